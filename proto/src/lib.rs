@@ -1,0 +1,51 @@
+//! Backsight's gRPC protocol, and the JSON form of its plans.
+
+pub mod json;
+pub mod limits;
+
+pub use generated::*;
+
+#[allow(missing_docs, clippy::large_enum_variant)]
+mod generated {
+    tonic::include_proto!("backsight.v1");
+}
+
+/// The encoded descriptors of every proto file, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+impl SnapshotRef {
+    /// The snapshot with this logseq.
+    pub fn logseq(logseq: u64) -> Self {
+        Self { value: Some(snapshot_ref::Value::Logseq(logseq)) }
+    }
+
+    /// The last commit at or before a time, in microseconds since 1970 UTC.
+    pub fn time(micros: i64) -> Self {
+        Self { value: Some(snapshot_ref::Value::TimeMicros(micros)) }
+    }
+}
+
+impl TypeRef {
+    /// The type with this tag.
+    pub fn tag(tag: u32) -> Self {
+        Self { value: Some(type_ref::Value::Tag(tag)) }
+    }
+
+    /// The type with this name. A name made of digits stands for that tag.
+    pub fn name(name: impl Into<String>) -> Self {
+        Self { value: Some(type_ref::Value::Name(name.into())) }
+    }
+}
+
+impl QueryRequest {
+    /// A request to run one SQL statement.
+    pub fn sql(text: impl Into<String>) -> Self {
+        Self { query: Some(query_request::Query::Sql(Sql { text: text.into(), ..Sql::default() })), ..Self::default() }
+    }
+}
+
+impl From<Plan> for QueryRequest {
+    fn from(plan: Plan) -> Self {
+        Self { query: Some(query_request::Query::Plan(plan)), ..Self::default() }
+    }
+}
