@@ -1,0 +1,85 @@
+//! The key of one artifact in one index.
+//!
+//! ```text
+//! header | component | … | component | artifact id: ascending text
+//! '-------- unique prefix ---------'
+//! ```
+
+use crate::{Direction, IndexId, KeyError, KeyKind, Value, check_len, decode, encode, header, tag};
+
+/// The key under which `index` lists `artifact_id`, given one value for each of its components.
+pub fn entry_key(
+    index: IndexId,
+    directions: &[Direction],
+    values: &[Value],
+    artifact_id: &str,
+) -> Result<Vec<u8>, KeyError> {
+    if values.len() < directions.len() {
+        return Err(KeyError::Arity { components: directions.len(), values: values.len() });
+    }
+    let mut key = entry_prefix(index, directions, values)?;
+    encode::framed(&mut key, tag::TEXT, artifact_id.as_bytes());
+    check_len(&key)?;
+    Ok(key)
+}
+
+/// The bytes that start exactly those keys of `index` whose leading components equal `values`.
+pub fn entry_prefix(index: IndexId, directions: &[Direction], values: &[Value]) -> Result<Vec<u8>, KeyError> {
+    /// Holds a few short components and an id without growing.
+    const USUAL_LEN: usize = 64;
+
+    if values.len() > directions.len() {
+        return Err(KeyError::Arity { components: directions.len(), values: values.len() });
+    }
+    let mut prefix = Vec::with_capacity(USUAL_LEN);
+    prefix.extend_from_slice(&header::encode(KeyKind::Index, index));
+    for (value, direction) in values.iter().zip(directions) {
+        encode::component(&mut prefix, value, *direction)?;
+    }
+    Ok(prefix)
+}
+
+/// An entry key, read back. Keys describe themselves, so this needs no definition of the index.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry<'a> {
+    /// The index that holds the entry.
+    pub index: IndexId,
+    /// The direction of each component.
+    pub directions: Vec<Direction>,
+    /// The value of each component.
+    pub values: Vec<Value>,
+    /// The artifact that the entry lists.
+    pub artifact_id: String,
+    /// The key without its artifact id. Two entries share it exactly when their index and all their values are equal.
+    pub unique_prefix: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// Reads `key`, refusing any bytes that [`entry_key`] would not write.
+    pub fn parse(key: &'a [u8]) -> Result<Self, KeyError> {
+        let (kind, index, mut rest) = header::split(key)?;
+        if kind != KeyKind::Index {
+            return Err(KeyError::WrongKind { expected: "an index", found: kind });
+        }
+        let (mut directions, mut values) = (Vec::new(), Vec::new());
+        loop {
+            match decode::component(rest)? {
+                (Value::Text(artifact_id), Direction::Ascending, []) => {
+                    let unique_prefix = &key[..key.len() - rest.len()];
+                    return Ok(Self { index, directions, values, artifact_id, unique_prefix });
+                }
+                (_, _, []) => return Err(KeyError::Malformed("it does not end with an artifact id")),
+                (value, direction, after) => {
+                    values.push(value);
+                    directions.push(direction);
+                    rest = after;
+                }
+            }
+        }
+    }
+
+    /// Whether a component is null, in which case the entry clashes with no other in a unique index.
+    pub fn has_null(&self) -> bool {
+        self.values.contains(&Value::Null)
+    }
+}

@@ -1,0 +1,52 @@
+//! Why a value cannot become a key, or bytes cannot be read as one.
+
+use crate::{KeyKind, MAX_KEY_LEN, VERSION};
+
+/// A refusal to encode or decode.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    /// The key was written in another version of the format.
+    #[error("the key is IndexKey v{0}, and this build reads only IndexKey v{VERSION}")]
+    UnsupportedVersion(u8),
+    /// No encoder writes these bytes.
+    #[error("malformed key: {0}")]
+    Malformed(&'static str),
+    /// The key is of a kind that the operation does not apply to.
+    #[error("expected {expected} key, found one of kind {found:?}")]
+    WrongKind {
+        /// What the operation takes, with its article.
+        expected: &'static str,
+        /// What the header says.
+        found: KeyKind,
+    },
+    /// The key, whose length this is, exceeds [`MAX_KEY_LEN`].
+    #[error("the key takes {0} bytes, and the limit is {MAX_KEY_LEN}")]
+    TooLong(usize),
+    /// Enums are nested deeper than the limit that this holds.
+    #[error("enums are nested more than {0} deep")]
+    TooDeep(usize),
+    /// A float is NaN.
+    #[error("NaN has no place in an ordering, so it cannot be indexed")]
+    NotANumber,
+    /// Text does not spell a decimal.
+    #[error("not a decimal: {0}")]
+    InvalidDecimal(&'static str),
+    /// The values do not match the components of the index in number.
+    #[error("the index has {components} component(s), but {values} value(s) were given")]
+    Arity {
+        /// How many components the index has.
+        components: usize,
+        /// How many values were given.
+        values: usize,
+    },
+    /// A range has a bound, but its prefix already fixes every component.
+    #[error("the prefix fixes every component of the index, so none is left to bound")]
+    NothingToBound,
+    /// A range is bounded by null.
+    #[error("a bound cannot be null; to find nulls, put null in the prefix")]
+    NullBound,
+}
+
+impl KeyError {
+    pub(crate) const TRUNCATED: Self = Self::Malformed("it ends too early");
+}

@@ -1,0 +1,105 @@
+//! Framing of text and bytes that keeps their order.
+//!
+//! `00` ends the string. Inside it, `00` is written `01 01` and `01` is written `01 02`. The end thus sorts before any
+//! continuation, no frame is a prefix of another, and ordinary text costs one extra byte.
+
+use std::borrow::Cow;
+
+use crate::KeyError;
+
+pub(crate) const END: u8 = 0x00;
+const ESCAPE: u8 = 0x01;
+
+/// Appends the frame of `bytes`.
+#[inline]
+pub(crate) fn write(out: &mut Vec<u8>, mut bytes: &[u8]) {
+    while let Some(at) = find_reserved(bytes) {
+        out.extend_from_slice(&bytes[..at]);
+        out.extend_from_slice(&[ESCAPE, bytes[at] + 1]);
+        bytes = &bytes[at + 1..];
+    }
+    out.extend_from_slice(bytes);
+    out.push(END);
+}
+
+/// The string framed at the start of `input`, borrowed unless it holds an escape, and the bytes after its frame.
+#[inline]
+pub(crate) fn read(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
+    match find_reserved(input) {
+        Some(at) if input[at] == END => Ok((Cow::Borrowed(&input[..at]), &input[at + 1..])),
+        _ => read_escaped(input),
+    }
+}
+
+/// The bytes after the frame that starts `input`.
+#[inline]
+pub(crate) fn skip(input: &[u8]) -> Result<&[u8], KeyError> {
+    walk(input, |_| {})
+}
+
+#[cold]
+fn read_escaped(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
+    let mut bytes = Vec::new();
+    let rest = walk(input, |run| bytes.extend_from_slice(run))?;
+    Ok((Cow::Owned(bytes), rest))
+}
+
+/// Hands the framed string to `emit` piece by piece, and returns the bytes after the frame.
+#[inline]
+fn walk(mut input: &[u8], mut emit: impl FnMut(&[u8])) -> Result<&[u8], KeyError> {
+    loop {
+        let (run, tail) = input.split_at(find_reserved(input).ok_or(KeyError::TRUNCATED)?);
+        emit(run);
+        match tail {
+            [END, rest @ ..] => return Ok(rest),
+            [ESCAPE, code @ (1 | 2), rest @ ..] => {
+                emit(&[code - 1]);
+                input = rest;
+            }
+            [ESCAPE] => return Err(KeyError::TRUNCATED),
+            _ => return Err(KeyError::Malformed("unknown escape")),
+        }
+    }
+}
+
+/// The position of the first `00` or `01`, sought eight bytes at a time.
+#[inline]
+fn find_reserved(bytes: &[u8]) -> Option<usize> {
+    let Some(last) = bytes.last_chunk::<8>() else {
+        return bytes.iter().position(|&byte| byte <= ESCAPE);
+    };
+    for (i, word) in bytes.as_chunks::<8>().0.iter().enumerate() {
+        if let Some(at) = find_reserved_in_word(*word) {
+            return Some(i * 8 + at);
+        }
+    }
+    // The last word overlaps bytes known to be clean, which is cheaper than a loop over the remainder.
+    find_reserved_in_word(*last).map(|at| bytes.len() - 8 + at)
+}
+
+#[inline]
+fn find_reserved_in_word(word: [u8; 8]) -> Option<usize> {
+    const EACH: u64 = u64::from_le_bytes([1; 8]);
+    let word = u64::from_le_bytes(word);
+    // Subtracting 2 turns on the top bit of a byte below 2. Its borrow can mark later bytes too, but never earlier ones.
+    let marks = word.wrapping_sub(2 * EACH) & !word & (0x80 * EACH);
+    (marks != 0).then(|| marks.trailing_zeros() as usize / 8)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn word_scan_agrees_with_a_byte_scan() {
+        for filler in [0x02, 0x03, 0x7f, 0x80, 0x81, 0x82, 0xff] {
+            for len in 1..=25 {
+                for (at, byte) in (0..len).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+                    let mut bytes = vec![filler; len];
+                    bytes[at] = byte;
+                    assert_eq!(find_reserved(&bytes), (byte < 2).then_some(at), "{bytes:02x?}");
+                }
+            }
+        }
+    }
+}

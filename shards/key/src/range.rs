@@ -1,0 +1,96 @@
+//! Runs of keys: what a scan reads, and what is left of it after a page.
+
+use std::ops::Bound;
+
+use crate::{Direction, IndexId, KeyError, Value, encode, entry_prefix, tag};
+
+/// The keys from `start` up to `end`. Every range made here has `start <= end`; neither need be a key.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KeyRange {
+    /// Inclusive.
+    pub start: Vec<u8>,
+    /// Exclusive.
+    pub end: Vec<u8>,
+}
+
+impl KeyRange {
+    /// The entries of `index` whose leading components equal `prefix` and whose next lies between the bounds.
+    ///
+    /// `lower` and `upper` are by value, whatever the component's direction. If either is given, entries that hold null
+    /// there are left out. The prefix may hold null, and a bound may not. Crossed bounds give an empty range.
+    pub fn new(
+        index: IndexId,
+        directions: &[Direction],
+        prefix: &[Value],
+        lower: Bound<&Value>,
+        upper: Bound<&Value>,
+    ) -> Result<Self, KeyError> {
+        let base = entry_prefix(index, directions, prefix)?;
+        let whole = Self::with_prefix(&base);
+        if let (Bound::Unbounded, Bound::Unbounded) = (lower, upper) {
+            return Ok(whole);
+        }
+        let direction = *directions.get(prefix.len()).ok_or(KeyError::NothingToBound)?;
+        let lower = match (lower, upper) {
+            (Bound::Included(Value::Null) | Bound::Excluded(Value::Null), _)
+            | (_, Bound::Included(Value::Null) | Bound::Excluded(Value::Null)) => return Err(KeyError::NullBound),
+            // Null is the least value, so this is how an upper bound alone leaves it out.
+            (Bound::Unbounded, _) => Bound::Excluded(&Value::Null),
+            _ => lower,
+        };
+
+        let holding = |value: &Value| {
+            let mut bytes = base.clone();
+            encode::component(&mut bytes, value, direction).map(|()| Self::with_prefix(&bytes))
+        };
+        let (first, last) = match direction {
+            Direction::Ascending => (lower, upper),
+            Direction::Descending => (upper, lower),
+        };
+        let start = match first {
+            Bound::Included(value) => holding(value)?.start,
+            Bound::Excluded(value) => holding(value)?.end,
+            Bound::Unbounded => whole.start,
+        };
+        let end = match last {
+            Bound::Included(value) => holding(value)?.end,
+            Bound::Excluded(value) => holding(value)?.start,
+            Bound::Unbounded => whole.end,
+        };
+        Ok(Self::between(start, end))
+    }
+
+    /// The keys that start with `prefix`, which must end where a header or a component does: a node prefix, an
+    /// [`entry_prefix`] or an entry's [`unique_prefix`](crate::Entry::unique_prefix).
+    pub fn with_prefix(prefix: &[u8]) -> Self {
+        Self { start: prefix.to_vec(), end: [prefix, &[tag::AFTER_ALL]].concat() }
+    }
+
+    /// The part strictly after `key`, which resumes a forward scan. It never exceeds this range, whatever `key` is.
+    #[must_use]
+    pub fn after(self, key: &[u8]) -> Self {
+        let successor = [key, &[0]].concat();
+        Self::between(self.start.max(successor), self.end)
+    }
+
+    /// The part strictly before `key`, which resumes a reverse scan. It never exceeds this range, whatever `key` is.
+    #[must_use]
+    pub fn before(self, key: &[u8]) -> Self {
+        Self::between(self.start, self.end.min(key.to_vec()))
+    }
+
+    /// Whether `key` lies in the range.
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.start.as_slice() <= key && key < self.end.as_slice()
+    }
+
+    /// Whether no bytes at all lie in the range.
+    pub fn is_empty(&self) -> bool {
+        self.start >= self.end
+    }
+
+    /// Ordered maps panic on a range whose ends are crossed, so such a range is closed up.
+    fn between(start: Vec<u8>, end: Vec<u8>) -> Self {
+        if start <= end { Self { start, end } } else { Self { end: start.clone(), start } }
+    }
+}
