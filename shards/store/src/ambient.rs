@@ -1,0 +1,38 @@
+//! Time and chance. They are passed in, so that tests can control them.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+/// Tells the time.
+pub trait Clock: Debug + Send + Sync {
+    /// Microseconds since 1970 UTC. It may jump either way.
+    fn now_micros(&self) -> i64;
+}
+
+/// Makes names that no other writer will make.
+pub trait Entropy: Debug + Send + Sync {
+    /// 32 hex digits.
+    fn unique_name(&self) -> String;
+}
+
+/// The machine's own clock and randomness.
+#[derive(Clone, Copy, Debug)]
+pub struct Machine;
+
+#[allow(clippy::disallowed_methods)]
+impl Clock for Machine {
+    fn now_micros(&self) -> i64 {
+        chrono::Utc::now().timestamp_micros()
+    }
+}
+
+#[allow(clippy::disallowed_methods)]
+impl Entropy for Machine {
+    fn unique_name(&self) -> String {
+        uuid::Uuid::new_v4().simple().to_string()
+    }
+}
+
+pub(crate) fn micros(duration: Duration) -> i64 {
+    i64::try_from(duration.as_micros()).unwrap_or(i64::MAX)
+}

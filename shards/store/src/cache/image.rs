@@ -1,0 +1,214 @@
+//! A whole lane in memory, in the form that its operators want.
+//!
+//! Rows are in canonical order, so a snapshot is a count of rows, the *cut*, and new commits only append. Each row
+//! points to the next version of its key. It is visible when it lies before the cut and that next version does not.
+
+use backsight_key::{KeyKind, record};
+use foldhash::HashMap;
+use itertools::Itertools;
+
+use super::adjacency::{Adjacency, Hop};
+use super::{Names, NodeId};
+use crate::rows::{Row, Rows};
+use crate::versions::{NEVER, Versions};
+use crate::{Family, Result, StoreError};
+
+/// In [`Image::next`], for a row that is the newest of its key. It is also the most rows that an image holds.
+pub(crate) const NEWEST: u32 = u32::MAX >> 1;
+const TOMBSTONE: u32 = !NEWEST;
+
+/// What a row costs beside its attrs and names.
+pub(super) const ROW_BYTES: u64 = 5 * 4 + 8 + size_of::<Hop>() as u64;
+
+/// Rows whose names are interned together.
+const CHUNK_ROWS: usize = 8192;
+
+#[derive(Debug, Default)]
+pub(crate) struct Image {
+    /// It has every row up to this logseq.
+    pub complete_to: u64,
+    /// Each commit that has rows here, and its first row.
+    commits: Vec<(u64, u32)>,
+    /// The row of the key's next version, or [`NEWEST`]. A tombstone has the top bit set too, so that as a signed
+    /// number it is below every cut, and one comparison decides visibility.
+    pub next: Vec<u32>,
+    pub columns: Columns,
+    pub adjacency: Adjacency,
+}
+
+/// Ids and roles are the numbers of [`NodeId`]s. An artifact's id is both `near` and `far`.
+#[derive(Debug, Default)]
+pub(crate) struct Columns {
+    pub near: Vec<u32>,
+    pub far: Vec<u32>,
+    pub role: Vec<u32>,
+    pub tag: Vec<u32>,
+    attrs: Vec<u8>,
+    attrs_ends: Vec<usize>,
+}
+
+impl Columns {
+    #[inline]
+    pub(crate) fn attrs(&self, row: usize) -> &[u8] {
+        &self.attrs[row.checked_sub(1).map_or(0, |before| self.attrs_ends[before])..self.attrs_ends[row]]
+    }
+
+    /// With `near`, the row's key.
+    fn identity(&self, row: usize) -> [u32; 3] {
+        [self.far[row], self.tag[row], self.role[row]]
+    }
+
+    fn extend_from(&mut self, other: &Self, order: &[u32]) {
+        let rows = || order.iter().map(|row| *row as usize);
+        let targets = [&mut self.near, &mut self.far, &mut self.role, &mut self.tag];
+        for (target, source) in targets.into_iter().zip([&other.near, &other.far, &other.role, &other.tag]) {
+            target.extend(rows().map(|row| source[row]));
+        }
+        self.attrs.reserve(other.attrs.len());
+        self.attrs_ends.extend(rows().map(|row| {
+            if !other.attrs.is_empty() {
+                self.attrs.extend_from_slice(other.attrs(row));
+            }
+            self.attrs.len()
+        }));
+    }
+}
+
+/// Rows on their way into an image. They are made ready without its lock, and held in key order.
+#[derive(Default)]
+pub(super) struct Addition {
+    columns: Columns,
+    logseqs: Vec<u64>,
+    tombstones: Vec<bool>,
+    /// Whether the row is the last of its key.
+    newest: Vec<bool>,
+    /// The rows in canonical order.
+    order: Vec<u32>,
+}
+
+impl Addition {
+    pub(super) fn read(family: Family, mut versions: Versions, names: &Names) -> Result<Self> {
+        let (mut added, mut chunk) = (Self::default(), Rows::default());
+        while let Some(version) = versions.next()? {
+            let row = version.row;
+            added.logseqs.push(row.logseq);
+            added.tombstones.push(row.tombstone);
+            added.newest.push(version.until == NEVER);
+            added.columns.attrs.extend_from_slice(row.attrs);
+            added.columns.attrs_ends.push(added.columns.attrs.len());
+            chunk.push(Row { attrs: &[], annex: &[], ..row });
+            if chunk.len() == CHUNK_ROWS {
+                added.intern(&mut chunk, names)?;
+            }
+        }
+        added.intern(&mut chunk, names)?;
+
+        let Self { columns, logseqs, order, .. } = &mut added;
+        order.extend(0..logseqs.len() as u32);
+        order.sort_by_key(|row| logseqs[*row as usize]);
+        if family == Family::ReverseEdges {
+            // These come by (to, type, from, role), so a stable sort by (from, type) gives (from, type, to, role).
+            for commit in order.chunk_by_mut(|a, b| logseqs[*a as usize] == logseqs[*b as usize]) {
+                let spelling = names.read();
+                commit.sort_by_cached_key(|row| {
+                    (spelling.of(NodeId(columns.far[*row as usize])), columns.tag[*row as usize])
+                });
+            }
+        }
+        Ok(added)
+    }
+
+    fn intern(&mut self, chunk: &mut Rows, names: &Names) -> Result<()> {
+        let keys: Vec<_> = chunk.iter().map(|row| record::parse(row.key)).try_collect()?;
+        let is_artifact = |key: &record::RecordKey<'_>| key.kind == KeyKind::Artifact;
+        let intern = |parts: Vec<&[u8]>| Ok::<_, StoreError>(names.intern(&parts)?.into_iter().map(|node| node.0));
+        let near = intern(keys.iter().map(|key| &*key.near).collect())?;
+        self.columns.near.extend(near.clone());
+        match keys.first().is_some_and(is_artifact) {
+            true => self.columns.far.extend(near),
+            false => self.columns.far.extend(intern(keys.iter().map(|key| &*key.far).collect())?),
+        }
+        self.columns.role.extend(intern(keys.iter().map(|key| &*key.role).collect())?);
+        let tags =
+            keys.iter().zip(chunk.iter()).map(|(key, row)| if is_artifact(key) { row.type_tag } else { key.edge_type });
+        self.columns.tag.extend(tags);
+        chunk.clear();
+        Ok(())
+    }
+}
+
+impl Image {
+    pub(crate) fn len(&self) -> usize {
+        self.next.len()
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        let Columns { near, attrs, attrs_ends, .. } = &self.columns;
+        let columns = 5 * 4 * near.capacity() + attrs.capacity() + 8 * attrs_ends.capacity();
+        (columns + 16 * self.commits.capacity() + self.adjacency.bytes()) as u64
+    }
+
+    /// How many rows have a logseq of at most `logseq`.
+    pub(crate) fn cut(&self, logseq: u64) -> u32 {
+        let later = self.commits.partition_point(|(commit, _)| *commit <= logseq);
+        self.commits.get(later).map_or(self.len() as u32, |(_, first)| *first)
+    }
+
+    #[inline]
+    pub(crate) fn logseq(&self, row: u32) -> u64 {
+        self.commits[self.commits.partition_point(|(_, first)| *first <= row) - 1].0
+    }
+
+    #[inline]
+    pub(crate) fn is_tombstone(&self, row: usize) -> bool {
+        self.next[row] & TOMBSTONE != 0
+    }
+
+    pub(crate) fn until(&self, row: usize) -> u64 {
+        Some(self.next[row] & NEWEST).filter(|next| *next != NEWEST).map_or(NEVER, |next| self.logseq(next))
+    }
+
+    pub(super) fn append(&mut self, family: Family, added: &Addition, complete_to: u64, names: &Names) {
+        let old_len = self.len();
+        let mut places = vec![0; added.order.len()];
+        (old_len as u32..).zip(&added.order).for_each(|(place, row)| places[*row as usize] = place);
+        if old_len > 0 {
+            self.link(family, added, &places, names);
+        }
+        self.next.reserve(places.len());
+        for row in added.order.iter().map(|row| *row as usize) {
+            if self.commits.last().is_none_or(|(logseq, _)| *logseq != added.logseqs[row]) {
+                self.commits.push((added.logseqs[row], places[row]));
+            }
+            let next = if added.newest[row] { NEWEST } else { places[row + 1] };
+            self.next.push(if added.tombstones[row] { next | TOMBSTONE } else { next });
+        }
+        self.columns.extend_from(&added.columns, &added.order);
+
+        let Columns { near, far, tag, .. } = &self.columns;
+        let hop = |row: usize| Hop { far: NodeId(far[row]), row: row as u32, next: self.next[row], tag: tag[row] };
+        let local = |node: &u32| names.local(NodeId(*node));
+        if self.adjacency.would_overflow(places.len()) {
+            self.adjacency = Adjacency::pack(near.iter().map(local), hop);
+        } else {
+            (old_len..near.len()).for_each(|row| self.adjacency.push(local(&near[row]), hop(row)));
+        }
+        self.complete_to = complete_to;
+    }
+
+    /// Points the newest row of each key that has added rows at the first of them.
+    fn link(&mut self, family: Family, added: &Addition, places: &[u32], names: &Names) {
+        let identity =
+            |columns: &Columns, row| if family == Family::Artifacts { [0; 3] } else { columns.identity(row) };
+        let firsts = (0..places.len()).filter(|row| *row == 0 || added.newest[row - 1]);
+        for (near, rows) in &firsts.chunk_by(|row| added.columns.near[*row]) {
+            let successors: HashMap<_, _> = rows.map(|row| (identity(&added.columns, row), places[row])).collect();
+            for hop in self.adjacency.of_mut(names.local(NodeId(near))).filter(|hop| hop.next & NEWEST == NEWEST) {
+                if let Some(successor) = successors.get(&identity(&self.columns, hop.row as usize)) {
+                    hop.next = hop.next & TOMBSTONE | successor;
+                    self.next[hop.row as usize] = hop.next;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The bounded cache of lane images.
+//!
+//! An image depends only on logseqs, so compaction never spoils one, and later commits extend it. A lane gets one once
+//! reads have spent about as much on its segments as building it would cost. Until then, or if it does not fit, they
+//! use the segments.
+
+mod adjacency;
+mod image;
+mod names;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub(crate) use adjacency::Hop;
+pub(crate) use image::Image;
+use image::{Addition, NEWEST, ROW_BYTES};
+use itertools::Itertools;
+pub(crate) use names::{Names, Spelling};
+pub use names::{NodeId, NodeSet};
+use parking_lot::{Mutex, RwLock};
+
+use crate::segment::{Fetch, Run};
+use crate::versions::{NEVER, Versions};
+use crate::{Lane, Result, ShardCount};
+
+#[derive(Debug)]
+pub(crate) struct Cache {
+    shards: ShardCount,
+    current: Mutex<Arc<Generation>>,
+}
+
+impl Cache {
+    pub(crate) fn new(shards: ShardCount, capacity: u64) -> Self {
+        Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity))) }
+    }
+
+    /// Names cannot be evicted one by one. When they crowd out the images, new reads start a new generation.
+    pub(crate) fn generation(&self) -> Arc<Generation> {
+        let mut current = self.current.lock();
+        if current.names.bytes() > current.capacity / 4 * 3 {
+            *current = Arc::new(Generation::new(self.shards, current.capacity));
+        }
+        Arc::clone(&current)
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        let current = self.current.lock();
+        current.bytes(&current.lanes.lock())
+    }
+}
+
+/// Images, and the names that they share.
+#[derive(Debug)]
+pub(crate) struct Generation {
+    pub names: Names,
+    capacity: u64,
+    lanes: Mutex<BTreeMap<Lane, Arc<Cached>>>,
+    clock: AtomicU64,
+}
+
+/// A lane's place in the cache. It is not evicted while a read holds it, so the bound covers images in use too.
+#[derive(Debug, Default)]
+pub(crate) struct Cached {
+    pub image: RwLock<Image>,
+    /// What reads have spent for want of a current image, in rows decoded.
+    pub rent: Arc<AtomicU64>,
+    building: Mutex<()>,
+    bytes: AtomicU64,
+    last_used: AtomicU64,
+}
+
+impl Generation {
+    pub(crate) fn new(shards: ShardCount, capacity: u64) -> Self {
+        Self { names: Names::new(shards), capacity, lanes: Mutex::default(), clock: AtomicU64::new(0) }
+    }
+
+    fn bytes(&self, lanes: &BTreeMap<Lane, Arc<Cached>>) -> u64 {
+        self.names.bytes() + lanes.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
+    }
+
+    pub(crate) fn lane(&self, lane: Lane) -> Arc<Cached> {
+        let cached = Arc::clone(self.lanes.lock().entry(lane).or_default());
+        cached.last_used.store(self.clock.fetch_add(1, Relaxed), Relaxed);
+        cached
+    }
+
+    /// Extends the image to the end of `runs`, if that is worth it to a read that would otherwise cost `price`, and
+    /// there is room. Returns whether it did, or another thread had.
+    pub(crate) fn extend(&self, cached: &Cached, runs: &[Run], price: u64, fetch: &Fetch) -> Result<bool> {
+        let Some(newest) = runs.last() else { return Ok(true) };
+        let rows: u64 = runs.iter().map(Run::rows).sum();
+        let missing = || rows.saturating_sub(cached.image.read().len() as u64);
+        if cached.rent.fetch_add(price.min(rows), Relaxed).saturating_add(price) < missing() || rows >= NEWEST.into() {
+            return Ok(false);
+        }
+        let _building = cached.building.lock();
+        let complete_to = cached.image.read().complete_to;
+        if complete_to >= newest.last {
+            return Ok(true);
+        }
+        // Keys stand in for the names that they bring, which are fewer.
+        let row_bytes = ROW_BYTES + runs.iter().map(Run::raw_bytes).sum::<u64>().div_ceil(rows.max(1));
+        if !self.reserve(cached, missing() * row_bytes) {
+            return Ok(false);
+        }
+        let _span = tracing::debug_span!("image", lane = ?newest.lane, rows = missing()).entered();
+        let unseen = Versions::all(runs.iter().filter(|run| run.last > complete_to), fetch, complete_to + 1..=NEVER);
+        let added = unseen.and_then(|unseen| Addition::read(newest.lane.family, unseen, &self.names));
+        let mut image = cached.image.write();
+        let outcome = added.map(|added| image.append(newest.lane.family, &added, newest.last, &self.names));
+        cached.bytes.store(image.bytes(), Relaxed);
+        cached.rent.store(0, Relaxed);
+        outcome.map(|()| true)
+    }
+
+    /// Makes room by evicting the idle images that were used longest ago, or evicts none and returns false.
+    fn reserve(&self, cached: &Cached, bytes: u64) -> bool {
+        let mut lanes = self.lanes.lock();
+        let mut excess = (self.bytes(&lanes) + bytes).saturating_sub(self.capacity);
+        let idle = lanes.iter().filter(|(_, idle)| Arc::strong_count(idle) == 1 && idle.bytes.load(Relaxed) > 0);
+        let mut evicted = Vec::new();
+        for (lane, idle) in idle.sorted_by_key(|(_, idle)| idle.last_used.load(Relaxed)) {
+            if excess > 0 {
+                excess = excess.saturating_sub(idle.bytes.load(Relaxed));
+                evicted.push(*lane);
+            }
+        }
+        if excess == 0 {
+            lanes.retain(|lane, _| !evicted.contains(lane));
+            cached.bytes.fetch_add(bytes, Relaxed);
+        }
+        excess == 0
+    }
+}

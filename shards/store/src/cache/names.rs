@@ -1,0 +1,152 @@
+//! Ids and roles as 32-bit numbers, so that filters and traversals never touch text.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use crate::{Result, ShardCount, ShardId, StoreError, routing_hash};
+
+/// What a name costs beside its text: its end, and its place in a hash table that is about half full.
+const OVERHEAD_BYTES: usize = 20;
+
+/// A node's id as a number. It means something only to the [`Reader`](crate::Reader) that gave it.
+///
+/// The low bits are the node's shard, and the rest count the names of that shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub(crate) u32);
+
+#[derive(Debug, Default)]
+struct Table {
+    text: Vec<u8>,
+    ends: Vec<usize>,
+    numbers: HashTable<u32>,
+}
+
+#[inline]
+fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
+    let number = number as usize;
+    &text[number.checked_sub(1).map_or(0, |before| ends[before])..ends[number]]
+}
+
+/// Only grows, so a number never changes its meaning.
+#[derive(Debug)]
+pub(crate) struct Names {
+    shards: ShardCount,
+    shard_bits: u32,
+    tables: Vec<RwLock<Table>>,
+    bytes: AtomicU64,
+}
+
+impl Names {
+    pub(super) fn new(shards: ShardCount) -> Self {
+        let tables = shards.iter().map(|_| RwLock::default()).collect();
+        Self { shards, shard_bits: shards.get().next_power_of_two().ilog2(), tables, bytes: AtomicU64::new(0) }
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&self, node: NodeId) -> ShardId {
+        ShardId(node.0 & ((1 << self.shard_bits) - 1))
+    }
+
+    /// The node's number within its shard.
+    #[inline]
+    pub(crate) fn local(&self, node: NodeId) -> u32 {
+        node.0 >> self.shard_bits
+    }
+
+    /// The number of each name. A shard's table is locked once for all of its names.
+    pub(crate) fn intern(&self, names: &[impl AsRef<[u8]>]) -> Result<Vec<NodeId>> {
+        let repeats = |at: usize| at > 0 && names[at].as_ref() == names[at - 1].as_ref();
+        let mut by_shard = vec![Vec::new(); self.tables.len()];
+        for at in (0..names.len()).filter(|at| !repeats(*at)) {
+            let hash = routing_hash(names[at].as_ref());
+            by_shard[self.shards.route_hash(hash).index()].push((at, hash));
+        }
+        let mut nodes = vec![None; names.len()];
+        for (shard, wanted) in (0..).zip(by_shard).filter(|(_, wanted)| !wanted.is_empty()) {
+            let Table { text, ends, numbers } = &mut *self.tables[shard as usize].write();
+            if ends.len() + wanted.len() > (u32::MAX >> self.shard_bits) as usize {
+                return Err(StoreError::Unavailable("one query may touch about 4 billion ids at most".into()));
+            }
+            let before = text.len() + ends.len() * OVERHEAD_BYTES;
+            for (at, hash) in wanted {
+                let (name, known) = (names[at].as_ref(), |number: &u32| text_of(text, ends, *number));
+                let number =
+                    match numbers.entry(hash, |number| known(number) == name, |number| routing_hash(known(number))) {
+                        Entry::Occupied(found) => *found.get(),
+                        Entry::Vacant(place) => {
+                            let number = *place.insert(ends.len() as u32).get();
+                            text.extend_from_slice(name);
+                            ends.push(text.len());
+                            number
+                        }
+                    };
+                nodes[at] = Some(NodeId(number << self.shard_bits | shard));
+            }
+            self.bytes.fetch_add((text.len() + ends.len() * OVERHEAD_BYTES - before) as u64, Relaxed);
+        }
+        let repeat_last = |last: &mut NodeId, node: Option<NodeId>| {
+            *last = node.unwrap_or(*last);
+            Some(*last)
+        };
+        Ok(nodes.into_iter().scan(NodeId(0), repeat_last).collect())
+    }
+
+    /// Keeps [`Self::intern`] waiting for as long as it is held, and must not be taken twice by one thread.
+    pub(crate) fn read(&self) -> Spelling<'_> {
+        Spelling { names: self, tables: self.tables.iter().map(RwLock::read).collect() }
+    }
+}
+
+pub(crate) struct Spelling<'a> {
+    names: &'a Names,
+    tables: Vec<RwLockReadGuard<'a, Table>>,
+}
+
+impl Spelling<'_> {
+    #[inline]
+    pub(crate) fn of(&self, node: NodeId) -> &[u8] {
+        let table = &self.tables[self.names.shard_of(node).index()];
+        text_of(&table.text, &table.ends, self.names.local(node))
+    }
+}
+
+const PAGE_WORDS: usize = 128;
+
+/// A set of nodes: a bitmap in pages, so that a small set is small in a store of any size.
+#[derive(Debug, Default)]
+pub struct NodeSet {
+    pages: Vec<Option<Box<[u64; PAGE_WORDS]>>>,
+}
+
+impl NodeSet {
+    #[inline]
+    fn place(node: NodeId) -> (usize, usize, u64) {
+        let word = node.0 as usize / 64;
+        (word / PAGE_WORDS, word % PAGE_WORDS, 1 << (node.0 % 64))
+    }
+
+    /// Whether the node is in the set.
+    #[inline]
+    pub fn contains(&self, node: NodeId) -> bool {
+        let (page, word, bit) = Self::place(node);
+        matches!(self.pages.get(page), Some(Some(page)) if page[word] & bit != 0)
+    }
+
+    /// Returns true if the node was not in the set.
+    #[inline]
+    pub fn insert(&mut self, node: NodeId) -> bool {
+        let (page, word, bit) = Self::place(node);
+        if page >= self.pages.len() {
+            self.pages.resize(page + 1, None);
+        }
+        let word = &mut self.pages[page].get_or_insert_with(|| Box::new([0; PAGE_WORDS]))[word];
+        std::mem::replace(word, *word | bit) & bit == 0
+    }
+}

@@ -1,0 +1,357 @@
+//! The messages that the store writes, in protobuf. `docs/formats.md` describes them and the rule for changing them.
+
+use bytes::Bytes;
+use prost::{Message, Oneof};
+
+/// One entry of the log.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Slot {
+    /// Random, so that a writer whose reply was lost can tell whether the slot is its own.
+    #[prost(string, tag = "1")]
+    pub id: String,
+    /// The id of the slot before, so that a slot from another history is noticed.
+    #[prost(string, tag = "2")]
+    pub previous: String,
+    #[prost(oneof = "Entry", tags = "3, 4, 5")]
+    pub entry: Option<Entry>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub(crate) enum Entry {
+    /// Slot 0. Its id is the store's.
+    #[prost(message, tag = "3")]
+    Genesis(Genesis),
+    #[prost(message, tag = "4")]
+    Writes(Writes),
+    #[prost(message, tag = "5")]
+    Upkeep(Upkeep),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Genesis {
+    #[prost(uint32, tag = "1")]
+    pub shards: u32,
+}
+
+/// Writes that were waiting at the same time and share a slot.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Writes {
+    #[prost(message, repeated, tag = "1")]
+    pub writes: Vec<Write>,
+}
+
+/// The commits of one request: a load, or a change to an index.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Write {
+    #[prost(message, required, tag = "1")]
+    pub summary: Summary,
+    #[prost(message, required, tag = "2")]
+    pub catalog: CatalogEntries,
+    #[prost(message, repeated, tag = "3")]
+    pub runs: Vec<Run>,
+    #[prost(message, optional, tag = "4")]
+    pub table: Option<TableEdit>,
+}
+
+/// What one commit does to a table.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TableEdit {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// The table as it was ends here, with all its parts.
+    #[prost(bool, tag = "2")]
+    pub ends: bool,
+    /// A table with this schema, an Arrow IPC stream, begins here.
+    #[prost(bytes = "bytes", optional, tag = "3")]
+    pub begins: Option<Bytes>,
+    #[prost(message, repeated, tag = "4")]
+    pub added: Vec<Part>,
+    #[prost(uint64, repeated, tag = "5")]
+    pub removed: Vec<u64>,
+}
+
+/// A table from its creation until it is dropped or replaced.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TableLife {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub schema: Bytes,
+    #[prost(uint64, tag = "3")]
+    pub began: u64,
+    #[prost(uint64, optional, tag = "4")]
+    pub ended: Option<u64>,
+    #[prost(message, repeated, tag = "5")]
+    pub parts: Vec<Part>,
+}
+
+/// One immutable Parquet file of a table.
+#[derive(Clone, PartialEq, Message)]
+pub struct Part {
+    /// From 1 in the order of commits, and never reused under the table's name.
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// The logseq of the commit that added it.
+    #[prost(uint64, tag = "2")]
+    pub added: u64,
+    #[prost(uint64, optional, tag = "3")]
+    pub(crate) removed: Option<u64>,
+    #[prost(string, tag = "4")]
+    pub(crate) file: String,
+    /// The size of the file.
+    #[prost(uint64, tag = "5")]
+    pub bytes: u64,
+    /// Its rows.
+    #[prost(uint64, tag = "6")]
+    pub rows: u64,
+    /// The SHA-256 of the file, in hex.
+    #[prost(string, tag = "7")]
+    pub sha256: String,
+    /// Of each 128 KiB, so that a query can fetch and check only the columns that it needs.
+    #[prost(fixed64, repeated, tag = "8")]
+    pub(crate) checksums: Vec<u64>,
+    /// One for each column of the table.
+    #[prost(message, repeated, tag = "9")]
+    pub(crate) ranges: Vec<ColumnRange>,
+    /// Whatever its writer needs to recognise it by. Unless it is empty, no two parts of a table have it at once.
+    #[prost(string, tag = "10")]
+    pub label: String,
+}
+
+/// Bounds on a column of a part: UTF-8 for text, and otherwise a little-endian i128. Each is absent if unknown.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct ColumnRange {
+    #[prost(bytes = "vec", optional, tag = "1")]
+    pub least: Option<Vec<u8>>,
+    #[prost(bytes = "vec", optional, tag = "2")]
+    pub greatest: Option<Vec<u8>>,
+    #[prost(uint64, optional, tag = "3")]
+    pub nulls: Option<u64>,
+}
+
+/// Describes consecutive commits. Each is one microsecond after the one before.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Summary {
+    #[prost(uint64, tag = "1")]
+    pub first_logseq: u64,
+    #[prost(int64, tag = "2")]
+    pub first_time: i64,
+    #[prost(string, tag = "3")]
+    pub message: String,
+    #[prost(message, repeated, tag = "4")]
+    pub commits: Vec<Counts>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Counts {
+    #[prost(uint64, tag = "1")]
+    pub artifacts: u64,
+    #[prost(uint64, tag = "2")]
+    pub edges: u64,
+    #[prost(uint64, tag = "3")]
+    pub tombstones: u64,
+}
+
+/// What a write adds to the catalog, or in a checkpoint the whole catalog.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct CatalogEntries {
+    #[prost(message, repeated, tag = "1")]
+    pub types: Vec<TypeName>,
+    /// Tags in the range of names that records use as plain numbers, and that no name may take.
+    #[prost(uint32, repeated, tag = "2")]
+    pub reserved_tags: Vec<u32>,
+    /// Replaces the index with the same id, if there is one.
+    #[prost(message, repeated, tag = "3")]
+    pub indexes: Vec<IndexEntry>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TypeName {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint32, tag = "2")]
+    pub tag: u32,
+    #[prost(uint64, tag = "3")]
+    pub logseq: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct IndexEntry {
+    #[prost(uint32, tag = "1")]
+    pub id: u32,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(uint32, tag = "3")]
+    pub type_tag: u32,
+    /// The components, as `--on` spells them.
+    #[prost(string, tag = "4")]
+    pub components: String,
+    #[prost(bool, tag = "5")]
+    pub unique: bool,
+    #[prost(uint64, tag = "6")]
+    pub created: u64,
+    #[prost(uint64, optional, tag = "7")]
+    pub dropped: Option<u64>,
+}
+
+/// All that one lane received in a range of logseqs, sorted by (key, logseq) across its segments.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Run {
+    #[prost(uint32, tag = "1")]
+    pub shard: u32,
+    #[prost(uint32, tag = "2")]
+    pub key_kind: u32,
+    #[prost(uint32, tag = "3")]
+    pub index_id: u32,
+    /// Segments count their logseqs from here, so a write that loses a race moves without being rewritten.
+    #[prost(uint64, tag = "4")]
+    pub first_logseq: u64,
+    #[prost(uint64, tag = "5")]
+    pub last_logseq: u64,
+    #[prost(message, repeated, tag = "6")]
+    pub segments: Vec<Segment>,
+}
+
+/// Where some rows are, and enough about them to skip them.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Segment {
+    #[prost(uint64, tag = "1")]
+    pub rows: u64,
+    /// Bytes of the keys, attrs and annexes, before compression.
+    #[prost(uint64, tag = "2")]
+    pub raw_bytes: u64,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub first_key: Bytes,
+    #[prost(bytes = "bytes", tag = "4")]
+    pub last_key: Bytes,
+    #[prost(uint64, tag = "5")]
+    pub least_offset: u64,
+    #[prost(uint64, tag = "6")]
+    pub greatest_offset: u64,
+    /// The Parquet file. Without one, the rows are in `inline`.
+    #[prost(message, optional, tag = "7")]
+    pub file: Option<SegmentFile>,
+    #[prost(bytes = "bytes", tag = "8")]
+    pub inline: Bytes,
+    /// The same as `raw_bytes`, for its largest row.
+    #[prost(uint64, tag = "9")]
+    pub widest_row: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct SegmentFile {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint64, tag = "2")]
+    pub bytes: u64,
+    #[prost(fixed64, tag = "3")]
+    pub checksum: u64,
+    #[prost(uint64, tag = "4")]
+    pub bloom_offset: u64,
+    #[prost(uint64, tag = "5")]
+    pub bloom_bytes: u64,
+    /// The filter is fetched alone, so it has a checksum of its own.
+    #[prost(fixed64, tag = "6")]
+    pub bloom_checksum: u64,
+}
+
+/// A change to how the store is laid out. It takes no logseq.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Upkeep {
+    #[prost(int64, tag = "1")]
+    pub time: i64,
+    /// The slot of the upkeep before, or 0. The chain lets a sweep find what was retired lately.
+    #[prost(uint64, tag = "2")]
+    pub previous_slot: u64,
+    /// Each replaces the runs of its lane that lie within its logseq range.
+    #[prost(message, repeated, tag = "3")]
+    pub merged: Vec<Run>,
+    /// The segment files of the replaced runs.
+    #[prost(string, repeated, tag = "4")]
+    pub retired: Vec<String>,
+    /// Takes over the oldest summaries of the manifest.
+    #[prost(message, optional, tag = "5")]
+    pub page: Option<PageRef>,
+    #[prost(uint64, optional, tag = "6")]
+    pub expire_before: Option<u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct PageRef {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint64, tag = "2")]
+    pub first_logseq: u64,
+    #[prost(uint64, tag = "3")]
+    pub last_logseq: u64,
+    #[prost(int64, tag = "4")]
+    pub first_time: i64,
+}
+
+/// The summaries of old commits, kept out of checkpoints so that those do not grow with age.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct HistoryPage {
+    #[prost(message, repeated, tag = "1")]
+    pub summaries: Vec<Summary>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Expiry {
+    #[prost(uint64, tag = "1")]
+    pub before: u64,
+    #[prost(int64, tag = "2")]
+    pub time: i64,
+}
+
+/// What replaying the log up to some slot gives.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Checkpoint {
+    #[prost(string, tag = "1")]
+    pub store_id: String,
+    #[prost(uint32, tag = "2")]
+    pub shards: u32,
+    #[prost(uint64, tag = "3")]
+    pub next_slot: u64,
+    #[prost(string, tag = "4")]
+    pub last_slot_id: String,
+    #[prost(uint64, tag = "5")]
+    pub last_upkeep_slot: u64,
+    #[prost(uint64, tag = "6")]
+    pub logseq: u64,
+    #[prost(int64, tag = "7")]
+    pub time: i64,
+    #[prost(message, required, tag = "8")]
+    pub catalog: CatalogEntries,
+    #[prost(message, repeated, tag = "9")]
+    pub runs: Vec<Run>,
+    #[prost(message, repeated, tag = "10")]
+    pub pages: Vec<PageRef>,
+    #[prost(message, repeated, tag = "11")]
+    pub recent: Vec<Summary>,
+    #[prost(message, repeated, tag = "12")]
+    pub expiries: Vec<Expiry>,
+    #[prost(message, repeated, tag = "13")]
+    pub tables: Vec<TableLife>,
+}
+
+/// The annex of an artifact's row: where its content is, if it has a name.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct ContentRef {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint64, tag = "2")]
+    pub pieces: u64,
+    #[prost(uint64, tag = "3")]
+    pub bytes: u64,
+    #[prost(bytes = "vec", tag = "4")]
+    pub sha256: Vec<u8>,
+    /// Backsight wrote the artifact as lineage, and no load may change it.
+    #[prost(bool, tag = "5")]
+    pub is_lineage: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct ContentPiece {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub data: Bytes,
+}

@@ -1,0 +1,48 @@
+//! Works out the index entries that follow from changes to artifacts.
+
+use std::ops::RangeInclusive;
+
+use backsight_key::record;
+
+use super::Index;
+use crate::merge::Source;
+use crate::rows::Row;
+use crate::segment::Run;
+use crate::sort::Sorter;
+use crate::versions::{Steps, Versions, for_each_change};
+use crate::write::Basis;
+use crate::{Family, Result};
+
+/// The run of `index` for what the artifact runs `changed`, all of one shard, hold within `logseqs`.
+pub(crate) fn entries(
+    basis: &Basis<'_>,
+    index: &Index,
+    changed: &[Run],
+    logseqs: RangeInclusive<u64>,
+    steps: Steps,
+) -> Result<Option<Run>> {
+    let Some(lane) = changed.first().map(|run| run.lane) else { return Ok(None) };
+    let earlier = basis.manifest.runs(lane).iter().filter(|run| run.first < *logseqs.start());
+    let older = Versions::new(earlier, &basis.seek, 0..=logseqs.start() - 1, false);
+    let newer = Versions::all(changed, &basis.pass, logseqs.clone())?;
+
+    let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
+    let key_of = |row: Option<Row<'_>>| match row.filter(|row| !row.tombstone && row.type_tag == index.type_tag.0) {
+        Some(row) => index.key_of(&record::parse(row.key)?.near, row.attrs).map(Some),
+        None => Ok(None),
+    };
+    for_each_change(older, newer, steps, |before, after| {
+        let (old, new) = (key_of(before)?, key_of(Some(after))?);
+        if let Some(key) = old.as_ref().filter(|_| old != new) {
+            sorter.push(Row { key, logseq: after.logseq, tombstone: true, ..Row::default() })?;
+        }
+        new.map_or(Ok(()), |key| sorter.push(Row { key: &key, annex: &[], ..after }))
+    })?;
+
+    let (mut sorted, mut writer) = (sorter.finish()?, basis.run(Family::Index(index.id).in_shard(lane.shard), logseqs));
+    while let Some(row) = sorted.row() {
+        writer.push(row)?;
+        sorted.advance()?;
+    }
+    writer.finish()
+}

@@ -1,0 +1,80 @@
+//! Checks that no snapshot has two artifacts with the same values in a unique index.
+
+use backsight_key::Entry;
+
+use super::Index;
+use crate::segment::Run;
+use crate::versions::{ALL_TIME, NEVER, Steps, Versions};
+use crate::write::Basis;
+use crate::{Result, StoreError};
+
+/// The snapshots at which one artifact has some values.
+struct Tenure {
+    key: Vec<u8>,
+    from: u64,
+    until: u64,
+}
+
+/// Checks the runs `added` against each other and against those `stored`, from all shards. With [`Steps::Net`], only
+/// the state after them all is judged.
+pub(crate) fn check_unique<'a>(
+    basis: &Basis<'_>,
+    index: &Index,
+    stored: impl IntoIterator<Item = &'a Run>,
+    added: &[Run],
+    steps: Steps,
+) -> Result<()> {
+    if !index.unique {
+        return Ok(());
+    }
+    let mut stored = Versions::new(stored, &basis.seek, ALL_TIME, false);
+    let mut added = Versions::all(added, &basis.pass, ALL_TIME)?;
+    let (mut values, mut attrs, mut tenures) = (Vec::new(), Vec::new(), Vec::<Tenure>::new());
+    // The stored holder of the values, whose tenure ends at the first added row with its key.
+    let mut holder = None;
+    while let Some(version) = added.next()? {
+        let (row, entry) = (version.row, Entry::parse(version.row.key)?);
+        if entry.has_null() {
+            continue;
+        }
+        if entry.unique_prefix != values {
+            judge(index, &attrs, holder.take(), &mut tenures, steps)?;
+            entry.unique_prefix.clone_into(&mut values);
+            stored.seek_probe(&values)?;
+            while let Some(version) = stored.next()? {
+                if version.until == NEVER && !version.row.tombstone {
+                    holder = Some(Tenure { key: version.row.key.to_vec(), from: version.row.logseq, until: NEVER });
+                }
+            }
+        }
+        if let Some(holder) = holder.as_mut().filter(|holder| holder.key == row.key) {
+            holder.until = holder.until.min(row.logseq);
+        }
+        if !row.tombstone {
+            row.attrs.clone_into(&mut attrs);
+            let clashes = version.until == NEVER && tenures.last().is_some_and(|last| last.until == NEVER);
+            tenures.push(Tenure { key: row.key.to_vec(), from: row.logseq, until: version.until });
+            // Without this, millions of artifacts that share a value would all be gathered first.
+            if clashes {
+                judge(index, &attrs, None, &mut tenures, steps)?;
+            }
+        }
+    }
+    judge(index, &attrs, holder, &mut tenures, steps)
+}
+
+/// Refuses tenures of the same values that overlap, and empties the list.
+fn judge(index: &Index, attrs: &[u8], holder: Option<Tenure>, tenures: &mut Vec<Tenure>, steps: Steps) -> Result<()> {
+    tenures.extend(holder);
+    tenures.retain(|tenure| steps == Steps::Each || tenure.until == NEVER);
+    tenures.sort_by_key(|tenure| tenure.from);
+    if let Some([first, second]) = tenures.windows(2).find(|pair| pair[0].until > pair[1].from) {
+        let [first, second] = [Entry::parse(&first.key)?.artifact_id, Entry::parse(&second.key)?.artifact_id];
+        let (name, values) = (&index.name, index.show(attrs));
+        return Err(StoreError::Exists(format!(
+            "artifacts `{first}` and `{second}` would both have {values}, and index `{name}` is unique"
+        )));
+    }
+    tenures.clear();
+    Ok(())
+}

@@ -1,0 +1,56 @@
+//! The store: every version of every record, in a folder or on S3.
+//!
+//! ```text
+//!   write ── sorts a load into runs ──▶ segment ◀── read ──▶ Arrow
+//!     │                                    ▲          │
+//!     └── claims a slot ──▶ log ── names ──┘        cache
+//!                            ▲
+//!                         upkeep
+//! ```
+//!
+//! The object store is the only truth. Replaying the log gives a manifest, which lists the runs of each [`Lane`].
+//! [`Store`] is the async rim. Behind it, sorting and decoding are plain blocking code that runs off the I/O threads,
+//! so a store needs a multi-threaded Tokio runtime.
+
+mod ambient;
+mod cache;
+mod error;
+mod format;
+mod ids;
+mod index;
+pub mod limits;
+mod log;
+mod merge;
+mod objects;
+mod parallel;
+mod read;
+mod rows;
+mod segment;
+pub mod simd;
+mod sort;
+mod store;
+pub mod table;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod versions;
+mod write;
+
+pub use ambient::{Clock, Entropy, Machine};
+pub use backsight_key::KeyRange;
+pub use cache::{NodeId, NodeSet};
+pub use error::{Result, StoreError};
+pub use ids::{Family, Lane, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
+pub use index::{Cell, Component, Index, parse_time};
+pub use limits::Sizes;
+pub use log::Commit;
+pub use objects::{Location, STAGING};
+pub use parallel::in_parallel;
+pub use read::{Accelerations, Access, Batches, Column, Filter, Reader, Scan, Seeds, Sieve, Snapshot};
+pub use segment::Work;
+pub use store::{Settings, ShardSize, Store};
+pub use upkeep::{Compacted, Verified};
+pub use write::{Content, ContentWriter, Identity, Load, Loaded, Record};
+
+/// The version that every stored object carries. `docs/formats.md` gives the rule for changing it.
+pub const FORMAT_VERSION: u32 = 1;

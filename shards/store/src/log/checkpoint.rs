@@ -1,0 +1,45 @@
+//! Checkpoints: manifests written out, so that opening a store skips the slots before them.
+//!
+//! They hold nothing that the log does not, so one that is damaged or gone costs time and no more.
+
+use super::Manifest;
+use crate::objects::{CHECKPOINTS, Objects, envelope, numbered};
+use crate::{Result, StoreError};
+
+/// More than one, since a reader may have listed the older just before the newer was written.
+const KEPT: usize = 2;
+
+/// Listings to try when a writer removes checkpoints as fast as they are found.
+const LISTINGS: usize = 3;
+
+/// The newest sound checkpoint that is past slot `after`.
+pub(super) async fn newest(objects: &Objects, after: u64) -> Result<Option<Manifest>> {
+    for _ in 0..LISTINGS {
+        let mut vanished = false;
+        for number in objects.list_numbered(CHECKPOINTS).await?.into_iter().rev().take_while(|number| *number > after) {
+            match read(objects, number).await {
+                Ok(Some(manifest)) => return Ok(Some(manifest)),
+                Ok(None) => vanished = true,
+                Err(error @ StoreError::Damaged { .. }) => tracing::warn!(%error, "skipping a checkpoint"),
+                Err(error) => return Err(error),
+            }
+        }
+        if !vanished {
+            break;
+        }
+    }
+    Ok(None)
+}
+
+pub(crate) async fn read(objects: &Objects, number: u64) -> Result<Option<Manifest>> {
+    let path = numbered(CHECKPOINTS, number);
+    let found = objects.find(&path, None).await?;
+    found.map(|bytes| Manifest::from_checkpoint(envelope::unseal(&path, &bytes)?)).transpose()
+}
+
+pub(super) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> {
+    objects.put_sealed(&numbered(CHECKPOINTS, manifest.next_slot), &manifest.to_checkpoint()).await?;
+    let numbers = objects.list_numbered(CHECKPOINTS).await?;
+    objects.remove(numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)).collect()).await;
+    Ok(())
+}

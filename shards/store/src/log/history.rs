@@ -1,0 +1,81 @@
+//! The list of commits: recent ones from the manifest, older ones from history pages.
+
+use std::sync::Arc;
+
+use futures::{Stream, StreamExt, stream};
+
+use super::Manifest;
+use crate::format::{HistoryPage, PageRef, Summary};
+use crate::objects::{self, HISTORY, Objects};
+use crate::{Logseq, Result};
+
+/// One commit, and what it wrote.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Commit {
+    /// Its number.
+    pub logseq: Logseq,
+    /// Microseconds since 1970 UTC. Later than that of the commit before.
+    pub time_micros: i64,
+    /// What its writer said of it.
+    pub message: Arc<str>,
+    /// Versions of artifacts.
+    pub artifacts: u64,
+    /// Versions of edges.
+    pub edges: u64,
+    /// Tombstones of either.
+    pub tombstones: u64,
+}
+
+fn commits_of(summary: &Summary) -> impl Iterator<Item = Commit> {
+    let message = Arc::<str>::from(summary.message.as_str());
+    (0..).zip(&summary.commits).map(move |(offset, counts)| Commit {
+        logseq: Logseq(summary.first_logseq + offset),
+        time_micros: summary.first_time + offset as i64,
+        message: Arc::clone(&message),
+        artifacts: counts.artifacts,
+        edges: counts.edges,
+        tombstones: counts.tombstones,
+    })
+}
+
+/// The commits of a page, or with `None` those after all pages.
+pub(crate) async fn page(objects: &Objects, manifest: &Manifest, page: Option<&PageRef>) -> Result<Vec<Commit>> {
+    let Some(page) = page else { return Ok(manifest.recent.iter().flat_map(|summary| commits_of(summary)).collect()) };
+    let page: HistoryPage = objects.get_sealed(&objects::path(HISTORY, &page.name)).await?;
+    Ok(page.summaries.iter().flat_map(commits_of).collect())
+}
+
+/// The commits after `after` and up to `last`, oldest first, a page at a time.
+pub(crate) fn between(
+    objects: Arc<Objects>,
+    manifest: Arc<Manifest>,
+    after: Logseq,
+    last: Logseq,
+) -> impl Stream<Item = Result<Vec<Commit>>> {
+    let first = manifest.pages.partition_point(|page| page.last_logseq <= after.0);
+    stream::iter(first..=manifest.pages.partition_point(|page| page.last_logseq < last.0)).then(move |at| {
+        let (objects, manifest) = (Arc::clone(&objects), Arc::clone(&manifest));
+        async move {
+            let mut commits = page(&objects, &manifest, manifest.pages.get(at)).await?;
+            commits.retain(|commit| after < commit.logseq && commit.logseq <= last);
+            Ok(commits)
+        }
+    })
+}
+
+/// The last commit at or before a time, or 0.
+pub(crate) async fn at_time(objects: &Objects, manifest: &Manifest, micros: i64) -> Result<Logseq> {
+    let is_recent = manifest.recent.first().is_some_and(|summary| summary.first_time <= micros);
+    let older = manifest.pages.iter().rfind(|page| !is_recent && page.first_time <= micros);
+    let commits = page(objects, manifest, older).await?;
+    Ok(commits.iter().rfind(|commit| commit.time_micros <= micros).map_or(Logseq(0), |commit| commit.logseq))
+}
+
+/// Writes the recent commits as a page, which an upkeep slot may then adopt.
+pub(crate) async fn write_page(objects: &Objects, manifest: &Manifest, name: String) -> Result<Option<PageRef>> {
+    let Some(first) = manifest.recent.first() else { return Ok(None) };
+    let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();
+    objects.put_sealed(&objects::path(HISTORY, &name), &HistoryPage { summaries }).await?;
+    let (first_logseq, first_time) = (first.first_logseq, first.first_time);
+    Ok(Some(PageRef { name, first_logseq, last_logseq: manifest.logseq.0, first_time }))
+}

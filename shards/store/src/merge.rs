@@ -1,0 +1,78 @@
+//! Merges sorted rows.
+
+use crate::Result;
+use crate::rows::Row;
+
+/// Rows in (key, logseq) order, or in its reverse.
+pub(crate) trait Source {
+    /// The current row, or `None` at the end.
+    fn row(&self) -> Option<Row<'_>>;
+
+    /// Moves past the current row, which must exist.
+    fn advance(&mut self) -> Result<()>;
+}
+
+/// Several sources as one. Equal rows come in the order of their sources.
+pub(crate) struct Merge<S> {
+    sources: Vec<S>,
+    /// A binary heap of the sources that have a row.
+    heap: Vec<usize>,
+    backward: bool,
+}
+
+impl<S: Source> Merge<S> {
+    pub(crate) fn new(sources: Vec<S>, backward: bool) -> Self {
+        let mut merge = Self { sources, heap: Vec::new(), backward };
+        merge.rebuild();
+        merge
+    }
+
+    /// Moves every source, and merges from where they then stand.
+    pub(crate) fn reposition(&mut self, step: impl FnMut(&mut S) -> Result<()>) -> Result<()> {
+        self.sources.iter_mut().try_for_each(step)?;
+        self.rebuild();
+        Ok(())
+    }
+
+    fn rebuild(&mut self) {
+        self.heap.clear();
+        self.heap.extend((0..self.sources.len()).filter(|at| self.sources[*at].row().is_some()));
+        (0..self.heap.len() / 2).rev().for_each(|at| self.sift_down(at));
+    }
+
+    #[inline]
+    fn precedes(&self, a: usize, b: usize) -> bool {
+        let rank = |source: usize| (self.sources[source].row().map(|row| (row.key, row.logseq)), source);
+        (rank(self.heap[a]) < rank(self.heap[b])) != self.backward
+    }
+
+    fn sift_down(&mut self, mut at: usize) {
+        while 2 * at + 1 < self.heap.len() {
+            let left = 2 * at + 1;
+            let child = left + usize::from(left + 1 < self.heap.len() && self.precedes(left + 1, left));
+            if !self.precedes(child, at) {
+                return;
+            }
+            self.heap.swap(at, child);
+            at = child;
+        }
+    }
+}
+
+impl<S: Source> Source for Merge<S> {
+    #[inline]
+    fn row(&self) -> Option<Row<'_>> {
+        self.sources[*self.heap.first()?].row()
+    }
+
+    #[inline]
+    fn advance(&mut self) -> Result<()> {
+        let Some(&top) = self.heap.first() else { return Ok(()) };
+        self.sources[top].advance()?;
+        if self.sources[top].row().is_none() {
+            self.heap.swap_remove(0);
+        }
+        self.sift_down(0);
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! The frame around every stored object that is not Parquet.
+//!
+//! ```text
+//! "BKSG" | format version, u32 LE | protobuf message | checksum, u64 LE
+//! ```
+//!
+//! The checksum is XXH3-64 of all before it, seeded with the hash of the object's path, so an object that was copied
+//! over another is noticed too.
+
+use bytes::Bytes;
+use object_store::path::Path;
+use prost::Message;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::{FORMAT_VERSION, Result, StoreError};
+
+const MAGIC: &[u8; 4] = b"BKSG";
+
+pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
+    frame(path, FORMAT_VERSION, &message.encode_to_vec())
+}
+
+fn frame(path: &Path, version: u32, body: &[u8]) -> Bytes {
+    let mut bytes = [MAGIC, &version.to_le_bytes(), body].concat();
+    bytes.extend(checksum(path, &bytes));
+    bytes.into()
+}
+
+pub(crate) fn unseal<M: Message + Default>(path: &Path, bytes: &Bytes) -> Result<M> {
+    let parts = bytes.split_last_chunk::<8>().and_then(|(framed, sum)| {
+        let (version, body) = framed.strip_prefix(MAGIC)?.split_first_chunk::<4>()?;
+        Some((framed, sum, u32::from_le_bytes(*version), body))
+    });
+    let (framed, sum, version, body) = parts.ok_or_else(|| StoreError::damaged(path, "it is no Backsight object"))?;
+    if *sum != checksum(path, framed) {
+        return Err(StoreError::damaged(path, "its checksum does not match"));
+    }
+    if version != FORMAT_VERSION {
+        return Err(StoreError::Unsupported { object: path.to_string(), found: version });
+    }
+    M::decode(bytes.slice_ref(body)).map_err(|error| StoreError::damaged(path, error))
+}
+
+fn checksum(path: &Path, framed: &[u8]) -> [u8; 8] {
+    xxh3_64_with_seed(framed, xxh3_64(path.as_ref().as_bytes())).to_le_bytes()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::Genesis;
+
+    #[test]
+    fn any_flipped_bit_cut_or_move_is_noticed() {
+        let path = Path::from("log/0");
+        let sealed = seal(&path, &Genesis { shards: 8 });
+        assert_eq!(unseal::<Genesis>(&path, &sealed).unwrap().shards, 8);
+        assert!(unseal::<Genesis>(&Path::from("log/1"), &sealed).is_err());
+        for at in 0..sealed.len() {
+            let mut flipped = sealed.to_vec();
+            flipped[at] ^= 1;
+            assert!(matches!(unseal::<Genesis>(&path, &flipped.into()), Err(StoreError::Damaged { .. })));
+            assert!(matches!(unseal::<Genesis>(&path, &sealed.slice(..at)), Err(StoreError::Damaged { .. })));
+        }
+    }
+
+    #[test]
+    fn another_format_version_is_refused_by_name() {
+        let path = Path::from("log/0");
+        let error = unseal::<Genesis>(&path, &frame(&path, 9, b"")).unwrap_err();
+        assert!(error.to_string().contains("log/0 has format version 9"), "{error}");
+    }
+}

@@ -1,0 +1,90 @@
+//! Where a store is: a folder or an S3 prefix.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use object_store::aws::AmazonS3Builder;
+use object_store::path::Path;
+use object_store::prefix::PrefixStore;
+use object_store::{ObjectStore, RetryConfig};
+
+use super::folder::{SyncedFolder, create_folder};
+use crate::{Entropy, Result, StoreError};
+
+/// A dead endpoint should be an error within seconds; the library's default keeps trying for minutes.
+const S3_RETRIES: usize = 5;
+
+/// The place that holds a store.
+#[derive(Clone, Debug)]
+pub enum Location {
+    /// A local folder.
+    Folder(PathBuf),
+    /// A prefix in a bucket. Endpoint and credentials come from the standard `AWS_*` variables.
+    S3 {
+        /// The bucket.
+        bucket: String,
+        /// The prefix, which may be empty.
+        prefix: Path,
+    },
+    /// Any other object store that has put-if-absent.
+    Custom(Arc<dyn ObjectStore>),
+}
+
+impl Location {
+    /// Connects to the place, making the folder if `create` is set.
+    ///
+    /// A folder syncs each put, which passes through its [`STAGING`](crate::STAGING) folder.
+    pub fn connect(&self, create: bool, entropy: &Arc<dyn Entropy>) -> Result<Arc<dyn ObjectStore>> {
+        let cannot_open = |cause: &dyn fmt::Display| StoreError::Refused(format!("cannot open {self}: {cause}"));
+        match self {
+            Self::Folder(root) if root.exists() && !root.is_dir() => Err(cannot_open(&"it is a file, not a folder")),
+            Self::Folder(root) if !root.exists() && !create => Err(self.holds_no_store()),
+            Self::Folder(root) => {
+                create_folder(root).map_err(|error| cannot_open(&error))?;
+                Ok(Arc::new(SyncedFolder::open(root, Arc::clone(entropy)).map_err(|error| cannot_open(&error))?))
+            }
+            Self::S3 { bucket, prefix } => {
+                let retry = RetryConfig { max_retries: S3_RETRIES, ..RetryConfig::default() };
+                let bucket = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).build();
+                Ok(Arc::new(PrefixStore::new(bucket.map_err(|error| cannot_open(&error))?, prefix.clone())))
+            }
+            Self::Custom(store) => Ok(Arc::clone(store)),
+        }
+    }
+
+    pub(crate) fn holds_no_store(&self) -> StoreError {
+        StoreError::NotFound(format!("there is no store at {self}; `init`, `load` or `serve` makes one"))
+    }
+}
+
+impl FromStr for Location {
+    type Err = StoreError;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let refused = || StoreError::Refused(format!("`{text}` is neither a folder nor s3://BUCKET/PREFIX"));
+        match text.split_once("://") {
+            None if !text.is_empty() => Ok(Self::Folder(text.into())),
+            Some(("s3", rest)) => {
+                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+                if bucket.is_empty() || !bucket.bytes().all(plain) {
+                    return Err(refused());
+                }
+                Ok(Self::S3 { bucket: bucket.to_owned(), prefix: Path::parse(prefix).map_err(|_| refused())? })
+            }
+            _ => Err(refused()),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(root) => root.display().fmt(formatter),
+            Self::S3 { bucket, prefix } => write!(formatter, "s3://{bucket}/{prefix}"),
+            Self::Custom(store) => write!(formatter, "{store}"),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Blocking work, spread over the machine's cores.
+
+use std::num::NonZeroUsize;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+static CORES: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, NonZeroUsize::get));
+
+/// Maps `items` in order, on several threads if the work is `large`, and stops at the first error.
+///
+/// The threads are the call's own. Work may wait for the object store, so a shared pool would let one slow request
+/// hold up every other.
+pub fn in_parallel<T: Sync, R: Send, E: Send>(
+    large: bool,
+    items: &[T],
+    work: impl Fn(&T) -> Result<R, E> + Sync,
+) -> Result<Vec<R>, E> {
+    if !large || items.len() < 2 {
+        return items.iter().map(work).collect();
+    }
+    let next = AtomicUsize::new(0);
+    let take_turns = || {
+        let mut done = Vec::new();
+        loop {
+            let at = next.fetch_add(1, Ordering::Relaxed);
+            let Some(item) = items.get(at) else { return done };
+            done.push((at, work(item).inspect_err(|_| next.store(items.len(), Ordering::Relaxed))));
+        }
+    };
+    let mut done = thread::scope(|scope| {
+        // If the machine has no thread to give, this one does the work alone.
+        let spawn = |_| thread::Builder::new().spawn_scoped(scope, take_turns).ok();
+        let others: Vec<_> = (1..items.len().min(*CORES)).filter_map(spawn).collect();
+        let mut done = take_turns();
+        for other in others {
+            done.extend(other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        }
+        done
+    });
+    done.sort_by_key(|(at, _)| *at);
+    done.into_iter().map(|(_, outcome)| outcome).collect()
+}

@@ -1,0 +1,268 @@
+//! Reads from the segments of a lane, in bounded memory whatever its size.
+//!
+//! Segments are in key order. A row that passes is *staged*: its key becomes logseq and canonical key, so that a sort
+//! gives canonical order; its logseq becomes its `until`; and its annex becomes the scan's [`Extra`].
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use backsight_key::record::{self, KeyKind, RecordKey};
+use backsight_key::{Entry, KeyRange};
+use itertools::Itertools;
+
+use super::columns::{Layout, Records};
+use super::{Access, BATCH_BYTES, Column, Reader, Scan, Seeds, Sieve};
+use crate::merge::Source;
+use crate::rows::{Row, Rows};
+use crate::segment::Fetch;
+use crate::sort::{Sorted, Sorter};
+use crate::versions::{NEVER, Steps, Version, Versions, all_keys, for_each_change};
+use crate::{Family, Result};
+
+const LOGSEQ_BYTES: usize = size_of::<u64>();
+
+/// What the annex of a staged row holds, if it is not empty.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Extra {
+    Depth,
+    IndexKey,
+    /// After one byte, so that empty attrs differ from no record.
+    PreviousAttrs,
+}
+
+struct Stager {
+    sieve: Arc<Sieve>,
+    family: Family,
+    /// Staged keys up to this one were on earlier pages.
+    after: Option<Vec<u8>>,
+    key: Vec<u8>,
+    /// For an index that has been dropped, whose entries no longer say when their artifacts changed.
+    artifacts: Option<Versions>,
+}
+
+impl Stager {
+    fn stage<'a>(&'a mut self, version: Version<'a>, extra: &'a [u8]) -> Result<Option<Row<'a>>> {
+        let row = version.row;
+        if self.sieve.filter.visible_at.is_some_and(|at| !version.is_visible_at(at.0)) {
+            return Ok(None);
+        }
+        self.key.clear();
+        self.key.extend_from_slice(&row.logseq.to_be_bytes());
+        match self.family {
+            Family::Artifacts | Family::Edges => self.key.extend_from_slice(row.key),
+            Family::Index(_) => record::write_artifact(&mut self.key, Entry::parse(row.key)?.artifact_id.as_bytes()),
+            Family::ReverseEdges => {
+                let key = record::parse(row.key)?;
+                record::write_edge(&mut self.key, KeyKind::Edge, &key.far, key.edge_type, &key.near, &key.role);
+            }
+        }
+        let passes = self.sieve.passes(&version, &record::parse(&self.key[LOGSEQ_BYTES..])?)
+            && self.after.as_ref().is_none_or(|after| self.key > *after);
+        let annex = if matches!(self.family, Family::Index(_)) { row.key } else { extra };
+        let mut until = version.until;
+        if let Some(artifacts) = self.artifacts.as_mut().filter(|_| passes && until == NEVER) {
+            artifacts.seek_probe(&self.key[LOGSEQ_BYTES..])?;
+            while let Some(artifact) = artifacts.next()? {
+                until = if artifact.row.logseq == row.logseq { artifact.until } else { until };
+            }
+        }
+        Ok(passes.then_some(Row { key: &self.key, logseq: until, annex, ..row }))
+    }
+}
+
+/// Staged rows in the order of the segments.
+struct Unsorted {
+    versions: Versions,
+    stager: Stager,
+    /// The nodes still to visit, last first: each one's prefix, and its depth as an annex.
+    nodes: Vec<(Vec<u8>, Vec<u8>)>,
+    depth: Vec<u8>,
+}
+
+impl Unsorted {
+    /// Gives rows to `take` for as long as it returns true.
+    fn feed(&mut self, mut take: impl FnMut(Row<'_>) -> Result<bool>) -> Result<()> {
+        loop {
+            while let Some(version) = self.versions.next()? {
+                if let Some(row) = self.stager.stage(version, &self.depth)?
+                    && !take(row)?
+                {
+                    return Ok(());
+                }
+            }
+            let Some((prefix, depth)) = self.nodes.pop() else { return Ok(()) };
+            self.versions.seek_probe(&prefix)?;
+            self.depth = depth;
+        }
+    }
+}
+
+enum Staged {
+    Unsorted(Box<Unsorted>),
+    Sorted(Sorted),
+}
+
+/// A scan of segments. Its calls block.
+pub(super) struct Cold {
+    staged: Staged,
+    extra: Extra,
+}
+
+impl Cold {
+    pub(super) fn open(reader: &Reader, scan: &Scan, seeds: Option<&Seeds>, fetch: &Fetch) -> Result<Self> {
+        let (family, runs) = (scan.lane.family, reader.snapshot.manifest.runs(scan.lane));
+        let sizes = &reader.snapshot.store.settings.sizes;
+        // Every shard of a query may be sorting at once.
+        let mut sorter = Sorter::new(sizes.sort_bytes * 4 / reader.snapshot.shards().get().max(4) as usize);
+        // Rows past the scan's own range still end earlier ones, for operators that judge at the reader's snapshot.
+        let logseqs = scan.sieve.filter.logseqs.start().0..=reader.snapshot.logseq().0;
+        let is_dropped = matches!(family, Family::Index(id) if reader.snapshot.indexes().all(|index| index.id != id));
+        let artifacts = (is_dropped && scan.columns.contains(&Column::Until)).then(|| {
+            let runs = reader.snapshot.manifest.runs(Family::Artifacts.in_shard(scan.lane.shard));
+            Versions::new(runs, fetch, logseqs.clone(), false)
+        });
+        let (sieve, after) = (Arc::clone(&scan.sieve), scan.after.clone());
+        let mut stager = Stager { sieve, family, after, key: Vec::new(), artifacts };
+        let (backward, keys) = match &scan.access {
+            Access::ChangesSince(since) => {
+                let older = Versions::new(runs, fetch, 0..=since.0, false);
+                let newer = Versions::all(runs, fetch, since.next().0..=*logseqs.end())?;
+                stage_changes(older, newer, &mut stager, &mut sorter)?;
+                return Ok(Self { staged: Staged::Sorted(sorter.finish()?), extra: Extra::PreviousAttrs });
+            }
+            Access::Range { keys, descending } => (*descending, resume(keys, *descending, stager.after.take())),
+            Access::All | Access::Seeds(_) => (false, all_keys()),
+        };
+
+        let mut versions = Versions::new(runs, fetch, logseqs, backward);
+        let nodes = match seeds {
+            Some(seeds) => prefixes(reader, family, seeds),
+            None => versions.seek(&keys, None).map(|()| Vec::new())?,
+        };
+        let mut unsorted = Box::new(Unsorted { versions, stager, nodes, depth: Vec::new() });
+        if let Family::Index(_) = family {
+            return Ok(Self { staged: Staged::Unsorted(unsorted), extra: Extra::IndexKey });
+        }
+        if !scan.ordered {
+            return Ok(Self { staged: Staged::Unsorted(unsorted), extra: Extra::Depth });
+        }
+        unsorted.feed(|row| sorter.push(row).map(|()| true))?;
+        Ok(Self { staged: Staged::Sorted(sorter.finish()?), extra: Extra::Depth })
+    }
+
+    pub(super) fn next(&mut self, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
+        let mut rows = Rows::default();
+        let mut take = |row: Row<'_>| {
+            rows.push(row);
+            rows.len() < most_rows && rows.data_bytes() < BATCH_BYTES
+        };
+        match &mut self.staged {
+            Staged::Unsorted(unsorted) => unsorted.feed(|row| Ok(take(row)))?,
+            Staged::Sorted(sorted) => {
+                while let Some(has_room) = sorted.row().map(&mut take) {
+                    sorted.advance()?;
+                    if !has_room {
+                        break;
+                    }
+                }
+            }
+        }
+        let keys = rows.iter().map(|row| record::parse(&row.key[LOGSEQ_BYTES..])).try_collect()?;
+        (!rows.is_empty()).then(|| layout.batch(&Parsed { rows: &rows, keys, extra: self.extra })).transpose()
+    }
+}
+
+fn resume(keys: &KeyRange, descending: bool, after: Option<Vec<u8>>) -> KeyRange {
+    match after {
+        Some(key) if descending => keys.clone().before(&key),
+        Some(key) => keys.clone().after(&key),
+        None => keys.clone(),
+    }
+}
+
+/// In descending order, so that popping them reads each segment once.
+fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let spelling = reader.generation.names.read();
+    let visit = |(at, node)| {
+        let mut prefix = Vec::new();
+        record::write_node_prefix(&mut prefix, family.key_kind(), spelling.of(node));
+        (prefix, seeds.depths.get(at).map_or_else(Vec::new, |depth: &u32| depth.to_le_bytes().to_vec()))
+    };
+    seeds.nodes.iter().copied().enumerate().map(visit).sorted_unstable().rev().collect()
+}
+
+/// A record that was written again just as it was, or that came and went, is no change.
+fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: &mut Sorter) -> Result<()> {
+    let mut extra = Vec::new();
+    for_each_change(older, newer, Steps::Net, |before, after| {
+        let live = Some(after).filter(|after| !after.tombstone);
+        if before.map(|before| Row { logseq: after.logseq, ..before }) == live {
+            return Ok(());
+        }
+        extra.clear();
+        extra.extend(before.iter().flat_map(|before| [&[0], before.attrs]).flatten());
+        stager.stage(Version { row: after, until: NEVER }, &extra)?.map_or(Ok(()), |row| sorter.push(row))
+    })
+}
+
+struct Parsed<'a> {
+    rows: &'a Rows,
+    keys: Vec<RecordKey<'a>>,
+    extra: Extra,
+}
+
+impl Parsed<'_> {
+    fn extra(&self, at: usize, extra: Extra) -> Option<&[u8]> {
+        (self.extra == extra).then(|| self.rows.get(at).annex)
+    }
+}
+
+impl Records for Parsed<'_> {
+    fn len(&self) -> usize {
+        self.keys.len()
+    }
+
+    fn logseq(&self, at: usize) -> u64 {
+        self.rows.key(at).first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+    }
+
+    fn until(&self, at: usize) -> u64 {
+        self.rows.get(at).logseq
+    }
+
+    fn is_tombstone(&self, at: usize) -> bool {
+        self.rows.get(at).tombstone
+    }
+
+    fn tag(&self, at: usize) -> u32 {
+        if self.keys[at].kind == KeyKind::Artifact { self.rows.get(at).type_tag } else { self.keys[at].edge_type }
+    }
+
+    fn from(&self, at: usize) -> &[u8] {
+        &self.keys[at].near
+    }
+
+    fn to(&self, at: usize) -> &[u8] {
+        &self.keys[at].far
+    }
+
+    fn role(&self, at: usize) -> &[u8] {
+        &self.keys[at].role
+    }
+
+    fn attrs(&self, at: usize) -> &[u8] {
+        self.rows.get(at).attrs
+    }
+
+    fn depth(&self, at: usize) -> Option<u32> {
+        self.extra(at, Extra::Depth)?.first_chunk().map(|bytes| u32::from_le_bytes(*bytes))
+    }
+
+    fn index_key(&self, at: usize) -> Option<&[u8]> {
+        self.extra(at, Extra::IndexKey)
+    }
+
+    fn previous_attrs(&self, at: usize) -> Option<&[u8]> {
+        self.extra(at, Extra::PreviousAttrs)?.get(1..)
+    }
+}

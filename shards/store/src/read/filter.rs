@@ -1,0 +1,86 @@
+//! The conditions that a scan checks itself, exactly, before it builds any column.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+
+use backsight_key::record::{KeyKind, RecordKey};
+use itertools::Itertools;
+
+use crate::cache::Names;
+use crate::versions::Version;
+use crate::{Family, Logseq, Result, TypeTag};
+
+/// A record passes if it meets every condition that is set. A set that is empty is met by nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filter {
+    /// It is visible at this snapshot.
+    pub visible_at: Option<Logseq>,
+    /// Its logseq is in this range.
+    pub logseqs: RangeInclusive<Logseq>,
+    /// It has one of these types. The tombstone of an artifact has none.
+    pub tags: Option<BTreeSet<TypeTag>>,
+    /// It is the artifact of, or an edge from, one of these nodes.
+    pub from: Option<BTreeSet<String>>,
+    /// It is an edge to one of these nodes.
+    pub to: Option<BTreeSet<String>>,
+    /// It is an edge with one of these roles.
+    pub roles: Option<BTreeSet<String>>,
+}
+
+impl Default for Filter {
+    fn default() -> Self {
+        Self { visible_at: None, logseqs: Logseq(0)..=Logseq::NEVER, tags: None, from: None, to: None, roles: None }
+    }
+}
+
+/// A [`Filter`] made ready for the scans of one [`Reader`](crate::Reader).
+#[derive(Debug)]
+pub struct Sieve {
+    pub(super) filter: Filter,
+    /// The filter's sets as sorted numbers.
+    pub(super) tags: Option<Vec<u32>>,
+    pub(super) roles: Option<Vec<u32>>,
+    from: Option<Vec<u32>>,
+    to: Option<Vec<u32>>,
+}
+
+impl Sieve {
+    pub(super) fn new(mut filter: Filter, snapshot: Logseq, names: &Names) -> Result<Self> {
+        let last = snapshot.min(*filter.logseqs.end()).min(filter.visible_at.unwrap_or(snapshot));
+        filter.logseqs = *filter.logseqs.start()..=last;
+        let numbers = |set: &Option<BTreeSet<String>>| {
+            let nodes = set.as_ref().map(|set| names.intern(&set.iter().collect_vec())).transpose();
+            nodes.map(|nodes| nodes.map(|nodes| nodes.iter().map(|node| node.0).sorted_unstable().collect()))
+        };
+        let tags = filter.tags.as_ref().map(|tags| tags.iter().map(|tag| tag.0).collect());
+        Ok(Self {
+            tags,
+            roles: numbers(&filter.roles)?,
+            from: numbers(&filter.from)?,
+            to: numbers(&filter.to)?,
+            filter,
+        })
+    }
+
+    /// The nodes wanted at the near and far ends of a family's rows.
+    pub(super) fn ends(&self, family: Family) -> [Option<&[u32]>; 2] {
+        let (from, to) = (self.from.as_deref(), self.to.as_deref());
+        if family == Family::ReverseEdges { [to, from] } else { [from, to] }
+    }
+
+    /// `key` is the record's canonical key.
+    pub(super) fn passes(&self, version: &Version<'_>, key: &RecordKey<'_>) -> bool {
+        let (filter, row) = (&self.filter, &version.row);
+        let is_edge = key.kind != KeyKind::Artifact;
+        let tag = if is_edge { Some(key.edge_type) } else { (!row.tombstone).then_some(row.type_tag) };
+        let is_among = |set: &Option<BTreeSet<String>>, name: &[u8]| {
+            set.as_ref().is_none_or(|set| str::from_utf8(name).is_ok_and(|name| set.contains(name)))
+        };
+        filter.logseqs.contains(&Logseq(row.logseq))
+            && filter.visible_at.is_none_or(|at| version.is_visible_at(at.0))
+            && self.tags.as_ref().is_none_or(|tags| tag.is_some_and(|tag| tags.binary_search(&tag).is_ok()))
+            && is_among(&filter.from, &key.near)
+            && is_among(&filter.to, &key.far)
+            && is_among(&filter.roles, &key.role)
+    }
+}

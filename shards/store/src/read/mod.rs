@@ -1,0 +1,227 @@
+//! Reads: scans of one lane as Arrow batches, and the steps of a traversal.
+//!
+//! Each is served from the lane's image if it has one (`warm`), and from its segments if not (`cold`). The two give
+//! the same rows.
+
+mod cold;
+mod columns;
+mod filter;
+mod scan;
+mod snapshot;
+mod warm;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::AsArray;
+use cold::Cold;
+pub use columns::Column;
+use columns::Layout;
+pub use filter::{Filter, Sieve};
+use parking_lot::Mutex;
+use scan::State;
+pub use scan::{Access, Batches, Scan, Seeds};
+pub use snapshot::Snapshot;
+use warm::{Warm, Window};
+
+use crate::cache::{Cached, Generation};
+use crate::segment::{Caching, Fetch};
+use crate::simd::Kernels;
+use crate::{Family, Lane, NodeId, Result, ShardId, Work};
+
+/// Rows of a batch.
+const BATCH_ROWS: usize = 8 << 10;
+
+/// Bytes of attrs after which a batch takes no more rows.
+const BATCH_BYTES: usize = 2 << 20;
+
+/// What finding one node in decoded segments costs, in rows of an image built.
+const PROBE_PRICE: u64 = 16;
+
+/// The accelerations that a reader may use. None changes an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Accelerations {
+    /// Vector kernels.
+    pub simd: bool,
+    /// Bloom filters and the logseq ranges of segments.
+    pub filters: bool,
+    /// Images, and decoded segments.
+    pub cache: bool,
+}
+
+impl Default for Accelerations {
+    fn default() -> Self {
+        Self { simd: true, filters: true, cache: true }
+    }
+}
+
+/// Reads one snapshot for one query. Clones share their node numbers.
+#[derive(Clone, Debug)]
+pub struct Reader {
+    snapshot: Snapshot,
+    accelerations: Accelerations,
+    kernels: Kernels,
+    generation: Arc<Generation>,
+    /// Holding its images keeps a query from evicting what its own next round needs.
+    held: Arc<Mutex<BTreeMap<Lane, Arc<Cached>>>>,
+}
+
+impl Reader {
+    /// Begins reading a snapshot.
+    pub fn new(snapshot: Snapshot, accelerations: Accelerations) -> Self {
+        let generation = match accelerations.cache {
+            true => snapshot.store.cache.generation(),
+            false => Arc::new(Generation::new(snapshot.shards(), 0)),
+        };
+        let kernels = if accelerations.simd { Kernels::best() } else { Kernels::SCALAR };
+        Self { snapshot, accelerations, kernels, generation, held: Arc::default() }
+    }
+
+    /// The snapshot that it reads.
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    /// The vector kernels that it may use.
+    pub fn kernels(&self) -> Kernels {
+        self.kernels
+    }
+
+    /// The number of each node id.
+    pub fn intern(&self, ids: &[impl AsRef<[u8]>]) -> Result<Vec<NodeId>> {
+        self.generation.names.intern(ids)
+    }
+
+    /// Calls `each` with the id of each node. It must not use the reader.
+    pub fn spell(&self, nodes: &[NodeId], mut each: impl FnMut(&[u8])) {
+        for nodes in nodes.chunks(BATCH_ROWS) {
+            let spelling = self.generation.names.read();
+            nodes.iter().for_each(|node| each(spelling.of(*node)));
+        }
+    }
+
+    /// The shard that a node routes to.
+    #[inline]
+    pub fn shard_of(&self, node: NodeId) -> ShardId {
+        self.generation.names.shard_of(node)
+    }
+
+    /// Makes a filter ready for this reader's scans.
+    pub fn sieve(&self, filter: Filter) -> Result<Arc<Sieve>> {
+        Sieve::new(filter, self.snapshot.logseq(), &self.generation.names).map(Arc::new)
+    }
+
+    /// Begins a scan. No work is done until its first batch is asked for.
+    pub fn scan(&self, scan: Scan, work: &Arc<Work>) -> Batches {
+        let layout = Layout {
+            snapshot: self.snapshot.clone(),
+            schema: Column::schema(&scan.columns),
+            columns: scan.columns.clone(),
+            is_edge: matches!(scan.lane.family, Family::Edges | Family::ReverseEdges),
+            walked_back: scan.lane.family == Family::ReverseEdges && matches!(scan.access, Access::Seeds(_)),
+        };
+        let expected_rows = scan.expected_rows.unwrap_or(usize::MAX).max(1);
+        Batches { reader: self.clone(), layout, work: Arc::clone(work), expected_rows, state: State::Unopened(scan) }
+    }
+
+    /// Calls `reach` with the far end of each edge of `lane` that is at a node of `frontier` and passes the sieve.
+    /// It blocks unless the lane [is warm](Self::is_warm).
+    pub fn expand(
+        &self,
+        lane: Lane,
+        frontier: &[NodeId],
+        sieve: &Arc<Sieve>,
+        work: &Arc<Work>,
+        mut reach: impl FnMut(NodeId),
+    ) -> Result<()> {
+        let fetch = match self.route(lane, Some(frontier.len()), work)? {
+            Route::Cold(fetch) => fetch,
+            Route::Warm(cached) => {
+                let (image, names) = (cached.image.read(), &self.generation.names);
+                let window = Window::new(&image, sieve, lane.family);
+                frontier.iter().for_each(|node| window.for_each_hop(*node, names.local(*node), |hop| reach(hop.far)));
+                return Ok(());
+            }
+        };
+        let seeds = Arc::new(Seeds { nodes: frontier.to_vec(), depths: Vec::new() });
+        let (access, sieve, columns) = (Access::Seeds(Arc::clone(&seeds)), Arc::clone(sieve), vec![Column::NodeId]);
+        let scan = Scan { lane, access, sieve, columns, ordered: false, after: None, expected_rows: None };
+        let state = State::Cold(Cold::open(self, &scan, Some(&seeds), &fetch)?);
+        for batch in (Batches { state, ..self.scan(scan, work) }) {
+            let batch = batch?;
+            let ids: Vec<_> = batch.column(0).as_string::<i32>().iter().flatten().collect();
+            self.intern(&ids)?.into_iter().for_each(&mut reach);
+        }
+        Ok(())
+    }
+
+    /// Whether reads of a lane are now served from memory, and will be for as long as this reader lives.
+    pub fn is_warm(&self, lane: Lane) -> bool {
+        self.accelerations.cache && self.hold_if_current(lane, &self.generation.lane(lane))
+    }
+
+    fn hold_if_current(&self, lane: Lane, cached: &Arc<Cached>) -> bool {
+        let newest = self.snapshot.manifest.runs(lane).last().map_or(0, |run| run.last);
+        let is_current = cached.image.read().complete_to >= newest.min(self.snapshot.logseq().0);
+        if is_current {
+            self.held.lock().entry(lane).or_insert_with(|| Arc::clone(cached));
+        }
+        is_current
+    }
+
+    fn fetch(&self, caching: Caching, work: &Arc<Work>) -> Fetch {
+        let caching = if self.accelerations.cache { caching } else { Caching::Off };
+        Fetch {
+            work: Arc::clone(work),
+            prune: self.accelerations.filters,
+            ..self.snapshot.store.segments.fetch(caching)
+        }
+    }
+
+    /// Decides how to read a number of nodes, or a whole lane, and builds its image if that is the way.
+    fn route(&self, lane: Lane, nodes: Option<usize>, work: &Arc<Work>) -> Result<Route> {
+        work.check()?;
+        let fetch = self.fetch(if nodes.is_some() { Caching::Keep } else { Caching::Pass }, work);
+        if !self.accelerations.cache {
+            return Ok(Route::Cold(fetch));
+        }
+        let (cached, runs) = (self.generation.lane(lane), self.snapshot.manifest.runs(lane));
+        // The image is for later queries too, so cancelling this one does not stop the building.
+        let building = self.snapshot.store.segments.fetch(Caching::Pass);
+        let price = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_PRICE);
+        if !self.hold_if_current(lane, &cached) {
+            if !self.generation.extend(&cached, runs, price, &building)? {
+                return Ok(Route::Cold(Fetch { rent: Some(Arc::clone(&cached.rent)), ..fetch }));
+            }
+            self.held.lock().insert(lane, Arc::clone(&cached));
+        }
+        let (read, segments) =
+            (building.work.segments_read(), runs.iter().map(|run| run.segments.len() as u64).sum::<u64>());
+        work.add(read, segments.saturating_sub(read), 0);
+        Ok(Route::Warm(cached))
+    }
+
+    fn open(&self, scan: &Scan, layout: &Layout, work: &Arc<Work>) -> Result<State> {
+        let seeds = match &scan.access {
+            Access::Range { .. } | Access::ChangesSince(_) => {
+                return Cold::open(self, scan, None, &self.fetch(Caching::Keep, work)).map(State::Cold);
+            }
+            Access::Seeds(seeds) => Some(Arc::clone(seeds)),
+            Access::All => scan.sieve.ends(scan.lane.family)[0].map(|near| {
+                let nodes =
+                    near.iter().map(|node| NodeId(*node)).filter(|node| self.shard_of(*node) == scan.lane.shard);
+                Arc::new(Seeds { nodes: nodes.collect(), depths: Vec::new() })
+            }),
+        };
+        let seeds = seeds.as_deref();
+        Ok(match self.route(scan.lane, seeds.map(|seeds| seeds.nodes.len()), work)? {
+            Route::Warm(cached) => State::Warm(Warm::open(self, cached, scan, seeds, layout)),
+            Route::Cold(fetch) => State::Cold(Cold::open(self, scan, seeds, &fetch)?),
+        })
+    }
+}
+
+enum Route {
+    Warm(Arc<Cached>),
+    Cold(Fetch),
+}

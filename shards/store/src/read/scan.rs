@@ -1,0 +1,114 @@
+//! A scan of one lane: what is asked for, and the batches that answer it.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use backsight_key::KeyRange;
+
+use super::cold::Cold;
+use super::columns::Layout;
+use super::warm::Warm;
+use super::{BATCH_ROWS, Column, Reader, Sieve};
+use crate::{Lane, Logseq, NodeId, Result, Work};
+
+/// Rows of a batch that has numbers alone.
+const NARROW_BATCH_ROWS: usize = 32 << 10;
+
+/// Distinct nodes of one shard, whose records a scan reads.
+#[derive(Clone, Debug, Default)]
+pub struct Seeds {
+    /// The nodes.
+    pub nodes: Vec<NodeId>,
+    /// The `depth` of each node's records, or empty if they have none.
+    pub depths: Vec<u32>,
+}
+
+/// Which rows of its lane a scan considers.
+#[derive(Clone, Debug)]
+pub enum Access {
+    /// All of them, or those at the nodes that its filter names.
+    All,
+    /// Those at the nodes that a traversal reached. The `node_id` of an edge is then its other end.
+    Seeds(Arc<Seeds>),
+    /// The entries of an index in a range, in its order or the reverse.
+    Range {
+        /// The range.
+        keys: KeyRange,
+        /// Whether to read it from its end.
+        descending: bool,
+    },
+    /// The newest row of each key whose visible record differs from that at an earlier snapshot.
+    ChangesSince(Logseq),
+}
+
+/// A read of one lane.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    /// The lane.
+    pub lane: Lane,
+    /// Which rows it considers.
+    pub access: Access,
+    /// Which of those it emits.
+    pub sieve: Arc<Sieve>,
+    /// What it emits of them.
+    pub columns: Vec<Column>,
+    /// Whether they must come by [`Column::Position`]. A range always comes by [`Column::IndexKey`].
+    pub ordered: bool,
+    /// The position, or for a range the index key, of the last row of the page before.
+    pub after: Option<Vec<u8>>,
+    /// How many rows are likely to be wanted, so that the first batch is no larger.
+    pub expected_rows: Option<usize>,
+}
+
+pub(super) enum State {
+    Unopened(Scan),
+    Warm(Warm),
+    Cold(Cold),
+    Done,
+}
+
+/// The batches of a scan. None is empty.
+pub struct Batches {
+    pub(super) reader: Reader,
+    pub(super) layout: Layout,
+    pub(super) work: Arc<Work>,
+    pub(super) expected_rows: usize,
+    pub(super) state: State,
+}
+
+impl Batches {
+    /// Whether the next batch may wait for I/O, and so must not be asked for on an async thread.
+    pub fn may_block(&self) -> bool {
+        match &self.state {
+            State::Unopened(Scan { lane, access: Access::All | Access::Seeds(_), .. }) => !self.reader.is_warm(*lane),
+            State::Unopened(_) | State::Cold(_) => true,
+            State::Warm(_) | State::Done => false,
+        }
+    }
+
+    fn try_next(&mut self) -> Result<Option<RecordBatch>> {
+        if let State::Unopened(scan) = &self.state {
+            self.state = self.reader.open(scan, &self.layout, &self.work)?;
+        }
+        let is_narrow = self.layout.schema.fields().iter().all(|field| field.data_type().is_primitive());
+        let most_rows = self.expected_rows.min(if is_narrow { NARROW_BATCH_ROWS } else { BATCH_ROWS });
+        self.expected_rows = self.expected_rows.saturating_mul(2);
+        match &mut self.state {
+            State::Warm(warm) => warm.next(&self.reader, &self.layout, most_rows),
+            State::Cold(cold) => cold.next(&self.layout, most_rows),
+            State::Unopened(_) | State::Done => Ok(None),
+        }
+    }
+}
+
+impl Iterator for Batches {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let batch = self.try_next().transpose();
+        if !matches!(batch, Some(Ok(_))) {
+            self.state = State::Done;
+        }
+        batch
+    }
+}

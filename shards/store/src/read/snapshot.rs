@@ -1,0 +1,173 @@
+//! The store as it was after one commit.
+
+use std::sync::Arc;
+
+use backsight_key::record;
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+
+use crate::log::{Manifest, history};
+use crate::segment::Caching;
+use crate::versions::{ALL_TIME, Versions};
+use crate::write::{parse_ref, read_content};
+use crate::{Commit, Family, Index, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
+
+/// The store as it was after one commit. It stays readable, whatever is committed or compacted, for the
+/// [`READER_GRACE`](crate::limits::READER_GRACE).
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub(crate) store: Store,
+    pub(crate) manifest: Arc<Manifest>,
+    logseq: Logseq,
+}
+
+impl Store {
+    /// The snapshot with every commit that any node has acknowledged.
+    pub async fn latest(&self) -> Result<Snapshot> {
+        let manifest = self.log.latest().await?;
+        Ok(Snapshot { store: self.clone(), logseq: manifest.logseq, manifest })
+    }
+
+    /// The snapshot with this logseq.
+    pub async fn snapshot(&self, logseq: Logseq) -> Result<Snapshot> {
+        let manifest = self.log.covering(logseq).await?;
+        if logseq > manifest.logseq {
+            return Err(StoreError::NotFound(format!(
+                "there is no snapshot {logseq}; the newest is {}",
+                manifest.logseq
+            )));
+        }
+        Ok(Snapshot { store: self.clone(), manifest, logseq })
+    }
+
+    /// The snapshot of the last commit at or before a time, in microseconds since 1970 UTC.
+    pub async fn snapshot_at_time(&self, micros: i64) -> Result<Snapshot> {
+        let manifest = self.log.latest().await?;
+        Ok(Snapshot {
+            store: self.clone(),
+            logseq: history::at_time(&self.objects, &manifest, micros).await?,
+            manifest,
+        })
+    }
+
+    /// The content of the artifact that is visible at a snapshot, a piece at a time. A part's is its Parquet file.
+    pub async fn content(&self, id: &str, at: Logseq) -> Result<BoxStream<'static, Result<Bytes>>> {
+        // An expiry takes no logseq, so only the newest manifest is sure to have it.
+        let (manifest, id) = (self.log.latest().await?, id.to_owned());
+        let before = manifest.expired_before(i64::MAX);
+        let expired = move |id: &str| {
+            StoreError::NotFound(format!(
+                "the content that `{id}` had at snapshot {at} was given up by `expire --before {before}`"
+            ))
+        };
+        if let Some(part) = manifest.tables.part_with_id(&id).filter(|part| part.added <= at.0) {
+            return if part.is_expired(before.0) { Err(expired(&id)) } else { Ok(self.part_pieces(part).boxed()) };
+        }
+        let find = move |store: &Store| {
+            let mut key = Vec::new();
+            record::write_artifact(&mut key, id.as_bytes());
+            let runs = manifest.runs(Family::Artifacts.in_shard(manifest.shards.route(id.as_bytes())));
+            let mut versions = Versions::new(runs, &store.segments.fetch(Caching::Keep), ALL_TIME, false);
+            versions.seek_probe(&key)?;
+            while let Some(version) = versions.next()? {
+                if version.is_visible_at(at.0) {
+                    return match parse_ref(version.row.annex)? {
+                        content if content.name.is_empty() => {
+                            Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
+                        }
+                        _ if version.until <= before.0 => Err(expired(&id)),
+                        content => Ok(content),
+                    };
+                }
+            }
+            Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}")))
+        };
+        Ok(read_content(Arc::clone(&self.objects), self.blocking(find).await?).boxed())
+    }
+}
+
+impl Snapshot {
+    /// The logseq of its last commit.
+    pub fn logseq(&self) -> Logseq {
+        self.logseq
+    }
+
+    /// The store that it is of.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// An earlier snapshot, or this one.
+    pub fn at(&self, logseq: Logseq) -> Result<Self> {
+        match logseq <= self.logseq {
+            true => Ok(Self { logseq, ..self.clone() }),
+            false => Err(StoreError::NotFound(format!("snapshot {logseq} is past the query's own, {}", self.logseq))),
+        }
+    }
+
+    /// The snapshot of the last of its commits at or before a time, in microseconds since 1970 UTC.
+    pub async fn at_time(&self, micros: i64) -> Result<Self> {
+        self.at(history::at_time(&self.store.objects, &self.manifest, micros).await?.min(self.logseq))
+    }
+
+    /// The time of its last commit, in microseconds since 1970 UTC. Snapshot 0 is at 0.
+    pub async fn commit_time(&self) -> Result<i64> {
+        let recent = self.manifest.recent.iter().rfind(|summary| summary.first_logseq <= self.logseq.0);
+        if let Some(summary) = recent {
+            return Ok(summary.first_time + (self.logseq.0 - summary.first_logseq).cast_signed());
+        }
+        Ok(self.commits(self.logseq).try_concat().await?.last().map_or(0, |commit| commit.time_micros))
+    }
+
+    /// Its commits from `first` on, oldest first and some at a time.
+    pub fn commits(&self, first: Logseq) -> impl Stream<Item = Result<Vec<Commit>>> + use<> {
+        let (objects, after) = (Arc::clone(&self.store.objects), Logseq(first.0.saturating_sub(1)));
+        history::between(objects, Arc::clone(&self.manifest), after, self.logseq)
+    }
+
+    /// Each type name, with its tag and the commit that made it, by tag.
+    pub fn type_names(&self) -> impl Iterator<Item = (&str, TypeTag, Logseq)> {
+        self.manifest.catalog.names().filter(|(.., logseq)| *logseq <= self.logseq)
+    }
+
+    /// How many versions and tombstones a family has at most, as a guide to planning.
+    pub fn estimated_rows(&self, family: Family) -> u64 {
+        self.shards().iter().flat_map(|shard| self.manifest.runs(family.in_shard(shard))).map(|run| run.rows()).sum()
+    }
+
+    /// How many shards the store has.
+    pub fn shards(&self) -> ShardCount {
+        self.manifest.shards
+    }
+
+    /// No record's key and attrs take more bytes than this.
+    pub fn widest_record(&self) -> u64 {
+        self.manifest.widest_row
+    }
+
+    /// The id of the store.
+    pub fn store_id(&self) -> &str {
+        &self.manifest.store_id
+    }
+
+    /// The tag of a type name, if commit `at` or an earlier one of this snapshot made it.
+    pub fn tag_of(&self, name: &str, at: Logseq) -> Option<TypeTag> {
+        self.manifest.catalog.tag_of(name, at.min(self.logseq))
+    }
+
+    /// The name of a type that something in this snapshot has.
+    pub fn name_of(&self, tag: TypeTag) -> Option<&str> {
+        self.manifest.catalog.name_of(tag)
+    }
+
+    /// The index that had this name after commit `at` of this snapshot.
+    pub fn index(&self, name: &str, at: Logseq) -> Result<Arc<Index>> {
+        self.manifest.catalog.index(name, at.min(self.logseq)).cloned()
+    }
+
+    /// Its indexes, oldest first.
+    pub fn indexes(&self) -> impl Iterator<Item = &Arc<Index>> {
+        self.manifest.catalog.indexes_at(self.logseq)
+    }
+}

@@ -1,0 +1,218 @@
+//! Reads from the image of a lane. Nothing here waits for I/O.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+
+use super::columns::{Layout, Records};
+use super::{BATCH_BYTES, Column, Reader, Scan, Seeds, Sieve};
+use crate::cache::{Cached, Hop, Image, NodeId, Spelling};
+use crate::simd::{self, Kernels};
+use crate::{Family, Result};
+
+/// Rows that the kernels test at a time: few enough that the columns stay in the processor's cache for the gather.
+const STRIDE: usize = 16 << 10;
+
+/// A sieve in the terms of one image.
+pub(super) struct Window<'a> {
+    image: &'a Image,
+    sieve: &'a Sieve,
+    family: Family,
+    rows: Range<u32>,
+    /// The least that [`Image::next`] may be, read as signed.
+    least_next: i32,
+}
+
+impl<'a> Window<'a> {
+    pub(super) fn new(image: &'a Image, sieve: &'a Sieve, family: Family) -> Self {
+        let logseqs = &sieve.filter.logseqs;
+        let least_next = match sieve.filter.visible_at {
+            Some(at) => image.cut(at.0).cast_signed(),
+            None if family == Family::Artifacts && sieve.tags.is_some() => 0,
+            None => i32::MIN,
+        };
+        let rows = image.cut(logseqs.start().0.saturating_sub(1))..image.cut(logseqs.end().0);
+        Self { image, sieve, family, rows, least_next }
+    }
+
+    /// Calls `each` with the rows of one node that pass.
+    #[inline]
+    pub(super) fn for_each_hop(&self, node: NodeId, local: u32, mut each: impl FnMut(&Hop)) {
+        let is_among = |set: Option<&[u32]>, value: u32| set.is_none_or(|set| set.binary_search(&value).is_ok());
+        let ([near, far], Sieve { tags, roles, .. }) = (self.sieve.ends(self.family), self.sieve);
+        if !is_among(near, node.0) {
+            return;
+        }
+        self.image.adjacency.of(local).for_each(|hop| {
+            if self.rows.contains(&hop.row) & (hop.next.cast_signed() >= self.least_next)
+                && is_among(tags.as_deref(), hop.tag)
+                && is_among(far, hop.far.0)
+                && (roles.is_none() || is_among(roles.as_deref(), self.image.columns.role[hop.row as usize]))
+            {
+                each(hop);
+            }
+        });
+    }
+
+    /// Appends those of `rows` that pass.
+    fn pick(&self, kernels: Kernels, rows: Range<usize>, picked: &mut Vec<u32>) {
+        let (columns, [near, far]) = (&self.image.columns, self.sieve.ends(self.family));
+        let mut mask = simd::full_mask(rows.len());
+        if self.least_next != i32::MIN {
+            kernels.keep_at_least(&self.image.next[rows.clone()], self.least_next, &mut mask);
+        }
+        let (tags, roles) = (self.sieve.tags.as_deref(), self.sieve.roles.as_deref());
+        for (values, wanted) in
+            [(&columns.tag, tags), (&columns.near, near), (&columns.far, far), (&columns.role, roles)]
+        {
+            wanted.into_iter().for_each(|wanted| kernels.keep_any_of(&values[rows.clone()], wanted, &mut mask));
+        }
+        picked.reserve(mask.iter().map(|word| word.count_ones() as usize).sum());
+        simd::for_each_kept(&mask, |at| picked.push((rows.start + at) as u32));
+    }
+}
+
+/// A scan of an image. Its rows keep their numbers while commits are appended, so it locks for one batch at a time.
+pub(super) struct Warm {
+    cached: Arc<Cached>,
+    sieve: Arc<Sieve>,
+    family: Family,
+    /// The rows not yet tested.
+    untested: Range<usize>,
+    /// Rows that passed, of which the first `sent` are gone, and the depth of each if they have one.
+    picked: Vec<u32>,
+    depths: Vec<u32>,
+    sent: usize,
+}
+
+impl Warm {
+    pub(super) fn open(
+        reader: &Reader,
+        cached: Arc<Cached>,
+        scan: &Scan,
+        seeds: Option<&Seeds>,
+        layout: &Layout,
+    ) -> Self {
+        let (sieve, family) = (Arc::clone(&scan.sieve), scan.lane.family);
+        let (image, names) = (cached.image.read(), &reader.generation.names);
+        let mut window = Window::new(&image, &sieve, family);
+        if let Some(after) = scan.after.as_deref() {
+            let (spelling, mut position) = (Some(names.read()), Vec::new());
+            let Range { mut start, mut end } = window.rows;
+            while start < end {
+                let middle = start + (end - start) / 2;
+                let row = Picked { image: &image, spelling: &spelling, family, rows: &[middle], depths: &[] };
+                position.clear();
+                layout.write_position(&mut position, &row, 0);
+                if position.as_slice() <= after { start = middle + 1 } else { end = middle }
+            }
+            window.rows.start = start;
+        }
+        let (mut untested, mut picked, mut depths) = (0..0, Vec::new(), Vec::new());
+        match seeds {
+            None => untested = window.rows.start as usize..window.rows.end as usize,
+            Some(seeds) => {
+                let mut found = Vec::new();
+                for (at, node) in seeds.nodes.iter().enumerate() {
+                    let depth = u64::from(seeds.depths.get(at).copied().unwrap_or(0));
+                    window.for_each_hop(*node, names.local(*node), |hop| found.push(u64::from(hop.row) << 32 | depth));
+                }
+                found.sort_unstable();
+                picked.extend(found.iter().map(|found| (found >> 32) as u32));
+                depths.extend(found.iter().map(|found| *found as u32).filter(|_| !seeds.depths.is_empty()));
+            }
+        }
+        drop(image);
+        Self { cached, sieve, family, untested, picked, depths, sent: 0 }
+    }
+
+    pub(super) fn next(&mut self, reader: &Reader, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
+        let image = self.cached.image.read();
+        if self.sent == self.picked.len() {
+            let window = Window::new(&image, &self.sieve, self.family);
+            self.picked.clear();
+            self.sent = 0;
+            while self.picked.len() < most_rows / 2 + 1 && !self.untested.is_empty() {
+                let end = self.untested.end.min(self.untested.start + STRIDE);
+                window.pick(reader.kernels, std::mem::replace(&mut self.untested.start, end)..end, &mut self.picked);
+            }
+        }
+        let mut rows = &self.picked[self.sent..self.picked.len().min(self.sent + most_rows)];
+        if layout.columns.contains(&Column::Attrs) {
+            let mut bytes = 0;
+            let is_full = |row: &u32| {
+                bytes += image.columns.attrs(*row as usize).len();
+                bytes >= BATCH_BYTES
+            };
+            rows = rows.iter().position(is_full).map_or(rows, |last| &rows[..=last]);
+        }
+        if rows.is_empty() {
+            return Ok(None);
+        }
+        let depths = self.depths.get(self.sent..).unwrap_or_default();
+        self.sent += rows.len();
+        let spelling = layout.columns.iter().any(|column| column.needs_names()).then(|| reader.generation.names.read());
+        layout.batch(&Picked { image: &image, spelling: &spelling, family: self.family, rows, depths }).map(Some)
+    }
+}
+
+struct Picked<'a> {
+    image: &'a Image,
+    /// Absent if no column needs a name.
+    spelling: &'a Option<Spelling<'a>>,
+    family: Family,
+    rows: &'a [u32],
+    depths: &'a [u32],
+}
+
+impl Picked<'_> {
+    #[inline]
+    fn name(&self, column: &[u32], at: usize) -> &[u8] {
+        self.spelling.as_ref().map_or(&[], |spelling| spelling.of(NodeId(column[self.rows[at] as usize])))
+    }
+}
+
+impl Records for Picked<'_> {
+    fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    fn logseq(&self, at: usize) -> u64 {
+        self.image.logseq(self.rows[at])
+    }
+
+    fn until(&self, at: usize) -> u64 {
+        self.image.until(self.rows[at] as usize)
+    }
+
+    fn is_tombstone(&self, at: usize) -> bool {
+        self.image.is_tombstone(self.rows[at] as usize)
+    }
+
+    fn tag(&self, at: usize) -> u32 {
+        self.image.columns.tag[self.rows[at] as usize]
+    }
+
+    fn from(&self, at: usize) -> &[u8] {
+        let columns = &self.image.columns;
+        self.name(if self.family == Family::ReverseEdges { &columns.far } else { &columns.near }, at)
+    }
+
+    fn to(&self, at: usize) -> &[u8] {
+        let columns = &self.image.columns;
+        self.name(if self.family == Family::ReverseEdges { &columns.near } else { &columns.far }, at)
+    }
+
+    fn role(&self, at: usize) -> &[u8] {
+        self.name(&self.image.columns.role, at)
+    }
+
+    fn attrs(&self, at: usize) -> &[u8] {
+        self.image.columns.attrs(self.rows[at] as usize)
+    }
+
+    fn depth(&self, at: usize) -> Option<u32> {
+        self.depths.get(at).copied()
+    }
+}

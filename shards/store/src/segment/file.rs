@@ -1,0 +1,122 @@
+//! A segment as a Parquet file: one row group, then a Bloom filter, then the footer.
+
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::{Array, ArrayRef, AsArray, BinaryBuilder, BooleanArray, RecordBatch, UInt32Array, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type, UInt64Type};
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_writer::ArrowWriterOptions;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::bloom_filter::Sbbf;
+use parquet::errors::ParquetError;
+use parquet::file::metadata::KeyValue;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::format::SegmentFile;
+use crate::rows::{Row, Rows};
+use crate::{FORMAT_VERSION, Result, StoreError};
+
+pub(crate) const VERSION_KEY: &str = "backsight.format";
+const FALSE_POSITIVE_RATE: f64 = 0.01;
+
+static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
+    Arc::new(Schema::new(vec![
+        Field::new("key", DataType::Binary, false),
+        Field::new("logseq_offset", DataType::UInt64, false),
+        Field::new("tombstone", DataType::Boolean, false),
+        Field::new("type_tag", DataType::UInt32, false),
+        Field::new("attrs", DataType::Binary, true),
+        Field::new("annex", DataType::Binary, true),
+    ]))
+});
+
+/// Encodes sorted rows, with a Bloom filter of `probes`.
+pub(super) fn encode(name: String, rows: &Rows, probes: &[&[u8]]) -> Result<(SegmentFile, Bytes)> {
+    let write = || -> Result<_, ParquetError> {
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_column_dictionary_enabled("key".into(), false)
+            .set_column_encoding("key".into(), Encoding::DELTA_BYTE_ARRAY)
+            .set_column_compression("key".into(), Compression::LZ4_RAW)
+            .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), FORMAT_VERSION.to_string())]));
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let mut writer = ArrowWriter::try_new_with_options(Vec::new(), Arc::clone(&SCHEMA), options)?;
+        writer.write(&RecordBatch::try_new(Arc::clone(&SCHEMA), columns(rows))?)?;
+        writer.flush()?;
+
+        let mut filter = Sbbf::new_with_ndv_fpp(probes.len() as u64, FALSE_POSITIVE_RATE)?;
+        probes.iter().for_each(|probe| filter.insert(*probe));
+        let mut bloom = Vec::new();
+        filter.write_bitset(&mut bloom)?;
+        let bloom_offset = writer.bytes_written() as u64;
+        writer.write_all(&bloom)?;
+
+        let bytes = Bytes::from(writer.into_inner()?);
+        let (bloom_bytes, bloom_checksum) = (bloom.len() as u64, xxh3_64(&bloom));
+        let (length, checksum) = (bytes.len() as u64, xxh3_64(&bytes));
+        Ok((SegmentFile { name, bytes: length, checksum, bloom_offset, bloom_bytes, bloom_checksum }, bytes))
+    };
+    write().map_err(|error| StoreError::unavailable("encode a segment", error))
+}
+
+fn columns(rows: &Rows) -> Vec<ArrayRef> {
+    let binary = |part: for<'a> fn(Row<'a>) -> &'a [u8]| -> ArrayRef {
+        let mut builder = BinaryBuilder::with_capacity(rows.len(), rows.iter().map(|row| part(row).len()).sum());
+        rows.iter().for_each(|row| builder.append_option(Some(part(row)).filter(|bytes| !bytes.is_empty())));
+        Arc::new(builder.finish())
+    };
+    vec![
+        binary(|row| row.key),
+        Arc::new(UInt64Array::from_iter_values(rows.iter().map(|row| row.logseq))),
+        Arc::new(BooleanArray::new(rows.iter().map(|row| row.tombstone).collect(), None)),
+        Arc::new(UInt32Array::from_iter_values(rows.iter().map(|row| row.type_tag))),
+        binary(|row| row.attrs),
+        binary(|row| row.annex),
+    ]
+}
+
+/// Checks a whole file against its description in the log, then decodes it into `rows`.
+pub(super) fn decode(file: &SegmentFile, bytes: Bytes, mut rows: Rows) -> Result<Rows> {
+    let damaged = |problem: &dyn std::fmt::Display| StoreError::damaged(file.path(), problem);
+    if bytes.len() as u64 != file.bytes || xxh3_64(&bytes) != file.checksum {
+        return Err(damaged(&"its checksum does not match"));
+    }
+    let reader = ParquetRecordBatchReaderBuilder::try_new(bytes).map_err(|error| damaged(&error))?;
+    let metadata = reader.metadata().file_metadata().key_value_metadata().into_iter().flatten();
+    let version =
+        metadata.filter(|entry| entry.key == VERSION_KEY).find_map(|entry| entry.value.as_ref()?.parse().ok());
+    match version {
+        Some(FORMAT_VERSION) if reader.schema().fields() == SCHEMA.fields() => {}
+        Some(FORMAT_VERSION) | None => return Err(damaged(&"it is no segment")),
+        Some(found) => return Err(StoreError::Unsupported { object: file.path().to_string(), found }),
+    }
+    for batch in reader.with_batch_size(8192).build().map_err(|error| damaged(&error))? {
+        let batch = batch.map_err(|error| damaged(&error))?;
+        let [keys, attrs, annexes] = [0, 4, 5].map(|column| batch.column(column).as_binary::<i32>());
+        let offsets = batch.column(1).as_primitive::<UInt64Type>();
+        let tombstones = batch.column(2).as_boolean();
+        let type_tags = batch.column(3).as_primitive::<UInt32Type>();
+        for at in 0..batch.num_rows() {
+            rows.push(Row {
+                key: keys.value(at),
+                logseq: offsets.value(at),
+                tombstone: tombstones.value(at),
+                type_tag: type_tags.value(at),
+                attrs: if attrs.is_valid(at) { attrs.value(at) } else { b"" },
+                annex: if annexes.is_valid(at) { annexes.value(at) } else { b"" },
+            });
+        }
+    }
+    Ok(rows)
+}
+
+pub(super) fn decode_bloom(file: &SegmentFile, bytes: &[u8]) -> Result<Sbbf> {
+    match xxh3_64(bytes) == file.bloom_checksum {
+        true => Ok(Sbbf::new(bytes)),
+        false => Err(StoreError::damaged(file.path(), "the checksum of its Bloom filter does not match")),
+    }
+}

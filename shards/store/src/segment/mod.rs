@@ -1,0 +1,104 @@
+//! Runs of sorted rows, and the segments that hold them.
+
+mod cursor;
+mod fetch;
+mod file;
+mod writer;
+
+use std::ops::RangeInclusive;
+use std::sync::{Arc, OnceLock};
+
+use backsight_key::{Entry, IndexId, KeyKind, record};
+pub(crate) use cursor::RunCursor;
+pub use fetch::Work;
+pub(crate) use fetch::{Caching, Fetch, Held, Segments};
+pub(crate) use file::VERSION_KEY;
+use object_store::path::Path;
+pub(crate) use writer::{RunWriter, Scratch};
+
+use crate::format::{self, SegmentFile};
+use crate::objects::{self, SEGMENTS};
+use crate::rows::Rows;
+use crate::{Family, Lane, Result, ShardId};
+
+/// All that one lane received in a range of logseqs, sorted by (key, logseq). The runs of a lane never overlap.
+#[derive(Clone, Debug)]
+pub(crate) struct Run {
+    pub lane: Lane,
+    pub first: u64,
+    pub last: u64,
+    pub segments: Arc<[Segment]>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Segment {
+    pub about: format::Segment,
+    /// The rows of `about.inline`, once something has read them.
+    inline: OnceLock<Arc<Rows>>,
+}
+
+impl Run {
+    fn new(lane: Lane, logseqs: RangeInclusive<u64>, segments: impl IntoIterator<Item = format::Segment>) -> Self {
+        let segments = segments.into_iter().map(|about| Segment { about, inline: OnceLock::new() }).collect();
+        Self { lane, first: *logseqs.start(), last: *logseqs.end(), segments }
+    }
+
+    /// Returns `None` if the run is of no family.
+    pub(crate) fn from_format(run: &format::Run) -> Option<Self> {
+        let family = match KeyKind::try_from(u8::try_from(run.key_kind).ok()?).ok()? {
+            KeyKind::Artifact => Family::Artifacts,
+            KeyKind::Edge => Family::Edges,
+            KeyKind::ReverseEdge => Family::ReverseEdges,
+            KeyKind::Index => Family::Index(IndexId(run.index_id)),
+        };
+        let logseqs = run.first_logseq..=run.last_logseq;
+        Some(Self::new(family.in_shard(ShardId(run.shard)), logseqs, run.segments.iter().cloned()))
+    }
+
+    pub(crate) fn to_format(&self) -> format::Run {
+        format::Run {
+            shard: self.lane.shard.0,
+            key_kind: self.lane.family.key_kind() as u32,
+            index_id: if let Family::Index(id) = self.lane.family { id.0 } else { 0 },
+            first_logseq: self.first,
+            last_logseq: self.last,
+            segments: self.segments.iter().map(|segment| segment.about.clone()).collect(),
+        }
+    }
+
+    /// The same rows, as if their first commit were `first`.
+    pub(crate) fn moved_to(&self, first: u64) -> Self {
+        Self { first, last: first + (self.last - self.first), ..self.clone() }
+    }
+
+    pub(crate) fn rows(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.about.rows).sum()
+    }
+
+    pub(crate) fn raw_bytes(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.about.raw_bytes).sum()
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &SegmentFile> {
+        self.segments.iter().filter_map(|segment| segment.about.file.as_ref())
+    }
+
+    /// Whether its rows are in the log itself.
+    pub(crate) fn is_inline(&self) -> bool {
+        self.files().next().is_none()
+    }
+}
+
+impl SegmentFile {
+    pub(crate) fn path(&self) -> Path {
+        objects::path(SEGMENTS, &self.name)
+    }
+}
+
+/// The part of a key that Bloom filters hold: a record's node, or all the values of an index entry.
+pub(crate) fn probe_of(family: Family, key: &[u8]) -> Result<&[u8]> {
+    Ok(match family {
+        Family::Index(_) => Entry::parse(key)?.unique_prefix,
+        _ => &key[..record::node_prefix_len(key)?],
+    })
+}

@@ -1,0 +1,199 @@
+//! An open store.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use futures::Stream;
+use tokio::sync::{Mutex, Notify, Semaphore};
+
+use crate::cache::Cache;
+use crate::log::Log;
+use crate::objects::Objects;
+use crate::segment::{Scratch, Segments};
+use crate::write::Queue;
+use crate::{
+    Clock, Commit, Entropy, Family, Location, Logseq, Machine, Result, ShardCount, ShardId, Sizes, StoreError,
+};
+
+/// Blocking tasks at once. They wait for requests that use the runtime's blocking threads too, so they must never
+/// take them all.
+const BLOCKING_TASKS: usize = 64;
+
+/// How a process runs a store. None of it is stored, and none changes an answer.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The sizes of the cache, and of what this process writes.
+    pub sizes: Sizes,
+    /// Gives commits their times, and files their grace.
+    pub clock: Arc<dyn Clock>,
+    /// Names files and slots.
+    pub entropy: Arc<dyn Entropy>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { sizes: Sizes::default(), clock: Arc::new(Machine), entropy: Arc::new(Machine) }
+    }
+}
+
+/// An open store. Clones share one cache and one queue of writes. Any number of processes may have a store open.
+#[derive(Clone)]
+pub struct Store(Arc<Parts>);
+
+pub struct Parts {
+    pub(crate) settings: Settings,
+    pub(crate) objects: Arc<Objects>,
+    /// Whether the objects are files of this machine.
+    pub(crate) is_local: bool,
+    pub(crate) log: Log,
+    pub(crate) segments: Arc<Segments>,
+    pub(crate) cache: Cache,
+    pub(crate) queue: Queue,
+    /// Tells background upkeep that this process has committed.
+    pub(crate) changed: Notify,
+    /// Held while this process compacts.
+    pub(crate) compacting: Mutex<()>,
+    blocking: Arc<Semaphore>,
+}
+
+/// How much a shard holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ShardSize {
+    /// Versions and tombstones of artifacts.
+    pub artifact_versions: u64,
+    /// Versions and tombstones of the edges that start in it.
+    pub edge_versions: u64,
+    /// Segments of every family, those inside slots included.
+    pub segments: u64,
+    /// Their stored bytes.
+    pub bytes: u64,
+}
+
+impl Store {
+    /// Makes a store where there is none.
+    pub async fn create(location: &Location, shards: ShardCount, settings: Settings) -> Result<Self> {
+        let objects = Arc::new(Objects::new(location.connect(true, &settings.entropy)?));
+        if !Log::create(&objects, &settings, shards).await? {
+            return Err(StoreError::Exists(format!("there is already a store at {location}")));
+        }
+        Self::over(location, objects, settings).await?.ok_or_else(|| location.holds_no_store())
+    }
+
+    /// Opens a store that exists.
+    #[tracing::instrument(skip_all, fields(%location))]
+    pub async fn open(location: &Location, settings: Settings) -> Result<Self> {
+        let objects = Arc::new(Objects::new(location.connect(false, &settings.entropy)?));
+        Self::over(location, objects, settings).await?.ok_or_else(|| location.holds_no_store())
+    }
+
+    /// Opens a store, making it with the default shard count if there is none.
+    pub async fn open_or_create(location: &Location, settings: Settings) -> Result<Self> {
+        match Self::open(location, settings.clone()).await {
+            Err(StoreError::NotFound(_)) => match Self::create(location, ShardCount::DEFAULT, settings.clone()).await {
+                Err(StoreError::Exists(_)) => Self::open(location, settings).await,
+                created => created,
+            },
+            opened => opened,
+        }
+    }
+
+    async fn over(location: &Location, objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
+        let Some(log) = Log::open(&objects, &settings).await? else { return Ok(None) };
+        let segment_bytes = settings.sizes.cache_bytes / 4;
+        Ok(Some(Self(Arc::new(Parts {
+            segments: Arc::new(Segments::new(Arc::clone(&objects), segment_bytes)),
+            cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes),
+            is_local: matches!(location, Location::Folder(_)),
+            queue: Queue::default(),
+            changed: Notify::new(),
+            compacting: Mutex::default(),
+            blocking: Arc::new(Semaphore::new(BLOCKING_TASKS)),
+            settings,
+            objects,
+            log,
+        }))))
+    }
+
+    /// Random, and the same for every process that opens this store.
+    pub fn id(&self) -> String {
+        self.log.known().store_id.clone()
+    }
+
+    /// How many shards it has.
+    pub fn shards(&self) -> ShardCount {
+        self.log.known().shards
+    }
+
+    /// The time by this process's clock, in microseconds since 1970 UTC.
+    pub fn now(&self) -> i64 {
+        self.settings.clock.now_micros()
+    }
+
+    /// 32 hex digits that no other writer will come up with.
+    pub fn unique_name(&self) -> String {
+        self.settings.entropy.unique_name()
+    }
+
+    /// The requests that this process has made to the object store.
+    pub fn requests(&self) -> u64 {
+        self.objects.requests()
+    }
+
+    /// The bytes in the cache, and the most that it may hold.
+    pub fn cache_use(&self) -> (u64, u64) {
+        (self.cache.bytes() + self.segments.cached_bytes(), self.settings.sizes.cache_bytes)
+    }
+
+    /// How much a shard holds, as far as this process has read the log.
+    pub fn shard_size(&self, shard: ShardId) -> ShardSize {
+        let mut size = ShardSize::default();
+        for run in self.log.known().all_runs().filter(|run| run.lane.shard == shard) {
+            size.artifact_versions += if run.lane.family == Family::Artifacts { run.rows() } else { 0 };
+            size.edge_versions += if run.lane.family == Family::Edges { run.rows() } else { 0 };
+            size.segments += run.segments.len() as u64;
+            size.bytes += run.files().map(|file| file.bytes).sum::<u64>();
+            size.bytes += run.segments.iter().map(|segment| segment.about.inline.len() as u64).sum::<u64>();
+        }
+        size
+    }
+
+    /// The commits, or the `last` few, oldest first and some at a time.
+    pub async fn commits(&self, last: Option<u64>) -> Result<impl Stream<Item = Result<Vec<Commit>>> + use<>> {
+        let newest = self.latest().await?;
+        Ok(newest.commits(Logseq(newest.logseq().0.saturating_sub(last.unwrap_or(u64::MAX))).next()))
+    }
+
+    pub(crate) fn scratch(&self) -> Scratch {
+        Scratch::new(&self.segments, &self.settings.entropy, self.settings.sizes)
+    }
+
+    /// Runs blocking work off the threads that serve I/O.
+    pub(crate) async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let permit = Arc::clone(&self.blocking).acquire_owned().await;
+        let (store, span) = (self.clone(), tracing::Span::current());
+        let task = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            span.in_scope(|| work(&store))
+        });
+        task.await?
+    }
+}
+
+#[doc(hidden)]
+impl Deref for Store {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Store").field(&self.id()).finish()
+    }
+}

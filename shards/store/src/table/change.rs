@@ -1,0 +1,217 @@
+//! The commit that changes a table, with the lineage of its new parts.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use itertools::Itertools;
+use serde_json::json;
+
+use super::{Part, part_id, schema};
+use crate::format::{TableEdit, Write};
+use crate::limits::check_name;
+use crate::write::{self, Basis, Draft, LoadDraft};
+use crate::{Content, Identity, Logseq, Record, Result, Store, StoreError, TypeRef};
+
+/// Bytes of a table's name.
+const MAX_NAME_BYTES: usize = 255;
+
+/// What to do about the table that has the name, or about there being none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// There must be none.
+    Create,
+    /// There must be one, with the same schema.
+    Append,
+    /// Either of those.
+    CreateOrAppend,
+    /// Any that there is ends, and a new one begins.
+    Replace,
+    /// There must be one, and it ends.
+    Drop,
+}
+
+/// An artifact that new parts came from: a file, a slice or a job.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    /// Its id, which starts with `sha256:`, `slice:` or `job:`.
+    pub id: String,
+    /// The name of its type.
+    pub of_type: &'static str,
+    /// A JSON object in canonical form, or empty.
+    pub attrs: String,
+    /// Its content, if that was kept.
+    pub content: Option<Content>,
+    /// The type of its edges to the parts.
+    pub edge: &'static str,
+    /// The role of those edges.
+    pub role: String,
+    /// Positions in [`TableChange::parts`].
+    pub parts: Vec<usize>,
+    /// The ids of the artifacts that were `input_of` it.
+    pub inputs: Vec<String>,
+}
+
+/// One commit's change to one table.
+#[derive(Clone, Debug)]
+pub struct TableChange {
+    /// The table's name.
+    pub table: String,
+    /// What to do about the table that has the name.
+    pub mode: Mode,
+    /// The columns of the new parts.
+    pub schema: SchemaRef,
+    /// Parts to add, as they were stored.
+    pub parts: Vec<Part>,
+    /// The numbers of parts that an append takes out in the same commit. The change is refused if one is already gone.
+    pub remove: Vec<u64>,
+    /// A prefix of labels, and the numbers, ascending, of the parts that have it. The change is refused if by then they
+    /// are any others, so a writer that keeps a group of parts in step with something cannot act on a stale view.
+    pub expect: Option<(String, Vec<u64>)>,
+    /// Where the new parts came from.
+    pub sources: Vec<Source>,
+    /// For the log.
+    pub message: String,
+    /// What [`Store::now`] gave before the first part was stored.
+    pub started: i64,
+}
+
+impl TableChange {
+    /// A change with no parts yet. It fails if `table` is no name for one.
+    pub fn begin(store: &Store, table: &str, mode: Mode, schema: SchemaRef) -> Result<Self> {
+        if table.is_empty() || table.len() > MAX_NAME_BYTES || table.contains(char::is_control) {
+            return Err(StoreError::Refused(format!(
+                "a table's name has 1 to {MAX_NAME_BYTES} bytes, and no control characters"
+            )));
+        }
+        let (parts, remove, sources) = (Vec::new(), Vec::new(), Vec::new());
+        Ok(Self {
+            table: table.to_owned(),
+            mode,
+            schema,
+            parts,
+            remove,
+            expect: None,
+            sources,
+            message: String::new(),
+            started: store.now(),
+        })
+    }
+
+    /// Fails unless the mode allows for the table that there is, given by its schema.
+    pub fn check_mode(&self, existing: Option<&SchemaRef>) -> Result<()> {
+        let name = &self.table;
+        match (self.mode, existing) {
+            (Mode::Create, Some(_)) => {
+                Err(StoreError::Exists(format!("there is already a table `{name}`; append to it or replace it")))
+            }
+            (Mode::Append | Mode::Drop, None) => Err(StoreError::NotFound(format!("there is no table `{name}`"))),
+            (Mode::Append | Mode::CreateOrAppend, Some(schema)) if *schema != self.schema => Err(StoreError::Refused(
+                format!("table `{name}` was given other columns while these rows were being written"),
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Store {
+    /// Commits a change to a table. If it is refused, its parts are removed.
+    #[tracing::instrument(skip_all, fields(table = change.table, parts = change.parts.len()))]
+    pub async fn change_table(&self, change: TableChange) -> Result<Logseq> {
+        let (parts, started) = (change.parts.clone(), change.started);
+        let outcome = write::commit(self, change, started).await;
+        if outcome.as_ref().is_err_and(StoreError::is_refusal) {
+            self.discard_parts(&parts).await;
+        }
+        outcome
+    }
+}
+
+impl Draft for TableChange {
+    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
+        let manifest = basis.manifest;
+        if !self.message.is_empty() {
+            check_name("a commit message", &self.message)?;
+        }
+        let (schema, parts) = manifest.tables.at(&self.table, manifest.logseq).unzip();
+        self.check_mode(schema.as_ref())?;
+        let is_stale = self.expect.as_ref().is_some_and(|(prefix, numbers)| {
+            let group = parts.iter().flatten().filter(|part| part.label.starts_with(prefix));
+            !group.map(|part| &part.number).eq(numbers)
+        });
+        let (ends, remove) =
+            (matches!(self.mode, Mode::Replace | Mode::Drop), BTreeSet::from_iter(self.remove.iter().copied()));
+        let (removed, kept): (Vec<_>, Vec<_>) =
+            parts.into_iter().flatten().partition(|part| ends || remove.contains(&part.number));
+        let labels = kept.iter().map(Arc::as_ref).chain(&self.parts).map(|part| &part.label);
+        if is_stale || removed.len() < remove.len() || !labels.filter(|label| !label.is_empty()).all_unique() {
+            return Err(StoreError::Exists(format!("another writer has changed the same parts of `{}`", self.table)));
+        }
+
+        let numbers = manifest.tables.next_number(&self.table)..;
+        let edit = TableEdit {
+            name: self.table.clone(),
+            ends,
+            begins: (self.mode == Mode::Replace || schema.is_none())
+                .then(|| schema::encode(&self.schema))
+                .transpose()?,
+            added: numbers.zip(&self.parts).map(|(number, part)| Part { number, ..part.clone() }).collect(),
+            removed: remove.into_iter().collect(),
+        };
+        let mut lineage = Lineage(LoadDraft::new(manifest.shards, &basis.scratch.sizes, &self.message, false));
+        self.describe(&mut lineage, &edit.added, &removed, &kept)?;
+        Ok(Write { table: Some(edit), ..lineage.0.fit(basis)? })
+    }
+}
+
+impl TableChange {
+    fn describe(&self, lineage: &mut Lineage, added: &[Part], removed: &[Arc<Part>], kept: &[Arc<Part>]) -> Result<()> {
+        let (table, id) = (format!("table:{}", self.table), |part: &Part| part_id(&self.table, part.number));
+        let rows: u64 = kept.iter().map(Arc::as_ref).chain(added).map(|part| part.rows).sum();
+        let attrs = json!({"parts": kept.len() + added.len(), "rows": rows}).to_string();
+        lineage.artifact(&table, "table", Some(attrs.as_str()).filter(|_| self.mode != Mode::Drop), None)?;
+        for part in removed {
+            lineage.edge([&id(part), "part_of", &table], "", true)?;
+        }
+        for part in added {
+            let attrs = json!({"bytes": part.bytes, "rows": part.rows, "sha256": part.sha256}).to_string();
+            lineage.artifact(&id(part), "part", Some(&attrs), None)?;
+            lineage.edge([&id(part), "part_of", &table], "", false)?;
+        }
+        for source in &self.sources {
+            lineage.artifact(&source.id, source.of_type, Some(&source.attrs), source.content.as_ref())?;
+            source.inputs.iter().try_for_each(|input| lineage.edge([input, "input_of", &source.id], "", false))?;
+            for part in source.parts.iter().filter_map(|at| added.get(*at)) {
+                lineage.edge([&source.id, source.edge, &id(part)], &source.role, false)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Lineage(LoadDraft);
+
+impl Lineage {
+    /// With no `attrs`, deletes it.
+    fn artifact(&mut self, id: &str, of_type: &str, attrs: Option<&str>, content: Option<&Content>) -> Result<()> {
+        let (identity, type_ref, content) =
+            (Identity::Artifact { id }, TypeRef::Name(of_type), Content::of_lineage(content)?);
+        self.0.push(Record {
+            identity,
+            type_ref,
+            delete: attrs.is_none(),
+            attrs: attrs.unwrap_or_default(),
+            content: Some(&content),
+        })
+    }
+
+    fn edge(&mut self, [from, of_type, to]: [&str; 3], role: &str, delete: bool) -> Result<()> {
+        self.0.push(Record {
+            identity: Identity::Edge { from, to, role },
+            type_ref: TypeRef::Name(of_type),
+            delete,
+            attrs: "",
+            content: None,
+        })
+    }
+}

@@ -1,0 +1,79 @@
+//! Tables: named lists of immutable Parquet parts, versioned by the same log as records.
+//!
+//! A writer stores its parts first, with a [`PartWriter`] or [`Store::put_part`](crate::Store::put_part), and then
+//! commits a [`TableChange`]. That one commit holds both the new list of parts and their lineage.
+
+pub mod built_in;
+mod catalog;
+mod change;
+mod file;
+mod ranges;
+mod schema;
+mod writer;
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+pub(crate) use catalog::Tables;
+pub use change::{Mode, Source, TableChange};
+pub use file::BLOCK_BYTES;
+pub use ranges::Bounds;
+pub use schema::{SAME_AS, fit_batch, storable_schema};
+pub use writer::PartWriter;
+
+pub use crate::format::Part;
+use crate::{Logseq, Result, Snapshot, StoreError};
+
+/// A table as it was at one snapshot.
+#[derive(Clone, Debug)]
+pub struct Table {
+    /// Its name.
+    pub name: String,
+    /// Its columns. A part may lack one that is the same in all its rows, or that is marked [`SAME_AS`] another.
+    pub schema: SchemaRef,
+    /// Its parts, by number.
+    pub parts: Vec<Arc<Part>>,
+    expired_before: Logseq,
+}
+
+impl Table {
+    /// A table with no parts.
+    pub fn empty(name: &str, schema: SchemaRef) -> Self {
+        Self { name: name.to_owned(), schema, parts: Vec::new(), expired_before: Logseq(0) }
+    }
+
+    /// The id of a part's artifact. The shard that this routes to is the part's.
+    pub fn part_id(&self, part: &Part) -> String {
+        part_id(&self.name, part.number)
+    }
+
+    /// Fails if a part that a query needs has been given up.
+    pub fn check_kept(&self, part: &Part) -> Result<()> {
+        match part.is_expired(self.expired_before.0) {
+            true => Err(StoreError::NotFound(format!(
+                "`{}` was given up by `expire --before {}`",
+                self.part_id(part),
+                self.expired_before
+            ))),
+            false => Ok(()),
+        }
+    }
+}
+
+/// The id of the artifact of a table's part.
+pub fn part_id(table: &str, number: u64) -> String {
+    format!("part:{table}:{number}")
+}
+
+impl Snapshot {
+    /// The table of exactly this name, if there is one.
+    pub fn table(&self, name: &str) -> Option<Table> {
+        let (schema, parts) = self.manifest.tables.at(name, self.logseq())?;
+        Some(Table { name: name.to_owned(), schema, parts, expired_before: self.manifest.expired_before(i64::MAX) })
+    }
+
+    /// Every table, by name.
+    pub fn tables(&self) -> impl Iterator<Item = Table> {
+        self.manifest.tables.names().filter_map(|name| self.table(name))
+    }
+}

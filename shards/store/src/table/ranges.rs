@@ -1,0 +1,95 @@
+//! The least and greatest value of each column of a part, kept in the log so that a query can skip the part unopened.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, StringArray, UInt64Array};
+use arrow::compute::{cast, max, max_string, min, min_string};
+use arrow::datatypes::{DataType, Decimal128Type, Schema};
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+
+use super::{Part, SAME_AS, Table};
+use crate::format::ColumnRange;
+
+/// What is known of one column in each of some parts. A null is unknown.
+#[derive(Clone, Debug)]
+pub struct Bounds {
+    /// No value is less.
+    pub least: ArrayRef,
+    /// No value is greater.
+    pub greatest: ArrayRef,
+    /// How many are null.
+    pub nulls: ArrayRef,
+}
+
+/// The types through which a column's values become 128-bit integers in the same order. Floats have none, since
+/// Parquet's bounds leave out NaN.
+fn path_to_integers(data_type: &DataType) -> Option<Vec<DataType>> {
+    let whole = DataType::Decimal128(38, 0);
+    match data_type {
+        DataType::Decimal128(..) => Some(vec![data_type.clone()]),
+        DataType::Date32 => Some(vec![DataType::Int32, whole]),
+        DataType::Timestamp(..) => Some(vec![DataType::Int64, whole]),
+        _ => data_type.is_integer().then(|| vec![whole]),
+    }
+}
+
+/// The bound over all row groups, unless one lacks its own.
+fn extreme(bounds: ArrayRef, greatest: bool) -> Option<Vec<u8>> {
+    let bounds = Some(bounds).filter(|bounds| bounds.null_count() == 0)?;
+    if let Some(texts) = bounds.as_string_opt::<i32>() {
+        return if greatest { max_string(texts) } else { min_string(texts) }.map(|text| text.as_bytes().to_vec());
+    }
+    let integers =
+        path_to_integers(bounds.data_type())?.iter().try_fold(bounds, |bounds, step| cast(&bounds, step).ok())?;
+    let integers = integers.as_primitive::<Decimal128Type>();
+    if greatest { max(integers) } else { min(integers) }.map(|integer| integer.to_le_bytes().to_vec())
+}
+
+/// The range of each column of `table`, from a file's footer or else from `constants`.
+pub(super) fn ranges(file: &ArrowReaderMetadata, table: &Schema, constants: &[(&str, ArrayRef)]) -> Vec<ColumnRange> {
+    let range = |name: &str| {
+        if let Some((_, value)) = constants.iter().find(|(constant, _)| *constant == name) {
+            let [least, greatest] = [false, true].map(|greatest| extreme(Arc::clone(value), greatest));
+            return Some(ColumnRange { least, greatest, nulls: Some(0) });
+        }
+        let statistics = StatisticsConverter::try_new(name, file.schema(), file.parquet_schema())
+            .ok()?
+            .with_missing_null_counts_as_zero(false);
+        let groups = file.metadata().row_groups();
+        Some(ColumnRange {
+            least: extreme(statistics.row_group_mins(groups).ok()?, false),
+            greatest: extreme(statistics.row_group_maxes(groups).ok()?, true),
+            nulls: statistics.row_group_null_counts(groups).ok()?.iter().sum(),
+        })
+    };
+    table
+        .fields()
+        .iter()
+        .map(|field| range(field.metadata().get(SAME_AS).unwrap_or(field.name())).unwrap_or_default())
+        .collect()
+}
+
+impl Table {
+    /// The bounds of a column in each of `parts`, in the column's type.
+    pub fn bounds(&self, column: &str, parts: &[Arc<Part>]) -> Option<Bounds> {
+        let (at, field) = self.schema.column_with_name(column)?;
+        let ranges = || parts.iter().map(|part| part.ranges.get(at));
+        let values = |side: fn(&ColumnRange) -> Option<&[u8]>| -> Option<ArrayRef> {
+            let bounds = ranges().map(|range| side(range?));
+            if *field.data_type() == DataType::Utf8 {
+                return Some(Arc::new(bounds.map(|text| str::from_utf8(text?).ok()).collect::<StringArray>()));
+            }
+            let mut path = path_to_integers(field.data_type())?;
+            let integers: Decimal128Array =
+                bounds.map(|bytes| bytes?.try_into().ok().map(i128::from_le_bytes)).collect();
+            let integers: ArrayRef = Arc::new(integers.with_data_type(path.pop()?));
+            path.iter().chain([field.data_type()]).try_fold(integers, |bounds, step| cast(&bounds, step).ok())
+        };
+        Some(Bounds {
+            least: values(|range| range.least.as_deref())?,
+            greatest: values(|range| range.greatest.as_deref())?,
+            nulls: Arc::new(ranges().map(|range| range?.nulls).collect::<UInt64Array>()),
+        })
+    }
+}

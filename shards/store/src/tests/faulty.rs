@@ -1,0 +1,118 @@
+//! An object store that fails or stalls when told to.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use futures::{StreamExt, stream};
+use object_store::memory::InMemory;
+use object_store::path::Path;
+use object_store::*;
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The call fails and has no effect.
+    Refuse,
+    /// A put takes effect, and its reply is lost.
+    LoseReply,
+    /// A put-if-absent takes effect and is then retried, as S3's client does after a 5xx.
+    RetryOwnPut,
+    /// A put takes effect, and every call from then on fails: the process has died.
+    Crash,
+}
+
+#[derive(Debug)]
+pub struct Faulty {
+    pub inner: InMemory,
+    pub calls: AtomicU64,
+    pub put_delay: Mutex<Duration>,
+    planned: Mutex<Option<(u64, Fault)>>,
+}
+
+impl Faulty {
+    pub fn new(inner: InMemory) -> Self {
+        Self { inner, calls: AtomicU64::new(0), put_delay: Mutex::default(), planned: Mutex::default() }
+    }
+
+    /// Injects a fault at the call that comes after `calls` more.
+    pub fn plan(&self, calls: u64, fault: Fault) {
+        *self.planned.lock() = Some((self.calls.load(SeqCst) + calls, fault));
+    }
+
+    /// Returns whether the planned call was reached.
+    pub fn heal(&self) -> bool {
+        self.planned.lock().take().is_some_and(|(at, _)| self.calls.load(SeqCst) > at)
+    }
+
+    pub async fn paths(&self, folder: &str) -> Vec<Path> {
+        self.inner.list(Some(&Path::from(folder))).map(|object| object.unwrap().location).collect().await
+    }
+
+    fn call(&self) -> Option<Fault> {
+        let call = self.calls.fetch_add(1, SeqCst);
+        match *self.planned.lock() {
+            Some((at, fault)) if at == call => Some(fault),
+            Some((at, Fault::Crash)) if at < call => Some(Fault::Refuse),
+            _ => None,
+        }
+    }
+}
+
+fn injected() -> Error {
+    Error::Generic { store: "faulty", source: "injected fault".into() }
+}
+
+impl fmt::Display for Faulty {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("memory")
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Faulty {
+    async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        let (fault, delay) = (self.call(), *self.put_delay.lock());
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
+        let put = || self.inner.put_opts(location, payload.clone(), options.clone());
+        match fault {
+            None => put().await,
+            Some(Fault::Refuse) => Err(injected()),
+            Some(Fault::LoseReply | Fault::Crash) => put().await.and(Err(injected())),
+            Some(Fault::RetryOwnPut) => put().await.and(put().await),
+        }
+    }
+
+    async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        Err(injected())
+    }
+
+    async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
+        self.call().map_or(Ok(()), |_| Err(injected()))?;
+        self.inner.get_opts(location, options).await
+    }
+
+    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        if self.call().is_some() {
+            stream::iter([Err(injected())]).boxed()
+        } else {
+            self.inner.delete_stream(locations)
+        }
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        if self.call().is_some() { stream::iter([Err(injected())]).boxed() } else { self.inner.list(prefix) }
+    }
+
+    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
+        Err(injected())
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        Err(injected())
+    }
+}

@@ -1,0 +1,129 @@
+//! Reads every live object from the object store, past all caches, and checks it.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use sha2::{Digest, Sha256};
+
+use crate::format::{ContentRef, Slot};
+use crate::log::{Manifest, checkpoint, history};
+use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, LOG, envelope, numbered};
+use crate::segment::{Caching, Segment};
+use crate::write::{piece_path, read_content};
+use crate::{Result, Store, StoreError, in_parallel};
+
+/// What a check of a store found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Verified {
+    /// Objects that were read and are sound.
+    pub objects: u64,
+    /// The bytes of the slots, segments, parts and contents among them.
+    pub bytes: u64,
+    /// Each names an object that is damaged or missing.
+    pub problems: Vec<String>,
+}
+
+impl Verified {
+    /// Counts the outcome of reading an object. An object store that fails says nothing of the object, and ends the check.
+    fn note(&mut self, bytes: Result<u64>) -> Result<()> {
+        match bytes {
+            Ok(bytes) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
+            Err(StoreError::Damaged { object, problem }) => self.problems.push(format!("{object}: {problem}")),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Checks the log, the checkpoints, the history, and every segment, part and content that is in use.
+    #[tracing::instrument(skip_all)]
+    pub async fn verify(&self) -> Result<Verified> {
+        let mut found = Verified::default();
+        let manifest = self.log.latest().await?;
+        self.verify_log(&manifest, &mut found).await?;
+        for page in manifest.pages.iter() {
+            found.note(history::page(&self.objects, &manifest, Some(page)).await.map(|_| 0))?;
+        }
+
+        let (current, problems_before) = (Arc::clone(&manifest), found.problems.len());
+        let verify_segments = move |store: &Store| {
+            let segments = current.all_runs().flat_map(|run| run.segments.iter());
+            let files: Vec<_> = segments.filter_map(|segment| Some((segment, segment.about.file.as_ref()?))).collect();
+            in_parallel(true, &files, |(segment, file)| Ok(verify_segment(store, segment).map(|()| file.bytes)))
+        };
+        self.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
+
+        // The segments say which contents there are.
+        let (segments_are_sound, before) =
+            (found.problems.len() == problems_before, manifest.expired_before(i64::MAX).0);
+        for part in manifest.tables.all_parts().filter(|part| !part.is_expired(before)) {
+            found.note(self.verify_part(part).await)?;
+        }
+        if segments_are_sound {
+            for (content, _) in self.contents(manifest).await?.into_iter().filter(|(_, until)| *until > before) {
+                found.note(self.verify_content(content).await)?;
+            }
+        }
+        Ok(found)
+    }
+
+    /// Replays the whole log, and compares each checkpoint with the replay.
+    async fn verify_log(&self, manifest: &Manifest, found: &mut Verified) -> Result<()> {
+        let checkpoints = self.objects.list_numbered(CHECKPOINTS).await?;
+        let last_listed = self.objects.list_numbered(LOG).await?.last().copied().unwrap_or(0);
+        let read = |number| async move {
+            let (path, bytes) = (numbered(LOG, number), self.objects.get(&numbered(LOG, number), None).await);
+            (number, bytes.and_then(|bytes| Ok((envelope::unseal::<Slot>(&path, &bytes)?, bytes.len() as u64))))
+        };
+        let mut slots =
+            stream::iter(0..=last_listed.max(manifest.next_slot - 1)).map(read).buffered(CONCURRENT_REQUESTS);
+        let mut replay: Option<Manifest> = None;
+        while let Some((number, slot)) = slots.next().await {
+            // Past a damaged slot there is no replay, but each later slot is still checked alone.
+            let before = replay.take();
+            found.note(slot.and_then(|(slot, bytes)| {
+                replay = match before {
+                    Some(mut replay) => replay.apply(&slot).map(|()| Some(replay))?,
+                    None => (number == 0).then(|| Manifest::from_genesis(slot)).transpose()?,
+                };
+                Ok(bytes)
+            }))?;
+            if checkpoints.contains(&(number + 1)) {
+                let stored = checkpoint::read(&self.objects, number + 1).await;
+                found.note(stored.and_then(|stored| match stored.zip(replay.as_ref()) {
+                    Some((stored, replay)) if stored.to_checkpoint() != replay.to_checkpoint() => {
+                        Err(StoreError::damaged(numbered(CHECKPOINTS, number + 1), "it differs from the log"))
+                    }
+                    _ => Ok(0),
+                }))?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn verify_content(&self, content: ContentRef) -> Result<u64> {
+        let (mut pieces, mut hasher) = (pin!(read_content(Arc::clone(&self.objects), content.clone())), Sha256::new());
+        while let Some(piece) = pieces.try_next().await? {
+            hasher.update(&piece);
+        }
+        match hasher.finalize()[..] == content.sha256 {
+            true => Ok(content.bytes),
+            false => Err(StoreError::damaged(piece_path(&content, 0), "the content is not the one that was stored")),
+        }
+    }
+}
+
+fn verify_segment(store: &Store, segment: &Segment) -> Result<()> {
+    let (rows, about) = (store.segments.fetch(Caching::Off).rows(segment)?, &segment.about);
+    let is_sound = rows.len() as u64 == about.rows
+        && rows.first().is_some_and(|first| first.key == about.first_key && rows.key(rows.len() - 1) == about.last_key)
+        && rows.iter().is_sorted_by(|a, b| (a.key, a.logseq) < (b.key, b.logseq));
+    match &about.file {
+        Some(file) if !is_sound => {
+            Err(StoreError::damaged(file.path(), "its rows are not those that the log describes"))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,122 @@
+//! Reads several runs as one history: each key's versions, and when each stopped being the newest.
+
+use std::ops::RangeInclusive;
+
+use backsight_key::{KeyRange, record};
+
+use crate::merge::{Merge, Source};
+use crate::rows::{Row, Rows};
+use crate::segment::{Fetch, Run, RunCursor};
+use crate::{Logseq, Result};
+
+pub(crate) const NEVER: u64 = Logseq::NEVER.0;
+pub(crate) const ALL_TIME: RangeInclusive<u64> = 0..=NEVER;
+
+pub(crate) fn all_keys() -> KeyRange {
+    KeyRange::with_prefix(&[])
+}
+
+/// A row, and the logseq of the next one of its key among those read, or [`NEVER`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Version<'a> {
+    pub row: Row<'a>,
+    pub until: u64,
+}
+
+impl Version<'_> {
+    pub(crate) fn is_visible_at(&self, snapshot: u64) -> bool {
+        !self.row.tombstone && self.row.logseq <= snapshot && snapshot < self.until
+    }
+}
+
+/// The rows of some runs within a range of logseqs, by key. It has none until the first seek. Its calls block.
+pub(crate) struct Versions {
+    merge: Merge<RunCursor>,
+    backward: bool,
+    /// The row last returned. The merge is one ahead, to see where that row ends.
+    held: Rows,
+}
+
+impl Versions {
+    pub(crate) fn new<'a>(
+        runs: impl IntoIterator<Item = &'a Run>,
+        fetch: &Fetch,
+        logseqs: RangeInclusive<u64>,
+        backward: bool,
+    ) -> Self {
+        let cursors = runs.into_iter().map(|run| RunCursor::new(run, fetch, logseqs.clone(), backward)).collect();
+        Self { merge: Merge::new(cursors, backward), backward, held: Rows::default() }
+    }
+
+    /// Starts at the first key, and goes on to the last.
+    pub(crate) fn all<'a>(
+        runs: impl IntoIterator<Item = &'a Run>,
+        fetch: &Fetch,
+        logseqs: RangeInclusive<u64>,
+    ) -> Result<Self> {
+        let mut versions = Self::new(runs, fetch, logseqs, false);
+        versions.seek(&all_keys(), None)?;
+        Ok(versions)
+    }
+
+    pub(crate) fn seek(&mut self, keys: &KeyRange, probe: Option<&[u8]>) -> Result<()> {
+        self.held.clear();
+        self.merge.reposition(|cursor| cursor.seek(keys, probe))
+    }
+
+    /// Goes to the keys with this Bloom probe.
+    pub(crate) fn seek_probe(&mut self, probe: &[u8]) -> Result<()> {
+        self.seek(&KeyRange::with_prefix(probe), Some(probe))
+    }
+
+    #[inline]
+    pub(crate) fn next(&mut self) -> Result<Option<Version<'_>>> {
+        let Some(row) = self.merge.row() else { return Ok(None) };
+        let end_of = |key: &[u8], later: Option<Row<'_>>| later.filter(|row| row.key == key).map(|row| row.logseq);
+        let mut until = if self.backward { end_of(row.key, self.held.first()) } else { None };
+        self.held.set(row);
+        self.merge.advance()?;
+        let row = self.held.get(0);
+        if !self.backward {
+            until = end_of(row.key, self.merge.row());
+        }
+        Ok(Some(Version { row, until: until.unwrap_or(NEVER) }))
+    }
+
+    /// The newest row of a record's key, unless that is a tombstone.
+    pub(crate) fn live(&mut self, key: &[u8]) -> Result<Option<Row<'_>>> {
+        self.seek(&KeyRange::with_prefix(key), Some(&key[..record::node_prefix_len(key)?]))?;
+        while self.next()?.is_some() {}
+        Ok(self.held.first().filter(|row| !row.tombstone))
+    }
+}
+
+/// Which changes [`for_each_change`] reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Steps {
+    /// One for each newer row.
+    Each,
+    /// One for each key, from before its first newer row to its last.
+    Net,
+}
+
+/// Calls `each` with the live record that a row of `newer` replaces, if there is one, and with that row.
+pub(crate) fn for_each_change(
+    mut older: Versions,
+    mut newer: Versions,
+    steps: Steps,
+    mut each: impl FnMut(Option<Row<'_>>, Row<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut replaced = Rows::default();
+    while let Some(Version { row, until }) = newer.next()? {
+        if steps == Steps::Net && until != NEVER {
+            continue;
+        }
+        match replaced.first() {
+            Some(before) => each(Some(before).filter(|before| !before.tombstone), row)?,
+            None => each(older.live(row.key)?, row)?,
+        }
+        if until == NEVER { replaced.clear() } else { replaced.set(row) }
+    }
+    Ok(())
+}

@@ -1,0 +1,86 @@
+//! Deletes the edges of deleted artifacts, in the commit that deletes each.
+
+use backsight_key::record;
+
+use super::Basis;
+use super::draft::Prepared;
+use super::spool::{Blocks, Spool};
+use crate::merge::Source;
+use crate::rows::Row;
+use crate::segment::{Run, RunCursor};
+use crate::sort::Sorter;
+use crate::versions::{ALL_TIME, NEVER, Versions, all_keys};
+use crate::{Family, Lane, Result};
+
+/// A row that the load itself has for an edge in that commit wins over the cascade.
+pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Result<()> {
+    let mut doomed = Spool::new(basis.manifest.shards, basis.scratch.sizes.sort_bytes);
+    for artifacts in prepared.runs.values().filter(|run| run.lane.family == Family::Artifacts) {
+        for family in [Family::Edges, Family::ReverseEdges] {
+            let lane = family.in_shard(artifacts.lane.shard);
+            let runs = basis.manifest.runs(lane).iter().chain(prepared.runs.get(&lane));
+            find_edges(basis, artifacts, family, Versions::new(runs, &basis.seek, ALL_TIME, false), &mut doomed)?;
+        }
+    }
+    doomed.lanes().iter().try_for_each(|(lane, tombstones)| merge_in(basis, *lane, tombstones, prepared))
+}
+
+/// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
+fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions, doomed: &mut Spool) -> Result<()> {
+    let mut artifacts = Versions::all([run], &basis.pass, ALL_TIME)?;
+    let (mut deletes, mut prefix) = (Vec::new(), Vec::new());
+    while let Some(artifact) = artifacts.next()? {
+        deletes.extend(artifact.row.tombstone.then_some(artifact.row.logseq));
+        if artifact.until != NEVER || deletes.is_empty() {
+            continue;
+        }
+        prefix.clear();
+        record::write_node_prefix(&mut prefix, family.key_kind(), &record::parse(artifact.row.key)?.near);
+        edges.seek_probe(&prefix)?;
+        while let Some(edge) = edges.next()? {
+            let next_delete = deletes.get(deletes.partition_point(|logseq| *logseq <= edge.row.logseq));
+            if let Some(&logseq) = next_delete.filter(|logseq| edge.is_visible_at(**logseq)) {
+                let key = record::parse(edge.row.key)?;
+                let ends = if family == Family::Edges { [&*key.near, &*key.far] } else { [&*key.far, &*key.near] };
+                doomed.push_edge(ends, key.edge_type, &key.role, Row { logseq, tombstone: true, ..Row::default() })?;
+            }
+        }
+        deletes.clear();
+    }
+    Ok(())
+}
+
+/// Replaces the load's run of `lane` with one that has the tombstones too.
+fn merge_in(basis: &Basis<'_>, lane: Lane, tombstones: &Blocks<'_>, prepared: &mut Prepared) -> Result<()> {
+    let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
+    for rows in tombstones.iter() {
+        rows?.iter().try_for_each(|row| sorter.push(row))?;
+    }
+    let mut cascaded = sorter.finish()?;
+    let mut written = prepared.runs.get(&lane).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
+    written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
+
+    let first = basis.manifest.logseq.next().0;
+    let mut writer = basis.run(lane, first..=first + prepared.counts.len() as u64 - 1);
+    // Both ends of an edge may be deleted. Only the earlier deletes the edge, unless it is written again between them.
+    let mut just_cascaded = Vec::new();
+    loop {
+        let comes_first =
+            |row: &Row<'_>| cascaded.row().is_none_or(|next| (row.key, row.logseq) < (next.key, next.logseq));
+        if let Some(row) = written.as_ref().and_then(Source::row).filter(comes_first) {
+            writer.push(row)?;
+            just_cascaded.clear();
+            written.iter_mut().try_for_each(Source::advance)?;
+        } else if let Some(row) = cascaded.row() {
+            if row.key != just_cascaded {
+                writer.push(row)?;
+                row.key.clone_into(&mut just_cascaded);
+                prepared.counts[(row.logseq - first) as usize].tombstones += u64::from(lane.family == Family::Edges);
+            }
+            cascaded.advance()?;
+        } else {
+            prepared.runs.extend(writer.finish()?.map(|run| (lane, run)));
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Decides whether commits that came first have changed what a load derived from the store.
+
+use backsight_key::{KeyKind, record};
+
+use super::Basis;
+use super::draft::Prepared;
+use crate::segment::{Run, probe_of};
+use crate::versions::{ALL_TIME, NEVER, Versions};
+use crate::{Family, Logseq, Result};
+
+/// Whether the cascades, index entries or uniqueness of `prepared`, which were right at `base`, need working out again.
+/// It may say so needlessly where that is the quicker way to find out.
+pub(super) fn is_stale(basis: &Basis<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
+    let manifest = basis.manifest;
+    let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).collect();
+    if base == manifest.logseq || (indexes.is_empty() && !cascade) {
+        return Ok(false);
+    }
+    if prepared.runs.values().all(Run::is_inline) {
+        return Ok(true);
+    }
+    // Each pair is a family of their rows, and the family of ours in which a like key is a conflict.
+    let mut pairs = Vec::new();
+    if !indexes.is_empty() {
+        pairs.push((Family::Artifacts, Family::Artifacts));
+    }
+    if cascade {
+        pairs.extend([(Family::Edges, Family::Artifacts), (Family::ReverseEdges, Family::Artifacts)]);
+    }
+    let unique = indexes.iter().filter(|index| index.unique).map(|index| Family::Index(index.id));
+    pairs.extend(unique.map(|family| (family, family)));
+
+    let mut node_key = Vec::new();
+    for (their_family, our_family) in pairs {
+        let ours = prepared.runs.values().filter(|run| run.lane.family == our_family);
+        let mut ours = Versions::new(ours, &basis.seek, ALL_TIME, false);
+        let theirs = manifest.all_runs().filter(|run| run.lane.family == their_family && run.last > base.0);
+        let mut theirs = Versions::all(theirs, &basis.pass, base.next().0..=NEVER)?;
+        while let Some(version) = theirs.next()? {
+            if their_family == our_family {
+                ours.seek_probe(probe_of(their_family, version.row.key)?)?;
+            } else {
+                node_key.clear();
+                record::write_node_prefix(&mut node_key, KeyKind::Artifact, &record::parse(version.row.key)?.near);
+                ours.seek_probe(&node_key)?;
+            }
+            while let Some(own) = ours.next()? {
+                if their_family == our_family || own.row.tombstone {
+                    return Ok(true);
+                }
+            }
+        }
+    }
+    Ok(false)
+}

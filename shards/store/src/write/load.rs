@@ -1,0 +1,141 @@
+//! Takes the rows of a load, checks them, and spools them until the commit.
+
+use super::draft::LoadDraft;
+use super::lineage::is_shaped_like_lineage;
+use super::{Content, ContentWriter};
+use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
+use crate::rows::Row;
+use crate::{Logseq, Result, Store, StoreError, TypeRef, TypeTag};
+
+/// What a record is the record of. An edge's type is part of its identity too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Identity<'a> {
+    Artifact { id: &'a str },
+    Edge { from: &'a str, to: &'a str, role: &'a str },
+}
+
+/// A version or a tombstone to commit.
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    /// What it is the record of.
+    pub identity: Identity<'a>,
+    /// Ignored for the tombstone of an artifact.
+    pub type_ref: TypeRef<'a>,
+    /// Whether it is a tombstone, which has no attrs or content.
+    pub delete: bool,
+    /// A JSON object in canonical form, or empty for none.
+    pub attrs: &'a str,
+    /// An artifact's content.
+    pub content: Option<&'a Content>,
+}
+
+/// What a load committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Loaded {
+    /// Its last logseq, or the store's newest if it had no rows.
+    pub logseq: Logseq,
+    /// How many commits it made.
+    pub commits: u64,
+    /// How many rows it was given.
+    pub rows: u64,
+}
+
+/// One or more commits in the making. They land together or not at all, and dropping the load commits nothing.
+pub struct Load {
+    store: Store,
+    started: i64,
+    draft: LoadDraft,
+}
+
+impl Store {
+    /// Begins a load. With `cascade`, deleting an artifact also deletes the edges at its node.
+    pub fn begin_load(&self, message: &str, cascade: bool) -> Result<Load> {
+        if !message.is_empty() {
+            check_name("a commit message", message)?;
+        }
+        let draft = LoadDraft::new(self.shards(), &self.settings.sizes, message, cascade);
+        Ok(Load { store: self.clone(), started: self.now(), draft })
+    }
+}
+
+impl Load {
+    /// Makes the next record begin a new commit.
+    pub fn end_commit(&mut self) {
+        self.draft.commit_is_open = false;
+    }
+
+    /// Begins a content for the records of this load.
+    pub fn content(&self) -> ContentWriter {
+        ContentWriter::new(&self.store)
+    }
+
+    /// Adds a record. Within a commit the last for a key wins. It may block on a temporary file.
+    #[inline]
+    pub fn push(&mut self, record: Record<'_>) -> Result<()> {
+        self.draft.may_touch_lineage |= match record.identity {
+            Identity::Artifact { id } => is_shaped_like_lineage(id.as_bytes()),
+            Identity::Edge { from, to, .. } => [from, to].iter().all(|id| is_shaped_like_lineage(id.as_bytes())),
+        };
+        self.draft.push(record)
+    }
+
+    /// Commits. On success the records are durable, and visible on every node.
+    #[tracing::instrument(name = "commit", skip_all, fields(rows = self.draft.rows))]
+    pub async fn commit(self) -> Result<Loaded> {
+        let (commits, rows) = (self.draft.commits.into(), self.draft.rows);
+        let logseq = match rows {
+            0 => self.store.log.latest().await?.logseq,
+            _ => super::commit(&self.store, self.draft, self.started).await?,
+        };
+        Ok(Loaded { logseq, commits, rows })
+    }
+}
+
+impl LoadDraft {
+    #[inline]
+    pub(crate) fn push(&mut self, record: Record<'_>) -> Result<()> {
+        check(&record)?;
+        if !self.commit_is_open {
+            if self.commits == MAX_COMMITS_PER_LOAD {
+                return Err(StoreError::Refused(format!("a load may make at most {MAX_COMMITS_PER_LOAD} commits")));
+            }
+            self.commits += 1;
+            self.commit_is_open = true;
+        }
+        self.rows += 1;
+        let commit = self.commits - 1;
+        let (tag, name) = match record.identity {
+            Identity::Artifact { .. } if record.delete => (TypeTag(0), 0),
+            _ => self.types.note(record.type_ref, commit)?,
+        };
+        let mut row = Row { logseq: LoadDraft::stamp(commit, name), tombstone: record.delete, ..Row::default() };
+        if !record.delete {
+            row.attrs = if record.attrs == "{}" { b"" } else { record.attrs.as_bytes() };
+            row.annex = record.content.map_or(&[], Content::annex);
+        }
+        match record.identity {
+            Identity::Artifact { id } => self.spool.push_artifact(id.as_bytes(), Row { type_tag: tag.0, ..row }),
+            Identity::Edge { from, to, role } => {
+                self.spool.push_edge([from, to].map(str::as_bytes), tag.0, role.as_bytes(), row)
+            }
+        }
+    }
+}
+
+#[inline]
+fn check(record: &Record<'_>) -> Result<()> {
+    if record.attrs.len() > MAX_ATTRS_BYTES {
+        let bytes = record.attrs.len();
+        return Err(StoreError::Refused(format!("attrs may have at most 1 MiB, and these have {bytes} bytes")));
+    }
+    match record.identity {
+        Identity::Artifact { id } => check_name("an id", id),
+        Identity::Edge { .. } if record.content.is_some() => Err(StoreError::Refused("an edge has no content".into())),
+        Identity::Edge { from, to, role } => {
+            check_name("an edge's from", from)?;
+            check_name("an edge's to", to)?;
+            if role.is_empty() { Ok(()) } else { check_name("a role", role) }
+        }
+    }
+}
