@@ -1,0 +1,10 @@
+//! JSON as text. No value is ever built, so no number passes through a float.
+
+mod canonical;
+mod members;
+mod string;
+
+pub use canonical::canonical_json;
+pub(crate) use canonical::{descend, is_integer, sort_members, trim, write_canonical};
+pub(crate) use members::{members, syntax_problem};
+pub(crate) use string::{read_string, write_string};

@@ -1,0 +1,24 @@
+//! Reads users' files into Arrow, and interprets Arrow as the rows of a load.
+//!
+//! ```text
+//!            client                                   node
+//! file ──► Reader ──► Chunk ── Arrow IPC ──► load::Interpreter ──► LoadRow
+//! ```
+//!
+//! The halves share only [`Chunk`]. The interpreter trusts nothing about one, since any gRPC client may have made it.
+
+mod chunk;
+mod error;
+mod json;
+pub mod limits;
+pub mod load;
+mod read;
+#[cfg(test)]
+mod tests;
+mod widen;
+
+pub use chunk::{Chunk, Places};
+pub use error::IntakeError;
+pub use json::canonical_json;
+pub use read::{ReadOptions, Reader, TableReader};
+pub use widen::common_schema;

@@ -1,0 +1,46 @@
+//! What an input may not exceed, and the size of chunks.
+
+/// Bytes of an id, a role or a type name.
+pub const MAX_NAME_BYTES: usize = 4 << 10;
+
+/// Bytes of one record's attrs, in canonical text.
+pub const MAX_ATTRS_BYTES: usize = 1 << 20;
+
+/// Levels of objects and arrays in attrs, counting the outermost object.
+pub const MAX_JSON_DEPTH: usize = 64;
+
+/// Columns of a text file, or keys of one JSON line.
+pub const MAX_COLUMNS: usize = 16_384;
+
+/// Bytes of one line, unless the options say otherwise.
+pub const DEFAULT_MAX_LINE_BYTES: usize = 16 << 20;
+
+/// Bytes of one line, whatever the options say: Arrow addresses a column's text with 31 bits.
+pub const LINE_BYTES_CEILING: usize = 1 << 30;
+
+/// Rows of a chunk.
+pub const CHUNK_ROWS: usize = 65_536;
+
+/// Bytes of a chunk that has more than one row, roughly, in memory and as Arrow IPC.
+pub const CHUNK_BYTES: usize = 8 << 20;
+
+/// What a column adds to a chunk besides its name and cells: its field, its buffer descriptions and their padding.
+pub(crate) const COLUMN_OVERHEAD_BYTES: usize = 384;
+
+/// Bytes written to the temporary folder for one compressed Parquet, Arrow or xlsx file.
+pub const MAX_UNPACKED_BYTES: u64 = 16 << 30;
+
+/// Bytes of one record batch of Arrow IPC, which is held whole while it is cut into chunks.
+pub const MAX_ARROW_BATCH_BYTES: u64 = 4 << 30;
+
+/// Values of one record batch of Arrow IPC, over all of its columns.
+pub const MAX_ARROW_BATCH_VALUES: u64 = 1 << 28;
+
+/// Levels of a Parquet schema, in which a list or a map takes two.
+pub const MAX_PARQUET_DEPTH: usize = 2 * MAX_JSON_DEPTH;
+
+/// Unpacked bytes of a workbook's parts other than its sheets. Its shared strings and styles are held whole.
+pub const MAX_WORKBOOK_SHARED_BYTES: u64 = 512 << 20;
+
+/// Unpacked bytes of all of a workbook's parts.
+pub const MAX_WORKBOOK_BYTES: u64 = 4 << 30;

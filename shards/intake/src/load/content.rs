@@ -1,0 +1,54 @@
+//! Finds the files that a load file names as contents. This runs on the client: a node opens no path.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use super::fault::Fault;
+use super::layout::{Columns, Layout};
+use super::options::LoadOptions;
+use crate::error::quoted;
+use crate::{Chunk, IntakeError};
+
+/// Each distinct `content_file` cell of a chunk's puts, in order of first use, with the file that it resolves to.
+///
+/// A load file may come from a stranger, so it can name only regular files in or under its own folder, wherever its
+/// symbolic links lead. The folder of `-` is the working directory.
+pub fn content_files(
+    chunk: &Chunk,
+    options: &LoadOptions,
+    load_file: &Path,
+) -> Result<Vec<(String, PathBuf)>, IntakeError> {
+    let columns = Columns::of(chunk)?;
+    let layout = Layout::new(&columns, options);
+    let folder = load_file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let (mut files, mut seen, mut scratch) = (Vec::new(), HashSet::new(), String::new());
+
+    let mut visit = |row| -> Result<(), Fault> {
+        if layout.content_file.pick(row)?.is_none() || layout.is_delete(row, &mut scratch)? {
+            return Ok(());
+        }
+        if let Some((cell, column)) = layout.content(row, &mut scratch)?
+            && seen.insert(cell.to_owned())
+        {
+            files.push((cell.to_owned(), resolve(cell, folder).map_err(|problem| column.fault(problem))?));
+        }
+        Ok(())
+    };
+    for row in 0..chunk.batch.num_rows() {
+        visit(row).map_err(|fault| fault.at(chunk, row))?;
+    }
+    Ok(files)
+}
+
+fn resolve(cell: &str, folder: &Path) -> Result<PathBuf, String> {
+    let refuse = |what: &str| format!("{} {what}; name a file in or under the load file's folder", quoted(cell));
+    let real = |path: &Path| path.canonicalize().map_err(|error| refuse(&format!("cannot be opened: {error}")));
+    let path = real(&folder.join(cell))?;
+    if !path.starts_with(real(folder)?) {
+        return Err(refuse("leads outside the folder"));
+    }
+    if !path.is_file() {
+        return Err(refuse("is not a regular file"));
+    }
+    Ok(path)
+}

@@ -1,0 +1,146 @@
+//! The rules for a row's operation, identity, type and content.
+
+use super::fault::Fault;
+use super::layout::{Column, Layout, Origin, Supplier};
+use super::names::{FROM, ID, TO};
+use super::row::{Identity, TypeRef, not_a_tag, too_long};
+use crate::error::quoted;
+use crate::json;
+use crate::limits::MAX_NAME_BYTES;
+
+impl<'a> Layout<'a> {
+    #[inline]
+    pub fn is_delete(&self, row: usize, scratch: &mut String) -> Result<bool, Fault> {
+        let by_op = match self.op.pick(row)? {
+            Some(op) => either(op.column, row, ["put", "delete"], scratch)?,
+            None => false,
+        };
+        let by_tombstone = match self.tombstone.pick(row)? {
+            Some(tombstone) => either(tombstone.column, row, ["false", "true"], scratch)?,
+            None => false,
+        };
+        Ok(by_op || by_tombstone)
+    }
+
+    /// The record that a row names, and whether it names it as an export does.
+    #[inline]
+    pub fn identity<'s>(&self, row: usize, scratch: &'s mut [String; 3]) -> Result<(Identity<'s>, bool), Fault>
+    where
+        'a: 's,
+    {
+        let [first, second, third] = scratch;
+        let role_supplier = self.role.pick(row)?;
+        let role = match role_supplier {
+            Some(role) => name(role.column, row, "role", third)?,
+            None => "",
+        };
+        match (self.id.pick(row)?, self.from.pick(row)?, self.to.pick(row)?) {
+            (None, Some(from), Some(to)) => {
+                let edge = Identity::Edge { from: id(from.column, row, first)?, to: id(to.column, row, second)?, role };
+                Ok((edge, from.exported))
+            }
+            (Some(artifact), from, to) => match from.or(to).or(role_supplier.filter(|_| !role.is_empty())) {
+                None => Ok((Identity::Artifact { id: id(artifact.column, row, first)? }, artifact.exported)),
+                Some(edge) => Err(mixed(artifact, edge)),
+            },
+            (None, Some(end), None) => Err(self.one_end(end, TO)),
+            (None, None, Some(end)) => Err(self.one_end(end, FROM)),
+            (None, None, None) => Err(self.nameless(row)),
+        }
+    }
+
+    #[inline]
+    pub fn type_of<'s>(&self, row: usize, scratch: &'s mut String) -> Result<Option<TypeRef<'s>>, Fault>
+    where
+        'a: 's,
+    {
+        let Some(Supplier { column, exported }) = self.type_ref.pick(row)? else { return Ok(None) };
+        if let Some(tag) = column.cells.signed(row).and_then(|number| u32::try_from(number).ok()) {
+            return Ok(Some(TypeRef::Tag(tag)));
+        }
+        let text = column.cells.text(row, scratch).map_err(|problem| column.fault(problem))?;
+        let type_ref = TypeRef::parse(text).map_err(|problem| column.fault(problem))?;
+
+        // CSV cannot mark a cell as text, and there `-1` or `7.0` is far likelier a spoilt tag than a name.
+        let untyped_number = || column.origin == Origin::Delimited && !exported && is_number(text);
+        if matches!(type_ref, TypeRef::Name(_)) && (!column.cells.is_text(row) || untyped_number()) {
+            return Err(column.fault(not_a_tag(text)));
+        }
+        Ok(Some(type_ref))
+    }
+
+    /// The `content_file` cell of a put, and its column.
+    #[inline]
+    pub fn content<'s>(&self, row: usize, scratch: &'s mut String) -> Result<Option<(&'s str, &'a Column<'a>)>, Fault>
+    where
+        'a: 's,
+    {
+        let Some(Supplier { column, .. }) = self.content_file.pick(row)? else { return Ok(None) };
+        if self.id.pick(row)?.is_none() {
+            return Err(column.fault("only an artifact has content; leave the cell empty, or give the row an id"));
+        }
+        match column.cells.text(row, scratch).map_err(|problem| column.fault(problem))? {
+            "" => Err(column.fault("the path is empty; name a file, or make the cell null")),
+            path => Ok(Some((path, column))),
+        }
+    }
+
+    #[cold]
+    fn one_end(&self, given: Supplier, missing: &str) -> Fault {
+        let (given, missing) = (quoted(given.column.name), self.called(missing));
+        Fault::in_row(format!("the row has {given} but no {missing}; an edge needs both ends"))
+    }
+
+    #[cold]
+    fn nameless(&self, row: usize) -> Fault {
+        Fault::in_row(format!(
+            "the row needs a value in {} to be an artifact, or in {} and {} to be an edge; {}, and --columns can \
+             assign others, as in --columns from=src,to=dst",
+            self.called(ID),
+            self.called(FROM),
+            self.called(TO),
+            self.listing(row)
+        ))
+    }
+}
+
+#[cold]
+fn mixed(artifact: Supplier, edge: Supplier) -> Fault {
+    Fault::in_row(format!(
+        "the row has {}, as an artifact does, and {}, as an edge does; give each its own row, or rename the column \
+         that is only an attribute",
+        quoted(artifact.column.name),
+        quoted(edge.column.name)
+    ))
+}
+
+/// Whether a cell is the second of the two words that it may be.
+#[inline]
+fn either(column: &Column, row: usize, [no, yes]: [&str; 2], scratch: &mut String) -> Result<bool, Fault> {
+    match column.cells.label(row, scratch).map_err(|problem| column.fault(problem))?.trim() {
+        word if word.eq_ignore_ascii_case(no) => Ok(false),
+        word if word.eq_ignore_ascii_case(yes) => Ok(true),
+        word => Err(column.fault(format!("{} is neither {no} nor {yes}", quoted(word)))),
+    }
+}
+
+#[inline]
+fn name<'s>(column: &'s Column, row: usize, what: &str, scratch: &'s mut String) -> Result<&'s str, Fault> {
+    match column.cells.text(row, scratch).map_err(|problem| column.fault(problem))? {
+        text if text.len() > MAX_NAME_BYTES => Err(column.fault(too_long(what, text))),
+        text => Ok(text),
+    }
+}
+
+#[inline]
+fn id<'s>(column: &'s Column, row: usize, scratch: &'s mut String) -> Result<&'s str, Fault> {
+    match name(column, row, "id", scratch)? {
+        "" => Err(column.fault("the id is empty; give it some text, or make the cell null")),
+        id => Ok(id),
+    }
+}
+
+fn is_number(text: &str) -> bool {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+    json::is_integer(whole) && fraction.bytes().all(|byte| byte.is_ascii_digit())
+}

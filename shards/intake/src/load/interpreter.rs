@@ -1,0 +1,122 @@
+//! Walks the rows of a load's chunks, and finds where its commits start.
+
+use super::attrs::AttrsWriter;
+use super::fault::Fault;
+use super::layout::{Columns, Layout};
+use super::options::LoadOptions;
+use super::row::{Identity, LoadRow, TypeRef};
+use crate::error::quoted;
+use crate::{Chunk, IntakeError};
+
+/// Interprets the chunks of one load, which must be given in order.
+pub struct Interpreter {
+    options: LoadOptions,
+    /// Pairs of `--columns` whose file column no chunk has had.
+    unseen: Vec<(String, String)>,
+    commits: Commits,
+    scratch: Scratch,
+}
+
+impl Interpreter {
+    /// Refuses options that could not be right for any file.
+    pub fn new(options: LoadOptions) -> Result<Self, IntakeError> {
+        options.check()?;
+        Ok(Self { unseen: options.columns.clone(), options, commits: Commits::default(), scratch: Scratch::default() })
+    }
+
+    /// Calls `each` for every row of `chunk` in order, and stops at the first row that either refuses.
+    pub fn interpret<E: From<IntakeError>>(
+        &mut self,
+        chunk: &Chunk,
+        mut each: impl FnMut(LoadRow<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let columns = Columns::of(chunk)?;
+        let layout = Layout::new(&columns, &self.options);
+        let default_type = self.options.default_type_ref()?;
+        let commit_by = self.options.commit_by.as_deref();
+        self.unseen.retain(|(_, file_column)| columns.find(file_column).is_none());
+
+        for row in 0..chunk.batch.num_rows() {
+            let load_row = self
+                .commits
+                .starts_at(&layout, commit_by, row)
+                .and_then(|starts_commit| self.scratch.read(&layout, row, starts_commit, default_type));
+            each(load_row.map_err(|fault| fault.at(chunk, row))?)?;
+        }
+        Ok(())
+    }
+
+    /// Call this after the last chunk and before committing. It refuses a load with rows in which `--columns` names a
+    /// column that no file had. No single chunk can tell, since the files of a load may differ.
+    pub fn finish(&self) -> Result<(), IntakeError> {
+        match self.unseen.first() {
+            Some((name, file_column)) if self.commits.started => Err(IntakeError::Options(format!(
+                "--columns takes {name} from {}, but no file has such a column; check its spelling",
+                quoted(file_column)
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Follows the commit-by value. It is compared as text, so that a run can go on into a file of another format.
+#[derive(Default)]
+struct Commits {
+    started: bool,
+    value: String,
+    scratch: String,
+}
+
+impl Commits {
+    fn starts_at(&mut self, layout: &Layout, commit_by: Option<&str>, row: usize) -> Result<bool, Fault> {
+        let first = !std::mem::replace(&mut self.started, true);
+        let Some(name) = commit_by else { return Ok(first) };
+        let Some(column) = layout.commit_by.filter(|column| !column.cells.is_null(row)) else {
+            let problem = format!("--commit-by needs a value in every row, and this has none; {}", layout.listing(row));
+            return Err(Fault::in_column(name, problem));
+        };
+        if row > 0 && column.cells.signed(row).is_some_and(|value| Some(value) == column.cells.signed(row - 1)) {
+            return Ok(false);
+        }
+        let value = column.cells.label(row, &mut self.scratch).map_err(|problem| column.fault(problem))?;
+        let changed = value != self.value;
+        if changed {
+            value.clone_into(&mut self.value);
+        }
+        Ok(first || changed)
+    }
+}
+
+/// Holds the text that a row needs and its chunk lacks, so that rows allocate nothing.
+#[derive(Default)]
+struct Scratch {
+    op: String,
+    identity: [String; 3],
+    type_name: String,
+    content_file: String,
+    attrs: AttrsWriter,
+}
+
+impl Scratch {
+    fn read<'a>(
+        &'a mut self,
+        layout: &Layout<'a>,
+        row: usize,
+        starts_commit: bool,
+        default_type: TypeRef<'a>,
+    ) -> Result<LoadRow<'a>, Fault> {
+        let (identity, exported) = layout.identity(row, &mut self.identity)?;
+        let delete = layout.is_delete(row, &mut self.op)?;
+        let type_ref = match identity {
+            Identity::Artifact { .. } if delete => TypeRef::Tag(0),
+            _ => layout.type_of(row, &mut self.type_name)?.unwrap_or(default_type),
+        };
+        let (attrs, content_file) = if delete {
+            ("", None)
+        } else {
+            let content_file = layout.content(row, &mut self.content_file)?.map(|(path, _)| path);
+            (self.attrs.write(layout, row, exported)?, content_file)
+        };
+        Ok(LoadRow { row, starts_commit, identity, delete, type_ref, attrs, content_file })
+    }
+}

@@ -1,0 +1,23 @@
+//! Interprets chunks as the puts and deletes of a load.
+//!
+//! For each chunk, `layout` decides once which column means what, and `cells` wraps each column so that reading a cell
+//! needs no cast. `fields` and `attrs` then apply the rules to one row, and `interpreter` walks the rows.
+
+mod attrs;
+mod cells;
+mod content;
+mod fault;
+mod fields;
+mod interpreter;
+mod layout;
+mod names;
+mod options;
+mod render;
+mod row;
+mod spelling;
+mod values;
+
+pub use content::content_files;
+pub use interpreter::Interpreter;
+pub use options::LoadOptions;
+pub use row::{Identity, LoadRow, TypeRef};

@@ -1,0 +1,73 @@
+//! What a row of a load file means.
+
+use crate::error::quoted;
+use crate::limits::MAX_NAME_BYTES;
+
+/// A put or a delete that has passed every rule that needs no store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LoadRow<'a> {
+    /// Its position in its chunk, for [`Chunk::place`](crate::Chunk::place).
+    pub row: usize,
+    /// True for the first row of a load, and wherever the commit-by value differs from that of the row before.
+    pub starts_commit: bool,
+    /// The record that it names. An edge's type is part of its identity too.
+    pub identity: Identity<'a>,
+    /// Whether it writes a tombstone.
+    pub delete: bool,
+    /// The record's type. Tag 0 on the delete of an artifact, whose tombstone has no type.
+    pub type_ref: TypeRef<'a>,
+    /// A canonical JSON object, or `""` when there are no attributes and on a delete.
+    pub attrs: &'a str,
+    /// The text of the `content_file` cell. Only the put of an artifact has one.
+    pub content_file: Option<&'a str>,
+}
+
+/// The record that a row names. Only a role can be empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity<'a> {
+    /// An artifact.
+    Artifact {
+        /// Its id.
+        id: &'a str,
+    },
+    /// An edge.
+    Edge {
+        /// The node that it leaves.
+        from: &'a str,
+        /// The node that it reaches.
+        to: &'a str,
+        /// What tells it from other edges of its type between those nodes.
+        role: &'a str,
+    },
+}
+
+/// A type as a file gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TypeRef<'a> {
+    /// By number.
+    Tag(u32),
+    /// By a name, which is neither empty nor all digits.
+    Name(&'a str),
+}
+
+impl<'a> TypeRef<'a> {
+    pub(super) fn parse(text: &'a str) -> Result<Self, String> {
+        if text.is_empty() {
+            Err("the type is empty; give a name or a number".to_owned())
+        } else if text.bytes().all(|byte| byte.is_ascii_digit()) {
+            text.parse().map(Self::Tag).map_err(|_| not_a_tag(text))
+        } else if text.len() > MAX_NAME_BYTES {
+            Err(too_long("type name", text))
+        } else {
+            Ok(Self::Name(text))
+        }
+    }
+}
+
+pub(super) fn not_a_tag(number: &str) -> String {
+    format!("{} is not a type; give a name, or a whole number from 0 to {}", quoted(number), u32::MAX)
+}
+
+pub(super) fn too_long(what: &str, text: &str) -> String {
+    format!("the {what} has {} bytes, past the limit of 4 KiB ({MAX_NAME_BYTES} bytes)", text.len())
+}

@@ -1,0 +1,100 @@
+//! Finds the decimal mark of a column that is declared to hold numbers, from all of its cells.
+
+use super::value::special_float;
+use super::{Cell, Locale, Refusal, Witness};
+use crate::error::quoted;
+use crate::read::spelling::amount::Amount;
+use crate::read::spelling::number::Mark;
+use crate::read::spelling::plain;
+
+#[derive(Default)]
+pub(super) struct Amounts {
+    /// The type has room for three places, so a program may have written `1.234` into it.
+    holds_thousandths: bool,
+    is_float: bool,
+    /// For each mark, the first cell that rules it out.
+    against: [Option<Witness>; 2],
+    /// The first cell whose value depends on the mark.
+    doubtful: Option<Witness>,
+    /// For each mark, the longest fraction.
+    places: [usize; 2],
+    currency: Option<String>,
+    lettered: bool,
+}
+
+impl Amounts {
+    pub fn new(holds_thousandths: bool, is_float: bool) -> Self {
+        Self { holds_thousandths, is_float, ..Self::default() }
+    }
+
+    pub fn weigh(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
+        let text = cell.text;
+        let witness = || Witness::of(text, line);
+        if self.is_float && special_float(text).is_some() {
+            return Ok(());
+        }
+        let no_number = || witness().refuse("is not a number; correct it, or declare the column as text with --types");
+        let amount = Amount::parse(text).ok_or_else(no_number)?;
+        let readings = Mark::ALL.map(|mark| amount.read(cell.mark(mark)));
+        match (&readings, locale.decimal) {
+            ([None, None], _) => return Err(no_number()),
+            (_, Some(mark)) if readings[mark as usize].is_none() => {
+                let mark = mark.character();
+                return Err(
+                    witness().refuse(&format!("is not a number with \"{mark}\" as its decimal mark; check --decimal"))
+                );
+            }
+            ([Some(one), Some(other)], None) if one != other && self.doubtful.is_none() => {
+                let by_program =
+                    self.holds_thousandths && !locale.doubts_points && plain::number(text, Mark::Point).is_some();
+                self.doubtful = (!by_program).then(witness);
+            }
+            _ => {}
+        }
+        for (mark, reading) in readings.iter().enumerate() {
+            match reading {
+                Some(number) => self.places[mark] = self.places[mark].max(number.places()),
+                None => _ = self.against[mark].get_or_insert_with(witness),
+            }
+        }
+        self.lettered |= amount.lettered;
+        if let Some(currency) = amount.currency {
+            let first = self.currency.get_or_insert_with(|| currency.to_owned());
+            if first != currency {
+                let first = quoted(first);
+                return Err(witness().refuse(&format!(
+                    "is not in {first}, as earlier amounts are; give the currency a column of its own"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The decimal mark and the longest fraction. What was found out is added to `remarks`.
+    pub fn verdict(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<(Mark, usize), Refusal> {
+        let mark = match (locale.decimal, &self.against, &self.doubtful) {
+            (Some(mark), ..) => mark,
+            (None, [Some(comma), Some(point)], _) => {
+                let (earlier, later) = if comma.line < point.line { (comma, point) } else { (point, comma) };
+                let Witness { text, line } = earlier;
+                return Err(later.refuse(&format!(
+                    "and {text} on line {line} differ in their decimal mark; write the column one way"
+                )));
+            }
+            (None, [Some(_), None], _) => {
+                remarks.push("a decimal comma".to_owned());
+                Mark::Comma
+            }
+            (None, [None, None], Some(doubtful)) => {
+                return Err(doubtful.refuse(
+                    "may have a decimal mark or a thousands separator, and no other cell shows which; give the decimal \
+                     mark with --decimal . or --decimal ,",
+                ));
+            }
+            (None, [None, _], _) => Mark::Point,
+        };
+        remarks.extend(self.currency.as_deref().map(|currency| format!("{} left out", quoted(currency))));
+        remarks.extend(self.lettered.then(|| "CR as negative and DR as positive".to_owned()));
+        Ok((mark, self.places[mark as usize]))
+    }
+}

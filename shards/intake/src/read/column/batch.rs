@@ -1,0 +1,70 @@
+//! Gathers rows of cells into a chunk of bounded size.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Schema, SchemaRef};
+
+use super::builder::Builder;
+use super::{Cell, Column};
+use crate::chunk::line_place;
+use crate::error::printable;
+use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
+use crate::{Chunk, IntakeError, Places};
+
+pub(in crate::read) fn schema_of(columns: &[Column]) -> SchemaRef {
+    Arc::new(Schema::new(columns.iter().map(|column| column.field.clone()).collect::<Vec<_>>()))
+}
+
+pub(in crate::read) struct Batch<'a> {
+    source: Arc<str>,
+    schema: SchemaRef,
+    builders: Vec<Builder<'a>>,
+    lines: Vec<u64>,
+    row_overhead: usize,
+    bytes: usize,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new(source: Arc<str>, schema: SchemaRef, columns: &'a [Column]) -> Self {
+        let builders: Vec<_> = columns.iter().map(Builder::new).collect();
+        let row_overhead = builders.iter().map(Builder::fixed_bytes).sum();
+        let bytes = schema.fields().iter().map(|field| COLUMN_OVERHEAD_BYTES + field.name().len()).sum();
+        Self { source, schema, builders, lines: Vec::new(), row_overhead, bytes }
+    }
+
+    /// Takes the room for a row with this much text, if there is enough. A first row always fits.
+    pub fn reserve(&mut self, text_bytes: usize) -> bool {
+        self.bytes += self.row_overhead + text_bytes;
+        self.lines.is_empty() || (self.lines.len() < CHUNK_ROWS && self.bytes <= CHUNK_BYTES)
+    }
+
+    /// Adds a row. Cells that it lacks at its end are null.
+    #[inline]
+    pub fn push<'c>(
+        &mut self,
+        line: u64,
+        mut cells: impl Iterator<Item = Option<Cell<'c>>>,
+    ) -> Result<(), IntakeError> {
+        for (builder, field) in self.builders.iter_mut().zip(self.schema.fields()) {
+            builder.push(cells.next().flatten()).map_err(|problem| IntakeError::Cell {
+                place: line_place(&self.source, line),
+                column: field.name().clone(),
+                problem,
+            })?;
+        }
+        self.lines.push(line);
+        Ok(())
+    }
+
+    /// The chunk, unless there are no rows.
+    pub fn finish(self) -> Result<Option<Chunk>, IntakeError> {
+        let Self { source, schema, builders, lines, .. } = self;
+        let Some(&first) = lines.first() else { return Ok(None) };
+        let options = RecordBatchOptions::new().with_row_count(Some(lines.len()));
+        let batch = (builders.into_iter().map(Builder::finish).collect::<Result<_, _>>())
+            .and_then(|arrays| RecordBatch::try_new_with_options(schema, arrays, &options))
+            .map_err(|error| IntakeError::malformed(line_place(&source, first), printable(&error.to_string())))?;
+        Ok(Some(Chunk { source, batch, places: Places::Lines(lines) }))
+    }
+}

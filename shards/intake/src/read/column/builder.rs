@@ -1,0 +1,159 @@
+//! Builds one Arrow column from cells.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayData, ArrayRef, BinaryBuilder, BooleanBuilder, NullBufferBuilder, StringBuilder, make_array, new_null_array,
+};
+use arrow::buffer::MutableBuffer;
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, i256};
+use arrow::error::ArrowError;
+use serde::de::IgnoredAny;
+
+use super::declared::value_type;
+use super::value::{self, Problem};
+use super::{Cell, Column, Origin};
+use crate::chunk::holds_json;
+use crate::error::quoted;
+use crate::json;
+
+pub(super) struct Builder<'a> {
+    column: &'a Column,
+    value_type: &'a DataType,
+    values: Values,
+}
+
+enum Values {
+    Text(StringBuilder),
+    Json(StringBuilder),
+    Booleans(BooleanBuilder),
+    Bytes(BinaryBuilder),
+    Fixed {
+        width: usize,
+        bits: MutableBuffer,
+        nulls: NullBufferBuilder,
+    },
+    /// Of a type that text cannot spell.
+    Nulls(usize),
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(column: &'a Column) -> Self {
+        use DataType::*;
+        let value_type = value_type(column.field.data_type());
+        // Arrow's default capacity, times the columns of a very wide file, is many chunks' worth of memory.
+        let values = match (value_type, value_type.primitive_width()) {
+            (Utf8 | LargeUtf8 | Utf8View, _) if holds_json(&column.field) => {
+                Values::Json(StringBuilder::with_capacity(0, 0))
+            }
+            (Utf8 | LargeUtf8 | Utf8View, _) => Values::Text(StringBuilder::with_capacity(0, 0)),
+            (Binary | LargeBinary | BinaryView | FixedSizeBinary(_), _) => {
+                Values::Bytes(BinaryBuilder::with_capacity(0, 0))
+            }
+            (Boolean, _) => Values::Booleans(BooleanBuilder::with_capacity(0)),
+            (_, Some(width)) => Values::Fixed { width, bits: MutableBuffer::new(0), nulls: NullBufferBuilder::new(0) },
+            (_, None) => Values::Nulls(0),
+        };
+        Self { column, value_type, values }
+    }
+
+    /// What a cell takes even when it is null, with its validity bit rounded up.
+    pub fn fixed_bytes(&self) -> usize {
+        match self.values {
+            Values::Booleans(_) => 1,
+            Values::Fixed { width, .. } => width + 1,
+            _ => 5,
+        }
+    }
+
+    /// Adds a cell, or says why it does not fit.
+    #[inline]
+    pub fn push(&mut self, cell: Option<Cell>) -> Result<(), String> {
+        let cell = match (&self.values, cell) {
+            (Values::Text(_), cell) => cell,
+            (Values::Json(_), Some(cell)) if cell.origin == Origin::JsonString => Some(cell),
+            (_, cell) => cell.map(|cell| Cell { text: cell.text.trim(), ..cell }).filter(|cell| !cell.text.is_empty()),
+        };
+        match cell {
+            Some(cell) => self.push_value(cell).map_err(|problem| format!("{} {problem}", quoted(cell.text))),
+            None if self.column.field.is_nullable() => {
+                self.push_null();
+                Ok(())
+            }
+            None => Err("the cell is empty, but the table's column allows no nulls".to_owned()),
+        }
+    }
+
+    #[inline]
+    fn push_value(&mut self, cell: Cell) -> Result<(), Problem> {
+        match &mut self.values {
+            Values::Text(cells) => cells.append_value(cell.text),
+            Values::Json(cells) if cell.origin == Origin::JsonString => {
+                let mut string = String::new();
+                json::write_string(cell.text, &mut string);
+                cells.append_value(string);
+            }
+            Values::Json(cells) => {
+                if cell.origin != Origin::Json && serde_json::from_str::<IgnoredAny>(cell.text).is_err() {
+                    return Err("is not JSON, as the column needs; a JSON string has quotes of its own".to_owned());
+                }
+                cells.append_value(cell.text);
+            }
+            Values::Booleans(cells) => cells.append_value(value::boolean(cell.text)?),
+            Values::Bytes(cells) => match (value::bytes(cell.text)?, self.value_type) {
+                (bytes, &DataType::FixedSizeBinary(size)) if bytes.len() != size as usize => {
+                    return Err(format!("is not {size} bytes long, as the column needs"));
+                }
+                (bytes, _) => cells.append_value(bytes),
+            },
+            Values::Fixed { width, bits, nulls } => {
+                push_bits(bits, *width, self.column.fixed(cell, self.value_type)?);
+                nulls.append_non_null();
+            }
+            Values::Nulls(_) => return Err(value::unreadable(self.value_type)),
+        }
+        Ok(())
+    }
+
+    fn push_null(&mut self) {
+        match &mut self.values {
+            Values::Text(cells) | Values::Json(cells) => cells.append_null(),
+            Values::Booleans(cells) => cells.append_null(),
+            Values::Bytes(cells) => cells.append_null(),
+            Values::Fixed { width, bits, nulls } => {
+                bits.extend_zeros(*width);
+                nulls.append_null();
+            }
+            Values::Nulls(count) => *count += 1,
+        }
+    }
+
+    pub fn finish(self) -> Result<ArrayRef, ArrowError> {
+        let data_type = self.column.field.data_type();
+        let array: ArrayRef = match self.values {
+            Values::Text(mut cells) | Values::Json(mut cells) => Arc::new(cells.finish()),
+            Values::Booleans(mut cells) => Arc::new(cells.finish()),
+            Values::Bytes(mut cells) => Arc::new(cells.finish()),
+            Values::Fixed { bits, mut nulls, .. } => {
+                let data = ArrayData::builder(self.value_type.clone()).len(nulls.len()).nulls(nulls.finish());
+                make_array(data.add_buffer(bits.into()).build()?)
+            }
+            Values::Nulls(count) => new_null_array(data_type, count),
+        };
+        // At most the encoding differs, so no value changes.
+        cast_with_options(&array, data_type, &CastOptions { safe: false, ..CastOptions::default() })
+    }
+}
+
+#[inline]
+fn push_bits(bits: &mut MutableBuffer, width: usize, value: i128) {
+    match width {
+        1 => bits.push(value as i8),
+        2 => bits.push(value as i16),
+        4 => bits.push(value as i32),
+        8 => bits.push(value as i64),
+        16 => bits.push(value),
+        _ => bits.push(i256::from_i128(value)),
+    }
+}

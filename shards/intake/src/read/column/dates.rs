@@ -1,0 +1,109 @@
+//! Finds the order of day and month in a column that is declared to hold dates or timestamps, from all of its cells.
+
+use arrow::datatypes::{DataType, TimeUnit};
+use chrono::{NaiveDateTime, Timelike};
+
+use super::{Locale, Refusal, Witness};
+use crate::read::spelling::date::{DateFormat, Moment, Order};
+
+/// What some timestamps need of a unit.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Instants {
+    need_nanos: bool,
+    exceed_nanos: bool,
+}
+
+impl Instants {
+    pub fn of(instant: NaiveDateTime) -> Self {
+        Self {
+            need_nanos: !instant.nanosecond().is_multiple_of(1000),
+            exceed_nanos: instant.and_utc().timestamp_nanos_opt().is_none(),
+        }
+    }
+
+    pub fn join(self, other: Self) -> Self {
+        Self { need_nanos: self.need_nanos || other.need_nanos, exceed_nanos: self.exceed_nanos || other.exceed_nanos }
+    }
+
+    /// The type that holds them all exactly, if there is one.
+    pub fn data_type(self, zoned: bool) -> Option<DataType> {
+        let unit = if self.need_nanos { TimeUnit::Nanosecond } else { TimeUnit::Microsecond };
+        (!(self.need_nanos && self.exceed_nanos)).then(|| DataType::Timestamp(unit, zoned.then(|| "UTC".into())))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Dates {
+    /// For each order, the first cell that rules it out.
+    against: [Option<Witness>; 3],
+    /// For each pair of orders, indexed by the one left out, the first cell that they read differently.
+    doubtful: [Option<Witness>; 3],
+    instants: Instants,
+    zoned: bool,
+    short_years: bool,
+}
+
+impl Dates {
+    pub fn weigh(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), Refusal> {
+        let witness = || Witness::of(text, line);
+        if let Some(format) = &locale.date_format {
+            self.admit(format.read(text).ok_or_else(|| witness().refuse("is not a date in the given --date-format"))?);
+            return Ok(());
+        }
+        let readings = Order::ALL.map(|order| DateFormat::found(order).read(text));
+        let no_date =
+            || witness().refuse("is not a date in a known form; correct it, or describe it with --date-format");
+        self.admit(readings.into_iter().flatten().next().ok_or_else(no_date)?);
+
+        let earlier = self.against.iter().flatten().max_by_key(|earlier| earlier.line).cloned();
+        for order in 0..3 {
+            if readings[order].is_none() {
+                self.against[order].get_or_insert_with(witness);
+            }
+            if readings[(order + 1) % 3] != readings[(order + 2) % 3] {
+                self.doubtful[order].get_or_insert_with(witness);
+            }
+        }
+        match earlier {
+            Some(Witness { text, line }) if self.against.iter().all(Option::is_some) => Err(witness().refuse(
+                &format!("and {text} on line {line} differ in the order of day and month; write the column one way"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn admit(&mut self, moment: Moment) {
+        self.instants = self.instants.join(moment.instant().map(Instants::of).unwrap_or_default());
+        self.zoned |= moment.is_zoned();
+        self.short_years |= moment.short_year;
+    }
+
+    /// The timestamp type for the cells. One that it cannot hold is refused when it is read.
+    pub fn timestamp_type(&self) -> DataType {
+        let micros = DataType::Timestamp(TimeUnit::Microsecond, self.zoned.then(|| "UTC".into()));
+        self.instants.data_type(self.zoned).unwrap_or(micros)
+    }
+
+    /// The format of the column. What was found out is added to `remarks`.
+    pub fn verdict(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<DateFormat, Refusal> {
+        remarks.extend(self.short_years.then(|| "two-digit years as 1969 to 2068".to_owned()));
+        if let Some(format) = &locale.date_format {
+            return Ok(format.clone());
+        }
+        let mut fitting = Order::ALL.into_iter().filter(|&order| self.against[order as usize].is_none());
+        let order = fitting.next().unwrap_or(Order::Year);
+        for other in fitting {
+            if let Some(doubtful) = &self.doubtful[3 - order as usize - other as usize] {
+                return Err(doubtful.refuse(&format!(
+                    "may be {} or {}, and no other cell shows which; give --date-format {} or --date-format {}",
+                    order.name(),
+                    other.name(),
+                    order.flag(),
+                    other.flag()
+                )));
+            }
+        }
+        remarks.extend(self.against.iter().any(Option::is_some).then(|| order.name().to_owned()));
+        Ok(DateFormat::found(order))
+    }
+}

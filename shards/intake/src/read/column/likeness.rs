@@ -1,0 +1,38 @@
+//! Tells whether a column that stays text looks like amounts or dates, so that a note can name the flag that reads it.
+
+use crate::read::spelling::amount::is_amount;
+use crate::read::spelling::date::is_date;
+
+/// Cells that are looked at. They decide only a note, so they need not be all.
+const JUDGED_CELLS: u32 = 1000;
+
+#[derive(Default)]
+pub(super) struct Likeness {
+    cells: u32,
+    amounts: u32,
+    dates: u32,
+}
+
+impl Likeness {
+    #[inline]
+    pub fn weigh(&mut self, text: &str) {
+        if self.cells < JUDGED_CELLS && !text.trim().is_empty() {
+            self.judge(text.trim());
+        }
+    }
+
+    fn judge(&mut self, text: &str) {
+        // `007`, `1e5` and `+4930123` are codes as often as numbers.
+        let is_code = text.chars().all(|c| c.is_alphanumeric() || c == '+')
+            && (!text.bytes().all(|byte| byte.is_ascii_digit()) || (text.len() > 1 && text.starts_with('0')));
+        self.amounts += u32::from(self.amounts == self.cells && !is_code && is_amount(text));
+        self.dates += u32::from(self.dates == self.cells && is_date(text));
+        self.cells += 1;
+    }
+
+    /// What the cells look like, if anything.
+    pub fn verdict(&self) -> Option<&'static str> {
+        let all = |count| count > 0 && count == self.cells;
+        all(self.dates).then_some("dates").or(all(self.amounts).then_some("amounts"))
+    }
+}

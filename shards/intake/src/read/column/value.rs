@@ -1,0 +1,169 @@
+//! Reads one cell as a value of its column's type, exactly or not at all.
+
+use arrow::datatypes::{DataType, Date32Type, TimeUnit};
+use chrono::{NaiveTime, Timelike};
+
+use super::declared::type_name;
+use super::{Cell, Column};
+use crate::read::spelling::amount::Amount;
+use crate::read::spelling::clock::Clock;
+use crate::read::spelling::date::Moment;
+use crate::read::spelling::number::{Mark, Number};
+use crate::read::spelling::plain;
+
+const MILLIS_A_DAY: i128 = 86_400_000;
+const NANOS_A_SECOND: u32 = 1_000_000_000;
+
+/// What is wrong with a cell, to follow the cell's text in a message.
+pub(super) type Problem = String;
+
+impl Column {
+    /// The bits of a value of a fixed-width type, sign-extended.
+    #[inline]
+    pub(super) fn fixed(&self, cell: Cell, data_type: &DataType) -> Result<i128, Problem> {
+        use DataType::*;
+        let integer = |least: i128, most: i128| self.exact(cell, 0, least, most, data_type);
+        match *data_type {
+            Int8 => integer(i8::MIN.into(), i8::MAX.into()),
+            Int16 => integer(i16::MIN.into(), i16::MAX.into()),
+            Int32 => integer(i32::MIN.into(), i32::MAX.into()),
+            Int64 => integer(i64::MIN.into(), i64::MAX.into()),
+            UInt8 => integer(0, u8::MAX.into()),
+            UInt16 => integer(0, u16::MAX.into()),
+            UInt32 => integer(0, u32::MAX.into()),
+            UInt64 => integer(0, u64::MAX.into()),
+            Decimal32(digits, scale)
+            | Decimal64(digits, scale)
+            | Decimal128(digits, scale)
+            | Decimal256(digits, scale) => {
+                let most = *NINES.get(usize::from(digits)).unwrap_or(&i128::MAX);
+                self.exact(cell, scale, -most, most, data_type)
+            }
+            Float32 => match special_float(cell.text) {
+                Some(special) => Some(special as f32),
+                None => self.number(cell)?.float().filter(|float: &f32| float.is_finite()),
+            }
+            .map(|float| float.to_bits().into())
+            .ok_or_else(|| out_of_range(data_type)),
+            Float64 => match special_float(cell.text) {
+                Some(special) => Some(special),
+                None => self.number(cell)?.float().filter(|float: &f64| float.is_finite()),
+            }
+            .map(|float| float.to_bits().into())
+            .ok_or_else(|| out_of_range(data_type)),
+            Date32 => self.days(cell.text),
+            Date64 => Ok(self.days(cell.text)? * MILLIS_A_DAY),
+            Timestamp(unit, ref zone) => self.timestamp(cell.text, unit, zone.is_some()),
+            Time32(unit) | Time64(unit) => match Clock::parse(cell.text) {
+                Some(Clock { time, offset: None }) => {
+                    ticks(time.num_seconds_from_midnight().into(), time.nanosecond(), unit)
+                }
+                _ => Err("is not a time of day such as 09:30:00".to_owned()),
+            },
+            _ => Err(unreadable(data_type)),
+        }
+    }
+
+    #[inline]
+    fn number<'a>(&self, cell: Cell<'a>) -> Result<Number<'a>, Problem> {
+        let mark = cell.mark(self.mark);
+        plain::number(cell.text, mark).map_or_else(|| self.local_number(cell.text, mark), Ok)
+    }
+
+    fn local_number<'a>(&self, text: &'a str, mark: Mark) -> Result<Number<'a>, Problem> {
+        let number = Amount::parse(text).and_then(|amount| amount.read(mark)).ok_or("is not a number")?;
+        if !self.drops_zeros && number.fraction.is_empty() && number.whole.len() > 1 && number.whole.starts_with('0') {
+            return Err(
+                "would lose its leading zeros; if it is a number and no id, declare that with --types".to_owned()
+            );
+        }
+        Ok(number)
+    }
+
+    #[inline]
+    fn exact(&self, cell: Cell, scale: i8, least: i128, most: i128, data_type: &DataType) -> Result<i128, Problem> {
+        let number = self.number(cell)?;
+        match number.scaled(scale) {
+            Some(value) if (least..=most).contains(&value) => Ok(value),
+            None if scale == 0 && number.places() > 0 => Err("is not a whole number, as the column needs".to_owned()),
+            None if number.places() as i64 > i64::from(scale) => {
+                Err(format!("has more decimal places than the column's {scale}, and is not rounded to fit"))
+            }
+            _ => Err(out_of_range(data_type)),
+        }
+    }
+
+    fn moment(&self, text: &str) -> Result<Moment, Problem> {
+        self.dates.read(text).ok_or_else(|| "is not a date".to_owned())
+    }
+
+    fn days(&self, text: &str) -> Result<i128, Problem> {
+        let moment = self.moment(text)?;
+        if moment.clock.is_some_and(|clock| clock.time != NaiveTime::MIN) {
+            return Err("has a time of day, which a date would lose; the column must be a timestamp".to_owned());
+        }
+        Ok(Date32Type::from_naive_date(moment.date).into())
+    }
+
+    fn timestamp(&self, text: &str, unit: TimeUnit, zoned: bool) -> Result<i128, Problem> {
+        let moment = self.moment(text)?;
+        match (moment.is_zoned(), zoned) {
+            (true, false) => return Err("has a time zone, but the column has none; leave it out".to_owned()),
+            (false, true) => return Err("has no time zone, but the column has; add Z or an offset".to_owned()),
+            _ => {}
+        }
+        let instant = moment.instant().ok_or("is not a date")?.and_utc();
+        ticks(instant.timestamp(), instant.timestamp_subsec_nanos(), unit)
+    }
+}
+
+/// The largest number of each count of digits.
+const NINES: [i128; 39] = {
+    let (mut nines, mut digits) = ([0; 39], 1);
+    while digits < nines.len() {
+        nines[digits] = nines[digits - 1] * 10 + 9;
+        digits += 1;
+    }
+    nines
+};
+
+fn ticks(seconds: i64, nanos: u32, unit: TimeUnit) -> Result<i128, Problem> {
+    let (tick, name) = match unit {
+        TimeUnit::Second => (1_000_000_000, "seconds"),
+        TimeUnit::Millisecond => (1_000_000, "milliseconds"),
+        TimeUnit::Microsecond => (1_000, "microseconds"),
+        TimeUnit::Nanosecond => (1, "nanoseconds"),
+    };
+    let ticks = i128::from(seconds) * i128::from(NANOS_A_SECOND / tick) + i128::from(nanos / tick);
+    let fits = nanos.is_multiple_of(tick) && i64::try_from(ticks).is_ok();
+    fits.then_some(ticks).ok_or_else(|| format!("cannot be held exactly in {name}, the column's unit"))
+}
+
+pub(super) fn special_float(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|_| text.ends_with(char::is_alphabetic))
+}
+
+pub(super) fn boolean(text: &str) -> Result<bool, Problem> {
+    let any_of = |words: [&str; 5]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+    match (any_of(["true", "t", "yes", "y", "1"]), any_of(["false", "f", "no", "n", "0"])) {
+        (false, false) => Err("is not a boolean; write true or false".to_owned()),
+        (value, _) => Ok(value),
+    }
+}
+
+pub(super) fn bytes(hex: &str) -> Result<Vec<u8>, Problem> {
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    let pairs = hex.as_bytes().chunks(2).map(|pair| Some((digit(pair[0])? * 16 + digit(*pair.get(1)?)?) as u8));
+    pairs.collect::<Option<_>>().ok_or_else(|| "is not bytes in hexadecimal, as the column needs".to_owned())
+}
+
+fn out_of_range(data_type: &DataType) -> Problem {
+    match data_type {
+        DataType::Decimal128(digits, scale) => format!("is out of range for decimal({digits},{scale})"),
+        other => format!("is out of range for the type {}", type_name(other)),
+    }
+}
+
+pub(super) fn unreadable(data_type: &DataType) -> Problem {
+    format!("cannot be read from text as {}; give this column in Parquet or Arrow", type_name(data_type))
+}

@@ -1,0 +1,100 @@
+//! What the options and the target ask of each column of a file.
+
+use std::collections::HashSet;
+
+use arrow::datatypes::{FieldRef, Schema};
+
+use super::Declared;
+use crate::IntakeError;
+use crate::error::quoted;
+use crate::read::notes::{Notes, listing};
+use crate::read::options::Settings;
+
+pub(in crate::read) struct Wishes<'a> {
+    pub settings: &'a Settings<'a>,
+    pub target: Option<&'a Schema>,
+    /// The file is read as a table, not as one of the files of a load.
+    pub table: bool,
+}
+
+/// What is asked of one column. The first that is set decides its type.
+#[derive(Default)]
+pub(in crate::read) struct Wish {
+    pub(super) target: Option<FieldRef>,
+    pub(super) declared: Option<Declared>,
+    pub(super) text: bool,
+}
+
+impl Wishes<'_> {
+    /// Whether the caller knows a column of this name, which marks the row that holds it as a header.
+    pub fn expects(&self, name: &str) -> bool {
+        let declared = self.settings.types.iter().map(|&(column, _)| column);
+        let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
+        let mut known = self.settings.text_columns.iter().map(String::as_str).chain(declared).chain(targeted);
+        !name.is_empty() && known.any(|known| alike(known, name))
+    }
+
+    /// For a key of JSON records, which programs write, and which must therefore match exactly.
+    pub fn of_key(&self, key: &str) -> Wish {
+        Wish {
+            target: self.target.and_then(|target| target.fields().find(key)).map(|(_, field)| field.clone()),
+            declared: self.settings.types.iter().find(|(column, _)| *column == key).map(|(_, kind)| kind.clone()),
+            text: self.settings.all_text || self.settings.text_columns.iter().any(|text| alike(text, key)),
+        }
+    }
+
+    /// For the names of a header, whose letter case is forgiven where no column matches exactly.
+    pub fn of_header(&self, names: &[String]) -> Vec<Wish> {
+        let mut wishes: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
+        let exact: HashSet<_> = names.iter().map(String::as_str).collect();
+        for (column, kind) in &self.settings.types {
+            if let Some(position) = find(column, names) {
+                wishes[position].declared.get_or_insert_with(|| kind.clone());
+            }
+        }
+        for field in self.target.iter().flat_map(|target| target.fields()) {
+            if !exact.contains(field.name().as_str())
+                && let Some(position) = names.iter().position(|name| alike(name, field.name()))
+            {
+                wishes[position].target.get_or_insert_with(|| field.clone());
+            }
+        }
+        wishes
+    }
+
+    /// Reports the columns in `--types` that the file lacks. The files of a load may well differ in their columns.
+    pub fn check_declared(
+        &self,
+        source: &str,
+        names: &[String],
+        is_header: bool,
+        notes: &mut Notes,
+    ) -> Result<(), IntakeError> {
+        let has = |column: &str| {
+            if is_header { find(column, names).is_some() } else { names.iter().any(|name| name == column) }
+        };
+        let absent =
+            listing(self.settings.types.iter().filter(|(column, _)| !has(column)).map(|(column, _)| quoted(column)));
+        if absent.is_empty() || names.is_empty() {
+            return Ok(());
+        }
+        let present = listing(names.iter().map(|name| quoted(name)));
+        let problem = format!("--types names {absent}, but the columns are {present}");
+        if self.table {
+            return Err(IntakeError::malformed(source, problem));
+        }
+        notes.add(problem);
+        Ok(())
+    }
+}
+
+fn find(column: &str, names: &[String]) -> Option<usize> {
+    let by_position = || column.strip_prefix("column")?.parse::<usize>().ok()?.checked_sub(1);
+    (names.iter().position(|name| name == column))
+        .or_else(|| names.iter().position(|name| alike(name, column)))
+        .or_else(|| by_position().filter(|&position| position < names.len()))
+}
+
+fn alike(one: &str, other: &str) -> bool {
+    one.trim().chars().flat_map(char::to_lowercase).eq(other.trim().chars().flat_map(char::to_lowercase))
+}

@@ -1,0 +1,40 @@
+//! Reads parts of a file at places and lengths that the file itself gave, and which may be wrong.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+
+use crate::read::panics::Failure;
+
+pub(super) const CUT_SHORT: &str = "it is cut short";
+
+pub(super) struct Bytes<'a> {
+    file: &'a File,
+    pub size: u64,
+}
+
+impl<'a> Bytes<'a> {
+    pub fn of(file: &'a File) -> Result<Self, Failure> {
+        Ok(Self { file, size: file.metadata()?.len() })
+    }
+
+    pub fn read(&self, start: u64, length: u64) -> Result<Vec<u8>, Failure> {
+        if start.saturating_add(length) > self.size {
+            return Err(CUT_SHORT.into());
+        }
+        let (mut file, mut bytes) = (self.file, vec![0; usize::try_from(length)?]);
+        file.seek(SeekFrom::Start(start))?;
+        file.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    pub fn array<const N: usize>(&self, start: u64) -> Result<[u8; N], Failure> {
+        Ok(self.read(start, N as u64)?.as_slice().try_into()?)
+    }
+
+    /// What stands before the file's last `trailer_bytes`, which start with its length.
+    pub fn footer(&self, trailer_bytes: u64) -> Result<Vec<u8>, Failure> {
+        let trailer = self.size.checked_sub(trailer_bytes).ok_or(CUT_SHORT)?;
+        let length = u32::from_le_bytes(self.array(trailer)?).into();
+        self.read(trailer.checked_sub(length).ok_or(CUT_SHORT)?, length)
+    }
+}

@@ -1,0 +1,118 @@
+//! Parquet and Arrow IPC, which keep their own types.
+//!
+//! Neither says how large its rows are: a long string in a dictionary is stored once, however many rows hold it. So
+//! strings are decoded as views, which share the dictionary, and are copied out only a chunk's worth at a time.
+
+mod bytes;
+mod ipc;
+mod ipc_bounds;
+mod parquet;
+mod parquet_bounds;
+mod parquet_pages;
+mod schema;
+mod weight;
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::datatypes::SchemaRef;
+use arrow::error::ArrowError;
+
+use super::Decoder;
+use super::notes::Notes;
+use super::panics::{self, Failure};
+use super::source::Source;
+use crate::error::printable;
+use crate::{Chunk, IntakeError, Places};
+
+/// A file whose schema has been read.
+struct Opened {
+    /// Of chunks.
+    schema: SchemaRef,
+    total_rows: u64,
+    /// With their strings as views.
+    batches: Box<dyn Iterator<Item = Result<RecordBatch, Failure>> + Send>,
+}
+
+pub(super) struct Columnar {
+    source: Arc<str>,
+    format: &'static str,
+    file: Opened,
+    /// Decoded rows that no chunk has taken yet.
+    decoded: Option<RecordBatch>,
+    rows_read: u64,
+}
+
+impl Columnar {
+    pub fn parquet(source: &Source) -> Result<Self, IntakeError> {
+        Ok(Self::new(source, parquet::NAME, parquet::open(source)?))
+    }
+
+    pub fn arrow(source: &Source, notes: &mut Notes) -> Result<Self, IntakeError> {
+        Ok(Self::new(source, ipc::NAME, ipc::open(source, notes)?))
+    }
+
+    fn new(source: &Source, format: &'static str, file: Opened) -> Self {
+        Self { source: source.name.clone(), format, file, decoded: None, rows_read: 0 }
+    }
+
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>, Failure> {
+        while let Some(decoded) = self.decoded.take().map(Ok).or_else(|| self.file.batches.next()).transpose()? {
+            if decoded.num_rows() > 0 {
+                let rows = weight::rows_that_fit(&decoded);
+                self.decoded = Some(decoded.slice(rows, decoded.num_rows() - rows));
+                return Ok(Some(copy_out(&decoded, rows, &self.file.schema)?));
+            }
+        }
+        if self.rows_read != self.file.total_rows {
+            return Err(format!("it promises {} rows", self.file.total_rows).into());
+        }
+        Ok(None)
+    }
+}
+
+impl Decoder for Columnar {
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
+        let before = self.rows_read;
+        let batch = panics::contain(|| self.next_batch()).map_err(|reason| {
+            unreadable(&format!("{}, row {} or later", self.source, before + 1), self.format, &reason)
+        })?;
+        Ok(batch.map(|batch| {
+            self.rows_read += batch.num_rows() as u64;
+            Chunk { source: self.source.clone(), batch, places: Places::Rows { before } }
+        }))
+    }
+
+    fn schema(&self) -> Option<SchemaRef> {
+        Some(self.file.schema.clone())
+    }
+
+    fn total_rows(&self) -> Option<u64> {
+        Some(self.file.total_rows)
+    }
+}
+
+const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
+
+/// The first rows, in buffers that hold nothing else. A slice would keep all the elements of its lists.
+fn copy_out(decoded: &RecordBatch, rows: usize, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    let indices = UInt32Array::from_iter_values(0..rows as u32);
+    let arrays = decoded.columns().iter().zip(schema.fields()).map(|(array, field)| {
+        let own = match field.data_type() {
+            // The cast is itself a copy.
+            flat if flat != array.data_type() && !flat.is_nested() => array.slice(0, rows),
+            _ => take(array, &indices, None)?,
+        };
+        cast_with_options(&own, field.data_type(), &STRICT)
+    });
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    RecordBatch::try_new_with_options(schema.clone(), arrays.collect::<Result<_, _>>()?, &options)
+}
+
+fn unreadable(place: &str, format: &str, reason: &str) -> IntakeError {
+    let reason = printable(reason);
+    let problem =
+        format!("the {format} is damaged, or uses a feature that is not supported ({reason}); write it again");
+    IntakeError::malformed(place, problem)
+}

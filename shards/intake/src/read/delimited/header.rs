@@ -1,0 +1,119 @@
+//! Tells which row is the header, or that there is none, and names the columns.
+
+use std::collections::{HashMap, HashSet};
+
+use super::sample::{SampleRow, commonest};
+use crate::error::quoted;
+use crate::read::notes::Notes;
+
+/// Rows of summary that may stand above a header and be as wide as the data.
+const SUMMARY_ROWS: usize = 30;
+
+/// Where a table starts among the sample's rows. What is above it is skipped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Start {
+    Header(usize),
+    Data(usize),
+    /// The row stands right above data that is wider, and may be a title, a header or data.
+    Unclear(usize),
+}
+
+/// `expects` knows names that only a header would hold.
+pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start {
+    let hashed = rows.iter().take_while(|row| row.starts_with_hash()).count();
+    let width = data_width(if hashed < rows.len() { &rows[hashed..] } else { rows });
+    let margin = rows[rows.len() / 2..].iter().map(SampleRow::indent).min().unwrap_or(0).min(width - 1);
+    let is_full = |row| is_full(row, margin, width);
+    let is_expected = |row: &SampleRow| row.row.cells().any(|cell| expects(cell.text));
+    let is_names = |row: &SampleRow| row.problem.is_none() && !row.holds_values();
+
+    let is_comment = |index: usize| {
+        let row = &rows[index];
+        let prose =
+            row.text.trim_start_matches([' ', '"']).strip_prefix('#').is_some_and(|rest| rest.starts_with([' ', '#']));
+        // `# x,y` right above numbers is how some programs write a header.
+        let heads_data =
+            index + 1 == hashed && rows.get(hashed).is_some_and(|next| !is_names(next) && !is_expected(next));
+        !is_full(row) || (prose || width == 1) && !(heads_data && width > 1 && is_names(row))
+    };
+    let top = (0..hashed).find(|&index| !is_comment(index)).unwrap_or(hashed);
+    let Some(full) = (top..rows.len()).find(|&index| is_full(&rows[index])) else {
+        return if rows.get(top).is_some_and(is_names) { Start::Header(top) } else { Start::Data(top) };
+    };
+
+    // A header that is too narrow must be refused, not skipped with the first row of data in its place.
+    let narrow_header = |index: &usize| rows[*index].filled() > 1 && is_names(&rows[*index]);
+    if is_expected(&rows[full]) && (is_names(&rows[full]) || rows[full].reach() >= width) {
+        return Start::Header(full);
+    }
+    if let Some(expected) = (top..full).filter(narrow_header).find(|&index| is_expected(&rows[index])) {
+        return Start::Header(expected);
+    }
+    let adjoining = (full > top && !rows[full].after_gap).then(|| full - 1);
+    if is_names(&rows[full]) {
+        return Start::Header(adjoining.filter(narrow_header).filter(|_| full + 1 == rows.len()).unwrap_or(full));
+    }
+    let below_summary = (full + 1..rows.len().min(SUMMARY_ROWS)).find(|&index| {
+        let row = &rows[index];
+        let set_apart = row.after_gap || rows[top..index].iter().all(|above| above.reach() != row.reach());
+        let heads_data = rows.get(index + 1).is_some_and(|next| !is_names(next));
+        set_apart && heads_data && row.filled() >= width - margin && is_names(row)
+    });
+    match (below_summary, adjoining) {
+        (Some(header), _) => Start::Header(header),
+        (None, Some(above)) if rows[above].reach() > 1 && is_names(&rows[above]) => Start::Header(above),
+        (None, Some(above)) if is_names(&rows[above]) => Start::Unclear(above),
+        (None, _) => Start::Data((top..full).find(|&index| !is_names(&rows[index])).unwrap_or(full)),
+    }
+}
+
+/// How far rows of data reach. It is judged from the later rows, since titles may outnumber the data.
+fn data_width(rows: &[SampleRow]) -> usize {
+    let tail = &rows[rows.len() / 2..];
+    let (reach, _) = commonest(tail.iter().map(SampleRow::reach));
+    let is_split = commonest(tail.iter().map(SampleRow::width)).0 > 1 && rows.iter().any(|row| row.reach() > 1);
+    reach.max(if is_split { 2 } else { 1 })
+}
+
+/// Whether a row is as wide as the data. A title that a spreadsheet padded with separators is not.
+fn is_full(row: &SampleRow, margin: usize, width: usize) -> bool {
+    // The header over an index column is often blank.
+    let indexed = row.indent() > margin && row.reach() >= width;
+    let spans = row.filled() > 1 || row.reach() >= width;
+    row.width() >= width && spans && row.filled() * 2 + usize::from(indexed) > width - margin
+}
+
+pub(super) fn unnamed(position: usize) -> String {
+    format!("column{}", position + 1)
+}
+
+/// Distinct names for a header's cells: `columnN` for a blank one, and `a_2` for the second `a`.
+pub(super) fn distinct_names(cells: &[String]) -> Vec<String> {
+    let mut taken: HashSet<String> = cells.iter().cloned().collect();
+    let mut copies: HashMap<String, usize> = HashMap::new();
+    let name = |(position, cell): (usize, &String)| {
+        let stem = if cell.is_empty() { unnamed(position) } else { cell.clone() };
+        if cell.is_empty() && taken.insert(stem.clone()) {
+            return stem;
+        }
+        let copy = copies.entry(stem.clone()).or_insert(0);
+        if !cell.is_empty() && *copy == 0 {
+            *copy = 1;
+            return stem;
+        }
+        let mut number = (*copy + 1).max(2);
+        while !taken.insert(format!("{stem}_{number}")) {
+            number += 1;
+        }
+        *copy = number;
+        format!("{stem}_{number}")
+    };
+    cells.iter().enumerate().map(name).collect()
+}
+
+/// Notes the columns that do not go by what the header says.
+pub(super) fn note_renamed(cells: &[String], names: &[String], margin: usize, notes: &mut Notes) {
+    let renamed = cells.iter().zip(names).enumerate().skip(margin).filter(|(_, (cell, name))| cell != name);
+    let listed = renamed.map(|(position, (_, name))| format!("column {} as {}", position + 1, quoted(name)));
+    notes.list("the header has blank or repeated names, so named", listed);
+}

@@ -1,0 +1,103 @@
+//! The rows of data of a delimited file, once its layout is known.
+
+use super::Input;
+use super::layout::Layout;
+use super::row::{RawCell, Row};
+use crate::IntakeError;
+use crate::chunk::line_place;
+use crate::read::column::{Cell, Origin};
+use crate::read::lines::Lines;
+use crate::read::notes::Tally;
+use crate::read::source::Source;
+
+pub(super) struct Rows {
+    pub row: Row,
+    /// Rows passed over that had separators or quotes, but no text.
+    pub empty: Tally,
+    lines: Lines,
+    delimiter: u8,
+    first_line: u64,
+    width: usize,
+    pub is_sheet: bool,
+    keeps_spaces: bool,
+    keeps_empty_text: bool,
+}
+
+impl Rows {
+    pub fn open(input: Input, layout: &Layout, max_bytes: usize) -> Result<Self, IntakeError> {
+        let mut lines = input.lines(max_bytes)?;
+        while !input.is_sheet() && lines.number + 1 < layout.first_line && lines.advance()? {}
+        Ok(Self {
+            row: Row::default(),
+            empty: Tally::default(),
+            lines,
+            delimiter: layout.delimiter,
+            first_line: layout.first_line,
+            width: layout.names.len(),
+            is_sheet: input.is_sheet(),
+            keeps_spaces: layout.keeps_spaces,
+            keeps_empty_text: layout.keeps_empty_text,
+        })
+    }
+
+    /// Moves to the next row that holds anything, if there is one.
+    pub fn advance(&mut self) -> Result<bool, IntakeError> {
+        while self.lines.advance()? {
+            self.read_row()?;
+            if self.row.line < self.first_line {
+                continue;
+            }
+            if !self.row.is_blank() || self.holds_spaces_as_text() {
+                return Ok(true);
+            }
+            if self.row.width() > 1 || self.row.cells().any(|cell| cell.quoted) {
+                self.empty.add(self.row.line);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a blank row is as an export would write ids or texts that are only spaces.
+    fn holds_spaces_as_text(&self) -> bool {
+        let is_text = |cell: RawCell| (cell.quoted || self.row.width() == self.width) && self.value(cell).is_some();
+        self.row.cells().any(is_text)
+    }
+
+    fn read_row(&mut self) -> Result<(), IntakeError> {
+        // A sheet's rows keep their numbers, whatever line breaks their cells hold.
+        self.row.start(if self.is_sheet { self.row.line + 1 } else { self.lines.number });
+        loop {
+            let (line, ending) = self.lines.current();
+            let complete = self.row.add_line(line, ending, self.delimiter).map_err(|problem| self.refuse(problem))?;
+            if self.row.text_bytes() > self.lines.max_bytes {
+                let limit = self.lines.max_bytes;
+                return Err(self.refuse(format!(
+                    "the row is longer than the limit of {limit} bytes; close any open quote, or raise --max-line"
+                )));
+            }
+            if complete {
+                return Ok(());
+            }
+            if !self.lines.advance()? {
+                return Err(self.refuse(self.row.unclosed()));
+            }
+        }
+    }
+
+    /// The value of a cell of the current row, or `None` for a null.
+    #[inline]
+    pub fn value<'a>(&self, cell: RawCell<'a>) -> Option<Cell<'a>> {
+        let exact = self.keeps_spaces || (cell.quoted && !self.is_sheet);
+        let text = if exact { cell.text } else { cell.text.trim() };
+        let origin = if self.is_sheet && !cell.quoted { Origin::Sheet } else { Origin::Written };
+        (!text.is_empty() || (cell.quoted && self.keeps_empty_text)).then_some(Cell { text, origin })
+    }
+
+    pub fn source(&self) -> &Source {
+        self.lines.source()
+    }
+
+    pub fn refuse(&self, problem: String) -> IntakeError {
+        IntakeError::malformed(line_place(&self.source().name, self.row.line), problem)
+    }
+}

@@ -1,0 +1,94 @@
+//! Tells which of comma, tab, semicolon and bar separates a file's cells.
+
+use super::sample::{Sample, SampleRow, commonest, is_value};
+use crate::error::quoted;
+
+const CANDIDATES: [u8; 4] = *b",\t;|";
+
+/// How well one separator explains the sample.
+struct Fit {
+    separator: u8,
+    /// Rows that it splits into the same number of cells.
+    agreeing: usize,
+    /// It splits every row alike.
+    perfect: bool,
+    /// Other candidates that it leaves in unquoted cells that are no amounts.
+    strays: usize,
+    /// Every comma in the rows that agree is inside an amount or quotes.
+    explains_commas: bool,
+}
+
+/// `usual` is the separator that the extension implies, and `expects` knows the names of some columns.
+pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) -> bool) -> Result<u8, String> {
+    let fallback = usual.unwrap_or(b',');
+    // Under a lone column name, semicolons and bars are part of the values, as in an export of one column.
+    if sample.first_line().is_some_and(|line| is_identifier(line) || expects(line))
+        && sample
+            .rows(fallback)
+            .iter()
+            .enumerate()
+            .all(|(index, row)| row.width() == 1 && !(index == 1 && (row.after_gap || row.problem.is_some())))
+    {
+        return Ok(fallback);
+    }
+    let mut fits: Vec<_> = CANDIDATES.into_iter().filter_map(|separator| fit(sample, separator)).collect();
+    if fits.iter().any(|fit| fit.perfect) {
+        fits.retain(|fit| fit.perfect);
+    } else if fits.iter().any(|fit| fit.separator != b',' && fit.explains_commas && fit.agreeing > 1) {
+        fits.retain(|fit| fit.separator != b',');
+    }
+    let rank = |fit: &Fit| (fit.agreeing, std::cmp::Reverse(fit.strays));
+    let best = fits.iter().map(rank).max();
+    let tied: Vec<_> = fits.iter().filter(|fit| Some(rank(fit)) == best).map(|fit| fit.separator).collect();
+    match tied[..] {
+        [] => Ok(fallback),
+        [only] => Ok(only),
+        [one, other, ..] => {
+            usual.into_iter().chain([b'\t']).find(|separator| tied.contains(separator)).ok_or_else(|| {
+                format!(
+                    "{} and {} split its rows equally well; name the separator with --delimiter",
+                    name(one),
+                    name(other)
+                )
+            })
+        }
+    }
+}
+
+fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
+    let mut rows = sample.rows(separator);
+    let comments = rows.iter().take_while(|row| row.starts_with_hash()).count();
+    if comments < rows.len() {
+        rows.drain(..comments);
+    }
+    let splits = |row: &&SampleRow| row.width() > 1;
+    let (width, agreeing) = commonest(rows.iter().filter(splits).map(SampleRow::width));
+    // Titles are at the top and short rows below a header, so one or the other must be split.
+    let tail = &rows[rows.len() / 2..];
+    if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
+        return None;
+    }
+    let (mut strays, mut explains_commas) = (0, true);
+    for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {
+        let found = cell.text.bytes().filter(|byte| CANDIDATES.contains(byte)).count();
+        if found > 0 && !cell.quoted && !is_value(cell.text) {
+            strays += found;
+            explains_commas &= !cell.text.contains(',');
+        }
+    }
+    (agreeing > 0).then_some(Fit { separator, agreeing, perfect: agreeing == rows.len(), strays, explains_commas })
+}
+
+fn is_identifier(line: &str) -> bool {
+    line.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"_.()*".contains(&byte))
+}
+
+pub(super) fn name(separator: u8) -> String {
+    match separator {
+        b',' => "commas".to_owned(),
+        b'\t' => "tabs".to_owned(),
+        b';' => "semicolons".to_owned(),
+        b'|' => "bars".to_owned(),
+        other => quoted(&char::from(other).to_string()),
+    }
+}

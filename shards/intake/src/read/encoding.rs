@@ -1,0 +1,75 @@
+//! Finds a text file's encoding: from its mark, from where its zero bytes fall, or from the letters that it would hold.
+
+use std::io::Read;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::notes::Notes;
+use super::source::Source;
+use crate::IntakeError;
+use crate::error::quoted;
+
+const BLOCK_BYTES: u64 = 64 << 10;
+
+/// Bytes of lines that are not ASCII, from which a code page is told.
+const EVIDENCE_BYTES: usize = 256 << 10;
+
+/// The encoding that a byte order mark or the user states. The mark is surer, and one flag may serve many files.
+pub(super) fn stated(head: &[u8], given: Option<&'static Encoding>) -> Option<&'static Encoding> {
+    Encoding::for_bom(head).map(|(marked, _)| marked).or(given)
+}
+
+/// UTF-16 if the zeros of ASCII characters fall on every other byte, and otherwise UTF-8.
+pub(super) fn unmarked(head: &[u8]) -> &'static Encoding {
+    let pairs = head.as_chunks::<2>().0;
+    let [even, odd] = [0, 1].map(|half| pairs.iter().filter(|pair| pair[half] == 0).count());
+    let mostly = |zeros: usize, others: usize| zeros * 8 > pairs.len() && zeros > others * 4;
+    match (mostly(odd, even), mostly(even, odd)) {
+        (true, _) => UTF_16LE,
+        (_, true) => UTF_16BE,
+        _ => UTF_8,
+    }
+}
+
+/// The likeliest code page of a file that is not UTF-8, or `None` if it is rather UTF-8 with some bad bytes.
+pub(super) fn code_page(source: &Source, notes: &mut Notes) -> Result<Option<&'static Encoding>, IntakeError> {
+    let evidence = lines_beyond_ascii(source)?;
+    let (mut sound, mut unsound) = (0, 0);
+    for run in evidence.utf8_chunks() {
+        sound += run.valid().chars().filter(|character| !character.is_ascii()).count();
+        unsound += usize::from(!run.invalid().is_empty());
+    }
+    if sound >= unsound {
+        return Ok(None);
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&evidence, false);
+    let encoding = detector.guess(None, Utf8Detection::Deny);
+
+    let (text, _) = encoding.decode_without_bom_handling(&evidence);
+    let mut words = text.split(|character: char| character.is_ascii() && !character.is_ascii_alphanumeric());
+    let example = quoted(words.find(|word| !word.is_ascii()).unwrap_or_default());
+    notes.add(format!(
+        "not UTF-8, so read as {}, which gives {example}; if that is wrong, give --encoding",
+        encoding.name()
+    ));
+    Ok(Some(encoding))
+}
+
+fn lines_beyond_ascii(source: &Source) -> Result<Vec<u8>, IntakeError> {
+    let (mut stream, mut block, mut evidence) = (source.stream()?, Vec::new(), Vec::new());
+    while evidence.len() < EVIDENCE_BYTES {
+        let read = stream.by_ref().take(BLOCK_BYTES).read_to_end(&mut block).map_err(|error| source.failed(&error))?;
+        // A character must not be cut in two, and no encoding has a byte below `0` inside one.
+        let cut = block.iter().rposition(|&byte| byte < b'0').filter(|_| read > 0).map_or(block.len(), |last| last + 1);
+        let lines = block[..cut].split_inclusive(|&byte| byte == b'\n' || byte == b'\r');
+        evidence.extend(lines.filter(|line| !line.is_ascii()).flatten());
+        block.drain(..cut);
+        if read == 0 {
+            evidence.push(b'\n');
+            break;
+        }
+    }
+    Ok(evidence)
+}

@@ -1,0 +1,132 @@
+//! JSON for a load, in one pass. Each key of a chunk's rows is a column of raw JSON text, null where a row lacks it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayBuilder, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::error::ArrowError;
+
+use super::records::{Member, Records, repeated_key};
+use crate::chunk::json_field;
+use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
+use crate::read::Decoder;
+use crate::{Chunk, IntakeError, Places};
+
+/// An offset and a validity bit, which a null takes too.
+const CELL_OVERHEAD_BYTES: usize = 5;
+
+/// Columns that a chunk may have beyond twice its widest line. Without a bound, lines whose keys all differ would give
+/// chunks of almost nothing but nulls.
+const SPARE_COLUMNS: usize = 128;
+
+pub(in crate::read) struct RawJson {
+    records: Records,
+    /// The current record did not fit the last chunk.
+    held: bool,
+}
+
+impl RawJson {
+    pub fn new(records: Records) -> Self {
+        Self { records, held: false }
+    }
+}
+
+impl Decoder for RawJson {
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
+        let mut table = Table::default();
+        while std::mem::take(&mut self.held) || self.records.advance()? {
+            let members = self.records.members()?;
+            if !table.has_room_for(&members) {
+                self.held = true;
+                break;
+            }
+            table.push(&members, self.records.line()).map_err(|problem| self.records.refuse(problem))?;
+        }
+        if table.lines.is_empty() {
+            return Ok(None);
+        }
+        let batch = table.finish().map_err(|error| self.records.refuse(error.to_string()))?;
+        Ok(Some(Chunk { source: self.records.source().name.clone(), batch, places: Places::Lines(table.lines) }))
+    }
+
+    fn schema(&self) -> Option<SchemaRef> {
+        None
+    }
+
+    fn total_rows(&self) -> Option<u64> {
+        None
+    }
+}
+
+/// A chunk being built. A column gets its nulls only when its key is next seen, so a line costs what its own keys do.
+#[derive(Default)]
+struct Table {
+    columns: Vec<(String, StringBuilder)>,
+    by_key: HashMap<String, usize>,
+    lines: Vec<u64>,
+    widest_line: usize,
+    /// Of keys and values.
+    text_bytes: usize,
+}
+
+impl Table {
+    /// Lines mostly list their keys in one order, so the position in the line is tried before the hash table.
+    fn find(&self, key: &str, position: usize) -> Option<usize> {
+        match self.columns.get(position) {
+            Some((name, _)) if name == key => Some(position),
+            _ => self.by_key.get(key).copied(),
+        }
+    }
+
+    fn has_room_for(&self, members: &[Member]) -> bool {
+        let (rows, mut columns, mut bytes) = (self.lines.len() + 1, self.columns.len(), self.text_bytes);
+        for (position, (key, value)) in members.iter().enumerate() {
+            bytes += value.len();
+            if self.find(key, position).is_none() {
+                columns += 1;
+                bytes += key.len();
+            }
+        }
+        bytes += columns * (COLUMN_OVERHEAD_BYTES + rows * CELL_OVERHEAD_BYTES);
+        let dense = columns <= SPARE_COLUMNS + 2 * self.widest_line.max(members.len());
+        rows == 1 || (rows <= CHUNK_ROWS && bytes <= CHUNK_BYTES && dense)
+    }
+
+    fn push(&mut self, members: &[Member], line: u64) -> Result<(), String> {
+        let row = self.lines.len();
+        for (position, (key, value)) in members.iter().enumerate() {
+            let column = self.find(key, position).unwrap_or_else(|| self.add_column(key));
+            let cells = &mut self.columns[column].1;
+            let Some(gap) = row.checked_sub(cells.len()) else {
+                return Err(repeated_key(key));
+            };
+            if gap > 0 {
+                cells.append_nulls(gap);
+            }
+            cells.append_value(value);
+            self.text_bytes += value.len();
+        }
+        self.widest_line = self.widest_line.max(members.len());
+        self.lines.push(line);
+        Ok(())
+    }
+
+    fn add_column(&mut self, key: &str) -> usize {
+        self.text_bytes += key.len();
+        self.by_key.insert(key.to_owned(), self.columns.len());
+        self.columns.push((key.to_owned(), StringBuilder::with_capacity(0, 0)));
+        self.columns.len() - 1
+    }
+
+    fn finish(&mut self) -> Result<RecordBatch, ArrowError> {
+        let rows = self.lines.len();
+        let schema = Schema::new(self.columns.iter().map(|(key, _)| json_field(key)).collect::<Vec<_>>());
+        let arrays = self.columns.iter_mut().map(|(_, cells)| {
+            cells.append_nulls(rows - cells.len());
+            Arc::new(cells.finish()) as ArrayRef
+        });
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        RecordBatch::try_new_with_options(Arc::new(schema), arrays.collect(), &options)
+    }
+}

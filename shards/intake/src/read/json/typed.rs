@@ -1,0 +1,134 @@
+//! JSON as a table, in two passes: the first finds the columns and their types, the second builds chunks.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use arrow::datatypes::SchemaRef;
+
+use super::records::{Records, repeated_key};
+use crate::limits::MAX_COLUMNS;
+use crate::read::Decoder;
+use crate::read::column::{self, Batch, Cell, Column, Locale, Origin, Survey, Wishes};
+use crate::read::notes::Notes;
+use crate::{Chunk, IntakeError, json};
+
+pub(in crate::read) struct TypedJson {
+    records: Records,
+    keys: Keys,
+    columns: Vec<Column>,
+    schema: SchemaRef,
+    total_rows: u64,
+    rows_read: u64,
+    /// The current record did not fit the last chunk.
+    held: bool,
+}
+
+/// The keys in order of first appearance.
+#[derive(Default)]
+struct Keys {
+    names: Vec<String>,
+    positions: HashMap<String, usize>,
+}
+
+impl Keys {
+    /// Rows mostly list their keys in one order, so the position in the row is tried before the hash table.
+    fn find(&self, key: &str, position: usize) -> Option<usize> {
+        match self.names.get(position) {
+            Some(name) if name == key => Some(position),
+            _ => self.positions.get(key).copied(),
+        }
+    }
+
+    fn add(&mut self, key: &str) -> usize {
+        self.positions.insert(key.to_owned(), self.names.len());
+        self.names.push(key.to_owned());
+        self.names.len() - 1
+    }
+}
+
+impl TypedJson {
+    /// `start` gives the records from the first one on.
+    pub fn open(
+        start: impl Fn() -> Result<Records, IntakeError>,
+        wishes: &Wishes,
+        notes: &mut Notes,
+    ) -> Result<Self, IntakeError> {
+        let mut records = start()?;
+        let (source, locale) = (records.source().name.clone(), Locale::new(wishes.settings, false));
+        let (mut keys, mut surveys, mut last_row_of) = (Keys::default(), Vec::new(), Vec::new());
+        let (mut total_rows, mut key_bytes) = (0, 0);
+        while records.advance()? {
+            total_rows += 1;
+            for (position, (key, value)) in records.members()?.into_iter().enumerate() {
+                let column = keys.find(&key, position).unwrap_or_else(|| {
+                    surveys.push(Survey::new(key.to_string(), wishes.of_key(&key)));
+                    last_row_of.push(0);
+                    key_bytes += key.len();
+                    keys.add(&key)
+                });
+                if surveys.len() > MAX_COLUMNS || key_bytes > wishes.settings.max_line_bytes {
+                    return Err(records.refuse(format!(
+                        "the file's different keys are past the limit of {MAX_COLUMNS} columns, or of one line's bytes; \
+                         nest those that vary in another object"
+                    )));
+                }
+                if std::mem::replace(&mut last_row_of[column], total_rows) == total_rows {
+                    return Err(records.refuse(repeated_key(&key)));
+                }
+                if let Some((text, origin)) = unwrapped(&records, &key, value)? {
+                    surveys[column].weigh(Cell { text: &text, origin }, &source, records.line(), &locale)?;
+                }
+            }
+        }
+        wishes.check_declared(&source, &keys.names, false, notes)?;
+        let columns = column::settle(&surveys, &source, &locale, true, notes)?;
+        let schema = column::schema_of(&columns);
+        Ok(Self { records: start()?, keys, columns, schema, total_rows, rows_read: 0, held: false })
+    }
+}
+
+impl Decoder for TypedJson {
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
+        let mut batch = Batch::new(self.records.source().name.clone(), self.schema.clone(), &self.columns);
+        while std::mem::take(&mut self.held) || self.records.advance()? {
+            let members = self.records.members()?;
+            if !batch.reserve(members.iter().map(|(_, value)| value.len()).sum()) {
+                self.held = true;
+                break;
+            }
+            let mut row = vec![None; self.columns.len()];
+            for (position, (key, value)) in members.iter().enumerate() {
+                let column = self.keys.find(key, position).ok_or_else(|| self.records.source().changed())?;
+                row[column] = unwrapped(&self.records, key, value)?;
+            }
+            let cells = row.iter().map(|cell| cell.as_ref().map(|(text, origin)| Cell { text, origin: *origin }));
+            batch.push(self.records.line(), cells)?;
+            self.rows_read += 1;
+        }
+        match batch.finish()? {
+            None if self.rows_read != self.total_rows => Err(self.records.source().changed()),
+            chunk => Ok(chunk),
+        }
+    }
+
+    fn schema(&self) -> Option<SchemaRef> {
+        Some(self.schema.clone())
+    }
+
+    fn total_rows(&self) -> Option<u64> {
+        Some(self.total_rows)
+    }
+}
+
+/// The text of a string, the JSON of any other value, and nothing for a null.
+fn unwrapped<'a>(records: &Records, key: &str, value: &'a str) -> Result<Option<(Cow<'a, str>, Origin)>, IntakeError> {
+    Ok(match value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        None => (value != "null").then_some((value.into(), Origin::Json)),
+        Some(text) if !text.contains('\\') => Some((text.into(), Origin::JsonString)),
+        Some(_) => {
+            let refuse = |problem| IntakeError::Cell { place: records.place(), column: key.to_owned(), problem };
+            let text = json::read_string(value, &mut String::new()).map_err(refuse)?.to_owned();
+            Some((text.into(), Origin::JsonString))
+        }
+    })
+}

@@ -1,0 +1,145 @@
+//! Reads a file as a stream of chunks.
+//!
+//! ```text
+//! path ──► source ──► format ──┬─► text ──┬─► json ───────┬─► column ──► spelling
+//!         (archive)            │          └─► delimited ──┘
+//!                              ├─► workbook ──────┘
+//!                              └─► columnar (Parquet, Arrow)
+//! ```
+//!
+//! `source` yields bytes that can be read twice, `format` says what is in them, and `text` is the only module that
+//! decodes them. `column` types whatever has no types of its own.
+
+mod archive;
+mod column;
+mod columnar;
+mod delimited;
+mod encoding;
+mod format;
+mod json;
+mod lines;
+mod notes;
+mod open;
+mod options;
+mod panics;
+mod source;
+mod spelling;
+mod text;
+mod workbook;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+
+use self::column::Wishes;
+use self::notes::Notes;
+pub use self::options::ReadOptions;
+use self::options::Settings;
+use self::source::Source;
+use crate::{Chunk, IntakeError};
+
+/// The reader of one format.
+trait Decoder: Send {
+    /// The next rows, never none of them.
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError>;
+
+    /// The schema of every chunk, if they have the same.
+    fn schema(&self) -> Option<SchemaRef>;
+
+    fn total_rows(&self) -> Option<u64>;
+}
+
+/// The chunks of one file of a load, in order. No chunk is empty, and nothing follows an error.
+///
+/// JSON values stay JSON text, and chunks of JSON may differ in their columns. See [`TableReader`] for one schema.
+pub struct Reader {
+    source: Source,
+    decoder: Option<Box<dyn Decoder>>,
+    notes: Vec<String>,
+    total_rows: Option<u64>,
+}
+
+impl Reader {
+    /// Opens `path`, or standard input for `-`. This blocks: a pipe is read to its end, and a CSV file or a sheet is
+    /// read once through to find its columns' types.
+    pub fn open(path: &Path, options: &ReadOptions) -> Result<Self, IntakeError> {
+        Self::for_wishes(path, &Wishes { settings: &Settings::try_from(options)?, target: None, table: false })
+    }
+
+    fn for_wishes(path: &Path, wishes: &Wishes) -> Result<Self, IntakeError> {
+        let source = Source::open(path)?;
+        let mut notes = Notes::new(source.name.clone());
+        let decoder = open::decoder(&source, wishes, &mut notes)?;
+        Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes: notes.lines, source })
+    }
+
+    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// How many rows the file has, unless it is JSON, which is read only once.
+    pub fn total_rows(&self) -> Option<u64> {
+        self.total_rows
+    }
+}
+
+impl Iterator for Reader {
+    type Item = Result<Chunk, IntakeError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let next = self.decoder.as_mut()?.next_chunk().transpose();
+        if !matches!(next, Some(Ok(_))) {
+            self.decoder = None;
+        }
+        next
+    }
+}
+
+/// The chunks of one file, all with one typed schema. No chunk is empty, and nothing follows an error.
+pub struct TableReader {
+    reader: Reader,
+    schema: SchemaRef,
+}
+
+impl TableReader {
+    /// Opens `path`, or standard input for `-`. This blocks while any file but Parquet or Arrow is read once through.
+    ///
+    /// A column of text or JSON that `target` has by name takes the target's field. The schema still lists the file's
+    /// columns in the file's order, and Parquet and Arrow keep their own types, so the caller must match the two up.
+    pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
+        let wishes = Wishes { settings: &Settings::try_from(options)?, target: target.map(AsRef::as_ref), table: true };
+        let reader = Reader::for_wishes(path, &wishes)?;
+        let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
+        Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())) })
+    }
+
+    /// The schema of every chunk. It has no fields if the file is empty.
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
+    pub fn notes(&self) -> &[String] {
+        self.reader.notes()
+    }
+
+    /// The file as it was given, at its start. For a pipe it is the copy that was read.
+    pub fn into_file(self) -> Result<std::fs::File, IntakeError> {
+        self.reader.source.handle()
+    }
+
+    /// How many rows the file has.
+    pub fn total_rows(&self) -> Option<u64> {
+        self.reader.total_rows()
+    }
+}
+
+impl Iterator for TableReader {
+    type Item = Result<Chunk, IntakeError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.reader.next()
+    }
+}

@@ -1,0 +1,70 @@
+//! Picks the decoder for a file.
+
+use encoding_rs::{Encoding, UTF_8};
+
+use super::column::Wishes;
+use super::columnar::Columnar;
+use super::delimited::{Delimited, Input};
+use super::format::Format;
+use super::json::{RawJson, Records, TypedJson};
+use super::notes::Notes;
+use super::source::Source;
+use super::text::{NOT_UTF8, Text};
+use super::{Decoder, encoding, workbook};
+use crate::IntakeError;
+
+pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Result<Box<dyn Decoder>, IntakeError> {
+    let settings = wishes.settings;
+    let format = Format::detect(source, settings)?;
+    let keeps_types =
+        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !wishes.table);
+    if keeps_types && !settings.types.is_empty() {
+        notes.add("--types does not apply, since the file has types of its own");
+    }
+    if settings.sheet.is_some() && !matches!(format, Format::Workbook) {
+        notes.add("--sheet does not apply, since the file is no workbook");
+    }
+    Ok(match format {
+        Format::Parquet => Box::new(Columnar::parquet(source)?),
+        Format::Arrow => Box::new(Columnar::arrow(source, notes)?),
+        Format::Workbook => {
+            let (text, width) = workbook::to_text(source, settings, notes)?;
+            Box::new(Delimited::open(
+                Input { source: &text, encoding: UTF_8, sheet_width: Some(width) },
+                wishes,
+                notes,
+            )?)
+        }
+        Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, wishes, notes)?),
+        Format::Json { encoding, framing } => {
+            let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
+            if wishes.table {
+                Box::new(TypedJson::open(start, wishes, notes)?)
+            } else {
+                Box::new(RawJson::new(start()?))
+            }
+        }
+    })
+}
+
+/// The first pass doubles as the test of UTF-8, so that only a file that fails it pays for finding a code page.
+fn delimited(
+    source: &Source,
+    encoding: &'static Encoding,
+    stated: bool,
+    wishes: &Wishes,
+    notes: &mut Notes,
+) -> Result<Delimited, IntakeError> {
+    if !stated && encoding != UTF_8 {
+        notes.add(format!("read as {}", encoding.name()));
+    }
+    let noted = notes.lines.len();
+    match Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes) {
+        Err(error @ IntakeError::Unsupported { what: NOT_UTF8, .. }) if !stated => {
+            notes.lines.truncate(noted);
+            let encoding = encoding::code_page(source, notes)?.ok_or(error)?;
+            Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes)
+        }
+        opened => opened,
+    }
+}

@@ -1,0 +1,110 @@
+//! Turns a path into bytes that can be read more than once.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::archive::{self, Packing};
+use crate::IntakeError;
+use crate::limits::MAX_UNPACKED_BYTES;
+
+pub(super) type Stream = Box<dyn Read + Send>;
+
+#[derive(Clone)]
+pub(super) struct Source {
+    /// What messages call it.
+    pub name: Arc<str>,
+    /// In lower case, and empty if there is none. For an archive, that of the file in it.
+    pub extension: String,
+    pub file: Arc<File>,
+    pub packing: Packing,
+}
+
+impl Source {
+    pub fn open(path: &Path) -> Result<Self, IntakeError> {
+        if path == Path::new("-") {
+            let name = "standard input";
+            return archive::look_inside(Self::plain(name.into(), String::new(), spool(name, io::stdin().lock())?));
+        }
+        let name: Arc<str> = path.to_string_lossy().into();
+        let cannot_open = |reason: String| IntakeError::Open { file: name.to_string(), reason };
+
+        let file = File::open(path).map_err(|error| cannot_open(error.to_string()))?;
+        let metadata = file.metadata().map_err(|error| IntakeError::io(&name, &error))?;
+        if metadata.is_dir() {
+            return Err(cannot_open("it is a folder; name the files in it".to_owned()));
+        }
+        let file = if metadata.is_file() { file } else { spool(&name, file)? };
+        archive::look_inside(Self::plain(name, extension(path), file))
+    }
+
+    pub fn plain(name: Arc<str>, extension: String, file: File) -> Self {
+        Self { name, extension, file: Arc::new(file), packing: Packing::None }
+    }
+
+    /// The unpacked bytes from the start. Streams share the file's position, so this spoils any earlier one.
+    pub fn stream(&self) -> Result<Stream, IntakeError> {
+        self.packing.unpack(self.handle()?).map_err(|error| self.failed(&error))
+    }
+
+    /// Up to `count` bytes from the start.
+    pub fn head(&self, count: u64) -> Result<Vec<u8>, IntakeError> {
+        let mut bytes = Vec::new();
+        self.stream()?.take(count).read_to_end(&mut bytes).map_err(|error| self.failed(&error))?;
+        Ok(bytes)
+    }
+
+    /// The unpacked bytes as a file, for a format that is not read from start to end.
+    pub fn seekable(&self) -> Result<File, IntakeError> {
+        if self.packing == Packing::None {
+            return self.handle();
+        }
+        let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);
+        let file = spool(&self.name, &mut stream)?;
+        if stream.limit() == 0 {
+            let problem = format!("it unpacks to more than the limit of {MAX_UNPACKED_BYTES} bytes; unpack it first");
+            return Err(IntakeError::malformed(&*self.name, problem));
+        }
+        Ok(file)
+    }
+
+    /// The file as it is on disk, at its start.
+    pub fn handle(&self) -> Result<File, IntakeError> {
+        let rewound = self.file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
+        rewound.map_err(|error| IntakeError::io(&self.name, &error))
+    }
+
+    pub fn failed(&self, error: &io::Error) -> IntakeError {
+        if is_damage(error) { archive::damaged(&self.name, error) } else { IntakeError::io(&self.name, error) }
+    }
+
+    /// The error for a second pass that disagrees with the first.
+    pub fn changed(&self) -> IntakeError {
+        IntakeError::malformed(&*self.name, "the file changed while it was being read; try again")
+    }
+}
+
+pub(super) fn extension(path: &Path) -> String {
+    path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase()
+}
+
+/// An error that the system did not raise comes from a decompressor.
+fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, InvalidInput, UnexpectedEof};
+    error.raw_os_error().is_none() && matches!(error.kind(), InvalidData | InvalidInput | UnexpectedEof)
+}
+
+/// Copies a stream to a temporary file that has no name, and so cannot be left behind.
+fn spool(name: &str, mut stream: impl Read) -> Result<File, IntakeError> {
+    let copy = |mut file: File| io::copy(&mut stream, &mut file).and_then(|_| file.rewind()).map(|()| file);
+    tempfile::tempfile().and_then(copy).map_err(|error| match is_damage(&error) {
+        true => archive::damaged(name, &error),
+        false => spooling_failed(name, &error),
+    })
+}
+
+pub(super) fn spooling_failed(name: &str, error: &io::Error) -> IntakeError {
+    let reason = format!("copying it to the temporary folder (TMPDIR) failed: {error}");
+    IntakeError::Io { file: name.to_owned(), reason }
+}

@@ -1,0 +1,105 @@
+//! Amounts as people write them: signs before or after, brackets, currencies, and separators between thousands.
+
+use std::borrow::Cow;
+
+use super::number::{Mark, Number, all_digits};
+
+const SYMBOLS: &str = "$€£¥₹₽₩₪₺₫₴₦₱฿₿￥円元";
+
+/// A list, because any three capitals would also pass `MIO` or `PCT`, which change the size of the number.
+const CURRENCIES: &str = "AED ARS AUD BDT BGN BHD BRL BTC CAD CHF CLP CNH CNY COP CZK DKK EGP ETH EUR GBP GHS HKD HUF IDR \
+    ILS INR ISK JPY KES KRW KWD KZT LKR MAD MXN MYR NGN NOK NZD OMR PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB \
+    TRY TWD TZS UAH UGX USD USDT VND XAF XOF ZAR A$ AU$ C$ CA$ HK$ MX$ NT$ NZ$ R$ S$ US$ Fr. Fr SFr. kr. kr Kr. Kr Kč zł \
+    Ft lei R Rs. Rs Rp RM TL руб.";
+
+/// An amount whose decimal mark is still open.
+#[derive(Debug)]
+pub(in crate::read) struct Amount<'a> {
+    negative: bool,
+    /// Digits and separators.
+    figures: &'a str,
+    exponent: i16,
+    pub currency: Option<&'a str>,
+    /// Its sign is the letters CR or DR.
+    pub lettered: bool,
+}
+
+impl<'a> Amount<'a> {
+    /// Sets apart what stands around the digits. A credit is negative, as in debit minus credit.
+    pub fn parse(cell: &'a str) -> Option<Self> {
+        let first = cell.find(|c: char| c.is_ascii_digit())?;
+        let end = cell.rfind(|c: char| c.is_ascii_digit())? + 1;
+        // The point of `.5` belongs to the figures, and that of `kr.5` does not.
+        let bare_mark = cell[..first].strip_suffix(['.', ',']).filter(|rest| !rest.ends_with(char::is_alphabetic));
+        let start = bare_mark.map_or(first, str::len);
+        let (figures, exponent) = match cell[start..end].split_once(['e', 'E']) {
+            Some((figures, exponent)) => (figures, exponent.parse().ok()?),
+            None => (&cell[start..end], 0),
+        };
+        let mut amount = Self { negative: false, figures, exponent, currency: None, lettered: false };
+
+        let (mut signs, mut brackets) = (0, [0, 0]);
+        let after = if &cell[end..] == "." { "" } else { &cell[end..] };
+        for (side, mut rest) in [&cell[..start], after].into_iter().enumerate() {
+            // `12.-` is a whole price in several countries, and a negative one in some ledgers.
+            if rest.starts_with(['.', ',']) {
+                return None;
+            }
+            while let Some(token) = next_token(&mut rest) {
+                match token {
+                    "+" => signs += 1,
+                    "-" | "−" | "–" => (signs, amount.negative) = (signs + 1, true),
+                    "(" if side == 0 => (signs, amount.negative, brackets[0]) = (signs + 1, true, brackets[0] + 1),
+                    ")" if side == 1 => brackets[1] += 1,
+                    "CR" | "Cr" | "cr" => (signs, amount.negative, amount.lettered) = (signs + 1, true, true),
+                    "DR" | "Dr" | "dr" | "DB" => (signs, amount.lettered) = (signs + 1, true),
+                    _ if amount.currency.is_none() && is_currency(token) => amount.currency = Some(token),
+                    _ => return None,
+                }
+            }
+        }
+        (signs <= 1 && brackets[0] == brackets[1]).then_some(amount)
+    }
+
+    /// The value if `mark` is the decimal mark, unless that misplaces a separator.
+    pub fn read(&self, mark: Mark) -> Option<Number<'a>> {
+        let (whole, fraction) = self.figures.split_once(mark.character()).unwrap_or((self.figures, ""));
+        let whole = all_digits(fraction).then(|| ungrouped(whole))??;
+        Some(Number { negative: self.negative, whole, fraction, exponent: self.exponent })
+    }
+}
+
+/// Whether a cell is an amount with either decimal mark.
+pub(in crate::read) fn is_amount(cell: &str) -> bool {
+    Amount::parse(cell).is_some_and(|amount| Mark::ALL.iter().any(|&mark| amount.read(mark).is_some()))
+}
+
+fn next_token<'a>(rest: &mut &'a str) -> Option<&'a str> {
+    let stands_alone = |c: char| matches!(c, '+' | '-' | '−' | '–' | '(' | ')');
+    let text = rest.trim_start();
+    let first = text.chars().next()?;
+    let end = match stands_alone(first) {
+        true => first.len_utf8(),
+        false => text.find(|c: char| c.is_whitespace() || stands_alone(c)).unwrap_or(text.len()),
+    };
+    *rest = &text[end..];
+    Some(&text[..end])
+}
+
+fn is_currency(token: &str) -> bool {
+    (token.chars().count() == 1 && SYMBOLS.contains(token)) || CURRENCIES.split(' ').any(|known| known == token)
+}
+
+/// The digits of a whole part that is grouped in threes, in the Indian way, or not at all.
+fn ungrouped(whole: &str) -> Option<Cow<'_, str>> {
+    let Some(separator) = whole.chars().find(|c| !c.is_ascii_digit()) else { return Some(whole.into()) };
+    let groups: Vec<_> = whole.split(separator).collect();
+    let [first, middle @ .., last] = groups.as_slice() else { return None };
+    let in_groups_of = |size| (1..=size).contains(&first.len()) && middle.iter().all(|group| group.len() == size);
+    let sound = matches!(separator, '.' | ',' | ' ' | '\'' | '’' | '\u{a0}' | '\u{202f}' | '\u{2009}')
+        && groups.iter().all(|group| all_digits(group))
+        && !first.starts_with('0')
+        && last.len() == 3
+        && (in_groups_of(3) || (separator == ',' && in_groups_of(2)));
+    sound.then(|| groups.concat().into())
+}

@@ -1,0 +1,213 @@
+//! Dates as people write them, with or without a time: ISO, compact, in numbers of any order, or with a month's name.
+
+use chrono::format::{self, Item, Parsed, StrftimeItems};
+use chrono::{Datelike, NaiveDate, NaiveDateTime, TimeDelta};
+
+use super::clock::Clock;
+use super::number::{all_digits, small, split_digits};
+use super::{months, plain};
+
+/// Two-digit years below this are in the 2000s, as POSIX has it.
+const CENTURY_PIVOT: u32 = 69;
+
+/// Which part of a date comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::read) enum Order {
+    Day,
+    Month,
+    Year,
+}
+
+impl Order {
+    pub const ALL: [Self; 3] = [Self::Day, Self::Month, Self::Year];
+
+    pub fn name(self) -> &'static str {
+        ["day first", "month first", "year first"][self as usize]
+    }
+
+    /// What `--date-format` calls it.
+    pub fn flag(self) -> &'static str {
+        ["dmy", "mdy", "ymd"][self as usize]
+    }
+}
+
+/// A date, at midnight unless it has a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::read) struct Moment {
+    pub date: NaiveDate,
+    pub clock: Option<Clock>,
+    /// The year was written with two digits.
+    pub short_year: bool,
+}
+
+impl Moment {
+    pub fn is_zoned(&self) -> bool {
+        self.clock.is_some_and(|clock| clock.offset.is_some())
+    }
+
+    /// In UTC if it has a zone.
+    pub fn instant(&self) -> Option<NaiveDateTime> {
+        let clock = self.clock.unwrap_or_default();
+        self.date.and_time(clock.time).checked_sub_signed(clock.offset.unwrap_or_default())
+    }
+}
+
+/// How the dates of a column are written.
+#[derive(Clone, Debug)]
+pub(in crate::read) struct DateFormat {
+    order: Order,
+    pattern: Option<Vec<Item<'static>>>,
+    /// The user gave it, which allows forms that are too doubtful to find unaided.
+    given: bool,
+}
+
+impl DateFormat {
+    pub const FORMS: &str = "dmy, mdy, ymd, or a pattern such as DD/MM/YYYY or %d/%m/%Y";
+
+    pub fn found(order: Order) -> Self {
+        Self { order, pattern: None, given: false }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (mut letters, pattern): (Vec<_>, _) = if text.contains('%') {
+            let fields = text.split('%').skip(1).filter_map(|field| field.chars().find(char::is_ascii_alphabetic));
+            let parts = fields.map(|field| match field {
+                'd' | 'e' => "d",
+                'm' | 'b' | 'B' | 'h' => "m",
+                'Y' | 'y' => "y",
+                'F' | 's' => "ymd",
+                'D' => "mdy",
+                'j' => "md",
+                _ => "",
+            });
+            (parts.flat_map(str::bytes).collect(), Some(StrftimeItems::new(text).parse_to_owned().ok()?))
+        } else {
+            (text.to_ascii_lowercase().bytes().filter(u8::is_ascii_alphabetic).collect(), None)
+        };
+        letters.dedup();
+        let order = Order::ALL.into_iter().find(|order| letters.starts_with(order.flag().as_bytes()));
+        let whole_date = pattern.is_some() && b"dmy".iter().all(|letter| letters.contains(letter));
+        Some(Self { order: order.or(whole_date.then_some(Order::Year))?, pattern, given: true })
+    }
+
+    /// One format serves every column of a file, so a date that can mean only one thing is read whatever the format.
+    pub fn read(&self, cell: &str) -> Option<Moment> {
+        let iso = || plain::date(cell).map(|date| Moment { date, clock: None, short_year: false });
+        self.by_pattern(cell).or_else(iso).or_else(|| {
+            let (day, clock) = split_time(cell)?;
+            let (date, short_year) = self.day(day)?;
+            Some(Moment { date, clock, short_year })
+        })
+    }
+
+    fn by_pattern(&self, cell: &str) -> Option<Moment> {
+        let mut parsed = Parsed::new();
+        format::parse(&mut parsed, cell, self.pattern.as_ref()?.iter()).ok()?;
+        let (date, time) = match parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)) {
+            Ok(local) => (local.date(), Some(local.time())),
+            Err(_) if parsed.hour_mod_12().is_none() => (parsed.to_naive_date().ok()?, None),
+            Err(_) => return None,
+        };
+        let offset = parsed.offset().map(|seconds| TimeDelta::seconds(seconds.into()));
+        let clock = time.map(|time| Clock { time, offset });
+        // `%Y` would take the 15 of `1/2/15` for the year 15.
+        (1000..=9999).contains(&date.year()).then_some(Moment {
+            date,
+            clock,
+            short_year: parsed.year_mod_100().is_some(),
+        })
+    }
+
+    fn day(&self, text: &str) -> Option<(NaiveDate, bool)> {
+        if all_digits(text) {
+            return self.compact(text);
+        }
+        let (numbers, month) = parts(text)?;
+        match (numbers.as_slice(), month) {
+            (&[year, day], Some(month))
+                if year.len() == 4 || (self.given && self.order == Order::Year && day.len() < 4) =>
+            {
+                assemble(year, month, day)
+            }
+            (&[day, year], Some(month)) => assemble(year, month, day),
+            (&[year, month, day], None) if year.len() == 4 => assemble(year, small(month)?, day),
+            (&[first, second, third], None) => match self.order {
+                Order::Day => assemble(third, small(second)?, first),
+                Order::Month => assemble(third, small(first)?, second),
+                // With slashes, nearly every two-digit date would also fit this rare order.
+                Order::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
+                Order::Year => None,
+            },
+            _ => None,
+        }
+    }
+
+    fn compact(&self, digits: &str) -> Option<(NaiveDate, bool)> {
+        let year = digits.len().checked_sub(4).filter(|&year| year == 4 || (year == 2 && self.given))?;
+        let year_first = || assemble(&digits[..year], small(&digits[year..year + 2])?, &digits[year + 2..]);
+        let as_given = match self.order {
+            Order::Day if self.given => assemble(&digits[4..], small(&digits[2..4])?, &digits[..2]),
+            Order::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
+            _ => year_first(),
+        };
+        // `20110105` is not a day in the year 105, nor `01021012` one in the year 102.
+        let likely = |(date, _): &(NaiveDate, bool)| date.year() >= 1400;
+        as_given.filter(likely).or_else(|| year_first().filter(|found| year == 4 && likely(found)))
+    }
+}
+
+/// Whether a cell is a date in any order.
+pub(in crate::read) fn is_date(cell: &str) -> bool {
+    Order::ALL.into_iter().any(|order| DateFormat::found(order).read(cell).is_some())
+}
+
+fn split_time(cell: &str) -> Option<(&str, Option<Clock>)> {
+    let Some(colon) = cell.find(':') else {
+        let (day, rest) = split_digits(cell);
+        let (time, zone) = split_digits(rest.strip_prefix(['T', ' ']).unwrap_or(rest));
+        let (day, time) = match (day.len(), time.len()) {
+            (14, 0) => day.split_at(8),
+            (8, 6) => (day, time),
+            _ => return Some((cell, None)),
+        };
+        return Some((day, Some(Clock::parse(&format!("{}:{}:{}{zone}", &time[..2], &time[2..4], &time[4..]))?)));
+    };
+    let day = cell[..colon].trim_end_matches(|c: char| c.is_ascii_digit());
+    let clock = Clock::parse(&cell[day.len()..])?;
+    Some((day.strip_suffix('T').unwrap_or(day).trim_end_matches([' ', ',']), Some(clock)))
+}
+
+/// The runs of digits, and the month if it is named.
+fn parts(text: &str) -> Option<(Vec<&str>, Option<u32>)> {
+    let (mut numbers, mut month, mut rest) = (Vec::new(), None, text);
+    while let Some(first) = rest.chars().next() {
+        let taken = if first.is_ascii_digit() && numbers.len() < 3 {
+            let (digits, _) = split_digits(rest);
+            numbers.push(digits);
+            digits.len()
+        } else if matches!(first, '-' | '/' | '.' | ',' | ' ' | '\u{a0}' | '年' | '月' | '日')
+            && rest.len() < text.len()
+        {
+            first.len_utf8()
+        } else {
+            let end = rest.find(|c: char| !c.is_alphabetic()).unwrap_or(rest.len());
+            let word = rest[..end].to_lowercase();
+            if !months::is_filler(&word) && month.replace(months::month(&word)?).is_some() {
+                return None;
+            }
+            end
+        };
+        rest = &rest[taken..];
+    }
+    Some((numbers, month))
+}
+
+fn assemble(year: &str, month: u32, day: &str) -> Option<(NaiveDate, bool)> {
+    let full_year = match (year.len(), small(year)?) {
+        (4, year) => year,
+        (2, year) => year + if year < CENTURY_PIVOT { 2000 } else { 1900 },
+        _ => return None,
+    };
+    let day = small(day).filter(|_| day.len() <= 2)?;
+    Some((NaiveDate::from_ymd_opt(full_year as i32, month, day)?, year.len() == 2))
+}

@@ -1,0 +1,11 @@
+//! What the text of one cell says. Nothing here sees a file or a column.
+//!
+//! `plain` holds the strict forms from which a type may be inferred. The others read what people write, for columns
+//! whose type is known.
+
+pub(super) mod amount;
+pub(super) mod clock;
+pub(super) mod date;
+mod months;
+pub(super) mod number;
+pub(super) mod plain;

@@ -1,0 +1,75 @@
+//! Decodes a file's bytes, a block at a time. No byte is ever replaced or skipped.
+
+use std::io::{BufRead, BufReader};
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+
+use super::source::{Source, Stream};
+use crate::IntakeError;
+use crate::chunk::line_place;
+
+const BLOCK_BYTES: usize = 64 << 10;
+
+pub(super) const NOT_UTF8: &str = "text that is not UTF-8";
+
+pub(super) struct Text {
+    pub source: Source,
+    input: BufReader<Stream>,
+    decoder: Decoder,
+    state: State,
+}
+
+#[derive(PartialEq, Eq)]
+enum State {
+    Reading,
+    /// The text before a bad byte has been handed out, so that the caller can count its lines.
+    Broken,
+    Done,
+}
+
+impl Text {
+    pub fn open(source: &Source, encoding: &'static Encoding) -> Result<Self, IntakeError> {
+        let input = BufReader::with_capacity(BLOCK_BYTES, source.stream()?);
+        Ok(Self {
+            source: source.clone(),
+            input,
+            decoder: encoding.new_decoder_with_bom_removal(),
+            state: State::Reading,
+        })
+    }
+
+    /// Adds some more text to `out`, unless there is none. `line` is the one that the text so far ends in.
+    pub fn append_to(&mut self, out: &mut String, line: u64) -> Result<bool, IntakeError> {
+        let before = out.len();
+        while out.len() == before {
+            match self.state {
+                State::Reading => {}
+                State::Broken => return Err(self.undecodable(line)),
+                State::Done => return Ok(false),
+            }
+            let bytes = self.input.fill_buf().map_err(|error| self.source.failed(&error))?;
+            let last = bytes.is_empty();
+            out.reserve(BLOCK_BYTES);
+            let (result, read) = self.decoder.decode_to_string_without_replacement(bytes, out, last);
+            self.input.consume(read);
+            match result {
+                DecoderResult::Malformed(..) => self.state = State::Broken,
+                DecoderResult::InputEmpty if last => self.state = State::Done,
+                _ => {}
+            }
+        }
+        Ok(true)
+    }
+
+    fn undecodable(&self, line: u64) -> IntakeError {
+        let (place, encoding) = (line_place(&self.source.name, line), self.decoder.encoding());
+        if encoding == UTF_8 {
+            let advice = "name its encoding with --encoding, or save it as UTF-8";
+            return IntakeError::Unsupported { place, what: NOT_UTF8, advice };
+        }
+        IntakeError::malformed(
+            place,
+            format!("the text is not valid {}; name its encoding with --encoding", encoding.name()),
+        )
+    }
+}

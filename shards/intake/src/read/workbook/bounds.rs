@@ -1,0 +1,39 @@
+//! Bounds what a workbook unpacks to, before the library holds any of it. The sizes that a zip states prove nothing.
+
+use std::fs::File;
+use std::io::{BufReader, Read};
+
+use zip::ZipArchive;
+
+use crate::limits::{MAX_WORKBOOK_BYTES, MAX_WORKBOOK_SHARED_BYTES};
+use crate::read::panics::Failure;
+
+const BLOCK_BYTES: usize = 64 << 10;
+
+/// `max_line_bytes` bounds the text between two tags of a sheet, to within a block.
+pub(super) fn check(file: &File, max_line_bytes: usize) -> Result<(), Failure> {
+    let mut archive = ZipArchive::new(BufReader::new(file))?;
+    let (mut block, mut total, mut shared) = (vec![0; BLOCK_BYTES], 0, 0);
+    for index in 0..archive.len() {
+        let mut part = archive.by_index(index)?;
+        let name = String::from_utf8_lossy(part.name_raw()).to_ascii_lowercase();
+        let (is_sheet, mut since_tag) = (name.starts_with("xl/worksheets/") && name.ends_with(".xml"), 0);
+        while let count @ 1.. = part.read(&mut block)? {
+            total += count as u64;
+            shared += if is_sheet { 0 } else { count as u64 };
+            since_tag = if block[..count].contains(&b'<') { 0 } else { since_tag + count };
+            let limit = match () {
+                _ if total > MAX_WORKBOOK_BYTES => format!("{MAX_WORKBOOK_BYTES} bytes"),
+                _ if shared > MAX_WORKBOOK_SHARED_BYTES => {
+                    format!("{MAX_WORKBOOK_SHARED_BYTES} bytes outside its sheets")
+                }
+                _ if is_sheet && since_tag > max_line_bytes => {
+                    format!("{max_line_bytes} bytes in one cell (--max-line)")
+                }
+                _ => continue,
+            };
+            return Err(format!("it unpacks to more than the limit of {limit}; save the sheet as CSV").into());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! xlsx. One sheet is written out as CSV, a cell at a time, so that titles, headers and types follow the same rules.
+
+mod bounds;
+mod cells;
+mod formulas;
+mod sheet;
+
+use std::fs::File;
+use std::io::{BufReader, Seek};
+
+use calamine::{Reader, SheetType, SheetVisible, Xlsx};
+
+use super::notes::{Notes, listing};
+use super::options::Settings;
+use super::panics::{self, Failure};
+use super::source::{Source, spooling_failed};
+use crate::IntakeError;
+use crate::error::{printable, quoted};
+
+type Workbook = Xlsx<BufReader<File>>;
+
+/// The sheet as CSV, and how many columns it has.
+pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -> Result<(Source, usize), IntakeError> {
+    let mut file = source.seekable()?;
+    let out = tempfile::tempfile().map_err(|error| spooling_failed(&source.name, &error))?;
+    let written = panics::contain(|| {
+        bounds::check(&file, settings.max_line_bytes)?;
+        file.rewind()?;
+        let mut workbook = Xlsx::new(BufReader::new(file))?;
+        let name = choose(&mut workbook, settings.sheet)?;
+        if workbook.sheets_metadata().len() > 1 {
+            notes.add(format!("read only the sheet {}; --sheet names another", quoted(&name)));
+        }
+        sheet::write(&mut workbook, &name, &out, notes)
+    });
+    let cannot_read = |reason: String| format!("cannot read it as an xlsx workbook: {}", printable(&reason));
+    let width = written.map_err(|reason| IntakeError::malformed(&*source.name, cannot_read(reason)))?;
+    let width = width.map_err(|error| spooling_failed(&source.name, &error))?;
+    Ok((Source::plain(source.name.clone(), String::new(), out), width))
+}
+
+/// The sheet that is asked for, or else the only visible one that holds anything.
+fn choose(workbook: &mut Workbook, wanted: Option<&str>) -> Result<String, Failure> {
+    let sheets: Vec<_> =
+        workbook.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet).cloned().collect();
+    if let Some(wanted) = wanted {
+        let by_name = sheets.iter().find(|sheet| sheet.name.to_lowercase() == wanted.to_lowercase());
+        let found = by_name.or_else(|| sheets.get(wanted.parse::<usize>().ok()?.checked_sub(1)?));
+        let names = listing(sheets.iter().map(|sheet| quoted(&sheet.name)));
+        return Ok(found
+            .ok_or_else(|| format!("--sheet {} is none of its sheets, {names}", quoted(wanted)))?
+            .name
+            .clone());
+    }
+    let mut filled = Vec::new();
+    for visible in sheets.iter().filter(|sheet| sheet.visible == SheetVisible::Visible) {
+        if !sheet::is_empty(workbook, &visible.name)? {
+            filled.push(visible);
+        }
+    }
+    if filled.len() > 1 {
+        let names = listing(filled.iter().map(|sheet| quoted(&sheet.name)));
+        return Err(format!("several sheets hold data, so choose one with --sheet: {names}").into());
+    }
+    Ok(filled.first().copied().or(sheets.first()).ok_or("it has no sheet")?.name.clone())
+}

@@ -1,0 +1,78 @@
+//! Writes a sheet as CSV with one row for each of its rows, so that messages give the sheet's own row numbers.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+
+use calamine::DataRef;
+
+use super::{Workbook, cells, formulas};
+use crate::limits::{MAX_COLUMNS, MAX_UNPACKED_BYTES};
+use crate::read::notes::{Notes, Tally};
+use crate::read::panics::Failure;
+
+/// The most that the format allows.
+const SHEET_ROWS: u32 = 1 << 20;
+
+/// The least number with more digits than a spreadsheet keeps.
+const INEXACT_FROM: f64 = 1e15;
+
+pub(super) fn is_empty(workbook: &mut Workbook, name: &str) -> Result<bool, Failure> {
+    let mut reader = workbook.worksheet_cells_reader(name)?;
+    while let Some(cell) = reader.next_cell()? {
+        if *cell.get_value() != DataRef::Empty {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Gives the number of columns. The outer error is the workbook's fault, and the inner one the machine's.
+pub(super) fn write(
+    workbook: &mut Workbook,
+    name: &str,
+    out: &File,
+    notes: &mut Notes,
+) -> Result<io::Result<usize>, Failure> {
+    let (mut reader, mut out) = (workbook.worksheet_cells_reader(name)?, BufWriter::new(out));
+    let (mut last, mut width, mut written, mut text) = (None, 0, 0, String::new());
+    let (mut has_gaps, [mut errors, mut inexact]) = (false, [Tally::default(); 2]);
+    let code_digits: Vec<_> = reader.styles().iter().map(cells::code_digits).collect();
+    while let Some((cell, style)) = reader.next_cell_with_style_id()? {
+        let (row, column) = cell.get_position();
+        let line = u64::from(row) + 1;
+        match cell.get_value() {
+            DataRef::Empty => {
+                has_gaps = true;
+                continue;
+            }
+            DataRef::Error(_) => errors.add(line),
+            DataRef::Float(number) if number.abs() >= INEXACT_FROM => inexact.add(line),
+            _ => {}
+        }
+        if last >= Some((row, column)) || row >= SHEET_ROWS || column as usize >= MAX_COLUMNS {
+            return Err(format!("a cell of row {line} is out of order or out of range").into());
+        }
+        let (last_row, last_column) = last.replace((row, column)).unwrap_or_default();
+        text.clear();
+        text.extend(std::iter::repeat_n('\n', (row - last_row) as usize));
+        text.extend(std::iter::repeat_n(',', (if row == last_row { column - last_column } else { column }) as usize));
+        cells::spell(cell.get_value(), code_digits.get(style).copied().flatten(), &mut text);
+
+        width = width.max(column as usize + 1);
+        written += text.len() as u64;
+        if written > MAX_UNPACKED_BYTES {
+            return Err(format!("the sheet's text is past the limit of {MAX_UNPACKED_BYTES} bytes").into());
+        }
+        if let Err(error) = out.write_all(text.as_bytes()) {
+            return Ok(Err(error));
+        }
+    }
+    drop(reader);
+    // The library gives a cell's style or its formula, but not both in one pass.
+    if has_gaps {
+        notes.count("formulas saved without a result, read as empty", formulas::uncomputed(workbook, name)?);
+    }
+    notes.count("cells that show an error such as #N/A, read as text", errors);
+    notes.count("numbers of more than 15 digits, whose last digits a workbook does not keep", inexact);
+    Ok(out.flush().map(|()| width))
+}
