@@ -1,0 +1,118 @@
+//! Reads a dump or a saved reply as rows of JSON, each checked by the parser that will pack it.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::Path;
+
+use arrow::array::{Array, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use backsight_intake::{Chunk, ReadOptions, Reader};
+use itertools::Itertools;
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::response::{self, Candle, UTF8_MARK};
+use crate::schema::{Kind, ROW};
+use crate::{AggError, Result};
+
+/// A candle, with its values as they were given.
+pub(super) struct Row {
+    pub candle: Candle,
+    pub json: String,
+    /// The file, and the line or row.
+    pub place: String,
+}
+
+pub(super) enum Piece {
+    Rows(Vec<Row>),
+    Note(String),
+}
+
+fn refused(place: impl std::fmt::Display, problem: impl std::fmt::Display) -> AggError {
+    AggError::Refused(format!("{place}: {problem}"))
+}
+
+impl Row {
+    fn new(json: String, place: String) -> Result<Self> {
+        Ok(Self { candle: response::parse_row(&json).map_err(|problem| refused(&place, problem))?, json, place })
+    }
+}
+
+/// Hands on the file piece by piece, for as long as `send` says to. It blocks.
+pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
+    if is_reply(file) {
+        send(Piece::Rows(reply(file)?));
+        return Ok(());
+    }
+    let reader = Reader::open(file, &ReadOptions { all_text: true, ..ReadOptions::default() })?;
+    // Most dumps have no header, and columns count by position anyway.
+    for note in reader.notes().iter().filter(|note| !note.contains("found no header")) {
+        send(Piece::Note(note.clone()));
+    }
+    for chunk in reader {
+        if !send(Piece::Rows(rows(&chunk?)?)) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// A pipe is not looked into, since that would take its first bytes.
+fn is_reply(file: &Path) -> bool {
+    let mut head = Vec::new();
+    let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
+    is_read && matches!(head.strip_prefix(UTF8_MARK).unwrap_or(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
+}
+
+fn reply(file: &Path) -> Result<Vec<Row>> {
+    #[derive(Deserialize)]
+    struct Wrapped<'a> {
+        #[serde(borrow)]
+        data: Vec<Vec<&'a RawValue>>,
+    }
+
+    let name = file.display();
+    let bytes = fs::read(file).map_err(|error| AggError::unavailable(format_args!("read {name}"), error))?;
+    response::parse(&bytes).map_err(|problem| refused(&name, problem))?;
+    let text = bytes.strip_prefix(UTF8_MARK).unwrap_or(&bytes).trim_ascii_start();
+    let rows = match text.first() {
+        Some(b'{') => serde_json::from_slice(text).map(|wrapped: Wrapped<'_>| wrapped.data),
+        _ => serde_json::from_slice(text),
+    };
+    let row = |(at, values): (usize, Vec<&RawValue>)| {
+        Row::new(format!("[{}]", values.iter().format(",")), format!("{name}, row {}", at + 1))
+    };
+    rows.map_err(|error| refused(&name, error))?.into_iter().enumerate().map(row).collect()
+}
+
+/// Columns count by position, since dumps name them in several ways. A header may not say that they are in another order.
+fn check_columns(chunk: &Chunk) -> Result<()> {
+    let schema = chunk.batch.schema();
+    let is_misplaced = |(at, field): (usize, &arrow::datatypes::FieldRef)| {
+        ROW.iter().position(|(name, _)| name.eq_ignore_ascii_case(field.name())).is_some_and(|usual| usual != at)
+    };
+    let problem = match schema.fields().len() {
+        count if count != ROW.len() => format!("it has {count} columns"),
+        _ if schema.fields().iter().enumerate().any(is_misplaced) => "its columns are in another order".to_owned(),
+        _ => return Ok(()),
+    };
+    Err(refused(&chunk.source, format_args!("{problem}; a candle has {}", ROW.iter().map(|(name, _)| name).join(", "))))
+}
+
+fn rows(chunk: &Chunk) -> Result<Vec<Row>> {
+    check_columns(chunk)?;
+    let columns: Result<Vec<_>, _> = chunk.batch.columns().iter().map(|column| cast(column, &DataType::Utf8)).collect();
+    let columns = columns.map_err(|error| refused(&chunk.source, error))?;
+    let row = |row: usize| {
+        let mut values = columns.iter().zip(ROW).map(|(column, (_, kind))| {
+            let text = if column.is_null(row) { "" } else { column.as_string::<i32>().value(row).trim() };
+            // As the exchange's own replies have them: integers bare, and the rest in quotes.
+            let bare = text.parse::<i64>().ok().filter(|integer| integer.to_string() == text);
+            bare.filter(|_| matches!(kind, Kind::Time | Kind::Count)).map_or_else(|| Value::from(text), Value::from)
+        });
+        Row::new(format!("[{}]", values.join(",")), chunk.place(row))
+    };
+    (0..chunk.batch.num_rows()).map(row).collect()
+}

@@ -1,0 +1,58 @@
+//! Adds entries to a raw manifest, and keeps all that a fetcher wrote there as it was spelled.
+
+use std::collections::BTreeMap;
+
+use serde_json::value::{RawValue, to_raw_value};
+use serde_json::{Result, from_slice, from_str, json};
+
+use crate::Dataset;
+use crate::raw::usual_file;
+use crate::response::UTF8_MARK;
+
+type Object = BTreeMap<String, Box<RawValue>>;
+
+pub(super) struct NewSlice {
+    pub hash: String,
+    /// The `open_time` of its first and last rows.
+    pub span: (i64, i64),
+    pub rows: usize,
+}
+
+impl NewSlice {
+    fn entry(&self) -> Result<Box<RawValue>> {
+        to_raw_value(&json!({
+            "slice_id": self.hash,
+            "slice_status": "complete",
+            "start_ms": self.span.0,
+            "first_ts": self.span.0,
+            "last_ts": self.span.1,
+            "n_items": self.rows,
+            "relative_path": usual_file(&self.hash),
+        }))
+    }
+}
+
+/// The manifest, or a new one, with these slices too.
+pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[&NewSlice]) -> Result<Vec<u8>> {
+    let manifest = manifest.unwrap_or(b"{}");
+    let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
+    let listed = manifest.get("slices").map_or("{}", |listed| listed.get());
+    let listed = if listed.starts_with('[') {
+        let mut entries: Vec<Box<RawValue>> = from_str(listed)?;
+        for slice in slices {
+            entries.push(slice.entry()?);
+        }
+        serde_json::to_string_pretty(&entries)?
+    } else {
+        let mut entries: Object = from_str(listed)?;
+        for slice in slices {
+            let key = format!("{}:{}:{}:{}", dataset.symbol, dataset.interval, slice.span.0, dataset.limit);
+            // A fetcher may have the key, for a request that failed.
+            let key = if entries.contains_key(&key) { format!("{key}:{}", slice.hash) } else { key };
+            entries.insert(key, slice.entry()?);
+        }
+        serde_json::to_string_pretty(&entries)?
+    };
+    manifest.insert("slices".into(), RawValue::from_string(listed)?);
+    serde_json::to_vec(&manifest)
+}

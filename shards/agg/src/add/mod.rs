@@ -1,0 +1,78 @@
+//! `agg add`, the one writer of raw: exchange dumps and saved replies to complete slices.
+//!
+//! Every file is read and checked before anything is written, so a refusal leaves raw as it was.
+
+mod dump;
+mod entries;
+mod name;
+mod target;
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::path::PathBuf;
+
+use backsight_store::Location;
+use tokio::sync::mpsc;
+
+use self::dump::Piece;
+use self::target::Target;
+use crate::{Dataset, Result, Root};
+
+/// Which dataset files go to.
+#[derive(Clone, Debug)]
+pub struct AddOptions {
+    /// The exchange.
+    pub source: String,
+    /// In place of the one in each file's name.
+    pub symbol: Option<String>,
+    /// In place of the one in each file's name.
+    pub interval: Option<String>,
+    /// The most rows in a slice.
+    pub limit: u32,
+}
+
+/// What was added to a dataset.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Added {
+    /// New slices.
+    pub slices: usize,
+    /// Their candles.
+    pub candles: u64,
+    /// Candles that were left out, because the dataset already held them.
+    pub held: u64,
+}
+
+/// Adds the candles in `files` that their datasets lack. `note` hears what was inferred or passed over.
+pub async fn add(
+    root: &Location,
+    files: &[PathBuf],
+    options: &AddOptions,
+    note: &(dyn Fn(&str) + Sync),
+) -> Result<Vec<(Dataset, Added)>> {
+    let datasets = files.iter().map(|file| name::dataset_of(file, options)).collect::<Result<Vec<_>>>()?;
+    let root = &Root::open_or_create(root)?;
+    let _lock = root.lock().await?;
+    let mut targets = BTreeMap::new();
+    for (file, dataset) in files.iter().cloned().zip(datasets) {
+        let target = match targets.entry(dataset.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(Target::open(root, dataset).await?),
+        };
+        let (sender, mut pieces) = mpsc::channel(1);
+        let reading =
+            tokio::task::spawn_blocking(move || dump::read(&file, |piece| sender.blocking_send(piece).is_ok()));
+        while let Some(piece) = pieces.recv().await {
+            match piece {
+                Piece::Rows(rows) => target.take(rows, note).await?,
+                Piece::Note(text) => note(&text),
+            }
+        }
+        reading.await??;
+        target.end_file()?;
+    }
+    let mut added = Vec::new();
+    for (dataset, target) in targets {
+        added.push((dataset, target.write().await?));
+    }
+    Ok(added)
+}

@@ -1,0 +1,71 @@
+//! What can go wrong beyond a single slice, by what the caller should do about it.
+
+use std::fmt::Display;
+
+use backsight_intake::IntakeError;
+use backsight_store::StoreError;
+
+/// The result of packing or adding.
+pub type Result<T, E = AggError> = std::result::Result<T, E>;
+
+/// Why a dataset could not be packed or added to. A slice that fails is no error, but a [`Failure`](crate::Failure).
+#[derive(Debug, thiserror::Error)]
+pub enum AggError {
+    /// The call or its input is wrong, and nothing was written.
+    #[error("{0}")]
+    Refused(String),
+    /// A manifest or a part is not what it should be. Mend it, or wait for its writer to finish.
+    #[error("{file}: {problem}")]
+    Malformed {
+        /// Where it is.
+        file: String,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// Another writer changed the dataset first. Try again.
+    #[error("another writer changed the dataset at the same time; try again")]
+    Raced,
+    /// The object store or the machine failed. Trying again may help.
+    #[error("{0}")]
+    Unavailable(String),
+    /// From the store.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// From reading a dump.
+    #[error(transparent)]
+    Intake(#[from] IntakeError),
+}
+
+impl AggError {
+    pub(crate) fn unavailable(doing: impl Display, cause: impl Display) -> Self {
+        Self::Unavailable(format!("cannot {doing}: {cause}"))
+    }
+
+    /// Whether the mistake is in the call or the input.
+    pub fn is_input(&self) -> bool {
+        match self {
+            Self::Refused(_) => true,
+            Self::Store(error) => error.is_refusal(),
+            Self::Intake(error) => error.is_input(),
+            Self::Malformed { .. } | Self::Raced | Self::Unavailable(_) => false,
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for AggError {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::unavailable("finish a background task", error)
+    }
+}
+
+impl From<parquet::errors::ParquetError> for AggError {
+    fn from(error: parquet::errors::ParquetError) -> Self {
+        Self::unavailable("encode a part", error)
+    }
+}
+
+impl From<arrow::error::ArrowError> for AggError {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Self::unavailable("gather the rows of a part", error)
+    }
+}

@@ -1,0 +1,147 @@
+//! The loop over every dataset under a root.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use backsight_store::Store;
+use itertools::Itertools;
+use tokio_util::sync::CancellationToken;
+
+use crate::poll::{Memory, Poll};
+use crate::{AggError, Dataset, Failure, Report, Root};
+
+/// How to pack.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Slices in a sealed part.
+    pub batch_slices: NonZeroUsize,
+    /// Empty each dataset's `agg/` before its first poll.
+    pub rebuild: bool,
+    /// In each dataset's first poll, also try the failed slices whose files have not changed.
+    pub retry_failed: bool,
+}
+
+/// How long to wait between rounds.
+#[derive(Clone, Copy, Debug)]
+pub struct Sleeps {
+    /// When no slice waits.
+    pub idle: Duration,
+    /// When a dataset has a head, or could not be packed.
+    pub partial: Duration,
+}
+
+/// The process that a packer runs in: it says which datasets to pack, and hears how that goes.
+pub trait Host: Sync {
+    /// Whether to poll a dataset now. Two packers that both say yes waste work, and do no harm.
+    fn owns(&self, _dataset: &Dataset) -> bool {
+        true
+    }
+
+    /// `done` of the `total` slices that were waiting are sealed or have failed.
+    fn progress(&self, _dataset: &Dataset, _done: usize, _total: usize) {}
+
+    /// A slice has failed, in a way that was not on record.
+    fn failed(&self, _dataset: &Dataset, _hash: &str, _failure: &Failure) {}
+
+    /// A dataset has been polled.
+    fn polled(&self, _dataset: &Dataset, _report: &Report) {}
+
+    /// A dataset, or a folder that may hold some, was passed over. It is told once for as long as that lasts.
+    fn error(&self, _error: &str) {}
+
+    /// Something looks like a mistake. It is told once.
+    fn warn(&self, _warning: &str) {}
+}
+
+/// One poll of each dataset.
+#[derive(Debug, Default)]
+pub struct Round {
+    /// The datasets that were polled.
+    pub reports: Vec<(Dataset, Report)>,
+    /// Why others were not.
+    pub errors: Vec<AggError>,
+}
+
+impl Round {
+    pub(crate) fn sleep(&self, sleeps: Sleeps) -> Duration {
+        let any = |count: fn(&Report) -> usize| self.reports.iter().any(|(_, report)| count(report) > 0);
+        if any(|report| report.sealed_parts) {
+            Duration::ZERO
+        } else if any(|report| report.head_slices) || !self.errors.is_empty() {
+            sleeps.partial
+        } else {
+            sleeps.idle
+        }
+    }
+}
+
+/// Packs the datasets under a root, and registers their parts in a store.
+pub struct Packer {
+    root: Root,
+    store: Store,
+    options: Options,
+    memories: BTreeMap<Dataset, Memory>,
+    warnings: BTreeSet<String>,
+    errors: BTreeSet<String>,
+}
+
+impl Packer {
+    /// A packer that has not looked at anything yet.
+    pub fn new(root: Root, store: Store, options: Options) -> Self {
+        Self { root, store, options, memories: BTreeMap::new(), warnings: BTreeSet::new(), errors: BTreeSet::new() }
+    }
+
+    /// Packs what there is. On `stop` it finishes the part that it is writing, and leaves the rest for the next start.
+    pub async fn round(&mut self, host: &dyn Host, stop: &CancellationToken) -> Round {
+        let (datasets, errors) = self.root.datasets().await;
+        let mut round = Round { reports: Vec::new(), errors };
+        for warning in mixed_sizes(&datasets).filter(|warning| self.warnings.insert(warning.clone())) {
+            host.warn(&warning);
+        }
+        let mut told = BTreeSet::new();
+        let mut tell = |error: String| {
+            if !self.errors.contains(&error) {
+                host.error(&error);
+            }
+            told.insert(error);
+        };
+        round.errors.iter().for_each(|error| tell(error.to_string()));
+        for dataset in datasets.into_iter().filter(|dataset| !stop.is_cancelled() && host.owns(dataset)) {
+            let poll = Poll::new((&self.root, &self.store, &dataset), &self.options, host, stop);
+            match poll.run(self.memories.entry(dataset.clone()).or_default()).await {
+                Ok(report) => {
+                    host.polled(&dataset, &report);
+                    round.reports.push((dataset, report));
+                }
+                Err(error) => {
+                    tell(format!("{dataset}: {error}"));
+                    round.errors.push(error);
+                }
+            }
+        }
+        self.errors = told;
+        round
+    }
+
+    /// Packs until `stop`.
+    pub async fn run(&mut self, host: &dyn Host, sleeps: Sleeps, stop: &CancellationToken) {
+        while !stop.is_cancelled() {
+            let sleep = self.round(host, stop).await.sleep(sleeps);
+            stop.run_until_cancelled(tokio::time::sleep(sleep)).await;
+        }
+    }
+}
+
+/// A warning for each symbol and interval that has several slice sizes.
+fn mixed_sizes(datasets: &[Dataset]) -> impl Iterator<Item = String> {
+    let alike = datasets.chunk_by(|a, b| (&a.source, &a.symbol, &a.interval) == (&b.source, &b.symbol, &b.interval));
+    alike.filter(|alike| alike.len() > 1).map(|alike| {
+        let Dataset { source, symbol, interval, .. } = &alike[0];
+        let limits = alike.iter().map(|dataset| dataset.limit).join(" and ");
+        format!(
+            "{source}/{symbol}/{interval} has slices of {limits} rows, and klines holds the candles of each; \
+             filter on slice_limit"
+        )
+    })
+}

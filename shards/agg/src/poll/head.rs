@@ -1,0 +1,75 @@
+//! The head: provisional parts that live only in the store.
+//!
+//! The eligible slices that are too few to seal, the tail, share one part. Each partial slice has its own, so that one
+//! more candle rewrites a single slice, and an old slice that stays partial does not widen the bounds of the others.
+
+use futures::TryStreamExt;
+use tokio::task::spawn_blocking;
+
+use super::read::{self, Files};
+use super::survey::Ledger;
+use super::{Poll, label};
+use crate::Result;
+use crate::part::{PartFile, SliceRows};
+use crate::raw::Slice;
+
+impl Poll<'_> {
+    /// The tail's label, if `eligible` is a tail that the store already has.
+    pub(super) fn staged_tail(&mut self, ledger: &mut Ledger, eligible: &[&Slice]) -> Option<String> {
+        let hashes = || eligible.iter().map(|slice| &slice.hash);
+        let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));
+        let label = label.filter(|label| self.klines.has(label))?;
+        ledger.clear_failures(hashes());
+        self.report.head_slices += eligible.len();
+        Some(label)
+    }
+
+    pub(super) async fn stage_tail(&mut self, ledger: &mut Ledger, tail: Vec<SliceRows>) -> Result<Option<String>> {
+        if tail.is_empty() {
+            return Ok(None);
+        }
+        let label = label::of_tail(tail.iter().map(|slice| &slice.hash));
+        self.stage_head(ledger, label, tail).await.map(Some)
+    }
+
+    pub(super) async fn stage_partial(
+        &mut self,
+        ledger: &mut Ledger,
+        partial: &[&Slice],
+        files: &Files,
+    ) -> Result<Vec<String>> {
+        let (mut labels, mut changed) = (Vec::new(), Vec::new());
+        for &slice in partial {
+            let label = files.get(&slice.hash).map(|(_, fingerprint)| label::of_partial(&slice.hash, fingerprint));
+            match label.filter(|label| self.klines.has(label)) {
+                Some(label) => {
+                    ledger.clear_failures([&slice.hash]);
+                    self.report.head_slices += 1;
+                    labels.push(label);
+                }
+                None => changed.push(slice),
+            }
+        }
+        let mut tried = read::try_each(&self.raw, &changed);
+        while let Some(next) = tried.try_next().await?.filter(|_| !self.stop.is_cancelled()) {
+            match next.rows {
+                Ok(rows) => {
+                    let label = label::of_partial(&rows.hash, &next.fingerprint);
+                    labels.push(self.stage_head(ledger, label, vec![rows]).await?);
+                }
+                Err(hash_and_reason) => self.fail(ledger, hash_and_reason, next.fingerprint),
+            }
+        }
+        Ok(labels)
+    }
+
+    async fn stage_head(&mut self, ledger: &mut Ledger, label: String, slices: Vec<SliceRows>) -> Result<String> {
+        ledger.clear_failures(slices.iter().map(|slice| &slice.hash));
+        self.report.head_slices += slices.len();
+        if !self.klines.has(&label) {
+            let file = spawn_blocking(|| PartFile::encode(slices)).await??;
+            self.klines.stage(&label, file.bytes, &file.contents.slice_hashes).await?;
+        }
+        Ok(label)
+    }
+}

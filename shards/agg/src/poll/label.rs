@@ -1,0 +1,40 @@
+//! The labels by which the store's parts are recognised. Each can be worked out without reading a response.
+
+use std::collections::BTreeMap;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::Failure;
+use crate::manifest::{AggManifest, PartEntry};
+
+fn digest<'a>(texts: impl IntoIterator<Item = &'a String>) -> String {
+    let mut hasher = Xxh3::new();
+    for text in texts {
+        hasher.update(&(text.len() as u64).to_le_bytes());
+        hasher.update(text.as_bytes());
+    }
+    format!("{:032x}", hasher.digest128())
+}
+
+pub(super) fn of_part(entry: &PartEntry) -> String {
+    format!("{} {}", entry.part, entry.checksum)
+}
+
+pub(super) fn of_sealed(manifest: &AggManifest) -> Vec<String> {
+    manifest.parts.iter().map(of_part).collect()
+}
+
+/// An eligible slice never changes, so its hash stands for its rows.
+pub(super) fn of_tail<'a>(hashes: impl IntoIterator<Item = &'a String>) -> String {
+    format!("head {}", digest(hashes))
+}
+
+pub(super) fn of_partial(hash: &String, fingerprint: &String) -> String {
+    format!("partial {}", digest([hash, fingerprint]))
+}
+
+pub(super) fn of_failures(failed: &BTreeMap<String, Failure>) -> Option<String> {
+    let texts =
+        failed.iter().flat_map(|(hash, failure)| [hash, &failure.error, &failure.failed_at, &failure.fingerprint]);
+    (!failed.is_empty()).then(|| format!("failures {}", digest(texts)))
+}

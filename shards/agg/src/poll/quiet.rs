@@ -1,0 +1,46 @@
+//! What a poll saw when it found nothing to do. While all of that stays the same, not even a manifest is read.
+
+use futures::{StreamExt, TryStreamExt, future, stream};
+
+use super::read::Files;
+use super::survey::{Listing, list_parts};
+use super::{Poll, Report};
+use crate::Result;
+use crate::folder::MANIFEST;
+use crate::limits::FILES_IN_FLIGHT;
+
+pub(super) struct Quiet {
+    pub report: Report,
+    registered: [Vec<u64>; 2],
+    /// The raw manifest and the responses that may change, each with its fingerprint.
+    raw_files: Vec<(String, String)>,
+    agg_manifest: String,
+    parts: Listing,
+}
+
+fn registered(poll: &Poll<'_>) -> [Vec<u64>; 2] {
+    [poll.klines.live_numbers(), poll.failures.live_numbers()]
+}
+
+impl Quiet {
+    pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: Files) -> Self {
+        let responses = files.into_values().filter_map(|(file, fingerprint)| Some((file?, fingerprint)));
+        Self {
+            report: Report { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
+            registered: registered(poll),
+            raw_files: [(MANIFEST.to_owned(), raw_manifest)].into_iter().chain(responses).collect(),
+            agg_manifest: agg.0,
+            parts: agg.1,
+        }
+    }
+
+    pub(super) async fn still_holds(&self, poll: &Poll<'_>) -> Result<bool> {
+        let is_same =
+            async |(file, seen): &(String, String)| Result::<_>::Ok(poll.raw.fingerprint(file).await? == *seen);
+        let raw_files = stream::iter(&self.raw_files).map(is_same).buffered(FILES_IN_FLIGHT);
+        Ok(self.registered == registered(poll)
+            && raw_files.try_all(future::ready).await?
+            && poll.agg.fingerprint(MANIFEST).await? == self.agg_manifest
+            && list_parts(&poll.agg).await? == self.parts)
+    }
+}

@@ -1,0 +1,74 @@
+//! Reads and parses slices, several at once, and hands them on in order.
+
+use std::collections::BTreeMap;
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Poll;
+use super::survey::Ledger;
+use crate::folder::{Folder, Response};
+use crate::limits::FILES_IN_FLIGHT;
+use crate::part::SliceRows;
+use crate::raw::Slice;
+use crate::{Failure, Result, response};
+
+/// The fingerprint of a slice whose entry names no file that may be read.
+const NO_FILE: &str = "none";
+
+/// By a slice's hash: its file, if it has one, and that file's fingerprint.
+pub(super) type Files = BTreeMap<String, (Option<String>, String)>;
+
+/// A slice that has been tried.
+pub(super) struct Tried {
+    pub fingerprint: String,
+    /// On failure, the hash and the reason.
+    pub rows: Result<SliceRows, (String, String)>,
+}
+
+/// Looks at the files that may change: those of partial slices, and of failed ones.
+pub(super) async fn fingerprints(raw: &Folder, slices: &[Slice], failed: &BTreeMap<String, Failure>) -> Result<Files> {
+    let look = async |slice: &Slice| {
+        let file = slice.file().ok();
+        let fingerprint = match &file {
+            Some(file) => raw.fingerprint(file).await?,
+            None => NO_FILE.to_owned(),
+        };
+        Ok((slice.hash.clone(), (file, fingerprint)))
+    };
+    let watched = slices.iter().filter(|slice| slice.is_partial || failed.contains_key(&slice.hash));
+    stream::iter(watched).map(look).buffered(FILES_IN_FLIGHT).try_collect().await
+}
+
+async fn try_slice(raw: Folder, slice: Slice) -> Result<Tried> {
+    let Response { fingerprint, bytes } = match slice.file() {
+        Ok(file) => raw.response(&file).await?,
+        Err(reason) => Response { fingerprint: NO_FILE.to_owned(), bytes: Err(reason) },
+    };
+    let parse = move || {
+        let rows = match bytes.and_then(|bytes| response::parse(&bytes)) {
+            Ok(candles) => Ok(SliceRows { rows: candles.into_batch(&slice.hash)?, hash: slice.hash }),
+            Err(reason) => Err((slice.hash, reason)),
+        };
+        Ok(Tried { fingerprint, rows })
+    };
+    tokio::task::spawn_blocking(parse).await?
+}
+
+/// Each slice is a task of its own, so that reading goes on while the caller waits for something else.
+pub(super) fn try_each<'a>(
+    raw: &Folder,
+    slices: &'a [&'a Slice],
+) -> impl Stream<Item = Result<Tried>> + Unpin + use<'a> {
+    let raw = raw.clone();
+    let start = move |at: usize| AbortOnDropHandle::new(tokio::spawn(try_slice(raw.clone(), Slice::clone(slices[at]))));
+    stream::iter(0..slices.len()).map(start).buffered(FILES_IN_FLIGHT).map(|tried| tried?)
+}
+
+impl Poll<'_> {
+    pub(super) fn fail(&self, ledger: &mut Ledger, (hash, error): (String, String), fingerprint: String) {
+        if let Some(failure) = ledger.fail(&hash, error, fingerprint, self.store.now()) {
+            self.host.failed(self.dataset, &hash, failure);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Seals parts. Parsing, encoding and writing overlap, and a bounded queue between them bounds the memory.
+
+use std::mem;
+
+use futures::TryStreamExt;
+use object_store::PutMode;
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::survey::{Ledger, WAY_OUT};
+use super::{Poll, label, read};
+use crate::limits::{COMMIT_SLICES, PARTS_IN_FLIGHT};
+use crate::manifest::PartEntry;
+use crate::part::{PartFile, SliceRows, checksum};
+use crate::raw::Slice;
+use crate::{AggError, Result};
+
+enum Step {
+    Encoding(JoinHandle<Result<PartFile>>),
+    Failed { hash_and_reason: (String, String), fingerprint: String },
+}
+
+impl Poll<'_> {
+    /// Seals each full batch of good slices, and returns those that are left over.
+    pub(super) async fn seal(&mut self, ledger: &mut Ledger, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
+        let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
+        let (mut tried, batch_slices) = (read::try_each(&self.raw, eligible), self.options.batch_slices.get());
+        let gather = async move {
+            let mut batch = Vec::new();
+            while let Ok(room) = sender.reserve().await {
+                let step = loop {
+                    let Some(next) = tried.try_next().await? else { return Ok(batch) };
+                    match next.rows {
+                        Ok(rows) => batch.push(rows),
+                        Err(hash_and_reason) => break Step::Failed { hash_and_reason, fingerprint: next.fingerprint },
+                    }
+                    if batch.len() == batch_slices {
+                        let full = mem::take(&mut batch);
+                        break Step::Encoding(spawn_blocking(|| PartFile::encode(full)));
+                    }
+                };
+                room.send(step);
+            }
+            Result::<_>::Ok(Vec::new())
+        };
+        let write = async move {
+            let mut done = 0;
+            while let Some(step) = steps.recv().await.filter(|_| !self.stop.is_cancelled()) {
+                match step {
+                    Step::Encoding(file) => {
+                        self.publish(ledger, file.await??).await?;
+                        done += batch_slices;
+                    }
+                    Step::Failed { hash_and_reason, fingerprint } => {
+                        self.fail(ledger, hash_and_reason, fingerprint);
+                        done += 1;
+                    }
+                }
+                self.host.progress(self.dataset, done, eligible.len());
+            }
+            Result::<_>::Ok(())
+        };
+        // Neither is dropped when the other fails: a write that is cut off would leave a file that nothing knows of.
+        let (left_over, written) = tokio::join!(gather, write);
+        written.and(left_over)
+    }
+
+    async fn publish(&mut self, ledger: &mut Ledger, file: PartFile) -> Result<()> {
+        let entry = PartEntry::new(ledger.manifest().next_number(), &file, self.store.now());
+        let (name, label) = (entry.file(), label::of_part(&entry));
+        let (claimed, staged) = tokio::join!(
+            self.agg.put(&name, file.bytes.clone(), PutMode::Create),
+            self.klines.stage(&label, file.bytes.clone(), &file.contents.slice_hashes),
+        );
+        claimed?;
+        self.report.sealed_parts += 1;
+        self.report.sealed_rows += file.contents.row_count;
+        ledger.add_part(entry);
+        staged?;
+        if ledger.lags_far() {
+            ledger.save(&self.agg).await?;
+        }
+        self.commit_backlog(ledger, ledger.manifest().parts.len()).await
+    }
+
+    /// Stages the sealed parts that the store lacks: after a crash, after a lost race, or for a new store.
+    pub(super) async fn stage_sealed(&mut self, ledger: &mut Ledger) -> Result<()> {
+        for at in 0..ledger.manifest().parts.len() {
+            let entry = &ledger.manifest().parts[at];
+            let (name, label) = (entry.file(), label::of_part(entry));
+            if self.stop.is_cancelled() || self.klines.has(&label) {
+                continue;
+            }
+            let (_, bytes) = self.agg.get(&name).await?.ok_or(AggError::Raced)?;
+            if checksum(&bytes) != entry.checksum {
+                return Err(self.agg.malformed(&name, format_args!("its checksum does not match; {WAY_OUT}")));
+            }
+            self.klines.stage(&label, bytes, &entry.contents.slice_hashes).await?;
+            self.commit_backlog(ledger, at + 1).await?;
+        }
+        Ok(())
+    }
+
+    /// Commits the first `parts` if many slices wait, unless a head or older parts must go in the same commit.
+    async fn commit_backlog(&mut self, ledger: &mut Ledger, parts: usize) -> Result<()> {
+        if self.klines.staged_slices() < COMMIT_SLICES {
+            return Ok(());
+        }
+        let wanted: Vec<_> = ledger.manifest().parts[..parts].iter().map(label::of_part).collect();
+        if self.klines.only_adds(&wanted) {
+            ledger.save(&self.agg).await?;
+            self.klines.commit(&wanted, "Pack").await?;
+        }
+        Ok(())
+    }
+}

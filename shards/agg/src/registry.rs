@@ -1,0 +1,140 @@
+//! One dataset's parts in one table of the store.
+//!
+//! A part is known by a label that follows from what it holds. So registering is making the labels in the store equal
+//! those that are wanted, which can be repeated, and which commits nothing when they already are.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+
+use arrow::datatypes::SchemaRef;
+use backsight_store::table::{Mode, Part, Source, TableChange};
+use backsight_store::{Snapshot, Store, StoreError};
+use bytes::Bytes;
+use itertools::Itertools;
+use serde_json::json;
+
+use crate::schema::DATASET;
+use crate::{AggError, Dataset, Result};
+
+/// A part that is stored and not yet committed.
+struct Staged {
+    part: Part,
+    slices: Vec<String>,
+}
+
+pub(crate) struct Registry {
+    store: Store,
+    dataset: Dataset,
+    table: &'static str,
+    schema: SchemaRef,
+    /// The number of each part in the table, by its label less the prefix.
+    live: BTreeMap<String, u64>,
+    staged: BTreeMap<String, Staged>,
+    started: i64,
+    /// Set until a rebuild is committed: no live part may stand in for a wanted one.
+    pub replaces_all: bool,
+    /// The logseq of its last commit.
+    pub committed: Option<u64>,
+}
+
+impl Registry {
+    pub(crate) fn new(store: &Store, dataset: &Dataset, table: &'static str, schema: SchemaRef) -> Self {
+        let (store, dataset, live, staged) = (store.clone(), dataset.clone(), BTreeMap::new(), BTreeMap::new());
+        Self { store, dataset, table, schema, live, staged, started: 0, replaces_all: false, committed: None }
+    }
+
+    fn prefix(&self) -> String {
+        format!("{} ", self.dataset)
+    }
+
+    /// Learns which parts are live. The next commit is refused if they have changed since.
+    pub(crate) fn look(&mut self, snapshot: &Snapshot) {
+        let (prefix, parts) = (self.prefix(), snapshot.table(self.table).into_iter().flat_map(|table| table.parts));
+        self.live =
+            parts.filter_map(|part| Some((part.label.strip_prefix(&prefix)?.to_owned(), part.number))).collect();
+    }
+
+    pub(crate) fn live_numbers(&self) -> Vec<u64> {
+        self.live.values().copied().sorted().collect()
+    }
+
+    /// Whether a commit can have this part without its being staged now.
+    pub(crate) fn has(&self, label: &str) -> bool {
+        self.staged.contains_key(label) || self.is_live(label)
+    }
+
+    fn is_live(&self, label: &str) -> bool {
+        !self.replaces_all && self.live.contains_key(label)
+    }
+
+    /// Whether a commit of `wanted` would take no part away.
+    pub(crate) fn only_adds(&self, wanted: &[String]) -> bool {
+        wanted.iter().filter(|label| self.is_live(label)).count() == self.live.len()
+    }
+
+    pub(crate) fn staged_slices(&self) -> usize {
+        self.staged.values().map(|staged| staged.slices.len()).sum()
+    }
+
+    /// Stores a copy of a file, unless it [`has`](Self::has) it.
+    pub(crate) async fn stage(&mut self, label: &str, file: Bytes, slices: &[String]) -> Result<()> {
+        if self.has(label) {
+            return Ok(());
+        }
+        if self.staged.is_empty() {
+            self.started = self.store.now();
+        }
+        let constants = DATASET.into_iter().zip(self.dataset.columns(1)).collect_vec();
+        let mut part = self.store.put_part(file, &self.schema, &constants).await?;
+        part.label = self.prefix() + label;
+        self.staged.insert(label.to_owned(), Staged { part, slices: slices.to_vec() });
+        Ok(())
+    }
+
+    /// Makes the dataset's parts exactly `wanted`, in one commit or none. It must have each.
+    pub(crate) async fn commit(&mut self, wanted: &[String], message: &str) -> Result<()> {
+        let (kept, added): (BTreeSet<_>, Vec<_>) = wanted.iter().partition_map(|label| match self.is_live(label) {
+            true => itertools::Either::Left(label),
+            false => itertools::Either::Right(label),
+        });
+        let mut change = TableChange::begin(&self.store, self.table, Mode::CreateOrAppend, self.schema.clone())?;
+        change.remove =
+            self.live.iter().filter(|(label, _)| !kept.contains(label)).map(|(_, number)| *number).collect();
+        if added.is_empty() && change.remove.is_empty() {
+            return Ok(());
+        }
+        if !added.iter().all(|label| self.staged.contains_key(*label)) {
+            return Err(AggError::Raced);
+        }
+        let attrs = json!({"dataset": self.dataset.to_string()}).to_string();
+        for Staged { part, slices } in added.iter().filter_map(|label| self.staged.remove(*label)) {
+            change.sources.extend(slices.iter().map(|hash| Source {
+                id: self.dataset.slice_id(hash),
+                of_type: "slice",
+                attrs: attrs.clone(),
+                edge: "packed_into",
+                parts: vec![change.parts.len()],
+                ..Source::default()
+            }));
+            change.parts.push(part);
+        }
+        if !added.is_empty() {
+            change.started = self.started;
+        }
+        change.expect = Some((self.prefix(), self.live_numbers()));
+        change.message = format!("{message} {}", self.dataset);
+        let logseq = self.store.change_table(change).await.map_err(|error| match error {
+            StoreError::Exists(_) => AggError::Raced,
+            other => other.into(),
+        })?;
+        (self.committed, self.replaces_all) = (Some(logseq.0), false);
+        self.look(&self.store.snapshot(logseq).await?);
+        Ok(())
+    }
+
+    /// Removes what was staged and never offered to a commit.
+    pub(crate) async fn discard(&mut self) {
+        let parts = mem::take(&mut self.staged).into_values().map(|staged| staged.part).collect_vec();
+        self.store.discard_parts(&parts).await;
+    }
+}

@@ -1,0 +1,222 @@
+//! The parser of response files: `{"meta": …, "data": rows}` or the bare rows, each of 12 values.
+//!
+//! It knows the one shape, and reads values as exchanges spell them without looking at a byte twice. Whatever else JSON
+//! allows, and all of `meta`, it hands to `serde_json` one value at a time.
+
+mod candles;
+mod number;
+
+use std::borrow::Cow;
+
+pub(crate) use candles::{Candle, Candles};
+pub(crate) use number::{integer, millis};
+use serde_json::value::RawValue;
+
+use crate::schema::{ROW, SCALE};
+
+pub(crate) const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// A little under the usual length of a row, so that columns seldom grow.
+const ROW_BYTES: usize = 140;
+
+/// Characters of a value that a reason shows.
+const SHOWN_CHARS: usize = 50;
+
+/// On failure, the reason.
+type Parsed<T> = Result<T, String>;
+
+/// The rows of a response.
+pub(crate) fn parse(bytes: &[u8]) -> Parsed<Candles> {
+    let mut parser = Parser { bytes, at: if bytes.starts_with(UTF8_MARK) { UTF8_MARK.len() } else { 0 } };
+    let candles = if parser.take(b'{') { parser.members() } else { parser.rows() }?;
+    parser.peek().map_or(Ok(candles), |_| Err(parser.expected("the end of the file")))
+}
+
+/// One row on its own.
+pub(crate) fn parse_row(text: &str) -> Parsed<Candle> {
+    Ok(Parser { bytes: text.as_bytes(), at: 0 }.row()?.0)
+}
+
+struct Parser<'a> {
+    bytes: &'a [u8],
+    at: usize,
+}
+
+impl<'a> Parser<'a> {
+    #[inline]
+    fn rest(&self) -> &'a [u8] {
+        self.bytes.get(self.at..).unwrap_or_default()
+    }
+
+    /// Moves past white space.
+    #[inline]
+    fn peek(&mut self) -> Option<u8> {
+        loop {
+            match *self.bytes.get(self.at)? {
+                b' ' | b'\t' | b'\n' | b'\r' => self.at += 1,
+                byte => return Some(byte),
+            }
+        }
+    }
+
+    #[inline]
+    fn take(&mut self, byte: u8) -> bool {
+        let is_next = self.peek() == Some(byte);
+        self.at += usize::from(is_next);
+        is_next
+    }
+
+    #[inline]
+    fn expect(&mut self, byte: u8, what: &str) -> Parsed<()> {
+        if self.take(byte) { Ok(()) } else { Err(self.expected(what)) }
+    }
+
+    #[cold]
+    fn expected(&self, what: &str) -> String {
+        if self.rest().is_empty() { self.torn() } else { format!("expected {what} at byte {}", self.at) }
+    }
+
+    fn torn(&self) -> String {
+        format!("the file is cut short after {} bytes", self.bytes.len())
+    }
+
+    fn members(&mut self) -> Parsed<Candles> {
+        let mut data = None;
+        let mut goes_on = !self.take(b'}');
+        while goes_on {
+            if self.peek() != Some(b'"') {
+                return Err(self.expected("a name"));
+            }
+            let is_data = self.scalar()?.is_some_and(|name| name == "data");
+            self.expect(b':', "a colon")?;
+            if !is_data {
+                self.value()?;
+            } else if data.replace(self.rows()?).is_some() {
+                return Err("it has `data` twice".into());
+            }
+            goes_on = self.take(b',');
+            if !goes_on {
+                self.expect(b'}', "a comma or }")?;
+            }
+        }
+        data.ok_or_else(|| "it has no `data`".into())
+    }
+
+    fn rows(&mut self) -> Parsed<Candles> {
+        self.expect(b'[', "a list of rows")?;
+        let mut candles = Candles::with_capacity(self.rest().len() / ROW_BYTES);
+        if self.take(b']') {
+            return Ok(candles);
+        }
+        loop {
+            let (candle, ignore) = self.row().map_err(|reason| format!("row {}: {reason}", candles.len() + 1))?;
+            candles.push(&candle, ignore.as_deref());
+            if !self.take(b',') {
+                return self.expect(b']', "a comma or ]").map(|()| candles);
+            }
+        }
+    }
+
+    #[inline]
+    fn row(&mut self) -> Parsed<(Candle, Option<Cow<'a, str>>)> {
+        self.expect(b'[', "a list of 12 values")?;
+        let open_time = millis(self.integer(0)?);
+        let [open, high, low, close] = [self.amount(1)?, self.amount(2)?, self.amount(3)?, self.amount(4)?];
+        let (volume, close_time, quote) = (self.amount(5)?, millis(self.integer(6)?), self.amount(7)?);
+        let (trades, taker_base, taker_quote) = (self.integer(8)?, self.amount(9)?, self.amount(10)?);
+        let ignore = self.ignore()?;
+        if self.peek() == Some(b',') {
+            return Err("it has more than 12 values".into());
+        }
+        self.expect(b']', "]")?;
+        let amounts = [open, high, low, close, volume, quote, taker_base, taker_quote];
+        Ok((Candle { integers: [open_time, close_time, trades], amounts }, ignore))
+    }
+
+    /// Moves to the start of the row's value in `column`.
+    #[inline]
+    fn begin(&mut self, column: usize) -> Parsed<()> {
+        match self.peek() {
+            Some(b']') => return Err(format!("it has {column} values, not 12")),
+            _ if column > 0 => self.expect(b',', "a comma")?,
+            _ => {}
+        }
+        self.peek();
+        Ok(())
+    }
+
+    #[inline]
+    fn integer(&mut self, column: usize) -> Parsed<i64> {
+        self.begin(column)?;
+        let rest = self.rest();
+        let is_plain = |(_, count): &(u64, usize)| rest.get(*count) == Some(&b',') && (*count == 1 || rest[0] != b'0');
+        match number::leading_digits(rest).filter(is_plain) {
+            Some((value, count)) => {
+                self.at += count;
+                Ok(value.cast_signed())
+            }
+            None => self.unusual(column, "a 64-bit integer", integer),
+        }
+    }
+
+    #[inline]
+    fn amount(&mut self, column: usize) -> Parsed<i128> {
+        self.begin(column)?;
+        match number::leading_amount(self.rest()) {
+            Some((value, length)) => {
+                self.at += length;
+                Ok(value)
+            }
+            None => {
+                let wanted = "a number with at most 30 digits before the point and 8 after";
+                self.unusual(column, wanted, |text| number::scaled(text, SCALE))
+            }
+        }
+    }
+
+    #[inline]
+    fn ignore(&mut self) -> Parsed<Option<Cow<'a, str>>> {
+        self.begin(ROW.len() - 1)?;
+        if self.rest().starts_with(b"\"0\"") {
+            self.at += 3;
+            return Ok(Some("0".into()));
+        }
+        self.scalar()
+    }
+
+    #[cold]
+    fn unusual<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
+        let text = self.scalar()?.unwrap_or("null".into());
+        read(&text).ok_or_else(|| {
+            format!("{} is {:?}, not {wanted}", ROW[column].0, String::from_iter(text.chars().take(SHOWN_CHARS)))
+        })
+    }
+
+    /// A string's text, or another value's spelling, or `None` for null.
+    fn scalar(&mut self) -> Parsed<Option<Cow<'a, str>>> {
+        if matches!(self.peek(), Some(b'[' | b'{')) {
+            return Err(self.expected("a number or a string"));
+        }
+        let broken = self.at;
+        match self.value()? {
+            "null" => Ok(None),
+            quoted if quoted.starts_with('"') => serde_json::from_str::<String>(quoted)
+                .map(|text| Some(text.into()))
+                .map_err(|_| format!("the string at byte {broken} is not Unicode")),
+            bare => Ok(Some(bare.into())),
+        }
+    }
+
+    /// Any JSON value, as it is spelled.
+    fn value(&mut self) -> Parsed<&'a str> {
+        let mut values = serde_json::Deserializer::from_slice(self.rest()).into_iter::<&RawValue>();
+        match values.next() {
+            Some(Ok(value)) => {
+                self.at += values.byte_offset();
+                Ok(value.get())
+            }
+            Some(Err(error)) if !error.is_eof() => Err(self.expected("a JSON value")),
+            _ => Err(self.torn()),
+        }
+    }
+}
