@@ -1,0 +1,112 @@
+//! The functions whose result is as large as an argument says. DataFusion counts none of that against a query's memory,
+//! so one call could end the node.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, FieldRef, Float64Type, IntervalMonthDayNanoType, TimeUnit};
+use datafusion::common::exec_err;
+use datafusion::error::Result;
+use datafusion::execution::FunctionRegistry;
+use datafusion::logical_expr::{
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+};
+
+use super::float::span_nanos;
+
+const NAMES: [&str; 7] = ["lpad", "rpad", "repeat", "array_repeat", "array_resize", "range", "generate_series"];
+
+/// Bytes that one call may make for one batch of rows.
+const MOST_BYTES: f64 = (1 << 30) as f64;
+
+pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
+    NAMES
+        .into_iter()
+        .try_for_each(|name| registry.register_udf(Arc::new(Bounded(registry.udf(name)?).into())).map(drop))
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Bounded(Arc<ScalarUDF>);
+
+/// Numbers as they are, and times and intervals in microseconds. Null is 0.
+fn magnitudes(array: &ArrayRef) -> Result<Vec<f64>> {
+    if let Some(intervals) = array.as_primitive_opt::<IntervalMonthDayNanoType>() {
+        return Ok(intervals
+            .iter()
+            .map(|interval| interval.map_or(0.0, |interval| span_nanos(interval) as f64 / 1e3))
+            .collect());
+    }
+    let numbers = match array.data_type().is_temporal() {
+        true => cast(&cast(array, &DataType::Timestamp(TimeUnit::Microsecond, None))?, &DataType::Int64)?,
+        false => Arc::clone(array),
+    };
+    Ok(cast(&numbers, &DataType::Float64)?
+        .as_primitive::<Float64Type>()
+        .iter()
+        .map(Option::unwrap_or_default)
+        .collect())
+}
+
+impl Bounded {
+    /// Roughly what the call would make.
+    fn bytes(&self, arguments: &[ArrayRef]) -> Result<f64> {
+        let positive = |counts: Vec<f64>| counts.into_iter().map(|count| count.max(0.0)).sum::<f64>();
+        let own_bytes = |row| arguments[0].slice(row, 1).to_data().get_slice_memory_size().unwrap_or(0) as f64;
+        Ok(match (self.name(), arguments) {
+            ("lpad" | "rpad", [_, length, ..]) => positive(magnitudes(length)?),
+            ("array_resize", [_, length, ..]) => 16.0 * positive(magnitudes(length)?),
+            ("repeat", [text, times]) => {
+                let lengths = magnitudes(&arrow::compute::kernels::length::length(text)?)?;
+                positive(lengths.into_iter().zip(magnitudes(times)?).map(|(length, times)| length * times).collect())
+            }
+            ("array_repeat", [_, times]) => positive(
+                magnitudes(times)?.into_iter().enumerate().map(|(row, times)| own_bytes(row) * times).collect(),
+            ),
+            (_, [stop]) => 8.0 * positive(magnitudes(stop)?),
+            (_, [start, stop, step @ ..]) => {
+                let steps = step.first().map_or_else(|| Ok(vec![1.0; start.len()]), magnitudes)?;
+                let spans = magnitudes(stop)?.into_iter().zip(magnitudes(start)?).map(|(stop, start)| stop - start);
+                let rows = spans
+                    .zip(steps)
+                    .enumerate()
+                    .filter(|(row, (_, step))| *step != 0.0 && start.is_valid(*row) && stop.is_valid(*row));
+                8.0 * positive(rows.map(|(_, (span, step))| span / step).collect())
+            }
+            _ => 0.0,
+        })
+    }
+}
+
+impl ScalarUDFImpl for Bounded {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn aliases(&self) -> &[String] {
+        self.0.aliases()
+    }
+
+    fn signature(&self) -> &Signature {
+        self.0.signature()
+    }
+
+    fn coerce_types(&self, arguments: &[DataType]) -> Result<Vec<DataType>> {
+        self.0.coerce_types(arguments)
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
+        self.0.return_type(arguments)
+    }
+
+    fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        self.0.return_field_from_args(call)
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        if self.bytes(&ColumnarValue::values_to_arrays(&call.args)?)? > MOST_BYTES {
+            return exec_err!("{}() may make at most 1 GiB at a time", self.name());
+        }
+        self.0.invoke_with_args(call)
+    }
+}

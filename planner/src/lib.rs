@@ -1,0 +1,37 @@
+//! Turns execution plans and SQL into DataFusion plans, and runs them over the nodes of a cluster.
+//!
+//! ```text
+//! proto::Plan ─▶ ValidPlan ─▶ steps ─▶ rewritten, placed and pruned ─▶ operators
+//!                '──────────────────── plan ─────────────────────'
+//! ```
+//!
+//! Planning is pure and repeatable. So a coordinator sends a node only the query and the number of a step, and the
+//! node plans the same steps for itself. SQL goes through DataFusion's own planner, in the module `sql`.
+
+mod answer;
+mod cluster;
+pub mod columns;
+mod cursor;
+mod engine;
+mod error;
+mod exit;
+mod expr;
+mod functions;
+mod measure;
+mod operators;
+mod parts;
+mod plan;
+mod query;
+mod sql;
+mod tables;
+mod threads;
+mod worker;
+
+pub use answer::Answer;
+pub use cluster::{Cluster, Member, Ownership};
+pub use engine::Engine;
+pub use error::{QueryError, Result};
+pub use query::resolve;
+pub use sql::dialect::{first_word, split_statements};
+pub use sql::{CATALOG, Description, Listed, PUBLIC, SCHEMAS, list_relations};
+pub use tables::{Ingest, Ingested, find_table};

@@ -1,0 +1,164 @@
+//! ShardDispatch: a stage on every node that owns some of its shards, through datafusion-distributed.
+//!
+//! ```text
+//!           merge or gather
+//!            ╱           ╲
+//!   this node's shards    DistributedExec ─ NetworkCoalesceExec ─ a FragmentExec on each other node
+//! ```
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use backsight_proto::Fragment;
+use backsight_store::ShardId;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::error::DataFusionError;
+use datafusion_distributed::{
+    DistributedExec, DistributedExt, DistributedLeafExec, DistributedMetricsFormat, NetworkBoundary,
+    NetworkCoalesceExec, RouteTasksEvent, RouteTasksEventResponse, Stage, rewrite_distributed_plan_with_metrics,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use tokio::sync::mpsc;
+
+use super::exec::{self, Batches, Exec};
+use super::fragment::{self, FragmentExec};
+use super::traversal::{Reached, Walking};
+use super::{Run, part_scan, segment_scan};
+use crate::measure::Measures;
+use crate::plan::{Action, OrderKey, StepId};
+use crate::worker::{self, Channels, Codec};
+use crate::{QueryError, Result};
+
+/// `local` is the stage on this node's own shards.
+pub(super) fn dispatch(run: &Arc<Run>, id: StepId, local: Exec, walks: &BTreeMap<StepId, Walking>) -> Result<Exec> {
+    if run.shards.len() == run.query.snapshot.shards().get() as usize {
+        return Ok(local);
+    }
+    let (mut stage, mut below) = (BTreeSet::new(), run.step(id).inputs.clone());
+    while let Some(step) = below.pop() {
+        if stage.insert(step) && run.step(step).on_shards {
+            below.extend(&run.step(step).inputs);
+        }
+    }
+    let walks = stage.iter().filter_map(|step| Some((*step, walks.get(step)?.clone()))).collect_vec();
+    let (run, schema) = (Arc::clone(run), local.schema());
+    let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
+        let started = start(Arc::clone(&run), id, stage.clone(), walks.clone());
+        Ok(stream::once(started).err_into::<DataFusionError>().try_flatten().boxed())
+    });
+    Ok(exec::side_by_side(vec![local, remote], schema))
+}
+
+async fn start(run: Arc<Run>, id: StepId, stage: BTreeSet<StepId>, walks: Vec<(StepId, Walking)>) -> Result<Batches> {
+    let mut found = BTreeMap::new();
+    for (step, walking) in walks {
+        found.insert(step, walking.await?);
+    }
+    let shares = run.ownership.remote(shards(&run, &stage, &found));
+    let root = run.step(id).inputs[0];
+    let (schema, fingerprint) = (&run.step(root).columns, run.query.steps.fingerprint());
+    let (mut leaves, mut urls) = (Vec::<Exec>::new(), Vec::new());
+    for share in shares {
+        let fragment = Fragment {
+            query: Some(run.query.request.clone()),
+            step: root as u32,
+            shards: share.shards.iter().map(|shard| shard.0).collect(),
+            reached: found.iter().map(|(step, reached)| reached.to_proto(*step, &share.shards, &run.reader)).collect(),
+            analyze: run.measures.is_some(),
+            node: share.address.clone(),
+            fingerprint,
+            store_id: run.query.snapshot.store_id().to_owned(),
+            schema: fragment::encode_schema(schema)?,
+        };
+        leaves.push(Arc::new(FragmentExec::new(fragment, Arc::clone(schema), &run.services)));
+        urls.push(worker::url(&share.address)?);
+    }
+    let Some(first) = leaves.first().cloned() else { return Ok(stream::empty().boxed()) };
+
+    let order: &[OrderKey] = if run.step(id).ordered { &run.step(id).order } else { &[] };
+    let boundary = boundary(&run, Arc::new(DistributedLeafExec::try_new(first, leaves)?), urls.len())?;
+    let plan =
+        DistributedExec::new(exec::gather(boundary, order, None)?).with_metrics_collection(run.measures.is_some());
+    let plan: Exec = Arc::new(plan);
+
+    let config = run.services.config(run.context.session_config().batch_size());
+    let config = config
+        .with_distributed_channel_resolver(Channels::new(&run.services))
+        .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
+            Some(Ok(RouteTasksEventResponse::new(urls.clone())))
+        })
+        .with_distributed_user_codec(Codec::new(&run.services))
+        .with_distributed_metrics_collection(run.measures.is_some())?;
+    let batches = plan.execute(0, run.services.context(config))?.map_err(|error| from_other_node(error).into()).boxed();
+    Ok(match &run.measures {
+        Some(measures) => measured(&run, plan, batches, Arc::clone(measures)),
+        None => batches,
+    })
+}
+
+/// The shards that can hold a row of the stage.
+fn shards(run: &Run, stage: &BTreeSet<StepId>, found: &BTreeMap<StepId, Arc<Reached>>) -> BTreeSet<ShardId> {
+    let mut shards = BTreeSet::new();
+    for step in stage.iter().map(|step| run.step(*step)) {
+        let was_reached = |shard: &ShardId| step.inputs.iter().all(|walk| found[walk].has_nodes_in(*shard));
+        match &step.action {
+            Action::Scan(scan) => shards.extend(segment_scan::shards(run, scan).into_iter().filter(was_reached)),
+            Action::Parts(_) if run.measures.is_some() => shards.extend(run.query.snapshot.shards().iter()),
+            Action::Parts(scan) => {
+                shards.extend(part_scan::parts(run, scan).into_iter().map(|(shard, _)| shard).filter(was_reached))
+            }
+            _ => {}
+        }
+    }
+    shards
+}
+
+/// The library's own planner would name the stage, but it also removes a boundary that has one task, which would run
+/// a one-shard stage here and not beside that shard's cache.
+fn boundary(run: &Run, leaf: Exec, tasks: usize) -> Result<Exec> {
+    let boundary = NetworkCoalesceExec::try_new(leaf, tasks, 1)?;
+    let mut stage = boundary.input_stage().clone();
+    if let Stage::Local(stage) = &mut stage {
+        let name = run.services.entropy.unique_name();
+        (stage.query_id, stage.num) =
+            (name.parse().map_err(|_| QueryError::Internal(format!("{name} is no UUID")))?, 1);
+    }
+    Ok(boundary.with_input_stage(stage)?)
+}
+
+fn from_other_node(error: DataFusionError) -> QueryError {
+    match error.find_root() {
+        DataFusionError::ResourcesExhausted(_) => error.into(),
+        _ => QueryError::from_wire(&error.to_string()),
+    }
+}
+
+/// Nodes report only once their streams have ended, so these are read to the end even if a limit wants no more.
+fn measured(run: &Run, plan: Exec, mut batches: Batches, measures: Arc<Measures>) -> Batches {
+    let (sender, mut receiver) = mpsc::channel(1);
+    run.reports.lock().spawn(async move {
+        while let Some(batch) = batches.next().await {
+            let has_failed = batch.is_err();
+            drop(sender.send(batch).await);
+            if has_failed {
+                return;
+            }
+        }
+        drop(sender);
+        let add = |node: &Exec| {
+            let leaves = node.downcast_ref::<DistributedLeafExec>().map_or(&[][..], DistributedLeafExec::variants);
+            leaves
+                .iter()
+                .chain([node])
+                .filter_map(|leaf| leaf.metrics())
+                .for_each(|metrics| measures.add_metrics(&metrics));
+            Ok(TreeNodeRecursion::Continue)
+        };
+        let reported = rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::PerTask).await;
+        if let Err(error) = reported.and_then(|plan| plan.apply(add)) {
+            tracing::warn!(%error, "cannot fetch the measures of other nodes");
+        }
+    });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
+}

@@ -1,0 +1,30 @@
+//! Nodes between processes. Each process numbers them its own way, so they travel as their ids.
+
+use backsight_proto::NodeNames;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_store::{NodeId, Reader};
+
+use crate::{QueryError, Result};
+
+pub(super) const MESSAGE_BYTES: usize = STREAMED_BYTES;
+
+/// The ids of `nodes`, in messages of about `bytes` each. There is always one.
+pub(super) fn pack(reader: &Reader, nodes: &[NodeId], bytes: usize) -> Vec<NodeNames> {
+    let (mut messages, mut text, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+    reader.spell(nodes, |id| {
+        if text.len() + 2 * lengths.len() >= bytes {
+            messages.push(NodeNames { text: std::mem::take(&mut text).into(), lengths: std::mem::take(&mut lengths) });
+        }
+        text.extend_from_slice(id);
+        lengths.push(id.len() as u32);
+    });
+    messages.push(NodeNames { text: text.into(), lengths });
+    messages
+}
+
+pub(super) fn unpack(reader: &Reader, names: Option<&NodeNames>) -> Result<Vec<NodeId>> {
+    let Some(names) = names else { return Ok(Vec::new()) };
+    let mut rest = &names.text[..];
+    let ids: Option<Vec<_>> = names.lengths.iter().map(|length| rest.split_off(..*length as usize)).collect();
+    Ok(reader.intern(&ids.ok_or_else(|| QueryError::Invalid("the node ids are shorter than their lengths".into()))?)?)
+}

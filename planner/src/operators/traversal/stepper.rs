@@ -1,0 +1,131 @@
+//! One round of a walk, on the shards of one node.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use backsight_proto::{ExpandRequest, ExpandResponse};
+use backsight_store::{
+    Access, Column, Family, Lane, Logseq, NodeId, NodeSet, Reader, Scan, Seeds, Sieve, Store, Work, in_parallel,
+};
+use itertools::Itertools;
+
+use super::names;
+use crate::Result;
+use crate::measure::Meter;
+use crate::operators::filter::checker;
+use crate::operators::segment_scan::columns_of;
+use crate::plan::Walkable;
+use crate::query::accelerations;
+
+/// Nodes of a frontier from which its shards are worth a thread each, even when all are cached.
+const LARGE: usize = 4096;
+
+type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync>;
+
+pub(super) struct Stepper {
+    reader: Reader,
+    sieves: Vec<(Family, Arc<Sieve>)>,
+    /// For constraints that the store cannot check: the columns that they need, with `node_id` first, and the check.
+    rest: Option<(Vec<Column>, Check)>,
+}
+
+impl Stepper {
+    pub(super) fn new(reader: &Reader, walkable: &Walkable) -> Result<Self> {
+        let mut sieves = Vec::new();
+        for family in &walkable.families {
+            if let Some(filter) = walkable.stored.for_family(*family, Column::ToNode) {
+                sieves.push((*family, reader.sieve(filter)?));
+            }
+        }
+        let mut rest = None;
+        if !walkable.rest.passes_everything() {
+            let columns = columns_of(
+                [Column::NodeId.name()].into_iter().chain(walkable.rest.columns().iter().map(String::as_str)).unique(),
+            );
+            let check: Check = Box::new(checker(&walkable.rest, reader.kernels(), &Column::schema(&columns))?);
+            rest = Some((columns, check));
+        }
+        Ok(Self { reader: reader.clone(), sieves, rest })
+    }
+
+    /// The far ends of the walkable edges at a frontier, which is given by shard, but for those already `seen`.
+    /// A node may come more than once. It blocks.
+    pub(super) fn expand(
+        &self,
+        frontier: &mut [Vec<NodeId>],
+        seen: &NodeSet,
+        work: &Arc<Work>,
+    ) -> Result<Vec<Vec<NodeId>>> {
+        // Adjacency is laid out by node, so this turns scattered reads into one sweep.
+        frontier.iter_mut().for_each(|nodes| nodes.sort_unstable());
+        let shares = self.reader.snapshot().shards().iter().zip(&*frontier).filter(|(_, nodes)| !nodes.is_empty());
+        let tasks = shares.flat_map(|(shard, nodes)| {
+            self.sieves.iter().map(move |(family, sieve)| (family.in_shard(shard), nodes, sieve))
+        });
+        let tasks = tasks.collect_vec();
+        let large = frontier.iter().map(Vec::len).sum::<usize>() >= LARGE
+            || !tasks.iter().all(|(lane, ..)| self.reader.is_warm(*lane));
+        in_parallel(large, &tasks, |(lane, nodes, sieve)| {
+            let mut found = Vec::new();
+            self.expand_lane(*lane, nodes, sieve, work, |far| found.extend((!seen.contains(far)).then_some(far)))?;
+            Ok(found)
+        })
+    }
+
+    fn expand_lane(
+        &self,
+        lane: Lane,
+        nodes: &[NodeId],
+        sieve: &Arc<Sieve>,
+        work: &Arc<Work>,
+        mut reach: impl FnMut(NodeId),
+    ) -> Result<()> {
+        let Some((columns, check)) = &self.rest else {
+            return Ok(self.reader.expand(lane, nodes, sieve, work, reach)?);
+        };
+        let access = Access::Seeds(Arc::new(Seeds { nodes: nodes.to_vec(), depths: Vec::new() }));
+        let scan = Scan {
+            lane,
+            access,
+            sieve: Arc::clone(sieve),
+            columns: columns.clone(),
+            ordered: false,
+            after: None,
+            expected_rows: None,
+        };
+        for batch in self.reader.scan(scan, work) {
+            let edges = check(&batch?)?;
+            self.reader
+                .intern(&edges.column(0).as_string::<i32>().iter().flatten().collect_vec())?
+                .into_iter()
+                .for_each(&mut reach);
+        }
+        Ok(())
+    }
+}
+
+/// Expands the share of a frontier that a coordinator sent.
+pub(crate) async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
+    let reader = Reader::new(store.snapshot(Logseq(request.snapshot)).await?, accelerations(request.without));
+    let mut meter = Meter::new(None, 0, "", &[]);
+    let work = Arc::clone(&meter.work);
+    let expand = move || -> Result<_> {
+        let stepper = Stepper::new(&reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
+        let mut frontier = vec![Vec::new(); reader.snapshot().shards().get() as usize];
+        names::unpack(&reader, request.frontier.as_ref())?
+            .into_iter()
+            .for_each(|node| frontier[reader.shard_of(node).index()].push(node));
+        let mut seen = NodeSet::default();
+        let found = stepper
+            .expand(&mut frontier, &seen, &work)?
+            .into_iter()
+            .flatten()
+            .filter(|node| seen.insert(*node))
+            .collect_vec();
+        Ok((found.len(), names::pack(&reader, &found, names::MESSAGE_BYTES)))
+    };
+    let (count, messages) = tokio::task::spawn_blocking(expand).await??;
+    meter.rows = count as u64;
+    let mut work = Some(meter.counts());
+    Ok(messages.into_iter().map(|reached| ExpandResponse { reached: Some(reached), work: work.take() }).collect())
+}

@@ -1,0 +1,193 @@
+//! The relations that SQL reads from the store, and how a scan of each becomes a [`Leaf`].
+
+mod index;
+pub(super) mod leaf;
+pub(super) mod listings;
+mod parts;
+mod pushdown;
+mod records;
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use backsight_proto::query_request::Query as Question;
+use backsight_proto::{Leaf, LeafOrder, QueryRequest, SortKey, Without, leaf::Source as LeafSource};
+use backsight_store::table::{Table, built_in};
+use backsight_store::{Column, Family, Index, Snapshot};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::Statistics;
+use datafusion::common::stats::Precision;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use itertools::Itertools;
+use leaf::LeafExec;
+
+use crate::engine::Services;
+use crate::operators::exec::Exec;
+use crate::operators::fragment::encode_schema;
+use crate::parts::ROW;
+use crate::query::Query;
+use crate::{QueryError, Result, find_table};
+
+#[derive(Clone, Debug)]
+enum Source {
+    Records {
+        family: Family,
+        versions: bool,
+    },
+    Index(Arc<Index>),
+    Parts(Arc<Table>),
+    /// An execution plan. If it `can_project`, its last operator emits the record stream.
+    Query {
+        request: QueryRequest,
+        can_project: bool,
+    },
+}
+
+/// Something to select from, at one snapshot.
+#[derive(Clone, Debug)]
+pub(super) struct Relation {
+    source: Source,
+    snapshot: Snapshot,
+    pub columns: SchemaRef,
+}
+
+impl Relation {
+    /// Records, or a table.
+    pub(super) fn of_name(name: &str, snapshot: &Snapshot) -> Result<Self> {
+        let (source, columns) = match records::TABLES.iter().find(|(known, ..)| *known == name) {
+            Some(&(_, family, versions)) => (Source::Records { family, versions }, records::columns(family, versions)),
+            None => {
+                let table = find_table(snapshot, name)?;
+                (Source::Parts(Arc::new(table.clone())), parts::columns(&table))
+            }
+        };
+        Ok(Self { source, snapshot: snapshot.clone(), columns })
+    }
+
+    pub(super) fn of_index(name: &str, snapshot: &Snapshot) -> Result<Self> {
+        let other_case = |error| {
+            snapshot
+                .indexes()
+                .filter(|index| index.name.eq_ignore_ascii_case(name))
+                .exactly_one()
+                .cloned()
+                .map_err(|_| error)
+        };
+        let index = snapshot.index(name, snapshot.logseq()).or_else(other_case).map_err(QueryError::from)?;
+        Ok(Self { columns: index::columns(&index), source: Source::Index(index), snapshot: snapshot.clone() })
+    }
+
+    pub(super) fn of_query(query: &Query, can_project: bool) -> Self {
+        let source = Source::Query { request: query.request.clone(), can_project };
+        Self { source, snapshot: query.snapshot.clone(), columns: Arc::clone(&query.schema) }
+    }
+
+    pub(super) fn provider(self, services: &Arc<Services>, without: Option<Without>) -> Arc<dyn TableProvider> {
+        Arc::new(Provider { relation: self, services: Arc::clone(services), without })
+    }
+
+    /// A hidden column by which each partition of a scan is sorted.
+    fn order_column(&self) -> Field {
+        match self.source {
+            Source::Records { .. } => Column::Position.field(),
+            Source::Index(_) => Column::IndexKey.field(),
+            Source::Parts(_) | Source::Query { .. } => Field::new(ROW, DataType::Int64, false),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Provider {
+    relation: Relation,
+    services: Arc<Services>,
+    without: Option<Without>,
+}
+
+impl Provider {
+    /// The same relation with a hidden column more, and the columns that give its natural order.
+    pub(super) fn with_order(&self) -> (Arc<dyn TableProvider>, Vec<String>) {
+        let (mut provider, hidden) = (self.clone(), self.relation.order_column());
+        let leading = if let Source::Parts(table) = &self.relation.source {
+            built_in::leading_order(&table.name)
+        } else {
+            Vec::new()
+        };
+        let keys = leading.iter().map(|name| (*name).to_owned()).chain([hidden.name().clone()]).collect();
+        provider.relation.columns =
+            Arc::new(Schema::new(self.relation.columns.fields().iter().cloned().chain([hidden.into()]).collect_vec()));
+        (Arc::new(provider), keys)
+    }
+
+    fn leaf(&self, columns: SchemaRef, filters: &[Expr], partitions: usize) -> Result<LeafExec> {
+        let Relation { source, snapshot, .. } = &self.relation;
+        let filters = if self.without.unwrap_or_default().filters { &[] } else { filters };
+        let mut leaf = Leaf {
+            store_id: snapshot.store_id().to_owned(),
+            snapshot: snapshot.logseq().0,
+            without: self.without,
+            schema: encode_schema(&columns)?,
+            orders: vec![LeafOrder {
+                keys: vec![SortKey { column: Some(self.relation.order_column().name().clone()), descending: None }],
+            }],
+            partitions: snapshot.shards().get(),
+            shards: snapshot.shards().iter().map(|shard| shard.0).collect(),
+            source: None,
+        };
+        let mut statistics = Statistics::new_unknown(&columns);
+        leaf.source = Some(match source {
+            Source::Records { family, versions } => {
+                statistics.num_rows = Precision::Inexact(snapshot.estimated_rows(*family) as usize);
+                LeafSource::Records(records::leaf(*family, *versions, filters))
+            }
+            Source::Index(index) => {
+                statistics.num_rows = Precision::Inexact(snapshot.estimated_rows(Family::Index(index.id)) as usize);
+                LeafSource::Index(index::leaf(index, filters, &mut leaf.orders)?)
+            }
+            Source::Parts(table) => {
+                leaf.partitions = partitions as u32;
+                LeafSource::Parts(parts::leaf(table, filters, &columns, &mut statistics)?)
+            }
+            Source::Query { request, can_project } => {
+                let mut request = request.clone();
+                if let (Some(Question::Plan(plan)), true) = (&mut request.query, can_project) {
+                    let wanted = columns.fields().iter().map(|field| field.name().clone()).filter(|name| name != ROW);
+                    plan.operators[0].projections = wanted.pad_using(1, |_| Column::Depth.name().to_owned()).collect();
+                }
+                leaf.partitions = 1;
+                LeafSource::Query(request)
+            }
+        });
+        Ok(LeafExec::new(leaf, columns, statistics, &self.services, Some(snapshot.clone()))?)
+    }
+}
+
+#[async_trait]
+impl TableProvider for Provider {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.relation.columns)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    /// Pushdown only narrows what is read, and DataFusion still checks every filter.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
+        Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> datafusion::error::Result<Exec> {
+        let columns = datafusion::common::project_schema(&self.relation.columns, projection)?;
+        Ok(Arc::new(self.leaf(columns, filters, state.config().target_partitions())?))
+    }
+}

@@ -1,0 +1,132 @@
+//! `CREATE TABLE`, `INSERT` and `DROP TABLE`: one commit each.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::{Int64Array, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use backsight_proto::leaf::Source as LeafSource;
+use backsight_store::table::{Mode, Source, part_id};
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, WriteOp};
+use futures::TryStreamExt;
+use serde_json::json;
+
+use super::tables::leaf::LeafExec;
+use super::{CATALOG, PUBLIC, Statement, dialect};
+use crate::answer::Rows;
+use crate::engine::Services;
+use crate::error::refuse;
+use crate::operators::exec::Exec;
+use crate::{Ingest, QueryError, Result, find_table};
+
+/// Bytes of a statement's text that its commit and its lineage keep.
+const MESSAGE_BYTES: usize = 200;
+const LINEAGE_BYTES: usize = 64 << 10;
+
+/// The one row that a write returns: the rows that it added, and its commit.
+pub(super) static OUTCOME: LazyLock<SchemaRef> = LazyLock::new(|| {
+    Arc::new(Schema::new(["count", "logseq"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()))
+});
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Write {
+    table: String,
+    pub mode: Mode,
+    /// `IF EXISTS` or `IF NOT EXISTS`.
+    is_conditional: bool,
+}
+
+impl Write {
+    /// What a statement writes, if anything, and the plan of the rows that it reads.
+    pub(super) fn of(plan: LogicalPlan) -> Result<(Option<Self>, LogicalPlan)> {
+        let (table, mode, is_conditional, rows) = match plan {
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
+                if create.temporary || !create.constraints.is_empty() || !create.column_defaults.is_empty() {
+                    refuse!("a table is never temporary, and has no keys or defaults");
+                }
+                (
+                    create.name,
+                    if create.or_replace { Mode::Replace } else { Mode::Create },
+                    create.if_not_exists,
+                    create.input,
+                )
+            }
+            LogicalPlan::Ddl(DdlStatement::DropTable(drop)) => (drop.name, Mode::Drop, drop.if_exists, Arc::default()),
+            LogicalPlan::Dml(DmlStatement { table_name, op: WriteOp::Insert(InsertOp::Append), input, .. }) => {
+                (table_name, Mode::Append, false, input)
+            }
+            LogicalPlan::Ddl(other) => return Err(dialect::unsupported(other.name())),
+            LogicalPlan::Dml(other) => return Err(dialect::unsupported(other.name())),
+            rows => return Ok((None, rows)),
+        };
+        Ok((Some(Self { table: own_name(&table)?, mode, is_conditional }), Arc::unwrap_or_clone(rows)))
+    }
+
+    /// Commits the rows of `statements`, which are one statement with different parameters.
+    pub(super) async fn run(
+        &self,
+        text: &str,
+        statements: impl Iterator<Item = Result<Statement>>,
+        services: &Arc<Services>,
+    ) -> Result<RecordBatch> {
+        let store = &services.store;
+        let outcome = |rows: u64, logseq: Option<u64>| {
+            let columns =
+                [Some(rows), logseq].map(|value| Arc::new(Int64Array::from(vec![value.map(u64::cast_signed)])) as _);
+            Ok(RecordBatch::try_new(Arc::clone(&OUTCOME), columns.into())?)
+        };
+        if self.is_conditional && find_table(&store.latest().await?, &self.table).is_ok() != (self.mode == Mode::Drop) {
+            return outcome(0, None);
+        }
+        let mut ingest =
+            Ingest::begin(store, &self.table, self.mode, &text[..text.floor_char_boundary(MESSAGE_BYTES)]).await?;
+        let written = async {
+            let (mut inputs, mut snapshot) = (BTreeSet::new(), 0);
+            for statement in statements.filter(|_| self.mode != Mode::Drop) {
+                let statement = Arc::new(statement?);
+                snapshot = statement.snapshot.logseq().0;
+                parts_read(&statement.physical().await?, &mut inputs)?;
+                ingest
+                    .write(&RecordBatch::new_empty(Arc::clone(&statement.rows)), &self.table, |_| String::new())
+                    .await?;
+                let mut batches = Rows::of_sql(services, statement, None).into_stream();
+                while let Some(batch) = batches.try_next().await? {
+                    ingest.write(&batch, &self.table, |_| self.table.clone()).await?;
+                }
+            }
+            let attrs =
+                json!({"kind": "sql", "snapshot": snapshot, "sql": text[..text.floor_char_boundary(LINEAGE_BYTES)]})
+                    .to_string();
+            let (id, inputs) = (format!("job:{}", store.unique_name()), inputs.into_iter().collect());
+            ingest.end_source(Source { id, of_type: "job", attrs, edge: "produced", inputs, ..Source::default() }).await
+        };
+        let written: Result<(), QueryError> = written.await;
+        let done = ingest.finish(written).await??;
+        outcome(done.rows, Some(done.logseq.0))
+    }
+}
+
+fn own_name(table: &TableReference) -> Result<String> {
+    if table.catalog().is_some_and(|catalog| catalog != CATALOG)
+        || table.schema().is_some_and(|schema| schema != PUBLIC)
+    {
+        refuse!("`{table}` cannot be written to: tables are in the schema `{PUBLIC}`");
+    }
+    Ok(table.table().to_owned())
+}
+
+/// Adds the ids of the parts that a plan scans.
+fn parts_read(plan: &Exec, ids: &mut BTreeSet<String>) -> Result<()> {
+    plan.apply(|node| {
+        if let Some(LeafSource::Parts(parts)) =
+            node.downcast_ref::<LeafExec>().and_then(|leaf| leaf.leaf.source.as_ref())
+        {
+            ids.extend(parts.numbers.iter().map(|number| part_id(&parts.table, *number)));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! What datafusion-distributed needs of a node: a codec for our leaves, our functions, and channels to the others.
+
+use std::sync::Arc;
+
+use arrow::ipc::reader::StreamReader;
+use async_trait::async_trait;
+use backsight_proto::{Fragment, Leaf};
+use datafusion::common::{Statistics, internal_datafusion_err, internal_err};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::{SessionStateBuilder, TaskContext};
+use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
+use datafusion_distributed::{ChannelResolver, DistributedExt, Worker, WorkerChannel, WorkerQueryContext};
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use prost::Message;
+use url::Url;
+
+use crate::QueryError;
+use crate::engine::Services;
+use crate::operators::exec::Exec;
+use crate::operators::fragment::FragmentExec;
+use crate::sql::{LeafExec, session};
+
+/// The first byte of an encoded leaf.
+const FRAGMENT: u8 = 1;
+const LEAF: u8 = 2;
+
+pub(crate) fn worker(services: &Arc<Services>) -> Worker {
+    // The services own the worker.
+    let (weak, runtime) = (Arc::downgrade(services), Arc::clone(&services.runtime));
+    let session = move |mut query: WorkerQueryContext| {
+        let services = weak.upgrade().ok_or_else(|| internal_datafusion_err!("the node has stopped"));
+        std::future::ready(services.and_then(|services| {
+            // The library's default session is costly to build, and has DataFusion's own `sum`.
+            let config = services.with_limits(query.builder.config().take().unwrap_or_default());
+            let builder = session::with_functions(SessionStateBuilder::new())?.with_config(config);
+            Ok(builder
+                .with_runtime_env(Arc::clone(&services.runtime))
+                .with_distributed_user_codec(Codec::new(&services))
+                .with_distributed_channel_resolver(Channels::new(&services))
+                .build())
+        }))
+    };
+    Worker::from_session_builder(session).with_runtime_env(runtime)
+}
+
+pub(crate) fn url(address: &str) -> crate::Result<Url> {
+    Url::parse(&format!("http://{address}")).map_err(|error| QueryError::Internal(format!("{address}: {error}")))
+}
+
+/// The cluster's own channels, which unlike the library's have timeouts and keepalive.
+pub(crate) struct Channels(Arc<Services>);
+
+impl Channels {
+    pub(crate) fn new(services: &Arc<Services>) -> Self {
+        Self(Arc::clone(services))
+    }
+}
+
+#[async_trait]
+impl ChannelResolver for Channels {
+    async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
+        let find = || {
+            let ownership = self.0.cluster.ownership();
+            ownership
+                .members()
+                .iter()
+                .find(|member| url(&member.address).is_ok_and(|url| url == *wanted))?
+                .channel
+                .clone()
+        };
+        if find().is_none() {
+            // The coordinator may have seen a node come up before this one has.
+            self.0.cluster.recheck().await;
+        }
+        let lost = || {
+            DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
+        };
+        Ok(create_worker_client(BoxCloneSyncChannel::new(find().ok_or_else(lost)?)))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Codec(Arc<Services>);
+
+impl Codec {
+    pub(crate) fn new(services: &Arc<Services>) -> Self {
+        Self(Arc::clone(services))
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        _: &[Exec],
+        _: &TaskContext,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Exec> {
+        let schema = |bytes: &[u8]| StreamReader::try_new(bytes, None).map(|reader| reader.schema());
+        let torn = |error| internal_datafusion_err!("{error}");
+        match bytes.split_first() {
+            Some((&FRAGMENT, rest)) => {
+                let fragment = Fragment::decode(rest).map_err(torn)?;
+                let schema = schema(&fragment.schema)?;
+                Ok(Arc::new(FragmentExec::new(fragment, schema, &self.0)))
+            }
+            Some((&LEAF, rest)) => {
+                let leaf = Leaf::decode(rest).map_err(torn)?;
+                let schema = schema(&leaf.schema)?;
+                Ok(Arc::new(LeafExec::new(leaf, Arc::clone(&schema), Statistics::new_unknown(&schema), &self.0, None)?))
+            }
+            _ => internal_err!("a stage has a leaf of no known kind"),
+        }
+    }
+
+    fn try_encode(&self, node: Exec, out: &mut Vec<u8>, _: &dyn PhysicalProtoConverterExtension) -> Result<()> {
+        let (kind, body) = match (node.downcast_ref::<FragmentExec>(), node.downcast_ref::<LeafExec>()) {
+            (Some(exec), _) => (FRAGMENT, exec.fragment.encode_to_vec()),
+            (_, Some(exec)) => (LEAF, exec.leaf.encode_to_vec()),
+            _ => return internal_err!("{} cannot be sent to another node", node.name()),
+        };
+        out.push(kind);
+        out.extend(body);
+        Ok(())
+    }
+}
