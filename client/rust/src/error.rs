@@ -1,0 +1,122 @@
+//! Why a call failed, and whose fault that is.
+
+use std::error::Error;
+use std::io;
+use std::sync::Arc;
+
+use tonic::{Code, Status};
+
+/// Why a call failed. Each message is whole, its cause included.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ClientError {
+    /// The text is not a server's address.
+    #[error("{address:?} is not a server address: {problem}; write HOST:PORT or http://HOST:PORT")]
+    Address {
+        /// The text given.
+        address: String,
+        /// What is wrong with it.
+        problem: &'static str,
+    },
+    /// No connection could be made.
+    #[error("cannot reach the server at {address}: {cause}")]
+    Unreachable {
+        /// The server's address.
+        address: String,
+        /// The root cause.
+        cause: String,
+    },
+    /// The connection broke. A write that was under way may or may not have been committed.
+    #[error("lost the connection to the server at {address}: {cause}")]
+    Lost {
+        /// The server's address.
+        address: String,
+        /// The root cause.
+        cause: String,
+    },
+    /// The server refused the call, or failed at it.
+    #[error("{}", message_of(.0))]
+    Server(Status),
+    /// The server's answer is cut short or breaks the protocol.
+    #[error("the server's answer is not whole: {0}")]
+    Protocol(String),
+    /// The rows given to a load cannot be sent.
+    #[error("cannot send the rows of {origin}: {problem}")]
+    Rows {
+        /// Where the rows came from.
+        origin: String,
+        /// What is wrong with them.
+        problem: String,
+    },
+    /// The reader of a content failed.
+    #[error("cannot read {name}: {cause}")]
+    Content {
+        /// The content's name.
+        name: String,
+        /// What the reader said.
+        cause: Arc<io::Error>,
+    },
+    /// A call on a load was cancelled partway, so the load cannot go on.
+    #[error("the load was interrupted")]
+    Interrupted,
+}
+
+impl ClientError {
+    /// Whether the mistake is in the call, the query or the input, so that trying again would not help.
+    pub fn is_input(&self) -> bool {
+        matches!(
+            self.code(),
+            Code::InvalidArgument | Code::NotFound | Code::AlreadyExists | Code::FailedPrecondition | Code::OutOfRange
+        )
+    }
+
+    /// The server's status code, or the nearest one for a failure on this side.
+    pub fn code(&self) -> Code {
+        match self {
+            Self::Server(status) => status.code(),
+            Self::Address { .. } | Self::Rows { .. } => Code::InvalidArgument,
+            Self::Unreachable { .. } | Self::Lost { .. } => Code::Unavailable,
+            Self::Protocol(_) => Code::Internal,
+            Self::Content { cause, .. } => match cause.kind() {
+                io::ErrorKind::NotFound => Code::NotFound,
+                io::ErrorKind::IsADirectory | io::ErrorKind::PermissionDenied => Code::InvalidArgument,
+                _ => Code::Aborted,
+            },
+            Self::Interrupted => Code::Cancelled,
+        }
+    }
+
+    pub(crate) fn unreachable(address: &str, error: &dyn Error) -> Self {
+        Self::Unreachable { address: address.to_owned(), cause: root_cause(error) }
+    }
+
+    pub(crate) fn protocol(problem: impl ToString) -> Self {
+        Self::Protocol(problem.to_string())
+    }
+}
+
+/// Who is being called: an address, or nothing for a service in this process.
+#[derive(Clone, Debug)]
+pub(crate) struct Peer(pub(crate) Option<Arc<str>>);
+
+impl Peer {
+    pub(crate) fn error(&self, status: Status) -> ClientError {
+        // A status that crossed the wire has no source. One that has was made here, from a transport error.
+        match (&self.0, status.source()) {
+            (Some(address), Some(source)) => {
+                ClientError::Lost { address: address.to_string(), cause: root_cause(source) }
+            }
+            _ => ClientError::Server(status),
+        }
+    }
+}
+
+fn root_cause(mut error: &dyn Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+fn message_of(status: &Status) -> &str {
+    if status.message().is_empty() { status.code().description() } else { status.message() }
+}

@@ -1,0 +1,48 @@
+//! The Rust client of Backsight.
+//!
+//! ```no_run
+//! use std::sync::Arc;
+//!
+//! use arrow::array::{ArrayRef, RecordBatch, StringArray};
+//! use backsight_client::Client;
+//! use backsight_client::proto::query_request::Query;
+//! use backsight_client::proto::{LoadStart, QueryRequest, SnapshotRef};
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect("127.0.0.1:7878").await?;
+//!
+//! let text = |value: &str| Arc::new(StringArray::from(vec![value])) as ArrayRef;
+//! let edges = RecordBatch::try_from_iter([("from", text("report")), ("to", text("data"))])?;
+//! let mut load = client.load(LoadStart { default_type: Some("uses".into()), ..Default::default() });
+//! load.batch(&edges).await?;
+//! let loaded = load.finish().await?;
+//!
+//! let request = QueryRequest {
+//!     query: Some(Query::PlanJson(std::fs::read_to_string("plan.json")?)),
+//!     snapshot: Some(SnapshotRef::logseq(loaded.logseq)),
+//!     ..Default::default()
+//! };
+//! let mut answer = client.query(request).await?;
+//! while let Some(batch) = answer.next_batch().await? {
+//!     println!("{} rows at snapshot {}", batch.num_rows(), answer.snapshot());
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod answer;
+mod client;
+mod endpoint;
+mod error;
+mod pages;
+mod upload;
+
+#[cfg(test)]
+mod tests;
+
+pub use answer::Answer;
+pub use backsight_proto as proto;
+pub use client::Client;
+pub use error::ClientError;
+pub use pages::Page;
+pub use upload::{Import, Load, Upload};

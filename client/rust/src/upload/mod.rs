@@ -1,0 +1,188 @@
+//! Streams contents and rows to the server, which commits them at the end or not at all.
+
+mod pieces;
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_proto::load_request::Step;
+use backsight_proto::{
+    ImportRequest, ImportResponse, ImportStart, LoadContent, LoadFinish, LoadRequest, LoadResponse, LoadStart,
+    import_request,
+};
+use futures::{StreamExt, stream};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::mpsc;
+use tokio::task::{JoinError, JoinHandle};
+use tokio_stream::wrappers::ReceiverStream;
+
+use self::pieces::Pieces;
+use crate::{Client, ClientError};
+
+/// Messages that wait for the server before a sender has to.
+const QUEUED_MESSAGES: usize = 4;
+
+/// What error messages call the rows of [`Upload::batch`].
+const BATCH_SOURCE: &str = "input";
+
+/// A load under way. A content comes before the rows that name it in `content_file`.
+pub type Load = Upload<LoadResponse>;
+
+/// An import under way. The content of a file comes after its rows, and gives them their lineage.
+pub type Import = Upload<ImportResponse>;
+
+/// Rows on their way to a commit. Nothing lands before [`finish`](Self::finish), so dropping it abandons them.
+///
+/// Its methods wait while the server is behind. If one fails or is cancelled, it is over and all later ones fail.
+#[derive(Debug)]
+pub struct Upload<R> {
+    steps: mpsc::Sender<Step>,
+    call: JoinHandle<Result<R, ClientError>>,
+    /// Why it cannot go on. It is set during each method too, in case that is cancelled with a part sent.
+    failure: Option<ClientError>,
+    batch_rows: u64,
+}
+
+impl Load {
+    pub(crate) fn of_records(client: Client, start: LoadStart) -> Self {
+        Self::begin(|steps| async move {
+            let requests = stream::iter([Step::Start(start)]).chain(steps).map(|step| LoadRequest { step: Some(step) });
+            client.reply(client.stub().load(requests).await)
+        })
+    }
+}
+
+impl Import {
+    pub(crate) fn of_table(client: Client, start: ImportStart) -> Self {
+        let step = |step| match step {
+            Step::Content(piece) => Some(import_request::Step::Content(piece)),
+            Step::Rows(rows) => Some(import_request::Step::Rows(rows)),
+            Step::Finish(finish) => Some(import_request::Step::Finish(finish)),
+            Step::Start(_) => None,
+        };
+        Self::begin(|steps| async move {
+            let steps = stream::iter([Some(import_request::Step::Start(start))]).chain(steps.map(step));
+            client.reply(client.stub().import(steps.map(|step| ImportRequest { step })).await)
+        })
+    }
+}
+
+impl<R: Send + 'static> Upload<R> {
+    fn begin<F>(call: impl FnOnce(ReceiverStream<Step>) -> F) -> Self
+    where
+        F: Future<Output = Result<R, ClientError>> + Send + 'static,
+    {
+        let (steps, queue) = mpsc::channel(QUEUED_MESSAGES);
+        // A task of its own lets the server work while the caller prepares the next rows.
+        Self { steps, call: tokio::spawn(call(queue.into())), failure: None, batch_rows: 0 }
+    }
+}
+
+impl<R> Upload<R> {
+    /// Sends a content.
+    pub async fn content(&mut self, name: &str, reader: impl AsyncRead) -> Result<(), ClientError> {
+        self.enter()?;
+        let sent = self.send_content(name, reader).await;
+        self.leave(sent)
+    }
+
+    /// Sends rows, in as many messages as they need.
+    ///
+    /// The other arguments place a bad row in the server's error message: `lines` has the line of each row in `source`,
+    /// or is empty, and then `rows_before` says how many rows of `source` came earlier.
+    pub async fn rows(
+        &mut self,
+        source: &str,
+        batch: &RecordBatch,
+        lines: Vec<u64>,
+        rows_before: u64,
+    ) -> Result<(), ClientError> {
+        self.enter()?;
+        let sent = self.send_rows(Pieces::new(source, batch, &lines, rows_before)).await;
+        self.leave(sent)
+    }
+
+    /// Sends rows that come from no file. They are numbered across all calls of this method.
+    pub async fn batch(&mut self, batch: &RecordBatch) -> Result<(), ClientError> {
+        self.rows(BATCH_SOURCE, batch, Vec::new(), self.batch_rows).await?;
+        self.batch_rows += batch.num_rows() as u64;
+        Ok(())
+    }
+
+    /// Commits what was sent. If this call is cancelled or the server is lost, the load may still have been committed.
+    pub async fn finish(mut self) -> Result<R, ClientError> {
+        self.enter()?;
+        self.send(Step::Finish(LoadFinish {})).await?;
+        // Swapping the sender out ends the stream, which a server may wait for.
+        self.steps = mpsc::channel(1).0;
+        outcome((&mut self.call).await)
+    }
+
+    fn enter(&mut self) -> Result<(), ClientError> {
+        if let Some(failure) = &self.failure {
+            return Err(failure.clone());
+        }
+        self.failure = Some(ClientError::Interrupted);
+        Ok(())
+    }
+
+    fn leave(&mut self, result: Result<(), ClientError>) -> Result<(), ClientError> {
+        self.failure = result.clone().err();
+        result
+    }
+
+    async fn send_content(&mut self, name: &str, reader: impl AsyncRead) -> Result<(), ClientError> {
+        let mut reader = pin!(reader);
+        loop {
+            let mut data = Vec::new();
+            let mut piece = reader.as_mut().take(STREAMED_BYTES as u64);
+            let read = tokio::select! {
+                biased;
+                ended = &mut self.call => return Err(refusal(ended)),
+                read = piece.read_to_end(&mut data) => read,
+            };
+            read.map_err(|cause| ClientError::Content { name: name.to_owned(), cause: Arc::new(cause) })?;
+            let last = data.len() < STREAMED_BYTES;
+            self.send(Step::Content(LoadContent { name: name.to_owned(), data: data.into(), last })).await?;
+            if last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn send_rows(&mut self, pieces: Pieces<'_>) -> Result<(), ClientError> {
+        for piece in pieces {
+            self.send(Step::Rows(piece?)).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, step: Step) -> Result<(), ClientError> {
+        tokio::select! {
+            biased;
+            ended = &mut self.call => Err(refusal(ended)),
+            // If the queue has closed, the call is about to end, and the branch above will say why.
+            Ok(()) = self.steps.send(step) => Ok(()),
+        }
+    }
+}
+
+impl<R> Drop for Upload<R> {
+    fn drop(&mut self) {
+        self.call.abort();
+    }
+}
+
+type Ended<R> = Result<Result<R, ClientError>, JoinError>;
+
+fn outcome<R>(ended: Ended<R>) -> Result<R, ClientError> {
+    // A service in this process runs on the task, so a panic there is the server's failure.
+    ended.unwrap_or_else(|error| Err(ClientError::Server(tonic::Status::internal(format!("the load failed: {error}")))))
+}
+
+/// The error of a call that ended before `finish` was sent.
+fn refusal<R>(ended: Ended<R>) -> ClientError {
+    outcome(ended).err().unwrap_or_else(|| ClientError::protocol("it came before the end of the load"))
+}

@@ -1,0 +1,103 @@
+//! Cuts a batch into messages of a bounded size.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::{cast, take};
+use arrow::datatypes::{DataType, FieldRef, Schema};
+use arrow::error::ArrowError;
+use arrow::ipc::writer::StreamWriter;
+use backsight_proto::LoadRows;
+use backsight_proto::limits::STREAMED_BYTES;
+use prost::Message;
+
+use crate::ClientError;
+
+/// Rows of the first try, which bounds the work wasted on a batch that is far too large.
+const FIRST_ROWS: usize = 16 << 10;
+
+/// The messages of one batch: at least one, so that the server sees the columns of an empty batch too.
+///
+/// A single row that is too large goes alone, and the server's own limit decides on it.
+pub(super) struct Pieces<'a> {
+    source: &'a str,
+    batch: &'a RecordBatch,
+    lines: &'a [u64],
+    rows_before: u64,
+    /// The first row that is not yet sent, or `None` at the end.
+    start: Option<usize>,
+    /// How many rows are expected to fit.
+    fitting: usize,
+}
+
+impl<'a> Pieces<'a> {
+    pub(super) fn new(source: &'a str, batch: &'a RecordBatch, lines: &'a [u64], rows_before: u64) -> Self {
+        Self { source, batch, lines, rows_before, start: Some(0), fitting: FIRST_ROWS }
+    }
+
+    fn cut(&mut self, start: usize) -> Result<LoadRows, String> {
+        let total = self.batch.num_rows();
+        if !self.lines.is_empty() && self.lines.len() != total {
+            return Err(format!("there are {total} rows but {} line numbers", self.lines.len()));
+        }
+        loop {
+            let rows = self.fitting.min(total - start);
+            let piece = LoadRows {
+                arrow_ipc: encode(&self.batch.slice(start, rows)).map_err(|error| error.to_string())?.into(),
+                source: self.source.to_owned(),
+                lines: self.lines.get(start..start + rows).unwrap_or_default().to_vec(),
+                rows_before: self.rows_before.saturating_add(start as u64),
+            };
+            let bytes = piece.encoded_len();
+            // Aiming below the limit makes a second try rare, and each try smaller than the last.
+            self.fitting = (rows.saturating_mul(STREAMED_BYTES / 8 * 7) / bytes).clamp(1, rows.max(1) * 4);
+            if bytes <= STREAMED_BYTES || rows <= 1 {
+                self.start = Some(start + rows).filter(|&next| next < total);
+                return Ok(piece);
+            }
+        }
+    }
+}
+
+impl Iterator for Pieces<'_> {
+    type Item = Result<LoadRows, ClientError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let start = self.start.take()?;
+        Some(self.cut(start).map_err(|problem| ClientError::Rows { origin: self.source.to_owned(), problem }))
+    }
+}
+
+fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
+    let fields: Vec<FieldRef> = batch.schema_ref().fields().iter().map(unshared).collect();
+    let mut columns = batch.columns().to_vec();
+    for (column, field) in columns.iter_mut().zip(&fields) {
+        if column.data_type() != field.data_type() {
+            if column.data_type().is_nested() {
+                // Or the cast would convert the items of rows outside this slice too.
+                *column = take(column, &UInt32Array::from_iter_values(0..batch.num_rows() as u32), None)?;
+            }
+            *column = cast(column, field.data_type())?;
+        }
+    }
+    let schema = Arc::new(Schema::new_with_metadata(fields, batch.schema_ref().metadata().clone()));
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    let mut writer = StreamWriter::try_new(Vec::new(), &schema)?;
+    writer.write(&RecordBatch::try_new_with_options(schema, columns, &options)?)?;
+    writer.into_inner()
+}
+
+/// The field without views and dictionaries, any slice of which would carry the values of the whole batch.
+fn unshared(field: &FieldRef) -> FieldRef {
+    let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
+    Arc::new(match field.data_type() {
+        DataType::Dictionary(_, values) => return unshared(&Arc::new(retyped((**values).clone()).with_nullable(true))),
+        DataType::Utf8View => retyped(DataType::LargeUtf8),
+        DataType::BinaryView => retyped(DataType::LargeBinary),
+        DataType::List(item) | DataType::ListView(item) => retyped(DataType::List(unshared(item))),
+        DataType::LargeList(item) | DataType::LargeListView(item) => retyped(DataType::LargeList(unshared(item))),
+        DataType::FixedSizeList(item, size) => retyped(DataType::FixedSizeList(unshared(item), *size)),
+        DataType::Struct(members) => retyped(DataType::Struct(members.iter().map(unshared).collect())),
+        _ => return field.clone(),
+    })
+}
