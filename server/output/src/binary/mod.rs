@@ -1,0 +1,119 @@
+//! Parquet and Arrow IPC.
+//!
+//! Both writers let the shape of their input show in their bytes. So rows are copied into fresh arrays, and cut into
+//! chunks at points that only the rows decide.
+
+mod builder;
+mod types;
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::ipc::writer::StreamWriter;
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+use self::builder::Builder;
+use crate::column::Column;
+use crate::output::Encoder;
+use crate::{Format, OutputError};
+
+/// A chunk ends at this many rows, or with the row that brings it to this many bytes.
+const CHUNK_ROWS: usize = 8192;
+const CHUNK_BYTES: usize = 8 << 20;
+
+/// Encoded bytes of a Parquet row group, which is held in memory until it is whole.
+const ROW_GROUP_BYTES: usize = 32 << 20;
+
+pub(crate) struct Binary {
+    schema: SchemaRef,
+    builders: Vec<Builder>,
+    rows: usize,
+    bytes: usize,
+    writer: Writer,
+}
+
+enum Writer {
+    Parquet(Box<ArrowWriter<Vec<u8>>>),
+    Arrow(Box<StreamWriter<Vec<u8>>>),
+}
+
+impl Binary {
+    pub(crate) fn parquet(schema: &Schema) -> Result<Self, OutputError> {
+        if schema.fields().is_empty() {
+            return Err(OutputError::Encode("a Parquet file needs at least one column".to_owned()));
+        }
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_max_row_group_bytes(Some(ROW_GROUP_BYTES))
+            .build();
+        Self::new(schema, Format::Parquet, |stored| {
+            Ok(Writer::Parquet(Box::new(ArrowWriter::try_new(Vec::new(), stored, Some(properties))?)))
+        })
+    }
+
+    pub(crate) fn arrow(schema: &Schema) -> Result<Self, OutputError> {
+        Self::new(schema, Format::Arrow, |stored| {
+            Ok(Writer::Arrow(Box::new(StreamWriter::try_new(Vec::new(), &stored)?)))
+        })
+    }
+
+    fn new(
+        schema: &Schema,
+        format: Format,
+        writer: impl FnOnce(SchemaRef) -> Result<Writer, OutputError>,
+    ) -> Result<Self, OutputError> {
+        let fields: Vec<_> = schema.fields().iter().map(|field| types::stored(field, format)).collect();
+        let builders = fields.iter().map(|field| Builder::new(field)).collect();
+        let schema = Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()));
+        Ok(Self { writer: writer(schema.clone())?, schema, builders, rows: 0, bytes: 0 })
+    }
+
+    fn write_chunk(&mut self, out: &mut Vec<u8>) -> Result<(), OutputError> {
+        let columns = self.builders.iter_mut().map(Builder::finish).collect::<Result<_, _>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
+        let chunk = RecordBatch::try_new_with_options(self.schema.clone(), columns, &options)?;
+        (self.rows, self.bytes) = (0, 0);
+        match &mut self.writer {
+            Writer::Parquet(writer) => writer.write(&chunk)?,
+            Writer::Arrow(writer) => writer.write(&chunk)?,
+        }
+        self.take_bytes(out);
+        Ok(())
+    }
+
+    fn take_bytes(&mut self, out: &mut Vec<u8>) {
+        out.append(match &mut self.writer {
+            // The writer keeps its own count of bytes, so offsets stay right when the vector is emptied.
+            Writer::Parquet(writer) => writer.inner_mut(),
+            Writer::Arrow(writer) => writer.get_mut(),
+        });
+    }
+}
+
+impl Encoder for Binary {
+    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
+        for (builder, column) in self.builders.iter_mut().zip(columns) {
+            self.bytes += builder.push(column.cell(row));
+        }
+        self.rows += 1;
+        if self.rows >= CHUNK_ROWS || self.bytes >= CHUNK_BYTES {
+            self.write_chunk(out)?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, out: &mut Vec<u8>) -> Result<(), OutputError> {
+        if self.rows > 0 {
+            self.write_chunk(out)?;
+        }
+        match &mut self.writer {
+            Writer::Parquet(writer) => _ = writer.finish()?,
+            Writer::Arrow(writer) => writer.finish()?,
+        }
+        self.take_bytes(out);
+        Ok(())
+    }
+}

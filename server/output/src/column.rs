@@ -1,0 +1,216 @@
+//! Reads an Arrow array of any type as cells, hiding how it is laid out.
+
+use std::ops::Range;
+
+use arrow::array::{
+    Array, AsArray, BooleanArray, FixedSizeBinaryArray, GenericByteArray, GenericByteViewArray, GenericListViewArray,
+    OffsetSizeTrait, RecordBatch,
+};
+use arrow::buffer::{Buffer, NullBuffer};
+use arrow::datatypes::{
+    ByteArrayType, ByteViewType, DataType, Field, Int16Type, Int32Type, Int64Type, RunEndIndexType, Schema,
+};
+
+use crate::OutputError;
+use crate::text::Scalar;
+
+/// The metadata entry that marks a text field as JSON.
+pub(crate) const JSON_EXTENSION: (&str, &str) = ("ARROW:extension:name", "arrow.json");
+
+/// One value.
+pub(crate) enum Cell<'a> {
+    Null,
+    Boolean(bool),
+    /// A number or a time, as its native bytes.
+    Scalar(&'a Scalar, &'a [u8]),
+    Text(&'a str),
+    /// Text that claims to be JSON.
+    Json(&'a str),
+    Binary(&'a [u8]),
+    /// These rows of a column of items.
+    List(&'a Column<'a>, Range<usize>),
+    /// These rows of a column of keys and a column of values.
+    Map(&'a [Column<'a>; 2], Range<usize>),
+    /// This row of each member.
+    Struct(&'a [Column<'a>], usize),
+}
+
+/// An array whose type has been looked at once, so that each cell is cheap.
+pub(crate) struct Column<'a> {
+    pub(crate) name: &'a str,
+    nulls: Option<&'a NullBuffer>,
+    layout: Layout<'a>,
+}
+
+type ByRow<'a, T> = Box<dyn Fn(usize) -> T + 'a>;
+
+enum Layout<'a> {
+    Null,
+    Boolean(&'a BooleanArray),
+    Scalar {
+        scalar: Scalar,
+        bytes: Buffer,
+        width: usize,
+    },
+    Text(&'a dyn Values<str>),
+    Json(&'a dyn Values<str>),
+    Binary(&'a dyn Values<[u8]>),
+    List(Box<Column<'a>>, ByRow<'a, Range<usize>>),
+    Map(Box<[Column<'a>; 2]>, ByRow<'a, Range<usize>>),
+    Struct(Vec<Column<'a>>),
+    /// A dictionary, runs or a union: each row points to a row of one of several columns.
+    Indirect(Vec<Column<'a>>, ByRow<'a, (usize, usize)>),
+}
+
+impl<'a> Column<'a> {
+    /// The columns of a batch, with the names and metadata of `schema`.
+    pub(crate) fn of_batch(schema: &'a Schema, batch: &'a RecordBatch) -> Result<Vec<Self>, OutputError> {
+        let (expected, found) = (schema.fields().len(), batch.num_columns());
+        if expected != found {
+            return Err(OutputError::Encode(format!("a batch has {found} columns in place of {expected}")));
+        }
+        let column = |field: &'a Field, array: &'a dyn Array| {
+            let (name, expected, found) = (field.name(), field.data_type(), array.data_type());
+            if !expected.equals_datatype(found) {
+                return Err(OutputError::Encode(format!("column {name:?} is {found} in place of {expected}")));
+            }
+            Self::new(field, array)
+        };
+        schema.fields().iter().zip(batch.columns()).map(|(field, array)| column(field, array.as_ref())).collect()
+    }
+
+    fn new(field: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
+        Ok(Self { name: field.name(), nulls: array.nulls(), layout: Layout::new(field, array)? })
+    }
+
+    pub(crate) fn cell(&self, row: usize) -> Cell<'_> {
+        if self.nulls.is_some_and(|nulls| nulls.is_null(row)) {
+            return Cell::Null;
+        }
+        match &self.layout {
+            Layout::Null => Cell::Null,
+            Layout::Boolean(array) => Cell::Boolean(array.value(row)),
+            Layout::Scalar { scalar, bytes, width } => Cell::Scalar(scalar, &bytes[row * width..][..*width]),
+            Layout::Text(values) => Cell::Text(values.at(row)),
+            Layout::Json(values) => Cell::Json(values.at(row)),
+            Layout::Binary(values) => Cell::Binary(values.at(row)),
+            Layout::List(items, range) => Cell::List(items, range(row)),
+            Layout::Map(entries, range) => Cell::Map(entries, range(row)),
+            Layout::Struct(members) => Cell::Struct(members, row),
+            Layout::Indirect(columns, locate) => {
+                let (column, row) = locate(row);
+                columns[column].cell(row)
+            }
+        }
+    }
+}
+
+impl<'a> Layout<'a> {
+    fn new(field: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
+        let is_json = field.extension_type_name() == Some(JSON_EXTENSION.1);
+        let text = if is_json { Self::Json } else { Self::Text };
+        Ok(match array.data_type() {
+            DataType::Null => Self::Null,
+            DataType::Boolean => Self::Boolean(array.as_boolean()),
+            DataType::Utf8 => text(array.as_string::<i32>()),
+            DataType::LargeUtf8 => text(array.as_string::<i64>()),
+            DataType::Utf8View => text(array.as_string_view()),
+            DataType::Binary => Self::Binary(array.as_binary::<i32>()),
+            DataType::LargeBinary => Self::Binary(array.as_binary::<i64>()),
+            DataType::BinaryView => Self::Binary(array.as_binary_view()),
+            DataType::FixedSizeBinary(_) => Self::Binary(array.as_fixed_size_binary()),
+            DataType::List(item) => Self::list::<i32>(item, array)?,
+            DataType::LargeList(item) => Self::list::<i64>(item, array)?,
+            DataType::ListView(item) => Self::list_view(item, array.as_list_view::<i32>())?,
+            DataType::LargeListView(item) => Self::list_view(item, array.as_list_view::<i64>())?,
+            DataType::FixedSizeList(item, size) => {
+                let (items, size) = (Column::new(item, array.as_fixed_size_list().values())?, *size as usize);
+                Self::List(Box::new(items), Box::new(move |row| row * size..(row + 1) * size))
+            }
+            DataType::Map(..) => {
+                let map = array.as_map();
+                let (key, value) = map.entries_fields();
+                let entries = [Column::new(key, map.keys())?, Column::new(value, map.values())?];
+                Self::Map(Box::new(entries), ranges(map.value_offsets()))
+            }
+            DataType::Struct(fields) => {
+                let members = fields.iter().zip(array.as_struct().columns());
+                Self::Struct(members.map(|(field, member)| Column::new(field, member)).collect::<Result<_, _>>()?)
+            }
+            DataType::Dictionary(..) => match array.as_any_dictionary() {
+                // Every row is null then, and `normalized_keys` would panic.
+                dictionary if dictionary.values().is_empty() => Self::Null,
+                dictionary => {
+                    let keys = dictionary.normalized_keys();
+                    Self::Indirect(vec![Column::new(field, dictionary.values())?], Box::new(move |row| (0, keys[row])))
+                }
+            },
+            DataType::RunEndEncoded(ends, _) => match ends.data_type() {
+                DataType::Int16 => Self::runs::<Int16Type>(field, array)?,
+                DataType::Int32 => Self::runs::<Int32Type>(field, array)?,
+                _ => Self::runs::<Int64Type>(field, array)?,
+            },
+            DataType::Union(fields, _) => {
+                let union = array.as_union();
+                let (mut variants, mut positions) = (Vec::new(), [0u8; 128]);
+                for (id, field) in fields.iter() {
+                    positions[id as usize] = variants.len() as u8;
+                    variants.push(Column::new(field, union.child(id))?);
+                }
+                let locate = move |row| (positions[union.type_id(row) as usize].into(), union.value_offset(row));
+                Self::Indirect(variants, Box::new(locate))
+            }
+            other => {
+                let (scalar, width) = Scalar::of(other)?;
+                let data = array.to_data();
+                Self::Scalar { scalar, bytes: data.buffers()[0].slice(data.offset() * width), width }
+            }
+        })
+    }
+
+    fn list<O: OffsetSizeTrait>(item: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
+        let list = array.as_list::<O>();
+        Ok(Self::List(Box::new(Column::new(item, list.values())?), ranges(list.value_offsets())))
+    }
+
+    fn list_view<O: OffsetSizeTrait>(item: &'a Field, list: &'a GenericListViewArray<O>) -> Result<Self, OutputError> {
+        let range = move |row| {
+            let start = list.value_offset(row).as_usize();
+            start..start + list.value_size(row).as_usize()
+        };
+        Ok(Self::List(Box::new(Column::new(item, list.values())?), Box::new(range)))
+    }
+
+    fn runs<R: RunEndIndexType>(field: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
+        let runs = array.as_run::<R>();
+        let locate = move |row| (0, runs.get_physical_index(row));
+        Ok(Self::Indirect(vec![Column::new(field, runs.values())?], Box::new(locate)))
+    }
+}
+
+fn ranges<O: OffsetSizeTrait>(offsets: &[O]) -> ByRow<'_, Range<usize>> {
+    Box::new(move |row| offsets[row].as_usize()..offsets[row + 1].as_usize())
+}
+
+/// An array of text or of bytes, in any layout.
+trait Values<T: ?Sized> {
+    fn at(&self, row: usize) -> &T;
+}
+
+impl<T: ByteArrayType> Values<T::Native> for GenericByteArray<T> {
+    fn at(&self, row: usize) -> &T::Native {
+        self.value(row)
+    }
+}
+
+impl<T: ByteViewType> Values<T::Native> for GenericByteViewArray<T> {
+    fn at(&self, row: usize) -> &T::Native {
+        self.value(row)
+    }
+}
+
+impl Values<[u8]> for FixedSizeBinaryArray {
+    fn at(&self, row: usize) -> &[u8] {
+        self.value(row)
+    }
+}

@@ -1,0 +1,47 @@
+//! The digest of a result, which receipts hold.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use sha2::{Digest as _, Sha256};
+
+use crate::OutputError;
+use crate::column::Column;
+use crate::output::Encoder;
+use crate::text::Jsonl;
+
+/// The SHA-256 of a result as JSON Lines. Stored receipts depend on it, so that format's spelling is frozen.
+pub struct Digest {
+    schema: SchemaRef,
+    encoder: Jsonl,
+    hasher: Sha256,
+    rows: u64,
+}
+
+impl Digest {
+    /// The digest of no rows yet.
+    pub fn new(schema: SchemaRef) -> Self {
+        Self { encoder: Jsonl::new(&schema), schema, hasher: Sha256::new(), rows: 0 }
+    }
+
+    /// Adds rows, whose columns must have the schema's types.
+    pub fn update(&mut self, batch: &RecordBatch) -> Result<(), OutputError> {
+        let (columns, mut line) = (Column::of_batch(&self.schema, batch)?, Vec::new());
+        for row in 0..batch.num_rows() {
+            line.clear();
+            self.encoder.row(&columns, row, &mut line)?;
+            self.hasher.update(&line);
+        }
+        self.rows += batch.num_rows() as u64;
+        Ok(())
+    }
+
+    /// The rows so far.
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// The digest, in hex.
+    pub fn finish(self) -> String {
+        hex::encode(self.hasher.finalize())
+    }
+}

@@ -1,0 +1,41 @@
+//! Makes users' text safe to show on a terminal.
+
+use std::borrow::Cow;
+
+/// Spells out, as `\n` or `\u{1b}`, each character that could move the cursor, restyle a terminal or reorder a line.
+///
+/// The result is for reading, not for parsing: a backslash stays as it is.
+pub fn escape_controls(text: &str) -> Cow<'_, str> {
+    if !text.contains(steers_terminal) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        if steers_terminal(c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    Cow::Owned(escaped)
+}
+
+fn steers_terminal(c: char) -> bool {
+    // Unicode's line separators and its direction overrides and isolates are not classed as controls.
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn controls_and_direction_overrides_are_spelled_out() {
+        assert_eq!(escape_controls("a\n\t\x1b[2J\u{9b}\u{202e}é"), r"a\n\t\u{1b}[2J\u{9b}\u{202e}é");
+    }
+
+    #[test]
+    fn ordinary_text_is_borrowed() {
+        assert!(matches!(escape_controls(r#"C:\né "表""#), Cow::Borrowed(_)));
+    }
+}

@@ -1,0 +1,98 @@
+//! The formats of a result, and which one a call means.
+
+use std::fmt;
+use std::io::IsTerminal;
+use std::path::Path;
+use std::str::FromStr;
+
+use crate::OutputError;
+
+/// How a result is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// Aligned columns, for people.
+    Table,
+    /// Comma-separated values under a header, quoted as in RFC 4180.
+    Csv,
+    /// One JSON object a line.
+    Jsonl,
+    /// A Parquet file.
+    Parquet,
+    /// An Arrow IPC stream.
+    Arrow,
+}
+
+impl Format {
+    /// Every format.
+    pub const ALL: [Self; 5] = [Self::Table, Self::Csv, Self::Jsonl, Self::Parquet, Self::Arrow];
+
+    /// The explicit format, else the one that the extension names, else a table on a terminal and CSV elsewhere.
+    pub fn choose(explicit: Option<Self>, path: Option<&Path>) -> Self {
+        explicit.unwrap_or_else(|| match path {
+            Some(path) => Self::of_extension(path).unwrap_or(Self::Csv),
+            None if std::io::stdout().is_terminal() => Self::Table,
+            None => Self::Csv,
+        })
+    }
+
+    /// The name that `--format` takes.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Table => "table",
+            Self::Csv => "csv",
+            Self::Jsonl => "jsonl",
+            Self::Parquet => "parquet",
+            Self::Arrow => "arrow",
+        }
+    }
+
+    pub(crate) fn is_binary(self) -> bool {
+        matches!(self, Self::Parquet | Self::Arrow)
+    }
+
+    fn of_extension(path: &Path) -> Option<Self> {
+        match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
+            "csv" => Some(Self::Csv),
+            "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
+            "parquet" | "pq" => Some(Self::Parquet),
+            "arrow" | "arrows" | "ipc" => Some(Self::Arrow),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Format {
+    type Err = OutputError;
+
+    fn from_str(name: &str) -> Result<Self, OutputError> {
+        let found = Self::ALL.into_iter().find(|format| format.name().eq_ignore_ascii_case(name));
+        found.ok_or_else(|| OutputError::UnknownFormat(name.to_owned()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_format_parses_from_its_name() {
+        for format in Format::ALL {
+            assert_eq!(format.to_string().parse::<Format>().unwrap(), format);
+        }
+        assert!("xml".parse::<Format>().unwrap_err().is_input());
+    }
+
+    #[test]
+    fn explicit_format_beats_extension_and_other_files_get_csv() {
+        let choose = |explicit, path| Format::choose(explicit, Some(Path::new(path)));
+        assert_eq!(choose(Some(Format::Jsonl), "a.parquet"), Format::Jsonl);
+        assert_eq!(choose(None, "a.PARQUET"), Format::Parquet);
+        assert_eq!(choose(None, "a.out"), Format::Csv);
+    }
+}

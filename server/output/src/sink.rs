@@ -1,0 +1,113 @@
+//! Where the bytes go: standard output, a device or FIFO, or a file that appears whole or not at all.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, IsTerminal, Stdout, Write};
+use std::path::{Path, PathBuf, is_separator};
+
+use tempfile::NamedTempFile;
+
+use crate::OutputError;
+
+/// Symbolic links that are followed from one path, as on Linux.
+const LINKS: usize = 40;
+
+pub(crate) enum Sink {
+    Stdout(Stdout),
+    Direct(File),
+    Staged { file: NamedTempFile, target: PathBuf },
+}
+
+impl Sink {
+    pub(crate) fn open(path: Option<&Path>) -> Result<Self, OutputError> {
+        let Some(path) = path else { return Ok(Self::Stdout(io::stdout())) };
+        Self::open_file(path).map_err(|cause| match folder_of(path) {
+            folder if cause.kind() == ErrorKind::NotFound && !folder.exists() => {
+                OutputError::MissingFolder { path: path.to_owned(), folder: folder.to_owned() }
+            }
+            _ => OutputError::Open { path: path.to_owned(), cause },
+        })
+    }
+
+    fn open_file(path: &Path) -> io::Result<Self> {
+        if path.file_name().is_none() || path.to_string_lossy().ends_with(is_separator) {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "it is not the name of a file"));
+        }
+        let target = follow_links(path)?;
+        let existing = match fs::metadata(&target) {
+            Ok(metadata) => Some(metadata),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => None,
+            Err(cause) => return Err(cause),
+        };
+        if names_descriptor(&target) || existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+            return File::options().append(true).open(&target).map(Self::Direct);
+        }
+        if existing.is_some() {
+            // A rename asks only the folder, and would replace a file that its owner has protected.
+            File::options().write(true).open(&target)?;
+        }
+        // Created by hand, to get the usual permissions in place of a temporary file's private ones.
+        let file = tempfile::Builder::new()
+            .prefix(".backsight-")
+            .suffix(".tmp")
+            .make_in(folder_of(&target), |path| File::create_new(path))?;
+        if let Some(existing) = existing {
+            file.as_file().set_permissions(existing.permissions())?;
+        }
+        Ok(Self::Staged { file, target })
+    }
+
+    pub(crate) fn is_terminal(&self) -> bool {
+        match self {
+            Self::Stdout(stdout) => stdout.is_terminal(),
+            Self::Direct(file) => file.is_terminal(),
+            Self::Staged { .. } => false,
+        }
+    }
+
+    pub(crate) fn commit(self) -> io::Result<()> {
+        if let Self::Staged { file, target } = self {
+            file.as_file().sync_all()?;
+            file.persist(target)?;
+        }
+        Ok(())
+    }
+
+    fn writer(&mut self) -> &mut dyn Write {
+        match self {
+            Self::Stdout(stdout) => stdout,
+            Self::Direct(file) => file,
+            Self::Staged { file, .. } => file.as_file_mut(),
+        }
+    }
+}
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.writer().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer().flush()
+    }
+}
+
+/// The path that a chain of links ends in, which need not exist. Renaming onto a link would replace the link.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_owned();
+    for _ in 0..LINKS {
+        if names_descriptor(&path) || !path.is_symlink() {
+            return Ok(path);
+        }
+        path = folder_of(&path).join(fs::read_link(&path)?);
+    }
+    Err(io::Error::new(ErrorKind::InvalidInput, "its symbolic links form a loop"))
+}
+
+/// Whether the path stands for an open descriptor, as `/dev/stdout` does. Its holder would not see a replaced file.
+fn names_descriptor(path: &Path) -> bool {
+    path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd")
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

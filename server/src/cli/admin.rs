@@ -1,0 +1,251 @@
+//! The commands that look after a store.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, StringArray, TimestampMicrosecondArray};
+use backsight_client::Client;
+use backsight_output::escape_controls;
+use backsight_planner::columns::{batch, numbers};
+use backsight_proto::{Commit, CreateIndexRequest, StatusResponse};
+use backsight_store::{Settings, ShardCount, Store};
+use clap::{Args, Subcommand};
+use futures::StreamExt;
+use indicatif::BinaryBytes;
+use itertools::Itertools;
+
+use super::ask::OutputFlags;
+use super::place::{Place, Target};
+use super::{note, say};
+use crate::{Error, Result};
+
+fn texts<'a, T>(items: &'a [T], value: impl Fn(&'a T) -> Option<&'a String>) -> ArrayRef {
+    Arc::new(items.iter().map(value).collect::<StringArray>())
+}
+
+#[derive(Args)]
+pub(super) struct Init {
+    /// How many shards. It is fixed from then on, and bounds how many nodes can share a scan
+    #[arg(long, value_name = "N", default_value_t = ShardCount::DEFAULT.get())]
+    shards: u32,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Init {
+    pub(super) async fn run(self) -> Result<()> {
+        match self.place.target()? {
+            Target::Data(location) => {
+                Store::create(&location, ShardCount::new(self.shards)?, Settings::default()).await?;
+                note(format_args!("made a store at {location}, with {} shards", self.shards));
+                Ok(())
+            }
+            Target::Server(address) => {
+                Client::connect(&address).await?.status().await?;
+                Err(Error::Mistake(format!("the node at {address} already has a store; make one with --data")))
+            }
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Log {
+    /// Only the newest N
+    #[arg(short = 'n', long, value_name = "N")]
+    last: Option<u64>,
+    #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Log {
+    pub(super) async fn run(self) -> Result<()> {
+        let rows = |commits: &[Commit]| {
+            let times = TimestampMicrosecondArray::from_iter_values(commits.iter().map(|commit| commit.time_micros));
+            batch([
+                ("logseq", numbers(commits, |commit| commit.logseq)),
+                ("committed_at", Arc::new(times.with_timezone("UTC"))),
+                ("message", texts(commits, |commit| Some(&commit.message))),
+                ("artifacts", numbers(commits, |commit| commit.artifacts)),
+                ("edges", numbers(commits, |commit| commit.edges)),
+                ("tombstones", numbers(commits, |commit| commit.tombstones)),
+            ])
+        };
+        let connection = self.place.open().await?;
+        let (mut commits, mut output) =
+            (connection.client.log(self.last).await?.ready_chunks(1024), self.output.open(rows(&[])?.schema())?);
+        while let Some(some) = commits.next().await {
+            output.write(&rows(&some.into_iter().collect::<Result<Vec<_>, _>>()?)?)?;
+        }
+        Ok(output.finish()?)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Status {
+    #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Status {
+    pub(super) async fn run(self) -> Result<()> {
+        let StatusResponse { store_id, logseq, nodes, shards, store_requests } =
+            self.place.open().await?.client.status().await?;
+        if self.output.wants_rows() {
+            return self.output.write(&batch([
+                ("shard", numbers(&shards, |shard| shard.shard.into())),
+                ("owner", texts(&shards, |shard| Some(&shard.owner))),
+                ("artifact_versions", numbers(&shards, |shard| shard.artifact_versions)),
+                ("edge_versions", numbers(&shards, |shard| shard.edge_versions)),
+                ("segments", numbers(&shards, |shard| shard.segments)),
+                ("bytes", numbers(&shards, |shard| shard.bytes)),
+            ])?);
+        }
+        let total = |value: fn(&backsight_proto::ShardStatus) -> u64| shards.iter().map(value).sum::<u64>();
+        say(format_args!("store     {store_id}\nsnapshot  {logseq}"))?;
+        say(format_args!(
+            "versions  {} of artifacts, {} of edges",
+            total(|shard| shard.artifact_versions),
+            total(|shard| shard.edge_versions)
+        ))?;
+        say(format_args!(
+            "segments  {} in {} shards, {}",
+            total(|shard| shard.segments),
+            shards.len(),
+            BinaryBytes(total(|shard| shard.bytes))
+        ))?;
+        say(format_args!("requests  {store_requests} to the object store, by the node that answered"))?;
+        for node in &nodes {
+            let owned = shards.iter().filter(|shard| shard.owner == node.address).map(|shard| shard.shard).join(" ");
+            let (used, capacity) = (BinaryBytes(node.cache_bytes), BinaryBytes(node.cache_capacity));
+            let state = match &node.problem {
+                Some(problem) => format!("down: {problem}"),
+                None => format!("version {}, cache {used} of {capacity}, shards [{owned}]", node.version),
+            };
+            say(escape_controls(&format!("node      {}: {state}", node.address)))?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum Index {
+    /// Create and fill an index in one commit, and print its logseq
+    Create {
+        /// Its name
+        name: String,
+        /// The type of the artifacts that it covers: a number or a name
+        #[arg(long = "type", value_name = "TYPE")]
+        of_type: String,
+        /// Its components, like "sym:text,day:date,price:decimal desc". The types are bool, int, uint, decimal, float,
+        /// date, timestamp, text, bytes, uuid and enum(a|b|c)
+        #[arg(long, value_name = "COMPONENTS")]
+        on: String,
+        /// Refuse commits that would give two artifacts the same values
+        #[arg(long)]
+        unique: bool,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// List the indexes
+    List {
+        #[command(flatten)]
+        output: OutputFlags,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Drop an index in one commit, and print its logseq. Earlier snapshots keep the index
+    Drop {
+        /// Its name
+        name: String,
+        #[command(flatten)]
+        place: Place,
+    },
+}
+
+impl Index {
+    pub(super) async fn run(self) -> Result<()> {
+        match self {
+            Self::Create { name, of_type, on, unique, place } => {
+                let connection = place.open_or_create().await?;
+                let created =
+                    connection.client.create_index(CreateIndexRequest { name, r#type: of_type, on, unique }).await?;
+                connection.committed(created.logseq).await
+            }
+            Self::Drop { name, place } => {
+                let connection = place.open().await?;
+                let dropped = connection.client.drop_index(&name).await?;
+                connection.committed(dropped.logseq).await
+            }
+            Self::List { output, place } => {
+                let indexes = place.open().await?.client.list_indexes().await?;
+                output.write(&batch([
+                    ("name", texts(&indexes, |index| Some(&index.name))),
+                    ("index_id", numbers(&indexes, |index| index.index_id.into())),
+                    ("type_tag", numbers(&indexes, |index| index.type_tag.into())),
+                    ("type_name", texts(&indexes, |index| index.type_name.as_ref())),
+                    ("on", texts(&indexes, |index| Some(&index.on))),
+                    ("unique", Arc::new(indexes.iter().map(|index| Some(index.unique)).collect::<BooleanArray>())),
+                    ("created", numbers(&indexes, |index| index.created)),
+                ])?)
+            }
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Compact {
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Compact {
+    pub(super) async fn run(self) -> Result<()> {
+        let done = self.place.open().await?.client.compact().await?;
+        say(format_args!(
+            "merged {} runs into {} segments, and removed {} files",
+            done.runs_merged, done.segments_written, done.files_removed
+        ))
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Expire {
+    /// The oldest snapshot whose contents are still wanted. Records are kept for ever
+    #[arg(long, value_name = "N")]
+    before: u64,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Expire {
+    pub(super) async fn run(self) -> Result<()> {
+        let done = self.place.open().await?.client.expire(self.before).await?;
+        say(format_args!(
+            "contents are kept from snapshot {} on; removed {} files",
+            done.expired_before, done.files_removed
+        ))?;
+        note(
+            "files that were given up just now stay for an hour, in case a query is reading them; a later `compact` removes them",
+        );
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Verify {
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Verify {
+    pub(super) async fn run(self) -> Result<()> {
+        let found = self.place.open().await?.client.verify().await?;
+        if !found.problems.is_empty() {
+            return Err(Error::Fault(format!("the store is damaged:\n  {}", found.problems.join("\n  "))));
+        }
+        say(format_args!("the store is sound: checked {} objects, {}", found.objects, BinaryBytes(found.bytes)))
+    }
+}

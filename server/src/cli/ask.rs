@@ -1,0 +1,168 @@
+//! What every query shares: its flags, and the way from a question to output.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use backsight_client::{Answer, Client};
+use backsight_output::{Digest, Format, Output, RawOutput};
+use backsight_proto::query_request::Query;
+use backsight_proto::{QueryRequest, SnapshotRef, Without};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum};
+
+use super::place::Place;
+use super::receipt::Receipt;
+use super::{explain, note, say};
+use crate::{Result, values};
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Output")]
+pub(super) struct OutputFlags {
+    /// [default: by the extension of --output; else table on a terminal, and csv in a pipe]
+    #[arg(long, value_parser = PossibleValuesParser::new(Format::ALL.map(Format::name)).try_map(|name| name.parse::<Format>()))]
+    format: Option<Format>,
+    /// Write to this file, which appears only once it is whole
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+impl OutputFlags {
+    /// Whether the caller asked for rows, where a command would otherwise draw something for a person.
+    pub(super) fn wants_rows(&self) -> bool {
+        self.format.is_some() || self.output.is_some()
+    }
+
+    pub(super) fn open(&self, schema: SchemaRef) -> Result<Output> {
+        Ok(Output::open(Format::choose(self.format, self.output.as_deref()), self.output.as_deref(), schema)?)
+    }
+
+    pub(super) fn write(&self, batch: &RecordBatch) -> Result<()> {
+        let mut output = self.open(batch.schema())?;
+        output.write(batch)?;
+        Ok(output.finish()?)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Acceleration {
+    Simd,
+    Filters,
+    Cache,
+    Rewrites,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Query")]
+pub(super) struct QueryFlags {
+    /// A logseq, or a time, which means the last commit at or before it [default: the newest]
+    #[arg(long, value_name = "N|TIME", value_parser = values::snapshot)]
+    pub snapshot: Option<SnapshotRef>,
+    /// Return at most this many rows, and print a cursor if there are more
+    #[arg(long, value_name = "N")]
+    page_size: Option<NonZeroU64>,
+    /// Go on from the page that printed this cursor
+    #[arg(long)]
+    cursor: Option<String>,
+    /// Print the plan after rewrites, and where each part runs
+    #[arg(long)]
+    pub explain: bool,
+    /// Run the query, and print what each part did on each node
+    #[arg(long)]
+    pub analyze: bool,
+    /// Write a receipt, with which `backsight replay` can prove the result later
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["explain", "analyze"])]
+    pub receipt: Option<PathBuf>,
+    /// Switch accelerations off. No answer changes
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    without: Vec<Acceleration>,
+    #[command(flatten)]
+    pub output: OutputFlags,
+    #[command(flatten)]
+    pub place: Place,
+}
+
+impl QueryFlags {
+    /// Whether the flags ask for something that only rows can give.
+    pub(super) fn wants_rows(&self) -> bool {
+        self.output.wants_rows() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
+    }
+
+    /// Whether some flag can apply to only one result.
+    pub(super) fn is_for_one_result(&self) -> bool {
+        self.output.output.is_some() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
+    }
+
+    /// The flags less those that can apply to only one result.
+    pub(super) fn for_any_result(&self) -> Self {
+        let format = self.output.format.filter(|_| self.output.output.is_none());
+        Self {
+            page_size: None,
+            cursor: None,
+            receipt: None,
+            output: OutputFlags { format, output: None },
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn request(&self, query: Query) -> QueryRequest {
+        let [simd, filters, cache, rewrites] =
+            [Acceleration::Simd, Acceleration::Filters, Acceleration::Cache, Acceleration::Rewrites]
+                .map(|acceleration| self.without.contains(&acceleration));
+        QueryRequest {
+            query: Some(query),
+            snapshot: self.snapshot,
+            without: Some(Without { simd, filters, cache, rewrites }),
+            page_size: self.page_size.map(NonZeroU64::get),
+            cursor: self.cursor.clone(),
+        }
+    }
+
+    /// Runs a plan or a diff, or explains it.
+    pub(super) async fn run(&self, query: Query) -> Result<()> {
+        let (connection, request) = (self.place.open().await?, self.request(query));
+        if !self.explain && !self.analyze {
+            return self.write(&connection.client, request).await.map(|answer| footer(&answer));
+        }
+        let explained = connection.client.explain(request, self.analyze).await?;
+        match self.output.wants_rows() {
+            true => self.output.write(&explain::rows(&explained.steps)?)?,
+            false => say(explain::tree(&explained.steps))?,
+        }
+        let header = explained.header.unwrap_or_default();
+        tell(header.snapshot, &header.warnings);
+        Ok(())
+    }
+
+    /// Writes the rows, and then the receipt. Returns the answer, read to its end.
+    pub(super) async fn write(&self, client: &Client, request: QueryRequest) -> Result<Answer> {
+        // Opened first, so that a path that cannot be written wastes no query.
+        let receipt = self.receipt.as_deref().map(|path| RawOutput::open(Some(path))).transpose()?;
+        let mut answer = client.query(request.clone()).await?;
+        let (mut output, mut digest) = (self.output.open(answer.schema())?, Digest::new(answer.schema()));
+        while let Some(batch) = answer.next_batch().await? {
+            output.write(&batch)?;
+            if receipt.is_some() {
+                digest.update(&batch)?;
+            }
+        }
+        output.finish()?;
+        if let Some(mut file) = receipt {
+            file.write(Receipt::new(request, &answer, digest)?.to_json()?.as_bytes())?;
+            file.finish()?;
+        }
+        Ok(answer)
+    }
+}
+
+fn tell(snapshot: u64, warnings: &[String]) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    note(format_args!("snapshot: {snapshot}"));
+}
+
+/// Says on standard error what there is to say about a result.
+pub(super) fn footer(answer: &Answer) {
+    tell(answer.snapshot(), answer.warnings());
+    answer.cursor().into_iter().for_each(|cursor| note(format_args!("cursor: {cursor}")));
+}

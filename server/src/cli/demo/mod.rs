@@ -1,0 +1,179 @@
+//! `backsight demo`: runs this very program on generated data, printing each command as a person would type it.
+
+mod candles;
+mod history;
+
+use std::net::TcpListener;
+use std::process::Stdio;
+
+use itertools::Itertools;
+use sha2::{Digest, Sha256};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use super::say;
+use crate::{Error, Result};
+
+pub(super) async fn run() -> Result<()> {
+    let tour = Tour::new()?;
+    heading("Load Monday's trades with their lineage, then Tuesday's correction. Each load is a commit.")?;
+    tour.show(&["load", "monday.jsonl", "-m", "Monday's close"]).await?;
+    tour.show(&["load", "tuesday.jsonl", "--cascade", "-m", "Rebook a trade"]).await?;
+    tour.show(&["log"]).await?;
+
+    heading("Start three nodes on that store.")?;
+    let (addresses, _nodes) = tour.start_nodes().await?;
+    let [first, second, third] = addresses.each_ref().map(String::as_str);
+    tour.show(&["status", "--server", first]).await?;
+
+    heading("What is behind the report worth? Ask as of Monday, then as of now. Any node answers.")?;
+    say(format_args!("$ cat exposure.json\n{}", history::EXPOSURE.trim_end()))?;
+    tour.show(&["plan", "exposure.json", "--snapshot", "1", "--server", first]).await?;
+    tour.show(&["plan", "exposure.json", "--server", second]).await?;
+
+    heading("BIRCH has moved. What changed, and where did it come from?")?;
+    tour.show(&["diff", "1", "2", "--server", third]).await?;
+    tour.show(&["trace", "trade:217b", "--both", "--depth", "1", "--server", third]).await?;
+
+    heading("Each node worked on its own shards, and sent back only partial sums.")?;
+    tour.show(&["plan", "exposure.json", "--analyze", "--server", first]).await?;
+
+    heading("An index reads a range in order. A cursor keeps its snapshot, and any node can go on from it.")?;
+    tour.show(&[
+        "index",
+        "create",
+        "by_price",
+        "--type",
+        "trade",
+        "--on",
+        "sym:text,price:decimal desc",
+        "--server",
+        first,
+    ])
+    .await?;
+    say(format_args!("$ cat dearest.json\n{}", history::DEAREST.trim_end()))?;
+    let page = ["plan", "dearest.json", "--page-size", "3"];
+    let notes = tour.capture(&[&page[..], &["--format", "table", "--server", first]].concat(), true).await?.stderr;
+    let notes = String::from_utf8_lossy(&notes);
+    let cursor = notes
+        .lines()
+        .find_map(|line| line.strip_prefix("cursor: "))
+        .ok_or_else(|| Error::Fault("the page has no cursor".into()))?;
+    tour.show(&[&page[..], &["--cursor", cursor, "--server", second]].concat()).await?;
+
+    heading("SQL reads the same records, and one query can join two moments. A receipt proves its answer later.")?;
+    tour.show(&["sql", history::GONE, "--receipt", "gone.json", "--server", second]).await?;
+
+    heading("Pack two days of minute candles into Parquet parts, and weigh their prices exactly.")?;
+    tour.show(&["agg", "add", "market", candles::DUMP]).await?;
+    tour.show(&["agg", "market", "--once", "--batch-slices", "2"]).await?;
+    tour.show(&["sql", candles::VWAP, "--server", third]).await?;
+    tour.show(&["trace", "table:klines", "--up", "--server", first]).await?;
+
+    heading("The store has moved on, and the receipt still holds.")?;
+    tour.show(&["replay", "gone.json", "--server", first]).await?;
+
+    heading("One node with every acceleration off, and three with all on, give the same bytes.")?;
+    let (everything, mut digests) = (["plan", "everything.json", "--format", "parquet"], Vec::new());
+    for place in [["--without", "simd,filters,cache,rewrites"], ["--server", third]] {
+        let bytes = tour.capture(&[&everything[..], &place].concat(), false).await?.stdout;
+        digests.push(hex::encode(Sha256::digest(bytes)));
+        say(format_args!("{}  -", digests[digests.len() - 1]))?;
+    }
+    if !digests.iter().all_equal() {
+        return Err(Error::Fault("the bytes differ, which is a bug".into()));
+    }
+    heading("That is the tour. Its nodes and files are now removed; `backsight load --help` starts you on your own.")
+}
+
+fn heading(text: &str) -> Result<()> {
+    say(format_args!("\n# {text}\n"))
+}
+
+struct Tour {
+    folder: TempDir,
+}
+
+fn failed(error: std::io::Error) -> Error {
+    Error::fault("run the demo", error)
+}
+
+impl Tour {
+    fn new() -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("backsight-demo-").tempdir().map_err(failed)?;
+        let plans = [
+            ("exposure.json", history::EXPOSURE),
+            ("dearest.json", history::DEAREST),
+            ("everything.json", history::EVERYTHING),
+        ];
+        let data = history::files().into_iter().chain([(candles::DUMP, candles::dump())]);
+        for (name, text) in data.chain(plans.map(|(name, plan)| (name, plan.to_owned()))) {
+            std::fs::write(folder.path().join(name), text).map_err(failed)?;
+        }
+        Ok(Self { folder })
+    }
+
+    /// Prints a command, followed by `rest`, and makes it ready to run.
+    fn command(&self, arguments: &[&str], rest: &str) -> Result<Command> {
+        let quoted = |argument: &&str| {
+            if argument.contains([' ', '\'']) { format!("\"{argument}\"") } else { (*argument).to_owned() }
+        };
+        say(format_args!("$ backsight {}{rest}", arguments.iter().map(quoted).join(" ")))?;
+        let mut command = Command::new(std::env::current_exe().map_err(failed)?);
+        // The user's own settings could point the tour at their store.
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"BACKSIGHT_")) {
+            command.env_remove(name);
+        }
+        command
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .env("BACKSIGHT_LOG", "error")
+            .stdin(Stdio::null())
+            .kill_on_drop(true);
+        Ok(command)
+    }
+
+    async fn show(&self, arguments: &[&str]) -> Result<()> {
+        let status = self.command(arguments, "")?.status().await.map_err(failed)?;
+        if status.success() { Ok(()) } else { Err(Error::fault("run the demo", status)) }
+    }
+
+    /// Runs a command and keeps what it writes, which is shown if it `is_text`, and otherwise is about to be hashed.
+    async fn capture(&self, arguments: &[&str], is_text: bool) -> Result<std::process::Output> {
+        let output =
+            self.command(arguments, if is_text { "" } else { " | sha256sum" })?.output().await.map_err(failed)?;
+        let notes = String::from_utf8_lossy(&output.stderr);
+        if !output.status.success() {
+            return Err(Error::fault("run the demo", notes));
+        }
+        if is_text {
+            say(format_args!("{}{}", String::from_utf8_lossy(&output.stdout), notes.trim_end()))?;
+        }
+        Ok(output)
+    }
+
+    /// The nodes end when they are dropped.
+    async fn start_nodes(&self) -> Result<([String; 3], Vec<Child>)> {
+        let free: Vec<_> = (0..3).map(|_| TcpListener::bind("127.0.0.1:0")).try_collect().map_err(failed)?;
+        let addresses: Vec<_> = free
+            .into_iter()
+            .map(|port| port.local_addr().map(|address| address.to_string()))
+            .try_collect()
+            .map_err(failed)?;
+        let mut nodes = Vec::new();
+        for address in &addresses {
+            let mut command = self.command(&["serve", "--listen", address, "--peers", &addresses.join(",")], " &")?;
+            let mut node = command.stdout(Stdio::piped()).spawn().map_err(failed)?;
+            let mut greeting = String::new();
+            if let Some(output) = node.stdout.take() {
+                BufReader::new(output).read_line(&mut greeting).await.map_err(failed)?;
+            }
+            if greeting.is_empty() {
+                return Err(Error::fault("run the demo", format_args!("the node on {address} did not start")));
+            }
+            nodes.push(node);
+        }
+        Ok(([0, 1, 2].map(|node| addresses[node].clone()), nodes))
+    }
+}

@@ -1,0 +1,145 @@
+//! `backsight import`: reads the caller's files, and streams their rows and their bytes to a node.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use backsight_intake::{Chunk, IntakeError, Places, ReadOptions, TableReader, common_schema};
+use backsight_proto::{ImportMode, ImportStart};
+use clap::{Args, ValueEnum};
+use indicatif::ProgressBar;
+use tokio::sync::mpsc;
+
+use super::place::Place;
+use super::reading::{self, ReadFlags};
+use super::{count, note};
+use crate::Result;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Mode {
+    /// There must be no such table
+    Create,
+    /// The files must fit the table's columns, by name
+    Append,
+    /// Any such table ends, and earlier snapshots keep its rows
+    Replace,
+}
+
+#[derive(Args)]
+pub(super) struct Import {
+    /// The table
+    table: String,
+    /// CSV, TSV, JSON, Parquet, Arrow or xlsx, also gzipped or zipped; - is standard input. All are one commit
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// What to do about a table of that name
+    #[arg(long, default_value = "create")]
+    mode: Mode,
+    /// Record each file's hash in the lineage, and keep no copy of the file for `get`
+    #[arg(long)]
+    hash_only: bool,
+    /// A message for the log [default: Import TABLE]
+    #[arg(short, long, value_name = "TEXT")]
+    message: Option<String>,
+    #[command(flatten)]
+    reading: ReadFlags,
+    #[command(flatten)]
+    place: Place,
+}
+
+enum Read {
+    Rows(Chunk),
+    /// The end of a file's rows: its name, and the file itself.
+    File(String, File),
+}
+
+impl Import {
+    pub(super) async fn run(self) -> Result<()> {
+        let (existing, target) = match self.mode {
+            Mode::Append => {
+                let connection = self.place.open().await?;
+                let columns = connection.client.table_schema(&self.table).await?;
+                (Some(connection), Some(columns))
+            }
+            Mode::Create | Mode::Replace => (None, None),
+        };
+        let ((sender, mut reads), progress) = (mpsc::channel(1), reading::progress());
+        let (options, bar) = (self.reading.into(), progress.clone());
+        let reading = tokio::task::spawn_blocking(move || {
+            if let Err(error) = read(&self.files, &options, target, &bar, &sender) {
+                drop(sender.blocking_send(Err(error)));
+            }
+        });
+
+        // A file that is refused at once makes no store.
+        let mut next = reads.recv().await.transpose()?;
+        let connection = match existing {
+            Some(connection) => connection,
+            None => self.place.open_or_create().await?,
+        };
+        let mode = match self.mode {
+            Mode::Create => ImportMode::Create,
+            Mode::Append => ImportMode::Append,
+            Mode::Replace => ImportMode::Replace,
+        };
+        let mut import = connection.client.import(ImportStart {
+            message: self.message.unwrap_or_else(|| format!("Import {}", self.table)),
+            table: self.table,
+            mode: mode.into(),
+            hash_only: self.hash_only,
+        });
+        while let Some(read) = next {
+            match read {
+                Read::Rows(chunk) => reading::send(&mut import, chunk, &progress).await?,
+                Read::File(name, file) => import.content(&name, tokio::fs::File::from_std(file)).await?,
+            }
+            next = reads.recv().await.transpose()?;
+        }
+        // A reader that died would look like the end of the files.
+        reading.await?;
+        let imported = reading::commit(import, &progress).await?;
+        note(format_args!("imported {}", count(imported.rows, "row")));
+        connection.committed(imported.logseq).await
+    }
+}
+
+fn read(
+    files: &[PathBuf],
+    options: &ReadOptions,
+    mut target: Option<SchemaRef>,
+    progress: &ProgressBar,
+    reads: &mpsc::Sender<Result<Read, IntakeError>>,
+) -> Result<(), IntakeError> {
+    if target.is_none() && files.len() > 1 {
+        // A pipe can be read only once, and has to fit the others.
+        let schemas =
+            files.iter().filter(|file| file.is_file()).map(|file| Ok(TableReader::open(file, options, None)?.schema()));
+        target = common_schema(&schemas.collect::<Result<Vec<_>, IntakeError>>()?);
+    }
+    let send = |read| reads.blocking_send(Ok(read)).is_ok();
+    for file in files {
+        let mut reader = TableReader::open(file, options, target.as_ref())?;
+        progress.suspend(|| reader.notes().iter().for_each(note));
+        if !reader.schema().fields().is_empty() {
+            // The first rows give a new table its columns, and a file may have no rows.
+            let batch = RecordBatch::new_empty(Arc::clone(target.get_or_insert_with(|| reader.schema())));
+            send(Read::Rows(Chunk {
+                source: file.to_string_lossy().into(),
+                batch,
+                places: Places::Rows { before: 0 },
+            }));
+        }
+        for chunk in &mut reader {
+            if !send(Read::Rows(chunk?)) {
+                return Ok(());
+            }
+        }
+        let name = file.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        if !send(Read::File(name, reader.into_file()?)) {
+            break;
+        }
+    }
+    Ok(())
+}

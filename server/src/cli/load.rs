@@ -1,0 +1,113 @@
+//! `backsight load`: reads the caller's files, and streams their rows and contents to a node.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use backsight_intake::load::{Interpreter, LoadOptions, content_files};
+use backsight_intake::{Chunk, IntakeError, ReadOptions, Reader};
+use backsight_proto::{ColumnMapping, LoadStart};
+use clap::Args;
+use indicatif::ProgressBar;
+use tokio::sync::mpsc;
+
+use super::place::Place;
+use super::reading::{self, ReadFlags};
+use super::{note, values};
+use crate::{Error, Result};
+
+#[derive(Args)]
+pub(super) struct Load {
+    /// CSV, TSV, JSON, Parquet, Arrow or xlsx, also gzipped or zipped; - is standard input. All are one commit
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Make one commit of each run of rows with the same value in this column
+    #[arg(long, value_name = "COLUMN")]
+    commit_by: Option<String>,
+    /// Read load columns from columns with other names, like from=src,to=dst
+    #[arg(long, value_name = "A=B,…", value_delimiter = ',', value_parser = values::mapping)]
+    columns: Vec<(String, String)>,
+    /// The type of rows that have none: a number or a name [default: 0]
+    #[arg(long = "type", value_name = "TYPE")]
+    default_type: Option<String>,
+    /// Deleting an artifact also deletes the edges at it
+    #[arg(long)]
+    cascade: bool,
+    /// A message for the log
+    #[arg(short, long, value_name = "TEXT")]
+    message: Option<String>,
+    #[command(flatten)]
+    reading: ReadFlags,
+    #[command(flatten)]
+    place: Place,
+}
+
+/// A chunk, and the files that its rows name as contents.
+type Read = (Chunk, Vec<(String, PathBuf)>);
+
+impl Load {
+    pub(super) async fn run(self) -> Result<()> {
+        let options = LoadOptions { commit_by: self.commit_by, columns: self.columns, default_type: self.default_type };
+        // The node checks these too, but by then a store would have been made.
+        Interpreter::new(options.clone())?;
+        let start = LoadStart {
+            message: self.message.unwrap_or_default(),
+            commit_by: options.commit_by.clone(),
+            columns: options.columns.iter().cloned().map(|(target, source)| ColumnMapping { target, source }).collect(),
+            default_type: options.default_type.clone(),
+            cascade: self.cascade,
+        };
+        let (progress, how) =
+            (reading::progress(), ReadOptions { text_columns: options.text_columns(), ..self.reading.into() });
+        let ((sender, mut chunks), bar) = (mpsc::channel(1), progress.clone());
+        let reading = tokio::task::spawn_blocking(move || {
+            if let Err(error) = read(&self.files, &options, &how, &bar, &sender) {
+                drop(sender.blocking_send(Err(error)));
+            }
+        });
+
+        let mut next = chunks.recv().await.transpose()?;
+        let connection = self.place.open_or_create().await?;
+        let (mut load, mut sent) = (connection.client.load(start), HashMap::new());
+        while let Some((chunk, contents)) = next {
+            // Load files in different folders may use one name for different files.
+            for (name, path) in contents
+                .into_iter()
+                .filter(|(name, path)| sent.insert(name.clone(), path.clone()).as_ref() != Some(path))
+            {
+                let file = tokio::fs::File::open(&path).await.map_err(|error| Error::mistake(path.display(), error))?;
+                load.content(&name, file).await?;
+            }
+            reading::send(&mut load, chunk, &progress).await?;
+            next = chunks.recv().await.transpose()?;
+        }
+        // A reader that died would look like the end of the files.
+        reading.await?;
+
+        let loaded = reading::commit(load, &progress).await?;
+        if loaded.commits == 0 {
+            note("there are no rows, so nothing was committed");
+        }
+        connection.committed(loaded.logseq).await
+    }
+}
+
+fn read(
+    files: &[PathBuf],
+    options: &LoadOptions,
+    how: &ReadOptions,
+    progress: &ProgressBar,
+    chunks: &mpsc::Sender<Result<Read, IntakeError>>,
+) -> Result<(), IntakeError> {
+    for file in files {
+        let mut reader = Reader::open(file, how)?;
+        progress.suspend(|| reader.notes().iter().for_each(note));
+        for chunk in &mut reader {
+            let chunk = chunk?;
+            let contents = content_files(&chunk, options, file)?;
+            if chunks.blocking_send(Ok((chunk, contents))).is_err() {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,201 @@
+//! The `backsight` command. Results go to standard output, and everything about them to standard error.
+
+mod admin;
+mod agg;
+mod ask;
+mod demo;
+mod document;
+mod explain;
+mod import;
+mod load;
+mod place;
+mod query;
+mod reading;
+mod receipt;
+mod serve;
+mod sql;
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use backsight_output::escape_controls;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::{Error, Result, values};
+
+/// The shell's status for a command that Ctrl-C ended.
+const INTERRUPTED: u8 = 130;
+
+/// A query server for data whose history matters.
+#[derive(Parser)]
+#[command(name = "backsight", version, max_term_width = 110, after_help = "New here? Run `backsight demo`.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a store
+    Init(admin::Init),
+    /// Run a node
+    Serve(serve::Serve),
+    /// Commit artifacts and edges from files, and print the last logseq
+    Load(load::Load),
+    /// Add the rows of files to a table, and print the logseq
+    Import(import::Import),
+    /// Pack raw market data into Parquet parts, for the klines table
+    Agg(agg::Agg),
+    /// Run SQL, or open a shell
+    Sql(sql::Sql),
+    /// Run an execution plan
+    Plan(query::RunPlan),
+    /// Follow the edges from a node
+    Trace(query::Trace),
+    /// Show what changed between two snapshots
+    Diff(query::Diff),
+    /// Write an artifact's content
+    Get(query::Get),
+    /// Run the query of a receipt again, and check that the result is the same
+    Replay(receipt::Replay),
+    /// List the commits
+    Log(admin::Log),
+    /// Show the nodes, shards and caches
+    Status(admin::Status),
+    /// Create, list and drop ordered indexes
+    #[command(subcommand)]
+    Index(admin::Index),
+    /// Merge segments, and remove files that nothing needs
+    Compact(admin::Compact),
+    /// Give up the contents that only old snapshots need
+    Expire(admin::Expire),
+    /// Read every live object and check it
+    Verify(admin::Verify),
+    /// Take a tour on generated data
+    Demo,
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    async fn run(self) -> Result<()> {
+        match self {
+            Self::Init(command) => command.run().await,
+            Self::Serve(command) => command.run().await,
+            Self::Load(command) => command.run().await,
+            Self::Import(command) => command.run().await,
+            Self::Sql(command) => command.run().await,
+            Self::Replay(command) => command.run().await,
+            Self::Agg(command) => command.run().await,
+            Self::Plan(command) => command.run().await,
+            Self::Trace(command) => command.run().await,
+            Self::Diff(command) => command.run().await,
+            Self::Get(command) => command.run().await,
+            Self::Log(command) => command.run().await,
+            Self::Status(command) => command.run().await,
+            Self::Index(command) => command.run().await,
+            Self::Compact(command) => command.run().await,
+            Self::Expire(command) => command.run().await,
+            Self::Verify(command) => command.run().await,
+            Self::Demo => demo::run().await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Arguments::command(), "backsight", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
+        }
+    }
+}
+
+/// Runs the command that the process's arguments give.
+pub fn main() -> ExitCode {
+    let matches = without_empty_variables(Arguments::command()).get_matches();
+    let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
+    let is_server = matches!(command, Command::Serve(_));
+    let takes_signals = match &command {
+        Command::Agg(agg) => agg.takes_signals(),
+        Command::Sql(sql) => sql.is_shell(),
+        _ => is_server,
+    };
+    let filter = std::env::var("BACKSIGHT_LOG")
+        .unwrap_or_else(|_| if is_server { "warn,backsight=info" } else { "warn" }.into());
+    let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(filter)).with_ansi(io::stderr().is_terminal());
+    log.with_writer(io::stderr).init();
+
+    let mut threads = tokio::runtime::Builder::new_multi_thread();
+    if matches!(command, Command::Agg(_)) {
+        threads.max_blocking_threads(agg::blocking_threads());
+    }
+    let outcome =
+        threads.enable_all().build().map_err(|error| Error::fault("start threads", error)).and_then(|runtime| {
+            let outcome = runtime.block_on(async {
+                tokio::select! {
+                    biased;
+                    () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
+                    outcome = Box::pin(command.run()) => outcome.map(|()| 0),
+                }
+            });
+            runtime.shutdown_background();
+            outcome
+        });
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        if error.exit_status() != 0 {
+            note(format_args!("error: {error}"));
+        }
+        error.exit_status()
+    }))
+}
+
+/// Compose files and unit files pass on a setting that nobody made as an empty variable.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|flag| if flag.get_env().is_some_and(is_empty) { flag.env(None) } else { flag })
+        .mut_subcommands(without_empty_variables)
+}
+
+/// Ends at Ctrl-C, so that the command can be dropped and remove a half-written file. A command that is stuck in a
+/// blocking read or write cannot be, and is ended a moment later.
+async fn interrupted() {
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    tokio::spawn(async move {
+        if tokio::signal::ctrl_c().await.is_ok() && sender.send(()).is_ok() {
+            tokio::time::sleep(Duration::from_millis(300)).await;
+            std::process::exit(INTERRUPTED.into());
+        }
+    });
+    if receiver.await.is_err() {
+        std::future::pending().await
+    }
+}
+
+/// Writes to standard error, with any control characters in users' text escaped.
+fn note(text: impl Display) {
+    for line in text.to_string().split('\n') {
+        // With standard error gone there is nowhere left to complain.
+        let _ = writeln!(io::stderr(), "{}", escape_controls(line));
+    }
+}
+
+/// A number and a noun, in the plural if need be.
+fn count(number: impl ToString, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
+/// Writes a line to standard output.
+fn say(text: impl Display) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+#[test]
+fn the_arguments_are_consistent() {
+    Arguments::command().debug_assert();
+}

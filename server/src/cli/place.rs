@@ -1,0 +1,139 @@
+//! Where a command runs: on a node of its own over `--data`, or on the node at `--server`.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use backsight_client::Client;
+use backsight_store::{Location, Settings, Sizes, Store};
+use clap::Args;
+
+use super::{note, values};
+use crate::node::{Limits, Node, machine_memory};
+use crate::{Error, Result};
+
+pub(super) const DEFAULT_DATA: &str = "./backsight-data";
+
+// The variables of these two are read by hand, so that either flag overrides both.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Where")]
+pub(super) struct Place {
+    /// The store: a folder or s3://BUCKET/PREFIX [env: BACKSIGHT_DATA] [default: ./backsight-data]
+    #[arg(long, value_name = "DIR")]
+    data: Option<String>,
+    /// A running node, in place of --data [env: BACKSIGHT_SERVER]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "data")]
+    server: Option<String>,
+    #[command(flatten)]
+    node: NodeFlags,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Node limits")]
+pub(super) struct NodeFlags {
+    /// Memory for the cache [default: a quarter of the machine's]
+    #[arg(long, env = "BACKSIGHT_CACHE_SIZE", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
+    cache_size: Option<usize>,
+    /// Memory for running queries; past it they spill or fail [default: a quarter of the machine's]
+    #[arg(long, env = "BACKSIGHT_QUERY_MEMORY", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
+    query_memory: Option<usize>,
+    /// How long a query may take [default: 10m]
+    #[arg(long, env = "BACKSIGHT_QUERY_TIMEOUT", value_name = "TIME", value_parser = values::duration, hide_short_help = true)]
+    query_timeout: Option<Duration>,
+    /// Queries that run at once [default: 4 a core]
+    #[arg(long, env = "BACKSIGHT_MAX_RUNNING", value_name = "N", hide_short_help = true)]
+    max_running: Option<NonZeroUsize>,
+    /// Queries that wait before more are refused [default: 1024]
+    #[arg(long, env = "BACKSIGHT_MAX_WAITING", value_name = "N", hide_short_help = true)]
+    max_waiting: Option<usize>,
+    /// The largest message that a client may send [default: 64MiB]
+    #[arg(long, env = "BACKSIGHT_MAX_MESSAGE", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
+    max_message: Option<usize>,
+}
+
+impl NodeFlags {
+    pub(super) fn settings(&self) -> Settings {
+        let cache_bytes = self.cache_size.map_or_else(|| machine_memory() / 4, |bytes| bytes as u64);
+        Settings { sizes: Sizes { cache_bytes, ..Sizes::default() }, ..Settings::default() }
+    }
+
+    pub(super) fn limits(&self) -> Limits {
+        let default = Limits::default();
+        Limits {
+            query_memory: self.query_memory.unwrap_or(default.query_memory),
+            query_time: self.query_timeout.unwrap_or(default.query_time),
+            running_queries: self.max_running.map_or(default.running_queries, NonZeroUsize::get),
+            waiting_queries: self.max_waiting.unwrap_or(default.waiting_queries),
+            message_bytes: self.max_message.unwrap_or(default.message_bytes),
+        }
+    }
+}
+
+pub(super) enum Target {
+    Data(Location),
+    Server(String),
+}
+
+/// A client, and the store if the node is this process's own.
+pub(super) struct Connection {
+    pub client: Client,
+    store: Option<Store>,
+}
+
+impl Place {
+    pub(super) fn target(&self) -> Result<Target> {
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let (data, server) = match (&self.data, &self.server) {
+            (None, None) => (variable("BACKSIGHT_DATA"), variable("BACKSIGHT_SERVER")),
+            (data, server) => (data.clone(), server.clone()),
+        };
+        match (data, server) {
+            (Some(_), Some(_)) => {
+                Err(Error::Mistake("BACKSIGHT_DATA and BACKSIGHT_SERVER are both set; pass --data or --server".into()))
+            }
+            (_, Some(server)) => Ok(Target::Server(server)),
+            (data, None) => Ok(Target::Data(data.as_deref().unwrap_or(DEFAULT_DATA).parse()?)),
+        }
+    }
+
+    pub(super) fn settings(&self) -> Settings {
+        self.node.settings()
+    }
+
+    /// For a command that needs the store to exist.
+    pub(super) async fn open(&self) -> Result<Connection> {
+        self.connect(false).await
+    }
+
+    /// For a write that may be a store's first.
+    pub(super) async fn open_or_create(&self) -> Result<Connection> {
+        self.connect(true).await
+    }
+
+    async fn connect(&self, create: bool) -> Result<Connection> {
+        let store = match self.target()? {
+            Target::Server(address) => return Ok(Connection { client: Client::connect(&address).await?, store: None }),
+            Target::Data(location) if create => Store::open_or_create(&location, self.node.settings()).await?,
+            Target::Data(location) => Store::open(&location, self.node.settings()).await?,
+        };
+        let node = Node::new(store.clone(), "embedded", Vec::new(), self.node.limits())?;
+        Ok(Connection { client: node.client(), store: Some(store) })
+    }
+}
+
+impl Connection {
+    /// Prints the logseq of a commit, and settles.
+    pub(super) async fn committed(self, logseq: u64) -> Result<()> {
+        let said = super::say(logseq);
+        self.settle().await;
+        said
+    }
+
+    /// An embedded node has no background, so after a commit it does the upkeep that is due.
+    pub(super) async fn settle(&self) {
+        if let Some(store) = &self.store
+            && let Err(error) = store.settle().await
+        {
+            note(format_args!("warning: the commit landed, but upkeep after it failed: {error}"));
+        }
+    }
+}

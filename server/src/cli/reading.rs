@@ -1,0 +1,75 @@
+//! What the commands that read users' files share: their flags, their progress, and sending their rows.
+
+use std::time::Duration;
+
+use backsight_client::Upload;
+use backsight_intake::{Chunk, Places, ReadOptions};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::{Result, values};
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading files (each is found from the file unless it is given)")]
+pub(super) struct ReadFlags {
+    /// Like utf-8, utf-16le, windows-1252 or shift_jis
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// The character between cells, or `tab`
+    #[arg(long, value_name = "CHAR", value_parser = values::character)]
+    delimiter: Option<char>,
+    /// The line that holds the header. With 0 there is none, and the columns are column1, column2, …
+    #[arg(long, value_name = "N")]
+    header_row: Option<u64>,
+    /// dmy, mdy, ymd, or a pattern like DD/MM/YYYY
+    #[arg(long, value_name = "FORMAT")]
+    date_format: Option<String>,
+    /// The decimal mark: `point` or `comma`
+    #[arg(long, value_name = "MARK", value_parser = values::character)]
+    decimal: Option<char>,
+    /// Like "zip:text,price:decimal(12,2)". The types are text, int, decimal, float, bool, date, time, timestamp and json
+    #[arg(long, value_name = "COLUMN:TYPE,…", value_parser = values::column_types)]
+    types: Vec<values::ColumnTypes>,
+    /// A workbook's sheet, by name or by position from 1
+    #[arg(long, value_name = "SHEET")]
+    sheet: Option<String>,
+    /// The longest line of a text file
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::bytes)]
+    max_line: usize,
+}
+
+impl From<ReadFlags> for ReadOptions {
+    fn from(flags: ReadFlags) -> Self {
+        let ReadFlags { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line } = flags;
+        let (types, max_line_bytes) = (types.into_iter().flat_map(|types| types.0).collect(), max_line);
+        Self { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line_bytes, ..Self::default() }
+    }
+}
+
+/// A count of rows, which shows only on a terminal.
+pub(super) fn progress() -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {msg} {human_pos} rows, {elapsed}");
+    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+    let bar = bar.with_message("reading").with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(100));
+    }
+    bar
+}
+
+pub(super) async fn send<R>(upload: &mut Upload<R>, chunk: Chunk, progress: &ProgressBar) -> Result<()> {
+    let (lines, before) = match chunk.places {
+        Places::Lines(lines) => (lines, 0),
+        Places::Rows { before } => (Vec::new(), before),
+    };
+    upload.rows(&chunk.source, &chunk.batch, lines, before).await?;
+    progress.inc(chunk.batch.num_rows() as u64);
+    Ok(())
+}
+
+pub(super) async fn commit<R>(upload: Upload<R>, progress: &ProgressBar) -> Result<R> {
+    progress.set_message("committing");
+    let committed = upload.finish().await;
+    progress.finish_and_clear();
+    Ok(committed?)
+}

@@ -1,0 +1,126 @@
+//! The one place where failures become gRPC codes and exit statuses.
+
+use std::fmt::Display;
+use std::io;
+
+use backsight_agg::AggError;
+use backsight_client::ClientError;
+use backsight_intake::IntakeError;
+use backsight_output::OutputError;
+use backsight_planner::QueryError;
+use backsight_store::StoreError;
+use tonic::{Code, Status};
+
+/// The result of a node's call or of a command.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a node's call or a command failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The call, the query or the input is wrong.
+    #[error("{0}")]
+    Mistake(String),
+    /// Anything else that has no kind of its own below.
+    #[error("{0}")]
+    Fault(String),
+    /// From the store.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// From a query.
+    #[error(transparent)]
+    Query(#[from] QueryError),
+    /// From reading a user's file.
+    #[error(transparent)]
+    Intake(#[from] IntakeError),
+    /// From packing market data.
+    #[error(transparent)]
+    Agg(#[from] AggError),
+    /// From calling a node.
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    /// From writing a result.
+    #[error(transparent)]
+    Output(#[from] OutputError),
+    /// From writing to standard output.
+    #[error("cannot write to standard output: {0}")]
+    Stdout(#[from] io::Error),
+}
+
+impl Error {
+    pub(crate) fn mistake(doing: impl Display, cause: impl Display) -> Self {
+        Self::Mistake(format!("{doing}: {cause}"))
+    }
+
+    pub(crate) fn fault(doing: impl Display, cause: impl Display) -> Self {
+        Self::Fault(format!("cannot {doing}: {cause}"))
+    }
+
+    fn code(&self) -> Code {
+        match self {
+            Self::Mistake(_) | Self::Store(StoreError::Refused(_)) | Self::Query(QueryError::Invalid(_)) => {
+                Code::InvalidArgument
+            }
+            Self::Intake(error) if error.is_input() => Code::InvalidArgument,
+            Self::Agg(error) if error.is_input() => Code::InvalidArgument,
+            Self::Output(error) if error.is_input() => Code::InvalidArgument,
+            Self::Store(StoreError::NotFound(_)) | Self::Query(QueryError::NotFound(_)) => Code::NotFound,
+            Self::Store(StoreError::Exists(_)) => Code::AlreadyExists,
+            Self::Store(StoreError::Damaged { .. }) | Self::Query(QueryError::Damaged(_)) => Code::DataLoss,
+            Self::Store(StoreError::Unsupported { .. }) => Code::Unimplemented,
+            Self::Store(StoreError::Unavailable(_)) | Self::Query(QueryError::Unavailable(_) | QueryError::Lost(_)) => {
+                Code::Unavailable
+            }
+            Self::Query(QueryError::Exhausted(_)) => Code::ResourceExhausted,
+            Self::Client(error) => error.code(),
+            Self::Query(QueryError::Internal(_))
+            | Self::Fault(_)
+            | Self::Agg(_)
+            | Self::Intake(_)
+            | Self::Output(_)
+            | Self::Stdout(_) => Code::Internal,
+        }
+    }
+
+    /// 2 for a mistake of the caller's, 0 for a reader that closed the pipe, and 1 for anything else.
+    pub(crate) fn exit_status(&self) -> u8 {
+        match self {
+            Self::Output(error) if error.is_closed_pipe() => 0,
+            Self::Stdout(error) if error.kind() == io::ErrorKind::BrokenPipe => 0,
+            Self::Client(error) if error.is_input() => 2,
+            _ if matches!(self.code(), Code::InvalidArgument | Code::NotFound | Code::AlreadyExists) => 2,
+            _ => 1,
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::fault("finish a task", error)
+    }
+}
+
+impl From<arrow::error::ArrowError> for Error {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Self::fault("encode rows", error)
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        /// A message travels percent-encoded in a header, and clients refuse headers past 8 KiB.
+        const END_BYTES: usize = 1000;
+
+        let message = error.to_string();
+        if message.len() <= 2 * END_BYTES {
+            return Self::new(error.code(), message);
+        }
+        let (head, tail) =
+            (message.floor_char_boundary(END_BYTES), message.floor_char_boundary(message.len() - END_BYTES));
+        Self::new(error.code(), format!("{}…{}", &message[..head], &message[tail..]))
+    }
+}
+
+/// For `map_err`, where a service calls another crate.
+pub(crate) fn status(error: impl Into<Error>) -> Status {
+    error.into().into()
+}

@@ -1,0 +1,150 @@
+//! Arrow Flight and Flight SQL, on the node's one port.
+//!
+//! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
+
+mod actions;
+mod metadata;
+mod put;
+mod running;
+mod server_info;
+mod statement;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::Schema;
+use arrow::ipc::writer::IpcWriteOptions;
+use arrow_flight::flight_service_server::FlightService;
+use arrow_flight::sql::{Any, Command};
+use arrow_flight::{
+    Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightEndpoint, FlightInfo, HandshakeRequest,
+    HandshakeResponse, IpcMessage, PollInfo, PutResult, SchemaAsIpc, SchemaResult, Ticket,
+};
+use backsight_proto::query_request::Query;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use prost::Message;
+pub(super) use running::Running;
+use statement::Headers;
+use tonic::metadata::MetadataValue;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Node, results};
+use crate::error::status;
+
+type Reply<T> = Result<Response<T>, Status>;
+type Items<T> = BoxStream<'static, Result<T, Status>>;
+
+/// In a request it pins the snapshot, and in a response it says which was read.
+const SNAPSHOT_HEADER: &str = "backsight-snapshot";
+
+fn command(bytes: &[u8]) -> Result<Command, Status> {
+    let command = Any::decode(bytes).ok().and_then(|any| Command::try_from(any).ok());
+    command.ok_or_else(|| Status::invalid_argument("that is neither a plan's JSON nor a Flight SQL command"))
+}
+
+fn unsupported(command: &Command) -> Status {
+    let name = command.type_url().rsplit('.').next().unwrap_or_default();
+    Status::unimplemented(format!("this call does not take {name:.100}"))
+}
+
+/// The plan in a ticket, unless it is a Flight SQL command.
+fn plan_json(ticket: &[u8]) -> Option<&str> {
+    // A command starts with a line feed, which JSON allows too.
+    let is_command = Any::decode(ticket).is_ok_and(|any| any.type_url.starts_with("type.googleapis.com/"));
+    str::from_utf8(ticket).ok().filter(|_| !is_command)
+}
+
+fn encode_schema(schema: &Schema) -> Result<Bytes, Status> {
+    Ok(IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map_err(status)?.0)
+}
+
+/// One endpoint with no location, which clients read over the connection that they have.
+fn info(descriptor: FlightDescriptor, schema: &Schema, ticket: Bytes) -> Result<FlightInfo, Status> {
+    let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket));
+    let info = FlightInfo::new().with_descriptor(descriptor).with_endpoint(endpoint).with_ordered(true);
+    Ok(FlightInfo { schema: encode_schema(schema)?, ..info })
+}
+
+fn only<T: Send + 'static>(item: T) -> Items<T> {
+    stream::iter([Ok(item)]).boxed()
+}
+
+fn whole(batch: RecordBatch) -> Response<Items<FlightData>> {
+    Response::new(results::flight_data(batch.schema(), stream::iter([Ok(batch)])).boxed())
+}
+
+#[tonic::async_trait]
+impl FlightService for Node {
+    type HandshakeStream = Items<HandshakeResponse>;
+    type ListFlightsStream = Items<FlightInfo>;
+    type DoGetStream = Items<FlightData>;
+    type DoPutStream = Items<PutResult>;
+    type DoExchangeStream = Items<FlightData>;
+    type DoActionStream = Items<arrow_flight::Result>;
+    type ListActionsStream = Items<ActionType>;
+
+    /// A node asks for no credentials, but a tool that was given some expects a token back.
+    async fn handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
+        let mut response = Response::new(only(HandshakeResponse::default()));
+        response.metadata_mut().insert("authorization", MetadataValue::from_static("Bearer anonymous"));
+        Ok(response)
+    }
+
+    async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
+        let (headers, descriptor) = (Headers::parse(request.metadata())?, request.into_inner());
+        let command = command(&descriptor.cmd)?;
+        let (schema, ticket) = match statement::sql_of(&command)? {
+            Some(sql) => statement::begin(self, headers.request(Query::Sql(sql))).await?,
+            None => (metadata::answer(self, command, headers).await?.schema(), descriptor.cmd.clone()),
+        };
+        info(descriptor, &schema, ticket).map(Response::new)
+    }
+
+    /// Rows are computed as they are read, so a query is ready as soon as it is planned.
+    async fn poll_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<PollInfo> {
+        let info = FlightService::get_flight_info(self, request).await?;
+        Ok(info.map(|info| PollInfo { info: Some(info), progress: Some(1.0), ..PollInfo::default() }))
+    }
+
+    async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
+        let (headers, command) = (Headers::parse(request.metadata())?, command(&request.get_ref().cmd)?);
+        let schema = match statement::sql_of(&command)? {
+            Some(sql) => statement::describe(self, headers.request(Query::Sql(sql))).await?.columns,
+            None => metadata::answer(self, command, headers).await?.schema(),
+        };
+        Ok(Response::new(SchemaResult { schema: encode_schema(&schema)? }))
+    }
+
+    async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
+        let (headers, ticket) = (Headers::parse(request.metadata())?, request.into_inner().ticket);
+        if let Some(json) = plan_json(&ticket) {
+            return statement::stream(self, headers.request(Query::PlanJson(json.to_owned())), None).await;
+        }
+        match command(&ticket)? {
+            Command::TicketStatementQuery(ticket) => statement::redeem(self, &ticket).await,
+            other => metadata::answer(self, other, headers).await.map(whole),
+        }
+    }
+
+    async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
+        let app_metadata = put::put(self, Headers::parse(request.metadata())?, request.into_inner()).await?.into();
+        Ok(Response::new(only(PutResult { app_metadata })))
+    }
+
+    async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
+        let body = actions::act(self, Headers::parse(request.metadata())?, request.into_inner()).await?;
+        Ok(Response::new(stream::iter(body).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
+    }
+
+    async fn list_actions(&self, _: Request<Empty>) -> Reply<Self::ListActionsStream> {
+        Ok(Response::new(stream::iter(actions::list()).map(Ok).boxed()))
+    }
+
+    async fn list_flights(&self, _: Request<Criteria>) -> Reply<Self::ListFlightsStream> {
+        Ok(Response::new(stream::empty().boxed()))
+    }
+
+    async fn do_exchange(&self, _: Request<Streaming<FlightData>>) -> Reply<Self::DoExchangeStream> {
+        Err(Status::unimplemented("DoExchange is not supported"))
+    }
+}

@@ -1,0 +1,27 @@
+//! The tickets that this node is reading, so that a second call can cancel one.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+#[derive(Default)]
+pub(in crate::node) struct Running(Mutex<BTreeMap<String, Weak<CancellationToken>>>);
+
+impl Running {
+    /// The token of the query of this name, which is known for as long as somebody holds it.
+    pub(super) fn enter(&self, name: &str) -> Arc<CancellationToken> {
+        let mut running = self.0.lock();
+        running.retain(|_, token| token.strong_count() > 0);
+        let token = running.get(name).and_then(Weak::upgrade).unwrap_or_default();
+        running.insert(name.to_owned(), Arc::downgrade(&token));
+        token
+    }
+
+    pub(super) fn cancel(&self, name: &str) {
+        if let Some(token) = self.0.lock().remove(name).and_then(|token| token.upgrade()) {
+            token.cancel();
+        }
+    }
+}

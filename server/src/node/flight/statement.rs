@@ -1,0 +1,138 @@
+//! A statement's way from a command to a ticket, and from the ticket to its rows.
+
+use arrow::datatypes::SchemaRef;
+use arrow_flight::FlightData;
+use arrow_flight::sql::{Command, ProstMessageExt, TicketStatementQuery};
+use backsight_planner::Description;
+use backsight_proto::query_request::Query;
+use backsight_proto::{QueryRequest, SnapshotRef, Sql};
+use bytes::Bytes;
+use futures::TryStreamExt;
+use prost::Message;
+use tonic::metadata::MetadataMap;
+use tonic::{Response, Status};
+
+use super::{Items, Reply, SNAPSHOT_HEADER, whole};
+use crate::error::status;
+use crate::node::{Node, results, rows};
+use crate::values;
+
+const UNORDERED_HEADER: &str = "backsight-unordered";
+
+/// What the headers of a call ask of each query in it.
+#[derive(Clone, Copy)]
+pub(super) struct Headers {
+    pub snapshot: Option<SnapshotRef>,
+    unordered: bool,
+}
+
+impl Headers {
+    pub(super) fn parse(metadata: &MetadataMap) -> Result<Self, Status> {
+        let text = |name| metadata.get(name).map(|value| value.to_str().unwrap_or_default().trim());
+        let wrong = |name, advice: &str| Status::invalid_argument(format!("header {name}: {advice}"));
+        let snapshot = text(SNAPSHOT_HEADER).map(values::snapshot).transpose();
+        let unordered = text(UNORDERED_HEADER).map_or(Ok(false), |text| text.to_ascii_lowercase().parse());
+        Ok(Self {
+            snapshot: snapshot.map_err(|advice| wrong(SNAPSHOT_HEADER, &advice))?,
+            unordered: unordered.map_err(|_| wrong(UNORDERED_HEADER, "give true or false"))?,
+        })
+    }
+
+    pub(super) fn request(self, mut query: Query) -> QueryRequest {
+        if let Query::Sql(sql) = &mut query {
+            sql.unordered = self.unordered;
+        }
+        QueryRequest { query: Some(query), snapshot: self.snapshot, ..QueryRequest::default() }
+    }
+}
+
+/// What a ticket holds: a query at its snapshot, or the outcome of a write.
+#[derive(Clone, Message)]
+pub(super) struct Claim {
+    #[prost(message, optional, tag = "1")]
+    pub query: Option<QueryRequest>,
+    /// By which the query can be cancelled.
+    #[prost(string, tag = "2")]
+    pub name: String,
+    /// An Arrow IPC stream.
+    #[prost(bytes = "bytes", tag = "3")]
+    outcome: Bytes,
+}
+
+impl Claim {
+    pub(super) fn of(ticket: &TicketStatementQuery) -> Result<Self, Status> {
+        Self::decode(ticket.statement_handle.clone()).map_err(|_| foreign("ticket"))
+    }
+}
+
+fn foreign(what: &str) -> Status {
+    Status::invalid_argument(format!("the {what} is damaged, or is not Backsight's"))
+}
+
+/// The statement that a prepared statement's handle stands for, with any parameters that were bound to it.
+pub(super) fn prepared(handle: &Bytes) -> Result<Sql, Status> {
+    Sql::decode(handle.clone()).map_err(|_| foreign("prepared statement"))
+}
+
+pub(super) fn unprepared(text: &str, transaction: Option<&Bytes>) -> Result<Sql, Status> {
+    match transaction {
+        Some(id) if !id.is_empty() => Err(no_transactions()),
+        _ => Ok(Sql { text: text.to_owned(), ..Sql::default() }),
+    }
+}
+
+pub(super) fn no_transactions() -> Status {
+    Status::unimplemented("there are no transactions: each statement is one commit, so turn autocommit on")
+}
+
+/// The statement that a command asks to run, if it is that kind of command.
+pub(super) fn sql_of(command: &Command) -> Result<Option<Sql>, Status> {
+    match command {
+        Command::CommandStatementQuery(query) => unprepared(&query.query, query.transaction_id.as_ref()).map(Some),
+        Command::CommandPreparedStatementQuery(query) => prepared(&query.prepared_statement_handle).map(Some),
+        _ => Ok(None),
+    }
+}
+
+pub(super) async fn describe(node: &Node, request: QueryRequest) -> Result<Description, Status> {
+    node.admission.turn().await?.run(node.engine.describe(request)).await
+}
+
+/// The columns and the ticket of a result. A write commits now, so that a ticket that is read twice does no harm.
+pub(super) async fn begin(node: &Node, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
+    let description = describe(node, request.clone()).await?;
+    let claim = if description.is_write {
+        let write = async { node.engine.query(request).await?.batches.try_collect::<Vec<_>>().await };
+        let outcome = node.admission.turn().await?.run(write).await?;
+        Claim { outcome: rows::encode(&description.columns, &outcome)?, ..Claim::default() }
+    } else {
+        request.snapshot = Some(SnapshotRef::logseq(description.snapshot));
+        Claim { query: Some(request), name: node.store.unique_name(), ..Claim::default() }
+    };
+    let ticket = TicketStatementQuery { statement_handle: claim.encode_to_vec().into() };
+    Ok((description.columns, ticket.as_any().encode_to_vec().into()))
+}
+
+pub(super) async fn redeem(node: &Node, ticket: &TicketStatementQuery) -> Reply<Items<FlightData>> {
+    match Claim::of(ticket)? {
+        Claim { query: Some(mut request), name, .. } => {
+            if let Some(Query::Sql(sql)) = &mut request.query {
+                sql.read_only = true;
+            }
+            stream(node, request, Some(&name)).await
+        }
+        Claim { outcome, .. } => {
+            rows::decode(outcome).ok().and_then(|mut batches| batches.pop()).map(whole).ok_or_else(|| foreign("ticket"))
+        }
+    }
+}
+
+/// Runs a query. With a `name`, another call can cancel it.
+pub(super) async fn stream(node: &Node, request: QueryRequest, name: Option<&str>) -> Reply<Items<FlightData>> {
+    let stop = name.map(|name| node.running.enter(name)).unwrap_or_default();
+    let turn = node.admission.turn().await?.until(stop);
+    let answer = turn.run(node.engine.query(request)).await?;
+    let mut response = Response::new(turn.stream(results::flight_data(answer.schema, answer.batches.map_err(status))));
+    response.metadata_mut().insert(SNAPSHOT_HEADER, answer.header.snapshot.into());
+    Ok(response)
+}

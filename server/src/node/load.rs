@@ -1,0 +1,98 @@
+//! The node's half of a load: a stream of contents and Arrow rows, which commits only if it ends with `finish`.
+
+use std::collections::HashMap;
+
+use backsight_intake::load::{self as intake, Interpreter, LoadOptions, LoadRow};
+use backsight_proto::load_request::Step;
+use backsight_proto::{LoadRequest, LoadResponse, LoadRows, LoadStart};
+use backsight_store::{Content, ContentWriter, Identity, Load, Record, Store, StoreError, TypeRef, TypeTag};
+use tonic::{Status, Streaming};
+
+use super::rows;
+use crate::error::status;
+use crate::{Error, Result};
+
+pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Result<LoadResponse, Status> {
+    let mut next = async || {
+        let step = steps.message().await?.and_then(|request| request.step);
+        step.ok_or_else(|| Status::invalid_argument("the load ended without `finish`, so nothing was committed"))
+    };
+    let Step::Start(start) = next().await? else { return Err(Status::invalid_argument("a load begins with `start`")) };
+    let mut loading = Loading::new(store, start)?;
+    let mut open: Option<(String, ContentWriter)> = None;
+    loop {
+        match (next().await?, open.take()) {
+            (Step::Content(piece), unfinished) if unfinished.as_ref().is_none_or(|(name, _)| *name == piece.name) => {
+                let mut writer = unfinished.map_or_else(|| loading.load.content(), |(_, writer)| writer);
+                writer.write(&piece.data).await.map_err(status)?;
+                match piece.last {
+                    true => drop(loading.contents.insert(piece.name, writer.finish().await.map_err(status)?)),
+                    false => open = Some((piece.name, writer)),
+                }
+            }
+            (_, Some((name, _))) => return Err(status(Error::mistake(name, "the content lacks its last piece"))),
+            (Step::Rows(rows), None) => {
+                let add = tokio::task::spawn_blocking(move || loading.add(rows).map(|()| loading));
+                loading = add.await.map_err(status)??;
+            }
+            (Step::Finish(_), None) => {
+                loading.interpreter.finish().map_err(status)?;
+                let loaded = loading.load.commit().await.map_err(status)?;
+                return Ok(LoadResponse { logseq: loaded.logseq.0, commits: loaded.commits, rows: loaded.rows });
+            }
+            (Step::Start(_) | Step::Content(_), None) => {
+                return Err(Status::invalid_argument("a load has one `start`"));
+            }
+        }
+    }
+}
+
+struct Loading {
+    load: Load,
+    interpreter: Interpreter,
+    /// By the name that rows give in `content_file`.
+    contents: HashMap<String, Content>,
+}
+
+impl Loading {
+    fn new(store: &Store, start: LoadStart) -> Result<Self> {
+        let columns = start.columns.into_iter().map(|mapping| (mapping.target, mapping.source)).collect();
+        let interpreter =
+            Interpreter::new(LoadOptions { commit_by: start.commit_by, columns, default_type: start.default_type })?;
+        Ok(Self { load: store.begin_load(&start.message, start.cascade)?, interpreter, contents: HashMap::new() })
+    }
+
+    fn add(&mut self, rows: LoadRows) -> Result<()> {
+        for chunk in rows::chunks(rows)? {
+            self.interpreter.interpret(&chunk, |row| {
+                push(&mut self.load, &self.contents, &row).map_err(|error| match error {
+                    StoreError::Refused(problem) => Error::mistake(chunk.place(row.row), problem),
+                    fault => fault.into(),
+                })
+            })?;
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+fn push(load: &mut Load, contents: &HashMap<String, Content>, row: &LoadRow<'_>) -> Result<(), StoreError> {
+    if row.starts_commit {
+        load.end_commit();
+    }
+    let content =
+        |name| contents.get(name).ok_or_else(|| StoreError::Refused(format!("the content `{name}` was not sent")));
+    load.push(Record {
+        identity: match row.identity {
+            intake::Identity::Artifact { id } => Identity::Artifact { id },
+            intake::Identity::Edge { from, to, role } => Identity::Edge { from, to, role },
+        },
+        type_ref: match row.type_ref {
+            intake::TypeRef::Tag(tag) => TypeRef::Tag(TypeTag(tag)),
+            intake::TypeRef::Name(name) => TypeRef::Name(name),
+        },
+        delete: row.delete,
+        attrs: row.attrs,
+        content: row.content_file.map(content).transpose()?,
+    })
+}

@@ -1,0 +1,65 @@
+//! An answer as messages that any gRPC client accepts.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrow::ipc::writer::StreamWriter;
+use arrow_flight::FlightData;
+use arrow_flight::encode::FlightDataEncoderBuilder;
+use arrow_flight::error::FlightError;
+use backsight_planner::Answer;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_proto::query_response::Part;
+use backsight_proto::{QueryResponse, QueryTrailer};
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tonic::Status;
+
+use crate::Result;
+use crate::error::status;
+
+/// The header, one Arrow IPC stream in pieces, and the trailer that says it is whole.
+pub(super) fn responses(answer: Answer) -> Result<impl Stream<Item = Result<QueryResponse, Status>>> {
+    let (header, writer) = (Part::Header(answer.header.clone()), StreamWriter::try_new(Vec::new(), &answer.schema)?);
+    let next = |state: Option<(Answer, StreamWriter<Vec<u8>>, u64)>| async move {
+        let Some((mut answer, mut writer, rows)) = state else { return Ok(None) };
+        let batch = answer.batches.try_next().await?;
+        batch.as_ref().map_or_else(|| Ok(()), |batch| writer.write(batch))?;
+        if batch.is_none() {
+            writer.finish()?;
+        }
+        let bytes = Bytes::from(std::mem::take(writer.get_mut()));
+        let mut parts: Vec<_> =
+            bytes.chunks(STREAMED_BYTES).map(|piece| Part::ArrowIpc(bytes.slice_ref(piece))).collect();
+        parts.extend(
+            batch.is_none().then(|| Part::Trailer(QueryTrailer { rows, cursor: answer.cursor.get().cloned() })),
+        );
+        Result::<_>::Ok(Some((parts, batch.map(|batch| (answer, writer, rows + batch.num_rows() as u64)))))
+    };
+    let parts =
+        stream::try_unfold(Some((answer, writer, 0)), next).map_ok(|parts| stream::iter(parts).map(Ok)).map_err(status);
+    Ok(stream::iter([Ok(header)]).chain(parts.try_flatten()).map_ok(|part| QueryResponse { part: Some(part) }))
+}
+
+/// Flight has one message for each batch, so the batches themselves are cut to size.
+pub(super) fn flight_data(
+    schema: SchemaRef,
+    batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static,
+) -> impl Stream<Item = Result<FlightData, Status>> {
+    let batches = batches.map_ok(|batch| stream::iter(cut_to_size(batch)).map(Ok));
+    let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(usize::MAX);
+    encoder.build(batches.map_err(FlightError::from).try_flatten()).map_err(Status::from)
+}
+
+/// The bytes of a batch's own rows, whatever buffers it shares.
+pub(super) fn size(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+}
+
+/// The library cuts by count of rows, which overshoots when a few rows are wide.
+fn cut_to_size(batch: RecordBatch) -> Vec<RecordBatch> {
+    if size(&batch) <= STREAMED_BYTES || batch.num_rows() < 2 {
+        return vec![batch];
+    }
+    let half = batch.num_rows() / 2;
+    [batch.slice(0, half), batch.slice(half, batch.num_rows() - half)].into_iter().flat_map(cut_to_size).collect()
+}

@@ -1,0 +1,50 @@
+//! Rows as clients send them.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use arrow::array::RecordBatch;
+use arrow::buffer::Buffer;
+use arrow::datatypes::Schema;
+use arrow::error::ArrowError;
+use arrow::ipc::reader::StreamDecoder;
+use arrow::ipc::writer::StreamWriter;
+use backsight_intake::{Chunk, Places};
+use backsight_proto::LoadRows;
+use bytes::Bytes;
+
+use crate::{Error, Result};
+
+/// The batches of a message, each with the places of its rows.
+pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
+    let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
+    let batches = decode(rows.arrow_ipc)
+        .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream"), cause))?;
+    let chunk = |batch: RecordBatch| {
+        let places = match rows.lines.get(done..done + batch.num_rows()).filter(|_| !rows.lines.is_empty()) {
+            Some(lines) => Places::Lines(lines.to_vec()),
+            None => Places::Rows { before: rows.rows_before.saturating_add(done as u64) },
+        };
+        done += batch.num_rows();
+        Chunk { source: source.into(), batch, places }
+    };
+    Ok(batches.into_iter().map(chunk).collect())
+}
+
+/// This decoder allocates only for bytes that it has, whatever lengths they claim. It does panic on some.
+pub(super) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
+    let decode = || {
+        let (mut decoder, mut buffer, mut batches) = (StreamDecoder::new(), Buffer::from(bytes), Vec::new());
+        while !buffer.is_empty() {
+            batches.extend(decoder.decode(&mut buffer)?);
+        }
+        decoder.finish().map(|()| batches)
+    };
+    catch_unwind(AssertUnwindSafe(decode)).unwrap_or_else(|_| Err(ArrowError::IpcError("it is malformed".into())))
+}
+
+/// One Arrow IPC stream.
+pub(super) fn encode(schema: &Schema, batches: &[RecordBatch]) -> Result<Bytes> {
+    let mut writer = StreamWriter::try_new(Vec::new(), schema)?;
+    batches.iter().try_for_each(|batch| writer.write(batch))?;
+    Ok(writer.into_inner()?.into())
+}

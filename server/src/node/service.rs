@@ -1,0 +1,153 @@
+//! The `backsight.v1` service.
+
+use backsight_planner::{Cluster, find_table, resolve};
+use backsight_proto::backsight_service_server::BacksightService;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_proto::*;
+use backsight_store::{self as store, Logseq};
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use itertools::Itertools;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Node, import, load, results, rows};
+use crate::error::status;
+
+type Reply<T> = Result<Response<T>, Status>;
+type Items<T> = BoxStream<'static, Result<T, Status>>;
+
+/// With a message of 4 KiB each, this many commits still fit one gRPC message.
+const COMMITS_A_MESSAGE: usize = 480;
+
+/// Problems that `verify` lists before it only counts them.
+const MAX_PROBLEMS: usize = 1000;
+
+#[tonic::async_trait]
+impl BacksightService for Node {
+    type QueryStream = Items<QueryResponse>;
+    type GetStream = Items<GetResponse>;
+    type LogStream = Items<LogResponse>;
+
+    async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
+        load::load(&self.store, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
+        import::import(&self.store, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn get_table(&self, request: Request<GetTableRequest>) -> Reply<GetTableResponse> {
+        let table = find_table(&self.store.latest().await.map_err(status)?, &request.get_ref().name).map_err(status)?;
+        Ok(Response::new(GetTableResponse { schema: rows::encode(&table.schema, &[])? }))
+    }
+
+    async fn query(&self, request: Request<QueryRequest>) -> Reply<Self::QueryStream> {
+        let turn = self.admission.turn().await?;
+        let answer = turn.run(self.engine.query(request.into_inner())).await?;
+        Ok(Response::new(turn.stream(results::responses(answer)?)))
+    }
+
+    async fn explain(&self, request: Request<ExplainRequest>) -> Reply<ExplainResponse> {
+        let (ExplainRequest { query, analyze }, turn) = (request.into_inner(), self.admission.turn().await?);
+        turn.run(self.engine.explain(query.unwrap_or_default(), analyze)).await.map(Response::new)
+    }
+
+    async fn get(&self, request: Request<GetRequest>) -> Reply<Self::GetStream> {
+        let GetRequest { artifact_id, snapshot } = request.into_inner();
+        let at = resolve(&self.store, snapshot).await.map_err(status)?.logseq();
+        let messages = |piece: Bytes| {
+            let data = piece.chunks(STREAMED_BYTES).map(|data| Ok(GetResponse { data: piece.slice_ref(data) }));
+            stream::iter(data.collect_vec())
+        };
+        let pieces = self.store.content(&artifact_id, at).await.map_err(status)?;
+        Ok(Response::new(pieces.map_ok(messages).map_err(status).try_flatten().boxed()))
+    }
+
+    async fn log(&self, request: Request<LogRequest>) -> Reply<Self::LogStream> {
+        let commit = |commit: &store::Commit| Commit {
+            logseq: commit.logseq.0,
+            time_micros: commit.time_micros,
+            message: commit.message.to_string(),
+            artifacts: commit.artifacts,
+            edges: commit.edges,
+            tombstones: commit.tombstones,
+        };
+        let messages = move |page: Vec<store::Commit>| {
+            stream::iter(page)
+                .chunks(COMMITS_A_MESSAGE)
+                .map(move |some| Ok(LogResponse { commits: some.iter().map(commit).collect() }))
+        };
+        let pages = self.store.commits(request.get_ref().last).await.map_err(status)?;
+        Ok(Response::new(pages.map_ok(messages).map_err(status).try_flatten().boxed()))
+    }
+
+    async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
+        let (snapshot, ()) = tokio::join!(self.store.latest(), self.peers.recheck());
+        let view = self.peers.view();
+        let shard = |shard| {
+            let store::ShardSize { artifact_versions, edge_versions, segments, bytes } = self.store.shard_size(shard);
+            ShardStatus {
+                shard: shard.0,
+                owner: view.ownership.owner(shard).address.clone(),
+                artifact_versions,
+                edge_versions,
+                segments,
+                bytes,
+            }
+        };
+        let nodes = view.others.iter().cloned().chain([self.peers.own_status()]);
+        Ok(Response::new(StatusResponse {
+            store_id: self.store.id(),
+            logseq: snapshot.map_err(status)?.logseq().0,
+            nodes: nodes.sorted_by(|a, b| a.address.cmp(&b.address)).collect(),
+            shards: self.store.shards().iter().map(shard).collect(),
+            store_requests: self.store.requests(),
+        }))
+    }
+
+    async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
+        let index = request.get_ref();
+        let logseq =
+            self.store.create_index(&index.name, &index.r#type, &index.on, index.unique).await.map_err(status)?;
+        Ok(Response::new(CreateIndexResponse { logseq: logseq.0 }))
+    }
+
+    async fn drop_index(&self, request: Request<DropIndexRequest>) -> Reply<DropIndexResponse> {
+        let logseq = self.store.drop_index(&request.get_ref().name).await.map_err(status)?;
+        Ok(Response::new(DropIndexResponse { logseq: logseq.0 }))
+    }
+
+    async fn list_indexes(&self, _: Request<ListIndexesRequest>) -> Reply<ListIndexesResponse> {
+        let snapshot = self.store.latest().await.map_err(status)?;
+        let indexes = snapshot.indexes().map(|index| Index {
+            index_id: index.id.0,
+            name: index.name.clone(),
+            type_tag: index.type_tag.0,
+            type_name: snapshot.name_of(index.type_tag).map(str::to_owned),
+            on: index.on(),
+            unique: index.unique,
+            created: index.created.0,
+        });
+        Ok(Response::new(ListIndexesResponse { indexes: indexes.collect() }))
+    }
+
+    async fn compact(&self, _: Request<CompactRequest>) -> Reply<CompactResponse> {
+        let store::Compacted { runs_merged, segments_written, files_removed, .. } =
+            self.store.compact().await.map_err(status)?;
+        Ok(Response::new(CompactResponse { runs_merged, segments_written, files_removed }))
+    }
+
+    async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
+        let (before, files_removed) = self.store.expire(Logseq(request.get_ref().before)).await.map_err(status)?;
+        Ok(Response::new(ExpireResponse { expired_before: before.0, files_removed }))
+    }
+
+    async fn verify(&self, _: Request<VerifyRequest>) -> Reply<VerifyResponse> {
+        let store::Verified { objects, bytes, mut problems } = self.store.verify().await.map_err(status)?;
+        if let Some(more) = problems.len().checked_sub(MAX_PROBLEMS).filter(|more| *more > 0) {
+            problems.splice(MAX_PROBLEMS.., [format!("and {more} more")]);
+        }
+        Ok(Response::new(VerifyResponse { objects, bytes, problems }))
+    }
+}
