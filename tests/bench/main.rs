@@ -1,0 +1,64 @@
+//! Measures the goals that `docs/performance.md` reports. Each is a ratio to a peer in the same run, or a size.
+//!
+//! `cargo bench --bench goals -- NAME…` runs some of them, or with no name all.
+
+#![allow(clippy::unwrap_used)]
+
+mod age;
+mod commits;
+#[allow(dead_code, unused_imports)]
+#[path = "../suite/harness/mod.rs"]
+mod harness;
+mod index_pages;
+mod packer;
+mod slow_client;
+mod tpch;
+
+use std::time::{Duration, Instant};
+
+/// The allocator of the command, so that a peer in this process has it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[tokio::main]
+async fn main() {
+    let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let all = ["index-pages", "age", "commits", "tpch", "slow-client", "packer"];
+    if let Some(unknown) = asked.iter().find(|name| !all.contains(&name.as_str())) {
+        eprintln!("there is no benchmark `{unknown}`; there are {}", all.join(", "));
+        std::process::exit(2);
+    }
+    for name in all.into_iter().filter(|name| asked.is_empty() || asked.iter().any(|asked| asked == name)) {
+        println!("\n# {name}");
+        match name {
+            "index-pages" => index_pages::run().await,
+            "age" => age::run().await,
+            "commits" => commits::run().await,
+            "tpch" => tpch::run().await,
+            "slow-client" => slow_client::run().await,
+            _ => packer::run(),
+        }
+    }
+}
+
+async fn time<T>(work: impl Future<Output = T>) -> (Duration, T) {
+    let started = Instant::now();
+    let outcome = work.await;
+    (started.elapsed(), outcome)
+}
+
+fn median(mut times: Vec<Duration>) -> Duration {
+    times.sort();
+    times[times.len() / 2]
+}
+
+/// MiB of a process's memory, by Linux's name for it: `VmRSS` now, or `VmHWM` at its peak.
+fn memory(process: u32, name: &str) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(name))?;
+    Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}

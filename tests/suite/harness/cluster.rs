@@ -1,0 +1,96 @@
+//! Nodes in this process, on real sockets. Each opens the store for itself, so they share nothing but its objects.
+
+use std::sync::Arc;
+
+use backsight::node::{Limits, Node};
+use backsight_client::Client;
+use backsight_store::{Location, Settings, ShardCount, Sizes, Store};
+use datafusion::object_store::memory::InMemory;
+use futures::future::join_all;
+use itertools::Itertools;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+/// Sizes at which a few dozen rows make several segments, runs and checkpoints.
+pub fn tiny() -> Sizes {
+    Sizes {
+        segment_rows: 16,
+        inline_bytes: 512,
+        sort_bytes: 4 << 10,
+        content_piece_bytes: 1 << 10,
+        part_rows: 4,
+        checkpoint_slots: 4,
+        inline_runs: 3,
+        segment_runs: 3,
+        recent_commits: 4,
+        ..Sizes::default()
+    }
+}
+
+/// How a cluster is laid out. None of it may change an answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub shards: u32,
+    pub nodes: usize,
+    pub sizes: Sizes,
+    pub limits: Limits,
+}
+
+impl Shape {
+    pub fn new(shards: u32, nodes: usize) -> Self {
+        Self { shards, nodes, sizes: Sizes::default(), limits: Limits::default() }
+    }
+}
+
+pub struct Cluster {
+    pub shape: Shape,
+    pub location: Location,
+    pub addresses: Vec<String>,
+    /// One for each node, over its socket.
+    pub clients: Vec<Client>,
+    _serving: JoinSet<backsight::Result<()>>,
+}
+
+impl Cluster {
+    /// Starts nodes on a new store in memory.
+    pub async fn start(shape: Shape) -> Self {
+        Self::at(Location::Custom(Arc::new(InMemory::new())), shape).await
+    }
+
+    /// Starts nodes on a new store at `location`, and waits until each knows all the others.
+    pub async fn at(location: Location, shape: Shape) -> Self {
+        let settings = Settings { sizes: shape.sizes, ..Settings::default() };
+        Store::create(&location, ShardCount::new(shape.shards).unwrap(), settings).await.unwrap();
+        let listeners = join_all((0..shape.nodes).map(async |_| TcpListener::bind("127.0.0.1:0").await.unwrap())).await;
+        let addresses = listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect_vec();
+        let mut serving = JoinSet::new();
+        for (listener, address) in listeners.into_iter().zip(&addresses) {
+            let node = node(&location, shape, address, addresses.clone()).await;
+            serving.spawn(node.serve(listener, std::future::pending()));
+        }
+        let clients = join_all(addresses.iter().map(async |address| Client::connect(address).await.unwrap())).await;
+        for client in &clients {
+            // A busy machine can make a health check time out.
+            let mut tries = 0..20;
+            while client.status().await.unwrap().nodes.iter().any(|node| node.problem.is_some()) {
+                tries.next().expect("the nodes do not find each other");
+            }
+        }
+        Self { shape, location, addresses, clients, _serving: serving }
+    }
+
+    /// A client of a new node with no socket, no peers and a cold cache, as a command has with `--data`.
+    pub async fn embedded(&self) -> Client {
+        node(&self.location, self.shape, "embedded", Vec::new()).await.client()
+    }
+
+    /// A client of one node after another, as `turn` grows.
+    pub fn client(&self, turn: usize) -> &Client {
+        &self.clients[turn % self.clients.len()]
+    }
+}
+
+async fn node(location: &Location, shape: Shape, address: &str, peers: Vec<String>) -> Node {
+    let store = Store::open(location, Settings { sizes: shape.sizes, ..Settings::default() }).await.unwrap();
+    Node::new(store, address, peers, shape.limits).unwrap()
+}

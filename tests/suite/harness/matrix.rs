@@ -1,0 +1,62 @@
+//! One history in clusters of several shapes, so that one question can be asked in every way.
+
+use backsight_client::{Client, ClientError};
+use backsight_proto::{QueryRequest, Without};
+use backsight_store::Sizes;
+use futures::future::join_all;
+
+use super::{Calls, Cluster, Rows, Shape, tiny};
+
+const ALL_ON: Without = Without { simd: false, filters: false, cache: false, rewrites: false };
+
+/// Every acceleration on, each off by itself, and all off.
+pub const WITHOUTS: [Without; 6] = [
+    ALL_ON,
+    Without { simd: true, ..ALL_ON },
+    Without { filters: true, ..ALL_ON },
+    Without { cache: true, ..ALL_ON },
+    Without { rewrites: true, ..ALL_ON },
+    Without { simd: true, filters: true, cache: true, rewrites: true },
+];
+
+pub struct Matrix {
+    pub clusters: Vec<Cluster>,
+    /// On the store of the last cluster.
+    embedded: Client,
+}
+
+impl Matrix {
+    pub async fn start() -> Self {
+        let shapes = [
+            Shape::new(1, 1),
+            Shape { sizes: Sizes { cache_bytes: 0, ..tiny() }, ..Shape::new(3, 2) },
+            Shape { sizes: Sizes { cache_bytes: 32 << 10, ..tiny() }, ..Shape::new(2, 4) },
+            Shape { sizes: tiny(), ..Shape::new(8, 3) },
+        ];
+        let clusters = join_all(shapes.map(Cluster::start)).await;
+        Self { embedded: clusters.last().unwrap().embedded().await, clusters }
+    }
+
+    /// One client of each store, for a write that all must get.
+    pub fn writers(&self, turn: usize) -> impl Iterator<Item = &Client> {
+        self.clusters.iter().map(move |cluster| cluster.client(turn))
+    }
+
+    /// Asks in seven ways at once, and says which way each answer came by.
+    ///
+    /// Every store is asked, and the largest cluster always with everything on. As `turn` grows, each store meets each
+    /// of [`WITHOUTS`] on each of its nodes.
+    pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<Rows, ClientError>)> {
+        let node = turn / WITHOUTS.len();
+        let place = |cluster: &Cluster| format!("{} shards on {} nodes", cluster.shape.shards, cluster.shape.nodes);
+        let places = self.clusters.iter().map(|cluster| (place(cluster), cluster.client(node)));
+        let places: Vec<_> = places.chain([("embedded".to_owned(), &self.embedded)]).collect();
+        let varied = places.iter().cycle().zip(WITHOUTS.iter().cycle().skip(turn).take(WITHOUTS.len()));
+        let ways = varied.chain([(&places[self.clusters.len() - 1], &ALL_ON)]);
+        join_all(ways.map(async |((place, client), without)| {
+            let rows = client.rows(QueryRequest { without: Some(*without), ..request.clone() }).await;
+            (format!("{place}, {without:?}"), rows)
+        }))
+        .await
+    }
+}

@@ -1,0 +1,121 @@
+//! Servers in processes of their own.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use itertools::Itertools;
+use tokio::net::TcpSocket;
+
+use super::Folder;
+
+/// A loopback port on which nothing listens yet.
+pub struct Port {
+    pub address: String,
+    /// Linux lets a server listen on a port that is bound like this, and gives it to nobody who asks for a free one.
+    _held: Option<TcpSocket>,
+}
+
+impl Port {
+    pub fn reserve() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        Self { address: socket.local_addr().unwrap().to_string(), _held: cfg!(target_os = "linux").then_some(socket) }
+    }
+}
+
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        drop(self.0.kill());
+        drop(self.0.wait());
+    }
+}
+
+/// `backsight serve`.
+pub struct Server {
+    pub address: String,
+    process: Option<Process>,
+    _port: Port,
+}
+
+impl Server {
+    /// Starts a node in `folder`, with more `flags` of `serve`.
+    pub fn start(folder: &Folder, flags: &str) -> Self {
+        Self::on(Port::reserve(), folder, flags)
+    }
+
+    /// Starts nodes that are each other's peers, and waits until each knows that.
+    pub fn cluster<const N: usize>(folder: &Folder, flags: &str) -> [Self; N] {
+        let ports = [(); N].map(|()| Port::reserve());
+        let flags = format!("--peers {} {flags}", ports.iter().map(|port| &port.address).join(","));
+        let servers = ports.map(|port| Self::on(port, folder, &flags));
+        for server in &servers {
+            let is_whole = |_| !folder.ok(&format!("status --server {}", server.address)).text().contains("down:");
+            assert!((0..20).any(is_whole), "the nodes do not find each other");
+        }
+        servers
+    }
+
+    pub fn on(port: Port, folder: &Folder, flags: &str) -> Self {
+        let mut command = folder.command(&format!("serve --listen {} {flags}", port.address));
+        let mut process = Process(command.env("BACKSIGHT_LOG", "error").stdout(Stdio::piped()).spawn().unwrap());
+        let mut greeting = String::new();
+        BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut greeting).unwrap();
+        assert_eq!(greeting, format!("listening on {}\n", port.address));
+        Self { address: port.address.clone(), process: Some(process), _port: port }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.as_ref().unwrap().0.id()
+    }
+
+    /// Asks the node to stop, and returns whether it then ends well.
+    pub fn stop(mut self) -> bool {
+        assert!(Command::new("kill").arg(self.id().to_string()).status().unwrap().success());
+        self.process.take().unwrap().0.wait().unwrap().success()
+    }
+
+    /// Ends the process with no warning. Its port stays reserved.
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+}
+
+/// `moto`, with one bucket that is named `bucket`.
+pub struct S3Server {
+    port: Port,
+    _process: Process,
+}
+
+impl S3Server {
+    pub fn start() -> Self {
+        let port = Port::reserve();
+        let (host, number) = port.address.split_once(':').unwrap();
+        let mut command = Command::new("moto_server");
+        command.args(["-H", host, "-p", number]).stdout(Stdio::null()).stderr(Stdio::null());
+        let process = Process(command.spawn().expect("moto_server is not on the PATH; tests/run installs it"));
+        let pause = |_: &_| std::thread::sleep(Duration::from_millis(100));
+        let socket = (0..600).find_map(|_| TcpStream::connect(&port.address).inspect_err(pause).ok());
+        let (mut socket, mut reply) = (socket.expect("moto_server did not start"), String::new());
+        write!(socket, "PUT /bucket HTTP/1.0\r\nHost: {}\r\nContent-Length: 0\r\n\r\n", port.address).unwrap();
+        socket.read_to_string(&mut reply).unwrap();
+        assert!(reply.contains(" 200 "), "{reply}");
+        Self { port, _process: process }
+    }
+
+    /// A folder whose commands reach this server. With static keys they never look for credentials elsewhere.
+    pub fn folder(&self) -> Folder {
+        let mut folder = Folder::new();
+        folder.variables.extend([
+            ("AWS_ENDPOINT", format!("http://{}", self.port.address)),
+            ("AWS_ALLOW_HTTP", "true".to_owned()),
+            ("AWS_ACCESS_KEY_ID", "test".to_owned()),
+            ("AWS_SECRET_ACCESS_KEY", "test".to_owned()),
+        ]);
+        folder
+    }
+}

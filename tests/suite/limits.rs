@@ -1,0 +1,169 @@
+//! At a limit a query works, and past it the query is refused by name and the node goes on.
+
+use std::time::Duration;
+
+use backsight::node::Limits;
+use backsight_client::ClientError;
+use backsight_proto::{LoadStart, QueryRequest};
+use itertools::Itertools;
+use serde_json::{Value, json};
+use tonic::Code;
+
+use crate::harness::{Calls, Cluster, Rows, Shape, assert_mentions, plan, request};
+
+async fn cluster_of(artifacts: usize, limits: Limits) -> Cluster {
+    let cluster = Cluster::start(Shape { limits, ..Shape::new(4, 2) }).await;
+    let rows = format!("id,from,to\n,0,1\n,1,0\n{},,\n", (0..artifacts).format(",,\n"));
+    cluster.client(0).load_text(LoadStart::default(), &rows).await.unwrap();
+    cluster
+}
+
+async fn run(cluster: &Cluster, operators: Value) -> Result<Rows, ClientError> {
+    cluster.client(0).rows(request(plan(operators))).await
+}
+
+#[track_caller]
+fn assert_refused<T>(outcome: Result<T, ClientError>, code: Code, phrase: &str) {
+    let error = outcome.err().expect("it was not refused");
+    assert_eq!(error.code(), code, "{error}");
+    assert_mentions(&error.to_string(), &[phrase]);
+}
+
+/// Far more than the buffers on the way can hold, so it stays running for as long as nobody reads it.
+fn flood() -> QueryRequest {
+    request(plan(json!([{"op_type": "SegmentScan", "projections": ["repeat('.', 2000 + logseq) AS filling"]}])))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
+    let cluster = cluster_of(50_000, Limits { running_queries: 1, waiting_queries: 1, ..Limits::default() }).await;
+    let running = cluster.client(0).query(flood()).await.unwrap();
+    let ask = || Box::pin(run(&cluster, json!([{"op_type": "TGKTraversal", "start": ["0"]}])));
+    let (refused, waiting) = futures::future::select(ask(), ask()).await.factor_first();
+    assert_refused(refused, Code::ResourceExhausted, "--max-waiting");
+
+    // A client that goes away gives up its turn.
+    drop(running);
+    assert_eq!(waiting.await.unwrap().count(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_query_that_nobody_reads_is_ended_by_the_timeout() {
+    let limits = Limits { running_queries: 1, query_time: Duration::from_secs(2), ..Limits::default() };
+    let cluster = cluster_of(50_000, limits).await;
+    let unread = cluster.client(0).query(flood()).await;
+    // Another query gets a turn only once that one has lost its own.
+    let mut tries = 0..30;
+    while let Err(error) = run(&cluster, json!([{"op_type": "SegmentScan", "snapshot": 0}])).await {
+        assert!(error.code() == Code::DeadlineExceeded && tries.next().is_some(), "{error}");
+    }
+    // On a busy machine its time may be up before its first row.
+    assert_refused(async { unread?.collect().await }.await, Code::DeadlineExceeded, "--query-timeout");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_little_memory_a_query_spills_or_fails_alone() {
+    const ROWS: usize = 30_000;
+
+    let scan = json!({"op_type": "SegmentScan", "source": "artifacts"});
+    let padded = "lpad(artifact_id, 200) AS padded";
+    let count = json!({"op_type": "Aggregation", "aggregates": [{"function": "count", "as": "n"}]});
+    let plans = [
+        json!([scan, {"op_type": "LimitOffset", "order_by": [{"column": padded}], "offset": 1}, count]),
+        json!([scan, {"op_type": "Aggregation", "group_by": [padded]}, {"op_type": "LimitOffset", "offset": 1}, count]),
+        json!([scan, {"op_type": "Aggregation", "aggregates": [{"function": "count_distinct",
+            "column": "nullif(lpad(artifact_id, 200), lpad('0', 200))", "as": "n"}]}]),
+        // The Merge reads the start of the scan only after the other side has read it all.
+        json!([scan, {"op_type": "LimitOffset", "offset": ROWS - 1},
+            {"op_type": "LimitOffset", "inputs": [1], "offset": 1}, {"op_type": "Merge", "inputs": [2, 3]}, count]),
+    ];
+    for query_memory in [0, 1 << 20, 6 << 20] {
+        let cluster = cluster_of(ROWS, Limits { query_memory, ..Limits::default() }).await;
+        for operators in &plans {
+            match run(&cluster, operators.clone()).await {
+                Ok(rows) => assert_eq!(rows.json(), [json!({"n": ROWS - 1})]),
+                failed => assert_refused(failed, Code::ResourceExhausted, "--query-memory"),
+            }
+        }
+        // The tasks of a query that failed give their memory back a moment later.
+        let mut tries = 0..100;
+        let counted = loop {
+            match run(&cluster, json!([scan, count])).await {
+                Ok(rows) => break rows,
+                Err(error) => assert!(tries.next().is_some(), "{error}"),
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        };
+        assert_eq!(counted.json(), [json!({"n": ROWS})]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_message_past_the_limit_is_refused() {
+    let cluster = cluster_of(2, Limits { message_bytes: 64 << 10, ..Limits::default() }).await;
+    let large = json!([{"op_type": "TGKTraversal", "start": [".".repeat(64 << 10)]}]);
+    assert_refused(run(&cluster, large).await, Code::OutOfRange, "65536");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_chain_of_as_many_operators_as_are_allowed_runs() {
+    let cluster = Cluster::start(Shape::new(2, 1)).await;
+    cluster.client(0).load_text(LoadStart::default(), "id,from,to\n0,,\n1,,\n,0,1\n,1,0\n").await.unwrap();
+    let chain = |link: &Value, length: usize| {
+        let scan = json!({"op_type": "SegmentScan", "source": "artifacts"});
+        [scan].into_iter().chain(std::iter::repeat_n(link.clone(), length - 1)).collect::<Value>()
+    };
+    for link in [
+        json!({"op_type": "IndexFilter", "constraints": {"where": "logseq > 0"}}),
+        json!({"op_type": "Projection", "projections": ["logseq + logseq - 1 AS logseq"]}),
+        json!({"op_type": "LimitOffset", "limit": 2}),
+        json!({"op_type": "Aggregation", "group_by": ["node_id"]}),
+        json!({"op_type": "TGKTraversal", "traversal_depth": 1}),
+    ] {
+        assert_eq!(run(&cluster, chain(&link, 1024)).await.unwrap().count(), 2, "{link}");
+        assert_refused(run(&cluster, chain(&link, 1025)).await, Code::InvalidArgument, "1024");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_largest_numbers_mean_what_they_say() {
+    let (cluster, most) = (cluster_of(2, Limits::default()).await, u64::MAX);
+    let (scan, order) = (json!({"op_type": "SegmentScan"}), json!([{"column": "node_id"}]));
+    for (operators, rows) in [
+        (json!([scan, {"op_type": "LimitOffset", "limit": most, "offset": 1, "order_by": order}]), 3),
+        (json!([scan, {"op_type": "LimitOffset", "limit": most, "offset": most}]), 0),
+        (json!([{"op_type": "TGKTraversal", "start": ["0"], "traversal_depth": most}]), 2),
+        (json!([{"op_type": "TGKTraversal", "start": ["0"], "traversal_depth": 1_u64 << 32, "emit": "artifacts"}]), 1),
+        (json!([{"op_type": "SegmentScan", "constraints": {"logseq_max": most}}]), 4),
+        (json!([{"op_type": "SegmentScan", "constraints": {"logseq_min": most}}]), 0),
+    ] {
+        let request = QueryRequest { page_size: Some(most), ..request(plan(operators.clone())) };
+        assert_eq!(cluster.client(0).rows(request).await.unwrap().count(), rows, "{operators}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_expression_runs_and_an_endless_one_is_refused() {
+    let cluster = cluster_of(2, Limits::default()).await;
+    let project =
+        async |sql: String| run(&cluster, json!([{"op_type": "SegmentScan", "projections": [sql + " AS n"]}])).await;
+    let nested = |open: &str, close: &str, levels| format!("{}logseq{}", open.repeat(levels), close.repeat(levels));
+    for (sql, value) in [
+        (nested("", " + 1", 50), json!(51)),
+        (nested("", " = 0 OR logseq", 200) + " = 1", json!(true)),
+        (nested("coalesce(", ", 0)", 8), json!(1)),
+        (format!("logseq IN ({})", (0..20_000).format(", ")), json!(true)),
+    ] {
+        assert_eq!(project(sql).await.unwrap().json()[0]["n"], value);
+    }
+    for sql in [
+        nested("", " + 1", 200),
+        nested("", " + 1", 100_000),
+        nested("(", ")", 1000),
+        nested("- ", "", 1000),
+        nested("coalesce(", ", 0)", 40),
+        nested("(", " BETWEEN 0 AND 1)::int", 20),
+    ] {
+        assert_refused(project(sql).await, Code::InvalidArgument, "operator 1");
+    }
+}
