@@ -1,0 +1,1 @@
+//! Writes a netting result for people: a workbook and a page.

@@ -1,0 +1,1 @@
+//! Nets the rows of a ledger against each other.

@@ -1,0 +1,1 @@
+//! Builds the indexes of oppsets and their orders.
