@@ -1,8 +1,9 @@
-"""Two real nodes on one store, for the real clients to talk to."""
+"""Two real nodes on one store, for the real clients to talk to. The tests of the Python driver use them too."""
 
 import os
 import socket
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
 import adbc_driver_flightsql.dbapi as flightsql
@@ -28,22 +29,33 @@ def free_addresses(count):
     return addresses
 
 
+def place(folder):
+    return {"cwd": folder, "env": {"BACKSIGHT_LOG": "error"}, "stdout": subprocess.PIPE, "text": True}
+
+
+@contextmanager
+def serving(folder, count):
+    """A cluster on the store in `folder`, as each node's process by its address."""
+    addresses = free_addresses(count)
+    serve = [BINARY, "serve", "--peers", ",".join(addresses), "--listen"]
+    processes = {address: subprocess.Popen([*serve, address], **place(folder)) for address in addresses}
+    try:
+        for process in processes.values():
+            assert process.stdout.readline().startswith("listening on")
+        yield processes
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.communicate()
+
+
 @pytest.fixture(scope="session")
 def nodes(tmp_path_factory):
     """The addresses. Snapshot 1 has the artifacts `raw` and `report`, and snapshot 2 only `raw`."""
-    folder, addresses = tmp_path_factory.mktemp("store"), free_addresses(2)
-    place = {"cwd": folder, "env": {"BACKSIGHT_LOG": "error"}, "stdout": subprocess.PIPE, "text": True}
-    subprocess.run([BINARY, "load", "-", "--commit-by", "day"], input=HISTORY, check=True, **place)
-    serve = [BINARY, "serve", "--peers", ",".join(addresses), "--listen"]
-    processes = [subprocess.Popen([*serve, address], **place) for address in addresses]
-    try:
-        for process in processes:
-            assert process.stdout.readline().startswith("listening on")
-        yield addresses
-    finally:
-        for process in processes:
-            process.kill()
-            process.communicate()
+    folder = tmp_path_factory.mktemp("store")
+    subprocess.run([BINARY, "load", "-", "--commit-by", "day"], input=HISTORY, check=True, **place(folder))
+    with serving(folder, 2) as processes:
+        yield list(processes)
 
 
 @pytest.fixture
