@@ -1,0 +1,41 @@
+"""The nodes of a connection, and which of them takes the next call."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from backsight._errors import UnavailableError
+from backsight._node import Node
+
+T = TypeVar("T")
+
+# Seconds before each round of attempts, in which every node is tried once.
+PAUSES: tuple[float, ...] = (0, 0.2, 0.8, 2)
+
+
+class Cluster:
+    """Stays with one node until that is lost."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self.nodes = nodes
+        self.current = nodes[0]
+
+    def retry(self, call: Callable[[Node], T]) -> T:
+        """Makes a call that is safe to repeat, until a node is available for it."""
+        reasons: dict[str, str] = {}
+        for pause in PAUSES:
+            time.sleep(pause)
+            first = self.nodes.index(self.current)
+            for node in (*self.nodes[first:], *self.nodes[:first]):
+                try:
+                    answer = call(node)
+                except UnavailableError as error:
+                    reasons[node.address] = str(error)
+                else:
+                    self.current = node
+                    return answer
+        raise UnavailableError("; ".join(reasons.values()))
+
+    def leave(self, node: Node) -> None:
+        """Sends later calls to the node after this one."""
+        self.current = self.nodes[(self.nodes.index(node) + 1) % len(self.nodes)]

@@ -1,0 +1,27 @@
+"""Ctrl-C during a call. pyarrow blocks in C++, where Python cannot raise KeyboardInterrupt."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# An endless wait would miss a signal on Windows, and wherever a library has asked for system calls to be restarted.
+_WAKE_SECONDS = 0.1
+
+
+def interruptible(call: Callable[[], T]) -> T:
+    """Runs `call` on a thread of its own. If this one is interrupted, that one is left to end by itself."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:  # noqa: BLE001 - the caller raises it
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="backsight", daemon=True).start()
+    while not outcome.done():
+        wait([outcome], _WAKE_SECONDS)
+    return outcome.result()
