@@ -1,0 +1,75 @@
+"""Netting: which of a ledger's rows offset each other, why, and what is still open.
+
+`plan` puts together columns, which say how to read the ledger, and ops, which say how to match it. `net` runs a plan.
+Every builder returns the plain JSON object that a plan file has in its place, and leaves out what you do.
+"""
+
+from backsight.netting._columns import Column, Sign, amount, date, display, key, number, sign, text
+from backsight.netting._net import Netting, net
+from backsight.netting._ops import (
+    Col,
+    Condition,
+    Op,
+    RelTol,
+    Selector,
+    Tier,
+    Tolerance,
+    agg_net,
+    branch,
+    col,
+    exact,
+    fixed_point,
+    flow,
+    label,
+    partition,
+    pivot,
+    rel_tol,
+    running_zero,
+    seq,
+    signal,
+    soak_all,
+    soak_small,
+    tier,
+    windowed,
+)
+from backsight.netting._plan import Plan, plan
+
+__all__ = [
+    "Col",
+    "Column",
+    "Condition",
+    "Netting",
+    "Op",
+    "Plan",
+    "RelTol",
+    "Selector",
+    "Sign",
+    "Tier",
+    "Tolerance",
+    "agg_net",
+    "amount",
+    "branch",
+    "col",
+    "date",
+    "display",
+    "exact",
+    "fixed_point",
+    "flow",
+    "key",
+    "label",
+    "net",
+    "number",
+    "partition",
+    "pivot",
+    "plan",
+    "rel_tol",
+    "running_zero",
+    "seq",
+    "sign",
+    "signal",
+    "soak_all",
+    "soak_small",
+    "text",
+    "tier",
+    "windowed",
+]
