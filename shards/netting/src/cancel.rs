@@ -1,0 +1,21 @@
+//! Asking the caller whether to go on.
+
+use crate::{NettingError, Result};
+
+/// Steps of a tight loop between two questions.
+const STEPS_PER_POLL: usize = 1024;
+
+/// The caller's way to stop a run.
+#[derive(Clone, Copy)]
+pub(crate) struct Cancel<'a>(pub &'a (dyn Fn() -> bool + Sync));
+
+impl Cancel<'_> {
+    pub fn poll(self) -> Result<()> {
+        if (self.0)() { Err(NettingError::Cancelled) } else { Ok(()) }
+    }
+
+    /// Polls now and then, for a loop whose steps are too short to poll in each.
+    pub fn poll_at(self, step: usize) -> Result<()> {
+        if step % STEPS_PER_POLL == STEPS_PER_POLL - 1 { self.poll() } else { Ok(()) }
+    }
+}

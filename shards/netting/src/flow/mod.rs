@@ -1,0 +1,65 @@
+//! `flow`: the cheapest way to send amounts from positive lots to negative ones.
+//!
+//! ```text
+//!  tiers ─▶ tariff ─┐
+//!                   ├─▶ offers ─▶ network ─▶ components ─▶ simplex ─▶ transfers ─▶ groups
+//!  lots ────────────┘     │
+//!                      hubs: one arc for a whole range of lots
+//! ```
+//!
+//! The network has a node for each lot, and *hubs* that only pass amounts on. It keeps two promises: every pair worth
+//! matching has a path at its price, and no path between two lots is cheaper than their price. Its optimum is
+//! therefore that of the pairs, of which there may be quadratically many more than it has arcs.
+
+mod hubs;
+mod network;
+mod offers;
+mod sets;
+mod simplex;
+mod tariff;
+
+use itertools::Itertools;
+use network::Transfer;
+use sets::Sets;
+pub(crate) use tariff::{Tariff, Tier};
+
+use crate::cancel::Cancel;
+use crate::lot::{Groups, Lot};
+use crate::plan::{Lane, StageId};
+use crate::solve::buckets::{Buckets, Entry};
+use crate::{Ledger, Result};
+
+/// One `flow` of a plan.
+#[derive(Debug)]
+pub(crate) struct Flow {
+    pub day: Lane,
+    pub tokens: Option<Lane>,
+    pub cap: u64,
+    pub tariff: Tariff,
+    pub stage: StageId,
+    /// Where it is in the plan.
+    pub place: String,
+}
+
+impl Flow {
+    pub fn run(&self, ledger: &Ledger, bag: &mut Vec<Lot>, out: &mut Groups, cancel: Cancel) -> Result<()> {
+        let transfers = offers::network(self, ledger, bag, cancel)?.solve(bag, self.tariff.penalty)?;
+
+        let (mut sets, mut shares) = (Sets::new(bag.len()), vec![0i64; bag.len()]);
+        for Transfer { from, to, units, price } in transfers {
+            sets.join(from, to);
+            shares[from as usize] += units;
+            shares[to as usize] -= units;
+            out.charge(units.into(), price)?;
+        }
+        let exchanged = (0..bag.len() as u32).filter(|&position| shares[position as usize] != 0);
+        let entries = exchanged.map(|position| Entry { key: sets.find(position).into(), position }).collect_vec();
+        for group in Buckets::sort(entries).iter() {
+            out.push(self.stage, group.iter().map(|entry| Lot { id: bag[entry.at()].id, amount: shares[entry.at()] }));
+        }
+
+        bag.iter_mut().zip(shares).for_each(|(lot, share)| lot.amount -= share);
+        bag.retain(|lot| lot.amount != 0);
+        out.charge(bag.iter().map(|lot| i128::from(lot.magnitude())).sum(), self.tariff.penalty)
+    }
+}

@@ -1,0 +1,145 @@
+//! Finding the pairs that may match, and putting them in the network.
+//!
+//! The lots of each token are connected at the shared rates, and then all lots at the unshared rates. The second step
+//! also reaches pairs that do share a token, which is harmless where they have a cheaper path already. Where sharing
+//! makes a pair dearer, the pair is *barred* from that step.
+
+use std::ops::Range;
+
+use itertools::Itertools;
+
+use super::Flow;
+use super::hubs::{Hubs, Reach};
+use super::network::{Leg, Network};
+use super::tariff::Rates;
+use crate::cancel::Cancel;
+use crate::limits::MAX_PRICED_PAIRS;
+use crate::lot::Lot;
+use crate::solve::buckets::Buckets;
+use crate::{Ledger, Result};
+
+/// Arcs for each lot up to which pairs get an arc each, with no index and no hubs.
+const DIRECT_ARCS_PER_LOT: usize = 4;
+
+pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: Cancel<'a>) -> Result<Network<'a>> {
+    let days = ledger.scalars(flow.day);
+    let leg = |node: u32| {
+        let lot = bag[node as usize];
+        Some((lot.amount > 0, Leg { magnitude: lot.magnitude(), day: days.of(lot)?, node }))
+    };
+    let mut network = Network::new(bag.len(), &flow.place, cancel);
+    let (mut sides, mut barred, mut priced) = (Sides::default(), Barred::default(), 0);
+
+    let by_token = flow.tokens.map(|lane| Buckets::by_token(bag, ledger.tokens(lane)));
+    for holders in by_token.iter().flat_map(Buckets::iter).filter(|holders| holders.len() as u64 <= flow.cap) {
+        sides.fill(holders.iter().filter_map(|entry| leg(entry.position)));
+        sides.connect(&flow.tariff.shared, &Barred::default(), &mut network)?;
+        if flow.tariff.sharing_can_cost {
+            priced += sides.pairs();
+            if priced > MAX_PRICED_PAIRS {
+                return Err(network.too_large(MAX_PRICED_PAIRS, "pairs that a shared token may make dearer"));
+            }
+            barred.add(flow, &sides, &network)?;
+        }
+    }
+    barred.0.sort_unstable();
+    barred.0.dedup();
+
+    sides.fill((0..bag.len() as u32).filter_map(leg));
+    sides.connect(&flow.tariff.unshared, &barred, &mut network)?;
+    Ok(network)
+}
+
+/// Pairs, as the nodes of a sender and a receiver, that must have no path at the unshared rates.
+#[derive(Default)]
+struct Barred(Vec<(u32, u32)>);
+
+impl Barred {
+    fn add(&mut self, flow: &Flow, sides: &Sides, network: &Network) -> Result<()> {
+        for a in &sides.senders {
+            for b in &sides.receivers {
+                let [shared, unshared] =
+                    [&flow.tariff.shared, &flow.tariff.unshared].map(|rates| rates.curve(a.magnitude, b.magnitude));
+                if shared.is_dearer_at(unshared, a.day.abs_diff(b.day)) {
+                    self.0.push((a.node, b.node));
+                }
+            }
+            network.has_room_for(self.0.len())?;
+            network.cancel.poll()?;
+        }
+        Ok(())
+    }
+
+    fn of(&self, sender: u32) -> &[(u32, u32)] {
+        &self.0[self.0.partition_point(|pair| pair.0 < sender)..self.0.partition_point(|pair| pair.0 <= sender)]
+    }
+}
+
+/// Some positive lots and some negative ones.
+#[derive(Default)]
+struct Sides {
+    senders: Vec<Leg>,
+    receivers: Vec<Leg>,
+}
+
+impl Sides {
+    fn fill(&mut self, legs: impl Iterator<Item = (bool, Leg)>) {
+        self.senders.clear();
+        self.receivers.clear();
+        legs.for_each(|(sends, leg)| if sends { &mut self.senders } else { &mut self.receivers }.push(leg));
+    }
+
+    fn pairs(&self) -> usize {
+        self.senders.len().saturating_mul(self.receivers.len())
+    }
+
+    /// Gives each sender a path to each receiver that `rates` has a price for.
+    fn connect(&mut self, rates: &Rates, barred: &Barred, network: &mut Network) -> Result<()> {
+        if self.pairs() > DIRECT_ARCS_PER_LOT * (self.senders.len() + self.receivers.len()) {
+            return self.connect_by_range(rates, barred, network);
+        }
+        for (a, b) in self.senders.iter().cartesian_product(&self.receivers) {
+            let price = rates.curve(a.magnitude, b.magnitude).price(a.day.abs_diff(b.day));
+            if let Some(price) = price.filter(|_| barred.0.binary_search(&(a.node, b.node)).is_err()) {
+                network.link(a.node, b.node, price)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn connect_by_range(&mut self, rates: &Rates, barred: &Barred, network: &mut Network) -> Result<()> {
+        self.senders.sort_unstable();
+        let mut hubs = Hubs::new(&self.receivers);
+        for (number, level) in rates.0.iter().enumerate().filter(|(_, level)| !level.curve.0.is_empty()) {
+            let hole = number.checked_sub(1).filter(|_| !level.covers_closer).map(|closer| &rates.0[closer]);
+            let request = |sender: &Leg| {
+                let Range { start, end } = hubs.magnitudes(sender.magnitude, level);
+                let hole = hole.map_or(end..end, |closer| hubs.magnitudes(sender.magnitude, closer));
+                let alone = (!barred.of(sender.node).is_empty()).then_some(sender.node);
+                (Request { bounds: [start, hole.start, hole.end, end], day: sender.day, alone }, sender.node)
+            };
+            let requests = self.senders.iter().map(request).sorted_unstable().collect_vec();
+            for (step, alike) in requests.chunk_by(|a, b| a.0 == b.0).enumerate() {
+                network.cancel.poll_at(step)?;
+                let Request { bounds: [start, hole_start, hole_end, end], day, alone } = alike[0].0;
+                let barred = alone.map_or(&[][..], |sender| barred.of(sender));
+                let mut reach =
+                    Reach::new(day, &level.curve, barred.iter().map(|pair| hubs.receiver(pair.1)).collect());
+                hubs.cover(start..hole_start, &mut reach, network)?;
+                hubs.cover(hole_end..end, &mut reach, network)?;
+                network.link_all(alike.iter().map(|request| request.1), &reach.targets)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What a sender asks of one level. Senders that ask the same share the answer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Request {
+    /// Two ranges of the receivers' magnitudes, below and above those that are too close for the level.
+    bounds: [usize; 4],
+    day: i64,
+    /// The sender, if it has barred pairs and so can share with none.
+    alone: Option<u32>,
+}

@@ -1,0 +1,234 @@
+//! The primal network simplex method, for arcs with no capacity.
+//!
+//! A root stands for "unmatched": each positive lot has an arc to it, and each negative lot one from it, at the
+//! penalty. Those arcs are the first spanning tree, so there is no search for a feasible start. A pivot takes in an arc
+//! that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty. The tree
+//! is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
+//!
+//! The usual form updates the potentials of the whole subtree that a pivot moves. Here that subtree often hangs from a
+//! hub and holds most of the lots, which would be quadratic. So potentials are worked out only when pricing asks for
+//! them, and a pivot forgets those that it spoils: forgetting is paid for by the asking.
+
+use crate::Result;
+use crate::cancel::Cancel;
+
+const NONE: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Arc {
+    pub from: u32,
+    pub to: u32,
+    pub price: i64,
+}
+
+/// Whether 64 bits hold every potential and reduced cost. A path to the root has one penalty on it.
+pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
+    i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
+}
+
+/// The arcs that carry something in a flow of least cost, with how much. They form a forest.
+///
+/// Arcs lead from positive supplies to negative ones, by way of nodes with none, each of which has an arc out.
+pub(super) fn solve(supplies: &[i64], mut arcs: Vec<Arc>, penalty: i64, cancel: Cancel) -> Result<Vec<(Arc, i128)>> {
+    let root = supplies.len() as u32;
+    let mut tree = Tree::new(supplies, &arcs, penalty);
+    for (node, &supply) in (0..).zip(supplies).filter(|(_, supply)| **supply != 0) {
+        let (from, to) = if supply > 0 { (node, root) } else { (root, node) };
+        arcs.push(Arc { from, to, price: penalty });
+    }
+    shuffle(&mut arcs, cancel)?;
+
+    // Takes the best arc of each block in turn, until a whole round has none to offer.
+    let blocks = arcs.chunks(block_size(arcs.len()));
+    let (round, mut idle) = (blocks.len(), 0);
+    for (step, block) in blocks.cycle().enumerate() {
+        if idle == round {
+            break;
+        }
+        if step % 16 == 15 {
+            cancel.poll()?;
+        }
+        let (mut best, mut gain) = (None, 0);
+        for &arc in block {
+            let saving = tree.potential(arc.from) - tree.potential(arc.to) - arc.price;
+            if saving > gain {
+                (best, gain) = (Some(arc), saving);
+            }
+        }
+        idle = best.map_or(idle + 1, |_| 0);
+        best.into_iter().for_each(|arc| tree.pivot(arc));
+    }
+
+    let carrying = (0..root).zip(tree.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
+    Ok(carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect())
+}
+
+fn block_size(arcs: usize) -> usize {
+    (arcs.isqrt() / 4).max(16)
+}
+
+/// Mixes the arcs, in the same way every time. Pivots at a hub need its arcs in and its arcs out by turns, and would
+/// otherwise scan from one kind to the other for each.
+fn shuffle(arcs: &mut [Arc], cancel: Cancel) -> Result<()> {
+    let mut state = 0u64;
+    for last in 1..arcs.len() {
+        cancel.poll_at(last)?;
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        arcs.swap(last, (((state >> 32) * (last as u64 + 1)) >> 32) as usize);
+    }
+    Ok(())
+}
+
+/// The tree arc between a node and its parent. No other arc carries anything.
+#[derive(Clone, Copy)]
+struct Edge {
+    parent: u32,
+    /// Whether the arc points to the parent.
+    upward: bool,
+    price: i64,
+    flow: i128,
+}
+
+impl Edge {
+    fn arc(self, node: u32) -> Arc {
+        let (from, to) = if self.upward { (node, self.parent) } else { (self.parent, node) };
+        Arc { from, to, price: self.price }
+    }
+}
+
+/// A node's place among those whose potentials are known. Its parent's is known too.
+#[derive(Clone, Copy)]
+struct Known {
+    depth: u32,
+    first_child: u32,
+    next: u32,
+    previous: u32,
+}
+
+/// In place of a potential that is not known.
+const UNKNOWN: i64 = i64::MIN;
+
+struct Tree {
+    edges: Vec<Edge>,
+    /// What it costs to send a unit from each node to the root along the tree.
+    potentials: Vec<i64>,
+    known: Vec<Known>,
+    stack: Vec<u32>,
+}
+
+impl Tree {
+    fn new(supplies: &[i64], arcs: &[Arc], penalty: i64) -> Self {
+        let root = supplies.len();
+        let unmatched = |&supply: &i64| Edge {
+            parent: root as u32,
+            upward: supply >= 0,
+            price: penalty,
+            flow: supply.unsigned_abs().into(),
+        };
+        let mut edges: Vec<Edge> = supplies.iter().map(unmatched).collect();
+        for arc in arcs.iter().rev().filter(|arc| supplies[arc.from as usize] == 0) {
+            edges[arc.from as usize] = Edge { parent: arc.to, upward: true, price: arc.price, flow: 0 };
+        }
+        let mut potentials = vec![UNKNOWN; root + 1];
+        potentials[root] = 0;
+        let known = vec![Known { depth: 0, first_child: NONE, next: NONE, previous: NONE }; root + 1];
+        Self { edges, potentials, known, stack: Vec::new() }
+    }
+
+    #[inline]
+    fn potential(&mut self, node: u32) -> i64 {
+        if self.potentials[node as usize] == UNKNOWN {
+            self.learn(node);
+        }
+        self.potentials[node as usize]
+    }
+
+    /// Works out the potentials from a node's nearest known ancestor down to it.
+    fn learn(&mut self, mut node: u32) {
+        while self.potentials[node as usize] == UNKNOWN {
+            self.stack.push(node);
+            node = self.edges[node as usize].parent;
+        }
+        while let Some(node) = self.stack.pop() {
+            let Edge { parent, upward, price, .. } = self.edges[node as usize];
+            self.potentials[node as usize] = self.potentials[parent as usize] + if upward { price } else { -price };
+            let above = &mut self.known[parent as usize];
+            let (depth, next) = (above.depth + 1, std::mem::replace(&mut above.first_child, node));
+            self.known[node as usize] = Known { depth, first_child: NONE, next, previous: NONE };
+            if next != NONE {
+                self.known[next as usize].previous = node;
+            }
+        }
+    }
+
+    /// Forgets the potentials of a known node and of all below it.
+    fn forget(&mut self, top: u32) {
+        let Known { next, previous, .. } = self.known[top as usize];
+        match previous {
+            NONE => self.known[self.edges[top as usize].parent as usize].first_child = next,
+            _ => self.known[previous as usize].next = next,
+        }
+        if next != NONE {
+            self.known[next as usize].previous = previous;
+        }
+        self.stack.push(top);
+        while let Some(node) = self.stack.pop() {
+            self.potentials[node as usize] = UNKNOWN;
+            let mut child = self.known[node as usize].first_child;
+            while child != NONE {
+                self.stack.push(child);
+                child = self.known[child as usize].next;
+            }
+        }
+    }
+
+    /// Takes in an arc whose ends are known.
+    fn pivot(&mut self, arc: Arc) {
+        // The cycle runs from the apex down to `arc.from`, along the arc, and up again. Of the arcs against it that
+        // carry least, the last must leave for the tree to stay strongly feasible.
+        let (mut down, mut up) = (arc.from, arc.to);
+        let (mut least_down, mut least_up) = ((i128::MAX, NONE), (i128::MAX, NONE));
+        while down != up {
+            if self.known[down as usize].depth > self.known[up as usize].depth {
+                let edge = &self.edges[down as usize];
+                if edge.upward && edge.flow < least_down.0 {
+                    least_down = (edge.flow, down);
+                }
+                down = edge.parent;
+            } else {
+                let edge = &self.edges[up as usize];
+                if !edge.upward && edge.flow <= least_up.0 {
+                    least_up = (edge.flow, up);
+                }
+                up = edge.parent;
+            }
+        }
+        let (apex, upward) = (up, least_down.0 < least_up.0);
+        let (units, leaving) = if upward { least_down } else { least_up };
+        if units > 0 {
+            self.push(arc.from, apex, -units);
+            self.push(arc.to, apex, units);
+        }
+
+        // What hung from the leaving arc now hangs from the new one, so the path between the two turns over.
+        self.forget(leaving);
+        let (mut node, parent) = if upward { (arc.from, arc.to) } else { (arc.to, arc.from) };
+        let mut edge = Edge { parent, upward, price: arc.price, flow: units };
+        loop {
+            let old = std::mem::replace(&mut self.edges[node as usize], edge);
+            if node == leaving {
+                break;
+            }
+            (node, edge) = (old.parent, Edge { parent: node, upward: !old.upward, ..old });
+        }
+    }
+
+    /// Sends units from a node up to its ancestor.
+    fn push(&mut self, mut node: u32, ancestor: u32, units: i128) {
+        while node != ancestor {
+            let edge = &mut self.edges[node as usize];
+            edge.flow += if edge.upward { units } else { -units };
+            node = edge.parent;
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! What a pair costs, with "the first tier that holds" worked out in advance.
+//!
+//! Three things decide a price: whether a token is shared, how close the amounts are, and the days between. The tiers'
+//! `amount_bps` cut closeness into a few *levels*, so each (shared, level) has one *curve* of price over days.
+
+use itertools::Itertools;
+
+use crate::plan::Tolerance;
+
+/// A tier as the plan gives it, with costs in thousandths.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tier {
+    pub token_shared: bool,
+    /// How close the amounts must be, if they must.
+    pub amount_bps: Option<u64>,
+    pub base: i64,
+    pub day_slope: i64,
+    pub max_day: u64,
+}
+
+/// A straight piece of a curve, for pairs `from..=to` days apart.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Piece {
+    pub from: u64,
+    pub to: u64,
+    pub base: i64,
+    pub slope: i64,
+}
+
+impl Piece {
+    /// The price at a distance within the piece.
+    pub fn price(self, days: u64) -> i64 {
+        self.base + self.rise(days)
+    }
+
+    /// What that many days add. No piece reaches far enough to overflow, unless it is flat.
+    pub fn rise(self, days: u64) -> i64 {
+        self.slope * days as i64
+    }
+}
+
+/// Price over days. Where it has no piece, a pair is forbidden, or no cheaper than leaving both sides unmatched.
+#[derive(Debug)]
+pub(super) struct Curve(pub Vec<Piece>);
+
+impl Curve {
+    fn new<'a>(tiers: impl Iterator<Item = &'a Tier>, reach: u64, penalty: i64) -> Self {
+        let (mut pieces, mut from) = (Vec::new(), 0);
+        for &Tier { base, day_slope: slope, max_day, .. } in tiers {
+            if let Ok(room) = u64::try_from(2 * penalty - 1 - base) {
+                let to = max_day.min(reach).min(room.checked_div(slope as u64).unwrap_or(u64::MAX));
+                pieces.extend((from <= to).then_some(Piece { from, to, base, slope }));
+            }
+            let Some(next) = max_day.checked_add(1) else { break };
+            from = from.max(next);
+        }
+        Self(pieces)
+    }
+
+    pub fn price(&self, days: u64) -> Option<i64> {
+        self.0.iter().find(|piece| (piece.from..=piece.to).contains(&days)).map(|piece| piece.price(days))
+    }
+
+    pub fn is_dearer_at(&self, other: &Self, days: u64) -> bool {
+        self.price(days).unwrap_or(i64::MAX) > other.price(days).unwrap_or(i64::MAX)
+    }
+
+    /// Both are straight between the ends of their pieces, so only those need comparing.
+    fn is_ever_dearer(&self, other: &Self) -> bool {
+        let ends = |piece: &Piece| [piece.from.saturating_sub(1), piece.from, piece.to, piece.to.saturating_add(1)];
+        self.0.iter().chain(&other.0).flat_map(ends).any(|days| self.is_dearer_at(other, days))
+    }
+}
+
+/// The pairs whose amounts are within `bps`, but not within that of the level before.
+#[derive(Debug)]
+pub(super) struct Level {
+    /// None for the last level, which takes any amounts.
+    bps: Option<u64>,
+    pub curve: Curve,
+    /// Whether no closer pair is dearer, so that this curve may be offered to those too without underpricing them.
+    pub covers_closer: bool,
+}
+
+impl Level {
+    pub fn admits(&self, a: u64, b: u64) -> bool {
+        self.bps.is_none_or(|bps| Tolerance { bps, floor: 0 }.covers(a.abs_diff(b).into(), a.min(b)))
+    }
+}
+
+/// The levels, closest first, for pairs that share a token or for pairs that do not.
+#[derive(Debug)]
+pub(super) struct Rates(pub Vec<Level>);
+
+impl Rates {
+    fn new(tiers: &[Tier], shared: bool, reach: u64, penalty: i64) -> Self {
+        let mut levels: Vec<Level> = Vec::new();
+        for bps in tiers.iter().filter_map(|tier| tier.amount_bps).sorted().dedup().map(Some).chain([None]) {
+            let close_enough = |tier: &Tier| tier.amount_bps.is_none_or(|most| bps.is_some_and(|bps| bps <= most));
+            let holding = tiers.iter().filter(|tier| (shared || !tier.token_shared) && close_enough(tier));
+            let curve = Curve::new(holding, reach, penalty);
+            let covers_closer = !levels.iter().any(|closer| closer.curve.is_ever_dearer(&curve));
+            levels.push(Level { bps, curve, covers_closer });
+        }
+        Self(levels)
+    }
+
+    /// The curve of a pair with these magnitudes.
+    pub fn curve(&self, a: u64, b: u64) -> &Curve {
+        &self.0[self.0.partition_point(|level| !level.admits(a, b))].curve
+    }
+}
+
+/// Every price of one `flow`.
+#[derive(Debug)]
+pub(crate) struct Tariff {
+    /// For a unit left unmatched.
+    pub(super) penalty: i64,
+    pub(super) shared: Rates,
+    pub(super) unshared: Rates,
+    /// Whether sharing a token can make a pair dearer.
+    pub(super) sharing_can_cost: bool,
+}
+
+impl Tariff {
+    pub fn new(tiers: &[Tier], window: u64, penalty: i64) -> Self {
+        let (shared, unshared) =
+            (Rates::new(tiers, true, u64::MAX, penalty), Rates::new(tiers, false, window, penalty));
+        let sharing_can_cost = shared.0.iter().zip(&unshared.0).any(|(a, b)| a.curve.is_ever_dearer(&b.curve));
+        Self { penalty, shared, unshared, sharing_can_cost }
+    }
+}

@@ -1,0 +1,146 @@
+//! Turning batches of typed columns into a ledger.
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Builder, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Int64Type, Schema};
+use itertools::Itertools;
+use rayon::prelude::*;
+
+use super::interner::Interner;
+use super::tokens::{Rule, TokensBuilder};
+use super::{Ledger, Scalars};
+use crate::limits::{MAX_ROWS, PARALLEL_LOTS};
+use crate::plan::{Content, Lane, Role};
+use crate::{Kind, NettingError, Plan, Result};
+
+/// Gathers the lanes that a plan reads from batches that come in row order.
+///
+/// Lanes are found by name, and other fields are ignored. Amounts and numbers are `Int64`, dates `Date32`, and keys and
+/// texts any string type. A derive is a key if it is a string, and an integer if it is `Int64`, `Date32` or `Boolean`.
+pub struct LedgerBuilder {
+    rows: usize,
+    lanes: usize,
+    feeds: Vec<Feed>,
+}
+
+/// One way of reading one lane. A key that also serves as a token has two.
+struct Feed {
+    lane: Lane,
+    name: String,
+    data_type: DataType,
+    nullable: bool,
+    sink: Sink,
+}
+
+enum Sink {
+    Integers(Int64Builder),
+    Keys(Int64Builder, Interner),
+    Tokens(TokensBuilder),
+}
+
+impl LedgerBuilder {
+    /// Refuses a derive whose type does not suit the place where the plan uses it.
+    pub fn new(plan: &Plan, schema: &Schema) -> Result<Self> {
+        let mut feeds = Vec::new();
+        for lane in (0..plan.lanes()).map(Lane) {
+            let selectors = plan.selectors.iter().filter(|selector| selector.lane == lane).collect_vec();
+            if selectors.is_empty() {
+                continue;
+            }
+            let (name, kind) = (plan.name(lane), plan.columns().get(lane.0).map(|column| &column.kind));
+            let data_type = schema.field_with_name(name)?.data_type();
+            let content = content(kind, data_type)
+                .ok_or_else(|| NettingError::Malformed(format!("the lane {name:?} cannot come as {data_type}")))?;
+            selectors.iter().try_for_each(|selector| selector.admit(name, content))?;
+
+            let nullable = !matches!(kind, Some(Kind::Amount { .. }));
+            let mut feed =
+                |sink| feeds.push(Feed { lane, name: name.to_owned(), data_type: data_type.clone(), nullable, sink });
+            if selectors.iter().any(|selector| !selector.role.reads_tokens()) {
+                feed(match content {
+                    Content::Key => Sink::Keys(Int64Builder::new(), Interner::new()),
+                    _ => Sink::Integers(Int64Builder::new()),
+                });
+            }
+            if selectors.iter().any(|selector| selector.role.reads_tokens()) {
+                let rule = match kind {
+                    Some(Kind::Text { pattern }) => pattern.clone().map_or(Rule::References, Rule::Pattern),
+                    _ => Rule::Whole,
+                };
+                let ranked = selectors.iter().any(|selector| selector.role == Role::Signals);
+                feed(Sink::Tokens(TokensBuilder::new(rule, ranked)));
+            }
+        }
+        Ok(Self { rows: 0, lanes: plan.lanes(), feeds })
+    }
+
+    /// Adds the next rows. After an error the builder is of no more use.
+    pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
+        if batch.num_rows() > MAX_ROWS - self.rows {
+            return Err(NettingError::Refused(format!("the ledger has more than the limit of {MAX_ROWS} rows")));
+        }
+        let columns: Vec<_> = self.feeds.iter().map(|feed| feed.find(batch)).try_collect()?;
+        let together = if batch.num_rows() < PARALLEL_LOTS { self.feeds.len() } else { 1 };
+        let feeds = self.feeds.par_iter_mut().zip(columns).with_min_len(together);
+        feeds.try_for_each(|(feed, column)| feed.sink.extend(column))?;
+        self.rows += batch.num_rows();
+        Ok(())
+    }
+
+    /// The ledger of all rows pushed. The texts of keys and tokens are dropped here.
+    pub fn finish(self) -> Ledger {
+        let mut ledger = Ledger::blank(self.rows, self.lanes);
+        for Feed { lane, sink, .. } in self.feeds {
+            match sink {
+                Sink::Integers(mut values) | Sink::Keys(mut values, _) => {
+                    ledger.scalars[lane.0] = Scalars(values.finish());
+                }
+                Sink::Tokens(tokens) => ledger.tokens[lane.0] = tokens.finish(),
+            }
+        }
+        ledger
+    }
+}
+
+/// What a lane of this type holds, given its kind if it is a column.
+fn content(kind: Option<&Kind>, data_type: &DataType) -> Option<Content> {
+    use DataType::{Boolean, Date32, Int64, LargeUtf8, Utf8, Utf8View};
+    match (kind.map(Content::from), data_type) {
+        (None, Int64 | Date32 | Boolean) | (Some(Content::Integer), Int64) => Some(Content::Integer),
+        (Some(Content::Date), Date32) => Some(Content::Date),
+        (None | Some(Content::Key), Utf8 | LargeUtf8 | Utf8View) => Some(Content::Key),
+        (Some(Content::Text), Utf8 | LargeUtf8 | Utf8View) => Some(Content::Text),
+        _ => None,
+    }
+}
+
+impl Feed {
+    fn find<'a>(&self, batch: &'a RecordBatch) -> Result<&'a ArrayRef> {
+        let Self { name, data_type, .. } = self;
+        match batch.column_by_name(name).filter(|column| column.data_type() == data_type) {
+            None => Err(NettingError::Malformed(format!("a batch lacks the lane {name:?} as {data_type}"))),
+            Some(column) if !self.nullable && column.null_count() > 0 => {
+                Err(NettingError::Malformed(format!("the amount {name:?} has a null")))
+            }
+            Some(column) => Ok(column),
+        }
+    }
+}
+
+impl Sink {
+    fn extend(&mut self, column: &ArrayRef) -> Result<()> {
+        match self {
+            Self::Integers(values) => values.append_array(cast(column, &DataType::Int64)?.as_primitive::<Int64Type>()),
+            Self::Keys(values, interner) => {
+                for text in cast(column, &DataType::Utf8)?.as_string::<i32>() {
+                    match text.map(str::trim) {
+                        None | Some("") => values.append_null(),
+                        Some(key) => values.append_value(i64::from(interner.intern(key)?) + 1),
+                    }
+                }
+            }
+            Self::Tokens(tokens) => tokens.extend(cast(column, &DataType::Utf8)?.as_string::<i32>().iter())?,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! The ledger as the solver sees it: lanes of integers, and no text at all.
+
+mod builder;
+mod interner;
+mod tokens;
+
+use arrow::array::{Array, Int64Array};
+use arrow::buffer::{OffsetBuffer, ScalarBuffer};
+pub use builder::LedgerBuilder;
+
+use crate::lot::Lot;
+use crate::plan::{Lane, Selector};
+
+/// The lanes that a plan reads, for every row. Made by a [`LedgerBuilder`].
+#[derive(Debug)]
+pub struct Ledger {
+    pub(crate) rows: usize,
+    /// By lane. One that is not read in this way is empty.
+    pub(crate) scalars: Vec<Scalars>,
+    /// By lane, likewise.
+    pub(crate) tokens: Vec<Tokens>,
+}
+
+impl Ledger {
+    pub(crate) fn blank(rows: usize, lanes: usize) -> Self {
+        let tokens = Tokens { offsets: OffsetBuffer::new_empty(), ids: Vec::new().into() };
+        Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); lanes], tokens: vec![tokens; lanes] }
+    }
+
+    /// How many rows it has.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Whether it has every lane that these selectors read.
+    pub(crate) fn serves(&self, selectors: &[Selector]) -> bool {
+        selectors.iter().all(|&Selector { lane, role, .. }| {
+            let rows = if role.reads_tokens() {
+                self.tokens.get(lane.0).map(|tokens| tokens.offsets.len() - 1)
+            } else {
+                self.scalars.get(lane.0).map(|scalars| scalars.0.len())
+            };
+            rows == Some(self.rows)
+        })
+    }
+
+    pub(crate) fn scalars(&self, lane: Lane) -> &Scalars {
+        &self.scalars[lane.0]
+    }
+
+    pub(crate) fn tokens(&self, lane: Lane) -> &Tokens {
+        &self.tokens[lane.0]
+    }
+}
+
+/// An integer or null for each row. Keys are numbered from 1, so that every key is true to `branch`.
+#[derive(Clone, Debug)]
+pub(crate) struct Scalars(pub Int64Array);
+
+impl Scalars {
+    pub fn of(&self, lot: Lot) -> Option<i64> {
+        self.0.is_valid(lot.row()).then(|| self.0.values()[lot.row()])
+    }
+}
+
+/// A set of tokens for each row. Where `signal` reads them, they are numbered in the order of their bytes.
+#[derive(Clone, Debug)]
+pub(crate) struct Tokens {
+    pub offsets: OffsetBuffer<i64>,
+    pub ids: ScalarBuffer<u32>,
+}
+
+impl Tokens {
+    pub fn of(&self, lot: Lot) -> &[u32] {
+        &self.ids[self.offsets[lot.row()] as usize..self.offsets[lot.row() + 1] as usize]
+    }
+}

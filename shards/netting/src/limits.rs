@@ -1,0 +1,52 @@
+//! The limits of netting, and the sizes that bound its memory.
+
+/// Bytes of a plan.
+pub const MAX_PLAN_BYTES: usize = 16 << 20;
+
+/// Operators of a plan.
+pub(crate) const MAX_OPERATORS: usize = 1024;
+
+/// Levels of JSON nesting in a plan.
+pub(crate) const MAX_LEVELS: usize = 64;
+
+/// Columns and derives of a plan, together.
+pub(crate) const MAX_LANES: usize = 1024;
+
+/// Bytes of a lane's name, a tag or an origin.
+pub(crate) const MAX_NAME_BYTES: usize = 1024;
+
+/// Decimals of an amount. With more, not even one whole unit would fit in 64 bits.
+pub(crate) const MAX_SCALE: u64 = 18;
+
+/// Tiers of one `flow`.
+pub(crate) const MAX_TIERS: usize = 64;
+
+/// A `penalty`, `base` or `day_slope`. Its thousandths are still exact in a double.
+pub(crate) const MAX_COST: f64 = 1e12;
+
+/// Rows of a ledger, distinct values of a lane, and groups of a result: each is numbered in 32 bits.
+pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
+
+/// Arcs of the network of one run of `flow`. Each takes 16 bytes, twice over.
+pub(crate) const MAX_ARCS: usize = 1 << 25;
+
+/// Pairs that one run of `flow` prices one by one, which it must where a shared token makes a pair dearer.
+pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
+
+/// Lots that are worth handing to another thread.
+pub(crate) const PARALLEL_LOTS: usize = 4096;
+
+/// Lots after which a task takes no further partition.
+pub(crate) const TASK_LOTS: usize = 64 << 10;
+
+/// Tasks for each worker, if there are partitions enough, so that uneven ones even out.
+pub(crate) const TASKS_PER_WORKER: usize = 4;
+
+/// Lots in the bags that nested `windowed` operators remember as barren.
+pub(crate) const REMEMBERED_LOTS: usize = 1 << 22;
+
+/// Rows of a batch of output.
+pub(crate) const BATCH_ROWS: usize = 64 << 10;
+
+/// Bytes of origins and reasons in a batch of output.
+pub(crate) const BATCH_TEXT_BYTES: usize = 4 << 20;

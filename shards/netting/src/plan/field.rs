@@ -1,0 +1,166 @@
+//! Reading JSON values that know their place in the plan, so that every refusal can name it.
+
+use std::ops::RangeInclusive;
+
+use itertools::Itertools;
+
+use super::json::Json;
+use crate::limits::{MAX_COST, MAX_NAME_BYTES};
+use crate::{NettingError, Result};
+
+/// Characters of a user's word that a message repeats, and known words that it lists.
+const SHOWN: usize = 40;
+
+/// A value and its place.
+pub(super) struct Field<'a> {
+    pub json: &'a Json,
+    pub place: String,
+}
+
+impl<'a> Field<'a> {
+    pub fn refuse(&self, problem: impl Into<String>) -> NettingError {
+        NettingError::at(&self.place, problem)
+    }
+
+    pub fn expected(&self, what: &str) -> NettingError {
+        let found = match self.json {
+            Json::Null => "null".into(),
+            Json::Bool(value) => value.to_string(),
+            Json::Whole(value) => value.to_string(),
+            Json::Fraction(value) => format!("{value:?}"),
+            Json::Text(text) => quoted(text),
+            Json::List(_) => "a list".into(),
+            Json::Object(_) => "an object".into(),
+        };
+        self.refuse(format!("expected {what}, found {found}"))
+    }
+
+    pub fn text(&self) -> Result<&'a str> {
+        if let Json::Text(text) = self.json { Ok(text) } else { Err(self.expected("text")) }
+    }
+
+    pub fn name(&self) -> Result<&'a str> {
+        match self.text()? {
+            name if name.trim().is_empty() => Err(self.expected("text that is not blank")),
+            name if name.len() > MAX_NAME_BYTES => {
+                Err(self.refuse(format!("it is longer than the limit of {MAX_NAME_BYTES} bytes")))
+            }
+            name => Ok(name),
+        }
+    }
+
+    /// One of the `known` words, each of which is a `what`.
+    pub fn word(&self, what: &str, known: &[&str]) -> Result<&'a str> {
+        let word = self.text()?;
+        if known.contains(&word) { Ok(word) } else { Err(self.refuse(unknown(what, word, known))) }
+    }
+
+    pub fn whole(&self, range: RangeInclusive<u64>) -> Result<u64> {
+        let value = if let Json::Whole(value) = *self.json { u64::try_from(value).ok() } else { None };
+        value.filter(|value| range.contains(value)).ok_or_else(|| match range.into_inner() {
+            (least, u64::MAX) => self.expected(&format!("a whole number, {least} or more, that fits in 64 bits")),
+            (least, most) => self.expected(&format!("a whole number from {least} to {most}")),
+        })
+    }
+
+    pub fn natural(&self) -> Result<u64> {
+        self.whole(0..=u64::MAX)
+    }
+
+    /// A cost, to the nearest thousandth.
+    pub fn thousandths(&self) -> Result<i64> {
+        let cost = match *self.json {
+            Json::Whole(value) => Some(value as f64),
+            Json::Fraction(value) => Some(value),
+            _ => None,
+        };
+        let cost = cost.filter(|cost| (0.0..=MAX_COST).contains(cost));
+        Ok((cost.ok_or_else(|| self.expected(&format!("a number from 0 to {MAX_COST}")))? * 1000.0).round() as i64)
+    }
+
+    pub fn list(&self) -> Result<impl ExactSizeIterator<Item = Field<'a>>> {
+        let Json::List(items) = self.json else { return Err(self.expected("a list")) };
+        Ok(items.iter().enumerate().map(|(i, json)| Field { json, place: format!("{}[{i}]", self.place) }))
+    }
+
+    pub fn object(&self) -> Result<Object<'a>> {
+        let Json::Object(fields) = self.json else { return Err(self.expected("an object")) };
+        if let Some(pair) = fields.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            return Err(self.refuse(format!("the field {} is given twice; keep one", quoted(&pair[0].0))));
+        }
+        Ok(Object { fields, place: self.place.clone() })
+    }
+}
+
+/// An object with no key twice.
+pub(super) struct Object<'a> {
+    fields: &'a [(String, Json)],
+    pub place: String,
+}
+
+impl<'a> Object<'a> {
+    /// Refuses any field but the `known` ones.
+    pub fn only(self, known: &[&str]) -> Result<Self> {
+        match self.fields.iter().find(|(key, _)| !known.contains(&key.as_str())) {
+            Some((key, _)) => {
+                let shown: String = key.chars().take(SHOWN).flat_map(char::escape_debug).collect();
+                Err(NettingError::at(&self.place_of(&shown), unknown("field", key, known)))
+            }
+            None => Ok(self),
+        }
+    }
+
+    /// A field, unless it is absent or null.
+    pub fn get(&self, key: &str) -> Option<Field<'a>> {
+        let (_, json) = self.fields.iter().find(|(name, json)| name == key && !matches!(json, Json::Null))?;
+        Some(Field { json, place: self.place_of(key) })
+    }
+
+    pub fn need(&self, key: &str) -> Result<Field<'a>> {
+        self.get(key).ok_or_else(|| self.refuse(format!("the field \"{key}\" is missing")))
+    }
+
+    pub fn optional<T>(&self, key: &str, read: impl FnOnce(&Field<'a>) -> Result<T>) -> Result<Option<T>> {
+        self.get(key).as_ref().map(read).transpose()
+    }
+
+    pub fn refuse(&self, problem: impl Into<String>) -> NettingError {
+        NettingError::at(&self.place, problem)
+    }
+
+    fn place_of(&self, key: &str) -> String {
+        if self.place.is_empty() { key.to_owned() } else { format!("{}.{key}", self.place) }
+    }
+}
+
+/// A user's word, escaped and cut short.
+pub(super) fn quoted(word: &str) -> String {
+    match word.char_indices().nth(SHOWN) {
+        Some((cut, _)) => format!("{:?}…", &word[..cut]),
+        None => format!("{word:?}"),
+    }
+}
+
+/// Says that `word` is no `what`, with the nearest that is, and the others.
+pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
+    let nearest = known.iter().map(|known| (edits(word, known), known)).min().filter(|(edits, _)| *edits <= 2);
+    let hint = nearest.map(|(_, known)| format!(" (did you mean {}?)", quoted(known))).unwrap_or_default();
+    let listed = known.iter().take(SHOWN).map(|known| known.escape_debug()).join(", ");
+    let more = if known.len() > SHOWN { ", …" } else { "" };
+    format!("unknown {what} {}{hint}; expected one of: {listed}{more}", quoted(word))
+}
+
+/// The Levenshtein distance between the beginnings of two words, ignoring case.
+fn edits(a: &str, b: &str) -> usize {
+    let letters = |word: &str| word.chars().take(SHOWN).flat_map(char::to_lowercase).collect_vec();
+    let (a, b) = (letters(a), letters(b));
+    let mut row = (0..=b.len()).collect_vec();
+    for (i, x) in a.iter().enumerate() {
+        let mut diagonal = std::mem::replace(&mut row[0], i + 1);
+        for (j, y) in b.iter().enumerate() {
+            let least = (diagonal + usize::from(x != y)).min(row[j] + 1).min(row[j + 1] + 1);
+            diagonal = std::mem::replace(&mut row[j + 1], least);
+        }
+    }
+    row[b.len()]
+}

@@ -1,0 +1,84 @@
+//! Lanes, and which kind of lane may play which role.
+
+use super::Kind;
+use super::field::quoted;
+use crate::{NettingError, Result};
+
+/// A column or a derive, by its position among the columns and then the derives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Lane(pub usize);
+
+/// What a lane holds, as far as the solver cares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    Integer,
+    Date,
+    Key,
+    Text,
+    Display,
+}
+
+impl From<&Kind> for Content {
+    fn from(kind: &Kind) -> Self {
+        match kind {
+            Kind::Amount { .. } | Kind::Number => Self::Integer,
+            Kind::Date => Self::Date,
+            Kind::Key => Self::Key,
+            Kind::Text { .. } => Self::Text,
+            Kind::Display => Self::Display,
+        }
+    }
+}
+
+/// What an operator does with a lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// Compares its values for equality, or with zero.
+    Key,
+    /// Sorts by it, or measures distances in it.
+    Order,
+    /// Nets in it.
+    Amount,
+    /// Buckets by its tokens.
+    Tokens,
+    /// Buckets by its tokens, in the order of their bytes.
+    Signals,
+}
+
+impl Role {
+    pub fn reads_tokens(self) -> bool {
+        matches!(self, Self::Tokens | Self::Signals)
+    }
+}
+
+/// One place where the plan reads a lane.
+#[derive(Debug)]
+pub(crate) struct Selector {
+    pub lane: Lane,
+    pub role: Role,
+    pub place: String,
+}
+
+impl Selector {
+    /// Refuses a lane that cannot play the role.
+    pub fn admit(&self, name: &str, content: Content) -> Result<()> {
+        use Content::{Date, Display, Integer, Key, Text};
+        let (fit, wanted): (&[Content], _) = match self.role {
+            Role::Key => (&[Key, Integer, Date], "a key, number, date or amount"),
+            Role::Order => (&[Integer, Date], "a date or number"),
+            Role::Amount => (&[Integer], "an amount or number"),
+            Role::Tokens | Role::Signals => (&[Text, Key], "a text or key"),
+        };
+        if fit.contains(&content) {
+            return Ok(());
+        }
+        let found = match content {
+            Integer => "holds numbers",
+            Date => "holds dates",
+            Key => "is a key, which can only be equal to another or not",
+            Text => "is text, which is cut into tokens",
+            Display => "is for display only",
+        };
+        Err(NettingError::at(&self.place, format!("the lane {} {found}; expected {wanted} lane", quoted(name))))
+    }
+}

@@ -1,0 +1,126 @@
+//! The plan: parsed once, into a form that the solver has no need to check.
+
+mod column;
+mod field;
+mod json;
+mod lane;
+pub(crate) mod op;
+mod tiers;
+mod tree;
+
+pub use column::{Column, Derive, Kind, Locator, Source};
+use field::{Field, Object, quoted};
+use json::Json;
+pub(crate) use lane::{Content, Lane, Role, Selector};
+pub(crate) use op::{NodeId, Op, StageId, Tolerance};
+pub use op::{Outcome, Stage};
+use tree::Tree;
+
+use crate::limits::MAX_LANES;
+use crate::{NettingError, Result};
+
+/// A plan that is sound in all but the SQL of its derives, whose types [`LedgerBuilder`](crate::LedgerBuilder) checks.
+#[derive(Debug)]
+pub struct Plan {
+    columns: Vec<Column>,
+    derives: Vec<Derive>,
+    canonical: String,
+    scale: u8,
+    pub(crate) primary: Lane,
+    pub(crate) root: NodeId,
+    pub(crate) ops: Vec<Op>,
+    pub(crate) stages: Vec<Stage>,
+    pub(crate) selectors: Vec<Selector>,
+}
+
+impl Plan {
+    /// Reads a plan from JSON. A refusal names the place in the plan, and what would be right there.
+    pub fn parse(text: &str) -> Result<Self> {
+        let json = Json::parse(text)?;
+        let plan = Field { json: &json, place: String::new() }.object()?;
+        let plan = plan.only(&["columns", "derive", "primary", "root"])?;
+        let (columns, derives) = read_lanes(&plan)?;
+        let lanes: Vec<_> = (columns.iter().map(|column| (column.name.as_str(), Some(Content::from(&column.kind)))))
+            .chain(derives.iter().map(|derive| (derive.name.as_str(), None)))
+            .collect();
+
+        let mut tree = Tree::new(&lanes);
+        let field = plan.need("primary")?;
+        let primary = tree.find(&field)?;
+        let Some(&Column { kind: Kind::Amount { scale }, .. }) = columns.get(primary.0) else {
+            return Err(field.expected("a column of kind amount"));
+        };
+        let root = tree.root(&plan.need("root")?, primary)?;
+
+        let Tree { ops, stages, selectors, .. } = tree;
+        let canonical = serde_json::to_string(&json).map_err(|error| NettingError::at("", error.to_string()))?;
+        Ok(Self { columns, derives, canonical, scale, primary, root, ops, stages, selectors })
+    }
+
+    /// The columns, in the plan's order: the one at `i` has the place `columns[i]`.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The derives, in the plan's order: the one at `i` has the place `derive[i]`.
+    pub fn derives(&self) -> &[Derive] {
+        &self.derives
+    }
+
+    /// The position among the columns of the amount that is conserved.
+    pub fn primary(&self) -> usize {
+        self.primary.0
+    }
+
+    /// The decimals of the primary amount.
+    pub fn scale(&self) -> u8 {
+        self.scale
+    }
+
+    /// Whether the solver reads this lane. One that it does not read may still feed a derive or the report.
+    pub fn uses(&self, lane: &str) -> bool {
+        self.selectors.iter().any(|selector| self.name(selector.lane) == lane)
+    }
+
+    /// The plan as JSON that does not depend on how it was spaced or its keys were ordered.
+    pub fn canonical(&self) -> &str {
+        &self.canonical
+    }
+
+    pub(crate) fn lanes(&self) -> usize {
+        self.columns.len() + self.derives.len()
+    }
+
+    pub(crate) fn name(&self, lane: Lane) -> &str {
+        self.columns.get(lane.0).map_or_else(|| &self.derives[lane.0 - self.columns.len()].name, |column| &column.name)
+    }
+}
+
+fn read_lanes(plan: &Object) -> Result<(Vec<Column>, Vec<Derive>)> {
+    let mut taken: Vec<(String, String)> = Vec::new();
+    let mut claim = |name: &str, field: &Field| {
+        if let Some((_, first)) = taken.iter().find(|(known, _)| known == name) {
+            let problem = format!("the lane {} is already defined at {first}; choose another name", quoted(name));
+            return Err(NettingError::at(&format!("{}.name", field.place), problem));
+        }
+        if taken.len() == MAX_LANES {
+            return Err(field.refuse("the plan has more than the limit of 1,024 columns and derives"));
+        }
+        taken.push((name.to_owned(), field.place.clone()));
+        Ok(())
+    };
+    let (mut columns, mut derives) = (Vec::new(), Vec::new());
+    for field in plan.need("columns")?.list()? {
+        let column = Column::read(&field)?;
+        claim(&column.name, &field)?;
+        columns.push(column);
+    }
+    if let Some(list) = plan.get("derive") {
+        for field in list.list()? {
+            let derive = Derive::read(&field)?;
+            claim(&derive.name, &field)?;
+            derives.push(derive);
+        }
+    }
+    Ok((columns, derives))
+}

@@ -1,0 +1,117 @@
+//! The operators of a plan, as the solver runs them.
+//!
+//! There is no `label`: where an operator stands decides the reason of its groups, so labels end up in [`Stage`]s.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::Lane;
+use crate::flow::Flow;
+
+/// An operator, by its position in the plan. Children come before their parents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct NodeId(pub usize);
+
+/// A stage, by its position in the plan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StageId(pub u16);
+
+/// What a group says about how it came to be. Operators that say the same are one stage.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stage {
+    /// The operator, or the `origin` given to a soak.
+    pub origin: String,
+    /// The tags of the labels around it, outermost first.
+    pub reason: Option<String>,
+    /// What it does with its lots.
+    pub outcome: Outcome,
+}
+
+/// What became of an amount.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    /// It nets against others.
+    Matched,
+    /// A soak took it.
+    WrittenOff,
+    /// It is left over.
+    Open,
+}
+
+/// The origin of a leftover lot.
+pub(crate) const RESIDUAL: &str = "residual";
+
+#[derive(Debug)]
+pub(crate) enum Op {
+    Seq(Vec<NodeId>),
+    Partition(Partition),
+    Branch { pred: Lane, and_then: NodeId, or_else: NodeId },
+    FixedPoint { inner: NodeId, max: u64 },
+    Windowed(Windowed),
+    Pivot(Pivot),
+    AggNet { key: Lane, tol: Tolerance, distinct: Option<Lane>, stage: StageId },
+    Exact { stage: StageId },
+    Signal { signals: Lane, tol: Tolerance, cap: u64, stage: StageId },
+    RunningZero { order: Lane, tol: Tolerance, stage: StageId },
+    Flow(Flow),
+    Soak(Soak),
+}
+
+#[derive(Debug)]
+pub(crate) struct Partition {
+    pub by: Lane,
+    pub inner: NodeId,
+    /// Whether it may go to workers: it lies under no other `partition` and no `windowed`.
+    pub spreads: bool,
+    /// The selectors of this operator and of all below it.
+    pub selectors: Range<usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Windowed {
+    pub order: Lane,
+    pub width: u64,
+    pub inner: NodeId,
+    /// How many others it lies under.
+    pub nesting: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Pivot {
+    /// The lane that lots arrive in.
+    pub from: Lane,
+    /// The lane that `inner` sees them in.
+    pub to: Lane,
+    pub inner: NodeId,
+}
+
+#[derive(Debug)]
+pub(crate) struct Soak {
+    pub by: Option<Lane>,
+    /// Which lots it takes, if not all.
+    pub small: Option<Small>,
+    pub stage: StageId,
+}
+
+/// A lot is small if it is within this tolerance of its row's amount in `lane`.
+#[derive(Debug)]
+pub(crate) struct Small {
+    pub within: Tolerance,
+    pub lane: Lane,
+}
+
+/// The larger of a fixed slack and one in proportion.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tolerance {
+    pub bps: u64,
+    pub floor: u64,
+}
+
+impl Tolerance {
+    /// Whether `gap` is at most `max(floor, leg × bps / 10,000)`, rounded down.
+    pub fn covers(self, gap: u128, leg: u64) -> bool {
+        gap <= self.floor.into() || gap.saturating_mul(10_000) <= u128::from(leg) * u128::from(self.bps)
+    }
+}

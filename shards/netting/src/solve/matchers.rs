@@ -1,0 +1,132 @@
+//! The operators that take lots whole: `agg_net`, `exact`, `signal`, `running_zero` and the soaks.
+
+use itertools::Itertools;
+
+use super::buckets::{Buckets, Entry, lots};
+use crate::Ledger;
+use crate::ledger::{Scalars, Tokens};
+use crate::lot::{Groups, Lot};
+use crate::plan::op::{Small, Soak};
+use crate::plan::{StageId, Tolerance};
+
+/// Moves lots from a bag into groups. A lot that is taken stays in place with an amount of 0, until the sweep.
+pub(super) struct Picker<'a> {
+    pub bag: &'a mut Vec<Lot>,
+    pub out: &'a mut Groups,
+    pub stage: StageId,
+}
+
+impl Picker<'_> {
+    /// Makes a group of these entries, whose positions ascend.
+    fn group(&mut self, entries: &[Entry]) {
+        self.out.push(self.stage, lots(self.bag, entries));
+        entries.iter().for_each(|entry| self.bag[entry.at()].amount = 0);
+    }
+
+    fn nets(&self, entries: &[Entry], tol: Tolerance) -> bool {
+        entries.len() > 1 && lots(self.bag, entries).fold(Balance::EMPTY, Balance::with).nets(tol)
+    }
+
+    fn sweep(self) {
+        self.bag.retain(|lot| lot.amount != 0);
+    }
+}
+
+/// All that decides whether some lots net.
+#[derive(Clone, Copy)]
+struct Balance {
+    sum: i128,
+    smallest: u64,
+    positive: bool,
+    negative: bool,
+}
+
+impl Balance {
+    const EMPTY: Self = Self { sum: 0, smallest: u64::MAX, positive: false, negative: false };
+
+    fn with(self, lot: Lot) -> Self {
+        Self {
+            sum: self.sum + i128::from(lot.amount),
+            smallest: self.smallest.min(lot.magnitude()),
+            positive: self.positive | (lot.amount > 0),
+            negative: self.negative | (lot.amount < 0),
+        }
+    }
+
+    fn nets(self, tol: Tolerance) -> bool {
+        self.positive && self.negative && tol.covers(self.sum.unsigned_abs(), self.smallest)
+    }
+}
+
+pub(super) fn agg_net(key: &Scalars, tol: Tolerance, distinct: Option<&Scalars>, mut picker: Picker) {
+    for bucket in Buckets::by(picker.bag, |lot| key.of(lot)).iter() {
+        let varies = |lane: &Scalars| !lots(picker.bag, bucket).filter_map(|lot| lane.of(lot)).all_equal();
+        if picker.nets(bucket, tol) && distinct.is_none_or(varies) {
+            picker.group(bucket);
+        }
+    }
+    picker.sweep();
+}
+
+pub(super) fn exact(mut picker: Picker) {
+    let (mut positive, mut negative) = (Vec::new(), Vec::new());
+    // `i64::MIN` has no opposite.
+    for bucket in Buckets::by(picker.bag, |lot| lot.amount.checked_abs()).iter().filter(|bucket| bucket.len() > 1) {
+        for &entry in bucket {
+            if picker.bag[entry.at()].amount > 0 { &mut positive } else { &mut negative }.push(entry);
+        }
+        for (a, b) in positive.drain(..).zip(negative.drain(..)) {
+            picker.group(&[a.min(b), a.max(b)]);
+        }
+    }
+    picker.sweep();
+}
+
+pub(super) fn signal(signals: &Tokens, tol: Tolerance, cap: u64, mut picker: Picker) {
+    let by_token = Buckets::by_token(picker.bag, signals);
+    let mut buckets = by_token.iter().filter(|bucket| (2..=cap).contains(&(bucket.len() as u64))).collect_vec();
+    // The sort is stable, so ties stay in the order of their tokens.
+    buckets.sort_by_key(|bucket| bucket.len());
+    let mut free = Vec::new();
+    for bucket in buckets {
+        free.clear();
+        free.extend(bucket.iter().filter(|entry| picker.bag[entry.at()].amount != 0));
+        if picker.nets(&free, tol) {
+            picker.group(&free);
+        }
+    }
+    picker.sweep();
+}
+
+pub(super) fn running_zero(order: &Scalars, tol: Tolerance, mut picker: Picker) {
+    let Buckets(mut walk) = Buckets::by(picker.bag, |lot| order.of(lot));
+    let (mut start, mut balance) = (0, Balance::EMPTY);
+    for step in 0..walk.len() {
+        balance = balance.with(picker.bag[walk[step].at()]);
+        if balance.nets(tol) {
+            let run = &mut walk[start..=step];
+            run.sort_unstable_by_key(|entry| entry.position);
+            picker.group(run);
+            (start, balance) = (step + 1, Balance::EMPTY);
+        }
+    }
+    picker.sweep();
+}
+
+pub(super) fn soak(op: &Soak, ledger: &Ledger, mut picker: Picker) {
+    let mut keyed = Vec::new();
+    for position in 0..picker.bag.len() as u32 {
+        let lot = picker.bag[position as usize];
+        let is_small = |Small { within, lane }: &Small| {
+            within.covers(lot.magnitude().into(), ledger.scalars(*lane).of(lot).map_or(0, i64::unsigned_abs))
+        };
+        if op.small.as_ref().is_none_or(is_small) {
+            match op.by.and_then(|by| ledger.scalars(by).of(lot)) {
+                Some(key) => keyed.push(Entry { key, position }),
+                None => picker.group(&[Entry { key: 0, position }]),
+            }
+        }
+    }
+    Buckets::sort(keyed).iter().for_each(|bucket| picker.group(bucket));
+    picker.sweep();
+}

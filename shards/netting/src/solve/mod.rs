@@ -1,0 +1,111 @@
+//! The solver. An operator takes a bag of lots in id order, adds groups to the result, and leaves its residual in the
+//! bag, again in id order.
+
+pub(crate) mod buckets;
+mod matchers;
+mod partition;
+mod pivot;
+mod windowed;
+
+use std::mem::take;
+
+use itertools::Itertools;
+use matchers::Picker;
+use windowed::Barren;
+
+use crate::cancel::Cancel;
+use crate::lot::{Groups, Lot};
+use crate::plan::{NodeId, Op};
+use crate::{Ledger, Netted, NettingError, Plan, Result, Workers};
+
+/// Nets a ledger that was built for this plan.
+///
+/// Partitions run in parallel on the current rayon pool, and the outermost go to `workers` if there are several, from
+/// the calling thread. `cancelled` is asked often, from any thread, and should be cheap.
+pub fn solve(
+    plan: &Plan,
+    ledger: &Ledger,
+    workers: &dyn Workers,
+    cancelled: &(dyn Fn() -> bool + Sync),
+) -> Result<Netted> {
+    if !ledger.serves(&plan.selectors) {
+        return Err(NettingError::Malformed("the ledger was built for another plan".into()));
+    }
+    let amounts = ledger.scalars(plan.primary).0.values();
+    let rows = || amounts.iter().zip(0..).map(|(&amount, id)| Lot { id, amount });
+    let mut bag = Vec::with_capacity(ledger.rows);
+    bag.extend(rows().filter(|lot| lot.amount != 0));
+
+    let (cancel, mut groups) = (Cancel(cancelled), Groups::default());
+    let workers = (workers.count() > 1).then_some(workers);
+    Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
+    cancel.poll()?;
+    let residual = merge(bag, rows().filter(|lot| lot.amount == 0).collect());
+    Netted::new(plan, amounts, groups, residual)
+}
+
+/// What the operators of one run share.
+pub(crate) struct Solver<'a> {
+    plan: &'a Plan,
+    ledger: &'a Ledger,
+    workers: Option<&'a dyn Workers>,
+    cancel: Cancel<'a>,
+    barren: Barren,
+}
+
+impl<'a> Solver<'a> {
+    pub fn new(plan: &'a Plan, ledger: &'a Ledger, workers: Option<&'a dyn Workers>, cancel: Cancel<'a>) -> Self {
+        Self { plan, ledger, workers, cancel, barren: Barren::default() }
+    }
+
+    pub fn run(&self, node: NodeId, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
+        if bag.is_empty() {
+            return Ok(());
+        }
+        self.cancel.poll()?;
+        let ledger = self.ledger;
+        match self.plan.ops[node.0] {
+            Op::Seq(ref steps) => steps.iter().try_for_each(|&step| self.run(step, bag, out))?,
+            Op::Branch { pred, and_then, or_else } => {
+                let holds = |lot: &Lot| ledger.scalars(pred).of(*lot).is_some_and(|value| value != 0);
+                let (mut yes, mut no) = take(bag).into_iter().partition(holds);
+                self.run(and_then, &mut yes, out)?;
+                self.run(or_else, &mut no, out)?;
+                *bag = merge(yes, no);
+            }
+            // Nesting these is not exponential: a pass that groups nothing runs each operator below it once, and every
+            // other pass uses up a lot.
+            Op::FixedPoint { inner, max } => {
+                for _ in 0..max {
+                    let before = out.len();
+                    self.run(inner, bag, out)?;
+                    if out.len() == before {
+                        break;
+                    }
+                }
+            }
+            Op::Partition(ref op) => self.partition(node, op, bag, out)?,
+            Op::Windowed(ref op) => self.windowed(node, op, bag, out)?,
+            Op::Pivot(ref op) => self.pivot(op, bag, out)?,
+            Op::Flow(ref op) => op.run(ledger, bag, out, self.cancel)?,
+            Op::AggNet { key, tol, distinct, stage } => {
+                let distinct = distinct.map(|lane| ledger.scalars(lane));
+                matchers::agg_net(ledger.scalars(key), tol, distinct, Picker { bag, out, stage });
+            }
+            Op::Exact { stage } => matchers::exact(Picker { bag, out, stage }),
+            Op::Signal { signals, tol, cap, stage } => {
+                matchers::signal(ledger.tokens(signals), tol, cap, Picker { bag, out, stage });
+            }
+            Op::RunningZero { order, tol, stage } => {
+                matchers::running_zero(ledger.scalars(order), tol, Picker { bag, out, stage });
+            }
+            Op::Soak(ref op) => matchers::soak(op, ledger, Picker { bag, out, stage: op.stage }),
+        }
+        Ok(())
+    }
+}
+
+/// Two bags with no id in common, as one.
+fn merge(a: Vec<Lot>, b: Vec<Lot>) -> Vec<Lot> {
+    if b.is_empty() { a } else { a.into_iter().merge_by(b, |a, b| a.id < b.id).collect() }
+}

@@ -1,0 +1,59 @@
+//! `pivot`: netting in another lane's amounts, without losing a unit of this one's.
+
+use super::Solver;
+use crate::lot::{Groups, Lot};
+use crate::plan::op::Pivot;
+use crate::{NettingError, Result};
+
+/// A lot in both lanes, and how much of it is not yet in a group.
+struct Exchange {
+    here: i64,
+    there: i64,
+    left_here: i64,
+    left_there: i64,
+}
+
+impl Exchange {
+    /// Converts a share back. The share that uses up the lot takes whatever rounding has left.
+    fn convert(&mut self, share: i64) -> Option<i64> {
+        self.left_there -= share;
+        let back = if self.left_there == 0 { self.left_here } else { proportion(self.here, share, self.there)? };
+        self.left_here -= back;
+        Some(back)
+    }
+}
+
+/// `amount × part / whole`, toward zero. It fits whenever `part` is a part of `whole`.
+fn proportion(amount: i64, part: i64, whole: i64) -> Option<i64> {
+    if part == whole {
+        return Some(amount);
+    }
+    (i128::from(amount) * i128::from(part)).checked_div(whole.into())?.try_into().ok()
+}
+
+impl Solver<'_> {
+    pub(super) fn pivot(&self, op: &Pivot, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
+        let (from, to) = (self.ledger.scalars(op.from), self.ledger.scalars(op.to));
+        let misfit = || NettingError::Malformed("a lot is no part of its row".into());
+        let (mut exchanges, mut pivoted) = (Vec::with_capacity(bag.len()), Vec::with_capacity(bag.len()));
+        for &lot in bag.iter() {
+            // An earlier step may have left only a part of the row.
+            let there =
+                proportion(to.of(lot).unwrap_or(0), lot.amount, from.of(lot).unwrap_or(0)).ok_or_else(misfit)?;
+            exchanges.push(Exchange { here: lot.amount, there, left_here: lot.amount, left_there: there });
+            if there != 0 {
+                pivoted.push(Lot { id: lot.id, amount: there });
+            }
+        }
+
+        let first = out.shares.len();
+        self.run(op.inner, &mut pivoted, out)?;
+        for share in &mut out.shares[first..] {
+            let exchange = &mut exchanges[bag.partition_point(|lot| lot.id < share.id)];
+            share.amount = exchange.convert(share.amount).ok_or_else(misfit)?;
+        }
+        bag.iter_mut().zip(exchanges).for_each(|(lot, exchange)| lot.amount = exchange.left_here);
+        bag.retain(|lot| lot.amount != 0);
+        Ok(())
+    }
+}

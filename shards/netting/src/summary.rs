@@ -1,0 +1,131 @@
+//! The totals of a result.
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use crate::lot::{Groups, net};
+use crate::{Outcome, Stage};
+
+/// What was matched, written off and left open. Amounts are exact, in minor units, and may pass 64 bits.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// Rows of the ledger.
+    pub rows: u64,
+    /// Decimals of the amounts: 12345 at a scale of 2 is 123.45.
+    pub scale: u8,
+    /// Everything.
+    pub total: Tally,
+    /// What nets.
+    pub matched: Tally,
+    /// What the soaks took.
+    pub written_off: Tally,
+    /// What is left.
+    pub open: Tally,
+    /// Each reason, in the plan's order. Open items have none.
+    pub reasons: Vec<ReasonSummary>,
+    /// Each stage, in the plan's order, even if it cleared nothing.
+    pub stages: Vec<StageSummary>,
+    /// What all runs of `flow` cost, in thousandths, with their penalties.
+    pub flow_cost: i128,
+}
+
+/// The totals of some groups.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    /// How many they are.
+    pub groups: u64,
+    /// Rows with a share in them. A split row counts once in each tally that it has a share in.
+    pub rows: u64,
+    /// The sum of the magnitudes of their shares.
+    pub value: i128,
+    /// The sum of their shares.
+    pub net: i128,
+}
+
+/// What was cleared for one reason.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReasonSummary {
+    /// None for the operators under no label.
+    pub reason: Option<String>,
+    /// What nets.
+    pub matched: Tally,
+    /// What the soaks took.
+    pub written_off: Tally,
+}
+
+/// What one stage cleared.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StageSummary {
+    /// Which stage.
+    pub stage: Stage,
+    /// Its groups.
+    pub cleared: Tally,
+}
+
+impl Summary {
+    pub(crate) fn new(groups: &Groups, stages: &[Stage], rows: usize, scale: u8) -> Self {
+        let counts = Counts::new(groups, stages, rows);
+        let of_outcome = |outcome| counts.tally(|stage| stage.outcome == outcome);
+        let clearing = || stages.iter().filter(|stage| stage.outcome != Outcome::Open);
+        let reasons = clearing().map(|stage| &stage.reason).unique().map(|reason| {
+            let of_reason = |outcome| counts.tally(|stage| stage.outcome == outcome && stage.reason == *reason);
+            let (matched, written_off) = (of_reason(Outcome::Matched), of_reason(Outcome::WrittenOff));
+            ReasonSummary { reason: reason.clone(), matched, written_off }
+        });
+        let summarise = |stage: &Stage| StageSummary { stage: stage.clone(), cleared: counts.tally(|of| of == stage) };
+        Self {
+            rows: rows as u64,
+            scale,
+            total: counts.tally(|_| true),
+            matched: of_outcome(Outcome::Matched),
+            written_off: of_outcome(Outcome::WrittenOff),
+            open: of_outcome(Outcome::Open),
+            reasons: reasons.collect(),
+            stages: clearing().map(summarise).collect(),
+            flow_cost: groups.flow_cost,
+        }
+    }
+}
+
+/// Totals from which those of any set of stages follow. All add up but the rows that are split.
+struct Counts<'a> {
+    stages: &'a [Stage],
+    /// By stage, counting only the rows that are not split.
+    tallies: Vec<Tally>,
+    /// Each set of stages among which some rows are split, and how many those are.
+    splits: Vec<(usize, Vec<usize>)>,
+}
+
+impl<'a> Counts<'a> {
+    fn new(groups: &Groups, stages: &'a [Stage], rows: usize) -> Self {
+        let mut shares = vec![0u8; rows];
+        groups.shares.iter().for_each(|lot| shares[lot.row()] = shares[lot.row()].saturating_add(1));
+        let (mut tallies, mut split) = (vec![Tally::default(); stages.len()], Vec::new());
+        for (stage, lots) in groups.iter() {
+            let stage = usize::from(stage.0);
+            let tally = &mut tallies[stage];
+            tally.groups += 1;
+            tally.net += net(lots);
+            for lot in lots {
+                tally.value += i128::from(lot.magnitude());
+                if shares[lot.row()] == 1 { tally.rows += 1 } else { split.push((lot.id, stage)) }
+            }
+        }
+        split.sort_unstable();
+        let sets = split.chunk_by(|a, b| a.0 == b.0).map(|row| row.iter().map(|share| share.1).dedup().collect_vec());
+        Self { stages, tallies, splits: sets.sorted_unstable().dedup_with_count().collect() }
+    }
+
+    fn tally(&self, wanted: impl Fn(&Stage) -> bool) -> Tally {
+        let wanted = self.stages.iter().map(wanted).collect_vec();
+        let split = self.splits.iter().filter(|(_, stages)| stages.iter().any(|&stage| wanted[stage]));
+        let mut sum = Tally { rows: split.map(|(rows, _)| *rows as u64).sum(), ..Tally::default() };
+        for (tally, _) in self.tallies.iter().zip(&wanted).filter(|(_, wanted)| **wanted) {
+            sum.groups += tally.groups;
+            sum.rows += tally.rows;
+            sum.value += tally.value;
+            sum.net += tally.net;
+        }
+        sum
+    }
+}
