@@ -33,6 +33,14 @@ pub enum Places {
 }
 
 impl Chunk {
+    /// A row's line, or its number in a file that has no lines. Both count from 1.
+    pub fn number(&self, row: usize) -> u64 {
+        match &self.places {
+            Places::Lines(lines) => lines.get(row).copied().unwrap_or_default(),
+            Places::Rows { before } => before.saturating_add(row as u64).saturating_add(1),
+        }
+    }
+
     /// Names a row for a message, as in `a.csv, line 7` or `b.parquet, row 12`.
     pub fn place(&self, row: usize) -> String {
         match &self.places {
@@ -40,9 +48,7 @@ impl Chunk {
                 Some(&line) => line_place(&self.source, line),
                 None => self.source.to_string(),
             },
-            Places::Rows { before } => {
-                format!("{}, row {}", self.source, before.saturating_add(row as u64).saturating_add(1))
-            }
+            Places::Rows { .. } => format!("{}, row {}", self.source, self.number(row)),
         }
     }
 }

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! `source` yields bytes that can be read twice, `format` says what is in them, and `text` is the only module that
-//! decodes them. `column` types whatever has no types of its own.
+//! decodes them. `column` types whatever has no types of its own, and `picked` sends it what has the wrong ones.
 
 mod archive;
 mod column;
@@ -22,6 +22,8 @@ mod notes;
 mod open;
 mod options;
 mod panics;
+mod pick;
+mod picked;
 mod source;
 mod spelling;
 mod text;
@@ -33,9 +35,12 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 
 use self::column::Wishes;
+pub use self::column::convert;
 use self::notes::Notes;
 pub use self::options::ReadOptions;
 use self::options::Settings;
+pub use self::pick::{Find, Pick, Want};
+pub use self::source::Input;
 use self::source::Source;
 use crate::{Chunk, IntakeError};
 
@@ -48,6 +53,16 @@ trait Decoder: Send {
     fn schema(&self) -> Option<SchemaRef>;
 
     fn total_rows(&self) -> Option<u64>;
+
+    /// Whether the format can be opened with only some of its columns.
+    fn can_leave_out(&self) -> bool {
+        false
+    }
+
+    /// For each pick, whether the file has it.
+    fn found(&self) -> &[bool] {
+        &[]
+    }
 }
 
 /// The chunks of one file of a load, in order. No chunk is empty, and nothing follows an error.
@@ -64,11 +79,12 @@ impl Reader {
     /// Opens `path`, or standard input for `-`. This blocks: a pipe is read to its end, and a CSV file or a sheet is
     /// read once through to find its columns' types.
     pub fn open(path: &Path, options: &ReadOptions) -> Result<Self, IntakeError> {
-        Self::for_wishes(path, &Wishes { settings: &Settings::try_from(options)?, target: None, table: false })
+        let wishes = Wishes { settings: &Settings::try_from(options)?, target: None, table: false, picks: None };
+        Self::for_wishes(Input::open(path)?, &wishes)
     }
 
-    fn for_wishes(path: &Path, wishes: &Wishes) -> Result<Self, IntakeError> {
-        let source = Source::open(path)?;
+    fn for_wishes(input: Input, wishes: &Wishes) -> Result<Self, IntakeError> {
+        let source = Source::open(input)?;
         let mut notes = Notes::new(source.name.clone());
         let decoder = open::decoder(&source, wishes, &mut notes)?;
         Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes: notes.lines, source })
@@ -101,6 +117,7 @@ impl Iterator for Reader {
 pub struct TableReader {
     reader: Reader,
     schema: SchemaRef,
+    found: Vec<bool>,
 }
 
 impl TableReader {
@@ -109,10 +126,40 @@ impl TableReader {
     /// A column of text or JSON that `target` has by name takes the target's field. The schema still lists the file's
     /// columns in the file's order, and Parquet and Arrow keep their own types, so the caller must match the two up.
     pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
-        let wishes = Wishes { settings: &Settings::try_from(options)?, target: target.map(AsRef::as_ref), table: true };
-        let reader = Reader::for_wishes(path, &wishes)?;
+        let wishes = Wishes {
+            settings: &Settings::try_from(options)?,
+            target: target.map(AsRef::as_ref),
+            table: true,
+            picks: None,
+        };
+        Self::for_wishes(Input::open(path)?, &wishes)
+    }
+
+    /// Reads a file that is already open.
+    pub fn of(input: Input, options: &ReadOptions) -> Result<Self, IntakeError> {
+        Self::for_wishes(
+            input,
+            &Wishes { settings: &Settings::try_from(options)?, target: None, table: true, picks: None },
+        )
+    }
+
+    /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
+    pub fn pick(input: Input, options: &ReadOptions, picks: &[Pick]) -> Result<Self, IntakeError> {
+        let settings = &Settings::try_from(options)?;
+        Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })
+    }
+
+    fn for_wishes(input: Input, wishes: &Wishes) -> Result<Self, IntakeError> {
+        let reader = Reader::for_wishes(input, wishes)?;
         let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
-        Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())) })
+        let found = reader.decoder.as_ref().map(|decoder| decoder.found().to_vec()).unwrap_or_default();
+        Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())), found })
+    }
+
+    /// For each pick, its position in the chunks, if the file has it.
+    pub fn picked(&self) -> Vec<Option<usize>> {
+        let mut positions = 0..;
+        self.found.iter().map(|found| found.then(|| positions.next()).flatten()).collect()
     }
 
     /// The schema of every chunk. It has no fields if the file is empty.

@@ -8,6 +8,7 @@ use super::delimited::{Delimited, Input};
 use super::format::Format;
 use super::json::{RawJson, Records, TypedJson};
 use super::notes::Notes;
+use super::picked::Picked;
 use super::source::Source;
 use super::text::{NOT_UTF8, Text};
 use super::{Decoder, encoding, workbook};
@@ -24,9 +25,23 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
     if settings.sheet.is_some() && !matches!(format, Format::Workbook) {
         notes.add("--sheet does not apply, since the file is no workbook");
     }
+    let typed = |kept: Option<&[usize]>, notes: &mut Notes| -> Result<Box<dyn Decoder>, IntakeError> {
+        let Format::Json { encoding, framing } = format else {
+            let is_arrow = matches!(format, Format::Arrow);
+            return Ok(Box::new(if is_arrow {
+                Columnar::arrow(source, notes)?
+            } else {
+                Columnar::parquet(source, kept)?
+            }));
+        };
+        let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
+        Ok(if wishes.table {
+            Box::new(TypedJson::open(start, wishes, notes)?)
+        } else {
+            Box::new(RawJson::new(start()?))
+        })
+    };
     Ok(match format {
-        Format::Parquet => Box::new(Columnar::parquet(source)?),
-        Format::Arrow => Box::new(Columnar::arrow(source, notes)?),
         Format::Workbook => {
             let (text, width) = workbook::to_text(source, settings, notes)?;
             Box::new(Delimited::open(
@@ -36,14 +51,11 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
             )?)
         }
         Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, wishes, notes)?),
-        Format::Json { encoding, framing } => {
-            let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
-            if wishes.table {
-                Box::new(TypedJson::open(start, wishes, notes)?)
-            } else {
-                Box::new(RawJson::new(start()?))
-            }
+        _ if wishes.picks.is_some() => {
+            let again = |kept: Option<&[usize]>| typed(kept, &mut Notes::new(source.name.clone()));
+            Box::new(Picked::open(&source.name, typed(None, notes)?, &again, wishes, notes)?)
         }
+        _ => typed(None, notes)?,
     })
 }
 

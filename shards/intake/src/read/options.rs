@@ -52,6 +52,13 @@ impl Default for ReadOptions {
     }
 }
 
+impl ReadOptions {
+    /// Fails if an option makes no sense, as opening any file with them would.
+    pub fn check(&self) -> Result<(), IntakeError> {
+        Settings::try_from(self).map(drop)
+    }
+}
+
 /// Options that are known to make sense.
 pub(super) struct Settings<'a> {
     pub text_columns: &'a [String],

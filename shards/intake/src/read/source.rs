@@ -21,22 +21,45 @@ pub(super) struct Source {
     pub packing: Packing,
 }
 
-impl Source {
+/// A user's file, open and able to be read more than once.
+#[derive(Debug)]
+pub struct Input {
+    /// What messages call it. Its extension is a hint of its format.
+    pub name: String,
+    /// Its bytes.
+    pub file: File,
+}
+
+impl Input {
+    /// Opens `path`, or standard input for `-`. This blocks while a pipe is read to its end.
     pub fn open(path: &Path) -> Result<Self, IntakeError> {
         if path == Path::new("-") {
-            let name = "standard input";
-            return archive::look_inside(Self::plain(name.into(), String::new(), spool(name, io::stdin().lock())?));
+            let name = "standard input".to_owned();
+            return Ok(Self { file: spool(&name, io::stdin().lock())?, name });
         }
-        let name: Arc<str> = path.to_string_lossy().into();
-        let cannot_open = |reason: String| IntakeError::Open { file: name.to_string(), reason };
+        let name = path.to_string_lossy().into_owned();
+        let cannot_open = |reason: String| IntakeError::Open { file: name.clone(), reason };
 
         let file = File::open(path).map_err(|error| cannot_open(error.to_string()))?;
         let metadata = file.metadata().map_err(|error| IntakeError::io(&name, &error))?;
         if metadata.is_dir() {
             return Err(cannot_open("it is a folder; name the files in it".to_owned()));
         }
-        let file = if metadata.is_file() { file } else { spool(&name, file)? };
-        archive::look_inside(Self::plain(name, extension(path), file))
+        Ok(Self { file: if metadata.is_file() { file } else { spool(&name, file)? }, name })
+    }
+
+    /// The same file, to be read again once the reading of this one has ended.
+    pub fn try_clone(&self) -> Result<Self, IntakeError> {
+        Ok(Self {
+            name: self.name.clone(),
+            file: self.file.try_clone().map_err(|error| IntakeError::io(&self.name, &error))?,
+        })
+    }
+}
+
+impl Source {
+    pub fn open(Input { name, file }: Input) -> Result<Self, IntakeError> {
+        archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), file))
     }
 
     pub fn plain(name: Arc<str>, extension: String, file: File) -> Self {

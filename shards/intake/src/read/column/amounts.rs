@@ -4,7 +4,7 @@ use super::value::special_float;
 use super::{Cell, Locale, Refusal, Witness};
 use crate::error::quoted;
 use crate::read::spelling::amount::Amount;
-use crate::read::spelling::number::Mark;
+use crate::read::spelling::number::{Mark, all_digits};
 use crate::read::spelling::plain;
 
 #[derive(Default)]
@@ -29,6 +29,18 @@ impl Amounts {
 
     pub fn weigh(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
         let text = cell.text;
+        // Once a column is known to have decimal points, a plain number has nothing new to say.
+        if self.against[Mark::Comma as usize].is_some()
+            && locale.decimal != Some(Mark::Comma)
+            && cell.is_local()
+            && let Some(number) = plain::number(text, Mark::Point).filter(|number| number.places() != 3)
+        {
+            self.places[Mark::Point as usize] = self.places[Mark::Point as usize].max(number.places());
+            return Ok(());
+        }
+        if all_digits(text) {
+            return Ok(());
+        }
         let witness = || Witness::of(text, line);
         if self.is_float && special_float(text).is_some() {
             return Ok(());

@@ -5,6 +5,7 @@ use chrono::{NaiveDateTime, Timelike};
 
 use super::{Locale, Refusal, Witness};
 use crate::read::spelling::date::{DateFormat, Moment, Order};
+use crate::read::spelling::plain;
 
 /// What some timestamps need of a unit.
 #[derive(Clone, Copy, Default)]
@@ -48,6 +49,10 @@ impl Dates {
         let witness = || Witness::of(text, line);
         if let Some(format) = &locale.date_format {
             self.admit(format.read(text).ok_or_else(|| witness().refuse("is not a date in the given --date-format"))?);
+            return Ok(());
+        }
+        if let Some(date) = plain::date(text) {
+            self.admit(Moment { date, clock: None, short_year: false });
             return Ok(());
         }
         let readings = Order::ALL.map(|order| DateFormat::found(order).read(text));

@@ -15,6 +15,7 @@ mod declared;
 mod inference;
 mod likeness;
 mod survey;
+mod typed;
 mod value;
 mod wishes;
 
@@ -23,7 +24,9 @@ use arrow::datatypes::FieldRef;
 pub(super) use self::batch::{Batch, schema_of};
 pub(super) use self::declared::Declared;
 pub(super) use self::survey::{Locale, Survey, settle};
-pub(super) use self::wishes::Wishes;
+pub use self::typed::convert;
+pub(super) use self::typed::is_spelled;
+pub(super) use self::wishes::{Wishes, alike};
 use super::spelling::date::DateFormat;
 use super::spelling::number::Mark;
 
@@ -65,6 +68,8 @@ pub(super) struct Column {
     dates: DateFormat,
     /// Whether `007` may be read as 7. Only `--types` can say so: a table's column may have been inferred.
     drops_zeros: bool,
+    /// Whether a date may be taken from a time of any hour.
+    drops_times: bool,
 }
 
 /// Why a column cannot be read, and a line that shows it.

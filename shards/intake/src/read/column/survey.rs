@@ -41,6 +41,8 @@ pub(in crate::read) struct Survey {
     judge: Judge,
     likeness: Likeness,
     filled: bool,
+    /// Its cells are placed by row, since the file has no lines.
+    pub(super) counts_rows: bool,
 }
 
 enum Judge {
@@ -71,7 +73,7 @@ impl Survey {
             (None, None) if !wish.text => Judge::Inference(Evidence::None),
             (None, _) => Judge::None,
         };
-        Self { name, wish, judge, likeness: Likeness::default(), filled: false }
+        Self { name, wish, judge, likeness: Likeness::default(), filled: false, counts_rows: false }
     }
 
     #[inline]
@@ -121,12 +123,13 @@ impl Survey {
             (None, Some(Declared::Json), _) | (None, _, None) => Arc::new(json_field(&self.name)),
             (None, _, Some(data_type)) => Arc::new(Field::new(&self.name, data_type, true)),
         };
-        Ok(Column { field, mark, dates, drops_zeros: self.wish.declared.is_some() })
+        Ok(Column { field, mark, dates, drops_zeros: self.wish.declared.is_some(), drops_times: self.wish.drops_times })
     }
 
     #[cold]
     fn refuse(&self, source: &str, Refusal { line, problem }: Refusal) -> IntakeError {
-        IntakeError::Cell { place: line_place(source, line), column: self.name.clone(), problem }
+        let place = if self.counts_rows { format!("{source}, row {line}") } else { line_place(source, line) };
+        IntakeError::Cell { place, column: self.name.clone(), problem }
     }
 }
 

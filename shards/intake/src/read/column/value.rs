@@ -99,8 +99,8 @@ impl Column {
 
     fn days(&self, text: &str) -> Result<i128, Problem> {
         let moment = self.moment(text)?;
-        if moment.clock.is_some_and(|clock| clock.time != NaiveTime::MIN) {
-            return Err("has a time of day, which a date would lose; the column must be a timestamp".to_owned());
+        if !self.drops_times && moment.clock.is_some_and(|clock| clock.time != NaiveTime::MIN) {
+            return Err("has a time of day, which a date would lose".to_owned());
         }
         Ok(Date32Type::from_naive_date(moment.date).into())
     }

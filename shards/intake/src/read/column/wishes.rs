@@ -2,27 +2,44 @@
 
 use std::collections::HashSet;
 
-use arrow::datatypes::{FieldRef, Schema};
+use arrow::datatypes::{Field, FieldRef, Schema};
 
 use super::Declared;
 use crate::IntakeError;
+use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::read::notes::{Notes, listing};
 use crate::read::options::Settings;
+use crate::read::pick::{Pick, Want};
 
 pub(in crate::read) struct Wishes<'a> {
     pub settings: &'a Settings<'a>,
     pub target: Option<&'a Schema>,
     /// The file is read as a table, not as one of the files of a load.
     pub table: bool,
+    /// The only columns to read, if not all.
+    pub picks: Option<&'a [Pick]>,
 }
 
 /// What is asked of one column. The first that is set decides its type.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(in crate::read) struct Wish {
     pub(super) target: Option<FieldRef>,
     pub(super) declared: Option<Declared>,
     pub(super) text: bool,
+    pub(super) drops_times: bool,
+}
+
+impl Wish {
+    /// This, unless it leaves the type open.
+    pub fn or(self, other: &Self) -> Self {
+        if self.declared.is_some() { self } else { other.clone() }
+    }
+
+    /// Whether it asks for another type than a column has.
+    pub fn changes(&self, field: &Field) -> bool {
+        matches!(&self.declared, Some(Declared::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
+    }
 }
 
 impl Wishes<'_> {
@@ -30,16 +47,28 @@ impl Wishes<'_> {
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
         let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
-        let mut known = self.settings.text_columns.iter().map(String::as_str).chain(declared).chain(targeted);
+        let mut known = self
+            .settings
+            .text_columns
+            .iter()
+            .map(String::as_str)
+            .chain(declared)
+            .chain(targeted)
+            .chain(self.picks.into_iter().flatten().filter_map(Pick::name));
         !name.is_empty() && known.any(|known| alike(known, name))
     }
 
     /// For a key of JSON records, which programs write, and which must therefore match exactly.
     pub fn of_key(&self, key: &str) -> Wish {
+        let is_picked_as_text =
+            |pick: &Pick| pick.want == Want::Text && pick.name().is_some_and(|name| alike(name, key));
         Wish {
             target: self.target.and_then(|target| target.fields().find(key)).map(|(_, field)| field.clone()),
             declared: self.settings.types.iter().find(|(column, _)| *column == key).map(|(_, kind)| kind.clone()),
-            text: self.settings.all_text || self.settings.text_columns.iter().any(|text| alike(text, key)),
+            text: self.settings.all_text
+                || self.settings.text_columns.iter().any(|text| alike(text, key))
+                || self.picks.into_iter().flatten().any(is_picked_as_text),
+            drops_times: false,
         }
     }
 
@@ -60,6 +89,24 @@ impl Wishes<'_> {
             }
         }
         wishes
+    }
+
+    /// For each pick, its position among `names` and what it asks of that column, if the file has it.
+    pub fn locate(
+        &self,
+        source: &str,
+        names: &[String],
+        written: &[String],
+    ) -> Result<Vec<Option<(usize, Wish)>>, IntakeError> {
+        let locate = |pick: &Pick| {
+            let wish = Wish {
+                declared: pick.want.data_type().map(Declared::Exactly),
+                drops_times: pick.want == Want::Day,
+                ..Wish::default()
+            };
+            Ok(pick.locate(source, names, written)?.map(|position| (position, wish)))
+        };
+        self.picks.into_iter().flatten().map(locate).collect()
     }
 
     /// Reports the columns in `--types` that the file lacks. The files of a load may well differ in their columns.
@@ -95,6 +142,6 @@ fn find(column: &str, names: &[String]) -> Option<usize> {
         .or_else(|| by_position().filter(|&position| position < names.len()))
 }
 
-fn alike(one: &str, other: &str) -> bool {
+pub(in crate::read) fn alike(one: &str, other: &str) -> bool {
     one.trim().chars().flat_map(char::to_lowercase).eq(other.trim().chars().flat_map(char::to_lowercase))
 }

@@ -45,8 +45,8 @@ pub(super) struct Columnar {
 }
 
 impl Columnar {
-    pub fn parquet(source: &Source) -> Result<Self, IntakeError> {
-        Ok(Self::new(source, parquet::NAME, parquet::open(source)?))
+    pub fn parquet(source: &Source, kept: Option<&[usize]>) -> Result<Self, IntakeError> {
+        Ok(Self::new(source, parquet::NAME, parquet::open(source, kept)?))
     }
 
     pub fn arrow(source: &Source, notes: &mut Notes) -> Result<Self, IntakeError> {
@@ -90,6 +90,10 @@ impl Decoder for Columnar {
 
     fn total_rows(&self) -> Option<u64> {
         Some(self.file.total_rows)
+    }
+
+    fn can_leave_out(&self) -> bool {
+        self.format == parquet::NAME
     }
 }
 

@@ -19,16 +19,18 @@ use crate::read::source::Source;
 
 pub(super) const NAME: &str = "Parquet";
 
-pub(super) fn open(source: &Source) -> Result<Opened, IntakeError> {
+/// With `kept`, reads only the columns at those positions, which ascend.
+pub(super) fn open(source: &Source, kept: Option<&[usize]>) -> Result<Opened, IntakeError> {
     let file = source.seekable()?;
     let footer = panics::contain(|| {
         parquet_bounds::check(&file)?;
         let found = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
         let viewed = schema::for_decoding(found.schema());
-        let levels =
-            parquet_to_arrow_field_levels(found.parquet_schema(), ProjectionMask::all(), Some(viewed.fields()))?;
+        let kept = kept.map_or_else(|| (0..viewed.fields().len()).collect(), <[_]>::to_vec);
+        let mask = ProjectionMask::roots(found.parquet_schema(), kept.iter().copied());
+        let levels = parquet_to_arrow_field_levels(found.parquet_schema(), mask, Some(viewed.fields()))?;
         let total_rows = u64::try_from(found.metadata().file_metadata().num_rows())?;
-        Ok((chunk_schema(&found), found, levels, total_rows))
+        Ok((Arc::new(chunk_schema(&found).project(&kept)?), found, levels, total_rows))
     });
     let (schema, found, levels, total_rows) = footer.map_err(|reason| unreadable(&source.name, NAME, &reason))?;
     if let Some(column) = interval_column(&found) {

@@ -112,8 +112,8 @@ pub(super) fn distinct_names(cells: &[String]) -> Vec<String> {
 }
 
 /// Notes the columns that do not go by what the header says.
-pub(super) fn note_renamed(cells: &[String], names: &[String], margin: usize, notes: &mut Notes) {
-    let renamed = cells.iter().zip(names).enumerate().skip(margin).filter(|(_, (cell, name))| cell != name);
-    let listed = renamed.map(|(position, (_, name))| format!("column {} as {}", position + 1, quoted(name)));
+pub(super) fn note_renamed(cells: &[String], names: &[String], positions: &[usize], notes: &mut Notes) {
+    let renamed = positions.iter().filter(|at| cells.get(**at).is_some_and(|cell| *cell != names[**at]));
+    let listed = renamed.map(|at| format!("column {} as {}", at + 1, quoted(&names[*at])));
     notes.list("the header has blank or repeated names, so named", listed);
 }

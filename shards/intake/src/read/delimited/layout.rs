@@ -95,7 +95,11 @@ impl Layout {
             });
         };
         let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
-        let may_be_export = !input.is_sheet() && delimiter == b',' && header.row.line == 1 && !is_padded(header, data);
+        let may_be_export = wishes.picks.is_none()
+            && !input.is_sheet()
+            && delimiter == b','
+            && header.row.line == 1
+            && !is_padded(header, data);
         let quotes_all = header.row.cells().any(|cell| cell.quoted && !cell.text.contains([',', '"', '\n', '\r']));
         Ok(Self {
             delimiter,

@@ -44,8 +44,10 @@ impl Input<'_> {
 
 pub(super) struct Delimited {
     rows: Rows,
-    /// Empty columns before the first of `columns`.
-    margin: usize,
+    /// The position of each column's cell in a row.
+    positions: Vec<usize>,
+    width: usize,
+    found: Vec<bool>,
     columns: Vec<Column>,
     schema: SchemaRef,
     total_rows: u64,
@@ -57,12 +59,13 @@ pub(super) struct Delimited {
 impl Delimited {
     pub fn open(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
         let layout = Layout::find(input, wishes, notes)?;
-        let start = || Rows::open(input, &layout, wishes.settings.max_line_bytes);
-        let Findings { margin, columns, total_rows } = first_pass::run(start()?, &layout, wishes, notes)?;
+        let Findings { positions, columns, total_rows, found } = first_pass::run(input, &layout, wishes, notes)?;
         Ok(Self {
-            rows: start()?,
+            rows: Rows::open(input, &layout, wishes.settings.max_line_bytes)?,
+            width: layout.names.len(),
+            found,
             schema: column::schema_of(&columns),
-            margin,
+            positions,
             columns,
             total_rows,
             rows_read: 0,
@@ -80,10 +83,10 @@ impl Decoder for Delimited {
                 self.held = true;
                 break;
             }
-            if row.overflows(self.margin + self.columns.len()) {
+            if row.overflows(self.width) {
                 return Err(self.rows.source().changed());
             }
-            batch.push(row.line, row.cells().skip(self.margin).map(|cell| self.rows.value(cell)))?;
+            batch.push(row.line, self.positions.iter().map(|position| self.rows.value(row.cell(*position)?)))?;
             self.rows_read += 1;
         }
         match batch.finish()? {
@@ -98,5 +101,9 @@ impl Decoder for Delimited {
 
     fn total_rows(&self) -> Option<u64> {
         Some(self.total_rows)
+    }
+
+    fn found(&self) -> &[bool] {
+        &self.found
     }
 }

@@ -100,6 +100,12 @@ impl Row {
         })
     }
 
+    #[inline]
+    pub fn cell(&self, position: usize) -> Option<RawCell<'_>> {
+        let &(end, quoted) = self.ends.get(position)?;
+        Some(RawCell { text: &self.text[position.checked_sub(1).map_or(0, |before| self.ends[before].0)..end], quoted })
+    }
+
     pub fn width(&self) -> usize {
         self.ends.len()
     }

@@ -67,7 +67,7 @@ impl Number<'_> {
     }
 }
 
-pub(super) fn all_digits(text: &str) -> bool {
+pub(in crate::read) fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 

@@ -1,0 +1,158 @@
+//! Turns an Arrow column of one type into another. Each value is spelled out and read like a cell of text, so there is
+//! one rule for what is exact. Whole columns that plainly keep their values skip the spelling.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type, TimeUnit};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+
+use super::builder::Builder;
+use super::declared::type_name;
+use super::{Cell, Column, Locale, Origin, Survey};
+use crate::chunk::holds_json;
+use crate::error::printable;
+use crate::read::spelling::date::{DateFormat, Order};
+use crate::read::spelling::number::Mark;
+use crate::{Chunk, IntakeError, Places, Want};
+
+const STRICT: CastOptions = CastOptions { safe: false, format_options: FormatOptions::new() };
+
+/// Whether a column's values are as someone wrote them.
+pub(in crate::read) fn is_spelled(field: &Field) -> bool {
+    matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
+}
+
+/// A column that a program computed, as `want`. A value that would change is refused, with its place.
+pub fn convert(chunk: &Chunk, position: usize, want: Want) -> Result<ArrayRef, IntakeError> {
+    let Some(data_type) = want.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
+    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(Order::Year));
+    Column { field, mark: Mark::Point, dates, drops_zeros: true, drops_times: want == Want::Day }
+        .convert(chunk, position)
+}
+
+impl Survey {
+    pub fn weigh_all(&mut self, chunk: &Chunk, position: usize, locale: &Locale) -> Result<(), IntakeError> {
+        self.counts_rows = matches!(chunk.places, Places::Rows { .. });
+        for_each_cell(chunk, position, &DataType::Utf8, |row, cell| match cell {
+            Some(cell) => self.weigh(cell, &chunk.source, chunk.number(row), locale),
+            None => Ok(()),
+        })
+    }
+}
+
+impl Column {
+    /// A column of a chunk, in this one's type.
+    pub fn convert(&self, chunk: &Chunk, position: usize) -> Result<ArrayRef, IntakeError> {
+        if let Some(whole) = at_once(chunk.batch.column(position), self.field.data_type()) {
+            return Ok(whole);
+        }
+        let mut builder = Builder::new(self);
+        for_each_cell(chunk, position, self.field.data_type(), |row, cell| {
+            builder.push(cell).map_err(|problem| refusal(chunk, position, row, problem))
+        })?;
+        builder.finish().map_err(|error| refusal(chunk, position, 0, printable(&error.to_string())))
+    }
+}
+
+fn refusal(chunk: &Chunk, position: usize, row: usize, problem: String) -> IntakeError {
+    IntakeError::Cell {
+        place: chunk.place(row),
+        column: chunk.batch.schema_ref().field(position).name().clone(),
+        problem,
+    }
+}
+
+/// `None` leaves it to the cells, which also say what is wrong.
+fn at_once(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
+    let midnights = |ticks_a_second: i64| {
+        let (ticks, day) = (cast_with_options(array, &DataType::Int64, &STRICT).ok()?, 86_400 * ticks_a_second);
+        let days = |ticks: i64| i32::try_from(ticks / day).ok().filter(|_| ticks % day == 0).ok_or(());
+        Some(Arc::new(ticks.as_primitive::<Int64Type>().try_unary::<_, Date32Type, _>(days).ok()?) as ArrayRef)
+    };
+    match (array.data_type(), wanted) {
+        (DataType::Decimal128(_, given), DataType::Decimal128(_, scale)) if given <= scale => {
+            cast_with_options(array, wanted, &STRICT).ok()
+        }
+        (given, _) if given.is_integer() && (wanted.is_numeric() || *wanted == DataType::Utf8) => {
+            cast_with_options(array, wanted, &STRICT).ok()
+        }
+        (DataType::Date64, DataType::Date32) => midnights(1_000),
+        (DataType::Timestamp(unit, zone), DataType::Date32)
+            if matches!(zone.as_deref(), None | Some("UTC" | "+00:00")) =>
+        {
+            midnights(match unit {
+                TimeUnit::Second => 1,
+                TimeUnit::Millisecond => 1_000,
+                TimeUnit::Microsecond => 1_000_000,
+                TimeUnit::Nanosecond => 1_000_000_000,
+            })
+        }
+        _ => None,
+    }
+}
+
+/// Calls `each` with every row's value as a cell, which is to be read as `wanted`.
+fn for_each_cell(
+    chunk: &Chunk,
+    position: usize,
+    wanted: &DataType,
+    mut each: impl FnMut(usize, Option<Cell>) -> Result<(), IntakeError>,
+) -> Result<(), IntakeError> {
+    let (array, is_json) = (chunk.batch.column(position), holds_json(chunk.batch.schema_ref().field(position)));
+    let refuse = |row, problem| refusal(chunk, position, row, problem);
+    let unfit = || refuse(0, format!("it holds {}, which is no {}", type_name(array.data_type()), type_name(wanted)));
+    let formatter = ArrayFormatter::try_new(array, &FormatOptions::new()).ok();
+    let formatter = formatter.filter(|_| !array.data_type().is_nested()).ok_or_else(unfit)?;
+    let (nulls, mut spelled) = (array.logical_nulls(), String::new());
+    for row in 0..array.len() {
+        spelled.clear();
+        let own = match array.data_type() {
+            _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => Ok(None),
+            DataType::Utf8 => Ok(Some(array.as_string::<i32>().value(row))),
+            DataType::Binary => {
+                str::from_utf8(array.as_binary::<i32>().value(row)).map(Some).map_err(|_| "it is not UTF-8".into())
+            }
+            DataType::Float32 => {
+                float(array.as_primitive::<Float32Type>().value(row), f32::MANTISSA_DIGITS, wanted, &mut spelled)
+            }
+            DataType::Float64 => {
+                float(array.as_primitive::<Float64Type>().value(row), f64::MANTISSA_DIGITS, wanted, &mut spelled)
+            }
+            _ => formatter.value(row).write(&mut spelled).map(|()| None).map_err(|error| printable(&error.to_string())),
+        };
+        let unquoted;
+        let cell = match own.map_err(|problem| refuse(row, problem))? {
+            Some(text) if !is_json => Some(Cell { text, origin: Origin::Written }),
+            Some(json) => {
+                unquoted = serde_json::from_str::<String>(json).ok();
+                let string = unquoted.as_deref().map(|text| Cell { text, origin: Origin::JsonString });
+                string.or(Some(Cell { text: json, origin: Origin::Json }))
+            }
+            None => Some(Cell { text: &spelled, origin: Origin::Sheet }).filter(|_| !spelled.is_empty()),
+        };
+        each(row, cell)?;
+    }
+    Ok(())
+}
+
+/// Spells a float with the fewest digits that give it back. NaN, which is how pandas marks a gap, is left empty.
+fn float<F: Copy + Into<f64> + std::fmt::Display>(
+    value: F,
+    mantissa_bits: u32,
+    wanted: &DataType,
+    spelled: &mut String,
+) -> Result<Option<&'static str>, String> {
+    let scale = if let DataType::Decimal128(_, scale) = wanted { *scale } else { 0 };
+    if value.into().abs() * 10_f64.powi(scale.into()) >= 2_f64.powi(mantissa_bits.cast_signed()) {
+        return Err(format!(
+            "{value} is a float too large to have kept its last digits; write the column in an exact type"
+        ));
+    }
+    if !value.into().is_nan() {
+        write!(spelled, "{value}").map_err(|error| error.to_string())?;
+    }
+    Ok(None)
+}

@@ -1,0 +1,113 @@
+//! The columns that a job wants of a file, and how each is found.
+
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
+
+use super::column::alike;
+use super::notes::listing;
+use crate::IntakeError;
+use crate::error::quoted;
+
+/// One column to read. Several may find the same column of a file, each to read it in its own way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pick {
+    /// Which column it is.
+    pub find: Find,
+    /// What it is read as.
+    pub want: Want,
+    /// Whether a file without it is refused.
+    pub required: bool,
+}
+
+/// Which column of a file is meant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Find {
+    /// The one of this name, or else the only one that differs from it in letter case and spaces at its ends.
+    Name(String),
+    /// The one at this position, from 0.
+    Position(usize),
+}
+
+/// What a column is read as, whatever type or spelling the file gives it. A value that would change is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// The type that it has, or that its text plainly is.
+    Any,
+    /// `Utf8`.
+    Text,
+    /// `Int32`.
+    Int32,
+    /// `Int64`.
+    Int64,
+    /// `Decimal128` with this many places.
+    Decimal(i8),
+    /// `Date32`, from dates or midnights.
+    Date,
+    /// `Date32`, from dates or from times of any hour.
+    Day,
+}
+
+impl Want {
+    pub(super) fn data_type(self) -> Option<DataType> {
+        Some(match self {
+            Self::Any => return None,
+            Self::Text => DataType::Utf8,
+            Self::Int32 => DataType::Int32,
+            Self::Int64 => DataType::Int64,
+            Self::Decimal(scale) => DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
+            Self::Date | Self::Day => DataType::Date32,
+        })
+    }
+}
+
+impl Pick {
+    /// A column that a file must have.
+    pub fn required(name: &str, want: Want) -> Self {
+        Self { find: Find::Name(name.to_owned()), want, required: true }
+    }
+
+    /// A column that a file may have.
+    pub fn optional(name: &str, want: Want) -> Self {
+        Self { required: false, ..Self::required(name, want) }
+    }
+
+    pub(super) fn name(&self) -> Option<&str> {
+        match &self.find {
+            Find::Name(name) => Some(name),
+            Find::Position(_) => None,
+        }
+    }
+
+    /// Its position among `names`. `written` has them as the file does, before repeated ones were told apart.
+    pub(super) fn locate(
+        &self,
+        source: &str,
+        names: &[String],
+        written: &[String],
+    ) -> Result<Option<usize>, IntakeError> {
+        let refuse = |problem: String| {
+            let columns = listing(names.iter().map(|name| quoted(name)));
+            Err(IntakeError::malformed(source, format!("{problem}; the columns are {columns}")))
+        };
+        let (found, sought) = match &self.find {
+            Find::Position(at) => ((*at < names.len()).then_some(*at), format!("at position {at}, counting from 0")),
+            Find::Name(name) => {
+                let having = |names: &[String], is_it: &dyn Fn(&str) -> bool| {
+                    Some((0..names.len()).filter(|at| is_it(&names[*at])).collect::<Vec<_>>())
+                        .filter(|found| !found.is_empty())
+                };
+                let found = having(written, &|other| other == name)
+                    .or_else(|| having(written, &|other| alike(other, name)))
+                    .or_else(|| having(names, &|other| alike(other, name)));
+                match found.as_deref() {
+                    Some([_, _, ..]) => return refuse(format!("more than one column is named {}", quoted(name))),
+                    found => (found.map(|found| found[0]), quoted(name)),
+                }
+            }
+        };
+        // A file with no columns is empty, and lacks no value.
+        if found.is_none() && self.required && !names.is_empty() {
+            return refuse(format!("there is no column {sought}"));
+        }
+        Ok(found)
+    }
+}

@@ -1,0 +1,96 @@
+//! Reads picked columns of a format that has types of its own, each as the type that is wanted.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Schema, SchemaRef};
+
+use super::Decoder;
+use super::column::{self, Column, Locale, Survey, Wishes};
+use super::notes::Notes;
+use crate::error::printable;
+use crate::{Chunk, IntakeError};
+
+/// Opens the file. It may leave out columns that are not at the given positions.
+pub(super) type Open<'a> = dyn Fn(Option<&[usize]>) -> Result<Box<dyn Decoder>, IntakeError> + 'a;
+
+pub(super) struct Picked {
+    file: Box<dyn Decoder>,
+    /// For each column that was found, its position in the file's chunks, and how to convert it.
+    columns: Vec<(usize, Option<Column>)>,
+    schema: SchemaRef,
+    found: Vec<bool>,
+}
+
+impl Picked {
+    /// `whole` is the file as `open` gives it with all its columns.
+    pub fn open(
+        source: &str,
+        whole: Box<dyn Decoder>,
+        open: &Open,
+        wishes: &Wishes,
+        notes: &mut Notes,
+    ) -> Result<Self, IntakeError> {
+        let all = whole.schema().unwrap_or_else(|| Arc::new(Schema::empty()));
+        let names: Vec<_> = all.fields().iter().map(|field| field.name().clone()).collect();
+        let located = wishes.locate(source, &names, &names)?;
+        let mut kept: Vec<_> = located.iter().flatten().map(|(position, _)| *position).collect();
+        kept.sort_unstable();
+        kept.dedup();
+        let file = if whole.can_leave_out() { open(Some(&kept))? } else { whole };
+        let is_narrowed = file.can_leave_out();
+        let in_chunks = |position| if is_narrowed { kept.partition_point(|kept| *kept < position) } else { position };
+
+        let found = located.iter().map(Option::is_some).collect();
+        let (mut columns, mut fields, mut surveys) = (Vec::new(), Vec::new(), Vec::new());
+        for (position, wish) in located.into_iter().flatten() {
+            let field = &all.fields()[position];
+            if wish.changes(field) {
+                surveys.push((columns.len(), Survey::new(field.name().clone(), wish)));
+            }
+            columns.push((in_chunks(position), None));
+            fields.push(Arc::clone(field));
+        }
+        // Text is judged over its whole column, as in any other file.
+        let locale = Locale::new(wishes.settings, false);
+        let mut spelled: Vec<_> = surveys.iter_mut().filter(|(at, _)| column::is_spelled(&fields[*at])).collect();
+        if !spelled.is_empty() {
+            let mut first_pass = open(Some(&kept))?;
+            while let Some(chunk) = first_pass.next_chunk()? {
+                spelled.iter_mut().try_for_each(|(at, survey)| survey.weigh_all(&chunk, columns[*at].0, &locale))?;
+            }
+        }
+        let (converted, surveys): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
+        for (at, column) in converted.into_iter().zip(column::settle(&surveys, source, &locale, false, notes)?) {
+            fields[at] = Arc::clone(&column.field);
+            columns[at].1 = Some(column);
+        }
+        Ok(Self { file, columns, schema: Arc::new(Schema::new(fields)), found })
+    }
+}
+
+impl Decoder for Picked {
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
+        let Some(chunk) = self.file.next_chunk()? else { return Ok(None) };
+        let arrays = self.columns.iter().map(|(position, column)| match column {
+            Some(column) => column.convert(&chunk, *position),
+            None => Ok(Arc::clone(chunk.batch.column(*position))),
+        });
+        let options = RecordBatchOptions::new().with_row_count(Some(chunk.batch.num_rows()));
+        let batch = RecordBatch::try_new_with_options(self.schema.clone(), arrays.collect::<Result<_, _>>()?, &options)
+            .map_err(|error| IntakeError::malformed(chunk.place(0), printable(&error.to_string())))?;
+        Ok(Some(Chunk { batch, ..chunk }))
+    }
+
+    fn schema(&self) -> Option<SchemaRef> {
+        Some(self.schema.clone())
+    }
+
+    fn total_rows(&self) -> Option<u64> {
+        self.file.total_rows()
+    }
+
+    fn found(&self) -> &[bool] {
+        &self.found
+    }
+}
