@@ -49,8 +49,8 @@ pub(crate) struct Write {
     pub catalog: CatalogEntries,
     #[prost(message, repeated, tag = "3")]
     pub runs: Vec<Run>,
-    #[prost(message, optional, tag = "4")]
-    pub table: Option<TableEdit>,
+    #[prost(message, repeated, tag = "4")]
+    pub tables: Vec<TableEdit>,
 }
 
 /// What one commit does to a table.
@@ -348,6 +348,25 @@ pub(crate) struct ContentRef {
     /// Backsight wrote the artifact as lineage, and no load may change it.
     #[prost(bool, tag = "5")]
     pub is_lineage: bool,
+    /// In place of pieces, a Parquet file that tables may share.
+    #[prost(message, optional, tag = "6")]
+    pub part: Option<Part>,
+    /// The columns that its ranges are of, as an Arrow IPC stream.
+    #[prost(bytes = "bytes", tag = "7")]
+    pub part_schema: Bytes,
+}
+
+/// A file that was uploaded for a job.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct UploadNote {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(message, required, tag = "2")]
+    pub content: ContentRef,
+    #[prost(bool, tag = "3")]
+    pub is_new: bool,
+    #[prost(int64, tag = "4")]
+    pub time: i64,
 }
 
 #[derive(Clone, PartialEq, Message)]

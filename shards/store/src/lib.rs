@@ -18,6 +18,7 @@ mod error;
 mod format;
 mod ids;
 mod index;
+pub mod job;
 pub mod limits;
 mod log;
 mod merge;

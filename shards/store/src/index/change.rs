@@ -101,5 +101,5 @@ impl Draft for Retire {
 fn one_commit(basis: &Basis<'_>, message: String, catalog: CatalogEntries, runs: &[Run]) -> Write {
     let first_logseq = basis.manifest.logseq.next().0;
     let summary = Summary { first_logseq, first_time: 0, message, commits: vec![Counts::default()] };
-    Write { summary, catalog, runs: runs.iter().map(Run::to_format).collect(), table: None }
+    Write { summary, catalog, runs: runs.iter().map(Run::to_format).collect(), tables: Vec::new() }
 }

@@ -131,7 +131,7 @@ impl Manifest {
             return Err(self.misfit("its commits do not follow those before"));
         }
         self.add(&write.catalog, &write.runs)?;
-        write.table.iter().try_for_each(|edit| self.tables.apply(edit, summary.first_logseq))?;
+        write.tables.iter().try_for_each(|edit| self.tables.apply(edit, summary.first_logseq))?;
         self.logseq.0 += summary.commits.len() as u64;
         self.time = summary.first_time + summary.commits.len() as i64 - 1;
         self.recent.push(Arc::new(summary.clone()));

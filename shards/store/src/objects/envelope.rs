@@ -17,11 +17,14 @@ use crate::{FORMAT_VERSION, Result, StoreError};
 const MAGIC: &[u8; 4] = b"BKSG";
 
 pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
-    frame(path, FORMAT_VERSION, &message.encode_to_vec())
+    frame(path, FORMAT_VERSION, message)
 }
 
-fn frame(path: &Path, version: u32, body: &[u8]) -> Bytes {
-    let mut bytes = [MAGIC, &version.to_le_bytes(), body].concat();
+fn frame(path: &Path, version: u32, message: &impl Message) -> Bytes {
+    let mut bytes = Vec::with_capacity(message.encoded_len() + 16);
+    bytes.extend([*MAGIC, version.to_le_bytes()].as_flattened());
+    // Only a buffer that cannot grow makes this fail.
+    let _ = message.encode(&mut bytes);
     bytes.extend(checksum(path, &bytes));
     bytes.into()
 }
@@ -67,7 +70,7 @@ mod tests {
     #[test]
     fn another_format_version_is_refused_by_name() {
         let path = Path::from("log/0");
-        let error = unseal::<Genesis>(&path, &frame(&path, 9, b"")).unwrap_err();
+        let error = unseal::<Genesis>(&path, &frame(&path, 9, &())).unwrap_err();
         assert!(error.to_string().contains("log/0 has format version 9"), "{error}");
     }
 }

@@ -17,7 +17,7 @@ use object_store::{
     PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 
-use super::STAGING;
+use super::{SCRATCH, STAGING};
 use crate::Entropy;
 
 #[derive(Debug)]
@@ -72,6 +72,10 @@ impl fmt::Display for SyncedFolder {
 #[async_trait]
 impl ObjectStore for SyncedFolder {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        // A power cut ends the jobs that need these, and their checksums tell any that lives on.
+        if location.prefix_matches(&Path::from(SCRATCH)) {
+            return self.files.put_opts(location, payload, options).await;
+        }
         let target = self.files.path_to_filesystem(location)?;
         let staged = self.staging.join(self.entropy.unique_name());
         let outcome = tokio::task::spawn_blocking(move || {

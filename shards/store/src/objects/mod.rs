@@ -23,6 +23,8 @@ pub(crate) const HISTORY: &str = "history";
 pub(crate) const SEGMENTS: &str = "segments";
 pub(crate) const PARTS: &str = "parts";
 pub(crate) const BLOBS: &str = "blobs";
+/// What only running jobs need.
+pub(crate) const SCRATCH: &str = "scratch";
 /// Only a folder has this: files on their way to their names.
 pub const STAGING: &str = "staging";
 
@@ -79,7 +81,11 @@ impl Objects {
 
     /// Writes an object whose name is unique, or whose bytes follow from its name.
     pub(crate) async fn put(&self, path: &Path, bytes: Bytes) -> Result<()> {
-        let outcome = self.request().put(path, bytes.into()).await;
+        self.put_pieces(path, [bytes]).await
+    }
+
+    pub(crate) async fn put_pieces(&self, path: &Path, pieces: impl IntoIterator<Item = Bytes>) -> Result<()> {
+        let outcome = self.request().put(path, pieces.into_iter().collect()).await;
         outcome.map(drop).map_err(|error| StoreError::unavailable(format_args!("write {path}"), error))
     }
 

@@ -22,6 +22,7 @@ use parking_lot::Mutex;
 use scan::State;
 pub use scan::{Access, Batches, Scan, Seeds};
 pub use snapshot::Snapshot;
+pub(crate) use snapshot::Stored;
 use warm::{Warm, Window};
 
 use crate::cache::{Cached, Generation};

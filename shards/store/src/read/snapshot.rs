@@ -7,10 +7,11 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 
+use crate::format::ContentRef;
 use crate::log::{Manifest, history};
-use crate::segment::Caching;
+use crate::segment::{Caching, Fetch};
 use crate::versions::{ALL_TIME, Versions};
-use crate::write::{parse_ref, read_content};
+use crate::write::{Content, parse_ref};
 use crate::{Commit, Family, Index, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
 
 /// The store as it was after one commit. It stays readable, whatever is committed or compacted, for the
@@ -54,36 +55,57 @@ impl Store {
     /// The content of the artifact that is visible at a snapshot, a piece at a time. A part's is its Parquet file.
     pub async fn content(&self, id: &str, at: Logseq) -> Result<BoxStream<'static, Result<Bytes>>> {
         // An expiry takes no logseq, so only the newest manifest is sure to have it.
-        let (manifest, id) = (self.log.latest().await?, id.to_owned());
-        let before = manifest.expired_before(i64::MAX);
-        let expired = move |id: &str| {
-            StoreError::NotFound(format!(
-                "the content that `{id}` had at snapshot {at} was given up by `expire --before {before}`"
-            ))
-        };
-        if let Some(part) = manifest.tables.part_with_id(&id).filter(|part| part.added <= at.0) {
-            return if part.is_expired(before.0) { Err(expired(&id)) } else { Ok(self.part_pieces(part).boxed()) };
+        let manifest = self.log.latest().await?;
+        match manifest.tables.part_with_id(id).filter(|part| part.added <= at.0) {
+            Some(part) if part.is_expired(manifest.expired_before(i64::MAX).0) => Err(expired(&manifest, id, at)),
+            Some(part) => Ok(self.part_pieces(part).boxed()),
+            None => Ok(self.read_content(&self.find_content(manifest, id, at).await?)),
         }
-        let find = move |store: &Store| {
-            let mut key = Vec::new();
-            record::write_artifact(&mut key, id.as_bytes());
-            let runs = manifest.runs(Family::Artifacts.in_shard(manifest.shards.route(id.as_bytes())));
-            let mut versions = Versions::new(runs, &store.segments.fetch(Caching::Keep), ALL_TIME, false);
-            versions.seek_probe(&key)?;
-            while let Some(version) = versions.next()? {
-                if version.is_visible_at(at.0) {
-                    return match parse_ref(version.row.annex)? {
-                        content if content.name.is_empty() => {
-                            Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
-                        }
-                        _ if version.until <= before.0 => Err(expired(&id)),
-                        content => Ok(content),
-                    };
-                }
+    }
+
+    pub(crate) async fn find_content(&self, manifest: Arc<Manifest>, id: &str, at: Logseq) -> Result<Content> {
+        let id = id.to_owned();
+        self.blocking(move |store| match Stored::find(&manifest, &store.segments.fetch(Caching::Keep), &id, at)? {
+            None => Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}"))),
+            Some(found) if found.content.name.is_empty() => {
+                Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
             }
-            Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}")))
-        };
-        Ok(read_content(Arc::clone(&self.objects), self.blocking(find).await?).boxed())
+            Some(found) if found.until <= manifest.expired_before(i64::MAX).0 => Err(expired(&manifest, &id, at)),
+            Some(found) => Ok(Content::new(&found.content)),
+        })
+        .await
+    }
+}
+
+fn expired(manifest: &Manifest, id: &str, at: Logseq) -> StoreError {
+    let before = manifest.expired_before(i64::MAX);
+    StoreError::NotFound(format!(
+        "the content that `{id}` had at snapshot {at} was given up by `expire --before {before}`"
+    ))
+}
+
+/// A version of an artifact, with what queries do not see of it.
+pub(crate) struct Stored {
+    pub logseq: Logseq,
+    pub until: u64,
+    pub content: ContentRef,
+}
+
+impl Stored {
+    /// The version that is visible at a snapshot. It blocks.
+    pub(crate) fn find(manifest: &Manifest, fetch: &Fetch, id: &str, at: Logseq) -> Result<Option<Self>> {
+        let mut key = Vec::new();
+        record::write_artifact(&mut key, id.as_bytes());
+        let runs = manifest.runs(Family::Artifacts.in_shard(manifest.shards.route(id.as_bytes())));
+        let mut versions = Versions::new(runs, fetch, ALL_TIME, false);
+        versions.seek_probe(&key)?;
+        while let Some(version) = versions.next()? {
+            if version.is_visible_at(at.0) {
+                let (logseq, content) = (Logseq(version.row.logseq), parse_ref(version.row.annex)?);
+                return Ok(Some(Self { logseq, until: version.until, content }));
+            }
+        }
+        Ok(None)
     }
 }
 

@@ -9,9 +9,9 @@ use serde_json::json;
 
 use super::{Part, part_id, schema};
 use crate::format::{TableEdit, Write};
-use crate::limits::check_name;
-use crate::write::{self, Basis, Draft, LoadDraft};
-use crate::{Content, Identity, Logseq, Record, Result, Store, StoreError, TypeRef};
+use crate::log::Manifest;
+use crate::write::{self, Basis, Draft, Lineage};
+use crate::{Content, Logseq, Result, Store, StoreError};
 
 /// Bytes of a table's name.
 const MAX_NAME_BYTES: usize = 255;
@@ -129,10 +129,15 @@ impl Store {
 
 impl Draft for TableChange {
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let manifest = basis.manifest;
-        if !self.message.is_empty() {
-            check_name("a commit message", &self.message)?;
-        }
+        let mut lineage = Lineage::new(basis, &self.message)?;
+        let tables = vec![self.edit(basis.manifest, &mut lineage)?];
+        Ok(Write { tables, ..lineage.fit(basis)? })
+    }
+}
+
+impl TableChange {
+    /// What it does to the table as `manifest` has it. Its lineage is added to `lineage`.
+    pub(crate) fn edit(&self, manifest: &Manifest, lineage: &mut Lineage) -> Result<TableEdit> {
         let (schema, parts) = manifest.tables.at(&self.table, manifest.logseq).unzip();
         self.check_mode(schema.as_ref())?;
         let is_stale = self.expect.as_ref().is_some_and(|(prefix, numbers)| {
@@ -158,13 +163,10 @@ impl Draft for TableChange {
             added: numbers.zip(&self.parts).map(|(number, part)| Part { number, ..part.clone() }).collect(),
             removed: remove.into_iter().collect(),
         };
-        let mut lineage = Lineage(LoadDraft::new(manifest.shards, &basis.scratch.sizes, &self.message, false));
-        self.describe(&mut lineage, &edit.added, &removed, &kept)?;
-        Ok(Write { table: Some(edit), ..lineage.0.fit(basis)? })
+        self.describe(lineage, &edit.added, &removed, &kept)?;
+        Ok(edit)
     }
-}
 
-impl TableChange {
     fn describe(&self, lineage: &mut Lineage, added: &[Part], removed: &[Arc<Part>], kept: &[Arc<Part>]) -> Result<()> {
         let (table, id) = (format!("table:{}", self.table), |part: &Part| part_id(&self.table, part.number));
         let rows: u64 = kept.iter().map(Arc::as_ref).chain(added).map(|part| part.rows).sum();
@@ -186,32 +188,5 @@ impl TableChange {
             }
         }
         Ok(())
-    }
-}
-
-struct Lineage(LoadDraft);
-
-impl Lineage {
-    /// With no `attrs`, deletes it.
-    fn artifact(&mut self, id: &str, of_type: &str, attrs: Option<&str>, content: Option<&Content>) -> Result<()> {
-        let (identity, type_ref, content) =
-            (Identity::Artifact { id }, TypeRef::Name(of_type), Content::of_lineage(content)?);
-        self.0.push(Record {
-            identity,
-            type_ref,
-            delete: attrs.is_none(),
-            attrs: attrs.unwrap_or_default(),
-            content: Some(&content),
-        })
-    }
-
-    fn edge(&mut self, [from, of_type, to]: [&str; 3], role: &str, delete: bool) -> Result<()> {
-        self.0.push(Record {
-            identity: Identity::Edge { from, to, role },
-            type_ref: TypeRef::Name(of_type),
-            delete,
-            attrs: "",
-            content: None,
-        })
     }
 }

@@ -7,8 +7,8 @@ pub mod built_in;
 mod catalog;
 mod change;
 mod file;
-mod ranges;
-mod schema;
+pub(crate) mod ranges;
+pub(crate) mod schema;
 mod writer;
 
 use std::sync::Arc;

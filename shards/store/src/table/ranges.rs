@@ -46,12 +46,16 @@ fn extreme(bounds: ArrayRef, greatest: bool) -> Option<Vec<u8>> {
     if greatest { max(integers) } else { min(integers) }.map(|integer| integer.to_le_bytes().to_vec())
 }
 
+pub(crate) fn of_constant(value: &ArrayRef) -> ColumnRange {
+    let [least, greatest] = [false, true].map(|greatest| extreme(Arc::clone(value), greatest));
+    ColumnRange { least, greatest, nulls: Some(0) }
+}
+
 /// The range of each column of `table`, from a file's footer or else from `constants`.
 pub(super) fn ranges(file: &ArrowReaderMetadata, table: &Schema, constants: &[(&str, ArrayRef)]) -> Vec<ColumnRange> {
     let range = |name: &str| {
         if let Some((_, value)) = constants.iter().find(|(constant, _)| *constant == name) {
-            let [least, greatest] = [false, true].map(|greatest| extreme(Arc::clone(value), greatest));
-            return Some(ColumnRange { least, greatest, nulls: Some(0) });
+            return Some(of_constant(value));
         }
         let statistics = StatisticsConverter::try_new(name, file.schema(), file.parquet_schema())
             .ok()?

@@ -22,12 +22,12 @@ pub const SAME_AS: &str = "backsight.same_as";
 const EXTENSION: &str = "ARROW:extension:name";
 const MAX_COLUMNS: usize = 4096;
 
-pub(super) fn encode(schema: &Schema) -> Result<Bytes> {
+pub(crate) fn encode(schema: &Schema) -> Result<Bytes> {
     let encoded = StreamWriter::try_new(Vec::new(), schema).and_then(StreamWriter::into_inner);
     encoded.map(Bytes::from).map_err(|error| StoreError::unavailable("encode a schema", error))
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Result<SchemaRef> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<SchemaRef> {
     StreamReader::try_new(bytes, None)
         .map(|reader| reader.schema())
         .map_err(|error| StoreError::damaged("a table's schema", error))

@@ -12,10 +12,10 @@ use crate::ambient::micros;
 use crate::format::{ContentRef, Entry, Slot};
 use crate::limits::{READER_GRACE, WRITER_GRACE};
 use crate::log::Manifest;
-use crate::objects::{self, BLOBS, HISTORY, LOG, PARTS, SEGMENTS, STAGING, numbered};
+use crate::objects::{self, BLOBS, HISTORY, LOG, PARTS, SCRATCH, SEGMENTS, STAGING, numbered};
 use crate::segment::{Caching, Run};
 use crate::versions::{ALL_TIME, Versions};
-use crate::write::{parse_ref, piece_path};
+use crate::write::parse_ref;
 use crate::{Family, Result, Store, StoreError};
 
 impl Store {
@@ -25,7 +25,7 @@ impl Store {
         // Listing comes first: a file that is listed and in use is then in the manifest, or young.
         let now = self.now();
         let mut unneeded = BTreeMap::new();
-        for folder in [SEGMENTS, HISTORY, PARTS, BLOBS, STAGING] {
+        for folder in [SEGMENTS, HISTORY, PARTS, BLOBS, SCRATCH, STAGING] {
             for object in self.objects.list(folder).await?.into_iter().filter(|object| is_ours(&object.location)) {
                 let abandoned = now - object.last_modified.timestamp_micros() > micros(WRITER_GRACE);
                 unneeded.insert(object.location, abandoned);
@@ -40,15 +40,16 @@ impl Store {
         let horizon = now - micros(READER_GRACE);
         self.judge_retired(&manifest, horizon, &mut unneeded).await?;
         let before = manifest.expired_before(horizon).0;
-        for part in manifest.tables.all_parts() {
-            unneeded.entry(part.path()).and_modify(|goes| *goes = part.is_expired(before));
-        }
-        if unneeded.keys().any(|path| path.prefix_matches(&Path::from(BLOBS))) {
+        let mut uses: Vec<_> = manifest.tables.all_parts().map(|part| (part.path(), part.is_expired(before))).collect();
+        if unneeded.keys().any(|path| [BLOBS, PARTS].iter().any(|folder| path.prefix_matches(&Path::from(*folder)))) {
             for (content, until) in self.contents(manifest).await? {
-                for path in (0..content.pieces).map(|piece| piece_path(&content, piece)) {
-                    unneeded.entry(path).and_modify(|goes| *goes = until <= before);
-                }
+                uses.extend(content.paths().map(|path| (path, until <= before)));
             }
+        }
+        // Tables and contents may share a file, which then stays for the last of them.
+        uses.sort_by_key(|(_, is_over)| !is_over);
+        for (path, is_over) in uses {
+            unneeded.entry(path).and_modify(|goes| *goes = is_over);
         }
         Ok(self.objects.remove(unneeded.into_iter().filter_map(|(path, goes)| goes.then_some(path)).collect()).await)
     }

@@ -1,6 +1,5 @@
 //! Reads every live object from the object store, past all caches, and checks it.
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -10,7 +9,7 @@ use crate::format::{ContentRef, Slot};
 use crate::log::{Manifest, checkpoint, history};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, LOG, envelope, numbered};
 use crate::segment::{Caching, Segment};
-use crate::write::{piece_path, read_content};
+use crate::write::Content;
 use crate::{Result, Store, StoreError, in_parallel};
 
 /// What a check of a store found.
@@ -104,13 +103,16 @@ impl Store {
     }
 
     async fn verify_content(&self, content: ContentRef) -> Result<u64> {
-        let (mut pieces, mut hasher) = (pin!(read_content(Arc::clone(&self.objects), content.clone())), Sha256::new());
+        let (mut pieces, mut hasher) = (self.read_content(&Content::new(&content)), Sha256::new());
         while let Some(piece) = pieces.try_next().await? {
             hasher.update(&piece);
         }
         match hasher.finalize()[..] == content.sha256 {
             true => Ok(content.bytes),
-            false => Err(StoreError::damaged(piece_path(&content, 0), "the content is not the one that was stored")),
+            false => Err(StoreError::damaged(
+                content.paths().next().unwrap_or_default(),
+                "the content is not the one that was stored",
+            )),
         }
     }
 }

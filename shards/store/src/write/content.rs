@@ -3,28 +3,82 @@
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use futures::{Stream, StreamExt, stream};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use object_store::path::Path;
 use prost::Message;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::format::{ContentPiece, ContentRef};
-use crate::objects::{self, BLOBS, Objects};
+use crate::format::{ContentPiece, ContentRef, Part};
+use crate::objects::{self, BLOBS};
 use crate::{Result, Store, StoreError};
 
-/// A stored content, which the records of the load that made it may carry.
-#[derive(Clone, Debug)]
+/// A stored content, which the records of the commit that it was stored for may carry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content(Vec<u8>);
 
 impl Content {
+    pub(crate) fn new(stored: &ContentRef) -> Self {
+        Self(stored.encode_to_vec())
+    }
+
     pub(super) fn annex(&self) -> &[u8] {
         &self.0
     }
 
+    pub(crate) fn stored(&self) -> ContentRef {
+        parse_ref(&self.0).unwrap_or_default()
+    }
+
     /// The annex of an artifact that Backsight writes as lineage.
-    pub(crate) fn of_lineage(content: Option<&Self>) -> Result<Self> {
-        let stored = parse_ref(content.map_or(&[], Self::annex))?;
-        Ok(Self(ContentRef { is_lineage: true, ..stored }.encode_to_vec()))
+    pub(crate) fn of_lineage(content: Option<&Self>) -> Self {
+        Self::new(&ContentRef { is_lineage: true, ..content.map(Self::stored).unwrap_or_default() })
+    }
+
+    /// The id of the artifact of a file with these bytes.
+    pub fn file_id(&self) -> String {
+        format!("sha256:{}", hex::encode(self.stored().sha256))
+    }
+
+    /// Its size.
+    pub fn bytes(&self) -> u64 {
+        self.stored().bytes
+    }
+
+    /// Its rows, if it was stored as Parquet.
+    pub fn rows(&self) -> Option<u64> {
+        self.stored().part.map(|part| part.rows)
+    }
+}
+
+impl ContentRef {
+    /// Its objects.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = Path> {
+        (0..self.pieces).map(|piece| piece_path(self, piece)).chain(self.part.as_ref().map(Part::path))
+    }
+}
+
+impl Store {
+    /// The bytes of a content. Each piece is checked before it is returned.
+    pub fn read_content(&self, content: &Content) -> BoxStream<'static, Result<Bytes>> {
+        let (objects, mut content) = (Arc::clone(&self.objects), content.stored());
+        if let Some(part) = content.part.take() {
+            return self.part_pieces(Arc::new(part)).boxed();
+        }
+        let pieces = 0..content.pieces;
+        let read = move |piece| {
+            let (objects, path) = (Arc::clone(&objects), piece_path(&content, piece));
+            async move { objects.get_sealed::<ContentPiece>(&path).await.map(|piece| piece.data) }
+        };
+        stream::iter(pieces).then(read).boxed()
+    }
+
+    /// Removes contents that were stored and will never be committed.
+    pub async fn discard_contents(&self, contents: &[Content]) {
+        self.objects
+            .remove(contents.iter().flat_map(|content| Vec::from_iter(content.stored().paths())).collect())
+            .await;
     }
 }
 
@@ -46,9 +100,12 @@ impl ContentWriter {
     /// Appends bytes.
     pub async fn write(&mut self, data: &[u8]) -> Result<()> {
         self.hasher.update(data);
-        self.buffer.extend_from_slice(data);
-        while self.buffer.len() >= self.store.settings.sizes.content_piece_bytes {
-            self.write_piece().await?;
+        let piece_bytes = self.store.settings.sizes.content_piece_bytes;
+        for data in data.chunks(piece_bytes) {
+            self.buffer.extend_from_slice(data);
+            if self.buffer.len() >= piece_bytes {
+                self.write_piece().await?;
+            }
         }
         Ok(())
     }
@@ -59,7 +116,12 @@ impl ContentWriter {
             self.write_piece().await?;
         }
         self.stored.sha256 = self.hasher.finalize().to_vec();
-        Ok(Content(self.stored.encode_to_vec()))
+        Ok(Content::new(&self.stored))
+    }
+
+    /// Removes what was stored.
+    pub async fn discard(self) {
+        self.store.objects.remove(self.stored.paths().collect()).await;
     }
 
     async fn write_piece(&mut self) -> Result<()> {
@@ -75,14 +137,6 @@ pub(crate) fn parse_ref(annex: &[u8]) -> Result<ContentRef> {
     ContentRef::decode(annex).map_err(|error| StoreError::damaged("the place of a content", error))
 }
 
-pub(crate) fn piece_path(content: &ContentRef, piece: u64) -> Path {
+fn piece_path(content: &ContentRef, piece: u64) -> Path {
     objects::path(BLOBS, &format!("{}-{piece}", content.name))
-}
-
-/// Each piece is checked before it is returned.
-pub(crate) fn read_content(objects: Arc<Objects>, content: ContentRef) -> impl Stream<Item = Result<Bytes>> {
-    stream::iter(0..content.pieces).then(move |piece| {
-        let (objects, path) = (Arc::clone(&objects), piece_path(&content, piece));
-        async move { objects.get_sealed::<ContentPiece>(&path).await.map(|piece| piece.data) }
-    })
 }

@@ -189,6 +189,6 @@ impl Draft for LoadDraft {
         if basis.settled {
             self.derived = Some(Derived { base: manifest.logseq, indexes, prepared });
         }
-        Ok(Write { summary, catalog, runs, table: None })
+        Ok(Write { summary, catalog, runs, tables: Vec::new() })
     }
 }

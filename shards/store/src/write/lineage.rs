@@ -1,14 +1,59 @@
-//! Keeps loads from changing the lineage that Backsight writes itself.
+//! The lineage that Backsight writes itself, and the rule that keeps loads from changing it.
 //!
 //! An id of the same shape is not enough to be refused: users have their own parts and jobs. The artifact must also
 //! have been written as lineage.
 
 use backsight_key::record::{self, KeyKind};
 
-use super::{Basis, parse_ref};
+use super::{Basis, Content, Draft, Identity, LoadDraft, Record, parse_ref};
+use crate::format::Write;
+use crate::limits::check_name;
 use crate::segment::Run;
 use crate::versions::{ALL_TIME, Versions};
-use crate::{Family, Result, StoreError};
+use crate::{Family, Result, StoreError, TypeRef};
+
+/// The artifacts and edges of one commit.
+pub(crate) struct Lineage(LoadDraft);
+
+impl Lineage {
+    pub(crate) fn new(basis: &Basis<'_>, message: &str) -> Result<Self> {
+        if !message.is_empty() {
+            check_name("a commit message", message)?;
+        }
+        Ok(Self(LoadDraft::new(basis.manifest.shards, &basis.scratch.sizes, message, false)))
+    }
+
+    /// With no `attrs`, deletes it.
+    pub(crate) fn artifact(
+        &mut self,
+        id: &str,
+        of_type: &str,
+        attrs: Option<&str>,
+        content: Option<&Content>,
+    ) -> Result<()> {
+        self.0.push(Record {
+            identity: Identity::Artifact { id },
+            type_ref: TypeRef::Name(of_type),
+            delete: attrs.is_none(),
+            attrs: attrs.unwrap_or_default(),
+            content: Some(&Content::of_lineage(content)),
+        })
+    }
+
+    pub(crate) fn edge(&mut self, [from, of_type, to]: [&str; 3], role: &str, delete: bool) -> Result<()> {
+        self.0.push(Record {
+            identity: Identity::Edge { from, to, role },
+            type_ref: TypeRef::Name(of_type),
+            delete,
+            attrs: "",
+            content: None,
+        })
+    }
+
+    pub(crate) fn fit(mut self, basis: &Basis<'_>) -> Result<Write> {
+        self.0.fit(basis)
+    }
+}
 
 #[inline]
 pub(super) fn is_shaped_like_lineage(id: &[u8]) -> bool {

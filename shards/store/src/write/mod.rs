@@ -14,9 +14,10 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use content::parse_ref;
 pub use content::{Content, ContentWriter};
-pub(crate) use content::{parse_ref, piece_path, read_content};
 pub(crate) use draft::LoadDraft;
+pub(crate) use lineage::Lineage;
 pub use load::{Identity, Load, Loaded, Record};
 use prost::Message;
 use tokio::sync::{Mutex, MutexGuard, oneshot};

@@ -1,0 +1,190 @@
+//! The one commit of a job.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array};
+use arrow::datatypes::{DataType, Field, Schema};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{PREFIX, Upload, artifact_id};
+use crate::format::Write;
+use crate::read::Stored;
+use crate::table::{Mode, Part, TableChange, part_id, ranges, schema};
+use crate::write::{self, Basis, Draft, Lineage};
+use crate::{Content, Logseq, Result, Snapshot, Store, StoreError};
+
+/// What a job read.
+#[derive(Clone, Debug)]
+pub enum JobInput {
+    /// A file.
+    File(Upload),
+    /// The artifact of a table's part.
+    Part(String),
+}
+
+/// A file that a job made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Output {
+    /// Where it goes in a folder of the job's outputs.
+    pub path: String,
+    /// Its bytes.
+    pub content: Content,
+}
+
+/// A job that has just run.
+#[derive(Debug)]
+pub struct NewJob {
+    /// The attrs of its artifact: a JSON object in canonical form.
+    pub attrs: String,
+    /// The content of its artifact.
+    pub record: Content,
+    /// Each with its role.
+    pub inputs: Vec<(String, JobInput)>,
+    /// Its files.
+    pub outputs: Vec<Output>,
+    /// The commit of an earlier run, if there was one whose outputs are gone.
+    pub replaces: Option<Logseq>,
+}
+
+/// A table whose parts are outputs of a job. They are shared, not copied.
+#[derive(Debug)]
+pub struct OutputTable {
+    /// Its name. It takes the place of a table that another job made, and with no parts only ends that.
+    pub name: String,
+    /// Outputs from [`Store::put_parquet`] with the same columns, each with the value of `numbered_by`.
+    pub parts: Vec<(Output, i64)>,
+    /// A first column that the files lack, and that tells them apart.
+    pub numbered_by: Option<&'static str>,
+}
+
+/// A new job, new tables of a job's outputs, or both.
+#[derive(Debug)]
+pub struct JobCommit {
+    /// The job's id, without `job:`.
+    pub id: String,
+    /// Absent if the job is stored already.
+    pub job: Option<NewJob>,
+    /// Tables of its outputs.
+    pub tables: Vec<OutputTable>,
+    /// For the log.
+    pub message: String,
+    /// What [`Store::now`] gave before the first input or output was stored.
+    pub started: i64,
+}
+
+impl OutputTable {
+    /// Fails if `name` is no name for a table, or is that of one that no job made.
+    pub fn check_name(snapshot: &Snapshot, name: &str) -> Result<()> {
+        TableChange::begin(snapshot.store(), name, Mode::Replace, Arc::new(Schema::empty()))?;
+        check_replaceable(name, snapshot.table(name).map(|table| table.parts).as_deref())
+    }
+
+    /// Whether the snapshot has it already.
+    pub fn is_in(&self, snapshot: &Snapshot, job: &str) -> bool {
+        let parts = snapshot.table(&self.name).map(|table| table.parts).unwrap_or_default();
+        parts.iter().map(|part| part.label.clone()).eq(self.parts.iter().map(|(output, _)| label(job, output)))
+    }
+
+    fn change(&self, store: &Store, job: &str) -> Result<TableChange> {
+        let Some((first, _)) = self.parts.first() else {
+            return TableChange::begin(store, &self.name, Mode::Drop, Arc::new(Schema::empty()));
+        };
+        let stored = schema::decode(&first.content.stored().part_schema)?;
+        let number = self.numbered_by.map(|name| Arc::new(Field::new(name, DataType::Int64, true)));
+        let columns = Schema::new(Vec::from_iter(number.into_iter().chain(stored.fields().iter().cloned())));
+        let part = |(output, number): &(Output, i64)| {
+            let no_part =
+                || StoreError::damaged(artifact_id(job), format_args!("{} is not stored as a part", output.path));
+            let mut part = Part { label: label(job, output), ..output.content.stored().part.ok_or_else(no_part)? };
+            if self.numbered_by.is_some() {
+                part.ranges.insert(0, ranges::of_constant(&(Arc::new(Int64Array::from(vec![*number])) as ArrayRef)));
+            }
+            Ok(part)
+        };
+        let change = TableChange::begin(store, &self.name, Mode::Replace, schema::storable_schema(&columns)?)?;
+        Ok(TableChange { parts: self.parts.iter().map(part).collect::<Result<_>>()?, ..change })
+    }
+}
+
+fn label(job: &str, output: &Output) -> String {
+    format!("{PREFIX}{job}/{}", output.path)
+}
+
+fn check_replaceable(name: &str, parts: Option<&[Arc<Part>]>) -> Result<()> {
+    match parts {
+        Some(parts) if parts.is_empty() || !parts.iter().all(|part| part.label.starts_with(PREFIX)) => {
+            Err(StoreError::Refused(format!(
+                "there is a table `{name}` with rows that no job made; drop it, or give the job another name"
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Store {
+    /// Commits a job. If another node has committed it meanwhile, this fails with [`StoreError::Exists`].
+    #[tracing::instrument(skip_all, fields(job = commit.id))]
+    pub async fn commit_job(&self, commit: JobCommit) -> Result<Logseq> {
+        let changes = commit.tables.iter().map(|table| table.change(self, &commit.id)).collect::<Result<_>>()?;
+        let started = commit.started;
+        write::commit(self, JobDraft { commit, changes }, started).await
+    }
+}
+
+struct JobDraft {
+    commit: JobCommit,
+    changes: Vec<TableChange>,
+}
+
+impl Draft for JobDraft {
+    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
+        let (manifest, id) = (basis.manifest, artifact_id(&self.commit.id));
+        let mut lineage = Lineage::new(basis, &self.commit.message)?;
+        if let Some(job) = &self.commit.job {
+            let stored = Stored::find(manifest, &basis.seek, &id, manifest.logseq)?;
+            if stored.filter(|stored| stored.content.is_lineage).map(|stored| stored.logseq) != job.replaces {
+                return Err(StoreError::Exists(format!("`{id}` has been committed by another node")));
+            }
+            job.describe(&id, &mut lineage)?;
+        }
+        let mut tables = Vec::new();
+        for (change, table) in self.changes.iter().zip(&self.commit.tables) {
+            let existing = manifest.tables.at(&change.table, manifest.logseq).map(|(_, parts)| parts);
+            check_replaceable(&change.table, existing.as_deref())?;
+            if existing.is_some() || change.mode != Mode::Drop {
+                let edit = change.edit(manifest, &mut lineage)?;
+                for (part, (output, _)) in edit.added.iter().zip(&table.parts) {
+                    lineage.edge([&id, "produced", &part_id(&edit.name, part.number)], &output.path, false)?;
+                }
+                tables.push(edit);
+            }
+        }
+        Ok(Write { tables, ..lineage.fit(basis)? })
+    }
+}
+
+impl NewJob {
+    fn describe(&self, id: &str, lineage: &mut Lineage) -> Result<()> {
+        let file = |lineage: &mut Lineage, name: &str, content: &Content| {
+            let attrs = json!({"bytes": content.bytes(), "name": name}).to_string();
+            lineage.artifact(&content.file_id(), "file", Some(&attrs), Some(content))
+        };
+        lineage.artifact(id, "job", Some(&self.attrs), Some(&self.record))?;
+        for (role, input) in &self.inputs {
+            let from = match input {
+                JobInput::File(upload) if upload.is_new => {
+                    file(lineage, &upload.name, &upload.content).map(|()| upload.content.file_id())?
+                }
+                JobInput::File(upload) => upload.content.file_id(),
+                JobInput::Part(id) => id.clone(),
+            };
+            lineage.edge([&from, "input_of", id], role, false)?;
+        }
+        for Output { path, content } in &self.outputs {
+            file(lineage, path, content)?;
+            lineage.edge([id, "produced", &content.file_id()], path, false)?;
+        }
+        Ok(())
+    }
+}
