@@ -1,0 +1,99 @@
+//! The local index of one batch of oppsets.
+
+use std::ops::Range;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::datatypes::{Int64Type, SchemaRef};
+
+use crate::day::Closure;
+use crate::{Day, Oppset, OppsetError, slab};
+
+/// The rows of a batch, where they lie.
+#[derive(Debug)]
+pub struct Rows {
+    /// `order_id` with no nulls, and then the columns that are passed through.
+    pub schema: SchemaRef,
+    /// Rows of that schema.
+    pub blocks: Vec<RecordBatch>,
+    /// A block and some of its rows. End to end, these are the rows of the batch's oppsets in their order.
+    pub spans: Vec<(usize, Range<usize>)>,
+}
+
+/// The arrays of `index_arrays.npz`, under their names there.
+#[allow(missing_docs)]
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Arrays {
+    pub ds_row_offsets: Vec<i64>,
+    pub ds_order_offsets: Vec<i64>,
+    pub order_ids_flat: Vec<i64>,
+    pub parent_local_idx_flat: Vec<i32>,
+    pub row_order_local_idx: Vec<i32>,
+    pub ht_offsets: Vec<i64>,
+    pub ht_keys_flat: Vec<i64>,
+    pub ht_vals_flat: Vec<i32>,
+}
+
+/// A batch with its index.
+#[derive(Debug)]
+pub struct Batch {
+    /// What kernels run on.
+    pub arrays: Arrays,
+    /// The day and id of each order in a list that has no row in Orders.
+    pub missing: Vec<(i32, i64)>,
+    pub(crate) oppsets: Vec<Oppset>,
+    pub(crate) rows: Rows,
+    /// For each day, its oppsets and the carried columns of their orders.
+    pub(crate) carried: Vec<(Range<usize>, Vec<ArrayRef>)>,
+}
+
+impl Batch {
+    /// Indexes oppsets that are sorted by day and `sym_id`. It asks for each day's orders once, and holds one day.
+    pub fn index<E: From<OppsetError>>(
+        oppsets: Vec<Oppset>,
+        rows: Rows,
+        mut orders_of: impl FnMut(i32) -> Result<Day, E>,
+    ) -> Result<Self, E> {
+        let order_ids = |(block, span): &(usize, Range<usize>)| {
+            &rows.blocks[*block].column(0).as_primitive::<Int64Type>().values()[span.clone()]
+        };
+        let order_ids = rows.spans.iter().map(order_ids).collect::<Vec<_>>().concat();
+        if i32::try_from(order_ids.len()).is_err() {
+            return Err(
+                OppsetError::Input("a batch has more than the limit of 2^31 rows; use more batches".into()).into()
+            );
+        }
+        let mut arrays =
+            Arrays { ds_row_offsets: vec![0], ds_order_offsets: vec![0], ht_offsets: vec![0], ..Arrays::default() };
+        arrays.row_order_local_idx.reserve(order_ids.len());
+        let (mut missing, mut carried, mut closure) = (Vec::new(), Vec::new(), Closure::default());
+        for of_day in oppsets.chunk_by(|a, b| a.key.day == b.key.day) {
+            let (mut day, mut order_rows, first) =
+                (orders_of(of_day[0].key.day)?, Vec::new(), arrays.ht_offsets.len() - 1);
+            for oppset in of_day {
+                day.close(&order_ids[arrays.row_order_local_idx.len()..][..oppset.rows as usize], &mut closure)?;
+                arrays.append(&day, &closure);
+                if day.carries() {
+                    order_rows.extend(day.rows(&closure));
+                }
+            }
+            missing.extend(day.missing().map(|id| (of_day[0].key.day, id)));
+            if day.carries() {
+                carried.push((first..first + of_day.len(), day.carried(&UInt32Array::from(order_rows))?));
+            }
+        }
+        Ok(Self { arrays, missing, oppsets, rows, carried })
+    }
+}
+
+impl Arrays {
+    fn append(&mut self, day: &Day, closure: &Closure) {
+        let start = self.order_ids_flat.len();
+        self.order_ids_flat.extend(closure.ids());
+        self.parent_local_idx_flat.extend(day.parents(closure));
+        self.row_order_local_idx.extend(day.row_orders(closure));
+        slab::append(&self.order_ids_flat[start..], &mut self.ht_keys_flat, &mut self.ht_vals_flat);
+        self.ds_row_offsets.push(self.row_order_local_idx.len() as i64);
+        self.ds_order_offsets.push(self.order_ids_flat.len() as i64);
+        self.ht_offsets.push(self.ht_keys_flat.len() as i64);
+    }
+}

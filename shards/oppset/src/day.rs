@@ -1,0 +1,260 @@
+//! The orders of one day as a forest, and the ancestor closure of an oppset in it.
+
+use std::cmp::Ordering;
+use std::collections::hash_map::Entry;
+
+use arrow::array::{Array, ArrayRef, AsArray, DynComparator, RecordBatch, UInt32Array, make_comparator};
+use arrow::compute::{SortOptions, concat_batches, rank, take};
+use arrow::datatypes::{Int32Type, Int64Type, SchemaRef, UInt64Type};
+use foldhash::{HashMap, HashMapExt};
+use itertools::Itertools;
+
+use crate::error::date;
+use crate::{OppsetError, Result};
+
+const NONE: u32 = u32::MAX;
+
+/// Sorts after every level and rank.
+const LAST: i64 = i64::MAX;
+
+// The columns of `Orders`.
+const ID: usize = 0;
+const PARENT: usize = 1;
+const LEVEL: usize = 2;
+const LINE: usize = 4;
+const EXTRAS: usize = 5;
+
+/// Some rows of Orders, all of one day and one file.
+#[derive(Clone, Debug)]
+pub struct Orders {
+    /// What a message puts before the number of a row, such as `a.csv, line`.
+    pub place: String,
+    /// `order_id` with no nulls, `parent_id`, `level`, `root_id`, the row's number in the file, and any extra columns.
+    pub rows: RecordBatch,
+}
+
+/// What the extra columns of Orders are for, by their positions among those.
+#[derive(Clone, Debug, Default)]
+pub struct Extras {
+    /// Sorts an oppset's orders in place of the level.
+    pub order_by: Option<usize>,
+    /// Go to the order features.
+    pub carried: Vec<usize>,
+}
+
+#[derive(Clone, Copy)]
+struct Order {
+    id: i64,
+    sort_key: i64,
+    parent: u32,
+    /// Its row, or `NONE` for an order that was only named.
+    row: u32,
+    /// The last walk that reached it. Walks count from 1.
+    walk: u32,
+    /// Its index in the last oppset that reached it.
+    local: i32,
+}
+
+/// All the orders of one day.
+pub struct Day {
+    day: i32,
+    rows: RecordBatch,
+    carried: Vec<usize>,
+    /// Where each piece of `rows` ends, and its place.
+    places: Vec<(usize, String)>,
+    numbers: HashMap<i64, u32>,
+    orders: Vec<Order>,
+    walks: u32,
+}
+
+/// The orders of one oppset, by local index. It is reused from one to the next.
+#[derive(Default)]
+pub(crate) struct Closure {
+    /// The sort key, id and number of each.
+    reached: Vec<(i64, i64, u32)>,
+    /// The number of each row's order.
+    named: Vec<u32>,
+}
+
+impl Day {
+    /// Joins the pieces, all of which have `schema`. A repeated row counts once, and two that disagree are refused.
+    pub fn new(day: i32, schema: &SchemaRef, pieces: Vec<Orders>, extras: &Extras) -> Result<Self> {
+        let rows = concat_batches(schema, pieces.iter().map(|piece| &piece.rows))?;
+        if i32::try_from(rows.num_rows()).is_err() {
+            return Err(OppsetError::Input(format!("{} has more than the limit of 2^31 orders", date(day))));
+        }
+        let ends = pieces.iter().scan(0, |end, piece| {
+            *end += piece.rows.num_rows();
+            Some((*end, piece.place.clone()))
+        });
+        let mut this = Self {
+            day,
+            carried: extras.carried.iter().map(|extra| EXTRAS + extra).collect(),
+            places: ends.collect(),
+            numbers: HashMap::with_capacity(rows.num_rows()),
+            orders: Vec::with_capacity(rows.num_rows()),
+            walks: 0,
+            rows,
+        };
+        drop(pieces);
+        this.add_rows(extras.order_by)?;
+        this.link_parents();
+        Ok(this)
+    }
+
+    fn add_rows(&mut self, order_by: Option<usize>) -> Result<()> {
+        let sorted_by = self.rows.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra));
+        let ranks = order_by.map(|_| self.ranks(sorted_by)).transpose()?;
+        let (levels, nulls) = (self.rows.column(LEVEL).as_primitive::<Int32Type>(), sorted_by.logical_nulls());
+        let sort_key = |row: usize| match &ranks {
+            _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => LAST,
+            Some(ranks) => ranks[row].into(),
+            None => levels.value(row).into(),
+        };
+        let compared = (0..self.rows.num_columns()).filter(|column| ![ID, LINE].contains(column));
+        let comparator = |column| {
+            Ok((column, make_comparator(self.rows.column(column), self.rows.column(column), SortOptions::default())?))
+        };
+        let comparators: Vec<(usize, DynComparator)> = compared.map(comparator).collect::<Result<_>>()?;
+
+        for (row, &id) in self.rows.column(ID).as_primitive::<Int64Type>().values().iter().enumerate() {
+            let earlier = match self.numbers.entry(id) {
+                Entry::Occupied(number) => self.orders[*number.get() as usize].row as usize,
+                Entry::Vacant(number) => {
+                    number.insert(self.orders.len() as u32);
+                    self.orders.push(Order {
+                        id,
+                        sort_key: sort_key(row),
+                        parent: NONE,
+                        row: row as u32,
+                        walk: 0,
+                        local: 0,
+                    });
+                    continue;
+                }
+            };
+            if let Some((column, _)) = comparators.iter().find(|(_, compare)| compare(earlier, row) != Ordering::Equal)
+            {
+                return Err(OppsetError::Input(format!(
+                    "{}: order {id} on {} has another {} than at {}; an order has one row a day",
+                    self.place(row),
+                    date(self.day),
+                    self.rows.schema_ref().field(*column).name(),
+                    self.place(earlier)
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn ranks(&self, column: &ArrayRef) -> Result<Vec<u32>> {
+        if column.logical_null_count() == column.len() {
+            return Ok(Vec::new());
+        }
+        rank(column, None)
+            .map_err(|_| OppsetError::Input(format!("orders cannot be sorted by a column of {}", column.data_type())))
+    }
+
+    fn link_parents(&mut self) {
+        let parents = self.rows.column(PARENT).as_primitive::<Int64Type>().clone();
+        for number in 0..self.orders.len() {
+            let Order { id, row, .. } = self.orders[number];
+            let parent = parents.value(row as usize);
+            if parents.is_valid(row as usize) && parent >= 0 && parent != id {
+                self.orders[number].parent = self.number(parent);
+            }
+        }
+    }
+
+    /// The number of an order, which is made a root if it has no row.
+    #[inline]
+    fn number(&mut self, id: i64) -> u32 {
+        *self.numbers.entry(id).or_insert_with(|| {
+            self.orders.push(Order { id, sort_key: LAST, parent: NONE, row: NONE, walk: 0, local: 0 });
+            self.orders.len() as u32 - 1
+        })
+    }
+
+    fn place(&self, row: usize) -> String {
+        let (_, place) = &self.places[self.places.partition_point(|(end, _)| *end <= row)];
+        format!("{place} {}", self.rows.column(LINE).as_primitive::<UInt64Type>().value(row))
+    }
+
+    /// Finds the orders that an oppset's rows name, and all their ancestors.
+    ///
+    /// A walk goes up from each row until it meets an order that an earlier walk of the oppset reached, so each order
+    /// is visited once. A walk that meets an order of its own has gone round a cycle.
+    pub(crate) fn close(&mut self, named: &[i64], closure: &mut Closure) -> Result<()> {
+        // These look-ups do not wait for each other, so their cache misses overlap.
+        closure.named.clear();
+        closure.named.extend(named.iter().map(|id| self.number(*id)));
+        closure.reached.clear();
+        let first_walk = self.walks + 1;
+        for mut number in closure.named.iter().copied() {
+            self.walks += 1;
+            while let Some(order) = self.orders.get_mut(number as usize) {
+                if order.walk == self.walks {
+                    let Order { id, row, .. } = *order;
+                    return Err(OppsetError::Input(format!(
+                        "{}: order {id} on {} is its own ancestor; its parents form a cycle",
+                        self.place(row as usize),
+                        date(self.day)
+                    )));
+                }
+                if order.walk >= first_walk {
+                    break;
+                }
+                order.walk = self.walks;
+                closure.reached.push((order.sort_key, order.id, number));
+                number = order.parent;
+            }
+        }
+        closure.reached.sort_unstable();
+        (0..).zip(&closure.reached).for_each(|(local, (.., number))| self.orders[*number as usize].local = local);
+        Ok(())
+    }
+
+    /// The local index of each order's parent, or −1. `closure` is the last that was found.
+    pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
+        self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
+    }
+
+    /// The local index of each row's order.
+    pub(crate) fn row_orders(&self, closure: &Closure) -> impl Iterator<Item = i32> {
+        closure.named.iter().map(|number| self.orders[*number as usize].local)
+    }
+
+    /// The row of each order, if it has one.
+    pub(crate) fn rows(&self, closure: &Closure) -> impl Iterator<Item = Option<u32>> {
+        self.orders_of(closure).map(|order| Some(order.row).filter(|row| *row != NONE))
+    }
+
+    fn orders_of(&self, closure: &Closure) -> impl Iterator<Item = &Order> {
+        closure.reached.iter().map(|(.., number)| &self.orders[*number as usize])
+    }
+
+    /// The orders that some oppset reached, and that have no row.
+    pub(crate) fn missing(&self) -> impl Iterator<Item = i64> {
+        self.orders
+            .iter()
+            .rev()
+            .take_while(|order| order.row == NONE)
+            .filter(|order| order.walk > 0)
+            .map(|order| order.id)
+    }
+
+    pub(crate) fn carries(&self) -> bool {
+        !self.carried.is_empty()
+    }
+
+    /// The carried columns at these rows.
+    pub(crate) fn carried(&self, rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
+        Ok(self.carried.iter().map(|column| take(self.rows.column(*column), rows, None)).try_collect()?)
+    }
+}
+
+impl Closure {
+    pub(crate) fn ids(&self) -> impl Iterator<Item = i64> {
+        self.reached.iter().map(|(_, id, _)| *id)
+    }
+}

@@ -1,0 +1,180 @@
+//! The index's tables, as Arrow.
+
+use std::iter::repeat_n;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, Date32Array, Int32Array, Int64Array, RecordBatch, StringArray, StringBuilder, new_empty_array,
+};
+use arrow::compute::interleave;
+use arrow::datatypes::{Field, FieldRef, Schema};
+use itertools::Itertools;
+
+use crate::{Batch, Oppset, Result};
+
+/// Names that the frames give their own columns, and that no carried column may have.
+pub const GENERATED_COLUMNS: [&str; 12] = [
+    "date",
+    "sym",
+    "ping_id",
+    "order_id",
+    "day_i32",
+    "sym_id",
+    "local_oppset_id",
+    "global_oppset_id",
+    "local_row",
+    "batch_row",
+    "local_order_idx",
+    "batch",
+];
+
+/// Rows of `rows_with_index` that are made at once.
+const CHUNK_ROWS: usize = 16 << 10;
+
+type Column = (FieldRef, ArrayRef);
+
+fn column(name: &str, array: impl arrow::array::Array + 'static) -> Column {
+    (Arc::new(Field::new(name, array.data_type().clone(), false)), Arc::new(array))
+}
+
+fn longs(name: &str, values: impl IntoIterator<Item = i64>) -> Column {
+    column(name, Int64Array::from(Vec::from_iter(values)))
+}
+
+fn ints(name: &str, values: impl IntoIterator<Item = i32>) -> Column {
+    column(name, Int32Array::from(Vec::from_iter(values)))
+}
+
+fn frame(columns: impl IntoIterator<Item = Column>) -> Result<RecordBatch> {
+    let (fields, arrays): (Vec<_>, _) = columns.into_iter().unzip();
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
+}
+
+fn identities(oppsets: &[Oppset]) -> [Column; 5] {
+    let days = || oppsets.iter().map(|oppset| oppset.key.day);
+    [
+        longs("global_oppset_id", oppsets.iter().map(|oppset| oppset.global_id)),
+        column("date", Date32Array::from_iter_values(days())),
+        column("sym", StringArray::from_iter_values(oppsets.iter().map(|oppset| &oppset.key.sym))),
+        ints("day_i32", days()),
+        ints("sym_id", oppsets.iter().map(|oppset| oppset.sym_id)),
+    ]
+}
+
+pub(crate) fn global(oppsets: &[Oppset]) -> Result<RecordBatch> {
+    frame(identities(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
+}
+
+/// Some consecutive items of a flat array: for each oppset that has any of them, its local id and their local indexes.
+struct Shares(Vec<(usize, Range<i32>)>);
+
+impl Shares {
+    fn of(offsets: &[i64], items: Range<i64>) -> Self {
+        let first = offsets.partition_point(|offset| *offset <= items.start) - 1;
+        let share = |local: usize| {
+            let start = offsets[local];
+            (local, (items.start.max(start) - start) as i32..(items.end.min(offsets[local + 1]) - start) as i32)
+        };
+        Self((first..offsets.len() - 1).take_while(|local| offsets[*local] < items.end).map(share).collect())
+    }
+
+    /// For each item, a value of its oppset.
+    fn repeat<T: Clone>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
+        let mut values = Vec::with_capacity(self.0.iter().map(|(_, share)| share.len()).sum());
+        self.0.iter().for_each(|(local, share)| values.extend(repeat_n(value(*local), share.len())));
+        values
+    }
+
+    fn local_indexes(&self) -> Vec<i32> {
+        let mut indexes = Vec::new();
+        self.0.iter().for_each(|(_, share)| indexes.extend(share.clone()));
+        indexes
+    }
+}
+
+impl Batch {
+    /// As `batch_oppset_index.parquet` holds it.
+    pub fn oppset_frame(&self) -> Result<RecordBatch> {
+        let starts = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[0]));
+        let ends = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[1]));
+        let sizes = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[1] - pair[0]));
+        let (rows, orders, slots) =
+            (&self.arrays.ds_row_offsets, &self.arrays.ds_order_offsets, &self.arrays.ht_offsets);
+        let spans = [
+            starts("row_start", rows),
+            ends("row_end", rows),
+            sizes("n_rows", rows),
+            starts("ord_start", orders),
+            ends("ord_end", orders),
+            sizes("n_orders", orders),
+            starts("ht_start", slots),
+            sizes("ht_size", slots),
+        ];
+        frame(
+            [ints("local_oppset_id", 0..self.oppsets.len() as i32)]
+                .into_iter()
+                .chain(identities(&self.oppsets))
+                .chain(spans),
+        )
+    }
+
+    /// As `rows_with_index.parquet` holds it, a piece at a time. There is always a piece.
+    pub fn row_frames(&self) -> impl Iterator<Item = Result<RecordBatch>> {
+        let mut places = self.rows.spans.iter().flat_map(|(block, span)| span.clone().map(|row| (*block, row)));
+        (0..self.arrays.row_order_local_idx.len().max(1))
+            .step_by(CHUNK_ROWS)
+            .map(move |start| self.row_frame(start as i64, &places.by_ref().take(CHUNK_ROWS).collect_vec()))
+    }
+
+    fn row_frame(&self, start: i64, places: &[(usize, usize)]) -> Result<RecordBatch> {
+        let rows = start..start + places.len() as i64;
+        let (shares, oppsets) = (Shares::of(&self.arrays.ds_row_offsets, rows.clone()), &self.oppsets);
+        let passed_through = |(at, field): (usize, &FieldRef)| {
+            let blocks = self.rows.blocks.iter().map(|block| block.column(at).as_ref()).collect_vec();
+            Ok((
+                Arc::clone(field),
+                if places.is_empty() { new_empty_array(field.data_type()) } else { interleave(&blocks, places)? },
+            ))
+        };
+        let mut passed: Vec<Column> =
+            self.rows.schema.fields().iter().enumerate().map(passed_through).collect::<Result<_>>()?;
+        let order_id = passed.remove(0);
+        let ping_id = passed.iter().position(|(field, _)| field.name() == "ping_id").map(|at| passed.remove(at));
+        let mut syms = StringBuilder::with_capacity(places.len(), 0);
+        shares.0.iter().for_each(|(local, share)| syms.append_value_n(&oppsets[*local].key.sym, share.len()));
+        let days = shares.repeat(|local| oppsets[local].key.day);
+        let before = [column("date", Date32Array::from(days.clone())), column("sym", syms.finish())];
+        let after = [
+            order_id,
+            ints("day_i32", days),
+            ints("sym_id", shares.repeat(|local| oppsets[local].sym_id)),
+            ints("local_oppset_id", shares.repeat(|local| local as i32)),
+            longs("global_oppset_id", shares.repeat(|local| oppsets[local].global_id)),
+            ints("local_row", shares.local_indexes()),
+            longs("batch_row", rows),
+        ];
+        frame(before.into_iter().chain(ping_id).chain(after).chain(passed))
+    }
+
+    /// As `order_features.parquet` holds it, a day at a time. There is always a piece.
+    pub fn feature_frames(&self, carried: &[FieldRef]) -> Result<Vec<RecordBatch>> {
+        let none = [(0..0, carried.iter().map(|field| new_empty_array(field.data_type())).collect())];
+        let of_day = |(oppsets, columns): &(Range<usize>, Vec<ArrayRef>)| {
+            let offsets = &self.arrays.ds_order_offsets;
+            let orders = offsets[oppsets.start]..offsets[oppsets.end];
+            let shares = Shares::of(offsets, orders.clone());
+            let keys = [
+                longs("global_oppset_id", shares.repeat(|local| self.oppsets[local].global_id)),
+                ints("local_oppset_id", shares.repeat(|local| local as i32)),
+                ints("local_order_idx", shares.local_indexes()),
+                longs(
+                    "order_id",
+                    self.arrays.order_ids_flat[orders.start as usize..orders.end as usize].iter().copied(),
+                ),
+            ];
+            frame(keys.into_iter().chain(carried.iter().cloned().zip(columns.iter().cloned())))
+        };
+        (if self.carried.is_empty() { &none[..] } else { &self.carried }).iter().map(of_day).collect()
+    }
+}
