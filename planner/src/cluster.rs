@@ -52,7 +52,8 @@ impl Ownership {
         &self.members[self.owners[shard.index()]]
     }
 
-    pub(crate) fn members(&self) -> &[Member] {
+    /// Every member, by address.
+    pub fn members(&self) -> &[Member] {
         &self.members
     }
 

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use crate::error::refuse;
 use crate::{QueryError, Result};
 
-/// Names that Backsight's own tables have or will have.
+/// The names of Backsight's own tables.
 const RESERVED: [&str; 10] = [
     "artifacts",
     "edges",
@@ -48,6 +48,14 @@ pub fn find_table(snapshot: &Snapshot, name: &str) -> Result<Table> {
         .ok_or_else(|| QueryError::NotFound(format!("there is no table `{name}` at snapshot {}", snapshot.logseq())))
 }
 
+/// Fails if `name` is that of one of Backsight's own tables.
+pub fn check_writable(name: &str) -> Result<()> {
+    if RESERVED.iter().any(|reserved| reserved.eq_ignore_ascii_case(name)) {
+        refuse!("`{name}` is one of Backsight's own tables, and cannot be written to");
+    }
+    Ok(())
+}
+
 /// Rows on their way into a table, in one commit. `import`, Flight SQL's ingest and SQL's writes all go through it.
 pub struct Ingest {
     store: Store,
@@ -73,9 +81,7 @@ pub struct Ingested {
 impl Ingest {
     /// Refuses now what the mode would refuse at the commit, so that no work is wasted.
     pub async fn begin(store: &Store, name: &str, mode: Mode, message: &str) -> Result<Self> {
-        if RESERVED.iter().any(|reserved| reserved.eq_ignore_ascii_case(name)) {
-            refuse!("`{name}` is one of Backsight's own tables, and cannot be written to");
-        }
+        check_writable(name)?;
         let existing = named(&store.latest().await?, name);
         let kept = existing
             .as_ref()

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use crate::{QueryError, Result};
 
 /// Polling a plan recurses through all its operators. Pages of a stack that are never reached cost nothing.
-const STACK_BYTES: usize = 256 << 20;
+pub const STACK_BYTES: usize = 256 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Threads {

@@ -1,5 +1,6 @@
 //! Backsight's gRPC protocol, and the JSON form of its plans.
 
+pub mod flight;
 pub mod json;
 pub mod limits;
 

@@ -6,6 +6,8 @@ use std::io;
 use backsight_agg::AggError;
 use backsight_client::ClientError;
 use backsight_intake::IntakeError;
+use backsight_netting::NettingError;
+use backsight_oppset::OppsetError;
 use backsight_output::OutputError;
 use backsight_planner::QueryError;
 use backsight_store::StoreError;
@@ -81,6 +83,11 @@ impl Error {
         }
     }
 
+    /// Whether the call or the input is wrong, so that trying again cannot help.
+    pub(crate) fn is_mistake(&self) -> bool {
+        self.exit_status() == 2
+    }
+
     /// 2 for a mistake of the caller's, 0 for a reader that closed the pipe, and 1 for anything else.
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
@@ -90,6 +97,27 @@ impl Error {
             _ if matches!(self.code(), Code::InvalidArgument | Code::NotFound | Code::AlreadyExists) => 2,
             _ => 1,
         }
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        Self::Client(ClientError::Server(status))
+    }
+}
+
+impl From<OppsetError> for Error {
+    fn from(error: OppsetError) -> Self {
+        match error {
+            OppsetError::Input(problem) => Self::Mistake(problem),
+            OppsetError::Arrow(_) => Self::Fault(error.to_string()),
+        }
+    }
+}
+
+impl From<NettingError> for Error {
+    fn from(error: NettingError) -> Self {
+        if error.is_input() { Self::Mistake(error.to_string()) } else { Self::Fault(error.to_string()) }
     }
 }
 

@@ -5,6 +5,7 @@
 
 pub mod cli;
 mod error;
+mod jobs;
 pub mod node;
 mod values;
 

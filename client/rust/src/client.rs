@@ -4,6 +4,7 @@ use std::fmt;
 
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
+use arrow_flight::flight_service_client::FlightServiceClient;
 use backsight_proto::backsight_service_client::BacksightServiceClient;
 use backsight_proto::limits::INBOUND_MESSAGE_BYTES;
 use backsight_proto::{
@@ -31,7 +32,7 @@ type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, 
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
-    peer: Peer,
+    pub(crate) peer: Peer,
 }
 
 impl Client {
@@ -158,6 +159,10 @@ impl Client {
     pub(crate) fn stub(&self) -> BacksightServiceClient<Transport> {
         // A unary answer, such as the problems of a badly damaged store, can pass gRPC's default of 4 MiB.
         BacksightServiceClient::new(self.transport.clone()).max_decoding_message_size(INBOUND_MESSAGE_BYTES)
+    }
+
+    pub(crate) fn flight(&self) -> FlightServiceClient<Transport> {
+        FlightServiceClient::new(self.transport.clone()).max_decoding_message_size(INBOUND_MESSAGE_BYTES)
     }
 
     pub(crate) fn reply<T>(&self, reply: Result<Response<T>, Status>) -> Result<T, ClientError> {

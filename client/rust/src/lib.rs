@@ -34,6 +34,7 @@ mod answer;
 mod client;
 mod endpoint;
 mod error;
+mod jobs;
 mod pages;
 mod upload;
 
@@ -44,5 +45,6 @@ pub use answer::Answer;
 pub use backsight_proto as proto;
 pub use client::Client;
 pub use error::ClientError;
+pub use jobs::{file_batch, file_schema};
 pub use pages::Page;
 pub use upload::{Import, Load, Upload};

@@ -2,6 +2,7 @@
 
 mod expand;
 pub(crate) mod json;
+pub(crate) mod outside;
 mod strict;
 
 use std::sync::Arc;
@@ -45,18 +46,22 @@ impl Formula {
     }
 
     pub(crate) fn parse(text: &str, input: &Schema) -> Result<Self> {
+        Self::parse_in(text, input, &Context::without_tables()?)
+    }
+
+    fn parse_in(text: &str, input: &Schema, context: &Context) -> Result<Self> {
         let text = text.trim();
         if !is_hidden(text) && input.column_with_name(text).is_some() {
             return Self::column(text, input);
         }
         let visible =
             Schema::new(input.fields().iter().filter(|field| !is_hidden(field.name())).cloned().collect_vec());
-        let (context, columns) = (Context::without_tables()?, DFSchema::try_from(visible.clone())?);
+        let columns = DFSchema::try_from(visible.clone())?;
         let place = |error: QueryError| error.at(format_args!("`{text:.200}`"));
         let parsed = dialect::expression(text).map_err(place)?;
         // The library makes up a name of its own for `->`.
         let is_named = parsed.alias.is_some();
-        let planned = SqlToRel::new(&context).sql_to_expr_with_alias(parsed, &columns, &mut PlannerContext::new());
+        let planned = SqlToRel::new(context).sql_to_expr_with_alias(parsed, &columns, &mut PlannerContext::new());
         let (expr, name) = match planned.map_err(|error| place(explain(error, &visible)))? {
             Expr::Alias(alias) if is_named => (*alias.expr, alias.name),
             Expr::Column(column) => (Expr::Column(column.clone()), column.name),

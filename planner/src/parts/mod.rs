@@ -40,6 +40,16 @@ fn stored_name(field: &Field) -> &str {
     field.metadata().get(SAME_AS).unwrap_or(field.name())
 }
 
+/// All the rows of a part, in its table's columns.
+pub fn read_part(store: &Store, table: Table, part: Arc<Part>) -> BoxStream<'static, Result<RecordBatch>> {
+    let (store, columns) = (store.clone(), Arc::clone(&table.schema));
+    Arc::new(PartReader { store, table: Arc::new(table), columns, pruner: Pruner::default(), use_cache: false }).read(
+        part,
+        0,
+        |_| true,
+    )
+}
+
 /// Reads some columns of a table's parts.
 pub(crate) struct PartReader {
     pub store: Store,

@@ -22,11 +22,16 @@ pub(crate) struct Context {
     /// Absent for an expression in a plan, which may read no table.
     relations: Option<Arc<Relations>>,
     planners: Vec<Arc<dyn RelationPlanner>>,
+    functions: Vec<Arc<ScalarUDF>>,
 }
 
 impl Context {
     pub(crate) fn without_tables() -> crate::Result<Self> {
-        Ok(Self { state: session::base()?, relations: None, planners: Vec::new() })
+        Ok(Self { state: session::base()?, relations: None, planners: Vec::new(), functions: Vec::new() })
+    }
+
+    pub(crate) fn with_functions(self, functions: Vec<Arc<ScalarUDF>>) -> Self {
+        Self { functions, ..self }
     }
 
     pub(super) fn new(relations: &Arc<Relations>) -> crate::Result<Self> {
@@ -57,7 +62,8 @@ impl ContextProvider for Context {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.state.scalar_functions().get(name).filter(|_| !is_internal(name)).cloned()
+        let own = self.functions.iter().find(|function| function.name() == name);
+        own.or_else(|| self.state.scalar_functions().get(name).filter(|_| !is_internal(name))).cloned()
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
@@ -81,7 +87,8 @@ impl ContextProvider for Context {
     }
 
     fn udf_names(&self) -> Vec<String> {
-        self.state.scalar_functions().keys().filter(|name| !is_internal(name)).cloned().sorted().collect()
+        let own = self.functions.iter().map(|function| function.name().to_owned());
+        self.state.scalar_functions().keys().filter(|name| !is_internal(name)).cloned().chain(own).sorted().collect()
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {

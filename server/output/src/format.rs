@@ -50,7 +50,8 @@ impl Format {
         matches!(self, Self::Parquet | Self::Arrow)
     }
 
-    fn of_extension(path: &Path) -> Option<Self> {
+    /// The format that a path's extension names.
+    pub fn of_extension(path: &Path) -> Option<Self> {
         match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
             "csv" => Some(Self::Csv),
             "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),

@@ -7,6 +7,7 @@ mod demo;
 mod document;
 mod explain;
 mod import;
+mod jobs;
 mod load;
 mod place;
 mod query;
@@ -50,6 +51,14 @@ enum Command {
     Import(import::Import),
     /// Pack raw market data into Parquet parts, for the klines table
     Agg(agg::Agg),
+    /// Index oppsets and their orders for simulation kernels, and reassemble the results
+    #[command(subcommand)]
+    Oppset(jobs::Oppset),
+    /// Net a ledger: what matches, why, and what is still open
+    Net(jobs::Net),
+    /// List, show, fetch and cancel jobs
+    #[command(subcommand)]
+    Jobs(jobs::Jobs),
     /// Run SQL, or open a shell
     Sql(sql::Sql),
     /// Run an execution plan
@@ -94,6 +103,9 @@ impl Command {
             Self::Sql(command) => command.run().await,
             Self::Replay(command) => command.run().await,
             Self::Agg(command) => command.run().await,
+            Self::Oppset(command) => command.run().await,
+            Self::Net(command) => command.run().await,
+            Self::Jobs(command) => command.run().await,
             Self::Plan(command) => command.run().await,
             Self::Trace(command) => command.run().await,
             Self::Diff(command) => command.run().await,

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use backsight_client::Upload;
 use backsight_intake::{Chunk, Places, ReadOptions};
+use backsight_proto::flight::Reading;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use crate::jobs::read_options;
 use crate::{Result, values};
 
 #[derive(Args)]
@@ -33,16 +35,22 @@ pub(super) struct ReadFlags {
     /// A workbook's sheet, by name or by position from 1
     #[arg(long, value_name = "SHEET")]
     sheet: Option<String>,
-    /// The longest line of a text file
-    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::bytes)]
-    max_line: usize,
+    /// The longest line of a text file [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::bytes)]
+    max_line: Option<usize>,
+}
+
+impl From<ReadFlags> for Reading {
+    fn from(flags: ReadFlags) -> Self {
+        let ReadFlags { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line } = flags;
+        let types = types.into_iter().flat_map(|types| types.0).collect();
+        Self { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line }
+    }
 }
 
 impl From<ReadFlags> for ReadOptions {
     fn from(flags: ReadFlags) -> Self {
-        let ReadFlags { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line } = flags;
-        let (types, max_line_bytes) = (types.into_iter().flat_map(|types| types.0).collect(), max_line);
-        Self { encoding, delimiter, header_row, date_format, decimal, types, sheet, max_line_bytes, ..Self::default() }
+        read_options(&flags.into())
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use backsight_intake::Chunk;
 use backsight_intake::load::{self as intake, Interpreter, LoadOptions, LoadRow};
 use backsight_proto::load_request::Step;
-use backsight_proto::{LoadRequest, LoadResponse, LoadRows, LoadStart};
+use backsight_proto::{LoadRequest, LoadResponse, LoadStart};
 use backsight_store::{Content, ContentWriter, Identity, Load, Record, Store, StoreError, TypeRef, TypeTag};
 use tonic::{Status, Streaming};
 
@@ -31,15 +32,8 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
                 }
             }
             (_, Some((name, _))) => return Err(status(Error::mistake(name, "the content lacks its last piece"))),
-            (Step::Rows(rows), None) => {
-                let add = tokio::task::spawn_blocking(move || loading.add(rows).map(|()| loading));
-                loading = add.await.map_err(status)??;
-            }
-            (Step::Finish(_), None) => {
-                loading.interpreter.finish().map_err(status)?;
-                let loaded = loading.load.commit().await.map_err(status)?;
-                return Ok(LoadResponse { logseq: loaded.logseq.0, commits: loaded.commits, rows: loaded.rows });
-            }
+            (Step::Rows(rows), None) => loading = loading.add(|| rows::chunks(rows)).await?,
+            (Step::Finish(_), None) => return Ok(loading.commit().await?),
             (Step::Start(_) | Step::Content(_), None) => {
                 return Err(Status::invalid_argument("a load has one `start`"));
             }
@@ -47,7 +41,7 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
     }
 }
 
-struct Loading {
+pub(super) struct Loading {
     load: Load,
     interpreter: Interpreter,
     /// By the name that rows give in `content_file`.
@@ -55,15 +49,26 @@ struct Loading {
 }
 
 impl Loading {
-    fn new(store: &Store, start: LoadStart) -> Result<Self> {
+    pub(super) fn new(store: &Store, start: LoadStart) -> Result<Self> {
         let columns = start.columns.into_iter().map(|mapping| (mapping.target, mapping.source)).collect();
         let interpreter =
             Interpreter::new(LoadOptions { commit_by: start.commit_by, columns, default_type: start.default_type })?;
         Ok(Self { load: store.begin_load(&start.message, start.cascade)?, interpreter, contents: HashMap::new() })
     }
 
-    fn add(&mut self, rows: LoadRows) -> Result<()> {
-        for chunk in rows::chunks(rows)? {
+    /// Decodes and adds rows, off the threads that serve I/O.
+    pub(super) async fn add(mut self, decode: impl FnOnce() -> Result<Vec<Chunk>> + Send + 'static) -> Result<Self> {
+        tokio::task::spawn_blocking(move || self.interpret(decode()?).map(|()| self)).await?
+    }
+
+    pub(super) async fn commit(self) -> Result<LoadResponse> {
+        self.interpreter.finish()?;
+        let loaded = self.load.commit().await?;
+        Ok(LoadResponse { logseq: loaded.logseq.0, commits: loaded.commits, rows: loaded.rows })
+    }
+
+    fn interpret(&mut self, chunks: Vec<Chunk>) -> Result<()> {
+        for chunk in chunks {
             self.interpreter.interpret(&chunk, |row| {
                 push(&mut self.load, &self.contents, &row).map_err(|error| match error {
                     StoreError::Refused(problem) => Error::mistake(chunk.place(row.row), problem),

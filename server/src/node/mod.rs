@@ -7,7 +7,7 @@ mod load;
 mod on_threads;
 mod peers;
 mod results;
-mod rows;
+pub(crate) mod rows;
 mod service;
 
 use std::num::NonZeroUsize;
@@ -27,12 +27,14 @@ use peers::Peers;
 use tokio::net::TcpListener;
 use tonic::Status;
 use tonic::body::Body;
+use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tower::ServiceBuilder;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::trace::TraceLayer;
 
+use crate::jobs::Jobs;
 use crate::{Error, Result};
 
 /// A stage carries the nodes that a traversal reached in its shards.
@@ -90,6 +92,7 @@ pub struct Node {
     peers: Arc<Peers>,
     admission: Arc<Admission>,
     running: Arc<flight::Running>,
+    jobs: Arc<Jobs>,
     limits: Limits,
 }
 
@@ -98,7 +101,16 @@ impl Node {
     pub fn new(store: Store, address: &str, peers: Vec<String>, limits: Limits) -> Result<Self> {
         let peers = Arc::new(Peers::new(store.clone(), address, peers));
         let engine = Engine::new(store.clone(), Arc::clone(&peers) as _, Arc::new(Machine), limits.query_memory)?;
-        Ok(Self { store, engine, peers, admission: Arc::new(Admission::new(&limits)), running: Arc::default(), limits })
+        let jobs = Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, limits.waiting_queries));
+        Ok(Self {
+            store,
+            engine,
+            peers,
+            jobs,
+            admission: Arc::new(Admission::new(&limits)),
+            running: Arc::default(),
+            limits,
+        })
     }
 
     /// Checks now which peers are healthy.
@@ -111,14 +123,17 @@ impl Node {
         self.peers.ownership().owner(self.store.shards().route(name.as_bytes())).channel.is_none()
     }
 
-    fn service(&self) -> BacksightServiceServer<Self> {
-        BacksightServiceServer::new(self.clone()).max_decoding_message_size(self.limits.message_bytes)
+    /// The services that clients call.
+    fn routes(&self) -> Routes {
+        let most = self.limits.message_bytes;
+        Routes::new(BacksightServiceServer::new(self.clone()).max_decoding_message_size(most))
+            .add_service(FlightServiceServer::new(self.clone()).max_decoding_message_size(most))
     }
 
     /// A client that calls this node with no socket between them.
     pub fn client(&self) -> Client {
         let service = ServiceBuilder::new().map_response(|response: http::Response<_>| response.map(Body::new));
-        Client::over(service.layer(catch_panics()).service(self.service()))
+        Client::over(service.layer(catch_panics()).service(self.routes()))
     }
 
     /// Serves, watches the peers and keeps up the store, until `stop`.
@@ -142,8 +157,7 @@ impl Node {
             .http2_keepalive_timeout(Some(6 * KEEPALIVE))
             .layer(trace)
             .layer(catch_panics())
-            .add_service(self.service())
-            .add_service(FlightServiceServer::new(self.clone()).max_decoding_message_size(self.limits.message_bytes))
+            .add_routes(self.routes())
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
             .add_service(OnThreads(worker, self.engine.threads()))
             .add_service(health)

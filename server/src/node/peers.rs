@@ -9,7 +9,10 @@ use async_trait::async_trait;
 use backsight_planner::{Cluster, Member, Ownership};
 use backsight_proto::peer_service_client::PeerServiceClient;
 use backsight_proto::peer_service_server::PeerService;
-use backsight_proto::{ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, NodeStatus};
+use backsight_proto::{
+    ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, ListRunsRequest, ListRunsResponse, NodeStatus,
+    RunTaskRequest, RunTaskResponse,
+};
 use backsight_store::{Entropy, Machine, Store};
 use futures::future::join_all;
 use futures::stream::{self, BoxStream, StreamExt};
@@ -173,6 +176,14 @@ impl PeerService for Node {
             store_id: self.store.id(),
             status: Some(peers.own_status()),
         }))
+    }
+
+    async fn run_task(&self, request: Request<RunTaskRequest>) -> Result<Response<RunTaskResponse>, Status> {
+        Ok(Response::new(self.jobs.run_task(request.into_inner()).await?))
+    }
+
+    async fn list_runs(&self, request: Request<ListRunsRequest>) -> Result<Response<ListRunsResponse>, Status> {
+        Ok(Response::new(self.jobs.list_runs(request.into_inner()).await?))
     }
 
     async fn expand(&self, request: Request<ExpandRequest>) -> Result<Response<Self::ExpandStream>, Status> {

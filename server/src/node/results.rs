@@ -14,6 +14,7 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tonic::Status;
 
+use super::rows::size;
 use crate::Result;
 use crate::error::status;
 
@@ -48,11 +49,6 @@ pub(super) fn flight_data(
     let batches = batches.map_ok(|batch| stream::iter(cut_to_size(batch)).map(Ok));
     let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(usize::MAX);
     encoder.build(batches.map_err(FlightError::from).try_flatten()).map_err(Status::from)
-}
-
-/// The bytes of a batch's own rows, whatever buffers it shares.
-pub(super) fn size(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
 }
 
 /// The library cuts by count of rows, which overshoots when a few rows are wide.

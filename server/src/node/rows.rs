@@ -4,9 +4,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
-use arrow::datatypes::Schema;
+use arrow::datatypes::{Schema, SchemaRef};
 use arrow::error::ArrowError;
-use arrow::ipc::reader::StreamDecoder;
+use arrow::ipc::reader::{StreamDecoder, StreamReader};
 use arrow::ipc::writer::StreamWriter;
 use backsight_intake::{Chunk, Places};
 use backsight_proto::LoadRows;
@@ -31,7 +31,7 @@ pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
 }
 
 /// This decoder allocates only for bytes that it has, whatever lengths they claim. It does panic on some.
-pub(super) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
+pub(crate) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     let decode = || {
         let (mut decoder, mut buffer, mut batches) = (StreamDecoder::new(), Buffer::from(bytes), Vec::new());
         while !buffer.is_empty() {
@@ -42,9 +42,20 @@ pub(super) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     catch_unwind(AssertUnwindSafe(decode)).unwrap_or_else(|_| Err(ArrowError::IpcError("it is malformed".into())))
 }
 
+/// The columns of a stream that a node wrote.
+pub(crate) fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
+    Ok(StreamReader::try_new(bytes, None)?.schema())
+}
+
+/// The bytes of a batch's own rows, whatever buffers it shares.
+pub(crate) fn size(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+}
+
 /// One Arrow IPC stream.
-pub(super) fn encode(schema: &Schema, batches: &[RecordBatch]) -> Result<Bytes> {
-    let mut writer = StreamWriter::try_new(Vec::new(), schema)?;
+pub(crate) fn encode(schema: &Schema, batches: &[RecordBatch]) -> Result<Bytes> {
+    let mut writer =
+        StreamWriter::try_new(Vec::with_capacity(batches.iter().map(size).sum::<usize>() * 65 / 64 + 4096), schema)?;
     batches.iter().try_for_each(|batch| writer.write(batch))?;
     Ok(writer.into_inner()?.into())
 }

@@ -1,13 +1,14 @@
-//! Tables that describe the store: `commits`, `types`, `parts`, and `information_schema`.
+//! Tables that describe the store: `commits`, `types`, `parts`, `jobs`, and `information_schema`.
 //!
 //! Each is made when it is scanned. Its natural order is that of its columns, so they start with its key.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
-use backsight_store::{Commit, Logseq, Snapshot};
+use backsight_store::job::StoredJob;
+use backsight_store::{Column, Commit, Logseq, Snapshot};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
@@ -23,7 +24,8 @@ use crate::{QueryError, Result, exit, tables};
 /// Makes a listing's rows, or with `None` only its columns.
 type Make = fn(Option<&Snapshot>) -> Result<RecordBatch>;
 
-const LISTINGS: [(&str, &str, Make); 5] = [
+const LISTINGS: [(&str, &str, Make); 6] = [
+    (PUBLIC, "jobs", |_| jobs(&[])),
     (PUBLIC, "commits", |_| commits(&[])),
     (PUBLIC, "types", types),
     (PUBLIC, "parts", parts),
@@ -96,6 +98,7 @@ impl TableProvider for Listing {
                     .try_collect()
                     .await?
             }
+            "jobs" => vec![jobs(&self.snapshot.jobs("").await.map_err(QueryError::from)?)?],
             _ => vec![(self.make)(Some(&self.snapshot))?],
         };
         Ok(MemorySourceConfig::try_new_exec(&[batches], self.schema(), projection.cloned())?)
@@ -116,6 +119,18 @@ fn commits(commits: &[Commit]) -> Result<RecordBatch> {
         ("edges", numbers(commits, |commit| commit.edges)),
         ("tombstones", numbers(commits, |commit| commit.tombstones)),
     ])?)
+}
+
+fn jobs(jobs: &[StoredJob]) -> Result<RecordBatch> {
+    let rows = batch([
+        ("logseq", numbers(jobs, |job| job.logseq.0)),
+        ("job_id", texts(jobs, |job| &job.id)),
+        ("artifact_id", texts(jobs, |job| format!("job:{}", job.id))),
+        ("kind", texts(jobs, StoredJob::kind)),
+    ])?;
+    let fields = rows.schema_ref().fields().iter().cloned().chain([Arc::new(Column::Attrs.field())]).collect_vec();
+    let columns = rows.columns().iter().cloned().chain([texts(jobs, |job| &job.attrs)]).collect();
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
 }
 
 fn types(snapshot: Option<&Snapshot>) -> Result<RecordBatch> {

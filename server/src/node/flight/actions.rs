@@ -1,4 +1,4 @@
-//! `DoAction`: preparing a statement, and cancelling one.
+//! `DoAction`: preparing and cancelling statements, and submitting, listing and cancelling jobs.
 
 use arrow::datatypes::Schema;
 use arrow_flight::sql::{
@@ -6,10 +6,13 @@ use arrow_flight::sql::{
     ProstMessageExt,
 };
 use arrow_flight::{Action, ActionType, CancelFlightInfoRequest, CancelFlightInfoResult, CancelStatus, FlightInfo};
+use backsight_proto::flight::{CANCEL_JOB, JobId, JobState, JobStatus, LIST_JOBS, SUBMIT_JOB};
 use backsight_proto::query_request::Query;
 use prost::Message;
+use serde_json::json;
 use tonic::Status;
 
+use super::jobs::is_job;
 use super::statement::{self, Claim, Headers};
 use super::{command, encode_schema, unsupported};
 use crate::node::Node;
@@ -19,24 +22,34 @@ const CLOSE: &str = "ClosePreparedStatement";
 const CANCEL: &str = "CancelFlightInfo";
 const CANCEL_QUERY: &str = "CancelQuery";
 
-pub(super) fn list() -> [ActionType; 4] {
+pub(super) fn list() -> [ActionType; 7] {
     [
+        (SUBMIT_JOB, "Starts a job, and gives its status."),
+        (LIST_JOBS, "Gives the status of each running or finished job."),
+        (CANCEL_JOB, "Stops a job wherever it runs, and gives its status."),
         (PREPARE, "Checks a statement, and gives its columns, its parameters and a handle that any node takes."),
         (CLOSE, "Does nothing, since no node keeps a prepared statement."),
-        (CANCEL, "Stops the reading of a FlightInfo's ticket on this node."),
+        (CANCEL, "Stops a FlightInfo's job, or the reading of its ticket on this node."),
         (CANCEL_QUERY, "The older form of CancelFlightInfo."),
     ]
     .map(|(name, description)| ActionType { r#type: name.to_owned(), description: description.to_owned() })
 }
 
-/// The body of an action's result, if it has one.
-pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result<Option<Vec<u8>>, Status> {
+/// The bodies of an action's results.
+pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result<Vec<Vec<u8>>, Status> {
     let malformed = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
-    Ok(Some(match action.r#type.as_str() {
-        CLOSE => return Ok(None),
+    let not_json = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
+    let body = |job: JobStatus| json!(job).to_string().into_bytes();
+    Ok(vec![match action.r#type.as_str() {
+        SUBMIT_JOB => body(node.jobs.submit(serde_json::from_slice(&action.body).map_err(not_json)?).await?),
+        LIST_JOBS => return Ok(node.jobs.list("").await?.into_iter().map(body).collect()),
+        CANCEL_JOB => {
+            body(node.jobs.cancel(&serde_json::from_slice::<JobId>(&action.body).map_err(not_json)?.id).await?)
+        }
+        CLOSE => return Ok(Vec::new()),
         CANCEL => {
             let info = CancelFlightInfoRequest::decode(action.body.clone()).map_err(malformed)?.info;
-            CancelFlightInfoResult::new(cancel(node, &info.unwrap_or_default())?).encode_to_vec()
+            CancelFlightInfoResult::new(cancel(node, &info.unwrap_or_default()).await?).encode_to_vec()
         }
         PREPARE | CANCEL_QUERY => match command(&action.body)? {
             Command::ActionCreatePreparedStatementRequest(request) => {
@@ -44,7 +57,7 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
             }
             Command::ActionCancelQueryRequest(request) => {
                 // The two kinds of result number their outcomes alike.
-                let result = cancel(node, &FlightInfo::decode(request.info).map_err(malformed)?)?.into();
+                let result = cancel(node, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
                 ActionCancelQueryResult { result }.as_any().encode_to_vec()
             }
             other => return Err(unsupported(&other)),
@@ -53,7 +66,7 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
             return Err(statement::no_transactions());
         }
         other => return Err(Status::unimplemented(format!("there is no action `{other:.100}`"))),
-    }))
+    }])
 }
 
 async fn prepare(
@@ -73,7 +86,16 @@ async fn prepare(
     })
 }
 
-fn cancel(node: &Node, info: &FlightInfo) -> Result<CancelStatus, Status> {
+async fn cancel(node: &Node, info: &FlightInfo) -> Result<CancelStatus, Status> {
+    if let Some(id) =
+        info.flight_descriptor.iter().filter(|descriptor| is_job(descriptor)).find_map(|job| job.path.get(1))
+    {
+        return Ok(match node.jobs.cancel(id).await?.state {
+            JobState::Cancelled => CancelStatus::Cancelled,
+            JobState::Running => CancelStatus::Cancelling,
+            JobState::Done | JobState::Failed => CancelStatus::NotCancellable,
+        });
+    }
     let ticket = info.endpoint.first().and_then(|endpoint| endpoint.ticket.as_ref());
     let ticket = ticket.ok_or_else(|| Status::invalid_argument("the FlightInfo to cancel has no ticket"))?;
     let Command::TicketStatementQuery(ticket) = command(&ticket.ticket)? else {

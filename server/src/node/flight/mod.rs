@@ -3,6 +3,8 @@
 //! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
 
 mod actions;
+mod driver;
+mod jobs;
 mod metadata;
 mod put;
 mod running;
@@ -92,6 +94,9 @@ impl FlightService for Node {
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
         let (headers, descriptor) = (Headers::parse(request.metadata())?, request.into_inner());
+        if jobs::is_job(&descriptor) {
+            return Ok(Response::new(jobs::poll(self, descriptor).await?.info.unwrap_or_default()));
+        }
         let command = command(&descriptor.cmd)?;
         let (schema, ticket) = match statement::sql_of(&command)? {
             Some(sql) => statement::begin(self, headers.request(Query::Sql(sql))).await?,
@@ -102,6 +107,9 @@ impl FlightService for Node {
 
     /// Rows are computed as they are read, so a query is ready as soon as it is planned.
     async fn poll_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<PollInfo> {
+        if jobs::is_job(request.get_ref()) {
+            return jobs::poll(self, request.into_inner()).await.map(Response::new);
+        }
         let info = FlightService::get_flight_info(self, request).await?;
         Ok(info.map(|info| PollInfo { info: Some(info), progress: Some(1.0), ..PollInfo::default() }))
     }
@@ -117,6 +125,9 @@ impl FlightService for Node {
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
         let (headers, ticket) = (Headers::parse(request.metadata())?, request.into_inner().ticket);
+        if let Some(output) = jobs::redeem(self, &ticket).await? {
+            return Ok(Response::new(output));
+        }
         if let Some(json) = plan_json(&ticket) {
             return statement::stream(self, headers.request(Query::PlanJson(json.to_owned())), None).await;
         }
@@ -132,8 +143,8 @@ impl FlightService for Node {
     }
 
     async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        let body = actions::act(self, Headers::parse(request.metadata())?, request.into_inner()).await?;
-        Ok(Response::new(stream::iter(body).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
+        let bodies = actions::act(self, Headers::parse(request.metadata())?, request.into_inner()).await?;
+        Ok(Response::new(stream::iter(bodies).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
     }
 
     async fn list_actions(&self, _: Request<Empty>) -> Reply<Self::ListActionsStream> {

@@ -11,7 +11,7 @@ use arrow_flight::sql::{
     Command, CommandStatementIngest, DoPutPreparedStatementResult, DoPutUpdateResult, TableExistsOption,
     TableNotExistOption,
 };
-use backsight_planner::{CATALOG, Ingest, PUBLIC, find_table};
+use backsight_planner::{CATALOG, Ingest, Ingested, PUBLIC, find_table};
 use backsight_proto::Sql;
 use backsight_proto::query_request::Query;
 use backsight_store::table::Mode;
@@ -20,9 +20,9 @@ use prost::Message;
 use tonic::{Status, Streaming};
 
 use super::statement::{self, Headers};
-use super::{Items, command, unsupported};
+use super::{Items, command, driver, unsupported};
 use crate::error::status;
-use crate::node::{Node, results, rows};
+use crate::node::{Node, rows};
 
 /// Runs the command in the first message, and returns the result's metadata.
 pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<FlightData>) -> Result<Vec<u8>, Status> {
@@ -30,9 +30,12 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
         Status::invalid_argument("the call is empty; to ingest no rows, ADBC needs a batch that has none")
     })?;
     let descriptor = first.flight_descriptor.as_ref();
-    let command = command(&descriptor.ok_or_else(|| Status::invalid_argument("DoPut begins with a descriptor"))?.cmd)?;
+    let cmd = descriptor.ok_or_else(|| Status::invalid_argument("DoPut begins with a descriptor"))?.cmd.clone();
     let batches = batches(first, data);
-    let record_count = match command {
+    if cmd.starts_with(b"{") {
+        return driver::put(node, &cmd, batches).await;
+    }
+    let record_count = match command(&cmd)? {
         Command::CommandPreparedStatementQuery(query) => {
             let sql = bind(node, statement::prepared(&query.prepared_statement_handle)?, batches).await?;
             let prepared_statement_handle = Some(sql.encode_to_vec().into());
@@ -73,7 +76,7 @@ fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch>
 async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<Sql, Status> {
     let (mut all, mut bytes) = (Vec::new(), 0);
     while let Some(batch) = batches.try_next().await? {
-        bytes += results::size(&batch);
+        bytes += rows::size(&batch);
         if bytes > node.limits.message_bytes {
             return Err(Status::invalid_argument(
                 "the parameters are larger than a message may be (--max-message); use bulk ingest",
@@ -105,7 +108,7 @@ async fn run_update(node: &Node, headers: Headers, sql: Sql) -> Result<i64, Stat
     node.admission.turn().await?.run(update).await
 }
 
-async fn ingest(node: &Node, command: &CommandStatementIngest, mut batches: Items<RecordBatch>) -> Result<i64, Status> {
+async fn ingest(node: &Node, command: &CommandStatementIngest, batches: Items<RecordBatch>) -> Result<i64, Status> {
     let is_other = |given: &Option<String>, own| given.as_ref().is_some_and(|given| !given.is_empty() && given != own);
     if command.temporary || is_other(&command.catalog, CATALOG) || is_other(&command.schema, PUBLIC) {
         return Err(Status::invalid_argument(format!("tables are in `{CATALOG}.{PUBLIC}`, and none is temporary")));
@@ -125,7 +128,12 @@ async fn ingest(node: &Node, command: &CommandStatementIngest, mut batches: Item
         }
         _ => return Err(Status::invalid_argument("an ingest creates, appends, replaces, or creates or appends")),
     };
-    let mut ingest = Ingest::begin(&node.store, &command.table, mode, "Ingest").await.map_err(status)?;
+    let ingest = Ingest::begin(&node.store, &command.table, mode, "Ingest").await.map_err(status)?;
+    Ok(write_all(ingest, batches).await?.rows.cast_signed())
+}
+
+/// Commits the rows of a call to a table.
+pub(super) async fn write_all(mut ingest: Ingest, mut batches: Items<RecordBatch>) -> Result<Ingested, Status> {
     let written = async {
         let mut before = 0;
         while let Some(batch) = batches.try_next().await? {
@@ -135,5 +143,5 @@ async fn ingest(node: &Node, command: &CommandStatementIngest, mut batches: Item
         Ok::<_, Status>(())
     };
     let written = written.await;
-    Ok(ingest.finish(written).await.map_err(status)??.rows.cast_signed())
+    ingest.finish(written).await.map_err(status)?
 }

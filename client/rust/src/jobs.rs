@@ -1,0 +1,205 @@
+//! Jobs, over Arrow Flight: upload their inputs, submit them, follow them, and read their outputs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::{AsArray, BinaryArray, RecordBatch};
+use arrow::buffer::{OffsetBuffer, ScalarBuffer};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use arrow_flight::decode::FlightRecordBatchStream;
+use arrow_flight::encode::FlightDataEncoderBuilder;
+use arrow_flight::error::FlightError;
+use arrow_flight::{Action, FlightDescriptor, Ticket};
+use backsight_proto::flight::{
+    CANCEL_JOB, FILE_COLUMN, JOBS, JobId, JobRequest, JobState, JobStatus, LIST_JOBS, Put, SUBMIT_JOB, Uploaded,
+    file_ticket, rows_ticket,
+};
+use backsight_proto::limits::STREAMED_BYTES;
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status};
+
+use crate::{Client, ClientError};
+
+/// Times that a job is submitted again after its coordinator was lost, with pauses that double from the first.
+const RESUBMISSIONS: u32 = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+
+/// The columns of the batches that carry a file's bytes.
+pub fn file_schema() -> SchemaRef {
+    Arc::new(Schema::new(vec![Field::new(FILE_COLUMN, DataType::Binary, false)]))
+}
+
+/// A batch that carries some bytes of a file.
+pub fn file_batch(bytes: Bytes) -> Result<RecordBatch, ArrowError> {
+    let column = BinaryArray::try_new(OffsetBuffer::from_lengths([bytes.len()]), bytes.into(), None)?;
+    RecordBatch::try_new(file_schema(), vec![Arc::new(column)])
+}
+
+fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ClientError> {
+    serde_json::from_slice(json).map_err(ClientError::protocol)
+}
+
+impl Client {
+    /// Uploads a file for a job. The node reads it, and calls it `name`.
+    pub async fn upload_file(&self, name: &str, file: impl AsyncRead + Unpin + Send) -> Result<Uploaded, ClientError> {
+        let read = async |mut file| {
+            let mut piece = Vec::with_capacity(STREAMED_BYTES);
+            let read = AsyncReadExt::take(&mut file, STREAMED_BYTES as u64).read_to_end(&mut piece).await;
+            match read.map_err(|cause| ClientError::Content { name: name.to_owned(), cause: Arc::new(cause) })? {
+                0 => Ok(None),
+                _ => Ok(Some((file_batch(piece.into()).map_err(ClientError::protocol)?, file))),
+            }
+        };
+        self.put(&Put::Upload { name: name.to_owned(), file: true }, file_schema(), stream::try_unfold(file, read))
+            .await
+    }
+
+    /// Uploads rows for a job. Messages call them `name`.
+    pub async fn upload_rows(
+        &self,
+        name: &str,
+        schema: SchemaRef,
+        batches: Vec<RecordBatch>,
+    ) -> Result<Uploaded, ClientError> {
+        self.put(&Put::Upload { name: name.to_owned(), file: false }, schema, stream::iter(batches).map(Ok)).await
+    }
+
+    async fn put(
+        &self,
+        command: &Put,
+        schema: SchemaRef,
+        batches: impl Stream<Item = Result<RecordBatch, ClientError>>,
+    ) -> Result<Uploaded, ClientError> {
+        let (sender, messages) = mpsc::channel(2);
+        let (rows, queued) = mpsc::channel(1);
+        let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(2 * STREAMED_BYTES);
+        let encoder = encoder.with_flight_descriptor(Some(FlightDescriptor::new_cmd(json!(command).to_string())));
+        let mut encoded = encoder.build(ReceiverStream::new(queued));
+        // A request's stream cannot fail, so errors travel beside it. They end the call, and its handle is never used.
+        let feed = async move {
+            let mut batches = std::pin::pin!(batches);
+            while let Some(batch) = batches.try_next().await?
+                && rows.send(Ok(batch)).await.is_ok()
+            {}
+            Ok(())
+        };
+        let encode = async move {
+            while let Some(message) = encoded.try_next().await.map_err(ClientError::protocol)?
+                && sender.send(message).await.is_ok()
+            {}
+            Ok(())
+        };
+        let call = async {
+            let mut results = self.reply(self.flight().do_put(ReceiverStream::new(messages)).await)?;
+            results.message().await.map_err(|status| self.peer.error(status))
+        };
+        let (_, _, result) = tokio::try_join!(feed, encode, call)?;
+        parse(&result.unwrap_or_default().app_metadata)
+    }
+
+    /// Starts a job, and returns at once.
+    pub async fn submit_job(&self, request: &JobRequest) -> Result<JobStatus, ClientError> {
+        self.act(SUBMIT_JOB, request).await?.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+    }
+
+    /// Runs a job to its end, and shows `progress` each status on the way. A job that fails is an error.
+    ///
+    /// If the coordinator is lost or forgets the job, it is submitted again, which repeats no commit.
+    pub async fn run_job(
+        &self,
+        request: &JobRequest,
+        mut progress: impl FnMut(&JobStatus),
+    ) -> Result<JobStatus, ClientError> {
+        let (mut next, mut losses) = (self.submit_job(request).await, 0);
+        loop {
+            next = match next {
+                Ok(status) if status.state == JobState::Running => {
+                    progress(&status);
+                    match self.poll_job(status.poll).await {
+                        Err(error) if error.code() == Code::NotFound => self.submit_job(request).await,
+                        polled => polled,
+                    }
+                }
+                Ok(JobStatus { error: Some(error), .. }) => return Err(ClientError::Server(error.into())),
+                Err(error) if error.code() == Code::Unavailable && losses < RESUBMISSIONS => {
+                    tokio::time::sleep(FIRST_PAUSE * (1 << losses)).await;
+                    losses += 1;
+                    self.submit_job(request).await
+                }
+                ended => return ended,
+            };
+        }
+    }
+
+    /// Waits a few seconds at most for the status after the one that had this `poll`.
+    pub async fn poll_job(&self, poll: Vec<String>) -> Result<JobStatus, ClientError> {
+        let polled = self.reply(self.flight().poll_flight_info(FlightDescriptor::new_path(poll)).await)?;
+        parse(&polled.info.unwrap_or_default().app_metadata)
+    }
+
+    /// The job with this id, or whose id starts so.
+    pub async fn job(&self, id: &str) -> Result<JobStatus, ClientError> {
+        self.poll_job(vec![JOBS.to_owned(), id.to_owned()]).await
+    }
+
+    /// The committed jobs, oldest first, and then those that run or have lately failed.
+    pub async fn jobs(&self) -> Result<Vec<JobStatus>, ClientError> {
+        self.act(LIST_JOBS, &json!({})).await
+    }
+
+    /// Stops a job. One that has ended stays as it is.
+    pub async fn cancel_job(&self, id: &str) -> Result<JobStatus, ClientError> {
+        self.act(CANCEL_JOB, &JobId { id: id.to_owned() })
+            .await?
+            .pop()
+            .ok_or_else(|| ClientError::protocol("it has no status"))
+    }
+
+    async fn act(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
+        let results = self.reply(self.flight().do_action(Action::new(action, json!(body).to_string())).await)?;
+        results.map(|result| parse(&result.map_err(|status| self.peer.error(status))?.body)).try_collect().await
+    }
+
+    /// The bytes of a job's output.
+    pub async fn job_file(
+        &self,
+        id: &str,
+        path: &str,
+    ) -> Result<BoxStream<'static, Result<Bytes, ClientError>>, ClientError> {
+        let bytes = |batch: Result<RecordBatch, ClientError>| {
+            let batch = batch?;
+            let pieces = batch.columns().first().and_then(|column| column.as_binary_opt::<i32>());
+            let pieces = pieces.ok_or_else(|| ClientError::protocol("it holds no bytes"))?;
+            let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[batch.num_rows()] as usize);
+            Ok(Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end))
+        };
+        Ok(self.redeem(file_ticket(id, path)).await?.map(bytes).boxed())
+    }
+
+    /// The rows of a job's Parquet output.
+    pub async fn job_rows(
+        &self,
+        id: &str,
+        path: &str,
+    ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
+        self.redeem(rows_ticket(id, path)).await
+    }
+
+    async fn redeem(
+        &self,
+        ticket: String,
+    ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
+        let (messages, peer) = (self.reply(self.flight().do_get(Ticket::new(ticket)).await)?, self.peer.clone());
+        let batches = FlightRecordBatchStream::new_from_flight_data(messages.map_err(FlightError::from));
+        Ok(batches.map_err(move |error| peer.error(Status::from(error))).boxed())
+    }
+}

@@ -1,0 +1,240 @@
+//! What Backsight adds to Arrow Flight: uploads, writes and jobs. It is all JSON, so any Flight client can speak it.
+//! `docs/jobs.md` gives the calls.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+/// The action that takes a [`JobRequest`], and gives a [`JobStatus`].
+pub const SUBMIT_JOB: &str = "SubmitJob";
+
+/// The action that gives a [`JobStatus`] for each job.
+pub const LIST_JOBS: &str = "ListJobs";
+
+/// The action that takes a [`JobId`], and gives a [`JobStatus`].
+pub const CANCEL_JOB: &str = "CancelJob";
+
+/// The first step of the path that describes a job.
+pub const JOBS: &str = "jobs";
+
+/// The one column of the batches that carry a file's bytes.
+pub const FILE_COLUMN: &str = "data";
+
+/// The ticket of an output's bytes.
+pub fn file_ticket(job: &str, path: &str) -> String {
+    format!("files/{job}/{path}")
+}
+
+/// The ticket of a Parquet output's rows.
+pub fn rows_ticket(job: &str, path: &str) -> String {
+    format!("rows/{job}/{path}")
+}
+
+/// The command of a `DoPut`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Put {
+    /// Keeps an input for a job. The result is an [`Uploaded`].
+    Upload {
+        /// What messages call it. It is a label: no node opens it as a path.
+        name: String,
+        /// Whether the batches hold a file's bytes, and are not themselves the rows.
+        #[serde(default)]
+        file: bool,
+    },
+    /// Commits the rows as artifacts and edges.
+    Load(PutLoad),
+    /// Commits the rows to a table.
+    Import(PutImport),
+}
+
+/// Its fields are those of [`LoadStart`](crate::LoadStart).
+#[allow(missing_docs)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PutLoad {
+    /// How many will be sent. Flight cannot tell a call that was broken off from a whole one.
+    pub rows: u64,
+    pub key: Option<String>,
+    pub message: Option<String>,
+    pub commit_by: Option<String>,
+    #[serde(default)]
+    pub columns: BTreeMap<String, String>,
+    #[serde(rename = "type")]
+    pub default_type: Option<String>,
+    #[serde(default)]
+    pub cascade: bool,
+}
+
+/// Its fields are those of [`ImportStart`](crate::ImportStart).
+#[allow(missing_docs)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PutImport {
+    /// How many will be sent.
+    pub rows: u64,
+    pub key: Option<String>,
+    pub table: String,
+    /// `create`, `append` or `replace`.
+    pub mode: Option<String>,
+    pub message: Option<String>,
+}
+
+/// An input that waits for a job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Uploaded {
+    /// Its handle, which any node takes for 12 hours.
+    pub upload: String,
+    /// The id of its artifact.
+    pub id: String,
+    /// Its size.
+    pub bytes: u64,
+}
+
+/// A job to run.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct JobRequest {
+    /// `oppset` or `net`.
+    pub kind: String,
+    /// Those of the kind.
+    #[serde(default)]
+    pub parameters: Map<String, Value>,
+    /// By role.
+    #[serde(default)]
+    pub inputs: BTreeMap<String, Vec<JobInput>>,
+    /// How files are read.
+    #[serde(default)]
+    pub reading: Reading,
+    /// Where tables are read: a logseq or a time. The default is the newest.
+    pub snapshot: Option<String>,
+    /// Makes the outputs tables, called `<name>_<output>`.
+    pub name: Option<String>,
+}
+
+/// One input of a job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum JobInput {
+    /// The handle of an upload.
+    Upload(String),
+    /// The name of a table.
+    Table(String),
+}
+
+/// The reader's flags. Each that is absent is found from the file.
+#[allow(missing_docs)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Reading {
+    pub encoding: Option<String>,
+    pub delimiter: Option<char>,
+    pub header_row: Option<u64>,
+    pub date_format: Option<String>,
+    pub decimal: Option<char>,
+    pub types: Vec<(String, String)>,
+    pub sheet: Option<String>,
+    pub max_line: Option<usize>,
+}
+
+/// Names a job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct JobId {
+    /// Its id, or the start of that.
+    pub id: String,
+}
+
+/// How far a job has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum JobState {
+    /// It runs, or waits for its turn.
+    #[default]
+    Running,
+    /// It is committed.
+    Done,
+    /// It ended with an error.
+    Failed,
+    /// It was stopped, and committed nothing.
+    Cancelled,
+}
+
+/// What a node knows of a job.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct JobStatus {
+    /// The hash of all that decides its outputs.
+    pub id: String,
+    /// `oppset`, `net`, or `sql` for a statement that wrote a table.
+    pub kind: String,
+    /// How far it has come.
+    pub state: JobState,
+    /// What it is doing, while it runs.
+    pub stage: String,
+    /// Of that stage.
+    pub tasks_done: u64,
+    /// Of that stage.
+    pub tasks_total: u64,
+    /// The tasks that each node has finished. Only the coordinator knows this, and only until it stops.
+    pub nodes: BTreeMap<String, u64>,
+    /// The path of the descriptor that waits for the next change.
+    pub poll: Vec<String>,
+    /// Its commit.
+    pub logseq: Option<u64>,
+    /// Whether the store had its outputs already.
+    pub reused: bool,
+    /// What the reader inferred or skipped.
+    pub notes: Vec<String>,
+    /// What the caller should look into.
+    pub warnings: Vec<String>,
+    /// The tables that hold its outputs.
+    pub tables: Vec<String>,
+    /// Its files. A list of jobs leaves them out.
+    pub outputs: Vec<JobOutput>,
+    /// Why it failed.
+    pub error: Option<JobError>,
+}
+
+/// A file that a job made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobOutput {
+    /// Where it goes in a folder of the job's outputs.
+    pub path: String,
+    /// The id of its artifact.
+    pub id: String,
+    /// Its size.
+    pub bytes: u64,
+    /// Its rows, if it is Parquet.
+    pub rows: Option<u64>,
+}
+
+/// Why a job failed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobError {
+    /// The name of a gRPC status code, such as `InvalidArgument`.
+    pub code: String,
+    /// What went wrong.
+    pub message: String,
+}
+
+impl JobState {
+    /// As JSON spells it.
+    pub fn name(self) -> &'static str {
+        ["running", "done", "failed", "cancelled"][self as usize]
+    }
+}
+
+impl From<tonic::Status> for JobError {
+    fn from(status: tonic::Status) -> Self {
+        Self { code: format!("{:?}", status.code()), message: status.message().to_owned() }
+    }
+}
+
+impl From<JobError> for tonic::Status {
+    fn from(error: JobError) -> Self {
+        let code = (1..=16).map(tonic::Code::from).find(|code| format!("{code:?}") == error.code);
+        Self::new(code.unwrap_or(tonic::Code::Unknown), error.message)
+    }
+}

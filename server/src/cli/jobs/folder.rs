@@ -1,0 +1,91 @@
+//! The folder that gets a copy of a job's outputs. They appear only once they are all there.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Component, Path, PathBuf};
+
+use backsight_client::Client;
+use backsight_proto::flight::{JobOutput, JobStatus};
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+
+use super::drive::TRANSFERS;
+use crate::{Error, Result};
+
+/// Outputs that a job of each kind may leave out. An earlier job's must not stay beside its own.
+const OPTIONAL: [(&str, &str); 3] = [("oppset", "batches"), ("net", "report.xlsx"), ("net", "report.html")];
+
+pub(super) struct Folder(PathBuf);
+
+impl Folder {
+    /// Refuses now what could not be filled later, so that no job runs in vain.
+    pub(super) fn new(path: PathBuf, overwrite: bool) -> Result<Self> {
+        match fs::read_dir(&path).map(|mut entries| entries.next().is_some()) {
+            Ok(true) if !overwrite => Err(Error::Mistake(format!(
+                "{} is not empty; give --overwrite to replace the outputs in it",
+                path.display()
+            ))),
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(Error::mistake(format_args!("cannot write to {}", path.display()), error))
+            }
+            _ => Ok(Self(path)),
+        }
+    }
+
+    /// Whatever else the folder holds is left as it is.
+    pub(super) async fn fill(&self, client: &Client, job: &JobStatus) -> Result<()> {
+        let is_new = !self.0.exists();
+        let filled = self.stage_and_move(client, job).await;
+        if filled.is_err() && is_new {
+            // This fails only if something else has been put there, which must then stay.
+            let _ = fs::remove_dir(&self.0);
+        }
+        filled
+    }
+
+    async fn stage_and_move(&self, client: &Client, job: &JobStatus) -> Result<()> {
+        let failed = |error| Error::fault(format_args!("write to {}", self.0.display()), error);
+        let staging = fs::create_dir_all(&self.0)
+            .and_then(|()| tempfile::Builder::new().prefix(".backsight-").tempdir_in(&self.0));
+        let staging =
+            staging.map_err(|error| Error::mistake(format_args!("cannot write to {}", self.0.display()), error))?;
+        let (new, old) = (staging.path().join("new"), staging.path().join("old"));
+        let copies = job
+            .outputs
+            .iter()
+            .map(|output| tokio::spawn(copy(client.clone(), job.id.clone(), output.clone(), new.clone())));
+        let mut copies = stream::iter(copies.map(tokio_util::task::AbortOnDropHandle::new)).buffer_unordered(TRANSFERS);
+        while let Some(copied) = copies.try_next().await? {
+            copied?;
+        }
+
+        let made = job.outputs.iter().filter_map(|output| output.path.split('/').next());
+        let optional = OPTIONAL.iter().filter(|(kind, _)| *kind == job.kind).map(|(_, entry)| *entry);
+        let rename = |from: &Path, to: &Path, entry: &str| match fs::rename(from.join(entry), to.join(entry)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(failed(error)),
+            _ => Ok(()),
+        };
+        fs::create_dir(&old).map_err(failed)?;
+        let entries = made.chain(optional).unique().collect_vec();
+        entries.iter().try_for_each(|entry| rename(&self.0, &old, entry))?;
+        entries.iter().try_for_each(|entry| rename(&new, &self.0, entry))
+    }
+}
+
+async fn copy(client: Client, job: String, output: JobOutput, folder: PathBuf) -> Result<()> {
+    // The path comes from a server, and must not lead out of the folder.
+    if output.path.is_empty() || !Path::new(&output.path).components().all(|step| matches!(step, Component::Normal(_)))
+    {
+        return Err(Error::Fault(format!("the server names an output {:?}", output.path)));
+    }
+    let (path, failed) =
+        (folder.join(&output.path), |error: io::Error| Error::fault(format_args!("write {}", output.path), error));
+    let mut file =
+        fs::create_dir_all(path.parent().unwrap_or(&folder)).and_then(|()| File::create_new(&path)).map_err(failed)?;
+    let (mut pieces, mut bytes) = (client.job_file(&job, &output.path).await?, 0);
+    while let Some(piece) = pieces.try_next().await? {
+        bytes += piece.len() as u64;
+        file.write_all(&piece).map_err(failed)?;
+    }
+    if bytes == output.bytes { Ok(()) } else { Err(failed(ErrorKind::UnexpectedEof.into())) }
+}

@@ -1,0 +1,138 @@
+//! `backsight oppset reassemble`, which reads only files.
+
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+
+use arrow::array::{AsArray, Int64Array, RecordBatch};
+use arrow::compute::concat_batches;
+use arrow::datatypes::{Field, Int64Type};
+use backsight_intake::{Input, Pick, ReadOptions, TableReader, Want, common_schema};
+use backsight_oppset::{npz, reassemble};
+use backsight_output::{Format, Output};
+use backsight_store::table::{fit_batch, storable_schema};
+use clap::Args;
+use itertools::Itertools;
+
+use crate::cli::reading::ReadFlags;
+use crate::cli::{count, note};
+use crate::{Error, Result};
+
+const BY_ORDER: &[&str] = &["local_oppset_id", "local_order_idx"];
+const BY_ROW: &[&str] = &["batch_row"];
+
+#[derive(Args)]
+pub(in crate::cli) struct Reassemble {
+    /// The folder that `oppset index` filled
+    #[arg(value_name = "DIR")]
+    index: PathBuf,
+    /// One file for each batch, in batch order, keyed by local_oppset_id and local_order_idx, or by batch_row
+    #[arg(long, required = true, num_args = 1.., value_name = "FILE")]
+    results: Vec<PathBuf>,
+    /// The result: Parquet, unless its extension names CSV, JSON Lines or Arrow
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    reading: ReadFlags,
+}
+
+impl Reassemble {
+    /// It blocks.
+    pub(super) fn run(self) -> Result<()> {
+        let folder = |number: usize| self.index.join(format!("batches/batch_{number:04}"));
+        let batches = (1..).take_while(|number| folder(*number).is_dir()).count();
+        if batches != self.results.len() {
+            let (index, files) = (self.index.display(), count(self.results.len(), "results file"));
+            return Err(Error::Mistake(match batches {
+                0 => format!("{index} has no batches/batch_0001; give the folder that `oppset index` filled"),
+                _ => format!("{index} has {batches} batches, and there are {files}; give one for each, in order"),
+            }));
+        }
+        let (options, mut joined) = (self.reading.into(), Vec::new());
+        for (number, results) in (1..).zip(&self.results) {
+            joined.extend(
+                join(&folder(number), results, &options)?.into_iter().map(|batch| (results.to_string_lossy(), batch)),
+            );
+        }
+
+        // The types of a file with no rows are only a guess.
+        let telling = joined.iter().max_set_by_key(|(_, batch)| batch.num_rows() > 0);
+        let schema = common_schema(&telling.iter().map(|(_, batch)| batch.schema()).collect_vec());
+        let schema =
+            storable_schema(schema.as_deref().ok_or_else(|| Error::Mistake("every results file is empty".into()))?)?;
+        let fitted = joined.into_iter().filter(|(_, batch)| batch.num_rows() > 0);
+        let fitted: Vec<_> =
+            fitted.map(|(file, batch)| fit_batch(&batch, &schema, &file, |_| file.to_string())).try_collect()?;
+        let mut output =
+            Output::open(Format::of_extension(&self.out).unwrap_or(Format::Parquet), Some(&self.out), schema)?;
+        reassemble::sorted(&fitted).try_for_each(|batch| Result::<_>::Ok(output.write(&batch?)?))?;
+        Ok(output.finish()?)
+    }
+}
+
+/// One batch's results under their global keys. A file with columns gives at least one batch.
+fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<RecordBatch>> {
+    let input = Input::open(results)?;
+    let columns = TableReader::of(input.try_clone()?, options)?.schema();
+    let is_named = |field: &Field, name: &str| field.name().eq_ignore_ascii_case(name);
+    let has = |keys: &&[&str]| keys.iter().all(|key| columns.fields().iter().any(|field| is_named(field, key)));
+    let keys = match [BY_ORDER, BY_ROW].into_iter().filter(has).exactly_one() {
+        Ok(keys) => keys,
+        Err(_) if columns.fields().is_empty() => return Ok(Vec::new()),
+        Err(_) => {
+            return Err(Error::mistake(
+                &input.name,
+                "it must have either local_oppset_id and local_order_idx, or batch_row",
+            ));
+        }
+    };
+    let values = columns.fields().iter().filter(|field| !keys.iter().any(|key| is_named(field, key)));
+    let picks = keys
+        .iter()
+        .map(|key| Pick::required(key, Want::Int64))
+        .chain(values.map(|field| Pick::required(field.name(), Want::Any)));
+    let reader = TableReader::pick(input, options, &picks.collect_vec())?;
+    reader.notes().iter().for_each(note);
+
+    let (frame, order_ids) = if keys == BY_ORDER { orders(folder)? } else { (rows(folder)?, Vec::new()) };
+    let join = |batch: &RecordBatch, place: reassemble::Place| {
+        let key = |at: usize| -> &Int64Array { batch.column(at).as_primitive() };
+        let global = if keys == BY_ORDER {
+            reassemble::by_order(&frame, &order_ids, [key(0), key(1)], place)?
+        } else {
+            reassemble::by_row(&frame, key(0), place)?
+        };
+        Ok(reassemble::with_values(&global, &batch.project(&(keys.len()..batch.num_columns()).collect_vec())?, place)?)
+    };
+    let none = join(&RecordBatch::new_empty(reader.schema()), &|_| results.display().to_string());
+    let chunks =
+        reader.map(|chunk| chunk.map_err(Error::from).and_then(|chunk| join(&chunk.batch, &|row| chunk.place(row))));
+    [none].into_iter().chain(chunks).collect()
+}
+
+fn orders(folder: &Path) -> Result<(RecordBatch, Vec<i64>)> {
+    let frame = read_frame(
+        &folder.join("batch_oppset_index.parquet"),
+        ["ord_start", "ord_end"].map(|name| Pick::required(name, Want::Int64)),
+    )?;
+    let length = frame.column(4).as_primitive::<Int64Type>().values().last().map_or(0, |end| end.cast_unsigned());
+    let arrays = Input::open(&folder.join("index_arrays.npz"))?;
+    Ok((frame, npz::read_order_ids(&arrays.name, BufReader::new(arrays.file), length)?))
+}
+
+fn rows(folder: &Path) -> Result<RecordBatch> {
+    read_frame(&folder.join("rows_with_index.parquet"), [Pick::optional("ping_id", Want::Any)])
+}
+
+/// `global_oppset_id, date, sym`, and then `more`.
+fn read_frame(path: &Path, more: impl IntoIterator<Item = Pick>) -> Result<RecordBatch> {
+    let keys = [("global_oppset_id", Want::Int64), ("date", Want::Date), ("sym", Want::Text)]
+        .map(|(name, want)| Pick::required(name, want));
+    let reader =
+        TableReader::pick(Input::open(path)?, &ReadOptions::default(), &keys.into_iter().chain(more).collect_vec())?;
+    let schema = reader.schema();
+    if schema.fields().is_empty() {
+        return Err(Error::mistake(path.display(), "it is empty"));
+    }
+    let batches: Vec<_> = reader.map_ok(|chunk| chunk.batch).try_collect()?;
+    Ok(concat_batches(&schema, &batches)?)
+}

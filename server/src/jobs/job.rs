@@ -1,0 +1,136 @@
+//! The life of one job: its id, the look in the store, its kernel, and its commit.
+
+use backsight_planner::check_writable;
+use backsight_proto::flight::{JobRequest, JobStatus};
+use backsight_store::job::{JobCommit, NewJob, Output, OutputTable, StoredJob};
+use backsight_store::{Logseq, Snapshot, Store, StoreError};
+
+use super::input::{Inputs, read_options};
+use super::record::{self, Recipe, Record};
+use super::tasks::Tasks;
+use super::{Kernel, Made, kernel};
+use crate::{Error, Result};
+
+/// A request that is known to be sound, as far as that can be told without reading its inputs.
+pub(super) struct Job {
+    pub id: String,
+    pub recipe: Recipe,
+    pub inputs: Inputs,
+    pub name: Option<String>,
+    kernel: Box<dyn Kernel>,
+    store: Store,
+}
+
+impl Job {
+    pub(super) async fn new(store: &Store, request: JobRequest) -> Result<Self> {
+        let kernel = kernel(&request)?;
+        read_options(&request.reading).check()?;
+        let inputs = Inputs::resolve(store, &request, &kernel.roles()).await?;
+        let JobRequest { kind, reading, name, .. } = request;
+        let recipe = Recipe {
+            kind,
+            version: kernel.version(),
+            parameters: kernel.parameters(),
+            reading,
+            inputs: inputs.fingerprints.clone(),
+        };
+        if name.as_ref().is_some_and(String::is_empty) {
+            return Err(Error::Mistake("a job's name may not be empty".into()));
+        }
+        let (job, newest) =
+            (Self { id: recipe.id()?, recipe, inputs, name, kernel, store: store.clone() }, store.latest().await?);
+        for table in job.tables(&[]) {
+            check_writable(&table.name)?;
+            OutputTable::check_name(&newest, &table.name)?;
+        }
+        Ok(job)
+    }
+
+    /// Returns its last status.
+    #[tracing::instrument(name = "job", skip_all, fields(id = self.id, kind = self.recipe.kind))]
+    pub(super) async fn run(self, tasks: Tasks) -> Result<JobStatus> {
+        let (snapshot, earlier) = self.look().await?;
+        if let Some(status) = self.reuse(&snapshot, earlier.as_ref()).await? {
+            return Ok(status);
+        }
+        let started = self.inputs.started(self.store.now());
+        let made = tasks.in_turn(async {
+            let made = self.kernel.run(&self, &tasks).await?;
+            let record = serde_json::to_vec_pretty(&Record::new(self.recipe.clone(), &made))
+                .map_err(|error| Error::fault("encode JSON", error))?;
+            Ok((tasks.here(move |workspace| workspace.put_file("", &record)).await?, made))
+        });
+        let committed = match made.await {
+            Ok((record, made)) => {
+                tasks.stage("committing", 0);
+                self.commit(made, record, earlier.map(|job| job.logseq), started).await
+            }
+            Err(error) => {
+                tasks.clean_up(true).await;
+                return Err(error);
+            }
+        };
+        // After any other error the commit may have landed, and its outputs must stay.
+        tasks.clean_up(committed.as_ref().is_err_and(StoreError::is_refusal)).await;
+        let reused = matches!(committed, Err(StoreError::Exists(_)));
+        if !reused {
+            committed?;
+        }
+        let (snapshot, stored) = self.look().await?;
+        let status = match (reused, &stored) {
+            (false, Some(job)) => Some(record::status(&snapshot, job, Record::read(&snapshot, job).await?)),
+            _ => self.reuse(&snapshot, stored.as_ref()).await?,
+        };
+        status.ok_or_else(|| Error::Fault("the job's outputs were given up as soon as they were committed".into()))
+    }
+
+    async fn look(&self) -> Result<(Snapshot, Option<StoredJob>)> {
+        let snapshot = self.store.latest().await?;
+        let stored = snapshot.jobs(&self.id).await?.pop();
+        Ok((snapshot, stored))
+    }
+
+    /// The status of the stored job, if its outputs are all there. They get any tables that they lack.
+    async fn reuse(&self, snapshot: &Snapshot, stored: Option<&StoredJob>) -> Result<Option<JobStatus>> {
+        let Some(job) = stored else { return Ok(None) };
+        let Some(record) = Record::read(snapshot, job).await? else { return Ok(None) };
+        let Some(outputs) = record.find_outputs(snapshot, job).await? else { return Ok(None) };
+        let tables: Vec<_> = self.tables(&outputs).filter(|table| !table.is_in(snapshot, &self.id)).collect();
+        if !tables.is_empty() {
+            let message = format!("Name the outputs of job {}", self.id);
+            self.store
+                .commit_job(JobCommit { id: self.id.clone(), job: None, tables, message, started: self.store.now() })
+                .await?;
+        }
+        Ok(Some(JobStatus { reused: true, ..record::status(&self.store.latest().await?, job, Some(record)) }))
+    }
+
+    async fn commit(
+        &self,
+        made: Made,
+        record: Output,
+        replaces: Option<Logseq>,
+        started: i64,
+    ) -> Result<Logseq, StoreError> {
+        let attrs = self.recipe.attrs().map_err(|error| StoreError::Refused(error.to_string()))?;
+        let (tables, inputs) = (self.tables(&made.outputs).collect(), self.inputs.lineage.clone());
+        let job = Some(NewJob { attrs, record: record.content, inputs, outputs: made.outputs, replaces });
+        let message = format!("Run {} job {}", self.recipe.kind, self.id);
+        self.store.commit_job(JobCommit { id: self.id.clone(), job, tables, message, started }).await
+    }
+
+    /// The tables that its name asks for.
+    fn tables(&self, outputs: &[Output]) -> impl Iterator<Item = OutputTable> {
+        let table = move |name: &String, &(stem, numbered_by): &(&str, Option<&'static str>)| {
+            let is_part = |output: &&Output| {
+                output.path.rsplit('/').next().and_then(|file| file.strip_suffix(".parquet")) == Some(stem)
+            };
+            OutputTable {
+                name: format!("{name}_{stem}"),
+                parts: outputs.iter().filter(is_part).cloned().zip(1..).collect(),
+                numbered_by,
+            }
+        };
+        self.name.iter().flat_map(move |name| self.kernel.tables().iter().map(move |stem| table(name, stem)))
+    }
+}

@@ -1,0 +1,137 @@
+//! Batch jobs: all that their kinds have in common, and one module for each kind.
+//!
+//! ```text
+//! request ─▶ Job ─▶ in the store? ─ no ─▶ Kernel ─▶ tasks, on any node ─▶ one commit
+//!             │          '─ yes ─▶ its outputs
+//!             '─▶ Runs: its status, for whoever polls or cancels it
+//! ```
+//!
+//! Only the store knows a finished job, and only its coordinator a running one. If that node is lost, the driver submits
+//! the same request to another.
+
+mod directory;
+mod input;
+mod job;
+mod netting;
+mod oppset;
+mod record;
+mod runs;
+mod tasks;
+mod workspace;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use backsight_planner::Cluster;
+use backsight_proto::flight::{JobRequest, JobStatus};
+use backsight_proto::{RunTaskRequest, RunTaskResponse};
+use backsight_store::Store;
+use backsight_store::job::Output;
+pub(crate) use input::read_options;
+use job::Job;
+use runs::Runs;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tasks::{Task, Tasks};
+use tokio::sync::Semaphore;
+
+use crate::{Error, Result};
+
+/// A kind of job, with parameters that are known to be sound.
+#[async_trait]
+trait Kernel: Send + Sync {
+    /// Changes whenever the same inputs would give other outputs.
+    fn version(&self) -> u32;
+
+    /// The parameters, spelled the same way for all requests that mean the same.
+    fn parameters(&self) -> Value;
+
+    fn roles(&self) -> Vec<Role>;
+
+    /// The stems of the Parquet outputs that it may make, each with the column that numbers them if there are several.
+    fn tables(&self) -> &'static [(&'static str, Option<&'static str>)];
+
+    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made>;
+}
+
+/// What some of a job's inputs are for.
+struct Role {
+    name: &'static str,
+    count: std::ops::RangeInclusive<usize>,
+}
+
+/// What a kernel gives.
+#[derive(Default)]
+struct Made {
+    outputs: Vec<Output>,
+    notes: Vec<String>,
+    warnings: Vec<String>,
+}
+
+fn kernel(request: &JobRequest) -> Result<Box<dyn Kernel>> {
+    fn parameters<P: DeserializeOwned>(request: &JobRequest) -> Result<P> {
+        serde_json::from_value(request.parameters.clone().into()).map_err(|error| Error::mistake("parameters", error))
+    }
+    match request.kind.as_str() {
+        "oppset" => Ok(Box::new(oppset::Indexing::new(parameters(request)?)?)),
+        "net" => Ok(Box::new(netting::Netting::new(parameters(request)?)?)),
+        other => Err(Error::Mistake(format!("there is no kind of job `{other:.100}`; the kinds are oppset and net"))),
+    }
+}
+
+/// The jobs of one node: those that it coordinates, and the tasks that it runs for any.
+pub(crate) struct Jobs {
+    store: Store,
+    cluster: Arc<dyn Cluster>,
+    runs: Runs,
+    /// For the jobs that it coordinates.
+    turns: Semaphore,
+    /// For tasks. These bound its memory.
+    slots: Arc<Semaphore>,
+    slot_count: usize,
+}
+
+impl Jobs {
+    pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        // One more than the cores keeps them busy while a task waits for the store.
+        let (slot_count, runs) = (cores + 1, Runs::new(waiting.saturating_add(cores)));
+        Self {
+            store,
+            cluster,
+            runs,
+            turns: Semaphore::new(cores),
+            slots: Arc::new(Semaphore::new(slot_count)),
+            slot_count,
+        }
+    }
+
+    /// Starts a job, or joins it if it is running here. It goes on if the caller leaves.
+    pub(crate) async fn submit(self: &Arc<Self>, request: JobRequest) -> Result<JobStatus> {
+        let (job, jobs) = (Job::new(&self.store, request).await?, Arc::clone(self));
+        let (id, kind, name) = (job.id.clone(), job.recipe.kind.clone(), job.name.clone());
+        self.runs.start(&id, &kind, name.as_deref(), |run| async move { job.run(Tasks::new(jobs, run)).await })
+    }
+
+    /// Runs a task for another node.
+    pub(crate) async fn run_task(&self, request: RunTaskRequest) -> Result<RunTaskResponse> {
+        if request.store_id != self.store.id() {
+            return Err(Error::Fault("this node serves another store".into()));
+        }
+        match &request.kind {
+            kind if *kind == oppset::Scan::kind() => self.run_for_peer::<oppset::Scan>(&request.json).await,
+            kind if *kind == oppset::Build::kind() => self.run_for_peer::<oppset::Build>(&request.json).await,
+            kind if *kind == netting::Solve::kind() => self.run_for_peer::<netting::Solve>(&request.json).await,
+            kind => Err(Error::Fault(format!("this node has no task `{kind:.100}`"))),
+        }
+    }
+}
+
+fn to_json(value: &impl serde::Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(value).map_err(|error| Error::fault("encode JSON", error))
+}
+
+fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    serde_json::from_slice(bytes).map_err(|error| Error::fault("decode JSON", error))
+}

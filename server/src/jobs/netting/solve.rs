@@ -1,0 +1,66 @@
+//! Sends the solver's partitions to the nodes.
+
+use arrow::array::RecordBatch;
+use backsight_netting::{NettingError, Plan, Workers, solve_task};
+use backsight_store::job::Spill;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::jobs::tasks::{Task, Tasks};
+use crate::jobs::workspace::Workspace;
+use crate::{Error, Result};
+
+/// The task that solves some partitions.
+#[derive(Serialize, Deserialize)]
+pub(in crate::jobs) struct Solve {
+    plan: String,
+    lots: Spill,
+}
+
+impl Task for Solve {
+    type Output = Spill;
+
+    fn kind() -> String {
+        format!("net solve {}", backsight_netting::VERSION)
+    }
+
+    fn run(&self, workspace: &Workspace) -> Result<Spill> {
+        let plan = Plan::parse(&self.plan)?;
+        let solve = |lots: &RecordBatch| solve_task(&plan, lots, &|| workspace.is_stopped());
+        workspace.spill(workspace.read_spill(&self.lots)?.iter().map(solve).collect::<Result<Vec<_>, _>>()?)
+    }
+}
+
+pub(super) struct Nodes<'a> {
+    plan: &'a Plan,
+    tasks: &'a Tasks,
+    workspace: &'a Workspace,
+    count: usize,
+    /// Why the tasks failed, which the solver's own errors cannot carry.
+    pub failure: Mutex<Option<Error>>,
+}
+
+impl<'a> Nodes<'a> {
+    pub(super) fn new(plan: &'a Plan, tasks: &'a Tasks, workspace: &'a Workspace) -> Self {
+        Self { plan, tasks, workspace, count: tasks.nodes(), failure: Mutex::default() }
+    }
+
+    fn spread(&self, lots: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+        let task = |lots| {
+            Result::<_>::Ok(Solve { plan: self.plan.canonical().to_owned(), lots: self.workspace.spill([lots])? })
+        };
+        let answers = self.workspace.wait(self.tasks.spread("solving", lots.into_iter().map(task).try_collect()?))?;
+        answers.iter().map(|answer| self.workspace.read_spill(answer)).flatten_ok().collect()
+    }
+}
+
+impl Workers for Nodes<'_> {
+    fn count(&self) -> usize {
+        self.count
+    }
+
+    fn run(&self, tasks: Vec<RecordBatch>) -> backsight_netting::Result<Vec<RecordBatch>> {
+        self.spread(tasks).map_err(|error| NettingError::Unavailable(self.failure.lock().insert(error).to_string()))
+    }
+}

@@ -1,0 +1,148 @@
+//! The task that indexes one batch.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use arrow::datatypes::SchemaRef;
+use backsight_oppset::{Batch, Day, Extras, Oppset, Orders, Rows, npz};
+use backsight_store::job::{Output, Spill};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::columns::fit;
+use super::scan::{BLOCK_ROWS, Table};
+use crate::jobs::tasks::Task;
+use crate::jobs::workspace::Workspace;
+use crate::node::rows;
+use crate::{Error, Result};
+
+#[derive(Serialize, Deserialize)]
+pub(in crate::jobs) struct Build {
+    /// From 1. With none, the task only checks its orders.
+    pub(super) number: Option<usize>,
+    /// By day and `sym_id`.
+    pub(super) oppsets: Vec<Oppset>,
+    /// In the order of the input.
+    pub(super) rows: Vec<RowShare>,
+    pub(super) orders: BTreeMap<i32, Vec<OrderShare>>,
+    pub(super) shape: Shape,
+}
+
+/// What all the batches of a job have in common.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Shape {
+    /// The columns of runs of each table, as an Arrow IPC stream.
+    pub rows: Vec<u8>,
+    pub orders: Vec<u8>,
+    /// Positions among the extra columns of Orders.
+    pub order_by: Option<usize>,
+    pub carried: Vec<usize>,
+    pub compress: bool,
+}
+
+/// A batch's rows in one run.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct RowShare {
+    pub source: String,
+    pub spill: Spill,
+    /// The day and `sym_id` of each oppset, and its rows in the spill.
+    pub spans: Vec<((i32, i32), Range<usize>)>,
+}
+
+/// A day's orders in one run.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct OrderShare {
+    pub source: String,
+    pub unit: String,
+    pub spill: Spill,
+    pub rows: Range<usize>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(in crate::jobs) struct Built {
+    pub(super) outputs: Vec<Output>,
+    pub(super) missing: Vec<(i32, i64)>,
+}
+
+impl Task for Build {
+    type Output = Built;
+
+    fn kind() -> String {
+        format!("oppset build {}", backsight_oppset::VERSION)
+    }
+
+    fn run(&self, workspace: &Workspace) -> Result<Built> {
+        let schema = rows::decode_schema(&self.shape.orders)?;
+        let Some(number) = self.number else {
+            return self
+                .orders
+                .keys()
+                .try_for_each(|day| self.day(workspace, &schema, *day).map(drop))
+                .map(|()| Built::default());
+        };
+        let batch = Batch::index::<Error>(self.oppsets.clone(), self.gather(workspace)?, |day| {
+            self.day(workspace, &schema, day)
+        })?;
+
+        let path = |file| format!("batches/batch_{number:04}/{file}");
+        let mut outputs = vec![
+            workspace.put_parquet(&path("batch_oppset_index.parquet"), [batch.oppset_frame()])?,
+            workspace.put_parquet(&path("rows_with_index.parquet"), batch.row_frames())?,
+            workspace.put_file(&path("index_arrays.npz"), &npz::write(&batch.arrays, self.shape.compress)?)?,
+        ];
+        let carried = self
+            .shape
+            .carried
+            .iter()
+            .map(|at| schema.fields()[Table::Orders.spilled().len() + at].clone())
+            .collect_vec();
+        if !carried.is_empty() {
+            outputs.push(workspace.put_parquet(
+                &path("order_features.parquet"),
+                batch.feature_frames(&carried)?.into_iter().map(Result::<_>::Ok),
+            )?);
+        }
+        Ok(Built { outputs, missing: batch.missing })
+    }
+}
+
+impl Build {
+    fn gather(&self, workspace: &Workspace) -> Result<Rows> {
+        let (schema, mut blocks, mut spans) = (rows::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
+        for share in &self.rows {
+            for (oppset, rows) in &share.spans {
+                spans.extend(by_block(rows).map(|(block, rows)| (*oppset, (blocks.len() + block, rows))));
+            }
+            for block in workspace.read_spill(&share.spill)? {
+                blocks.push(fit(&block, Table::Oppsets, &schema, &share.source)?);
+            }
+        }
+        // The sort is stable, so an oppset's rows stay in the order of the input.
+        spans.sort_by_key(|(oppset, _)| *oppset);
+        Ok(Rows { schema, blocks, spans: spans.into_iter().map(|(_, span)| span).collect() })
+    }
+
+    fn day(&self, workspace: &Workspace, schema: &SchemaRef, day: i32) -> Result<Day> {
+        let mut pieces = Vec::new();
+        for share in self.orders.get(&day).into_iter().flatten() {
+            for (block, (_, rows)) in workspace.read_spill(&share.spill)?.iter().zip(by_block(&share.rows)) {
+                let rows = fit(&block.slice(rows.start, rows.len()), Table::Orders, schema, &share.source)?;
+                pieces.push(Orders { place: format!("{}, {}", share.source, share.unit), rows });
+            }
+        }
+        Ok(Day::new(
+            day,
+            schema,
+            pieces,
+            &Extras { order_by: self.shape.order_by, carried: self.shape.carried.clone() },
+        )?)
+    }
+}
+
+/// Each block that holds some of these rows, and where in it they are.
+fn by_block(rows: &Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    (rows.start / BLOCK_ROWS..rows.end.div_ceil(BLOCK_ROWS)).map(|block| {
+        let start = block * BLOCK_ROWS;
+        (block, rows.start.max(start) - start..rows.end.min(start + BLOCK_ROWS) - start)
+    })
+}

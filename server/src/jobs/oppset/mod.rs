@@ -1,0 +1,158 @@
+//! The job that indexes oppsets.
+//!
+//! One task for each file sorts it into runs in the store, and counts its oppsets. From the counts the coordinator makes
+//! the global index and lays out the batches. Then one task for each batch reads its share of the runs.
+
+mod build;
+mod columns;
+mod layout;
+mod scan;
+
+use async_trait::async_trait;
+use backsight_intake::{Pick, Want};
+use backsight_oppset::{GENERATED_COLUMNS, GlobalIndex};
+use backsight_proto::flight::Reading;
+pub(super) use build::Build;
+use itertools::Itertools;
+pub(super) use scan::Scan;
+use scan::{Scanned, Table, refuse_nulls};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::input::{MAX_INPUTS, Source};
+use super::job::Job;
+use super::tasks::Tasks;
+use super::workspace::Workspace;
+use super::{Kernel, Made, Role};
+use crate::{Error, Result};
+
+const PING_ID: &str = "ping_id";
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct Parameters {
+    batches: Option<usize>,
+    compress: bool,
+    order_by: Option<String>,
+    carry: Vec<String>,
+    global_only: bool,
+}
+
+pub(super) struct Indexing(Parameters);
+
+impl Indexing {
+    pub(super) fn new(parameters: Parameters) -> Result<Self> {
+        if parameters.batches.is_some_and(|batches| !(1..=MAX_INPUTS).contains(&batches)) {
+            return Err(Error::Mistake(format!("--batches must be 1 to {MAX_INPUTS}")));
+        }
+        let names = GENERATED_COLUMNS.into_iter().chain(parameters.carry.iter().map(String::as_str));
+        let repeated = names.duplicates_by(|name| name.to_lowercase()).next();
+        match repeated {
+            Some(name) => Err(Error::Mistake(format!("--carry: the outputs have a column {name:?} already"))),
+            None => Ok(Self(parameters)),
+        }
+    }
+
+    fn scans(&self, job: &Job) -> Vec<Scan> {
+        let (carry, order_by) = (self.0.carry.iter().cloned(), self.0.order_by.iter().cloned());
+        let tables = match self.0.global_only {
+            true => vec![("oppsets", Table::Keys, Vec::new())],
+            false => vec![
+                ("oppsets", Table::Oppsets, [PING_ID.to_owned()].into_iter().chain(carry.clone()).collect()),
+                ("orders", Table::Orders, carry.chain(order_by).unique().collect()),
+            ],
+        };
+        let mut scans = Vec::new();
+        for (role, table, extras) in tables {
+            for (input, sources) in job.inputs.of(role).iter().enumerate() {
+                let scan = |source: &Source| Scan {
+                    source: source.clone(),
+                    reading: job.recipe.reading.clone(),
+                    table,
+                    input,
+                    extras: extras.clone(),
+                };
+                scans.extend(sources.iter().map(scan));
+            }
+        }
+        scans
+    }
+}
+
+#[async_trait]
+impl Kernel for Indexing {
+    fn version(&self) -> u32 {
+        backsight_oppset::VERSION
+    }
+
+    fn parameters(&self) -> Value {
+        json!(self.0)
+    }
+
+    fn roles(&self) -> Vec<Role> {
+        let (orders, given) = if self.0.global_only { (0..=0, 0..=0) } else { (1..=MAX_INPUTS, 0..=1) };
+        [("oppsets", 1..=MAX_INPUTS), ("orders", orders), ("global_index", given)]
+            .map(|(name, count)| Role { name, count })
+            .into()
+    }
+
+    fn tables(&self) -> &'static [(&'static str, Option<&'static str>)] {
+        const BATCH: Option<&str> = Some("batch");
+        &[
+            ("global_oppset_index", None),
+            ("batch_oppset_index", BATCH),
+            ("rows_with_index", BATCH),
+            ("order_features", BATCH),
+        ]
+    }
+
+    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made> {
+        let scanned = tasks.spread("reading", self.scans(job)).await?;
+        let notes = scanned.iter().flat_map(|file| file.notes.clone()).collect();
+        let (parameters, reading, files) = (self.0.clone(), job.recipe.reading.clone(), job.inputs.of("oppsets").len());
+        let given = job.inputs.of("global_index").first().cloned();
+        let lay_out = move |workspace: &Workspace| {
+            let (orders, oppsets): (Vec<Scanned>, _) =
+                scanned.into_iter().partition(|file| file.table == Table::Orders);
+            let global = match given {
+                Some(sources) => read_global_index(workspace, &sources, &reading)?,
+                None => GlobalIndex::count(oppsets.iter().flat_map(|file| &file.runs).flat_map(|run| &run.groups)),
+            };
+            let builds = if parameters.global_only {
+                Vec::new()
+            } else {
+                layout::builds(&parameters, &global, files, &oppsets, &orders)?
+            };
+            Ok((workspace.put_parquet("global/global_oppset_index.parquet", [global.frame()])?, builds))
+        };
+        let (global, builds) = tasks.here(lay_out).await?;
+
+        let (mut outputs, mut missing) = (vec![global], Vec::new());
+        for built in tasks.spread("indexing", builds).await? {
+            outputs.extend(built.outputs);
+            missing.extend(built.missing);
+        }
+        missing.sort_unstable();
+        missing.dedup();
+        Ok(Made { outputs, notes, warnings: Vec::from_iter(backsight_oppset::missing_warning(&missing)) })
+    }
+}
+
+fn read_global_index(workspace: &Workspace, sources: &[Source], reading: &Reading) -> Result<GlobalIndex> {
+    let columns = [
+        ("date", Want::Date),
+        ("sym", Want::Text),
+        ("global_oppset_id", Want::Int64),
+        ("sym_id", Want::Int32),
+        ("n_rows", Want::Int64),
+    ];
+    let (picks, mut batches) = (columns.map(|(name, want)| Pick::required(name, want)), Vec::new());
+    for source in sources {
+        for chunk in workspace.read(source, reading, &picks)? {
+            let chunk = chunk?;
+            refuse_nulls(&chunk, 0..picks.len())?;
+            batches.push(chunk.batch);
+        }
+    }
+    Ok(GlobalIndex::given(&sources.iter().map(|source| &source.name).join(", "), &batches)?)
+}

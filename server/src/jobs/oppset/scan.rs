@@ -1,0 +1,211 @@
+//! The task that reads one file, and leaves it in the store as sorted runs.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
+use arrow::datatypes::{DataType, Field, Schema};
+use backsight_intake::{Chunk, IntakeError, Pick, Places, Want};
+use backsight_oppset::{Key, Run, sort_orders, sort_rows};
+use backsight_proto::flight::Reading;
+use backsight_store::job::Spill;
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::jobs::input::Source;
+use crate::jobs::tasks::Task;
+use crate::jobs::workspace::Workspace;
+use crate::node::rows;
+
+/// Bytes of rows that are sorted at once.
+const RUN_BYTES: usize = 48 << 20;
+
+/// Rows of a block. A batch reads whole blocks, so at most two for each run hold rows that it does not need.
+pub(super) const BLOCK_ROWS: usize = 8 << 10;
+
+/// What a file is read as.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Table {
+    /// Only the dates and syms of oppsets, to be counted.
+    Keys,
+    Oppsets,
+    Orders,
+}
+
+impl Table {
+    /// Its own columns, and how many of the first may have no nulls.
+    fn picks(self) -> (Vec<Pick>, usize) {
+        let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
+        let id = |name| Pick::required(name, Want::Int64);
+        match self {
+            Self::Keys => (vec![date, sym], 2),
+            Self::Oppsets => (vec![date, sym, id("order_id")], 3),
+            Self::Orders => (
+                vec![
+                    date,
+                    id("order_id"),
+                    id("parent_id"),
+                    Pick::required("level", Want::Int32),
+                    Pick::optional("root_id", Want::Int64),
+                ],
+                2,
+            ),
+        }
+    }
+
+    /// The columns that a run starts with. The extra ones that its file has come after them.
+    pub(super) fn spilled(self) -> Vec<Field> {
+        let id = |name| Field::new(name, DataType::Int64, true);
+        match self {
+            Self::Keys => Vec::new(),
+            Self::Oppsets => vec![id("order_id").with_nullable(false)],
+            Self::Orders => vec![
+                id("order_id"),
+                id("parent_id"),
+                Field::new("level", DataType::Int32, true),
+                id("root_id"),
+                Field::new("line", DataType::UInt64, true),
+            ],
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(in crate::jobs) struct Scan {
+    pub(super) source: Source,
+    pub(super) reading: Reading,
+    pub(super) table: Table,
+    /// The position of its file or table among those of its role.
+    pub(super) input: usize,
+    /// Columns to keep as they are, if the file has them.
+    pub(super) extras: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(in crate::jobs) struct Scanned {
+    pub(super) name: String,
+    /// `line` or `row`.
+    pub(super) unit: String,
+    pub(super) table: Table,
+    pub(super) input: usize,
+    /// The extra columns that it has, as an Arrow IPC stream.
+    pub(super) extras: Vec<u8>,
+    /// For each of those, whether it has any value.
+    pub(super) filled: Vec<bool>,
+    pub(super) runs: Vec<StoredRun>,
+    pub(super) notes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct StoredRun {
+    /// For Orders, each sym is empty.
+    pub groups: Vec<(Key, u32)>,
+    /// Absent if only keys were read.
+    pub spill: Option<Spill>,
+}
+
+impl Task for Scan {
+    type Output = Scanned;
+
+    fn kind() -> String {
+        format!("oppset scan {}", backsight_oppset::VERSION)
+    }
+
+    fn run(&self, workspace: &Workspace) -> Result<Scanned> {
+        let (mut picks, never_null) = self.table.picks();
+        let own = picks.len();
+        picks.extend(self.extras.iter().map(|name| Pick::optional(name, Want::Any)));
+        let mut reader = workspace.read(&self.source, &self.reading, &picks)?;
+        let (positions, found) = (reader.picked(), reader.schema());
+        let extra = |(name, at): (&String, &Option<usize>)| {
+            Some(((*at)?, found.field((*at)?).clone().with_name(name).with_nullable(true)))
+        };
+        let (extras_at, extras): (Vec<_>, Vec<_>) = self.extras.iter().zip(&positions[own..]).filter_map(extra).unzip();
+        let keys = found
+            .fields()
+            .iter()
+            .take(if self.table == Table::Orders { 1 } else { 2 })
+            .map(|field| Field::clone(field));
+        let schema = Arc::new(Schema::new(Vec::from_iter(keys.chain(self.table.spilled()).chain(extras.clone()))));
+
+        let mut scanned = Scanned {
+            name: self.source.name.clone(),
+            unit: "row".into(),
+            table: self.table,
+            input: self.input,
+            filled: vec![false; extras.len()],
+            extras: rows::encode(&Schema::new(extras), &[])?.into(),
+            runs: Vec::new(),
+            notes: reader.notes().to_vec(),
+        };
+        let (mut held, mut bytes) = (Vec::new(), 0);
+        while let Some(chunk) = reader.next().transpose()? {
+            workspace.check()?;
+            refuse_nulls(&chunk, 0..never_null)?;
+            let (batch, count) = (&chunk.batch, chunk.batch.num_rows());
+            let column = |at: &Option<usize>| {
+                at.map_or_else(|| new_null_array(&DataType::Int64, count), |at| Arc::clone(batch.column(at)))
+            };
+            let lines = (self.table == Table::Orders)
+                .then(|| Arc::new(UInt64Array::from_iter_values((0..count).map(|row| chunk.number(row)))) as ArrayRef);
+            let columns = positions[..own]
+                .iter()
+                .map(column)
+                .chain(lines)
+                .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
+            held.push(RecordBatch::try_new(Arc::clone(&schema), columns.collect())?);
+            for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
+                *filled |= batch.column(*at).logical_null_count() < count;
+            }
+            if matches!(chunk.places, Places::Lines(_)) {
+                scanned.unit = "line".into();
+            }
+            bytes += rows::size(batch);
+            if bytes >= RUN_BYTES {
+                scanned.runs.push(self.store_run(workspace, std::mem::take(&mut held))?);
+                bytes = 0;
+            }
+        }
+        if !held.is_empty() {
+            scanned.runs.push(self.store_run(workspace, held)?);
+        }
+        Ok(scanned)
+    }
+}
+
+impl Scan {
+    fn store_run(&self, workspace: &Workspace, batches: Vec<RecordBatch>) -> Result<StoredRun> {
+        let Run { groups, rows } = match self.table {
+            Table::Orders => {
+                let Run { groups, rows } = sort_orders(&batches)?;
+                Run {
+                    groups: groups.into_iter().map(|(day, rows)| (Key { day, sym: String::new() }, rows)).collect(),
+                    rows,
+                }
+            }
+            Table::Keys | Table::Oppsets => sort_rows(&batches)?,
+        };
+        drop(batches);
+        let blocks = (0..rows.num_rows())
+            .step_by(BLOCK_ROWS)
+            .map(|start| rows.slice(start, BLOCK_ROWS.min(rows.num_rows() - start)));
+        Ok(StoredRun { groups, spill: (self.table != Table::Keys).then(|| workspace.spill(blocks)).transpose()? })
+    }
+}
+
+/// Refuses the first null in these columns.
+pub(super) fn refuse_nulls(chunk: &Chunk, columns: std::ops::Range<usize>) -> Result<(), IntakeError> {
+    let first_null = |at| {
+        Some((
+            chunk.batch.column(at).nulls().filter(|nulls| nulls.null_count() > 0)?.iter().position(|valid| !valid)?,
+            at,
+        ))
+    };
+    match columns.filter_map(first_null).min() {
+        Some((row, at)) => Err(IntakeError::Cell {
+            place: chunk.place(row),
+            column: chunk.batch.schema_ref().field(at).name().clone(),
+            problem: "it is empty, and every row needs one".into(),
+        }),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,104 @@
+//! What the store keeps of a job: the content of its artifact. It is the same on any cluster.
+
+use backsight_intake::canonical_json;
+use backsight_proto::flight::{JobOutput, JobState, JobStatus, Reading};
+use backsight_store::job::{Output, StoredJob};
+use backsight_store::{Snapshot, StoreError};
+use futures::TryStreamExt;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use super::input::{ByRole, Fingerprint};
+use super::{Made, from_json};
+use crate::{Error, Result};
+
+/// Bytes of parameters that a job's attrs repeat from its record.
+const ATTRS_PARAMETER_BYTES: usize = 64 << 10;
+
+/// Notes that a record keeps.
+const MAX_NOTES: usize = 1000;
+
+/// All that decides a job's outputs.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Recipe {
+    pub kind: String,
+    pub version: u32,
+    pub parameters: Value,
+    pub reading: Reading,
+    pub inputs: ByRole<Fingerprint>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Record {
+    #[serde(flatten)]
+    pub recipe: Recipe,
+    pub outputs: Vec<JobOutput>,
+    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Recipe {
+    /// The job's id: the first 128 bits of the SHA-256 of this as canonical JSON.
+    pub(super) fn id(&self) -> Result<String> {
+        Ok(hex::encode(&Sha256::digest(canonical_json(&json!(self).to_string())?)[..16]))
+    }
+
+    pub(super) fn attrs(&self) -> Result<String> {
+        let parameters = Some(&self.parameters).filter(|given| given.to_string().len() <= ATTRS_PARAMETER_BYTES);
+        Ok(canonical_json(&json!({"kind": self.kind, "parameters": parameters, "version": self.version}).to_string())?)
+    }
+}
+
+impl Record {
+    pub(super) fn new(recipe: Recipe, made: &Made) -> Self {
+        let output = |Output { path, content }: &Output| JobOutput {
+            path: path.clone(),
+            id: content.file_id(),
+            bytes: content.bytes(),
+            rows: content.rows(),
+        };
+        let mut notes = made.notes.clone();
+        if notes.len() > MAX_NOTES {
+            notes.splice(MAX_NOTES.., [format!("and {} more notes", made.notes.len() - MAX_NOTES)]);
+        }
+        Self { recipe, outputs: made.outputs.iter().map(output).collect(), notes, warnings: made.warnings.clone() }
+    }
+
+    /// The record of a stored job, if it has one.
+    pub(super) async fn read(snapshot: &Snapshot, job: &StoredJob) -> Result<Option<Self>> {
+        let Some(content) = &job.record else { return Ok(None) };
+        let bytes: Vec<_> = snapshot.store().read_content(content).try_collect().await?;
+        from_json(&bytes.concat()).map(Some)
+    }
+
+    /// Its outputs, if the store still has them all.
+    pub(super) async fn find_outputs(&self, snapshot: &Snapshot, job: &StoredJob) -> Result<Option<Vec<Output>>> {
+        let mut outputs = Vec::new();
+        for JobOutput { path, id, .. } in &self.outputs {
+            match snapshot.file(id, job.logseq).await {
+                Ok(content) => outputs.push(Output { path: path.clone(), content }),
+                Err(StoreError::NotFound(_)) => return Ok(None),
+                Err(error) => return Err(Error::Store(error)),
+            }
+        }
+        Ok(Some(outputs))
+    }
+}
+
+/// The status of a stored job. Without its record it has no outputs.
+pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<Record>) -> JobStatus {
+    let brief = JobStatus {
+        id: job.id.clone(),
+        kind: job.kind(),
+        state: JobState::Done,
+        logseq: Some(job.logseq.0),
+        ..JobStatus::default()
+    };
+    match record {
+        Some(Record { outputs, notes, warnings, .. }) => {
+            JobStatus { outputs, notes, warnings, tables: snapshot.tables_of_job(&job.id), ..brief }
+        }
+        None => brief,
+    }
+}

@@ -1,0 +1,135 @@
+//! The jobs that this node coordinates, and the last few that it did.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use backsight_proto::flight::{JOBS, JobState, JobStatus};
+use futures::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status};
+use tracing::Instrument;
+
+use crate::{Error, Result};
+
+/// Ended runs that are remembered. The store has those that were committed.
+const REMEMBERED: usize = 256;
+
+/// How long a poll waits for a change, and a cancellation for the end.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// One submission of a job. Those that ask for different names are different runs.
+pub(super) struct Run {
+    id: String,
+    name: String,
+    status: watch::Sender<JobStatus>,
+    pub stop: CancellationToken,
+}
+
+impl Run {
+    pub(super) fn status(&self) -> JobStatus {
+        self.status.borrow().clone()
+    }
+
+    fn is_running(&self) -> bool {
+        self.status.borrow().state == JobState::Running
+    }
+
+    pub(super) fn update(&self, change: impl FnOnce(&mut JobStatus)) {
+        self.status.send_modify(|status| {
+            let revision = status.poll.last().and_then(|last| last.parse().ok()).map_or(0, |last: u64| last + 1);
+            change(status);
+            status.poll = vec![JOBS.into(), self.id.clone(), self.name.clone(), revision.to_string()];
+        });
+    }
+
+    /// The status, once it is no longer the one that gave this `poll`, or after a while.
+    pub(super) async fn after(&self, poll: &[String]) -> JobStatus {
+        self.wait_for(|status| status.poll != poll).await
+    }
+
+    pub(super) async fn cancel(&self) -> JobStatus {
+        self.stop.cancel();
+        self.wait_for(|_| false).await
+    }
+
+    async fn wait_for(&self, is_ready: impl Fn(&JobStatus) -> bool) -> JobStatus {
+        let mut changes = self.status.subscribe();
+        let _ =
+            timeout(PATIENCE, changes.wait_for(|status| status.state != JobState::Running || is_ready(status))).await;
+        self.status()
+    }
+
+    fn end(&self, outcome: Result<JobStatus, Status>) {
+        self.update(|status| match outcome {
+            Ok(done) => *status = JobStatus { nodes: std::mem::take(&mut status.nodes), ..done },
+            Err(error) => {
+                status.state = if error.code() == Code::Cancelled { JobState::Cancelled } else { JobState::Failed };
+                status.error = Some(error.into());
+            }
+        });
+    }
+}
+
+pub(super) struct Runs {
+    /// Oldest first.
+    all: Mutex<Vec<Arc<Run>>>,
+    most_running: usize,
+}
+
+impl Runs {
+    pub(super) fn new(most_running: usize) -> Self {
+        Self { all: Mutex::default(), most_running }
+    }
+
+    /// Spawns `work`, unless the same job with the same name is running.
+    pub(super) fn start<F>(
+        &self,
+        id: &str,
+        kind: &str,
+        name: Option<&str>,
+        work: impl FnOnce(Arc<Run>) -> F,
+    ) -> Result<JobStatus>
+    where
+        F: Future<Output = Result<JobStatus>> + Send + 'static,
+    {
+        let (mut all, name) = (self.all.lock(), name.unwrap_or_default());
+        let is_same = |run: &Run| run.id == id && run.name == name;
+        if let Some(run) = all.iter().find(|run| is_same(run) && run.is_running() && !run.stop.is_cancelled()) {
+            return Ok(run.status());
+        }
+        let running = all.iter().filter(|run| run.is_running()).count();
+        if running >= self.most_running {
+            return Err(Status::resource_exhausted(format!(
+                "{running} jobs are running or waiting already (--max-waiting); try again"
+            ))
+            .into());
+        }
+        let mut surplus = (all.len() - running).saturating_sub(REMEMBERED);
+        all.retain(|run| {
+            let is_forgotten = surplus > 0 && !run.is_running();
+            surplus -= usize::from(is_forgotten);
+            !is_forgotten && !is_same(run)
+        });
+
+        let status = watch::Sender::new(JobStatus { id: id.to_owned(), kind: kind.to_owned(), ..JobStatus::default() });
+        let run = Arc::new(Run { id: id.to_owned(), name: name.to_owned(), status, stop: CancellationToken::new() });
+        run.update(|status| status.stage = "waiting".into());
+        all.push(Arc::clone(&run));
+        let (first, work) = (run.status(), AssertUnwindSafe(work(Arc::clone(&run))).catch_unwind());
+        let bug = |_| Err(Error::Fault("the job hit a bug; the node's log says where".into()));
+        tokio::spawn(async move { run.end(work.await.unwrap_or_else(bug).map_err(Status::from)) }.in_current_span());
+        Ok(first)
+    }
+
+    pub(super) fn find(&self, id: &str, name: &str) -> Option<Arc<Run>> {
+        self.all.lock().iter().find(|run| run.id == id && run.name == name).cloned()
+    }
+
+    pub(super) fn with_prefix(&self, prefix: &str) -> Vec<Arc<Run>> {
+        self.all.lock().iter().filter(|run| run.id.starts_with(prefix)).cloned().collect()
+    }
+}

@@ -1,0 +1,156 @@
+//! Spreads a job's tasks over the nodes.
+//!
+//! A node gets the next task whenever it has a free slot. Tasks read and write only the store and use no cache, so no
+//! node is better for one than another, and a slow node simply takes fewer. A node that fails gets no more, and its
+//! task goes to another.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use backsight_planner::Member;
+use backsight_proto::peer_service_client::PeerServiceClient;
+use backsight_proto::{RunTaskRequest, RunTaskResponse};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tonic::Status;
+
+use super::runs::Run;
+use super::workspace::{Litter, Workspace};
+use super::{Jobs, from_json, to_json};
+use crate::{Error, Result};
+
+/// Work that any node can do, as often as need be, with the same result.
+pub(super) trait Task: Serialize + DeserializeOwned + Send + Sync + 'static {
+    type Output: Serialize + DeserializeOwned + Send;
+
+    /// Its name between nodes, with the version of its kernel.
+    fn kind() -> String;
+
+    /// It blocks.
+    fn run(&self, workspace: &Workspace) -> Result<Self::Output>;
+}
+
+/// What a kernel runs its work through. Clones are the same.
+#[derive(Clone)]
+pub(super) struct Tasks {
+    jobs: Arc<Jobs>,
+    run: Arc<Run>,
+    litter: Arc<Mutex<Litter>>,
+}
+
+impl Tasks {
+    pub(super) fn new(jobs: Arc<Jobs>, run: Arc<Run>) -> Self {
+        Self { jobs, run, litter: Arc::default() }
+    }
+
+    /// Runs `work` once the node has room for another job, and until the job is cancelled.
+    pub(super) async fn in_turn<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let work = async {
+            let _turn = self.jobs.turns.acquire().await;
+            work.await
+        };
+        self.run.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
+    }
+
+    /// Tells those who follow the job what it is doing.
+    pub(super) fn stage(&self, stage: &str, tasks: usize) {
+        self.run
+            .update(|status| (status.stage, status.tasks_done, status.tasks_total) = (stage.into(), 0, tasks as u64));
+    }
+
+    /// How many nodes there are to spread tasks over.
+    pub(super) fn nodes(&self) -> usize {
+        self.jobs.cluster.ownership().members().len()
+    }
+
+    /// Runs blocking work on this node.
+    pub(super) async fn here<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Workspace) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (output, litter) = Workspace::run(&self.jobs.store, (), work).await?;
+        self.litter.lock().take(litter);
+        Ok(output)
+    }
+
+    /// The output of each task, or the error of the first that has one, whichever node is quickest.
+    pub(super) async fn spread<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
+        self.stage(stage, tasks.len());
+        let (tasks, ownership): (Vec<_>, _) =
+            (tasks.into_iter().map(Arc::new).collect(), self.jobs.cluster.ownership());
+        let mut free: VecDeque<_> = (0..self.jobs.slot_count).flat_map(|_| ownership.members()).collect();
+        let (mut waiting, mut running) = (BTreeSet::from_iter(0..tasks.len()), FuturesUnordered::new());
+        let (mut outcomes, mut lost) = (BTreeMap::new(), BTreeSet::new());
+        let mut first_failed = usize::MAX;
+        loop {
+            free.retain(|member| !lost.contains(&member.address));
+            while let Some(at) = waiting.first().copied().filter(|at| *at < first_failed)
+                && let Some(member) = free.pop_front()
+            {
+                waiting.remove(&at);
+                let task = Arc::clone(&tasks[at]);
+                running.push(async move { (at, member, self.run_on(member, task).await) });
+            }
+            let Some((at, member, outcome)) = running.next().await else { break };
+            free.push_back(member);
+            match outcome {
+                Ok((output, litter)) => {
+                    self.litter.lock().take(litter);
+                    outcomes.insert(at, Ok(output));
+                    self.run.update(|status| {
+                        status.tasks_done += 1;
+                        *status.nodes.entry(member.address.clone()).or_default() += 1;
+                    });
+                }
+                Err(error) if member.channel.is_some() && !error.is_mistake() => {
+                    tracing::warn!(node = member.address, %error, "a task failed there, and will run elsewhere");
+                    lost.insert(&member.address);
+                    waiting.insert(at);
+                }
+                Err(error) => {
+                    first_failed = first_failed.min(at);
+                    outcomes.insert(at, Err(error));
+                }
+            }
+        }
+        outcomes.into_values().collect()
+    }
+
+    async fn run_on<T: Task>(&self, member: &Member, task: Arc<T>) -> Result<(T::Output, Litter)> {
+        let Some(channel) = member.channel.clone() else { return self.jobs.run_here(task).await };
+        let request = RunTaskRequest { store_id: self.jobs.store.id(), kind: T::kind(), json: to_json(&*task)?.into() };
+        from_json(
+            &PeerServiceClient::new(channel)
+                .max_decoding_message_size(usize::MAX)
+                .run_task(request)
+                .await?
+                .get_ref()
+                .json,
+        )
+    }
+
+    /// Removes the job's spills, and its outputs too if they will never be committed.
+    pub(super) async fn clean_up(&self, outputs_too: bool) {
+        let litter = std::mem::take(&mut *self.litter.lock());
+        litter.discard(&self.jobs.store, outputs_too).await;
+    }
+}
+
+impl Jobs {
+    #[tracing::instrument(name = "task", skip_all, fields(kind = T::kind()))]
+    async fn run_here<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Litter)> {
+        let slot = Arc::clone(&self.slots).acquire_owned().await;
+        Workspace::run(&self.store, slot, move |workspace| task.run(workspace)).await
+    }
+
+    pub(super) async fn run_for_peer<T: Task>(&self, json: &[u8]) -> Result<RunTaskResponse> {
+        Ok(RunTaskResponse { json: to_json(&self.run_here::<T>(Arc::new(from_json(json)?)).await?)?.into() })
+    }
+}
+
+pub(super) fn cancelled() -> Error {
+    Status::cancelled("the job was cancelled").into()
+}

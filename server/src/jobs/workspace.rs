@@ -1,0 +1,190 @@
+//! The store as blocking work sees it: inputs to read, and places for spills and outputs.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::ipc::writer::StreamWriter;
+use backsight_intake::{Input, Pick, TableReader};
+use backsight_planner::{find_table, read_part};
+use backsight_proto::flight::Reading;
+use backsight_store::job::{Output, Spill};
+use backsight_store::{Content, ContentWriter, Logseq, Store};
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
+use parquet::basic::{Compression, Encoding, Type};
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use super::input::{Source, Stored, read_options};
+use super::tasks::cancelled;
+use crate::node::rows;
+use crate::{Error, Result};
+
+/// A row group is what one thread of a query scans.
+const GROUP_ROWS: usize = 128 << 10;
+
+/// What some work stored, and no commit names yet.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Litter {
+    spills: Vec<Spill>,
+    outputs: Vec<Content>,
+}
+
+impl Litter {
+    pub(super) fn take(&mut self, other: Self) {
+        self.spills.extend(other.spills);
+        self.outputs.extend(other.outputs);
+    }
+
+    pub(super) async fn discard(self, store: &Store, outputs_too: bool) {
+        store.discard_spills(&self.spills).await;
+        store.discard_contents(if outputs_too { &self.outputs } else { &[] }).await;
+    }
+}
+
+pub(super) struct Workspace {
+    store: Store,
+    runtime: Handle,
+    stop: CancellationToken,
+    litter: Mutex<Litter>,
+}
+
+impl Workspace {
+    /// Runs `work` on a thread that holds `slot`. If it fails or the caller leaves, what it stored is removed.
+    pub(super) async fn run<T: Send + 'static>(
+        store: &Store,
+        slot: impl Send + 'static,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<(T, Litter)> {
+        let workspace = Self {
+            store: store.clone(),
+            runtime: Handle::current(),
+            stop: CancellationToken::new(),
+            litter: Mutex::default(),
+        };
+        let (_stops_the_work, span) = (workspace.stop.clone().drop_guard(), tracing::Span::current());
+        let task = tokio::task::spawn_blocking(move || {
+            let _held = (slot, span.entered());
+            let outcome = work(&workspace).and_then(|output| workspace.check().map(|()| output));
+            let litter = workspace.litter.into_inner();
+            match outcome {
+                Ok(output) => Ok((output, litter)),
+                Err(error) => {
+                    workspace.runtime.block_on(litter.discard(&workspace.store, true));
+                    Err(error)
+                }
+            }
+        });
+        task.await?
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.stop.is_cancelled()
+    }
+
+    /// Fails if nobody waits for the work any more. Long loops call it.
+    pub(super) fn check(&self) -> Result<()> {
+        if self.is_stopped() { Err(cancelled()) } else { Ok(()) }
+    }
+
+    /// Blocks until `work` ends, or the job does.
+    pub(super) fn wait<T, E: Into<Error>>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T> {
+        self.runtime.block_on(self.stop.run_until_cancelled(work)).ok_or_else(cancelled)?.map_err(Into::into)
+    }
+
+    /// Some columns of a source, through the reader that every command uses.
+    pub(super) fn read(&self, source: &Source, reading: &Reading, picks: &[Pick]) -> Result<TableReader> {
+        let failed = |error: io::Error| {
+            Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
+        };
+        let mut file = tempfile::tempfile().map_err(failed)?;
+        match &source.stored {
+            Stored::File(content) => {
+                let mut pieces = self.store.read_content(content);
+                while let Some(piece) = self.wait(pieces.try_next())? {
+                    file.write_all(&piece).map_err(failed)?;
+                }
+            }
+            Stored::Part { snapshot, table, number } => self.copy_part(Logseq(*snapshot), table, *number, &mut file)?,
+        }
+        file.rewind().map_err(failed)?;
+        Ok(TableReader::pick(Input { name: source.name.clone(), file }, &read_options(reading), picks)?)
+    }
+
+    /// A part's own file may lack columns of its table, so its rows are read as a query reads them.
+    fn copy_part(&self, at: Logseq, table: &str, number: u64, file: &mut File) -> Result<()> {
+        let table = find_table(&self.wait(self.store.snapshot(at))?, table)?;
+        let part = table.parts.iter().find(|part| part.number == number).cloned();
+        let part = part.ok_or_else(|| Error::Fault(format!("`{}` has no part {number}", table.name)))?;
+        let mut writer = StreamWriter::try_new_buffered(file, &table.schema)?;
+        let mut batches = read_part(&self.store, table, part);
+        while let Some(batch) = self.wait(batches.try_next())? {
+            writer.write(&batch)?;
+        }
+        Ok(writer.finish().and_then(|()| writer.flush())?)
+    }
+
+    /// Keeps batches for a later task. Each is one block.
+    pub(super) fn spill(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<Spill> {
+        let blocks = batches.into_iter().map(|batch| rows::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
+        let spill = self.runtime.block_on(self.store.put_spill(blocks))?;
+        self.litter.lock().spills.push(spill.clone());
+        Ok(spill)
+    }
+
+    pub(super) fn read_spill(&self, spill: &Spill) -> Result<Vec<RecordBatch>> {
+        let blocks = self.wait(self.store.read_spill(spill))?;
+        Ok(blocks.into_iter().map(rows::decode).collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
+    /// Stores an output.
+    pub(super) fn put_file(&self, path: &str, bytes: &[u8]) -> Result<Output> {
+        let mut writer = ContentWriter::new(&self.store);
+        self.keep(path, async move { writer.write(bytes).await.map(|()| writer)?.finish().await })
+    }
+
+    /// Stores batches, of which there must be one, as an output that a table can share.
+    pub(super) fn put_parquet<E: Into<Error>>(
+        &self,
+        path: &str,
+        batches: impl IntoIterator<Item = Result<RecordBatch, E>>,
+    ) -> Result<Output> {
+        let unfit = |error: ParquetError| Error::mistake(format_args!("cannot write {path}"), error);
+        let mut batches = batches.into_iter().map(|batch| self.check().and(batch.map_err(Into::into)));
+        let first = batches.next().unwrap_or_else(|| Err(Error::Fault(format!("{path} has no columns"))))?;
+        let (schema, properties) = (first.schema(), properties(&first).map_err(unfit)?);
+        let mut writer = ArrowWriter::try_new(Vec::new(), Arc::clone(&schema), Some(properties)).map_err(unfit)?;
+        [Ok(first)].into_iter().chain(batches).try_for_each(|batch| writer.write(&batch?).map_err(unfit))?;
+        self.keep(path, self.store.put_parquet(writer.into_inner().map_err(unfit)?.into(), &schema))
+    }
+
+    fn keep(&self, path: &str, store: impl Future<Output = backsight_store::Result<Content>>) -> Result<Output> {
+        self.check()?;
+        let content = self.runtime.block_on(store)?;
+        self.litter.lock().outputs.push(content.clone());
+        Ok(Output { path: path.to_owned(), content })
+    }
+}
+
+/// The integers of outputs mostly count up or stay the same, so their differences are small and quick to pack.
+fn properties(batch: &RecordBatch) -> Result<WriterProperties, ParquetError> {
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_write_batch_size(8 << 10)
+        .set_max_row_group_row_count(Some(GROUP_ROWS));
+    for column in ArrowSchemaConverter::new().convert(batch.schema_ref())?.columns() {
+        if matches!(column.physical_type(), Type::INT32 | Type::INT64) {
+            properties = properties
+                .set_column_dictionary_enabled(column.path().clone(), false)
+                .set_column_encoding(column.path().clone(), Encoding::DELTA_BINARY_PACKED);
+        }
+    }
+    Ok(properties.build())
+}

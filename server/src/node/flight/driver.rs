@@ -1,0 +1,126 @@
+//! The `DoPut` commands that are JSON: uploads for jobs, loads and imports.
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Schema};
+use arrow::ipc::writer::StreamWriter;
+use backsight_intake::{Chunk, Places};
+use backsight_planner::Ingest;
+use backsight_proto::flight::{Put, PutImport, PutLoad, Uploaded};
+use backsight_proto::{ColumnMapping, LoadStart};
+use backsight_store::ContentWriter;
+use backsight_store::table::Mode;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde_json::{Value, json};
+use tonic::Status;
+
+use super::Items;
+use super::put::write_all;
+use crate::error::status;
+use crate::node::Node;
+use crate::node::load::Loading;
+use crate::{Error, Result};
+
+/// Returns the result's metadata.
+pub(super) async fn put(node: &Node, command: &[u8], batches: Items<RecordBatch>) -> Result<Vec<u8>, Status> {
+    let result = match serde_json::from_slice(command).map_err(|error| Error::mistake("the command", error))? {
+        Put::Upload { name, file } => json!(upload(node, &name, file, batches).await?),
+        Put::Load(command) => load(node, counted(batches, command.rows), command).await?,
+        Put::Import(command) => import(node, counted(batches, command.rows), command).await?,
+    };
+    Ok(result.to_string().into())
+}
+
+/// The batches, and then an error if they did not have this many rows.
+fn counted(batches: Items<RecordBatch>, expected: u64) -> Items<RecordBatch> {
+    let next = move |(mut batches, rows): (Items<RecordBatch>, u64)| async move {
+        match batches.try_next().await? {
+            Some(batch) => Ok(Some((batch.clone(), (batches, rows + batch.num_rows() as u64)))),
+            None if rows == expected => Ok(None),
+            None => Err(Status::invalid_argument(format!("{rows} rows came of {expected}, so nothing was committed"))),
+        }
+    };
+    stream::try_unfold((batches, 0), next).boxed()
+}
+
+async fn upload(node: &Node, name: &str, is_file: bool, batches: Items<RecordBatch>) -> Result<Uploaded> {
+    let (started, mut writer) = (node.store.now(), ContentWriter::new(&node.store));
+    let written =
+        if is_file { write_bytes(&mut writer, batches).await } else { write_rows(&mut writer, batches).await };
+    if let Err(error) = written {
+        writer.discard().await;
+        return Err(error);
+    }
+    let content = writer.finish().await?;
+    Ok(Uploaded {
+        id: content.file_id(),
+        bytes: content.bytes(),
+        upload: node.store.keep_upload(name, content, started).await?,
+    })
+}
+
+async fn write_bytes(writer: &mut ContentWriter, mut batches: Items<RecordBatch>) -> Result<()> {
+    while let Some(batch) = batches.try_next().await? {
+        let pieces = match batch.columns() {
+            [pieces]
+                if matches!(pieces.data_type(), DataType::Binary | DataType::LargeBinary)
+                    && pieces.null_count() == 0 =>
+            {
+                cast(pieces, &DataType::Binary)?
+            }
+            _ => return Err(Error::Mistake("a file comes as batches of one binary column, with no nulls".into())),
+        };
+        for piece in pieces.as_binary::<i32>().iter().flatten() {
+            writer.write(piece).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Rows are kept as a file of Arrow IPC, so that every input of a job is a file.
+async fn write_rows(writer: &mut ContentWriter, mut batches: Items<RecordBatch>) -> Result<()> {
+    let first = batches.try_next().await?.ok_or_else(|| Error::Mistake("the upload has no columns".into()))?;
+    // A schema's metadata is where pandas puts its version, which must not change a job's id.
+    let mut file = StreamWriter::try_new(Vec::new(), &Schema::new(first.schema_ref().fields().clone()))?;
+    while let Some(batch) = batches.try_next().await? {
+        if batch.schema_ref().fields() != first.schema_ref().fields() {
+            return Err(Error::Mistake("the rows change their columns partway".into()));
+        }
+        file.write(&batch)?;
+        writer.write(&std::mem::take(file.get_mut())).await?;
+    }
+    Ok(writer.write(&file.into_inner()?).await?)
+}
+
+async fn load(node: &Node, mut batches: Items<RecordBatch>, command: PutLoad) -> Result<Value> {
+    let PutLoad { message, commit_by, columns, default_type, cascade, .. } = command;
+    let columns = columns.into_iter().map(|(target, source)| ColumnMapping { target, source }).collect();
+    let start = LoadStart { message: message.unwrap_or_default(), commit_by, columns, default_type, cascade };
+    let (mut loading, mut before) = (Loading::new(&node.store, start)?, 0);
+    while let Some(batch) = batches.try_next().await? {
+        let places = Places::Rows { before };
+        before += batch.num_rows() as u64;
+        if batch.num_rows() > 0 {
+            loading = loading.add(move || Ok(vec![Chunk { source: "the rows".into(), batch, places }])).await?;
+        }
+    }
+    let loaded = loading.commit().await?;
+    Ok(json!({"logseq": loaded.logseq, "commits": loaded.commits, "rows": loaded.rows}))
+}
+
+async fn import(node: &Node, batches: Items<RecordBatch>, command: PutImport) -> Result<Value, Status> {
+    let mode = match command.mode.as_deref() {
+        None | Some("create") => Mode::Create,
+        Some("append") => Mode::Append,
+        Some("replace") => Mode::Replace,
+        Some(other) => {
+            return Err(Status::invalid_argument(format!(
+                "there is no mode `{other:.100}`; give create, append or replace"
+            )));
+        }
+    };
+    let message = command.message.unwrap_or_else(|| format!("Import {}", command.table));
+    let done =
+        write_all(Ingest::begin(&node.store, &command.table, mode, &message).await.map_err(status)?, batches).await?;
+    Ok(json!({"logseq": done.logseq.0, "rows": done.rows, "parts": done.parts}))
+}
