@@ -22,11 +22,11 @@ class InvalidInputError(BacksightError, ValueError):
 
 
 class NotFoundError(BacksightError, LookupError):
-    """There is no such table, snapshot, job or output."""
+    """There is no such snapshot, job, input or output."""
 
 
 class AlreadyExistsError(BacksightError):
-    """A table has that name already, or a folder is not empty."""
+    """Something is in the way, such as the files in a folder that should be empty."""
 
 
 class AccessDeniedError(BacksightError):

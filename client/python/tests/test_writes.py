@@ -1,0 +1,99 @@
+"""Loads and imports."""
+
+import json
+import os
+import re
+import signal
+import threading
+from datetime import date
+from decimal import Decimal
+
+import polars as pl
+import pyarrow as pa
+import pytest
+from frames import FRAMES
+from scripted import LOST
+
+import backsight
+from backsight import _connection, _rows
+
+FILLS = pa.table(
+    {
+        "sym": ["A", None, "B"],
+        "size": [1, None, 2**62],
+        "price": [Decimal("1.50"), Decimal("2.25"), None],
+        "day": [date(2024, 2, 29)] * 3,
+        "legs": [[{"venue": "X"}], [], None],
+    }
+)
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+def test_every_kind_of_frame_is_imported_as_it_is(db, table, kind):
+    imported = db.import_table(table, FRAMES[kind](FILLS), mode="replace")
+    result = db.sql(f"SELECT * FROM {table}")
+    assert (result.to_dicts(), imported) == (FILLS.to_pylist(), backsight.Imported(result.snapshot, 3, 1))
+
+
+def test_an_import_creates_appends_or_replaces(db, table):
+    db.import_table(table, FILLS.slice(0, 0))
+    with pytest.raises(backsight.InvalidInputError, match=f"already a table `{table}`"):
+        db.import_table(table, FILLS)
+    modes = ["append", "append", "replace"]
+    snapshots = [db.import_table(table, FILLS, mode=mode).logseq for mode in modes]
+    assert [len(db.sql(f"SELECT * FROM {table}", snapshot=snapshot)) for snapshot in snapshots] == [3, 6, 3]
+
+
+def test_many_messages_are_one_commit(db, table, newest):
+    before, count = newest(), 2 * _rows.MESSAGE_ROWS + 1
+    assert db.import_table(table, pl.select(n=pl.int_range(count))).logseq == before + 1
+    assert db.sql(f"SELECT sum(n) AS n FROM {table}").to_dicts() == [{"n": sum(range(count))}]
+
+
+def test_a_load_takes_the_options_of_the_command(db):
+    rows = pl.DataFrame({"day": [1, 2], "package": ["app", "zlib"], "to": ["zlib", "libc"], "tags": [["a"], []]})
+    loaded = db.load(rows, commit_by="day", columns={"from": "package"}, type="links", message="Link")
+    edges = db.sql("SELECT logseq, from_node, attrs FROM edges WHERE type_name = 'links'").to_dicts()
+    assert (loaded.commits, loaded.rows) == (2, 2)
+    assert [(edge["logseq"], edge["from_node"], json.loads(edge["attrs"])) for edge in edges] == [
+        (loaded.logseq - 1, "app", {"tags": ["a"]}),
+        (loaded.logseq, "zlib", {"tags": []}),
+    ]
+    assert db.sql("SELECT message FROM commits WHERE logseq = ?", [loaded.logseq]).to_dicts() == [{"message": "Link"}]
+    db.load(pl.DataFrame({"id": ["zlib"], "op": ["delete"]}), cascade=True)
+    assert len(db.sql("SELECT * FROM edges WHERE type_name = 'links'")) == 0
+
+
+def test_a_refused_load_names_the_row_and_commits_nothing(db, newest):
+    before = newest()
+    with pytest.raises(backsight.InvalidInputError, match='row 2, column "op"'):
+        db.load(pl.DataFrame({"id": ["a", "b"], "op": ["put", "upsert"]}))
+    assert newest() == before
+
+
+def test_an_interrupted_import_commits_nothing(db, table, newest, monkeypatch):
+    before, interrupted, senders = newest(), threading.Event(), []
+
+    def messages(rows):
+        senders.append(threading.current_thread())
+        yield from _rows.messages(rows.slice(0, 1))
+        os.kill(os.getpid(), signal.SIGINT)
+        interrupted.wait(30)
+        yield from _rows.messages(rows.slice(1))
+
+    monkeypatch.setattr(_connection, "messages", messages)
+    with pytest.raises(KeyboardInterrupt):
+        db.import_table(table, FILLS)
+    interrupted.set()
+    senders[0].join(30)
+    assert newest() == before
+
+
+def test_a_write_is_sent_again_under_the_same_key(scripted):
+    node = scripted(puts=[LOST, {"logseq": 9, "rows": 3, "parts": 1, "novel": 0}])
+    db = backsight.connect(node.address)
+    assert db.import_table("t", FILLS.to_reader()) == db.import_table("t", FILLS) == backsight.Imported(9, 3, 1)
+    lost, repeated, other = node.requests("put")
+    assert lost == repeated and len(repeated[1]) == 3
+    assert re.fullmatch("[0-9a-f]{32}", lost[0]["import"]["key"])
+    assert other[0]["import"]["key"] != lost[0]["import"]["key"]
