@@ -354,6 +354,9 @@ pub(crate) struct ContentRef {
     /// The columns that its ranges are of, as an Arrow IPC stream.
     #[prost(bytes = "bytes", tag = "7")]
     pub part_schema: Bytes,
+    /// What transactions remember about the artifact.
+    #[prost(bytes = "bytes", tag = "8")]
+    pub memo: Bytes,
 }
 
 /// A file that was uploaded for a job.

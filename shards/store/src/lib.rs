@@ -51,7 +51,7 @@ pub use read::{Accelerations, Access, Batches, Column, Filter, Reader, Scan, See
 pub use segment::Work;
 pub use store::{Settings, ShardSize, Store};
 pub use upkeep::{Compacted, Verified};
-pub use write::{Content, ContentWriter, Identity, Load, Loaded, Record};
+pub use write::{Content, ContentWriter, Identity, Load, Loaded, Noted, Record, Transaction};
 
 /// The version that every stored object carries. `docs/formats.md` gives the rule for changing it.
 pub const FORMAT_VERSION: u32 = 1;

@@ -13,6 +13,9 @@ pub const MAX_NAME_BYTES: usize = 4 << 10;
 /// Bytes of one record's attrs.
 pub const MAX_ATTRS_BYTES: usize = 1 << 20;
 
+/// Bytes that transactions remember about one artifact.
+pub const MAX_MEMO_BYTES: usize = 16 << 20;
+
 /// Commits in one load.
 pub const MAX_COMMITS_PER_LOAD: u32 = 1_000_000;
 

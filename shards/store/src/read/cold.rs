@@ -12,11 +12,13 @@ use itertools::Itertools;
 
 use super::columns::{Layout, Records};
 use super::{Access, BATCH_BYTES, Column, Reader, Scan, Seeds, Sieve};
+use crate::format::ContentRef;
 use crate::merge::Source;
 use crate::rows::{Row, Rows};
 use crate::segment::Fetch;
 use crate::sort::{Sorted, Sorter};
 use crate::versions::{NEVER, Steps, Version, Versions, all_keys, for_each_change};
+use crate::write::parse_ref;
 use crate::{Family, Result};
 
 const LOGSEQ_BYTES: usize = size_of::<u64>();
@@ -195,14 +197,26 @@ fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec
 fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: &mut Sorter) -> Result<()> {
     let mut extra = Vec::new();
     for_each_change(older, newer, Steps::Net, |before, after| {
-        let live = Some(after).filter(|after| !after.tombstone);
-        if before.map(|before| Row { logseq: after.logseq, ..before }) == live {
+        let is_same = match before {
+            None => after.tombstone,
+            Some(before) => {
+                Row { logseq: after.logseq, annex: after.annex, ..before } == after
+                    && differ_only_in_memo(before.annex, after.annex)?
+            }
+        };
+        if is_same {
             return Ok(());
         }
         extra.clear();
         extra.extend(before.iter().flat_map(|before| [&[0], before.attrs]).flatten());
         stager.stage(Version { row: after, until: NEVER }, &extra)?.map_or(Ok(()), |row| sorter.push(row))
     })
+}
+
+/// No query sees a memo, so a new one is no change.
+fn differ_only_in_memo(annex: &[u8], other: &[u8]) -> Result<bool> {
+    let content = |annex| parse_ref(annex).map(|stored| ContentRef { memo: <_>::default(), ..stored });
+    Ok(annex == other || content(annex)? == content(other)?)
 }
 
 struct Parsed<'a> {

@@ -8,6 +8,7 @@ mod loads;
 mod model;
 mod reads;
 mod tables;
+mod transactions;
 mod upkeep;
 
 use std::sync::Arc;

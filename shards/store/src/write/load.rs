@@ -45,7 +45,7 @@ pub struct Loaded {
 pub struct Load {
     store: Store,
     started: i64,
-    draft: LoadDraft,
+    pub(super) draft: LoadDraft,
 }
 
 impl Store {

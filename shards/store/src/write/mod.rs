@@ -7,6 +7,7 @@ mod draft;
 mod lineage;
 mod load;
 mod spool;
+mod transaction;
 mod types;
 
 use std::collections::VecDeque;
@@ -21,6 +22,7 @@ pub(crate) use lineage::Lineage;
 pub use load::{Identity, Load, Loaded, Record};
 use prost::Message;
 use tokio::sync::{Mutex, MutexGuard, oneshot};
+pub use transaction::{Noted, Transaction};
 
 use crate::ambient::micros;
 use crate::format::{Entry, Write, Writes};
