@@ -1,0 +1,139 @@
+//! Merges events into what the store holds, and writes the difference.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+
+use backsight_store::{Noted, Result, StoreError, Transaction};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::facets::{Attrs, Stamps, When};
+use super::runs::{Link, Runs};
+use super::{About, DATASET, Entity, Event, Flow, JOB};
+
+const INPUT_OF: &str = "input_of";
+const PRODUCED: &str = "produced";
+
+/// What applying events needs of a store. The methods are those of a [`Transaction`].
+#[allow(missing_docs)]
+pub trait Graph {
+    fn artifact(&mut self, id: &str) -> Result<Option<Noted>>;
+    fn successors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>>;
+    fn predecessors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>>;
+    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &Noted) -> Result<()>;
+    fn put_edge(&mut self, edge: [&str; 3], delete: bool) -> Result<()>;
+}
+
+impl Graph for Transaction<'_> {
+    fn artifact(&mut self, id: &str) -> Result<Option<Noted>> {
+        Transaction::artifact(self, id)
+    }
+
+    fn successors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
+        Transaction::successors(self, node, type_name)
+    }
+
+    fn predecessors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
+        Transaction::predecessors(self, node, type_name)
+    }
+
+    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &Noted) -> Result<()> {
+        Transaction::put_artifact(self, id, type_name, noted)
+    }
+
+    fn put_edge(&mut self, edge: [&str; 3], delete: bool) -> Result<()> {
+        Transaction::put_edge(self, edge, delete)
+    }
+}
+
+/// An artifact's memo. Its JSON is a stored format.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Memo {
+    stamps: Stamps,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    runs: Option<Runs>,
+}
+
+/// An artifact that the events name.
+struct Touched {
+    attrs: Attrs,
+    memo: Memo,
+    /// The memo in the store, if it has one.
+    before: Option<Memo>,
+}
+
+/// Writes what the events change, which may be nothing.
+pub fn apply(events: &[Event], graph: &mut impl Graph) -> Result<()> {
+    let mut touched = BTreeMap::new();
+    for event in events.iter().sorted_by_key(|event| (event.time, event.phase)) {
+        let mut when: When = (event.time, event.time, event.phase);
+        let entities: Vec<&Entity> = match &event.about {
+            About::Dataset(dataset) => vec![dataset],
+            About::Run { id, job, datasets } => {
+                let links = datasets.iter().map(|(flow, dataset)| (*flow, dataset.id.clone())).collect_vec();
+                let runs = touch(&mut touched, &job.id, graph)?.memo.runs.get_or_insert_default();
+                when.0 = runs.note(id.as_deref(), event.time, event.phase, &links);
+                datasets.iter().map(|(_, dataset)| dataset).chain([job]).collect()
+            }
+        };
+        for entity in entities {
+            let Touched { attrs, memo, .. } = touch(&mut touched, &entity.id, graph)?;
+            attrs.merge(&mut memo.stamps, entity, when);
+        }
+    }
+    touched.into_iter().try_for_each(|(id, artifact)| write(id, artifact, graph))
+}
+
+fn touch<'a, 'b>(
+    touched: &'b mut BTreeMap<&'a str, Touched>,
+    id: &'a str,
+    graph: &mut impl Graph,
+) -> Result<&'b mut Touched> {
+    let vacant = match touched.entry(id) {
+        Entry::Occupied(known) => return Ok(known.into_mut()),
+        Entry::Vacant(vacant) => vacant,
+    };
+    let Noted { attrs, memo } = graph.artifact(id)?.unwrap_or_default();
+    let before = (!memo.is_empty()).then(|| serde_json::from_slice::<Memo>(&memo));
+    let before = before.transpose().map_err(|error| damaged(id, &error))?;
+    let attrs = Attrs::parse(&attrs).map_err(|error| damaged(id, &error))?;
+    Ok(vacant.insert(Touched { attrs, memo: before.clone().unwrap_or_default(), before }))
+}
+
+fn write(id: &str, Touched { mut attrs, memo, before }: Touched, graph: &mut impl Graph) -> Result<()> {
+    if before.as_ref() == Some(&memo) {
+        return Ok(());
+    }
+    if let Some(runs) = &memo.runs {
+        attrs.set_run(runs.newest());
+        write_edges(id, &before.and_then(|before| before.runs).unwrap_or_default(), runs, graph)?;
+    }
+    let bytes = serde_json::to_vec(&memo).map_err(|error| damaged(id, &error))?;
+    let type_name = if memo.runs.is_some() { JOB } else { DATASET };
+    graph.put_artifact(id, type_name, &Noted { attrs: attrs.into_json(id)?, memo: bytes.into() })
+}
+
+fn write_edges(job: &str, before: &Runs, after: &Runs, graph: &mut impl Graph) -> Result<()> {
+    let (had, wanted) = (before.edges(), after.edges());
+    let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();
+    if had == wanted && !has_new_anchor {
+        return Ok(());
+    }
+    let inputs = graph.predecessors(job, INPUT_OF)?.into_iter().map(|id| (Flow::Input, id));
+    let outputs = graph.successors(job, PRODUCED)?.into_iter().map(|id| (Flow::Output, id));
+    // No event could name an edge to anything else, so such an edge is a user's own.
+    let is_dataset = |(_, id): &Link| id.split_once(':').is_some_and(|(kind, _)| kind == DATASET);
+    let stored = inputs.chain(outputs).filter(is_dataset).collect_vec();
+    let stored: BTreeSet<&Link> = stored.iter().collect();
+
+    let stale = stored.difference(&wanted).filter(|link| has_new_anchor || had.contains(**link));
+    let mut changes = stale.map(|link| (link, true)).chain(wanted.difference(&stored).map(|link| (link, false)));
+    changes.try_for_each(|((flow, dataset), delete)| match flow {
+        Flow::Input => graph.put_edge([dataset, INPUT_OF, job], delete),
+        Flow::Output => graph.put_edge([job, PRODUCED, dataset], delete),
+    })
+}
+
+fn damaged(id: &str, error: &serde_json::Error) -> StoreError {
+    StoreError::Damaged { object: format!("the artifact `{id}`"), problem: error.to_string() }
+}

@@ -1,0 +1,125 @@
+//! The runs of one job, and the edges that follow from them.
+//!
+//! Runs are ordered by their earliest events. The *anchor* is the newest that has both completed and named datasets. The
+//! job's edges are those that the anchor or any newer run has named, so they depend on which events have come, and not
+//! on the order in which they came.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chrono::{DateTime, SecondsFormat};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Flow, Phase};
+
+/// Runs that are remembered one by one. Those before them are merged into one.
+pub(super) const REMEMBERED: usize = 32;
+
+/// An edge of the job, by its dataset's id.
+pub(super) type Link = (Flow, String);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Runs {
+    /// What the runs have named, sorted. They mostly name the same, so each holds only positions in this.
+    links: Vec<Link>,
+    /// Oldest first.
+    recent: Vec<Run>,
+    forgotten: Option<Forgotten>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Run {
+    id: Option<String>,
+    /// The times of its earliest and latest events.
+    first: i64,
+    last: i64,
+    /// The furthest that it has come.
+    phase: Phase,
+    named: BTreeSet<usize>,
+}
+
+/// What is left of the runs before the recent ones.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Forgotten {
+    /// The time of their latest event.
+    last: i64,
+    /// The edges that they left the job with.
+    named: BTreeSet<usize>,
+}
+
+impl Run {
+    fn can_anchor(&self) -> bool {
+        self.phase == Phase::Complete && !self.named.is_empty()
+    }
+}
+
+impl Runs {
+    /// Takes in an event, and returns the time as of which its facets count: its own, but before any newer run began.
+    pub(super) fn note(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
+        let known = self.recent.iter().position(|run| run.id.as_deref() == id && (id.is_some() || run.first == time));
+        let mut run = match known {
+            Some(at) => self.recent.remove(at),
+            None if self.forgotten.as_ref().is_some_and(|forgotten| time <= forgotten.last) => return i64::MIN,
+            None => Run { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
+        };
+        (run.first, run.last, run.phase) = (run.first.min(time), run.last.max(time), run.phase.max(phase));
+        run.named.extend(self.links.len()..self.links.len() + links.len());
+        self.links.extend_from_slice(links);
+        let at = self.recent.partition_point(|other| (other.first, &other.id) < (run.first, &run.id));
+        let newer = self.recent.get(at).map(|newer| newer.first.saturating_sub(1));
+        self.recent.insert(at, run);
+        if self.recent.len() > REMEMBERED {
+            self.forget_oldest();
+        }
+        self.tidy();
+        time.min(newer.unwrap_or(time))
+    }
+
+    /// The edges that the job should have.
+    pub(super) fn edges(&self) -> BTreeSet<&Link> {
+        let anchor = self.recent.iter().rposition(Run::can_anchor);
+        let older = self.forgotten.iter().filter(|_| anchor.is_none()).map(|forgotten| &forgotten.named);
+        let named = self.recent[anchor.unwrap_or(0)..].iter().map(|run| &run.named).chain(older);
+        named.flatten().filter_map(|at| self.links.get(*at)).collect()
+    }
+
+    /// What tells the anchor from any other run.
+    pub(super) fn anchor(&self) -> Option<(Option<&str>, Option<i64>)> {
+        let anchor = self.recent.iter().rfind(|run| run.can_anchor())?;
+        Some((anchor.id.as_deref(), anchor.id.is_none().then_some(anchor.first)))
+    }
+
+    /// The newest run, as the JSON of the job's attribute `run`.
+    pub(super) fn newest(&self) -> Option<String> {
+        let run = self.recent.iter().rfind(|run| run.id.is_some())?;
+        let began =
+            DateTime::from_timestamp_micros(run.first).map(|time| time.to_rfc3339_opts(SecondsFormat::AutoSi, true));
+        Some(json!({"began": began, "id": run.id, "state": run.phase}).to_string())
+    }
+
+    fn forget_oldest(&mut self) {
+        let run = self.recent.remove(0);
+        let forgotten = self.forgotten.get_or_insert(Forgotten { last: run.last, named: BTreeSet::new() });
+        if run.can_anchor() {
+            forgotten.named.clear();
+        }
+        forgotten.last = forgotten.last.max(run.last);
+        forgotten.named.extend(run.named);
+    }
+
+    /// Sorts the links, and drops repeats and those that no run names, so that like histories are equal.
+    fn tidy(&mut self) {
+        let links = std::mem::take(&mut self.links);
+        let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);
+        let sets = self.recent.iter_mut().map(|run| &mut run.named).chain(older).collect_vec();
+        let used: BTreeSet<usize> = sets.iter().flat_map(|set| set.iter().copied()).collect();
+        let sorted: BTreeSet<&Link> = used.iter().filter_map(|at| links.get(*at)).collect();
+        self.links = sorted.into_iter().cloned().collect();
+        let moved: BTreeMap<_, _> =
+            used.into_iter().filter_map(|at| Some((at, self.links.binary_search(links.get(at)?).ok()?))).collect();
+        for set in sets {
+            *set = set.iter().filter_map(|at| moved.get(at).copied()).collect();
+        }
+    }
+}

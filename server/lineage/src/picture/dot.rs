@@ -1,0 +1,52 @@
+//! A picture in Graphviz's language. Nodes are named by number, so that an id is only ever a label.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::text::legible;
+use super::{Change, Picture};
+
+impl Picture {
+    /// It as a directed graph, with whole ids.
+    pub fn dot(&self) -> String {
+        Dot(self).to_string()
+    }
+}
+
+struct Dot<'a>(&'a Picture);
+
+impl Display for Dot<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(out, "digraph lineage {{\n  rankdir=LR")?;
+        writeln!(out, "  node [shape=box, style=rounded, fontname=monospace, fontsize=11]")?;
+        writeln!(out, "  edge [fontname=monospace, fontsize=9]")?;
+        for (at, node) in self.0.nodes.iter().enumerate() {
+            let (id, caption) = (quoted(&legible(&node.id)), quoted(&node.caption()));
+            let start = if at == 0 { ", penwidth=2" } else { "" };
+            writeln!(out, r#"  n{at} [label="{id}\n{caption}"{start}{}]"#, colour(node.change))?;
+        }
+        for arrow in &self.0.arrows {
+            let (caption, colour) = (quoted(&arrow.caption()), colour(arrow.change));
+            writeln!(out, r#"  n{} -> n{} [label="{caption}"{colour}]"#, arrow.from, arrow.to)?;
+        }
+        for (at, fold) in self.0.folds.iter().enumerate() {
+            writeln!(out, r#"  f{at} [label="{}\n{}", style="rounded,dotted"]"#, fold.title(), fold.caption())?;
+            let (from, to) = fold.side.orient(format!("n{}", fold.node), format!("f{at}"));
+            writeln!(out, "  {from} -> {to} [style=dotted]")?;
+        }
+        writeln!(out, "}}")
+    }
+}
+
+/// Graphviz reads both backslashes and HTML's entities in a label.
+fn quoted(text: &str) -> String {
+    text.replace('\\', r"\\").replace('"', r#"\""#).replace('&', "&amp;")
+}
+
+fn colour(change: Change) -> &'static str {
+    match change {
+        Change::Same => "",
+        Change::Added => ", color=darkgreen, fontcolor=darkgreen",
+        Change::Removed => ", color=firebrick, fontcolor=firebrick",
+        Change::Changed => ", color=darkgoldenrod, fontcolor=darkgoldenrod",
+    }
+}

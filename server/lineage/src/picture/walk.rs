@@ -1,0 +1,214 @@
+//! Chooses what to draw, breadth first. However many edges pass through it, it holds only a few for each node.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::{Arrow, Change, Fold, Node, Picture, Side};
+
+/// Neighbours on one side, past which a node is a hub.
+pub(super) const HUB: usize = 24;
+
+/// New nodes that are drawn beside a hub's fold.
+pub(super) const SAMPLE: usize = 4;
+
+/// Past either of these, all further neighbours are folded. They also bound the time that a layout takes.
+pub(super) const MAX_NODES: usize = 150;
+pub(super) const MAX_ARROWS: usize = 250;
+
+/// Where a walk goes from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// Along edges, or against them.
+    One(Side),
+    /// Upstream and downstream, never turning round.
+    Lineage,
+    /// Either way at every node.
+    Connected,
+}
+
+/// The edges that a walk needs next: those on one side of some nodes.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub struct Round {
+    pub side: Side,
+    pub nodes: Vec<String>,
+}
+
+/// One edge of a round.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Hop<'a> {
+    /// The end that the round named.
+    pub near: &'a str,
+    pub far: &'a str,
+    pub type_name: &'a str,
+    pub role: &'a str,
+    pub change: Change,
+}
+
+/// A picture in the making. Call [`Self::next_round`], and [`Self::push`] its edges, until there is no round.
+pub struct Walk {
+    reach: Reach,
+    depth: u64,
+    nodes: Vec<Node>,
+    positions: BTreeMap<String, usize>,
+    arrows: BTreeMap<(usize, usize, Change), Arrow>,
+    folds: BTreeMap<(usize, Side), Fold>,
+    /// For each side of a node that has been queued, whether edges that still exist lead there. If not, only what was
+    /// removed with it is drawn.
+    is_live: BTreeMap<(usize, Side), bool>,
+    /// With each node's distance from the start.
+    queue: VecDeque<(u64, Side, usize)>,
+    /// The distance and side of the open round, and the edges of the node that it has come to.
+    round: (u64, Side),
+    fan: Option<Fan>,
+}
+
+/// The neighbours on one side of a node.
+struct Fan {
+    /// All that have come, as if none will be drawn.
+    rest: Fold,
+    /// The few that are most worth drawing: those in the picture already, then the changed, then by id.
+    best: BTreeMap<(u8, String), Neighbour>,
+    open: Option<(String, Neighbour)>,
+}
+
+/// The first label and the count of the edges to one node, by their change.
+#[derive(Default)]
+struct Neighbour(BTreeMap<Change, (String, u64)>);
+
+impl Neighbour {
+    fn is_only(&self, change: Change) -> bool {
+        self.0.keys().eq([&change])
+    }
+
+    /// Adds it to a fold's counts, or with -1 takes it out.
+    fn count_in(&self, fold: &mut Fold, sign: i64) {
+        let is_gone = self.is_only(Change::Removed);
+        let counts = [&mut fold.neighbours, &mut fold.added, &mut fold.removed];
+        for (count, applies) in counts.into_iter().zip([!is_gone, self.is_only(Change::Added), is_gone]) {
+            *count = count.saturating_add_signed(sign * i64::from(applies));
+        }
+    }
+}
+
+impl Walk {
+    /// A walk that goes at most `depth` edges from `start`.
+    pub fn new(start: &str, reach: Reach, depth: Option<u64>) -> Self {
+        let mut walk = Self {
+            reach,
+            depth: depth.unwrap_or(u64::MAX),
+            nodes: Vec::new(),
+            positions: BTreeMap::new(),
+            arrows: BTreeMap::new(),
+            folds: BTreeMap::new(),
+            is_live: BTreeMap::new(),
+            queue: VecDeque::new(),
+            round: (0, Side::Up),
+            fan: None,
+        };
+        let start = walk.position(start);
+        for side in [Side::Up, Side::Down] {
+            if !matches!(reach, Reach::One(only) if only != side) {
+                walk.enqueue(0, side, start, true);
+            }
+        }
+        walk
+    }
+
+    /// Ends the open round, and begins the next.
+    pub fn next_round(&mut self) -> Option<Round> {
+        self.close_fan();
+        let (distance, side, _) = *self.queue.front()?;
+        let (now, later) = self.queue.drain(..).partition(|entry| (entry.0, entry.1) == (distance, side));
+        (self.queue, self.round) = (later, (distance, side));
+        Some(Round { side, nodes: now.into_iter().map(|(.., node)| self.nodes[node].id.clone()).collect() })
+    }
+
+    /// Takes an edge of the open round. They must come sorted by `near`, then by `far`.
+    pub fn push(&mut self, hop: Hop<'_>) {
+        let (side, Some(&node)) = (self.round.1, self.positions.get(hop.near)) else { return };
+        if hop.change != Change::Removed && self.is_live.get(&(node, side)) != Some(&true) {
+            return;
+        }
+        if self.fan.as_ref().is_some_and(|fan| fan.rest.node != node) {
+            self.close_fan();
+        }
+        let rest = Fold { node, side, neighbours: 0, added: 0, removed: 0 };
+        let fan = self.fan.get_or_insert_with(|| Fan { rest, best: BTreeMap::new(), open: None });
+        if fan.open.as_ref().is_some_and(|(far, _)| far != hop.far) {
+            fan.close_neighbour(&self.positions);
+        }
+        let (_, neighbour) = fan.open.get_or_insert_with(|| (hop.far.to_owned(), Neighbour::default()));
+        let label =
+            || if hop.role.is_empty() { hop.type_name.to_owned() } else { [hop.type_name, hop.role].join(", ") };
+        neighbour.0.entry(hop.change).or_insert_with(|| (label(), 0)).1 += 1;
+    }
+
+    /// The picture. Its nodes have yet to be given their types and changes.
+    pub fn finish(self) -> Picture {
+        let (arrows, folds) = (self.arrows.into_values().collect(), self.folds.into_values().collect());
+        Picture { nodes: self.nodes, arrows, folds }
+    }
+
+    fn close_fan(&mut self) {
+        let Some(mut fan) = self.fan.take() else { return };
+        fan.close_neighbour(&self.positions);
+        let Fan { mut rest, best, .. } = fan;
+        let wanted = if rest.neighbours + rest.removed > HUB as u64 { SAMPLE } else { HUB };
+        let most_nodes = MAX_NODES.min(self.nodes.len() + wanted);
+        for ((_, far), neighbour) in best {
+            let known = self.positions.get(&far).map(|far| rest.side.orient(rest.node, *far));
+            let is_new =
+                |change: &&Change| known.is_none_or(|(from, to)| !self.arrows.contains_key(&(from, to, **change)));
+            let arrows = self.arrows.len() + neighbour.0.keys().filter(is_new).count();
+            if arrows <= MAX_ARROWS && (known.is_some() || self.nodes.len() < most_nodes) {
+                neighbour.count_in(&mut rest, -1);
+                self.draw(rest.node, &far, neighbour);
+            }
+        }
+        match rest.neighbours + rest.removed {
+            0 => self.folds.remove(&(rest.node, rest.side)),
+            _ => self.folds.insert((rest.node, rest.side), rest),
+        };
+    }
+
+    fn draw(&mut self, near: usize, far: &str, neighbour: Neighbour) {
+        let ((distance, side), far) = (self.round, self.position(far));
+        for onward in [Side::Up, Side::Down] {
+            if onward == side || self.reach == Reach::Connected {
+                self.enqueue(distance + 1, onward, far, !neighbour.is_only(Change::Removed));
+            }
+        }
+        let (from, to) = side.orient(near, far);
+        for (change, (label, edges)) in neighbour.0 {
+            self.arrows.insert((from, to, change), Arrow { from, to, change, label, edges });
+        }
+    }
+
+    fn enqueue(&mut self, distance: u64, side: Side, node: usize, is_live: bool) {
+        let was_live = self.is_live.get(&(node, side)).copied();
+        if distance < self.depth && was_live < Some(is_live) {
+            self.is_live.insert((node, side), is_live);
+            self.queue.push_back((distance, side, node));
+        }
+    }
+
+    fn position(&mut self, id: &str) -> usize {
+        *self.positions.entry(id.to_owned()).or_insert_with(|| {
+            self.nodes.push(Node { id: id.to_owned(), ..Node::default() });
+            self.nodes.len() - 1
+        })
+    }
+}
+
+impl Fan {
+    fn close_neighbour(&mut self, drawn: &BTreeMap<String, usize>) {
+        let Some((far, neighbour)) = self.open.take() else { return };
+        neighbour.count_in(&mut self.rest, 1);
+        let rank = if drawn.contains_key(&far) { 0 } else { 1 + u8::from(neighbour.is_only(Change::Same)) };
+        self.best.insert((rank, far), neighbour);
+        if self.best.len() > HUB {
+            self.best.pop_last();
+        }
+    }
+}
