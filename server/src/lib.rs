@@ -7,6 +7,7 @@ pub mod cli;
 mod error;
 mod jobs;
 pub mod node;
+mod survey;
 mod values;
 
 pub use error::{Error, Result};

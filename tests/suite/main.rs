@@ -16,3 +16,4 @@ mod released;
 mod services;
 mod sql_cases;
 mod tpch;
+mod web;

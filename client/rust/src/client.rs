@@ -7,11 +7,12 @@ use arrow::ipc::reader::StreamReader;
 use arrow_flight::flight_service_client::FlightServiceClient;
 use backsight_proto::backsight_service_client::BacksightServiceClient;
 use backsight_proto::limits::INBOUND_MESSAGE_BYTES;
+use backsight_proto::load_events_request::Step;
 use backsight_proto::{
     Commit, CompactRequest, CompactResponse, CreateIndexRequest, CreateIndexResponse, DropIndexRequest,
     DropIndexResponse, ExpireRequest, ExpireResponse, ExplainRequest, ExplainResponse, GetRequest, GetTableRequest,
-    ImportStart, Index, ListIndexesRequest, LoadStart, LogRequest, QueryRequest, SnapshotRef, StatusRequest,
-    StatusResponse, VerifyRequest, VerifyResponse,
+    ImportStart, Index, LineageEvent, ListIndexesRequest, LoadEventsFinish, LoadEventsRequest, LoadEventsResponse,
+    LoadStart, LogRequest, QueryRequest, SnapshotRef, StatusRequest, StatusResponse, VerifyRequest, VerifyResponse,
 };
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -85,6 +86,18 @@ impl Client {
     /// Outside a Tokio runtime.
     pub fn load(&self, start: LoadStart) -> Load {
         Load::of_records(self.clone(), start)
+    }
+
+    /// Applies OpenLineage events: all in one commit, or none if one is refused.
+    pub async fn load_events(
+        &self,
+        events: Vec<LineageEvent>,
+        message: &str,
+    ) -> Result<LoadEventsResponse, ClientError> {
+        let finish = Step::Finish(LoadEventsFinish { message: message.to_owned() });
+        let steps = events.into_iter().map(Step::Event).chain([finish]);
+        let requests: Vec<_> = steps.map(|step| LoadEventsRequest { step: Some(step) }).collect();
+        self.reply(self.stub().load_events(stream::iter(requests)).await)
     }
 
     /// Starts an import into a table. If the server refuses it, a later call on the [`Import`] says so.

@@ -1,7 +1,7 @@
 //! What every query shares: its flags, and the way from a question to output.
 
 use std::num::NonZeroU64;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -12,17 +12,32 @@ use backsight_proto::{QueryRequest, SnapshotRef, Without};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 
+use super::drawing::Drawing;
 use super::place::Place;
 use super::receipt::Receipt;
 use super::{explain, note, say};
 use crate::{Result, values};
 
+/// What `--format` names.
+#[derive(Clone, Copy)]
+pub(super) enum Form {
+    Rows(Format),
+    Picture(Drawing),
+}
+
+/// Takes the formats of rows, and those of a command's pictures.
+pub(super) fn formats(pictures: &[&'static str]) -> impl TypedValueParser<Value = Form> + use<> {
+    let form =
+        |name: String| Drawing::named(&name).map_or_else(|| name.parse().map(Form::Rows), |to| Ok(Form::Picture(to)));
+    PossibleValuesParser::new([&Format::ALL.map(Format::name), pictures].concat()).try_map(form)
+}
+
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Output")]
 pub(super) struct OutputFlags {
     /// [default: by the extension of --output; else table on a terminal, and csv in a pipe]
-    #[arg(long, value_parser = PossibleValuesParser::new(Format::ALL.map(Format::name)).try_map(|name| name.parse::<Format>()))]
-    format: Option<Format>,
+    #[arg(long, value_parser = formats(&[]))]
+    format: Option<Form>,
     /// Write to this file, which appears only once it is whole
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -34,8 +49,22 @@ impl OutputFlags {
         self.format.is_some() || self.output.is_some()
     }
 
+    /// The picture that the caller asked for, by name or by extension.
+    pub(super) fn drawing(&self) -> Option<Drawing> {
+        match self.format {
+            Some(Form::Picture(drawing)) => Some(drawing),
+            Some(Form::Rows(_)) => None,
+            None => Drawing::of_extension(self.path()?),
+        }
+    }
+
+    pub(super) fn path(&self) -> Option<&Path> {
+        self.output.as_deref()
+    }
+
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Output> {
-        Ok(Output::open(Format::choose(self.format, self.output.as_deref()), self.output.as_deref(), schema)?)
+        let format = if let Some(Form::Rows(format)) = self.format { Some(format) } else { None };
+        Ok(Output::open(Format::choose(format, self.path()), self.path(), schema)?)
     }
 
     pub(super) fn write(&self, batch: &RecordBatch) -> Result<()> {
@@ -87,6 +116,19 @@ impl QueryFlags {
     /// Whether the flags ask for something that only rows can give.
     pub(super) fn wants_rows(&self) -> bool {
         self.output.wants_rows() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
+    }
+
+    /// A flag that was given, and that means nothing for a picture.
+    pub(super) fn only_for_rows(&self) -> Option<&'static str> {
+        let flags = [
+            ("--page-size", self.page_size.is_some()),
+            ("--cursor", self.cursor.is_some()),
+            ("--explain", self.explain),
+            ("--analyze", self.analyze),
+            ("--receipt", self.receipt.is_some()),
+            ("--without", !self.without.is_empty()),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
     }
 
     /// Whether some flag can apply to only one result.
@@ -156,7 +198,7 @@ impl QueryFlags {
     }
 }
 
-fn tell(snapshot: u64, warnings: &[String]) {
+pub(super) fn tell(snapshot: u64, warnings: &[String]) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     note(format_args!("snapshot: {snapshot}"));
 }

@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 
 use super::place::Place;
 use super::reading::{self, ReadFlags};
-use super::{note, values};
+use super::{events, note, values};
 use crate::{Error, Result};
 
 #[derive(Args)]
@@ -20,6 +20,9 @@ pub(super) struct Load {
     /// CSV, TSV, JSON, Parquet, Arrow or xlsx, also gzipped or zipped; - is standard input. All are one commit
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
+    /// The files hold OpenLineage events as JSON: one, an array, or one a line
+    #[arg(long, conflicts_with_all = ["commit_by", "columns", "default_type", "cascade", "ReadFlags"])]
+    openlineage: bool,
     /// Make one commit of each run of rows with the same value in this column
     #[arg(long, value_name = "COLUMN")]
     commit_by: Option<String>,
@@ -46,6 +49,9 @@ type Read = (Chunk, Vec<(String, PathBuf)>);
 
 impl Load {
     pub(super) async fn run(self) -> Result<()> {
+        if self.openlineage {
+            return events::load(self.files, &self.message.unwrap_or_default(), &self.place).await;
+        }
         let options = LoadOptions { commit_by: self.commit_by, columns: self.columns, default_type: self.default_type };
         // The node checks these too, but by then a store would have been made.
         Interpreter::new(options.clone())?;

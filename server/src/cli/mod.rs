@@ -5,6 +5,8 @@ mod agg;
 mod ask;
 mod demo;
 mod document;
+mod drawing;
+mod events;
 mod explain;
 mod import;
 mod jobs;
@@ -85,7 +87,7 @@ enum Command {
     /// Read every live object and check it
     Verify(admin::Verify),
     /// Take a tour on generated data
-    Demo,
+    Demo(demo::Demo),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -116,7 +118,7 @@ impl Command {
             Self::Compact(command) => command.run().await,
             Self::Expire(command) => command.run().await,
             Self::Verify(command) => command.run().await,
-            Self::Demo => demo::run().await,
+            Self::Demo(command) => command.run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Arguments::command(), "backsight", &mut script);

@@ -4,6 +4,7 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
+use backsight_lineage::picture::{Reach, Side};
 use backsight_output::RawOutput;
 use backsight_output::tree::Tree;
 use backsight_proto::json::{parse_plan, plan_to_json};
@@ -14,9 +15,11 @@ use clap::{Args, ValueEnum};
 use futures::TryStreamExt;
 use prost::Message;
 
-use super::ask::{QueryFlags, footer};
+use super::ask::{QueryFlags, footer, formats};
+use super::drawing::Drawing;
 use super::place::Place;
 use super::{document, say, values};
+use crate::survey::Subject;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -65,6 +68,7 @@ fn read_plan(path: &Path) -> Result<Plan, String> {
 }
 
 #[derive(Args)]
+#[command(mut_arg("format", |flag| flag.value_parser(formats(&Drawing::NAMES))))]
 pub(super) struct Trace {
     /// The node to start from
     id: String,
@@ -83,25 +87,36 @@ pub(super) struct Trace {
     /// Follow only edges of this type, a number or a name. Repeat it for several
     #[arg(long, value_name = "TYPE")]
     edge_type: Vec<String>,
+    /// In a picture (--format dot or svg), mark what was added, removed and changed after this snapshot
+    #[arg(long, value_name = "N|TIME", value_parser = values::snapshot)]
+    since: Option<SnapshotRef>,
     #[command(flatten)]
     flags: QueryFlags,
 }
 
 impl Trace {
     pub(super) async fn run(self) -> Result<()> {
-        let direction = if self.up {
-            Direction::To
+        let (direction, reach) = if self.up {
+            (Direction::To, Reach::One(Side::Up))
         } else if self.both {
-            Direction::Both
+            (Direction::Both, Reach::Connected)
         } else {
-            Direction::From
+            (Direction::From, Reach::One(Side::Down))
         };
+        let depth = self.depth.map(NonZeroU64::get);
+        if let Some(drawing) = self.flags.output.drawing() {
+            let subject = Subject { id: &self.id, reach, depth, edge_types: &self.edge_type };
+            return drawing.run(&subject, self.since, &self.flags).await;
+        }
+        if self.since.is_some() {
+            return Err(Error::Mistake("--since marks a picture; pass --format dot or svg, or use `diff`".into()));
+        }
         let columns = ["logseq", "depth", "node_id", "from_node", "edge_type", "type_name", "to_node", "role", "attrs"];
         let traversal = Operator {
             op_id: Some(1),
             op_type: OperatorType::TgkTraversal.into(),
             start: vec![self.id.clone()],
-            traversal_depth: self.depth.map(NonZeroU64::get),
+            traversal_depth: depth,
             direction: direction.into(),
             constraints: Some(Constraints {
                 edge_type: self.edge_type.iter().map(TypeRef::name).collect(),

@@ -1,6 +1,7 @@
 //! A node: a store, an engine, and every gRPC service on one port.
 
 mod admission;
+pub(crate) mod events;
 mod flight;
 mod import;
 mod load;
@@ -9,6 +10,7 @@ mod peers;
 mod results;
 pub(crate) mod rows;
 mod service;
+mod web;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -151,13 +153,14 @@ impl Node {
             .on_failure(());
         let worker = self.engine.worker().into_worker_server().max_decoding_message_size(STAGE_BYTES);
         let router = Server::builder()
+            .accept_http1(true)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(6 * KEEPALIVE))
             .layer(trace)
             .layer(catch_panics())
-            .add_routes(self.routes())
+            .add_routes(self.routes().into_axum_router().merge(web::router(self.clone())).into())
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
             .add_service(OnThreads(worker, self.engine.threads()))
             .add_service(health)

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, import, load, results, rows};
+use super::{Node, events, import, load, results, rows};
 use crate::error::status;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -31,6 +31,10 @@ impl BacksightService for Node {
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
         load::load(&self.store, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn load_events(&self, request: Request<Streaming<LoadEventsRequest>>) -> Reply<LoadEventsResponse> {
+        events::load(self, request.into_inner()).await.map(Response::new)
     }
 
     async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {

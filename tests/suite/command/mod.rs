@@ -1,6 +1,8 @@
 //! The command, as a person or a script uses it.
 
 mod asking;
+mod drawing;
+mod events;
 mod indexes;
 mod loading;
 mod packing;

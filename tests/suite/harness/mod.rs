@@ -6,6 +6,7 @@
 mod calls;
 mod cluster;
 mod command;
+mod http;
 mod matrix;
 mod server;
 pub mod tpch;
@@ -13,6 +14,7 @@ pub mod tpch;
 pub use calls::{Calls, Rows, json_lines, plan, request};
 pub use cluster::{Cluster, Shape, tiny};
 pub use command::{Folder, Outcome};
+pub use http::{Http, run_event};
 pub use matrix::{Matrix, WITHOUTS};
 pub use server::{Port, S3Server, Server};
 

@@ -71,6 +71,10 @@ impl BacksightService for Mock {
     type GetStream = Parts<GetResponse>;
     type LogStream = Parts<LogResponse>;
 
+    async fn load_events(&self, _: Request<Streaming<LoadEventsRequest>>) -> Reply<LoadEventsResponse> {
+        Err(Status::unimplemented("load_events"))
+    }
+
     async fn import(&self, _: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
         Err(Status::unimplemented("import"))
     }

@@ -4,8 +4,10 @@ mod candles;
 mod history;
 
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::Stdio;
 
+use clap::Args;
 use itertools::Itertools;
 use sha2::{Digest, Sha256};
 use tempfile::TempDir;
@@ -15,8 +17,33 @@ use tokio::process::{Child, Command};
 use super::say;
 use crate::{Error, Result};
 
-pub(super) async fn run() -> Result<()> {
-    let tour = Tour::new()?;
+/// The page's view of the correction.
+const CORRECTION: &str = "?id=position:BIRCH&snapshot=2";
+
+#[derive(Args)]
+pub(super) struct Demo {
+    /// Work in this new folder, and leave the files and the store there
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+}
+
+impl Demo {
+    pub(super) async fn run(self) -> Result<()> {
+        take(&Tour::new(self.keep.clone())?).await?;
+        let Some(folder) = self.keep else {
+            return heading(
+                "That is the tour. Its nodes and files are now removed; `backsight load --help` starts you on your own.",
+            );
+        };
+        let store = folder.join("backsight-data");
+        heading(&format!(
+            "That is the tour. To explore its store, run `backsight serve --data {}` and open http://127.0.0.1:7878/{CORRECTION}",
+            store.display()
+        ))
+    }
+}
+
+async fn take(tour: &Tour) -> Result<()> {
     heading("Load Monday's trades with their lineage, then Tuesday's correction. Each load is a commit.")?;
     tour.show(&["load", "monday.jsonl", "-m", "Monday's close"]).await?;
     tour.show(&["load", "tuesday.jsonl", "--cascade", "-m", "Rebook a trade"]).await?;
@@ -38,6 +65,9 @@ pub(super) async fn run() -> Result<()> {
 
     heading("Each node worked on its own shards, and sent back only partial sums.")?;
     tour.show(&["plan", "exposure.json", "--analyze", "--server", first]).await?;
+
+    heading("Draw the correction. Each node also serves this as a page, which `demo --keep DIR` lets you explore.")?;
+    tour.show(&["trace", "position:BIRCH", "--up", "--since", "1", "--output", "birch.svg", "--server", first]).await?;
 
     heading("An index reads a range in order. A cursor keeps its snapshot, and any node can go on from it.")?;
     tour.show(&[
@@ -84,7 +114,7 @@ pub(super) async fn run() -> Result<()> {
     if !digests.iter().all_equal() {
         return Err(Error::Fault("the bytes differ, which is a bug".into()));
     }
-    heading("That is the tour. Its nodes and files are now removed; `backsight load --help` starts you on your own.")
+    Ok(())
 }
 
 fn heading(text: &str) -> Result<()> {
@@ -92,7 +122,8 @@ fn heading(text: &str) -> Result<()> {
 }
 
 struct Tour {
-    folder: TempDir,
+    folder: PathBuf,
+    _temporary: Option<TempDir>,
 }
 
 fn failed(error: std::io::Error) -> Error {
@@ -100,8 +131,17 @@ fn failed(error: std::io::Error) -> Error {
 }
 
 impl Tour {
-    fn new() -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("backsight-demo-").tempdir().map_err(failed)?;
+    fn new(keep: Option<PathBuf>) -> Result<Self> {
+        let (folder, temporary) = match keep {
+            Some(folder) => {
+                std::fs::create_dir(&folder).map_err(|error| Error::mistake(folder.display(), error))?;
+                (folder, None)
+            }
+            None => {
+                let temporary = tempfile::Builder::new().prefix("backsight-demo-").tempdir().map_err(failed)?;
+                (temporary.path().to_owned(), Some(temporary))
+            }
+        };
         let plans = [
             ("exposure.json", history::EXPOSURE),
             ("dearest.json", history::DEAREST),
@@ -109,9 +149,9 @@ impl Tour {
         ];
         let data = history::files().into_iter().chain([(candles::DUMP, candles::dump())]);
         for (name, text) in data.chain(plans.map(|(name, plan)| (name, plan.to_owned()))) {
-            std::fs::write(folder.path().join(name), text).map_err(failed)?;
+            std::fs::write(folder.join(name), text).map_err(failed)?;
         }
-        Ok(Self { folder })
+        Ok(Self { folder, _temporary: temporary })
     }
 
     /// Prints a command, followed by `rest`, and makes it ready to run.
@@ -127,7 +167,7 @@ impl Tour {
         }
         command
             .args(arguments)
-            .current_dir(self.folder.path())
+            .current_dir(&self.folder)
             .env("BACKSIGHT_LOG", "error")
             .stdin(Stdio::null())
             .kill_on_drop(true);

@@ -1,0 +1,51 @@
+//! `backsight load --openlineage`.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use backsight_lineage::events::split;
+use backsight_proto::LineageEvent;
+use flate2::read::MultiGzDecoder;
+
+use super::place::Place;
+use super::{count, document, note};
+use crate::node::events::parse;
+use crate::{Error, Result};
+
+/// Bytes of the files of one load, unpacked. They are held whole.
+const MAX_BYTES: usize = 1 << 30;
+
+pub(super) async fn load(files: Vec<PathBuf>, message: &str, place: &Place) -> Result<()> {
+    let events = tokio::task::spawn_blocking(move || read(&files)).await??;
+    let (given, connection) = (count(events.len(), "event"), place.open_or_create().await?);
+    let loaded = connection.client.load_events(events, message).await?;
+    if !loaded.committed {
+        note(format_args!("{given} changed nothing, so nothing was committed"));
+    }
+    connection.committed(loaded.logseq).await
+}
+
+fn read(files: &[PathBuf]) -> Result<Vec<LineageEvent>> {
+    let (mut events, mut room) = (Vec::new(), MAX_BYTES);
+    for file in files {
+        let text = read_text(file, &mut room).map_err(|problem| Error::mistake(file.display(), problem))?;
+        for (line, json) in split(&text).map_err(|problem| Error::mistake(file.display(), problem))? {
+            let event = LineageEvent { json: json.to_owned(), place: format!("{}, line {line}", file.display()) };
+            // The node checks it too, but by then a store would have been made.
+            parse(&event)?;
+            events.push(event);
+        }
+    }
+    Ok(events)
+}
+
+fn read_text(file: &Path, room: &mut usize) -> Result<String, String> {
+    let mut bytes = document::read(file, MAX_BYTES)?;
+    if bytes.starts_with(b"\x1f\x8b") {
+        let packed = std::mem::take(&mut bytes);
+        let read = MultiGzDecoder::new(&packed[..]).take(*room as u64 + 1).read_to_end(&mut bytes);
+        read.map_err(|error| format!("the archive is damaged or cut short: {error}"))?;
+    }
+    *room = room.checked_sub(bytes.len()).ok_or("one load takes at most 1 GiB of events; load the rest in another")?;
+    document::text(&bytes)
+}

@@ -1,0 +1,37 @@
+// The view lives in the address, so that a link shows what its sender saw.
+
+import { element } from "./dom.js";
+
+const FIELDS = ["id", "snapshot", "since", "direction", "depth"];
+
+export function query(fields) {
+  return new URLSearchParams(Object.entries(fields).filter(([, value]) => (value ?? "") !== ""));
+}
+
+export function currentView() {
+  const given = new URLSearchParams(location.search);
+  return Object.fromEntries(FIELDS.map((field) => [field, given.get(field) ?? ""]));
+}
+
+// Colons are legal in a query, and ids are full of them.
+const addressOf = (changes) => `?${query({ ...currentView(), ...changes })}`.replaceAll("%3A", ":");
+
+/** Changes the address, and leaves the page as it is. */
+export function record(changes) {
+  history.replaceState(null, "", addressOf(changes));
+}
+
+/** Changes the view. Only another node is a step for the Back button. */
+export function go(changes) {
+  history["id" in changes ? "pushState" : "replaceState"](null, "", addressOf(changes));
+  dispatchEvent(new PopStateEvent("popstate"));
+}
+
+export function link(changes, ...children) {
+  const onclick = (event) => {
+    if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+    event.preventDefault();
+    go(changes);
+  };
+  return element("a", { href: addressOf(changes), onclick }, ...children);
+}

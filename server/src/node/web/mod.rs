@@ -1,0 +1,62 @@
+//! What a node answers in plain HTTP: the lineage page, the calls that it makes, and OpenLineage events.
+//!
+//! All that is outside `/api/` is the same on every node of every store, so it needs no token.
+
+mod assets;
+mod openlineage;
+mod page;
+mod parameters;
+mod reply;
+
+use axum::Router;
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get, post};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use reply::Refusal;
+use tonic::Status;
+use tonic::body::Body;
+use tower_http::catch_panic::CatchPanicLayer;
+
+use super::Node;
+
+/// Nothing inline, and nothing from or to elsewhere.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+pub(super) fn router(node: Node) -> Router {
+    // gRPC's own answer to a panic has the status 200, which a producer would take for success.
+    let bug =
+        |_| Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the node hit a bug; its log says where".into()).into_response();
+    assets::router()
+        .route("/api/page/commit", get(page::commit))
+        .route("/api/page/search", get(page::search))
+        .route("/api/page/picture", get(page::picture))
+        .route("/api/page/node", get(page::node))
+        .route("/api/page/history", get(page::history))
+        .route("/api/v1/lineage", post(openlineage::receive))
+        .layer(CatchPanicLayer::custom(bug))
+        .layer(map_response(confine))
+        .route("/{*unknown}", any(unknown))
+        .with_state(node)
+}
+
+async fn confine(mut response: Response) -> Response {
+    let headers = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (REFERRER_POLICY, "no-referrer"),
+        (CACHE_CONTROL, "no-store"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+/// Each protocol's own way to say that there is no such thing.
+async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
+    match headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+        true => Status::unimplemented("").into_http::<Body>().into_response(),
+        false => Refusal(StatusCode::NOT_FOUND, format!("there is nothing at {:.200}", uri.path())).into_response(),
+    }
+}

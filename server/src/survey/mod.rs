@@ -1,0 +1,109 @@
+//! The questions behind a picture of lineage and the page around it.
+//!
+//! Each is an ordinary plan, asked through a [`Client`], so the page and `trace` get the same answers under the same
+//! limits. Results stream past, and only a bounded part of each is kept.
+
+mod artifact;
+mod picture;
+mod search;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::Int64Type;
+use backsight_client::Client;
+use backsight_lineage::picture::Side;
+use backsight_proto::query_request::Query;
+use backsight_proto::{QueryRequest, SnapshotRef};
+pub(crate) use picture::Subject;
+use serde_json::{Value, json};
+
+use crate::Result;
+
+/// A type's name, or else its number.
+const ARTIFACT_TYPE: &str = "coalesce(type_name, CAST(type_tag AS VARCHAR)) AS type_label";
+const EDGE_TYPE: &str = "coalesce(type_name, CAST(edge_type AS VARCHAR)) AS type_label";
+
+/// Equal for two versions of an artifact if they say the same.
+const DIGEST: &str = "md5(attrs) AS digest";
+
+/// Looks at one snapshot, and marks what has changed since an earlier one.
+pub(crate) struct Survey {
+    pub client: Client,
+    pub at: u64,
+    pub since: u64,
+}
+
+impl Survey {
+    /// The logseq of a snapshot, or of the newest.
+    pub(crate) async fn resolve(client: &Client, snapshot: Option<SnapshotRef>) -> Result<u64> {
+        let nothing = chain([json!({"op_type": "SegmentScan", "constraints": {"logseq_max": 0}})]);
+        let mut answer = client.query(QueryRequest { snapshot, ..nothing }).await?;
+        answer.collect().await?;
+        Ok(answer.snapshot())
+    }
+
+    /// Runs operators that each feed the next, and returns the plan's warnings.
+    async fn rows(
+        &self,
+        at: u64,
+        operators: impl IntoIterator<Item = Value>,
+        mut each: impl FnMut(Row<'_>),
+    ) -> Result<Vec<String>> {
+        let request = QueryRequest { snapshot: Some(SnapshotRef::logseq(at)), ..chain(operators) };
+        let mut answer = self.client.query(request).await?;
+        while let Some(batch) = answer.next_batch().await? {
+            (0..batch.num_rows()).for_each(|at| each(Row { batch: &batch, at }));
+        }
+        Ok(answer.warnings().to_vec())
+    }
+}
+
+fn chain(operators: impl IntoIterator<Item = Value>) -> QueryRequest {
+    let link = |(mut operator, id): (Value, u64)| {
+        operator["op_id"] = id.into();
+        if id > 1 {
+            operator["inputs"] = json!([id - 1]);
+        }
+        operator
+    };
+    let plan = json!({"plan_version": 1, "operators": operators.into_iter().zip(1..).map(link).collect::<Value>()});
+    QueryRequest { query: Some(Query::PlanJson(plan.to_string())), ..QueryRequest::default() }
+}
+
+/// Every version in `source` that passes `constraints`.
+fn scan(source: &str, constraints: Value) -> Value {
+    json!({"op_type": "SegmentScan", "source": source, "constraints": constraints})
+}
+
+fn visible() -> Value {
+    json!({"op_type": "TombstoneShadow"})
+}
+
+fn project(columns: &[&str]) -> Value {
+    json!({"op_type": "Projection", "projections": columns})
+}
+
+/// The columns of the near and the far end of the edges on one side of a node.
+fn ends(side: Side) -> (&'static str, &'static str) {
+    side.orient("from_node", "to_node")
+}
+
+/// A row, whose cells are found by position.
+#[derive(Clone, Copy)]
+struct Row<'a> {
+    batch: &'a RecordBatch,
+    at: usize,
+}
+
+impl<'a> Row<'a> {
+    /// Empty for a null.
+    fn text(self, column: usize) -> &'a str {
+        let cells = self.batch.column(column).as_string_opt::<i32>();
+        cells.filter(|cells| cells.is_valid(self.at)).map_or("", |cells| cells.value(self.at))
+    }
+
+    /// 0 for a null.
+    fn number(self, column: usize) -> u64 {
+        let cells = self.batch.column(column).as_primitive_opt::<Int64Type>();
+        cells.filter(|cells| cells.is_valid(self.at)).map_or(0, |cells| cells.value(self.at).unsigned_abs())
+    }
+}

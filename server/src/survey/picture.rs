@@ -1,0 +1,68 @@
+//! Walks out from a node, with one query for each round.
+
+use std::collections::BTreeMap;
+
+use backsight_lineage::picture::{Change, Hop, Picture, Reach, Round, Walk};
+use serde_json::json;
+
+use super::{ARTIFACT_TYPE, DIGEST, EDGE_TYPE, Row, Survey, ends, project, scan, visible};
+use crate::Result;
+
+/// What to draw.
+pub(crate) struct Subject<'a> {
+    pub id: &'a str,
+    pub reach: Reach,
+    pub depth: Option<u64>,
+    /// If there are any, only edges of these types are followed.
+    pub edge_types: &'a [String],
+}
+
+/// Its greatest value among an edge's versions is that of the newest, and is odd if that is no tombstone.
+const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
+
+impl Survey {
+    /// The picture, and any warnings about the edge types.
+    pub(crate) async fn picture(&self, subject: &Subject<'_>) -> Result<(Picture, Vec<String>)> {
+        let (mut walk, mut warnings) = (Walk::new(subject.id, subject.reach, subject.depth), Vec::new());
+        while let Some(round) = walk.next_round() {
+            warnings = self.hops(&round, subject.edge_types, &mut walk).await?;
+        }
+        let mut picture = walk.finish();
+        let ids: Vec<&str> = picture.nodes.iter().map(|node| node.id.as_str()).collect();
+        let (before, now) = tokio::try_join!(self.artifacts(&ids, self.since), self.artifacts(&ids, self.at))?;
+        for node in &mut picture.nodes {
+            let (before, now) = (before.get(&node.id), now.get(&node.id));
+            node.type_name = now.or(before).map(|(type_name, _)| type_name.clone());
+            node.change = match Change::between(before.is_some(), now.is_some()) {
+                Some(Change::Same) if before != now => Change::Changed,
+                change => change.unwrap_or_default(),
+            };
+        }
+        Ok((picture, warnings))
+    }
+
+    /// Gives the walk each edge of a round that is visible at either snapshot. Groups come sorted, as the walk needs.
+    async fn hops(&self, round: &Round, edge_types: &[String], walk: &mut Walk) -> Result<Vec<String>> {
+        let (near, far) = ends(round.side);
+        let before = format!("CASE WHEN logseq <= {} THEN {LIVENESS} END", self.since);
+        let group = json!({"op_type": "Aggregation", "group_by": [near, far, EDGE_TYPE, "role"], "aggregates": [
+            {"function": "max", "column": before, "as": "was"},
+            {"function": "max", "column": LIVENESS, "as": "is_now"},
+        ]});
+        let push = |row: Row<'_>| {
+            if let Some(change) = Change::between(row.number(4) % 2 == 1, row.number(5) % 2 == 1) {
+                let [near, far, type_name, role] = [0, 1, 2, 3].map(|column| row.text(column));
+                walk.push(Hop { near, far, type_name, role, change });
+            }
+        };
+        self.rows(self.at, [scan("edges", json!({near: round.nodes, "edge_type": edge_types})), group], push).await
+    }
+
+    /// The type and the digest of each visible artifact.
+    async fn artifacts(&self, ids: &[&str], at: u64) -> Result<BTreeMap<String, (String, String)>> {
+        let (mut found, columns) = (BTreeMap::new(), project(&["artifact_id", ARTIFACT_TYPE, DIGEST]));
+        let keep = |row: Row<'_>| drop(found.insert(row.text(0).into(), (row.text(1).into(), row.text(2).into())));
+        self.rows(at, [scan("artifacts", json!({"artifact_id": ids})), visible(), columns], keep).await?;
+        Ok(found)
+    }
+}

@@ -1,0 +1,84 @@
+//! Finds nodes by a part of their id, in any letter case.
+
+use backsight_lineage::picture::Side;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{ARTIFACT_TYPE, Row, Survey, ends, project, scan, visible};
+use crate::Result;
+
+const MAX_MATCHES: usize = 20;
+
+/// The first few nodes that were found.
+#[derive(Default, Serialize)]
+pub(crate) struct Matches {
+    matches: Vec<Match>,
+    /// Whether there are others.
+    more: bool,
+}
+
+#[derive(Serialize)]
+struct Match {
+    id: String,
+    #[serde(rename = "type")]
+    type_name: Option<String>,
+}
+
+impl Matches {
+    fn add(&mut self, id: &str, type_name: Option<&str>) {
+        if self.matches.iter().all(|known| known.id != id) {
+            self.more = self.matches.len() == MAX_MATCHES;
+            if !self.more {
+                self.matches.push(Match { id: id.to_owned(), type_name: type_name.map(str::to_owned) });
+            }
+        }
+    }
+}
+
+impl Survey {
+    /// Artifacts, and then nodes that only edges name. The shortest come first, or with no text the newest.
+    pub(crate) async fn search(&self, text: &str) -> Result<Matches> {
+        let (mut found, newest) = (Matches::default(), json!([{"column": "logseq", "descending": true}]));
+        let plan = [
+            scan("artifacts", json!({"where": holds("artifact_id", text)})),
+            visible(),
+            first(if text.is_empty() { newest } else { shortest("artifact_id") }),
+            project(&["artifact_id", ARTIFACT_TYPE]),
+        ];
+        self.rows(self.at, plan, |row| found.add(row.text(0), Some(row.text(1)))).await?;
+        for column in ["from_node", "to_node"] {
+            self.add_ends(column, json!({"where": holds(column, text)}), &mut found).await?;
+        }
+        Ok(found)
+    }
+
+    /// The neighbours on one side of a node.
+    pub(crate) async fn search_beside(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
+        let (mut found, (near, far)) = (Matches::default(), ends(side));
+        self.add_ends(far, json!({near: [id], "where": holds(far, text)}), &mut found).await?;
+        Ok(found)
+    }
+
+    async fn add_ends(&self, column: &str, constraints: Value, found: &mut Matches) -> Result<()> {
+        if !found.more {
+            let distinct =
+                json!({"op_type": "Aggregation", "group_by": [column], "aggregates": [{"function": "count"}]});
+            let plan = [scan("edges", constraints), visible(), distinct, first(shortest(column))];
+            self.rows(self.at, plan, |row: Row<'_>| found.add(row.text(0), None)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// A condition in which the text is spelled in hex, so that none of it is ever read as SQL.
+fn holds(column: &str, text: &str) -> String {
+    format!("strpos(lower({column}), lower(CAST(X'{}' AS VARCHAR))) > 0", hex::encode(text))
+}
+
+fn shortest(column: &str) -> Value {
+    json!([{"column": format!("length({column})")}, {"column": column}])
+}
+
+fn first(order: Value) -> Value {
+    json!({"op_type": "LimitOffset", "limit": MAX_MATCHES + 1, "order_by": order})
+}
