@@ -120,8 +120,9 @@ def test_a_rename_that_fails_is_undone(scripted, tmp_path, monkeypatch):
 
 
 def test_overwriting_replaces_outputs_whole_and_leaves_the_rest(scripted, tmp_path):
-    (tmp_path / "a").mkdir()
-    (tmp_path / "a/stale").write_bytes(b"old")
+    for name in ("a", "batches"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "stale").write_bytes(b"old")
     (tmp_path / "notes").write_bytes(b"mine")
     job = submit(scripted(actions=[status("done", FILES)], gets=[[b"first"], [b"second"]]))
     with pytest.raises(backsight.AlreadyExistsError, match="overwrite=True"):

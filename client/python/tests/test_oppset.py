@@ -168,7 +168,11 @@ def orders_of(*links):
 ONE_ROW = pl.DataFrame({"date": [DAY], "sym": ["ELM"], "order_id": [71]})
 MISTAKES = {
     "a missing column": ([ROWS, ROWS.drop("sym")], ORDERS, [r"oppsets\[1\]", "sym"]),
-    "a lossy cast": (pl.concat([ONE_ROW] * 2).with_columns(order_id=pl.Series([71.0, 2.5])), ORDERS, ["oppsets, row 2"]),
+    "a lossy cast": (
+        pl.concat([ONE_ROW] * 2).with_columns(order_id=pl.Series([71.0, 2.5])),
+        ORDERS,
+        ["oppsets, row 2"],
+    ),
     "a null": (ONE_ROW.with_columns(sym=pl.lit(None, pl.String)), ORDERS, ["oppsets, row 1", "sym"]),
     "conflicting orders": (ONE_ROW, [orders_of((71, -1)), orders_of((71, 72))], ["2025-03-03", "71"]),
     "a cycle": (ONE_ROW, orders_of((71, 72), (72, 73), (73, 72)), ["cycle", "2025-03-03", "7[23]"]),

@@ -32,6 +32,11 @@ def test_a_result_converts_without_rounding_an_id(db):
     assert repr(result) == f"<Result: 2 rows of (id) at snapshot {result.snapshot}>"
 
 
+def test_polars_can_look_into_attrs(db):
+    scan = {"plan_version": 1, "operators": [{"op_id": 1, "op_type": "SegmentScan", "source": "artifacts"}]}
+    assert db.plan(scan, snapshot=1).to_polars()["attrs"].str.json_path_match("$.size").to_list() == ["10", None]
+
+
 def test_an_empty_result_keeps_its_columns(db):
     assert db.sql("SELECT 1 AS one WHERE false").to_polars().columns == ["one"]
 

@@ -1,6 +1,6 @@
 """Filling a folder whole, or not at all."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,10 +17,10 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def filling(folder: Path, overwrite: bool) -> Generator[Path, None, None]:
+def filling(folder: Path, overwrite: bool, stale: Iterable[str]) -> Generator[Path, None, None]:
     """Gives an empty folder, whose entries become `folder`'s if the block ends well.
 
-    Each replaces the entry of its name, with all that is under that. Other entries stay.
+    Each replaces the entry of its name, with all that is under that. Other entries stay, unless they are `stale`.
     """
     check_free(folder, overwrite)
     exists = folder.is_dir()
@@ -33,7 +33,7 @@ def filling(folder: Path, overwrite: bool) -> Generator[Path, None, None]:
         yield new
         if exists:
             names = sorted(entry.name for entry in new.iterdir())
-            out = [(folder / name, old / name) for name in names if (folder / name).exists()]
+            out = [(folder / name, old / name) for name in sorted({*names, *stale}) if (folder / name).exists()]
             _rename_all(out + [(new / name, folder / name) for name in names])
         else:
             new.rename(folder)

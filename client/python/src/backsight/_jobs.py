@@ -39,6 +39,9 @@ Progress: TypeAlias = Callable[[Status], object]
 # How often one wait submits its job again. A job that keeps killing its node must not go round the cluster for ever.
 _RESUBMISSIONS = 4
 
+# What a job of each kind may leave out. In a folder, an earlier job's would pass for its own.
+_OPTIONAL_OUTPUTS = {"oppset": ("batches",), "net": ("report.xlsx", "report.html")}
+
 
 class Jobs:
     """The jobs of a store. This is `Connection.jobs`."""
@@ -140,13 +143,13 @@ class Job:
     def download(self, folder: StrPath, *, overwrite: bool = False) -> Path:
         """Waits for the job, and writes all of its outputs to a folder, or none.
 
-        A folder that is not empty is refused without `overwrite`. With it, the files and folders that the job has
-        too are replaced whole, and the rest are left.
+        A folder that is not empty is refused without `overwrite`. With it, the outputs of an earlier job of this
+        kind are replaced, and other files are left.
         """
         folder = Path(folder)
         _folder.check_free(folder, overwrite)
         outputs = self.wait().status.outputs
-        with _folder.filling(folder, overwrite) as staged:
+        with _folder.filling(folder, overwrite, _OPTIONAL_OUTPUTS.get(self.status.kind, ())) as staged:
             for output in outputs:
                 target = (staged / output.path).resolve()
                 if not target.is_relative_to(staged.resolve()):

@@ -30,9 +30,11 @@ class Result:
         return self._table
 
     def to_polars(self) -> pl.DataFrame:
+        """A JSON column, such as `attrs`, is a string, since Polars has no functions for Arrow's JSON type."""
         import polars as pl
 
-        return pl.DataFrame(self._table)
+        fields = [(field.name, pa.string() if field.type == pa.json_() else field.type) for field in self._table.schema]
+        return pl.DataFrame(self._table.cast(pa.schema(fields)))
 
     def to_pandas(self) -> pd.DataFrame:
         """Integers take pandas' nullable types, since a float would round a large id in a column with a null."""
