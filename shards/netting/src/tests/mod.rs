@@ -1,1 +1,9 @@
-//! Tests.
+mod books;
+mod flow;
+mod lanes;
+mod ops;
+mod output;
+mod plans;
+mod properties;
+mod reference;
+mod tasks;
