@@ -1,0 +1,82 @@
+//! One value of a report, and its exact form as text.
+
+use std::fmt::{self, Display, Write};
+
+use chrono::NaiveDate;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Cell<'a> {
+    Blank,
+    Text(&'a str),
+    /// A number that names something, such as a line or a group, and so has no separators.
+    Id(i64),
+    /// Minor units at a scale. A count has a scale of 0.
+    Amount(i128, u8),
+    /// Days since 1970.
+    Date(i32),
+    /// Tenths of a percent.
+    Permille(u16),
+}
+
+impl Cell<'_> {
+    pub fn count(count: u64) -> Self {
+        Self::Amount(count.into(), 0)
+    }
+
+    /// The share of `part` in `whole`. It is rounded, but never to none or all unless it is.
+    pub fn share(part: i128, whole: i128) -> Self {
+        Self::Permille(match part {
+            0 => 0,
+            _ if part == whole => 1000,
+            _ => ((part * 1000 + whole / 2) / whole).clamp(1, 999) as u16,
+        })
+    }
+}
+
+impl Display for Cell<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Blank => Ok(()),
+            Self::Text(text) => out.write_str(text),
+            Self::Id(id) => write!(out, "{id}"),
+            Self::Amount(units, scale) => write_amount(units, scale.into(), out),
+            Self::Date(days) => match NaiveDate::from_epoch_days(days) {
+                Some(date) => write!(out, "{date}"),
+                None => write!(out, "{days} days from 1970-01-01"),
+            },
+            Self::Permille(share) => write!(out, "{}.{}%", share / 10, share % 10),
+        }
+    }
+}
+
+fn write_amount(units: i128, scale: usize, out: &mut fmt::Formatter) -> fmt::Result {
+    let digits = format!("{:01$}", units.unsigned_abs(), scale + 1);
+    let (whole, decimals) = digits.split_at(digits.len() - scale);
+    if units < 0 {
+        out.write_char('-')?;
+    }
+    for (i, digit) in whole.char_indices() {
+        if i > 0 && (whole.len() - i) % 3 == 0 {
+            out.write_char(',')?;
+        }
+        out.write_char(digit)?;
+    }
+    if decimals.is_empty() { Ok(()) } else { write!(out, ".{decimals}") }
+}
+
+/// The name of a column, and the side that its cells keep to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Heading<'a> {
+    pub name: &'a str,
+    pub numeric: bool,
+}
+
+impl<'a> Heading<'a> {
+    pub const fn text(name: &'a str) -> Self {
+        Self { name, numeric: false }
+    }
+
+    pub const fn number(name: &'a str) -> Self {
+        Self { name, numeric: true }
+    }
+}

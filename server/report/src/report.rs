@@ -1,0 +1,97 @@
+//! Passing each input row, with its shares, to both reports.
+
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+
+use arrow::array::RecordBatch;
+use backsight_netting::{Netted, Outcome, Plan, SharesByRow, Summary};
+
+use crate::limits::SHEET_ROWS;
+use crate::page::Page;
+use crate::rows::{Rows, headings};
+use crate::workbook::Book;
+use crate::{ReportError, Result};
+
+/// How the workbook is written.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Rows of a sheet below its header, after which another sheet begins. The default is the most that fit.
+    pub sheet_rows: u32,
+    /// Where sheets wait until the workbook is finished, if not in the system's temporary folder.
+    pub temp_dir: Option<PathBuf>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { sheet_rows: SHEET_ROWS, temp_dir: None }
+    }
+}
+
+/// Both reports, in the making.
+pub struct Report<'a> {
+    plan: &'a Plan,
+    summary: &'a Summary,
+    shares: SharesByRow<'a>,
+    next_id: usize,
+    book: Book<'a>,
+    page: Page<'a>,
+}
+
+impl<'a> Report<'a> {
+    /// Begins the reports on a result of this plan.
+    pub fn new(plan: &'a Plan, netted: &'a Netted, options: &Options) -> Result<Self> {
+        let (summary, headings) = (netted.summary(), headings(plan));
+        let book = Book::new(summary, &headings, options)?;
+        Ok(Self { plan, summary, shares: netted.by_row(), next_id: 0, book, page: Page::new(summary, headings) })
+    }
+
+    /// Adds the next input rows, in id order.
+    ///
+    /// The columns go by position: the file as `Utf8`, the line as `Int64`, then the plan's columns, with amounts as
+    /// `Decimal128` at their scale, numbers as `Int64`, dates as `Date32` and the rest as `Utf8`.
+    pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
+        let rows = Rows::new(self.plan, batch)?;
+        if (self.next_id + batch.num_rows()) as u64 > self.summary.rows {
+            return Err(ReportError::Mismatch(format!(
+                "there are more than the {} that were netted",
+                self.summary.rows
+            )));
+        }
+        writing(|| {
+            let mut cells = Vec::new();
+            for row in 0..batch.num_rows() {
+                cells.clear();
+                cells.extend(rows.cells(row));
+                let shares = self.shares.of(self.next_id);
+                let parts = shares.len();
+                for (part, share) in shares.enumerate() {
+                    self.book.add(self.next_id, &cells, share, (part + 1, parts))?;
+                    if share.stage.outcome == Outcome::Open {
+                        self.page.add_open(self.next_id, &cells, share.amount);
+                    }
+                }
+                self.next_id += 1;
+            }
+            Ok(())
+        })
+    }
+
+    /// Writes `report.xlsx`, and returns `report.html`.
+    pub fn finish(self, workbook: impl Write + Send) -> Result<String> {
+        let (pushed, netted) = (self.next_id as u64, self.summary.rows);
+        if pushed != netted {
+            return Err(ReportError::Mismatch(format!("there are {pushed}, but {netted} were netted")));
+        }
+        writing(|| self.book.save(workbook))?;
+        Ok(self.page.to_string())
+    }
+}
+
+/// `rust_xlsxwriter` panics when a write to a temporary file fails, as it does on a full disk.
+fn writing(work: impl FnOnce() -> Result<()>) -> Result<()> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let cause = panic.downcast_ref::<String>().map_or("the writer failed", String::as_str);
+        Err(ReportError::Unavailable(cause.to_owned()))
+    })
+}

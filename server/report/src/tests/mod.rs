@@ -1,0 +1,3 @@
+mod ledger;
+mod page;
+mod workbook;

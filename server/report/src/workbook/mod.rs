@@ -1,0 +1,143 @@
+//! `report.xlsx`.
+
+mod pen;
+mod summary;
+mod table;
+
+use std::io::Write;
+
+use backsight_netting::{Outcome, Share, Summary};
+use pen::{Pen, fit};
+use rust_xlsxwriter::{DocProperties, ExcelDateTime, Format, Workbook};
+use table::Table;
+
+use crate::cell::{Cell, Heading};
+use crate::limits::SHEET_ROWS;
+use crate::overview::{TITLE, status};
+use crate::{Options, Result};
+
+/// What follows an input row in Rows.
+const SHARE: [Heading; 7] = [
+    Heading::number("Allocated"),
+    Heading::text("Part"),
+    Heading::text("Status"),
+    Heading::number("Group"),
+    Heading::text("Reason"),
+    Heading::text("Origin"),
+    Heading::number("Id"),
+];
+
+/// What follows an input row in Open items.
+const OPEN: [Heading; 3] = [Heading::number("Open"), Heading::number("Group"), Heading::number("Id")];
+
+const PIECE: [Heading; 4] =
+    [Heading::number("Id"), Heading::text("Column"), Heading::number("Piece"), Heading::text("Text")];
+
+/// Characters of an overlong text that stay in its cell.
+const BEGINNING_CHARS: usize = 1000;
+
+/// Bytes that a cell's markup takes at most, and that escaping may make of a byte of its text.
+const CELL_BYTES: u64 = 100;
+const ESCAPED_BYTES: u64 = 7;
+
+pub(crate) struct Book<'a> {
+    workbook: Workbook,
+    pen: Pen,
+    scale: u8,
+    /// The name of each column of Rows.
+    names: Vec<&'a str>,
+    rows: Table<'a>,
+    open: Table<'a>,
+    long_texts: Table<'a>,
+    /// No sheet is larger than this.
+    bytes: u64,
+}
+
+impl<'a> Book<'a> {
+    pub fn new(summary: &Summary, input: &[Heading<'a>], options: &Options) -> Result<Self> {
+        let mut workbook = Workbook::new();
+        if let Some(folder) = &options.temp_dir {
+            workbook.set_tempdir(folder)?;
+        }
+        // The default is the time of writing. This is the date that the zip entries have too.
+        let created = ExcelDateTime::from_ymd(1980, 1, 1)?;
+        workbook.set_properties(&DocProperties::new().set_title(TITLE).set_creation_datetime(&created));
+        workbook.push_worksheet(summary::sheet(summary)?);
+
+        let table = |name, headings| Table::new(name, headings, options.sheet_rows.clamp(1, SHEET_ROWS));
+        let (mut rows, mut open) =
+            (table("Rows", [input, &SHARE].concat()), table("Open items", [input, &OPEN].concat()));
+        rows.add_sheet(&mut workbook)?;
+        open.add_sheet(&mut workbook)?;
+        Ok(Self {
+            workbook,
+            pen: Pen::new(&Format::new()),
+            scale: summary.scale,
+            names: input.iter().chain(&SHARE).map(|heading| heading.name).collect(),
+            rows,
+            open,
+            long_texts: table("Long texts", PIECE.to_vec()),
+            bytes: 0,
+        })
+    }
+
+    /// Adds one share of a row: the `part` of so many `parts`, from 1.
+    pub fn add(&mut self, id: usize, input: &[Cell], share: Share, (part, parts): (usize, usize)) -> Result<()> {
+        let (id, group) = (Cell::Id(id as i64), Cell::Id(share.group as i64));
+        let amount = Cell::Amount(share.amount.into(), self.scale);
+        let which = if parts > 1 { format!("{part} of {parts}") } else { String::new() };
+        let outcome = [
+            amount,
+            Cell::Text(&which),
+            Cell::Text(status(share.stage.outcome)),
+            group,
+            share.stage.reason.as_deref().map_or(Cell::Blank, Cell::Text),
+            Cell::Text(&share.stage.origin),
+            id,
+        ];
+
+        let mut stand_ins = Vec::new();
+        for (column, cell) in input.iter().chain(&outcome).enumerate() {
+            let text = if let Cell::Text(text) = cell { text } else { "" };
+            self.bytes += CELL_BYTES + ESCAPED_BYTES * text.len() as u64;
+            if !fit(text).1.is_empty() {
+                stand_ins.push((column, format!("{} [the whole text is in the sheet Long texts]", beginning(text))));
+                if part == 1 || column >= input.len() {
+                    self.add_long_text(id, self.names[column], text)?;
+                }
+            }
+        }
+        let cells = input.iter().chain(&outcome).enumerate().map(|(column, &cell)| {
+            stand_ins.iter().find(|(at, _)| *at == column).map_or(cell, |(_, text)| Cell::Text(text))
+        });
+        self.rows.add(&mut self.workbook, &self.pen, cells.clone())?;
+        if share.stage.outcome == Outcome::Open {
+            self.open.add(&mut self.workbook, &self.pen, cells.take(input.len()).chain([amount, group, id]))?;
+        }
+        Ok(())
+    }
+
+    fn add_long_text(&mut self, id: Cell, column: &str, mut text: &str) -> Result<()> {
+        let mut number = 0;
+        while !text.is_empty() {
+            let (piece, rest) = fit(text);
+            (number, text) = (number + 1, rest);
+            let cells = [id, Cell::Text(column), Cell::Id(number), Cell::Text(piece)];
+            self.long_texts.add(&mut self.workbook, &self.pen, cells.into_iter())?;
+        }
+        Ok(())
+    }
+
+    pub fn save(mut self, out: impl Write + Send) -> Result<()> {
+        for table in [self.rows, self.open, self.long_texts] {
+            table.finish(&mut self.workbook)?;
+        }
+        // Some spreadsheets refuse ZIP64, so it is used only where a sheet may need it.
+        self.workbook.use_zip_large_file(self.bytes > u32::MAX.into());
+        Ok(self.workbook.save_to_writer(out)?)
+    }
+}
+
+fn beginning(text: &str) -> String {
+    text.chars().take(BEGINNING_CHARS).chain(['…']).collect()
+}

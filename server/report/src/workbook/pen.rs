@@ -1,0 +1,103 @@
+//! Writing cells so that nothing is lost: what a spreadsheet cannot hold as a number or a date is written as text.
+//!
+//! Text is always written as a string cell, which no spreadsheet reads as a formula.
+
+use std::ops::RangeInclusive;
+
+use rust_xlsxwriter::{Color, Format, FormatAlign, Worksheet};
+
+use crate::Result;
+use crate::cell::{Cell, Heading};
+use crate::limits::{CELL_UNITS, NUMBER_DIGITS};
+
+/// The serial number of 1970-01-01.
+const EPOCH_SERIAL: i64 = 25_569;
+
+/// From 1900-03-01, before which spreadsheets disagree with the calendar and each other, to 9999-12-31.
+const SERIALS: RangeInclusive<i64> = 61..=2_958_465;
+
+/// Decimals of an amount, which a plan keeps within this.
+const MAX_SCALE: usize = 18;
+
+/// The formats of cells.
+pub(super) struct Pen {
+    text: Format,
+    /// For a number that is written as text.
+    digits: Format,
+    id: Format,
+    /// By scale.
+    amounts: Vec<Format>,
+    date: Format,
+    percent: Format,
+}
+
+impl Pen {
+    pub fn new(base: &Format) -> Self {
+        let number = |pattern: &str| base.clone().set_num_format(pattern).set_align(FormatAlign::Right).set_indent(1);
+        let amount = |scale| number(format!("#,##0.{}", "0".repeat(scale)).trim_end_matches('.'));
+        Self {
+            text: base.clone(),
+            digits: number("General"),
+            id: number("0"),
+            amounts: (0..=MAX_SCALE).map(amount).collect(),
+            date: base.clone().set_num_format("yyyy-mm-dd").set_align(FormatAlign::Left),
+            percent: number("0.0%"),
+        }
+    }
+
+    /// Writes a cell, whose text must fit, and returns about how many characters wide it is.
+    pub fn write(&self, sheet: &mut Worksheet, row: u32, column: u16, cell: Cell) -> Result<usize> {
+        let exact = |units: i128| units.unsigned_abs() < 10u128.pow(NUMBER_DIGITS);
+        let digits = |units: i128| units.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 1;
+        let (number, format, width) = match cell {
+            Cell::Blank | Cell::Text("") => return Ok(0),
+            Cell::Text(text) => {
+                sheet.write_string_with_format(row, column, text, &self.text)?;
+                return Ok(text.chars().map(|c| if c < '\u{2e80}' { 1 } else { 2 }).sum());
+            }
+            Cell::Id(id) if exact(id.into()) => (id as f64, &self.id, digits(id.into()) + 1),
+            // Both operands are exact, so the quotient is the double nearest the decimal.
+            Cell::Amount(units, scale) if exact(units) => {
+                let width = digits(units).max(usize::from(scale) + 1) * 4 / 3 + 2;
+                (units as f64 / 10u64.pow(scale.into()) as f64, &self.amounts[usize::from(scale)], width)
+            }
+            Cell::Date(days) if SERIALS.contains(&(i64::from(days) + EPOCH_SERIAL)) => {
+                ((i64::from(days) + EPOCH_SERIAL) as f64, &self.date, "yyyy-mm-dd".len())
+            }
+            Cell::Permille(share) => (f64::from(share) / 1000.0, &self.percent, "100.0%".len()),
+            Cell::Id(_) | Cell::Amount(..) | Cell::Date(_) => {
+                let (text, format) =
+                    (cell.to_string(), if let Cell::Date(_) = cell { &self.text } else { &self.digits });
+                sheet.write_string_with_format(row, column, &text, format)?;
+                return Ok(text.len());
+            }
+        };
+        sheet.write_number_with_format(row, column, number, format)?;
+        Ok(width)
+    }
+}
+
+/// Writes a row of headings. The indent keeps a heading on the right clear of its filter button.
+pub(super) fn write_headings(sheet: &mut Worksheet, row: u32, headings: &[Heading], indent: u8) -> Result<()> {
+    let left = Format::new().set_bold().set_font_color(Color::White).set_background_color(0x24384d);
+    let left = left.set_align(FormatAlign::VerticalCenter);
+    let right = left.clone().set_align(FormatAlign::Right).set_indent(indent);
+    sheet.set_row_height(row, 21)?;
+    for (heading, column) in headings.iter().zip(0..) {
+        sheet.write_string_with_format(row, column, heading.name, if heading.numeric { &right } else { &left })?;
+    }
+    Ok(())
+}
+
+/// The longest beginning of a text that fits in a cell, and the rest.
+pub(super) fn fit(text: &str) -> (&str, &str) {
+    if text.len() <= CELL_UNITS {
+        return (text, "");
+    }
+    let mut units = 0;
+    let overflows = |c: char| {
+        units += c.len_utf16();
+        units > CELL_UNITS
+    };
+    text.split_at(text.find(overflows).unwrap_or(text.len()))
+}

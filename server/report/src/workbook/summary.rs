@@ -1,0 +1,97 @@
+//! The first sheet: totals, stages and the chart.
+
+use backsight_netting::Summary;
+use rust_xlsxwriter::{
+    Chart, ChartDataLabel, ChartFont, ChartFormat, ChartPoint, ChartSolidFill, Format, FormatBorder, Worksheet,
+};
+
+use super::pen::{Pen, fit, write_headings};
+use crate::Result;
+use crate::cell::{Cell, Heading};
+use crate::overview::{self, CHART_TITLE, FIGURES, Line, NOTES, TITLE};
+
+const NAME: &str = "Summary";
+
+const EXACTNESS: &str =
+    "Numbers of more than 15 digits and dates before March 1900 are written as text, which formulas such as SUM skip.";
+
+/// The column of a line's share of value, which the chart draws: unlike the value, it is always a number.
+const SHARE_COLUMN: u16 = FIGURES.len() as u16;
+
+/// The sheet, and how far it is written.
+struct Cursor {
+    sheet: Worksheet,
+    row: u32,
+    widths: [usize; FIGURES.len() + 1],
+}
+
+pub(super) fn sheet(summary: &Summary) -> Result<Worksheet> {
+    let mut at = Cursor { sheet: Worksheet::new(), row: 2, widths: [28, 10, 10, 16, 16, 15] };
+    at.sheet.set_name(NAME)?.set_screen_gridlines(false).set_print_fit_to_pages(1, 0);
+    at.sheet
+        .write_string_with_format(0, 0, TITLE, &Format::new().set_bold().set_font_size(18))?
+        .set_row_height(0, 28)?;
+
+    at.table("Status", &overview::outcomes(summary))?;
+    let bold = Pen::new(&Format::new().set_bold().set_border_top(FormatBorder::Thin));
+    at.line(&bold, "All rows", overview::figures(summary.total, summary))?;
+    at.row += 1;
+    let (stages, first_stage) = (overview::stages(summary), at.row + 1);
+    at.table("Stage", &stages)?;
+
+    let faint = Format::new().set_font_color(0x5b6672).set_font_size(9);
+    for note in NOTES.into_iter().chain([EXACTNESS]) {
+        at.row += 1;
+        at.sheet.write_string_with_format(at.row, 0, note, &faint)?;
+    }
+    let mut pixels = 0;
+    for (width, column) in at.widths.into_iter().zip(0..) {
+        let own = (width.min(60) as u32 + 2) * 7;
+        at.sheet.set_column_width_pixels(column, own)?;
+        pixels += own;
+    }
+    at.sheet.insert_chart(at.row + 2, 0, chart(&stages, first_stage).set_width(pixels))?;
+    Ok(at.sheet)
+}
+
+impl Cursor {
+    fn table(&mut self, subject: &str, lines: &[Line]) -> Result<()> {
+        write_headings(&mut self.sheet, self.row, &[&[Heading::text(subject)][..], &FIGURES].concat(), 1)?;
+        self.row += 1;
+        let pen = Pen::new(&Format::new());
+        lines.iter().try_for_each(|line| self.line(&pen, &line.name, line.figures()))
+    }
+
+    fn line(&mut self, pen: &Pen, name: &str, figures: [Cell; FIGURES.len()]) -> Result<()> {
+        let (fitting, rest) = fit(name);
+        let name = if rest.is_empty() { name.to_owned() } else { super::beginning(fitting) };
+        for ((cell, width), column) in [Cell::Text(&name)].into_iter().chain(figures).zip(&mut self.widths).zip(0..) {
+            *width = pen.write(&mut self.sheet, self.row, column, cell)?.max(*width);
+        }
+        self.row += 1;
+        Ok(())
+    }
+}
+
+fn chart(stages: &[Line], first: u32) -> Chart {
+    let last = first + stages.len() as u32 - 1;
+    let bar = |line: &Line| {
+        let mut format = ChartFormat::new();
+        ChartPoint::new()
+            .set_format(format.set_solid_fill(ChartSolidFill::new().set_color(overview::colour(line.outcome))))
+    };
+    let mut chart = Chart::new_bar();
+    chart
+        .add_series()
+        .set_categories((NAME, first, 0, last, 0))
+        .set_values((NAME, first, SHARE_COLUMN, last, SHARE_COLUMN))
+        .set_points(&stages.iter().map(bar).collect::<Vec<_>>())
+        .set_data_label(ChartDataLabel::new().show_value().set_num_format("0.0%"))
+        .set_gap(50);
+    chart.title().set_name(CHART_TITLE).set_font(ChartFont::new().set_size(12).set_bold());
+    chart.legend().set_hidden();
+    chart.x_axis().set_reverse();
+    chart.y_axis().set_min(0).set_major_gridlines(false).set_hidden(true);
+    chart.set_height(90 + 34 * stages.len() as u32).set_alt_text(CHART_TITLE);
+    chart
+}
