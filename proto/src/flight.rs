@@ -173,9 +173,9 @@ pub struct JobStatus {
     pub state: JobState,
     /// What it is doing, while it runs.
     pub stage: String,
-    /// Of that stage.
+    /// Its tasks that have ended.
     pub tasks_done: u64,
-    /// Of that stage.
+    /// Its tasks so far. A later stage may add more.
     pub tasks_total: u64,
     /// The tasks that each node has finished. Only the coordinator knows this, and only until it stops.
     pub nodes: BTreeMap<String, u64>,

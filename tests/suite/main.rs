@@ -8,6 +8,7 @@ mod model;
 mod cluster;
 mod command;
 mod jdbc;
+mod jobs;
 mod limits;
 mod plan_cases;
 mod random_plans;

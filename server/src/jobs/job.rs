@@ -49,20 +49,26 @@ impl Job {
     /// Returns its last status.
     #[tracing::instrument(name = "job", skip_all, fields(id = self.id, kind = self.recipe.kind))]
     pub(super) async fn run(self, tasks: Tasks) -> Result<JobStatus> {
+        let mut status = self.reuse_or_compute(&tasks).await?;
+        status.tables.retain(|name| self.tables(&[]).any(|table| table.name == *name));
+        Ok(status)
+    }
+
+    async fn reuse_or_compute(&self, tasks: &Tasks) -> Result<JobStatus> {
         let (snapshot, earlier) = self.look().await?;
         if let Some(status) = self.reuse(&snapshot, earlier.as_ref()).await? {
             return Ok(status);
         }
         let started = self.inputs.started(self.store.now());
         let made = tasks.in_turn(async {
-            let made = self.kernel.run(&self, &tasks).await?;
+            let made = self.kernel.run(self, tasks).await?;
             let record = serde_json::to_vec_pretty(&Record::new(self.recipe.clone(), &made))
                 .map_err(|error| Error::fault("encode JSON", error))?;
             Ok((tasks.here(move |workspace| workspace.put_file("", &record)).await?, made))
         });
         let committed = match made.await {
             Ok((record, made)) => {
-                tasks.stage("committing", 0);
+                tasks.stage("committing");
                 self.commit(made, record, earlier.map(|job| job.logseq), started).await
             }
             Err(error) => {

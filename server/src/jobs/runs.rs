@@ -65,7 +65,14 @@ impl Run {
 
     fn end(&self, outcome: Result<JobStatus, Status>) {
         self.update(|status| match outcome {
-            Ok(done) => *status = JobStatus { nodes: std::mem::take(&mut status.nodes), ..done },
+            Ok(done) => {
+                *status = JobStatus {
+                    nodes: std::mem::take(&mut status.nodes),
+                    tasks_done: status.tasks_done,
+                    tasks_total: status.tasks_total,
+                    ..done
+                }
+            }
             Err(error) => {
                 status.state = if error.code() == Code::Cancelled { JobState::Cancelled } else { JobState::Failed };
                 status.error = Some(error.into());

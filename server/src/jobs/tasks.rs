@@ -56,9 +56,8 @@ impl Tasks {
     }
 
     /// Tells those who follow the job what it is doing.
-    pub(super) fn stage(&self, stage: &str, tasks: usize) {
-        self.run
-            .update(|status| (status.stage, status.tasks_done, status.tasks_total) = (stage.into(), 0, tasks as u64));
+    pub(super) fn stage(&self, stage: &str) {
+        self.run.update(|status| status.stage = stage.into());
     }
 
     /// How many nodes there are to spread tasks over.
@@ -78,7 +77,9 @@ impl Tasks {
 
     /// The output of each task, or the error of the first that has one, whichever node is quickest.
     pub(super) async fn spread<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
-        self.stage(stage, tasks.len());
+        self.run.update(|status| {
+            (status.stage, status.tasks_total) = (stage.into(), status.tasks_total + tasks.len() as u64)
+        });
         let (tasks, ownership): (Vec<_>, _) =
             (tasks.into_iter().map(Arc::new).collect(), self.jobs.cluster.ownership());
         let mut free: VecDeque<_> = (0..self.jobs.slot_count).flat_map(|_| ownership.members()).collect();

@@ -3,6 +3,8 @@
 mod asking;
 mod indexes;
 mod loading;
+mod netting;
+mod oppset;
 mod packing;
 mod places;
 mod tables;

@@ -101,6 +101,9 @@ fn a_store_on_s3_gives_the_same_bytes_as_one_in_a_folder() {
 fn the_demo_runs_and_touches_nothing_of_the_users() {
     let mut folder = Folder::new();
     folder.variables.extend([("BACKSIGHT_DATA", "mine".into()), ("TMPDIR", folder.path("").display().to_string())]);
-    assert_mentions(folder.ok("demo").text(), &["$ backsight serve", "--snapshot 1", "That is the tour"]);
+    assert_mentions(
+        folder.ok("demo").text(),
+        &["$ backsight serve", "--snapshot 1", "input_of", "bank fee", "That is the tour"],
+    );
     assert_eq!(folder.path("").read_dir().unwrap().count(), 0);
 }

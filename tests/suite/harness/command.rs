@@ -1,5 +1,6 @@
 //! The real command, run in a folder of its own.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
@@ -32,6 +33,23 @@ impl Folder {
     pub fn write_bytes(&self, name: &str, bytes: &[u8]) {
         std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         std::fs::write(self.path(name), bytes).unwrap();
+    }
+
+    /// The bytes of every file under a folder, by its path there.
+    pub fn files(&self, name: &str) -> BTreeMap<String, Vec<u8>> {
+        let mut files = BTreeMap::new();
+        for entry in self.path(name).read_dir().into_iter().flatten().map(Result::unwrap) {
+            let own = entry.file_name().into_string().unwrap();
+            match entry.path().is_dir() {
+                true => files.extend(
+                    self.files(&format!("{name}/{own}"))
+                        .into_iter()
+                        .map(|(path, bytes)| (format!("{own}/{path}"), bytes)),
+                ),
+                false => drop(files.insert(own, std::fs::read(entry.path()).unwrap())),
+            }
+        }
+        files
     }
 
     /// `backsight` with the words of `line` as its arguments. Single quotes keep spaces in a word.

@@ -38,6 +38,7 @@ impl Drop for Process {
 /// `backsight serve`.
 pub struct Server {
     pub address: String,
+    flags: String,
     process: Option<Process>,
     _port: Port,
 }
@@ -61,12 +62,27 @@ impl Server {
     }
 
     pub fn on(port: Port, folder: &Folder, flags: &str) -> Self {
-        let mut command = folder.command(&format!("serve --listen {} {flags}", port.address));
-        let mut process = Process(command.env("BACKSIGHT_LOG", "error").stdout(Stdio::piped()).spawn().unwrap());
-        let mut greeting = String::new();
+        let mut server = Self { address: port.address.clone(), flags: flags.to_owned(), process: None, _port: port };
+        server.restart(folder);
+        server
+    }
+
+    /// Kills the process if there is one, and starts another on the same port.
+    pub fn restart(&mut self, folder: &Folder) {
+        self.kill();
+        let mut command = folder.command(&format!("serve --listen {} {}", self.address, self.flags));
+        if !folder.variables.iter().any(|(name, _)| *name == "BACKSIGHT_LOG") {
+            command.env("BACKSIGHT_LOG", "error");
+        }
+        let (mut process, mut greeting) = (Process(command.stdout(Stdio::piped()).spawn().unwrap()), String::new());
         BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut greeting).unwrap();
-        assert_eq!(greeting, format!("listening on {}\n", port.address));
-        Self { address: port.address.clone(), process: Some(process), _port: port }
+        assert_eq!(greeting, format!("listening on {}\n", self.address));
+        self.process = Some(process);
+    }
+
+    /// Sends the process a signal, such as `STOP` or `CONT`.
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("kill").args([&format!("-{name}"), &self.id().to_string()]).status().unwrap().success());
     }
 
     pub fn id(&self) -> u32 {
@@ -75,7 +91,7 @@ impl Server {
 
     /// Asks the node to stop, and returns whether it then ends well.
     pub fn stop(mut self) -> bool {
-        assert!(Command::new("kill").arg(self.id().to_string()).status().unwrap().success());
+        self.signal("TERM");
         self.process.take().unwrap().0.wait().unwrap().success()
     }
 

@@ -2,6 +2,8 @@
 
 mod candles;
 mod history;
+mod ledger;
+mod orders;
 
 use std::net::TcpListener;
 use std::process::Stdio;
@@ -71,6 +73,18 @@ pub(super) async fn run() -> Result<()> {
     tour.show(&["sql", candles::VWAP, "--server", third]).await?;
     tour.show(&["trace", "table:klines", "--up", "--server", first]).await?;
 
+    heading("Index order data for a simulation. The nodes build the batches, and the outputs lead back to the files.")?;
+    let index = ["oppset", "index", "--oppsets", "pings.csv", "--orders", "orders.csv", "--batches", "3"];
+    tour.show(&[&index[..], &["--name", "sim", "--out", "indexes", "--server", first]].concat()).await?;
+    tour.show(&["sql", orders::BATCHES, "--server", second]).await?;
+    tour.show(&["trace", "table:sim_global_oppset_index", "--up", "--server", third]).await?;
+
+    heading("Net an intercompany ledger, straight from its export. The folder also gets a workbook and a page.")?;
+    say(format_args!("$ cat net.json\n{}", ledger::PLAN.trim_end()))?;
+    tour.show(&["net", "ledger.csv", "--plan", "net.json", "--name", "january", "--out", "netted", "--server", second])
+        .await?;
+    tour.show(&["sql", ledger::REASONS, "--server", third]).await?;
+
     heading("The store has moved on, and the receipt still holds.")?;
     tour.show(&["replay", "gone.json", "--server", first]).await?;
 
@@ -107,7 +121,11 @@ impl Tour {
             ("dearest.json", history::DEAREST),
             ("everything.json", history::EVERYTHING),
         ];
-        let data = history::files().into_iter().chain([(candles::DUMP, candles::dump())]);
+        let data = history::files()
+            .into_iter()
+            .chain([(candles::DUMP, candles::dump())])
+            .chain(orders::files())
+            .chain(ledger::files());
         for (name, text) in data.chain(plans.map(|(name, plan)| (name, plan.to_owned()))) {
             std::fs::write(folder.path().join(name), text).map_err(failed)?;
         }

@@ -19,7 +19,7 @@ pub(super) use oppset::Oppset;
 
 use super::ask::OutputFlags;
 use super::place::Place;
-use super::{note, say};
+use super::{count, note, say};
 use crate::{Error, Result};
 
 #[derive(Subcommand)]
@@ -105,9 +105,9 @@ impl Jobs {
 
 /// What a job is doing, or why it failed.
 fn detail(job: &JobStatus) -> Option<String> {
-    match (job.state, job.tasks_total) {
+    match (job.state, job.tasks_total.saturating_sub(job.tasks_done)) {
         (JobState::Running, 0) => Some(job.stage.clone()),
-        (JobState::Running, total) => Some(format!("{}, {} of {total}", job.stage, job.tasks_done)),
+        (JobState::Running, left) => Some(format!("{}, {} left", job.stage, count(left, "task"))),
         _ => job.error.as_ref().map(|error| error.message.clone()),
     }
 }

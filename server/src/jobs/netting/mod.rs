@@ -79,16 +79,17 @@ impl Kernel for Netting {
         let net = move |workspace: &Workspace| {
             let files =
                 Files { workspace, sources: &sources, reading: &reading, columns: Columns::new(plan.columns()) };
-            spread.stage("reading", 0);
+            spread.stage("reading");
             let (ledger, notes) = read_ledger(&plan, &files)?;
-            spread.stage("solving", 0);
+            spread.stage("solving");
             let nodes = Nodes::new(&plan, &spread, workspace);
             let netted = backsight_netting::solve(&plan, &ledger, &nodes, &|| workspace.is_stopped());
             let netted = netted.map_err(|error| nodes.failure.into_inner().unwrap_or_else(|| error.into()))?;
             drop(ledger);
-            spread.stage("writing", 0);
+            spread.stage("writing");
             let mut outputs = write(workspace, &netted)?;
             if with_reports {
+                spread.stage("reporting");
                 outputs.extend(reports::write(&plan, &netted, &files)?);
             }
             Ok(Made { outputs, notes, warnings: Vec::new() })

@@ -1,4 +1,40 @@
-use super::*;
-pub(super) fn write(_: &Plan, _: &Netted, _: &Files) -> Result<Vec<Output>> {
-    Ok(Vec::new())
+//! Feeds the ledger's rows to the reports. They are read again, since holding their text would cost far more memory
+//! than the solver does.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Int64Type};
+use backsight_intake::Chunk;
+use backsight_netting::{Column, Kind, Netted, Plan};
+use backsight_report::{Options, Report, ReportError};
+use backsight_store::job::Output;
+
+use super::Files;
+use crate::{Error, Result};
+
+pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Output; 2]> {
+    let failed = |error: ReportError| Error::Fault(error.to_string());
+    let (mut report, mut workbook) = (Report::new(plan, netted, &Options::default()).map_err(failed)?, Vec::new());
+    files.read(|chunk| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
+    let page = report.finish(&mut workbook).map_err(failed)?;
+    Ok([files.workspace.put_file("report.xlsx", &workbook)?, files.workspace.put_file("report.html", page.as_bytes())?])
+}
+
+/// The file and line of each row, and then its columns.
+fn shown(plan: &Plan, chunk: &Chunk) -> Result<RecordBatch> {
+    let rows = 0..chunk.batch.num_rows();
+    let place: [ArrayRef; 2] = [
+        Arc::new(StringArray::from_iter_values(rows.clone().map(|_| &*chunk.source))),
+        Arc::new(Int64Array::from_iter_values(rows.map(|row| chunk.number(row).cast_signed()))),
+    ];
+    let column = |(column, values): (&Column, &ArrayRef)| match column.kind {
+        Kind::Amount { scale } => {
+            let amounts = values.as_primitive::<Int64Type>().unary::<_, Decimal128Type>(i128::from);
+            Arc::new(amounts.with_data_type(DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale.cast_signed())))
+        }
+        _ => Arc::clone(values),
+    };
+    let columns = place.into_iter().chain(plan.columns().iter().zip(chunk.batch.columns()).map(column));
+    Ok(RecordBatch::try_from_iter_with_nullable(columns.map(|column| ("", column, true)))?)
 }

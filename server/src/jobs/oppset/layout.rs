@@ -75,12 +75,13 @@ fn shape(parameters: &Parameters, oppsets: &[Scanned], orders: &[Scanned]) -> Re
     let names = |files: &[Scanned]| files.iter().map(|file| &file.name).take(3).join(", ");
     if let Some(name) = carry.clone().find(|name| position(&of_rows, name).or(position(&of_orders, name)).is_none()) {
         return Err(Error::Mistake(format!(
-            "--carry: there is no column {name:?} in {} or in {}",
+            "cannot carry {name:?}: there is no such column in {} or in {}",
             names(oppsets),
             names(orders)
         )));
     }
-    let absent = |name| Error::Mistake(format!("--order-by: there is no column {name:?} in {}", names(orders)));
+    let absent =
+        |name| Error::Mistake(format!("cannot order by {name:?}: there is no such column in {}", names(orders)));
     let encode = |table: Table, extras: &[Field]| rows::encode(&Schema::new([&table.spilled(), extras].concat()), &[]);
     Ok(Shape {
         order_by: order_by.map(|name| position(&of_orders, name).ok_or_else(|| absent(name))).transpose()?,

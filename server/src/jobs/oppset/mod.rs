@@ -43,12 +43,12 @@ pub(super) struct Indexing(Parameters);
 impl Indexing {
     pub(super) fn new(parameters: Parameters) -> Result<Self> {
         if parameters.batches.is_some_and(|batches| !(1..=MAX_INPUTS).contains(&batches)) {
-            return Err(Error::Mistake(format!("--batches must be 1 to {MAX_INPUTS}")));
+            return Err(Error::Mistake(format!("there may be 1 to {MAX_INPUTS} batches")));
         }
         let names = GENERATED_COLUMNS.into_iter().chain(parameters.carry.iter().map(String::as_str));
         let repeated = names.duplicates_by(|name| name.to_lowercase()).next();
         match repeated {
-            Some(name) => Err(Error::Mistake(format!("--carry: the outputs have a column {name:?} already"))),
+            Some(name) => Err(Error::Mistake(format!("cannot carry {name:?}: the outputs have that column already"))),
             None => Ok(Self(parameters)),
         }
     }

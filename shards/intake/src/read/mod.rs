@@ -146,7 +146,11 @@ impl TableReader {
     /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
     pub fn pick(input: Input, options: &ReadOptions, picks: &[Pick]) -> Result<Self, IntakeError> {
         let settings = &Settings::try_from(options)?;
-        Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })
+        let mut this = Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })?;
+        if this.total_rows() == Some(0) {
+            this.reader.notes.push(format!("{}: it has no rows", this.reader.source.name));
+        }
+        Ok(this)
     }
 
     fn for_wishes(input: Input, wishes: &Wishes) -> Result<Self, IntakeError> {

@@ -37,8 +37,7 @@ impl Picked {
         let mut kept: Vec<_> = located.iter().flatten().map(|(position, _)| *position).collect();
         kept.sort_unstable();
         kept.dedup();
-        let file = if whole.can_leave_out() { open(Some(&kept))? } else { whole };
-        let is_narrowed = file.can_leave_out();
+        let is_narrowed = whole.can_leave_out();
         let in_chunks = |position| if is_narrowed { kept.partition_point(|kept| *kept < position) } else { position };
 
         let found = located.iter().map(Option::is_some).collect();
@@ -54,11 +53,12 @@ impl Picked {
         // Text is judged over its whole column, as in any other file.
         let locale = Locale::new(wishes.settings, false);
         let mut spelled: Vec<_> = surveys.iter_mut().filter(|(at, _)| column::is_spelled(&fields[*at])).collect();
+        let mut file = if is_narrowed { open(Some(&kept))? } else { whole };
         if !spelled.is_empty() {
-            let mut first_pass = open(Some(&kept))?;
-            while let Some(chunk) = first_pass.next_chunk()? {
+            while let Some(chunk) = file.next_chunk()? {
                 spelled.iter_mut().try_for_each(|(at, survey)| survey.weigh_all(&chunk, columns[*at].0, &locale))?;
             }
+            file = open(Some(&kept))?;
         }
         let (converted, surveys): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
         for (at, column) in converted.into_iter().zip(column::settle(&surveys, source, &locale, false, notes)?) {

@@ -14,6 +14,7 @@ mod json_tables;
 mod layouts;
 mod load_rules;
 mod parquet;
+mod picks;
 mod spellings;
 mod tables;
 mod targets;
