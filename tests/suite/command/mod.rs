@@ -5,6 +5,8 @@ mod drawing;
 mod events;
 mod indexes;
 mod loading;
+mod netting;
+mod oppset;
 mod packing;
 mod places;
 mod tables;
