@@ -1,10 +1,16 @@
 //! Places boxes and routes lines between them, in layers from left to right.
 
+use std::collections::BTreeMap;
+
 use dagre::graph::{Graph, GraphOptions};
 use dagre::layout::types::LabelPos;
 use dagre::{EdgeLabel, LayoutOptions, NodeLabel, RankDir};
+use itertools::Itertools;
 
 const MARGIN: f64 = 24.0;
+
+/// How far below the middle of its boxes a line that runs backwards meets them, so as not to merge with the others.
+const BACKWARD_DROP: f64 = 12.0;
 
 /// Across, then down.
 pub(super) type Pair = (f64, f64);
@@ -20,13 +26,52 @@ pub(super) struct Layout {
 }
 
 pub(super) struct Route {
-    /// Where it crosses each layer between its ends.
-    pub through: Vec<Pair>,
+    /// From the side of one box to that of the other. It is level within each layer, and so meets no box or label.
+    pub points: Vec<Pair>,
     pub label: Pair,
 }
 
 /// No line may join a box to itself.
 pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
+    let graph = place(boxes, lines);
+    let centre = |at| graph.node(&name(at)).and_then(|node| node.x.zip(node.y)).unwrap_or_default();
+    let centres = (0..boxes.len()).map(centre).collect_vec();
+    let edges =
+        lines.iter().enumerate().map(|(at, (from, to, _))| graph.edge(&name(*from), &name(*to), Some(&name(at))));
+    let edges = edges.collect_vec();
+    let labels = edges.iter().map(|edge| edge.and_then(|edge| edge.x.zip(edge.y)).unwrap_or_default()).collect_vec();
+
+    // All that is in a layer has the same centre across.
+    let mut layers = BTreeMap::<i64, f64>::new();
+    let mut size: Pair = (0.0, 0.0);
+    for ((x, y), (width, height)) in
+        centres.iter().zip(boxes).chain(labels.iter().zip(lines.iter().map(|line| &line.2)))
+    {
+        layers.entry(x.round() as i64).and_modify(|widest| *widest = widest.max(*width)).or_insert(*width);
+        size = (size.0.max(x + width / 2.0), size.1.max(y + height / 2.0));
+    }
+
+    let mut routes = Vec::new();
+    for ((&(from, to, _), edge), label) in lines.iter().zip(edges).zip(labels) {
+        let drop = if centres[to].0 < centres[from].0 { BACKWARD_DROP } else { 0.0 };
+        let [start, end] = [centres[from], centres[to]].map(|(x, y)| (x, y + drop));
+        let onward = |width: f64| (width / 2.0).copysign(end.0 - start.0);
+        let between = edge.and_then(|edge| edge.points.get(1..edge.points.len().checked_sub(1)?)).unwrap_or_default();
+        let crossings = [start].into_iter().chain(between.iter().map(|point| (point.x, point.y))).chain([end]);
+        let level = |(x, y): Pair| {
+            let half = onward(layers.get(&(x.round() as i64)).copied().unwrap_or_default());
+            size.1 = size.1.max(y);
+            [(x - half, y), (x + half, y)]
+        };
+        let mut points = crossings.flat_map(level).collect_vec();
+        let last = points.len() - 1;
+        (points[0].0, points[last].0) = (start.0 + onward(boxes[from].0), end.0 - onward(boxes[to].0));
+        routes.push(Route { points: points.into_iter().dedup().collect(), label });
+    }
+    Layout { size: (size.0 + MARGIN, size.1 + MARGIN), centres, routes }
+}
+
+fn place(boxes: &[Pair], lines: &[Line]) -> Graph<NodeLabel, EdgeLabel> {
     let mut graph = Graph::with_options(GraphOptions { directed: true, multigraph: true, compound: true });
     for (at, &(width, height)) in boxes.iter().enumerate() {
         graph.set_node(name(at), Some(NodeLabel { width, height, ..NodeLabel::default() }));
@@ -35,26 +80,12 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
         let label = EdgeLabel { width, height, labelpos: LabelPos::Center, ..EdgeLabel::default() };
         graph.set_edge(name(from), name(to), Some(label), Some(&name(at)));
     }
-    let spacing = LayoutOptions { nodesep: 16.0, edgesep: 10.0, ranksep: 64.0, ..LayoutOptions::default() };
+    let spacing = LayoutOptions { nodesep: 16.0, edgesep: 8.0, ranksep: 80.0, ..LayoutOptions::default() };
     dagre::layout(
         &mut graph,
         Some(LayoutOptions { rankdir: RankDir::LR, marginx: MARGIN, marginy: MARGIN, ..spacing }),
     );
-
-    let centre = |at| graph.node(&name(at)).and_then(|node| node.x.zip(node.y)).unwrap_or_default();
-    let route = |(at, &(from, to, _)): (usize, &Line)| {
-        let edge = graph.edge(&name(from), &name(to), Some(&name(at)));
-        let points = edge.and_then(|edge| edge.points.get(1..edge.points.len().checked_sub(1)?)).unwrap_or_default();
-        let label = edge.and_then(|edge| edge.x.zip(edge.y)).unwrap_or_default();
-        Route { through: points.iter().map(|point| (point.x, point.y)).collect(), label }
-    };
-    let (centres, routes): (Vec<_>, Vec<_>) =
-        ((0..boxes.len()).map(centre).collect(), lines.iter().enumerate().map(route).collect());
-
-    let corners = centres.iter().zip(boxes).map(|((x, y), (width, height))| (x + width / 2.0, y + height / 2.0));
-    let extremes = corners.chain(routes.iter().flat_map(|route| route.through.iter().copied()));
-    let size = extremes.fold((0.0, 0.0), |size: Pair, (x, y)| (size.0.max(x + MARGIN), size.1.max(y + MARGIN)));
-    Layout { size, centres, routes }
+    graph
 }
 
 /// The library breaks ties by name.

@@ -7,6 +7,7 @@
 //!
 //! What does not fit is never dropped in silence: it is counted in a [`Fold`].
 
+mod card;
 mod dot;
 mod layout;
 mod svg;

@@ -102,7 +102,9 @@ fn ids_stay_text() {
 }
 
 #[test]
-fn a_long_id_loses_its_middle() {
+fn a_long_id_takes_two_lines_and_then_loses_its_middle() {
+    let svg = walk(&[], "dataset:s3://bucket:orders/2025/", DOWN, None).svg(Styling::Linked);
+    assert!(svg.contains(">dataset:s3://bucket:orders/</text>") && svg.contains(">2025/</text>"));
     assert_eq!([shorten("abcdefghí", 9), shorten("ábcdefghijk", 9)], ["abcdefghí", "ábc…ghijk"]);
 }
 
@@ -128,13 +130,17 @@ proptest! {
     }
 
     #[test]
-    fn any_graph_is_drawn_the_same_each_time_with_no_box_on_another(graph in any_graph(12, 40)) {
+    fn any_graph_is_drawn_the_same_each_time_with_no_box_under_a_box_or_a_line(graph in any_graph(12, 40)) {
         let picture = walk(&graph, "0", Reach::Connected, None);
         prop_assert_eq!(picture.svg(Styling::Linked), picture.svg(Styling::Linked));
         let lines = picture.arrows.iter().filter(|arrow| arrow.from != arrow.to).map(|arrow| (arrow.from, arrow.to, (30.0, 14.0)));
         let layout = lay_out(&vec![(80.0, 40.0); picture.nodes.len()], &lines.collect_vec());
         let apart = |(a, b): (&(f64, f64), &(f64, f64))| (a.0 - b.0).abs() >= 80.0 || (a.1 - b.1).abs() >= 40.0;
         prop_assert!(layout.centres.iter().tuple_combinations().all(apart));
-        prop_assert!(layout.routes.iter().all(|route| !route.through.is_empty()));
+        for (a, b) in layout.routes.iter().flat_map(|route| route.points.iter().tuple_windows()) {
+            let overlaps = |a: f64, b: f64, centre: f64, half: f64| a.min(b) < centre + half && a.max(b) > centre - half;
+            let meets = |(x, y): &(f64, f64)| overlaps(a.0, b.0, *x, 39.0) && overlaps(a.1, b.1, *y, 19.0);
+            prop_assert!(!layout.centres.iter().any(meets));
+        }
     }
 }

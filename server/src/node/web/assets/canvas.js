@@ -2,7 +2,7 @@
 
 import { byId } from "./dom.js";
 
-const [LEAST_SCALE, LEGIBLE_SCALE, GREATEST_SCALE] = [0.05, 0.7, 3];
+const [LEAST_SCALE, LEGIBLE_SCALE, GREATEST_SCALE] = [0.02, 0.75, 3];
 const TOOLS_HEIGHT = 48;
 const DRAG_PIXELS = 4;
 const GLIDE = { duration: 220, easing: "ease-out" };

@@ -5,7 +5,7 @@ import { call, report, superseding } from "./api.js";
 import { badge, byId, element, grouped, label, legible, utc } from "./dom.js";
 
 /** JSON that is longer than this starts out closed. */
-const OPEN_CHARACTERS = 400;
+const OPEN_CHARACTERS = 200;
 
 const panel = byId("details");
 
@@ -66,7 +66,8 @@ function attributes(...both) {
     const row = element("details", { open: opened.get(name) ?? (is ?? was).length < OPEN_CHARACTERS }, summary, values);
     return row;
   };
-  return names.length ? element("div", { className: "attributes" }, names.map(row)) : aside("None.");
+  const rows = names.map(row).sort((a, b) => a.matches("details") - b.matches("details"));
+  return rows.length ? element("div", { className: "attributes" }, rows) : aside("None.");
 }
 
 export async function showFold({ id, side }, { snapshot }) {
