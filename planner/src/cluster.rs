@@ -5,8 +5,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use backsight_store::{ShardCount, ShardId};
 use itertools::Itertools;
-use tonic::transport::Channel;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// The way to another node. It adds to each call what the cluster needs, such as its token.
+pub type Channel = datafusion_distributed::grpc::BoxCloneSyncChannel;
 
 /// A healthy node.
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use backsight_proto::query_request::Query as Question;
 use backsight_proto::{ExpandRequest, ExpandResponse, ExplainResponse, QueryRequest};
-use backsight_store::{Entropy, Store};
+use backsight_store::{Entropy, Store, WriteKey};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::object_store::ObjectStoreUrl;
@@ -90,6 +90,15 @@ impl fmt::Debug for Services {
     }
 }
 
+/// Whether a statement may commit.
+#[derive(Clone, Debug)]
+pub enum Writing {
+    /// It may not.
+    Denied,
+    /// It may. With a key it does so once, however often it is sent.
+    Allowed(Option<WriteKey>),
+}
+
 /// Plans and runs queries for one node.
 #[derive(Clone, Debug)]
 pub struct Engine(Arc<Services>);
@@ -122,9 +131,16 @@ impl Engine {
     }
 
     /// Plans a query, which refuses any mistake that does not depend on the data, and starts it.
-    pub async fn query(&self, mut request: QueryRequest) -> Result<Answer> {
+    ///
+    /// SQL that would commit is refused.
+    pub async fn query(&self, request: QueryRequest) -> Result<Answer> {
+        self.execute(request, Writing::Denied).await
+    }
+
+    /// The same, for a caller that may be allowed to commit.
+    pub async fn execute(&self, mut request: QueryRequest, writing: Writing) -> Result<Answer> {
         if let Some(Question::Sql(sql)) = request.query.take_if(|query| matches!(query, Question::Sql(_))) {
-            return self.0.threads.run(sql::answer(Arc::clone(&self.0), request, sql)).await;
+            return self.0.threads.run(sql::answer(Arc::clone(&self.0), request, sql, writing)).await;
         }
         let query = self.plan(request).await?;
         Ok(Rows::of_plan(&self.0, Arc::clone(&query)).into_answer(header(&query.snapshot, query.warnings.clone())))
@@ -159,6 +175,11 @@ impl Engine {
     /// The service that runs the stages of other nodes' queries.
     pub fn worker(&self) -> Worker {
         self.0.worker().clone()
+    }
+
+    /// The bytes that running queries hold.
+    pub fn memory_used(&self) -> usize {
+        self.0.runtime.memory_pool.reserved()
     }
 
     /// The threads that compute, on which the worker's calls should be polled.

@@ -32,6 +32,9 @@ pub enum QueryError {
     /// A bug in Backsight.
     #[error("{0}")]
     Internal(String),
+    /// The statement would commit, and its caller may only read.
+    #[error("{0}")]
+    Denied(String),
 }
 
 /// Between nodes an error keeps only its text, so its kind travels there, between these marks.
@@ -39,8 +42,16 @@ const OPEN: &str = "[backsight:";
 const CLOSE: &str = ":backsight]";
 
 impl QueryError {
-    const KINDS: [fn(String) -> Self; 7] =
-        [Self::Invalid, Self::NotFound, Self::Exhausted, Self::Damaged, Self::Unavailable, Self::Lost, Self::Internal];
+    const KINDS: [fn(String) -> Self; 8] = [
+        Self::Invalid,
+        Self::NotFound,
+        Self::Exhausted,
+        Self::Damaged,
+        Self::Unavailable,
+        Self::Lost,
+        Self::Internal,
+        Self::Denied,
+    ];
 
     /// The error as text for another node.
     pub fn to_wire(&self) -> String {

@@ -28,8 +28,8 @@ mod threads;
 mod worker;
 
 pub use answer::Answer;
-pub use cluster::{Cluster, Member, Ownership};
-pub use engine::Engine;
+pub use cluster::{Channel, Cluster, Member, Ownership};
+pub use engine::{Engine, Writing};
 pub use error::{QueryError, Result};
 pub use expr::outside::{Expression, TextFunction};
 pub use parts::read_part;

@@ -12,6 +12,8 @@ use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{ChannelResolver, DistributedExt, Worker, WorkerChannel, WorkerQueryContext};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use prost::Message;
+use tower::{ServiceExt, service_fn};
+use tracing::{Instrument, Span};
 use url::Url;
 
 use crate::QueryError;
@@ -48,11 +50,13 @@ pub(crate) fn url(address: &str) -> crate::Result<Url> {
 }
 
 /// The cluster's own channels, which unlike the library's have timeouts and keepalive.
-pub(crate) struct Channels(Arc<Services>);
+///
+/// The library makes its calls from tasks of its own, so the span of the query is kept here for them.
+pub(crate) struct Channels(Arc<Services>, Span);
 
 impl Channels {
     pub(crate) fn new(services: &Arc<Services>) -> Self {
-        Self(Arc::clone(services))
+        Self(Arc::clone(services), Span::current())
     }
 }
 
@@ -75,7 +79,10 @@ impl ChannelResolver for Channels {
         let lost = || {
             DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
         };
-        Ok(create_worker_client(BoxCloneSyncChannel::new(find().ok_or_else(lost)?)))
+        let (channel, span) = (find().ok_or_else(lost)?, self.1.clone());
+        Ok(create_worker_client(BoxCloneSyncChannel::new(service_fn(move |request| {
+            channel.clone().oneshot(request).instrument(span.clone())
+        }))))
     }
 }
 

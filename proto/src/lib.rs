@@ -11,6 +11,9 @@ mod generated {
     tonic::include_proto!("backsight.v1");
 }
 
+/// The header that carries the idempotency key of a write.
+pub const KEY_HEADER: &str = "idempotency-key";
+
 /// The encoded descriptors of every proto file, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

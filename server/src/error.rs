@@ -72,6 +72,7 @@ impl Error {
             Self::Store(StoreError::Unavailable(_)) | Self::Query(QueryError::Unavailable(_) | QueryError::Lost(_)) => {
                 Code::Unavailable
             }
+            Self::Query(QueryError::Denied(_)) => Code::PermissionDenied,
             Self::Query(QueryError::Exhausted(_)) => Code::ResourceExhausted,
             Self::Client(error) => error.code(),
             Self::Query(QueryError::Internal(_))

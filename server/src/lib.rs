@@ -7,6 +7,7 @@ pub mod cli;
 mod error;
 mod jobs;
 pub mod node;
+mod telemetry;
 mod values;
 
 pub use error::{Error, Result};

@@ -16,6 +16,8 @@ mod tpch;
 
 use std::time::{Duration, Instant};
 
+use harness::memory;
+
 /// The allocator of the command, so that a peer in this process has it too.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -50,13 +52,6 @@ async fn time<T>(work: impl Future<Output = T>) -> (Duration, T) {
 fn median(mut times: Vec<Duration>) -> Duration {
     times.sort();
     times[times.len() / 2]
-}
-
-/// MiB of a process's memory, by Linux's name for it: `VmRSS` now, or `VmHWM` at its peak.
-fn memory(process: u32, name: &str) -> Option<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    let line = status.lines().find(|line| line.starts_with(name))?;
-    Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
 }
 
 fn verdict(is_met: bool) -> &'static str {

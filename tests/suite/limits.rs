@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use backsight::node::Limits;
 use backsight_client::ClientError;
+use backsight_proto::backsight_service_client::BacksightServiceClient;
 use backsight_proto::{LoadStart, QueryRequest};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use itertools::Itertools;
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::harness::{Calls, Cluster, Rows, Shape, assert_mentions, plan, request};
+use crate::harness::{Calls, Cluster, Folder, Rows, Server, Shape, assert_mentions, eventually, plan, request};
 
 async fn cluster_of(artifacts: usize, limits: Limits) -> Cluster {
     let cluster = Cluster::start(Shape { limits, ..Shape::new(4, 2) }).await;
@@ -165,5 +168,51 @@ async fn a_long_expression_runs_and_an_endless_one_is_refused() {
         nested("(", " BETWEEN 0 AND 1)::int", 20),
     ] {
         assert_refused(project(sql).await, Code::InvalidArgument, "operator 1");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn writes_past_those_running_and_waiting_are_refused() {
+    let cluster = Cluster::start(Shape {
+        limits: Limits { running_queries: 1, waiting_queries: 2, ..Limits::default() },
+        ..Shape::new(1, 1)
+    })
+    .await;
+    // None of these ends, so 8 run, 2 wait, and the rest are refused.
+    let mut stub = BacksightServiceClient::connect(format!("http://{}", cluster.addresses[0])).await.unwrap();
+    let open = |_| {
+        let mut stub = stub.clone();
+        async move { stub.load(futures::stream::pending()).await }
+    };
+    let mut loads: FuturesUnordered<_> = (0..13).map(open).collect();
+    for _ in 0..3 {
+        let refusal = loads.next().await.unwrap().unwrap_err();
+        assert!(
+            refusal.code() == Code::ResourceExhausted && refusal.message().contains("2 writes are waiting"),
+            "{refusal}"
+        );
+    }
+    stub.status(backsight_proto::StatusRequest {}).await.unwrap();
+}
+
+#[test]
+fn a_node_holds_the_stages_of_another_to_its_own_limits() {
+    let folder = Folder::new();
+    folder.write("ids.csv", format!("id\n{}\n", (0..30_000).format("\n")));
+    folder.ok("load ids.csv");
+    let distinct = json!([{"function": "count_distinct", "column": "lpad(artifact_id, 200)"}]);
+    folder.write(
+        "plan.json",
+        plan(json!([{"op_type": "SegmentScan"}, {"op_type": "Aggregation", "aggregates": distinct}])),
+    );
+    for flag in ["--query-memory 1KiB", "--query-timeout 1ms"] {
+        let worker = Server::start(&folder, flag);
+        let coordinator = Server::start(&folder, &format!("--peers {}", worker.address));
+        eventually("they are a cluster", || {
+            !folder.ok(&format!("status --server {}", coordinator.address)).text().contains("down")
+        });
+        folder
+            .run(&format!("plan plan.json --server {}", coordinator.address))
+            .exits(1, &[flag.split(' ').next().unwrap()]);
     }
 }

@@ -5,8 +5,11 @@
 mod harness;
 mod model;
 
+mod bombs;
 mod cluster;
 mod command;
+mod faults;
+mod fuzz;
 mod jdbc;
 mod jobs;
 mod limits;
@@ -14,6 +17,8 @@ mod plan_cases;
 mod random_plans;
 mod random_sql;
 mod released;
+mod security;
 mod services;
 mod sql_cases;
+mod telemetry;
 mod tpch;

@@ -1,6 +1,8 @@
 //! The connection, and one method for each call of the service.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
@@ -17,33 +19,48 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tonic::body::Body;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 use tower::util::BoxCloneSyncService;
-use tower::{BoxError, Service, ServiceExt};
+use tower::{BoxError, Service, ServiceExt, service_fn};
 
 use crate::error::Peer;
-use crate::{Answer, ClientError, Import, Load, Page, endpoint, pages};
+use crate::retry::Policy;
+use crate::{Answer, ClientError, Import, Load, Options, Page, endpoint, pages};
 
 type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>;
 
-/// A client of one node. Its clones are cheap and share one connection.
+/// A client of one node at a time. Its clones are cheap and share one connection.
 ///
-/// No call is retried. After a connection is lost, the next call makes a new one.
+/// A call is made again if the node or its store is unavailable, and a write still lands once. A result that has begun
+/// to arrive is not asked for again.
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
     pub(crate) peer: Peer,
+    pub(crate) policy: Policy,
 }
 
 impl Client {
-    /// Connects to the node at `HOST:PORT` or `http://HOST:PORT`.
-    pub async fn connect(address: &str) -> Result<Self, ClientError> {
-        let channel = endpoint::parse(address)?.connect().await;
-        let channel = channel.map_err(|error| ClientError::unreachable(address, &error))?;
-        Ok(Self { peer: Peer(Some(address.into())), ..Self::over(channel) })
+    /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`, or to the first that answers of
+    /// several with commas between them.
+    pub async fn connect(addresses: &str) -> Result<Self, ClientError> {
+        Self::connect_with(addresses, Options::default()).await
     }
 
-    /// Calls a service directly, such as a `BacksightServiceServer` in this process.
+    /// The same, with a token, TLS, or other patience.
+    pub async fn connect_with(addresses: &str, options: Options) -> Result<Self, ClientError> {
+        let channels = endpoint::connect(addresses, options.tls.as_ref()).await?;
+        let policy = Policy { retries: options.retries, first_pause: options.first_pause, moves: Arc::default() };
+        let moves = Arc::clone(&policy.moves);
+        let send = move |mut request: http::Request<Body>| {
+            options.token.iter().for_each(|token| token.sign(request.headers_mut()));
+            (options.add_headers)(request.headers_mut());
+            channels[moves.load(Ordering::Relaxed) % channels.len()].clone().oneshot(request)
+        };
+        Ok(Self { peer: Peer(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
+    }
+
+    /// Calls a service directly, such as a `BacksightServiceServer` in this process. No call is made again.
     pub fn over<S>(service: S) -> Self
     where
         S: Service<http::Request<Body>, Response = http::Response<Body>> + Clone + Send + Sync + 'static,
@@ -51,13 +68,14 @@ impl Client {
         S::Future: Send + 'static,
     {
         let service = service.map_err(|error: S::Error| Status::from_error(error.into()));
-        Self { transport: Transport::new(service), peer: Peer(None) }
+        Self { transport: Transport::new(service), peer: Peer(None), policy: Policy::default() }
     }
 
     /// Starts a query, and waits until its columns are known.
     pub async fn query(&self, request: impl Into<QueryRequest>) -> Result<Answer, ClientError> {
-        let parts = self.reply(self.stub().query(request.into()).await)?;
-        Answer::begin(parts, self.peer.clone()).await
+        let begin =
+            |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.peer.clone()).await };
+        self.retrying(request.into(), begin).await
     }
 
     /// Runs a query in pages of at most `page_size` rows, asking for each only when it is wanted.
@@ -75,7 +93,10 @@ impl Client {
         request: impl Into<QueryRequest>,
         analyze: bool,
     ) -> Result<ExplainResponse, ClientError> {
-        self.reply(self.stub().explain(ExplainRequest { query: Some(request.into()), analyze }).await)
+        self.retrying(ExplainRequest { query: Some(request.into()), analyze }, |request| async {
+            self.reply(self.stub().explain(request).await)
+        })
+        .await
     }
 
     /// Starts a load. If the server refuses it, a later call on the [`Load`] says so.
@@ -98,7 +119,11 @@ impl Client {
 
     /// The columns of a table at the newest snapshot, in their stored types.
     pub async fn table_schema(&self, name: &str) -> Result<SchemaRef, ClientError> {
-        let table = self.reply(self.stub().get_table(GetTableRequest { name: name.to_owned() }).await)?;
+        let table = self
+            .retrying(GetTableRequest { name: name.to_owned() }, |request| async {
+                self.reply(self.stub().get_table(request).await)
+            })
+            .await?;
         Ok(StreamReader::try_new(&table.schema[..], None).map_err(ClientError::protocol)?.schema())
     }
 
@@ -108,14 +133,19 @@ impl Client {
         artifact_id: &str,
         snapshot: Option<SnapshotRef>,
     ) -> Result<BoxStream<'static, Result<Bytes, ClientError>>, ClientError> {
-        let pieces = self.reply(self.stub().get(GetRequest { artifact_id: artifact_id.to_owned(), snapshot }).await)?;
+        let pieces = self
+            .retrying(GetRequest { artifact_id: artifact_id.to_owned(), snapshot }, |request| async {
+                self.reply(self.stub().get(request).await)
+            })
+            .await?;
         let peer = self.peer.clone();
         Ok(pieces.map_ok(|piece| piece.data).map_err(move |status| peer.error(status)).boxed())
     }
 
     /// Streams all the commits, or only the `last` few, oldest first.
     pub async fn log(&self, last: Option<u64>) -> Result<BoxStream<'static, Result<Commit, ClientError>>, ClientError> {
-        let groups = self.reply(self.stub().log(LogRequest { last }).await)?;
+        let groups =
+            self.retrying(LogRequest { last }, |request| async { self.reply(self.stub().log(request).await) }).await?;
         let peer = self.peer.clone();
         let groups = groups.map_err(move |status| peer.error(status));
         Ok(groups.map_ok(|group| stream::iter(group.commits).map(Ok)).try_flatten().boxed())
@@ -123,37 +153,62 @@ impl Client {
 
     /// Describes the store and the nodes.
     pub async fn status(&self) -> Result<StatusResponse, ClientError> {
-        self.reply(self.stub().status(StatusRequest {}).await)
+        self.retrying(StatusRequest {}, |request| async { self.reply(self.stub().status(request).await) }).await
     }
 
     /// Creates and fills an index.
     pub async fn create_index(&self, index: CreateIndexRequest) -> Result<CreateIndexResponse, ClientError> {
-        self.reply(self.stub().create_index(index).await)
+        self.retrying(index, |request| async { self.reply(self.stub().create_index(request).await) }).await
     }
 
     /// Drops an index.
     pub async fn drop_index(&self, name: &str) -> Result<DropIndexResponse, ClientError> {
-        self.reply(self.stub().drop_index(DropIndexRequest { name: name.to_owned() }).await)
+        self.retrying(DropIndexRequest { name: name.to_owned() }, |request| async {
+            self.reply(self.stub().drop_index(request).await)
+        })
+        .await
     }
 
     /// Lists the indexes of the newest snapshot, oldest first.
     pub async fn list_indexes(&self) -> Result<Vec<Index>, ClientError> {
-        Ok(self.reply(self.stub().list_indexes(ListIndexesRequest {}).await)?.indexes)
+        Ok(self
+            .retrying(ListIndexesRequest {}, |request| async { self.reply(self.stub().list_indexes(request).await) })
+            .await?
+            .indexes)
     }
 
     /// Merges segments and removes files that nothing needs.
     pub async fn compact(&self) -> Result<CompactResponse, ClientError> {
-        self.reply(self.stub().compact(CompactRequest {}).await)
+        self.retrying(CompactRequest {}, |request| async { self.reply(self.stub().compact(request).await) }).await
     }
 
     /// Gives up the contents that only snapshots older than `before` need.
     pub async fn expire(&self, before: u64) -> Result<ExpireResponse, ClientError> {
-        self.reply(self.stub().expire(ExpireRequest { before }).await)
+        self.retrying(ExpireRequest { before }, |request| async { self.reply(self.stub().expire(request).await) }).await
     }
 
     /// Checks every live object. Damage is reported in the response, not as an error.
     pub async fn verify(&self) -> Result<VerifyResponse, ClientError> {
-        self.reply(self.stub().verify(VerifyRequest {}).await)
+        self.retrying(VerifyRequest {}, |request| async { self.reply(self.stub().verify(request).await) }).await
+    }
+
+    /// Makes a call until it succeeds, or fails in a way that will not pass.
+    pub(crate) async fn retrying<M: Clone, T, F>(
+        &self,
+        message: M,
+        call: impl Fn(Request<M>) -> F,
+    ) -> Result<T, ClientError>
+    where
+        F: Future<Output = Result<T, ClientError>>,
+    {
+        let mut tries = self.policy.begin();
+        loop {
+            let error = match call(tries.request(message.clone())).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            tries.recover(error).await?;
+        }
     }
 
     pub(crate) fn stub(&self) -> BacksightServiceClient<Transport> {

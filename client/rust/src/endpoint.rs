@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::uri::Authority;
-use tonic::transport::Endpoint;
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
 use crate::ClientError;
 
@@ -18,10 +18,36 @@ const PING_TIMEOUT: Duration = Duration::from_secs(30);
 const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
-pub(crate) fn parse(address: &str) -> Result<Endpoint, ClientError> {
+/// A channel to each of some addresses, starting with the first that answers.
+pub(crate) async fn connect(addresses: &str, tls: Option<&ClientTlsConfig>) -> Result<Vec<Channel>, ClientError> {
+    let endpoints: Vec<_> = addresses.split(',').map(|address| parse(address.trim(), tls)).collect::<Result<_, _>>()?;
+    let mut failure = None;
+    for (at, endpoint) in endpoints.iter().enumerate() {
+        match endpoint.connect().await {
+            Ok(first) => {
+                let others = endpoints[at + 1..].iter().chain(&endpoints[..at]).map(Endpoint::connect_lazy);
+                return Ok([first].into_iter().chain(others).collect());
+            }
+            Err(error) => failure = failure.or(Some(ClientError::unreachable(addresses, &error))),
+        }
+    }
+    Err(failure.unwrap_or_else(|| ClientError::protocol("there is no address")))
+}
+
+fn parse(address: &str, tls: Option<&ClientTlsConfig>) -> Result<Endpoint, ClientError> {
     let malformed = |problem| ClientError::Address { address: address.to_owned(), problem };
-    let authority = authority_of(address).map_err(malformed)?;
-    let endpoint = Endpoint::from_shared(format!("http://{authority}")).map_err(|_| malformed("it is malformed"))?;
+    let (scheme, authority) = split(address).map_err(malformed)?;
+    let tls = match (scheme, tls) {
+        (Some("http"), Some(_)) => return Err(malformed("it asks for no TLS, and a certificate was given")),
+        (Some("https"), None) => Some(ClientTlsConfig::new().with_native_roots()),
+        (_, tls) => tls.cloned(),
+    };
+    let uri = format!("{}://{authority}", if tls.is_some() { "https" } else { "http" });
+    let mut endpoint = Endpoint::from_shared(uri).map_err(|_| malformed("it is malformed"))?;
+    if let Some(tls) = tls {
+        let tls = tls.domain_name(authority.host().trim_matches(['[', ']'])).timeout(CONNECT_TIMEOUT);
+        endpoint = endpoint.tls_config(tls).map_err(|error| ClientError::tls(&error))?;
+    }
     Ok(endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .tcp_nodelay(true)
@@ -31,11 +57,14 @@ pub(crate) fn parse(address: &str) -> Result<Endpoint, ClientError> {
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
 }
 
-fn authority_of(address: &str) -> Result<Authority, &'static str> {
-    let (text, needs_port) = match address.split_once("://") {
-        None => (address, true),
-        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (rest.strip_suffix('/').unwrap_or(rest), false),
-        Some(_) => return Err("only http is supported"),
+/// The scheme, if there is one, and the rest.
+fn split(address: &str) -> Result<(Option<&'static str>, Authority), &'static str> {
+    let (scheme, text) = match address.split_once("://") {
+        None => (None, address),
+        Some((given, rest)) => {
+            let scheme = ["http", "https"].into_iter().find(|scheme| scheme.eq_ignore_ascii_case(given));
+            (Some(scheme.ok_or("only http and https are supported")?), rest.strip_suffix('/').unwrap_or(rest))
+        }
     };
     let authority: Authority = text.parse().map_err(|_| "it is malformed")?;
     if authority.host().is_empty() {
@@ -45,10 +74,10 @@ fn authority_of(address: &str) -> Result<Authority, &'static str> {
         return Err("it has a user name");
     }
     match authority.port_u16() {
-        Some(1..) => Ok(authority),
+        Some(1..) => Ok((scheme, authority)),
         _ if text != authority.host() => Err("its port is not a number from 1 to 65535"),
-        _ if needs_port => Err("it has no port"),
-        _ => Ok(authority),
+        _ if scheme.is_none() => Err("it has no port"),
+        _ => Ok((scheme, authority)),
     }
 }
 
@@ -59,15 +88,15 @@ mod tests {
     #[test]
     fn address_is_host_and_port_or_an_http_url() {
         for address in ["node:7878", "[::1]:7878", "http://node:7878/", "HTTP://node"] {
-            assert!(parse(address).is_ok(), "{address}");
+            assert!(parse(address, None).is_ok(), "{address}");
         }
     }
 
     #[test]
     fn malformed_address_is_the_callers_mistake() {
         let addresses = ["", "node", ":7878", "node:", "node:0", "node:x", "a b:1", "u@node:1", "node:1/path"];
-        for address in addresses.into_iter().chain(["http://", "http://node:99999", "https://node:1", "unix:///s"]) {
-            assert!(parse(address).is_err_and(|error| error.is_input()), "{address}");
+        for address in addresses.into_iter().chain(["http://", "http://node:99999", "ftp://node:1", "unix:///s"]) {
+            assert!(parse(address, None).is_err_and(|error| error.is_input()), "{address}");
         }
     }
 }

@@ -8,15 +8,19 @@ use tonic::{Code, Status};
 
 /// Why a call failed. Each message is whole, its cause included.
 #[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ClientError {
     /// The text is not a server's address.
-    #[error("{address:?} is not a server address: {problem}; write HOST:PORT or http://HOST:PORT")]
+    #[error("{address:?} is not a server address: {problem}; write HOST:PORT, http://HOST:PORT or https://HOST:PORT")]
     Address {
         /// The text given.
         address: String,
         /// What is wrong with it.
         problem: &'static str,
     },
+    /// A certificate or a key is unusable.
+    #[error("cannot set up TLS: {0}")]
+    Tls(String),
     /// No connection could be made.
     #[error("cannot reach the server at {address}: {cause}")]
     Unreachable {
@@ -65,7 +69,13 @@ impl ClientError {
     pub fn is_input(&self) -> bool {
         matches!(
             self.code(),
-            Code::InvalidArgument | Code::NotFound | Code::AlreadyExists | Code::FailedPrecondition | Code::OutOfRange
+            Code::InvalidArgument
+                | Code::NotFound
+                | Code::AlreadyExists
+                | Code::FailedPrecondition
+                | Code::OutOfRange
+                | Code::Unauthenticated
+                | Code::PermissionDenied
         )
     }
 
@@ -73,7 +83,7 @@ impl ClientError {
     pub fn code(&self) -> Code {
         match self {
             Self::Server(status) => status.code(),
-            Self::Address { .. } | Self::Rows { .. } => Code::InvalidArgument,
+            Self::Address { .. } | Self::Tls(_) | Self::Rows { .. } => Code::InvalidArgument,
             Self::Unreachable { .. } | Self::Lost { .. } => Code::Unavailable,
             Self::Protocol(_) => Code::Internal,
             Self::Content { cause, .. } => match cause.kind() {
@@ -87,6 +97,10 @@ impl ClientError {
 
     pub(crate) fn unreachable(address: &str, error: &dyn Error) -> Self {
         Self::Unreachable { address: address.to_owned(), cause: root_cause(error) }
+    }
+
+    pub(crate) fn tls(error: &dyn Error) -> Self {
+        Self::Tls(root_cause(error))
     }
 
     pub(crate) fn protocol(problem: impl ToString) -> Self {

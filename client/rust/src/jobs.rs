@@ -1,7 +1,6 @@
 //! Jobs, over Arrow Flight: upload their inputs, submit them, follow them, and read their outputs.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow::array::{AsArray, BinaryArray, RecordBatch};
 use arrow::buffer::{OffsetBuffer, ScalarBuffer};
@@ -28,10 +27,6 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status};
 
 use crate::{Client, ClientError};
-
-/// Times that a job is submitted again after its coordinator was lost, with pauses that double from the first.
-const RESUBMISSIONS: u32 = 8;
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
 /// The columns of the batches that carry a file's bytes.
 pub fn file_schema() -> SchemaRef {
@@ -119,30 +114,33 @@ impl Client {
         request: &JobRequest,
         mut progress: impl FnMut(&JobStatus),
     ) -> Result<JobStatus, ClientError> {
-        let (mut next, mut losses) = (self.submit_job(request).await, 0);
+        let (mut next, mut tries) = (self.submit_job(request).await, self.policy.begin());
         loop {
-            next = match next {
+            let error = match next {
                 Ok(status) if status.state == JobState::Running => {
                     progress(&status);
-                    match self.poll_job(status.poll).await {
+                    next = match self.poll_job(status.poll).await {
                         Err(error) if error.code() == Code::NotFound => self.submit_job(request).await,
                         polled => polled,
-                    }
+                    };
+                    continue;
                 }
-                Ok(JobStatus { error: Some(error), .. }) => return Err(ClientError::Server(error.into())),
-                Err(error) if error.code() == Code::Unavailable && losses < RESUBMISSIONS => {
-                    tokio::time::sleep(FIRST_PAUSE * (1 << losses)).await;
-                    losses += 1;
-                    self.submit_job(request).await
-                }
-                ended => return ended,
+                Ok(JobStatus { error: Some(error), .. }) => ClientError::Server(error.into()),
+                Ok(done) => return Ok(done),
+                Err(error) => return Err(error),
             };
+            tries.recover(error).await?;
+            next = self.submit_job(request).await;
         }
     }
 
     /// Waits a few seconds at most for the status after the one that had this `poll`.
     pub async fn poll_job(&self, poll: Vec<String>) -> Result<JobStatus, ClientError> {
-        let polled = self.reply(self.flight().poll_flight_info(FlightDescriptor::new_path(poll)).await)?;
+        let polled = self
+            .retrying(FlightDescriptor::new_path(poll), |request| async {
+                self.reply(self.flight().poll_flight_info(request).await)
+            })
+            .await?;
         parse(&polled.info.unwrap_or_default().app_metadata)
     }
 
@@ -165,7 +163,11 @@ impl Client {
     }
 
     async fn act(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
-        let results = self.reply(self.flight().do_action(Action::new(action, json!(body).to_string())).await)?;
+        let results = self
+            .retrying(Action::new(action, json!(body).to_string()), |request| async {
+                self.reply(self.flight().do_action(request).await)
+            })
+            .await?;
         results.map(|result| parse(&result.map_err(|status| self.peer.error(status))?.body)).try_collect().await
     }
 
@@ -198,7 +200,8 @@ impl Client {
         &self,
         ticket: String,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
-        let (messages, peer) = (self.reply(self.flight().do_get(Ticket::new(ticket)).await)?, self.peer.clone());
+        let get = |request| async { self.reply(self.flight().do_get(request).await) };
+        let (messages, peer) = (self.retrying(Ticket::new(ticket), get).await?, self.peer.clone());
         let batches = FlightRecordBatchStream::new_from_flight_data(messages.map_err(FlightError::from));
         Ok(batches.map_err(move |error| peer.error(Status::from(error))).boxed())
     }

@@ -35,7 +35,9 @@ mod client;
 mod endpoint;
 mod error;
 mod jobs;
+mod options;
 mod pages;
+mod retry;
 mod upload;
 
 #[cfg(test)]
@@ -46,5 +48,6 @@ pub use backsight_proto as proto;
 pub use client::Client;
 pub use error::ClientError;
 pub use jobs::{file_batch, file_schema};
+pub use options::{Options, Token};
 pub use pages::Page;
 pub use upload::{Import, Load, Upload};

@@ -15,7 +15,18 @@ use datafusion::logical_expr::{
 
 use super::float::span_nanos;
 
-const NAMES: [&str; 7] = ["lpad", "rpad", "repeat", "array_repeat", "array_resize", "range", "generate_series"];
+const NAMES: [&str; 10] = [
+    "lpad",
+    "rpad",
+    "repeat",
+    "replace",
+    "regexp_replace",
+    "array_repeat",
+    "array_resize",
+    "array_to_string",
+    "range",
+    "generate_series",
+];
 
 /// Bytes that one call may make for one batch of rows.
 const MOST_BYTES: f64 = (1 << 30) as f64;
@@ -48,6 +59,11 @@ fn magnitudes(array: &ArrayRef) -> Result<Vec<f64>> {
         .collect())
 }
 
+fn lengths(array: &ArrayRef) -> Result<Vec<f64>> {
+    arrow::compute::kernels::length::length(array)
+        .map_or_else(|_| Ok(vec![0.0; array.len()]), |lengths| magnitudes(&lengths))
+}
+
 impl Bounded {
     /// Roughly what the call would make.
     fn bytes(&self, arguments: &[ArrayRef]) -> Result<f64> {
@@ -56,9 +72,25 @@ impl Bounded {
         Ok(match (self.name(), arguments) {
             ("lpad" | "rpad", [_, length, ..]) => positive(magnitudes(length)?),
             ("array_resize", [_, length, ..]) => 16.0 * positive(magnitudes(length)?),
-            ("repeat", [text, times]) => {
-                let lengths = magnitudes(&arrow::compute::kernels::length::length(text)?)?;
-                positive(lengths.into_iter().zip(magnitudes(times)?).map(|(length, times)| length * times).collect())
+            ("repeat", [text, times]) => positive(
+                lengths(text)?.into_iter().zip(magnitudes(times)?).map(|(length, times)| length * times).collect(),
+            ),
+            ("replace" | "regexp_replace" | "array_to_string", [whole, second, rest @ ..]) => {
+                let (times, each) = match (self.name(), rest) {
+                    ("array_to_string", _) => (lengths(whole)?, lengths(second)?),
+                    ("replace", [with]) => (
+                        lengths(whole)?
+                            .into_iter()
+                            .zip(lengths(second)?)
+                            .map(|(text, old)| text / old.max(1.0))
+                            .collect(),
+                        lengths(with)?,
+                    ),
+                    (_, [with, ..]) => (lengths(whole)?, lengths(with)?),
+                    _ => return Ok(0.0),
+                };
+                // The worst case is seldom the real one, so only a single row that could pass the limit is refused.
+                times.into_iter().zip(each).map(|(times, each)| times * each).fold(0.0, f64::max)
             }
             ("array_repeat", [_, times]) => positive(
                 magnitudes(times)?.into_iter().enumerate().map(|(row, times)| own_bytes(row) * times).collect(),

@@ -95,7 +95,7 @@ impl Steps {
 
 fn family_name(family: Family) -> &'static str {
     match family {
-        Family::Artifacts | Family::Index(_) => "artifacts",
+        Family::Artifacts | Family::Index(_) | Family::Writes => "artifacts",
         Family::Edges => "edges",
         Family::ReverseEdges => "edges by target",
     }

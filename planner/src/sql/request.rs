@@ -8,8 +8,9 @@ use arrow::buffer::Buffer;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::ipc::reader::StreamDecoder;
-use backsight_proto::{QueryRequest, Sql};
+use backsight_proto::{QueryHeader, QueryRequest, Sql};
 use backsight_store::table::Mode;
+use backsight_store::{Logseq, Store};
 use datafusion::common::ScalarValue;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
@@ -20,13 +21,13 @@ use itertools::Itertools;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::write::OUTCOME;
+use super::write::{self, OUTCOME};
 use super::{Statement, distribute};
 use crate::answer::{Answer, Rows};
 use crate::engine::Services;
 use crate::error::refuse;
 use crate::query::{header, resume};
-use crate::{QueryError, Result};
+use crate::{QueryError, Result, Writing};
 
 /// What a statement would return, and what it needs.
 #[derive(Clone, Debug)]
@@ -74,7 +75,30 @@ pub(crate) async fn describe(services: Arc<Services>, request: QueryRequest, sql
 }
 
 /// A write has committed by the time that this returns.
-pub(crate) async fn answer(services: Arc<Services>, request: QueryRequest, sql: Sql) -> Result<Answer> {
+pub(crate) async fn answer(
+    services: Arc<Services>,
+    request: QueryRequest,
+    sql: Sql,
+    writing: Writing,
+) -> Result<Answer> {
+    let Writing::Allowed(key) = writing else { return run(services, request, sql, None).await };
+    let store = services.store.keyed(key);
+    match run(services, request, sql, Some(&store)).await {
+        // A write that has landed is refused when it comes again, if only since its table is now there or gone.
+        Err(refusal @ (QueryError::Invalid(_) | QueryError::NotFound(_))) => {
+            let landed = store.landed().await?.ok_or(refusal)?;
+            let header = header(&store.snapshot(Logseq(landed.logseq.0 - 1)).await?, Vec::new());
+            Ok(one_row(header, write::outcome(landed.rows, Some(landed.logseq))?))
+        }
+        answer => answer,
+    }
+}
+
+fn one_row(header: QueryHeader, row: RecordBatch) -> Answer {
+    Answer { header, schema: row.schema(), batches: stream::iter([Ok(row)]).boxed(), cursor: Arc::default() }
+}
+
+async fn run(services: Arc<Services>, request: QueryRequest, sql: Sql, writable: Option<&Store>) -> Result<Answer> {
     let hash = xxh3_64(&Sql { read_only: false, ..sql.clone() }.encode_to_vec());
     let (snapshot, cursor) = resume(&services.store, &request, hash, request.snapshot).await?;
     let plan = |values| Statement::plan(&services, &snapshot, &sql, request.without, values);
@@ -93,13 +117,9 @@ pub(crate) async fn answer(services: Arc<Services>, request: QueryRequest, sql: 
             let statements = std::iter::once(Ok(first))
                 .take(rows.len())
                 .chain(rows.iter().skip(1).map(|values| plan(Some(values.clone()))));
-            let outcome = write.run(&sql.text, statements, &services).await?;
-            Ok(Answer {
-                header,
-                schema: outcome.schema(),
-                batches: stream::iter([Ok(outcome)]).boxed(),
-                cursor: Arc::default(),
-            })
+            let denied =
+                || QueryError::Denied("this statement would commit, which takes a token with the role `write`".into());
+            Ok(one_row(header, write.run(writable.ok_or_else(denied)?, &sql.text, statements, &services).await?))
         }
         None if is_paged && sql.unordered => refuse!("rows that are in no order cannot be paged"),
         None => Ok(Rows::of_sql(&services, Arc::new(first), Some((request.page_size, cursor))).into_answer(header)),

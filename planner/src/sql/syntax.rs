@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, Expr, Fetch, LimitClause, Query, SetExpr, SetOperator, SetQuantifier, Spanned, Value, VisitMut,
-    VisitorMut,
+    BinaryOperator, Expr, Fetch, LimitClause, Query, SelectFlavor, SelectItem, SetExpr, SetOperator, SetQuantifier,
+    Spanned, Value, VisitMut, VisitorMut,
 };
 
 use crate::{QueryError, Result};
@@ -46,7 +46,7 @@ impl VisitorMut for Checker {
                 _ => return refuse(query, "FETCH takes a count of rows, with no PERCENT, WITH TIES or LIMIT"),
             }
         }
-        let mut pending = vec![query.body.as_ref()];
+        let mut pending = vec![query.body.as_mut()];
         while let Some(body) = pending.pop() {
             match body {
                 SetExpr::SetOperation {
@@ -54,16 +54,19 @@ impl VisitorMut for Checker {
                     set_quantifier: SetQuantifier::All,
                     ..
                 } => {
-                    return refuse(
-                        body,
-                        &format!(
-                            "{op} ALL is not supported; number the repeats on each side with row_number(), and use {op}"
-                        ),
+                    let problem = format!(
+                        "{op} ALL is not supported; number the repeats on each side with row_number(), and use {op}"
                     );
+                    return refuse(body, &problem);
                 }
-                SetExpr::SetOperation { left, right, .. } => pending.extend([left.as_ref(), right.as_ref()]),
+                SetExpr::SetOperation { left, right, .. } => pending.extend([left.as_mut(), right.as_mut()]),
                 SetExpr::Select(select) if select.top.is_some() => {
                     return refuse(body, "TOP is not supported; write LIMIT");
+                }
+                // `FROM t` alone would give rows with no columns.
+                SetExpr::Select(select) if select.flavor == SelectFlavor::FromFirstNoSelect => {
+                    (select.flavor, select.projection) =
+                        (SelectFlavor::Standard, vec![SelectItem::Wildcard(<_>::default())]);
                 }
                 _ => {}
             }

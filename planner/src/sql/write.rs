@@ -7,6 +7,7 @@ use arrow::array::{Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use backsight_proto::leaf::Source as LeafSource;
 use backsight_store::table::{Mode, Source, part_id};
+use backsight_store::{Logseq, Store};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::dml::InsertOp;
@@ -30,6 +31,12 @@ const LINEAGE_BYTES: usize = 64 << 10;
 pub(super) static OUTCOME: LazyLock<SchemaRef> = LazyLock::new(|| {
     Arc::new(Schema::new(["count", "logseq"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()))
 });
+
+pub(super) fn outcome(rows: u64, logseq: Option<Logseq>) -> Result<RecordBatch> {
+    let columns = [Some(rows), logseq.map(|logseq| logseq.0)]
+        .map(|value| Arc::new(Int64Array::from(vec![value.map(u64::cast_signed)])) as _);
+    Ok(RecordBatch::try_new(Arc::clone(&OUTCOME), columns.into())?)
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Write {
@@ -68,18 +75,16 @@ impl Write {
     /// Commits the rows of `statements`, which are one statement with different parameters.
     pub(super) async fn run(
         &self,
+        store: &Store,
         text: &str,
         statements: impl Iterator<Item = Result<Statement>>,
         services: &Arc<Services>,
     ) -> Result<RecordBatch> {
-        let store = &services.store;
-        let outcome = |rows: u64, logseq: Option<u64>| {
-            let columns =
-                [Some(rows), logseq].map(|value| Arc::new(Int64Array::from(vec![value.map(u64::cast_signed)])) as _);
-            Ok(RecordBatch::try_new(Arc::clone(&OUTCOME), columns.into())?)
-        };
         if self.is_conditional && find_table(&store.latest().await?, &self.table).is_ok() != (self.mode == Mode::Drop) {
-            return outcome(0, None);
+            return store
+                .landed()
+                .await?
+                .map_or_else(|| outcome(0, None), |landed| outcome(landed.rows, Some(landed.logseq)));
         }
         let mut ingest =
             Ingest::begin(store, &self.table, self.mode, &text[..text.floor_char_boundary(MESSAGE_BYTES)]).await?;
@@ -105,7 +110,7 @@ impl Write {
         };
         let written: Result<(), QueryError> = written.await;
         let done = ingest.finish(written).await??;
-        outcome(done.rows, Some(done.logseq.0))
+        outcome(done.rows, Some(done.logseq))
     }
 }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, StringArray, TimestampMicrosecondArray};
-use backsight_client::Client;
 use backsight_output::escape_controls;
 use backsight_planner::columns::{batch, numbers};
 use backsight_proto::{Commit, CreateIndexRequest, StatusResponse};
@@ -40,7 +39,7 @@ impl Init {
                 Ok(())
             }
             Target::Server(address) => {
-                Client::connect(&address).await?.status().await?;
+                self.place.open().await?.client.status().await?;
                 Err(Error::Mistake(format!("the node at {address} already has a store; make one with --data")))
             }
         }

@@ -3,6 +3,7 @@
 mod admin;
 mod agg;
 mod ask;
+mod backup;
 mod demo;
 mod document;
 mod explain;
@@ -13,19 +14,21 @@ mod place;
 mod query;
 mod reading;
 mod receipt;
+mod security;
 mod serve;
 mod sql;
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use backsight_output::escape_controls;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+use tracing::{Instrument, Span};
 
+use crate::telemetry::{LogFormat, Telemetry};
 use crate::{Error, Result, values};
 
 /// The shell's status for a command that Ctrl-C ended.
@@ -84,6 +87,8 @@ enum Command {
     Expire(admin::Expire),
     /// Read every live object and check it
     Verify(admin::Verify),
+    /// Copy a store, even one in use, check the copy, and print its newest logseq
+    Backup(backup::Backup),
     /// Take a tour on generated data
     Demo,
     /// Print a shell's completion script
@@ -116,6 +121,7 @@ impl Command {
             Self::Compact(command) => command.run().await,
             Self::Expire(command) => command.run().await,
             Self::Verify(command) => command.run().await,
+            Self::Backup(command) => command.run().await,
             Self::Demo => demo::run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -130,16 +136,15 @@ impl Command {
 pub fn main() -> ExitCode {
     let matches = without_empty_variables(Arguments::command()).get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
-    let is_server = matches!(command, Command::Serve(_));
+    let (node, log_format) = match &command {
+        Command::Serve(serve) => (Some(serve.name().to_owned()), serve.log_format),
+        _ => (None, LogFormat::Text),
+    };
     let takes_signals = match &command {
         Command::Agg(agg) => agg.takes_signals(),
         Command::Sql(sql) => sql.is_shell(),
-        _ => is_server,
+        _ => node.is_some(),
     };
-    let filter = std::env::var("BACKSIGHT_LOG")
-        .unwrap_or_else(|_| if is_server { "warn,backsight=info" } else { "warn" }.into());
-    let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(filter)).with_ansi(io::stderr().is_terminal());
-    log.with_writer(io::stderr).init();
 
     let mut threads = tokio::runtime::Builder::new_multi_thread();
     if matches!(command, Command::Agg(_)) {
@@ -147,13 +152,23 @@ pub fn main() -> ExitCode {
     }
     let outcome =
         threads.enable_all().build().map_err(|error| Error::fault("start threads", error)).and_then(|runtime| {
+            let telemetry = {
+                let _context = runtime.enter();
+                Telemetry::start(node.as_deref(), log_format)?
+            };
+            // A process that runs for days is no one trace.
+            let name = matches.subcommand_name().filter(|_| !takes_signals);
+            let span = name.map_or_else(Span::none, |name| {
+                tracing::info_span!("command", otel.name = format!("backsight {name}"))
+            });
             let outcome = runtime.block_on(async {
                 tokio::select! {
                     biased;
                     () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
-                    outcome = Box::pin(command.run()) => outcome.map(|()| 0),
+                    outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
                 }
             });
+            drop(telemetry);
             runtime.shutdown_background();
             outcome
         });

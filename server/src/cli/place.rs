@@ -7,6 +7,7 @@ use backsight_client::Client;
 use backsight_store::{Location, Settings, Sizes, Store};
 use clap::Args;
 
+use super::security::ClientFlags;
 use super::{note, values};
 use crate::node::{Limits, Node, machine_memory};
 use crate::{Error, Result};
@@ -20,9 +21,11 @@ pub(super) struct Place {
     /// The store: a folder or s3://BUCKET/PREFIX [env: BACKSIGHT_DATA] [default: ./backsight-data]
     #[arg(long, value_name = "DIR")]
     data: Option<String>,
-    /// A running node, in place of --data [env: BACKSIGHT_SERVER]
+    /// A running node, or several with commas between, in place of --data [env: BACKSIGHT_SERVER]
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "data")]
     server: Option<String>,
+    #[command(flatten)]
+    client: ClientFlags,
     #[command(flatten)]
     node: NodeFlags,
 }
@@ -64,6 +67,7 @@ impl NodeFlags {
             running_queries: self.max_running.map_or(default.running_queries, NonZeroUsize::get),
             waiting_queries: self.max_waiting.unwrap_or(default.waiting_queries),
             message_bytes: self.max_message.unwrap_or(default.message_bytes),
+            ..default
         }
     }
 }
@@ -111,11 +115,21 @@ impl Place {
 
     async fn connect(&self, create: bool) -> Result<Connection> {
         let store = match self.target()? {
-            Target::Server(address) => return Ok(Connection { client: Client::connect(&address).await?, store: None }),
+            Target::Server(address) => {
+                return Ok(Connection {
+                    client: Client::connect_with(&address, self.client.options()?).await?,
+                    store: None,
+                });
+            }
             Target::Data(location) if create => Store::open_or_create(&location, self.node.settings()).await?,
             Target::Data(location) => Store::open(&location, self.node.settings()).await?,
         };
-        let node = Node::new(store.clone(), "embedded", Vec::new(), self.node.limits())?;
+        let node = Node::new(
+            store.clone(),
+            "embedded",
+            Vec::new(),
+            Limits { slow_query: Duration::MAX, ..self.node.limits() },
+        )?;
         Ok(Connection { client: node.client(), store: Some(store) })
     }
 }

@@ -1,5 +1,7 @@
 //! `backsight serve`.
 
+use std::time::Duration;
+
 use backsight_agg::Root;
 use backsight_store::{Location, Store};
 use clap::Args;
@@ -9,8 +11,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::agg::Packing;
 use super::place::{DEFAULT_DATA, NodeFlags};
+use super::security::ServerFlags;
 use super::{INTERRUPTED, say, values};
 use crate::node::Node;
+use crate::telemetry::LogFormat;
 use crate::{Error, Result};
 
 #[derive(Args)]
@@ -18,7 +22,7 @@ pub(super) struct Serve {
     /// The store: a folder or s3://BUCKET/PREFIX. It is made if there is none
     #[arg(long, env = "BACKSIGHT_DATA", value_name = "DIR", default_value = DEFAULT_DATA)]
     data: Location,
-    /// A loopback address. Port 0 takes a free one
+    /// Beyond loopback it takes tokens and TLS. Port 0 takes a free one
     #[arg(long, env = "BACKSIGHT_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:7878", value_parser = values::host_and_port)]
     listen: String,
     /// The nodes that serve the same store. A name may have many addresses, and the list may include this node
@@ -30,6 +34,17 @@ pub(super) struct Serve {
     /// Also pack the raw market data under this folder or s3://BUCKET/PREFIX, each dataset on the node that owns it
     #[arg(long, env = "BACKSIGHT_AGG", value_name = "ROOT")]
     agg: Option<Location>,
+    /// How the log on standard error is written
+    #[arg(long, env = "BACKSIGHT_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// Log each query that takes this long [default: 5s]
+    #[arg(long, env = "BACKSIGHT_SLOW_QUERY", value_name = "TIME", value_parser = values::duration)]
+    slow_query: Option<Duration>,
+    /// How long running calls and jobs get to end after SIGTERM [default: 25s]
+    #[arg(long, env = "BACKSIGHT_DRAIN", value_name = "TIME", value_parser = values::duration)]
+    drain: Option<Duration>,
+    #[command(flatten)]
+    security: ServerFlags,
     #[command(flatten)]
     packing: Packing,
     #[command(flatten)]
@@ -37,25 +52,34 @@ pub(super) struct Serve {
 }
 
 impl Serve {
+    /// What traces and metrics call this node.
+    pub(super) fn name(&self) -> &str {
+        self.advertise.as_ref().unwrap_or(&self.listen)
+    }
+
     pub(super) async fn run(self) -> Result<()> {
         let doing = format!("listen on {}", self.listen);
         let addresses: Vec<_> = lookup_host(&self.listen)
             .await
             .map_err(|error| Error::mistake(format_args!("cannot {doing}"), error))?
             .collect();
-        if !addresses.iter().all(|address| address.ip().is_loopback()) {
-            return Err(Error::mistake(
-                format_args!("cannot {doing}"),
-                "a node has no authentication, so it takes only a loopback address",
-            ));
-        }
-        let listener = TcpListener::bind(&addresses[..]).await.map_err(|error| Error::fault(&doing, error))?;
-        let address = listener.local_addr().map_err(|error| Error::fault(&doing, error))?.to_string();
-
+        let security = self.security.security(addresses.iter().all(|address| address.ip().is_loopback()))?;
         let root = self.agg.as_ref().map(Root::open).transpose()?;
         let store = Store::open_or_create(&self.data, self.node.settings()).await?;
+        let listener = TcpListener::bind(&addresses[..]).await.map_err(|error| Error::fault(&doing, error))?;
+        let bound = listener.local_addr().map_err(|error| Error::fault(&doing, error))?;
+        if bound.ip().is_unspecified() && self.advertise.is_none() && !self.peers.is_empty() {
+            return Err(Error::Mistake(format!(
+                "every node that listens on {bound} would have the same name; give --advertise"
+            )));
+        }
+        let address = bound.to_string();
+
+        let mut limits = self.node.limits();
+        limits.slow_query = self.slow_query.unwrap_or(limits.slow_query);
+        limits.drain_time = self.drain.unwrap_or(limits.drain_time);
         let node =
-            Node::new(store.clone(), self.advertise.as_ref().unwrap_or(&address), self.peers, self.node.limits())?;
+            Node::secured(store.clone(), self.advertise.as_ref().unwrap_or(&address), self.peers, limits, security)?;
         let stop = stop_on_signal()?;
         say(format_args!("listening on {address}"))?;
         let serve = async {

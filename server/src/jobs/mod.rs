@@ -114,6 +114,20 @@ impl Jobs {
         self.runs.start(&id, &kind, name.as_deref(), |run| async move { job.run(Tasks::new(jobs, run)).await })
     }
 
+    /// How many it coordinates now.
+    pub(crate) fn running(&self) -> usize {
+        self.runs.with_prefix("").iter().filter(|run| run.is_running()).count()
+    }
+
+    /// Waits until those have ended.
+    pub(crate) async fn drain(&self) {
+        for run in self.runs.with_prefix("") {
+            while run.is_running() {
+                run.after(&run.status().poll).await;
+            }
+        }
+    }
+
     /// Runs a task for another node.
     pub(crate) async fn run_task(&self, request: RunTaskRequest) -> Result<RunTaskResponse> {
         if request.store_id != self.store.id() {

@@ -34,7 +34,7 @@ impl Run {
         self.status.borrow().clone()
     }
 
-    fn is_running(&self) -> bool {
+    pub(super) fn is_running(&self) -> bool {
         self.status.borrow().state == JobState::Running
     }
 

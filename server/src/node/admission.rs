@@ -1,10 +1,13 @@
-//! Bounds how many queries run, how many wait, and how long each takes.
+//! Bounds how many queries and writes run, how many wait, and how long each takes.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use backsight_proto::QueryRequest;
+use backsight_proto::query_request::Query;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, stream};
+use opentelemetry::metrics::Counter;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
@@ -12,49 +15,131 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tracing::Instrument;
 
-use super::Limits;
+use super::{Limits, untrusted};
 use crate::error::status;
+use crate::telemetry;
+
+/// Writes that run for each query that may. They mostly wait for the store, and those that wait together share a slot.
+const WRITES_A_QUERY: usize = 8;
+
+/// Bytes of a query that the log shows.
+const SHOWN_BYTES: usize = 2000;
+
+static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
+    telemetry::meter()
+        .u64_counter("backsight.queries.slow")
+        .with_description("Queries that were logged as slow")
+        .build()
+});
 
 pub(super) struct Admission {
+    what: &'static str,
     running: Arc<Semaphore>,
     /// Running and waiting together.
     present: Arc<Semaphore>,
-    waiting: usize,
-    time: Duration,
+    most_running: usize,
+    limits: Limits,
 }
 
-/// The right to run one query, until a deadline.
+/// The right to run one query or write, until a deadline.
 pub(super) struct Turn {
     _permits: [OwnedSemaphorePermit; 2],
     deadline: Instant,
     time: Duration,
     stop: Arc<CancellationToken>,
+    _slow: Option<SlowLog>,
+}
+
+/// Logs a query when it is dropped, if that is late.
+struct SlowLog {
+    query: String,
+    arrived: Instant,
+    waited: Duration,
+    threshold: Duration,
+    span: tracing::Span,
+}
+
+impl Drop for SlowLog {
+    fn drop(&mut self) {
+        if self.arrived.elapsed() >= self.threshold {
+            let (seconds, waited) = (self.arrived.elapsed().as_secs_f64(), self.waited.as_secs_f64());
+            let trace_id = telemetry::trace_id(&self.span);
+            tracing::warn!(target: "backsight::slow_query", seconds, waited, query = self.query, trace_id, "slow query");
+            SLOW.add(1, &[]);
+        }
+    }
 }
 
 impl Admission {
-    pub(super) fn new(limits: &Limits) -> Self {
-        let semaphore = |permits: usize| Arc::new(Semaphore::new(permits.min(Semaphore::MAX_PERMITS)));
-        let present = semaphore(limits.running_queries.saturating_add(limits.waiting_queries));
-        Self {
-            running: semaphore(limits.running_queries),
-            present,
-            waiting: limits.waiting_queries,
-            time: limits.query_time,
-        }
+    pub(super) fn of_queries(limits: &Limits) -> Self {
+        Self::new("queries", limits.running_queries, limits)
+    }
+
+    pub(super) fn of_writes(limits: &Limits) -> Self {
+        Self::new("writes", limits.running_queries.saturating_mul(WRITES_A_QUERY), limits)
+    }
+
+    fn new(what: &'static str, running: usize, limits: &Limits) -> Self {
+        let [most_running, waiting] =
+            [running, limits.waiting_queries].map(|count| count.min(Semaphore::MAX_PERMITS / 2));
+        let [running, present] =
+            [most_running, most_running + waiting].map(|permits| Arc::new(Semaphore::new(permits)));
+        Self { what, running, present, most_running, limits: Limits { waiting_queries: waiting, ..*limits } }
+    }
+
+    pub(super) fn running(&self) -> usize {
+        self.most_running - self.running.available_permits()
+    }
+
+    pub(super) fn waiting(&self) -> usize {
+        (self.most_running + self.limits.waiting_queries - self.present.available_permits())
+            .saturating_sub(self.running())
     }
 
     pub(super) async fn turn(&self) -> Result<Turn, Status> {
+        let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
             Status::resource_exhausted(format!(
-                "{} queries are waiting already (--max-waiting); try again",
-                self.waiting
+                "{waiting} {} are waiting already (--max-waiting); try again",
+                self.what
             ))
         };
         let (present, deadline) =
-            (Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?, Instant::now() + self.time);
+            (Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?, Instant::now() + time);
         let running =
-            timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(self.time))?;
-        Ok(Turn { _permits: [present, running.map_err(|_| full())?], deadline, time: self.time, stop: Arc::default() })
+            timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(time))?;
+        Ok(Turn {
+            _permits: [present, running.map_err(|_| full())?],
+            deadline,
+            time,
+            stop: Arc::default(),
+            _slow: None,
+        })
+    }
+
+    /// A turn for a client's query, which is logged if it is slow.
+    pub(super) async fn turn_for(&self, request: &QueryRequest) -> Result<Turn, Status> {
+        let shown = |text: &str| text[..text.floor_char_boundary(SHOWN_BYTES)].to_owned();
+        let (arrived, turn) = (Instant::now(), self.turn().await?);
+        let query = match &request.query {
+            Some(Query::Sql(sql)) => {
+                let checked = untrusted::decode(sql.parameters.clone(), untrusted::PARAMETER_VALUES);
+                checked
+                    .map(|_| shown(&sql.text))
+                    .map_err(|problem| Status::invalid_argument(format!("parameters: {problem}")))?
+            }
+            Some(Query::PlanJson(json)) => shown(json),
+            Some(Query::Plan(plan)) => format!("a plan of {} operators", plan.operators.len()),
+            Some(Query::Diff(_)) | None => "a diff".to_owned(),
+        };
+        let slow = SlowLog {
+            query,
+            arrived,
+            waited: arrived.elapsed(),
+            threshold: self.limits.slow_query,
+            span: tracing::Span::current(),
+        };
+        Ok(Turn { _slow: Some(slow), ..turn })
     }
 }
 

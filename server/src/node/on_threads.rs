@@ -1,11 +1,16 @@
-//! Moves a service's calls off the threads that serve I/O.
+//! Moves the worker's calls off the threads that serve I/O, and holds them to the node's limit on a query's time.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use futures::FutureExt;
+use backsight_planner::QueryError;
 use futures::future::BoxFuture;
+use futures::{FutureExt, stream};
+use http_body::{Body as _, Frame};
+use http_body_util::{BodyExt, StreamBody};
 use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 use tonic::body::Body;
@@ -15,7 +20,11 @@ use tracing::Instrument;
 
 /// A service whose calls, and so the tasks that they spawn, run on another runtime.
 #[derive(Clone)]
-pub(super) struct OnThreads<S>(pub S, pub Handle);
+pub(super) struct OnThreads<S> {
+    pub service: S,
+    pub threads: Handle,
+    pub time: Duration,
+}
 
 impl<S: NamedService> NamedService for OnThreads<S> {
     const NAME: &'static str = S::NAME;
@@ -31,11 +40,35 @@ where
     type Future = BoxFuture<'static, Result<S::Response, Infallible>>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(context)
+        self.service.poll_ready(context)
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let call = AbortOnDropHandle::new(self.1.spawn(self.0.call(request).in_current_span()));
+        let (call, time, deadline) = (self.service.call(request), self.time, Instant::now() + self.time);
+        let call = async move {
+            let Ok(response) = timeout_at(deadline, call).await else { return Ok(too_long(time).into_http()) };
+            response.map(|response| response.map(|body| until(deadline, time, body)))
+        };
+        let call = AbortOnDropHandle::new(self.threads.spawn(call.in_current_span()));
         call.map(|ended| ended.unwrap_or_else(|error| Ok(Status::internal(error.to_string()).into_http()))).boxed()
     }
+}
+
+pub(super) fn too_long(time: Duration) -> Status {
+    Status::aborted(
+        QueryError::Exhausted(format!("the query took more than {time:?} on another node (--query-timeout)")).to_wire(),
+    )
+}
+
+/// The body, or as much of it as comes in time and then an error.
+fn until(deadline: Instant, time: Duration, body: Body) -> Body {
+    let next = move |body: Option<Body>| async move {
+        let mut body = body?;
+        Some(match timeout_at(deadline, body.frame()).await {
+            Ok(frame) if Instant::now() < deadline => (frame?, Some(body)),
+            _ => (Ok(Frame::trailers(too_long(time).into_http::<()>().into_parts().0.headers)), None),
+        })
+    };
+    // A reply that is only a status has it in its headers.
+    if body.is_end_stream() { body } else { Body::new(StreamBody::new(stream::unfold(Some(body), next))) }
 }

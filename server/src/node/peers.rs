@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use backsight_planner::{Cluster, Member, Ownership};
+use backsight_client::Token;
+use backsight_planner::{Channel, Cluster, Member, Ownership};
 use backsight_proto::peer_service_client::PeerServiceClient;
 use backsight_proto::peer_service_server::PeerService;
 use backsight_proto::{
@@ -20,10 +21,15 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
-use tonic::transport::{Channel, Endpoint};
+use tonic::body::Body;
+use tonic::transport::{ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
+use tower::{ServiceExt, service_fn};
 
-use super::{CONNECTION_WINDOW, KEEPALIVE, Node, STREAM_WINDOW};
+use super::on_threads::too_long;
+use super::serve::{CONNECTION_WINDOW, KEEPALIVE, STREAM_WINDOW};
+use super::{Node, Security};
+use crate::telemetry;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
@@ -43,6 +49,8 @@ pub(super) struct Peers {
     /// Its lock is held during a check. It holds when the last one began, and a channel to each address then found.
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
     stranger: Notify,
+    token: Option<Token>,
+    tls: Option<ClientTlsConfig>,
 }
 
 /// The cluster as the last check found it.
@@ -54,12 +62,14 @@ pub(super) struct View {
 }
 
 impl Peers {
-    pub(super) fn new(store: Store, address: &str, names: Vec<String>) -> Self {
+    pub(super) fn new(store: Store, address: &str, names: Vec<String>, security: &Security) -> Self {
         let ownership =
             Arc::new(Ownership::new(vec![Member { address: address.to_owned(), channel: None }], store.shards()));
         let view = Mutex::new(Arc::new(View { ownership, others: Vec::new(), node_ids: BTreeSet::new() }));
         let (node_id, address) = (Machine.unique_name(), address.to_owned());
-        Self { store, node_id, address, names, view, checked: <_>::default(), stranger: Notify::new() }
+        let token = security.tokens.as_ref().and_then(|tokens| tokens.own.clone());
+        let tls = security.tls.as_ref().map(|tls| tls.towards_peers.clone());
+        Self { store, node_id, address, names, view, token, tls, checked: <_>::default(), stranger: Notify::new() }
     }
 
     pub(super) fn view(&self) -> Arc<View> {
@@ -81,15 +91,37 @@ impl Peers {
         }
     }
 
-    /// The addresses of all peers, and a status for each name that has none.
-    async fn resolve(&self) -> (BTreeSet<SocketAddr>, Vec<NodeStatus>) {
+    /// The addresses of all peers, each with the name that gave it, and a status for each name that has none.
+    async fn resolve(&self) -> (BTreeMap<SocketAddr, String>, Vec<NodeStatus>) {
         let resolve = async |name: &String| match timeout(PATIENCE, tokio::net::lookup_host(name)).await {
-            Ok(Ok(addresses)) => Ok(addresses.collect_vec()),
+            Ok(Ok(addresses)) => Ok(addresses.map(|address| (address, name.clone())).collect_vec()),
             Ok(Err(error)) => Err(unhealthy(name, error)),
             Err(_) => Err(unhealthy(name, "its name does not resolve in time")),
         };
         let (found, lost): (Vec<_>, _) = join_all(self.names.iter().map(resolve)).await.into_iter().partition_result();
         (found.into_iter().flatten().collect(), lost)
+    }
+
+    /// A channel to an address of `name`, for whose host the peer must have a certificate.
+    fn connect(&self, address: SocketAddr, name: &str) -> Result<Channel, tonic::transport::Error> {
+        let mut endpoint =
+            Endpoint::from_shared(format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" }))?
+                .connect_timeout(PATIENCE)
+                .tcp_nodelay(true)
+                .initial_stream_window_size(STREAM_WINDOW)
+                .initial_connection_window_size(CONNECTION_WINDOW)
+                .http2_keep_alive_interval(KEEPALIVE / 5)
+                .keep_alive_timeout(KEEPALIVE);
+        if let Some(tls) = self.tls.clone() {
+            let host = name.rsplit_once(':').map_or(name, |(host, _)| host).trim_matches(['[', ']']);
+            endpoint = endpoint.tls_config(tls.domain_name(host).timeout(PATIENCE))?;
+        }
+        let (channel, token) = (endpoint.connect_lazy(), self.token.clone());
+        Ok(Channel::new(service_fn(move |mut request: http::Request<Body>| {
+            token.iter().for_each(|token| token.sign(request.headers_mut()));
+            telemetry::lead(request.headers_mut());
+            channel.clone().oneshot(request)
+        })))
     }
 
     async fn identify(
@@ -101,7 +133,10 @@ impl Peers {
             (PeerServiceClient::new(channel.clone()), IdentifyRequest { node_id: self.node_id.clone() });
         match timeout(PATIENCE, client.identify(request)).await.map(|answer| answer.map(Response::into_inner)) {
             Err(_) => Err(unhealthy(address, "it does not answer in time")),
-            Ok(Err(status)) => Err(unhealthy(address, status.message())),
+            Ok(Err(status)) => {
+                let cause = std::iter::successors(std::error::Error::source(&status), |error| error.source()).last();
+                Err(unhealthy(address, cause.map_or_else(|| status.message().to_owned(), ToString::to_string)))
+            }
             Ok(Ok(peer)) if peer.store_id != self.store.id() => Err(unhealthy(address, "it serves another store")),
             Ok(Ok(peer)) => Ok((peer.node_id, peer.status.unwrap_or_default(), channel)),
         }
@@ -110,12 +145,6 @@ impl Peers {
 
 fn unhealthy(address: impl ToString, problem: impl ToString) -> NodeStatus {
     NodeStatus { address: address.to_string(), problem: Some(problem.to_string()), ..NodeStatus::default() }
-}
-
-fn connect(address: SocketAddr) -> Option<Channel> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}")).ok()?.connect_timeout(PATIENCE).tcp_nodelay(true);
-    let endpoint = endpoint.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
-    Some(endpoint.http2_keep_alive_interval(KEEPALIVE / 2).keep_alive_timeout(KEEPALIVE).connect_lazy())
 }
 
 #[async_trait]
@@ -131,7 +160,10 @@ impl Cluster for Peers {
             return;
         }
         let (now, (addresses, mut others)) = (Instant::now(), self.resolve().await);
-        let channel = |address| Some((address, channels.get(&address).cloned().or_else(|| connect(address))?));
+        let channel = |(address, name): (SocketAddr, String)| {
+            let channel = channels.get(&address).cloned().map_or_else(|| self.connect(address, &name), Ok);
+            channel.map(|channel| (address, channel)).map_err(|error| others.push(unhealthy(address, error))).ok()
+        };
         *channels = addresses.into_iter().filter_map(channel).collect();
 
         let mut members = vec![Member { address: self.address.clone(), channel: None }];
@@ -187,7 +219,9 @@ impl PeerService for Node {
     }
 
     async fn expand(&self, request: Request<ExpandRequest>) -> Result<Response<Self::ExpandStream>, Status> {
-        let parts = self.engine.expand(request.into_inner()).await.map_err(|error| Status::aborted(error.to_wire()))?;
+        let round = timeout(self.limits.query_time, self.engine.expand(request.into_inner())).await;
+        let parts =
+            round.map_err(|_| too_long(self.limits.query_time))?.map_err(|error| Status::aborted(error.to_wire()))?;
         Ok(Response::new(stream::iter(parts).map(Ok).boxed()))
     }
 }

@@ -12,13 +12,14 @@ use backsight_intake::{Chunk, Places};
 use backsight_proto::LoadRows;
 use bytes::Bytes;
 
+use super::untrusted;
 use crate::{Error, Result};
 
 /// The batches of a message, each with the places of its rows.
 pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
     let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
-    let batches = decode(rows.arrow_ipc)
-        .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream"), cause))?;
+    let batches = untrusted::decode(rows.arrow_ipc, untrusted::ROW_VALUES)
+        .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream that a node takes"), cause))?;
     let chunk = |batch: RecordBatch| {
         let places = match rows.lines.get(done..done + batch.num_rows()).filter(|_| !rows.lines.is_empty()) {
             Some(lines) => Places::Lines(lines.to_vec()),

@@ -1,17 +1,18 @@
 //! The `backsight.v1` service.
 
-use backsight_planner::{Cluster, find_table, resolve};
+use backsight_planner::{Cluster, Writing, find_table, resolve};
 use backsight_proto::backsight_service_server::BacksightService;
 use backsight_proto::limits::STREAMED_BYTES;
 use backsight_proto::*;
-use backsight_store::{self as store, Logseq};
+use backsight_store::{self as store, Landed, Logseq};
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use itertools::Itertools;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, import, load, results, rows};
+use super::once::{key_of, once};
+use super::{Node, Role, import, load, results, rows};
 use crate::error::status;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -30,11 +31,15 @@ impl BacksightService for Node {
     type LogStream = Items<LogResponse>;
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
-        load::load(&self.store, request.into_inner()).await.map(Response::new)
+        let (store, _turn) = (self.store.keyed(key_of(&request)?), self.writes.turn().await?);
+        let reply = |Landed { logseq, commits, rows, .. }| LoadResponse { logseq: logseq.0, commits, rows };
+        once(&store, load::load(&store, request.into_inner()), reply).await.map(Response::new)
     }
 
     async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
-        import::import(&self.store, request.into_inner()).await.map(Response::new)
+        let (store, _turn) = (self.store.keyed(key_of(&request)?), self.writes.turn().await?);
+        let reply = |Landed { logseq, rows, parts, .. }| ImportResponse { logseq: logseq.0, rows, parts };
+        once(&store, import::import(&store, request.into_inner()), reply).await.map(Response::new)
     }
 
     async fn get_table(&self, request: Request<GetTableRequest>) -> Reply<GetTableResponse> {
@@ -43,8 +48,10 @@ impl BacksightService for Node {
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<Self::QueryStream> {
-        let turn = self.admission.turn().await?;
-        let answer = turn.run(self.engine.query(request.into_inner())).await?;
+        let writing =
+            if Role::of(&request)? >= Role::Write { Writing::Allowed(key_of(&request)?) } else { Writing::Denied };
+        let turn = self.admission.turn_for(request.get_ref()).await?;
+        let answer = turn.run(self.engine.execute(request.into_inner(), writing)).await?;
         Ok(Response::new(turn.stream(results::responses(answer)?)))
     }
 
@@ -107,15 +114,15 @@ impl BacksightService for Node {
     }
 
     async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
-        let index = request.get_ref();
-        let logseq =
-            self.store.create_index(&index.name, &index.r#type, &index.on, index.unique).await.map_err(status)?;
-        Ok(Response::new(CreateIndexResponse { logseq: logseq.0 }))
+        let (store, index) = (self.store.keyed(key_of(&request)?), request.get_ref());
+        let create = store.create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
+        Ok(Response::new(CreateIndexResponse { logseq: once(&store, create, |landed| landed.logseq).await?.0 }))
     }
 
     async fn drop_index(&self, request: Request<DropIndexRequest>) -> Reply<DropIndexResponse> {
-        let logseq = self.store.drop_index(&request.get_ref().name).await.map_err(status)?;
-        Ok(Response::new(DropIndexResponse { logseq: logseq.0 }))
+        let store = self.store.keyed(key_of(&request)?);
+        let retire = store.drop_index(&request.get_ref().name).map_err(status);
+        Ok(Response::new(DropIndexResponse { logseq: once(&store, retire, |landed| landed.logseq).await?.0 }))
     }
 
     async fn list_indexes(&self, _: Request<ListIndexesRequest>) -> Reply<ListIndexesResponse> {

@@ -210,6 +210,20 @@ pub(crate) struct Run {
     pub last_logseq: u64,
     #[prost(message, repeated, tag = "6")]
     pub segments: Vec<Segment>,
+    /// Its rows have the keys of artifacts, but are the outcomes of writes.
+    #[prost(bool, tag = "7")]
+    pub of_writes: bool,
+}
+
+/// The annex of the row that a write with a key leaves. The row's logseq is the write's last.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Outcome {
+    #[prost(uint64, tag = "1")]
+    pub commits: u64,
+    #[prost(uint64, tag = "2")]
+    pub rows: u64,
+    #[prost(uint64, tag = "3")]
+    pub parts: u64,
 }
 
 /// Where some rows are, and enough about them to skip them.

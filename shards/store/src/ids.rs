@@ -114,13 +114,15 @@ pub enum Family {
     ReverseEdges,
     /// The entries of one index, each in the shard of its artifact.
     Index(IndexId),
+    /// What each write that had a key did, routed by that key. No query reads these.
+    Writes,
 }
 
 impl Family {
     /// The kind of its keys.
     pub fn key_kind(self) -> KeyKind {
         match self {
-            Self::Artifacts => KeyKind::Artifact,
+            Self::Artifacts | Self::Writes => KeyKind::Artifact,
             Self::Edges => KeyKind::Edge,
             Self::ReverseEdges => KeyKind::ReverseEdge,
             Self::Index(_) => KeyKind::Index,

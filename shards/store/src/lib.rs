@@ -50,8 +50,8 @@ pub use parallel::in_parallel;
 pub use read::{Accelerations, Access, Batches, Column, Filter, Reader, Scan, Seeds, Sieve, Snapshot};
 pub use segment::Work;
 pub use store::{Settings, ShardSize, Store};
-pub use upkeep::{Compacted, Verified};
-pub use write::{Content, ContentWriter, Identity, Load, Loaded, Record};
+pub use upkeep::{Compacted, Copied, Verified};
+pub use write::{Content, ContentWriter, Identity, Landed, Load, Loaded, Record, WriteKey};
 
 /// The version that every stored object carries. `docs/formats.md` gives the rule for changing it.
 pub const FORMAT_VERSION: u32 = 1;

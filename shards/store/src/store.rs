@@ -9,9 +9,9 @@ use tokio::sync::{Mutex, Notify, Semaphore};
 
 use crate::cache::Cache;
 use crate::log::Log;
-use crate::objects::Objects;
+use crate::objects::{LOG, Objects, numbered};
 use crate::segment::{Scratch, Segments};
-use crate::write::Queue;
+use crate::write::{Queue, WriteKey};
 use crate::{
     Clock, Commit, Entropy, Family, Location, Logseq, Machine, Result, ShardCount, ShardId, Sizes, StoreError,
 };
@@ -39,7 +39,11 @@ impl Default for Settings {
 
 /// An open store. Clones share one cache and one queue of writes. Any number of processes may have a store open.
 #[derive(Clone)]
-pub struct Store(Arc<Parts>);
+pub struct Store {
+    pub(crate) parts: Arc<Parts>,
+    /// Of the one write that it is for.
+    pub(crate) key: Option<WriteKey>,
+}
 
 pub struct Parts {
     pub(crate) settings: Settings,
@@ -73,7 +77,7 @@ pub struct ShardSize {
 impl Store {
     /// Makes a store where there is none.
     pub async fn create(location: &Location, shards: ShardCount, settings: Settings) -> Result<Self> {
-        let objects = Arc::new(Objects::new(location.connect(true, &settings.entropy)?));
+        let objects = Arc::new(Objects::at(location, true, &settings.entropy)?);
         if !Log::create(&objects, &settings, shards).await? {
             return Err(StoreError::Exists(format!("there is already a store at {location}")));
         }
@@ -83,7 +87,7 @@ impl Store {
     /// Opens a store that exists.
     #[tracing::instrument(skip_all, fields(%location))]
     pub async fn open(location: &Location, settings: Settings) -> Result<Self> {
-        let objects = Arc::new(Objects::new(location.connect(false, &settings.entropy)?));
+        let objects = Arc::new(Objects::at(location, false, &settings.entropy)?);
         Self::over(location, objects, settings).await?.ok_or_else(|| location.holds_no_store())
     }
 
@@ -101,7 +105,7 @@ impl Store {
     async fn over(location: &Location, objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
         let Some(log) = Log::open(&objects, &settings).await? else { return Ok(None) };
         let segment_bytes = settings.sizes.cache_bytes / 4;
-        Ok(Some(Self(Arc::new(Parts {
+        let parts = Parts {
             segments: Arc::new(Segments::new(Arc::clone(&objects), segment_bytes)),
             cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes),
             is_local: matches!(location, Location::Folder(_)),
@@ -112,7 +116,8 @@ impl Store {
             settings,
             objects,
             log,
-        }))))
+        };
+        Ok(Some(Self { parts: Arc::new(parts), key: None }))
     }
 
     /// Random, and the same for every process that opens this store.
@@ -133,6 +138,17 @@ impl Store {
     /// 32 hex digits that no other writer will come up with.
     pub fn unique_name(&self) -> String {
         self.settings.entropy.unique_name()
+    }
+
+    /// Fails unless the newest slot that this process knows can be read. A store that has gone would otherwise look like
+    /// one with no new commits.
+    pub async fn check_present(&self) -> Result<()> {
+        self.objects.get(&numbered(LOG, self.log.known().next_slot - 1), Some(0..1)).await.map(drop)
+    }
+
+    /// The newest logseq that this process has seen, with no request.
+    pub fn known_logseq(&self) -> Logseq {
+        self.log.known().logseq
     }
 
     /// The requests that this process has made to the object store.
@@ -188,7 +204,7 @@ impl Deref for Store {
     type Target = Parts;
 
     fn deref(&self) -> &Parts {
-        &self.0
+        &self.parts
     }
 }
 

@@ -128,3 +128,13 @@ fn ids_count_through_all_files_and_tables_and_the_reports_keep_text_as_text() {
         ["allocations.parquet", "groups.parquet", "summary.json"]
     );
 }
+
+#[test]
+fn the_recipes_of_the_manual_give_the_groups_that_it_says() {
+    let (folder, examples) = (Folder::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/examples/netting"));
+    for (recipe, groups) in [("reciprocity", "0+1"), ("composite-key", "2+3, 4+5+6"), ("shared-reference", "0+1, 8+9")]
+    {
+        folder.ok(&format!("net '{examples}/ledger.csv' --plan '{examples}/{recipe}.json' --name n"));
+        assert_eq!(matches(&folder), groups, "{recipe}");
+    }
+}

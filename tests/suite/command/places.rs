@@ -61,16 +61,6 @@ fn an_empty_variable_is_no_setting() {
 }
 
 #[test]
-fn a_node_listens_on_loopback_only() {
-    let folder = Folder::new();
-    // With a file for a store, no node could start even if the address were let through.
-    folder.write("file", "");
-    for address in ["0.0.0.0:0", "[::]:0"] {
-        folder.refused(&format!("serve --data file --listen {address}"), &[address, "loopback"]);
-    }
-}
-
-#[test]
 fn a_port_that_is_taken_is_a_failure() {
     let folder = Folder::new();
     let server = Server::start(&folder, "");

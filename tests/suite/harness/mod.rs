@@ -7,13 +7,17 @@ mod calls;
 mod cluster;
 mod command;
 mod matrix;
+mod proxy;
 mod server;
+pub mod simulation;
 pub mod tpch;
+mod unreliable;
 
 pub use calls::{Calls, Rows, json_lines, plan, request};
 pub use cluster::{Cluster, Shape, tiny};
 pub use command::{Folder, Outcome};
 pub use matrix::{Matrix, WITHOUTS};
+pub use proxy::{Proxy, Relay};
 pub use server::{Port, S3Server, Server};
 
 /// Asserts that a message holds each of some phrases.
@@ -22,4 +26,28 @@ pub fn assert_mentions(message: &str, phrases: &[&str]) {
     for phrase in phrases {
         assert!(message.contains(phrase), "`{phrase}` is not in: {message:.2000}");
     }
+}
+
+/// Waits for something that other processes will bring about, and fails if they have not within a minute.
+#[track_caller]
+pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
+    let deadline = std::time::Instant::now() + std::time::Duration::from_secs(60);
+    while !is_so() {
+        assert!(std::time::Instant::now() < deadline, "it never came about that {what}");
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+}
+
+/// A client of HTTP that goes through no proxy.
+#[allow(deprecated)]
+pub fn http() -> reqwest::blocking::ClientBuilder {
+    drop(rustls::crypto::ring::default_provider().install_default());
+    reqwest::blocking::Client::builder().no_proxy()
+}
+
+/// MiB of a process's memory, by Linux's name for it: `VmRSS` now, or `VmHWM` at its peak.
+pub fn memory(process: u32, name: &str) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(name))?;
+    Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
 }

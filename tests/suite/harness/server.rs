@@ -1,5 +1,6 @@
 //! Servers in processes of their own.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
@@ -71,13 +72,19 @@ impl Server {
     pub fn restart(&mut self, folder: &Folder) {
         self.kill();
         let mut command = folder.command(&format!("serve --listen {} {}", self.address, self.flags));
-        if !folder.variables.iter().any(|(name, _)| *name == "BACKSIGHT_LOG") {
-            command.env("BACKSIGHT_LOG", "error");
-        }
+        match folder.variables.iter().any(|(name, _)| *name == "BACKSIGHT_LOG") {
+            true => command.stderr(File::create(folder.path(&format!("{}.log", self.address))).unwrap()),
+            false => command.env("BACKSIGHT_LOG", "error"),
+        };
         let (mut process, mut greeting) = (Process(command.stdout(Stdio::piped()).spawn().unwrap()), String::new());
         BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut greeting).unwrap();
         assert_eq!(greeting, format!("listening on {}\n", self.address));
         self.process = Some(process);
+    }
+
+    /// What it has logged, if its folder sets `BACKSIGHT_LOG`.
+    pub fn log(&self, folder: &Folder) -> String {
+        std::fs::read_to_string(folder.path(&format!("{}.log", self.address))).unwrap()
     }
 
     /// Sends the process a signal, such as `STOP` or `CONT`.
@@ -92,6 +99,11 @@ impl Server {
     /// Asks the node to stop, and returns whether it then ends well.
     pub fn stop(mut self) -> bool {
         self.signal("TERM");
+        self.wait()
+    }
+
+    /// Waits for the process to end, and returns whether it did so well.
+    pub fn wait(&mut self) -> bool {
         self.process.take().unwrap().0.wait().unwrap().success()
     }
 
@@ -125,9 +137,18 @@ impl S3Server {
 
     /// A folder whose commands reach this server. With static keys they never look for credentials elsewhere.
     pub fn folder(&self) -> Folder {
+        Self::folder_at(self.address())
+    }
+
+    pub fn address(&self) -> &str {
+        &self.port.address
+    }
+
+    /// The same, for a proxy in front of it.
+    pub fn folder_at(address: &str) -> Folder {
         let mut folder = Folder::new();
         folder.variables.extend([
-            ("AWS_ENDPOINT", format!("http://{}", self.port.address)),
+            ("AWS_ENDPOINT", format!("http://{address}")),
             ("AWS_ALLOW_HTTP", "true".to_owned()),
             ("AWS_ACCESS_KEY_ID", "test".to_owned()),
             ("AWS_SECRET_ACCESS_KEY", "test".to_owned()),

@@ -1,5 +1,6 @@
 //! Streams contents and rows to the server, which commits them at the end or not at all.
 
+mod journal;
 mod pieces;
 
 use std::pin::pin;
@@ -17,7 +18,10 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::mpsc;
 use tokio::task::{JoinError, JoinHandle};
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::Request;
+use tracing::Instrument;
 
+use self::journal::Journal;
 use self::pieces::Pieces;
 use crate::{Client, ClientError};
 
@@ -47,9 +51,10 @@ pub struct Upload<R> {
 
 impl Load {
     pub(crate) fn of_records(client: Client, start: LoadStart) -> Self {
-        Self::begin(|steps| async move {
-            let requests = stream::iter([Step::Start(start)]).chain(steps).map(|step| LoadRequest { step: Some(step) });
-            client.reply(client.stub().load(requests).await)
+        Self::begin(client, move |client, steps| {
+            let start = stream::iter([Step::Start(start.clone())]);
+            let requests = steps.map(|steps| start.chain(steps).map(|step| LoadRequest { step: Some(step) }));
+            async move { client.reply(client.stub().load(requests).await) }
         })
     }
 }
@@ -62,21 +67,37 @@ impl Import {
             Step::Finish(finish) => Some(import_request::Step::Finish(finish)),
             Step::Start(_) => None,
         };
-        Self::begin(|steps| async move {
-            let steps = stream::iter([Some(import_request::Step::Start(start))]).chain(steps.map(step));
-            client.reply(client.stub().import(steps.map(|step| ImportRequest { step })).await)
+        Self::begin(client, move |client, steps| {
+            let start = stream::iter([Some(import_request::Step::Start(start.clone()))]);
+            let requests = steps.map(|steps| start.chain(steps.map(step)).map(|step| ImportRequest { step }));
+            async move { client.reply(client.stub().import(requests).await) }
         })
     }
 }
 
 impl<R: Send + 'static> Upload<R> {
-    fn begin<F>(call: impl FnOnce(ReceiverStream<Step>) -> F) -> Self
+    fn begin<F>(client: Client, call: impl Fn(Client, Request<ReceiverStream<Step>>) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<R, ClientError>> + Send + 'static,
     {
-        let (steps, queue) = mpsc::channel(QUEUED_MESSAGES);
+        let (steps, mut fresh) = mpsc::channel(QUEUED_MESSAGES);
+        let tries = async move {
+            let (mut tries, mut journal) = (client.policy.begin(), Journal::new(client.policy.retries > 0));
+            loop {
+                let (sender, queue) = mpsc::channel(1);
+                let outcome = tokio::select! {
+                    outcome = call(client.clone(), tries.request(queue.into())) => outcome,
+                    Err(error) = journal.feed(&mut fresh, sender) => return Err(error),
+                };
+                let error = match outcome {
+                    Err(error) if journal.is_whole() => error,
+                    ended => return ended,
+                };
+                tries.recover(error).await?;
+            }
+        };
         // A task of its own lets the server work while the caller prepares the next rows.
-        Self { steps, call: tokio::spawn(call(queue.into())), failure: None, batch_rows: 0 }
+        Self { steps, call: tokio::spawn(tries.in_current_span()), failure: None, batch_rows: 0 }
     }
 }
 
@@ -111,7 +132,7 @@ impl<R> Upload<R> {
         Ok(())
     }
 
-    /// Commits what was sent. If this call is cancelled or the server is lost, the load may still have been committed.
+    /// Commits what was sent. If this call is cancelled or the server stays lost, the load may still have been committed.
     pub async fn finish(mut self) -> Result<R, ClientError> {
         self.enter()?;
         self.send(Step::Finish(LoadFinish {})).await?;

@@ -8,6 +8,7 @@ use backsight_client::Client;
 use backsight_proto::flight::{JobOutput, JobStatus};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
+use tracing::Instrument;
 
 use super::drive::TRANSFERS;
 use crate::{Error, Result};
@@ -50,10 +51,9 @@ impl Folder {
         let staging =
             staging.map_err(|error| Error::mistake(format_args!("cannot write to {}", self.0.display()), error))?;
         let (new, old) = (staging.path().join("new"), staging.path().join("old"));
-        let copies = job
-            .outputs
-            .iter()
-            .map(|output| tokio::spawn(copy(client.clone(), job.id.clone(), output.clone(), new.clone())));
+        let copies = job.outputs.iter().map(|output| {
+            tokio::spawn(copy(client.clone(), job.id.clone(), output.clone(), new.clone()).in_current_span())
+        });
         let mut copies = stream::iter(copies.map(tokio_util::task::AbortOnDropHandle::new)).buffer_unordered(TRANSFERS);
         while let Some(copied) = copies.try_next().await? {
             copied?;

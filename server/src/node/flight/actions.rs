@@ -15,7 +15,7 @@ use tonic::Status;
 use super::jobs::is_job;
 use super::statement::{self, Claim, Headers};
 use super::{command, encode_schema, unsupported};
-use crate::node::Node;
+use crate::node::{Node, Role};
 
 const PREPARE: &str = "CreatePreparedStatement";
 const CLOSE: &str = "ClosePreparedStatement";
@@ -39,6 +39,9 @@ pub(super) fn list() -> [ActionType; 7] {
 pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result<Vec<Vec<u8>>, Status> {
     let malformed = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
     let not_json = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
+    if [SUBMIT_JOB, CANCEL_JOB].contains(&action.r#type.as_str()) {
+        headers.role.require(Role::Write)?;
+    }
     let body = |job: JobStatus| json!(job).to_string().into_bytes();
     Ok(vec![match action.r#type.as_str() {
         SUBMIT_JOB => body(node.jobs.submit(serde_json::from_slice(&action.body).map_err(not_json)?).await?),
@@ -49,7 +52,7 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
         CLOSE => return Ok(Vec::new()),
         CANCEL => {
             let info = CancelFlightInfoRequest::decode(action.body.clone()).map_err(malformed)?.info;
-            CancelFlightInfoResult::new(cancel(node, &info.unwrap_or_default()).await?).encode_to_vec()
+            CancelFlightInfoResult::new(cancel(node, headers.role, &info.unwrap_or_default()).await?).encode_to_vec()
         }
         PREPARE | CANCEL_QUERY => match command(&action.body)? {
             Command::ActionCreatePreparedStatementRequest(request) => {
@@ -57,7 +60,8 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
             }
             Command::ActionCancelQueryRequest(request) => {
                 // The two kinds of result number their outcomes alike.
-                let result = cancel(node, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
+                let result =
+                    cancel(node, headers.role, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
                 ActionCancelQueryResult { result }.as_any().encode_to_vec()
             }
             other => return Err(unsupported(&other)),
@@ -86,10 +90,11 @@ async fn prepare(
     })
 }
 
-async fn cancel(node: &Node, info: &FlightInfo) -> Result<CancelStatus, Status> {
+async fn cancel(node: &Node, role: Role, info: &FlightInfo) -> Result<CancelStatus, Status> {
     if let Some(id) =
         info.flight_descriptor.iter().filter(|descriptor| is_job(descriptor)).find_map(|job| job.path.get(1))
     {
+        role.require(Role::Write)?;
         return Ok(match node.jobs.cancel(id).await?.state {
             JobState::Cancelled => CancelStatus::Cancelled,
             JobState::Running => CancelStatus::Cancelling,

@@ -1,5 +1,7 @@
 //! The `DoPut` commands that are JSON: uploads for jobs, loads and imports.
 
+use std::convert::identity;
+
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Schema};
@@ -8,9 +10,9 @@ use backsight_intake::{Chunk, Places};
 use backsight_planner::Ingest;
 use backsight_proto::flight::{Put, PutImport, PutLoad, Uploaded};
 use backsight_proto::{ColumnMapping, LoadStart};
-use backsight_store::ContentWriter;
 use backsight_store::table::Mode;
-use futures::{StreamExt, TryStreamExt, stream};
+use backsight_store::{ContentWriter, Landed, Logseq, Store};
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 use tonic::Status;
 
@@ -19,16 +21,27 @@ use super::put::write_all;
 use crate::error::status;
 use crate::node::Node;
 use crate::node::load::Loading;
+use crate::node::once::{self, once};
 use crate::{Error, Result};
 
 /// Returns the result's metadata.
 pub(super) async fn put(node: &Node, command: &[u8], batches: Items<RecordBatch>) -> Result<Vec<u8>, Status> {
     let result = match serde_json::from_slice(command).map_err(|error| Error::mistake("the command", error))? {
         Put::Upload { name, file } => json!(upload(node, &name, file, batches).await?),
-        Put::Load(command) => load(node, counted(batches, command.rows), command).await?,
-        Put::Import(command) => import(node, counted(batches, command.rows), command).await?,
+        Put::Load(command) => {
+            let store = node.store.keyed(once::parse(command.key.as_deref())?);
+            describe(once(&store, load(&store, counted(batches, command.rows), command).err_into(), identity).await?)
+        }
+        Put::Import(command) => {
+            let store = node.store.keyed(once::parse(command.key.as_deref())?);
+            describe(once(&store, import(&store, counted(batches, command.rows), command), identity).await?)
+        }
     };
     Ok(result.to_string().into())
+}
+
+fn describe(Landed { logseq, commits, rows, parts }: Landed) -> Value {
+    json!({"logseq": logseq.0, "commits": commits, "rows": rows, "parts": parts})
 }
 
 /// The batches, and then an error if they did not have this many rows.
@@ -92,11 +105,11 @@ async fn write_rows(writer: &mut ContentWriter, mut batches: Items<RecordBatch>)
     Ok(writer.write(&file.into_inner()?).await?)
 }
 
-async fn load(node: &Node, mut batches: Items<RecordBatch>, command: PutLoad) -> Result<Value> {
+async fn load(store: &Store, mut batches: Items<RecordBatch>, command: PutLoad) -> Result<Landed> {
     let PutLoad { message, commit_by, columns, default_type, cascade, .. } = command;
     let columns = columns.into_iter().map(|(target, source)| ColumnMapping { target, source }).collect();
     let start = LoadStart { message: message.unwrap_or_default(), commit_by, columns, default_type, cascade };
-    let (mut loading, mut before) = (Loading::new(&node.store, start)?, 0);
+    let (mut loading, mut before) = (Loading::new(store, start)?, 0);
     while let Some(batch) = batches.try_next().await? {
         let places = Places::Rows { before };
         before += batch.num_rows() as u64;
@@ -105,10 +118,10 @@ async fn load(node: &Node, mut batches: Items<RecordBatch>, command: PutLoad) ->
         }
     }
     let loaded = loading.commit().await?;
-    Ok(json!({"logseq": loaded.logseq, "commits": loaded.commits, "rows": loaded.rows}))
+    Ok(Landed { logseq: Logseq(loaded.logseq), commits: loaded.commits, rows: loaded.rows, parts: 0 })
 }
 
-async fn import(node: &Node, batches: Items<RecordBatch>, command: PutImport) -> Result<Value, Status> {
+async fn import(store: &Store, batches: Items<RecordBatch>, command: PutImport) -> Result<Landed, Status> {
     let mode = match command.mode.as_deref() {
         None | Some("create") => Mode::Create,
         Some("append") => Mode::Append,
@@ -120,7 +133,6 @@ async fn import(node: &Node, batches: Items<RecordBatch>, command: PutImport) ->
         }
     };
     let message = command.message.unwrap_or_else(|| format!("Import {}", command.table));
-    let done =
-        write_all(Ingest::begin(&node.store, &command.table, mode, &message).await.map_err(status)?, batches).await?;
-    Ok(json!({"logseq": done.logseq.0, "rows": done.rows, "parts": done.parts}))
+    let done = write_all(Ingest::begin(store, &command.table, mode, &message).await.map_err(status)?, batches).await?;
+    Ok(Landed { logseq: done.logseq, commits: 1, rows: done.rows, parts: done.parts })
 }

@@ -30,7 +30,7 @@ use statement::Headers;
 use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, results};
+use super::{Node, guard, results};
 use crate::error::status;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -85,21 +85,26 @@ impl FlightService for Node {
     type DoActionStream = Items<arrow_flight::Result>;
     type ListActionsStream = Items<ActionType>;
 
-    /// A node asks for no credentials, but a tool that was given some expects a token back.
-    async fn handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
+    /// The guard has checked the password, which is the token. A node with no tokens still gives one, as tools expect.
+    async fn handshake(&self, request: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
+        let secret = request.metadata().get("authorization").and_then(|header| guard::secret(header.as_bytes()));
+        let bearer = [b"Bearer ", secret.as_deref().filter(|_| self.tokens.is_some()).unwrap_or(b"anonymous")].concat();
+        let mut bearer =
+            MetadataValue::try_from(bearer).map_err(|_| Status::unauthenticated("the token is malformed"))?;
+        bearer.set_sensitive(true);
         let mut response = Response::new(only(HandshakeResponse::default()));
-        response.metadata_mut().insert("authorization", MetadataValue::from_static("Bearer anonymous"));
+        response.metadata_mut().insert("authorization", bearer);
         Ok(response)
     }
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let (headers, descriptor) = (Headers::parse(request.metadata())?, request.into_inner());
+        let (headers, descriptor) = (Headers::parse(&request)?, request.into_inner());
         if jobs::is_job(&descriptor) {
             return Ok(Response::new(jobs::poll(self, descriptor).await?.info.unwrap_or_default()));
         }
         let command = command(&descriptor.cmd)?;
         let (schema, ticket) = match statement::sql_of(&command)? {
-            Some(sql) => statement::begin(self, headers.request(Query::Sql(sql))).await?,
+            Some(sql) => statement::begin(self, headers.role, headers.request(Query::Sql(sql))).await?,
             None => (metadata::answer(self, command, headers).await?.schema(), descriptor.cmd.clone()),
         };
         info(descriptor, &schema, ticket).map(Response::new)
@@ -115,7 +120,7 @@ impl FlightService for Node {
     }
 
     async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
-        let (headers, command) = (Headers::parse(request.metadata())?, command(&request.get_ref().cmd)?);
+        let (headers, command) = (Headers::parse(&request)?, command(&request.get_ref().cmd)?);
         let schema = match statement::sql_of(&command)? {
             Some(sql) => statement::describe(self, headers.request(Query::Sql(sql))).await?.columns,
             None => metadata::answer(self, command, headers).await?.schema(),
@@ -124,7 +129,7 @@ impl FlightService for Node {
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        let (headers, ticket) = (Headers::parse(request.metadata())?, request.into_inner().ticket);
+        let (headers, ticket) = (Headers::parse(&request)?, request.into_inner().ticket);
         if let Some(output) = jobs::redeem(self, &ticket).await? {
             return Ok(Response::new(output));
         }
@@ -138,12 +143,12 @@ impl FlightService for Node {
     }
 
     async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
-        let app_metadata = put::put(self, Headers::parse(request.metadata())?, request.into_inner()).await?.into();
+        let app_metadata = put::put(self, Headers::parse(&request)?, request.into_inner()).await?.into();
         Ok(Response::new(only(PutResult { app_metadata })))
     }
 
     async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        let bodies = actions::act(self, Headers::parse(request.metadata())?, request.into_inner()).await?;
+        let bodies = actions::act(self, Headers::parse(&request)?, request.into_inner()).await?;
         Ok(Response::new(stream::iter(bodies).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
     }
 

@@ -11,7 +11,7 @@ use arrow_flight::sql::{
     Command, CommandStatementIngest, DoPutPreparedStatementResult, DoPutUpdateResult, TableExistsOption,
     TableNotExistOption,
 };
-use backsight_planner::{CATALOG, Ingest, Ingested, PUBLIC, find_table};
+use backsight_planner::{CATALOG, Ingest, Ingested, PUBLIC, Writing, find_table};
 use backsight_proto::Sql;
 use backsight_proto::query_request::Query;
 use backsight_store::table::Mode;
@@ -22,7 +22,7 @@ use tonic::{Status, Streaming};
 use super::statement::{self, Headers};
 use super::{Items, command, driver, unsupported};
 use crate::error::status;
-use crate::node::{Node, rows};
+use crate::node::{Node, Role, rows, untrusted};
 
 /// Runs the command in the first message, and returns the result's metadata.
 pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<FlightData>) -> Result<Vec<u8>, Status> {
@@ -33,6 +33,8 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
     let cmd = descriptor.ok_or_else(|| Status::invalid_argument("DoPut begins with a descriptor"))?.cmd.clone();
     let batches = batches(first, data);
     if cmd.starts_with(b"{") {
+        headers.role.require(Role::Write)?;
+        let _turn = node.writes.turn().await?;
         return driver::put(node, &cmd, batches).await;
     }
     let record_count = match command(&cmd)? {
@@ -48,7 +50,11 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
         Command::CommandStatementUpdate(update) => {
             run_update(node, headers, statement::unprepared(&update.query, update.transaction_id.as_ref())?).await?
         }
-        Command::CommandStatementIngest(command) => ingest(node, &command, batches).await?,
+        Command::CommandStatementIngest(command) => {
+            headers.role.require(Role::Write)?;
+            let _turn = node.writes.turn().await?;
+            ingest(node, &command, batches).await?
+        }
         other => return Err(unsupported(&other)),
     };
     Ok(DoPutUpdateResult { record_count }.encode_to_vec())
@@ -57,12 +63,18 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
 /// The rows of a call, after a batch with none that gives their columns.
 fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch> {
     let data = stream::iter([Ok(first)]).chain(rest).try_filter(|data| future::ready(!data.data_header.is_empty()));
+    let refuse = |problem| Status::invalid_argument(format!("the rows are not Arrow that a node takes: {problem}"));
+    let data = data.and_then(move |data| {
+        future::ready(untrusted::check_header(&data.data_header, untrusted::ROW_VALUES).map(|_| data).map_err(refuse))
+    });
     let decoded = AssertUnwindSafe(FlightDataDecoder::new(data.map_err(FlightError::from))).catch_unwind();
-    let batch = |decoded: std::thread::Result<Result<DecodedFlightData, FlightError>>| {
+    let batch = move |decoded: std::thread::Result<Result<DecodedFlightData, FlightError>>| {
         future::ready(match decoded.map(|decoded| decoded.map(|decoded| decoded.payload)) {
             Ok(Ok(DecodedPayload::None)) => None,
             Ok(Ok(DecodedPayload::Schema(schema))) => Some(Ok(RecordBatch::new_empty(schema))),
-            Ok(Ok(DecodedPayload::RecordBatch(batch))) => Some(Ok(batch)),
+            Ok(Ok(DecodedPayload::RecordBatch(batch))) => {
+                Some(untrusted::check_size(&batch).map(|()| batch).map_err(refuse))
+            }
             Ok(Err(FlightError::Tonic(status))) => Some(Err(*status)),
             Ok(Err(error)) => Some(Err(Status::invalid_argument(format!("the rows are not Arrow: {error}")))),
             Err(_) => Some(Err(Status::invalid_argument("the rows are not Arrow: they are malformed"))),
@@ -96,6 +108,8 @@ async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<
 /// Returns the rows that the statement added. A query is run to its end, and adds none.
 async fn run_update(node: &Node, headers: Headers, sql: Sql) -> Result<i64, Status> {
     let request = headers.request(Query::Sql(sql));
+    let writing = if headers.role >= Role::Write { Writing::Allowed(None) } else { Writing::Denied };
+    let turn = node.admission.turn_for(&request).await?;
     let update = async {
         let is_write = node.engine.describe(request.clone()).await?.is_write;
         let added = |total, batch: RecordBatch| {
@@ -103,9 +117,9 @@ async fn run_update(node: &Node, headers: Headers, sql: Sql) -> Result<i64, Stat
                 batch.columns().first().filter(|_| is_write).and_then(|count| count.as_primitive_opt::<Int64Type>());
             future::ok(total + count.map_or(0, |count| count.values().iter().sum()))
         };
-        node.engine.query(request).await?.batches.try_fold(0, added).await
+        node.engine.execute(request, writing).await?.batches.try_fold(0, added).await
     };
-    node.admission.turn().await?.run(update).await
+    turn.run(update).await
 }
 
 async fn ingest(node: &Node, command: &CommandStatementIngest, batches: Items<RecordBatch>) -> Result<i64, Status> {

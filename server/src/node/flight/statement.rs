@@ -3,18 +3,17 @@
 use arrow::datatypes::SchemaRef;
 use arrow_flight::FlightData;
 use arrow_flight::sql::{Command, ProstMessageExt, TicketStatementQuery};
-use backsight_planner::Description;
+use backsight_planner::{Description, Writing};
 use backsight_proto::query_request::Query;
 use backsight_proto::{QueryRequest, SnapshotRef, Sql};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use prost::Message;
-use tonic::metadata::MetadataMap;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 
 use super::{Items, Reply, SNAPSHOT_HEADER, whole};
 use crate::error::status;
-use crate::node::{Node, results, rows};
+use crate::node::{Node, Role, results, rows, untrusted};
 use crate::values;
 
 const UNORDERED_HEADER: &str = "backsight-unordered";
@@ -24,16 +23,19 @@ const UNORDERED_HEADER: &str = "backsight-unordered";
 pub(super) struct Headers {
     pub snapshot: Option<SnapshotRef>,
     unordered: bool,
+    pub role: Role,
 }
 
 impl Headers {
-    pub(super) fn parse(metadata: &MetadataMap) -> Result<Self, Status> {
+    pub(super) fn parse<T>(request: &Request<T>) -> Result<Self, Status> {
+        let metadata = request.metadata();
         let text = |name| metadata.get(name).map(|value| value.to_str().unwrap_or_default().trim());
         let wrong = |name, advice: &str| Status::invalid_argument(format!("header {name}: {advice}"));
         let snapshot = text(SNAPSHOT_HEADER).map(values::snapshot).transpose();
         let unordered = text(UNORDERED_HEADER).map_or(Ok(false), |text| text.to_ascii_lowercase().parse());
         Ok(Self {
             snapshot: snapshot.map_err(|advice| wrong(SNAPSHOT_HEADER, &advice))?,
+            role: Role::of(request)?,
             unordered: unordered.map_err(|_| wrong(UNORDERED_HEADER, "give true or false"))?,
         })
     }
@@ -95,15 +97,18 @@ pub(super) fn sql_of(command: &Command) -> Result<Option<Sql>, Status> {
 }
 
 pub(super) async fn describe(node: &Node, request: QueryRequest) -> Result<Description, Status> {
-    node.admission.turn().await?.run(node.engine.describe(request)).await
+    node.admission.turn_for(&request).await?.run(node.engine.describe(request)).await
 }
 
 /// The columns and the ticket of a result. A write commits now, so that a ticket that is read twice does no harm.
-pub(super) async fn begin(node: &Node, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
+pub(super) async fn begin(node: &Node, role: Role, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
     let description = describe(node, request.clone()).await?;
     let claim = if description.is_write {
-        let write = async { node.engine.query(request).await?.batches.try_collect::<Vec<_>>().await };
-        let outcome = node.admission.turn().await?.run(write).await?;
+        role.require(Role::Write)?;
+        let turn = node.admission.turn_for(&request).await?;
+        let write =
+            async { node.engine.execute(request, Writing::Allowed(None)).await?.batches.try_collect::<Vec<_>>().await };
+        let outcome = turn.run(write).await?;
         Claim { outcome: rows::encode(&description.columns, &outcome)?, ..Claim::default() }
     } else {
         request.snapshot = Some(SnapshotRef::logseq(description.snapshot));
@@ -121,16 +126,18 @@ pub(super) async fn redeem(node: &Node, ticket: &TicketStatementQuery) -> Reply<
             }
             stream(node, request, Some(&name)).await
         }
-        Claim { outcome, .. } => {
-            rows::decode(outcome).ok().and_then(|mut batches| batches.pop()).map(whole).ok_or_else(|| foreign("ticket"))
-        }
+        Claim { outcome, .. } => untrusted::decode(outcome, 2)
+            .ok()
+            .and_then(|mut batches| batches.pop())
+            .map(whole)
+            .ok_or_else(|| foreign("ticket")),
     }
 }
 
 /// Runs a query. With a `name`, another call can cancel it.
 pub(super) async fn stream(node: &Node, request: QueryRequest, name: Option<&str>) -> Reply<Items<FlightData>> {
     let stop = name.map(|name| node.running.enter(name)).unwrap_or_default();
-    let turn = node.admission.turn().await?.until(stop);
+    let turn = node.admission.turn_for(&request).await?.until(stop);
     let answer = turn.run(node.engine.query(request)).await?;
     let mut response = Response::new(turn.stream(results::flight_data(answer.schema, answer.batches.map_err(status))));
     response.metadata_mut().insert(SNAPSHOT_HEADER, answer.header.snapshot.into());

@@ -8,6 +8,7 @@ mod delimited;
 mod exports;
 mod files;
 mod formats;
+mod fuzz;
 mod json;
 mod json_lines;
 mod json_tables;

@@ -13,7 +13,7 @@ use super::files::assert_refused;
 use crate::{Find, Input, IntakeError, Pick, ReadOptions, TableReader, Want};
 
 /// The rows, with a space between cells and a comma between rows.
-fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<String, IntakeError> {
+pub fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<String, IntakeError> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes.as_ref()).and_then(|()| file.rewind()).unwrap();
     let mut rows = Vec::new();

@@ -37,7 +37,7 @@ pub(crate) async fn read(objects: &Objects, number: u64) -> Result<Option<Manife
     found.map(|bytes| Manifest::from_checkpoint(envelope::unseal(&path, &bytes)?)).transpose()
 }
 
-pub(super) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> {
+pub(crate) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> {
     objects.put_sealed(&numbered(CHECKPOINTS, manifest.next_slot), &manifest.to_checkpoint()).await?;
     let numbers = objects.list_numbered(CHECKPOINTS).await?;
     objects.remove(numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)).collect()).await;

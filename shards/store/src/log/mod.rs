@@ -194,6 +194,7 @@ async fn read_slots(objects: &Objects, first: u64, count: u64) -> Result<Vec<Slo
 
 /// Returns the slot of the writer that got the number, unless that is this one.
 async fn put_slot(objects: &Objects, number: u64, slot: &Slot) -> Result<Option<Slot>> {
+    objects.check_exclusive().await?;
     let path = numbered(LOG, number);
     let bytes = envelope::seal(&path, slot);
     let mut cause = "the object store calls the slot taken, and does not show it".to_owned();

@@ -14,8 +14,9 @@ pub use location::Location;
 use object_store::path::Path;
 use object_store::{Error, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
+use tokio::sync::OnceCell;
 
-use crate::{Result, StoreError};
+use crate::{Entropy, Result, StoreError};
 
 pub(crate) const LOG: &str = "log";
 pub(crate) const CHECKPOINTS: &str = "checkpoints";
@@ -44,11 +45,35 @@ pub(crate) fn numbered(folder: &str, number: u64) -> Path {
 pub(crate) struct Objects {
     store: Arc<dyn ObjectStore>,
     requests: AtomicU64,
+    entropy: Arc<dyn Entropy>,
+    /// Set once put-if-absent is known to work.
+    is_exclusive: OnceCell<()>,
 }
 
 impl Objects {
-    pub(crate) fn new(store: Arc<dyn ObjectStore>) -> Self {
-        Self { store, requests: AtomicU64::new(0) }
+    pub(crate) fn at(location: &Location, create: bool, entropy: &Arc<dyn Entropy>) -> Result<Self> {
+        let is_exclusive = OnceCell::new_with(matches!(location, Location::Folder(_)).then_some(()));
+        Ok(Self {
+            store: location.connect(create, entropy)?,
+            requests: AtomicU64::new(0),
+            entropy: Arc::clone(entropy),
+            is_exclusive,
+        })
+    }
+
+    /// Refuses an object store that would let two writers have one slot. Some that speak S3 ignore the condition.
+    pub(crate) async fn check_exclusive(&self) -> Result<()> {
+        let probe = async || {
+            let path = path(SCRATCH, &self.entropy.unique_name());
+            self.put(&path, Bytes::new()).await?;
+            let was_absent = self.put_if_absent(&path, Bytes::new()).await;
+            self.remove(vec![path]).await;
+            match was_absent? {
+                true => Err(StoreError::Refused("the object store ignores put-if-absent (If-None-Match), so commits could overwrite each other; nothing was written".into())),
+                false => Ok(()),
+            }
+        };
+        self.is_exclusive.get_or_try_init(probe).await.copied()
     }
 
     pub(crate) fn requests(&self) -> u64 {

@@ -49,7 +49,7 @@ impl Stager {
         self.key.clear();
         self.key.extend_from_slice(&row.logseq.to_be_bytes());
         match self.family {
-            Family::Artifacts | Family::Edges => self.key.extend_from_slice(row.key),
+            Family::Artifacts | Family::Writes | Family::Edges => self.key.extend_from_slice(row.key),
             Family::Index(_) => record::write_artifact(&mut self.key, Entry::parse(row.key)?.artifact_id.as_bytes()),
             Family::ReverseEdges => {
                 let key = record::parse(row.key)?;

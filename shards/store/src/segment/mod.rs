@@ -46,6 +46,7 @@ impl Run {
     /// Returns `None` if the run is of no family.
     pub(crate) fn from_format(run: &format::Run) -> Option<Self> {
         let family = match KeyKind::try_from(u8::try_from(run.key_kind).ok()?).ok()? {
+            KeyKind::Artifact if run.of_writes => Family::Writes,
             KeyKind::Artifact => Family::Artifacts,
             KeyKind::Edge => Family::Edges,
             KeyKind::ReverseEdge => Family::ReverseEdges,
@@ -60,6 +61,7 @@ impl Run {
             shard: self.lane.shard.0,
             key_kind: self.lane.family.key_kind() as u32,
             index_id: if let Family::Index(id) = self.lane.family { id.0 } else { 0 },
+            of_writes: self.lane.family == Family::Writes,
             first_logseq: self.first,
             last_logseq: self.last,
             segments: self.segments.iter().map(|segment| segment.about.clone()).collect(),

@@ -1,11 +1,13 @@
 //! Keeps a store fast and small. Nothing here takes a logseq or changes an answer.
 
+mod backup;
 mod compact;
 mod sweep;
 mod verify;
 
 use std::time::Duration;
 
+pub use backup::Copied;
 pub use compact::Compacted;
 pub use verify::Verified;
 

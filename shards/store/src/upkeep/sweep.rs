@@ -102,7 +102,7 @@ impl Store {
 }
 
 /// A store may have been made in a folder that already had a `history/` or a `blobs/` of someone else's.
-fn is_ours(path: &Path) -> bool {
+pub(super) fn is_ours(path: &Path) -> bool {
     let parts = path.filename().and_then(|name| name.split_at_checked(32)).filter(|_| path.parts().count() == 2);
     parts.is_some_and(|(unique, rest)| {
         let is_piece = rest.strip_prefix('-').is_some_and(|number| number.parse::<u64>().is_ok());

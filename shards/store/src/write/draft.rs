@@ -160,6 +160,10 @@ impl LoadDraft {
 }
 
 impl Draft for LoadDraft {
+    fn records(&self) -> u64 {
+        self.rows
+    }
+
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
         let manifest = basis.manifest;
         let (tags, catalog) = self.types.resolve(manifest);

@@ -6,6 +6,7 @@ mod content;
 mod draft;
 mod lineage;
 mod load;
+mod once;
 mod spool;
 mod types;
 
@@ -19,8 +20,10 @@ pub use content::{Content, ContentWriter};
 pub(crate) use draft::LoadDraft;
 pub(crate) use lineage::Lineage;
 pub use load::{Identity, Load, Loaded, Record};
+pub use once::{Landed, WriteKey};
 use prost::Message;
 use tokio::sync::{Mutex, MutexGuard, oneshot};
+use tracing::Instrument;
 
 use crate::ambient::micros;
 use crate::format::{Entry, Write, Writes};
@@ -44,6 +47,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 pub(crate) trait Draft: Send + 'static {
     /// The write as the next after `basis.manifest`, but for its time. It blocks.
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write>;
+
+    /// The records that its caller gave it.
+    fn records(&self) -> u64 {
+        0
+    }
 }
 
 /// What a draft is fitted onto, and the means to do it.
@@ -97,6 +105,7 @@ impl Queue {
 
 struct Writer {
     draft: Box<dyn Draft>,
+    key: Option<WriteKey>,
     scratch: Arc<Scratch>,
     started: i64,
     bytes: usize,
@@ -105,7 +114,10 @@ struct Writer {
 impl Writer {
     fn fit(&mut self, store: &Store, manifest: &Manifest, settled: bool) -> Result<Write> {
         let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| store.segments.fetch(caching));
-        let write = self.draft.fit(&Basis { manifest, settled, scratch: &self.scratch, seek, pass })?;
+        let basis = Basis { manifest, settled, scratch: &self.scratch, seek, pass };
+        self.key.iter().try_for_each(|key| key.check(&basis))?;
+        let mut write = self.draft.fit(&basis)?;
+        self.key.iter().try_for_each(|key| key.sign(&basis, &mut write, self.draft.records()))?;
         if store.now().saturating_sub(self.started) > micros(WRITER_GRACE / 2) {
             return Err(StoreError::Unavailable("a write may take at most 12 hours; nothing was committed".into()));
         }
@@ -116,13 +128,14 @@ impl Writer {
 /// Commits a draft that was begun at `started`, and returns its last logseq. It goes on if the caller stops waiting.
 pub(crate) async fn commit(store: &Store, draft: impl Draft, started: i64) -> Result<Logseq> {
     let (store, scratch) = (store.clone(), Arc::new(store.scratch()));
-    let writer = Writer { draft: Box::new(draft), scratch: Arc::clone(&scratch), started, bytes: 0 };
+    let writer =
+        Writer { draft: Box::new(draft), key: store.key.clone(), scratch: Arc::clone(&scratch), started, bytes: 0 };
     let task = async move {
         let outcome = prepare_and_queue(&store, writer).await;
         scratch.clean_up().await;
         outcome
     };
-    tokio::spawn(task).await?
+    tokio::spawn(task.in_current_span()).await?
 }
 
 async fn prepare_and_queue(store: &Store, mut writer: Writer) -> Result<Logseq> {

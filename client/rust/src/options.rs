@@ -1,0 +1,60 @@
+//! How a client connects: its token, its TLS, and how hard it tries.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderValue};
+use tonic::transport::ClientTlsConfig;
+
+/// A secret that a node knows. No message and no `Debug` shows it.
+#[derive(Clone)]
+pub struct Token(HeaderValue);
+
+impl Token {
+    /// Adds it to the headers of a call.
+    pub fn sign(&self, headers: &mut HeaderMap) {
+        headers.insert(AUTHORIZATION, self.0.clone());
+    }
+}
+
+impl FromStr for Token {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let header = HeaderValue::try_from(format!("Bearer {text}")).ok();
+        let header = header.filter(|_| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()));
+        let mut header = header.ok_or("a token is ASCII letters, digits and punctuation, with no spaces")?;
+        header.set_sensitive(true);
+        Ok(Self(header))
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Token(…)")
+    }
+}
+
+/// How a client connects. Start from [`Options::default`], since later versions may add fields.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// Sent with each call.
+    pub token: Option<Token>,
+    /// Turns TLS on. Without it, an `https://` address trusts the system's roots.
+    pub tls: Option<ClientTlsConfig>,
+    /// Times that a call is made again after the node or its store was unavailable.
+    pub retries: u32,
+    /// The pause before the first of those. Each later one is twice as long.
+    pub first_pause: Duration,
+    /// Adds headers to each call, such as those of a trace.
+    pub add_headers: fn(&mut HeaderMap),
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { token: None, tls: None, retries: 6, first_pause: Duration::from_millis(100), add_headers: |_| () }
+    }
+}

@@ -1,0 +1,127 @@
+//! Gives each call a span in its caller's trace, and measures it until its last byte.
+
+use std::pin::Pin;
+use std::sync::LazyLock;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::HeaderMap;
+use http_body::{Frame, SizeHint};
+use opentelemetry::KeyValue;
+use opentelemetry::metrics::Histogram;
+use tonic::body::Body;
+use tonic::{Code, Status};
+use tower::Service;
+use tracing::{Instrument, Span, field};
+
+use super::guard::Call;
+use crate::telemetry;
+
+static DURATIONS: LazyLock<Histogram<f64>> = LazyLock::new(|| {
+    let seconds = vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0];
+    let meter = telemetry::meter();
+    let histogram = meter.f64_histogram("backsight.call.duration").with_unit("s").with_boundaries(seconds);
+    histogram.with_description("From a call's arrival to its last byte").build()
+});
+
+#[derive(Clone)]
+pub(super) struct Observe<S>(pub S);
+
+/// A call under way. It is measured when it is dropped.
+struct Watch {
+    call: Call,
+    span: Span,
+    began: Instant,
+    /// A gRPC code or an HTTP status, once there is one.
+    code: Option<String>,
+}
+
+impl Watch {
+    fn read_code(&mut self, headers: &HeaderMap) {
+        if let Some(code) = headers.get(Status::GRPC_STATUS) {
+            self.code = Some(format!("{:?}", Code::from_bytes(code.as_bytes())));
+        }
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let code = self.code.take().unwrap_or_else(|| "Cancelled".into());
+        self.span.record("code", &code);
+        if code.starts_with('5')
+            || matches!(code.as_str(), "Internal" | "Unknown" | "Unavailable" | "DataLoss" | "DeadlineExceeded")
+        {
+            self.span.record("otel.status_code", "ERROR");
+        }
+        let labels = [
+            KeyValue::new("service", self.call.service),
+            KeyValue::new("method", self.call.name),
+            KeyValue::new("code", code),
+        ];
+        DURATIONS.record(self.began.elapsed().as_secs_f64(), &labels);
+    }
+}
+
+impl<S> Service<http::Request<Body>> for Observe<S>
+where
+    S: Service<http::Request<Body>, Response = http::Response<Body>>,
+    S::Future: Send + 'static,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<S::Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let call = Call::of(&request);
+        let span = match call.is_routine() {
+            true => Span::none(),
+            false => tracing::info_span!(
+                parent: None, "call", otel.name = format_args!("{}/{}", call.service, call.name), otel.kind = "server",
+                otel.status_code = field::Empty, code = field::Empty
+            ),
+        };
+        telemetry::follow(&span, request.headers());
+        let (mut watch, reply) = (
+            Watch { call, span: span.clone(), began: Instant::now(), code: None },
+            span.in_scope(|| self.0.call(request)),
+        );
+        let watched = move |response: http::Response<Body>| {
+            watch.code = (call.service == "http").then(|| response.status().as_str().to_owned());
+            watch.read_code(response.headers());
+            response.map(|body| Body::new(Watched { body, watch }))
+        };
+        reply.instrument(span).map(|reply| reply.map(watched)).boxed()
+    }
+}
+
+struct Watched {
+    body: Body,
+    watch: Watch,
+}
+
+impl http_body::Body for Watched {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let Self { body, watch } = self.get_mut();
+        let frame = ready!(watch.span.in_scope(|| Pin::new(body).poll_frame(context)));
+        frame.iter().flatten().filter_map(Frame::trailers_ref).for_each(|trailers| watch.read_code(trailers));
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

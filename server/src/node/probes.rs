@@ -1,0 +1,79 @@
+//! What an operator's tools ask of a node: whether it lives, whether it is ready, and its metrics.
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::routing::get;
+use backsight_planner::Cluster;
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use super::Node;
+use crate::telemetry;
+
+/// The gRPC service whose health is the node's readiness. That of the empty name is its liveness.
+pub(super) const READINESS: &str = "backsight.v1.BacksightService";
+
+/// How long the store may take to answer a node that is ready, and how often it is asked for gRPC's sake.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) fn router(node: Node) -> Router {
+    let ready = async |State(node): State<Node>| match node.is_ready().await {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
+    };
+    Router::new()
+        .route("/healthz", get("alive\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(async || ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], telemetry::prometheus_text())))
+        .with_state(node)
+}
+
+impl Node {
+    /// A node that has lost its store should get no calls, but restarting it would not help.
+    async fn is_ready(&self) -> bool {
+        tokio::time::timeout(PATIENCE, self.store.check_present()).await.is_ok_and(|checked| checked.is_ok())
+    }
+
+    /// Keeps gRPC's health true. It never returns.
+    pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
+        loop {
+            tokio::time::sleep(PATIENCE).await;
+            let status = if self.is_ready().await { ServingStatus::Serving } else { ServingStatus::NotServing };
+            reporter.set_service_status(READINESS, status).await;
+        }
+    }
+
+    /// Lets the process's metrics read this node's state.
+    pub(super) fn report_metrics(&self) {
+        type Read = fn(&Node) -> usize;
+        let gauges: [(&str, &str, &str, Read); 10] = [
+            ("queries.running", "", "Queries that have a turn", |node| node.admission.running()),
+            ("queries.waiting", "", "Queries that wait for a turn", |node| node.admission.waiting()),
+            ("writes.running", "", "Loads, imports and uploads under way", |node| node.writes.running()),
+            ("jobs.running", "", "Jobs that this node coordinates", |node| node.jobs.running()),
+            ("query.memory.usage", "By", "Memory that queries hold", |node| node.engine.memory_used()),
+            ("query.memory.limit", "By", "Memory that queries may hold", |node| node.limits.query_memory),
+            ("cache.usage", "By", "Memory that the cache holds", |node| node.store.cache_use().0 as usize),
+            ("cache.limit", "By", "Memory that the cache may hold", |node| node.store.cache_use().1 as usize),
+            ("nodes.healthy", "", "Nodes that this one can use, itself included", |node| {
+                node.peers.ownership().members().len()
+            }),
+            ("logseq", "", "The newest commit that this node has seen", |node| node.store.known_logseq().0 as usize),
+        ];
+        let (meter, store) = (telemetry::meter(), self.store.clone());
+        for (name, unit, description, read) in gauges {
+            let (node, gauge) = (self.clone(), meter.u64_observable_gauge(format!("backsight.{name}")).with_unit(unit));
+            gauge
+                .with_description(description)
+                .with_callback(move |observer| observer.observe(read(&node) as u64, &[]))
+                .build();
+        }
+        let requests =
+            meter.u64_observable_counter("backsight.store.requests").with_description("Requests to the object store");
+        requests.with_callback(move |observer| observer.observe(store.requests(), &[])).build();
+    }
+}

@@ -1,0 +1,118 @@
+//! Every service on one port, behind the same layers.
+//!
+//! ```text
+//! socket ─▶ TLS ─▶ observe ─▶ guard ─▶ catch panics ─▶ backsight.v1, Flight, peers, worker, health, reflection, HTTP
+//! ```
+
+use std::time::Duration;
+
+use arrow_flight::flight_service_server::FlightServiceServer;
+use backsight_client::Client;
+use backsight_proto::backsight_service_server::BacksightServiceServer;
+use backsight_proto::peer_service_server::PeerServiceServer;
+use futures::FutureExt;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+use tower::ServiceBuilder;
+use tower_http::catch_panic::CatchPanicLayer;
+
+use super::guard::Guard;
+use super::observe::Observe;
+use super::on_threads::OnThreads;
+use super::{Node, probes};
+use crate::{Error, Result};
+
+/// A stage carries the nodes that a traversal reached in its shards.
+const STAGE_BYTES: usize = 1 << 30;
+
+/// HTTP/2 windows. The connection's is far the larger, so that streams which nobody is reading cannot stall the rest.
+pub(super) const STREAM_WINDOW: u32 = 4 << 20;
+pub(super) const CONNECTION_WINDOW: u32 = 1 << 30;
+
+/// How often a connection is pinged, and how long the answer may take.
+pub(super) const KEEPALIVE: Duration = Duration::from_secs(10);
+
+impl Node {
+    /// The services that clients call.
+    fn routes(&self) -> Routes {
+        let most = self.limits.message_bytes;
+        Routes::new(BacksightServiceServer::new(self.clone()).max_decoding_message_size(most))
+            .add_service(FlightServiceServer::new(self.clone()).max_decoding_message_size(most))
+    }
+
+    /// A client that calls this node with no socket between them, and has every role.
+    pub fn client(&self) -> Client {
+        let layers = ServiceBuilder::new().layer_fn(|inner| Guard { inner, tokens: None }).map_response(boxed);
+        Client::over(layers.layer(catch_panics()).service(self.routes()))
+    }
+
+    /// Serves, watches the peers and keeps up the store, until `stop`. Then it takes no more calls, and gives those that
+    /// it has, and its jobs, some time to end.
+    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) -> Result<()> {
+        self.report_metrics();
+        let (reporter, health) = tonic_health::server::health_reporter();
+        reporter.set_service_status(probes::READINESS, ServingStatus::Serving).await;
+        let reflection = || {
+            let builder = tonic_reflection::server::Builder::configure();
+            let builder = builder.register_encoded_file_descriptor_set(backsight_proto::DESCRIPTORS);
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let unreflected = |error| Error::fault("describe the services", error);
+        let worker = self.engine.worker().into_worker_server().max_decoding_message_size(STAGE_BYTES);
+        let routes = Routes::from(self.routes().into_axum_router().merge(probes::router(self.clone())))
+            .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
+            .add_service(OnThreads { service: worker, threads: self.engine.threads(), time: self.limits.query_time })
+            .add_service(health)
+            .add_service(reflection().build_v1().map_err(unreflected)?)
+            .add_service(reflection().build_v1alpha().map_err(unreflected)?);
+        let tokens = self.tokens.clone();
+        let layers =
+            ServiceBuilder::new().layer_fn(Observe).layer_fn(move |inner| Guard { inner, tokens: tokens.clone() });
+        let router = Server::builder()
+            .accept_http1(true)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(6 * KEEPALIVE))
+            .layer(layers.map_response(boxed).layer(catch_panics()))
+            .add_routes(routes);
+
+        let (stopping, sockets) = (CancellationToken::new(), TcpIncoming::from(listener).with_nodelay(Some(true)));
+        let calls = match &self.tls {
+            Some(tls) => router.serve_with_incoming_shutdown(tls.accept(sockets), stopping.cancelled()).boxed(),
+            None => router.serve_with_incoming_shutdown(sockets, stopping.cancelled()).boxed(),
+        };
+        let drain = async {
+            tokio::select! { () = stop => {}, () = self.report_readiness(&reporter) => {} }
+            reporter.set_service_status(probes::READINESS, ServingStatus::NotServing).await;
+            stopping.cancel();
+            tokio::time::sleep(self.limits.drain_time).await;
+            tracing::warn!("stopping with calls or jobs still running (--drain)");
+        };
+        tokio::select! {
+            (served, ()) = async { (calls.await, self.jobs.drain().await) } => served.map_err(|error| Error::fault("serve", error)),
+            () = drain => Ok(()),
+            () = self.peers.watch() => Ok(()),
+            () = self.store.tend() => Ok(()),
+        }
+    }
+}
+
+fn boxed<B: http_body::Body<Data = bytes::Bytes, Error: Into<tower::BoxError>> + Send + 'static>(
+    response: http::Response<B>,
+) -> http::Response<Body> {
+    response.map(Body::new)
+}
+
+type PanicHandler = fn(Box<dyn std::any::Any + Send>) -> http::Response<Body>;
+
+/// A bug in one call fails that call alone.
+fn catch_panics() -> CatchPanicLayer<PanicHandler> {
+    CatchPanicLayer::custom(|_| Status::internal("the node hit a bug; its log says where").into_http())
+}

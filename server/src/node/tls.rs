@@ -1,0 +1,102 @@
+//! TLS on the node's port, and towards its peers.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+
+use crate::{Error, Result};
+
+/// Handshakes at once, and how long each may take, so that strangers who say nothing hold up nobody.
+const HANDSHAKES: usize = 4096;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// A node's certificate, and whom it trusts.
+#[derive(Clone)]
+pub struct Tls {
+    acceptor: TlsAcceptor,
+    pub(super) towards_peers: ClientTlsConfig,
+}
+
+/// The cryptography that the S3 client has too. It has no post-quantum key exchange, for which rustls deprecates it.
+#[allow(deprecated)]
+pub(crate) fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn certificates(what: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>> {
+    let all = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok().filter(|all| !all.is_empty());
+    all.ok_or_else(|| Error::mistake(what, "it holds no certificate in PEM"))
+}
+
+/// What a client needs, from PEM: the roots that it trusts in place of the system's, and its own certificate and key.
+pub(crate) fn client_config(ca: Option<&[u8]>, identity: Option<(&[u8], &[u8])>) -> Result<ClientTlsConfig> {
+    let config = match ca {
+        Some(ca) => {
+            certificates("--tls-ca", ca).map(|_| ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)))?
+        }
+        None => ClientTlsConfig::new().with_native_roots(),
+    };
+    Ok(identity
+        .into_iter()
+        .fold(config, |config, (certificate, key)| config.identity(Identity::from_pem(certificate, key))))
+}
+
+impl Tls {
+    /// All are PEM. Peers must be signed by `ca`, or else by the system's roots. With `client_ca`, every caller must
+    /// show a certificate that it signed, and the node shows its own to its peers.
+    pub fn new(certificate: &[u8], key: &[u8], ca: Option<&[u8]>, client_ca: Option<&[u8]>) -> Result<Self> {
+        let unusable = |error: &dyn std::fmt::Display| Error::mistake("cannot set up TLS", error);
+        let provider = Arc::new(provider());
+        let verifier = match client_ca {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some(pem) => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(certificates("--tls-client-ca", pem)?);
+                WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider))
+                    .build()
+                    .map_err(|error| unusable(&error))?
+            }
+        };
+        // The library's account of a bad key may quote it.
+        let parsed_key = PrivateKeyDer::from_pem_slice(key)
+            .map_err(|_| Error::mistake("--tls-key", "it holds no unencrypted key in PEM"))?;
+        let chain = certificates("--tls-cert", certificate)?;
+        let config = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let mut config = config
+            .and_then(|config| config.with_client_cert_verifier(verifier).with_single_cert(chain, parsed_key))
+            .map_err(|error| unusable(&error))?;
+        // tonic's own acceptor offers only HTTP/2, which many producers of lineage do not speak.
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok(Self {
+            acceptor: Arc::new(config).into(),
+            towards_peers: client_config(ca, client_ca.map(|_| (certificate, key)))?,
+        })
+    }
+
+    /// The connections whose handshakes succeed.
+    pub(super) fn accept(&self, sockets: TcpIncoming) -> BoxStream<'static, io::Result<TlsStream<TcpStream>>> {
+        let acceptor = self.acceptor.clone();
+        let shake = move |socket: io::Result<TcpStream>| {
+            let handshake = socket.map(|socket| timeout(HANDSHAKE_TIME, acceptor.accept(socket)));
+            async move { handshake?.await? }
+        };
+        let keep = |shaken: io::Result<_>| {
+            std::future::ready(shaken.inspect_err(|error| tracing::debug!(%error, "a handshake failed")).ok().map(Ok))
+        };
+        sockets.map(shake).buffer_unordered(HANDSHAKES).filter_map(keep).boxed()
+    }
+}

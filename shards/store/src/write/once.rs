@@ -1,0 +1,96 @@
+//! Writes that land once, however often they are sent.
+//!
+//! A write with a key leaves a row under that key, in its own slot. Each try looks for that row in the very manifest that
+//! it is fitted onto, so of any number of tries, on any nodes and however late, only one can win a slot.
+
+use backsight_key::record;
+use prost::Message;
+
+use super::Basis;
+use crate::format::{Outcome, Write};
+use crate::log::Manifest;
+use crate::rows::Row;
+use crate::segment::{Caching, Fetch};
+use crate::versions::{ALL_TIME, Versions};
+use crate::{Family, Lane, Logseq, Result, Store, StoreError};
+
+/// An idempotency key: a name that a client makes up for one write, and gives with each try.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WriteKey(String);
+
+/// What a write did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Landed {
+    /// Its last commit.
+    pub logseq: Logseq,
+    /// How many commits it made.
+    pub commits: u64,
+    /// The rows that it was given, or added to a table.
+    pub rows: u64,
+    /// The parts that it added.
+    pub parts: u64,
+}
+
+impl WriteKey {
+    /// Checks a key's length. A short one would too easily be another write's.
+    pub fn new(key: &str) -> Result<Self> {
+        match key.len() {
+            16..=128 => Ok(Self(key.to_owned())),
+            bytes => Err(StoreError::Refused(format!("an idempotency key has 16 to 128 bytes, not {bytes}"))),
+        }
+    }
+
+    fn place(&self, manifest: &Manifest) -> (Lane, Vec<u8>) {
+        let mut key = Vec::new();
+        record::write_artifact(&mut key, self.0.as_bytes());
+        (Family::Writes.in_shard(manifest.shards.route(self.0.as_bytes())), key)
+    }
+
+    fn find(&self, manifest: &Manifest, fetch: &Fetch) -> Result<Option<Landed>> {
+        let (lane, key) = self.place(manifest);
+        let mut rows = Versions::new(manifest.runs(lane), fetch, ALL_TIME, false);
+        let Some(row) = rows.live(&key)? else { return Ok(None) };
+        let Outcome { commits, rows, parts } =
+            Outcome::decode(row.annex).map_err(|error| StoreError::damaged("the outcome of a write", error))?;
+        Ok(Some(Landed { logseq: Logseq(row.logseq), commits, rows, parts }))
+    }
+
+    /// Refuses a write that has landed.
+    pub(super) fn check(&self, basis: &Basis<'_>) -> Result<()> {
+        match self.find(basis.manifest, &basis.seek)? {
+            Some(landed) => {
+                Err(StoreError::Exists(format!("this write has landed already, as commit {}", landed.logseq)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Adds the row to a write that was given this many records.
+    pub(super) fn sign(&self, basis: &Basis<'_>, write: &mut Write, records: u64) -> Result<()> {
+        let (parts, commits) = (write.tables.iter().flat_map(|table| &table.added), write.summary.commits.len() as u64);
+        let outcome = Outcome {
+            commits,
+            rows: records + parts.clone().map(|part| part.rows).sum::<u64>(),
+            parts: parts.count() as u64,
+        };
+        let ((lane, key), last) = (self.place(basis.manifest), write.summary.first_logseq + commits - 1);
+        let mut run = basis.scratch.run(lane, last..=last, usize::MAX);
+        run.push(Row { key: &key, logseq: last, annex: &outcome.encode_to_vec(), ..Row::default() })?;
+        write.runs.extend(run.finish()?.map(|run| run.to_format()));
+        Ok(())
+    }
+}
+
+impl Store {
+    /// The same store, for one write. If a write with this key has landed, this one is refused.
+    pub fn keyed(&self, key: Option<WriteKey>) -> Self {
+        Self { key, ..self.clone() }
+    }
+
+    /// What the write with its key did, if it has a key and that has landed.
+    pub async fn landed(&self) -> Result<Option<Landed>> {
+        let Some(key) = self.key.clone() else { return Ok(None) };
+        let manifest = self.log.latest().await?;
+        self.blocking(move |store| key.find(&manifest, &store.segments.fetch(Caching::Keep))).await
+    }
+}

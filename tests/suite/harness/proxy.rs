@@ -1,0 +1,85 @@
+//! A relay of TCP connections on loopback that can alter what a client sends, and lose what it is sent.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+
+use parking_lot::Mutex;
+
+/// What becomes of a connection's replies from now on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Relay {
+    Pass,
+    /// They are dropped.
+    Mute,
+    /// The next one ends the connection in place of arriving.
+    Cut,
+}
+
+pub struct Proxy {
+    pub address: String,
+    clients: Arc<Mutex<Vec<TcpStream>>>,
+    is_over: Arc<AtomicBool>,
+}
+
+impl Proxy {
+    /// `meddle` sees each piece that a client sends, with the number of its connection.
+    pub fn to(server: &str, meddle: impl Fn(usize, &mut [u8]) -> Relay + Send + Sync + 'static) -> Self {
+        let (listener, server, meddle) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), server.to_owned(), Arc::new(meddle));
+        let proxy = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            clients: Arc::default(),
+            is_over: Arc::default(),
+        };
+        let (clients, is_over) = (proxy.clients.clone(), proxy.is_over.clone());
+        thread::spawn(move || {
+            for (number, client) in listener.incoming().flatten().take_while(|_| !is_over.load(SeqCst)).enumerate() {
+                let (server, meddle, relay) =
+                    (TcpStream::connect(&server).unwrap(), meddle.clone(), Arc::new(Mutex::new(Relay::Pass)));
+                clients.lock().push(client.try_clone().unwrap());
+                let decided = relay.clone();
+                pump(&client, &server, move |piece| {
+                    let next = meddle(number, piece);
+                    if next != Relay::Pass {
+                        *decided.lock() = next;
+                    }
+                    Relay::Pass
+                });
+                pump(&server, &client, move |_| *relay.lock());
+            }
+        });
+        proxy
+    }
+
+    /// Ends the connections that there are.
+    pub fn cut(&self) {
+        self.clients.lock().drain(..).for_each(|client| drop(client.shutdown(Shutdown::Both)));
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.is_over.store(true, SeqCst);
+        drop(TcpStream::connect(&self.address));
+        self.cut();
+    }
+}
+
+fn pump(from: &TcpStream, to: &TcpStream, decide: impl Fn(&mut [u8]) -> Relay + Send + 'static) {
+    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    to.set_nodelay(true).unwrap();
+    thread::spawn(move || {
+        let mut buffer = vec![0; 64 << 10];
+        while let Ok(size @ 1..) = from.read(&mut buffer) {
+            match decide(&mut buffer[..size]) {
+                Relay::Pass if to.write_all(&buffer[..size]).is_ok() => {}
+                Relay::Mute => {}
+                _ => break,
+            }
+        }
+        drop(to.shutdown(Shutdown::Both));
+    });
+}
