@@ -27,8 +27,8 @@ pub(crate) const MAX_COST: f64 = 1e12;
 /// Rows of a ledger, distinct values of a lane, and groups of a result: each is numbered in 32 bits.
 pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 
-/// Arcs of the network of one run of `flow`. Each takes 16 bytes, twice over.
-pub(crate) const MAX_ARCS: usize = 1 << 25;
+/// Arcs of the network of one run of `flow`. Each takes about 32 bytes, or 100 under cost scaling.
+pub(crate) const MAX_ARCS: usize = 1 << 24;
 
 /// Pairs that one run of `flow` prices one by one, which it must where a shared token makes a pair dearer.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;

@@ -2,9 +2,9 @@
 //!
 //! ```text
 //!  tiers ─▶ tariff ─┐
-//!                   ├─▶ offers ─▶ network ─▶ components ─▶ simplex ─▶ transfers ─▶ groups
-//!  lots ────────────┘     │
-//!                      hubs: one arc for a whole range of lots
+//!                   ├─▶ offers ─▶ network ─▶ components ─▶ problem ─▶ transfers ─▶ groups
+//!  lots ────────────┘     │                                   │
+//!                        hubs                       simplex, else scaling
 //! ```
 //!
 //! The network has a node for each lot, and *hubs* that only pass amounts on. It keeps two promises: every pair worth
@@ -14,8 +14,10 @@
 mod hubs;
 mod network;
 mod offers;
+pub(crate) mod problem;
+pub(crate) mod scaling;
 mod sets;
-mod simplex;
+pub(crate) mod simplex;
 mod tariff;
 
 use itertools::Itertools;

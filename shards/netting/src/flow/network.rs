@@ -3,8 +3,9 @@
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use super::problem::{Arc, Problem};
 use super::sets::Sets;
-use super::simplex::{self, Arc};
+use super::simplex;
 use crate::cancel::Cancel;
 use crate::limits::{MAX_ARCS, MAX_ROWS, PARALLEL_LOTS};
 use crate::lot::Lot;
@@ -46,7 +47,7 @@ impl<'a> Network<'a> {
         Self { nodes: lots, arcs: Vec::new(), place, cancel }
     }
 
-    /// A new hub, which must get an arc that leaves it.
+    /// A new hub, which must get its arcs out, one at least, before any arc in.
     pub fn hub(&mut self) -> Result<u32> {
         if self.nodes == MAX_ROWS {
             return Err(self.too_large(MAX_ROWS, "nodes"));
@@ -131,7 +132,7 @@ struct Component {
 impl Component {
     fn solve(self, bag: &[Lot], penalty: i64, cancel: Cancel) -> Result<Vec<Transfer>> {
         let supplies = self.nodes.iter().map(|&node| bag.get(node as usize).map_or(0, |lot| lot.amount)).collect_vec();
-        let mut flows = simplex::solve(&supplies, self.arcs, penalty, cancel)?;
+        let mut flows = Problem { supplies: &supplies, arcs: &self.arcs, penalty }.solve(cancel)?;
         flows.sort_unstable_by_key(|(arc, _)| (arc.from, arc.to));
 
         // Follows each sender's amounts through the hubs, lowest ids first. `next` is a node's first arc with any left.

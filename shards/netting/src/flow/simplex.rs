@@ -1,82 +1,83 @@
 //! The primal network simplex method, for arcs with no capacity.
 //!
-//! A root stands for "unmatched": each positive lot has an arc to it, and each negative lot one from it, at the
-//! penalty. Those arcs are the first spanning tree, so there is no search for a feasible start. A pivot takes in an arc
-//! that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty. The tree
-//! is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
+//! The first spanning tree leaves everything unmatched, so there is no search for a feasible start. A pivot takes in an
+//! arc that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty. The
+//! tree is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
 //!
 //! The usual form updates the potentials of the whole subtree that a pivot moves. Here that subtree often hangs from a
 //! hub and holds most of the lots, which would be quadratic. So potentials are worked out only when pricing asks for
 //! them, and a pivot forgets those that it spoils: forgetting is paid for by the asking.
 
+use super::problem::{Arc, Flows, Problem};
 use crate::Result;
 use crate::cancel::Cancel;
 
 const NONE: u32 = u32::MAX;
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Arc {
-    pub from: u32,
-    pub to: u32,
-    pub price: i64,
-}
+/// Arcs that are priced for one pivot. Small blocks take more pivots, but ask for fewer potentials.
+const BLOCK: usize = 32;
+
+/// Blocks between two polls.
+const BLOCKS_PER_POLL: usize = 16;
 
 /// Whether 64 bits hold every potential and reduced cost. A path to the root has one penalty on it.
 pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
     i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
 }
 
-/// The arcs that carry something in a flow of least cost, with how much. They form a forest.
-///
-/// Arcs lead from positive supplies to negative ones, by way of nodes with none, each of which has an arc out.
-pub(super) fn solve(supplies: &[i64], mut arcs: Vec<Arc>, penalty: i64, cancel: Cancel) -> Result<Vec<(Arc, i128)>> {
-    let root = supplies.len() as u32;
-    let mut tree = Tree::new(supplies, &arcs, penalty);
-    for (node, &supply) in (0..).zip(supplies).filter(|(_, supply)| **supply != 0) {
-        let (from, to) = if supply > 0 { (node, root) } else { (root, node) };
-        arcs.push(Arc { from, to, price: penalty });
-    }
-    shuffle(&mut arcs, cancel)?;
+/// A feasible flow, on its way to being the cheapest.
+pub(crate) struct Simplex {
+    tree: Tree,
+    arcs: Vec<Arc>,
+    /// Of the generator that shuffles the arcs.
+    state: u64,
+}
 
-    // Takes the best arc of each block in turn, until a whole round has none to offer.
-    let blocks = arcs.chunks(block_size(arcs.len()));
-    let (round, mut idle) = (blocks.len(), 0);
-    for (step, block) in blocks.cycle().enumerate() {
-        if idle == round {
-            break;
-        }
-        if step % 16 == 15 {
-            cancel.poll()?;
-        }
-        let (mut best, mut gain) = (None, 0);
-        for &arc in block {
-            let saving = tree.potential(arc.from) - tree.potential(arc.to) - arc.price;
-            if saving > gain {
-                (best, gain) = (Some(arc), saving);
+impl Simplex {
+    pub fn new(problem: Problem) -> Self {
+        Self { tree: Tree::new(problem), arcs: problem.arcs_with_root().collect(), state: 0 }
+    }
+
+    /// Pivots until the flow is optimal, or has taken that many steps along the tree. Returns whether it is optimal.
+    pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
+        loop {
+            self.shuffle(cancel)?;
+            let mut optimal = true;
+            for (number, block) in (1..).zip(self.arcs.chunks(BLOCK)) {
+                if number % BLOCKS_PER_POLL == 0 {
+                    cancel.poll()?;
+                }
+                if let Some(arc) = self.tree.best(block) {
+                    self.tree.pivot(arc);
+                    optimal = false;
+                }
+                if self.tree.steps > steps {
+                    return Ok(false);
+                }
+            }
+            if optimal {
+                return Ok(true);
             }
         }
-        idle = best.map_or(idle + 1, |_| 0);
-        best.into_iter().for_each(|arc| tree.pivot(arc));
     }
 
-    let carrying = (0..root).zip(tree.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
-    Ok(carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect())
-}
-
-fn block_size(arcs: usize) -> usize {
-    (arcs.isqrt() / 4).max(16)
-}
-
-/// Mixes the arcs, in the same way every time. Pivots at a hub need its arcs in and its arcs out by turns, and would
-/// otherwise scan from one kind to the other for each.
-fn shuffle(arcs: &mut [Arc], cancel: Cancel) -> Result<()> {
-    let mut state = 0u64;
-    for last in 1..arcs.len() {
-        cancel.poll_at(last)?;
-        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        arcs.swap(last, (((state >> 32) * (last as u64 + 1)) >> 32) as usize);
+    /// The flow so far. Its arcs form a forest.
+    pub fn flows(self) -> Flows {
+        let root = self.tree.edges.len() as u32;
+        let carrying = (0..root).zip(self.tree.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
+        carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect()
     }
-    Ok(())
+
+    /// Mixes the arcs, in the same way on every run. Pivots at a hub need an arc in and an arc out by turns, and any
+    /// fixed order is soon left with long stretches of one kind.
+    fn shuffle(&mut self, cancel: Cancel) -> Result<()> {
+        for last in 1..self.arcs.len() {
+            cancel.poll_at(last)?;
+            self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            self.arcs.swap(last, (((self.state >> 32) * (last as u64 + 1)) >> 32) as usize);
+        }
+        Ok(())
+    }
 }
 
 /// The tree arc between a node and its parent. No other arc carries anything.
@@ -114,10 +115,12 @@ struct Tree {
     potentials: Vec<i64>,
     known: Vec<Known>,
     stack: Vec<u32>,
+    /// How many have been taken along the tree.
+    steps: usize,
 }
 
 impl Tree {
-    fn new(supplies: &[i64], arcs: &[Arc], penalty: i64) -> Self {
+    fn new(Problem { supplies, arcs, penalty }: Problem) -> Self {
         let root = supplies.len();
         let unmatched = |&supply: &i64| Edge {
             parent: root as u32,
@@ -132,7 +135,19 @@ impl Tree {
         let mut potentials = vec![UNKNOWN; root + 1];
         potentials[root] = 0;
         let known = vec![Known { depth: 0, first_child: NONE, next: NONE, previous: NONE }; root + 1];
-        Self { edges, potentials, known, stack: Vec::new() }
+        Self { edges, potentials, known, stack: Vec::new(), steps: 0 }
+    }
+
+    /// The arc that saves most on each unit, if any saves.
+    fn best(&mut self, arcs: &[Arc]) -> Option<Arc> {
+        let (mut best, mut most) = (None, 0);
+        for &arc in arcs {
+            let saving = self.potential(arc.from) - self.potential(arc.to) - arc.price;
+            if saving > most {
+                (best, most) = (Some(arc), saving);
+            }
+        }
+        best
     }
 
     #[inline]
@@ -149,6 +164,7 @@ impl Tree {
             self.stack.push(node);
             node = self.edges[node as usize].parent;
         }
+        self.steps += self.stack.len();
         while let Some(node) = self.stack.pop() {
             let Edge { parent, upward, price, .. } = self.edges[node as usize];
             self.potentials[node as usize] = self.potentials[parent as usize] + if upward { price } else { -price };
@@ -189,6 +205,7 @@ impl Tree {
         let (mut down, mut up) = (arc.from, arc.to);
         let (mut least_down, mut least_up) = ((i128::MAX, NONE), (i128::MAX, NONE));
         while down != up {
+            self.steps += 1;
             if self.known[down as usize].depth > self.known[up as usize].depth {
                 let edge = &self.edges[down as usize];
                 if edge.upward && edge.flow < least_down.0 {

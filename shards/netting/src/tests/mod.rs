@@ -1,6 +1,7 @@
 mod books;
 mod flow;
 mod lanes;
+mod methods;
 mod ops;
 mod output;
 mod plans;

@@ -1,0 +1,243 @@
+//! Cost scaling by push and relabel, after Goldberg and Tarjan.
+//!
+//! A flow is *ε-optimal* if, under some potentials, no arc with room has a reduced cost below `-ε`. Each phase divides
+//! `ε`, fills every arc of negative reduced cost, and pushes the excesses that this makes downhill until none is left.
+//! Costs are multiplied by more than the number of nodes, so at an `ε` of 1 no cycle can be negative.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::problem::{Flows, Problem};
+use crate::Result;
+use crate::cancel::Cancel;
+
+/// What each phase divides `ε` by.
+const SHRINK: i64 = 16;
+
+/// Relabels for each node between two sweeps.
+const RELABELS_PER_SWEEP: usize = 1;
+
+/// Visits for each node after which an attempt to prove the flow optimal is given up.
+const PROOF_VISITS: usize = 16;
+
+/// The most that a cost or a potential may be in magnitude, so that reduced costs fit.
+const BOUND: i64 = 1 << 61;
+
+/// A flow of least cost, unless the amounts, costs or potentials are too large for this method's 64 bits.
+pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
+    let Some((mut graph, positions)) = Graph::new(problem) else { return Ok(None) };
+    loop {
+        graph.epsilon = (graph.epsilon / SHRINK).max(1);
+        graph.refine(cancel)?;
+        if graph.overflowed {
+            return Ok(None);
+        }
+        if graph.epsilon == 1 || (graph.epsilon < graph.unit && graph.is_optimal(cancel)?) {
+            let flows = problem.arcs.iter().zip(positions).map(|(&arc, at)| (arc, graph.ways[at as usize].back.into()));
+            return Ok(Some(flows.filter(|(_, flow)| *flow > 0).collect()));
+        }
+    }
+}
+
+/// One direction of an arc.
+#[derive(Clone, Copy, Default)]
+struct Way {
+    to: u32,
+    /// The other direction.
+    twin: u32,
+    cost: i64,
+    room: i64,
+    /// The room of the twin, kept here to save a sweep from fetching it.
+    back: i64,
+}
+
+struct Graph {
+    /// By the node that they leave.
+    ways: Vec<Way>,
+    /// Where each node's ways start.
+    first: Vec<u32>,
+    /// Each node's first way that may lead downhill.
+    current: Vec<u32>,
+    excesses: Vec<i128>,
+    /// They only fall.
+    potentials: Vec<i64>,
+    /// What a price of 1 costs here.
+    unit: i64,
+    epsilon: i64,
+    relabels: usize,
+    overflowed: bool,
+}
+
+impl Graph {
+    /// The graph with nothing sent, and where each arc's forward way is.
+    fn new(problem: Problem) -> Option<(Self, Vec<u32>)> {
+        let Problem { supplies, arcs, .. } = problem;
+        let (nodes, unit) = (supplies.len() + 1, supplies.len() as i64 + 2);
+        let total = supplies.iter().try_fold(0i64, |total, supply| total.checked_add(supply.checked_abs()?))?;
+        let dearest =
+            problem.arcs_with_root().map(|arc| arc.price).max()?.checked_mul(unit).filter(|&cost| cost < BOUND)?;
+
+        // The most that can pass through each node, which bounds its arcs.
+        let mut most: Vec<i64> = supplies.iter().map(|supply| supply.abs()).chain([total]).collect();
+        for arc in arcs.iter().filter(|arc| supplies[arc.from as usize] == 0) {
+            most[arc.from as usize] = most[arc.from as usize].saturating_add(most[arc.to as usize]).min(total);
+        }
+        let mut first = vec![0u32; nodes + 1];
+        problem.arcs_with_root().flat_map(|arc| [arc.from, arc.to]).for_each(|node| first[node as usize + 1] += 1);
+        (0..nodes).for_each(|node| first[node + 1] += first[node]);
+
+        let (mut ways, mut next) = (vec![Way::default(); first[nodes] as usize], first.clone());
+        let place = problem.arcs_with_root().map(|arc| {
+            let (from, to) = (arc.from as usize, arc.to as usize);
+            let (forward, backward, cost, room) = (next[from], next[to], arc.price * unit, most[from].min(most[to]));
+            ways[forward as usize] = Way { to: arc.to, twin: backward, cost, room, back: 0 };
+            ways[backward as usize] = Way { to: arc.from, twin: forward, cost: -cost, room: 0, back: room };
+            (next[from], next[to]) = (forward + 1, backward + 1);
+            forward
+        });
+        let positions = place.collect();
+
+        let mut excesses: Vec<i128> = supplies.iter().map(|&supply| supply.into()).collect();
+        excesses.push(-excesses.iter().sum::<i128>());
+        let (current, potentials) = (first.clone(), vec![0; nodes]);
+        let graph =
+            Self { ways, first, current, excesses, potentials, unit, epsilon: dearest, relabels: 0, overflowed: false };
+        Some((graph, positions))
+    }
+
+    fn nodes(&self) -> usize {
+        self.potentials.len()
+    }
+
+    fn out(&self, node: usize) -> Range<usize> {
+        self.first[node] as usize..self.first[node + 1] as usize
+    }
+
+    fn is_downhill(&self, node: usize, way: &Way) -> bool {
+        way.room > 0 && way.cost + self.potentials[node] < self.potentials[way.to as usize]
+    }
+
+    /// Makes the flow ε-optimal.
+    fn refine(&mut self, cancel: Cancel) -> Result<()> {
+        for node in 0..self.nodes() {
+            cancel.poll_at(node)?;
+            for at in self.out(node) {
+                if self.is_downhill(node, &self.ways[at]) {
+                    self.push(node, at, self.ways[at].room);
+                }
+            }
+        }
+        let mut active: VecDeque<usize> = (0..self.nodes()).filter(|&node| self.excesses[node] > 0).collect();
+        let (mut sweep_at, mut step) = (self.relabels, 0);
+        while let Some(node) = active.pop_front() {
+            if self.relabels >= sweep_at {
+                self.sweep(cancel)?;
+                sweep_at = self.relabels + RELABELS_PER_SWEEP * self.nodes();
+            }
+            while self.excesses[node] > 0 && !self.overflowed {
+                step += 1;
+                cancel.poll_at(step)?;
+                active.extend(self.advance(node));
+            }
+        }
+        Ok(())
+    }
+
+    /// One step toward ridding a node of its excess. Returns the node that has newly got one, if any.
+    fn advance(&mut self, node: usize) -> Option<usize> {
+        let at = self.downhill_or_relabel(node)?;
+        let Way { to, room, .. } = self.ways[at];
+        let (to, had) = (to as usize, self.excesses[to as usize]);
+        // A node with no way on would only send it back.
+        if had >= 0 {
+            self.downhill_or_relabel(to)?;
+        }
+        self.push(node, at, self.excesses[node].min(room.into()) as i64);
+        (had <= 0 && self.excesses[to] > 0).then_some(to)
+    }
+
+    fn push(&mut self, node: usize, at: usize, units: i64) {
+        let Way { to, twin, .. } = self.ways[at];
+        for (way, units) in [(at, units), (twin as usize, -units)] {
+            self.ways[way].room -= units;
+            self.ways[way].back += units;
+        }
+        self.excesses[node] -= i128::from(units);
+        self.excesses[to as usize] += i128::from(units);
+    }
+
+    /// A way downhill from a node. If there is none, lowers the node as far as ε allows.
+    fn downhill_or_relabel(&mut self, node: usize) -> Option<usize> {
+        let Range { start, end } = self.out(node);
+        if let Some(at) = (self.current[node] as usize..end).find(|&at| self.is_downhill(node, &self.ways[at])) {
+            self.current[node] = at as u32;
+            return Some(at);
+        }
+        let open = self.ways[start..end].iter().filter(|way| way.room > 0);
+        let level = open.map(|way| self.potentials[way.to as usize] - way.cost).max();
+        self.relabels += 1;
+        self.lower(node, level.map_or(0, |level| self.potentials[node] - level) + self.epsilon);
+        None
+    }
+
+    fn lower(&mut self, node: usize, by: i64) {
+        let potential = self.potentials[node].saturating_sub(by);
+        self.overflowed |= potential < -BOUND;
+        self.potentials[node] = potential.max(-BOUND);
+        self.current[node] = self.first[node];
+    }
+
+    /// Relabels all nodes at once, by their distance in εs from a deficit, so that every excess has a way down to one.
+    fn sweep(&mut self, cancel: Cancel) -> Result<()> {
+        let mut distances: Vec<u32> =
+            self.excesses.iter().map(|&excess| if excess < 0 { 0 } else { u32::MAX }).collect();
+        let mut rings = vec![(0..self.nodes()).filter(|&node| distances[node] == 0).collect::<Vec<_>>()];
+        let (mut unreached, mut distance) = (self.excesses.iter().filter(|&&excess| excess > 0).count(), 0);
+        while unreached > 0 && distance < rings.len() {
+            let Some(node) = rings[distance].pop() else {
+                distance += 1;
+                continue;
+            };
+            if distances[node] as usize != distance {
+                continue;
+            }
+            cancel.poll_at(node)?;
+            unreached -= usize::from(self.excesses[node] > 0);
+            for way in self.ways[self.out(node)].iter().filter(|way| way.back > 0) {
+                let from = way.to as usize;
+                let reduced = self.potentials[from] - way.cost - self.potentials[node];
+                let further = distance + if reduced < 0 { 0 } else { (reduced / self.epsilon) as usize + 1 };
+                if further < self.nodes().min(distances[from] as usize) {
+                    distances[from] = further as u32;
+                    rings.resize(rings.len().max(further + 1), Vec::new());
+                    rings[further].push(from);
+                }
+            }
+        }
+        for (node, own) in distances.into_iter().enumerate() {
+            self.lower(node, self.epsilon.saturating_mul(distance.min(own as usize) as i64));
+        }
+        Ok(())
+    }
+
+    /// Looks briefly for whole potentials under which no way is downhill. The last phases seldom change the cost.
+    fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
+        let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.unit).collect();
+        let (mut queue, mut queued) = ((0..self.nodes()).collect::<VecDeque<_>>(), vec![true; self.nodes()]);
+        for step in 0..PROOF_VISITS * self.nodes() {
+            cancel.poll_at(step)?;
+            let Some(node) = queue.pop_front() else { return Ok(true) };
+            queued[node] = false;
+            for way in self.ways[self.out(node)].iter().filter(|way| way.room > 0) {
+                let (to, most) = (way.to as usize, potentials[node].saturating_add(way.cost / self.unit));
+                if most < potentials[to] {
+                    potentials[to] = most;
+                    if !std::mem::replace(&mut queued[to], true) {
+                        queue.push_back(to);
+                    }
+                }
+            }
+        }
+        Ok(false)
+    }
+}
