@@ -132,12 +132,13 @@ impl Sink {
         match self {
             Self::Integers(values) => values.append_array(cast(column, &DataType::Int64)?.as_primitive::<Int64Type>()),
             Self::Keys(values, interner) => {
-                for text in cast(column, &DataType::Utf8)?.as_string::<i32>() {
-                    match text.map(str::trim) {
-                        None | Some("") => values.append_null(),
-                        Some(key) => values.append_value(i64::from(interner.intern(key)?) + 1),
-                    }
-                }
+                let texts = cast(column, &DataType::Utf8)?;
+                let mut keys =
+                    texts.as_string::<i32>().iter().map(|text| text.unwrap_or_default().trim()).collect_vec();
+                let present = keys.iter().map(|key| !key.is_empty()).collect_vec();
+                keys.retain(|key| !key.is_empty());
+                let mut ids = interner.intern_all(&keys)?.into_iter().map(|id| i64::from(id) + 1);
+                values.extend(present.into_iter().map(|present| if present { ids.next() } else { None }));
             }
             Self::Tokens(tokens) => tokens.extend(cast(column, &DataType::Utf8)?.as_string::<i32>().iter())?,
         }

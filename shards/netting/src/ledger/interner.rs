@@ -1,70 +1,138 @@
 //! Numbering texts, so that two have the same number exactly when they are equal.
+//!
+//! With a million references, a look-up is three cache misses in a row: the slot, the text's bounds, its bytes. The
+//! table is plain linear probing so that those of many texts can be started together.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
 
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
+use foldhash::quality::RandomState;
 use rayon::prelude::*;
 
 use crate::limits::MAX_ROWS;
 use crate::{NettingError, Result};
 
+/// Texts whose cache misses are overlapped.
+const TOGETHER: usize = 64;
+
+/// Slots of a table that stays in the cache unaided.
+const CACHED_SLOTS: usize = 1 << 15;
+
 /// Numbers texts from 0 in the order in which they first come, which the hasher's seed cannot change.
 pub(super) struct Interner {
     hasher: RandomState,
-    table: HashTable<Slot>,
+    /// A power of two of them, at most half in use.
+    slots: Vec<Slot>,
     bytes: Vec<u8>,
     /// Text `i` is `bytes[bounds[i]..bounds[i + 1]]`.
     bounds: Vec<usize>,
 }
 
-/// The hash is kept so that growing the table reads no text.
-#[derive(Clone, Copy)]
+/// The hash is kept so that neither a mismatch nor growing the table reads any text.
+#[derive(Clone, Copy, PartialEq)]
 struct Slot {
     hash: u32,
     id: u32,
 }
 
-/// The table takes a slot's place from the low bits of a hash, and its tag from the high ones.
-fn widen(hash: u32) -> u64 {
-    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-}
+const EMPTY: Slot = Slot { hash: 0, id: u32::MAX };
 
 impl Interner {
     pub fn new() -> Self {
-        Self { hasher: RandomState::default(), table: HashTable::new(), bytes: Vec::new(), bounds: vec![0] }
+        Self { hasher: RandomState::default(), slots: vec![EMPTY; 16], bytes: Vec::new(), bounds: vec![0] }
     }
 
     pub fn intern(&mut self, text: &str) -> Result<u32> {
-        let (text, next) = (text.as_bytes(), self.table.len());
-        let hash = self.hasher.hash_one(text) as u32;
-        let Self { table, bytes, bounds, .. } = self;
-        let same =
-            |slot: &Slot| slot.hash == hash && bytes[bounds[slot.id as usize]..bounds[slot.id as usize + 1]] == *text;
-        match table.entry(widen(hash), same, |slot| widen(slot.hash)) {
-            Entry::Occupied(slot) => Ok(slot.get().id),
-            Entry::Vacant(_) if next == MAX_ROWS => {
-                Err(NettingError::Refused(format!("a lane has more than the limit of {MAX_ROWS} different tokens")))
+        self.intern_hashed(text, self.hash(text))
+    }
+
+    /// The number of each text.
+    pub fn intern_all(&mut self, texts: &[&str]) -> Result<Vec<u32>> {
+        let mut ids: Vec<u32> = texts.iter().map(|text| self.hash(text)).collect();
+        for (texts, hashes) in texts.chunks(TOGETHER).zip(ids.chunks_mut(TOGETHER)) {
+            if self.slots.len() > CACHED_SLOTS {
+                self.warm(hashes);
             }
-            Entry::Vacant(slot) => {
-                slot.insert(Slot { hash, id: next as u32 });
-                bytes.extend_from_slice(text);
-                bounds.push(bytes.len());
-                Ok(next as u32)
+            for (text, hash) in texts.iter().zip(hashes) {
+                *hash = self.intern_hashed(text, *hash)?;
             }
         }
+        Ok(ids)
     }
 
     /// For each number, the rank of its text in the order of bytes.
     pub fn ranks(&self) -> Vec<u32> {
-        let texts = self.bounds.windows(2).map(|bounds| &self.bytes[bounds[0]..bounds[1]]);
-        let mut sorted: Vec<(&[u8], u32)> = texts.zip(0..).collect();
+        let mut sorted: Vec<(&[u8], u32)> = (0..self.len() as u32).map(|id| (self.text(id), id)).collect();
         sorted.par_sort_unstable();
         let mut ranks = vec![0; sorted.len()];
         for ((_, id), rank) in sorted.into_iter().zip(0..) {
             ranks[id as usize] = rank;
         }
         ranks
+    }
+
+    fn len(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    fn text(&self, id: u32) -> &[u8] {
+        &self.bytes[self.bounds[id as usize]..self.bounds[id as usize + 1]]
+    }
+
+    fn hash(&self, text: &str) -> u32 {
+        self.hasher.hash_one(text) as u32
+    }
+
+    /// Where probing starts. It goes by the high bits, so that growing writes the new table in order.
+    fn home(&self, hash: u32) -> usize {
+        ((u128::from(hash) * self.slots.len() as u128) >> 32) as usize
+    }
+
+    /// The first slot from a hash's home that is empty or wanted.
+    fn probe(&self, hash: u32, wanted: impl Fn(Slot) -> bool) -> usize {
+        let mut at = self.home(hash);
+        while self.slots[at] != EMPTY && !wanted(self.slots[at]) {
+            at = (at + 1) & (self.slots.len() - 1);
+        }
+        at
+    }
+
+    /// Reads what looking these up will most likely read, in loops whose loads do not wait for each other.
+    fn warm(&self, hashes: &[u32]) {
+        let mut found = [0; TOGETHER];
+        for (found, &hash) in found.iter_mut().zip(hashes) {
+            let slot = self.slots[self.home(hash)];
+            *found = slot.id as usize * usize::from(slot.hash == hash);
+        }
+        let starts = found.map(|id| self.bounds[id.min(self.len())]);
+        black_box(starts.map(|start| self.bytes.get(start).copied()));
+    }
+
+    fn intern_hashed(&mut self, text: &str, hash: u32) -> Result<u32> {
+        let at = self.probe(hash, |slot| slot.hash == hash && self.text(slot.id) == text.as_bytes());
+        if self.slots[at] != EMPTY {
+            return Ok(self.slots[at].id);
+        }
+        if self.len() == MAX_ROWS {
+            return Err(NettingError::Refused(format!(
+                "a lane has more than the limit of {MAX_ROWS} different tokens"
+            )));
+        }
+        let id = self.len() as u32;
+        self.slots[at] = Slot { hash, id };
+        self.bytes.extend_from_slice(text.as_bytes());
+        self.bounds.push(self.bytes.len());
+        if 2 * self.len() > self.slots.len() {
+            self.grow();
+        }
+        Ok(id)
+    }
+
+    fn grow(&mut self) {
+        let larger = vec![EMPTY; 2 * self.slots.len()];
+        for slot in std::mem::replace(&mut self.slots, larger).into_iter().filter(|slot| *slot != EMPTY) {
+            let at = self.probe(slot.hash, |_| false);
+            self.slots[at] = slot;
+        }
     }
 }

@@ -8,7 +8,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::books::{Row, batch, ledger, plan, plan_json, row, seeded};
+use super::books::{Row, batch, ledger, net, plan, plan_json, row, seeded};
 use crate::{Alone, LedgerBuilder, NettingError, Plan, normalize_ref, pair_key, solve, tuple_key};
 
 fn share_a_token(pattern: Option<&str>, a: &str, b: &str) -> bool {
@@ -97,4 +97,11 @@ fn lanes_that_do_not_fit_the_plan_are_an_error() {
     let mut builder = LedgerBuilder::new(&keyed, &batch(&rows).schema()).unwrap();
     assert!(matches!(builder.push(&batch(&rows).project(&[0]).unwrap()), Err(NettingError::Malformed(_))));
     assert!(matches!(solve(&keyed, &ledger(&exact, &rows, 1), &Alone, &|| false), Err(NettingError::Malformed(_))));
+}
+
+#[test]
+fn keys_stay_apart_when_there_are_enough_for_hashes_to_collide() {
+    let keys = 200_000;
+    let rows: Vec<_> = [1, -1].iter().flat_map(|&sign| (0..keys).map(move |n| row(sign).key(&n.to_string()))).collect();
+    assert_eq!(net(json!({"op": "agg_net", "key": "key"}), &rows).summary().matched.groups, keys);
 }
