@@ -2,15 +2,15 @@
 //!
 //! The simplex method is several times the faster on nearly every component, and splits the fewest lots. But where
 //! loose tiers tie a whole ledger into one tangle, its tree grows deep and each pivot costs as much as the component.
-//! Cost scaling has no such case, so it takes over once the simplex has spent about what scaling would.
+//! Cost scaling has no such case, so it takes over once the simplex has spent a fixed number of steps for each arc.
 
 use super::scaling;
 use super::simplex::Simplex;
 use crate::Result;
 use crate::cancel::Cancel;
 
-/// Steps along its tree that the simplex may take for each arc. Work is counted, not timed, so results repeat.
-const PATIENCE: usize = 256;
+/// Steps that the simplex may take for each arc. Work is counted, not timed, so results repeat.
+const PATIENCE: usize = 384;
 
 /// An arc with no capacity.
 #[derive(Clone, Copy, Debug)]

@@ -38,7 +38,7 @@ impl Simplex {
         Self { tree: Tree::new(problem), arcs: problem.arcs_with_root().collect(), state: 0 }
     }
 
-    /// Pivots until the flow is optimal, or has taken that many steps along the tree. Returns whether it is optimal.
+    /// Pivots until the flow is optimal, or has taken that many steps in all. Returns whether it is optimal.
     pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
         loop {
             self.shuffle(cancel)?;
@@ -115,7 +115,7 @@ struct Tree {
     potentials: Vec<i64>,
     known: Vec<Known>,
     stack: Vec<u32>,
-    /// How many have been taken along the tree.
+    /// The work done: arcs priced, and edges walked.
     steps: usize,
 }
 
@@ -140,6 +140,7 @@ impl Tree {
 
     /// The arc that saves most on each unit, if any saves.
     fn best(&mut self, arcs: &[Arc]) -> Option<Arc> {
+        self.steps += arcs.len();
         let (mut best, mut most) = (None, 0);
         for &arc in arcs {
             let saving = self.potential(arc.from) - self.potential(arc.to) - arc.price;
