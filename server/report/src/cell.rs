@@ -23,12 +23,12 @@ impl Cell<'_> {
         Self::Amount(count.into(), 0)
     }
 
-    /// The share of `part` in `whole`. It is rounded, but never to none or all unless it is.
+    /// The share of `part` in `whole`. It is rounded, but never up to all of it.
     pub fn share(part: i128, whole: i128) -> Self {
         Self::Permille(match part {
             0 => 0,
             _ if part == whole => 1000,
-            _ => ((part * 1000 + whole / 2) / whole).clamp(1, 999) as u16,
+            _ => ((part * 1000 + whole / 2) / whole).min(999) as u16,
         })
     }
 }

@@ -30,7 +30,7 @@ fn totals_are_exact_past_64_bits() {
 #[test]
 fn a_share_is_not_rounded_to_all_while_something_is_open() {
     let (_, page) = reports(&[(1_000_000, 0, ""), (-1_000_000, 0, ""), (5, 0, "")]);
-    assert!(page.contains("99.9% of value, in 2 rows") && page.contains("0.1% of value, in 1 row<"));
+    assert!(page.contains("99.9% of value, in 2 rows") && page.contains("0.0% of value, in 1 row<"));
 }
 
 #[test]

@@ -33,11 +33,12 @@ pub(super) struct Pen {
 
 impl Pen {
     pub fn new(base: &Format) -> Self {
-        let number = |pattern: &str| base.clone().set_num_format(pattern).set_align(FormatAlign::Right).set_indent(1);
+        // `_W` leaves a margin as wide as a W.
+        let number = |pattern: &str| base.clone().set_num_format(format!("{pattern}_W")).set_align(FormatAlign::Right);
         let amount = |scale| number(format!("#,##0.{}", "0".repeat(scale)).trim_end_matches('.'));
         Self {
             text: base.clone(),
-            digits: number("General"),
+            digits: number("@"),
             id: number("0"),
             amounts: (0..=MAX_SCALE).map(amount).collect(),
             date: base.clone().set_num_format("yyyy-mm-dd").set_align(FormatAlign::Left),

@@ -90,8 +90,8 @@ fn chart(stages: &[Line], first: u32) -> Chart {
         .set_gap(50);
     chart.title().set_name(CHART_TITLE).set_font(ChartFont::new().set_size(12).set_bold());
     chart.legend().set_hidden();
-    chart.x_axis().set_reverse();
-    chart.y_axis().set_min(0).set_major_gridlines(false).set_hidden(true);
+    chart.y_axis().set_reverse();
+    chart.x_axis().set_min(0).set_major_gridlines(false).set_hidden(true);
     chart.set_height(90 + 34 * stages.len() as u32).set_alt_text(CHART_TITLE);
     chart
 }
