@@ -1,4 +1,5 @@
 mod books;
+mod examples;
 mod flow;
 mod lanes;
 mod methods;
