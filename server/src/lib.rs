@@ -8,6 +8,7 @@ mod error;
 mod jobs;
 pub mod node;
 mod survey;
+mod telemetry;
 mod values;
 
 pub use error::{Error, Result};

@@ -34,10 +34,10 @@ def place(folder):
 
 
 @contextmanager
-def serving(folder, count):
+def serving(folder, count, *flags):
     """A cluster on the store in `folder`, as each node's process by its address."""
     addresses = free_addresses(count)
-    serve = [BINARY, "serve", "--peers", ",".join(addresses), "--listen"]
+    serve = [BINARY, "serve", *flags, "--peers", ",".join(addresses), "--listen"]
     processes = {address: subprocess.Popen([*serve, address], **place(folder)) for address in addresses}
     try:
         for process in processes.values():
@@ -56,6 +56,14 @@ def nodes(tmp_path_factory):
     subprocess.run([BINARY, "load", "-", "--commit-by", "day"], input=HISTORY, check=True, **place(folder))
     with serving(folder, 2) as processes:
         yield list(processes)
+
+
+@pytest.fixture
+def guarded(tmp_path):
+    """The address of a node on the store in `tmp_path`, whose token for each role is `token-for-<role>`."""
+    (tmp_path / "tokens").write_text("".join(f"{role} token-for-{role}\n" for role in ["read", "write", "cluster"]))
+    with serving(tmp_path, 1, "--token-file", "tokens") as processes:
+        yield next(iter(processes))
 
 
 @pytest.fixture

@@ -94,3 +94,15 @@ def test_a_bad_event_is_an_error_that_names_the_field(node):
     with pytest.raises(Exception, match="400") as refusal:
         client(node).emit(event(RunState.START, new_run(), 0, inputs=["orders", ""]))
     assert refusal.value.response.json() == {"error": "`inputs[1].name` may not be empty"}
+
+
+def test_the_api_key_must_be_a_token_that_may_write(guarded, sql):
+    def emit(key):
+        auth = {"auth": {"type": "api_key", "apiKey": key}} if key else {}
+        client(guarded, compression="gzip", **auth).emit(event(RunState.START, new_run(), 0))
+
+    for key, status in [(None, "401"), ("token-for-nobody", "401"), ("token-for-read", "403")]:
+        with pytest.raises(Exception, match=f"^{status}"):
+            emit(key)
+    emit("token-for-write")
+    assert sql("SELECT logseq, artifact_id FROM artifacts") == [(1, "job:nightly:revenue")]

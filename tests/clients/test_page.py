@@ -188,3 +188,24 @@ def test_an_empty_store_says_how_to_begin(page, tmp_path):
         page.get_by_role("combobox", name="Search").fill("nothing")
         page.keyboard.press("Enter")
         expect(page.get_by_role("status")).to_have_text("No edges at this commit")
+
+
+def test_a_token_is_asked_for_once_and_stays_out_of_the_address(page, guarded, tmp_path):
+    subprocess.run([BINARY, "load", "-"], input="from,to\nraw,secret\n", check=True, **place(tmp_path))
+    urls = []
+    page.on("request", lambda request: urls.append(request.url))
+    page.goto(f"http://{guarded}/?id=raw")
+    token = page.get_by_label("Token", exact=True)
+    token.fill("token-for-nobody")
+    token.press("Enter")
+    expect(page.get_by_role("dialog")).to_contain_text("does not know that token")
+    assert "secret" not in page.content()
+
+    page.keyboard.press("Escape")
+    token.fill("token-for-read")
+    token.press("Enter")
+    assert drawn(page) == ["raw", "secret"]
+    page.reload()
+    assert drawn(page) == ["raw", "secret"]
+    assert not any("token" in url for url in [*urls, page.url])
+    assert page.evaluate("[localStorage.length, document.cookie]") == [0, ""]

@@ -3,8 +3,8 @@
 use std::io::Write;
 
 use backsight_proto::backsight_service_client::BacksightServiceClient;
-use backsight_proto::load_events_request::Step;
-use backsight_proto::{LineageEvent, LoadEventsFinish, LoadEventsRequest};
+use backsight_proto::load_open_lineage_request::Step;
+use backsight_proto::{LineageEvent, LoadOpenLineageFinish, LoadOpenLineageRequest};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use itertools::Itertools;
@@ -90,12 +90,13 @@ fn grpc_commits_only_sound_events_with_a_finish_and_knows_no_other_methods() {
     let folder = Folder::new();
     let server = Server::start(&folder, "");
     let event = |json: Value| Step::Event(LineageEvent { json: json.to_string(), place: "there".into() });
-    let (good, finish) = (event(run_event("START", "1", 0, &[])), Step::Finish(LoadEventsFinish::default()));
+    let (good, finish) = (event(run_event("START", "1", 0, &[])), Step::Finish(LoadOpenLineageFinish::default()));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let channel = Channel::from_shared(format!("http://{}", server.address)).unwrap().connect().await.unwrap();
         for (steps, phrase) in [(vec![good.clone()], "`finish`"), (vec![good, event(json!({})), finish], "there: `")] {
-            let steps = futures::stream::iter(steps.into_iter().map(|step| LoadEventsRequest { step: Some(step) }));
-            let refusal = BacksightServiceClient::new(channel.clone()).load_events(steps).await.unwrap_err();
+            let steps =
+                futures::stream::iter(steps.into_iter().map(|step| LoadOpenLineageRequest { step: Some(step) }));
+            let refusal = BacksightServiceClient::new(channel.clone()).load_open_lineage(steps).await.unwrap_err();
             assert_eq!(refusal.code(), Code::InvalidArgument);
             assert_mentions(refusal.message(), &[phrase]);
         }

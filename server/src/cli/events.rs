@@ -18,7 +18,7 @@ const MAX_BYTES: usize = 1 << 30;
 pub(super) async fn load(files: Vec<PathBuf>, message: &str, place: &Place) -> Result<()> {
     let events = tokio::task::spawn_blocking(move || read(&files)).await??;
     let (given, connection) = (count(events.len(), "event"), place.open_or_create().await?);
-    let loaded = connection.client.load_events(events, message).await?;
+    let loaded = connection.client.load_open_lineage(events, message).await?;
     if !loaded.committed {
         note(format_args!("{given} changed nothing, so nothing was committed"));
     }

@@ -1,8 +1,8 @@
 //! Commits OpenLineage events, whether they come by gRPC or by HTTP.
 
 use backsight_lineage::events::{self, Event};
-use backsight_proto::load_events_request::Step;
-use backsight_proto::{LineageEvent, LoadEventsRequest, LoadEventsResponse};
+use backsight_proto::load_open_lineage_request::Step;
+use backsight_proto::{LineageEvent, LoadOpenLineageRequest, LoadOpenLineageResponse};
 use backsight_store::Store;
 use futures::StreamExt;
 use tonic::{Status, Streaming};
@@ -14,7 +14,10 @@ use crate::{Error, Result};
 /// Events that have arrived and are parsed in one go.
 const PARSED_TOGETHER: usize = 16;
 
-pub(super) async fn load(node: &Node, steps: Streaming<LoadEventsRequest>) -> Result<LoadEventsResponse, Status> {
+pub(super) async fn load(
+    node: &Node,
+    steps: Streaming<LoadOpenLineageRequest>,
+) -> Result<LoadOpenLineageResponse, Status> {
     let (mut arrived, mut events, mut bytes) = (steps.ready_chunks(PARSED_TOGETHER), Vec::new(), 0);
     while let Some(requests) = arrived.next().await {
         let (mut texts, mut finish) = (Vec::new(), None);
@@ -44,8 +47,8 @@ pub(crate) fn parse(event: &LineageEvent) -> Result<Event> {
 }
 
 /// Makes one commit, unless the events change nothing.
-pub(super) async fn commit(store: &Store, events: Vec<Event>, message: &str) -> Result<LoadEventsResponse> {
+pub(super) async fn commit(store: &Store, events: Vec<Event>, message: &str) -> Result<LoadOpenLineageResponse> {
     let message = if message.is_empty() { events::describe(&events) } else { message.to_owned() };
     let loaded = store.transact(&message, move |transaction| events::apply(&events, transaction)).await?;
-    Ok(LoadEventsResponse { logseq: loaded.logseq.0, committed: loaded.commits > 0 })
+    Ok(LoadOpenLineageResponse { logseq: loaded.logseq.0, committed: loaded.commits > 0 })
 }

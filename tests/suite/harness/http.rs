@@ -4,7 +4,7 @@ use itertools::Itertools;
 use reqwest::blocking::{Client, RequestBuilder};
 use serde_json::{Value, json};
 
-use super::Server;
+use super::{Server, http};
 
 pub struct Http {
     client: Client,
@@ -13,9 +13,7 @@ pub struct Http {
 
 impl Http {
     pub fn to(server: &Server) -> Self {
-        drop(rustls::crypto::ring::default_provider().install_default());
-        let client = Client::builder().no_proxy().timeout(None).build().unwrap();
-        Self { client, origin: format!("http://{}", server.address) }
+        Self { client: http().timeout(None).build().unwrap(), origin: format!("http://{}", server.address) }
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {

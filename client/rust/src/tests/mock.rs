@@ -71,8 +71,8 @@ impl BacksightService for Mock {
     type GetStream = Parts<GetResponse>;
     type LogStream = Parts<LogResponse>;
 
-    async fn load_events(&self, _: Request<Streaming<LoadEventsRequest>>) -> Reply<LoadEventsResponse> {
-        Err(Status::unimplemented("load_events"))
+    async fn load_open_lineage(&self, _: Request<Streaming<LoadOpenLineageRequest>>) -> Reply<LoadOpenLineageResponse> {
+        Err(Status::unimplemented("load_open_lineage"))
     }
 
     async fn import(&self, _: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {

@@ -26,7 +26,7 @@ pub(super) async fn receive(State(node): State<Node>, headers: HeaderMap, body: 
         Some(b"gzip" | b"x-gzip") => true,
         Some(_) => return Err(Refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Content-Encoding may only be gzip".into())),
     };
-    let most = node.limits.message_bytes;
+    let (most, _turn) = (node.limits.message_bytes, node.writes.turn().await?);
     let body = tokio::time::timeout(node.limits.query_time, Limited::new(body, most).collect()).await;
     let body = match body.map_err(|_| Refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long to come".into()))? {
         Ok(body) => body.to_bytes(),

@@ -1,6 +1,8 @@
 mod books;
+mod examples;
 mod flow;
 mod lanes;
+mod methods;
 mod ops;
 mod output;
 mod plans;
