@@ -11,6 +11,7 @@ use datafusion::execution::{SessionStateBuilder, TaskContext};
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{ChannelResolver, DistributedExt, Worker, WorkerChannel, WorkerQueryContext};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use http::HeaderMap;
 use prost::Message;
 use tower::{ServiceExt, service_fn};
 use tracing::{Instrument, Span};
@@ -38,7 +39,7 @@ pub(crate) fn worker(services: &Arc<Services>) -> Worker {
             Ok(builder
                 .with_runtime_env(Arc::clone(&services.runtime))
                 .with_distributed_user_codec(Codec::new(&services))
-                .with_distributed_channel_resolver(Channels::new(&services))
+                .with_distributed_channel_resolver(Channels::of_worker(&services, &query.headers))
                 .build())
         }))
     };
@@ -51,12 +52,22 @@ pub(crate) fn url(address: &str) -> crate::Result<Url> {
 
 /// The cluster's own channels, which unlike the library's have timeouts and keepalive.
 ///
-/// The library makes its calls from tasks of its own, so the span of the query is kept here for them.
-pub(crate) struct Channels(Arc<Services>, Span);
+/// The library makes its calls from tasks of its own, so their place in a trace is kept here.
+pub(crate) struct Channels {
+    services: Arc<Services>,
+    span: Span,
+    trace_headers: HeaderMap,
+}
 
 impl Channels {
-    pub(crate) fn new(services: &Arc<Services>) -> Self {
-        Self(Arc::clone(services), Span::current())
+    pub(crate) fn new(services: &Arc<Services>, span: Span) -> Self {
+        Self { services: Arc::clone(services), span, trace_headers: HeaderMap::new() }
+    }
+
+    /// A worker's session may outlive its call by minutes, and would keep a span open. So it passes on the call's headers.
+    fn of_worker(services: &Arc<Services>, headers: &HeaderMap) -> Self {
+        let of_trace = headers.iter().filter(|(name, _)| ["traceparent", "tracestate"].contains(&name.as_str()));
+        Self { trace_headers: of_trace.map(|(name, value)| (name.clone(), value.clone())).collect(), ..Self::new(services, Span::none()) }
     }
 }
 
@@ -64,7 +75,7 @@ impl Channels {
 impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
         let find = || {
-            let ownership = self.0.cluster.ownership();
+            let ownership = self.services.cluster.ownership();
             ownership
                 .members()
                 .iter()
@@ -74,16 +85,17 @@ impl ChannelResolver for Channels {
         };
         if find().is_none() {
             // The coordinator may have seen a node come up before this one has.
-            self.0.cluster.recheck().await;
+            self.services.cluster.recheck().await;
         }
         let lost = || {
             DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
         };
-        let (channel, span) = (find().ok_or_else(lost)?, self.1.clone());
-        Ok(create_worker_client(BoxCloneSyncChannel::new(service_fn(move |request| {
+        let (channel, span, headers) = (find().ok_or_else(lost)?, self.span.clone(), self.trace_headers.clone());
+        Ok(create_worker_client(BoxCloneSyncChannel::new(service_fn(move |mut request: http::Request<_>| {
+            request.headers_mut().extend(headers.clone());
             channel.clone().oneshot(request).instrument(span.clone())
         }))))
-    }
+}
 }
 
 #[derive(Debug)]

@@ -10,8 +10,11 @@ mod commits;
 #[path = "../suite/harness/mod.rs"]
 mod harness;
 mod index_pages;
+mod overload;
 mod packer;
+mod simd;
 mod slow_client;
+mod soak;
 mod tpch;
 
 use std::time::{Duration, Instant};
@@ -25,7 +28,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[tokio::main]
 async fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let all = ["index-pages", "age", "commits", "tpch", "slow-client", "packer"];
+    let all = ["index-pages", "age", "commits", "tpch", "slow-client", "packer", "faults", "soak", "overload", "simd"];
     if let Some(unknown) = asked.iter().find(|name| !all.contains(&name.as_str())) {
         eprintln!("there is no benchmark `{unknown}`; there are {}", all.join(", "));
         std::process::exit(2);
@@ -38,6 +41,10 @@ async fn main() {
             "commits" => commits::run().await,
             "tpch" => tpch::run().await,
             "slow-client" => slow_client::run().await,
+            "faults" => println!("no promise broken: {}", harness::simulation::run_all(harness::seeds(0..1000)).await),
+            "soak" => soak::run().await,
+            "overload" => overload::run().await,
+            "simd" => simd::run(),
             _ => packer::run(),
         }
     }

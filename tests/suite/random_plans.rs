@@ -5,14 +5,8 @@ use itertools::Itertools;
 use rand::prelude::*;
 use serde_json::Value;
 
-use crate::harness::{Calls, Matrix, WITHOUTS, request};
+use crate::harness::{Calls, Matrix, WITHOUTS, request, seeds};
 use crate::model::{History, answer, grow, random_plan};
-
-fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
-    let Ok(given) = std::env::var("SEEDS") else { return usual };
-    let (first, end) = given.split_once("..").expect("SEEDS is like 100..200");
-    first.parse().unwrap()..end.parse().unwrap()
-}
 
 #[track_caller]
 fn assert_same_rows(found: &[Value], expected: &[Value], context: &str) {

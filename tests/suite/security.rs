@@ -300,9 +300,9 @@ fn a_node_listens_beyond_loopback_only_with_both_tokens_and_tls() {
     let folder = Folder::new();
     folder.write("tokens", "admin x");
     authority(&folder, "ca", &["node"]);
-        // With a file for its store no node can start, so one that gets past the rule fails for that, and nothing listens.
+    // With a file for its store no node can start, so one that gets past the rule fails for that, and nothing listens.
     let serve = |flags: &str| folder.run(&format!("serve --data tokens --listen 0.0.0.0:0 {flags}"));
-let tls = "--tls-cert node.pem --tls-key node.key";
+    let tls = "--tls-cert node.pem --tls-key node.key";
     for flags in ["", "--token-file tokens", tls] {
         serve(flags).exits(2, &["beyond loopback", "--insecure"]);
     }

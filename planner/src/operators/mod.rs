@@ -29,6 +29,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use shared::Shared;
 use tokio::task::JoinSet;
+use tracing::Span;
 use traversal::Walking;
 
 use crate::engine::Services;
@@ -52,6 +53,8 @@ pub(crate) struct Run {
     /// Tasks that fetch the measures of other nodes.
     pub reports: Mutex<JoinSet<()>>,
     pub context: Arc<TaskContext>,
+    /// Of its query. DataFusion polls operators on tasks that have none.
+    pub span: Span,
 }
 
 impl Run {
@@ -67,6 +70,7 @@ impl Run {
             context: services.context(services.config(services.batch_rows(widest))),
             services: Arc::clone(services),
             reports: Mutex::default(),
+            span: Span::current(),
             query,
             ownership,
             measures,

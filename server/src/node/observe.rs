@@ -1,7 +1,8 @@
 //! Gives each call a span in its caller's trace, and measures it until its last byte.
 
 use std::pin::Pin;
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
@@ -10,8 +11,9 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use http::HeaderMap;
 use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
 use opentelemetry::KeyValue;
-use opentelemetry::metrics::Histogram;
+use opentelemetry::metrics::{Counter, Histogram};
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::Service;
@@ -27,6 +29,14 @@ static DURATIONS: LazyLock<Histogram<f64>> = LazyLock::new(|| {
     histogram.with_description("From a call's arrival to its last byte").build()
 });
 
+static BYTES: LazyLock<Counter<u64>> = LazyLock::new(|| {
+    telemetry::meter()
+        .u64_counter("backsight.call.traffic")
+        .with_unit("By")
+        .with_description("Of requests and replies together")
+        .build()
+});
+
 #[derive(Clone)]
 pub(super) struct Observe<S>(pub S);
 
@@ -37,6 +47,7 @@ struct Watch {
     began: Instant,
     /// A gRPC code or an HTTP status, once there is one.
     code: Option<String>,
+    bytes: Arc<AtomicU64>,
 }
 
 impl Watch {
@@ -61,6 +72,7 @@ impl Drop for Watch {
             KeyValue::new("method", self.call.name),
             KeyValue::new("code", code),
         ];
+        BYTES.add(self.bytes.load(Relaxed), &labels[..2]);
         DURATIONS.record(self.began.elapsed().as_secs_f64(), &labels);
     }
 }
@@ -88,10 +100,10 @@ where
             ),
         };
         telemetry::follow(&span, request.headers());
-        let (mut watch, reply) = (
-            Watch { call, span: span.clone(), began: Instant::now(), code: None },
-            span.in_scope(|| self.0.call(request)),
-        );
+        let mut watch = Watch { call, span: span.clone(), began: Instant::now(), code: None, bytes: Arc::default() };
+        let received = Arc::clone(&watch.bytes);
+        let request = request.map(|body| Body::new(body.map_frame(move |frame| count(frame, &received))));
+        let reply = span.in_scope(|| self.0.call(request));
         let watched = move |response: http::Response<Body>| {
             watch.code = (call.service == "http").then(|| response.status().as_str().to_owned());
             watch.read_code(response.headers());
@@ -99,6 +111,11 @@ where
         };
         reply.instrument(span).map(|reply| reply.map(watched)).boxed()
     }
+}
+
+fn count(frame: Frame<Bytes>, bytes: &AtomicU64) -> Frame<Bytes> {
+    bytes.fetch_add(frame.data_ref().map_or(0, |data| data.len() as u64), Relaxed);
+    frame
 }
 
 struct Watched {
@@ -114,7 +131,7 @@ impl http_body::Body for Watched {
         let Self { body, watch } = self.get_mut();
         let frame = ready!(watch.span.in_scope(|| Pin::new(body).poll_frame(context)));
         frame.iter().flatten().filter_map(Frame::trailers_ref).for_each(|trailers| watch.read_code(trailers));
-        Poll::Ready(frame)
+        Poll::Ready(frame.map(|frame| frame.map(|frame| count(frame, &watch.bytes))))
     }
 
     fn is_end_stream(&self) -> bool {

@@ -46,7 +46,10 @@ fn each_file_is_a_batch_and_the_outputs_are_tables_with_lineage() {
         );
         let rows = sql(folder, "FROM sim_rows_with_index", "batch batch_row global_oppset_id local_row ping_id px");
         assert_eq!(rows, "1 0 0 0 p2 2.5, 1 1 1 0 p1 1.5, 1 2 1 1 p3 3.5, 2 0 1 0 p4 4.0, 2 1 2 0 p5 5.0");
-        assert_eq!(sql(folder, "FROM sim_order_features WHERE batch = 1", "order_id qty"), "9 null, 1 20, 2 30, 3 10");
+        assert_eq!(
+            sql(folder, "SELECT * FROM sim_order_features WHERE batch = 1", "order_id qty"),
+            "9 null, 1 20, 2 30, 3 10"
+        );
 
         let edges = folder.json("trace table:sim_global_oppset_index --up");
         assert_eq!(
@@ -70,8 +73,8 @@ fn orders_can_be_sorted_by_a_column_and_batches_cut_evenly() {
     with_orders(&folder);
     folder.ok(&format!("{INDEX} --order-by qty --carry level --batches 4 --name sim"));
     assert_eq!(sql(&folder, "FROM sim_batch_oppset_index", "batch global_oppset_id n_rows"), "1 0 1, 2 1 3, 3 2 1");
-    assert_eq!(sql(&folder, "FROM sim_order_features WHERE batch = 2", "order_id level"), "3 2, 1 0, 2 1");
-    assert_eq!(sql(&folder, "FROM sim_rows_with_index WHERE batch = 2", "ping_id"), "p1, p3, p4");
+    assert_eq!(sql(&folder, "SELECT * FROM sim_order_features WHERE batch = 2", "order_id level"), "3 2, 1 0, 2 1");
+    assert_eq!(sql(&folder, "SELECT * FROM sim_rows_with_index WHERE batch = 2", "ping_id"), "p1, p3, p4");
 
     // A later job of the same name takes over its tables, and ends the one that it does not make.
     folder.ok(&format!("{INDEX} --name sim"));

@@ -51,3 +51,10 @@ pub fn memory(process: u32, name: &str) -> Option<u64> {
     let line = status.lines().find(|line| line.starts_with(name))?;
     Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
 }
+
+/// The seeds of a random test: the usual ones, or those that `SEEDS=100..200` gives.
+pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(given) = std::env::var("SEEDS") else { return usual };
+    let (first, end) = given.split_once("..").expect("SEEDS is like 100..200");
+    first.parse().unwrap()..end.parse().unwrap()
+}

@@ -5,6 +5,7 @@
 //! runs of its seed to show again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -14,8 +15,8 @@ use backsight_client::{Client, ClientError, Options};
 use backsight_proto::flight::{JobInput, JobRequest};
 use backsight_proto::{LoadStart, QueryRequest, SnapshotRef};
 use backsight_store::Location;
-use futures::TryStreamExt;
 use futures::future::join_all;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use parking_lot::Mutex;
 use rand::prelude::*;
@@ -45,7 +46,7 @@ struct History {
     acknowledged: AtomicU64,
 }
 
-/// What one run came to.
+/// What some runs came to.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub faults: u64,
@@ -54,6 +55,16 @@ pub struct Totals {
     pub unacknowledged: usize,
     pub reads: usize,
     pub jobs: usize,
+}
+
+impl std::fmt::Display for Totals {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { faults, commits, unacknowledged, reads, jobs } = self;
+        write!(
+            formatter,
+            "{faults} faults and stalls, {commits} commits ({unacknowledged} unacknowledged), {reads} reads, {jobs} jobs"
+        )
+    }
 }
 
 /// The store may make any call fail, but only as unavailable.
@@ -177,8 +188,21 @@ impl History {
     }
 }
 
-/// Runs one seed, and panics if a promise is broken.
-pub async fn run(seed: u64) -> Totals {
+/// Runs some seeds, a few at a time, and panics if a promise is broken.
+pub async fn run_all(seeds: std::ops::Range<u64>) -> Totals {
+    let run =
+        async |seed| AssertUnwindSafe(run(seed)).catch_unwind().await.unwrap_or_else(|_| panic!("seed {seed} fails"));
+    let add = async |all: Totals, one: Totals| Totals {
+        faults: all.faults + one.faults,
+        commits: all.commits + one.commits,
+        unacknowledged: all.unacknowledged + one.unacknowledged,
+        reads: all.reads + one.reads,
+        jobs: all.jobs + one.jobs,
+    };
+    stream::iter(seeds).map(run).buffer_unordered(2).fold(Totals::default(), add).await
+}
+
+async fn run(seed: u64) -> Totals {
     let (store, history) = (Arc::new(Unreliable::new(seed)), &History::default());
     let sizes = backsight_store::Sizes { part_rows: 1000, ..tiny() };
     let cluster =

@@ -19,6 +19,7 @@ use stepper::Stepper;
 pub(crate) use stepper::expand_for_peer;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
+use tracing::Instrument;
 
 use super::Run;
 use super::exec::{self, Exec};
@@ -111,7 +112,7 @@ pub(super) fn walk(run: &Arc<Run>, id: StepId, inputs: Vec<Exec>) -> Walking {
         // Walks wait for other nodes, which need blocking threads of their own to answer.
         let _permit = run.services.walks.acquire().await;
         let (walk, work, run, span) =
-            (walk.clone(), Arc::clone(&meter.work), Arc::clone(&run), tracing::debug_span!("walk"));
+            (walk.clone(), Arc::clone(&meter.work), Arc::clone(&run), tracing::info_span!(parent: &run.span, "walk"));
         let reached =
             tokio::task::spawn_blocking(move || span.in_scope(|| search.finish(&run, id, &walk, &work))).await??;
         meter.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
@@ -191,7 +192,10 @@ impl Search {
             for share in run.ownership.remote(busy.iter().copied()) {
                 let nodes =
                     share.shards.iter().flat_map(|shard| std::mem::take(&mut frontier[shard.index()])).collect_vec();
-                calls.spawn(expand_at(share, request.clone(), names::pack(&run.reader, &nodes, names::MESSAGE_BYTES)));
+                calls.spawn(
+                    expand_at(share, request.clone(), names::pack(&run.reader, &nodes, names::MESSAGE_BYTES))
+                        .in_current_span(),
+                );
             }
             for nodes in stepper.expand(&mut frontier, &self.arrived, work)? {
                 self.arrive(nodes, distance);
