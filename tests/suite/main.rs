@@ -22,3 +22,4 @@ mod services;
 mod sql_cases;
 mod telemetry;
 mod tpch;
+mod web;

@@ -6,6 +6,8 @@ mod ask;
 mod backup;
 mod demo;
 mod document;
+mod drawing;
+mod events;
 mod explain;
 mod import;
 mod jobs;
@@ -90,7 +92,7 @@ enum Command {
     /// Copy a store, even one in use, check the copy, and print its newest logseq
     Backup(backup::Backup),
     /// Take a tour on generated data
-    Demo,
+    Demo(demo::Demo),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -122,7 +124,7 @@ impl Command {
             Self::Expire(command) => command.run().await,
             Self::Verify(command) => command.run().await,
             Self::Backup(command) => command.run().await,
-            Self::Demo => demo::run().await,
+            Self::Demo(command) => command.run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Arguments::command(), "backsight", &mut script);

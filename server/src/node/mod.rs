@@ -1,6 +1,7 @@
 //! A node: a store, an engine, and every service on one port.
 
 mod admission;
+pub(crate) mod events;
 mod flight;
 mod guard;
 mod import;
@@ -16,6 +17,7 @@ mod serve;
 mod service;
 pub(crate) mod tls;
 mod untrusted;
+mod web;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;

@@ -25,7 +25,7 @@ use tower_http::catch_panic::CatchPanicLayer;
 use super::guard::Guard;
 use super::observe::Observe;
 use super::on_threads::OnThreads;
-use super::{Node, probes};
+use super::{Node, probes, web};
 use crate::{Error, Result};
 
 /// A stage carries the nodes that a traversal reached in its shards.
@@ -65,7 +65,8 @@ impl Node {
         };
         let unreflected = |error| Error::fault("describe the services", error);
         let worker = self.engine.worker().into_worker_server().max_decoding_message_size(STAGE_BYTES);
-        let routes = Routes::from(self.routes().into_axum_router().merge(probes::router(self.clone())))
+        let http = probes::router(self.clone()).merge(web::router(self.clone()));
+        let routes = Routes::from(self.routes().into_axum_router().merge(http))
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
             .add_service(OnThreads { service: worker, threads: self.engine.threads(), time: self.limits.query_time })
             .add_service(health)

@@ -12,7 +12,7 @@ use itertools::Itertools;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::once::{key_of, once};
-use super::{Node, Role, import, load, results, rows};
+use super::{Node, Role, events, import, load, results, rows};
 use crate::error::status;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -34,6 +34,15 @@ impl BacksightService for Node {
         let (store, _turn) = (self.store.keyed(key_of(&request)?), self.writes.turn().await?);
         let reply = |Landed { logseq, commits, rows, .. }| LoadResponse { logseq: logseq.0, commits, rows };
         once(&store, load::load(&store, request.into_inner()), reply).await.map(Response::new)
+    }
+
+    async fn load_open_lineage(
+        &self,
+        request: Request<Streaming<LoadOpenLineageRequest>>,
+    ) -> Reply<LoadOpenLineageResponse> {
+        // Events land once by their nature, so they need no idempotency key.
+        let _turn = self.writes.turn().await?;
+        events::load(self, request.into_inner()).await.map(Response::new)
     }
 
     async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {

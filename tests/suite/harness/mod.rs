@@ -6,6 +6,7 @@
 mod calls;
 mod cluster;
 mod command;
+mod http;
 mod matrix;
 mod proxy;
 mod server;
@@ -16,6 +17,7 @@ mod unreliable;
 pub use calls::{Calls, Rows, json_lines, plan, request};
 pub use cluster::{Cluster, Shape, tiny};
 pub use command::{Folder, Outcome};
+pub use http::{Http, run_event};
 pub use matrix::{Matrix, WITHOUTS};
 pub use proxy::{Proxy, Relay};
 pub use server::{Port, S3Server, Server};

@@ -71,6 +71,10 @@ impl BacksightService for Mock {
     type GetStream = Parts<GetResponse>;
     type LogStream = Parts<LogResponse>;
 
+    async fn load_open_lineage(&self, _: Request<Streaming<LoadOpenLineageRequest>>) -> Reply<LoadOpenLineageResponse> {
+        Err(Status::unimplemented("load_open_lineage"))
+    }
+
     async fn import(&self, _: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
         Err(Status::unimplemented("import"))
     }

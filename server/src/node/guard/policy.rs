@@ -14,7 +14,7 @@ const METHODS: [(&str, Option<Role>, &[&str]); 9] = [
         Some(Read),
         &["Query", "Explain", "GetTable", "Get", "Log", "Status", "ListIndexes"],
     ),
-    ("backsight.v1.BacksightService", Some(Write), &["Load", "Import", "CreateIndex", "DropIndex"]),
+    ("backsight.v1.BacksightService", Some(Write), &["Load", "LoadOpenLineage", "Import", "CreateIndex", "DropIndex"]),
     ("backsight.v1.BacksightService", Some(Admin), &["Compact", "Expire", "Verify"]),
     (
         "arrow.flight.protocol.FlightService",

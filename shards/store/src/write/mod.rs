@@ -8,6 +8,7 @@ mod lineage;
 mod load;
 mod once;
 mod spool;
+mod transaction;
 mod types;
 
 use std::collections::VecDeque;
@@ -24,6 +25,7 @@ pub use once::{Landed, WriteKey};
 use prost::Message;
 use tokio::sync::{Mutex, MutexGuard, oneshot};
 use tracing::Instrument;
+pub use transaction::{Noted, Transaction};
 
 use crate::ambient::micros;
 use crate::format::{Entry, Write, Writes};
