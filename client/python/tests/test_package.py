@@ -1,5 +1,10 @@
 """The wheel, and the package without its extra."""
 
+import subprocess
+import sys
+import venv
+from collections.abc import Callable
+from importlib.metadata import distribution
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -18,6 +23,36 @@ try:
 except ImportError as error:
     print(error)
 """
+
+A_JOB = """
+import importlib.util, sys
+import pyarrow as pa
+import backsight
+from backsight import netting as n
+print(backsight.__file__.startswith(sys.prefix), importlib.util.find_spec("numpy"))
+ledger = pa.table({"invoice": ["a", "b", "a"], "amount": ["10.00", "7.50", "-10.00"]})
+plan = n.plan("amount", n.agg_net("invoice", n.rel_tol(0, 0)), columns=[n.key("invoice"), n.amount("amount")])
+print(sorted((group["size"], group["net"]) for group in n.net(ledger, plan).groups.to_dicts()))
+"""
+
+
+def test_the_wheel_installs_into_a_clean_environment_and_runs_a_job(
+    nodes: list[str], python: Callable[..., str], tmp_path: Path
+) -> None:
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, PROJECT)
+    venv.create(tmp_path / "clean")
+    [packages] = tmp_path.glob("clean/lib/*/site-packages")
+    # The one dependency is linked in, so that pip needs no network. It would fail at any other.
+    pyarrow = distribution("pyarrow")
+    for name in {file.parts[0] for file in pyarrow.files or []} - {".."}:
+        (packages / name).symlink_to(str(pyarrow.locate_file(name)))
+    [wheel], clean = tmp_path.glob("*.whl"), tmp_path / "clean/bin/python"
+    pip = [sys.executable, "-I", "-m", "pip", "--isolated", "--disable-pip-version-check", "--python", clean]
+    subprocess.run([*pip, "install", "--quiet", "--no-index", wheel], check=True, timeout=120)
+
+    environment = {"BACKSIGHT_SERVER": nodes[0]}
+    printed = subprocess.check_output([clean, "-IBc", A_JOB], cwd=tmp_path, env=environment, text=True, timeout=120)
+    assert printed.splitlines() == ["True None", "[(1, 750), (2, 0)]"]
 
 
 def test_the_wheel_has_the_sources_the_header_and_one_dependency(python, tmp_path):

@@ -5,8 +5,10 @@ import os
 import re
 import signal
 import threading
+from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 import polars as pl
 import pyarrow as pa
@@ -15,7 +17,7 @@ from frames import FRAMES
 from scripted import LOST
 
 import backsight
-from backsight import _connection, _rows
+from backsight import _connection, _node, _rows
 
 FILLS = pa.table(
     {
@@ -97,3 +99,41 @@ def test_a_write_is_sent_again_under_the_same_key(scripted):
     assert lost == repeated and len(repeated[1]) == 3
     assert re.fullmatch("[0-9a-f]{32}", lost[0]["import"]["key"])
     assert other[0]["import"]["key"] != lost[0]["import"]["key"]
+
+
+@pytest.fixture
+def replies(monkeypatch: pytest.MonkeyPatch) -> list[tuple[str, Any]]:
+    """Each write's node and reply. Every other reply is lost, after the node has committed."""
+    put, replies = _node.Node.put, []
+
+    def unlucky(node: _node.Node, *arguments: Any) -> bytes:
+        reply = put(node, *arguments)
+        replies.append((node.address, json.loads(reply)))
+        if len(replies) % 2:
+            raise backsight.UnavailableError("the reply was lost")
+        return reply
+
+    monkeypatch.setattr(_node.Node, "put", unlucky)
+    return replies
+
+
+def test_a_load_whose_reply_is_lost_lands_once(
+    nodes: list[str], newest: Callable[[], int], replies: list[tuple[str, Any]]
+) -> None:
+    before, rows = newest(), pa.table({"id": ["resent:a", "resent:b", "resent:c"], "day": [1, 1, 2]})
+    with backsight.connect(nodes) as db:
+        assert db.load(rows, commit_by="day", type="resent") == backsight.Loaded(before + 2, 2, 3)
+    assert replies == [(node, {"logseq": before + 2, "commits": 2, "rows": 3, "parts": 0}) for node in nodes]
+    assert newest() == before + 2
+
+
+def test_an_import_whose_reply_is_lost_lands_once_and_the_next_lands_too(
+    nodes: list[str], table: str, newest: Callable[[], int], replies: list[tuple[str, Any]]
+) -> None:
+    before = newest()
+    with backsight.connect(nodes) as db:
+        assert db.import_table(table, FILLS) == backsight.Imported(before + 1, 3, 1)
+        assert replies == [(node, {"logseq": before + 1, "commits": 1, "rows": 3, "parts": 1}) for node in nodes]
+        assert db.import_table(table, FILLS, mode="append") == backsight.Imported(before + 2, 3, 1)
+        assert db.sql(f"SELECT count(*) AS n FROM {table}").to_dicts() == [{"n": 6}]
+    assert newest() == before + 2
