@@ -1,0 +1,1 @@
+"""A lineage graph with history, asked about its past."""

@@ -1,0 +1,1 @@
+"""A ledger of dealings between companies, netted."""

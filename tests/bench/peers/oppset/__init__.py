@@ -1,0 +1,1 @@
+"""Oppsets and their order trees, indexed for simulation kernels."""

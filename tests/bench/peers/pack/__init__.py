@@ -1,0 +1,1 @@
+"""Raw JSON slices of candles, packed into sorted Parquet parts."""
