@@ -100,6 +100,9 @@ pub trait Cluster: Send + Sync + 'static {
 
     /// Checks the other nodes now, because a query has lost one.
     async fn recheck(&self);
+
+    /// The headers that make a call to another node a child of `span`.
+    fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap;
 }
 
 #[cfg(test)]

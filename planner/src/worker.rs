@@ -13,8 +13,6 @@ use datafusion_distributed::{ChannelResolver, DistributedExt, Worker, WorkerChan
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use http::HeaderMap;
 use prost::Message;
-use tower::{ServiceExt, service_fn};
-use tracing::{Instrument, Span};
 use url::Url;
 
 use crate::QueryError;
@@ -39,11 +37,18 @@ pub(crate) fn worker(services: &Arc<Services>) -> Worker {
             Ok(builder
                 .with_runtime_env(Arc::clone(&services.runtime))
                 .with_distributed_user_codec(Codec::new(&services))
-                .with_distributed_channel_resolver(Channels::of_worker(&services, &query.headers))
+                .with_distributed_channel_resolver(Channels(services))
+                .with_distributed_passthrough_headers(of_trace(&query.headers))?
                 .build())
         }))
     };
     Worker::from_session_builder(session).with_runtime_env(runtime)
+}
+
+/// The library makes its calls from tasks of its own, which are in no span, so a call's place in a trace is passed on.
+fn of_trace(headers: &HeaderMap) -> HeaderMap {
+    let kept = headers.iter().filter(|(name, _)| ["traceparent", "tracestate"].contains(&name.as_str()));
+    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 pub(crate) fn url(address: &str) -> crate::Result<Url> {
@@ -51,31 +56,13 @@ pub(crate) fn url(address: &str) -> crate::Result<Url> {
 }
 
 /// The cluster's own channels, which unlike the library's have timeouts and keepalive.
-///
-/// The library makes its calls from tasks of its own, so their place in a trace is kept here.
-pub(crate) struct Channels {
-    services: Arc<Services>,
-    span: Span,
-    trace_headers: HeaderMap,
-}
-
-impl Channels {
-    pub(crate) fn new(services: &Arc<Services>, span: Span) -> Self {
-        Self { services: Arc::clone(services), span, trace_headers: HeaderMap::new() }
-    }
-
-    /// A worker's session may outlive its call by minutes, and would keep a span open. So it passes on the call's headers.
-    fn of_worker(services: &Arc<Services>, headers: &HeaderMap) -> Self {
-        let of_trace = headers.iter().filter(|(name, _)| ["traceparent", "tracestate"].contains(&name.as_str()));
-        Self { trace_headers: of_trace.map(|(name, value)| (name.clone(), value.clone())).collect(), ..Self::new(services, Span::none()) }
-    }
-}
+pub(crate) struct Channels(pub Arc<Services>);
 
 #[async_trait]
 impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
         let find = || {
-            let ownership = self.services.cluster.ownership();
+            let ownership = self.0.cluster.ownership();
             ownership
                 .members()
                 .iter()
@@ -85,17 +72,13 @@ impl ChannelResolver for Channels {
         };
         if find().is_none() {
             // The coordinator may have seen a node come up before this one has.
-            self.services.cluster.recheck().await;
+            self.0.cluster.recheck().await;
         }
         let lost = || {
             DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
         };
-        let (channel, span, headers) = (find().ok_or_else(lost)?, self.span.clone(), self.trace_headers.clone());
-        Ok(create_worker_client(BoxCloneSyncChannel::new(service_fn(move |mut request: http::Request<_>| {
-            request.headers_mut().extend(headers.clone());
-            channel.clone().oneshot(request).instrument(span.clone())
-        }))))
-}
+        Ok(create_worker_client(BoxCloneSyncChannel::new(find().ok_or_else(lost)?)))
+    }
 }
 
 #[derive(Debug)]

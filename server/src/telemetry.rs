@@ -18,10 +18,13 @@ use opentelemetry_sdk::trace::SdkTracerProvider;
 use tracing::{Level, Span};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::{Error, Result};
+
+/// The log target of slow queries.
+pub(crate) const SLOW_QUERY: &str = "backsight::slow_query";
 
 /// How long a process that is ending waits for a collector.
 const LAST_EXPORT: Duration = Duration::from_secs(2);
@@ -101,7 +104,10 @@ impl Telemetry {
                 .with_tracer(traces.tracer("backsight"))
                 .with_location(false)
                 .with_threads(false);
-            layer.with_filter(Targets::new().with_target("backsight", Level::INFO))
+            // A slow query's text may hold values, which are for the log alone.
+            layer.with_filter(
+                Targets::new().with_target("backsight", Level::INFO).with_target(SLOW_QUERY, LevelFilter::OFF),
+            )
         });
         tracing_subscriber::registry().with(log.with_filter(filter)).with(spans).init();
         Ok(this)

@@ -35,6 +35,12 @@ fn a_store_of_each_version_proves_its_receipts_before_and_after_new_commits() {
             assert_eq!(folder.ok("get note").text(), "kept\n");
         };
         prove();
+        let log = folder.ok("log").text().to_owned();
+        folder.ok("load --openlineage event.json");
+        assert_eq!(folder.ok("log").text(), log, "the store remembers the event's run");
+        for job in folder.json("jobs list").iter().filter(|job| job["kind"] != "sql") {
+            folder.ok(&format!("jobs fetch {0} --out {0}", job["job_id"].as_str().unwrap()));
+        }
         folder.write("more.csv", "op,id,type,n\nput,late,item,-1\ndelete,i1,,\n");
         folder.ok("load more.csv");
         folder.ok("compact");

@@ -77,7 +77,8 @@ fn a_bad_request_is_refused_with_its_reason_and_commits_nothing() {
     refused(post().body(padded.clone()), 413, "--max-message");
     refused(packed().body(gzip(padded.as_bytes())), 413, "--max-message");
     refused(post().header("Content-Encoding", "br").body(good.to_string()), 415, "gzip");
-    refused(post().header("Origin", "null").body(good.to_string()), 403, "browser");
+    let own_site = format!("http://{}", server.address);
+    refused(post().header("Origin", own_site).body(good.to_string()), 403, "browser");
     refused(http.post("/api/v1/lineages").body(good.to_string()), 404, "/api/v1/lineages");
     assert_eq!(http.get(EVENTS).send().unwrap().status(), 405);
 
@@ -139,4 +140,22 @@ fn the_page_is_confined_and_its_calls_check_their_parameters() {
     refused(http.get("/api/page/node?id=a&since=then"), 400, "`since`");
     refused(http.get("/api/page/commit?snapshot=1"), 404, "no snapshot 1");
     refused(http.get(&format!("/api/page/search?text={}", "a".repeat(4097))), 400, "4 KiB");
+}
+
+#[test]
+fn a_node_without_tokens_is_closed_to_the_pages_of_other_sites() {
+    let folder = Folder::new();
+    folder.ok("init");
+    let [server] = Server::cluster(&folder, "");
+    let (http, read) = (Http::to(&server), "/api/page/commit");
+    for host in ["localhost:1", "127.0.0.1", "[::1]:7878"] {
+        let own = http.get(read).header("host", host).header("origin", format!("http://{host}"));
+        assert_eq!(Http::answer(own).0, 200, "{host}");
+    }
+    for host in ["example.org:7878", "localhost.example.org", "127.0.0.1.example.org"] {
+        refused(http.get(read).header("host", host), 403, "--token-file");
+    }
+    for origin in ["http://example.org", "null", "http://127.0.0.1:1"] {
+        refused(http.post("/backsight.v1.BacksightService/Compact").header("origin", origin), 403, "another site");
+    }
 }

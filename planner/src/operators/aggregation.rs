@@ -10,7 +10,8 @@ use crate::Result;
 use crate::plan::Aggregation;
 
 pub(super) fn partial(input: Exec, aggregation: &Aggregation) -> Result<Exec> {
-    phase(AggregateMode::Partial, input, aggregation)
+    let mode = if aggregation.takes_states { AggregateMode::PartialReduce } else { AggregateMode::Partial };
+    phase(mode, input, aggregation)
 }
 
 pub(super) fn combine(partials: Exec, aggregation: &Aggregation) -> Result<Exec> {
@@ -18,7 +19,7 @@ pub(super) fn combine(partials: Exec, aggregation: &Aggregation) -> Result<Exec>
 }
 
 fn phase(mode: AggregateMode, input: Exec, aggregation: &Aggregation) -> Result<Exec> {
-    let Aggregation { input: arguments, groups, functions } = aggregation;
+    let Aggregation { input: arguments, groups, functions, .. } = aggregation;
     let group =
         |at: usize| (Arc::new(Column::new(arguments.field(at).name(), at)) as _, arguments.field(at).name().clone());
     let (groups, filters) =

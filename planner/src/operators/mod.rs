@@ -20,6 +20,8 @@ pub(crate) mod traversal;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::Int64Type;
 use backsight_store::{Column, Reader, ShardId};
 use datafusion::error::DataFusionError;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -171,11 +173,17 @@ fn observe(run: &Arc<Run>, id: StepId, exec: Exec) -> Exec {
         let (run, meter) = (Arc::clone(&run), run.meter(id, &[]));
         let next = move |(mut batches, mut meter, run): (exec::Batches, Meter, Arc<Run>)| async move {
             let batch = batches.next().await?.map_err(|error| locate(error, run.step(id)));
-            meter.rows += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64);
+            meter.rows += batch.as_ref().map_or(0, records_in);
             Some((batch, (batches, meter, run)))
         };
         stream::unfold((batches, meter, run), next).boxed()
     })
+}
+
+fn records_in(batch: &RecordBatch) -> u64 {
+    let weights =
+        batch.column_by_name(Column::Weight.name()).and_then(|weights| weights.as_primitive_opt::<Int64Type>());
+    weights.map_or(batch.num_rows() as u64, |weights| weights.values().iter().sum::<i64>() as u64)
 }
 
 fn locate(error: DataFusionError, step: &Step) -> DataFusionError {

@@ -59,7 +59,8 @@ pub(super) fn scan(run: &Arc<Run>, id: StepId, scan: &Scan, walking: Option<Walk
 /// The columns of the record stream that have these names.
 pub(crate) fn columns_of<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Column> {
     use Column::*;
-    let all = Column::STREAM.into_iter().chain([Key, Until, Position, IndexKey, Change, PreviousAttrs]).collect_vec();
+    let all =
+        Column::STREAM.into_iter().chain([Key, Until, Position, IndexKey, Change, PreviousAttrs, Weight]).collect_vec();
     names.filter_map(|name| all.iter().copied().find(|column| column.name() == name)).collect()
 }
 

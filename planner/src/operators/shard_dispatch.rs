@@ -84,7 +84,8 @@ async fn start(run: Arc<Run>, id: StepId, stage: BTreeSet<StepId>, walks: Vec<(S
 
     let config = run.services.config(run.context.session_config().batch_size());
     let config = config
-        .with_distributed_channel_resolver(Channels::new(&run.services, run.span.clone()))
+        .with_distributed_channel_resolver(Channels(Arc::clone(&run.services)))
+        .with_distributed_passthrough_headers(run.services.cluster.trace_headers(&run.span))?
         .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
             Some(Ok(RouteTasksEventResponse::new(urls.clone())))
         })

@@ -91,7 +91,7 @@ impl Builder<'_> {
         };
         let states = after_groups(functions.iter().map(|function| function.state_fields()).flatten_ok().try_collect()?);
         let results = after_groups(functions.iter().map(|function| function.field()).collect());
-        let aggregation = Arc::new(Aggregation { input, groups: group_count, functions });
+        let aggregation = Arc::new(Aggregation { input, groups: group_count, functions, takes_states: false });
         let partial = self.add(Action::Partial(Arc::clone(&aggregation)), vec![prepared], states, Vec::new());
         Ok(self.add(Action::Final(aggregation), vec![partial], results, Vec::new()))
     }

@@ -6,6 +6,7 @@
 
 mod aggregate;
 mod build;
+mod counts;
 mod explain;
 mod place;
 mod predicate;
@@ -160,12 +161,14 @@ pub(crate) struct Walk {
     pub request: ExpandRequest,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Aggregation {
     /// The groups' columns, then the arguments'.
     pub input: SchemaRef,
     pub groups: usize,
     pub functions: Vec<Arc<AggregateFunctionExpr>>,
+    /// Whether its rows hold partial results already, in place of arguments.
+    pub takes_states: bool,
 }
 
 impl Scan {

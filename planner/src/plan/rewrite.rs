@@ -1,15 +1,9 @@
 //! Rewrites that save work and change no answer. None touches a step that has a second consumer.
 
-use std::sync::Arc;
-
-use arrow::datatypes::Schema;
 use backsight_store::{Column, Family};
-use datafusion::functions_aggregate::count::count_udaf;
-use datafusion::physical_expr::aggregate::AggregateExprBuilder;
-use datafusion::physical_expr::expressions::lit;
 use itertools::Itertools;
 
-use super::{Action, Aggregation, Rows, Scan, Step, StepId, Steps, push};
+use super::{Action, Rows, Scan, Step, Steps, push};
 use crate::Result;
 
 /// Above this many rows, a whole sort that can spill is safer than a heap that cannot.
@@ -19,8 +13,7 @@ impl Steps {
     pub(crate) fn rewrite(self) -> Result<Self> {
         let mut steps = self.fuse_filters().push_limits();
         steps.0.iter_mut().for_each(choose_families);
-        let consumers = steps.consumers();
-        (0..steps.0.len()).try_for_each(|id| steps.count_arrivals(id, &consumers))?;
+        steps.shorten_counts()?;
         Ok(steps)
     }
 
@@ -77,49 +70,6 @@ impl Steps {
             is_shared.push(consumers[id].len() > 1);
             push(steps, step)
         })
-    }
-
-    /// A walk knows which nodes it has come to, so counting the distinct `node_id`s of its edges needs no edge read.
-    fn count_arrivals(&mut self, id: StepId, consumers: &[Vec<StepId>]) -> Result<()> {
-        let sole_input = |step: StepId| {
-            self[step].inputs.iter().copied().exactly_one().ok().filter(|input| consumers[*input].len() == 1)
-        };
-        let chain = std::iter::successors(Some(id), |step| sole_input(*step)).take(5).collect_vec();
-        let &[combine, partial, project, scan, walk] = chain.as_slice() else { return Ok(()) };
-        let (Action::Final(aggregation), Action::Project(arguments), Action::Scan(edges), Action::Walk(found)) =
-            (&self[combine].action, &self[project].action, &self[scan].action, &self[walk].action)
-        else {
-            return Ok(());
-        };
-        let Scan { rows: Rows::EdgesWithin(depth), .. } = *edges else { return Ok(()) };
-        let is_unfiltered = self[scan].op_ids == self[walk].op_ids
-            && self[walk].inputs.is_empty()
-            && found.walkable.families.len() == 1;
-        let counts_nodes = aggregation.groups == 0
-            && aggregation.functions.iter().all(|function| function.is_distinct())
-            && arguments.iter().all(|argument| argument.as_column() == Some(Column::NodeId.name()));
-        if !is_unfiltered || !counts_nodes {
-            return Ok(());
-        }
-
-        let input = Column::schema(&[]);
-        let count = |name: &str| {
-            AggregateExprBuilder::new(count_udaf(), vec![lit(1_i64)]).schema(Arc::clone(&input)).alias(name).build()
-        };
-        let functions: Vec<_> =
-            aggregation.functions.iter().map(|function| count(function.name()).map(Arc::new)).try_collect()?;
-        let states: Vec<_> = functions.iter().map(|function| function.state_fields()).flatten_ok().try_collect()?;
-        let aggregation = Arc::new(Aggregation { input: Arc::clone(&input), groups: 0, functions });
-        if let Action::Walk(found) = &mut self.0[walk].action {
-            found.rounds = depth;
-        }
-        (self.0[scan].action, self.0[scan].columns, self.0[scan].order) =
-            (Action::Arrivals, Arc::clone(&input), Vec::new());
-        (self.0[project].action, self.0[project].columns) = (Action::Project(Vec::new()), input);
-        self.0[partial].columns = Arc::new(Schema::new(states));
-        self.0[partial].action = Action::Partial(Arc::clone(&aggregation));
-        self.0[combine].action = Action::Final(aggregation);
-        Ok(())
     }
 }
 

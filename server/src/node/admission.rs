@@ -25,7 +25,7 @@ const WRITES_A_QUERY: usize = 8;
 /// Bytes of a query that the log shows.
 const SHOWN_BYTES: usize = 2000;
 
-static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
+pub(super) static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
     telemetry::meter()
         .u64_counter("backsight.queries.slow")
         .with_description("Queries that were logged as slow")
@@ -64,7 +64,7 @@ impl Drop for SlowLog {
         if self.arrived.elapsed() >= self.threshold {
             let (seconds, waited) = (self.arrived.elapsed().as_secs_f64(), self.waited.as_secs_f64());
             let trace_id = telemetry::trace_id(&self.span);
-            tracing::warn!(target: "backsight::slow_query", seconds, waited, query = self.query, trace_id, "slow query");
+            tracing::warn!(target: telemetry::SLOW_QUERY, seconds, waited, query = self.query, trace_id, "slow query");
             SLOW.add(1, &[]);
         }
     }

@@ -153,6 +153,12 @@ impl Cluster for Peers {
         Arc::clone(&self.view().ownership)
     }
 
+    fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap {
+        let mut headers = http::HeaderMap::new();
+        span.in_scope(|| telemetry::lead(&mut headers));
+        headers
+    }
+
     async fn recheck(&self) {
         let asked = Instant::now();
         let (began, channels) = &mut *self.checked.lock().await;

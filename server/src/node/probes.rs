@@ -50,6 +50,8 @@ impl Node {
     /// Lets the process's metrics read this node's state.
     pub(super) fn report_metrics(&self) {
         type Read = fn(&Node) -> usize;
+        // A counter that first appears at one has no rate.
+        super::admission::SLOW.add(0, &[]);
         let gauges: [(&str, &str, &str, Read); 10] = [
             ("queries.running", "", "Queries that have a turn", |node| node.admission.running()),
             ("queries.waiting", "", "Queries that wait for a turn", |node| node.admission.waiting()),

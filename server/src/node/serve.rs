@@ -48,7 +48,8 @@ impl Node {
 
     /// A client that calls this node with no socket between them, and has every role.
     pub fn client(&self) -> Client {
-        let layers = ServiceBuilder::new().layer_fn(|inner| Guard { inner, tokens: None }).map_response(boxed);
+        let layers =
+            ServiceBuilder::new().layer_fn(|inner| Guard { inner, tokens: None, is_local: false }).map_response(boxed);
         Client::over(layers.layer(catch_panics()).service(self.routes()))
     }
 
@@ -72,9 +73,12 @@ impl Node {
             .add_service(health)
             .add_service(reflection().build_v1().map_err(unreflected)?)
             .add_service(reflection().build_v1alpha().map_err(unreflected)?);
-        let tokens = self.tokens.clone();
-        let layers =
-            ServiceBuilder::new().layer_fn(Observe).layer_fn(move |inner| Guard { inner, tokens: tokens.clone() });
+        let (tokens, is_local) = (self.tokens.clone(), listener.local_addr().is_ok_and(|own| own.ip().is_loopback()));
+        let layers = ServiceBuilder::new().layer_fn(Observe).layer_fn(move |inner| Guard {
+            inner,
+            tokens: tokens.clone(),
+            is_local,
+        });
         let router = Server::builder()
             .accept_http1(true)
             .initial_stream_window_size(STREAM_WINDOW)

@@ -72,6 +72,10 @@ fn properties(contents: &Contents) -> Result<WriterProperties> {
         .set_key_value_metadata(Some(vec![KeyValue::new(FOOTER_KEY.to_owned(), footer)]));
     let builder = ROW.into_iter().fold(all, |builder, (name, kind)| match kind {
         Kind::Text => builder,
+        // Bounds on decimals are slow to work out, and volumes wander too much for theirs to rule a part out.
+        Kind::Amount if name.ends_with("volume") => builder
+            .set_column_dictionary_enabled(name.into(), false)
+            .set_column_statistics_enabled(name.into(), EnabledStatistics::None),
         Kind::Amount => builder.set_column_dictionary_enabled(name.into(), false),
         Kind::Time | Kind::Count => builder
             .set_column_dictionary_enabled(name.into(), false)

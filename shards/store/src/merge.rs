@@ -42,8 +42,9 @@ impl<S: Source> Merge<S> {
 
     #[inline]
     fn precedes(&self, a: usize, b: usize) -> bool {
-        let rank = |source: usize| (self.sources[source].row().map(|row| (row.key, row.logseq)), source);
-        (rank(self.heap[a]) < rank(self.heap[b])) != self.backward
+        let (a, b) = (self.heap[a], self.heap[b]);
+        let (Some(first), Some(second)) = (self.sources[a].row(), self.sources[b].row()) else { return false };
+        first.key.cmp(second.key).then(first.logseq.cmp(&second.logseq)).then(a.cmp(&b)).is_lt() != self.backward
     }
 
     fn sift_down(&mut self, mut at: usize) {

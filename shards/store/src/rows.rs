@@ -4,7 +4,13 @@
 //! varint logseq | varint (type tag << 1 | tombstone) | varint lengths of key, attrs and annex | their bytes
 //! ```
 
+use std::hint::black_box;
+use std::ops::Range;
+
 use prost::encoding::{decode_varint, encode_varint};
+
+/// Bytes of each key that a sort holds beside a row's position.
+const HEAD_BYTES: usize = 12;
 
 /// One version or tombstone, of any family.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,12 +32,24 @@ impl Row<'_> {
         self.key.len() + self.attrs.len() + self.annex.len()
     }
 
+    #[inline]
     pub(crate) fn write_framed(&self, out: &mut Vec<u8>) {
-        encode_varint(self.logseq, out);
-        encode_varint(u64::from(self.type_tag) << 1 | u64::from(self.tombstone), out);
-        let parts = [self.key, self.attrs, self.annex];
-        parts.iter().for_each(|part| encode_varint(part.len() as u64, out));
-        parts.iter().for_each(|part| out.extend_from_slice(part));
+        let [key, attrs, annex] = [self.key, self.attrs, self.annex].map(|part| part.len() as u64);
+        let numbers = [self.logseq, u64::from(self.type_tag) << 1 | u64::from(self.tombstone), key, attrs, annex];
+        match numbers.iter().fold(0, |all, number| all | number) {
+            ..0x80 => out.extend_from_slice(&numbers.map(|number| number as u8)),
+            _ => numbers.into_iter().for_each(|number| encode_varint(number, out)),
+        }
+        self.write_parts(out);
+    }
+
+    #[inline]
+    fn write_parts(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self.key);
+        [self.attrs, self.annex]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .for_each(|part| out.extend_from_slice(part));
     }
 }
 
@@ -86,7 +104,26 @@ impl Rows {
             type_tag: row.type_tag,
             tombstone: row.tombstone,
         });
-        [row.key, row.attrs, row.annex].iter().for_each(|part| self.data.extend_from_slice(part));
+        row.write_parts(&mut self.data);
+    }
+
+    /// Adds all of `other`, with whatever lies between its rows.
+    pub(crate) fn append(&mut self, other: &Self) {
+        let offset = self.data.len() as u32;
+        self.places.extend(other.places.iter().map(|place| Place { start: place.start + offset, ..*place }));
+        self.data.extend_from_slice(&other.data);
+    }
+
+    /// Drops the row that was pushed last.
+    pub(crate) fn pop(&mut self) {
+        if let Some(last) = self.places.pop() {
+            self.data.truncate(last.start as usize);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn last(&self) -> Option<Row<'_>> {
+        self.len().checked_sub(1).map(|last| self.get(last))
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -165,35 +202,53 @@ impl Rows {
         })
     }
 
+    /// Reads a byte at each end of these rows. Their cache misses then overlap, where one row at a time would wait for each.
+    pub(crate) fn prefetch(&self, rows: Range<usize>) {
+        let places = &self.places[rows.start..rows.end.min(self.len())];
+        let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);
+        black_box(places.iter().fold(0, |all, place| all ^ byte(place.start) ^ byte(place.start + place.key_len)));
+    }
+
     /// Sorts by (key, logseq), keeping the order of equal rows.
     pub(crate) fn sort(&mut self) {
-        // Most comparisons are settled by 16 bytes held beside the index, with no visit to the arena.
-        let Some(first) = self.places.first().map(|place| self.key_of(place)) else { return };
-        let shared = self.places.iter().fold(first.len(), |shared, place| {
+        // Most comparisons are settled by one integer, with no visit to the arena: the key's first telling bytes, and
+        // below them the row's position.
+        let telling = self.telling_bytes();
+        let rank = |(at, place): (u32, &Place)| {
             let key = self.key_of(place);
-            match key.starts_with(&first[..shared]) {
-                true => shared,
-                false => first.iter().zip(key).take_while(|(a, b)| a == b).count(),
-            }
-        });
-        let head = |key: &[u8]| {
-            let (mut head, rest) = ([0; 16], &key[shared..]);
-            let taken = rest.len().min(16);
-            head[..taken].copy_from_slice(&rest[..taken]);
-            let head = u128::from_be_bytes(head);
-            ((head >> 64) as u64, head as u64)
+            let head = telling.map(|at| key.get(at).copied().unwrap_or(0));
+            let mut rank = [0; 16];
+            rank[..HEAD_BYTES].copy_from_slice(&head);
+            u128::from_be_bytes(rank) | u128::from(at)
         };
-        let mut order: Vec<_> = (0..self.len()).map(|at| (head(self.key(at)), at as u32)).collect();
-        order.sort_unstable_by_key(|(head, _)| *head);
-        for ties in order.chunk_by_mut(|a, b| a.0 == b.0) {
-            ties.sort_unstable_by_key(|(_, at)| (self.key(*at as usize), self.places[*at as usize].logseq, *at));
+        let mut order: Vec<_> = (0..).zip(&self.places).map(rank).collect();
+        order.sort_unstable();
+        let mut places: Vec<_> = order.iter().map(|rank| self.places[*rank as u32 as usize]).collect();
+        let mut rest = places.as_mut_slice();
+        for ties in order.chunk_by(|a, b| a >> u32::BITS == b >> u32::BITS) {
+            let tied;
+            (tied, rest) = rest.split_at_mut(ties.len());
+            tied.sort_by_key(|place| (self.key_of(place), place.logseq));
         }
-        self.places = order.iter().map(|(_, at)| self.places[*at as usize]).collect();
+        self.places = places;
+    }
+
+    /// The first positions at which the keys are not all alike. Those between them are framing, or shared by all ids.
+    fn telling_bytes(&self) -> [usize; HEAD_BYTES] {
+        let first = self.first().map_or(&[][..], |row| row.key);
+        let mut differences = vec![0; first.len()];
+        for key in self.places.iter().map(|place| self.key_of(place)) {
+            differences.truncate(key.len());
+            differences.iter_mut().zip(first.iter().zip(key)).for_each(|(seen, (a, b))| *seen |= a ^ b);
+        }
+        let mut telling = (0..).filter(|at| differences.get(*at) != Some(&0));
+        std::array::from_fn(|_| telling.next().unwrap_or_default())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use itertools::Itertools;
     use proptest::prelude::*;
 
     use super::*;
@@ -204,8 +259,12 @@ mod tests {
 
         #[test]
         fn framed_rows_come_back_and_sort_stably(
-            drawn in prop::collection::vec((prop::collection::vec(0..2_u8, 0..24), 0..3_u64, any::<bool>()), 0..200)
+            drawn in prop::collection::vec((prop::collection::vec(0..2_u8, 0..24), 0..3_u64, any::<bool>()), 0..200),
+            least_len in 0..40_usize,
         ) {
+            // Keys of some length, in which every third byte is the same.
+            let framed = |key: Vec<u8>| (0..).zip(key.into_iter().pad_using(least_len, |_| 0)).map(|(at, byte)| if at % 3 == 0 { 7 } else { byte });
+            let drawn: Vec<_> = drawn.into_iter().map(|(key, logseq, tombstone)| (framed(key).collect_vec(), 100 * logseq, tombstone)).collect();
             let mut want: Vec<Row<'_>> = (0..).zip(&drawn).map(|(type_tag, (key, logseq, tombstone))| {
                 Row { key, logseq: *logseq, tombstone: *tombstone, type_tag, attrs: key, annex: b"x" }
             }).collect();

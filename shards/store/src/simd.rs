@@ -69,6 +69,16 @@ pub fn full_mask(len: usize) -> Vec<u64> {
     mask
 }
 
+/// How many bits are set.
+pub fn count_kept(mask: &[u64]) -> u32 {
+    mask.iter().map(|word| word.count_ones()).sum()
+}
+
+/// The position of the first set bit.
+pub fn first_kept(mask: &[u64]) -> Option<usize> {
+    mask.iter().position(|word| *word != 0).map(|at| at * 64 + mask[at].trailing_zeros() as usize)
+}
+
 /// Calls `each` with the position of each set bit, ascending.
 #[inline]
 pub fn for_each_kept(mask: &[u64], mut each: impl FnMut(usize)) {

@@ -16,6 +16,9 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// Stretches that are merged at once.
 const FAN_IN: usize = 128;
 
+/// Rows of a stretch that are brought into the processor's cache together. A sort leaves them scattered.
+const PREFETCHED: usize = 64;
+
 /// Framed rows in a [`SpillFile`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Block {
@@ -36,9 +39,14 @@ impl SpillFile {
     }
 
     pub(crate) fn read(&self, block: Block) -> Result<Rows> {
-        let mut framed = vec![0; block.bytes];
-        self.with_file(|file| file.seek(SeekFrom::Start(block.offset)).and_then(|_| file.read_exact(&mut framed)))?;
-        Rows::from_framed(framed).ok_or_else(|| StoreError::unavailable("read a temporary file", "it has changed"))
+        let mut framed = Vec::with_capacity(block.bytes);
+        let read = self.with_file(|file| {
+            file.seek(SeekFrom::Start(block.offset))?;
+            file.take(block.bytes as u64).read_to_end(&mut framed)
+        })?;
+        Rows::from_framed(framed)
+            .filter(|_| read == block.bytes)
+            .ok_or_else(|| StoreError::unavailable("read a temporary file", "it has changed"))
     }
 
     fn with_file<T>(&self, act: impl FnOnce(&mut File) -> io::Result<T>) -> Result<T> {
@@ -68,6 +76,11 @@ impl Sorter {
     #[inline]
     pub(crate) fn push(&mut self, row: Row<'_>) -> Result<()> {
         self.rows.push(row);
+        if self.rows.used_bytes() < self.budget { Ok(()) } else { self.spill() }
+    }
+
+    pub(crate) fn push_all(&mut self, rows: &Rows) -> Result<()> {
+        self.rows.append(rows);
         if self.rows.used_bytes() < self.budget { Ok(()) } else { self.spill() }
     }
 
@@ -128,7 +141,7 @@ impl Stretch {
 }
 
 impl Source for Stretch {
-    #[inline]
+    #[inline(always)]
     fn row(&self) -> Option<Row<'_>> {
         (self.at < self.rows.len()).then(|| self.rows.get(self.at))
     }
@@ -136,6 +149,9 @@ impl Source for Stretch {
     #[inline]
     fn advance(&mut self) -> Result<()> {
         self.at += 1;
+        if self.at.is_multiple_of(PREFETCHED) {
+            self.rows.prefetch(self.at..self.at + PREFETCHED);
+        }
         if self.at < self.rows.len() { Ok(()) } else { self.refill() }
     }
 }

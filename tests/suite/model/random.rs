@@ -95,6 +95,12 @@ pub fn random_plan(history: &History, rng: &mut StdRng) -> Value {
         last = draft.traversal(rng, 0);
         let count = json!([{"function": "count_distinct", "column": "node_id"}]);
         draft.add(rng, json!({"op_type": "Aggregation", "inputs": [last], "aggregates": count}));
+    } else if rng.random_bool(0.15) {
+        let levels = rng.random_range(0..=1);
+        last = draft.records(rng, levels);
+        let of_type = ["kind", "type_tag", "edge_type", "type_name"].into_iter().filter(|_| rng.random_bool(0.4));
+        let (group_by, count) = (of_type.collect_vec(), json!([{"function": "count"}]));
+        draft.add(rng, json!({"op_type": "Aggregation", "inputs": [last], "group_by": group_by, "aggregates": count}));
     } else {
         draft.reshape(rng, last);
     }

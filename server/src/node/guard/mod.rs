@@ -1,5 +1,6 @@
 //! The one layer in front of every service. It finds the caller's role, and lets a call through only if that is enough.
 
+mod browser;
 mod policy;
 mod tokens;
 
@@ -23,6 +24,8 @@ use tower::Service;
 pub(super) struct Guard<S> {
     pub inner: S,
     pub tokens: Option<Arc<Tokens>>,
+    /// Whether the node listens on loopback alone, which is what guards it if it has no tokens.
+    pub is_local: bool,
 }
 
 impl Role {
@@ -58,6 +61,7 @@ impl<S> Guard<S> {
     fn admit(&self, request: &mut http::Request<Body>) -> Result<(), Status> {
         let Some(needed) = Call::of(request).role else { return Ok(()) };
         let role = match (&self.tokens, request.headers().get(AUTHORIZATION)) {
+            (None, _) if self.is_local => browser::check(request).map(|()| Role::Cluster)?,
             (None, _) => Role::Cluster,
             (Some(_), None) => {
                 return Err(Status::unauthenticated(

@@ -21,7 +21,7 @@ pub struct Pick {
 /// Which column of a file is meant.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Find {
-    /// The one of this name, or else the only one that differs from it in letter case and spaces at its ends.
+    /// The one of this name, or else the only one that differs from it in letter case, spaces, `_` and `-`.
     Name(String),
     /// The one at this position, from 0.
     Position(usize),
@@ -97,7 +97,8 @@ impl Pick {
                 };
                 let found = having(written, &|other| other == name)
                     .or_else(|| having(written, &|other| alike(other, name)))
-                    .or_else(|| having(names, &|other| alike(other, name)));
+                    .or_else(|| having(names, &|other| alike(other, name)))
+                    .or_else(|| having(written, &|other| alike(&joined(other), &joined(name))));
                 match found.as_deref() {
                     Some([_, _, ..]) => return refuse(format!("more than one column is named {}", quoted(name))),
                     found => (found.map(|found| found[0]), quoted(name)),
@@ -110,4 +111,8 @@ impl Pick {
         }
         Ok(found)
     }
+}
+
+fn joined(name: &str) -> String {
+    name.replace([' ', '_', '-'], "")
 }

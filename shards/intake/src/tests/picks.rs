@@ -95,3 +95,22 @@ fn text_in_a_typed_file_is_judged_over_its_whole_column() {
         "1.234,2.500"
     );
 }
+
+#[test]
+fn a_name_finds_a_header_that_parts_its_words_otherwise_unless_a_closer_one_is_there() {
+    let picks = [Pick::required("order_id", Want::Text)];
+    assert_eq!(pick("a.csv", "n,Order Id\n1,a", &picks).unwrap(), "a");
+    assert_eq!(pick("a.csv", "OrderId,ORDER_ID\na,b", &picks).unwrap(), "b");
+    assert_refused(pick("a.csv", "OrderId,order-id\na,b", &picks), "more than one column");
+}
+
+#[test]
+fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all(b"id,memo,amount\na,total,1\nTotally,,2\n,Total:,3\n").and_then(|()| file.rewind()).unwrap();
+    let picks = [Pick::required("amount", Want::Int64)];
+    let reader = TableReader::pick(Input { name: "a.csv".into(), file }, &ReadOptions::default(), &picks).unwrap();
+    let notes = reader.notes().join("\n");
+    assert!(notes.contains("they are totals") && notes.contains("line 4"), "{notes}");
+    assert_eq!(reader.map(|chunk| chunk.unwrap().batch.num_rows()).sum::<usize>(), 3);
+}

@@ -45,6 +45,9 @@ pub enum Column {
     Change,
     /// In a scan of changes, the attrs that the record had before.
     PreviousAttrs,
+    /// How many records the row stands for. A scan that emits it may give one row for many records of one type, so
+    /// its other columns must be [of the type](Self::is_of_type).
+    Weight,
 }
 
 impl Column {
@@ -89,12 +92,13 @@ impl Column {
             Self::IndexKey => "$index_key",
             Self::Change => "change",
             Self::PreviousAttrs => "previous_attrs",
+            Self::Weight => "$weight",
         }
     }
 
     fn data_type(self) -> DataType {
         match self {
-            Self::Logseq | Self::TypeTag | Self::EdgeType | Self::Depth | Self::Until => DataType::Int64,
+            Self::Logseq | Self::TypeTag | Self::EdgeType | Self::Depth | Self::Until | Self::Weight => DataType::Int64,
             Self::Tombstone => DataType::Boolean,
             Self::Key | Self::Position | Self::IndexKey => DataType::Binary,
             _ => DataType::Utf8,
@@ -111,6 +115,11 @@ impl Column {
     /// The schema of these columns.
     pub fn schema(columns: &[Self]) -> SchemaRef {
         Arc::new(Schema::new(columns.iter().map(|column| column.field()).collect::<Vec<_>>()))
+    }
+
+    /// Whether it is the same for all versions of one kind and type.
+    pub fn is_of_type(self) -> bool {
+        matches!(self, Self::Kind | Self::TypeTag | Self::EdgeType | Self::TypeName)
     }
 
     /// Whether it is made from a record's ids or role.
@@ -132,6 +141,10 @@ pub(super) trait Records {
     fn role(&self, at: usize) -> &[u8];
     fn attrs(&self, at: usize) -> &[u8];
     fn depth(&self, at: usize) -> Option<u32>;
+
+    fn weight(&self, _at: usize) -> u32 {
+        1
+    }
 
     fn index_key(&self, _at: usize) -> Option<&[u8]> {
         None
@@ -196,6 +209,7 @@ impl Layout {
             Column::Logseq => Arc::new(Int64Array::from_iter_values(rows.map(|at| records.logseq(at) as i64))),
             Column::Until => Arc::new(Int64Array::from_iter_values(rows.map(|at| records.until(at) as i64))),
             Column::EdgeType => Arc::new(Int64Array::from_iter_values(rows.map(|at| records.tag(at).into()))),
+            Column::Weight => Arc::new(Int64Array::from_iter_values(rows.map(|at| records.weight(at).into()))),
             Column::TypeTag => {
                 Arc::new(Int64Array::from_iter(rows.map(|at| has_type(at).then(|| i64::from(records.tag(at))))))
             }

@@ -14,6 +14,9 @@ use crate::{Family, Result};
 /// Rows that the kernels test at a time: few enough that the columns stay in the processor's cache for the gather.
 const STRIDE: usize = 16 << 10;
 
+/// Types whose rows in one stride are counted with a pass each. Rows of further types go out one by one.
+const MOST_TALLIED: usize = 16;
+
 /// A sieve in the terms of one image.
 pub(super) struct Window<'a> {
     image: &'a Image,
@@ -55,8 +58,8 @@ impl<'a> Window<'a> {
         });
     }
 
-    /// Appends those of `rows` that pass.
-    fn pick(&self, kernels: Kernels, rows: Range<usize>, picked: &mut Vec<u32>) {
+    /// A mask of those of `rows` that pass.
+    fn mask(&self, kernels: Kernels, rows: &Range<usize>) -> Vec<u64> {
         let (columns, [near, far]) = (&self.image.columns, self.sieve.ends(self.family));
         let mut mask = simd::full_mask(rows.len());
         if self.least_next != i32::MIN {
@@ -68,8 +71,23 @@ impl<'a> Window<'a> {
         {
             wanted.into_iter().for_each(|wanted| kernels.keep_any_of(&values[rows.clone()], wanted, &mut mask));
         }
-        picked.reserve(mask.iter().map(|word| word.count_ones() as usize).sum());
-        simd::for_each_kept(&mask, |at| picked.push((rows.start + at) as u32));
+        mask
+    }
+
+    /// Takes the rows of each type out of `mask`, and calls `each` with the first of them and their number.
+    fn tally(&self, kernels: Kernels, rows: &Range<usize>, mask: &mut [u64], mut each: impl FnMut(usize, u32)) {
+        // The tombstone of an artifact has no type, whatever its tag.
+        if self.family == Family::Artifacts && self.least_next < 0 {
+            return;
+        }
+        let (tags, mut alike) = (&self.image.columns.tag[rows.clone()], vec![0; mask.len()]);
+        for _ in 0..MOST_TALLIED {
+            let Some(first) = simd::first_kept(mask) else { return };
+            alike.copy_from_slice(mask);
+            kernels.keep_any_of(tags, &[tags[first]], &mut alike);
+            mask.iter_mut().zip(&alike).for_each(|(word, alike)| *word ^= alike);
+            each(first, simd::count_kept(&alike));
+        }
     }
 }
 
@@ -80,9 +98,10 @@ pub(super) struct Warm {
     family: Family,
     /// The rows not yet tested.
     untested: Range<usize>,
-    /// Rows that passed, of which the first `sent` are gone, and the depth of each if they have one.
+    /// Rows that passed, of which the first `sent` are gone, and the depth and weight of each if they have them.
     picked: Vec<u32>,
     depths: Vec<u32>,
+    weights: Vec<u32>,
     sent: usize,
 }
 
@@ -102,7 +121,8 @@ impl Warm {
             let Range { mut start, mut end } = window.rows;
             while start < end {
                 let middle = start + (end - start) / 2;
-                let row = Picked { image: &image, spelling: &spelling, family, rows: &[middle], depths: &[] };
+                let row =
+                    Picked { image: &image, spelling: &spelling, family, rows: &[middle], depths: &[], weights: &[] };
                 position.clear();
                 layout.write_position(&mut position, &row, 0);
                 if position.as_slice() <= after { start = middle + 1 } else { end = middle }
@@ -124,7 +144,7 @@ impl Warm {
             }
         }
         drop(image);
-        Self { cached, sieve, family, untested, picked, depths, sent: 0 }
+        Self { cached, sieve, family, untested, picked, depths, weights: Vec::new(), sent: 0 }
     }
 
     pub(super) fn next(&mut self, reader: &Reader, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
@@ -132,10 +152,21 @@ impl Warm {
         if self.sent == self.picked.len() {
             let window = Window::new(&image, &self.sieve, self.family);
             self.picked.clear();
+            self.weights.clear();
             self.sent = 0;
             while self.picked.len() < most_rows / 2 + 1 && !self.untested.is_empty() {
                 let end = self.untested.end.min(self.untested.start + STRIDE);
-                window.pick(reader.kernels, std::mem::replace(&mut self.untested.start, end)..end, &mut self.picked);
+                let rows = std::mem::replace(&mut self.untested.start, end)..end;
+                let mut mask = window.mask(reader.kernels, &rows);
+                if layout.columns.contains(&Column::Weight) {
+                    window.tally(reader.kernels, &rows, &mut mask, |first, weight| {
+                        self.weights.resize(self.picked.len(), 1);
+                        self.weights.push(weight);
+                        self.picked.push((rows.start + first) as u32);
+                    });
+                }
+                self.picked.reserve(simd::count_kept(&mask) as usize);
+                simd::for_each_kept(&mask, |at| self.picked.push((rows.start + at) as u32));
             }
         }
         let mut rows = &self.picked[self.sent..self.picked.len().min(self.sent + most_rows)];
@@ -150,10 +181,12 @@ impl Warm {
         if rows.is_empty() {
             return Ok(None);
         }
-        let depths = self.depths.get(self.sent..).unwrap_or_default();
+        let [depths, weights] = [&self.depths, &self.weights].map(|all| all.get(self.sent..).unwrap_or_default());
         self.sent += rows.len();
         let spelling = layout.columns.iter().any(|column| column.needs_names()).then(|| reader.generation.names.read());
-        layout.batch(&Picked { image: &image, spelling: &spelling, family: self.family, rows, depths }).map(Some)
+        layout
+            .batch(&Picked { image: &image, spelling: &spelling, family: self.family, rows, depths, weights })
+            .map(Some)
     }
 }
 
@@ -164,6 +197,8 @@ struct Picked<'a> {
     family: Family,
     rows: &'a [u32],
     depths: &'a [u32],
+    /// Rows past its end weigh one.
+    weights: &'a [u32],
 }
 
 impl Picked<'_> {
@@ -214,5 +249,9 @@ impl Records for Picked<'_> {
 
     fn depth(&self, at: usize) -> Option<u32> {
         self.depths.get(at).copied()
+    }
+
+    fn weight(&self, at: usize) -> u32 {
+        self.weights.get(at).copied().unwrap_or(1)
     }
 }

@@ -2,7 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryBuilder, BooleanArray, RecordBatch, UInt32Array, UInt64Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryArray, BinaryBuilder, BooleanArray, RecordBatch, UInt32Array, UInt64Array,
+};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type, UInt64Type};
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
@@ -64,19 +67,25 @@ pub(super) fn encode(name: String, rows: &Rows, probes: &[&[u8]]) -> Result<(Seg
 }
 
 fn columns(rows: &Rows) -> Vec<ArrayRef> {
-    let binary = |part: for<'a> fn(Row<'a>) -> &'a [u8]| -> ArrayRef {
-        let mut builder = BinaryBuilder::with_capacity(rows.len(), rows.iter().map(|row| part(row).len()).sum());
-        rows.iter().for_each(|row| builder.append_option(Some(part(row)).filter(|bytes| !bytes.is_empty())));
-        Arc::new(builder.finish())
-    };
     vec![
-        binary(|row| row.key),
+        binary(rows, |row| row.key),
         Arc::new(UInt64Array::from_iter_values(rows.iter().map(|row| row.logseq))),
-        Arc::new(BooleanArray::new(rows.iter().map(|row| row.tombstone).collect(), None)),
+        Arc::new(BooleanArray::new(BooleanBuffer::collect_bool(rows.len(), |at| rows.get(at).tombstone), None)),
         Arc::new(UInt32Array::from_iter_values(rows.iter().map(|row| row.type_tag))),
-        binary(|row| row.attrs),
-        binary(|row| row.annex),
+        binary(rows, |row| row.attrs),
+        binary(rows, |row| row.annex),
     ]
+}
+
+/// Null where a row's part is empty.
+fn binary<'a>(rows: &'a Rows, part: impl Fn(Row<'a>) -> &'a [u8]) -> ArrayRef {
+    let bytes = rows.iter().map(|row| part(row).len()).sum();
+    if bytes == 0 {
+        return Arc::new(BinaryArray::new_null(rows.len()));
+    }
+    let mut builder = BinaryBuilder::with_capacity(rows.len(), bytes);
+    rows.iter().for_each(|row| builder.append_option(Some(part(row)).filter(|bytes| !bytes.is_empty())));
+    Arc::new(builder.finish())
 }
 
 /// Checks a whole file against its description in the log, then decodes it into `rows`.

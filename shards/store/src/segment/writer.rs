@@ -7,11 +7,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use itertools::Itertools;
 use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 
 use super::{Run, Segments, file, probe_of};
 use crate::objects::{self, SEGMENTS};
 use crate::rows::{Row, Rows};
-use crate::{Entropy, Lane, Result, Sizes, format};
+use crate::{Entropy, Lane, Result, Sizes, StoreError, format};
 
 /// Where one write or compaction puts its segments. It remembers them, to remove those that end up unused.
 #[derive(Debug)]
@@ -29,7 +30,7 @@ impl Scratch {
 
     /// A run of at most `inline_bytes` gets no file.
     pub(crate) fn run(&self, lane: Lane, logseqs: RangeInclusive<u64>, inline_bytes: usize) -> RunWriter<'_> {
-        RunWriter { scratch: self, lane, logseqs, inline_bytes, rows: Rows::default(), done: Vec::new() }
+        RunWriter { scratch: self, lane, logseqs, inline_bytes, rows: Rows::default(), done: Vec::new(), storing: None }
     }
 
     /// Says that a slot may name these runs, so that their files must stay.
@@ -55,21 +56,44 @@ pub(crate) struct RunWriter<'a> {
     inline_bytes: usize,
     rows: Rows,
     done: Vec<format::Segment>,
+    /// The segment that is being stored while the next fills.
+    storing: Option<JoinHandle<Result<()>>>,
+}
+
+impl Drop for RunWriter<'_> {
+    fn drop(&mut self) {
+        // The run has failed already, but its file must not land after the clean-up.
+        let _ = self.settle();
+    }
 }
 
 impl RunWriter<'_> {
     #[inline]
     pub(crate) fn push(&mut self, row: Row<'_>) -> Result<()> {
+        let replaced = self.put(row)?;
+        assert!(replaced.is_none(), "a run holds no version twice");
+        Ok(())
+    }
+
+    /// Adds a row, in place of the last if that has its key and logseq. It then returns whether that was a tombstone.
+    #[inline]
+    pub(crate) fn put(&mut self, row: Row<'_>) -> Result<Option<bool>> {
         let row = Row { logseq: row.logseq - self.logseqs.start(), ..row };
-        if let Some(last) = self.rows.len().checked_sub(1).map(|last| self.rows.get(last)) {
-            assert!((last.key, last.logseq) < (row.key, row.logseq), "a run is sorted and holds no version twice");
+        if let Some(last) = self.rows.last() {
+            let (order, was_tombstone) = (last.key.cmp(row.key).then(last.logseq.cmp(&row.logseq)), last.tombstone);
+            assert!(order.is_le(), "a run is sorted");
+            if order.is_eq() {
+                self.rows.pop();
+                self.rows.push(row);
+                return Ok(Some(was_tombstone));
+            }
         }
         let sizes = &self.scratch.sizes;
         if self.rows.len() >= sizes.segment_rows || self.rows.data_bytes() >= sizes.segment_bytes {
             self.write_file()?;
         }
         self.rows.push(row);
-        Ok(())
+        Ok(None)
     }
 
     /// Returns `None` if there were no rows.
@@ -84,7 +108,8 @@ impl RunWriter<'_> {
         } else {
             self.write_file()?;
         }
-        Ok(Some(Run::new(self.lane, self.logseqs, self.done)))
+        self.settle()?;
+        Ok(Some(Run::new(self.lane, self.logseqs.clone(), std::mem::take(&mut self.done))))
     }
 
     fn write_file(&mut self) -> Result<()> {
@@ -93,10 +118,18 @@ impl RunWriter<'_> {
         let probes = probes.process_results(|probes| probes.dedup().collect::<Vec<_>>())?;
         let (file, bytes) = file::encode(format!("{}.parquet", entropy.unique_name()), &self.rows, &probes)?;
         written.lock().insert(file.name.clone());
-        segments.runtime.block_on(segments.objects.put(&file.path(), bytes))?;
+        self.settle()?;
+        let (objects, path) = (Arc::clone(&segments.objects), file.path());
+        self.storing = Some(segments.runtime.spawn(async move { objects.put(&path, bytes).await }));
         self.done.push(format::Segment { file: Some(file), ..describe(&self.rows) });
         self.rows.clear();
         Ok(())
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        let Some(storing) = self.storing.take() else { return Ok(()) };
+        let stored = self.scratch.segments.runtime.block_on(storing);
+        stored.map_err(|error| StoreError::unavailable("store a segment", error))?
     }
 }
 
@@ -104,7 +137,7 @@ fn describe(rows: &Rows) -> format::Segment {
     let (least_offset, greatest_offset) = rows.iter().map(|row| row.logseq).minmax().into_option().unwrap_or_default();
     format::Segment {
         rows: rows.len() as u64,
-        raw_bytes: rows.iter().map(|row| row.raw_bytes() as u64).sum(),
+        raw_bytes: rows.data_bytes() as u64,
         widest_row: rows.iter().map(|row| row.raw_bytes() as u64).max().unwrap_or(0),
         first_key: Bytes::copy_from_slice(rows.key(0)),
         last_key: Bytes::copy_from_slice(rows.key(rows.len() - 1)),

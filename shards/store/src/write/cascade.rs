@@ -22,6 +22,7 @@ pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Resu
             find_edges(basis, artifacts, family, Versions::new(runs, &basis.seek, ALL_TIME, false), &mut doomed)?;
         }
     }
+    doomed.settle()?;
     doomed.lanes().iter().try_for_each(|(lane, tombstones)| merge_in(basis, *lane, tombstones, prepared))
 }
 
@@ -54,7 +55,7 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
 fn merge_in(basis: &Basis<'_>, lane: Lane, tombstones: &Blocks<'_>, prepared: &mut Prepared) -> Result<()> {
     let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
     for rows in tombstones.iter() {
-        rows?.iter().try_for_each(|row| sorter.push(row))?;
+        sorter.push_all(&rows?)?;
     }
     let mut cascaded = sorter.finish()?;
     let mut written = prepared.runs.get(&lane).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));

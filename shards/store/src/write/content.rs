@@ -9,6 +9,7 @@ use object_store::path::Path;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use tokio::task::JoinHandle;
 
 use crate::format::{ContentPiece, ContentRef, Part};
 use crate::objects::{self, BLOBS};
@@ -88,23 +89,28 @@ pub struct ContentWriter {
     stored: ContentRef,
     hasher: Sha256,
     buffer: BytesMut,
+    /// The piece that is being stored while the next fills.
+    storing: Option<JoinHandle<Result<()>>>,
 }
 
 impl ContentWriter {
     /// Begins a content. If nothing has committed it within 12 hours, it is lost.
     pub fn new(store: &Store) -> Self {
         let stored = ContentRef { name: store.settings.entropy.unique_name(), ..ContentRef::default() };
-        Self { store: store.clone(), stored, hasher: Sha256::new(), buffer: BytesMut::new() }
+        Self { store: store.clone(), stored, hasher: Sha256::new(), buffer: BytesMut::new(), storing: None }
     }
 
     /// Appends bytes.
-    pub async fn write(&mut self, data: &[u8]) -> Result<()> {
+    pub async fn write(&mut self, mut data: &[u8]) -> Result<()> {
         self.hasher.update(data);
         let piece_bytes = self.store.settings.sizes.content_piece_bytes;
-        for data in data.chunks(piece_bytes) {
-            self.buffer.extend_from_slice(data);
-            if self.buffer.len() >= piece_bytes {
+        while !data.is_empty() {
+            let fitting;
+            (fitting, data) = data.split_at(data.len().min(piece_bytes - self.buffer.len()));
+            self.buffer.extend_from_slice(fitting);
+            if self.buffer.len() == piece_bytes {
                 self.write_piece().await?;
+                self.buffer.reserve(piece_bytes);
             }
         }
         Ok(())
@@ -115,21 +121,31 @@ impl ContentWriter {
         if !self.buffer.is_empty() {
             self.write_piece().await?;
         }
+        self.settle().await?;
         self.stored.sha256 = self.hasher.finalize().to_vec();
         Ok(Content::new(&self.stored))
     }
 
     /// Removes what was stored.
-    pub async fn discard(self) {
+    pub async fn discard(mut self) {
+        // The piece goes whether or not it was stored.
+        let _ = self.settle().await;
         self.store.objects.remove(self.stored.paths().collect()).await;
     }
 
     async fn write_piece(&mut self) -> Result<()> {
-        let data = self.buffer.split_to(self.buffer.len().min(self.store.settings.sizes.content_piece_bytes)).freeze();
+        self.settle().await?;
+        let (data, objects) = (std::mem::take(&mut self.buffer).freeze(), Arc::clone(&self.store.objects));
         let path = piece_path(&self.stored, self.stored.pieces);
         self.stored.pieces += 1;
         self.stored.bytes += data.len() as u64;
-        self.store.objects.put_sealed(&path, &ContentPiece { data }).await
+        self.storing = Some(tokio::spawn(async move { objects.put_sealed(&path, &ContentPiece { data }).await }));
+        Ok(())
+    }
+
+    async fn settle(&mut self) -> Result<()> {
+        let Some(storing) = self.storing.take() else { return Ok(()) };
+        storing.await.map_err(|error| StoreError::unavailable("store a content", error))?
     }
 }
 

@@ -13,7 +13,6 @@ use super::{Basis, Draft, cascade, conflict, lineage};
 use crate::format::{Counts, Summary, Write};
 use crate::index;
 use crate::merge::Source;
-use crate::rows::{Row, Rows};
 use crate::segment::Run;
 use crate::sort::Sorter;
 use crate::versions::Steps;
@@ -118,22 +117,19 @@ impl LoadDraft {
                 }
                 Ok(())
             })?;
-            rows.iter().try_for_each(|row| sorter.push(row))?;
+            sorter.push_all(&rows)?;
         }
 
-        let (mut sorted, mut held) = (sorter.finish()?, Rows::default());
-        let mut writer = basis.run(lane, 0..=u64::from(self.commits) - 1);
+        let (mut sorted, mut writer) = (sorter.finish()?, basis.run(lane, 0..=u64::from(self.commits) - 1));
         let mut tally = foldhash::HashMap::<u64, [u64; 2]>::default();
         while let Some(row) = sorted.row() {
-            held.set(row);
-            sorted.advance()?;
-            let row = held.get(0);
-            if !sorted.row().is_some_and(|later: Row<'_>| later.logseq == row.logseq && later.key == row.key) {
-                writer.push(row)?;
-                if lane.family != Family::ReverseEdges {
-                    tally.entry(row.logseq).or_default()[usize::from(row.tombstone)] += 1;
-                }
+            let replaced = writer.put(row)?;
+            if lane.family != Family::ReverseEdges {
+                let counts = tally.entry(row.logseq).or_default();
+                counts[usize::from(row.tombstone)] += 1;
+                replaced.into_iter().for_each(|was_tombstone| counts[usize::from(was_tombstone)] -= 1);
             }
+            sorted.advance()?;
         }
         Ok((writer.finish()?, tally.into_iter().collect()))
     }
@@ -166,6 +162,7 @@ impl Draft for LoadDraft {
 
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
         let manifest = basis.manifest;
+        self.spool.settle()?;
         let (tags, catalog) = self.types.resolve(manifest);
         let sorted = match self.sorted.take().filter(|(sorted_with, _)| *sorted_with == tags) {
             Some((_, sorted)) => sorted,

@@ -1,6 +1,10 @@
 //! Holds unsorted rows by lane until their write is over, on disk once they outgrow a budget.
 
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
 use backsight_key::record;
+use itertools::Itertools;
 
 use crate::rows::{Row, Rows};
 use crate::sort::{Block, SpillFile};
@@ -20,14 +24,16 @@ pub(super) struct Spool {
     /// By shard, then by position in [`FAMILIES`].
     piles: Vec<[Pile; 3]>,
     buffered: usize,
-    file: SpillFile,
+    file: Arc<SpillFile>,
+    /// Gives the new block of each pile, if it has one.
+    writing: Option<JoinHandle<Result<Vec<Option<Block>>>>>,
     key: Vec<u8>,
 }
 
 impl Spool {
     pub(super) fn new(shards: ShardCount, budget: usize) -> Self {
         let piles = shards.iter().map(|_| Default::default()).collect();
-        Self { shards, budget, piles, buffered: 0, file: SpillFile::default(), key: Vec::new() }
+        Self { shards, budget, piles, buffered: 0, file: Arc::default(), writing: None, key: Vec::new() }
     }
 
     /// Adds `row` under the key of an artifact.
@@ -62,15 +68,36 @@ impl Spool {
         if self.buffered < self.budget {
             return Ok(());
         }
+        self.spill()
+    }
+
+    /// Hands the buffered rows to a thread, which writes them while the next come.
+    fn spill(&mut self) -> Result<()> {
+        self.settle()?;
         self.buffered = 0;
-        for pile in self.piles.iter_mut().flatten().filter(|pile| !pile.framed.is_empty()) {
-            pile.spilled.push(self.file.append(&std::mem::take(&mut pile.framed))?);
-        }
+        let room = |pile: &mut Pile| {
+            let fresh = Vec::with_capacity(pile.framed.len() * 9 / 8);
+            std::mem::replace(&mut pile.framed, fresh)
+        };
+        let (full, file) = (self.piles.iter_mut().flatten().map(room).collect_vec(), Arc::clone(&self.file));
+        let write =
+            move || full.iter().map(|framed| (!framed.is_empty()).then(|| file.append(framed)).transpose()).collect();
+        let writing = thread::Builder::new().spawn(write);
+        self.writing = Some(writing.map_err(|error| StoreError::unavailable("start a thread", error))?);
+        Ok(())
+    }
+
+    /// Waits for the rows that are being written.
+    pub(super) fn settle(&mut self) -> Result<()> {
+        let Some(writing) = self.writing.take() else { return Ok(()) };
+        let blocks = writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        self.piles.iter_mut().flatten().zip(blocks).for_each(|(pile, block)| pile.spilled.extend(block));
         Ok(())
     }
 
     /// Each lane that has rows, with a way to read them in the order in which they came.
     pub(super) fn lanes(&self) -> Vec<(Lane, Blocks<'_>)> {
+        assert!(self.writing.is_none(), "a spool is settled before it is read");
         let lanes = self.shards.iter().flat_map(|shard| FAMILIES.map(|family| family.in_shard(shard)));
         lanes
             .zip(self.piles.iter().flatten())

@@ -45,7 +45,11 @@ impl Amounts {
         if self.is_float && special_float(text).is_some() {
             return Ok(());
         }
-        let no_number = || witness().refuse("is not a number; correct it, or declare the column as text with --types");
+        let no_number = || {
+            witness().refuse(
+                "is not a number; correct it or, if the column is yours to type, declare it as text with --types",
+            )
+        };
         let amount = Amount::parse(text).ok_or_else(no_number)?;
         let readings = Mark::ALL.map(|mark| amount.read(cell.mark(mark)));
         match (&readings, locale.decimal) {

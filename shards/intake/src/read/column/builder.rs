@@ -17,6 +17,7 @@ use super::{Cell, Column, Origin};
 use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::json;
+use crate::read::spelling::trimmed;
 
 pub(super) struct Builder<'a> {
     column: &'a Column,
@@ -73,7 +74,9 @@ impl<'a> Builder<'a> {
         let cell = match (&self.values, cell) {
             (Values::Text(_), cell) => cell,
             (Values::Json(_), Some(cell)) if cell.origin == Origin::JsonString => Some(cell),
-            (_, cell) => cell.map(|cell| Cell { text: cell.text.trim(), ..cell }).filter(|cell| !cell.text.is_empty()),
+            (_, cell) => {
+                cell.map(|cell| Cell { text: trimmed(cell.text), ..cell }).filter(|cell| !cell.text.is_empty())
+            }
         };
         match cell {
             Some(cell) => self.push_value(cell).map_err(|problem| format!("{} {problem}", quoted(cell.text))),

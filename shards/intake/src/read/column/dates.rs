@@ -1,7 +1,7 @@
 //! Finds the order of day and month in a column that is declared to hold dates or timestamps, from all of its cells.
 
 use arrow::datatypes::{DataType, TimeUnit};
-use chrono::{NaiveDateTime, Timelike};
+use chrono::{Datelike, NaiveDateTime, Timelike};
 
 use super::{Locale, Refusal, Witness};
 use crate::read::spelling::date::{DateFormat, Moment, Order};
@@ -52,7 +52,10 @@ impl Dates {
             return Ok(());
         }
         if let Some(date) = plain::date(text) {
-            self.admit(Moment { date, clock: None, short_year: false });
+            // Timestamps in nanoseconds reach from 1677 to 2262, and a date in between has nothing more to say.
+            if !(1678..2262).contains(&date.year()) {
+                self.admit(Moment { date, clock: None, short_year: false });
+            }
             return Ok(());
         }
         let readings = Order::ALL.map(|order| DateFormat::found(order).read(text));

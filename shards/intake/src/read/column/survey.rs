@@ -18,6 +18,7 @@ use crate::read::notes::Notes;
 use crate::read::options::Settings;
 use crate::read::spelling::date::{DateFormat, Order};
 use crate::read::spelling::number::Mark;
+use crate::read::spelling::trimmed;
 
 /// What is known of a file's spellings before its cells are seen.
 pub(in crate::read) struct Locale {
@@ -89,9 +90,9 @@ impl Survey {
                 }
                 Ok(())
             }
-            _ if cell.text.trim().is_empty() => Ok(()),
-            Judge::Amounts(amounts) => amounts.weigh(Cell { text: cell.text.trim(), ..cell }, line, locale),
-            Judge::Dates(dates) => dates.weigh(cell.text.trim(), line, locale),
+            _ if trimmed(cell.text).is_empty() => Ok(()),
+            Judge::Amounts(amounts) => amounts.weigh(Cell { text: trimmed(cell.text), ..cell }, line, locale),
+            Judge::Dates(dates) => dates.weigh(trimmed(cell.text), line, locale),
         };
         weighed.map_err(|refusal| self.refuse(source, refusal))
     }

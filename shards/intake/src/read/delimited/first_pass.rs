@@ -38,7 +38,7 @@ pub(super) fn run(input: Input, layout: &Layout, wishes: &Wishes, notes: &mut No
         asked.into_iter().map(|(position, wish)| (position, Survey::new(names[position].clone(), wish))).unzip();
 
     let mut rows = start()?;
-    let (mut total_rows, [mut short, mut padded, mut repeated]) = (0, [Tally::default(); 3]);
+    let (mut total_rows, [mut short, mut padded, mut repeated, mut totals]) = (0, [Tally::default(); 4]);
     while rows.advance()? {
         let row = &rows.row;
         if row.overflows(names.len()) {
@@ -49,6 +49,9 @@ pub(super) fn run(input: Input, layout: &Layout, wishes: &Wishes, notes: &mut No
         }
         if !header.is_empty() && row.cells().map(|cell| cell.text).take(named).eq(&header[..named]) {
             repeated.add(row.line);
+        }
+        if row.cells().find(|cell| !cell.is_blank()).is_some_and(|cell| says_total(cell.text)) {
+            totals.add(row.line);
         }
         for (survey, position) in surveys.iter_mut().zip(&positions) {
             let Some(mut cell) = row.cell(*position) else { continue };
@@ -78,10 +81,19 @@ pub(super) fn run(input: Input, layout: &Layout, wishes: &Wishes, notes: &mut No
     notes.count("rows skipped because every cell is empty", rows.empty);
     notes.count("short rows, whose missing cells are empty", short);
     notes.count("rows that repeat the header, kept as data", repeated);
+    notes.count("rows that say they are totals, kept as data", totals);
     let spaces =
         if layout.keeps_spaces { "cells with spaces around them, which text keeps" } else { "cells trimmed of spaces" };
     notes.count(spaces, padded);
     Ok(Findings { positions, columns, total_rows, found })
+}
+
+fn says_total(label: &str) -> bool {
+    const WORDS: [&str; 9] =
+        ["total", "totals", "subtotal", "grand total", "sum", "summe", "gesamt", "totale", "totaal"];
+    let label = label.trim_ascii();
+    let label = label.strip_suffix(':').unwrap_or(label);
+    WORDS.iter().any(|word| word.eq_ignore_ascii_case(label))
 }
 
 /// How many columns are empty from top to bottom, of the first `unnamed`, whose header is blank.

@@ -3,6 +3,7 @@
 //! The `csv` crate accepts any input, so one unclosed quote would swallow the rest of a file unnoticed. This refuses it.
 
 use crate::limits::MAX_COLUMNS;
+use crate::read::spelling::trimmed;
 
 const DOUBLE_QUOTES: &str = "put the whole cell in quotes, and double each quote inside it";
 
@@ -10,7 +11,7 @@ const DOUBLE_QUOTES: &str = "put the whole cell in quotes, and double each quote
 pub(super) struct Row {
     /// The line on which it starts.
     pub line: u64,
-    /// The cells, unquoted and end to end.
+    /// The cells, unquoted, with one byte after each. So a line with no quotes is its own text.
     text: String,
     /// Where each cell ends, and whether it was in quotes.
     ends: Vec<(usize, bool)>,
@@ -27,11 +28,12 @@ impl RawCell<'_> {
     /// Whether it has spaces at an end, outside any quotes.
     #[inline]
     pub fn is_padded(&self) -> bool {
-        !self.quoted && (self.text.starts_with(char::is_whitespace) || self.text.ends_with(char::is_whitespace))
+        !self.quoted && trimmed(self.text).len() < self.text.len()
     }
 
+    #[inline]
     pub fn is_blank(&self) -> bool {
-        self.text.trim_start().is_empty()
+        trimmed(self.text).is_empty()
     }
 }
 
@@ -44,6 +46,9 @@ impl Row {
 
     /// Adds a line to the row, and says whether the row is complete.
     pub fn add_line(&mut self, mut rest: &str, ending: &str, delimiter: u8) -> Result<bool, String> {
+        if self.ends.is_empty() && !self.inside_quotes && self.split_plain(rest, delimiter) {
+            return Ok(true);
+        }
         let padding = |text: &str| text.bytes().take_while(|&byte| byte == b' ' && byte != delimiter).count();
         loop {
             let quoted = self.inside_quotes;
@@ -77,12 +82,44 @@ impl Row {
             if self.ends.len() == MAX_COLUMNS {
                 return Err(self.problem(&format!("is past the limit of {MAX_COLUMNS} columns")));
             }
-            self.ends.push((self.text.len(), quoted));
+            self.end_cell(quoted);
             if next.is_none() {
                 return Ok(true);
             }
             rest = &rest[1..];
         }
+    }
+
+    /// Takes a line as the whole row, unless it has a quote or could have too many cells.
+    #[inline]
+    fn split_plain(&mut self, line: &str, delimiter: u8) -> bool {
+        if line.len() >= MAX_COLUMNS {
+            return false;
+        }
+        self.text.push_str(line);
+        // Fills the last word. The first of these ends the last cell.
+        self.text.push_str("\n\n\n\n\n\n\n\n");
+        let mut quotes = 0;
+        for (start, word) in (0..).step_by(8).zip(self.text.as_bytes().as_chunks().0) {
+            quotes |= matches(*word, b'"');
+            let mut found = matches(*word, delimiter);
+            while found != 0 {
+                self.ends.push((start + found.trailing_zeros() as usize / 8, false));
+                found &= found - 1;
+            }
+        }
+        if quotes != 0 {
+            self.start(self.line);
+            return false;
+        }
+        self.text.truncate(line.len() + 1);
+        self.ends.push((line.len(), false));
+        true
+    }
+
+    fn end_cell(&mut self, quoted: bool) {
+        self.ends.push((self.text.len(), quoted));
+        self.text.push('\n');
     }
 
     pub fn unclosed(&self) -> String {
@@ -96,14 +133,17 @@ impl Row {
     #[inline]
     pub fn cells(&self) -> impl Iterator<Item = RawCell<'_>> {
         self.ends.iter().scan(0, |start, &(end, quoted)| {
-            Some(RawCell { text: &self.text[std::mem::replace(start, end)..end], quoted })
+            Some(RawCell { text: &self.text[std::mem::replace(start, end + 1)..end], quoted })
         })
     }
 
     #[inline]
     pub fn cell(&self, position: usize) -> Option<RawCell<'_>> {
         let &(end, quoted) = self.ends.get(position)?;
-        Some(RawCell { text: &self.text[position.checked_sub(1).map_or(0, |before| self.ends[before].0)..end], quoted })
+        Some(RawCell {
+            text: &self.text[position.checked_sub(1).map_or(0, |before| self.ends[before].0 + 1)..end],
+            quoted,
+        })
     }
 
     pub fn width(&self) -> usize {
@@ -122,14 +162,26 @@ impl Row {
 
     /// Adds empty cells up to `width`.
     pub fn pad(&mut self, width: usize) {
-        self.ends.resize(self.ends.len().max(width), (self.text.len(), false));
+        (self.ends.len()..width).for_each(|_| self.end_cell(false));
     }
 
+    #[inline]
     pub fn is_blank(&self) -> bool {
-        self.text.trim_start().is_empty()
+        // The text after the last end is that of a cell whose quote is open.
+        let open = self.ends.last().map_or(0, |(end, _)| end + 1);
+        self.cells().all(|cell| cell.is_blank()) && self.text[open..].trim_start().is_empty()
     }
 
+    /// Of its cells alone.
     pub fn text_bytes(&self) -> usize {
-        self.text.len()
+        self.text.len() - self.ends.len()
     }
+}
+
+/// The top bit of each byte that is `wanted`.
+#[inline]
+fn matches(word: [u8; 8], wanted: u8) -> u64 {
+    const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
+    let others = u64::from_le_bytes(word) ^ u64::from_ne_bytes([wanted; 8]);
+    !(((others & LOW_BITS) + LOW_BITS) | others | LOW_BITS)
 }

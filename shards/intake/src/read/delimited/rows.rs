@@ -9,6 +9,7 @@ use crate::read::column::{Cell, Origin};
 use crate::read::lines::Lines;
 use crate::read::notes::Tally;
 use crate::read::source::Source;
+use crate::read::spelling::trimmed;
 
 pub(super) struct Rows {
     pub row: Row,
@@ -88,7 +89,7 @@ impl Rows {
     #[inline]
     pub fn value<'a>(&self, cell: RawCell<'a>) -> Option<Cell<'a>> {
         let exact = self.keeps_spaces || (cell.quoted && !self.is_sheet);
-        let text = if exact { cell.text } else { cell.text.trim() };
+        let text = if exact { cell.text } else { trimmed(cell.text) };
         let origin = if self.is_sheet && !cell.quoted { Origin::Sheet } else { Origin::Written };
         (!text.is_empty() || (cell.quoted && self.keeps_empty_text)).then_some(Cell { text, origin })
     }

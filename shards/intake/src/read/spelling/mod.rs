@@ -9,3 +9,12 @@ pub(super) mod date;
 mod months;
 pub(super) mod number;
 pub(super) mod plain;
+
+/// As [`str::trim`], but quick for the usual cell, which has nothing to lose.
+#[inline]
+pub(super) fn trimmed(text: &str) -> &str {
+    match text.as_bytes() {
+        [] | [b'!'..=b'~'] | [b'!'..=b'~', .., b'!'..=b'~'] => text,
+        _ => text.trim(),
+    }
+}
