@@ -186,5 +186,7 @@ fn stored_arrays_are_aligned_and_both_forms_read_back() {
     }
     let bytes = npz::write(&batch.arrays, false).unwrap();
     let starts = bytes.windows(6).positions(|window| window == b"\x93NUMPY").collect_vec();
-    assert!(starts.len() == 8 && starts.iter().all(|start| start % 64 == 0 && (10 + bytes[start + 8]) % 64 == 0));
+    assert!(
+        starts.len() == 8 && starts.iter().all(|start| start % 64 == 0 && (10 + bytes[start + 8]).is_multiple_of(64))
+    );
 }
