@@ -1,6 +1,6 @@
 //! 64 clients mix reads and writes on three nodes, one of which is killed and started again every 30 seconds.
 //!
-//! Client `c` writes artifacts `c.0`, `c.1`, … of type `c`, each with its number as `n`. So a count and a sum of one type
+//! Client `c` writes artifacts of type `c`, each with its number as `n`. So a count and a sum of one type
 //! show at once whether a write is lost, doubled or read stale.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -65,7 +65,7 @@ async fn work(client: u64, addresses: &[String], counts: &Counts, until: Instant
     while Instant::now() < until {
         if rng.random_bool(0.5) {
             let start = LoadStart { default_type: Some(client.to_string()), ..LoadStart::default() };
-            writer.load_text(start, &format!("id,n\n{client}.{written},{written}\n")).await.unwrap();
+            writer.load_text(start, &format!("id,n\nc{client}.{written},{written}\n")).await.unwrap();
             written += 1;
             counts.writes.fetch_add(1, SeqCst);
         } else {

@@ -14,7 +14,7 @@ from conftest import BINARY
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-TRADES = r"printf 'sym,price,size\nA,1.50,2\n' | tee trades.csv corrected.csv > trades-1.csv"
+TRADES = r"printf 'sym,price,size\nA,1.50,2\nB,2.25,1\n' | tee trades.csv corrected.csv > trades-1.csv"
 
 # For each page whose commands need no node, what makes the files that they name.
 STAND_INS = {
@@ -79,7 +79,9 @@ def test_the_commands_run_and_print_what_is_shown(page, tmp_path):
 
 
 def test_the_sql_runs(tmp_path):
-    shell(tmp_path, r"(echo n,id,price; seq 40 | sed 's/.*/&,a,&/') > prices.csv; backsight load prices.csv --commit-by n")
+    shell(
+        tmp_path, r"(echo n,id,price; seq 40 | sed 's/.*/&,a,&/') > prices.csv; backsight load prices.csv --commit-by n"
+    )
     statements = [text for page in PAGES for _, text in blocks(page, "sql")]
     assert statements
     for text in statements:
