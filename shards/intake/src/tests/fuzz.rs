@@ -85,3 +85,9 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_lines_inside_a_quoted_cell_do_not_choose_the_separator() {
+    let text = "Report\n\nn,memo\n0,\"a\n\tb\"\n1,\"c\n\td\"\n";
+    assert_eq!(pick("export.txt", text, &[Pick::required("memo", Want::Text)]).unwrap(), "a\n\tb,c\n\td");
+}

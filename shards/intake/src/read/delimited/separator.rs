@@ -68,7 +68,8 @@ fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;
     }
-    let (mut strays, mut explains_commas) = (0, true);
+    // A line that opens a quote after a comma may make the lines below it, which this separator splits, one cell.
+    let (mut strays, mut explains_commas) = (0, !rows.iter().any(|row| !splits(&row) && row.text.contains(",\"")));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {
         let found = cell.text.bytes().filter(|byte| CANDIDATES.contains(byte)).count();
         if found > 0 && !cell.quoted && !is_value(cell.text) {
