@@ -6,7 +6,7 @@ use std::time::Instant;
 use arrow::array::{BooleanArray, UInt32Array};
 use arrow::compute::kernels::cmp::{eq, gt_eq};
 use arrow::compute::{and, or};
-use backsight_store::simd::{Kernels, full_mask};
+use backsight_store::simd::{Kernels, count_kept, full_mask};
 
 use crate::median;
 
@@ -23,7 +23,7 @@ fn ours(kernels: Kernels, tags: &UInt32Array, logseqs: &UInt32Array) -> usize {
     let mut mask = full_mask(tags.len());
     kernels.keep_any_of(tags.values(), &TAGS, &mut mask);
     kernels.keep_at_least(logseqs.values(), SINCE.cast_signed(), &mut mask);
-    mask.iter().map(|word| word.count_ones() as usize).sum()
+    count_kept(&mask) as usize
 }
 
 fn arrows(tags: &UInt32Array, logseqs: &UInt32Array) -> usize {

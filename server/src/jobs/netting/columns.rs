@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Decimal128Type, Field, Schema, SchemaRef};
-use backsight_intake::{Chunk, Find, IntakeError, Pick, Want};
+use backsight_intake::{Chunk, Find, IntakeError, Pick, Want, alike};
 use backsight_netting::{Column, Kind, Locator, Source};
 
 use crate::Result;
@@ -71,8 +71,8 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
             Source::DebitCredit { .. } => cell.unwrap_or(0).checked_sub(value(at + 1, row).unwrap_or(0)),
             Source::Signed { negative, .. } => {
                 let signs = chunk.batch.column(at + 1).as_string::<i32>();
-                let sign = if signs.is_valid(row) { signs.value(row).trim() } else { "" };
-                match (cell.ok_or(BLANK)?, negative.iter().any(|value| alike(value.trim(), sign))) {
+                let sign = if signs.is_valid(row) { signs.value(row) } else { "" };
+                match (cell.ok_or(BLANK)?, negative.iter().any(|value| alike(value, sign))) {
                     (..0, false) => {
                         return Err(
                             "the amount is negative, but its sign column says otherwise; leave `sign` out of the plan if amounts carry their own",
@@ -96,10 +96,6 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
         amounts.push(amount((row, cell)).map_err(|problem| refuse(row, problem))?);
     }
     Ok(amounts.into())
-}
-
-fn alike(one: &str, other: &str) -> bool {
-    one.chars().flat_map(char::to_lowercase).eq(other.chars().flat_map(char::to_lowercase))
 }
 
 /// Trimmed, and null where blank.

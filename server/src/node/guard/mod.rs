@@ -11,7 +11,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
 use futures::future::{Either, Ready, ok};
 use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 pub(super) use policy::Call;
 use serde_json::json;
 pub use tokens::{Role, Tokens};
@@ -78,8 +78,12 @@ impl<S> Guard<S> {
     }
 }
 
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
 fn refusal(request: &http::Request<Body>, status: Status) -> http::Response<Body> {
-    if request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+    if is_grpc(request.headers()) {
         return status.into_http();
     }
     let mut response = http::Response::new(Body::new(json!({"error": status.message()}).to_string()));

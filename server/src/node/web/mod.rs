@@ -12,7 +12,7 @@ use axum::Router;
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use reply::Refusal;
 use tonic::Status;
@@ -20,6 +20,7 @@ use tonic::body::Body;
 use tower_http::catch_panic::CatchPanicLayer;
 
 use super::Node;
+use super::guard::is_grpc;
 
 /// Nothing inline, and nothing from or to elsewhere.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -55,7 +56,7 @@ async fn confine(mut response: Response) -> Response {
 
 /// Each protocol's own way to say that there is no such thing.
 async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
-    match headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+    match is_grpc(&headers) {
         true => Status::unimplemented("").into_http::<Body>().into_response(),
         false => Refusal(StatusCode::NOT_FOUND, format!("there is nothing at {:.200}", uri.path())).into_response(),
     }

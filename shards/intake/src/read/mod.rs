@@ -35,6 +35,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 
 use self::column::Wishes;
+pub use self::column::alike;
 pub use self::column::convert;
 use self::notes::Notes;
 pub use self::options::ReadOptions;

@@ -26,7 +26,8 @@ pub(super) use self::declared::Declared;
 pub(super) use self::survey::{Locale, Survey, settle};
 pub use self::typed::convert;
 pub(super) use self::typed::is_spelled;
-pub(super) use self::wishes::{Wishes, alike};
+pub(super) use self::wishes::Wishes;
+pub use self::wishes::alike;
 use super::spelling::date::DateFormat;
 use super::spelling::number::Mark;
 

@@ -142,6 +142,7 @@ fn find(column: &str, names: &[String]) -> Option<usize> {
         .or_else(|| by_position().filter(|&position| position < names.len()))
 }
 
-pub(in crate::read) fn alike(one: &str, other: &str) -> bool {
+/// Whether two names differ only in letter case and in spaces at their ends.
+pub fn alike(one: &str, other: &str) -> bool {
     one.trim().chars().flat_map(char::to_lowercase).eq(other.trim().chars().flat_map(char::to_lowercase))
 }

@@ -167,9 +167,7 @@ impl Row {
 
     #[inline]
     pub fn is_blank(&self) -> bool {
-        // The text after the last end is that of a cell whose quote is open.
-        let open = self.ends.last().map_or(0, |(end, _)| end + 1);
-        self.cells().all(|cell| cell.is_blank()) && self.text[open..].trim_start().is_empty()
+        self.cells().all(|cell| cell.is_blank())
     }
 
     /// Of its cells alone.
