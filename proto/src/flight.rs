@@ -212,6 +212,7 @@ pub struct JobOutput {
 
 /// Why a job failed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct JobError {
     /// The name of a gRPC status code, such as `InvalidArgument`.
     pub code: String,

@@ -63,6 +63,7 @@ impl Client {
     }
 
     /// Calls a service directly, such as a `BacksightServiceServer` in this process. No call is made again.
+    #[doc(hidden)]
     pub fn over<S>(service: S) -> Self
     where
         S: Service<http::Request<Body>, Response = http::Response<Body>> + Clone + Send + Sync + 'static,

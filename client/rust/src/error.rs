@@ -12,17 +12,22 @@ use tonic::{Code, Status};
 pub enum ClientError {
     /// The text is not a server's address.
     #[error("{address:?} is not a server address: {problem}; write HOST:PORT, http://HOST:PORT or https://HOST:PORT")]
+    #[non_exhaustive]
     Address {
         /// The text given.
         address: String,
         /// What is wrong with it.
         problem: &'static str,
     },
+    /// The text is not a token. It is not quoted, since it may be all but one.
+    #[error("a token is ASCII letters, digits and punctuation, with no spaces")]
+    Token,
     /// A certificate or a key is unusable.
     #[error("cannot set up TLS: {0}")]
     Tls(String),
     /// No connection could be made.
     #[error("cannot reach the server at {address}: {cause}")]
+    #[non_exhaustive]
     Unreachable {
         /// The server's address.
         address: String,
@@ -31,6 +36,7 @@ pub enum ClientError {
     },
     /// The connection broke. A write that was under way may or may not have been committed.
     #[error("lost the connection to the server at {address}: {cause}")]
+    #[non_exhaustive]
     Lost {
         /// The server's address.
         address: String,
@@ -45,6 +51,7 @@ pub enum ClientError {
     Protocol(String),
     /// The rows given to a load cannot be sent.
     #[error("cannot send the rows of {origin}: {problem}")]
+    #[non_exhaustive]
     Rows {
         /// Where the rows came from.
         origin: String,
@@ -53,6 +60,7 @@ pub enum ClientError {
     },
     /// The reader of a content failed.
     #[error("cannot read {name}: {cause}")]
+    #[non_exhaustive]
     Content {
         /// The content's name.
         name: String,
@@ -83,7 +91,7 @@ impl ClientError {
     pub fn code(&self) -> Code {
         match self {
             Self::Server(status) => status.code(),
-            Self::Address { .. } | Self::Tls(_) | Self::Rows { .. } => Code::InvalidArgument,
+            Self::Address { .. } | Self::Token | Self::Tls(_) | Self::Rows { .. } => Code::InvalidArgument,
             Self::Unreachable { .. } | Self::Lost { .. } => Code::Unavailable,
             Self::Protocol(_) => Code::Internal,
             Self::Content { cause, .. } => match cause.kind() {

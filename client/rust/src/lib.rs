@@ -3,8 +3,8 @@
 //! ```no_run
 //! use std::sync::Arc;
 //!
-//! use arrow::array::{ArrayRef, RecordBatch, StringArray};
 //! use backsight_client::Client;
+//! use backsight_client::arrow::array::{ArrayRef, RecordBatch, StringArray};
 //! use backsight_client::proto::query_request::Query;
 //! use backsight_client::proto::{LoadStart, QueryRequest, SnapshotRef};
 //!
@@ -29,6 +29,9 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! Take [`arrow`] and [`tonic`] from this crate, so that their types are the ones that it uses. What this documentation
+//! hides is for the node, and may change.
 
 mod answer;
 mod client;
@@ -37,6 +40,7 @@ mod error;
 mod jobs;
 mod options;
 mod pages;
+pub mod proto;
 mod retry;
 mod upload;
 
@@ -44,10 +48,11 @@ mod upload;
 mod tests;
 
 pub use answer::Answer;
-pub use backsight_proto as proto;
 pub use client::Client;
 pub use error::ClientError;
+#[doc(hidden)]
 pub use jobs::{file_batch, file_schema};
 pub use options::{Options, Token};
 pub use pages::Page;
 pub use upload::{Import, Load, Upload};
+pub use {arrow, tonic};

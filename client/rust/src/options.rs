@@ -2,11 +2,14 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue};
 use tonic::transport::ClientTlsConfig;
+
+use crate::ClientError;
 
 /// A secret that a node knows. No message and no `Debug` shows it.
 #[derive(Clone)]
@@ -14,18 +17,19 @@ pub struct Token(HeaderValue);
 
 impl Token {
     /// Adds it to the headers of a call.
+    #[doc(hidden)]
     pub fn sign(&self, headers: &mut HeaderMap) {
         headers.insert(AUTHORIZATION, self.0.clone());
     }
 }
 
 impl FromStr for Token {
-    type Err = &'static str;
+    type Err = ClientError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let header = HeaderValue::try_from(format!("Bearer {text}")).ok();
         let header = header.filter(|_| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()));
-        let mut header = header.ok_or("a token is ASCII letters, digits and punctuation, with no spaces")?;
+        let mut header = header.ok_or(ClientError::Token)?;
         header.set_sensitive(true);
         Ok(Self(header))
     }
@@ -50,11 +54,17 @@ pub struct Options {
     /// The pause before the first of those. Each later one is twice as long.
     pub first_pause: Duration,
     /// Adds headers to each call, such as those of a trace.
-    pub add_headers: fn(&mut HeaderMap),
+    pub add_headers: Arc<dyn Fn(&mut HeaderMap) + Send + Sync>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { token: None, tls: None, retries: 6, first_pause: Duration::from_millis(100), add_headers: |_| () }
+        Self {
+            token: None,
+            tls: None,
+            retries: 6,
+            first_pause: Duration::from_millis(100),
+            add_headers: Arc::new(|_| ()),
+        }
     }
 }

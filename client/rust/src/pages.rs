@@ -10,6 +10,7 @@ use crate::{Client, ClientError};
 
 /// One whole page of a result.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Page {
     /// The snapshot that the query reads.
     pub snapshot: u64,

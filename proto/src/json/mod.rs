@@ -15,6 +15,7 @@ pub use write::plan_to_json;
 /// JSON that is not a plan.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{place}: {problem}")]
+#[non_exhaustive]
 pub struct JsonError {
     /// The operator and the field, as far as they are known.
     pub place: String,

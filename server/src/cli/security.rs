@@ -1,6 +1,7 @@
 //! The flags for tokens and TLS, of a client and of a node.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use backsight_client::Options;
 use clap::Args;
@@ -63,7 +64,7 @@ impl ClientFlags {
             options.tls = Some(client_config(ca.as_deref(), certificate.as_deref().zip(key.as_deref()))?);
         }
         options.retries = self.retries.unwrap_or(options.retries);
-        options.add_headers = telemetry::lead;
+        options.add_headers = Arc::new(telemetry::lead);
         Ok(options)
     }
 }

@@ -1,12 +1,12 @@
 //! The simple calls, and how failures read.
 
+use backsight_proto::{CreateIndexRequest, Plan};
 use futures::{StreamExt, TryStreamExt};
 use tokio::net::TcpSocket;
 use tonic::Code;
 
 use super::mock::Mock;
 use crate::Client;
-use crate::proto::{CreateIndexRequest, Plan};
 
 #[tokio::test]
 async fn calls_carry_their_arguments_and_answers() {

@@ -11,6 +11,9 @@ use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 use arrow::ipc::reader::StreamReader;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_proto::load_request::Step;
+use backsight_proto::{LoadRows, LoadStart};
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use tokio::time::timeout;
@@ -18,9 +21,6 @@ use tokio::time::timeout;
 use super::mock::Mock;
 use super::numbers;
 use crate::ClientError;
-use crate::proto::limits::STREAMED_BYTES;
-use crate::proto::load_request::Step;
-use crate::proto::{LoadRows, LoadStart};
 
 fn start(message: &str) -> LoadStart {
     LoadStart { message: message.into(), ..LoadStart::default() }

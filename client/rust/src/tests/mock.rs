@@ -2,6 +2,10 @@
 
 use std::sync::{Arc, Mutex};
 
+use backsight_proto::backsight_service_server::{BacksightService, BacksightServiceServer};
+use backsight_proto::load_request::Step;
+use backsight_proto::query_response::Part;
+use backsight_proto::*;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use tokio::sync::Notify;
@@ -10,10 +14,6 @@ use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::Client;
-use crate::proto::backsight_service_server::{BacksightService, BacksightServiceServer};
-use crate::proto::load_request::Step;
-use crate::proto::query_response::Part;
-use crate::proto::*;
 
 pub type Script = Vec<Result<Part, Status>>;
 type Reply<T> = Result<Response<T>, Status>;

@@ -2,14 +2,14 @@
 
 use arrow::array::RecordBatch;
 use arrow::ipc::writer::StreamWriter;
+use backsight_proto::query_response::Part;
+use backsight_proto::{Plan, QueryHeader, QueryTrailer};
 use futures::TryStreamExt;
 use tokio::net::{TcpListener, TcpStream};
 use tonic::{Code, Status};
 
 use super::mock::{Mock, Script};
 use super::numbers;
-use crate::proto::query_response::Part;
-use crate::proto::{Plan, QueryHeader, QueryTrailer};
 use crate::{Client, ClientError};
 
 /// A sound answer, with its Arrow stream cut into parts of `part_bytes`.

@@ -54,7 +54,8 @@ impl FromStr for Tokens {
                 .into_iter()
                 .find(|(_, name)| *name == role)
                 .ok_or_else(|| refuse("the roles are read, write, admin and cluster"))?;
-            let (token, secret) = (secret.trim().parse().map_err(refuse)?, secret.trim().as_bytes());
+            let token = secret.trim().parse::<Token>().map_err(|error| refuse(&error.to_string()))?;
+            let secret = secret.trim().as_bytes();
             if tokens.role_of(secret).is_some() {
                 return Err(refuse("an earlier line has the same token"));
             }
