@@ -17,7 +17,7 @@ from frames import FRAMES
 from scripted import LOST
 
 import backsight
-from backsight import _connection, _node, _rows
+from backsight import Imported, Loaded, _connection, _node, _rows
 
 FILLS = pa.table(
     {
@@ -34,7 +34,7 @@ FILLS = pa.table(
 def test_every_kind_of_frame_is_imported_as_it_is(db, table, kind):
     imported = db.import_table(table, FRAMES[kind](FILLS), mode="replace")
     result = db.sql(f"SELECT * FROM {table}")
-    assert (result.to_dicts(), imported) == (FILLS.to_pylist(), backsight.Imported(result.snapshot, 3, 1))
+    assert (result.to_dicts(), imported) == (FILLS.to_pylist(), Imported(logseq=result.snapshot, rows=3, parts=1))
 
 
 def test_an_import_creates_appends_or_replaces(db, table):
@@ -94,7 +94,7 @@ def test_an_interrupted_import_commits_nothing(db, table, newest, monkeypatch):
 def test_a_write_is_sent_again_under_the_same_key(scripted):
     node = scripted(puts=[LOST, {"logseq": 9, "rows": 3, "parts": 1, "novel": 0}])
     db = backsight.connect(node.address)
-    assert db.import_table("t", FILLS.to_reader()) == db.import_table("t", FILLS) == backsight.Imported(9, 3, 1)
+    assert db.import_table("t", FILLS.to_reader()) == db.import_table("t", FILLS) == Imported(logseq=9, rows=3, parts=1)
     lost, repeated, other = node.requests("put")
     assert lost == repeated and len(repeated[1]) == 3
     assert re.fullmatch("[0-9a-f]{32}", lost[0]["import"]["key"])
@@ -122,7 +122,7 @@ def test_a_load_whose_reply_is_lost_lands_once(
 ) -> None:
     before, rows = newest(), pa.table({"id": ["resent:a", "resent:b", "resent:c"], "day": [1, 1, 2]})
     with backsight.connect(nodes) as db:
-        assert db.load(rows, commit_by="day", type="resent") == backsight.Loaded(before + 2, 2, 3)
+        assert db.load(rows, commit_by="day", type="resent") == Loaded(logseq=before + 2, commits=2, rows=3)
     assert replies == [(node, {"logseq": before + 2, "commits": 2, "rows": 3, "parts": 0}) for node in nodes]
     assert newest() == before + 2
 
@@ -132,8 +132,8 @@ def test_an_import_whose_reply_is_lost_lands_once_and_the_next_lands_too(
 ) -> None:
     before = newest()
     with backsight.connect(nodes) as db:
-        assert db.import_table(table, FILLS) == backsight.Imported(before + 1, 3, 1)
+        assert db.import_table(table, FILLS) == Imported(logseq=before + 1, rows=3, parts=1)
         assert replies == [(node, {"logseq": before + 1, "commits": 1, "rows": 3, "parts": 1}) for node in nodes]
-        assert db.import_table(table, FILLS, mode="append") == backsight.Imported(before + 2, 3, 1)
+        assert db.import_table(table, FILLS, mode="append") == Imported(logseq=before + 2, rows=3, parts=1)
         assert db.sql(f"SELECT count(*) AS n FROM {table}").to_dicts() == [{"n": 6}]
     assert newest() == before + 2

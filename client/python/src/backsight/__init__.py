@@ -1,6 +1,8 @@
 """The Python driver of Backsight.
 
 `connect` gives SQL, plans, loads and jobs. `backsight.oppset` and `backsight.netting` wrap the two kinds of job.
+
+Of the classes that a call returns, only the attributes and methods are public: their constructors may change.
 """
 
 from importlib import import_module

@@ -17,7 +17,7 @@ from backsight._settings import StrPath
 from backsight._snapshot import Snapshot, snapshot_text
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Loaded:
     """What `Connection.load` committed."""
 
@@ -27,7 +27,7 @@ class Loaded:
     rows: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Imported:
     """What `Connection.import_table` committed."""
 
@@ -75,7 +75,7 @@ class Connection:
         type = None if type is None else str(type)
         fields = given(message=message, commit_by=commit_by, columns=columns, type=type, cascade=cascade)
         reply = self._commit("load", fields, rows)
-        return Loaded(reply["logseq"], reply["commits"], reply["rows"])
+        return Loaded(logseq=reply["logseq"], commits=reply["commits"], rows=reply["rows"])
 
     def import_table(
         self,
@@ -87,7 +87,7 @@ class Connection:
     ) -> Imported:
         """Writes rows to a SQL table, in one commit."""
         reply = self._commit("import", given(table=table, mode=mode, message=message), rows)
-        return Imported(reply["logseq"], reply["rows"], reply["parts"])
+        return Imported(logseq=reply["logseq"], rows=reply["rows"], parts=reply["parts"])
 
     def close(self) -> None:
         for node in self._cluster.nodes:

@@ -60,6 +60,8 @@ class ServerError(BacksightError):
 class JobWarning(UserWarning):
     """A job finished, but found something in its inputs that you should know."""
 
+    __module__ = "backsight"
+
 
 _BY_CODE: dict[str, type[BacksightError]] = {
     "InvalidArgument": InvalidInputError,

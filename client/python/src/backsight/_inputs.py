@@ -39,8 +39,10 @@ class Reading:
     sheet: str | None = None
     max_line: int | None = None
 
-    def to_json(self) -> dict[str, Any]:
-        return given(**vars(self) | {"types": list(self.types.items()) if self.types else None})
+
+def flags(reading: Reading) -> dict[str, Any]:
+    """The `reading` of a request."""
+    return given(**vars(reading) | {"types": list(reading.types.items()) if reading.types else None})
 
 
 def send(cluster: Cluster, inputs: Mapping[str, Inputs]) -> dict[str, list[dict[str, str]]]:

@@ -31,7 +31,7 @@ from backsight._node import Node
 from backsight._result import Result
 from backsight._settings import StrPath
 from backsight._snapshot import Snapshot, snapshot_text
-from backsight._status import Output, Status
+from backsight._status import Output, Status, parse_status
 
 Progress: TypeAlias = Callable[[Status], object]
 """Is called with each new status of a job, the last one included."""
@@ -73,7 +73,7 @@ class Jobs:
             kind=kind,
             parameters=parameters or {},
             name=name,
-            reading=reading.to_json() if reading else None,
+            reading=_inputs.flags(reading) if reading else None,
             snapshot=snapshot_text(snapshot),
             inputs=_inputs.send(self._cluster, inputs),
         )
@@ -211,7 +211,7 @@ class Job:
 
 def _act(cluster: Cluster, action: str, request: Mapping[str, Any]) -> list[Status]:
     body = dumps(request).encode()
-    return [Status.from_json(result) for result in cluster.retry(lambda node: node.act(action, body))]
+    return [parse_status(result) for result in cluster.retry(lambda node: node.act(action, body))]
 
 
 def _look_up(cluster: Cluster, id: str) -> Status:
@@ -219,7 +219,7 @@ def _look_up(cluster: Cluster, id: str) -> Status:
 
 
 def _status_at(node: Node, *path: str) -> Status:
-    return Status.from_json(node.info(flight.FlightDescriptor.for_path(*path)).app_metadata)
+    return parse_status(node.info(flight.FlightDescriptor.for_path(*path)).app_metadata)
 
 
 def _callers_level() -> int:

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from typing import Literal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Output:
     """A file that a job made."""
 
@@ -17,7 +17,7 @@ class Output:
     rows: int | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Failure:
     """Why a job failed."""
 
@@ -52,27 +52,27 @@ class Status:
     poll: tuple[str, ...] = field(repr=False)
     """The Flight path that answers with the next status."""
 
-    @classmethod
-    def from_json(cls, text: bytes | str) -> Self:
-        fields = json.loads(text)
-        error = fields.get("error")
-        return cls(
-            id=fields["id"],
-            kind=fields["kind"],
-            state=fields["state"],
-            stage=fields.get("stage", ""),
-            tasks_done=fields.get("tasks_done", 0),
-            tasks_total=fields.get("tasks_total", 0),
-            nodes=fields.get("nodes", {}),
-            logseq=fields.get("logseq"),
-            reused=fields.get("reused", False),
-            notes=tuple(fields.get("notes", ())),
-            warnings=tuple(fields.get("warnings", ())),
-            tables=tuple(fields.get("tables", ())),
-            outputs=tuple(
-                Output(output["path"], output["id"], output["bytes"], output.get("rows"))
-                for output in fields.get("outputs", ())
-            ),
-            error=Failure(error["code"], error["message"]) if error else None,
-            poll=tuple(fields.get("poll", ())),
-        )
+
+def parse_status(text: bytes | str) -> Status:
+    fields = json.loads(text)
+    error = fields.get("error")
+    return Status(
+        id=fields["id"],
+        kind=fields["kind"],
+        state=fields["state"],
+        stage=fields.get("stage", ""),
+        tasks_done=fields.get("tasks_done", 0),
+        tasks_total=fields.get("tasks_total", 0),
+        nodes=fields.get("nodes", {}),
+        logseq=fields.get("logseq"),
+        reused=fields.get("reused", False),
+        notes=tuple(fields.get("notes", ())),
+        warnings=tuple(fields.get("warnings", ())),
+        tables=tuple(fields.get("tables", ())),
+        outputs=tuple(
+            Output(path=output["path"], id=output["id"], bytes=output["bytes"], rows=output.get("rows"))
+            for output in fields.get("outputs", ())
+        ),
+        error=Failure(code=error["code"], message=error["message"]) if error else None,
+        poll=tuple(fields.get("poll", ())),
+    )
