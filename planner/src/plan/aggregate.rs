@@ -9,7 +9,8 @@ use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::expressions::{col, lit};
 use itertools::Itertools;
 
-use super::build::{Stream, check_count, check_names};
+use super::build::Stream;
+use super::projection::{check_count, check_names};
 use super::{Action, Aggregation, Builder, OrderKey, StepId};
 use crate::Result;
 use crate::error::refuse;

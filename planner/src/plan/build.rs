@@ -1,34 +1,22 @@
 //! Turns each operator into steps, checking its columns and types on the way.
+//!
+//! Filters and merges are here. Each other operator has a module that adds to [`Builder`].
 
-use std::ops::Bound;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use backsight_proto::json::Spelled;
-use backsight_proto::{Operator, OperatorType, Scalar, Source, scalar};
-use backsight_store::{Cell, Column, Family, Logseq, Snapshot};
+use backsight_proto::{Operator, OperatorType};
+use backsight_store::{Column, Logseq, Snapshot};
 use datafusion::prelude::{ident, lit};
 use itertools::Itertools;
 
+use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
-use super::{Action, OrderKey, Parts, Predicate, Rows, Scan, Step, StepId, Steps, Tie, ValidPlan, push};
+use super::{Action, OrderKey, Parts, Predicate, Scan, Step, StepId, Steps, Tie, ValidPlan, push};
 use crate::Result;
 use crate::error::refuse;
-use crate::expr::{Formula, is_hidden};
-use crate::functions::canonical_value;
-
-/// Columns of one operator's output, and keys of one order.
-pub(super) const MAX_COLUMNS: usize = 1024;
-
-/// More rows than any store holds, and few enough to add up.
-const MAX_ROWS: u64 = (usize::MAX >> 3) as u64;
-
-/// The columns that any stream of records can emit.
-pub(super) static RECORD: LazyLock<SchemaRef> = LazyLock::new(|| record_columns(&[]));
-
-fn record_columns(more: &[Column]) -> SchemaRef {
-    Column::schema(&[&Column::STREAM[..], &[Column::Key, Column::Until, Column::Position], more].concat())
-}
+use crate::expr::Formula;
 
 /// What an operator emits.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +49,7 @@ pub(crate) struct Builder<'a> {
     pub(super) steps: Vec<Step>,
     pub warnings: Vec<String>,
     /// The operator whose steps are being built.
-    name: &'static str,
+    pub(super) name: &'static str,
     op_ids: Vec<u64>,
 }
 
@@ -79,30 +67,6 @@ impl<'a> Builder<'a> {
             streams.push(built.map_err(|error| error.at(format_args!("operator {}", operator.id)))?);
         }
         Ok(streams[streams.len() - 1])
-    }
-
-    /// The records that differ between snapshot `since` and the builder's.
-    pub(crate) fn diff(&mut self, since: Logseq) -> Result<Stream> {
-        use Column::*;
-        let columns = record_columns(&[Change, PreviousAttrs]);
-        let families = vec![Family::Artifacts, Family::Edges];
-        let step = self.scan(families, Rows::ChangesSince(since), Predicate::default(), Vec::new(), columns);
-        let shown = [
-            Change,
-            Logseq,
-            Kind,
-            ArtifactId,
-            TypeTag,
-            FromNode,
-            EdgeType,
-            ToNode,
-            Role,
-            TypeName,
-            Attrs,
-            PreviousAttrs,
-        ];
-        self.name = "Projection";
-        self.projection(Stream::of_records(step, true), &shown.map(|column| column.name().to_owned()))
     }
 
     /// Ends the steps with the result's columns and a page of its rows, plus one to show whether more follow.
@@ -192,7 +156,7 @@ impl<'a> Builder<'a> {
         push(&mut self.steps, step)
     }
 
-    fn then(&mut self, input: StepId, action: Action) -> StepId {
+    pub(super) fn then(&mut self, input: StepId, action: Action) -> StepId {
         let step = Step::after(input, &self.steps, action, self.name, self.op_ids.clone());
         push(&mut self.steps, step)
     }
@@ -203,48 +167,6 @@ impl<'a> Builder<'a> {
         } else {
             Stream { step: self.then(input.step, Action::Filter(predicate)), ..input }
         }
-    }
-
-    pub(super) fn sort(&mut self, input: StepId, order: Vec<OrderKey>) -> StepId {
-        let sort = self.then(input, Action::Sort(None));
-        self.steps[sort].order = order;
-        sort
-    }
-
-    fn limit(&mut self, input: StepId, offset: u64, limit: Option<u64>) -> StepId {
-        let rows = |count: u64| count.min(MAX_ROWS) as usize;
-        self.then(input, Action::Limit { offset: rows(offset), limit: limit.map(rows) })
-    }
-
-    /// Computes columns beside, or in place of, those of `input` that `keeps` passes.
-    pub(super) fn project(&mut self, input: StepId, formulas: Vec<Formula>, keeps: impl Fn(&str) -> bool) -> StepId {
-        let is_kept = |name: &str| keeps(name) && formulas.iter().all(|formula| formula.name() != name);
-        let kept = self.steps[input].columns.fields().iter().filter(|field| is_kept(field.name())).cloned();
-        let columns =
-            Schema::new(formulas.iter().map(|formula| formula.field.clone().into()).chain(kept).collect_vec());
-        let project = self.then(input, Action::Project(formulas));
-        self.steps[project].columns = Arc::new(columns);
-        project
-    }
-
-    pub(super) fn scan(
-        &mut self,
-        families: Vec<Family>,
-        rows: Rows,
-        predicate: Predicate,
-        inputs: Vec<StepId>,
-        columns: SchemaRef,
-    ) -> StepId {
-        let order = match rows {
-            Rows::Range { descending, .. } => vec![OrderKey { column: Column::IndexKey.name().to_owned(), descending }],
-            _ => OrderKey::canonical(),
-        };
-        self.add(
-            Action::Scan(Scan { families, rows, predicate, after: None, expected_rows: None }),
-            inputs,
-            columns,
-            order,
-        )
     }
 
     /// Rows that came from records still carry their position, which starts with their logseq.
@@ -261,7 +183,7 @@ impl<'a> Builder<'a> {
         Ok(self.filter(input, Predicate { condition, ..Predicate::default() }))
     }
 
-    fn constrain(
+    pub(super) fn constrain(
         &mut self,
         input: Stream,
         fields: &Operator,
@@ -273,27 +195,6 @@ impl<'a> Builder<'a> {
             None => Predicate::default(),
         };
         Ok(self.filter(input, Predicate { visible_at, ..predicate }))
-    }
-
-    fn segment_scan(&mut self, fields: &Operator, at: Logseq) -> Result<Stream> {
-        let families = match fields.source() {
-            Source::Artifacts => vec![Family::Artifacts],
-            Source::Edges => vec![Family::Edges],
-            Source::All | Source::Unspecified => vec![Family::Artifacts, Family::Edges],
-        };
-        let may_have_edges = fields.index.is_none() && families.contains(&Family::Edges);
-        let step = match &fields.index {
-            None => self.scan(families, Rows::All, Predicate::up_to(at, &RECORD), Vec::new(), Arc::clone(&RECORD)),
-            Some(name) => {
-                let index = self.snapshot.index(name, at)?;
-                let prefix = fields.prefix.iter().map(cell).collect_vec();
-                let keys = index.range(&prefix, bound(fields.lower.as_ref()), bound(fields.upper.as_ref()))?;
-                let (families, descending) = (vec![Family::Index(index.id)], fields.descending());
-                let rows = Rows::Range { index, keys, descending };
-                self.scan(families, rows, Predicate::visible_at(at), Vec::new(), record_columns(&[Column::IndexKey]))
-            }
-        };
-        self.constrain(Stream::of_records(step, may_have_edges), fields, None, at)
     }
 
     pub(super) fn merge(&mut self, inputs: &[Stream], tie: Tie) -> Stream {
@@ -310,69 +211,4 @@ impl<'a> Builder<'a> {
         };
         Stream { step, is_records: true, may_have_edges: inputs.iter().any(|input| input.may_have_edges), table }
     }
-
-    fn projection(&mut self, input: Stream, texts: &[String]) -> Result<Stream> {
-        check_count("projections", texts.len())?;
-        let columns = &self.steps[input.step].columns;
-        let formulas: Vec<_> = texts.iter().map(|text| Formula::parse(text, columns)).try_collect()?;
-        check_names(&formulas)?;
-        Ok(Stream { step: self.project(input.step, formulas, is_hidden), is_records: false, ..input })
-    }
-
-    fn limit_offset(&mut self, input: Stream, fields: &Operator) -> Result<Stream> {
-        let mut step = input.step;
-        if !fields.order_by.is_empty() {
-            check_count("order_by", fields.order_by.len() + self.steps[step].order.len())?;
-            let (mut formulas, mut order) = (Vec::new(), Vec::new());
-            for (at, key) in fields.order_by.iter().enumerate() {
-                let Some(text) = &key.column else { refuse!("order_by[{at}] needs a `column`") };
-                let column = format!("$sort{step}.{at}");
-                formulas.push(self.comparable(text, step)?.named(&column));
-                order.push(OrderKey { column, descending: key.descending() });
-            }
-            order.extend(self.steps[step].order.iter().cloned());
-            let keyed = self.project(step, formulas, |_| true);
-            step = self.sort(keyed, order);
-        }
-        Ok(Stream { step: self.limit(step, fields.offset(), fields.limit), ..input })
-    }
-
-    /// An expression whose equal values are identical, so that it can be sorted or grouped by.
-    pub(super) fn comparable(&self, text: &str, input: StepId) -> Result<Formula> {
-        let formula = Formula::parse(text, &self.steps[input].columns)?;
-        let is_float = formula.field.data_type().is_floating();
-        Ok(if is_float { Formula { expr: canonical_value(formula.expr), ..formula } } else { formula })
-    }
-}
-
-pub(super) fn check_count(field: &str, count: usize) -> Result<()> {
-    if count > MAX_COLUMNS {
-        refuse!("`{field}` would give {count} columns, and the most is {MAX_COLUMNS}");
-    }
-    Ok(())
-}
-
-pub(super) fn check_names(formulas: &[Formula]) -> Result<()> {
-    if let Some(name) = formulas.iter().map(Formula::name).find(|name| name.is_empty() || is_hidden(name)) {
-        refuse!("a column may not be named `{name}`: names are not empty, and do not start with $");
-    }
-    match formulas.iter().map(Formula::name).duplicates().next() {
-        Some(name) => refuse!("two columns are named `{name}`; give one another name"),
-        None => Ok(()),
-    }
-}
-
-fn cell(scalar: &Scalar) -> Cell<'_> {
-    match &scalar.value {
-        None => Cell::Null,
-        Some(scalar::Value::Boolean(value)) => Cell::Bool(*value),
-        Some(scalar::Value::Number(digits)) => Cell::Number(digits),
-        Some(scalar::Value::Text(text)) => Cell::Text(text.into()),
-    }
-}
-
-fn bound(bound: Option<&backsight_proto::Bound>) -> Bound<Cell<'_>> {
-    let Some(bound) = bound else { return Bound::Unbounded };
-    let value = bound.value.as_ref().map_or(Cell::Null, cell);
-    if bound.inclusive.unwrap_or(true) { Bound::Included(value) } else { Bound::Excluded(value) }
 }

@@ -10,7 +10,8 @@ use backsight_store::{Column, Family, Logseq, Snapshot};
 use datafusion::prelude::lit;
 use itertools::Itertools;
 
-use super::build::{RECORD, Stream};
+use super::build::Stream;
+use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
 use super::{Action, Builder, Predicate, Rows, Tie, ValidPlan, Walk};
 use crate::Result;
