@@ -2,11 +2,12 @@
 
 use std::any::TypeId;
 
-use datafusion::sql::sqlparser::ast::{ExprWithAlias, Statement};
+use datafusion::sql::sqlparser::ast::{ExprWithAlias, ObjectType, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use itertools::Itertools;
 
 use crate::error::refuse;
 use crate::{QueryError, Result};
@@ -154,7 +155,7 @@ fn is_operator(token: &Token) -> bool {
     }
 }
 
-/// One statement, and how many parameters it has.
+/// One statement of a kind that is supported, and how many parameters it has.
 pub(super) fn statement(text: &str) -> Result<(Statement, usize)> {
     let (tokens, parameters) = tokenize(text)?;
     let mut parser = Parser::new(&Backsight).with_tokens_with_locations(tokens);
@@ -170,8 +171,29 @@ pub(super) fn statement(text: &str) -> Result<(Statement, usize)> {
     let statement = parser.parse_statement().map_err(|error| syntax(error, text))?;
     while parser.consume_token(&Token::SemiColon) {}
     match parser.peek_token() {
-        next if next.token == Token::EOF => Ok((statement, parameters)),
+        next if next.token == Token::EOF => check_kind(&statement).map(|()| (statement, parameters)),
         next => parser.expected("the end of the one statement", next).map_err(|error| syntax(error, text)),
+    }
+}
+
+fn check_kind(statement: &Statement) -> Result<()> {
+    use Statement::*;
+    match statement {
+        Explain { statement, .. } if !matches!(**statement, Query(_)) => refuse!("EXPLAIN takes a query"),
+        CreateTable(create) if create.location.is_some() => Err(unsupported("CREATE EXTERNAL TABLE")),
+        Drop { object_type: ObjectType::Table, names, .. } if names.len() == 1 => Ok(()),
+        Query(_)
+        | Explain { .. }
+        | ExplainTable { .. }
+        | ShowTables { .. }
+        | ShowColumns { .. }
+        | CreateTable(_)
+        | Insert(_) => Ok(()),
+        other => {
+            let text = other.to_string();
+            let words = if matches!(text.split(' ').next(), Some("CREATE" | "DROP" | "SHOW")) { 2 } else { 1 };
+            Err(unsupported(&text.split(' ').take(words).join(" ")))
+        }
     }
 }
 

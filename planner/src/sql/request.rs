@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, StringArray};
+use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
@@ -12,17 +12,13 @@ use backsight_proto::{QueryHeader, QueryRequest, Sql};
 use backsight_store::table::Mode;
 use backsight_store::{Logseq, Store};
 use datafusion::common::ScalarValue;
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion_distributed::display_plan_ascii;
 use futures::{StreamExt, stream};
 use itertools::Itertools;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Statement;
 use super::write::{self, OUTCOME};
-use super::{Statement, distribute};
 use crate::answer::{Answer, Rows};
 use crate::engine::Services;
 use crate::error::refuse;
@@ -124,20 +120,4 @@ async fn run(services: Arc<Services>, request: QueryRequest, sql: Sql, writable:
         None if is_paged && sql.unordered => refuse!("rows that are in no order cannot be paged"),
         None => Ok(Rows::of_sql(&services, Arc::new(first), Some((request.page_size, cursor))).into_answer(header)),
     }
-}
-
-/// DataFusion's own `EXPLAIN` would show the plan before it is split into stages.
-pub(super) async fn explain(
-    plan: &LogicalPlan,
-    state: SessionState,
-    services: &Arc<Services>,
-) -> Result<SendableRecordBatchStream> {
-    let logical = state.optimize(plan)?.display_indent().to_string();
-    let (physical, _) = distribute::distribute(super::physical(plan, &state).await?, state, services, false).await?;
-    let columns = [["logical_plan", "physical_plan"], [&logical, &display_plan_ascii(physical.as_ref(), false)]];
-    let batch = RecordBatch::try_new(
-        LogicalPlan::explain_schema(),
-        columns.map(|cells| Arc::new(StringArray::from(cells.to_vec())) as _).into(),
-    )?;
-    Ok(Box::pin(RecordBatchStreamAdapter::new(batch.schema(), stream::iter([Ok(batch)]))))
 }
