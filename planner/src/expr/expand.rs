@@ -21,7 +21,8 @@ const OTHER_SHORTHANDS: [&str; 5] = ["nvl2", "arrow_cast", "arrow_try_cast", "ca
 const MAX_ADDED: usize = 16 << 10;
 
 fn is_shorthand(expr: &Expr) -> bool {
-    matches!(expr, Expr::ScalarFunction(call) if CHOICES.iter().chain(&OTHER_SHORTHANDS).any(|name| *name == call.name()))
+    let is_listed = |name: &str| CHOICES.contains(&name) || OTHER_SHORTHANDS.contains(&name);
+    matches!(expr, Expr::ScalarFunction(call) if is_listed(call.name()))
 }
 
 pub(super) fn expand(expr: Expr, schema: &DFSchema) -> Result<Expr> {

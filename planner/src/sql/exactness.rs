@@ -11,7 +11,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, Distinct, Expr, ExprSchemable, JoinConstraint, LogicalPlan, Operator, Projection, Subquery, Volatility,
-    WindowFrameBound, lit,
+    WindowFrame, WindowFrameBound, lit,
 };
 use itertools::Itertools;
 
@@ -45,7 +45,10 @@ pub(super) fn make_exact(plan: LogicalPlan, is_repeatable: bool) -> Result<Logic
         let plan = plan.map_expressions(|expr| {
             let (name, is_key) = (names.save(&expr), is_sort || groups.contains(&expr));
             let rewritten = expr.transform_up(|expr| match unrepeatable(&expr).filter(|_| is_repeatable) {
-                Some(name) => plan_err!("{name}() would not give the same answer every time; pass --unordered, or the header `backsight-unordered: true`, to allow it"),
+                Some(name) => plan_err!(
+                    "{name}() would not give the same answer every time; \
+                     pass --unordered, or the header `backsight-unordered: true`, to allow it"
+                ),
                 None => exact(expr, &schema).map(Transformed::yes),
             });
             let key = if is_sort { ordered } else { comparable };
@@ -101,9 +104,23 @@ fn is_lossy(from: &DataType, to: &DataType, may_give_null: bool) -> bool {
 
 /// An aggregate of no rows is still a row, which DataFusion loses when it makes a join of a correlated subquery.
 fn check_joinable(subquery: &Subquery) -> Result<()> {
-    let is_total = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Aggregate(total) if total.group_expr.is_empty() && !total.input.all_out_ref_exprs().is_empty());
+    let is_total = |plan: &LogicalPlan| match plan {
+        LogicalPlan::Aggregate(total) => total.group_expr.is_empty() && !total.input.all_out_ref_exprs().is_empty(),
+        _ => false,
+    };
     if subquery.subquery.exists(|plan| Ok(is_total(plan)))? {
         return plan_err!("a correlated EXISTS or IN over an aggregate needs a GROUP BY; or compare a scalar subquery");
+    }
+    Ok(())
+}
+
+fn check_frame(frame: &WindowFrame) -> Result<()> {
+    let is_too_far = |bound: &WindowFrameBound| match bound {
+        WindowFrameBound::Following(ScalarValue::UInt64(Some(rows))) => *rows > MOST_FRAME_ROWS,
+        _ => false,
+    };
+    if is_too_far(&frame.start_bound) || is_too_far(&frame.end_bound) {
+        return plan_err!("a frame may reach {MOST_FRAME_ROWS} rows ahead; write UNBOUNDED FOLLOWING");
     }
     Ok(())
 }
@@ -199,10 +216,7 @@ fn exact(expr: Expr, schema: &DFSchema) -> Result<Expr> {
             Expr::AggregateFunction(call)
         }
         Expr::WindowFunction(mut call) => {
-            let frame = &call.params.window_frame;
-            if [&frame.start_bound, &frame.end_bound].into_iter().any(|bound| matches!(bound, WindowFrameBound::Following(ScalarValue::UInt64(Some(rows))) if *rows > MOST_FRAME_ROWS)) {
-                return plan_err!("a frame may reach {MOST_FRAME_ROWS} rows ahead; write UNBOUNDED FOLLOWING");
-            }
+            check_frame(&call.params.window_frame)?;
             let compares = usize::from(call.params.distinct || ranks_values(call.fun.name()));
             let (sorts, values) = (
                 call.params.order_by.iter_mut().map(|sort| &mut sort.expr),

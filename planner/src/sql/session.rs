@@ -123,7 +123,10 @@ fn nested_calls(expr: &Expr) -> usize {
 
 /// DataFusion splits `count(DISTINCT a), sum(x)` into two groupings, and a sum of rounded sums is not the exact one.
 fn has_plain_sum(plan: &LogicalPlan) -> bool {
-    let is_sum = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if call.func.name() == "sum" && !call.params.distinct);
+    let is_sum = |expr: &Expr| match expr {
+        Expr::AggregateFunction(call) => call.func.name() == "sum" && !call.params.distinct,
+        _ => false,
+    };
     matches!(plan, LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.iter().any(is_sum))
 }
 

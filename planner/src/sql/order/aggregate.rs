@@ -16,7 +16,10 @@ pub(super) fn is_order_sensitive(function: &str) -> bool {
 
 impl Orderer {
     pub(super) fn aggregate(&mut self, aggregate: Aggregate, is_needed: bool) -> Result<Ordered> {
-        let is_sensitive = |expr: &Expr| matches!(expr.clone().unalias(), Expr::AggregateFunction(call) if is_order_sensitive(call.func.name()));
+        let is_sensitive = |expr: &Expr| match expr.clone().unalias() {
+            Expr::AggregateFunction(call) => is_order_sensitive(call.func.name()),
+            _ => false,
+        };
         let input = self.visit(&aggregate.input, aggregate.aggr_expr.iter().any(is_sensitive))?;
         let (ties, groups) = (input.sort_keys()?, aggregate.group_expr_len()?);
         let settle = |expr: Expr| match expr.clone().unalias() {

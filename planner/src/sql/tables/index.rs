@@ -70,7 +70,10 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
             |value: &ScalarValue| Some(Cell::Text(array_value_to_string(&value.to_array().ok()?, 0).ok()?.into()));
         let compared = filters.iter().filter_map(|filter| comparison(filter, field.name()));
         let compared = compared.filter_map(|(operator, value)| Some((operator, cell(value)?))).collect_vec();
-        let is_null = |filter: &Expr| matches!(filter, Expr::IsNull(tested) if tested.try_as_col().is_some_and(|column| column.name == *field.name()));
+        let is_null = |filter: &Expr| match filter {
+            Expr::IsNull(tested) => tested.try_as_col().is_some_and(|column| column.name == *field.name()),
+            _ => false,
+        };
         let equal = compared.iter().find(|(operator, _)| *operator == Operator::Eq).map(|(_, cell)| cell.clone());
         if let Some(cell) = equal.or(filters.iter().any(is_null).then_some(Cell::Null)) {
             prefix.push(cell);
