@@ -182,3 +182,13 @@ fn column_names(snapshot: Option<&Snapshot>) -> Result<RecordBatch> {
         ("is_nullable", texts(&columns, |_| "YES")),
     ])?)
 }
+
+#[test]
+fn no_table_may_take_a_name_that_would_hide_it() {
+    use backsight_store::table::built_in::{FAILURES, KLINES};
+
+    let listings = LISTINGS.into_iter().filter(|(schema, ..)| *schema == PUBLIC).map(|(_, name, _)| name);
+    for name in listings.chain(records::TABLES.map(|(name, ..)| name)).chain([KLINES, FAILURES]) {
+        assert!(tables::check_writable(name).is_err(), "{name}");
+    }
+}
