@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
 
 use arrow::array::RecordBatch;
 use backsight_netting::{Netted, Outcome, Plan, SharesByRow, Summary};
@@ -18,13 +17,11 @@ use crate::{ReportError, Result};
 pub struct Options {
     /// Rows of a sheet below its header, after which another sheet begins. The default is the most that fit.
     pub sheet_rows: u32,
-    /// Where sheets wait until the workbook is finished, if not in the system's temporary folder.
-    pub temp_dir: Option<PathBuf>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { sheet_rows: SHEET_ROWS, temp_dir: None }
+        Self { sheet_rows: SHEET_ROWS }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The commands that ask a question: `plan`, `trace`, `diff` and `get`.
 
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
@@ -135,9 +135,7 @@ impl Trace {
         while let Some(batch) = answer.next_batch().await? {
             tree.push(&batch)?;
         }
-        let mut out = BufWriter::new(io::stdout());
-        tree.render(&mut out)?;
-        out.flush()?;
+        tree.render(&mut io::stdout())?;
         footer(&answer);
         Ok(())
     }

@@ -68,7 +68,7 @@ impl Default for Limits {
 }
 
 /// The bytes of memory that this process may use: the machine's, or its container's.
-pub fn machine_memory() -> u64 {
+pub(crate) fn machine_memory() -> u64 {
     let mut system = sysinfo::System::new();
     system.refresh_memory();
     system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory).max(256 << 20)
@@ -105,7 +105,7 @@ impl Node {
     }
 
     /// The same, with tokens or TLS.
-    pub fn secured(
+    pub(crate) fn secured(
         store: Store,
         address: &str,
         peers: Vec<String>,
@@ -131,7 +131,7 @@ impl Node {
     }
 
     /// Checks now which peers are healthy.
-    pub async fn find_peers(&self) {
+    pub(crate) async fn find_peers(&self) {
         self.peers.recheck().await;
     }
 

@@ -54,7 +54,7 @@ fn the_summary_has_each_status_and_stage() {
 
 #[test]
 fn sheets_split_at_the_limit_and_not_before() {
-    let book = |sheet_rows| reports_with(&SPLIT, &Options { sheet_rows, ..Options::default() }, 2).0;
+    let book = |sheet_rows| reports_with(&SPLIT, &Options { sheet_rows }, 2).0;
     assert_eq!(open(&book(6)).sheet_names(), ["Summary", "Rows", "Open items"]);
     let (whole, split) = (lines(&book(6), "Rows"), book(4));
     assert_eq!(open(&split).sheet_names(), ["Summary", "Rows", "Rows 2", "Open items"]);

@@ -56,9 +56,6 @@ pub(crate) struct Book<'a> {
 impl<'a> Book<'a> {
     pub fn new(summary: &Summary, input: &[Heading<'a>], options: &Options) -> Result<Self> {
         let mut workbook = Workbook::new();
-        if let Some(folder) = &options.temp_dir {
-            workbook.set_tempdir(folder)?;
-        }
         // The default is the time of writing. This is the date that the zip entries have too.
         let created = ExcelDateTime::from_ymd(1980, 1, 1)?;
         workbook.set_properties(&DocProperties::new().set_title(TITLE).set_creation_datetime(&created));

@@ -107,7 +107,7 @@ impl Sql {
 
 /// The error of a statement that comes after `before` in its script, with its position counted from the script's start.
 fn placed(error: Error, before: &str, file: Option<&PathBuf>, is_one_of_many: bool) -> Error {
-    if error.exit_status() != 2 {
+    if !error.is_mistake() {
         return error;
     }
     let (lines, indent) =
