@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, BinaryArray, RecordBatch};
+use arrow::array::{Array, AsArray, BinaryArray, RecordBatch};
 use arrow::buffer::{OffsetBuffer, ScalarBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
@@ -39,6 +39,12 @@ pub fn file_batch(bytes: Bytes) -> Result<RecordBatch, ArrowError> {
     RecordBatch::try_new(file_schema(), vec![Arc::new(column)])
 }
 
+/// The bytes that such a column carries, end to end.
+pub fn file_bytes(pieces: &BinaryArray) -> Bytes {
+    let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[pieces.len()] as usize);
+    Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end)
+}
+
 fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ClientError> {
     serde_json::from_slice(json).map_err(ClientError::protocol)
 }
@@ -56,16 +62,6 @@ impl Client {
         };
         self.put(&Put::Upload { name: name.to_owned(), file: true }, file_schema(), stream::try_unfold(file, read))
             .await
-    }
-
-    /// Uploads rows for a job. Messages call them `name`.
-    pub async fn upload_rows(
-        &self,
-        name: &str,
-        schema: SchemaRef,
-        batches: Vec<RecordBatch>,
-    ) -> Result<Uploaded, ClientError> {
-        self.put(&Put::Upload { name: name.to_owned(), file: false }, schema, stream::iter(batches).map(Ok)).await
     }
 
     async fn put(
@@ -180,9 +176,7 @@ impl Client {
         let bytes = |batch: Result<RecordBatch, ClientError>| {
             let batch = batch?;
             let pieces = batch.columns().first().and_then(|column| column.as_binary_opt::<i32>());
-            let pieces = pieces.ok_or_else(|| ClientError::protocol("it holds no bytes"))?;
-            let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[batch.num_rows()] as usize);
-            Ok(Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end))
+            pieces.map(file_bytes).ok_or_else(|| ClientError::protocol("it holds no bytes"))
         };
         Ok(self.redeem(file_ticket(id, path)).await?.map(bytes).boxed())
     }

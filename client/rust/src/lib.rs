@@ -51,7 +51,7 @@ pub use answer::Answer;
 pub use client::Client;
 pub use error::ClientError;
 #[doc(hidden)]
-pub use jobs::{file_batch, file_schema};
+pub use jobs::{file_batch, file_bytes, file_schema};
 pub use options::{Options, Token};
 pub use pages::Page;
 pub use upload::{Import, Load, Upload};

@@ -85,7 +85,7 @@ impl File {
         self.bytes += piece.data.len() as u64;
         self.hasher.update(&piece.data);
         if let Some(copy) = &mut self.copy {
-            copy.write(&piece.data).await?;
+            copy.write(piece.data.clone()).await?;
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
         match (next().await?, open.take()) {
             (Step::Content(piece), unfinished) if unfinished.as_ref().is_none_or(|(name, _)| *name == piece.name) => {
                 let mut writer = unfinished.map_or_else(|| loading.load.content(), |(_, writer)| writer);
-                writer.write(&piece.data).await.map_err(status)?;
+                writer.write(piece.data).await.map_err(status)?;
                 match piece.last {
                     true => drop(loading.contents.insert(piece.name, writer.finish().await.map_err(status)?)),
                     false => open = Some((piece.name, writer)),

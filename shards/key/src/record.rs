@@ -77,19 +77,6 @@ pub fn node_prefix_len(key: &[u8]) -> Result<usize, KeyError> {
     Ok(key.len() - skip_text(body)?.len())
 }
 
-/// Overwrites the type of an `Edge` or `ReverseEdge` key in place. A refused key is left as it was.
-#[inline]
-pub fn set_edge_type(key: &mut [u8], edge_type: u32) -> Result<(), KeyError> {
-    let (kind, body) = split_header(key)?;
-    if kind == KeyKind::Artifact {
-        return Err(KeyError::WrongKind { expected: "an edge", found: kind });
-    }
-    let (_, rest) = read_edge_type(skip_text(body)?)?;
-    let end = key.len() - rest.len();
-    key[end - size_of::<u32>()..end].copy_from_slice(&edge_type.to_be_bytes());
-    Ok(())
-}
-
 /// Reads a whole record key, without validating its text as UTF-8.
 #[inline]
 pub fn parse(key: &[u8]) -> Result<RecordKey<'_>, KeyError> {

@@ -61,19 +61,21 @@ impl<S: Source> Merge<S> {
 }
 
 impl<S: Source> Source for Merge<S> {
-    #[inline]
+    #[inline(always)]
     fn row(&self) -> Option<Row<'_>> {
         self.sources[*self.heap.first()?].row()
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self) -> Result<()> {
         let Some(&top) = self.heap.first() else { return Ok(()) };
         self.sources[top].advance()?;
         if self.sources[top].row().is_none() {
             self.heap.swap_remove(0);
         }
-        self.sift_down(0);
+        if self.heap.len() > 1 {
+            self.sift_down(0);
+        }
         Ok(())
     }
 }

@@ -1,16 +1,8 @@
-//! Stored rows in memory, and the framing that holds them inside a slot or a spill file.
-//!
-//! ```text
-//! varint logseq | varint (type tag << 1 | tombstone) | varint lengths of key, attrs and annex | their bytes
-//! ```
+//! Stored rows in memory.
 
 use std::hint::black_box;
-use std::ops::Range;
 
-use prost::encoding::{decode_varint, encode_varint};
-
-/// Bytes of each key that a sort holds beside a row's position.
-const HEAD_BYTES: usize = 12;
+use crate::framing;
 
 /// One version or tombstone, of any family.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,29 +19,22 @@ pub(crate) struct Row<'a> {
     pub annex: &'a [u8],
 }
 
-impl Row<'_> {
+impl<'a> Row<'a> {
     pub(crate) fn raw_bytes(&self) -> usize {
         self.key.len() + self.attrs.len() + self.annex.len()
     }
 
     #[inline]
     pub(crate) fn write_framed(&self, out: &mut Vec<u8>) {
-        let [key, attrs, annex] = [self.key, self.attrs, self.annex].map(|part| part.len() as u64);
-        let numbers = [self.logseq, u64::from(self.type_tag) << 1 | u64::from(self.tombstone), key, attrs, annex];
-        match numbers.iter().fold(0, |all, number| all | number) {
-            ..0x80 => out.extend_from_slice(&numbers.map(|number| number as u8)),
-            _ => numbers.into_iter().for_each(|number| encode_varint(number, out)),
-        }
-        self.write_parts(out);
+        let tagged = u64::from(self.type_tag) << 1 | u64::from(self.tombstone);
+        framing::write(out, [self.logseq, tagged], [self.key, self.attrs, self.annex]);
     }
 
-    #[inline]
-    fn write_parts(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(self.key);
-        [self.attrs, self.annex]
-            .into_iter()
-            .filter(|part| !part.is_empty())
-            .for_each(|part| out.extend_from_slice(part));
+    /// Takes the first row off `rest`, or returns `None` if there is no whole one.
+    #[inline(always)]
+    pub(crate) fn read_framed(rest: &mut &'a [u8]) -> Option<Self> {
+        let ([logseq, tagged], [key, attrs, annex]) = framing::read(rest)?;
+        Some(Self { key, logseq, tombstone: tagged & 1 == 1, type_tag: (tagged >> 1) as u32, attrs, annex })
     }
 }
 
@@ -62,6 +47,27 @@ struct Place {
     annex_len: u32,
     type_tag: u32,
     tombstone: bool,
+}
+
+impl Place {
+    /// Of a row whose key, attrs and annex lie together and stop at `end`.
+    #[inline]
+    fn of(row: Row<'_>, end: usize) -> Self {
+        Self {
+            logseq: row.logseq,
+            start: (end - row.raw_bytes()) as u32,
+            key_len: row.key.len() as u32,
+            attrs_len: row.attrs.len() as u32,
+            annex_len: row.annex.len() as u32,
+            type_tag: row.type_tag,
+            tombstone: row.tombstone,
+        }
+    }
+
+    #[inline(always)]
+    fn read(data: &[u8], rest: &mut &[u8]) -> Option<Self> {
+        Some(Self::of(Row::read_framed(rest)?, data.len() - rest.len()))
+    }
 }
 
 /// Rows in one arena. Callers keep it far below 4 GiB.
@@ -78,52 +84,37 @@ impl Rows {
 
     /// Takes over framed rows without copying them, or returns `None` if the framing is broken.
     pub(crate) fn from_framed(data: Vec<u8>) -> Option<Self> {
-        let mut places = Vec::new();
-        let mut rest = data.as_slice();
+        let (mut places, mut rest) = (Vec::new(), data.as_slice());
         while !rest.is_empty() {
-            let mut number = || decode_varint(&mut rest).ok();
-            let (logseq, tagged) = (number()?, number()?);
-            let mut length = || u32::try_from(number()?).ok();
-            let (key_len, attrs_len, annex_len) = (length()?, length()?, length()?);
-            let start = u32::try_from(data.len() - rest.len()).ok()?;
-            rest = rest.get(key_len as usize + attrs_len as usize + annex_len as usize..)?;
-            let (type_tag, tombstone) = ((tagged >> 1) as u32, tagged & 1 == 1);
-            places.push(Place { logseq, start, key_len, attrs_len, annex_len, type_tag, tombstone });
+            places.push(Place::read(&data, &mut rest)?);
         }
         Some(Self { data, places })
     }
 
+    /// Takes over framed rows, of which it shows none until some are [selected](Self::select).
+    pub(crate) fn hiding(data: Vec<u8>) -> Self {
+        Self { data, places: Vec::new() }
+    }
+
+    /// Shows only the rows whose frames start at these offsets.
+    pub(crate) fn select(&mut self, starts: &[u32]) {
+        // These reads do not wait for each other, so their cache misses overlap.
+        let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);
+        black_box(starts.iter().fold(0, |all, start| all ^ byte(*start) ^ byte(start + 63)));
+        self.places.clear();
+        self.places
+            .extend(starts.iter().filter_map(|start| Place::read(&self.data, &mut &self.data[*start as usize..])));
+    }
+
     #[inline]
     pub(crate) fn push(&mut self, row: Row<'_>) {
-        self.places.push(Place {
-            logseq: row.logseq,
-            start: self.data.len() as u32,
-            key_len: row.key.len() as u32,
-            attrs_len: row.attrs.len() as u32,
-            annex_len: row.annex.len() as u32,
-            type_tag: row.type_tag,
-            tombstone: row.tombstone,
-        });
-        row.write_parts(&mut self.data);
-    }
-
-    /// Adds all of `other`, with whatever lies between its rows.
-    pub(crate) fn append(&mut self, other: &Self) {
-        let offset = self.data.len() as u32;
-        self.places.extend(other.places.iter().map(|place| Place { start: place.start + offset, ..*place }));
-        self.data.extend_from_slice(&other.data);
-    }
-
-    /// Drops the row that was pushed last.
-    pub(crate) fn pop(&mut self) {
-        if let Some(last) = self.places.pop() {
-            self.data.truncate(last.start as usize);
+        self.data.extend_from_slice(row.key);
+        for part in [row.attrs, row.annex] {
+            if !part.is_empty() {
+                self.data.extend_from_slice(part);
+            }
         }
-    }
-
-    #[inline]
-    pub(crate) fn last(&self) -> Option<Row<'_>> {
-        self.len().checked_sub(1).map(|last| self.get(last))
+        self.places.push(Place::of(row, self.data.len()));
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -143,11 +134,6 @@ impl Rows {
 
     pub(crate) fn first(&self) -> Option<Row<'_>> {
         (!self.is_empty()).then(|| self.get(0))
-    }
-
-    /// The bytes that the rows fill, which is less than [`Self::heap_bytes`].
-    pub(crate) fn used_bytes(&self) -> usize {
-        self.data.len() + self.places.len() * size_of::<Place>()
     }
 
     pub(crate) fn data_bytes(&self) -> usize {
@@ -190,65 +176,10 @@ impl Rows {
     pub(crate) fn partition_point(&self, before: impl Fn(&[u8]) -> bool) -> usize {
         self.places.partition_point(|place| before(self.key_of(place)))
     }
-
-    /// Lets `edit` change each row's key, logseq and type tag in place.
-    pub(crate) fn try_edit<E>(
-        &mut self,
-        mut edit: impl FnMut(&mut [u8], &mut u64, &mut u32) -> Result<(), E>,
-    ) -> Result<(), E> {
-        self.places.iter_mut().try_for_each(|place| {
-            let key = &mut self.data[place.start as usize..][..place.key_len as usize];
-            edit(key, &mut place.logseq, &mut place.type_tag)
-        })
-    }
-
-    /// Reads a byte at each end of these rows. Their cache misses then overlap, where one row at a time would wait for each.
-    pub(crate) fn prefetch(&self, rows: Range<usize>) {
-        let places = &self.places[rows.start..rows.end.min(self.len())];
-        let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);
-        black_box(places.iter().fold(0, |all, place| all ^ byte(place.start) ^ byte(place.start + place.key_len)));
-    }
-
-    /// Sorts by (key, logseq), keeping the order of equal rows.
-    pub(crate) fn sort(&mut self) {
-        // Most comparisons are settled by one integer, with no visit to the arena: the key's first telling bytes, and
-        // below them the row's position.
-        let telling = self.telling_bytes();
-        let rank = |(at, place): (u32, &Place)| {
-            let key = self.key_of(place);
-            let head = telling.map(|at| key.get(at).copied().unwrap_or(0));
-            let mut rank = [0; 16];
-            rank[..HEAD_BYTES].copy_from_slice(&head);
-            u128::from_be_bytes(rank) | u128::from(at)
-        };
-        let mut order: Vec<_> = (0..).zip(&self.places).map(rank).collect();
-        order.sort_unstable();
-        let mut places: Vec<_> = order.iter().map(|rank| self.places[*rank as u32 as usize]).collect();
-        let mut rest = places.as_mut_slice();
-        for ties in order.chunk_by(|a, b| a >> u32::BITS == b >> u32::BITS) {
-            let tied;
-            (tied, rest) = rest.split_at_mut(ties.len());
-            tied.sort_by_key(|place| (self.key_of(place), place.logseq));
-        }
-        self.places = places;
-    }
-
-    /// The first positions at which the keys are not all alike. Those between them are framing, or shared by all ids.
-    fn telling_bytes(&self) -> [usize; HEAD_BYTES] {
-        let first = self.first().map_or(&[][..], |row| row.key);
-        let mut differences = vec![0; first.len()];
-        for key in self.places.iter().map(|place| self.key_of(place)) {
-            differences.truncate(key.len());
-            differences.iter_mut().zip(first.iter().zip(key)).for_each(|(seen, (a, b))| *seen |= a ^ b);
-        }
-        let mut telling = (0..).filter(|at| differences.get(*at) != Some(&0));
-        std::array::from_fn(|_| telling.next().unwrap_or_default())
-    }
 }
 
 #[cfg(test)]
 mod tests {
-    use itertools::Itertools;
     use proptest::prelude::*;
 
     use super::*;
@@ -258,22 +189,14 @@ mod tests {
         #![proptest_config(seeded())]
 
         #[test]
-        fn framed_rows_come_back_and_sort_stably(
-            drawn in prop::collection::vec((prop::collection::vec(0..2_u8, 0..24), 0..3_u64, any::<bool>()), 0..200),
-            least_len in 0..40_usize,
-        ) {
-            // Keys of some length, in which every third byte is the same.
-            let framed = |key: Vec<u8>| (0..).zip(key.into_iter().pad_using(least_len, |_| 0)).map(|(at, byte)| if at % 3 == 0 { 7 } else { byte });
-            let drawn: Vec<_> = drawn.into_iter().map(|(key, logseq, tombstone)| (framed(key).collect_vec(), 100 * logseq, tombstone)).collect();
-            let mut want: Vec<Row<'_>> = (0..).zip(&drawn).map(|(type_tag, (key, logseq, tombstone))| {
-                Row { key, logseq: *logseq, tombstone: *tombstone, type_tag, attrs: key, annex: b"x" }
+        fn framed_rows_come_back(drawn in prop::collection::vec(any::<(Vec<u8>, u8, u32, bool)>(), 0..50)) {
+            let rows: Vec<_> = drawn.iter().map(|&(ref key, logseq, tag, tombstone)| {
+                Row { key, logseq: logseq.into(), tombstone, type_tag: tag >> (logseq % 32), attrs: key, annex: b"x" }
             }).collect();
             let mut framed = Vec::new();
-            want.iter().for_each(|row| row.write_framed(&mut framed));
-            let mut rows = Rows::from_framed(framed).unwrap();
-            rows.sort();
-            want.sort_by_key(|row| (row.key, row.logseq));
-            prop_assert_eq!(rows.iter().collect::<Vec<_>>(), want);
+            rows.iter().for_each(|row| row.write_framed(&mut framed));
+            let read = Rows::from_framed(framed).unwrap();
+            prop_assert_eq!(read.iter().collect::<Vec<_>>(), rows);
         }
 
         #[test]

@@ -105,9 +105,10 @@ impl Store {
     async fn over(location: &Location, objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
         let Some(log) = Log::open(&objects, &settings).await? else { return Ok(None) };
         let segment_bytes = settings.sizes.cache_bytes / 4;
+        let numbering = xxhash_rust::xxh3::xxh3_64(settings.entropy.unique_name().as_bytes());
         let parts = Parts {
             segments: Arc::new(Segments::new(Arc::clone(&objects), segment_bytes)),
-            cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes),
+            cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes, numbering),
             is_local: matches!(location, Location::Folder(_)),
             queue: Queue::default(),
             changed: Notify::new(),

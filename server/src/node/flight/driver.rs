@@ -6,6 +6,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Schema};
 use arrow::ipc::writer::StreamWriter;
+use backsight_client::file_bytes;
 use backsight_intake::{Chunk, Places};
 use backsight_planner::Ingest;
 use backsight_proto::flight::{Put, PutImport, PutLoad, Uploaded};
@@ -83,9 +84,7 @@ async fn write_bytes(writer: &mut ContentWriter, mut batches: Items<RecordBatch>
             }
             _ => return Err(Error::Mistake("a file comes as batches of one binary column, with no nulls".into())),
         };
-        for piece in pieces.as_binary::<i32>().iter().flatten() {
-            writer.write(piece).await?;
-        }
+        writer.write(file_bytes(pieces.as_binary())).await?;
     }
     Ok(())
 }
@@ -100,9 +99,9 @@ async fn write_rows(writer: &mut ContentWriter, mut batches: Items<RecordBatch>)
             return Err(Error::Mistake("the rows change their columns partway".into()));
         }
         file.write(&batch)?;
-        writer.write(&std::mem::take(file.get_mut())).await?;
+        writer.write(std::mem::take(file.get_mut()).into()).await?;
     }
-    Ok(writer.write(&file.into_inner()?).await?)
+    Ok(writer.write(file.into_inner()?.into()).await?)
 }
 
 async fn load(store: &Store, mut batches: Items<RecordBatch>, command: PutLoad) -> Result<Landed> {

@@ -48,39 +48,32 @@ fn writers_append_and_ordinary_text_is_read_without_a_copy() {
 }
 
 proptest! {
-    #![proptest_config(config(256))]
+#![proptest_config(config(256))]
 
-    #[test]
-    fn records_sort_by_their_fields_and_a_node_prefix_finds_only_its_node(records in vec(fields(), 1..24)) {
-        let keyed: Vec<_> = records.iter().map(|fields| (fields, key(fields))).collect();
-        for (a, x) in &keyed {
-            let mut prefix = Vec::new();
-            record::write_node_prefix(&mut prefix, a.0, a.1.as_bytes());
-            prop_assert_eq!(record::node_prefix_len(x), Ok(prefix.len()));
-            prop_assert_eq!(record::parse(x), Ok(view(a)));
-            let range = KeyRange::with_prefix(&prefix);
-            for (b, y) in &keyed {
-                prop_assert_eq!(x.cmp(y), a.cmp(b));
-                prop_assert_eq!(y.starts_with(&prefix), (a.0, &a.1) == (b.0, &b.1));
-                prop_assert_eq!(range.contains(y), y.starts_with(&prefix));
-            }
+#[test]
+fn records_sort_by_their_fields_and_a_node_prefix_finds_only_its_node(records in vec(fields(), 1..24)) {
+    let keyed: Vec<_> = records.iter().map(|fields| (fields, key(fields))).collect();
+    for (a, x) in &keyed {
+        let mut prefix = Vec::new();
+        record::write_node_prefix(&mut prefix, a.0, a.1.as_bytes());
+        prop_assert_eq!(record::node_prefix_len(x), Ok(prefix.len()));
+        prop_assert_eq!(record::parse(x), Ok(view(a)));
+        let range = KeyRange::with_prefix(&prefix);
+        for (b, y) in &keyed {
+            prop_assert_eq!(x.cmp(y), a.cmp(b));
+            prop_assert_eq!(y.starts_with(&prefix), (a.0, &a.1) == (b.0, &b.1));
+            prop_assert_eq!(range.contains(y), y.starts_with(&prefix));
         }
     }
+}
 
-    #[test]
-    fn record_fields_are_ordinary_components(fields in fields()) {
-        let (kind, near, edge_type, far, role) = &fields;
-        let values = [text(near), Value::U64((*edge_type).into()), text(far), text(role)];
-        let len = if *kind == KeyKind::Artifact { 1 } else { 4 };
-        let general = entry_prefix(IndexId(0), &[Direction::Ascending; 4], &values[..len]).unwrap();
-        prop_assert_eq!(&key(&fields)[HEADER_LEN..], &general[HEADER_LEN..]);
-    }
+#[test]
+fn record_fields_are_ordinary_components(fields in fields()) {
+    let (kind, near, edge_type, far, role) = &fields;
+    let values = [text(near), Value::U64((*edge_type).into()), text(far), text(role)];
+    let len = if *kind == KeyKind::Artifact { 1 } else { 4 };
+    let general = entry_prefix(IndexId(0), &[Direction::Ascending; 4], &values[..len]).unwrap();
+    prop_assert_eq!(&key(&fields)[HEADER_LEN..], &general[HEADER_LEN..]);
+}
 
-    #[test]
-    fn retyping_changes_only_the_type_and_only_of_an_edge(mut fields in fields(), edge_type: u32) {
-        let mut retyped = key(&fields);
-        prop_assert_eq!(record::set_edge_type(&mut retyped, edge_type).is_ok(), fields.0 != KeyKind::Artifact);
-        fields.2 = edge_type;
-        prop_assert_eq!(retyped, key(&fields));
-    }
 }

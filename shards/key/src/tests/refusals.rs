@@ -29,10 +29,6 @@ fn assert_refused_or_canonical(key: &[u8]) {
     if let Ok(len) = record::node_prefix_len(key) {
         assert_eq!(record::node_prefix_len(&key[..len]), Ok(len));
     }
-    let mut retyped = key.to_vec();
-    if record::set_edge_type(&mut retyped, 7).is_err() {
-        assert_eq!(retyped, key);
-    }
 }
 
 #[test]

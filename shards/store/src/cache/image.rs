@@ -44,13 +44,25 @@ pub(crate) struct Columns {
     pub role: Vec<u32>,
     pub tag: Vec<u32>,
     attrs: Vec<u8>,
+    /// Only up to the last row that has attrs, so that a lane with none pays nothing for them.
     attrs_ends: Vec<usize>,
 }
 
 impl Columns {
     #[inline]
     pub(crate) fn attrs(&self, row: usize) -> &[u8] {
-        &self.attrs[row.checked_sub(1).map_or(0, |before| self.attrs_ends[before])..self.attrs_ends[row]]
+        let start = || row.checked_sub(1).map_or(0, |before| self.attrs_ends[before]);
+        self.attrs_ends.get(row).map_or(&[], |end| &self.attrs[start()..*end])
+    }
+
+    /// Rows must come in order.
+    #[inline]
+    fn set_attrs(&mut self, row: usize, attrs: &[u8]) {
+        if !attrs.is_empty() {
+            self.attrs_ends.resize(row, self.attrs.len());
+            self.attrs.extend_from_slice(attrs);
+            self.attrs_ends.push(self.attrs.len());
+        }
     }
 
     /// With `near`, the row's key.
@@ -59,18 +71,16 @@ impl Columns {
     }
 
     fn extend_from(&mut self, other: &Self, order: &[u32]) {
-        let rows = || order.iter().map(|row| *row as usize);
+        let (rows, first) = (|| order.iter().map(|row| *row as usize), self.near.len());
         let targets = [&mut self.near, &mut self.far, &mut self.role, &mut self.tag];
         for (target, source) in targets.into_iter().zip([&other.near, &other.far, &other.role, &other.tag]) {
             target.extend(rows().map(|row| source[row]));
         }
-        self.attrs.reserve(other.attrs.len());
-        self.attrs_ends.extend(rows().map(|row| {
-            if !other.attrs.is_empty() {
-                self.attrs.extend_from_slice(other.attrs(row));
-            }
-            self.attrs.len()
-        }));
+        if !other.attrs.is_empty() {
+            self.attrs.reserve(other.attrs.len());
+            self.attrs_ends.reserve(self.near.len() - self.attrs_ends.len());
+            (first..).zip(rows()).for_each(|(place, row)| self.set_attrs(place, other.attrs(row)));
+        }
     }
 }
 
@@ -94,8 +104,7 @@ impl Addition {
             added.logseqs.push(row.logseq);
             added.tombstones.push(row.tombstone);
             added.newest.push(version.until == NEVER);
-            added.columns.attrs.extend_from_slice(row.attrs);
-            added.columns.attrs_ends.push(added.columns.attrs.len());
+            added.columns.set_attrs(added.logseqs.len() - 1, row.attrs);
             chunk.push(Row { attrs: &[], annex: &[], ..row });
             if chunk.len() == CHUNK_ROWS {
                 added.intern(&mut chunk, names)?;
@@ -187,7 +196,7 @@ impl Image {
 
         let Columns { near, far, tag, .. } = &self.columns;
         let hop = |row: usize| Hop { far: NodeId(far[row]), row: row as u32, next: self.next[row], tag: tag[row] };
-        let local = |node: &u32| names.local(NodeId(*node));
+        let local = |node: &u32| names.numbers.local(NodeId(*node));
         if self.adjacency.would_overflow(places.len()) {
             self.adjacency = Adjacency::pack(near.iter().map(local), hop);
         } else {
@@ -203,7 +212,9 @@ impl Image {
         let firsts = (0..places.len()).filter(|row| *row == 0 || added.newest[row - 1]);
         for (near, rows) in &firsts.chunk_by(|row| added.columns.near[*row]) {
             let successors: HashMap<_, _> = rows.map(|row| (identity(&added.columns, row), places[row])).collect();
-            for hop in self.adjacency.of_mut(names.local(NodeId(near))).filter(|hop| hop.next & NEWEST == NEWEST) {
+            for hop in
+                self.adjacency.of_mut(names.numbers.local(NodeId(near))).filter(|hop| hop.next & NEWEST == NEWEST)
+            {
                 if let Some(successor) = successors.get(&identity(&self.columns, hop.row as usize)) {
                     hop.next = hop.next & TOMBSTONE | successor;
                     self.next[hop.row as usize] = hop.next;

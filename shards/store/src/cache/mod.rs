@@ -5,6 +5,7 @@
 //! use the segments.
 
 mod adjacency;
+mod glossary;
 mod image;
 mod names;
 
@@ -13,10 +14,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use adjacency::Hop;
+pub use glossary::Glossary;
 pub(crate) use image::Image;
 use image::{Addition, NEWEST, ROW_BYTES};
 use itertools::Itertools;
-pub(crate) use names::{Names, Spelling};
+pub(crate) use names::{Names, Numbers, Spelling};
 pub use names::{NodeId, NodeSet};
 use parking_lot::{Mutex, RwLock};
 
@@ -31,15 +33,17 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub(crate) fn new(shards: ShardCount, capacity: u64) -> Self {
-        Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity))) }
+    /// `numbering` is random, so that no other process has one near it.
+    pub(crate) fn new(shards: ShardCount, capacity: u64, numbering: u64) -> Self {
+        Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(numbering)))) }
     }
 
     /// Names cannot be evicted one by one. When they crowd out the images, new reads start a new generation.
     pub(crate) fn generation(&self) -> Arc<Generation> {
         let mut current = self.current.lock();
         if current.names.bytes() > current.capacity / 4 * 3 {
-            *current = Arc::new(Generation::new(self.shards, current.capacity));
+            let numbering = current.numbering.map(|numbering| numbering.wrapping_add(1));
+            *current = Arc::new(Generation::new(self.shards, current.capacity, numbering));
         }
         Arc::clone(&current)
     }
@@ -54,6 +58,10 @@ impl Cache {
 #[derive(Debug)]
 pub(crate) struct Generation {
     pub names: Names,
+    /// Tells these names' numbers from all others. Absent if they last for only one read.
+    pub numbering: Option<u64>,
+    /// By the address of the other process.
+    glossaries: Mutex<BTreeMap<String, Arc<Glossary>>>,
     capacity: u64,
     lanes: Mutex<BTreeMap<Lane, Arc<Cached>>>,
     clock: AtomicU64,
@@ -71,12 +79,36 @@ pub(crate) struct Cached {
 }
 
 impl Generation {
-    pub(crate) fn new(shards: ShardCount, capacity: u64) -> Self {
-        Self { names: Names::new(shards), capacity, lanes: Mutex::default(), clock: AtomicU64::new(0) }
+    pub(crate) fn new(shards: ShardCount, capacity: u64, numbering: Option<u64>) -> Self {
+        let (glossaries, lanes, clock) = Default::default();
+        Self { names: Names::new(shards), numbering, glossaries, capacity, lanes, clock }
     }
 
     fn bytes(&self, lanes: &BTreeMap<Lane, Arc<Cached>>) -> u64 {
-        self.names.bytes() + lanes.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
+        self.bytes_of_names() + lanes.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
+    }
+
+    fn bytes_of_names(&self) -> u64 {
+        self.names.bytes() + self.glossaries.lock().values().map(|glossary| glossary.bytes()).sum::<u64>()
+    }
+
+    /// Learning brings names that no query here has needed, so it stops well before they crowd out the images.
+    pub(crate) fn has_room_to_learn(&self) -> bool {
+        self.bytes_of_names() < self.capacity / 4
+    }
+
+    pub(crate) fn glossary(&self, peer: &str) -> Option<Arc<Glossary>> {
+        self.glossaries.lock().get(peer).cloned()
+    }
+
+    /// The glossary of a peer that now has this numbering. It replaces that of any other.
+    pub(crate) fn glossary_for(&self, peer: &str, numbering: u64, shards: ShardCount) -> Arc<Glossary> {
+        let (mut glossaries, fresh) = (self.glossaries.lock(), || Arc::new(Glossary::new(numbering, shards)));
+        let glossary = glossaries.entry(peer.to_owned()).or_insert_with(fresh);
+        if glossary.numbering() != numbering {
+            *glossary = fresh();
+        }
+        Arc::clone(glossary)
     }
 
     pub(crate) fn lane(&self, lane: Lane) -> Arc<Cached> {
@@ -111,6 +143,9 @@ impl Generation {
         let outcome = added.map(|added| image.append(newest.lane.family, &added, newest.last, &self.names));
         cached.bytes.store(image.bytes(), Relaxed);
         cached.rent.store(0, Relaxed);
+        if complete_to == 0 {
+            fetch.segments.forget(runs);
+        }
         outcome.map(|()| true)
     }
 

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use crate::{Result, ShardCount, ShardId, StoreError, routing_hash};
+use crate::{Result, ShardCount, ShardId, StoreError, routing_hash, simd};
 
 /// What a name costs beside its text: its end, and its place in a hash table that is about half full.
 const OVERHEAD_BYTES: usize = 20;
@@ -16,6 +16,41 @@ const OVERHEAD_BYTES: usize = 20;
 /// The low bits are the node's shard, and the rest count the names of that shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub(crate) u32);
+
+impl NodeId {
+    /// The number, for a process that has a [`Glossary`](crate::Glossary) of this one.
+    pub fn number(self) -> u32 {
+        self.0
+    }
+}
+
+/// How a shard and a number within it make a [`NodeId`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Numbers {
+    shard_bits: u32,
+}
+
+impl Numbers {
+    pub(super) fn new(shards: ShardCount) -> Self {
+        Self { shard_bits: shards.get().next_power_of_two().ilog2() }
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(self, node: NodeId) -> ShardId {
+        ShardId(node.0 & ((1 << self.shard_bits) - 1))
+    }
+
+    /// The node's number within its shard.
+    #[inline]
+    pub(crate) fn local(self, node: NodeId) -> u32 {
+        node.0 >> self.shard_bits
+    }
+
+    #[inline]
+    pub(crate) fn node(self, shard: ShardId, local: u32) -> NodeId {
+        NodeId(local << self.shard_bits | shard.0)
+    }
+}
 
 #[derive(Debug, Default)]
 struct Table {
@@ -34,7 +69,7 @@ fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
 #[derive(Debug)]
 pub(crate) struct Names {
     shards: ShardCount,
-    shard_bits: u32,
+    pub numbers: Numbers,
     tables: Vec<RwLock<Table>>,
     bytes: AtomicU64,
 }
@@ -42,22 +77,16 @@ pub(crate) struct Names {
 impl Names {
     pub(super) fn new(shards: ShardCount) -> Self {
         let tables = shards.iter().map(|_| RwLock::default()).collect();
-        Self { shards, shard_bits: shards.get().next_power_of_two().ilog2(), tables, bytes: AtomicU64::new(0) }
+        Self { shards, numbers: Numbers::new(shards), tables, bytes: AtomicU64::new(0) }
     }
 
     pub(super) fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
     }
 
-    #[inline]
-    pub(crate) fn shard_of(&self, node: NodeId) -> ShardId {
-        ShardId(node.0 & ((1 << self.shard_bits) - 1))
-    }
-
-    /// The node's number within its shard.
-    #[inline]
-    pub(crate) fn local(&self, node: NodeId) -> u32 {
-        node.0 >> self.shard_bits
+    /// How many names each shard has.
+    pub(crate) fn counts(&self) -> Vec<u32> {
+        self.tables.iter().map(|table| table.read().ends.len() as u32).collect()
     }
 
     /// The number of each name. A shard's table is locked once for all of its names.
@@ -71,7 +100,7 @@ impl Names {
         let mut nodes = vec![None; names.len()];
         for (shard, wanted) in (0..).zip(by_shard).filter(|(_, wanted)| !wanted.is_empty()) {
             let Table { text, ends, numbers } = &mut *self.tables[shard as usize].write();
-            if ends.len() + wanted.len() > (u32::MAX >> self.shard_bits) as usize {
+            if ends.len() + wanted.len() > self.numbers.local(NodeId(u32::MAX)) as usize {
                 return Err(StoreError::Unavailable("one query may touch about 4 billion ids at most".into()));
             }
             let before = text.len() + ends.len() * OVERHEAD_BYTES;
@@ -87,7 +116,7 @@ impl Names {
                             number
                         }
                     };
-                nodes[at] = Some(NodeId(number << self.shard_bits | shard));
+                nodes[at] = Some(self.numbers.node(ShardId(shard), number));
             }
             self.bytes.fetch_add((text.len() + ends.len() * OVERHEAD_BYTES - before) as u64, Relaxed);
         }
@@ -112,8 +141,8 @@ pub(crate) struct Spelling<'a> {
 impl Spelling<'_> {
     #[inline]
     pub(crate) fn of(&self, node: NodeId) -> &[u8] {
-        let table = &self.tables[self.names.shard_of(node).index()];
-        text_of(&table.text, &table.ends, self.names.local(node))
+        let table = &self.tables[self.names.numbers.shard_of(node).index()];
+        text_of(&table.text, &table.ends, self.names.numbers.local(node))
     }
 }
 
@@ -137,6 +166,14 @@ impl NodeSet {
     pub fn contains(&self, node: NodeId) -> bool {
         let (page, word, bit) = Self::place(node);
         matches!(self.pages.get(page), Some(Some(page)) if page[word] & bit != 0)
+    }
+
+    /// Calls `each` with its nodes, ascending.
+    pub fn for_each(&self, mut each: impl FnMut(NodeId)) {
+        for (at, page) in self.pages.iter().enumerate() {
+            let first = at * PAGE_WORDS * 64;
+            page.iter().for_each(|words| simd::for_each_kept(&words[..], |bit| each(NodeId((first + bit) as u32))));
+        }
     }
 
     /// Returns true if the node was not in the set.

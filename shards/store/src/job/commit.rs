@@ -74,9 +74,16 @@ pub struct JobCommit {
 }
 
 impl OutputTable {
-    /// Fails if `name` is no name for a table, or is that of one that no job made.
+    /// Fails if `name` is no name for a table, is that of one that no job made, or differs from one in letter case alone.
     pub fn check_name(snapshot: &Snapshot, name: &str) -> Result<()> {
         TableChange::begin(snapshot.store(), name, Mode::Replace, Arc::new(Schema::empty()))?;
+        if let Some(other) = snapshot.tables().find(|table| table.name != name && table.name.eq_ignore_ascii_case(name))
+        {
+            return Err(StoreError::Refused(format!(
+                "there is a table `{}`, and SQL could not tell `{name}` from it; spell the job's name alike, or give another",
+                other.name
+            )));
+        }
         check_replaceable(name, snapshot.table(name).map(|table| table.parts).as_deref())
     }
 

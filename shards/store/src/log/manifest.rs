@@ -106,7 +106,12 @@ impl Manifest {
         Some(start..runs.iter().position(|run| run.last == merged.last)? + 1)
     }
 
-    /// The oldest snapshot that has all its contents, by the expiries made up to `time`.
+    /// The oldest snapshot that has all its contents.
+    pub(crate) fn oldest_whole(&self) -> Logseq {
+        self.expired_before(i64::MAX)
+    }
+
+    /// The same, by the expiries made up to `time`.
     pub(crate) fn expired_before(&self, time: i64) -> Logseq {
         Logseq(self.expiries.iter().filter(|expiry| expiry.time <= time).map(|expiry| expiry.before).max().unwrap_or(0))
     }

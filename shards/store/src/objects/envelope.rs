@@ -10,7 +10,8 @@
 use bytes::Bytes;
 use object_store::path::Path;
 use prost::Message;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use prost::encoding::{WireType, encode_key, encode_varint};
+use xxhash_rust::xxh3::{Xxh3, xxh3_64, xxh3_64_with_seed};
 
 use crate::{FORMAT_VERSION, Result, StoreError};
 
@@ -18,6 +19,17 @@ const MAGIC: &[u8; 4] = b"BKSG";
 
 pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
     frame(path, FORMAT_VERSION, message)
+}
+
+/// As [`seal`] for a message whose first and only field holds these bytes, which are not copied.
+pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
+    let mut head = [*MAGIC, FORMAT_VERSION.to_le_bytes()].concat();
+    encode_key(1, WireType::LengthDelimited, &mut head);
+    encode_varint(data.iter().map(|piece| piece.len() as u64).sum(), &mut head);
+    let (mut pieces, mut hasher) = ([vec![head.into()], data].concat(), Xxh3::with_seed(seed(path)));
+    pieces.iter().for_each(|piece| hasher.update(piece));
+    pieces.push(Bytes::copy_from_slice(&hasher.digest().to_le_bytes()));
+    pieces
 }
 
 fn frame(path: &Path, version: u32, message: &impl Message) -> Bytes {
@@ -45,13 +57,27 @@ pub(crate) fn unseal<M: Message + Default>(path: &Path, bytes: &Bytes) -> Result
 }
 
 fn checksum(path: &Path, framed: &[u8]) -> [u8; 8] {
-    xxh3_64_with_seed(framed, xxh3_64(path.as_ref().as_bytes())).to_le_bytes()
+    xxh3_64_with_seed(framed, seed(path)).to_le_bytes()
+}
+
+fn seed(path: &Path) -> u64 {
+    xxh3_64(path.as_ref().as_bytes())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::Genesis;
+    use crate::format::{ContentPiece, Genesis};
+
+    #[test]
+    fn bytes_sealed_where_they_lie_are_the_same_object() {
+        let path = Path::from("blobs/a-0");
+        for length in [1, 100, 300, 70_000] {
+            let data = Bytes::from_iter((0..length).map(|at| at as u8));
+            let pieces = seal_bytes(&path, vec![data.slice(..length / 3), data.slice(length / 3..)]);
+            assert_eq!(pieces.concat(), seal(&path, &ContentPiece { data }));
+        }
+    }
 
     #[test]
     fn any_flipped_bit_cut_or_move_is_noticed() {

@@ -55,7 +55,7 @@ impl Location {
     }
 
     pub(crate) fn holds_no_store(&self) -> StoreError {
-        StoreError::NotFound(format!("there is no store at {self}; `init`, `load` or `serve` makes one"))
+        StoreError::NotFound(format!("there is no store at {self}; `init`, `import`, `load` or `serve` makes one"))
     }
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod envelope;
 mod folder;
 mod location;
+mod puts;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ pub use location::Location;
 use object_store::path::Path;
 use object_store::{Error, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
+pub(crate) use puts::Puts;
 use tokio::sync::OnceCell;
 
 use crate::{Entropy, Result, StoreError};

@@ -6,6 +6,7 @@
 mod cold;
 mod columns;
 mod filter;
+mod numbering;
 mod scan;
 mod snapshot;
 mod warm;
@@ -18,6 +19,7 @@ use cold::Cold;
 pub use columns::Column;
 use columns::Layout;
 pub use filter::{Filter, Sieve};
+pub use numbering::Numbered;
 use parking_lot::Mutex;
 use scan::State;
 pub use scan::{Access, Batches, Scan, Seeds};
@@ -72,7 +74,7 @@ impl Reader {
     pub fn new(snapshot: Snapshot, accelerations: Accelerations) -> Self {
         let generation = match accelerations.cache {
             true => snapshot.store.cache.generation(),
-            false => Arc::new(Generation::new(snapshot.shards(), 0)),
+            false => Arc::new(Generation::new(snapshot.shards(), 0, None)),
         };
         let kernels = if accelerations.simd { Kernels::best() } else { Kernels::SCALAR };
         Self { snapshot, accelerations, kernels, generation, held: Arc::default() }
@@ -104,7 +106,7 @@ impl Reader {
     /// The shard that a node routes to.
     #[inline]
     pub fn shard_of(&self, node: NodeId) -> ShardId {
-        self.generation.names.shard_of(node)
+        self.generation.names.numbers.shard_of(node)
     }
 
     /// Makes a filter ready for this reader's scans.
@@ -140,7 +142,9 @@ impl Reader {
             Route::Warm(cached) => {
                 let (image, names) = (cached.image.read(), &self.generation.names);
                 let window = Window::new(&image, sieve, lane.family);
-                frontier.iter().for_each(|node| window.for_each_hop(*node, names.local(*node), |hop| reach(hop.far)));
+                frontier
+                    .iter()
+                    .for_each(|node| window.for_each_hop(*node, names.numbers.local(*node), |hop| reach(hop.far)));
                 return Ok(());
             }
         };

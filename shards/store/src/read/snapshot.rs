@@ -57,7 +57,7 @@ impl Store {
         // An expiry takes no logseq, so only the newest manifest is sure to have it.
         let manifest = self.log.latest().await?;
         match manifest.tables.part_with_id(id).filter(|part| part.added <= at.0) {
-            Some(part) if part.is_expired(manifest.expired_before(i64::MAX).0) => Err(expired(&manifest, id, at)),
+            Some(part) if part.is_expired(manifest.oldest_whole().0) => Err(expired(&manifest, id, at)),
             Some(part) => Ok(self.part_pieces(part).boxed()),
             None => Ok(self.read_content(&self.find_content(manifest, id, at).await?)),
         }
@@ -70,7 +70,7 @@ impl Store {
             Some(found) if found.content.name.is_empty() => {
                 Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
             }
-            Some(found) if found.until <= manifest.expired_before(i64::MAX).0 => Err(expired(&manifest, &id, at)),
+            Some(found) if found.until <= manifest.oldest_whole().0 => Err(expired(&manifest, &id, at)),
             Some(found) => Ok(Content::new(&found.content)),
         })
         .await
@@ -78,7 +78,7 @@ impl Store {
 }
 
 fn expired(manifest: &Manifest, id: &str, at: Logseq) -> StoreError {
-    let before = manifest.expired_before(i64::MAX);
+    let before = manifest.oldest_whole();
     StoreError::NotFound(format!(
         "the content that `{id}` had at snapshot {at} was given up by `expire --before {before}`"
     ))

@@ -136,7 +136,9 @@ impl Warm {
                 let mut found = Vec::new();
                 for (at, node) in seeds.nodes.iter().enumerate() {
                     let depth = u64::from(seeds.depths.get(at).copied().unwrap_or(0));
-                    window.for_each_hop(*node, names.local(*node), |hop| found.push(u64::from(hop.row) << 32 | depth));
+                    window.for_each_hop(*node, names.numbers.local(*node), |hop| {
+                        found.push(u64::from(hop.row) << 32 | depth)
+                    });
                 }
                 found.sort_unstable();
                 picked.extend(found.iter().map(|found| (found >> 32) as u32));

@@ -8,7 +8,7 @@ use moka::sync::Cache;
 use parquet::bloom_filter::Sbbf;
 use tokio::runtime::Handle;
 
-use super::{Segment, file};
+use super::{Run, Segment, file};
 use crate::format::SegmentFile;
 use crate::objects::Objects;
 use crate::rows::Rows;
@@ -99,6 +99,12 @@ impl Segments {
     pub(crate) fn cached_bytes(&self) -> u64 {
         self.cache.run_pending_tasks();
         self.cache.weighted_size()
+    }
+
+    /// Drops the decoded segments of runs that an image now serves.
+    pub(crate) fn forget(&self, runs: &[Run]) {
+        runs.iter().flat_map(Run::files).for_each(|file| self.cache.invalidate(&file.name));
+        self.cache.run_pending_tasks();
     }
 
     pub(crate) fn fetch(self: &Arc<Self>, caching: Caching) -> Fetch {

@@ -2,10 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BinaryBuilder, BooleanArray, RecordBatch, UInt32Array, UInt64Array,
-};
-use arrow::buffer::BooleanBuffer;
+use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type, UInt64Type};
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
@@ -18,9 +15,11 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::columns::Columns;
+use super::probe_of;
 use crate::format::SegmentFile;
 use crate::rows::{Row, Rows};
-use crate::{FORMAT_VERSION, Result, StoreError};
+use crate::{FORMAT_VERSION, Family, Result, StoreError};
 
 pub(crate) const VERSION_KEY: &str = "backsight.format";
 const FALSE_POSITIVE_RATE: f64 = 0.01;
@@ -36,25 +35,23 @@ static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     ]))
 });
 
-/// Encodes sorted rows, with a Bloom filter of `probes`.
-pub(super) fn encode(name: String, rows: &Rows, probes: &[&[u8]]) -> Result<(SegmentFile, Bytes)> {
+/// Encodes sorted rows of a family.
+pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(SegmentFile, Bytes)> {
+    let (bloom, room) = (bloom(family, &rows)?, rows.raw_bytes() / 3);
     let write = || -> Result<_, ParquetError> {
         let properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::default()))
             .set_statistics_enabled(EnabledStatistics::None)
+            .set_write_batch_size(8 << 10)
             .set_column_dictionary_enabled("key".into(), false)
             .set_column_encoding("key".into(), Encoding::DELTA_BYTE_ARRAY)
             .set_column_compression("key".into(), Compression::LZ4_RAW)
             .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), FORMAT_VERSION.to_string())]));
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
-        let mut writer = ArrowWriter::try_new_with_options(Vec::new(), Arc::clone(&SCHEMA), options)?;
-        writer.write(&RecordBatch::try_new(Arc::clone(&SCHEMA), columns(rows))?)?;
+        let mut writer = ArrowWriter::try_new_with_options(Vec::with_capacity(room), Arc::clone(&SCHEMA), options)?;
+        writer.write(&RecordBatch::try_new(Arc::clone(&SCHEMA), rows.into_arrays())?)?;
         writer.flush()?;
 
-        let mut filter = Sbbf::new_with_ndv_fpp(probes.len() as u64, FALSE_POSITIVE_RATE)?;
-        probes.iter().for_each(|probe| filter.insert(*probe));
-        let mut bloom = Vec::new();
-        filter.write_bitset(&mut bloom)?;
         let bloom_offset = writer.bytes_written() as u64;
         writer.write_all(&bloom)?;
 
@@ -63,29 +60,24 @@ pub(super) fn encode(name: String, rows: &Rows, probes: &[&[u8]]) -> Result<(Seg
         let (length, checksum) = (bytes.len() as u64, xxh3_64(&bytes));
         Ok((SegmentFile { name, bytes: length, checksum, bloom_offset, bloom_bytes, bloom_checksum }, bytes))
     };
-    write().map_err(|error| StoreError::unavailable("encode a segment", error))
+    write().map_err(unencodable)
 }
 
-fn columns(rows: &Rows) -> Vec<ArrayRef> {
-    vec![
-        binary(rows, |row| row.key),
-        Arc::new(UInt64Array::from_iter_values(rows.iter().map(|row| row.logseq))),
-        Arc::new(BooleanArray::new(BooleanBuffer::collect_bool(rows.len(), |at| rows.get(at).tombstone), None)),
-        Arc::new(UInt32Array::from_iter_values(rows.iter().map(|row| row.type_tag))),
-        binary(rows, |row| row.attrs),
-        binary(rows, |row| row.annex),
-    ]
-}
-
-/// Null where a row's part is empty.
-fn binary<'a>(rows: &'a Rows, part: impl Fn(Row<'a>) -> &'a [u8]) -> ArrayRef {
-    let bytes = rows.iter().map(|row| part(row).len()).sum();
-    if bytes == 0 {
-        return Arc::new(BinaryArray::new_null(rows.len()));
+fn bloom(family: Family, rows: &Columns) -> Result<Vec<u8>> {
+    let mut probes: Vec<&[u8]> = Vec::new();
+    for key in (0..rows.len()).map(|at| rows.key(at)) {
+        if probes.last().is_none_or(|last| !key.starts_with(last)) {
+            probes.push(probe_of(family, key)?);
+        }
     }
-    let mut builder = BinaryBuilder::with_capacity(rows.len(), bytes);
-    rows.iter().for_each(|row| builder.append_option(Some(part(row)).filter(|bytes| !bytes.is_empty())));
-    Arc::new(builder.finish())
+    let mut filter = Sbbf::new_with_ndv_fpp(probes.len() as u64, FALSE_POSITIVE_RATE).map_err(unencodable)?;
+    probes.into_iter().for_each(|probe| filter.insert(probe));
+    let mut bloom = Vec::new();
+    filter.write_bitset(&mut bloom).map(|()| bloom).map_err(unencodable)
+}
+
+fn unencodable(error: ParquetError) -> StoreError {
+    StoreError::unavailable("encode a segment", error)
 }
 
 /// Checks a whole file against its description in the log, then decodes it into `rows`.

@@ -1,5 +1,6 @@
 //! Runs of sorted rows, and the segments that hold them.
 
+mod columns;
 mod cursor;
 mod fetch;
 mod file;

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
 
-use super::{Run, Segments, file, probe_of};
-use crate::objects::{self, SEGMENTS};
-use crate::rows::{Row, Rows};
-use crate::{Entropy, Lane, Result, Sizes, StoreError, format};
+use super::columns::Columns;
+use super::{Run, Segments, file};
+use crate::objects::{self, Puts, SEGMENTS};
+use crate::rows::Row;
+use crate::{Entropy, Lane, Result, Sizes, format};
 
 /// Where one write or compaction puts its segments. It remembers them, to remove those that end up unused.
 #[derive(Debug)]
@@ -30,7 +30,8 @@ impl Scratch {
 
     /// A run of at most `inline_bytes` gets no file.
     pub(crate) fn run(&self, lane: Lane, logseqs: RangeInclusive<u64>, inline_bytes: usize) -> RunWriter<'_> {
-        RunWriter { scratch: self, lane, logseqs, inline_bytes, rows: Rows::default(), done: Vec::new(), storing: None }
+        let (rows, done, puts) = Default::default();
+        RunWriter { scratch: self, lane, logseqs, inline_bytes, rows, done, puts }
     }
 
     /// Says that a slot may name these runs, so that their files must stay.
@@ -54,15 +55,14 @@ pub(crate) struct RunWriter<'a> {
     lane: Lane,
     logseqs: RangeInclusive<u64>,
     inline_bytes: usize,
-    rows: Rows,
+    rows: Columns,
     done: Vec<format::Segment>,
-    /// The segment that is being stored while the next fills.
-    storing: Option<JoinHandle<Result<()>>>,
+    puts: Puts,
 }
 
 impl Drop for RunWriter<'_> {
     fn drop(&mut self) {
-        // The run has failed already, but its file must not land after the clean-up.
+        // The run has failed already, but its files must not land after the clean-up.
         let _ = self.settle();
     }
 }
@@ -76,21 +76,22 @@ impl RunWriter<'_> {
     }
 
     /// Adds a row, in place of the last if that has its key and logseq. It then returns whether that was a tombstone.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(&mut self, row: Row<'_>) -> Result<Option<bool>> {
         let row = Row { logseq: row.logseq - self.logseqs.start(), ..row };
-        if let Some(last) = self.rows.last() {
-            let (order, was_tombstone) = (last.key.cmp(row.key).then(last.logseq.cmp(&row.logseq)), last.tombstone);
+        if let Some(last) = self.rows.len().checked_sub(1) {
+            let order = self.rows.key(last).cmp(row.key).then(self.rows.logseqs()[last].cmp(&row.logseq));
             assert!(order.is_le(), "a run is sorted");
             if order.is_eq() {
-                self.rows.pop();
+                let replaced = self.rows.pop();
                 self.rows.push(row);
-                return Ok(Some(was_tombstone));
+                return Ok(replaced);
             }
         }
         let sizes = &self.scratch.sizes;
-        if self.rows.len() >= sizes.segment_rows || self.rows.data_bytes() >= sizes.segment_bytes {
-            self.write_file()?;
+        if self.rows.len() >= sizes.segment_rows || self.rows.raw_bytes() >= sizes.segment_bytes {
+            let next = self.rows.emptied();
+            self.write_file(next)?;
         }
         self.rows.push(row);
         Ok(None)
@@ -98,47 +99,42 @@ impl RunWriter<'_> {
 
     /// Returns `None` if there were no rows.
     pub(crate) fn finish(mut self) -> Result<Option<Run>> {
-        if self.rows.is_empty() {
+        if self.rows.len() == 0 {
             return Ok(None);
         }
-        if self.done.is_empty() && self.rows.data_bytes() <= self.inline_bytes {
+        if self.done.is_empty() && self.rows.raw_bytes() <= self.inline_bytes {
             let mut framed = Vec::new();
-            self.rows.iter().for_each(|row| row.write_framed(&mut framed));
+            (0..self.rows.len()).for_each(|at| self.rows.get(at).write_framed(&mut framed));
             self.done.push(format::Segment { inline: framed.into(), ..describe(&self.rows) });
         } else {
-            self.write_file()?;
+            self.write_file(Columns::default())?;
         }
         self.settle()?;
         Ok(Some(Run::new(self.lane, self.logseqs.clone(), std::mem::take(&mut self.done))))
     }
 
-    fn write_file(&mut self) -> Result<()> {
+    /// Stores the rows so far, and goes on with `next`.
+    fn write_file(&mut self, next: Columns) -> Result<()> {
         let Scratch { segments, entropy, written, .. } = self.scratch;
-        let probes = self.rows.iter().map(|row| probe_of(self.lane.family, row.key));
-        let probes = probes.process_results(|probes| probes.dedup().collect::<Vec<_>>())?;
-        let (file, bytes) = file::encode(format!("{}.parquet", entropy.unique_name()), &self.rows, &probes)?;
+        let (about, rows) = (describe(&self.rows), std::mem::replace(&mut self.rows, next));
+        let (file, bytes) = file::encode(format!("{}.parquet", entropy.unique_name()), self.lane.family, rows)?;
         written.lock().insert(file.name.clone());
-        self.settle()?;
         let (objects, path) = (Arc::clone(&segments.objects), file.path());
-        self.storing = Some(segments.runtime.spawn(async move { objects.put(&path, bytes).await }));
-        self.done.push(format::Segment { file: Some(file), ..describe(&self.rows) });
-        self.rows.clear();
-        Ok(())
+        self.done.push(format::Segment { file: Some(file), ..about });
+        segments.runtime.block_on(self.puts.start(&segments.runtime, async move { objects.put(&path, bytes).await }))
     }
 
     fn settle(&mut self) -> Result<()> {
-        let Some(storing) = self.storing.take() else { return Ok(()) };
-        let stored = self.scratch.segments.runtime.block_on(storing);
-        stored.map_err(|error| StoreError::unavailable("store a segment", error))?
+        if self.puts.is_idle() { Ok(()) } else { self.scratch.segments.runtime.block_on(self.puts.settle()) }
     }
 }
 
-fn describe(rows: &Rows) -> format::Segment {
-    let (least_offset, greatest_offset) = rows.iter().map(|row| row.logseq).minmax().into_option().unwrap_or_default();
+fn describe(rows: &Columns) -> format::Segment {
+    let (least_offset, greatest_offset) = rows.logseqs().iter().copied().minmax().into_option().unwrap_or_default();
     format::Segment {
         rows: rows.len() as u64,
-        raw_bytes: rows.data_bytes() as u64,
-        widest_row: rows.iter().map(|row| row.raw_bytes() as u64).max().unwrap_or(0),
+        raw_bytes: rows.raw_bytes() as u64,
+        widest_row: rows.widest() as u64,
         first_key: Bytes::copy_from_slice(rows.key(0)),
         last_key: Bytes::copy_from_slice(rows.key(rows.len() - 1)),
         least_offset,

@@ -69,7 +69,7 @@ impl Snapshot {
     /// The table of exactly this name, if there is one.
     pub fn table(&self, name: &str) -> Option<Table> {
         let (schema, parts) = self.manifest.tables.at(name, self.logseq())?;
-        Some(Table { name: name.to_owned(), schema, parts, expired_before: self.manifest.expired_before(i64::MAX) })
+        Some(Table { name: name.to_owned(), schema, parts, expired_before: self.manifest.oldest_whole() })
     }
 
     /// Every table, by name.

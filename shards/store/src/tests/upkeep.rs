@@ -81,7 +81,7 @@ async fn expiry_frees_only_the_contents_that_older_snapshots_alone_need() {
     for (ids, text) in [(&["a"][..], "first of a"), (&["a", "b"], "shared by a and b"), (&["a"], "")] {
         let mut load = store.begin_load("", false).unwrap();
         let mut writer = load.content();
-        writer.write(text.as_bytes()).await.unwrap();
+        writer.write(text.into()).await.unwrap();
         let stored = writer.finish().await.unwrap();
         ids.iter().for_each(|id| load.push(Record { content: Some(&stored), ..artifact(id, "1") }).unwrap());
         load.commit().await.unwrap();

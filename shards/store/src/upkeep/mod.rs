@@ -59,12 +59,11 @@ impl Store {
     pub async fn expire(&self, before: Logseq) -> Result<(Logseq, u64)> {
         self.snapshot(before).await?;
         let expire = |manifest: &Manifest| {
-            (manifest.expired_before(i64::MAX) < before)
-                .then(|| Upkeep { expire_before: Some(before.0), ..<_>::default() })
+            (manifest.oldest_whole() < before).then(|| Upkeep { expire_before: Some(before.0), ..<_>::default() })
         };
         self.claim_upkeep(expire).await?;
         let removed = self.sweep().await?;
-        Ok((self.log.known().expired_before(i64::MAX), removed))
+        Ok((self.log.known().oldest_whole(), removed))
     }
 
     /// Puts in the log what `fit` makes of the newest manifest, unless that is nothing.

@@ -55,8 +55,7 @@ impl Store {
         self.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
 
         // The segments say which contents there are.
-        let (segments_are_sound, before) =
-            (found.problems.len() == problems_before, manifest.expired_before(i64::MAX).0);
+        let (segments_are_sound, before) = (found.problems.len() == problems_before, manifest.oldest_whole().0);
         for part in manifest.tables.all_parts().filter(|part| !part.is_expired(before)) {
             found.note(self.verify_part(part).await)?;
         }

@@ -4,13 +4,13 @@ use backsight_key::record;
 
 use super::Basis;
 use super::draft::Prepared;
-use super::spool::{Blocks, Spool};
+use super::spool::{Spool, Spooled, Unsorted};
+use super::types::TypeUse;
 use crate::merge::Source;
 use crate::rows::Row;
 use crate::segment::{Run, RunCursor};
-use crate::sort::Sorter;
 use crate::versions::{ALL_TIME, NEVER, Versions, all_keys};
-use crate::{Family, Lane, Result};
+use crate::{Family, Result, TypeTag};
 
 /// A row that the load itself has for an edge in that commit wins over the cascade.
 pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Result<()> {
@@ -23,7 +23,7 @@ pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Resu
         }
     }
     doomed.settle()?;
-    doomed.lanes().iter().try_for_each(|(lane, tombstones)| merge_in(basis, *lane, tombstones, prepared))
+    doomed.lanes().iter().try_for_each(|tombstones| merge_in(basis, tombstones, prepared))
 }
 
 /// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
@@ -42,8 +42,18 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
             let next_delete = deletes.get(deletes.partition_point(|logseq| *logseq <= edge.row.logseq));
             if let Some(&logseq) = next_delete.filter(|logseq| edge.is_visible_at(**logseq)) {
                 let key = record::parse(edge.row.key)?;
-                let ends = if family == Family::Edges { [&*key.near, &*key.far] } else { [&*key.far, &*key.near] };
-                doomed.push_edge(ends, key.edge_type, &key.role, Row { logseq, tombstone: true, ..Row::default() })?;
+                let [from, to] =
+                    if family == Family::Edges { [&*key.near, &*key.far] } else { [&*key.far, &*key.near] };
+                let (role, type_use) = (&*key.role, TypeUse::Tag(TypeTag(key.edge_type)));
+                doomed.push_edge(&Spooled {
+                    from,
+                    to,
+                    role,
+                    type_use,
+                    logseq,
+                    tombstone: true,
+                    ..Spooled::default()
+                })?;
             }
         }
         deletes.clear();
@@ -51,13 +61,9 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
     Ok(())
 }
 
-/// Replaces the load's run of `lane` with one that has the tombstones too.
-fn merge_in(basis: &Basis<'_>, lane: Lane, tombstones: &Blocks<'_>, prepared: &mut Prepared) -> Result<()> {
-    let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
-    for rows in tombstones.iter() {
-        sorter.push_all(&rows?)?;
-    }
-    let mut cascaded = sorter.finish()?;
+/// Replaces the load's run of a lane with one that has the tombstones too.
+fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
+    let (lane, mut cascaded) = (tombstones.lane, tombstones.sort(&[], basis.scratch.sizes.sort_bytes)?);
     let mut written = prepared.runs.get(&lane).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
     written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
 

@@ -9,11 +9,17 @@ use object_store::path::Path;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::format::{ContentPiece, ContentRef, Part};
-use crate::objects::{self, BLOBS};
+use crate::objects::{self, BLOBS, Puts, envelope};
 use crate::{Result, Store, StoreError};
+
+/// Bytes from which data is kept where it lies until it is stored. Less is copied, since it may pin a far larger buffer.
+const KEPT_BYTES: usize = 64 << 10;
+
+/// Pieces that a reader fetches ahead.
+const READ_AHEAD: usize = 2;
 
 /// A stored content, which the records of the commit that it was stored for may carry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,7 +78,7 @@ impl Store {
             let (objects, path) = (Arc::clone(&objects), piece_path(&content, piece));
             async move { objects.get_sealed::<ContentPiece>(&path).await.map(|piece| piece.data) }
         };
-        stream::iter(pieces).then(read).boxed()
+        stream::iter(pieces).map(read).buffered(READ_AHEAD).boxed()
     }
 
     /// Removes contents that were stored and will never be committed.
@@ -87,30 +93,36 @@ impl Store {
 pub struct ContentWriter {
     store: Store,
     stored: ContentRef,
-    hasher: Sha256,
-    buffer: BytesMut,
-    /// The piece that is being stored while the next fills.
-    storing: Option<JoinHandle<Result<()>>>,
+    /// Of the pieces so far. It is computed off the threads that serve I/O, while the next piece fills.
+    hashing: Option<JoinHandle<Sha256>>,
+    /// The next piece is these, and then the `tail`.
+    kept: Vec<Bytes>,
+    tail: BytesMut,
+    filled: usize,
+    puts: Puts,
 }
 
 impl ContentWriter {
     /// Begins a content. If nothing has committed it within 12 hours, it is lost.
     pub fn new(store: &Store) -> Self {
         let stored = ContentRef { name: store.settings.entropy.unique_name(), ..ContentRef::default() };
-        Self { store: store.clone(), stored, hasher: Sha256::new(), buffer: BytesMut::new(), storing: None }
+        let (hashing, kept, tail, puts) = Default::default();
+        Self { store: store.clone(), stored, hashing, kept, tail, filled: 0, puts }
     }
 
     /// Appends bytes.
-    pub async fn write(&mut self, mut data: &[u8]) -> Result<()> {
-        self.hasher.update(data);
+    pub async fn write(&mut self, mut data: Bytes) -> Result<()> {
         let piece_bytes = self.store.settings.sizes.content_piece_bytes;
         while !data.is_empty() {
-            let fitting;
-            (fitting, data) = data.split_at(data.len().min(piece_bytes - self.buffer.len()));
-            self.buffer.extend_from_slice(fitting);
-            if self.buffer.len() == piece_bytes {
+            let fitting = data.split_to(data.len().min(piece_bytes - self.filled));
+            self.filled += fitting.len();
+            if fitting.len() < KEPT_BYTES {
+                self.tail.extend_from_slice(&fitting);
+            } else {
+                self.kept.extend([self.tail.split().freeze(), fitting]);
+            }
+            if self.filled == piece_bytes {
                 self.write_piece().await?;
-                self.buffer.reserve(piece_bytes);
             }
         }
         Ok(())
@@ -118,34 +130,37 @@ impl ContentWriter {
 
     /// Stores what is left.
     pub async fn finish(mut self) -> Result<Content> {
-        if !self.buffer.is_empty() {
+        if self.filled > 0 {
             self.write_piece().await?;
         }
-        self.settle().await?;
-        self.stored.sha256 = self.hasher.finalize().to_vec();
+        self.puts.settle().await?;
+        self.stored.sha256 = self.hasher().await?.finalize().to_vec();
         Ok(Content::new(&self.stored))
     }
 
     /// Removes what was stored.
     pub async fn discard(mut self) {
-        // The piece goes whether or not it was stored.
-        let _ = self.settle().await;
+        // The pieces go whether or not they were stored.
+        let _ = self.puts.settle().await;
         self.store.objects.remove(self.stored.paths().collect()).await;
     }
 
-    async fn write_piece(&mut self) -> Result<()> {
-        self.settle().await?;
-        let (data, objects) = (std::mem::take(&mut self.buffer).freeze(), Arc::clone(&self.store.objects));
-        let path = piece_path(&self.stored, self.stored.pieces);
-        self.stored.pieces += 1;
-        self.stored.bytes += data.len() as u64;
-        self.storing = Some(tokio::spawn(async move { objects.put_sealed(&path, &ContentPiece { data }).await }));
-        Ok(())
+    async fn hasher(&mut self) -> Result<Sha256> {
+        let Some(hashing) = self.hashing.take() else { return Ok(Sha256::new()) };
+        Ok(hashing.await?)
     }
 
-    async fn settle(&mut self) -> Result<()> {
-        let Some(storing) = self.storing.take() else { return Ok(()) };
-        storing.await.map_err(|error| StoreError::unavailable("store a content", error))?
+    async fn write_piece(&mut self) -> Result<()> {
+        let (mut data, objects) = (std::mem::take(&mut self.kept), Arc::clone(&self.store.objects));
+        data.push(self.tail.split().freeze());
+        data.retain(|bytes| !bytes.is_empty());
+        let (hasher, hashed) = (self.hasher().await?, data.clone());
+        self.hashing = Some(spawn_blocking(|| hashed.into_iter().fold(hasher, Sha256::chain_update)));
+        let path = piece_path(&self.stored, self.stored.pieces);
+        self.stored.pieces += 1;
+        self.stored.bytes += std::mem::take(&mut self.filled) as u64;
+        let put = async move { objects.put_pieces(&path, envelope::seal_bytes(&path, data)).await };
+        self.puts.start(&self.store.segments.runtime, put).await
     }
 }
 

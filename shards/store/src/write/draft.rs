@@ -5,21 +5,24 @@
 
 use std::collections::BTreeMap;
 
-use backsight_key::{IndexId, record};
+use backsight_key::IndexId;
 
-use super::spool::{Blocks, Spool};
+use super::spool::{Spool, Unsorted};
 use super::types::TypeUses;
 use super::{Basis, Draft, cascade, conflict, lineage};
 use crate::format::{Counts, Summary, Write};
 use crate::index;
 use crate::merge::Source;
+use crate::parallel::CORES;
 use crate::segment::Run;
-use crate::sort::Sorter;
 use crate::versions::Steps;
 use crate::{Family, Lane, Logseq, Result, ShardCount, Sizes, TypeTag, in_parallel};
 
-/// For each commit that wrote to a lane, its two counts.
-type LaneCounts = Vec<(u64, [u64; 2])>;
+/// For each commit in which later rows of a lane replaced earlier ones, how many of each kind.
+type Replaced = BTreeMap<u64, Counts>;
+
+/// What all the threads of a load sort in memory, as a multiple of [`Sizes::sort_bytes`].
+const SORTS: usize = 16;
 
 /// Rows from which a write is worth more than one thread.
 const LARGE: u64 = 10_000;
@@ -27,7 +30,8 @@ const LARGE: u64 = 10_000;
 pub(crate) struct LoadDraft {
     pub(super) spool: Spool,
     pub(super) types: TypeUses,
-    pub(super) commits: u32,
+    /// The rows that each commit was given.
+    pub(super) counts: Vec<Counts>,
     pub(super) rows: u64,
     pub(super) commit_is_open: bool,
     /// Whether a user's row has ids that are shaped like those of lineage.
@@ -52,6 +56,18 @@ struct Derived {
     prepared: Prepared,
 }
 
+impl Counts {
+    /// The count that a row of this kind belongs to.
+    #[inline]
+    pub(super) fn of(&mut self, is_artifact: bool, is_tombstone: bool) -> &mut u64 {
+        match (is_artifact, is_tombstone) {
+            (_, true) => &mut self.tombstones,
+            (true, false) => &mut self.artifacts,
+            (false, false) => &mut self.edges,
+        }
+    }
+}
+
 impl Prepared {
     fn moved_to(&self, first: Logseq) -> Self {
         let runs = self.runs.iter().map(|(lane, run)| (*lane, run.moved_to(first.0))).collect();
@@ -64,7 +80,7 @@ impl LoadDraft {
         Self {
             spool: Spool::new(shards, sizes.sort_bytes),
             types: TypeUses::default(),
-            commits: 0,
+            counts: Vec::new(),
             rows: 0,
             commit_is_open: false,
             may_touch_lineage: false,
@@ -75,63 +91,40 @@ impl LoadDraft {
         }
     }
 
-    /// What a spooled row holds in place of a logseq: its commit within the load, and the number of its type name or 0.
-    pub(super) fn stamp(commit: u32, name: u32) -> u64 {
-        u64::from(name) << 32 | u64::from(commit)
-    }
-
     fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
-        let sort_lane = |(lane, blocks): &(Lane, Blocks<'_>)| self.sort_lane(basis, *lane, blocks, tags);
-        let mut prepared = Prepared { runs: BTreeMap::new(), counts: vec![Counts::default(); self.commits as usize] };
-        for (run, tally) in in_parallel(self.rows >= LARGE, &self.spool.lanes(), sort_lane)? {
-            let Some(run) = run else { continue };
-            for (commit, [versions, tombstones]) in tally {
+        let lanes = self.spool.lanes();
+        let budget = basis.scratch.sizes.sort_bytes * SORTS / lanes.len().clamp(1, *CORES);
+        let mut prepared = Prepared { runs: BTreeMap::new(), counts: self.counts.clone() };
+        for (run, replaced) in
+            in_parallel(self.rows >= LARGE, &lanes, |lane| self.sort_lane(basis, lane, tags, budget))?
+        {
+            for (commit, Counts { artifacts, edges, tombstones }) in replaced {
                 let counts = &mut prepared.counts[commit as usize];
-                *if run.lane.family == Family::Artifacts { &mut counts.artifacts } else { &mut counts.edges } +=
-                    versions;
-                counts.tombstones += tombstones;
+                counts.artifacts -= artifacts;
+                counts.edges -= edges;
+                counts.tombstones -= tombstones;
             }
-            prepared.runs.insert(run.lane, run);
+            prepared.runs.extend(run.map(|run| (run.lane, run)));
         }
         Ok(prepared)
     }
 
-    /// The lane's run, and the versions and tombstones that each commit has in it.
     fn sort_lane(
         &self,
         basis: &Basis<'_>,
-        lane: Lane,
-        blocks: &Blocks<'_>,
+        unsorted: &Unsorted<'_>,
         tags: &[TypeTag],
-    ) -> Result<(Option<Run>, LaneCounts)> {
-        let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
-        for rows in blocks.iter() {
-            let mut rows = rows?;
-            rows.try_edit(|key, stamp, type_tag| {
-                let name = (*stamp >> 32).checked_sub(1);
-                *stamp &= u64::from(u32::MAX);
-                match (name.map(|name| tags[name as usize]), lane.family) {
-                    (Some(tag), Family::Artifacts) => *type_tag = tag.0,
-                    (Some(tag), _) => return record::set_edge_type(key, tag.0),
-                    (None, _) => {}
-                }
-                Ok(())
-            })?;
-            sorter.push_all(&rows)?;
-        }
-
-        let (mut sorted, mut writer) = (sorter.finish()?, basis.run(lane, 0..=u64::from(self.commits) - 1));
-        let mut tally = foldhash::HashMap::<u64, [u64; 2]>::default();
+        budget: usize,
+    ) -> Result<(Option<Run>, Replaced)> {
+        let (family, mut sorted) = (unsorted.lane.family, unsorted.sort(tags, budget)?);
+        let (mut writer, mut replaced) = (basis.run(unsorted.lane, 0..=self.counts.len() as u64 - 1), Replaced::new());
         while let Some(row) = sorted.row() {
-            let replaced = writer.put(row)?;
-            if lane.family != Family::ReverseEdges {
-                let counts = tally.entry(row.logseq).or_default();
-                counts[usize::from(row.tombstone)] += 1;
-                replaced.into_iter().for_each(|was_tombstone| counts[usize::from(was_tombstone)] -= 1);
+            if let Some(was_tombstone) = writer.put(row)?.filter(|_| family != Family::ReverseEdges) {
+                *replaced.entry(row.logseq).or_default().of(family == Family::Artifacts, was_tombstone) += 1;
             }
             sorted.advance()?;
         }
-        Ok((writer.finish()?, tally.into_iter().collect()))
+        Ok((writer.finish()?, replaced))
     }
 
     fn derive(&self, basis: &Basis<'_>, sorted: &Prepared) -> Result<Prepared> {

@@ -2,10 +2,11 @@
 
 use super::draft::LoadDraft;
 use super::lineage::is_shaped_like_lineage;
+use super::spool::Spooled;
 use super::{Content, ContentWriter};
+use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
-use crate::rows::Row;
-use crate::{Logseq, Result, Store, StoreError, TypeRef, TypeTag};
+use crate::{Logseq, Result, Store, StoreError, TypeRef};
 
 /// What a record is the record of. An edge's type is part of its identity too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +84,7 @@ impl Load {
     /// Commits. On success the records are durable, and visible on every node.
     #[tracing::instrument(name = "commit", skip_all, fields(rows = self.draft.rows))]
     pub async fn commit(self) -> Result<Loaded> {
-        let (commits, rows) = (self.draft.commits.into(), self.draft.rows);
+        let (commits, rows) = (self.draft.counts.len() as u64, self.draft.rows);
         let logseq = match rows {
             0 => self.store.log.latest().await?.logseq,
             _ => super::commit(&self.store, self.draft, self.started).await?,
@@ -97,27 +98,29 @@ impl LoadDraft {
     pub(crate) fn push(&mut self, record: Record<'_>) -> Result<()> {
         check(&record)?;
         if !self.commit_is_open {
-            if self.commits == MAX_COMMITS_PER_LOAD {
+            if self.counts.len() == MAX_COMMITS_PER_LOAD as usize {
                 return Err(StoreError::Refused(format!("a load may make at most {MAX_COMMITS_PER_LOAD} commits")));
             }
-            self.commits += 1;
+            self.counts.push(Counts::default());
             self.commit_is_open = true;
         }
-        self.rows += 1;
-        let commit = self.commits - 1;
-        let (tag, name) = match record.identity {
-            Identity::Artifact { .. } if record.delete => (TypeTag(0), 0),
-            _ => self.types.note(record.type_ref, commit)?,
-        };
-        let mut row = Row { logseq: LoadDraft::stamp(commit, name), tombstone: record.delete, ..Row::default() };
-        if !record.delete {
-            row.attrs = if record.attrs == "{}" { b"" } else { record.attrs.as_bytes() };
-            row.annex = record.content.map_or(&[], Content::annex);
+        let commit = self.counts.len() - 1;
+        let is_artifact = matches!(record.identity, Identity::Artifact { .. });
+        let mut spooled = Spooled { logseq: commit as u64, tombstone: record.delete, ..Spooled::default() };
+        if !(is_artifact && record.delete) {
+            spooled.type_use = self.types.note(record.type_ref, commit as u32)?;
         }
+        if !record.delete {
+            spooled.attrs = if record.attrs == "{}" { b"" } else { record.attrs.as_bytes() };
+            spooled.annex = record.content.map_or(&[], Content::annex);
+        }
+        self.rows += 1;
+        *self.counts[commit].of(is_artifact, record.delete) += 1;
         match record.identity {
-            Identity::Artifact { id } => self.spool.push_artifact(id.as_bytes(), Row { type_tag: tag.0, ..row }),
+            Identity::Artifact { id } => self.spool.push_artifact(&Spooled { from: id.as_bytes(), ..spooled }),
             Identity::Edge { from, to, role } => {
-                self.spool.push_edge([from, to].map(str::as_bytes), tag.0, role.as_bytes(), row)
+                let [from, to, role] = [from, to, role].map(str::as_bytes);
+                self.spool.push_edge(&Spooled { from, to, role, ..spooled })
             }
         }
     }

@@ -1,123 +1,190 @@
-//! Holds unsorted rows by lane until their write is over, on disk once they outgrow a budget.
+//! Holds unsorted records until their write is over, on disk once they outgrow a budget.
+//!
+//! An edge is held once, in the pile of its two ends' shards. So the piles form a table, whose rows are the lanes of
+//! edges and whose columns are those of reverse edges. Keys are made only as a lane is sorted, on that lane's thread.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use backsight_key::record;
-use itertools::Itertools;
 
-use crate::rows::{Row, Rows};
-use crate::sort::{Block, SpillFile};
-use crate::{Family, Lane, Result, ShardCount, StoreError};
+use super::types::TypeUse;
+use crate::rows::Row;
+use crate::sort::{Sorted, Sorter};
+use crate::spill_file::{self, Block, SpillFile};
+use crate::{Family, Lane, Result, ShardCount, StoreError, TypeTag, framing};
 
-const FAMILIES: [Family; 3] = [Family::Artifacts, Family::Edges, Family::ReverseEdges];
+/// About what a key adds to the ids in it.
+const KEY_BYTES: usize = 24;
+
+/// A version or a tombstone that has no key yet. An artifact's id is `from`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Spooled<'a> {
+    pub from: &'a [u8],
+    pub to: &'a [u8],
+    pub role: &'a [u8],
+    pub type_use: TypeUse,
+    pub logseq: u64,
+    pub tombstone: bool,
+    pub attrs: &'a [u8],
+    pub annex: &'a [u8],
+}
+
+impl<'a> Spooled<'a> {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        let marks = self.type_use.to_bits() << 1 | u64::from(self.tombstone);
+        framing::write(out, [self.logseq, marks], [self.from, self.to, self.role, self.attrs, self.annex]);
+    }
+
+    #[inline(always)]
+    fn read(rest: &mut &'a [u8]) -> Option<Self> {
+        let ([logseq, marks], [from, to, role, attrs, annex]) = framing::read(rest)?;
+        let (type_use, tombstone) = (TypeUse::from_bits(marks >> 1), marks & 1 == 1);
+        Some(Self { from, to, role, type_use, logseq, tombstone, attrs, annex })
+    }
+}
 
 #[derive(Default)]
 struct Pile {
     spilled: Vec<Block>,
     framed: Vec<u8>,
+    /// About what its records take once they have keys.
+    keyed_bytes: usize,
 }
+
+/// New blocks, each with the row and column of its pile.
+type Written = Vec<([usize; 2], Block)>;
 
 pub(super) struct Spool {
     shards: ShardCount,
     budget: usize,
-    /// By shard, then by position in [`FAMILIES`].
-    piles: Vec<[Pile; 3]>,
+    /// For each shard that has any: its artifacts, and then its edges to each shard.
+    piles: Vec<Vec<Pile>>,
     buffered: usize,
     file: Arc<SpillFile>,
-    /// Gives the new block of each pile, if it has one.
-    writing: Option<JoinHandle<Result<Vec<Option<Block>>>>>,
-    key: Vec<u8>,
+    writing: Option<JoinHandle<Result<Written>>>,
 }
 
 impl Spool {
     pub(super) fn new(shards: ShardCount, budget: usize) -> Self {
-        let piles = shards.iter().map(|_| Default::default()).collect();
-        Self { shards, budget, piles, buffered: 0, file: Arc::default(), writing: None, key: Vec::new() }
-    }
-
-    /// Adds `row` under the key of an artifact.
-    pub(super) fn push_artifact(&mut self, id: &[u8], row: Row<'_>) -> Result<()> {
-        self.key.clear();
-        record::write_artifact(&mut self.key, id);
-        self.push(id, 0, row)
-    }
-
-    /// Adds `row` under both keys of an edge.
-    pub(super) fn push_edge(
-        &mut self,
-        [from, to]: [&[u8]; 2],
-        edge_type: u32,
-        role: &[u8],
-        row: Row<'_>,
-    ) -> Result<()> {
-        for (family, near, far) in [(1, from, to), (2, to, from)] {
-            self.key.clear();
-            record::write_edge(&mut self.key, FAMILIES[family].key_kind(), near, edge_type, far, role);
-            self.push(near, family, row)?;
-        }
-        Ok(())
+        let piles = shards.iter().map(|_| Vec::new()).collect();
+        Self { shards, budget, piles, buffered: 0, file: Arc::default(), writing: None }
     }
 
     #[inline]
-    fn push(&mut self, node: &[u8], family: usize, row: Row<'_>) -> Result<()> {
-        let framed = &mut self.piles[self.shards.route(node).index()][family].framed;
-        let before = framed.len();
-        Row { key: &self.key, ..row }.write_framed(framed);
-        self.buffered += framed.len() - before;
-        if self.buffered < self.budget {
-            return Ok(());
-        }
-        self.spill()
+    pub(super) fn push_artifact(&mut self, artifact: &Spooled<'_>) -> Result<()> {
+        self.push(0, artifact)
     }
 
-    /// Hands the buffered rows to a thread, which writes them while the next come.
+    #[inline]
+    pub(super) fn push_edge(&mut self, edge: &Spooled<'_>) -> Result<()> {
+        self.push(1 + self.shards.route(edge.to).index(), edge)
+    }
+
+    #[inline]
+    fn push(&mut self, column: usize, record: &Spooled<'_>) -> Result<()> {
+        let piles = &mut self.piles[self.shards.route(record.from).index()];
+        if piles.len() <= column {
+            piles.resize_with(column + 1, Pile::default);
+        }
+        let pile = &mut piles[column];
+        let before = pile.framed.len();
+        record.write(&mut pile.framed);
+        pile.keyed_bytes += pile.framed.len() - before + KEY_BYTES;
+        self.buffered += pile.framed.len() - before;
+        if self.buffered < self.budget { Ok(()) } else { self.spill() }
+    }
+
+    /// Hands the buffered records to a thread, which writes them while the next come.
     fn spill(&mut self) -> Result<()> {
         self.settle()?;
         self.buffered = 0;
-        let room = |pile: &mut Pile| {
-            let fresh = Vec::with_capacity(pile.framed.len() * 9 / 8);
-            std::mem::replace(&mut pile.framed, fresh)
-        };
-        let (full, file) = (self.piles.iter_mut().flatten().map(room).collect_vec(), Arc::clone(&self.file));
-        let write =
-            move || full.iter().map(|framed| (!framed.is_empty()).then(|| file.append(framed)).transpose()).collect();
+        let (mut full, file) = (Vec::new(), Arc::clone(&self.file));
+        for (row, piles) in self.piles.iter_mut().enumerate() {
+            for (column, pile) in piles.iter_mut().enumerate() {
+                let fresh = Vec::with_capacity(pile.framed.len() * 9 / 8);
+                full.push(([row, column], std::mem::replace(&mut pile.framed, fresh)));
+            }
+        }
+        full.retain(|(_, framed)| !framed.is_empty());
+        let write = move || full.iter().map(|(position, framed)| Ok((*position, file.append(framed)?))).collect();
         let writing = thread::Builder::new().spawn(write);
         self.writing = Some(writing.map_err(|error| StoreError::unavailable("start a thread", error))?);
         Ok(())
     }
 
-    /// Waits for the rows that are being written.
+    /// Waits for the records that are being written.
     pub(super) fn settle(&mut self) -> Result<()> {
         let Some(writing) = self.writing.take() else { return Ok(()) };
-        let blocks = writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        self.piles.iter_mut().flatten().zip(blocks).for_each(|(pile, block)| pile.spilled.extend(block));
+        for ([row, column], block) in writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))? {
+            self.piles[row][column].spilled.push(block);
+        }
         Ok(())
     }
 
-    /// Each lane that has rows, with a way to read them in the order in which they came.
-    pub(super) fn lanes(&self) -> Vec<(Lane, Blocks<'_>)> {
+    /// Each lane that has records.
+    pub(super) fn lanes(&self) -> Vec<Unsorted<'_>> {
         assert!(self.writing.is_none(), "a spool is settled before it is read");
-        let lanes = self.shards.iter().flat_map(|shard| FAMILIES.map(|family| family.in_shard(shard)));
-        lanes
-            .zip(self.piles.iter().flatten())
-            .filter(|(_, pile)| !pile.spilled.is_empty() || !pile.framed.is_empty())
-            .map(|(lane, pile)| (lane, Blocks { pile, file: &self.file }))
-            .collect()
+        let mut lanes = BTreeMap::<Lane, Vec<&Pile>>::new();
+        for (from, piles) in self.shards.iter().zip(&self.piles) {
+            let mut add = |lane, pile| lanes.entry(lane).or_default().push(pile);
+            let targets = [None].into_iter().chain(self.shards.iter().map(Some));
+            for (pile, to) in piles.iter().zip(targets).filter(|(pile, _)| pile.keyed_bytes > 0) {
+                match to {
+                    None => add(Family::Artifacts.in_shard(from), pile),
+                    Some(to) => {
+                        add(Family::Edges.in_shard(from), pile);
+                        add(Family::ReverseEdges.in_shard(to), pile);
+                    }
+                }
+            }
+        }
+        lanes.into_iter().map(|(lane, piles)| Unsorted { lane, piles, file: &self.file }).collect()
     }
 }
 
-/// The rows of one lane.
-pub(super) struct Blocks<'a> {
-    pile: &'a Pile,
+/// The records of one lane.
+pub(super) struct Unsorted<'a> {
+    pub lane: Lane,
+    piles: Vec<&'a Pile>,
     file: &'a SpillFile,
 }
 
-impl Blocks<'_> {
-    pub(super) fn iter(&self) -> impl Iterator<Item = Result<Rows>> {
-        let buffered = || {
-            Rows::from_framed(self.pile.framed.clone()).ok_or_else(|| StoreError::unavailable("spool", "a row is torn"))
-        };
-        self.pile.spilled.iter().map(|block| self.file.read(*block)).chain(std::iter::once_with(buffered))
+impl Unsorted<'_> {
+    /// Its rows, sorted within a budget of memory. `tags` are those of the write's type names.
+    ///
+    /// The versions of one key are all in one pile, so they keep the order in which they came.
+    pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
+        let (mut sorter, mut buffer) = (Sorter::new(budget), Vec::new());
+        sorter.expect(self.piles.iter().map(|pile| pile.keyed_bytes).sum());
+        for pile in &self.piles {
+            for block in &pile.spilled {
+                self.file.read(*block, &mut buffer)?;
+                self.feed(&buffer, tags, &mut sorter)?;
+            }
+            self.feed(&pile.framed, tags, &mut sorter)?;
+        }
+        sorter.finish()
+    }
+
+    fn feed(&self, mut framed: &[u8], tags: &[TypeTag], sorter: &mut Sorter) -> Result<()> {
+        let (family, mut key) = (self.lane.family, Vec::new());
+        while !framed.is_empty() {
+            let Spooled { from, to, role, type_use, logseq, tombstone, attrs, annex } =
+                Spooled::read(&mut framed).ok_or_else(spill_file::changed)?;
+            let TypeTag(tag) = type_use.tag(tags).ok_or_else(spill_file::changed)?;
+            key.clear();
+            if family == Family::Artifacts {
+                record::write_artifact(&mut key, from);
+            } else {
+                let (near, far) = if family == Family::Edges { (from, to) } else { (to, from) };
+                record::write_edge(&mut key, family.key_kind(), near, tag, far, role);
+            }
+            let type_tag = if family == Family::Artifacts { tag } else { 0 };
+            sorter.push(Row { key: &key, logseq, tombstone, type_tag, attrs, annex })?;
+        }
+        Ok(())
     }
 }

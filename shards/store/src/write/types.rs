@@ -9,6 +9,44 @@ use crate::limits::{FIRST_NAMED_TAG, MAX_TYPES_PER_LOAD, check_name};
 use crate::log::{Manifest, Tagger};
 use crate::{Logseq, Result, StoreError, TypeRef, TypeTag};
 
+/// A record's type, before names have tags.
+#[derive(Clone, Copy)]
+pub(super) enum TypeUse {
+    Tag(TypeTag),
+    /// The name's number within the load.
+    Name(u32),
+}
+
+impl Default for TypeUse {
+    fn default() -> Self {
+        Self::Tag(TypeTag(0))
+    }
+}
+
+impl TypeUse {
+    #[inline]
+    pub(super) fn to_bits(self) -> u64 {
+        match self {
+            Self::Tag(tag) => u64::from(tag.0) << 1,
+            Self::Name(number) => u64::from(number) << 1 | 1,
+        }
+    }
+
+    #[inline]
+    pub(super) fn from_bits(bits: u64) -> Self {
+        if bits & 1 == 0 { Self::Tag(TypeTag((bits >> 1) as u32)) } else { Self::Name((bits >> 1) as u32) }
+    }
+
+    /// Its tag, given those of the names.
+    #[inline]
+    pub(super) fn tag(self, named: &[TypeTag]) -> Option<TypeTag> {
+        match self {
+            Self::Tag(tag) => Some(tag),
+            Self::Name(number) => named.get(number as usize).copied(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct TypeUses {
     /// For each name, its number within the load and the first commit that uses it.
@@ -18,23 +56,22 @@ pub(super) struct TypeUses {
 }
 
 impl TypeUses {
-    /// Returns the tag, and for a name its number from 1 in place of one.
     #[inline]
-    pub(super) fn note(&mut self, type_ref: TypeRef<'_>, commit: u32) -> Result<(TypeTag, u32)> {
+    pub(super) fn note(&mut self, type_ref: TypeRef<'_>, commit: u32) -> Result<TypeUse> {
         let noted = match type_ref {
-            TypeRef::Tag(tag) if tag.0 < FIRST_NAMED_TAG => return Ok((tag, 0)),
+            TypeRef::Tag(tag) if tag.0 < FIRST_NAMED_TAG => return Ok(TypeUse::Tag(tag)),
             TypeRef::Tag(tag) => {
                 self.tags.entry(tag).or_insert(commit);
-                (tag, 0)
+                TypeUse::Tag(tag)
             }
             TypeRef::Name(name) => {
                 if let Some((number, _)) = self.names.get(name) {
-                    return Ok((TypeTag(0), *number));
+                    return Ok(TypeUse::Name(*number));
                 }
                 check_name("a type name", name)?;
-                let number = self.names.len() as u32 + 1;
+                let number = self.names.len() as u32;
                 self.names.insert(name.to_owned(), (number, commit));
-                (TypeTag(0), number)
+                TypeUse::Name(number)
             }
         };
         if self.names.len() + self.tags.len() > MAX_TYPES_PER_LOAD {
@@ -44,13 +81,13 @@ impl TypeUses {
         Ok(noted)
     }
 
-    /// The tag of each name by its number less one, and what the catalog gains.
+    /// The tag of each name by its number, and what the catalog gains.
     pub(super) fn resolve(&self, manifest: &Manifest) -> (Vec<TypeTag>, CatalogEntries) {
         let (mut tagger, mut tags) = (Tagger::new(&manifest.catalog), vec![TypeTag(0); self.names.len()]);
         let mut numbers = self.tags.iter().sorted_by_key(|(_, commit)| **commit).peekable();
         for (name, (number, commit)) in self.names.iter().sorted_by_key(|(_, (_, commit))| *commit) {
             numbers.peeking_take_while(|(_, used)| *used <= commit).for_each(|(tag, _)| tagger.reserve(*tag));
-            tags[*number as usize - 1] = tagger.name(name, Logseq(manifest.logseq.next().0 + u64::from(*commit)));
+            tags[*number as usize] = tagger.name(name, Logseq(manifest.logseq.next().0 + u64::from(*commit)));
         }
         numbers.for_each(|(tag, _)| tagger.reserve(*tag));
         (tags, tagger.finish())

@@ -1,14 +1,15 @@
 //! Sorts more rows than memory holds, through a temporary file.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+mod buffer;
+
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use buffer::Buffer;
 
+use crate::Result;
 use crate::merge::{Merge, Source};
 use crate::rows::{Row, Rows};
-use crate::{Result, StoreError};
+use crate::spill_file::{self, Block, SpillFile};
 
 /// What a merge holds of each sorted stretch at a time.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -19,75 +20,34 @@ const FAN_IN: usize = 128;
 /// Rows of a stretch that are brought into the processor's cache together. A sort leaves them scattered.
 const PREFETCHED: usize = 64;
 
-/// Framed rows in a [`SpillFile`].
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Block {
-    offset: u64,
-    bytes: usize,
-}
-
-/// A nameless file that is made on first use and goes with the process.
-#[derive(Debug, Default)]
-pub(crate) struct SpillFile(Mutex<Option<File>>);
-
-impl SpillFile {
-    pub(crate) fn append(&self, framed: &[u8]) -> Result<Block> {
-        self.with_file(|file| {
-            let offset = file.seek(SeekFrom::End(0))?;
-            file.write_all(framed).map(|()| Block { offset, bytes: framed.len() })
-        })
-    }
-
-    pub(crate) fn read(&self, block: Block) -> Result<Rows> {
-        let mut framed = Vec::with_capacity(block.bytes);
-        let read = self.with_file(|file| {
-            file.seek(SeekFrom::Start(block.offset))?;
-            file.take(block.bytes as u64).read_to_end(&mut framed)
-        })?;
-        Rows::from_framed(framed)
-            .filter(|_| read == block.bytes)
-            .ok_or_else(|| StoreError::unavailable("read a temporary file", "it has changed"))
-    }
-
-    fn with_file<T>(&self, act: impl FnOnce(&mut File) -> io::Result<T>) -> Result<T> {
-        let outcome = match &mut *self.0.lock() {
-            Some(file) => act(file),
-            none => tempfile::tempfile().and_then(|file| act(none.insert(file))),
-        };
-        outcome.map_err(|error| {
-            StoreError::unavailable(format_args!("use a temporary file in {}", std::env::temp_dir().display()), error)
-        })
-    }
-}
-
 /// A stable sort by (key, logseq).
 pub(crate) struct Sorter {
     budget: usize,
-    rows: Rows,
+    buffer: Buffer,
     file: Arc<SpillFile>,
     stretches: Vec<Vec<Block>>,
 }
 
 impl Sorter {
     pub(crate) fn new(budget: usize) -> Self {
-        Self { budget, rows: Rows::default(), file: Arc::default(), stretches: Vec::new() }
+        Self { budget, buffer: Buffer::default(), file: Arc::default(), stretches: Vec::new() }
+    }
+
+    /// Makes room at once for rows of about this many bytes, since growing a large buffer copies it.
+    pub(crate) fn expect(&mut self, bytes: usize) {
+        self.buffer.reserve(bytes.min(self.budget));
     }
 
     #[inline]
     pub(crate) fn push(&mut self, row: Row<'_>) -> Result<()> {
-        self.rows.push(row);
-        if self.rows.used_bytes() < self.budget { Ok(()) } else { self.spill() }
-    }
-
-    pub(crate) fn push_all(&mut self, rows: &Rows) -> Result<()> {
-        self.rows.append(rows);
-        if self.rows.used_bytes() < self.budget { Ok(()) } else { self.spill() }
+        self.buffer.push(row);
+        if self.buffer.bytes() < self.budget { Ok(()) } else { self.spill() }
     }
 
     /// Writes out the buffered rows; or, once there are too many stretches, everything as one.
     fn spill(&mut self) -> Result<()> {
         let mut sorted = match self.stretches.len() < FAN_IN {
-            true => Merge::new(vec![self.take_buffered()], false),
+            true => Merge::new(vec![self.take_buffered()?], false),
             false => std::mem::replace(self, Self::new(self.budget)).finish()?,
         };
         let (mut blocks, mut framed) = (Vec::new(), Vec::new());
@@ -100,41 +60,62 @@ impl Sorter {
             }
         }
         self.stretches.push(blocks);
+        drop(sorted);
+        self.expect(self.budget);
         Ok(())
     }
 
-    fn take_buffered(&mut self) -> Stretch {
-        let mut rows = std::mem::take(&mut self.rows);
-        rows.sort();
-        Stretch { rows, at: 0, file: Arc::clone(&self.file), blocks: Vec::new().into_iter() }
+    fn take_buffered(&mut self) -> Result<Stretch> {
+        let (framed, offsets) = std::mem::take(&mut self.buffer).sort();
+        Stretch::open(Rows::hiding(framed), Rest::Scattered { offsets, taken: 0 })
     }
 
     pub(crate) fn finish(mut self) -> Result<Sorted> {
         let open = |blocks: Vec<Block>| {
-            let file = Arc::clone(&self.file);
-            let mut stretch = Stretch { rows: Rows::default(), at: 0, file, blocks: blocks.into_iter() };
-            stretch.refill().map(|()| stretch)
+            Stretch::open(Rows::default(), Rest::Spilled(Arc::clone(&self.file), blocks.into_iter()))
         };
         let mut stretches = std::mem::take(&mut self.stretches).into_iter().map(open).collect::<Result<Vec<_>>>()?;
-        stretches.push(self.take_buffered());
+        stretches.push(self.take_buffered()?);
         Ok(Merge::new(stretches, false))
     }
 }
 
 pub(crate) type Sorted = Merge<Stretch>;
 
-/// Sorted rows, of which one block is in memory.
+/// Sorted rows, of which the next few are at hand.
 pub(crate) struct Stretch {
     rows: Rows,
     at: usize,
-    file: Arc<SpillFile>,
-    blocks: std::vec::IntoIter<Block>,
+    rest: Rest,
+}
+
+enum Rest {
+    /// In the arena of the rows at hand.
+    Scattered {
+        offsets: Vec<u32>,
+        taken: usize,
+    },
+    Spilled(Arc<SpillFile>, std::vec::IntoIter<Block>),
 }
 
 impl Stretch {
+    fn open(rows: Rows, rest: Rest) -> Result<Self> {
+        let mut stretch = Self { rows, at: 0, rest };
+        stretch.refill().map(|()| stretch)
+    }
+
     fn refill(&mut self) -> Result<()> {
-        if let Some(block) = self.blocks.next() {
-            (self.rows, self.at) = (self.file.read(block)?, 0);
+        self.at = 0;
+        match &mut self.rest {
+            Rest::Scattered { offsets, taken } => {
+                let end = offsets.len().min(*taken + PREFETCHED);
+                self.rows.select(&offsets[std::mem::replace(taken, end)..end]);
+            }
+            Rest::Spilled(file, blocks) => {
+                let mut framed = Vec::new();
+                blocks.next().into_iter().try_for_each(|block| file.read(block, &mut framed))?;
+                self.rows = Rows::from_framed(framed).ok_or_else(spill_file::changed)?;
+            }
         }
         Ok(())
     }
@@ -149,9 +130,6 @@ impl Source for Stretch {
     #[inline]
     fn advance(&mut self) -> Result<()> {
         self.at += 1;
-        if self.at.is_multiple_of(PREFETCHED) {
-            self.rows.prefetch(self.at..self.at + PREFETCHED);
-        }
         if self.at < self.rows.len() { Ok(()) } else { self.refill() }
     }
 }
