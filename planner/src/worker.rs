@@ -11,8 +11,12 @@ use datafusion::execution::{SessionStateBuilder, TaskContext};
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{ChannelResolver, DistributedExt, Worker, WorkerChannel, WorkerQueryContext};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
-use http::HeaderMap;
+use futures::FutureExt;
+use http::{HeaderMap, Request};
 use prost::Message;
+use tokio::sync::watch;
+use tonic::body::Body;
+use tower::ServiceExt;
 use url::Url;
 
 use crate::QueryError;
@@ -25,6 +29,9 @@ use crate::sql::{LeafExec, session};
 const FRAGMENT: u8 = 1;
 const LEAF: u8 = 2;
 
+/// The header of a stage that names no function. Registering them all would take longer than the rest of its start.
+pub(crate) const NO_FUNCTIONS: &str = "backsight-no-functions";
+
 pub(crate) fn worker(services: &Arc<Services>) -> Worker {
     // The services own the worker.
     let (weak, runtime) = (Arc::downgrade(services), Arc::clone(&services.runtime));
@@ -33,11 +40,14 @@ pub(crate) fn worker(services: &Arc<Services>) -> Worker {
         std::future::ready(services.and_then(|services| {
             // The library's default session is costly to build, and has DataFusion's own `sum`.
             let config = services.with_limits(query.builder.config().take().unwrap_or_default());
-            let builder = session::with_functions(SessionStateBuilder::new())?.with_config(config);
+            let mut builder = SessionStateBuilder::new().with_config(config);
+            if !query.headers.contains_key(NO_FUNCTIONS) {
+                builder = session::with_functions(builder)?;
+            }
             Ok(builder
                 .with_runtime_env(Arc::clone(&services.runtime))
                 .with_distributed_user_codec(Codec::new(&services))
-                .with_distributed_channel_resolver(Channels(services))
+                .with_distributed_channel_resolver(Channels::new(&services))
                 .with_distributed_passthrough_headers(of_trace(&query.headers))?
                 .build())
         }))
@@ -56,13 +66,27 @@ pub(crate) fn url(address: &str) -> crate::Result<Url> {
 }
 
 /// The cluster's own channels, which unlike the library's have timeouts and keepalive.
-pub(crate) struct Channels(pub Arc<Services>);
+pub(crate) struct Channels {
+    services: Arc<Services>,
+    /// Counts down as nodes take up their tasks.
+    waiting: Option<watch::Sender<usize>>,
+}
+
+impl Channels {
+    pub(crate) fn new(services: &Arc<Services>) -> Self {
+        Self { services: Arc::clone(services), waiting: None }
+    }
+
+    pub(crate) fn counting_down(self, waiting: watch::Sender<usize>) -> Self {
+        Self { waiting: Some(waiting), ..self }
+    }
+}
 
 #[async_trait]
 impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
         let find = || {
-            let ownership = self.0.cluster.ownership();
+            let ownership = self.services.cluster.ownership();
             ownership
                 .members()
                 .iter()
@@ -72,12 +96,19 @@ impl ChannelResolver for Channels {
         };
         if find().is_none() {
             // The coordinator may have seen a node come up before this one has.
-            self.0.cluster.recheck().await;
+            self.services.cluster.recheck().await;
         }
         let lost = || {
             DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
         };
-        Ok(create_worker_client(BoxCloneSyncChannel::new(find().ok_or_else(lost)?)))
+        let (channel, waiting) = (find().ok_or_else(lost)?, self.waiting.clone());
+        let call = move |request: Request<Body>| {
+            let waiting = waiting.clone().filter(|_| request.uri().path().ends_with("/ExecuteTask"));
+            channel.clone().oneshot(request).inspect(move |_| {
+                waiting.iter().for_each(|waiting| waiting.send_modify(|count| *count = count.saturating_sub(1)));
+            })
+        };
+        Ok(create_worker_client(BoxCloneSyncChannel::new(tower::service_fn(call))))
     }
 }
 

@@ -7,7 +7,7 @@ use std::process::Stdio;
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use crate::harness::{Folder, Outcome, Port, Server, assert_mentions, plan};
+use crate::harness::{Folder, Outcome, Port, Server, assert_mentions, eventually, http, plan};
 
 const ARTIFACTS: u64 = 600;
 
@@ -153,5 +153,48 @@ fn an_acknowledged_commit_is_on_every_node_at_once_and_outlives_its_writer() {
         for place in others.chain([String::new()]) {
             assert_eq!(folder.json(&format!("diff 0 {place}")).len(), writer + 1);
         }
+    }
+}
+
+#[test]
+fn large_walks_trade_numbers_once_they_are_learnt_and_outlive_a_restart() {
+    const NODES: u64 = 9_000;
+    let folder = Folder::new();
+    // A root, a wide layer below it, and two edges from each of those into a second layer.
+    let name = |layer: &str, n: u64| format!("{layer}-with-a-long-name-{}", n % NODES);
+    let edges = (0..NODES).map(|n| {
+        let middle = name("middle", n);
+        format!("root,{middle}\n{middle},{}\n{middle},{}\n", name("leaf", n), name("leaf", 7 * n + 1))
+    });
+    folder.write("wide.csv", format!("from,to\n{}", edges.format("")));
+    folder.ok("load wide.csv");
+    let aggregates = json!([{"function": "count"}, {"function": "count_distinct", "column": "node_id", "as": "nodes"}]);
+    let walk = json!({"op_type": "TGKTraversal", "start": ["root"]});
+    folder.write("edges.json", plan(json!([walk, {"op_type": "Aggregation", "aggregates": aggregates}])));
+    folder.write("nodes.json", plan(json!([walk, {"op_type": "Aggregation", "aggregates": [aggregates[1]]}])));
+    let [coordinator, mut other] = Server::cluster(&folder, "");
+    let ask = |plan: &str| folder.json(&format!("plan {plan} --server {}", coordinator.address));
+    let bytes_of_a_walk = |other: &Server| {
+        let traffic = || {
+            let metrics = http().build().unwrap().get(format!("http://{}/metrics", other.address)).send().unwrap();
+            let of_rounds = |line: &&str| line.starts_with("backsight_call_traffic") && line.contains("\"Expand\"");
+            let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap();
+            metrics.text().unwrap().lines().filter(of_rounds).map(value).sum::<u64>()
+        };
+        let before = traffic();
+        assert_eq!(ask("nodes.json"), [json!({"nodes": 2 * NODES})]);
+        traffic() - before
+    };
+
+    for _ in 0..2 {
+        let walks = [(); 4].map(|()| bytes_of_a_walk(&other));
+        assert!(walks[3] > 0 && walks[3] * 2 < walks[0], "{walks:?}");
+        assert_eq!(ask("edges.json"), folder.json("plan edges.json"));
+        // Its numbers now mean other nodes, and the coordinator does not know it.
+        other.restart(&folder);
+        eventually("the node is back", || {
+            !folder.ok(&format!("status --server {}", coordinator.address)).text().contains("down")
+        });
+        folder.ok(&format!("trace {} --up --server {}", name("leaf", 5), other.address));
     }
 }

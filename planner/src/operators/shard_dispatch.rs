@@ -8,6 +8,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use backsight_proto::Fragment;
 use backsight_store::ShardId;
@@ -17,9 +18,10 @@ use datafusion_distributed::{
     DistributedExec, DistributedExt, DistributedLeafExec, DistributedMetricsFormat, NetworkBoundary,
     NetworkCoalesceExec, RouteTasksEvent, RouteTasksEventResponse, Stage, rewrite_distributed_plan_with_metrics,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, future, stream};
+use http::HeaderValue;
 use itertools::Itertools;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::exec::{self, Batches, Exec};
 use super::fragment::{self, FragmentExec};
@@ -29,6 +31,9 @@ use crate::measure::Measures;
 use crate::plan::{Action, OrderKey, StepId};
 use crate::worker::{self, Channels, Codec};
 use crate::{QueryError, Result};
+
+/// The longest that this node's own shards wait for the other nodes to take up theirs.
+const HEAD_START: Duration = Duration::from_millis(3);
 
 /// `local` is the stage on this node's own shards.
 pub(super) fn dispatch(run: &Arc<Run>, id: StepId, local: Exec, walks: &BTreeMap<StepId, Walking>) -> Result<Exec> {
@@ -42,20 +47,43 @@ pub(super) fn dispatch(run: &Arc<Run>, id: StepId, local: Exec, walks: &BTreeMap
         }
     }
     let walks = stage.iter().filter_map(|step| Some((*step, walks.get(step)?.clone()))).collect_vec();
-    let (run, schema) = (Arc::clone(run), local.schema());
+    let (run, schema, (waiting, others)) = (Arc::clone(run), local.schema(), watch::channel(usize::MAX));
+    let local = after_the_others(local, walks.iter().map(|(_, walking)| walking.clone()).collect(), others);
     let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
-        let started = start(Arc::clone(&run), id, stage.clone(), walks.clone());
+        let started = start(Arc::clone(&run), id, stage.clone(), walks.clone(), waiting.clone());
         Ok(stream::once(started).err_into::<DataFusionError>().try_flatten().boxed())
     });
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-async fn start(run: Arc<Run>, id: StepId, stage: BTreeSet<StepId>, walks: Vec<(StepId, Walking)>) -> Result<Batches> {
+/// Sending a stage takes several turns on the threads that compute. If this node's shards had them all first, the
+/// other nodes would start only once it had finished.
+fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
+    exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
+        let (walked, mut others) = (future::join_all(walks.clone()), others.clone());
+        let wait = async move {
+            walked.await;
+            drop(tokio::time::timeout(HEAD_START, others.wait_for(|waiting| *waiting == 0).map(drop)).await);
+            batches
+        };
+        wait.flatten_stream().boxed()
+    })
+}
+
+/// `waiting` is kept at the number of nodes that have yet to take up the stage.
+async fn start(
+    run: Arc<Run>,
+    id: StepId,
+    stage: BTreeSet<StepId>,
+    walks: Vec<(StepId, Walking)>,
+    waiting: watch::Sender<usize>,
+) -> Result<Batches> {
     let mut found = BTreeMap::new();
     for (step, walking) in walks {
         found.insert(step, walking.await?);
     }
     let shares = run.ownership.remote(shards(&run, &stage, &found));
+    waiting.send_replace(shares.len());
     let root = run.step(id).inputs[0];
     let (schema, fingerprint) = (&run.step(root).columns, run.query.steps.fingerprint());
     let (mut leaves, mut urls) = (Vec::<Exec>::new(), Vec::new());
@@ -82,10 +110,12 @@ async fn start(run: Arc<Run>, id: StepId, stage: BTreeSet<StepId>, walks: Vec<(S
         DistributedExec::new(exec::gather(boundary, order, None)?).with_metrics_collection(run.measures.is_some());
     let plan: Exec = Arc::new(plan);
 
+    let mut headers = run.services.cluster.trace_headers(&run.span);
+    headers.insert(worker::NO_FUNCTIONS, HeaderValue::from_static("1"));
     let config = run.services.config(run.context.session_config().batch_size());
     let config = config
-        .with_distributed_channel_resolver(Channels(Arc::clone(&run.services)))
-        .with_distributed_passthrough_headers(run.services.cluster.trace_headers(&run.span))?
+        .with_distributed_channel_resolver(Channels::new(&run.services).counting_down(waiting))
+        .with_distributed_passthrough_headers(headers)?
         .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
             Some(Ok(RouteTasksEventResponse::new(urls.clone())))
         })

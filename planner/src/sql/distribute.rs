@@ -58,7 +58,7 @@ pub(super) async fn distribute(
         .with_query_planner(Arc::new(Planned(plan)))
         .with_distributed_planner()
         .with_distributed_worker_resolver(Members(urls))
-        .with_distributed_channel_resolver(Channels(Arc::clone(services)))
+        .with_distributed_channel_resolver(Channels::new(services))
         .with_distributed_passthrough_headers(services.cluster.trace_headers(&tracing::Span::current()))?
         .with_distributed_local_worker_context(
             services.worker().to_local_worker_context(worker::url(ownership.own_address())?),

@@ -3,27 +3,25 @@
 //! The coordinator keeps the set of nodes seen. Each round sends every other node its share of the frontier, by a
 //! direct call since planning a stage would cost more than a round, and expands this node's own share meanwhile.
 
+mod answer;
+mod calls;
 mod names;
 mod stepper;
 
 use std::sync::Arc;
 
+pub(crate) use answer::expand_for_peer;
 use arrow::array::AsArray;
-use backsight_proto::peer_service_client::PeerServiceClient;
-use backsight_proto::{self as proto, ExpandRequest, NodeNames, StepRun};
+use backsight_proto::{self as proto, ExpandRequest};
 use backsight_store::{Column, Family, NodeId, NodeSet, Reader, Seeds, ShardId, Work};
+use calls::Calls;
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use stepper::Stepper;
-pub(crate) use stepper::expand_for_peer;
-use tokio::runtime::Handle;
-use tokio::task::JoinSet;
-use tracing::Instrument;
 
 use super::Run;
 use super::exec::{self, Exec};
-use crate::cluster::Share;
 use crate::plan::{Action, Rows, StepId, Walk};
 use crate::{QueryError, Result};
 
@@ -188,50 +186,21 @@ impl Search {
                 break;
             }
             work.check()?;
-            let mut calls = JoinSet::new();
+            let mut calls = Calls::new(&run.reader, &request);
             for share in run.ownership.remote(busy.iter().copied()) {
                 let nodes =
                     share.shards.iter().flat_map(|shard| std::mem::take(&mut frontier[shard.index()])).collect_vec();
-                calls.spawn(
-                    expand_at(share, request.clone(), names::pack(&run.reader, &nodes, names::MESSAGE_BYTES))
-                        .in_current_span(),
-                );
+                calls.start(share, nodes);
             }
             for nodes in stepper.expand(&mut frontier, &self.arrived, work)? {
                 self.arrive(nodes, distance);
             }
-            while let Some(answer) =
-                (!calls.is_empty()).then(|| Handle::current().block_on(calls.join_next())).flatten()
-            {
-                for (names, part) in answer?? {
-                    self.arrive(names::unpack(&run.reader, names.as_ref())?, distance);
-                    run.measures.iter().for_each(|measures| measures.add(id, part.clone()));
-                }
+            for part in calls.finish(|nodes| self.arrive(nodes, distance))? {
+                run.measures.iter().for_each(|measures| measures.add(id, part.clone()));
             }
             let first_hop = std::mem::take(&mut self.first_hop);
             self.arrive(first_hop, distance);
         }
         Ok(self.reached)
     }
-}
-
-async fn expand_at(
-    share: Share,
-    request: ExpandRequest,
-    frontier: Vec<NodeNames>,
-) -> Result<Vec<(Option<NodeNames>, StepRun)>> {
-    let (mut client, mut answers) = (PeerServiceClient::new(share.channel), Vec::new());
-    let failed = |status: tonic::Status| QueryError::from_wire(&format!("{}: {}", share.address, status.message()));
-    for frontier in frontier {
-        let mut parts = client
-            .expand(ExpandRequest { frontier: Some(frontier), ..request.clone() })
-            .await
-            .map_err(failed)?
-            .into_inner();
-        while let Some(part) = parts.message().await.map_err(failed)? {
-            let (node, shards) = (share.address.clone(), share.shards.iter().map(|shard| shard.0).collect());
-            answers.push((part.reached, StepRun { node, shards, ..part.work.unwrap_or_default() }));
-        }
-    }
-    Ok(answers)
 }

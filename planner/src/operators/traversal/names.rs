@@ -1,4 +1,4 @@
-//! Nodes between processes. Each process numbers them its own way, so they travel as their ids.
+//! The two forms in which nodes travel between processes: as their ids, or as the numbers of one side.
 
 use backsight_proto::NodeNames;
 use backsight_proto::limits::STREAMED_BYTES;
@@ -7,6 +7,9 @@ use backsight_store::{NodeId, Reader};
 use crate::{QueryError, Result};
 
 pub(super) const MESSAGE_BYTES: usize = STREAMED_BYTES;
+
+/// Numbers in one message. Each takes five bytes at most.
+pub(super) const MESSAGE_NUMBERS: usize = MESSAGE_BYTES / 5;
 
 /// The ids of `nodes`, in messages of about `bytes` each. There is always one.
 pub(super) fn pack(reader: &Reader, nodes: &[NodeId], bytes: usize) -> Vec<NodeNames> {
@@ -27,4 +30,23 @@ pub(super) fn unpack(reader: &Reader, names: Option<&NodeNames>) -> Result<Vec<N
     let mut rest = &names.text[..];
     let ids: Option<Vec<_>> = names.lengths.iter().map(|length| rest.split_off(..*length as usize)).collect();
     Ok(reader.intern(&ids.ok_or_else(|| QueryError::Invalid("the node ids are shorter than their lengths".into()))?)?)
+}
+
+/// Numbers that ascend, as the gaps between them, which mostly take a byte each.
+pub(super) fn gaps(numbers: &[u32]) -> Vec<u32> {
+    let mut last = 0;
+    numbers.iter().map(|number| number - std::mem::replace(&mut last, *number)).collect()
+}
+
+pub(super) fn numbers(mut gaps: Vec<u32>) -> Vec<u32> {
+    let mut last = 0_u32;
+    for gap in &mut gaps {
+        last = last.wrapping_add(*gap);
+        *gap = last;
+    }
+    gaps
+}
+
+pub(super) fn unknown_number() -> QueryError {
+    QueryError::Invalid("a node's number stands for no id".into())
 }

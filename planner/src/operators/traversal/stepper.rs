@@ -3,19 +3,13 @@
 use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch};
-use backsight_proto::{ExpandRequest, ExpandResponse};
-use backsight_store::{
-    Access, Column, Family, Lane, Logseq, NodeId, NodeSet, Reader, Scan, Seeds, Sieve, Store, Work, in_parallel,
-};
+use backsight_store::{Access, Column, Family, Lane, NodeId, NodeSet, Reader, Scan, Seeds, Sieve, Work, in_parallel};
 use itertools::Itertools;
 
-use super::names;
 use crate::Result;
-use crate::measure::Meter;
 use crate::operators::filter::checker;
 use crate::operators::segment_scan::columns_of;
 use crate::plan::Walkable;
-use crate::query::accelerations;
 
 /// Nodes of a frontier from which its shards are worth a thread each, even when all are cached.
 const LARGE: usize = 4096;
@@ -102,30 +96,4 @@ impl Stepper {
         }
         Ok(())
     }
-}
-
-/// Expands the share of a frontier that a coordinator sent.
-pub(crate) async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
-    let reader = Reader::new(store.snapshot(Logseq(request.snapshot)).await?, accelerations(request.without));
-    let mut meter = Meter::new(None, 0, "", &[]);
-    let work = Arc::clone(&meter.work);
-    let expand = move || -> Result<_> {
-        let stepper = Stepper::new(&reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
-        let mut frontier = vec![Vec::new(); reader.snapshot().shards().get() as usize];
-        names::unpack(&reader, request.frontier.as_ref())?
-            .into_iter()
-            .for_each(|node| frontier[reader.shard_of(node).index()].push(node));
-        let mut seen = NodeSet::default();
-        let found = stepper
-            .expand(&mut frontier, &seen, &work)?
-            .into_iter()
-            .flatten()
-            .filter(|node| seen.insert(*node))
-            .collect_vec();
-        Ok((found.len(), names::pack(&reader, &found, names::MESSAGE_BYTES)))
-    };
-    let (count, messages) = tokio::task::spawn_blocking(expand).await??;
-    meter.rows = count as u64;
-    let mut work = Some(meter.counts());
-    Ok(messages.into_iter().map(|reached| ExpandResponse { reached: Some(reached), work: work.take() }).collect())
 }
