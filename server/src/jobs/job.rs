@@ -64,7 +64,7 @@ impl Job {
             let made = self.kernel.run(self, tasks).await?;
             let record = serde_json::to_vec_pretty(&Record::new(self.recipe.clone(), &made))
                 .map_err(|error| Error::fault("encode JSON", error))?;
-            Ok((tasks.here(move |workspace| workspace.put_file("", &record)).await?, made))
+            Ok((tasks.here(move |workspace| workspace.put_file("", record)).await?, made))
         });
         let committed = match made.await {
             Ok((record, made)) => {

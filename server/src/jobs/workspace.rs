@@ -1,14 +1,13 @@
 //! The store as blocking work sees it: inputs to read, and places for spills and outputs.
 
 use std::fs::File;
-use std::io::{self, Seek, Write};
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::ipc::writer::StreamWriter;
-use backsight_intake::{Input, Pick, TableReader};
+use backsight_intake::{Input, Pick, ReadOptions, TableReader};
 use backsight_planner::{find_table, read_part};
-use backsight_proto::flight::Reading;
 use backsight_store::job::{Output, Spill};
 use backsight_store::{Content, ContentWriter, Logseq, Store};
 use futures::TryStreamExt;
@@ -21,13 +20,16 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::input::{Source, Stored, read_options};
+use super::input::{Source, Stored};
 use super::tasks::cancelled;
 use crate::node::rows;
 use crate::{Error, Result};
 
 /// A row group is what one thread of a query scans.
 const GROUP_ROWS: usize = 128 << 10;
+
+/// The largest input that is read from memory. A larger one is copied to the temporary folder.
+const HELD_BYTES: u64 = 128 << 20;
 
 /// What some work stored, and no commit names yet.
 #[derive(Default, Serialize, Deserialize)]
@@ -99,22 +101,28 @@ impl Workspace {
     }
 
     /// Some columns of a source, through the reader that every command uses.
-    pub(super) fn read(&self, source: &Source, reading: &Reading, picks: &[Pick]) -> Result<TableReader> {
+    pub(super) fn read(&self, source: &Source, options: &ReadOptions, picks: &[Pick]) -> Result<TableReader> {
         let failed = |error: io::Error| {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
         };
-        let mut file = tempfile::tempfile().map_err(failed)?;
-        match &source.stored {
+        let file = match &source.stored {
+            Stored::File(content) if content.bytes() <= HELD_BYTES => backsight_intake::Handle::from_iter(
+                self.wait(self.store.read_content(content).try_collect::<Vec<_>>())?,
+            ),
             Stored::File(content) => {
-                let mut pieces = self.store.read_content(content);
+                let (mut file, mut pieces) = (tempfile::tempfile().map_err(failed)?, self.store.read_content(content));
                 while let Some(piece) = self.wait(pieces.try_next())? {
                     file.write_all(&piece).map_err(failed)?;
                 }
+                file.into()
             }
-            Stored::Part { snapshot, table, number } => self.copy_part(Logseq(*snapshot), table, *number, &mut file)?,
-        }
-        file.rewind().map_err(failed)?;
-        Ok(TableReader::pick(Input { name: source.name.clone(), file }, &read_options(reading), picks)?)
+            Stored::Part { snapshot, table, number } => {
+                let mut file = tempfile::tempfile().map_err(failed)?;
+                self.copy_part(Logseq(*snapshot), table, *number, &mut file)?;
+                file.into()
+            }
+        };
+        Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?)
     }
 
     /// A part's own file may lack columns of its table, so its rows are read as a query reads them.
@@ -144,9 +152,9 @@ impl Workspace {
     }
 
     /// Stores an output.
-    pub(super) fn put_file(&self, path: &str, bytes: &[u8]) -> Result<Output> {
+    pub(super) fn put_file(&self, path: &str, bytes: Vec<u8>) -> Result<Output> {
         let mut writer = ContentWriter::new(&self.store);
-        self.keep(path, async move { writer.write(bytes).await.map(|()| writer)?.finish().await })
+        self.keep(path, async move { writer.write(bytes.into()).await.map(|()| writer)?.finish().await })
     }
 
     /// Stores batches, of which there must be one, as an output that a table can share.

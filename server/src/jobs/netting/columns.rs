@@ -101,8 +101,12 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
 /// Trimmed, and null where blank.
 pub(super) fn keys(texts: &ArrayRef) -> ArrayRef {
     let cells = texts.as_string::<i32>();
-    let is_solid = |byte: Option<&u8>| byte.is_some_and(u8::is_ascii_graphic);
-    if cells.iter().flatten().all(|text| is_solid(text.as_bytes().first()) && is_solid(text.as_bytes().last())) {
+    let (bytes, bounds) = (cells.value_data(), cells.value_offsets());
+    let is_solid = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
+        [] => cells.is_null(row),
+        [first, .., last] | [first @ last] => first.is_ascii_graphic() && last.is_ascii_graphic(),
+    };
+    if bounds.windows(2).enumerate().all(is_solid) {
         return Arc::clone(texts);
     }
     Arc::new(cells.iter().map(|text| Some(text?.trim()).filter(|text| !text.is_empty())).collect::<StringArray>())

@@ -17,10 +17,9 @@ use std::thread;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
-use backsight_intake::Chunk;
+use backsight_intake::{Chunk, ReadOptions};
 use backsight_netting::{Ledger, LedgerBuilder, Netted, Plan};
 use backsight_planner::STACK_BYTES;
-use backsight_proto::flight::Reading;
 use backsight_store::job::Output;
 use columns::Columns;
 use derives::Derives;
@@ -29,12 +28,15 @@ use serde_json::{Value, json};
 use solve::Nodes;
 pub(super) use solve::Solve;
 
-use super::input::{MAX_INPUTS, Source};
+use super::input::{MAX_INPUTS, Source, read_options};
 use super::job::Job;
 use super::tasks::Tasks;
 use super::workspace::Workspace;
 use super::{Kernel, Made, Role};
 use crate::{Error, Result};
+
+/// The most rows that a file is trusted to have before they are read.
+const RESERVED_ROWS: u64 = 16 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -75,12 +77,14 @@ impl Kernel for Netting {
 
     async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made> {
         let (plan, with_reports, spread) = (Arc::clone(&self.plan), self.reports, tasks.clone());
-        let (sources, reading) = (job.inputs.of("ledger").concat(), job.recipe.reading.clone());
+        let (sources, options) = (job.inputs.of("ledger").concat(), read_options(&job.recipe.reading));
         let net = move |workspace: &Workspace| {
             let files =
-                Files { workspace, sources: &sources, reading: &reading, columns: Columns::new(plan.columns()) };
+                |options| Files { workspace, sources: &sources, options, columns: Columns::new(plan.columns()) };
+            let (hasty, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
             spread.stage("reading");
-            let (ledger, notes) = read_ledger(&plan, &files)?;
+            // Only two passes tell a mistake from a file whose first rows are not like the rest.
+            let (ledger, notes) = read_ledger(&plan, &hasty).or_else(|_| read_ledger(&plan, &files))?;
             spread.stage("solving");
             let nodes = Nodes::new(&plan, &spread, workspace);
             let netted = backsight_netting::solve(&plan, &ledger, &nodes, &|| workspace.is_stopped());
@@ -102,23 +106,25 @@ impl Kernel for Netting {
 struct Files<'a> {
     workspace: &'a Workspace,
     sources: &'a [Source],
-    reading: &'a Reading,
+    options: ReadOptions,
     columns: Columns<'a>,
 }
 
 impl Files<'_> {
-    /// Gives `each` the plan's columns of all rows in order, while it returns true. Returns the reader's notes.
-    fn read(&self, mut each: impl FnMut(Chunk) -> Result<bool>) -> Result<Vec<String>> {
+    /// Gives `each` the plan's columns of all rows in order, while it returns true. With the first chunk of a file comes
+    /// about how many rows it has. Returns the reader's notes.
+    fn read(&self, mut each: impl FnMut(Chunk, Option<u64>) -> Result<bool>) -> Result<Vec<String>> {
         let mut notes = Vec::new();
         for source in self.sources {
-            let reader = self.workspace.read(source, self.reading, &self.columns.picks)?;
-            notes.extend_from_slice(reader.notes());
-            for picked in reader {
+            let mut reader = self.workspace.read(source, &self.options, &self.columns.picks)?;
+            let mut rows = reader.total_rows();
+            for picked in &mut reader {
                 self.workspace.check()?;
-                if !each(self.columns.make(picked?)?)? {
+                if !each(self.columns.make(picked?)?, rows.take())? {
                     return Ok(notes);
                 }
             }
+            notes.extend_from_slice(reader.notes());
         }
         Ok(notes)
     }
@@ -126,19 +132,24 @@ impl Files<'_> {
 
 /// One thread parses, and another derives and interns.
 fn read_ledger(plan: &Plan, files: &Files) -> Result<(Ledger, Vec<String>)> {
-    let ((chunks, parsed), (ready, is_ready)) = (mpsc::sync_channel::<Chunk>(2), mpsc::channel());
+    let ((chunks, parsed), (ready, is_ready)) = (mpsc::sync_channel::<(Chunk, Option<u64>)>(2), mpsc::channel());
     let build = move || {
         let derives = Derives::new(plan.derives(), &files.columns.schema)?;
         let mut ledger = LedgerBuilder::new(plan, &derives.schema)?;
         // The reader waits for this, so that a mistake in the plan costs no reading.
         let _ = ready.send(());
-        parsed.into_iter().try_for_each(|chunk| Result::<_>::Ok(ledger.push(&derives.add_to(&chunk)?)?))?;
+        for (chunk, rows) in parsed {
+            ledger.reserve(rows.unwrap_or(0).min(RESERVED_ROWS) as usize * 9 / 8);
+            ledger.push(&derives.add_to(&chunk)?)?;
+        }
         Result::<_>::Ok(ledger.finish())
     };
     thread::scope(|scope| {
         let builder = thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, build);
         let builder = builder.map_err(|error| Error::fault("start a thread", error))?;
-        let notes = is_ready.recv().map_or(Ok(Vec::new()), |()| files.read(|chunk| Ok(chunks.send(chunk).is_ok())));
+        let notes = is_ready
+            .recv()
+            .map_or(Ok(Vec::new()), |()| files.read(|chunk, rows| Ok(chunks.send((chunk, rows)).is_ok())));
         drop(chunks);
         // The builder's error is of an earlier row than the reader's.
         Ok((builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?, notes?))
@@ -152,5 +163,5 @@ fn write(workspace: &Workspace, netted: &Netted) -> Result<Vec<Output>> {
         || workspace.put_parquet("allocations.parquet", none(Netted::allocations_schema()).chain(netted.allocations())),
         || workspace.put_parquet("groups.parquet", none(Netted::groups_schema()).chain(netted.groups())),
     );
-    Ok(vec![allocations?, groups?, workspace.put_file("summary.json", format!("{summary}\n").as_bytes())?])
+    Ok(vec![allocations?, groups?, workspace.put_file("summary.json", (summary + "\n").into())?])
 }

@@ -16,9 +16,9 @@ use crate::{Error, Result};
 pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Output; 2]> {
     let failed = |error: ReportError| Error::Fault(error.to_string());
     let (mut report, mut workbook) = (Report::new(plan, netted, &Options::default()).map_err(failed)?, Vec::new());
-    files.read(|chunk| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
+    files.read(|chunk, _| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
     let page = report.finish(&mut workbook).map_err(failed)?;
-    Ok([files.workspace.put_file("report.xlsx", &workbook)?, files.workspace.put_file("report.html", page.as_bytes())?])
+    Ok([files.workspace.put_file("report.xlsx", workbook)?, files.workspace.put_file("report.html", page.into())?])
 }
 
 /// The file and line of each row, and then its columns.

@@ -88,7 +88,7 @@ impl Task for Build {
         let mut outputs = vec![
             workspace.put_parquet(&path("batch_oppset_index.parquet"), [batch.oppset_frame()])?,
             workspace.put_parquet(&path("rows_with_index.parquet"), batch.row_frames())?,
-            workspace.put_file(&path("index_arrays.npz"), &npz::write(&batch.arrays, self.shape.compress)?)?,
+            workspace.put_file(&path("index_arrays.npz"), npz::write(&batch.arrays, self.shape.compress)?)?,
         ];
         let carried = self
             .shape

@@ -19,7 +19,7 @@ use scan::{Scanned, Table, refuse_nulls};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::input::{MAX_INPUTS, Source};
+use super::input::{MAX_INPUTS, Source, read_options};
 use super::job::Job;
 use super::tasks::Tasks;
 use super::workspace::Workspace;
@@ -148,7 +148,7 @@ fn read_global_index(workspace: &Workspace, sources: &[Source], reading: &Readin
     ];
     let (picks, mut batches) = (columns.map(|(name, want)| Pick::required(name, want)), Vec::new());
     for source in sources {
-        for chunk in workspace.read(source, reading, &picks)? {
+        for chunk in workspace.read(source, &read_options(reading), &picks)? {
             let chunk = chunk?;
             refuse_nulls(&chunk, 0..picks.len())?;
             batches.push(chunk.batch);

@@ -11,7 +11,7 @@ use backsight_store::job::Spill;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::jobs::input::Source;
+use crate::jobs::input::{Source, read_options};
 use crate::jobs::tasks::Task;
 use crate::jobs::workspace::Workspace;
 use crate::node::rows;
@@ -114,7 +114,7 @@ impl Task for Scan {
         let (mut picks, never_null) = self.table.picks();
         let own = picks.len();
         picks.extend(self.extras.iter().map(|name| Pick::optional(name, Want::Any)));
-        let mut reader = workspace.read(&self.source, &self.reading, &picks)?;
+        let mut reader = workspace.read(&self.source, &read_options(&self.reading), &picks)?;
         let (positions, found) = (reader.picked(), reader.schema());
         let extra = |(name, at): (&String, &Option<usize>)| {
             Some(((*at)?, found.field((*at)?).clone().with_name(name).with_nullable(true)))

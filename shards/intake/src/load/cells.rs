@@ -33,15 +33,18 @@ impl Cells {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_null(&self, row: usize) -> bool {
-        self.is_missing(row)
-            || match &self.values {
-                Values::Null => true,
-                Values::Json(texts) => json::trim(texts.get(row)) == "null",
-                Values::Dictionary { keys, values } => values.is_null(keys[row]),
-                _ => false,
-            }
+        self.is_missing(row) || (!matches!(self.values, Values::Text(_) | Values::Signed(_)) && self.holds_null(row))
+    }
+
+    fn holds_null(&self, row: usize) -> bool {
+        match &self.values {
+            Values::Null => true,
+            Values::Json(texts) => json::trim(texts.get(row)) == "null",
+            Values::Dictionary { keys, values } => values.is_null(keys[row]),
+            _ => false,
+        }
     }
 
     /// A cell that is not null, if the column is of signed integers.

@@ -104,7 +104,7 @@ impl<'a> Slot<'a> {
     }
 
     /// The column that has this row's value, if any has.
-    #[inline]
+    #[inline(always)]
     pub fn pick(&self, row: usize) -> Result<Option<Supplier<'a>>, Fault> {
         let filled = |supplier: &Supplier| !supplier.column.cells.is_null(row);
         if let Some(assigned) = self.assigned.filter(|assigned| assigned.column.is_in(row)) {

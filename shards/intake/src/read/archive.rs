@@ -1,7 +1,6 @@
 //! gzip and zip. Each pass over a text file unpacks it afresh, so what it expands to takes neither memory nor disk.
 
 use std::fmt::Display;
-use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 
@@ -15,6 +14,7 @@ use super::panics;
 use super::source::{Source, Stream, extension};
 use crate::IntakeError;
 use crate::error::{printable, quoted};
+use crate::read::handle::Handle;
 
 pub(super) const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 pub(super) const ZIP_MAGIC: &[u8] = b"PK\x03\x04";
@@ -29,7 +29,7 @@ pub(super) enum Packing {
 }
 
 impl Packing {
-    pub fn unpack(self, mut file: File) -> io::Result<Stream> {
+    pub fn unpack(self, mut file: Handle) -> io::Result<Stream> {
         Ok(match self {
             Self::None => Box::new(file),
             Self::Gzip => Box::new(MultiGzDecoder::new(file)),
@@ -72,7 +72,7 @@ pub(super) fn look_inside(source: Source) -> Result<Source, IntakeError> {
     if magic != ZIP_MAGIC && magic != EMPTY_ZIP_MAGIC {
         return Ok(source);
     }
-    let file = source.handle()?;
+    let file = source.file.clone();
     let found = panics::contain(|| Ok(contents(file)?)).map_err(|reason| damaged(&source.name, &reason))?;
     let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });
     match found {
@@ -99,7 +99,7 @@ enum Contents {
     Files(Vec<String>),
 }
 
-fn contents(file: File) -> Result<Contents, ZipError> {
+fn contents(file: Handle) -> Result<Contents, ZipError> {
     let mut archive = ZipArchive::new(BufReader::new(file))?;
     let names: Vec<_> = archive.file_names_raw().map(|name| String::from_utf8_lossy(name).replace('\\', "/")).collect();
     let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));

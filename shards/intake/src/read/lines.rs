@@ -56,6 +56,19 @@ impl Lines {
         (&self.buffer[self.line.clone()], &self.buffer[self.line.end..self.next])
     }
 
+    /// The text after the current line that has been read so far.
+    pub fn ahead(&self) -> &str {
+        &self.buffer[self.next..]
+    }
+
+    /// Moves past some whole lines of what is [ahead](Self::ahead), and returns their text.
+    pub fn pass(&mut self, lines: usize, bytes: usize) -> &str {
+        self.number += lines as u64;
+        self.next += bytes;
+        self.line = self.next..self.next;
+        &self.buffer[self.next - bytes..self.next]
+    }
+
     pub fn source(&self) -> &Source {
         &self.text.source
     }

@@ -16,6 +16,7 @@ mod columnar;
 mod delimited;
 mod encoding;
 mod format;
+mod handle;
 mod json;
 mod lines;
 mod notes;
@@ -37,6 +38,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use self::column::Wishes;
 pub use self::column::alike;
 pub use self::column::convert;
+pub use self::handle::Handle;
 use self::notes::Notes;
 pub use self::options::ReadOptions;
 use self::options::Settings;
@@ -49,6 +51,11 @@ use crate::{Chunk, IntakeError};
 trait Decoder: Send {
     /// The next rows, never none of them.
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError>;
+
+    /// Checks and notes what only the whole file shows, once there are no more rows.
+    fn end(&mut self, _: &mut Notes) -> Result<(), IntakeError> {
+        Ok(())
+    }
 
     /// The schema of every chunk, if they have the same.
     fn schema(&self) -> Option<SchemaRef>;
@@ -72,7 +79,7 @@ trait Decoder: Send {
 pub struct Reader {
     source: Source,
     decoder: Option<Box<dyn Decoder>>,
-    notes: Vec<String>,
+    notes: Notes,
     total_rows: Option<u64>,
 }
 
@@ -84,16 +91,16 @@ impl Reader {
         Self::for_wishes(Input::open(path)?, &wishes)
     }
 
-    fn for_wishes(input: Input, wishes: &Wishes) -> Result<Self, IntakeError> {
+    fn for_wishes(input: Input<impl Into<Handle>>, wishes: &Wishes) -> Result<Self, IntakeError> {
         let source = Source::open(input)?;
         let mut notes = Notes::new(source.name.clone());
         let decoder = open::decoder(&source, wishes, &mut notes)?;
-        Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes: notes.lines, source })
+        Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes, source })
     }
 
     /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
     pub fn notes(&self) -> &[String] {
-        &self.notes
+        &self.notes.lines
     }
 
     /// How many rows the file has, unless it is JSON, which is read only once.
@@ -106,7 +113,8 @@ impl Iterator for Reader {
     type Item = Result<Chunk, IntakeError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = self.decoder.as_mut()?.next_chunk().transpose();
+        let decoder = self.decoder.as_mut()?;
+        let next = decoder.next_chunk().transpose().or_else(|| decoder.end(&mut self.notes).err().map(Err));
         if !matches!(next, Some(Ok(_))) {
             self.decoder = None;
         }
@@ -145,16 +153,16 @@ impl TableReader {
     }
 
     /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
-    pub fn pick(input: Input, options: &ReadOptions, picks: &[Pick]) -> Result<Self, IntakeError> {
+    pub fn pick(input: Input<impl Into<Handle>>, options: &ReadOptions, picks: &[Pick]) -> Result<Self, IntakeError> {
         let settings = &Settings::try_from(options)?;
         let mut this = Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })?;
         if this.total_rows() == Some(0) {
-            this.reader.notes.push(format!("{}: it has no rows", this.reader.source.name));
+            this.reader.notes.add("it has no rows");
         }
         Ok(this)
     }
 
-    fn for_wishes(input: Input, wishes: &Wishes) -> Result<Self, IntakeError> {
+    fn for_wishes(input: Input<impl Into<Handle>>, wishes: &Wishes) -> Result<Self, IntakeError> {
         let reader = Reader::for_wishes(input, wishes)?;
         let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
         let found = reader.decoder.as_ref().map(|decoder| decoder.found().to_vec()).unwrap_or_default();
@@ -179,7 +187,8 @@ impl TableReader {
 
     /// The file as it was given, at its start. For a pipe it is the copy that was read.
     pub fn into_file(self) -> Result<std::fs::File, IntakeError> {
-        self.reader.source.handle()
+        let Source { name, file, .. } = &self.reader.source;
+        file.to_file().map_err(|error| IntakeError::io(name, &error))
     }
 
     /// How many rows the file has.

@@ -33,6 +33,10 @@ pub struct ReadOptions {
     pub sheet: Option<String>,
     /// Infers no types: every column that is not declared is text.
     pub all_text: bool,
+    /// Reads a large CSV file once, not twice, by taking its first rows to be like the rest. If they are not, it ends in an
+    /// error. So after any error, all its rows must be dropped and the file read without this. Its notes are complete only
+    /// at its end, and its count of rows is an estimate.
+    pub one_pass: bool,
 }
 
 impl Default for ReadOptions {
@@ -48,6 +52,7 @@ impl Default for ReadOptions {
             types: Vec::new(),
             sheet: None,
             all_text: false,
+            one_pass: false,
         }
     }
 }
@@ -71,6 +76,7 @@ pub(super) struct Settings<'a> {
     pub types: Vec<(&'a str, Declared)>,
     pub sheet: Option<&'a str>,
     pub all_text: bool,
+    pub one_pass: bool,
 }
 
 impl<'a> TryFrom<&'a ReadOptions> for Settings<'a> {
@@ -96,6 +102,7 @@ impl<'a> TryFrom<&'a ReadOptions> for Settings<'a> {
             types,
             sheet: options.sheet.as_deref(),
             all_text: options.all_text,
+            one_pass: options.one_pass,
         })
     }
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::archive::{self, Packing};
+use super::handle::Handle;
 use crate::IntakeError;
 use crate::limits::MAX_UNPACKED_BYTES;
 
@@ -17,17 +18,18 @@ pub(super) struct Source {
     pub name: Arc<str>,
     /// In lower case, and empty if there is none. For an archive, that of the file in it.
     pub extension: String,
-    pub file: Arc<File>,
+    /// As it is stored, at its start.
+    pub file: Handle,
     pub packing: Packing,
 }
 
 /// A user's file, open and able to be read more than once.
 #[derive(Debug)]
-pub struct Input {
+pub struct Input<F = File> {
     /// What messages call it. Its extension is a hint of its format.
     pub name: String,
     /// Its bytes.
-    pub file: File,
+    pub file: F,
 }
 
 impl Input {
@@ -48,7 +50,7 @@ impl Input {
         Ok(Self { file: if metadata.is_file() { file } else { spool(&name, file)? }, name })
     }
 
-    /// The same file, to be read again once the reading of this one has ended.
+    /// The same file, to be read again.
     pub fn try_clone(&self) -> Result<Self, IntakeError> {
         Ok(Self {
             name: self.name.clone(),
@@ -58,17 +60,17 @@ impl Input {
 }
 
 impl Source {
-    pub fn open(Input { name, file }: Input) -> Result<Self, IntakeError> {
-        archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), file))
+    pub fn open(Input { name, file }: Input<impl Into<Handle>>) -> Result<Self, IntakeError> {
+        archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), file.into()))
     }
 
-    pub fn plain(name: Arc<str>, extension: String, file: File) -> Self {
-        Self { name, extension, file: Arc::new(file), packing: Packing::None }
+    pub fn plain(name: Arc<str>, extension: String, file: Handle) -> Self {
+        Self { name, extension, file, packing: Packing::None }
     }
 
-    /// The unpacked bytes from the start. Streams share the file's position, so this spoils any earlier one.
+    /// The unpacked bytes from the start.
     pub fn stream(&self) -> Result<Stream, IntakeError> {
-        self.packing.unpack(self.handle()?).map_err(|error| self.failed(&error))
+        self.packing.unpack(self.file.clone()).map_err(|error| self.failed(&error))
     }
 
     /// Up to `count` bytes from the start.
@@ -79,9 +81,9 @@ impl Source {
     }
 
     /// The unpacked bytes as a file, for a format that is not read from start to end.
-    pub fn seekable(&self) -> Result<File, IntakeError> {
+    pub fn seekable(&self) -> Result<Handle, IntakeError> {
         if self.packing == Packing::None {
-            return self.handle();
+            return Ok(self.file.clone());
         }
         let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);
         let file = spool(&self.name, &mut stream)?;
@@ -89,13 +91,7 @@ impl Source {
             let problem = format!("it unpacks to more than the limit of {MAX_UNPACKED_BYTES} bytes; unpack it first");
             return Err(IntakeError::malformed(&*self.name, problem));
         }
-        Ok(file)
-    }
-
-    /// The file as it is on disk, at its start.
-    pub fn handle(&self) -> Result<File, IntakeError> {
-        let rewound = self.file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
-        rewound.map_err(|error| IntakeError::io(&self.name, &error))
+        Ok(file.into())
     }
 
     pub fn failed(&self, error: &io::Error) -> IntakeError {

@@ -114,3 +114,42 @@ fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
     assert!(notes.contains("they are totals") && notes.contains("line 4"), "{notes}");
     assert_eq!(reader.map(|chunk| chunk.unwrap().batch.num_rows()).sum::<usize>(), 3);
 }
+
+/// A ledger of 6,000 rows, with `last` after them. Gives its chunks and notes.
+fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch>, Vec<String>), IntakeError> {
+    let file = crate::Handle::from_iter([format!("who,day,amount\n{}{last}", row.repeat(6_000)).into()]);
+    let picks = [("who", Want::Text), ("day", Want::Day), ("amount", Want::Decimal(3))];
+    let (input, options) = (Input { name: "a.csv".into(), file }, ReadOptions { one_pass, ..ReadOptions::default() });
+    let mut reader = TableReader::pick(input, &options, &picks.map(|(name, want)| Pick::required(name, want)))?;
+    let batches = reader.by_ref().map(|chunk| chunk.map(|chunk| chunk.batch)).collect::<Result<_, _>>()?;
+    Ok((batches, reader.notes().to_vec()))
+}
+
+#[test]
+fn one_pass_gives_the_rows_and_notes_of_two_or_else_an_error() {
+    let alike = [
+        ("a,2024-01-02,1.50\r\n", " b ,2024-01-03\n,,\nTotal,,\"9,000.00\"\n"),
+        // The first rows cannot tell the day from the month, so this is read twice after all.
+        ("a,01/02/2024,1\n", "b,13/02/2024,2\n"),
+    ];
+    for (row, last) in alike {
+        let twice = read_ledger(row, last, false).unwrap();
+        assert!(!twice.1.is_empty());
+        assert_eq!(read_ledger(row, last, true).unwrap(), twice);
+    }
+    // Each of the first rows parses either way, and only the last shows that they were misread.
+    let (row, last) = ("a,2024-01-02,1.234\n", "b,2024-01-02,\"1.234,5\"\n");
+    assert_eq!(array_value_to_string(read_ledger(row, last, false).unwrap().0[0].column(2), 0).unwrap(), "1234.000");
+    assert!(read_ledger(row, last, true).is_err());
+}
+
+#[test]
+fn among_many_plain_rows_the_first_mistake_is_named_whatever_its_column() {
+    let row = "a,2024-01-02,1.50\n";
+    for (mistakes, place) in
+        [("a,2024-01-02,x\na,never,1\n", "amount"), ("a,2024-01-02,1.0001\n", "amount"), ("a,never,x\n", "day")]
+    {
+        let error = read_ledger(row, &format!("{mistakes}{}", row.repeat(9)), false).unwrap_err().to_string();
+        assert!(error.contains("line 6002") && error.contains(place), "{error}");
+    }
+}

@@ -27,17 +27,22 @@ impl Amounts {
         Self { holds_thousandths, is_float, ..Self::default() }
     }
 
+    #[inline(always)]
     pub fn weigh(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
-        let text = cell.text;
         // Once a column is known to have decimal points, a plain number has nothing new to say.
         if self.against[Mark::Comma as usize].is_some()
             && locale.decimal != Some(Mark::Comma)
             && cell.is_local()
-            && let Some(number) = plain::number(text, Mark::Point).filter(|number| number.places() != 3)
+            && let Some(number) = plain::short_number(cell.text, Mark::Point).filter(|number| number.places != 3)
         {
-            self.places[Mark::Point as usize] = self.places[Mark::Point as usize].max(number.places());
+            self.places[Mark::Point as usize] = self.places[Mark::Point as usize].max(number.places);
             return Ok(());
         }
+        self.weigh_each_reading(cell, line, locale)
+    }
+
+    fn weigh_each_reading(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
+        let text = cell.text;
         if all_digits(text) {
             return Ok(());
         }

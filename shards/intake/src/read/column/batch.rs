@@ -1,5 +1,6 @@
 //! Gathers rows of cells into a chunk of bounded size.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
@@ -54,6 +55,32 @@ impl<'a> Batch<'a> {
             })?;
         }
         self.lines.push(line);
+        Ok(())
+    }
+
+    /// How many more rows surely fit, if they have at most this much text in all.
+    pub fn room(&self, text_bytes: usize) -> usize {
+        let rows = CHUNK_BYTES.saturating_sub(self.bytes + text_bytes) / self.row_overhead.max(1);
+        rows.min(CHUNK_ROWS.saturating_sub(self.lines.len()))
+    }
+
+    /// Adds rows for which it has [room](Self::room), a column at a time.
+    #[inline]
+    pub fn extend<'c, I: Iterator<Item = Option<Cell<'c>>>>(
+        &mut self,
+        lines: Range<u64>,
+        text_bytes: usize,
+        cells_of: impl Fn(usize) -> I,
+    ) -> Result<(), IntakeError> {
+        let refusals = self.builders.iter_mut().enumerate().filter_map(|(column, builder)| {
+            builder.extend(cells_of(column)).err().map(|(row, problem)| (row, column, problem))
+        });
+        if let Some((row, column, problem)) = refusals.min() {
+            let place = line_place(&self.source, lines.start + row as u64);
+            return Err(IntakeError::Cell { place, column: self.schema.field(column).name().clone(), problem });
+        }
+        self.bytes += (lines.end - lines.start) as usize * self.row_overhead + text_bytes;
+        self.lines.extend(lines);
         Ok(())
     }
 

@@ -68,8 +68,20 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// Adds a cell, or says why it does not fit.
+    /// Adds cells that have no spaces around them, or says which is the first that does not fit, and why.
     #[inline]
+    pub fn extend<'c>(&mut self, cells: impl Iterator<Item = Option<Cell<'c>>>) -> Result<(), (usize, String)> {
+        match &mut self.values {
+            Values::Text(texts) if self.column.field.is_nullable() => {
+                cells.for_each(|cell| texts.append_option(cell.map(|cell| cell.text)));
+                Ok(())
+            }
+            _ => cells.enumerate().try_for_each(|(row, cell)| self.push(cell).map_err(|problem| (row, problem))),
+        }
+    }
+
+    /// Adds a cell, or says why it does not fit.
+    #[inline(always)]
     pub fn push(&mut self, cell: Option<Cell>) -> Result<(), String> {
         let cell = match (&self.values, cell) {
             (Values::Text(_), cell) => cell,
@@ -88,8 +100,19 @@ impl<'a> Builder<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_value(&mut self, cell: Cell) -> Result<(), Problem> {
+        if let Values::Fixed { width, bits, nulls } = &mut self.values
+            && let Some(value) = self.column.plain(cell, self.value_type)
+        {
+            push_bits(bits, *width, value.into());
+            nulls.append_non_null();
+            return Ok(());
+        }
+        self.push_any_value(cell)
+    }
+
+    fn push_any_value(&mut self, cell: Cell) -> Result<(), Problem> {
         match &mut self.values {
             Values::Text(cells) => cells.append_value(cell.text),
             Values::Json(cells) if cell.origin == Origin::JsonString => {
@@ -149,7 +172,7 @@ impl<'a> Builder<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn push_bits(bits: &mut MutableBuffer, width: usize, value: i128) {
     match width {
         1 => bits.push(value as i8),

@@ -45,17 +45,21 @@ pub(super) struct Dates {
 }
 
 impl Dates {
+    #[inline(always)]
     pub fn weigh(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), Refusal> {
+        // Timestamps in nanoseconds reach from 1677 to 2262, and a plain date in between has nothing to say.
+        match plain::date(text).filter(|_| locale.date_format.is_none()) {
+            Some(date) if (1678..2262).contains(&date.year()) => {}
+            Some(date) => self.admit(Moment { date, clock: None, short_year: false }),
+            None => return self.weigh_each_reading(text, line, locale),
+        }
+        Ok(())
+    }
+
+    fn weigh_each_reading(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), Refusal> {
         let witness = || Witness::of(text, line);
         if let Some(format) = &locale.date_format {
             self.admit(format.read(text).ok_or_else(|| witness().refuse("is not a date in the given --date-format"))?);
-            return Ok(());
-        }
-        if let Some(date) = plain::date(text) {
-            // Timestamps in nanoseconds reach from 1677 to 2262, and a date in between has nothing more to say.
-            if !(1678..2262).contains(&date.year()) {
-                self.admit(Moment { date, clock: None, short_year: false });
-            }
             return Ok(());
         }
         let readings = Order::ALL.map(|order| DateFormat::found(order).read(text));

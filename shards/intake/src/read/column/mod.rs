@@ -63,6 +63,7 @@ impl Cell<'_> {
 }
 
 /// A column's type, and how its cells are spelled.
+#[derive(PartialEq)]
 pub(super) struct Column {
     pub field: FieldRef,
     mark: Mark,

@@ -77,9 +77,26 @@ impl Survey {
         Self { name, wish, judge, likeness: Likeness::default(), filled: false, counts_rows: false }
     }
 
+    /// Weighs the cells of consecutive lines. An error comes with its line.
     #[inline]
+    pub fn weigh_each<'a>(
+        &mut self,
+        cells: impl Iterator<Item = Option<Cell<'a>>>,
+        source: &str,
+        first_line: u64,
+        locale: &Locale,
+    ) -> Result<(), (u64, IntakeError)> {
+        if self.filled && matches!(self.judge, Judge::None) {
+            return Ok(());
+        }
+        let mut filled = (first_line..).zip(cells).filter_map(|(line, cell)| Some((line, cell?)));
+        filled.try_for_each(|(line, cell)| self.weigh(cell, source, line, locale).map_err(|error| (line, error)))
+    }
+
+    #[inline(always)]
     pub fn weigh(&mut self, cell: Cell, source: &str, line: u64, locale: &Locale) -> Result<(), IntakeError> {
         self.filled = true;
+        let text = trimmed(cell.text);
         let weighed = match &mut self.judge {
             Judge::None => Ok(()),
             Judge::Inference(evidence) => {
@@ -90,9 +107,9 @@ impl Survey {
                 }
                 Ok(())
             }
-            _ if trimmed(cell.text).is_empty() => Ok(()),
-            Judge::Amounts(amounts) => amounts.weigh(Cell { text: trimmed(cell.text), ..cell }, line, locale),
-            Judge::Dates(dates) => dates.weigh(trimmed(cell.text), line, locale),
+            _ if text.is_empty() => Ok(()),
+            Judge::Amounts(amounts) => amounts.weigh(Cell { text, ..cell }, line, locale),
+            Judge::Dates(dates) => dates.weigh(text, line, locale),
         };
         weighed.map_err(|refusal| self.refuse(source, refusal))
     }

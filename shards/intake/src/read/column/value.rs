@@ -18,6 +18,18 @@ const NANOS_A_SECOND: u32 = 1_000_000_000;
 pub(super) type Problem = String;
 
 impl Column {
+    /// What [`Self::fixed`] gives, for the commonest types in their plain spelling.
+    #[inline(always)]
+    pub(super) fn plain(&self, cell: Cell, data_type: &DataType) -> Option<i64> {
+        let scaled = |scale| plain::short_number(cell.text, cell.mark(self.mark))?.scaled(scale);
+        match *data_type {
+            DataType::Int64 => scaled(0),
+            DataType::Decimal128(19.., scale) => scaled(scale),
+            DataType::Date32 if !self.dates.has_pattern() => Some(plain::date(cell.text)?.to_epoch_days().into()),
+            _ => None,
+        }
+    }
+
     /// The bits of a value of a fixed-width type, sign-extended.
     #[inline]
     pub(super) fn fixed(&self, cell: Cell, data_type: &DataType) -> Result<i128, Problem> {

@@ -1,29 +1,28 @@
 //! Reads parts of a file at places and lengths that the file itself gave, and which may be wrong.
 
-use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
+use std::io::Read;
 
+use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
 pub(super) const CUT_SHORT: &str = "it is cut short";
 
 pub(super) struct Bytes<'a> {
-    file: &'a File,
+    file: &'a Handle,
     pub size: u64,
 }
 
 impl<'a> Bytes<'a> {
-    pub fn of(file: &'a File) -> Result<Self, Failure> {
-        Ok(Self { file, size: file.metadata()?.len() })
+    pub fn of(file: &'a Handle) -> Result<Self, Failure> {
+        Ok(Self { file, size: file.size()? })
     }
 
     pub fn read(&self, start: u64, length: u64) -> Result<Vec<u8>, Failure> {
         if start.saturating_add(length) > self.size {
             return Err(CUT_SHORT.into());
         }
-        let (mut file, mut bytes) = (self.file, vec![0; usize::try_from(length)?]);
-        file.seek(SeekFrom::Start(start))?;
-        file.read_exact(&mut bytes)?;
+        let mut bytes = vec![0; usize::try_from(length)?];
+        self.file.at(start).read_exact(&mut bytes)?;
         Ok(bytes)
     }
 

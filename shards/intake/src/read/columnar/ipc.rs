@@ -1,6 +1,6 @@
 //! Arrow IPC, as a stream or as a file, a record batch at a time.
 
-use std::io::{BufReader, Seek};
+use std::io::BufReader;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
 use arrow::compute::cast_with_options;
@@ -20,13 +20,12 @@ pub(super) const NAME: &str = "Arrow IPC";
 
 pub(super) fn open(source: &Source, notes: &mut Notes) -> Result<Opened, IntakeError> {
     let has_footer = source.head(ARROW_FILE_MAGIC.len() as u64)? == ARROW_FILE_MAGIC;
-    let mut file = source.seekable()?;
+    let file = source.seekable()?;
     let opened = panics::contain(|| {
         let extent = if has_footer { ipc_bounds::check_file(&file)? } else { ipc_bounds::check_stream(&file)? };
         if !extent.is_closed {
             notes.add("the stream has no end marker, so its writer may have stopped early");
         }
-        file.rewind()?;
         let reader: Box<dyn RecordBatchReader + Send> = match has_footer {
             true => Box::new(FileReader::try_new(BufReader::new(file), None)?),
             false => Box::new(StreamReader::try_new(BufReader::new(file), None)?),

@@ -2,13 +2,12 @@
 //!
 //! The library allocates whatever a length asks for, and a failed allocation ends the process, which nothing can catch.
 
-use std::fs::File;
-
 use arrow::ipc::{root_as_footer, root_as_message};
 
 use super::bytes::{Bytes, CUT_SHORT};
 use crate::limits::{MAX_ARROW_BATCH_BYTES, MAX_ARROW_BATCH_VALUES};
 use crate::read::format::ARROW_MESSAGE_MAGIC;
+use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
 /// The footer's length, and `ARROW1`.
@@ -20,7 +19,7 @@ pub(super) struct Extent {
     pub is_closed: bool,
 }
 
-pub(super) fn check_stream(file: &File) -> Result<Extent, Failure> {
+pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
     let (bytes, mut position, mut rows) = (Bytes::of(file)?, 0, 0_u64);
     while position < bytes.size
         && let Some(message) = check_message(&bytes, position)?
@@ -34,7 +33,7 @@ pub(super) fn check_stream(file: &File) -> Result<Extent, Failure> {
     Ok(Extent { rows, is_closed: position < bytes.size })
 }
 
-pub(super) fn check_file(file: &File) -> Result<Extent, Failure> {
+pub(super) fn check_file(file: &Handle) -> Result<Extent, Failure> {
     let bytes = Bytes::of(file)?;
     let footer = bytes.footer(TRAILER_BYTES)?;
     let footer = root_as_footer(&footer).map_err(|_| "its footer is unreadable")?;

@@ -1,6 +1,5 @@
 //! Parquet, a row group at a time.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -14,6 +13,7 @@ use super::parquet_pages::CheckedGroup;
 use super::{Opened, parquet_bounds, schema, unreadable, weight};
 use crate::IntakeError;
 use crate::chunk::json_field;
+use crate::read::handle::Handle;
 use crate::read::panics::{self, Failure};
 use crate::read::source::Source;
 
@@ -46,7 +46,7 @@ pub(super) fn open(source: &Source, kept: Option<&[usize]>) -> Result<Opened, In
 }
 
 struct Groups {
-    file: Arc<File>,
+    file: Arc<Handle>,
     metadata: Arc<ParquetMetaData>,
     levels: FieldLevels,
     next_group: usize,

@@ -3,10 +3,9 @@
 //! The library reserves room for as many row groups and children as a footer claims, and recurses as deep as its schema
 //! goes. A failed allocation or a full stack ends the process.
 
-use std::fs::File;
-
 use super::bytes::{Bytes, CUT_SHORT};
 use crate::limits::MAX_PARQUET_DEPTH;
+use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
 /// The footer's length, and `PAR1`.
@@ -34,7 +33,7 @@ const SCHEMA: i64 = 2;
 const ROW_GROUPS: i64 = 4;
 const CHILDREN: i64 = 5;
 
-pub(super) fn check(file: &File) -> Result<(), Failure> {
+pub(super) fn check(file: &Handle) -> Result<(), Failure> {
     let bytes = Bytes::of(file)?;
     if bytes.array(bytes.size.saturating_sub(4))? != *b"PAR1" {
         return Err("it is cut short or encrypted".into());

@@ -1,6 +1,5 @@
 //! Hands the pages of a row group to the library, which reserves room for as many values as a dictionary claims.
 
-use std::fs::File;
 use std::iter::{Once, once};
 use std::sync::Arc;
 
@@ -10,8 +9,10 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use parquet::file::serialized_reader::SerializedPageReader;
 
+use crate::read::handle::Handle;
+
 pub(super) struct CheckedGroup<'a> {
-    pub file: &'a Arc<File>,
+    pub file: &'a Arc<Handle>,
     pub metadata: &'a ParquetMetaData,
     pub group: &'a RowGroupMetaData,
 }
@@ -47,7 +48,7 @@ impl Iterator for OneChunk {
     }
 }
 
-struct CheckedPages(SerializedPageReader<File>);
+struct CheckedPages(SerializedPageReader<Handle>);
 
 impl PageReader for CheckedPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {

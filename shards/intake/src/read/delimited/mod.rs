@@ -1,19 +1,24 @@
-//! CSV and its kin, in two passes: the first checks every row and settles each column, the second builds chunks.
+//! CSV and its kin, in two passes: an `inspection` checks every row and settles each column, and then chunks are built.
+//! A caller that can start again may have the two at once, on the columns that the first rows suggest.
 //!
-//! Before either, `layout` reads a `sample` of the first lines to find the `separator` and the `header`.
+//! Before either, `layout` reads a `sample` of the first lines to find the `separator` and the `header`. Both take
+//! `plain` rows many at a time and a column at a time, and any other `row` by itself.
 
-mod first_pass;
 mod header;
+mod inspection;
 mod layout;
+mod plain;
 mod row;
 mod rows;
 mod sample;
 mod separator;
 
+use std::sync::Arc;
+
 use arrow::datatypes::SchemaRef;
 use encoding_rs::Encoding;
 
-use self::first_pass::Findings;
+use self::inspection::Inspection;
 use self::layout::Layout;
 use self::rows::Rows;
 use super::Decoder;
@@ -23,6 +28,9 @@ use super::notes::Notes;
 use super::source::Source;
 use super::text::Text;
 use crate::{Chunk, IntakeError};
+
+/// Rows that suggest the columns of a file that is read in one pass.
+const TRIAL_ROWS: u64 = 4096;
 
 #[derive(Clone, Copy)]
 pub(super) struct Input<'a> {
@@ -50,26 +58,43 @@ pub(super) struct Delimited {
     found: Vec<bool>,
     columns: Vec<Column>,
     schema: SchemaRef,
+    /// An estimate, while there is an inspection.
     total_rows: u64,
     rows_read: u64,
     /// The current row did not fit the last chunk.
     held: bool,
+    /// Of a file that is read in one pass.
+    inspection: Option<Inspection>,
 }
 
 impl Delimited {
     pub fn open(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let layout = Layout::find(input, wishes, notes)?;
-        let Findings { positions, columns, total_rows, found } = first_pass::run(input, &layout, wishes, notes)?;
+        let layout = Arc::new(Layout::find(input, wishes, notes)?);
+        let start = || Rows::open(input, &layout, wishes.settings.max_line_bytes);
+        let (mut first, mut rows) = (Inspection::begin(input, &layout, wishes, notes)?, start()?);
+        let unheard = &mut Notes::new(input.source.name.clone());
+        let is_tried = wishes.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
+        let (columns, total_rows, inspection) = match is_tried.then(|| first.settle(rows.empty, unheard)) {
+            Some(Ok(columns)) => {
+                let rows = input.source.file.size().unwrap_or(0) as f64 / first.bytes as f64 * first.rows as f64;
+                (columns, rows as u64, Some(Inspection::begin(input, &layout, wishes, unheard)?))
+            }
+            _ => {
+                first.take(&mut rows, u64::MAX)?;
+                (first.settle(rows.empty, notes)?, first.rows, None)
+            }
+        };
         Ok(Self {
-            rows: Rows::open(input, &layout, wishes.settings.max_line_bytes)?,
+            rows: start()?,
             width: layout.names.len(),
-            found,
+            found: first.found,
             schema: column::schema_of(&columns),
-            positions,
+            positions: first.positions,
             columns,
             total_rows,
             rows_read: 0,
             held: false,
+            inspection,
         })
     }
 }
@@ -83,15 +108,30 @@ impl Decoder for Delimited {
                 self.held = true;
                 break;
             }
-            if row.overflows(self.width) {
-                return Err(self.rows.source().changed());
+            match &mut self.inspection {
+                Some(inspection) => inspection.take_row(&self.rows)?,
+                None if row.overflows(self.width) => return Err(self.rows.source().changed()),
+                None => {}
             }
             batch.push(row.line, self.positions.iter().map(|position| self.rows.value(row.cell(*position)?)))?;
             self.rows_read += 1;
+            if let Some(rows) = self.rows.plain(batch.room(self.rows.bytes_ahead())) {
+                self.inspection.iter_mut().try_for_each(|inspection| inspection.take_plain(&rows))?;
+                let lines = rows.first_line..rows.first_line + rows.len() as u64;
+                batch.extend(lines, rows.text_bytes(), |column| rows.column(self.positions[column]))?;
+                self.rows_read += rows.len() as u64;
+            }
         }
-        match batch.finish()? {
+        batch.finish()
+    }
+
+    fn end(&mut self, notes: &mut Notes) -> Result<(), IntakeError> {
+        match &self.inspection {
+            Some(inspection) if inspection.settle(self.rows.empty, notes)? != self.columns => {
+                Err(IntakeError::malformed(&*self.rows.source().name, "its first rows are not like the rest"))
+            }
             None if self.rows_read != self.total_rows => Err(self.rows.source().changed()),
-            chunk => Ok(chunk),
+            _ => Ok(()),
         }
     }
 

@@ -131,7 +131,7 @@ impl Row {
     }
 
     #[inline]
-    pub fn cells(&self) -> impl Iterator<Item = RawCell<'_>> {
+    pub fn cells(&self) -> impl Iterator<Item = RawCell<'_>> + Clone {
         self.ends.iter().scan(0, |start, &(end, quoted)| {
             Some(RawCell { text: &self.text[std::mem::replace(start, end + 1)..end], quoted })
         })

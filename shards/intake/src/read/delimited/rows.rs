@@ -2,6 +2,7 @@
 
 use super::Input;
 use super::layout::Layout;
+use super::plain::{self, PlainRows, Shape};
 use super::row::{RawCell, Row};
 use crate::IntakeError;
 use crate::chunk::line_place;
@@ -22,6 +23,8 @@ pub(super) struct Rows {
     pub is_sheet: bool,
     keeps_spaces: bool,
     keeps_empty_text: bool,
+    /// Where the cells of the last plain rows are.
+    plain_cells: Vec<[usize; 2]>,
 }
 
 impl Rows {
@@ -38,7 +41,25 @@ impl Rows {
             is_sheet: input.is_sheet(),
             keeps_spaces: layout.keeps_spaces,
             keeps_empty_text: layout.keeps_empty_text,
+            plain_cells: Vec::new(),
         })
+    }
+
+    /// The bytes that the next plain rows may take at most.
+    pub fn bytes_ahead(&self) -> usize {
+        self.lines.ahead().len()
+    }
+
+    /// Moves past the plain rows that come next, if any do, up to `most`.
+    pub fn plain(&mut self, most: usize) -> Option<PlainRows<'_>> {
+        if self.is_sheet || self.width == 0 || most == 0 {
+            return None;
+        }
+        let shape = Shape { delimiter: self.delimiter, width: self.width, max_line_bytes: self.lines.max_bytes };
+        let (bytes, first_line) =
+            (plain::split(self.lines.ahead(), shape, most, &mut self.plain_cells), self.lines.number + 1);
+        let text = self.lines.pass(self.plain_cells.len() / self.width, bytes);
+        (bytes > 0).then(|| PlainRows::new(first_line, text, &self.plain_cells, self.width))
     }
 
     /// Moves to the next row that holds anything, if there is one.

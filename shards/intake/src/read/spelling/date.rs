@@ -53,7 +53,7 @@ impl Moment {
 }
 
 /// How the dates of a column are written.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(in crate::read) struct DateFormat {
     order: Order,
     pattern: Option<Vec<Item<'static>>>,
@@ -88,6 +88,10 @@ impl DateFormat {
         let order = Order::ALL.into_iter().find(|order| letters.starts_with(order.flag().as_bytes()));
         let whole_date = pattern.is_some() && b"dmy".iter().all(|letter| letters.contains(letter));
         Some(Self { order: order.or(whole_date.then_some(Order::Year))?, pattern, given: true })
+    }
+
+    pub fn has_pattern(&self) -> bool {
+        self.pattern.is_some()
     }
 
     /// One format serves every column of a file, so a date that can mean only one thing is read whatever the format.

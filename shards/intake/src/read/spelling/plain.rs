@@ -18,6 +18,43 @@ pub(in crate::read) fn number(cell: &str, mark: Mark) -> Option<Number<'_>> {
     is_plain.then(|| Number { negative: unsigned.is_some(), whole: whole.into(), fraction, exponent: 0 })
 }
 
+/// A plain number of at most 18 digits.
+#[derive(Clone, Copy)]
+pub(in crate::read) struct ShortNumber {
+    /// Its value without its mark.
+    digits: i64,
+    pub places: usize,
+}
+
+impl ShortNumber {
+    /// The number times ten to the `scale`, if it has no more places than that and the result fits.
+    #[inline]
+    pub fn scaled(self, scale: i8) -> Option<i64> {
+        let shift = usize::try_from(scale).ok()?.checked_sub(self.places)?;
+        self.digits.checked_mul(10_i64.checked_pow(shift as u32)?)
+    }
+}
+
+/// As [`number`], but in one pass, and only if it is short.
+#[inline(always)]
+pub(in crate::read) fn short_number(cell: &str, mark: Mark) -> Option<ShortNumber> {
+    let (bytes, mark) = (cell.as_bytes(), mark.character() as u8);
+    let is_negative = *bytes.first()? == b'-';
+    let unsigned = &bytes[usize::from(is_negative)..];
+    let (mut size, mut whole) = (0_i64, unsigned.len());
+    for (at, &byte) in unsigned.iter().enumerate() {
+        match byte.wrapping_sub(b'0') {
+            digit @ ..10 => size = size.wrapping_mul(10).wrapping_add(digit.into()),
+            _ if byte == mark && whole == unsigned.len() && at + 1 < unsigned.len() => whole = at,
+            _ => return None,
+        }
+    }
+    let is_plain = (whole == 1 || (whole > 1 && unsigned[0] != b'0')) && cell != "-0";
+    let (digits, places) =
+        (if is_negative { size.wrapping_neg() } else { size }, unsigned.len().saturating_sub(whole + 1));
+    (is_plain && unsigned.len() <= 18).then_some(ShortNumber { digits, places })
+}
+
 pub(in crate::read) fn boolean(cell: &str) -> Option<bool> {
     match cell {
         "true" | "True" | "TRUE" => Some(true),
@@ -27,6 +64,7 @@ pub(in crate::read) fn boolean(cell: &str) -> Option<bool> {
 }
 
 /// `YYYY-MM-DD`.
+#[inline]
 pub(in crate::read) fn date(cell: &str) -> Option<NaiveDate> {
     let &[y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2] = cell.as_bytes() else { return None };
     NaiveDate::from_ymd_opt(digits(&[y1, y2, y3, y4])? as i32, digits(&[m1, m2])?, digits(&[d1, d2])?)
@@ -72,6 +110,20 @@ pub(super) fn offset(zone: &[u8]) -> Option<TimeDelta> {
 }
 
 /// The value of at most nine digits.
+#[inline(always)]
 fn digits(bytes: &[u8]) -> Option<u32> {
     bytes.iter().try_fold(0, |sum, &byte| Some(sum * 10 + char::from(byte).to_digit(10)?))
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #[test]
+    fn a_short_number_is_the_plain_number(cell in "-?[0-9]{0,3}[.,x]?[0-9]{0,17}[.]?", scale in -1..20_i8) {
+        let short = short_number(&cell, Mark::Point);
+        let number = number(&cell, Mark::Point).filter(|_| cell.trim_start_matches('-').len() <= 18);
+        assert_eq!(short.map(|short| short.places), number.as_ref().map(Number::places));
+        if let Some(value) = short.and_then(|short| short.scaled(scale)) {
+            assert_eq!(Some(value.into()), number.unwrap().scaled(scale));
+        }
+    }
 }

@@ -1,18 +1,18 @@
 //! Bounds what a workbook unpacks to, before the library holds any of it. The sizes that a zip states prove nothing.
 
-use std::fs::File;
 use std::io::{BufReader, Read};
 
 use zip::ZipArchive;
 
 use crate::limits::{MAX_WORKBOOK_BYTES, MAX_WORKBOOK_SHARED_BYTES};
+use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
 /// `max_line_bytes` bounds the text between two tags of a sheet, to within a block.
-pub(super) fn check(file: &File, max_line_bytes: usize) -> Result<(), Failure> {
-    let mut archive = ZipArchive::new(BufReader::new(file))?;
+pub(super) fn check(file: &Handle, max_line_bytes: usize) -> Result<(), Failure> {
+    let mut archive = ZipArchive::new(BufReader::new(file.clone()))?;
     let (mut block, mut total, mut shared) = (vec![0; BLOCK_BYTES], 0, 0);
     for index in 0..archive.len() {
         let mut part = archive.by_index(index)?;

@@ -5,8 +5,7 @@ mod cells;
 mod formulas;
 mod sheet;
 
-use std::fs::File;
-use std::io::{BufReader, Seek};
+use std::io::BufReader;
 
 use calamine::{Reader, SheetType, SheetVisible, Xlsx};
 
@@ -16,16 +15,16 @@ use super::panics::{self, Failure};
 use super::source::{Source, spooling_failed};
 use crate::IntakeError;
 use crate::error::{printable, quoted};
+use crate::read::handle::Handle;
 
-type Workbook = Xlsx<BufReader<File>>;
+type Workbook = Xlsx<BufReader<Handle>>;
 
 /// The sheet as CSV, and how many columns it has.
 pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -> Result<(Source, usize), IntakeError> {
-    let mut file = source.seekable()?;
+    let file = source.seekable()?;
     let out = tempfile::tempfile().map_err(|error| spooling_failed(&source.name, &error))?;
     let written = panics::contain(|| {
         bounds::check(&file, settings.max_line_bytes)?;
-        file.rewind()?;
         let mut workbook = Xlsx::new(BufReader::new(file))?;
         let name = choose(&mut workbook, settings.sheet)?;
         if workbook.sheets_metadata().len() > 1 {
@@ -36,7 +35,7 @@ pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -
     let cannot_read = |reason: String| format!("cannot read it as an xlsx workbook: {}", printable(&reason));
     let width = written.map_err(|reason| IntakeError::malformed(&*source.name, cannot_read(reason)))?;
     let width = width.map_err(|error| spooling_failed(&source.name, &error))?;
-    Ok((Source::plain(source.name.clone(), String::new(), out), width))
+    Ok((Source::plain(source.name.clone(), String::new(), out.into()), width))
 }
 
 /// The sheet that is asked for, or else the only visible one that holds anything.

@@ -1,0 +1,197 @@
+//! Checks every row of a delimited file, settles its columns, and notes what was irregular.
+
+use std::sync::Arc;
+
+use super::layout::Layout;
+use super::plain::PlainRows;
+use super::rows::Rows;
+use super::{Input, header};
+use crate::IntakeError;
+use crate::read::column::{self, Column, Locale, Survey, Wishes};
+use crate::read::notes::{Notes, Tally};
+use crate::read::spelling::trimmed;
+
+/// What the rows so far have shown.
+pub(super) struct Inspection {
+    /// The position of each column's cell in a row.
+    pub positions: Vec<usize>,
+    /// For each pick, whether the file has it.
+    pub found: Vec<bool>,
+    pub rows: u64,
+    /// Of their text, as the file has it, roughly.
+    pub bytes: u64,
+    source: Arc<str>,
+    layout: Arc<Layout>,
+    locale: Locale,
+    surveys: Vec<Survey>,
+    /// Empty columns before the first.
+    margin: usize,
+    /// The cells of the header, up to the last that is not empty.
+    named: usize,
+    has_picks: bool,
+    short: Tally,
+    padded: Tally,
+    repeated: Tally,
+    totals: Tally,
+}
+
+impl Inspection {
+    pub fn begin(input: Input, layout: &Arc<Layout>, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
+        let (source, names) = (input.source.name.clone(), &layout.names);
+        wishes.check_declared(&source, names, true, notes)?;
+        // Spreadsheets write semicolons where the decimal mark is a comma, and a sheet's text cells are as someone typed them.
+        let locale = Locale::new(wishes.settings, layout.delimiter == b';' || input.is_sheet());
+        let header = layout.header.as_deref().unwrap_or_default();
+        let named = header.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
+
+        let start = || Rows::open(input, layout, wishes.settings.max_line_bytes);
+        let margin = margin(&start, header[..named].iter().take_while(|cell| cell.is_empty()).count())?;
+        let (mut asked, mut found): (Vec<_>, _) =
+            (wishes.of_header(names).into_iter().enumerate().skip(margin).collect(), Vec::new());
+        if wishes.picks.is_some() {
+            let located = wishes.locate(&source, &names[margin..], &header[margin..])?;
+            found = located.iter().map(Option::is_some).collect();
+            asked = located.into_iter().flatten().map(|(at, wish)| (margin + at, wish.or(&asked[at].1))).collect();
+        }
+        let (positions, surveys) =
+            asked.into_iter().map(|(position, wish)| (position, Survey::new(names[position].clone(), wish))).unzip();
+        let (layout, has_picks, [short, padded, repeated, totals]) =
+            (Arc::clone(layout), wishes.picks.is_some(), [Tally::default(); 4]);
+        Ok(Self {
+            positions,
+            found,
+            rows: 0,
+            bytes: 0,
+            source,
+            layout,
+            locale,
+            surveys,
+            margin,
+            named,
+            has_picks,
+            short,
+            padded,
+            repeated,
+            totals,
+        })
+    }
+
+    /// Takes rows until it has seen at least `enough`. Returns whether the file has ended.
+    pub fn take(&mut self, rows: &mut Rows, enough: u64) -> Result<bool, IntakeError> {
+        while self.rows < enough {
+            if !rows.advance()? {
+                return Ok(true);
+            }
+            self.take_row(rows)?;
+            rows.plain(usize::MAX).map_or(Ok(()), |rows| self.take_plain(&rows))?;
+        }
+        Ok(false)
+    }
+
+    /// Takes the current row.
+    pub fn take_row(&mut self, rows: &Rows) -> Result<(), IntakeError> {
+        let (row, width) = (&rows.row, self.layout.names.len());
+        if row.overflows(width) {
+            return Err(rows.refuse(too_wide(row.reach(), &self.layout)));
+        }
+        if row.width() < (if self.header().is_empty() { width } else { self.named }) && !rows.is_sheet {
+            self.short.add(row.line);
+        }
+        self.weigh_labels(row.cells().map(|cell| cell.text), row.line);
+        for (survey, position) in self.surveys.iter_mut().zip(&self.positions) {
+            let Some(mut cell) = row.cell(*position) else { continue };
+            if cell.is_padded() {
+                self.padded.add(row.line);
+                // Only a column of text can keep the spaces, so they have no say in the type.
+                cell.text = cell.text.trim();
+            }
+            if let Some(cell) = rows.value(cell).filter(|cell| !cell.text.is_empty()) {
+                survey.weigh(cell, &self.source, row.line, &self.locale)?;
+            }
+        }
+        self.rows += 1;
+        self.bytes += (row.text_bytes() + row.width()) as u64;
+        Ok(())
+    }
+
+    pub fn take_plain(&mut self, rows: &PlainRows) -> Result<(), IntakeError> {
+        (rows.first_line..).zip(rows.rows()).for_each(|(line, cells)| self.weigh_labels(cells, line));
+        let refusals = self.surveys.iter_mut().zip(&self.positions).filter_map(|(survey, position)| {
+            survey.weigh_each(rows.column(*position), &self.source, rows.first_line, &self.locale).err()
+        });
+        refusals.min_by_key(|(line, _)| *line).map_or(Ok(()), |(_, error)| Err(error))?;
+        self.rows += rows.len() as u64;
+        self.bytes += rows.text_bytes() as u64;
+        Ok(())
+    }
+
+    /// Counts the rows that may be no data, by what they say.
+    #[inline]
+    fn weigh_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
+        if !self.header().is_empty() && cells.clone().take(self.named).eq(&self.header()[..self.named]) {
+            self.repeated.add(line);
+        }
+        if cells.find(|cell| !trimmed(cell).is_empty()).is_some_and(says_total) {
+            self.totals.add(line);
+        }
+    }
+
+    fn header(&self) -> &[String] {
+        self.layout.header.as_deref().unwrap_or_default()
+    }
+
+    /// The columns, if the rows so far are all. They are the first of [`Self::positions`]. `empty` rows were skipped.
+    pub fn settle(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<Column>, IntakeError> {
+        let mut surveys = &self.surveys[..];
+        // These come of a separator at the end of each row.
+        while !self.has_picks
+            && self.margin + surveys.len() > self.named.max(1)
+            && let [others @ .., last] = surveys
+            && last.is_idle()
+        {
+            surveys = others;
+        }
+        if self.margin > 0 {
+            notes.add(format!("empty columns skipped before the first: {}", self.margin));
+        }
+        header::note_renamed(self.header(), &self.layout.names, &self.positions[..surveys.len()], notes);
+        let columns = column::settle(surveys, &self.source, &self.locale, false, notes)?;
+        notes.count("rows skipped because every cell is empty", empty);
+        notes.count("short rows, whose missing cells are empty", self.short);
+        notes.count("rows that repeat the header, kept as data", self.repeated);
+        notes.count("rows that say they are totals, kept as data", self.totals);
+        let kept = self.layout.keeps_spaces;
+        let spaces = if kept { "cells with spaces around them, which text keeps" } else { "cells trimmed of spaces" };
+        notes.count(spaces, self.padded);
+        Ok(columns)
+    }
+}
+
+#[inline]
+fn says_total(label: &str) -> bool {
+    const WORDS: [&str; 9] =
+        ["total", "totals", "subtotal", "grand total", "sum", "summe", "gesamt", "totale", "totaal"];
+    let label = label.trim_ascii();
+    let label = label.strip_suffix(':').unwrap_or(label);
+    WORDS.iter().any(|word| word.eq_ignore_ascii_case(label))
+}
+
+/// How many columns are empty from top to bottom, of the first `unnamed`, whose header is blank.
+fn margin(start: &dyn Fn() -> Result<Rows, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
+    if unnamed > 0 {
+        let mut rows = start()?;
+        while unnamed > 0 && rows.advance()? {
+            unnamed = rows.row.cells().take(unnamed).position(|cell| !cell.is_blank()).unwrap_or(unnamed);
+        }
+    }
+    Ok(unnamed)
+}
+
+fn too_wide(cells: usize, layout: &Layout) -> String {
+    let (others, width) =
+        (if layout.header.is_some() { "the header has" } else { "the first rows have" }, layout.names.len());
+    format!(
+        "the row has {cells} cells, but {others} {width}; quote a cell that holds the separator, or correct the layout \
+         with --delimiter or --header-row"
+    )
+}

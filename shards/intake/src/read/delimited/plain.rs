@@ -1,0 +1,156 @@
+//! Splits many rows at once, for as long as they are as a program would write them.
+//!
+//! A row is plain if it has no quote, ends in LF or CRLF, has exactly the header's number of cells, has no spaces around
+//! any, and is not blank. Such a row has nothing to unquote, trim, note or refuse, so its cells are slices of the text.
+//! The first row that is not plain is left for [`Row`](super::row::Row).
+
+use crate::read::column::{Cell, Origin};
+use crate::read::spelling::trimmed;
+
+const LANES: usize = 64;
+
+/// The shape that plain rows have.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub delimiter: u8,
+    pub width: usize,
+    pub max_line_bytes: usize,
+}
+
+/// Consecutive plain rows.
+pub(super) struct PlainRows<'a> {
+    /// The line of the first.
+    pub first_line: u64,
+    text: &'a str,
+    /// Where each cell starts and ends, row after row.
+    cells: &'a [[usize; 2]],
+    width: usize,
+}
+
+impl<'a> PlainRows<'a> {
+    pub fn new(first_line: u64, text: &'a str, cells: &'a [[usize; 2]], width: usize) -> Self {
+        Self { first_line, text, cells, width }
+    }
+
+    pub fn len(&self) -> usize {
+        self.cells.len() / self.width
+    }
+
+    pub fn text_bytes(&self) -> usize {
+        self.text.len()
+    }
+
+    /// The text of each cell of each row.
+    #[inline]
+    pub fn rows(&self) -> impl Iterator<Item = impl Iterator<Item = &'a str> + Clone> {
+        let text = self.text;
+        self.cells.chunks_exact(self.width).map(move |row| row.iter().map(move |&[start, end]| &text[start..end]))
+    }
+
+    /// Each row's value at a position, or `None` for a null.
+    #[inline]
+    pub fn column(&self, position: usize) -> impl Iterator<Item = Option<Cell<'a>>> {
+        let text = self.text;
+        self.cells.chunks_exact(self.width).map(move |row| {
+            let [start, end] = row[position];
+            (start < end).then(|| Cell { text: &text[start..end], origin: Origin::Written })
+        })
+    }
+}
+
+/// Puts in `cells` those of the plain rows that `text` starts with, up to `most_rows`. Returns the length of their text.
+pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<[usize; 2]>) -> usize {
+    cells.clear();
+    let (bytes, most_cells) = (text.as_bytes(), most_rows.saturating_mul(shape.width));
+    // The cells and the bytes of the rows that are complete.
+    let (mut kept, mut taken, mut start) = (0, 0, 0);
+    'text: for (offset, lanes) in (0..).step_by(LANES).zip(bytes.as_chunks().0) {
+        let mut found = marks(lanes, shape.delimiter);
+        while found != 0 {
+            let end = offset + found.trailing_zeros() as usize;
+            found &= found - 1;
+            // This is the LF of a CRLF.
+            if end < start {
+                continue;
+            }
+            if is_padded(text, start, end) {
+                break 'text;
+            }
+            cells.push([start, end]);
+            start = end + 1;
+            if bytes[end] == shape.delimiter {
+                continue;
+            }
+            match bytes[end..] {
+                [b'\n', ..] => {}
+                [b'\r', b'\n', ..] => start += 1,
+                _ => break 'text,
+            }
+            let is_plain =
+                cells.len() - kept == shape.width && (shape.width..=shape.max_line_bytes).contains(&(end - taken));
+            if !is_plain || cells.len() > most_cells {
+                break 'text;
+            }
+            (kept, taken) = (cells.len(), start);
+        }
+    }
+    cells.truncate(kept);
+    taken
+}
+
+#[inline]
+fn is_padded(text: &str, start: usize, end: usize) -> bool {
+    match text.as_bytes()[start..end] {
+        [] | [b'!'..=b'~'] | [b'!'..=b'~', .., b'!'..=b'~'] => false,
+        _ => trimmed(&text[start..end]).len() < end - start,
+    }
+}
+
+/// A bit for each byte that is the delimiter, a quote or part of a line's end.
+#[inline]
+fn marks(lanes: &[u8; LANES], delimiter: u8) -> u64 {
+    /// Gathers the low bit of each byte of a word into its top byte.
+    const GATHER: u64 = 0x0102_0408_1020_4080;
+
+    // These comparisons have no branch, so they are vectorised.
+    let mut flags = [0; LANES];
+    for (flag, &byte) in flags.iter_mut().zip(lanes) {
+        *flag = u8::from((byte == delimiter) | (byte == b'\n') | (byte == b'\r') | (byte == b'"'));
+    }
+    let words = flags.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word).wrapping_mul(GATHER) >> 56);
+    words.enumerate().fold(0, |marks, (at, bits)| marks | bits << (8 * at))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::read::delimited::row::Row;
+
+    proptest! {
+        #[test]
+        fn the_rows_taken_are_the_first_plain_ones_and_split_as_one_row_does(
+            lines in prop::collection::vec(("[aé]{0,3}(,[aé]{0,3}){2}", "([ \u{a0},\"\r]a?)?", 0..40_u8, "\r?\n"), 0..60),
+            most_rows in 1..80_usize,
+        ) {
+            let flawed = |(line, flaw, roll, _): &(String, String, u8, String)| format!("{line}{}", if *roll == 0 { flaw } else { "" });
+            let text: String = lines.iter().map(|line| flawed(line) + &line.3).collect::<String>() + &"x".repeat(LANES);
+            let (mut cells, shape) = (Vec::new(), Shape { delimiter: b',', width: 3, max_line_bytes: 16 });
+            let taken = split(&text, shape, most_rows, &mut cells);
+
+            let mut want = Vec::new();
+            for line in text.lines().take(most_rows) {
+                let mut row = Row::default();
+                let is_split = !line.contains(['"', '\r']) && line.len() <= 16 && row.add_line(line, "", b',') == Ok(true);
+                if !is_split || row.width() != 3 || row.is_blank() || row.cells().any(|cell| cell.is_padded()) {
+                    break;
+                }
+                want.push(row.cells().map(|cell| cell.text.to_owned()).collect::<Vec<_>>());
+            }
+            let rows = PlainRows::new(1, &text[..taken], &cells, 3);
+            prop_assert_eq!(rows.rows().map(Vec::from_iter).collect::<Vec<_>>(), want);
+            prop_assert_eq!(text[..taken].lines().count(), rows.len());
+        }
+    }
+}
