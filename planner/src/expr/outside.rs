@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringBuilder};
+use arrow::array::{Array, ArrayRef, AsArray, NullBufferBuilder, RecordBatch, StringArray};
+use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
+use arrow::error::ArrowError;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};
 use itertools::Itertools;
 
@@ -97,15 +99,21 @@ impl ScalarUDFImpl for Udf {
         let spell = |value: &ColumnarValue| Ok(cast(&value.to_array(call.number_rows)?, &DataType::Utf8)?);
         let arrays: Vec<_> = call.args.iter().map(spell).collect::<datafusion::error::Result<_>>()?;
         let columns = arrays.iter().map(AsArray::as_string::<i32>).collect_vec();
-        let (mut results, mut parts, mut text) =
-            (StringBuilder::with_capacity(call.number_rows, 0), Vec::new(), String::new());
+        let (mut text, mut ends, mut parts) =
+            (String::new(), Vec::with_capacity(call.number_rows), vec![""; columns.len()]);
+        let (given, mut nulls) = (NullBuffer::union_many(arrays.iter().map(Array::nulls)), NullBufferBuilder::new(0));
         for row in 0..call.number_rows {
-            parts.clear();
-            parts.extend(columns.iter().filter(|column| column.is_valid(row)).map(|column| column.value(row)));
-            text.clear();
-            let is_valid = parts.len() == columns.len() && (self.function.write)(&parts, &mut text);
-            results.append_option(is_valid.then_some(&text));
+            parts.iter_mut().zip(&columns).for_each(|(part, column)| *part = column.value(row));
+            let start = text.len();
+            let is_valid =
+                given.as_ref().is_none_or(|given| given.is_valid(row)) && (self.function.write)(&parts, &mut text);
+            if !is_valid {
+                text.truncate(start);
+            }
+            nulls.append(is_valid);
+            ends.push(i32::try_from(text.len()).map_err(|_| ArrowError::OffsetOverflowError(text.len()))?);
         }
-        Ok(ColumnarValue::Array(Arc::new(results.finish())))
+        let offsets = OffsetBuffer::new([vec![0], ends].concat().into());
+        Ok(ColumnarValue::Array(Arc::new(StringArray::try_new(offsets, text.into_bytes().into(), nulls.finish())?)))
     }
 }

@@ -24,6 +24,7 @@ pub fn normalize_ref(text: &str, out: &mut String) -> bool {
     out.len() > before
 }
 
+#[inline]
 fn push_decimal(number: usize, out: &mut String) {
     if number >= 10 {
         push_decimal(number / 10, out);

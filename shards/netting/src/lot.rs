@@ -6,7 +6,10 @@ use crate::plan::StageId;
 use crate::{NettingError, Result};
 
 /// A row, or a part of one. In a bag its amount is never 0, and no two lots have the same id.
+///
+/// Lots and entries are most of what the solver holds, and padding would add a third to them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C, packed(4))]
 pub(crate) struct Lot {
     pub id: u32,
     pub amount: i64,
@@ -60,8 +63,14 @@ impl Groups {
         (self.ends[group].1, &self.shares[self.span(group)])
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (StageId, &[Lot])> {
+    pub fn iter(&self) -> impl Iterator<Item = (StageId, &[Lot])> + Clone {
         (0..self.len()).map(|group| self.get(group))
+    }
+
+    /// Makes room for all of `others` at once.
+    pub fn reserve<'a>(&mut self, others: impl Iterator<Item = &'a Self> + Clone) {
+        self.shares.reserve(others.clone().map(|other| other.shares.len()).sum());
+        self.ends.reserve(others.map(Self::len).sum());
     }
 
     pub fn append(&mut self, other: Self) -> Result<()> {

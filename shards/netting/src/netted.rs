@@ -1,5 +1,6 @@
 //! The result of netting, which cannot be made unless it conserves.
 
+use std::hint::black_box;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,6 +14,9 @@ use crate::plan::StageId;
 use crate::plan::op::RESIDUAL;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Outcome, Plan, Result, Stage, Summary};
+
+/// Groups that are fetched from memory together.
+const TOGETHER: usize = 256;
 
 /// Every row of a ledger, shared out among groups.
 #[derive(Debug)]
@@ -164,15 +168,17 @@ impl<'a> SharesByRow<'a> {
 /// Matches with the same list were made one after the other, and stay in that order.
 fn arrange(matches: Groups, residual: Vec<Lot>, open: StageId) -> Groups {
     let firsts = matches.iter().zip(0..).map(|((_, lots), position)| Entry { key: lots[0].id.into(), position });
-    let Buckets(mut order) = Buckets::sort(firsts.collect());
+    let Buckets(mut order) = Buckets::of(firsts);
     let ids = |entry: &Entry| matches.get(entry.at()).1.iter().map(|lot| lot.id);
     order.chunk_by_mut(|a, b| a.key == b.key).for_each(|ties| ties.sort_by(|a, b| ids(a).cmp(ids(b))));
 
     let mut groups = Groups::with_capacity(matches.len() + residual.len(), matches.shares.len() + residual.len());
     groups.flow_cost = matches.flow_cost;
-    for entry in order {
-        let (stage, lots) = matches.get(entry.at());
-        groups.push(stage, lots.iter().copied());
+    // These look-ups do not wait for each other, so their cache misses overlap.
+    for entries in order.chunks(TOGETHER) {
+        let found = entries.iter().map(|entry| matches.get(entry.at())).collect_vec();
+        black_box(found.iter().fold(0, |all, (_, lots)| all ^ lots[0].id));
+        found.into_iter().for_each(|(stage, lots)| groups.push(stage, lots.iter().copied()));
     }
     residual.into_iter().for_each(|lot| groups.push(open, [lot]));
     groups

@@ -56,21 +56,23 @@ impl Batch {
         let order_ids = |(block, span): &(usize, Range<usize>)| {
             &rows.blocks[*block].column(0).as_primitive::<Int64Type>().values()[span.clone()]
         };
-        let order_ids = rows.spans.iter().map(order_ids).collect::<Vec<_>>().concat();
-        if i32::try_from(order_ids.len()).is_err() {
+        let (mut order_ids, count) =
+            (rows.spans.iter().flat_map(order_ids), rows.spans.iter().map(|(_, span)| span.len()).sum());
+        if i32::try_from(count).is_err() {
             return Err(
                 OppsetError::Input("a batch has more than the limit of 2^31 rows; use more batches".into()).into()
             );
         }
         let mut arrays =
             Arrays { ds_row_offsets: vec![0], ds_order_offsets: vec![0], ht_offsets: vec![0], ..Arrays::default() };
-        arrays.row_order_local_idx.reserve(order_ids.len());
+        arrays.row_order_local_idx.reserve(count);
         let (mut missing, mut carried, mut closure) = (Vec::new(), Vec::new(), Closure::default());
         for of_day in oppsets.chunk_by(|a, b| a.key.day == b.key.day) {
             let (mut day, mut order_rows, first) =
                 (orders_of(of_day[0].key.day)?, Vec::new(), arrays.ht_offsets.len() - 1);
             for oppset in of_day {
-                day.close(&order_ids[arrays.row_order_local_idx.len()..][..oppset.rows as usize], &mut closure)?;
+                day.close(order_ids.by_ref().take(oppset.rows as usize).copied(), &mut closure)?;
+                arrays.make_room(count);
                 arrays.append(&day, &closure);
                 if day.carries() {
                     order_rows.extend(day.rows(&closure));
@@ -86,6 +88,18 @@ impl Batch {
 }
 
 impl Arrays {
+    /// Grows the flat arrays toward what the rows so far foretell for all `rows`, since each doubling would copy them.
+    fn make_room(&mut self, rows: usize) {
+        fn grow<T>(array: &mut Vec<T>, factor: f64) {
+            if array.len() > array.capacity() / 16 * 15 {
+                array.reserve((array.len() as f64 * (1.2 * factor.min(16.0) - 1.0)) as usize);
+            }
+        }
+        let factor = rows as f64 / self.row_order_local_idx.len().max(1) as f64;
+        [&mut self.order_ids_flat, &mut self.ht_keys_flat].into_iter().for_each(|array| grow(array, factor));
+        [&mut self.parent_local_idx_flat, &mut self.ht_vals_flat].into_iter().for_each(|array| grow(array, factor));
+    }
+
     fn append(&mut self, day: &Day, closure: &Closure) {
         let start = self.order_ids_flat.len();
         self.order_ids_flat.extend(closure.ids());

@@ -1,12 +1,14 @@
 //! The orders of one day as a forest, and the ancestor closure of an oppset in it.
 
 use std::cmp::Ordering;
-use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
 
 use arrow::array::{Array, ArrayRef, AsArray, DynComparator, RecordBatch, UInt32Array, make_comparator};
 use arrow::compute::{SortOptions, concat_batches, rank, take};
 use arrow::datatypes::{Int32Type, Int64Type, SchemaRef, UInt64Type};
-use foldhash::{HashMap, HashMapExt};
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 use itertools::Itertools;
 
 use crate::error::date;
@@ -62,7 +64,9 @@ pub struct Day {
     carried: Vec<usize>,
     /// Where each piece of `rows` ends, and its place.
     places: Vec<(usize, String)>,
-    numbers: HashMap<i64, u32>,
+    /// Positions in `orders`, by id. It holds no ids, so it is small enough to stay in the processor's cache.
+    numbers: HashTable<u32>,
+    hasher: RandomState,
     orders: Vec<Order>,
     walks: u32,
 }
@@ -83,20 +87,20 @@ impl Day {
         if i32::try_from(rows.num_rows()).is_err() {
             return Err(OppsetError::Input(format!("{} has more than the limit of 2^31 orders", date(day))));
         }
-        let ends = pieces.iter().scan(0, |end, piece| {
+        let ends = pieces.into_iter().scan(0, |end, piece| {
             *end += piece.rows.num_rows();
-            Some((*end, piece.place.clone()))
+            Some((*end, piece.place))
         });
         let mut this = Self {
             day,
             carried: extras.carried.iter().map(|extra| EXTRAS + extra).collect(),
             places: ends.collect(),
-            numbers: HashMap::with_capacity(rows.num_rows()),
+            numbers: HashTable::with_capacity(rows.num_rows()),
+            hasher: RandomState::default(),
             orders: Vec::with_capacity(rows.num_rows()),
             walks: 0,
             rows,
         };
-        drop(pieces);
         this.add_rows(extras.order_by)?;
         this.link_parents();
         Ok(this)
@@ -118,7 +122,7 @@ impl Day {
         let comparators: Vec<(usize, DynComparator)> = compared.map(comparator).collect::<Result<_>>()?;
 
         for (row, &id) in self.rows.column(ID).as_primitive::<Int64Type>().values().iter().enumerate() {
-            let earlier = match self.numbers.entry(id) {
+            let earlier = match entry(&mut self.numbers, &self.hasher, &self.orders, id) {
                 Entry::Occupied(number) => self.orders[*number.get() as usize].row as usize,
                 Entry::Vacant(number) => {
                     number.insert(self.orders.len() as u32);
@@ -169,10 +173,16 @@ impl Day {
     /// The number of an order, which is made a root if it has no row.
     #[inline]
     fn number(&mut self, id: i64) -> u32 {
-        *self.numbers.entry(id).or_insert_with(|| {
-            self.orders.push(Order { id, sort_key: LAST, parent: NONE, row: NONE, walk: 0, local: 0 });
-            self.orders.len() as u32 - 1
-        })
+        let found = self.numbers.find(self.hasher.hash_one(id), |number| self.orders[*number as usize].id == id);
+        found.copied().unwrap_or_else(|| self.add_root(id))
+    }
+
+    #[cold]
+    fn add_root(&mut self, id: i64) -> u32 {
+        let number = self.orders.len() as u32;
+        entry(&mut self.numbers, &self.hasher, &self.orders, id).insert(number);
+        self.orders.push(Order { id, sort_key: LAST, parent: NONE, row: NONE, walk: 0, local: 0 });
+        number
     }
 
     fn place(&self, row: usize) -> String {
@@ -184,10 +194,10 @@ impl Day {
     ///
     /// A walk goes up from each row until it meets an order that an earlier walk of the oppset reached, so each order
     /// is visited once. A walk that meets an order of its own has gone round a cycle.
-    pub(crate) fn close(&mut self, named: &[i64], closure: &mut Closure) -> Result<()> {
+    pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
         // These look-ups do not wait for each other, so their cache misses overlap.
         closure.named.clear();
-        closure.named.extend(named.iter().map(|id| self.number(*id)));
+        closure.named.extend(named.map(|id| self.number(id)));
         closure.reached.clear();
         let first_walk = self.walks + 1;
         for mut number in closure.named.iter().copied() {
@@ -251,6 +261,12 @@ impl Day {
     pub(crate) fn carried(&self, rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
         Ok(self.carried.iter().map(|column| take(self.rows.column(*column), rows, None)).try_collect()?)
     }
+}
+
+#[inline]
+fn entry<'a>(numbers: &'a mut HashTable<u32>, hasher: &RandomState, orders: &[Order], id: i64) -> Entry<'a, u32> {
+    let id_of = |number: &u32| orders[*number as usize].id;
+    numbers.entry(hasher.hash_one(id), |number| id_of(number) == id, |number| hasher.hash_one(id_of(number)))
 }
 
 impl Closure {

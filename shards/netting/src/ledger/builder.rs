@@ -1,6 +1,6 @@
 //! Turning batches of typed columns into a ledger.
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Builder, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, NullBufferBuilder, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type, Schema};
 use itertools::Itertools;
@@ -32,9 +32,32 @@ struct Feed {
     sink: Sink,
 }
 
+struct Integers {
+    values: Vec<i64>,
+    nulls: NullBufferBuilder,
+}
+
+impl Integers {
+    fn new() -> Self {
+        Self { values: Vec::new(), nulls: NullBufferBuilder::new(0) }
+    }
+
+    fn append_array(&mut self, array: &Int64Array) {
+        self.values.extend_from_slice(array.values());
+        match array.nulls() {
+            Some(nulls) => self.nulls.append_buffer(nulls),
+            None => self.nulls.append_n_non_nulls(array.len()),
+        }
+    }
+
+    fn finish(mut self) -> Int64Array {
+        Int64Array::new(self.values.into(), self.nulls.finish())
+    }
+}
+
 enum Sink {
-    Integers(Int64Builder),
-    Keys(Int64Builder, Interner),
+    Integers(Integers),
+    Keys(Integers, Interner),
     Tokens(TokensBuilder),
 }
 
@@ -58,8 +81,8 @@ impl LedgerBuilder {
                 |sink| feeds.push(Feed { lane, name: name.to_owned(), data_type: data_type.clone(), nullable, sink });
             if selectors.iter().any(|selector| !selector.role.reads_tokens()) {
                 feed(match content {
-                    Content::Key => Sink::Keys(Int64Builder::new(), Interner::new()),
-                    _ => Sink::Integers(Int64Builder::new()),
+                    Content::Key => Sink::Keys(Integers::new(), Interner::new()),
+                    _ => Sink::Integers(Integers::new()),
                 });
             }
             if selectors.iter().any(|selector| selector.role.reads_tokens()) {
@@ -72,6 +95,15 @@ impl LedgerBuilder {
             }
         }
         Ok(Self { rows: 0, lanes: plan.lanes(), feeds })
+    }
+
+    /// Makes room for this many more rows, since lanes that grow by doubling leave as much behind as they hold.
+    pub fn reserve(&mut self, rows: usize) {
+        for feed in &mut self.feeds {
+            if let Sink::Integers(values) | Sink::Keys(values, _) = &mut feed.sink {
+                values.values.reserve(rows);
+            }
+        }
     }
 
     /// Adds the next rows. After an error the builder is of no more use.
@@ -92,7 +124,7 @@ impl LedgerBuilder {
         let mut ledger = Ledger::blank(self.rows, self.lanes);
         for Feed { lane, sink, .. } in self.feeds {
             match sink {
-                Sink::Integers(mut values) | Sink::Keys(mut values, _) => {
+                Sink::Integers(values) | Sink::Keys(values, _) => {
                     ledger.scalars[lane.0] = Scalars(values.finish());
                 }
                 Sink::Tokens(tokens) => ledger.tokens[lane.0] = tokens.finish(),
@@ -132,13 +164,7 @@ impl Sink {
         match self {
             Self::Integers(values) => values.append_array(cast(column, &DataType::Int64)?.as_primitive::<Int64Type>()),
             Self::Keys(values, interner) => {
-                let texts = cast(column, &DataType::Utf8)?;
-                let mut keys =
-                    texts.as_string::<i32>().iter().map(|text| text.unwrap_or_default().trim()).collect_vec();
-                let present = keys.iter().map(|key| !key.is_empty()).collect_vec();
-                keys.retain(|key| !key.is_empty());
-                let mut ids = interner.intern_all(&keys)?.into_iter().map(|id| i64::from(id) + 1);
-                values.extend(present.into_iter().map(|present| if present { ids.next() } else { None }));
+                values.append_array(&interner.keys(cast(column, &DataType::Utf8)?.as_string())?);
             }
             Self::Tokens(tokens) => tokens.extend(cast(column, &DataType::Utf8)?.as_string::<i32>().iter())?,
         }

@@ -6,6 +6,8 @@
 use std::hash::BuildHasher;
 use std::hint::black_box;
 
+use arrow::array::{Array, Int64Array, StringArray};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use foldhash::quality::RandomState;
 use rayon::prelude::*;
 
@@ -46,18 +48,24 @@ impl Interner {
         self.intern_hashed(text, self.hash(text))
     }
 
-    /// The number of each text.
-    pub fn intern_all(&mut self, texts: &[&str]) -> Result<Vec<u32>> {
-        let mut ids: Vec<u32> = texts.iter().map(|text| self.hash(text)).collect();
-        for (texts, hashes) in texts.chunks(TOGETHER).zip(ids.chunks_mut(TOGETHER)) {
-            if self.slots.len() > CACHED_SLOTS {
-                self.warm(hashes);
+    /// For each text without the spaces around it, its number plus one, or null if it is blank.
+    pub fn keys(&mut self, texts: &StringArray) -> Result<Int64Array> {
+        let mut keys = vec![0; texts.len()];
+        for (first, keys) in (0..).step_by(TOGETHER).zip(keys.chunks_mut(TOGETHER)) {
+            let (mut trimmed, mut hashes) = ([""; TOGETHER], [0; TOGETHER]);
+            for at in (0..keys.len()).filter(|at| texts.is_valid(first + at)) {
+                trimmed[at] = trim(texts.value(first + at));
+                hashes[at] = self.hash(trimmed[at]);
             }
-            for (text, hash) in texts.iter().zip(hashes) {
-                *hash = self.intern_hashed(text, *hash)?;
+            if self.slots.len() > CACHED_SLOTS {
+                self.warm(&hashes);
+            }
+            for (at, key) in keys.iter_mut().enumerate().filter(|(at, _)| !trimmed[*at].is_empty()) {
+                *key = i64::from(self.intern_hashed(trimmed[at], hashes[at])?) + 1;
             }
         }
-        Ok(ids)
+        let present = BooleanBuffer::collect_bool(keys.len(), |row| keys[row] != 0);
+        Ok(Int64Array::new(keys.into(), Some(NullBuffer::new(present)).filter(|nulls| nulls.null_count() > 0)))
     }
 
     /// For each number, the rank of its text in the order of bytes.
@@ -108,6 +116,7 @@ impl Interner {
         black_box(starts.map(|start| self.bytes.get(start).copied()));
     }
 
+    #[inline]
     fn intern_hashed(&mut self, text: &str, hash: u32) -> Result<u32> {
         let at = self.probe(hash, |slot| slot.hash == hash && self.text(slot.id) == text.as_bytes());
         if self.slots[at] != EMPTY {
@@ -135,4 +144,9 @@ impl Interner {
             self.slots[at] = slot;
         }
     }
+}
+
+#[inline]
+fn trim(text: &str) -> &str {
+    if let [b'!'..=b'~', .., b'!'..=b'~'] = text.as_bytes() { text } else { text.trim() }
 }

@@ -1,14 +1,17 @@
 //! Sorting a bag by a key, which is the one index that every operator needs.
 
-use itertools::Itertools;
 use rayon::prelude::*;
 
 use crate::ledger::Tokens;
 use crate::limits::PARALLEL_LOTS;
 use crate::lot::Lot;
 
+/// Entries from which they are not held twice, and are sorted on several threads.
+const LARGE: usize = 16 * PARALLEL_LOTS;
+
 /// A position in a bag, under a key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(4))]
 pub(crate) struct Entry {
     pub key: i64,
     pub position: u32,
@@ -26,9 +29,13 @@ pub(crate) struct Buckets(pub Vec<Entry>);
 impl Buckets {
     /// The lots that have a key, by that key.
     pub fn by(bag: &[Lot], key: impl Fn(Lot) -> Option<i64>) -> Self {
+        let keyed = bag.iter().zip(0..).filter_map(|(&lot, position)| Some(Entry { key: key(lot)?, position }));
+        if bag.len() >= LARGE {
+            return Self::of(keyed);
+        }
         let mut entries = Vec::with_capacity(bag.len());
-        entries.extend(bag.iter().zip(0..).filter_map(|(&lot, position)| Some(Entry { key: key(lot)?, position })));
-        Self::sort(entries)
+        entries.extend(keyed);
+        Self::of(entries.iter().copied())
     }
 
     /// Each lot under each of its tokens.
@@ -38,21 +45,29 @@ impl Buckets {
     }
 
     /// Sorts entries that are in order of position.
-    pub fn sort(mut entries: Vec<Entry>) -> Self {
-        let Some((least, most)) = entries.iter().map(|entry| entry.key).minmax().into_option() else {
-            return Self(entries);
-        };
+    pub fn sort(entries: Vec<Entry>) -> Self {
+        Self::of(entries.iter().copied())
+    }
+
+    /// The same, for entries that are cheaper to make again than to hold.
+    pub fn of(entries: impl Iterator<Item = Entry> + Clone) -> Self {
+        let (count, least, most) = entries.clone().fold((0, i64::MAX, i64::MIN), |(count, least, most), entry| {
+            (count + 1, entry.key.min(least), entry.key.max(most))
+        });
+        if count == 0 {
+            return Self(Vec::new());
+        }
         // Interned keys and days are dense, so a large bag is mostly sorted by counting.
-        if most.abs_diff(least) < 4 * entries.len() as u64 && u32::try_from(entries.len()).is_ok() {
-            return Self(count_sort(&entries, least, most));
+        if most.abs_diff(least) < 4 * count && u32::try_from(count).is_ok() {
+            return Self(count_sort(entries, count as usize, least, most));
         }
-        let rank = |entry: &Entry| i128::from(entry.key) << 32 | i128::from(entry.position);
-        if entries.len() < 16 * PARALLEL_LOTS {
-            entries.sort_unstable_by_key(rank);
-        } else {
-            entries.par_sort_unstable_by_key(rank);
+        if u32::try_from(most.abs_diff(least)).is_ok() {
+            let ranks = sorted(entries, count, |entry| entry.key.abs_diff(least) << 32 | u64::from(entry.position));
+            let entry = |rank: &u64| Entry { key: least + (rank >> 32).cast_signed(), position: *rank as u32 };
+            return Self(ranks.iter().map(entry).collect());
         }
-        Self(entries)
+        let ranks = sorted(entries, count, |entry| i128::from(entry.key) << 32 | i128::from(entry.position));
+        Self(ranks.into_iter().map(|rank| Entry { key: (rank >> 32) as i64, position: rank as u32 }).collect())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[Entry]> {
@@ -81,16 +96,27 @@ pub(crate) fn lots<'a>(bag: &'a [Lot], entries: &'a [Entry]) -> impl Iterator<It
     entries.iter().map(|entry| bag[entry.at()])
 }
 
-fn count_sort(entries: &[Entry], least: i64, most: i64) -> Vec<Entry> {
+fn sorted<R: Ord + Send>(entries: impl Iterator<Item = Entry>, count: u64, rank: impl Fn(Entry) -> R) -> Vec<R> {
+    let mut ranks = Vec::with_capacity(count as usize);
+    ranks.extend(entries.map(rank));
+    if ranks.len() < LARGE {
+        ranks.sort_unstable()
+    } else {
+        ranks.par_sort_unstable()
+    }
+    ranks
+}
+
+fn count_sort(entries: impl Iterator<Item = Entry> + Clone, count: usize, least: i64, most: i64) -> Vec<Entry> {
     let slot = |key: i64| key.abs_diff(least) as usize;
     let mut next = vec![0u32; slot(most) + 1];
-    entries.iter().for_each(|entry| next[slot(entry.key)] += 1);
+    entries.clone().for_each(|entry| next[slot(entry.key)] += 1);
     let mut start = 0;
     for count in &mut next {
         start += std::mem::replace(count, start);
     }
-    let mut sorted = vec![Entry::default(); entries.len()];
-    for &entry in entries {
+    let mut sorted = vec![Entry::default(); count];
+    for entry in entries {
         let next = &mut next[slot(entry.key)];
         sorted[*next as usize] = entry;
         *next += 1;

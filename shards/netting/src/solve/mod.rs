@@ -40,6 +40,7 @@ pub fn solve(
     let workers = (workers.count() > 1).then_some(workers);
     Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
     cancel.poll()?;
+    bag.shrink_to_fit();
     let residual = merge(bag, rows().filter(|lot| lot.amount == 0).collect());
     Netted::new(plan, amounts, groups, residual)
 }

@@ -25,8 +25,9 @@ impl Solver<'_> {
         };
         drop(buckets);
         bag.retain(|&lot| by.of(lot).is_none());
-        for part in parts {
-            let (groups, residual) = part?;
+        let parts: Vec<Part> = parts.into_iter().try_collect()?;
+        out.reserve(parts.iter().map(|(groups, _)| groups));
+        for (groups, residual) in parts {
             out.append(groups)?;
             bag.extend(residual);
         }
@@ -35,7 +36,8 @@ impl Solver<'_> {
     }
 
     fn run_buckets(&self, inner: NodeId, bag: &[Lot], run: &[Entry]) -> Result<Part> {
-        let (mut groups, mut residual, mut own) = (Groups::default(), Vec::new(), Vec::new());
+        let (mut groups, mut residual, mut own) =
+            (Groups::with_capacity(run.len() / 2, run.len()), Vec::new(), Vec::new());
         for bucket in buckets(run) {
             own.extend(lots(bag, bucket));
             self.run(inner, &mut own, &mut groups)?;

@@ -54,11 +54,12 @@ proptest! {
         penalty in select(vec![0, 1000, 1_000_000, 1_000_000_000_000_000]),
     ) {
         let problem = Problem { supplies: &supplies, arcs: &arcs, penalty };
-        let mut simplex = Simplex::new(problem);
-        simplex.improve(100, GO_ON).unwrap();
-        prop_assert!(simplex.improve(usize::MAX, GO_ON).unwrap());
-        let scaled = scaling::solve(problem, GO_ON).unwrap().unwrap();
-        prop_assert_eq!(cost(problem, &scaled), cost(problem, &simplex.flows()));
+        let least = cost(problem, &scaling::solve(problem, GO_ON).unwrap().unwrap());
+        for mut simplex in [Simplex::new(problem), Simplex::by_neighbourhood(problem)] {
+            simplex.improve(100, GO_ON).unwrap();
+            prop_assert!(simplex.improve(usize::MAX, GO_ON).unwrap());
+            prop_assert_eq!(cost(problem, &simplex.flows()), least);
+        }
     }
 }
 

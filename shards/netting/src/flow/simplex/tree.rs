@@ -1,84 +1,14 @@
-//! The primal network simplex method, for arcs with no capacity.
+//! The spanning tree of the simplex method, and its potentials.
 //!
-//! The first spanning tree leaves everything unmatched, so there is no search for a feasible start. A pivot takes in an
-//! arc that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty. The
-//! tree is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
+//! It is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
 //!
 //! The usual form updates the potentials of the whole subtree that a pivot moves. Here that subtree often hangs from a
 //! hub and holds most of the lots, which would be quadratic. So potentials are worked out only when pricing asks for
 //! them, and a pivot forgets those that it spoils: forgetting is paid for by the asking.
 
-use super::problem::{Arc, Flows, Problem};
-use crate::Result;
-use crate::cancel::Cancel;
+use crate::flow::problem::{Arc, Flows, Problem};
 
 const NONE: u32 = u32::MAX;
-
-/// Arcs that are priced for one pivot. Small blocks take more pivots, but ask for fewer potentials.
-const BLOCK: usize = 32;
-
-/// Blocks between two polls.
-const BLOCKS_PER_POLL: usize = 16;
-
-/// Whether 64 bits hold every potential and reduced cost. A path to the root has one penalty on it.
-pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
-    i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
-}
-
-/// A feasible flow, on its way to being the cheapest.
-pub(crate) struct Simplex {
-    tree: Tree,
-    arcs: Vec<Arc>,
-    /// Of the generator that shuffles the arcs.
-    state: u64,
-}
-
-impl Simplex {
-    pub fn new(problem: Problem) -> Self {
-        Self { tree: Tree::new(problem), arcs: problem.arcs_with_root().collect(), state: 0 }
-    }
-
-    /// Pivots until the flow is optimal, or has taken that many steps in all. Returns whether it is optimal.
-    pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
-        loop {
-            self.shuffle(cancel)?;
-            let mut optimal = true;
-            for (number, block) in (1..).zip(self.arcs.chunks(BLOCK)) {
-                if number % BLOCKS_PER_POLL == 0 {
-                    cancel.poll()?;
-                }
-                if let Some(arc) = self.tree.best(block) {
-                    self.tree.pivot(arc);
-                    optimal = false;
-                }
-                if self.tree.steps > steps {
-                    return Ok(false);
-                }
-            }
-            if optimal {
-                return Ok(true);
-            }
-        }
-    }
-
-    /// The flow so far. Its arcs form a forest.
-    pub fn flows(self) -> Flows {
-        let root = self.tree.edges.len() as u32;
-        let carrying = (0..root).zip(self.tree.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
-        carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect()
-    }
-
-    /// Mixes the arcs, in the same way on every run. Pivots at a hub need an arc in and an arc out by turns, and any
-    /// fixed order is soon left with long stretches of one kind.
-    fn shuffle(&mut self, cancel: Cancel) -> Result<()> {
-        for last in 1..self.arcs.len() {
-            cancel.poll_at(last)?;
-            self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-            self.arcs.swap(last, (((self.state >> 32) * (last as u64 + 1)) >> 32) as usize);
-        }
-        Ok(())
-    }
-}
 
 /// The tree arc between a node and its parent. No other arc carries anything.
 #[derive(Clone, Copy)]
@@ -109,18 +39,18 @@ struct Known {
 /// In place of a potential that is not known.
 const UNKNOWN: i64 = i64::MIN;
 
-struct Tree {
+pub(super) struct Tree {
     edges: Vec<Edge>,
     /// What it costs to send a unit from each node to the root along the tree.
     potentials: Vec<i64>,
     known: Vec<Known>,
     stack: Vec<u32>,
     /// The work done: arcs priced, and edges walked.
-    steps: usize,
+    pub steps: usize,
 }
 
 impl Tree {
-    fn new(Problem { supplies, arcs, penalty }: Problem) -> Self {
+    pub fn new(Problem { supplies, arcs, penalty }: Problem) -> Self {
         let root = supplies.len();
         let unmatched = |&supply: &i64| Edge {
             parent: root as u32,
@@ -138,8 +68,15 @@ impl Tree {
         Self { edges, potentials, known, stack: Vec::new(), steps: 0 }
     }
 
+    /// The arcs that carry something between two lots or hubs. They form a forest.
+    pub fn flows(self) -> Flows {
+        let root = self.edges.len() as u32;
+        let carrying = (0..root).zip(self.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
+        carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect()
+    }
+
     /// The arc that saves most on each unit, if any saves.
-    fn best(&mut self, arcs: &[Arc]) -> Option<Arc> {
+    pub fn best(&mut self, arcs: &[Arc]) -> Option<Arc> {
         self.steps += arcs.len();
         let (mut best, mut most) = (None, 0);
         for &arc in arcs {
@@ -151,7 +88,7 @@ impl Tree {
         best
     }
 
-    #[inline]
+    #[inline(always)]
     fn potential(&mut self, node: u32) -> i64 {
         if self.potentials[node as usize] == UNKNOWN {
             self.learn(node);
@@ -160,6 +97,7 @@ impl Tree {
     }
 
     /// Works out the potentials from a node's nearest known ancestor down to it.
+    #[inline(never)]
     fn learn(&mut self, mut node: u32) {
         while self.potentials[node as usize] == UNKNOWN {
             self.stack.push(node);
@@ -200,7 +138,7 @@ impl Tree {
     }
 
     /// Takes in an arc whose ends are known.
-    fn pivot(&mut self, arc: Arc) {
+    pub fn pivot(&mut self, arc: Arc) {
         // The cycle runs from the apex down to `arc.from`, along the arc, and up again. Of the arcs against it that
         // carry least, the last must leave for the tree to stay strongly feasible.
         let (mut down, mut up) = (arc.from, arc.to);

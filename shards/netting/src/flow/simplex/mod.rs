@@ -1,0 +1,159 @@
+//! The primal network simplex method, for arcs with no capacity.
+//!
+//! The first spanning tree leaves everything unmatched, so there is no search for a feasible start. A pivot takes in an
+//! arc that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty.
+//!
+//! A large component is mostly small clusters, such as the lots of one token, which a few arcs chain together. Pivots in
+//! random order would miss the processor's cache at every step. So its nodes are numbered as its arcs meet them, each
+//! neighbourhood of arcs is first solved by itself, and the first sweeps keep that order.
+
+mod tree;
+
+use std::ops::Range;
+
+use tree::Tree;
+
+use super::problem::{Arc, Flows, Problem};
+use crate::Result;
+use crate::cancel::Cancel;
+
+/// Arcs that are priced for one pivot. Small blocks take more pivots, but ask for fewer potentials.
+const BLOCK: usize = 32;
+
+/// The same, while the arcs are in the order of their nodes.
+const ORDERED_BLOCK: usize = 4;
+
+/// Arcs from which a problem is large.
+const LARGE: usize = 1 << 15;
+
+/// Arcs of a neighbourhood.
+const NEIGHBOURHOOD: usize = 256;
+
+/// The most sweeps of one neighbourhood, and of all arcs in order.
+const ORDERED_SWEEPS: usize = 16;
+
+/// Blocks between two polls.
+const BLOCKS_PER_POLL: usize = 16;
+
+/// Whether 64 bits hold every potential and reduced cost. A path to the root has one penalty on it.
+pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
+    i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
+}
+
+/// A feasible flow, on its way to being the cheapest.
+pub(crate) struct Simplex {
+    tree: Tree,
+    arcs: Vec<Arc>,
+    /// For a large problem, the node that each number stands for.
+    nodes: Option<Vec<u32>>,
+    is_ordered: bool,
+    /// Of the generator that shuffles the arcs.
+    state: u64,
+}
+
+#[derive(PartialEq, Eq)]
+enum Sweep {
+    Improved,
+    FoundNothing,
+    OutOfSteps,
+}
+
+impl Simplex {
+    pub fn new(problem: Problem) -> Self {
+        if problem.arcs.len() < LARGE { Self::as_given(problem) } else { Self::by_neighbourhood(problem) }
+    }
+
+    fn as_given(problem: Problem) -> Self {
+        Self {
+            tree: Tree::new(problem),
+            arcs: problem.arcs_with_root().collect(),
+            nodes: None,
+            is_ordered: false,
+            state: 0,
+        }
+    }
+
+    pub(crate) fn by_neighbourhood(problem: Problem) -> Self {
+        let (mut numbers, mut nodes) = (vec![None; problem.supplies.len()], Vec::new());
+        let mut number = |node: u32| {
+            *numbers[node as usize].get_or_insert_with(|| {
+                nodes.push(node);
+                nodes.len() as u32 - 1
+            })
+        };
+        let arcs: Vec<_> =
+            problem.arcs.iter().map(|arc| Arc { from: number(arc.from), to: number(arc.to), ..*arc }).collect();
+        let supplies: Vec<_> = nodes.iter().map(|node| problem.supplies[*node as usize]).collect();
+        let mut simplex = Self::as_given(Problem { supplies: &supplies, arcs: &arcs, ..problem });
+        let root = supplies.len() as u32;
+        simplex
+            .arcs
+            .sort_by_key(|arc| if arc.from.max(arc.to) == root { arc.from.min(arc.to) } else { arc.from.max(arc.to) });
+        Self { nodes: Some(nodes), is_ordered: true, ..simplex }
+    }
+
+    /// Pivots until the flow is optimal, or has taken that many steps in all. Returns whether it is optimal.
+    pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
+        let (all, mut last) = (0..self.arcs.len(), Sweep::Improved);
+        if std::mem::take(&mut self.is_ordered) {
+            for start in all.clone().step_by(NEIGHBOURHOOD) {
+                let neighbourhood = start..all.end.min(start + NEIGHBOURHOOD);
+                self.shuffle(neighbourhood.clone(), cancel)?;
+                self.sweep_in_order(neighbourhood, steps, cancel)?;
+            }
+            last = self.sweep_in_order(all.clone(), steps, cancel)?;
+        }
+        while last == Sweep::Improved {
+            self.shuffle(all.clone(), cancel)?;
+            last = self.sweep(all.clone(), BLOCK, steps, cancel)?;
+        }
+        Ok(last == Sweep::FoundNothing)
+    }
+
+    /// The flow so far. Its arcs form a forest.
+    pub fn flows(self) -> Flows {
+        let mut flows = self.tree.flows();
+        if let Some(nodes) = self.nodes {
+            flows
+                .iter_mut()
+                .for_each(|(arc, _)| (arc.from, arc.to) = (nodes[arc.from as usize], nodes[arc.to as usize]));
+        }
+        flows
+    }
+
+    /// Sweeps some arcs a few times, and gives the outcome of the last.
+    fn sweep_in_order(&mut self, arcs: Range<usize>, steps: usize, cancel: Cancel) -> Result<Sweep> {
+        let mut sweeps = (0..ORDERED_SWEEPS).map(|_| self.sweep(arcs.clone(), ORDERED_BLOCK, steps, cancel));
+        sweeps.find(|sweep| !matches!(sweep, Ok(Sweep::Improved))).unwrap_or(Ok(Sweep::Improved))
+    }
+
+    /// Pivots on the best arc of each block of some arcs.
+    fn sweep(&mut self, arcs: Range<usize>, block: usize, steps: usize, cancel: Cancel) -> Result<Sweep> {
+        let mut outcome = Sweep::FoundNothing;
+        for (number, block) in (1..).zip(self.arcs[arcs].chunks(block)) {
+            if number % BLOCKS_PER_POLL == 0 {
+                cancel.poll()?;
+            }
+            if let Some(arc) = self.tree.best(block) {
+                self.tree.pivot(arc);
+                outcome = Sweep::Improved;
+            }
+            if self.tree.steps > steps {
+                return Ok(Sweep::OutOfSteps);
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Mixes some arcs, in the same way on every run. Pivots at a hub need an arc in and an arc out by turns, and any
+    /// fixed order is soon left with long stretches of one kind.
+    fn shuffle(&mut self, arcs: Range<usize>, cancel: Cancel) -> Result<()> {
+        let arcs = &mut self.arcs[arcs];
+        for last in 1..arcs.len() {
+            cancel.poll_at(last)?;
+            self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            arcs.swap(last, (((self.state >> 32) * (last as u64 + 1)) >> 32) as usize);
+        }
+        Ok(())
+    }
+}
