@@ -11,6 +11,7 @@
 
 mod add;
 mod dataset;
+mod decimals;
 mod error;
 mod failures;
 mod folder;
