@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 
-use datafusion::sql::sqlparser::ast::{ExprWithAlias, ObjectType, Statement};
+use datafusion::sql::sqlparser::ast::{ColumnOption, ColumnOptionDef, ExprWithAlias, ObjectType, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -178,9 +178,13 @@ pub(super) fn statement(text: &str) -> Result<(Statement, usize)> {
 
 fn check_kind(statement: &Statement) -> Result<()> {
     use Statement::*;
+    let is_not_null = |defined: &ColumnOptionDef| matches!(defined.option, ColumnOption::NotNull);
     match statement {
         Explain { statement, .. } if !matches!(**statement, Query(_)) => refuse!("EXPLAIN takes a query"),
         CreateTable(create) if create.location.is_some() => Err(unsupported("CREATE EXTERNAL TABLE")),
+        CreateTable(create) if create.columns.iter().flat_map(|column| &column.options).any(is_not_null) => {
+            refuse!("any column may hold null; leave out NOT NULL")
+        }
         Drop { object_type: ObjectType::Table, names, .. } if names.len() == 1 => Ok(()),
         Query(_)
         | Explain { .. }

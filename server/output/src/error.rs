@@ -14,6 +14,9 @@ pub enum OutputError {
     /// No format has this name.
     #[error("unknown format {0:?}: use table, csv, jsonl, parquet or arrow")]
     UnknownFormat(String),
+    /// The file's extension names a format that is not written.
+    #[error("this result cannot be written as .{0}: name a .csv, .jsonl, .parquet or .arrow file")]
+    UnwrittenFormat(String),
     /// A binary format was asked of a terminal.
     #[error("{0} is binary and would garble the terminal: use --output FILE or a pipe")]
     BinaryOnTerminal(Format),
@@ -53,7 +56,10 @@ impl OutputError {
     /// Whether the mistake is the caller's.
     pub fn is_input(&self) -> bool {
         match self {
-            Self::UnknownFormat(_) | Self::BinaryOnTerminal(_) | Self::MissingFolder { .. } => true,
+            Self::UnknownFormat(_)
+            | Self::UnwrittenFormat(_)
+            | Self::BinaryOnTerminal(_)
+            | Self::MissingFolder { .. } => true,
             Self::Open { cause, .. } => matches!(
                 cause.kind(),
                 ErrorKind::NotFound

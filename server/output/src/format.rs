@@ -7,6 +7,9 @@ use std::str::FromStr;
 
 use crate::OutputError;
 
+/// Extensions of files that no program would open if they held CSV.
+const UNWRITTEN: &str = "avro bz2 db dot duckdb gz html jpg ods orc pdf png sqlite svg tsv xls xlsx xml xz zip zst";
+
 /// How a result is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -18,7 +21,7 @@ pub enum Format {
     Jsonl,
     /// A Parquet file.
     Parquet,
-    /// An Arrow IPC stream.
+    /// Arrow IPC.
     Arrow,
 }
 
@@ -27,11 +30,12 @@ impl Format {
     pub const ALL: [Self; 5] = [Self::Table, Self::Csv, Self::Jsonl, Self::Parquet, Self::Arrow];
 
     /// The explicit format, else the one that the extension names, else a table on a terminal and CSV elsewhere.
-    pub fn choose(explicit: Option<Self>, path: Option<&Path>) -> Self {
-        explicit.unwrap_or_else(|| match path {
-            Some(path) => Self::of_extension(path).unwrap_or(Self::Csv),
-            None if std::io::stdout().is_terminal() => Self::Table,
-            None => Self::Csv,
+    pub fn choose(explicit: Option<Self>, path: Option<&Path>) -> Result<Self, OutputError> {
+        Ok(match (explicit, path) {
+            (Some(format), _) => format,
+            (None, Some(path)) => Self::of_extension(path)?.unwrap_or(Self::Csv),
+            (None, None) if std::io::stdout().is_terminal() => Self::Table,
+            (None, None) => Self::Csv,
         })
     }
 
@@ -50,16 +54,28 @@ impl Format {
         matches!(self, Self::Parquet | Self::Arrow)
     }
 
-    /// The format that a path's extension names.
-    pub fn of_extension(path: &Path) -> Option<Self> {
-        match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
+    /// The format that a path's extension names. It refuses one that promises a format which is not written.
+    pub fn of_extension(path: &Path) -> Result<Option<Self>, OutputError> {
+        Ok(match extension(path).as_str() {
             "csv" => Some(Self::Csv),
             "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
             "parquet" | "pq" => Some(Self::Parquet),
-            "arrow" | "arrows" | "ipc" => Some(Self::Arrow),
+            "arrow" | "arrows" | "feather" | "ipc" => Some(Self::Arrow),
+            other if UNWRITTEN.split(' ').any(|known| known == other) => {
+                return Err(OutputError::UnwrittenFormat(other.to_owned()));
+            }
             _ => None,
-        }
+        })
     }
+}
+
+/// Whether Arrow goes to this path in its form for files, which has a footer, and not as a stream.
+pub(crate) fn is_arrow_file(path: &Path) -> bool {
+    matches!(extension(path).as_str(), "arrow" | "feather" | "ipc")
+}
+
+fn extension(path: &Path) -> String {
+    path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase()
 }
 
 impl fmt::Display for Format {
@@ -91,9 +107,11 @@ mod tests {
 
     #[test]
     fn explicit_format_beats_extension_and_other_files_get_csv() {
-        let choose = |explicit, path| Format::choose(explicit, Some(Path::new(path)));
+        let choose = |explicit, path| Format::choose(explicit, Some(Path::new(path))).unwrap();
         assert_eq!(choose(Some(Format::Jsonl), "a.parquet"), Format::Jsonl);
         assert_eq!(choose(None, "a.PARQUET"), Format::Parquet);
         assert_eq!(choose(None, "a.out"), Format::Csv);
+        assert_eq!(choose(Some(Format::Csv), "a.xlsx"), Format::Csv);
+        assert!(Format::choose(None, Some(Path::new("a.XLSX"))).unwrap_err().is_input());
     }
 }

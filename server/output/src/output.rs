@@ -8,6 +8,7 @@ use arrow::datatypes::SchemaRef;
 
 use crate::binary::Binary;
 use crate::column::Column;
+use crate::format::is_arrow_file;
 use crate::sink::Sink;
 use crate::text::{Csv, Jsonl, Table};
 use crate::{Format, OutputError};
@@ -48,7 +49,8 @@ impl Output {
             Format::Csv => Box::new(Csv::new(&schema, &mut buffer)),
             Format::Jsonl => Box::new(Jsonl::new(&schema)),
             Format::Parquet => Box::new(Binary::parquet(&schema)?),
-            Format::Arrow => Box::new(Binary::arrow(&schema)?),
+            Format::Arrow if path.is_some_and(is_arrow_file) => Box::new(Binary::arrow_file(&schema)?),
+            Format::Arrow => Box::new(Binary::arrow_stream(&schema)?),
         };
         Ok(Self { schema, encoder, buffer, sink, failed: false })
     }

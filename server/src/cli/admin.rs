@@ -245,6 +245,10 @@ impl Verify {
         if !found.problems.is_empty() {
             return Err(Error::Fault(format!("the store is damaged:\n  {}", found.problems.join("\n  "))));
         }
-        say(format_args!("the store is sound: checked {} objects, {}", found.objects, BinaryBytes(found.bytes)))
+        say(format_args!(
+            "the store is sound: checked {}, {}",
+            super::count(found.objects, "object"),
+            BinaryBytes(found.bytes)
+        ))
     }
 }

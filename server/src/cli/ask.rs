@@ -64,7 +64,7 @@ impl OutputFlags {
 
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Output> {
         let format = if let Some(Form::Rows(format)) = self.format { Some(format) } else { None };
-        Ok(Output::open(Format::choose(format, self.path()), self.path(), schema)?)
+        Ok(Output::open(Format::choose(format, self.path())?, self.path(), schema)?)
     }
 
     pub(super) fn write(&self, batch: &RecordBatch) -> Result<()> {
@@ -85,7 +85,7 @@ enum Acceleration {
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Query")]
 pub(super) struct QueryFlags {
-    /// A logseq, or a time, which means the last commit at or before it [default: the newest]
+    /// A logseq, or a time, which means the last commit at or before it. A date alone is its start, in UTC [default: the newest]
     #[arg(long, value_name = "N|TIME", value_parser = values::snapshot)]
     pub snapshot: Option<SnapshotRef>,
     /// Return at most this many rows, and print a cursor if there are more

@@ -52,7 +52,7 @@ enum Command {
     Serve(serve::Serve),
     /// Commit artifacts and edges from files, and print the last logseq
     Load(load::Load),
-    /// Add the rows of files to a table, and print the logseq
+    /// Make a table of the rows of files, or add them to one, and print the logseq
     Import(import::Import),
     /// Pack raw market data into Parquet parts, for the klines table
     Agg(agg::Agg),
@@ -136,7 +136,7 @@ impl Command {
 
 /// Runs the command that the process's arguments give.
 pub fn main() -> ExitCode {
-    let matches = without_empty_variables(Arguments::command()).get_matches();
+    let matches = without_empty_variables(without_server_flags(Arguments::command())).get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let (node, log_format) = match &command {
         Command::Serve(serve) => (Some(serve.name().to_owned()), serve.log_format),
@@ -180,6 +180,17 @@ pub fn main() -> ExitCode {
         }
         error.exit_status()
     }))
+}
+
+/// Hides `--server` and its flags where a command works on the store itself. Given all the same, they get an explanation.
+fn without_server_flags(command: clap::Command) -> clap::Command {
+    let is_for_server =
+        |flag: &clap::Arg| flag.get_id() == "server" || flag.get_help_heading() == Some(security::CALLING);
+    let hide =
+        |command: clap::Command| command.mut_args(|flag| if is_for_server(&flag) { flag.hide(true) } else { flag });
+    command.mut_subcommands(|command| {
+        if ["init", "agg", "backup"].contains(&command.get_name()) { hide(command) } else { command }
+    })
 }
 
 /// Compose files and unit files pass on a setting that nobody made as an empty variable.

@@ -31,7 +31,7 @@ pub(super) struct Place {
 }
 
 #[derive(Args, Clone)]
-#[command(next_help_heading = "Node limits")]
+#[command(next_help_heading = "Node limits (a --server has its own)")]
 pub(super) struct NodeFlags {
     /// Memory for the cache [default: a quarter of the machine's]
     #[arg(long, env = "BACKSIGHT_CACHE_SIZE", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
@@ -45,7 +45,7 @@ pub(super) struct NodeFlags {
     /// Queries that run at once [default: 4 a core]
     #[arg(long, env = "BACKSIGHT_MAX_RUNNING", value_name = "N", hide_short_help = true)]
     max_running: Option<NonZeroUsize>,
-    /// Queries that wait before more are refused [default: 1024]
+    /// Queries, writes or jobs that wait, each, before more are refused [default: 1024]
     #[arg(long, env = "BACKSIGHT_MAX_WAITING", value_name = "N", hide_short_help = true)]
     max_waiting: Option<usize>,
     /// The largest message that a client may send [default: 64MiB]

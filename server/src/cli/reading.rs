@@ -35,7 +35,7 @@ pub(super) struct ReadFlags {
     /// A workbook's sheet, by name or by position from 1
     #[arg(long, value_name = "SHEET")]
     sheet: Option<String>,
-    /// The longest line of a text file [default: 16MiB]
+    /// The longest line of a text file, up to 1GiB [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = values::bytes)]
     max_line: Option<usize>,
 }

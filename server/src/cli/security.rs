@@ -37,8 +37,10 @@ impl Certificates {
     }
 }
 
+pub(super) const CALLING: &str = "Calling a --server";
+
 #[derive(Args, Clone)]
-#[command(next_help_heading = "Calling a --server")]
+#[command(next_help_heading = CALLING)]
 pub(super) struct ClientFlags {
     // It is parsed later, since clap would quote it in an error.
     /// The token that the node knows you by. Other users of a machine can see a flag, and not the variable
@@ -46,7 +48,7 @@ pub(super) struct ClientFlags {
     token: Option<String>,
     #[command(flatten)]
     certificates: Certificates,
-    /// Times to try again when the node or its store is unavailable. A write still lands once [default: 6]
+    /// Times to try again when a node that was reached, or its store, becomes unavailable. A write still lands once [default: 6]
     #[arg(long, env = "BACKSIGHT_RETRIES", value_name = "N", hide_short_help = true)]
     retries: Option<u32>,
 }

@@ -200,6 +200,7 @@ fn a_refused_job_names_the_place_and_leaves_no_output_and_no_commit() {
 
         folder.ok("import mine_rows_with_index a.csv");
         folder.refused(&format!("{INDEX} --name mine"), &["`mine_rows_with_index`", "no job made"]);
+        folder.refused(&format!("{INDEX} --name Mine"), &["`mine_rows_with_index`", "could not tell"]);
     });
 }
 

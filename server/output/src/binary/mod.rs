@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
-use arrow::ipc::writer::StreamWriter;
+use arrow::ipc::writer::{FileWriter, StreamWriter};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
@@ -37,7 +37,8 @@ pub(crate) struct Binary {
 
 enum Writer {
     Parquet(Box<ArrowWriter<Vec<u8>>>),
-    Arrow(Box<StreamWriter<Vec<u8>>>),
+    ArrowStream(Box<StreamWriter<Vec<u8>>>),
+    ArrowFile(Box<FileWriter<Vec<u8>>>),
 }
 
 impl Binary {
@@ -54,9 +55,15 @@ impl Binary {
         })
     }
 
-    pub(crate) fn arrow(schema: &Schema) -> Result<Self, OutputError> {
+    pub(crate) fn arrow_stream(schema: &Schema) -> Result<Self, OutputError> {
         Self::new(schema, Format::Arrow, |stored| {
-            Ok(Writer::Arrow(Box::new(StreamWriter::try_new(Vec::new(), &stored)?)))
+            Ok(Writer::ArrowStream(Box::new(StreamWriter::try_new(Vec::new(), &stored)?)))
+        })
+    }
+
+    pub(crate) fn arrow_file(schema: &Schema) -> Result<Self, OutputError> {
+        Self::new(schema, Format::Arrow, |stored| {
+            Ok(Writer::ArrowFile(Box::new(FileWriter::try_new(Vec::new(), &stored)?)))
         })
     }
 
@@ -78,7 +85,8 @@ impl Binary {
         (self.rows, self.bytes) = (0, 0);
         match &mut self.writer {
             Writer::Parquet(writer) => writer.write(&chunk)?,
-            Writer::Arrow(writer) => writer.write(&chunk)?,
+            Writer::ArrowStream(writer) => writer.write(&chunk)?,
+            Writer::ArrowFile(writer) => writer.write(&chunk)?,
         }
         self.take_bytes(out);
         Ok(())
@@ -88,7 +96,8 @@ impl Binary {
         out.append(match &mut self.writer {
             // The writer keeps its own count of bytes, so offsets stay right when the vector is emptied.
             Writer::Parquet(writer) => writer.inner_mut(),
-            Writer::Arrow(writer) => writer.get_mut(),
+            Writer::ArrowStream(writer) => writer.get_mut(),
+            Writer::ArrowFile(writer) => writer.get_mut(),
         });
     }
 }
@@ -111,7 +120,8 @@ impl Encoder for Binary {
         }
         match &mut self.writer {
             Writer::Parquet(writer) => _ = writer.finish()?,
-            Writer::Arrow(writer) => writer.finish()?,
+            Writer::ArrowStream(writer) => writer.finish()?,
+            Writer::ArrowFile(writer) => writer.finish()?,
         }
         self.take_bytes(out);
         Ok(())

@@ -142,3 +142,15 @@ mod unix {
         }
     }
 }
+
+#[test]
+fn arrow_has_a_footer_only_under_the_extensions_of_its_files() {
+    let (folder, batch) = (tempfile::tempdir().unwrap(), batch());
+    for (name, has_footer) in [("a.arrow", true), ("a.feather", true), ("a.arrows", false), ("a", false)] {
+        let path = folder.path().join(name);
+        let mut output = Output::open(Format::Arrow, Some(&path), batch.schema()).unwrap();
+        output.write(&batch).and_then(|()| output.finish()).unwrap();
+        let read = arrow::ipc::reader::FileReader::try_new(std::fs::File::open(path).unwrap(), None);
+        assert_eq!(read.ok().map(|mut batches| batches.next().unwrap().unwrap()), has_footer.then(|| batch.clone()));
+    }
+}

@@ -25,7 +25,7 @@ pub(super) const TRANSFERS: usize = 4;
 
 #[derive(Args)]
 pub(super) struct JobFlags {
-    /// A folder for a copy of the outputs
+    /// A folder for a copy of the outputs. Needed unless --name is given
     #[arg(long, value_name = "DIR", required_unless_present = "name")]
     out: Option<PathBuf>,
     /// Replace the outputs in a folder that is not empty

@@ -47,6 +47,8 @@ impl Reassemble {
                 _ => format!("{index} has {batches} batches, and there are {files}; give one for each, in order"),
             }));
         }
+        check_order(&self.results)?;
+        let format = Format::of_extension(&self.out)?.unwrap_or(Format::Parquet);
         let (options, mut joined) = (self.reading.into(), Vec::new());
         for (number, results) in (1..).zip(&self.results) {
             joined.extend(
@@ -62,10 +64,27 @@ impl Reassemble {
         let fitted = joined.into_iter().filter(|(_, batch)| batch.num_rows() > 0);
         let fitted: Vec<_> =
             fitted.map(|(file, batch)| fit_batch(&batch, &schema, &file, |_| file.to_string())).try_collect()?;
-        let mut output =
-            Output::open(Format::of_extension(&self.out).unwrap_or(Format::Parquet), Some(&self.out), schema)?;
+        let mut output = Output::open(format, Some(&self.out), schema)?;
         reassemble::sorted(&fitted).try_for_each(|batch| Result::<_>::Ok(output.write(&batch?)?))?;
         Ok(output.finish()?)
+    }
+}
+
+/// Refuses files that are numbered as batches are, but come in another order, as from a shell that puts 10 before 2.
+fn check_order(results: &[PathBuf]) -> Result<()> {
+    let last_number = |path: &PathBuf| {
+        let name = path.to_string_lossy();
+        name.rsplit(|letter: char| !letter.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse::<u64>().ok()
+    };
+    let numbers = results.iter().map(last_number).collect::<Option<Vec<_>>>().unwrap_or_default();
+    let are_consecutive = numbers.iter().sorted().tuple_windows().all(|(one, next)| next - one == 1);
+    match numbers.iter().tuple_windows().position(|(one, next)| next < one).filter(|_| are_consecutive) {
+        Some(at) => Err(Error::Mistake(format!(
+            "{} comes before {}, and results go to batches in the order given; pad their numbers with zeros, or list them in order",
+            results[at].display(),
+            results[at + 1].display()
+        ))),
+        None => Ok(()),
     }
 }
 
@@ -135,4 +154,14 @@ fn read_frame(path: &Path, more: impl IntoIterator<Item = Pick>) -> Result<Recor
     }
     let batches: Vec<_> = reader.map_ok(|chunk| chunk.batch).try_collect()?;
     Ok(concat_batches(&schema, &batches)?)
+}
+
+#[test]
+fn numbered_results_must_come_in_the_order_of_their_numbers() {
+    let check = |names: Vec<String>| check_order(&names.into_iter().map(PathBuf::from).collect_vec());
+    let names = (1..=10).map(|number| format!("run7/batch{number}.csv")).collect_vec();
+    assert!(check(names.clone()).is_ok());
+    let error = check(names.into_iter().sorted().collect()).unwrap_err().to_string();
+    assert!(error.starts_with("run7/batch10.csv comes before run7/batch2.csv"), "{error}");
+    assert!(check(["job83.csv", "job17.csv"].map(String::from).into()).is_ok());
 }
