@@ -14,6 +14,7 @@ mod input;
 mod job;
 mod netting;
 mod oppset;
+mod pieces;
 mod record;
 mod runs;
 mod tasks;

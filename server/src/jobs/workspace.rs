@@ -21,15 +21,13 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::input::{Source, Stored};
+use super::pieces::Pieces;
 use super::tasks::cancelled;
 use crate::node::rows;
 use crate::{Error, Result};
 
 /// A row group is what one thread of a query scans.
 const GROUP_ROWS: usize = 128 << 10;
-
-/// The largest input that is read from memory. A larger one is copied to the temporary folder.
-const HELD_BYTES: u64 = 128 << 20;
 
 /// What some work stored, and no commit names yet.
 #[derive(Default, Serialize, Deserialize)]
@@ -105,23 +103,20 @@ impl Workspace {
         let failed = |error: io::Error| {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
         };
-        let file = match &source.stored {
-            Stored::File(content) if content.bytes() <= HELD_BYTES => backsight_intake::Handle::from_iter(
-                self.wait(self.store.read_content(content).try_collect::<Vec<_>>())?,
-            ),
+        if let (Stored::File(content), true) = (&source.stored, options.one_pass) {
+            let file = Pieces::new(&self.store, content, &self.runtime);
+            return Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?);
+        }
+        let mut file = tempfile::tempfile().map_err(failed)?;
+        match &source.stored {
             Stored::File(content) => {
-                let (mut file, mut pieces) = (tempfile::tempfile().map_err(failed)?, self.store.read_content(content));
+                let mut pieces = self.store.read_content(content);
                 while let Some(piece) = self.wait(pieces.try_next())? {
                     file.write_all(&piece).map_err(failed)?;
                 }
-                file.into()
             }
-            Stored::Part { snapshot, table, number } => {
-                let mut file = tempfile::tempfile().map_err(failed)?;
-                self.copy_part(Logseq(*snapshot), table, *number, &mut file)?;
-                file.into()
-            }
-        };
+            Stored::Part { snapshot, table, number } => self.copy_part(Logseq(*snapshot), table, *number, &mut file)?,
+        }
         Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?)
     }
 

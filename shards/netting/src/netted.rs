@@ -36,12 +36,13 @@ impl Netted {
         let open = Stage { origin: RESIDUAL.into(), reason: None, outcome: Outcome::Open };
         let stages = plan.stages.iter().cloned().chain([open]).collect_vec();
         let groups = arrange(matches, residual, StageId(plan.stages.len() as u16));
-        let (conserved, summary) = rayon::join(
-            || conserve(amounts, &groups.shares),
+        let too_large = || groups.iter().find(|(_, lots)| i64::try_from(net(lots)).is_err());
+        let ((conserved, too_large), summary) = rayon::join(
+            || (conserve(amounts, &groups.shares), too_large()),
             || Summary::new(&groups, &stages, amounts.len(), plan.scale()),
         );
         conserved?;
-        if let Some((stage, lots)) = groups.iter().find(|(_, lots)| i64::try_from(net(lots)).is_err()) {
+        if let Some((stage, lots)) = too_large {
             return Err(NettingError::Refused(format!(
                 "the {:?} group of row {} nets to {} minor units, which does not fit in 64 bits; \
                  make its groups smaller, or lower the scale",

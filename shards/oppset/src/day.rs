@@ -19,6 +19,9 @@ const NONE: u32 = u32::MAX;
 /// Sorts after every level and rank.
 const LAST: i64 = i64::MAX;
 
+/// Orders whose parents are looked up together.
+const TOGETHER: usize = 1024;
+
 // The columns of `Orders`.
 const ID: usize = 0;
 const PARENT: usize = 1;
@@ -76,7 +79,8 @@ pub struct Day {
 pub(crate) struct Closure {
     /// The sort key, id and number of each.
     reached: Vec<(i64, i64, u32)>,
-    /// The number of each row's order.
+    /// The id and the number of each row's order.
+    ids: Vec<i64>,
     named: Vec<u32>,
 }
 
@@ -160,28 +164,40 @@ impl Day {
     }
 
     fn link_parents(&mut self) {
-        let parents = self.rows.column(PARENT).as_primitive::<Int64Type>().clone();
-        for number in 0..self.orders.len() {
-            let Order { id, row, .. } = self.orders[number];
-            let parent = parents.value(row as usize);
-            if parents.is_valid(row as usize) && parent >= 0 && parent != id {
-                self.orders[number].parent = self.number(parent);
+        let (parents, mut numbers) = (self.rows.column(PARENT).as_primitive::<Int64Type>().clone(), Vec::new());
+        for start in (0..self.orders.len()).step_by(TOGETHER) {
+            let with_parent = |(number, &Order { id, row, .. }): (usize, &Order)| {
+                let parent = (row != NONE && parents.is_valid(row as usize)).then(|| parents.value(row as usize))?;
+                (parent >= 0 && parent != id).then_some((number, parent))
+            };
+            let (children, ids): (Vec<_>, Vec<_>) =
+                (start..).zip(&self.orders[start..]).take(TOGETHER).filter_map(with_parent).unzip();
+            numbers.clear();
+            self.number_each(&ids, &mut numbers);
+            children.into_iter().zip(&numbers).for_each(|(child, parent)| self.orders[child].parent = *parent);
+        }
+    }
+
+    /// Appends the number of each order. It first guesses them all by their hashes alone, and then checks the guesses.
+    /// In neither loop does one read wait for another, so their cache misses overlap.
+    fn number_each(&mut self, ids: &[i64], numbers: &mut Vec<u32>) {
+        let (first, guess) = (numbers.len(), |id| self.numbers.find(self.hasher.hash_one(id), |_| true));
+        numbers.extend(ids.iter().map(|id| guess(id).copied().unwrap_or(NONE)));
+        for (number, id) in numbers[first..].iter_mut().zip(ids) {
+            if self.orders.get(*number as usize).is_none_or(|order| order.id != *id) {
+                *number = self.number(*id);
             }
         }
     }
 
     /// The number of an order, which is made a root if it has no row.
-    #[inline]
-    fn number(&mut self, id: i64) -> u32 {
-        let found = self.numbers.find(self.hasher.hash_one(id), |number| self.orders[*number as usize].id == id);
-        found.copied().unwrap_or_else(|| self.add_root(id))
-    }
-
     #[cold]
-    fn add_root(&mut self, id: i64) -> u32 {
-        let number = self.orders.len() as u32;
-        entry(&mut self.numbers, &self.hasher, &self.orders, id).insert(number);
-        self.orders.push(Order { id, sort_key: LAST, parent: NONE, row: NONE, walk: 0, local: 0 });
+    fn number(&mut self, id: i64) -> u32 {
+        let unused = self.orders.len() as u32;
+        let number = *entry(&mut self.numbers, &self.hasher, &self.orders, id).or_insert(unused).get();
+        if number == unused {
+            self.orders.push(Order { id, sort_key: LAST, parent: NONE, row: NONE, walk: 0, local: 0 });
+        }
         number
     }
 
@@ -195,9 +211,10 @@ impl Day {
     /// A walk goes up from each row until it meets an order that an earlier walk of the oppset reached, so each order
     /// is visited once. A walk that meets an order of its own has gone round a cycle.
     pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
-        // These look-ups do not wait for each other, so their cache misses overlap.
+        closure.ids.clear();
+        closure.ids.extend(named);
         closure.named.clear();
-        closure.named.extend(named.map(|id| self.number(id)));
+        self.number_each(&closure.ids, &mut closure.named);
         closure.reached.clear();
         let first_walk = self.walks + 1;
         for mut number in closure.named.iter().copied() {
@@ -263,7 +280,7 @@ impl Day {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn entry<'a>(numbers: &'a mut HashTable<u32>, hasher: &RandomState, orders: &[Order], id: i64) -> Entry<'a, u32> {
     let id_of = |number: &u32| orders[*number as usize].id;
     numbers.entry(hasher.hash_one(id), |number| id_of(number) == id, |number| hasher.hash_one(id_of(number)))

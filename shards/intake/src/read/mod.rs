@@ -38,7 +38,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use self::column::Wishes;
 pub use self::column::alike;
 pub use self::column::convert;
-pub use self::handle::Handle;
+pub use self::handle::ReadAt;
 use self::notes::Notes;
 pub use self::options::ReadOptions;
 use self::options::Settings;
@@ -91,7 +91,7 @@ impl Reader {
         Self::for_wishes(Input::open(path)?, &wishes)
     }
 
-    fn for_wishes(input: Input<impl Into<Handle>>, wishes: &Wishes) -> Result<Self, IntakeError> {
+    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
         let source = Source::open(input)?;
         let mut notes = Notes::new(source.name.clone());
         let decoder = open::decoder(&source, wishes, &mut notes)?;
@@ -153,7 +153,11 @@ impl TableReader {
     }
 
     /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
-    pub fn pick(input: Input<impl Into<Handle>>, options: &ReadOptions, picks: &[Pick]) -> Result<Self, IntakeError> {
+    pub fn pick(
+        input: Input<impl ReadAt + 'static>,
+        options: &ReadOptions,
+        picks: &[Pick],
+    ) -> Result<Self, IntakeError> {
         let settings = &Settings::try_from(options)?;
         let mut this = Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })?;
         if this.total_rows() == Some(0) {
@@ -162,7 +166,7 @@ impl TableReader {
         Ok(this)
     }
 
-    fn for_wishes(input: Input<impl Into<Handle>>, wishes: &Wishes) -> Result<Self, IntakeError> {
+    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
         let reader = Reader::for_wishes(input, wishes)?;
         let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
         let found = reader.decoder.as_ref().map(|decoder| decoder.found().to_vec()).unwrap_or_default();
@@ -187,8 +191,7 @@ impl TableReader {
 
     /// The file as it was given, at its start. For a pipe it is the copy that was read.
     pub fn into_file(self) -> Result<std::fs::File, IntakeError> {
-        let Source { name, file, .. } = &self.reader.source;
-        file.to_file().map_err(|error| IntakeError::io(name, &error))
+        self.reader.source.to_file()
     }
 
     /// How many rows the file has.

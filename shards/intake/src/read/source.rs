@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::archive::{self, Packing};
-use super::handle::Handle;
+use super::handle::{Handle, ReadAt};
 use crate::IntakeError;
 use crate::limits::MAX_UNPACKED_BYTES;
 
@@ -60,8 +60,8 @@ impl Input {
 }
 
 impl Source {
-    pub fn open(Input { name, file }: Input<impl Into<Handle>>) -> Result<Self, IntakeError> {
-        archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), file.into()))
+    pub fn open(Input { name, file }: Input<impl ReadAt + 'static>) -> Result<Self, IntakeError> {
+        archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), Handle::new(file)))
     }
 
     pub fn plain(name: Arc<str>, extension: String, file: Handle) -> Self {
@@ -82,7 +82,7 @@ impl Source {
 
     /// The unpacked bytes as a file, for a format that is not read from start to end.
     pub fn seekable(&self) -> Result<Handle, IntakeError> {
-        if self.packing == Packing::None {
+        if self.packing == Packing::None && self.file.bytes.as_file().is_some() {
             return Ok(self.file.clone());
         }
         let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);
@@ -91,7 +91,14 @@ impl Source {
             let problem = format!("it unpacks to more than the limit of {MAX_UNPACKED_BYTES} bytes; unpack it first");
             return Err(IntakeError::malformed(&*self.name, problem));
         }
-        Ok(file.into())
+        Ok(Handle::new(file))
+    }
+
+    /// The bytes as they are stored, in a file at its start.
+    pub fn to_file(&self) -> Result<File, IntakeError> {
+        let Some(file) = self.file.bytes.as_file() else { return spool(&self.name, self.file.clone()) };
+        let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
+        rewound.map_err(|error| IntakeError::io(&self.name, &error))
     }
 
     pub fn failed(&self, error: &io::Error) -> IntakeError {

@@ -117,7 +117,8 @@ fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
 
 /// A ledger of 6,000 rows, with `last` after them. Gives its chunks and notes.
 fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch>, Vec<String>), IntakeError> {
-    let file = crate::Handle::from_iter([format!("who,day,amount\n{}{last}", row.repeat(6_000)).into()]);
+    let mut file = tempfile::tempfile().unwrap();
+    write!(file, "who,day,amount\n{}{last}", row.repeat(6_000)).unwrap();
     let picks = [("who", Want::Text), ("day", Want::Day), ("amount", Want::Decimal(3))];
     let (input, options) = (Input { name: "a.csv".into(), file }, ReadOptions { one_pass, ..ReadOptions::default() });
     let mut reader = TableReader::pick(input, &options, &picks.map(|(name, want)| Pick::required(name, want)))?;

@@ -73,10 +73,12 @@ impl Store {
         if let Some(part) = content.part.take() {
             return self.part_pieces(Arc::new(part)).boxed();
         }
-        let pieces = 0..content.pieces;
+        let (pieces, runtime) = (0..content.pieces, self.segments.runtime.clone());
         let read = move |piece| {
             let (objects, path) = (Arc::clone(&objects), piece_path(&content, piece));
-            async move { objects.get_sealed::<ContentPiece>(&path).await.map(|piece| piece.data) }
+            // A task goes on while the reader is busy with the piece before.
+            let fetch = runtime.spawn(async move { objects.get_sealed::<ContentPiece>(&path).await });
+            async { Ok(fetch.await??.data) }
         };
         stream::iter(pieces).map(read).buffered(READ_AHEAD).boxed()
     }

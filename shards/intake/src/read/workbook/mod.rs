@@ -35,7 +35,7 @@ pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -
     let cannot_read = |reason: String| format!("cannot read it as an xlsx workbook: {}", printable(&reason));
     let width = written.map_err(|reason| IntakeError::malformed(&*source.name, cannot_read(reason)))?;
     let width = width.map_err(|error| spooling_failed(&source.name, &error))?;
-    Ok((Source::plain(source.name.clone(), String::new(), out.into()), width))
+    Ok((Source::plain(source.name.clone(), String::new(), Handle::new(out)), width))
 }
 
 /// The sheet that is asked for, or else the only visible one that holds anything.

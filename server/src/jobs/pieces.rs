@@ -1,0 +1,80 @@
+//! A stored file that is read as its pieces arrive, with no copy of the whole.
+
+use std::io::{self, Read};
+
+use backsight_intake::ReadAt;
+use backsight_store::{Content, Store};
+use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+/// Its reads block. One that goes back past the piece at hand starts again from the first.
+///
+/// A failure of the store becomes a mere I/O error, so this suits only an attempt that has another behind it.
+pub(super) struct Pieces {
+    store: Store,
+    content: Content,
+    runtime: Handle,
+    cursor: Mutex<Cursor>,
+}
+
+struct Cursor {
+    /// Where the piece starts.
+    start: u64,
+    piece: Bytes,
+    rest: BoxStream<'static, backsight_store::Result<Bytes>>,
+}
+
+impl Cursor {
+    fn new(store: &Store, content: &Content) -> Self {
+        Self { start: 0, piece: Bytes::new(), rest: store.read_content(content) }
+    }
+}
+
+impl Pieces {
+    pub(super) fn new(store: &Store, content: &Content, runtime: &Handle) -> Self {
+        let cursor = Mutex::new(Cursor::new(store, content));
+        Self { store: store.clone(), content: content.clone(), runtime: runtime.clone(), cursor }
+    }
+}
+
+impl ReadAt for Pieces {
+    fn read_at(&self, buffer: &mut [u8], position: u64) -> io::Result<usize> {
+        let mut cursor = self.cursor.lock();
+        if position < cursor.start {
+            *cursor = Cursor::new(&self.store, &self.content);
+        }
+        while position >= cursor.start + cursor.piece.len() as u64 {
+            let Some(next) = self.runtime.block_on(cursor.rest.try_next()).map_err(io::Error::other)? else {
+                return Ok(0);
+            };
+            cursor.start += std::mem::replace(&mut cursor.piece, next).len() as u64;
+        }
+        (&cursor.piece[(position - cursor.start) as usize..]).read(buffer)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.content.bytes())
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn reads_may_go_forward_and_back_over_the_ends_of_pieces() {
+    use backsight_store::{ContentWriter, Location, Settings, Sizes};
+
+    let (folder, sizes) = (tempfile::tempdir().unwrap(), Sizes { content_piece_bytes: 3, ..Sizes::default() });
+    let settings = Settings { sizes, ..Settings::default() };
+    let store = Store::open_or_create(&Location::Folder(folder.path().into()), settings).await.unwrap();
+    let mut writer = ContentWriter::new(&store);
+    writer.write("abcdefgh".into()).await.unwrap();
+    let pieces = Pieces::new(&store, &writer.finish().await.unwrap(), &Handle::current());
+    let read = move |position| {
+        let mut buffer = [0; 9];
+        let count = pieces.read_at(&mut buffer, position).unwrap();
+        String::from_utf8(buffer[..count].to_vec()).unwrap()
+    };
+    let reads = tokio::task::spawn_blocking(|| [1, 7, 8, 6, 0, 20, 3].map(read)).await.unwrap();
+    assert_eq!(reads, ["bc", "h", "", "gh", "abc", "", "def"]);
+}
