@@ -67,12 +67,6 @@ impl Groups {
         (0..self.len()).map(|group| self.get(group))
     }
 
-    /// Makes room for all of `others` at once.
-    pub fn reserve<'a>(&mut self, others: impl Iterator<Item = &'a Self> + Clone) {
-        self.shares.reserve(others.clone().map(|other| other.shares.len()).sum());
-        self.ends.reserve(others.map(Self::len).sum());
-    }
-
     pub fn append(&mut self, other: Self) -> Result<()> {
         let offset = self.shares.len();
         self.shares.extend(other.shares);

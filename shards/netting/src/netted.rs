@@ -21,25 +21,34 @@ const TOGETHER: usize = 256;
 /// Every row of a ledger, shared out among groups.
 #[derive(Debug)]
 pub struct Netted {
-    /// In the order of their ids: matches, then residuals.
+    /// As they were made: matches, then residuals.
     groups: Groups,
+    /// By id, the position of each among those.
+    order: Vec<u32>,
     /// The plan's stages, then that of the residuals.
     stages: Vec<Stage>,
     summary: Summary,
 }
 
 impl Netted {
-    pub(crate) fn new(plan: &Plan, amounts: &[i64], matches: Groups, residual: Vec<Lot>) -> Result<Self> {
-        if matches.len() + residual.len() > MAX_ROWS {
+    pub(crate) fn new(plan: &Plan, amounts: &[i64], mut groups: Groups, residual: Vec<Lot>) -> Result<Self> {
+        if groups.len() + residual.len() > MAX_ROWS {
             return Err(NettingError::Refused(format!("the result has more than the limit of {MAX_ROWS} groups")));
         }
         let open = Stage { origin: RESIDUAL.into(), reason: None, outcome: Outcome::Open };
         let stages = plan.stages.iter().cloned().chain([open]).collect_vec();
-        let groups = arrange(matches, residual, StageId(plan.stages.len() as u16));
-        let too_large = || groups.iter().find(|(_, lots)| i64::try_from(net(lots)).is_err());
-        let ((conserved, too_large), summary) = rayon::join(
-            || (conserve(amounts, &groups.shares), too_large()),
-            || Summary::new(&groups, &stages, amounts.len(), plan.scale()),
+        let matches = groups.len();
+        residual.into_iter().for_each(|lot| groups.push(StageId(plan.stages.len() as u16), [lot]));
+        let too_large = groups.iter().filter(|(_, lots)| i64::try_from(net(lots)).is_err());
+        let (order, (conserved, (summary, too_large))) = rayon::join(
+            || order(&groups, matches),
+            || {
+                let summary = || Summary::new(&groups, &stages, amounts.len(), plan.scale());
+                rayon::join(
+                    || conserve(amounts, &groups.shares),
+                    || (summary(), too_large.min_by_key(|(_, lots)| lots[0].id)),
+                )
+            },
         );
         conserved?;
         if let Some((stage, lots)) = too_large {
@@ -51,7 +60,7 @@ impl Netted {
                 net(lots),
             )));
         }
-        Ok(Self { groups, stages, summary })
+        Ok(Self { groups, order, stages, summary })
     }
 
     /// What was matched, written off and left open.
@@ -77,17 +86,14 @@ impl Netted {
 
     /// Each share of each row, by group and then by id. A batch is made when it is asked for.
     pub fn allocations(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send {
-        let mut group = 0;
+        let groups = pages(self.groups.len(), TOGETHER).flat_map(|page| self.fetch(page.clone()).into_iter().zip(page));
+        let mut shares = groups.flat_map(|((_, lots), group)| lots.iter().map(move |lot| (group, *lot)));
         pages(self.groups.shares.len(), BATCH_ROWS).map(move |page| {
-            let shares = &self.groups.shares[page.clone()];
-            let group_ids = page.map(|share| {
-                group += usize::from(share == self.groups.span(group).end);
-                group as i64
-            });
+            let shares = shares.by_ref().take(page.len()).collect_vec();
             let columns = vec![
-                integers(shares.iter().map(|lot| lot.id.into())),
-                integers(group_ids),
-                integers(shares.iter().map(|lot| lot.amount)),
+                integers(shares.iter().map(|(_, lot)| lot.id.into())),
+                integers(shares.iter().map(|(group, _)| *group as i64)),
+                integers(shares.iter().map(|(_, lot)| lot.amount)),
             ];
             Ok(RecordBatch::try_new(Self::allocations_schema(), columns)?)
         })
@@ -98,7 +104,8 @@ impl Netted {
         let text = |stage: &Stage| stage.origin.len() + stage.reason.as_ref().map_or(0, String::len);
         let rows = BATCH_ROWS.min(BATCH_TEXT_BYTES / self.stages.iter().map(text).fold(1, usize::max));
         pages(self.groups.len(), rows).map(|page| {
-            let groups = || page.clone().map(|group| self.group(group));
+            let fetched = self.fetch(page.clone());
+            let groups = || fetched.iter().copied();
             let columns = vec![
                 integers(page.clone().map(|group| group as i64)),
                 Arc::new(StringArray::from_iter_values(groups().map(|(stage, _)| &stage.origin))),
@@ -121,7 +128,7 @@ impl Netted {
         }
         let mut shares = vec![(0, 0); end];
         for group in (0..self.groups.len()).rev() {
-            for lot in self.groups.get(group).1 {
+            for lot in self.group(group).1 {
                 starts[lot.row()] -= 1;
                 shares[starts[lot.row()]] = (group, lot.amount);
             }
@@ -130,8 +137,15 @@ impl Netted {
     }
 
     fn group(&self, group: usize) -> (&Stage, &[Lot]) {
-        let (stage, lots) = self.groups.get(group);
+        let (stage, lots) = self.groups.get(self.order[group] as usize);
         (&self.stages[usize::from(stage.0)], lots)
+    }
+
+    /// Some groups, which lie scattered. These reads do not wait for each other, so their cache misses overlap.
+    fn fetch(&self, groups: Range<usize>) -> Vec<(&Stage, &[Lot])> {
+        let found = groups.map(|group| self.group(group)).collect_vec();
+        black_box(found.iter().fold(0, |all, (_, lots)| all ^ lots[0].id));
+        found
     }
 }
 
@@ -164,25 +178,15 @@ impl<'a> SharesByRow<'a> {
     }
 }
 
-/// Matches by their lists of ids, then a group for each residual lot.
+/// The positions of the first so many groups by their lists of ids, and then of the residuals.
 ///
 /// Matches with the same list were made one after the other, and stay in that order.
-fn arrange(matches: Groups, residual: Vec<Lot>, open: StageId) -> Groups {
-    let firsts = matches.iter().zip(0..).map(|((_, lots), position)| Entry { key: lots[0].id.into(), position });
-    let Buckets(mut order) = Buckets::of(firsts);
-    let ids = |entry: &Entry| matches.get(entry.at()).1.iter().map(|lot| lot.id);
+fn order(groups: &Groups, matches: usize) -> Vec<u32> {
+    let first = |((_, lots), position): ((_, &[Lot]), _)| Entry { key: lots[0].id.into(), position };
+    let Buckets(mut order) = Buckets::of(groups.iter().zip(0..matches as u32).map(first));
+    let ids = |entry: &Entry| groups.get(entry.at()).1.iter().map(|lot| lot.id);
     order.chunk_by_mut(|a, b| a.key == b.key).for_each(|ties| ties.sort_by(|a, b| ids(a).cmp(ids(b))));
-
-    let mut groups = Groups::with_capacity(matches.len() + residual.len(), matches.shares.len() + residual.len());
-    groups.flow_cost = matches.flow_cost;
-    // These look-ups do not wait for each other, so their cache misses overlap.
-    for entries in order.chunks(TOGETHER) {
-        let found = entries.iter().map(|entry| matches.get(entry.at())).collect_vec();
-        black_box(found.iter().fold(0, |all, (_, lots)| all ^ lots[0].id));
-        found.into_iter().for_each(|(stage, lots)| groups.push(stage, lots.iter().copied()));
-    }
-    residual.into_iter().for_each(|lot| groups.push(open, [lot]));
-    groups
+    order.iter().map(|entry| entry.position).chain(matches as u32..groups.len() as u32).collect()
 }
 
 /// Checks that the shares of each row are parts of it, and make it up.

@@ -85,6 +85,11 @@ impl Batch {
         }
         Ok(Self { arrays, missing, oppsets, rows, carried })
     }
+
+    /// Its arrays and its missing orders, with the rest dropped.
+    pub fn into_arrays(self) -> (Arrays, Vec<(i32, i64)>) {
+        (self.arrays, self.missing)
+    }
 }
 
 impl Arrays {

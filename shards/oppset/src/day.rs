@@ -1,10 +1,12 @@
 //! The orders of one day as a forest, and the ancestor closure of an oppset in it.
 
-use std::cmp::Ordering;
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, DynComparator, RecordBatch, UInt32Array, make_comparator};
-use arrow::compute::{SortOptions, concat_batches, rank, take};
+use arrow::array::{
+    Array, ArrayRef, AsArray, DynComparator, RecordBatch, UInt32Array, make_comparator, new_empty_array,
+};
+use arrow::compute::{SortOptions, concat, rank, take};
 use arrow::datatypes::{Int32Type, Int64Type, SchemaRef, UInt64Type};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -63,10 +65,10 @@ struct Order {
 /// All the orders of one day.
 pub struct Day {
     day: i32,
-    rows: RecordBatch,
+    schema: SchemaRef,
+    /// Their rows are numbered end to end.
+    pieces: Vec<Orders>,
     carried: Vec<usize>,
-    /// Where each piece of `rows` ends, and its place.
-    places: Vec<(usize, String)>,
     /// Positions in `orders`, by id. It holds no ids, so it is small enough to stay in the processor's cache.
     numbers: HashTable<u32>,
     hasher: RandomState,
@@ -87,67 +89,83 @@ pub(crate) struct Closure {
 impl Day {
     /// Joins the pieces, all of which have `schema`. A repeated row counts once, and two that disagree are refused.
     pub fn new(day: i32, schema: &SchemaRef, pieces: Vec<Orders>, extras: &Extras) -> Result<Self> {
-        let rows = concat_batches(schema, pieces.iter().map(|piece| &piece.rows))?;
-        if i32::try_from(rows.num_rows()).is_err() {
+        let rows = pieces.iter().map(|piece| piece.rows.num_rows()).sum();
+        if i32::try_from(rows).is_err() {
             return Err(OppsetError::Input(format!("{} has more than the limit of 2^31 orders", date(day))));
         }
-        let ends = pieces.into_iter().scan(0, |end, piece| {
-            *end += piece.rows.num_rows();
-            Some((*end, piece.place))
-        });
         let mut this = Self {
             day,
+            schema: Arc::clone(schema),
+            pieces,
             carried: extras.carried.iter().map(|extra| EXTRAS + extra).collect(),
-            places: ends.collect(),
-            numbers: HashTable::with_capacity(rows.num_rows()),
+            numbers: HashTable::with_capacity(rows),
             hasher: RandomState::default(),
-            orders: Vec::with_capacity(rows.num_rows()),
+            orders: Vec::with_capacity(rows),
             walks: 0,
-            rows,
         };
-        this.add_rows(extras.order_by)?;
-        this.link_parents();
+        let repeats = this.add_rows(extras.order_by)?;
+        this.check(&repeats)?;
+        this.link_parents()?;
         Ok(this)
     }
 
-    fn add_rows(&mut self, order_by: Option<usize>) -> Result<()> {
-        let sorted_by = self.rows.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra));
-        let ranks = order_by.map(|_| self.ranks(sorted_by)).transpose()?;
-        let (levels, nulls) = (self.rows.column(LEVEL).as_primitive::<Int32Type>(), sorted_by.logical_nulls());
+    /// One column of all the pieces. They are joined only as they are needed, and most never are.
+    fn column(&self, at: usize) -> Result<ArrayRef> {
+        let arrays = self.pieces.iter().map(|piece| piece.rows.column(at).as_ref()).collect_vec();
+        Ok(if arrays.is_empty() { new_empty_array(self.schema.field(at).data_type()) } else { concat(&arrays)? })
+    }
+
+    /// Returns each row whose order has an earlier one, with that order's number.
+    fn add_rows(&mut self, order_by: Option<usize>) -> Result<Vec<[u32; 2]>> {
+        let sorted_by = self.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra))?;
+        let ranks = order_by.map(|_| self.ranks(&sorted_by)).transpose()?;
+        let (levels, nulls) = (sorted_by.as_primitive_opt::<Int32Type>(), sorted_by.logical_nulls());
         let sort_key = |row: usize| match &ranks {
             _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => LAST,
             Some(ranks) => ranks[row].into(),
-            None => levels.value(row).into(),
+            None => levels.map_or(LAST, |levels| levels.value(row).into()),
         };
-        let compared = (0..self.rows.num_columns()).filter(|column| ![ID, LINE].contains(column));
-        let comparator = |column| {
-            Ok((column, make_comparator(self.rows.column(column), self.rows.column(column), SortOptions::default())?))
-        };
-        let comparators: Vec<(usize, DynComparator)> = compared.map(comparator).collect::<Result<_>>()?;
-
-        for (row, &id) in self.rows.column(ID).as_primitive::<Int64Type>().values().iter().enumerate() {
-            let earlier = match entry(&mut self.numbers, &self.hasher, &self.orders, id) {
-                Entry::Occupied(number) => self.orders[*number.get() as usize].row as usize,
+        let ids = self.pieces.iter().flat_map(|piece| piece.rows.column(ID).as_primitive::<Int64Type>().values());
+        let mut repeats = Vec::new();
+        for (row, &id) in (0..).zip(ids) {
+            match entry(&mut self.numbers, &self.hasher, &self.orders, id) {
+                Entry::Occupied(number) => repeats.push([row, *number.get()]),
                 Entry::Vacant(number) => {
                     number.insert(self.orders.len() as u32);
                     self.orders.push(Order {
                         id,
-                        sort_key: sort_key(row),
+                        sort_key: sort_key(row as usize),
                         parent: NONE,
-                        row: row as u32,
+                        row,
                         walk: 0,
                         local: 0,
                     });
-                    continue;
                 }
-            };
-            if let Some((column, _)) = comparators.iter().find(|(_, compare)| compare(earlier, row) != Ordering::Equal)
-            {
+            }
+        }
+        Ok(repeats)
+    }
+
+    /// Refuses the first repeated row that differs from its order's first.
+    fn check(&self, repeats: &[[u32; 2]]) -> Result<()> {
+        if repeats.is_empty() {
+            return Ok(());
+        }
+        let comparator = |at| {
+            let column = self.column(at)?;
+            Ok((at, make_comparator(&column, &column, SortOptions::default())?))
+        };
+        let compared = (0..self.schema.fields().len()).filter(|column| ![ID, LINE].contains(column));
+        let comparators: Vec<(usize, DynComparator)> = compared.map(comparator).collect::<Result<_>>()?;
+        for &[row, number] in repeats {
+            let Order { id, row: earlier, .. } = self.orders[number as usize];
+            let (row, earlier) = (row as usize, earlier as usize);
+            if let Some((column, _)) = comparators.iter().find(|(_, compare)| compare(earlier, row).is_ne()) {
                 return Err(OppsetError::Input(format!(
                     "{}: order {id} on {} has another {} than at {}; an order has one row a day",
                     self.place(row),
                     date(self.day),
-                    self.rows.schema_ref().field(*column).name(),
+                    self.schema.field(*column).name(),
                     self.place(earlier)
                 )));
             }
@@ -163,8 +181,8 @@ impl Day {
             .map_err(|_| OppsetError::Input(format!("orders cannot be sorted by a column of {}", column.data_type())))
     }
 
-    fn link_parents(&mut self) {
-        let (parents, mut numbers) = (self.rows.column(PARENT).as_primitive::<Int64Type>().clone(), Vec::new());
+    fn link_parents(&mut self) -> Result<()> {
+        let (parents, mut numbers) = (self.column(PARENT)?.as_primitive::<Int64Type>().clone(), Vec::new());
         for start in (0..self.orders.len()).step_by(TOGETHER) {
             let with_parent = |(number, &Order { id, row, .. }): (usize, &Order)| {
                 let parent = (row != NONE && parents.is_valid(row as usize)).then(|| parents.value(row as usize))?;
@@ -176,6 +194,7 @@ impl Day {
             self.number_each(&ids, &mut numbers);
             children.into_iter().zip(&numbers).for_each(|(child, parent)| self.orders[child].parent = *parent);
         }
+        Ok(())
     }
 
     /// Appends the number of each order. It first guesses them all by their hashes alone, and then checks the guesses.
@@ -201,9 +220,14 @@ impl Day {
         number
     }
 
-    fn place(&self, row: usize) -> String {
-        let (_, place) = &self.places[self.places.partition_point(|(end, _)| *end <= row)];
-        format!("{place} {}", self.rows.column(LINE).as_primitive::<UInt64Type>().value(row))
+    fn place(&self, mut row: usize) -> String {
+        for Orders { place, rows } in &self.pieces {
+            if row < rows.num_rows() {
+                return format!("{place} {}", rows.column(LINE).as_primitive::<UInt64Type>().value(row));
+            }
+            row -= rows.num_rows();
+        }
+        unreachable!("every row is in a piece")
     }
 
     /// Finds the orders that an oppset's rows name, and all their ancestors.
@@ -276,7 +300,7 @@ impl Day {
 
     /// The carried columns at these rows.
     pub(crate) fn carried(&self, rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
-        Ok(self.carried.iter().map(|column| take(self.rows.column(*column), rows, None)).try_collect()?)
+        self.carried.iter().map(|column| Ok(take(&self.column(*column)?, rows, None)?)).collect()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Sorts some rows of an input by their oppset or their day, keeping the order of equal ones.
 
-use arrow::array::{AsArray, RecordBatch, StringArray, UInt32Array};
-use arrow::compute::{concat_batches, take_record_batch};
+use arrow::array::{AsArray, RecordBatch, StringArray};
+use arrow::compute::{concat_batches, interleave_record_batch};
 use arrow::datatypes::Date32Type;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -18,47 +18,109 @@ pub struct Key {
     pub sym: String,
 }
 
+/// Takes rows for one run. It keeps each key once, and not the columns that held them.
+#[derive(Default)]
+pub struct RunBuilder {
+    /// The number of each day and sym.
+    numbers: HashMap<i32, HashMap<String, u32>>,
+    /// The same, for the keys that [`packed`] takes.
+    by_packed: HashMap<u128, u32>,
+    /// By number, each key and its count of rows.
+    groups: Vec<(Key, u32)>,
+    /// Each batch, and the number of each of its rows' keys.
+    batches: Vec<(RecordBatch, Vec<u32>)>,
+}
+
+impl RunBuilder {
+    /// Adds rows of oppsets, whose first columns are a `Date32` and a `Utf8`, neither with nulls.
+    pub fn push_rows(&mut self, batch: &RecordBatch) -> Result<()> {
+        let syms = batch.column(1).as_string::<i32>();
+        let number = |(row, &day): (usize, &i32)| {
+            let packed = packed(day, syms, row);
+            packed.and_then(|packed| self.by_packed.get(&packed).copied()).unwrap_or_else(|| {
+                let number = self.number(day, syms.value(row));
+                self.by_packed.extend(packed.map(|packed| (packed, number)));
+                number
+            })
+        };
+        let numbers = days(batch).iter().enumerate().map(number).collect();
+        self.push(batch, 2, numbers)
+    }
+
+    /// Adds orders, whose first column is a `Date32` with no nulls. The sym of their keys is empty.
+    pub fn push_orders(&mut self, batch: &RecordBatch) -> Result<()> {
+        let mut numbers = Vec::with_capacity(batch.num_rows());
+        for days in days(batch).chunk_by(i32::eq) {
+            numbers.extend(std::iter::repeat_n(self.number(days[0], ""), days.len()));
+        }
+        self.push(batch, 1, numbers)
+    }
+
+    fn number(&mut self, day: i32, sym: &str) -> u32 {
+        let of_day = self.numbers.entry(day).or_default();
+        of_day.get(sym).copied().unwrap_or_else(|| {
+            self.groups.push((Key { day, sym: sym.to_owned() }, 0));
+            *of_day.entry(sym.to_owned()).or_insert(self.groups.len() as u32 - 1)
+        })
+    }
+
+    fn push(&mut self, batch: &RecordBatch, key_columns: usize, numbers: Vec<u32>) -> Result<()> {
+        numbers.iter().for_each(|number| self.groups[*number as usize].1 += 1);
+        self.batches.push((batch.project(&(key_columns..batch.num_columns()).collect_vec())?, numbers));
+        Ok(())
+    }
+
+    /// Sorts by counting, since there are few keys for the rows.
+    pub fn finish(self) -> Run {
+        let (mut next, mut start) = (vec![0; self.groups.len()], 0);
+        let mut groups = self.groups.into_iter().zip(0..).collect_vec();
+        groups.sort_unstable();
+        for ((_, rows), number) in &groups {
+            next[*number] = start;
+            start += *rows as usize;
+        }
+        let mut order = vec![[0; 2]; start];
+        for (batch, (_, numbers)) in (0..).zip(&self.batches) {
+            for (row, number) in (0..).zip(numbers) {
+                order[next[*number as usize]] = [batch, row];
+                next[*number as usize] += 1;
+            }
+        }
+        let groups = groups.into_iter().map(|(group, _)| group).collect();
+        Run { groups, batches: self.batches.into_iter().map(|(batch, _)| batch).collect(), order }
+    }
+}
+
 /// Rows in groups.
 #[derive(Debug)]
-pub struct Run<K> {
+pub struct Run {
     /// Each group's key and count of rows, by key.
-    pub groups: Vec<(K, u32)>,
-    /// The rows, without the columns of the key.
-    pub rows: RecordBatch,
+    pub groups: Vec<(Key, u32)>,
+    batches: Vec<RecordBatch>,
+    /// The batch of each row, and its position there.
+    order: Vec<[u32; 2]>,
 }
 
-/// Sorts batches whose first columns are a `Date32` and a `Utf8`, neither with nulls. There must be a batch.
-pub fn sort_rows(batches: &[RecordBatch]) -> Result<Run<Key>> {
-    let (mut groups, mut by_packed) = (Groups::for_rows(batches), HashMap::<u128, u32>::default());
-    for batch in batches {
-        let syms = batch.column(1).as_string::<i32>();
-        for (row, day) in days(batch).enumerate() {
-            let packed = packed(day, syms, row);
-            let group = packed.and_then(|packed| by_packed.get(&packed).copied()).unwrap_or_else(|| {
-                let group = groups.number((day, syms.value(row)));
-                by_packed.extend(packed.map(|packed| (packed, group)));
-                group
-            });
-            groups.add_row(group);
-        }
+impl Run {
+    /// The rows in order and without the columns of the key, so many at a time. There must be another column.
+    pub fn blocks(&self, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+        let batches = self.batches.iter().collect_vec();
+        self.order.chunks(rows).map(move |places| {
+            let stretches = || places.chunk_by(|a, b| a[0] == b[0] && a[1] + 1 == b[1]);
+            // Rows that came in order need not be fetched one by one.
+            if stretches().nth(2).is_none() {
+                let slice =
+                    |places: &[[u32; 2]]| batches[places[0][0] as usize].slice(places[0][1] as usize, places.len());
+                return Ok(concat_batches(batches[0].schema_ref(), &stretches().map(slice).collect_vec())?);
+            }
+            let places = places.iter().map(|&[batch, row]| (batch as usize, row as usize)).collect_vec();
+            Ok(interleave_record_batch(&batches, &places)?)
+        })
     }
-    let Run { groups, rows } = groups.sort(batches, 2)?;
-    Ok(Run {
-        groups: groups.into_iter().map(|((day, sym), rows)| (Key { day, sym: sym.to_owned() }, rows)).collect(),
-        rows,
-    })
 }
 
-/// Sorts batches whose first column is a `Date32` with no nulls. There must be a batch.
-pub fn sort_orders(batches: &[RecordBatch]) -> Result<Run<i32>> {
-    let mut groups = Groups::for_rows(batches);
-    for batch in batches {
-        for days in batch.column(0).as_primitive::<Date32Type>().values().chunk_by(i32::eq) {
-            let group = groups.number(days[0]);
-            days.iter().for_each(|_| groups.add_row(group));
-        }
-    }
-    groups.sort(batches, 1)
+fn days(batch: &RecordBatch) -> &[i32] {
+    batch.column(0).as_primitive::<Date32Type>().values()
 }
 
 /// A day and a short sym as one integer, which is hashed and compared with no branch on the sym's length.
@@ -70,62 +132,4 @@ fn packed(day: i32, syms: &StringArray, row: usize) -> Option<u128> {
     let bytes = syms.value_data()[syms.value_offsets()[row] as usize..].first_chunk()?;
     let sym = u128::from_le_bytes(*bytes) & ((1 << (8 * length)) - 1);
     Some(sym << 40 | (length as u128) << 32 | u128::from(day.cast_unsigned()))
-}
-
-fn days(batch: &RecordBatch) -> impl Iterator<Item = i32> {
-    batch.column(0).as_primitive::<Date32Type>().values().iter().copied()
-}
-
-/// The keys of some rows, numbered as they come.
-struct Groups<K> {
-    numbers: HashMap<K, u32>,
-    /// Each key, and its count of rows.
-    groups: Vec<(K, u32)>,
-    group_of: Vec<u32>,
-}
-
-impl<K: Copy + Ord + std::hash::Hash> Groups<K> {
-    fn for_rows(batches: &[RecordBatch]) -> Self {
-        let group_of = Vec::with_capacity(batches.iter().map(RecordBatch::num_rows).sum());
-        Self { numbers: HashMap::default(), groups: Vec::new(), group_of }
-    }
-
-    fn number(&mut self, key: K) -> u32 {
-        *self.numbers.entry(key).or_insert_with(|| {
-            self.groups.push((key, 0));
-            self.groups.len() as u32 - 1
-        })
-    }
-
-    #[inline]
-    fn add_row(&mut self, group: u32) {
-        self.groups[group as usize].1 += 1;
-        self.group_of.push(group);
-    }
-
-    /// A counting sort, since there are few keys for the rows.
-    fn sort(self, batches: &[RecordBatch], key_columns: usize) -> Result<Run<K>> {
-        let Self { numbers, mut groups, group_of } = self;
-        let kept = (key_columns..batches[0].num_columns()).collect_vec();
-        let batches: Vec<_> = batches.iter().map(|batch| batch.project(&kept)).try_collect()?;
-        let rows = concat_batches(batches[0].schema_ref(), &batches)?;
-        if kept.is_empty() {
-            groups.sort_unstable();
-        }
-        if kept.is_empty() || (groups.is_sorted() && group_of.is_sorted()) {
-            return Ok(Run { groups, rows });
-        }
-        let (mut next, mut start) = (vec![0; groups.len()], 0);
-        groups.sort_unstable();
-        for (key, rows) in &groups {
-            next[numbers[key] as usize] = start;
-            start += *rows as usize;
-        }
-        let mut order = vec![0; group_of.len()];
-        for (row, group) in (0..).zip(group_of) {
-            order[next[group as usize]] = row;
-            next[group as usize] += 1;
-        }
-        Ok(Run { groups, rows: take_record_batch(&rows, &UInt32Array::from(order))? })
-    }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Date32Array, Int32Array, Int64Array, RecordBatch, StringArray, UInt64Array};
 use arrow::compute::concat_batches;
-use arrow::datatypes::{Int32Type, Int64Type};
+use arrow::datatypes::{DataType, Field, Int32Type, Int64Type, Schema};
 use itertools::Itertools;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -42,15 +42,21 @@ fn day(orders: &[Order], extras: &Extras) -> Result<Day> {
 
 /// Each row is a day, a sym and an order, and its `ping_id` is its position. Every day has the same orders.
 fn index(rows: &[(i32, &str, i64)], orders: &[Order], extras: &Extras) -> Result<Batch> {
-    let run = sort_rows(&[batch_of([
+    let mut run = RunBuilder::default();
+    run.push_rows(&batch_of([
         ("date", Arc::new(Date32Array::from_iter_values(rows.iter().map(|row| row.0)))),
         ("sym", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| row.1)))),
         ("order_id", longs(rows.iter().map(|row| row.2))),
         ("ping_id", longs(0..rows.len() as i64)),
-    ])])?;
+    ]))?;
+    let run = run.finish();
     let global = GlobalIndex::count(&run.groups);
     let oppsets = run.groups.iter().map(|(key, _)| global.find(key, "").unwrap().clone()).collect();
-    let rows = Rows { schema: run.rows.schema(), spans: vec![(0, 0..rows.len())], blocks: vec![run.rows] };
+    let blocks: Vec<_> = run.blocks(5).collect::<Result<_>>()?;
+    let spans = blocks.iter().map(|block| 0..block.num_rows()).enumerate().collect();
+    let schema =
+        Arc::new(Schema::new(["order_id", "ping_id"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()));
+    let rows = Rows { schema, spans, blocks };
     Batch::index(oppsets, rows, |_| day(orders, extras))
 }
 

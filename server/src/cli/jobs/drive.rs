@@ -11,6 +11,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressStyle;
 use itertools::Itertools;
 use serde_json::Value;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::detail;
 use super::folder::Folder;
@@ -113,24 +115,22 @@ fn table(path: &Path) -> Option<&str> {
 
 async fn upload(client: &Client, inputs: &[(&str, PathBuf)]) -> Result<BTreeMap<String, Vec<JobInput>>> {
     let paths = inputs.iter().map(|(_, path)| path.as_path()).collect_vec();
-    let send = async |(path, name): (&Path, String)| {
-        if let Some(table) = table(path) {
-            return Ok(JobInput::Table(table.to_owned()));
-        }
-        let path = path.to_owned();
-        let input = tokio::task::spawn_blocking(move || Input::open(&path)).await??;
-        Result::<_>::Ok(JobInput::Upload(
-            client.upload_file(&name, tokio::fs::File::from_std(input.file)).await?.upload,
-        ))
+    let start = |(path, name): (&Path, String)| {
+        AbortOnDropHandle::new(tokio::spawn(send(client.clone(), path.to_owned(), name).in_current_span()))
     };
-    let sent: Vec<_> = stream::iter(paths.iter().copied().zip(short_names(&paths)))
-        .map(send)
-        .buffered(TRANSFERS)
-        .try_collect()
-        .await?;
+    let sending = stream::iter(paths.iter().copied().zip(short_names(&paths))).map(start).buffered(TRANSFERS);
+    let sent: Vec<_> = sending.map(|sent| sent?).try_collect().await?;
     let mut by_role = BTreeMap::<_, Vec<_>>::new();
     inputs.iter().zip(sent).for_each(|((role, _), input)| by_role.entry((*role).to_owned()).or_default().push(input));
     Ok(by_role)
+}
+
+async fn send(client: Client, path: PathBuf, name: String) -> Result<JobInput> {
+    if let Some(table) = table(&path) {
+        return Ok(JobInput::Table(table.to_owned()));
+    }
+    let input = tokio::task::spawn_blocking(move || Input::open(&path)).await??;
+    Ok(JobInput::Upload(client.upload_file(&name, tokio::fs::File::from_std(input.file)).await?.upload))
 }
 
 /// The name of each file, with as many of its folders as tell it from the others. So a job has the same id wherever

@@ -88,7 +88,6 @@ impl Task for Build {
         let mut outputs = vec![
             workspace.put_parquet(&path("batch_oppset_index.parquet"), [batch.oppset_frame()])?,
             workspace.put_parquet(&path("rows_with_index.parquet"), batch.row_frames())?,
-            workspace.put_file(&path("index_arrays.npz"), npz::write(&batch.arrays, self.shape.compress)?)?,
         ];
         let carried = self
             .shape
@@ -102,7 +101,12 @@ impl Task for Build {
                 batch.feature_frames(&carried)?.into_iter().map(Result::<_>::Ok),
             )?);
         }
-        Ok(Built { outputs, missing: batch.missing })
+        // The rows go first, and the arrays before their archive is stored.
+        let (arrays, missing) = batch.into_arrays();
+        let archive = npz::write(&arrays, self.shape.compress)?;
+        drop(arrays);
+        outputs.insert(2, workspace.put_file(&path("index_arrays.npz"), archive)?);
+        Ok(Built { outputs, missing })
     }
 }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema};
 use backsight_intake::{Chunk, IntakeError, Pick, Places, Want};
-use backsight_oppset::{Key, Run, sort_orders, sort_rows};
+use backsight_oppset::{Key, RunBuilder};
 use backsight_proto::flight::Reading;
 use backsight_store::job::Spill;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -137,7 +138,7 @@ impl Task for Scan {
             runs: Vec::new(),
             notes: reader.notes().to_vec(),
         };
-        let (mut held, mut bytes) = (Vec::new(), 0);
+        let (mut held, mut bytes) = (None, 0);
         while let Some(chunk) = reader.next().transpose()? {
             workspace.check()?;
             refuse_nulls(&chunk, 0..never_null)?;
@@ -152,7 +153,8 @@ impl Task for Scan {
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            held.push(RecordBatch::try_new(Arc::clone(&schema), columns.collect())?);
+            let push = if self.table == Table::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
             }
@@ -160,35 +162,21 @@ impl Task for Scan {
                 scanned.unit = "line".into();
             }
             bytes += rows::size(batch);
-            if bytes >= RUN_BYTES {
-                scanned.runs.push(self.store_run(workspace, std::mem::take(&mut held))?);
+            if let Some(full) = held.take_if(|_| bytes >= RUN_BYTES) {
+                scanned.runs.push(self.store_run(workspace, full)?);
                 bytes = 0;
             }
         }
-        if !held.is_empty() {
-            scanned.runs.push(self.store_run(workspace, held)?);
-        }
+        scanned.runs.extend(held.map(|rest| self.store_run(workspace, rest)).transpose()?);
         Ok(scanned)
     }
 }
 
 impl Scan {
-    fn store_run(&self, workspace: &Workspace, batches: Vec<RecordBatch>) -> Result<StoredRun> {
-        let Run { groups, rows } = match self.table {
-            Table::Orders => {
-                let Run { groups, rows } = sort_orders(&batches)?;
-                Run {
-                    groups: groups.into_iter().map(|(day, rows)| (Key { day, sym: String::new() }, rows)).collect(),
-                    rows,
-                }
-            }
-            Table::Keys | Table::Oppsets => sort_rows(&batches)?,
-        };
-        drop(batches);
-        let blocks = (0..rows.num_rows())
-            .step_by(BLOCK_ROWS)
-            .map(|start| rows.slice(start, BLOCK_ROWS.min(rows.num_rows() - start)));
-        Ok(StoredRun { groups, spill: (self.table != Table::Keys).then(|| workspace.spill(blocks)).transpose()? })
+    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<StoredRun> {
+        let run = rows.finish();
+        let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
+        Ok(StoredRun { spill: (self.table != Table::Keys).then(spill).transpose()?, groups: run.groups })
     }
 }
 

@@ -106,12 +106,9 @@ impl Interner {
     }
 
     /// Reads what looking these up will most likely read, in loops whose loads do not wait for each other.
-    fn warm(&self, hashes: &[u32]) {
-        let mut found = [0; TOGETHER];
-        for (found, &hash) in found.iter_mut().zip(hashes) {
-            let slot = self.slots[self.home(hash)];
-            *found = slot.id as usize * usize::from(slot.hash == hash);
-        }
+    fn warm(&self, hashes: &[u32; TOGETHER]) {
+        black_box(hashes.map(|hash| self.slots[self.home(hash)].id));
+        let found = hashes.map(|hash| self.slots[self.probe(hash, |slot| slot.hash == hash)].id as usize);
         let starts = found.map(|id| self.bounds[id.min(self.len())]);
         black_box(starts.map(|start| self.bytes.get(start).copied()));
     }

@@ -36,7 +36,8 @@ pub fn solve(
     let mut bag = Vec::with_capacity(ledger.rows);
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
-    let (cancel, mut groups) = (Cancel(cancelled), Groups::default());
+    // Most rows end as one share. Room that is never filled costs only addresses.
+    let (cancel, mut groups) = (Cancel(cancelled), Groups::with_capacity(ledger.rows, ledger.rows));
     let workers = (workers.count() > 1).then_some(workers);
     Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
     cancel.poll()?;

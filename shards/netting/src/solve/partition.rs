@@ -25,9 +25,8 @@ impl Solver<'_> {
         };
         drop(buckets);
         bag.retain(|&lot| by.of(lot).is_none());
-        let parts: Vec<Part> = parts.into_iter().try_collect()?;
-        out.reserve(parts.iter().map(|(groups, _)| groups));
-        for (groups, residual) in parts {
+        for part in parts {
+            let (groups, residual) = part?;
             out.append(groups)?;
             bag.extend(residual);
         }
