@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
 use async_trait::async_trait;
 use backsight_proto::{Fragment, Leaf};
+use bytes::Bytes;
 use datafusion::common::{Statistics, internal_datafusion_err, internal_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SessionStateBuilder, TaskContext};
@@ -110,6 +113,11 @@ impl ChannelResolver for Channels {
         };
         Ok(create_worker_client(BoxCloneSyncChannel::new(tower::service_fn(call))))
     }
+}
+
+/// The columns of a leaf, as its message holds them.
+pub(crate) fn encode_schema(schema: &Schema) -> Result<Bytes> {
+    Ok(StreamWriter::try_new(Vec::new(), schema)?.into_inner()?.into())
 }
 
 #[derive(Debug)]

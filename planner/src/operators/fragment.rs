@@ -3,11 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
-use arrow::ipc::writer::StreamWriter;
+use arrow::datatypes::SchemaRef;
 use backsight_proto::Fragment;
 use backsight_store::ShardId;
-use bytes::Bytes;
 use datafusion::common::exec_datafusion_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
@@ -117,8 +115,4 @@ impl DisplayAs for FragmentExec {
     fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "FragmentExec: step={}, shards={:?}", self.fragment.step, self.fragment.shards)
     }
-}
-
-pub(crate) fn encode_schema(schema: &Schema) -> Result<Bytes> {
-    Ok(StreamWriter::try_new(Vec::new(), schema)?.into_inner()?.into())
 }

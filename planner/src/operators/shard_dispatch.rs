@@ -24,7 +24,7 @@ use itertools::Itertools;
 use tokio::sync::{mpsc, watch};
 
 use super::exec::{self, Batches, Exec};
-use super::fragment::{self, FragmentExec};
+use super::fragment::FragmentExec;
 use super::traversal::{Reached, Walking};
 use super::{Run, part_scan, segment_scan};
 use crate::measure::Measures;
@@ -97,7 +97,7 @@ async fn start(
             node: share.address.clone(),
             fingerprint,
             store_id: run.query.snapshot.store_id().to_owned(),
-            schema: fragment::encode_schema(schema)?,
+            schema: worker::encode_schema(schema)?,
         };
         leaves.push(Arc::new(FragmentExec::new(fragment, Arc::clone(schema), &run.services)));
         urls.push(worker::url(&share.address)?);

@@ -44,7 +44,7 @@ pub use backsight_key::KeyRange;
 pub use cache::{Glossary, NodeId, NodeSet};
 pub use error::{Result, StoreError};
 pub use ids::{Family, Lane, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
-pub use index::{Cell, Component, Index, parse_time};
+pub use index::{Cell, Component, ComponentType, Index, parse_time};
 pub use limits::Sizes;
 pub use log::Commit;
 pub use objects::{Location, STAGING};

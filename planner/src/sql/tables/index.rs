@@ -9,7 +9,7 @@ use arrow::util::display::array_value_to_string;
 use backsight_key::{Direction, Entry, Value};
 use backsight_proto::{IndexLeaf, LeafOrder, SortKey};
 use backsight_store::{
-    Access, Cell, Column, Component, Family, Filter, Index, KeyRange, Reader, Scan, ShardId, StoreError,
+    Access, Cell, Column, Component, ComponentType, Family, Filter, Index, KeyRange, Reader, Scan, ShardId, StoreError,
 };
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, Operator};
@@ -30,16 +30,16 @@ const DECIMAL: DataType = DataType::Decimal128(38, 18);
 const FIRST_ROWS: usize = 128;
 
 fn data_type(component: &Component) -> DataType {
-    match component.type_name() {
-        "bool" => DataType::Boolean,
-        "int" => DataType::Int64,
-        "uint" => DataType::Decimal128(20, 0),
-        "decimal" => DECIMAL,
-        "float" => DataType::Float64,
-        "date" => DataType::Date32,
-        "timestamp" => DataType::Timestamp(TimeUnit::Nanosecond, Some("UTC".into())),
-        "bytes" => DataType::Binary,
-        _ => DataType::Utf8,
+    match component.value_type() {
+        ComponentType::Bool => DataType::Boolean,
+        ComponentType::Int => DataType::Int64,
+        ComponentType::Uint => DataType::Decimal128(20, 0),
+        ComponentType::Decimal => DECIMAL,
+        ComponentType::Float => DataType::Float64,
+        ComponentType::Date => DataType::Date32,
+        ComponentType::Timestamp => DataType::Timestamp(TimeUnit::Nanosecond, Some("UTC".into())),
+        ComponentType::Bytes => DataType::Binary,
+        ComponentType::Text | ComponentType::Uuid | ComponentType::Enum => DataType::Utf8,
     }
 }
 
@@ -83,7 +83,8 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
             prefix.pop();
         }
         // SQL compares these two as text, which is not how their keys sort.
-        for (operator, cell) in compared.into_iter().filter(|_| !["enum", "uuid"].contains(&component.type_name())) {
+        let is_text = matches!(component.value_type(), ComponentType::Enum | ComponentType::Uuid);
+        for (operator, cell) in compared.into_iter().filter(|_| !is_text) {
             match operator {
                 Operator::Gt => narrow(index.range(&prefix, Bound::Excluded(cell), Bound::Unbounded)),
                 Operator::GtEq => narrow(index.range(&prefix, Bound::Included(cell), Bound::Unbounded)),
@@ -94,7 +95,8 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
         }
         break;
     }
-    let free = components[prefix.len()..].iter().take_while(|(component, _)| component.type_name() != "enum");
+    let free =
+        components[prefix.len()..].iter().take_while(|(component, _)| component.value_type() != ComponentType::Enum);
     let sort = |(component, field): &(&Component, &Arc<Field>)| SortKey {
         column: Some(field.name().clone()),
         descending: Some(component.direction == Direction::Descending),

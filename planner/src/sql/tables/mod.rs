@@ -24,9 +24,9 @@ use leaf::LeafExec;
 
 use crate::engine::Services;
 use crate::operators::exec::Exec;
-use crate::operators::fragment::encode_schema;
 use crate::parts::ROW;
 use crate::query::Query;
+use crate::worker::encode_schema;
 use crate::{QueryError, Result, find_table};
 
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
 
 use super::read::{self, Files};
-use super::survey::Ledger;
+use super::survey::Draft;
 use super::{Poll, label};
 use crate::Result;
 use crate::part::{PartFile, SliceRows};
@@ -15,26 +15,26 @@ use crate::raw::Slice;
 
 impl Poll<'_> {
     /// The tail's label, if `eligible` is a tail that the store already has.
-    pub(super) fn staged_tail(&mut self, ledger: &mut Ledger, eligible: &[&Slice]) -> Option<String> {
+    pub(super) fn staged_tail(&mut self, draft: &mut Draft, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));
         let label = label.filter(|label| self.klines.has(label))?;
-        ledger.clear_failures(hashes());
+        draft.clear_failures(hashes());
         self.report.head_slices += eligible.len();
         Some(label)
     }
 
-    pub(super) async fn stage_tail(&mut self, ledger: &mut Ledger, tail: Vec<SliceRows>) -> Result<Option<String>> {
+    pub(super) async fn stage_tail(&mut self, draft: &mut Draft, tail: Vec<SliceRows>) -> Result<Option<String>> {
         if tail.is_empty() {
             return Ok(None);
         }
         let label = label::of_tail(tail.iter().map(|slice| &slice.hash));
-        self.stage_head(ledger, label, tail).await.map(Some)
+        self.stage_head(draft, label, tail).await.map(Some)
     }
 
     pub(super) async fn stage_partial(
         &mut self,
-        ledger: &mut Ledger,
+        draft: &mut Draft,
         partial: &[&Slice],
         files: &Files,
     ) -> Result<Vec<String>> {
@@ -43,7 +43,7 @@ impl Poll<'_> {
             let label = files.get(&slice.hash).map(|(_, fingerprint)| label::of_partial(&slice.hash, fingerprint));
             match label.filter(|label| self.klines.has(label)) {
                 Some(label) => {
-                    ledger.clear_failures([&slice.hash]);
+                    draft.clear_failures([&slice.hash]);
                     self.report.head_slices += 1;
                     labels.push(label);
                 }
@@ -55,16 +55,16 @@ impl Poll<'_> {
             match next.rows {
                 Ok(rows) => {
                     let label = label::of_partial(&rows.hash, &next.fingerprint);
-                    labels.push(self.stage_head(ledger, label, vec![rows]).await?);
+                    labels.push(self.stage_head(draft, label, vec![rows]).await?);
                 }
-                Err(hash_and_reason) => self.fail(ledger, hash_and_reason, next.fingerprint),
+                Err(refusal) => self.fail(draft, refusal, next.fingerprint),
             }
         }
         Ok(labels)
     }
 
-    async fn stage_head(&mut self, ledger: &mut Ledger, label: String, slices: Vec<SliceRows>) -> Result<String> {
-        ledger.clear_failures(slices.iter().map(|slice| &slice.hash));
+    async fn stage_head(&mut self, draft: &mut Draft, label: String, slices: Vec<SliceRows>) -> Result<String> {
+        draft.clear_failures(slices.iter().map(|slice| &slice.hash));
         self.report.head_slices += slices.len();
         if !self.klines.has(&label) {
             let file = spawn_blocking(|| PartFile::encode(slices)).await??;

@@ -16,7 +16,7 @@ use backsight_store::{STAGING, Store};
 use tokio_util::sync::CancellationToken;
 
 use self::quiet::Quiet;
-use self::survey::Ledger;
+use self::survey::Draft;
 use crate::folder::{Folder, MANIFEST, fingerprint};
 use crate::limits::POLL_ATTEMPTS;
 use crate::raw::{self, Slice};
@@ -110,31 +110,31 @@ impl<'a> Poll<'a> {
             self.agg.empty(if self.options.rebuild { "" } else { STAGING }).await?;
             memory.is_prepared = true;
         }
-        let mut ledger = Ledger::survey(&self.agg, self.dataset, self.store.now()).await?;
-        let unpacked = ledger.manifest().unpacked(slices);
-        let files = read::fingerprints(&self.raw, &unpacked, &ledger.manifest().agg_failed).await?;
+        let mut draft = Draft::survey(&self.agg, self.dataset, self.store.now()).await?;
+        let unpacked = draft.manifest().unpacked(slices);
+        let files = read::fingerprints(&self.raw, &unpacked, &draft.manifest().agg_failed).await?;
         let retries = self.options.retry_failed && !memory.is_caught_up;
-        let due = due(&unpacked, &ledger.manifest().agg_failed, |slice| Some(&files.get(&slice.hash)?.1), retries);
+        let due = due(&unpacked, &draft.manifest().agg_failed, |slice| Some(&files.get(&slice.hash)?.1), retries);
         let unpacked: HashSet<_> = unpacked.iter().map(|slice| &slice.hash).collect();
-        ledger.forget_failures(|hash| !unpacked.contains(hash));
+        draft.forget_failures(|hash| !unpacked.contains(hash));
 
-        let packed = self.pack(&mut ledger, due, &files).await;
+        let packed = self.pack(&mut draft, due, &files).await;
         if matches!(packed, Err(AggError::Raced)) {
             return Err(AggError::Raced);
         }
         // Also after a fault, so that the parts sealed before it are on record.
-        let saved = ledger.save(&self.agg).await;
+        let saved = draft.save(&self.agg).await;
         let head = packed?;
         saved?;
-        (self.report.parts, self.report.failed) = (ledger.manifest().parts.len(), ledger.manifest().agg_failed.clone());
+        (self.report.parts, self.report.failed) = (draft.manifest().parts.len(), draft.manifest().agg_failed.clone());
         let Some(head) = head else { return Ok(()) };
 
         let message = if self.klines.replaces_all { "Rebuild" } else { "Pack" };
-        self.klines.commit(&[label::of_sealed(ledger.manifest()), head].concat(), message).await?;
+        self.klines.commit(&[label::of_sealed(draft.manifest()), head].concat(), message).await?;
         self.register_failures().await?;
         memory.is_caught_up = true;
         if self.committed().is_none() {
-            memory.quiet = ledger.as_found().map(|found| Quiet::new(self, raw_manifest, found, files));
+            memory.quiet = draft.as_found().map(|found| Quiet::new(self, raw_manifest, found, files));
         }
         Ok(())
     }
@@ -147,26 +147,21 @@ impl<'a> Poll<'a> {
     }
 
     /// Seals what it can and stages all that the store lacks. Returns the head's labels, unless it was told to stop.
-    async fn pack(
-        &mut self,
-        ledger: &mut Ledger,
-        due: Vec<&Slice>,
-        files: &read::Files,
-    ) -> Result<Option<Vec<String>>> {
+    async fn pack(&mut self, draft: &mut Draft, due: Vec<&Slice>, files: &read::Files) -> Result<Option<Vec<String>>> {
         let (partial, eligible): (Vec<_>, Vec<_>) = due.into_iter().partition(|slice| slice.is_partial);
-        self.stage_sealed(ledger).await?;
+        self.stage_sealed(draft).await?;
         self.report.head_slices = 0;
         let mut head = Vec::new();
-        if let Some(label) = self.staged_tail(ledger, &eligible) {
+        if let Some(label) = self.staged_tail(draft, &eligible) {
             head.push(label);
         } else {
-            let tail = self.seal(ledger, &eligible).await?;
+            let tail = self.seal(draft, &eligible).await?;
             if self.stop.is_cancelled() {
                 return Ok(None);
             }
-            head.extend(self.stage_tail(ledger, tail).await?);
+            head.extend(self.stage_tail(draft, tail).await?);
         }
-        head.extend(self.stage_partial(ledger, &partial, files).await?);
+        head.extend(self.stage_partial(draft, &partial, files).await?);
         Ok(Some(head).filter(|_| !self.stop.is_cancelled()))
     }
 

@@ -6,7 +6,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Poll;
-use super::survey::Ledger;
+use super::survey::Draft;
 use crate::folder::{Folder, Response};
 use crate::limits::FILES_IN_FLIGHT;
 use crate::part::SliceRows;
@@ -22,8 +22,13 @@ pub(super) type Files = BTreeMap<String, (Option<String>, String)>;
 /// A slice that has been tried.
 pub(super) struct Tried {
     pub fingerprint: String,
-    /// On failure, the hash and the reason.
-    pub rows: Result<SliceRows, (String, String)>,
+    pub rows: Result<SliceRows, Refusal>,
+}
+
+/// Why a slice gave no rows.
+pub(super) struct Refusal {
+    hash: String,
+    reason: String,
 }
 
 /// Looks at the files that may change: those of partial slices, and of failed ones.
@@ -48,7 +53,7 @@ async fn try_slice(raw: Folder, slice: Slice) -> Result<Tried> {
     let parse = move || {
         let rows = match bytes.and_then(|bytes| response::parse(&bytes)) {
             Ok(candles) => Ok(SliceRows { rows: candles.into_batch(&slice.hash)?, hash: slice.hash }),
-            Err(reason) => Err((slice.hash, reason)),
+            Err(reason) => Err(Refusal { hash: slice.hash, reason }),
         };
         Ok(Tried { fingerprint, rows })
     };
@@ -66,8 +71,8 @@ pub(super) fn try_each<'a>(
 }
 
 impl Poll<'_> {
-    pub(super) fn fail(&self, ledger: &mut Ledger, (hash, error): (String, String), fingerprint: String) {
-        if let Some(failure) = ledger.fail(&hash, error, fingerprint, self.store.now()) {
+    pub(super) fn fail(&self, draft: &mut Draft, Refusal { hash, reason }: Refusal, fingerprint: String) {
+        if let Some(failure) = draft.fail(&hash, reason, fingerprint, self.store.now()) {
             self.host.failed(self.dataset, &hash, failure);
         }
     }

@@ -7,7 +7,8 @@ use object_store::PutMode;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::survey::{Ledger, WAY_OUT};
+use super::read::Refusal;
+use super::survey::{Draft, WAY_OUT};
 use super::{Poll, label, read};
 use crate::limits::{COMMIT_SLICES, PARTS_IN_FLIGHT};
 use crate::manifest::PartEntry;
@@ -17,12 +18,12 @@ use crate::{AggError, Result};
 
 enum Step {
     Encoding(JoinHandle<Result<PartFile>>),
-    Failed { hash_and_reason: (String, String), fingerprint: String },
+    Failed { refusal: Refusal, fingerprint: String },
 }
 
 impl Poll<'_> {
     /// Seals each full batch of good slices, and returns those that are left over.
-    pub(super) async fn seal(&mut self, ledger: &mut Ledger, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
+    pub(super) async fn seal(&mut self, draft: &mut Draft, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
         let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
         let (mut tried, batch_slices) = (read::try_each(&self.raw, eligible), self.options.batch_slices.get());
         let gather = async move {
@@ -32,7 +33,7 @@ impl Poll<'_> {
                     let Some(next) = tried.try_next().await? else { return Ok(batch) };
                     match next.rows {
                         Ok(rows) => batch.push(rows),
-                        Err(hash_and_reason) => break Step::Failed { hash_and_reason, fingerprint: next.fingerprint },
+                        Err(refusal) => break Step::Failed { refusal, fingerprint: next.fingerprint },
                     }
                     if batch.len() == batch_slices {
                         let full = mem::take(&mut batch);
@@ -48,11 +49,11 @@ impl Poll<'_> {
             while let Some(step) = steps.recv().await.filter(|_| !self.stop.is_cancelled()) {
                 match step {
                     Step::Encoding(file) => {
-                        self.publish(ledger, file.await??).await?;
+                        self.publish(draft, file.await??).await?;
                         done += batch_slices;
                     }
-                    Step::Failed { hash_and_reason, fingerprint } => {
-                        self.fail(ledger, hash_and_reason, fingerprint);
+                    Step::Failed { refusal, fingerprint } => {
+                        self.fail(draft, refusal, fingerprint);
                         done += 1;
                     }
                 }
@@ -65,8 +66,8 @@ impl Poll<'_> {
         written.and(left_over)
     }
 
-    async fn publish(&mut self, ledger: &mut Ledger, file: PartFile) -> Result<()> {
-        let entry = PartEntry::new(ledger.manifest().next_number(), &file, self.store.now());
+    async fn publish(&mut self, draft: &mut Draft, file: PartFile) -> Result<()> {
+        let entry = PartEntry::new(draft.manifest().next_number(), &file, self.store.now());
         let (name, label) = (entry.file(), label::of_part(&entry));
         let (claimed, staged) = tokio::join!(
             self.agg.put(&name, file.bytes.clone(), PutMode::Create),
@@ -75,18 +76,18 @@ impl Poll<'_> {
         claimed?;
         self.report.sealed_parts += 1;
         self.report.sealed_rows += file.contents.row_count;
-        ledger.add_part(entry);
+        draft.add_part(entry);
         staged?;
-        if ledger.lags_far() {
-            ledger.save(&self.agg).await?;
+        if draft.lags_far() {
+            draft.save(&self.agg).await?;
         }
-        self.commit_backlog(ledger, ledger.manifest().parts.len()).await
+        self.commit_backlog(draft, draft.manifest().parts.len()).await
     }
 
     /// Stages the sealed parts that the store lacks: after a crash, after a lost race, or for a new store.
-    pub(super) async fn stage_sealed(&mut self, ledger: &mut Ledger) -> Result<()> {
-        for at in 0..ledger.manifest().parts.len() {
-            let entry = &ledger.manifest().parts[at];
+    pub(super) async fn stage_sealed(&mut self, draft: &mut Draft) -> Result<()> {
+        for at in 0..draft.manifest().parts.len() {
+            let entry = &draft.manifest().parts[at];
             let (name, label) = (entry.file(), label::of_part(entry));
             if self.stop.is_cancelled() || self.klines.has(&label) {
                 continue;
@@ -96,19 +97,19 @@ impl Poll<'_> {
                 return Err(self.agg.malformed(&name, format_args!("its checksum does not match; {WAY_OUT}")));
             }
             self.klines.stage(&label, bytes, &entry.contents.slice_hashes).await?;
-            self.commit_backlog(ledger, at + 1).await?;
+            self.commit_backlog(draft, at + 1).await?;
         }
         Ok(())
     }
 
     /// Commits the first `parts` if many slices wait, unless a head or older parts must go in the same commit.
-    async fn commit_backlog(&mut self, ledger: &mut Ledger, parts: usize) -> Result<()> {
+    async fn commit_backlog(&mut self, draft: &mut Draft, parts: usize) -> Result<()> {
         if self.klines.staged_slices() < COMMIT_SLICES {
             return Ok(());
         }
-        let wanted: Vec<_> = ledger.manifest().parts[..parts].iter().map(label::of_part).collect();
+        let wanted: Vec<_> = draft.manifest().parts[..parts].iter().map(label::of_part).collect();
         if self.klines.only_adds(&wanted) {
-            ledger.save(&self.agg).await?;
+            draft.save(&self.agg).await?;
             self.klines.commit(&wanted, "Pack").await?;
         }
         Ok(())

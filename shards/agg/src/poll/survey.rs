@@ -16,7 +16,7 @@ pub(super) const WAY_OUT: &str = "delete it to have its slices packed again, or 
 pub(super) type Listing = BTreeMap<u32, u64>;
 
 /// The manifest as it should be, and how far the stored one is behind.
-pub(super) struct Ledger {
+pub(super) struct Draft {
     manifest: AggManifest,
     /// The stored manifest's fingerprint and the parts, until either needs changing.
     found: Option<(String, Listing)>,
@@ -48,7 +48,7 @@ async fn entry_from_footer(agg: &Folder, number: u32, now: i64) -> Result<PartEn
     Ok(PartEntry::new(number, &file, about.last_modified.timestamp_micros().min(now)))
 }
 
-impl Ledger {
+impl Draft {
     pub(super) async fn survey(agg: &Folder, dataset: &Dataset, now: i64) -> Result<Self> {
         let (about, bytes) = agg.get(MANIFEST).await?.unzip();
         let parse = || serde_json::from_slice::<AggManifest>(&bytes?).ok();

@@ -12,18 +12,46 @@ use crate::{Result, StoreError};
 type Cast = fn(&Cell<'_>) -> Option<Value>;
 
 /// Each type but `enum`: its name, what it takes, and its cast.
-const TYPES: [(&str, &str, Cast); 10] = [
-    ("bool", "true or false", cast::boolean),
-    ("int", "a whole number that fits 64 bits", |cell| cast::integer(cell).map(Value::I64)),
-    ("uint", "a whole number from 0 that fits 64 bits", |cell| cast::integer(cell).map(Value::U64)),
-    ("decimal", "a number", |cell| cast::decimal(cell).map(Value::Decimal)),
-    ("float", "a number with no more digits than a 64-bit float holds", cast::float),
-    ("date", "a date like 2024-02-29", cast::date),
-    ("timestamp", "a time like 2024-02-29T13:30:00Z, to nanoseconds at most", cast::timestamp),
-    ("text", "a string, a number or a boolean", |cell| cell.text().map(|text| Value::Text(text.to_owned()))),
-    ("bytes", "hex digits", |cell| hex::decode(cell.text()?).ok().map(Value::Bytes)),
-    ("uuid", "a UUID", |cell| uuid::Uuid::try_parse(cell.text()?).ok().map(|uuid| Value::Uuid(uuid.into_bytes()))),
+const TYPES: [(&str, ComponentType, &str, Cast); 10] = [
+    ("bool", ComponentType::Bool, "true or false", cast::boolean),
+    ("int", ComponentType::Int, "a whole number that fits 64 bits", |cell| cast::integer(cell).map(Value::I64)),
+    ("uint", ComponentType::Uint, "a whole number from 0 that fits 64 bits", |cell| {
+        cast::integer(cell).map(Value::U64)
+    }),
+    ("decimal", ComponentType::Decimal, "a number", |cell| cast::decimal(cell).map(Value::Decimal)),
+    ("float", ComponentType::Float, "a number with no more digits than a 64-bit float holds", cast::float),
+    ("date", ComponentType::Date, "a date like 2024-02-29", cast::date),
+    (
+        "timestamp",
+        ComponentType::Timestamp,
+        "a time like 2024-02-29T13:30:00Z, to nanoseconds at most",
+        cast::timestamp,
+    ),
+    ("text", ComponentType::Text, "a string, a number or a boolean", |cell| {
+        cell.text().map(|text| Value::Text(text.to_owned()))
+    }),
+    ("bytes", ComponentType::Bytes, "hex digits", |cell| hex::decode(cell.text()?).ok().map(Value::Bytes)),
+    ("uuid", ComponentType::Uuid, "a UUID", |cell| {
+        uuid::Uuid::try_parse(cell.text()?).ok().map(|uuid| Value::Uuid(uuid.into_bytes()))
+    }),
 ];
+
+/// What the values of a component are.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ComponentType {
+    Bool,
+    Int,
+    Uint,
+    Decimal,
+    Float,
+    Date,
+    Timestamp,
+    Text,
+    Bytes,
+    Uuid,
+    Enum,
+}
 
 #[derive(Clone, Debug)]
 enum Type {
@@ -43,9 +71,9 @@ pub struct Component {
 }
 
 impl Component {
-    /// The name of its type: `enum` for any enum.
-    pub fn type_name(&self) -> &'static str {
-        if let Type::Plain(at) = self.of_type { TYPES[at].0 } else { "enum" }
+    /// What its values are.
+    pub fn value_type(&self) -> ComponentType {
+        if let Type::Plain(at) = self.of_type { TYPES[at].1 } else { ComponentType::Enum }
     }
 
     /// The values of an enum, by discriminant. Other types have none.
@@ -103,7 +131,7 @@ impl Component {
     pub(super) fn cast(&self, cell: &Cell<'_>) -> Result<Value, String> {
         let value = match &self.of_type {
             _ if *cell == Cell::Null => Some(Value::Null),
-            Type::Plain(at) => TYPES[*at].2(cell),
+            Type::Plain(at) => TYPES[*at].3(cell),
             Type::Enum(variants) => (0..)
                 .zip(variants)
                 .find(|(_, variant)| cell.text() == Some(variant))
@@ -111,7 +139,7 @@ impl Component {
         };
         value.ok_or_else(|| {
             let takes = match &self.of_type {
-                Type::Plain(at) => TYPES[*at].1.to_owned(),
+                Type::Plain(at) => TYPES[*at].2.to_owned(),
                 Type::Enum(variants) => format!("one of {}", variants.join(", ")),
             };
             format!("`{}` takes {takes}, not {cell}", self.attribute)

@@ -14,7 +14,7 @@ use std::ops::Bound;
 
 use backsight_key::{Direction, IndexId, KeyRange, Value, entry_key};
 pub use cast::{Cell, parse_time};
-pub use component::Component;
+pub use component::{Component, ComponentType};
 pub(crate) use entries::entries;
 use itertools::Itertools;
 use serde_json::value::RawValue;
