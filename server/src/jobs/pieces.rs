@@ -9,14 +9,16 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 
-/// Its reads block. One that goes back past the piece at hand starts again from the first.
+/// Its reads block, until `stop`. One that goes back past the piece at hand starts again from the first.
 ///
 /// A failure of the store becomes a mere I/O error, so this suits only an attempt that has another behind it.
 pub(super) struct Pieces {
     store: Store,
     content: Content,
     runtime: Handle,
+    stop: CancellationToken,
     cursor: Mutex<Cursor>,
 }
 
@@ -34,9 +36,9 @@ impl Cursor {
 }
 
 impl Pieces {
-    pub(super) fn new(store: &Store, content: &Content, runtime: &Handle) -> Self {
+    pub(super) fn new(store: &Store, content: &Content, runtime: &Handle, stop: CancellationToken) -> Self {
         let cursor = Mutex::new(Cursor::new(store, content));
-        Self { store: store.clone(), content: content.clone(), runtime: runtime.clone(), cursor }
+        Self { store: store.clone(), content: content.clone(), runtime: runtime.clone(), stop, cursor }
     }
 }
 
@@ -47,7 +49,9 @@ impl ReadAt for Pieces {
             *cursor = Cursor::new(&self.store, &self.content);
         }
         while position >= cursor.start + cursor.piece.len() as u64 {
-            let Some(next) = self.runtime.block_on(cursor.rest.try_next()).map_err(io::Error::other)? else {
+            let next = self.runtime.block_on(self.stop.run_until_cancelled(cursor.rest.try_next()));
+            let Some(next) = next.ok_or_else(|| io::Error::other("the job has stopped"))?.map_err(io::Error::other)?
+            else {
                 return Ok(0);
             };
             cursor.start += std::mem::replace(&mut cursor.piece, next).len() as u64;
@@ -69,7 +73,7 @@ async fn reads_may_go_forward_and_back_over_the_ends_of_pieces() {
     let store = Store::open_or_create(&Location::Folder(folder.path().into()), settings).await.unwrap();
     let mut writer = ContentWriter::new(&store);
     writer.write("abcdefgh".into()).await.unwrap();
-    let pieces = Pieces::new(&store, &writer.finish().await.unwrap(), &Handle::current());
+    let pieces = Pieces::new(&store, &writer.finish().await.unwrap(), &Handle::current(), CancellationToken::new());
     let read = move |position| {
         let mut buffer = [0; 9];
         let count = pieces.read_at(&mut buffer, position).unwrap();

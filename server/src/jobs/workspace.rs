@@ -104,7 +104,7 @@ impl Workspace {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
         };
         if let (Stored::File(content), true) = (&source.stored, options.one_pass) {
-            let file = Pieces::new(&self.store, content, &self.runtime);
+            let file = Pieces::new(&self.store, content, &self.runtime, self.stop.clone());
             return Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?);
         }
         let mut file = tempfile::tempfile().map_err(failed)?;

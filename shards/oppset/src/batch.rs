@@ -97,7 +97,8 @@ impl Arrays {
     fn make_room(&mut self, rows: usize) {
         fn grow<T>(array: &mut Vec<T>, factor: f64) {
             if array.len() > array.capacity() / 16 * 15 {
-                array.reserve((array.len() as f64 * (1.2 * factor.min(16.0) - 1.0)) as usize);
+                // It is only a guess, so a refusal is no failure.
+                let _ = array.try_reserve((array.len() as f64 * (1.2 * factor.min(16.0) - 1.0)) as usize);
             }
         }
         let factor = rows as f64 / self.row_order_local_idx.len().max(1) as f64;

@@ -247,7 +247,7 @@ pub(crate) struct Segment {
     pub file: Option<SegmentFile>,
     #[prost(bytes = "bytes", tag = "8")]
     pub inline: Bytes,
-    /// The same as `raw_bytes`, for its largest row.
+    /// At least the `raw_bytes` of its largest row.
     #[prost(uint64, tag = "9")]
     pub widest_row: u64,
 }

@@ -56,7 +56,7 @@ pub struct Sizes {
     pub segment_bytes: usize,
     /// Bytes of rows that a write may keep inside its slot for one family, and that a lane may keep in slots.
     pub inline_bytes: usize,
-    /// Bytes of rows that are buffered or sorted before going to disk. The threads of a load together sort 16 times this.
+    /// Bytes of rows that are buffered or sorted before going to disk.
     pub sort_bytes: usize,
     /// Bytes of one piece of a content.
     pub content_piece_bytes: usize,

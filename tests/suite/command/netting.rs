@@ -49,6 +49,16 @@ fn an_amount_is_one_cell_or_debit_less_credit_or_a_magnitude_and_its_sign() {
 }
 
 #[test]
+fn the_last_row_of_a_long_ledger_can_still_decide_how_the_first_are_read() {
+    let folder = Folder::new();
+    for (last, total) in [("-0.500", "6169500"), ("\"-1.000,5\"", "6168999500")] {
+        let ledger = format!("id,amount\n{}b,{last}\n", "a,1.234\n".repeat(5_000));
+        net(&folder, &ledger, json!([amount(json!({"scale": 3}))]), json!([]), json!({"op": "exact"})).exits(0, &[]);
+        assert_eq!(cells(&folder.json("sql 'SELECT sum(amount)::bigint AS total FROM n_allocations'"), "total"), total);
+    }
+}
+
+#[test]
 fn what_cannot_be_read_exactly_is_refused_with_its_place() {
     embedded_and_remote(|folder| {
         for (ledger, how, phrases) in [

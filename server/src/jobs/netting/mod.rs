@@ -84,7 +84,11 @@ impl Kernel for Netting {
             let (hasty, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
             spread.stage("reading");
             // Only two passes tell a mistake from a file whose first rows are not like the rest.
-            let (ledger, notes) = read_ledger(&plan, &hasty).or_else(|_| read_ledger(&plan, &files))?;
+            let (ledger, notes) = read_ledger(&plan, &hasty).or_else(|error| {
+                workspace.check()?;
+                tracing::debug!(%error, "reading the ledger again, in two passes");
+                read_ledger(&plan, &files)
+            })?;
             spread.stage("solving");
             let nodes = Nodes::new(&plan, &spread, workspace);
             let netted = backsight_netting::solve(&plan, &ledger, &nodes, &|| workspace.is_stopped());

@@ -72,6 +72,7 @@ pub(super) fn look_inside(source: Source) -> Result<Source, IntakeError> {
     if magic != ZIP_MAGIC && magic != EMPTY_ZIP_MAGIC {
         return Ok(source);
     }
+    let source = source.on_disk()?;
     let file = source.file.clone();
     let found = panics::contain(|| Ok(contents(file)?)).map_err(|reason| damaged(&source.name, &reason))?;
     let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });

@@ -184,7 +184,8 @@ impl TableReader {
         self.schema.clone()
     }
 
-    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
+    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open, or
+    /// with [`ReadOptions::one_pass`] at its end.
     pub fn notes(&self) -> &[String] {
         self.reader.notes()
     }
@@ -194,7 +195,7 @@ impl TableReader {
         self.reader.source.to_file()
     }
 
-    /// How many rows the file has.
+    /// How many rows the file has: with [`ReadOptions::one_pass`], roughly.
     pub fn total_rows(&self) -> Option<u64> {
         self.reader.total_rows()
     }

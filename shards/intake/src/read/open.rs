@@ -17,6 +17,7 @@ use crate::IntakeError;
 pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Result<Box<dyn Decoder>, IntakeError> {
     let settings = wishes.settings;
     let format = Format::detect(source, settings)?;
+    let source = &if matches!(format, Format::Delimited { .. }) { source.clone() } else { source.on_disk()? };
     let keeps_types =
         matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !wishes.table);
     if keeps_types && !settings.types.is_empty() {
@@ -60,6 +61,7 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
 }
 
 /// The first pass doubles as the test of UTF-8, so that only a file that fails it pays for finding a code page.
+/// With one pass, a bad byte past the first rows is an error, like any other surprise there.
 fn delimited(
     source: &Source,
     encoding: &'static Encoding,

@@ -82,7 +82,7 @@ impl Source {
 
     /// The unpacked bytes as a file, for a format that is not read from start to end.
     pub fn seekable(&self) -> Result<Handle, IntakeError> {
-        if self.packing == Packing::None && self.file.bytes.as_file().is_some() {
+        if self.packing == Packing::None {
             return Ok(self.file.clone());
         }
         let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);
@@ -92,6 +92,11 @@ impl Source {
             return Err(IntakeError::malformed(&*self.name, problem));
         }
         Ok(Handle::new(file))
+    }
+
+    /// The same, with its bytes in a file on this machine, for a format that is not read just once from start to end.
+    pub fn on_disk(&self) -> Result<Self, IntakeError> {
+        Ok(Self { file: Handle::new(self.to_file()?), ..self.clone() })
     }
 
     /// The bytes as they are stored, in a file at its start.

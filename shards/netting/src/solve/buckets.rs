@@ -45,20 +45,22 @@ impl Buckets {
     }
 
     /// Sorts entries that are in order of position.
-    pub fn sort(entries: Vec<Entry>) -> Self {
-        Self::of(entries.iter().copied())
+    pub fn sort(mut entries: Vec<Entry>) -> Self {
+        let (count, least, most) = extent(entries.iter().copied());
+        if entries.len() < LARGE || is_dense(count, least, most) {
+            return Self::of(entries.iter().copied());
+        }
+        entries.par_sort_unstable();
+        Self(entries)
     }
 
     /// The same, for entries that are cheaper to make again than to hold.
     pub fn of(entries: impl Iterator<Item = Entry> + Clone) -> Self {
-        let (count, least, most) = entries.clone().fold((0, i64::MAX, i64::MIN), |(count, least, most), entry| {
-            (count + 1, entry.key.min(least), entry.key.max(most))
-        });
+        let (count, least, most) = extent(entries.clone());
         if count == 0 {
             return Self(Vec::new());
         }
-        // Interned keys and days are dense, so a large bag is mostly sorted by counting.
-        if most.abs_diff(least) < 4 * count && u32::try_from(count).is_ok() {
+        if is_dense(count, least, most) {
             return Self(count_sort(entries, count as usize, least, most));
         }
         if u32::try_from(most.abs_diff(least)).is_ok() {
@@ -94,6 +96,18 @@ pub(crate) fn buckets(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
 /// The lots that some entries stand for.
 pub(crate) fn lots<'a>(bag: &'a [Lot], entries: &'a [Entry]) -> impl Iterator<Item = Lot> + Clone + 'a {
     entries.iter().map(|entry| bag[entry.at()])
+}
+
+/// How many entries there are, and their least and greatest key.
+fn extent(entries: impl Iterator<Item = Entry>) -> (u64, i64, i64) {
+    entries.fold((0, i64::MAX, i64::MIN), |(count, least, most), entry| {
+        (count + 1, entry.key.min(least), entry.key.max(most))
+    })
+}
+
+/// Whether entries are best sorted by counting, as interned keys and days mostly are in a large bag.
+fn is_dense(count: u64, least: i64, most: i64) -> bool {
+    most.abs_diff(least) < 4 * count && u32::try_from(count).is_ok()
 }
 
 fn sorted<R: Ord + Send>(entries: impl Iterator<Item = Entry>, count: u64, rank: impl Fn(Entry) -> R) -> Vec<R> {

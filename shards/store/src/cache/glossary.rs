@@ -6,7 +6,7 @@
 use parking_lot::RwLock;
 
 use super::NodeId;
-use super::names::Numbers;
+use super::names::Packing;
 use crate::{ShardCount, ShardId};
 
 const UNKNOWN: u32 = u32::MAX;
@@ -15,7 +15,7 @@ const UNKNOWN: u32 = u32::MAX;
 #[derive(Debug)]
 pub struct Glossary {
     numbering: u64,
-    numbers: Numbers,
+    packing: Packing,
     shards: RwLock<Vec<Pairs>>,
 }
 
@@ -29,7 +29,7 @@ struct Pairs {
 impl Glossary {
     pub(super) fn new(numbering: u64, shards: ShardCount) -> Self {
         let pairs = shards.iter().map(|_| Pairs::default()).collect();
-        Self { numbering, numbers: Numbers::new(shards), shards: RwLock::new(pairs) }
+        Self { numbering, packing: Packing::new(shards), shards: RwLock::new(pairs) }
     }
 
     /// The other process's numbering.
@@ -47,10 +47,10 @@ impl Glossary {
         let mut shards = self.shards.write();
         let Some(Pairs { ours, theirs }) = shards.get_mut(shard.index()) else { return };
         let fresh = ours.len().checked_sub(first as usize).and_then(|known| nodes.get(known..)).unwrap_or_default();
-        for node in fresh.iter().take_while(|node| self.numbers.shard_of(**node) == shard) {
-            let local = self.numbers.local(*node) as usize;
+        for node in fresh.iter().take_while(|node| self.packing.shard_of(**node) == shard) {
+            let local = self.packing.local(*node) as usize;
             theirs.resize(theirs.len().max(local + 1), UNKNOWN);
-            theirs[local] = self.numbers.node(shard, ours.len() as u32).0;
+            theirs[local] = self.packing.node(shard, ours.len() as u32).0;
             ours.push(*node);
         }
     }
@@ -59,7 +59,7 @@ impl Glossary {
     pub fn theirs(&self, nodes: &[NodeId]) -> (Vec<u32>, Vec<NodeId>) {
         let (shards, mut numbers, mut rest) = (self.shards.read(), Vec::new(), Vec::new());
         for node in nodes {
-            match shards[self.numbers.shard_of(*node).index()].theirs.get(self.numbers.local(*node) as usize) {
+            match shards[self.packing.shard_of(*node).index()].theirs.get(self.packing.local(*node) as usize) {
                 None | Some(&UNKNOWN) => rest.push(*node),
                 Some(number) => numbers.push(*number),
             }
@@ -71,8 +71,8 @@ impl Glossary {
     pub fn ours(&self, numbers: &[u32]) -> Option<Vec<NodeId>> {
         let (shards, mut nodes) = (self.shards.read(), Vec::with_capacity(numbers.len()));
         for theirs in numbers.iter().copied().map(NodeId) {
-            let pairs = shards.get(self.numbers.shard_of(theirs).index())?;
-            nodes.push(*pairs.ours.get(self.numbers.local(theirs) as usize)?);
+            let pairs = shards.get(self.packing.shard_of(theirs).index())?;
+            nodes.push(*pairs.ours.get(self.packing.local(theirs) as usize)?);
         }
         Some(nodes)
     }
@@ -85,8 +85,8 @@ impl Glossary {
 #[test]
 fn lessons_may_overlap_but_leave_no_gap() {
     let shards = ShardCount::new(2).unwrap();
-    let (glossary, numbers) = (Glossary::new(7, shards), Numbers::new(shards));
-    let ours = [5, 0, 3, 9].map(|local| numbers.node(ShardId(1), local));
+    let (glossary, packing) = (Glossary::new(7, shards), Packing::new(shards));
+    let ours = [5, 0, 3, 9].map(|local| packing.node(ShardId(1), local));
     glossary.learn(ShardId(1), 0, &ours[..2]);
     glossary.learn(ShardId(1), 3, &ours[3..]);
     glossary.learn(ShardId(1), 1, &ours[1..3]);

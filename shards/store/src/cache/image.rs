@@ -196,7 +196,7 @@ impl Image {
 
         let Columns { near, far, tag, .. } = &self.columns;
         let hop = |row: usize| Hop { far: NodeId(far[row]), row: row as u32, next: self.next[row], tag: tag[row] };
-        let local = |node: &u32| names.numbers.local(NodeId(*node));
+        let local = |node: &u32| names.packing.local(NodeId(*node));
         if self.adjacency.would_overflow(places.len()) {
             self.adjacency = Adjacency::pack(near.iter().map(local), hop);
         } else {
@@ -213,7 +213,7 @@ impl Image {
         for (near, rows) in &firsts.chunk_by(|row| added.columns.near[*row]) {
             let successors: HashMap<_, _> = rows.map(|row| (identity(&added.columns, row), places[row])).collect();
             for hop in
-                self.adjacency.of_mut(names.numbers.local(NodeId(near))).filter(|hop| hop.next & NEWEST == NEWEST)
+                self.adjacency.of_mut(names.packing.local(NodeId(near))).filter(|hop| hop.next & NEWEST == NEWEST)
             {
                 if let Some(successor) = successors.get(&identity(&self.columns, hop.row as usize)) {
                     hop.next = hop.next & TOMBSTONE | successor;

@@ -18,7 +18,7 @@ pub use glossary::Glossary;
 pub(crate) use image::Image;
 use image::{Addition, NEWEST, ROW_BYTES};
 use itertools::Itertools;
-pub(crate) use names::{Names, Numbers, Spelling};
+pub(crate) use names::{Names, Packing, Spelling};
 pub use names::{NodeId, NodeSet};
 use parking_lot::{Mutex, RwLock};
 

@@ -26,11 +26,11 @@ impl NodeId {
 
 /// How a shard and a number within it make a [`NodeId`].
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Numbers {
+pub(crate) struct Packing {
     shard_bits: u32,
 }
 
-impl Numbers {
+impl Packing {
     pub(super) fn new(shards: ShardCount) -> Self {
         Self { shard_bits: shards.get().next_power_of_two().ilog2() }
     }
@@ -69,7 +69,7 @@ fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
 #[derive(Debug)]
 pub(crate) struct Names {
     shards: ShardCount,
-    pub numbers: Numbers,
+    pub packing: Packing,
     tables: Vec<RwLock<Table>>,
     bytes: AtomicU64,
 }
@@ -77,7 +77,7 @@ pub(crate) struct Names {
 impl Names {
     pub(super) fn new(shards: ShardCount) -> Self {
         let tables = shards.iter().map(|_| RwLock::default()).collect();
-        Self { shards, numbers: Numbers::new(shards), tables, bytes: AtomicU64::new(0) }
+        Self { shards, packing: Packing::new(shards), tables, bytes: AtomicU64::new(0) }
     }
 
     pub(super) fn bytes(&self) -> u64 {
@@ -100,7 +100,7 @@ impl Names {
         let mut nodes = vec![None; names.len()];
         for (shard, wanted) in (0..).zip(by_shard).filter(|(_, wanted)| !wanted.is_empty()) {
             let Table { text, ends, numbers } = &mut *self.tables[shard as usize].write();
-            if ends.len() + wanted.len() > self.numbers.local(NodeId(u32::MAX)) as usize {
+            if ends.len() + wanted.len() > self.packing.local(NodeId(u32::MAX)) as usize {
                 return Err(StoreError::Unavailable("one query may touch about 4 billion ids at most".into()));
             }
             let before = text.len() + ends.len() * OVERHEAD_BYTES;
@@ -116,7 +116,7 @@ impl Names {
                             number
                         }
                     };
-                nodes[at] = Some(self.numbers.node(ShardId(shard), number));
+                nodes[at] = Some(self.packing.node(ShardId(shard), number));
             }
             self.bytes.fetch_add((text.len() + ends.len() * OVERHEAD_BYTES - before) as u64, Relaxed);
         }
@@ -141,8 +141,8 @@ pub(crate) struct Spelling<'a> {
 impl Spelling<'_> {
     #[inline]
     pub(crate) fn of(&self, node: NodeId) -> &[u8] {
-        let table = &self.tables[self.names.numbers.shard_of(node).index()];
-        text_of(&table.text, &table.ends, self.names.numbers.local(node))
+        let table = &self.tables[self.names.packing.shard_of(node).index()];
+        text_of(&table.text, &table.ends, self.names.packing.local(node))
     }
 }
 

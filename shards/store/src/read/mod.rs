@@ -106,7 +106,7 @@ impl Reader {
     /// The shard that a node routes to.
     #[inline]
     pub fn shard_of(&self, node: NodeId) -> ShardId {
-        self.generation.names.numbers.shard_of(node)
+        self.generation.names.packing.shard_of(node)
     }
 
     /// Makes a filter ready for this reader's scans.
@@ -144,7 +144,7 @@ impl Reader {
                 let window = Window::new(&image, sieve, lane.family);
                 frontier
                     .iter()
-                    .for_each(|node| window.for_each_hop(*node, names.numbers.local(*node), |hop| reach(hop.far)));
+                    .for_each(|node| window.for_each_hop(*node, names.packing.local(*node), |hop| reach(hop.far)));
                 return Ok(());
             }
         };

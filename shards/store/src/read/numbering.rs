@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Reader;
-use crate::cache::Numbers;
+use crate::cache::Packing;
 use crate::{Glossary, NodeId, ShardId};
 
 /// The first so many of a reader's nodes in each shard.
 #[derive(Debug)]
 pub struct Numbered {
-    numbers: Numbers,
+    packing: Packing,
     counts: Vec<u32>,
 }
 
@@ -18,14 +18,14 @@ impl Numbered {
     /// Only the first `counts` of them.
     pub fn first(&self, counts: &[u32]) -> Self {
         let least = |(shard, own): (usize, &u32)| counts.get(shard).map_or(0, |count| *count.min(own));
-        Self { numbers: self.numbers, counts: self.counts.iter().enumerate().map(least).collect() }
+        Self { packing: self.packing, counts: self.counts.iter().enumerate().map(least).collect() }
     }
 
     /// The node with this number, if it is among them.
     #[inline]
     pub fn node(&self, number: u32) -> Option<NodeId> {
-        let count = self.counts.get(self.numbers.shard_of(NodeId(number)).index())?;
-        Some(NodeId(number)).filter(|node| self.numbers.local(*node) < *count)
+        let count = self.counts.get(self.packing.shard_of(NodeId(number)).index())?;
+        Some(NodeId(number)).filter(|node| self.packing.local(*node) < *count)
     }
 
     /// How many of them a shard has.
@@ -35,7 +35,7 @@ impl Numbered {
 
     /// Those at some positions in a shard.
     pub fn nodes(&self, shard: ShardId, positions: Range<u32>) -> Vec<NodeId> {
-        (positions.start..positions.end.min(self.count(shard))).map(|local| self.numbers.node(shard, local)).collect()
+        (positions.start..positions.end.min(self.count(shard))).map(|local| self.packing.node(shard, local)).collect()
     }
 }
 
@@ -48,7 +48,7 @@ impl Reader {
 
     /// The nodes that have numbers by now.
     pub fn numbered(&self) -> Numbered {
-        Numbered { numbers: self.generation.names.numbers, counts: self.generation.names.counts() }
+        Numbered { packing: self.generation.names.packing, counts: self.generation.names.counts() }
     }
 
     /// What is known of the numbers of the process at an address.

@@ -136,7 +136,7 @@ impl Warm {
                 let mut found = Vec::new();
                 for (at, node) in seeds.nodes.iter().enumerate() {
                     let depth = u64::from(seeds.depths.get(at).copied().unwrap_or(0));
-                    window.for_each_hop(*node, names.numbers.local(*node), |hop| {
+                    window.for_each_hop(*node, names.packing.local(*node), |hop| {
                         found.push(u64::from(hop.row) << 32 | depth)
                     });
                 }

@@ -34,7 +34,7 @@ impl Sorter {
     }
 
     /// Makes room at once for rows of about this many bytes, since growing a large buffer copies it.
-    pub(crate) fn expect(&mut self, bytes: usize) {
+    pub(crate) fn reserve(&mut self, bytes: usize) {
         self.buffer.reserve(bytes.min(self.budget));
     }
 
@@ -61,7 +61,7 @@ impl Sorter {
         }
         self.stretches.push(blocks);
         drop(sorted);
-        self.expect(self.budget);
+        self.reserve(self.budget);
         Ok(())
     }
 

@@ -112,7 +112,7 @@ impl ContentWriter {
         Self { store: store.clone(), stored, hashing, kept, tail, filled: 0, puts }
     }
 
-    /// Appends bytes.
+    /// Appends bytes. If this fails or is dropped, the writer is good only for [`Self::discard`].
     pub async fn write(&mut self, mut data: Bytes) -> Result<()> {
         let piece_bytes = self.store.settings.sizes.content_piece_bytes;
         while !data.is_empty() {
@@ -132,10 +132,8 @@ impl ContentWriter {
 
     /// Stores what is left.
     pub async fn finish(mut self) -> Result<Content> {
-        if self.filled > 0 {
-            self.write_piece().await?;
-        }
-        self.puts.settle().await?;
+        let last = if self.filled > 0 { self.write_piece().await } else { Ok(()) };
+        last.and(self.puts.settle().await)?;
         self.stored.sha256 = self.hasher().await?.finalize().to_vec();
         Ok(Content::new(&self.stored))
     }

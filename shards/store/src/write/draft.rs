@@ -21,7 +21,8 @@ use crate::{Family, Lane, Logseq, Result, ShardCount, Sizes, TypeTag, in_paralle
 /// For each commit in which later rows of a lane replaced earlier ones, how many of each kind.
 type Replaced = BTreeMap<u64, Counts>;
 
-/// What all the threads of a load sort in memory, as a multiple of [`Sizes::sort_bytes`].
+/// What the threads of one load at a time may sort in memory, as a multiple of [`Sizes::sort_bytes`]. It is never more
+/// than half the size of the cache, which follows the machine's memory.
 const SORTS: usize = 16;
 
 /// Rows from which a write is worth more than one thread.
@@ -92,8 +93,10 @@ impl LoadDraft {
     }
 
     fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
-        let lanes = self.spool.lanes();
-        let budget = basis.scratch.sizes.sort_bytes * SORTS / lanes.len().clamp(1, *CORES);
+        let (lanes, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.lanes(), basis.scratch.sizes);
+        let turn = (self.rows >= LARGE).then(|| basis.roomy_sort.try_lock()).flatten();
+        let room = turn.as_ref().map_or(0, |_| (sort_bytes * SORTS).min(cache_bytes as usize / 2));
+        let budget = sort_bytes.max(room / lanes.len().clamp(1, *CORES));
         let mut prepared = Prepared { runs: BTreeMap::new(), counts: self.counts.clone() };
         for (run, replaced) in
             in_parallel(self.rows >= LARGE, &lanes, |lane| self.sort_lane(basis, lane, tags, budget))?

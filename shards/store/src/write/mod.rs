@@ -66,6 +66,8 @@ pub(crate) struct Basis<'a> {
     pub seek: Fetch,
     /// For reading runs through.
     pub pass: Fetch,
+    /// Held by the one write that may sort with more memory than others.
+    pub roomy_sort: &'a parking_lot::Mutex<()>,
 }
 
 impl Basis<'_> {
@@ -81,6 +83,7 @@ pub(crate) struct Queue {
     waiting: parking_lot::Mutex<VecDeque<(Writer, oneshot::Sender<Result<Logseq>>)>>,
     /// Held by whoever is claiming a slot. Counts the current streak.
     turn: Mutex<u32>,
+    roomy_sort: parking_lot::Mutex<()>,
 }
 
 impl Queue {
@@ -116,7 +119,8 @@ struct Writer {
 impl Writer {
     fn fit(&mut self, store: &Store, manifest: &Manifest, settled: bool) -> Result<Write> {
         let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| store.segments.fetch(caching));
-        let basis = Basis { manifest, settled, scratch: &self.scratch, seek, pass };
+        let basis =
+            Basis { manifest, settled, scratch: &self.scratch, seek, pass, roomy_sort: &store.queue.roomy_sort };
         self.key.iter().try_for_each(|key| key.check(&basis))?;
         let mut write = self.draft.fit(&basis)?;
         self.key.iter().try_for_each(|key| key.sign(&basis, &mut write, self.draft.records()))?;

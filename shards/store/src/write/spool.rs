@@ -158,7 +158,7 @@ impl Unsorted<'_> {
     /// The versions of one key are all in one pile, so they keep the order in which they came.
     pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
         let (mut sorter, mut buffer) = (Sorter::new(budget), Vec::new());
-        sorter.expect(self.piles.iter().map(|pile| pile.keyed_bytes).sum());
+        sorter.reserve(self.piles.iter().map(|pile| pile.keyed_bytes).sum());
         for pile in &self.piles {
             for block in &pile.spilled {
                 self.file.read(*block, &mut buffer)?;
