@@ -99,8 +99,8 @@ impl ScalarUDFImpl for Udf {
         let spell = |value: &ColumnarValue| Ok(cast(&value.to_array(call.number_rows)?, &DataType::Utf8)?);
         let arrays: Vec<_> = call.args.iter().map(spell).collect::<datafusion::error::Result<_>>()?;
         let columns = arrays.iter().map(AsArray::as_string::<i32>).collect_vec();
-        let (mut text, mut ends, mut parts) =
-            (String::new(), Vec::with_capacity(call.number_rows), vec![""; columns.len()]);
+        let (mut text, mut offsets, mut parts) =
+            (String::new(), vec![0; call.number_rows + 1], vec![""; columns.len()]);
         let (given, mut nulls) = (NullBuffer::union_many(arrays.iter().map(Array::nulls)), NullBufferBuilder::new(0));
         for row in 0..call.number_rows {
             parts.iter_mut().zip(&columns).for_each(|(part, column)| *part = column.value(row));
@@ -111,9 +111,9 @@ impl ScalarUDFImpl for Udf {
                 text.truncate(start);
             }
             nulls.append(is_valid);
-            ends.push(i32::try_from(text.len()).map_err(|_| ArrowError::OffsetOverflowError(text.len()))?);
+            offsets[row + 1] = i32::try_from(text.len()).map_err(|_| ArrowError::OffsetOverflowError(text.len()))?;
         }
-        let offsets = OffsetBuffer::new([vec![0], ends].concat().into());
+        let offsets = OffsetBuffer::new(offsets.into());
         Ok(ColumnarValue::Array(Arc::new(StringArray::try_new(offsets, text.into_bytes().into(), nulls.finish())?)))
     }
 }

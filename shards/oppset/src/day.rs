@@ -190,19 +190,19 @@ impl Day {
             };
             let (children, ids): (Vec<_>, Vec<_>) =
                 (start..).zip(&self.orders[start..]).take(TOGETHER).filter_map(with_parent).unzip();
-            numbers.clear();
             self.number_each(&ids, &mut numbers);
             children.into_iter().zip(&numbers).for_each(|(child, parent)| self.orders[child].parent = *parent);
         }
         Ok(())
     }
 
-    /// Appends the number of each order. It first guesses them all by their hashes alone, and then checks the guesses.
+    /// Fills `numbers` with that of each order. It guesses them all by their hashes alone, and then checks the guesses.
     /// In neither loop does one read wait for another, so their cache misses overlap.
     fn number_each(&mut self, ids: &[i64], numbers: &mut Vec<u32>) {
-        let (first, guess) = (numbers.len(), |id| self.numbers.find(self.hasher.hash_one(id), |_| true));
+        let guess = |id| self.numbers.find(self.hasher.hash_one(id), |_| true);
+        numbers.clear();
         numbers.extend(ids.iter().map(|id| guess(id).copied().unwrap_or(NONE)));
-        for (number, id) in numbers[first..].iter_mut().zip(ids) {
+        for (number, id) in numbers.iter_mut().zip(ids) {
             if self.orders.get(*number as usize).is_none_or(|order| order.id != *id) {
                 *number = self.number(*id);
             }
@@ -237,7 +237,6 @@ impl Day {
     pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
         closure.ids.clear();
         closure.ids.extend(named);
-        closure.named.clear();
         self.number_each(&closure.ids, &mut closure.named);
         closure.reached.clear();
         let first_walk = self.walks + 1;

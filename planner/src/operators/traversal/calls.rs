@@ -103,7 +103,7 @@ impl<'a> Calls<'a> {
 }
 
 async fn exchange(share: Share, requests: Vec<ExpandRequest>) -> Result<Vec<ExpandResponse>> {
-    let (mut client, mut answers) = (PeerServiceClient::new(share.channel.clone()), Vec::new());
+    let (mut client, mut answers) = (PeerServiceClient::new(share.channel), Vec::new());
     let failed = |status: tonic::Status| QueryError::from_wire(&format!("{}: {}", share.address, status.message()));
     for request in requests {
         let mut parts = client.expand(request).await.map_err(failed)?.into_inner();

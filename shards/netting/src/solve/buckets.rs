@@ -46,9 +46,9 @@ impl Buckets {
 
     /// Sorts entries that are in order of position.
     pub fn sort(mut entries: Vec<Entry>) -> Self {
-        let (count, least, most) = extent(entries.iter().copied());
+        let extent @ (count, least, most) = extent(entries.iter().copied());
         if entries.len() < LARGE || is_dense(count, least, most) {
-            return Self::of(entries.iter().copied());
+            return Self::within(extent, entries.iter().copied());
         }
         entries.par_sort_unstable();
         Self(entries)
@@ -56,7 +56,11 @@ impl Buckets {
 
     /// The same, for entries that are cheaper to make again than to hold.
     pub fn of(entries: impl Iterator<Item = Entry> + Clone) -> Self {
-        let (count, least, most) = extent(entries.clone());
+        Self::within(extent(entries.clone()), entries)
+    }
+
+    /// The same, given their [`extent`].
+    fn within((count, least, most): (u64, i64, i64), entries: impl Iterator<Item = Entry> + Clone) -> Self {
         if count == 0 {
             return Self(Vec::new());
         }

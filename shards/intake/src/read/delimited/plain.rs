@@ -4,8 +4,8 @@
 //! any, and is not blank. Such a row has nothing to unquote, trim, note or refuse, so its cells are slices of the text.
 //! The first row that is not plain is left for [`Row`](super::row::Row).
 
+use super::row::RawCell;
 use crate::read::column::{Cell, Origin};
-use crate::read::spelling::trimmed;
 
 const LANES: usize = 64;
 
@@ -73,7 +73,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
             if end < start {
                 continue;
             }
-            if is_padded(text, start, end) {
+            if (RawCell { text: &text[start..end], quoted: false }).is_padded() {
                 break 'text;
             }
             cells.push([start, end]);
@@ -96,14 +96,6 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
     }
     cells.truncate(kept);
     taken
-}
-
-#[inline]
-fn is_padded(text: &str, start: usize, end: usize) -> bool {
-    match text.as_bytes()[start..end] {
-        [] | [b'!'..=b'~'] | [b'!'..=b'~', .., b'!'..=b'~'] => false,
-        _ => trimmed(&text[start..end]).len() < end - start,
-    }
 }
 
 /// A bit for each byte that is the delimiter, a quote or part of a line's end.
