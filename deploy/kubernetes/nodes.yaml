@@ -51,7 +51,7 @@ spec:
       containers:
         - name: node
           # No image is published. Build deploy/Dockerfile, push it to your registry, and put its name here.
-          image: registry.invalid/backsight:0.1.0
+          image: registry.invalid/backsight:0.2.0
           args:
             - serve
             - --listen=0.0.0.0:7878

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use backsight_store::{ShardCount, ShardId};
+use backsight_proto::Position;
+use backsight_store::{Ancestry, LogPosition, ShardCount, ShardId, Store};
 use itertools::Itertools;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{QueryError, Result};
 
 /// The way to another node. It adds to each call what the cluster needs, such as its token.
 pub type Channel = datafusion_distributed::grpc::BoxCloneSyncChannel;
@@ -103,6 +106,27 @@ pub trait Cluster: Send + Sync + 'static {
 
     /// The headers that make a call to another node a child of `span`.
     fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap;
+}
+
+/// A position in the log, as nodes send it to each other.
+pub fn position_message(LogPosition { store_id, slot, slot_id }: LogPosition) -> Option<Position> {
+    Some(Position { store_id, slot, slot_id })
+}
+
+/// Whether a store has the history that another node has read.
+pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ancestry> {
+    let Position { store_id, slot, slot_id } = position.cloned().unwrap_or_default();
+    Ok(store.ancestry(&LogPosition { store_id, slot, slot_id }).await?)
+}
+
+/// Refuses work from a node whose history this store lacks. That node then does the work without this one.
+///
+/// Health checks are not enough: two copies of a store look the same until the moment that one of them takes a commit.
+pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {
+    match ancestry(store, position).await? {
+        Ancestry::Shared => Ok(()),
+        _ => Err(QueryError::Lost("a node serves another store, or another copy of this one".into())),
+    }
 }
 
 #[cfg(test)]

@@ -25,6 +25,9 @@ pub(crate) struct Cursor {
     /// Where the last of them was in its scan, if the query is one that can seek.
     #[prost(bytes = "vec", optional, tag = "5")]
     pub position: Option<Vec<u8>>,
+    /// When the snapshot was committed. A copy of the store that has gone its own way has another commit of that number.
+    #[prost(sfixed64, optional, tag = "6")]
+    pub committed_at: Option<i64>,
 }
 
 impl Cursor {
@@ -61,7 +64,8 @@ mod tests {
 
     #[test]
     fn the_format_is_frozen() {
-        let cursor = Cursor { store: 1, query: 2, snapshot: 3, rows: 300, position: Some(vec![0, 255]) };
+        let cursor =
+            Cursor { store: 1, query: 2, snapshot: 3, rows: 300, position: Some(vec![0, 255]), committed_at: None };
         assert_eq!(cursor.token(), GOLDEN);
         assert_eq!(Cursor::parse(GOLDEN, 1, 2).unwrap(), cursor);
     }

@@ -18,6 +18,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use crate::answer::{Answer, Rows, recover};
+use crate::cluster::check_position;
 use crate::error::refuse;
 use crate::measure::Measures;
 use crate::operators::Run;
@@ -45,11 +46,6 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    /// A peer may have been restarted on another store since its health was last checked.
-    pub(crate) fn check_store(&self, id: &str) -> Result<()> {
-        if id == self.store.id() { Ok(()) } else { Err(QueryError::Lost("a node serves another store".into())) }
-    }
-
     pub(crate) fn worker(self: &Arc<Self>) -> &Worker {
         self.worker.get_or_init(|| worker::worker(self))
     }
@@ -168,7 +164,7 @@ impl Engine {
 
     /// One round of another node's traversal.
     pub async fn expand(&self, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
-        self.0.check_store(&request.store_id)?;
+        check_position(&self.0.store, request.position.as_ref()).await?;
         self.0.threads.run(expand_for_peer(self.0.store.clone(), request)).await
     }
 

@@ -35,6 +35,9 @@ pub enum QueryError {
     /// The statement would commit, and its caller may only read.
     #[error("{0}")]
     Denied(String),
+    /// Other commits kept changing what the statement read, and it committed nothing.
+    #[error("{0}")]
+    Conflict(String),
 }
 
 /// Between nodes an error keeps only its text, so its kind travels there, between these marks.
@@ -42,7 +45,7 @@ const OPEN: &str = "[backsight:";
 const CLOSE: &str = ":backsight]";
 
 impl QueryError {
-    const KINDS: [fn(String) -> Self; 8] = [
+    const KINDS: [fn(String) -> Self; 9] = [
         Self::Invalid,
         Self::NotFound,
         Self::Exhausted,
@@ -51,6 +54,7 @@ impl QueryError {
         Self::Lost,
         Self::Internal,
         Self::Denied,
+        Self::Conflict,
     ];
 
     /// The error as text for another node.
@@ -94,10 +98,12 @@ pub(crate) use refuse;
 impl From<StoreError> for QueryError {
     fn from(error: StoreError) -> Self {
         let kind = match error {
-            StoreError::Refused(_) | StoreError::Exists(_) => Self::Invalid,
+            StoreError::Refused(_) | StoreError::Exists(_) | StoreError::Repeated(_) => Self::Invalid,
+            StoreError::Conflict(_) => Self::Conflict,
+            StoreError::Full(_) => Self::Exhausted,
             StoreError::NotFound(_) => Self::NotFound,
-            StoreError::Damaged { .. } | StoreError::Unsupported { .. } => Self::Damaged,
-            StoreError::Unavailable(_) => Self::Unavailable,
+            StoreError::Damaged { .. } | StoreError::Unsupported(_) => Self::Damaged,
+            StoreError::Unavailable(_) | StoreError::InDoubt(_) => Self::Unavailable,
         };
         kind(error.to_string())
     }

@@ -28,7 +28,7 @@ mod threads;
 mod worker;
 
 pub use answer::Answer;
-pub use cluster::{Channel, Cluster, Member, Ownership};
+pub use cluster::{Channel, Cluster, Member, Ownership, ancestry, check_position, position_message};
 pub use engine::{Engine, Writing};
 pub use error::{QueryError, Result};
 pub use expr::outside::{Expression, TextFunction};

@@ -48,7 +48,10 @@ impl Query {
             Some(Question::PlanJson(_)) | None => refuse!("the request holds no query"),
         };
         let (snapshot, cursor) = resume(store, &request, hash, asked).await?;
-        Self::build(snapshot, request, cursor)
+        let warning = is_time(asked).then(|| snapshot.clock_warning()).flatten();
+        let mut query = Self::build(snapshot, request, cursor)?;
+        query.warnings.extend(warning);
+        Ok(query)
     }
 
     /// Plans a whole result at a snapshot that is already found. A diff's earlier snapshot must be a logseq.
@@ -97,7 +100,9 @@ pub(crate) async fn resume(
     let store_hash = xxh3_64(store.id().as_bytes());
     let Some(token) = &request.cursor else {
         let snapshot = resolve(store, asked).await?;
-        let cursor = Cursor { store: store_hash, query, snapshot: snapshot.logseq().0, ..Cursor::default() };
+        let committed_at = if request.page_size.is_some() { Some(snapshot.commit_time().await?) } else { None };
+        let cursor =
+            Cursor { store: store_hash, query, snapshot: snapshot.logseq().0, committed_at, ..Cursor::default() };
         return Ok((snapshot, cursor));
     };
     let cursor = Cursor::parse(token, store_hash, query)?;
@@ -109,8 +114,17 @@ pub(crate) async fn resume(
         Some(snapshot_ref::Value::TimeMicros(_)) if resolve(store, asked).await?.logseq().0 < cursor.snapshot => {
             refuse!("the cursor is from snapshot {}, which is after that time", cursor.snapshot)
         }
-        _ => Ok((store.snapshot(Logseq(cursor.snapshot)).await?, cursor)),
+        _ => {}
     }
+    let snapshot = store.snapshot(Logseq(cursor.snapshot)).await?;
+    if cursor.committed_at.is_some() && cursor.committed_at != Some(snapshot.commit_time().await?) {
+        refuse!("the cursor is from another copy of this store, which has another commit {}", cursor.snapshot);
+    }
+    Ok((snapshot, cursor))
+}
+
+pub(crate) fn is_time(snapshot: Option<SnapshotRef>) -> bool {
+    matches!(snapshot.and_then(|snapshot| snapshot.value), Some(snapshot_ref::Value::TimeMicros(_)))
 }
 
 pub(crate) fn header(snapshot: &Snapshot, warnings: Vec<String>) -> QueryHeader {

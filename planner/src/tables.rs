@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use backsight_store::table::{Mode, PartWriter, Source, Table, TableChange, built_in, fit_batch, storable_schema};
-use backsight_store::{Logseq, Snapshot, Store};
+use backsight_store::{ContentWriter, Lease, Logseq, ReadSet, Snapshot, Store, Uncommitted};
 use itertools::Itertools;
 
 use crate::error::refuse;
@@ -57,8 +57,10 @@ pub fn check_writable(name: &str) -> Result<()> {
 }
 
 /// Rows on their way into a table, in one commit. `import`, Flight SQL's ingest and SQL's writes all go through it.
+///
+/// If it is dropped, what it has stored is removed.
 pub struct Ingest {
-    store: Store,
+    files: Uncommitted,
     change: TableChange,
     /// Absent until the first rows give a new table its columns.
     writer: Option<PartWriter>,
@@ -81,23 +83,35 @@ pub struct Ingested {
 impl Ingest {
     /// Refuses now what the mode would refuse at the commit, so that no work is wasted.
     pub async fn begin(store: &Store, name: &str, mode: Mode, message: &str) -> Result<Self> {
+        Self::begin_at(&store.latest().await?, name, mode, message)
+    }
+
+    /// The same, for a caller that has just found the newest snapshot.
+    pub(crate) fn begin_at(newest: &Snapshot, name: &str, mode: Mode, message: &str) -> Result<Self> {
         check_writable(name)?;
-        let existing = named(&store.latest().await?, name);
+        let existing = named(newest, name);
         let kept = existing
             .as_ref()
             .filter(|_| matches!(mode, Mode::Append | Mode::CreateOrAppend))
             .map(|table| Arc::clone(&table.schema));
         let schema = kept.clone().unwrap_or_else(|| Arc::new(Schema::empty()));
-        let mut change = TableChange::begin(store, existing.as_ref().map_or(name, |table| &table.name), mode, schema)?;
+        let mut change = TableChange::begin(existing.as_ref().map_or(name, |table| &table.name), mode, schema)?;
         change.check_mode(existing.as_ref().map(|table| &table.schema))?;
         message.clone_into(&mut change.message);
-        Ok(Self {
-            store: store.clone(),
-            change,
-            writer: kept.map(|schema| PartWriter::new(store, schema)),
-            attributed: 0,
-            rows: 0,
-        })
+        let files = Uncommitted::new(newest.store());
+        let writer = kept.map(|schema| PartWriter::new(&files, schema));
+        Ok(Self { files, change, writer, attributed: 0, rows: 0 })
+    }
+
+    /// Makes the commit fail with a conflict if another has changed what the rows were computed from.
+    pub(crate) fn depend_on(&mut self, reads: ReadSet, lease: Option<Lease>) {
+        self.change.reads = Some(reads);
+        self.change.lease = lease;
+    }
+
+    /// Begins the content of a [`Source`].
+    pub fn content(&self) -> ContentWriter {
+        ContentWriter::new(&self.files)
     }
 
     /// Adds rows from `source`, in which `place` names a row. The first, even if there are none, give a new table its
@@ -108,7 +122,7 @@ impl Ingest {
             none => {
                 self.change.schema =
                     storable_schema(&batch.schema()).map_err(|error| QueryError::from(error).at(source))?;
-                none.insert(PartWriter::new(&self.store, Arc::clone(&self.change.schema)))
+                none.insert(PartWriter::new(&self.files, Arc::clone(&self.change.schema)))
             }
         };
         self.rows += batch.num_rows() as u64;
@@ -125,20 +139,14 @@ impl Ingest {
         Ok(())
     }
 
-    /// Commits if `written` is a success, and otherwise removes what was stored and hands that error back.
-    pub async fn finish<E>(mut self, written: Result<(), E>) -> Result<Result<Ingested, E>> {
-        if let Err(error) = written {
-            if let Some(writer) = self.writer {
-                writer.discard().await;
-            }
-            return Ok(Err(error));
-        }
+    /// Commits.
+    pub async fn commit(mut self) -> Result<Ingested> {
         match &mut self.writer {
             Some(writer) => self.change.parts = writer.finish().await?,
             None if self.change.mode == Mode::Drop => {}
             None => refuse!("the input is empty, so nothing gives the columns of `{}`", self.change.table),
         }
         let parts = self.change.parts.len() as u64;
-        Ok(Ok(Ingested { logseq: self.store.change_table(self.change).await?, rows: self.rows, parts }))
+        Ok(Ingested { logseq: self.change.commit(&self.files).await?, rows: self.rows, parts })
     }
 }

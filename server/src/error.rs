@@ -66,14 +66,14 @@ impl Error {
             Self::Agg(error) if error.is_input() => Code::InvalidArgument,
             Self::Output(error) if error.is_input() => Code::InvalidArgument,
             Self::Store(StoreError::NotFound(_)) | Self::Query(QueryError::NotFound(_)) => Code::NotFound,
-            Self::Store(StoreError::Exists(_)) => Code::AlreadyExists,
+            Self::Store(StoreError::Exists(_) | StoreError::Repeated(_)) => Code::AlreadyExists,
+            Self::Store(StoreError::Conflict(_)) | Self::Query(QueryError::Conflict(_)) => Code::Aborted,
             Self::Store(StoreError::Damaged { .. }) | Self::Query(QueryError::Damaged(_)) => Code::DataLoss,
-            Self::Store(StoreError::Unsupported { .. }) => Code::Unimplemented,
-            Self::Store(StoreError::Unavailable(_)) | Self::Query(QueryError::Unavailable(_) | QueryError::Lost(_)) => {
-                Code::Unavailable
-            }
+            Self::Store(StoreError::Unsupported(_)) => Code::Unimplemented,
+            Self::Store(StoreError::Unavailable(_) | StoreError::InDoubt(_))
+            | Self::Query(QueryError::Unavailable(_) | QueryError::Lost(_)) => Code::Unavailable,
             Self::Query(QueryError::Denied(_)) => Code::PermissionDenied,
-            Self::Query(QueryError::Exhausted(_)) => Code::ResourceExhausted,
+            Self::Store(StoreError::Full(_)) | Self::Query(QueryError::Exhausted(_)) => Code::ResourceExhausted,
             Self::Client(error) => error.code(),
             Self::Query(QueryError::Internal(_))
             | Self::Fault(_)

@@ -35,6 +35,11 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "give a whole time, like 30s or 10m".into())
 }
 
+pub(crate) fn duration_or_zero(text: &str) -> Result<Duration, String> {
+    let is_zero = ["0", "0ms", "0s", "0m", "0h"].contains(&text);
+    if is_zero { Ok(Duration::ZERO) } else { duration(text) }
+}
+
 pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
     let parts = text
         .trim()

@@ -7,15 +7,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
 import pytest
-from moto.server import ThreadedMotoServer
+from s3_server import start
 
 pytest.register_assert_rewrite("plain")
 
 
 class S3:
     def __init__(self) -> None:
-        self.server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        self.server.start()
+        self.server = start("127.0.0.1", 0)
         self.address = f"127.0.0.1:{self.server.get_host_and_port()[1]}"
 
     def ask(self, method: str, path: str) -> None:

@@ -19,9 +19,9 @@ use crate::harness::{
 
 #[tokio::test(flavor = "multi_thread")]
 async fn over_an_unreliable_store_no_commit_is_lost_or_doubled_and_no_read_is_stale() {
-    let totals = simulation::run_all(seeds(0..8)).await;
+    let totals = simulation::run_all(seeds(0..12)).await;
     assert!(
-        totals.faults > 0 && totals.commits > 0 && totals.jobs > 0,
+        totals.faults > 0 && totals.dependent > 0 && totals.jobs > 0,
         "too little happened to show anything: {totals}"
     );
 }
@@ -125,7 +125,7 @@ fn a_store_that_ignores_put_if_absent_is_refused_before_anything_is_written() {
     let (sound, folder) = (s3.folder(), S3Server::folder_at(&careless.address));
     [&sound, &folder].into_iter().for_each(|folder| folder.write("row.csv", "id\na\n"));
     sound.ok("load row.csv --data s3://bucket/s");
-    for line in ["init --data s3://bucket/new", "init --data s3://bucket/s", "load row.csv --data s3://bucket/s"] {
+    for line in ["init --data s3://bucket/new", "load row.csv --data s3://bucket/s"] {
         folder.refused(line, &["ignores put-if-absent"]);
     }
     assert_eq!(folder.json("log --data s3://bucket/s").len(), 1);

@@ -17,6 +17,7 @@ mod plan_cases;
 mod random_plans;
 mod random_sql;
 mod released;
+mod safety;
 mod security;
 mod services;
 mod sql_cases;

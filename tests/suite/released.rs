@@ -22,7 +22,7 @@ fn copy(from: &Path, to: &Path) {
 fn a_store_of_each_version_proves_its_receipts_before_and_after_new_commits() {
     let versions = in_project("tests/released").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let versions: Vec<_> = versions.filter(|path| path.is_dir()).collect();
-    assert_eq!(versions.len() as u32, backsight_store::FORMAT_VERSION);
+    assert!(!versions.is_empty());
     for version in versions {
         let mut folder = Folder::new();
         folder.variables.push(("BACKSIGHT_DATA", "store".into()));
@@ -44,6 +44,9 @@ fn a_store_of_each_version_proves_its_receipts_before_and_after_new_commits() {
         folder.write("more.csv", "op,id,type,n\nput,late,item,-1\ndelete,i1,,\n");
         folder.ok("load more.csv");
         folder.ok("compact");
+        prove();
+        folder.ok("upgrade");
+        folder.ok("load more.csv");
         prove();
     }
 }

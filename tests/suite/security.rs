@@ -115,7 +115,7 @@ async fn every_method_takes_its_role_and_no_lesser_one() {
             ("backsight.v1.BacksightService", "Load" | "LoadOpenLineage" | "Import" | "CreateIndex" | "DropIndex") => {
                 Some(1)
             }
-            ("backsight.v1.BacksightService", "Compact" | "Expire" | "Verify") => Some(2),
+            ("backsight.v1.BacksightService", "Compact" | "Expire" | "Verify" | "Upgrade") => Some(2),
             (
                 "backsight.v1.BacksightService",
                 "Query" | "Explain" | "Get" | "GetTable" | "Log" | "Status" | "ListIndexes",
@@ -308,5 +308,18 @@ fn a_node_listens_beyond_loopback_only_with_both_tokens_and_tls() {
     }
     for flags in ["--insecure", &format!("--token-file tokens {tls}")] {
         serve(flags).exits(2, &["it is a file"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_without_tokens_refuses_another_sites_call_over_http_2() {
+    let cluster = crate::harness::Cluster::start(crate::harness::Shape::new(1, 1)).await;
+    let own_site = format!("http://{}", cluster.addresses[0]);
+    let mut client =
+        backsight_proto::backsight_service_client::BacksightServiceClient::connect(own_site.clone()).await.unwrap();
+    for (origin, code) in [("https://other.example", Code::PermissionDenied), (&own_site, Code::Ok)] {
+        let mut request = tonic::Request::new(backsight_proto::QueryRequest::sql("CREATE TABLE t (n BIGINT)"));
+        request.metadata_mut().insert("origin", origin.parse().unwrap());
+        assert_eq!(client.query(request).await.map_or_else(|status| status.code(), |_| Code::Ok), code);
     }
 }

@@ -6,10 +6,12 @@ import re
 import signal
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from decimal import Decimal
 from typing import Any
 
+import grpc
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -137,3 +139,20 @@ def test_an_import_whose_reply_is_lost_lands_once_and_the_next_lands_too(
         assert db.import_table(table, FILLS, mode="append") == Imported(logseq=before + 2, rows=3, parts=1)
         assert db.sql(f"SELECT count(*) AS n FROM {table}").to_dicts() == [{"n": 6}]
     assert newest() == before + 2
+
+
+def test_a_write_that_keeps_conflicting_raises_its_own_error():
+    class Aborting(grpc.GenericRpcHandler):
+        def service(self, details):
+            return grpc.unary_unary_rpc_method_handler(
+                lambda _, call: call.abort(grpc.StatusCode.ABORTED, "it changed")
+            )
+
+    server = grpc.server(ThreadPoolExecutor(1), [Aborting()])
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        with pytest.raises(backsight.ConflictError, match="^it changed$"):
+            backsight.connect(f"127.0.0.1:{port}").sql("INSERT INTO t SELECT * FROM t")
+    finally:
+        server.stop(None)

@@ -15,7 +15,7 @@ use backsight_proto::{
     DropIndexResponse, ExpireRequest, ExpireResponse, ExplainRequest, ExplainResponse, GetRequest, GetTableRequest,
     ImportStart, Index, LineageEvent, ListIndexesRequest, LoadOpenLineageFinish, LoadOpenLineageRequest,
     LoadOpenLineageResponse, LoadStart, LogRequest, QueryRequest, SnapshotRef, StatusRequest, StatusResponse,
-    VerifyRequest, VerifyResponse,
+    UpgradeRequest, UpgradeResponse, VerifyRequest, VerifyResponse,
 };
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -197,7 +197,23 @@ impl Client {
 
     /// Merges segments and removes files that nothing needs.
     pub async fn compact(&self) -> Result<CompactResponse, ClientError> {
-        self.retrying(CompactRequest {}, |request| async { self.reply(self.stub().compact(request).await) }).await
+        self.compact_as(CompactRequest::default()).await
+    }
+
+    /// The same, keeping a file that nothing needs for at most `grace`. A query or a write that has run for longer may fail.
+    pub async fn compact_with_grace(&self, grace: std::time::Duration) -> Result<CompactResponse, ClientError> {
+        self.compact_as(CompactRequest { grace_millis: Some(grace.as_millis().try_into().unwrap_or(u64::MAX)) }).await
+    }
+
+    async fn compact_as(&self, request: CompactRequest) -> Result<CompactResponse, ClientError> {
+        self.retrying(request, |request| async { self.reply(self.stub().compact(request).await) }).await
+    }
+
+    /// Turns on these features of the stored format, or with none all that the node has. Releases that lack one refuse
+    /// the store from then on.
+    pub async fn upgrade(&self, features: &[&str]) -> Result<UpgradeResponse, ClientError> {
+        let request = UpgradeRequest { features: features.iter().map(|name| (*name).to_owned()).collect() };
+        self.retrying(request, |request| async { self.reply(self.stub().upgrade(request).await) }).await
     }
 
     /// Gives up the contents that only snapshots older than `before` need.

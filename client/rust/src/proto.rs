@@ -8,8 +8,8 @@ pub use backsight_proto::{
     CreateIndexResponse, Diff, Direction, DropIndexResponse, Emit, ExpireResponse, ExplainResponse, ExplainedStep,
     ImportMode, ImportResponse, ImportStart, Index, LineageEvent, LoadOpenLineageResponse, LoadResponse, LoadStart,
     NodeStatus, Operator, OperatorType, Plan, PlanEdge, QueryHeader, QueryRequest, Scalar, ShardStatus, SnapshotRef,
-    SortKey, Source, Sql, StatusResponse, StepRun, TypeRef, VerifyResponse, Without, query_request, scalar,
-    snapshot_ref, type_ref,
+    SortKey, Source, Sql, StatusResponse, StepRun, TypeRef, UpgradeResponse, VerifyResponse, Without, query_request,
+    scalar, snapshot_ref, type_ref,
 };
 
 /// The messages of jobs.

@@ -22,10 +22,10 @@ use tracing::Instrument;
 use super::exec::{self, Exec};
 use super::traversal::Reached;
 use super::{Lowering, Run};
-use crate::QueryError;
 use crate::engine::Services;
 use crate::measure::Measures;
 use crate::query::Query;
+use crate::{QueryError, check_position};
 
 #[derive(Debug)]
 pub(crate) struct FragmentExec {
@@ -51,7 +51,7 @@ async fn open(
     fragment: Arc<Fragment>,
     measures: Arc<Measures>,
 ) -> crate::Result<SendableRecordBatchStream> {
-    services.check_store(&fragment.store_id)?;
+    check_position(&services.store, fragment.position.as_ref()).await?;
     let query = Query::plan(&services.store, fragment.query.clone().unwrap_or_default()).await?;
     let (step, count) = (fragment.step as usize, query.snapshot.shards().get());
     if query.steps.fingerprint() != fragment.fingerprint

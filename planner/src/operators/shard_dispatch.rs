@@ -30,7 +30,7 @@ use super::{Run, part_scan, segment_scan};
 use crate::measure::Measures;
 use crate::plan::{Action, OrderKey, StepId};
 use crate::worker::{self, Channels, Codec};
-use crate::{QueryError, Result};
+use crate::{QueryError, Result, position_message};
 
 /// The longest that this node's own shards wait for the other nodes to take up theirs.
 const HEAD_START: Duration = Duration::from_millis(3);
@@ -96,8 +96,9 @@ async fn start(
             analyze: run.measures.is_some(),
             node: share.address.clone(),
             fingerprint,
-            store_id: run.query.snapshot.store_id().to_owned(),
+            position: position_message(run.query.snapshot.position()),
             schema: worker::encode_schema(schema)?,
+            ..Fragment::default()
         };
         leaves.push(Arc::new(FragmentExec::new(fragment, Arc::clone(schema), &run.services)));
         urls.push(worker::url(&share.address)?);

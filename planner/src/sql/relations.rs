@@ -85,6 +85,7 @@ impl Relations {
         {
             Some(ScalarValue::UInt64(Some(logseq))) => Ok(self.snapshot.at(Logseq(logseq))?),
             Some(ScalarValue::TimestampMicrosecond(Some(micros), _)) => {
+                self.warnings.lock().extend(self.snapshot.clock_warning());
                 // DataFusion plans synchronously, and an old time may need a page of history.
                 Ok(tokio::task::block_in_place(|| Handle::current().block_on(self.snapshot.at_time(micros)))?)
             }

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
@@ -9,8 +10,9 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::ipc::reader::StreamDecoder;
 use backsight_proto::{QueryHeader, QueryRequest, Sql};
+use backsight_store::limits::LONGEST_LEASE;
 use backsight_store::table::Mode;
-use backsight_store::{Logseq, Store};
+use backsight_store::{Lease, Logseq, ReadSet, Store};
 use datafusion::common::ScalarValue;
 use futures::{StreamExt, stream};
 use itertools::Itertools;
@@ -18,11 +20,11 @@ use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Statement;
-use super::write::{self, OUTCOME};
+use super::write::{self, Attempt, OUTCOME};
 use crate::answer::{Answer, Rows};
 use crate::engine::Services;
 use crate::error::refuse;
-use crate::query::{header, resume};
+use crate::query::{header, is_time, resume};
 use crate::{QueryError, Result, Writing};
 
 /// What a statement would return, and what it needs.
@@ -70,6 +72,12 @@ pub(crate) async fn describe(services: Arc<Services>, request: QueryRequest, sql
     Ok(Description { snapshot: snapshot.logseq().0, columns, parameters, is_write: write.is_some() })
 }
 
+/// Tries at a statement whose reads other commits keep changing.
+const MAX_TRIES: u32 = 8;
+
+/// Tries that ask no other writer to wait.
+const OPTIMISTIC_TRIES: u32 = 2;
+
 /// A write has committed by the time that this returns.
 pub(crate) async fn answer(
     services: Arc<Services>,
@@ -77,13 +85,16 @@ pub(crate) async fn answer(
     sql: Sql,
     writing: Writing,
 ) -> Result<Answer> {
-    let Writing::Allowed(key) = writing else { return run(services, request, sql, None).await };
-    let store = services.store.keyed(key);
-    match run(services, request, sql, Some(&store)).await {
+    let (store, may_write) = match writing {
+        Writing::Allowed(key) => (services.store.keyed(key), true),
+        Writing::Denied => (services.store.clone(), false),
+    };
+    let call = Call { services, store, may_write, request, sql };
+    match call.run().await {
         // A write that has landed is refused when it comes again, if only since its table is now there or gone.
         Err(refusal @ (QueryError::Invalid(_) | QueryError::NotFound(_))) => {
-            let landed = store.landed().await?.ok_or(refusal)?;
-            let header = header(&store.snapshot(Logseq(landed.logseq.0 - 1)).await?, Vec::new());
+            let landed = call.store.landed().await?.ok_or(refusal)?;
+            let header = header(&call.store.snapshot(Logseq(landed.logseq.0 - 1)).await?, Vec::new());
             Ok(one_row(header, write::outcome(landed.rows, Some(landed.logseq))?))
         }
         answer => answer,
@@ -94,30 +105,81 @@ fn one_row(header: QueryHeader, row: RecordBatch) -> Answer {
     Answer { header, schema: row.schema(), batches: stream::iter([Ok(row)]).boxed(), cursor: Arc::default() }
 }
 
-async fn run(services: Arc<Services>, request: QueryRequest, sql: Sql, writable: Option<&Store>) -> Result<Answer> {
-    let hash = xxh3_64(&Sql { read_only: false, ..sql.clone() }.encode_to_vec());
-    let (snapshot, cursor) = resume(&services.store, &request, hash, request.snapshot).await?;
-    let plan = |values| Statement::plan(&services, &snapshot, &sql, request.without, values);
-    let rows = parameter_rows(&sql)?.unwrap_or_else(|| vec![Vec::new()]);
-    let first = plan(rows.first().cloned())?;
-    let (header, is_paged) =
-        (header(&snapshot, first.warnings.clone()), request.page_size.is_some() || request.cursor.is_some());
-    match first.write.clone() {
-        write if rows.len() != 1 && write.as_ref().is_none_or(|write| write.mode != Mode::Append) => {
-            refuse!("only an INSERT takes several rows of parameters, and this was given {}", rows.len())
+struct Call {
+    services: Arc<Services>,
+    /// It has the call's idempotency key, if there is one.
+    store: Store,
+    may_write: bool,
+    request: QueryRequest,
+    sql: Sql,
+}
+
+impl Call {
+    /// Runs the statement, and runs it again at a newer snapshot if it writes and has a conflict.
+    async fn run(&self) -> Result<Answer> {
+        let (mut tries, mut lease) = (0, None);
+        loop {
+            let (began, mut reads) = (Instant::now(), None);
+            let conflict = match self.try_once(lease.take(), &mut reads).await {
+                Err(QueryError::Conflict(conflict)) => conflict,
+                outcome => return outcome,
+            };
+            tries += 1;
+            let is_hopeless = tries > OPTIMISTIC_TRIES && began.elapsed() > LONGEST_LEASE;
+            if tries == MAX_TRIES || is_hopeless {
+                return Err(QueryError::Conflict(format!(
+                    "{conflict}, in each of {tries} tries, so nothing was committed; run it again, or have it read a \
+                     fixed snapshot with VERSION AS OF or --snapshot"
+                )));
+            }
+            tracing::debug!(conflict, tries, "running a statement again");
+            if let Some(reads) = reads.filter(|_| tries >= OPTIMISTIC_TRIES) {
+                lease = Some(Lease::take(&self.store, &reads, 3 * began.elapsed() + Duration::from_secs(2)).await?);
+            }
         }
-        Some(_) if sql.read_only || is_paged => {
-            refuse!("this statement would commit, and only a query can be paged, proved or replayed")
+    }
+
+    /// If the statement writes, `reads` gets what it read.
+    async fn try_once(&self, lease: Option<Lease>, reads: &mut Option<ReadSet>) -> Result<Answer> {
+        let Self { services, store, request, sql, .. } = self;
+        let hash = xxh3_64(&Sql { read_only: false, ..sql.clone() }.encode_to_vec());
+        let (snapshot, cursor) = resume(store, request, hash, request.snapshot).await?;
+        let plan = |values| Statement::plan(services, &snapshot, sql, request.without, values);
+        let rows = parameter_rows(sql)?.unwrap_or_else(|| vec![Vec::new()]);
+        let first = plan(rows.first().cloned())?;
+        let is_paged = request.page_size.is_some() || request.cursor.is_some();
+        let mut warnings = first.warnings.clone();
+        if first.write.is_some() || is_time(request.snapshot) {
+            warnings.extend(snapshot.clock_warning());
         }
-        Some(write) => {
-            let statements = std::iter::once(Ok(first))
-                .take(rows.len())
-                .chain(rows.iter().skip(1).map(|values| plan(Some(values.clone()))));
-            let denied =
-                || QueryError::Denied("this statement would commit, which takes a token with the role `write`".into());
-            Ok(one_row(header, write.run(writable.ok_or_else(denied)?, &sql.text, statements, &services).await?))
-        }
-        None if is_paged && sql.unordered => refuse!("rows that are in no order cannot be paged"),
-        None => Ok(Rows::of_sql(&services, Arc::new(first), Some((request.page_size, cursor))).into_answer(header)),
+        let header = header(&snapshot, warnings);
+
+        let write = match first.write.clone() {
+            write if rows.len() != 1 && write.as_ref().is_none_or(|write| write.mode != Mode::Append) => {
+                refuse!("only an INSERT takes several rows of parameters, and this was given {}", rows.len())
+            }
+            None if is_paged && sql.unordered => refuse!("rows that are in no order cannot be paged"),
+            None => {
+                return Ok(
+                    Rows::of_sql(services, Arc::new(first), Some((request.page_size, cursor))).into_answer(header)
+                );
+            }
+            Some(_) if sql.read_only || is_paged => {
+                refuse!("this statement would commit, and only a query can be paged, proved or replayed")
+            }
+            Some(_) if !self.may_write => {
+                let problem = "this statement would commit, which takes a token with the role `write`";
+                return Err(QueryError::Denied(problem.into()));
+            }
+            Some(write) => write,
+        };
+        let is_pinned = request.snapshot.is_some_and(|given| given.value.is_some());
+        let newest = if is_pinned { store.latest().await? } else { snapshot.clone() };
+        let mut attempt = Attempt { reads: ReadSet::new(newest.logseq()), newest, is_pinned, lease };
+        let others = rows.iter().skip(1).map(|values| plan(Some(values.clone())));
+        let statements = std::iter::once(Ok(first)).take(rows.len()).chain(others);
+        let outcome = write.run(services, &mut attempt, &sql.text, statements).await;
+        *reads = Some(attempt.reads);
+        Ok(one_row(header, outcome?))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 use backsight_proto::{Sql, Without};
-use backsight_store::Snapshot;
+use backsight_store::{ReadSet, Snapshot};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{ScalarValue, plan_err};
 use datafusion::error::DataFusionError;
@@ -122,6 +122,11 @@ impl Statement {
             is_repeatable,
             warnings,
         })
+    }
+
+    /// Adds what it reads that a later commit could change.
+    pub(super) fn add_reads(&self, reads: &mut ReadSet) -> Result<()> {
+        super::tables::reads::add_reads(&self.plan, self.snapshot.logseq(), reads)
     }
 
     async fn session(&self) -> Result<SessionState> {

@@ -7,7 +7,7 @@ use arrow::array::{Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use backsight_proto::leaf::Source as LeafSource;
 use backsight_store::table::{Mode, Source, part_id};
-use backsight_store::{Logseq, Store};
+use backsight_store::{Lease, Logseq, ReadSet, Snapshot};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::dml::InsertOp;
@@ -21,7 +21,7 @@ use crate::answer::Rows;
 use crate::engine::Services;
 use crate::error::refuse;
 use crate::operators::exec::Exec;
-use crate::{Ingest, QueryError, Result, find_table};
+use crate::{Ingest, Result, find_table};
 
 /// Bytes of a statement's text that its commit and its lineage keep.
 const MESSAGE_BYTES: usize = 200;
@@ -75,43 +75,59 @@ impl Write {
     /// Commits the rows of `statements`, which are one statement with different parameters.
     pub(super) async fn run(
         &self,
-        store: &Store,
+        services: &Arc<Services>,
+        attempt: &mut Attempt,
         text: &str,
         statements: impl Iterator<Item = Result<Statement>>,
-        services: &Arc<Services>,
     ) -> Result<RecordBatch> {
-        if self.is_conditional && find_table(&store.latest().await?, &self.table).is_ok() != (self.mode == Mode::Drop) {
-            return store
-                .landed()
-                .await?
-                .map_or_else(|| outcome(0, None), |landed| outcome(landed.rows, Some(landed.logseq)));
+        let store = attempt.newest.store().clone();
+        attempt.reads.add_columns(&self.table);
+        if self.is_conditional && find_table(&attempt.newest, &self.table).is_ok() != (self.mode == Mode::Drop) {
+            store.make_durable().await?;
+            let landed = store.landed().await?;
+            return landed.map_or_else(|| outcome(0, None), |landed| outcome(landed.rows, Some(landed.logseq)));
         }
-        let mut ingest =
-            Ingest::begin(store, &self.table, self.mode, &text[..text.floor_char_boundary(MESSAGE_BYTES)]).await?;
-        let written = async {
-            let (mut inputs, mut snapshot) = (BTreeSet::new(), 0);
-            for statement in statements.filter(|_| self.mode != Mode::Drop) {
-                let statement = Arc::new(statement?);
-                snapshot = statement.snapshot.logseq().0;
-                parts_read(&statement.physical().await?, &mut inputs)?;
-                ingest
-                    .write(&RecordBatch::new_empty(Arc::clone(&statement.rows)), &self.table, |_| String::new())
-                    .await?;
-                let mut batches = Rows::of_sql(services, statement, None).into_stream();
-                while let Some(batch) = batches.try_next().await? {
-                    ingest.write(&batch, &self.table, |_| self.table.clone()).await?;
-                }
+        let message = &text[..text.floor_char_boundary(MESSAGE_BYTES)];
+        let mut ingest = Ingest::begin_at(&attempt.newest, &self.table, self.mode, message)?;
+        let (mut inputs, mut snapshot) = (BTreeSet::new(), 0);
+        for statement in statements.filter(|_| self.mode != Mode::Drop) {
+            let statement = Arc::new(statement?);
+            snapshot = statement.snapshot.logseq().0;
+            if !attempt.is_pinned {
+                statement.add_reads(&mut attempt.reads)?;
             }
-            let attrs =
-                json!({"kind": "sql", "snapshot": snapshot, "sql": text[..text.floor_char_boundary(LINEAGE_BYTES)]})
-                    .to_string();
-            let (id, inputs) = (format!("job:{}", store.unique_name()), inputs.into_iter().collect());
-            ingest.end_source(Source { id, of_type: "job", attrs, edge: "produced", inputs, ..Source::default() }).await
+            parts_read(&statement.physical().await?, &mut inputs)?;
+            ingest.write(&RecordBatch::new_empty(Arc::clone(&statement.rows)), &self.table, |_| String::new()).await?;
+            let mut batches = Rows::of_sql(services, statement, None).into_stream();
+            while let Some(batch) = batches.try_next().await? {
+                ingest.write(&batch, &self.table, |_| self.table.clone()).await?;
+            }
+        }
+        let sql = &text[..text.floor_char_boundary(LINEAGE_BYTES)];
+        let source = Source {
+            id: format!("job:{}", store.unique_name()),
+            of_type: "job",
+            attrs: json!({"kind": "sql", "snapshot": snapshot, "sql": sql}).to_string(),
+            edge: "produced",
+            inputs: inputs.into_iter().collect(),
+            ..Source::default()
         };
-        let written: Result<(), QueryError> = written.await;
-        let done = ingest.finish(written).await??;
+        ingest.end_source(source).await?;
+        ingest.depend_on(attempt.reads.clone(), attempt.lease.take());
+        let done = ingest.commit().await?;
         outcome(done.rows, Some(done.logseq))
     }
+}
+
+/// One try at a statement that writes.
+pub(super) struct Attempt {
+    /// The newest snapshot when the try began, in a store that has the write's idempotency key.
+    pub newest: Snapshot,
+    /// Whether the caller named the snapshot to read. What is read there cannot change.
+    pub is_pinned: bool,
+    /// What the try has read so far.
+    pub reads: ReadSet,
+    pub lease: Option<Lease>,
 }
 
 fn own_name(table: &TableReference) -> Result<String> {

@@ -1,6 +1,7 @@
 //! The commands that look after a store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::{ArrayRef, BooleanArray, StringArray, TimestampMicrosecondArray};
 use backsight_output::escape_controls;
@@ -15,7 +16,7 @@ use itertools::Itertools;
 use super::ask::OutputFlags;
 use super::place::{Place, Target};
 use super::{note, say};
-use crate::{Error, Result};
+use crate::{Error, Result, values};
 
 fn texts<'a, T>(items: &'a [T], value: impl Fn(&'a T) -> Option<&'a String>) -> ArrayRef {
     Arc::new(items.iter().map(value).collect::<StringArray>())
@@ -90,7 +91,7 @@ pub(super) struct Status {
 
 impl Status {
     pub(super) async fn run(self) -> Result<()> {
-        let StatusResponse { store_id, logseq, nodes, shards, store_requests } =
+        let StatusResponse { store_id, logseq, nodes, shards, store_requests, format_version, features } =
             self.place.open().await?.client.status().await?;
         if self.output.wants_rows() {
             return self.output.write(&batch([
@@ -104,6 +105,8 @@ impl Status {
         }
         let total = |value: fn(&backsight_proto::ShardStatus) -> u64| shards.iter().map(value).sum::<u64>();
         say(format_args!("store     {store_id}\nsnapshot  {logseq}"))?;
+        // A node of the first release does not say.
+        say(format_args!("format    {}", describe_format(format_version.max(1), &features)))?;
         say(format_args!(
             "versions  {} of artifacts, {} of edges",
             total(|shard| shard.artifact_versions),
@@ -196,13 +199,26 @@ impl Index {
 
 #[derive(Args)]
 pub(super) struct Compact {
+    /// Keep a file that nothing needs for at most this long. With 0 all such space is freed now, and queries and writes
+    /// that are under way may fail [default: an hour if a query may be reading it, and a day if a write may claim it]
+    #[arg(long, value_name = "TIME", value_parser = values::duration_or_zero)]
+    grace: Option<Duration>,
     #[command(flatten)]
     place: Place,
 }
 
 impl Compact {
     pub(super) async fn run(self) -> Result<()> {
-        let done = self.place.open().await?.client.compact().await?;
+        let client = self.place.open().await?.client;
+        let done = match self.grace {
+            Some(grace) => client.compact_with_grace(grace).await?,
+            None => client.compact().await?,
+        };
+        if done.lacked_room {
+            note(
+                "warning: the store's disk has no room to merge runs; drop or expire tables, and run `compact --grace 0`",
+            );
+        }
         say(format_args!(
             "merged {} runs into {} segments, and removed {} files",
             done.runs_merged, done.segments_written, done.files_removed
@@ -227,7 +243,7 @@ impl Expire {
             done.expired_before, done.files_removed
         ))?;
         note(
-            "files that were given up just now stay for an hour, in case a query is reading them; a later `compact` removes them",
+            "files that were given up just now stay for an hour, in case a query is reading them; a later `compact` removes them, and `compact --grace 0` does so now",
         );
         Ok(())
     }
@@ -251,4 +267,27 @@ impl Verify {
             BinaryBytes(found.bytes)
         ))
     }
+}
+
+#[derive(Args)]
+pub(super) struct Upgrade {
+    /// The features to turn on [default: all that this release has]
+    #[arg(value_name = "FEATURE")]
+    features: Vec<String>,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Upgrade {
+    pub(super) async fn run(self) -> Result<()> {
+        let names = self.features.iter().map(String::as_str).collect_vec();
+        let connection = self.place.open().await?;
+        let done = connection.client.upgrade(&names).await?;
+        say(format_args!("the store has format {}", describe_format(done.format_version, &done.features)))
+    }
+}
+
+fn describe_format(version: u32, features: &[String]) -> String {
+    let features = if features.is_empty() { "no features".to_owned() } else { features.join(", ") };
+    escape_controls(&format!("version {version}, with {features}")).to_string()
 }

@@ -24,9 +24,9 @@ impl Backup {
         };
         let copied = Store::open(&from, self.place.settings()).await?.back_up(&self.to).await?;
         note(format_args!("copied {}, {}", count(copied.objects, "object"), BinaryBytes(copied.bytes)));
-        match Store::open(&self.to, self.place.settings()).await?.verify().await?.problems.first() {
-            Some(problem) => Err(Error::Fault(format!("the copy is not whole: {problem}"))),
-            None => say(copied.logseq),
+        for damage in &copied.mended {
+            note(format_args!("warning: the copy was damaged, and is mended: {damage}"));
         }
+        say(copied.logseq)
     }
 }

@@ -91,6 +91,8 @@ enum Command {
     Verify(admin::Verify),
     /// Copy a store, even one in use, check the copy, and print its newest logseq
     Backup(backup::Backup),
+    /// Turn on features of the stored format. Releases that lack one refuse the store from then on, for good
+    Upgrade(admin::Upgrade),
     /// Take a tour on generated data
     Demo(demo::Demo),
     /// Print a shell's completion script
@@ -124,6 +126,7 @@ impl Command {
             Self::Expire(command) => command.run().await,
             Self::Verify(command) => command.run().await,
             Self::Backup(command) => command.run().await,
+            Self::Upgrade(command) => command.run().await,
             Self::Demo(command) => command.run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -170,6 +173,7 @@ pub fn main() -> ExitCode {
                     outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
                 }
             });
+            runtime.block_on(place::wait_for_clean_up());
             drop(telemetry);
             runtime.shutdown_background();
             outcome

@@ -1,11 +1,13 @@
 //! Where a command runs: on a node of its own over `--data`, or on the node at `--server`.
 
 use std::num::NonZeroUsize;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use backsight_client::Client;
 use backsight_store::{Location, Settings, Sizes, Store};
 use clap::Args;
+use tokio_util::task::TaskTracker;
 
 use super::security::ClientFlags;
 use super::{note, values};
@@ -13,6 +15,17 @@ use crate::node::{Limits, Node, machine_memory};
 use crate::{Error, Result};
 
 pub(super) const DEFAULT_DATA: &str = "./backsight-data";
+
+/// How long the process waits, as it ends, for failed writes to remove their files.
+const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
+
+static WRITES_IN_PROGRESS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
+
+/// Gives the writes of this process that have failed or were dropped some time to remove what they stored.
+pub(super) async fn wait_for_clean_up() {
+    WRITES_IN_PROGRESS.close();
+    drop(tokio::time::timeout(CLEAN_UP_TIME, WRITES_IN_PROGRESS.wait()).await);
+}
 
 // The variables of these two are read by hand, so that either flag overrides both.
 #[derive(Args, Clone)]
@@ -56,7 +69,8 @@ pub(super) struct NodeFlags {
 impl NodeFlags {
     pub(super) fn settings(&self) -> Settings {
         let cache_bytes = self.cache_size.map_or_else(|| machine_memory() / 4, |bytes| bytes as u64);
-        Settings { sizes: Sizes { cache_bytes, ..Sizes::default() }, ..Settings::default() }
+        let sizes = Sizes { cache_bytes, ..Sizes::default() };
+        Settings { sizes, writes_in_progress: WRITES_IN_PROGRESS.clone(), ..Settings::default() }
     }
 
     pub(super) fn limits(&self) -> Limits {

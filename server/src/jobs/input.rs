@@ -103,13 +103,6 @@ impl Inputs {
     pub(super) fn of(&self, role: &str) -> &[Vec<Source>] {
         self.sources.get(role).map_or(&[], Vec::as_slice)
     }
-
-    /// When the first of its files was stored, if that was before `now`.
-    pub(super) fn started(&self, now: i64) -> i64 {
-        let started =
-            |(_, input): &(String, JobInput)| if let JobInput::File(upload) = input { upload.started } else { now };
-        self.lineage.iter().map(started).fold(now, i64::min)
-    }
 }
 
 fn check_roles(request: &JobRequest, roles: &[Role]) -> Result<()> {

@@ -3,7 +3,7 @@
 use backsight_planner::check_writable;
 use backsight_proto::flight::{JobRequest, JobStatus};
 use backsight_store::job::{JobCommit, NewJob, Output, OutputTable, StoredJob};
-use backsight_store::{Logseq, Snapshot, Store, StoreError};
+use backsight_store::{Logseq, Snapshot, Store, StoreError, Uncommitted};
 
 use super::input::{Inputs, read_options};
 use super::record::{self, Recipe, Record};
@@ -59,26 +59,20 @@ impl Job {
         if let Some(status) = self.reuse(&snapshot, earlier.as_ref()).await? {
             return Ok(status);
         }
-        let started = self.inputs.started(self.store.now());
         let made = tasks.in_turn(async {
             let made = self.kernel.run(self, tasks).await?;
             let record = serde_json::to_vec_pretty(&Record::new(self.recipe.clone(), &made))
                 .map_err(|error| Error::fault("encode JSON", error))?;
             Ok((tasks.here(move |workspace| workspace.put_file("", record)).await?, made))
         });
-        let committed = match made.await {
-            Ok((record, made)) => {
-                tasks.stage("committing");
-                self.commit(made, record, earlier.map(|job| job.logseq), started).await
-            }
-            Err(error) => {
-                tasks.clean_up(true).await;
-                return Err(error);
-            }
-        };
-        // After any other error the commit may have landed, and its outputs must stay.
-        tasks.clean_up(committed.as_ref().is_err_and(StoreError::is_refusal)).await;
-        let reused = matches!(committed, Err(StoreError::Exists(_)));
+        let made = made.await;
+        if made.is_err() {
+            tasks.files.discard().await;
+        }
+        let (record, made) = made?;
+        tasks.stage("committing");
+        let committed = self.commit(&tasks.files, made, record, earlier.map(|job| job.logseq)).await;
+        let reused = matches!(committed, Err(StoreError::Conflict(_)));
         if !reused {
             committed?;
         }
@@ -102,27 +96,28 @@ impl Job {
         let Some(record) = Record::read(snapshot, job).await? else { return Ok(None) };
         let Some(outputs) = record.find_outputs(snapshot, job).await? else { return Ok(None) };
         let tables: Vec<_> = self.tables(&outputs).filter(|table| !table.is_in(snapshot, &self.id)).collect();
-        if !tables.is_empty() {
+        if tables.is_empty() {
+            self.store.make_durable().await?;
+        } else {
             let message = format!("Name the outputs of job {}", self.id);
-            self.store
-                .commit_job(JobCommit { id: self.id.clone(), job: None, tables, message, started: self.store.now() })
-                .await?;
+            let commit = JobCommit { id: self.id.clone(), job: None, tables, message };
+            commit.commit(&Uncommitted::new(&self.store)).await?;
         }
         Ok(Some(JobStatus { reused: true, ..record::status(&self.store.latest().await?, job, Some(record)) }))
     }
 
     async fn commit(
         &self,
+        files: &Uncommitted,
         made: Made,
         record: Output,
         replaces: Option<Logseq>,
-        started: i64,
     ) -> Result<Logseq, StoreError> {
         let attrs = self.recipe.attrs().map_err(|error| StoreError::Refused(error.to_string()))?;
         let (tables, inputs) = (self.tables(&made.outputs).collect(), self.inputs.lineage.clone());
         let job = Some(NewJob { attrs, record: record.content, inputs, outputs: made.outputs, replaces });
         let message = format!("Run {} job {}", self.recipe.kind, self.id);
-        self.store.commit_job(JobCommit { id: self.id.clone(), job, tables, message, started }).await
+        JobCommit { id: self.id.clone(), job, tables, message }.commit(files).await
     }
 
     /// The tables that its name asks for.

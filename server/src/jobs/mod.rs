@@ -24,7 +24,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use backsight_planner::Cluster;
+use backsight_planner::{Cluster, check_position};
 use backsight_proto::flight::{JobRequest, JobStatus};
 use backsight_proto::{RunTaskRequest, RunTaskResponse};
 use backsight_store::Store;
@@ -131,9 +131,7 @@ impl Jobs {
 
     /// Runs a task for another node.
     pub(crate) async fn run_task(&self, request: RunTaskRequest) -> Result<RunTaskResponse> {
-        if request.store_id != self.store.id() {
-            return Err(Error::Fault("this node serves another store".into()));
-        }
+        check_position(&self.store, request.position.as_ref()).await?;
         match &request.kind {
             kind if *kind == oppset::Scan::kind() => self.run_for_peer::<oppset::Scan>(&request.json).await,
             kind if *kind == oppset::Build::kind() => self.run_for_peer::<oppset::Build>(&request.json).await,

@@ -71,7 +71,8 @@ async fn reads_may_go_forward_and_back_over_the_ends_of_pieces() {
     let (folder, sizes) = (tempfile::tempdir().unwrap(), Sizes { content_piece_bytes: 3, ..Sizes::default() });
     let settings = Settings { sizes, ..Settings::default() };
     let store = Store::open_or_create(&Location::Folder(folder.path().into()), settings).await.unwrap();
-    let mut writer = ContentWriter::new(&store);
+    let files = backsight_store::Uncommitted::new(&store);
+    let mut writer = ContentWriter::new(&files);
     writer.write("abcdefgh".into()).await.unwrap();
     let pieces = Pieces::new(&store, &writer.finish().await.unwrap(), &Handle::current(), CancellationToken::new());
     let read = move |position| {

@@ -7,18 +7,18 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use backsight_planner::Member;
+use backsight_planner::{Member, position_message};
 use backsight_proto::peer_service_client::PeerServiceClient;
 use backsight_proto::{RunTaskRequest, RunTaskResponse};
+use backsight_store::{Handover, Uncommitted};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tonic::Status;
 
 use super::runs::Run;
-use super::workspace::{Litter, Workspace};
+use super::workspace::Workspace;
 use super::{Jobs, from_json, to_json};
 use crate::{Error, Result};
 
@@ -38,12 +38,13 @@ pub(super) trait Task: Serialize + DeserializeOwned + Send + Sync + 'static {
 pub(super) struct Tasks {
     jobs: Arc<Jobs>,
     run: Arc<Run>,
-    litter: Arc<Mutex<Litter>>,
+    /// What the tasks have stored.
+    pub files: Uncommitted,
 }
 
 impl Tasks {
     pub(super) fn new(jobs: Arc<Jobs>, run: Arc<Run>) -> Self {
-        Self { jobs, run, litter: Arc::default() }
+        Self { files: Uncommitted::new(&jobs.store), jobs, run }
     }
 
     /// Runs `work` once the node has room for another job, and until the job is cancelled.
@@ -70,8 +71,8 @@ impl Tasks {
         &self,
         work: impl FnOnce(&Workspace) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (output, litter) = Workspace::run(&self.jobs.store, (), work).await?;
-        self.litter.lock().take(litter);
+        let (output, files) = Workspace::run(&self.jobs.store, (), work).await?;
+        self.files.take_over(files.hand_over());
         Ok(output)
     }
 
@@ -98,8 +99,8 @@ impl Tasks {
             let Some((at, member, outcome)) = running.next().await else { break };
             free.push_back(member);
             match outcome {
-                Ok((output, litter)) => {
-                    self.litter.lock().take(litter);
+                Ok((output, files)) => {
+                    self.files.take_over(files);
                     outcomes.insert(at, Ok(output));
                     self.run.update(|status| {
                         status.tasks_done += 1;
@@ -120,9 +121,14 @@ impl Tasks {
         outcomes.into_values().collect()
     }
 
-    async fn run_on<T: Task>(&self, member: &Member, task: Arc<T>) -> Result<(T::Output, Litter)> {
+    async fn run_on<T: Task>(&self, member: &Member, task: Arc<T>) -> Result<(T::Output, Handover)> {
         let Some(channel) = member.channel.clone() else { return self.jobs.run_here(task).await };
-        let request = RunTaskRequest { store_id: self.jobs.store.id(), kind: T::kind(), json: to_json(&*task)?.into() };
+        let request = RunTaskRequest {
+            position: position_message(self.jobs.store.position()),
+            kind: T::kind(),
+            json: to_json(&*task)?.into(),
+            ..RunTaskRequest::default()
+        };
         from_json(
             &PeerServiceClient::new(channel)
                 .max_decoding_message_size(usize::MAX)
@@ -132,19 +138,14 @@ impl Tasks {
                 .json,
         )
     }
-
-    /// Removes the job's spills, and its outputs too if they will never be committed.
-    pub(super) async fn clean_up(&self, outputs_too: bool) {
-        let litter = std::mem::take(&mut *self.litter.lock());
-        litter.discard(&self.jobs.store, outputs_too).await;
-    }
 }
 
 impl Jobs {
     #[tracing::instrument(name = "task", skip_all, fields(kind = T::kind()))]
-    async fn run_here<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Litter)> {
+    async fn run_here<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Handover)> {
         let slot = Arc::clone(&self.slots).acquire_owned().await;
-        Workspace::run(&self.store, slot, move |workspace| task.run(workspace)).await
+        let (output, files) = Workspace::run(&self.store, slot, move |workspace| task.run(workspace)).await?;
+        Ok((output, files.hand_over()))
     }
 
     pub(super) async fn run_for_peer<T: Task>(&self, json: &[u8]) -> Result<RunTaskResponse> {

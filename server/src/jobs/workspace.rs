@@ -9,14 +9,12 @@ use arrow::ipc::writer::StreamWriter;
 use backsight_intake::{Input, Pick, ReadOptions, TableReader};
 use backsight_planner::{find_table, read_part};
 use backsight_store::job::{Output, Spill};
-use backsight_store::{Content, ContentWriter, Logseq, Store};
+use backsight_store::{Content, ContentWriter, Logseq, Store, Uncommitted};
 use futures::TryStreamExt;
-use parking_lot::Mutex;
 use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::{Compression, Encoding, Type};
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
-use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
@@ -29,30 +27,11 @@ use crate::{Error, Result};
 /// A row group is what one thread of a query scans.
 const GROUP_ROWS: usize = 128 << 10;
 
-/// What some work stored, and no commit names yet.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Litter {
-    spills: Vec<Spill>,
-    outputs: Vec<Content>,
-}
-
-impl Litter {
-    pub(super) fn take(&mut self, other: Self) {
-        self.spills.extend(other.spills);
-        self.outputs.extend(other.outputs);
-    }
-
-    pub(super) async fn discard(self, store: &Store, outputs_too: bool) {
-        store.discard_spills(&self.spills).await;
-        store.discard_contents(if outputs_too { &self.outputs } else { &[] }).await;
-    }
-}
-
 pub(super) struct Workspace {
     store: Store,
     runtime: Handle,
     stop: CancellationToken,
-    litter: Mutex<Litter>,
+    files: Uncommitted,
 }
 
 impl Workspace {
@@ -61,25 +40,21 @@ impl Workspace {
         store: &Store,
         slot: impl Send + 'static,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<(T, Litter)> {
+    ) -> Result<(T, Uncommitted)> {
         let workspace = Self {
             store: store.clone(),
             runtime: Handle::current(),
             stop: CancellationToken::new(),
-            litter: Mutex::default(),
+            files: Uncommitted::new(store),
         };
         let (_stops_the_work, span) = (workspace.stop.clone().drop_guard(), tracing::Span::current());
         let task = tokio::task::spawn_blocking(move || {
             let _held = (slot, span.entered());
             let outcome = work(&workspace).and_then(|output| workspace.check().map(|()| output));
-            let litter = workspace.litter.into_inner();
-            match outcome {
-                Ok(output) => Ok((output, litter)),
-                Err(error) => {
-                    workspace.runtime.block_on(litter.discard(&workspace.store, true));
-                    Err(error)
-                }
+            if outcome.is_err() {
+                workspace.runtime.block_on(workspace.files.discard());
             }
+            Ok((outcome?, workspace.files))
         });
         task.await?
     }
@@ -136,9 +111,7 @@ impl Workspace {
     /// Keeps batches for a later task. Each is one block.
     pub(super) fn spill(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<Spill> {
         let blocks = batches.into_iter().map(|batch| rows::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
-        let spill = self.runtime.block_on(self.store.put_spill(blocks))?;
-        self.litter.lock().spills.push(spill.clone());
-        Ok(spill)
+        Ok(self.runtime.block_on(self.files.put_spill(blocks))?)
     }
 
     pub(super) fn read_spill(&self, spill: &Spill) -> Result<Vec<RecordBatch>> {
@@ -148,7 +121,7 @@ impl Workspace {
 
     /// Stores an output.
     pub(super) fn put_file(&self, path: &str, bytes: Vec<u8>) -> Result<Output> {
-        let mut writer = ContentWriter::new(&self.store);
+        let mut writer = ContentWriter::new(&self.files);
         self.keep(path, async move { writer.write(bytes.into()).await.map(|()| writer)?.finish().await })
     }
 
@@ -164,14 +137,12 @@ impl Workspace {
         let (schema, properties) = (first.schema(), properties(&first).map_err(unfit)?);
         let mut writer = ArrowWriter::try_new(Vec::new(), Arc::clone(&schema), Some(properties)).map_err(unfit)?;
         [Ok(first)].into_iter().chain(batches).try_for_each(|batch| writer.write(&batch?).map_err(unfit))?;
-        self.keep(path, self.store.put_parquet(writer.into_inner().map_err(unfit)?.into(), &schema))
+        self.keep(path, self.files.put_parquet(writer.into_inner().map_err(unfit)?.into(), &schema))
     }
 
     fn keep(&self, path: &str, store: impl Future<Output = backsight_store::Result<Content>>) -> Result<Output> {
         self.check()?;
-        let content = self.runtime.block_on(store)?;
-        self.litter.lock().outputs.push(content.clone());
-        Ok(Output { path: path.to_owned(), content })
+        Ok(Output { path: path.to_owned(), content: self.runtime.block_on(store)? })
     }
 }
 

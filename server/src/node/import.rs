@@ -27,8 +27,8 @@ pub(super) async fn import(store: &Store, mut steps: Streaming<ImportRequest>) -
         Err(_) => return Err(Status::invalid_argument(format!("there is no import mode {}", start.mode))),
     };
     let mut ingest = Ingest::begin(store, &start.table, mode, &start.message).await.map_err(status)?;
-    let written = receive(&mut ingest, steps, Some(store).filter(|_| !start.hash_only)).await;
-    let done = ingest.finish(written).await.map_err(status)??;
+    receive(&mut ingest, steps, !start.hash_only).await?;
+    let done = ingest.commit().await.map_err(status)?;
     Ok(ImportResponse { logseq: done.logseq.0, rows: done.rows, parts: done.parts })
 }
 
@@ -37,17 +37,14 @@ async fn next(steps: &mut Streaming<ImportRequest>) -> Result<Step, Status> {
     step.ok_or_else(|| Status::invalid_argument("the import ended without `finish`, so nothing was committed"))
 }
 
-/// Takes everything up to `finish`. The files themselves are kept if there is a `keep_in`.
-async fn receive(
-    ingest: &mut Ingest,
-    mut steps: Streaming<ImportRequest>,
-    keep_in: Option<&Store>,
-) -> Result<(), Status> {
+/// Takes everything up to `finish`.
+async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps_files: bool) -> Result<(), Status> {
     let mut open: Option<File> = None;
     loop {
         match (next(&mut steps).await?, open.take()) {
             (Step::Content(piece), unfinished) if unfinished.as_ref().is_none_or(|file| file.name == piece.name) => {
-                let mut file = unfinished.unwrap_or_else(|| File::new(&piece.name, keep_in));
+                let mut file =
+                    unfinished.unwrap_or_else(|| File::new(&piece.name, keeps_files.then(|| ingest.content())));
                 file.write(&piece).await?;
                 match piece.last {
                     true => ingest.end_source(file.finish().await?).await.map_err(status)?,
@@ -77,8 +74,8 @@ struct File {
 }
 
 impl File {
-    fn new(name: &str, keep_in: Option<&Store>) -> Self {
-        Self { name: name.to_owned(), bytes: 0, hasher: Sha256::new(), copy: keep_in.map(ContentWriter::new) }
+    fn new(name: &str, copy: Option<ContentWriter>) -> Self {
+        Self { name: name.to_owned(), bytes: 0, hasher: Sha256::new(), copy }
     }
 
     async fn write(&mut self, piece: &LoadContent) -> Result<()> {

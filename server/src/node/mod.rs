@@ -137,6 +137,7 @@ impl Node {
 
     /// Whether this node owns the shard that `name` routes to, as far as it knows its peers.
     pub fn owns(&self, name: &str) -> bool {
-        self.peers.ownership().owner(self.store.shards().route(name.as_bytes())).channel.is_none()
+        let shard = self.store.shards().route(name.as_bytes());
+        self.peers.is_serving() && self.peers.ownership().owner(shard).channel.is_none()
     }
 }

@@ -21,9 +21,9 @@ pub(super) const READINESS: &str = "backsight.v1.BacksightService";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) fn router(node: Node) -> Router {
-    let ready = async |State(node): State<Node>| match node.is_ready().await {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
+    let ready = async |State(node): State<Node>| match node.readiness().await {
+        Ok(()) => (StatusCode::OK, "ready\n"),
+        Err(problem) => (StatusCode::SERVICE_UNAVAILABLE, problem),
     };
     Router::new()
         .route("/healthz", get("alive\n"))
@@ -34,15 +34,22 @@ pub(super) fn router(node: Node) -> Router {
 
 impl Node {
     /// A node that has lost its store should get no calls, but restarting it would not help.
-    async fn is_ready(&self) -> bool {
-        tokio::time::timeout(PATIENCE, self.store.check_present()).await.is_ok_and(|checked| checked.is_ok())
+    ///
+    /// The reason is shown to callers that have no token, so it names nothing.
+    async fn readiness(&self) -> Result<(), &'static str> {
+        let check = async {
+            self.peers.check_standing().await.map_err(|_| "its store is not the one that its peers serve\n")?;
+            self.store.latest().await.map(drop).map_err(|_| "the store cannot be read\n")
+        };
+        tokio::time::timeout(PATIENCE, check).await.unwrap_or(Err("the store does not answer\n"))
     }
 
     /// Keeps gRPC's health true. It never returns.
     pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
         loop {
             tokio::time::sleep(PATIENCE).await;
-            let status = if self.is_ready().await { ServingStatus::Serving } else { ServingStatus::NotServing };
+            let status =
+                if self.readiness().await.is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
             reporter.set_service_status(READINESS, status).await;
         }
     }

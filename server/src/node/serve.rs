@@ -1,7 +1,7 @@
 //! Every service on one port, behind the same layers.
 //!
 //! ```text
-//! socket ─▶ TLS ─▶ observe ─▶ guard ─▶ catch panics ─▶ backsight.v1, Flight, peers, worker, health, reflection, HTTP
+//! socket ─▶ TLS ─▶ observe ─▶ guard ─▶ gate ─▶ catch panics ─▶ backsight.v1, Flight, peers, worker, health, reflection, HTTP
 //! ```
 
 use std::time::Duration;
@@ -25,6 +25,7 @@ use tower_http::catch_panic::CatchPanicLayer;
 use super::guard::Guard;
 use super::observe::Observe;
 use super::on_threads::OnThreads;
+use super::peers::Gate;
 use super::{Node, probes, web};
 use crate::{Error, Result};
 
@@ -79,6 +80,8 @@ impl Node {
             tokens: tokens.clone(),
             is_local,
         });
+        let peers = self.peers.clone();
+        let layers = layers.layer_fn(move |inner| Gate { inner, peers: peers.clone() });
         let router = Server::builder()
             .accept_http1(true)
             .initial_stream_window_size(STREAM_WINDOW)

@@ -1,10 +1,12 @@
 //! The `backsight.v1` service.
 
+use std::time::Duration;
+
 use backsight_planner::{Cluster, Writing, find_table, resolve};
 use backsight_proto::backsight_service_server::BacksightService;
 use backsight_proto::limits::STREAMED_BYTES;
 use backsight_proto::*;
-use backsight_store::{self as store, Landed, Logseq};
+use backsight_store::{self as store, Feature, Grace, Landed, Logseq};
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
@@ -100,7 +102,7 @@ impl BacksightService for Node {
 
     async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (snapshot, ()) = tokio::join!(self.store.latest(), self.peers.recheck());
-        let view = self.peers.view();
+        let (snapshot, view) = (snapshot.map_err(status)?, self.peers.view());
         let shard = |shard| {
             let store::ShardSize { artifact_versions, edge_versions, segments, bytes } = self.store.shard_size(shard);
             ShardStatus {
@@ -115,7 +117,9 @@ impl BacksightService for Node {
         let nodes = view.others.iter().cloned().chain([self.peers.own_status()]);
         Ok(Response::new(StatusResponse {
             store_id: self.store.id(),
-            logseq: snapshot.map_err(status)?.logseq().0,
+            logseq: snapshot.logseq().0,
+            format_version: snapshot.features().format_version(),
+            features: snapshot.features().names(),
             nodes: nodes.sorted_by(|a, b| a.address.cmp(&b.address)).collect(),
             shards: self.store.shards().iter().map(shard).collect(),
             store_requests: self.store.requests(),
@@ -148,10 +152,26 @@ impl BacksightService for Node {
         Ok(Response::new(ListIndexesResponse { indexes: indexes.collect() }))
     }
 
-    async fn compact(&self, _: Request<CompactRequest>) -> Reply<CompactResponse> {
-        let store::Compacted { runs_merged, segments_written, files_removed, .. } =
-            self.store.compact().await.map_err(status)?;
-        Ok(Response::new(CompactResponse { runs_merged, segments_written, files_removed }))
+    async fn compact(&self, request: Request<CompactRequest>) -> Reply<CompactResponse> {
+        let grace =
+            request.get_ref().grace_millis.map(Duration::from_millis).map_or_else(Grace::default, Grace::at_most);
+        let store::Compacted { runs_merged, segments_written, files_removed, lacked_room, .. } =
+            self.store.compact(grace).await.map_err(status)?;
+        Ok(Response::new(CompactResponse { runs_merged, segments_written, files_removed, lacked_room }))
+    }
+
+    async fn upgrade(&self, request: Request<UpgradeRequest>) -> Reply<UpgradeResponse> {
+        let named: Vec<Feature> =
+            request.get_ref().features.iter().map(|name| name.parse()).try_collect().map_err(status)?;
+        self.peers.recheck().await;
+        if let Some(peer) = &self.peers.view().other_release {
+            return Err(Status::failed_precondition(format!(
+                "the node at {peer} runs another release, and might be shut out; upgrade every node first"
+            )));
+        }
+        let features =
+            self.store.enable(if named.is_empty() { &Feature::ALL } else { &named }).await.map_err(status)?;
+        Ok(Response::new(UpgradeResponse { format_version: features.format_version(), features: features.names() }))
     }
 
     async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
@@ -160,7 +180,8 @@ impl BacksightService for Node {
     }
 
     async fn verify(&self, _: Request<VerifyRequest>) -> Reply<VerifyResponse> {
-        let store::Verified { objects, bytes, mut problems } = self.store.verify().await.map_err(status)?;
+        let store::Verified { objects, bytes, problems } = self.store.verify().await.map_err(status)?;
+        let mut problems = problems.iter().map(ToString::to_string).collect_vec();
         if let Some(more) = problems.len().checked_sub(MAX_PROBLEMS).filter(|more| *more > 0) {
             problems.splice(MAX_PROBLEMS.., [format!("and {more} more")]);
         }

@@ -45,7 +45,9 @@ impl AggError {
     pub fn is_input(&self) -> bool {
         match self {
             Self::Refused(_) => true,
-            Self::Store(error) => error.is_refusal(),
+            Self::Store(error) => {
+                matches!(error, StoreError::Refused(_) | StoreError::NotFound(_) | StoreError::Exists(_))
+            }
             Self::Intake(error) => error.is_input(),
             Self::Malformed { .. } | Self::Raced | Self::Unavailable(_) => false,
         }

@@ -8,7 +8,7 @@ use std::mem;
 
 use arrow::datatypes::SchemaRef;
 use backsight_store::table::{Mode, Part, Source, TableChange};
-use backsight_store::{Snapshot, Store, StoreError};
+use backsight_store::{Snapshot, Store, StoreError, Uncommitted};
 use bytes::Bytes;
 use itertools::Itertools;
 use serde_json::json;
@@ -19,6 +19,7 @@ use crate::{AggError, Dataset, Result};
 /// A part that is stored and not yet committed.
 struct Staged {
     part: Part,
+    file: Uncommitted,
     slices: Vec<String>,
 }
 
@@ -30,7 +31,6 @@ pub(crate) struct Registry {
     /// The number of each part in the table, by its label less the prefix.
     live: BTreeMap<String, u64>,
     staged: BTreeMap<String, Staged>,
-    started: i64,
     /// Set until a rebuild is committed: no live part may stand in for a wanted one.
     pub replaces_all: bool,
     /// The logseq of its last commit.
@@ -40,7 +40,7 @@ pub(crate) struct Registry {
 impl Registry {
     pub(crate) fn new(store: &Store, dataset: &Dataset, table: &'static str, schema: SchemaRef) -> Self {
         let (store, dataset, live, staged) = (store.clone(), dataset.clone(), BTreeMap::new(), BTreeMap::new());
-        Self { store, dataset, table, schema, live, staged, started: 0, replaces_all: false, committed: None }
+        Self { store, dataset, table, schema, live, staged, replaces_all: false, committed: None }
     }
 
     fn prefix(&self) -> String {
@@ -81,13 +81,11 @@ impl Registry {
         if self.has(label) {
             return Ok(());
         }
-        if self.staged.is_empty() {
-            self.started = self.store.now();
-        }
         let constants = DATASET.into_iter().zip(self.dataset.columns(1)).collect_vec();
-        let mut part = self.store.put_part(file, &self.schema, &constants).await?;
+        let uncommitted = Uncommitted::new(&self.store);
+        let mut part = uncommitted.put_part(file, &self.schema, &constants).await?;
         part.label = self.prefix() + label;
-        self.staged.insert(label.to_owned(), Staged { part, slices: slices.to_vec() });
+        self.staged.insert(label.to_owned(), Staged { part, file: uncommitted, slices: slices.to_vec() });
         Ok(())
     }
 
@@ -97,7 +95,7 @@ impl Registry {
             true => itertools::Either::Left(label),
             false => itertools::Either::Right(label),
         });
-        let mut change = TableChange::begin(&self.store, self.table, Mode::CreateOrAppend, self.schema.clone())?;
+        let mut change = TableChange::begin(self.table, Mode::CreateOrAppend, self.schema.clone())?;
         change.remove =
             self.live.iter().filter(|(label, _)| !kept.contains(label)).map(|(_, number)| *number).collect();
         if added.is_empty() && change.remove.is_empty() {
@@ -107,7 +105,9 @@ impl Registry {
             return Err(AggError::Raced);
         }
         let attrs = json!({"dataset": self.dataset.to_string()}).to_string();
-        for Staged { part, slices } in added.iter().filter_map(|label| self.staged.remove(*label)) {
+        let files = Uncommitted::new(&self.store);
+        for Staged { part, file, slices } in added.iter().filter_map(|label| self.staged.remove(*label)) {
+            files.take_over(file.hand_over());
             change.sources.extend(slices.iter().map(|hash| Source {
                 id: self.dataset.slice_id(hash),
                 of_type: "slice",
@@ -118,13 +118,10 @@ impl Registry {
             }));
             change.parts.push(part);
         }
-        if !added.is_empty() {
-            change.started = self.started;
-        }
         change.expect = Some((self.prefix(), self.live_numbers()));
         change.message = format!("{message} {}", self.dataset);
-        let logseq = self.store.change_table(change).await.map_err(|error| match error {
-            StoreError::Exists(_) => AggError::Raced,
+        let logseq = change.commit(&files).await.map_err(|error| match error {
+            StoreError::Conflict(_) => AggError::Raced,
             other => other.into(),
         })?;
         (self.committed, self.replaces_all) = (Some(logseq.0), false);
@@ -134,7 +131,8 @@ impl Registry {
 
     /// Removes what was staged and never offered to a commit.
     pub(crate) async fn discard(&mut self) {
-        let parts = mem::take(&mut self.staged).into_values().map(|staged| staged.part).collect_vec();
-        self.store.discard_parts(&parts).await;
+        for staged in mem::take(&mut self.staged).into_values() {
+            staged.file.discard().await;
+        }
     }
 }

@@ -36,3 +36,11 @@ impl Entropy for Machine {
 pub(crate) fn micros(duration: Duration) -> i64 {
     i64::try_from(duration.as_micros()).unwrap_or(i64::MAX)
 }
+
+/// The length of a span of time, roughly, for a message.
+pub(crate) fn describe_micros(micros: i64) -> String {
+    let seconds = (micros.unsigned_abs() + 500_000) / 1_000_000;
+    let units = [(24 * 60 * 60, "days"), (60 * 60, "hours"), (60, "minutes")];
+    let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "seconds"));
+    format!("{} {unit}", (seconds + length / 2) / length)
+}

@@ -2,21 +2,30 @@
 
 use std::fmt::Display;
 
+use crate::Logseq;
+use crate::features::FORMAT_VERSIONS;
+
 /// The result of a store call.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-/// Why a store call failed.
+/// Why a store call failed. A write that fails has committed nothing, unless the error is [`InDoubt`](Self::InDoubt).
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum StoreError {
-    /// The call or its input is wrong, and nothing was committed. Change the call.
+    /// The call or its input is wrong. Change the call.
     #[error("{0}")]
     Refused(String),
     /// The store, snapshot, index or content does not exist.
     #[error("{0}")]
     NotFound(String),
-    /// The store or index exists already, or a unique value is taken.
+    /// The store, table or index exists already, or a unique value is taken.
     #[error("{0}")]
     Exists(String),
+    /// Another commit has changed what the write read. Read again, and make the write anew.
+    #[error("{0}")]
+    Conflict(String),
+    /// A write with the same idempotency key has been committed. [`Store::landed`](crate::Store::landed) has its outcome.
+    #[error("this write has landed already, as commit {0}")]
+    Repeated(Logseq),
     /// A stored object is missing, or is not what was written. Restore it.
     #[error("the store is damaged: {object}: {problem}")]
     Damaged {
@@ -25,17 +34,18 @@ pub enum StoreError {
         /// What is wrong with it.
         problem: String,
     },
-    /// A later version of Backsight wrote this object. Upgrade.
-    #[error("{object} has format version {found}, and this Backsight reads only version {}", crate::FORMAT_VERSION)]
-    Unsupported {
-        /// The object's path in the store.
-        object: String,
-        /// Its format version.
-        found: u32,
-    },
+    /// A later release of Backsight wrote something that this one cannot read. Upgrade.
+    #[error("{0}")]
+    Unsupported(String),
+    /// The store's disk has no room. Free some.
+    #[error("{0}")]
+    Full(String),
     /// The object store or the machine failed. Trying again may help.
     #[error("{0}")]
     Unavailable(String),
+    /// The commit may or may not be in the log. Try again only with the same idempotency key.
+    #[error("{0}; the log shows whether the commit landed")]
+    InDoubt(String),
 }
 
 impl StoreError {
@@ -47,9 +57,11 @@ impl StoreError {
         Self::Unavailable(format!("cannot {doing}: {cause}"))
     }
 
-    /// Whether the call or the store's state, and not a fault, is the reason.
-    pub fn is_refusal(&self) -> bool {
-        matches!(self, Self::Refused(_) | Self::NotFound(_) | Self::Exists(_))
+    pub(crate) fn unknown_version(object: impl Display, version: u32) -> Self {
+        let (oldest, newest) = FORMAT_VERSIONS.into_inner();
+        Self::Unsupported(format!(
+            "{object} has format version {version}, and this Backsight reads only versions {oldest} to {newest}"
+        ))
     }
 }
 

@@ -17,6 +17,7 @@ pub(crate) struct Slot {
 }
 
 #[derive(Clone, PartialEq, Oneof)]
+#[allow(clippy::large_enum_variant, reason = "a slot is held only while it is read or written")]
 pub(crate) enum Entry {
     /// Slot 0. Its id is the store's.
     #[prost(message, tag = "3")]
@@ -51,6 +52,12 @@ pub(crate) struct Write {
     pub runs: Vec<Run>,
     #[prost(message, repeated, tag = "4")]
     pub tables: Vec<TableEdit>,
+    /// The features that a reader needs to understand it. They are on from here.
+    #[prost(string, repeated, tag = "5")]
+    pub features: Vec<String>,
+    /// The id of the lease that its writer held, if any.
+    #[prost(string, tag = "6")]
+    pub ends_lease: String,
 }
 
 /// What one commit does to a table.
@@ -288,6 +295,50 @@ pub(crate) struct Upkeep {
     pub page: Option<PageRef>,
     #[prost(uint64, optional, tag = "6")]
     pub expire_before: Option<u64>,
+    /// The features that the operator turned on.
+    #[prost(string, repeated, tag = "7")]
+    pub features: Vec<String>,
+    #[prost(message, optional, tag = "8")]
+    pub lease: Option<Lease>,
+    /// The id of a lease that was given back unused.
+    #[prost(string, tag = "9")]
+    pub ends_lease: String,
+    /// A sweep is about to remove the files that the log does not name and that are dated before this.
+    #[prost(int64, optional, tag = "10")]
+    pub swept_before: Option<i64>,
+}
+
+/// A request that other writers leave some things alone for a while.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Lease {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(message, required, tag = "2")]
+    pub reads: Reads,
+    #[prost(int64, tag = "3")]
+    pub until: i64,
+}
+
+/// What a write depends on.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Reads {
+    /// The rows and columns of these tables.
+    #[prost(string, repeated, tag = "1")]
+    pub tables: Vec<String>,
+    /// Whether these tables exist, and their columns.
+    #[prost(string, repeated, tag = "2")]
+    pub schemas: Vec<String>,
+    #[prost(bool, tag = "3")]
+    pub everything: bool,
+}
+
+/// The `swept_before` of an upkeep slot.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Sweep {
+    #[prost(uint64, tag = "1")]
+    pub slot: u64,
+    #[prost(int64, tag = "2")]
+    pub before: i64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -346,6 +397,13 @@ pub(crate) struct Checkpoint {
     pub expiries: Vec<Expiry>,
     #[prost(message, repeated, tag = "13")]
     pub tables: Vec<TableLife>,
+    #[prost(string, repeated, tag = "14")]
+    pub features: Vec<String>,
+    /// The first release leaves these two out. They matter only to writes that are under way.
+    #[prost(message, repeated, tag = "15")]
+    pub leases: Vec<Lease>,
+    #[prost(message, repeated, tag = "16")]
+    pub sweeps: Vec<Sweep>,
 }
 
 /// The annex of an artifact's row: where its content is, if it has a name.

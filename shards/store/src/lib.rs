@@ -14,7 +14,9 @@
 
 mod ambient;
 mod cache;
+mod clock;
 mod error;
+mod features;
 mod format;
 mod framing;
 mod ids;
@@ -35,6 +37,7 @@ mod store;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod uncommitted;
 mod upkeep;
 mod versions;
 mod write;
@@ -43,17 +46,18 @@ pub use ambient::{Clock, Entropy, Machine};
 pub use backsight_key::KeyRange;
 pub use cache::{Glossary, NodeId, NodeSet};
 pub use error::{Result, StoreError};
+pub use features::{FORMAT_VERSIONS, Feature, Features};
 pub use ids::{Family, Lane, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
 pub use index::{Cell, Component, ComponentType, Index, parse_time};
 pub use limits::Sizes;
-pub use log::Commit;
-pub use objects::{Location, STAGING};
+pub use log::{Ancestry, Commit, LogPosition};
+pub use objects::{FolderError, Location, STAGING};
 pub use parallel::in_parallel;
 pub use read::{Accelerations, Access, Batches, Column, Filter, Numbered, Reader, Scan, Seeds, Sieve, Snapshot};
 pub use segment::Work;
 pub use store::{Settings, ShardSize, Store};
-pub use upkeep::{Compacted, Copied, Verified};
-pub use write::{Content, ContentWriter, Identity, Landed, Load, Loaded, Noted, Record, Transaction, WriteKey};
-
-/// The version that every stored object carries. `docs/formats.md` gives the rule for changing it.
-pub const FORMAT_VERSION: u32 = 1;
+pub use uncommitted::{Handover, Uncommitted};
+pub use upkeep::{Compacted, Copied, Damage, Grace, Verified};
+pub use write::{
+    Content, ContentWriter, Identity, Landed, Lease, Load, Loaded, Noted, ReadSet, Record, Transaction, WriteKey,
+};

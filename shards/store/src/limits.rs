@@ -34,6 +34,9 @@ pub const READER_GRACE: Duration = Duration::from_secs(60 * 60);
 /// How long a file that no slot names is kept for the write that may still claim it. A write gives up at half of this.
 pub const WRITER_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// The longest that a write may ask others to wait for it.
+pub const LONGEST_LEASE: Duration = Duration::from_secs(60);
+
 /// How old a node's idea of the log may be when it serves a known snapshot. Far below [`READER_GRACE`].
 pub(crate) const MANIFEST_SHELF_LIFE: Duration = Duration::from_secs(60);
 

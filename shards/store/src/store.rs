@@ -6,14 +6,17 @@ use std::sync::Arc;
 
 use futures::Stream;
 use tokio::sync::{Mutex, Notify, Semaphore};
+use tokio_util::task::TaskTracker;
 
 use crate::cache::Cache;
-use crate::log::Log;
-use crate::objects::{LOG, Objects, numbered};
-use crate::segment::{Scratch, Segments};
+use crate::clock::StoreClock;
+use crate::log::{Log, read_slot};
+use crate::objects::Objects;
+use crate::segment::Segments;
 use crate::write::{Queue, WriteKey};
 use crate::{
-    Clock, Commit, Entropy, Family, Location, Logseq, Machine, Result, ShardCount, ShardId, Sizes, StoreError,
+    Ancestry, Clock, Commit, Entropy, Family, Location, LogPosition, Logseq, Machine, Result, ShardCount, ShardId,
+    Sizes, StoreError,
 };
 
 /// Blocking tasks at once. They wait for requests that use the runtime's blocking threads too, so they must never
@@ -25,15 +28,22 @@ const BLOCKING_TASKS: usize = 64;
 pub struct Settings {
     /// The sizes of the cache, and of what this process writes.
     pub sizes: Sizes,
-    /// Gives commits their times, and files their grace.
+    /// The machine's clock. It is corrected if it is far from the store's.
     pub clock: Arc<dyn Clock>,
     /// Names files and slots.
     pub entropy: Arc<dyn Entropy>,
+    /// Counts each write until it has committed or cleaned up. A process waits for these before it ends.
+    pub writes_in_progress: TaskTracker,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { sizes: Sizes::default(), clock: Arc::new(Machine), entropy: Arc::new(Machine) }
+        Self {
+            sizes: Sizes::default(),
+            clock: Arc::new(Machine),
+            entropy: Arc::new(Machine),
+            writes_in_progress: TaskTracker::new(),
+        }
     }
 }
 
@@ -48,8 +58,7 @@ pub struct Store {
 pub struct Parts {
     pub(crate) settings: Settings,
     pub(crate) objects: Arc<Objects>,
-    /// Whether the objects are files of this machine.
-    pub(crate) is_local: bool,
+    pub(crate) clock: StoreClock,
     pub(crate) log: Log,
     pub(crate) segments: Arc<Segments>,
     pub(crate) cache: Cache,
@@ -75,20 +84,25 @@ pub struct ShardSize {
 }
 
 impl Store {
-    /// Makes a store where there is none.
+    /// Makes a store where there is none, and where no file is in the way of a store's own.
     pub async fn create(location: &Location, shards: ShardCount, settings: Settings) -> Result<Self> {
         let objects = Arc::new(Objects::at(location, true, &settings.entropy)?);
-        if !Log::create(&objects, &settings, shards).await? {
+        let is_made = match objects.check_unused(location, |_| false).await {
+            Ok(()) => Log::create(&objects, &settings, shards).await?,
+            Err(_) if !matches!(read_slot(&objects, 0).await, Ok(None) | Err(StoreError::Unavailable(_))) => false,
+            Err(error) => return Err(error),
+        };
+        if !is_made {
             return Err(StoreError::Exists(format!("there is already a store at {location}")));
         }
-        Self::over(location, objects, settings).await?.ok_or_else(|| location.holds_no_store())
+        Self::over(objects, settings).await?.ok_or_else(|| location.holds_no_store())
     }
 
     /// Opens a store that exists.
     #[tracing::instrument(skip_all, fields(%location))]
     pub async fn open(location: &Location, settings: Settings) -> Result<Self> {
         let objects = Arc::new(Objects::at(location, false, &settings.entropy)?);
-        Self::over(location, objects, settings).await?.ok_or_else(|| location.holds_no_store())
+        Self::over(objects, settings).await?.ok_or_else(|| location.holds_no_store())
     }
 
     /// Opens a store, making it with the default shard count if there is none.
@@ -102,14 +116,14 @@ impl Store {
         }
     }
 
-    async fn over(location: &Location, objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
+    async fn over(objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
         let Some(log) = Log::open(&objects, &settings).await? else { return Ok(None) };
         let segment_bytes = settings.sizes.cache_bytes / 4;
         let numbering = xxhash_rust::xxh3::xxh3_64(settings.entropy.unique_name().as_bytes());
         let parts = Parts {
             segments: Arc::new(Segments::new(Arc::clone(&objects), segment_bytes)),
             cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes, numbering),
-            is_local: matches!(location, Location::Folder(_)),
+            clock: StoreClock::new(&objects, &settings.clock),
             queue: Queue::default(),
             changed: Notify::new(),
             compacting: Mutex::default(),
@@ -131,9 +145,9 @@ impl Store {
         self.log.known().shards
     }
 
-    /// The time by this process's clock, in microseconds since 1970 UTC.
+    /// The time in microseconds since 1970 UTC. Once this process has written, it is true to the store's clock.
     pub fn now(&self) -> i64 {
-        self.settings.clock.now_micros()
+        self.clock.now()
     }
 
     /// 32 hex digits that no other writer will come up with.
@@ -141,10 +155,14 @@ impl Store {
         self.settings.entropy.unique_name()
     }
 
-    /// Fails unless the newest slot that this process knows can be read. A store that has gone would otherwise look like
-    /// one with no new commits.
-    pub async fn check_present(&self) -> Result<()> {
-        self.objects.get(&numbered(LOG, self.log.known().next_slot - 1), Some(0..1)).await.map(drop)
+    /// The end of the log, as far as this process has read it.
+    pub fn position(&self) -> LogPosition {
+        self.log.known().position()
+    }
+
+    /// Whether this store has the history that another process has read.
+    pub async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
+        self.log.ancestry(position).await
     }
 
     /// The newest logseq that this process has seen, with no request.
@@ -179,10 +197,6 @@ impl Store {
     pub async fn commits(&self, last: Option<u64>) -> Result<impl Stream<Item = Result<Vec<Commit>>> + use<>> {
         let newest = self.latest().await?;
         Ok(newest.commits(Logseq(newest.logseq().0.saturating_sub(last.unwrap_or(u64::MAX))).next()))
-    }
-
-    pub(crate) fn scratch(&self) -> Scratch {
-        Scratch::new(&self.segments, &self.settings.entropy, self.settings.sizes)
     }
 
     /// Runs blocking work off the threads that serve I/O.

@@ -60,12 +60,19 @@ impl Cluster {
     /// Starts nodes on a new store at `location`, and waits until each knows all the others.
     pub async fn at(location: Location, shape: Shape) -> Self {
         let settings = Settings { sizes: shape.sizes, ..Settings::default() };
+        Self::of(vec![(location, settings); shape.nodes], shape).await
+    }
+
+    /// The same, with a node for each of `machines`: its way to the store, and its settings.
+    pub async fn of(machines: Vec<(Location, Settings)>, shape: Shape) -> Self {
+        let (location, settings) = machines[0].clone();
         Store::create(&location, ShardCount::new(shape.shards).unwrap(), settings).await.unwrap();
-        let listeners = join_all((0..shape.nodes).map(async |_| TcpListener::bind("127.0.0.1:0").await.unwrap())).await;
+        let listeners = join_all(machines.iter().map(async |_| TcpListener::bind("127.0.0.1:0").await.unwrap())).await;
         let addresses = listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect_vec();
         let mut serving = JoinSet::new();
-        for (listener, address) in listeners.into_iter().zip(&addresses) {
-            let node = node(&location, shape, address, addresses.clone()).await;
+        for ((listener, address), (location, settings)) in listeners.into_iter().zip(&addresses).zip(machines) {
+            let store = Store::open(&location, settings).await.unwrap();
+            let node = Node::new(store, address, addresses.clone(), shape.limits).unwrap();
             serving.spawn(node.serve(listener, std::future::pending()));
         }
         let clients = join_all(addresses.iter().map(async |address| Client::connect(address).await.unwrap())).await;
@@ -81,16 +88,13 @@ impl Cluster {
 
     /// A client of a new node with no socket, no peers and a cold cache, as a command has with `--data`.
     pub async fn embedded(&self) -> Client {
-        node(&self.location, self.shape, "embedded", Vec::new()).await.client()
+        let settings = Settings { sizes: self.shape.sizes, ..Settings::default() };
+        let store = Store::open(&self.location, settings).await.unwrap();
+        Node::new(store, "embedded", Vec::new(), self.shape.limits).unwrap().client()
     }
 
     /// A client of one node after another, as `turn` grows.
     pub fn client(&self, turn: usize) -> &Client {
         &self.clients[turn % self.clients.len()]
     }
-}
-
-async fn node(location: &Location, shape: Shape, address: &str, peers: Vec<String>) -> Node {
-    let store = Store::open(location, Settings { sizes: shape.sizes, ..Settings::default() }).await.unwrap();
-    Node::new(store, address, peers, shape.limits).unwrap()
 }

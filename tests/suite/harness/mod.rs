@@ -12,7 +12,6 @@ mod proxy;
 mod server;
 pub mod simulation;
 pub mod tpch;
-mod unreliable;
 
 pub use calls::{Calls, Rows, json_lines, plan, request};
 pub use cluster::{Cluster, Shape, tiny};

@@ -122,13 +122,11 @@ pub struct S3Server {
 impl S3Server {
     pub fn start() -> Self {
         let port = Port::reserve();
-        let (host, number) = port.address.split_once(':').unwrap();
-        let mut command = Command::new("moto_server");
-        command.args(["-H", host, "-p", number]).stdout(Stdio::null()).stderr(Stdio::null());
-        let process = Process(command.spawn().expect("moto_server is not on the PATH; tests/run installs it"));
+        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/s3_server.py"));
+        let process = Process(command.arg(&port.address).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
         let pause = |_: &_| std::thread::sleep(Duration::from_millis(100));
         let socket = (0..600).find_map(|_| TcpStream::connect(&port.address).inspect_err(pause).ok());
-        let (mut socket, mut reply) = (socket.expect("moto_server did not start"), String::new());
+        let (mut socket, mut reply) = (socket.expect("moto did not start; tests/run installs it"), String::new());
         write!(socket, "PUT /bucket HTTP/1.0\r\nHost: {}\r\nContent-Length: 0\r\n\r\n", port.address).unwrap();
         socket.read_to_string(&mut reply).unwrap();
         assert!(reply.contains(" 200 "), "{reply}");

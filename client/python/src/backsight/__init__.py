@@ -15,6 +15,7 @@ from backsight._errors import (
     AlreadyExistsError,
     BacksightError,
     CancelledError,
+    ConflictError,
     ExhaustedError,
     InvalidInputError,
     JobWarning,
@@ -31,13 +32,14 @@ from backsight._rows import Frame
 from backsight._snapshot import Snapshot
 from backsight._status import Failure, Output, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccessDeniedError",
     "AlreadyExistsError",
     "BacksightError",
     "CancelledError",
+    "ConflictError",
     "Connection",
     "ExhaustedError",
     "Failure",

@@ -29,6 +29,10 @@ class AlreadyExistsError(BacksightError):
     """Something is in the way, such as the files in a folder that should be empty."""
 
 
+class ConflictError(BacksightError):
+    """Other commits kept changing what a write read. It committed nothing, and may be made again."""
+
+
 class AccessDeniedError(BacksightError):
     """The node wants other credentials, or these do not allow the call."""
 
@@ -69,6 +73,7 @@ _BY_CODE: dict[str, type[BacksightError]] = {
     "OutOfRange": InvalidInputError,
     "NotFound": NotFoundError,
     "AlreadyExists": AlreadyExistsError,
+    "Aborted": ConflictError,
     "Unauthenticated": AccessDeniedError,
     "PermissionDenied": AccessDeniedError,
     "Unavailable": UnavailableError,
@@ -91,6 +96,7 @@ _BY_CLASS: dict[type[Exception], type[BacksightError]] = {
 
 # pyarrow has no class for these codes, and tells them only in words.
 _BY_WORDS: dict[str | None, type[BacksightError]] = {
+    "aborted": ConflictError,
     "already exists": AlreadyExistsError,
     "resource exhausted": ExhaustedError,
 }

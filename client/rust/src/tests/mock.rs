@@ -155,6 +155,10 @@ impl BacksightService for Mock {
         Ok(Response::new(ExpireResponse { expired_before: request.get_ref().before, files_removed: 0 }))
     }
 
+    async fn upgrade(&self, _: Request<UpgradeRequest>) -> Reply<UpgradeResponse> {
+        Err(Status::unimplemented("upgrade"))
+    }
+
     async fn verify(&self, _: Request<VerifyRequest>) -> Reply<VerifyResponse> {
         Ok(Response::new(VerifyResponse { problems: vec!["x".repeat(5 << 20)], ..Default::default() }))
     }

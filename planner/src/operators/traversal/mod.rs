@@ -175,8 +175,8 @@ impl Search {
     /// Runs the rounds. It blocks.
     fn finish(mut self, run: &Run, id: StepId, walk: &Walk, work: &Arc<Work>) -> Result<Reached> {
         let stepper = Stepper::new(&run.reader, &walk.walkable)?;
-        let store_id = run.query.snapshot.store_id().to_owned();
-        let request = ExpandRequest { without: run.query.request.without, store_id, ..walk.request.clone() };
+        let position = crate::position_message(run.query.snapshot.position());
+        let request = ExpandRequest { without: run.query.request.without, position, ..walk.request.clone() };
         for distance in 1..=walk.rounds {
             let emptied = vec![Vec::new(); self.frontier.len()];
             let mut frontier = std::mem::replace(&mut self.frontier, emptied);

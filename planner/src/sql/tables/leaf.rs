@@ -77,10 +77,12 @@ impl LeafExec {
 
     async fn open(self, partition: usize) -> crate::Result<Batches> {
         let (leaf, schema, shard) = (&self.leaf, self.schema(), ShardId(partition as u32));
-        self.services.check_store(&leaf.store_id)?;
         let snapshot = match &self.snapshot {
             Some(snapshot) => snapshot.clone(),
-            None => self.services.store.snapshot(Logseq(leaf.snapshot)).await?,
+            None => {
+                crate::check_position(&self.services.store, leaf.position.as_ref()).await?;
+                self.services.store.snapshot(Logseq(leaf.snapshot)).await?
+            }
         };
         let reader = || Reader::new(snapshot.clone(), accelerations(leaf.without));
         let (meter, is_read) = (Meter::new(Some(&self.measures), 0, "", &[]), leaf.shards.contains(&shard.0));

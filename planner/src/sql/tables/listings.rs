@@ -66,11 +66,11 @@ pub(in crate::sql) fn named(schema: &str, name: &str, snapshot: &Snapshot) -> Op
 }
 
 #[derive(Debug)]
-struct Listing {
+pub(super) struct Listing {
     name: &'static str,
     make: Make,
     columns: SchemaRef,
-    snapshot: Snapshot,
+    pub snapshot: Snapshot,
 }
 
 #[async_trait]

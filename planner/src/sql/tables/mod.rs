@@ -5,6 +5,7 @@ pub(super) mod leaf;
 pub(super) mod listings;
 mod parts;
 mod pushdown;
+pub(super) mod reads;
 mod records;
 
 use std::sync::Arc;
@@ -123,7 +124,7 @@ impl Provider {
         let Relation { source, snapshot, .. } = &self.relation;
         let filters = if self.without.unwrap_or_default().filters { &[] } else { filters };
         let mut leaf = Leaf {
-            store_id: snapshot.store_id().to_owned(),
+            position: crate::position_message(snapshot.position()),
             snapshot: snapshot.logseq().0,
             without: self.without,
             schema: encode_schema(&columns)?,
@@ -132,7 +133,7 @@ impl Provider {
             }],
             partitions: snapshot.shards().get(),
             shards: snapshot.shards().iter().map(|shard| shard.0).collect(),
-            source: None,
+            ..Leaf::default()
         };
         let mut statistics = Statistics::new_unknown(&columns);
         leaf.source = Some(match source {

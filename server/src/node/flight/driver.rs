@@ -11,6 +11,7 @@ use backsight_intake::{Chunk, Places};
 use backsight_planner::Ingest;
 use backsight_proto::flight::{Put, PutImport, PutLoad, Uploaded};
 use backsight_proto::{ColumnMapping, LoadStart};
+use backsight_store::Uncommitted;
 use backsight_store::table::Mode;
 use backsight_store::{ContentWriter, Landed, Logseq, Store};
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
@@ -58,19 +59,11 @@ fn counted(batches: Items<RecordBatch>, expected: u64) -> Items<RecordBatch> {
 }
 
 async fn upload(node: &Node, name: &str, is_file: bool, batches: Items<RecordBatch>) -> Result<Uploaded> {
-    let (started, mut writer) = (node.store.now(), ContentWriter::new(&node.store));
-    let written =
-        if is_file { write_bytes(&mut writer, batches).await } else { write_rows(&mut writer, batches).await };
-    if let Err(error) = written {
-        writer.discard().await;
-        return Err(error);
-    }
+    let files = Uncommitted::new(&node.store);
+    let mut writer = ContentWriter::new(&files);
+    if is_file { write_bytes(&mut writer, batches).await } else { write_rows(&mut writer, batches).await }?;
     let content = writer.finish().await?;
-    Ok(Uploaded {
-        id: content.file_id(),
-        bytes: content.bytes(),
-        upload: node.store.keep_upload(name, content, started).await?,
-    })
+    Ok(Uploaded { id: content.file_id(), bytes: content.bytes(), upload: files.keep_upload(name, content).await? })
 }
 
 async fn write_bytes(writer: &mut ContentWriter, mut batches: Items<RecordBatch>) -> Result<()> {

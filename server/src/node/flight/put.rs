@@ -148,14 +148,10 @@ async fn ingest(node: &Node, command: &CommandStatementIngest, batches: Items<Re
 
 /// Commits the rows of a call to a table.
 pub(super) async fn write_all(mut ingest: Ingest, mut batches: Items<RecordBatch>) -> Result<Ingested, Status> {
-    let written = async {
-        let mut before = 0;
-        while let Some(batch) = batches.try_next().await? {
-            ingest.write(&batch, "the rows", |row| format!("row {}", before + row + 1)).await.map_err(status)?;
-            before += batch.num_rows();
-        }
-        Ok::<_, Status>(())
-    };
-    let written = written.await;
-    ingest.finish(written).await.map_err(status)?
+    let mut before = 0;
+    while let Some(batch) = batches.try_next().await? {
+        ingest.write(&batch, "the rows", |row| format!("row {}", before + row + 1)).await.map_err(status)?;
+        before += batch.num_rows();
+    }
+    ingest.commit().await.map_err(status)
 }

@@ -1,30 +1,65 @@
-//! Keeps other sites' pages away from a node that has no tokens, and so trusts whoever can reach its loopback port.
+//! Keeps other sites' pages away from a node that has no tokens, and so trusts whoever can reach its port.
 //!
-//! Such a page can make the user's browser post to the port, or give its own host name a loopback address and then read
-//! from the port as its own site. Without TLS a browser speaks only HTTP/1, and it cannot forge `Origin` or `Host`.
+//! Such a page can make the user's browser post to the port. Or it can give its own host name a loopback address, and
+//! then read from the port as its own site. Whatever the version of HTTP, a browser sends `Origin` with each post, and
+//! lets a page forge neither that nor the host.
 
 use std::net::IpAddr;
 
 use http::header::{HOST, ORIGIN};
 use http::uri::Authority;
-use http::{Request, Version};
+use http::{Method, Request};
 use tonic::Status;
 
-pub(super) fn check<B>(request: &Request<B>) -> Result<(), Status> {
+/// A node that `is_local` listens on loopback alone.
+pub(super) fn check<B>(request: &Request<B>, is_local: bool) -> Result<(), Status> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
-    let Some(host) = header(HOST).filter(|_| request.version() < Version::HTTP_2) else { return Ok(()) };
-    if !host.parse().is_ok_and(|authority: Authority| is_no_sites(authority.host())) {
+    let host = request.uri().authority().map(Authority::as_str).or_else(|| header(HOST));
+    let origin = header(ORIGIN);
+    if origin.is_some_and(|origin| host.is_none() || origin.split_once("://").map(|(_, site)| site) != host) {
+        return Err(Status::permission_denied("a node without tokens takes no call from a page of another site"));
+    }
+    // A gRPC client may know the node by any name. It is no browser, since it posts with no `Origin`.
+    let is_grpc_client = request.method() == Method::POST && origin.is_none() && super::is_grpc(request.headers());
+    if is_local && !is_grpc_client && host.is_some_and(could_be_a_site) {
         return Err(Status::permission_denied(
             "a node without tokens answers only to `localhost` or an IP address; for another name, give it --token-file",
         ));
     }
-    match header(ORIGIN).is_none_or(|origin| origin.split_once("://").is_some_and(|(_, site)| site == host)) {
-        true => Ok(()),
-        false => Err(Status::permission_denied("a node without tokens takes no call from a page of another site")),
-    }
+    Ok(())
 }
 
-/// Whether no site can have this as its own name.
-fn is_no_sites(host: &str) -> bool {
-    host.eq_ignore_ascii_case("localhost") || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+fn could_be_a_site(host: &str) -> bool {
+    let Ok(authority) = host.parse::<Authority>() else { return true };
+    let name = authority.host();
+    !name.eq_ignore_ascii_case("localhost") && name.trim_matches(['[', ']']).parse::<IpAddr>().is_err()
+}
+
+#[test]
+fn the_same_calls_are_refused_over_either_version_of_http() {
+    let (grpc, text) = ("application/grpc", "text/plain");
+    for (method, host, origin, kind, on_loopback, elsewhere) in [
+        ("POST", "127.0.0.1:7878", None, text, true, true),
+        ("POST", "localhost:7878", Some("https://localhost:7878"), text, true, true),
+        ("POST", "db.example:7878", None, grpc, true, true),
+        ("POST", "127.0.0.1:7878", Some("https://other.example"), text, false, false),
+        ("POST", "127.0.0.1:7878", Some("https://other.example"), grpc, false, false),
+        ("POST", "127.0.0.1:7878", Some("http://127.0.0.1:8000"), text, false, false),
+        ("POST", "127.0.0.1:7878", Some("null"), text, false, false),
+        ("POST", "rebound.example:7878", Some("http://rebound.example:7878"), grpc, false, true),
+        ("GET", "rebound.example:7878", None, grpc, false, true),
+    ] {
+        let first = Request::builder().uri("/").header(HOST, host);
+        let second = Request::builder().version(http::Version::HTTP_2).uri(format!("https://{host}/"));
+        for request in [first, second] {
+            let request = request.method(method).header("content-type", kind);
+            let request = origin.into_iter().fold(request, |request, origin| request.header(ORIGIN, origin));
+            let request = request.body(()).unwrap();
+            assert_eq!(
+                [true, false].map(|is_local| check(&request, is_local).is_ok()),
+                [on_loopback, elsewhere],
+                "{request:?}"
+            );
+        }
+    }
 }

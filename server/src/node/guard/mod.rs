@@ -61,8 +61,7 @@ impl<S> Guard<S> {
     fn admit(&self, request: &mut http::Request<Body>) -> Result<(), Status> {
         let Some(needed) = Call::of(request).role else { return Ok(()) };
         let role = match (&self.tokens, request.headers().get(AUTHORIZATION)) {
-            (None, _) if self.is_local => browser::check(request).map(|()| Role::Cluster)?,
-            (None, _) => Role::Cluster,
+            (None, _) => browser::check(request, self.is_local).map(|()| Role::Cluster)?,
             (Some(_), None) => {
                 return Err(Status::unauthenticated(
                     "this node takes a token; give --token, or the header `authorization: Bearer TOKEN`",
@@ -82,13 +81,17 @@ pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-fn refusal(request: &http::Request<Body>, status: Status) -> http::Response<Body> {
-    if is_grpc(request.headers()) {
+/// The reply to a call with these headers that is refused before it reaches its service.
+pub(super) fn refusal(request: &HeaderMap, status: Status) -> http::Response<Body> {
+    if is_grpc(request) {
         return status.into_http();
     }
     let mut response = http::Response::new(Body::new(json!({"error": status.message()}).to_string()));
-    *response.status_mut() =
-        if status.code() == Code::Unauthenticated { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+    *response.status_mut() = match status.code() {
+        Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+        Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::FORBIDDEN,
+    };
     response.headers_mut().extend(
         [(CONTENT_TYPE, "application/json"), (WWW_AUTHENTICATE, "Bearer")]
             .map(|(name, value)| (name, HeaderValue::from_static(value))),
@@ -108,7 +111,7 @@ impl<S: Service<http::Request<Body>, Response = http::Response<Body>>> Service<h
     fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
         match self.admit(&mut request) {
             Ok(()) => Either::Left(self.inner.call(request)),
-            Err(status) => Either::Right(ok(refusal(&request, status))),
+            Err(status) => Either::Right(ok(refusal(request.headers(), status))),
         }
     }
 }

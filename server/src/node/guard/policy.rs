@@ -15,7 +15,7 @@ const METHODS: [(&str, Option<Role>, &[&str]); 9] = [
         &["Query", "Explain", "GetTable", "Get", "Log", "Status", "ListIndexes"],
     ),
     ("backsight.v1.BacksightService", Some(Write), &["Load", "LoadOpenLineage", "Import", "CreateIndex", "DropIndex"]),
-    ("backsight.v1.BacksightService", Some(Admin), &["Compact", "Expire", "Verify"]),
+    ("backsight.v1.BacksightService", Some(Admin), &["Compact", "Expire", "Verify", "Upgrade"]),
     (
         "arrow.flight.protocol.FlightService",
         Some(Read),
@@ -63,6 +63,16 @@ impl Call {
             _ if reads && (path == "/" || service == "assets") => http("page", None),
             _ => http("other", Some(Cluster)),
         })
+    }
+
+    pub(in crate::node) fn is_from_peer(self) -> bool {
+        self.role == Some(Cluster) && self.service != "http"
+    }
+
+    /// Whether it is a client's call for the store's data, and not for the state of the node.
+    pub(in crate::node) fn uses_store(self) -> bool {
+        matches!(self.role, Some(Read | Write | Admin))
+            && !matches!(self.name, "Status" | "metrics" | "ServerReflectionInfo")
     }
 
     /// Whether it comes all the time, whatever users do.

@@ -1,5 +1,8 @@
 //! The other nodes: finding them, checking their health, and answering their calls.
 
+mod gate;
+mod standing;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,33 +10,37 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use backsight_client::Token;
-use backsight_planner::{Channel, Cluster, Member, Ownership};
+use backsight_planner::{Channel, Cluster, Member, Ownership, ancestry, position_message};
 use backsight_proto::peer_service_client::PeerServiceClient;
 use backsight_proto::peer_service_server::PeerService;
 use backsight_proto::{
     ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, ListRunsRequest, ListRunsResponse, NodeStatus,
     RunTaskRequest, RunTaskResponse,
 };
-use backsight_store::{Entropy, Machine, Store};
+use backsight_store::{Ancestry, Entropy, Machine, Store};
+use futures::TryFutureExt;
 use futures::future::join_all;
 use futures::stream::{self, BoxStream, StreamExt};
+pub(super) use gate::Gate;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use standing::{Standing, Witness};
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 use tonic::body::Body;
 use tonic::transport::{ClientTlsConfig, Endpoint};
-use tonic::{Request, Response, Status};
+use tonic::{Code, Request, Response, Status};
 use tower::{ServiceExt, service_fn};
 
 use super::on_threads::too_long;
 use super::serve::{CONNECTION_WINDOW, KEEPALIVE, STREAM_WINDOW};
 use super::{Node, Security};
+use crate::error::status;
 use crate::telemetry;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
-/// Nodes on different stores stay strangers, and would otherwise set each other off without pause.
+/// Nodes that cannot reach each other both ways stay strangers, and would otherwise set each other off without pause.
 const LEAST_PAUSE: Duration = Duration::from_millis(50);
 
 /// How long a peer may take to be found, and then to answer.
@@ -49,6 +56,9 @@ pub(super) struct Peers {
     /// Its lock is held during a check. It holds when the last one began, and a channel to each address then found.
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
     stranger: Notify,
+    standing: watch::Sender<Standing>,
+    /// In microseconds since 1970 UTC.
+    started: i64,
     token: Option<Token>,
     tls: Option<ClientTlsConfig>,
 }
@@ -58,18 +68,84 @@ pub(super) struct View {
     pub ownership: Arc<Ownership>,
     /// Every node but this one, healthy or not.
     pub others: Vec<NodeStatus>,
+    /// The address of a peer that runs another release, if one does.
+    pub other_release: Option<String>,
     node_ids: BTreeSet<String>,
+}
+
+/// What a check found at one address.
+enum Found {
+    /// A node that has this one's history.
+    Sharing {
+        node_id: String,
+        status: NodeStatus,
+        channel: Channel,
+        witness: Witness,
+    },
+    /// A node that serves another store, or another copy of this one.
+    Differing {
+        node_id: String,
+        problem: &'static str,
+        witness: Witness,
+    },
+    OtherRelease(String),
+    Nothing(String),
 }
 
 impl Peers {
     pub(super) fn new(store: Store, address: &str, names: Vec<String>, security: &Security) -> Self {
         let ownership =
             Arc::new(Ownership::new(vec![Member { address: address.to_owned(), channel: None }], store.shards()));
-        let view = Mutex::new(Arc::new(View { ownership, others: Vec::new(), node_ids: BTreeSet::new() }));
+        let view = Mutex::new(Arc::new(View {
+            ownership,
+            others: Vec::new(),
+            other_release: None,
+            node_ids: BTreeSet::new(),
+        }));
         let (node_id, address) = (Machine.unique_name(), address.to_owned());
         let token = security.tokens.as_ref().and_then(|tokens| tokens.own.clone());
         let tls = security.tls.as_ref().map(|tls| tls.towards_peers.clone());
-        Self { store, node_id, address, names, view, token, tls, checked: <_>::default(), stranger: Notify::new() }
+        let standing = watch::Sender::new(if names.is_empty() { Standing::Serving } else { Standing::Undecided });
+        let (checked, stranger) = Default::default();
+        Self { started: store.now(), store, node_id, address, names, view, token, tls, checked, stranger, standing }
+    }
+
+    /// Whether the node is known to serve its cluster's store.
+    pub(super) fn is_serving(&self) -> bool {
+        *self.standing.borrow() == Standing::Serving
+    }
+
+    /// Fails if the node's store is not its cluster's. Until the first check of the peers, it waits.
+    pub(super) async fn check_standing(&self) -> Result<(), Status> {
+        let mut standing = self.standing.subscribe();
+        let decided = standing.wait_for(|standing| *standing != Standing::Undecided).await;
+        match decided.as_deref() {
+            Ok(Standing::Aside(peer)) => Err(Status::unavailable(aside_because_of(peer))),
+            _ => Ok(()),
+        }
+    }
+
+    fn own_witness(&self) -> Witness {
+        Witness {
+            address: self.address.clone(),
+            store_id: self.store.id(),
+            logseq: self.store.known_logseq().0,
+            started: self.started,
+            is_aside: matches!(*self.standing.borrow(), Standing::Aside(_)),
+        }
+    }
+
+    fn decide_standing(&self, sharing: &[Witness], differing: &[Witness]) {
+        let before = self.standing.borrow().clone();
+        let standing = standing::decide(&before, &self.own_witness(), sharing, differing);
+        match (&before, &standing) {
+            (Standing::Undecided | Standing::Serving, Standing::Aside(peer)) => {
+                tracing::error!("{}", aside_because_of(peer))
+            }
+            (Standing::Aside(_), Standing::Serving) => tracing::info!("this node takes calls again"),
+            _ => {}
+        }
+        self.standing.send_replace(standing);
     }
 
     pub(super) fn view(&self) -> Arc<View> {
@@ -79,11 +155,21 @@ impl Peers {
     pub(super) fn own_status(&self) -> NodeStatus {
         let (cache_bytes, cache_capacity) = self.store.cache_use();
         let version = env!("CARGO_PKG_VERSION").to_owned();
-        NodeStatus { address: self.address.clone(), problem: None, version, cache_bytes, cache_capacity }
+        let problem = match &*self.standing.borrow() {
+            Standing::Aside(peer) => Some(aside_because_of(peer)),
+            _ => None,
+        };
+        NodeStatus { address: self.address.clone(), problem, version, cache_bytes, cache_capacity }
     }
 
     /// Checks now and then, and at once when a node that it does not know has called. It never returns.
     pub(super) async fn watch(&self) {
+        // On a copy that is up to date, a node would otherwise pass for a peer until it had taken a write.
+        if !self.names.is_empty()
+            && let Ok(Err(error)) = timeout(PATIENCE, self.store.leave_mark()).await
+        {
+            tracing::warn!(%error, "this node cannot write to its store");
+        }
         loop {
             self.recheck().await;
             tokio::time::sleep(LEAST_PAUSE).await;
@@ -120,27 +206,48 @@ impl Peers {
         Ok(Channel::new(service_fn(move |mut request: http::Request<Body>| {
             token.iter().for_each(|token| token.sign(request.headers_mut()));
             telemetry::lead(request.headers_mut());
-            channel.clone().oneshot(request)
+            gate::sign(request.headers_mut());
+            channel.clone().oneshot(request).map_ok(gate::checked_reply)
         })))
     }
 
-    async fn identify(
-        &self,
-        address: SocketAddr,
-        channel: Channel,
-    ) -> Result<(String, NodeStatus, Channel), NodeStatus> {
-        let (mut client, request) =
-            (PeerServiceClient::new(channel.clone()), IdentifyRequest { node_id: self.node_id.clone() });
-        match timeout(PATIENCE, client.identify(request)).await.map(|answer| answer.map(Response::into_inner)) {
-            Err(_) => Err(unhealthy(address, "it does not answer in time")),
+    async fn identify(&self, channel: Channel) -> Found {
+        let request =
+            IdentifyRequest { node_id: self.node_id.clone(), position: position_message(self.store.position()) };
+        let ask = async {
+            let peer = PeerServiceClient::new(channel.clone()).identify(request).await?.into_inner();
+            let ancestry = ancestry(&self.store, peer.position.as_ref()).await.map_err(status)?;
+            Ok::<_, Status>((peer, ancestry))
+        };
+        let (peer, ancestry) = match timeout(PATIENCE, ask).await {
+            Ok(Ok(answer)) => answer,
+            Ok(Err(status)) if status.code() == Code::FailedPrecondition => {
+                return Found::OtherRelease(status.message().to_owned());
+            }
             Ok(Err(status)) => {
                 let cause = std::iter::successors(std::error::Error::source(&status), |error| error.source()).last();
-                Err(unhealthy(address, cause.map_or_else(|| status.message().to_owned(), ToString::to_string)))
+                return Found::Nothing(cause.map_or_else(|| status.message().to_owned(), ToString::to_string));
             }
-            Ok(Ok(peer)) if peer.store_id != self.store.id() => Err(unhealthy(address, "it serves another store")),
-            Ok(Ok(peer)) => Ok((peer.node_id, peer.status.unwrap_or_default(), channel)),
+            Err(_) => return Found::Nothing("it does not answer in time".into()),
+        };
+        let (node_id, status) = (peer.node_id, peer.status.unwrap_or_default());
+        let witness = Witness {
+            address: status.address.clone(),
+            store_id: peer.position.unwrap_or_default().store_id,
+            logseq: peer.logseq,
+            started: peer.started,
+            is_aside: peer.is_aside,
+        };
+        match ancestry {
+            Ancestry::Shared if peer.shares_history => Found::Sharing { node_id, status, channel, witness },
+            Ancestry::Unrelated => Found::Differing { node_id, problem: "it serves another store", witness },
+            _ => Found::Differing { node_id, problem: "it serves another copy of this store", witness },
         }
     }
+}
+
+fn aside_because_of(peer: &str) -> String {
+    format!("this node takes no calls, since its store is not the one that its peer {peer} serves; check its --data")
 }
 
 fn unhealthy(address: impl ToString, problem: impl ToString) -> NodeStatus {
@@ -174,28 +281,44 @@ impl Cluster for Peers {
 
         let mut members = vec![Member { address: self.address.clone(), channel: None }];
         let mut node_ids = BTreeSet::from([self.node_id.clone()]);
-        for answer in join_all(channels.iter().map(|(address, channel)| self.identify(*address, channel.clone()))).await
-        {
-            match answer {
-                Err(status) => others.push(status),
+        let (mut sharing, mut differing, mut other_release) = (Vec::new(), Vec::new(), None);
+        let (before, answers) =
+            (self.view(), join_all(channels.values().map(|channel| self.identify(channel.clone()))));
+        for (address, found) in channels.keys().zip(answers.await) {
+            match found {
+                Found::Nothing(problem) => others.push(unhealthy(address, problem)),
+                Found::OtherRelease(problem) => {
+                    other_release = Some(address.to_string());
+                    others.push(unhealthy(address, problem));
+                }
                 // This node itself, or one that has several addresses.
-                Ok((node_id, ..)) if node_ids.contains(&node_id) => {}
-                Ok((node_id, status, _)) if members.iter().any(|member| member.address == status.address) => {
-                    node_ids.insert(node_id);
+                Found::Sharing { node_id, .. } | Found::Differing { node_id, .. }
+                    if !node_ids.insert(node_id.clone()) => {}
+                Found::Differing { node_id, problem, witness } => {
+                    if !before.node_ids.contains(&node_id)
+                        || before.ownership.members().iter().any(|member| member.address == witness.address)
+                    {
+                        tracing::warn!(peer = %address, "a peer is left out: {problem}");
+                    }
+                    others.push(unhealthy(address, problem));
+                    differing.push(witness);
+                }
+                Found::Sharing { status, .. } if members.iter().any(|member| member.address == status.address) => {
                     others.push(unhealthy(status.address, "another node advertises the same address"));
                 }
-                Ok((node_id, status, channel)) => {
-                    node_ids.insert(node_id);
+                Found::Sharing { status, channel, witness, .. } => {
                     members.push(Member { address: status.address.clone(), channel: Some(channel) });
                     others.push(status);
+                    sharing.push(witness);
                 }
             }
         }
-        if node_ids != self.view().node_ids && !self.names.is_empty() {
+        if node_ids != before.node_ids && !self.names.is_empty() {
             tracing::info!(healthy = members.iter().map(|member| &member.address).join(","), "the cluster has changed");
         }
-        *self.view.lock() =
-            Arc::new(View { ownership: Arc::new(Ownership::new(members, self.store.shards())), others, node_ids });
+        let ownership = Arc::new(Ownership::new(members, self.store.shards()));
+        *self.view.lock() = Arc::new(View { ownership, others, other_release, node_ids });
+        self.decide_standing(&sharing, &differing);
         *began = Some(now);
     }
 }
@@ -209,10 +332,17 @@ impl PeerService for Node {
         if !peers.view().node_ids.contains(caller) {
             peers.stranger.notify_one();
         }
+        let ancestry = ancestry(&self.store, request.get_ref().position.as_ref()).await.map_err(status)?;
+        let Witness { logseq, started, is_aside, .. } = peers.own_witness();
         Ok(Response::new(IdentifyResponse {
             node_id: peers.node_id.clone(),
-            store_id: self.store.id(),
             status: Some(peers.own_status()),
+            position: position_message(self.store.position()),
+            shares_history: ancestry == Ancestry::Shared,
+            logseq,
+            started,
+            is_aside,
+            ..IdentifyResponse::default()
         }))
     }
 

@@ -10,7 +10,7 @@ use crate::log::Tagger;
 use crate::segment::Run;
 use crate::versions::Steps;
 use crate::write::{self, Basis, Draft};
-use crate::{Family, Logseq, Result, ShardId, Store, StoreError, TypeRef, in_parallel};
+use crate::{Family, Logseq, Result, ShardId, Store, StoreError, TypeRef, Uncommitted, in_parallel};
 
 impl Store {
     /// Creates an index over the artifacts of a type, and fills it, in one commit. `on` lists its components.
@@ -21,13 +21,13 @@ impl Store {
         let components = Component::parse_list(on)?.iter().join(",");
         let entry = IndexEntry { name: name.to_owned(), components, unique, ..IndexEntry::default() };
         let draft = Create { entry, of_type: of_type.to_owned(), filled_to: Logseq(0), runs: Vec::new() };
-        write::commit(self, draft, self.now()).await
+        write::commit(&Uncommitted::new(self), draft).await
     }
 
     /// Drops an index in one commit. Earlier snapshots keep it.
     #[tracing::instrument(skip(self))]
     pub async fn drop_index(&self, name: &str) -> Result<Logseq> {
-        write::commit(self, Retire { name: name.to_owned() }, self.now()).await
+        write::commit(&Uncommitted::new(self), Retire { name: name.to_owned() }).await
     }
 }
 
@@ -101,5 +101,5 @@ impl Draft for Retire {
 fn one_commit(basis: &Basis<'_>, message: String, catalog: CatalogEntries, runs: &[Run]) -> Write {
     let first_logseq = basis.manifest.logseq.next().0;
     let summary = Summary { first_logseq, first_time: 0, message, commits: vec![Counts::default()] };
-    Write { summary, catalog, runs: runs.iter().map(Run::to_format).collect(), tables: Vec::new() }
+    Write { summary, catalog, runs: runs.iter().map(Run::to_format).collect(), ..Write::default() }
 }

@@ -26,7 +26,7 @@ pub(crate) fn entries(
     let older = Versions::new(earlier, &basis.seek, 0..=logseqs.start() - 1, false);
     let newer = Versions::all(changed, &basis.pass, logseqs.clone())?;
 
-    let mut sorter = Sorter::new(basis.scratch.sizes.sort_bytes);
+    let mut sorter = Sorter::new(basis.sizes().sort_bytes);
     let key_of = |row: Option<Row<'_>>| match row.filter(|row| !row.tombstone && row.type_tag == index.type_tag.0) {
         Some(row) => index.key_of(&record::parse(row.key)?.near, row.attrs).map(Some),
         None => Ok(None),

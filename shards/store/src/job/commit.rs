@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array};
 use arrow::datatypes::{DataType, Field, Schema};
+use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -12,7 +13,7 @@ use crate::format::Write;
 use crate::read::Stored;
 use crate::table::{Mode, Part, TableChange, part_id, ranges, schema};
 use crate::write::{self, Basis, Draft, Lineage};
-use crate::{Content, Logseq, Result, Snapshot, Store, StoreError};
+use crate::{Content, Logseq, Result, Snapshot, StoreError, Uncommitted};
 
 /// What a job read.
 #[derive(Clone, Debug)]
@@ -52,7 +53,7 @@ pub struct NewJob {
 pub struct OutputTable {
     /// Its name. It takes the place of a table that another job made, and with no parts only ends that.
     pub name: String,
-    /// Outputs from [`Store::put_parquet`] with the same columns, each with the value of `numbered_by`.
+    /// Outputs from [`Uncommitted::put_parquet`] with the same columns, each with the value of `numbered_by`.
     pub parts: Vec<(Output, i64)>,
     /// A first column that the files lack, and that tells them apart.
     pub numbered_by: Option<&'static str>,
@@ -69,14 +70,12 @@ pub struct JobCommit {
     pub tables: Vec<OutputTable>,
     /// For the log.
     pub message: String,
-    /// What [`Store::now`] gave before the first input or output was stored.
-    pub started: i64,
 }
 
 impl OutputTable {
     /// Fails if `name` is no name for a table, is that of one that no job made, or differs from one in letter case alone.
     pub fn check_name(snapshot: &Snapshot, name: &str) -> Result<()> {
-        TableChange::begin(snapshot.store(), name, Mode::Replace, Arc::new(Schema::empty()))?;
+        TableChange::begin(name, Mode::Replace, Arc::new(Schema::empty()))?;
         if let Some(other) = snapshot.tables().find(|table| table.name != name && table.name.eq_ignore_ascii_case(name))
         {
             return Err(StoreError::Refused(format!(
@@ -93,9 +92,9 @@ impl OutputTable {
         parts.iter().map(|part| part.label.clone()).eq(self.parts.iter().map(|(output, _)| label(job, output)))
     }
 
-    fn change(&self, store: &Store, job: &str) -> Result<TableChange> {
+    fn change(&self, job: &str) -> Result<TableChange> {
         let Some((first, _)) = self.parts.first() else {
-            return TableChange::begin(store, &self.name, Mode::Drop, Arc::new(Schema::empty()));
+            return TableChange::begin(&self.name, Mode::Drop, Arc::new(Schema::empty()));
         };
         let stored = schema::decode(&first.content.stored().part_schema)?;
         let number = self.numbered_by.map(|name| Arc::new(Field::new(name, DataType::Int64, true)));
@@ -109,7 +108,7 @@ impl OutputTable {
             }
             Ok(part)
         };
-        let change = TableChange::begin(store, &self.name, Mode::Replace, schema::storable_schema(&columns)?)?;
+        let change = TableChange::begin(&self.name, Mode::Replace, schema::storable_schema(&columns)?)?;
         Ok(TableChange { parts: self.parts.iter().map(part).collect::<Result<_>>()?, ..change })
     }
 }
@@ -129,13 +128,14 @@ fn check_replaceable(name: &str, parts: Option<&[Arc<Part>]>) -> Result<()> {
     }
 }
 
-impl Store {
-    /// Commits a job. If another node has committed it meanwhile, this fails with [`StoreError::Exists`].
-    #[tracing::instrument(skip_all, fields(job = commit.id))]
-    pub async fn commit_job(&self, commit: JobCommit) -> Result<Logseq> {
-        let changes = commit.tables.iter().map(|table| table.change(self, &commit.id)).collect::<Result<_>>()?;
-        let started = commit.started;
-        write::commit(self, JobDraft { commit, changes }, started).await
+impl JobCommit {
+    /// Commits it. A new job's outputs are in `files`, and are removed if it fails.
+    ///
+    /// If another node has committed the job meanwhile, this fails with [`StoreError::Conflict`].
+    #[tracing::instrument(name = "commit_job", skip_all, fields(job = self.id))]
+    pub async fn commit(self, files: &Uncommitted) -> Result<Logseq> {
+        let changes = self.tables.iter().map(|table| table.change(&self.id)).collect::<Result<_>>()?;
+        write::commit(files, JobDraft { commit: self, changes }).await
     }
 }
 
@@ -151,7 +151,7 @@ impl Draft for JobDraft {
         if let Some(job) = &self.commit.job {
             let stored = Stored::find(manifest, &basis.seek, &id, manifest.logseq)?;
             if stored.filter(|stored| stored.content.is_lineage).map(|stored| stored.logseq) != job.replaces {
-                return Err(StoreError::Exists(format!("`{id}` has been committed by another node")));
+                return Err(StoreError::Conflict(format!("`{id}` has been committed by another node")));
             }
             job.describe(&id, &mut lineage)?;
         }
@@ -168,6 +168,19 @@ impl Draft for JobDraft {
             }
         }
         Ok(Write { tables, ..lineage.fit(basis)? })
+    }
+
+    fn other_files(&self) -> Vec<(Path, bool)> {
+        let Some(job) = &self.commit.job else {
+            return self.changes.iter().flat_map(|change| &change.parts).map(|part| (part.path(), true)).collect();
+        };
+        let mut files = Vec::new();
+        for (_, input) in &job.inputs {
+            if let JobInput::File(upload) = input {
+                files.extend(upload.content.stored().paths().map(|path| (path, !upload.is_new)));
+            }
+        }
+        files
     }
 }
 

@@ -24,7 +24,7 @@ use crate::segment::Caching;
 use crate::table::{schema, storable_schema};
 use crate::versions::{ALL_TIME, Versions, all_keys};
 use crate::write::parse_ref;
-use crate::{Content, Family, Logseq, Result, Snapshot, Store, StoreError};
+use crate::{Content, Family, Logseq, Result, Snapshot, Store, StoreError, Uncommitted};
 
 const PREFIX: &str = "job:";
 
@@ -103,7 +103,7 @@ impl Snapshot {
     }
 }
 
-impl Store {
+impl Uncommitted {
     /// Stores a Parquet file with these columns as a content, in the form in which a table can share it.
     pub async fn put_parquet(&self, file: Bytes, columns: &Schema) -> Result<Content> {
         let columns = storable_schema(columns)?;

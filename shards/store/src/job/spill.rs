@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::objects::{self, SCRATCH};
-use crate::{Result, Store, StoreError};
+use crate::{Result, Store, StoreError, Uncommitted};
 
 /// Consecutive blocks of one object.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,14 +38,16 @@ impl Spill {
     }
 }
 
-impl Store {
+impl Uncommitted {
     /// Stores blocks, each of which can be read and checked without the others.
     pub async fn put_spill(&self, blocks: Vec<Bytes>) -> Result<Spill> {
         let about = blocks.iter().map(|block| (block.len() as u64, xxh3_64(block))).collect();
-        let spill = Spill { name: self.unique_name(), offset: 0, blocks: about };
-        self.objects.put_pieces(&spill.path(), blocks).await.map(|()| spill)
+        let spill = Spill { name: self.store().objects.new_name(), offset: 0, blocks: about };
+        self.put(spill.path(), |_| blocks).await?.map(|()| spill)
     }
+}
 
+impl Store {
     /// Reads blocks in one request.
     pub async fn read_spill(&self, spill: &Spill) -> Result<Vec<Bytes>> {
         let range = spill.offset..spill.offset + spill.bytes(spill.blocks.len());
@@ -55,10 +57,5 @@ impl Store {
             block.ok_or_else(|| StoreError::damaged(spill.path(), "its checksum does not match"))
         };
         spill.blocks.iter().map(next).collect()
-    }
-
-    /// Removes spills, each with all the blocks that it was stored with.
-    pub async fn discard_spills(&self, spills: &[Spill]) {
-        self.objects.remove(spills.iter().map(Spill::path).collect()).await;
     }
 }

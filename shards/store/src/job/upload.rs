@@ -4,7 +4,7 @@ use crate::ambient::micros;
 use crate::format::UploadNote;
 use crate::limits::{WRITER_GRACE, check_name};
 use crate::objects::{self, SCRATCH, envelope};
-use crate::{Content, Result, Store, StoreError};
+use crate::{Content, Result, Store, StoreError, Uncommitted};
 
 /// A file that was uploaded.
 #[derive(Clone, Debug)]
@@ -15,36 +15,38 @@ pub struct Upload {
     pub content: Content,
     /// False if the store had these bytes already, and `content` is that copy.
     pub is_new: bool,
-    /// What [`Store::now`] gave before it was stored.
-    pub started: i64,
 }
 
-impl Store {
-    /// Keeps a content that nobody else knows of yet, and returns the handle by which any node finds it.
-    pub async fn keep_upload(&self, name: &str, content: Content, started: i64) -> Result<String> {
+impl Uncommitted {
+    /// Keeps a content, whose pieces are all that this set has, and returns the handle by which any node finds it.
+    pub async fn keep_upload(self, name: &str, content: Content) -> Result<String> {
         check_name("a file's name", name)?;
-        let newest = self.latest().await?;
+        let store = self.store();
+        let (newest, ()) = tokio::try_join!(store.latest(), store.clock.synchronize())?;
         let (content, is_new) = match newest.file(&content.file_id(), newest.logseq()).await {
             // A user's own artifact may have this id, and any content.
             Ok(kept) if kept.stored().is_lineage => {
-                self.discard_contents(&[content]).await;
+                self.discard().await;
                 (kept, false)
             }
             Ok(_) | Err(StoreError::NotFound(_)) => (content, true),
             Err(error) => return Err(error),
         };
-        let (handle, note) = (
-            self.unique_name(),
-            UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: started },
-        );
-        self.objects.put_sealed(&objects::path(SCRATCH, &handle), &note).await.map(|()| handle)
+        let handle = store.objects.new_name();
+        let note = UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: store.now() };
+        self.put(objects::path(SCRATCH, &handle), move |path| vec![envelope::seal(path, &note)]).await??;
+        // From here the files are the sweep's to remove, unless a job commits them.
+        drop(self.hand_over());
+        Ok(handle)
     }
+}
 
+impl Store {
     /// The upload with this handle.
     pub async fn upload(&self, handle: &str) -> Result<Upload> {
         let gone = || {
             StoreError::NotFound(format!(
-                "there is no upload `{handle:.40}`, or it is over 12 hours old; send the file again"
+                "there is no upload `{handle:.40}`, or it has been swept or is over 12 hours old; send the file again"
             ))
         };
         if handle.len() != 32 || !handle.bytes().all(|byte| byte.is_ascii_hexdigit()) {
@@ -52,9 +54,10 @@ impl Store {
         }
         let path = objects::path(SCRATCH, handle);
         let note: UploadNote = envelope::unseal(&path, &self.objects.find(&path, None).await?.ok_or_else(gone)?)?;
+        self.clock.synchronize().await?;
         if self.now().saturating_sub(note.time) > micros(WRITER_GRACE / 2) {
             return Err(gone());
         }
-        Ok(Upload { name: note.name, content: Content::new(&note.content), is_new: note.is_new, started: note.time })
+        Ok(Upload { name: note.name, content: Content::new(&note.content), is_new: note.is_new })
     }
 }

@@ -38,7 +38,8 @@ pub(crate) async fn read(objects: &Objects, number: u64) -> Result<Option<Manife
 }
 
 pub(crate) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> {
-    objects.put_sealed(&numbered(CHECKPOINTS, manifest.next_slot), &manifest.to_checkpoint()).await?;
+    let path = numbered(CHECKPOINTS, manifest.next_slot);
+    objects.put(&path, envelope::seal_as(manifest.features.format_version(), &path, &manifest.to_checkpoint())).await?;
     let numbers = objects.list_numbered(CHECKPOINTS).await?;
     objects.remove(numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)).collect()).await;
     Ok(())

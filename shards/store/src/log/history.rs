@@ -6,8 +6,8 @@ use futures::{Stream, StreamExt, stream};
 
 use super::Manifest;
 use crate::format::{HistoryPage, PageRef, Summary};
-use crate::objects::{self, HISTORY, Objects};
-use crate::{Logseq, Result};
+use crate::objects::{self, HISTORY, Objects, envelope};
+use crate::{Logseq, Result, Uncommitted};
 
 /// One commit, and what it wrote.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,10 +72,11 @@ pub(crate) async fn at_time(objects: &Objects, manifest: &Manifest, micros: i64)
 }
 
 /// Writes the recent commits as a page, which an upkeep slot may then adopt.
-pub(crate) async fn write_page(objects: &Objects, manifest: &Manifest, name: String) -> Result<Option<PageRef>> {
+pub(crate) async fn write_page(files: &Uncommitted, manifest: &Manifest) -> Result<Option<PageRef>> {
     let Some(first) = manifest.recent.first() else { return Ok(None) };
     let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();
-    objects.put_sealed(&objects::path(HISTORY, &name), &HistoryPage { summaries }).await?;
+    let name = files.store().objects.new_name();
+    files.put(objects::path(HISTORY, &name), |path| vec![envelope::seal(path, &HistoryPage { summaries })]).await??;
     let (first_logseq, first_time) = (first.first_logseq, first.first_time);
     Ok(Some(PageRef { name, first_logseq, last_logseq: manifest.logseq.0, first_time }))
 }

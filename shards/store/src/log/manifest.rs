@@ -5,11 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Catalog;
-use crate::format::{self, CatalogEntries, Checkpoint, Entry, Expiry, PageRef, Slot, Summary, Upkeep, Write};
+use crate::format::{
+    self, CatalogEntries, Checkpoint, Entry, Expiry, Lease, PageRef, Slot, Summary, Sweep, Upkeep, Write,
+};
 use crate::objects::{LOG, numbered};
 use crate::segment::Run;
 use crate::table::Tables;
-use crate::{Lane, Logseq, Result, ShardCount, StoreError};
+use crate::{Features, Lane, Logseq, Result, ShardCount, StoreError};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {
@@ -30,6 +32,11 @@ pub(crate) struct Manifest {
     /// The commits after those in `pages`.
     pub recent: Vec<Arc<Summary>>,
     pub expiries: Vec<Expiry>,
+    pub features: Features,
+    /// Some may have run out.
+    pub leases: Vec<Lease>,
+    /// The sweeps that no later one has gone beyond.
+    pub sweeps: Vec<Sweep>,
 }
 
 impl Manifest {
@@ -48,6 +55,8 @@ impl Manifest {
     }
 
     pub(crate) fn from_checkpoint(checkpoint: Checkpoint) -> Result<Self> {
+        let mut features = Features::default();
+        features.require(&checkpoint.features)?;
         let mut manifest = Self {
             store_id: checkpoint.store_id,
             shards: ShardCount::new(checkpoint.shards)?,
@@ -63,6 +72,9 @@ impl Manifest {
             pages: Arc::new(checkpoint.pages),
             recent: checkpoint.recent.into_iter().map(Arc::new).collect(),
             expiries: checkpoint.expiries,
+            features,
+            leases: checkpoint.leases,
+            sweeps: checkpoint.sweeps,
         };
         manifest.add(&checkpoint.catalog, &checkpoint.runs)?;
         Ok(manifest)
@@ -83,6 +95,9 @@ impl Manifest {
             recent: self.recent.iter().map(|summary| Summary::clone(summary)).collect(),
             expiries: self.expiries.clone(),
             tables: self.tables.to_format(),
+            features: self.features.names(),
+            leases: self.leases.clone(),
+            sweeps: self.sweeps.clone(),
         }
     }
 
@@ -131,6 +146,7 @@ impl Manifest {
     }
 
     pub(crate) fn apply_write(&mut self, write: &Write) -> Result<()> {
+        self.features.require(&write.features)?;
         let summary = &write.summary;
         if summary.first_logseq != self.logseq.next().0 || summary.first_time <= self.time {
             return Err(self.misfit("its commits do not follow those before"));
@@ -140,6 +156,7 @@ impl Manifest {
         self.logseq.0 += summary.commits.len() as u64;
         self.time = summary.first_time + summary.commits.len() as i64 - 1;
         self.recent.push(Arc::new(summary.clone()));
+        self.leases.retain(|lease| lease.id != write.ends_lease);
         Ok(())
     }
 
@@ -160,6 +177,7 @@ impl Manifest {
     }
 
     fn apply_upkeep(&mut self, upkeep: &Upkeep) -> Result<()> {
+        self.features.require(&upkeep.features)?;
         for merged in &upkeep.merged {
             let merged = self.parse(merged)?;
             let replaced = self.replaced_by(&merged).ok_or_else(|| self.misfit("it merges runs that do not exist"))?;
@@ -170,6 +188,12 @@ impl Manifest {
             Arc::make_mut(&mut self.pages).push(page.clone());
         }
         self.expiries.extend(upkeep.expire_before.map(|before| Expiry { before, time: upkeep.time }));
+        self.leases.retain(|lease| lease.id != upkeep.ends_lease && upkeep.time < lease.until);
+        self.leases.extend(upkeep.lease.clone());
+        if let Some(before) = upkeep.swept_before {
+            self.sweeps.retain(|earlier| earlier.before > before);
+            self.sweeps.push(Sweep { slot: self.next_slot, before });
+        }
         self.time = self.time.max(upkeep.time);
         self.last_upkeep_slot = self.next_slot;
         Ok(())

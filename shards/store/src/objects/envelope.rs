@@ -13,17 +13,18 @@ use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64, xxh3_64_with_seed};
 
-use crate::{FORMAT_VERSION, Result, StoreError};
+use crate::features::{BASE_VERSION, FORMAT_VERSIONS};
+use crate::{Result, StoreError};
 
-const MAGIC: &[u8; 4] = b"BKSG";
+pub(crate) const MAGIC: &[u8; 4] = b"BKSG";
 
 pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
-    frame(path, FORMAT_VERSION, message)
+    seal_as(BASE_VERSION, path, message)
 }
 
 /// As [`seal`] for a message whose first and only field holds these bytes, which are not copied.
 pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
-    let mut head = [*MAGIC, FORMAT_VERSION.to_le_bytes()].concat();
+    let mut head = [*MAGIC, BASE_VERSION.to_le_bytes()].concat();
     encode_key(1, WireType::LengthDelimited, &mut head);
     encode_varint(data.iter().map(|piece| piece.len() as u64).sum(), &mut head);
     let (mut pieces, mut hasher) = ([vec![head.into()], data].concat(), Xxh3::with_seed(seed(path)));
@@ -32,7 +33,8 @@ pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     pieces
 }
 
-fn frame(path: &Path, version: u32, message: &impl Message) -> Bytes {
+/// For slots and checkpoints, which have the format version of their store.
+pub(crate) fn seal_as(version: u32, path: &Path, message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(message.encoded_len() + 16);
     bytes.extend([*MAGIC, version.to_le_bytes()].as_flattened());
     // Only a buffer that cannot grow makes this fail.
@@ -50,8 +52,8 @@ pub(crate) fn unseal<M: Message + Default>(path: &Path, bytes: &Bytes) -> Result
     if *sum != checksum(path, framed) {
         return Err(StoreError::damaged(path, "its checksum does not match"));
     }
-    if version != FORMAT_VERSION {
-        return Err(StoreError::Unsupported { object: path.to_string(), found: version });
+    if !FORMAT_VERSIONS.contains(&version) {
+        return Err(StoreError::unknown_version(path, version));
     }
     M::decode(bytes.slice_ref(body)).map_err(|error| StoreError::damaged(path, error))
 }
@@ -96,7 +98,7 @@ mod tests {
     #[test]
     fn another_format_version_is_refused_by_name() {
         let path = Path::from("log/0");
-        let error = unseal::<Genesis>(&path, &frame(&path, 9, &())).unwrap_err();
+        let error = unseal::<Genesis>(&path, &seal_as(9, &path, &())).unwrap_err();
         assert!(error.to_string().contains("log/0 has format version 9"), "{error}");
     }
 }

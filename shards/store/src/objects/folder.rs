@@ -3,8 +3,10 @@
 //! `LocalFileSystem` never syncs, and syncing after it returns is too late: the name would exist before the bytes
 //! did, and a slot that is torn can never be mended. So a put writes and syncs a staged file, and only then links it.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path as FilePath, PathBuf};
 use std::{fmt, sync::Arc};
 
@@ -17,8 +19,25 @@ use object_store::{
     PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 
-use super::{SCRATCH, STAGING};
+use super::{LOG, SCRATCH, STAGING, Stamp, names};
 use crate::Entropy;
+
+/// Slots in a row that must be missing before [`list_slots`] stops. A longer gap has a checkpoint past it.
+pub(super) const LOOKAHEAD: u64 = 64;
+
+/// A failure of a put that its caller must tell from the others.
+#[derive(Debug, thiserror::Error)]
+pub enum FolderError {
+    /// The file has its name, and may lose it in a power cut.
+    #[error("its folder cannot be synced to disk: {0}")]
+    NotSynced(io::Error),
+    /// The file system cannot create a name only if it is free.
+    #[error(
+        "the file system makes no hard links, which a store in a folder needs to commit ({0}); use one that does, such \
+         as ext4, XFS, Btrfs, ZFS or NFS, or use S3"
+    )]
+    NoHardLinks(io::Error),
+}
 
 #[derive(Debug)]
 pub(crate) struct SyncedFolder {
@@ -42,25 +61,79 @@ pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
     create_folder(parent)?;
     match fs::create_dir(folder) {
         Err(error) if !folder.is_dir() => Err(error),
-        _ => File::open(parent)?.sync_all(),
+        // If it stayed, the next try would take it for one that is synced.
+        _ => sync_folder(parent).inspect_err(|_| drop(fs::remove_dir(folder))),
     }
 }
 
-/// Returns false if the target exists and may not be replaced.
-fn publish(staged: &FilePath, target: &FilePath, payload: &PutPayload, replace: bool) -> io::Result<bool> {
-    let folder = target.parent().ok_or(io::ErrorKind::InvalidInput)?;
-    create_folder(staged.parent().ok_or(io::ErrorKind::InvalidInput)?)?;
-    create_folder(folder)?;
-    let mut file = File::create_new(staged)?;
-    payload.iter().try_for_each(|bytes| file.write_all(bytes))?;
-    file.sync_data()?;
-    let published = match if replace { fs::rename(staged, target) } else { fs::hard_link(staged, target) } {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
-        outcome => outcome.map(|()| true)?,
-    };
-    // Also when the target was there: it may be this writer's own earlier try, linked but not yet synced.
-    File::open(folder)?.sync_all()?;
-    Ok(published)
+fn sync_folder(folder: &FilePath) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}
+
+/// The slots from `first` on, found by asking for each name in turn.
+pub(super) fn list_slots(root: &FilePath, first: u64) -> io::Result<BTreeMap<u64, Stamp>> {
+    let (mut slots, mut path) = (BTreeMap::new(), root.join(LOG));
+    let (mut number, mut end) = (first, first.saturating_add(LOOKAHEAD));
+    while number < end {
+        path.push(format!("{number:020}"));
+        match fs::metadata(&path) {
+            Ok(file) => {
+                let modified_micros = file.mtime() * 1_000_000 + file.mtime_nsec() / 1_000;
+                slots.insert(number, Stamp { bytes: file.len(), modified_micros, tag: Some(file.ino().to_string()) });
+                end = number.saturating_add(LOOKAHEAD + 1);
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        path.pop();
+        number += 1;
+    }
+    Ok(slots)
+}
+
+/// One put, from its bytes to its name.
+struct Put {
+    staged: PathBuf,
+    target: PathBuf,
+    payload: PutPayload,
+    replaces: bool,
+    is_synced: bool,
+}
+
+impl Put {
+    /// Returns false if the target exists and may not be replaced.
+    fn publish(&self) -> io::Result<bool> {
+        let folder = self.target.parent().ok_or(io::ErrorKind::InvalidInput)?;
+        create_folder(self.staged.parent().ok_or(io::ErrorKind::InvalidInput)?)?;
+        create_folder(folder)?;
+        let mut file = File::create_new(&self.staged)?;
+        self.payload.iter().try_for_each(|bytes| file.write_all(bytes))?;
+        if self.is_synced {
+            file.sync_data()?;
+        }
+        // NFS may report a failed write only when the file is closed or synced, and shows others the bytes only then.
+        drop(file);
+        let published =
+            if self.replaces { fs::rename(&self.staged, &self.target).map(|()| true)? } else { self.link()? };
+        // Also when the target was there: its writer may have linked it and not yet synced it.
+        if self.is_synced {
+            sync_folder(folder).map_err(|error| io::Error::other(FolderError::NotSynced(error)))?;
+        }
+        Ok(published)
+    }
+
+    fn link(&self) -> io::Result<bool> {
+        use rustix::io::Errno;
+
+        let Err(error) = fs::hard_link(&self.staged, &self.target) else { return Ok(true) };
+        match Errno::from_io_error(&error) {
+            Some(Errno::EXIST) => Ok(false),
+            Some(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS | Errno::MLINK) => {
+                Err(io::Error::other(FolderError::NoHardLinks(error)))
+            }
+            _ => Err(error),
+        }
+    }
 }
 
 impl fmt::Display for SyncedFolder {
@@ -72,17 +145,19 @@ impl fmt::Display for SyncedFolder {
 #[async_trait]
 impl ObjectStore for SyncedFolder {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        // A power cut ends the jobs that need these, and their checksums tell any that lives on.
-        if location.prefix_matches(&Path::from(SCRATCH)) {
-            return self.files.put_opts(location, payload, options).await;
-        }
-        let target = self.files.path_to_filesystem(location)?;
-        let staged = self.staging.join(self.entropy.unique_name());
+        let put = Put {
+            staged: self.staging.join(names::new_name(&*self.entropy)),
+            target: self.files.path_to_filesystem(location)?,
+            payload,
+            replaces: options.mode == PutMode::Overwrite,
+            // A power cut ends the jobs that need scratch files, and checksums tell any that lives on.
+            is_synced: !names::is_in(SCRATCH, location),
+        };
         let outcome = tokio::task::spawn_blocking(move || {
             let attempt = || {
-                let outcome = publish(&staged, &target, &payload, options.mode == PutMode::Overwrite);
+                let outcome = put.publish();
                 // A staged file that cannot be removed now is removed by a later sweep.
-                let _ = fs::remove_file(&staged);
+                let _ = fs::remove_file(&put.staged);
                 outcome
             };
             // Another process may have taken the staged file for one that a crash left.
@@ -93,7 +168,10 @@ impl ObjectStore for SyncedFolder {
         match outcome.await? {
             Ok(true) => Ok(PutResult { e_tag: None, version: None }),
             Ok(false) => Err(Error::AlreadyExists { path: location.to_string(), source: "it exists".into() }),
-            Err(error) => Err(Error::Generic { store: "folder", source: error.into() }),
+            Err(error) => Err(Error::Generic {
+                store: "folder",
+                source: error.downcast::<FolderError>().map_or_else(Into::into, Into::into),
+            }),
         }
     }
 

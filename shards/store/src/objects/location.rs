@@ -5,23 +5,19 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use object_store::aws::AmazonS3Builder;
+use object_store::ObjectStore;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectStore, RetryConfig};
 
 use super::folder::{SyncedFolder, create_folder};
 use crate::{Entropy, Result, StoreError};
-
-/// A dead endpoint should be an error within seconds; the library's default keeps trying for minutes.
-const S3_RETRIES: usize = 5;
 
 /// The place that holds a store.
 #[derive(Clone, Debug)]
 pub enum Location {
     /// A local folder.
     Folder(PathBuf),
-    /// A prefix in a bucket. Endpoint and credentials come from the standard `AWS_*` variables.
+    /// A prefix in a bucket. Endpoint and credentials come from the `AWS_*` variables or an AWS profile.
     S3 {
         /// The bucket.
         bucket: String,
@@ -46,9 +42,8 @@ impl Location {
                 Ok(Arc::new(SyncedFolder::open(root, Arc::clone(entropy)).map_err(|error| cannot_open(&error))?))
             }
             Self::S3 { bucket, prefix } => {
-                let retry = RetryConfig { max_retries: S3_RETRIES, ..RetryConfig::default() };
-                let bucket = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).build();
-                Ok(Arc::new(PrefixStore::new(bucket.map_err(|error| cannot_open(&error))?, prefix.clone())))
+                let bucket = backsight_s3::connect(bucket).map_err(|error| cannot_open(&error))?;
+                Ok(Arc::new(PrefixStore::new(bucket, prefix.clone())))
             }
             Self::Custom(store) => Ok(Arc::clone(store)),
         }

@@ -1,81 +1,71 @@
-//! The store's rim: every request to the object store passes through [`Objects`].
+//! The way to the object store: a folder or an S3 bucket. Every request passes through [`Objects`].
 
 pub(crate) mod envelope;
 mod folder;
 mod location;
+pub(crate) mod names;
+mod probe;
 mod puts;
+mod reserve;
 
+use std::collections::BTreeMap;
+use std::error::Error as _;
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
+pub use folder::FolderError;
 use futures::{StreamExt, TryStreamExt};
 pub use location::Location;
+pub use names::STAGING;
+pub(crate) use names::{BLOBS, CHECKPOINTS, HISTORY, LOG, PARTS, SCRATCH, SEGMENTS, numbered, path};
 use object_store::path::Path;
 use object_store::{Error, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
 pub(crate) use puts::Puts;
+use reserve::Reserve;
 use tokio::sync::OnceCell;
 
 use crate::{Entropy, Result, StoreError};
 
-pub(crate) const LOG: &str = "log";
-pub(crate) const CHECKPOINTS: &str = "checkpoints";
-pub(crate) const HISTORY: &str = "history";
-pub(crate) const SEGMENTS: &str = "segments";
-pub(crate) const PARTS: &str = "parts";
-pub(crate) const BLOBS: &str = "blobs";
-/// What only running jobs need.
-pub(crate) const SCRATCH: &str = "scratch";
-/// Only a folder has this: files on their way to their names.
-pub const STAGING: &str = "staging";
-
 /// Requests that one task keeps in flight.
 pub(crate) const CONCURRENT_REQUESTS: usize = 16;
 
-pub(crate) fn path(folder: &str, name: &str) -> Path {
-    Path::from_iter([folder, name])
-}
-
-/// The path of an object that is known by its number. Padding makes names sort as numbers do.
-pub(crate) fn numbered(folder: &str, number: u64) -> Path {
-    path(folder, &format!("{number:020}"))
+/// What a listing says of an object. It changes if the object is replaced.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    bytes: u64,
+    modified_micros: i64,
+    tag: Option<String>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Objects {
     store: Arc<dyn ObjectStore>,
+    /// Where the objects are, if they are files of this machine.
+    folder: Option<std::path::PathBuf>,
     requests: AtomicU64,
     entropy: Arc<dyn Entropy>,
-    /// Set once put-if-absent is known to work.
-    is_exclusive: OnceCell<()>,
+    /// Set once the place is known to be fit for commits.
+    is_prepared: OnceCell<()>,
 }
 
 impl Objects {
     pub(crate) fn at(location: &Location, create: bool, entropy: &Arc<dyn Entropy>) -> Result<Self> {
-        let is_exclusive = OnceCell::new_with(matches!(location, Location::Folder(_)).then_some(()));
         Ok(Self {
             store: location.connect(create, entropy)?,
+            folder: if let Location::Folder(root) = location { Some(root.clone()) } else { None },
             requests: AtomicU64::new(0),
             entropy: Arc::clone(entropy),
-            is_exclusive,
+            is_prepared: OnceCell::new(),
         })
     }
 
-    /// Refuses an object store that would let two writers have one slot. Some that speak S3 ignore the condition.
-    pub(crate) async fn check_exclusive(&self) -> Result<()> {
-        let probe = async || {
-            let path = path(SCRATCH, &self.entropy.unique_name());
-            self.put(&path, Bytes::new()).await?;
-            let was_absent = self.put_if_absent(&path, Bytes::new()).await;
-            self.remove(vec![path]).await;
-            match was_absent? {
-                true => Err(StoreError::Refused("the object store ignores put-if-absent (If-None-Match), so commits could overwrite each other; nothing was written".into())),
-                false => Ok(()),
-            }
-        };
-        self.is_exclusive.get_or_try_init(probe).await.copied()
+    /// Whether the objects are files of this machine.
+    pub(crate) fn is_local(&self) -> bool {
+        self.folder.is_some()
     }
 
     pub(crate) fn requests(&self) -> u64 {
@@ -87,14 +77,81 @@ impl Objects {
         &self.store
     }
 
+    /// A name for a file, which no other file has or will have.
+    pub(crate) fn new_name(&self) -> String {
+        names::new_name(&*self.entropy)
+    }
+
+    pub(crate) fn new_path(&self, folder: &str, suffix: &str) -> Path {
+        path(folder, &(self.new_name() + suffix))
+    }
+
+    /// Done once, before a process's first commit: a folder sets space aside, and any other place is tested.
+    pub(crate) async fn prepare_for_commits(&self) -> Result<()> {
+        let prepare = async || match self.folder {
+            Some(_) => self.fill_reserve().await,
+            None => probe::check(self).await,
+        };
+        self.is_prepared.get_or_try_init(prepare).await.copied()
+    }
+
+    /// Sets aside as much of a folder's reserve as the disk has room for.
+    pub(crate) async fn fill_reserve(&self) -> Result<()> {
+        let Some(reserve) = self.folder.as_deref().map(Reserve::of) else { return Ok(()) };
+        Ok(tokio::task::spawn_blocking(move || reserve.fill()).await?)
+    }
+
+    /// If the error is that of a full disk, gives up some of the reserve. Returns whether another try is worth making.
+    pub(crate) async fn make_room_after(&self, error: &StoreError) -> bool {
+        let (StoreError::Full(_), Some(reserve)) = (error, self.folder.as_deref().map(Reserve::of)) else {
+            return false;
+        };
+        // Otherwise the next try would begin by setting the space aside again.
+        let _ = self.is_prepared.set(());
+        tokio::task::spawn_blocking(move || reserve.release_some()).await.unwrap_or(false)
+    }
+
+    /// Runs work that leads to freeing space, and runs it again with more of the reserve whenever the disk is full.
+    pub(crate) async fn with_reserve<T, F>(&self, work: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        loop {
+            match work().await {
+                Err(error) if self.make_room_after(&error).await => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Fails if a place that has no store holds something where a store keeps its own files.
+    pub(crate) async fn check_unused(&self, location: &Location, is_expected: impl Fn(&Path) -> bool) -> Result<()> {
+        let in_the_way = |path: &dyn std::fmt::Display| {
+            StoreError::Refused(format!(
+                "cannot make a store at {location}: it has `{path}`, where a store keeps its own files; give an empty folder"
+            ))
+        };
+        for folder in [LOG, CHECKPOINTS].into_iter().chain(names::DATA_FOLDERS).chain(names::TEMPORARY_FOLDERS) {
+            if self.folder.as_ref().is_some_and(|root| root.join(folder).exists() && !root.join(folder).is_dir()) {
+                return Err(in_the_way(&folder));
+            }
+            // Another process may be making the same store, or may have failed to.
+            let is_temporary = |path: &Path| {
+                names::TEMPORARY_FOLDERS.contains(&folder)
+                    && (names::is_marked(path) || path.filename().is_some_and(Reserve::is_piece))
+            };
+            let mut paths = self.list(folder).await?.into_iter().map(|object| object.location);
+            if let Some(path) = paths.find(|path| !is_temporary(path) && !is_expected(path)) {
+                return Err(in_the_way(&path));
+            }
+        }
+        Ok(())
+    }
+
     /// An object or a range of it, or `None` if there is no such object.
     pub(crate) async fn find(&self, path: &Path, range: Option<Range<u64>>) -> Result<Option<Bytes>> {
         let fetch = async { self.request().get_opts(path, GetOptions::new().with_range(range)).await?.bytes().await };
-        match fetch.await {
-            Ok(bytes) => Ok(Some(bytes)),
-            Err(Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(StoreError::unavailable(format_args!("read {path}"), error)),
-        }
+        found(path, fetch.await)
     }
 
     /// An object that the log says exists.
@@ -106,6 +163,11 @@ impl Objects {
         envelope::unseal(path, &self.get(path, None).await?)
     }
 
+    /// When an object was stored, by the store's clock, or `None` if there is no such object.
+    pub(crate) async fn date_of(&self, path: &Path) -> Result<Option<i64>> {
+        Ok(found(path, self.request().head(path).await)?.map(|object| object.last_modified.timestamp_micros()))
+    }
+
     /// Writes an object whose name is unique, or whose bytes follow from its name.
     pub(crate) async fn put(&self, path: &Path, bytes: Bytes) -> Result<()> {
         self.put_pieces(path, [bytes]).await
@@ -113,36 +175,54 @@ impl Objects {
 
     pub(crate) async fn put_pieces(&self, path: &Path, pieces: impl IntoIterator<Item = Bytes>) -> Result<()> {
         let outcome = self.request().put(path, pieces.into_iter().collect()).await;
-        outcome.map(drop).map_err(|error| StoreError::unavailable(format_args!("write {path}"), error))
+        outcome.map(drop).map_err(|error| cannot_write(path, &error))
     }
 
-    pub(crate) async fn put_sealed(&self, path: &Path, message: &impl Message) -> Result<()> {
-        self.put(path, envelope::seal(path, message)).await
-    }
-
-    /// Returns false if the object store says that the name is taken. That may be by this very request, retried.
-    pub(crate) async fn put_if_absent(&self, path: &Path, bytes: Bytes) -> Result<bool> {
+    /// Writes an object, unless its name is taken.
+    pub(crate) async fn put_if_absent(&self, path: &Path, bytes: Bytes) -> Result<Created> {
         match self.request().put_opts(path, bytes.into(), PutMode::Create.into()).await {
-            Ok(_) => Ok(true),
-            Err(Error::AlreadyExists { .. }) => Ok(false),
-            Err(error) => Err(StoreError::unavailable(format_args!("write {path}"), error)),
+            Ok(_) => Ok(Created::Yes),
+            Err(Error::AlreadyExists { .. }) => Ok(Created::Taken),
+            Err(error) => match cause::<FolderError>(&error) {
+                Some(FolderError::NotSynced(_)) => Ok(Created::NotSynced(cannot_write(path, &error).to_string())),
+                _ => Err(cannot_write(path, &error)),
+            },
         }
     }
 
     /// The objects in a folder, by name.
     pub(crate) async fn list(&self, folder: &str) -> Result<Vec<ObjectMeta>> {
         let listing = self.request().list(Some(&Path::from(folder))).try_collect::<Vec<_>>().await;
-        let mut objects = listing.map_err(|error| StoreError::unavailable(format_args!("list {folder}/"), error))?;
+        let mut objects = listing.map_err(|error| cannot_list(folder, error))?;
         objects.sort_by(|a, b| a.location.cmp(&b.location));
         Ok(objects)
     }
 
     /// The numbers of the objects in a folder, ascending. Files of other names are not the store's.
     pub(crate) async fn list_numbered(&self, folder: &str) -> Result<Vec<u64>> {
-        let number = |object: &ObjectMeta| {
-            object.location.filename()?.parse().ok().filter(|number| numbered(folder, *number) == object.location)
+        Ok(self.list(folder).await?.iter().filter_map(|object| names::number_of(folder, &object.location)).collect())
+    }
+
+    /// The slots of the log from `first` on, at a cost that does not depend on how many came before.
+    ///
+    /// A file system cannot list part of a folder. There the search ends after [`folder::LOOKAHEAD`] missing slots in a row.
+    pub(crate) async fn list_slots(&self, first: u64) -> Result<BTreeMap<u64, Stamp>> {
+        let store = self.request();
+        if let Some(root) = self.folder.clone() {
+            let listing = tokio::task::spawn_blocking(move || folder::list_slots(&root, first)).await?;
+            return listing.map_err(|error| cannot_list(LOG, error));
+        }
+        let listing = match first.checked_sub(1) {
+            Some(before) => store.list_with_offset(Some(&Path::from(LOG)), &numbered(LOG, before)),
+            None => store.list(Some(&Path::from(LOG))),
         };
-        Ok(self.list(folder).await?.iter().filter_map(number).collect())
+        let objects: Vec<_> = listing.try_collect().await.map_err(|error| cannot_list(LOG, error))?;
+        let slot = |object: ObjectMeta| {
+            let number = names::number_of(LOG, &object.location)?;
+            let modified_micros = object.last_modified.timestamp_micros();
+            Some((number, Stamp { bytes: object.size, modified_micros, tag: object.e_tag }))
+        };
+        Ok(objects.into_iter().filter_map(slot).collect())
     }
 
     /// Removes objects that nothing needs, and returns how many went. One that stays is left for the next sweep.
@@ -160,4 +240,40 @@ impl Objects {
         let removals = futures::stream::iter(paths).map(remove).buffer_unordered(CONCURRENT_REQUESTS);
         removals.collect::<Vec<u64>>().await.iter().sum()
     }
+}
+
+/// What came of a put-if-absent.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Created {
+    Yes,
+    /// The object store says that the name is taken. That may be by this very request, retried.
+    Taken,
+    /// The name is taken, perhaps by this request, and may not survive a power cut. It holds the reason.
+    NotSynced(String),
+}
+
+fn found<T>(path: &Path, outcome: Result<T, Error>) -> Result<Option<T>> {
+    match outcome {
+        Ok(value) => Ok(Some(value)),
+        Err(Error::NotFound { .. }) => Ok(None),
+        Err(error) => Err(StoreError::unavailable(format_args!("read {path}"), error)),
+    }
+}
+
+fn cannot_list(folder: &str, error: impl std::fmt::Display) -> StoreError {
+    StoreError::unavailable(format_args!("list {folder}/"), error)
+}
+
+fn cannot_write(path: &Path, error: &Error) -> StoreError {
+    let is_full = |error: &&io::Error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+    match (cause::<FolderError>(error), cause::<io::Error>(error).filter(is_full)) {
+        (Some(lack @ FolderError::NoHardLinks(_)), _) => StoreError::Refused(format!("cannot write {path}: {lack}")),
+        (Some(other), _) => StoreError::unavailable(format_args!("write {path}"), other),
+        (None, Some(full)) => StoreError::Full(format!("cannot write {path}, since the store's disk is full: {full}")),
+        (None, None) => StoreError::unavailable(format_args!("write {path}"), error),
+    }
+}
+
+fn cause<E: std::error::Error + 'static>(error: &Error) -> Option<&E> {
+    std::iter::successors(error.source(), |error| (*error).source()).find_map(|error| error.downcast_ref())
 }

@@ -1,18 +1,20 @@
 //! The store as it was after one commit.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use backsight_key::record;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 
+use crate::ambient::{describe_micros, micros};
 use crate::format::ContentRef;
 use crate::log::{Manifest, history};
 use crate::segment::{Caching, Fetch};
 use crate::versions::{ALL_TIME, Versions};
 use crate::write::{Content, parse_ref};
-use crate::{Commit, Family, Index, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
+use crate::{Commit, Family, Features, Index, LogPosition, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
 
 /// The store as it was after one commit. It stays readable, whatever is committed or compacted, for the
 /// [`READER_GRACE`](crate::limits::READER_GRACE).
@@ -171,6 +173,29 @@ impl Snapshot {
     /// The id of the store.
     pub fn store_id(&self) -> &str {
         &self.manifest.store_id
+    }
+
+    /// A slot of the log that comes at or after the snapshot. A store that has it has this very snapshot.
+    pub fn position(&self) -> LogPosition {
+        self.manifest.position()
+    }
+
+    /// The features that are on in the store.
+    pub fn features(&self) -> &Features {
+        &self.manifest.features
+    }
+
+    /// A warning for whoever finds a snapshot by its time, if the log is dated in the future.
+    ///
+    /// The times of commits never fall, so one from a clock that was far ahead dates all that follow it.
+    pub fn clock_warning(&self) -> Option<String> {
+        let ahead = self.manifest.time.saturating_sub(self.store.now());
+        (ahead > micros(Duration::from_secs(60))).then(|| {
+            format!(
+                "the newest commit is dated {} ahead of the clock, so a time may not find recent commits; give a logseq",
+                describe_micros(ahead)
+            )
+        })
     }
 
     /// The tag of a type name, if commit `at` or an earlier one of this snapshot made it.

@@ -17,9 +17,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::columns::Columns;
 use super::probe_of;
+use crate::features::BASE_VERSION;
 use crate::format::SegmentFile;
 use crate::rows::{Row, Rows};
-use crate::{FORMAT_VERSION, Family, Result, StoreError};
+use crate::{Family, Result, StoreError};
 
 pub(crate) const VERSION_KEY: &str = "backsight.format";
 const FALSE_POSITIVE_RATE: f64 = 0.01;
@@ -46,7 +47,7 @@ pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(Seg
             .set_column_dictionary_enabled("key".into(), false)
             .set_column_encoding("key".into(), Encoding::DELTA_BYTE_ARRAY)
             .set_column_compression("key".into(), Compression::LZ4_RAW)
-            .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), FORMAT_VERSION.to_string())]));
+            .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), BASE_VERSION.to_string())]));
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
         let mut writer = ArrowWriter::try_new_with_options(Vec::with_capacity(room), Arc::clone(&SCHEMA), options)?;
         writer.write(&RecordBatch::try_new(Arc::clone(&SCHEMA), rows.into_arrays())?)?;
@@ -92,9 +93,9 @@ pub(super) fn decode(file: &SegmentFile, bytes: Bytes, mut rows: Rows) -> Result
     let version =
         metadata.filter(|entry| entry.key == VERSION_KEY).find_map(|entry| entry.value.as_ref()?.parse().ok());
     match version {
-        Some(FORMAT_VERSION) if reader.schema().fields() == SCHEMA.fields() => {}
-        Some(FORMAT_VERSION) | None => return Err(damaged(&"it is no segment")),
-        Some(found) => return Err(StoreError::Unsupported { object: file.path().to_string(), found }),
+        Some(BASE_VERSION) if reader.schema().fields() == SCHEMA.fields() => {}
+        Some(BASE_VERSION) | None => return Err(damaged(&"it is no segment")),
+        Some(found) => return Err(StoreError::unknown_version(file.path(), found)),
     }
     for batch in reader.with_batch_size(8192).build().map_err(|error| damaged(&error))? {
         let batch = batch.map_err(|error| damaged(&error))?;

@@ -15,7 +15,7 @@ pub use fetch::Work;
 pub(crate) use fetch::{Caching, Fetch, Held, Segments};
 pub(crate) use file::VERSION_KEY;
 use object_store::path::Path;
-pub(crate) use writer::{RunWriter, Scratch};
+pub(crate) use writer::RunWriter;
 
 use crate::format::{self, SegmentFile};
 use crate::objects::{self, SEGMENTS};

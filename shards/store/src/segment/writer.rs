@@ -1,57 +1,21 @@
 //! Cuts sorted rows into segments.
 
-use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use parking_lot::Mutex;
 
 use super::columns::Columns;
-use super::{Run, Segments, file};
-use crate::objects::{self, Puts, SEGMENTS};
+use super::{Run, file};
+use crate::objects::Puts;
 use crate::rows::Row;
-use crate::{Entropy, Lane, Result, Sizes, format};
-
-/// Where one write or compaction puts its segments. It remembers them, to remove those that end up unused.
-#[derive(Debug)]
-pub(crate) struct Scratch {
-    segments: Arc<Segments>,
-    entropy: Arc<dyn Entropy>,
-    pub sizes: Sizes,
-    written: Mutex<BTreeSet<String>>,
-}
-
-impl Scratch {
-    pub(crate) fn new(segments: &Arc<Segments>, entropy: &Arc<dyn Entropy>, sizes: Sizes) -> Self {
-        Self { segments: Arc::clone(segments), entropy: Arc::clone(entropy), sizes, written: Mutex::default() }
-    }
-
-    /// A run of at most `inline_bytes` gets no file.
-    pub(crate) fn run(&self, lane: Lane, logseqs: RangeInclusive<u64>, inline_bytes: usize) -> RunWriter<'_> {
-        let (rows, done, puts) = Default::default();
-        RunWriter { scratch: self, lane, logseqs, inline_bytes, rows, done, puts }
-    }
-
-    /// Says that a slot may name these runs, so that their files must stay.
-    pub(crate) fn keep<'a>(&self, runs: impl IntoIterator<Item = &'a format::Run>) {
-        let mut written = self.written.lock();
-        for file in runs.into_iter().flat_map(|run| &run.segments).filter_map(|segment| segment.file.as_ref()) {
-            written.remove(&file.name);
-        }
-    }
-
-    /// Removes the files that were not kept.
-    pub(crate) async fn clean_up(&self) {
-        let unused = std::mem::take(&mut *self.written.lock());
-        self.segments.objects.remove(unused.iter().map(|name| objects::path(SEGMENTS, name)).collect()).await;
-    }
-}
+use crate::{Lane, Result, Uncommitted, format};
 
 /// Takes rows in (key, logseq) order. Its calls block.
 pub(crate) struct RunWriter<'a> {
-    scratch: &'a Scratch,
+    files: &'a Uncommitted,
+    segment_rows: usize,
+    segment_bytes: usize,
     lane: Lane,
     logseqs: RangeInclusive<u64>,
     inline_bytes: usize,
@@ -60,14 +24,14 @@ pub(crate) struct RunWriter<'a> {
     puts: Puts,
 }
 
-impl Drop for RunWriter<'_> {
-    fn drop(&mut self) {
-        // The run has failed already, but its files must not land after the clean-up.
-        let _ = self.settle();
+impl<'a> RunWriter<'a> {
+    /// A run of at most `inline_bytes` gets no file.
+    pub(crate) fn new(files: &'a Uncommitted, lane: Lane, logseqs: RangeInclusive<u64>, inline_bytes: usize) -> Self {
+        let crate::Sizes { segment_rows, segment_bytes, .. } = files.store().settings.sizes;
+        let (rows, done, puts) = Default::default();
+        Self { files, segment_rows, segment_bytes, lane, logseqs, inline_bytes, rows, done, puts }
     }
-}
 
-impl RunWriter<'_> {
     #[inline]
     pub(crate) fn push(&mut self, row: Row<'_>) -> Result<()> {
         let replaced = self.put(row)?;
@@ -88,8 +52,7 @@ impl RunWriter<'_> {
                 return Ok(replaced);
             }
         }
-        let sizes = &self.scratch.sizes;
-        if self.rows.len() >= sizes.segment_rows || self.rows.raw_bytes() >= sizes.segment_bytes {
+        if self.rows.len() >= self.segment_rows || self.rows.raw_bytes() >= self.segment_bytes {
             let next = self.rows.emptied();
             self.write_file(next)?;
         }
@@ -109,23 +72,20 @@ impl RunWriter<'_> {
         } else {
             self.write_file(Columns::default())?;
         }
-        self.settle()?;
+        if !self.puts.is_idle() {
+            self.files.store().segments.runtime.block_on(self.puts.finish())?;
+        }
         Ok(Some(Run::new(self.lane, self.logseqs.clone(), std::mem::take(&mut self.done))))
     }
 
     /// Stores the rows so far, and goes on with `next`.
     fn write_file(&mut self, next: Columns) -> Result<()> {
-        let Scratch { segments, entropy, written, .. } = self.scratch;
-        let (about, rows) = (describe(&self.rows), std::mem::replace(&mut self.rows, next));
-        let (file, bytes) = file::encode(format!("{}.parquet", entropy.unique_name()), self.lane.family, rows)?;
-        written.lock().insert(file.name.clone());
-        let (objects, path) = (Arc::clone(&segments.objects), file.path());
+        let (files, about) = (self.files, describe(&self.rows));
+        let rows = std::mem::replace(&mut self.rows, next);
+        let (file, bytes) = file::encode(files.store().objects.new_name() + ".parquet", self.lane.family, rows)?;
+        let path = file.path();
         self.done.push(format::Segment { file: Some(file), ..about });
-        segments.runtime.block_on(self.puts.start(&segments.runtime, async move { objects.put(&path, bytes).await }))
-    }
-
-    fn settle(&mut self) -> Result<()> {
-        if self.puts.is_idle() { Ok(()) } else { self.scratch.segments.runtime.block_on(self.puts.settle()) }
+        files.store().segments.runtime.block_on(self.puts.start(|| files.put(path, |_| vec![bytes])))
     }
 }
 

@@ -92,13 +92,26 @@ impl Tables {
         self.0.keys().map(String::as_str)
     }
 
-    pub(crate) fn at(&self, name: &str, Logseq(at): Logseq) -> Option<(SchemaRef, Vec<Arc<Part>>)> {
-        let spans = |from: u64, until: Option<u64>| from <= at && until.is_none_or(|until| at < until);
-        let life = self.0.get(name)?.iter().rfind(|life| spans(life.began, life.ended))?;
-        Some((
-            Arc::clone(&life.schema),
-            life.parts.iter().filter(|part| spans(part.added, part.removed)).cloned().collect(),
-        ))
+    fn life_at(&self, name: &str, Logseq(at): Logseq) -> Option<&Life> {
+        self.0.get(name)?.iter().rfind(|life| spans(life.began, life.ended, at))
+    }
+
+    pub(crate) fn schema_at(&self, name: &str, at: Logseq) -> Option<&SchemaRef> {
+        self.life_at(name, at).map(|life| &life.schema)
+    }
+
+    pub(crate) fn at(&self, name: &str, at: Logseq) -> Option<(SchemaRef, Vec<Arc<Part>>)> {
+        let life = self.life_at(name, at)?;
+        let parts = life.parts.iter().filter(|part| spans(part.added, part.removed, at.0));
+        Some((Arc::clone(&life.schema), parts.cloned().collect()))
+    }
+
+    /// Whether a commit after `snapshot` has made, ended or changed a table of this name.
+    pub(crate) fn has_changed_since(&self, name: &str, Logseq(snapshot): Logseq) -> bool {
+        let is_later = |from: u64, until: Option<u64>| until.unwrap_or(from) > snapshot;
+        self.0.get(name).and_then(|lives| lives.last()).is_some_and(|life| {
+            is_later(life.began, life.ended) || life.parts.iter().rev().any(|part| is_later(part.added, part.removed))
+        })
     }
 
     fn parts_of(&self, name: &str) -> impl DoubleEndedIterator<Item = &Arc<Part>> {
@@ -118,4 +131,8 @@ impl Tables {
         let number = number.parse().ok().filter(|number| part_id(name, *number) == id)?;
         self.parts_of(name).find(|part| part.number == number).cloned()
     }
+}
+
+fn spans(from: u64, until: Option<u64>, at: u64) -> bool {
+    from <= at && until.is_none_or(|until| at < until)
 }

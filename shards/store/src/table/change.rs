@@ -11,7 +11,7 @@ use super::{Part, part_id, schema};
 use crate::format::{TableEdit, Write};
 use crate::log::Manifest;
 use crate::write::{self, Basis, Draft, Lineage};
-use crate::{Content, Logseq, Result, Store, StoreError};
+use crate::{Content, Lease, Logseq, ReadSet, Result, StoreError, Uncommitted};
 
 /// Bytes of a table's name.
 const MAX_NAME_BYTES: usize = 255;
@@ -72,13 +72,15 @@ pub struct TableChange {
     pub sources: Vec<Source>,
     /// For the log.
     pub message: String,
-    /// What [`Store::now`] gave before the first part was stored.
-    pub started: i64,
+    /// What its rows were computed from. The change is refused if a later commit has changed that.
+    pub reads: Option<ReadSet>,
+    /// The lease that its writer holds, which ends with the commit.
+    pub lease: Option<Lease>,
 }
 
 impl TableChange {
     /// A change with no parts yet. It fails if `table` is no name for one.
-    pub fn begin(store: &Store, table: &str, mode: Mode, schema: SchemaRef) -> Result<Self> {
+    pub fn begin(table: &str, mode: Mode, schema: SchemaRef) -> Result<Self> {
         if table.is_empty() || table.len() > MAX_NAME_BYTES || table.contains(char::is_control) {
             return Err(StoreError::Refused(format!(
                 "a table's name has 1 to {MAX_NAME_BYTES} bytes, and no control characters"
@@ -94,7 +96,8 @@ impl TableChange {
             expect: None,
             sources,
             message: String::new(),
-            started: store.now(),
+            reads: None,
+            lease: None,
         })
     }
 
@@ -106,32 +109,31 @@ impl TableChange {
                 Err(StoreError::Exists(format!("there is already a table `{name}`; append to it or replace it")))
             }
             (Mode::Append | Mode::Drop, None) => Err(StoreError::NotFound(format!("there is no table `{name}`"))),
-            (Mode::Append | Mode::CreateOrAppend, Some(schema)) if *schema != self.schema => Err(StoreError::Refused(
+            (Mode::Append | Mode::CreateOrAppend, Some(schema)) if *schema != self.schema => Err(StoreError::Conflict(
                 format!("table `{name}` was given other columns while these rows were being written"),
             )),
             _ => Ok(()),
         }
     }
-}
 
-impl Store {
-    /// Commits a change to a table. If it is refused, its parts are removed.
-    #[tracing::instrument(skip_all, fields(table = change.table, parts = change.parts.len()))]
-    pub async fn change_table(&self, change: TableChange) -> Result<Logseq> {
-        let (parts, started) = (change.parts.clone(), change.started);
-        let outcome = write::commit(self, change, started).await;
-        if outcome.as_ref().is_err_and(StoreError::is_refusal) {
-            self.discard_parts(&parts).await;
-        }
-        outcome
+    /// Commits it. Its parts and contents are in `files`, and are removed if it fails.
+    #[tracing::instrument(name = "change_table", skip_all, fields(table = self.table, parts = self.parts.len()))]
+    pub async fn commit(self, files: &Uncommitted) -> Result<Logseq> {
+        write::commit(files, self).await
     }
 }
 
 impl Draft for TableChange {
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
+        self.reads.iter().try_for_each(|reads| reads.check(basis.manifest))?;
         let mut lineage = Lineage::new(basis, &self.message)?;
         let tables = vec![self.edit(basis.manifest, &mut lineage)?];
-        Ok(Write { tables, ..lineage.fit(basis)? })
+        let ends_lease = self.lease.as_ref().map(Lease::id).unwrap_or_default().to_owned();
+        Ok(Write { tables, ends_lease, ..lineage.fit(basis)? })
+    }
+
+    fn frees_space(&self) -> bool {
+        self.mode == Mode::Drop
     }
 }
 
@@ -140,6 +142,15 @@ impl TableChange {
     pub(crate) fn edit(&self, manifest: &Manifest, lineage: &mut Lineage) -> Result<TableEdit> {
         let (schema, parts) = manifest.tables.at(&self.table, manifest.logseq).unzip();
         self.check_mode(schema.as_ref())?;
+        let is_alike = |name: &&str| {
+            name.eq_ignore_ascii_case(&self.table) && manifest.tables.schema_at(name, manifest.logseq).is_some()
+        };
+        if let Some(other) = schema.is_none().then(|| manifest.tables.names().find(is_alike)).flatten() {
+            return Err(StoreError::Exists(format!(
+                "there is a table `{other}`, and SQL could not tell `{}` from it",
+                self.table
+            )));
+        }
         let is_stale = self.expect.as_ref().is_some_and(|(prefix, numbers)| {
             let group = parts.iter().flatten().filter(|part| part.label.starts_with(prefix));
             !group.map(|part| &part.number).eq(numbers)
@@ -150,7 +161,7 @@ impl TableChange {
             parts.into_iter().flatten().partition(|part| ends || remove.contains(&part.number));
         let labels = kept.iter().map(Arc::as_ref).chain(&self.parts).map(|part| &part.label);
         if is_stale || removed.len() < remove.len() || !labels.filter(|label| !label.is_empty()).all_unique() {
-            return Err(StoreError::Exists(format!("another writer has changed the same parts of `{}`", self.table)));
+            return Err(StoreError::Conflict(format!("another writer has changed the same parts of `{}`", self.table)));
         }
 
         let numbers = manifest.tables.next_number(&self.table)..;

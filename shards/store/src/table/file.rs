@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Part, ranges};
 use crate::objects::{self, PARTS};
 use crate::segment::Held;
-use crate::{Result, Store, StoreError};
+use crate::{Result, Store, StoreError, Uncommitted};
 
 /// A part is read in whole blocks of this size. It is frozen, since stored checksums are of them.
 pub const BLOCK_BYTES: u64 = 128 << 10;
@@ -39,7 +39,7 @@ impl Part {
     }
 }
 
-impl Store {
+impl Uncommitted {
     /// Stores a Parquet file as a part for a table with this schema. Until it is committed it has no number.
     ///
     /// `constants` gives the one value of each column that the file lacks.
@@ -51,7 +51,7 @@ impl Store {
             move || (hex::encode(Sha256::digest(&bytes)), bytes.chunks(BLOCK_BYTES as usize).map(xxh3_64).collect());
         let (sha256, checksums) = tokio::task::spawn_blocking(digest).await?;
         let part = Part {
-            file: format!("{}.parquet", self.settings.entropy.unique_name()),
+            file: self.store().objects.new_name() + ".parquet",
             bytes: file.len() as u64,
             rows: footer.metadata().file_metadata().num_rows().cast_unsigned(),
             ranges: ranges::ranges(&footer, table, constants),
@@ -59,14 +59,11 @@ impl Store {
             checksums,
             ..Part::default()
         };
-        self.objects.put(&part.path(), file).await.map(|()| part)
+        self.put(part.path(), |_| vec![file]).await?.map(|()| part)
     }
+}
 
-    /// Removes parts that were stored and will never be committed.
-    pub async fn discard_parts(&self, parts: &[Part]) {
-        self.objects.remove(parts.iter().map(Part::path).collect()).await;
-    }
-
+impl Store {
     /// Some bytes of a part.
     pub async fn read_part(&self, part: &Part, range: Range<u64>, use_cache: bool) -> Result<Bytes> {
         if range.start > range.end || range.end > part.bytes {
@@ -76,7 +73,7 @@ impl Store {
         let (first, cache) = (blocks.start * BLOCK_BYTES, &self.segments.cache);
         let name = |block| format!("{}#{block}", part.file);
         // The system already caches a folder's files, and gives that memory back when it is wanted.
-        let use_cache = use_cache && !self.is_local;
+        let use_cache = use_cache && !self.objects.is_local();
         let cached = blocks.clone().map(|block| use_cache.then(|| cache.get(&name(block))).flatten());
         let bytes = match cached.collect::<Option<Vec<_>>>() {
             Some(held) => {

@@ -1,6 +1,6 @@
 //! Tables: named lists of immutable Parquet parts, versioned by the same log as records.
 //!
-//! A writer stores its parts first, with a [`PartWriter`] or [`Store::put_part`](crate::Store::put_part), and then
+//! A writer stores its parts first, with a [`PartWriter`] or [`put_part`](crate::Uncommitted::put_part), and then
 //! commits a [`TableChange`]. That one commit holds both the new list of parts and their lineage.
 
 pub mod built_in;

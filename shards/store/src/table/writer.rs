@@ -11,17 +11,18 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use super::Part;
+use crate::features::BASE_VERSION;
 use crate::segment::VERSION_KEY;
-use crate::{FORMAT_VERSION, Result, Store, StoreError};
+use crate::{Result, StoreError, Uncommitted};
 
 const PART_BYTES: usize = 32 << 20;
 
 /// A row group is what one thread scans, and what statistics can skip within a part.
 const GROUP_ROWS: usize = 128 << 10;
 
-/// Stores rows as parts of one schema. If it is dropped, a sweep removes them in time.
+/// Stores rows as parts of one schema.
 pub struct PartWriter {
-    store: Store,
+    files: Uncommitted,
     schema: SchemaRef,
     open: Option<(ArrowWriter<Vec<u8>>, usize)>,
     parts: Vec<Part>,
@@ -32,20 +33,21 @@ fn cannot_encode(error: ParquetError) -> StoreError {
 }
 
 impl PartWriter {
-    /// A writer of rows that already have exactly this schema.
-    pub fn new(store: &Store, schema: SchemaRef) -> Self {
-        Self { store: store.clone(), schema, open: None, parts: Vec::new() }
+    /// A writer of rows that already have exactly this schema. Its parts join `files`.
+    pub fn new(files: &Uncommitted, schema: SchemaRef) -> Self {
+        Self { files: files.clone(), schema, open: None, parts: Vec::new() }
     }
 
     /// Adds rows.
     pub async fn write(&mut self, mut batch: RecordBatch) -> Result<()> {
-        let most_rows = self.store.settings.sizes.part_rows;
+        let most_rows = self.files.store().settings.sizes.part_rows;
         while batch.num_rows() > 0 {
             let (mut file, rows) = self.open.take().map_or_else(|| self.begin().map(|file| (file, 0)), Ok)?;
             let taken = batch.slice(0, batch.num_rows().min(most_rows - rows));
             let rows = rows + taken.num_rows();
             batch = batch.slice(taken.num_rows(), batch.num_rows() - taken.num_rows());
-            let file = self.store.blocking(move |_| file.write(&taken).map(|()| file).map_err(cannot_encode)).await?;
+            let file =
+                self.files.store().blocking(move |_| file.write(&taken).map(|()| file).map_err(cannot_encode)).await?;
             let is_full = rows == most_rows || file.bytes_written() + file.in_progress_size() >= PART_BYTES;
             self.open = Some((file, rows));
             if is_full {
@@ -60,15 +62,15 @@ impl PartWriter {
             .set_compression(Compression::SNAPPY)
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_max_row_group_row_count(Some(GROUP_ROWS))
-            .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), FORMAT_VERSION.to_string())]));
+            .set_key_value_metadata(Some(vec![KeyValue::new(VERSION_KEY.to_owned(), BASE_VERSION.to_string())]));
         ArrowWriter::try_new(Vec::new(), Arc::clone(&self.schema), Some(properties.build())).map_err(cannot_encode)
     }
 
     /// Ends the open part, so that later rows go to another. Returns how many parts there now are.
     pub async fn end_part(&mut self) -> Result<usize> {
         if let Some((file, _)) = self.open.take() {
-            let bytes = self.store.blocking(move |_| file.into_inner().map_err(cannot_encode)).await?;
-            self.parts.push(self.store.put_part(bytes.into(), &self.schema, &[]).await?);
+            let bytes = self.files.store().blocking(move |_| file.into_inner().map_err(cannot_encode)).await?;
+            self.parts.push(self.files.put_part(bytes.into(), &self.schema, &[]).await?);
         }
         Ok(self.parts.len())
     }
@@ -77,10 +79,5 @@ impl PartWriter {
     pub async fn finish(&mut self) -> Result<Vec<Part>> {
         self.end_part().await?;
         Ok(std::mem::take(&mut self.parts))
-    }
-
-    /// Removes the parts that it has not handed over.
-    pub async fn discard(self) {
-        self.store.discard_parts(&self.parts).await;
     }
 }

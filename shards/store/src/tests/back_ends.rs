@@ -31,10 +31,10 @@ async fn keeps_every_snapshot(location: Location) {
     [!x_won, x_won].into_iter().for_each(|rival| model.load(&rivals[usize::from(rival)], false));
     model.assert_matches(&first, Accelerations::default()).await;
 
-    assert!(second.compact().await.unwrap().runs_merged > 0);
+    assert!(second.compact(Grace::default()).await.unwrap().runs_merged > 0);
     let third = Store::open(&location, settings).await.unwrap();
     model.assert_matches(&third, Accelerations::default()).await;
-    assert_eq!(third.verify().await.unwrap().problems, [""; 0]);
+    assert_eq!(third.verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,11 +60,12 @@ impl Drop for S3Server {
 #[tokio::test(flavor = "multi_thread")]
 async fn s3_keeps_every_snapshot() {
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let mut command = Command::new("moto_server");
-    command.args(["-H", "127.0.0.1", "-p", &address.port().to_string()]).stdout(Stdio::null()).stderr(Stdio::null());
-    let _server = S3Server(command.spawn().expect("moto_server is not on the PATH; tests/run installs it"));
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/s3_server.py"));
+    command.arg(address.to_string()).stdout(Stdio::null()).stderr(Stdio::null());
+    let _server = S3Server(command.spawn().unwrap());
     let connect = |_| TcpStream::connect(address).inspect_err(|_| std::thread::sleep(Duration::from_millis(100))).ok();
-    let (mut socket, mut reply) = ((0..600).find_map(connect).expect("moto_server did not start"), String::new());
+    let (mut socket, mut reply) =
+        ((0..600).find_map(connect).expect("moto did not start; tests/run installs it"), String::new());
     write!(socket, "PUT /bucket HTTP/1.0\r\nHost: {address}\r\nContent-Length: 0\r\n\r\n").unwrap();
     socket.read_to_string(&mut reply).unwrap();
     assert!(reply.contains(" 200 "), "{reply}");

@@ -1,5 +1,6 @@
 //! A fault at each call to the object store, and damage to each object.
 
+use itertools::Itertools;
 use object_store::ObjectStoreExt;
 use rand::prelude::*;
 
@@ -9,7 +10,7 @@ use super::{TINY, World};
 use crate::limits::{READER_GRACE, WRITER_GRACE};
 use crate::*;
 
-const FAULTS: [Fault; 4] = [Fault::Refuse, Fault::LoseReply, Fault::RetryOwnPut, Fault::Crash];
+const FAULTS: [Fault; 5] = [Fault::Refuse, Fault::FailSync, Fault::LoseReply, Fault::RetryOwnPut, Fault::Crash];
 const ROOMY: Sizes = Sizes { segment_rows: 40, segment_bytes: 1 << 20, ..TINY };
 
 async fn history(seed: u64) -> (World, Model, StdRng) {
@@ -31,7 +32,10 @@ async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, ch
                 Ok(store) => (act(&store).await, store.log.settle().await).0,
                 Err(error) => Err(error),
             };
-            assert!(matches!(outcome, Ok(()) | Err(StoreError::Unavailable(_))), "{fault:?} at {call}: {outcome:?}");
+            assert!(
+                matches!(outcome, Ok(()) | Err(StoreError::Unavailable(_) | StoreError::InDoubt(_))),
+                "{fault:?} at {call}: {outcome:?}"
+            );
             if !world.objects.heal() {
                 assert!(outcome.is_ok() && call > 10);
                 break;
@@ -44,7 +48,7 @@ async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, ch
 async fn assert_sound(world: &World, model: &Model) {
     let store = world.open().await;
     model.assert_matches(&store, Accelerations::default()).await;
-    assert_eq!(store.verify().await.unwrap().problems, [""; 0]);
+    assert_eq!(store.verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -55,6 +59,7 @@ async fn a_load_lands_whole_or_not_at_all_whichever_call_fails() {
     let check = async |world: &World, outcome: Result<()>| {
         let landed = world.open().await.latest().await.unwrap().logseq().0 > before.commits.len() as u64;
         assert!(landed || outcome.is_err(), "an acknowledged load is lost");
+        assert!(!landed || matches!(outcome, Ok(()) | Err(StoreError::InDoubt(_))), "a failed load has landed");
         assert_sound(world, if landed { &after } else { &before }).await;
     };
     at_each_call(&world, async |store| load(store, &commits, true).await.map(drop), check).await;
@@ -64,7 +69,7 @@ async fn a_load_lands_whole_or_not_at_all_whichever_call_fails() {
 async fn compaction_and_sweeping_keep_every_snapshot_whichever_call_fails() {
     let (world, mut model, mut rng) = history(3).await;
     let store = world.open().await;
-    store.compact().await.unwrap();
+    store.compact(Grace::default()).await.unwrap();
     grow(&store, &mut model, &mut rng, 2).await;
     store.log.settle().await;
     // So that the sweep under test has retired files to remove.
@@ -72,10 +77,10 @@ async fn compaction_and_sweeping_keep_every_snapshot_whichever_call_fails() {
     let check = async |world: &World, _| {
         // Whatever the failure left behind must be safe to sweep, too.
         world.wait(WRITER_GRACE);
-        world.open().await.sweep().await.unwrap();
+        world.open().await.sweep(Grace::default()).await.unwrap();
         assert_sound(world, &model).await;
     };
-    at_each_call(&world, async |store| store.compact().await.map(drop), check).await;
+    at_each_call(&world, async |store| store.compact(Grace::default()).await.map(drop), check).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -105,7 +110,7 @@ async fn verify_names_any_damaged_or_missing_object_and_no_read_is_wrong() {
                         Ok(lines) => assert_eq!(lines, model.lines(at, |_, _| true)),
                         Err(error) => assert!(matches!(error, StoreError::Damaged { .. }), "{error}"),
                     }
-                    store.verify().await.unwrap().problems.join("\n")
+                    store.verify().await.unwrap().problems.iter().join("\n")
                 }
             };
             assert!(problems.contains(path.as_ref()), "{path}, missing {is_missing}: {problems}");

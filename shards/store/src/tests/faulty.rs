@@ -1,12 +1,14 @@
 //! An object store that fails or stalls when told to.
 
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;
@@ -18,23 +20,41 @@ pub enum Fault {
     Refuse,
     /// A put takes effect, and its reply is lost.
     LoseReply,
+    /// A put takes effect, and its folder cannot be synced.
+    FailSync,
     /// A put-if-absent takes effect and is then retried, as S3's client does after a 5xx.
     RetryOwnPut,
     /// A put takes effect, and every call from then on fails: the process has died.
     Crash,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Faulty {
     pub inner: InMemory,
     pub calls: AtomicU64,
     pub put_delay: Mutex<Duration>,
+    /// How far the store's clock is ahead of the real time, in microseconds, and how far it was at each object's put.
+    pub skew: AtomicI64,
+    skews: Arc<Mutex<BTreeMap<Path, i64>>>,
+    /// Whether a put-if-absent checks, waits, and then stores.
+    pub is_racy: AtomicBool,
+    /// Whether every put to the log fails to sync.
+    pub cannot_sync: AtomicBool,
     planned: Mutex<Option<(u64, Fault)>>,
 }
 
 impl Faulty {
-    pub fn new(inner: InMemory) -> Self {
-        Self { inner, calls: AtomicU64::new(0), put_delay: Mutex::default(), planned: Mutex::default() }
+    pub fn fork(&self) -> Self {
+        let skews = Arc::new(Mutex::new(self.skews.lock().clone()));
+        Self { inner: self.inner.fork(), skew: self.skew.load(SeqCst).into(), skews, ..Self::default() }
+    }
+
+    fn redate(&self) -> impl Fn(ObjectMeta) -> ObjectMeta + use<> {
+        let skews = Arc::clone(&self.skews);
+        move |mut object| {
+            object.last_modified += chrono::Duration::microseconds(*skews.lock().get(&object.location).unwrap_or(&0));
+            object
+        }
     }
 
     /// Injects a fault at the call that comes after `calls` more.
@@ -78,8 +98,19 @@ impl ObjectStore for Faulty {
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
+        if self.is_racy.load(SeqCst) && self.inner.head(location).await.is_err() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            return self.inner.put(location, payload).await;
+        }
+        self.skews.lock().entry(location.clone()).or_insert(self.skew.load(SeqCst));
         let put = || self.inner.put_opts(location, payload.clone(), options.clone());
-        match fault {
+        let cannot_sync = self.cannot_sync.load(SeqCst) && location.as_ref().starts_with("log/");
+        match fault.or(cannot_sync.then_some(Fault::FailSync)) {
+            Some(Fault::FailSync) => {
+                drop(put().await);
+                let source = crate::FolderError::NotSynced(std::io::Error::other("injected fault")).into();
+                Err(Error::Generic { store: "faulty", source })
+            }
             None => put().await,
             Some(Fault::Refuse) => Err(injected()),
             Some(Fault::LoseReply | Fault::Crash) => put().await.and(Err(injected())),
@@ -93,7 +124,8 @@ impl ObjectStore for Faulty {
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
         self.call().map_or(Ok(()), |_| Err(injected()))?;
-        self.inner.get_opts(location, options).await
+        let found = self.inner.get_opts(location, options).await?;
+        Ok(GetResult { meta: self.redate()(found.meta), ..found })
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
@@ -105,7 +137,11 @@ impl ObjectStore for Faulty {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        if self.call().is_some() { stream::iter([Err(injected())]).boxed() } else { self.inner.list(prefix) }
+        if self.call().is_some() {
+            stream::iter([Err(injected())]).boxed()
+        } else {
+            self.inner.list(prefix).map_ok(self.redate()).boxed()
+        }
     }
 
     async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {

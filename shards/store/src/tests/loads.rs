@@ -33,7 +33,7 @@ async fn racing_writers_on_several_nodes_give_some_serial_history() {
             .zip(nodes.iter().cycle().skip(seed as usize))
             .map(|((commits, cascade), node)| load(node, commits, *cascade));
         let index = nodes[0].create_index("by_v", "1", "v:int desc", false);
-        let (logseqs, index, _) = tokio::join!(join_all(writes), index, nodes[1].compact());
+        let (logseqs, index, _) = tokio::join!(join_all(writes), index, nodes[1].compact(Grace::default()));
 
         let no_rows = (vec![vec![]], false);
         let landed =

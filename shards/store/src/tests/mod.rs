@@ -1,12 +1,19 @@
 //! The store's suite. Most tests build a random history, and compare every snapshot of it with a naive model.
 
 mod back_ends;
+mod backups;
+mod clocks;
+mod conflicts;
+mod durability;
 mod faults;
 mod faulty;
+mod features;
+mod gaps;
 mod indexes;
 mod loads;
 mod model;
 mod reads;
+mod space;
 mod tables;
 mod transactions;
 mod upkeep;
@@ -16,7 +23,6 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use faulty::Faulty;
-use object_store::memory::InMemory;
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::{Clock, Entropy, Location, Machine, Settings, ShardCount, Sizes, Store};
@@ -40,10 +46,10 @@ const TINY: Sizes = Sizes {
     recent_commits: 5,
 };
 
-/// Names in sequence, and a clock that can be moved. It starts at the real time, which dates the stored objects.
+/// Names in sequence, and a machine's clock that can be moved.
 #[derive(Debug, Default)]
 struct Ambient {
-    names: AtomicU64,
+    names: Arc<AtomicU64>,
     skew: AtomicI64,
 }
 
@@ -68,14 +74,15 @@ struct World {
 
 impl World {
     async fn new(shards: u32, sizes: Sizes) -> (Self, Store) {
-        let world = Self { objects: Arc::new(Faulty::new(InMemory::new())), ambient: Arc::default(), sizes };
+        let world = Self { objects: Arc::new(Faulty::default()), ambient: Arc::default(), sizes };
         let store = Store::create(&world.location(), ShardCount::new(shards).unwrap(), world.settings()).await.unwrap();
         (world, store)
     }
 
     /// A copy that goes its own way.
     fn fork(&self) -> Self {
-        Self { objects: Arc::new(Faulty::new(self.objects.inner.fork())), ambient: self.ambient.clone(), ..*self }
+        let ambient = Ambient { names: self.ambient.names.clone(), skew: self.ambient.skew.load(SeqCst).into() };
+        Self { objects: Arc::new(self.objects.fork()), ambient: Arc::new(ambient), ..*self }
     }
 
     fn location(&self) -> Location {
@@ -83,14 +90,40 @@ impl World {
     }
 
     fn settings(&self) -> Settings {
-        Settings { sizes: self.sizes, clock: self.ambient.clone(), entropy: self.ambient.clone() }
+        Settings {
+            sizes: self.sizes,
+            clock: self.ambient.clone(),
+            entropy: self.ambient.clone(),
+            ..Settings::default()
+        }
     }
 
     async fn open(&self) -> Store {
         Store::open(&self.location(), self.settings()).await.unwrap()
     }
 
-    fn wait(&self, duration: Duration) {
-        self.ambient.skew.fetch_add(duration.as_micros() as i64 + 1_000_000, SeqCst);
+    /// Opens it on a machine whose clock is ahead of the others' by some seconds.
+    async fn open_skewed(&self, seconds: i64) -> Store {
+        let skew = self.ambient.skew.load(SeqCst) + seconds * 1_000_000;
+        let clock = Arc::new(Ambient { skew: skew.into(), ..Ambient::default() });
+        Store::open(&self.location(), Settings { clock, ..self.settings() }).await.unwrap()
     }
+
+    /// Moves on the clocks of the machines and of the store.
+    fn wait(&self, duration: Duration) {
+        let micros = duration.as_micros() as i64 + 5_000_000;
+        self.ambient.skew.fetch_add(micros, SeqCst);
+        self.objects.skew.fetch_add(micros, SeqCst);
+    }
+}
+
+/// Commits one artifact.
+async fn commit_one(store: &Store, id: &str) -> crate::Result<crate::Logseq> {
+    model::load(store, &[vec![model::put(id, 0)]], false).await
+}
+
+#[track_caller]
+fn assert_fails<T: std::fmt::Debug>(outcome: crate::Result<T>, phrase: &str) {
+    let error = outcome.unwrap_err().to_string();
+    assert!(error.contains(phrase), "{error}");
 }

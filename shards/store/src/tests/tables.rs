@@ -15,13 +15,14 @@ use crate::limits::READER_GRACE;
 use crate::table::*;
 use crate::*;
 
-fn column(values: impl arrow::array::Array + 'static) -> RecordBatch {
+pub fn column(values: impl arrow::array::Array + 'static) -> RecordBatch {
     RecordBatch::try_from_iter_with_nullable([("n", Arc::new(values) as ArrayRef, true)]).unwrap()
 }
 
-async fn write(store: &Store, mode: Mode, batch: RecordBatch) -> Result<Logseq> {
-    let (mut change, mut writer) =
-        (TableChange::begin(store, "t", mode, batch.schema())?, PartWriter::new(store, batch.schema()));
+/// Stores the rows, and returns the change to `table` that has them.
+pub async fn stage(store: &Store, table: &str, mode: Mode, batch: RecordBatch) -> Result<(TableChange, Uncommitted)> {
+    let (mut change, files) = (TableChange::begin(table, mode, batch.schema())?, Uncommitted::new(store));
+    let mut writer = PartWriter::new(&files, batch.schema());
     writer.write(batch).await?;
     change.parts = writer.finish().await?;
     let parts = (0..change.parts.len()).collect();
@@ -32,11 +33,20 @@ async fn write(store: &Store, mode: Mode, batch: RecordBatch) -> Result<Logseq> 
         parts,
         ..Source::default()
     });
-    store.change_table(change).await
+    Ok((change, files))
 }
 
-async fn numbers(store: &Store, mode: Mode, count: i64) -> Result<Logseq> {
-    write(store, mode, column(Int64Array::from_iter_values(0..count))).await
+async fn write(store: &Store, mode: Mode, batch: RecordBatch) -> Result<Logseq> {
+    let (change, files) = stage(store, "t", mode, batch).await?;
+    change.commit(&files).await
+}
+
+pub fn counting(count: i64) -> RecordBatch {
+    column(Int64Array::from_iter_values(0..count))
+}
+
+pub async fn numbers(store: &Store, mode: Mode, count: i64) -> Result<Logseq> {
+    write(store, mode, counting(count)).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -51,7 +61,7 @@ async fn every_snapshot_keeps_its_parts_and_no_number_is_reused() {
     assert!(matches!(numbers(&store, Mode::Create, 1).await, Err(StoreError::Exists(_))));
     assert!(matches!(
         write(&store, Mode::Append, column(StringArray::from(vec!["x"]))).await,
-        Err(StoreError::Refused(_))
+        Err(StoreError::Conflict(_))
     ));
     assert_eq!(world.objects.paths("parts").await.len(), 5);
 
@@ -72,7 +82,7 @@ async fn every_snapshot_keeps_its_parts_and_no_number_is_reused() {
     let edges =
         read_columns(&Reader::new(newest, Accelerations::default()), &[Family::Edges], Access::All, &filter, &columns);
     assert_eq!(edges.unwrap(), ["sha256:f|packed_into|part:t:1", "part:t:4|part_of|table:t"]);
-    assert_eq!(store.verify().await.unwrap().problems, [""; 0]);
+    assert_eq!(store.verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -104,7 +114,7 @@ async fn expiry_refuses_and_then_frees_a_replaced_part_and_damage_is_found() {
     assert!(old.check_kept(&old.parts[0]).is_err() && new.check_kept(&new.parts[0]).is_ok());
     assert!(store.content("part:t:1", Logseq(2)).await.is_err());
     world.wait(READER_GRACE);
-    assert_eq!((store.sweep().await.unwrap(), store.verify().await.unwrap().problems.len()), (1, 0));
+    assert_eq!((store.sweep(Grace::default()).await.unwrap(), store.verify().await.unwrap().problems.len()), (1, 0));
 
     world.objects.put(&new.parts[0].path(), vec![0; new.parts[0].bytes as usize].into()).await.unwrap();
     assert!(matches!(store.read_part(&new.parts[0], 0..4, true).await, Err(StoreError::Damaged { .. })));

@@ -29,7 +29,7 @@ async fn racing_transactions_lose_no_update_and_idle_ones_take_no_logseq() {
     let loaded = try_join_all(stores.iter().cycle().take(30).map(|store| count(store, 20))).await.unwrap();
     assert_eq!(loaded.iter().map(|loaded| loaded.commits).sum::<u64>(), 20);
     assert!(loaded.iter().all(|loaded| loaded.commits == 1 || loaded.logseq == Logseq(20)));
-    stores[0].compact().await.unwrap();
+    stores[0].compact(crate::Grace::default()).await.unwrap();
     expect(&world.open().await, r#"{"n":20}"#, 20).await;
 }
 

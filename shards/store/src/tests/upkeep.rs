@@ -20,15 +20,16 @@ async fn two_compactors_beside_a_writer_and_a_reader_change_no_snapshot() {
         let (others, mut model) = ([world.open().await, world.open().await], Model::default());
         for _ in 0..4 {
             let (before, reader) = (model.clone(), Reader::new(store.latest().await.unwrap(), UNCACHED));
-            let upkeep = async |store: &Store| (store.maintain().await.unwrap(), store.compact().await.unwrap());
+            let upkeep =
+                async |store: &Store| (store.maintain().await.unwrap(), store.compact(Grace::default()).await.unwrap());
             tokio::join!(grow(&store, &mut model, rng, 3), upkeep(&others[0]), upkeep(&others[1]));
             let lines = read(&reader, &[Family::Artifacts, Family::Edges], Access::All, &Filter::default());
             assert_eq!(lines.unwrap(), before.lines(before.commits.len(), |_, _| true));
         }
         world.wait(WRITER_GRACE);
-        assert!(store.compact().await.unwrap().files_removed > 0);
+        assert!(store.compact(Grace::default()).await.unwrap().files_removed > 0);
         model.assert_matches(&world.open().await, UNCACHED).await;
-        assert_eq!(store.verify().await.unwrap().problems, [""; 0]);
+        assert_eq!(store.verify().await.unwrap().problems, []);
     }
 }
 
@@ -39,21 +40,21 @@ async fn a_file_goes_only_after_its_grace_and_only_if_it_is_the_stores() {
     // However old a file is, its readers' grace starts when it is replaced.
     world.wait(WRITER_GRACE);
     let (idle, replaced) = (world.open().await, world.objects.paths("segments").await.len() as u64);
-    assert_eq!(store.compact().await.unwrap().files_removed, 0);
+    assert_eq!(store.compact(Grace::default()).await.unwrap().files_removed, 0);
     world.wait(READER_GRACE);
-    assert_eq!(store.compact().await.unwrap().files_removed, replaced);
+    assert_eq!(store.compact(Grace::default()).await.unwrap().files_removed, replaced);
     let reader = Reader::new(idle.snapshot(Logseq(2)).await.unwrap(), UNCACHED);
     let lines = read(&reader, &[Family::Artifacts, Family::Edges], Access::All, &Filter::default());
     assert_eq!(lines.unwrap(), model.lines(2, |_, _| true));
 
     let (world, store) = World::new(1, TINY).await;
-    for path in [format!("segments/{:032}.parquet", 5), "history/notes.txt".into()] {
+    for path in [store.objects.new_path("segments", ".parquet").to_string(), "history/notes.txt".into()] {
         world.objects.put(&path.into(), "x".into()).await.unwrap();
     }
     world.wait(READER_GRACE);
-    assert_eq!(store.sweep().await.unwrap(), 0);
+    assert_eq!(store.sweep(Grace::default()).await.unwrap(), 0);
     world.wait(WRITER_GRACE);
-    assert_eq!((store.sweep().await.unwrap(), world.objects.paths("history").await.len()), (1, 1));
+    assert_eq!((store.sweep(Grace::default()).await.unwrap(), world.objects.paths("history").await.len()), (1, 1));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,7 +97,7 @@ async fn expiry_frees_only_the_contents_that_older_snapshots_alone_need() {
     assert_eq!(store.expire(Logseq(1)).await.unwrap(), (Logseq(3), 2));
     assert_eq!(content(&store, "b", 2).await.unwrap(), b"shared by a and b");
     assert_eq!(content(&store, "a", 3).await.unwrap(), b"");
-    assert_eq!(store.verify().await.unwrap().problems, [""; 0]);
+    assert_eq!(store.verify().await.unwrap().problems, []);
     world.objects.delete(&world.objects.paths("blobs").await[1]).await.unwrap();
     assert_eq!(store.verify().await.unwrap().problems.len(), 1);
 }

@@ -1,64 +1,173 @@
-//! Copies a store that is in use.
+//! Copies a store that is in use, checks the copy, and mends what is damaged in it.
 //!
 //! Objects never change, so a copy needs no lock, only an order: it fixes the end of the log first, and writes the slots
-//! last. Then no slot of the copy names a file that the copy lacks.
+//! after the files. Then no slot of the copy names a file that the copy lacks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
+use tokio::sync::Semaphore;
 
-use super::sweep::is_ours;
-use crate::log::{checkpoint, read_slot};
-use crate::objects::{BLOBS, CONCURRENT_REQUESTS, HISTORY, LOG, Objects, PARTS, SEGMENTS, numbered};
+use super::Damage;
+use crate::log::{Manifest, checkpoint, read_slot};
+use crate::objects::names::{self, DATA_FOLDERS};
+use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, Created, LOG, Objects, numbered};
 use crate::{Location, Logseq, Result, Store, StoreError};
 
+/// KiB of objects that a backup holds at once.
+const KIB_IN_FLIGHT: u32 = 128 << 10;
+
 /// What a backup did.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Copied {
     /// The newest snapshot of the copy.
     pub logseq: Logseq,
-    /// The objects that the copy lacked.
+    /// The objects that the copy lacked, or had damaged.
     pub objects: u64,
     /// Their size.
     pub bytes: u64,
+    /// What was damaged in the copy, and is now sound.
+    pub mended: Vec<Damage>,
+}
+
+/// The paths of some objects, with their sizes.
+type Listing = BTreeMap<Path, u64>;
+
+struct Backup<'a> {
+    source: &'a Store,
+    location: &'a Location,
+    target: Objects,
+    copied: Copied,
 }
 
 impl Store {
-    /// Makes a copy with every commit up to now, or brings an earlier copy up to date.
+    /// Makes a copy with every commit up to now, or brings an earlier copy up to date. It succeeds only if the copy
+    /// then passes [`verify`](Self::verify).
     #[tracing::instrument(skip_all)]
     pub async fn back_up(&self, to: &Location) -> Result<Copied> {
-        let (manifest, target) = (self.log.latest().await?, Objects::at(to, true, &self.settings.entropy)?);
-        let slots = BTreeSet::from_iter(target.list_numbered(LOG).await?);
+        let manifest = self.log.latest().await?;
+        let mut backup = Backup {
+            source: self,
+            location: to,
+            target: Objects::at(to, true, &self.settings.entropy)?,
+            copied: Copied { logseq: manifest.logseq, ..Copied::default() },
+        };
+        let mut slots = list(&self.objects, &[LOG]).await?;
+        slots.retain(|path, _| names::number_of(LOG, path).is_some_and(|number| number < manifest.next_slot));
+        let files = list(&self.objects, &DATA_FOLDERS).await?;
+        backup.check_target(&manifest, &files).await?;
+
+        let present = list(&backup.target, &[&DATA_FOLDERS[..], &[LOG]].concat()).await?;
+        let is_lacking = |(path, _): &(Path, u64)| !present.contains_key(path);
+        // The first slot goes first, so that the place is known as this store's if the backup is interrupted.
+        let genesis = slots.remove_entry(&numbered(LOG, 0));
+        let is_whole = genesis.is_some() && slots.len() as u64 == manifest.next_slot - 1;
+        backup.copy(genesis.into_iter().filter(is_lacking).collect(), false).await?;
+        backup
+            .copy(files.into_iter().filter(|(path, _)| names::has_our_shape(path)).filter(is_lacking).collect(), false)
+            .await?;
+        backup.copy(slots.into_iter().filter(is_lacking).collect(), false).await?;
+        checkpoint::write(&backup.target, &manifest).await?;
+
+        backup.mend().await?;
+        if !is_whole {
+            let listed = BTreeSet::from_iter(self.objects.list_numbered(LOG).await?);
+            if let Some(lost) = (0..manifest.next_slot).find(|number| !listed.contains(number)) {
+                let advice = format!("it is missing from the log; {to} is whole, so copy it back from there");
+                return Err(StoreError::damaged(numbered(LOG, lost), advice));
+            }
+        }
+        Ok(backup.copied)
+    }
+}
+
+impl Backup<'_> {
+    /// Fails unless the target is new, or is an earlier copy.
+    async fn check_target(&self, manifest: &Manifest, files: &Listing) -> Result<()> {
+        let other =
+            || StoreError::Exists(format!("{} holds another store, or commits that this one lacks", self.location));
+        let slots = self.target.list_numbered(LOG).await?;
+        match slots.last() {
+            // An interrupted backup of the first release has files and no log.
+            None => return self.target.check_unused(self.location, |path| files.contains_key(path)).await,
+            Some(last) if *last >= manifest.next_slot => return Err(other()),
+            Some(_) => {}
+        }
         // Each slot names the one before, so if the last is this store's, all are.
-        if let Some(&last) = slots.last()
-            && read_slot(&target, last).await? != read_slot(&self.objects, last).await?
-        {
-            return Err(StoreError::Exists(format!("{to} holds another store, or commits that this one lacks")));
+        for number in slots.into_iter().rev() {
+            match tokio::try_join!(read_slot(&self.target, number), read_slot(&self.source.objects, number)) {
+                Ok((Some(theirs), Some(ours))) => return if theirs == ours { Ok(()) } else { Err(other()) },
+                Ok(_) | Err(StoreError::Damaged { .. }) => {}
+                Err(error) => return Err(error),
+            }
         }
-        let mut copied = Copied { logseq: manifest.logseq, objects: 0, bytes: 0 };
-        for folder in [SEGMENTS, HISTORY, PARTS, BLOBS] {
-            let present: BTreeSet<_> = target.list(folder).await?.into_iter().map(|object| object.location).collect();
-            let listed = self.objects.list(folder).await?.into_iter().map(|object| object.location);
-            self.copy(listed.filter(|path| is_ours(path) && !present.contains(path)).collect(), &target, &mut copied)
-                .await?;
-        }
-        let lacking = (0..manifest.next_slot).filter(|slot| !slots.contains(slot));
-        self.copy(lacking.map(|slot| numbered(LOG, slot)).collect(), &target, &mut copied).await?;
-        checkpoint::write(&target, &manifest).await.map(|()| copied)
+        Err(StoreError::Exists(format!(
+            "{} has a log that cannot be read, so it may be another store's",
+            self.location
+        )))
     }
 
-    async fn copy(&self, paths: Vec<Path>, target: &Objects, copied: &mut Copied) -> Result<()> {
-        // A file that has gone since it was listed was swept, since nothing needed it.
-        let copy = async |path: Path| match self.objects.find(&path, None).await? {
-            Some(bytes) => target.put(&path, bytes.clone()).await.map(|()| Some(bytes.len() as u64)),
-            None => Ok(None),
+    async fn copy(&mut self, objects: Listing, replace: bool) -> Result<()> {
+        let (source, target, room) = (&self.source.objects, &self.target, &Semaphore::new(KIB_IN_FLIGHT as usize));
+        let copy = |(path, size): (Path, u64)| async move {
+            let _room = room.acquire_many(size.div_ceil(1024).min(KIB_IN_FLIGHT.into()) as u32).await;
+            // A file that has gone since it was listed was swept. If it was needed, the check at the end says so.
+            let Some(bytes) = source.find(&path, None).await? else { return Ok(None) };
+            let size = bytes.len() as u64;
+            if replace || !names::is_in(LOG, &path) {
+                return target.put(&path, bytes).await.map(|()| Some(size));
+            }
+            // A node that serves the copy may have made a commit of its own.
+            match target.put_if_absent(&path, bytes.clone()).await? {
+                Created::NotSynced(reason) => Err(StoreError::Unavailable(reason)),
+                Created::Taken if target.get(&path, None).await? != bytes => {
+                    Err(StoreError::Exists(format!("{path} of the copy was written by another during the backup")))
+                }
+                Created::Yes | Created::Taken => Ok(Some(size)),
+            }
         };
-        let mut sizes = stream::iter(paths).map(copy).buffered(CONCURRENT_REQUESTS);
+        let mut sizes = stream::iter(objects).map(copy).buffer_unordered(CONCURRENT_REQUESTS);
         while let Some(size) = sizes.try_next().await? {
-            copied.objects += u64::from(size.is_some());
-            copied.bytes += size.unwrap_or(0);
+            self.copied.objects += u64::from(size.is_some());
+            self.copied.bytes += size.unwrap_or(0);
         }
         Ok(())
     }
+
+    /// Copies again whatever a check of the copy finds damaged, and nothing else, so a sound object is never replaced.
+    ///
+    /// Damage can hide other damage, so this goes on until a check finds none, or finds what was just copied.
+    async fn mend(&mut self) -> Result<()> {
+        loop {
+            let verify = async { Store::open(self.location, self.source.settings.clone()).await?.verify().await };
+            let found = match verify.await {
+                Ok(verified) => verified.problems,
+                Err(StoreError::Damaged { object, problem }) => vec![Damage { object, problem }],
+                Err(error) => return Err(error),
+            };
+            let was_copied = |damage: &Damage| self.copied.mended.iter().any(|mended| mended.object == damage.object);
+            let (lasting, fresh): (Vec<_>, Vec<_>) = found.into_iter().partition(was_copied);
+            if fresh.is_empty() {
+                let Some(Damage { object, problem }) = lasting.into_iter().next() else { return Ok(()) };
+                return Err(StoreError::damaged(object, format_args!("{problem}; so the copy is not whole")));
+            }
+            // A checkpoint holds nothing that the log does not.
+            let paths = fresh.iter().map(|damage| Path::from(damage.object.as_str()));
+            let (checkpoints, others): (Vec<_>, Vec<_>) = paths.partition(|path| names::is_in(CHECKPOINTS, path));
+            self.target.remove(checkpoints).await;
+            for path in others {
+                self.copy([(path, 0)].into(), true).await?;
+            }
+            self.copied.mended.extend(fresh);
+        }
+    }
+}
+
+async fn list(objects: &Objects, folders: &[&str]) -> Result<Listing> {
+    let mut listing = Listing::new();
+    for folder in folders {
+        listing.extend(objects.list(folder).await?.into_iter().map(|object| (object.location, object.size)));
+    }
+    Ok(listing)
 }

@@ -1,17 +1,16 @@
 //! Merges neighbouring runs of a lane. Every version is kept, so a merged run answers exactly as its parts did.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use itertools::Itertools;
 
-use crate::ambient::micros;
+use super::Grace;
 use crate::format::Upkeep;
-use crate::limits::WRITER_GRACE;
 use crate::log::{Manifest, history};
 use crate::merge::{Merge, Source};
-use crate::segment::{Caching, Run, RunCursor, Scratch};
+use crate::segment::{Caching, Run, RunCursor, RunWriter};
 use crate::versions::{ALL_TIME, all_keys};
-use crate::{Result, Sizes, Store, in_parallel};
+use crate::{Result, Sizes, Store, StoreError, Uncommitted, in_parallel};
 
 /// A run is left alone while it has this many times the rows of all newer ones. So a lane has a logarithmic number of
 /// runs, and a row is rewritten a logarithmic number of times.
@@ -29,15 +28,29 @@ pub struct Compacted {
     pub segments_written: u64,
     /// Files that nothing had needed for a grace period.
     pub files_removed: u64,
+    /// Whether runs were left unmerged because the disk is full.
+    pub lacked_room: bool,
     pub(super) paged_history: bool,
 }
 
 impl Store {
     /// Merges each lane into one run, and removes the files whose grace is over.
     #[tracing::instrument(skip_all)]
-    pub async fn compact(&self) -> Result<Compacted> {
-        let is_due = |runs: &[Run]| runs.len() > 1 || runs.iter().any(Run::is_inline);
+    pub async fn compact(&self, grace: Grace) -> Result<Compacted> {
         let mut total = Compacted::default();
+        let mut merged = self.merge_fully(&mut total).await;
+        total.files_removed = self.sweep(grace).await?;
+        if matches!(merged, Err(StoreError::Full(_))) && total.files_removed > 0 {
+            merged = self.merge_fully(&mut total).await;
+        }
+        match merged {
+            Err(StoreError::Full(_)) => Ok(Compacted { lacked_room: true, ..total }),
+            merged => merged.map(|()| total),
+        }
+    }
+
+    async fn merge_fully(&self, total: &mut Compacted) -> Result<()> {
+        let is_due = |runs: &[Run]| runs.len() > 1 || runs.iter().any(Run::is_inline);
         // Commits that land meanwhile are left for later, or this might never end.
         let horizon = self.log.latest().await?.logseq.0;
         loop {
@@ -48,7 +61,7 @@ impl Store {
                 .await?;
             if round.runs_merged == 0 {
                 self.log.settle().await;
-                return Ok(Compacted { files_removed: self.sweep().await?, ..total });
+                return Ok(());
             }
             total.runs_merged += round.runs_merged;
             total.segments_written += round.segments_written;
@@ -73,41 +86,44 @@ impl Store {
         }
         // Another node may have done the work.
         let manifest = self.log.latest().await?;
-        let ((merges, page_is_due), started) = (plan(&manifest), self.now());
-        let scratch = Arc::new(self.scratch());
-        let outcome = async {
-            let files = Arc::clone(&scratch);
-            let merge_all = move |store: &Store| in_parallel(true, &merges, |runs| merge(store, &files, runs));
-            let merged = self.blocking(merge_all).await?.into_iter().flatten().collect_vec();
-            let page = match page_is_due {
-                true => history::write_page(&self.objects, &manifest, self.settings.entropy.unique_name()).await?,
-                false => None,
-            };
-            let (mut tried, mut runs_merged) = (Vec::new(), 0);
-            let fit = |manifest: &Manifest| {
-                let is_timely = self.now() - started < micros(WRITER_GRACE / 2);
-                let first_recent = manifest.recent.first().map(|summary| summary.first_logseq);
-                let mut upkeep = Upkeep {
-                    page: page.clone().filter(|page| Some(page.first_logseq) == first_recent),
-                    ..<_>::default()
-                };
-                runs_merged = adopt(manifest, &merged, &mut upkeep);
-                let upkeep = Some(upkeep).filter(|upkeep| is_timely && (upkeep.page.is_some() || runs_merged > 0));
-                tried = upkeep.as_ref().map_or_else(Vec::new, |upkeep| upkeep.merged.clone());
-                upkeep
-            };
-            let landed = self.claim_upkeep(fit).await;
-            scratch.keep(&tried);
-            Ok(landed?.map_or_else(Compacted::default, |upkeep| Compacted {
-                runs_merged,
-                segments_written: upkeep.merged.iter().map(|run| run.segments.len() as u64).sum(),
-                files_removed: 0,
-                paged_history: upkeep.page.is_some(),
-            }))
-        };
-        let outcome = outcome.await;
-        scratch.clean_up().await;
+        let (merges, page_is_due) = plan(&manifest);
+        let files = Uncommitted::new(self);
+        let outcome = self.merge_and_append(&files, merges, Some(&*manifest).filter(|_| page_is_due)).await;
+        files.discard().await;
         outcome
+    }
+
+    /// Merges each list of runs, writes the recent commits of `to_page` as a page, and puts the results in the log.
+    async fn merge_and_append(
+        &self,
+        files: &Uncommitted,
+        merges: Vec<Vec<Run>>,
+        to_page: Option<&Manifest>,
+    ) -> Result<Compacted> {
+        let merge_all = {
+            let files = files.clone();
+            move |_: &Store| in_parallel(true, &merges, |runs| merge(&files, runs))
+        };
+        let merged = self.blocking(merge_all).await?.into_iter().flatten().collect_vec();
+        let page = match to_page {
+            Some(manifest) => history::write_page(files, manifest).await?,
+            None => None,
+        };
+        let runs_merged = AtomicU64::new(0);
+        let make = |manifest: &Manifest| {
+            let first_recent = manifest.recent.first().map(|summary| summary.first_logseq);
+            let page = page.clone().filter(|page| Some(page.first_logseq) == first_recent);
+            let mut upkeep = Upkeep { page, ..Upkeep::default() };
+            runs_merged.store(adopt(manifest, &merged, &mut upkeep), SeqCst);
+            Some(upkeep).filter(|upkeep| upkeep.page.is_some() || !upkeep.merged.is_empty())
+        };
+        let Some(upkeep) = self.append_upkeep_naming(Some(files), make).await? else { return Ok(Compacted::default()) };
+        Ok(Compacted {
+            runs_merged: runs_merged.into_inner(),
+            segments_written: upkeep.merged.iter().map(|run| run.segments.len() as u64).sum(),
+            paged_history: upkeep.page.is_some(),
+            ..Compacted::default()
+        })
     }
 }
 
@@ -142,12 +158,12 @@ fn within_fan_in(runs: &[Run]) -> &[Run] {
     &runs[..runs.iter().positions(|run| !run.is_inline()).nth(FAN_IN).unwrap_or(runs.len())]
 }
 
-fn merge(store: &Store, scratch: &Scratch, runs: &[Run]) -> Result<Option<Run>> {
+fn merge(files: &Uncommitted, runs: &[Run]) -> Result<Option<Run>> {
     let (Some(oldest), Some(newest)) = (runs.first(), runs.last()) else { return Ok(None) };
-    let fetch = store.segments.fetch(Caching::Pass);
+    let fetch = files.store().segments.fetch(Caching::Pass);
     let mut rows = Merge::new(runs.iter().map(|run| RunCursor::new(run, &fetch, ALL_TIME, false)).collect(), false);
     rows.reposition(|cursor| cursor.seek(&all_keys(), None))?;
-    let mut writer = scratch.run(oldest.lane, oldest.first..=newest.last, 0);
+    let mut writer = RunWriter::new(files, oldest.lane, oldest.first..=newest.last, 0);
     while let Some(row) = rows.row() {
         writer.push(row)?;
         rows.advance()?;

@@ -9,12 +9,16 @@ use std::time::Duration;
 
 pub use backup::Copied;
 pub use compact::Compacted;
-pub use verify::Verified;
+pub use sweep::Grace;
+pub use verify::{Damage, Verified};
 
-use crate::format::{Entry, Upkeep};
+use object_store::path::Path;
+
+use crate::format::{Entry, SegmentFile, Upkeep};
 use crate::log::Manifest;
-use crate::write::CLAIM_ATTEMPTS;
-use crate::{Logseq, Result, Store, StoreError};
+use crate::objects::{self, HISTORY};
+use crate::write::APPEND_ATTEMPTS;
+use crate::{Feature, Features, Logseq, Result, Store, StoreError};
 
 /// How often a serving node looks for files to remove.
 const SWEEP_PERIOD: Duration = Duration::from_secs(60 * 60);
@@ -29,7 +33,7 @@ impl Store {
         loop {
             let outcome = tokio::select! {
                 () = self.changed.notified() => self.maintain().await.map(drop),
-                _ = sweeps.tick() => self.sweep().await.map(drop),
+                _ = sweeps.tick() => self.sweep(Grace::default()).await.map(drop),
             };
             if let Err(error) = outcome {
                 tracing::warn!(%error, "upkeep failed");
@@ -43,7 +47,7 @@ impl Store {
         let outcome = async {
             // Without a serving node nothing else would sweep. History is paged seldom enough to serve as the timer.
             if self.maintain().await?.paged_history {
-                self.sweep().await?;
+                self.sweep(Grace::default()).await?;
             }
             Ok(())
         };
@@ -61,22 +65,67 @@ impl Store {
         let expire = |manifest: &Manifest| {
             (manifest.oldest_whole() < before).then(|| Upkeep { expire_before: Some(before.0), ..<_>::default() })
         };
-        self.claim_upkeep(expire).await?;
-        let removed = self.sweep().await?;
+        self.objects.with_reserve(|| self.append_upkeep(expire)).await?;
+        let removed = self.sweep(Grace::default()).await?;
         Ok((self.log.known().oldest_whole(), removed))
     }
 
-    /// Puts in the log what `fit` makes of the newest manifest, unless that is nothing.
-    async fn claim_upkeep(&self, mut fit: impl FnMut(&Manifest) -> Option<Upkeep>) -> Result<Option<Upkeep>> {
-        let _turn = self.queue.turn().await;
-        for _ in 0..CLAIM_ATTEMPTS {
+    /// Turns features on, after which releases that lack them refuse the store. Returns all that are then on.
+    #[tracing::instrument(skip(self))]
+    pub async fn enable(&self, features: &[Feature]) -> Result<Features> {
+        let enable = |manifest: &Manifest| {
+            let off = features.iter().filter(|feature| !manifest.features.has(**feature));
+            let features: Vec<_> = off.map(Feature::to_string).collect();
+            (!features.is_empty()).then(|| Upkeep { features, ..Upkeep::default() })
+        };
+        self.log.latest().await?;
+        if self.append_upkeep(enable).await?.is_none() {
+            self.log.make_durable().await?;
+        }
+        Ok(self.log.known().features.clone())
+    }
+
+    /// Adds an empty slot to the log, so that this store can be told from a copy that was until now the same.
+    pub async fn leave_mark(&self) -> Result<()> {
+        self.append_upkeep(|_| Some(Upkeep::default())).await.map(drop)
+    }
+
+    /// Puts in the log what `make` makes of the newest manifest, unless that is nothing.
+    pub(crate) async fn append_upkeep(&self, make: impl Fn(&Manifest) -> Option<Upkeep>) -> Result<Option<Upkeep>> {
+        self.append_upkeep_naming(None, make).await
+    }
+
+    /// The same, for upkeep that names some of `files`.
+    async fn append_upkeep_naming(
+        &self,
+        files: Option<&crate::Uncommitted>,
+        make: impl Fn(&Manifest) -> Option<Upkeep>,
+    ) -> Result<Option<Upkeep>> {
+        if make(&self.log.known()).is_none() {
+            return Ok(None);
+        }
+        self.clock.synchronize().await?;
+        let (mut dates, _turn) = (crate::write::Dates::default(), self.queue.turn().await);
+        for _ in 0..APPEND_ATTEMPTS {
             let base = self.log.known();
-            let Some(upkeep) = fit(&base) else { return Ok(None) };
-            let upkeep = Upkeep { time: self.log.time_after(&base), previous_slot: base.last_upkeep_slot, ..upkeep };
-            if self.log.claim(&base, Entry::Upkeep(upkeep.clone())).await? {
+            let Some(upkeep) = make(&base) else { return Ok(None) };
+            let upkeep = Upkeep { time: self.now(), previous_slot: base.last_upkeep_slot, ..upkeep };
+            let named = Vec::from_iter(files.map(|files| (files, upkeep.new_files())));
+            for (files, paths) in &named {
+                dates.check(files, &base, paths, &[]).await?;
+            }
+            if crate::uncommitted::naming(&named, self.log.append(&base, Entry::Upkeep(upkeep.clone()))).await? {
                 return Ok(Some(upkeep));
             }
         }
-        Err(StoreError::Unavailable(format!("other writers took {CLAIM_ATTEMPTS} slots first; nothing was changed")))
+        Err(StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was changed")))
+    }
+}
+
+impl Upkeep {
+    fn new_files(&self) -> Vec<Path> {
+        let segments = self.merged.iter().flat_map(|run| &run.segments).filter_map(|segment| segment.file.as_ref());
+        let page = self.page.iter().map(|page| objects::path(HISTORY, &page.name));
+        segments.map(SegmentFile::path).chain(page).collect()
     }
 }

@@ -1,70 +1,132 @@
 //! Removes the files that nothing needs.
 //!
-//! A file that the log once named waits [`READER_GRACE`] from when it stopped being needed. One that the log never
-//! named may belong to a write still under way, and waits [`WRITER_GRACE`] from when it was written.
+//! A file that the log once named is kept for a while after it is replaced, in case a query is reading it. One that the
+//! log never named may belong to a write that is still under way, and is kept for longer. Ages go by the store's clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
+use object_store::ObjectMeta;
 use object_store::path::Path;
 
 use crate::ambient::micros;
-use crate::format::{ContentRef, Entry, Slot};
+use crate::format::{ContentRef, Entry, Slot, Upkeep};
 use crate::limits::{READER_GRACE, WRITER_GRACE};
 use crate::log::Manifest;
-use crate::objects::{self, BLOBS, HISTORY, LOG, PARTS, SCRATCH, SEGMENTS, STAGING, numbered};
-use crate::segment::{Caching, Run};
+use crate::objects::names::{self, DATA_FOLDERS, TEMPORARY_FOLDERS};
+use crate::objects::{self, BLOBS, HISTORY, LOG, PARTS, SEGMENTS, envelope, numbered};
+use crate::segment::{Caching, Run, VERSION_KEY};
 use crate::versions::{ALL_TIME, Versions};
 use crate::write::parse_ref;
 use crate::{Family, Result, Store, StoreError};
 
+/// Bytes at the end of a Parquet file that are searched for Backsight's own footer key.
+const FOOTER_BYTES: u64 = 1 << 20;
+
+/// How long a sweep keeps files that nothing names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grace {
+    /// For queries: from when a file was replaced or given up.
+    readers: Duration,
+    /// For writes under way: from when a file was stored.
+    writers: Duration,
+}
+
+impl Default for Grace {
+    fn default() -> Self {
+        Self { readers: READER_GRACE, writers: WRITER_GRACE }
+    }
+}
+
+impl Grace {
+    /// No longer than `time` for any file. A query or a write that has run for longer may then fail.
+    pub fn at_most(time: Duration) -> Self {
+        Self { readers: READER_GRACE.min(time), writers: WRITER_GRACE.min(time) }
+    }
+}
+
+/// The listed files that the log does not need.
+struct Unneeded {
+    /// Those that it named once, and whose grace is over.
+    retired: Vec<Path>,
+    /// Those that it has never named.
+    unnamed: BTreeSet<Path>,
+}
+
 impl Store {
     /// Returns how many files it removed.
     #[tracing::instrument(skip_all)]
-    pub(crate) async fn sweep(&self) -> Result<u64> {
-        // Listing comes first: a file that is listed and in use is then in the manifest, or young.
-        let now = self.now();
-        let mut unneeded = BTreeMap::new();
-        for folder in [SEGMENTS, HISTORY, PARTS, BLOBS, SCRATCH, STAGING] {
-            for object in self.objects.list(folder).await?.into_iter().filter(|object| is_ours(&object.location)) {
-                let abandoned = now - object.last_modified.timestamp_micros() > micros(WRITER_GRACE);
-                unneeded.insert(object.location, abandoned);
+    pub(crate) async fn sweep(&self, grace: Grace) -> Result<u64> {
+        let store_time = self.objects.with_reserve(|| self.clock.read()).await?;
+        let retired_before = self.now() - micros(grace.readers);
+        let stored_before = store_time - micros(grace.writers);
+
+        // Listing comes first: a file that is listed and in use is then in the manifest, or belongs to a live write.
+        let mut listed = BTreeMap::new();
+        for folder in DATA_FOLDERS.into_iter().chain(TEMPORARY_FOLDERS) {
+            let objects = self.objects.list(folder).await?.into_iter();
+            let objects = objects.filter(|object| names::has_our_shape(&object.location));
+            listed.extend(objects.map(|object| (object.location.clone(), object)));
+        }
+        let Unneeded { retired, unnamed } = self.unneeded(listed.keys().cloned().collect(), retired_before).await?;
+        let mut removed = self.objects.remove(retired).await;
+
+        let mut abandoned = BTreeSet::new();
+        for object in unnamed.iter().filter_map(|path| listed.get(path)) {
+            if object.last_modified.timestamp_micros() < stored_before && self.is_ours(object).await? {
+                abandoned.insert(object.location.clone());
             }
         }
+        if !abandoned.is_empty() {
+            // After this no write commits such a file. One may have done so meanwhile, hence the second look.
+            let notice = |_: &Manifest| Some(Upkeep { swept_before: Some(stored_before), ..Upkeep::default() });
+            match self.objects.with_reserve(|| self.append_upkeep(notice)).await {
+                // A write gives up long before the whole grace is over, so a full disk can do without the notice.
+                Err(StoreError::Full(_)) if grace.writers == WRITER_GRACE => {}
+                outcome => drop(outcome?),
+            }
+            let abandoned = self.unneeded(abandoned, retired_before).await?.unnamed;
+            removed += self.objects.remove(abandoned.into_iter().collect()).await;
+        }
+        if removed > 0 {
+            self.objects.fill_reserve().await?;
+        }
+        Ok(removed)
+    }
+
+    async fn unneeded(&self, mut files: BTreeSet<Path>, retired_before: i64) -> Result<Unneeded> {
         let manifest = self.log.latest().await?;
         let pages = manifest.pages.iter().map(|page| objects::path(HISTORY, &page.name));
         for path in manifest.all_runs().flat_map(Run::files).map(|file| file.path()).chain(pages) {
-            unneeded.remove(&path);
+            files.remove(&path);
         }
 
-        let horizon = now - micros(READER_GRACE);
-        self.judge_retired(&manifest, horizon, &mut unneeded).await?;
-        let before = manifest.expired_before(horizon).0;
+        let mut is_over = self.retired_segments(&manifest, &files, retired_before).await?;
+        let before = manifest.expired_before(retired_before).0;
         let mut uses: Vec<_> = manifest.tables.all_parts().map(|part| (part.path(), part.is_expired(before))).collect();
-        if unneeded.keys().any(|path| [BLOBS, PARTS].iter().any(|folder| path.prefix_matches(&Path::from(*folder)))) {
+        if files.iter().any(|path| names::is_in(BLOBS, path) || names::is_in(PARTS, path)) {
             for (content, until) in self.contents(manifest).await? {
                 uses.extend(content.paths().map(|path| (path, until <= before)));
             }
         }
         // Tables and contents may share a file, which then stays for the last of them.
-        uses.sort_by_key(|(_, is_over)| !is_over);
-        for (path, is_over) in uses {
-            unneeded.entry(path).and_modify(|goes| *goes = is_over);
+        for (path, has_expired) in uses {
+            *is_over.entry(path).or_insert(true) &= has_expired;
         }
-        Ok(self.objects.remove(unneeded.into_iter().filter_map(|(path, goes)| goes.then_some(path)).collect()).await)
+        let (named, unnamed): (BTreeSet<_>, _) = files.into_iter().partition(|path| is_over.contains_key(path));
+        Ok(Unneeded { retired: named.into_iter().filter(|path| is_over[path]).collect(), unnamed })
     }
 
-    /// Follows the upkeep slots back, and says of each file that they retired whether that was before `horizon`.
-    async fn judge_retired(
+    /// Follows the upkeep slots back, and says of each of `files` that they retired whether that was by `horizon`.
+    async fn retired_segments(
         &self,
         manifest: &Manifest,
+        files: &BTreeSet<Path>,
         horizon: i64,
-        unneeded: &mut BTreeMap<Path, bool>,
-    ) -> Result<()> {
-        let segments = Path::from(SEGMENTS);
-        let mut unjudged: BTreeSet<_> =
-            unneeded.keys().filter(|path| path.prefix_matches(&segments)).cloned().collect();
-        let mut number = manifest.last_upkeep_slot;
+    ) -> Result<BTreeMap<Path, bool>> {
+        let mut unjudged: BTreeSet<_> = files.iter().filter(|path| names::is_in(SEGMENTS, path)).cloned().collect();
+        let (mut judged, mut number) = (BTreeMap::new(), manifest.last_upkeep_slot);
         while number > 0 && !unjudged.is_empty() {
             let path = numbered(LOG, number);
             let Slot { entry: Some(Entry::Upkeep(upkeep)), .. } = self.objects.get_sealed(&path).await? else {
@@ -73,13 +135,27 @@ impl Store {
             let retired = upkeep.retired.iter().map(|name| objects::path(SEGMENTS, name));
             let present: Vec<_> = retired.filter(|path| unjudged.remove(path)).collect();
             // An earlier sweep got this far. What it missed goes by age.
-            if upkeep.time < horizon && present.is_empty() && !upkeep.retired.is_empty() {
+            if upkeep.time <= horizon && present.is_empty() && !upkeep.retired.is_empty() {
                 break;
             }
-            unneeded.extend(present.into_iter().map(|path| (path, upkeep.time < horizon)));
+            judged.extend(present.into_iter().map(|path| (path, upkeep.time <= horizon)));
             number = upkeep.previous_slot;
         }
-        Ok(())
+        Ok(judged)
+    }
+
+    /// Whether Backsight wrote a file that the log does not name. If its name has no mark, its bytes must show it.
+    async fn is_ours(&self, object: &ObjectMeta) -> Result<bool> {
+        let path = &object.location;
+        if names::is_marked(path) {
+            return Ok(true);
+        }
+        let (range, sign) = match path.extension() {
+            Some("parquet") => (object.size.saturating_sub(FOOTER_BYTES)..object.size, VERSION_KEY.as_bytes()),
+            _ => (0..object.size.min(envelope::MAGIC.len() as u64), &envelope::MAGIC[..]),
+        };
+        let bytes = if range.is_empty() { None } else { self.objects.find(path, Some(range)).await? };
+        Ok(bytes.is_some_and(|bytes| bytes.windows(sign.len()).any(|window| window == sign)))
     }
 
     /// Every content that a record names, with the first snapshot from which none that is visible does.
@@ -99,13 +175,4 @@ impl Store {
         })
         .await
     }
-}
-
-/// A store may have been made in a folder that already had a `history/` or a `blobs/` of someone else's.
-pub(super) fn is_ours(path: &Path) -> bool {
-    let parts = path.filename().and_then(|name| name.split_at_checked(32)).filter(|_| path.parts().count() == 2);
-    parts.is_some_and(|(unique, rest)| {
-        let is_piece = rest.strip_prefix('-').is_some_and(|number| number.parse::<u64>().is_ok());
-        unique.bytes().all(|byte| byte.is_ascii_hexdigit()) && (matches!(rest, "" | ".parquet") || is_piece)
-    })
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use sha2::{Digest, Sha256};
 
-use crate::format::{ContentRef, Slot};
+use crate::format::{Checkpoint, ContentRef, Slot};
 use crate::log::{Manifest, checkpoint, history};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, LOG, envelope, numbered};
 use crate::segment::{Caching, Segment};
@@ -19,8 +19,23 @@ pub struct Verified {
     pub objects: u64,
     /// The bytes of the slots, segments, parts and contents among them.
     pub bytes: u64,
-    /// Each names an object that is damaged or missing.
-    pub problems: Vec<String>,
+    /// The objects that are damaged or missing.
+    pub problems: Vec<Damage>,
+}
+
+/// An object that is damaged or missing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Damage {
+    /// Its path in the store.
+    pub object: String,
+    /// What is wrong with it.
+    pub problem: String,
+}
+
+impl std::fmt::Display for Damage {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{}: {}", self.object, self.problem)
+    }
 }
 
 impl Verified {
@@ -28,7 +43,7 @@ impl Verified {
     fn note(&mut self, bytes: Result<u64>) -> Result<()> {
         match bytes {
             Ok(bytes) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
-            Err(StoreError::Damaged { object, problem }) => self.problems.push(format!("{object}: {problem}")),
+            Err(StoreError::Damaged { object, problem }) => self.problems.push(Damage { object, problem }),
             Err(error) => return Err(error),
         }
         Ok(())
@@ -91,7 +106,7 @@ impl Store {
             if checkpoints.contains(&(number + 1)) {
                 let stored = checkpoint::read(&self.objects, number + 1).await;
                 found.note(stored.and_then(|stored| match stored.zip(replay.as_ref()) {
-                    Some((stored, replay)) if stored.to_checkpoint() != replay.to_checkpoint() => {
+                    Some((stored, replay)) if lasting(&stored) != lasting(replay) => {
                         Err(StoreError::damaged(numbered(CHECKPOINTS, number + 1), "it differs from the log"))
                     }
                     _ => Ok(0),
@@ -114,6 +129,11 @@ impl Store {
             )),
         }
     }
+}
+
+/// A manifest without what a checkpoint may leave out.
+fn lasting(manifest: &Manifest) -> Checkpoint {
+    Checkpoint { leases: Vec::new(), sweeps: Vec::new(), ..manifest.to_checkpoint() }
 }
 
 fn verify_segment(store: &Store, segment: &Segment) -> Result<()> {

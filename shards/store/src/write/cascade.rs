@@ -14,7 +14,7 @@ use crate::{Family, Result, TypeTag};
 
 /// A row that the load itself has for an edge in that commit wins over the cascade.
 pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Result<()> {
-    let mut doomed = Spool::new(basis.manifest.shards, basis.scratch.sizes.sort_bytes);
+    let mut doomed = Spool::new(basis.manifest.shards, basis.sizes().sort_bytes);
     for artifacts in prepared.runs.values().filter(|run| run.lane.family == Family::Artifacts) {
         for family in [Family::Edges, Family::ReverseEdges] {
             let lane = family.in_shard(artifacts.lane.shard);
@@ -63,7 +63,7 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
 
 /// Replaces the load's run of a lane with one that has the tombstones too.
 fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
-    let (lane, mut cascaded) = (tombstones.lane, tombstones.sort(&[], basis.scratch.sizes.sort_bytes)?);
+    let (lane, mut cascaded) = (tombstones.lane, tombstones.sort(&[], basis.sizes().sort_bytes)?);
     let mut written = prepared.runs.get(&lane).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
     written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
 

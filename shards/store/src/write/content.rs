@@ -13,7 +13,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::format::{ContentPiece, ContentRef, Part};
 use crate::objects::{self, BLOBS, Puts, envelope};
-use crate::{Result, Store, StoreError};
+use crate::{Result, Store, StoreError, Uncommitted};
 
 /// Bytes from which data is kept where it lies until it is stored. Less is copied, since it may pin a far larger buffer.
 const KEPT_BYTES: usize = 64 << 10;
@@ -82,18 +82,11 @@ impl Store {
         };
         stream::iter(pieces).map(read).buffered(READ_AHEAD).boxed()
     }
-
-    /// Removes contents that were stored and will never be committed.
-    pub async fn discard_contents(&self, contents: &[Content]) {
-        self.objects
-            .remove(contents.iter().flat_map(|content| Vec::from_iter(content.stored().paths())).collect())
-            .await;
-    }
 }
 
 /// Stores one content.
 pub struct ContentWriter {
-    store: Store,
+    files: Uncommitted,
     stored: ContentRef,
     /// Of the pieces so far. It is computed off the threads that serve I/O, while the next piece fills.
     hashing: Option<JoinHandle<Sha256>>,
@@ -105,16 +98,16 @@ pub struct ContentWriter {
 }
 
 impl ContentWriter {
-    /// Begins a content. If nothing has committed it within 12 hours, it is lost.
-    pub fn new(store: &Store) -> Self {
-        let stored = ContentRef { name: store.settings.entropy.unique_name(), ..ContentRef::default() };
+    /// Begins a content, whose pieces join `files`.
+    pub fn new(files: &Uncommitted) -> Self {
+        let stored = ContentRef { name: files.store().objects.new_name(), ..ContentRef::default() };
         let (hashing, kept, tail, puts) = Default::default();
-        Self { store: store.clone(), stored, hashing, kept, tail, filled: 0, puts }
+        Self { files: files.clone(), stored, hashing, kept, tail, filled: 0, puts }
     }
 
-    /// Appends bytes. If this fails or is dropped, the writer is good only for [`Self::discard`].
+    /// Appends bytes. If this fails or is dropped, the writer must be dropped too.
     pub async fn write(&mut self, mut data: Bytes) -> Result<()> {
-        let piece_bytes = self.store.settings.sizes.content_piece_bytes;
+        let piece_bytes = self.files.store().settings.sizes.content_piece_bytes;
         while !data.is_empty() {
             let fitting = data.split_to(data.len().min(piece_bytes - self.filled));
             self.filled += fitting.len();
@@ -132,17 +125,12 @@ impl ContentWriter {
 
     /// Stores what is left.
     pub async fn finish(mut self) -> Result<Content> {
-        let last = if self.filled > 0 { self.write_piece().await } else { Ok(()) };
-        last.and(self.puts.settle().await)?;
+        if self.filled > 0 {
+            self.write_piece().await?;
+        }
+        self.puts.finish().await?;
         self.stored.sha256 = self.hasher().await?.finalize().to_vec();
         Ok(Content::new(&self.stored))
-    }
-
-    /// Removes what was stored.
-    pub async fn discard(mut self) {
-        // The pieces go whether or not they were stored.
-        let _ = self.puts.settle().await;
-        self.store.objects.remove(self.stored.paths().collect()).await;
     }
 
     async fn hasher(&mut self) -> Result<Sha256> {
@@ -151,7 +139,7 @@ impl ContentWriter {
     }
 
     async fn write_piece(&mut self) -> Result<()> {
-        let (mut data, objects) = (std::mem::take(&mut self.kept), Arc::clone(&self.store.objects));
+        let mut data = std::mem::take(&mut self.kept);
         data.push(self.tail.split().freeze());
         data.retain(|bytes| !bytes.is_empty());
         let (hasher, hashed) = (self.hasher().await?, data.clone());
@@ -159,8 +147,7 @@ impl ContentWriter {
         let path = piece_path(&self.stored, self.stored.pieces);
         self.stored.pieces += 1;
         self.stored.bytes += std::mem::take(&mut self.filled) as u64;
-        let put = async move { objects.put_pieces(&path, envelope::seal_bytes(&path, data)).await };
-        self.puts.start(&self.store.segments.runtime, put).await
+        self.puts.start(|| self.files.put(path, |path| envelope::seal_bytes(path, data))).await
     }
 }
 

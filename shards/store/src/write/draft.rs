@@ -93,7 +93,7 @@ impl LoadDraft {
     }
 
     fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
-        let (lanes, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.lanes(), basis.scratch.sizes);
+        let (lanes, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.lanes(), *basis.sizes());
         let turn = (self.rows >= LARGE).then(|| basis.roomy_sort.try_lock()).flatten();
         let room = turn.as_ref().map_or(0, |_| (sort_bytes * SORTS).min(cache_bytes as usize / 2));
         let budget = sort_bytes.max(room / lanes.len().clamp(1, *CORES));
@@ -186,6 +186,6 @@ impl Draft for LoadDraft {
         if basis.settled {
             self.derived = Some(Derived { base: manifest.logseq, indexes, prepared });
         }
-        Ok(Write { summary, catalog, runs, tables: Vec::new() })
+        Ok(Write { summary, catalog, runs, ..Write::default() })
     }
 }

@@ -20,7 +20,7 @@ impl Lineage {
         if !message.is_empty() {
             check_name("a commit message", message)?;
         }
-        Ok(Self(LoadDraft::new(basis.manifest.shards, &basis.scratch.sizes, message, false)))
+        Ok(Self(LoadDraft::new(basis.manifest.shards, basis.sizes(), message, false)))
     }
 
     /// With no `attrs`, deletes it.

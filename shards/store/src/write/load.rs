@@ -6,7 +6,7 @@ use super::spool::Spooled;
 use super::{Content, ContentWriter};
 use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
-use crate::{Logseq, Result, Store, StoreError, TypeRef};
+use crate::{Logseq, Result, Store, StoreError, TypeRef, Uncommitted};
 
 /// What a record is the record of. An edge's type is part of its identity too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,8 +44,7 @@ pub struct Loaded {
 
 /// One or more commits in the making. They land together or not at all, and dropping the load commits nothing.
 pub struct Load {
-    store: Store,
-    started: i64,
+    files: Uncommitted,
     pub(super) draft: LoadDraft,
 }
 
@@ -56,7 +55,7 @@ impl Store {
             check_name("a commit message", message)?;
         }
         let draft = LoadDraft::new(self.shards(), &self.settings.sizes, message, cascade);
-        Ok(Load { store: self.clone(), started: self.now(), draft })
+        Ok(Load { files: Uncommitted::new(self), draft })
     }
 }
 
@@ -68,7 +67,7 @@ impl Load {
 
     /// Begins a content for the records of this load.
     pub fn content(&self) -> ContentWriter {
-        ContentWriter::new(&self.store)
+        ContentWriter::new(&self.files)
     }
 
     /// Adds a record. Within a commit the last for a key wins. It may block on a temporary file.
@@ -86,8 +85,8 @@ impl Load {
     pub async fn commit(self) -> Result<Loaded> {
         let (commits, rows) = (self.draft.counts.len() as u64, self.draft.rows);
         let logseq = match rows {
-            0 => self.store.log.latest().await?.logseq,
-            _ => super::commit(&self.store, self.draft, self.started).await?,
+            0 => self.files.store().log.latest().await?.logseq,
+            _ => super::commit(&self.files, self.draft).await?,
         };
         Ok(Loaded { logseq, commits, rows })
     }

@@ -10,7 +10,7 @@ use super::Basis;
 use crate::format::{Outcome, Write};
 use crate::log::Manifest;
 use crate::rows::Row;
-use crate::segment::{Caching, Fetch};
+use crate::segment::{Caching, Fetch, RunWriter};
 use crate::versions::{ALL_TIME, Versions};
 use crate::{Family, Lane, Logseq, Result, Store, StoreError};
 
@@ -58,9 +58,7 @@ impl WriteKey {
     /// Refuses a write that has landed.
     pub(super) fn check(&self, basis: &Basis<'_>) -> Result<()> {
         match self.find(basis.manifest, &basis.seek)? {
-            Some(landed) => {
-                Err(StoreError::Exists(format!("this write has landed already, as commit {}", landed.logseq)))
-            }
+            Some(landed) => Err(StoreError::Repeated(landed.logseq)),
             None => Ok(()),
         }
     }
@@ -74,7 +72,7 @@ impl WriteKey {
             parts: parts.count() as u64,
         };
         let ((lane, key), last) = (self.place(basis.manifest), write.summary.first_logseq + commits - 1);
-        let mut run = basis.scratch.run(lane, last..=last, usize::MAX);
+        let mut run = RunWriter::new(basis.files, lane, last..=last, usize::MAX);
         run.push(Row { key: &key, logseq: last, annex: &outcome.encode_to_vec(), ..Row::default() })?;
         write.runs.extend(run.finish()?.map(|run| run.to_format()));
         Ok(())
@@ -91,6 +89,17 @@ impl Store {
     pub async fn landed(&self) -> Result<Option<Landed>> {
         let Some(key) = self.key.clone() else { return Ok(None) };
         let manifest = self.log.latest().await?;
-        self.blocking(move |store| key.find(&manifest, &store.segments.fetch(Caching::Keep))).await
+        let landed = self.blocking(move |store| key.find(&manifest, &store.segments.fetch(Caching::Keep))).await?;
+        if landed.is_some() {
+            self.make_durable().await?;
+        }
+        Ok(landed)
+    }
+
+    /// Makes sure that the commits read so far will survive a power cut.
+    ///
+    /// Call it before acknowledging a write because its effect is already in the store.
+    pub async fn make_durable(&self) -> Result<()> {
+        self.log.make_durable().await
     }
 }

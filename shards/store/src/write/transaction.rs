@@ -5,16 +5,16 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use backsight_key::record;
 use bytes::Bytes;
-use parking_lot::Mutex;
 
 use super::{Basis, Content, Draft, Identity, Load, LoadDraft, Loaded, Record, parse_ref};
 use crate::format::{ContentRef, Write};
 use crate::limits::MAX_MEMO_BYTES;
 use crate::versions::{NEVER, Versions};
-use crate::{Family, Logseq, Result, Store, StoreError, TypeRef};
+use crate::{Family, Logseq, Result, Store, StoreError, TypeRef, Uncommitted};
 
 /// An artifact as a transaction reads and writes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,14 +43,14 @@ impl Store {
         message: &str,
         work: impl Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static,
     ) -> Result<Loaded> {
-        let (store, message, last) = (self.clone(), message.to_owned(), Arc::<Mutex<Fitted>>::default());
-        let draft = Conditional { store, message, work, kept: None, last: Arc::clone(&last) };
-        let committed = super::commit(self, draft, self.now()).await;
-        let Fitted { onto, rows } = *last.lock();
-        match (committed, rows) {
-            (Err(StoreError::Exists(_)), Some(0)) => Ok(Loaded { logseq: onto, commits: 0, rows: 0 }),
-            (committed, rows) => Ok(Loaded { logseq: committed?, commits: 1, rows: rows.unwrap_or(0) }),
+        let rows = Arc::<AtomicU64>::default();
+        let draft = Conditional { message: message.to_owned(), work, kept: None, rows: Arc::clone(&rows) };
+        let logseq = super::commit(&Uncommitted::new(self), draft).await?;
+        let rows = rows.load(SeqCst);
+        if rows == 0 {
+            self.make_durable().await?;
         }
+        Ok(Loaded { logseq, commits: rows.min(1), rows })
     }
 }
 
@@ -131,19 +131,11 @@ fn versions_after(basis: &Basis<'_>, base: Logseq, family: Family, node: &str) -
 }
 
 struct Conditional<W> {
-    store: Store,
     message: String,
     work: W,
     kept: Option<Attempt>,
-    last: Arc<Mutex<Fitted>>,
-}
-
-/// What the last fitting came to.
-#[derive(Clone, Copy, Default)]
-struct Fitted {
-    onto: Logseq,
-    /// What the work wrote, unless it failed.
-    rows: Option<u64>,
+    /// How many records the work wrote when it last ran.
+    rows: Arc<AtomicU64>,
 }
 
 /// What the work wrote, which is right for as long as nothing newer than `base` is among its reads.
@@ -167,20 +159,18 @@ impl Attempt {
 impl<W: Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static> Draft for Conditional<W> {
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
         let logseq = basis.manifest.logseq;
-        *self.last.lock() = Fitted { onto: logseq, rows: None };
         let mut attempt = match self.kept.take() {
             Some(attempt) if attempt.holds(basis)? => attempt,
             _ => {
-                let load = self.store.begin_load(&self.message, false)?;
+                let load = basis.files.store().begin_load(&self.message, false)?;
                 let mut transaction = Transaction { basis, reads: Reads::new(), load };
                 (self.work)(&mut transaction)?;
                 Attempt { base: logseq, reads: transaction.reads, draft: transaction.load.draft }
             }
         };
-        self.last.lock().rows = Some(attempt.draft.rows);
+        self.rows.store(attempt.draft.rows, SeqCst);
         if attempt.draft.rows == 0 {
-            // A refusal takes no logseq, and stands only once the writes that were fitted before it have landed.
-            return Err(StoreError::Exists("there is nothing to change".into()));
+            return Ok(Write::default());
         }
         let write = attempt.draft.fit(basis);
         self.kept = basis.settled.then_some(Attempt { base: logseq, ..attempt });

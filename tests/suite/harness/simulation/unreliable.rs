@@ -1,15 +1,18 @@
-//! An object store in memory that fails, stalls, fills up, and reports failure after succeeding, as a seed decides.
+//! An object store in memory that fails, stalls, fills up, loses objects, fails to sync, and reports failure after
+//! succeeding, as a seed decides.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use backsight_store::FolderError;
 use datafusion::object_store::memory::InMemory;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::*;
 use futures::stream::BoxStream;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use rand::prelude::*;
 
@@ -19,14 +22,40 @@ pub struct Unreliable {
     rng: Mutex<StdRng>,
     /// Puts that will yet find the disk full.
     full_for: AtomicU64,
+    /// The slots that a power cut would lose. As in a folder, any put to the log that succeeds syncs them all.
+    unsynced: Mutex<Vec<PutPayload>>,
     pub is_on: AtomicBool,
+    /// Whether some files are acknowledged and never stored.
+    pub swallows_files: AtomicBool,
     pub faults: AtomicU64,
 }
 
 impl Unreliable {
     pub fn new(seed: u64) -> Self {
         let (inner, rng) = (InMemory::new(), Mutex::new(StdRng::seed_from_u64(seed)));
-        Self { inner, rng, full_for: 0.into(), is_on: false.into(), faults: 0.into() }
+        let (full_for, unsynced, is_on, swallows_files, faults) = Default::default();
+        Self { inner, rng, full_for, unsynced, is_on, swallows_files, faults }
+    }
+
+    /// Whether a slot that holds this text has yet to be synced.
+    pub fn has_unsynced(&self, text: &str) -> bool {
+        let has_text = |bytes: &bytes::Bytes| bytes.windows(text.len()).any(|window| window == text.as_bytes());
+        self.unsynced.lock().iter().flatten().any(has_text)
+    }
+
+    /// Takes away the slots just before the last, and then puts them back, as an operator would from a backup.
+    pub async fn lose_slots_for(&self, time: Duration) {
+        let slots: Vec<_> = self.inner.list(Some(&"log".into())).try_collect().await.unwrap();
+        let (count, mut lost) = (self.rng.lock().random_range(1..=4), Vec::new());
+        for slot in slots.iter().rev().skip(1).take(count) {
+            lost.push((&slot.location, self.inner.get(&slot.location).await.unwrap().bytes().await.unwrap()));
+            self.inner.delete(&slot.location).await.unwrap();
+        }
+        self.faults.fetch_add(1, SeqCst);
+        tokio::time::sleep(time).await;
+        for (path, bytes) in lost {
+            self.inner.put(path, bytes.into()).await.unwrap();
+        }
     }
 
     fn one_in(&self, calls: u32) -> bool {
@@ -66,13 +95,30 @@ impl ObjectStore for Unreliable {
         }
         let is_full = self.full_for.fetch_update(SeqCst, SeqCst, |puts| puts.checked_sub(1)).is_ok();
         self.fail_one_in(if is_full { 1 } else { 40 })?;
+        let folder = location.parts().next().map(|folder| folder.as_ref().to_owned()).unwrap_or_default();
+        if self.swallows_files.load(SeqCst) && ["parts", "segments", "history"].contains(&&*folder) && self.one_in(30) {
+            return Ok(PutResult { e_tag: None, version: None });
+        }
+        if folder == "log" && self.one_in(15) {
+            let source = FolderError::NotSynced(std::io::Error::other("injected fault")).into();
+            // The lock keeps any reader's acknowledgement from being checked between the two steps.
+            let mut unsynced = self.unsynced.lock();
+            let is_new = options.mode == PutMode::Create;
+            if self.inner.put_opts(location, payload.clone(), options).now_or_never().unwrap().is_ok() && is_new {
+                unsynced.push(payload);
+            }
+            return Err(Error::Generic { store: "unreliable", source });
+        }
         let mut put = self.inner.put_opts(location, payload.clone(), options.clone()).await;
+        if folder == "log" {
+            self.unsynced.lock().clear();
+        }
         if self.one_in(20) {
             // S3's client sends a put again after a 5xx, and so may meet its own.
             put = self.inner.put_opts(location, payload, options).await;
         }
         self.stall().await;
-        self.fail_one_in(if location.as_ref().starts_with("log/") { 5 } else { 40 }).and(put)
+        self.fail_one_in(if folder == "log" { 5 } else { 40 }).and(put)
     }
 
     async fn put_multipart_opts(
@@ -96,7 +142,7 @@ impl ObjectStore for Unreliable {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.fail_one_in(20).map_or_else(|error| stream::iter([Err(error)]).boxed(), |()| self.inner.list(prefix))
+        self.fail_one_in(60).map_or_else(|error| stream::iter([Err(error)]).boxed(), |()| self.inner.list(prefix))
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
@@ -105,5 +151,63 @@ impl ObjectStore for Unreliable {
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
         self.inner.copy_opts(from, to, options).await
+    }
+}
+
+/// One node's way to the store, which can be made to lead to a copy.
+#[derive(Debug)]
+pub struct Switch(Mutex<Arc<dyn ObjectStore>>);
+
+impl Switch {
+    pub fn to(store: Arc<dyn ObjectStore>) -> Self {
+        Self(Mutex::new(store))
+    }
+
+    /// From now on it leads to a copy of `store`, which is returned.
+    pub fn fork(&self, store: &Unreliable) -> Arc<dyn ObjectStore> {
+        let mut target = self.0.lock();
+        *target = Arc::new(store.inner.fork());
+        target.clone()
+    }
+
+    fn target(&self) -> Arc<dyn ObjectStore> {
+        self.0.lock().clone()
+    }
+}
+
+impl fmt::Display for Switch {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.target().fmt(formatter)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Switch {
+    async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        self.target().put_opts(location, payload, options).await
+    }
+
+    async fn put_multipart_opts(&self, path: &Path, options: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        self.target().put_multipart_opts(path, options).await
+    }
+
+    async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
+        self.target().get_opts(location, options).await
+    }
+
+    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        self.target().delete_stream(locations)
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.target().list(prefix)
+    }
+
+    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.target().list_with_delimiter(prefix).await
+    }
+
+    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
+        self.target().copy_opts(from, to, options).await
     }
 }

@@ -1,0 +1,81 @@
+//! The layer that keeps a node from working with nodes of another release, and from serving a store that is not its
+//! cluster's.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, Request, Response};
+use tonic::Status;
+use tonic::body::Body;
+use tower::{Service, ServiceExt};
+
+use super::Peers;
+use crate::node::guard::{Call, refusal};
+
+/// Nodes send each other plans, and two releases may understand one plan differently.
+const RELEASE_HEADER: &str = "backsight-release";
+const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// Says which release sends a call or a reply.
+pub(super) fn sign(headers: &mut HeaderMap) {
+    headers.insert(RELEASE_HEADER, HeaderValue::from_static(RELEASE));
+}
+
+/// Fails unless the call or the reply comes from this release.
+fn check_release(headers: &HeaderMap) -> Result<(), Status> {
+    // The first release sends no such header.
+    match headers.get(RELEASE_HEADER).map_or("0.1.0", |release| release.to_str().unwrap_or_default()) {
+        RELEASE => Ok(()),
+        other => Err(Status::failed_precondition(format!("releases {other:.40} and {RELEASE} share no work"))),
+    }
+}
+
+/// A peer's reply, or an error in its place if the peer is of another release.
+pub(super) fn checked_reply(reply: Response<Body>) -> Response<Body> {
+    let is_refusal = Status::from_header_map(reply.headers()).is_some_and(|status| status.code() != tonic::Code::Ok);
+    match check_release(reply.headers()) {
+        Err(other_release) if !is_refusal => other_release.into_http(),
+        _ => reply,
+    }
+}
+
+#[derive(Clone)]
+pub(in crate::node) struct Gate<S> {
+    pub inner: S,
+    pub peers: Arc<Peers>,
+}
+
+impl<S> Service<Request<Body>> for Gate<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Future: Send> + Clone + Send + 'static,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<S::Response, S::Error>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let (inner, peers, call) = (self.inner.clone(), Arc::clone(&self.peers), Call::of(&request));
+        async move {
+            let admitted = match (call.is_from_peer(), call.uses_store()) {
+                (true, _) => check_release(request.headers()),
+                (false, true) => peers.check_standing().await,
+                (false, false) => Ok(()),
+            };
+            let mut reply = match admitted {
+                Ok(()) => inner.oneshot(request).await?,
+                Err(status) => refusal(request.headers(), status),
+            };
+            if call.is_from_peer() {
+                sign(reply.headers_mut());
+            }
+            Ok(reply)
+        }
+        .boxed()
+    }
+}

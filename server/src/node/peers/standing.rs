@@ -1,0 +1,86 @@
+//! Decides which nodes take calls when peers turn out to serve different histories.
+//!
+//! That happens when one is started on a mistyped `--data`, or on a restored copy. No query mixes the two, whatever is
+//! decided here. But clients treat all of a cluster's nodes as one, so only one side should answer them. Each node ranks
+//! the sides by the same rule, and steps aside if its own is not the first.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+/// Whether a node takes clients' calls.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::node) enum Standing {
+    /// It has yet to hear from its peers. Calls wait.
+    Undecided,
+    Serving,
+    /// Its store is not that of the peer with this address.
+    Aside(String),
+}
+
+/// What a node says of itself.
+#[derive(Clone, Debug)]
+pub(super) struct Witness {
+    pub address: String,
+    pub store_id: String,
+    pub logseq: u64,
+    pub started: i64,
+    pub is_aside: bool,
+}
+
+/// The side that is serving comes first, and then one with data, more nodes, more commits, and the oldest node.
+fn rank<'a>(side: &[&'a Witness]) -> impl Ord + use<'a> {
+    let logseq = side.iter().map(|node| node.logseq).max().unwrap_or(0);
+    let oldest = side.iter().map(|node| (node.started, node.address.as_str())).min();
+    (side.iter().any(|node| !node.is_aside), logseq > 0, side.len(), logseq, Reverse(oldest))
+}
+
+/// The standing of `own` after a check in which some peers shared its history and some did not.
+pub(super) fn decide(before: &Standing, own: &Witness, sharing: &[Witness], differing: &[Witness]) -> Standing {
+    let ours = sharing.iter().chain([own]).collect_vec();
+    let sides = differing.iter().into_group_map_by(|node| &node.store_id);
+    match sides.into_values().max_by_key(|side| rank(side)) {
+        Some(theirs) if rank(&theirs) > rank(&ours) => Standing::Aside(theirs[0].address.clone()),
+        // That the others are down does not make this store the right one.
+        None if ours.iter().all(|node| node.is_aside) => before.clone(),
+        _ => Standing::Serving,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn node(address: &str, store: &str, logseq: u64, started: i64) -> Witness {
+        Witness { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
+    }
+
+    /// Asserts that both sides come to the same view.
+    #[track_caller]
+    fn assert_wins(winners: &[Witness], losers: &[Witness]) {
+        assert_eq!(decide(&Standing::Undecided, &winners[0], &winners[1..], losers), Standing::Serving);
+        let aside = Standing::Aside(winners[0].address.clone());
+        assert_eq!(decide(&Standing::Undecided, &losers[0], &losers[1..], winners), aside);
+    }
+
+    #[test]
+    fn a_store_with_data_wins_over_any_number_of_empty_ones() {
+        assert_wins(&[node("a", "right", 1, 9)], &[node("b", "typo", 0, 1), node("c", "typo", 0, 1)]);
+    }
+
+    #[test]
+    fn then_more_nodes_win_then_more_commits_then_the_older_node() {
+        assert_wins(&[node("a", "s", 5, 9), node("b", "s", 5, 9)], &[node("c", "s", 6, 1)]);
+        assert_wins(&[node("a", "s", 6, 9)], &[node("b", "s", 5, 1)]);
+        assert_wins(&[node("b", "s", 5, 1)], &[node("a", "s", 5, 2)]);
+    }
+
+    #[test]
+    fn a_node_stays_aside_while_the_others_restart() {
+        let wrong = Witness { is_aside: true, ..node("b", "typo", 0, 1) };
+        let aside = Standing::Aside("a".into());
+        assert_eq!(decide(&aside, &wrong, &[], &[]), aside);
+        assert_wins(&[node("a", "right", 0, 9)], std::slice::from_ref(&wrong));
+        assert_eq!(decide(&aside, &wrong, &[node("a", "typo", 0, 9)], &[]), Standing::Serving);
+    }
+}

@@ -1,0 +1,81 @@
+//! Sends a large request so that its progress shows. `object_store`'s own HTTP client has no way to.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use http_body_util::BodyExt;
+use object_store::client::{HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpResponseBody};
+use object_store::{ClientConfigKey as Key, ClientOptions};
+use parking_lot::Mutex;
+use reqwest::tls::Certificate;
+use reqwest::{Client, NoProxy, Proxy};
+use tokio::time::Instant;
+
+/// An upload is handed to the connection in pieces of this size, as it has room for them.
+pub(crate) const PIECE_BYTES: usize = 64 << 10;
+
+/// How much of a request has been handed to the connection, and when the last of that was.
+#[derive(Clone, Copy)]
+pub(crate) struct Progress {
+    pub at: Instant,
+    pub bytes: usize,
+}
+
+/// A client that reaches the server as one of `object_store`'s with these options would.
+pub(crate) fn client(options: &ClientOptions) -> reqwest::Result<Client> {
+    let option = |key| options.get_config_value(&key);
+    let is_on = |key| {
+        option(key).is_some_and(|value| ["1", "true", "on", "yes", "y"].contains(&value.to_ascii_lowercase().as_str()))
+    };
+    let time = |key| option(key).and_then(|time| humantime::parse_duration(&time).ok());
+    let mut builder = Client::builder()
+        .http1_only()
+        .https_only(!is_on(Key::AllowHttp))
+        .danger_accept_invalid_certs(is_on(Key::AllowInvalidCertificates));
+    if let Some(url) = option(Key::ProxyUrl) {
+        let excluded = option(Key::ProxyExcludes).and_then(|hosts| NoProxy::from_string(&hosts));
+        builder = builder.proxy(Proxy::all(url)?.no_proxy(excluded));
+    }
+    if let Some(pem) = option(Key::ProxyCaCertificate) {
+        builder = builder.add_root_certificate(Certificate::from_pem(pem.as_bytes())?);
+    }
+    if let Some(agent) = option(Key::UserAgent) {
+        builder = builder.user_agent(agent);
+    }
+    if let Some(time) = time(Key::ConnectTimeout) {
+        builder = builder.connect_timeout(time);
+    }
+    if let Some(time) = time(Key::Timeout) {
+        builder = builder.timeout(time);
+    }
+    builder.build()
+}
+
+pub(crate) async fn send(
+    client: &Client,
+    request: HttpRequest,
+    progress: &Arc<Mutex<Progress>>,
+) -> Result<HttpResponse, HttpError> {
+    let (head, body) = request.into_parts();
+    let cut = |whole: Bytes| {
+        let starts = (0..whole.len()).step_by(PIECE_BYTES);
+        stream::iter(starts).map(move |at| Ok::<_, HttpError>(whole.slice(at..whole.len().min(at + PIECE_BYTES))))
+    };
+    let (length, progress) = (body.content_length(), Arc::clone(progress));
+    let pieces = body.into_data_stream().map_ok(cut).try_flatten().inspect_ok(move |piece| {
+        let mut progress = progress.lock();
+        *progress = Progress { at: Instant::now(), bytes: progress.bytes + piece.len() };
+    });
+    let mut headers = head.headers;
+    headers.insert(http::header::CONTENT_LENGTH, length.into());
+    let request = client.request(head.method, head.uri.to_string()).headers(headers);
+    let response = request.body(reqwest::Body::wrap_stream(pieces)).send().await.map_err(failed)?;
+    Ok(http::Response::from(response).map(|body| HttpResponseBody::new(body.map_err(failed))))
+}
+
+/// Any put of a store may be sent again, so each failure gets a kind that is retried.
+pub(crate) fn failed(error: reqwest::Error) -> HttpError {
+    let kind = if error.is_connect() { HttpErrorKind::Connect } else { HttpErrorKind::Request };
+    HttpError::new(kind, error.without_url())
+}

@@ -1,0 +1,162 @@
+//! Adds a slot to the log.
+//!
+//! A commit is acknowledged only when two things are known: a put of its slot has returned, so the slot is durable; and
+//! the slot has been read back as part of a log with no gap, so it is this writer's and every reader will find it.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Log, Manifest, read_slot};
+use crate::features::BASE_VERSION;
+use crate::format::{Entry, Genesis, Slot};
+use crate::objects::{Created, LOG, Objects, envelope, numbered};
+use crate::{Result, Settings, ShardCount, StoreError};
+
+/// Tries at a request whose outcome must be known, and the time after which no more are begun.
+const ATTEMPTS: u32 = 5;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// How old a writer's last look at the log may be when it puts a slot. An older one could lead it into a gap.
+const FRESH: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Default)]
+pub(super) struct State {
+    /// A put has shown that the log has this many slots.
+    taken: AtomicU64,
+    /// This many slots are known to be durable.
+    durable: AtomicU64,
+    /// A slot whose folder this process failed to sync.
+    unsynced: tokio::sync::Mutex<Option<u64>>,
+}
+
+impl State {
+    pub(super) fn is_taken(&self, number: u64) -> bool {
+        number < self.taken.load(SeqCst)
+    }
+}
+
+impl Log {
+    /// Begins a log. Returns false if there is one.
+    pub(crate) async fn create(objects: &Objects, settings: &Settings, shards: ShardCount) -> Result<bool> {
+        objects.prepare_for_commits().await?;
+        let entry = Some(Entry::Genesis(Genesis { shards: shards.get() }));
+        let genesis = Slot { id: settings.entropy.unique_name(), previous: String::new(), entry };
+        match put(objects, 0, envelope::seal_as(BASE_VERSION, &numbered(LOG, 0), &genesis)).await? {
+            Created::NotSynced(reason) => Err(StoreError::Unavailable(reason)),
+            Created::Yes | Created::Taken => Ok(read_slot(objects, 0).await?.is_some_and(|slot| slot.id == genesis.id)),
+        }
+    }
+
+    /// Tries for the slot after `base`. Returns false, having caught up, if another writer got it.
+    pub(crate) async fn append(&self, base: &Manifest, entry: Entry) -> Result<bool> {
+        self.objects.prepare_for_commits().await?;
+        self.sync_again().await?;
+        let number = base.next_slot;
+        let is_fresh = self.known.lock().looked_at.0.elapsed() < FRESH;
+        if number < if is_fresh { self.known() } else { self.latest().await? }.next_slot {
+            return Ok(false);
+        }
+
+        let id = self.settings.entropy.unique_name();
+        let slot = Slot { id, previous: base.last_slot_id.clone(), entry: Some(entry) };
+        // Slots are for ever, so one that could not be replayed must never be written.
+        let mut next = base.clone();
+        next.apply(&slot)?;
+        let bytes = envelope::seal_as(next.features.format_version(), &numbered(LOG, number), &slot);
+        let created = put(&self.objects, number, bytes).await?;
+        self.check_synced(number, &created).await?;
+        self.appends.taken.fetch_max(number + 1, SeqCst);
+
+        let is_ours = match self.read_back(number).await {
+            Ok(id) => id == slot.id,
+            Err(error) => {
+                let is_theirs =
+                    matches!(read_slot(&self.objects, number).await, Ok(Some(found)) if found.id != slot.id);
+                return Err(if is_theirs { error } else { StoreError::InDoubt(error.to_string()) });
+            }
+        };
+        if created == Created::Yes && !is_ours {
+            return Err(StoreError::InDoubt(format!(
+                "the object store let another writer overwrite {}, so its put-if-absent (If-None-Match) is unsound",
+                numbered(LOG, number)
+            )));
+        }
+        self.appends.durable.fetch_max(number + 1, SeqCst);
+        if is_ours {
+            self.checkpoint_if_due();
+        }
+        Ok(is_ours)
+    }
+
+    /// Catches up, and returns the id of a slot that is said to be taken.
+    async fn read_back(&self, number: u64) -> Result<String> {
+        retrying(|| async {
+            if self.latest().await?.next_slot <= number {
+                return Err(StoreError::Unavailable(
+                    "the object store calls a slot taken, and does not show it".into(),
+                ));
+            }
+            self.id_of(number).await
+        })
+        .await
+    }
+
+    async fn check_synced(&self, number: u64, created: &Created) -> Result<()> {
+        let Created::NotSynced(reason) = created else { return Ok(()) };
+        *self.appends.unsynced.lock().await = Some(number);
+        Err(StoreError::InDoubt(reason.clone()))
+    }
+
+    /// Stores a slot anew if its sync failed. Only syncing again would prove nothing: after a failure, the system may
+    /// have dropped what it could not write.
+    async fn sync_again(&self) -> Result<()> {
+        let mut unsynced = self.appends.unsynced.lock().await;
+        if let Some(path) = unsynced.map(|number| numbered(LOG, number)) {
+            self.objects.put(&path, self.objects.get(&path, None).await?).await?;
+            *unsynced = None;
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the slots read so far will survive a power cut.
+    ///
+    /// Call it before acknowledging a write by a commit that was found in the log. Its own writer may have failed to sync it.
+    pub(crate) async fn make_durable(&self) -> Result<()> {
+        self.sync_again().await?;
+        let slots = self.known().next_slot;
+        if self.appends.durable.load(SeqCst) < slots {
+            // A put syncs the folder even when it finds its name taken.
+            let path = numbered(LOG, slots - 1);
+            let created = self.objects.put_if_absent(&path, self.objects.get(&path, None).await?).await?;
+            self.check_synced(slots - 1, &created).await?;
+            self.appends.durable.fetch_max(slots, SeqCst);
+        }
+        Ok(())
+    }
+}
+
+/// Puts a slot until the object store answers. A request that failed may have landed, and the next then finds it taken.
+async fn put(objects: &Objects, number: u64, bytes: Bytes) -> Result<Created> {
+    let path = numbered(LOG, number);
+    match objects.put_if_absent(&path, bytes.clone()).await {
+        Err(StoreError::Unavailable(_)) => {
+            let again = retrying(|| objects.put_if_absent(&path, bytes.clone())).await;
+            again.map_err(|error| StoreError::InDoubt(error.to_string()))
+        }
+        answered => answered,
+    }
+}
+
+async fn retrying<T, F: Future<Output = Result<T>>>(request: impl Fn() -> F) -> Result<T> {
+    let began = Instant::now();
+    for attempt in 1..ATTEMPTS {
+        match request().await {
+            Err(StoreError::Unavailable(_)) if began.elapsed() < PATIENCE => {}
+            outcome => return outcome,
+        }
+        tokio::time::sleep(Duration::from_millis(1 << attempt)).await;
+    }
+    request().await
+}

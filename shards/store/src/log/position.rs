@@ -1,0 +1,51 @@
+//! Tells whether two processes read one history.
+//!
+//! A store's id does not, since a backup has the same. But each slot has a random id and names that of the slot before,
+//! so two logs that have the same id in one slot are the same up to there.
+
+use super::{Log, Manifest};
+use crate::Result;
+
+/// A slot of some log, which stands for that log's whole history up to it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LogPosition {
+    /// The store's id.
+    pub store_id: String,
+    /// The slot's number.
+    pub slot: u64,
+    /// The slot's id.
+    pub slot_id: String,
+}
+
+/// How a [`LogPosition`] stands to this store's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ancestry {
+    /// The log has it.
+    Shared,
+    /// It is past the end of the log, so one of the two stores is a copy that has fallen behind.
+    Beyond,
+    /// The log has another slot of that number: one store was copied from the other, and both have gone on.
+    Forked,
+    /// It is of a store with another id.
+    Unrelated,
+}
+
+impl Manifest {
+    pub(crate) fn position(&self) -> LogPosition {
+        LogPosition { store_id: self.store_id.clone(), slot: self.next_slot - 1, slot_id: self.last_slot_id.clone() }
+    }
+}
+
+impl Log {
+    /// If it is [`Ancestry::Shared`], this process has by then read the log at least that far.
+    pub(crate) async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
+        let known = self.known();
+        if position.store_id != known.store_id {
+            return Ok(Ancestry::Unrelated);
+        }
+        if position.slot >= known.next_slot && position.slot >= self.latest().await?.next_slot {
+            return Ok(Ancestry::Beyond);
+        }
+        Ok(if self.id_of(position.slot).await? == position.slot_id { Ancestry::Shared } else { Ancestry::Forked })
+    }
+}

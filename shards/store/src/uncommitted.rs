@@ -1,0 +1,130 @@
+//! The files that a write has stored, and that no commit names yet.
+//!
+//! Every writer stores its files through an [`Uncommitted`]. A commit takes over those that it names. The rest are
+//! removed when the last clone is dropped, so a write that fails, times out or is cancelled leaves nothing behind. Only
+//! a process that dies leaves files for the sweep.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use bytes::Bytes;
+use object_store::path::Path;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::RwLock;
+use tokio::task::JoinHandle;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::{Result, Store, StoreError};
+
+/// The files of one write. Clones are the same set.
+#[derive(Clone, Debug)]
+pub struct Uncommitted(Arc<Files>);
+
+#[derive(Debug)]
+struct Files {
+    store: Store,
+    /// The log had at least this many slots before the first file was stored.
+    first_slot: AtomicU64,
+    paths: Mutex<BTreeSet<Path>>,
+    /// Each put that is under way holds this for reading.
+    puts: Arc<RwLock<()>>,
+    tracked: TaskTrackerToken,
+}
+
+/// Files on their way from one [`Uncommitted`] to another, which may be on another node.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Handover {
+    first_slot: u64,
+    paths: Vec<String>,
+}
+
+impl Uncommitted {
+    /// An empty set.
+    pub fn new(store: &Store) -> Self {
+        Self(Arc::new(Files {
+            store: store.clone(),
+            first_slot: store.log.known().next_slot.into(),
+            paths: Mutex::default(),
+            puts: Arc::default(),
+            tracked: store.settings.writes_in_progress.token(),
+        }))
+    }
+
+    /// The store that the files are in.
+    pub fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    pub(crate) fn first_slot(&self) -> u64 {
+        self.0.first_slot.load(SeqCst)
+    }
+
+    pub(crate) fn paths(&self) -> BTreeSet<Path> {
+        self.0.paths.lock().clone()
+    }
+
+    /// Stores a file. The put is a task of its own, so that it cannot land after the set has been removed.
+    pub(crate) fn put(
+        &self,
+        path: Path,
+        pieces: impl FnOnce(&Path) -> Vec<Bytes> + Send + 'static,
+    ) -> JoinHandle<Result<()>> {
+        self.0.paths.lock().insert(path.clone());
+        let files = Arc::clone(&self.0);
+        let under_way = Arc::clone(&files.puts).try_read_owned();
+        self.store().segments.runtime.spawn(async move {
+            let _under_way = under_way;
+            files.store.objects.put_pieces(&path, pieces(&path)).await
+        })
+    }
+
+    /// Empties the set without removing its files.
+    pub fn hand_over(&self) -> Handover {
+        let paths = std::mem::take(&mut *self.0.paths.lock());
+        Handover { first_slot: self.first_slot(), paths: paths.into_iter().map(String::from).collect() }
+    }
+
+    /// Adds the files of another set.
+    pub fn take_over(&self, handover: Handover) {
+        self.0.first_slot.fetch_min(handover.first_slot, SeqCst);
+        self.0.paths.lock().extend(handover.paths.into_iter().map(Path::from));
+    }
+
+    /// Removes the files now, as dropping the set would do in the background.
+    pub async fn discard(&self) {
+        drop(self.0.puts.write().await);
+        let paths = std::mem::take(&mut *self.0.paths.lock());
+        self.store().objects.remove(paths.into_iter().collect()).await;
+    }
+}
+
+/// Runs an attempt to append a slot that names some files of each set. They leave their sets unless it surely failed.
+///
+/// They leave *before* the attempt, so that they also stay if it is cut short after its put.
+pub(crate) async fn naming(
+    named: &[(&Uncommitted, Vec<Path>)],
+    append: impl Future<Output = Result<bool>>,
+) -> Result<bool> {
+    for (files, paths) in named {
+        let mut set = files.0.paths.lock();
+        paths.iter().for_each(|path| _ = set.remove(path));
+    }
+    let outcome = append.await;
+    if !matches!(outcome, Ok(true) | Err(StoreError::InDoubt(_))) {
+        named.iter().for_each(|(files, paths)| files.0.paths.lock().extend(paths.iter().cloned()));
+    }
+    outcome
+}
+
+impl Drop for Files {
+    fn drop(&mut self) {
+        let paths = Vec::from_iter(std::mem::take(self.paths.get_mut()));
+        if !paths.is_empty() {
+            let objects = Arc::clone(&self.store.objects);
+            let remove = async move { objects.remove(paths).await };
+            self.tracked.task_tracker().spawn_on(remove, &self.store.segments.runtime);
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Group commit: the writes of one process that are waiting at the same time share a slot.
+//!
+//! Each writer joins the queue and then asks for the turn. Whoever has the turn commits the head of the queue, and
+//! tells each writer there its outcome.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use prost::Message;
+use tokio::sync::{Mutex, MutexGuard, oneshot};
+
+use super::{Setback, Writer};
+use crate::ambient::{describe_micros, micros};
+use crate::clock::TOLERANCE;
+use crate::format::{Entry, Write, Writes};
+use crate::log::Manifest;
+use crate::{Logseq, Result, Store, StoreError};
+
+/// Bytes of writes after which a slot takes no more.
+const GROUP_BYTES: usize = 4 << 20;
+
+/// Races that a writer may lose before it gives up.
+pub(crate) const APPEND_ATTEMPTS: usize = 1_000;
+
+/// Slots that a node takes back to back before it lets others in. A node that has just won knows so before any other
+/// does, and would otherwise win for as long as it has work.
+const STREAK: u32 = 32;
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+type Outcome = Result<Logseq, Setback>;
+
+/// Hands a writer back with its outcome, so that it can try again.
+type Reply = oneshot::Sender<(Writer, Outcome)>;
+
+/// The writes of this process that wait for a slot.
+#[derive(Default)]
+pub(crate) struct Queue {
+    waiting: parking_lot::Mutex<VecDeque<(Writer, Reply)>>,
+    /// Held by whoever is appending to the log. Counts the current streak.
+    turn: Mutex<u32>,
+    pub(super) roomy_sort: parking_lot::Mutex<()>,
+}
+
+impl Queue {
+    /// Waits until nothing else in this process is appending to the log.
+    pub(crate) async fn turn(&self) -> MutexGuard<'_, u32> {
+        self.turn.lock().await
+    }
+
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.waiting.lock().len()
+    }
+
+    fn take_group(&self) -> (Vec<Writer>, Vec<Reply>) {
+        let (mut waiting, mut bytes) = (self.waiting.lock(), 0);
+        let fits = |(writer, _): &&(Writer, _)| {
+            bytes += writer.bytes;
+            bytes - writer.bytes < GROUP_BYTES
+        };
+        let count = waiting.iter().take_while(fits).count();
+        waiting.drain(..count).unzip()
+    }
+}
+
+/// Does a write's heavy work beside other writers, and then waits in the queue.
+pub(super) async fn submit(mut writer: Writer) -> Result<(Writer, Outcome)> {
+    let store = writer.files.store().clone();
+    let manifest = match tokio::try_join!(store.log.latest(), store.clock.synchronize()) {
+        Ok((manifest, ())) => manifest,
+        Err(error) => return Ok((writer, Err(error.into()))),
+    };
+    let prepare = move |_: &Store| {
+        let bytes = writer.fit(&manifest, true).map(|write| write.encoded_len());
+        Ok((writer, bytes))
+    };
+    let writer = match store.blocking(prepare).await? {
+        (writer, Ok(bytes)) => Writer { bytes, ..writer },
+        (writer, Err(setback)) => return Ok((writer, Err(setback))),
+    };
+
+    let (reply, mut outcome) = oneshot::channel();
+    store.queue.waiting.lock().push_back((writer, reply));
+    loop {
+        tokio::select! {
+            biased;
+            outcome = &mut outcome => return outcome.map_err(|_| StoreError::InDoubt("a commit was cut short".into())),
+            mut streak = store.queue.turn() => lead(&store, &mut streak).await,
+        }
+    }
+}
+
+/// Commits the writes at the head of the queue, and tells each its outcome.
+async fn lead(store: &Store, streak: &mut u32) {
+    let began = Instant::now();
+    let (writers, replies) = store.queue.take_group();
+    match append_group(store, writers).await {
+        // Only a runtime that is shutting down drops a receiver.
+        Ok(outcomes) => replies.into_iter().zip(outcomes).for_each(|(reply, outcome)| drop(reply.send(outcome))),
+        Err(error) => tracing::error!(%error, "a commit was cut short"),
+    }
+    store.changed.notify_one();
+    *streak = if store.queue.waiting.lock().is_empty() { 0 } else { *streak + 1 };
+    if *streak >= STREAK {
+        *streak = 0;
+        tokio::time::sleep(2 * began.elapsed().min(LONGEST_PAUSE / 2)).await;
+    }
+}
+
+/// Fails only if a draft panics.
+async fn append_group(store: &Store, mut writers: Vec<Writer>) -> Result<Vec<(Writer, Outcome)>> {
+    let mut failure =
+        StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was committed"));
+    for _ in 0..APPEND_ATTEMPTS {
+        let (base, fitted);
+        let fit = move |store: &Store| {
+            let base = store.log.known();
+            let fitted = fit_group(store, &base, &mut writers);
+            Ok((writers, base, fitted))
+        };
+        (writers, base, fitted) = store.blocking(fit).await?;
+
+        let commits = |write: &&Write| !write.summary.commits.is_empty();
+        let placed = writers.iter().zip(&fitted).filter_map(|(writer, write)| {
+            let (write, _) = write.as_ref().ok()?;
+            Some((writer, Some(write).filter(commits)?))
+        });
+        let (named, writes): (Vec<_>, Vec<_>) =
+            placed.map(|(writer, write)| ((&writer.files, writer.own_files(write)), write.clone())).unzip();
+        // A refusal may be due to an earlier write of the group, so it too holds only once the slot is won.
+        let won = match writes.is_empty() {
+            true => Ok(true),
+            false => {
+                crate::uncommitted::naming(&named, store.log.append(&base, Entry::Writes(Writes { writes }))).await
+            }
+        };
+        match won {
+            Ok(true) => {
+                let outcomes = fitted.into_iter().map(|write| write.map(|(_, logseq)| logseq));
+                return Ok(writers.into_iter().zip(outcomes).collect());
+            }
+            Ok(false) => {}
+            Err(error) => {
+                failure = error;
+                break;
+            }
+        }
+    }
+    Ok(writers.into_iter().map(|writer| (writer, Err(failure.clone().into()))).collect())
+}
+
+/// Fits each write after those before it that have a place. With each is the newest logseq once it is applied.
+fn fit_group(store: &Store, base: &Manifest, writers: &mut [Writer]) -> Vec<Result<(Write, Logseq), Setback>> {
+    let mut manifest = base.clone();
+    let fit = |writer: &mut Writer| {
+        let mut write = writer.fit(&manifest, manifest.logseq == base.logseq)?;
+        if !write.summary.commits.is_empty() {
+            write.summary.first_time = commit_time(store, &manifest);
+            manifest.apply_write(&write)?;
+        }
+        Ok((write, manifest.logseq))
+    };
+    writers.iter_mut().map(fit).collect()
+}
+
+/// Now, unless the log is ahead of the clock: the times of commits never fall.
+fn commit_time(store: &Store, manifest: &Manifest) -> i64 {
+    let now = store.now();
+    let ahead = manifest.time.saturating_sub(now);
+    if ahead > 2 * micros(TOLERANCE) {
+        tracing::warn!(
+            "an earlier commit is dated {} ahead of the store's clock, so this one is too; find it by its logseq",
+            describe_micros(ahead)
+        );
+    }
+    now.max(manifest.time + 1)
+}
