@@ -167,6 +167,7 @@ fn a_backup_of_a_store_in_use_is_whole_and_restores() {
     folder.ok("load rows.csv");
     folder.ok("load rows.csv --data copy");
     folder.refused("backup copy", &["commits that this one lacks"]);
+    folder.refused("backup ./copy/ --data copy", &["the store itself"]);
     folder.ok("init --data other");
     folder.refused("backup other", &["another store"]);
 }

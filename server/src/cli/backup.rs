@@ -22,6 +22,9 @@ impl Backup {
         let Target::Data(from) = self.place.target()? else {
             return Err(Error::Mistake("a node writes to no place that a caller names; run this with --data".into()));
         };
+        if from.is_same_as(&self.to) {
+            return Err(Error::Mistake(format!("{from} is the store itself; give another place for the copy")));
+        }
         let copied = Store::open(&from, self.place.settings()).await?.back_up(&self.to).await?;
         note(format_args!("copied {}, {}", count(copied.objects, "object"), BinaryBytes(copied.bytes)));
         for damage in &copied.mended {

@@ -12,8 +12,8 @@ mod upload;
 use std::time::Duration;
 
 use aws_types::os_shim_internal::{Env, Fs};
-use object_store::RetryConfig;
-use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::{ClientConfigKey, RetryConfig};
 use transport::Patience;
 
 /// Tries after a failure that is not throttling. So a dead endpoint is an error within seconds.
@@ -25,6 +25,9 @@ pub enum S3Error {
     /// The AWS configuration files cannot be used.
     #[error("{0}")]
     Profile(String),
+    /// The endpoint is not encrypted, and nothing says that it may be so.
+    #[error("the endpoint {0} has no TLS; to use it all the same, set AWS_ALLOW_HTTP=true")]
+    PlainHttp(String),
     /// A setting has a value that the client does not take.
     #[error(transparent)]
     Setting(#[from] object_store::Error),
@@ -37,6 +40,12 @@ pub fn connect(bucket: &str) -> Result<AmazonS3, S3Error> {
 }
 
 fn build(builder: AmazonS3Builder, patience: Patience) -> Result<AmazonS3, S3Error> {
+    let setting = |key| builder.get_config_value(&key);
+    let endpoint = setting(Key::S3Endpoint).or_else(|| setting(Key::Endpoint)).unwrap_or_default();
+    let allows_http = setting(Key::Client(ClientConfigKey::AllowHttp)).is_some_and(|value| upload::is_true(&value));
+    if endpoint.starts_with("http://") && !allows_http {
+        return Err(S3Error::PlainHttp(endpoint));
+    }
     // A little less than the wait for throttling, so that the client does not begin that wait again.
     let retry_timeout = patience.throttled.saturating_sub(Duration::from_secs(20)).max(patience.throttled / 2);
     let retry = RetryConfig { max_retries: RETRIES, retry_timeout, ..RetryConfig::default() };

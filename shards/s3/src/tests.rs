@@ -161,3 +161,10 @@ fn a_profile_gives_what_no_variable_does() {
     assert!(settings(bare(), &[("AWS_PROFILE", "typo")]).unwrap_err().contains("`typo`"));
     assert!(settings(bare(), &[("AWS_EC2_METADATA_DISABLED", "true")]).unwrap_err().contains("no AWS credentials"));
 }
+
+#[test]
+fn an_endpoint_with_no_tls_is_refused_with_the_setting_that_allows_it() {
+    let builder = AmazonS3Builder::new().with_endpoint("http://127.0.0.1:1").with_bucket_name("bucket");
+    let builder = builder.with_access_key_id("test").with_secret_access_key("test");
+    assert!(build(builder, PATIENCE).unwrap_err().to_string().contains("AWS_ALLOW_HTTP=true"));
+}

@@ -22,12 +22,15 @@ pub(crate) struct Progress {
     pub bytes: usize,
 }
 
+/// As `object_store` reads a setting that is true or false.
+pub(crate) fn is_true(value: &str) -> bool {
+    ["1", "true", "on", "yes", "y"].contains(&value.to_ascii_lowercase().as_str())
+}
+
 /// A client that reaches the server as one of `object_store`'s with these options would.
 pub(crate) fn client(options: &ClientOptions) -> reqwest::Result<Client> {
     let option = |key| options.get_config_value(&key);
-    let is_on = |key| {
-        option(key).is_some_and(|value| ["1", "true", "on", "yes", "y"].contains(&value.to_ascii_lowercase().as_str()))
-    };
+    let is_on = |key| option(key).is_some_and(|value| is_true(&value));
     let time = |key| option(key).and_then(|time| humantime::parse_duration(&time).ok());
     let mut builder = Client::builder()
         .http1_only()

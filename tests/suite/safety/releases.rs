@@ -1,8 +1,12 @@
 //! Nodes of two releases, and the command that turns features on.
 
-use backsight_proto::IdentifyRequest;
+use std::net::SocketAddr;
+
 use backsight_proto::peer_service_client::PeerServiceClient;
+use backsight_proto::{Commit, IdentifyRequest, LogResponse};
+use prost::Message;
 use serde_json::json;
+use tokio::runtime::Runtime;
 use tonic::Code;
 
 use crate::harness::{Cluster, Folder, Server, Shape, assert_mentions};
@@ -20,18 +24,35 @@ async fn a_node_takes_no_call_from_a_peer_of_another_release() {
     }
 }
 
-#[test]
-fn a_peer_that_names_no_release_gets_no_work_and_holds_up_an_upgrade() {
-    // As the first release does, it answers any call with no such header.
-    let runtime = tokio::runtime::Runtime::new().unwrap();
+/// Serves as the first release would: it names no release, and gives this as its last commit.
+fn old_node(runtime: &Runtime, last: Option<Commit>) -> SocketAddr {
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap();
-    let routes = tonic::service::Routes::from(axum::Router::new().fallback(async || vec![0_u8; 5]));
+    let message = LogResponse { commits: Vec::from_iter(last) }.encode_to_vec();
+    let framed = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
+    let routes = tonic::service::Routes::from(axum::Router::new().fallback(async move || framed));
     let sockets = tonic::transport::server::TcpIncoming::from(listener);
     runtime.spawn(tonic::transport::Server::builder().add_routes(routes).serve_with_incoming(sockets));
+    address
+}
 
-    let folder = Folder::new();
-    let node = Server::start(&folder, &format!("--peers {address}"));
+#[test]
+fn a_node_whose_store_lacks_the_last_commit_of_an_older_peer_takes_no_call() {
+    let (runtime, folder) = (Runtime::new().unwrap(), Folder::new());
+    folder.ok("sql 'CREATE TABLE t AS SELECT 1 AS n'");
+    let time = folder.json("log")[0]["committed_at"].as_str().unwrap().to_owned();
+    let time = chrono::DateTime::parse_from_rfc3339(&time).unwrap().timestamp_micros();
+    for (logseq, time_micros, status) in [(1, time, 0), (1, time + 1, 1), (2, time + 1, 1)] {
+        let peer = old_node(&runtime, Some(Commit { logseq, time_micros, ..Commit::default() }));
+        let node = Server::start(&folder, &format!("--peers {peer}"));
+        folder.run(&format!("sql 'SELECT n FROM t' --retries 0 --server {}", node.address)).exits(status, &[]);
+    }
+}
+
+#[test]
+fn a_peer_that_names_no_release_gets_no_work_and_holds_up_an_upgrade() {
+    let (runtime, folder) = (Runtime::new().unwrap(), Folder::new());
+    let node = Server::start(&folder, &format!("--peers {}", old_node(&runtime, None)));
     let at = format!("--server {}", node.address);
     folder.ok(&format!("sql 'CREATE TABLE t AS SELECT 1 AS n' {at}"));
     assert_eq!(folder.json(&format!("sql 'SELECT n FROM t' {at}")), [json!({"n": 1})]);

@@ -20,7 +20,8 @@ pub(super) fn check<B>(request: &Request<B>, is_local: bool) -> Result<(), Statu
         return Err(Status::permission_denied("a node without tokens takes no call from a page of another site"));
     }
     // A gRPC client may know the node by any name. It is no browser, since it posts with no `Origin`.
-    let is_grpc_client = request.method() == Method::POST && origin.is_none() && super::is_grpc(request.headers());
+    let is_grpc_client =
+        request.method() == Method::POST && origin.is_none() && super::Call::of(request).service != "http";
     if is_local && !is_grpc_client && host.is_some_and(could_be_a_site) {
         return Err(Status::permission_denied(
             "a node without tokens answers only to `localhost` or an IP address; for another name, give it --token-file",
@@ -37,29 +38,27 @@ fn could_be_a_site(host: &str) -> bool {
 
 #[test]
 fn the_same_calls_are_refused_over_either_version_of_http() {
-    let (grpc, text) = ("application/grpc", "text/plain");
-    for (method, host, origin, kind, on_loopback, elsewhere) in [
-        ("POST", "127.0.0.1:7878", None, text, true, true),
-        ("POST", "localhost:7878", Some("https://localhost:7878"), text, true, true),
+    let (grpc, plain) = ("/backsight.v1.BacksightService/Query", "/api/v1/lineage");
+    for (method, host, origin, path, on_loopback, elsewhere) in [
+        ("POST", "127.0.0.1:7878", None, plain, true, true),
+        ("POST", "localhost:7878", Some("https://localhost:7878"), plain, true, true),
         ("POST", "db.example:7878", None, grpc, true, true),
-        ("POST", "127.0.0.1:7878", Some("https://other.example"), text, false, false),
+        ("POST", "db.example:7878", None, plain, false, true),
+        ("POST", "127.0.0.1:7878", Some("https://other.example"), plain, false, false),
         ("POST", "127.0.0.1:7878", Some("https://other.example"), grpc, false, false),
-        ("POST", "127.0.0.1:7878", Some("http://127.0.0.1:8000"), text, false, false),
-        ("POST", "127.0.0.1:7878", Some("null"), text, false, false),
+        ("POST", "127.0.0.1:7878", Some("http://127.0.0.1:8000"), plain, false, false),
+        ("POST", "127.0.0.1:7878", Some("null"), plain, false, false),
         ("POST", "rebound.example:7878", Some("http://rebound.example:7878"), grpc, false, true),
         ("GET", "rebound.example:7878", None, grpc, false, true),
     ] {
-        let first = Request::builder().uri("/").header(HOST, host);
-        let second = Request::builder().version(http::Version::HTTP_2).uri(format!("https://{host}/"));
+        let first = Request::builder().uri(path).header(HOST, host);
+        let second = Request::builder().version(http::Version::HTTP_2).uri(format!("https://{host}{path}"));
         for request in [first, second] {
-            let request = request.method(method).header("content-type", kind);
+            let request = request.method(method).header("content-type", "application/grpc");
             let request = origin.into_iter().fold(request, |request, origin| request.header(ORIGIN, origin));
             let request = request.body(()).unwrap();
-            assert_eq!(
-                [true, false].map(|is_local| check(&request, is_local).is_ok()),
-                [on_loopback, elsewhere],
-                "{request:?}"
-            );
+            let admitted = [true, false].map(|is_local| check(&request, is_local).is_ok());
+            assert_eq!(admitted, [on_loopback, elsewhere], "{request:?}");
         }
     }
 }

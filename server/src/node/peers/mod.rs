@@ -11,13 +11,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use backsight_client::Token;
 use backsight_planner::{Channel, Cluster, Member, Ownership, ancestry, position_message};
+use backsight_proto::LogRequest;
+use backsight_proto::backsight_service_client::BacksightServiceClient;
 use backsight_proto::peer_service_client::PeerServiceClient;
 use backsight_proto::peer_service_server::PeerService;
 use backsight_proto::{
     ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, ListRunsRequest, ListRunsResponse, NodeStatus,
     RunTaskRequest, RunTaskResponse,
 };
-use backsight_store::{Ancestry, Entropy, Machine, Store};
+use backsight_store::{Ancestry, Entropy, Logseq, Machine, Store};
 use futures::TryFutureExt;
 use futures::future::join_all;
 use futures::stream::{self, BoxStream, StreamExt};
@@ -32,6 +34,7 @@ use tonic::transport::{ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Response, Status};
 use tower::{ServiceExt, service_fn};
 
+use super::guard::Call;
 use super::on_threads::too_long;
 use super::serve::{CONNECTION_WINDOW, KEEPALIVE, STREAM_WINDOW};
 use super::{Node, Security};
@@ -88,7 +91,11 @@ enum Found {
         problem: &'static str,
         witness: Witness,
     },
-    OtherRelease(String),
+    /// A node of another release. If it told its last commit, there is also whether this store has that commit.
+    OtherRelease {
+        problem: String,
+        known: Option<(Witness, bool)>,
+    },
     Nothing(String),
 }
 
@@ -207,11 +214,13 @@ impl Peers {
             token.iter().for_each(|token| token.sign(request.headers_mut()));
             telemetry::lead(request.headers_mut());
             gate::sign(request.headers_mut());
-            channel.clone().oneshot(request).map_ok(gate::checked_reply)
+            let is_shared_work = Call::of(&request).is_from_peer();
+            let check = move |reply| if is_shared_work { gate::checked_reply(reply) } else { reply };
+            channel.clone().oneshot(request).map_ok(check)
         })))
     }
 
-    async fn identify(&self, channel: Channel) -> Found {
+    async fn identify(&self, address: SocketAddr, channel: Channel) -> Found {
         let request =
             IdentifyRequest { node_id: self.node_id.clone(), position: position_message(self.store.position()) };
         let ask = async {
@@ -222,7 +231,8 @@ impl Peers {
         let (peer, ancestry) = match timeout(PATIENCE, ask).await {
             Ok(Ok(answer)) => answer,
             Ok(Err(status)) if status.code() == Code::FailedPrecondition => {
-                return Found::OtherRelease(status.message().to_owned());
+                let known = timeout(PATIENCE, self.compare_last_commit(address, channel)).await;
+                return Found::OtherRelease { problem: status.message().to_owned(), known: known.ok().flatten() };
             }
             Ok(Err(status)) => {
                 let cause = std::iter::successors(std::error::Error::source(&status), |error| error.source()).last();
@@ -243,6 +253,25 @@ impl Peers {
             Ancestry::Unrelated => Found::Differing { node_id, problem: "it serves another store", witness },
             _ => Found::Differing { node_id, problem: "it serves another copy of this store", witness },
         }
+    }
+
+    /// Asks a node for its last commit as a client would, which every release answers. No two commits have one time.
+    async fn compare_last_commit(&self, address: SocketAddr, channel: Channel) -> Option<(Witness, bool)> {
+        let mut log = BacksightServiceClient::new(channel).log(LogRequest { last: Some(1) }).await.ok()?.into_inner();
+        let theirs = log.message().await.ok()??.commits.pop()?;
+        let is_shared = match self.store.latest().await.ok()?.at(Logseq(theirs.logseq)) {
+            Ok(ours) => ours.commit_time().await.ok()? == theirs.time_micros,
+            Err(_) => false,
+        };
+        // It may not know how to step aside, so it counts as the oldest node.
+        let witness = Witness {
+            address: address.to_string(),
+            store_id: String::new(),
+            logseq: theirs.logseq,
+            started: i64::MIN,
+            is_aside: false,
+        };
+        Some((witness, is_shared))
     }
 }
 
@@ -283,11 +312,14 @@ impl Cluster for Peers {
         let mut node_ids = BTreeSet::from([self.node_id.clone()]);
         let (mut sharing, mut differing, mut other_release) = (Vec::new(), Vec::new(), None);
         let (before, answers) =
-            (self.view(), join_all(channels.values().map(|channel| self.identify(channel.clone()))));
+            (self.view(), join_all(channels.iter().map(|(address, channel)| self.identify(*address, channel.clone()))));
         for (address, found) in channels.keys().zip(answers.await) {
             match found {
                 Found::Nothing(problem) => others.push(unhealthy(address, problem)),
-                Found::OtherRelease(problem) => {
+                Found::OtherRelease { problem, known } => {
+                    if let Some((witness, is_shared)) = known {
+                        if is_shared { &mut sharing } else { &mut differing }.push(witness);
+                    }
                     other_release = Some(address.to_string());
                     others.push(unhealthy(address, problem));
                 }

@@ -41,6 +41,12 @@ pub(crate) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> 
     let path = numbered(CHECKPOINTS, manifest.next_slot);
     objects.put(&path, envelope::seal_as(manifest.features.format_version(), &path, &manifest.to_checkpoint())).await?;
     let numbers = objects.list_numbered(CHECKPOINTS).await?;
-    objects.remove(numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)).collect()).await;
+    for path in numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)) {
+        // A user's file may have such a name, and may be too short to read this much of.
+        let start = objects.find(&path, Some(0..envelope::MAGIC.len() as u64)).await;
+        if start.is_ok_and(|start| start.is_some_and(|start| start == envelope::MAGIC[..])) {
+            objects.remove(vec![path]).await;
+        }
+    }
     Ok(())
 }

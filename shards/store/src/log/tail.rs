@@ -119,6 +119,8 @@ impl Tail {
             match read_slot(objects, last).await {
                 Ok(Some(slot)) if slot.id == manifest.last_slot_id => {}
                 Ok(Some(_)) => return Err(replaced(last)),
+                // The end of the log is gone, so nothing tells how much went with it.
+                Ok(None) if listed.range(last..).next().is_none() => return Err(lost(last)),
                 Ok(None) => return self.check_covered(objects, manifest, last, lost(last)).await,
                 Err(damage @ StoreError::Damaged { .. }) => {
                     return self.check_covered(objects, manifest, last, damage).await;

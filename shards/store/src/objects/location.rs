@@ -49,6 +49,17 @@ impl Location {
         }
     }
 
+    /// Whether the two are known to be one place.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Folder(a), Self::Folder(b)) => {
+                a.canonicalize().is_ok_and(|a| b.canonicalize().is_ok_and(|b| a == b))
+            }
+            (Self::S3 { .. }, Self::S3 { .. }) => self.to_string() == other.to_string(),
+            _ => false,
+        }
+    }
+
     pub(crate) fn holds_no_store(&self) -> StoreError {
         StoreError::NotFound(format!("there is no store at {self}; `init`, `import`, `load` or `serve` makes one"))
     }

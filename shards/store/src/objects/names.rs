@@ -62,6 +62,13 @@ pub(crate) fn is_marked(path: &Path) -> bool {
     digits(path).is_some_and(|name| with_mark(&name[..RANDOM_DIGITS]) == name)
 }
 
+/// Whether the first release could have made up this file's name. It used version 4 UUIDs.
+pub(crate) fn is_uuid(path: &Path) -> bool {
+    digits(path).and_then(|name| uuid::Uuid::try_parse(name).ok()).is_some_and(|uuid| {
+        uuid.get_version() == Some(uuid::Version::Random) && uuid.get_variant() == uuid::Variant::RFC4122
+    })
+}
+
 /// Whether any release could have given a file this name.
 pub(crate) fn has_our_shape(path: &Path) -> bool {
     digits(path).is_some()

@@ -75,6 +75,17 @@ async fn a_gap_that_a_checkpoint_covers_loses_nothing_and_is_still_reported() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_log_that_ends_before_its_newest_checkpoint_is_refused() {
+    let (world, writer) = World::new(1, TINY).await;
+    commit_many(&writer, 10).await;
+    for number in 8..=10 {
+        world.objects.delete(&numbered(LOG, number)).await.unwrap();
+    }
+    assert_fails(Store::open(&world.location(), world.settings()).await, "is missing from the log");
+    assert_fails(commit_one(&writer, "late").await, "is missing from the log");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_running_process_notices_that_its_last_slots_are_gone_or_are_another_historys() {
     let (world, running) = World::new(1, NO_CHECKPOINTS).await;
     commit_many(&running, 3).await;

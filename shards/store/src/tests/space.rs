@@ -13,6 +13,7 @@ use crate::table::Mode;
 use crate::*;
 
 const MD5: &str = "d41d8cd98f00b204e9800998ecf8427e";
+const OLD_NAME: &str = "00000000000040008000000000000001";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_that_is_dropped_with_puts_under_way_leaves_nothing() {
@@ -38,14 +39,24 @@ async fn a_sweep_removes_no_file_that_backsight_did_not_write() {
     // What the first release left has no mark in its name.
     let (change, _files) = stage(&store, "t", Mode::Create, counting(1)).await.unwrap();
     let part = world.objects.get(&change.parts[0].path()).await.unwrap().bytes().await.unwrap();
-    world.objects.put(&format!("parts/{:032}.parquet", 1).into(), part.into()).await.unwrap();
-    let piece = format!("blobs/{:032}-0", 1).into();
+    world.objects.put(&format!("parts/{OLD_NAME}.parquet").into(), part.clone().into()).await.unwrap();
+    world.objects.put(&format!("parts/{MD5}.parquet").into(), part.into()).await.unwrap();
+    world.objects.put(&format!("history/{OLD_NAME}").into(), "mine".into()).await.unwrap();
+    let piece = format!("blobs/{OLD_NAME}-0").into();
     world.objects.put(&piece, envelope::seal(&piece, &()).into()).await.unwrap();
 
     world.wait(WRITER_GRACE);
     assert_eq!(store.sweep(Grace::default()).await.unwrap(), 3);
     let left = world.objects.paths("").await;
     assert_eq!(left.iter().filter(|path| path.as_ref().contains(MD5)).count(), names.len());
+
+    let notes = crate::objects::numbered("checkpoints", 1);
+    world.objects.put(&notes, "my notes".into()).await.unwrap();
+    for _ in 0..12 {
+        numbers(&store, Mode::Replace, 1).await.unwrap();
+        store.log.settle().await;
+    }
+    assert_eq!(world.objects.paths("checkpoints").await[0], notes);
 }
 
 #[tokio::test(flavor = "multi_thread")]

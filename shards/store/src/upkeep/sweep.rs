@@ -147,8 +147,8 @@ impl Store {
     /// Whether Backsight wrote a file that the log does not name. If its name has no mark, its bytes must show it.
     async fn is_ours(&self, object: &ObjectMeta) -> Result<bool> {
         let path = &object.location;
-        if names::is_marked(path) {
-            return Ok(true);
+        if names::is_marked(path) || !names::is_uuid(path) {
+            return Ok(names::is_marked(path));
         }
         let (range, sign) = match path.extension() {
             Some("parquet") => (object.size.saturating_sub(FOOTER_BYTES)..object.size, VERSION_KEY.as_bytes()),
