@@ -1,40 +1,32 @@
-//! Turns execution plans and SQL into DataFusion plans, and runs them over the nodes of a cluster.
+//! The planner: requests in, answers out. [`Engine`] runs execution plans and SQL over the nodes of a cluster.
+//!
+//! It is the top of six crates, each of which uses only those below it:
 //!
 //! ```text
-//! proto::Plan ─▶ ValidPlan ─▶ steps ─▶ rewritten, placed and pruned ─▶ operators
-//!                '──────────────────── plan ─────────────────────'
+//! planner            snapshots, pages, retries of writes, and the worker that runs other nodes' stages
+//! planner/sql        from SQL text to stages: types, exact numbers, natural order, relations, writes
+//! planner/plans      execution plans: validation, rewrites, the ten operators
+//! planner/scan       finding and reading tables and records
+//! planner/functions  the dialect, functions and expressions that plans and SQL share
+//! planner/runtime    memory, threads, metrics, who owns which shard, errors
 //! ```
-//!
-//! Planning is pure and repeatable. So a coordinator sends a node only the query and the number of a step, and the
-//! node plans the same steps for itself. SQL goes through DataFusion's own planner, in the module `sql`.
 
 mod answer;
-mod cluster;
-pub mod columns;
-mod cursor;
 mod engine;
-mod error;
-mod exit;
-mod expr;
-mod functions;
-mod measure;
-mod operators;
-mod parts;
-mod plan;
-mod query;
-mod sql;
-mod tables;
-mod threads;
+mod sql_call;
 mod worker;
 
 pub use answer::Answer;
-pub use cluster::{Channel, Cluster, Member, Ownership, ancestry, check_position, position_message};
+pub use backsight_functions::dialect::{first_word, split_statements};
+pub use backsight_functions::session::{CATALOG, PUBLIC};
+pub use backsight_functions::{Expression, TextFunction};
+pub use backsight_runtime::{
+    Channel, Cluster, Member, Ownership, QueryError, Result, STACK_BYTES, ancestry, check_position, columns,
+    position_message,
+};
+pub use backsight_scan::catalog::{check_writable, find_table};
+pub use backsight_scan::read_part;
+pub use backsight_scan::snapshot::resolve;
+pub use backsight_sql::{Ingest, Ingested, Listed, SCHEMAS, list_relations};
 pub use engine::{Engine, Writing};
-pub use error::{QueryError, Result};
-pub use expr::outside::{Expression, TextFunction};
-pub use parts::read_part;
-pub use query::resolve;
-pub use sql::dialect::{first_word, split_statements};
-pub use sql::{CATALOG, Description, Listed, PUBLIC, SCHEMAS, list_relations};
-pub use tables::{Ingest, Ingested, check_writable, find_table};
-pub use threads::STACK_BYTES;
+pub use sql_call::Description;

@@ -25,7 +25,7 @@ impl Backup {
         if from.is_same_as(&self.to) {
             return Err(Error::Mistake(format!("{from} is the store itself; give another place for the copy")));
         }
-        let copied = Store::open(&from, self.place.settings()).await?.back_up(&self.to).await?;
+        let copied = Store::open(&from, self.place.settings()).await?.upkeep().back_up(&self.to).await?;
         note(format_args!("copied {}, {}", count(copied.objects, "object"), BinaryBytes(copied.bytes)));
         for damage in &copied.mended {
             note(format_args!("warning: the copy was damaged, and is mended: {damage}"));

@@ -159,7 +159,7 @@ impl Connection {
     /// An embedded node has no background, so after a commit it does the upkeep that is due.
     pub(super) async fn settle(&self) {
         if let Some(store) = &self.store
-            && let Err(error) = store.settle().await
+            && let Err(error) = store.upkeep().run_due().await
         {
             note(format_args!("warning: the commit landed, but upkeep after it failed: {error}"));
         }

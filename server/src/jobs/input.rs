@@ -62,7 +62,7 @@ impl Inputs {
             let mut found = Vec::new();
             match input {
                 flight::JobInput::Upload(handle) => {
-                    let upload = store.upload(handle).await?;
+                    let upload = store.contents().upload(handle).await?;
                     found.push((
                         upload.name.clone(),
                         upload.content.file_id(),

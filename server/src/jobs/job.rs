@@ -97,7 +97,7 @@ impl Job {
         let Some(outputs) = record.find_outputs(snapshot, job).await? else { return Ok(None) };
         let tables: Vec<_> = self.tables(&outputs).filter(|table| !table.is_in(snapshot, &self.id)).collect();
         if tables.is_empty() {
-            self.store.make_durable().await?;
+            self.store.committer().make_durable().await?;
         } else {
             let message = format!("Name the outputs of job {}", self.id);
             let commit = JobCommit { id: self.id.clone(), job: None, tables, message };

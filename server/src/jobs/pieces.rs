@@ -31,7 +31,7 @@ struct Cursor {
 
 impl Cursor {
     fn new(store: &Store, content: &Content) -> Self {
-        Self { start: 0, piece: Bytes::new(), rest: store.read_content(content) }
+        Self { start: 0, piece: Bytes::new(), rest: store.contents().read(content) }
     }
 }
 

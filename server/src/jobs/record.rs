@@ -68,7 +68,7 @@ impl Record {
     /// The record of a stored job, if it has one.
     pub(super) async fn read(snapshot: &Snapshot, job: &StoredJob) -> Result<Option<Self>> {
         let Some(content) = &job.record else { return Ok(None) };
-        let bytes: Vec<_> = snapshot.store().read_content(content).try_collect().await?;
+        let bytes: Vec<_> = snapshot.store().contents().read(content).try_collect().await?;
         from_json(&bytes.concat()).map(Some)
     }
 

@@ -85,7 +85,7 @@ impl Workspace {
         let mut file = tempfile::tempfile().map_err(failed)?;
         match &source.stored {
             Stored::File(content) => {
-                let mut pieces = self.store.read_content(content);
+                let mut pieces = self.store.contents().read(content);
                 while let Some(piece) = self.wait(pieces.try_next())? {
                     file.write_all(&piece).map_err(failed)?;
                 }
@@ -97,11 +97,12 @@ impl Workspace {
 
     /// A part's own file may lack columns of its table, so its rows are read as a query reads them.
     fn copy_part(&self, at: Logseq, table: &str, number: u64, file: &mut File) -> Result<()> {
-        let table = find_table(&self.wait(self.store.snapshot(at))?, table)?;
+        let snapshot = self.wait(self.store.snapshot(at))?;
+        let table = find_table(&snapshot, table)?;
         let part = table.parts.iter().find(|part| part.number == number).cloned();
         let part = part.ok_or_else(|| Error::Fault(format!("`{}` has no part {number}", table.name)))?;
         let mut writer = StreamWriter::try_new_buffered(file, &table.schema)?;
-        let mut batches = read_part(&self.store, table, part);
+        let mut batches = read_part(&snapshot, table, part);
         while let Some(batch) = self.wait(batches.try_next())? {
             writer.write(&batch)?;
         }
@@ -115,7 +116,7 @@ impl Workspace {
     }
 
     pub(super) fn read_spill(&self, spill: &Spill) -> Result<Vec<RecordBatch>> {
-        let blocks = self.wait(self.store.read_spill(spill))?;
+        let blocks = self.wait(self.store.contents().read_spill(spill))?;
         Ok(blocks.into_iter().map(rows::decode).collect::<Result<Vec<_>, _>>()?.concat())
     }
 

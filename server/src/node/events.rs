@@ -49,6 +49,6 @@ pub(crate) fn parse(event: &LineageEvent) -> Result<Event> {
 /// Makes one commit, unless the events change nothing.
 pub(super) async fn commit(store: &Store, events: Vec<Event>, message: &str) -> Result<LoadOpenLineageResponse> {
     let message = if message.is_empty() { events::describe(&events) } else { message.to_owned() };
-    let loaded = store.transact(&message, move |transaction| events::apply(&events, transaction)).await?;
+    let loaded = store.committer().transact(&message, move |transaction| events::apply(&events, transaction)).await?;
     Ok(LoadOpenLineageResponse { logseq: loaded.logseq.0, committed: loaded.commits > 0 })
 }

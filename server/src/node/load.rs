@@ -53,7 +53,11 @@ impl Loading {
         let columns = start.columns.into_iter().map(|mapping| (mapping.target, mapping.source)).collect();
         let interpreter =
             Interpreter::new(LoadOptions { commit_by: start.commit_by, columns, default_type: start.default_type })?;
-        Ok(Self { load: store.begin_load(&start.message, start.cascade)?, interpreter, contents: HashMap::new() })
+        Ok(Self {
+            load: store.committer().begin_load(&start.message, start.cascade)?,
+            interpreter,
+            contents: HashMap::new(),
+        })
     }
 
     /// Decodes and adds rows, off the threads that serve I/O.

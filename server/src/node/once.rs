@@ -23,7 +23,7 @@ pub(super) async fn once<T>(
 ) -> Result<T, Status> {
     match write.await {
         Err(refusal) if matches!(refusal.code(), Code::AlreadyExists | Code::InvalidArgument | Code::NotFound) => {
-            store.landed().await.map_err(status)?.map(reply).ok_or(refusal)
+            store.committer().landed().await.map_err(status)?.map(reply).ok_or(refusal)
         }
         outcome => outcome,
     }

@@ -107,7 +107,7 @@ impl Node {
             (served, ()) = async { (calls.await, self.jobs.drain().await) } => served.map_err(|error| Error::fault("serve", error)),
             () = drain => Ok(()),
             () = self.peers.watch() => Ok(()),
-            () = self.store.tend() => Ok(()),
+            () = self.store.upkeep().run_in_background() => Ok(()),
         }
     }
 }

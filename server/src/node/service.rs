@@ -78,7 +78,7 @@ impl BacksightService for Node {
             let data = piece.chunks(STREAMED_BYTES).map(|data| Ok(GetResponse { data: piece.slice_ref(data) }));
             stream::iter(data.collect_vec())
         };
-        let pieces = self.store.content(&artifact_id, at).await.map_err(status)?;
+        let pieces = self.store.contents().of_artifact(&artifact_id, at).await.map_err(status)?;
         Ok(Response::new(pieces.map_ok(messages).map_err(status).try_flatten().boxed()))
     }
 
@@ -128,13 +128,14 @@ impl BacksightService for Node {
 
     async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
         let (store, index) = (self.store.keyed(key_of(&request)?), request.get_ref());
-        let create = store.create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
+        let create =
+            store.committer().create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
         Ok(Response::new(CreateIndexResponse { logseq: once(&store, create, |landed| landed.logseq).await?.0 }))
     }
 
     async fn drop_index(&self, request: Request<DropIndexRequest>) -> Reply<DropIndexResponse> {
         let store = self.store.keyed(key_of(&request)?);
-        let retire = store.drop_index(&request.get_ref().name).map_err(status);
+        let retire = store.committer().drop_index(&request.get_ref().name).map_err(status);
         Ok(Response::new(DropIndexResponse { logseq: once(&store, retire, |landed| landed.logseq).await?.0 }))
     }
 
@@ -156,7 +157,7 @@ impl BacksightService for Node {
         let grace =
             request.get_ref().grace_millis.map(Duration::from_millis).map_or_else(Grace::default, Grace::at_most);
         let store::Compacted { runs_merged, segments_written, files_removed, lacked_room, .. } =
-            self.store.compact(grace).await.map_err(status)?;
+            self.store.upkeep().compact(grace).await.map_err(status)?;
         Ok(Response::new(CompactResponse { runs_merged, segments_written, files_removed, lacked_room }))
     }
 
@@ -170,17 +171,18 @@ impl BacksightService for Node {
             )));
         }
         let features =
-            self.store.enable(if named.is_empty() { &Feature::ALL } else { &named }).await.map_err(status)?;
+            self.store.upkeep().enable(if named.is_empty() { &Feature::ALL } else { &named }).await.map_err(status)?;
         Ok(Response::new(UpgradeResponse { format_version: features.format_version(), features: features.names() }))
     }
 
     async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
-        let (before, files_removed) = self.store.expire(Logseq(request.get_ref().before)).await.map_err(status)?;
+        let (before, files_removed) =
+            self.store.upkeep().expire(Logseq(request.get_ref().before)).await.map_err(status)?;
         Ok(Response::new(ExpireResponse { expired_before: before.0, files_removed }))
     }
 
     async fn verify(&self, _: Request<VerifyRequest>) -> Reply<VerifyResponse> {
-        let store::Verified { objects, bytes, problems } = self.store.verify().await.map_err(status)?;
+        let store::Verified { objects, bytes, problems } = self.store.upkeep().verify().await.map_err(status)?;
         let mut problems = problems.iter().map(ToString::to_string).collect_vec();
         if let Some(more) = problems.len().checked_sub(MAX_PROBLEMS).filter(|more| *more > 0) {
             problems.splice(MAX_PROBLEMS.., [format!("and {more} more")]);

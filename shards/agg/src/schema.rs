@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-pub(crate) use backsight_store::table::built_in::{DATASET, FAILURES, KLINES, failures_schema, klines_schema};
+pub(crate) use backsight_klines::{DATASET, FAILURES, KLINES, failures_schema, klines_schema};
 
 pub(crate) const PRECISION: u8 = 38;
 pub(crate) const SCALE: i8 = 8;

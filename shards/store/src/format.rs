@@ -25,7 +25,7 @@ pub(crate) enum Entry {
     #[prost(message, tag = "4")]
     Writes(Writes),
     #[prost(message, tag = "5")]
-    Upkeep(Upkeep),
+    Upkeep(UpkeepEntry),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -201,7 +201,7 @@ pub(crate) struct IndexEntry {
     pub dropped: Option<u64>,
 }
 
-/// All that one lane received in a range of logseqs, sorted by (key, logseq) across its segments.
+/// All that one keyspace received in a range of logseqs, sorted by (key, logseq) across its segments.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Run {
     #[prost(uint32, tag = "1")]
@@ -278,13 +278,13 @@ pub(crate) struct SegmentFile {
 
 /// A change to how the store is laid out. It takes no logseq.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Upkeep {
+pub(crate) struct UpkeepEntry {
     #[prost(int64, tag = "1")]
     pub time: i64,
     /// The slot of the upkeep before, or 0. The chain lets a sweep find what was retired lately.
     #[prost(uint64, tag = "2")]
     pub previous_slot: u64,
-    /// Each replaces the runs of its lane that lie within its logseq range.
+    /// Each replaces the runs of its keyspace that lie within its logseq range.
     #[prost(message, repeated, tag = "3")]
     pub merged: Vec<Run>,
     /// The segment files of the replaced runs.

@@ -1,4 +1,4 @@
-//! The small types that name things: commits, shards, types, and the lanes that records are stored in.
+//! The small types that name things: commits, shards, types, and the keyspaces that records are stored in.
 
 use std::fmt;
 
@@ -130,14 +130,14 @@ impl Family {
     }
 
     /// This family in one shard.
-    pub fn in_shard(self, shard: ShardId) -> Lane {
-        Lane { shard, family: self }
+    pub fn in_shard(self, shard: ShardId) -> Keyspace {
+        Keyspace { shard, family: self }
     }
 }
 
-/// One family in one shard: the unit that is sorted, compacted and cached. All versions of a key share a lane.
+/// One family in one shard: the unit that is sorted, compacted and cached. All versions of a key share a keyspace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Lane {
+pub struct Keyspace {
     /// The shard.
     pub shard: ShardId,
     /// The family.

@@ -8,13 +8,15 @@
 //!                         upkeep
 //! ```
 //!
-//! The object store is the only truth. Replaying the log gives a manifest, which lists the runs of each [`Lane`].
+//! The object store is the only truth. Replaying the log gives a manifest, which lists the runs of each [`Keyspace`].
 //! [`Store`] is the async rim. Behind it, sorting and decoding are plain blocking code that runs off the I/O threads,
 //! so a store needs a multi-threaded Tokio runtime.
 
 mod ambient;
+mod backend;
 mod cache;
 mod clock;
+mod contents;
 mod error;
 mod features;
 mod format;
@@ -43,21 +45,21 @@ mod versions;
 mod write;
 
 pub use ambient::{Clock, Entropy, Machine};
+pub use backend::Settings;
 pub use backsight_key::KeyRange;
-pub use cache::{Glossary, NodeId, NodeSet};
+pub use cache::{NodeId, NodeSet, PeerDictionary};
+pub use contents::{Content, ContentWriter, Contents};
 pub use error::{Result, StoreError};
 pub use features::{FORMAT_VERSIONS, Feature, Features};
-pub use ids::{Family, Lane, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
+pub use ids::{Family, Keyspace, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
 pub use index::{Cell, Component, ComponentType, Index, parse_time};
 pub use limits::Sizes;
 pub use log::{Ancestry, Commit, LogPosition};
 pub use objects::{FolderError, Location, STAGING};
 pub use parallel::in_parallel;
-pub use read::{Accelerations, Access, Batches, Column, Filter, Numbered, Reader, Scan, Seeds, Sieve, Snapshot};
+pub use read::{Accelerations, Access, Batches, BoundFilter, Column, Filter, Numbered, Reader, Scan, Seeds, Snapshot};
 pub use segment::Work;
-pub use store::{Settings, ShardSize, Store};
+pub use store::{ShardSize, Store};
 pub use uncommitted::{Handover, Uncommitted};
-pub use upkeep::{Compacted, Copied, Damage, Grace, Verified};
-pub use write::{
-    Content, ContentWriter, Identity, Landed, Lease, Load, Loaded, Noted, ReadSet, Record, Transaction, WriteKey,
-};
+pub use upkeep::{Compacted, Copied, Damage, Grace, Upkeep, Verified};
+pub use write::{Committer, Identity, Landed, Lease, Load, Loaded, Noted, ReadSet, Record, Transaction, WriteKey};

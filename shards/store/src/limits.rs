@@ -57,7 +57,7 @@ pub struct Sizes {
     pub segment_rows: usize,
     /// Bytes of a segment before compression.
     pub segment_bytes: usize,
-    /// Bytes of rows that a write may keep inside its slot for one family, and that a lane may keep in slots.
+    /// Bytes of rows that a write may keep inside its slot for one family, and that a keyspace may keep in slots.
     pub inline_bytes: usize,
     /// Bytes of rows that are buffered or sorted before going to disk.
     pub sort_bytes: usize,
@@ -67,9 +67,9 @@ pub struct Sizes {
     pub part_rows: usize,
     /// Slots between checkpoints, and so about the most that opening a store reads.
     pub checkpoint_slots: u64,
-    /// Runs inside slots that a lane may have before they are compacted into a segment.
+    /// Runs inside slots that a keyspace may have before they are compacted into a segment.
     pub inline_runs: usize,
-    /// Runs of like size that a lane may have before they are merged.
+    /// Runs of like size that a keyspace may have before they are merged.
     pub segment_runs: usize,
     /// Commits whose descriptions stay in the manifest before they move to a history page.
     pub recent_commits: usize,

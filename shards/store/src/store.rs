@@ -1,73 +1,37 @@
-//! An open store.
+//! An open store: the parts that do the work, put together.
 
 use std::fmt;
-use std::ops::Deref;
 use std::sync::Arc;
 
 use futures::Stream;
-use tokio::sync::{Mutex, Notify, Semaphore};
-use tokio_util::task::TaskTracker;
 
+use crate::backend::Backend;
 use crate::cache::Cache;
-use crate::clock::StoreClock;
-use crate::log::{Log, read_slot};
+use crate::log::{Log, history, read_slot};
 use crate::objects::Objects;
-use crate::segment::Segments;
-use crate::write::{Queue, WriteKey};
 use crate::{
-    Ancestry, Clock, Commit, Entropy, Family, Location, LogPosition, Logseq, Machine, Result, ShardCount, ShardId,
-    Sizes, StoreError,
+    Ancestry, Commit, Committer, Contents, Family, Location, LogPosition, Logseq, Result, Settings, ShardCount,
+    ShardId, Snapshot, StoreError, Upkeep, WriteKey,
 };
 
-/// Blocking tasks at once. They wait for requests that use the runtime's blocking threads too, so they must never
-/// take them all.
-const BLOCKING_TASKS: usize = 64;
-
-/// How a process runs a store. None of it is stored, and none changes an answer.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// The sizes of the cache, and of what this process writes.
-    pub sizes: Sizes,
-    /// The machine's clock. It is corrected if it is far from the store's.
-    pub clock: Arc<dyn Clock>,
-    /// Names files and slots.
-    pub entropy: Arc<dyn Entropy>,
-    /// Counts each write until it has committed or cleaned up. A process waits for these before it ends.
-    pub writes_in_progress: TaskTracker,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            sizes: Sizes::default(),
-            clock: Arc::new(Machine),
-            entropy: Arc::new(Machine),
-            writes_in_progress: TaskTracker::new(),
-        }
-    }
-}
-
 /// An open store. Clones share one cache and one queue of writes. Any number of processes may have a store open.
+///
+/// Records and tables are read through a [`Snapshot`]. Everything else goes through one of three parts:
+/// [`committer`](Self::committer) to write, [`contents`](Self::contents) to read the bytes of files, and
+/// [`upkeep`](Self::upkeep) to compact, check and copy.
 #[derive(Clone)]
 pub struct Store {
     pub(crate) parts: Arc<Parts>,
-    /// Of the one write that it is for.
-    pub(crate) key: Option<WriteKey>,
+    committer: Committer,
 }
 
-pub struct Parts {
-    pub(crate) settings: Settings,
-    pub(crate) objects: Arc<Objects>,
-    pub(crate) clock: StoreClock,
-    pub(crate) log: Log,
-    pub(crate) segments: Arc<Segments>,
-    pub(crate) cache: Cache,
-    pub(crate) queue: Queue,
-    /// Tells background upkeep that this process has committed.
-    pub(crate) changed: Notify,
-    /// Held while this process compacts.
-    pub(crate) compacting: Mutex<()>,
-    blocking: Arc<Semaphore>,
+/// The parts that all clones of a store share.
+pub(crate) struct Parts {
+    pub backend: Arc<Backend>,
+    pub log: Arc<Log>,
+    pub cache: Cache,
+    contents: Contents,
+    upkeep: Upkeep,
 }
 
 /// How much a shard holds.
@@ -118,74 +82,111 @@ impl Store {
 
     async fn over(objects: Arc<Objects>, settings: Settings) -> Result<Option<Self>> {
         let Some(log) = Log::open(&objects, &settings).await? else { return Ok(None) };
+        let log = Arc::new(log);
         let segment_bytes = settings.sizes.cache_bytes / 4;
-        let numbering = xxhash_rust::xxh3::xxh3_64(settings.entropy.unique_name().as_bytes());
-        let parts = Parts {
-            segments: Arc::new(Segments::new(Arc::clone(&objects), segment_bytes)),
-            cache: Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes, numbering),
-            clock: StoreClock::new(&objects, &settings.clock),
-            queue: Queue::default(),
-            changed: Notify::new(),
-            compacting: Mutex::default(),
-            blocking: Arc::new(Semaphore::new(BLOCKING_TASKS)),
-            settings,
-            objects,
-            log,
-        };
-        Ok(Some(Self { parts: Arc::new(parts), key: None }))
+        let epoch = xxhash_rust::xxh3::xxh3_64(settings.entropy.unique_name().as_bytes());
+        let cache = Cache::new(log.known().shards, settings.sizes.cache_bytes - segment_bytes, epoch);
+        let backend = Arc::new(Backend::new(objects, settings, segment_bytes));
+        let committer = Committer::new(&backend, &log);
+        let contents = Contents::new(&backend, &log);
+        let upkeep = Upkeep::new(&committer, &contents);
+        Ok(Some(Self { parts: Arc::new(Parts { backend, log, cache, contents, upkeep }), committer }))
+    }
+
+    /// Makes commits.
+    pub fn committer(&self) -> &Committer {
+        &self.committer
+    }
+
+    /// Reads the bytes of contents, parts and scratch files.
+    pub fn contents(&self) -> &Contents {
+        &self.parts.contents
+    }
+
+    /// Compacts, expires, checks and copies the store.
+    pub fn upkeep(&self) -> &Upkeep {
+        &self.parts.upkeep
+    }
+
+    /// The same store, for one write with an idempotency key. The write is refused if one with that key has landed.
+    pub fn keyed(&self, key: Option<WriteKey>) -> Self {
+        Self { parts: Arc::clone(&self.parts), committer: self.committer.keyed(key) }
+    }
+
+    /// The snapshot with every commit that any node has acknowledged.
+    pub async fn latest(&self) -> Result<Snapshot> {
+        let manifest = self.parts.log.latest().await?;
+        Ok(Snapshot::new(self, manifest.logseq, manifest))
+    }
+
+    /// The snapshot with this logseq.
+    pub async fn snapshot(&self, logseq: Logseq) -> Result<Snapshot> {
+        let manifest = self.parts.log.covering(logseq).await?;
+        manifest.check_has(logseq)?;
+        Ok(Snapshot::new(self, logseq, manifest))
+    }
+
+    /// The snapshot of the last commit at or before a time, in microseconds since 1970 UTC.
+    pub async fn snapshot_at_time(&self, micros: i64) -> Result<Snapshot> {
+        let manifest = self.parts.log.latest().await?;
+        let logseq = history::at_time(&self.parts.backend.objects, &manifest, micros).await?;
+        Ok(Snapshot::new(self, logseq, manifest))
     }
 
     /// Random, and the same for every process that opens this store.
     pub fn id(&self) -> String {
-        self.log.known().store_id.clone()
+        self.parts.log.known().store_id.clone()
     }
 
     /// How many shards it has.
     pub fn shards(&self) -> ShardCount {
-        self.log.known().shards
+        self.parts.log.known().shards
     }
 
     /// The time in microseconds since 1970 UTC. Once this process has written, it is true to the store's clock.
     pub fn now(&self) -> i64 {
-        self.clock.now()
+        self.parts.backend.clock.now()
     }
 
     /// 32 hex digits that no other writer will come up with.
     pub fn unique_name(&self) -> String {
-        self.settings.entropy.unique_name()
+        self.parts.backend.settings.entropy.unique_name()
     }
 
     /// The end of the log, as far as this process has read it.
     pub fn position(&self) -> LogPosition {
-        self.log.known().position()
+        self.parts.log.known().position()
     }
 
     /// Whether this store has the history that another process has read.
     pub async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
-        self.log.ancestry(position).await
+        self.parts.log.ancestry(position).await
     }
 
     /// The newest logseq that this process has seen, with no request.
     pub fn known_logseq(&self) -> Logseq {
-        self.log.known().logseq
+        self.parts.log.known().logseq
     }
 
     /// The requests that this process has made to the object store.
     pub fn requests(&self) -> u64 {
-        self.objects.requests()
+        self.parts.backend.objects.requests()
     }
 
     /// The bytes in the cache, and the most that it may hold.
     pub fn cache_use(&self) -> (u64, u64) {
-        (self.cache.bytes() + self.segments.cached_bytes(), self.settings.sizes.cache_bytes)
+        (
+            self.parts.cache.bytes() + self.parts.backend.segments.cached_bytes(),
+            self.parts.backend.settings.sizes.cache_bytes,
+        )
     }
 
     /// How much a shard holds, as far as this process has read the log.
     pub fn shard_size(&self, shard: ShardId) -> ShardSize {
         let mut size = ShardSize::default();
-        for run in self.log.known().all_runs().filter(|run| run.lane.shard == shard) {
-            size.artifact_versions += if run.lane.family == Family::Artifacts { run.rows() } else { 0 };
-            size.edge_versions += if run.lane.family == Family::Edges { run.rows() } else { 0 };
+        for run in self.parts.log.known().all_runs().filter(|run| run.keyspace.shard == shard) {
+            size.artifact_versions += if run.keyspace.family == Family::Artifacts { run.rows() } else { 0 };
+            size.edge_versions += if run.keyspace.family == Family::Edges { run.rows() } else { 0 };
             size.segments += run.segments.len() as u64;
             size.bytes += run.files().map(|file| file.bytes).sum::<u64>();
             size.bytes += run.segments.iter().map(|segment| segment.about.inline.len() as u64).sum::<u64>();
@@ -197,29 +198,6 @@ impl Store {
     pub async fn commits(&self, last: Option<u64>) -> Result<impl Stream<Item = Result<Vec<Commit>>> + use<>> {
         let newest = self.latest().await?;
         Ok(newest.commits(Logseq(newest.logseq().0.saturating_sub(last.unwrap_or(u64::MAX))).next()))
-    }
-
-    /// Runs blocking work off the threads that serve I/O.
-    pub(crate) async fn blocking<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let permit = Arc::clone(&self.blocking).acquire_owned().await;
-        let (store, span) = (self.clone(), tracing::Span::current());
-        let task = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            span.in_scope(|| work(&store))
-        });
-        task.await?
-    }
-}
-
-#[doc(hidden)]
-impl Deref for Store {
-    type Target = Parts;
-
-    fn deref(&self) -> &Parts {
-        &self.parts
     }
 }
 

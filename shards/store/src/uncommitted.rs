@@ -6,7 +6,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use object_store::path::Path;
@@ -16,7 +17,8 @@ use tokio::sync::RwLock;
 use tokio::task::JoinHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use crate::{Result, Store, StoreError};
+use crate::backend::Backend;
+use crate::{Committer, Result, Store, StoreError};
 
 /// The files of one write. Clones are the same set.
 #[derive(Clone, Debug)]
@@ -24,7 +26,7 @@ pub struct Uncommitted(Arc<Files>);
 
 #[derive(Debug)]
 struct Files {
-    store: Store,
+    committer: Committer,
     /// The log had at least this many slots before the first file was stored.
     first_slot: AtomicU64,
     paths: Mutex<BTreeSet<Path>>,
@@ -43,18 +45,25 @@ pub struct Handover {
 impl Uncommitted {
     /// An empty set.
     pub fn new(store: &Store) -> Self {
+        Self::of(store.committer())
+    }
+
+    pub(crate) fn of(committer: &Committer) -> Self {
         Self(Arc::new(Files {
-            store: store.clone(),
-            first_slot: store.log.known().next_slot.into(),
+            committer: committer.clone(),
+            first_slot: committer.log.known().next_slot.into(),
             paths: Mutex::default(),
             puts: Arc::default(),
-            tracked: store.settings.writes_in_progress.token(),
+            tracked: committer.backend.settings.writes_in_progress.token(),
         }))
     }
 
-    /// The store that the files are in.
-    pub fn store(&self) -> &Store {
-        &self.0.store
+    pub(crate) fn committer(&self) -> &Committer {
+        &self.0.committer
+    }
+
+    pub(crate) fn backend(&self) -> &Arc<Backend> {
+        &self.0.committer.backend
     }
 
     pub(crate) fn first_slot(&self) -> u64 {
@@ -74,9 +83,9 @@ impl Uncommitted {
         self.0.paths.lock().insert(path.clone());
         let files = Arc::clone(&self.0);
         let under_way = Arc::clone(&files.puts).try_read_owned();
-        self.store().segments.runtime.spawn(async move {
+        self.backend().runtime().spawn(async move {
             let _under_way = under_way;
-            files.store.objects.put_pieces(&path, pieces(&path)).await
+            files.committer.backend.objects.put_pieces(&path, pieces(&path)).await
         })
     }
 
@@ -96,7 +105,7 @@ impl Uncommitted {
     pub async fn discard(&self) {
         drop(self.0.puts.write().await);
         let paths = std::mem::take(&mut *self.0.paths.lock());
-        self.store().objects.remove(paths.into_iter().collect()).await;
+        self.backend().objects.remove(paths.into_iter().collect()).await;
     }
 }
 
@@ -122,9 +131,9 @@ impl Drop for Files {
     fn drop(&mut self) {
         let paths = Vec::from_iter(std::mem::take(self.paths.get_mut()));
         if !paths.is_empty() {
-            let objects = Arc::clone(&self.store.objects);
+            let objects = Arc::clone(&self.committer.backend.objects);
             let remove = async move { objects.remove(paths).await };
-            self.tracked.task_tracker().spawn_on(remove, &self.store.segments.runtime);
+            self.tracked.task_tracker().spawn_on(remove, self.committer.backend.runtime());
         }
     }
 }

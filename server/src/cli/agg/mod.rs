@@ -110,7 +110,7 @@ impl Agg {
             note(format_args!("watching {}", self.root.map(|root| root.to_string()).unwrap_or_default()));
             tokio::select! {
                 () = packer.run(&host, self.packing.sleeps(), &stop) => {}
-                () = store.tend() => {}
+                () = store.upkeep().run_in_background() => {}
             }
             host.clear_bar();
             note("stopped");
@@ -127,7 +127,7 @@ impl Agg {
 
 async fn conclude(round: &Round, store: &Store) -> Result<()> {
     if round.reports.iter().any(|(_, report)| report.committed.is_some())
-        && let Err(error) = store.settle().await
+        && let Err(error) = store.upkeep().run_due().await
     {
         note(format_args!("warning: the commits landed, but upkeep after them failed: {error}"));
     }

@@ -76,14 +76,14 @@ fn bytes(store: &Store, content: &Content) -> Items<RecordBatch> {
                 .collect_vec(),
         )
     };
-    store.read_content(content).map_ok(batches).map_err(status).try_flatten().boxed()
+    store.contents().read(content).map_ok(batches).map_err(status).try_flatten().boxed()
 }
 
 async fn rows(store: &Store, content: &Content, path: &str) -> Result<(Arc<Schema>, Items<RecordBatch>)> {
     if content.rows().is_none() {
         return Err(Error::Mistake(format!("{path} is not Parquet, so it can be read only as a file")));
     }
-    let file = Bytes::from(store.read_content(content).try_collect::<Vec<_>>().await?.concat());
+    let file = Bytes::from(store.contents().read(content).try_collect::<Vec<_>>().await?.concat());
     let unreadable = |error| Error::fault(format_args!("read {path}"), error);
     let reader = ParquetRecordBatchReaderBuilder::try_new(file).map_err(unreadable)?.with_batch_size(16 << 10);
     let (schema, reader) = (Arc::clone(reader.schema()), reader.build().map_err(unreadable)?);

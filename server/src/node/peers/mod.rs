@@ -173,7 +173,7 @@ impl Peers {
     pub(super) async fn watch(&self) {
         // On a copy that is up to date, a node would otherwise pass for a peer until it had taken a write.
         if !self.names.is_empty()
-            && let Ok(Err(error)) = timeout(PATIENCE, self.store.leave_mark()).await
+            && let Ok(Err(error)) = timeout(PATIENCE, self.store.upkeep().leave_mark()).await
         {
             tracing::warn!(%error, "this node cannot write to its store");
         }

@@ -163,7 +163,7 @@ impl World {
         let newest = store.latest().await.unwrap();
         let table = at.map_or(newest.clone(), |at| newest.at(Logseq(at)).unwrap()).table(table);
         for part in table.into_iter().flat_map(|table| table.parts) {
-            rows.extend(batches(store.read_part(&part, 0..part.bytes, false).await.unwrap()));
+            rows.extend(batches(store.contents().read_part(&part, 0..part.bytes, false).await.unwrap()));
         }
         rows
     }

@@ -1,4 +1,4 @@
-//! A whole lane in memory, in the form that its operators want.
+//! A whole keyspace in memory, in the form that its operators want.
 //!
 //! Rows are in canonical order, so a snapshot is a count of rows, the *cut*, and new commits only append. Each row
 //! points to the next version of its key. It is visible when it lies before the cut and that next version does not.
@@ -44,7 +44,7 @@ pub(crate) struct Columns {
     pub role: Vec<u32>,
     pub tag: Vec<u32>,
     attrs: Vec<u8>,
-    /// Only up to the last row that has attrs, so that a lane with none pays nothing for them.
+    /// Only up to the last row that has attrs, so that a keyspace with none pays nothing for them.
     attrs_ends: Vec<usize>,
 }
 

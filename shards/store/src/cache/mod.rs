@@ -1,30 +1,31 @@
-//! The bounded cache of lane images.
+//! The bounded cache of keyspace images.
 //!
-//! An image depends only on logseqs, so compaction never spoils one, and later commits extend it. A lane gets one once
+//! An image depends only on logseqs, so compaction never spoils one, and later commits extend it. A keyspace gets one once
 //! reads have spent about as much on its segments as building it would cost. Until then, or if it does not fit, they
 //! use the segments.
 
 mod adjacency;
-mod glossary;
 mod image;
 mod names;
+mod peer_dictionary;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use adjacency::Hop;
-pub use glossary::Glossary;
 pub(crate) use image::Image;
 use image::{Addition, NEWEST, ROW_BYTES};
 use itertools::Itertools;
 pub(crate) use names::{Names, Packing, Spelling};
 pub use names::{NodeId, NodeSet};
 use parking_lot::{Mutex, RwLock};
+pub use peer_dictionary::PeerDictionary;
 
 use crate::segment::{Fetch, Run};
 use crate::versions::{NEVER, Versions};
-use crate::{Lane, Result, ShardCount};
+use crate::{Keyspace, Result, ShardCount};
 
 #[derive(Debug)]
 pub(crate) struct Cache {
@@ -50,7 +51,7 @@ impl Cache {
 
     pub(crate) fn bytes(&self) -> u64 {
         let current = self.current.lock();
-        current.bytes(&current.lanes.lock())
+        current.bytes(&current.keyspaces.lock())
     }
 }
 
@@ -61,13 +62,13 @@ pub(crate) struct Generation {
     /// Tells these names' numbers from all others. Absent if they last for only one read.
     pub numbering: Option<u64>,
     /// By the address of the other process.
-    glossaries: Mutex<BTreeMap<String, Arc<Glossary>>>,
+    peer_dictionaries: Mutex<BTreeMap<String, Arc<PeerDictionary>>>,
     capacity: u64,
-    lanes: Mutex<BTreeMap<Lane, Arc<Cached>>>,
+    keyspaces: Mutex<BTreeMap<Keyspace, Arc<Cached>>>,
     clock: AtomicU64,
 }
 
-/// A lane's place in the cache. It is not evicted while a read holds it, so the bound covers images in use too.
+/// A keyspace's place in the cache. It is not evicted while a read holds it, so the bound covers images in use too.
 #[derive(Debug, Default)]
 pub(crate) struct Cached {
     pub image: RwLock<Image>,
@@ -80,16 +81,17 @@ pub(crate) struct Cached {
 
 impl Generation {
     pub(crate) fn new(shards: ShardCount, capacity: u64, numbering: Option<u64>) -> Self {
-        let (glossaries, lanes, clock) = Default::default();
-        Self { names: Names::new(shards), numbering, glossaries, capacity, lanes, clock }
+        let (peer_dictionaries, keyspaces, clock) = Default::default();
+        Self { names: Names::new(shards), numbering, peer_dictionaries, capacity, keyspaces, clock }
     }
 
-    fn bytes(&self, lanes: &BTreeMap<Lane, Arc<Cached>>) -> u64 {
-        self.bytes_of_names() + lanes.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
+    fn bytes(&self, keyspaces: &BTreeMap<Keyspace, Arc<Cached>>) -> u64 {
+        self.bytes_of_names() + keyspaces.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
     }
 
     fn bytes_of_names(&self) -> u64 {
-        self.names.bytes() + self.glossaries.lock().values().map(|glossary| glossary.bytes()).sum::<u64>()
+        self.names.bytes()
+            + self.peer_dictionaries.lock().values().map(|peer_dictionary| peer_dictionary.bytes()).sum::<u64>()
     }
 
     /// Learning brings names that no query here has needed, so it stops well before they crowd out the images.
@@ -97,22 +99,23 @@ impl Generation {
         self.bytes_of_names() < self.capacity / 4
     }
 
-    pub(crate) fn glossary(&self, peer: &str) -> Option<Arc<Glossary>> {
-        self.glossaries.lock().get(peer).cloned()
+    pub(crate) fn peer_dictionary(&self, peer: &str) -> Option<Arc<PeerDictionary>> {
+        self.peer_dictionaries.lock().get(peer).cloned()
     }
 
-    /// The glossary of a peer that now has this numbering. It replaces that of any other.
-    pub(crate) fn glossary_for(&self, peer: &str, numbering: u64, shards: ShardCount) -> Arc<Glossary> {
-        let (mut glossaries, fresh) = (self.glossaries.lock(), || Arc::new(Glossary::new(numbering, shards)));
-        let glossary = glossaries.entry(peer.to_owned()).or_insert_with(fresh);
-        if glossary.numbering() != numbering {
-            *glossary = fresh();
+    /// The peer dictionary of a peer that now has this numbering. It replaces that of any other.
+    pub(crate) fn peer_dictionary_for(&self, peer: &str, numbering: u64, shards: ShardCount) -> Arc<PeerDictionary> {
+        let (mut peer_dictionaries, fresh) =
+            (self.peer_dictionaries.lock(), || Arc::new(PeerDictionary::new(numbering, shards)));
+        let peer_dictionary = peer_dictionaries.entry(peer.to_owned()).or_insert_with(fresh);
+        if peer_dictionary.numbering() != numbering {
+            *peer_dictionary = fresh();
         }
-        Arc::clone(glossary)
+        Arc::clone(peer_dictionary)
     }
 
-    pub(crate) fn lane(&self, lane: Lane) -> Arc<Cached> {
-        let cached = Arc::clone(self.lanes.lock().entry(lane).or_default());
+    pub(crate) fn keyspace(&self, keyspace: Keyspace) -> Arc<Cached> {
+        let cached = Arc::clone(self.keyspaces.lock().entry(keyspace).or_default());
         cached.last_used.store(self.clock.fetch_add(1, Relaxed), Relaxed);
         cached
     }
@@ -136,11 +139,11 @@ impl Generation {
         if !self.reserve(cached, missing() * row_bytes) {
             return Ok(false);
         }
-        let _span = tracing::debug_span!("image", lane = ?newest.lane, rows = missing()).entered();
+        let _span = tracing::debug_span!("image", keyspace = ?newest.keyspace, rows = missing()).entered();
         let unseen = Versions::all(runs.iter().filter(|run| run.last > complete_to), fetch, complete_to + 1..=NEVER);
-        let added = unseen.and_then(|unseen| Addition::read(newest.lane.family, unseen, &self.names));
+        let added = unseen.and_then(|unseen| Addition::read(newest.keyspace.family, unseen, &self.names));
         let mut image = cached.image.write();
-        let outcome = added.map(|added| image.append(newest.lane.family, &added, newest.last, &self.names));
+        let outcome = added.map(|added| image.append(newest.keyspace.family, &added, newest.last, &self.names));
         cached.bytes.store(image.bytes(), Relaxed);
         cached.rent.store(0, Relaxed);
         if complete_to == 0 {
@@ -151,18 +154,18 @@ impl Generation {
 
     /// Makes room by evicting the idle images that were used longest ago, or evicts none and returns false.
     fn reserve(&self, cached: &Cached, bytes: u64) -> bool {
-        let mut lanes = self.lanes.lock();
-        let mut excess = (self.bytes(&lanes) + bytes).saturating_sub(self.capacity);
-        let idle = lanes.iter().filter(|(_, idle)| Arc::strong_count(idle) == 1 && idle.bytes.load(Relaxed) > 0);
+        let mut keyspaces = self.keyspaces.lock();
+        let mut excess = (self.bytes(&keyspaces) + bytes).saturating_sub(self.capacity);
+        let idle = keyspaces.iter().filter(|(_, idle)| Arc::strong_count(idle) == 1 && idle.bytes.load(Relaxed) > 0);
         let mut evicted = Vec::new();
-        for (lane, idle) in idle.sorted_by_key(|(_, idle)| idle.last_used.load(Relaxed)) {
+        for (keyspace, idle) in idle.sorted_by_key(|(_, idle)| idle.last_used.load(Relaxed)) {
             if excess > 0 {
                 excess = excess.saturating_sub(idle.bytes.load(Relaxed));
-                evicted.push(*lane);
+                evicted.push(*keyspace);
             }
         }
         if excess == 0 {
-            lanes.retain(|lane, _| !evicted.contains(lane));
+            keyspaces.retain(|keyspace, _| !evicted.contains(keyspace));
             cached.bytes.fetch_add(bytes, Relaxed);
         }
         excess == 0

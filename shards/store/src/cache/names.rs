@@ -1,6 +1,7 @@
 //! Ids and roles as 32-bit numbers, so that filters and traversals never touch text.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
@@ -18,7 +19,7 @@ const OVERHEAD_BYTES: usize = 20;
 pub struct NodeId(pub(crate) u32);
 
 impl NodeId {
-    /// The number, for a process that has a [`Glossary`](crate::Glossary) of this one.
+    /// The number, for a process that has a [`PeerDictionary`](crate::PeerDictionary) of this one.
     pub fn number(self) -> u32 {
         self.0
     }

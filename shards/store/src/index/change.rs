@@ -10,9 +10,9 @@ use crate::log::Tagger;
 use crate::segment::Run;
 use crate::versions::Steps;
 use crate::write::{self, Basis, Draft};
-use crate::{Family, Logseq, Result, ShardId, Store, StoreError, TypeRef, Uncommitted, in_parallel};
+use crate::{Committer, Family, Logseq, Result, ShardId, StoreError, TypeRef, Uncommitted, in_parallel};
 
-impl Store {
+impl Committer {
     /// Creates an index over the artifacts of a type, and fills it, in one commit. `on` lists its components.
     #[tracing::instrument(skip(self))]
     pub async fn create_index(&self, name: &str, of_type: &str, on: &str, unique: bool) -> Result<Logseq> {
@@ -21,13 +21,13 @@ impl Store {
         let components = Component::parse_list(on)?.iter().join(",");
         let entry = IndexEntry { name: name.to_owned(), components, unique, ..IndexEntry::default() };
         let draft = Create { entry, of_type: of_type.to_owned(), filled_to: Logseq(0), runs: Vec::new() };
-        write::commit(&Uncommitted::new(self), draft).await
+        write::commit(&Uncommitted::of(self), draft).await
     }
 
     /// Drops an index in one commit. Earlier snapshots keep it.
     #[tracing::instrument(skip(self))]
     pub async fn drop_index(&self, name: &str) -> Result<Logseq> {
-        write::commit(&Uncommitted::new(self), Retire { name: name.to_owned() }).await
+        write::commit(&Uncommitted::of(self), Retire { name: name.to_owned() }).await
     }
 }
 

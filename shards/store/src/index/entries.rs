@@ -21,8 +21,8 @@ pub(crate) fn entries(
     logseqs: RangeInclusive<u64>,
     steps: Steps,
 ) -> Result<Option<Run>> {
-    let Some(lane) = changed.first().map(|run| run.lane) else { return Ok(None) };
-    let earlier = basis.manifest.runs(lane).iter().filter(|run| run.first < *logseqs.start());
+    let Some(keyspace) = changed.first().map(|run| run.keyspace) else { return Ok(None) };
+    let earlier = basis.manifest.runs(keyspace).iter().filter(|run| run.first < *logseqs.start());
     let older = Versions::new(earlier, &basis.seek, 0..=logseqs.start() - 1, false);
     let newer = Versions::all(changed, &basis.pass, logseqs.clone())?;
 
@@ -39,7 +39,8 @@ pub(crate) fn entries(
         new.map_or(Ok(()), |key| sorter.push(Row { key: &key, annex: &[], ..after }))
     })?;
 
-    let (mut sorted, mut writer) = (sorter.finish()?, basis.run(Family::Index(index.id).in_shard(lane.shard), logseqs));
+    let (mut sorted, mut writer) =
+        (sorter.finish()?, basis.run(Family::Index(index.id).in_shard(keyspace.shard), logseqs));
     while let Some(row) = sorted.row() {
         writer.push(row)?;
         sorted.advance()?;

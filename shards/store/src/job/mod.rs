@@ -19,12 +19,13 @@ pub use commit::{JobCommit, JobInput, NewJob, Output, OutputTable};
 pub use spill::Spill;
 pub use upload::Upload;
 
+use crate::backend::Backend;
+use crate::contents::parse_ref;
 use crate::format::ContentRef;
 use crate::segment::Caching;
 use crate::table::{schema, storable_schema};
 use crate::versions::{ALL_TIME, Versions, all_keys};
-use crate::write::parse_ref;
-use crate::{Content, Family, Logseq, Result, Snapshot, Store, StoreError, Uncommitted};
+use crate::{Content, Family, Logseq, Result, Snapshot, StoreError, Uncommitted};
 
 const PREFIX: &str = "job:";
 
@@ -66,8 +67,8 @@ impl Snapshot {
     /// The jobs whose ids start with `prefix`, oldest first.
     pub async fn jobs(&self, prefix: &str) -> Result<Vec<StoredJob>> {
         let (manifest, at, start) = (Arc::clone(&self.manifest), self.logseq().0, artifact_id(prefix));
-        let find = move |store: &Store| {
-            let (mut jobs, mut first, fetch) = (Vec::new(), Vec::new(), store.segments.fetch(Caching::Keep));
+        let find = move |backend: &Backend| {
+            let (mut jobs, mut first, fetch) = (Vec::new(), Vec::new(), backend.segments.fetch(Caching::Keep));
             record::write_artifact(&mut first, start.as_bytes());
             // A shorter id sorts before every id that it starts.
             first.pop();
@@ -94,12 +95,12 @@ impl Snapshot {
             jobs.sort_by_key(|job| job.logseq);
             Ok(jobs)
         };
-        self.store.blocking(find).await
+        self.backend().blocking(find).await
     }
 
     /// The content that a file's artifact had after commit `at`, unless it was given up.
     pub async fn file(&self, id: &str, at: Logseq) -> Result<Content> {
-        self.store.find_content(Arc::clone(&self.manifest), id, at).await
+        self.store.contents().find(Arc::clone(&self.manifest), id, at).await
     }
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::objects::{self, SCRATCH};
-use crate::{Result, Store, StoreError, Uncommitted};
+use crate::{Contents, Result, StoreError, Uncommitted};
 
 /// Consecutive blocks of one object.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,16 +42,16 @@ impl Uncommitted {
     /// Stores blocks, each of which can be read and checked without the others.
     pub async fn put_spill(&self, blocks: Vec<Bytes>) -> Result<Spill> {
         let about = blocks.iter().map(|block| (block.len() as u64, xxh3_64(block))).collect();
-        let spill = Spill { name: self.store().objects.new_name(), offset: 0, blocks: about };
+        let spill = Spill { name: self.backend().objects.new_name(), offset: 0, blocks: about };
         self.put(spill.path(), |_| blocks).await?.map(|()| spill)
     }
 }
 
-impl Store {
+impl Contents {
     /// Reads blocks in one request.
     pub async fn read_spill(&self, spill: &Spill) -> Result<Vec<Bytes>> {
         let range = spill.offset..spill.offset + spill.bytes(spill.blocks.len());
-        let mut rest = self.objects.get(&spill.path(), Some(range)).await?;
+        let mut rest = self.backend.objects.get(&spill.path(), Some(range)).await?;
         let next = |&(bytes, checksum): &(u64, u64)| {
             let block = Some(rest.split_to(rest.len().min(bytes as usize))).filter(|block| xxh3_64(block) == checksum);
             block.ok_or_else(|| StoreError::damaged(spill.path(), "its checksum does not match"))

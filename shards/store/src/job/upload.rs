@@ -4,7 +4,7 @@ use crate::ambient::micros;
 use crate::format::UploadNote;
 use crate::limits::{WRITER_GRACE, check_name};
 use crate::objects::{self, SCRATCH, envelope};
-use crate::{Content, Result, Store, StoreError, Uncommitted};
+use crate::{Committer, Content, Contents, Result, StoreError, Uncommitted};
 
 /// A file that was uploaded.
 #[derive(Clone, Debug)]
@@ -21,9 +21,10 @@ impl Uncommitted {
     /// Keeps a content, whose pieces are all that this set has, and returns the handle by which any node finds it.
     pub async fn keep_upload(self, name: &str, content: Content) -> Result<String> {
         check_name("a file's name", name)?;
-        let store = self.store();
-        let (newest, ()) = tokio::try_join!(store.latest(), store.clock.synchronize())?;
-        let (content, is_new) = match newest.file(&content.file_id(), newest.logseq()).await {
+        let Committer { backend, log, .. } = self.committer();
+        let (newest, ()) = tokio::try_join!(log.latest(), backend.clock.synchronize())?;
+        let logseq = newest.logseq;
+        let (content, is_new) = match Contents::new(backend, log).find(newest, &content.file_id(), logseq).await {
             // A user's own artifact may have this id, and any content.
             Ok(kept) if kept.stored().is_lineage => {
                 self.discard().await;
@@ -32,8 +33,8 @@ impl Uncommitted {
             Ok(_) | Err(StoreError::NotFound(_)) => (content, true),
             Err(error) => return Err(error),
         };
-        let handle = store.objects.new_name();
-        let note = UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: store.now() };
+        let handle = backend.objects.new_name();
+        let note = UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: backend.clock.now() };
         self.put(objects::path(SCRATCH, &handle), move |path| vec![envelope::seal(path, &note)]).await??;
         // From here the files are the sweep's to remove, unless a job commits them.
         drop(self.hand_over());
@@ -41,7 +42,7 @@ impl Uncommitted {
     }
 }
 
-impl Store {
+impl Contents {
     /// The upload with this handle.
     pub async fn upload(&self, handle: &str) -> Result<Upload> {
         let gone = || {
@@ -53,9 +54,10 @@ impl Store {
             return Err(gone());
         }
         let path = objects::path(SCRATCH, handle);
-        let note: UploadNote = envelope::unseal(&path, &self.objects.find(&path, None).await?.ok_or_else(gone)?)?;
-        self.clock.synchronize().await?;
-        if self.now().saturating_sub(note.time) > micros(WRITER_GRACE / 2) {
+        let note: UploadNote =
+            envelope::unseal(&path, &self.backend.objects.find(&path, None).await?.ok_or_else(gone)?)?;
+        self.backend.clock.synchronize().await?;
+        if self.backend.clock.now().saturating_sub(note.time) > micros(WRITER_GRACE / 2) {
             return Err(gone());
         }
         Ok(Upload { name: note.name, content: Content::new(&note.content), is_new: note.is_new })

@@ -3,7 +3,8 @@
 //! A commit is acknowledged only when two things are known: a put of its slot has returned, so the slot is durable; and
 //! the slot has been read back as part of a log with no gap, so it is this writer's and every reader will find it.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;

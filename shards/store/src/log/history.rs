@@ -75,7 +75,7 @@ pub(crate) async fn at_time(objects: &Objects, manifest: &Manifest, micros: i64)
 pub(crate) async fn write_page(files: &Uncommitted, manifest: &Manifest) -> Result<Option<PageRef>> {
     let Some(first) = manifest.recent.first() else { return Ok(None) };
     let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();
-    let name = files.store().objects.new_name();
+    let name = files.backend().objects.new_name();
     files.put(objects::path(HISTORY, &name), |path| vec![envelope::seal(path, &HistoryPage { summaries })]).await??;
     let (first_logseq, first_time) = (first.first_logseq, first.first_time);
     Ok(Some(PageRef { name, first_logseq, last_logseq: manifest.logseq.0, first_time }))

@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use super::Catalog;
 use crate::format::{
-    self, CatalogEntries, Checkpoint, Entry, Expiry, Lease, PageRef, Slot, Summary, Sweep, Upkeep, Write,
+    self, CatalogEntries, Checkpoint, Entry, Expiry, Lease, PageRef, Slot, Summary, Sweep, UpkeepEntry, Write,
 };
 use crate::objects::{LOG, numbered};
 use crate::segment::Run;
 use crate::table::Tables;
-use crate::{Features, Lane, Logseq, Result, ShardCount, StoreError};
+use crate::{Features, Keyspace, Logseq, Result, ShardCount, StoreError};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {
@@ -25,8 +25,8 @@ pub(crate) struct Manifest {
     pub time: i64,
     pub catalog: Arc<Catalog>,
     pub tables: Tables,
-    lanes: BTreeMap<Lane, Arc<Vec<Run>>>,
-    /// Bytes of the largest row in any lane.
+    keyspaces: BTreeMap<Keyspace, Arc<Vec<Run>>>,
+    /// Bytes of the largest row in any keyspace.
     pub widest_row: u64,
     pub pages: Arc<Vec<PageRef>>,
     /// The commits after those in `pages`.
@@ -40,6 +40,14 @@ pub(crate) struct Manifest {
 }
 
 impl Manifest {
+    /// Fails unless this manifest reaches as far as a snapshot.
+    pub(crate) fn check_has(&self, logseq: Logseq) -> Result<()> {
+        match logseq <= self.logseq {
+            true => Ok(()),
+            false => Err(StoreError::NotFound(format!("there is no snapshot {logseq}; the newest is {}", self.logseq))),
+        }
+    }
+
     pub(crate) fn from_genesis(slot: Slot) -> Result<Self> {
         let Some(Entry::Genesis(genesis)) = slot.entry else {
             return Err(StoreError::damaged(numbered(LOG, 0), "it does not begin a log"));
@@ -67,7 +75,7 @@ impl Manifest {
             time: checkpoint.time,
             catalog: Arc::default(),
             tables: Tables::from_format(checkpoint.tables)?,
-            lanes: BTreeMap::new(),
+            keyspaces: BTreeMap::new(),
             widest_row: 0,
             pages: Arc::new(checkpoint.pages),
             recent: checkpoint.recent.into_iter().map(Arc::new).collect(),
@@ -102,21 +110,21 @@ impl Manifest {
     }
 
     /// Oldest first.
-    pub(crate) fn runs(&self, lane: Lane) -> &[Run] {
-        self.lanes.get(&lane).map_or(&[], |runs| runs)
+    pub(crate) fn runs(&self, keyspace: Keyspace) -> &[Run] {
+        self.keyspaces.get(&keyspace).map_or(&[], |runs| runs)
     }
 
-    pub(crate) fn lanes(&self) -> impl Iterator<Item = &[Run]> {
-        self.lanes.values().map(|runs| runs.as_slice())
+    pub(crate) fn keyspaces(&self) -> impl Iterator<Item = &[Run]> {
+        self.keyspaces.values().map(|runs| runs.as_slice())
     }
 
     pub(crate) fn all_runs(&self) -> impl Iterator<Item = &Run> {
-        self.lanes().flatten()
+        self.keyspaces().flatten()
     }
 
     /// The runs that `merged` can replace, or `None` if one lies partly inside its logseqs.
     pub(crate) fn replaced_by(&self, merged: &Run) -> Option<Range<usize>> {
-        let runs = self.runs(merged.lane);
+        let runs = self.runs(merged.keyspace);
         let start = runs.iter().position(|run| run.first == merged.first)?;
         Some(start..runs.iter().position(|run| run.last == merged.last)? + 1)
     }
@@ -166,22 +174,22 @@ impl Manifest {
         }
         for run in runs {
             let run = self.parse(run)?;
-            if self.runs(run.lane).last().is_some_and(|last| last.last >= run.first) {
-                return Err(self.misfit("two runs of a lane overlap"));
+            if self.runs(run.keyspace).last().is_some_and(|last| last.last >= run.first) {
+                return Err(self.misfit("two runs of a keyspace overlap"));
             }
             self.widest_row =
                 run.segments.iter().map(|segment| segment.about.widest_row).fold(self.widest_row, u64::max);
-            Arc::make_mut(self.lanes.entry(run.lane).or_default()).push(run);
+            Arc::make_mut(self.keyspaces.entry(run.keyspace).or_default()).push(run);
         }
         Ok(())
     }
 
-    fn apply_upkeep(&mut self, upkeep: &Upkeep) -> Result<()> {
+    fn apply_upkeep(&mut self, upkeep: &UpkeepEntry) -> Result<()> {
         self.features.require(&upkeep.features)?;
         for merged in &upkeep.merged {
             let merged = self.parse(merged)?;
             let replaced = self.replaced_by(&merged).ok_or_else(|| self.misfit("it merges runs that do not exist"))?;
-            Arc::make_mut(self.lanes.entry(merged.lane).or_default()).splice(replaced, [merged]);
+            Arc::make_mut(self.keyspaces.entry(merged.keyspace).or_default()).splice(replaced, [merged]);
         }
         if let Some(page) = &upkeep.page {
             self.recent.retain(|summary| summary.first_logseq > page.last_logseq);
@@ -200,8 +208,8 @@ impl Manifest {
     }
 
     fn parse(&self, run: &format::Run) -> Result<Run> {
-        let run = Run::from_format(run).filter(|run| run.lane.shard.0 < self.shards.get() && run.first <= run.last);
-        run.ok_or_else(|| self.misfit("it names a run of no lane"))
+        let run = Run::from_format(run).filter(|run| run.keyspace.shard.0 < self.shards.get() && run.first <= run.last);
+        run.ok_or_else(|| self.misfit("it names a run of no keyspace"))
     }
 
     fn misfit(&self, problem: &str) -> StoreError {

@@ -14,7 +14,8 @@ mod tail;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 pub(crate) use catalog::{Catalog, Tagger};
@@ -137,7 +138,7 @@ impl Log {
     }
 
     /// Waits for the checkpoint that is being written, if one is.
-    pub(crate) async fn settle(&self) {
+    pub(crate) async fn wait_for_checkpoint(&self) {
         drop(self.checkpointed.lock().await);
     }
 }

@@ -1,4 +1,4 @@
-//! Reads from the segments of a lane, in bounded memory whatever its size.
+//! Reads from the segments of a keyspace, in bounded memory whatever its size.
 //!
 //! Segments are in key order. A row that passes is *staged*: its key becomes logseq and canonical key, so that a sort
 //! gives canonical order; its logseq becomes its `until`; and its annex becomes the scan's [`Extra`].
@@ -11,14 +11,14 @@ use backsight_key::{Entry, KeyRange};
 use itertools::Itertools;
 
 use super::columns::{Layout, Records};
-use super::{Access, BATCH_BYTES, Column, Reader, Scan, Seeds, Sieve};
+use super::{Access, BATCH_BYTES, BoundFilter, Column, Reader, Scan, Seeds};
+use crate::contents::parse_ref;
 use crate::format::ContentRef;
 use crate::merge::Source;
 use crate::rows::{Row, Rows};
 use crate::segment::Fetch;
 use crate::sort::{Sorted, Sorter};
 use crate::versions::{NEVER, Steps, Version, Versions, all_keys, for_each_change};
-use crate::write::parse_ref;
 use crate::{Family, Result};
 
 const LOGSEQ_BYTES: usize = size_of::<u64>();
@@ -33,7 +33,7 @@ enum Extra {
 }
 
 struct Stager {
-    sieve: Arc<Sieve>,
+    bound_filter: Arc<BoundFilter>,
     family: Family,
     /// Staged keys up to this one were on earlier pages.
     after: Option<Vec<u8>>,
@@ -45,7 +45,7 @@ struct Stager {
 impl Stager {
     fn stage<'a>(&'a mut self, version: Version<'a>, extra: &'a [u8]) -> Result<Option<Row<'a>>> {
         let row = version.row;
-        if self.sieve.filter.visible_at.is_some_and(|at| !version.is_visible_at(at.0)) {
+        if self.bound_filter.filter.visible_at.is_some_and(|at| !version.is_visible_at(at.0)) {
             return Ok(None);
         }
         self.key.clear();
@@ -58,7 +58,7 @@ impl Stager {
                 record::write_edge(&mut self.key, KeyKind::Edge, &key.far, key.edge_type, &key.near, &key.role);
             }
         }
-        let passes = self.sieve.passes(&version, &record::parse(&self.key[LOGSEQ_BYTES..])?)
+        let passes = self.bound_filter.passes(&version, &record::parse(&self.key[LOGSEQ_BYTES..])?)
             && self.after.as_ref().is_none_or(|after| self.key > *after);
         let annex = if matches!(self.family, Family::Index(_)) { row.key } else { extra };
         let mut until = version.until;
@@ -112,19 +112,19 @@ pub(super) struct Cold {
 
 impl Cold {
     pub(super) fn open(reader: &Reader, scan: &Scan, seeds: Option<&Seeds>, fetch: &Fetch) -> Result<Self> {
-        let (family, runs) = (scan.lane.family, reader.snapshot.manifest.runs(scan.lane));
-        let sizes = &reader.snapshot.store.settings.sizes;
+        let (family, runs) = (scan.keyspace.family, reader.snapshot.manifest.runs(scan.keyspace));
+        let sizes = &reader.snapshot.backend().settings.sizes;
         // Every shard of a query may be sorting at once.
         let mut sorter = Sorter::new(sizes.sort_bytes * 4 / reader.snapshot.shards().get().max(4) as usize);
         // Rows past the scan's own range still end earlier ones, for operators that judge at the reader's snapshot.
-        let logseqs = scan.sieve.filter.logseqs.start().0..=reader.snapshot.logseq().0;
+        let logseqs = scan.bound_filter.filter.logseqs.start().0..=reader.snapshot.logseq().0;
         let is_dropped = matches!(family, Family::Index(id) if reader.snapshot.indexes().all(|index| index.id != id));
         let artifacts = (is_dropped && scan.columns.contains(&Column::Until)).then(|| {
-            let runs = reader.snapshot.manifest.runs(Family::Artifacts.in_shard(scan.lane.shard));
+            let runs = reader.snapshot.manifest.runs(Family::Artifacts.in_shard(scan.keyspace.shard));
             Versions::new(runs, fetch, logseqs.clone(), false)
         });
-        let (sieve, after) = (Arc::clone(&scan.sieve), scan.after.clone());
-        let mut stager = Stager { sieve, family, after, key: Vec::new(), artifacts };
+        let (bound_filter, after) = (Arc::clone(&scan.bound_filter), scan.after.clone());
+        let mut stager = Stager { bound_filter, family, after, key: Vec::new(), artifacts };
         let (backward, keys) = match &scan.access {
             Access::ChangesSince(since) => {
                 let older = Versions::new(runs, fetch, 0..=since.0, false);

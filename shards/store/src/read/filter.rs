@@ -35,7 +35,7 @@ impl Default for Filter {
 
 /// A [`Filter`] made ready for the scans of one [`Reader`](crate::Reader).
 #[derive(Debug)]
-pub struct Sieve {
+pub struct BoundFilter {
     pub(super) filter: Filter,
     /// The filter's sets as sorted numbers.
     pub(super) tags: Option<Vec<u32>>,
@@ -44,7 +44,7 @@ pub struct Sieve {
     to: Option<Vec<u32>>,
 }
 
-impl Sieve {
+impl BoundFilter {
     pub(super) fn new(mut filter: Filter, snapshot: Logseq, names: &Names) -> Result<Self> {
         let last = snapshot.min(*filter.logseqs.end()).min(filter.visible_at.unwrap_or(snapshot));
         filter.logseqs = *filter.logseqs.start()..=last;

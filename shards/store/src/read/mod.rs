@@ -1,6 +1,6 @@
-//! Reads: scans of one lane as Arrow batches, and the steps of a traversal.
+//! Reads: scans of one keyspace as Arrow batches, and the steps of a traversal.
 //!
-//! Each is served from the lane's image if it has one (`warm`), and from its segments if not (`cold`). The two give
+//! Each is served from the keyspace's image if it has one (`warm`), and from its segments if not (`cold`). The two give
 //! the same rows.
 
 mod cold;
@@ -18,7 +18,7 @@ use arrow::array::AsArray;
 use cold::Cold;
 pub use columns::Column;
 use columns::Layout;
-pub use filter::{Filter, Sieve};
+pub use filter::{BoundFilter, Filter};
 pub use numbering::Numbered;
 use parking_lot::Mutex;
 use scan::State;
@@ -30,7 +30,7 @@ use warm::{Warm, Window};
 use crate::cache::{Cached, Generation};
 use crate::segment::{Caching, Fetch};
 use crate::simd::Kernels;
-use crate::{Family, Lane, NodeId, Result, ShardId, Work};
+use crate::{Family, Keyspace, NodeId, Result, ShardId, Work};
 
 /// Rows of a batch.
 const BATCH_ROWS: usize = 8 << 10;
@@ -66,14 +66,14 @@ pub struct Reader {
     kernels: Kernels,
     generation: Arc<Generation>,
     /// Holding its images keeps a query from evicting what its own next round needs.
-    held: Arc<Mutex<BTreeMap<Lane, Arc<Cached>>>>,
+    held: Arc<Mutex<BTreeMap<Keyspace, Arc<Cached>>>>,
 }
 
 impl Reader {
     /// Begins reading a snapshot.
     pub fn new(snapshot: Snapshot, accelerations: Accelerations) -> Self {
         let generation = match accelerations.cache {
-            true => snapshot.store.cache.generation(),
+            true => snapshot.store.parts.cache.generation(),
             false => Arc::new(Generation::new(snapshot.shards(), 0, None)),
         };
         let kernels = if accelerations.simd { Kernels::best() } else { Kernels::SCALAR };
@@ -110,8 +110,8 @@ impl Reader {
     }
 
     /// Makes a filter ready for this reader's scans.
-    pub fn sieve(&self, filter: Filter) -> Result<Arc<Sieve>> {
-        Sieve::new(filter, self.snapshot.logseq(), &self.generation.names).map(Arc::new)
+    pub fn bind_filter(&self, filter: Filter) -> Result<Arc<BoundFilter>> {
+        BoundFilter::new(filter, self.snapshot.logseq(), &self.generation.names).map(Arc::new)
     }
 
     /// Begins a scan. No work is done until its first batch is asked for.
@@ -120,28 +120,28 @@ impl Reader {
             snapshot: self.snapshot.clone(),
             schema: Column::schema(&scan.columns),
             columns: scan.columns.clone(),
-            is_edge: matches!(scan.lane.family, Family::Edges | Family::ReverseEdges),
-            walked_back: scan.lane.family == Family::ReverseEdges && matches!(scan.access, Access::Seeds(_)),
+            is_edge: matches!(scan.keyspace.family, Family::Edges | Family::ReverseEdges),
+            walked_back: scan.keyspace.family == Family::ReverseEdges && matches!(scan.access, Access::Seeds(_)),
         };
         let expected_rows = scan.expected_rows.unwrap_or(usize::MAX).max(1);
         Batches { reader: self.clone(), layout, work: Arc::clone(work), expected_rows, state: State::Unopened(scan) }
     }
 
-    /// Calls `reach` with the far end of each edge of `lane` that is at a node of `frontier` and passes the sieve.
-    /// It blocks unless the lane [is warm](Self::is_warm).
+    /// Calls `reach` with the far end of each edge of `keyspace` that is at a node of `frontier` and passes the bound filter.
+    /// It blocks unless the keyspace [is warm](Self::is_warm).
     pub fn expand(
         &self,
-        lane: Lane,
+        keyspace: Keyspace,
         frontier: &[NodeId],
-        sieve: &Arc<Sieve>,
+        bound_filter: &Arc<BoundFilter>,
         work: &Arc<Work>,
         mut reach: impl FnMut(NodeId),
     ) -> Result<()> {
-        let fetch = match self.route(lane, Some(frontier.len()), work)? {
+        let fetch = match self.route(keyspace, Some(frontier.len()), work)? {
             Route::Cold(fetch) => fetch,
             Route::Warm(cached) => {
                 let (image, names) = (cached.image.read(), &self.generation.names);
-                let window = Window::new(&image, sieve, lane.family);
+                let window = Window::new(&image, bound_filter, keyspace.family);
                 frontier
                     .iter()
                     .for_each(|node| window.for_each_hop(*node, names.packing.local(*node), |hop| reach(hop.far)));
@@ -149,8 +149,9 @@ impl Reader {
             }
         };
         let seeds = Arc::new(Seeds { nodes: frontier.to_vec(), depths: Vec::new() });
-        let (access, sieve, columns) = (Access::Seeds(Arc::clone(&seeds)), Arc::clone(sieve), vec![Column::NodeId]);
-        let scan = Scan { lane, access, sieve, columns, ordered: false, after: None, expected_rows: None };
+        let (access, bound_filter, columns) =
+            (Access::Seeds(Arc::clone(&seeds)), Arc::clone(bound_filter), vec![Column::NodeId]);
+        let scan = Scan { keyspace, access, bound_filter, columns, ordered: false, after: None, expected_rows: None };
         let state = State::Cold(Cold::open(self, &scan, Some(&seeds), &fetch)?);
         for batch in (Batches { state, ..self.scan(scan, work) }) {
             let batch = batch?;
@@ -160,16 +161,16 @@ impl Reader {
         Ok(())
     }
 
-    /// Whether reads of a lane are now served from memory, and will be for as long as this reader lives.
-    pub fn is_warm(&self, lane: Lane) -> bool {
-        self.accelerations.cache && self.hold_if_current(lane, &self.generation.lane(lane))
+    /// Whether reads of a keyspace are now served from memory, and will be for as long as this reader lives.
+    pub fn is_warm(&self, keyspace: Keyspace) -> bool {
+        self.accelerations.cache && self.hold_if_current(keyspace, &self.generation.keyspace(keyspace))
     }
 
-    fn hold_if_current(&self, lane: Lane, cached: &Arc<Cached>) -> bool {
-        let newest = self.snapshot.manifest.runs(lane).last().map_or(0, |run| run.last);
+    fn hold_if_current(&self, keyspace: Keyspace, cached: &Arc<Cached>) -> bool {
+        let newest = self.snapshot.manifest.runs(keyspace).last().map_or(0, |run| run.last);
         let is_current = cached.image.read().complete_to >= newest.min(self.snapshot.logseq().0);
         if is_current {
-            self.held.lock().entry(lane).or_insert_with(|| Arc::clone(cached));
+            self.held.lock().entry(keyspace).or_insert_with(|| Arc::clone(cached));
         }
         is_current
     }
@@ -179,26 +180,26 @@ impl Reader {
         Fetch {
             work: Arc::clone(work),
             prune: self.accelerations.filters,
-            ..self.snapshot.store.segments.fetch(caching)
+            ..self.snapshot.backend().segments.fetch(caching)
         }
     }
 
-    /// Decides how to read a number of nodes, or a whole lane, and builds its image if that is the way.
-    fn route(&self, lane: Lane, nodes: Option<usize>, work: &Arc<Work>) -> Result<Route> {
+    /// Decides how to read a number of nodes, or a whole keyspace, and builds its image if that is the way.
+    fn route(&self, keyspace: Keyspace, nodes: Option<usize>, work: &Arc<Work>) -> Result<Route> {
         work.check()?;
         let fetch = self.fetch(if nodes.is_some() { Caching::Keep } else { Caching::Pass }, work);
         if !self.accelerations.cache {
             return Ok(Route::Cold(fetch));
         }
-        let (cached, runs) = (self.generation.lane(lane), self.snapshot.manifest.runs(lane));
+        let (cached, runs) = (self.generation.keyspace(keyspace), self.snapshot.manifest.runs(keyspace));
         // The image is for later queries too, so cancelling this one does not stop the building.
-        let building = self.snapshot.store.segments.fetch(Caching::Pass);
+        let building = self.snapshot.backend().segments.fetch(Caching::Pass);
         let price = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_PRICE);
-        if !self.hold_if_current(lane, &cached) {
+        if !self.hold_if_current(keyspace, &cached) {
             if !self.generation.extend(&cached, runs, price, &building)? {
                 return Ok(Route::Cold(Fetch { rent: Some(Arc::clone(&cached.rent)), ..fetch }));
             }
-            self.held.lock().insert(lane, Arc::clone(&cached));
+            self.held.lock().insert(keyspace, Arc::clone(&cached));
         }
         let (read, segments) =
             (building.work.segments_read(), runs.iter().map(|run| run.segments.len() as u64).sum::<u64>());
@@ -212,14 +213,14 @@ impl Reader {
                 return Cold::open(self, scan, None, &self.fetch(Caching::Keep, work)).map(State::Cold);
             }
             Access::Seeds(seeds) => Some(Arc::clone(seeds)),
-            Access::All => scan.sieve.ends(scan.lane.family)[0].map(|near| {
+            Access::All => scan.bound_filter.ends(scan.keyspace.family)[0].map(|near| {
                 let nodes =
-                    near.iter().map(|node| NodeId(*node)).filter(|node| self.shard_of(*node) == scan.lane.shard);
+                    near.iter().map(|node| NodeId(*node)).filter(|node| self.shard_of(*node) == scan.keyspace.shard);
                 Arc::new(Seeds { nodes: nodes.collect(), depths: Vec::new() })
             }),
         };
         let seeds = seeds.as_deref();
-        Ok(match self.route(scan.lane, seeds.map(|seeds| seeds.nodes.len()), work)? {
+        Ok(match self.route(scan.keyspace, seeds.map(|seeds| seeds.nodes.len()), work)? {
             Route::Warm(cached) => State::Warm(Warm::open(self, cached, scan, seeds, layout)),
             Route::Cold(fetch) => State::Cold(Cold::open(self, scan, seeds, &fetch)?),
         })

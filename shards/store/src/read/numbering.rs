@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Reader;
 use crate::cache::Packing;
-use crate::{Glossary, NodeId, ShardId};
+use crate::{NodeId, PeerDictionary, ShardId};
 
 /// The first so many of a reader's nodes in each shard.
 #[derive(Debug)]
@@ -52,16 +52,16 @@ impl Reader {
     }
 
     /// What is known of the numbers of the process at an address.
-    pub fn glossary(&self, peer: &str) -> Option<Arc<Glossary>> {
-        self.generation.glossary(peer)
+    pub fn peer_dictionary(&self, peer: &str) -> Option<Arc<PeerDictionary>> {
+        self.generation.peer_dictionary(peer)
     }
 
     /// The same, for a process that is known to have this numbering now.
-    pub fn glossary_for(&self, peer: &str, numbering: u64) -> Arc<Glossary> {
-        self.generation.glossary_for(peer, numbering, self.snapshot.shards())
+    pub fn peer_dictionary_for(&self, peer: &str, numbering: u64) -> Arc<PeerDictionary> {
+        self.generation.peer_dictionary_for(peer, numbering, self.snapshot.shards())
     }
 
-    /// Whether the cache has room for glossaries to grow.
+    /// Whether the cache has room for peer dictionaries to grow.
     pub fn has_room_to_learn(&self) -> bool {
         self.generation.has_room_to_learn()
     }

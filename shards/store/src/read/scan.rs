@@ -1,4 +1,4 @@
-//! A scan of one lane: what is asked for, and the batches that answer it.
+//! A scan of one keyspace: what is asked for, and the batches that answer it.
 
 use std::sync::Arc;
 
@@ -8,8 +8,8 @@ use backsight_key::KeyRange;
 use super::cold::Cold;
 use super::columns::Layout;
 use super::warm::Warm;
-use super::{BATCH_ROWS, Column, Reader, Sieve};
-use crate::{Lane, Logseq, NodeId, Result, Work};
+use super::{BATCH_ROWS, BoundFilter, Column, Reader};
+use crate::{Keyspace, Logseq, NodeId, Result, Work};
 
 /// Rows of a batch that has numbers alone.
 const NARROW_BATCH_ROWS: usize = 32 << 10;
@@ -23,7 +23,7 @@ pub struct Seeds {
     pub depths: Vec<u32>,
 }
 
-/// Which rows of its lane a scan considers.
+/// Which rows of its keyspace a scan considers.
 #[derive(Clone, Debug)]
 pub enum Access {
     /// All of them, or those at the nodes that its filter names.
@@ -41,15 +41,15 @@ pub enum Access {
     ChangesSince(Logseq),
 }
 
-/// A read of one lane.
+/// A read of one keyspace.
 #[derive(Clone, Debug)]
 pub struct Scan {
-    /// The lane.
-    pub lane: Lane,
+    /// The keyspace.
+    pub keyspace: Keyspace,
     /// Which rows it considers.
     pub access: Access,
     /// Which of those it emits.
-    pub sieve: Arc<Sieve>,
+    pub bound_filter: Arc<BoundFilter>,
     /// What it emits of them.
     pub columns: Vec<Column>,
     /// Whether they must come by [`Column::Position`]. A range always comes by [`Column::IndexKey`].
@@ -80,7 +80,9 @@ impl Batches {
     /// Whether the next batch may wait for I/O, and so must not be asked for on an async thread.
     pub fn may_block(&self) -> bool {
         match &self.state {
-            State::Unopened(Scan { lane, access: Access::All | Access::Seeds(_), .. }) => !self.reader.is_warm(*lane),
+            State::Unopened(Scan { keyspace, access: Access::All | Access::Seeds(_), .. }) => {
+                !self.reader.is_warm(*keyspace)
+            }
             State::Unopened(_) | State::Cold(_) => true,
             State::Warm(_) | State::Done => false,
         }

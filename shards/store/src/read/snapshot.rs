@@ -4,16 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use backsight_key::record;
-use bytes::Bytes;
-use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{Stream, TryStreamExt};
 
 use crate::ambient::{describe_micros, micros};
+use crate::backend::Backend;
+use crate::contents::parse_ref;
 use crate::format::ContentRef;
 use crate::log::{Manifest, history};
-use crate::segment::{Caching, Fetch};
+use crate::segment::Fetch;
 use crate::versions::{ALL_TIME, Versions};
-use crate::write::{Content, parse_ref};
 use crate::{Commit, Family, Features, Index, LogPosition, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
 
 /// The store as it was after one commit. It stays readable, whatever is committed or compacted, for the
@@ -23,67 +22,6 @@ pub struct Snapshot {
     pub(crate) store: Store,
     pub(crate) manifest: Arc<Manifest>,
     logseq: Logseq,
-}
-
-impl Store {
-    /// The snapshot with every commit that any node has acknowledged.
-    pub async fn latest(&self) -> Result<Snapshot> {
-        let manifest = self.log.latest().await?;
-        Ok(Snapshot { store: self.clone(), logseq: manifest.logseq, manifest })
-    }
-
-    /// The snapshot with this logseq.
-    pub async fn snapshot(&self, logseq: Logseq) -> Result<Snapshot> {
-        let manifest = self.log.covering(logseq).await?;
-        if logseq > manifest.logseq {
-            return Err(StoreError::NotFound(format!(
-                "there is no snapshot {logseq}; the newest is {}",
-                manifest.logseq
-            )));
-        }
-        Ok(Snapshot { store: self.clone(), manifest, logseq })
-    }
-
-    /// The snapshot of the last commit at or before a time, in microseconds since 1970 UTC.
-    pub async fn snapshot_at_time(&self, micros: i64) -> Result<Snapshot> {
-        let manifest = self.log.latest().await?;
-        Ok(Snapshot {
-            store: self.clone(),
-            logseq: history::at_time(&self.objects, &manifest, micros).await?,
-            manifest,
-        })
-    }
-
-    /// The content of the artifact that is visible at a snapshot, a piece at a time. A part's is its Parquet file.
-    pub async fn content(&self, id: &str, at: Logseq) -> Result<BoxStream<'static, Result<Bytes>>> {
-        // An expiry takes no logseq, so only the newest manifest is sure to have it.
-        let manifest = self.log.latest().await?;
-        match manifest.tables.part_with_id(id).filter(|part| part.added <= at.0) {
-            Some(part) if part.is_expired(manifest.oldest_whole().0) => Err(expired(&manifest, id, at)),
-            Some(part) => Ok(self.part_pieces(part).boxed()),
-            None => Ok(self.read_content(&self.find_content(manifest, id, at).await?)),
-        }
-    }
-
-    pub(crate) async fn find_content(&self, manifest: Arc<Manifest>, id: &str, at: Logseq) -> Result<Content> {
-        let id = id.to_owned();
-        self.blocking(move |store| match Stored::find(&manifest, &store.segments.fetch(Caching::Keep), &id, at)? {
-            None => Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}"))),
-            Some(found) if found.content.name.is_empty() => {
-                Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
-            }
-            Some(found) if found.until <= manifest.oldest_whole().0 => Err(expired(&manifest, &id, at)),
-            Some(found) => Ok(Content::new(&found.content)),
-        })
-        .await
-    }
-}
-
-fn expired(manifest: &Manifest, id: &str, at: Logseq) -> StoreError {
-    let before = manifest.oldest_whole();
-    StoreError::NotFound(format!(
-        "the content that `{id}` had at snapshot {at} was given up by `expire --before {before}`"
-    ))
 }
 
 /// A version of an artifact, with what queries do not see of it.
@@ -112,6 +50,15 @@ impl Stored {
 }
 
 impl Snapshot {
+    /// `manifest` must reach at least as far as `logseq`.
+    pub(crate) fn new(store: &Store, logseq: Logseq, manifest: Arc<Manifest>) -> Self {
+        Self { store: store.clone(), manifest, logseq }
+    }
+
+    pub(crate) fn backend(&self) -> &Arc<Backend> {
+        &self.store.parts.backend
+    }
+
     /// The logseq of its last commit.
     pub fn logseq(&self) -> Logseq {
         self.logseq
@@ -132,7 +79,7 @@ impl Snapshot {
 
     /// The snapshot of the last of its commits at or before a time, in microseconds since 1970 UTC.
     pub async fn at_time(&self, micros: i64) -> Result<Self> {
-        self.at(history::at_time(&self.store.objects, &self.manifest, micros).await?.min(self.logseq))
+        self.at(history::at_time(&self.backend().objects, &self.manifest, micros).await?.min(self.logseq))
     }
 
     /// The time of its last commit, in microseconds since 1970 UTC. Snapshot 0 is at 0.
@@ -146,7 +93,7 @@ impl Snapshot {
 
     /// Its commits from `first` on, oldest first and some at a time.
     pub fn commits(&self, first: Logseq) -> impl Stream<Item = Result<Vec<Commit>>> + use<> {
-        let (objects, after) = (Arc::clone(&self.store.objects), Logseq(first.0.saturating_sub(1)));
+        let (objects, after) = (Arc::clone(&self.backend().objects), Logseq(first.0.saturating_sub(1)));
         history::between(objects, Arc::clone(&self.manifest), after, self.logseq)
     }
 

@@ -1,4 +1,4 @@
-//! Reads from the image of a lane. Nothing here waits for I/O.
+//! Reads from the image of a keyspace. Nothing here waits for I/O.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 
 use super::columns::{Layout, Records};
-use super::{BATCH_BYTES, Column, Reader, Scan, Seeds, Sieve};
+use super::{BATCH_BYTES, BoundFilter, Column, Reader, Scan, Seeds};
 use crate::cache::{Cached, Hop, Image, NodeId, Spelling};
 use crate::simd::{self, Kernels};
 use crate::{Family, Result};
@@ -17,10 +17,10 @@ const STRIDE: usize = 16 << 10;
 /// Types whose rows in one stride are counted with a pass each. Rows of further types go out one by one.
 const MOST_TALLIED: usize = 16;
 
-/// A sieve in the terms of one image.
+/// A bound filter in the terms of one image.
 pub(super) struct Window<'a> {
     image: &'a Image,
-    sieve: &'a Sieve,
+    bound_filter: &'a BoundFilter,
     family: Family,
     rows: Range<u32>,
     /// The least that [`Image::next`] may be, read as signed.
@@ -28,22 +28,22 @@ pub(super) struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    pub(super) fn new(image: &'a Image, sieve: &'a Sieve, family: Family) -> Self {
-        let logseqs = &sieve.filter.logseqs;
-        let least_next = match sieve.filter.visible_at {
+    pub(super) fn new(image: &'a Image, bound_filter: &'a BoundFilter, family: Family) -> Self {
+        let logseqs = &bound_filter.filter.logseqs;
+        let least_next = match bound_filter.filter.visible_at {
             Some(at) => image.cut(at.0).cast_signed(),
-            None if family == Family::Artifacts && sieve.tags.is_some() => 0,
+            None if family == Family::Artifacts && bound_filter.tags.is_some() => 0,
             None => i32::MIN,
         };
         let rows = image.cut(logseqs.start().0.saturating_sub(1))..image.cut(logseqs.end().0);
-        Self { image, sieve, family, rows, least_next }
+        Self { image, bound_filter, family, rows, least_next }
     }
 
     /// Calls `each` with the rows of one node that pass.
     #[inline]
     pub(super) fn for_each_hop(&self, node: NodeId, local: u32, mut each: impl FnMut(&Hop)) {
         let is_among = |set: Option<&[u32]>, value: u32| set.is_none_or(|set| set.binary_search(&value).is_ok());
-        let ([near, far], Sieve { tags, roles, .. }) = (self.sieve.ends(self.family), self.sieve);
+        let ([near, far], BoundFilter { tags, roles, .. }) = (self.bound_filter.ends(self.family), self.bound_filter);
         if !is_among(near, node.0) {
             return;
         }
@@ -60,12 +60,12 @@ impl<'a> Window<'a> {
 
     /// A mask of those of `rows` that pass.
     fn mask(&self, kernels: Kernels, rows: &Range<usize>) -> Vec<u64> {
-        let (columns, [near, far]) = (&self.image.columns, self.sieve.ends(self.family));
+        let (columns, [near, far]) = (&self.image.columns, self.bound_filter.ends(self.family));
         let mut mask = simd::full_mask(rows.len());
         if self.least_next != i32::MIN {
             kernels.keep_at_least(&self.image.next[rows.clone()], self.least_next, &mut mask);
         }
-        let (tags, roles) = (self.sieve.tags.as_deref(), self.sieve.roles.as_deref());
+        let (tags, roles) = (self.bound_filter.tags.as_deref(), self.bound_filter.roles.as_deref());
         for (values, wanted) in
             [(&columns.tag, tags), (&columns.near, near), (&columns.far, far), (&columns.role, roles)]
         {
@@ -94,7 +94,7 @@ impl<'a> Window<'a> {
 /// A scan of an image. Its rows keep their numbers while commits are appended, so it locks for one batch at a time.
 pub(super) struct Warm {
     cached: Arc<Cached>,
-    sieve: Arc<Sieve>,
+    bound_filter: Arc<BoundFilter>,
     family: Family,
     /// The rows not yet tested.
     untested: Range<usize>,
@@ -113,9 +113,9 @@ impl Warm {
         seeds: Option<&Seeds>,
         layout: &Layout,
     ) -> Self {
-        let (sieve, family) = (Arc::clone(&scan.sieve), scan.lane.family);
+        let (bound_filter, family) = (Arc::clone(&scan.bound_filter), scan.keyspace.family);
         let (image, names) = (cached.image.read(), &reader.generation.names);
-        let mut window = Window::new(&image, &sieve, family);
+        let mut window = Window::new(&image, &bound_filter, family);
         if let Some(after) = scan.after.as_deref() {
             let (spelling, mut position) = (Some(names.read()), Vec::new());
             let Range { mut start, mut end } = window.rows;
@@ -146,13 +146,13 @@ impl Warm {
             }
         }
         drop(image);
-        Self { cached, sieve, family, untested, picked, depths, weights: Vec::new(), sent: 0 }
+        Self { cached, bound_filter, family, untested, picked, depths, weights: Vec::new(), sent: 0 }
     }
 
     pub(super) fn next(&mut self, reader: &Reader, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
         let image = self.cached.image.read();
         if self.sent == self.picked.len() {
-            let window = Window::new(&image, &self.sieve, self.family);
+            let window = Window::new(&image, &self.bound_filter, self.family);
             self.picked.clear();
             self.weights.clear();
             self.sent = 0;

@@ -20,12 +20,12 @@ pub(crate) use writer::RunWriter;
 use crate::format::{self, SegmentFile};
 use crate::objects::{self, SEGMENTS};
 use crate::rows::Rows;
-use crate::{Family, Lane, Result, ShardId};
+use crate::{Family, Keyspace, Result, ShardId};
 
-/// All that one lane received in a range of logseqs, sorted by (key, logseq). The runs of a lane never overlap.
+/// All that one keyspace received in a range of logseqs, sorted by (key, logseq). The runs of a keyspace never overlap.
 #[derive(Clone, Debug)]
 pub(crate) struct Run {
-    pub lane: Lane,
+    pub keyspace: Keyspace,
     pub first: u64,
     pub last: u64,
     pub segments: Arc<[Segment]>,
@@ -39,9 +39,13 @@ pub(crate) struct Segment {
 }
 
 impl Run {
-    fn new(lane: Lane, logseqs: RangeInclusive<u64>, segments: impl IntoIterator<Item = format::Segment>) -> Self {
+    fn new(
+        keyspace: Keyspace,
+        logseqs: RangeInclusive<u64>,
+        segments: impl IntoIterator<Item = format::Segment>,
+    ) -> Self {
         let segments = segments.into_iter().map(|about| Segment { about, inline: OnceLock::new() }).collect();
-        Self { lane, first: *logseqs.start(), last: *logseqs.end(), segments }
+        Self { keyspace, first: *logseqs.start(), last: *logseqs.end(), segments }
     }
 
     /// Returns `None` if the run is of no family.
@@ -59,10 +63,10 @@ impl Run {
 
     pub(crate) fn to_format(&self) -> format::Run {
         format::Run {
-            shard: self.lane.shard.0,
-            key_kind: self.lane.family.key_kind() as u32,
-            index_id: if let Family::Index(id) = self.lane.family { id.0 } else { 0 },
-            of_writes: self.lane.family == Family::Writes,
+            shard: self.keyspace.shard.0,
+            key_kind: self.keyspace.family.key_kind() as u32,
+            index_id: if let Family::Index(id) = self.keyspace.family { id.0 } else { 0 },
+            of_writes: self.keyspace.family == Family::Writes,
             first_logseq: self.first,
             last_logseq: self.last,
             segments: self.segments.iter().map(|segment| segment.about.clone()).collect(),

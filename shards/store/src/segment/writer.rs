@@ -9,14 +9,14 @@ use super::columns::Columns;
 use super::{Run, file};
 use crate::objects::Puts;
 use crate::rows::Row;
-use crate::{Lane, Result, Uncommitted, format};
+use crate::{Keyspace, Result, Uncommitted, format};
 
 /// Takes rows in (key, logseq) order. Its calls block.
 pub(crate) struct RunWriter<'a> {
     files: &'a Uncommitted,
     segment_rows: usize,
     segment_bytes: usize,
-    lane: Lane,
+    keyspace: Keyspace,
     logseqs: RangeInclusive<u64>,
     inline_bytes: usize,
     rows: Columns,
@@ -26,10 +26,15 @@ pub(crate) struct RunWriter<'a> {
 
 impl<'a> RunWriter<'a> {
     /// A run of at most `inline_bytes` gets no file.
-    pub(crate) fn new(files: &'a Uncommitted, lane: Lane, logseqs: RangeInclusive<u64>, inline_bytes: usize) -> Self {
-        let crate::Sizes { segment_rows, segment_bytes, .. } = files.store().settings.sizes;
+    pub(crate) fn new(
+        files: &'a Uncommitted,
+        keyspace: Keyspace,
+        logseqs: RangeInclusive<u64>,
+        inline_bytes: usize,
+    ) -> Self {
+        let crate::Sizes { segment_rows, segment_bytes, .. } = files.backend().settings.sizes;
         let (rows, done, puts) = Default::default();
-        Self { files, segment_rows, segment_bytes, lane, logseqs, inline_bytes, rows, done, puts }
+        Self { files, segment_rows, segment_bytes, keyspace, logseqs, inline_bytes, rows, done, puts }
     }
 
     #[inline]
@@ -73,19 +78,19 @@ impl<'a> RunWriter<'a> {
             self.write_file(Columns::default())?;
         }
         if !self.puts.is_idle() {
-            self.files.store().segments.runtime.block_on(self.puts.finish())?;
+            self.files.backend().runtime().block_on(self.puts.finish())?;
         }
-        Ok(Some(Run::new(self.lane, self.logseqs.clone(), std::mem::take(&mut self.done))))
+        Ok(Some(Run::new(self.keyspace, self.logseqs.clone(), std::mem::take(&mut self.done))))
     }
 
     /// Stores the rows so far, and goes on with `next`.
     fn write_file(&mut self, next: Columns) -> Result<()> {
         let (files, about) = (self.files, describe(&self.rows));
         let rows = std::mem::replace(&mut self.rows, next);
-        let (file, bytes) = file::encode(files.store().objects.new_name() + ".parquet", self.lane.family, rows)?;
+        let (file, bytes) = file::encode(files.backend().objects.new_name() + ".parquet", self.keyspace.family, rows)?;
         let path = file.path();
         self.done.push(format::Segment { file: Some(file), ..about });
-        files.store().segments.runtime.block_on(self.puts.start(|| files.put(path, |_| vec![bytes])))
+        files.backend().runtime().block_on(self.puts.start(|| files.put(path, |_| vec![bytes])))
     }
 }
 

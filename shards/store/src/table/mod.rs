@@ -3,7 +3,6 @@
 //! A writer stores its parts first, with a [`PartWriter`] or [`put_part`](crate::Uncommitted::put_part), and then
 //! commits a [`TableChange`]. That one commit holds both the new list of parts and their lineage.
 
-pub mod built_in;
 mod catalog;
 mod change;
 mod file;

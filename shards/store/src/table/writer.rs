@@ -40,14 +40,17 @@ impl PartWriter {
 
     /// Adds rows.
     pub async fn write(&mut self, mut batch: RecordBatch) -> Result<()> {
-        let most_rows = self.files.store().settings.sizes.part_rows;
+        let most_rows = self.files.backend().settings.sizes.part_rows;
         while batch.num_rows() > 0 {
             let (mut file, rows) = self.open.take().map_or_else(|| self.begin().map(|file| (file, 0)), Ok)?;
             let taken = batch.slice(0, batch.num_rows().min(most_rows - rows));
             let rows = rows + taken.num_rows();
             batch = batch.slice(taken.num_rows(), batch.num_rows() - taken.num_rows());
-            let file =
-                self.files.store().blocking(move |_| file.write(&taken).map(|()| file).map_err(cannot_encode)).await?;
+            let file = self
+                .files
+                .backend()
+                .blocking(move |_| file.write(&taken).map(|()| file).map_err(cannot_encode))
+                .await?;
             let is_full = rows == most_rows || file.bytes_written() + file.in_progress_size() >= PART_BYTES;
             self.open = Some((file, rows));
             if is_full {
@@ -69,7 +72,7 @@ impl PartWriter {
     /// Ends the open part, so that later rows go to another. Returns how many parts there now are.
     pub async fn end_part(&mut self) -> Result<usize> {
         if let Some((file, _)) = self.open.take() {
-            let bytes = self.files.store().blocking(move |_| file.into_inner().map_err(cannot_encode)).await?;
+            let bytes = self.files.backend().blocking(move |_| file.into_inner().map_err(cannot_encode)).await?;
             self.parts.push(self.files.put_part(bytes.into(), &self.schema, &[]).await?);
         }
         Ok(self.parts.len())

@@ -31,10 +31,10 @@ async fn keeps_every_snapshot(location: Location) {
     [!x_won, x_won].into_iter().for_each(|rival| model.load(&rivals[usize::from(rival)], false));
     model.assert_matches(&first, Accelerations::default()).await;
 
-    assert!(second.compact(Grace::default()).await.unwrap().runs_merged > 0);
+    assert!(second.upkeep().compact(Grace::default()).await.unwrap().runs_merged > 0);
     let third = Store::open(&location, settings).await.unwrap();
     model.assert_matches(&third, Accelerations::default()).await;
-    assert_eq!(third.verify().await.unwrap().problems, []);
+    assert_eq!(third.upkeep().verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]

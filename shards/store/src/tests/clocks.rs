@@ -49,11 +49,11 @@ async fn a_sweep_from_a_fast_clock_spares_live_writes_and_replaced_files() {
     let (world, store) = World::new(1, TINY).await;
     numbers(&store, Mode::Create, 1).await.unwrap();
     numbers(&store, Mode::Replace, 1).await.unwrap();
-    world.open_skewed(-YEAR).await.expire(Logseq(2)).await.unwrap();
+    world.open_skewed(-YEAR).await.upkeep().expire(Logseq(2)).await.unwrap();
     let (change, files) = stage(&store, "t", Mode::Append, counting(6)).await.unwrap();
-    assert_eq!(world.open_skewed(YEAR).await.compact(Grace::default()).await.unwrap().files_removed, 0);
+    assert_eq!(world.open_skewed(YEAR).await.upkeep().compact(Grace::default()).await.unwrap().files_removed, 0);
     change.commit(&files).await.unwrap();
-    assert_eq!(store.verify().await.unwrap().problems, []);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -64,18 +64,20 @@ async fn no_commit_names_a_file_that_is_gone_whenever_and_by_whom_it_was_removed
         let remove = async {
             match remover {
                 "other" => world.objects.delete(&change.parts[1].path()).await.unwrap(),
-                "sweep" => assert!(world.open().await.sweep(Grace::at_most(Duration::ZERO)).await.unwrap() >= 2),
+                "sweep" => {
+                    assert!(world.open().await.upkeep().sweep(Grace::at_most(Duration::ZERO)).await.unwrap() >= 2)
+                }
                 _ => {
                     world.objects.skew.store(2 * WRITER_GRACE.as_micros() as i64, SeqCst);
-                    assert!(world.open().await.sweep(Grace::default()).await.unwrap() >= 2);
+                    assert!(world.open().await.upkeep().sweep(Grace::default()).await.unwrap() >= 2);
                     world.objects.skew.store(0, SeqCst);
                 }
             }
         };
         let outcome = if is_queued {
-            let turn = store.queue.turn().await;
+            let turn = store.committer().queue.turn().await;
             let remove = async {
-                while store.queue.len() == 0 {
+                while store.committer().queue.len() == 0 {
                     tokio::task::yield_now().await;
                 }
                 remove.await;
@@ -88,6 +90,6 @@ async fn no_commit_names_a_file_that_is_gone_whenever_and_by_whom_it_was_removed
         };
         assert_fails(outcome, "was removed before its write could commit");
         assert_eq!(numbers(&store, Mode::Create, 1).await.unwrap(), Logseq(1), "{remover}");
-        assert_eq!(store.verify().await.unwrap().problems, []);
+        assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
     }
 }

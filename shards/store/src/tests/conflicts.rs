@@ -42,7 +42,7 @@ async fn a_write_conflicts_with_exactly_the_commits_that_change_what_it_read() {
             let (reads, other) = (reads(&store, add).await, world.open().await);
             match rival {
                 "nothing" => {}
-                "upkeep" => drop(other.compact(Grace::default()).await.unwrap()),
+                "upkeep" => drop(other.upkeep().compact(Grace::default()).await.unwrap()),
                 "a load" => drop(commit_one(&other, "a").await.unwrap()),
                 "another table" => drop(write(&other, "v", None, None).await.unwrap()),
                 "an append" => drop(numbers(&other, Mode::Append, 1).await.unwrap()),
@@ -71,9 +71,9 @@ async fn of_writes_that_share_a_slot_and_read_each_other_only_the_first_lands() 
     let (_world, store) = World::new(1, TINY).await;
     let (of_t, of_u) =
         (reads(&store, |reads| reads.add_rows("t")).await, reads(&store, |reads| reads.add_rows("u")).await);
-    let turn = store.queue.turn().await;
+    let turn = store.committer().queue.turn().await;
     let release = async {
-        while store.queue.len() < 2 {
+        while store.committer().queue.len() < 2 {
             tokio::task::yield_now().await;
         }
         drop(turn);
@@ -99,7 +99,7 @@ async fn a_lease_holds_back_only_the_writes_in_its_way_until_it_is_used_dropped_
         // Enough for a checkpoint, from which the next process learns of the lease.
         for _ in 0..4 {
             write(&store, "other", None, None).await.unwrap();
-            store.log.settle().await;
+            store.parts.log.wait_for_checkpoint().await;
         }
         let other = world.open().await;
         let mut held = Box::pin(write(&other, "t", None, None));
@@ -113,7 +113,7 @@ async fn a_lease_holds_back_only_the_writes_in_its_way_until_it_is_used_dropped_
             }
         }
         tokio::time::timeout(LONG / 2, held).await.expect(ending).unwrap();
-        assert_eq!(store.verify().await.unwrap().problems, []);
+        assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
     }
 }
 
@@ -123,7 +123,7 @@ async fn a_write_that_is_given_up_while_it_waits_for_a_lease_never_lands() {
     let lease = Lease::take(&store, &reads(&store, ReadSet::add_everything).await, LONG).await.unwrap();
     assert!(tokio::time::timeout(Duration::from_millis(100), write(&store, "t", None, None)).await.is_err());
     drop(lease);
-    store.settings.writes_in_progress.close();
-    store.settings.writes_in_progress.wait().await;
+    store.parts.backend.settings.writes_in_progress.close();
+    store.parts.backend.settings.writes_in_progress.wait().await;
     assert_eq!((store.latest().await.unwrap().logseq(), world.objects.paths("parts").await), (Logseq(0), vec![]));
 }

@@ -14,14 +14,14 @@ async fn a_commit_that_was_not_synced_is_acknowledged_by_no_path_until_it_is() {
     assert!(matches!(commit_one(&keyed, "a").await, Err(StoreError::InDoubt(_))));
     for store in [&keyed, &other] {
         assert!(matches!(commit_one(store, "a").await, Err(StoreError::Repeated(Logseq(1)))));
-        assert_fails(store.landed().await, "cannot be synced");
-        assert_fails(store.keyed(None).transact("", |_| Ok(())).await, "cannot be synced");
+        assert_fails(store.committer().landed().await, "cannot be synced");
+        assert_fails(store.keyed(None).committer().transact("", |_| Ok(())).await, "cannot be synced");
     }
     assert_fails(commit_one(&store, "b").await, "cannot be synced");
 
     world.objects.cannot_sync.store(false, SeqCst);
     for store in [&keyed, &other] {
-        assert_eq!(store.landed().await.unwrap().unwrap().logseq, Logseq(1));
+        assert_eq!(store.committer().landed().await.unwrap().unwrap().logseq, Logseq(1));
     }
     assert_eq!(commit_one(&store, "b").await.unwrap(), Logseq(2));
 }

@@ -18,7 +18,7 @@ async fn history(seed: u64) -> (World, Model, StdRng) {
         (World::new(2, ROOMY).await, Model::default(), StdRng::seed_from_u64(seed));
     grow(&store, &mut model, &mut rng, 4).await;
     assert!(store.latest().await.unwrap().index("by_v", Logseq::NEVER).is_ok(), "the seed should make an index");
-    store.log.settle().await;
+    store.parts.log.wait_for_checkpoint().await;
     (world, model, rng)
 }
 
@@ -29,7 +29,7 @@ async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, ch
             let world = world.fork();
             world.objects.plan(call, fault);
             let outcome = match Store::open(&world.location(), world.settings()).await {
-                Ok(store) => (act(&store).await, store.log.settle().await).0,
+                Ok(store) => (act(&store).await, store.parts.log.wait_for_checkpoint().await).0,
                 Err(error) => Err(error),
             };
             assert!(
@@ -48,7 +48,7 @@ async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, ch
 async fn assert_sound(world: &World, model: &Model) {
     let store = world.open().await;
     model.assert_matches(&store, Accelerations::default()).await;
-    assert_eq!(store.verify().await.unwrap().problems, []);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -69,18 +69,18 @@ async fn a_load_lands_whole_or_not_at_all_whichever_call_fails() {
 async fn compaction_and_sweeping_keep_every_snapshot_whichever_call_fails() {
     let (world, mut model, mut rng) = history(3).await;
     let store = world.open().await;
-    store.compact(Grace::default()).await.unwrap();
+    store.upkeep().compact(Grace::default()).await.unwrap();
     grow(&store, &mut model, &mut rng, 2).await;
-    store.log.settle().await;
+    store.parts.log.wait_for_checkpoint().await;
     // So that the sweep under test has retired files to remove.
     world.wait(READER_GRACE);
     let check = async |world: &World, _| {
         // Whatever the failure left behind must be safe to sweep, too.
         world.wait(WRITER_GRACE);
-        world.open().await.sweep(Grace::default()).await.unwrap();
+        world.open().await.upkeep().sweep(Grace::default()).await.unwrap();
         assert_sound(world, &model).await;
     };
-    at_each_call(&world, async |store| store.compact(Grace::default()).await.map(drop), check).await;
+    at_each_call(&world, async |store| store.upkeep().compact(Grace::default()).await.map(drop), check).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -110,7 +110,7 @@ async fn verify_names_any_damaged_or_missing_object_and_no_read_is_wrong() {
                         Ok(lines) => assert_eq!(lines, model.lines(at, |_, _| true)),
                         Err(error) => assert!(matches!(error, StoreError::Damaged { .. }), "{error}"),
                     }
-                    store.verify().await.unwrap().problems.iter().join("\n")
+                    store.upkeep().verify().await.unwrap().problems.iter().join("\n")
                 }
             };
             assert!(problems.contains(path.as_ref()), "{path}, missing {is_missing}: {problems}");

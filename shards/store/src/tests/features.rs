@@ -7,7 +7,7 @@ use object_store::ObjectStoreExt;
 
 use super::tables::numbers;
 use super::{TINY, World, assert_fails, commit_one};
-use crate::format::{Entry, Slot, Upkeep, Write, Writes};
+use crate::format::{Entry, Slot, UpkeepEntry, Write, Writes};
 use crate::limits::WRITER_GRACE;
 use crate::objects::{CHECKPOINTS, LOG, envelope, numbered};
 use crate::table::Mode;
@@ -28,13 +28,13 @@ async fn use_everything(world: &World, store: &Store) {
     for _ in 0..6 {
         numbers(store, Mode::Replace, 5).await.unwrap();
     }
-    store.leave_mark().await.unwrap();
+    store.upkeep().leave_mark().await.unwrap();
     drop(Lease::take(store, &ReadSet::new(Logseq(0)), Duration::ZERO).await.unwrap());
-    store.expire(store.known_logseq()).await.unwrap();
-    world.objects.put(&store.objects.new_path("parts", ".parquet"), "abandoned".into()).await.unwrap();
+    store.upkeep().expire(store.known_logseq()).await.unwrap();
+    world.objects.put(&store.parts.backend.objects.new_path("parts", ".parquet"), "abandoned".into()).await.unwrap();
     world.wait(WRITER_GRACE);
-    store.compact(Grace::default()).await.unwrap();
-    store.settle().await.unwrap();
+    store.upkeep().compact(Grace::default()).await.unwrap();
+    store.upkeep().run_due().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -43,14 +43,14 @@ async fn a_store_keeps_version_1_until_a_feature_is_turned_on() {
     use_everything(&world, &store).await;
     assert_eq!(versions(&world, "").await, [1].into());
 
-    assert!(store.enable(&Feature::ALL).await.unwrap().has(Feature::SafeWriters));
+    assert!(store.upkeep().enable(&Feature::ALL).await.unwrap().has(Feature::SafeWriters));
     let position = store.position();
-    assert_eq!((store.enable(&Feature::ALL).await.unwrap().format_version(), store.position()), (2, position));
+    assert_eq!((store.upkeep().enable(&Feature::ALL).await.unwrap().format_version(), store.position()), (2, position));
     let store = world.open().await;
     use_everything(&world, &store).await;
     assert_eq!((versions(&world, CHECKPOINTS).await, versions(&world, LOG).await), ([2].into(), [1, 2].into()));
     assert!(world.open().await.latest().await.unwrap().features().has(Feature::SafeWriters));
-    assert_eq!(store.verify().await.unwrap().problems, []);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -74,7 +74,7 @@ async fn a_write_turns_on_the_feature_that_it_needs() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_feature_or_a_version_of_a_later_release_is_refused_by_name() {
     let features = vec!["time-machines".to_owned()];
-    let upkeep = Entry::Upkeep(Upkeep { features: features.clone(), ..Upkeep::default() });
+    let upkeep = Entry::Upkeep(UpkeepEntry { features: features.clone(), ..UpkeepEntry::default() });
     let writes = Entry::Writes(Writes { writes: vec![Write { features: features.clone(), ..Write::default() }] });
     for (version, entry, phrase) in
         [(2, upkeep.clone(), "`time-machines`"), (2, writes, "`time-machines`"), (3, upkeep, "format version 3")]
@@ -84,12 +84,12 @@ async fn a_feature_or_a_version_of_a_later_release_is_refused_by_name() {
         world.objects.put(&path, envelope::seal_as(version, &path, &slot).into()).await.unwrap();
         assert_fails(Store::open(&world.location(), world.settings()).await, phrase);
         assert_fails(commit_one(&running, "a").await, phrase);
-        assert_fails(running.compact(Grace::default()).await, phrase);
+        assert_fails(running.upkeep().compact(Grace::default()).await, phrase);
     }
 
     let (world, store) = World::new(1, TINY).await;
     let (path, checkpoint) =
-        (numbered(CHECKPOINTS, 1), format::Checkpoint { features, ..store.log.known().to_checkpoint() });
+        (numbered(CHECKPOINTS, 1), format::Checkpoint { features, ..store.parts.log.known().to_checkpoint() });
     world.objects.put(&path, envelope::seal_as(2, &path, &checkpoint).into()).await.unwrap();
     assert_fails(Store::open(&world.location(), world.settings()).await, "`time-machines`");
 }

@@ -13,7 +13,7 @@ const NO_CHECKPOINTS: Sizes = Sizes { checkpoint_slots: 1000, ..TINY };
 async fn commit_many(store: &Store, count: u64) {
     for number in 0..count {
         commit_one(store, &format!("a{number}")).await.unwrap();
-        store.log.settle().await;
+        store.parts.log.wait_for_checkpoint().await;
     }
 }
 
@@ -33,7 +33,7 @@ async fn any_run_of_lost_slots_stops_fresh_and_running_processes_until_it_is_put
                 assert_fails(running.latest().await, "is missing from the log");
                 assert_fails(commit_one(running, "late").await, "is missing from the log");
                 assert_fails(
-                    running.compact(Grace::at_most(std::time::Duration::ZERO)).await,
+                    running.upkeep().compact(Grace::at_most(std::time::Duration::ZERO)).await,
                     "is missing from the log",
                 );
             }
@@ -50,9 +50,9 @@ async fn any_run_of_lost_slots_stops_fresh_and_running_processes_until_it_is_put
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_that_meets_a_gap_only_at_its_put_is_not_acknowledged() {
     let (world, slow) = World::new(1, NO_CHECKPOINTS).await;
-    let (other, turn) = (world.open().await, slow.queue.turn().await);
+    let (other, turn) = (world.open().await, slow.committer().queue.turn().await);
     let overtake = async {
-        while slow.queue.len() == 0 {
+        while slow.committer().queue.len() == 0 {
             tokio::task::yield_now().await;
         }
         commit_many(&other, 2).await;
@@ -70,7 +70,7 @@ async fn a_gap_that_a_checkpoint_covers_loses_nothing_and_is_still_reported() {
     world.objects.delete(&numbered(LOG, 5)).await.unwrap();
     for (store, logseq) in [&behind, &writer, &world.open().await].into_iter().zip(10..) {
         assert_eq!(commit_one(store, "late").await.unwrap(), Logseq(logseq));
-        assert_eq!(store.verify().await.unwrap().problems[0].object, "log/00000000000000000005");
+        assert_eq!(store.upkeep().verify().await.unwrap().problems[0].object, "log/00000000000000000005");
     }
 }
 

@@ -13,7 +13,7 @@ use crate::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn a_load_is_refused_exactly_when_one_of_its_snapshots_would_hold_a_duplicate() {
     let ((_world, store), rng) = (World::new(3, TINY).await, &mut StdRng::seed_from_u64(5));
-    store.create_index("by_v", "1", "v:int desc", true).await.unwrap();
+    store.committer().create_index("by_v", "1", "v:int desc", true).await.unwrap();
     let (mut model, mut refused) = (Model { commits: vec![<_>::default()] }, 0);
     for _ in 0..120 {
         let change = |rng: &mut StdRng| {
@@ -30,7 +30,7 @@ async fn a_load_is_refused_exactly_when_one_of_its_snapshots_would_hold_a_duplic
             Err(StoreError::Exists(_)) if !is_unique => refused += 1,
             outcome => panic!("{commits:?} gave {outcome:?}"),
         }
-        store.maintain().await.unwrap();
+        store.upkeep().maintain().await.unwrap();
     }
     assert!((20..100).contains(&refused), "{refused}");
     model.assert_matches(&store, Accelerations::default()).await;
@@ -39,7 +39,7 @@ async fn a_load_is_refused_exactly_when_one_of_its_snapshots_would_hold_a_duplic
 #[tokio::test(flavor = "multi_thread")]
 async fn one_of_many_racing_for_a_value_wins() {
     let (world, first) = World::new(4, TINY).await;
-    first.create_index("once", "1", "v:int", true).await.unwrap();
+    first.committer().create_index("once", "1", "v:int", true).await.unwrap();
     let nodes = [first, world.open().await];
     for v in 0..10 {
         // Enough rows to need files in some, so that both ways of noticing the winner are taken.
@@ -63,16 +63,16 @@ async fn one_of_many_racing_for_a_value_wins() {
 async fn refusals_name_the_artifacts_and_leave_nothing_behind() {
     let (world, store) = World::new(2, TINY).await;
     load(&store, &[vec![put("a", 1), put("b", 1), put("c", -1)], vec![put("a", 2)]], false).await.unwrap();
-    let misfit = store.create_index("unsigned", "1", "v:uint", false).await.unwrap_err().to_string();
+    let misfit = store.committer().create_index("unsigned", "1", "v:uint", false).await.unwrap_err().to_string();
     assert!(
         misfit.starts_with("artifact `c` does not fit index `unsigned`: `v` takes") && misfit.ends_with("-1"),
         "{misfit}"
     );
     // The duplicate at snapshot 1 is history.
-    assert_eq!(store.create_index("once", "1", "v:int", true).await.unwrap(), Logseq(3));
-    assert!(matches!(store.create_index("once", "2", "w:int", false).await, Err(StoreError::Exists(_))));
+    assert_eq!(store.committer().create_index("once", "1", "v:int", true).await.unwrap(), Logseq(3));
+    assert!(matches!(store.committer().create_index("once", "2", "w:int", false).await, Err(StoreError::Exists(_))));
 
-    store.log.settle().await;
+    store.parts.log.wait_for_checkpoint().await;
     let files = world.objects.paths("").await;
     let clash = load(&store, &[(2..99).map(|v| put(&format!("n{v}"), v)).collect()], false).await.unwrap_err();
     assert_eq!(clash.to_string(), "artifacts `a` and `n2` would both have v = 2, and index `once` is unique");
@@ -82,12 +82,12 @@ async fn refusals_name_the_artifacts_and_leave_nothing_behind() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dropped_index_serves_its_old_snapshots_and_still_knows_what_was_deleted_since() {
     let (_world, store) = World::new(2, TINY).await;
-    store.create_index("by_v", "1", "v:int", true).await.unwrap();
+    store.committer().create_index("by_v", "1", "v:int", true).await.unwrap();
     load(&store, &[vec![put("a", 1), put("b", 2)]], false).await.unwrap();
-    store.drop_index("by_v").await.unwrap();
+    store.committer().drop_index("by_v").await.unwrap();
     load(&store, &[vec![delete("a"), put("c", 2)]], false).await.unwrap();
-    assert!(matches!(store.drop_index("by_v").await, Err(StoreError::NotFound(_))));
-    store.create_index("by_v", "1", "v:text", false).await.unwrap();
+    assert!(matches!(store.committer().drop_index("by_v").await, Err(StoreError::NotFound(_))));
+    store.committer().create_index("by_v", "1", "v:text", false).await.unwrap();
 
     let reader = Reader::new(store.latest().await.unwrap(), Accelerations::default());
     let [old, new] = [2, 5].map(|at| reader.snapshot().index("by_v", Logseq(at)).unwrap());

@@ -32,8 +32,8 @@ async fn racing_writers_on_several_nodes_give_some_serial_history() {
             .iter()
             .zip(nodes.iter().cycle().skip(seed as usize))
             .map(|((commits, cascade), node)| load(node, commits, *cascade));
-        let index = nodes[0].create_index("by_v", "1", "v:int desc", false);
-        let (logseqs, index, _) = tokio::join!(join_all(writes), index, nodes[1].compact(Grace::default()));
+        let index = nodes[0].committer().create_index("by_v", "1", "v:int desc", false);
+        let (logseqs, index, _) = tokio::join!(join_all(writes), index, nodes[1].upkeep().compact(Grace::default()));
 
         let no_rows = (vec![vec![]], false);
         let landed =
@@ -53,11 +53,11 @@ async fn racing_writers_on_several_nodes_give_some_serial_history() {
 #[tokio::test(flavor = "multi_thread")]
 async fn waiting_writes_share_a_slot() {
     let (world, store) = World::new(2, Sizes::default()).await;
-    let turn = store.queue.turn().await;
+    let turn = store.committer().queue.turn().await;
     let commits = (0..32).map(|n| [vec![put(&format!("a{n}"), n)]]).collect_vec();
     let writes = join_all(commits.iter().map(|commit| load(&store, commit, false)));
     let release = async {
-        while store.queue.len() < 32 {
+        while store.committer().queue.len() < 32 {
             tokio::task::yield_now().await;
         }
         drop(turn);
@@ -71,10 +71,11 @@ async fn waiting_writes_share_a_slot() {
 async fn a_write_that_loses_a_race_rewrites_only_what_the_winner_changed() {
     for (rival, rewrites) in [(put("other", 999), false), (put("a7", 999), true)] {
         let (world, store) = World::new(1, Sizes { segment_rows: 1000, segment_bytes: 1 << 20, ..TINY }).await;
-        store.create_index("by_v", "1", "v:int desc", true).await.unwrap();
-        let (turn, commit) = (store.queue.turn().await, [(0..50).map(|n| put(&format!("a{n}"), n)).collect_vec()]);
+        store.committer().create_index("by_v", "1", "v:int desc", true).await.unwrap();
+        let (turn, commit) =
+            (store.committer().queue.turn().await, [(0..50).map(|n| put(&format!("a{n}"), n)).collect_vec()]);
         let overtake = async {
-            while store.queue.len() == 0 {
+            while store.committer().queue.len() == 0 {
                 tokio::task::yield_now().await;
             }
             load(&world.open().await, &[vec![rival.clone()]], false).await.unwrap();
@@ -108,13 +109,13 @@ async fn a_cascade_deletes_each_edge_once_and_spares_one_put_beside_it() {
 #[tokio::test(flavor = "multi_thread")]
 async fn new_names_take_unused_tags_in_byte_order_commit_by_commit() {
     let (_world, store) = World::new(2, TINY).await;
-    let mut load = store.begin_load("", false).unwrap();
+    let mut load = store.committer().begin_load("", false).unwrap();
     for commit in [&["zeta", "1000001", "Zeta", "beta"][..], &["alpha", "zeta", "1000004"], &["1000006"]] {
         commit.iter().for_each(|of_type| load.push(artifact(of_type, of_type)).unwrap());
         load.end_commit();
     }
     load.commit().await.unwrap();
-    store.create_index("later", "omega", "v:int", false).await.unwrap();
+    store.committer().create_index("later", "omega", "v:int", false).await.unwrap();
     let snapshot = store.latest().await.unwrap();
     let tags = ["Zeta", "beta", "zeta", "alpha", "omega"]
         .map(|name| snapshot.tag_of(name, Logseq::NEVER).unwrap().0 - 1_000_000);
@@ -128,7 +129,7 @@ async fn commit_times_rise_while_the_clock_falls_and_each_finds_its_snapshot() {
     for n in 0..12 {
         world.ambient.skew.store(if n % 3 == 2 { -1_000_000_000 } else { n * 1_000 }, SeqCst);
         load(&store, &[vec![put("a", n)], vec![put("b", n)]], false).await.unwrap();
-        store.settle().await.unwrap();
+        store.upkeep().run_due().await.unwrap();
     }
     assert!(world.objects.paths("history").await.len() > 2);
     let commits = log(&world.open().await).await;
@@ -143,7 +144,7 @@ async fn commit_times_rise_while_the_clock_falls_and_each_finds_its_snapshot() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_empty_or_dropped_load_commits_nothing() {
     let (_world, store) = World::new(1, TINY).await;
-    let mut dropped = store.begin_load("", false).unwrap();
+    let mut dropped = store.committer().begin_load("", false).unwrap();
     dropped.push(artifact("a", "1")).unwrap();
     for id in [String::new(), "x".repeat(4097)] {
         assert!(matches!(dropped.push(artifact(&id, "1")), Err(StoreError::Refused(_))));

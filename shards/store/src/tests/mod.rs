@@ -19,7 +19,8 @@ mod transactions;
 mod upkeep;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use faulty::Faulty;

@@ -47,7 +47,7 @@ fn attrs(v: Option<i64>) -> String {
 }
 
 pub async fn load(store: &Store, commits: &[Vec<Change>], cascade: bool) -> Result<Logseq> {
-    let mut load = store.begin_load("", cascade)?;
+    let mut load = store.committer().begin_load("", cascade)?;
     for commit in commits {
         for Change((ends, name), value) in commit {
             let (identity, tag) = match ends {
@@ -165,18 +165,18 @@ pub fn read_columns(
 ) -> Result<Vec<String>> {
     let descending = matches!(access, Access::Range { descending: true, .. });
     let order = if matches!(access, Access::Range { .. }) { Column::IndexKey } else { Column::Position };
-    let (mut rows, sieve) = (Vec::new(), reader.sieve(filter.clone())?);
+    let (mut rows, bound_filter) = (Vec::new(), reader.bind_filter(filter.clone())?);
     for (shard, family) in reader.snapshot().shards().iter().collect_vec().into_iter().cartesian_product(families) {
-        let (lane, columns) = (family.in_shard(shard), [&[order], columns].concat());
-        let (access, sieve, first) = (access.clone(), Arc::clone(&sieve), rows.len());
-        let scan = Scan { lane, access, sieve, columns, ordered: true, after: None, expected_rows: Some(3) };
+        let (keyspace, columns) = (family.in_shard(shard), [&[order], columns].concat());
+        let (access, bound_filter, first) = (access.clone(), Arc::clone(&bound_filter), rows.len());
+        let scan = Scan { keyspace, access, bound_filter, columns, ordered: true, after: None, expected_rows: Some(3) };
         for batch in tokio::task::block_in_place(|| reader.scan(scan, &Arc::default()).collect::<Result<Vec<_>>>())? {
             rows.extend((0..batch.num_rows()).map(|row| {
                 let cells = batch.columns()[1..].iter().map(|column| array_value_to_string(column, row).unwrap());
                 (batch.column(0).as_binary::<i32>().value(row).to_vec(), cells.collect_vec().join("|"))
             }));
         }
-        assert!(rows[first..].is_sorted_by(|a, b| (a.0 < b.0) != descending), "{lane:?} is out of order");
+        assert!(rows[first..].is_sorted_by(|a, b| (a.0 < b.0) != descending), "{keyspace:?} is out of order");
     }
     rows.sort_by(|a, b| if descending { b.cmp(a) } else { a.cmp(b) });
     Ok(rows.into_iter().map(|(_, line)| line).collect())
@@ -189,7 +189,7 @@ pub async fn grow(store: &Store, model: &mut Model, rng: &mut StdRng, loads: usi
         let commits = random_commits(rng, count);
         load(store, &commits, cascade).await.unwrap();
         model.load(&commits, cascade);
-        if rng.random_bool(0.5) && store.create_index("by_v", "1", "v:int desc", false).await.is_ok() {
+        if rng.random_bool(0.5) && store.committer().create_index("by_v", "1", "v:int desc", false).await.is_ok() {
             model.commits.push(BTreeMap::new());
         }
     }

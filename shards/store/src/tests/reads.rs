@@ -22,7 +22,7 @@ async fn every_snapshot_matches_the_model_while_the_store_grows_under_any_cache(
         let mut model = Model::default();
         for _ in 0..5 {
             grow(&store, &mut model, rng, 2).await;
-            store.maintain().await.unwrap();
+            store.upkeep().maintain().await.unwrap();
             model.assert_matches(&store, Accelerations::default()).await;
         }
         model.assert_matches(&store, PLAIN).await;
@@ -64,11 +64,13 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
             let reader = Reader::new(store.latest().await.unwrap(), accelerations);
             assert_eq!(read(&reader, &[family], Access::All, &filter).unwrap(), model.lines(at, passes), "{filter:?}");
 
-            let (sieve, mut steps) = (reader.sieve(filter.clone()).unwrap(), Vec::new());
+            let (bound_filter, mut steps) = (reader.bind_filter(filter.clone()).unwrap(), Vec::new());
             for (near, node) in NODES.iter().zip(reader.intern(&NODES).unwrap()) {
-                let (lane, mut reached) = (family.in_shard(reader.shard_of(node)), Vec::new());
-                block_in_place(|| reader.expand(lane, &[node], &sieve, &Arc::default(), |far| reached.push(far)))
-                    .unwrap();
+                let (keyspace, mut reached) = (family.in_shard(reader.shard_of(node)), Vec::new());
+                block_in_place(|| {
+                    reader.expand(keyspace, &[node], &bound_filter, &Arc::default(), |far| reached.push(far))
+                })
+                .unwrap();
                 reader.spell(&reached, |far| steps.push([near.to_string(), String::from_utf8(far.into()).unwrap()]));
             }
             let edges =
@@ -80,11 +82,12 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
 }
 
 fn scan(reader: &Reader, filter: Filter, after: Option<Vec<u8>>) -> (Vec<Vec<u8>>, Arc<Work>) {
-    let (lane, sieve, work) = (Family::Artifacts.in_shard(ShardId(0)), reader.sieve(filter).unwrap(), Arc::default());
+    let (keyspace, bound_filter, work) =
+        (Family::Artifacts.in_shard(ShardId(0)), reader.bind_filter(filter).unwrap(), Arc::default());
     let scan = Scan {
-        lane,
+        keyspace,
         access: Access::All,
-        sieve,
+        bound_filter,
         columns: vec![Column::Position],
         ordered: true,
         after,

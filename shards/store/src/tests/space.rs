@@ -23,8 +23,8 @@ async fn a_write_that_is_dropped_with_puts_under_way_leaves_nothing() {
     let mut content = ContentWriter::new(&files);
     content.write("three whole pieces".into()).await.unwrap();
     drop((content, files));
-    store.settings.writes_in_progress.close();
-    store.settings.writes_in_progress.wait().await;
+    store.parts.backend.settings.writes_in_progress.close();
+    store.parts.backend.settings.writes_in_progress.wait().await;
     assert_eq!(world.objects.paths("").await.len(), 1);
 }
 
@@ -46,7 +46,7 @@ async fn a_sweep_removes_no_file_that_backsight_did_not_write() {
     world.objects.put(&piece, envelope::seal(&piece, &()).into()).await.unwrap();
 
     world.wait(WRITER_GRACE);
-    assert_eq!(store.sweep(Grace::default()).await.unwrap(), 3);
+    assert_eq!(store.upkeep().sweep(Grace::default()).await.unwrap(), 3);
     let left = world.objects.paths("").await;
     assert_eq!(left.iter().filter(|path| path.as_ref().contains(MD5)).count(), names.len());
 
@@ -54,7 +54,7 @@ async fn a_sweep_removes_no_file_that_backsight_did_not_write() {
     world.objects.put(&notes, "my notes".into()).await.unwrap();
     for _ in 0..12 {
         numbers(&store, Mode::Replace, 1).await.unwrap();
-        store.log.settle().await;
+        store.parts.log.wait_for_checkpoint().await;
     }
     assert_eq!(world.objects.paths("checkpoints").await[0], notes);
 }
@@ -68,7 +68,7 @@ async fn no_store_or_backup_is_made_where_a_file_is_in_its_way() {
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(&file, "mine").unwrap();
         assert_fails(Store::open_or_create(&location, Settings::default()).await, &format!("it has `{name}`"));
-        assert_fails(source.back_up(&location).await, &format!("it has `{name}`"));
+        assert_fails(source.upkeep().back_up(&location).await, &format!("it has `{name}`"));
         assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 
         fs::rename(&file, folder.path().join("elsewhere")).unwrap();
@@ -96,9 +96,9 @@ async fn with_no_grace_the_space_of_a_dropped_table_is_freed_at_once() {
     let (world, store) = World::new(1, TINY).await;
     numbers(&store, Mode::Create, 9).await.unwrap();
     numbers(&store, Mode::Drop, 0).await.unwrap();
-    store.expire(Logseq(2)).await.unwrap();
-    store.compact(Grace::default()).await.unwrap();
+    store.upkeep().expire(Logseq(2)).await.unwrap();
+    store.upkeep().compact(Grace::default()).await.unwrap();
     assert_eq!(world.objects.paths("parts").await.len(), 3);
-    store.compact(Grace::at_most(Duration::ZERO)).await.unwrap();
-    assert_eq!((world.objects.paths("parts").await, store.verify().await.unwrap().problems), (vec![], vec![]));
+    store.upkeep().compact(Grace::at_most(Duration::ZERO)).await.unwrap();
+    assert_eq!((world.objects.paths("parts").await, store.upkeep().verify().await.unwrap().problems), (vec![], vec![]));
 }

@@ -82,7 +82,7 @@ async fn every_snapshot_keeps_its_parts_and_no_number_is_reused() {
     let edges =
         read_columns(&Reader::new(newest, Accelerations::default()), &[Family::Edges], Access::All, &filter, &columns);
     assert_eq!(edges.unwrap(), ["sha256:f|packed_into|part:t:1", "part:t:4|part_of|table:t"]);
-    assert_eq!(store.verify().await.unwrap().problems, []);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -95,7 +95,7 @@ async fn a_load_may_point_at_lineage_but_not_change_it() {
     load(&store, &[vec![edge("table:t", "report"), edge("part:t:9", "part:t:1"), delete("table:mine")]], true)
         .await
         .unwrap();
-    let mut own = store.begin_load("", false).unwrap();
+    let mut own = store.committer().begin_load("", false).unwrap();
     own.push(artifact("job:nightly", "job")).unwrap();
     own.commit().await.unwrap();
 }
@@ -106,19 +106,31 @@ async fn expiry_refuses_and_then_frees_a_replaced_part_and_damage_is_found() {
     numbers(&store, Mode::Create, 1).await.unwrap();
     numbers(&store, Mode::Replace, 1).await.unwrap();
     assert!(
-        store.content("part:t:1", Logseq(2)).await.unwrap().try_next().await.unwrap().unwrap().starts_with(b"PAR1")
+        store
+            .contents()
+            .of_artifact("part:t:1", Logseq(2))
+            .await
+            .unwrap()
+            .try_next()
+            .await
+            .unwrap()
+            .unwrap()
+            .starts_with(b"PAR1")
     );
-    store.expire(Logseq(2)).await.unwrap();
+    store.upkeep().expire(Logseq(2)).await.unwrap();
     let [old, new] =
         [store.snapshot(Logseq(1)).await, store.latest().await].map(|snapshot| snapshot.unwrap().table("t").unwrap());
     assert!(old.check_kept(&old.parts[0]).is_err() && new.check_kept(&new.parts[0]).is_ok());
-    assert!(store.content("part:t:1", Logseq(2)).await.is_err());
+    assert!(store.contents().of_artifact("part:t:1", Logseq(2)).await.is_err());
     world.wait(READER_GRACE);
-    assert_eq!((store.sweep(Grace::default()).await.unwrap(), store.verify().await.unwrap().problems.len()), (1, 0));
+    assert_eq!(
+        (store.upkeep().sweep(Grace::default()).await.unwrap(), store.upkeep().verify().await.unwrap().problems.len()),
+        (1, 0)
+    );
 
     world.objects.put(&new.parts[0].path(), vec![0; new.parts[0].bytes as usize].into()).await.unwrap();
-    assert!(matches!(store.read_part(&new.parts[0], 0..4, true).await, Err(StoreError::Damaged { .. })));
-    assert_eq!(store.verify().await.unwrap().problems.len(), 1);
+    assert!(matches!(store.contents().read_part(&new.parts[0], 0..4, true).await, Err(StoreError::Damaged { .. })));
+    assert_eq!(store.upkeep().verify().await.unwrap().problems.len(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]

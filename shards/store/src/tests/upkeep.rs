@@ -20,16 +20,17 @@ async fn two_compactors_beside_a_writer_and_a_reader_change_no_snapshot() {
         let (others, mut model) = ([world.open().await, world.open().await], Model::default());
         for _ in 0..4 {
             let (before, reader) = (model.clone(), Reader::new(store.latest().await.unwrap(), UNCACHED));
-            let upkeep =
-                async |store: &Store| (store.maintain().await.unwrap(), store.compact(Grace::default()).await.unwrap());
+            let upkeep = async |store: &Store| {
+                (store.upkeep().maintain().await.unwrap(), store.upkeep().compact(Grace::default()).await.unwrap())
+            };
             tokio::join!(grow(&store, &mut model, rng, 3), upkeep(&others[0]), upkeep(&others[1]));
             let lines = read(&reader, &[Family::Artifacts, Family::Edges], Access::All, &Filter::default());
             assert_eq!(lines.unwrap(), before.lines(before.commits.len(), |_, _| true));
         }
         world.wait(WRITER_GRACE);
-        assert!(store.compact(Grace::default()).await.unwrap().files_removed > 0);
+        assert!(store.upkeep().compact(Grace::default()).await.unwrap().files_removed > 0);
         model.assert_matches(&world.open().await, UNCACHED).await;
-        assert_eq!(store.verify().await.unwrap().problems, []);
+        assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
     }
 }
 
@@ -40,21 +41,24 @@ async fn a_file_goes_only_after_its_grace_and_only_if_it_is_the_stores() {
     // However old a file is, its readers' grace starts when it is replaced.
     world.wait(WRITER_GRACE);
     let (idle, replaced) = (world.open().await, world.objects.paths("segments").await.len() as u64);
-    assert_eq!(store.compact(Grace::default()).await.unwrap().files_removed, 0);
+    assert_eq!(store.upkeep().compact(Grace::default()).await.unwrap().files_removed, 0);
     world.wait(READER_GRACE);
-    assert_eq!(store.compact(Grace::default()).await.unwrap().files_removed, replaced);
+    assert_eq!(store.upkeep().compact(Grace::default()).await.unwrap().files_removed, replaced);
     let reader = Reader::new(idle.snapshot(Logseq(2)).await.unwrap(), UNCACHED);
     let lines = read(&reader, &[Family::Artifacts, Family::Edges], Access::All, &Filter::default());
     assert_eq!(lines.unwrap(), model.lines(2, |_, _| true));
 
     let (world, store) = World::new(1, TINY).await;
-    for path in [store.objects.new_path("segments", ".parquet").to_string(), "history/notes.txt".into()] {
+    for path in [store.parts.backend.objects.new_path("segments", ".parquet").to_string(), "history/notes.txt".into()] {
         world.objects.put(&path.into(), "x".into()).await.unwrap();
     }
     world.wait(READER_GRACE);
-    assert_eq!(store.sweep(Grace::default()).await.unwrap(), 0);
+    assert_eq!(store.upkeep().sweep(Grace::default()).await.unwrap(), 0);
     world.wait(WRITER_GRACE);
-    assert_eq!((store.sweep(Grace::default()).await.unwrap(), world.objects.paths("history").await.len()), (1, 1));
+    assert_eq!(
+        (store.upkeep().sweep(Grace::default()).await.unwrap(), world.objects.paths("history").await.len()),
+        (1, 1)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -62,7 +66,7 @@ async fn opening_an_old_store_and_looking_up_a_record_takes_few_requests() {
     let (world, store) = World::new(2, Sizes { recent_commits: 100, ..Sizes::default() }).await;
     for n in 0..1_500 {
         load(&store, &[vec![put(&format!("a{n}"), n)]], false).await.unwrap();
-        store.settle().await.unwrap();
+        store.upkeep().run_due().await.unwrap();
     }
     let opened = world.open().await;
     let reader = Reader::new(opened.latest().await.unwrap(), Accelerations::default());
@@ -73,14 +77,14 @@ async fn opening_an_old_store_and_looking_up_a_record_takes_few_requests() {
 }
 
 async fn content(store: &Store, id: &str, at: u64) -> Result<Vec<u8>> {
-    Ok(store.content(id, Logseq(at)).await?.try_collect::<Vec<Bytes>>().await?.concat())
+    Ok(store.contents().of_artifact(id, Logseq(at)).await?.try_collect::<Vec<Bytes>>().await?.concat())
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn expiry_frees_only_the_contents_that_older_snapshots_alone_need() {
     let (world, store) = World::new(2, TINY).await;
     for (ids, text) in [(&["a"][..], "first of a"), (&["a", "b"], "shared by a and b"), (&["a"], "")] {
-        let mut load = store.begin_load("", false).unwrap();
+        let mut load = store.committer().begin_load("", false).unwrap();
         let mut writer = load.content();
         writer.write(text.into()).await.unwrap();
         let stored = writer.finish().await.unwrap();
@@ -89,15 +93,15 @@ async fn expiry_frees_only_the_contents_that_older_snapshots_alone_need() {
     }
     world.wait(WRITER_GRACE);
     assert_eq!(content(&store, "a", 1).await.unwrap(), b"first of a");
-    assert!(matches!(store.expire(Logseq(4)).await, Err(StoreError::NotFound(_))));
-    assert_eq!(store.expire(Logseq(3)).await.unwrap(), (Logseq(3), 0));
+    assert!(matches!(store.upkeep().expire(Logseq(4)).await, Err(StoreError::NotFound(_))));
+    assert_eq!(store.upkeep().expire(Logseq(3)).await.unwrap(), (Logseq(3), 0));
     assert!(content(&store, "a", 1).await.unwrap_err().to_string().contains("expire --before 3"));
 
     world.wait(READER_GRACE);
-    assert_eq!(store.expire(Logseq(1)).await.unwrap(), (Logseq(3), 2));
+    assert_eq!(store.upkeep().expire(Logseq(1)).await.unwrap(), (Logseq(3), 2));
     assert_eq!(content(&store, "b", 2).await.unwrap(), b"shared by a and b");
     assert_eq!(content(&store, "a", 3).await.unwrap(), b"");
-    assert_eq!(store.verify().await.unwrap().problems, []);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems, []);
     world.objects.delete(&world.objects.paths("blobs").await[1]).await.unwrap();
-    assert_eq!(store.verify().await.unwrap().problems.len(), 1);
+    assert_eq!(store.upkeep().verify().await.unwrap().problems.len(), 1);
 }

@@ -13,7 +13,7 @@ use super::Damage;
 use crate::log::{Manifest, checkpoint, read_slot};
 use crate::objects::names::{self, DATA_FOLDERS};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, Created, LOG, Objects, numbered};
-use crate::{Location, Logseq, Result, Store, StoreError};
+use crate::{Location, Logseq, Result, Store, StoreError, Upkeep};
 
 /// KiB of objects that a backup holds at once.
 const KIB_IN_FLIGHT: u32 = 128 << 10;
@@ -35,13 +35,13 @@ pub struct Copied {
 type Listing = BTreeMap<Path, u64>;
 
 struct Backup<'a> {
-    source: &'a Store,
+    source: &'a Upkeep,
     location: &'a Location,
     target: Objects,
     copied: Copied,
 }
 
-impl Store {
+impl Upkeep {
     /// Makes a copy with every commit up to now, or brings an earlier copy up to date. It succeeds only if the copy
     /// then passes [`verify`](Self::verify).
     #[tracing::instrument(skip_all)]
@@ -50,12 +50,12 @@ impl Store {
         let mut backup = Backup {
             source: self,
             location: to,
-            target: Objects::at(to, true, &self.settings.entropy)?,
+            target: Objects::at(to, true, &self.backend.settings.entropy)?,
             copied: Copied { logseq: manifest.logseq, ..Copied::default() },
         };
-        let mut slots = list(&self.objects, &[LOG]).await?;
+        let mut slots = list(&self.backend.objects, &[LOG]).await?;
         slots.retain(|path, _| names::number_of(LOG, path).is_some_and(|number| number < manifest.next_slot));
-        let files = list(&self.objects, &DATA_FOLDERS).await?;
+        let files = list(&self.backend.objects, &DATA_FOLDERS).await?;
         backup.check_target(&manifest, &files).await?;
 
         let present = list(&backup.target, &[&DATA_FOLDERS[..], &[LOG]].concat()).await?;
@@ -72,7 +72,7 @@ impl Store {
 
         backup.mend().await?;
         if !is_whole {
-            let listed = BTreeSet::from_iter(self.objects.list_numbered(LOG).await?);
+            let listed = BTreeSet::from_iter(self.backend.objects.list_numbered(LOG).await?);
             if let Some(lost) = (0..manifest.next_slot).find(|number| !listed.contains(number)) {
                 let advice = format!("it is missing from the log; {to} is whole, so copy it back from there");
                 return Err(StoreError::damaged(numbered(LOG, lost), advice));
@@ -96,7 +96,7 @@ impl Backup<'_> {
         }
         // Each slot names the one before, so if the last is this store's, all are.
         for number in slots.into_iter().rev() {
-            match tokio::try_join!(read_slot(&self.target, number), read_slot(&self.source.objects, number)) {
+            match tokio::try_join!(read_slot(&self.target, number), read_slot(&self.source.backend.objects, number)) {
                 Ok((Some(theirs), Some(ours))) => return if theirs == ours { Ok(()) } else { Err(other()) },
                 Ok(_) | Err(StoreError::Damaged { .. }) => {}
                 Err(error) => return Err(error),
@@ -109,7 +109,8 @@ impl Backup<'_> {
     }
 
     async fn copy(&mut self, objects: Listing, replace: bool) -> Result<()> {
-        let (source, target, room) = (&self.source.objects, &self.target, &Semaphore::new(KIB_IN_FLIGHT as usize));
+        let (source, target, room) =
+            (&self.source.backend.objects, &self.target, &Semaphore::new(KIB_IN_FLIGHT as usize));
         let copy = |(path, size): (Path, u64)| async move {
             let _room = room.acquire_many(size.div_ceil(1024).min(KIB_IN_FLIGHT.into()) as u32).await;
             // A file that has gone since it was listed was swept. If it was needed, the check at the end says so.
@@ -140,7 +141,9 @@ impl Backup<'_> {
     /// Damage can hide other damage, so this goes on until a check finds none, or finds what was just copied.
     async fn mend(&mut self) -> Result<()> {
         loop {
-            let verify = async { Store::open(self.location, self.source.settings.clone()).await?.verify().await };
+            let verify = async {
+                Store::open(self.location, self.source.backend.settings.clone()).await?.upkeep().verify().await
+            };
             let found = match verify.await {
                 Ok(verified) => verified.problems,
                 Err(StoreError::Damaged { object, problem }) => vec![Damage { object, problem }],

@@ -1,18 +1,20 @@
-//! Merges neighbouring runs of a lane. Every version is kept, so a merged run answers exactly as its parts did.
+//! Merges neighbouring runs of a keyspace. Every version is kept, so a merged run answers exactly as its parts did.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use itertools::Itertools;
 
 use super::Grace;
-use crate::format::Upkeep;
+use crate::backend::Backend;
+use crate::format::UpkeepEntry;
 use crate::log::{Manifest, history};
 use crate::merge::{Merge, Source};
 use crate::segment::{Caching, Run, RunCursor, RunWriter};
 use crate::versions::{ALL_TIME, all_keys};
-use crate::{Result, Sizes, Store, StoreError, Uncommitted, in_parallel};
+use crate::{Result, Sizes, StoreError, Uncommitted, Upkeep, in_parallel};
 
-/// A run is left alone while it has this many times the rows of all newer ones. So a lane has a logarithmic number of
+/// A run is left alone while it has this many times the rows of all newer ones. So a keyspace has a logarithmic number of
 /// runs, and a row is rewritten a logarithmic number of times.
 const SIZE_RATIO: u64 = 4;
 
@@ -33,8 +35,8 @@ pub struct Compacted {
     pub(super) paged_history: bool,
 }
 
-impl Store {
-    /// Merges each lane into one run, and removes the files whose grace is over.
+impl Upkeep {
+    /// Merges each keyspace into one run, and removes the files whose grace is over.
     #[tracing::instrument(skip_all)]
     pub async fn compact(&self, grace: Grace) -> Result<Compacted> {
         let mut total = Compacted::default();
@@ -55,12 +57,12 @@ impl Store {
         let horizon = self.log.latest().await?.logseq.0;
         loop {
             let round = self
-                .merge_lanes(|runs| {
+                .merge_keyspaces(|runs| {
                     Some(0).filter(|_| is_due(runs) && runs.iter().take(2).all(|run| run.last <= horizon))
                 })
                 .await?;
             if round.runs_merged == 0 {
-                self.log.settle().await;
+                self.log.wait_for_checkpoint().await;
                 return Ok(());
             }
             total.runs_merged += round.runs_merged;
@@ -70,16 +72,16 @@ impl Store {
 
     /// Merges the runs that have piled up.
     pub(crate) async fn maintain(&self) -> Result<Compacted> {
-        self.merge_lanes(|runs| piled_up(runs, &self.settings.sizes)).await
+        self.merge_keyspaces(|runs| piled_up(runs, &self.backend.settings.sizes)).await
     }
 
-    /// Merges the runs of each lane from the one that `choose` gives, and pages the history if that is due.
-    async fn merge_lanes(&self, choose: impl Fn(&[Run]) -> Option<usize>) -> Result<Compacted> {
+    /// Merges the runs of each keyspace from the one that `choose` gives, and pages the history if that is due.
+    async fn merge_keyspaces(&self, choose: impl Fn(&[Run]) -> Option<usize>) -> Result<Compacted> {
         let _compacting = self.compacting.lock().await;
         let plan = |manifest: &Manifest| {
-            let merges = manifest.lanes().filter_map(|runs| Some(within_fan_in(&runs[choose(runs)?..]).to_vec()));
+            let merges = manifest.keyspaces().filter_map(|runs| Some(within_fan_in(&runs[choose(runs)?..]).to_vec()));
             let weights = manifest.recent.iter().map(|summary| summary.commits.len() + summary.message.len() / 64);
-            (merges.collect_vec(), weights.sum::<usize>() > self.settings.sizes.recent_commits)
+            (merges.collect_vec(), weights.sum::<usize>() > self.backend.settings.sizes.recent_commits)
         };
         if matches!(plan(&self.log.known()), (merges, false) if merges.is_empty()) {
             return Ok(Compacted::default());
@@ -87,7 +89,7 @@ impl Store {
         // Another node may have done the work.
         let manifest = self.log.latest().await?;
         let (merges, page_is_due) = plan(&manifest);
-        let files = Uncommitted::new(self);
+        let files = Uncommitted::of(&self.committer);
         let outcome = self.merge_and_append(&files, merges, Some(&*manifest).filter(|_| page_is_due)).await;
         files.discard().await;
         outcome
@@ -102,9 +104,9 @@ impl Store {
     ) -> Result<Compacted> {
         let merge_all = {
             let files = files.clone();
-            move |_: &Store| in_parallel(true, &merges, |runs| merge(&files, runs))
+            move |_: &Backend| in_parallel(true, &merges, |runs| merge(&files, runs))
         };
-        let merged = self.blocking(merge_all).await?.into_iter().flatten().collect_vec();
+        let merged = self.backend.blocking(merge_all).await?.into_iter().flatten().collect_vec();
         let page = match to_page {
             Some(manifest) => history::write_page(files, manifest).await?,
             None => None,
@@ -113,11 +115,13 @@ impl Store {
         let make = |manifest: &Manifest| {
             let first_recent = manifest.recent.first().map(|summary| summary.first_logseq);
             let page = page.clone().filter(|page| Some(page.first_logseq) == first_recent);
-            let mut upkeep = Upkeep { page, ..Upkeep::default() };
+            let mut upkeep = UpkeepEntry { page, ..UpkeepEntry::default() };
             runs_merged.store(adopt(manifest, &merged, &mut upkeep), SeqCst);
             Some(upkeep).filter(|upkeep| upkeep.page.is_some() || !upkeep.merged.is_empty())
         };
-        let Some(upkeep) = self.append_upkeep_naming(Some(files), make).await? else { return Ok(Compacted::default()) };
+        let Some(upkeep) = self.committer.append_upkeep_naming(Some(files), make).await? else {
+            return Ok(Compacted::default());
+        };
         Ok(Compacted {
             runs_merged: runs_merged.into_inner(),
             segments_written: upkeep.merged.iter().map(|run| run.segments.len() as u64).sum(),
@@ -128,10 +132,10 @@ impl Store {
 }
 
 /// Adds to `upkeep` the merged runs that another compactor has not made useless. Returns how many runs they replace.
-fn adopt(manifest: &Manifest, merged: &[Run], upkeep: &mut Upkeep) -> u64 {
+fn adopt(manifest: &Manifest, merged: &[Run], upkeep: &mut UpkeepEntry) -> u64 {
     let mut count = 0;
     for run in merged {
-        let replaced = manifest.replaced_by(run).map_or(&[][..], |range| &manifest.runs(run.lane)[range]);
+        let replaced = manifest.replaced_by(run).map_or(&[][..], |range| &manifest.runs(run.keyspace)[range]);
         if replaced.len() > 1 || replaced.iter().any(Run::is_inline) {
             upkeep.merged.push(run.to_format());
             upkeep.retired.extend(replaced.iter().flat_map(Run::files).map(|file| file.name.clone()));
@@ -160,10 +164,10 @@ fn within_fan_in(runs: &[Run]) -> &[Run] {
 
 fn merge(files: &Uncommitted, runs: &[Run]) -> Result<Option<Run>> {
     let (Some(oldest), Some(newest)) = (runs.first(), runs.last()) else { return Ok(None) };
-    let fetch = files.store().segments.fetch(Caching::Pass);
+    let fetch = files.backend().segments.fetch(Caching::Pass);
     let mut rows = Merge::new(runs.iter().map(|run| RunCursor::new(run, &fetch, ALL_TIME, false)).collect(), false);
     rows.reposition(|cursor| cursor.seek(&all_keys(), None))?;
-    let mut writer = RunWriter::new(files, oldest.lane, oldest.first..=newest.last, 0);
+    let mut writer = RunWriter::new(files, oldest.keyspace, oldest.first..=newest.last, 0);
     while let Some(row) = rows.row() {
         writer.push(row)?;
         rows.advance()?;

@@ -5,20 +5,19 @@ mod compact;
 mod sweep;
 mod verify;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use backup::Copied;
 pub use compact::Compacted;
 pub use sweep::Grace;
+use tokio::sync::Mutex;
 pub use verify::{Damage, Verified};
 
-use object_store::path::Path;
-
-use crate::format::{Entry, SegmentFile, Upkeep};
-use crate::log::Manifest;
-use crate::objects::{self, HISTORY};
-use crate::write::APPEND_ATTEMPTS;
-use crate::{Feature, Features, Logseq, Result, Store, StoreError};
+use crate::backend::Backend;
+use crate::format::UpkeepEntry;
+use crate::log::{Log, Manifest};
+use crate::{Committer, Contents, Feature, Features, Logseq, Result};
 
 /// How often a serving node looks for files to remove.
 const SWEEP_PERIOD: Duration = Duration::from_secs(60 * 60);
@@ -26,13 +25,33 @@ const SWEEP_PERIOD: Duration = Duration::from_secs(60 * 60);
 /// How long a serving node waits after upkeep fails.
 const RETRY_PERIOD: Duration = Duration::from_secs(10);
 
-impl Store {
+/// Compacts, expires, sweeps, checks and copies a store.
+pub struct Upkeep {
+    backend: Arc<Backend>,
+    log: Arc<Log>,
+    committer: Committer,
+    contents: Contents,
+    /// Held while this process compacts.
+    compacting: Mutex<()>,
+}
+
+impl Upkeep {
+    pub(crate) fn new(committer: &Committer, contents: &Contents) -> Self {
+        Self {
+            backend: Arc::clone(&committer.backend),
+            log: Arc::clone(&committer.log),
+            committer: committer.clone(),
+            contents: contents.clone(),
+            compacting: Mutex::default(),
+        }
+    }
+
     /// Does upkeep after each commit of this process, and sweeps now and then. It never returns.
-    pub async fn tend(&self) {
+    pub async fn run_in_background(&self) {
         let mut sweeps = tokio::time::interval_at(tokio::time::Instant::now() + SWEEP_PERIOD, SWEEP_PERIOD);
         loop {
             let outcome = tokio::select! {
-                () = self.changed.notified() => self.maintain().await.map(drop),
+                () = self.committer.queue.changed.notified() => self.maintain().await.map(drop),
                 _ = sweeps.tick() => self.sweep(Grace::default()).await.map(drop),
             };
             if let Err(error) = outcome {
@@ -43,7 +62,7 @@ impl Store {
     }
 
     /// Does the upkeep that is due and waits for it, as a process should that has committed and will soon end.
-    pub async fn settle(&self) -> Result<()> {
+    pub async fn run_due(&self) -> Result<()> {
         let outcome = async {
             // Without a serving node nothing else would sweep. History is paged seldom enough to serve as the timer.
             if self.maintain().await?.paged_history {
@@ -52,7 +71,7 @@ impl Store {
             Ok(())
         };
         let outcome = outcome.await;
-        self.log.settle().await;
+        self.log.wait_for_checkpoint().await;
         outcome
     }
 
@@ -61,11 +80,11 @@ impl Store {
     /// Returns the oldest snapshot that has all its contents, and how many files were removed now.
     #[tracing::instrument(skip(self))]
     pub async fn expire(&self, before: Logseq) -> Result<(Logseq, u64)> {
-        self.snapshot(before).await?;
+        self.log.covering(before).await?.check_has(before)?;
         let expire = |manifest: &Manifest| {
-            (manifest.oldest_whole() < before).then(|| Upkeep { expire_before: Some(before.0), ..<_>::default() })
+            (manifest.oldest_whole() < before).then(|| UpkeepEntry { expire_before: Some(before.0), ..<_>::default() })
         };
-        self.objects.with_reserve(|| self.append_upkeep(expire)).await?;
+        self.backend.objects.with_reserve(|| self.committer.append_upkeep(expire)).await?;
         let removed = self.sweep(Grace::default()).await?;
         Ok((self.log.known().oldest_whole(), removed))
     }
@@ -76,10 +95,10 @@ impl Store {
         let enable = |manifest: &Manifest| {
             let off = features.iter().filter(|feature| !manifest.features.has(**feature));
             let features: Vec<_> = off.map(Feature::to_string).collect();
-            (!features.is_empty()).then(|| Upkeep { features, ..Upkeep::default() })
+            (!features.is_empty()).then(|| UpkeepEntry { features, ..UpkeepEntry::default() })
         };
         self.log.latest().await?;
-        if self.append_upkeep(enable).await?.is_none() {
+        if self.committer.append_upkeep(enable).await?.is_none() {
             self.log.make_durable().await?;
         }
         Ok(self.log.known().features.clone())
@@ -87,45 +106,6 @@ impl Store {
 
     /// Adds an empty slot to the log, so that this store can be told from a copy that was until now the same.
     pub async fn leave_mark(&self) -> Result<()> {
-        self.append_upkeep(|_| Some(Upkeep::default())).await.map(drop)
-    }
-
-    /// Puts in the log what `make` makes of the newest manifest, unless that is nothing.
-    pub(crate) async fn append_upkeep(&self, make: impl Fn(&Manifest) -> Option<Upkeep>) -> Result<Option<Upkeep>> {
-        self.append_upkeep_naming(None, make).await
-    }
-
-    /// The same, for upkeep that names some of `files`.
-    async fn append_upkeep_naming(
-        &self,
-        files: Option<&crate::Uncommitted>,
-        make: impl Fn(&Manifest) -> Option<Upkeep>,
-    ) -> Result<Option<Upkeep>> {
-        if make(&self.log.known()).is_none() {
-            return Ok(None);
-        }
-        self.clock.synchronize().await?;
-        let (mut dates, _turn) = (crate::write::Dates::default(), self.queue.turn().await);
-        for _ in 0..APPEND_ATTEMPTS {
-            let base = self.log.known();
-            let Some(upkeep) = make(&base) else { return Ok(None) };
-            let upkeep = Upkeep { time: self.now(), previous_slot: base.last_upkeep_slot, ..upkeep };
-            let named = Vec::from_iter(files.map(|files| (files, upkeep.new_files())));
-            for (files, paths) in &named {
-                dates.check(files, &base, paths, &[]).await?;
-            }
-            if crate::uncommitted::naming(&named, self.log.append(&base, Entry::Upkeep(upkeep.clone()))).await? {
-                return Ok(Some(upkeep));
-            }
-        }
-        Err(StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was changed")))
-    }
-}
-
-impl Upkeep {
-    fn new_files(&self) -> Vec<Path> {
-        let segments = self.merged.iter().flat_map(|run| &run.segments).filter_map(|segment| segment.file.as_ref());
-        let page = self.page.iter().map(|page| objects::path(HISTORY, &page.name));
-        segments.map(SegmentFile::path).chain(page).collect()
+        self.committer.append_upkeep(|_| Some(UpkeepEntry::default())).await.map(drop)
     }
 }

@@ -11,15 +11,15 @@ use object_store::ObjectMeta;
 use object_store::path::Path;
 
 use crate::ambient::micros;
-use crate::format::{ContentRef, Entry, Slot, Upkeep};
+use crate::contents::parse_ref;
+use crate::format::{ContentRef, Entry, Slot, UpkeepEntry};
 use crate::limits::{READER_GRACE, WRITER_GRACE};
 use crate::log::Manifest;
 use crate::objects::names::{self, DATA_FOLDERS, TEMPORARY_FOLDERS};
 use crate::objects::{self, BLOBS, HISTORY, LOG, PARTS, SEGMENTS, envelope, numbered};
 use crate::segment::{Caching, Run, VERSION_KEY};
 use crate::versions::{ALL_TIME, Versions};
-use crate::write::parse_ref;
-use crate::{Family, Result, Store, StoreError};
+use crate::{Family, Result, StoreError, Upkeep};
 
 /// Bytes at the end of a Parquet file that are searched for Backsight's own footer key.
 const FOOTER_BYTES: u64 = 1 << 20;
@@ -54,23 +54,23 @@ struct Unneeded {
     unnamed: BTreeSet<Path>,
 }
 
-impl Store {
+impl Upkeep {
     /// Returns how many files it removed.
     #[tracing::instrument(skip_all)]
     pub(crate) async fn sweep(&self, grace: Grace) -> Result<u64> {
-        let store_time = self.objects.with_reserve(|| self.clock.read()).await?;
-        let retired_before = self.now() - micros(grace.readers);
+        let store_time = self.backend.objects.with_reserve(|| self.backend.clock.read()).await?;
+        let retired_before = self.backend.clock.now() - micros(grace.readers);
         let stored_before = store_time - micros(grace.writers);
 
         // Listing comes first: a file that is listed and in use is then in the manifest, or belongs to a live write.
         let mut listed = BTreeMap::new();
         for folder in DATA_FOLDERS.into_iter().chain(TEMPORARY_FOLDERS) {
-            let objects = self.objects.list(folder).await?.into_iter();
+            let objects = self.backend.objects.list(folder).await?.into_iter();
             let objects = objects.filter(|object| names::has_our_shape(&object.location));
             listed.extend(objects.map(|object| (object.location.clone(), object)));
         }
         let Unneeded { retired, unnamed } = self.unneeded(listed.keys().cloned().collect(), retired_before).await?;
-        let mut removed = self.objects.remove(retired).await;
+        let mut removed = self.backend.objects.remove(retired).await;
 
         let mut abandoned = BTreeSet::new();
         for object in unnamed.iter().filter_map(|path| listed.get(path)) {
@@ -80,17 +80,18 @@ impl Store {
         }
         if !abandoned.is_empty() {
             // After this no write commits such a file. One may have done so meanwhile, hence the second look.
-            let notice = |_: &Manifest| Some(Upkeep { swept_before: Some(stored_before), ..Upkeep::default() });
-            match self.objects.with_reserve(|| self.append_upkeep(notice)).await {
+            let notice =
+                |_: &Manifest| Some(UpkeepEntry { swept_before: Some(stored_before), ..UpkeepEntry::default() });
+            match self.backend.objects.with_reserve(|| self.committer.append_upkeep(notice)).await {
                 // A write gives up long before the whole grace is over, so a full disk can do without the notice.
                 Err(StoreError::Full(_)) if grace.writers == WRITER_GRACE => {}
                 outcome => drop(outcome?),
             }
             let abandoned = self.unneeded(abandoned, retired_before).await?.unnamed;
-            removed += self.objects.remove(abandoned.into_iter().collect()).await;
+            removed += self.backend.objects.remove(abandoned.into_iter().collect()).await;
         }
         if removed > 0 {
-            self.objects.fill_reserve().await?;
+            self.backend.objects.fill_reserve().await?;
         }
         Ok(removed)
     }
@@ -106,7 +107,7 @@ impl Store {
         let before = manifest.expired_before(retired_before).0;
         let mut uses: Vec<_> = manifest.tables.all_parts().map(|part| (part.path(), part.is_expired(before))).collect();
         if files.iter().any(|path| names::is_in(BLOBS, path) || names::is_in(PARTS, path)) {
-            for (content, until) in self.contents(manifest).await? {
+            for (content, until) in self.referenced_contents(manifest).await? {
                 uses.extend(content.paths().map(|path| (path, until <= before)));
             }
         }
@@ -129,7 +130,7 @@ impl Store {
         let (mut judged, mut number) = (BTreeMap::new(), manifest.last_upkeep_slot);
         while number > 0 && !unjudged.is_empty() {
             let path = numbered(LOG, number);
-            let Slot { entry: Some(Entry::Upkeep(upkeep)), .. } = self.objects.get_sealed(&path).await? else {
+            let Slot { entry: Some(Entry::Upkeep(upkeep)), .. } = self.backend.objects.get_sealed(&path).await? else {
                 return Err(StoreError::damaged(path, "it is not the upkeep that a later slot says it is"));
             };
             let retired = upkeep.retired.iter().map(|name| objects::path(SEGMENTS, name));
@@ -154,25 +155,27 @@ impl Store {
             Some("parquet") => (object.size.saturating_sub(FOOTER_BYTES)..object.size, VERSION_KEY.as_bytes()),
             _ => (0..object.size.min(envelope::MAGIC.len() as u64), &envelope::MAGIC[..]),
         };
-        let bytes = if range.is_empty() { None } else { self.objects.find(path, Some(range)).await? };
+        let bytes = if range.is_empty() { None } else { self.backend.objects.find(path, Some(range)).await? };
         Ok(bytes.is_some_and(|bytes| bytes.windows(sign.len()).any(|window| window == sign)))
     }
 
     /// Every content that a record names, with the first snapshot from which none that is visible does.
-    pub(super) async fn contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
-        self.blocking(move |store| {
-            let (mut ends, fetch) = (BTreeMap::<Vec<u8>, u64>::new(), store.segments.fetch(Caching::Pass));
-            for shard in manifest.shards.iter() {
-                let mut versions = Versions::all(manifest.runs(Family::Artifacts.in_shard(shard)), &fetch, ALL_TIME)?;
-                while let Some(version) = versions.next()? {
-                    if !parse_ref(version.row.annex)?.name.is_empty() {
-                        let end = ends.entry(version.row.annex.to_vec()).or_default();
-                        *end = version.until.max(*end);
+    pub(super) async fn referenced_contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
+        self.backend
+            .blocking(move |backend| {
+                let (mut ends, fetch) = (BTreeMap::<Vec<u8>, u64>::new(), backend.segments.fetch(Caching::Pass));
+                for shard in manifest.shards.iter() {
+                    let mut versions =
+                        Versions::all(manifest.runs(Family::Artifacts.in_shard(shard)), &fetch, ALL_TIME)?;
+                    while let Some(version) = versions.next()? {
+                        if !parse_ref(version.row.annex)?.name.is_empty() {
+                            let end = ends.entry(version.row.annex.to_vec()).or_default();
+                            *end = version.until.max(*end);
+                        }
                     }
                 }
-            }
-            ends.into_iter().map(|(annex, until)| Ok((parse_ref(&annex)?, until))).collect()
-        })
-        .await
+                ends.into_iter().map(|(annex, until)| Ok((parse_ref(&annex)?, until))).collect()
+            })
+            .await
     }
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use sha2::{Digest, Sha256};
 
+use crate::backend::Backend;
 use crate::format::{Checkpoint, ContentRef, Slot};
 use crate::log::{Manifest, checkpoint, history};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, LOG, envelope, numbered};
 use crate::segment::{Caching, Segment};
-use crate::write::Content;
-use crate::{Result, Store, StoreError, in_parallel};
+use crate::{Content, Result, StoreError, Upkeep, in_parallel};
 
 /// What a check of a store found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -50,7 +50,7 @@ impl Verified {
     }
 }
 
-impl Store {
+impl Upkeep {
     /// Checks the log, the checkpoints, the history, and every segment, part and content that is in use.
     #[tracing::instrument(skip_all)]
     pub async fn verify(&self) -> Result<Verified> {
@@ -58,24 +58,26 @@ impl Store {
         let manifest = self.log.latest().await?;
         self.verify_log(&manifest, &mut found).await?;
         for page in manifest.pages.iter() {
-            found.note(history::page(&self.objects, &manifest, Some(page)).await.map(|_| 0))?;
+            found.note(history::page(&self.backend.objects, &manifest, Some(page)).await.map(|_| 0))?;
         }
 
         let (current, problems_before) = (Arc::clone(&manifest), found.problems.len());
-        let verify_segments = move |store: &Store| {
+        let verify_segments = move |backend: &Backend| {
             let segments = current.all_runs().flat_map(|run| run.segments.iter());
             let files: Vec<_> = segments.filter_map(|segment| Some((segment, segment.about.file.as_ref()?))).collect();
-            in_parallel(true, &files, |(segment, file)| Ok(verify_segment(store, segment).map(|()| file.bytes)))
+            in_parallel(true, &files, |(segment, file)| Ok(verify_segment(backend, segment).map(|()| file.bytes)))
         };
-        self.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
+        self.backend.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
 
         // The segments say which contents there are.
         let (segments_are_sound, before) = (found.problems.len() == problems_before, manifest.oldest_whole().0);
         for part in manifest.tables.all_parts().filter(|part| !part.is_expired(before)) {
-            found.note(self.verify_part(part).await)?;
+            found.note(self.contents.verify_part(part).await)?;
         }
         if segments_are_sound {
-            for (content, _) in self.contents(manifest).await?.into_iter().filter(|(_, until)| *until > before) {
+            for (content, _) in
+                self.referenced_contents(manifest).await?.into_iter().filter(|(_, until)| *until > before)
+            {
                 found.note(self.verify_content(content).await)?;
             }
         }
@@ -84,10 +86,10 @@ impl Store {
 
     /// Replays the whole log, and compares each checkpoint with the replay.
     async fn verify_log(&self, manifest: &Manifest, found: &mut Verified) -> Result<()> {
-        let checkpoints = self.objects.list_numbered(CHECKPOINTS).await?;
-        let last_listed = self.objects.list_numbered(LOG).await?.last().copied().unwrap_or(0);
+        let checkpoints = self.backend.objects.list_numbered(CHECKPOINTS).await?;
+        let last_listed = self.backend.objects.list_numbered(LOG).await?.last().copied().unwrap_or(0);
         let read = |number| async move {
-            let (path, bytes) = (numbered(LOG, number), self.objects.get(&numbered(LOG, number), None).await);
+            let (path, bytes) = (numbered(LOG, number), self.backend.objects.get(&numbered(LOG, number), None).await);
             (number, bytes.and_then(|bytes| Ok((envelope::unseal::<Slot>(&path, &bytes)?, bytes.len() as u64))))
         };
         let mut slots =
@@ -104,7 +106,7 @@ impl Store {
                 Ok(bytes)
             }))?;
             if checkpoints.contains(&(number + 1)) {
-                let stored = checkpoint::read(&self.objects, number + 1).await;
+                let stored = checkpoint::read(&self.backend.objects, number + 1).await;
                 found.note(stored.and_then(|stored| match stored.zip(replay.as_ref()) {
                     Some((stored, replay)) if lasting(&stored) != lasting(replay) => {
                         Err(StoreError::damaged(numbered(CHECKPOINTS, number + 1), "it differs from the log"))
@@ -117,7 +119,7 @@ impl Store {
     }
 
     async fn verify_content(&self, content: ContentRef) -> Result<u64> {
-        let (mut pieces, mut hasher) = (self.read_content(&Content::new(&content)), Sha256::new());
+        let (mut pieces, mut hasher) = (self.contents.read(&Content::new(&content)), Sha256::new());
         while let Some(piece) = pieces.try_next().await? {
             hasher.update(&piece);
         }
@@ -136,8 +138,8 @@ fn lasting(manifest: &Manifest) -> Checkpoint {
     Checkpoint { leases: Vec::new(), sweeps: Vec::new(), ..manifest.to_checkpoint() }
 }
 
-fn verify_segment(store: &Store, segment: &Segment) -> Result<()> {
-    let (rows, about) = (store.segments.fetch(Caching::Off).rows(segment)?, &segment.about);
+fn verify_segment(backend: &Backend, segment: &Segment) -> Result<()> {
+    let (rows, about) = (backend.segments.fetch(Caching::Off).rows(segment)?, &segment.about);
     let is_sound = rows.len() as u64 == about.rows
         && rows.first().is_some_and(|first| first.key == about.first_key && rows.key(rows.len() - 1) == about.last_key)
         && rows.iter().is_sorted_by(|a, b| (a.key, a.logseq) < (b.key, b.logseq));

@@ -15,15 +15,15 @@ use crate::{Family, Result, TypeTag};
 /// A row that the load itself has for an edge in that commit wins over the cascade.
 pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Result<()> {
     let mut doomed = Spool::new(basis.manifest.shards, basis.sizes().sort_bytes);
-    for artifacts in prepared.runs.values().filter(|run| run.lane.family == Family::Artifacts) {
+    for artifacts in prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts) {
         for family in [Family::Edges, Family::ReverseEdges] {
-            let lane = family.in_shard(artifacts.lane.shard);
-            let runs = basis.manifest.runs(lane).iter().chain(prepared.runs.get(&lane));
+            let keyspace = family.in_shard(artifacts.keyspace.shard);
+            let runs = basis.manifest.runs(keyspace).iter().chain(prepared.runs.get(&keyspace));
             find_edges(basis, artifacts, family, Versions::new(runs, &basis.seek, ALL_TIME, false), &mut doomed)?;
         }
     }
-    doomed.settle()?;
-    doomed.lanes().iter().try_for_each(|tombstones| merge_in(basis, tombstones, prepared))
+    doomed.wait_for_spill()?;
+    doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(basis, tombstones, prepared))
 }
 
 /// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
@@ -61,14 +61,14 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
     Ok(())
 }
 
-/// Replaces the load's run of a lane with one that has the tombstones too.
+/// Replaces the load's run of a keyspace with one that has the tombstones too.
 fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
-    let (lane, mut cascaded) = (tombstones.lane, tombstones.sort(&[], basis.sizes().sort_bytes)?);
-    let mut written = prepared.runs.get(&lane).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
+    let (keyspace, mut cascaded) = (tombstones.keyspace, tombstones.sort(&[], basis.sizes().sort_bytes)?);
+    let mut written = prepared.runs.get(&keyspace).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
     written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
 
     let first = basis.manifest.logseq.next().0;
-    let mut writer = basis.run(lane, first..=first + prepared.counts.len() as u64 - 1);
+    let mut writer = basis.run(keyspace, first..=first + prepared.counts.len() as u64 - 1);
     // Both ends of an edge may be deleted. Only the earlier deletes the edge, unless it is written again between them.
     let mut just_cascaded = Vec::new();
     loop {
@@ -82,11 +82,12 @@ fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepare
             if row.key != just_cascaded {
                 writer.push(row)?;
                 row.key.clone_into(&mut just_cascaded);
-                prepared.counts[(row.logseq - first) as usize].tombstones += u64::from(lane.family == Family::Edges);
+                prepared.counts[(row.logseq - first) as usize].tombstones +=
+                    u64::from(keyspace.family == Family::Edges);
             }
             cascaded.advance()?;
         } else {
-            prepared.runs.extend(writer.finish()?.map(|run| (lane, run)));
+            prepared.runs.extend(writer.finish()?.map(|run| (keyspace, run)));
             return Ok(());
         }
     }

@@ -32,9 +32,9 @@ pub(super) fn is_stale(basis: &Basis<'_>, base: Logseq, prepared: &Prepared, cas
 
     let mut node_key = Vec::new();
     for (their_family, our_family) in pairs {
-        let ours = prepared.runs.values().filter(|run| run.lane.family == our_family);
+        let ours = prepared.runs.values().filter(|run| run.keyspace.family == our_family);
         let mut ours = Versions::new(ours, &basis.seek, ALL_TIME, false);
-        let theirs = manifest.all_runs().filter(|run| run.lane.family == their_family && run.last > base.0);
+        let theirs = manifest.all_runs().filter(|run| run.keyspace.family == their_family && run.last > base.0);
         let mut theirs = Versions::all(theirs, &basis.pass, base.next().0..=NEVER)?;
         while let Some(version) = theirs.next()? {
             if their_family == our_family {

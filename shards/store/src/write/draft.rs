@@ -11,14 +11,13 @@ use super::spool::{Spool, Unsorted};
 use super::types::TypeUses;
 use super::{Basis, Draft, cascade, conflict, lineage};
 use crate::format::{Counts, Summary, Write};
-use crate::index;
 use crate::merge::Source;
 use crate::parallel::CORES;
 use crate::segment::Run;
 use crate::versions::Steps;
-use crate::{Family, Lane, Logseq, Result, ShardCount, Sizes, TypeTag, in_parallel};
+use crate::{Family, Keyspace, Logseq, Result, ShardCount, Sizes, TypeTag, in_parallel, index};
 
-/// For each commit in which later rows of a lane replaced earlier ones, how many of each kind.
+/// For each commit in which later rows of a keyspace replaced earlier ones, how many of each kind.
 type Replaced = BTreeMap<u64, Counts>;
 
 /// What the threads of one load at a time may sort in memory, as a multiple of [`Sizes::sort_bytes`]. It is never more
@@ -46,7 +45,7 @@ pub(crate) struct LoadDraft {
 /// Runs that all span the load's commits, and what each of those commits holds.
 #[derive(Clone)]
 pub(super) struct Prepared {
-    pub runs: BTreeMap<Lane, Run>,
+    pub runs: BTreeMap<Keyspace, Run>,
     pub counts: Vec<Counts>,
 }
 
@@ -71,7 +70,7 @@ impl Counts {
 
 impl Prepared {
     fn moved_to(&self, first: Logseq) -> Self {
-        let runs = self.runs.iter().map(|(lane, run)| (*lane, run.moved_to(first.0))).collect();
+        let runs = self.runs.iter().map(|(keyspace, run)| (*keyspace, run.moved_to(first.0))).collect();
         Self { runs, counts: self.counts.clone() }
     }
 }
@@ -93,13 +92,13 @@ impl LoadDraft {
     }
 
     fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
-        let (lanes, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.lanes(), *basis.sizes());
+        let (keyspaces, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.keyspaces(), *basis.sizes());
         let turn = (self.rows >= LARGE).then(|| basis.roomy_sort.try_lock()).flatten();
         let room = turn.as_ref().map_or(0, |_| (sort_bytes * SORTS).min(cache_bytes as usize / 2));
-        let budget = sort_bytes.max(room / lanes.len().clamp(1, *CORES));
+        let budget = sort_bytes.max(room / keyspaces.len().clamp(1, *CORES));
         let mut prepared = Prepared { runs: BTreeMap::new(), counts: self.counts.clone() };
         for (run, replaced) in
-            in_parallel(self.rows >= LARGE, &lanes, |lane| self.sort_lane(basis, lane, tags, budget))?
+            in_parallel(self.rows >= LARGE, &keyspaces, |keyspace| self.sort_keyspace(basis, keyspace, tags, budget))?
         {
             for (commit, Counts { artifacts, edges, tombstones }) in replaced {
                 let counts = &mut prepared.counts[commit as usize];
@@ -107,20 +106,21 @@ impl LoadDraft {
                 counts.edges -= edges;
                 counts.tombstones -= tombstones;
             }
-            prepared.runs.extend(run.map(|run| (run.lane, run)));
+            prepared.runs.extend(run.map(|run| (run.keyspace, run)));
         }
         Ok(prepared)
     }
 
-    fn sort_lane(
+    fn sort_keyspace(
         &self,
         basis: &Basis<'_>,
         unsorted: &Unsorted<'_>,
         tags: &[TypeTag],
         budget: usize,
     ) -> Result<(Option<Run>, Replaced)> {
-        let (family, mut sorted) = (unsorted.lane.family, unsorted.sort(tags, budget)?);
-        let (mut writer, mut replaced) = (basis.run(unsorted.lane, 0..=self.counts.len() as u64 - 1), Replaced::new());
+        let (family, mut sorted) = (unsorted.keyspace.family, unsorted.sort(tags, budget)?);
+        let (mut writer, mut replaced) =
+            (basis.run(unsorted.keyspace, 0..=self.counts.len() as u64 - 1), Replaced::new());
         while let Some(row) = sorted.row() {
             if let Some(was_tombstone) = writer.put(row)?.filter(|_| family != Family::ReverseEdges) {
                 *replaced.entry(row.logseq).or_default().of(family == Family::Artifacts, was_tombstone) += 1;
@@ -136,16 +136,22 @@ impl LoadDraft {
         if self.cascade {
             cascade::add_tombstones(basis, &mut prepared)?;
         }
-        let artifacts = prepared.runs.values().filter(|run| run.lane.family == Family::Artifacts);
+        let artifacts = prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts);
         let artifacts: Vec<_> = artifacts.cloned().collect();
         for index in manifest.catalog.indexes_at(manifest.logseq) {
             let entries = in_parallel(self.rows >= LARGE, &artifacts, |run| {
                 index::entries(basis, index, std::slice::from_ref(run), run.first..=run.last, Steps::Each)
             })?;
             let entries: Vec<_> = entries.into_iter().flatten().collect();
-            let lanes = manifest.shards.iter().map(|shard| Family::Index(index.id).in_shard(shard));
-            index::check_unique(basis, index, lanes.flat_map(|lane| manifest.runs(lane)), &entries, Steps::Each)?;
-            prepared.runs.extend(entries.into_iter().map(|run| (run.lane, run)));
+            let keyspaces = manifest.shards.iter().map(|shard| Family::Index(index.id).in_shard(shard));
+            index::check_unique(
+                basis,
+                index,
+                keyspaces.flat_map(|keyspace| manifest.runs(keyspace)),
+                &entries,
+                Steps::Each,
+            )?;
+            prepared.runs.extend(entries.into_iter().map(|run| (run.keyspace, run)));
         }
         Ok(prepared)
     }
@@ -158,7 +164,7 @@ impl Draft for LoadDraft {
 
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
         let manifest = basis.manifest;
-        self.spool.settle()?;
+        self.spool.wait_for_spill()?;
         let (tags, catalog) = self.types.resolve(manifest);
         let sorted = match self.sorted.take().filter(|(sorted_with, _)| *sorted_with == tags) {
             Some((_, sorted)) => sorted,

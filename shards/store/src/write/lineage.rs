@@ -5,12 +5,13 @@
 
 use backsight_key::record::{self, KeyKind};
 
-use super::{Basis, Content, Draft, Identity, LoadDraft, Record, parse_ref};
+use super::{Basis, Draft, Identity, LoadDraft, Record};
+use crate::contents::parse_ref;
 use crate::format::Write;
 use crate::limits::check_name;
 use crate::segment::Run;
 use crate::versions::{ALL_TIME, Versions};
-use crate::{Family, Result, StoreError, TypeRef};
+use crate::{Content, Family, Result, StoreError, TypeRef};
 
 /// The artifacts and edges of one commit.
 pub(crate) struct Lineage(LoadDraft);
@@ -77,7 +78,7 @@ pub(super) fn check_untouched<'a>(basis: &Basis<'_>, runs: impl Iterator<Item = 
         record::write_artifact(&mut key, id);
         artifacts[shards.route(id).index()].live(&key)?.map_or(Ok(false), |row| Ok(parse_ref(row.annex)?.is_lineage))
     };
-    for run in runs.filter(|run| run.lane.family != Family::ReverseEdges) {
+    for run in runs.filter(|run| run.keyspace.family != Family::ReverseEdges) {
         let mut written = Versions::all([run], &basis.pass, ALL_TIME)?;
         while let Some(version) = written.next()? {
             let written = record::parse(version.row.key)?;

@@ -3,10 +3,9 @@
 use super::draft::LoadDraft;
 use super::lineage::is_shaped_like_lineage;
 use super::spool::Spooled;
-use super::{Content, ContentWriter};
 use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
-use crate::{Logseq, Result, Store, StoreError, TypeRef, Uncommitted};
+use crate::{Committer, Content, ContentWriter, Logseq, Result, StoreError, TypeRef, Uncommitted};
 
 /// What a record is the record of. An edge's type is part of its identity too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,14 +47,14 @@ pub struct Load {
     pub(super) draft: LoadDraft,
 }
 
-impl Store {
+impl Committer {
     /// Begins a load. With `cascade`, deleting an artifact also deletes the edges at its node.
     pub fn begin_load(&self, message: &str, cascade: bool) -> Result<Load> {
         if !message.is_empty() {
             check_name("a commit message", message)?;
         }
-        let draft = LoadDraft::new(self.shards(), &self.settings.sizes, message, cascade);
-        Ok(Load { files: Uncommitted::new(self), draft })
+        let draft = LoadDraft::new(self.log.known().shards, &self.backend.settings.sizes, message, cascade);
+        Ok(Load { files: Uncommitted::of(self), draft })
     }
 }
 
@@ -85,7 +84,7 @@ impl Load {
     pub async fn commit(self) -> Result<Loaded> {
         let (commits, rows) = (self.draft.counts.len() as u64, self.draft.rows);
         let logseq = match rows {
-            0 => self.files.store().log.latest().await?.logseq,
+            0 => self.files.committer().log.latest().await?.logseq,
             _ => super::commit(&self.files, self.draft).await?,
         };
         Ok(Loaded { logseq, commits, rows })

@@ -4,8 +4,8 @@
 //! whatever the log has become. Drafts that are waiting at the same time share one slot ([`queue`]).
 
 mod cascade;
+mod committer;
 mod conflict;
-mod content;
 mod draft;
 mod lease;
 mod lineage;
@@ -21,16 +21,14 @@ mod types;
 use std::ops::RangeInclusive;
 use std::time::Instant;
 
-pub(crate) use content::parse_ref;
-pub use content::{Content, ContentWriter};
+pub use committer::Committer;
 pub(crate) use draft::LoadDraft;
 pub use lease::Lease;
 pub(crate) use lineage::Lineage;
 pub use load::{Identity, Load, Loaded, Record};
 use object_store::path::Path;
 pub use once::{Landed, WriteKey};
-pub(crate) use presence::Dates;
-pub(crate) use queue::{APPEND_ATTEMPTS, Queue};
+use presence::Dates;
 pub use reads::ReadSet;
 use tracing::Instrument;
 pub use transaction::{Noted, Transaction};
@@ -39,7 +37,7 @@ use crate::format::{SegmentFile, Write};
 use crate::log::Manifest;
 use crate::objects::{BLOBS, PARTS, names};
 use crate::segment::{Caching, Fetch, RunWriter};
-use crate::{Lane, Logseq, Result, Uncommitted};
+use crate::{Keyspace, Logseq, Result, Uncommitted};
 
 /// A write that can be fitted onto whatever the log has become.
 pub(crate) trait Draft: Send + 'static {
@@ -78,12 +76,12 @@ pub(crate) struct Basis<'a> {
 
 impl Basis<'_> {
     pub(crate) fn sizes(&self) -> &crate::Sizes {
-        &self.files.store().settings.sizes
+        &self.files.backend().settings.sizes
     }
 
     /// Begins a run, which stays inside the slot if it is small.
-    pub(crate) fn run(&self, lane: Lane, logseqs: RangeInclusive<u64>) -> RunWriter<'_> {
-        RunWriter::new(self.files, lane, logseqs, self.sizes().inline_bytes / self.manifest.shards.get() as usize)
+    pub(crate) fn run(&self, keyspace: Keyspace, logseqs: RangeInclusive<u64>) -> RunWriter<'_> {
+        RunWriter::new(self.files, keyspace, logseqs, self.sizes().inline_bytes / self.manifest.shards.get() as usize)
     }
 }
 
@@ -114,25 +112,26 @@ impl From<crate::StoreError> for Setback {
 impl Writer {
     /// The write as the next after `manifest`. It blocks.
     fn fit(&mut self, manifest: &Manifest, settled: bool) -> Result<Write, Setback> {
-        let store = self.files.store();
-        let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| store.segments.fetch(caching));
-        let basis = Basis { manifest, settled, files: &self.files, seek, pass, roomy_sort: &store.queue.roomy_sort };
-        store.key.iter().try_for_each(|key| key.check(&basis))?;
+        let Committer { backend, queue, key, .. } = self.files.committer();
+        let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| backend.segments.fetch(caching));
+        let basis = Basis { manifest, settled, files: &self.files, seek, pass, roomy_sort: &queue.roomy_sort };
+        key.iter().try_for_each(|key| key.check(&basis))?;
         let mut write = self.draft.fit(&basis)?;
         if write.summary.commits.is_empty() {
             return Ok(write);
         }
-        if let Some(lease) = lease::in_the_way(store, manifest, &write).filter(|_| Instant::now() < self.impatient_at) {
+        if let Some(lease) = lease::in_the_way(backend, manifest, &write).filter(|_| Instant::now() < self.impatient_at)
+        {
             return Err(Setback::Leased(lease));
         }
-        store.key.iter().try_for_each(|key| key.sign(&basis, &mut write, self.draft.records()))?;
+        key.iter().try_for_each(|key| key.sign(&basis, &mut write, self.draft.records()))?;
 
         let (mut new, mut shared) = (self.own_files(&write), Vec::new());
         for (path, is_shared) in self.draft.other_files() {
             if is_shared { &mut shared } else { &mut new }.push(path);
         }
         if !new.is_empty() || !shared.is_empty() {
-            store.segments.runtime.block_on(self.dates.check(&self.files, manifest, &new, &shared))?;
+            backend.runtime().block_on(self.dates.check(&self.files, manifest, &new, &shared))?;
         }
         Ok(write)
     }
@@ -151,7 +150,8 @@ impl Writer {
 /// Returns the write's last logseq, or if it changed nothing the snapshot at which it found that. A commit that is under
 /// way goes on if the caller stops waiting, but one that is waiting for a lease does not.
 pub(crate) async fn commit(files: &Uncommitted, draft: impl Draft) -> Result<Logseq> {
-    let (store, frees_space) = (files.store(), draft.frees_space());
+    let committer = files.committer();
+    let frees_space = draft.frees_space();
     let mut writer = Writer {
         draft: Box::new(draft),
         files: files.clone(),
@@ -168,9 +168,10 @@ pub(crate) async fn commit(files: &Uncommitted, draft: impl Draft) -> Result<Log
                 Err(Setback::Leased(id)) => {
                     let is_awaited =
                         |lease: &crate::format::Lease| lease.id == id && Instant::now() < writer.impatient_at;
-                    lease::wait_while(store, is_awaited).await?;
+                    lease::wait_while(committer, is_awaited).await?;
                 }
-                Err(Setback::Failed(error)) if frees_space && store.objects.make_room_after(&error).await => {}
+                Err(Setback::Failed(error))
+                    if frees_space && committer.backend.objects.make_room_after(&error).await => {}
                 Err(Setback::Failed(error)) => return Err(error),
             }
         }

@@ -12,7 +12,7 @@ use crate::log::Manifest;
 use crate::rows::Row;
 use crate::segment::{Caching, Fetch, RunWriter};
 use crate::versions::{ALL_TIME, Versions};
-use crate::{Family, Lane, Logseq, Result, Store, StoreError};
+use crate::{Committer, Family, Keyspace, Logseq, Result, StoreError};
 
 /// An idempotency key: a name that a client makes up for one write, and gives with each try.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,15 +40,15 @@ impl WriteKey {
         }
     }
 
-    fn place(&self, manifest: &Manifest) -> (Lane, Vec<u8>) {
+    fn place(&self, manifest: &Manifest) -> (Keyspace, Vec<u8>) {
         let mut key = Vec::new();
         record::write_artifact(&mut key, self.0.as_bytes());
         (Family::Writes.in_shard(manifest.shards.route(self.0.as_bytes())), key)
     }
 
     fn find(&self, manifest: &Manifest, fetch: &Fetch) -> Result<Option<Landed>> {
-        let (lane, key) = self.place(manifest);
-        let mut rows = Versions::new(manifest.runs(lane), fetch, ALL_TIME, false);
+        let (keyspace, key) = self.place(manifest);
+        let mut rows = Versions::new(manifest.runs(keyspace), fetch, ALL_TIME, false);
         let Some(row) = rows.live(&key)? else { return Ok(None) };
         let Outcome { commits, rows, parts } =
             Outcome::decode(row.annex).map_err(|error| StoreError::damaged("the outcome of a write", error))?;
@@ -71,35 +71,24 @@ impl WriteKey {
             rows: records + parts.clone().map(|part| part.rows).sum::<u64>(),
             parts: parts.count() as u64,
         };
-        let ((lane, key), last) = (self.place(basis.manifest), write.summary.first_logseq + commits - 1);
-        let mut run = RunWriter::new(basis.files, lane, last..=last, usize::MAX);
+        let ((keyspace, key), last) = (self.place(basis.manifest), write.summary.first_logseq + commits - 1);
+        let mut run = RunWriter::new(basis.files, keyspace, last..=last, usize::MAX);
         run.push(Row { key: &key, logseq: last, annex: &outcome.encode_to_vec(), ..Row::default() })?;
         write.runs.extend(run.finish()?.map(|run| run.to_format()));
         Ok(())
     }
 }
 
-impl Store {
-    /// The same store, for one write. If a write with this key has landed, this one is refused.
-    pub fn keyed(&self, key: Option<WriteKey>) -> Self {
-        Self { key, ..self.clone() }
-    }
-
+impl Committer {
     /// What the write with its key did, if it has a key and that has landed.
     pub async fn landed(&self) -> Result<Option<Landed>> {
         let Some(key) = self.key.clone() else { return Ok(None) };
         let manifest = self.log.latest().await?;
-        let landed = self.blocking(move |store| key.find(&manifest, &store.segments.fetch(Caching::Keep))).await?;
+        let landed =
+            self.backend.blocking(move |backend| key.find(&manifest, &backend.segments.fetch(Caching::Keep))).await?;
         if landed.is_some() {
             self.make_durable().await?;
         }
         Ok(landed)
-    }
-
-    /// Makes sure that the commits read so far will survive a power cut.
-    ///
-    /// Call it before acknowledging a write because its effect is already in the store.
-    pub async fn make_durable(&self) -> Result<()> {
-        self.log.make_durable().await
     }
 }

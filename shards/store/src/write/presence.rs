@@ -28,10 +28,10 @@ impl Dates {
         new: &[Path],
         shared: &[Path],
     ) -> Result<()> {
-        let store = files.store();
+        let backend = files.backend();
         let unknown: Vec<_> = new.iter().chain(shared).filter(|path| !self.0.contains_key(*path)).cloned().collect();
         let date = |path: Path| async move {
-            let date = store.objects.date_of(&path).await?.ok_or_else(|| gone(&path))?;
+            let date = backend.objects.date_of(&path).await?.ok_or_else(|| gone(&path))?;
             Ok::<_, StoreError>((path, date))
         };
         let dates: Vec<_> = stream::iter(unknown).map(date).buffer_unordered(CONCURRENT_REQUESTS).try_collect().await?;
@@ -44,7 +44,7 @@ impl Dates {
             return Err(gone(oldest));
         }
         // The first release sweeps without saying so.
-        if store.now().saturating_sub(date) > micros(WRITER_GRACE / 2) {
+        if backend.clock.now().saturating_sub(date) > micros(WRITER_GRACE / 2) {
             return Err(StoreError::Unavailable("a write may take at most 12 hours; nothing was committed".into()));
         }
         Ok(())

@@ -4,17 +4,19 @@
 //! tells each writer there its outcome.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use prost::Message;
-use tokio::sync::{Mutex, MutexGuard, oneshot};
+use tokio::sync::{Mutex, MutexGuard, Notify, oneshot};
 
 use super::{Setback, Writer};
 use crate::ambient::{describe_micros, micros};
+use crate::backend::Backend;
 use crate::clock::TOLERANCE;
 use crate::format::{Entry, Write, Writes};
 use crate::log::Manifest;
-use crate::{Logseq, Result, Store, StoreError};
+use crate::{Committer, Logseq, Result, StoreError};
 
 /// Bytes of writes after which a slot takes no more.
 const GROUP_BYTES: usize = 4 << 20;
@@ -39,6 +41,8 @@ pub(crate) struct Queue {
     /// Held by whoever is appending to the log. Counts the current streak.
     turn: Mutex<u32>,
     pub(super) roomy_sort: parking_lot::Mutex<()>,
+    /// Tells background upkeep that this process has committed.
+    pub(crate) changed: Notify,
 }
 
 impl Queue {
@@ -65,42 +69,42 @@ impl Queue {
 
 /// Does a write's heavy work beside other writers, and then waits in the queue.
 pub(super) async fn submit(mut writer: Writer) -> Result<(Writer, Outcome)> {
-    let store = writer.files.store().clone();
-    let manifest = match tokio::try_join!(store.log.latest(), store.clock.synchronize()) {
+    let committer = writer.files.committer().clone();
+    let manifest = match tokio::try_join!(committer.log.latest(), committer.backend.clock.synchronize()) {
         Ok((manifest, ())) => manifest,
         Err(error) => return Ok((writer, Err(error.into()))),
     };
-    let prepare = move |_: &Store| {
+    let prepare = move |_: &Backend| {
         let bytes = writer.fit(&manifest, true).map(|write| write.encoded_len());
         Ok((writer, bytes))
     };
-    let writer = match store.blocking(prepare).await? {
+    let writer = match committer.backend.blocking(prepare).await? {
         (writer, Ok(bytes)) => Writer { bytes, ..writer },
         (writer, Err(setback)) => return Ok((writer, Err(setback))),
     };
 
     let (reply, mut outcome) = oneshot::channel();
-    store.queue.waiting.lock().push_back((writer, reply));
+    committer.queue.waiting.lock().push_back((writer, reply));
     loop {
         tokio::select! {
             biased;
             outcome = &mut outcome => return outcome.map_err(|_| StoreError::InDoubt("a commit was cut short".into())),
-            mut streak = store.queue.turn() => lead(&store, &mut streak).await,
+            mut streak = committer.queue.turn() => lead(&committer, &mut streak).await,
         }
     }
 }
 
 /// Commits the writes at the head of the queue, and tells each its outcome.
-async fn lead(store: &Store, streak: &mut u32) {
+async fn lead(committer: &Committer, streak: &mut u32) {
     let began = Instant::now();
-    let (writers, replies) = store.queue.take_group();
-    match append_group(store, writers).await {
+    let (writers, replies) = committer.queue.take_group();
+    match append_group(committer, writers).await {
         // Only a runtime that is shutting down drops a receiver.
         Ok(outcomes) => replies.into_iter().zip(outcomes).for_each(|(reply, outcome)| drop(reply.send(outcome))),
         Err(error) => tracing::error!(%error, "a commit was cut short"),
     }
-    store.changed.notify_one();
-    *streak = if store.queue.waiting.lock().is_empty() { 0 } else { *streak + 1 };
+    committer.queue.changed.notify_one();
+    *streak = if committer.queue.waiting.lock().is_empty() { 0 } else { *streak + 1 };
     if *streak >= STREAK {
         *streak = 0;
         tokio::time::sleep(2 * began.elapsed().min(LONGEST_PAUSE / 2)).await;
@@ -108,17 +112,18 @@ async fn lead(store: &Store, streak: &mut u32) {
 }
 
 /// Fails only if a draft panics.
-async fn append_group(store: &Store, mut writers: Vec<Writer>) -> Result<Vec<(Writer, Outcome)>> {
+async fn append_group(committer: &Committer, mut writers: Vec<Writer>) -> Result<Vec<(Writer, Outcome)>> {
     let mut failure =
         StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was committed"));
     for _ in 0..APPEND_ATTEMPTS {
         let (base, fitted);
-        let fit = move |store: &Store| {
-            let base = store.log.known();
-            let fitted = fit_group(store, &base, &mut writers);
+        let log = Arc::clone(&committer.log);
+        let fit = move |backend: &Backend| {
+            let base = log.known();
+            let fitted = fit_group(backend, &base, &mut writers);
             Ok((writers, base, fitted))
         };
-        (writers, base, fitted) = store.blocking(fit).await?;
+        (writers, base, fitted) = committer.backend.blocking(fit).await?;
 
         let commits = |write: &&Write| !write.summary.commits.is_empty();
         let placed = writers.iter().zip(&fitted).filter_map(|(writer, write)| {
@@ -131,7 +136,7 @@ async fn append_group(store: &Store, mut writers: Vec<Writer>) -> Result<Vec<(Wr
         let won = match writes.is_empty() {
             true => Ok(true),
             false => {
-                crate::uncommitted::naming(&named, store.log.append(&base, Entry::Writes(Writes { writes }))).await
+                crate::uncommitted::naming(&named, committer.log.append(&base, Entry::Writes(Writes { writes }))).await
             }
         };
         match won {
@@ -150,12 +155,12 @@ async fn append_group(store: &Store, mut writers: Vec<Writer>) -> Result<Vec<(Wr
 }
 
 /// Fits each write after those before it that have a place. With each is the newest logseq once it is applied.
-fn fit_group(store: &Store, base: &Manifest, writers: &mut [Writer]) -> Vec<Result<(Write, Logseq), Setback>> {
+fn fit_group(backend: &Backend, base: &Manifest, writers: &mut [Writer]) -> Vec<Result<(Write, Logseq), Setback>> {
     let mut manifest = base.clone();
     let fit = |writer: &mut Writer| {
         let mut write = writer.fit(&manifest, manifest.logseq == base.logseq)?;
         if !write.summary.commits.is_empty() {
-            write.summary.first_time = commit_time(store, &manifest);
+            write.summary.first_time = commit_time(backend, &manifest);
             manifest.apply_write(&write)?;
         }
         Ok((write, manifest.logseq))
@@ -164,8 +169,8 @@ fn fit_group(store: &Store, base: &Manifest, writers: &mut [Writer]) -> Vec<Resu
 }
 
 /// Now, unless the log is ahead of the clock: the times of commits never fall.
-fn commit_time(store: &Store, manifest: &Manifest) -> i64 {
-    let now = store.now();
+fn commit_time(backend: &Backend, manifest: &Manifest) -> i64 {
+    let now = backend.clock.now();
     let ahead = manifest.time.saturating_sub(now);
     if ahead > 2 * micros(TOLERANCE) {
         tracing::warn!(

@@ -1,7 +1,7 @@
 //! Holds unsorted records until their write is over, on disk once they outgrow a budget.
 //!
-//! An edge is held once, in the pile of its two ends' shards. So the piles form a table, whose rows are the lanes of
-//! edges and whose columns are those of reverse edges. Keys are made only as a lane is sorted, on that lane's thread.
+//! An edge is held once, in the pile of its two ends' shards. So the piles form a table, whose rows are the keyspaces of
+//! edges and whose columns are those of reverse edges. Keys are made only as a keyspace is sorted, on that keyspace's thread.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::types::TypeUse;
 use crate::rows::Row;
 use crate::sort::{Sorted, Sorter};
 use crate::spill_file::{self, Block, SpillFile};
-use crate::{Family, Lane, Result, ShardCount, StoreError, TypeTag, framing};
+use crate::{Family, Keyspace, Result, ShardCount, StoreError, TypeTag, framing};
 
 /// About what a key adds to the ids in it.
 const KEY_BYTES: usize = 24;
@@ -99,7 +99,7 @@ impl Spool {
 
     /// Hands the buffered records to a thread, which writes them while the next come.
     fn spill(&mut self) -> Result<()> {
-        self.settle()?;
+        self.wait_for_spill()?;
         self.buffered = 0;
         let (mut full, file) = (Vec::new(), Arc::clone(&self.file));
         for (row, piles) in self.piles.iter_mut().enumerate() {
@@ -116,7 +116,7 @@ impl Spool {
     }
 
     /// Waits for the records that are being written.
-    pub(super) fn settle(&mut self) -> Result<()> {
+    pub(super) fn wait_for_spill(&mut self) -> Result<()> {
         let Some(writing) = self.writing.take() else { return Ok(()) };
         for ([row, column], block) in writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))? {
             self.piles[row][column].spilled.push(block);
@@ -124,12 +124,12 @@ impl Spool {
         Ok(())
     }
 
-    /// Each lane that has records.
-    pub(super) fn lanes(&self) -> Vec<Unsorted<'_>> {
-        assert!(self.writing.is_none(), "a spool is settled before it is read");
-        let mut lanes = BTreeMap::<Lane, Vec<&Pile>>::new();
+    /// Each keyspace that has records.
+    pub(super) fn keyspaces(&self) -> Vec<Unsorted<'_>> {
+        assert!(self.writing.is_none(), "a spool is read only once its spill is written");
+        let mut keyspaces = BTreeMap::<Keyspace, Vec<&Pile>>::new();
         for (from, piles) in self.shards.iter().zip(&self.piles) {
-            let mut add = |lane, pile| lanes.entry(lane).or_default().push(pile);
+            let mut add = |keyspace, pile| keyspaces.entry(keyspace).or_default().push(pile);
             let targets = [None].into_iter().chain(self.shards.iter().map(Some));
             for (pile, to) in piles.iter().zip(targets).filter(|(pile, _)| pile.keyed_bytes > 0) {
                 match to {
@@ -141,13 +141,13 @@ impl Spool {
                 }
             }
         }
-        lanes.into_iter().map(|(lane, piles)| Unsorted { lane, piles, file: &self.file }).collect()
+        keyspaces.into_iter().map(|(keyspace, piles)| Unsorted { keyspace, piles, file: &self.file }).collect()
     }
 }
 
-/// The records of one lane.
+/// The records of one keyspace.
 pub(super) struct Unsorted<'a> {
-    pub lane: Lane,
+    pub keyspace: Keyspace,
     piles: Vec<&'a Pile>,
     file: &'a SpillFile,
 }
@@ -170,7 +170,7 @@ impl Unsorted<'_> {
     }
 
     fn feed(&self, mut framed: &[u8], tags: &[TypeTag], sorter: &mut Sorter) -> Result<()> {
-        let (family, mut key) = (self.lane.family, Vec::new());
+        let (family, mut key) = (self.keyspace.family, Vec::new());
         while !framed.is_empty() {
             let Spooled { from, to, role, type_use, logseq, tombstone, attrs, annex } =
                 Spooled::read(&mut framed).ok_or_else(spill_file::changed)?;

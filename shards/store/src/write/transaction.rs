@@ -5,16 +5,18 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use backsight_key::record;
 use bytes::Bytes;
 
-use super::{Basis, Content, Draft, Identity, Load, LoadDraft, Loaded, Record, parse_ref};
+use super::{Basis, Draft, Identity, Load, LoadDraft, Loaded, Record};
+use crate::contents::parse_ref;
 use crate::format::{ContentRef, Write};
 use crate::limits::MAX_MEMO_BYTES;
 use crate::versions::{NEVER, Versions};
-use crate::{Family, Logseq, Result, Store, StoreError, TypeRef, Uncommitted};
+use crate::{Committer, Content, Family, Logseq, Result, StoreError, TypeRef, Uncommitted};
 
 /// An artifact as a transaction reads and writes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,7 +37,7 @@ pub struct Transaction<'a> {
 /// The nodes that were looked up in each family.
 type Reads = BTreeSet<(Family, String)>;
 
-impl Store {
+impl Committer {
     /// Commits what `work` writes, as if no other writer were running. If it writes nothing there is no commit.
     #[tracing::instrument(name = "commit", skip_all)]
     pub async fn transact(
@@ -45,7 +47,7 @@ impl Store {
     ) -> Result<Loaded> {
         let rows = Arc::<AtomicU64>::default();
         let draft = Conditional { message: message.to_owned(), work, kept: None, rows: Arc::clone(&rows) };
-        let logseq = super::commit(&Uncommitted::new(self), draft).await?;
+        let logseq = super::commit(&Uncommitted::of(self), draft).await?;
         let rows = rows.load(SeqCst);
         if rows == 0 {
             self.make_durable().await?;
@@ -162,7 +164,7 @@ impl<W: Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static> Draft for Condi
         let mut attempt = match self.kept.take() {
             Some(attempt) if attempt.holds(basis)? => attempt,
             _ => {
-                let load = basis.files.store().begin_load(&self.message, false)?;
+                let load = basis.files.committer().begin_load(&self.message, false)?;
                 let mut transaction = Transaction { basis, reads: Reads::new(), load };
                 (self.work)(&mut transaction)?;
                 Attempt { base: logseq, reads: transaction.reads, draft: transaction.load.draft }

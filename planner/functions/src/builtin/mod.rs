@@ -1,0 +1,66 @@
+//! Functions whose results do not depend on how their rows were split or ordered, and that never wrap or round in
+//! silence.
+
+mod aggregates;
+mod arithmetic;
+mod bounded;
+mod decimal;
+mod exact;
+mod float;
+mod fold;
+mod in_order;
+mod moments;
+mod opaque;
+mod percentile;
+mod sum;
+mod union;
+
+use std::sync::Arc;
+
+pub use aggregates::Aggregate;
+pub use arithmetic::exact_arithmetic;
+use arrow::datatypes::DataType;
+use backsight_proto::AggregateFunction;
+use datafusion::error::Result;
+use datafusion::execution::FunctionRegistry;
+use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+pub use decimal::Digits;
+pub use float::{canonical, canonical_value, without_canonical};
+pub use in_order::InOrder;
+pub use opaque::opaque;
+
+/// A plan's aggregate: DataFusion's own where that is repeatable for the type, and ours where it is not.
+pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<AggregateUDF> {
+    match function {
+        AggregateFunction::Count | AggregateFunction::CountDistinct | AggregateFunction::Unspecified => count_udaf(),
+        AggregateFunction::Min if input.is_floating() => Aggregate::FloatMin.function(),
+        AggregateFunction::Max if input.is_floating() => Aggregate::FloatMax.function(),
+        AggregateFunction::Min => min_udaf(),
+        AggregateFunction::Max => max_udaf(),
+        AggregateFunction::Sum => Aggregate::Sum.function(),
+        AggregateFunction::Union => Aggregate::Union.function(),
+    }
+}
+
+/// Adds them all to a registry, where SQL and the stages that other nodes send find them by name.
+pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
+    for function in arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE]) {
+        registry.register_udf(Arc::new(function.clone()))?;
+    }
+    bounded::register(registry)?;
+    registry.register_udf(Arc::new(ScalarUDF::clone(&*registry.udf("signum")?).with_aliases(["sign"])))?;
+    registry.register_udaf(percentile::function())?;
+    let mut aggregates = Aggregate::named().map(Aggregate::function).chain(InOrder::ALL.map(InOrder::function));
+    aggregates.try_for_each(|function| registry.register_udaf(function).map(drop))
+}
+
+/// Whether a function is one that only rewrites call, with arguments that they have checked.
+pub fn is_internal(name: &str) -> bool {
+    let mut aggregates = [Aggregate::FloatMin.function(), Aggregate::FloatMax.function()]
+        .into_iter()
+        .chain(InOrder::ALL.map(InOrder::function));
+    let mut scalars = arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE]);
+    scalars.any(|function| function.name() == name) || aggregates.any(|function| function.name() == name)
+}

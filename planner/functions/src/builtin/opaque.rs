@@ -1,0 +1,45 @@
+//! A value of which the optimizer can assume nothing.
+
+use std::sync::LazyLock;
+
+use arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::ScalarValue;
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature,
+    Volatility,
+};
+
+pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
+    Opaque(Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::Any(2)], Volatility::Volatile)).into()
+});
+
+/// The same value. Any function of constants counts as a constant, so it has a second argument that is none.
+pub fn opaque(value: Expr) -> Expr {
+    OPAQUE.call(vec![value, OPAQUE.call(Vec::new())])
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Opaque(Signature);
+
+impl ScalarUDFImpl for Opaque {
+    fn name(&self) -> &str {
+        "opaque"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
+        Ok(arguments.first().cloned().unwrap_or(DataType::Null))
+    }
+
+    fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        Ok(call.arg_fields.first().cloned().unwrap_or_else(|| Field::new(self.name(), DataType::Null, true).into()))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        Ok(call.args.into_iter().next().unwrap_or(ColumnarValue::Scalar(ScalarValue::Null)))
+    }
+}

@@ -1,0 +1,259 @@
+//! SQL text to a syntax tree.
+
+use std::any::TypeId;
+
+use backsight_runtime::{QueryError, Result, refuse};
+use datafusion::sql::sqlparser::ast::{ColumnOption, ColumnOptionDef, ExprWithAlias, ObjectType, Statement};
+use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use itertools::Itertools;
+
+const MAX_BYTES: usize = 1 << 20;
+
+/// Operators and keywords. `a + b + …` nests as deeply as it is long, and so does all later work on it.
+const MAX_OPERATORS: usize = 4096;
+
+/// Parameters of one statement.
+const MAX_PARAMETERS: usize = 65_535;
+
+/// DataFusion's own dialect, with version clauses, and with `->>` binding tighter than `=` as it does in PostgreSQL.
+#[derive(Debug)]
+struct Backsight;
+
+macro_rules! supports {
+    ($($feature:ident),* $(,)?) => { $(fn $feature(&self) -> bool { true })* };
+}
+
+impl Dialect for Backsight {
+    fn dialect(&self) -> TypeId {
+        TypeId::of::<GenericDialect>()
+    }
+
+    fn is_delimited_identifier_start(&self, character: char) -> bool {
+        GenericDialect.is_delimited_identifier_start(character)
+    }
+
+    fn is_identifier_start(&self, character: char) -> bool {
+        character.is_alphabetic() || character == '_'
+    }
+
+    fn is_identifier_part(&self, character: char) -> bool {
+        character.is_alphanumeric() || character == '_' || character == '$'
+    }
+
+    fn prec_value(&self, precedence: Precedence) -> u8 {
+        match precedence {
+            Precedence::PgOther => GenericDialect.prec_value(Precedence::PlusMinus) - 1,
+            other => GenericDialect.prec_value(other),
+        }
+    }
+
+    supports!(
+        allow_extract_single_quotes,
+        support_map_literal_syntax,
+        supports_array_typedef_with_brackets,
+        supports_bitwise_shift_operators,
+        supports_dictionary_syntax,
+        supports_explain_with_utility_options,
+        supports_filter_during_aggregation,
+        supports_from_first_select,
+        supports_group_by_expr,
+        supports_left_associative_joins_without_parens,
+        supports_nested_comments,
+        supports_order_by_all,
+        supports_parens_around_table_factor,
+        supports_projection_trailing_commas,
+        supports_select_wildcard_except,
+        supports_select_wildcard_exclude,
+        supports_select_wildcard_replace,
+        supports_string_escape_constant,
+        supports_struct_literal,
+        supports_table_versioning,
+        supports_unicode_string_literal,
+        supports_window_clause_named_window_reference,
+        supports_window_function_null_treatment_arg,
+    );
+}
+
+/// The parser puts the position in its text, unless that is the end of `sql`.
+fn syntax(error: impl Into<ParserError>, sql: &str) -> QueryError {
+    let (ParserError::TokenizerError(problem) | ParserError::ParserError(problem)) = error.into() else {
+        return QueryError::Invalid("the SQL is nested too deeply".to_owned());
+    };
+    let given = || {
+        let (problem, position) = problem.rsplit_once(" at Line: ")?;
+        let (line, column) = position.split_once(", Column: ")?;
+        Some((problem, line.parse().ok()?, column.parse().ok()?))
+    };
+    let (lines, last) = (sql.trim_end().lines().count(), sql.trim_end().lines().last().unwrap_or_default());
+    let end = if problem.ends_with("EOF") { (lines, last.chars().count() + 1) } else { (0, 0) };
+    let (problem, line, column) = given().unwrap_or((&problem, end.0 as u64, end.1 as u64));
+    QueryError::Invalid(problem.to_owned()).at_position(line, column)
+}
+
+/// The tokens, with each `?` numbered, and how many parameters there are.
+fn tokenize(text: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
+    if text.len() > MAX_BYTES {
+        refuse!("SQL may have at most 1 MiB");
+    }
+    let (mut tokens, mut operators, mut unnamed, mut highest) = (Vec::<TokenWithSpan>::new(), 0, 0, 0);
+    for TokenWithSpan { token, span } in
+        Tokenizer::new(&Backsight, text).tokenize_with_location().map_err(|error| syntax(error, text))?
+    {
+        let starts_value = tokens.iter().rfind(|earlier| !matches!(earlier.token, Token::Whitespace(_)));
+        let starts_value = starts_value.is_none_or(|earlier| matches!(earlier.token, Token::Comma | Token::LParen));
+        let mut push = |token| tokens.push(TokenWithSpan { token, span });
+        match token {
+            Token::Placeholder(name) if name == "?" => {
+                unnamed += 1;
+                push(Token::Placeholder(format!("${unnamed}")));
+            }
+            Token::Placeholder(name) => {
+                let number = name
+                    .strip_prefix('$')
+                    .and_then(|number| number.parse().ok())
+                    .filter(|number| (1..=MAX_PARAMETERS).contains(number));
+                highest = highest.max(number.ok_or_else(|| {
+                    syntax(ParserError::ParserError(format!("a parameter is ? or $1, not {name}{}", span.start)), text)
+                })?);
+                push(Token::Placeholder(name));
+            }
+            // A number with a point is an exact decimal, and one with an exponent is a float.
+            Token::Number(digits, _) if digits.contains(['e', 'E']) => {
+                let [cast, into, double] = ["CAST", "AS", "DOUBLE"].map(Token::make_keyword);
+                [cast, Token::LParen, Token::SingleQuotedString(digits), into, double, Token::RParen]
+                    .into_iter()
+                    .for_each(push);
+            }
+            token => {
+                operators += usize::from(!starts_value && is_operator(&token));
+                push(token);
+            }
+        }
+    }
+    match (operators > MAX_OPERATORS, unnamed, highest) {
+        (true, ..) => refuse!("SQL may have at most {MAX_OPERATORS} operators and keywords"),
+        (_, 1.., 1..) => refuse!("a statement's parameters are all ? or all like $1"),
+        _ => Ok((tokens, highest.max(unnamed))),
+    }
+}
+
+fn is_operator(token: &Token) -> bool {
+    match token {
+        Token::Word(word) => word.keyword != Keyword::NoKeyword,
+        Token::Whitespace(_)
+        | Token::Comma
+        | Token::LParen
+        | Token::RParen
+        | Token::Number(..)
+        | Token::SingleQuotedString(_) => false,
+        _ => true,
+    }
+}
+
+/// One statement of a kind that is supported, and how many parameters it has.
+pub fn statement(text: &str) -> Result<(Statement, usize)> {
+    let (tokens, parameters) = tokenize(text)?;
+    let mut parser = Parser::new(&Backsight).with_tokens_with_locations(tokens);
+    let keyword =
+        |at| if let Token::Word(word) = parser.peek_nth_token(at).token { word.keyword } else { Keyword::NoKeyword };
+    // These have syntax that the parser does not know, and would be refused for that.
+    match [keyword(0), keyword(1)] {
+        _ if parser.peek_token().token == Token::EOF => refuse!("there is no SQL statement"),
+        [Keyword::COPY | Keyword::SET, _] => return Err(unsupported(&parser.peek_token().to_string())),
+        [Keyword::CREATE, Keyword::EXTERNAL] => return Err(unsupported("CREATE EXTERNAL TABLE")),
+        _ => {}
+    }
+    let statement = parser.parse_statement().map_err(|error| syntax(error, text))?;
+    while parser.consume_token(&Token::SemiColon) {}
+    match parser.peek_token() {
+        next if next.token == Token::EOF => check_kind(&statement).map(|()| (statement, parameters)),
+        next => parser.expected("the end of the one statement", next).map_err(|error| syntax(error, text)),
+    }
+}
+
+fn check_kind(statement: &Statement) -> Result<()> {
+    use Statement::*;
+    let is_not_null = |defined: &ColumnOptionDef| matches!(defined.option, ColumnOption::NotNull);
+    match statement {
+        Explain { statement, .. } if !matches!(**statement, Query(_)) => refuse!("EXPLAIN takes a query"),
+        CreateTable(create) if create.location.is_some() => Err(unsupported("CREATE EXTERNAL TABLE")),
+        CreateTable(create) if create.columns.iter().flat_map(|column| &column.options).any(is_not_null) => {
+            refuse!("any column may hold null; leave out NOT NULL")
+        }
+        Drop { object_type: ObjectType::Table, names, .. } if names.len() == 1 => Ok(()),
+        Query(_)
+        | Explain { .. }
+        | ExplainTable { .. }
+        | ShowTables { .. }
+        | ShowColumns { .. }
+        | CreateTable(_)
+        | Insert(_) => Ok(()),
+        other => {
+            let text = other.to_string();
+            let words = if matches!(text.split(' ').next(), Some("CREATE" | "DROP" | "SHOW")) { 2 } else { 1 };
+            Err(unsupported(&text.split(' ').take(words).join(" ")))
+        }
+    }
+}
+
+/// The error for a kind of statement that Backsight does not have.
+pub fn unsupported(what: &str) -> QueryError {
+    QueryError::Invalid(format!(
+        "{} is not supported; the statements are SELECT, EXPLAIN, DESCRIBE, SHOW TABLES, CREATE TABLE, INSERT and DROP TABLE",
+        what.to_uppercase()
+    ))
+}
+
+/// One expression, which may have a name.
+pub fn expression(text: &str) -> Result<ExprWithAlias> {
+    let (tokens, parameters) = tokenize(text)?;
+    if parameters > 0 {
+        refuse!("a plan has no parameters");
+    }
+    let mut parser = Parser::new(&Backsight).with_tokens_with_locations(tokens);
+    let mut expression = parser.parse_expr_with_alias().map_err(|error| syntax(error, text))?;
+    parser.expect_token(&Token::EOF).map_err(|error| syntax(error, text))?;
+    super::syntax::check(&mut expression.expr).map(|()| expression)
+}
+
+/// The word that a statement starts with, in capitals, or else nothing.
+pub fn first_word(statement: &str) -> String {
+    let mut tokens = Vec::new();
+    // A mistake further on is the parser's to name.
+    let _ = Tokenizer::new(&Backsight, statement).tokenize_with_location_into_buf(&mut tokens);
+    match tokens.into_iter().map(|token| token.token).find(|token| !matches!(token, Token::Whitespace(_))) {
+        Some(Token::Word(word)) => word.value.to_uppercase(),
+        _ => String::new(),
+    }
+}
+
+/// The statements of a script, each without its semicolon, and whatever follows the last semicolon.
+pub fn split_statements(script: &str) -> (Vec<&str>, &str) {
+    let mut tokens = Vec::new();
+    // An open quote or comment only means that the script goes on.
+    let _ = Tokenizer::new(&Backsight, script).tokenize_with_location_into_buf(&mut tokens);
+    let lines: Vec<_> = std::iter::once(0).chain(script.match_indices('\n').map(|(at, _)| at + 1)).collect();
+    let (mut statements, mut start, mut is_blank) = (Vec::new(), 0, true);
+    for TokenWithSpan { token, span } in &tokens {
+        if *token != Token::SemiColon {
+            is_blank &= matches!(token, Token::Whitespace(_));
+            continue;
+        }
+        let line = lines[span.start.line as usize - 1];
+        let end = line + script[line..].chars().take(span.start.column as usize - 1).map(char::len_utf8).sum::<usize>();
+        statements.extend((!is_blank).then(|| script[start..end].trim()));
+        (start, is_blank) = (end + 1, true);
+    }
+    let rest = &script[start..];
+    let is_comment = is_blank && Tokenizer::new(&Backsight, rest).tokenize().is_ok();
+    (statements, if is_comment { "" } else { rest })
+}
+
+#[test]
+fn a_script_splits_at_semicolons_outside_quotes_and_comments() {
+    assert_eq!(split_statements("SELECT 'é;'; -- ;\n;SELECT\n 2;\n-- end"), (vec!["SELECT 'é;'", "SELECT\n 2"], ""));
+    assert_eq!(split_statements("SELECT 1; 'open;"), (vec!["SELECT 1"], " 'open;"));
+}

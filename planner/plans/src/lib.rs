@@ -1,0 +1,18 @@
+//! ASL+TGK execution plans: the ten operators that `docs/plans.md` describes.
+//!
+//! ```text
+//! proto::Plan ─▶ ValidPlan ─▶ steps ─▶ rewritten, placed and pruned ─▶ DataFusion operators
+//!                '──────────────────── plan ─────────────────────'     '──── operators ────'
+//! ```
+//!
+//! Planning does no I/O and always gives the same steps. So a coordinator sends another node only the query and the
+//! number of a step, and that node plans the same steps for itself.
+
+mod operators;
+mod plan;
+mod query;
+
+pub use operators::fragment::decode_fragment;
+pub use operators::traversal::expand_for_peer;
+pub use plan::Predicate;
+pub use query::Query;

@@ -1,0 +1,51 @@
+//! IndexFilter, and every other check of a [`Predicate`] on batches: lists, logseqs, visibility, and last `where`.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{Int64Type, SchemaRef};
+use backsight_runtime::Result;
+use backsight_runtime::exec::{self, Exec};
+use backsight_store::Logseq;
+use backsight_store::simd::Kernels;
+
+use super::simd_filter::Lists;
+use super::tombstone_shadow;
+use crate::plan::Predicate;
+
+pub(super) fn filter(input: Exec, predicate: &Predicate, kernels: Kernels, output: &SchemaRef) -> Result<Exec> {
+    let (check, select) = (checker(predicate, kernels, &input.schema())?, exec::selector(&input.schema(), output)?);
+    Ok(exec::map("Filter", input, Arc::clone(output), move |batch| select(&check(batch)?)))
+}
+
+/// A function that keeps the rows that pass. The condition sees only rows that passed all else.
+pub(super) fn checker(
+    predicate: &Predicate,
+    kernels: Kernels,
+    input: &SchemaRef,
+) -> Result<impl Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync + use<>> {
+    let (lists, visible_at) = (Lists::new(predicate, kernels), predicate.visible_at);
+    let logseqs = predicate.has_logseq_bounds().then(|| predicate.logseqs.clone());
+    let logseq_column = predicate.logseq_column;
+    let condition = predicate.condition.as_ref().map(|condition| condition.compile(input)).transpose()?;
+    Ok(move |batch: &RecordBatch| {
+        let mut passing = lists.passing(batch);
+        if let Some(wanted) = &logseqs {
+            let logseqs = batch[logseq_column].as_primitive::<Int64Type>().values();
+            passing = &passing
+                & &BooleanBuffer::collect_bool(logseqs.len(), |row| wanted.contains(&Logseq(logseqs[row] as u64)));
+        }
+        if let Some(at) = visible_at {
+            passing = &passing & &tombstone_shadow::visible(batch, at);
+        }
+        let batch = filter_record_batch(batch, &BooleanArray::new(passing, None))?;
+        match &condition {
+            Some(condition) if batch.num_rows() > 0 => {
+                Ok(filter_record_batch(&batch, condition.evaluate(&batch)?.as_boolean())?)
+            }
+            _ => Ok(batch),
+        }
+    })
+}

@@ -1,0 +1,93 @@
+//! The leaf of a distributed stage: one step of a query, on some shards of the node that it is sent to.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use backsight_proto::Fragment;
+use backsight_runtime::exec::Batches;
+use backsight_runtime::{Leaf, LeafExec, LeafKind, QueryError, Resources, StepMetrics, check_position, decode_schema};
+use backsight_store::ShardId;
+use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::metrics::MetricsSet;
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use prost::Message;
+use tracing::Instrument;
+
+use super::traversal::Reached;
+use super::{Execution, Lowering};
+use crate::query::Query;
+
+struct FragmentLeaf {
+    fragment: Arc<Fragment>,
+    resources: Arc<Resources>,
+    metrics: Arc<StepMetrics>,
+}
+
+pub(super) fn leaf(fragment: Fragment, schema: SchemaRef, resources: &Arc<Resources>) -> LeafExec {
+    let leaf = FragmentLeaf { fragment: Arc::new(fragment), resources: Arc::clone(resources), metrics: Arc::default() };
+    LeafExec::new(leaf, schema, 1)
+}
+
+/// The fragment that another node has encoded.
+pub fn decode_fragment(bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
+    let fragment = Fragment::decode(bytes).map_err(|error| internal_datafusion_err!("{error}"))?;
+    let schema = decode_schema(&fragment.schema)?;
+    Ok(leaf(fragment, schema, resources))
+}
+
+async fn open(
+    resources: Arc<Resources>,
+    fragment: Arc<Fragment>,
+    metrics: Arc<StepMetrics>,
+) -> backsight_runtime::Result<SendableRecordBatchStream> {
+    check_position(&resources.store, fragment.position.as_ref()).await?;
+    let query = Query::plan(&resources.store, fragment.query.clone().unwrap_or_default()).await?;
+    let (step, count) = (fragment.step as usize, query.snapshot.shards().get());
+    if query.steps.fingerprint() != fragment.fingerprint
+        || !query.steps.0.get(step).is_some_and(|step| step.on_shards)
+        || fragment.shards.iter().any(|shard| *shard >= count)
+    {
+        return Err(QueryError::Lost(format!("{} plans the query differently; is it another version?", fragment.node)));
+    }
+    let execution = Execution::new(&resources, Arc::new(query), fragment.analyze.then_some(metrics));
+    let execution = Arc::new(Execution {
+        node: fragment.node.clone(),
+        shards: fragment.shards.iter().copied().map(ShardId).collect(),
+        ..execution
+    });
+    let mut lowering = Lowering::new(&execution);
+    for reached in &fragment.reached {
+        lowering.walks.insert(reached.step as usize, Reached::from_proto(reached, &execution.reader)?);
+    }
+    Ok(lowering.gathered(step)?.execute(0, Arc::clone(&execution.context))?)
+}
+
+impl Leaf for FragmentLeaf {
+    fn name(&self) -> &'static str {
+        "FragmentExec"
+    }
+
+    fn open(&self, _: usize, _: &Arc<TaskContext>) -> Result<Batches> {
+        let span = tracing::info_span!("fragment", step = self.fragment.step, shards = ?self.fragment.shards);
+        let opened = open(Arc::clone(&self.resources), Arc::clone(&self.fragment), Arc::clone(&self.metrics));
+        let batches = stream::once(opened.instrument(span)).map_ok(TryStreamExt::err_into::<QueryError>).try_flatten();
+        let batches =
+            self.resources.threads.stream(batches).map_err(|error| exec_datafusion_err!("{}", error.to_wire()));
+        Ok(batches.boxed())
+    }
+
+    fn details(&self) -> Option<String> {
+        Some(format!("step={}, shards=[{}]", self.fragment.step, self.fragment.shards.iter().join(", ")))
+    }
+
+    fn encode(&self) -> Option<(LeafKind, Vec<u8>)> {
+        Some((LeafKind::Fragment, self.fragment.encode_to_vec()))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.to_metrics(|_| true))
+    }
+}

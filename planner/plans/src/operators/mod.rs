@@ -1,0 +1,197 @@
+//! Steps as DataFusion plans: one module for each operator.
+//!
+//! A stream on a shard node has a partition for each shard, so the shards run in parallel until something gathers them.
+
+mod aggregation;
+mod filter;
+pub(crate) mod fragment;
+mod limit_offset;
+mod merge;
+mod projection;
+pub(crate) mod segment_scan;
+mod shard_dispatch;
+mod shared;
+mod simd_filter;
+mod table_scan;
+mod tombstone_shadow;
+pub(crate) mod traversal;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::Int64Type;
+use backsight_runtime::exec::{self, Exec};
+use backsight_runtime::{Meter, Ownership, QueryError, Resources, Result, StepMetrics};
+use backsight_scan::records::accelerations;
+use backsight_store::{Column, Reader, ShardId};
+use datafusion::error::DataFusionError;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use futures::{StreamExt, stream};
+use itertools::Itertools;
+use parking_lot::Mutex;
+use shared::Shared;
+use tokio::task::JoinSet;
+use tracing::Span;
+use traversal::Walking;
+
+use crate::plan::{Action, Step, StepId};
+use crate::query::Query;
+
+/// One attempt at a query, on one node.
+pub(crate) struct Execution {
+    pub resources: Arc<Resources>,
+    pub query: Arc<Query>,
+    pub reader: Reader,
+    pub ownership: Arc<Ownership>,
+    /// The name under which this node reports.
+    pub node: String,
+    /// The shards that this node reads.
+    pub shards: Vec<ShardId>,
+    /// Present if the query is being analysed.
+    pub metrics: Option<Arc<StepMetrics>>,
+    /// Tasks that fetch the metrics of other nodes.
+    pub reports: Mutex<JoinSet<()>>,
+    pub context: Arc<TaskContext>,
+    /// Of its query. DataFusion polls operators on tasks that have none.
+    pub span: Span,
+}
+
+impl Execution {
+    /// A run that this node coordinates.
+    pub(crate) fn new(resources: &Arc<Resources>, query: Arc<Query>, metrics: Option<Arc<StepMetrics>>) -> Self {
+        let ownership = resources.cluster.ownership();
+        let has_attrs = query.steps.0.iter().any(|step| step.columns.column_with_name(Column::Attrs.name()).is_some());
+        let widest = if has_attrs { query.snapshot.widest_record() } else { 0 };
+        Self {
+            reader: Reader::new(query.snapshot.clone(), accelerations(query.request.without)),
+            node: ownership.own_address().to_owned(),
+            shards: ownership.local(query.snapshot.shards().iter()),
+            context: resources.context(resources.config(resources.batch_rows(widest))),
+            resources: Arc::clone(resources),
+            reports: Mutex::default(),
+            span: Span::current(),
+            query,
+            ownership,
+            metrics,
+        }
+    }
+
+    /// The rows of the result.
+    pub(crate) fn execute(self: &Arc<Self>) -> Result<SendableRecordBatchStream> {
+        Ok(Lowering::new(self).gathered(self.query.steps.result())?.execute(0, Arc::clone(&self.context))?)
+    }
+
+    fn step(&self, id: StepId) -> &Step {
+        &self.query.steps[id]
+    }
+
+    fn meter(&self, step: StepId, shards: &[ShardId]) -> Meter {
+        Meter::new(self.metrics.as_ref(), step, &self.node, shards)
+    }
+}
+
+/// Builds the plan of a step and all below it, each step once.
+pub(crate) struct Lowering {
+    execution: Arc<Execution>,
+    consumers: Vec<Vec<StepId>>,
+    shared: BTreeMap<StepId, Shared>,
+    pub walks: BTreeMap<StepId, Walking>,
+}
+
+impl Lowering {
+    pub(crate) fn new(execution: &Arc<Execution>) -> Self {
+        Self {
+            execution: Arc::clone(execution),
+            consumers: execution.query.steps.consumers(),
+            shared: BTreeMap::new(),
+            walks: BTreeMap::new(),
+        }
+    }
+
+    /// The rows of a step in one partition. It takes `self`, which would otherwise keep every shared batch alive.
+    pub(crate) fn gathered(mut self, id: StepId) -> Result<Exec> {
+        let exec = self.lower(id)?;
+        let step = self.execution.step(id);
+        Ok(exec::gather(exec, if step.ordered { &step.order } else { &[] }, None)?)
+    }
+
+    fn lower(&mut self, id: StepId) -> Result<Exec> {
+        if self.consumers[id].len() < 2 {
+            return self.build(id);
+        }
+        if !self.shared.contains_key(&id) {
+            let shared = Shared::new(&self.build(id)?, &self.execution.context);
+            self.shared.insert(id, shared);
+        }
+        Ok(self.shared[&id].consumer())
+    }
+
+    fn walk(&mut self, id: StepId) -> Result<Walking> {
+        if !self.walks.contains_key(&id) {
+            let inputs =
+                self.execution.step(id).inputs.clone().into_iter().map(|input| self.lower(input)).try_collect()?;
+            self.walks.insert(id, traversal::walk(&self.execution, id, inputs));
+        }
+        Ok(self.walks[&id].clone())
+    }
+
+    fn build(&mut self, id: StepId) -> Result<Exec> {
+        let execution = Arc::clone(&self.execution);
+        let step = execution.step(id);
+        let mut input = || self.lower(step.inputs[0]);
+        let exec = match &step.action {
+            Action::Scan(scan) => {
+                segment_scan::scan(&execution, id, scan, step.inputs.first().map(|walk| self.walk(*walk)).transpose()?)?
+            }
+            Action::Table(scan) => {
+                table_scan::scan(&execution, id, scan, step.inputs.first().map(|walk| self.walk(*walk)).transpose()?)
+            }
+            Action::Filter(predicate) => {
+                filter::filter(input()?, predicate, execution.reader.kernels(), &step.columns)?
+            }
+            Action::Merge(tie) => {
+                merge::merge(step.inputs.iter().map(|input| self.lower(*input)).try_collect()?, *tie, &step.columns)?
+            }
+            Action::Arrivals => traversal::arrivals(self.walk(step.inputs[0])?),
+            Action::Project(formulas) => projection::project(input()?, formulas, &step.columns)?,
+            Action::Sort(fetch) => limit_offset::sort(input()?, &step.order, *fetch)?,
+            Action::Head(rows) => limit_offset::head(input()?, &step.order, *rows)?,
+            Action::Limit { offset, limit } => limit_offset::limit(input()?, &step.order, *offset, *limit)?,
+            Action::Partial(aggregation) => aggregation::partial(input()?, aggregation)?,
+            Action::Final(aggregation) => aggregation::combine(input()?, aggregation)?,
+            Action::Dispatch => shard_dispatch::dispatch(&execution, id, input()?, &self.walks)?,
+            Action::Walk(_) => return Err(QueryError::Internal("a walk has no rows".into())),
+        };
+        Ok(observe(&execution, id, exec::select(exec, &step.columns)?))
+    }
+}
+
+/// Counts a step's rows, and says of an error that arose in it which operator that was.
+fn observe(execution: &Arc<Execution>, id: StepId, exec: Exec) -> Exec {
+    let (execution, schema) = (Arc::clone(execution), exec.schema());
+    exec::transform(execution.step(id).name, exec, schema, move |batches| {
+        let (execution, meter) = (Arc::clone(&execution), execution.meter(id, &[]));
+        let next = move |(mut batches, mut meter, execution): (exec::Batches, Meter, Arc<Execution>)| async move {
+            let batch = batches.next().await?.map_err(|error| locate(error, execution.step(id)));
+            meter.rows += batch.as_ref().map_or(0, records_in);
+            Some((batch, (batches, meter, execution)))
+        };
+        stream::unfold((batches, meter, execution), next).boxed()
+    })
+}
+
+fn records_in(batch: &RecordBatch) -> u64 {
+    let weights =
+        batch.column_by_name(Column::Weight.name()).and_then(|weights| weights.as_primitive_opt::<Int64Type>());
+    weights.map_or(batch.num_rows() as u64, |weights| weights.values().iter().sum::<i64>() as u64)
+}
+
+fn locate(error: DataFusionError, step: &Step) -> DataFusionError {
+    match step.op_ids.last() {
+        Some(id) if QueryError::within(&error).is_none() => {
+            QueryError::from(error).at(format_args!("operator {id}")).into()
+        }
+        _ => error,
+    }
+}

@@ -1,0 +1,22 @@
+//! Projection.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use backsight_functions::expr::Formula;
+use backsight_runtime::Result;
+use backsight_runtime::exec::{self, Exec};
+use itertools::Itertools;
+
+/// Each column of `output` is the formula of its name, or else the input's column.
+pub(super) fn project(input: Exec, formulas: &[Formula], output: &SchemaRef) -> Result<Exec> {
+    let (schema, output) = (input.schema(), Arc::clone(output));
+    let compile = |name: &str| match formulas.iter().find(|formula| formula.name() == name) {
+        Some(formula) => formula.compile(&schema),
+        None => Formula::column(name, &schema)?.compile(&schema),
+    };
+    let columns: Vec<_> = output.fields().iter().map(|field| compile(field.name())).try_collect()?;
+    Ok(exec::map("Projection", input, Arc::clone(&output), move |batch| {
+        exec::batch_of(&output, columns.iter().map(|column| column.evaluate(batch)).try_collect()?, batch.num_rows())
+    }))
+}

@@ -1,0 +1,208 @@
+//! ShardDispatch: a stage on every node that owns some of its shards, through datafusion-distributed.
+//!
+//! ```text
+//!           merge or gather
+//!            ╱           ╲
+//!   this node's shards    DistributedExec ─ NetworkCoalesceExec ─ a FragmentExec on each other node
+//! ```
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use backsight_proto::Fragment;
+use backsight_runtime::exec::{self, Batches, Exec};
+use backsight_runtime::{
+    Channels, Codec, NO_FUNCTIONS, QueryError, Result, StepMetrics, encode_schema, position_message, url,
+};
+use backsight_store::ShardId;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::error::DataFusionError;
+use datafusion_distributed::{
+    DistributedExec, DistributedExt, DistributedLeafExec, DistributedMetricsFormat, NetworkBoundary,
+    NetworkCoalesceExec, RouteTasksEvent, RouteTasksEventResponse, Stage, rewrite_distributed_plan_with_metrics,
+};
+use futures::{FutureExt, StreamExt, TryStreamExt, future, stream};
+use http::HeaderValue;
+use itertools::Itertools;
+use tokio::sync::{mpsc, watch};
+
+use super::traversal::{Reached, Walking};
+use super::{Execution, fragment, segment_scan, table_scan};
+use crate::plan::{Action, OrderKey, StepId};
+
+/// The longest that this node's own shards wait for the other nodes to take up theirs.
+const HEAD_START: Duration = Duration::from_millis(3);
+
+/// `local` is the stage on this node's own shards.
+pub(super) fn dispatch(
+    execution: &Arc<Execution>,
+    id: StepId,
+    local: Exec,
+    walks: &BTreeMap<StepId, Walking>,
+) -> Result<Exec> {
+    if execution.shards.len() == execution.query.snapshot.shards().get() as usize {
+        return Ok(local);
+    }
+    let (mut stage, mut below) = (BTreeSet::new(), execution.step(id).inputs.clone());
+    while let Some(step) = below.pop() {
+        if stage.insert(step) && execution.step(step).on_shards {
+            below.extend(&execution.step(step).inputs);
+        }
+    }
+    let walks = stage.iter().filter_map(|step| Some((*step, walks.get(step)?.clone()))).collect_vec();
+    let (execution, schema, (waiting, others)) = (Arc::clone(execution), local.schema(), watch::channel(usize::MAX));
+    let local = after_the_others(local, walks.iter().map(|(_, walking)| walking.clone()).collect(), others);
+    let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
+        let started = start(Arc::clone(&execution), id, stage.clone(), walks.clone(), waiting.clone());
+        Ok(stream::once(started).err_into::<DataFusionError>().try_flatten().boxed())
+    });
+    Ok(exec::side_by_side(vec![local, remote], schema))
+}
+
+/// Sending a stage takes several turns on the threads that compute. If this node's shards had them all first, the
+/// other nodes would start only once it had finished.
+fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
+    exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
+        let (walked, mut others) = (future::join_all(walks.clone()), others.clone());
+        let wait = async move {
+            walked.await;
+            drop(tokio::time::timeout(HEAD_START, others.wait_for(|waiting| *waiting == 0).map(drop)).await);
+            batches
+        };
+        wait.flatten_stream().boxed()
+    })
+}
+
+/// `waiting` is kept at the number of nodes that have yet to take up the stage.
+async fn start(
+    execution: Arc<Execution>,
+    id: StepId,
+    stage: BTreeSet<StepId>,
+    walks: Vec<(StepId, Walking)>,
+    waiting: watch::Sender<usize>,
+) -> Result<Batches> {
+    let mut found = BTreeMap::new();
+    for (step, walking) in walks {
+        found.insert(step, walking.await?);
+    }
+    let shares = execution.ownership.remote(shards(&execution, &stage, &found));
+    waiting.send_replace(shares.len());
+    let root = execution.step(id).inputs[0];
+    let (schema, fingerprint) = (&execution.step(root).columns, execution.query.steps.fingerprint());
+    let (mut leaves, mut urls) = (Vec::<Exec>::new(), Vec::new());
+    for share in shares {
+        let fragment = Fragment {
+            query: Some(execution.query.request.clone()),
+            step: root as u32,
+            shards: share.shards.iter().map(|shard| shard.0).collect(),
+            reached: found
+                .iter()
+                .map(|(step, reached)| reached.to_proto(*step, &share.shards, &execution.reader))
+                .collect(),
+            analyze: execution.metrics.is_some(),
+            node: share.address.clone(),
+            fingerprint,
+            position: position_message(execution.query.snapshot.position()),
+            schema: encode_schema(schema)?,
+            ..Fragment::default()
+        };
+        leaves.push(Arc::new(fragment::leaf(fragment, Arc::clone(schema), &execution.resources)));
+        urls.push(url(&share.address)?);
+    }
+    let Some(first) = leaves.first().cloned() else { return Ok(stream::empty().boxed()) };
+
+    let order: &[OrderKey] = if execution.step(id).ordered { &execution.step(id).order } else { &[] };
+    let boundary = boundary(&execution, Arc::new(DistributedLeafExec::try_new(first, leaves)?), urls.len())?;
+    let plan =
+        DistributedExec::new(exec::gather(boundary, order, None)?).with_metrics_collection(execution.metrics.is_some());
+    let plan: Exec = Arc::new(plan);
+
+    let mut headers = execution.resources.cluster.trace_headers(&execution.span);
+    headers.insert(NO_FUNCTIONS, HeaderValue::from_static("1"));
+    let config = execution.resources.config(execution.context.session_config().batch_size());
+    let config = config
+        .with_distributed_channel_resolver(Channels::new(&execution.resources).counting_down(waiting))
+        .with_distributed_passthrough_headers(headers)?
+        .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
+            Some(Ok(RouteTasksEventResponse::new(urls.clone())))
+        })
+        .with_distributed_user_codec(Codec::new(&execution.resources))
+        .with_distributed_metrics_collection(execution.metrics.is_some())?;
+    let batches =
+        plan.execute(0, execution.resources.context(config))?.map_err(|error| from_other_node(error).into()).boxed();
+    Ok(match &execution.metrics {
+        Some(metrics) => measured(&execution, plan, batches, Arc::clone(metrics)),
+        None => batches,
+    })
+}
+
+/// The shards that can hold a row of the stage.
+fn shards(
+    execution: &Execution,
+    stage: &BTreeSet<StepId>,
+    found: &BTreeMap<StepId, Arc<Reached>>,
+) -> BTreeSet<ShardId> {
+    let mut shards = BTreeSet::new();
+    for step in stage.iter().map(|step| execution.step(*step)) {
+        let was_reached = |shard: &ShardId| step.inputs.iter().all(|walk| found[walk].has_nodes_in(*shard));
+        match &step.action {
+            Action::Scan(scan) => shards.extend(segment_scan::shards(execution, scan).into_iter().filter(was_reached)),
+            Action::Table(_) if execution.metrics.is_some() => shards.extend(execution.query.snapshot.shards().iter()),
+            Action::Table(scan) => {
+                shards.extend(table_scan::shards(execution, step, scan).into_iter().filter(was_reached))
+            }
+            _ => {}
+        }
+    }
+    shards
+}
+
+/// The library's own planner would name the stage, but it also removes a boundary that has one task, which would run
+/// a one-shard stage here and not beside that shard's cache.
+fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
+    let boundary = NetworkCoalesceExec::try_new(leaf, tasks, 1)?;
+    let mut stage = boundary.input_stage().clone();
+    if let Stage::Local(stage) = &mut stage {
+        let name = execution.resources.entropy.unique_name();
+        (stage.query_id, stage.num) =
+            (name.parse().map_err(|_| QueryError::Internal(format!("{name} is no UUID")))?, 1);
+    }
+    Ok(boundary.with_input_stage(stage)?)
+}
+
+fn from_other_node(error: DataFusionError) -> QueryError {
+    match error.find_root() {
+        DataFusionError::ResourcesExhausted(_) => error.into(),
+        _ => QueryError::from_wire(&error.to_string()),
+    }
+}
+
+/// Nodes report only once their streams have ended, so these are read to the end even if a limit wants no more.
+fn measured(execution: &Execution, plan: Exec, mut batches: Batches, metrics: Arc<StepMetrics>) -> Batches {
+    let (sender, mut receiver) = mpsc::channel(1);
+    execution.reports.lock().spawn(async move {
+        while let Some(batch) = batches.next().await {
+            let has_failed = batch.is_err();
+            drop(sender.send(batch).await);
+            if has_failed {
+                return;
+            }
+        }
+        drop(sender);
+        let add = |node: &Exec| {
+            let leaves = node.downcast_ref::<DistributedLeafExec>().map_or(&[][..], DistributedLeafExec::variants);
+            leaves
+                .iter()
+                .chain([node])
+                .filter_map(|leaf| leaf.metrics())
+                .for_each(|reported| metrics.add_metrics(&reported));
+            Ok(TreeNodeRecursion::Continue)
+        };
+        let reported = rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::PerTask).await;
+        if let Err(error) = reported.and_then(|plan| plan.apply(add)) {
+            tracing::warn!(%error, "cannot fetch the metrics of other nodes");
+        }
+    });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
+}

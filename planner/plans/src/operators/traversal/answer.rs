@@ -1,0 +1,77 @@
+//! A node's half of a round that another coordinates.
+
+use backsight_proto::{ExpandRequest, ExpandResponse, Lesson};
+use backsight_runtime::{Meter, Result};
+use backsight_scan::records::accelerations;
+use backsight_store::{Logseq, NodeId, NodeSet, Numbered, Reader, Store};
+
+use super::names::{self, MESSAGE_BYTES, MESSAGE_NUMBERS};
+use super::stepper::Stepper;
+use crate::plan::Walkable;
+
+/// Ids in an answer from which it comes with lessons. Fewer cost less than the call does.
+const LESSONS_FROM: usize = 1024;
+
+/// Expands the share of a frontier that a coordinator sent.
+pub async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
+    let reader = Reader::new(store.snapshot(Logseq(request.snapshot)).await?, accelerations(request.without));
+    tokio::task::spawn_blocking(move || answer(&reader, request)).await?
+}
+
+fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
+    if reader.numbering() != Some(request.numbering) {
+        if !request.frontier_gaps.is_empty() {
+            let renumbered = Some(reader.numbering().unwrap_or_default());
+            return Ok(vec![ExpandResponse { renumbered, ..ExpandResponse::default() }]);
+        }
+        request.known.clear();
+    }
+    let known = reader.numbered().first(&request.known);
+    let mut frontier = vec![Vec::new(); reader.snapshot().shards().get() as usize];
+    let mut enter = |node: NodeId| frontier[reader.shard_of(node).index()].push(node);
+    for number in names::numbers(std::mem::take(&mut request.frontier_gaps)) {
+        enter(known.node(number).ok_or_else(names::unknown_number)?);
+    }
+    names::unpack(reader, request.frontier.as_ref())?.into_iter().for_each(enter);
+
+    let stepper = Stepper::new(reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
+    let (mut meter, mut reached) = (Meter::unreported(), NodeSet::default());
+    for nodes in stepper.expand(&mut frontier, &NodeSet::default(), &meter.work)? {
+        nodes.into_iter().for_each(|node| _ = reached.insert(node));
+    }
+    let (mut numbers, mut spelled) = (Vec::new(), Vec::new());
+    reached.for_each(|node| match known.node(node.number()) {
+        Some(_) => numbers.push(node.number()),
+        None => spelled.push(node),
+    });
+    meter.rows = (numbers.len() + spelled.len()) as u64;
+
+    let mut work = Some(meter.counts());
+    let of_ids = |ids| ExpandResponse { reached: Some(ids), work: work.take(), ..ExpandResponse::default() };
+    let mut messages: Vec<_> = names::pack(reader, &spelled, MESSAGE_BYTES).into_iter().map(of_ids).collect();
+    let of_numbers = |numbers| ExpandResponse { reached_gaps: names::gaps(numbers), ..ExpandResponse::default() };
+    messages.extend(numbers.chunks(MESSAGE_NUMBERS).map(of_numbers));
+    if request.wants_lessons && spelled.len() >= LESSONS_FROM {
+        let of_lesson = |lesson| ExpandResponse { lesson: Some(lesson), ..ExpandResponse::default() };
+        messages.extend(lessons(reader, &known, spelled.len() as u32).into_iter().map(of_lesson));
+    }
+    Ok(messages)
+}
+
+/// The ids of the next numbers after those `known`. They are as many as the answer had to spell, so learning at most
+/// doubles what a walk sends, and stops once nothing has to be spelled.
+fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
+    let Some(numbering) = reader.numbering() else { return Vec::new() };
+    let (all, mut lessons) = (reader.numbered(), Vec::new());
+    for shard in reader.snapshot().shards().iter() {
+        let mut first = known.count(shard);
+        let nodes = all.nodes(shard, first..first.saturating_add(count));
+        count -= nodes.len() as u32;
+        for names in names::pack(reader, &nodes, MESSAGE_BYTES).into_iter().filter(|names| !names.lengths.is_empty()) {
+            let next = first + names.lengths.len() as u32;
+            lessons.push(Lesson { numbering, shard: shard.0, first, names: Some(names) });
+            first = next;
+        }
+    }
+    lessons
+}

@@ -1,0 +1,51 @@
+//! The two forms in which nodes travel between processes: as their ids, or as the numbers of one side.
+
+use backsight_proto::NodeNames;
+use backsight_proto::limits::STREAMED_BYTES;
+use backsight_runtime::{QueryError, Result};
+use backsight_store::{NodeId, Reader};
+
+pub(super) const MESSAGE_BYTES: usize = STREAMED_BYTES;
+
+/// Numbers in one message. Each takes five bytes at most.
+pub(super) const MESSAGE_NUMBERS: usize = MESSAGE_BYTES / 5;
+
+/// The ids of `nodes`, in messages of about `bytes` each. There is always one.
+pub(super) fn pack(reader: &Reader, nodes: &[NodeId], bytes: usize) -> Vec<NodeNames> {
+    let (mut messages, mut text, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+    reader.spell(nodes, |id| {
+        if text.len() + 2 * lengths.len() >= bytes {
+            messages.push(NodeNames { text: std::mem::take(&mut text).into(), lengths: std::mem::take(&mut lengths) });
+        }
+        text.extend_from_slice(id);
+        lengths.push(id.len() as u32);
+    });
+    messages.push(NodeNames { text: text.into(), lengths });
+    messages
+}
+
+pub(super) fn unpack(reader: &Reader, names: Option<&NodeNames>) -> Result<Vec<NodeId>> {
+    let Some(names) = names else { return Ok(Vec::new()) };
+    let mut rest = &names.text[..];
+    let ids: Option<Vec<_>> = names.lengths.iter().map(|length| rest.split_off(..*length as usize)).collect();
+    Ok(reader.intern(&ids.ok_or_else(|| QueryError::Invalid("the node ids are shorter than their lengths".into()))?)?)
+}
+
+/// Numbers that ascend, as the gaps between them, which mostly take a byte each.
+pub(super) fn gaps(numbers: &[u32]) -> Vec<u32> {
+    let mut last = 0;
+    numbers.iter().map(|number| number - std::mem::replace(&mut last, *number)).collect()
+}
+
+pub(super) fn numbers(mut gaps: Vec<u32>) -> Vec<u32> {
+    let mut last = 0_u32;
+    for gap in &mut gaps {
+        last = last.wrapping_add(*gap);
+        *gap = last;
+    }
+    gaps
+}
+
+pub(super) fn unknown_number() -> QueryError {
+    QueryError::Invalid("a node's number stands for no id".into())
+}

@@ -1,0 +1,87 @@
+//! Works back from the result to the columns that each step must emit, and whether anything needs them in order.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use backsight_functions::expr::is_hidden;
+use backsight_store::Column;
+use itertools::Itertools;
+
+use super::{Action, Step, Steps, Tie};
+
+impl Steps {
+    /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all that it has.
+    pub(crate) fn prune(mut self, eagerly: bool) -> Self {
+        let (result, mut needs) = (self.result(), vec![BTreeSet::new(); self.0.len()]);
+        needs[result] = names(&self[result].columns).filter(|name| !is_hidden(name)).collect();
+        self.0[result].ordered = true;
+        for id in (0..=result).rev() {
+            let (step, mut needed) = (&mut self.0[id], std::mem::take(&mut needs[id]));
+            if !eagerly || matches!(step.action, Action::Partial(_) | Action::Final(_)) {
+                needed.extend(names(&step.columns));
+            }
+            step.ordered = (step.ordered || !eagerly) && !step.order.is_empty();
+            if step.ordered {
+                needed.extend(step.order.iter().map(|key| key.column.clone()));
+            }
+            let kept = step.columns.fields().iter().filter(|field| needed.contains(field.name()));
+            step.columns = Arc::new(Schema::new(kept.cloned().collect_vec()));
+
+            let (wanted, in_order) = wants(step, needed);
+            for input in step.inputs.clone() {
+                match &wanted {
+                    Some(wanted) => needs[input].extend(wanted.iter().cloned()),
+                    None => needs[input].extend(names(&self[input].columns)),
+                }
+                self.0[input].ordered |= in_order;
+            }
+        }
+        self
+    }
+}
+
+fn names(columns: &Schema) -> impl Iterator<Item = String> {
+    columns.fields().iter().map(|field| field.name().clone())
+}
+
+/// The columns that a step reads from its inputs to emit `needed`, or `None` for all; and whether they must be in order.
+fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>, bool) {
+    let named = |columns: &[Column]| columns.iter().map(|column| column.name().to_owned()).collect_vec();
+    let in_order = match &step.action {
+        Action::Partial(_) | Action::Final(_) => return (None, false),
+        Action::Scan(_) | Action::Table(_) | Action::Arrivals => return (Some(BTreeSet::new()), false),
+        Action::Walk(_) => {
+            needed.extend(named(&[Column::ArtifactId, Column::FromNode, Column::ToNode]));
+            false
+        }
+        Action::Filter(predicate) => {
+            needed.extend(predicate.columns());
+            step.ordered
+        }
+        Action::Project(formulas) => {
+            let used = formulas.iter().filter(|formula| needed.remove(formula.name())).collect_vec();
+            needed.extend(used.iter().flat_map(|formula| formula.columns()));
+            step.ordered
+        }
+        Action::Sort(_) => {
+            needed.extend(step.order.iter().map(|key| key.column.clone()));
+            false
+        }
+        Action::Merge(Tie::None) => true,
+        Action::Merge(tie) => {
+            // The copies of a version differ in these two columns alone, so without them any copy will do.
+            if named(&[Column::Depth, Column::NodeId]).iter().any(|name| needed.contains(name)) {
+                needed.extend(named(if *tie == Tie::LeastNode {
+                    &[Column::Depth, Column::NodeId]
+                } else {
+                    &[Column::Depth]
+                }));
+            }
+            true
+        }
+        Action::Head(_) | Action::Limit { .. } => true,
+        Action::Dispatch => step.ordered,
+    };
+    (Some(needed), in_order)
+}

@@ -1,0 +1,54 @@
+//! The steps of a SegmentScan of a table, and of the operators after it.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use backsight_proto::{Constraints, ExpandRequest, Operator};
+use backsight_runtime::{Result, refuse};
+use backsight_scan::PART_LOGSEQ;
+use backsight_scan::catalog::find_table;
+use backsight_store::{Column, Logseq};
+use itertools::Itertools;
+
+use super::build::Stream;
+use super::{Action, Builder, OrderKey, Predicate, TableSource, Walk, Walkable};
+
+impl Builder<'_> {
+    pub(super) fn table_scan(&mut self, name: &str, input: Option<Stream>, at: Logseq) -> Result<Stream> {
+        let table = Arc::new(find_table(&self.snapshot.at(at)?, name)?);
+        let logseq = table.schema.column_with_name(Column::Logseq.name()).is_none().then(|| Column::Logseq.field());
+        let more = logseq.into_iter().chain([Column::Logseq.field().with_name(PART_LOGSEQ), Column::Position.field()]);
+        let own = table.schema.fields().iter().map(|field| field.as_ref().clone());
+        let columns = Arc::new(Schema::new(own.chain(more).collect_vec()));
+        // A walk of no rounds gathers the input's artifacts, and takes each to the node that owns it.
+        let walk = input.map(|input| {
+            let walkable = Walkable { families: Vec::new(), stored: Predicate::default(), rest: Predicate::default() };
+            let walk = Walk { start: Vec::new(), rounds: 0, walkable, request: ExpandRequest::default() };
+            self.add(Action::Walk(walk), vec![input.step], Column::schema(&[]), Vec::new())
+        });
+        let parts = TableSource { table, conditions: Vec::new(), logseqs: Logseq(0)..=Logseq::NEVER, after: None };
+        let step = self.add(Action::Table(parts), Vec::from_iter(walk), columns, OrderKey::canonical());
+        Ok(Stream { step, is_records: true, may_have_edges: false, table: Some(step) })
+    }
+
+    /// Rows of a table are always visible, and have no ids or types to list.
+    pub(super) fn constrain_table(&mut self, input: Stream, fields: &Operator, at: Logseq) -> Result<Stream> {
+        let Some(constraints) = &fields.constraints else { return Ok(input) };
+        let Constraints { logseq_min, logseq_max, r#where, .. } = constraints.clone();
+        if *constraints != (Constraints { logseq_min, logseq_max, r#where, ..Constraints::default() }) {
+            refuse!("the constraints on a table's rows are `where`, `logseq_min` and `logseq_max`");
+        }
+        let predicate =
+            Predicate::parse(constraints, &self.steps[input.step].columns, (self.snapshot, at), &mut self.warnings)?;
+        Ok(self.filter(input, predicate))
+    }
+
+    /// Whether two streams hold the same kind of row: records, or the rows of one table with one schema.
+    pub(super) fn are_alike(&self, a: Stream, b: Stream) -> bool {
+        let table = |stream: Stream| match &self.steps[stream.table?].action {
+            Action::Table(parts) => Some((&parts.table.name, &parts.table.schema)),
+            _ => None,
+        };
+        table(a) == table(b)
+    }
+}

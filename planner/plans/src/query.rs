@@ -1,0 +1,164 @@
+//! A request, bound to a snapshot and planned.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use backsight_functions::{is_hidden, result_types};
+use backsight_proto::json::parse_plan;
+use backsight_proto::query_request::Query as Question;
+use backsight_proto::{Diff, ExplainedStep, Plan, QueryRequest, SnapshotRef, snapshot_ref};
+use backsight_runtime::{Losses, QueryError, Resources, Result, StepMetrics, refuse, with_retries};
+use backsight_scan::Cursor;
+use backsight_scan::snapshot::{is_time, resolve, resume};
+use backsight_store::{Logseq, Snapshot, Store};
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use itertools::Itertools;
+use prost::Message;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::operators::Execution;
+use crate::plan::{Builder, Page, Steps, ValidPlan};
+
+/// An execution plan or a diff, planned at one snapshot.
+#[derive(Debug)]
+pub struct Query {
+    /// The request with every snapshot as a logseq, from which another node plans the same steps.
+    pub request: QueryRequest,
+    /// What it reads.
+    pub snapshot: Snapshot,
+    pub(crate) steps: Steps,
+    /// The result's columns, without those that only operators see.
+    pub schema: SchemaRef,
+    /// What is allowed and is probably a mistake.
+    pub warnings: Vec<String>,
+    /// Where this page starts.
+    pub cursor: Cursor,
+    /// The column that a cursor's position comes from, if the query can seek.
+    pub position: Option<String>,
+}
+
+impl Query {
+    /// Finds the snapshot of a request, and plans its page.
+    #[tracing::instrument(name = "plan", skip_all)]
+    pub async fn plan(store: &Store, mut request: QueryRequest) -> Result<Self> {
+        if let Some(Question::PlanJson(json)) = &request.query {
+            request.query =
+                Some(Question::Plan(parse_plan(json).map_err(|error| QueryError::Invalid(error.to_string()))?));
+        }
+        let (hash, asked) = match &mut request.query {
+            Some(Question::Diff(diff)) => {
+                let newer = diff.newer.take().or(request.snapshot);
+                diff.older = Some(SnapshotRef::logseq(resolve(store, diff.older).await?.logseq().0));
+                (xxh3_64(&[b"diff", diff.encode_to_vec().as_slice()].concat()), newer)
+            }
+            Some(Question::Plan(plan)) => (hash(plan), request.snapshot.or(plan.snapshot.map(SnapshotRef::logseq))),
+            Some(Question::Sql(_)) => refuse!("SQL is explained by putting EXPLAIN or EXPLAIN ANALYZE before it"),
+            Some(Question::PlanJson(_)) | None => refuse!("the request holds no query"),
+        };
+        let (snapshot, cursor) = resume(store, &request, hash, asked).await?;
+        let warning = is_time(asked).then(|| snapshot.clock_warning()).flatten();
+        let mut query = Self::build(snapshot, request, cursor)?;
+        query.warnings.extend(warning);
+        Ok(query)
+    }
+
+    /// Plans a whole result at a snapshot that is already found. A diff's earlier snapshot must be a logseq.
+    pub fn unpaged(snapshot: &Snapshot, request: QueryRequest) -> Result<Self> {
+        Self::build(snapshot.clone(), request, Cursor::default())
+    }
+
+    /// Runs it. The batches still have the columns that only operators see, and have a row beyond the page if there is one.
+    pub fn rows(self: &Arc<Self>, resources: &Arc<Resources>) -> BoxStream<'static, Result<RecordBatch>> {
+        let query = Arc::clone(self);
+        let shared = Arc::clone(resources);
+        let start = move || std::future::ready(Arc::new(Execution::new(&shared, Arc::clone(&query), None)).execute());
+        with_retries(resources, 0, true, start)
+    }
+
+    /// One of the batches of [`rows`](Self::rows), with the columns and types of the result.
+    pub fn visible(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let shown = batch.schema_ref().fields().iter().positions(|field| !is_hidden(field.name())).collect_vec();
+        result_types::conform(&batch.project(&shown)?, &self.schema)
+    }
+
+    /// Describes its steps.
+    pub fn explain(&self) -> Vec<ExplainedStep> {
+        self.steps.explain()
+    }
+
+    /// Runs it, and describes its steps with what each did on each node.
+    pub async fn analyze(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Vec<ExplainedStep>> {
+        let mut losses = Losses::default();
+        let metrics = loop {
+            match self.measure(resources).await {
+                Ok(metrics) => break metrics,
+                Err(error) => losses.recover(resources, error).await?,
+            }
+        };
+        let mut steps = self.explain();
+        steps.iter_mut().for_each(|step| step.runs = metrics.of(step.step as usize));
+        Ok(steps)
+    }
+
+    async fn measure(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Arc<StepMetrics>> {
+        let metrics = Arc::<StepMetrics>::default();
+        let execution = Arc::new(Execution::new(resources, Arc::clone(self), Some(Arc::clone(&metrics))));
+        execution.execute()?.try_for_each(|_| std::future::ready(Ok(()))).await?;
+        let mut reports = std::mem::take(&mut *execution.reports.lock());
+        while reports.join_next().await.is_some() {}
+        Ok(metrics)
+    }
+
+    fn build(snapshot: Snapshot, mut request: QueryRequest, cursor: Cursor) -> Result<Self> {
+        let (mut builder, at) = (Builder::new(&snapshot), snapshot.logseq());
+        let result = match &request.query {
+            Some(Question::Plan(plan)) => builder.plan(&ValidPlan::try_from(plan.clone())?)?,
+            Some(Question::Diff(Diff {
+                older: Some(SnapshotRef { value: Some(snapshot_ref::Value::Logseq(older)) }),
+                ..
+            })) => {
+                if *older > at.0 {
+                    refuse!("a diff goes forward, and snapshot {older} is after {at}");
+                }
+                builder.diff(Logseq(*older))?
+            }
+            _ => refuse!("the request holds no plan"),
+        };
+        let page = Page { size: request.page_size, rows_before: cursor.rows, after: cursor.position.clone() };
+        let (steps, position) = builder.finish(result, &page)?;
+        let rewrites = !request.without.unwrap_or_default().rewrites;
+        let steps = if rewrites { steps.rewrite()? } else { steps }.place(rewrites).prune(rewrites);
+
+        let schema = result_types::schema(
+            steps[steps.result()].columns.fields().iter().filter(|field| !is_hidden(field.name())),
+        );
+        let warnings = builder.warnings;
+        request.snapshot = Some(SnapshotRef::logseq(at.0));
+        Ok(Self { request, snapshot, steps, schema, warnings, cursor, position })
+    }
+}
+
+/// Frozen, since cursors hold it. It is the same for a plan's JSON and protobuf, and for any order of its operators.
+fn hash(plan: &Plan) -> u64 {
+    let mut plan = plan.clone();
+    plan.operators.sort_by_key(|operator| operator.op_id);
+    xxh3_64(&plan.encode_to_vec())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_of_a_plan_is_frozen() {
+        let scan = r#"{"op_id": 1, "op_type": "SegmentScan", "index": "i", "prefix": [1.50], "constraints": {"type_tag": ["t"]}}"#;
+        let limit = r#"{"op_id": 2, "op_type": "LimitOffset", "inputs": [1], "limit": 0}"#;
+        for operators in [[scan, limit], [limit, scan]] {
+            let plan =
+                parse_plan(&format!(r#"{{"plan_version": 1, "operators": [{}]}}"#, operators.join(","))).unwrap();
+            assert_eq!(hash(&plan), 10_136_879_127_857_635_138);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Which node serves which shard. It decides whose cache is used, and nothing else: any node can read any shard.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use backsight_proto::Position;
+use backsight_store::{Ancestry, LogPosition, ShardCount, ShardId, Store};
+use itertools::Itertools;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{QueryError, Result};
+
+/// The way to another node. It adds to each call what the cluster needs, such as its token.
+pub type Channel = datafusion_distributed::grpc::BoxCloneSyncChannel;
+
+/// A healthy node.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// The `HOST:PORT` by which every node knows it.
+    pub address: String,
+    /// The way to it, or `None` for the node that holds this value.
+    pub channel: Option<Channel>,
+}
+
+/// An owner for each shard.
+#[derive(Debug)]
+pub struct Ownership {
+    members: Vec<Member>,
+    owners: Vec<usize>,
+}
+
+impl Ownership {
+    /// Rendezvous hashing with bounded loads: each shard goes to the member that ranks it highest among those that
+    /// still have room. Plain rendezvous hashing of 8 shards would leave one of 3 nodes idle about one time in nine.
+    ///
+    /// # Panics
+    ///
+    /// If there are no members.
+    pub fn new(mut members: Vec<Member>, shards: ShardCount) -> Self {
+        members.sort_by(|a, b| a.address.cmp(&b.address));
+        let (fair, mut extras) = (shards.get() as usize / members.len(), shards.get() as usize % members.len());
+        let score =
+            |(shard, member): &(ShardId, usize)| xxh3_64_with_seed(members[*member].address.as_bytes(), shard.0.into());
+        let (mut owners, mut loads) = (vec![None; shards.get() as usize], vec![0; members.len()]);
+        for (shard, member) in shards.iter().cartesian_product(0..members.len()).sorted_by_cached_key(score) {
+            if owners[shard.index()].is_none() && loads[member] < fair + usize::from(extras > 0) {
+                owners[shard.index()] = Some(member);
+                extras -= usize::from(loads[member] == fair);
+                loads[member] += 1;
+            }
+        }
+        Self { owners: owners.into_iter().flatten().collect(), members }
+    }
+
+    /// The member that serves a shard.
+    pub fn owner(&self, shard: ShardId) -> &Member {
+        &self.members[self.owners[shard.index()]]
+    }
+
+    /// Every member, by address.
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// Where the shard's owner stands in [`members`](Self::members).
+    pub fn position_of_owner(&self, shard: ShardId) -> usize {
+        self.owners[shard.index()]
+    }
+
+    /// The address of the node that holds this value.
+    pub fn own_address(&self) -> &str {
+        self.members.iter().find(|member| member.channel.is_none()).map_or("", |member| &member.address)
+    }
+
+    /// Those of `shards` that this node serves.
+    pub fn local(&self, shards: impl IntoIterator<Item = ShardId>) -> Vec<ShardId> {
+        shards.into_iter().filter(|shard| self.owner(*shard).channel.is_none()).collect()
+    }
+
+    /// Each other node that serves some of `shards`, with the way to it and those shards.
+    pub fn remote(&self, shards: impl IntoIterator<Item = ShardId>) -> Vec<RemoteShards> {
+        let mut shares = vec![Vec::new(); self.members.len()];
+        shards.into_iter().for_each(|shard| shares[self.owners[shard.index()]].push(shard));
+        let share = |(member, shards): (&Member, _)| {
+            Some(RemoteShards { address: member.address.clone(), channel: member.channel.clone()?, shards })
+        };
+        self.members.iter().zip(shares).filter(|(_, shards)| !shards.is_empty()).filter_map(share).collect()
+    }
+}
+
+/// Some shards, and the other node that serves them.
+#[derive(Clone, Debug)]
+pub struct RemoteShards {
+    /// The `HOST:PORT` of the node.
+    pub address: String,
+    /// The way to it.
+    pub channel: Channel,
+    /// The shards.
+    pub shards: Vec<ShardId>,
+}
+
+/// The nodes that a coordinator may use.
+#[async_trait]
+pub trait Cluster: Send + Sync + 'static {
+    /// The owners among the nodes that are thought healthy.
+    fn ownership(&self) -> Arc<Ownership>;
+
+    /// Checks the other nodes now, because a query has lost one.
+    async fn recheck(&self);
+
+    /// The headers that make a call to another node a child of `span`.
+    fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap;
+}
+
+/// A position in the log, as nodes send it to each other.
+pub fn position_message(LogPosition { store_id, slot, slot_id }: LogPosition) -> Option<Position> {
+    Some(Position { store_id, slot, slot_id })
+}
+
+/// Whether a store has the history that another node has read.
+pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ancestry> {
+    let Position { store_id, slot, slot_id } = position.cloned().unwrap_or_default();
+    Ok(store.ancestry(&LogPosition { store_id, slot, slot_id }).await?)
+}
+
+/// Refuses work from a node whose history this store lacks. That node then does the work without this one.
+///
+/// Health checks are not enough: two copies of a store look the same until the moment that one of them takes a commit.
+pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {
+    match ancestry(store, position).await? {
+        Ancestry::Shared => Ok(()),
+        _ => Err(QueryError::Lost("a node serves another store, or another copy of this one".into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn owners(ports: impl Iterator<Item = u32>, shards: u32) -> Vec<String> {
+        let shards = ShardCount::new(shards).unwrap();
+        let ownership =
+            Ownership::new(ports.map(|port| Member { address: format!("n:{port}"), channel: None }).collect(), shards);
+        shards.iter().map(|shard| ownership.owner(shard).address.clone()).collect()
+    }
+
+    #[test]
+    fn loads_differ_by_one_at_most_whatever_the_order_of_the_members() {
+        for (nodes, shards) in (1..12).cartesian_product([1, 7, 8, 64]) {
+            let loads = owners(0..nodes, shards).into_iter().counts();
+            assert_eq!(loads.len() as u32, nodes.min(shards));
+            assert!(loads.values().max().unwrap() - loads.values().min().unwrap() <= 1);
+            assert_eq!(owners(0..nodes, shards), owners((0..nodes).rev(), shards));
+        }
+    }
+
+    #[test]
+    fn losing_a_node_leaves_most_shards_where_they_are_cached() {
+        let moved = owners(0..10, 256).iter().zip(&owners(0..9, 256)).filter(|(before, after)| before != after).count();
+        assert!((25..60).contains(&moved), "{moved}");
+    }
+}

@@ -1,0 +1,85 @@
+//! The only code that tells DataFusion's errors apart by their text, for those that have no kind of their own.
+//!
+//! Each function has a test that provokes the real error, and so fails when an upgrade changes its wording.
+
+use datafusion::error::DataFusionError;
+
+/// Whether a call to another node broke off.
+///
+/// datafusion-distributed reports that as the call's gRPC status, and between two other nodes keeps only its text.
+pub(crate) fn is_broken_call(error: &DataFusionError) -> bool {
+    let text = error.to_string();
+    matches!(error.find_root(), DataFusionError::External(_)) && (text.contains("code: '") || text.contains("status: "))
+}
+
+/// What an error says, without a backtrace or DataFusion's request to report a bug.
+pub(crate) fn plain_message(error: &DataFusionError) -> String {
+    let message = error.message();
+    let message = message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default();
+    message.split("\nThis issue was likely caused").next().unwrap_or_default().to_owned()
+}
+
+/// Whether DataFusion's last check of a physical plan found an operator whose input is not sorted as it needs.
+pub fn is_unmet_order(error: &DataFusionError) -> bool {
+    error.to_string().contains("does not satisfy order requirements")
+}
+
+/// Whether the optimizer could not turn a correlated subquery into a join.
+///
+/// It then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN` adds.
+pub fn is_unplanned_subquery(error: &DataFusionError, helper_column: &str) -> bool {
+    let message = plain_message(error.find_root());
+    message.starts_with("Physical plan does not support logical expression")
+        || message.contains(&format!("\"{helper_column}\""))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::datatypes::{DataType, Field, Schema};
+    use datafusion::common::config::ConfigOptions;
+    use datafusion::physical_expr::PhysicalSortExpr;
+    use datafusion::physical_expr::expressions::col;
+    use datafusion::physical_optimizer::PhysicalOptimizerRule;
+    use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
+    use datafusion::prelude::SessionContext;
+
+    use super::*;
+    use crate::exec;
+
+    #[test]
+    fn a_grpc_status_is_a_broken_call_even_as_text() {
+        let status = tonic::Status::unavailable("connection reset");
+        assert!(is_broken_call(&DataFusionError::External(status.to_string().into())));
+        assert!(is_broken_call(&DataFusionError::External(Box::new(status))));
+        assert!(!is_broken_call(&DataFusionError::External("no such column".into())));
+    }
+
+    #[test]
+    fn an_internal_error_loses_its_request_for_a_bug_report() {
+        assert_eq!(plain_message(&DataFusionError::Internal("wrong type".into())), "wrong type.");
+    }
+
+    #[test]
+    fn a_merge_of_unsorted_rows_is_an_unmet_order() {
+        let schema = Arc::new(Schema::new(vec![Field::new("n", DataType::Int64, true)]));
+        let order = [PhysicalSortExpr::new_default(col("n", &schema).unwrap())].into();
+        let unsorted = exec::source("Unsorted", schema, 2, |_, _| unreachable!());
+        let checked = SanityCheckPlan::new().optimize(exec::merge_sorted(unsorted, order, None), &ConfigOptions::new());
+        assert!(is_unmet_order(&checked.unwrap_err()));
+    }
+
+    #[tokio::test]
+    async fn a_subquery_that_stays_correlated_is_unplanned() {
+        let sql = "SELECT 1 FROM range(3) a WHERE EXISTS (SELECT 1 FROM range(3) b WHERE b.value < a.value OFFSET 1)";
+        let error = SessionContext::new().sql(sql).await.unwrap().create_physical_plan().await.unwrap_err();
+        assert!(is_unplanned_subquery(&error, "$rows"), "{error}");
+    }
+
+    #[tokio::test]
+    async fn a_lost_column_is_named_in_quotes() {
+        let error = SessionContext::new().sql("SELECT \"$rows\" FROM range(3)").await.unwrap_err();
+        assert!(is_unplanned_subquery(&error, "$rows"), "{error}");
+    }
+}

@@ -1,0 +1,169 @@
+//! Builds operators out of functions on streams of batches, and gathers partitions into one.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::SortOptions;
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::expressions::col;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, future};
+
+use crate::{Leaf, LeafExec};
+
+/// Any DataFusion operator.
+pub type Exec = Arc<dyn ExecutionPlan>;
+
+/// The rows of one partition.
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// A column that rows are sorted by. Null is the least value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OrderKey {
+    /// The column's name.
+    pub column: String,
+    /// Whether the greatest value comes first.
+    pub descending: bool,
+}
+
+impl OrderKey {
+    /// The order of records: by logseq, and then by key.
+    pub fn canonical() -> Vec<Self> {
+        vec![Self { column: backsight_store::Column::Position.name().to_owned(), descending: false }]
+    }
+}
+
+type Open = dyn Fn(usize, &Arc<TaskContext>) -> Result<Batches> + Send + Sync;
+
+/// An operator that is a function from a partition's number to its batches.
+///
+/// It is a leaf even if the function runs other operators. The steps of an execution plan are optimized before they
+/// become operators, and they form a DAG, which DataFusion would unfold into a tree if it could see the children.
+struct Operator {
+    name: &'static str,
+    open: Box<Open>,
+}
+
+impl Leaf for Operator {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn open(&self, partition: usize, context: &Arc<TaskContext>) -> Result<Batches> {
+        (self.open)(partition, context)
+    }
+}
+
+/// An operator whose partitions are started by `open`.
+///
+/// An operator with no partitions gets one that is empty, since DataFusion's own need at least one.
+pub fn source(
+    name: &'static str,
+    schema: SchemaRef,
+    partitions: usize,
+    open: impl Fn(usize, &Arc<TaskContext>) -> Result<Batches> + Send + Sync + 'static,
+) -> Exec {
+    let open: Box<Open> =
+        if partitions == 0 { Box::new(|_, _| Ok(futures::stream::empty().boxed())) } else { Box::new(open) };
+    Arc::new(LeafExec::new(Operator { name, open }, schema, partitions))
+}
+
+/// Applies a function to each partition of `input`.
+pub fn transform(
+    name: &'static str,
+    input: Exec,
+    schema: SchemaRef,
+    apply: impl Fn(Batches) -> Batches + Send + Sync + 'static,
+) -> Exec {
+    source(name, schema, partitions(&input), move |partition, context| {
+        Ok(apply(input.execute(partition, Arc::clone(context))?.boxed()))
+    })
+}
+
+/// Applies a function to each batch of `input`, and drops those that come out empty.
+pub fn map(
+    name: &'static str,
+    input: Exec,
+    schema: SchemaRef,
+    apply: impl Fn(&RecordBatch) -> Result<RecordBatch> + Send + Sync + 'static,
+) -> Exec {
+    let apply = Arc::new(apply);
+    transform(name, input, schema, move |batches| {
+        let apply = Arc::clone(&apply);
+        batches.map(move |batch| apply(&batch?)).try_filter(|batch| future::ready(batch.num_rows() > 0)).boxed()
+    })
+}
+
+/// The columns of `input` that have the names of those in `schema`.
+pub fn select(input: Exec, schema: &SchemaRef) -> Result<Exec> {
+    if input.schema() == *schema {
+        return Ok(input);
+    }
+    let select = selector(&input.schema(), schema)?;
+    Ok(map("Select", input, Arc::clone(schema), select))
+}
+
+/// A function that does to one batch what [`select`] does to an operator.
+pub fn selector(
+    input: &Schema,
+    schema: &SchemaRef,
+) -> Result<impl Fn(&RecordBatch) -> Result<RecordBatch> + Send + Sync + use<>> {
+    let positions = schema.fields().iter().map(|field| input.index_of(field.name())).collect::<Result<Vec<_>, _>>()?;
+    let schema = Arc::clone(schema);
+    Ok(move |batch: &RecordBatch| {
+        batch_of(&schema, positions.iter().map(|at| Arc::clone(batch.column(*at))).collect(), batch.num_rows())
+    })
+}
+
+/// A batch that keeps its count of rows even with no columns.
+pub fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_new_with_options(
+        Arc::clone(schema),
+        columns,
+        &RecordBatchOptions::new().with_row_count(Some(rows)),
+    )?)
+}
+
+/// How many partitions an operator has.
+pub fn partitions(exec: &Exec) -> usize {
+    exec.output_partitioning().partition_count()
+}
+
+/// An order in DataFusion's terms, or `None` if it has no keys.
+pub fn ordering(order: &[OrderKey], schema: &Schema) -> Result<Option<LexOrdering>> {
+    let key = |key: &OrderKey| {
+        Ok(PhysicalSortExpr::new(col(&key.column, schema)?, SortOptions::new(key.descending, !key.descending)))
+    };
+    Ok(LexOrdering::new(order.iter().map(key).collect::<Result<Vec<_>>>()?))
+}
+
+/// All partitions as one, each computed on a task of its own: merged by `order`, or with none as they come.
+pub fn gather(input: Exec, order: &[OrderKey], fetch: Option<usize>) -> Result<Exec> {
+    if partitions(&input) == 1 {
+        return Ok(input);
+    }
+    Ok(match ordering(order, &input.schema())? {
+        Some(ordering) => merge_sorted(input, ordering, fetch),
+        None => Arc::new(CoalescePartitionsExec::new(input)),
+    })
+}
+
+/// Merges sorted partitions, up to `fetch` rows. Equal rows come in the order of their partitions.
+pub fn merge_sorted(input: Exec, ordering: LexOrdering, fetch: Option<usize>) -> Exec {
+    Arc::new(SortPreservingMergeExec::new(ordering, input).with_round_robin_repartition(false).with_fetch(fetch))
+}
+
+/// The partitions of all `inputs`, which have one schema, side by side.
+pub fn side_by_side(inputs: Vec<Exec>, schema: SchemaRef) -> Exec {
+    let parts: Vec<_> =
+        inputs.iter().flat_map(|input| (0..partitions(input)).map(|at| (Arc::clone(input), at))).collect();
+    source("Union", schema, parts.len(), move |at, context| {
+        Ok(parts[at].0.execute(parts[at].1, Arc::clone(context))?.boxed())
+    })
+}

@@ -1,0 +1,170 @@
+//! The one DataFusion `ExecutionPlan` that Backsight implements.
+//!
+//! A *leaf* is an operator that shows DataFusion no children. To add one, implement [`Leaf`], which has two required
+//! methods, and wrap it in a [`LeafExec`].
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::common::Statistics;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SendableRecordBatchStream,
+    SortOrderPushdownResult, StatisticsArgs,
+};
+use futures::StreamExt;
+
+use crate::exec::{Batches, Exec};
+
+/// The leaves that can be sent to another node. The number is the first byte of an encoded leaf.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LeafKind {
+    /// The part of an execution plan that runs on one node's shards.
+    Fragment = 1,
+    /// A scan in a SQL query.
+    SqlScan = 2,
+}
+
+/// A source of rows.
+pub trait Leaf: Any + Send + Sync {
+    /// The operator's name in a plan.
+    fn name(&self) -> &'static str;
+
+    /// Starts one partition.
+    fn open(&self, partition: usize, context: &Arc<TaskContext>) -> Result<Batches>;
+
+    /// What `EXPLAIN` shows after the name.
+    fn details(&self) -> Option<String> {
+        None
+    }
+
+    /// The bytes from which another node can make the same leaf, if it can be sent.
+    fn encode(&self) -> Option<(LeafKind, Vec<u8>)> {
+        None
+    }
+
+    /// What is known of all its rows before it runs.
+    fn statistics(&self) -> Option<Arc<Statistics>> {
+        None
+    }
+
+    /// What it has done so far.
+    fn metrics(&self) -> Option<MetricsSet> {
+        None
+    }
+
+    /// The same rows in the opposite order, if it can read them so.
+    fn reversed(&self) -> Result<Option<LeafExec>> {
+        Ok(None)
+    }
+}
+
+/// A [`Leaf`] as a DataFusion operator.
+#[derive(Clone)]
+pub struct LeafExec {
+    leaf: Arc<dyn Leaf>,
+    properties: Arc<PlanProperties>,
+}
+
+impl LeafExec {
+    /// A leaf whose rows are in no known order.
+    pub fn new(leaf: impl Leaf, schema: SchemaRef, partitions: usize) -> Self {
+        Self::sorted(leaf, schema, partitions, Vec::new())
+    }
+
+    /// A leaf each of whose partitions is sorted in each of `orders`.
+    pub fn sorted(leaf: impl Leaf, schema: SchemaRef, partitions: usize, orders: Vec<Vec<PhysicalSortExpr>>) -> Self {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new_with_orderings(schema, orders),
+            Partitioning::UnknownPartitioning(partitions.max(1)),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Self { leaf: Arc::new(leaf), properties: Arc::new(properties) }
+    }
+
+    /// The leaf inside an operator, if the operator is a leaf of this type.
+    pub fn find<L: Leaf>(exec: &Exec) -> Option<&L> {
+        let leaf: &dyn Any = &*exec.downcast_ref::<Self>()?.leaf;
+        leaf.downcast_ref()
+    }
+
+    pub(crate) fn encode(&self) -> Option<(LeafKind, Vec<u8>)> {
+        self.leaf.encode()
+    }
+}
+
+impl ExecutionPlan for LeafExec {
+    fn name(&self) -> &str {
+        self.leaf.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Exec> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Exec>) -> Result<Exec> {
+        Ok(self)
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], arguments: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let known = self.leaf.statistics().filter(|_| arguments.partition().is_none());
+        Ok(known.unwrap_or_else(|| Arc::new(Statistics::new_unknown(&self.schema()))))
+    }
+
+    /// Reading backwards reverses ties too, so DataFusion keeps its sort. But with a limit, that sort can stop early.
+    fn try_pushdown_sort(&self, order: &[PhysicalSortExpr]) -> Result<SortOrderPushdownResult<Exec>> {
+        Ok(match self.leaf.reversed()? {
+            Some(reversed) if reversed.properties.eq_properties.ordering_satisfy(order.iter().take(1).cloned())? => {
+                SortOrderPushdownResult::Inexact { inner: Arc::new(reversed) }
+            }
+            _ => SortOrderPushdownResult::Unsupported,
+        })
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        // Each batch gives other tasks a chance to run. DataFusion's own way to do that spends the task's budget before
+        // it polls its input, so a chain of more operators than the budget has units would never reach its scan.
+        let batches = self.leaf.open(partition, &context)?.then(async |batch| {
+            tokio::task::consume_budget().await;
+            batch
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.fuse())))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.leaf.metrics()
+    }
+}
+
+impl DisplayAs for LeafExec {
+    fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.name())?;
+        self.leaf.details().map_or(Ok(()), |details| write!(formatter, ": {details}"))
+    }
+}
+
+impl fmt::Debug for LeafExec {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, formatter)
+    }
+}

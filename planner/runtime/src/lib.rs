@@ -1,0 +1,27 @@
+//! The lowest layer of the planner: what every query needs in order to run, whatever it asks.
+//!
+//! - [`Resources`] are what the queries of one node share: memory, threads, the store and the way to other nodes.
+//! - [`Cluster`] and [`Ownership`] say which node serves which shard.
+//! - [`LeafExec`] is the one DataFusion operator that Backsight implements, and [`exec`] builds plans out of it.
+//! - [`QueryError`] says why a query failed, in a way that survives DataFusion and the network.
+
+mod cluster;
+pub mod columns;
+mod error;
+pub mod error_texts;
+pub mod exec;
+mod leaf;
+mod metrics;
+mod remote;
+mod resources;
+mod retry;
+mod threads;
+
+pub use cluster::{Channel, Cluster, Member, Ownership, RemoteShards, ancestry, check_position, position_message};
+pub use error::{QueryError, Result};
+pub use leaf::{Leaf, LeafExec, LeafKind};
+pub use metrics::{Meter, StepId, StepMetrics};
+pub use remote::{Channels, Codec, DecodeLeaf, NO_FUNCTIONS, decode_schema, encode_schema, url};
+pub use resources::Resources;
+pub use retry::{Losses, with_retries};
+pub use threads::{STACK_BYTES, Threads};

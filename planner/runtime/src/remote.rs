@@ -1,0 +1,130 @@
+//! What datafusion-distributed needs in order to send a stage to another node: channels, and a codec for our leaves.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use async_trait::async_trait;
+use bytes::Bytes;
+use datafusion::common::internal_err;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
+use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
+use datafusion_distributed::{ChannelResolver, WorkerChannel};
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use futures::FutureExt;
+use http::Request;
+use tokio::sync::watch;
+use tonic::body::Body;
+use tower::ServiceExt;
+use url::Url;
+
+use crate::exec::Exec;
+use crate::{LeafExec, LeafKind, QueryError, Resources};
+
+/// The header of a stage that names no function. Registering them all would take longer than the rest of its start.
+pub const NO_FUNCTIONS: &str = "backsight-no-functions";
+
+/// Makes a leaf from what [`Leaf::encode`](crate::Leaf::encode) gave on another node.
+pub type DecodeLeaf = fn(LeafKind, &[u8], &Arc<Resources>) -> Result<LeafExec>;
+
+/// The URL by which the library knows the node at an address.
+pub fn url(address: &str) -> crate::Result<Url> {
+    Url::parse(&format!("http://{address}")).map_err(|error| QueryError::Internal(format!("{address}: {error}")))
+}
+
+/// The cluster's own channels, which unlike the library's have timeouts and keepalive.
+pub struct Channels {
+    resources: Arc<Resources>,
+    /// Counts down as nodes take up their tasks.
+    waiting: Option<watch::Sender<usize>>,
+}
+
+impl Channels {
+    /// The channels of a node.
+    pub fn new(resources: &Arc<Resources>) -> Self {
+        Self { resources: Arc::clone(resources), waiting: None }
+    }
+
+    /// Takes one from `waiting` each time that a node takes up its task.
+    pub fn counting_down(self, waiting: watch::Sender<usize>) -> Self {
+        Self { waiting: Some(waiting), ..self }
+    }
+}
+
+#[async_trait]
+impl ChannelResolver for Channels {
+    async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
+        let find = || {
+            let ownership = self.resources.cluster.ownership();
+            ownership
+                .members()
+                .iter()
+                .find(|member| url(&member.address).is_ok_and(|url| url == *wanted))?
+                .channel
+                .clone()
+        };
+        if find().is_none() {
+            // The coordinator may have seen a node come up before this one has.
+            self.resources.cluster.recheck().await;
+        }
+        let lost = || {
+            DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
+        };
+        let (channel, waiting) = (find().ok_or_else(lost)?, self.waiting.clone());
+        let call = move |request: Request<Body>| {
+            let waiting = waiting.clone().filter(|_| request.uri().path().ends_with("/ExecuteTask"));
+            channel.clone().oneshot(request).inspect(move |_| {
+                waiting.iter().for_each(|waiting| waiting.send_modify(|count| *count = count.saturating_sub(1)));
+            })
+        };
+        Ok(create_worker_client(BoxCloneSyncChannel::new(tower::service_fn(call))))
+    }
+}
+
+/// The columns of a leaf, as its message holds them.
+pub fn encode_schema(schema: &Schema) -> Result<Bytes> {
+    Ok(StreamWriter::try_new(Vec::new(), schema)?.into_inner()?.into())
+}
+
+/// The inverse of [`encode_schema`].
+pub fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
+    Ok(StreamReader::try_new(bytes, None)?.schema())
+}
+
+/// Encodes a leaf as its kind, in one byte, and then its message.
+#[derive(Debug)]
+pub struct Codec(Arc<Resources>);
+
+impl Codec {
+    /// The codec of a node.
+    pub fn new(resources: &Arc<Resources>) -> Self {
+        Self(Arc::clone(resources))
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        _: &[Exec],
+        _: &TaskContext,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Exec> {
+        let kinds = [LeafKind::Fragment, LeafKind::SqlScan];
+        match kinds.into_iter().find(|kind| bytes.first() == Some(&(*kind as u8))) {
+            Some(kind) => Ok(Arc::new((self.0.decode_leaf)(kind, &bytes[1..], &self.0)?)),
+            None => internal_err!("a stage has a leaf of no known kind"),
+        }
+    }
+
+    fn try_encode(&self, node: Exec, out: &mut Vec<u8>, _: &dyn PhysicalProtoConverterExtension) -> Result<()> {
+        let Some((kind, body)) = node.downcast_ref::<LeafExec>().and_then(LeafExec::encode) else {
+            return internal_err!("{} cannot be sent to another node", node.name());
+        };
+        out.push(kind as u8);
+        out.extend(body);
+        Ok(())
+    }
+}

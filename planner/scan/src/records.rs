@@ -1,0 +1,34 @@
+//! Streams artifacts, edges and index entries from the store's blocking reader.
+
+use backsight_proto::Without;
+use backsight_runtime::exec::Batches;
+use backsight_runtime::{Meter, QueryError};
+use backsight_store::{self as store, Accelerations, Column};
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+
+/// The store's accelerations, less those that a request has turned off.
+pub fn accelerations(without: Option<Without>) -> Accelerations {
+    let without = without.unwrap_or_default();
+    Accelerations { simd: !without.simd, filters: !without.filters, cache: !without.cache }
+}
+
+/// The columns of the record stream that have these names.
+pub fn columns_of<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Column> {
+    use Column::*;
+    let all =
+        Column::STREAM.into_iter().chain([Key, Until, Position, IndexKey, Change, PreviousAttrs, Weight]).collect_vec();
+    names.filter_map(|name| all.iter().copied().find(|column| column.name() == name)).collect()
+}
+
+/// A batch that needs I/O is made on a blocking thread, which is given back between batches: a slow client holds none.
+pub fn pull(batches: store::Batches, meter: Meter) -> Batches {
+    let next = |(mut batches, meter): (store::Batches, Meter)| async move {
+        let (batch, batches) = match batches.may_block() {
+            true => tokio::task::spawn_blocking(move || (batches.next(), batches)).await?,
+            false => (batches.next(), batches),
+        };
+        Ok::<_, QueryError>(batch.transpose()?.map(|batch| (batch, (batches, meter))))
+    };
+    stream::try_unfold((batches, meter), next).err_into().boxed()
+}

@@ -1,0 +1,142 @@
+//! The one scan of a table.
+//!
+//! A scan has two steps, which may run on different nodes. [`TableScan::parts`] chooses the parts that may hold a wanted
+//! row, and [`TableScan::read`] reads some of those.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::SchemaRef;
+use backsight_proto::Without;
+use backsight_runtime::{Meter, Result};
+use backsight_store::table::{Part, Table};
+use backsight_store::{ShardId, Snapshot};
+use datafusion::common::stats::Precision;
+use datafusion::common::{ScalarValue, Statistics};
+use datafusion::logical_expr::Expr;
+use futures::stream::BoxStream;
+use futures::{StreamExt, stream};
+use itertools::Itertools;
+
+use crate::part::{PartReader, locate};
+use crate::prune::Pruner;
+
+/// A part with no more rows than this has one row group, so only one partition opens it.
+const SMALL_ROWS: u64 = 128 << 10;
+
+/// One of the streams among which a scan's row groups are dealt out in turn. Each stream is in the table's order.
+#[derive(Clone, Copy, Debug)]
+pub struct Partition {
+    /// Which stream, from 0.
+    pub index: usize,
+    /// How many there are.
+    pub count: usize,
+}
+
+impl Partition {
+    /// The one stream that has every row group.
+    pub const WHOLE: Self = Self { index: 0, count: 1 };
+
+    fn has(self, turn: usize) -> bool {
+        turn % self.count == self.index
+    }
+}
+
+/// Some columns of a table at one snapshot.
+#[derive(Clone)]
+pub struct TableScan {
+    snapshot: Snapshot,
+    reader: PartReader,
+    /// The number of a part and of a row in it. Only later rows are read.
+    after: Option<(u64, u64)>,
+}
+
+impl TableScan {
+    /// `columns` are columns of the table, in any types that they cast to, and any of [`ROW`](crate::ROW),
+    /// [`PART_LOGSEQ`](crate::PART_LOGSEQ), `logseq` and the position.
+    pub fn new(snapshot: &Snapshot, table: Arc<Table>, columns: SchemaRef, without: Option<Without>) -> Self {
+        let store = snapshot.store().clone();
+        let use_cache = !without.unwrap_or_default().cache;
+        let reader = PartReader { store, table, columns, pruner: Pruner::default(), use_cache };
+        Self { snapshot: snapshot.clone(), reader, after: None }
+    }
+
+    /// Skips the parts and row groups in which no row can meet the conditions, which are typed by `schema`.
+    ///
+    /// Rows that fail them may still be returned, so the caller must filter too.
+    pub fn pruned_by(mut self, conditions: &[Expr], schema: &SchemaRef) -> Self {
+        self.reader.pruner = Pruner::new(conditions, schema);
+        self
+    }
+
+    /// Starts after a row, which is given by its value in the position column.
+    pub fn starting_after(self, position: Option<&[u8]>) -> Self {
+        Self { after: position.map(locate), ..self }
+    }
+
+    /// The table.
+    pub fn table(&self) -> &Table {
+        &self.reader.table
+    }
+
+    /// The shard that a part belongs to.
+    pub fn shard_of(&self, part: &Part) -> ShardId {
+        self.snapshot.shards().route(self.table().part_id(part).as_bytes())
+    }
+
+    /// The parts that pass `is_wanted` and may hold a wanted row.
+    pub fn parts(&self, is_wanted: impl Fn(&Part) -> bool) -> Vec<Arc<Part>> {
+        let first = self.after.map_or(0, |(number, _)| number);
+        let parts = self.table().parts.iter().filter(|part| part.number >= first && is_wanted(part)).cloned();
+        self.reader.pruner.parts(self.table(), &parts.collect_vec())
+    }
+
+    /// Estimates for the optimizer of what reading `parts` gives. The count of rows is exact if nothing filters them.
+    pub fn statistics(&self, parts: &[Arc<Part>], is_filtered: bool) -> Statistics {
+        let columns = &self.reader.columns;
+        let rows = parts.iter().map(|part| part.rows as usize).sum::<usize>();
+        let row_bytes: usize =
+            columns.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
+        let mut statistics = Statistics::new_unknown(columns);
+        statistics.num_rows = if is_filtered { Precision::Inexact(rows) } else { Precision::Exact(rows) };
+        statistics.total_byte_size = Precision::Inexact(rows * row_bytes);
+        for (field, column) in columns.fields().iter().zip(&mut statistics.column_statistics) {
+            if let Some(bounds) = self.table().bounds(field.name(), parts).filter(|_| !field.data_type().is_string()) {
+                column.min_value = extreme(&bounds.least, |a, b| if b < a { b } else { a });
+                column.max_value = extreme(&bounds.greatest, |a, b| if b > a { b } else { a });
+            }
+        }
+        statistics
+    }
+
+    /// One partition of the rows of `parts`. The meter counts each part once over all the partitions.
+    pub fn read(
+        &self,
+        parts: Vec<Arc<Part>>,
+        partition: Partition,
+        meter: Meter,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        let reader = Arc::new(self.reader.clone());
+        let after = self.after;
+        let is_opened = move |(turn, part): &(usize, Arc<Part>)| part.rows > SMALL_ROWS || partition.has(*turn);
+        let read = move |(turn, part): (usize, Arc<Part>)| {
+            meter.work.add(u64::from(partition.has(turn)), 0, 0);
+            let first_row = after.filter(|(number, _)| *number == part.number).map_or(0, |(_, row)| row + 1);
+            let is_small = part.rows <= SMALL_ROWS;
+            reader.read(part, first_row, move |group| is_small || partition.has(turn + group))
+        };
+        stream::iter(parts.into_iter().enumerate().filter(is_opened)).flat_map(read).boxed()
+    }
+}
+
+/// All the rows of one part, in its table's columns. It leaves the cache as it is.
+pub fn read_part(snapshot: &Snapshot, table: Table, part: Arc<Part>) -> BoxStream<'static, Result<RecordBatch>> {
+    let columns = Arc::clone(&table.schema);
+    let uncached = Some(Without { cache: true, ..Without::default() });
+    TableScan::new(snapshot, Arc::new(table), columns, uncached).read(vec![part], Partition::WHOLE, Meter::unreported())
+}
+
+fn extreme(bounds: &dyn Array, choose: fn(ScalarValue, ScalarValue) -> ScalarValue) -> Precision<ScalarValue> {
+    let values = (0..bounds.len()).filter_map(|at| ScalarValue::try_from_array(bounds, at).ok());
+    values.filter(|bound| !bound.is_null()).reduce(choose).map_or(Precision::Absent, Precision::Inexact)
+}

@@ -1,0 +1,64 @@
+//! Keeps DataFusion from relying on a column's being constant, or equal to another, where that leads it astray.
+//!
+//! - Outer joins and grouping sets pad rows with nulls. It goes on believing what it knew, and drops sorts that are needed.
+//! - It does not sort a window by a constant `PARTITION BY`. A node that is sent the window does not know of the
+//!   constant, and refuses it.
+//! - It can fail to see that the sorted branches of a union add up to the order that it sorted them for.
+
+use std::sync::Arc;
+
+use backsight_functions::builtin::opaque;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Column, JoinType};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+use itertools::Itertools;
+
+/// For a plan that has been optimized, since nothing moves past these projections. Hiding the branches of unions costs a
+/// sort, so that is done only `in_unions`.
+pub(super) fn hide_constants(plan: LogicalPlan, in_unions: bool) -> Result<LogicalPlan> {
+    let rewrite = |mut plan: LogicalPlan| {
+        match &mut plan {
+            LogicalPlan::Join(join) => {
+                if matches!(join.join_type, JoinType::Right | JoinType::Full) {
+                    hide(&mut join.left, |_| true)?;
+                }
+                if matches!(join.join_type, JoinType::Left | JoinType::Full) {
+                    hide(&mut join.right, |_| true)?;
+                }
+            }
+            LogicalPlan::Aggregate(aggregate) if matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) => {
+                hide(&mut aggregate.input, |_| true)?;
+            }
+            LogicalPlan::Window(window) => {
+                let keys = window.window_expr.iter().flat_map(partition_keys).collect_vec();
+                hide(&mut window.input, |column| keys.iter().any(|key| key.column_refs().contains(column)))?;
+            }
+            LogicalPlan::Union(union) => union.inputs.iter_mut().try_for_each(|input| hide(input, |_| in_unions))?,
+            _ => {}
+        }
+        Ok(Transformed::yes(plan))
+    };
+    Ok(plan.transform_up_with_subqueries(rewrite)?.data)
+}
+
+fn partition_keys(call: &Expr) -> &[Expr] {
+    match call {
+        Expr::Alias(alias) => partition_keys(&alias.expr),
+        Expr::WindowFunction(call) => &call.params.partition_by,
+        _ => &[],
+    }
+}
+
+fn hide(input: &mut Arc<LogicalPlan>, is_hidden: impl Fn(&Column) -> bool) -> Result<()> {
+    let (columns, schema) = (input.schema().columns(), Arc::clone(input.schema()));
+    if columns.iter().any(&is_hidden) {
+        let value = |column: Column| match Expr::Column(column.clone()) {
+            value if is_hidden(&column) => opaque(value).alias_qualified(column.relation, column.name),
+            value => value,
+        };
+        let exprs = columns.into_iter().map(value).collect();
+        *input = Arc::new(LogicalPlan::Projection(Projection::try_new_with_schema(exprs, Arc::clone(input), schema)?));
+    }
+    Ok(())
+}

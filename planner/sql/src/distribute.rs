@@ -1,0 +1,152 @@
+//! Splits a SQL query's physical plan into stages, with datafusion-distributed.
+//!
+//! Task `i` of every stage runs on member `i`, and a scan's task reads the shards that its member owns.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use backsight_functions::session;
+use backsight_proto::leaf::Source;
+use backsight_runtime::exec::{self, Exec};
+use backsight_runtime::{Channels, Codec, LeafExec, Ownership, Resources, url};
+use backsight_store::ShardId;
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion_distributed::{
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, DistributedLeafExec, NetworkBoundary,
+    NetworkCoalesceExec, RouteTasksEvent, RouteTasksEventResponse, ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse,
+    SessionStateBuilderExt, Stage, WorkerResolver,
+};
+use datafusion_proto::bytes::physical_plan_to_bytes_with_extension_codec;
+use itertools::Itertools;
+use url::Url;
+
+use super::tables::leaf::SqlScan;
+
+/// What a coordinator holds of each other node's rows before it stops reading them.
+const BUFFERED_BYTES: usize = 32 << 20;
+
+/// The plan in stages, and the session that runs them. A plan that cannot be sent, such as a recursive one, is left
+/// to run here, which any node can do.
+pub(super) async fn distribute(
+    plan: Exec,
+    state: SessionState,
+    resources: &Arc<Resources>,
+    metrics: bool,
+) -> backsight_runtime::Result<(Exec, SessionState)> {
+    let ownership = resources.cluster.ownership();
+    if ownership.members().len() < 2
+        || physical_plan_to_bytes_with_extension_codec(sendable(&plan), &Codec::new(resources)).is_err()
+    {
+        return Ok((plan, state));
+    }
+    let urls: Vec<_> = ownership.members().iter().map(|member| url(&member.address)).try_collect()?;
+    let (tasks, routes, owners) = (urls.len(), urls.clone(), Arc::clone(&ownership));
+    let batch_rows = state.config().batch_size();
+    let builder = session::with_functions(SessionStateBuilder::new())?
+        .with_config(state.config().clone())
+        .with_runtime_env(Arc::clone(state.runtime_env()));
+    let state = builder
+        .with_query_planner(Arc::new(Planned(plan)))
+        .with_distributed_planner()
+        .with_distributed_worker_resolver(Members(urls))
+        .with_distributed_channel_resolver(Channels::new(resources))
+        .with_distributed_passthrough_headers(resources.cluster.trace_headers(&tracing::Span::current()))?
+        .with_distributed_local_worker_context(
+            resources.worker().to_local_worker_context(url(ownership.own_address())?),
+        )
+        .with_distributed_user_codec(Codec::new(resources))
+        .with_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent<'_>| {
+            desired_tasks(event.plan, tasks).map(Ok)
+        })
+        .with_distributed_scale_up_leaf_node_handler(move |event: ScaleUpLeafNodeEvent<'_>| {
+            split(event.plan, event.task_count, &owners)
+        })
+        .with_distributed_route_tasks_handler(move |event: RouteTasksEvent<'_>| {
+            Some(Ok(RouteTasksEventResponse::new(routes.iter().cycle().take(event.task_count).cloned().collect())))
+        })
+        .with_distributed_cardinality_effect_task_scale_factor(1.0)?
+        .with_distributed_children_isolator_unions(false)?
+        .with_distributed_shuffle_batch_size(batch_rows)?
+        .with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)?
+        .with_distributed_metrics_collection(metrics)?
+        .build();
+    let plan = state.query_planner().create_physical_plan(&LogicalPlan::default(), &state).await?;
+    Ok((plan.transform_up(merge_before_sending)?.data, state))
+}
+
+/// `EXPLAIN ANALYZE` itself stays on the coordinator.
+fn sendable(plan: &Exec) -> Exec {
+    Arc::clone(plan.children().first().copied().filter(|_| plan.name() == "AnalyzeExec").unwrap_or(plan))
+}
+
+fn desired_tasks(plan: &Exec, members: usize) -> Option<DesiredTaskCountEventResponse> {
+    Some(match LeafExec::find::<SqlScan>(plan)?.message.source.as_ref()? {
+        Source::Query(_) => DesiredTaskCountEventResponse::maximum(1),
+        Source::Parts(parts) if parts.numbers.len() < 2 => DesiredTaskCountEventResponse::desired(1),
+        _ => DesiredTaskCountEventResponse::desired(members),
+    })
+}
+
+fn split(plan: &Exec, tasks: usize, ownership: &Ownership) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
+    let leaf = LeafExec::find::<SqlScan>(plan).filter(|_| tasks > 1)?;
+    let shards = |task| {
+        leaf.message
+            .shards
+            .iter()
+            .copied()
+            .filter(|shard| ownership.position_of_owner(ShardId(*shard)) % tasks == task)
+            .collect()
+    };
+    let variants = (0..tasks).map(|task| Arc::new(leaf.of_shards(shards(task))) as Exec);
+    Some(
+        DistributedLeafExec::try_new(Arc::clone(plan), variants)
+            .map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))),
+    )
+}
+
+/// A node's partitions share one connection and its buffer. A merge that waits for one of them while another fills the
+/// buffer would wait for ever, so each node merges its own first.
+fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
+    let merge = plan.downcast_ref::<SortPreservingMergeExec>();
+    let Some((merge, boundary)) =
+        merge.and_then(|merge| Some((merge, merge.input().downcast_ref::<NetworkCoalesceExec>()?)))
+    else {
+        return Ok(Transformed::no(plan));
+    };
+    let mut stage = boundary.input_stage().clone();
+    let Stage::Local(local) = &mut stage else { return Ok(Transformed::no(plan)) };
+    local.plan = exec::merge_sorted(Arc::clone(&local.plan), merge.expr().clone(), plan.fetch());
+    let boundary = NetworkCoalesceExec::try_new(Arc::clone(&local.plan), local.tasks, 1)?.with_input_stage(stage)?;
+    Ok(Transformed::yes(exec::merge_sorted(boundary, merge.expr().clone(), plan.fetch())))
+}
+
+/// Hands the library a plan that has already been made.
+struct Planned(Exec);
+
+#[async_trait]
+impl QueryPlanner for Planned {
+    async fn create_physical_plan(&self, _: &LogicalPlan, _: &dyn Session) -> Result<Exec> {
+        Ok(Arc::clone(&self.0))
+    }
+}
+
+impl fmt::Debug for Planned {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.0.name())
+    }
+}
+
+struct Members(Vec<Url>);
+
+impl WorkerResolver for Members {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(self.0.clone())
+    }
+}

@@ -1,0 +1,155 @@
+//! `IN (subquery)` and `EXISTS` where their value is used, and not just tested.
+//!
+//! DataFusion runs them only as filters, and under an `OR` takes an unknown for false, so that `NOT IN` comes out true.
+//! Counts in scalar subqueries have neither fault, and become joins all the same.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::ops::ControlFlow;
+
+use backsight_functions::dialect;
+use backsight_runtime::{QueryError, Result};
+use datafusion::sql::sqlparser::ast::{
+    BinaryOperator, Expr, GroupByExpr, Query, SelectItem, SetExpr, Statement, TableFactor, UnaryOperator, VisitMut,
+    VisitorMut,
+};
+
+use super::names::selects;
+
+/// Each copies its subquery, and so all those inside that, three times.
+const MOST_NESTED: usize = 4;
+
+const EXISTS: &str = r#"(SELECT count(*) FROM (SELECT 0) AS "$rows") > 0"#;
+/// DataFusion cannot join a correlated subquery that is inside another, so a plain one is made to count for itself.
+const COUNTED: &str = "(SELECT count(*)) > 0";
+const IN: &str = r#"CASE
+    WHEN (SELECT count(*) FROM (SELECT 0) AS "$rows"("$value") WHERE "$value" = "$operand") > 0 THEN true
+    WHEN (SELECT count(*) > count("$value") FROM (SELECT 0) AS "$rows"("$value")) THEN NULL
+    WHEN "$operand" IS NULL AND (SELECT count(*) FROM (SELECT 0) AS "$rows") > 0 THEN NULL
+    ELSE false END"#;
+
+pub(super) fn spell_out(statement: &mut Statement) -> Result<()> {
+    statement.visit(&mut Speller::default()).break_value().map_or(Ok(()), Err)
+}
+
+#[derive(Default)]
+struct Speller {
+    /// The addresses of those that DataFusion runs rightly.
+    tested: BTreeSet<usize>,
+    depth: usize,
+}
+
+impl Speller {
+    fn mark(&mut self, condition: &Expr, is_required: bool, is_negated: bool) {
+        match condition {
+            Expr::Nested(inner) => self.mark(inner, is_required, is_negated),
+            Expr::UnaryOp { op: UnaryOperator::Not, expr } => self.mark(expr, is_required, !is_negated),
+            Expr::BinaryOp { left, op: op @ (BinaryOperator::And | BinaryOperator::Or), right } => {
+                let is_required = is_required && (*op == BinaryOperator::And) != is_negated;
+                [left, right].into_iter().for_each(|side| self.mark(side, is_required, is_negated));
+            }
+            Expr::InSubquery { negated, .. } if *negated != is_negated && !is_required => {}
+            Expr::InSubquery { .. } | Expr::Exists { .. } => drop(self.tested.insert(address(condition))),
+            _ => {}
+        }
+    }
+
+    fn is_spelled_out(&self, expr: &Expr) -> bool {
+        matches!(expr, Expr::InSubquery { .. } | Expr::Exists { .. }) && !self.tested.contains(&address(expr))
+    }
+}
+
+fn address(expr: &Expr) -> usize {
+    std::ptr::from_ref(expr).addr()
+}
+
+impl VisitorMut for Speller {
+    type Break = QueryError;
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<QueryError> {
+        for select in selects(query) {
+            [&select.selection, &select.having].into_iter().flatten().for_each(|filter| self.mark(filter, true, false));
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<QueryError> {
+        self.depth += usize::from(self.is_spelled_out(expr));
+        if self.depth > MOST_NESTED {
+            return ControlFlow::Break(QueryError::Invalid("IN and EXISTS are nested too deeply; write joins".into()));
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<QueryError> {
+        if !self.is_spelled_out(expr) {
+            self.tested.remove(&address(expr));
+            return ControlFlow::Continue(());
+        }
+        self.depth -= 1;
+        let (template, mut filler, negated) = match &*expr {
+            Expr::InSubquery { expr, subquery, negated } => (IN, Filler { operand: Some(expr), subquery }, negated),
+            Expr::Exists { subquery, negated } if is_plain(subquery) => {
+                (COUNTED, Filler { operand: None, subquery }, negated)
+            }
+            Expr::Exists { subquery, negated } => (EXISTS, Filler { operand: None, subquery }, negated),
+            _ => return ControlFlow::Continue(()),
+        };
+        let mut spelled = match dialect::expression(&format!("({}({template}))", if *negated { "NOT " } else { "" })) {
+            Ok(parsed) => parsed.expr,
+            Err(error) => return ControlFlow::Break(error),
+        };
+        let ControlFlow::Continue(()) = spelled.visit(&mut filler);
+        *expr = spelled;
+        ControlFlow::Continue(())
+    }
+}
+
+/// Whether a query has a row for each that passes its `WHERE`, or at least has one if any does.
+fn is_plain(query: &Query) -> bool {
+    let SetExpr::Select(select) = &*query.body else { return false };
+    let is_simple = |item: &SelectItem| match item {
+        SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => {
+            matches!(expr, Expr::Value(_) | Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+        }
+        _ => true,
+    };
+    let is_grouped = !matches!(&select.group_by, GroupByExpr::Expressions(keys, _) if keys.is_empty());
+    let is_cut =
+        query.with.is_some() || query.limit_clause.is_some() || select.having.is_some() || select.qualify.is_some();
+    !is_grouped && !is_cut && select.projection.iter().all(is_simple)
+}
+
+struct Filler<'a> {
+    operand: Option<&'a Expr>,
+    subquery: &'a Query,
+}
+
+impl VisitorMut for Filler<'_> {
+    type Break = Infallible;
+
+    fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {
+        if let (SetExpr::Select(count), SetExpr::Select(plain)) = (&mut *query.body, &*self.subquery.body)
+            && count.from.is_empty()
+        {
+            (count.from, count.selection) = (plain.from.clone(), plain.selection.clone());
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_table_factor(&mut self, rows: &mut TableFactor) -> ControlFlow<Infallible> {
+        if let TableFactor::Derived { subquery, .. } = rows {
+            (**subquery).clone_from(self.subquery);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Infallible> {
+        if let (Expr::Identifier(name), Some(operand)) = (&*expr, self.operand)
+            && name.value == "$operand"
+        {
+            *expr = Expr::Nested(Box::new(operand.clone()));
+        }
+        ControlFlow::Continue(())
+    }
+}

@@ -1,0 +1,160 @@
+//! `CREATE TABLE`, `INSERT` and `DROP TABLE`: one commit each.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::{Int64Array, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use backsight_functions::{dialect, result_types};
+use backsight_proto::leaf::Source as LeafSource;
+use backsight_runtime::exec::Exec;
+use backsight_runtime::{LeafExec, Result, refuse};
+use backsight_scan::catalog::find_table;
+use backsight_store::table::{Mode, Source, part_id};
+use backsight_store::{Lease, Logseq, ReadSet, Snapshot};
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, WriteOp};
+use futures::TryStreamExt;
+use serde_json::json;
+
+use super::tables::leaf::SqlScan;
+use super::{CATALOG, PUBLIC, Statement};
+use crate::Ingest;
+
+/// Bytes of a statement's text that its commit and its lineage keep.
+const MESSAGE_BYTES: usize = 200;
+const LINEAGE_BYTES: usize = 64 << 10;
+
+/// The one row that a write returns: the rows that it added, and its commit.
+pub static OUTCOME: LazyLock<SchemaRef> = LazyLock::new(|| {
+    Arc::new(Schema::new(["count", "logseq"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()))
+});
+
+/// A row with the columns of [`OUTCOME`].
+pub fn outcome(rows: u64, logseq: Option<Logseq>) -> Result<RecordBatch> {
+    let columns = [Some(rows), logseq.map(|logseq| logseq.0)]
+        .map(|value| Arc::new(Int64Array::from(vec![value.map(u64::cast_signed)])) as _);
+    Ok(RecordBatch::try_new(Arc::clone(&OUTCOME), columns.into())?)
+}
+
+/// What a statement does to a table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Write {
+    table: String,
+    /// What becomes of the table that has the name.
+    pub mode: Mode,
+    /// `IF EXISTS` or `IF NOT EXISTS`.
+    is_conditional: bool,
+}
+
+impl Write {
+    /// What a statement writes, if anything, and the plan of the rows that it reads.
+    pub(super) fn of(plan: LogicalPlan) -> Result<(Option<Self>, LogicalPlan)> {
+        let (table, mode, is_conditional, rows) = match plan {
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
+                if create.temporary || !create.constraints.is_empty() || !create.column_defaults.is_empty() {
+                    refuse!("a table is never temporary, and has no keys or defaults");
+                }
+                (
+                    create.name,
+                    if create.or_replace { Mode::Replace } else { Mode::Create },
+                    create.if_not_exists,
+                    create.input,
+                )
+            }
+            LogicalPlan::Ddl(DdlStatement::DropTable(drop)) => (drop.name, Mode::Drop, drop.if_exists, Arc::default()),
+            LogicalPlan::Dml(DmlStatement { table_name, op: WriteOp::Insert(InsertOp::Append), input, .. }) => {
+                (table_name, Mode::Append, false, input)
+            }
+            LogicalPlan::Ddl(other) => return Err(dialect::unsupported(other.name())),
+            LogicalPlan::Dml(other) => return Err(dialect::unsupported(other.name())),
+            rows => return Ok((None, rows)),
+        };
+        Ok((Some(Self { table: own_name(&table)?, mode, is_conditional }), Arc::unwrap_or_clone(rows)))
+    }
+
+    /// Commits the rows of `statements`, which are one statement with different parameters.
+    pub async fn run(
+        &self,
+        attempt: &mut Attempt,
+        text: &str,
+        statements: impl Iterator<Item = Result<Statement>>,
+    ) -> Result<RecordBatch> {
+        let store = attempt.newest.store().clone();
+        attempt.reads.add_columns(&self.table);
+        if self.is_conditional && find_table(&attempt.newest, &self.table).is_ok() != (self.mode == Mode::Drop) {
+            store.committer().make_durable().await?;
+            let landed = store.committer().landed().await?;
+            return landed.map_or_else(|| outcome(0, None), |landed| outcome(landed.rows, Some(landed.logseq)));
+        }
+        let message = &text[..text.floor_char_boundary(MESSAGE_BYTES)];
+        let mut ingest = Ingest::begin_at(&attempt.newest, &self.table, self.mode, message)?;
+        let (mut inputs, mut snapshot) = (BTreeSet::new(), 0);
+        for statement in statements.filter(|_| self.mode != Mode::Drop) {
+            let statement = Arc::new(statement?);
+            snapshot = statement.snapshot.logseq().0;
+            if !attempt.is_pinned {
+                statement.add_reads(&mut attempt.reads)?;
+            }
+            parts_read(&statement.physical().await?, &mut inputs)?;
+            ingest
+                .write(&RecordBatch::new_empty(Arc::clone(&statement.schema)), &self.table, |_| String::new())
+                .await?;
+            let mut batches = statement.rows_after(0);
+            while let Some(batch) = batches.try_next().await? {
+                ingest
+                    .write(&result_types::conform(&batch, &statement.schema)?, &self.table, |_| self.table.clone())
+                    .await?;
+            }
+        }
+        let sql = &text[..text.floor_char_boundary(LINEAGE_BYTES)];
+        let source = Source {
+            id: format!("job:{}", store.unique_name()),
+            of_type: "job",
+            attrs: json!({"kind": "sql", "snapshot": snapshot, "sql": sql}).to_string(),
+            edge: "produced",
+            inputs: inputs.into_iter().collect(),
+            ..Source::default()
+        };
+        ingest.end_source(source).await?;
+        ingest.depend_on(attempt.reads.clone(), attempt.lease.take());
+        let done = ingest.commit().await?;
+        outcome(done.rows, Some(done.logseq))
+    }
+}
+
+/// One try at a statement that writes.
+pub struct Attempt {
+    /// The newest snapshot when the try began, in a store that has the write's idempotency key.
+    pub newest: Snapshot,
+    /// Whether the caller named the snapshot to read. What is read there cannot change.
+    pub is_pinned: bool,
+    /// What the try has read so far.
+    pub reads: ReadSet,
+    /// Held if earlier tries had conflicts.
+    pub lease: Option<Lease>,
+}
+
+fn own_name(table: &TableReference) -> Result<String> {
+    if table.catalog().is_some_and(|catalog| catalog != CATALOG)
+        || table.schema().is_some_and(|schema| schema != PUBLIC)
+    {
+        refuse!("`{table}` cannot be written to: tables are in the schema `{PUBLIC}`");
+    }
+    Ok(table.table().to_owned())
+}
+
+/// Adds the ids of the parts that a plan scans.
+fn parts_read(plan: &Exec, ids: &mut BTreeSet<String>) -> Result<()> {
+    plan.apply(|node| {
+        if let Some(LeafSource::Parts(parts)) =
+            LeafExec::find::<SqlScan>(node).and_then(|scan| scan.message.source.as_ref())
+        {
+            ids.extend(parts.numbers.iter().map(|number| part_id(&parts.table, *number)));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! Another process's node numbers in terms of this one's, so that the two can trade nodes without spelling them.
+//!
+//! Each shard's names are numbered from 0 and only grow. So what is known of another process is a count for each shard,
+//! and it is learnt by going on from there.
+
+use parking_lot::RwLock;
+
+use super::NodeId;
+use super::names::Packing;
+use crate::{ShardCount, ShardId};
+
+const UNKNOWN: u32 = u32::MAX;
+
+/// The first numbers of one [numbering](crate::Reader::numbering) of another process. It only grows.
+#[derive(Debug)]
+pub struct PeerDictionary {
+    numbering: u64,
+    packing: Packing,
+    shards: RwLock<Vec<Pairs>>,
+}
+
+/// Each side is indexed by the other's number within the shard.
+#[derive(Debug, Default)]
+struct Pairs {
+    ours: Vec<NodeId>,
+    theirs: Vec<u32>,
+}
+
+impl PeerDictionary {
+    pub(super) fn new(numbering: u64, shards: ShardCount) -> Self {
+        let pairs = shards.iter().map(|_| Pairs::default()).collect();
+        Self { numbering, packing: Packing::new(shards), shards: RwLock::new(pairs) }
+    }
+
+    /// The other process's numbering.
+    pub fn numbering(&self) -> u64 {
+        self.numbering
+    }
+
+    /// For each shard, how many of the other's numbers it has.
+    pub fn counts(&self) -> Vec<u32> {
+        self.shards.read().iter().map(|pairs| pairs.ours.len() as u32).collect()
+    }
+
+    /// Takes `nodes` as what the other numbers from `first` on in a shard. Any that would leave a gap are ignored.
+    pub fn learn(&self, shard: ShardId, first: u32, nodes: &[NodeId]) {
+        let mut shards = self.shards.write();
+        let Some(Pairs { ours, theirs }) = shards.get_mut(shard.index()) else { return };
+        let fresh = ours.len().checked_sub(first as usize).and_then(|known| nodes.get(known..)).unwrap_or_default();
+        for node in fresh.iter().take_while(|node| self.packing.shard_of(**node) == shard) {
+            let local = self.packing.local(*node) as usize;
+            theirs.resize(theirs.len().max(local + 1), UNKNOWN);
+            theirs[local] = self.packing.node(shard, ours.len() as u32).0;
+            ours.push(*node);
+        }
+    }
+
+    /// The other's numbers for those of `nodes` that it has, and the rest of them.
+    pub fn theirs(&self, nodes: &[NodeId]) -> (Vec<u32>, Vec<NodeId>) {
+        let (shards, mut numbers, mut rest) = (self.shards.read(), Vec::new(), Vec::new());
+        for node in nodes {
+            match shards[self.packing.shard_of(*node).index()].theirs.get(self.packing.local(*node) as usize) {
+                None | Some(&UNKNOWN) => rest.push(*node),
+                Some(number) => numbers.push(*number),
+            }
+        }
+        (numbers, rest)
+    }
+
+    /// The nodes that the other means by these numbers, unless it lacks one.
+    pub fn ours(&self, numbers: &[u32]) -> Option<Vec<NodeId>> {
+        let (shards, mut nodes) = (self.shards.read(), Vec::with_capacity(numbers.len()));
+        for theirs in numbers.iter().copied().map(NodeId) {
+            let pairs = shards.get(self.packing.shard_of(theirs).index())?;
+            nodes.push(*pairs.ours.get(self.packing.local(theirs) as usize)?);
+        }
+        Some(nodes)
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.shards.read().iter().map(|pairs| 4 * (pairs.ours.capacity() + pairs.theirs.capacity()) as u64).sum()
+    }
+}
+
+#[test]
+fn lessons_may_overlap_but_leave_no_gap() {
+    let shards = ShardCount::new(2).unwrap();
+    let (peer_dictionary, packing) = (PeerDictionary::new(7, shards), Packing::new(shards));
+    let ours = [5, 0, 3, 9].map(|local| packing.node(ShardId(1), local));
+    peer_dictionary.learn(ShardId(1), 0, &ours[..2]);
+    peer_dictionary.learn(ShardId(1), 3, &ours[3..]);
+    peer_dictionary.learn(ShardId(1), 1, &ours[1..3]);
+    peer_dictionary.learn(ShardId(0), 0, &ours);
+    assert_eq!(peer_dictionary.counts(), [0, 3]);
+    let (theirs, rest) = peer_dictionary.theirs(&ours);
+    assert_eq!((&theirs[..], &rest[..]), (&[1, 3, 5][..], &ours[3..]));
+    assert_eq!(peer_dictionary.ours(&theirs).unwrap(), ours[..3]);
+    assert_eq!(peer_dictionary.ours(&[7]), None);
+}
