@@ -12,7 +12,7 @@ import pytest
 from conftest import BINARY
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 TRADES = r"printf 'sym,price,size\nA,1.50,2\nB,2.25,1\n' | tee trades.csv corrected.csv > trades-1.csv"
 
