@@ -5,9 +5,11 @@
 
 pub mod cli;
 mod error;
+mod ipc;
 mod jobs;
+mod lineage;
+mod machine;
 pub mod node;
-mod survey;
 mod telemetry;
 mod values;
 

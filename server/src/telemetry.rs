@@ -21,13 +21,14 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use crate::machine::variable;
 use crate::{Error, Result};
 
 /// The log target of slow queries.
 pub(crate) const SLOW_QUERY: &str = "backsight::slow_query";
 
 /// How long a process that is ending waits for a collector.
-const LAST_EXPORT: Duration = Duration::from_secs(2);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether spans go anywhere. If not, no call pays for carrying them.
 static IS_TRACING: AtomicBool = AtomicBool::new(false);
@@ -44,10 +45,6 @@ pub(crate) enum LogFormat {
 pub(crate) struct Telemetry {
     traces: Option<SdkTracerProvider>,
     metrics: Option<SdkMeterProvider>,
-}
-
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 /// Nothing is exported unless a variable asks for it, since the default would call a collector that few have.
@@ -117,8 +114,8 @@ impl Telemetry {
 impl Drop for Telemetry {
     fn drop(&mut self) {
         // The exporters log their own failures, and a lost trace must not fail a command.
-        let _ = self.traces.as_ref().map(|traces| traces.shutdown_with_timeout(LAST_EXPORT));
-        let _ = self.metrics.as_ref().map(|metrics| metrics.shutdown_with_timeout(LAST_EXPORT));
+        let _ = self.traces.as_ref().map(|traces| traces.shutdown_with_timeout(SHUTDOWN_TIMEOUT));
+        let _ = self.metrics.as_ref().map(|metrics| metrics.shutdown_with_timeout(SHUTDOWN_TIMEOUT));
     }
 }
 
@@ -145,14 +142,14 @@ pub(crate) fn prometheus_text() -> String {
 }
 
 /// Makes the call with these headers a child of the current span.
-pub(crate) fn lead(headers: &mut HeaderMap) {
+pub(crate) fn inject_context(headers: &mut HeaderMap) {
     if IS_TRACING.load(Relaxed) {
         TraceContextPropagator::new().inject_context(&Span::current().context(), &mut Carrier(headers));
     }
 }
 
 /// Makes a span that has not been entered a child of the one that these headers name.
-pub(crate) fn follow(span: &Span, headers: &HeaderMap) {
+pub(crate) fn adopt_parent(span: &Span, headers: &HeaderMap) {
     if IS_TRACING.load(Relaxed) {
         // It fails for a span that is disabled.
         let _ = span.set_parent(TraceContextPropagator::new().extract_with_context(&<_>::default(), &Carrier(headers)));

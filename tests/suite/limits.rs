@@ -12,7 +12,7 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::harness::{Calls, Cluster, Folder, Rows, Server, Shape, assert_mentions, eventually, plan, request};
+use crate::harness::{Calls, Cluster, Folder, QueryResult, Server, Shape, assert_mentions, eventually, plan, request};
 
 async fn cluster_of(artifacts: usize, limits: Limits) -> Cluster {
     let cluster = Cluster::start(Shape { limits, ..Shape::new(4, 2) }).await;
@@ -21,7 +21,7 @@ async fn cluster_of(artifacts: usize, limits: Limits) -> Cluster {
     cluster
 }
 
-async fn run(cluster: &Cluster, operators: Value) -> Result<Rows, ClientError> {
+async fn run(cluster: &Cluster, operators: Value) -> Result<QueryResult, ClientError> {
     cluster.client(0).rows(request(plan(operators))).await
 }
 

@@ -17,7 +17,7 @@ use backsight_client::ClientError;
 use backsight_proto::{CreateIndexRequest, LoadStart};
 use itertools::Itertools;
 
-use crate::harness::{Calls, Matrix, Rows, plan, request};
+use crate::harness::{Calls, Matrix, QueryResult, plan, request};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_case_holds_however_it_is_run() {
@@ -65,7 +65,7 @@ async fn run(matrix: &Matrix, turn: usize, heading: &str, body: &str) -> Result<
 }
 
 /// Returns what was found, if that is not what was expected.
-fn judge(found: Result<Rows, ClientError>, expected: &str) -> Result<(), String> {
+fn judge(found: Result<QueryResult, ClientError>, expected: &str) -> Result<(), String> {
     let mentions = |message: &str, phrases: &str| phrases.lines().all(|phrase| message.contains(phrase));
     match (found, expected.split_once('\n').expect("an outcome has a body")) {
         (Err(error), ("refused", phrases)) if error.is_input() && mentions(&error.to_string(), phrases) => Ok(()),

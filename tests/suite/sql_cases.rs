@@ -13,7 +13,7 @@ use backsight_proto::{CreateIndexRequest, LoadStart, QueryRequest};
 use itertools::Itertools;
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 
-use crate::harness::{Calls, Matrix, Rows};
+use crate::harness::{Calls, Matrix, QueryResult};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_case_holds_however_it_is_run() {
@@ -21,7 +21,7 @@ async fn every_case_holds_however_it_is_run() {
     let mut failures = Vec::new();
     for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).sorted() {
         let matrix = Arc::new(Matrix::start().await);
-        let mut runner = Runner::new(|| std::future::ready(Ok(Ways { matrix: Arc::clone(&matrix), turn: 0 })));
+        let mut runner = Runner::new(|| std::future::ready(Ok(MatrixRunner { matrix: Arc::clone(&matrix), turn: 0 })));
         let records: Vec<Record<DefaultColumnType>> = sqllogictest::parse_file(&path).unwrap();
         for record in records {
             failures.extend(runner.run_async(record).await.err().map(|error| error.display(false).to_string()));
@@ -30,7 +30,7 @@ async fn every_case_holds_however_it_is_run() {
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
 }
 
-struct Ways {
+struct MatrixRunner {
     matrix: Arc<Matrix>,
     turn: usize,
 }
@@ -53,7 +53,7 @@ fn surprise(text: String) -> Result<DBOutput<DefaultColumnType>, Refused> {
 }
 
 #[async_trait::async_trait]
-impl AsyncDB for Ways {
+impl AsyncDB for MatrixRunner {
     type Error = Refused;
     type ColumnType = DefaultColumnType;
 
@@ -87,17 +87,18 @@ impl AsyncDB for Ways {
     async fn shutdown(&mut self) {}
 }
 
-impl Ways {
+impl MatrixRunner {
     async fn query(&self, sql: &str) -> Result<DBOutput<DefaultColumnType>, Refused> {
         let answers = self.matrix.ask(&QueryRequest::sql(sql), self.turn).await;
-        let bytes = |answer: &Result<Rows, ClientError>| match answer {
+        let bytes = |answer: &Result<QueryResult, ClientError>| match answer {
             Ok(rows) => Ok((rows.schema.clone(), rows.text(Format::Jsonl))),
             Err(error) => Err(error.code()),
         };
         let (first_way, first) = &answers[0];
         if let Some((way, other)) = answers.iter().find(|(_, other)| bytes(other) != bytes(first)) {
-            let show =
-                |answer: &Result<Rows, ClientError>| answer.as_ref().map_or_else(ToString::to_string, Rows::table);
+            let show = |answer: &Result<QueryResult, ClientError>| {
+                answer.as_ref().map_or_else(ToString::to_string, QueryResult::table)
+            };
             return surprise(format!("{first_way}: {} <> {way}: {}", show(first), show(other)));
         }
         match first {

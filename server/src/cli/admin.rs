@@ -13,8 +13,8 @@ use futures::StreamExt;
 use indicatif::BinaryBytes;
 use itertools::Itertools;
 
-use super::ask::OutputFlags;
-use super::place::{Place, Target};
+use super::query_flags::OutputFlags;
+use super::target::{Target, TargetFlags};
 use super::{note, say};
 use crate::{Error, Result, values};
 
@@ -28,19 +28,19 @@ pub(super) struct Init {
     #[arg(long, value_name = "N", default_value_t = ShardCount::DEFAULT.get())]
     shards: u32,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Init {
     pub(super) async fn run(self) -> Result<()> {
-        match self.place.target()? {
+        match self.target.resolve()? {
             Target::Data(location) => {
                 Store::create(&location, ShardCount::new(self.shards)?, Settings::default()).await?;
                 note(format_args!("made a store at {location}, with {} shards", self.shards));
                 Ok(())
             }
             Target::Server(address) => {
-                self.place.open().await?.client.status().await?;
+                self.target.open().await?.client.status().await?;
                 Err(Error::Mistake(format!("the node at {address} already has a store; make one with --data")))
             }
         }
@@ -55,7 +55,7 @@ pub(super) struct Log {
     #[command(flatten)]
     output: OutputFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Log {
@@ -71,7 +71,7 @@ impl Log {
                 ("tombstones", numbers(commits, |commit| commit.tombstones)),
             ])
         };
-        let connection = self.place.open().await?;
+        let connection = self.target.open().await?;
         let (mut commits, mut output) =
             (connection.client.log(self.last).await?.ready_chunks(1024), self.output.open(rows(&[])?.schema())?);
         while let Some(some) = commits.next().await {
@@ -86,13 +86,13 @@ pub(super) struct Status {
     #[command(flatten)]
     output: OutputFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Status {
     pub(super) async fn run(self) -> Result<()> {
         let StatusResponse { store_id, logseq, nodes, shards, store_requests, format_version, features } =
-            self.place.open().await?.client.status().await?;
+            self.target.open().await?.client.status().await?;
         if self.output.wants_rows() {
             return self.output.write(&batch([
                 ("shard", numbers(&shards, |shard| shard.shard.into())),
@@ -149,40 +149,40 @@ pub(super) enum Index {
         #[arg(long)]
         unique: bool,
         #[command(flatten)]
-        place: Place,
+        target: TargetFlags,
     },
     /// List the indexes
     List {
         #[command(flatten)]
         output: OutputFlags,
         #[command(flatten)]
-        place: Place,
+        target: TargetFlags,
     },
     /// Drop an index in one commit, and print its logseq. Earlier snapshots keep the index
     Drop {
         /// Its name
         name: String,
         #[command(flatten)]
-        place: Place,
+        target: TargetFlags,
     },
 }
 
 impl Index {
     pub(super) async fn run(self) -> Result<()> {
         match self {
-            Self::Create { name, of_type, on, unique, place } => {
-                let connection = place.open_or_create().await?;
+            Self::Create { name, of_type, on, unique, target } => {
+                let connection = target.open_or_create().await?;
                 let created =
                     connection.client.create_index(CreateIndexRequest { name, r#type: of_type, on, unique }).await?;
                 connection.committed(created.logseq).await
             }
-            Self::Drop { name, place } => {
-                let connection = place.open().await?;
+            Self::Drop { name, target } => {
+                let connection = target.open().await?;
                 let dropped = connection.client.drop_index(&name).await?;
                 connection.committed(dropped.logseq).await
             }
-            Self::List { output, place } => {
-                let indexes = place.open().await?.client.list_indexes().await?;
+            Self::List { output, target } => {
+                let indexes = target.open().await?.client.list_indexes().await?;
                 output.write(&batch([
                     ("name", texts(&indexes, |index| Some(&index.name))),
                     ("index_id", numbers(&indexes, |index| index.index_id.into())),
@@ -204,12 +204,12 @@ pub(super) struct Compact {
     #[arg(long, value_name = "TIME", value_parser = values::duration_or_zero)]
     grace: Option<Duration>,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Compact {
     pub(super) async fn run(self) -> Result<()> {
-        let client = self.place.open().await?.client;
+        let client = self.target.open().await?.client;
         let done = match self.grace {
             Some(grace) => client.compact_with_grace(grace).await?,
             None => client.compact().await?,
@@ -232,12 +232,12 @@ pub(super) struct Expire {
     #[arg(long, value_name = "N")]
     before: u64,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Expire {
     pub(super) async fn run(self) -> Result<()> {
-        let done = self.place.open().await?.client.expire(self.before).await?;
+        let done = self.target.open().await?.client.expire(self.before).await?;
         say(format_args!(
             "contents are kept from snapshot {} on; removed {} files",
             done.expired_before, done.files_removed
@@ -252,12 +252,12 @@ impl Expire {
 #[derive(Args)]
 pub(super) struct Verify {
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Verify {
     pub(super) async fn run(self) -> Result<()> {
-        let found = self.place.open().await?.client.verify().await?;
+        let found = self.target.open().await?.client.verify().await?;
         if !found.problems.is_empty() {
             return Err(Error::Fault(format!("the store is damaged:\n  {}", found.problems.join("\n  "))));
         }
@@ -275,13 +275,13 @@ pub(super) struct Upgrade {
     #[arg(value_name = "FEATURE")]
     features: Vec<String>,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Upgrade {
     pub(super) async fn run(self) -> Result<()> {
         let names = self.features.iter().map(String::as_str).collect_vec();
-        let connection = self.place.open().await?;
+        let connection = self.target.open().await?;
         let done = connection.client.upgrade(&names).await?;
         say(format_args!("the store has format {}", describe_format(done.format_version, &done.features)))
     }

@@ -4,7 +4,7 @@ use backsight_store::{Location, Store};
 use clap::Args;
 use indicatif::BinaryBytes;
 
-use super::place::{Place, Target};
+use super::target::{Target, TargetFlags};
 use super::{count, note, say};
 use crate::{Error, Result};
 
@@ -14,15 +14,15 @@ pub(super) struct Backup {
     #[arg(value_name = "COPY")]
     to: Location,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Backup {
     pub(super) async fn run(self) -> Result<()> {
-        let Target::Data(from) = self.place.target()? else {
+        let Target::Data(from) = self.target.resolve()? else {
             return Err(Error::Mistake("a node writes to no place that a caller names; run this with --data".into()));
         };
-        let copied = Store::open(&from, self.place.settings()).await?.back_up(&self.to).await?;
+        let copied = Store::open(&from, self.target.settings()).await?.back_up(&self.to).await?;
         note(format_args!("copied {}, {}", count(copied.objects, "object"), BinaryBytes(copied.bytes)));
         for damage in &copied.mended {
             note(format_args!("warning: the copy was damaged, and is mended: {damage}"));

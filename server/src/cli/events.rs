@@ -7,7 +7,7 @@ use backsight_lineage::events::split;
 use backsight_proto::LineageEvent;
 use flate2::read::MultiGzDecoder;
 
-use super::place::Place;
+use super::target::TargetFlags;
 use super::{count, document, note};
 use crate::node::events::parse;
 use crate::{Error, Result};
@@ -15,9 +15,9 @@ use crate::{Error, Result};
 /// Bytes of the files of one load, unpacked. They are held whole.
 const MAX_BYTES: usize = 1 << 30;
 
-pub(super) async fn load(files: Vec<PathBuf>, message: &str, place: &Place) -> Result<()> {
+pub(super) async fn load(files: Vec<PathBuf>, message: &str, target: &TargetFlags) -> Result<()> {
     let events = tokio::task::spawn_blocking(move || read(&files)).await??;
-    let (given, connection) = (count(events.len(), "event"), place.open_or_create().await?);
+    let (given, connection) = (count(events.len(), "event"), target.open_or_create().await?);
     let loaded = connection.client.load_open_lineage(events, message).await?;
     if !loaded.committed {
         note(format_args!("{given} changed nothing, so nothing was committed"));

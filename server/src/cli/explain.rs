@@ -16,7 +16,7 @@ use crate::Result;
 /// Levels after which a deep plan stops moving right.
 const MAX_INDENT: usize = 30;
 
-fn place(step: &ExplainedStep) -> &'static str {
+fn runs_on(step: &ExplainedStep) -> &'static str {
     if step.on_shards { "shards" } else { "coordinator" }
 }
 
@@ -32,7 +32,7 @@ pub(super) fn tree(steps: &[ExplainedStep]) -> String {
         }
         let operators =
             if step.op_ids.is_empty() { String::new() } else { format!("op {}, ", step.op_ids.iter().join("+")) };
-        lines.push(format!("{indent}#{} {} ({operators}{}): {}", step.step, step.operator, place(step), step.detail));
+        lines.push(format!("{indent}#{} {} ({operators}{}): {}", step.step, step.operator, runs_on(step), step.detail));
         lines.extend(step.runs.iter().map(|run| format!("{indent}  · {}", describe(run))));
         pending.extend(step.inputs.iter().rev().filter_map(|input| Some((steps.get(*input as usize)?, depth + 1))));
     }
@@ -72,7 +72,7 @@ pub(super) fn rows(steps: &[ExplainedStep]) -> Result<RecordBatch> {
         ("operator", text(|(step, _)| Some(&step.operator))),
         ("op_ids", list(|(step, _)| Some(step.op_ids.iter().map(|id| id.cast_signed()).collect()))),
         ("inputs", list(|(step, _)| Some(step.inputs.iter().map(|input| (*input).into()).collect()))),
-        ("runs_on", text(|(step, _)| Some(place(step)))),
+        ("runs_on", text(|(step, _)| Some(runs_on(step)))),
         ("detail", text(|(step, _)| Some(&step.detail))),
         ("node", text(|(_, run)| run.map(|run| run.node.as_str()))),
         ("shards", list(|(_, run)| run.map(|run| run.shards.iter().map(|shard| (*shard).into()).collect()))),

@@ -12,8 +12,8 @@ use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
-use super::place::Place;
 use super::reading::{self, ReadFlags};
+use super::target::TargetFlags;
 use super::{count, note};
 use crate::Result;
 
@@ -46,10 +46,10 @@ pub(super) struct Import {
     #[command(flatten)]
     reading: ReadFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
-enum Read {
+enum ReaderEvent {
     Rows(Chunk),
     /// The end of a file's rows: its name, and the file itself.
     File(String, File),
@@ -57,27 +57,24 @@ enum Read {
 
 impl Import {
     pub(super) async fn run(self) -> Result<()> {
-        let (existing, target) = match self.mode {
+        let (existing, schema) = match self.mode {
             Mode::Append => {
-                let connection = self.place.open().await?;
+                let connection = self.target.open().await?;
                 let columns = connection.client.table_schema(&self.table).await?;
                 (Some(connection), Some(columns))
             }
             Mode::Create | Mode::Replace => (None, None),
         };
-        let ((sender, mut reads), progress) = (mpsc::channel(1), reading::progress());
-        let (options, bar) = (self.reading.into(), progress.clone());
-        let reading = tokio::task::spawn_blocking(move || {
-            if let Err(error) = read(&self.files, &options, target, &bar, &sender) {
-                drop(sender.blocking_send(Err(error)));
-            }
-        });
+        let progress = reading::progress();
+        let bar = progress.clone();
+        let options = self.reading.into();
+        let (reading, mut reads) = reading::spawn(move |sender| read(&self.files, &options, schema, &bar, sender));
 
         // A file that is refused at once makes no store.
         let mut next = reads.recv().await.transpose()?;
         let connection = match existing {
             Some(connection) => connection,
-            None => self.place.open_or_create().await?,
+            None => self.target.open_or_create().await?,
         };
         let mode = match self.mode {
             Mode::Create => ImportMode::Create,
@@ -92,8 +89,8 @@ impl Import {
         });
         while let Some(read) = next {
             match read {
-                Read::Rows(chunk) => reading::send(&mut import, chunk, &progress).await?,
-                Read::File(name, file) => import.content(&name, tokio::fs::File::from_std(file)).await?,
+                ReaderEvent::Rows(chunk) => reading::send(&mut import, chunk, &progress).await?,
+                ReaderEvent::File(name, file) => import.content(&name, tokio::fs::File::from_std(file)).await?,
             }
             next = reads.recv().await.transpose()?;
         }
@@ -108,36 +105,36 @@ impl Import {
 fn read(
     files: &[PathBuf],
     options: &ReadOptions,
-    mut target: Option<SchemaRef>,
+    mut schema: Option<SchemaRef>,
     progress: &ProgressBar,
-    reads: &mpsc::Sender<Result<Read, IntakeError>>,
+    reads: &mpsc::Sender<Result<ReaderEvent, IntakeError>>,
 ) -> Result<(), IntakeError> {
-    if target.is_none() && files.len() > 1 {
+    if schema.is_none() && files.len() > 1 {
         // A pipe can be read only once, and has to fit the others.
         let schemas =
             files.iter().filter(|file| file.is_file()).map(|file| Ok(TableReader::open(file, options, None)?.schema()));
-        target = common_schema(&schemas.collect::<Result<Vec<_>, IntakeError>>()?);
+        schema = common_schema(&schemas.collect::<Result<Vec<_>, IntakeError>>()?);
     }
     let send = |read| reads.blocking_send(Ok(read)).is_ok();
     for file in files {
-        let mut reader = TableReader::open(file, options, target.as_ref())?;
+        let mut reader = TableReader::open(file, options, schema.as_ref())?;
         progress.suspend(|| reader.notes().iter().for_each(note));
         if !reader.schema().fields().is_empty() {
             // The first rows give a new table its columns, and a file may have no rows.
-            let batch = RecordBatch::new_empty(Arc::clone(target.get_or_insert_with(|| reader.schema())));
-            send(Read::Rows(Chunk {
+            let batch = RecordBatch::new_empty(Arc::clone(schema.get_or_insert_with(|| reader.schema())));
+            send(ReaderEvent::Rows(Chunk {
                 source: file.to_string_lossy().into(),
                 batch,
                 places: Places::Rows { before: 0 },
             }));
         }
         for chunk in &mut reader {
-            if !send(Read::Rows(chunk?)) {
+            if !send(ReaderEvent::Rows(chunk?)) {
                 return Ok(());
             }
         }
         let name = file.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        if !send(Read::File(name, reader.into_file()?)) {
+        if !send(ReaderEvent::File(name, reader.into_file()?)) {
             break;
         }
     }

@@ -10,8 +10,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
-use super::place::Place;
 use super::reading::{self, ReadFlags};
+use super::target::TargetFlags;
 use super::{events, note, values};
 use crate::{Error, Result};
 
@@ -41,16 +41,16 @@ pub(super) struct Load {
     #[command(flatten)]
     reading: ReadFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 /// A chunk, and the files that its rows name as contents.
-type Read = (Chunk, Vec<(String, PathBuf)>);
+type ChunkWithContents = (Chunk, Vec<(String, PathBuf)>);
 
 impl Load {
     pub(super) async fn run(self) -> Result<()> {
         if self.openlineage {
-            return events::load(self.files, &self.message.unwrap_or_default(), &self.place).await;
+            return events::load(self.files, &self.message.unwrap_or_default(), &self.target).await;
         }
         let options = LoadOptions { commit_by: self.commit_by, columns: self.columns, default_type: self.default_type };
         // The node checks these too, but by then a store would have been made.
@@ -62,17 +62,13 @@ impl Load {
             default_type: options.default_type.clone(),
             cascade: self.cascade,
         };
-        let (progress, how) =
-            (reading::progress(), ReadOptions { text_columns: options.text_columns(), ..self.reading.into() });
-        let ((sender, mut chunks), bar) = (mpsc::channel(1), progress.clone());
-        let reading = tokio::task::spawn_blocking(move || {
-            if let Err(error) = read(&self.files, &options, &how, &bar, &sender) {
-                drop(sender.blocking_send(Err(error)));
-            }
-        });
+        let progress = reading::progress();
+        let bar = progress.clone();
+        let how = ReadOptions { text_columns: options.text_columns(), ..self.reading.into() };
+        let (reading, mut chunks) = reading::spawn(move |sender| read(&self.files, &options, &how, &bar, sender));
 
         let mut next = chunks.recv().await.transpose()?;
-        let connection = self.place.open_or_create().await?;
+        let connection = self.target.open_or_create().await?;
         let (mut load, mut sent) = (connection.client.load(start), HashMap::new());
         while let Some((chunk, contents)) = next {
             // Load files in different folders may use one name for different files.
@@ -102,7 +98,7 @@ fn read(
     options: &LoadOptions,
     how: &ReadOptions,
     progress: &ProgressBar,
-    chunks: &mpsc::Sender<Result<Read, IntakeError>>,
+    chunks: &mpsc::Sender<Result<ChunkWithContents, IntakeError>>,
 ) -> Result<(), IntakeError> {
     for file in files {
         let mut reader = Reader::open(file, how)?;

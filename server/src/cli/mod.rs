@@ -2,23 +2,23 @@
 
 mod admin;
 mod agg;
-mod ask;
 mod backup;
 mod demo;
 mod document;
-mod drawing;
 mod events;
 mod explain;
 mod import;
 mod jobs;
 mod load;
-mod place;
+mod picture;
 mod query;
+mod query_flags;
 mod reading;
 mod receipt;
 mod security;
 mod serve;
 mod sql;
+mod target;
 
 use std::ffi::OsStr;
 use std::fmt::Display;
@@ -28,6 +28,7 @@ use std::time::Duration;
 
 use backsight_output::escape_controls;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tokio::runtime::Runtime;
 use tracing::{Instrument, Span};
 
 use crate::telemetry::{LogFormat, Telemetry};
@@ -103,6 +104,31 @@ enum Command {
 }
 
 impl Command {
+    /// Whether the command handles Ctrl-C itself. Any other command is dropped at Ctrl-C.
+    fn takes_signals(&self) -> bool {
+        match self {
+            Self::Serve(_) => true,
+            Self::Agg(agg) => agg.takes_signals(),
+            Self::Sql(sql) => sql.is_shell(),
+            _ => false,
+        }
+    }
+
+    fn runtime(&self) -> Result<Runtime> {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        if matches!(self, Self::Agg(_)) {
+            builder.max_blocking_threads(agg::blocking_threads());
+        }
+        builder.enable_all().build().map_err(|error| Error::fault("start threads", error))
+    }
+
+    fn start_telemetry(&self) -> Result<Telemetry> {
+        match self {
+            Self::Serve(serve) => Telemetry::start(Some(serve.name()), serve.log_format),
+            _ => Telemetry::start(None, LogFormat::Text),
+        }
+    }
+
     async fn run(self) -> Result<()> {
         match self {
             Self::Init(command) => command.run().await,
@@ -141,49 +167,37 @@ impl Command {
 pub fn main() -> ExitCode {
     let matches = without_empty_variables(without_server_flags(Arguments::command())).get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
-    let (node, log_format) = match &command {
-        Command::Serve(serve) => (Some(serve.name().to_owned()), serve.log_format),
-        _ => (None, LogFormat::Text),
-    };
-    let takes_signals = match &command {
-        Command::Agg(agg) => agg.takes_signals(),
-        Command::Sql(sql) => sql.is_shell(),
-        _ => node.is_some(),
-    };
-
-    let mut threads = tokio::runtime::Builder::new_multi_thread();
-    if matches!(command, Command::Agg(_)) {
-        threads.max_blocking_threads(agg::blocking_threads());
-    }
-    let outcome =
-        threads.enable_all().build().map_err(|error| Error::fault("start threads", error)).and_then(|runtime| {
-            let telemetry = {
-                let _context = runtime.enter();
-                Telemetry::start(node.as_deref(), log_format)?
-            };
-            // A process that runs for days is no one trace.
-            let name = matches.subcommand_name().filter(|_| !takes_signals);
-            let span = name.map_or_else(Span::none, |name| {
-                tracing::info_span!("command", otel.name = format!("backsight {name}"))
-            });
-            let outcome = runtime.block_on(async {
-                tokio::select! {
-                    biased;
-                    () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
-                    outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
-                }
-            });
-            runtime.block_on(place::wait_for_clean_up());
-            drop(telemetry);
-            runtime.shutdown_background();
-            outcome
-        });
-    ExitCode::from(outcome.unwrap_or_else(|error| {
+    ExitCode::from(execute(command, matches.subcommand_name()).unwrap_or_else(|error| {
         if error.exit_status() != 0 {
             note(format_args!("error: {error}"));
         }
         error.exit_status()
     }))
+}
+
+/// Starts the runtime and telemetry, runs the command called `name`, and returns the exit status.
+fn execute(command: Command, name: Option<&str>) -> Result<u8> {
+    let takes_signals = command.takes_signals();
+    let runtime = command.runtime()?;
+    let telemetry = {
+        let _context = runtime.enter();
+        command.start_telemetry()?
+    };
+    // A command that handles signals may run for days, which is too long for one trace.
+    let name = name.filter(|_| !takes_signals);
+    let span =
+        name.map_or_else(Span::none, |name| tracing::info_span!("command", otel.name = format!("backsight {name}")));
+    let outcome = runtime.block_on(async {
+        tokio::select! {
+            biased;
+            () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
+            outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
+        }
+    });
+    runtime.block_on(target::wait_for_clean_up());
+    drop(telemetry);
+    runtime.shutdown_background();
+    outcome
 }
 
 /// Hides `--server` and its flags where a command works on the store itself. Given all the same, they get an explanation.

@@ -15,11 +15,11 @@ use clap::{Args, ValueEnum};
 use futures::TryStreamExt;
 use prost::Message;
 
-use super::ask::{QueryFlags, footer, formats};
-use super::drawing::Drawing;
-use super::place::Place;
+use super::picture::PictureFormat;
+use super::query_flags::{QueryFlags, footer, formats};
+use super::target::TargetFlags;
 use super::{document, say, values};
-use crate::survey::Subject;
+use crate::lineage::PictureRequest;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -68,7 +68,7 @@ fn read_plan(path: &Path) -> Result<Plan, String> {
 }
 
 #[derive(Args)]
-#[command(mut_arg("format", |flag| flag.value_parser(formats(&Drawing::NAMES))))]
+#[command(mut_arg("format", |flag| flag.value_parser(formats(&PictureFormat::NAMES))))]
 pub(super) struct Trace {
     /// The node to start from
     id: String,
@@ -104,9 +104,9 @@ impl Trace {
             (Direction::From, Reach::One(Side::Down))
         };
         let depth = self.depth.map(NonZeroU64::get);
-        if let Some(drawing) = self.flags.output.drawing() {
-            let subject = Subject { id: &self.id, reach, depth, edge_types: &self.edge_type };
-            return drawing.run(&subject, self.since, &self.flags).await;
+        if let Some(picture_format) = self.flags.output.picture_format() {
+            let request = PictureRequest { id: &self.id, reach, depth, edge_types: &self.edge_type };
+            return picture_format.run(&request, self.since, &self.flags).await;
         }
         if self.since.is_some() {
             return Err(Error::Mistake("--since marks a picture; pass --format dot or svg, or use `diff`".into()));
@@ -130,7 +130,7 @@ impl Trace {
         if flags.wants_rows() || flags.explain || flags.analyze || !io::stdout().is_terminal() {
             return flags.run(query).await;
         }
-        let (connection, mut tree) = (flags.place.open().await?, Tree::new(&self.id));
+        let (connection, mut tree) = (flags.target.open().await?, Tree::new(&self.id));
         let mut answer = connection.client.query(flags.request(query)).await?;
         while let Some(batch) = answer.next_batch().await? {
             tree.push(&batch)?;
@@ -170,12 +170,12 @@ pub(super) struct Get {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Get {
     pub(super) async fn run(self) -> Result<()> {
-        let connection = self.place.open().await?;
+        let connection = self.target.open().await?;
         let mut pieces = connection.client.get(&self.id, self.snapshot).await?;
         let mut output = RawOutput::open(self.output.as_deref())?;
         while let Some(piece) = pieces.try_next().await? {

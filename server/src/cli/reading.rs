@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use backsight_client::Upload;
-use backsight_intake::{Chunk, Places, ReadOptions};
+use backsight_intake::{Chunk, IntakeError, Places, ReadOptions};
 use backsight_proto::flight::Reading;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 
 use crate::jobs::read_options;
 use crate::{Result, values};
@@ -63,6 +65,19 @@ pub(super) fn progress() -> ProgressBar {
         bar.enable_steady_tick(Duration::from_millis(100));
     }
     bar
+}
+
+/// Runs `read` on a blocking thread, one item ahead of the receiver. If `read` fails, its error is the last item.
+pub(super) fn spawn<T: Send + 'static>(
+    read: impl FnOnce(&mpsc::Sender<Result<T, IntakeError>>) -> Result<(), IntakeError> + Send + 'static,
+) -> (JoinHandle<()>, mpsc::Receiver<Result<T, IntakeError>>) {
+    let (sender, receiver) = mpsc::channel(1);
+    let reader = tokio::task::spawn_blocking(move || {
+        if let Err(error) = read(&sender) {
+            drop(sender.blocking_send(Err(error)));
+        }
+    });
+    (reader, receiver)
 }
 
 pub(super) async fn send<R>(upload: &mut Upload<R>, chunk: Chunk, progress: &ProgressBar) -> Result<()> {

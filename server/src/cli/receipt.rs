@@ -13,8 +13,8 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::ask::OutputFlags;
-use super::place::Place;
+use super::query_flags::OutputFlags;
+use super::target::TargetFlags;
 use super::{count, document, note};
 use crate::{Error, Result, values};
 
@@ -25,7 +25,7 @@ pub(super) struct Receipt {
     receipt_version: u32,
     store_id: String,
     snapshot: u64,
-    query: Question,
+    query: RecordedQuery,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     page_size: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -36,7 +36,7 @@ pub(super) struct Receipt {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Question {
+enum RecordedQuery {
     Sql(String),
     /// Raw, so that its numbers stay exact.
     Plan(Box<RawValue>),
@@ -52,10 +52,10 @@ impl Receipt {
     pub(super) fn new(request: QueryRequest, answer: &Answer, digest: Digest) -> Result<Self> {
         let plan = |json: String| RawValue::from_string(json.trim_end().replace('\n', "\n    ")).map_err(cannot_write);
         let query = match request.query {
-            Some(Query::Sql(sql)) => Question::Sql(sql.text),
-            Some(Query::Plan(given)) => Question::Plan(plan(plan_to_json(&given))?),
-            Some(Query::PlanJson(json)) => Question::Plan(plan(json)?),
-            Some(Query::Diff(diff)) => Question::ChangesSince(match diff.older.and_then(|older| older.value) {
+            Some(Query::Sql(sql)) => RecordedQuery::Sql(sql.text),
+            Some(Query::Plan(given)) => RecordedQuery::Plan(plan(plan_to_json(&given))?),
+            Some(Query::PlanJson(json)) => RecordedQuery::Plan(plan(json)?),
+            Some(Query::Diff(diff)) => RecordedQuery::ChangesSince(match diff.older.and_then(|older| older.value) {
                 Some(snapshot_ref::Value::Logseq(logseq)) => logseq.to_string(),
                 Some(snapshot_ref::Value::TimeMicros(micros)) => DateTime::from_timestamp_micros(micros)
                     .ok_or_else(|| cannot_write("its time is out of range"))?
@@ -95,9 +95,9 @@ impl Receipt {
 
     fn request(&self) -> Result<QueryRequest, String> {
         let query = match &self.query {
-            Question::Sql(text) => Query::Sql(Sql { text: text.clone(), read_only: true, ..Sql::default() }),
-            Question::Plan(json) => Query::PlanJson(json.get().to_owned()),
-            Question::ChangesSince(older) => {
+            RecordedQuery::Sql(text) => Query::Sql(Sql { text: text.clone(), read_only: true, ..Sql::default() }),
+            RecordedQuery::Plan(json) => Query::PlanJson(json.get().to_owned()),
+            RecordedQuery::ChangesSince(older) => {
                 let older = values::snapshot(older).map_err(|advice| format!("changes_since: {advice}"))?;
                 Query::Diff(Diff { older: Some(older), newer: None })
             }
@@ -115,7 +115,7 @@ pub(super) struct Replay {
     #[command(flatten)]
     output: OutputFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Replay {
@@ -124,7 +124,7 @@ impl Replay {
         // A plan grows as it is laid out in a receipt.
         let json = document::read_text(&self.receipt, 4 * PLAN_BYTES).map_err(mistake)?;
         let receipt = Receipt::parse(&json).map_err(mistake)?;
-        let (request, connection) = (receipt.request().map_err(mistake)?, self.place.open().await?);
+        let (request, connection) = (receipt.request().map_err(mistake)?, self.target.open().await?);
         let store_id = connection.client.status().await?.store_id;
         if store_id != receipt.store_id {
             return Err(mistake(format!("it is from store {}, and this is store {store_id}", receipt.store_id)));

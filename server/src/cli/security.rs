@@ -66,7 +66,7 @@ impl ClientFlags {
             options.tls = Some(client_config(ca.as_deref(), certificate.as_deref().zip(key.as_deref()))?);
         }
         options.retries = self.retries.unwrap_or(options.retries);
-        options.add_headers = Arc::new(telemetry::lead);
+        options.add_headers = Arc::new(telemetry::inject_context);
         Ok(options)
     }
 }

@@ -9,9 +9,9 @@ use tokio::net::{TcpListener, lookup_host};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use super::agg::Packing;
-use super::place::{DEFAULT_DATA, NodeFlags};
+use super::agg::PackingFlags;
 use super::security::ServerFlags;
+use super::target::{DEFAULT_DATA, NodeFlags};
 use super::{INTERRUPTED, say, values};
 use crate::node::Node;
 use crate::telemetry::LogFormat;
@@ -46,7 +46,7 @@ pub(super) struct Serve {
     #[command(flatten)]
     security: ServerFlags,
     #[command(flatten)]
-    packing: Packing,
+    packing: PackingFlags,
     #[command(flatten)]
     node: NodeFlags,
 }

@@ -11,15 +11,15 @@ use futures::future::join_all;
 use itertools::Itertools;
 use tokio::time::{sleep, timeout};
 
-use super::record::{self, Record};
+use super::record::{self, JobRecord};
 use super::{Jobs, from_json, to_json};
 use crate::{Error, Result};
 
 /// How long a peer gets to answer. It is more than a cancellation waits.
-const PATIENCE: Duration = Duration::from_secs(8);
+const PEER_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Between looks at a job that another node runs.
-const PAUSE: Duration = Duration::from_millis(200);
+const REMOTE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 fn unknown(id: &str) -> Error {
     StoreError::NotFound(format!("there is no job `{id:.100}`")).into()
@@ -28,25 +28,25 @@ fn unknown(id: &str) -> Error {
 impl Jobs {
     /// This node's runs, for a peer.
     pub(crate) async fn list_runs(&self, request: ListRunsRequest) -> Result<ListRunsResponse> {
-        let statuses = self.own_runs(&request).await;
+        let statuses = self.own_submissions(&request).await;
         Ok(ListRunsResponse { statuses: statuses.iter().map(|status| to_json(status).map(Into::into)).try_collect()? })
     }
 
-    async fn own_runs(&self, request: &ListRunsRequest) -> Vec<JobStatus> {
-        let statuses = self.runs.with_prefix(&request.id_prefix).into_iter().map(async |run| {
-            let status = if request.cancel { run.cancel().await } else { run.status() };
+    async fn own_submissions(&self, request: &ListRunsRequest) -> Vec<JobStatus> {
+        let statuses = self.submissions.with_prefix(&request.id_prefix).into_iter().map(async |submission| {
+            let status = if request.cancel { submission.cancel().await } else { submission.status() };
             JobStatus { outputs: Vec::new(), notes: Vec::new(), ..status }
         });
         join_all(statuses).await
     }
 
     /// The runs of every node that answers.
-    async fn all_runs(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
+    async fn all_submissions(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
         let (request, ownership) =
             (&ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel }, self.cluster.ownership());
         let asked = ownership.members().iter().map(async |member| {
-            let Some(channel) = member.channel.clone() else { return self.own_runs(request).await };
-            let answer = timeout(PATIENCE, PeerServiceClient::new(channel).list_runs(request.clone())).await;
+            let Some(channel) = member.channel.clone() else { return self.own_submissions(request).await };
+            let answer = timeout(PEER_TIMEOUT, PeerServiceClient::new(channel).list_runs(request.clone())).await;
             let statuses = answer.ok().and_then(Result::ok).map(|answer| answer.into_inner().statuses);
             statuses.iter().flatten().filter_map(|json| from_json(json).ok()).collect()
         });
@@ -56,17 +56,19 @@ impl Jobs {
     /// The jobs whose ids start with `prefix`: the committed ones oldest first, and then the rest.
     pub(crate) async fn list(&self, prefix: &str) -> Result<Vec<JobStatus>> {
         // The store is read last, so that a job that commits meanwhile is in one or the other.
-        let (runs, snapshot) = (self.all_runs(prefix, false).await, self.store.latest().await?);
+        let (submissions, snapshot) = (self.all_submissions(prefix, false).await, self.store.latest().await?);
         let stored = snapshot.jobs(prefix).await?;
         let mut jobs: BTreeMap<_, _> =
             stored.iter().map(|job| (job.id.clone(), record::status(&snapshot, job, None))).collect();
-        for run in runs {
-            match jobs.get_mut(&run.id) {
-                Some(job) if job.state == JobState::Done && run.state == JobState::Done && !run.reused => {
-                    job.nodes = run.nodes
+        for submission in submissions {
+            match jobs.get_mut(&submission.id) {
+                Some(job)
+                    if job.state == JobState::Done && submission.state == JobState::Done && !submission.reused =>
+                {
+                    job.nodes = submission.nodes
                 }
-                Some(job) if job.state == JobState::Done || run.state != JobState::Running => {}
-                _ => drop(jobs.insert(run.id.clone(), run)),
+                Some(job) if job.state == JobState::Done || submission.state != JobState::Running => {}
+                _ => drop(jobs.insert(submission.id.clone(), submission)),
             }
         }
         Ok(jobs.into_values().sorted_by_key(|job| job.logseq.unwrap_or(u64::MAX)).collect())
@@ -86,7 +88,7 @@ impl Jobs {
         match snapshot.jobs(&brief.id).await?.pop() {
             Some(job) => Ok(JobStatus {
                 nodes: brief.nodes,
-                ..record::status(&snapshot, &job, Record::read(&snapshot, &job).await?)
+                ..record::status(&snapshot, &job, JobRecord::read(&snapshot, &job).await?)
             }),
             None => Ok(brief),
         }
@@ -95,7 +97,7 @@ impl Jobs {
     /// Stops a job wherever it runs. One that has ended stays as it is.
     pub(crate) async fn cancel(&self, id: &str) -> Result<JobStatus> {
         let id = self.show(id).await?.id;
-        self.all_runs(&id, true).await;
+        self.all_submissions(&id, true).await;
         self.show(&id).await
     }
 
@@ -110,13 +112,17 @@ impl Jobs {
                 ));
             }
         };
-        if let Some(run) = self.runs.find(id, name) {
-            return Ok(run.after(path).await);
+        if let Some(submission) = self.submissions.find(id, name) {
+            return Ok(submission.next_status(path).await);
         }
-        sleep(PAUSE).await;
-        let runs = self.all_runs(id, false).await.into_iter().filter(|run| run.poll.get(2) == Some(name));
-        if let Some(run) = runs.min_by_key(|run| run.state as u8).filter(|run| run.state != JobState::Done) {
-            return Ok(run);
+        sleep(REMOTE_POLL_INTERVAL).await;
+        let submissions =
+            self.all_submissions(id, false).await.into_iter().filter(|submission| submission.poll.get(2) == Some(name));
+        if let Some(submission) = submissions
+            .min_by_key(|submission| submission.state as u8)
+            .filter(|submission| submission.state != JobState::Done)
+        {
+            return Ok(submission);
         }
         let job = self.show(id).await?;
         let is_named = name.is_empty() || job.tables.iter().any(|table| table.starts_with(&format!("{name}_")));
@@ -127,7 +133,7 @@ impl Jobs {
     pub(crate) async fn output(&self, id: &str, path: &str) -> Result<Content> {
         let snapshot = self.store.latest().await?;
         let job = snapshot.jobs(id).await?.into_iter().find(|job| job.id == id).ok_or_else(|| unknown(id))?;
-        let outputs = Record::read(&snapshot, &job).await?.map(|record| record.outputs).unwrap_or_default();
+        let outputs = JobRecord::read(&snapshot, &job).await?.map(|record| record.outputs).unwrap_or_default();
         let output = outputs.iter().find(|output| output.path == path);
         let output = output.ok_or_else(|| StoreError::NotFound(format!("job `{id}` has no output `{path:.200}`")))?;
         Ok(snapshot.file(&output.id, job.logseq).await?)

@@ -6,11 +6,11 @@ use backsight_intake::ReadOptions;
 use backsight_planner::{find_table, resolve};
 use backsight_proto::flight::{self, JobRequest, Reading};
 use backsight_store::job::JobInput;
-use backsight_store::{Content, Store};
+use backsight_store::{Content, Snapshot, Store};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::Role;
+use super::InputRole;
 use crate::{Error, Result, values};
 
 /// Inputs of one role.
@@ -18,14 +18,14 @@ pub(super) const MAX_INPUTS: usize = 10_000;
 
 /// One file, or one part of a table.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Source {
+pub(super) struct InputFile {
     /// What messages call it.
     pub name: String,
-    pub stored: Stored,
+    pub stored: InputLocation,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Stored {
+pub(super) enum InputLocation {
     File(Content),
     Part { snapshot: u64, table: String, number: u64 },
 }
@@ -42,13 +42,13 @@ pub(super) type ByRole<T> = BTreeMap<String, Vec<Vec<T>>>;
 
 #[derive(Default)]
 pub(super) struct Inputs {
-    pub sources: ByRole<Source>,
+    pub sources: ByRole<InputFile>,
     pub fingerprints: ByRole<Fingerprint>,
     pub lineage: Vec<(String, JobInput)>,
 }
 
 impl Inputs {
-    pub(super) async fn resolve(store: &Store, request: &JobRequest, roles: &[Role]) -> Result<Self> {
+    pub(super) async fn resolve(store: &Store, request: &JobRequest, roles: &[InputRole]) -> Result<Self> {
         check_roles(request, roles)?;
         let snapshot = request.snapshot.as_deref().map(values::snapshot).transpose();
         let snapshot = resolve(store, snapshot.map_err(|advice| Error::mistake("snapshot", advice))?).await?;
@@ -59,37 +59,10 @@ impl Inputs {
             .flat_map(|(role, inputs)| inputs.iter().map(move |input| (role, input)))
             .collect_vec();
         for (role, input) in given {
-            let mut found = Vec::new();
-            match input {
-                flight::JobInput::Upload(handle) => {
-                    let upload = store.upload(handle).await?;
-                    found.push((
-                        upload.name.clone(),
-                        upload.content.file_id(),
-                        Stored::File(upload.content.clone()),
-                        JobInput::File(upload),
-                    ));
-                }
-                flight::JobInput::Table(name) => {
-                    let table = find_table(&snapshot, name)?;
-                    for part in &table.parts {
-                        let stored = Stored::Part {
-                            snapshot: snapshot.logseq().0,
-                            table: table.name.clone(),
-                            number: part.number,
-                        };
-                        found.push((
-                            table.part_id(part),
-                            format!("sha256:{}", part.sha256),
-                            stored,
-                            JobInput::Part(table.part_id(part)),
-                        ));
-                    }
-                }
-            }
+            let found = find_files(store, &snapshot, input).await?;
             let (mut sources, mut fingerprints) = (Vec::new(), Vec::new());
-            for (name, id, stored, lineage) in found {
-                sources.push(Source { name: name.clone(), stored });
+            for FoundFile { name, id, stored, lineage } in found {
+                sources.push(InputFile { name: name.clone(), stored });
                 fingerprints.push(Fingerprint { name, id });
                 inputs.lineage.push((role.clone(), lineage));
             }
@@ -100,17 +73,54 @@ impl Inputs {
     }
 
     /// The files and tables of a role.
-    pub(super) fn of(&self, role: &str) -> &[Vec<Source>] {
+    pub(super) fn of(&self, role: &str) -> &[Vec<InputFile>] {
         self.sources.get(role).map_or(&[], Vec::as_slice)
     }
 }
 
-fn check_roles(request: &JobRequest, roles: &[Role]) -> Result<()> {
+/// A file of an input, before it is split into its [`InputFile`], its [`Fingerprint`] and its lineage.
+struct FoundFile {
+    name: String,
+    id: String,
+    stored: InputLocation,
+    lineage: JobInput,
+}
+
+/// The one file of an upload, or the parts of a table at `snapshot`.
+async fn find_files(store: &Store, snapshot: &Snapshot, input: &flight::JobInput) -> Result<Vec<FoundFile>> {
+    match input {
+        flight::JobInput::Upload(handle) => {
+            let upload = store.upload(handle).await?;
+            Ok(vec![FoundFile {
+                name: upload.name.clone(),
+                id: upload.content.file_id(),
+                stored: InputLocation::File(upload.content.clone()),
+                lineage: JobInput::File(upload),
+            }])
+        }
+        flight::JobInput::Table(name) => {
+            let table = find_table(snapshot, name)?;
+            let files = table.parts.iter().map(|part| FoundFile {
+                name: table.part_id(part),
+                id: format!("sha256:{}", part.sha256),
+                stored: InputLocation::Part {
+                    snapshot: snapshot.logseq().0,
+                    table: table.name.clone(),
+                    number: part.number,
+                },
+                lineage: JobInput::Part(table.part_id(part)),
+            });
+            Ok(files.collect())
+        }
+    }
+}
+
+fn check_roles(request: &JobRequest, roles: &[InputRole]) -> Result<()> {
     if let Some(unknown) = request.inputs.keys().find(|given| roles.iter().all(|role| role.name != *given)) {
         let known = roles.iter().map(|role| role.name).join(", ");
         return Err(Error::Mistake(format!("inputs: there is no role `{unknown:.100}`; the roles are {known}")));
     }
-    for Role { name, count } in roles {
+    for InputRole { name, count } in roles {
         let given = request.inputs.get(*name).map_or(0, Vec::len);
         if !count.contains(&given) {
             return Err(Error::Mistake(format!(

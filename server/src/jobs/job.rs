@@ -6,31 +6,31 @@ use backsight_store::job::{JobCommit, NewJob, Output, OutputTable, StoredJob};
 use backsight_store::{Logseq, Snapshot, Store, StoreError, Uncommitted};
 
 use super::input::{Inputs, read_options};
-use super::record::{self, Recipe, Record};
-use super::tasks::Tasks;
-use super::{Kernel, Made, kernel};
+use super::record::{self, JobRecord, JobSpec};
+use super::scheduler::Scheduler;
+use super::{JobKind, JobResult, job_kind, to_pretty_json};
 use crate::{Error, Result};
 
 /// A request that is known to be sound, as far as that can be told without reading its inputs.
 pub(super) struct Job {
     pub id: String,
-    pub recipe: Recipe,
+    pub spec: JobSpec,
     pub inputs: Inputs,
     pub name: Option<String>,
-    kernel: Box<dyn Kernel>,
+    job_kind: Box<dyn JobKind>,
     store: Store,
 }
 
 impl Job {
     pub(super) async fn new(store: &Store, request: JobRequest) -> Result<Self> {
-        let kernel = kernel(&request)?;
+        let job_kind = job_kind(&request)?;
         read_options(&request.reading).check()?;
-        let inputs = Inputs::resolve(store, &request, &kernel.roles()).await?;
+        let inputs = Inputs::resolve(store, &request, &job_kind.roles()).await?;
         let JobRequest { kind, reading, name, .. } = request;
-        let recipe = Recipe {
+        let spec = JobSpec {
             kind,
-            version: kernel.version(),
-            parameters: kernel.parameters(),
+            version: job_kind.version(),
+            parameters: job_kind.parameters(),
             reading,
             inputs: inputs.fingerprints.clone(),
         };
@@ -38,7 +38,7 @@ impl Job {
             return Err(Error::Mistake("a job's name may not be empty".into()));
         }
         let (job, newest) =
-            (Self { id: recipe.id()?, recipe, inputs, name, kernel, store: store.clone() }, store.latest().await?);
+            (Self { id: spec.id()?, spec, inputs, name, job_kind, store: store.clone() }, store.latest().await?);
         for table in job.tables(&[]) {
             check_writable(&table.name)?;
             OutputTable::check_name(&newest, &table.name)?;
@@ -47,44 +47,43 @@ impl Job {
     }
 
     /// Returns its last status.
-    #[tracing::instrument(name = "job", skip_all, fields(id = self.id, kind = self.recipe.kind))]
-    pub(super) async fn run(self, tasks: Tasks) -> Result<JobStatus> {
-        let mut status = self.reuse_or_compute(&tasks).await?;
+    #[tracing::instrument(name = "job", skip_all, fields(id = self.id, kind = self.spec.kind))]
+    pub(super) async fn run(self, scheduler: Scheduler) -> Result<JobStatus> {
+        let mut status = self.reuse_or_compute(&scheduler).await?;
         status.tables.retain(|name| self.tables(&[]).any(|table| table.name == *name));
         Ok(status)
     }
 
-    async fn reuse_or_compute(&self, tasks: &Tasks) -> Result<JobStatus> {
-        let (snapshot, earlier) = self.look().await?;
+    async fn reuse_or_compute(&self, scheduler: &Scheduler) -> Result<JobStatus> {
+        let (snapshot, earlier) = self.find_stored().await?;
         if let Some(status) = self.reuse(&snapshot, earlier.as_ref()).await? {
             return Ok(status);
         }
-        let made = tasks.in_turn(async {
-            let made = self.kernel.run(self, tasks).await?;
-            let record = serde_json::to_vec_pretty(&Record::new(self.recipe.clone(), &made))
-                .map_err(|error| Error::fault("encode JSON", error))?;
-            Ok((tasks.here(move |workspace| workspace.put_file("", record)).await?, made))
+        let result = scheduler.when_admitted(async {
+            let result = self.job_kind.run(self, scheduler).await?;
+            let record = to_pretty_json(&JobRecord::new(self.spec.clone(), &result))?.into_bytes();
+            Ok((scheduler.run_locally(move |workspace| workspace.put_file("", record)).await?, result))
         });
-        let made = made.await;
-        if made.is_err() {
-            tasks.files.discard().await;
+        let result = result.await;
+        if result.is_err() {
+            scheduler.files.discard().await;
         }
-        let (record, made) = made?;
-        tasks.stage("committing");
-        let committed = self.commit(&tasks.files, made, record, earlier.map(|job| job.logseq)).await;
+        let (record, result) = result?;
+        scheduler.set_stage("committing");
+        let committed = self.commit(&scheduler.files, result, record, earlier.map(|job| job.logseq)).await;
         let reused = matches!(committed, Err(StoreError::Conflict(_)));
         if !reused {
             committed?;
         }
-        let (snapshot, stored) = self.look().await?;
+        let (snapshot, stored) = self.find_stored().await?;
         let status = match (reused, &stored) {
-            (false, Some(job)) => Some(record::status(&snapshot, job, Record::read(&snapshot, job).await?)),
+            (false, Some(job)) => Some(record::status(&snapshot, job, JobRecord::read(&snapshot, job).await?)),
             _ => self.reuse(&snapshot, stored.as_ref()).await?,
         };
         status.ok_or_else(|| Error::Fault("the job's outputs were given up as soon as they were committed".into()))
     }
 
-    async fn look(&self) -> Result<(Snapshot, Option<StoredJob>)> {
+    async fn find_stored(&self) -> Result<(Snapshot, Option<StoredJob>)> {
         let snapshot = self.store.latest().await?;
         let stored = snapshot.jobs(&self.id).await?.pop();
         Ok((snapshot, stored))
@@ -93,7 +92,7 @@ impl Job {
     /// The status of the stored job, if its outputs are all there. They get any tables that they lack.
     async fn reuse(&self, snapshot: &Snapshot, stored: Option<&StoredJob>) -> Result<Option<JobStatus>> {
         let Some(job) = stored else { return Ok(None) };
-        let Some(record) = Record::read(snapshot, job).await? else { return Ok(None) };
+        let Some(record) = JobRecord::read(snapshot, job).await? else { return Ok(None) };
         let Some(outputs) = record.find_outputs(snapshot, job).await? else { return Ok(None) };
         let tables: Vec<_> = self.tables(&outputs).filter(|table| !table.is_in(snapshot, &self.id)).collect();
         if tables.is_empty() {
@@ -109,14 +108,14 @@ impl Job {
     async fn commit(
         &self,
         files: &Uncommitted,
-        made: Made,
+        result: JobResult,
         record: Output,
         replaces: Option<Logseq>,
     ) -> Result<Logseq, StoreError> {
-        let attrs = self.recipe.attrs().map_err(|error| StoreError::Refused(error.to_string()))?;
-        let (tables, inputs) = (self.tables(&made.outputs).collect(), self.inputs.lineage.clone());
-        let job = Some(NewJob { attrs, record: record.content, inputs, outputs: made.outputs, replaces });
-        let message = format!("Run {} job {}", self.recipe.kind, self.id);
+        let attrs = self.spec.attrs().map_err(|error| StoreError::Refused(error.to_string()))?;
+        let (tables, inputs) = (self.tables(&result.outputs).collect(), self.inputs.lineage.clone());
+        let job = Some(NewJob { attrs, record: record.content, inputs, outputs: result.outputs, replaces });
+        let message = format!("Run {} job {}", self.spec.kind, self.id);
         JobCommit { id: self.id.clone(), job, tables, message }.commit(files).await
     }
 
@@ -132,6 +131,6 @@ impl Job {
                 numbered_by,
             }
         };
-        self.name.iter().flat_map(move |name| self.kernel.tables().iter().map(move |stem| table(name, stem)))
+        self.name.iter().flat_map(move |name| self.job_kind.tables().iter().map(move |stem| table(name, stem)))
     }
 }

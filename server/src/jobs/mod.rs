@@ -14,13 +14,12 @@ mod input;
 mod job;
 mod netting;
 mod oppset;
-mod pieces;
 mod record;
-mod runs;
-mod tasks;
+mod scheduler;
+mod streamed_file;
+mod submissions;
 mod workspace;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -31,46 +30,46 @@ use backsight_store::Store;
 use backsight_store::job::Output;
 pub(crate) use input::read_options;
 use job::Job;
-use runs::Runs;
+use scheduler::{Scheduler, Task};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tasks::{Task, Tasks};
+use submissions::Submissions;
 use tokio::sync::Semaphore;
 
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
 
 /// A kind of job, with parameters that are known to be sound.
 #[async_trait]
-trait Kernel: Send + Sync {
+trait JobKind: Send + Sync {
     /// Changes whenever the same inputs would give other outputs.
     fn version(&self) -> u32;
 
     /// The parameters, spelled the same way for all requests that mean the same.
     fn parameters(&self) -> Value;
 
-    fn roles(&self) -> Vec<Role>;
+    fn roles(&self) -> Vec<InputRole>;
 
     /// The stems of the Parquet outputs that it may make, each with the column that numbers them if there are several.
     fn tables(&self) -> &'static [(&'static str, Option<&'static str>)];
 
-    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made>;
+    async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult>;
 }
 
 /// What some of a job's inputs are for.
-struct Role {
+struct InputRole {
     name: &'static str,
     count: std::ops::RangeInclusive<usize>,
 }
 
 /// What a kernel gives.
 #[derive(Default)]
-struct Made {
+struct JobResult {
     outputs: Vec<Output>,
     notes: Vec<String>,
     warnings: Vec<String>,
 }
 
-fn kernel(request: &JobRequest) -> Result<Box<dyn Kernel>> {
+fn job_kind(request: &JobRequest) -> Result<Box<dyn JobKind>> {
     fn parameters<P: DeserializeOwned>(request: &JobRequest) -> Result<P> {
         serde_json::from_value(request.parameters.clone().into()).map_err(|error| Error::mistake("parameters", error))
     }
@@ -85,9 +84,9 @@ fn kernel(request: &JobRequest) -> Result<Box<dyn Kernel>> {
 pub(crate) struct Jobs {
     store: Store,
     cluster: Arc<dyn Cluster>,
-    runs: Runs,
+    submissions: Submissions,
     /// For the jobs that it coordinates.
-    turns: Semaphore,
+    job_permits: Semaphore,
     /// For tasks. These bound its memory.
     slots: Arc<Semaphore>,
     slot_count: usize,
@@ -95,14 +94,14 @@ pub(crate) struct Jobs {
 
 impl Jobs {
     pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let cores = machine::cores();
         // One more than the cores keeps them busy while a task waits for the store.
-        let (slot_count, runs) = (cores + 1, Runs::new(waiting.saturating_add(cores)));
+        let (slot_count, submissions) = (cores + 1, Submissions::new(waiting.saturating_add(cores)));
         Self {
             store,
             cluster,
-            runs,
-            turns: Semaphore::new(cores),
+            submissions,
+            job_permits: Semaphore::new(cores),
             slots: Arc::new(Semaphore::new(slot_count)),
             slot_count,
         }
@@ -111,20 +110,22 @@ impl Jobs {
     /// Starts a job, or joins it if it is running here. It goes on if the caller leaves.
     pub(crate) async fn submit(self: &Arc<Self>, request: JobRequest) -> Result<JobStatus> {
         let (job, jobs) = (Job::new(&self.store, request).await?, Arc::clone(self));
-        let (id, kind, name) = (job.id.clone(), job.recipe.kind.clone(), job.name.clone());
-        self.runs.start(&id, &kind, name.as_deref(), |run| async move { job.run(Tasks::new(jobs, run)).await })
+        let (id, kind, name) = (job.id.clone(), job.spec.kind.clone(), job.name.clone());
+        self.submissions.start(&id, &kind, name.as_deref(), |submission| async move {
+            job.run(Scheduler::new(jobs, submission)).await
+        })
     }
 
     /// How many it coordinates now.
     pub(crate) fn running(&self) -> usize {
-        self.runs.with_prefix("").iter().filter(|run| run.is_running()).count()
+        self.submissions.with_prefix("").iter().filter(|submission| submission.is_running()).count()
     }
 
     /// Waits until those have ended.
     pub(crate) async fn drain(&self) {
-        for run in self.runs.with_prefix("") {
-            while run.is_running() {
-                run.after(&run.status().poll).await;
+        for submission in self.submissions.with_prefix("") {
+            while submission.is_running() {
+                submission.next_status(&submission.status().poll).await;
             }
         }
     }
@@ -143,6 +144,10 @@ impl Jobs {
 
 fn to_json(value: &impl serde::Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(value).map_err(|error| Error::fault("encode JSON", error))
+}
+
+fn to_pretty_json(value: &impl serde::Serialize) -> Result<String> {
+    serde_json::to_string_pretty(value).map_err(|error| Error::fault("encode JSON", error))
 }
 
 fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

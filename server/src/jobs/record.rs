@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::input::{ByRole, Fingerprint};
-use super::{Made, from_json};
+use super::{JobResult, from_json};
 use crate::{Error, Result};
 
 /// Bytes of parameters that a job's attrs repeat from its record.
@@ -21,7 +21,7 @@ const MAX_NOTES: usize = 1000;
 
 /// All that decides a job's outputs.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Recipe {
+pub(super) struct JobSpec {
     pub kind: String,
     pub version: u32,
     pub parameters: Value,
@@ -30,15 +30,15 @@ pub(super) struct Recipe {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct JobRecord {
     #[serde(flatten)]
-    pub recipe: Recipe,
+    pub spec: JobSpec,
     pub outputs: Vec<JobOutput>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Recipe {
+impl JobSpec {
     /// The job's id: the first 128 bits of the SHA-256 of this as canonical JSON.
     pub(super) fn id(&self) -> Result<String> {
         Ok(hex::encode(&Sha256::digest(canonical_json(&json!(self).to_string())?)[..16]))
@@ -50,19 +50,19 @@ impl Recipe {
     }
 }
 
-impl Record {
-    pub(super) fn new(recipe: Recipe, made: &Made) -> Self {
+impl JobRecord {
+    pub(super) fn new(spec: JobSpec, result: &JobResult) -> Self {
         let output = |Output { path, content }: &Output| JobOutput {
             path: path.clone(),
             id: content.file_id(),
             bytes: content.bytes(),
             rows: content.rows(),
         };
-        let mut notes = made.notes.clone();
+        let mut notes = result.notes.clone();
         if notes.len() > MAX_NOTES {
-            notes.splice(MAX_NOTES.., [format!("and {} more notes", made.notes.len() - MAX_NOTES)]);
+            notes.splice(MAX_NOTES.., [format!("and {} more notes", result.notes.len() - MAX_NOTES)]);
         }
-        Self { recipe, outputs: made.outputs.iter().map(output).collect(), notes, warnings: made.warnings.clone() }
+        Self { spec, outputs: result.outputs.iter().map(output).collect(), notes, warnings: result.warnings.clone() }
     }
 
     /// The record of a stored job, if it has one.
@@ -87,7 +87,7 @@ impl Record {
 }
 
 /// The status of a stored job. Without its record it has no outputs.
-pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<Record>) -> JobStatus {
+pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<JobRecord>) -> JobStatus {
     let brief = JobStatus {
         id: job.id.clone(),
         kind: job.kind(),
@@ -96,7 +96,7 @@ pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<Record
         ..JobStatus::default()
     };
     match record {
-        Some(Record { outputs, notes, warnings, .. }) => {
+        Some(JobRecord { outputs, notes, warnings, .. }) => {
             JobStatus { outputs, notes, warnings, tables: snapshot.tables_of_job(&job.id), ..brief }
         }
         None => brief,

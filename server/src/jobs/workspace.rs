@@ -18,10 +18,10 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::input::{Source, Stored};
-use super::pieces::Pieces;
-use super::tasks::cancelled;
-use crate::node::rows;
+use super::input::{InputFile, InputLocation};
+use super::scheduler::cancelled;
+use super::streamed_file::StreamedFile;
+use crate::ipc;
 use crate::{Error, Result};
 
 /// A row group is what one thread of a query scans.
@@ -74,23 +74,25 @@ impl Workspace {
     }
 
     /// Some columns of a source, through the reader that every command uses.
-    pub(super) fn read(&self, source: &Source, options: &ReadOptions, picks: &[Pick]) -> Result<TableReader> {
+    pub(super) fn read(&self, source: &InputFile, options: &ReadOptions, picks: &[Pick]) -> Result<TableReader> {
         let failed = |error: io::Error| {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
         };
-        if let (Stored::File(content), true) = (&source.stored, options.one_pass) {
-            let file = Pieces::new(&self.store, content, &self.runtime, self.stop.clone());
+        if let (InputLocation::File(content), true) = (&source.stored, options.one_pass) {
+            let file = StreamedFile::new(&self.store, content, &self.runtime, self.stop.clone());
             return Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?);
         }
         let mut file = tempfile::tempfile().map_err(failed)?;
         match &source.stored {
-            Stored::File(content) => {
+            InputLocation::File(content) => {
                 let mut pieces = self.store.read_content(content);
                 while let Some(piece) = self.wait(pieces.try_next())? {
                     file.write_all(&piece).map_err(failed)?;
                 }
             }
-            Stored::Part { snapshot, table, number } => self.copy_part(Logseq(*snapshot), table, *number, &mut file)?,
+            InputLocation::Part { snapshot, table, number } => {
+                self.copy_part(Logseq(*snapshot), table, *number, &mut file)?
+            }
         }
         Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?)
     }
@@ -110,13 +112,13 @@ impl Workspace {
 
     /// Keeps batches for a later task. Each is one block.
     pub(super) fn spill(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<Spill> {
-        let blocks = batches.into_iter().map(|batch| rows::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
+        let blocks = batches.into_iter().map(|batch| ipc::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
         Ok(self.runtime.block_on(self.files.put_spill(blocks))?)
     }
 
     pub(super) fn read_spill(&self, spill: &Spill) -> Result<Vec<RecordBatch>> {
         let blocks = self.wait(self.store.read_spill(spill))?;
-        Ok(blocks.into_iter().map(rows::decode).collect::<Result<Vec<_>, _>>()?.concat())
+        Ok(blocks.into_iter().map(ipc::decode).collect::<Result<Vec<_>, _>>()?.concat())
     }
 
     /// Stores an output.

@@ -20,7 +20,7 @@ use crate::error::status;
 use crate::telemetry;
 
 /// Writes that run for each query that may. They mostly wait for the store, and those that wait together share a slot.
-const WRITES_A_QUERY: usize = 8;
+const WRITES_PER_QUERY: usize = 8;
 
 /// Bytes of a query that the log shows.
 const SHOWN_BYTES: usize = 2000;
@@ -42,7 +42,7 @@ pub(super) struct Admission {
 }
 
 /// The right to run one query or write, until a deadline.
-pub(super) struct Turn {
+pub(super) struct Permit {
     _permits: [OwnedSemaphorePermit; 2],
     deadline: Instant,
     time: Duration,
@@ -76,7 +76,7 @@ impl Admission {
     }
 
     pub(super) fn of_writes(limits: &Limits) -> Self {
-        Self::new("writes", limits.running_queries.saturating_mul(WRITES_A_QUERY), limits)
+        Self::new("writes", limits.running_queries.saturating_mul(WRITES_PER_QUERY), limits)
     }
 
     fn new(what: &'static str, running: usize, limits: &Limits) -> Self {
@@ -96,7 +96,7 @@ impl Admission {
             .saturating_sub(self.running())
     }
 
-    pub(super) async fn turn(&self) -> Result<Turn, Status> {
+    pub(super) async fn admit(&self) -> Result<Permit, Status> {
         let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
             Status::resource_exhausted(format!(
@@ -108,7 +108,7 @@ impl Admission {
             (Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?, Instant::now() + time);
         let running =
             timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(time))?;
-        Ok(Turn {
+        Ok(Permit {
             _permits: [present, running.map_err(|_| full())?],
             deadline,
             time,
@@ -118,9 +118,9 @@ impl Admission {
     }
 
     /// A turn for a client's query, which is logged if it is slow.
-    pub(super) async fn turn_for(&self, request: &QueryRequest) -> Result<Turn, Status> {
+    pub(super) async fn admit_query(&self, request: &QueryRequest) -> Result<Permit, Status> {
         let shown = |text: &str| text[..text.floor_char_boundary(SHOWN_BYTES)].to_owned();
-        let (arrived, turn) = (Instant::now(), self.turn().await?);
+        let (arrived, permit) = (Instant::now(), self.admit().await?);
         let query = match &request.query {
             Some(Query::Sql(sql)) => {
                 let checked = untrusted::decode(sql.parameters.clone(), untrusted::PARAMETER_VALUES);
@@ -139,11 +139,11 @@ impl Admission {
             threshold: self.limits.slow_query,
             span: tracing::Span::current(),
         };
-        Ok(Turn { _slow: Some(slow), ..turn })
+        Ok(Permit { _slow: Some(slow), ..permit })
     }
 }
 
-impl Turn {
+impl Permit {
     /// The same turn, which `stop` also ends.
     pub(super) fn until(self, stop: Arc<CancellationToken>) -> Self {
         Self { stop, ..self }

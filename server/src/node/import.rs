@@ -9,7 +9,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use tonic::{Status, Streaming};
 
-use super::rows;
+use super::untrusted;
 use crate::error::status;
 use crate::{Error, Result};
 
@@ -39,12 +39,12 @@ async fn next(steps: &mut Streaming<ImportRequest>) -> Result<Step, Status> {
 
 /// Takes everything up to `finish`.
 async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps_files: bool) -> Result<(), Status> {
-    let mut open: Option<File> = None;
+    let mut open: Option<IncomingFile> = None;
     loop {
         match (next(&mut steps).await?, open.take()) {
             (Step::Content(piece), unfinished) if unfinished.as_ref().is_none_or(|file| file.name == piece.name) => {
                 let mut file =
-                    unfinished.unwrap_or_else(|| File::new(&piece.name, keeps_files.then(|| ingest.content())));
+                    unfinished.unwrap_or_else(|| IncomingFile::new(&piece.name, keeps_files.then(|| ingest.content())));
                 file.write(&piece).await?;
                 match piece.last {
                     true => ingest.end_source(file.finish().await?).await.map_err(status)?,
@@ -53,7 +53,7 @@ async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps
             }
             (_, Some(file)) => return Err(status(Error::mistake(file.name, "the content lacks its last piece"))),
             (Step::Rows(rows), None) => {
-                for chunk in rows::chunks(rows)? {
+                for chunk in untrusted::chunks(rows)? {
                     ingest.write(&chunk.batch, &chunk.source, |row| chunk.place(row)).await.map_err(status)?;
                 }
             }
@@ -65,35 +65,45 @@ async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps
     }
 }
 
-/// A file on its way in. The node hashes it, so that its id is true whatever the client is.
-struct File {
+/// A file that a client is sending. The node computes the hash itself, so that no client can give a file a false id.
+struct IncomingFile {
     name: String,
     bytes: u64,
-    hasher: Sha256,
-    copy: Option<ContentWriter>,
+    sink: Sink,
 }
 
-impl File {
+/// Where the bytes of an incoming file go.
+enum Sink {
+    /// Into the store, whose writer also hashes them.
+    Copy(Box<ContentWriter>),
+    HashOnly(Sha256),
+}
+
+impl IncomingFile {
     fn new(name: &str, copy: Option<ContentWriter>) -> Self {
-        Self { name: name.to_owned(), bytes: 0, hasher: Sha256::new(), copy }
+        let sink = copy.map_or_else(|| Sink::HashOnly(Sha256::new()), |copy| Sink::Copy(Box::new(copy)));
+        Self { name: name.to_owned(), bytes: 0, sink }
     }
 
     async fn write(&mut self, piece: &LoadContent) -> Result<()> {
         self.bytes += piece.data.len() as u64;
-        self.hasher.update(&piece.data);
-        if let Some(copy) = &mut self.copy {
-            copy.write(piece.data.clone()).await?;
+        match &mut self.sink {
+            Sink::Copy(copy) => copy.write(piece.data.clone()).await?,
+            Sink::HashOnly(hasher) => hasher.update(&piece.data),
         }
         Ok(())
     }
 
     async fn finish(self) -> Result<Source> {
-        let content = match self.copy {
-            Some(copy) => Some(copy.finish().await?),
-            None => None,
+        let (id, content) = match self.sink {
+            Sink::Copy(copy) => {
+                let content = copy.finish().await?;
+                (content.file_id(), Some(content))
+            }
+            Sink::HashOnly(hasher) => (format!("sha256:{}", hex::encode(hasher.finalize())), None),
         };
         Ok(Source {
-            id: format!("sha256:{}", hex::encode(self.hasher.finalize())),
+            id,
             of_type: "file",
             attrs: json!({"bytes": self.bytes, "name": self.name[..self.name.floor_char_boundary(NAME_BYTES)]})
                 .to_string(),

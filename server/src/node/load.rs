@@ -9,7 +9,7 @@ use backsight_proto::{LoadRequest, LoadResponse, LoadStart};
 use backsight_store::{Content, ContentWriter, Identity, Load, Record, Store, StoreError, TypeRef, TypeTag};
 use tonic::{Status, Streaming};
 
-use super::rows;
+use super::untrusted;
 use crate::error::status;
 use crate::{Error, Result};
 
@@ -32,7 +32,7 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
                 }
             }
             (_, Some((name, _))) => return Err(status(Error::mistake(name, "the content lacks its last piece"))),
-            (Step::Rows(rows), None) => loading = loading.add(|| rows::chunks(rows)).await?,
+            (Step::Rows(rows), None) => loading = loading.add(|| untrusted::chunks(rows)).await?,
             (Step::Finish(_), None) => return Ok(loading.commit().await?),
             (Step::Start(_) | Step::Content(_), None) => {
                 return Err(Status::invalid_argument("a load has one `start`"));

@@ -4,22 +4,20 @@ mod admission;
 pub(crate) mod events;
 mod flight;
 mod guard;
+mod idempotency;
 mod import;
 mod load;
 mod observe;
-mod on_threads;
-mod once;
+mod on_runtime;
 mod peers;
 mod probes;
 mod results;
-pub(crate) mod rows;
 mod serve;
 mod service;
 pub(crate) mod tls;
 mod untrusted;
 mod web;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,12 +25,22 @@ use admission::Admission;
 use backsight_planner::{Cluster, Engine};
 use backsight_proto::limits::INBOUND_MESSAGE_BYTES;
 use backsight_store::{Machine, Store};
+use futures::stream::BoxStream;
 pub use guard::{Role, Tokens};
 use peers::Peers;
 pub use tls::Tls;
+use tonic::{Response, Status};
 
 use crate::jobs::Jobs;
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
+
+/// The outcome of a gRPC call.
+type Reply<T> = Result<Response<T>, Status>;
+/// The messages of a streaming gRPC call.
+type Items<T> = BoxStream<'static, Result<T, Status>>;
+
+/// The answer to a call that panicked, by gRPC or by HTTP.
+const PANIC_MESSAGE: &str = "the node hit a bug; its log says where";
 
 /// What a node lets its callers use.
 #[derive(Clone, Copy, Debug)]
@@ -56,22 +64,15 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            query_memory: usize::try_from(machine_memory() / 4).unwrap_or(usize::MAX),
+            query_memory: usize::try_from(machine::memory() / 4).unwrap_or(usize::MAX),
             query_time: Duration::from_secs(10 * 60),
-            running_queries: 4 * std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+            running_queries: 4 * machine::cores(),
             waiting_queries: 1024,
             message_bytes: INBOUND_MESSAGE_BYTES,
             slow_query: Duration::from_secs(5),
             drain_time: Duration::from_secs(25),
         }
     }
-}
-
-/// The bytes of memory that this process may use: the machine's, or its container's.
-pub(crate) fn machine_memory() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory).max(256 << 20)
 }
 
 /// Who may call a node, and how. By default anyone may do anything, in the clear.
@@ -93,7 +94,7 @@ pub struct Node {
     writes: Arc<Admission>,
     tokens: Option<Arc<Tokens>>,
     tls: Option<Arc<Tls>>,
-    running: Arc<flight::Running>,
+    cancellations: Arc<flight::Cancellations>,
     jobs: Arc<Jobs>,
     limits: Limits,
 }
@@ -121,7 +122,7 @@ impl Node {
             jobs: Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, limits.waiting_queries)),
             admission: Arc::new(Admission::of_queries(&limits)),
             writes: Arc::new(Admission::of_writes(&limits)),
-            running: Arc::default(),
+            cancellations: Arc::default(),
             tokens: security.tokens.map(Arc::new),
             tls: security.tls.map(Arc::new),
             store,

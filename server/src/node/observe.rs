@@ -9,7 +9,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use opentelemetry::KeyValue;
@@ -41,30 +41,57 @@ static BYTES: LazyLock<Counter<u64>> = LazyLock::new(|| {
 pub(super) struct Observe<S>(pub S);
 
 /// A call under way. It is measured when it is dropped.
-struct Watch {
+struct CallMetrics {
     call: Call,
     span: Span,
     began: Instant,
-    /// A gRPC code or an HTTP status, once there is one.
-    code: Option<String>,
+    /// `None` until the reply has a status.
+    outcome: Option<Outcome>,
     bytes: Arc<AtomicU64>,
 }
 
-impl Watch {
-    fn read_code(&mut self, headers: &HeaderMap) {
-        if let Some(code) = headers.get(Status::GRPC_STATUS) {
-            self.code = Some(format!("{:?}", Code::from_bytes(code.as_bytes())));
+/// How a call ended.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Grpc(Code),
+    Http(StatusCode),
+}
+
+impl Outcome {
+    /// The value of the `code` label, such as `NotFound` or `404`.
+    fn label(self) -> String {
+        match self {
+            Self::Grpc(code) => format!("{code:?}"),
+            Self::Http(status) => status.as_str().to_owned(),
+        }
+    }
+
+    /// Whether the node is to blame, and not the caller.
+    fn is_server_error(self) -> bool {
+        match self {
+            Self::Grpc(code) => matches!(
+                code,
+                Code::Internal | Code::Unknown | Code::Unavailable | Code::DataLoss | Code::DeadlineExceeded
+            ),
+            Self::Http(status) => status.is_server_error(),
         }
     }
 }
 
-impl Drop for Watch {
+impl CallMetrics {
+    fn read_code(&mut self, headers: &HeaderMap) {
+        if let Some(code) = headers.get(Status::GRPC_STATUS) {
+            self.outcome = Some(Outcome::Grpc(Code::from_bytes(code.as_bytes())));
+        }
+    }
+}
+
+impl Drop for CallMetrics {
     fn drop(&mut self) {
-        let code = self.code.take().unwrap_or_else(|| "Cancelled".into());
+        let outcome = self.outcome.unwrap_or(Outcome::Grpc(Code::Cancelled));
+        let code = outcome.label();
         self.span.record("code", &code);
-        if code.starts_with('5')
-            || matches!(code.as_str(), "Internal" | "Unknown" | "Unavailable" | "DataLoss" | "DeadlineExceeded")
-        {
+        if outcome.is_server_error() {
             self.span.record("otel.status_code", "ERROR");
         }
         let labels = [
@@ -99,17 +126,18 @@ where
                 otel.status_code = field::Empty, code = field::Empty
             ),
         };
-        telemetry::follow(&span, request.headers());
-        let mut watch = Watch { call, span: span.clone(), began: Instant::now(), code: None, bytes: Arc::default() };
-        let received = Arc::clone(&watch.bytes);
+        telemetry::adopt_parent(&span, request.headers());
+        let mut metrics =
+            CallMetrics { call, span: span.clone(), began: Instant::now(), outcome: None, bytes: Arc::default() };
+        let received = Arc::clone(&metrics.bytes);
         let request = request.map(|body| Body::new(body.map_frame(move |frame| count(frame, &received))));
         let reply = span.in_scope(|| self.0.call(request));
-        let watched = move |response: http::Response<Body>| {
-            watch.code = (call.service == "http").then(|| response.status().as_str().to_owned());
-            watch.read_code(response.headers());
-            response.map(|body| Body::new(Watched { body, watch }))
+        let measured = move |response: http::Response<Body>| {
+            metrics.outcome = (call.service == "http").then(|| Outcome::Http(response.status()));
+            metrics.read_code(response.headers());
+            response.map(|body| Body::new(MeasuredBody { body, metrics }))
         };
-        reply.instrument(span).map(|reply| reply.map(watched)).boxed()
+        reply.instrument(span).map(|reply| reply.map(measured)).boxed()
     }
 }
 
@@ -118,20 +146,20 @@ fn count(frame: Frame<Bytes>, bytes: &AtomicU64) -> Frame<Bytes> {
     frame
 }
 
-struct Watched {
+struct MeasuredBody {
     body: Body,
-    watch: Watch,
+    metrics: CallMetrics,
 }
 
-impl http_body::Body for Watched {
+impl http_body::Body for MeasuredBody {
     type Data = Bytes;
     type Error = Status;
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let Self { body, watch } = self.get_mut();
-        let frame = ready!(watch.span.in_scope(|| Pin::new(body).poll_frame(context)));
-        frame.iter().flatten().filter_map(Frame::trailers_ref).for_each(|trailers| watch.read_code(trailers));
-        Poll::Ready(frame.map(|frame| frame.map(|frame| count(frame, &watch.bytes))))
+        let Self { body, metrics } = self.get_mut();
+        let frame = ready!(metrics.span.in_scope(|| Pin::new(body).poll_frame(context)));
+        frame.iter().flatten().filter_map(Frame::trailers_ref).for_each(|trailers| metrics.read_code(trailers));
+        Poll::Ready(frame.map(|frame| frame.map(|frame| count(frame, &metrics.bytes))))
     }
 
     fn is_end_stream(&self) -> bool {

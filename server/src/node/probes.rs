@@ -18,7 +18,7 @@ use crate::telemetry;
 pub(super) const READINESS: &str = "backsight.v1.BacksightService";
 
 /// How long the store may take to answer a node that is ready, and how often it is asked for gRPC's sake.
-const PATIENCE: Duration = Duration::from_secs(5);
+const READINESS_PERIOD: Duration = Duration::from_secs(5);
 
 pub(super) fn router(node: Node) -> Router {
     let ready = async |State(node): State<Node>| match node.readiness().await {
@@ -38,16 +38,16 @@ impl Node {
     /// The reason is shown to callers that have no token, so it names nothing.
     async fn readiness(&self) -> Result<(), &'static str> {
         let check = async {
-            self.peers.check_standing().await.map_err(|_| "its store is not the one that its peers serve\n")?;
+            self.peers.check_serving().await.map_err(|_| "its store is not the one that its peers serve\n")?;
             self.store.latest().await.map(drop).map_err(|_| "the store cannot be read\n")
         };
-        tokio::time::timeout(PATIENCE, check).await.unwrap_or(Err("the store does not answer\n"))
+        tokio::time::timeout(READINESS_PERIOD, check).await.unwrap_or(Err("the store does not answer\n"))
     }
 
     /// Keeps gRPC's health true. It never returns.
     pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
         loop {
-            tokio::time::sleep(PATIENCE).await;
+            tokio::time::sleep(READINESS_PERIOD).await;
             let status =
                 if self.readiness().await.is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
             reporter.set_service_status(READINESS, status).await;

@@ -14,9 +14,8 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tonic::Status;
 
-use super::rows::size;
-use crate::Result;
 use crate::error::status;
+use crate::{Result, ipc};
 
 /// The header, one Arrow IPC stream in pieces, and the trailer that says it is whole.
 pub(super) fn responses(answer: Answer) -> Result<impl Stream<Item = Result<QueryResponse, Status>>> {
@@ -53,7 +52,7 @@ pub(super) fn flight_data(
 
 /// The library cuts by count of rows, which overshoots when a few rows are wide.
 fn cut_to_size(batch: RecordBatch) -> Vec<RecordBatch> {
-    if size(&batch) <= STREAMED_BYTES || batch.num_rows() < 2 {
+    if ipc::batch_bytes(&batch) <= STREAMED_BYTES || batch.num_rows() < 2 {
         return vec![batch];
     }
     let half = batch.num_rows() / 2;

@@ -24,9 +24,9 @@ use tower_http::catch_panic::CatchPanicLayer;
 
 use super::guard::Guard;
 use super::observe::Observe;
-use super::on_threads::OnThreads;
+use super::on_runtime::OnRuntime;
 use super::peers::Gate;
-use super::{Node, probes, web};
+use super::{Node, PANIC_MESSAGE, probes, web};
 use crate::{Error, Result};
 
 /// A stage carries the nodes that a traversal reached in its shards.
@@ -70,7 +70,7 @@ impl Node {
         let http = probes::router(self.clone()).merge(web::router(self.clone()));
         let routes = Routes::from(self.routes().into_axum_router().merge(http))
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
-            .add_service(OnThreads { service: worker, threads: self.engine.threads(), time: self.limits.query_time })
+            .add_service(OnRuntime { service: worker, threads: self.engine.threads(), time: self.limits.query_time })
             .add_service(health)
             .add_service(reflection().build_v1().map_err(unreflected)?)
             .add_service(reflection().build_v1alpha().map_err(unreflected)?);
@@ -122,5 +122,5 @@ type PanicHandler = fn(Box<dyn std::any::Any + Send>) -> http::Response<Body>;
 
 /// A bug in one call fails that call alone.
 fn catch_panics() -> CatchPanicLayer<PanicHandler> {
-    CatchPanicLayer::custom(|_| Status::internal("the node hit a bug; its log says where").into_http())
+    CatchPanicLayer::custom(|_| Status::internal(PANIC_MESSAGE).into_http())
 }

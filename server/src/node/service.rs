@@ -8,20 +8,18 @@ use backsight_proto::limits::STREAMED_BYTES;
 use backsight_proto::*;
 use backsight_store::{self as store, Feature, Grace, Landed, Logseq};
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use itertools::Itertools;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::once::{key_of, once};
-use super::{Node, Role, events, import, load, results, rows};
+use super::idempotency::{key_of, write_once};
+use super::{Items, Node, Reply, Role, events, import, load, results};
 use crate::error::status;
-
-type Reply<T> = Result<Response<T>, Status>;
-type Items<T> = BoxStream<'static, Result<T, Status>>;
+use crate::ipc;
 
 /// With a message of 4 KiB each, this many commits still fit one gRPC message.
-const COMMITS_A_MESSAGE: usize = 480;
+const COMMITS_PER_MESSAGE: usize = 480;
 
 /// Problems that `verify` lists before it only counts them.
 const MAX_PROBLEMS: usize = 1000;
@@ -33,9 +31,9 @@ impl BacksightService for Node {
     type LogStream = Items<LogResponse>;
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
-        let (store, _turn) = (self.store.keyed(key_of(&request)?), self.writes.turn().await?);
+        let (store, _permit) = (self.store.keyed(key_of(&request)?), self.writes.admit().await?);
         let reply = |Landed { logseq, commits, rows, .. }| LoadResponse { logseq: logseq.0, commits, rows };
-        once(&store, load::load(&store, request.into_inner()), reply).await.map(Response::new)
+        write_once(&store, load::load(&store, request.into_inner()), reply).await.map(Response::new)
     }
 
     async fn load_open_lineage(
@@ -43,32 +41,32 @@ impl BacksightService for Node {
         request: Request<Streaming<LoadOpenLineageRequest>>,
     ) -> Reply<LoadOpenLineageResponse> {
         // Events land once by their nature, so they need no idempotency key.
-        let _turn = self.writes.turn().await?;
+        let _permit = self.writes.admit().await?;
         events::load(self, request.into_inner()).await.map(Response::new)
     }
 
     async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
-        let (store, _turn) = (self.store.keyed(key_of(&request)?), self.writes.turn().await?);
+        let (store, _permit) = (self.store.keyed(key_of(&request)?), self.writes.admit().await?);
         let reply = |Landed { logseq, rows, parts, .. }| ImportResponse { logseq: logseq.0, rows, parts };
-        once(&store, import::import(&store, request.into_inner()), reply).await.map(Response::new)
+        write_once(&store, import::import(&store, request.into_inner()), reply).await.map(Response::new)
     }
 
     async fn get_table(&self, request: Request<GetTableRequest>) -> Reply<GetTableResponse> {
         let table = find_table(&self.store.latest().await.map_err(status)?, &request.get_ref().name).map_err(status)?;
-        Ok(Response::new(GetTableResponse { schema: rows::encode(&table.schema, &[])? }))
+        Ok(Response::new(GetTableResponse { schema: ipc::encode(&table.schema, &[])? }))
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<Self::QueryStream> {
         let writing =
             if Role::of(&request)? >= Role::Write { Writing::Allowed(key_of(&request)?) } else { Writing::Denied };
-        let turn = self.admission.turn_for(request.get_ref()).await?;
-        let answer = turn.run(self.engine.execute(request.into_inner(), writing)).await?;
-        Ok(Response::new(turn.stream(results::responses(answer)?)))
+        let permit = self.admission.admit_query(request.get_ref()).await?;
+        let answer = permit.run(self.engine.execute(request.into_inner(), writing)).await?;
+        Ok(Response::new(permit.stream(results::responses(answer)?)))
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Reply<ExplainResponse> {
-        let (ExplainRequest { query, analyze }, turn) = (request.into_inner(), self.admission.turn().await?);
-        turn.run(self.engine.explain(query.unwrap_or_default(), analyze)).await.map(Response::new)
+        let (ExplainRequest { query, analyze }, permit) = (request.into_inner(), self.admission.admit().await?);
+        permit.run(self.engine.explain(query.unwrap_or_default(), analyze)).await.map(Response::new)
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<Self::GetStream> {
@@ -93,7 +91,7 @@ impl BacksightService for Node {
         };
         let messages = move |page: Vec<store::Commit>| {
             stream::iter(page)
-                .chunks(COMMITS_A_MESSAGE)
+                .chunks(COMMITS_PER_MESSAGE)
                 .map(move |some| Ok(LogResponse { commits: some.iter().map(commit).collect() }))
         };
         let pages = self.store.commits(request.get_ref().last).await.map_err(status)?;
@@ -129,13 +127,13 @@ impl BacksightService for Node {
     async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
         let (store, index) = (self.store.keyed(key_of(&request)?), request.get_ref());
         let create = store.create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
-        Ok(Response::new(CreateIndexResponse { logseq: once(&store, create, |landed| landed.logseq).await?.0 }))
+        Ok(Response::new(CreateIndexResponse { logseq: write_once(&store, create, |landed| landed.logseq).await?.0 }))
     }
 
     async fn drop_index(&self, request: Request<DropIndexRequest>) -> Reply<DropIndexResponse> {
         let store = self.store.keyed(key_of(&request)?);
         let retire = store.drop_index(&request.get_ref().name).map_err(status);
-        Ok(Response::new(DropIndexResponse { logseq: once(&store, retire, |landed| landed.logseq).await?.0 }))
+        Ok(Response::new(DropIndexResponse { logseq: write_once(&store, retire, |landed| landed.logseq).await?.0 }))
     }
 
     async fn list_indexes(&self, _: Request<ListIndexesRequest>) -> Reply<ListIndexesResponse> {

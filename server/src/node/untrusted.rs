@@ -6,9 +6,11 @@ use arrow::compute::kernels::length::length;
 use arrow::compute::{cast, max, take};
 use arrow::datatypes::{DataType, Int64Type};
 use arrow::ipc::root_as_message;
+use backsight_intake::{Chunk, Places};
+use backsight_proto::LoadRows;
 use bytes::Bytes;
 
-use super::rows;
+use crate::{Error, Result, ipc};
 
 /// Values of one batch of rows, and of the parameters of a statement, each of which becomes a step of a plan.
 pub(super) const ROW_VALUES: u64 = 1 << 26;
@@ -51,8 +53,24 @@ pub(super) fn decode(stream: Bytes, most_values: u64) -> Result<Vec<RecordBatch>
         }
         rest = after.get(body..).unwrap_or_default();
     }
-    let batches = rows::decode(stream).map_err(|error| error.to_string())?;
+    let batches = ipc::decode(stream).map_err(|error| error.to_string())?;
     batches.iter().try_for_each(check_size).map(|()| batches)
+}
+
+/// The batches of a message, each with the places of its rows.
+pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
+    let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
+    let batches = decode(rows.arrow_ipc, ROW_VALUES)
+        .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream that a node takes"), cause))?;
+    let chunk = |batch: RecordBatch| {
+        let places = match rows.lines.get(done..done + batch.num_rows()).filter(|_| !rows.lines.is_empty()) {
+            Some(lines) => Places::Lines(lines.to_vec()),
+            None => Places::Rows { before: rows.rows_before.saturating_add(done as u64) },
+        };
+        done += batch.num_rows();
+        Chunk { source: source.into(), batch, places }
+    };
+    Ok(batches.into_iter().map(chunk).collect())
 }
 
 /// Roughly the most bytes that an array takes in its plain type.

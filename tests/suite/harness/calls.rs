@@ -37,7 +37,7 @@ pub fn json_lines(text: &str) -> Vec<Value> {
 
 /// A whole result, or one page.
 #[derive(Clone, Debug)]
-pub struct Rows {
+pub struct QueryResult {
     pub schema: SchemaRef,
     pub batches: Vec<RecordBatch>,
     pub snapshot: u64,
@@ -45,7 +45,7 @@ pub struct Rows {
     pub cursor: Option<String>,
 }
 
-impl Rows {
+impl QueryResult {
     /// What the command would print in a text format.
     pub fn text(&self, format: Format) -> String {
         let folder = tempfile::tempdir().unwrap();
@@ -82,7 +82,7 @@ impl Rows {
 
 pub trait Calls {
     /// Runs a query to its end.
-    async fn rows(&self, request: QueryRequest) -> Result<Rows, ClientError>;
+    async fn rows(&self, request: QueryRequest) -> Result<QueryResult, ClientError>;
 
     /// Loads the text of a CSV or JSON Lines file, and returns the last logseq.
     async fn load_text(&self, start: LoadStart, text: &str) -> Result<u64, ClientError>;
@@ -95,9 +95,9 @@ pub trait Calls {
 }
 
 impl Calls for Client {
-    async fn rows(&self, request: QueryRequest) -> Result<Rows, ClientError> {
+    async fn rows(&self, request: QueryRequest) -> Result<QueryResult, ClientError> {
         let mut answer = self.query(request).await?;
-        Ok(Rows {
+        Ok(QueryResult {
             batches: answer.collect().await?,
             schema: answer.schema(),
             snapshot: answer.snapshot(),

@@ -5,7 +5,7 @@ use backsight_proto::{QueryRequest, Without};
 use backsight_store::Sizes;
 use futures::future::join_all;
 
-use super::{Calls, Cluster, Rows, Shape, tiny};
+use super::{Calls, Cluster, QueryResult, Shape, tiny};
 
 const ALL_ON: Without = Without { simd: false, filters: false, cache: false, rewrites: false };
 
@@ -46,7 +46,7 @@ impl Matrix {
     ///
     /// Every store is asked, and the largest cluster always with everything on. As `turn` grows, each store meets each
     /// of [`WITHOUTS`] on each of its nodes.
-    pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<Rows, ClientError>)> {
+    pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<QueryResult, ClientError>)> {
         let node = turn / WITHOUTS.len();
         let place = |cluster: &Cluster| format!("{} shards on {} nodes", cluster.shape.shards, cluster.shape.nodes);
         let places = self.clusters.iter().map(|cluster| (place(cluster), cluster.client(node)));

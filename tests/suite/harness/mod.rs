@@ -13,7 +13,7 @@ mod server;
 pub mod simulation;
 pub mod tpch;
 
-pub use calls::{Calls, Rows, json_lines, plan, request};
+pub use calls::{Calls, QueryResult, json_lines, plan, request};
 pub use cluster::{Cluster, Shape, tiny};
 pub use command::{Folder, Outcome};
 pub use http::{Http, run_event};

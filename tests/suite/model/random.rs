@@ -88,28 +88,29 @@ fn random_row(history: &History, rng: &mut StdRng) -> Value {
 /// A sound plan: a DAG of operators on records, and then perhaps a chain of those that reshape them.
 pub fn random_plan(history: &History, rng: &mut StdRng) -> Value {
     let snapshot = if rng.random_bool(0.7) { history.newest } else { rng.random_range(0..=history.newest) };
-    let mut draft = Draft { history, snapshot, operators: Vec::new() };
+    let mut builder = PlanBuilder { history, snapshot, operators: Vec::new() };
     let levels = rng.random_range(0..=4);
-    let mut last = draft.records(rng, levels);
+    let mut last = builder.records(rng, levels);
     if rng.random_bool(0.1) {
-        last = draft.traversal(rng, 0);
+        last = builder.traversal(rng, 0);
         let count = json!([{"function": "count_distinct", "column": "node_id"}]);
-        draft.add(rng, json!({"op_type": "Aggregation", "inputs": [last], "aggregates": count}));
+        builder.add(rng, json!({"op_type": "Aggregation", "inputs": [last], "aggregates": count}));
     } else if rng.random_bool(0.15) {
         let levels = rng.random_range(0..=1);
-        last = draft.records(rng, levels);
+        last = builder.records(rng, levels);
         let of_type = ["kind", "type_tag", "edge_type", "type_name"].into_iter().filter(|_| rng.random_bool(0.4));
         let (group_by, count) = (of_type.collect_vec(), json!([{"function": "count"}]));
-        draft.add(rng, json!({"op_type": "Aggregation", "inputs": [last], "group_by": group_by, "aggregates": count}));
+        builder
+            .add(rng, json!({"op_type": "Aggregation", "inputs": [last], "group_by": group_by, "aggregates": count}));
     } else {
-        draft.reshape(rng, last);
+        builder.reshape(rng, last);
     }
-    let mut operators = draft.feeding_the_last();
+    let mut operators = builder.feeding_the_last();
     operators.shuffle(rng);
     json!({"plan_version": 1, "snapshot": snapshot, "operators": operators})
 }
 
-struct Draft<'a> {
+struct PlanBuilder<'a> {
     history: &'a History,
     snapshot: u64,
     /// Each at the place of its id.
@@ -141,7 +142,7 @@ impl Columns {
     }
 }
 
-impl Draft<'_> {
+impl PlanBuilder<'_> {
     fn add(&mut self, rng: &mut StdRng, mut operator: Value) -> usize {
         let oldest = if operator.get("index").is_some() { INDEXED } else { self.snapshot / 2 };
         maybe(rng, 0.12, &mut operator, "snapshot", |rng| json!(rng.random_range(oldest..=self.snapshot)));

@@ -1,6 +1,6 @@
 //! `backsight agg`, `agg add`, and the packer inside `serve --agg`.
 
-mod hosts;
+mod reporters;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -9,18 +9,18 @@ use std::time::Duration;
 use backsight_agg::{AddOptions, Options, Packer, Root, Round, Sleeps};
 use backsight_store::{Location, Store};
 use clap::{Args, Subcommand};
-use hosts::{InNode, Terminal};
+use reporters::{LogReporter, TerminalReporter};
 use tokio_util::sync::CancellationToken;
 
-use super::place::{Place, Target};
+use super::target::{Target, TargetFlags};
 use super::{count, note, say, serve, values};
 use crate::node::Node;
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
 
 /// The packer would start dozens, and each holds megabytes of the allocator's. Beyond the cores, these few are for
 /// writes that are syncing, and for the store's own tasks, which wait for others.
 pub(super) fn blocking_threads() -> usize {
-    std::thread::available_parallelism().map_or(1, NonZeroUsize::get).min(16) + 6
+    machine::cores().min(16) + 6
 }
 
 #[derive(Args)]
@@ -41,9 +41,9 @@ pub(super) struct Agg {
     #[arg(long)]
     retry_failed: bool,
     #[command(flatten)]
-    packing: Packing,
+    packing: PackingFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 #[derive(Subcommand)]
@@ -54,7 +54,7 @@ enum Command {
 
 #[derive(Args)]
 #[command(next_help_heading = "Packing")]
-pub(super) struct Packing {
+pub(super) struct PackingFlags {
     /// Slices in a sealed part
     #[arg(long, env = "BACKSIGHT_BATCH_SLICES", value_name = "N", default_value = "100")]
     batch_slices: NonZeroUsize,
@@ -66,7 +66,7 @@ pub(super) struct Packing {
     partial: Duration,
 }
 
-impl Packing {
+impl PackingFlags {
     fn options(&self) -> Options {
         Options { batch_slices: self.batch_slices, rebuild: false, retry_failed: false }
     }
@@ -79,7 +79,7 @@ impl Packing {
     pub(super) async fn run_in(&self, node: &Node, store: Store, root: Root, stop: &CancellationToken) {
         // Until it has looked for its peers, a node takes itself for the owner of everything.
         stop.run_until_cancelled(node.find_peers()).await;
-        Packer::new(root, store, self.options()).run(&InNode(node), self.sleeps(), stop).await;
+        Packer::new(root, store, self.options()).run(&LogReporter(node), self.sleeps(), stop).await;
     }
 }
 
@@ -95,17 +95,17 @@ impl Agg {
             (None, Some(root)) => Root::open(root)?,
             (None, None) => return Err(Error::Mistake("give the folder to pack".into())),
         };
-        let Target::Data(data) = self.place.target()? else {
+        let Target::Data(data) = self.target.resolve()? else {
             return Err(Error::Mistake(
                 "agg writes to the store itself, so give it the node's store as --data, or run `serve --agg ROOT`"
                     .into(),
             ));
         };
         let stop = serve::stop_on_signal()?;
-        let store = Store::open_or_create(&data, self.place.settings()).await?;
+        let store = Store::open_or_create(&data, self.target.settings()).await?;
         let options = Options { rebuild: self.rebuild, retry_failed: self.retry_failed, ..self.packing.options() };
         let mut packer = Packer::new(root, store.clone(), options);
-        let host = Terminal::new(self.once);
+        let host = TerminalReporter::new(self.once);
         if !self.once {
             note(format_args!("watching {}", self.root.map(|root| root.to_string()).unwrap_or_default()));
             tokio::select! {

@@ -31,7 +31,7 @@ pub(super) struct Demo {
 
 impl Demo {
     pub(super) async fn run(self) -> Result<()> {
-        take(&Tour::new(self.keep.clone())?).await?;
+        run_tour(&Tour::new(self.keep.clone())?).await?;
         let Some(folder) = self.keep else {
             return heading(
                 "That is the tour. Its nodes and files are now removed; `backsight load --help` starts you on your own.",
@@ -45,7 +45,7 @@ impl Demo {
     }
 }
 
-async fn take(tour: &Tour) -> Result<()> {
+async fn run_tour(tour: &Tour) -> Result<()> {
     heading("Load Monday's trades with their lineage, then Tuesday's correction. Each load is a commit.")?;
     tour.show(&["load", "monday.jsonl", "-m", "Monday's close"]).await?;
     tour.show(&["load", "tuesday.jsonl", "--cascade", "-m", "Rebook a trade"]).await?;

@@ -10,15 +10,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use tracing::Instrument;
 
-use super::drive::TRANSFERS;
+use super::submit::CONCURRENT_TRANSFERS;
 use crate::{Error, Result};
 
 /// Outputs that a job of each kind may leave out. An earlier job's must not stay beside its own.
 const OPTIONAL: [(&str, &str); 3] = [("oppset", "batches"), ("net", "report.xlsx"), ("net", "report.html")];
 
-pub(super) struct Folder(PathBuf);
+pub(super) struct OutputFolder(PathBuf);
 
-impl Folder {
+impl OutputFolder {
     /// Refuses now what could not be filled later, so that no job runs in vain.
     pub(super) fn new(path: PathBuf, overwrite: bool) -> Result<Self> {
         match fs::read_dir(&path).map(|mut entries| entries.next().is_some()) {
@@ -54,7 +54,8 @@ impl Folder {
         let copies = job.outputs.iter().map(|output| {
             tokio::spawn(copy(client.clone(), job.id.clone(), output.clone(), new.clone()).in_current_span())
         });
-        let mut copies = stream::iter(copies.map(tokio_util::task::AbortOnDropHandle::new)).buffer_unordered(TRANSFERS);
+        let mut copies =
+            stream::iter(copies.map(tokio_util::task::AbortOnDropHandle::new)).buffer_unordered(CONCURRENT_TRANSFERS);
         while let Some(copied) = copies.try_next().await? {
             copied?;
         }

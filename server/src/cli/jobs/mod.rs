@@ -1,10 +1,10 @@
 //! The commands that run jobs, and `backsight jobs`, which looks after them.
 
-mod drive;
 mod folder;
 mod net;
 mod oppset;
 mod reassemble;
+mod submit;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,12 +13,12 @@ use arrow::array::{ArrayRef, Int64Array, StringArray};
 use backsight_planner::columns::batch;
 use backsight_proto::flight::{JobState, JobStatus};
 use clap::{Args, Subcommand};
-use folder::Folder;
+use folder::OutputFolder;
 pub(super) use net::Net;
 pub(super) use oppset::Oppset;
 
-use super::ask::OutputFlags;
-use super::place::Place;
+use super::query_flags::OutputFlags;
+use super::target::TargetFlags;
 use super::{count, note, say};
 use crate::{Error, Result};
 
@@ -29,7 +29,7 @@ pub(super) enum Jobs {
         #[command(flatten)]
         output: OutputFlags,
         #[command(flatten)]
-        place: Place,
+        target: TargetFlags,
     },
     /// Print a job's status as JSON
     Show(OneJob),
@@ -53,14 +53,14 @@ pub(super) struct OneJob {
     /// The job's id, or the start of it
     id: String,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Jobs {
     pub(super) async fn run(self) -> Result<()> {
         match self {
-            Self::List { output, place } => {
-                let jobs = place.open().await?.client.jobs().await?;
+            Self::List { output, target } => {
+                let jobs = target.open().await?.client.jobs().await?;
                 let texts = |text: fn(&JobStatus) -> Option<String>| {
                     Arc::new(jobs.iter().map(text).collect::<StringArray>()) as ArrayRef
                 };
@@ -75,11 +75,11 @@ impl Jobs {
                     ("detail", texts(detail)),
                 ])?)
             }
-            Self::Show(OneJob { id, place }) => {
-                say(format_args!("{:#}", serde_json::json!(place.open().await?.client.job(&id).await?)))
+            Self::Show(OneJob { id, target }) => {
+                say(format_args!("{:#}", serde_json::json!(target.open().await?.client.job(&id).await?)))
             }
-            Self::Fetch { out, overwrite, job: OneJob { id, place } } => {
-                let (folder, client) = (Folder::new(out, overwrite)?, place.open().await?.client);
+            Self::Fetch { out, overwrite, job: OneJob { id, target } } => {
+                let (folder, client) = (OutputFolder::new(out, overwrite)?, target.open().await?.client);
                 match client.job(&id).await? {
                     job if job.outputs.is_empty() => {
                         Err(Error::Mistake(format!("job {} is {}, and has no files", job.id, job.state.name())))
@@ -87,7 +87,7 @@ impl Jobs {
                     job => folder.fill(&client, &job).await,
                 }
             }
-            Self::Cancel(OneJob { id, place }) => match place.open().await?.client.cancel_job(&id).await? {
+            Self::Cancel(OneJob { id, target }) => match target.open().await?.client.cancel_job(&id).await? {
                 JobStatus { id, state: JobState::Done, .. } => {
                     Err(Error::Mistake(format!("job {id} is done, and its commit stands")))
                 }

@@ -8,7 +8,7 @@ use clap::Args;
 use futures::TryStreamExt;
 use serde_json::json;
 
-use super::drive::JobFlags;
+use super::submit::JobFlags;
 use crate::cli::{count, document, note};
 use crate::{Error, Result};
 

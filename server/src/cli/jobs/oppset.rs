@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::drive::JobFlags;
 use super::reassemble::Reassemble;
+use super::submit::JobFlags;
 use crate::Result;
 
 #[derive(Subcommand)]

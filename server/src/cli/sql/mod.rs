@@ -12,7 +12,7 @@ use backsight_planner::{first_word, split_statements};
 use backsight_proto::query_request::Query;
 use clap::Args;
 
-use super::ask::{QueryFlags, footer};
+use super::query_flags::{QueryFlags, footer};
 use super::{document, say};
 use crate::{Error, Result};
 
@@ -57,15 +57,15 @@ impl Sql {
         statements.extend(Some(rest.trim()).filter(|rest| !rest.is_empty()));
         let connection = match statements.first().map(|first| first_word(first)).as_deref() {
             None => return Err(Error::Mistake("there is no SQL statement".into())),
-            Some("CREATE") => self.flags.place.open_or_create().await?,
-            Some(_) => self.flags.place.open().await?,
+            Some("CREATE") => self.flags.target.open_or_create().await?,
+            Some(_) => self.flags.target.open().await?,
         };
         let earlier = self.flags.for_any_result();
         for (at, statement) in statements.iter().enumerate() {
             let flags = if at + 1 < statements.len() { &earlier } else { &self.flags };
             let before = &script[..statement.as_ptr().addr() - script.as_ptr().addr()];
             let ran = self.statement(&connection.client, statement, flags).await;
-            ran.map_err(|error| placed(error, before, self.file.as_ref(), statements.len() > 1))?;
+            ran.map_err(|error| locate_in_script(error, before, self.file.as_ref(), statements.len() > 1))?;
         }
         if statements.iter().any(|statement| is_write(statement)) {
             connection.settle().await;
@@ -106,23 +106,30 @@ impl Sql {
 }
 
 /// The error of a statement that comes after `before` in its script, with its position counted from the script's start.
-fn placed(error: Error, before: &str, file: Option<&PathBuf>, is_one_of_many: bool) -> Error {
+fn locate_in_script(error: Error, before: &str, file: Option<&PathBuf>, is_one_of_many: bool) -> Error {
     if !error.is_mistake() {
         return error;
     }
     let (lines, indent) =
         (before.matches('\n').count(), before.rsplit('\n').next().unwrap_or_default().chars().count());
     let message = error.to_string();
-    let shifted = || {
-        let (position, problem) = message.strip_prefix("line ")?.split_once(": ")?;
-        let (line, column) = position.split_once(", column ")?;
-        let (line, column) = (line.parse::<usize>().ok()?, column.parse::<usize>().ok()?);
-        Some(format!("line {}, column {}: {problem}", lines + line, if line == 1 { indent + column } else { column }))
-    };
-    let message = match shifted() {
-        Some(shifted) => shifted,
+    let message = match split_position(&message) {
+        Some((line, column, problem)) => {
+            let column = if line == 1 { indent + column } else { column };
+            format!("line {}, column {column}: {problem}", lines + line)
+        }
         None if is_one_of_many => format!("the statement at line {}: {message}", lines + 1),
         None => message,
     };
     file.map_or_else(|| Error::Mistake(message.clone()), |file| Error::mistake(file.display(), &message))
+}
+
+/// Splits the planner's `line L, column C: PROBLEM` into its three parts.
+///
+/// The position crosses gRPC only as text, so it has to be parsed. The test of `bad.sql` in
+/// `tests/suite/command/tables.rs` fails if the planner's wording changes.
+fn split_position(message: &str) -> Option<(usize, usize, &str)> {
+    let (position, problem) = message.strip_prefix("line ")?.split_once(": ")?;
+    let (line, column) = position.split_once(", column ")?;
+    Some((line.parse().ok()?, column.parse().ok()?, problem))
 }

@@ -32,7 +32,7 @@ pub(super) async fn run(mut sql: Sql) -> Result<()> {
     if sql.flags.is_for_one_result() {
         return Err(Error::Mistake("--output, --receipt, --page-size and --cursor need a statement".into()));
     }
-    let connection = sql.flags.place.open().await?;
+    let connection = sql.flags.target.open().await?;
     let failed = |error| Error::fault("read from the terminal", error);
     let (mut editor, history) = (DefaultEditor::new().map_err(failed)?, history_file());
     editor.set_max_history_size(HISTORY_ENTRIES).map_err(failed)?;

@@ -10,14 +10,14 @@ use backsight_netting::{Column, Kind, Locator, Source};
 use crate::Result;
 
 /// The columns of a plan, and the cells of a file that they are made of.
-pub(super) struct Columns<'a> {
+pub(super) struct PlanColumns<'a> {
     columns: &'a [Column],
     /// Those of each column, one after another.
     pub picks: Vec<Pick>,
     pub schema: SchemaRef,
 }
 
-impl<'a> Columns<'a> {
+impl<'a> PlanColumns<'a> {
     pub(super) fn new(columns: &'a [Column]) -> Self {
         let (mut picks, mut fields) = (Vec::new(), Vec::new());
         for column in columns {
@@ -63,8 +63,8 @@ fn pick(locator: &Locator, want: Want) -> Pick {
 fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, IntakeError> {
     const BLANK: &str = "the amount is blank; write 0, or give the plan `debit` and `credit` if there are two columns";
     let decimals = |at: usize| chunk.batch.column(at).as_primitive::<Decimal128Type>();
-    let (first, value) =
-        (decimals(at), |at, row| Some(decimals(at)).filter(|cells| cells.is_valid(row)).map(|cells| cells.value(row)));
+    let first = decimals(at);
+    let value = |at, row| Some(decimals(at)).filter(|cells| cells.is_valid(row)).map(|cells| cells.value(row));
     let amount = |(row, cell): (usize, Option<i128>)| {
         let exact = match source {
             Source::Cell(_) => Some(cell.ok_or(BLANK)?),
@@ -102,11 +102,11 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
 pub(super) fn keys(texts: &ArrayRef) -> ArrayRef {
     let cells = texts.as_string::<i32>();
     let (bytes, bounds) = (cells.value_data(), cells.value_offsets());
-    let is_solid = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
+    let is_trimmed = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
         [] => cells.is_null(row),
         [first, .., last] | [first @ last] => first.is_ascii_graphic() && last.is_ascii_graphic(),
     };
-    if bounds.windows(2).enumerate().all(is_solid) {
+    if bounds.windows(2).enumerate().all(is_trimmed) {
         return Arc::clone(texts);
     }
     Arc::new(cells.iter().map(|text| Some(text?.trim()).filter(|text| !text.is_empty())).collect::<StringArray>())

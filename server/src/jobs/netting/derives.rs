@@ -84,17 +84,17 @@ impl Derives {
 
     /// From a chunk of the columns, a batch of its schema.
     pub(super) fn add_to(&self, chunk: &Chunk) -> Result<RecordBatch> {
-        let mut lanes = chunk.batch.columns().to_vec();
+        let mut columns = chunk.batch.columns().to_vec();
         for step in &self.steps {
-            lanes.push(step.evaluate(chunk, &lanes)?);
+            columns.push(step.evaluate(chunk, &columns)?);
         }
-        Ok(RecordBatch::try_new(Arc::clone(&self.schema), lanes)?)
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
 }
 
 impl Step {
-    fn evaluate(&self, chunk: &Chunk, lanes: &[ArrayRef]) -> Result<ArrayRef> {
-        let input = lanes.iter().zip(self.input.fields()).map(|(lane, field)| cast(lane, field.data_type()));
+    fn evaluate(&self, chunk: &Chunk, columns: &[ArrayRef]) -> Result<ArrayRef> {
+        let input = columns.iter().zip(self.input.fields()).map(|(column, field)| cast(column, field.data_type()));
         let input = RecordBatch::try_new(Arc::clone(&self.input), input.collect::<Result<_, _>>()?)?;
         let values = self.expression.evaluate(&input).map_err(|error| {
             // The first row that fails ends the shortest run from the top that does.

@@ -21,18 +21,18 @@ use backsight_intake::{Chunk, ReadOptions};
 use backsight_netting::{Ledger, LedgerBuilder, Netted, Plan};
 use backsight_planner::STACK_BYTES;
 use backsight_store::job::Output;
-use columns::Columns;
+use columns::PlanColumns;
 use derives::Derives;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use solve::Nodes;
+use solve::ClusterWorkers;
 pub(super) use solve::Solve;
 
-use super::input::{MAX_INPUTS, Source, read_options};
+use super::input::{InputFile, MAX_INPUTS, read_options};
 use super::job::Job;
-use super::tasks::Tasks;
+use super::scheduler::Scheduler;
 use super::workspace::Workspace;
-use super::{Kernel, Made, Role};
+use super::{InputRole, JobKind, JobResult, to_pretty_json};
 use crate::{Error, Result};
 
 /// The most rows that a file is trusted to have before they are read.
@@ -58,7 +58,7 @@ impl Netting {
 }
 
 #[async_trait]
-impl Kernel for Netting {
+impl JobKind for Netting {
     fn version(&self) -> u32 {
         backsight_netting::VERSION
     }
@@ -67,54 +67,58 @@ impl Kernel for Netting {
         json!({"plan": self.plan.canonical(), "reports": self.reports})
     }
 
-    fn roles(&self) -> Vec<Role> {
-        vec![Role { name: "ledger", count: 1..=MAX_INPUTS }]
+    fn roles(&self) -> Vec<InputRole> {
+        vec![InputRole { name: "ledger", count: 1..=MAX_INPUTS }]
     }
 
     fn tables(&self) -> &'static [(&'static str, Option<&'static str>)] {
         &[("allocations", None), ("groups", None)]
     }
 
-    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made> {
-        let (plan, with_reports, spread) = (Arc::clone(&self.plan), self.reports, tasks.clone());
-        let (sources, options) = (job.inputs.of("ledger").concat(), read_options(&job.recipe.reading));
+    async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult> {
+        let (plan, with_reports, owned_scheduler) = (Arc::clone(&self.plan), self.reports, scheduler.clone());
+        let (sources, options) = (job.inputs.of("ledger").concat(), read_options(&job.spec.reading));
         let net = move |workspace: &Workspace| {
-            let files =
-                |options| Files { workspace, sources: &sources, options, columns: Columns::new(plan.columns()) };
-            let (hasty, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
-            spread.stage("reading");
+            let files = |options| LedgerFiles {
+                workspace,
+                sources: &sources,
+                options,
+                columns: PlanColumns::new(plan.columns()),
+            };
+            let (one_pass, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
+            owned_scheduler.set_stage("reading");
             // Only two passes tell a mistake from a file whose first rows are not like the rest.
-            let (ledger, notes) = read_ledger(&plan, &hasty).or_else(|error| {
+            let (ledger, notes) = read_ledger(&plan, &one_pass).or_else(|error| {
                 workspace.check()?;
                 tracing::debug!(%error, "reading the ledger again, in two passes");
                 read_ledger(&plan, &files)
             })?;
-            spread.stage("solving");
-            let nodes = Nodes::new(&plan, &spread, workspace);
+            owned_scheduler.set_stage("solving");
+            let nodes = ClusterWorkers::new(&plan, &owned_scheduler, workspace);
             let netted = backsight_netting::solve(&plan, &ledger, &nodes, &|| workspace.is_stopped());
             let netted = netted.map_err(|error| nodes.failure.into_inner().unwrap_or_else(|| error.into()))?;
             drop(ledger);
-            spread.stage("writing");
+            owned_scheduler.set_stage("writing");
             let mut outputs = write(workspace, &netted)?;
             if with_reports {
-                spread.stage("reporting");
+                owned_scheduler.set_stage("reporting");
                 outputs.extend(reports::write(&plan, &netted, &files)?);
             }
-            Ok(Made { outputs, notes, warnings: Vec::new() })
+            Ok(JobResult { outputs, notes, warnings: Vec::new() })
         };
-        tasks.here(net).await
+        scheduler.run_locally(net).await
     }
 }
 
 /// The ledger's files, which can be read more than once.
-struct Files<'a> {
+struct LedgerFiles<'a> {
     workspace: &'a Workspace,
-    sources: &'a [Source],
+    sources: &'a [InputFile],
     options: ReadOptions,
-    columns: Columns<'a>,
+    columns: PlanColumns<'a>,
 }
 
-impl Files<'_> {
+impl LedgerFiles<'_> {
     /// Gives `each` the plan's columns of all rows in order, while it returns true. With the first chunk of a file comes
     /// about how many rows it has. Returns the reader's notes.
     fn read(&self, mut each: impl FnMut(Chunk, Option<u64>) -> Result<bool>) -> Result<Vec<String>> {
@@ -135,8 +139,9 @@ impl Files<'_> {
 }
 
 /// One thread parses, and another derives and interns.
-fn read_ledger(plan: &Plan, files: &Files) -> Result<(Ledger, Vec<String>)> {
-    let ((chunks, parsed), (ready, is_ready)) = (mpsc::sync_channel::<(Chunk, Option<u64>)>(2), mpsc::channel());
+fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)> {
+    let (chunks, parsed) = mpsc::sync_channel::<(Chunk, Option<u64>)>(2);
+    let (ready, is_ready) = mpsc::channel();
     let build = move || {
         let derives = Derives::new(plan.derives(), &files.columns.schema)?;
         let mut ledger = LedgerBuilder::new(plan, &derives.schema)?;
@@ -161,7 +166,7 @@ fn read_ledger(plan: &Plan, files: &Files) -> Result<(Ledger, Vec<String>)> {
 }
 
 fn write(workspace: &Workspace, netted: &Netted) -> Result<Vec<Output>> {
-    let summary = serde_json::to_string_pretty(netted.summary()).map_err(|error| Error::fault("encode JSON", error))?;
+    let summary = to_pretty_json(netted.summary())?;
     let none = |schema| std::iter::once(Ok(RecordBatch::new_empty(schema)));
     let (allocations, groups) = rayon::join(
         || workspace.put_parquet("allocations.parquet", none(Netted::allocations_schema()).chain(netted.allocations())),

@@ -10,10 +10,10 @@ use backsight_netting::{Column, Kind, Netted, Plan};
 use backsight_report::{Options, Report, ReportError};
 use backsight_store::job::Output;
 
-use super::Files;
+use super::LedgerFiles;
 use crate::{Error, Result};
 
-pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Output; 2]> {
+pub(super) fn write(plan: &Plan, netted: &Netted, files: &LedgerFiles) -> Result<[Output; 2]> {
     let failed = |error: ReportError| Error::Fault(error.to_string());
     let (mut report, mut workbook) = (Report::new(plan, netted, &Options::default()).map_err(failed)?, Vec::new());
     files.read(|chunk, _| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;

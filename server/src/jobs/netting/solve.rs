@@ -7,7 +7,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::jobs::tasks::{Task, Tasks};
+use crate::jobs::scheduler::{Scheduler, Task};
 use crate::jobs::workspace::Workspace;
 use crate::{Error, Result};
 
@@ -32,35 +32,36 @@ impl Task for Solve {
     }
 }
 
-pub(super) struct Nodes<'a> {
+pub(super) struct ClusterWorkers<'a> {
     plan: &'a Plan,
-    tasks: &'a Tasks,
+    scheduler: &'a Scheduler,
     workspace: &'a Workspace,
     count: usize,
     /// Why the tasks failed, which the solver's own errors cannot carry.
     pub failure: Mutex<Option<Error>>,
 }
 
-impl<'a> Nodes<'a> {
-    pub(super) fn new(plan: &'a Plan, tasks: &'a Tasks, workspace: &'a Workspace) -> Self {
-        Self { plan, tasks, workspace, count: tasks.nodes(), failure: Mutex::default() }
+impl<'a> ClusterWorkers<'a> {
+    pub(super) fn new(plan: &'a Plan, scheduler: &'a Scheduler, workspace: &'a Workspace) -> Self {
+        Self { plan, scheduler, workspace, count: scheduler.nodes(), failure: Mutex::default() }
     }
 
-    fn spread(&self, lots: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+    fn distribute(&self, lots: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
         let task = |lots| {
             Result::<_>::Ok(Solve { plan: self.plan.canonical().to_owned(), lots: self.workspace.spill([lots])? })
         };
-        let answers = self.workspace.wait(self.tasks.spread("solving", lots.into_iter().map(task).try_collect()?))?;
+        let answers =
+            self.workspace.wait(self.scheduler.distribute("solving", lots.into_iter().map(task).try_collect()?))?;
         answers.iter().map(|answer| self.workspace.read_spill(answer)).flatten_ok().collect()
     }
 }
 
-impl Workers for Nodes<'_> {
+impl Workers for ClusterWorkers<'_> {
     fn count(&self) -> usize {
         self.count
     }
 
     fn run(&self, tasks: Vec<RecordBatch>) -> backsight_netting::Result<Vec<RecordBatch>> {
-        self.spread(tasks).map_err(|error| NettingError::Unavailable(self.failure.lock().insert(error).to_string()))
+        self.distribute(tasks).map_err(|error| NettingError::Unavailable(self.failure.lock().insert(error).to_string()))
     }
 }

@@ -10,10 +10,10 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::columns::fit;
-use super::scan::{BLOCK_ROWS, Table};
-use crate::jobs::tasks::Task;
+use super::scan::{BLOCK_ROWS, FileKind};
+use crate::ipc;
+use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
-use crate::node::rows;
 use crate::{Error, Result};
 
 #[derive(Serialize, Deserialize)]
@@ -23,14 +23,14 @@ pub(in crate::jobs) struct Build {
     /// By day and `sym_id`.
     pub(super) oppsets: Vec<Oppset>,
     /// In the order of the input.
-    pub(super) rows: Vec<RowShare>,
-    pub(super) orders: BTreeMap<i32, Vec<OrderShare>>,
-    pub(super) shape: Shape,
+    pub(super) rows: Vec<RowSlice>,
+    pub(super) orders: BTreeMap<i32, Vec<OrderSlice>>,
+    pub(super) shape: BatchFormat,
 }
 
 /// What all the batches of a job have in common.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Shape {
+pub(super) struct BatchFormat {
     /// The columns of runs of each table, as an Arrow IPC stream.
     pub rows: Vec<u8>,
     pub orders: Vec<u8>,
@@ -42,7 +42,7 @@ pub(super) struct Shape {
 
 /// A batch's rows in one run.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct RowShare {
+pub(super) struct RowSlice {
     pub source: String,
     pub spill: Spill,
     /// The day and `sym_id` of each oppset, and its rows in the spill.
@@ -51,7 +51,7 @@ pub(super) struct RowShare {
 
 /// A day's orders in one run.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct OrderShare {
+pub(super) struct OrderSlice {
     pub source: String,
     pub unit: String,
     pub spill: Spill,
@@ -59,26 +59,26 @@ pub(super) struct OrderShare {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(in crate::jobs) struct Built {
+pub(in crate::jobs) struct BuiltBatch {
     pub(super) outputs: Vec<Output>,
     pub(super) missing: Vec<(i32, i64)>,
 }
 
 impl Task for Build {
-    type Output = Built;
+    type Output = BuiltBatch;
 
     fn kind() -> String {
         format!("oppset build {}", backsight_oppset::VERSION)
     }
 
-    fn run(&self, workspace: &Workspace) -> Result<Built> {
-        let schema = rows::decode_schema(&self.shape.orders)?;
+    fn run(&self, workspace: &Workspace) -> Result<BuiltBatch> {
+        let schema = ipc::decode_schema(&self.shape.orders)?;
         let Some(number) = self.number else {
             return self
                 .orders
                 .keys()
                 .try_for_each(|day| self.day(workspace, &schema, *day).map(drop))
-                .map(|()| Built::default());
+                .map(|()| BuiltBatch::default());
         };
         let batch = Batch::index::<Error>(self.oppsets.clone(), self.gather(workspace)?, |day| {
             self.day(workspace, &schema, day)
@@ -93,7 +93,7 @@ impl Task for Build {
             .shape
             .carried
             .iter()
-            .map(|at| schema.fields()[Table::Orders.spilled().len() + at].clone())
+            .map(|at| schema.fields()[FileKind::Orders.spilled().len() + at].clone())
             .collect_vec();
         if !carried.is_empty() {
             outputs.push(workspace.put_parquet(
@@ -106,19 +106,19 @@ impl Task for Build {
         let archive = npz::write(&arrays, self.shape.compress)?;
         drop(arrays);
         outputs.insert(2, workspace.put_file(&path("index_arrays.npz"), archive)?);
-        Ok(Built { outputs, missing })
+        Ok(BuiltBatch { outputs, missing })
     }
 }
 
 impl Build {
     fn gather(&self, workspace: &Workspace) -> Result<Rows> {
-        let (schema, mut blocks, mut spans) = (rows::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
+        let (schema, mut blocks, mut spans) = (ipc::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
         for share in &self.rows {
             for (oppset, rows) in &share.spans {
                 spans.extend(by_block(rows).map(|(block, rows)| (*oppset, (blocks.len() + block, rows))));
             }
             for block in workspace.read_spill(&share.spill)? {
-                blocks.push(fit(&block, Table::Oppsets, &schema, &share.source)?);
+                blocks.push(fit(&block, FileKind::Oppsets, &schema, &share.source)?);
             }
         }
         // The sort is stable, so an oppset's rows stay in the order of the input.
@@ -130,7 +130,7 @@ impl Build {
         let mut pieces = Vec::new();
         for share in self.orders.get(&day).into_iter().flatten() {
             for (block, (_, rows)) in workspace.read_spill(&share.spill)?.iter().zip(by_block(&share.rows)) {
-                let rows = fit(&block.slice(rows.start, rows.len()), Table::Orders, schema, &share.source)?;
+                let rows = fit(&block.slice(rows.start, rows.len()), FileKind::Orders, schema, &share.source)?;
                 pieces.push(Orders { place: format!("{}, {}", share.source, share.unit), rows });
             }
         }

@@ -10,13 +10,13 @@ use backsight_store::table::{fit_batch, storable_schema};
 use itertools::Itertools;
 
 use super::PING_ID;
-use super::scan::{Scanned, Table};
-use crate::node::rows;
+use super::scan::{FileKind, ScannedFile};
+use crate::ipc;
 use crate::{Error, Result};
 
 /// Those of `names` that the files have, each in a type that holds it in all of them.
-pub(super) fn extras<'a>(files: &[Scanned], names: impl Iterator<Item = &'a str>) -> Result<Vec<Field>> {
-    let schemas: Vec<_> = files.iter().map(|file| rows::decode_schema(&file.extras)).try_collect()?;
+pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a str>) -> Result<Vec<Field>> {
+    let schemas: Vec<_> = files.iter().map(|file| ipc::decode_schema(&file.extras)).try_collect()?;
     let mut fields = Vec::new();
     for name in names {
         let found = files
@@ -48,7 +48,7 @@ pub(super) fn extras<'a>(files: &[Scanned], names: impl Iterator<Item = &'a str>
 }
 
 /// A block of a run of `source`, in the columns of `schema`.
-pub(super) fn fit(block: &RecordBatch, table: Table, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
+pub(super) fn fit(block: &RecordBatch, table: FileKind, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
     let own = table.spilled().len();
     let extra = |field: &Arc<Field>| {
         let at = block.schema_ref().fields().iter().skip(own).position(|given| given.name() == field.name());

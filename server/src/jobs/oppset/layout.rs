@@ -8,10 +8,10 @@ use backsight_oppset::{GlobalIndex, Key, Oppset, cut};
 use backsight_store::job::Spill;
 use itertools::Itertools;
 
-use super::build::{Build, OrderShare, RowShare, Shape};
-use super::scan::{BLOCK_ROWS, Scanned, StoredRun, Table};
+use super::build::{BatchFormat, Build, OrderSlice, RowSlice};
+use super::scan::{BLOCK_ROWS, FileKind, ScannedFile, SpilledRun};
 use super::{PING_ID, Parameters, columns};
-use crate::node::rows;
+use crate::ipc;
 use crate::{Error, Result};
 
 /// A task for each batch, and one for each day of Orders that no batch has, since those too must agree with themselves.
@@ -20,8 +20,8 @@ pub(super) fn builds(
     parameters: &Parameters,
     global: &GlobalIndex,
     files: usize,
-    oppsets: &[Scanned],
-    orders: &[Scanned],
+    oppsets: &[ScannedFile],
+    orders: &[ScannedFile],
 ) -> Result<Vec<Build>> {
     let (shape, days) = (shape(parameters, oppsets, orders)?, days(orders));
     let owners = parameters.batches.map(|count| owners(global, oppsets, count)).transpose()?;
@@ -39,7 +39,7 @@ pub(super) fn builds(
         for (batch, mut spans) in spans {
             let Some((spill, skipped)) = blocks(run, spans[0].1.start..spans[spans.len() - 1].1.end) else { continue };
             spans.iter_mut().for_each(|(_, rows)| *rows = rows.start - skipped..rows.end - skipped);
-            batches[batch].1.push(RowShare { source: file.name.clone(), spill, spans });
+            batches[batch].1.push(RowSlice { source: file.name.clone(), spill, spans });
         }
     }
 
@@ -67,12 +67,12 @@ pub(super) fn builds(
     Ok(builds)
 }
 
-fn shape(parameters: &Parameters, oppsets: &[Scanned], orders: &[Scanned]) -> Result<Shape> {
+fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile]) -> Result<BatchFormat> {
     let (carry, order_by) = (parameters.carry.iter().map(String::as_str), parameters.order_by.as_deref());
     let of_rows = columns::extras(oppsets, [PING_ID].into_iter().chain(carry.clone()))?;
     let of_orders = columns::extras(orders, carry.clone().chain(order_by).unique())?;
     let position = |fields: &[Field], name: &str| fields.iter().position(|field| field.name() == name);
-    let names = |files: &[Scanned]| files.iter().map(|file| &file.name).take(3).join(", ");
+    let names = |files: &[ScannedFile]| files.iter().map(|file| &file.name).take(3).join(", ");
     if let Some(name) = carry.clone().find(|name| position(&of_rows, name).or(position(&of_orders, name)).is_none()) {
         return Err(Error::Mistake(format!(
             "cannot carry {name:?}: there is no such column in {} or in {}",
@@ -82,18 +82,19 @@ fn shape(parameters: &Parameters, oppsets: &[Scanned], orders: &[Scanned]) -> Re
     }
     let absent =
         |name| Error::Mistake(format!("cannot order by {name:?}: there is no such column in {}", names(orders)));
-    let encode = |table: Table, extras: &[Field]| rows::encode(&Schema::new([&table.spilled(), extras].concat()), &[]);
-    Ok(Shape {
+    let encode =
+        |table: FileKind, extras: &[Field]| ipc::encode(&Schema::new([&table.spilled(), extras].concat()), &[]);
+    Ok(BatchFormat {
         order_by: order_by.map(|name| position(&of_orders, name).ok_or_else(|| absent(name))).transpose()?,
         carried: carry.filter_map(|name| position(&of_orders, name)).collect(),
-        rows: encode(Table::Oppsets, &of_rows)?.into(),
-        orders: encode(Table::Orders, &of_orders)?.into(),
+        rows: encode(FileKind::Oppsets, &of_rows)?.into(),
+        orders: encode(FileKind::Orders, &of_orders)?.into(),
         compress: parameters.compress,
     })
 }
 
 /// The batch of each oppset that has rows, by its global id.
-fn owners(global: &GlobalIndex, files: &[Scanned], count: usize) -> Result<BTreeMap<i64, usize>> {
+fn owners(global: &GlobalIndex, files: &[ScannedFile], count: usize) -> Result<BTreeMap<i64, usize>> {
     let mut sizes = BTreeMap::<i64, u64>::new();
     for file in files {
         for (key, rows) in file.runs.iter().flat_map(|run| &run.groups) {
@@ -104,11 +105,11 @@ fn owners(global: &GlobalIndex, files: &[Scanned], count: usize) -> Result<BTree
     Ok(sizes.into_keys().zip(batches.flat_map(|(batch, oppsets)| oppsets.map(move |_| batch))).collect())
 }
 
-fn days(files: &[Scanned]) -> BTreeMap<i32, Vec<OrderShare>> {
+fn days(files: &[ScannedFile]) -> BTreeMap<i32, Vec<OrderSlice>> {
     let mut days = BTreeMap::<_, Vec<_>>::new();
     for (file, run) in files.iter().flat_map(|file| file.runs.iter().map(move |run| (file, run))) {
         for (key, rows) in groups(run) {
-            let share = |(spill, skipped)| OrderShare {
+            let share = |(spill, skipped)| OrderSlice {
                 source: file.name.clone(),
                 unit: file.unit.clone(),
                 spill,
@@ -121,12 +122,12 @@ fn days(files: &[Scanned]) -> BTreeMap<i32, Vec<OrderShare>> {
 }
 
 /// Each group of a run, with its rows there.
-fn groups(run: &StoredRun) -> impl Iterator<Item = (&Key, Range<usize>)> {
+fn groups(run: &SpilledRun) -> impl Iterator<Item = (&Key, Range<usize>)> {
     run.groups.iter().scan(0, |end, (key, rows)| Some((key, std::mem::replace(end, *end + *rows as usize)..*end)))
 }
 
 /// The blocks that hold some rows of a run, and how many rows come before those blocks.
-fn blocks(run: &StoredRun, rows: Range<usize>) -> Option<(Spill, usize)> {
+fn blocks(run: &SpilledRun, rows: Range<usize>) -> Option<(Spill, usize)> {
     let first = rows.start / BLOCK_ROWS;
     Some((run.spill.as_ref()?.slice(first..rows.end.div_ceil(BLOCK_ROWS)), first * BLOCK_ROWS))
 }

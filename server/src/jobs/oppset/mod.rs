@@ -15,15 +15,15 @@ use backsight_proto::flight::Reading;
 pub(super) use build::Build;
 use itertools::Itertools;
 pub(super) use scan::Scan;
-use scan::{Scanned, Table, refuse_nulls};
+use scan::{FileKind, ScannedFile, refuse_nulls};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::input::{MAX_INPUTS, Source, read_options};
+use super::input::{InputFile, MAX_INPUTS, read_options};
 use super::job::Job;
-use super::tasks::Tasks;
+use super::scheduler::Scheduler;
 use super::workspace::Workspace;
-use super::{Kernel, Made, Role};
+use super::{InputRole, JobKind, JobResult};
 use crate::{Error, Result};
 
 const PING_ID: &str = "ping_id";
@@ -56,18 +56,18 @@ impl Indexing {
     fn scans(&self, job: &Job) -> Vec<Scan> {
         let (carry, order_by) = (self.0.carry.iter().cloned(), self.0.order_by.iter().cloned());
         let tables = match self.0.global_only {
-            true => vec![("oppsets", Table::Keys, Vec::new())],
+            true => vec![("oppsets", FileKind::Keys, Vec::new())],
             false => vec![
-                ("oppsets", Table::Oppsets, [PING_ID.to_owned()].into_iter().chain(carry.clone()).collect()),
-                ("orders", Table::Orders, carry.chain(order_by).unique().collect()),
+                ("oppsets", FileKind::Oppsets, [PING_ID.to_owned()].into_iter().chain(carry.clone()).collect()),
+                ("orders", FileKind::Orders, carry.chain(order_by).unique().collect()),
             ],
         };
         let mut scans = Vec::new();
         for (role, table, extras) in tables {
             for (input, sources) in job.inputs.of(role).iter().enumerate() {
-                let scan = |source: &Source| Scan {
+                let scan = |source: &InputFile| Scan {
                     source: source.clone(),
-                    reading: job.recipe.reading.clone(),
+                    reading: job.spec.reading.clone(),
                     table,
                     input,
                     extras: extras.clone(),
@@ -80,7 +80,7 @@ impl Indexing {
 }
 
 #[async_trait]
-impl Kernel for Indexing {
+impl JobKind for Indexing {
     fn version(&self) -> u32 {
         backsight_oppset::VERSION
     }
@@ -89,10 +89,10 @@ impl Kernel for Indexing {
         json!(self.0)
     }
 
-    fn roles(&self) -> Vec<Role> {
+    fn roles(&self) -> Vec<InputRole> {
         let (orders, given) = if self.0.global_only { (0..=0, 0..=0) } else { (1..=MAX_INPUTS, 0..=1) };
         [("oppsets", 1..=MAX_INPUTS), ("orders", orders), ("global_index", given)]
-            .map(|(name, count)| Role { name, count })
+            .map(|(name, count)| InputRole { name, count })
             .into()
     }
 
@@ -106,14 +106,14 @@ impl Kernel for Indexing {
         ]
     }
 
-    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made> {
-        let scanned = tasks.spread("reading", self.scans(job)).await?;
+    async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult> {
+        let scanned = scheduler.distribute("reading", self.scans(job)).await?;
         let notes = scanned.iter().flat_map(|file| file.notes.clone()).collect();
-        let (parameters, reading, files) = (self.0.clone(), job.recipe.reading.clone(), job.inputs.of("oppsets").len());
+        let (parameters, reading, files) = (self.0.clone(), job.spec.reading.clone(), job.inputs.of("oppsets").len());
         let given = job.inputs.of("global_index").first().cloned();
         let lay_out = move |workspace: &Workspace| {
-            let (orders, oppsets): (Vec<Scanned>, _) =
-                scanned.into_iter().partition(|file| file.table == Table::Orders);
+            let (orders, oppsets): (Vec<ScannedFile>, _) =
+                scanned.into_iter().partition(|file| file.table == FileKind::Orders);
             let global = match given {
                 Some(sources) => read_global_index(workspace, &sources, &reading)?,
                 None => GlobalIndex::count(oppsets.iter().flat_map(|file| &file.runs).flat_map(|run| &run.groups)),
@@ -125,20 +125,20 @@ impl Kernel for Indexing {
             };
             Ok((workspace.put_parquet("global/global_oppset_index.parquet", [global.frame()])?, builds))
         };
-        let (global, builds) = tasks.here(lay_out).await?;
+        let (global, builds) = scheduler.run_locally(lay_out).await?;
 
         let (mut outputs, mut missing) = (vec![global], Vec::new());
-        for built in tasks.spread("indexing", builds).await? {
+        for built in scheduler.distribute("indexing", builds).await? {
             outputs.extend(built.outputs);
             missing.extend(built.missing);
         }
         missing.sort_unstable();
         missing.dedup();
-        Ok(Made { outputs, notes, warnings: Vec::from_iter(backsight_oppset::missing_warning(&missing)) })
+        Ok(JobResult { outputs, notes, warnings: Vec::from_iter(backsight_oppset::missing_warning(&missing)) })
     }
 }
 
-fn read_global_index(workspace: &Workspace, sources: &[Source], reading: &Reading) -> Result<GlobalIndex> {
+fn read_global_index(workspace: &Workspace, sources: &[InputFile], reading: &Reading) -> Result<GlobalIndex> {
     let columns = [
         ("date", Want::Date),
         ("sym", Want::Text),

@@ -12,10 +12,10 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::jobs::input::{Source, read_options};
-use crate::jobs::tasks::Task;
+use crate::ipc;
+use crate::jobs::input::{InputFile, read_options};
+use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
-use crate::node::rows;
 
 /// Bytes of rows that are sorted at once.
 const RUN_BYTES: usize = 48 << 20;
@@ -25,14 +25,14 @@ pub(super) const BLOCK_ROWS: usize = 8 << 10;
 
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Table {
+pub(super) enum FileKind {
     /// Only the dates and syms of oppsets, to be counted.
     Keys,
     Oppsets,
     Orders,
 }
 
-impl Table {
+impl FileKind {
     /// Its own columns, and how many of the first may have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
         let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
@@ -72,9 +72,9 @@ impl Table {
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct Scan {
-    pub(super) source: Source,
+    pub(super) source: InputFile,
     pub(super) reading: Reading,
-    pub(super) table: Table,
+    pub(super) table: FileKind,
     /// The position of its file or table among those of its role.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
@@ -82,22 +82,22 @@ pub(in crate::jobs) struct Scan {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(in crate::jobs) struct Scanned {
+pub(in crate::jobs) struct ScannedFile {
     pub(super) name: String,
     /// `line` or `row`.
     pub(super) unit: String,
-    pub(super) table: Table,
+    pub(super) table: FileKind,
     pub(super) input: usize,
     /// The extra columns that it has, as an Arrow IPC stream.
     pub(super) extras: Vec<u8>,
     /// For each of those, whether it has any value.
     pub(super) filled: Vec<bool>,
-    pub(super) runs: Vec<StoredRun>,
+    pub(super) runs: Vec<SpilledRun>,
     pub(super) notes: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredRun {
+pub(super) struct SpilledRun {
     /// For Orders, each sym is empty.
     pub groups: Vec<(Key, u32)>,
     /// Absent if only keys were read.
@@ -105,13 +105,13 @@ pub(super) struct StoredRun {
 }
 
 impl Task for Scan {
-    type Output = Scanned;
+    type Output = ScannedFile;
 
     fn kind() -> String {
         format!("oppset scan {}", backsight_oppset::VERSION)
     }
 
-    fn run(&self, workspace: &Workspace) -> Result<Scanned> {
+    fn run(&self, workspace: &Workspace) -> Result<ScannedFile> {
         let (mut picks, never_null) = self.table.picks();
         let own = picks.len();
         picks.extend(self.extras.iter().map(|name| Pick::optional(name, Want::Any)));
@@ -124,17 +124,17 @@ impl Task for Scan {
         let keys = found
             .fields()
             .iter()
-            .take(if self.table == Table::Orders { 1 } else { 2 })
+            .take(if self.table == FileKind::Orders { 1 } else { 2 })
             .map(|field| Field::clone(field));
         let schema = Arc::new(Schema::new(Vec::from_iter(keys.chain(self.table.spilled()).chain(extras.clone()))));
 
-        let mut scanned = Scanned {
+        let mut scanned = ScannedFile {
             name: self.source.name.clone(),
             unit: "row".into(),
             table: self.table,
             input: self.input,
             filled: vec![false; extras.len()],
-            extras: rows::encode(&Schema::new(extras), &[])?.into(),
+            extras: ipc::encode(&Schema::new(extras), &[])?.into(),
             runs: Vec::new(),
             notes: reader.notes().to_vec(),
         };
@@ -146,14 +146,14 @@ impl Task for Scan {
             let column = |at: &Option<usize>| {
                 at.map_or_else(|| new_null_array(&DataType::Int64, count), |at| Arc::clone(batch.column(at)))
             };
-            let lines = (self.table == Table::Orders)
+            let lines = (self.table == FileKind::Orders)
                 .then(|| Arc::new(UInt64Array::from_iter_values((0..count).map(|row| chunk.number(row)))) as ArrayRef);
             let columns = positions[..own]
                 .iter()
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            let push = if self.table == Table::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            let push = if self.table == FileKind::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
             push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
@@ -161,7 +161,7 @@ impl Task for Scan {
             if matches!(chunk.places, Places::Lines(_)) {
                 scanned.unit = "line".into();
             }
-            bytes += rows::size(batch);
+            bytes += ipc::batch_bytes(batch);
             if let Some(full) = held.take_if(|_| bytes >= RUN_BYTES) {
                 scanned.runs.push(self.store_run(workspace, full)?);
                 bytes = 0;
@@ -173,10 +173,10 @@ impl Task for Scan {
 }
 
 impl Scan {
-    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<StoredRun> {
+    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<SpilledRun> {
         let run = rows.finish();
         let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
-        Ok(StoredRun { spill: (self.table != Table::Keys).then(spill).transpose()?, groups: run.groups })
+        Ok(SpilledRun { spill: (self.table != FileKind::Keys).then(spill).transpose()?, groups: run.groups })
     }
 }
 

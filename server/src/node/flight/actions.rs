@@ -13,7 +13,7 @@ use serde_json::json;
 use tonic::Status;
 
 use super::jobs::is_job;
-use super::statement::{self, Claim, Headers};
+use super::statement::{self, CallOptions, TicketContents};
 use super::{command, encode_schema, unsupported};
 use crate::node::{Node, Role};
 
@@ -36,11 +36,11 @@ pub(super) fn list() -> [ActionType; 7] {
 }
 
 /// The bodies of an action's results.
-pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result<Vec<Vec<u8>>, Status> {
+pub(super) async fn act(node: &Node, call: CallOptions, action: Action) -> Result<Vec<Vec<u8>>, Status> {
     let malformed = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
     let not_json = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
     if [SUBMIT_JOB, CANCEL_JOB].contains(&action.r#type.as_str()) {
-        headers.role.require(Role::Write)?;
+        call.role.require(Role::Write)?;
     }
     let body = |job: JobStatus| json!(job).to_string().into_bytes();
     Ok(vec![match action.r#type.as_str() {
@@ -52,16 +52,16 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
         CLOSE => return Ok(Vec::new()),
         CANCEL => {
             let info = CancelFlightInfoRequest::decode(action.body.clone()).map_err(malformed)?.info;
-            CancelFlightInfoResult::new(cancel(node, headers.role, &info.unwrap_or_default()).await?).encode_to_vec()
+            CancelFlightInfoResult::new(cancel(node, call.role, &info.unwrap_or_default()).await?).encode_to_vec()
         }
         PREPARE | CANCEL_QUERY => match command(&action.body)? {
             Command::ActionCreatePreparedStatementRequest(request) => {
-                prepare(node, headers, &request).await?.as_any().encode_to_vec()
+                prepare(node, call, &request).await?.as_any().encode_to_vec()
             }
             Command::ActionCancelQueryRequest(request) => {
                 // The two kinds of result number their outcomes alike.
                 let result =
-                    cancel(node, headers.role, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
+                    cancel(node, call.role, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
                 ActionCancelQueryResult { result }.as_any().encode_to_vec()
             }
             other => return Err(unsupported(&other)),
@@ -75,12 +75,12 @@ pub(super) async fn act(node: &Node, headers: Headers, action: Action) -> Result
 
 async fn prepare(
     node: &Node,
-    headers: Headers,
+    call: CallOptions,
     request: &ActionCreatePreparedStatementRequest,
 ) -> Result<ActionCreatePreparedStatementResult, Status> {
     let sql = statement::unprepared(&request.query, request.transaction_id.as_ref())?;
     let prepared_statement_handle = sql.encode_to_vec().into();
-    let description = statement::describe(node, headers.request(Query::Sql(sql))).await?;
+    let description = statement::describe(node, call.request(Query::Sql(sql))).await?;
     // By having no columns, JDBC tells an update from a query.
     let none = Schema::empty();
     Ok(ActionCreatePreparedStatementResult {
@@ -106,10 +106,10 @@ async fn cancel(node: &Node, role: Role, info: &FlightInfo) -> Result<CancelStat
     let Command::TicketStatementQuery(ticket) = command(&ticket.ticket)? else {
         return Ok(CancelStatus::NotCancellable);
     };
-    Ok(match Claim::of(&ticket)? {
-        Claim { query: None, .. } => CancelStatus::NotCancellable,
-        Claim { name, .. } => {
-            node.running.cancel(&name);
+    Ok(match TicketContents::of(&ticket)? {
+        TicketContents { query: None, .. } => CancelStatus::NotCancellable,
+        TicketContents { name, .. } => {
+            node.cancellations.cancel(&name);
             CancelStatus::Cancelled
         }
     })

@@ -9,7 +9,7 @@ use backsight_planner::{CATALOG, Listed, SCHEMAS, list_relations, resolve};
 use itertools::Itertools;
 use tonic::Status;
 
-use super::statement::Headers;
+use super::statement::CallOptions;
 use super::{server_info, unsupported};
 use crate::error::status;
 use crate::node::Node;
@@ -17,7 +17,7 @@ use crate::node::Node;
 const TABLE: &str = "TABLE";
 
 /// The rows that a metadata command asks for.
-pub(super) async fn answer(node: &Node, command: Command, headers: Headers) -> Result<RecordBatch, Status> {
+pub(super) async fn answer(node: &Node, command: Command, call: CallOptions) -> Result<RecordBatch, Status> {
     let built = match command {
         Command::CommandGetCatalogs(command) => {
             let mut builder = command.into_builder();
@@ -35,7 +35,7 @@ pub(super) async fn answer(node: &Node, command: Command, headers: Headers) -> R
             builder.build()
         }
         Command::CommandGetTables(command) => {
-            let snapshot = resolve(&node.store, headers.snapshot).await.map_err(status)?;
+            let snapshot = resolve(&node.store, call.snapshot).await.map_err(status)?;
             tables(command, &list_relations(&snapshot).map_err(status)?)
         }
         Command::CommandGetSqlInfo(command) => {

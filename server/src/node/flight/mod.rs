@@ -3,11 +3,11 @@
 //! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
 
 mod actions;
-mod driver;
+mod cancellations;
 mod jobs;
+mod json_commands;
 mod metadata;
 mod put;
-mod running;
 mod server_info;
 mod statement;
 
@@ -22,19 +22,16 @@ use arrow_flight::{
 };
 use backsight_proto::query_request::Query;
 use bytes::Bytes;
+pub(super) use cancellations::Cancellations;
 use futures::StreamExt;
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use prost::Message;
-pub(super) use running::Running;
-use statement::Headers;
+use statement::CallOptions;
 use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, guard, results};
+use super::{Items, Node, Reply, guard, results};
 use crate::error::status;
-
-type Reply<T> = Result<Response<T>, Status>;
-type Items<T> = BoxStream<'static, Result<T, Status>>;
 
 /// In a request it pins the snapshot, and in a response it says which was read.
 const SNAPSHOT_HEADER: &str = "backsight-snapshot";
@@ -98,14 +95,14 @@ impl FlightService for Node {
     }
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let (headers, descriptor) = (Headers::parse(&request)?, request.into_inner());
+        let (call, descriptor) = (CallOptions::parse(&request)?, request.into_inner());
         if jobs::is_job(&descriptor) {
             return Ok(Response::new(jobs::poll(self, descriptor).await?.info.unwrap_or_default()));
         }
         let command = command(&descriptor.cmd)?;
         let (schema, ticket) = match statement::sql_of(&command)? {
-            Some(sql) => statement::begin(self, headers.role, headers.request(Query::Sql(sql))).await?,
-            None => (metadata::answer(self, command, headers).await?.schema(), descriptor.cmd.clone()),
+            Some(sql) => statement::begin(self, call.role, call.request(Query::Sql(sql))).await?,
+            None => (metadata::answer(self, command, call).await?.schema(), descriptor.cmd.clone()),
         };
         info(descriptor, &schema, ticket).map(Response::new)
     }
@@ -120,35 +117,35 @@ impl FlightService for Node {
     }
 
     async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
-        let (headers, command) = (Headers::parse(&request)?, command(&request.get_ref().cmd)?);
+        let (call, command) = (CallOptions::parse(&request)?, command(&request.get_ref().cmd)?);
         let schema = match statement::sql_of(&command)? {
-            Some(sql) => statement::describe(self, headers.request(Query::Sql(sql))).await?.columns,
-            None => metadata::answer(self, command, headers).await?.schema(),
+            Some(sql) => statement::describe(self, call.request(Query::Sql(sql))).await?.columns,
+            None => metadata::answer(self, command, call).await?.schema(),
         };
         Ok(Response::new(SchemaResult { schema: encode_schema(&schema)? }))
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        let (headers, ticket) = (Headers::parse(&request)?, request.into_inner().ticket);
+        let (call, ticket) = (CallOptions::parse(&request)?, request.into_inner().ticket);
         if let Some(output) = jobs::redeem(self, &ticket).await? {
             return Ok(Response::new(output));
         }
         if let Some(json) = plan_json(&ticket) {
-            return statement::stream(self, headers.request(Query::PlanJson(json.to_owned())), None).await;
+            return statement::stream(self, call.request(Query::PlanJson(json.to_owned())), None).await;
         }
         match command(&ticket)? {
             Command::TicketStatementQuery(ticket) => statement::redeem(self, &ticket).await,
-            other => metadata::answer(self, other, headers).await.map(whole),
+            other => metadata::answer(self, other, call).await.map(whole),
         }
     }
 
     async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
-        let app_metadata = put::put(self, Headers::parse(&request)?, request.into_inner()).await?.into();
+        let app_metadata = put::put(self, CallOptions::parse(&request)?, request.into_inner()).await?.into();
         Ok(Response::new(only(PutResult { app_metadata })))
     }
 
     async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        let bodies = actions::act(self, Headers::parse(&request)?, request.into_inner()).await?;
+        let bodies = actions::act(self, CallOptions::parse(&request)?, request.into_inner()).await?;
         Ok(Response::new(stream::iter(bodies).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
     }
 

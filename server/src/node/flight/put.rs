@@ -19,13 +19,14 @@ use futures::{StreamExt, TryStreamExt, future, stream};
 use prost::Message;
 use tonic::{Status, Streaming};
 
-use super::statement::{self, Headers};
-use super::{Items, command, driver, unsupported};
+use super::statement::{self, CallOptions};
+use super::{Items, command, json_commands, unsupported};
 use crate::error::status;
-use crate::node::{Node, Role, rows, untrusted};
+use crate::ipc;
+use crate::node::{Node, Role, untrusted};
 
 /// Runs the command in the first message, and returns the result's metadata.
-pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<FlightData>) -> Result<Vec<u8>, Status> {
+pub(super) async fn put(node: &Node, call: CallOptions, mut data: Streaming<FlightData>) -> Result<Vec<u8>, Status> {
     let first = data.message().await?.ok_or_else(|| {
         Status::invalid_argument("the call is empty; to ingest no rows, ADBC needs a batch that has none")
     })?;
@@ -33,9 +34,9 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
     let cmd = descriptor.ok_or_else(|| Status::invalid_argument("DoPut begins with a descriptor"))?.cmd.clone();
     let batches = batches(first, data);
     if cmd.starts_with(b"{") {
-        headers.role.require(Role::Write)?;
-        let _turn = node.writes.turn().await?;
-        return driver::put(node, &cmd, batches).await;
+        call.role.require(Role::Write)?;
+        let _permit = node.writes.admit().await?;
+        return json_commands::put(node, &cmd, batches).await;
     }
     let record_count = match command(&cmd)? {
         Command::CommandPreparedStatementQuery(query) => {
@@ -45,14 +46,14 @@ pub(super) async fn put(node: &Node, headers: Headers, mut data: Streaming<Fligh
         }
         Command::CommandPreparedStatementUpdate(update) => {
             let sql = bind(node, statement::prepared(&update.prepared_statement_handle)?, batches).await?;
-            run_update(node, headers, sql).await?
+            run_update(node, call, sql).await?
         }
         Command::CommandStatementUpdate(update) => {
-            run_update(node, headers, statement::unprepared(&update.query, update.transaction_id.as_ref())?).await?
+            run_update(node, call, statement::unprepared(&update.query, update.transaction_id.as_ref())?).await?
         }
         Command::CommandStatementIngest(command) => {
-            headers.role.require(Role::Write)?;
-            let _turn = node.writes.turn().await?;
+            call.role.require(Role::Write)?;
+            let _permit = node.writes.admit().await?;
             ingest(node, &command, batches).await?
         }
         other => return Err(unsupported(&other)),
@@ -88,7 +89,7 @@ fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch>
 async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<Sql, Status> {
     let (mut all, mut bytes) = (Vec::new(), 0);
     while let Some(batch) = batches.try_next().await? {
-        bytes += rows::size(&batch);
+        bytes += ipc::batch_bytes(&batch);
         if bytes > node.limits.message_bytes {
             return Err(Status::invalid_argument(
                 "the parameters are larger than a message may be (--max-message); use bulk ingest",
@@ -100,16 +101,16 @@ async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<
         Some(schema) if all.iter().any(|batch| batch.schema() != schema) => {
             Err(Status::invalid_argument("the parameters change their types partway"))
         }
-        Some(schema) => Ok(Sql { parameters: rows::encode(&schema, &all)?, ..sql }),
+        Some(schema) => Ok(Sql { parameters: ipc::encode(&schema, &all)?, ..sql }),
         None => Ok(sql),
     }
 }
 
 /// Returns the rows that the statement added. A query is run to its end, and adds none.
-async fn run_update(node: &Node, headers: Headers, sql: Sql) -> Result<i64, Status> {
-    let request = headers.request(Query::Sql(sql));
-    let writing = if headers.role >= Role::Write { Writing::Allowed(None) } else { Writing::Denied };
-    let turn = node.admission.turn_for(&request).await?;
+async fn run_update(node: &Node, call: CallOptions, sql: Sql) -> Result<i64, Status> {
+    let request = call.request(Query::Sql(sql));
+    let writing = if call.role >= Role::Write { Writing::Allowed(None) } else { Writing::Denied };
+    let permit = node.admission.admit_query(&request).await?;
     let update = async {
         let is_write = node.engine.describe(request.clone()).await?.is_write;
         let added = |total, batch: RecordBatch| {
@@ -119,7 +120,7 @@ async fn run_update(node: &Node, headers: Headers, sql: Sql) -> Result<i64, Stat
         };
         node.engine.execute(request, writing).await?.batches.try_fold(0, added).await
     };
-    turn.run(update).await
+    permit.run(update).await
 }
 
 async fn ingest(node: &Node, command: &CommandStatementIngest, batches: Items<RecordBatch>) -> Result<i64, Status> {

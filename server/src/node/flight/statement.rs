@@ -13,20 +13,21 @@ use tonic::{Request, Response, Status};
 
 use super::{Items, Reply, SNAPSHOT_HEADER, whole};
 use crate::error::status;
-use crate::node::{Node, Role, results, rows, untrusted};
+use crate::ipc;
+use crate::node::{Node, Role, results, untrusted};
 use crate::values;
 
 const UNORDERED_HEADER: &str = "backsight-unordered";
 
 /// What the headers of a call ask of each query in it.
 #[derive(Clone, Copy)]
-pub(super) struct Headers {
+pub(super) struct CallOptions {
     pub snapshot: Option<SnapshotRef>,
     unordered: bool,
     pub role: Role,
 }
 
-impl Headers {
+impl CallOptions {
     pub(super) fn parse<T>(request: &Request<T>) -> Result<Self, Status> {
         let metadata = request.metadata();
         let text = |name| metadata.get(name).map(|value| value.to_str().unwrap_or_default().trim());
@@ -50,7 +51,7 @@ impl Headers {
 
 /// What a ticket holds: a query at its snapshot, or the outcome of a write.
 #[derive(Clone, Message)]
-pub(super) struct Claim {
+pub(super) struct TicketContents {
     #[prost(message, optional, tag = "1")]
     pub query: Option<QueryRequest>,
     /// By which the query can be cancelled.
@@ -61,7 +62,7 @@ pub(super) struct Claim {
     outcome: Bytes,
 }
 
-impl Claim {
+impl TicketContents {
     pub(super) fn of(ticket: &TicketStatementQuery) -> Result<Self, Status> {
         Self::decode(ticket.statement_handle.clone()).map_err(|_| foreign("ticket"))
     }
@@ -97,36 +98,36 @@ pub(super) fn sql_of(command: &Command) -> Result<Option<Sql>, Status> {
 }
 
 pub(super) async fn describe(node: &Node, request: QueryRequest) -> Result<Description, Status> {
-    node.admission.turn_for(&request).await?.run(node.engine.describe(request)).await
+    node.admission.admit_query(&request).await?.run(node.engine.describe(request)).await
 }
 
 /// The columns and the ticket of a result. A write commits now, so that a ticket that is read twice does no harm.
 pub(super) async fn begin(node: &Node, role: Role, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
     let description = describe(node, request.clone()).await?;
-    let claim = if description.is_write {
+    let contents = if description.is_write {
         role.require(Role::Write)?;
-        let turn = node.admission.turn_for(&request).await?;
+        let permit = node.admission.admit_query(&request).await?;
         let write =
             async { node.engine.execute(request, Writing::Allowed(None)).await?.batches.try_collect::<Vec<_>>().await };
-        let outcome = turn.run(write).await?;
-        Claim { outcome: rows::encode(&description.columns, &outcome)?, ..Claim::default() }
+        let outcome = permit.run(write).await?;
+        TicketContents { outcome: ipc::encode(&description.columns, &outcome)?, ..TicketContents::default() }
     } else {
         request.snapshot = Some(SnapshotRef::logseq(description.snapshot));
-        Claim { query: Some(request), name: node.store.unique_name(), ..Claim::default() }
+        TicketContents { query: Some(request), name: node.store.unique_name(), ..TicketContents::default() }
     };
-    let ticket = TicketStatementQuery { statement_handle: claim.encode_to_vec().into() };
+    let ticket = TicketStatementQuery { statement_handle: contents.encode_to_vec().into() };
     Ok((description.columns, ticket.as_any().encode_to_vec().into()))
 }
 
 pub(super) async fn redeem(node: &Node, ticket: &TicketStatementQuery) -> Reply<Items<FlightData>> {
-    match Claim::of(ticket)? {
-        Claim { query: Some(mut request), name, .. } => {
+    match TicketContents::of(ticket)? {
+        TicketContents { query: Some(mut request), name, .. } => {
             if let Some(Query::Sql(sql)) = &mut request.query {
                 sql.read_only = true;
             }
             stream(node, request, Some(&name)).await
         }
-        Claim { outcome, .. } => untrusted::decode(outcome, 2)
+        TicketContents { outcome, .. } => untrusted::decode(outcome, 2)
             .ok()
             .and_then(|mut batches| batches.pop())
             .map(whole)
@@ -136,10 +137,11 @@ pub(super) async fn redeem(node: &Node, ticket: &TicketStatementQuery) -> Reply<
 
 /// Runs a query. With a `name`, another call can cancel it.
 pub(super) async fn stream(node: &Node, request: QueryRequest, name: Option<&str>) -> Reply<Items<FlightData>> {
-    let stop = name.map(|name| node.running.enter(name)).unwrap_or_default();
-    let turn = node.admission.turn_for(&request).await?.until(stop);
-    let answer = turn.run(node.engine.query(request)).await?;
-    let mut response = Response::new(turn.stream(results::flight_data(answer.schema, answer.batches.map_err(status))));
+    let stop = name.map(|name| node.cancellations.enter(name)).unwrap_or_default();
+    let permit = node.admission.admit_query(&request).await?.until(stop);
+    let answer = permit.run(node.engine.query(request)).await?;
+    let mut response =
+        Response::new(permit.stream(results::flight_data(answer.schema, answer.batches.map_err(status))));
     response.metadata_mut().insert(SNAPSHOT_HEADER, answer.header.snapshot.into());
     Ok(response)
 }

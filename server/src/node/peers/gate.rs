@@ -19,7 +19,7 @@ const RELEASE_HEADER: &str = "backsight-release";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 /// Says which release sends a call or a reply.
-pub(super) fn sign(headers: &mut HeaderMap) {
+pub(super) fn add_release_header(headers: &mut HeaderMap) {
     headers.insert(RELEASE_HEADER, HeaderValue::from_static(RELEASE));
 }
 
@@ -64,7 +64,7 @@ where
         async move {
             let admitted = match (call.is_from_peer(), call.uses_store()) {
                 (true, _) => check_release(request.headers()),
-                (false, true) => peers.check_standing().await,
+                (false, true) => peers.check_serving().await,
                 (false, false) => Ok(()),
             };
             let mut reply = match admitted {
@@ -72,7 +72,7 @@ where
                 Err(status) => refusal(request.headers(), status),
             };
             if call.is_from_peer() {
-                sign(reply.headers_mut());
+                add_release_header(reply.headers_mut());
             }
             Ok(reply)
         }

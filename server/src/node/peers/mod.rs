@@ -1,7 +1,8 @@
 //! The other nodes: finding them, checking their health, and answering their calls.
 
 mod gate;
-mod standing;
+mod service;
+mod serving;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -12,39 +13,33 @@ use async_trait::async_trait;
 use backsight_client::Token;
 use backsight_planner::{Channel, Cluster, Member, Ownership, ancestry, position_message};
 use backsight_proto::peer_service_client::PeerServiceClient;
-use backsight_proto::peer_service_server::PeerService;
-use backsight_proto::{
-    ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, ListRunsRequest, ListRunsResponse, NodeStatus,
-    RunTaskRequest, RunTaskResponse,
-};
+use backsight_proto::{IdentifyRequest, NodeStatus};
 use backsight_store::{Ancestry, Entropy, Machine, Store};
 use futures::TryFutureExt;
 use futures::future::join_all;
-use futures::stream::{self, BoxStream, StreamExt};
 pub(super) use gate::Gate;
 use itertools::Itertools;
 use parking_lot::Mutex;
-use standing::{Standing, Witness};
+use serving::{NodeSummary, ServingState};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 use tonic::body::Body;
 use tonic::transport::{ClientTlsConfig, Endpoint};
-use tonic::{Code, Request, Response, Status};
+use tonic::{Code, Status};
 use tower::{ServiceExt, service_fn};
 
-use super::on_threads::too_long;
+use super::Security;
 use super::serve::{CONNECTION_WINDOW, KEEPALIVE, STREAM_WINDOW};
-use super::{Node, Security};
 use crate::error::status;
 use crate::telemetry;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
 /// Nodes that cannot reach each other both ways stay strangers, and would otherwise set each other off without pause.
-const LEAST_PAUSE: Duration = Duration::from_millis(50);
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// How long a peer may take to be found, and then to answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Peers {
     store: Store,
@@ -52,11 +47,11 @@ pub(super) struct Peers {
     address: String,
     /// As `--peers` gave them.
     names: Vec<String>,
-    view: Mutex<Arc<View>>,
+    view: Mutex<Arc<ClusterView>>,
     /// Its lock is held during a check. It holds when the last one began, and a channel to each address then found.
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
-    stranger: Notify,
-    standing: watch::Sender<Standing>,
+    unknown_caller: Notify,
+    state: watch::Sender<ServingState>,
     /// In microseconds since 1970 UTC.
     started: i64,
     token: Option<Token>,
@@ -64,7 +59,7 @@ pub(super) struct Peers {
 }
 
 /// The cluster as the last check found it.
-pub(super) struct View {
+pub(super) struct ClusterView {
     pub ownership: Arc<Ownership>,
     /// Every node but this one, healthy or not.
     pub others: Vec<NodeStatus>,
@@ -74,29 +69,29 @@ pub(super) struct View {
 }
 
 /// What a check found at one address.
-enum Found {
+enum PeerCheck {
     /// A node that has this one's history.
     Sharing {
         node_id: String,
         status: NodeStatus,
         channel: Channel,
-        witness: Witness,
+        summary: NodeSummary,
     },
     /// A node that serves another store, or another copy of this one.
     Differing {
         node_id: String,
         problem: &'static str,
-        witness: Witness,
+        summary: NodeSummary,
     },
     OtherRelease(String),
-    Nothing(String),
+    Unreachable(String),
 }
 
 impl Peers {
     pub(super) fn new(store: Store, address: &str, names: Vec<String>, security: &Security) -> Self {
         let ownership =
             Arc::new(Ownership::new(vec![Member { address: address.to_owned(), channel: None }], store.shards()));
-        let view = Mutex::new(Arc::new(View {
+        let view = Mutex::new(Arc::new(ClusterView {
             ownership,
             others: Vec::new(),
             other_release: None,
@@ -105,58 +100,58 @@ impl Peers {
         let (node_id, address) = (Machine.unique_name(), address.to_owned());
         let token = security.tokens.as_ref().and_then(|tokens| tokens.own.clone());
         let tls = security.tls.as_ref().map(|tls| tls.towards_peers.clone());
-        let standing = watch::Sender::new(if names.is_empty() { Standing::Serving } else { Standing::Undecided });
-        let (checked, stranger) = Default::default();
-        Self { started: store.now(), store, node_id, address, names, view, token, tls, checked, stranger, standing }
+        let state = watch::Sender::new(if names.is_empty() { ServingState::Serving } else { ServingState::Undecided });
+        let (checked, unknown_caller) = Default::default();
+        Self { started: store.now(), store, node_id, address, names, view, token, tls, checked, unknown_caller, state }
     }
 
     /// Whether the node is known to serve its cluster's store.
     pub(super) fn is_serving(&self) -> bool {
-        *self.standing.borrow() == Standing::Serving
+        *self.state.borrow() == ServingState::Serving
     }
 
     /// Fails if the node's store is not its cluster's. Until the first check of the peers, it waits.
-    pub(super) async fn check_standing(&self) -> Result<(), Status> {
-        let mut standing = self.standing.subscribe();
-        let decided = standing.wait_for(|standing| *standing != Standing::Undecided).await;
+    pub(super) async fn check_serving(&self) -> Result<(), Status> {
+        let mut state = self.state.subscribe();
+        let decided = state.wait_for(|state| *state != ServingState::Undecided).await;
         match decided.as_deref() {
-            Ok(Standing::Aside(peer)) => Err(Status::unavailable(aside_because_of(peer))),
+            Ok(ServingState::Aside(peer)) => Err(Status::unavailable(aside_because_of(peer))),
             _ => Ok(()),
         }
     }
 
-    fn own_witness(&self) -> Witness {
-        Witness {
+    fn own_summary(&self) -> NodeSummary {
+        NodeSummary {
             address: self.address.clone(),
             store_id: self.store.id(),
             logseq: self.store.known_logseq().0,
             started: self.started,
-            is_aside: matches!(*self.standing.borrow(), Standing::Aside(_)),
+            is_aside: matches!(*self.state.borrow(), ServingState::Aside(_)),
         }
     }
 
-    fn decide_standing(&self, sharing: &[Witness], differing: &[Witness]) {
-        let before = self.standing.borrow().clone();
-        let standing = standing::decide(&before, &self.own_witness(), sharing, differing);
-        match (&before, &standing) {
-            (Standing::Undecided | Standing::Serving, Standing::Aside(peer)) => {
+    fn decide_state(&self, sharing: &[NodeSummary], differing: &[NodeSummary]) {
+        let before = self.state.borrow().clone();
+        let state = serving::decide(&before, &self.own_summary(), sharing, differing);
+        match (&before, &state) {
+            (ServingState::Undecided | ServingState::Serving, ServingState::Aside(peer)) => {
                 tracing::error!("{}", aside_because_of(peer))
             }
-            (Standing::Aside(_), Standing::Serving) => tracing::info!("this node takes calls again"),
+            (ServingState::Aside(_), ServingState::Serving) => tracing::info!("this node takes calls again"),
             _ => {}
         }
-        self.standing.send_replace(standing);
+        self.state.send_replace(state);
     }
 
-    pub(super) fn view(&self) -> Arc<View> {
+    pub(super) fn view(&self) -> Arc<ClusterView> {
         Arc::clone(&self.view.lock())
     }
 
     pub(super) fn own_status(&self) -> NodeStatus {
         let (cache_bytes, cache_capacity) = self.store.cache_use();
         let version = env!("CARGO_PKG_VERSION").to_owned();
-        let problem = match &*self.standing.borrow() {
-            Standing::Aside(peer) => Some(aside_because_of(peer)),
+        let problem = match &*self.state.borrow() {
+            ServingState::Aside(peer) => Some(aside_because_of(peer)),
             _ => None,
         };
         NodeStatus { address: self.address.clone(), problem, version, cache_bytes, cache_capacity }
@@ -166,20 +161,20 @@ impl Peers {
     pub(super) async fn watch(&self) {
         // On a copy that is up to date, a node would otherwise pass for a peer until it had taken a write.
         if !self.names.is_empty()
-            && let Ok(Err(error)) = timeout(PATIENCE, self.store.leave_mark()).await
+            && let Ok(Err(error)) = timeout(PEER_TIMEOUT, self.store.leave_mark()).await
         {
             tracing::warn!(%error, "this node cannot write to its store");
         }
         loop {
             self.recheck().await;
-            tokio::time::sleep(LEAST_PAUSE).await;
-            drop(timeout(CHECK_PERIOD, self.stranger.notified()).await);
+            tokio::time::sleep(MIN_CHECK_INTERVAL).await;
+            drop(timeout(CHECK_PERIOD, self.unknown_caller.notified()).await);
         }
     }
 
     /// The addresses of all peers, each with the name that gave it, and a status for each name that has none.
     async fn resolve(&self) -> (BTreeMap<SocketAddr, String>, Vec<NodeStatus>) {
-        let resolve = async |name: &String| match timeout(PATIENCE, tokio::net::lookup_host(name)).await {
+        let resolve = async |name: &String| match timeout(PEER_TIMEOUT, tokio::net::lookup_host(name)).await {
             Ok(Ok(addresses)) => Ok(addresses.map(|address| (address, name.clone())).collect_vec()),
             Ok(Err(error)) => Err(unhealthy(name, error)),
             Err(_) => Err(unhealthy(name, "its name does not resolve in time")),
@@ -192,7 +187,7 @@ impl Peers {
     fn connect(&self, address: SocketAddr, name: &str) -> Result<Channel, tonic::transport::Error> {
         let mut endpoint =
             Endpoint::from_shared(format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" }))?
-                .connect_timeout(PATIENCE)
+                .connect_timeout(PEER_TIMEOUT)
                 .tcp_nodelay(true)
                 .initial_stream_window_size(STREAM_WINDOW)
                 .initial_connection_window_size(CONNECTION_WINDOW)
@@ -200,18 +195,18 @@ impl Peers {
                 .keep_alive_timeout(KEEPALIVE);
         if let Some(tls) = self.tls.clone() {
             let host = name.rsplit_once(':').map_or(name, |(host, _)| host).trim_matches(['[', ']']);
-            endpoint = endpoint.tls_config(tls.domain_name(host).timeout(PATIENCE))?;
+            endpoint = endpoint.tls_config(tls.domain_name(host).timeout(PEER_TIMEOUT))?;
         }
         let (channel, token) = (endpoint.connect_lazy(), self.token.clone());
         Ok(Channel::new(service_fn(move |mut request: http::Request<Body>| {
             token.iter().for_each(|token| token.sign(request.headers_mut()));
-            telemetry::lead(request.headers_mut());
-            gate::sign(request.headers_mut());
+            telemetry::inject_context(request.headers_mut());
+            gate::add_release_header(request.headers_mut());
             channel.clone().oneshot(request).map_ok(gate::checked_reply)
         })))
     }
 
-    async fn identify(&self, channel: Channel) -> Found {
+    async fn identify(&self, channel: Channel) -> PeerCheck {
         let request =
             IdentifyRequest { node_id: self.node_id.clone(), position: position_message(self.store.position()) };
         let ask = async {
@@ -219,19 +214,19 @@ impl Peers {
             let ancestry = ancestry(&self.store, peer.position.as_ref()).await.map_err(status)?;
             Ok::<_, Status>((peer, ancestry))
         };
-        let (peer, ancestry) = match timeout(PATIENCE, ask).await {
+        let (peer, ancestry) = match timeout(PEER_TIMEOUT, ask).await {
             Ok(Ok(answer)) => answer,
             Ok(Err(status)) if status.code() == Code::FailedPrecondition => {
-                return Found::OtherRelease(status.message().to_owned());
+                return PeerCheck::OtherRelease(status.message().to_owned());
             }
             Ok(Err(status)) => {
                 let cause = std::iter::successors(std::error::Error::source(&status), |error| error.source()).last();
-                return Found::Nothing(cause.map_or_else(|| status.message().to_owned(), ToString::to_string));
+                return PeerCheck::Unreachable(cause.map_or_else(|| status.message().to_owned(), ToString::to_string));
             }
-            Err(_) => return Found::Nothing("it does not answer in time".into()),
+            Err(_) => return PeerCheck::Unreachable("it does not answer in time".into()),
         };
         let (node_id, status) = (peer.node_id, peer.status.unwrap_or_default());
-        let witness = Witness {
+        let summary = NodeSummary {
             address: status.address.clone(),
             store_id: peer.position.unwrap_or_default().store_id,
             logseq: peer.logseq,
@@ -239,9 +234,9 @@ impl Peers {
             is_aside: peer.is_aside,
         };
         match ancestry {
-            Ancestry::Shared if peer.shares_history => Found::Sharing { node_id, status, channel, witness },
-            Ancestry::Unrelated => Found::Differing { node_id, problem: "it serves another store", witness },
-            _ => Found::Differing { node_id, problem: "it serves another copy of this store", witness },
+            Ancestry::Shared if peer.shares_history => PeerCheck::Sharing { node_id, status, channel, summary },
+            Ancestry::Unrelated => PeerCheck::Differing { node_id, problem: "it serves another store", summary },
+            _ => PeerCheck::Differing { node_id, problem: "it serves another copy of this store", summary },
         }
     }
 }
@@ -262,7 +257,7 @@ impl Cluster for Peers {
 
     fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap {
         let mut headers = http::HeaderMap::new();
-        span.in_scope(|| telemetry::lead(&mut headers));
+        span.in_scope(|| telemetry::inject_context(&mut headers));
         headers
     }
 
@@ -286,30 +281,30 @@ impl Cluster for Peers {
             (self.view(), join_all(channels.values().map(|channel| self.identify(channel.clone()))));
         for (address, found) in channels.keys().zip(answers.await) {
             match found {
-                Found::Nothing(problem) => others.push(unhealthy(address, problem)),
-                Found::OtherRelease(problem) => {
+                PeerCheck::Unreachable(problem) => others.push(unhealthy(address, problem)),
+                PeerCheck::OtherRelease(problem) => {
                     other_release = Some(address.to_string());
                     others.push(unhealthy(address, problem));
                 }
                 // This node itself, or one that has several addresses.
-                Found::Sharing { node_id, .. } | Found::Differing { node_id, .. }
+                PeerCheck::Sharing { node_id, .. } | PeerCheck::Differing { node_id, .. }
                     if !node_ids.insert(node_id.clone()) => {}
-                Found::Differing { node_id, problem, witness } => {
+                PeerCheck::Differing { node_id, problem, summary } => {
                     if !before.node_ids.contains(&node_id)
-                        || before.ownership.members().iter().any(|member| member.address == witness.address)
+                        || before.ownership.members().iter().any(|member| member.address == summary.address)
                     {
                         tracing::warn!(peer = %address, "a peer is left out: {problem}");
                     }
                     others.push(unhealthy(address, problem));
-                    differing.push(witness);
+                    differing.push(summary);
                 }
-                Found::Sharing { status, .. } if members.iter().any(|member| member.address == status.address) => {
+                PeerCheck::Sharing { status, .. } if members.iter().any(|member| member.address == status.address) => {
                     others.push(unhealthy(status.address, "another node advertises the same address"));
                 }
-                Found::Sharing { status, channel, witness, .. } => {
+                PeerCheck::Sharing { status, channel, summary, .. } => {
                     members.push(Member { address: status.address.clone(), channel: Some(channel) });
                     others.push(status);
-                    sharing.push(witness);
+                    sharing.push(summary);
                 }
             }
         }
@@ -317,47 +312,8 @@ impl Cluster for Peers {
             tracing::info!(healthy = members.iter().map(|member| &member.address).join(","), "the cluster has changed");
         }
         let ownership = Arc::new(Ownership::new(members, self.store.shards()));
-        *self.view.lock() = Arc::new(View { ownership, others, other_release, node_ids });
-        self.decide_standing(&sharing, &differing);
+        *self.view.lock() = Arc::new(ClusterView { ownership, others, other_release, node_ids });
+        self.decide_state(&sharing, &differing);
         *began = Some(now);
-    }
-}
-
-#[tonic::async_trait]
-impl PeerService for Node {
-    type ExpandStream = BoxStream<'static, Result<ExpandResponse, Status>>;
-
-    async fn identify(&self, request: Request<IdentifyRequest>) -> Result<Response<IdentifyResponse>, Status> {
-        let (peers, caller) = (&self.peers, &request.get_ref().node_id);
-        if !peers.view().node_ids.contains(caller) {
-            peers.stranger.notify_one();
-        }
-        let ancestry = ancestry(&self.store, request.get_ref().position.as_ref()).await.map_err(status)?;
-        let Witness { logseq, started, is_aside, .. } = peers.own_witness();
-        Ok(Response::new(IdentifyResponse {
-            node_id: peers.node_id.clone(),
-            status: Some(peers.own_status()),
-            position: position_message(self.store.position()),
-            shares_history: ancestry == Ancestry::Shared,
-            logseq,
-            started,
-            is_aside,
-            ..IdentifyResponse::default()
-        }))
-    }
-
-    async fn run_task(&self, request: Request<RunTaskRequest>) -> Result<Response<RunTaskResponse>, Status> {
-        Ok(Response::new(self.jobs.run_task(request.into_inner()).await?))
-    }
-
-    async fn list_runs(&self, request: Request<ListRunsRequest>) -> Result<Response<ListRunsResponse>, Status> {
-        Ok(Response::new(self.jobs.list_runs(request.into_inner()).await?))
-    }
-
-    async fn expand(&self, request: Request<ExpandRequest>) -> Result<Response<Self::ExpandStream>, Status> {
-        let round = timeout(self.limits.query_time, self.engine.expand(request.into_inner())).await;
-        let parts =
-            round.map_err(|_| too_long(self.limits.query_time))?.map_err(|error| Status::aborted(error.to_wire()))?;
-        Ok(Response::new(stream::iter(parts).map(Ok).boxed()))
     }
 }

@@ -14,13 +14,13 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
-use reply::Refusal;
+use reply::HttpError;
 use tonic::Status;
 use tonic::body::Body;
 use tower_http::catch_panic::CatchPanicLayer;
 
-use super::Node;
 use super::guard::is_grpc;
+use super::{Node, PANIC_MESSAGE};
 
 /// Nothing inline, and nothing from or to elsewhere.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -28,8 +28,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 
 pub(super) fn router(node: Node) -> Router {
     // gRPC's own answer to a panic has the status 200, which a producer would take for success.
-    let bug =
-        |_| Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the node hit a bug; its log says where".into()).into_response();
+    let bug = |_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, PANIC_MESSAGE.into()).into_response();
     assets::router()
         .route("/api/page/commit", get(page::commit))
         .route("/api/page/search", get(page::search))
@@ -38,12 +37,12 @@ pub(super) fn router(node: Node) -> Router {
         .route("/api/page/history", get(page::history))
         .route("/api/v1/lineage", post(openlineage::receive))
         .layer(CatchPanicLayer::custom(bug))
-        .layer(map_response(confine))
+        .layer(map_response(add_security_headers))
         .route("/{*unknown}", any(unknown))
         .with_state(node)
 }
 
-async fn confine(mut response: Response) -> Response {
+async fn add_security_headers(mut response: Response) -> Response {
     let headers = [
         (CONTENT_SECURITY_POLICY, POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -58,6 +57,6 @@ async fn confine(mut response: Response) -> Response {
 async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
     match is_grpc(&headers) {
         true => Status::unimplemented("").into_http::<Body>().into_response(),
-        false => Refusal(StatusCode::NOT_FOUND, format!("there is nothing at {:.200}", uri.path())).into_response(),
+        false => HttpError(StatusCode::NOT_FOUND, format!("there is nothing at {:.200}", uri.path())).into_response(),
     }
 }

@@ -9,16 +9,16 @@ use backsight_proto::SnapshotRef;
 use backsight_store::limits::MAX_NAME_BYTES;
 use http::request::Parts;
 
-use super::reply::Refusal;
+use super::reply::HttpError;
 use crate::{Error, Result, values};
 
 /// A parameter that is empty is absent.
 pub(super) struct Parameters(BTreeMap<String, String>);
 
 impl<S: Sync> FromRequestParts<S> for Parameters {
-    type Rejection = Refusal;
+    type Rejection = HttpError;
 
-    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, HttpError> {
         let pairs = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
         let pairs: BTreeMap<_, _> = pairs.into_owned().filter(|(_, value)| !value.is_empty()).collect();
         match pairs.iter().find(|(_, value)| value.len() > MAX_NAME_BYTES) {

@@ -8,7 +8,7 @@ use tonic::{Code, Status};
 
 use crate::Error;
 
-pub(super) type Reply = Result<Json, Refusal>;
+pub(super) type Reply = Result<Json, HttpError>;
 
 pub(super) struct Json(pub Value);
 
@@ -18,15 +18,15 @@ impl IntoResponse for Json {
     }
 }
 
-pub(super) struct Refusal(pub StatusCode, pub String);
+pub(super) struct HttpError(pub StatusCode, pub String);
 
-impl IntoResponse for Refusal {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         (self.0, Json(json!({"error": self.1}))).into_response()
     }
 }
 
-impl<E: Into<Error>> From<E> for Refusal {
+impl<E: Into<Error>> From<E> for HttpError {
     fn from(error: E) -> Self {
         let status = Status::from(error.into());
         let code = match status.code() {

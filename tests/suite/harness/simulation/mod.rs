@@ -24,7 +24,7 @@ use records::Records;
 use tables::Tables;
 use tokio::time::sleep;
 use tonic::Code;
-use unreliable::{Switch, Unreliable};
+use unreliable::{SwitchableStore, UnreliableStore};
 
 use super::{Cluster, Shape, tiny};
 
@@ -57,7 +57,7 @@ impl std::fmt::Display for Totals {
 
 /// What goes wrong in a run, beside the failures, stalls, failed syncs and wrong clocks that all runs have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Trouble {
+enum Scenario {
     Nothing,
     /// Slots vanish for a while, and some files are acknowledged and never stored.
     LostObjects,
@@ -69,8 +69,8 @@ enum Trouble {
 
 /// What all the actors of one run share.
 struct World {
-    store: Arc<Unreliable>,
-    trouble: Trouble,
+    store: Arc<UnreliableStore>,
+    scenario: Scenario,
     clients: Vec<Client>,
     /// The newest snapshot that any client has been told of.
     acknowledged: AtomicU64,
@@ -80,7 +80,7 @@ impl World {
     /// The store may make any call fail, but only in the ways that its faults account for.
     #[track_caller]
     fn unless_faulted<T>(&self, outcome: Result<T, ClientError>) -> Option<T> {
-        let loses_files = self.trouble != Trouble::Nothing && self.store.is_on.load(SeqCst);
+        let loses_files = self.scenario != Scenario::Nothing && self.store.is_on.load(SeqCst);
         let check = |error: &ClientError| {
             let is_of_lost_file = matches!(error.code(), Code::DataLoss | Code::NotFound)
                 || error.to_string().contains("was removed before");
@@ -105,9 +105,9 @@ impl World {
 
 /// A machine's clock.
 #[derive(Debug)]
-struct Skewed(AtomicI64);
+struct SkewedClock(AtomicI64);
 
-impl Clock for Skewed {
+impl Clock for SkewedClock {
     fn now_micros(&self) -> i64 {
         Machine.now_micros() + self.0.load(SeqCst)
     }
@@ -130,17 +130,19 @@ pub async fn run_all(seeds: std::ops::Range<u64>) -> Totals {
 
 async fn run(seed: u64) -> Totals {
     let rng = |actor: u64| StdRng::seed_from_u64(seed << 8 | actor);
-    let trouble = [Trouble::Nothing, Trouble::LostObjects, Trouble::Fork, Trouble::NoGrace][seed as usize % 4];
-    let (store, began) = (Arc::new(Unreliable::new(seed)), Machine.now_micros());
-    let switch = Arc::new(Switch::to(store.clone()));
-    let clocks = (0..3).map(|node| Arc::new(Skewed((*SKEWS.choose(&mut rng(node)).unwrap()).into()))).collect_vec();
+    let scenario = [Scenario::Nothing, Scenario::LostObjects, Scenario::Fork, Scenario::NoGrace][seed as usize % 4];
+    let (store, began) = (Arc::new(UnreliableStore::new(seed)), Machine.now_micros());
+    let switch = Arc::new(SwitchableStore::to(store.clone()));
+    let clocks =
+        (0..3).map(|node| Arc::new(SkewedClock((*SKEWS.choose(&mut rng(node)).unwrap()).into()))).collect_vec();
 
     let shape = Shape { sizes: Sizes { part_rows: 1000, ..tiny() }, ..Shape::new(2 + seed as u32 % 3, 3) };
     let settings = Settings { sizes: shape.sizes, ..Settings::default() };
-    let machine =
-        |clock: &Arc<Skewed>| (Location::Custom(store.clone()), Settings { clock: clock.clone(), ..settings.clone() });
+    let machine = |clock: &Arc<SkewedClock>| {
+        (Location::Custom(store.clone()), Settings { clock: clock.clone(), ..settings.clone() })
+    };
     let mut machines = clocks.iter().map(machine).collect_vec();
-    if trouble == Trouble::Fork {
+    if scenario == Scenario::Fork {
         machines.push((Location::Custom(switch.clone()), settings.clone()));
     }
     let cluster = Cluster::of(machines, shape).await;
@@ -150,7 +152,7 @@ async fn run(seed: u64) -> Totals {
         (options.retries, options.first_pause) = (retries, Duration::from_micros(200));
         clients.push(Client::connect_with(address, options).await.unwrap());
     }
-    let world = &World { store: store.clone(), trouble, clients, acknowledged: 0.into() };
+    let world = &World { store: store.clone(), scenario, clients, acknowledged: 0.into() };
     let (records, tables, is_over) = (&Records::default(), &Tables::create(world).await, &AtomicBool::new(false));
 
     store.is_on.store(true, SeqCst);
@@ -177,7 +179,7 @@ async fn run(seed: u64) -> Totals {
     let keep_up = async |mut rng: StdRng| {
         while !is_over.load(SeqCst) {
             let client = world.clients.choose(&mut rng).unwrap();
-            world.unless_faulted(match trouble == Trouble::NoGrace && rng.random_bool(0.3) {
+            world.unless_faulted(match scenario == Scenario::NoGrace && rng.random_bool(0.3) {
                 true => client.compact_with_grace(Duration::ZERO).await,
                 false => client.compact().await,
             });
@@ -185,36 +187,36 @@ async fn run(seed: u64) -> Totals {
             sleep(Duration::from_millis(40)).await;
         }
     };
-    let make_trouble = async |mut rng: StdRng| match trouble {
-        Trouble::LostObjects => {
+    let inject_scenario = async |mut rng: StdRng| match scenario {
+        Scenario::LostObjects => {
             store.swallows_files.store(true, SeqCst);
             while !is_over.load(SeqCst) {
                 sleep(Duration::from_millis(rng.random_range(20..120))).await;
                 store.lose_slots_for(Duration::from_millis(rng.random_range(5..30))).await;
             }
         }
-        Trouble::Fork => {
+        Scenario::Fork => {
             sleep(Duration::from_millis(rng.random_range(0..150))).await;
             let copy = Location::Custom(switch.fork(&store));
             let rogue = Store::open(&copy, settings.clone()).await.unwrap();
             let rogue = Node::new(rogue, "rogue", Vec::new(), shape.limits).unwrap().client();
             while !is_over.load(SeqCst) {
-                records::write_strangers(&rogue).await;
+                records::write_foreign_values(&rogue).await;
                 sleep(Duration::from_millis(10)).await;
             }
         }
-        Trouble::Nothing | Trouble::NoGrace => {}
+        Scenario::Nothing | Scenario::NoGrace => {}
     };
-    tokio::join!(write, read(rng(30)), read(rng(31)), keep_up(rng(40)), make_trouble(rng(50)));
+    tokio::join!(write, read(rng(30)), read(rng(31)), keep_up(rng(40)), inject_scenario(rng(50)));
     store.is_on.store(false, SeqCst);
 
     // A node that has seen none of it reads every snapshot.
-    let witness = cluster.embedded().await;
-    let log: Vec<_> = witness.log(None).await.unwrap().try_collect().await.unwrap();
+    let fresh_node = cluster.embedded().await;
+    let log: Vec<_> = fresh_node.log(None).await.unwrap().try_collect().await.unwrap();
     for commit in &log {
-        records.read(world, &witness, Some(commit.logseq)).await;
+        records.read(world, &fresh_node, Some(commit.logseq)).await;
         if tables.wrote(&commit.message) {
-            tables.read(world, &witness, Some(commit.logseq)).await;
+            tables.read(world, &fresh_node, Some(commit.logseq)).await;
         }
     }
     assert!(log.iter().map(|commit| commit.logseq).eq(1..=log.len() as u64), "the log has a gap");
@@ -224,7 +226,7 @@ async fn run(seed: u64) -> Totals {
         log.iter().all(|commit| true_times.contains(&commit.time_micros)),
         "a commit has the time of a wrong clock"
     );
-    assert_eq!(witness.verify().await.unwrap().problems, [""; 0]);
+    assert_eq!(fresh_node.verify().await.unwrap().problems, [""; 0]);
 
     let log = log.into_iter().map(|commit| commit.message).collect_vec();
     assert!(log.iter().all_unique(), "something landed twice: {log:?}");

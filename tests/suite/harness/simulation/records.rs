@@ -34,7 +34,7 @@ pub(super) struct Records {
 }
 
 /// Gives every id a value that no write of the simulation does.
-pub(super) async fn write_strangers(client: &Client) {
+pub(super) async fn write_foreign_values(client: &Client) {
     client.commit((0..40).map(|id| json!({"id": format!("k{id}"), "type": 7, "by": "a stranger"}))).await;
 }
 

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 
 #[derive(Debug)]
-pub struct Unreliable {
+pub struct UnreliableStore {
     inner: InMemory,
     rng: Mutex<StdRng>,
     /// Puts that will yet find the disk full.
@@ -30,7 +30,7 @@ pub struct Unreliable {
     pub faults: AtomicU64,
 }
 
-impl Unreliable {
+impl UnreliableStore {
     pub fn new(seed: u64) -> Self {
         let (inner, rng) = (InMemory::new(), Mutex::new(StdRng::seed_from_u64(seed)));
         let (full_for, unsynced, is_on, swallows_files, faults) = Default::default();
@@ -80,14 +80,14 @@ impl Unreliable {
     }
 }
 
-impl fmt::Display for Unreliable {
+impl fmt::Display for UnreliableStore {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("memory")
     }
 }
 
 #[async_trait]
-impl ObjectStore for Unreliable {
+impl ObjectStore for UnreliableStore {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         self.stall().await;
         if self.one_in(150) {
@@ -156,15 +156,15 @@ impl ObjectStore for Unreliable {
 
 /// One node's way to the store, which can be made to lead to a copy.
 #[derive(Debug)]
-pub struct Switch(Mutex<Arc<dyn ObjectStore>>);
+pub struct SwitchableStore(Mutex<Arc<dyn ObjectStore>>);
 
-impl Switch {
+impl SwitchableStore {
     pub fn to(store: Arc<dyn ObjectStore>) -> Self {
         Self(Mutex::new(store))
     }
 
     /// From now on it leads to a copy of `store`, which is returned.
-    pub fn fork(&self, store: &Unreliable) -> Arc<dyn ObjectStore> {
+    pub fn fork(&self, store: &UnreliableStore) -> Arc<dyn ObjectStore> {
         let mut target = self.0.lock();
         *target = Arc::new(store.inner.fork());
         target.clone()
@@ -175,14 +175,14 @@ impl Switch {
     }
 }
 
-impl fmt::Display for Switch {
+impl fmt::Display for SwitchableStore {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.target().fmt(formatter)
     }
 }
 
 #[async_trait]
-impl ObjectStore for Switch {
+impl ObjectStore for SwitchableStore {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         self.target().put_opts(location, payload, options).await
     }

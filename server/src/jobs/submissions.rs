@@ -16,20 +16,20 @@ use tracing::Instrument;
 use crate::{Error, Result};
 
 /// Ended runs that are remembered. The store has those that were committed.
-const REMEMBERED: usize = 256;
+const MAX_ENDED: usize = 256;
 
 /// How long a poll waits for a change, and a cancellation for the end.
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_WAIT: Duration = Duration::from_secs(5);
 
 /// One submission of a job. Those that ask for different names are different runs.
-pub(super) struct Run {
+pub(super) struct Submission {
     id: String,
     name: String,
     status: watch::Sender<JobStatus>,
     pub stop: CancellationToken,
 }
 
-impl Run {
+impl Submission {
     pub(super) fn status(&self) -> JobStatus {
         self.status.borrow().clone()
     }
@@ -47,7 +47,7 @@ impl Run {
     }
 
     /// The status, once it is no longer the one that gave this `poll`, or after a while.
-    pub(super) async fn after(&self, poll: &[String]) -> JobStatus {
+    pub(super) async fn next_status(&self, poll: &[String]) -> JobStatus {
         self.wait_for(|status| status.poll != poll).await
     }
 
@@ -59,7 +59,7 @@ impl Run {
     async fn wait_for(&self, is_ready: impl Fn(&JobStatus) -> bool) -> JobStatus {
         let mut changes = self.status.subscribe();
         let _ =
-            timeout(PATIENCE, changes.wait_for(|status| status.state != JobState::Running || is_ready(status))).await;
+            timeout(MAX_WAIT, changes.wait_for(|status| status.state != JobState::Running || is_ready(status))).await;
         self.status()
     }
 
@@ -81,13 +81,13 @@ impl Run {
     }
 }
 
-pub(super) struct Runs {
+pub(super) struct Submissions {
     /// Oldest first.
-    all: Mutex<Vec<Arc<Run>>>,
+    all: Mutex<Vec<Arc<Submission>>>,
     most_running: usize,
 }
 
-impl Runs {
+impl Submissions {
     pub(super) fn new(most_running: usize) -> Self {
         Self { all: Mutex::default(), most_running }
     }
@@ -98,45 +98,51 @@ impl Runs {
         id: &str,
         kind: &str,
         name: Option<&str>,
-        work: impl FnOnce(Arc<Run>) -> F,
+        work: impl FnOnce(Arc<Submission>) -> F,
     ) -> Result<JobStatus>
     where
         F: Future<Output = Result<JobStatus>> + Send + 'static,
     {
         let (mut all, name) = (self.all.lock(), name.unwrap_or_default());
-        let is_same = |run: &Run| run.id == id && run.name == name;
-        if let Some(run) = all.iter().find(|run| is_same(run) && run.is_running() && !run.stop.is_cancelled()) {
-            return Ok(run.status());
+        let is_same = |submission: &Submission| submission.id == id && submission.name == name;
+        if let Some(submission) = all
+            .iter()
+            .find(|submission| is_same(submission) && submission.is_running() && !submission.stop.is_cancelled())
+        {
+            return Ok(submission.status());
         }
-        let running = all.iter().filter(|run| run.is_running()).count();
+        let running = all.iter().filter(|submission| submission.is_running()).count();
         if running >= self.most_running {
             return Err(Status::resource_exhausted(format!(
                 "{running} jobs are running or waiting already (--max-waiting); try again"
             ))
             .into());
         }
-        let mut surplus = (all.len() - running).saturating_sub(REMEMBERED);
-        all.retain(|run| {
-            let is_forgotten = surplus > 0 && !run.is_running();
+        let mut surplus = (all.len() - running).saturating_sub(MAX_ENDED);
+        all.retain(|submission| {
+            let is_forgotten = surplus > 0 && !submission.is_running();
             surplus -= usize::from(is_forgotten);
-            !is_forgotten && !is_same(run)
+            !is_forgotten && !is_same(submission)
         });
 
         let status = watch::Sender::new(JobStatus { id: id.to_owned(), kind: kind.to_owned(), ..JobStatus::default() });
-        let run = Arc::new(Run { id: id.to_owned(), name: name.to_owned(), status, stop: CancellationToken::new() });
-        run.update(|status| status.stage = "waiting".into());
-        all.push(Arc::clone(&run));
-        let (first, work) = (run.status(), AssertUnwindSafe(work(Arc::clone(&run))).catch_unwind());
+        let submission =
+            Arc::new(Submission { id: id.to_owned(), name: name.to_owned(), status, stop: CancellationToken::new() });
+        submission.update(|status| status.stage = "waiting".into());
+        all.push(Arc::clone(&submission));
+        let (first, work) = (submission.status(), AssertUnwindSafe(work(Arc::clone(&submission))).catch_unwind());
         let bug = |_| Err(Error::Fault("the job hit a bug; the node's log says where".into()));
-        tokio::spawn(async move { run.end(work.await.unwrap_or_else(bug).map_err(Status::from)) }.in_current_span());
+        tokio::spawn(
+            async move { submission.end(work.await.unwrap_or_else(bug).map_err(Status::from)) }.in_current_span(),
+        );
         Ok(first)
     }
 
-    pub(super) fn find(&self, id: &str, name: &str) -> Option<Arc<Run>> {
-        self.all.lock().iter().find(|run| run.id == id && run.name == name).cloned()
+    pub(super) fn find(&self, id: &str, name: &str) -> Option<Arc<Submission>> {
+        self.all.lock().iter().find(|submission| submission.id == id && submission.name == name).cloned()
     }
 
-    pub(super) fn with_prefix(&self, prefix: &str) -> Vec<Arc<Run>> {
-        self.all.lock().iter().filter(|run| run.id.starts_with(prefix)).cloned().collect()
+    pub(super) fn with_prefix(&self, prefix: &str) -> Vec<Arc<Submission>> {
+        self.all.lock().iter().filter(|submission| submission.id.starts_with(prefix)).cloned().collect()
     }
 }

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tonic::Status;
 
-use super::runs::Run;
+use super::submissions::Submission;
 use super::workspace::Workspace;
 use super::{Jobs, from_json, to_json};
 use crate::{Error, Result};
@@ -35,30 +35,30 @@ pub(super) trait Task: Serialize + DeserializeOwned + Send + Sync + 'static {
 
 /// What a kernel runs its work through. Clones are the same.
 #[derive(Clone)]
-pub(super) struct Tasks {
+pub(super) struct Scheduler {
     jobs: Arc<Jobs>,
-    run: Arc<Run>,
+    submission: Arc<Submission>,
     /// What the tasks have stored.
     pub files: Uncommitted,
 }
 
-impl Tasks {
-    pub(super) fn new(jobs: Arc<Jobs>, run: Arc<Run>) -> Self {
-        Self { files: Uncommitted::new(&jobs.store), jobs, run }
+impl Scheduler {
+    pub(super) fn new(jobs: Arc<Jobs>, submission: Arc<Submission>) -> Self {
+        Self { files: Uncommitted::new(&jobs.store), jobs, submission }
     }
 
     /// Runs `work` once the node has room for another job, and until the job is cancelled.
-    pub(super) async fn in_turn<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(super) async fn when_admitted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let work = async {
-            let _turn = self.jobs.turns.acquire().await;
+            let _permit = self.jobs.job_permits.acquire().await;
             work.await
         };
-        self.run.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
+        self.submission.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
     }
 
     /// Tells those who follow the job what it is doing.
-    pub(super) fn stage(&self, stage: &str) {
-        self.run.update(|status| status.stage = stage.into());
+    pub(super) fn set_stage(&self, stage: &str) {
+        self.submission.update(|status| status.stage = stage.into());
     }
 
     /// How many nodes there are to spread tasks over.
@@ -67,7 +67,7 @@ impl Tasks {
     }
 
     /// Runs blocking work on this node.
-    pub(super) async fn here<T: Send + 'static>(
+    pub(super) async fn run_locally<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Workspace) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -77,12 +77,13 @@ impl Tasks {
     }
 
     /// The output of each task, or the error of the first that has one, whichever node is quickest.
-    pub(super) async fn spread<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
-        self.run.update(|status| {
-            (status.stage, status.tasks_total) = (stage.into(), status.tasks_total + tasks.len() as u64)
+    pub(super) async fn distribute<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
+        self.submission.update(|status| {
+            status.stage = stage.into();
+            status.tasks_total += tasks.len() as u64;
         });
-        let (tasks, ownership): (Vec<_>, _) =
-            (tasks.into_iter().map(Arc::new).collect(), self.jobs.cluster.ownership());
+        let tasks: Vec<_> = tasks.into_iter().map(Arc::new).collect();
+        let ownership = self.jobs.cluster.ownership();
         let mut free: VecDeque<_> = (0..self.jobs.slot_count).flat_map(|_| ownership.members()).collect();
         let (mut waiting, mut running) = (BTreeSet::from_iter(0..tasks.len()), FuturesUnordered::new());
         let (mut outcomes, mut lost) = (BTreeMap::new(), BTreeSet::new());
@@ -102,7 +103,7 @@ impl Tasks {
                 Ok((output, files)) => {
                     self.files.take_over(files);
                     outcomes.insert(at, Ok(output));
-                    self.run.update(|status| {
+                    self.submission.update(|status| {
                         status.tasks_done += 1;
                         *status.nodes.entry(member.address.clone()).or_default() += 1;
                     });
@@ -122,34 +123,29 @@ impl Tasks {
     }
 
     async fn run_on<T: Task>(&self, member: &Member, task: Arc<T>) -> Result<(T::Output, Handover)> {
-        let Some(channel) = member.channel.clone() else { return self.jobs.run_here(task).await };
+        let Some(channel) = member.channel.clone() else { return self.jobs.run_in_slot(task).await };
         let request = RunTaskRequest {
             position: position_message(self.jobs.store.position()),
             kind: T::kind(),
             json: to_json(&*task)?.into(),
             ..RunTaskRequest::default()
         };
-        from_json(
-            &PeerServiceClient::new(channel)
-                .max_decoding_message_size(usize::MAX)
-                .run_task(request)
-                .await?
-                .get_ref()
-                .json,
-        )
+        let mut peer = PeerServiceClient::new(channel).max_decoding_message_size(usize::MAX);
+        let response = peer.run_task(request).await?;
+        from_json(&response.get_ref().json)
     }
 }
 
 impl Jobs {
     #[tracing::instrument(name = "task", skip_all, fields(kind = T::kind()))]
-    async fn run_here<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Handover)> {
+    async fn run_in_slot<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Handover)> {
         let slot = Arc::clone(&self.slots).acquire_owned().await;
         let (output, files) = Workspace::run(&self.store, slot, move |workspace| task.run(workspace)).await?;
         Ok((output, files.hand_over()))
     }
 
     pub(super) async fn run_for_peer<T: Task>(&self, json: &[u8]) -> Result<RunTaskResponse> {
-        Ok(RunTaskResponse { json: to_json(&self.run_here::<T>(Arc::new(from_json(json)?)).await?)?.into() })
+        Ok(RunTaskResponse { json: to_json(&self.run_in_slot::<T>(Arc::new(from_json(json)?)).await?)?.into() })
     }
 }
 

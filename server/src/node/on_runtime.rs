@@ -20,17 +20,17 @@ use tracing::Instrument;
 
 /// A service whose calls, and so the tasks that they spawn, run on another runtime.
 #[derive(Clone)]
-pub(super) struct OnThreads<S> {
+pub(super) struct OnRuntime<S> {
     pub service: S,
     pub threads: Handle,
     pub time: Duration,
 }
 
-impl<S: NamedService> NamedService for OnThreads<S> {
+impl<S: NamedService> NamedService for OnRuntime<S> {
     const NAME: &'static str = S::NAME;
 }
 
-impl<S> Service<http::Request<Body>> for OnThreads<S>
+impl<S> Service<http::Request<Body>> for OnRuntime<S>
 where
     S: Service<http::Request<Body>, Response = http::Response<Body>, Error = Infallible>,
     S::Future: Send + 'static,

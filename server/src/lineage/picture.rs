@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use backsight_lineage::picture::{Change, Hop, Picture, Reach, Round, Walk};
 use serde_json::json;
 
-use super::{ARTIFACT_TYPE, DIGEST, EDGE_TYPE, Row, Survey, ends, project, scan, visible};
+use super::{ARTIFACT_TYPE, DIGEST, EDGE_TYPE, LineageReader, ResultRow, ends, project, scan, visible};
 use crate::Result;
 
 /// What to draw.
-pub(crate) struct Subject<'a> {
+pub(crate) struct PictureRequest<'a> {
     pub id: &'a str,
     pub reach: Reach,
     pub depth: Option<u64>,
@@ -20,12 +20,12 @@ pub(crate) struct Subject<'a> {
 /// Its greatest value among an edge's versions is that of the newest, and is odd if that is no tombstone.
 const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
 
-impl Survey {
+impl LineageReader {
     /// The picture, and any warnings about the edge types.
-    pub(crate) async fn picture(&self, subject: &Subject<'_>) -> Result<(Picture, Vec<String>)> {
-        let (mut walk, mut warnings) = (Walk::new(subject.id, subject.reach, subject.depth), Vec::new());
+    pub(crate) async fn picture(&self, request: &PictureRequest<'_>) -> Result<(Picture, Vec<String>)> {
+        let (mut walk, mut warnings) = (Walk::new(request.id, request.reach, request.depth), Vec::new());
         while let Some(round) = walk.next_round() {
-            warnings = self.hops(&round, subject.edge_types, &mut walk).await?;
+            warnings = self.hops(&round, request.edge_types, &mut walk).await?;
         }
         let mut picture = walk.finish();
         let ids: Vec<&str> = picture.nodes.iter().map(|node| node.id.as_str()).collect();
@@ -49,20 +49,22 @@ impl Survey {
             {"function": "max", "column": before, "as": "was"},
             {"function": "max", "column": LIVENESS, "as": "is_now"},
         ]});
-        let push = |row: Row<'_>| {
+        let push = |row: ResultRow<'_>| {
             if let Some(change) = Change::between(row.number(4) % 2 == 1, row.number(5) % 2 == 1) {
                 let [near, far, type_name, role] = [0, 1, 2, 3].map(|column| row.text(column));
                 walk.push(Hop { near, far, type_name, role, change });
             }
         };
-        self.rows(self.at, [scan("edges", json!({near: round.nodes, "edge_type": edge_types})), group], push).await
+        self.for_each_row(self.at, [scan("edges", json!({near: round.nodes, "edge_type": edge_types})), group], push)
+            .await
     }
 
     /// The type and the digest of each visible artifact.
     async fn artifacts(&self, ids: &[&str], at: u64) -> Result<BTreeMap<String, (String, String)>> {
         let (mut found, columns) = (BTreeMap::new(), project(&["artifact_id", ARTIFACT_TYPE, DIGEST]));
-        let keep = |row: Row<'_>| drop(found.insert(row.text(0).into(), (row.text(1).into(), row.text(2).into())));
-        self.rows(at, [scan("artifacts", json!({"artifact_id": ids})), visible(), columns], keep).await?;
+        let keep =
+            |row: ResultRow<'_>| drop(found.insert(row.text(0).into(), (row.text(1).into(), row.text(2).into())));
+        self.for_each_row(at, [scan("artifacts", json!({"artifact_id": ids})), visible(), columns], keep).await?;
         Ok(found)
     }
 }

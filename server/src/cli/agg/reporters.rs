@@ -22,12 +22,12 @@ fn summary(dataset: &Dataset, report: &Report) -> String {
 }
 
 /// Tells standard error.
-pub(super) struct Terminal {
+pub(super) struct TerminalReporter {
     is_once: bool,
     bar: Mutex<Option<ProgressBar>>,
 }
 
-impl Terminal {
+impl TerminalReporter {
     pub(super) fn new(is_once: bool) -> Self {
         Self { is_once, bar: Mutex::new(None) }
     }
@@ -39,7 +39,7 @@ impl Terminal {
     }
 }
 
-impl Host for Terminal {
+impl Host for TerminalReporter {
     fn progress(&self, dataset: &Dataset, done: usize, total: usize) {
         let begin = || {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} slices, {eta} left");
@@ -85,9 +85,9 @@ impl Host for Terminal {
 }
 
 /// Packs what the node owns, and tells its log.
-pub(super) struct InNode<'a>(pub &'a Node);
+pub(super) struct LogReporter<'a>(pub &'a Node);
 
-impl Host for InNode<'_> {
+impl Host for LogReporter<'_> {
     fn owns(&self, dataset: &Dataset) -> bool {
         self.0.owns(&dataset.to_string())
     }

@@ -13,7 +13,7 @@ use backsight_client::Client;
 use backsight_lineage::picture::Side;
 use backsight_proto::query_request::Query;
 use backsight_proto::{QueryRequest, SnapshotRef};
-pub(crate) use picture::Subject;
+pub(crate) use picture::PictureRequest;
 use serde_json::{Value, json};
 
 use crate::Result;
@@ -26,13 +26,13 @@ const EDGE_TYPE: &str = "coalesce(type_name, CAST(edge_type AS VARCHAR)) AS type
 const DIGEST: &str = "md5(attrs) AS digest";
 
 /// Looks at one snapshot, and marks what has changed since an earlier one.
-pub(crate) struct Survey {
+pub(crate) struct LineageReader {
     pub client: Client,
     pub at: u64,
     pub since: u64,
 }
 
-impl Survey {
+impl LineageReader {
     /// The logseq of a snapshot, or of the newest.
     pub(crate) async fn resolve(client: &Client, snapshot: Option<SnapshotRef>) -> Result<u64> {
         let nothing = chain([json!({"op_type": "SegmentScan", "constraints": {"logseq_max": 0}})]);
@@ -42,16 +42,16 @@ impl Survey {
     }
 
     /// Runs operators that each feed the next, and returns the plan's warnings.
-    async fn rows(
+    async fn for_each_row(
         &self,
         at: u64,
         operators: impl IntoIterator<Item = Value>,
-        mut each: impl FnMut(Row<'_>),
+        mut each: impl FnMut(ResultRow<'_>),
     ) -> Result<Vec<String>> {
         let request = QueryRequest { snapshot: Some(SnapshotRef::logseq(at)), ..chain(operators) };
         let mut answer = self.client.query(request).await?;
         while let Some(batch) = answer.next_batch().await? {
-            (0..batch.num_rows()).for_each(|at| each(Row { batch: &batch, at }));
+            (0..batch.num_rows()).for_each(|at| each(ResultRow { batch: &batch, at }));
         }
         Ok(answer.warnings().to_vec())
     }
@@ -89,12 +89,12 @@ fn ends(side: Side) -> (&'static str, &'static str) {
 
 /// A row, whose cells are found by position.
 #[derive(Clone, Copy)]
-struct Row<'a> {
+struct ResultRow<'a> {
     batch: &'a RecordBatch,
     at: usize,
 }
 
-impl<'a> Row<'a> {
+impl<'a> ResultRow<'a> {
     /// Empty for a null.
     fn text(self, column: usize) -> &'a str {
         let cells = self.batch.column(column).as_string_opt::<i32>();

@@ -22,8 +22,8 @@ use super::Items;
 use super::put::write_all;
 use crate::error::status;
 use crate::node::Node;
+use crate::node::idempotency::{self, write_once};
 use crate::node::load::Loading;
-use crate::node::once::{self, once};
 use crate::{Error, Result};
 
 /// Returns the result's metadata.
@@ -31,12 +31,14 @@ pub(super) async fn put(node: &Node, command: &[u8], batches: Items<RecordBatch>
     let result = match serde_json::from_slice(command).map_err(|error| Error::mistake("the command", error))? {
         Put::Upload { name, file } => json!(upload(node, &name, file, batches).await?),
         Put::Load(command) => {
-            let store = node.store.keyed(once::parse(command.key.as_deref())?);
-            describe(once(&store, load(&store, counted(batches, command.rows), command).err_into(), identity).await?)
+            let store = node.store.keyed(idempotency::parse_key(command.key.as_deref())?);
+            describe(
+                write_once(&store, load(&store, counted(batches, command.rows), command).err_into(), identity).await?,
+            )
         }
         Put::Import(command) => {
-            let store = node.store.keyed(once::parse(command.key.as_deref())?);
-            describe(once(&store, import(&store, counted(batches, command.rows), command), identity).await?)
+            let store = node.store.keyed(idempotency::parse_key(command.key.as_deref())?);
+            describe(write_once(&store, import(&store, counted(batches, command.rows), command), identity).await?)
         }
     };
     Ok(result.to_string().into())

@@ -7,15 +7,15 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 #[derive(Default)]
-pub(in crate::node) struct Running(Mutex<BTreeMap<String, Weak<CancellationToken>>>);
+pub(in crate::node) struct Cancellations(Mutex<BTreeMap<String, Weak<CancellationToken>>>);
 
-impl Running {
+impl Cancellations {
     /// The token of the query of this name, which is known for as long as somebody holds it.
     pub(super) fn enter(&self, name: &str) -> Arc<CancellationToken> {
-        let mut running = self.0.lock();
-        running.retain(|_, token| token.strong_count() > 0);
-        let token = running.get(name).and_then(Weak::upgrade).unwrap_or_default();
-        running.insert(name.to_owned(), Arc::downgrade(&token));
+        let mut cancellations = self.0.lock();
+        cancellations.retain(|_, token| token.strong_count() > 0);
+        let token = cancellations.get(name).and_then(Weak::upgrade).unwrap_or_default();
+        cancellations.insert(name.to_owned(), Arc::downgrade(&token));
         token
     }
 

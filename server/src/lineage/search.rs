@@ -4,7 +4,7 @@ use backsight_lineage::picture::Side;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{ARTIFACT_TYPE, Row, Survey, ends, project, scan, visible};
+use super::{ARTIFACT_TYPE, LineageReader, ResultRow, ends, project, scan, visible};
 use crate::Result;
 
 const MAX_MATCHES: usize = 20;
@@ -35,27 +35,27 @@ impl Matches {
     }
 }
 
-impl Survey {
+impl LineageReader {
     /// Artifacts, and then nodes that only edges name. The shortest come first, or with no text the newest.
     pub(crate) async fn search(&self, text: &str) -> Result<Matches> {
         let (mut found, newest) = (Matches::default(), json!([{"column": "logseq", "descending": true}]));
         let plan = [
-            scan("artifacts", json!({"where": holds("artifact_id", text)})),
+            scan("artifacts", json!({"where": contains_text("artifact_id", text)})),
             visible(),
             first(if text.is_empty() { newest } else { shortest("artifact_id") }),
             project(&["artifact_id", ARTIFACT_TYPE]),
         ];
-        self.rows(self.at, plan, |row| found.add(row.text(0), Some(row.text(1)))).await?;
+        self.for_each_row(self.at, plan, |row| found.add(row.text(0), Some(row.text(1)))).await?;
         for column in ["from_node", "to_node"] {
-            self.add_ends(column, json!({"where": holds(column, text)}), &mut found).await?;
+            self.add_ends(column, json!({"where": contains_text(column, text)}), &mut found).await?;
         }
         Ok(found)
     }
 
     /// The neighbours on one side of a node.
-    pub(crate) async fn search_beside(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
+    pub(crate) async fn search_neighbours(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
         let (mut found, (near, far)) = (Matches::default(), ends(side));
-        self.add_ends(far, json!({near: [id], "where": holds(far, text)}), &mut found).await?;
+        self.add_ends(far, json!({near: [id], "where": contains_text(far, text)}), &mut found).await?;
         Ok(found)
     }
 
@@ -64,14 +64,14 @@ impl Survey {
             let distinct =
                 json!({"op_type": "Aggregation", "group_by": [column], "aggregates": [{"function": "count"}]});
             let plan = [scan("edges", constraints), visible(), distinct, first(shortest(column))];
-            self.rows(self.at, plan, |row: Row<'_>| found.add(row.text(0), None)).await?;
+            self.for_each_row(self.at, plan, |row: ResultRow<'_>| found.add(row.text(0), None)).await?;
         }
         Ok(())
     }
 }
 
 /// A condition in which the text is spelled in hex, so that none of it is ever read as SQL.
-fn holds(column: &str, text: &str) -> String {
+fn contains_text(column: &str, text: &str) -> String {
     format!("strpos(lower({column}), lower(CAST(X'{}' AS VARCHAR))) > 0", hex::encode(text))
 }
 

@@ -10,7 +10,7 @@ use itertools::Itertools;
 
 /// Whether a node takes clients' calls.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::node) enum Standing {
+pub(in crate::node) enum ServingState {
     /// It has yet to hear from its peers. Calls wait.
     Undecided,
     Serving,
@@ -20,7 +20,7 @@ pub(in crate::node) enum Standing {
 
 /// What a node says of itself.
 #[derive(Clone, Debug)]
-pub(super) struct Witness {
+pub(super) struct NodeSummary {
     pub address: String,
     pub store_id: String,
     pub logseq: u64,
@@ -29,21 +29,26 @@ pub(super) struct Witness {
 }
 
 /// The side that is serving comes first, and then one with data, more nodes, more commits, and the oldest node.
-fn rank<'a>(side: &[&'a Witness]) -> impl Ord + use<'a> {
+fn rank<'a>(side: &[&'a NodeSummary]) -> impl Ord + use<'a> {
     let logseq = side.iter().map(|node| node.logseq).max().unwrap_or(0);
     let oldest = side.iter().map(|node| (node.started, node.address.as_str())).min();
     (side.iter().any(|node| !node.is_aside), logseq > 0, side.len(), logseq, Reverse(oldest))
 }
 
 /// The standing of `own` after a check in which some peers shared its history and some did not.
-pub(super) fn decide(before: &Standing, own: &Witness, sharing: &[Witness], differing: &[Witness]) -> Standing {
+pub(super) fn decide(
+    before: &ServingState,
+    own: &NodeSummary,
+    sharing: &[NodeSummary],
+    differing: &[NodeSummary],
+) -> ServingState {
     let ours = sharing.iter().chain([own]).collect_vec();
     let sides = differing.iter().into_group_map_by(|node| &node.store_id);
     match sides.into_values().max_by_key(|side| rank(side)) {
-        Some(theirs) if rank(&theirs) > rank(&ours) => Standing::Aside(theirs[0].address.clone()),
+        Some(theirs) if rank(&theirs) > rank(&ours) => ServingState::Aside(theirs[0].address.clone()),
         // That the others are down does not make this store the right one.
         None if ours.iter().all(|node| node.is_aside) => before.clone(),
-        _ => Standing::Serving,
+        _ => ServingState::Serving,
     }
 }
 
@@ -51,16 +56,16 @@ pub(super) fn decide(before: &Standing, own: &Witness, sharing: &[Witness], diff
 mod tests {
     use super::*;
 
-    fn node(address: &str, store: &str, logseq: u64, started: i64) -> Witness {
-        Witness { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
+    fn node(address: &str, store: &str, logseq: u64, started: i64) -> NodeSummary {
+        NodeSummary { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
     }
 
     /// Asserts that both sides come to the same view.
     #[track_caller]
-    fn assert_wins(winners: &[Witness], losers: &[Witness]) {
-        assert_eq!(decide(&Standing::Undecided, &winners[0], &winners[1..], losers), Standing::Serving);
-        let aside = Standing::Aside(winners[0].address.clone());
-        assert_eq!(decide(&Standing::Undecided, &losers[0], &losers[1..], winners), aside);
+    fn assert_wins(winners: &[NodeSummary], losers: &[NodeSummary]) {
+        assert_eq!(decide(&ServingState::Undecided, &winners[0], &winners[1..], losers), ServingState::Serving);
+        let aside = ServingState::Aside(winners[0].address.clone());
+        assert_eq!(decide(&ServingState::Undecided, &losers[0], &losers[1..], winners), aside);
     }
 
     #[test]
@@ -77,10 +82,10 @@ mod tests {
 
     #[test]
     fn a_node_stays_aside_while_the_others_restart() {
-        let wrong = Witness { is_aside: true, ..node("b", "typo", 0, 1) };
-        let aside = Standing::Aside("a".into());
+        let wrong = NodeSummary { is_aside: true, ..node("b", "typo", 0, 1) };
+        let aside = ServingState::Aside("a".into());
         assert_eq!(decide(&aside, &wrong, &[], &[]), aside);
         assert_wins(&[node("a", "right", 0, 9)], std::slice::from_ref(&wrong));
-        assert_eq!(decide(&aside, &wrong, &[node("a", "typo", 0, 9)], &[]), Standing::Serving);
+        assert_eq!(decide(&aside, &wrong, &[node("a", "typo", 0, 9)], &[]), ServingState::Serving);
     }
 }

@@ -5,18 +5,18 @@ use std::collections::{BTreeSet, VecDeque};
 use backsight_lineage::picture::{Change, Side};
 use serde_json::json;
 
-use super::{ARTIFACT_TYPE, DIGEST, Row, Survey, ends, project, scan, visible};
+use super::{ARTIFACT_TYPE, DIGEST, LineageReader, ResultRow, ends, project, scan, visible};
 use crate::Result;
 
 const MAX_VERSIONS: usize = 50;
 const MAX_EDGE_COMMITS: usize = 200;
 
-impl Survey {
+impl LineageReader {
     /// The type and the attrs of the artifact that is visible at a snapshot.
     pub(crate) async fn artifact(&self, id: &str, at: u64) -> Result<Option<(String, String)>> {
         let plan = [scan("artifacts", json!({"artifact_id": [id]})), visible(), project(&[ARTIFACT_TYPE, "attrs"])];
         let mut found = None;
-        self.rows(at, plan, |row| found = Some((row.text(0).to_owned(), row.text(1).to_owned()))).await?;
+        self.for_each_row(at, plan, |row| found = Some((row.text(0).to_owned(), row.text(1).to_owned()))).await?;
         Ok(found)
     }
 
@@ -24,7 +24,7 @@ impl Survey {
     /// the one before it said is no change.
     pub(crate) async fn versions(&self, id: &str) -> Result<(Vec<(u64, Change)>, usize)> {
         let (mut versions, mut count, mut before) = (VecDeque::new(), 0_usize, None);
-        let note = |row: Row<'_>| {
+        let note = |row: ResultRow<'_>| {
             // A tombstone has no type.
             let now =
                 Some([row.text(1), row.text(2)].map(str::to_owned)).filter(|[type_name, _]| !type_name.is_empty());
@@ -36,7 +36,7 @@ impl Survey {
             before = now;
         };
         let plan = [scan("artifacts", json!({"artifact_id": [id]})), project(&["logseq", ARTIFACT_TYPE, DIGEST])];
-        self.rows(self.at, plan, note).await?;
+        self.for_each_row(self.at, plan, note).await?;
         Ok((versions.into(), count.saturating_sub(MAX_VERSIONS)))
     }
 
@@ -50,7 +50,7 @@ impl Survey {
                 json!({"op_type": "Aggregation", "group_by": ["logseq"], "aggregates": [{"function": "count"}]}),
                 json!({"op_type": "LimitOffset", "limit": MAX_EDGE_COMMITS, "order_by": newest}),
             ];
-            self.rows(self.at, plan, |row| commits.extend([row.number(0)])).await?;
+            self.for_each_row(self.at, plan, |row| commits.extend([row.number(0)])).await?;
         }
         Ok(commits)
     }

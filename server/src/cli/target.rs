@@ -11,8 +11,8 @@ use tokio_util::task::TaskTracker;
 
 use super::security::ClientFlags;
 use super::{note, values};
-use crate::node::{Limits, Node, machine_memory};
-use crate::{Error, Result};
+use crate::node::{Limits, Node};
+use crate::{Error, Result, machine};
 
 pub(super) const DEFAULT_DATA: &str = "./backsight-data";
 
@@ -30,7 +30,7 @@ pub(super) async fn wait_for_clean_up() {
 // The variables of these two are read by hand, so that either flag overrides both.
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Where")]
-pub(super) struct Place {
+pub(super) struct TargetFlags {
     /// The store: a folder or s3://BUCKET/PREFIX [env: BACKSIGHT_DATA] [default: ./backsight-data]
     #[arg(long, value_name = "DIR")]
     data: Option<String>,
@@ -68,7 +68,7 @@ pub(super) struct NodeFlags {
 
 impl NodeFlags {
     pub(super) fn settings(&self) -> Settings {
-        let cache_bytes = self.cache_size.map_or_else(|| machine_memory() / 4, |bytes| bytes as u64);
+        let cache_bytes = self.cache_size.map_or_else(|| machine::memory() / 4, |bytes| bytes as u64);
         let sizes = Sizes { cache_bytes, ..Sizes::default() };
         Settings { sizes, writes_in_progress: WRITES_IN_PROGRESS.clone(), ..Settings::default() }
     }
@@ -97,11 +97,10 @@ pub(super) struct Connection {
     store: Option<Store>,
 }
 
-impl Place {
-    pub(super) fn target(&self) -> Result<Target> {
-        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+impl TargetFlags {
+    pub(super) fn resolve(&self) -> Result<Target> {
         let (data, server) = match (&self.data, &self.server) {
-            (None, None) => (variable("BACKSIGHT_DATA"), variable("BACKSIGHT_SERVER")),
+            (None, None) => (machine::variable("BACKSIGHT_DATA"), machine::variable("BACKSIGHT_SERVER")),
             (data, server) => (data.clone(), server.clone()),
         };
         match (data, server) {
@@ -128,7 +127,7 @@ impl Place {
     }
 
     async fn connect(&self, create: bool) -> Result<Connection> {
-        let store = match self.target()? {
+        let store = match self.resolve()? {
             Target::Server(address) => {
                 return Ok(Connection {
                     client: Client::connect_with(&address, self.client.options()?).await?,

@@ -6,19 +6,19 @@ use backsight_lineage::picture::Styling;
 use backsight_output::RawOutput;
 use backsight_proto::SnapshotRef;
 
-use super::ask::{QueryFlags, tell};
+use super::query_flags::{QueryFlags, note_snapshot};
 use super::{count, note};
-use crate::survey::{Subject, Survey};
+use crate::lineage::{LineageReader, PictureRequest};
 use crate::{Error, Result};
 
 /// A format that is a picture, not rows.
 #[derive(Clone, Copy)]
-pub(super) enum Drawing {
+pub(super) enum PictureFormat {
     Dot,
     Svg,
 }
 
-impl Drawing {
+impl PictureFormat {
     pub(super) const NAMES: [&str; 2] = ["dot", "svg"];
 
     pub(super) fn named(name: &str) -> Option<Self> {
@@ -33,17 +33,22 @@ impl Drawing {
         Self::named(path.extension()?.to_str()?)
     }
 
-    pub(super) async fn run(self, subject: &Subject<'_>, since: Option<SnapshotRef>, flags: &QueryFlags) -> Result<()> {
+    pub(super) async fn run(
+        self,
+        request: &PictureRequest<'_>,
+        since: Option<SnapshotRef>,
+        flags: &QueryFlags,
+    ) -> Result<()> {
         if let Some(flag) = flags.only_for_rows() {
             return Err(Error::Mistake(format!("{flag} is for rows, and does not go with a picture")));
         }
-        let (client, mut output) = (flags.place.open().await?.client, RawOutput::open(flags.output.path())?);
-        let at = Survey::resolve(&client, flags.snapshot).await?;
-        let since = if since.is_some() { Survey::resolve(&client, since).await? } else { at };
+        let (client, mut output) = (flags.target.open().await?.client, RawOutput::open(flags.output.path())?);
+        let at = LineageReader::resolve(&client, flags.snapshot).await?;
+        let since = if since.is_some() { LineageReader::resolve(&client, since).await? } else { at };
         if since > at {
             return Err(Error::Mistake(format!("--since goes back, and snapshot {since} is after {at}")));
         }
-        let (picture, warnings) = Survey { client, at, since }.picture(subject).await?;
+        let (picture, warnings) = LineageReader { client, at, since }.picture(request).await?;
         let folded: u64 = picture.folds.iter().map(|fold| fold.neighbours + fold.removed).sum();
         let draw = move || match self {
             Self::Dot => picture.dot(),
@@ -54,7 +59,7 @@ impl Drawing {
         if folded > 0 {
             note(format_args!("folded: {}; --format csv lists every edge", count(folded, "neighbour")));
         }
-        tell(at, &warnings);
+        note_snapshot(at, &warnings);
         Ok(())
     }
 }

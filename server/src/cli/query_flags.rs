@@ -12,23 +12,25 @@ use backsight_proto::{QueryRequest, SnapshotRef, Without};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 
-use super::drawing::Drawing;
-use super::place::Place;
+use super::picture::PictureFormat;
 use super::receipt::Receipt;
+use super::target::TargetFlags;
 use super::{explain, note, say};
 use crate::{Result, values};
 
 /// What `--format` names.
 #[derive(Clone, Copy)]
-pub(super) enum Form {
+pub(super) enum OutputFormat {
     Rows(Format),
-    Picture(Drawing),
+    Picture(PictureFormat),
 }
 
 /// Takes the formats of rows, and those of a command's pictures.
-pub(super) fn formats(pictures: &[&'static str]) -> impl TypedValueParser<Value = Form> + use<> {
-    let form =
-        |name: String| Drawing::named(&name).map_or_else(|| name.parse().map(Form::Rows), |to| Ok(Form::Picture(to)));
+pub(super) fn formats(pictures: &[&'static str]) -> impl TypedValueParser<Value = OutputFormat> + use<> {
+    let form = |name: String| {
+        PictureFormat::named(&name)
+            .map_or_else(|| name.parse().map(OutputFormat::Rows), |to| Ok(OutputFormat::Picture(to)))
+    };
     PossibleValuesParser::new([&Format::ALL.map(Format::name), pictures].concat()).try_map(form)
 }
 
@@ -37,7 +39,7 @@ pub(super) fn formats(pictures: &[&'static str]) -> impl TypedValueParser<Value 
 pub(super) struct OutputFlags {
     /// [default: by the extension of --output; else table on a terminal, and csv in a pipe]
     #[arg(long, value_parser = formats(&[]))]
-    format: Option<Form>,
+    format: Option<OutputFormat>,
     /// Write to this file, which appears only once it is whole
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -50,11 +52,11 @@ impl OutputFlags {
     }
 
     /// The picture that the caller asked for, by name or by extension.
-    pub(super) fn drawing(&self) -> Option<Drawing> {
+    pub(super) fn picture_format(&self) -> Option<PictureFormat> {
         match self.format {
-            Some(Form::Picture(drawing)) => Some(drawing),
-            Some(Form::Rows(_)) => None,
-            None => Drawing::of_extension(self.path()?),
+            Some(OutputFormat::Picture(picture_format)) => Some(picture_format),
+            Some(OutputFormat::Rows(_)) => None,
+            None => PictureFormat::of_extension(self.path()?),
         }
     }
 
@@ -63,7 +65,7 @@ impl OutputFlags {
     }
 
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Output> {
-        let format = if let Some(Form::Rows(format)) = self.format { Some(format) } else { None };
+        let format = if let Some(OutputFormat::Rows(format)) = self.format { Some(format) } else { None };
         Ok(Output::open(Format::choose(format, self.path())?, self.path(), schema)?)
     }
 
@@ -109,7 +111,7 @@ pub(super) struct QueryFlags {
     #[command(flatten)]
     pub output: OutputFlags,
     #[command(flatten)]
-    pub place: Place,
+    pub target: TargetFlags,
 }
 
 impl QueryFlags {
@@ -163,7 +165,7 @@ impl QueryFlags {
 
     /// Runs a plan or a diff, or explains it.
     pub(super) async fn run(&self, query: Query) -> Result<()> {
-        let (connection, request) = (self.place.open().await?, self.request(query));
+        let (connection, request) = (self.target.open().await?, self.request(query));
         if !self.explain && !self.analyze {
             return self.write(&connection.client, request).await.map(|answer| footer(&answer));
         }
@@ -173,7 +175,7 @@ impl QueryFlags {
             false => say(explain::tree(&explained.steps))?,
         }
         let header = explained.header.unwrap_or_default();
-        tell(header.snapshot, &header.warnings);
+        note_snapshot(header.snapshot, &header.warnings);
         Ok(())
     }
 
@@ -198,13 +200,13 @@ impl QueryFlags {
     }
 }
 
-pub(super) fn tell(snapshot: u64, warnings: &[String]) {
+pub(super) fn note_snapshot(snapshot: u64, warnings: &[String]) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     note(format_args!("snapshot: {snapshot}"));
 }
 
 /// Says on standard error what there is to say about a result.
 pub(super) fn footer(answer: &Answer) {
-    tell(answer.snapshot(), answer.warnings());
+    note_snapshot(answer.snapshot(), answer.warnings());
     answer.cursor().into_iter().for_each(|cursor| note(format_args!("cursor: {cursor}")));
 }

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 /// Its reads block, until `stop`. One that goes back past the piece at hand starts again from the first.
 ///
 /// A failure of the store becomes a mere I/O error, so this suits only an attempt that has another behind it.
-pub(super) struct Pieces {
+pub(super) struct StreamedFile {
     store: Store,
     content: Content,
     runtime: Handle,
@@ -35,14 +35,14 @@ impl Cursor {
     }
 }
 
-impl Pieces {
+impl StreamedFile {
     pub(super) fn new(store: &Store, content: &Content, runtime: &Handle, stop: CancellationToken) -> Self {
         let cursor = Mutex::new(Cursor::new(store, content));
         Self { store: store.clone(), content: content.clone(), runtime: runtime.clone(), stop, cursor }
     }
 }
 
-impl ReadAt for Pieces {
+impl ReadAt for StreamedFile {
     fn read_at(&self, buffer: &mut [u8], position: u64) -> io::Result<usize> {
         let mut cursor = self.cursor.lock();
         if position < cursor.start {
@@ -74,7 +74,8 @@ async fn reads_may_go_forward_and_back_over_the_ends_of_pieces() {
     let files = backsight_store::Uncommitted::new(&store);
     let mut writer = ContentWriter::new(&files);
     writer.write("abcdefgh".into()).await.unwrap();
-    let pieces = Pieces::new(&store, &writer.finish().await.unwrap(), &Handle::current(), CancellationToken::new());
+    let pieces =
+        StreamedFile::new(&store, &writer.finish().await.unwrap(), &Handle::current(), CancellationToken::new());
     let read = move |position| {
         let mut buffer = [0; 9];
         let count = pieces.read_at(&mut buffer, position).unwrap();

@@ -15,15 +15,15 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use super::detail;
-use super::folder::Folder;
-use crate::cli::place::{Connection, Place};
+use super::folder::OutputFolder;
 use crate::cli::reading::{self, ReadFlags};
+use crate::cli::target::{Connection, TargetFlags};
 use crate::cli::{note, say};
 use crate::jobs::read_options;
 use crate::{Error, Result, values};
 
 /// Files on their way at once.
-pub(super) const TRANSFERS: usize = 4;
+pub(super) const CONCURRENT_TRANSFERS: usize = 4;
 
 #[derive(Args)]
 pub(super) struct JobFlags {
@@ -42,7 +42,7 @@ pub(super) struct JobFlags {
     #[command(flatten)]
     reading: ReadFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl JobFlags {
@@ -54,7 +54,7 @@ impl JobFlags {
         inputs: Vec<(&str, PathBuf)>,
     ) -> Result<(Connection, JobStatus)> {
         let (folder, reading) =
-            (self.out.map(|out| Folder::new(out, self.overwrite)).transpose()?, self.reading.into());
+            (self.out.map(|out| OutputFolder::new(out, self.overwrite)).transpose()?, self.reading.into());
         read_options(&reading).check()?;
         if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
             return Err(Error::Mistake("standard input can be only one of the files".into()));
@@ -67,9 +67,9 @@ impl JobFlags {
             Input::open(path)?;
         }
         let connection = if inputs.iter().any(|(_, path)| table(path).is_some()) {
-            self.place.open().await?
+            self.target.open().await?
         } else {
-            self.place.open_or_create().await?
+            self.target.open_or_create().await?
         };
         let progress = reading::progress().with_message("uploading");
         progress.set_style(ProgressStyle::default_spinner());
@@ -118,7 +118,8 @@ async fn upload(client: &Client, inputs: &[(&str, PathBuf)]) -> Result<BTreeMap<
     let start = |(path, name): (&Path, String)| {
         AbortOnDropHandle::new(tokio::spawn(send(client.clone(), path.to_owned(), name).in_current_span()))
     };
-    let sending = stream::iter(paths.iter().copied().zip(short_names(&paths))).map(start).buffered(TRANSFERS);
+    let sending =
+        stream::iter(paths.iter().copied().zip(short_names(&paths))).map(start).buffered(CONCURRENT_TRANSFERS);
     let sent: Vec<_> = sending.map(|sent| sent?).try_collect().await?;
     let mut by_role = BTreeMap::<_, Vec<_>>::new();
     inputs.iter().zip(sent).for_each(|((role, _), input)| by_role.entry((*role).to_owned()).or_default().push(input));

@@ -1,0 +1,56 @@
+//! The `PeerService`: the calls that this node answers for its peers.
+
+use backsight_planner::{ancestry, position_message};
+use backsight_proto::peer_service_server::PeerService;
+use backsight_proto::{
+    ExpandRequest, ExpandResponse, IdentifyRequest, IdentifyResponse, ListRunsRequest, ListRunsResponse,
+    RunTaskRequest, RunTaskResponse,
+};
+use backsight_store::Ancestry;
+use futures::{StreamExt, stream};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+
+use super::serving::NodeSummary;
+use crate::error::status;
+use crate::node::on_runtime::too_long;
+use crate::node::{Items, Node, Reply};
+
+#[tonic::async_trait]
+impl PeerService for Node {
+    type ExpandStream = Items<ExpandResponse>;
+
+    async fn identify(&self, request: Request<IdentifyRequest>) -> Reply<IdentifyResponse> {
+        let (peers, caller) = (&self.peers, &request.get_ref().node_id);
+        if !peers.view().node_ids.contains(caller) {
+            peers.unknown_caller.notify_one();
+        }
+        let ancestry = ancestry(&self.store, request.get_ref().position.as_ref()).await.map_err(status)?;
+        let NodeSummary { logseq, started, is_aside, .. } = peers.own_summary();
+        Ok(Response::new(IdentifyResponse {
+            node_id: peers.node_id.clone(),
+            status: Some(peers.own_status()),
+            position: position_message(self.store.position()),
+            shares_history: ancestry == Ancestry::Shared,
+            logseq,
+            started,
+            is_aside,
+            ..IdentifyResponse::default()
+        }))
+    }
+
+    async fn run_task(&self, request: Request<RunTaskRequest>) -> Reply<RunTaskResponse> {
+        Ok(Response::new(self.jobs.run_task(request.into_inner()).await?))
+    }
+
+    async fn list_runs(&self, request: Request<ListRunsRequest>) -> Reply<ListRunsResponse> {
+        Ok(Response::new(self.jobs.list_runs(request.into_inner()).await?))
+    }
+
+    async fn expand(&self, request: Request<ExpandRequest>) -> Reply<Self::ExpandStream> {
+        let round = timeout(self.limits.query_time, self.engine.expand(request.into_inner())).await;
+        let parts =
+            round.map_err(|_| too_long(self.limits.query_time))?.map_err(|error| Status::aborted(error.to_wire()))?;
+        Ok(Response::new(stream::iter(parts).map(Ok).boxed()))
+    }
+}
