@@ -1,4 +1,6 @@
 //! The one place where failures become gRPC codes and exit statuses.
+//!
+//! A *mistake* is the caller's: the same call would fail again. Any other failure is a *fault*.
 
 use std::fmt::Display;
 use std::io;
@@ -22,7 +24,7 @@ pub enum Error {
     /// The call, the query or the input is wrong.
     #[error("{0}")]
     Mistake(String),
-    /// Anything else that has no kind of its own below.
+    /// A failure that is not the caller's, and that has no variant of its own.
     #[error("{0}")]
     Fault(String),
     /// From the store.
@@ -49,10 +51,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// A mistake with the message `DOING: CAUSE`.
     pub(crate) fn mistake(doing: impl Display, cause: impl Display) -> Self {
         Self::Mistake(format!("{doing}: {cause}"))
     }
 
+    /// A fault with the message `cannot DOING: CAUSE`.
     pub(crate) fn fault(doing: impl Display, cause: impl Display) -> Self {
         Self::Fault(format!("cannot {doing}: {cause}"))
     }
@@ -136,7 +140,8 @@ impl From<arrow::error::ArrowError> for Error {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        /// A message travels percent-encoded in a header, and clients refuse headers past 8 KiB.
+        /// Bytes kept from each end of a long message. A message travels percent-encoded in a header, and clients
+        /// refuse headers past 8 KiB.
         const END_BYTES: usize = 1000;
 
         let message = error.to_string();
@@ -149,7 +154,7 @@ impl From<Error> for Status {
     }
 }
 
-/// For `map_err`, where a service calls another crate.
+/// Converts any crate's error to a gRPC status. It is meant for `map_err`.
 pub(crate) fn status(error: impl Into<Error>) -> Status {
     error.into().into()
 }

@@ -1,4 +1,6 @@
-//! Rows as clients send them.
+//! Encodes and decodes Arrow IPC streams, the form in which batches travel in messages and in spills.
+//!
+//! Streams from a client must go through `node::untrusted`, which bounds their size.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -12,7 +14,8 @@ use bytes::Bytes;
 
 use crate::Result;
 
-/// This decoder allocates only for bytes that it has, whatever lengths they claim. It does panic on some.
+/// The batches of a stream. `StreamDecoder` allocates only for bytes that are present, whatever lengths the stream
+/// claims. It panics on some malformed streams, so the panic is caught.
 pub(crate) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     let decode = || {
         let (mut decoder, mut buffer, mut batches) = (StreamDecoder::new(), Buffer::from(bytes), Vec::new());
@@ -24,17 +27,17 @@ pub(crate) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     catch_unwind(AssertUnwindSafe(decode)).unwrap_or_else(|_| Err(ArrowError::IpcError("it is malformed".into())))
 }
 
-/// The columns of a stream that a node wrote.
+/// The schema of a stream. Use it only on streams that a node wrote.
 pub(crate) fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
     Ok(StreamReader::try_new(bytes, None)?.schema())
 }
 
-/// The bytes of a batch's own rows, whatever buffers it shares.
+/// The bytes that a batch's rows take. A slice is not charged for the rest of the buffers that it shares.
 pub(crate) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
 }
 
-/// One Arrow IPC stream.
+/// Encodes the batches as one stream.
 pub(crate) fn encode(schema: &Schema, batches: &[RecordBatch]) -> Result<Bytes> {
     let mut writer = StreamWriter::try_new(
         Vec::with_capacity(batches.iter().map(batch_bytes).sum::<usize>() * 65 / 64 + 4096),

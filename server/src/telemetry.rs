@@ -1,4 +1,4 @@
-//! The process's log, traces and metrics. The standard `OTEL_*` variables say where the last two go.
+//! The process's log, traces and metrics. The standard `OTEL_*` variables say where traces and metrics are exported.
 
 use std::io::{self, IsTerminal};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -30,7 +30,7 @@ pub(crate) const SLOW_QUERY: &str = "backsight::slow_query";
 /// How long a process that is ending waits for a collector.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Whether spans go anywhere. If not, no call pays for carrying them.
+/// Whether spans are exported. If they are not, calls skip reading and writing trace headers.
 static IS_TRACING: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
@@ -41,13 +41,14 @@ pub(crate) enum LogFormat {
     Json,
 }
 
-/// Sends what is left when it is dropped, which must be while the runtime lives and outside it.
+/// Flushes the exporters when it is dropped. Drop it while the Tokio runtime is alive, but not from inside the runtime.
 pub(crate) struct Telemetry {
     traces: Option<SdkTracerProvider>,
     metrics: Option<SdkMeterProvider>,
 }
 
-/// Nothing is exported unless a variable asks for it, since the default would call a collector that few have.
+/// Whether to export `TRACES` or `METRICS`. A variable must ask for it: OpenTelemetry's default is to call a local
+/// collector, which few machines have.
 fn is_exported(signal: &str) -> bool {
     let has_endpoint = || {
         variable("OTEL_EXPORTER_OTLP_ENDPOINT").or(variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT"))).is_some()
@@ -58,12 +59,13 @@ fn is_exported(signal: &str) -> bool {
 }
 
 impl Telemetry {
-    /// `node` is the name of the node that this process is, if it serves. It needs the context of a Tokio runtime.
+    /// `node` is the node's name if this process serves, and `None` for other commands. The caller must have entered a
+    /// Tokio runtime.
     pub(crate) fn start(node: Option<&str>, format: LogFormat) -> Result<Self> {
         let unusable = |error: &dyn std::fmt::Display| Error::mistake("cannot use the OTEL_* variables", error);
         let [exports_traces, exports_metrics] = [is_exported("TRACES"), node.is_some() && is_exported("METRICS")];
         if exports_traces || exports_metrics {
-            // It fails only if there is one already.
+            // This fails only if a provider is already installed.
             let _ = crate::node::tls::provider().install_default();
         }
         let mut this = Self { traces: None, metrics: None };
@@ -119,7 +121,7 @@ impl Drop for Telemetry {
     }
 }
 
-/// The variables win over these defaults.
+/// The attributes that describe this process. The `OTEL_*` variables override the defaults given here.
 fn resource(node: Option<&str>) -> Resource {
     let given = Resource::builder().build();
     let defaults = [("service.version", Some(env!("CARGO_PKG_VERSION"))), ("service.instance.id", node)];
@@ -141,17 +143,17 @@ pub(crate) fn prometheus_text() -> String {
     prometheus::TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
 }
 
-/// Makes the call with these headers a child of the current span.
+/// Adds the headers that make an outgoing call a child of the current span.
 pub(crate) fn inject_context(headers: &mut HeaderMap) {
     if IS_TRACING.load(Relaxed) {
         TraceContextPropagator::new().inject_context(&Span::current().context(), &mut Carrier(headers));
     }
 }
 
-/// Makes a span that has not been entered a child of the one that these headers name.
+/// Makes `span` a child of the span that an incoming call's headers name. `span` must not have been entered yet.
 pub(crate) fn adopt_parent(span: &Span, headers: &HeaderMap) {
     if IS_TRACING.load(Relaxed) {
-        // It fails for a span that is disabled.
+        // This fails only for a disabled span, which needs no parent.
         let _ = span.set_parent(TraceContextPropagator::new().extract_with_context(&<_>::default(), &Carrier(headers)));
     }
 }

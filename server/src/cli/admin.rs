@@ -1,4 +1,5 @@
-//! The commands that look after a store.
+//! The commands that inspect and maintain a store: `init`, `log`, `status`, `index`, `compact`, `expire`, `verify` and
+//! `upgrade`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -105,7 +106,7 @@ impl Status {
         }
         let total = |value: fn(&backsight_proto::ShardStatus) -> u64| shards.iter().map(value).sum::<u64>();
         say(format_args!("store     {store_id}\nsnapshot  {logseq}"))?;
-        // A node of the first release does not say.
+        // A node of the first release reports no format version, which arrives as 0.
         say(format_args!("format    {}", describe_format(format_version.max(1), &features)))?;
         say(format_args!(
             "versions  {} of artifacts, {} of edges",

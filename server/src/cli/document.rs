@@ -1,4 +1,4 @@
-//! Reads the small files that commands are given whole: a plan, a script, a receipt.
+//! Reads small input files whole, up to a limit on their size: a plan, a script, a receipt, a certificate.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -25,7 +25,7 @@ pub(super) fn is_utf16(bytes: &[u8]) -> bool {
     matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..])
 }
 
-/// Text in UTF-8, or in the UTF-16 that PowerShell writes, without its mark.
+/// Decodes UTF-8, or the UTF-16 that PowerShell writes, and drops any byte order mark.
 pub(super) fn text(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let text: Result<String, _> = char::decode_utf16(rest.as_chunks().0.iter().copied().map(unit)).collect();

@@ -1,4 +1,4 @@
-//! `backsight load --openlineage`.
+//! `backsight load --openlineage`: reads OpenLineage events from files, and sends them to a node as one commit.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use super::{count, document, note};
 use crate::node::events::parse;
 use crate::{Error, Result};
 
-/// Bytes of the files of one load, unpacked. They are held whole.
+/// The most bytes of events in one load, after decompression. The events are all held in memory.
 const MAX_BYTES: usize = 1 << 30;
 
 pub(super) async fn load(files: Vec<PathBuf>, message: &str, target: &TargetFlags) -> Result<()> {
@@ -31,7 +31,7 @@ fn read(files: &[PathBuf]) -> Result<Vec<LineageEvent>> {
         let text = read_text(file, &mut room).map_err(|problem| Error::mistake(file.display(), problem))?;
         for (line, json) in split(&text).map_err(|problem| Error::mistake(file.display(), problem))? {
             let event = LineageEvent { json: json.to_owned(), place: format!("{}, line {line}", file.display()) };
-            // The node checks it too, but by then a store would have been made.
+            // The node checks each event too. Checking here keeps a bad file from creating an empty store.
             parse(&event)?;
             events.push(event);
         }

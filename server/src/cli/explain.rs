@@ -1,4 +1,4 @@
-//! An explained plan, drawn for a person or as rows for a program.
+//! Shows the steps of an explained plan: as a tree for a person, or as rows for a program.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use itertools::Itertools;
 
 use crate::Result;
 
-/// Levels after which a deep plan stops moving right.
+/// The depth beyond which steps are indented no further.
 const MAX_INDENT: usize = 30;
 
 fn runs_on(step: &ExplainedStep) -> &'static str {
     if step.on_shards { "shards" } else { "coordinator" }
 }
 
-/// The result first, and each step's inputs under it. A step that feeds several is drawn once.
+/// Draws the last step first, with each step's inputs under it. A step that feeds several others is drawn in full once.
 pub(super) fn tree(steps: &[ExplainedStep]) -> String {
     let (mut lines, mut drawn) = (Vec::new(), BTreeSet::new());
     let mut pending: Vec<_> = steps.last().map(|result| (result, 0)).into_iter().collect();
@@ -48,7 +48,7 @@ fn describe(run: &StepRun) -> String {
     format!("{work}; shards {}; segments {read} read, {cached} cached, {pruned} pruned", run.shards.iter().join(" "))
 }
 
-/// A row for each step and node that ran it, or for each step if none ran.
+/// One row for each step on each node that ran the step. A step that did not run gets one row.
 pub(super) fn rows(steps: &[ExplainedStep]) -> Result<RecordBatch> {
     type Row<'a> = (&'a ExplainedStep, Option<&'a StepRun>);
 

@@ -49,6 +49,7 @@ pub(super) struct Import {
     target: TargetFlags,
 }
 
+/// What the reading thread sends.
 enum ReaderEvent {
     Rows(Chunk),
     /// The end of a file's rows: its name, and the file itself.
@@ -70,7 +71,7 @@ impl Import {
         let options = self.reading.into();
         let (reading, mut reads) = reading::spawn(move |sender| read(&self.files, &options, schema, &bar, sender));
 
-        // A file that is refused at once makes no store.
+        // Read before connecting, so that a file that is refused at once creates no store.
         let mut next = reads.recv().await.transpose()?;
         let connection = match existing {
             Some(connection) => connection,
@@ -94,7 +95,8 @@ impl Import {
             }
             next = reads.recv().await.transpose()?;
         }
-        // A reader that died would look like the end of the files.
+        // If the reading thread panicked, its closed channel looked like the end of the files. Find out before
+        // committing.
         reading.await?;
         let imported = reading::commit(import, &progress).await?;
         note(format_args!("imported {}", count(imported.rows, "row")));
@@ -110,7 +112,7 @@ fn read(
     reads: &mpsc::Sender<Result<ReaderEvent, IntakeError>>,
 ) -> Result<(), IntakeError> {
     if schema.is_none() && files.len() > 1 {
-        // A pipe can be read only once, and has to fit the others.
+        // Only regular files decide the common schema. A pipe can be read only once, so its rows must fit that schema.
         let schemas =
             files.iter().filter(|file| file.is_file()).map(|file| Ok(TableReader::open(file, options, None)?.schema()));
         schema = common_schema(&schemas.collect::<Result<Vec<_>, IntakeError>>()?);
@@ -120,7 +122,7 @@ fn read(
         let mut reader = TableReader::open(file, options, schema.as_ref())?;
         progress.suspend(|| reader.notes().iter().for_each(note));
         if !reader.schema().fields().is_empty() {
-            // The first rows give a new table its columns, and a file may have no rows.
+            // A new table takes its columns from the first batch. Send an empty batch, in case the file has no rows.
             let batch = RecordBatch::new_empty(Arc::clone(schema.get_or_insert_with(|| reader.schema())));
             send(ReaderEvent::Rows(Chunk {
                 source: file.to_string_lossy().into(),

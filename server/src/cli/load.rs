@@ -53,7 +53,7 @@ impl Load {
             return events::load(self.files, &self.message.unwrap_or_default(), &self.target).await;
         }
         let options = LoadOptions { commit_by: self.commit_by, columns: self.columns, default_type: self.default_type };
-        // The node checks these too, but by then a store would have been made.
+        // The node checks the options too. Checking here keeps bad options from creating an empty store.
         Interpreter::new(options.clone())?;
         let start = LoadStart {
             message: self.message.unwrap_or_default(),
@@ -82,7 +82,8 @@ impl Load {
             reading::send(&mut load, chunk, &progress).await?;
             next = chunks.recv().await.transpose()?;
         }
-        // A reader that died would look like the end of the files.
+        // If the reading thread panicked, its closed channel looked like the end of the files. Find out before
+        // committing.
         reading.await?;
 
         let loaded = reading::commit(load, &progress).await?;

@@ -1,4 +1,8 @@
-//! The `backsight` command. Results go to standard output, and everything about them to standard error.
+//! The `backsight` command.
+//!
+//! Each subcommand is a struct of flags with a `run` method. Most open a client through `target::TargetFlags`, and then
+//! make ordinary calls. Results go to standard output through `say`. Notes, warnings and errors go to standard error
+//! through `note`.
 
 mod admin;
 mod agg;
@@ -200,7 +204,8 @@ fn execute(command: Command, name: Option<&str>) -> Result<u8> {
     outcome
 }
 
-/// Hides `--server` and its flags where a command works on the store itself. Given all the same, they get an explanation.
+/// Hides `--server` and its flags from the help of commands that open the store directly. The flags still parse, so a
+/// user who gives one gets an explanation.
 fn without_server_flags(command: clap::Command) -> clap::Command {
     let is_for_server =
         |flag: &clap::Arg| flag.get_id() == "server" || flag.get_help_heading() == Some(security::CALLING);
@@ -211,7 +216,7 @@ fn without_server_flags(command: clap::Command) -> clap::Command {
     })
 }
 
-/// Compose files and unit files pass on a setting that nobody made as an empty variable.
+/// Ignores the variables that are empty. Compose files and systemd units pass an unset setting as an empty variable.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
     command
@@ -219,8 +224,8 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
         .mut_subcommands(without_empty_variables)
 }
 
-/// Ends at Ctrl-C, so that the command can be dropped and remove a half-written file. A command that is stuck in a
-/// blocking read or write cannot be, and is ended a moment later.
+/// Completes at Ctrl-C, so that the caller can drop the command, which removes any half-written file. A command that is
+/// stuck in a blocking read or write cannot be dropped, so the process exits a moment later in any case.
 async fn interrupted() {
     let (sender, receiver) = tokio::sync::oneshot::channel();
     tokio::spawn(async move {

@@ -1,4 +1,4 @@
-//! `backsight trace --format dot|svg`.
+//! `backsight trace --format dot|svg`: draws the lineage around a node, in place of listing its edges.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! The commands that ask a question: `plan`, `trace`, `diff` and `get`.
+//! The query commands other than `sql`: `plan`, `trace`, `diff` and `get`.
 
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU64;
@@ -54,12 +54,12 @@ impl RunPlan {
 
 fn read_plan(path: &Path) -> Result<Plan, String> {
     let bytes = document::read(path, PLAN_BYTES)?;
-    // Every protobuf plan has its version's tag, which no JSON holds.
+    // Every protobuf plan holds the byte 0x08, the tag of its version field. JSON in UTF-8 never does.
     if document::is_utf16(&bytes) || !bytes.contains(&0x08) {
         return parse_plan(&document::text(&bytes)?).map_err(|error| error.to_string());
     }
     match Plan::decode(bytes.as_slice()) {
-        // The decoder skips what it does not know.
+        // The decoder silently skips unknown fields, so a plan that had any encodes to fewer bytes.
         Ok(plan) if plan.encoded_len() < bytes.len() => {
             Err("it has protobuf fields that this Backsight does not know".into())
         }

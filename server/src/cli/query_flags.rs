@@ -1,4 +1,4 @@
-//! What every query shares: its flags, and the way from a question to output.
+//! The flags that all query commands share, and the code that runs a query and writes its result and its receipt.
 
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
@@ -25,7 +25,7 @@ pub(super) enum OutputFormat {
     Picture(PictureFormat),
 }
 
-/// Takes the formats of rows, and those of a command's pictures.
+/// The parser of `--format`. It accepts every format of rows, and the picture formats named in `pictures`.
 pub(super) fn formats(pictures: &[&'static str]) -> impl TypedValueParser<Value = OutputFormat> + use<> {
     let form = |name: String| {
         PictureFormat::named(&name)
@@ -51,7 +51,7 @@ impl OutputFlags {
         self.format.is_some() || self.output.is_some()
     }
 
-    /// The picture that the caller asked for, by name or by extension.
+    /// The picture format that `--format` or the extension of `--output` asks for, if any.
     pub(super) fn picture_format(&self) -> Option<PictureFormat> {
         match self.format {
             Some(OutputFormat::Picture(picture_format)) => Some(picture_format),
@@ -120,7 +120,7 @@ impl QueryFlags {
         self.output.wants_rows() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
     }
 
-    /// A flag that was given, and that means nothing for a picture.
+    /// The first flag given that applies only to rows, and so not to a picture.
     pub(super) fn only_for_rows(&self) -> Option<&'static str> {
         let flags = [
             ("--page-size", self.page_size.is_some()),
@@ -138,7 +138,7 @@ impl QueryFlags {
         self.output.output.is_some() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
     }
 
-    /// The flags less those that can apply to only one result.
+    /// A copy without the flags that can apply to only one result, for the earlier statements of a script.
     pub(super) fn for_any_result(&self) -> Self {
         let format = self.output.format.filter(|_| self.output.output.is_none());
         Self {
@@ -205,7 +205,7 @@ pub(super) fn note_snapshot(snapshot: u64, warnings: &[String]) {
     note(format_args!("snapshot: {snapshot}"));
 }
 
-/// Says on standard error what there is to say about a result.
+/// Prints a result's warnings, snapshot and cursor to standard error.
 pub(super) fn footer(answer: &Answer) {
     note_snapshot(answer.snapshot(), answer.warnings());
     answer.cursor().into_iter().for_each(|cursor| note(format_args!("cursor: {cursor}")));

@@ -1,4 +1,4 @@
-//! What the commands that read users' files share: their flags, their progress, and sending their rows.
+//! What the commands that read users' files share: the flags, the reading thread, the progress bar, and sending rows.
 
 use std::time::Duration;
 

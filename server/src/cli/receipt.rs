@@ -1,4 +1,7 @@
-//! Receipts, and `backsight replay`. `docs/formats.md` gives their fields.
+//! Receipts, and `backsight replay`.
+//!
+//! A *receipt* records a query, its snapshot and a digest of its result. `replay` runs the query again and compares the
+//! digests. `docs/formats.md` lists the fields.
 
 use std::path::PathBuf;
 
@@ -38,7 +41,7 @@ pub(super) struct Receipt {
 #[serde(rename_all = "snake_case")]
 enum RecordedQuery {
     Sql(String),
-    /// Raw, so that its numbers stay exact.
+    /// Kept as raw JSON, so that the plan's numbers stay exact.
     Plan(Box<RawValue>),
     /// The earlier snapshot of a diff, as `--snapshot` takes it.
     ChangesSince(String),
@@ -121,7 +124,7 @@ pub(super) struct Replay {
 impl Replay {
     pub(super) async fn run(self) -> Result<()> {
         let mistake = |problem: String| Error::mistake(self.receipt.display(), problem);
-        // A plan grows as it is laid out in a receipt.
+        // A receipt indents its plan, so it may be much larger than the limit on a plan.
         let json = document::read_text(&self.receipt, 4 * PLAN_BYTES).map_err(mistake)?;
         let receipt = Receipt::parse(&json).map_err(mistake)?;
         let (request, connection) = (receipt.request().map_err(mistake)?, self.target.open().await?);

@@ -42,7 +42,7 @@ pub(super) const CALLING: &str = "Calling a --server";
 #[derive(Args, Clone)]
 #[command(next_help_heading = CALLING)]
 pub(super) struct ClientFlags {
-    // It is parsed later, since clap would quote it in an error.
+    // `options` parses the token, and clap does not, because clap would quote a bad token in its error.
     /// The token that the node knows you by. Other users of a machine can see a flag, and not the variable
     #[arg(long, env = "BACKSIGHT_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,

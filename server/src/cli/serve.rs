@@ -1,4 +1,4 @@
-//! `backsight serve`.
+//! `backsight serve`: runs a node, and optionally the packer, until a signal stops them.
 
 use std::time::Duration;
 

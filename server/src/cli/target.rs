@@ -1,4 +1,6 @@
-//! Where a command runs: on a node of its own over `--data`, or on the node at `--server`.
+//! The *target* of a command: an embedded node over the store at `--data`, or the running node at `--server`.
+//!
+//! Either way the command gets a [`Client`], so most commands never learn which target they have.
 
 use std::num::NonZeroUsize;
 use std::sync::LazyLock;
@@ -21,13 +23,14 @@ const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 
 static WRITES_IN_PROGRESS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
-/// Gives the writes of this process that have failed or were dropped some time to remove what they stored.
+/// Waits, for a limited time, until this process's failed or dropped writes have removed the files that they stored.
 pub(super) async fn wait_for_clean_up() {
     WRITES_IN_PROGRESS.close();
     drop(tokio::time::timeout(CLEAN_UP_TIME, WRITES_IN_PROGRESS.wait()).await);
 }
 
-// The variables of these two are read by hand, so that either flag overrides both.
+// `resolve` reads the variables of `--data` and `--server`, and clap does not, so that either flag overrides both
+// variables.
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Where")]
 pub(super) struct TargetFlags {
@@ -91,7 +94,7 @@ pub(super) enum Target {
     Server(String),
 }
 
-/// A client, and the store if the node is this process's own.
+/// A client of the target. `store` is set only when the node is embedded.
 pub(super) struct Connection {
     pub client: Client,
     store: Option<Store>,
@@ -116,12 +119,12 @@ impl TargetFlags {
         self.node.settings()
     }
 
-    /// For a command that needs the store to exist.
+    /// Connects, and fails if there is no store.
     pub(super) async fn open(&self) -> Result<Connection> {
         self.connect(false).await
     }
 
-    /// For a write that may be a store's first.
+    /// Connects, and creates the store if there is none.
     pub(super) async fn open_or_create(&self) -> Result<Connection> {
         self.connect(true).await
     }
@@ -148,14 +151,15 @@ impl TargetFlags {
 }
 
 impl Connection {
-    /// Prints the logseq of a commit, and settles.
+    /// Prints the logseq of a commit, and then runs any upkeep that is due.
     pub(super) async fn committed(self, logseq: u64) -> Result<()> {
         let said = super::say(logseq);
         self.settle().await;
         said
     }
 
-    /// An embedded node has no background, so after a commit it does the upkeep that is due.
+    /// Runs the upkeep that is due after a commit. An embedded node has no background task to do so; a server does its
+    /// own.
     pub(super) async fn settle(&self) {
         if let Some(store) = &self.store
             && let Err(error) = store.settle().await

@@ -15,10 +15,10 @@ use super::record::{self, JobRecord};
 use super::{Jobs, from_json, to_json};
 use crate::{Error, Result};
 
-/// How long a peer gets to answer. It is more than a cancellation waits.
+/// How long a peer gets to answer. It must exceed the time that the peer may wait for a cancelled job to end.
 const PEER_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// Between looks at a job that another node runs.
+/// The pause before each poll of a job that another node coordinates.
 const REMOTE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 fn unknown(id: &str) -> Error {
@@ -26,7 +26,7 @@ fn unknown(id: &str) -> Error {
 }
 
 impl Jobs {
-    /// This node's runs, for a peer.
+    /// Answers a peer's `ListRuns` with this node's submissions.
     pub(crate) async fn list_runs(&self, request: ListRunsRequest) -> Result<ListRunsResponse> {
         let statuses = self.own_submissions(&request).await;
         Ok(ListRunsResponse { statuses: statuses.iter().map(|status| to_json(status).map(Into::into)).try_collect()? })
@@ -40,7 +40,7 @@ impl Jobs {
         join_all(statuses).await
     }
 
-    /// The runs of every node that answers.
+    /// The submissions of every node that answers. With `cancel`, each node cancels its submissions first.
     async fn all_submissions(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
         let (request, ownership) =
             (&ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel }, self.cluster.ownership());
@@ -55,7 +55,8 @@ impl Jobs {
 
     /// The jobs whose ids start with `prefix`: the committed ones oldest first, and then the rest.
     pub(crate) async fn list(&self, prefix: &str) -> Result<Vec<JobStatus>> {
-        // The store is read last, so that a job that commits meanwhile is in one or the other.
+        // The store is read after the submissions, so that a job that commits in between is found in at least one of
+        // them.
         let (submissions, snapshot) = (self.all_submissions(prefix, false).await, self.store.latest().await?);
         let stored = snapshot.jobs(prefix).await?;
         let mut jobs: BTreeMap<_, _> =
@@ -94,14 +95,17 @@ impl Jobs {
         }
     }
 
-    /// Stops a job wherever it runs. One that has ended stays as it is.
+    /// Stops a job on whichever node runs it. A job that has already ended is left as it is.
     pub(crate) async fn cancel(&self, id: &str) -> Result<JobStatus> {
         let id = self.show(id).await?.id;
         self.all_submissions(&id, true).await;
         self.show(&id).await
     }
 
-    /// Answers a path of `jobs` and an id at once, and the `poll` of a status when that has changed.
+    /// The status of the job at a Flight descriptor's path.
+    ///
+    /// The path `["jobs", id]` is answered at once. The path `["jobs", id, name, revision]`, which is the `poll` of an
+    /// earlier status, is answered when the status has changed or after a short wait.
     pub(crate) async fn poll(&self, path: &[String]) -> Result<JobStatus> {
         let (id, name) = match path {
             [_, id] => return self.show(id).await,

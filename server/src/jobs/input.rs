@@ -1,4 +1,4 @@
-//! A job's inputs: from the handles and names in a request to files that any node can read.
+//! Resolves the upload handles and table names in a job's request to stored files that any node can read.
 
 use std::collections::BTreeMap;
 
@@ -13,13 +13,13 @@ use serde::{Deserialize, Serialize};
 use super::InputRole;
 use crate::{Error, Result, values};
 
-/// Inputs of one role.
+/// The most inputs that one role may have.
 pub(super) const MAX_INPUTS: usize = 10_000;
 
 /// One file, or one part of a table.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct InputFile {
-    /// What messages call it.
+    /// The name that error messages use.
     pub name: String,
     pub stored: InputLocation,
 }
@@ -30,14 +30,14 @@ pub(super) enum InputLocation {
     Part { snapshot: u64, table: String, number: u64 },
 }
 
-/// What decides the rows of a source, and so goes into the job's id.
+/// The name and the hash of an input file. They decide the file's rows, and so go into the job's id.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Fingerprint {
     name: String,
     id: String,
 }
 
-/// By role, each file or table as its sources.
+/// For each role, its inputs; and for each input, its files. An upload is one file, and a table has one for each part.
 pub(super) type ByRole<T> = BTreeMap<String, Vec<Vec<T>>>;
 
 #[derive(Default)]
@@ -72,7 +72,7 @@ impl Inputs {
         Ok(inputs)
     }
 
-    /// The files and tables of a role.
+    /// The inputs of a role, each as a list of its files.
     pub(super) fn of(&self, role: &str) -> &[Vec<InputFile>] {
         self.sources.get(role).map_or(&[], Vec::as_slice)
     }

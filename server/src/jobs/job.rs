@@ -1,4 +1,4 @@
-//! The life of one job: its id, the look in the store, its kernel, and its commit.
+//! The life of one job: compute its id, look for it in the store, run it if it is not there, and commit its outputs.
 
 use backsight_planner::check_writable;
 use backsight_proto::flight::{JobRequest, JobStatus};
@@ -11,7 +11,7 @@ use super::scheduler::Scheduler;
 use super::{JobKind, JobResult, job_kind, to_pretty_json};
 use crate::{Error, Result};
 
-/// A request that is known to be sound, as far as that can be told without reading its inputs.
+/// A request that has passed every check that is possible without reading its inputs.
 pub(super) struct Job {
     pub id: String,
     pub spec: JobSpec,
@@ -46,7 +46,7 @@ impl Job {
         Ok(job)
     }
 
-    /// Returns its last status.
+    /// Runs the job to its end, and returns the final status.
     #[tracing::instrument(name = "job", skip_all, fields(id = self.id, kind = self.spec.kind))]
     pub(super) async fn run(self, scheduler: Scheduler) -> Result<JobStatus> {
         let mut status = self.reuse_or_compute(&scheduler).await?;
@@ -89,7 +89,8 @@ impl Job {
         Ok((snapshot, stored))
     }
 
-    /// The status of the stored job, if its outputs are all there. They get any tables that they lack.
+    /// The status of the stored job, if the store still has all its outputs. Commits any tables that this request names
+    /// and the store lacks.
     async fn reuse(&self, snapshot: &Snapshot, stored: Option<&StoredJob>) -> Result<Option<JobStatus>> {
         let Some(job) = stored else { return Ok(None) };
         let Some(record) = JobRecord::read(snapshot, job).await? else { return Ok(None) };
@@ -119,7 +120,7 @@ impl Job {
         JobCommit { id: self.id.clone(), job, tables, message }.commit(files).await
     }
 
-    /// The tables that its name asks for.
+    /// The tables, called `NAME_<stem>`, that the request asks for. A request with no name asks for none.
     fn tables(&self, outputs: &[Output]) -> impl Iterator<Item = OutputTable> {
         let table = move |name: &String, &(stem, numbered_by): &(&str, Option<&'static str>)| {
             let is_part = |output: &&Output| {

@@ -1,13 +1,22 @@
-//! Batch jobs: all that their kinds have in common, and one module for each kind.
+//! Batch jobs: the machinery that all kinds of job share, and one module for each kind.
+//!
+//! - A *job* computes output files from input files, and commits them all at once. Its id is a hash of everything that
+//!   decides the outputs, so a job that the store already has is not run again.
+//! - The *coordinator* is the node that received the request. It tracks the job as a *submission*, which callers poll
+//!   and cancel.
+//! - A *task* is a piece of a job that any node can run. Tasks pass data to each other as *spills*: temporary files in
+//!   the store.
 //!
 //! ```text
-//! request ─▶ Job ─▶ in the store? ─ no ─▶ Kernel ─▶ tasks, on any node ─▶ one commit
+//! request ─▶ Job ─▶ in the store? ─ no ─▶ JobKind ─▶ tasks, on any node ─▶ one commit
 //!             │          '─ yes ─▶ its outputs
-//!             '─▶ Runs: its status, for whoever polls or cancels it
+//!             '─▶ Submission: its status, for whoever polls or cancels it
 //! ```
 //!
-//! Only the store knows a finished job, and only its coordinator a running one. If that node is lost, the driver submits
-//! the same request to another.
+//! Only the store knows a finished job, and only the coordinator knows a running one. If the coordinator is lost, the
+//! client submits the same request to another node.
+//!
+//! To add a kind of job, implement `JobKind`, list it in `job_kind`, and list its tasks in `Jobs::run_task`.
 
 mod directory;
 mod input;
@@ -38,30 +47,31 @@ use tokio::sync::Semaphore;
 
 use crate::{Error, Result, machine};
 
-/// A kind of job, with parameters that are known to be sound.
+/// A kind of job, together with its validated parameters.
 #[async_trait]
 trait JobKind: Send + Sync {
     /// Changes whenever the same inputs would give other outputs.
     fn version(&self) -> u32;
 
-    /// The parameters, spelled the same way for all requests that mean the same.
+    /// The parameters in canonical form: requests that mean the same give the same JSON.
     fn parameters(&self) -> Value;
 
     fn roles(&self) -> Vec<InputRole>;
 
-    /// The stems of the Parquet outputs that it may make, each with the column that numbers them if there are several.
+    /// The file stems of the Parquet outputs that can become tables. If several outputs share a stem, the second item
+    /// names the column that numbers them.
     fn tables(&self) -> &'static [(&'static str, Option<&'static str>)];
 
     async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult>;
 }
 
-/// What some of a job's inputs are for.
+/// One purpose that inputs have in a job, such as `ledger` or `orders`, and how many inputs may have that purpose.
 struct InputRole {
     name: &'static str,
     count: std::ops::RangeInclusive<usize>,
 }
 
-/// What a kernel gives.
+/// What a job computed, before it is committed.
 #[derive(Default)]
 struct JobResult {
     outputs: Vec<Output>,
@@ -80,14 +90,15 @@ fn job_kind(request: &JobRequest) -> Result<Box<dyn JobKind>> {
     }
 }
 
-/// The jobs of one node: those that it coordinates, and the tasks that it runs for any.
+/// One node's share of the cluster's jobs: the jobs that it coordinates, and the tasks that it runs for any
+/// coordinator.
 pub(crate) struct Jobs {
     store: Store,
     cluster: Arc<dyn Cluster>,
     submissions: Submissions,
-    /// For the jobs that it coordinates.
+    /// Limits how many jobs this node coordinates at once.
     job_permits: Semaphore,
-    /// For tasks. These bound its memory.
+    /// Limits how many tasks this node runs at once, which bounds their memory.
     slots: Arc<Semaphore>,
     slot_count: usize,
 }
@@ -95,7 +106,7 @@ pub(crate) struct Jobs {
 impl Jobs {
     pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
         let cores = machine::cores();
-        // One more than the cores keeps them busy while a task waits for the store.
+        // One more slot than there are cores keeps every core busy while a task waits for the store.
         let (slot_count, submissions) = (cores + 1, Submissions::new(waiting.saturating_add(cores)));
         Self {
             store,
@@ -107,7 +118,8 @@ impl Jobs {
         }
     }
 
-    /// Starts a job, or joins it if it is running here. It goes on if the caller leaves.
+    /// Starts a job, or joins the same job if this node is already running it. The job goes on if the caller
+    /// disconnects.
     pub(crate) async fn submit(self: &Arc<Self>, request: JobRequest) -> Result<JobStatus> {
         let (job, jobs) = (Job::new(&self.store, request).await?, Arc::clone(self));
         let (id, kind, name) = (job.id.clone(), job.spec.kind.clone(), job.name.clone());
@@ -116,12 +128,12 @@ impl Jobs {
         })
     }
 
-    /// How many it coordinates now.
+    /// How many jobs this node is coordinating.
     pub(crate) fn running(&self) -> usize {
         self.submissions.with_prefix("").iter().filter(|submission| submission.is_running()).count()
     }
 
-    /// Waits until those have ended.
+    /// Waits until the jobs that this node is coordinating have ended.
     pub(crate) async fn drain(&self) {
         for submission in self.submissions.with_prefix("") {
             while submission.is_running() {

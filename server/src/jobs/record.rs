@@ -1,4 +1,5 @@
-//! What the store keeps of a job: the content of its artifact. It is the same on any cluster.
+//! The record that the store keeps of a job, as the content of the job's artifact. A job has the same record on any
+//! cluster.
 
 use backsight_intake::canonical_json;
 use backsight_proto::flight::{JobOutput, JobState, JobStatus, Reading};
@@ -13,10 +14,11 @@ use super::input::{ByRole, Fingerprint};
 use super::{JobResult, from_json};
 use crate::{Error, Result};
 
-/// Bytes of parameters that a job's attrs repeat from its record.
+/// The most bytes of parameters that are copied into the attrs of the job's artifact. Longer ones are only in the
+/// record.
 const ATTRS_PARAMETER_BYTES: usize = 64 << 10;
 
-/// Notes that a record keeps.
+/// The most notes that a record keeps.
 const MAX_NOTES: usize = 1000;
 
 /// All that decides a job's outputs.
@@ -39,7 +41,7 @@ pub(super) struct JobRecord {
 }
 
 impl JobSpec {
-    /// The job's id: the first 128 bits of the SHA-256 of this as canonical JSON.
+    /// The job's id: the first 128 bits of the SHA-256 of the spec as canonical JSON.
     pub(super) fn id(&self) -> Result<String> {
         Ok(hex::encode(&Sha256::digest(canonical_json(&json!(self).to_string())?)[..16]))
     }
@@ -72,7 +74,7 @@ impl JobRecord {
         from_json(&bytes.concat()).map(Some)
     }
 
-    /// Its outputs, if the store still has them all.
+    /// The job's outputs, or `None` if the store no longer has them all.
     pub(super) async fn find_outputs(&self, snapshot: &Snapshot, job: &StoredJob) -> Result<Option<Vec<Output>>> {
         let mut outputs = Vec::new();
         for JobOutput { path, id, .. } in &self.outputs {
@@ -86,7 +88,7 @@ impl JobRecord {
     }
 }
 
-/// The status of a stored job. Without its record it has no outputs.
+/// The status of a stored job. If `record` is `None`, the status lists no outputs.
 pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<JobRecord>) -> JobStatus {
     let brief = JobStatus {
         id: job.id.clone(),

@@ -1,8 +1,8 @@
-//! Spreads a job's tasks over the nodes.
+//! Distributes a job's tasks over the nodes.
 //!
-//! A node gets the next task whenever it has a free slot. Tasks read and write only the store and use no cache, so no
-//! node is better for one than another, and a slow node simply takes fewer. A node that fails gets no more, and its
-//! task goes to another.
+//! Each node has some *slots*, and gets the next task whenever one is free. Tasks use only the store and no cache, so
+//! every node suits every task, and a slow node simply takes fewer. A node that fails gets no more tasks, and the
+//! failed task goes to another node.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -26,19 +26,19 @@ use crate::{Error, Result};
 pub(super) trait Task: Serialize + DeserializeOwned + Send + Sync + 'static {
     type Output: Serialize + DeserializeOwned + Send;
 
-    /// Its name between nodes, with the version of its kernel.
+    /// The name by which nodes identify this type of task. It includes the version of the job's algorithm.
     fn kind() -> String;
 
-    /// It blocks.
+    /// Does the work, on a thread that may block.
     fn run(&self, workspace: &Workspace) -> Result<Self::Output>;
 }
 
-/// What a kernel runs its work through. Clones are the same.
+/// Runs the work of one job, on this node or across the cluster. Clones share their state.
 #[derive(Clone)]
 pub(super) struct Scheduler {
     jobs: Arc<Jobs>,
     submission: Arc<Submission>,
-    /// What the tasks have stored.
+    /// The files that the job's tasks have stored, which are yet to be committed.
     pub files: Uncommitted,
 }
 
@@ -47,7 +47,7 @@ impl Scheduler {
         Self { files: Uncommitted::new(&jobs.store), jobs, submission }
     }
 
-    /// Runs `work` once the node has room for another job, and until the job is cancelled.
+    /// Waits until the node has room for another job, and then runs `work`. Fails as soon as the job is cancelled.
     pub(super) async fn when_admitted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let work = async {
             let _permit = self.jobs.job_permits.acquire().await;
@@ -56,7 +56,7 @@ impl Scheduler {
         self.submission.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
     }
 
-    /// Tells those who follow the job what it is doing.
+    /// Sets the stage that the job's status shows.
     pub(super) fn set_stage(&self, stage: &str) {
         self.submission.update(|status| status.stage = stage.into());
     }
@@ -76,7 +76,8 @@ impl Scheduler {
         Ok(output)
     }
 
-    /// The output of each task, or the error of the first that has one, whichever node is quickest.
+    /// Runs the tasks across the nodes, and returns their outputs in order. If some fail, the error is that of the
+    /// earliest in `tasks`, so it does not depend on which node was quickest.
     pub(super) async fn distribute<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
         self.submission.update(|status| {
             status.stage = stage.into();

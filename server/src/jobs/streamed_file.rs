@@ -1,4 +1,4 @@
-//! A stored file that is read as its pieces arrive, with no copy of the whole.
+//! Reads a stored file as its pieces arrive from the store, without making a local copy.
 
 use std::io::{self, Read};
 
@@ -11,9 +11,11 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-/// Its reads block, until `stop`. One that goes back past the piece at hand starts again from the first.
+/// A read blocks until its piece arrives or `stop` is cancelled. A read before the current piece starts the download
+/// again from the beginning.
 ///
-/// A failure of the store becomes a mere I/O error, so this suits only an attempt that has another behind it.
+/// A failure of the store becomes a plain I/O error and loses its kind, so use this only for an attempt that has a
+/// fallback.
 pub(super) struct StreamedFile {
     store: Store,
     content: Content,
@@ -23,7 +25,7 @@ pub(super) struct StreamedFile {
 }
 
 struct Cursor {
-    /// Where the piece starts.
+    /// The offset of `piece` in the file.
     start: u64,
     piece: Bytes,
     rest: BoxStream<'static, backsight_store::Result<Bytes>>,

@@ -1,4 +1,4 @@
-//! The jobs that this node coordinates, and the last few that it did.
+//! The in-memory status of the jobs that this node is coordinating, and of the last few that ended.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ use tracing::Instrument;
 
 use crate::{Error, Result};
 
-/// Ended runs that are remembered. The store has those that were committed.
+/// The most ended submissions to remember. The store has a lasting record of those that committed.
 const MAX_ENDED: usize = 256;
 
-/// How long a poll waits for a change, and a cancellation for the end.
+/// How long a poll waits for a change, and how long a cancellation waits for the job to end.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 
-/// One submission of a job. Those that ask for different names are different runs.
+/// One submission of a job. Requests for the same job with different table names are different submissions.
 pub(super) struct Submission {
     id: String,
     name: String,
@@ -46,7 +46,7 @@ impl Submission {
         });
     }
 
-    /// The status, once it is no longer the one that gave this `poll`, or after a while.
+    /// Waits until the status's `poll` differs from this one, the job ends, or [`MAX_WAIT`] passes. Returns the status.
     pub(super) async fn next_status(&self, poll: &[String]) -> JobStatus {
         self.wait_for(|status| status.poll != poll).await
     }

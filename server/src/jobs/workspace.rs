@@ -1,4 +1,4 @@
-//! The store as blocking work sees it: inputs to read, and places for spills and outputs.
+//! A blocking interface to the store, through which a task reads its inputs and writes its spills and outputs.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -21,10 +21,9 @@ use tokio_util::sync::CancellationToken;
 use super::input::{InputFile, InputLocation};
 use super::scheduler::cancelled;
 use super::streamed_file::StreamedFile;
-use crate::ipc;
-use crate::{Error, Result};
+use crate::{Error, Result, ipc};
 
-/// A row group is what one thread of a query scans.
+/// Rows in a Parquet row group, which is the unit that one thread of a query scans.
 const GROUP_ROWS: usize = 128 << 10;
 
 pub(super) struct Workspace {
@@ -35,7 +34,8 @@ pub(super) struct Workspace {
 }
 
 impl Workspace {
-    /// Runs `work` on a thread that holds `slot`. If it fails or the caller leaves, what it stored is removed.
+    /// Runs `work` on a blocking thread, which holds `slot` until it ends. If `work` fails or this future is dropped,
+    /// the files that `work` stored are removed.
     pub(super) async fn run<T: Send + 'static>(
         store: &Store,
         slot: impl Send + 'static,
@@ -73,7 +73,7 @@ impl Workspace {
         self.runtime.block_on(self.stop.run_until_cancelled(work)).ok_or_else(cancelled)?.map_err(Into::into)
     }
 
-    /// Some columns of a source, through the reader that every command uses.
+    /// Reads the `picks` of an input file, with the same reader that every command uses.
     pub(super) fn read(&self, source: &InputFile, options: &ReadOptions, picks: &[Pick]) -> Result<TableReader> {
         let failed = |error: io::Error| {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
@@ -97,7 +97,8 @@ impl Workspace {
         Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?)
     }
 
-    /// A part's own file may lack columns of its table, so its rows are read as a query reads them.
+    /// Writes a table's part to `file` as Arrow IPC. The part's own file may lack some of the table's columns, so its
+    /// rows are read as a query reads them.
     fn copy_part(&self, at: Logseq, table: &str, number: u64, file: &mut File) -> Result<()> {
         let table = find_table(&self.wait(self.store.snapshot(at))?, table)?;
         let part = table.parts.iter().find(|part| part.number == number).cloned();
@@ -110,7 +111,7 @@ impl Workspace {
         Ok(writer.finish().and_then(|()| writer.flush())?)
     }
 
-    /// Keeps batches for a later task. Each is one block.
+    /// Stores batches for a later task. Each batch becomes one block of the spill.
     pub(super) fn spill(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<Spill> {
         let blocks = batches.into_iter().map(|batch| ipc::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
         Ok(self.runtime.block_on(self.files.put_spill(blocks))?)
@@ -127,7 +128,7 @@ impl Workspace {
         self.keep(path, async move { writer.write(bytes.into()).await.map(|()| writer)?.finish().await })
     }
 
-    /// Stores batches, of which there must be one, as an output that a table can share.
+    /// Stores at least one batch as a Parquet output, which a table can also use as a part.
     pub(super) fn put_parquet<E: Into<Error>>(
         &self,
         path: &str,
@@ -148,7 +149,8 @@ impl Workspace {
     }
 }
 
-/// The integers of outputs mostly count up or stay the same, so their differences are small and quick to pack.
+/// Integer columns use delta encoding: in outputs they mostly count up or repeat, so their deltas are small and quick
+/// to pack.
 fn properties(batch: &RecordBatch) -> Result<WriterProperties, ParquetError> {
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)

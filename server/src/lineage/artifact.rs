@@ -1,4 +1,4 @@
-//! One node: its attributes, and its history.
+//! The queries about one node of the graph: its artifact's attributes, and its history.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -20,8 +20,8 @@ impl LineageReader {
         Ok(found)
     }
 
-    /// The last commits that changed an artifact, newest first, and how many came before them. A version that says what
-    /// the one before it said is no change.
+    /// The latest commits that changed an artifact, newest first, and the count of older changes. A version that equals
+    /// the previous version is not a change.
     pub(crate) async fn versions(&self, id: &str) -> Result<(Vec<(u64, Change)>, usize)> {
         let (mut versions, mut count, mut before) = (VecDeque::new(), 0_usize, None);
         let note = |row: ResultRow<'_>| {

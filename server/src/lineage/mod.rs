@@ -1,7 +1,8 @@
-//! The questions behind a picture of lineage and the page around it.
+//! The queries behind the lineage page, and behind the pictures that `trace` draws.
 //!
-//! Each is an ordinary plan, asked through a [`Client`], so the page and `trace` get the same answers under the same
-//! limits. Results stream past, and only a bounded part of each is kept.
+//! Each query is an ordinary plan that is sent through a [`Client`], so the page and `trace` get the same answers under
+//! the same limits. Results are streamed, and only a bounded part of each is kept. In this module a *node* is a node of
+//! the lineage graph, not a server.
 
 mod artifact;
 mod picture;
@@ -18,14 +19,14 @@ use serde_json::{Value, json};
 
 use crate::Result;
 
-/// A type's name, or else its number.
+/// SQL for the name of a record's type, or for its number if the type has no name.
 const ARTIFACT_TYPE: &str = "coalesce(type_name, CAST(type_tag AS VARCHAR)) AS type_label";
 const EDGE_TYPE: &str = "coalesce(type_name, CAST(edge_type AS VARCHAR)) AS type_label";
 
-/// Equal for two versions of an artifact if they say the same.
+/// SQL for a digest that is equal for two versions of an artifact if their attrs are equal.
 const DIGEST: &str = "md5(attrs) AS digest";
 
-/// Looks at one snapshot, and marks what has changed since an earlier one.
+/// Reads the lineage at the snapshot `at`, and marks what has changed since the snapshot `since`.
 pub(crate) struct LineageReader {
     pub client: Client,
     pub at: u64,
@@ -33,7 +34,8 @@ pub(crate) struct LineageReader {
 }
 
 impl LineageReader {
-    /// The logseq of a snapshot, or of the newest.
+    /// The logseq of `snapshot`, or of the newest commit. It runs a query that matches no rows, and reads the answer's
+    /// header.
     pub(crate) async fn resolve(client: &Client, snapshot: Option<SnapshotRef>) -> Result<u64> {
         let nothing = chain([json!({"op_type": "SegmentScan", "constraints": {"logseq_max": 0}})]);
         let mut answer = client.query(QueryRequest { snapshot, ..nothing }).await?;
@@ -41,7 +43,7 @@ impl LineageReader {
         Ok(answer.snapshot())
     }
 
-    /// Runs operators that each feed the next, and returns the plan's warnings.
+    /// Runs a chain of operators at the snapshot `at`, calls `each` for every row, and returns the plan's warnings.
     async fn for_each_row(
         &self,
         at: u64,
@@ -57,6 +59,7 @@ impl LineageReader {
     }
 }
 
+/// A plan in which each operator feeds the next.
 fn chain(operators: impl IntoIterator<Item = Value>) -> QueryRequest {
     let link = |(mut operator, id): (Value, u64)| {
         operator["op_id"] = id.into();
@@ -74,6 +77,7 @@ fn scan(source: &str, constraints: Value) -> Value {
     json!({"op_type": "SegmentScan", "source": source, "constraints": constraints})
 }
 
+/// The operator that keeps only the versions that are visible at the snapshot.
 fn visible() -> Value {
     json!({"op_type": "TombstoneShadow"})
 }
@@ -82,7 +86,7 @@ fn project(columns: &[&str]) -> Value {
     json!({"op_type": "Projection", "projections": columns})
 }
 
-/// The columns of the near and the far end of the edges on one side of a node.
+/// For the edges on one side of a node: the column that holds the node, and the column that holds its neighbour.
 fn ends(side: Side) -> (&'static str, &'static str) {
     side.orient("from_node", "to_node")
 }
@@ -95,13 +99,13 @@ struct ResultRow<'a> {
 }
 
 impl<'a> ResultRow<'a> {
-    /// Empty for a null.
+    /// The cell's text, or an empty string for a null.
     fn text(self, column: usize) -> &'a str {
         let cells = self.batch.column(column).as_string_opt::<i32>();
         cells.filter(|cells| cells.is_valid(self.at)).map_or("", |cells| cells.value(self.at))
     }
 
-    /// 0 for a null.
+    /// The cell's number, or 0 for a null.
     fn number(self, column: usize) -> u64 {
         let cells = self.batch.column(column).as_primitive_opt::<Int64Type>();
         cells.filter(|cells| cells.is_valid(self.at)).map_or(0, |cells| cells.value(self.at).unsigned_abs())

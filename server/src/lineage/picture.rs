@@ -1,4 +1,4 @@
-//! Walks out from a node, with one query for each round.
+//! Builds a picture of the lineage around a node by a breadth-first walk, with one query for each round of the walk.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,8 @@ pub(crate) struct PictureRequest<'a> {
     pub edge_types: &'a [String],
 }
 
-/// Its greatest value among an edge's versions is that of the newest, and is odd if that is no tombstone.
+/// SQL whose maximum over an edge's versions comes from the newest version, and is odd unless that version is a
+/// tombstone.
 const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
 
 impl LineageReader {
@@ -41,7 +42,8 @@ impl LineageReader {
         Ok((picture, warnings))
     }
 
-    /// Gives the walk each edge of a round that is visible at either snapshot. Groups come sorted, as the walk needs.
+    /// Gives the walk each edge of a round that is visible at either snapshot. The aggregation returns its groups
+    /// sorted, which the walk relies on.
     async fn hops(&self, round: &Round, edge_types: &[String], walk: &mut Walk) -> Result<Vec<String>> {
         let (near, far) = ends(round.side);
         let before = format!("CASE WHEN logseq <= {} THEN {LIVENESS} END", self.since);

@@ -13,7 +13,7 @@ const MAX_MATCHES: usize = 20;
 #[derive(Default, Serialize)]
 pub(crate) struct Matches {
     matches: Vec<Match>,
-    /// Whether there are others.
+    /// Whether more nodes matched than are listed.
     more: bool,
 }
 
@@ -36,7 +36,8 @@ impl Matches {
 }
 
 impl LineageReader {
-    /// Artifacts, and then nodes that only edges name. The shortest come first, or with no text the newest.
+    /// Finds artifacts first, and then nodes that appear only in edges. The shortest ids come first. If `text` is
+    /// empty, the newest artifacts come first.
     pub(crate) async fn search(&self, text: &str) -> Result<Matches> {
         let (mut found, newest) = (Matches::default(), json!([{"column": "logseq", "descending": true}]));
         let plan = [
@@ -52,7 +53,7 @@ impl LineageReader {
         Ok(found)
     }
 
-    /// The neighbours on one side of a node.
+    /// Finds the neighbours on one side of a node whose ids contain `text`.
     pub(crate) async fn search_neighbours(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
         let (mut found, (near, far)) = (Matches::default(), ends(side));
         self.add_ends(far, json!({near: [id], "where": contains_text(far, text)}), &mut found).await?;
@@ -70,7 +71,7 @@ impl LineageReader {
     }
 }
 
-/// A condition in which the text is spelled in hex, so that none of it is ever read as SQL.
+/// The SQL condition that `column` contains `text`. The text is written in hex, so that none of it can be read as SQL.
 fn contains_text(column: &str, text: &str) -> String {
     format!("strpos(lower({column}), lower(CAST(X'{}' AS VARCHAR))) > 0", hex::encode(text))
 }

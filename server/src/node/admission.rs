@@ -1,4 +1,4 @@
-//! Bounds how many queries and writes run, how many wait, and how long each takes.
+//! Admission control: bounds how many queries and writes run, how many wait, and how long each takes.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -19,10 +19,11 @@ use super::{Limits, untrusted};
 use crate::error::status;
 use crate::telemetry;
 
-/// Writes that run for each query that may. They mostly wait for the store, and those that wait together share a slot.
+/// Writes that may run for each query that may run. Writes mostly wait for the store, and concurrent commits share one
+/// slot of the log.
 const WRITES_PER_QUERY: usize = 8;
 
-/// Bytes of a query that the log shows.
+/// The most bytes of a query's text that the slow-query log shows.
 const SHOWN_BYTES: usize = 2000;
 
 pub(super) static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
@@ -35,7 +36,7 @@ pub(super) static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
 pub(super) struct Admission {
     what: &'static str,
     running: Arc<Semaphore>,
-    /// Running and waiting together.
+    /// A permit for each call that is running or waiting.
     present: Arc<Semaphore>,
     most_running: usize,
     limits: Limits,
@@ -50,7 +51,7 @@ pub(super) struct Permit {
     _slow: Option<SlowLog>,
 }
 
-/// Logs a query when it is dropped, if that is late.
+/// Logs a query when it is dropped, if the query took `threshold` or longer.
 struct SlowLog {
     query: String,
     arrived: Instant,
@@ -96,6 +97,7 @@ impl Admission {
             .saturating_sub(self.running())
     }
 
+    /// Waits for a permit. Fails at once if too many calls are waiting. The wait counts towards the deadline.
     pub(super) async fn admit(&self) -> Result<Permit, Status> {
         let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
@@ -117,7 +119,8 @@ impl Admission {
         })
     }
 
-    /// A turn for a client's query, which is logged if it is slow.
+    /// Like [`Self::admit`], for a client's query. It also checks the size of the SQL parameters, and logs the query if
+    /// it is slow.
     pub(super) async fn admit_query(&self, request: &QueryRequest) -> Result<Permit, Status> {
         let shown = |text: &str| text[..text.floor_char_boundary(SHOWN_BYTES)].to_owned();
         let (arrived, permit) = (Instant::now(), self.admit().await?);
@@ -144,7 +147,7 @@ impl Admission {
 }
 
 impl Permit {
-    /// The same turn, which `stop` also ends.
+    /// The same permit, whose work also ends when `stop` is cancelled.
     pub(super) fn until(self, stop: Arc<CancellationToken>) -> Self {
         Self { stop, ..self }
     }

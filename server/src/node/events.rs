@@ -11,7 +11,7 @@ use super::Node;
 use crate::error::status;
 use crate::{Error, Result};
 
-/// Events that have arrived and are parsed in one go.
+/// The most events that one blocking task parses.
 const PARSED_TOGETHER: usize = 16;
 
 pub(super) async fn load(

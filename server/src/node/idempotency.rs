@@ -1,4 +1,5 @@
-//! Answers a write that comes again as it was answered when it landed.
+//! Idempotent writes. A client sends a key with each write. If it retries a write that has already been committed, it
+//! gets the original answer, and nothing is committed twice.
 
 use backsight_proto::KEY_HEADER;
 use backsight_store::{Landed, Store, WriteKey};
@@ -14,8 +15,11 @@ pub(super) fn key_of<T>(request: &Request<T>) -> Result<Option<WriteKey>, Status
     parse_key(request.metadata().get(KEY_HEADER).map(|key| key.to_str().unwrap_or_default()))
 }
 
-/// Runs a write on a store that has its key. One that has landed is refused, by its key or by what it changed, and
-/// `reply` then makes the answer that was lost.
+/// Runs `write`, where `store` carries the write's key.
+///
+/// A retry of a committed write is refused, either for its key or because of what the first try changed (a table that
+/// now exists, say). So after a refusal this looks for the key's commit, and if there is one, `reply` rebuilds the
+/// answer.
 pub(super) async fn write_once<T>(
     store: &Store,
     write: impl Future<Output = Result<T, Status>>,

@@ -1,4 +1,5 @@
-//! The node's half of an import: the rows and the bytes of each file, which commit only if they end with `finish`.
+//! The node's half of an import. The client streams each file's rows and then its bytes. Nothing is committed unless
+//! the stream ends with `finish`.
 
 use backsight_planner::Ingest;
 use backsight_proto::import_request::Step;
@@ -13,7 +14,7 @@ use super::untrusted;
 use crate::error::status;
 use crate::{Error, Result};
 
-/// Bytes of a file's name that its artifact keeps.
+/// The most bytes of a file's name that its artifact keeps.
 const NAME_BYTES: usize = 1024;
 
 pub(super) async fn import(store: &Store, mut steps: Streaming<ImportRequest>) -> Result<ImportResponse, Status> {
@@ -37,7 +38,7 @@ async fn next(steps: &mut Streaming<ImportRequest>) -> Result<Step, Status> {
     step.ok_or_else(|| Status::invalid_argument("the import ended without `finish`, so nothing was committed"))
 }
 
-/// Takes everything up to `finish`.
+/// Writes each step to `ingest`, up to `finish`.
 async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps_files: bool) -> Result<(), Status> {
     let mut open: Option<IncomingFile> = None;
     loop {

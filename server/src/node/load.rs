@@ -1,4 +1,5 @@
-//! The node's half of a load: a stream of contents and Arrow rows, which commits only if it ends with `finish`.
+//! The node's half of a load. The client streams contents and Arrow rows. Nothing is committed unless the stream ends
+//! with `finish`.
 
 use std::collections::HashMap;
 
@@ -41,10 +42,11 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
     }
 }
 
+/// A load in progress, from either gRPC or Flight.
 pub(super) struct Loading {
     load: Load,
     interpreter: Interpreter,
-    /// By the name that rows give in `content_file`.
+    /// The contents received so far, by the name that rows give in `content_file`.
     contents: HashMap<String, Content>,
 }
 

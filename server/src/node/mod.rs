@@ -1,4 +1,8 @@
-//! A node: a store, an engine, and every service on one port.
+//! A node: one server, made of a store, a query engine, and every service on one port.
+//!
+//! `serve` shows the layers that a call passes. The call then reaches `service` (Backsight's own gRPC), `flight` (Arrow
+//! Flight and Flight SQL), `web` (HTTP) or `peers` (calls from other nodes). Queries and writes wait for a permit from
+//! `admission`.
 
 mod admission;
 pub(crate) mod events;
@@ -42,7 +46,7 @@ type Items<T> = BoxStream<'static, Result<T, Status>>;
 /// The answer to a call that panicked, by gRPC or by HTTP.
 const PANIC_MESSAGE: &str = "the node hit a bug; its log says where";
 
-/// What a node lets its callers use.
+/// Limits on the memory, time and concurrency that a node's callers may use.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Bytes of memory for all running queries.
@@ -51,7 +55,7 @@ pub struct Limits {
     pub query_time: Duration,
     /// Queries that run at once.
     pub running_queries: usize,
-    /// Queries that wait for a turn before more are refused.
+    /// How many queries may wait to run. More are refused.
     pub waiting_queries: usize,
     /// Bytes of one message from a client.
     pub message_bytes: usize,
@@ -78,9 +82,9 @@ impl Default for Limits {
 /// Who may call a node, and how. By default anyone may do anything, in the clear.
 #[derive(Clone, Default)]
 pub struct Security {
-    /// With these, every call but those for health needs one.
+    /// If set, every call needs a token, except the health checks and the page's static files.
     pub tokens: Option<Tokens>,
-    /// For callers and peers alike.
+    /// If set, connections from callers and to peers use TLS.
     pub tls: Option<Tls>,
 }
 
@@ -105,7 +109,7 @@ impl Node {
         Self::secured(store, address, peers, limits, Security::default())
     }
 
-    /// The same, with tokens or TLS.
+    /// Like [`Node::new`], with tokens or TLS.
     pub(crate) fn secured(
         store: Store,
         address: &str,

@@ -1,4 +1,5 @@
-//! Gives each call a span in its caller's trace, and measures it until its last byte.
+//! The layer that traces and measures calls. Each call gets a span in its caller's trace, and is timed to its last
+//! byte.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -40,7 +41,7 @@ static BYTES: LazyLock<Counter<u64>> = LazyLock::new(|| {
 #[derive(Clone)]
 pub(super) struct Observe<S>(pub S);
 
-/// A call under way. It is measured when it is dropped.
+/// The measurements of a call in progress. They are recorded when this is dropped.
 struct CallMetrics {
     call: Call,
     span: Span,

@@ -1,4 +1,5 @@
-//! Moves the worker's calls off the threads that serve I/O, and holds them to the node's limit on a query's time.
+//! Runs the query stages that other nodes send to this node's *worker* service on the engine's threads, away from the
+//! threads that serve I/O. It also holds each stage to `--query-timeout`.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -60,7 +61,7 @@ pub(super) fn too_long(time: Duration) -> Status {
     )
 }
 
-/// The body, or as much of it as comes in time and then an error.
+/// Passes a body through until `deadline`, and then ends it with an error.
 fn until(deadline: Instant, time: Duration, body: Body) -> Body {
     let next = move |body: Option<Body>| async move {
         let mut body = body?;
@@ -69,6 +70,6 @@ fn until(deadline: Instant, time: Duration, body: Body) -> Body {
             _ => (Ok(Frame::trailers(too_long(time).into_http::<()>().into_parts().0.headers)), None),
         })
     };
-    // A reply that is only a status has it in its headers.
+    // An empty body is left alone, since its status is already in the headers.
     if body.is_end_stream() { body } else { Body::new(StreamBody::new(stream::unfold(Some(body), next))) }
 }

@@ -1,4 +1,4 @@
-//! What an operator's tools ask of a node: whether it lives, whether it is ready, and its metrics.
+//! The endpoints for an operator's tools: liveness, readiness and metrics.
 
 use std::time::Duration;
 
@@ -14,10 +14,11 @@ use tonic_health::server::HealthReporter;
 use super::Node;
 use crate::telemetry;
 
-/// The gRPC service whose health is the node's readiness. That of the empty name is its liveness.
+/// The gRPC health of this service is the node's readiness. The health of the empty service name is the node's
+/// liveness.
 pub(super) const READINESS: &str = "backsight.v1.BacksightService";
 
-/// How long the store may take to answer a node that is ready, and how often it is asked for gRPC's sake.
+/// How long the store may take to answer a readiness check, and how often the gRPC health is refreshed.
 const READINESS_PERIOD: Duration = Duration::from_secs(5);
 
 pub(super) fn router(node: Node) -> Router {
@@ -33,9 +34,10 @@ pub(super) fn router(node: Node) -> Router {
 }
 
 impl Node {
-    /// A node that has lost its store should get no calls, but restarting it would not help.
+    /// A node that cannot reach its store is alive but not ready: it should get no calls, and restarting it would not
+    /// help.
     ///
-    /// The reason is shown to callers that have no token, so it names nothing.
+    /// Callers with no token can see the reason, so the reason names no address or path.
     async fn readiness(&self) -> Result<(), &'static str> {
         let check = async {
             self.peers.check_serving().await.map_err(|_| "its store is not the one that its peers serve\n")?;
@@ -44,7 +46,7 @@ impl Node {
         tokio::time::timeout(READINESS_PERIOD, check).await.unwrap_or(Err("the store does not answer\n"))
     }
 
-    /// Keeps gRPC's health true. It never returns.
+    /// Keeps the gRPC health service up to date. It never returns.
     pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
         loop {
             tokio::time::sleep(READINESS_PERIOD).await;
@@ -54,10 +56,10 @@ impl Node {
         }
     }
 
-    /// Lets the process's metrics read this node's state.
+    /// Registers the gauges and counters that read this node's state.
     pub(super) fn report_metrics(&self) {
         type Read = fn(&Node) -> usize;
-        // A counter that first appears at one has no rate.
+        // Export the counter from the start. If it first appeared at 1, Prometheus would see no increase.
         super::admission::SLOW.add(0, &[]);
         let gauges: [(&str, &str, &str, Read); 10] = [
             ("queries.running", "", "Queries that have a turn", |node| node.admission.running()),

@@ -1,4 +1,4 @@
-//! An answer as messages that any gRPC client accepts.
+//! Encodes a query's answer as messages that are small enough for any gRPC client.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -17,7 +17,7 @@ use tonic::Status;
 use crate::error::status;
 use crate::{Result, ipc};
 
-/// The header, one Arrow IPC stream in pieces, and the trailer that says it is whole.
+/// The messages of `Query`: a header, one Arrow IPC stream in pieces, and a trailer that marks the answer as complete.
 pub(super) fn responses(answer: Answer) -> Result<impl Stream<Item = Result<QueryResponse, Status>>> {
     let (header, writer) = (Part::Header(answer.header.clone()), StreamWriter::try_new(Vec::new(), &answer.schema)?);
     let next = |state: Option<(Answer, StreamWriter<Vec<u8>>, u64)>| async move {
@@ -50,7 +50,8 @@ pub(super) fn flight_data(
     encoder.build(batches.map_err(FlightError::from).try_flatten()).map_err(Status::from)
 }
 
-/// The library cuts by count of rows, which overshoots when a few rows are wide.
+/// Halves a batch until each piece fits a message. `arrow-flight` cuts by row count, which overshoots when a few rows
+/// are wide.
 fn cut_to_size(batch: RecordBatch) -> Vec<RecordBatch> {
     if ipc::batch_bytes(&batch) <= STREAMED_BYTES || batch.num_rows() < 2 {
         return vec![batch];

@@ -29,10 +29,11 @@ use super::peers::Gate;
 use super::{Node, PANIC_MESSAGE, probes, web};
 use crate::{Error, Result};
 
-/// A stage carries the nodes that a traversal reached in its shards.
+/// The largest message from a peer. A stage of a query may carry all the ids that a traversal reached in its shards.
 const STAGE_BYTES: usize = 1 << 30;
 
-/// HTTP/2 windows. The connection's is far the larger, so that streams which nobody is reading cannot stall the rest.
+/// HTTP/2 flow-control windows. The connection's window is far larger than a stream's, so that streams which nobody is
+/// reading cannot stall the others.
 pub(super) const STREAM_WINDOW: u32 = 4 << 20;
 pub(super) const CONNECTION_WINDOW: u32 = 1 << 30;
 
@@ -47,15 +48,15 @@ impl Node {
             .add_service(FlightServiceServer::new(self.clone()).max_decoding_message_size(most))
     }
 
-    /// A client that calls this node with no socket between them, and has every role.
+    /// A client that calls this node in process, with no socket, and has every role.
     pub fn client(&self) -> Client {
         let layers =
             ServiceBuilder::new().layer_fn(|inner| Guard { inner, tokens: None, is_local: false }).map_response(boxed);
         Client::over(layers.layer(catch_panics()).service(self.routes()))
     }
 
-    /// Serves, watches the peers and keeps up the store, until `stop`. Then it takes no more calls, and gives those that
-    /// it has, and its jobs, some time to end.
+    /// Serves calls, checks the peers and runs the store's upkeep, until `stop` completes. The node then takes no new
+    /// calls, and gives running calls and jobs [`Limits::drain_time`](super::Limits::drain_time) to end.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) -> Result<()> {
         self.report_metrics();
         let (reporter, health) = tonic_health::server::health_reporter();

@@ -1,4 +1,4 @@
-//! The `backsight.v1` service.
+//! The `backsight.v1` gRPC service, which the command and the Rust client call.
 
 use std::time::Duration;
 
@@ -18,10 +18,10 @@ use super::{Items, Node, Reply, Role, events, import, load, results};
 use crate::error::status;
 use crate::ipc;
 
-/// With a message of 4 KiB each, this many commits still fit one gRPC message.
+/// This many commits fit one gRPC message, even if each has a commit message of 4 KiB.
 const COMMITS_PER_MESSAGE: usize = 480;
 
-/// Problems that `verify` lists before it only counts them.
+/// The most problems that `verify` lists. The rest are only counted.
 const MAX_PROBLEMS: usize = 1000;
 
 #[tonic::async_trait]
@@ -40,7 +40,7 @@ impl BacksightService for Node {
         &self,
         request: Request<Streaming<LoadOpenLineageRequest>>,
     ) -> Reply<LoadOpenLineageResponse> {
-        // Events land once by their nature, so they need no idempotency key.
+        // Loading an event again changes nothing, so events need no idempotency key.
         let _permit = self.writes.admit().await?;
         events::load(self, request.into_inner()).await.map(Response::new)
     }

@@ -20,7 +20,8 @@ use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
 use crate::{Error, Result};
 
-/// Handshakes at once, and how long each may take, so that strangers who say nothing hold up nobody.
+/// The most handshakes at once, and how long each may take, so that clients that connect and stay silent hold up
+/// nobody.
 const HANDSHAKES: usize = 4096;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
@@ -31,7 +32,7 @@ pub struct Tls {
     pub(super) towards_peers: ClientTlsConfig,
 }
 
-/// The cryptography that the S3 client has too. It has no post-quantum key exchange, for which rustls deprecates it.
+/// The `ring` provider, which the S3 client uses too. rustls deprecates it for having no post-quantum key exchange.
 #[allow(deprecated)]
 pub(crate) fn provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
@@ -42,7 +43,8 @@ fn certificates(what: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>> 
     all.ok_or_else(|| Error::mistake(what, "it holds no certificate in PEM"))
 }
 
-/// What a client needs, from PEM: the roots that it trusts in place of the system's, and its own certificate and key.
+/// A client's TLS settings, from PEM. `ca` replaces the system's roots, and `identity` is the client's certificate and
+/// key.
 pub(crate) fn client_config(ca: Option<&[u8]>, identity: Option<(&[u8], &[u8])>) -> Result<ClientTlsConfig> {
     let config = match ca {
         Some(ca) => {
@@ -56,8 +58,9 @@ pub(crate) fn client_config(ca: Option<&[u8]>, identity: Option<(&[u8], &[u8])>)
 }
 
 impl Tls {
-    /// All are PEM. Peers must be signed by `ca`, or else by the system's roots. With `client_ca`, every caller must
-    /// show a certificate that it signed, and the node shows its own to its peers.
+    /// Every argument is PEM. Peers' certificates must be signed by `ca`, or without it by the system's roots. With
+    /// `client_ca`, every caller must present a certificate that `client_ca` signed, and the node presents its own
+    /// certificate to its peers.
     pub fn new(certificate: &[u8], key: &[u8], ca: Option<&[u8]>, client_ca: Option<&[u8]>) -> Result<Self> {
         let unusable = |error: &dyn std::fmt::Display| Error::mistake("cannot set up TLS", error);
         let provider = Arc::new(provider());
@@ -71,7 +74,7 @@ impl Tls {
                     .map_err(|error| unusable(&error))?
             }
         };
-        // The library's account of a bad key may quote it.
+        // Discard the library's error, which may quote the key.
         let parsed_key = PrivateKeyDer::from_pem_slice(key)
             .map_err(|_| Error::mistake("--tls-key", "it holds no unencrypted key in PEM"))?;
         let chain = certificates("--tls-cert", certificate)?;

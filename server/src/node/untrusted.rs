@@ -1,5 +1,6 @@
-//! Bounds on Arrow that a client sends. A message of a few bytes can stand for terabytes: by compression, by nulls and
-//! runs, which take no bytes, or by many rows that share one long value.
+//! Decodes Arrow that a client sends, within limits. A message of a few bytes can expand to terabytes: through
+//! compression, through nulls and run-end encoding, which take no bytes, or through many rows that share one long
+//! value.
 
 use arrow::array::{Array, AsArray, RecordBatch, make_array};
 use arrow::compute::kernels::length::length;
@@ -12,11 +13,12 @@ use bytes::Bytes;
 
 use crate::{Error, Result, ipc};
 
-/// Values of one batch of rows, and of the parameters of a statement, each of which becomes a step of a plan.
+/// The most values in one message of rows.
 pub(super) const ROW_VALUES: u64 = 1 << 26;
+/// The most values in a statement's parameters. The limit is lower because each value becomes a step of a plan.
 pub(super) const PARAMETER_VALUES: u64 = 1 << 22;
 
-/// Bytes of one batch once nothing in it is shared.
+/// The most bytes that one batch may take once its shared values are copied out.
 const EXPANDED_BYTES: u64 = 1 << 30;
 
 /// Checks a message's header before its body is decoded. Returns its count of values, and the size of its body.
@@ -57,7 +59,7 @@ pub(super) fn decode(stream: Bytes, most_values: u64) -> Result<Vec<RecordBatch>
     batches.iter().try_for_each(check_size).map(|()| batches)
 }
 
-/// The batches of a message, each with the places of its rows.
+/// The batches of a `LoadRows` message, each with the positions of its rows in their file.
 pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
     let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
     let batches = decode(rows.arrow_ipc, ROW_VALUES)
@@ -73,7 +75,7 @@ pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
     Ok(batches.into_iter().map(chunk).collect())
 }
 
-/// Roughly the most bytes that an array takes in its plain type.
+/// Roughly the most bytes that an array takes once it is cast to a type that shares no values.
 fn expanded(array: &dyn Array) -> u64 {
     let (data, rows) = (array.to_data(), array.len() as u64);
     let children =

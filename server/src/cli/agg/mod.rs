@@ -1,4 +1,7 @@
 //! `backsight agg`, `agg add`, and the packer inside `serve --agg`.
+//!
+//! The *packer* (`backsight_agg`) turns raw *slices* of market data into the Parquet *parts* of the `klines` table. A
+//! *dataset* is one folder of slices: one source, symbol, interval and limit.
 
 mod reporters;
 
@@ -17,8 +20,9 @@ use super::{count, note, say, serve, values};
 use crate::node::Node;
 use crate::{Error, Result, machine};
 
-/// The packer would start dozens, and each holds megabytes of the allocator's. Beyond the cores, these few are for
-/// writes that are syncing, and for the store's own tasks, which wait for others.
+/// The cap on Tokio's blocking threads. Without a cap the packer starts dozens, and the allocator keeps megabytes for
+/// each. The six beyond the cores are for writes that are syncing, and for the store's own tasks, which wait for other
+/// tasks.
 pub(super) fn blocking_threads() -> usize {
     machine::cores().min(16) + 6
 }
@@ -77,14 +81,14 @@ impl PackingFlags {
 
     /// Packs the datasets that `node` owns, until `stop`.
     pub(super) async fn run_in(&self, node: &Node, store: Store, root: Root, stop: &CancellationToken) {
-        // Until it has looked for its peers, a node takes itself for the owner of everything.
+        // A node believes that it owns every dataset until it has looked for its peers.
         stop.run_until_cancelled(node.find_peers()).await;
         Packer::new(root, store, self.options()).run(&LogReporter(node), self.sleeps(), stop).await;
     }
 }
 
 impl Agg {
-    /// Whether it ends in its own time on a signal.
+    /// Whether the command handles signals itself, so as to stop at a safe point.
     pub(super) fn takes_signals(&self) -> bool {
         self.command.is_none()
     }
@@ -125,6 +129,7 @@ impl Agg {
     }
 }
 
+/// Ends `--once`: runs the upkeep that is due, and fails if a dataset could not be packed.
 async fn conclude(round: &Round, store: &Store) -> Result<()> {
     if round.reports.iter().any(|(_, report)| report.committed.is_some())
         && let Err(error) = store.settle().await

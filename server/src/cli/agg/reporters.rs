@@ -1,4 +1,4 @@
-//! Where a packer tells how it goes: a terminal, or a node's log.
+//! Reports the packer's progress and failures, to a terminal or to a node's log.
 
 use backsight_agg::{Dataset, Failure, Host, Report};
 use backsight_output::escape_controls;
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::cli::{count, note};
 use crate::node::Node;
 
-/// Failed slices of a dataset that `--once` spells out.
+/// The most failed slices of one dataset that `--once` lists.
 const SHOWN_FAILURES: usize = 20;
 
 fn summary(dataset: &Dataset, report: &Report) -> String {
@@ -21,7 +21,7 @@ fn summary(dataset: &Dataset, report: &Report) -> String {
     format!("{dataset}: {sealed}{parts} in all, {head} in the head, {} failed; {commit}", report.failed.len())
 }
 
-/// Tells standard error.
+/// Reports to standard error, with a progress bar.
 pub(super) struct TerminalReporter {
     is_once: bool,
     bar: Mutex<Option<ProgressBar>>,
@@ -84,7 +84,7 @@ impl Host for TerminalReporter {
     }
 }
 
-/// Packs what the node owns, and tells its log.
+/// Reports to a node's log, and limits the packer to the datasets that the node owns.
 pub(super) struct LogReporter<'a>(pub &'a Node);
 
 impl Host for LogReporter<'_> {

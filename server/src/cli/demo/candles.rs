@@ -1,6 +1,7 @@
 //! The demo's market data: two days of minute candles, as an exchange dumps them.
 
-/// Named as the exchange names its dumps, which gives the symbol and the interval.
+/// The file is named as the exchange names its dumps, because `agg add` takes the symbol and the interval from the
+/// name.
 pub(super) const DUMP: &str = "BIRCH-1m-2025-01.csv";
 
 const START_OF_2025: u64 = 1_735_689_600_000;

@@ -68,6 +68,6 @@ pub(super) const DEAREST: &str = r#"{"plan_version": 1, "operators": [
 pub(super) const EVERYTHING: &str = r#"{"plan_version": 1, "operators": [{"op_id": 1, "op_type": "SegmentScan"}]}
 "#;
 
-/// What Monday's close had and today's has not.
+/// The artifacts that existed at Monday's close, and have since been deleted.
 pub(super) const GONE: &str = "SELECT artifact_id, attrs->>'price' AS price FROM artifacts VERSION AS OF 1
     WHERE artifact_id NOT IN (SELECT artifact_id FROM artifacts)";

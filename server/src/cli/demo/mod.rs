@@ -19,7 +19,7 @@ use tokio::process::{Child, Command};
 use super::say;
 use crate::{Error, Result};
 
-/// The page's view of the correction.
+/// The query string with which the lineage page shows the corrected trade.
 const CORRECTION: &str = "?id=position:BIRCH&snapshot=2";
 
 #[derive(Args)]
@@ -197,7 +197,8 @@ impl Tour {
         if status.success() { Ok(()) } else { Err(Error::fault("run the demo", status)) }
     }
 
-    /// Runs a command and keeps what it writes, which is shown if it `is_text`, and otherwise is about to be hashed.
+    /// Runs a command and returns its output. Text is also printed. Binary output is for the caller to hash, so the
+    /// command is shown as piped to `sha256sum`.
     async fn capture(&self, arguments: &[&str], is_text: bool) -> Result<std::process::Output> {
         let output =
             self.command(arguments, if is_text { "" } else { " | sha256sum" })?.output().await.map_err(failed)?;
@@ -211,7 +212,7 @@ impl Tour {
         Ok(output)
     }
 
-    /// The nodes end when they are dropped.
+    /// Starts three nodes, and returns their addresses and processes. Dropping a process kills the node.
     async fn start_nodes(&self) -> Result<([String; 3], Vec<Child>)> {
         let free: Vec<_> = (0..3).map(|_| TcpListener::bind("127.0.0.1:0")).try_collect().map_err(failed)?;
         let addresses: Vec<_> = free

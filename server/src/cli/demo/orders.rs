@@ -1,4 +1,4 @@
-//! The demo's order data: parent orders that split into children, and the pings that name those.
+//! The demo's order data: parent orders that split into child orders, and pings that refer to the children.
 
 const FAMILIES: u64 = 200;
 const SYMS: [&str; 3] = ["ALDER", "BIRCH", "CEDAR"];

@@ -1,4 +1,5 @@
-//! The folder that gets a copy of a job's outputs. They appear only once they are all there.
+//! Copies a job's outputs to a local folder. The files are downloaded to a staging folder, and are moved into place
+//! only when all have arrived.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -13,13 +14,14 @@ use tracing::Instrument;
 use super::submit::CONCURRENT_TRANSFERS;
 use crate::{Error, Result};
 
-/// Outputs that a job of each kind may leave out. An earlier job's must not stay beside its own.
+/// The outputs that each kind of job may leave out. `--overwrite` removes them, so that an earlier job's files do not
+/// pass for the new job's.
 const OPTIONAL: [(&str, &str); 3] = [("oppset", "batches"), ("net", "report.xlsx"), ("net", "report.html")];
 
 pub(super) struct OutputFolder(PathBuf);
 
 impl OutputFolder {
-    /// Refuses now what could not be filled later, so that no job runs in vain.
+    /// Checks the folder before the job runs, so that no job runs in vain.
     pub(super) fn new(path: PathBuf, overwrite: bool) -> Result<Self> {
         match fs::read_dir(&path).map(|mut entries| entries.next().is_some()) {
             Ok(true) if !overwrite => Err(Error::Mistake(format!(
@@ -33,12 +35,12 @@ impl OutputFolder {
         }
     }
 
-    /// Whatever else the folder holds is left as it is.
+    /// Copies the job's outputs into the folder, and leaves the folder's other files alone.
     pub(super) async fn fill(&self, client: &Client, job: &JobStatus) -> Result<()> {
         let is_new = !self.0.exists();
         let filled = self.stage_and_move(client, job).await;
         if filled.is_err() && is_new {
-            // This fails only if something else has been put there, which must then stay.
+            // Removal fails only if someone else has put a file in the folder, and that file must stay.
             let _ = fs::remove_dir(&self.0);
         }
         filled

@@ -1,4 +1,4 @@
-//! The commands that run jobs, and `backsight jobs`, which looks after them.
+//! The commands that run jobs (`net` and `oppset`), and `backsight jobs`, which lists, shows, fetches and cancels jobs.
 
 mod folder;
 mod net;

@@ -1,4 +1,4 @@
-//! `backsight net`.
+//! `backsight net`: runs a netting job on a ledger, and prints a summary of what matched.
 
 use std::path::PathBuf;
 
@@ -31,7 +31,7 @@ impl Net {
     pub(in crate::cli) async fn run(self) -> Result<()> {
         let plan = document::read_text(&self.plan, MAX_PLAN_BYTES)
             .map_err(|problem| Error::mistake(self.plan.display(), problem))?;
-        // The node checks it too, but only after the ledger has been sent.
+        // The node checks the plan too, but only after the ledger has been uploaded.
         Plan::parse(&plan).map_err(|error| Error::mistake(self.plan.display(), error))?;
         let inputs = self.files.into_iter().map(|file| ("ledger", file)).collect();
         let (connection, job) = self.job.run("net", json!({"plan": plan, "reports": !self.no_reports}), inputs).await?;

@@ -1,4 +1,4 @@
-//! `backsight oppset`.
+//! `backsight oppset`: `index` runs a job, and `reassemble` works on local files. `docs/oppset.md` defines the terms.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! `backsight oppset reassemble`, which reads only files.
+//! `backsight oppset reassemble`: joins a simulation kernel's results, which are keyed by ids local to each batch, to
+//! the global keys. It reads only local files, and needs no store.
 
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
@@ -36,7 +37,7 @@ pub(in crate::cli) struct Reassemble {
 }
 
 impl Reassemble {
-    /// It blocks.
+    /// This blocks, so call it off the runtime's threads.
     pub(super) fn run(self) -> Result<()> {
         let folder = |number: usize| self.index.join(format!("batches/batch_{number:04}"));
         let batches = (1..).take_while(|number| folder(*number).is_dir()).count();
@@ -70,7 +71,7 @@ impl Reassemble {
     }
 }
 
-/// Refuses files that are numbered as batches are, but come in another order, as from a shell that puts 10 before 2.
+/// Refuses consecutively numbered files that are given out of order, as when a shell's glob puts 10 before 2.
 fn check_order(results: &[PathBuf]) -> Result<()> {
     let last_number = |path: &PathBuf| {
         let name = path.to_string_lossy();
@@ -88,7 +89,8 @@ fn check_order(results: &[PathBuf]) -> Result<()> {
     }
 }
 
-/// One batch's results under their global keys. A file with columns gives at least one batch.
+/// One batch's results under their global keys. A file that has columns gives at least one record batch, even with no
+/// rows.
 fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<RecordBatch>> {
     let input = Input::open(results)?;
     let columns = TableReader::of(input.try_clone()?, options)?.schema();
@@ -142,7 +144,7 @@ fn rows(folder: &Path) -> Result<RecordBatch> {
     read_frame(&folder.join("rows_with_index.parquet"), [Pick::optional("ping_id", Want::Any)])
 }
 
-/// `global_oppset_id, date, sym`, and then `more`.
+/// Reads the columns `global_oppset_id`, `date` and `sym` of an index file, and then the columns in `more`.
 fn read_frame(path: &Path, more: impl IntoIterator<Item = Pick>) -> Result<RecordBatch> {
     let keys = [("global_oppset_id", Want::Int64), ("date", Want::Date), ("sym", Want::Text)]
         .map(|(name, want)| Pick::required(name, want));

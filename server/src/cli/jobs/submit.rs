@@ -1,4 +1,4 @@
-//! What every command that runs a job does: upload, submit, follow, and copy the outputs.
+//! The steps that `net` and `oppset index` share: upload the inputs, submit the job, follow it, and copy its outputs.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -22,7 +22,7 @@ use crate::cli::{note, say};
 use crate::jobs::read_options;
 use crate::{Error, Result, values};
 
-/// Files on their way at once.
+/// The most files that are uploaded or downloaded at once.
 pub(super) const CONCURRENT_TRANSFERS: usize = 4;
 
 #[derive(Args)]
@@ -59,7 +59,8 @@ impl JobFlags {
         if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
             return Err(Error::Mistake("standard input can be only one of the files".into()));
         }
-        // A file that is not there makes no store. A pipe is left for later, since it can be opened only once.
+        // Report a missing file before connecting, so that no store is created. A pipe is not tried here, since it can
+        // be opened only once.
         for (_, path) in inputs
             .iter()
             .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
@@ -134,8 +135,8 @@ async fn send(client: Client, path: PathBuf, name: String) -> Result<JobInput> {
     Ok(JobInput::Upload(client.upload_file(&name, tokio::fs::File::from_std(input.file)).await?.upload))
 }
 
-/// The name of each file, with as many of its folders as tell it from the others. So a job has the same id wherever
-/// its files lie.
+/// The name of each file, with only as many parent folders as tell it from the other files. Names go into a job's id,
+/// which must not depend on where the files are kept.
 fn short_names(paths: &[&Path]) -> Vec<String> {
     let tail =
         |path: &Path, steps: usize| path.iter().skip(path.iter().count().saturating_sub(steps)).collect::<PathBuf>();

@@ -92,7 +92,7 @@ impl Sql {
             }
             return Ok(());
         }
-        // A table would show the line ends of a plan escaped.
+        // Print the plans as plain text, since a table would escape their line ends.
         let mut answer = client.query(request).await?;
         for batch in answer.collect().await? {
             let plans = batch.columns().last().and_then(|plans| plans.as_string_opt::<i32>());
@@ -105,7 +105,8 @@ impl Sql {
     }
 }
 
-/// The error of a statement that comes after `before` in its script, with its position counted from the script's start.
+/// Rewrites a statement's error so that its position counts from the start of the script. `before` is the text of the
+/// script before the statement.
 fn locate_in_script(error: Error, before: &str, file: Option<&PathBuf>, is_one_of_many: bool) -> Error {
     if !error.is_mistake() {
         return error;

@@ -36,7 +36,7 @@ pub(super) async fn run(mut sql: Sql) -> Result<()> {
     let failed = |error| Error::fault("read from the terminal", error);
     let (mut editor, history) = (DefaultEditor::new().map_err(failed)?, history_file());
     editor.set_max_history_size(HISTORY_ENTRIES).map_err(failed)?;
-    // The shell works without its history, and at first there is none.
+    // A failure is ignored: the history file does not exist on first use, and the shell works without it.
     drop(history.as_ref().map(|file| editor.load_history(file)));
     note(format_args!(r"Backsight {}. \? is help.", env!("CARGO_PKG_VERSION")));
 

@@ -1,4 +1,4 @@
-//! Reads the columns of a netting plan from a file, each as its kind says.
+//! Reads the columns that a netting plan declares from the columns of a ledger file, converting each to its kind.
 
 use std::sync::Arc;
 
@@ -9,10 +9,10 @@ use backsight_netting::{Column, Kind, Locator, Source};
 
 use crate::Result;
 
-/// The columns of a plan, and the cells of a file that they are made of.
+/// A plan's columns, and the file's columns that they are computed from.
 pub(super) struct PlanColumns<'a> {
     columns: &'a [Column],
-    /// Those of each column, one after another.
+    /// The file's columns to read, in the order of the plan's columns. An amount may need two.
     pub picks: Vec<Pick>,
     pub schema: SchemaRef,
 }
@@ -37,7 +37,7 @@ impl<'a> PlanColumns<'a> {
         Self { columns, picks, schema: Arc::new(Schema::new(fields)) }
     }
 
-    /// From a chunk of its picks, one of its schema.
+    /// Converts a chunk with the columns of `picks` to a chunk with the columns of `schema`.
     pub(super) fn make(&self, picked: Chunk) -> Result<Chunk> {
         let (mut arrays, mut at) = (Vec::new(), 0);
         for Column { kind, source, .. } in self.columns {
@@ -59,7 +59,7 @@ fn pick(locator: &Locator, want: Want) -> Pick {
     }
 }
 
-/// Minor units, from the cells at `at` and after.
+/// The amounts in minor units, such as cents. They come from column `at`, and from the next column if `source` has two.
 fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, IntakeError> {
     const BLANK: &str = "the amount is blank; write 0, or give the plan `debit` and `credit` if there are two columns";
     let decimals = |at: usize| chunk.batch.column(at).as_primitive::<Decimal128Type>();
@@ -98,7 +98,7 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
     Ok(amounts.into())
 }
 
-/// Trimmed, and null where blank.
+/// Trims each text, and makes a blank text null. If no text needs either, the array is not copied.
 pub(super) fn keys(texts: &ArrayRef) -> ArrayRef {
     let cells = texts.as_string::<i32>();
     let (bytes, bounds) = (cells.value_data(), cells.value_offsets());

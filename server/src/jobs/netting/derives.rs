@@ -1,4 +1,4 @@
-//! Computes the derives of a netting plan, each once.
+//! Evaluates a netting plan's *derives*: SQL expressions that add columns, each from the columns and derives before it.
 
 use std::sync::Arc;
 
@@ -42,15 +42,16 @@ struct Step {
     place: String,
     name: String,
     expression: Expression,
-    /// The columns and the derives before it.
+    /// The schema that the expression reads: the plan's columns, and the earlier derives.
     input: SchemaRef,
-    /// The type that its values keep: text, boolean, date or integer.
+    /// The type that the values are stored as: text, boolean, date or integer.
     data_type: DataType,
 }
 
 impl Derives {
     pub(super) fn new(derives: &[Derive], columns: &SchemaRef) -> Result<Self> {
-        // To a later derive, an earlier boolean or date is first that, and else the integer that the solver sees.
+        // An expression is first parsed with the earlier boolean and date derives in their own types. If that fails, it
+        // is parsed with them as the integers that the solver sees.
         let (mut own, mut integers, mut steps) = (columns.fields().to_vec(), columns.fields().to_vec(), Vec::new());
         for (at, Derive { name, value }) in derives.iter().enumerate() {
             let place = format!("derive[{at}].value");
@@ -82,7 +83,7 @@ impl Derives {
         Ok(Self { steps, schema: Arc::new(Schema::new(own)) })
     }
 
-    /// From a chunk of the columns, a batch of its schema.
+    /// Appends the derives to a chunk of the plan's columns.
     pub(super) fn add_to(&self, chunk: &Chunk) -> Result<RecordBatch> {
         let mut columns = chunk.batch.columns().to_vec();
         for step in &self.steps {
@@ -97,7 +98,7 @@ impl Step {
         let input = columns.iter().zip(self.input.fields()).map(|(column, field)| cast(column, field.data_type()));
         let input = RecordBatch::try_new(Arc::clone(&self.input), input.collect::<Result<_, _>>()?)?;
         let values = self.expression.evaluate(&input).map_err(|error| {
-            // The first row that fails ends the shortest run from the top that does.
+            // Find the first row that fails, by a binary search for the shortest prefix of the batch that fails.
             let row = Vec::from_iter(1..input.num_rows())
                 .partition_point(|rows| self.expression.evaluate(&input.slice(0, *rows)).is_ok());
             let error = self.expression.evaluate(&input.slice(row, 1)).err().unwrap_or(error);

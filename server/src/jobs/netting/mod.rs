@@ -35,13 +35,13 @@ use super::workspace::Workspace;
 use super::{InputRole, JobKind, JobResult, to_pretty_json};
 use crate::{Error, Result};
 
-/// The most rows that a file is trusted to have before they are read.
+/// The most rows to reserve memory for on the strength of a file's estimated row count.
 const RESERVED_ROWS: u64 = 16 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Parameters {
-    /// As text, so that its numbers and the places of its mistakes are the user's own.
+    /// The plan stays text, so that its numbers are exact and errors give positions in the user's own file.
     plan: String,
     reports: Option<bool>,
 }
@@ -87,7 +87,8 @@ impl JobKind for Netting {
             };
             let (one_pass, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
             owned_scheduler.set_stage("reading");
-            // Only two passes tell a mistake from a file whose first rows are not like the rest.
+            // The one-pass reader guesses the layout from a file's first rows, so its error may only mean that later
+            // rows differ. The two-pass reader tells whether the file is really wrong.
             let (ledger, notes) = read_ledger(&plan, &one_pass).or_else(|error| {
                 workspace.check()?;
                 tracing::debug!(%error, "reading the ledger again, in two passes");
@@ -119,8 +120,8 @@ struct LedgerFiles<'a> {
 }
 
 impl LedgerFiles<'_> {
-    /// Gives `each` the plan's columns of all rows in order, while it returns true. With the first chunk of a file comes
-    /// about how many rows it has. Returns the reader's notes.
+    /// Calls `each` with the plan's columns of every chunk in order, until `each` returns false. The first chunk of a
+    /// file comes with an estimate of the file's row count. Returns the reader's notes.
     fn read(&self, mut each: impl FnMut(Chunk, Option<u64>) -> Result<bool>) -> Result<Vec<String>> {
         let mut notes = Vec::new();
         for source in self.sources {
@@ -138,7 +139,7 @@ impl LedgerFiles<'_> {
     }
 }
 
-/// One thread parses, and another derives and interns.
+/// Reads the ledger on two threads: this one parses, and a second evaluates the derives and interns the keys.
 fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)> {
     let (chunks, parsed) = mpsc::sync_channel::<(Chunk, Option<u64>)>(2);
     let (ready, is_ready) = mpsc::channel();
@@ -160,7 +161,7 @@ fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)
             .recv()
             .map_or(Ok(Vec::new()), |()| files.read(|chunk, rows| Ok(chunks.send((chunk, rows)).is_ok())));
         drop(chunks);
-        // The builder's error is of an earlier row than the reader's.
+        // If both failed, report the builder's error, which is about an earlier row.
         Ok((builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?, notes?))
     })
 }

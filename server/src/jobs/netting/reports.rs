@@ -1,5 +1,5 @@
-//! Feeds the ledger's rows to the reports. They are read again, since holding their text would cost far more memory
-//! than the solver does.
+//! Writes `report.xlsx` and `report.html`. The ledger's files are read again for them, because keeping the rows' text
+//! would cost far more memory than the solver uses.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ pub(super) fn write(plan: &Plan, netted: &Netted, files: &LedgerFiles) -> Result
     Ok([files.workspace.put_file("report.xlsx", workbook)?, files.workspace.put_file("report.html", page.into())?])
 }
 
-/// The file and line of each row, and then its columns.
+/// The rows as a report shows them: the file, the line, and then the plan's columns.
 fn shown(plan: &Plan, chunk: &Chunk) -> Result<RecordBatch> {
     let rows = 0..chunk.batch.num_rows();
     let place: [ArrayRef; 2] = [

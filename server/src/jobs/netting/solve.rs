@@ -1,4 +1,4 @@
-//! Sends the solver's partitions to the nodes.
+//! Runs the netting solver's partitions as tasks on the cluster's nodes.
 
 use arrow::array::RecordBatch;
 use backsight_netting::{NettingError, Plan, Workers, solve_task};
@@ -32,12 +32,13 @@ impl Task for Solve {
     }
 }
 
+/// The cluster, as the solver's pool of workers.
 pub(super) struct ClusterWorkers<'a> {
     plan: &'a Plan,
     scheduler: &'a Scheduler,
     workspace: &'a Workspace,
     count: usize,
-    /// Why the tasks failed, which the solver's own errors cannot carry.
+    /// The error that failed the tasks. It is kept here because a `NettingError` can carry only its text.
     pub failure: Mutex<Option<Error>>,
 }
 

@@ -11,16 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use super::columns::fit;
 use super::scan::{BLOCK_ROWS, FileKind};
-use crate::ipc;
 use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
-use crate::{Error, Result};
+use crate::{Error, Result, ipc};
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct Build {
-    /// From 1. With none, the task only checks its orders.
+    /// The batch's number, from 1. With `None`, the task only validates its orders, and writes nothing.
     pub(super) number: Option<usize>,
-    /// By day and `sym_id`.
+    /// Sorted by day and `sym_id`.
     pub(super) oppsets: Vec<Oppset>,
     /// In the order of the input.
     pub(super) rows: Vec<RowSlice>,
@@ -31,10 +30,10 @@ pub(in crate::jobs) struct Build {
 /// What all the batches of a job have in common.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct BatchFormat {
-    /// The columns of runs of each table, as an Arrow IPC stream.
+    /// The schemas of the runs of oppsets (`rows`) and of orders (`orders`), each as an Arrow IPC stream.
     pub rows: Vec<u8>,
     pub orders: Vec<u8>,
-    /// Positions among the extra columns of Orders.
+    /// `order_by` and `carried` are positions among the extra columns of the orders.
     pub order_by: Option<usize>,
     pub carried: Vec<usize>,
     pub compress: bool,
@@ -101,7 +100,8 @@ impl Task for Build {
                 batch.feature_frames(&carried)?.into_iter().map(Result::<_>::Ok),
             )?);
         }
-        // The rows go first, and the arrays before their archive is stored.
+        // To lower the peak of memory, the rows are freed before the archive is made, and the arrays before it is
+        // stored.
         let (arrays, missing) = batch.into_arrays();
         let archive = npz::write(&arrays, self.shape.compress)?;
         drop(arrays);
@@ -143,7 +143,7 @@ impl Build {
     }
 }
 
-/// Each block that holds some of these rows, and where in it they are.
+/// Each block that holds some of `rows`, with the range of those rows inside the block.
 fn by_block(rows: &Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     (rows.start / BLOCK_ROWS..rows.end.div_ceil(BLOCK_ROWS)).map(|block| {
         let start = block * BLOCK_ROWS;

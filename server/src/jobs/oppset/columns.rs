@@ -1,4 +1,5 @@
-//! One set of extra columns for files that each gave theirs a type of their own.
+//! Gives the *extra* columns one type across all files. They are the columns that the job only passes along or sorts
+//! by, and each file may have read them as a different type.
 
 use std::sync::Arc;
 
@@ -11,10 +12,9 @@ use itertools::Itertools;
 
 use super::PING_ID;
 use super::scan::{FileKind, ScannedFile};
-use crate::ipc;
-use crate::{Error, Result};
+use crate::{Error, Result, ipc};
 
-/// Those of `names` that the files have, each in a type that holds it in all of them.
+/// The columns among `names` that the files have, each with a type that can hold its values in every file.
 pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a str>) -> Result<Vec<Field>> {
     let schemas: Vec<_> = files.iter().map(|file| ipc::decode_schema(&file.extras)).try_collect()?;
     let mut fields = Vec::new();
@@ -23,7 +23,7 @@ pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a 
             .iter()
             .zip(&schemas)
             .filter_map(|(file, schema)| schema.column_with_name(name).map(|(at, field)| (file.filled[at], field)));
-        // A column with no values has a type only by chance.
+        // The type of an all-null column is only a guess, so it counts only if the column is all null in every file.
         let found = found.max_set_by_key(|(filled, _)| *filled).into_iter().map(|(_, field)| field).collect_vec();
         let Some(first) = found.first() else { continue };
         let lacking = files
@@ -47,7 +47,7 @@ pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a 
     Ok(fields)
 }
 
-/// A block of a run of `source`, in the columns of `schema`.
+/// Converts a block from the file `source` to `schema`. An extra column that the block lacks is filled with nulls.
 pub(super) fn fit(block: &RecordBatch, table: FileKind, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
     let own = table.spilled().len();
     let extra = |field: &Arc<Field>| {

@@ -11,11 +11,10 @@ use itertools::Itertools;
 use super::build::{BatchFormat, Build, OrderSlice, RowSlice};
 use super::scan::{BLOCK_ROWS, FileKind, ScannedFile, SpilledRun};
 use super::{PING_ID, Parameters, columns};
-use crate::ipc;
-use crate::{Error, Result};
+use crate::{Error, Result, ipc};
 
-/// A task for each batch, and one for each day of Orders that no batch has, since those too must agree with themselves.
-/// `files` counts the inputs of oppsets.
+/// A task for each batch. A day of orders that no batch uses also gets a task, which checks that the day's rows do not
+/// contradict each other. `files` is the number of inputs with the role `oppsets`.
 pub(super) fn builds(
     parameters: &Parameters,
     global: &GlobalIndex,
@@ -121,12 +120,12 @@ fn days(files: &[ScannedFile]) -> BTreeMap<i32, Vec<OrderSlice>> {
     days
 }
 
-/// Each group of a run, with its rows there.
+/// Each key of a run, with the range of the run's rows that have the key.
 fn groups(run: &SpilledRun) -> impl Iterator<Item = (&Key, Range<usize>)> {
     run.groups.iter().scan(0, |end, (key, rows)| Some((key, std::mem::replace(end, *end + *rows as usize)..*end)))
 }
 
-/// The blocks that hold some rows of a run, and how many rows come before those blocks.
+/// The blocks of a run that hold `rows`, and the number of rows before the first of those blocks.
 fn blocks(run: &SpilledRun, rows: Range<usize>) -> Option<(Spill, usize)> {
     let first = rows.start / BLOCK_ROWS;
     Some((run.spill.as_ref()?.slice(first..rows.end.div_ceil(BLOCK_ROWS)), first * BLOCK_ROWS))

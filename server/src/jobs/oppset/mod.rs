@@ -1,7 +1,11 @@
 //! The job that indexes oppsets.
 //!
-//! One task for each file sorts it into runs in the store, and counts its oppsets. From the counts the coordinator makes
-//! the global index and lays out the batches. Then one task for each batch reads its share of the runs.
+//! An *oppset* is all the rows of one date and symbol. Its rows refer to *orders*, which have parent orders. A *batch*
+//! is a set of oppsets that are indexed together. `docs/oppset.md` describes the outputs.
+//!
+//! - `scan`: one task for each file sorts the file into *runs*, spills them to the store, and counts their oppsets.
+//! - `layout`: from the counts, the coordinator makes the global index and assigns the oppsets to batches.
+//! - `build`: one task for each batch reads its slices of the runs, and writes the batch's outputs.
 
 mod build;
 mod columns;

@@ -1,4 +1,5 @@
-//! The task that reads one file, and leaves it in the store as sorted runs.
+//! The task that reads one file, and spills it to the store as sorted runs. A run is stored as blocks of
+//! [`BLOCK_ROWS`].
 
 use std::sync::Arc;
 
@@ -11,16 +12,16 @@ use backsight_store::job::Spill;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::Result;
-use crate::ipc;
 use crate::jobs::input::{InputFile, read_options};
 use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
+use crate::{Result, ipc};
 
 /// Bytes of rows that are sorted at once.
 const RUN_BYTES: usize = 48 << 20;
 
-/// Rows of a block. A batch reads whole blocks, so at most two for each run hold rows that it does not need.
+/// Rows in a block. A batch reads whole blocks, so at most two blocks of each run hold rows that the batch does not
+/// need.
 pub(super) const BLOCK_ROWS: usize = 8 << 10;
 
 /// What a file is read as.
@@ -33,7 +34,7 @@ pub(super) enum FileKind {
 }
 
 impl FileKind {
-    /// Its own columns, and how many of the first may have no nulls.
+    /// The standard columns of this kind of file, and how many of the leading ones must have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
         let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
         let id = |name| Pick::required(name, Want::Int64);
@@ -53,7 +54,7 @@ impl FileKind {
         }
     }
 
-    /// The columns that a run starts with. The extra ones that its file has come after them.
+    /// The columns that every run of this kind starts with. The file's extra columns follow them.
     pub(super) fn spilled(self) -> Vec<Field> {
         let id = |name| Field::new(name, DataType::Int64, true);
         match self {
@@ -75,7 +76,7 @@ pub(in crate::jobs) struct Scan {
     pub(super) source: InputFile,
     pub(super) reading: Reading,
     pub(super) table: FileKind,
-    /// The position of its file or table among those of its role.
+    /// The position of the file's input among the inputs of its role.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
     pub(super) extras: Vec<String>,
@@ -84,13 +85,13 @@ pub(in crate::jobs) struct Scan {
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct ScannedFile {
     pub(super) name: String,
-    /// `line` or `row`.
+    /// What a position in the file is called in messages: `line` or `row`.
     pub(super) unit: String,
     pub(super) table: FileKind,
     pub(super) input: usize,
-    /// The extra columns that it has, as an Arrow IPC stream.
+    /// The schema of the extra columns that the file has, as an Arrow IPC stream.
     pub(super) extras: Vec<u8>,
-    /// For each of those, whether it has any value.
+    /// For each extra column, whether it has any value that is not null.
     pub(super) filled: Vec<bool>,
     pub(super) runs: Vec<SpilledRun>,
     pub(super) notes: Vec<String>,
@@ -98,7 +99,7 @@ pub(in crate::jobs) struct ScannedFile {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct SpilledRun {
-    /// For Orders, each sym is empty.
+    /// Each key, with its count of rows. In a run of orders, the keys have an empty `sym`.
     pub groups: Vec<(Key, u32)>,
     /// Absent if only keys were read.
     pub spill: Option<Spill>,

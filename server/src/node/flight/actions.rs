@@ -35,7 +35,7 @@ pub(super) fn list() -> [ActionType; 7] {
     .map(|(name, description)| ActionType { r#type: name.to_owned(), description: description.to_owned() })
 }
 
-/// The bodies of an action's results.
+/// Runs an action, and returns the body of each result.
 pub(super) async fn act(node: &Node, call: CallOptions, action: Action) -> Result<Vec<Vec<u8>>, Status> {
     let malformed = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
     let not_json = |error| Status::invalid_argument(format!("{}: {error}", action.r#type));
@@ -59,7 +59,7 @@ pub(super) async fn act(node: &Node, call: CallOptions, action: Action) -> Resul
                 prepare(node, call, &request).await?.as_any().encode_to_vec()
             }
             Command::ActionCancelQueryRequest(request) => {
-                // The two kinds of result number their outcomes alike.
+                // `CancelStatus` and the older `CancelResult` use the same numbers.
                 let result =
                     cancel(node, call.role, &FlightInfo::decode(request.info).map_err(malformed)?).await?.into();
                 ActionCancelQueryResult { result }.as_any().encode_to_vec()
@@ -81,7 +81,7 @@ async fn prepare(
     let sql = statement::unprepared(&request.query, request.transaction_id.as_ref())?;
     let prepared_statement_handle = sql.encode_to_vec().into();
     let description = statement::describe(node, call.request(Query::Sql(sql))).await?;
-    // By having no columns, JDBC tells an update from a query.
+    // JDBC takes a statement with no result columns for an update, and any other for a query.
     let none = Schema::empty();
     Ok(ActionCreatePreparedStatementResult {
         prepared_statement_handle,

@@ -1,4 +1,4 @@
-//! The tickets that this node is reading, so that a second call can cancel one.
+//! A cancellation token for each ticket that this node is streaming, so that a second call can cancel the query.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 pub(in crate::node) struct Cancellations(Mutex<BTreeMap<String, Weak<CancellationToken>>>);
 
 impl Cancellations {
-    /// The token of the query of this name, which is known for as long as somebody holds it.
+    /// The token for the query called `name`. It stays registered for as long as somebody holds it.
     pub(super) fn enter(&self, name: &str) -> Arc<CancellationToken> {
         let mut cancellations = self.0.lock();
         cancellations.retain(|_, token| token.strong_count() > 0);

@@ -41,7 +41,7 @@ pub(super) async fn poll(node: &Node, descriptor: FlightDescriptor) -> Result<Po
     })
 }
 
-/// An endpoint for each output, in the order of the status.
+/// A job's status as a `FlightInfo`, with an endpoint for each output, in the order in which the status lists them.
 fn info(descriptor: FlightDescriptor, job: &JobStatus) -> Result<FlightInfo, Status> {
     let endpoint =
         |output: &JobOutput| FlightEndpoint::new().with_ticket(Ticket::new(file_ticket(&job.id, &output.path)));
@@ -53,7 +53,7 @@ fn info(descriptor: FlightDescriptor, job: &JobStatus) -> Result<FlightInfo, Sta
     })
 }
 
-/// The output that a ticket stands for, unless it is some other kind of ticket.
+/// Streams the job output that a ticket names, or returns `None` for any other kind of ticket.
 pub(super) async fn redeem(node: &Node, ticket: &[u8]) -> Result<Option<Items<FlightData>>> {
     let steps = str::from_utf8(ticket).ok().and_then(|ticket| ticket.splitn(3, '/').collect_tuple());
     let Some((form @ ("files" | "rows"), id, path)) = steps else { return Ok(None) };
@@ -67,7 +67,7 @@ pub(super) async fn redeem(node: &Node, ticket: &[u8]) -> Result<Option<Items<Fl
 }
 
 fn bytes(store: &Store, content: &Content) -> Items<RecordBatch> {
-    // A batch is a little larger than its bytes, and must not be cut again.
+    // Use half the limit on a message: a batch is a little larger than its data, and must not need cutting again.
     let batches = |piece: Bytes| {
         stream::iter(
             piece

@@ -1,4 +1,4 @@
-//! The `DoPut` commands that are JSON: uploads for jobs, loads and imports.
+//! Backsight's own `DoPut` commands, which are JSON: uploads of job inputs, loads and imports.
 
 use std::convert::identity;
 
@@ -26,7 +26,7 @@ use crate::node::idempotency::{self, write_once};
 use crate::node::load::Loading;
 use crate::{Error, Result};
 
-/// Returns the result's metadata.
+/// Runs a command, and returns the `app_metadata` of its result.
 pub(super) async fn put(node: &Node, command: &[u8], batches: Items<RecordBatch>) -> Result<Vec<u8>, Status> {
     let result = match serde_json::from_slice(command).map_err(|error| Error::mistake("the command", error))? {
         Put::Upload { name, file } => json!(upload(node, &name, file, batches).await?),
@@ -48,7 +48,7 @@ fn describe(Landed { logseq, commits, rows, parts }: Landed) -> Value {
     json!({"logseq": logseq.0, "commits": commits, "rows": rows, "parts": parts})
 }
 
-/// The batches, and then an error if they did not have this many rows.
+/// Passes the batches through, and ends with an error unless they held `expected` rows in all.
 fn counted(batches: Items<RecordBatch>, expected: u64) -> Items<RecordBatch> {
     let next = move |(mut batches, rows): (Items<RecordBatch>, u64)| async move {
         match batches.try_next().await? {
@@ -87,7 +87,7 @@ async fn write_bytes(writer: &mut ContentWriter, mut batches: Items<RecordBatch>
 /// Rows are kept as a file of Arrow IPC, so that every input of a job is a file.
 async fn write_rows(writer: &mut ContentWriter, mut batches: Items<RecordBatch>) -> Result<()> {
     let first = batches.try_next().await?.ok_or_else(|| Error::Mistake("the upload has no columns".into()))?;
-    // A schema's metadata is where pandas puts its version, which must not change a job's id.
+    // Drop the schema's metadata. pandas puts its version there, which must not change a job's id.
     let mut file = StreamWriter::try_new(Vec::new(), &Schema::new(first.schema_ref().fields().clone()))?;
     while let Some(batch) = batches.try_next().await? {
         if batch.schema_ref().fields() != first.schema_ref().fields() {

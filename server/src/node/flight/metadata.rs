@@ -1,4 +1,4 @@
-//! What a tool asks before it shows a tree of tables.
+//! Flight SQL's metadata commands, with which a tool lists catalogs, schemas, tables and keys.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ pub(super) async fn answer(node: &Node, command: Command, call: CallOptions) -> 
 }
 
 fn tables(mut command: CommandGetTables, relations: &[Listed]) -> arrow_flight::error::Result<RecordBatch> {
-    // It is the standard's name for the same kind.
+    // `BASE TABLE` is the SQL standard's name for `TABLE`.
     command.table_types.iter_mut().filter(|kind| *kind == "BASE TABLE").for_each(|kind| TABLE.clone_into(kind));
     let mut builder = command.into_builder();
     for relation in relations {

@@ -1,6 +1,8 @@
 //! Arrow Flight and Flight SQL, on the node's one port.
 //!
 //! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
+//!
+//! In Flight a client first gets a *ticket* for a query, and then *redeems* the ticket with `DoGet` to read the rows.
 
 mod actions;
 mod cancellations;
@@ -33,7 +35,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Items, Node, Reply, guard, results};
 use crate::error::status;
 
-/// In a request it pins the snapshot, and in a response it says which was read.
+/// In a request this header pins the snapshot. In a response it says which snapshot was read.
 const SNAPSHOT_HEADER: &str = "backsight-snapshot";
 
 fn command(bytes: &[u8]) -> Result<Command, Status> {
@@ -46,9 +48,9 @@ fn unsupported(command: &Command) -> Status {
     Status::unimplemented(format!("this call does not take {name:.100}"))
 }
 
-/// The plan in a ticket, unless it is a Flight SQL command.
+/// The ticket as a plan's JSON, or `None` if the ticket is a Flight SQL command.
 fn plan_json(ticket: &[u8]) -> Option<&str> {
-    // A command starts with a line feed, which JSON allows too.
+    // The first byte cannot tell the two apart: an encoded command starts with a line feed, and JSON may too.
     let is_command = Any::decode(ticket).is_ok_and(|any| any.type_url.starts_with("type.googleapis.com/"));
     str::from_utf8(ticket).ok().filter(|_| !is_command)
 }
@@ -57,7 +59,7 @@ fn encode_schema(schema: &Schema) -> Result<Bytes, Status> {
     Ok(IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map_err(status)?.0)
 }
 
-/// One endpoint with no location, which clients read over the connection that they have.
+/// A `FlightInfo` with one endpoint. The endpoint has no location, so clients read it over their current connection.
 fn info(descriptor: FlightDescriptor, schema: &Schema, ticket: Bytes) -> Result<FlightInfo, Status> {
     let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket));
     let info = FlightInfo::new().with_descriptor(descriptor).with_endpoint(endpoint).with_ordered(true);
@@ -82,7 +84,8 @@ impl FlightService for Node {
     type DoActionStream = Items<arrow_flight::Result>;
     type ListActionsStream = Items<ActionType>;
 
-    /// The guard has checked the password, which is the token. A node with no tokens still gives one, as tools expect.
+    /// Returns the password, which the guard has already checked, as the bearer token. A node with no tokens returns a
+    /// dummy, because tools expect one.
     async fn handshake(&self, request: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
         let secret = request.metadata().get("authorization").and_then(|header| guard::secret(header.as_bytes()));
         let bearer = [b"Bearer ", secret.as_deref().filter(|_| self.tokens.is_some()).unwrap_or(b"anonymous")].concat();

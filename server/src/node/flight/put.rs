@@ -61,7 +61,7 @@ pub(super) async fn put(node: &Node, call: CallOptions, mut data: Streaming<Flig
     Ok(DoPutUpdateResult { record_count }.encode_to_vec())
 }
 
-/// The rows of a call, after a batch with none that gives their columns.
+/// Decodes the batches of a call. The first is empty, and only gives the schema.
 fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch> {
     let data = stream::iter([Ok(first)]).chain(rest).try_filter(|data| future::ready(!data.data_header.is_empty()));
     let refuse = |problem| Status::invalid_argument(format!("the rows are not Arrow that a node takes: {problem}"));
@@ -81,7 +81,8 @@ fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch>
             Err(_) => Some(Err(Status::invalid_argument("the rows are not Arrow: they are malformed"))),
         })
     };
-    // A call that its client has cancelled ends like a whole one. It is dropped when it next waits, so wait here.
+    // When a client cancels, the stream ends just as a complete one does, and the call is dropped at its next await.
+    // Yield here, so that a cancelled call is dropped before it commits.
     let wait = stream::once(tokio::task::yield_now()).filter_map(|()| future::ready(None));
     decoded.filter_map(batch).chain(wait).boxed()
 }
@@ -106,7 +107,7 @@ async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<
     }
 }
 
-/// Returns the rows that the statement added. A query is run to its end, and adds none.
+/// Runs a statement, and returns how many rows it added. A query is run to its end, and counts as 0.
 async fn run_update(node: &Node, call: CallOptions, sql: Sql) -> Result<i64, Status> {
     let request = call.request(Query::Sql(sql));
     let writing = if call.role >= Role::Write { Writing::Allowed(None) } else { Writing::Denied };

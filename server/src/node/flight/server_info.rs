@@ -1,4 +1,4 @@
-//! What Backsight says of its SQL and its types.
+//! The answers to `GetSqlInfo` and `GetXdbcTypeInfo`, which describe Backsight's SQL dialect and its types.
 
 use arrow::datatypes::{DataType, Field};
 use arrow_flight::error::Result;
@@ -9,7 +9,7 @@ use arrow_flight::sql::{
     Nullable, Searchable, SqlInfo, SqlNullOrdering, SqlSupportedCaseSensitivity, SqlSupportedTransaction, XdbcDataType,
 };
 
-/// JDBC fails on an item that it asks for and is not given, so this has all that its `DatabaseMetaData` reads.
+/// Has every item that JDBC's `DatabaseMetaData` reads, because the driver fails if an item is missing.
 pub(super) fn sql_info() -> Result<SqlInfoData> {
     use SqlInfo::*;
 
@@ -85,7 +85,7 @@ pub(super) fn sql_info() -> Result<SqlInfoData> {
     ];
     choices_and_bit_sets.into_iter().for_each(|(name, value)| info.append(name, value));
 
-    // Zero is no limit.
+    // Zero means that there is no limit.
     for limit in SqlMaxBinaryLiteralLength as u32..=SqlMaxUsernameLength as u32 {
         if limit != SqlMaxRowSizeIncludesBlobs as u32 {
             info.append(limit, if limit == SqlMaxStatementLength as u32 { 1_i64 << 20 } else { 0 });
@@ -104,7 +104,7 @@ pub(super) fn sql_info() -> Result<SqlInfoData> {
     info.build()
 }
 
-/// Each type's name in SQL, its code, and its most digits.
+/// Each type's SQL name, its XDBC code, and its greatest precision in digits.
 const TYPES: [(&str, XdbcDataType, Option<i32>); 13] = [
     ("BOOLEAN", XdbcDataType::XdbcBit, None),
     ("TINYINT", XdbcDataType::XdbcTinyint, Some(3)),

@@ -1,4 +1,4 @@
-//! A statement's way from a command to a ticket, and from the ticket to its rows.
+//! Turns a Flight SQL statement into a ticket, and a ticket into rows.
 
 use arrow::datatypes::SchemaRef;
 use arrow_flight::FlightData;
@@ -13,13 +13,12 @@ use tonic::{Request, Response, Status};
 
 use super::{Items, Reply, SNAPSHOT_HEADER, whole};
 use crate::error::status;
-use crate::ipc;
 use crate::node::{Node, Role, results, untrusted};
-use crate::values;
+use crate::{ipc, values};
 
 const UNORDERED_HEADER: &str = "backsight-unordered";
 
-/// What the headers of a call ask of each query in it.
+/// The caller's role, and the options that the call's headers set for each of its queries.
 #[derive(Clone, Copy)]
 pub(super) struct CallOptions {
     pub snapshot: Option<SnapshotRef>,
@@ -54,10 +53,10 @@ impl CallOptions {
 pub(super) struct TicketContents {
     #[prost(message, optional, tag = "1")]
     pub query: Option<QueryRequest>,
-    /// By which the query can be cancelled.
+    /// A unique name, by which another call can cancel the query.
     #[prost(string, tag = "2")]
     pub name: String,
-    /// An Arrow IPC stream.
+    /// The result of a write, as an Arrow IPC stream.
     #[prost(bytes = "bytes", tag = "3")]
     outcome: Bytes,
 }
@@ -101,7 +100,8 @@ pub(super) async fn describe(node: &Node, request: QueryRequest) -> Result<Descr
     node.admission.admit_query(&request).await?.run(node.engine.describe(request)).await
 }
 
-/// The columns and the ticket of a result. A write commits now, so that a ticket that is read twice does no harm.
+/// The schema of a statement's result, and its ticket. A write commits here and its ticket holds only the outcome, so
+/// redeeming a ticket twice does no harm.
 pub(super) async fn begin(node: &Node, role: Role, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
     let description = describe(node, request.clone()).await?;
     let contents = if description.is_write {

@@ -1,8 +1,8 @@
-//! Keeps other sites' pages away from a node that has no tokens, and so trusts whoever can reach its port.
+//! Protects a node that has no tokens from web pages of other sites. Such a node trusts whoever can reach its port.
 //!
-//! Such a page can make the user's browser post to the port. Or it can give its own host name a loopback address, and
-//! then read from the port as its own site. Whatever the version of HTTP, a browser sends `Origin` with each post, and
-//! lets a page forge neither that nor the host.
+//! A page can make the user's browser post to the port (cross-site request forgery). It can also point its own host
+//! name at a loopback address, and then read from the port as if that were its own site (DNS rebinding). In every
+//! version of HTTP a browser sends `Origin` with each post, and lets a page forge neither `Origin` nor the host.
 
 use std::net::IpAddr;
 
@@ -11,7 +11,7 @@ use http::uri::Authority;
 use http::{Method, Request};
 use tonic::Status;
 
-/// A node that `is_local` listens on loopback alone.
+/// Refuses a request that may come from another site's page. `is_local` says that the node listens only on loopback.
 pub(super) fn check<B>(request: &Request<B>, is_local: bool) -> Result<(), Status> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
     let host = request.uri().authority().map(Authority::as_str).or_else(|| header(HOST));
@@ -19,7 +19,7 @@ pub(super) fn check<B>(request: &Request<B>, is_local: bool) -> Result<(), Statu
     if origin.is_some_and(|origin| host.is_none() || origin.split_once("://").map(|(_, site)| site) != host) {
         return Err(Status::permission_denied("a node without tokens takes no call from a page of another site"));
     }
-    // A gRPC client may know the node by any name. It is no browser, since it posts with no `Origin`.
+    // A gRPC client may know the node by any name. A post with no `Origin` cannot come from a browser.
     let is_grpc_client = request.method() == Method::POST && origin.is_none() && super::is_grpc(request.headers());
     if is_local && !is_grpc_client && host.is_some_and(could_be_a_site) {
         return Err(Status::permission_denied(

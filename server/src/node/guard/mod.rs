@@ -1,4 +1,5 @@
-//! The one layer in front of every service. It finds the caller's role, and lets a call through only if that is enough.
+//! Authentication and authorization, as one layer in front of every service. The *guard* finds the caller's role from
+//! its token, and lets the call through only if `policy` allows the call to that role.
 
 mod browser;
 mod policy;
@@ -24,7 +25,7 @@ use tower::Service;
 pub(super) struct Guard<S> {
     pub inner: S,
     pub tokens: Option<Arc<Tokens>>,
-    /// Whether the node listens on loopback alone, which is what guards it if it has no tokens.
+    /// Whether the node listens only on loopback. For a node with no tokens, that is its only protection.
     pub is_local: bool,
 }
 
@@ -44,7 +45,8 @@ impl Role {
     }
 }
 
-/// A bearer token, or the password of Basic credentials. Some clients pad those and some do not.
+/// The secret in an `Authorization` header: a bearer token, or the password of Basic credentials. Base64 padding is
+/// optional, since only some clients send it.
 pub(super) fn secret(authorization: &[u8]) -> Option<Vec<u8>> {
     let (scheme, rest) = str::from_utf8(authorization).ok()?.trim().split_once(' ')?;
     match scheme.to_ascii_lowercase().as_str() {
@@ -81,7 +83,7 @@ pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-/// The reply to a call with these headers that is refused before it reaches its service.
+/// The reply to a call that is refused before it reaches its service: gRPC or JSON, as the request's headers imply.
 pub(super) fn refusal(request: &HeaderMap, status: Status) -> http::Response<Body> {
     if is_grpc(request) {
         return status.into_http();

@@ -1,10 +1,11 @@
-//! The role that each call takes. A call that is not listed here takes the highest.
+//! The role that each call needs. A call that is not listed here needs the highest role.
 
 use http::Method;
 
 use super::Role::{self, *};
 
-/// A method that also takes writes checks for that role once it knows what it was asked.
+/// The least role for each gRPC method. A method that serves both reads and writes is listed as `Read`, and checks for
+/// `Write` itself once it has parsed the request.
 const METHODS: [(&str, Option<Role>, &[&str]); 9] = [
     ("grpc.health.v1.Health", None, &["Check", "Watch"]),
     ("grpc.reflection.v1.ServerReflection", Some(Read), &["ServerReflectionInfo"]),
@@ -36,14 +37,14 @@ const METHODS: [(&str, Option<Role>, &[&str]); 9] = [
     ("worker.WorkerService", Some(Cluster), &["CoordinatorChannel", "ExecuteTask", "GetWorkerInfo"]),
 ];
 
-/// What a request is a call of.
+/// The method that a request calls, and the role that the method needs.
 #[derive(Clone, Copy)]
 pub(in crate::node) struct Call {
     /// The gRPC service, or `http`.
     pub service: &'static str,
-    /// From a fixed list, so that it can label a metric.
+    /// The method's name. It comes from a fixed list and never from the request, so it is safe as a metric's label.
     pub name: &'static str,
-    /// `None` if anyone may make it.
+    /// The least role that may make the call, or `None` if the call needs no token.
     pub role: Option<Role>,
 }
 
@@ -69,13 +70,13 @@ impl Call {
         self.role == Some(Cluster) && self.service != "http"
     }
 
-    /// Whether it is a client's call for the store's data, and not for the state of the node.
+    /// Whether this is a client's call for the store's data, as opposed to the state of the node.
     pub(in crate::node) fn uses_store(self) -> bool {
         matches!(self.role, Some(Read | Write | Admin))
             && !matches!(self.name, "Status" | "metrics" | "ServerReflectionInfo")
     }
 
-    /// Whether it comes all the time, whatever users do.
+    /// Whether this is a periodic call, such as a health check, which is not worth tracing.
     pub(in crate::node) fn is_routine(self) -> bool {
         matches!(self.name, "Check" | "Watch" | "Identify" | "probe" | "metrics")
     }

@@ -10,13 +10,13 @@ use subtle::{ConditionallySelectable, ConstantTimeEq};
 /// What a caller may do. Each role includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
-    /// Ask anything.
+    /// Run any query.
     Read,
     /// Commit, and run jobs.
     Write,
     /// Compact, expire and verify.
     Admin,
-    /// Be a node.
+    /// Make the calls that nodes make to each other.
     Cluster,
 }
 
@@ -32,13 +32,13 @@ impl fmt::Display for Role {
 /// The tokens that a node accepts.
 #[derive(Clone)]
 pub struct Tokens {
-    /// Digests have one length, so comparing them tells nothing of a token's.
+    /// The SHA-256 of each token. Digests all have the same length, so comparing them does not reveal a token's length.
     digests: Vec<([u8; 32], Role)>,
-    /// The first with the role `cluster`, which this node shows to its peers.
+    /// The first token with the role `cluster`. This node presents it to its peers.
     pub(crate) own: Option<Token>,
 }
 
-/// Lines of a role and a token. No error quotes the text, since any word of it may be a token.
+/// Parses lines of `ROLE TOKEN`. No error quotes the text, since any word of it may be a token.
 impl FromStr for Tokens {
     type Err = String;
 
@@ -71,7 +71,7 @@ impl FromStr for Tokens {
 }
 
 impl Tokens {
-    /// It takes the same time whichever token matches, if any.
+    /// The role of a token. The comparison takes the same time whichever token matches, if any.
     pub(super) fn role_of(&self, secret: &[u8]) -> Option<Role> {
         let (given, mut found) = (Sha256::digest(secret), u8::MAX);
         for (digest, role) in &self.digests {

@@ -1,5 +1,5 @@
-//! The layer that keeps a node from working with nodes of another release, and from serving a store that is not its
-//! cluster's.
+//! The layer that refuses calls from nodes of another release, and refuses clients' calls while this node's store is
+//! not its cluster's.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,11 +14,11 @@ use tower::{Service, ServiceExt};
 use super::Peers;
 use crate::node::guard::{Call, refusal};
 
-/// Nodes send each other plans, and two releases may understand one plan differently.
+/// Nodes must run the same release, because they send each other plans, which two releases may understand differently.
 const RELEASE_HEADER: &str = "backsight-release";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
-/// Says which release sends a call or a reply.
+/// Marks a call or a reply with this node's release.
 pub(super) fn add_release_header(headers: &mut HeaderMap) {
     headers.insert(RELEASE_HEADER, HeaderValue::from_static(RELEASE));
 }

@@ -1,4 +1,7 @@
-//! The other nodes: finding them, checking their health, and answering their calls.
+//! Cluster membership: finding this node's *peers*, the other nodes that `--peers` names, and checking their health.
+//!
+//! A *check* resolves the names, calls `Identify` at each address, and replaces the [`ClusterView`]. A peer becomes a
+//! *member*, and so owns shards, only if it runs the same release and its store has the same history.
 
 mod gate;
 mod service;
@@ -35,24 +38,26 @@ use crate::telemetry;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
-/// Nodes that cannot reach each other both ways stay strangers, and would otherwise set each other off without pause.
+/// The least pause between checks. A call from an unknown node triggers a check, and nodes that cannot reach each other
+/// both ways stay unknown, so they could otherwise trigger checks without end.
 const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
-/// How long a peer may take to be found, and then to answer.
+/// How long a peer's name may take to resolve, and how long the peer may then take to answer.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Peers {
     store: Store,
     node_id: String,
     address: String,
-    /// As `--peers` gave them.
+    /// The peers' `HOST:PORT`s, as `--peers` gave them.
     names: Vec<String>,
     view: Mutex<Arc<ClusterView>>,
-    /// Its lock is held during a check. It holds when the last one began, and a channel to each address then found.
+    /// When the last check began, and a channel to each address that it found. The lock is held throughout a check.
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
+    /// Notified when a node that is not in the view calls this one.
     unknown_caller: Notify,
     state: watch::Sender<ServingState>,
-    /// In microseconds since 1970 UTC.
+    /// When this node started, in microseconds since 1970 UTC.
     started: i64,
     token: Option<Token>,
     tls: Option<ClientTlsConfig>,
@@ -70,7 +75,7 @@ pub(super) struct ClusterView {
 
 /// What a check found at one address.
 enum PeerCheck {
-    /// A node that has this one's history.
+    /// A node whose store has the same history as this node's.
     Sharing {
         node_id: String,
         status: NodeStatus,
@@ -110,7 +115,7 @@ impl Peers {
         *self.state.borrow() == ServingState::Serving
     }
 
-    /// Fails if the node's store is not its cluster's. Until the first check of the peers, it waits.
+    /// Fails if the node's store is not its cluster's. Waits for the first check of the peers, if that has not ended.
     pub(super) async fn check_serving(&self) -> Result<(), Status> {
         let mut state = self.state.subscribe();
         let decided = state.wait_for(|state| *state != ServingState::Undecided).await;
@@ -157,9 +162,10 @@ impl Peers {
         NodeStatus { address: self.address.clone(), problem, version, cache_bytes, cache_capacity }
     }
 
-    /// Checks now and then, and at once when a node that it does not know has called. It never returns.
+    /// Checks the peers periodically, and at once when an unknown node has called. It never returns.
     pub(super) async fn watch(&self) {
-        // On a copy that is up to date, a node would otherwise pass for a peer until it had taken a write.
+        // Write a mark to the store first. Otherwise a node on an up-to-date copy of the store would pass for a member
+        // until its first write.
         if !self.names.is_empty()
             && let Ok(Err(error)) = timeout(PEER_TIMEOUT, self.store.leave_mark()).await
         {
@@ -172,7 +178,8 @@ impl Peers {
         }
     }
 
-    /// The addresses of all peers, each with the name that gave it, and a status for each name that has none.
+    /// Resolves the peers' names. Returns each address with its name, and an unhealthy status for each name that did
+    /// not resolve.
     async fn resolve(&self) -> (BTreeMap<SocketAddr, String>, Vec<NodeStatus>) {
         let resolve = async |name: &String| match timeout(PEER_TIMEOUT, tokio::net::lookup_host(name)).await {
             Ok(Ok(addresses)) => Ok(addresses.map(|address| (address, name.clone())).collect_vec()),
@@ -183,7 +190,7 @@ impl Peers {
         (found.into_iter().flatten().collect(), lost)
     }
 
-    /// A channel to an address of `name`, for whose host the peer must have a certificate.
+    /// A channel to `address`. With TLS, the peer's certificate must be for the host in `name`.
     fn connect(&self, address: SocketAddr, name: &str) -> Result<Channel, tonic::transport::Error> {
         let mut endpoint =
             Endpoint::from_shared(format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" }))?
@@ -286,7 +293,7 @@ impl Cluster for Peers {
                     other_release = Some(address.to_string());
                     others.push(unhealthy(address, problem));
                 }
-                // This node itself, or one that has several addresses.
+                // The address is this node's own, or a second address of a node that has been counted.
                 PeerCheck::Sharing { node_id, .. } | PeerCheck::Differing { node_id, .. }
                     if !node_ids.insert(node_id.clone()) => {}
                 PeerCheck::Differing { node_id, problem, summary } => {

@@ -1,8 +1,9 @@
-//! Decides which nodes take calls when peers turn out to serve different histories.
+//! Decides which nodes take clients' calls when peers turn out to serve different histories.
 //!
-//! That happens when one is started on a mistyped `--data`, or on a restored copy. No query mixes the two, whatever is
-//! decided here. But clients treat all of a cluster's nodes as one, so only one side should answer them. Each node ranks
-//! the sides by the same rule, and steps aside if its own is not the first.
+//! Histories differ when a node is started on a mistyped `--data`, or on a restored copy. No query mixes two histories,
+//! whatever is decided here. But clients treat all of a cluster's nodes as one, so only one *side* (the nodes that
+//! share a history) should answer them. Every node ranks the sides by the same rule. A node whose side is not first
+//! steps *aside*: it refuses clients' calls.
 
 use std::cmp::Reverse;
 
@@ -11,14 +12,14 @@ use itertools::Itertools;
 /// Whether a node takes clients' calls.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::node) enum ServingState {
-    /// It has yet to hear from its peers. Calls wait.
+    /// The node has yet to hear from its peers. Calls wait.
     Undecided,
     Serving,
-    /// Its store is not that of the peer with this address.
+    /// The node refuses calls, because its store differs from that of the peer at this address.
     Aside(String),
 }
 
-/// What a node says of itself.
+/// What a node reports about itself and its store.
 #[derive(Clone, Debug)]
 pub(super) struct NodeSummary {
     pub address: String,
@@ -28,14 +29,16 @@ pub(super) struct NodeSummary {
     pub is_aside: bool,
 }
 
-/// The side that is serving comes first, and then one with data, more nodes, more commits, and the oldest node.
+/// A higher rank wins. In order of weight, a side wins by: serving already, having data, having more nodes, having more
+/// commits, and having the oldest node.
 fn rank<'a>(side: &[&'a NodeSummary]) -> impl Ord + use<'a> {
     let logseq = side.iter().map(|node| node.logseq).max().unwrap_or(0);
     let oldest = side.iter().map(|node| (node.started, node.address.as_str())).min();
     (side.iter().any(|node| !node.is_aside), logseq > 0, side.len(), logseq, Reverse(oldest))
 }
 
-/// The standing of `own` after a check in which some peers shared its history and some did not.
+/// The state of the node `own` after a check, in which the peers in `sharing` had its history and those in `differing`
+/// did not.
 pub(super) fn decide(
     before: &ServingState,
     own: &NodeSummary,
@@ -46,7 +49,7 @@ pub(super) fn decide(
     let sides = differing.iter().into_group_map_by(|node| &node.store_id);
     match sides.into_values().max_by_key(|side| rank(side)) {
         Some(theirs) if rank(&theirs) > rank(&ours) => ServingState::Aside(theirs[0].address.clone()),
-        // That the others are down does not make this store the right one.
+        // Stay aside while the other side is down: its absence does not make this store the right one.
         None if ours.iter().all(|node| node.is_aside) => before.clone(),
         _ => ServingState::Serving,
     }

@@ -1,6 +1,6 @@
-//! What a node answers in plain HTTP: the lineage page, the calls that it makes, and OpenLineage events.
+//! A node's plain HTTP endpoints: the lineage page, the calls that the page makes, and OpenLineage events.
 //!
-//! All that is outside `/api/` is the same on every node of every store, so it needs no token.
+//! The files outside `/api/` are the same for every store, so they need no token.
 
 mod assets;
 mod openlineage;
@@ -22,12 +22,13 @@ use tower_http::catch_panic::CatchPanicLayer;
 use super::guard::is_grpc;
 use super::{Node, PANIC_MESSAGE};
 
-/// Nothing inline, and nothing from or to elsewhere.
+/// The content security policy: no inline scripts or styles, and no requests to other origins.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 pub(super) fn router(node: Node) -> Router {
-    // gRPC's own answer to a panic has the status 200, which a producer would take for success.
+    // Catch panics here: the outer gRPC layer would answer with HTTP status 200, which a producer of events would take
+    // for success.
     let bug = |_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, PANIC_MESSAGE.into()).into_response();
     assets::router()
         .route("/api/page/commit", get(page::commit))
@@ -53,7 +54,7 @@ async fn add_security_headers(mut response: Response) -> Response {
     response
 }
 
-/// Each protocol's own way to say that there is no such thing.
+/// Answers an unknown path: `Unimplemented` for gRPC, and 404 for plain HTTP.
 async fn unknown(uri: Uri, headers: HeaderMap) -> Response {
     match is_grpc(&headers) {
         true => Status::unimplemented("").into_http::<Body>().into_response(),

@@ -1,4 +1,4 @@
-//! The calls that the page makes. They are its own, and may change with it.
+//! The JSON calls that the lineage page makes. They are private to the page, and may change with it.
 
 use axum::extract::State;
 use backsight_lineage::picture::{Reach, Styling};
@@ -13,10 +13,11 @@ use crate::Result;
 use crate::lineage::{LineageReader, PictureRequest};
 use crate::node::Node;
 
-/// Commits whose times are looked up at once.
+/// The most commit times that are looked up at once.
 const LOOK_UPS: usize = 8;
 
-/// The snapshot that is asked for. Changes are marked from `since`, or else from the snapshot before.
+/// The requested snapshot, and a reader of it. The reader marks changes from `since`, or by default from the previous
+/// snapshot.
 async fn open_reader(node: &Node, parameters: &Parameters) -> Result<(Snapshot, LineageReader)> {
     let snapshot = resolve(&node.store, parameters.snapshot("snapshot")?).await?;
     let at = snapshot.logseq().0;
@@ -36,7 +37,7 @@ pub(super) async fn commit(State(node): State<Node>, parameters: Parameters) -> 
     Ok(Json(json!({"snapshot": at, "since": since, "newest": newest, "commit": commit})))
 }
 
-/// The nodes whose ids hold `text`: all, or with `id` and `direction` only its neighbours.
+/// The nodes whose ids contain `text`. With `id` and `direction`, only that node's neighbours are searched.
 pub(super) async fn search(State(node): State<Node>, parameters: Parameters) -> Reply {
     let ((_, reader), text) = (open_reader(&node, &parameters).await?, parameters.text("text").unwrap_or_default());
     Ok(Json(json!(match parameters.reach()? {
@@ -54,7 +55,7 @@ pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) ->
         edge_types: &[],
     };
     let (picture, _) = open_reader(&node, &parameters).await?.1.picture(&request).await?;
-    // A layout is work like a query's, and cannot be stopped, so it holds a turn until it ends.
+    // A layout costs as much as a query and cannot be cancelled, so its thread holds a query's permit until it ends.
     let permit = node.admission.admit().await?;
     let draw = move || {
         let _permit = permit;

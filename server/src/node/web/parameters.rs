@@ -12,7 +12,7 @@ use http::request::Parts;
 use super::reply::HttpError;
 use crate::{Error, Result, values};
 
-/// A parameter that is empty is absent.
+/// An empty parameter counts as absent.
 pub(super) struct Parameters(BTreeMap<String, String>);
 
 impl<S: Sync> FromRequestParts<S> for Parameters {

@@ -1,4 +1,4 @@
-//! Answers as JSON, and failures as HTTP's statuses.
+//! Turns a handler's result into a JSON response, and its error into an HTTP status.
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;

@@ -1,4 +1,4 @@
-// The view lives in the address, so that a link shows what its sender saw.
+// Keeps the view in the page's URL, so that a link shows what its sender saw.
 
 import { element } from "./dom.js";
 
@@ -13,15 +13,15 @@ export function currentView() {
   return Object.fromEntries(FIELDS.map((field) => [field, given.get(field) ?? ""]));
 }
 
-// Colons are legal in a query, and ids are full of them.
+// Colons are left unescaped: they are legal in a query string, and ids are full of them.
 const addressOf = (changes) => `?${query({ ...currentView(), ...changes })}`.replaceAll("%3A", ":");
 
-/** Changes the address, and leaves the page as it is. */
+/** Updates the URL without redrawing the page. */
 export function record(changes) {
   history.replaceState(null, "", addressOf(changes));
 }
 
-/** Changes the view. Only another node is a step for the Back button. */
+/** Changes the view and redraws. Only a move to another node adds an entry to the browser's history. */
 export function go(changes) {
   history["id" in changes ? "pushState" : "replaceState"](null, "", addressOf(changes));
   dispatchEvent(new PopStateEvent("popstate"));

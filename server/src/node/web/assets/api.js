@@ -5,7 +5,7 @@ import { byId } from "./dom.js";
 
 const TOKEN = "backsight.token";
 
-/** The prompt that is open, for which all refused calls wait. */
+/** The open token prompt, if any. Every refused call waits for this one prompt. */
 let prompt = null;
 
 export async function call(name, parameters, signal) {
@@ -40,7 +40,7 @@ function askForToken(refusal) {
   });
 }
 
-/** A function that gives each new piece of work a signal, and cancels the one before. */
+/** Returns a function that gives a new abort signal on each call, and aborts the previous signal. */
 export function superseding() {
   let last;
   return () => {
@@ -50,7 +50,7 @@ export function superseding() {
   };
 }
 
-/** Shows why something failed, or with nothing hides that. */
+/** Shows an error's message, or hides the message if there is no error. */
 export function report(error) {
   if (error?.name === "AbortError") return;
   Object.assign(byId("problem"), { textContent: error?.message ?? "", hidden: !error });

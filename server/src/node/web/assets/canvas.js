@@ -1,4 +1,4 @@
-// Shows the picture that the node drew, and lets it be moved, zoomed and picked from.
+// Shows the SVG that the server drew, and lets the user pan, zoom and select.
 
 import { byId } from "./dom.js";
 
@@ -10,11 +10,11 @@ const GLIDE = { duration: 220, easing: "ease-out" };
 const [canvas, sheet] = ["canvas", "sheet"].map(byId);
 const camera = { x: 0, y: 0, scale: 1 };
 
-/** What each box stands for, and where it is: the nodes, then the folds, as the arrows number them. */
+/** Each box's subject and position: the nodes first and then the folds, which is how arrows number them. */
 let cards = [];
 let size = { width: 0, height: 0 };
 
-/** Draws over what is there. With `stay`, the start keeps its place and the rest glide to theirs. */
+/** Replaces the drawing. With `stay`, the start node keeps its position and the other boxes glide to theirs. */
 export function draw({ svg, picture }, stay, { pick, follow }) {
   const drawing = new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
   const [before, focused] = [cards, cards.find((card) => card.box === document.activeElement)];
@@ -86,7 +86,7 @@ function zoom(factor, x = canvas.clientWidth / 2, y = canvas.clientHeight / 2) {
   move((camera.x - x) * (ratio - 1), (camera.y - y) * (ratio - 1));
 }
 
-/** Shows it all, or if that needs a scale below `least`, what lies around the start. */
+/** Zooms to fit the whole drawing. If that needs a scale below `least`, shows the area around the start node. */
 function fit(least = LEAST_SCALE) {
   if (!cards.length) return;
   const [width, height, [start]] = [canvas.clientWidth, canvas.clientHeight - TOOLS_HEIGHT, cards];

@@ -9,7 +9,7 @@ const OPEN_CHARACTERS = 200;
 
 const panel = byId("details");
 
-/** The attributes that the reader has opened or closed, which stay so from one commit to the next. */
+/** The attributes that the user has opened or closed. They keep that state from one commit to the next. */
 const opened = new Map();
 
 const heading = (text) => element("h3", {}, text);
@@ -44,7 +44,7 @@ export function showNode(id, view, { before, now }, { versions, older }) {
   );
 }
 
-/** Each attribute's JSON, indented. Numbers keep their digits, in a browser that can give them. */
+/** Each attribute's JSON, indented. Numbers keep their exact digits if the browser can supply them. */
 function parse(attrs) {
   const exact = (_, value, context) => (typeof value === "number" && JSON.rawJSON ? JSON.rawJSON(context.source) : value);
   return new Map(Object.entries(JSON.parse(attrs, exact)).map(([name, value]) => [name, JSON.stringify(value, null, 2)]));

@@ -1,4 +1,6 @@
-// Keeps the page in step with its address.
+// Redraws the page whenever its URL changes.
+//
+// A "node" here is a node of the lineage graph. A "fold" is one box that stands for many neighbours of a node.
 
 import { currentView, go, record } from "./address.js";
 import { call, report, superseding } from "./api.js";
@@ -15,12 +17,12 @@ const SHORTCUTS = { "[": "earlier", "]": "later", "+": "zoom-in", "=": "zoom-in"
 let shown = {};
 /** The node or the fold in the panel. */
 let selected = null;
-/** The last node's history, which holds until there is another commit. */
+/** The history of the last selected node, cached until there is another commit. */
 let known = {};
 let [isDrawing, isBehind] = [false, false];
 const nextSelection = superseding();
 
-/** One drawing at a time, and then the latest: a drag shows as many commits as the node can keep up with. */
+/** Draws one view at a time and then skips to the latest, so dragging the slider never queues up requests. */
 async function refresh() {
   isBehind = true;
   if (isDrawing) return;
@@ -34,7 +36,7 @@ async function refresh() {
   document.body.ariaBusy = "false";
 }
 
-/** A picture that is not of this address would mislead. */
+/** Clears the picture along with showing the error, since a picture of an earlier URL would mislead. */
 function fail(error) {
   if (error.name === "AbortError") return;
   canvas.clear();

@@ -68,7 +68,7 @@ input.onkeydown = async (event) => {
 
 input.onblur = () => open(false);
 
-// Or the box would lose the focus, and close the list, before the click.
+// Without this, the box would lose the focus and close the list before the click arrives.
 list.onmousedown = (event) => event.preventDefault();
 
 export async function welcome({ snapshot, newest }) {

@@ -1,4 +1,4 @@
-// The slider through the commits, with a tick at each that changed the selected node.
+// The slider over the commits, with a tick at each commit that changed the selected node.
 
 import { go } from "./address.js";
 import { byId, element, grouped, legible, utc } from "./dom.js";
