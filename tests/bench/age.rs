@@ -13,7 +13,8 @@ use crate::{median, time, verdict};
 const COMMITS: usize = 100_000;
 const ROUNDS: usize = 51;
 
-/// One client commits the rows, so no two commits share a slot. The node is then killed, with no last tidying.
+/// Makes a store. One client commits the rows, so no two commits share a slot of the log. The node is then killed, so
+/// it does no final upkeep.
 async fn store(rows_a_commit: usize) -> Folder {
     let folder = Folder::new();
     let server = Server::start(&folder, "");
@@ -26,7 +27,7 @@ async fn store(rows_a_commit: usize) -> Folder {
     folder
 }
 
-/// Returns the requests that it made to the object store.
+/// Returns how many requests the open and the look-up made to the object store.
 async fn open_and_look_up(folder: &Folder, number: usize) -> u64 {
     let store = Store::open(&Location::Folder(folder.path("backsight-data")), Settings::default()).await.unwrap();
     let node = Node::new(store.clone(), "embedded", Vec::new(), Limits::default()).unwrap();

@@ -23,7 +23,7 @@ pub fn artifacts(numbers: Range<usize>) -> RecordBatch {
     RecordBatch::try_from_iter([("id", ids), ("n", values)]).unwrap()
 }
 
-/// Commits a second.
+/// Measures commits per second.
 async fn rate(clients: usize) -> f64 {
     let slow = ThrottleConfig { wait_put_per_call: Duration::from_millis(10), ..ThrottleConfig::default() };
     let location = Location::Custom(Arc::new(ThrottledStore::new(InMemory::new(), slow)));

@@ -1,6 +1,7 @@
-//! Measures the goals that `docs/performance.md` reports. Each is a ratio to a peer in the same run, or a size.
+//! Measures the goals that `docs/performance.md` reports. Each is a size, or a ratio to a *peer*: another engine that
+//! does the same work in the same run.
 //!
-//! `cargo bench --bench goals -- NAME…` runs some of them, or with no name all.
+//! `cargo bench --bench goals -- NAME…` runs the named goals. With no name it runs them all.
 
 #![allow(clippy::unwrap_used)]
 
@@ -21,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use harness::memory;
 
-/// The allocator of the command, so that a peer in this process has it too.
+/// The command's allocator, so that Backsight and an in-process peer both use it.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

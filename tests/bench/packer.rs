@@ -1,4 +1,4 @@
-//! The packer's memory and its idle poll, and what a query on its parts opens.
+//! Measures the packer's memory, the cost of a poll that finds nothing new, and how many parts a query opens.
 
 use std::time::{Duration, Instant};
 
@@ -59,7 +59,7 @@ pub fn run() {
 
     let many = fetch(100_000, 10);
     pack("100,000 slices", &many);
-    // A poll that read a response would now find it missing.
+    // Remove the raw responses, so that an idle poll that read one would fail.
     std::fs::remove_dir_all(many.path(&format!("{RAW}/limit=10/responses"))).unwrap();
     let (started, idle) = (Instant::now(), many.ok("agg market --once"));
     let is_idle = idle.stderr.contains("0 failed; nothing new");

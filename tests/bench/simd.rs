@@ -1,4 +1,4 @@
-//! The filter's kernels, beside Arrow's own and beside how fast the machine can read the column at all.
+//! Times the filter's SIMD kernels against Arrow's kernels, and against merely reading the column.
 
 use std::hint::black_box;
 use std::time::Instant;

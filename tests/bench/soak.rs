@@ -20,7 +20,7 @@ const CLIENTS: u64 = 64;
 const PERIOD: Duration = Duration::from_secs(30);
 const PERIODS: u32 = 10;
 
-/// Small enough to fill, so that memory has a level to reach.
+/// The cache is small enough to fill, so that memory should level off.
 const FLAGS: &str = "--cache-size 32MiB";
 
 #[derive(Default)]
@@ -56,7 +56,7 @@ async fn read(reader: &Client, client: u64, written: u64, as_sql: bool) -> Resul
     Ok(())
 }
 
-/// Writes go to any node, and reads, which are never tried again, to the one that is never killed.
+/// Writes go to any node. Reads are never retried, so they go to the node that is never killed.
 async fn work(client: u64, addresses: &[String], counts: &Counts, until: Instant) -> u64 {
     let (mut rng, mut written, mut once) = (StdRng::seed_from_u64(client), 0, Options::default());
     once.retries = 0;

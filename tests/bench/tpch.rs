@@ -1,6 +1,7 @@
-//! TPC-H at scale factor 1: right, the same on three nodes, and timed against DataFusion and DuckDB.
+//! TPC-H at scale factor 1. Checks the answers, checks that three nodes give the same, and times the queries against
+//! DataFusion and DuckDB.
 //!
-//! The peers read the very Parquet files that the store holds.
+//! DataFusion and DuckDB read the same Parquet files that the store holds.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -50,11 +51,11 @@ fn duckdb(folder: &Folder) -> Vec<Duration> {
 fn assert_published(number: usize, mut found: Vec<Vec<String>>) {
     let lines = tpchgen::q_and_a::answers_sf1::answer(number as i32).unwrap().lines().filter(|line| !line.is_empty());
     let answer = lines.skip(1).map(|line| line.split('|').map(str::to_owned).collect()).collect_vec();
-    // Its part keys have lost their last two digits.
+    // In the published answer to query 11, the part keys have lost their last two digits.
     if number == 11 {
         found.iter_mut().for_each(|row| row[0] = (row[0].parse::<u64>().unwrap() / 100).to_string());
     }
-    // It is three cents short of the exact quotient.
+    // The published answer to query 17 is three cents short of the exact quotient.
     tpch::assert_agree(number, &found, &answer, if number == 17 { 0.04 } else { 0.0051 });
 }
 
@@ -64,7 +65,7 @@ pub async fn run() {
     let (one, three) =
         (Client::connect(&one.address).await.unwrap(), Client::connect(&three[0].address).await.unwrap());
     tpch::import(&one, 1.0).await;
-    // Without this it reads 0.06 - 0.01 as floats, and gets query 6 wrong.
+    // Without this, DataFusion reads 0.06 - 0.01 as floats, and gets query 6 wrong.
     let config = SessionConfig::new().set_bool("datafusion.sql_parser.parse_float_as_decimal", true);
     let stock = SessionContext::new_with_config(config);
     share_parts(&folder, &stock).await;

@@ -1,4 +1,5 @@
-//! Small requests that stand for huge ones. Each is refused by name, and the node neither grows nor ends.
+//! Small requests that expand to huge ones. Each must be refused with a message that names the limit, and the node must
+//! neither grow nor crash.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use tonic::Code;
 
 use crate::harness::{Folder, Server, assert_mentions, memory};
 
-/// MiB that a node may reach. Each of these would take many times that.
+/// The most memory that a node may use, in MiB. Expanding any of these requests would take many times as much.
 const CAP: u64 = 600;
 
 #[track_caller]

@@ -97,7 +97,7 @@ fn a_node_killed_in_the_middle_of_a_result_changes_no_byte() {
     let folder = Folder::new();
     folder.write("many.csv", format!("id\n{}\n", (0..40_000).format("\n")));
     folder.ok("load many.csv");
-    // About 160 MB, so that most of it is still on the other nodes when every buffer on the way is full.
+    // The result is about 160 MB, so most of it is still on the other nodes when every buffer on the way is full.
     let wide = json!([{"op_type": "SegmentScan", "projections": ["artifact_id", "repeat('.', 4000) AS filling"]}]);
     folder.write("wide.json", plan(wide));
     let [coordinator, mut victim, _third] = Server::cluster(&folder, "");
@@ -160,7 +160,7 @@ fn an_acknowledged_commit_is_on_every_node_at_once_and_outlives_its_writer() {
 fn large_walks_trade_numbers_once_they_are_learnt_and_outlive_a_restart() {
     const NODES: u64 = 9_000;
     let folder = Folder::new();
-    // A root, a wide layer below it, and two edges from each of those into a second layer.
+    // The graph is a root, a wide layer below the root, and two edges from each node of that layer into a second layer.
     let name = |layer: &str, n: u64| format!("{layer}-with-a-long-name-{}", n % NODES);
     let edges = (0..NODES).map(|n| {
         let middle = name("middle", n);
@@ -190,7 +190,7 @@ fn large_walks_trade_numbers_once_they_are_learnt_and_outlive_a_restart() {
         let walks = [(); 4].map(|()| bytes_of_a_walk(&other));
         assert!(walks[3] > 0 && walks[3] * 2 < walks[0], "{walks:?}");
         assert_eq!(ask("edges.json"), folder.json("plan edges.json"));
-        // Its numbers now mean other nodes, and the coordinator does not know it.
+        // After a restart the peer numbers the graph's nodes differently, and the coordinator has not been told.
         other.restart(&folder);
         eventually("the node is back", || {
             !folder.ok(&format!("status --server {}", coordinator.address)).text().contains("down")

@@ -51,7 +51,7 @@ fn a_write_whose_reply_is_lost_is_sent_again_to_another_node_and_lands_once() {
         ("index create by_n --type 0 --on n:int", 1, "8\n"),
         ("index drop by_n", 1, "9\n"),
     ] {
-        // An append asks for the table's columns first, and must hear that answer.
+        // An append first asks for the table's columns, so the proxy must let that reply through.
         let is_deaf_to =
             move |piece: &[u8]| !line.contains("append") || piece.windows(8).any(|word| word == b"Import t");
         let deaf = Proxy::to(&first.address, move |_, piece| if is_deaf_to(piece) { Relay::Mute } else { Relay::Pass });
@@ -163,7 +163,7 @@ fn a_backup_of_a_store_in_use_is_whole_and_restores() {
     assert_eq!(folder.json("diff 0"), everything);
     folder.ok("replay sum.json");
 
-    // Once both have gone on, neither is a copy of the other.
+    // Once both stores have new commits, neither is a copy of the other.
     folder.ok("load rows.csv");
     folder.ok("load rows.csv --data copy");
     folder.refused("backup copy", &["commits that this one lacks"]);
@@ -171,7 +171,8 @@ fn a_backup_of_a_store_in_use_is_whole_and_restores() {
     folder.refused("backup other", &["another store"]);
 }
 
-/// A query of about 100 MB, most of which is still on the nodes when it has given its first bytes, which are returned.
+/// Starts a query with a result of about 100 MB, and returns its first bytes. Most of the result is then still on the
+/// nodes.
 fn wide_query(folder: &Folder, server: &Server) -> (Child, Vec<u8>) {
     let (mut reader, mut first) =
         (start(folder, &format!("plan wide.json --server {}", server.address)), vec![0; 1 << 20]);

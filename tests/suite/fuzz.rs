@@ -66,7 +66,7 @@ fn damage(bytes: &mut Vec<u8>, rng: &mut StdRng) {
     }
 }
 
-/// Returns whether it gave rows.
+/// Runs a request, which must give rows or be refused as a mistake. Returns whether it gave rows.
 async fn survives(client: &Client, request: QueryRequest) -> bool {
     client.rows(request.clone()).await.inspect_err(|error| assert!(error.is_input(), "{error}: {request:?}")).is_ok()
 }

@@ -1,4 +1,5 @@
-//! At a limit a query works, and past it the query is refused by name and the node goes on.
+//! At a limit a query works. Past the limit the query is refused with a message that names the limit, and the node goes
+//! on.
 
 use std::time::Duration;
 
@@ -32,7 +33,7 @@ fn assert_refused<T>(outcome: Result<T, ClientError>, code: Code, phrase: &str) 
     assert_mentions(&error.to_string(), &[phrase]);
 }
 
-/// Far more than the buffers on the way can hold, so it stays running for as long as nobody reads it.
+/// A query whose result is far larger than the buffers on the way, so it keeps running for as long as nobody reads it.
 fn flood() -> QueryRequest {
     request(plan(json!([{"op_type": "SegmentScan", "projections": ["repeat('.', 2000 + logseq) AS filling"]}])))
 }
@@ -45,7 +46,7 @@ async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
     let (refused, waiting) = futures::future::select(ask(), ask()).await.factor_first();
     assert_refused(refused, Code::ResourceExhausted, "--max-waiting");
 
-    // A client that goes away gives up its turn.
+    // A client that disconnects gives up its permit.
     drop(running);
     assert_eq!(waiting.await.unwrap().count(), 2);
 }
@@ -55,12 +56,12 @@ async fn a_query_that_nobody_reads_is_ended_by_the_timeout() {
     let limits = Limits { running_queries: 1, query_time: Duration::from_secs(2), ..Limits::default() };
     let cluster = cluster_of(50_000, limits).await;
     let unread = cluster.client(0).query(flood()).await;
-    // Another query gets a turn only once that one has lost its own.
+    // Another query is admitted only once the unread query has timed out.
     let mut tries = 0..30;
     while let Err(error) = run(&cluster, json!([{"op_type": "SegmentScan", "snapshot": 0}])).await {
         assert!(error.code() == Code::DeadlineExceeded && tries.next().is_some(), "{error}");
     }
-    // On a busy machine its time may be up before its first row.
+    // On a busy machine the unread query may time out before its first row.
     assert_refused(async { unread?.collect().await }.await, Code::DeadlineExceeded, "--query-timeout");
 }
 
@@ -178,7 +179,7 @@ async fn writes_past_those_running_and_waiting_are_refused() {
         ..Shape::new(1, 1)
     })
     .await;
-    // None of these ends, so 8 run, 2 wait, and the rest are refused.
+    // None of these writes ends, so 8 run, 2 wait, and the rest are refused.
     let mut stub = BacksightServiceClient::connect(format!("http://{}", cluster.addresses[0])).await.unwrap();
     let open = |_| {
         let mut stub = stub.clone();

@@ -1,4 +1,5 @@
-//! What crosses crates: real nodes, real sockets and the real command.
+//! Integration tests, with real nodes, real sockets and the real command. `harness` starts those, and `model` is a
+//! naive implementation of plans to compare against.
 
 #![allow(clippy::unwrap_used)]
 

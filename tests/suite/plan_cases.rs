@@ -64,7 +64,7 @@ async fn run(matrix: &Matrix, turn: usize, heading: &str, body: &str) -> Result<
     Ok(())
 }
 
-/// Returns what was found, if that is not what was expected.
+/// Compares an outcome with a case's expectation. On a mismatch, the error is the actual outcome.
 fn judge(found: Result<QueryResult, ClientError>, expected: &str) -> Result<(), String> {
     let mentions = |message: &str, phrases: &str| phrases.lines().all(|phrase| message.contains(phrase));
     match (found, expected.split_once('\n').expect("an outcome has a body")) {

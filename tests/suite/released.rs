@@ -1,4 +1,4 @@
-//! What earlier versions stored, and the examples of the manual.
+//! Stores that earlier releases wrote must stay readable, and the manual's examples must work.
 
 use std::path::{Path, PathBuf};
 

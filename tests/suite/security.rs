@@ -27,7 +27,7 @@ fn token(role: &str) -> String {
     format!("s3cret-of-{role}")
 }
 
-/// Its nodes read `tokens`, and its commands are `admin`.
+/// A folder whose nodes read the file `tokens`, and whose commands have the role `admin`.
 fn guarded() -> Folder {
     let mut folder = Folder::new();
     folder.write(
@@ -78,7 +78,7 @@ async fn reflected(channel: &Channel) -> Vec<String> {
     paths
 }
 
-/// The code with which an empty call is turned away, if it is.
+/// The code with which an empty call is refused, or `None` if the call is let in.
 async fn refusal(channel: &Channel, path: &str, token: Option<String>) -> Option<Code> {
     let mut request = http::Request::post(path).header("content-type", "application/grpc").header("te", "trailers");
     if let Some(token) = token {
@@ -300,7 +300,8 @@ fn a_node_listens_beyond_loopback_only_with_both_tokens_and_tls() {
     let folder = Folder::new();
     folder.write("tokens", "admin x");
     authority(&folder, "ca", &["node"]);
-    // With a file for its store no node can start, so one that gets past the rule fails for that, and nothing listens.
+    // `--data` names a file, so no node can start. A command that passes the security check fails for that reason, and
+    // nothing listens.
     let serve = |flags: &str| folder.run(&format!("serve --data tokens --listen 0.0.0.0:0 {flags}"));
     let tls = "--tls-cert node.pem --tls-key node.key";
     for flags in ["", "--token-file tokens", tls] {

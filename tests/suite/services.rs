@@ -23,7 +23,7 @@ use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
 use crate::harness::{Calls, Cluster, Shape, assert_mentions, plan, request};
 
-/// Clients on it keep gRPC's defaults, and so refuse a message of more than 4 MiB.
+/// A plain channel. Clients on it keep gRPC's defaults, and so refuse a message of more than 4 MiB.
 async fn channel(cluster: &Cluster) -> Channel {
     Channel::from_shared(format!("http://{}", cluster.addresses[0])).unwrap().connect().await.unwrap()
 }
@@ -40,7 +40,7 @@ fn scan() -> Value {
 #[tokio::test(flavor = "multi_thread")]
 async fn wide_rows_stream_out_in_messages_that_any_client_accepts() {
     let cluster = Cluster::start(Shape::new(4, 2)).await;
-    // Wide rows side by side among narrow ones defeat any cut by the average.
+    // A cluster of wide rows among narrow ones defeats any cutting of batches by the average row size.
     let filling = |id| if (100..112).contains(&id) { ".".repeat((1 << 20) - 20) } else { String::new() };
     cluster.client(0).commit((100..600).map(|id| json!({"id": id, "filling": filling(id)}))).await;
     let expected = cluster.client(0).rows(request(scan())).await.unwrap();
@@ -103,7 +103,7 @@ async fn each_mistake_has_the_status_code_that_fits() {
     let from_the_future = Operator { op_id: Some(1), op_type: 1, source: 99, ..Operator::default() };
     let from_the_future = Plan { plan_version: Some(1), operators: vec![from_the_future], ..Plan::default() };
     assert_eq!(code(from_the_future.into()).await, Code::InvalidArgument);
-    // It fails on one row, so on another node for two of the three coordinators.
+    // The plan fails on one row. For two of the three coordinators, that row is on another node.
     let fails = plan(json!([{"op_type": "SegmentScan", "projections": ["1 / artifact_id::int"]}]));
     for client in &cluster.clients {
         assert_eq!(client.rows(request(&fails)).await.unwrap_err().code(), Code::InvalidArgument);

@@ -26,13 +26,13 @@ use crate::harness::{Folder, Server, assert_mentions, eventually, http, json_lin
 /// Takes OTLP over gRPC, and traces over HTTP too.
 #[derive(Clone, Default)]
 struct Collector {
-    /// Each with its node, or else with its service.
+    /// Each span, with the name of its node, or of its service if it has no node.
     spans: Arc<Mutex<Vec<(String, Span)>>>,
     metrics: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl Collector {
-    /// Returns its endpoint.
+    /// Starts the collector, and returns its endpoint.
     fn listen(&self) -> String {
         let (incoming, this) = (TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap(), self.clone());
         let endpoint = format!("http://{}", incoming.local_addr().unwrap());

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::{embedded_and_remote, load_history};
 use crate::harness::{Folder, assert_mentions};
 
-/// The statements of nodes and edges, without their labels' keyword.
+/// The DOT statements for nodes and edges, without the keyword `label`.
 fn statements(folder: &Folder, line: &str) -> String {
     let dot = folder.ok(&format!("trace {line} --format dot"));
     dot.text().lines().filter(|line| line.contains("label=")).map(|line| line.trim().replace("label=", "")).join("\n")

@@ -1,4 +1,4 @@
-//! `net`: what lies between a user's files and the solver, whose own rules its crate tests.
+//! `net`: the path from a user's files to the solver. The solver's own rules are tested in its crate.
 
 use serde_json::{Value, json};
 

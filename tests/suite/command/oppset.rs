@@ -76,7 +76,8 @@ fn orders_can_be_sorted_by_a_column_and_batches_cut_evenly() {
     assert_eq!(sql(&folder, "SELECT * FROM sim_order_features WHERE batch = 2", "order_id level"), "3 2, 1 0, 2 1");
     assert_eq!(sql(&folder, "SELECT * FROM sim_rows_with_index WHERE batch = 2", "ping_id"), "p1, p3, p4");
 
-    // A later job of the same name takes over its tables, and ends the one that it does not make.
+    // A later job with the same name takes over the earlier job's tables, and drops the table for which it has no
+    // output.
     folder.ok(&format!("{INDEX} --name sim"));
     folder.refused("sql 'FROM sim_order_features'", &["sim_order_features"]);
     assert_eq!(folder.json("sql 'FROM sim_order_features' --snapshot 1").len(), 5);
@@ -95,7 +96,7 @@ fn a_repeated_job_is_answered_from_the_store_wherever_its_files_lie() {
     assert_eq!((again.text(), folder.files("again")), (first.text(), folder.files("first")));
     assert_eq!((folder.json("log").len(), folder.files("backsight-data/blobs").len()), (1, blobs));
 
-    // A name costs one commit, once, and no copy.
+    // Naming a stored job costs one commit the first time, and copies no file.
     let parts = folder.files("backsight-data/parts").len();
     (0..2).for_each(|_| assert_eq!(folder.ok(&format!("{INDEX} --name late")).text(), first.text()));
     assert_eq!((folder.json("log").len(), folder.files("backsight-data/parts").len()), (2, parts));

@@ -1,4 +1,4 @@
-//! Loads and queries through a client, in text.
+//! Helpers that load text and run queries through a client, and turn the results into text.
 
 use std::collections::BTreeMap;
 
@@ -13,8 +13,8 @@ use itertools::Itertools;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-/// A plan of these operators. One with no `op_id` is numbered by its place, from 1, and if it has no `inputs` either and
-/// is no scan, the operator before it feeds it.
+/// A plan of these operators. An operator with no `op_id` is numbered by its position, from 1. If it also has no
+/// `inputs` and is not a scan, its input is the operator before it.
 pub fn plan(operators: Value) -> Value {
     let Value::Array(mut operators) = operators else { panic!("operators come in a list") };
     for (before, operator) in operators.iter_mut().enumerate().filter(|(_, operator)| operator.get("op_id").is_none()) {

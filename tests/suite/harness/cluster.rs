@@ -27,7 +27,7 @@ pub fn tiny() -> Sizes {
     }
 }
 
-/// How a cluster is laid out. None of it may change an answer.
+/// How a cluster is laid out. No field may change an answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub shards: u32,
@@ -46,7 +46,7 @@ pub struct Cluster {
     pub shape: Shape,
     pub location: Location,
     pub addresses: Vec<String>,
-    /// One for each node, over its socket.
+    /// A client of each node, over the node's socket.
     pub clients: Vec<Client>,
     _serving: JoinSet<backsight::Result<()>>,
 }
@@ -63,7 +63,8 @@ impl Cluster {
         Self::of(vec![(location, settings); shape.nodes], shape).await
     }
 
-    /// The same, with a node for each of `machines`: its way to the store, and its settings.
+    /// Like [`Self::at`], with one node for each of `machines`, which gives the node's location of the store and its
+    /// settings.
     pub async fn of(machines: Vec<(Location, Settings)>, shape: Shape) -> Self {
         let (location, settings) = machines[0].clone();
         Store::create(&location, ShardCount::new(shape.shards).unwrap(), settings).await.unwrap();
@@ -93,7 +94,7 @@ impl Cluster {
         Node::new(store, "embedded", Vec::new(), self.shape.limits).unwrap().client()
     }
 
-    /// A client of one node after another, as `turn` grows.
+    /// A client of a node that `turn` picks, round robin.
     pub fn client(&self, turn: usize) -> &Client {
         &self.clients[turn % self.clients.len()]
     }

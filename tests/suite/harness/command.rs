@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::{assert_mentions, json_lines};
 
-/// A working directory, so a command that names no store uses `backsight-data` in it.
+/// A temporary working directory. A command that names no store uses `backsight-data` inside it.
 pub struct Folder {
     root: TempDir,
     /// The whole environment of each command, so that the settings of whoever runs the tests cannot reach one.
@@ -66,7 +66,7 @@ impl Folder {
         command
     }
 
-    /// Runs a command, whatever comes of it, unless that is a panic.
+    /// Runs a command, which may succeed or fail but must not panic.
     #[track_caller]
     pub fn run(&self, line: &str) -> Outcome {
         Outcome::of(&mut self.command(line))
@@ -92,7 +92,7 @@ impl Folder {
 }
 
 pub struct Outcome {
-    /// `None` if a signal ended it.
+    /// The exit status, or `None` if a signal ended the command.
     pub status: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,

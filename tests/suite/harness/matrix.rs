@@ -1,4 +1,5 @@
-//! One history in clusters of several shapes, so that one question can be asked in every way.
+//! The *matrix*: clusters of several shapes that hold the same history, so that one query can be run on every layout
+//! and with every acceleration on or off.
 
 use backsight_client::{Client, ClientError};
 use backsight_proto::{QueryRequest, Without};
@@ -21,7 +22,7 @@ pub const WITHOUTS: [Without; 6] = [
 
 pub struct Matrix {
     pub clusters: Vec<Cluster>,
-    /// On the store of the last cluster.
+    /// An embedded node on the store of the last cluster.
     embedded: Client,
 }
 
@@ -42,10 +43,10 @@ impl Matrix {
         self.clusters.iter().map(move |cluster| cluster.client(turn))
     }
 
-    /// Asks in seven ways at once, and says which way each answer came by.
+    /// Runs a query in seven configurations at once, and returns each answer with a description of its configuration.
     ///
-    /// Every store is asked, and the largest cluster always with everything on. As `turn` grows, each store meets each
-    /// of [`WITHOUTS`] on each of its nodes.
+    /// Every store is queried, and the largest cluster always once with every acceleration on. As `turn` grows, each
+    /// store meets each of [`WITHOUTS`] on each of its nodes.
     pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<QueryResult, ClientError>)> {
         let node = turn / WITHOUTS.len();
         let place = |cluster: &Cluster| format!("{} shards on {} nodes", cluster.shape.shards, cluster.shape.nodes);

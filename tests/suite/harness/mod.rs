@@ -29,7 +29,7 @@ pub fn assert_mentions(message: &str, phrases: &[&str]) {
     }
 }
 
-/// Waits for something that other processes will bring about, and fails if they have not within a minute.
+/// Waits until a condition holds, and fails after a minute.
 #[track_caller]
 pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
     let deadline = std::time::Instant::now() + std::time::Duration::from_secs(60);

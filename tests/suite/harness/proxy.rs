@@ -1,4 +1,4 @@
-//! A relay of TCP connections on loopback that can alter what a client sends, and lose what it is sent.
+//! A TCP proxy on loopback that can alter a client's requests and lose the replies.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Relay {
     Pass,
-    /// They are dropped.
+    /// Replies are dropped.
     Mute,
-    /// The next one ends the connection in place of arriving.
+    /// The next reply is dropped, and the connection is closed.
     Cut,
 }
 
@@ -54,7 +54,7 @@ impl Proxy {
         proxy
     }
 
-    /// Ends the connections that there are.
+    /// Closes every open connection.
     pub fn cut(&self) {
         self.clients.lock().drain(..).for_each(|client| drop(client.shutdown(Shutdown::Both)));
     }

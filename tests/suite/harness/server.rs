@@ -14,7 +14,8 @@ use super::Folder;
 /// A loopback port on which nothing listens yet.
 pub struct Port {
     pub address: String,
-    /// Linux lets a server listen on a port that is bound like this, and gives it to nobody who asks for a free one.
+    /// Reserves the port. Linux lets a server listen on a port that is bound this way, but does not hand the port out
+    /// as a free one.
     _held: Option<TcpSocket>,
 }
 
@@ -82,7 +83,7 @@ impl Server {
         self.process = Some(process);
     }
 
-    /// What it has logged, if its folder sets `BACKSIGHT_LOG`.
+    /// What the node has logged, if its folder sets `BACKSIGHT_LOG`.
     pub fn log(&self, folder: &Folder) -> String {
         std::fs::read_to_string(folder.path(&format!("{}.log", self.address))).unwrap()
     }
@@ -96,13 +97,13 @@ impl Server {
         self.process.as_ref().unwrap().0.id()
     }
 
-    /// Asks the node to stop, and returns whether it then ends well.
+    /// Asks the node to stop, and returns whether it exits with success.
     pub fn stop(mut self) -> bool {
         self.signal("TERM");
         self.wait()
     }
 
-    /// Waits for the process to end, and returns whether it did so well.
+    /// Waits for the process to end, and returns whether it exited with success.
     pub fn wait(&mut self) -> bool {
         self.process.take().unwrap().0.wait().unwrap().success()
     }
@@ -142,7 +143,7 @@ impl S3Server {
         &self.port.address
     }
 
-    /// The same, for a proxy in front of it.
+    /// Like [`Self::folder`], for a proxy at `address` in front of the server.
     pub fn folder_at(address: &str) -> Folder {
         let mut folder = Folder::new();
         folder.variables.extend([

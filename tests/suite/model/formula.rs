@@ -15,7 +15,7 @@ pub const VALUES: [(&str, Meaning); 4] = [
     ("coalesce(type_tag, edge_type)", |row| row[if row["kind"] == "edge" { "edge_type" } else { "type_tag" }].clone()),
 ];
 
-/// Those after the first [`STORED_CONDITIONS`] read what only a traversal's output has.
+/// The conditions after the first [`STORED_CONDITIONS`] read columns that only a traversal's output has.
 pub const CONDITIONS: [(&str, Meaning); 7] = [
     ("(attrs->>'n')::bigint >= 0", |row| json!(row["attrs"]["n"].as_i64().is_some_and(|n| n >= 0))),
     ("NOT (attrs->>'s' = 'x')", |row| json!(row["attrs"]["s"].as_str().is_some_and(|s| s != "x"))),

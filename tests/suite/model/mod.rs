@@ -1,6 +1,7 @@
-//! What plans mean, written to be read and not to be fast: one list of versions, and a function for each operator.
+//! A reference model of plans, written to be read and not to be fast: one list of versions, and a function for each
+//! operator.
 //!
-//! It shares nothing with the product but the bytes of a key, from which an edge's id is made.
+//! The model shares no code with the product except the encoding of keys, from which an edge's id is made.
 
 mod formula;
 mod history;

@@ -113,7 +113,7 @@ pub fn random_plan(history: &History, rng: &mut StdRng) -> Value {
 struct PlanBuilder<'a> {
     history: &'a History,
     snapshot: u64,
-    /// Each at the place of its id.
+    /// The operators, indexed by id.
     operators: Vec<Value>,
 }
 
@@ -131,7 +131,7 @@ impl Columns {
         Self { all: others.chain(numbers.clone()).collect(), numbers }
     }
 
-    /// Picks some, names them anew, and becomes those.
+    /// Picks some columns, renames them, and replaces this set with the renamed columns.
     fn project(&mut self, rng: &mut StdRng, most: usize, stem: &str) -> Vec<String> {
         let picked = some(rng, most, |rng| pick(rng, &self.all));
         self.all = (0..picked.len()).map(|at| format!("{stem}{at}")).collect();

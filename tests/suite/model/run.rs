@@ -1,4 +1,4 @@
-//! The operators, but for the traversal.
+//! The model of every operator except the traversal.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -116,7 +116,7 @@ fn aggregation(operator: &Value, rows: &[Record]) -> Vec<Record> {
     let summary = |group: Vec<(String, Value)>| {
         let members = rows.iter().filter(|row| group_of(row) == group).collect_vec();
         let results = items(&operator["aggregates"]).iter().map(|call| aggregate(call, &members));
-        // A group is no record, so no snapshot is too old for it.
+        // A group is not a stored record, so it gets logseq 0, which every snapshot includes.
         Record { logseq: 0, key: Key::Artifact(String::new()), cells: group.into_iter().chain(results).collect() }
     };
     groups.into_iter().map(summary).collect()

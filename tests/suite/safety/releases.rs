@@ -22,7 +22,7 @@ async fn a_node_takes_no_call_from_a_peer_of_another_release() {
 
 #[test]
 fn a_peer_that_names_no_release_gets_no_work_and_holds_up_an_upgrade() {
-    // As the first release does, it answers any call with no such header.
+    // This mock peer answers every call without the release header, as the first release does.
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap();

@@ -31,14 +31,14 @@ use super::{Cluster, Shape, tiny};
 const HOUR: i64 = 60 * 60 * 1_000_000;
 const SKEWS: [i64; 5] = [0, 25 * HOUR, -25 * HOUR, 365 * 24 * HOUR, -365 * 24 * HOUR];
 
-/// What some runs came to.
+/// Counts that are summed over some runs.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub faults: u64,
     pub commits: usize,
-    /// Of those, the ones whose writer was told that it had failed.
+    /// The commits whose writer was told that the write had failed.
     pub unacknowledged: usize,
-    /// Of those, the ones made by SQL that reads a table.
+    /// The commits made by SQL that reads a table.
     pub dependent: usize,
     pub reads: usize,
     pub jobs: usize,
@@ -77,7 +77,7 @@ struct World {
 }
 
 impl World {
-    /// The store may make any call fail, but only in the ways that its faults account for.
+    /// The value of a call, or `None` if it failed. Asserts that the injected faults account for any failure.
     #[track_caller]
     fn unless_faulted<T>(&self, outcome: Result<T, ClientError>) -> Option<T> {
         let loses_files = self.scenario != Scenario::Nothing && self.store.is_on.load(SeqCst);
@@ -89,21 +89,22 @@ impl World {
         outcome.inspect_err(check).ok()
     }
 
-    /// Notes that the write whose message holds `name` was acknowledged. `floor` was acknowledged before it began.
+    /// Records that the write whose message holds `name` was acknowledged. `floor` is the newest logseq that was
+    /// acknowledged before the write began.
     fn acknowledge(&self, name: &str, floor: u64, logseq: u64) {
         assert!(logseq > floor, "{name} landed before a commit that it followed");
         assert!(!self.store.has_unsynced(name), "{name} was acknowledged, and would not survive a power cut");
         self.acknowledged.fetch_max(logseq, SeqCst);
     }
 
-    /// Notes a read of the newest snapshot. What one reader has seen, every later one must.
+    /// Records a read of the newest snapshot. Every later read must see at least this snapshot.
     fn saw(&self, floor: u64, snapshot: u64) {
         assert!(snapshot >= floor, "a stale read: {snapshot} after {floor}");
         self.acknowledged.fetch_max(snapshot, SeqCst);
     }
 }
 
-/// A machine's clock.
+/// A clock that is wrong by some microseconds.
 #[derive(Debug)]
 struct SkewedClock(AtomicI64);
 
@@ -210,7 +211,7 @@ async fn run(seed: u64) -> Totals {
     tokio::join!(write, read(rng(30)), read(rng(31)), keep_up(rng(40)), inject_scenario(rng(50)));
     store.is_on.store(false, SeqCst);
 
-    // A node that has seen none of it reads every snapshot.
+    // A new node, with nothing cached, reads every snapshot.
     let fresh_node = cluster.embedded().await;
     let log: Vec<_> = fresh_node.log(None).await.unwrap().try_collect().await.unwrap();
     for commit in &log {

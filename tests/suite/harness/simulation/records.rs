@@ -20,7 +20,7 @@ const WRITES: usize = 8;
 /// For each id, the write that last set it.
 type State = BTreeMap<String, String>;
 
-/// Ids that a write sets, or deletes.
+/// The ids that a write sets or deletes.
 type Changes = BTreeMap<String, bool>;
 
 #[derive(Default)]

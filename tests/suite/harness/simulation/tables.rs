@@ -55,7 +55,7 @@ impl Statement {
         }
     }
 
-    /// Returns the rows that it writes.
+    /// Applies the statement to the model, and returns how many rows it wrote.
     fn apply(&self, state: &mut State) -> usize {
         let (others, rows) = (state[1 - self.table].len() as i64, &mut state[self.table]);
         let n = match self.kind {

@@ -20,7 +20,7 @@ use rand::prelude::*;
 pub struct UnreliableStore {
     inner: InMemory,
     rng: Mutex<StdRng>,
-    /// Puts that will yet find the disk full.
+    /// How many more puts will find the disk full.
     full_for: AtomicU64,
     /// The slots that a power cut would lose. As in a folder, any put to the log that succeeds syncs them all.
     unsynced: Mutex<Vec<PutPayload>>,
@@ -114,7 +114,7 @@ impl ObjectStore for UnreliableStore {
             self.unsynced.lock().clear();
         }
         if self.one_in(20) {
-            // S3's client sends a put again after a 5xx, and so may meet its own.
+            // S3's client retries a put after a 5xx, so the retry may find the object that the first try stored.
             put = self.inner.put_opts(location, payload, options).await;
         }
         self.stall().await;
@@ -154,7 +154,7 @@ impl ObjectStore for UnreliableStore {
     }
 }
 
-/// One node's way to the store, which can be made to lead to a copy.
+/// One node's handle on the store, which can be switched to a copy.
 #[derive(Debug)]
 pub struct SwitchableStore(Mutex<Arc<dyn ObjectStore>>);
 
@@ -163,7 +163,7 @@ impl SwitchableStore {
         Self(Mutex::new(store))
     }
 
-    /// From now on it leads to a copy of `store`, which is returned.
+    /// Switches to a copy of `store`, and returns the copy.
     pub fn fork(&self, store: &UnreliableStore) -> Arc<dyn ObjectStore> {
         let mut target = self.0.lock();
         *target = Arc::new(store.inner.fork());
