@@ -55,7 +55,8 @@ pub(super) struct ClientFlags {
 
 impl ClientFlags {
     pub(super) fn options(&self) -> Result<Options> {
-        let (mut options, [ca, certificate, key]) = (Options::default(), self.certificates.read()?);
+        let [ca, certificate, key] = self.certificates.read()?;
+        let mut options = Options::default();
         options.token = self
             .token
             .as_deref()
@@ -89,7 +90,8 @@ pub(super) struct ServerFlags {
 
 impl ServerFlags {
     pub(super) fn security(&self, is_loopback: bool) -> Result<Security> {
-        let ([ca, certificate, key], client_ca) = (self.certificates.read()?, read(self.tls_client_ca.as_deref())?);
+        let [ca, certificate, key] = self.certificates.read()?;
+        let client_ca = read(self.tls_client_ca.as_deref())?;
         let tls = certificate
             .zip(key)
             .map(|(certificate, key)| Tls::new(&certificate, &key, ca.as_deref(), client_ca.as_deref()));

@@ -37,8 +37,8 @@ impl Job {
         if name.as_ref().is_some_and(String::is_empty) {
             return Err(Error::Mistake("a job's name may not be empty".into()));
         }
-        let (job, newest) =
-            (Self { id: spec.id()?, spec, inputs, name, job_kind, store: store.clone() }, store.latest().await?);
+        let job = Self { id: spec.id()?, spec, inputs, name, job_kind, store: store.clone() };
+        let newest = store.latest().await?;
         for table in job.tables(&[]) {
             check_writable(&table.name)?;
             OutputTable::check_name(&newest, &table.name)?;

@@ -55,7 +55,8 @@ impl LineageReader {
 
     /// Finds the neighbours on one side of a node whose ids contain `text`.
     pub(crate) async fn search_neighbours(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
-        let (mut found, (near, far)) = (Matches::default(), ends(side));
+        let mut found = Matches::default();
+        let (near, far) = ends(side);
         self.add_ends(far, json!({near: [id], "where": contains_text(far, text)}), &mut found).await?;
         Ok(found)
     }

@@ -166,7 +166,8 @@ impl Permit {
         self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> BoxStream<'static, Result<T, Status>> {
-        let ((sender, receiver), mut task) = (mpsc::channel(2), JoinSet::new());
+        let (sender, receiver) = mpsc::channel(2);
+        let mut task = JoinSet::new();
         let forward = async move {
             let mut items = std::pin::pin!(items);
             while let Some(item) = items.next().await {

@@ -65,7 +65,8 @@ impl BacksightService for Node {
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Reply<ExplainResponse> {
-        let (ExplainRequest { query, analyze }, permit) = (request.into_inner(), self.admission.admit().await?);
+        let ExplainRequest { query, analyze } = request.into_inner();
+        let permit = self.admission.admit().await?;
         permit.run(self.engine.explain(query.unwrap_or_default(), analyze)).await.map(Response::new)
     }
 

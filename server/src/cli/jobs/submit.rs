@@ -56,17 +56,7 @@ impl JobFlags {
         let (folder, reading) =
             (self.out.map(|out| OutputFolder::new(out, self.overwrite)).transpose()?, self.reading.into());
         read_options(&reading).check()?;
-        if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
-            return Err(Error::Mistake("standard input can be only one of the files".into()));
-        }
-        // Report a missing file before connecting, so that no store is created. A pipe is not tried here, since it can
-        // be opened only once.
-        for (_, path) in inputs
-            .iter()
-            .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
-        {
-            Input::open(path)?;
-        }
+        check_paths(&inputs)?;
         let connection = if inputs.iter().any(|(_, path)| table(path).is_some()) {
             self.target.open().await?
         } else {
@@ -94,6 +84,21 @@ impl JobFlags {
         connection.settle().await;
         copied.and_then(|()| say(&job.id)).map(|()| (connection, job))
     }
+}
+
+/// Refuses bad paths before connecting, so that a mistake creates no store.
+fn check_paths(inputs: &[(&str, PathBuf)]) -> Result<()> {
+    if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
+        return Err(Error::Mistake("standard input can be only one of the files".into()));
+    }
+    // Opening a missing file or a folder gives the error. A pipe is not tried, since it can be opened only once.
+    for (_, path) in inputs
+        .iter()
+        .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
+    {
+        Input::open(path)?;
+    }
+    Ok(())
 }
 
 fn describe(job: &JobStatus) {

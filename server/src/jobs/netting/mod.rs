@@ -76,7 +76,9 @@ impl JobKind for Netting {
     }
 
     async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult> {
-        let (plan, with_reports, owned_scheduler) = (Arc::clone(&self.plan), self.reports, scheduler.clone());
+        let plan = Arc::clone(&self.plan);
+        let with_reports = self.reports;
+        let owned_scheduler = scheduler.clone();
         let (sources, options) = (job.inputs.of("ledger").concat(), read_options(&job.spec.reading));
         let net = move |workspace: &Workspace| {
             let files = |options| LedgerFiles {
@@ -85,7 +87,8 @@ impl JobKind for Netting {
                 options,
                 columns: PlanColumns::new(plan.columns()),
             };
-            let (one_pass, files) = (files(ReadOptions { one_pass: true, ..options.clone() }), files(options));
+            let one_pass = files(ReadOptions { one_pass: true, ..options.clone() });
+            let files = files(options);
             owned_scheduler.set_stage("reading");
             // The one-pass reader guesses the layout from a file's first rows, so its error may only mean that later
             // rows differ. The two-pass reader tells whether the file is really wrong.
@@ -95,9 +98,9 @@ impl JobKind for Netting {
                 read_ledger(&plan, &files)
             })?;
             owned_scheduler.set_stage("solving");
-            let nodes = ClusterWorkers::new(&plan, &owned_scheduler, workspace);
-            let netted = backsight_netting::solve(&plan, &ledger, &nodes, &|| workspace.is_stopped());
-            let netted = netted.map_err(|error| nodes.failure.into_inner().unwrap_or_else(|| error.into()))?;
+            let workers = ClusterWorkers::new(&plan, &owned_scheduler, workspace);
+            let netted = backsight_netting::solve(&plan, &ledger, &workers, &|| workspace.is_stopped());
+            let netted = netted.map_err(|error| workers.failure.into_inner().unwrap_or_else(|| error.into()))?;
             drop(ledger);
             owned_scheduler.set_stage("writing");
             let mut outputs = write(workspace, &netted)?;

@@ -10,7 +10,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::columns::fit;
-use super::scan::{BLOCK_ROWS, FileKind};
+use super::scan::{BLOCK_ROWS, InputTable};
 use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
 use crate::{Error, Result, ipc};
@@ -24,12 +24,12 @@ pub(in crate::jobs) struct Build {
     /// In the order of the input.
     pub(super) rows: Vec<RowSlice>,
     pub(super) orders: BTreeMap<i32, Vec<OrderSlice>>,
-    pub(super) shape: BatchFormat,
+    pub(super) shape: BatchShape,
 }
 
 /// What all the batches of a job have in common.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct BatchFormat {
+pub(super) struct BatchShape {
     /// The schemas of the runs of oppsets (`rows`) and of orders (`orders`), each as an Arrow IPC stream.
     pub rows: Vec<u8>,
     pub orders: Vec<u8>,
@@ -92,7 +92,7 @@ impl Task for Build {
             .shape
             .carried
             .iter()
-            .map(|at| schema.fields()[FileKind::Orders.spilled().len() + at].clone())
+            .map(|at| schema.fields()[InputTable::Orders.spilled().len() + at].clone())
             .collect_vec();
         if !carried.is_empty() {
             outputs.push(workspace.put_parquet(
@@ -118,7 +118,7 @@ impl Build {
                 spans.extend(by_block(rows).map(|(block, rows)| (*oppset, (blocks.len() + block, rows))));
             }
             for block in workspace.read_spill(&share.spill)? {
-                blocks.push(fit(&block, FileKind::Oppsets, &schema, &share.source)?);
+                blocks.push(fit(&block, InputTable::Oppsets, &schema, &share.source)?);
             }
         }
         // The sort is stable, so an oppset's rows stay in the order of the input.
@@ -130,7 +130,7 @@ impl Build {
         let mut pieces = Vec::new();
         for share in self.orders.get(&day).into_iter().flatten() {
             for (block, (_, rows)) in workspace.read_spill(&share.spill)?.iter().zip(by_block(&share.rows)) {
-                let rows = fit(&block.slice(rows.start, rows.len()), FileKind::Orders, schema, &share.source)?;
+                let rows = fit(&block.slice(rows.start, rows.len()), InputTable::Orders, schema, &share.source)?;
                 pieces.push(Orders { place: format!("{}, {}", share.source, share.unit), rows });
             }
         }

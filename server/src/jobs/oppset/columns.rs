@@ -11,7 +11,7 @@ use backsight_store::table::{fit_batch, storable_schema};
 use itertools::Itertools;
 
 use super::PING_ID;
-use super::scan::{FileKind, ScannedFile};
+use super::scan::{InputTable, ScannedFile};
 use crate::{Error, Result, ipc};
 
 /// The columns among `names` that the files have, each with a type that can hold its values in every file.
@@ -48,7 +48,7 @@ pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a 
 }
 
 /// Converts a block from the file `source` to `schema`. An extra column that the block lacks is filled with nulls.
-pub(super) fn fit(block: &RecordBatch, table: FileKind, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
+pub(super) fn fit(block: &RecordBatch, table: InputTable, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
     let own = table.spilled().len();
     let extra = |field: &Arc<Field>| {
         let at = block.schema_ref().fields().iter().skip(own).position(|given| given.name() == field.name());

@@ -8,8 +8,8 @@ use backsight_oppset::{GlobalIndex, Key, Oppset, cut};
 use backsight_store::job::Spill;
 use itertools::Itertools;
 
-use super::build::{BatchFormat, Build, OrderSlice, RowSlice};
-use super::scan::{BLOCK_ROWS, FileKind, ScannedFile, SpilledRun};
+use super::build::{BatchShape, Build, OrderSlice, RowSlice};
+use super::scan::{BLOCK_ROWS, InputTable, ScannedFile, SpilledRun};
 use super::{PING_ID, Parameters, columns};
 use crate::{Error, Result, ipc};
 
@@ -66,7 +66,7 @@ pub(super) fn builds(
     Ok(builds)
 }
 
-fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile]) -> Result<BatchFormat> {
+fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile]) -> Result<BatchShape> {
     let (carry, order_by) = (parameters.carry.iter().map(String::as_str), parameters.order_by.as_deref());
     let of_rows = columns::extras(oppsets, [PING_ID].into_iter().chain(carry.clone()))?;
     let of_orders = columns::extras(orders, carry.clone().chain(order_by).unique())?;
@@ -82,12 +82,12 @@ fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile
     let absent =
         |name| Error::Mistake(format!("cannot order by {name:?}: there is no such column in {}", names(orders)));
     let encode =
-        |table: FileKind, extras: &[Field]| ipc::encode(&Schema::new([&table.spilled(), extras].concat()), &[]);
-    Ok(BatchFormat {
+        |table: InputTable, extras: &[Field]| ipc::encode(&Schema::new([&table.spilled(), extras].concat()), &[]);
+    Ok(BatchShape {
         order_by: order_by.map(|name| position(&of_orders, name).ok_or_else(|| absent(name))).transpose()?,
         carried: carry.filter_map(|name| position(&of_orders, name)).collect(),
-        rows: encode(FileKind::Oppsets, &of_rows)?.into(),
-        orders: encode(FileKind::Orders, &of_orders)?.into(),
+        rows: encode(InputTable::Oppsets, &of_rows)?.into(),
+        orders: encode(InputTable::Orders, &of_orders)?.into(),
         compress: parameters.compress,
     })
 }

@@ -19,7 +19,7 @@ use backsight_proto::flight::Reading;
 pub(super) use build::Build;
 use itertools::Itertools;
 pub(super) use scan::Scan;
-use scan::{FileKind, ScannedFile, refuse_nulls};
+use scan::{InputTable, ScannedFile, refuse_nulls};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -60,10 +60,10 @@ impl Indexing {
     fn scans(&self, job: &Job) -> Vec<Scan> {
         let (carry, order_by) = (self.0.carry.iter().cloned(), self.0.order_by.iter().cloned());
         let tables = match self.0.global_only {
-            true => vec![("oppsets", FileKind::Keys, Vec::new())],
+            true => vec![("oppsets", InputTable::Keys, Vec::new())],
             false => vec![
-                ("oppsets", FileKind::Oppsets, [PING_ID.to_owned()].into_iter().chain(carry.clone()).collect()),
-                ("orders", FileKind::Orders, carry.chain(order_by).unique().collect()),
+                ("oppsets", InputTable::Oppsets, [PING_ID.to_owned()].into_iter().chain(carry.clone()).collect()),
+                ("orders", InputTable::Orders, carry.chain(order_by).unique().collect()),
             ],
         };
         let mut scans = Vec::new();
@@ -117,7 +117,7 @@ impl JobKind for Indexing {
         let given = job.inputs.of("global_index").first().cloned();
         let lay_out = move |workspace: &Workspace| {
             let (orders, oppsets): (Vec<ScannedFile>, _) =
-                scanned.into_iter().partition(|file| file.table == FileKind::Orders);
+                scanned.into_iter().partition(|file| file.table == InputTable::Orders);
             let global = match given {
                 Some(sources) => read_global_index(workspace, &sources, &reading)?,
                 None => GlobalIndex::count(oppsets.iter().flat_map(|file| &file.runs).flat_map(|run| &run.groups)),

@@ -26,14 +26,14 @@ pub(super) const BLOCK_ROWS: usize = 8 << 10;
 
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum FileKind {
+pub(super) enum InputTable {
     /// Only the dates and syms of oppsets, to be counted.
     Keys,
     Oppsets,
     Orders,
 }
 
-impl FileKind {
+impl InputTable {
     /// The standard columns of this kind of file, and how many of the leading ones must have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
         let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
@@ -75,7 +75,7 @@ impl FileKind {
 pub(in crate::jobs) struct Scan {
     pub(super) source: InputFile,
     pub(super) reading: Reading,
-    pub(super) table: FileKind,
+    pub(super) table: InputTable,
     /// The position of the file's input among the inputs of its role.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
@@ -87,7 +87,7 @@ pub(in crate::jobs) struct ScannedFile {
     pub(super) name: String,
     /// What a position in the file is called in messages: `line` or `row`.
     pub(super) unit: String,
-    pub(super) table: FileKind,
+    pub(super) table: InputTable,
     pub(super) input: usize,
     /// The schema of the extra columns that the file has, as an Arrow IPC stream.
     pub(super) extras: Vec<u8>,
@@ -125,7 +125,7 @@ impl Task for Scan {
         let keys = found
             .fields()
             .iter()
-            .take(if self.table == FileKind::Orders { 1 } else { 2 })
+            .take(if self.table == InputTable::Orders { 1 } else { 2 })
             .map(|field| Field::clone(field));
         let schema = Arc::new(Schema::new(Vec::from_iter(keys.chain(self.table.spilled()).chain(extras.clone()))));
 
@@ -147,14 +147,14 @@ impl Task for Scan {
             let column = |at: &Option<usize>| {
                 at.map_or_else(|| new_null_array(&DataType::Int64, count), |at| Arc::clone(batch.column(at)))
             };
-            let lines = (self.table == FileKind::Orders)
+            let lines = (self.table == InputTable::Orders)
                 .then(|| Arc::new(UInt64Array::from_iter_values((0..count).map(|row| chunk.number(row)))) as ArrayRef);
             let columns = positions[..own]
                 .iter()
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            let push = if self.table == FileKind::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            let push = if self.table == InputTable::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
             push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
@@ -177,7 +177,7 @@ impl Scan {
     fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<SpilledRun> {
         let run = rows.finish();
         let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
-        Ok(SpilledRun { spill: (self.table != FileKind::Keys).then(spill).transpose()?, groups: run.groups })
+        Ok(SpilledRun { spill: (self.table != InputTable::Keys).then(spill).transpose()?, groups: run.groups })
     }
 }
 

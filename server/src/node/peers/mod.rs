@@ -274,7 +274,8 @@ impl Cluster for Peers {
         if began.is_some_and(|began| began > asked) {
             return;
         }
-        let (now, (addresses, mut others)) = (Instant::now(), self.resolve().await);
+        let now = Instant::now();
+        let (addresses, mut others) = self.resolve().await;
         let channel = |(address, name): (SocketAddr, String)| {
             let channel = channels.get(&address).cloned().map_or_else(|| self.connect(address, &name), Ok);
             channel.map(|channel| (address, channel)).map_err(|error| others.push(unhealthy(address, error))).ok()

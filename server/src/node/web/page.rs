@@ -39,7 +39,8 @@ pub(super) async fn commit(State(node): State<Node>, parameters: Parameters) -> 
 
 /// The nodes whose ids contain `text`. With `id` and `direction`, only that node's neighbours are searched.
 pub(super) async fn search(State(node): State<Node>, parameters: Parameters) -> Reply {
-    let ((_, reader), text) = (open_reader(&node, &parameters).await?, parameters.text("text").unwrap_or_default());
+    let (_, reader) = open_reader(&node, &parameters).await?;
+    let text = parameters.text("text").unwrap_or_default();
     Ok(Json(json!(match parameters.reach()? {
         Reach::One(side) => reader.search_neighbours(parameters.id()?, side, text).await?,
         Reach::Lineage | Reach::Connected => reader.search(text).await?,
@@ -66,7 +67,8 @@ pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) ->
 
 /// An artifact at both snapshots. Its attrs are sent as text, so that no number passes through a float.
 pub(super) async fn node(State(node): State<Node>, parameters: Parameters) -> Reply {
-    let (id, (_, reader)) = (parameters.id()?, open_reader(&node, &parameters).await?);
+    let id = parameters.id()?;
+    let (_, reader) = open_reader(&node, &parameters).await?;
     let (before, now) = tokio::try_join!(reader.artifact(id, reader.since), reader.artifact(id, reader.at))?;
     let [before, now] = [before, now].map(|found| found.map(|(kind, attrs)| json!({"type": kind, "attrs": attrs})));
     Ok(Json(json!({"before": before, "now": now})))
@@ -74,7 +76,8 @@ pub(super) async fn node(State(node): State<Node>, parameters: Parameters) -> Re
 
 /// The commits that changed a node's artifact, and those that wrote its edges.
 pub(super) async fn history(State(node): State<Node>, parameters: Parameters) -> Reply {
-    let (id, (snapshot, reader)) = (parameters.id()?, open_reader(&node, &parameters).await?);
+    let id = parameters.id()?;
+    let (snapshot, reader) = open_reader(&node, &parameters).await?;
     let ((versions, older), edges) = tokio::try_join!(reader.versions(id), reader.edge_commits(id))?;
     let dated = stream::iter(versions).map(|(logseq, change)| {
         let then = snapshot.at(Logseq(logseq));
