@@ -1,4 +1,4 @@
-//! An explained plan, drawn for a person or as rows for a program.
+//! Shows the steps of an explained plan: as a tree for a person, or as rows for a program.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use itertools::Itertools;
 
 use crate::Result;
 
-/// Levels after which a deep plan stops moving right.
+/// The depth beyond which steps are indented no further.
 const MAX_INDENT: usize = 30;
 
-fn place(step: &ExplainedStep) -> &'static str {
+fn runs_on(step: &ExplainedStep) -> &'static str {
     if step.on_shards { "shards" } else { "coordinator" }
 }
 
-/// The result first, and each step's inputs under it. A step that feeds several is drawn once.
+/// Draws the last step first, with each step's inputs under it. A step that feeds several others is drawn in full once.
 pub(super) fn tree(steps: &[ExplainedStep]) -> String {
     let (mut lines, mut drawn) = (Vec::new(), BTreeSet::new());
     let mut pending: Vec<_> = steps.last().map(|result| (result, 0)).into_iter().collect();
@@ -32,7 +32,7 @@ pub(super) fn tree(steps: &[ExplainedStep]) -> String {
         }
         let operators =
             if step.op_ids.is_empty() { String::new() } else { format!("op {}, ", step.op_ids.iter().join("+")) };
-        lines.push(format!("{indent}#{} {} ({operators}{}): {}", step.step, step.operator, place(step), step.detail));
+        lines.push(format!("{indent}#{} {} ({operators}{}): {}", step.step, step.operator, runs_on(step), step.detail));
         lines.extend(step.runs.iter().map(|run| format!("{indent}  · {}", describe(run))));
         pending.extend(step.inputs.iter().rev().filter_map(|input| Some((steps.get(*input as usize)?, depth + 1))));
     }
@@ -48,7 +48,7 @@ fn describe(run: &StepRun) -> String {
     format!("{work}; shards {}; segments {read} read, {cached} cached, {pruned} pruned", run.shards.iter().join(" "))
 }
 
-/// A row for each step and node that ran it, or for each step if none ran.
+/// One row for each step on each node that ran the step. A step that did not run gets one row.
 pub(super) fn rows(steps: &[ExplainedStep]) -> Result<RecordBatch> {
     type Row<'a> = (&'a ExplainedStep, Option<&'a StepRun>);
 
@@ -72,7 +72,7 @@ pub(super) fn rows(steps: &[ExplainedStep]) -> Result<RecordBatch> {
         ("operator", text(|(step, _)| Some(&step.operator))),
         ("op_ids", list(|(step, _)| Some(step.op_ids.iter().map(|id| id.cast_signed()).collect()))),
         ("inputs", list(|(step, _)| Some(step.inputs.iter().map(|input| (*input).into()).collect()))),
-        ("runs_on", text(|(step, _)| Some(place(step)))),
+        ("runs_on", text(|(step, _)| Some(runs_on(step)))),
         ("detail", text(|(step, _)| Some(&step.detail))),
         ("node", text(|(_, run)| run.map(|run| run.node.as_str()))),
         ("shards", list(|(_, run)| run.map(|run| run.shards.iter().map(|shard| (*shard).into()).collect()))),

@@ -1,24 +1,28 @@
-//! The `backsight` command. Results go to standard output, and everything about them to standard error.
+//! The `backsight` command.
+//!
+//! Each subcommand is a struct of flags with a `run` method. Most open a client through `target::TargetFlags`, and then
+//! make ordinary calls. Results go to standard output through `say`. Notes, warnings and errors go to standard error
+//! through `note`.
 
 mod admin;
 mod agg;
-mod ask;
 mod backup;
 mod demo;
 mod document;
-mod drawing;
 mod events;
 mod explain;
 mod import;
 mod jobs;
 mod load;
-mod place;
+mod picture;
 mod query;
+mod query_flags;
 mod reading;
 mod receipt;
 mod security;
 mod serve;
 mod sql;
+mod target;
 
 use std::ffi::OsStr;
 use std::fmt::Display;
@@ -28,6 +32,7 @@ use std::time::Duration;
 
 use backsight_output::escape_controls;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tokio::runtime::Runtime;
 use tracing::{Instrument, Span};
 
 use crate::telemetry::{LogFormat, Telemetry};
@@ -103,6 +108,31 @@ enum Command {
 }
 
 impl Command {
+    /// Whether the command handles Ctrl-C itself. Any other command is dropped at Ctrl-C.
+    fn takes_signals(&self) -> bool {
+        match self {
+            Self::Serve(_) => true,
+            Self::Agg(agg) => agg.takes_signals(),
+            Self::Sql(sql) => sql.is_shell(),
+            _ => false,
+        }
+    }
+
+    fn runtime(&self) -> Result<Runtime> {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        if matches!(self, Self::Agg(_)) {
+            builder.max_blocking_threads(agg::blocking_threads());
+        }
+        builder.enable_all().build().map_err(|error| Error::fault("start threads", error))
+    }
+
+    fn start_telemetry(&self) -> Result<Telemetry> {
+        match self {
+            Self::Serve(serve) => Telemetry::start(Some(serve.name()), serve.log_format),
+            _ => Telemetry::start(None, LogFormat::Text),
+        }
+    }
+
     async fn run(self) -> Result<()> {
         match self {
             Self::Init(command) => command.run().await,
@@ -141,44 +171,7 @@ impl Command {
 pub fn main() -> ExitCode {
     let matches = without_empty_variables(without_server_flags(Arguments::command())).get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
-    let (node, log_format) = match &command {
-        Command::Serve(serve) => (Some(serve.name().to_owned()), serve.log_format),
-        _ => (None, LogFormat::Text),
-    };
-    let takes_signals = match &command {
-        Command::Agg(agg) => agg.takes_signals(),
-        Command::Sql(sql) => sql.is_shell(),
-        _ => node.is_some(),
-    };
-
-    let mut threads = tokio::runtime::Builder::new_multi_thread();
-    if matches!(command, Command::Agg(_)) {
-        threads.max_blocking_threads(agg::blocking_threads());
-    }
-    let outcome =
-        threads.enable_all().build().map_err(|error| Error::fault("start threads", error)).and_then(|runtime| {
-            let telemetry = {
-                let _context = runtime.enter();
-                Telemetry::start(node.as_deref(), log_format)?
-            };
-            // A process that runs for days is no one trace.
-            let name = matches.subcommand_name().filter(|_| !takes_signals);
-            let span = name.map_or_else(Span::none, |name| {
-                tracing::info_span!("command", otel.name = format!("backsight {name}"))
-            });
-            let outcome = runtime.block_on(async {
-                tokio::select! {
-                    biased;
-                    () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
-                    outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
-                }
-            });
-            runtime.block_on(place::wait_for_clean_up());
-            drop(telemetry);
-            runtime.shutdown_background();
-            outcome
-        });
-    ExitCode::from(outcome.unwrap_or_else(|error| {
+    ExitCode::from(execute(command, matches.subcommand_name()).unwrap_or_else(|error| {
         if error.exit_status() != 0 {
             note(format_args!("error: {error}"));
         }
@@ -186,7 +179,33 @@ pub fn main() -> ExitCode {
     }))
 }
 
-/// Hides `--server` and its flags where a command works on the store itself. Given all the same, they get an explanation.
+/// Starts the runtime and telemetry, runs the command called `name`, and returns the exit status.
+fn execute(command: Command, name: Option<&str>) -> Result<u8> {
+    let takes_signals = command.takes_signals();
+    let runtime = command.runtime()?;
+    let telemetry = {
+        let _context = runtime.enter();
+        command.start_telemetry()?
+    };
+    // A command that handles signals may run for days, which is too long for one trace.
+    let name = name.filter(|_| !takes_signals);
+    let span =
+        name.map_or_else(Span::none, |name| tracing::info_span!("command", otel.name = format!("backsight {name}")));
+    let outcome = runtime.block_on(async {
+        tokio::select! {
+            biased;
+            () = interrupted(), if !takes_signals => Ok(INTERRUPTED),
+            outcome = Box::pin(command.run()).instrument(span) => outcome.map(|()| 0),
+        }
+    });
+    runtime.block_on(target::wait_for_clean_up());
+    drop(telemetry);
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Hides `--server` and its flags from the help of commands that open the store directly. The flags still parse, so a
+/// user who gives one gets an explanation.
 fn without_server_flags(command: clap::Command) -> clap::Command {
     let is_for_server =
         |flag: &clap::Arg| flag.get_id() == "server" || flag.get_help_heading() == Some(security::CALLING);
@@ -197,7 +216,7 @@ fn without_server_flags(command: clap::Command) -> clap::Command {
     })
 }
 
-/// Compose files and unit files pass on a setting that nobody made as an empty variable.
+/// Ignores the variables that are empty. Compose files and systemd units pass an unset setting as an empty variable.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
     command
@@ -205,8 +224,8 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
         .mut_subcommands(without_empty_variables)
 }
 
-/// Ends at Ctrl-C, so that the command can be dropped and remove a half-written file. A command that is stuck in a
-/// blocking read or write cannot be, and is ended a moment later.
+/// Completes at Ctrl-C, so that the caller can drop the command, which removes any half-written file. A command that is
+/// stuck in a blocking read or write cannot be dropped, so the process exits a moment later in any case.
 async fn interrupted() {
     let (sender, receiver) = tokio::sync::oneshot::channel();
     tokio::spawn(async move {

@@ -1,4 +1,4 @@
-//! The commands that ask a question: `plan`, `trace`, `diff` and `get`.
+//! The query commands other than `sql`: `plan`, `trace`, `diff` and `get`.
 
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU64;
@@ -15,11 +15,11 @@ use clap::{Args, ValueEnum};
 use futures::TryStreamExt;
 use prost::Message;
 
-use super::ask::{QueryFlags, footer, formats};
-use super::drawing::Drawing;
-use super::place::Place;
+use super::picture::PictureFormat;
+use super::query_flags::{QueryFlags, footer, formats};
+use super::target::TargetFlags;
 use super::{document, say, values};
-use crate::survey::Subject;
+use crate::lineage::PictureRequest;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -54,12 +54,12 @@ impl RunPlan {
 
 fn read_plan(path: &Path) -> Result<Plan, String> {
     let bytes = document::read(path, PLAN_BYTES)?;
-    // Every protobuf plan has its version's tag, which no JSON holds.
+    // Every protobuf plan holds the byte 0x08, the tag of its version field. JSON in UTF-8 never does.
     if document::is_utf16(&bytes) || !bytes.contains(&0x08) {
         return parse_plan(&document::text(&bytes)?).map_err(|error| error.to_string());
     }
     match Plan::decode(bytes.as_slice()) {
-        // The decoder skips what it does not know.
+        // The decoder silently skips unknown fields, so a plan that had any encodes to fewer bytes.
         Ok(plan) if plan.encoded_len() < bytes.len() => {
             Err("it has protobuf fields that this Backsight does not know".into())
         }
@@ -68,7 +68,7 @@ fn read_plan(path: &Path) -> Result<Plan, String> {
 }
 
 #[derive(Args)]
-#[command(mut_arg("format", |flag| flag.value_parser(formats(&Drawing::NAMES))))]
+#[command(mut_arg("format", |flag| flag.value_parser(formats(&PictureFormat::NAMES))))]
 pub(super) struct Trace {
     /// The node to start from
     id: String,
@@ -104,9 +104,9 @@ impl Trace {
             (Direction::From, Reach::One(Side::Down))
         };
         let depth = self.depth.map(NonZeroU64::get);
-        if let Some(drawing) = self.flags.output.drawing() {
-            let subject = Subject { id: &self.id, reach, depth, edge_types: &self.edge_type };
-            return drawing.run(&subject, self.since, &self.flags).await;
+        if let Some(picture_format) = self.flags.output.picture_format() {
+            let request = PictureRequest { id: &self.id, reach, depth, edge_types: &self.edge_type };
+            return picture_format.run(&request, self.since, &self.flags).await;
         }
         if self.since.is_some() {
             return Err(Error::Mistake("--since marks a picture; pass --format dot or svg, or use `diff`".into()));
@@ -130,7 +130,7 @@ impl Trace {
         if flags.wants_rows() || flags.explain || flags.analyze || !io::stdout().is_terminal() {
             return flags.run(query).await;
         }
-        let (connection, mut tree) = (flags.place.open().await?, Tree::new(&self.id));
+        let (connection, mut tree) = (flags.target.open().await?, Tree::new(&self.id));
         let mut answer = connection.client.query(flags.request(query)).await?;
         while let Some(batch) = answer.next_batch().await? {
             tree.push(&batch)?;
@@ -170,12 +170,12 @@ pub(super) struct Get {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl Get {
     pub(super) async fn run(self) -> Result<()> {
-        let connection = self.place.open().await?;
+        let connection = self.target.open().await?;
         let mut pieces = connection.client.get(&self.id, self.snapshot).await?;
         let mut output = RawOutput::open(self.output.as_deref())?;
         while let Some(piece) = pieces.try_next().await? {

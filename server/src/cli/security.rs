@@ -42,7 +42,7 @@ pub(super) const CALLING: &str = "Calling a --server";
 #[derive(Args, Clone)]
 #[command(next_help_heading = CALLING)]
 pub(super) struct ClientFlags {
-    // It is parsed later, since clap would quote it in an error.
+    // `options` parses the token, and clap does not, because clap would quote a bad token in its error.
     /// The token that the node knows you by. Other users of a machine can see a flag, and not the variable
     #[arg(long, env = "BACKSIGHT_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
@@ -55,7 +55,8 @@ pub(super) struct ClientFlags {
 
 impl ClientFlags {
     pub(super) fn options(&self) -> Result<Options> {
-        let (mut options, [ca, certificate, key]) = (Options::default(), self.certificates.read()?);
+        let [ca, certificate, key] = self.certificates.read()?;
+        let mut options = Options::default();
         options.token = self
             .token
             .as_deref()
@@ -66,7 +67,7 @@ impl ClientFlags {
             options.tls = Some(client_config(ca.as_deref(), certificate.as_deref().zip(key.as_deref()))?);
         }
         options.retries = self.retries.unwrap_or(options.retries);
-        options.add_headers = Arc::new(telemetry::lead);
+        options.add_headers = Arc::new(telemetry::inject_context);
         Ok(options)
     }
 }
@@ -89,7 +90,8 @@ pub(super) struct ServerFlags {
 
 impl ServerFlags {
     pub(super) fn security(&self, is_loopback: bool) -> Result<Security> {
-        let ([ca, certificate, key], client_ca) = (self.certificates.read()?, read(self.tls_client_ca.as_deref())?);
+        let [ca, certificate, key] = self.certificates.read()?;
+        let client_ca = read(self.tls_client_ca.as_deref())?;
         let tls = certificate
             .zip(key)
             .map(|(certificate, key)| Tls::new(&certificate, &key, ca.as_deref(), client_ca.as_deref()));

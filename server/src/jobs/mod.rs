@@ -1,26 +1,34 @@
-//! Batch jobs: all that their kinds have in common, and one module for each kind.
+//! Batch jobs: the machinery that all kinds of job share, and one module for each kind.
+//!
+//! - A *job* computes output files from input files, and commits them all at once. Its id is a hash of everything that
+//!   decides the outputs, so a job that the store already has is not run again.
+//! - The *coordinator* is the node that received the request. It tracks the job as a *submission*, which callers poll
+//!   and cancel.
+//! - A *task* is a piece of a job that any node can run. Tasks pass data to each other as *spills*: temporary files in
+//!   the store.
 //!
 //! ```text
-//! request ─▶ Job ─▶ in the store? ─ no ─▶ Kernel ─▶ tasks, on any node ─▶ one commit
+//! request ─▶ Job ─▶ in the store? ─ no ─▶ JobKind ─▶ tasks, on any node ─▶ one commit
 //!             │          '─ yes ─▶ its outputs
-//!             '─▶ Runs: its status, for whoever polls or cancels it
+//!             '─▶ Submission: its status, for whoever polls or cancels it
 //! ```
 //!
-//! Only the store knows a finished job, and only its coordinator a running one. If that node is lost, the driver submits
-//! the same request to another.
+//! Only the store knows a finished job, and only the coordinator knows a running one. If the coordinator is lost, the
+//! client submits the same request to another node.
+//!
+//! To add a kind of job, implement `JobKind`, list it in `job_kind`, and list its tasks in `Jobs::run_task`.
 
 mod directory;
 mod input;
 mod job;
 mod netting;
 mod oppset;
-mod pieces;
 mod record;
-mod runs;
-mod tasks;
+mod scheduler;
+mod streamed_file;
+mod submissions;
 mod workspace;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -31,46 +39,47 @@ use backsight_store::Store;
 use backsight_store::job::Output;
 pub(crate) use input::read_options;
 use job::Job;
-use runs::Runs;
+use scheduler::{Scheduler, Task};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tasks::{Task, Tasks};
+use submissions::Submissions;
 use tokio::sync::Semaphore;
 
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
 
-/// A kind of job, with parameters that are known to be sound.
+/// A kind of job, together with its validated parameters.
 #[async_trait]
-trait Kernel: Send + Sync {
+trait JobKind: Send + Sync {
     /// Changes whenever the same inputs would give other outputs.
     fn version(&self) -> u32;
 
-    /// The parameters, spelled the same way for all requests that mean the same.
+    /// The parameters in canonical form: requests that mean the same give the same JSON.
     fn parameters(&self) -> Value;
 
-    fn roles(&self) -> Vec<Role>;
+    fn roles(&self) -> Vec<InputRole>;
 
-    /// The stems of the Parquet outputs that it may make, each with the column that numbers them if there are several.
+    /// The file stems of the Parquet outputs that can become tables. If several outputs share a stem, the second item
+    /// names the column that numbers them.
     fn tables(&self) -> &'static [(&'static str, Option<&'static str>)];
 
-    async fn run(&self, job: &Job, tasks: &Tasks) -> Result<Made>;
+    async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult>;
 }
 
-/// What some of a job's inputs are for.
-struct Role {
+/// One purpose that inputs have in a job, such as `ledger` or `orders`, and how many inputs may have that purpose.
+struct InputRole {
     name: &'static str,
     count: std::ops::RangeInclusive<usize>,
 }
 
-/// What a kernel gives.
+/// What a job computed, before it is committed.
 #[derive(Default)]
-struct Made {
+struct JobResult {
     outputs: Vec<Output>,
     notes: Vec<String>,
     warnings: Vec<String>,
 }
 
-fn kernel(request: &JobRequest) -> Result<Box<dyn Kernel>> {
+fn job_kind(request: &JobRequest) -> Result<Box<dyn JobKind>> {
     fn parameters<P: DeserializeOwned>(request: &JobRequest) -> Result<P> {
         serde_json::from_value(request.parameters.clone().into()).map_err(|error| Error::mistake("parameters", error))
     }
@@ -81,50 +90,54 @@ fn kernel(request: &JobRequest) -> Result<Box<dyn Kernel>> {
     }
 }
 
-/// The jobs of one node: those that it coordinates, and the tasks that it runs for any.
+/// One node's share of the cluster's jobs: the jobs that it coordinates, and the tasks that it runs for any
+/// coordinator.
 pub(crate) struct Jobs {
     store: Store,
     cluster: Arc<dyn Cluster>,
-    runs: Runs,
-    /// For the jobs that it coordinates.
-    turns: Semaphore,
-    /// For tasks. These bound its memory.
+    submissions: Submissions,
+    /// Limits how many jobs this node coordinates at once.
+    job_permits: Semaphore,
+    /// Limits how many tasks this node runs at once, which bounds their memory.
     slots: Arc<Semaphore>,
     slot_count: usize,
 }
 
 impl Jobs {
     pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        // One more than the cores keeps them busy while a task waits for the store.
-        let (slot_count, runs) = (cores + 1, Runs::new(waiting.saturating_add(cores)));
+        let cores = machine::cores();
+        // One more slot than there are cores keeps every core busy while a task waits for the store.
+        let (slot_count, submissions) = (cores + 1, Submissions::new(waiting.saturating_add(cores)));
         Self {
             store,
             cluster,
-            runs,
-            turns: Semaphore::new(cores),
+            submissions,
+            job_permits: Semaphore::new(cores),
             slots: Arc::new(Semaphore::new(slot_count)),
             slot_count,
         }
     }
 
-    /// Starts a job, or joins it if it is running here. It goes on if the caller leaves.
+    /// Starts a job, or joins the same job if this node is already running it. The job goes on if the caller
+    /// disconnects.
     pub(crate) async fn submit(self: &Arc<Self>, request: JobRequest) -> Result<JobStatus> {
         let (job, jobs) = (Job::new(&self.store, request).await?, Arc::clone(self));
-        let (id, kind, name) = (job.id.clone(), job.recipe.kind.clone(), job.name.clone());
-        self.runs.start(&id, &kind, name.as_deref(), |run| async move { job.run(Tasks::new(jobs, run)).await })
+        let (id, kind, name) = (job.id.clone(), job.spec.kind.clone(), job.name.clone());
+        self.submissions.start(&id, &kind, name.as_deref(), |submission| async move {
+            job.run(Scheduler::new(jobs, submission)).await
+        })
     }
 
-    /// How many it coordinates now.
+    /// How many jobs this node is coordinating.
     pub(crate) fn running(&self) -> usize {
-        self.runs.with_prefix("").iter().filter(|run| run.is_running()).count()
+        self.submissions.with_prefix("").iter().filter(|submission| submission.is_running()).count()
     }
 
-    /// Waits until those have ended.
+    /// Waits until the jobs that this node is coordinating have ended.
     pub(crate) async fn drain(&self) {
-        for run in self.runs.with_prefix("") {
-            while run.is_running() {
-                run.after(&run.status().poll).await;
+        for submission in self.submissions.with_prefix("") {
+            while submission.is_running() {
+                submission.next_status(&submission.status().poll).await;
             }
         }
     }
@@ -143,6 +156,10 @@ impl Jobs {
 
 fn to_json(value: &impl serde::Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(value).map_err(|error| Error::fault("encode JSON", error))
+}
+
+fn to_pretty_json(value: &impl serde::Serialize) -> Result<String> {
+    serde_json::to_string_pretty(value).map_err(|error| Error::fault("encode JSON", error))
 }
 
 fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

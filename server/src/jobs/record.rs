@@ -1,4 +1,5 @@
-//! What the store keeps of a job: the content of its artifact. It is the same on any cluster.
+//! The record that the store keeps of a job, as the content of the job's artifact. A job has the same record on any
+//! cluster.
 
 use backsight_intake::canonical_json;
 use backsight_proto::flight::{JobOutput, JobState, JobStatus, Reading};
@@ -10,18 +11,19 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::input::{ByRole, Fingerprint};
-use super::{Made, from_json};
+use super::{JobResult, from_json};
 use crate::{Error, Result};
 
-/// Bytes of parameters that a job's attrs repeat from its record.
+/// The most bytes of parameters that are copied into the attrs of the job's artifact. Longer ones are only in the
+/// record.
 const ATTRS_PARAMETER_BYTES: usize = 64 << 10;
 
-/// Notes that a record keeps.
+/// The most notes that a record keeps.
 const MAX_NOTES: usize = 1000;
 
 /// All that decides a job's outputs.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Recipe {
+pub(super) struct JobSpec {
     pub kind: String,
     pub version: u32,
     pub parameters: Value,
@@ -30,16 +32,16 @@ pub(super) struct Recipe {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct JobRecord {
     #[serde(flatten)]
-    pub recipe: Recipe,
+    pub spec: JobSpec,
     pub outputs: Vec<JobOutput>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Recipe {
-    /// The job's id: the first 128 bits of the SHA-256 of this as canonical JSON.
+impl JobSpec {
+    /// The job's id: the first 128 bits of the SHA-256 of the spec as canonical JSON.
     pub(super) fn id(&self) -> Result<String> {
         Ok(hex::encode(&Sha256::digest(canonical_json(&json!(self).to_string())?)[..16]))
     }
@@ -50,19 +52,19 @@ impl Recipe {
     }
 }
 
-impl Record {
-    pub(super) fn new(recipe: Recipe, made: &Made) -> Self {
+impl JobRecord {
+    pub(super) fn new(spec: JobSpec, result: &JobResult) -> Self {
         let output = |Output { path, content }: &Output| JobOutput {
             path: path.clone(),
             id: content.file_id(),
             bytes: content.bytes(),
             rows: content.rows(),
         };
-        let mut notes = made.notes.clone();
+        let mut notes = result.notes.clone();
         if notes.len() > MAX_NOTES {
-            notes.splice(MAX_NOTES.., [format!("and {} more notes", made.notes.len() - MAX_NOTES)]);
+            notes.splice(MAX_NOTES.., [format!("and {} more notes", result.notes.len() - MAX_NOTES)]);
         }
-        Self { recipe, outputs: made.outputs.iter().map(output).collect(), notes, warnings: made.warnings.clone() }
+        Self { spec, outputs: result.outputs.iter().map(output).collect(), notes, warnings: result.warnings.clone() }
     }
 
     /// The record of a stored job, if it has one.
@@ -72,7 +74,7 @@ impl Record {
         from_json(&bytes.concat()).map(Some)
     }
 
-    /// Its outputs, if the store still has them all.
+    /// The job's outputs, or `None` if the store no longer has them all.
     pub(super) async fn find_outputs(&self, snapshot: &Snapshot, job: &StoredJob) -> Result<Option<Vec<Output>>> {
         let mut outputs = Vec::new();
         for JobOutput { path, id, .. } in &self.outputs {
@@ -86,8 +88,8 @@ impl Record {
     }
 }
 
-/// The status of a stored job. Without its record it has no outputs.
-pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<Record>) -> JobStatus {
+/// The status of a stored job. If `record` is `None`, the status lists no outputs.
+pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<JobRecord>) -> JobStatus {
     let brief = JobStatus {
         id: job.id.clone(),
         kind: job.kind(),
@@ -96,7 +98,7 @@ pub(super) fn status(snapshot: &Snapshot, job: &StoredJob, record: Option<Record
         ..JobStatus::default()
     };
     match record {
-        Some(Record { outputs, notes, warnings, .. }) => {
+        Some(JobRecord { outputs, notes, warnings, .. }) => {
             JobStatus { outputs, notes, warnings, tables: snapshot.tables_of_job(&job.id), ..brief }
         }
         None => brief,

@@ -1,4 +1,4 @@
-//! Bounds how many queries and writes run, how many wait, and how long each takes.
+//! Admission control: bounds how many queries and writes run, how many wait, and how long each takes.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -19,10 +19,11 @@ use super::{Limits, untrusted};
 use crate::error::status;
 use crate::telemetry;
 
-/// Writes that run for each query that may. They mostly wait for the store, and those that wait together share a slot.
-const WRITES_A_QUERY: usize = 8;
+/// Writes that may run for each query that may run. Writes mostly wait for the store, and concurrent commits share one
+/// slot of the log.
+const WRITES_PER_QUERY: usize = 8;
 
-/// Bytes of a query that the log shows.
+/// The most bytes of a query's text that the slow-query log shows.
 const SHOWN_BYTES: usize = 2000;
 
 pub(super) static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
@@ -35,14 +36,14 @@ pub(super) static SLOW: LazyLock<Counter<u64>> = LazyLock::new(|| {
 pub(super) struct Admission {
     what: &'static str,
     running: Arc<Semaphore>,
-    /// Running and waiting together.
+    /// A permit for each call that is running or waiting.
     present: Arc<Semaphore>,
     most_running: usize,
     limits: Limits,
 }
 
 /// The right to run one query or write, until a deadline.
-pub(super) struct Turn {
+pub(super) struct Permit {
     _permits: [OwnedSemaphorePermit; 2],
     deadline: Instant,
     time: Duration,
@@ -50,7 +51,7 @@ pub(super) struct Turn {
     _slow: Option<SlowLog>,
 }
 
-/// Logs a query when it is dropped, if that is late.
+/// Logs a query when it is dropped, if the query took `threshold` or longer.
 struct SlowLog {
     query: String,
     arrived: Instant,
@@ -76,7 +77,7 @@ impl Admission {
     }
 
     pub(super) fn of_writes(limits: &Limits) -> Self {
-        Self::new("writes", limits.running_queries.saturating_mul(WRITES_A_QUERY), limits)
+        Self::new("writes", limits.running_queries.saturating_mul(WRITES_PER_QUERY), limits)
     }
 
     fn new(what: &'static str, running: usize, limits: &Limits) -> Self {
@@ -96,7 +97,8 @@ impl Admission {
             .saturating_sub(self.running())
     }
 
-    pub(super) async fn turn(&self) -> Result<Turn, Status> {
+    /// Waits for a permit. Fails at once if too many calls are waiting. The wait counts towards the deadline.
+    pub(super) async fn admit(&self) -> Result<Permit, Status> {
         let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
             Status::resource_exhausted(format!(
@@ -108,7 +110,7 @@ impl Admission {
             (Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?, Instant::now() + time);
         let running =
             timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(time))?;
-        Ok(Turn {
+        Ok(Permit {
             _permits: [present, running.map_err(|_| full())?],
             deadline,
             time,
@@ -117,10 +119,11 @@ impl Admission {
         })
     }
 
-    /// A turn for a client's query, which is logged if it is slow.
-    pub(super) async fn turn_for(&self, request: &QueryRequest) -> Result<Turn, Status> {
+    /// Like [`Self::admit`], for a client's query. It also checks the size of the SQL parameters, and logs the query if
+    /// it is slow.
+    pub(super) async fn admit_query(&self, request: &QueryRequest) -> Result<Permit, Status> {
         let shown = |text: &str| text[..text.floor_char_boundary(SHOWN_BYTES)].to_owned();
-        let (arrived, turn) = (Instant::now(), self.turn().await?);
+        let (arrived, permit) = (Instant::now(), self.admit().await?);
         let query = match &request.query {
             Some(Query::Sql(sql)) => {
                 let checked = untrusted::decode(sql.parameters.clone(), untrusted::PARAMETER_VALUES);
@@ -139,12 +142,12 @@ impl Admission {
             threshold: self.limits.slow_query,
             span: tracing::Span::current(),
         };
-        Ok(Turn { _slow: Some(slow), ..turn })
+        Ok(Permit { _slow: Some(slow), ..permit })
     }
 }
 
-impl Turn {
-    /// The same turn, which `stop` also ends.
+impl Permit {
+    /// The same permit, whose work also ends when `stop` is cancelled.
     pub(super) fn until(self, stop: Arc<CancellationToken>) -> Self {
         Self { stop, ..self }
     }
@@ -163,7 +166,8 @@ impl Turn {
         self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> BoxStream<'static, Result<T, Status>> {
-        let ((sender, receiver), mut task) = (mpsc::channel(2), JoinSet::new());
+        let (sender, receiver) = mpsc::channel(2);
+        let mut task = JoinSet::new();
         let forward = async move {
             let mut items = std::pin::pin!(items);
             while let Some(item) = items.next().await {

@@ -1,4 +1,5 @@
-//! The node's half of a load: a stream of contents and Arrow rows, which commits only if it ends with `finish`.
+//! The node's half of a load. The client streams contents and Arrow rows. Nothing is committed unless the stream ends
+//! with `finish`.
 
 use std::collections::HashMap;
 
@@ -9,7 +10,7 @@ use backsight_proto::{LoadRequest, LoadResponse, LoadStart};
 use backsight_store::{Content, ContentWriter, Identity, Load, Record, Store, StoreError, TypeRef, TypeTag};
 use tonic::{Status, Streaming};
 
-use super::rows;
+use super::untrusted;
 use crate::error::status;
 use crate::{Error, Result};
 
@@ -32,7 +33,7 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
                 }
             }
             (_, Some((name, _))) => return Err(status(Error::mistake(name, "the content lacks its last piece"))),
-            (Step::Rows(rows), None) => loading = loading.add(|| rows::chunks(rows)).await?,
+            (Step::Rows(rows), None) => loading = loading.add(|| untrusted::chunks(rows)).await?,
             (Step::Finish(_), None) => return Ok(loading.commit().await?),
             (Step::Start(_) | Step::Content(_), None) => {
                 return Err(Status::invalid_argument("a load has one `start`"));
@@ -41,10 +42,11 @@ pub(super) async fn load(store: &Store, mut steps: Streaming<LoadRequest>) -> Re
     }
 }
 
+/// A load in progress, from either gRPC or Flight.
 pub(super) struct Loading {
     load: Load,
     interpreter: Interpreter,
-    /// By the name that rows give in `content_file`.
+    /// The contents received so far, by the name that rows give in `content_file`.
     contents: HashMap<String, Content>,
 }
 

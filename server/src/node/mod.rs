@@ -1,25 +1,27 @@
-//! A node: a store, an engine, and every service on one port.
+//! A node: one server, made of a store, a query engine, and every service on one port.
+//!
+//! `serve` shows the layers that a call passes. The call then reaches `service` (Backsight's own gRPC), `flight` (Arrow
+//! Flight and Flight SQL), `web` (HTTP) or `peers` (calls from other nodes). Queries and writes wait for a permit from
+//! `admission`.
 
 mod admission;
 pub(crate) mod events;
 mod flight;
 mod guard;
+mod idempotency;
 mod import;
 mod load;
 mod observe;
-mod on_threads;
-mod once;
+mod on_runtime;
 mod peers;
 mod probes;
 mod results;
-pub(crate) mod rows;
 mod serve;
 mod service;
 pub(crate) mod tls;
 mod untrusted;
 mod web;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,14 +29,24 @@ use admission::Admission;
 use backsight_planner::{Cluster, Engine};
 use backsight_proto::limits::INBOUND_MESSAGE_BYTES;
 use backsight_store::{Machine, Store};
+use futures::stream::BoxStream;
 pub use guard::{Role, Tokens};
 use peers::Peers;
 pub use tls::Tls;
+use tonic::{Response, Status};
 
 use crate::jobs::Jobs;
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
 
-/// What a node lets its callers use.
+/// The outcome of a gRPC call.
+type Reply<T> = Result<Response<T>, Status>;
+/// The messages of a streaming gRPC call.
+type Items<T> = BoxStream<'static, Result<T, Status>>;
+
+/// The answer to a call that panicked, by gRPC or by HTTP.
+const PANIC_MESSAGE: &str = "the node hit a bug; its log says where";
+
+/// Limits on the memory, time and concurrency that a node's callers may use.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Bytes of memory for all running queries.
@@ -43,7 +55,7 @@ pub struct Limits {
     pub query_time: Duration,
     /// Queries that run at once.
     pub running_queries: usize,
-    /// Queries that wait for a turn before more are refused.
+    /// How many queries may wait to run. More are refused.
     pub waiting_queries: usize,
     /// Bytes of one message from a client.
     pub message_bytes: usize,
@@ -56,9 +68,9 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            query_memory: usize::try_from(machine_memory() / 4).unwrap_or(usize::MAX),
+            query_memory: usize::try_from(machine::memory() / 4).unwrap_or(usize::MAX),
             query_time: Duration::from_secs(10 * 60),
-            running_queries: 4 * std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+            running_queries: 4 * machine::cores(),
             waiting_queries: 1024,
             message_bytes: INBOUND_MESSAGE_BYTES,
             slow_query: Duration::from_secs(5),
@@ -67,19 +79,12 @@ impl Default for Limits {
     }
 }
 
-/// The bytes of memory that this process may use: the machine's, or its container's.
-pub(crate) fn machine_memory() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory).max(256 << 20)
-}
-
 /// Who may call a node, and how. By default anyone may do anything, in the clear.
 #[derive(Clone, Default)]
 pub struct Security {
-    /// With these, every call but those for health needs one.
+    /// If set, every call needs a token, except the health checks and the page's static files.
     pub tokens: Option<Tokens>,
-    /// For callers and peers alike.
+    /// If set, connections from callers and to peers use TLS.
     pub tls: Option<Tls>,
 }
 
@@ -93,7 +98,7 @@ pub struct Node {
     writes: Arc<Admission>,
     tokens: Option<Arc<Tokens>>,
     tls: Option<Arc<Tls>>,
-    running: Arc<flight::Running>,
+    cancellations: Arc<flight::Cancellations>,
     jobs: Arc<Jobs>,
     limits: Limits,
 }
@@ -104,7 +109,7 @@ impl Node {
         Self::secured(store, address, peers, limits, Security::default())
     }
 
-    /// The same, with tokens or TLS.
+    /// Like [`Node::new`], with tokens or TLS.
     pub(crate) fn secured(
         store: Store,
         address: &str,
@@ -121,7 +126,7 @@ impl Node {
             jobs: Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, limits.waiting_queries)),
             admission: Arc::new(Admission::of_queries(&limits)),
             writes: Arc::new(Admission::of_writes(&limits)),
-            running: Arc::default(),
+            cancellations: Arc::default(),
             tokens: security.tokens.map(Arc::new),
             tls: security.tls.map(Arc::new),
             store,

@@ -1,20 +1,24 @@
-//! Bounds on Arrow that a client sends. A message of a few bytes can stand for terabytes: by compression, by nulls and
-//! runs, which take no bytes, or by many rows that share one long value.
+//! Decodes Arrow that a client sends, within limits. A message of a few bytes can expand to terabytes: through
+//! compression, through nulls and run-end encoding, which take no bytes, or through many rows that share one long
+//! value.
 
 use arrow::array::{Array, AsArray, RecordBatch, make_array};
 use arrow::compute::kernels::length::length;
 use arrow::compute::{cast, max, take};
 use arrow::datatypes::{DataType, Int64Type};
 use arrow::ipc::root_as_message;
+use backsight_intake::{Chunk, Places};
+use backsight_proto::LoadRows;
 use bytes::Bytes;
 
-use super::rows;
+use crate::{Error, Result, ipc};
 
-/// Values of one batch of rows, and of the parameters of a statement, each of which becomes a step of a plan.
+/// The most values in one message of rows.
 pub(super) const ROW_VALUES: u64 = 1 << 26;
+/// The most values in a statement's parameters. The limit is lower because each value becomes a step of a plan.
 pub(super) const PARAMETER_VALUES: u64 = 1 << 22;
 
-/// Bytes of one batch once nothing in it is shared.
+/// The most bytes that one batch may take once its shared values are copied out.
 const EXPANDED_BYTES: u64 = 1 << 30;
 
 /// Checks a message's header before its body is decoded. Returns its count of values, and the size of its body.
@@ -51,11 +55,27 @@ pub(super) fn decode(stream: Bytes, most_values: u64) -> Result<Vec<RecordBatch>
         }
         rest = after.get(body..).unwrap_or_default();
     }
-    let batches = rows::decode(stream).map_err(|error| error.to_string())?;
+    let batches = ipc::decode(stream).map_err(|error| error.to_string())?;
     batches.iter().try_for_each(check_size).map(|()| batches)
 }
 
-/// Roughly the most bytes that an array takes in its plain type.
+/// The batches of a `LoadRows` message, each with the positions of its rows in their file.
+pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
+    let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
+    let batches = decode(rows.arrow_ipc, ROW_VALUES)
+        .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream that a node takes"), cause))?;
+    let chunk = |batch: RecordBatch| {
+        let places = match rows.lines.get(done..done + batch.num_rows()).filter(|_| !rows.lines.is_empty()) {
+            Some(lines) => Places::Lines(lines.to_vec()),
+            None => Places::Rows { before: rows.rows_before.saturating_add(done as u64) },
+        };
+        done += batch.num_rows();
+        Chunk { source: source.into(), batch, places }
+    };
+    Ok(batches.into_iter().map(chunk).collect())
+}
+
+/// Roughly the most bytes that an array takes once it is cast to a type that shares no values.
 fn expanded(array: &dyn Array) -> u64 {
     let (data, rows) = (array.to_data(), array.len() as u64);
     let children =

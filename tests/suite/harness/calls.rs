@@ -1,4 +1,4 @@
-//! Loads and queries through a client, in text.
+//! Helpers that load text and run queries through a client, and turn the results into text.
 
 use std::collections::BTreeMap;
 
@@ -13,8 +13,8 @@ use itertools::Itertools;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-/// A plan of these operators. One with no `op_id` is numbered by its place, from 1, and if it has no `inputs` either and
-/// is no scan, the operator before it feeds it.
+/// A plan of these operators. An operator with no `op_id` is numbered by its position, from 1. If it also has no
+/// `inputs` and is not a scan, its input is the operator before it.
 pub fn plan(operators: Value) -> Value {
     let Value::Array(mut operators) = operators else { panic!("operators come in a list") };
     for (before, operator) in operators.iter_mut().enumerate().filter(|(_, operator)| operator.get("op_id").is_none()) {
@@ -37,7 +37,7 @@ pub fn json_lines(text: &str) -> Vec<Value> {
 
 /// A whole result, or one page.
 #[derive(Clone, Debug)]
-pub struct Rows {
+pub struct QueryResult {
     pub schema: SchemaRef,
     pub batches: Vec<RecordBatch>,
     pub snapshot: u64,
@@ -45,7 +45,7 @@ pub struct Rows {
     pub cursor: Option<String>,
 }
 
-impl Rows {
+impl QueryResult {
     /// What the command would print in a text format.
     pub fn text(&self, format: Format) -> String {
         let folder = tempfile::tempdir().unwrap();
@@ -82,7 +82,7 @@ impl Rows {
 
 pub trait Calls {
     /// Runs a query to its end.
-    async fn rows(&self, request: QueryRequest) -> Result<Rows, ClientError>;
+    async fn rows(&self, request: QueryRequest) -> Result<QueryResult, ClientError>;
 
     /// Loads the text of a CSV or JSON Lines file, and returns the last logseq.
     async fn load_text(&self, start: LoadStart, text: &str) -> Result<u64, ClientError>;
@@ -95,9 +95,9 @@ pub trait Calls {
 }
 
 impl Calls for Client {
-    async fn rows(&self, request: QueryRequest) -> Result<Rows, ClientError> {
+    async fn rows(&self, request: QueryRequest) -> Result<QueryResult, ClientError> {
         let mut answer = self.query(request).await?;
-        Ok(Rows {
+        Ok(QueryResult {
             batches: answer.collect().await?,
             schema: answer.schema(),
             snapshot: answer.snapshot(),

@@ -1,12 +1,12 @@
-//! `backsight oppset`.
+//! `backsight oppset`: `index` runs a job, and `reassemble` works on local files. `docs/oppset.md` defines the terms.
 
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::drive::JobFlags;
 use super::reassemble::Reassemble;
+use super::submit::JobFlags;
 use crate::Result;
 
 #[derive(Subcommand)]

@@ -1,4 +1,4 @@
-//! Reads the columns of a netting plan from a file, each as its kind says.
+//! Reads the columns that a netting plan declares from the columns of a ledger file, converting each to its kind.
 
 use std::sync::Arc;
 
@@ -9,15 +9,15 @@ use backsight_netting::{Column, Kind, Locator, Source};
 
 use crate::Result;
 
-/// The columns of a plan, and the cells of a file that they are made of.
-pub(super) struct Columns<'a> {
+/// A plan's columns, and the file's columns that they are computed from.
+pub(super) struct PlanColumns<'a> {
     columns: &'a [Column],
-    /// Those of each column, one after another.
+    /// The file's columns to read, in the order of the plan's columns. An amount may need two.
     pub picks: Vec<Pick>,
     pub schema: SchemaRef,
 }
 
-impl<'a> Columns<'a> {
+impl<'a> PlanColumns<'a> {
     pub(super) fn new(columns: &'a [Column]) -> Self {
         let (mut picks, mut fields) = (Vec::new(), Vec::new());
         for column in columns {
@@ -37,7 +37,7 @@ impl<'a> Columns<'a> {
         Self { columns, picks, schema: Arc::new(Schema::new(fields)) }
     }
 
-    /// From a chunk of its picks, one of its schema.
+    /// Converts a chunk with the columns of `picks` to a chunk with the columns of `schema`.
     pub(super) fn make(&self, picked: Chunk) -> Result<Chunk> {
         let (mut arrays, mut at) = (Vec::new(), 0);
         for Column { kind, source, .. } in self.columns {
@@ -59,12 +59,12 @@ fn pick(locator: &Locator, want: Want) -> Pick {
     }
 }
 
-/// Minor units, from the cells at `at` and after.
+/// The amounts in minor units, such as cents. They come from column `at`, and from the next column if `source` has two.
 fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, IntakeError> {
     const BLANK: &str = "the amount is blank; write 0, or give the plan `debit` and `credit` if there are two columns";
     let decimals = |at: usize| chunk.batch.column(at).as_primitive::<Decimal128Type>();
-    let (first, value) =
-        (decimals(at), |at, row| Some(decimals(at)).filter(|cells| cells.is_valid(row)).map(|cells| cells.value(row)));
+    let first = decimals(at);
+    let value = |at, row| Some(decimals(at)).filter(|cells| cells.is_valid(row)).map(|cells| cells.value(row));
     let amount = |(row, cell): (usize, Option<i128>)| {
         let exact = match source {
             Source::Cell(_) => Some(cell.ok_or(BLANK)?),
@@ -98,15 +98,15 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
     Ok(amounts.into())
 }
 
-/// Trimmed, and null where blank.
+/// Trims each text, and makes a blank text null. If no text needs either, the array is not copied.
 pub(super) fn keys(texts: &ArrayRef) -> ArrayRef {
     let cells = texts.as_string::<i32>();
     let (bytes, bounds) = (cells.value_data(), cells.value_offsets());
-    let is_solid = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
+    let is_trimmed = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
         [] => cells.is_null(row),
         [first, .., last] | [first @ last] => first.is_ascii_graphic() && last.is_ascii_graphic(),
     };
-    if bounds.windows(2).enumerate().all(is_solid) {
+    if bounds.windows(2).enumerate().all(is_trimmed) {
         return Arc::clone(texts);
     }
     Arc::new(cells.iter().map(|text| Some(text?.trim()).filter(|text| !text.is_empty())).collect::<StringArray>())

@@ -1,5 +1,5 @@
-//! Feeds the ledger's rows to the reports. They are read again, since holding their text would cost far more memory
-//! than the solver does.
+//! Writes `report.xlsx` and `report.html`. The ledger's files are read again for them, because keeping the rows' text
+//! would cost far more memory than the solver uses.
 
 use std::sync::Arc;
 
@@ -10,10 +10,10 @@ use backsight_netting::{Column, Kind, Netted, Plan};
 use backsight_report::{Options, Report, ReportError};
 use backsight_store::job::Output;
 
-use super::Files;
+use super::LedgerFiles;
 use crate::{Error, Result};
 
-pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Output; 2]> {
+pub(super) fn write(plan: &Plan, netted: &Netted, files: &LedgerFiles) -> Result<[Output; 2]> {
     let failed = |error: ReportError| Error::Fault(error.to_string());
     let (mut report, mut workbook) = (Report::new(plan, netted, &Options::default()).map_err(failed)?, Vec::new());
     files.read(|chunk, _| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
@@ -21,7 +21,7 @@ pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Outp
     Ok([files.workspace.put_file("report.xlsx", workbook)?, files.workspace.put_file("report.html", page.into())?])
 }
 
-/// The file and line of each row, and then its columns.
+/// The rows as a report shows them: the file, the line, and then the plan's columns.
 fn shown(plan: &Plan, chunk: &Chunk) -> Result<RecordBatch> {
     let rows = 0..chunk.batch.num_rows();
     let place: [ArrayRef; 2] = [

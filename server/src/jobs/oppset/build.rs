@@ -10,31 +10,30 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::columns::fit;
-use super::scan::{BLOCK_ROWS, Table};
-use crate::jobs::tasks::Task;
+use super::scan::{BLOCK_ROWS, InputTable};
+use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
-use crate::node::rows;
-use crate::{Error, Result};
+use crate::{Error, Result, ipc};
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct Build {
-    /// From 1. With none, the task only checks its orders.
+    /// The batch's number, from 1. With `None`, the task only validates its orders, and writes nothing.
     pub(super) number: Option<usize>,
-    /// By day and `sym_id`.
+    /// Sorted by day and `sym_id`.
     pub(super) oppsets: Vec<Oppset>,
     /// In the order of the input.
-    pub(super) rows: Vec<RowShare>,
-    pub(super) orders: BTreeMap<i32, Vec<OrderShare>>,
-    pub(super) shape: Shape,
+    pub(super) rows: Vec<RowSlice>,
+    pub(super) orders: BTreeMap<i32, Vec<OrderSlice>>,
+    pub(super) shape: BatchShape,
 }
 
 /// What all the batches of a job have in common.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Shape {
-    /// The columns of runs of each table, as an Arrow IPC stream.
+pub(super) struct BatchShape {
+    /// The schemas of the runs of oppsets (`rows`) and of orders (`orders`), each as an Arrow IPC stream.
     pub rows: Vec<u8>,
     pub orders: Vec<u8>,
-    /// Positions among the extra columns of Orders.
+    /// `order_by` and `carried` are positions among the extra columns of the orders.
     pub order_by: Option<usize>,
     pub carried: Vec<usize>,
     pub compress: bool,
@@ -42,7 +41,7 @@ pub(super) struct Shape {
 
 /// A batch's rows in one run.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct RowShare {
+pub(super) struct RowSlice {
     pub source: String,
     pub spill: Spill,
     /// The day and `sym_id` of each oppset, and its rows in the spill.
@@ -51,7 +50,7 @@ pub(super) struct RowShare {
 
 /// A day's orders in one run.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct OrderShare {
+pub(super) struct OrderSlice {
     pub source: String,
     pub unit: String,
     pub spill: Spill,
@@ -59,26 +58,26 @@ pub(super) struct OrderShare {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(in crate::jobs) struct Built {
+pub(in crate::jobs) struct BuiltBatch {
     pub(super) outputs: Vec<Output>,
     pub(super) missing: Vec<(i32, i64)>,
 }
 
 impl Task for Build {
-    type Output = Built;
+    type Output = BuiltBatch;
 
     fn kind() -> String {
         format!("oppset build {}", backsight_oppset::VERSION)
     }
 
-    fn run(&self, workspace: &Workspace) -> Result<Built> {
-        let schema = rows::decode_schema(&self.shape.orders)?;
+    fn run(&self, workspace: &Workspace) -> Result<BuiltBatch> {
+        let schema = ipc::decode_schema(&self.shape.orders)?;
         let Some(number) = self.number else {
             return self
                 .orders
                 .keys()
                 .try_for_each(|day| self.day(workspace, &schema, *day).map(drop))
-                .map(|()| Built::default());
+                .map(|()| BuiltBatch::default());
         };
         let batch = Batch::index::<Error>(self.oppsets.clone(), self.gather(workspace)?, |day| {
             self.day(workspace, &schema, day)
@@ -93,7 +92,7 @@ impl Task for Build {
             .shape
             .carried
             .iter()
-            .map(|at| schema.fields()[Table::Orders.spilled().len() + at].clone())
+            .map(|at| schema.fields()[InputTable::Orders.spilled().len() + at].clone())
             .collect_vec();
         if !carried.is_empty() {
             outputs.push(workspace.put_parquet(
@@ -101,24 +100,25 @@ impl Task for Build {
                 batch.feature_frames(&carried)?.into_iter().map(Result::<_>::Ok),
             )?);
         }
-        // The rows go first, and the arrays before their archive is stored.
+        // To lower the peak of memory, the rows are freed before the archive is made, and the arrays before it is
+        // stored.
         let (arrays, missing) = batch.into_arrays();
         let archive = npz::write(&arrays, self.shape.compress)?;
         drop(arrays);
         outputs.insert(2, workspace.put_file(&path("index_arrays.npz"), archive)?);
-        Ok(Built { outputs, missing })
+        Ok(BuiltBatch { outputs, missing })
     }
 }
 
 impl Build {
     fn gather(&self, workspace: &Workspace) -> Result<Rows> {
-        let (schema, mut blocks, mut spans) = (rows::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
+        let (schema, mut blocks, mut spans) = (ipc::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
         for share in &self.rows {
             for (oppset, rows) in &share.spans {
                 spans.extend(by_block(rows).map(|(block, rows)| (*oppset, (blocks.len() + block, rows))));
             }
             for block in workspace.read_spill(&share.spill)? {
-                blocks.push(fit(&block, Table::Oppsets, &schema, &share.source)?);
+                blocks.push(fit(&block, InputTable::Oppsets, &schema, &share.source)?);
             }
         }
         // The sort is stable, so an oppset's rows stay in the order of the input.
@@ -130,7 +130,7 @@ impl Build {
         let mut pieces = Vec::new();
         for share in self.orders.get(&day).into_iter().flatten() {
             for (block, (_, rows)) in workspace.read_spill(&share.spill)?.iter().zip(by_block(&share.rows)) {
-                let rows = fit(&block.slice(rows.start, rows.len()), Table::Orders, schema, &share.source)?;
+                let rows = fit(&block.slice(rows.start, rows.len()), InputTable::Orders, schema, &share.source)?;
                 pieces.push(Orders { place: format!("{}, {}", share.source, share.unit), rows });
             }
         }
@@ -143,7 +143,7 @@ impl Build {
     }
 }
 
-/// Each block that holds some of these rows, and where in it they are.
+/// Each block that holds some of `rows`, with the range of those rows inside the block.
 fn by_block(rows: &Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     (rows.start / BLOCK_ROWS..rows.end.div_ceil(BLOCK_ROWS)).map(|block| {
         let start = block * BLOCK_ROWS;

@@ -1,4 +1,5 @@
-//! The task that reads one file, and leaves it in the store as sorted runs.
+//! The task that reads one file, and spills it to the store as sorted runs. A run is stored as blocks of
+//! [`BLOCK_ROWS`].
 
 use std::sync::Arc;
 
@@ -11,29 +12,29 @@ use backsight_store::job::Spill;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::Result;
-use crate::jobs::input::{Source, read_options};
-use crate::jobs::tasks::Task;
+use crate::jobs::input::{InputFile, read_options};
+use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
-use crate::node::rows;
+use crate::{Result, ipc};
 
 /// Bytes of rows that are sorted at once.
 const RUN_BYTES: usize = 48 << 20;
 
-/// Rows of a block. A batch reads whole blocks, so at most two for each run hold rows that it does not need.
+/// Rows in a block. A batch reads whole blocks, so at most two blocks of each run hold rows that the batch does not
+/// need.
 pub(super) const BLOCK_ROWS: usize = 8 << 10;
 
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Table {
+pub(super) enum InputTable {
     /// Only the dates and syms of oppsets, to be counted.
     Keys,
     Oppsets,
     Orders,
 }
 
-impl Table {
-    /// Its own columns, and how many of the first may have no nulls.
+impl InputTable {
+    /// The standard columns of this kind of file, and how many of the leading ones must have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
         let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
         let id = |name| Pick::required(name, Want::Int64);
@@ -53,7 +54,7 @@ impl Table {
         }
     }
 
-    /// The columns that a run starts with. The extra ones that its file has come after them.
+    /// The columns that every run of this kind starts with. The file's extra columns follow them.
     pub(super) fn spilled(self) -> Vec<Field> {
         let id = |name| Field::new(name, DataType::Int64, true);
         match self {
@@ -72,46 +73,46 @@ impl Table {
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct Scan {
-    pub(super) source: Source,
+    pub(super) source: InputFile,
     pub(super) reading: Reading,
-    pub(super) table: Table,
-    /// The position of its file or table among those of its role.
+    pub(super) table: InputTable,
+    /// The position of the file's input among the inputs of its role.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
     pub(super) extras: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(in crate::jobs) struct Scanned {
+pub(in crate::jobs) struct ScannedFile {
     pub(super) name: String,
-    /// `line` or `row`.
+    /// What a position in the file is called in messages: `line` or `row`.
     pub(super) unit: String,
-    pub(super) table: Table,
+    pub(super) table: InputTable,
     pub(super) input: usize,
-    /// The extra columns that it has, as an Arrow IPC stream.
+    /// The schema of the extra columns that the file has, as an Arrow IPC stream.
     pub(super) extras: Vec<u8>,
-    /// For each of those, whether it has any value.
+    /// For each extra column, whether it has any value that is not null.
     pub(super) filled: Vec<bool>,
-    pub(super) runs: Vec<StoredRun>,
+    pub(super) runs: Vec<SpilledRun>,
     pub(super) notes: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredRun {
-    /// For Orders, each sym is empty.
+pub(super) struct SpilledRun {
+    /// Each key, with its count of rows. In a run of orders, the keys have an empty `sym`.
     pub groups: Vec<(Key, u32)>,
     /// Absent if only keys were read.
     pub spill: Option<Spill>,
 }
 
 impl Task for Scan {
-    type Output = Scanned;
+    type Output = ScannedFile;
 
     fn kind() -> String {
         format!("oppset scan {}", backsight_oppset::VERSION)
     }
 
-    fn run(&self, workspace: &Workspace) -> Result<Scanned> {
+    fn run(&self, workspace: &Workspace) -> Result<ScannedFile> {
         let (mut picks, never_null) = self.table.picks();
         let own = picks.len();
         picks.extend(self.extras.iter().map(|name| Pick::optional(name, Want::Any)));
@@ -124,17 +125,17 @@ impl Task for Scan {
         let keys = found
             .fields()
             .iter()
-            .take(if self.table == Table::Orders { 1 } else { 2 })
+            .take(if self.table == InputTable::Orders { 1 } else { 2 })
             .map(|field| Field::clone(field));
         let schema = Arc::new(Schema::new(Vec::from_iter(keys.chain(self.table.spilled()).chain(extras.clone()))));
 
-        let mut scanned = Scanned {
+        let mut scanned = ScannedFile {
             name: self.source.name.clone(),
             unit: "row".into(),
             table: self.table,
             input: self.input,
             filled: vec![false; extras.len()],
-            extras: rows::encode(&Schema::new(extras), &[])?.into(),
+            extras: ipc::encode(&Schema::new(extras), &[])?.into(),
             runs: Vec::new(),
             notes: reader.notes().to_vec(),
         };
@@ -146,14 +147,14 @@ impl Task for Scan {
             let column = |at: &Option<usize>| {
                 at.map_or_else(|| new_null_array(&DataType::Int64, count), |at| Arc::clone(batch.column(at)))
             };
-            let lines = (self.table == Table::Orders)
+            let lines = (self.table == InputTable::Orders)
                 .then(|| Arc::new(UInt64Array::from_iter_values((0..count).map(|row| chunk.number(row)))) as ArrayRef);
             let columns = positions[..own]
                 .iter()
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            let push = if self.table == Table::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            let push = if self.table == InputTable::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
             push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
@@ -161,7 +162,7 @@ impl Task for Scan {
             if matches!(chunk.places, Places::Lines(_)) {
                 scanned.unit = "line".into();
             }
-            bytes += rows::size(batch);
+            bytes += ipc::batch_bytes(batch);
             if let Some(full) = held.take_if(|_| bytes >= RUN_BYTES) {
                 scanned.runs.push(self.store_run(workspace, full)?);
                 bytes = 0;
@@ -173,10 +174,10 @@ impl Task for Scan {
 }
 
 impl Scan {
-    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<StoredRun> {
+    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<SpilledRun> {
         let run = rows.finish();
         let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
-        Ok(StoredRun { spill: (self.table != Table::Keys).then(spill).transpose()?, groups: run.groups })
+        Ok(SpilledRun { spill: (self.table != InputTable::Keys).then(spill).transpose()?, groups: run.groups })
     }
 }
 

@@ -1,13 +1,15 @@
 //! Arrow Flight and Flight SQL, on the node's one port.
 //!
 //! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
+//!
+//! In Flight a client first gets a *ticket* for a query, and then *redeems* the ticket with `DoGet` to read the rows.
 
 mod actions;
-mod driver;
+mod cancellations;
 mod jobs;
+mod json_commands;
 mod metadata;
 mod put;
-mod running;
 mod server_info;
 mod statement;
 
@@ -22,21 +24,18 @@ use arrow_flight::{
 };
 use backsight_proto::query_request::Query;
 use bytes::Bytes;
+pub(super) use cancellations::Cancellations;
 use futures::StreamExt;
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use prost::Message;
-pub(super) use running::Running;
-use statement::Headers;
+use statement::CallOptions;
 use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, guard, results};
+use super::{Items, Node, Reply, guard, results};
 use crate::error::status;
 
-type Reply<T> = Result<Response<T>, Status>;
-type Items<T> = BoxStream<'static, Result<T, Status>>;
-
-/// In a request it pins the snapshot, and in a response it says which was read.
+/// In a request this header pins the snapshot. In a response it says which snapshot was read.
 const SNAPSHOT_HEADER: &str = "backsight-snapshot";
 
 fn command(bytes: &[u8]) -> Result<Command, Status> {
@@ -49,9 +48,9 @@ fn unsupported(command: &Command) -> Status {
     Status::unimplemented(format!("this call does not take {name:.100}"))
 }
 
-/// The plan in a ticket, unless it is a Flight SQL command.
+/// The ticket as a plan's JSON, or `None` if the ticket is a Flight SQL command.
 fn plan_json(ticket: &[u8]) -> Option<&str> {
-    // A command starts with a line feed, which JSON allows too.
+    // The first byte cannot tell the two apart: an encoded command starts with a line feed, and JSON may too.
     let is_command = Any::decode(ticket).is_ok_and(|any| any.type_url.starts_with("type.googleapis.com/"));
     str::from_utf8(ticket).ok().filter(|_| !is_command)
 }
@@ -60,7 +59,7 @@ fn encode_schema(schema: &Schema) -> Result<Bytes, Status> {
     Ok(IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map_err(status)?.0)
 }
 
-/// One endpoint with no location, which clients read over the connection that they have.
+/// A `FlightInfo` with one endpoint. The endpoint has no location, so clients read it over their current connection.
 fn info(descriptor: FlightDescriptor, schema: &Schema, ticket: Bytes) -> Result<FlightInfo, Status> {
     let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket));
     let info = FlightInfo::new().with_descriptor(descriptor).with_endpoint(endpoint).with_ordered(true);
@@ -85,7 +84,8 @@ impl FlightService for Node {
     type DoActionStream = Items<arrow_flight::Result>;
     type ListActionsStream = Items<ActionType>;
 
-    /// The guard has checked the password, which is the token. A node with no tokens still gives one, as tools expect.
+    /// Returns the password, which the guard has already checked, as the bearer token. A node with no tokens returns a
+    /// dummy, because tools expect one.
     async fn handshake(&self, request: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
         let secret = request.metadata().get("authorization").and_then(|header| guard::secret(header.as_bytes()));
         let bearer = [b"Bearer ", secret.as_deref().filter(|_| self.tokens.is_some()).unwrap_or(b"anonymous")].concat();
@@ -98,14 +98,14 @@ impl FlightService for Node {
     }
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let (headers, descriptor) = (Headers::parse(&request)?, request.into_inner());
+        let (call, descriptor) = (CallOptions::parse(&request)?, request.into_inner());
         if jobs::is_job(&descriptor) {
             return Ok(Response::new(jobs::poll(self, descriptor).await?.info.unwrap_or_default()));
         }
         let command = command(&descriptor.cmd)?;
         let (schema, ticket) = match statement::sql_of(&command)? {
-            Some(sql) => statement::begin(self, headers.role, headers.request(Query::Sql(sql))).await?,
-            None => (metadata::answer(self, command, headers).await?.schema(), descriptor.cmd.clone()),
+            Some(sql) => statement::begin(self, call.role, call.request(Query::Sql(sql))).await?,
+            None => (metadata::answer(self, command, call).await?.schema(), descriptor.cmd.clone()),
         };
         info(descriptor, &schema, ticket).map(Response::new)
     }
@@ -120,35 +120,35 @@ impl FlightService for Node {
     }
 
     async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
-        let (headers, command) = (Headers::parse(&request)?, command(&request.get_ref().cmd)?);
+        let (call, command) = (CallOptions::parse(&request)?, command(&request.get_ref().cmd)?);
         let schema = match statement::sql_of(&command)? {
-            Some(sql) => statement::describe(self, headers.request(Query::Sql(sql))).await?.columns,
-            None => metadata::answer(self, command, headers).await?.schema(),
+            Some(sql) => statement::describe(self, call.request(Query::Sql(sql))).await?.columns,
+            None => metadata::answer(self, command, call).await?.schema(),
         };
         Ok(Response::new(SchemaResult { schema: encode_schema(&schema)? }))
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        let (headers, ticket) = (Headers::parse(&request)?, request.into_inner().ticket);
+        let (call, ticket) = (CallOptions::parse(&request)?, request.into_inner().ticket);
         if let Some(output) = jobs::redeem(self, &ticket).await? {
             return Ok(Response::new(output));
         }
         if let Some(json) = plan_json(&ticket) {
-            return statement::stream(self, headers.request(Query::PlanJson(json.to_owned())), None).await;
+            return statement::stream(self, call.request(Query::PlanJson(json.to_owned())), None).await;
         }
         match command(&ticket)? {
             Command::TicketStatementQuery(ticket) => statement::redeem(self, &ticket).await,
-            other => metadata::answer(self, other, headers).await.map(whole),
+            other => metadata::answer(self, other, call).await.map(whole),
         }
     }
 
     async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
-        let app_metadata = put::put(self, Headers::parse(&request)?, request.into_inner()).await?.into();
+        let app_metadata = put::put(self, CallOptions::parse(&request)?, request.into_inner()).await?.into();
         Ok(Response::new(only(PutResult { app_metadata })))
     }
 
     async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        let bodies = actions::act(self, Headers::parse(&request)?, request.into_inner()).await?;
+        let bodies = actions::act(self, CallOptions::parse(&request)?, request.into_inner()).await?;
         Ok(Response::new(stream::iter(bodies).map(|body| Ok(arrow_flight::Result::new(body))).boxed()))
     }
 

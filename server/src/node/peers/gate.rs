@@ -1,5 +1,5 @@
-//! The layer that keeps a node from working with nodes of another release, and from serving a store that is not its
-//! cluster's.
+//! The layer that refuses calls from nodes of another release, and refuses clients' calls while this node's store is
+//! not its cluster's.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,12 +14,12 @@ use tower::{Service, ServiceExt};
 use super::Peers;
 use crate::node::guard::{Call, refusal};
 
-/// Nodes send each other plans, and two releases may understand one plan differently.
+/// Nodes must run the same release, because they send each other plans, which two releases may understand differently.
 const RELEASE_HEADER: &str = "backsight-release";
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
-/// Says which release sends a call or a reply.
-pub(super) fn sign(headers: &mut HeaderMap) {
+/// Marks a call or a reply with this node's release.
+pub(super) fn add_release_header(headers: &mut HeaderMap) {
     headers.insert(RELEASE_HEADER, HeaderValue::from_static(RELEASE));
 }
 
@@ -64,7 +64,7 @@ where
         async move {
             let admitted = match (call.is_from_peer(), call.uses_store()) {
                 (true, _) => check_release(request.headers()),
-                (false, true) => peers.check_standing().await,
+                (false, true) => peers.check_serving().await,
                 (false, false) => Ok(()),
             };
             let mut reply = match admitted {
@@ -72,7 +72,7 @@ where
                 Err(status) => refusal(request.headers(), status),
             };
             if call.is_from_peer() {
-                sign(reply.headers_mut());
+                add_release_header(reply.headers_mut());
             }
             Ok(reply)
         }

@@ -20,7 +20,7 @@ const WRITES: usize = 8;
 /// For each id, the write that last set it.
 type State = BTreeMap<String, String>;
 
-/// Ids that a write sets, or deletes.
+/// The ids that a write sets or deletes.
 type Changes = BTreeMap<String, bool>;
 
 #[derive(Default)]
@@ -34,7 +34,7 @@ pub(super) struct Records {
 }
 
 /// Gives every id a value that no write of the simulation does.
-pub(super) async fn write_strangers(client: &Client) {
+pub(super) async fn write_foreign_values(client: &Client) {
     client.commit((0..40).map(|id| json!({"id": format!("k{id}"), "type": 7, "by": "a stranger"}))).await;
 }
 

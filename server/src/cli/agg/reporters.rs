@@ -1,4 +1,4 @@
-//! Where a packer tells how it goes: a terminal, or a node's log.
+//! Reports the packer's progress and failures, to a terminal or to a node's log.
 
 use backsight_agg::{Dataset, Failure, Host, Report};
 use backsight_output::escape_controls;
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::cli::{count, note};
 use crate::node::Node;
 
-/// Failed slices of a dataset that `--once` spells out.
+/// The most failed slices of one dataset that `--once` lists.
 const SHOWN_FAILURES: usize = 20;
 
 fn summary(dataset: &Dataset, report: &Report) -> String {
@@ -21,13 +21,13 @@ fn summary(dataset: &Dataset, report: &Report) -> String {
     format!("{dataset}: {sealed}{parts} in all, {head} in the head, {} failed; {commit}", report.failed.len())
 }
 
-/// Tells standard error.
-pub(super) struct Terminal {
+/// Reports to standard error, with a progress bar.
+pub(super) struct TerminalReporter {
     is_once: bool,
     bar: Mutex<Option<ProgressBar>>,
 }
 
-impl Terminal {
+impl TerminalReporter {
     pub(super) fn new(is_once: bool) -> Self {
         Self { is_once, bar: Mutex::new(None) }
     }
@@ -39,7 +39,7 @@ impl Terminal {
     }
 }
 
-impl Host for Terminal {
+impl Host for TerminalReporter {
     fn progress(&self, dataset: &Dataset, done: usize, total: usize) {
         let begin = || {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} slices, {eta} left");
@@ -84,10 +84,10 @@ impl Host for Terminal {
     }
 }
 
-/// Packs what the node owns, and tells its log.
-pub(super) struct InNode<'a>(pub &'a Node);
+/// Reports to a node's log, and limits the packer to the datasets that the node owns.
+pub(super) struct LogReporter<'a>(pub &'a Node);
 
-impl Host for InNode<'_> {
+impl Host for LogReporter<'_> {
     fn owns(&self, dataset: &Dataset) -> bool {
         self.0.owns(&dataset.to_string())
     }

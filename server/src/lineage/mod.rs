@@ -1,7 +1,8 @@
-//! The questions behind a picture of lineage and the page around it.
+//! The queries behind the lineage page, and behind the pictures that `trace` draws.
 //!
-//! Each is an ordinary plan, asked through a [`Client`], so the page and `trace` get the same answers under the same
-//! limits. Results stream past, and only a bounded part of each is kept.
+//! Each query is an ordinary plan that is sent through a [`Client`], so the page and `trace` get the same answers under
+//! the same limits. Results are streamed, and only a bounded part of each is kept. In this module a *node* is a node of
+//! the lineage graph, not a server.
 
 mod artifact;
 mod picture;
@@ -13,27 +14,28 @@ use backsight_client::Client;
 use backsight_lineage::picture::Side;
 use backsight_proto::query_request::Query;
 use backsight_proto::{QueryRequest, SnapshotRef};
-pub(crate) use picture::Subject;
+pub(crate) use picture::PictureRequest;
 use serde_json::{Value, json};
 
 use crate::Result;
 
-/// A type's name, or else its number.
+/// SQL for the name of a record's type, or for its number if the type has no name.
 const ARTIFACT_TYPE: &str = "coalesce(type_name, CAST(type_tag AS VARCHAR)) AS type_label";
 const EDGE_TYPE: &str = "coalesce(type_name, CAST(edge_type AS VARCHAR)) AS type_label";
 
-/// Equal for two versions of an artifact if they say the same.
+/// SQL for a digest that is equal for two versions of an artifact if their attrs are equal.
 const DIGEST: &str = "md5(attrs) AS digest";
 
-/// Looks at one snapshot, and marks what has changed since an earlier one.
-pub(crate) struct Survey {
+/// Reads the lineage at the snapshot `at`, and marks what has changed since the snapshot `since`.
+pub(crate) struct LineageReader {
     pub client: Client,
     pub at: u64,
     pub since: u64,
 }
 
-impl Survey {
-    /// The logseq of a snapshot, or of the newest.
+impl LineageReader {
+    /// The logseq of `snapshot`, or of the newest commit. It runs a query that matches no rows, and reads the answer's
+    /// header.
     pub(crate) async fn resolve(client: &Client, snapshot: Option<SnapshotRef>) -> Result<u64> {
         let nothing = chain([json!({"op_type": "SegmentScan", "constraints": {"logseq_max": 0}})]);
         let mut answer = client.query(QueryRequest { snapshot, ..nothing }).await?;
@@ -41,22 +43,23 @@ impl Survey {
         Ok(answer.snapshot())
     }
 
-    /// Runs operators that each feed the next, and returns the plan's warnings.
-    async fn rows(
+    /// Runs a chain of operators at the snapshot `at`, calls `each` for every row, and returns the plan's warnings.
+    async fn for_each_row(
         &self,
         at: u64,
         operators: impl IntoIterator<Item = Value>,
-        mut each: impl FnMut(Row<'_>),
+        mut each: impl FnMut(ResultRow<'_>),
     ) -> Result<Vec<String>> {
         let request = QueryRequest { snapshot: Some(SnapshotRef::logseq(at)), ..chain(operators) };
         let mut answer = self.client.query(request).await?;
         while let Some(batch) = answer.next_batch().await? {
-            (0..batch.num_rows()).for_each(|at| each(Row { batch: &batch, at }));
+            (0..batch.num_rows()).for_each(|at| each(ResultRow { batch: &batch, at }));
         }
         Ok(answer.warnings().to_vec())
     }
 }
 
+/// A plan in which each operator feeds the next.
 fn chain(operators: impl IntoIterator<Item = Value>) -> QueryRequest {
     let link = |(mut operator, id): (Value, u64)| {
         operator["op_id"] = id.into();
@@ -74,6 +77,7 @@ fn scan(source: &str, constraints: Value) -> Value {
     json!({"op_type": "SegmentScan", "source": source, "constraints": constraints})
 }
 
+/// The operator that keeps only the versions that are visible at the snapshot.
 fn visible() -> Value {
     json!({"op_type": "TombstoneShadow"})
 }
@@ -82,26 +86,26 @@ fn project(columns: &[&str]) -> Value {
     json!({"op_type": "Projection", "projections": columns})
 }
 
-/// The columns of the near and the far end of the edges on one side of a node.
+/// For the edges on one side of a node: the column that holds the node, and the column that holds its neighbour.
 fn ends(side: Side) -> (&'static str, &'static str) {
     side.orient("from_node", "to_node")
 }
 
 /// A row, whose cells are found by position.
 #[derive(Clone, Copy)]
-struct Row<'a> {
+struct ResultRow<'a> {
     batch: &'a RecordBatch,
     at: usize,
 }
 
-impl<'a> Row<'a> {
-    /// Empty for a null.
+impl<'a> ResultRow<'a> {
+    /// The cell's text, or an empty string for a null.
     fn text(self, column: usize) -> &'a str {
         let cells = self.batch.column(column).as_string_opt::<i32>();
         cells.filter(|cells| cells.is_valid(self.at)).map_or("", |cells| cells.value(self.at))
     }
 
-    /// 0 for a null.
+    /// The cell's number, or 0 for a null.
     fn number(self, column: usize) -> u64 {
         let cells = self.batch.column(column).as_primitive_opt::<Int64Type>();
         cells.filter(|cells| cells.is_valid(self.at)).map_or(0, |cells| cells.value(self.at).unsigned_abs())

@@ -1,4 +1,4 @@
-//! What every command that runs a job does: upload, submit, follow, and copy the outputs.
+//! The steps that `net` and `oppset index` share: upload the inputs, submit the job, follow it, and copy its outputs.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -15,15 +15,15 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use super::detail;
-use super::folder::Folder;
-use crate::cli::place::{Connection, Place};
+use super::folder::OutputFolder;
 use crate::cli::reading::{self, ReadFlags};
+use crate::cli::target::{Connection, TargetFlags};
 use crate::cli::{note, say};
 use crate::jobs::read_options;
 use crate::{Error, Result, values};
 
-/// Files on their way at once.
-pub(super) const TRANSFERS: usize = 4;
+/// The most files that are uploaded or downloaded at once.
+pub(super) const CONCURRENT_TRANSFERS: usize = 4;
 
 #[derive(Args)]
 pub(super) struct JobFlags {
@@ -42,7 +42,7 @@ pub(super) struct JobFlags {
     #[command(flatten)]
     reading: ReadFlags,
     #[command(flatten)]
-    place: Place,
+    target: TargetFlags,
 }
 
 impl JobFlags {
@@ -54,22 +54,13 @@ impl JobFlags {
         inputs: Vec<(&str, PathBuf)>,
     ) -> Result<(Connection, JobStatus)> {
         let (folder, reading) =
-            (self.out.map(|out| Folder::new(out, self.overwrite)).transpose()?, self.reading.into());
+            (self.out.map(|out| OutputFolder::new(out, self.overwrite)).transpose()?, self.reading.into());
         read_options(&reading).check()?;
-        if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
-            return Err(Error::Mistake("standard input can be only one of the files".into()));
-        }
-        // A file that is not there makes no store. A pipe is left for later, since it can be opened only once.
-        for (_, path) in inputs
-            .iter()
-            .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
-        {
-            Input::open(path)?;
-        }
+        check_paths(&inputs)?;
         let connection = if inputs.iter().any(|(_, path)| table(path).is_some()) {
-            self.place.open().await?
+            self.target.open().await?
         } else {
-            self.place.open_or_create().await?
+            self.target.open_or_create().await?
         };
         let progress = reading::progress().with_message("uploading");
         progress.set_style(ProgressStyle::default_spinner());
@@ -95,6 +86,21 @@ impl JobFlags {
     }
 }
 
+/// Refuses bad paths before connecting, so that a mistake creates no store.
+fn check_paths(inputs: &[(&str, PathBuf)]) -> Result<()> {
+    if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
+        return Err(Error::Mistake("standard input can be only one of the files".into()));
+    }
+    // Opening a missing file or a folder gives the error. A pipe is not tried, since it can be opened only once.
+    for (_, path) in inputs
+        .iter()
+        .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
+    {
+        Input::open(path)?;
+    }
+    Ok(())
+}
+
 fn describe(job: &JobStatus) {
     job.notes.iter().for_each(note);
     job.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
@@ -118,7 +124,8 @@ async fn upload(client: &Client, inputs: &[(&str, PathBuf)]) -> Result<BTreeMap<
     let start = |(path, name): (&Path, String)| {
         AbortOnDropHandle::new(tokio::spawn(send(client.clone(), path.to_owned(), name).in_current_span()))
     };
-    let sending = stream::iter(paths.iter().copied().zip(short_names(&paths))).map(start).buffered(TRANSFERS);
+    let sending =
+        stream::iter(paths.iter().copied().zip(short_names(&paths))).map(start).buffered(CONCURRENT_TRANSFERS);
     let sent: Vec<_> = sending.map(|sent| sent?).try_collect().await?;
     let mut by_role = BTreeMap::<_, Vec<_>>::new();
     inputs.iter().zip(sent).for_each(|((role, _), input)| by_role.entry((*role).to_owned()).or_default().push(input));
@@ -133,8 +140,8 @@ async fn send(client: Client, path: PathBuf, name: String) -> Result<JobInput> {
     Ok(JobInput::Upload(client.upload_file(&name, tokio::fs::File::from_std(input.file)).await?.upload))
 }
 
-/// The name of each file, with as many of its folders as tell it from the others. So a job has the same id wherever
-/// its files lie.
+/// The name of each file, with only as many parent folders as tell it from the other files. Names go into a job's id,
+/// which must not depend on where the files are kept.
 fn short_names(paths: &[&Path]) -> Vec<String> {
     let tail =
         |path: &Path, steps: usize| path.iter().skip(path.iter().count().saturating_sub(steps)).collect::<PathBuf>();

@@ -1,0 +1,94 @@
+//! Decides which nodes take clients' calls when peers turn out to serve different histories.
+//!
+//! Histories differ when a node is started on a mistyped `--data`, or on a restored copy. No query mixes two histories,
+//! whatever is decided here. But clients treat all of a cluster's nodes as one, so only one *side* (the nodes that
+//! share a history) should answer them. Every node ranks the sides by the same rule. A node whose side is not first
+//! steps *aside*: it refuses clients' calls.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+/// Whether a node takes clients' calls.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::node) enum ServingState {
+    /// The node has yet to hear from its peers. Calls wait.
+    Undecided,
+    Serving,
+    /// The node refuses calls, because its store differs from that of the peer at this address.
+    Aside(String),
+}
+
+/// What a node reports about itself and its store.
+#[derive(Clone, Debug)]
+pub(super) struct NodeSummary {
+    pub address: String,
+    pub store_id: String,
+    pub logseq: u64,
+    pub started: i64,
+    pub is_aside: bool,
+}
+
+/// A higher rank wins. In order of weight, a side wins by: serving already, having data, having more nodes, having more
+/// commits, and having the oldest node.
+fn rank<'a>(side: &[&'a NodeSummary]) -> impl Ord + use<'a> {
+    let logseq = side.iter().map(|node| node.logseq).max().unwrap_or(0);
+    let oldest = side.iter().map(|node| (node.started, node.address.as_str())).min();
+    (side.iter().any(|node| !node.is_aside), logseq > 0, side.len(), logseq, Reverse(oldest))
+}
+
+/// The state of the node `own` after a check, in which the peers in `sharing` had its history and those in `differing`
+/// did not.
+pub(super) fn decide(
+    before: &ServingState,
+    own: &NodeSummary,
+    sharing: &[NodeSummary],
+    differing: &[NodeSummary],
+) -> ServingState {
+    let ours = sharing.iter().chain([own]).collect_vec();
+    let sides = differing.iter().into_group_map_by(|node| &node.store_id);
+    match sides.into_values().max_by_key(|side| rank(side)) {
+        Some(theirs) if rank(&theirs) > rank(&ours) => ServingState::Aside(theirs[0].address.clone()),
+        // Stay aside while the other side is down: its absence does not make this store the right one.
+        None if ours.iter().all(|node| node.is_aside) => before.clone(),
+        _ => ServingState::Serving,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn node(address: &str, store: &str, logseq: u64, started: i64) -> NodeSummary {
+        NodeSummary { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
+    }
+
+    /// Asserts that both sides come to the same view.
+    #[track_caller]
+    fn assert_wins(winners: &[NodeSummary], losers: &[NodeSummary]) {
+        assert_eq!(decide(&ServingState::Undecided, &winners[0], &winners[1..], losers), ServingState::Serving);
+        let aside = ServingState::Aside(winners[0].address.clone());
+        assert_eq!(decide(&ServingState::Undecided, &losers[0], &losers[1..], winners), aside);
+    }
+
+    #[test]
+    fn a_store_with_data_wins_over_any_number_of_empty_ones() {
+        assert_wins(&[node("a", "right", 1, 9)], &[node("b", "typo", 0, 1), node("c", "typo", 0, 1)]);
+    }
+
+    #[test]
+    fn then_more_nodes_win_then_more_commits_then_the_older_node() {
+        assert_wins(&[node("a", "s", 5, 9), node("b", "s", 5, 9)], &[node("c", "s", 6, 1)]);
+        assert_wins(&[node("a", "s", 6, 9)], &[node("b", "s", 5, 1)]);
+        assert_wins(&[node("b", "s", 5, 1)], &[node("a", "s", 5, 2)]);
+    }
+
+    #[test]
+    fn a_node_stays_aside_while_the_others_restart() {
+        let wrong = NodeSummary { is_aside: true, ..node("b", "typo", 0, 1) };
+        let aside = ServingState::Aside("a".into());
+        assert_eq!(decide(&aside, &wrong, &[], &[]), aside);
+        assert_wins(&[node("a", "right", 0, 9)], std::slice::from_ref(&wrong));
+        assert_eq!(decide(&aside, &wrong, &[node("a", "typo", 0, 9)], &[]), ServingState::Serving);
+    }
+}
