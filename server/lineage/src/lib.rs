@@ -1,4 +1,5 @@
-//! Lineage on its way in from pipelines, and on its way out to people. Nothing here does I/O.
+//! Lineage at the edges of the server: [`events`] turns pipelines' OpenLineage events into artifacts and edges, and
+//! [`picture`] draws a node's lineage for people. The crate does no I/O.
 
 pub mod events;
 pub mod picture;

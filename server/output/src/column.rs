@@ -27,15 +27,15 @@ pub(crate) enum Cell<'a> {
     /// Text that claims to be JSON.
     Json(&'a str),
     Binary(&'a [u8]),
-    /// These rows of a column of items.
+    /// A reader of items, and the range of them that is in the list.
     List(&'a Column<'a>, Range<usize>),
-    /// These rows of a column of keys and a column of values.
+    /// Readers of keys and of values, and the range of them that is in the map.
     Map(&'a [Column<'a>; 2], Range<usize>),
-    /// This row of each member.
+    /// A reader for each member, and the row to read from each.
     Struct(&'a [Column<'a>], usize),
 }
 
-/// An array whose type has been looked at once, so that each cell is cheap.
+/// Reads the cells of one array. The array's type is examined once, so reading a cell is cheap.
 pub(crate) struct Column<'a> {
     pub(crate) name: &'a str,
     nulls: Option<&'a NullBuffer>,
@@ -58,12 +58,12 @@ enum Layout<'a> {
     List(Box<Column<'a>>, ByRow<'a, Range<usize>>),
     Map(Box<[Column<'a>; 2]>, ByRow<'a, Range<usize>>),
     Struct(Vec<Column<'a>>),
-    /// A dictionary, runs or a union: each row points to a row of one of several columns.
+    /// A dictionary, a run-end encoding or a union: each row points to a row of one of several child arrays.
     Indirect(Vec<Column<'a>>, ByRow<'a, (usize, usize)>),
 }
 
 impl<'a> Column<'a> {
-    /// The columns of a batch, with the names and metadata of `schema`.
+    /// A reader for each column of `batch`, with the names and metadata of `schema`.
     pub(crate) fn of_batch(schema: &'a Schema, batch: &'a RecordBatch) -> Result<Vec<Self>, OutputError> {
         let (expected, found) = (schema.fields().len(), batch.num_columns());
         if expected != found {
@@ -138,7 +138,7 @@ impl<'a> Layout<'a> {
                 Self::Struct(members.map(|(field, member)| Column::new(field, member)).collect::<Result<_, _>>()?)
             }
             DataType::Dictionary(..) => match array.as_any_dictionary() {
-                // Every row is null then, and `normalized_keys` would panic.
+                // With no values every row is null, and `normalized_keys` would panic.
                 dictionary if dictionary.values().is_empty() => Self::Null,
                 dictionary => {
                     let keys = dictionary.normalized_keys();

@@ -1,4 +1,4 @@
-//! The digest of a result, which receipts hold.
+//! The digest of a result. A receipt stores it, so that a later run of the query can be compared.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -9,7 +9,7 @@ use crate::column::Column;
 use crate::output::Encoder;
 use crate::text::Jsonl;
 
-/// The SHA-256 of a result as JSON Lines. Stored receipts depend on it, so that format's spelling is frozen.
+/// The SHA-256 of a result written as JSON Lines. Stored receipts depend on it, so that format must never change.
 pub struct Digest {
     schema: SchemaRef,
     encoder: Jsonl,
@@ -18,7 +18,7 @@ pub struct Digest {
 }
 
 impl Digest {
-    /// The digest of no rows yet.
+    /// Starts a digest of rows of `schema`.
     pub fn new(schema: SchemaRef) -> Self {
         Self { encoder: Jsonl::new(&schema), schema, hasher: Sha256::new(), rows: 0 }
     }
@@ -35,7 +35,7 @@ impl Digest {
         Ok(())
     }
 
-    /// The rows so far.
+    /// How many rows have been added.
     pub fn rows(&self) -> u64 {
         self.rows
     }

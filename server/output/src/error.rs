@@ -8,16 +8,16 @@ use parquet::errors::ParquetError;
 
 use crate::Format;
 
-/// Why a result was not written. Each message is whole, its cause included.
+/// Why a result was not written. Each message includes its cause.
 #[derive(Debug, thiserror::Error)]
 pub enum OutputError {
     /// No format has this name.
     #[error("unknown format {0:?}: use table, csv, jsonl, parquet or arrow")]
     UnknownFormat(String),
-    /// The file's extension names a format that is not written.
+    /// The file's extension names a format that Backsight cannot write.
     #[error("this result cannot be written as .{0}: name a .csv, .jsonl, .parquet or .arrow file")]
     UnwrittenFormat(String),
-    /// A binary format was asked of a terminal.
+    /// A binary format was requested, and the destination is a terminal.
     #[error("{0} is binary and would garble the terminal: use --output FILE or a pipe")]
     BinaryOnTerminal(Format),
     /// The folder that should hold the file is not there.

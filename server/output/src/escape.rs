@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-/// Spells out, as `\n` or `\u{1b}`, each character that could move the cursor, restyle a terminal or reorder a line.
+/// Escapes, as `\n` or `\u{1b}`, each character that could move the cursor, restyle a terminal or reorder a line.
 ///
 /// The result is for reading, not for parsing: a backslash stays as it is.
 pub fn escape_controls(text: &str) -> Cow<'_, str> {

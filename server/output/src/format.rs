@@ -1,4 +1,4 @@
-//! The formats of a result, and which one a call means.
+//! The output formats, and how one is chosen from `--format` and the file's name.
 
 use std::fmt;
 use std::io::IsTerminal;
@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use crate::OutputError;
 
-/// Extensions of files that no program would open if they held CSV.
+/// Extensions of formats that Backsight cannot write. Falling back to CSV would give a file that no program opens.
 const UNWRITTEN: &str = "avro bz2 db dot duckdb gz html jpg ods orc pdf png sqlite svg tsv xls xlsx xml xz zip zst";
 
 /// How a result is written.
@@ -54,7 +54,8 @@ impl Format {
         matches!(self, Self::Parquet | Self::Arrow)
     }
 
-    /// The format that a path's extension names. It refuses one that promises a format which is not written.
+    /// The format that a path's extension names, or `None` for an unknown extension. An extension of an unsupported
+    /// format is an error.
     pub fn of_extension(path: &Path) -> Result<Option<Self>, OutputError> {
         Ok(match extension(path).as_str() {
             "csv" => Some(Self::Csv),
@@ -69,7 +70,7 @@ impl Format {
     }
 }
 
-/// Whether Arrow goes to this path in its form for files, which has a footer, and not as a stream.
+/// Whether Arrow is written to this path in the IPC file format, which has a footer, rather than as a stream.
 pub(crate) fn is_arrow_file(path: &Path) -> bool {
     matches!(extension(path).as_str(), "arrow" | "feather" | "ipc")
 }

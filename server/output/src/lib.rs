@@ -6,8 +6,9 @@
 //!                        └─ binary: fresh chunks, parquet, arrow ┘
 //! ```
 //!
-//! Every format reads its input one cell at a time, so its bytes depend on the rows alone: not on batch boundaries,
-//! slicing, dictionaries or what lies under a null.
+//! Every format reads its input one *cell* (one value of one row) at a time. So the output depends on the rows alone,
+//! and not on batch boundaries, slicing, dictionary encoding or the data under a null. The *sink* is the destination:
+//! standard output or a file.
 
 mod binary;
 mod column;

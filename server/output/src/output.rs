@@ -25,7 +25,7 @@ pub(crate) trait Encoder: Send {
     }
 }
 
-/// A result on its way to standard output or a file. Its methods block.
+/// Writes a result to standard output or a file. Its methods block.
 pub struct Output {
     schema: SchemaRef,
     encoder: Box<dyn Encoder>,
@@ -82,7 +82,7 @@ impl Output {
                 self.drain()?;
             }
         }
-        // The next batch may be slow to come, and a reader should not wait for it to see this one.
+        // The next batch may be slow to come, so flush now to let the reader see this one.
         self.drain()
     }
 

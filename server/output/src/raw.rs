@@ -1,4 +1,4 @@
-//! Bytes that are no rows, such as an artifact's content, to the same destinations.
+//! Writes plain bytes, such as an artifact's content, to the same destinations as results.
 
 use std::io::Write;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::OutputError;
 use crate::sink::Sink;
 
-/// Bytes on their way to standard output or a file. Its methods block.
+/// Writes bytes to standard output or a file. Its methods block.
 pub struct RawOutput(Sink);
 
 impl RawOutput {

@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 
 use crate::OutputError;
 
-/// Symbolic links that are followed from one path, as on Linux.
+/// The most symbolic links that are followed from one path, as on Linux.
 const LINKS: usize = 40;
 
 pub(crate) enum Sink {
@@ -42,10 +42,10 @@ impl Sink {
             return File::options().append(true).open(&target).map(Self::Direct);
         }
         if existing.is_some() {
-            // A rename asks only the folder, and would replace a file that its owner has protected.
+            // A rename checks only the folder's permissions, so check here that the file itself may be written.
             File::options().write(true).open(&target)?;
         }
-        // Created by hand, to get the usual permissions in place of a temporary file's private ones.
+        // `make_in` lets the file have the usual permissions, rather than the private ones of a temporary file.
         let file = tempfile::Builder::new()
             .prefix(".backsight-")
             .suffix(".tmp")
@@ -64,6 +64,7 @@ impl Sink {
         }
     }
 
+    /// Syncs a staged file and renames it into place. Other sinks need nothing.
     pub(crate) fn commit(self) -> io::Result<()> {
         if let Self::Staged { file, target } = self {
             file.as_file().sync_all()?;
@@ -91,7 +92,7 @@ impl Write for Sink {
     }
 }
 
-/// The path that a chain of links ends in, which need not exist. Renaming onto a link would replace the link.
+/// Resolves symbolic links, to a path that need not exist. Renaming onto a link would replace the link itself.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
     let mut path = path.to_owned();
     for _ in 0..LINKS {
@@ -103,7 +104,8 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     Err(io::Error::new(ErrorKind::InvalidInput, "its symbolic links form a loop"))
 }
 
-/// Whether the path stands for an open descriptor, as `/dev/stdout` does. Its holder would not see a replaced file.
+/// Whether the path stands for an open descriptor, as `/dev/stdout` does. Such a file must be written in place, because
+/// the descriptor's holder would not see a replacement.
 fn names_descriptor(path: &Path) -> bool {
     path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd")
 }

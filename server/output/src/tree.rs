@@ -7,8 +7,9 @@
 //! └─← slides  [7]
 //! ```
 //!
-//! Each edge is one line under its near end, and its arrow points the way the edge does. A node's own edges are listed
-//! once, under the first line that reaches it by a shortest path. Siblings are sorted by name.
+//! Each edge is one line, under the end that the traversal reached first. Its arrow shows the edge's direction. A
+//! node's own edges are listed only once, under the first line that reaches the node by a shortest path. Siblings are
+//! sorted by name.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -20,7 +21,7 @@ use arrow::datatypes::{DataType, Int64Type};
 
 use crate::{OutputError, escape_controls};
 
-/// Levels that are indented. A deeper line states its depth.
+/// The most levels of indentation. A deeper line states its depth instead.
 const INDENTED_LEVELS: usize = 24;
 
 /// The position of the start among the nodes.
@@ -34,7 +35,7 @@ pub struct Tree {
 
 struct Node {
     name: Arc<str>,
-    /// The least depth of the edges that reach it.
+    /// The least depth of the edges that reach the node.
     distance: i64,
     edges: Vec<Edge>,
 }
@@ -80,7 +81,8 @@ impl Tree {
         Ok(())
     }
 
-    /// Draws the tree. Edges that the start does not lead to, as in a later page, follow under their own roots.
+    /// Draws the tree. Edges that are not connected to the start, as in a later page of results, follow under their own
+    /// roots.
     pub fn render(&self, out: &mut impl Write) -> Result<(), OutputError> {
         let mut out = io::BufWriter::new(out);
         let mut expanded = vec![false; self.nodes.len()];
@@ -102,7 +104,7 @@ impl Tree {
     fn draw(&self, root: usize, expanded: &mut [bool], out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "{}", escape_controls(&self.nodes[root].name))?;
         expanded[root] = true;
-        // For each open level, the edges that are still to draw. A long chain would overflow the call stack.
+        // For each open level, the edges that are still to draw. Recursion would overflow the stack on a long chain.
         let mut levels = vec![self.sorted_edges(root)];
         while let Some(level) = levels.last_mut() {
             let Some(edge) = level.next() else {

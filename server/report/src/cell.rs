@@ -23,7 +23,7 @@ impl Cell<'_> {
         Self::Amount(count.into(), 0)
     }
 
-    /// The share of `part` in `whole`. It is rounded, but never up to all of it.
+    /// `part` as a share of `whole`, rounded. It is 100% only if the two are equal.
     pub fn share(part: i128, whole: i128) -> Self {
         Self::Permille(match part {
             0 => 0,
@@ -64,7 +64,7 @@ fn write_amount(units: i128, scale: usize, out: &mut fmt::Formatter) -> fmt::Res
     if decimals.is_empty() { Ok(()) } else { write!(out, ".{decimals}") }
 }
 
-/// The name of a column, and the side that its cells keep to.
+/// The name of a column, and whether its cells are numbers, which are aligned to the right.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Heading<'a> {
     pub name: &'a str,

@@ -1,4 +1,4 @@
-//! What can go wrong. No value in a ledger can.
+//! Why a report can fail. No value in a ledger causes an error.
 
 /// The result of reporting.
 pub type Result<T, E = ReportError> = std::result::Result<T, E>;

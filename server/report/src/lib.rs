@@ -1,4 +1,5 @@
-//! A netting result for people: `report.xlsx` with every row, and `report.html` with the summary and what is open.
+//! Presents a netting result to people. The *workbook*, `report.xlsx`, has every row. The *page*, `report.html`, has
+//! the summary and the largest open items. `backsight_netting` defines the words *share*, *stage* and *open*.
 //!
 //! ```text
 //!  Netted ──────────────┐           ┌─▶ workbook: Summary, Rows, Open items, Long texts
@@ -6,7 +7,8 @@
 //!  input rows, by batch ┘           └─▶ page: the summary, a chart, the largest open items
 //! ```
 //!
-//! Rows stream through, to temporary files. Neither report depends on the clock, the machine or the size of batches.
+//! Rows are streamed to temporary files, not held in memory. Neither report depends on the clock, the machine or the
+//! size of batches.
 
 mod cell;
 mod error;

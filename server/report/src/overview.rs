@@ -13,7 +13,7 @@ pub(crate) const NOTES: [&str; 2] = [
     "A row that was split counts once in each line that it has a share in.",
 ];
 
-/// The headings of [`Line::figures`].
+/// The headings of [`SummaryLine::figures`].
 pub(crate) const FIGURES: [Heading; 5] = [
     Heading::number("Groups"),
     Heading::number("Rows"),
@@ -72,7 +72,7 @@ pub(crate) fn outcomes(summary: &Summary) -> [Line<'_>; 3] {
         .map(|(outcome, tally)| Line { name: status(outcome).into(), outcome, tally, summary })
 }
 
-/// Each stage in the plan's order, and then what they all left.
+/// A line for each stage, in the plan's order, and a last line for what is still open.
 pub(crate) fn stages(summary: &Summary) -> Vec<Line<'_>> {
     let cleared = summary.stages.iter().map(|of| {
         let Stage { origin, reason, outcome } = &of.stage;

@@ -25,7 +25,7 @@ impl Default for Options {
     }
 }
 
-/// Both reports, in the making.
+/// Builds the workbook and the page together, from one pass over the input rows.
 pub struct Report<'a> {
     plan: &'a Plan,
     summary: &'a Summary,
@@ -36,7 +36,7 @@ pub struct Report<'a> {
 }
 
 impl<'a> Report<'a> {
-    /// Begins the reports on a result of this plan.
+    /// Starts the reports for `netted`, which must be a result of `plan`.
     pub fn new(plan: &'a Plan, netted: &'a Netted, options: &Options) -> Result<Self> {
         let (summary, headings) = (netted.summary(), headings(plan));
         let book = Book::new(summary, &headings, options)?;
@@ -85,7 +85,8 @@ impl<'a> Report<'a> {
     }
 }
 
-/// `rust_xlsxwriter` panics when a write to a temporary file fails, as it does on a full disk.
+/// Runs `work`, and turns a panic into an error. `rust_xlsxwriter` panics when a write to a temporary file fails, as on
+/// a full disk.
 fn writing(work: impl FnOnce() -> Result<()>) -> Result<()> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let cause = panic.downcast_ref::<String>().map_or("the writer failed", String::as_str);

@@ -1,4 +1,4 @@
-//! The input rows, as they are handed in.
+//! Reads the ledger's input rows from Arrow batches, as cells.
 
 use arrow::array::{Array, AsArray, Date32Array, Decimal128Array, Int64Array, RecordBatch, StringArray};
 use backsight_netting::{Kind, Plan};

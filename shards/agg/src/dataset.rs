@@ -1,4 +1,4 @@
-//! The name of a dataset, and what follows from it.
+//! The identity of a dataset, and the paths and ids that are made from it.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,12 +14,13 @@ pub struct Dataset {
     pub symbol: String,
     /// The length of a candle.
     pub interval: String,
-    /// The most rows that a slice was asked for.
+    /// The most rows that the fetcher requested for a slice.
     pub limit: u32,
 }
 
 impl Dataset {
-    /// The number in a folder's name. It has one spelling, so that two folders are never one dataset.
+    /// The number in a folder name like `limit=1000`. Only the canonical form is accepted, so that `limit=01000` is not
+    /// the same dataset.
     pub(crate) fn limit_of(folder: &str) -> Option<u32> {
         let digits = folder.strip_prefix("limit=")?;
         digits.parse().ok().filter(|limit: &u32| limit.to_string() == digits)
@@ -35,7 +36,7 @@ impl Dataset {
         format!("slice:{self}:{hash}")
     }
 
-    /// The columns that name it, `rows` long.
+    /// The constant columns `source`, `symbol`, `timeframe` and `slice_limit`, each `rows` long.
     pub(crate) fn columns(&self, rows: usize) -> [ArrayRef; 4] {
         let text = |text: &str| Arc::new(StringArray::new_repeated(text, rows)) as ArrayRef;
         let limit = Arc::new(Int64Array::from_value(self.limit.into(), rows));

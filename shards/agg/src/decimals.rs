@@ -1,7 +1,7 @@
 //! A Parquet column chunk of decimals, written from its pages.
 //!
-//! The library makes a counted reference to each 128-bit decimal, and compares them byte by byte for their bounds. That
-//! would be a quarter of the time of packing.
+//! The `parquet` crate makes a reference-counted buffer for each 128-bit decimal, and compares them byte by byte to
+//! find their bounds. That would take a quarter of the time of packing.
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::Decimal128Type;

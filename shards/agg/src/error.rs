@@ -1,4 +1,4 @@
-//! What can go wrong beyond a single slice, by what the caller should do about it.
+//! Errors that stop a whole dataset, classed by what the caller should do about them.
 
 use std::fmt::Display;
 
@@ -8,18 +8,19 @@ use backsight_store::StoreError;
 /// The result of packing or adding.
 pub type Result<T, E = AggError> = std::result::Result<T, E>;
 
-/// Why a dataset could not be packed or added to. A slice that fails is no error, but a [`Failure`](crate::Failure).
+/// Why a dataset could not be packed or added to. A bad slice is not an error: it is recorded as a
+/// [`Failure`](crate::Failure).
 #[derive(Debug, thiserror::Error)]
 pub enum AggError {
     /// The call or its input is wrong, and nothing was written.
     #[error("{0}")]
     Refused(String),
-    /// A manifest or a part is not what it should be. Mend it, or wait for its writer to finish.
+    /// A manifest or a part is damaged. Repair it, or wait for its writer to finish.
     #[error("{file}: {problem}")]
     Malformed {
-        /// Where it is.
+        /// The damaged file.
         file: String,
-        /// What is wrong with it.
+        /// What is wrong with the file.
         problem: String,
     },
     /// Another writer changed the dataset first. Try again.

@@ -19,7 +19,7 @@ pub struct Failure {
     pub error: String,
     /// When this file first failed for this reason, in RFC 3339.
     pub failed_at: String,
-    /// Changes when the slice's file does. The slice is then tried again.
+    /// The fingerprint of the slice's file. When that changes, the slice is tried again.
     pub fingerprint: String,
 }
 

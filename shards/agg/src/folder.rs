@@ -1,4 +1,6 @@
-//! The rim: every request about a dataset's `raw/` or `agg/` folder passes through a [`Folder`].
+//! All I/O on a dataset's `raw/` or `agg/` folder goes through a [`Folder`].
+//!
+//! A file's *fingerprint* is text that changes whenever the file does, and that is available without reading the file.
 
 use std::error::Error as _;
 use std::sync::Arc;
@@ -14,13 +16,14 @@ use crate::limits::MAX_RESPONSE_BYTES;
 use crate::root::connect;
 use crate::{AggError, Dataset, Result, Root};
 
-/// The name of the manifest, in both layers.
+/// The name of the manifest, in both `raw/` and `agg/`.
 pub(crate) const MANIFEST: &str = "manifest.json";
 
+/// The fingerprints of files that cannot be read.
 const MISSING: &str = "missing";
 const UNREADABLE: &str = "unreadable";
 
-/// `ENOMEM`, `ENFILE` and `EMFILE`, which say nothing about the file that was asked for.
+/// `ENOMEM`, `ENFILE` and `EMFILE`. They mean that the machine is short of a resource, not that the file is bad.
 const EXHAUSTED: [i32; 3] = [12, 23, 24];
 
 #[derive(Clone, Debug)]
@@ -32,11 +35,11 @@ pub(crate) struct Folder {
 /// A response file as it was read.
 pub(crate) struct Response {
     pub fingerprint: String,
-    /// Or why this one file cannot be had.
+    /// The file's content, or the reason why it cannot be read.
     pub bytes: Result<Bytes, String>,
 }
 
-/// Text that changes when a file does, and that can be had without reading it.
+/// The ETag of a file, or else its time and size.
 pub(crate) fn fingerprint(file: Option<&ObjectMeta>) -> String {
     match file {
         Some(ObjectMeta { e_tag: Some(tag), .. }) => tag.trim_matches('"').to_owned(),
@@ -87,7 +90,8 @@ impl Folder {
         }
     }
 
-    /// The fingerprint and the reason, if `error` is about this one file. An outage must not fail every slice.
+    /// Classifies a failed read. If the fault is in this one file, returns a fingerprint and a reason to fail its slice
+    /// with. Any other fault is an error, because an outage must not fail every slice.
     fn blame(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
         let system = system_error(error);
         let is_exhausted = system.and_then(io::Error::raw_os_error).is_some_and(|code| EXHAUSTED.contains(&code));
@@ -125,7 +129,7 @@ impl Folder {
         })
     }
 
-    /// The files under one of its folders, or under itself for `""`, by their names within itself.
+    /// The name and size of each file under `subfolder`, or of every file for `""`. Names are relative to this folder.
     pub(crate) async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let listing = async { self.root.objects.list(Some(&self.path(folder)?)).try_collect::<Vec<_>>().await };
         let listing = listing.await.map_err(|error| self.cannot("list", folder, &error))?;
@@ -150,7 +154,8 @@ impl Folder {
         Ok(())
     }
 
-    /// A local file is staged inside this folder, which may be on another volume than the root.
+    /// The object store and the path through which to write `name`. A local write is staged inside this folder, which
+    /// may be on another volume than the root.
     fn writer(&self, name: &str) -> Result<(Arc<dyn ObjectStore>, Path), Error> {
         let Location::Folder(root) = &self.root.location else {
             return Ok((Arc::clone(&self.root.objects), self.path(name)?));
@@ -159,7 +164,7 @@ impl Folder {
         Ok((objects.map_err(|error| Error::Generic { store: "folder", source: error.into() })?, Path::parse(name)?))
     }
 
-    /// Writes a file whole or not at all. It has [`AggError::Raced`] if `mode` is not met.
+    /// Writes a file atomically. Fails with [`AggError::Raced`] if the condition in `mode` is not met.
     pub(crate) async fn put(&self, name: &str, bytes: Bytes, mode: PutMode) -> Result<()> {
         let write = async {
             let (objects, path) = self.writer(name)?;
@@ -172,7 +177,8 @@ impl Folder {
         }
     }
 
-    /// Writes a file if it still is as it was `seen`. In a local folder the check and the write are two steps.
+    /// Writes a file, provided that it has not changed since it was `seen`. In a local folder the check and the write
+    /// are not atomic.
     pub(crate) async fn replace(&self, name: &str, bytes: Bytes, seen: Option<&ObjectMeta>) -> Result<()> {
         let mode = match seen {
             None => PutMode::Create,

@@ -61,7 +61,7 @@ impl PartEntry {
         }
     }
 
-    /// Its file within the dataset's folder.
+    /// The part's path within the dataset's `agg/` folder.
     pub(crate) fn file(&self) -> String {
         format!("{PARTS}/{}", self.part)
     }
@@ -74,7 +74,8 @@ impl AggManifest {
         Self { dataset, parts: Vec::new(), agg_failed: BTreeMap::new() }
     }
 
-    /// Gaps are never filled: whoever claims a number must know every part below it.
+    /// The number of the next part. Gaps are never filled, because a packer that claims a number must know every part
+    /// below it.
     pub(crate) fn next_number(&self) -> u32 {
         self.parts.last().and_then(|entry| part_number(&entry.part)).unwrap_or(0).saturating_add(1)
     }
@@ -86,8 +87,8 @@ impl AggManifest {
         slices
     }
 
-    /// Takes out each part that repeats a slice of an earlier one. A packer leaves such a part if `agg/` is emptied
-    /// under it while another packs it anew.
+    /// Removes and returns each part that repeats a slice of an earlier part. A packer can leave such a part if `agg/`
+    /// is emptied during its poll while another packer packs the dataset again.
     pub(crate) fn take_repeats(&mut self) -> Vec<PartEntry> {
         let (mut packed, mut repeats) = (HashSet::new(), Vec::new());
         for (at, entry) in self.parts.iter().enumerate() {

@@ -27,13 +27,13 @@ pub struct Options {
 pub struct Sleeps {
     /// When no slice waits.
     pub idle: Duration,
-    /// When a dataset has a head, or could not be packed.
+    /// When a dataset has slices in its head, or could not be packed.
     pub partial: Duration,
 }
 
-/// The process that a packer runs in: it says which datasets to pack, and hears how that goes.
+/// How a packer calls back into the program that runs it: to ask which datasets to pack, and to report progress.
 pub trait Host: Sync {
-    /// Whether to poll a dataset now. Two packers that both say yes waste work, and do no harm.
+    /// Whether this packer should poll the dataset. If two packers both say yes, they waste work but do no harm.
     fn owns(&self, _dataset: &Dataset) -> bool {
         true
     }
@@ -41,16 +41,17 @@ pub trait Host: Sync {
     /// `done` of the `total` slices that were waiting are sealed or have failed.
     fn progress(&self, _dataset: &Dataset, _done: usize, _total: usize) {}
 
-    /// A slice has failed, in a way that was not on record.
+    /// A slice has failed, and the agg manifest did not yet have this failure.
     fn failed(&self, _dataset: &Dataset, _hash: &str, _failure: &Failure) {}
 
     /// A dataset has been polled.
     fn polled(&self, _dataset: &Dataset, _report: &Report) {}
 
-    /// A dataset, or a folder that may hold some, was passed over. It is told once for as long as that lasts.
+    /// A dataset, or a folder that may hold datasets, was skipped. An error that persists from round to round is
+    /// reported once.
     fn error(&self, _error: &str) {}
 
-    /// Something looks like a mistake. It is told once.
+    /// Something looks like a mistake. Each warning is reported once.
     fn warn(&self, _warning: &str) {}
 }
 
@@ -59,11 +60,12 @@ pub trait Host: Sync {
 pub struct Round {
     /// The datasets that were polled.
     pub reports: Vec<(Dataset, Report)>,
-    /// Why others were not.
+    /// The errors of the datasets and folders that were skipped.
     pub errors: Vec<AggError>,
 }
 
 impl Round {
+    /// How long to wait before the next round.
     pub(crate) fn sleep(&self, sleeps: Sleeps) -> Duration {
         let any = |count: fn(&Report) -> usize| self.reports.iter().any(|(_, report)| count(report) > 0);
         if any(|report| report.sealed_parts) {
@@ -82,17 +84,20 @@ pub struct Packer {
     store: Store,
     options: Options,
     memories: BTreeMap<Dataset, Memory>,
+    /// The warnings that have been reported.
     warnings: BTreeSet<String>,
+    /// The errors of the last round, which are not reported again.
     errors: BTreeSet<String>,
 }
 
 impl Packer {
-    /// A packer that has not looked at anything yet.
+    /// Creates a packer. It does no I/O until its first round.
     pub fn new(root: Root, store: Store, options: Options) -> Self {
         Self { root, store, options, memories: BTreeMap::new(), warnings: BTreeSet::new(), errors: BTreeSet::new() }
     }
 
-    /// Packs what there is. On `stop` it finishes the part that it is writing, and leaves the rest for the next start.
+    /// Polls each dataset once. When `stop` is cancelled, finishes the part being written and leaves the rest for the
+    /// next start.
     pub async fn round(&mut self, host: &dyn Host, stop: &CancellationToken) -> Round {
         let (datasets, errors) = self.root.datasets().await;
         let mut round = Round { reports: Vec::new(), errors };

@@ -1,4 +1,4 @@
-//! The Parquet file of a part. The same slices give the same bytes, and its footer says which slices they were.
+//! The Parquet file of a part. The same slices always give the same bytes, and the footer lists the slices.
 
 use std::sync::Arc;
 
@@ -24,14 +24,14 @@ const FOOTER_KEY: &str = "backsight.agg";
 /// A little over what a row of real candles takes in a file.
 const ROW_BYTES: usize = 72;
 
-/// The rows of a good slice.
+/// The rows of a slice that parsed.
 #[derive(Debug)]
 pub(crate) struct SliceRows {
     pub hash: String,
     pub rows: RecordBatch,
 }
 
-/// What a part holds, as both its footer and the agg manifest say it.
+/// What a part holds. Both the part's footer and the agg manifest store this.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Contents {
     pub slice_hashes: Vec<String>,
@@ -55,7 +55,7 @@ fn open_times(rows: &RecordBatch) -> &[i64] {
     rows.column(0).as_primitive::<Int64Type>().values()
 }
 
-/// The rows by `open_time`, with ties left as they were. Slices that follow one another are not copied.
+/// Sorts rows stably by `open_time`. Batches that are already in order are not copied.
 fn sorted(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     if batches.iter().flat_map(open_times).is_sorted() {
         return Ok(batches);
@@ -83,7 +83,7 @@ fn properties(contents: &Contents) -> Result<WriterProperties> {
     Ok(builder.build())
 }
 
-/// The rows as those of each row group.
+/// Cuts the rows into row groups of [`GROUP_ROWS`].
 fn row_groups(batches: &[RecordBatch]) -> Vec<Vec<RecordBatch>> {
     let (mut groups, mut room) = (Vec::<Vec<_>>::new(), 0);
     for rows in batches {
@@ -126,7 +126,7 @@ fn write(batches: &[RecordBatch], properties: WriterProperties) -> Result<Bytes>
 }
 
 impl PartFile {
-    /// It blocks.
+    /// Encodes slices as one part. Blocks.
     pub(crate) fn encode(slices: Vec<SliceRows>) -> Result<Self> {
         let (slice_hashes, batches) = slices.into_iter().map(|slice| (slice.hash, slice.rows)).unzip();
         let batches = sorted(batches)?;
@@ -141,7 +141,7 @@ impl PartFile {
         Ok(Self { checksum: checksum(&bytes), bytes, contents })
     }
 
-    /// A file that [`Self::encode`] made, or `None`.
+    /// Reads the footer of a file that [`Self::encode`] made. Returns `None` for any other file.
     pub(crate) fn decode(bytes: Bytes) -> Option<Self> {
         let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes).ok()?;
         let entry = footer.file_metadata().key_value_metadata()?.iter().find(|entry| entry.key == FOOTER_KEY)?;

@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::limits::MAX_HASH_BYTES;
 use crate::response::{UTF8_MARK, integer, millis};
 
-/// An entry that is eligible or still growing.
+/// An entry of the raw manifest whose slice is eligible or partial.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Slice {
     pub hash: String,
@@ -17,7 +17,8 @@ pub(crate) struct Slice {
     pub start: Option<i64>,
     /// The `open_time` of its first and last rows, if the entry says.
     pub span: Option<(i64, i64)>,
-    /// Its file within the dataset's folder, or why it has none. `None` is the usual file, which saves memory.
+    /// The slice's path within the dataset's folder, or why it has none. `None` stands for [`usual_file`], to save
+    /// memory.
     file: Option<Result<Box<str>, Box<str>>>,
 }
 
@@ -26,7 +27,7 @@ pub(crate) fn usual_file(hash: &str) -> String {
 }
 
 impl Slice {
-    /// Its file within the dataset's folder, or why it has none.
+    /// The slice's path within the dataset's folder, or why it has none.
     pub(crate) fn file(&self) -> Result<String, String> {
         match &self.file {
             None => Ok(usual_file(&self.hash)),
@@ -34,7 +35,8 @@ impl Slice {
         }
     }
 
-    /// `key` is the entry's key, or its place in a list.
+    /// Reads an entry, or returns `None` if its status says to ignore it. `key` is the entry's key, or its place in a
+    /// list.
     fn of(key: &str, entry: &Value) -> Option<Self> {
         let text = |name: &str| entry.get(name)?.as_str().filter(|text| !text.is_empty());
         let time = |name: &str| match entry.get(name)? {
@@ -63,7 +65,7 @@ impl Slice {
     }
 }
 
-/// A relative path in its plain form, unless it leaves the folder that it starts from.
+/// Normalises a relative path. A path that is absolute, or climbs out of its folder, is an error.
 fn inside(path: &str) -> Result<String, String> {
     let leaves = || format!("the path {path:?} leaves the dataset's folder");
     if path.starts_with(['/', '\\']) || path.contains("://") || path.get(1..3) == Some(":\\") {

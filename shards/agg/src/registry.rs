@@ -1,7 +1,8 @@
-//! One dataset's parts in one table of the store.
+//! Keeps one dataset's parts in one table of the store up to date.
 //!
-//! A part is known by a label that follows from what it holds. So registering is making the labels in the store equal
-//! those that are wanted, which can be repeated, and which commits nothing when they already are.
+//! Each part has a *label* that is computed from its content. A part is *staged* when its file is in the store but not
+//! yet committed, and *live* once the table has it. A commit makes the live labels equal to the wanted ones, so it is
+//! safe to repeat, and commits nothing if they are already equal.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -28,12 +29,12 @@ pub(crate) struct Registry {
     dataset: Dataset,
     table: &'static str,
     schema: SchemaRef,
-    /// The number of each part in the table, by its label less the prefix.
+    /// The number of each live part, by its label without the dataset's prefix.
     live: BTreeMap<String, u64>,
     staged: BTreeMap<String, Staged>,
-    /// Set until a rebuild is committed: no live part may stand in for a wanted one.
+    /// Set until a rebuild is committed. While it is set, a live part is replaced even if its label is wanted.
     pub replaces_all: bool,
-    /// The logseq of its last commit.
+    /// The logseq of the last commit made through this registry.
     pub committed: Option<u64>,
 }
 
@@ -47,7 +48,7 @@ impl Registry {
         format!("{} ", self.dataset)
     }
 
-    /// Learns which parts are live. The next commit is refused if they have changed since.
+    /// Reads which parts are live. The next commit is refused if they have changed since `snapshot`.
     pub(crate) fn look(&mut self, snapshot: &Snapshot) {
         let (prefix, parts) = (self.prefix(), snapshot.table(self.table).into_iter().flat_map(|table| table.parts));
         self.live =
@@ -58,7 +59,7 @@ impl Registry {
         self.live.values().copied().sorted().collect()
     }
 
-    /// Whether a commit can have this part without its being staged now.
+    /// Whether the part is already staged or live, and so needs no staging.
     pub(crate) fn has(&self, label: &str) -> bool {
         self.staged.contains_key(label) || self.is_live(label)
     }
@@ -67,7 +68,7 @@ impl Registry {
         !self.replaces_all && self.live.contains_key(label)
     }
 
-    /// Whether a commit of `wanted` would take no part away.
+    /// Whether a commit of `wanted` would remove no part.
     pub(crate) fn only_adds(&self, wanted: &[String]) -> bool {
         wanted.iter().filter(|label| self.is_live(label)).count() == self.live.len()
     }
@@ -76,7 +77,7 @@ impl Registry {
         self.staged.values().map(|staged| staged.slices.len()).sum()
     }
 
-    /// Stores a copy of a file, unless it [`has`](Self::has) it.
+    /// Copies a part's file into the store, unless the part is already staged or live.
     pub(crate) async fn stage(&mut self, label: &str, file: Bytes, slices: &[String]) -> Result<()> {
         if self.has(label) {
             return Ok(());
@@ -89,7 +90,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Makes the dataset's parts exactly `wanted`, in one commit or none. It must have each.
+    /// Makes the dataset's live parts exactly `wanted`, in at most one commit. Each wanted part must be staged or live.
     pub(crate) async fn commit(&mut self, wanted: &[String], message: &str) -> Result<()> {
         let (kept, added): (BTreeSet<_>, Vec<_>) = wanted.iter().partition_map(|label| match self.is_live(label) {
             true => itertools::Either::Left(label),
@@ -129,7 +130,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Removes what was staged and never offered to a commit.
+    /// Deletes the staged files that no commit has taken.
     pub(crate) async fn discard(&mut self) {
         for staged in mem::take(&mut self.staged).into_values() {
             staged.file.discard().await;

@@ -29,12 +29,12 @@ pub(crate) fn connect(location: &Location, create: bool) -> Result<Arc<dyn Objec
 }
 
 impl Root {
-    /// Opens a place that exists.
+    /// Opens a root that must already exist.
     pub fn open(location: &Location) -> Result<Self> {
         Ok(Self { objects: connect(location, false)?, location: location.clone() })
     }
 
-    /// Opens a place, making the folder if there is none.
+    /// Opens a root, and creates its folder if there is none.
     pub(crate) fn open_or_create(location: &Location) -> Result<Self> {
         Ok(Self { objects: connect(location, true)?, location: location.clone() })
     }
@@ -43,10 +43,12 @@ impl Root {
         matches!(self.location, Location::Folder(_))
     }
 
-    /// Waits until no other process holds a local folder, and holds it until the file is dropped.
+    /// Takes an exclusive lock on a local root, waiting if necessary. The lock lasts until the returned file is
+    /// dropped.
     pub(crate) async fn lock(&self) -> Result<Option<File>> {
         let Location::Folder(folder) = self.location.clone() else { return Ok(None) };
-        // Some file systems have no locks. A manifest is still compared before it is replaced.
+        // Some file systems have no locks. Going on is safe enough, because a manifest is still compared before it is
+        // replaced.
         Ok(tokio::task::spawn_blocking(|| File::open(folder).ok().filter(|folder| folder.lock().is_ok())).await?)
     }
 
@@ -63,11 +65,12 @@ impl Root {
         listings.filter_map(|listing| listing.map_err(|error| errors.push(error)).ok()).flatten().collect()
     }
 
-    /// Goes down level by level, since listing a whole dataset would name every response.
+    /// Finds the datasets. It lists one level of folders at a time, since a recursive listing would name every
+    /// response.
     pub(crate) async fn datasets(&self) -> Found {
         let mut errors = Vec::new();
         let mut sources = self.descend(vec![Path::default()], &mut errors).await;
-        // The top of a volume has one that only its owner may look into.
+        // At the top of a volume, `lost+found` is readable only by its owner.
         sources.retain(|source| source.as_ref() != "lost+found");
         let mut folders: Vec<_> = sources.into_iter().map(|source| source.join("klines").join("raw")).collect();
         for _level in ["symbol", "interval", "limit"] {

@@ -1,11 +1,11 @@
-//! Asking the caller whether to go on.
+//! Cooperative cancellation: long loops poll the caller's function, and stop when it returns true.
 
 use crate::{NettingError, Result};
 
-/// Steps of a tight loop between two questions.
+/// Steps of a tight loop between two polls.
 const STEPS_PER_POLL: usize = 1024;
 
-/// The caller's way to stop a run.
+/// Returns true once the caller wants netting to stop.
 #[derive(Clone, Copy)]
 pub(crate) struct Cancel<'a>(pub &'a (dyn Fn() -> bool + Sync));
 
@@ -14,7 +14,7 @@ impl Cancel<'_> {
         if (self.0)() { Err(NettingError::Cancelled) } else { Ok(()) }
     }
 
-    /// Polls now and then, for a loop whose steps are too short to poll in each.
+    /// Polls once in [`STEPS_PER_POLL`] steps, for a loop whose steps are too short to poll in each.
     pub fn poll_at(self, step: usize) -> Result<()> {
         if step % STEPS_PER_POLL == STEPS_PER_POLL - 1 { self.poll() } else { Ok(()) }
     }

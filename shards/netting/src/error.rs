@@ -8,7 +8,7 @@ pub type Result<T, E = NettingError> = std::result::Result<T, E>;
 /// Why a ledger was not netted.
 #[derive(Debug, thiserror::Error)]
 pub enum NettingError {
-    /// The plan is wrong, or asks too much of this ledger. Mend it.
+    /// The plan is wrong, or asks too much of this ledger. The user must change it.
     #[error("{place}: {problem}")]
     Plan {
         /// Where in the plan, such as `root.steps[1].inner.key`.
@@ -16,10 +16,10 @@ pub enum NettingError {
         /// What is wrong, and what would be right.
         problem: String,
     },
-    /// The ledger or its result passes a limit.
+    /// The ledger or its result exceeds a limit.
     #[error("{0}")]
     Refused(String),
-    /// A batch of lanes, a task or an answer is not what the plan calls for. Its sender is at fault.
+    /// A batch of attributes, a task or an answer does not match the plan. The fault is in the code that sent it.
     #[error("{0}")]
     Malformed(String),
     /// A worker failed. Trying again may help.

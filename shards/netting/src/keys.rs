@@ -1,4 +1,5 @@
-//! The functions that `derive` has for making keys. Each appends to a buffer, so a column needs no allocation a row.
+//! The key-making functions that a derive's SQL can call. Each appends to a buffer, which avoids an allocation for each
+//! row.
 
 /// Appends a key that two lists share exactly when their parts are equal.
 ///
@@ -17,7 +18,8 @@ pub fn pair_key(a: &str, b: &str, out: &mut String) {
     tuple_key(if a <= b { [a, b] } else { [b, a] }, out);
 }
 
-/// Appends the letters and digits of `text`, upper-cased. Returns false if it has none, when the key is null.
+/// Appends the letters and digits of `text`, upper-cased. Returns false if there are none, in which case the key is
+/// null.
 pub fn normalize_ref(text: &str, out: &mut String) -> bool {
     let before = out.len();
     out.extend(text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_uppercase));

@@ -1,4 +1,14 @@
-//! Netting: which rows of a ledger cancel each other, why, and what is left open.
+//! Netting: finds which rows of a ledger cancel each other, why, and what is left open.
+//!
+//! - An *attribute* has one value for each row. It is a *column*, read from the user's files, or a *derive*, computed
+//!   by SQL. The manual and error messages call an attribute a "lane".
+//! - A *token* is a word of a text that may be a reference, such as an invoice number.
+//! - A *lot* is a row, or what is left of one, and a *bag* is a list of lots in id order.
+//! - An *operator* takes a bag, makes *groups* of some lots, and leaves the rest as its *residual*. What the root
+//!   leaves is *open*.
+//! - A *share*, or *allocation*, is the part of a row that is in one group.
+//! - A *stage* is what a group records of its making: the operator, the labels around it, and the outcome.
+//! - A *soak* is an operator that writes lots off instead of matching them.
 //!
 //! ```text
 //!  JSON ─▶ Plan ─┬─▶ LedgerBuilder ─▶ Ledger ─▶ solve ─▶ Netted ─▶ allocations, groups, summary
@@ -7,8 +17,9 @@
 //!                                            solve_task
 //! ```
 //!
-//! The crate does no I/O and uses no floating point past the plan. Two things always hold: the allocations of a row sum
-//! to its amount, and the result depends on the plan and the rows alone, not on batches, threads or workers.
+//! The crate does no I/O, and uses no floating point once the plan is parsed. Two things always hold. Amounts are
+//! *conserved*: the allocations of a row sum to its amount. And the result depends on the plan and the rows alone, not
+//! on batches, threads or workers.
 
 mod cancel;
 mod error;
@@ -35,5 +46,5 @@ pub use solve::solve;
 pub use summary::{ReasonSummary, StageSummary, Summary, Tally};
 pub use task::{Alone, Workers, solve_task};
 
-/// Goes up whenever the same plan and rows could give another result, or tasks change their form.
+/// Must be raised whenever the same plan and rows could give another result, or the format of tasks changes.
 pub const VERSION: u32 = 1;

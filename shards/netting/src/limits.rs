@@ -21,7 +21,7 @@ pub(crate) const MAX_SCALE: u64 = 18;
 /// Tiers of one `flow`.
 pub(crate) const MAX_TIERS: usize = 64;
 
-/// A `penalty`, `base` or `day_slope`. Its thousandths are still exact in a double.
+/// The greatest `penalty`, `base` or `day_slope`. Up to this, a double holds thousandths exactly.
 pub(crate) const MAX_COST: f64 = 1e12;
 
 /// Rows of a ledger, distinct values of a lane, and groups of a result: each is numbered in 32 bits.
@@ -33,16 +33,17 @@ pub(crate) const MAX_ARCS: usize = 1 << 24;
 /// Pairs that one run of `flow` prices one by one, which it must where a shared token makes a pair dearer.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
 
-/// Lots that are worth handing to another thread.
+/// The fewest lots that are worth handing to another thread.
 pub(crate) const PARALLEL_LOTS: usize = 4096;
 
-/// Lots after which a task takes no further partition.
+/// Once a task has this many lots, no further partition is added to it.
 pub(crate) const TASK_LOTS: usize = 64 << 10;
 
-/// Tasks for each worker, if there are partitions enough, so that uneven ones even out.
+/// Tasks for each worker, if there are enough partitions. Several small tasks balance the load better than one large
+/// one.
 pub(crate) const TASKS_PER_WORKER: usize = 4;
 
-/// Lots in the bags that nested `windowed` operators remember as barren.
+/// Lots in the cache of bags in which nested `windowed` operators found no match.
 pub(crate) const REMEMBERED_LOTS: usize = 1 << 22;
 
 /// Rows of a batch of output.

@@ -7,7 +7,7 @@ use crate::{NettingError, Result};
 
 /// A row, or a part of one. In a bag its amount is never 0, and no two lots have the same id.
 ///
-/// Lots and entries are most of what the solver holds, and padding would add a third to them.
+/// The struct is packed because lots and bucket entries are most of the solver's memory, and padding would add a third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C, packed(4))]
 pub(crate) struct Lot {
@@ -24,18 +24,18 @@ impl Lot {
         self.amount.unsigned_abs()
     }
 
-    /// What is left of this lot without `share`, unless that is no part of it.
+    /// What is left of this lot after taking `share`, or `None` if `share` has the other sign or is too large.
     pub fn less(self, share: i64) -> Option<Self> {
         let within = (self.amount.min(0)..=self.amount.max(0)).contains(&share);
         within.then(|| Self { id: self.id, amount: self.amount - share })
     }
 }
 
-/// Groups, laid end to end in the order in which they were made. Within one, ids ascend.
+/// Groups, stored end to end in the order in which they were made. Within a group, ids ascend.
 #[derive(Debug, Default)]
 pub(crate) struct Groups {
     pub shares: Vec<Lot>,
-    /// Where each group's shares end, and what made it.
+    /// For each group, where its shares end, and the stage that made it.
     ends: Vec<(usize, StageId)>,
     /// What the runs of `flow` cost, in thousandths.
     pub flow_cost: i128,

@@ -1,4 +1,4 @@
-//! The result of netting, which cannot be made unless it conserves.
+//! The result of netting. Its constructor checks that every row's amount is conserved.
 
 use std::hint::black_box;
 use std::ops::Range;
@@ -15,17 +15,17 @@ use crate::plan::op::RESIDUAL;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Outcome, Plan, Result, Stage, Summary};
 
-/// Groups that are fetched from memory together.
+/// How many groups are prefetched together.
 const TOGETHER: usize = 256;
 
 /// Every row of a ledger, shared out among groups.
 #[derive(Debug)]
 pub struct Netted {
-    /// As they were made: matches, then residuals.
+    /// In the order in which they were made: matches, then residuals.
     groups: Groups,
-    /// By id, the position of each among those.
+    /// For each group id, the group's position in `groups`.
     order: Vec<u32>,
-    /// The plan's stages, then that of the residuals.
+    /// The plan's stages, followed by one stage for the residuals.
     stages: Vec<Stage>,
     summary: Summary,
 }
@@ -141,7 +141,8 @@ impl Netted {
         (&self.stages[usize::from(stage.0)], lots)
     }
 
-    /// Some groups, which lie scattered. These reads do not wait for each other, so their cache misses overlap.
+    /// Looks up groups by id, and prefetches their lots, which are scattered in memory. The reads are independent, so
+    /// their cache misses overlap.
     fn fetch(&self, groups: Range<usize>) -> Vec<(&Stage, &[Lot])> {
         let found = groups.map(|group| self.group(group)).collect_vec();
         black_box(found.iter().fold(0, |all, (_, lots)| all ^ lots[0].id));
@@ -164,13 +165,14 @@ pub struct Share<'a> {
 #[derive(Debug)]
 pub struct SharesByRow<'a> {
     netted: &'a Netted,
+    /// Where each row's shares start in `shares`.
     starts: Vec<usize>,
-    /// The group and the amount of each.
+    /// The group and the amount of each share.
     shares: Vec<(usize, i64)>,
 }
 
 impl<'a> SharesByRow<'a> {
-    /// The shares of a row, by group. Every row of the ledger has one at least, and any other has none.
+    /// The shares of a row, by group. Every row of the ledger has at least one. An id outside the ledger has none.
     pub fn of(&self, id: usize) -> impl ExactSizeIterator<Item = Share<'a>> {
         let span = if id < self.starts.len() - 1 { self.starts[id]..self.starts[id + 1] } else { 0..0 };
         let share = |&(group, amount)| Share { group: group as u64, amount, stage: self.netted.group(group).0 };
@@ -178,9 +180,10 @@ impl<'a> SharesByRow<'a> {
     }
 }
 
-/// The positions of the first so many groups by their lists of ids, and then of the residuals.
+/// The positions of the groups in output order: the first `matches` groups sorted by their lists of ids, and then the
+/// residuals.
 ///
-/// Matches with the same list were made one after the other, and stay in that order.
+/// Matches with the same list of ids keep the order in which they were made.
 fn order(groups: &Groups, matches: usize) -> Vec<u32> {
     let first = |((_, lots), position): ((_, &[Lot]), _)| Entry { key: lots[0].id.into(), position };
     let Buckets(mut order) = Buckets::of(groups.iter().zip(0..matches as u32).map(first));
@@ -189,7 +192,7 @@ fn order(groups: &Groups, matches: usize) -> Vec<u32> {
     order.iter().map(|entry| entry.position).chain(matches as u32..groups.len() as u32).collect()
 }
 
-/// Checks that the shares of each row are parts of it, and make it up.
+/// Checks that each row's shares have the row's sign, and sum to its amount.
 pub(crate) fn conserve(amounts: &[i64], shares: &[Lot]) -> Result<()> {
     let mut left = amounts.to_vec();
     for &Lot { id, amount } in shares {

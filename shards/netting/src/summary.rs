@@ -6,20 +6,20 @@ use serde::{Deserialize, Serialize};
 use crate::lot::{Groups, net};
 use crate::{Outcome, Stage};
 
-/// What was matched, written off and left open. Amounts are exact, in minor units, and may pass 64 bits.
+/// What was matched, written off and left open. Amounts are exact, in minor units, and may exceed 64 bits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     /// Rows of the ledger.
     pub rows: u64,
     /// Decimals of the amounts: 12345 at a scale of 2 is 123.45.
     pub scale: u8,
-    /// Everything.
+    /// All groups.
     pub total: Tally,
-    /// What nets.
+    /// The groups that net.
     pub matched: Tally,
-    /// What the soaks took.
+    /// The groups that soaks wrote off.
     pub written_off: Tally,
-    /// What is left.
+    /// The open items.
     pub open: Tally,
     /// Each reason, in the plan's order. Open items have none.
     pub reasons: Vec<ReasonSummary>,
@@ -32,13 +32,13 @@ pub struct Summary {
 /// The totals of some groups.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
-    /// How many they are.
+    /// The number of groups.
     pub groups: u64,
-    /// Rows with a share in them. A split row counts once in each tally that it has a share in.
+    /// Rows with a share in the groups. A split row counts once in each tally that it has a share in.
     pub rows: u64,
-    /// The sum of the magnitudes of their shares.
+    /// The sum of the magnitudes of the shares.
     pub value: i128,
-    /// The sum of their shares.
+    /// The signed sum of the shares.
     pub net: i128,
 }
 
@@ -47,9 +47,9 @@ pub struct Tally {
 pub struct ReasonSummary {
     /// None for the operators under no label.
     pub reason: Option<String>,
-    /// What nets.
+    /// The groups that net.
     pub matched: Tally,
-    /// What the soaks took.
+    /// The groups that soaks wrote off.
     pub written_off: Tally,
 }
 
@@ -58,7 +58,7 @@ pub struct ReasonSummary {
 pub struct StageSummary {
     /// Which stage.
     pub stage: Stage,
-    /// Its groups.
+    /// The totals of the stage's groups.
     pub cleared: Tally,
 }
 
@@ -87,12 +87,13 @@ impl Summary {
     }
 }
 
-/// Totals from which those of any set of stages follow. All add up but the rows that are split.
+/// Totals by stage, from which the tally of any set of stages can be computed. All totals simply add up, except the
+/// count of rows that are split among stages.
 struct Counts<'a> {
     stages: &'a [Stage],
     /// By stage, counting only the rows that are not split.
     tallies: Vec<Tally>,
-    /// Each set of stages among which some rows are split, and how many those are.
+    /// For each distinct set of stages among which rows are split: the number of such rows, and the set.
     splits: Vec<(usize, Vec<usize>)>,
 }
 

@@ -1,4 +1,5 @@
-//! Partitions as batches, so that another node can solve them.
+//! Encodes partitions as Arrow batches, so that another node can solve them. A *task* goes to a worker, and an *answer*
+//! comes back.
 //!
 //! | Batch | A row is | Columns | Schema metadata |
 //! |---|---|---|---|
@@ -29,15 +30,15 @@ use crate::{Ledger, NettingError, Plan, Result, VERSION};
 
 /// The nodes over which the outermost partitions are spread.
 pub trait Workers: Sync {
-    /// How many there are. With one, no task is ever made.
+    /// The number of workers. With one, no task is ever made.
     fn count(&self) -> usize;
 
-    /// Has [`solve_task`] called on each task, and waits for the answers, which it returns in the order of the tasks.
-    /// Both must travel with the metadata of their schemas.
+    /// Runs [`solve_task`] on each task, and returns the answers in the order of the tasks. Blocks. Tasks and answers
+    /// must both be sent with their schemas' metadata.
     fn run(&self, tasks: Vec<RecordBatch>) -> Result<Vec<RecordBatch>>;
 }
 
-/// No workers but the caller.
+/// Solves everything in the calling process.
 #[derive(Clone, Copy, Debug)]
 pub struct Alone;
 
@@ -109,7 +110,8 @@ fn answer(groups: &Groups, residual: &[Lot]) -> Result<RecordBatch> {
     batch(columns, &[("flow_cost", groups.flow_cost.to_string())])
 }
 
-/// The groups and the residual in the answer to a task of these lots, if it conserves every one of them.
+/// Decodes the answer to a task of `lots` into groups and a residual. Refuses an answer that does not conserve every
+/// lot.
 pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> Result<(Groups, Vec<Lot>)> {
     let shares = izip!(
         filled::<UInt32Array>(answer, "row")?.values(),
@@ -142,7 +144,8 @@ pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> R
     Ok((groups, residual))
 }
 
-/// Each lane that a partition reads, whether as tokens, and its column in a task.
+/// For each attribute that a partition reads: its id, whether it is read as tokens, and the name of its column in a
+/// task.
 fn lanes(plan: &Plan, op: &Partition) -> impl Iterator<Item = (Lane, bool, String)> {
     let reads =
         plan.selectors[op.selectors.clone()].iter().map(|selector| (selector.lane, selector.role.reads_tokens()));

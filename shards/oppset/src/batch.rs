@@ -1,4 +1,5 @@
-//! The local index of one batch of oppsets.
+//! The index of one batch of oppsets: flat arrays that hold each oppset's orders, parents, rows and hash table, end to
+//! end.
 
 use std::ops::Range;
 
@@ -8,14 +9,15 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use crate::day::Closure;
 use crate::{Day, Oppset, OppsetError, slab};
 
-/// The rows of a batch, where they lie.
+/// The rows of a batch, as ranges of the blocks that hold them, which saves a copy.
 #[derive(Debug)]
 pub struct Rows {
     /// `order_id` with no nulls, and then the columns that are passed through.
     pub schema: SchemaRef,
     /// Rows of that schema.
     pub blocks: Vec<RecordBatch>,
-    /// A block and some of its rows. End to end, these are the rows of the batch's oppsets in their order.
+    /// The index of a block, and a range of its rows. End to end, the spans are the rows of the batch's oppsets, in
+    /// order.
     pub spans: Vec<(usize, Range<usize>)>,
 }
 
@@ -36,9 +38,9 @@ pub struct Arrays {
 /// A batch with its index.
 #[derive(Debug)]
 pub struct Batch {
-    /// What kernels run on.
+    /// The arrays that users' kernels run on.
     pub arrays: Arrays,
-    /// The day and id of each order in a list that has no row in Orders.
+    /// The day and id of each order that is in an oppset's closure but has no row in Orders.
     pub missing: Vec<(i32, i64)>,
     pub(crate) oppsets: Vec<Oppset>,
     pub(crate) rows: Rows,
@@ -47,7 +49,8 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// Indexes oppsets that are sorted by day and `sym_id`. It asks for each day's orders once, and holds one day.
+    /// Indexes oppsets that are sorted by day and `sym_id`. Calls `orders_of` once for each day, and holds one day's
+    /// orders at a time.
     pub fn index<E: From<OppsetError>>(
         oppsets: Vec<Oppset>,
         rows: Rows,
@@ -86,18 +89,19 @@ impl Batch {
         Ok(Self { arrays, missing, oppsets, rows, carried })
     }
 
-    /// Its arrays and its missing orders, with the rest dropped.
+    /// The batch's arrays and missing orders. Everything else is dropped.
     pub fn into_arrays(self) -> (Arrays, Vec<(i32, i64)>) {
         (self.arrays, self.missing)
     }
 }
 
 impl Arrays {
-    /// Grows the flat arrays toward what the rows so far foretell for all `rows`, since each doubling would copy them.
+    /// Reserves the size that the flat arrays should reach at `rows` rows, extrapolated from the rows so far. Growing
+    /// by doubling would copy them each time.
     fn make_room(&mut self, rows: usize) {
         fn grow<T>(array: &mut Vec<T>, factor: f64) {
             if array.len() > array.capacity() / 16 * 15 {
-                // It is only a guess, so a refusal is no failure.
+                // The size is only an estimate, so a failure to reserve it is not an error.
                 let _ = array.try_reserve((array.len() as f64 * (1.2 * factor.min(16.0) - 1.0)) as usize);
             }
         }

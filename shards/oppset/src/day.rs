@@ -1,4 +1,6 @@
-//! The orders of one day as a forest, and the ancestor closure of an oppset in it.
+//! The orders of one day as a forest, and the ancestor closure of an oppset in that forest.
+//!
+//! An order's *id* comes from the input, and its *number* is its position in [`Day`]'s list of orders.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -34,18 +36,18 @@ const EXTRAS: usize = 5;
 /// Some rows of Orders, all of one day and one file.
 #[derive(Clone, Debug)]
 pub struct Orders {
-    /// What a message puts before the number of a row, such as `a.csv, line`.
+    /// The text that an error message puts before a row's number, such as `a.csv, line`.
     pub place: String,
     /// `order_id` with no nulls, `parent_id`, `level`, `root_id`, the row's number in the file, and any extra columns.
     pub rows: RecordBatch,
 }
 
-/// What the extra columns of Orders are for, by their positions among those.
+/// How the extra columns of Orders are used. Positions count from the first extra column.
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
-    /// Sorts an oppset's orders in place of the level.
+    /// The column by which an oppset's orders are sorted, instead of the level.
     pub order_by: Option<usize>,
-    /// Go to the order features.
+    /// The columns that are copied to `order_features.parquet`.
     pub carried: Vec<usize>,
 }
 
@@ -54,11 +56,11 @@ struct Order {
     id: i64,
     sort_key: i64,
     parent: u32,
-    /// Its row, or `NONE` for an order that was only named.
+    /// The order's row, or `NONE` for an order that is referred to but has no row.
     row: u32,
-    /// The last walk that reached it. Walks count from 1.
+    /// The last walk that reached the order. Walks count from 1.
     walk: u32,
-    /// Its index in the last oppset that reached it.
+    /// The order's local index in the last oppset that reached it.
     local: i32,
 }
 
@@ -66,23 +68,24 @@ struct Order {
 pub struct Day {
     day: i32,
     schema: SchemaRef,
-    /// Their rows are numbered end to end.
+    /// The input. Rows are numbered through all the pieces, end to end.
     pieces: Vec<Orders>,
     carried: Vec<usize>,
-    /// Positions in `orders`, by id. It holds no ids, so it is small enough to stay in the processor's cache.
+    /// Maps an id to its number. The table stores only numbers, so it is small enough to stay in the processor's cache.
     numbers: HashTable<u32>,
     hasher: RandomState,
     orders: Vec<Order>,
     walks: u32,
 }
 
-/// The orders of one oppset, by local index. It is reused from one to the next.
+/// The orders of one oppset, by local index. The buffers are reused from one oppset to the next.
 #[derive(Default)]
 pub(crate) struct Closure {
-    /// The sort key, id and number of each.
+    /// The sort key, id and number of each order.
     reached: Vec<(i64, i64, u32)>,
-    /// The id and the number of each row's order.
+    /// The id of each row's order.
     ids: Vec<i64>,
+    /// The number of each row's order.
     named: Vec<u32>,
 }
 
@@ -109,13 +112,13 @@ impl Day {
         Ok(this)
     }
 
-    /// One column of all the pieces. They are joined only as they are needed, and most never are.
+    /// One column of all the pieces. Columns are concatenated only on demand, because most are never needed.
     fn column(&self, at: usize) -> Result<ArrayRef> {
         let arrays = self.pieces.iter().map(|piece| piece.rows.column(at).as_ref()).collect_vec();
         Ok(if arrays.is_empty() { new_empty_array(self.schema.field(at).data_type()) } else { concat(&arrays)? })
     }
 
-    /// Returns each row whose order has an earlier one, with that order's number.
+    /// Adds an order for each distinct id. Returns each row that repeats an id, with that order's number.
     fn add_rows(&mut self, order_by: Option<usize>) -> Result<Vec<[u32; 2]>> {
         let sorted_by = self.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra))?;
         let ranks = order_by.map(|_| self.ranks(&sorted_by)).transpose()?;
@@ -146,7 +149,7 @@ impl Day {
         Ok(repeats)
     }
 
-    /// Refuses the first repeated row that differs from its order's first.
+    /// Refuses the first repeated row that differs from its order's first row.
     fn check(&self, repeats: &[[u32; 2]]) -> Result<()> {
         if repeats.is_empty() {
             return Ok(());
@@ -196,8 +199,8 @@ impl Day {
         Ok(())
     }
 
-    /// Fills `numbers` with that of each order. It guesses them all by their hashes alone, and then checks the guesses.
-    /// In neither loop does one read wait for another, so their cache misses overlap.
+    /// Fills `numbers` with the number of each id. The first loop guesses every number from its hash alone, and the
+    /// second checks the guesses. The reads within each loop are independent, so their cache misses overlap.
     fn number_each(&mut self, ids: &[i64], numbers: &mut Vec<u32>) {
         let guess = |id| self.numbers.find(self.hasher.hash_one(id), |_| true);
         numbers.clear();
@@ -209,7 +212,7 @@ impl Day {
         }
     }
 
-    /// The number of an order, which is made a root if it has no row.
+    /// The number of an order. An order that has no row is added as a root.
     #[cold]
     fn number(&mut self, id: i64) -> u32 {
         let unused = self.orders.len() as u32;
@@ -232,8 +235,8 @@ impl Day {
 
     /// Finds the orders that an oppset's rows name, and all their ancestors.
     ///
-    /// A walk goes up from each row until it meets an order that an earlier walk of the oppset reached, so each order
-    /// is visited once. A walk that meets an order of its own has gone round a cycle.
+    /// A *walk* goes up from each row's order until it meets an order that an earlier walk of this oppset reached, so
+    /// each order is visited once. A walk that meets an order that it has itself visited has found a cycle.
     pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
         closure.ids.clear();
         closure.ids.extend(named);
@@ -264,7 +267,7 @@ impl Day {
         Ok(())
     }
 
-    /// The local index of each order's parent, or −1. `closure` is the last that was found.
+    /// The local index of each order's parent, or −1. `closure` must be the one found last.
     pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
         self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
     }

@@ -3,7 +3,7 @@
 use arrow::error::ArrowError;
 use arrow::temporal_conversions::date32_to_datetime;
 
-/// The result of the kernel's work.
+/// The result of indexing or reassembling.
 pub type Result<T, E = OppsetError> = std::result::Result<T, E>;
 
 /// Why an index cannot be built.
@@ -22,7 +22,7 @@ pub(crate) fn date(day: i32) -> String {
     date32_to_datetime(day).map_or_else(|| format!("day {day}"), |midnight| midnight.date().to_string())
 }
 
-/// What to tell the user of the orders, each a day and an id, that are in a list and have no row in Orders.
+/// The warning about orders that are in a closure but have no row in Orders. Each is given as a day and an id.
 pub fn missing_warning(missing: &[(i32, i64)]) -> Option<String> {
     let (day, id) = missing.first()?;
     let subject = if missing.len() == 1 { "1 order has".to_owned() } else { format!("{} orders have", missing.len()) };

@@ -1,4 +1,4 @@
-//! The index's tables, as Arrow.
+//! The *frames* of an index: the tables that are written as Parquet files beside its arrays.
 
 use std::iter::repeat_n;
 use std::ops::Range;
@@ -66,7 +66,8 @@ pub(crate) fn global(oppsets: &[Oppset]) -> Result<RecordBatch> {
     frame(identities(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
 }
 
-/// Some consecutive items of a flat array: for each oppset that has any of them, its local id and their local indexes.
+/// A range of a flat array, split by oppset: for each oppset in the range, its local id and the local indexes of its
+/// items there.
 struct Shares(Vec<(usize, Range<i32>)>);
 
 impl Shares {
@@ -94,7 +95,7 @@ impl Shares {
 }
 
 impl Batch {
-    /// As `batch_oppset_index.parquet` holds it.
+    /// The table of `batch_oppset_index.parquet`.
     pub fn oppset_frame(&self) -> Result<RecordBatch> {
         let starts = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[0]));
         let ends = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[1]));
@@ -119,7 +120,7 @@ impl Batch {
         )
     }
 
-    /// As `rows_with_index.parquet` holds it, a piece at a time. There is always a piece.
+    /// The table of `rows_with_index.parquet`, in pieces. There is always at least one, to carry the schema.
     pub fn row_frames(&self) -> impl Iterator<Item = Result<RecordBatch>> {
         let mut places = self.rows.spans.iter().flat_map(|(block, span)| span.clone().map(|row| (*block, row)));
         (0..self.arrays.row_order_local_idx.len().max(1))
@@ -157,7 +158,7 @@ impl Batch {
         frame(before.into_iter().chain(ping_id).chain(after).chain(passed))
     }
 
-    /// As `order_features.parquet` holds it, a day at a time. There is always a piece.
+    /// The table of `order_features.parquet`, in a piece for each day. There is always at least one, to carry the schema.
     pub fn feature_frames(&self, carried: &[FieldRef]) -> Result<Vec<RecordBatch>> {
         let none = [(0..0, carried.iter().map(|field| new_empty_array(field.data_type())).collect())];
         let of_day = |(oppsets, columns): &(Range<usize>, Vec<ArrayRef>)| {

@@ -1,4 +1,4 @@
-//! The index of a whole dataset's oppsets, and its cutting into batches.
+//! The index of a whole dataset's oppsets, and the division of those oppsets into batches.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -15,13 +15,13 @@ use crate::{Key, OppsetError, Result, frames};
 /// An oppset with its ids.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Oppset {
-    /// Its date and sym.
+    /// The oppset's date and sym.
     pub key: Key,
-    /// Its id in the dataset.
+    /// The oppset's id in the dataset.
     pub global_id: i64,
-    /// The number of its sym.
+    /// The id of the oppset's sym.
     pub sym_id: i32,
-    /// Its rows, in the dataset or in the batch that it is listed for.
+    /// The oppset's count of rows: in the whole dataset, or in one batch when it is listed for that batch.
     pub rows: i64,
 }
 
@@ -33,7 +33,7 @@ pub struct GlobalIndex {
 }
 
 impl GlobalIndex {
-    /// Numbers oppsets by date and then by the bytes of their sym, so that the order of files has no say.
+    /// Numbers oppsets by date and then by the bytes of their sym, so that ids do not depend on the order of the files.
     pub fn count<'a>(groups: impl IntoIterator<Item = &'a (Key, u32)>) -> Self {
         let mut counts = BTreeMap::<&Key, i64>::new();
         groups.into_iter().for_each(|(key, rows)| *counts.entry(key).or_default() += i64::from(*rows));
@@ -48,7 +48,9 @@ impl GlobalIndex {
         Self::of((0..).zip(counts).map(oppset).collect())
     }
 
-    /// Takes an index as it is. Its columns are `date, sym, global_oppset_id, sym_id, n_rows`, with no nulls.
+    /// Uses the ids of an existing index, read from `source`.
+    ///
+    /// The columns are `date, sym, global_oppset_id, sym_id, n_rows`, with no nulls.
     pub fn given(source: &str, batches: &[RecordBatch]) -> Result<Self> {
         let oppsets = batches.iter().flat_map(|batch| {
             (0..batch.num_rows()).map(|row| Oppset {
@@ -81,7 +83,7 @@ impl GlobalIndex {
         Self { positions: oppsets.iter().map(|oppset| oppset.key.clone()).zip(0..).collect(), oppsets }
     }
 
-    /// The oppset of rows that `source` holds.
+    /// The oppset of `key`. `source` names the file that has its rows, for the error message.
     pub fn find(&self, key: &Key, source: &str) -> Result<&Oppset> {
         self.positions.get(key).map(|at| &self.oppsets[*at]).ok_or_else(|| {
             OppsetError::Input(format!(
@@ -92,7 +94,7 @@ impl GlobalIndex {
         })
     }
 
-    /// As `global_oppset_index.parquet` holds it.
+    /// The table of `global_oppset_index.parquet`.
     pub fn frame(&self) -> Result<RecordBatch> {
         frames::global(&self.oppsets)
     }

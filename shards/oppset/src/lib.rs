@@ -1,12 +1,19 @@
-//! Builds the indexes of oppsets and their orders. An oppset is all the rows of one date and sym.
+//! Builds the indexes of oppsets and their orders.
+//!
+//! - An *oppset* is all the rows of one date and *sym* (symbol). Each row names an order, and an order may have a parent.
+//! - An oppset's *closure* is the orders that its rows name, and all their ancestors. An order's position in the closure is
+//!   its *local index*.
+//! - A *batch* is some oppsets whose indexes are written together, for a user's *kernel* (a Numba or C loop) to run on.
+//! - The *global index* gives every oppset of the dataset an id.
 //!
 //! ```text
-//! rows ───▶ RunBuilder ─┬─ counts ─▶ GlobalIndex ─▶ cut ─┐
-//!                       '─ runs ─────────────────────────┼─▶ Batch ─▶ frames and npz ─▶ reassemble
-//! orders ─▶ RunBuilder ─── runs ───▶ Day ────────────────'
+//! rows ───▶ RowGrouper ─┬─ counts ─▶ GlobalIndex ─▶ cut ─┐
+//!                       '─ grouped rows ─────────────────┼─▶ Batch ─▶ frames and npz ─▶ reassemble
+//! orders ─▶ RowGrouper ─── grouped rows ─▶ Day ──────────'
 //! ```
 //!
-//! It does no I/O. Inputs are sorted a run at a time, so that a batch needs only its own share of each run.
+//! The crate does no I/O. An input is sorted one memory-sized chunk at a time, and a batch reads only its own rows of each
+//! chunk.
 
 mod batch;
 mod day;

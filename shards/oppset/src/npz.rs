@@ -11,10 +11,10 @@ use crate::{Arrays, OppsetError, Result};
 
 const MAGIC: &[u8] = b"\x93NUMPY\x01\x00";
 
-/// Of each member and of the array in it, so that a loader can map the array where it lies.
+/// The alignment of each member and of the array in it, so that a loader can memory-map the array in place.
 const ALIGNMENT: usize = 64;
 
-/// Deflate may grow a member a little, so the larger form starts well below its 4 GiB.
+/// Deflate may grow a member a little, so ZIP64 is used from well below the 4 GiB at which it is needed.
 const ZIP64_FROM: usize = 3 << 30;
 
 const _: () = assert!(cfg!(target_endian = "little"), "arrays are written as they lie in memory");
@@ -61,7 +61,7 @@ pub fn write(arrays: &Arrays, compress: bool) -> Result<Vec<u8>> {
     Ok(write().map_err(ArrowError::from)?)
 }
 
-/// The `order_ids_flat` of an archive, which is called `source` and must have `length` of them.
+/// Reads the array `order_ids_flat`, which must have `length` values. `source` names the archive in error messages.
 pub fn read_order_ids(source: &str, archive: impl Read + Seek, length: u64) -> Result<Vec<i64>> {
     let read = || -> io::Result<_> {
         let mut archive = ZipArchive::new(archive)?;
@@ -71,7 +71,7 @@ pub fn read_order_ids(source: &str, archive: impl Read + Seek, length: u64) -> R
         let mut text = vec![0; u16::from_le_bytes([start[MAGIC.len()], start[MAGIC.len() + 1]]).into()];
         member.read_exact(&mut text)?;
         let (text, mut data) = (String::from_utf8_lossy(&text), Vec::new());
-        // One byte more reaches the member's end, where its checksum is checked.
+        // Ask for one byte too many, to reach the member's end, where `zip` verifies the checksum.
         member.take(length.saturating_mul(8).saturating_add(1)).read_to_end(&mut data)?;
         if !start.starts_with(MAGIC) || !text.contains("'<i8'") || data.len() as u64 != length.saturating_mul(8) {
             return Err(io::Error::other(format!(

@@ -12,7 +12,7 @@ use crate::{OppsetError, Result};
 /// Rows of the result that are made at once.
 const CHUNK_ROWS: usize = 16 << 10;
 
-/// Names a row of the results for a message.
+/// Describes a row of the results, for an error message.
 pub type Place<'a> = &'a dyn Fn(usize) -> String;
 
 fn position(keys: &Int64Array, row: usize, name: &str, count: i64, place: Place) -> Result<u64> {
@@ -49,14 +49,15 @@ pub fn by_order(
     with_values(&take_record_batch(&oppsets.project(&[0, 1, 2])?, &UInt64Array::from(locals))?, &ids, place)
 }
 
-/// The rows of `rows_with_index` that results are keyed by.
+/// For each result, the row of `rows_with_index` that its `batch_row` names.
 pub fn by_row(rows: &RecordBatch, batch_rows: &Int64Array, place: Place) -> Result<RecordBatch> {
     let positions =
         (0..batch_rows.len()).map(|row| position(batch_rows, row, "batch_row", rows.num_rows() as i64, place));
     Ok(take_record_batch(rows, &UInt64Array::from(positions.collect::<Result<Vec<_>>>()?))?)
 }
 
-/// Global keys, and then values. A value column with the name of a key must only repeat it, and is left out.
+/// The columns of `keys`, followed by those of `values`. A value column with a key's name must equal that key, and is
+/// left out.
 pub fn with_values(keys: &RecordBatch, values: &RecordBatch, place: Place) -> Result<RecordBatch> {
     let (mut fields, mut columns) = (keys.schema().fields().to_vec(), keys.columns().to_vec());
     for (field, column) in values.schema_ref().fields().iter().zip(values.columns()) {
@@ -78,7 +79,7 @@ pub fn with_values(keys: &RecordBatch, values: &RecordBatch, place: Place) -> Re
     Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
 }
 
-/// The rows of batches with one schema, by their first column, which is `global_oppset_id`, and then as given.
+/// Sorts the rows of `batches` stably by their first column, `global_oppset_id`. The batches must have one schema.
 pub fn sorted(batches: &[RecordBatch]) -> impl Iterator<Item = Result<RecordBatch>> {
     let ids = batches.iter().enumerate().flat_map(|(at, batch)| {
         (0..)

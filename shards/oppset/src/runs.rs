@@ -1,4 +1,4 @@
-//! Sorts some rows of an input by their oppset or their day, keeping the order of equal ones.
+//! Groups one chunk of an input by oppset, or by day for orders. Within a group, rows keep their order.
 
 use arrow::array::{AsArray, RecordBatch, StringArray};
 use arrow::compute::{concat_batches, interleave_record_batch};
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 
-/// What names an oppset. Its order is that of global ids.
+/// The identity of an oppset. Keys sort in the order of global ids.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Key {
     /// Days since 1970.
@@ -18,12 +18,12 @@ pub struct Key {
     pub sym: String,
 }
 
-/// Takes rows for one run. It keeps each key once, and not the columns that held them.
+/// Collects rows and groups them by key. Each distinct key is stored once, and the key columns are dropped.
 #[derive(Default)]
 pub struct RunBuilder {
     /// The number of each day and sym.
     numbers: HashMap<i32, HashMap<String, u32>>,
-    /// The same, for the keys that [`packed`] takes.
+    /// A faster cache of `numbers`, for the keys that [`packed`] can encode.
     by_packed: HashMap<u128, u32>,
     /// By number, each key and its count of rows.
     groups: Vec<(Key, u32)>,
@@ -70,7 +70,7 @@ impl RunBuilder {
         Ok(())
     }
 
-    /// Sorts by counting, since there are few keys for the rows.
+    /// Groups the rows with a counting sort, since there are far fewer keys than rows.
     pub fn finish(self) -> Run {
         let (mut next, mut start) = (vec![0; self.groups.len()], 0);
         let mut groups = self.groups.into_iter().zip(0..).collect_vec();
@@ -91,7 +91,7 @@ impl RunBuilder {
     }
 }
 
-/// Rows in groups.
+/// Rows sorted by key.
 #[derive(Debug)]
 pub struct Run {
     /// Each group's key and count of rows, by key.
@@ -102,7 +102,7 @@ pub struct Run {
 }
 
 impl Run {
-    /// The rows in order and without the columns of the key, so many at a time. There must be another column.
+    /// The sorted rows in blocks of `rows`, without the key columns. The input must have had some other column.
     pub fn blocks(&self, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
         let batches = self.batches.iter().collect_vec();
         self.order.chunks(rows).map(move |places| {

@@ -1,9 +1,9 @@
 //! The hash table of one oppset, from an order's id to its local index: open addressing, with linear probing.
 
-/// The key and the value of an empty slot. Only the value tells, since −1 may be an order's id.
+/// The key and the value of an empty slot. Only the value marks a slot as empty, since −1 may be an order's id.
 const EMPTY: i32 = -1;
 
-/// Frozen, since users' kernels probe with their own copy of it.
+/// The hash of an order's id. It must never change, since users' kernels probe with their own copy of it.
 pub(crate) fn mix64(id: i64) -> u64 {
     let x = id.cast_unsigned();
     let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -11,7 +11,7 @@ pub(crate) fn mix64(id: i64) -> u64 {
     x ^ x >> 31
 }
 
-/// Appends the slab of these orders, which is at most half full.
+/// Appends a table of `orders` to the flat arrays. The table is at most half full.
 pub(crate) fn append(orders: &[i64], keys: &mut Vec<i64>, values: &mut Vec<i32>) {
     let (start, size) = (keys.len(), (2 * orders.len()).max(4).next_power_of_two());
     keys.resize(start + size, EMPTY.into());

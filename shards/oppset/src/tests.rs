@@ -1,4 +1,4 @@
-//! The kernel against a plain reading of its rules.
+//! The index against a naive model of its rules.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Cursor;

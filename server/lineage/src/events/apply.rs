@@ -1,4 +1,4 @@
-//! Merges events into what the store holds, and writes the difference.
+//! Merges events into the artifacts that the store holds, and writes only what changed.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +14,8 @@ use super::{About, DATASET, Entity, Event, Flow, JOB};
 const INPUT_OF: &str = "input_of";
 const PRODUCED: &str = "produced";
 
-/// What applying events needs of a store. The methods are those of a [`Transaction`].
+/// The reads and writes that applying events needs. The methods mirror those of [`Transaction`], so that tests can use
+/// a graph in memory.
 #[allow(missing_docs)]
 pub trait Graph {
     fn artifact(&mut self, id: &str) -> Result<Option<Noted>>;
@@ -46,7 +47,7 @@ impl Graph for Transaction<'_> {
     }
 }
 
-/// An artifact's memo. Its JSON is a stored format.
+/// The merge state that is stored with an artifact, beside its attributes. Its JSON is a stored format.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Memo {
     stamps: Stamps,
@@ -54,15 +55,15 @@ struct Memo {
     runs: Option<Runs>,
 }
 
-/// An artifact that the events name.
+/// An artifact that the events name, with the changes that they have made to it so far.
 struct Touched {
     attrs: Attrs,
     memo: Memo,
-    /// The memo in the store, if it has one.
+    /// The memo as the store had it, or `None` if the store had none.
     before: Option<Memo>,
 }
 
-/// Writes what the events change, which may be nothing.
+/// Merges `events` into `graph`. Writes nothing if they change nothing, as when they are repeats.
 pub fn apply(events: &[Event], graph: &mut impl Graph) -> Result<()> {
     let mut touched = BTreeMap::new();
     for event in events.iter().sorted_by_key(|event| (event.time, event.phase)) {
@@ -84,6 +85,7 @@ pub fn apply(events: &[Event], graph: &mut impl Graph) -> Result<()> {
     touched.into_iter().try_for_each(|(id, artifact)| write(id, artifact, graph))
 }
 
+/// The pending state of the artifact `id`, which is read from `graph` on first use.
 fn touch<'a, 'b>(
     touched: &'b mut BTreeMap<&'a str, Touched>,
     id: &'a str,
@@ -100,6 +102,7 @@ fn touch<'a, 'b>(
     Ok(vacant.insert(Touched { attrs, memo: before.clone().unwrap_or_default(), before }))
 }
 
+/// Writes an artifact, and a job's edges, unless the events left its memo unchanged.
 fn write(id: &str, Touched { mut attrs, memo, before }: Touched, graph: &mut impl Graph) -> Result<()> {
     if before.as_ref() == Some(&memo) {
         return Ok(());
@@ -113,6 +116,10 @@ fn write(id: &str, Touched { mut attrs, memo, before }: Touched, graph: &mut imp
     graph.put_artifact(id, type_name, &Noted { attrs: attrs.into_json(id)?, memo: bytes.into() })
 }
 
+/// Adds the edges that a job's runs call for, and deletes stale ones.
+///
+/// A new anchor deletes every other edge between the job and a dataset. Otherwise only edges that earlier runs named
+/// are deleted.
 fn write_edges(job: &str, before: &Runs, after: &Runs, graph: &mut impl Graph) -> Result<()> {
     let (had, wanted) = (before.edges(), after.edges());
     let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();
@@ -121,7 +128,7 @@ fn write_edges(job: &str, before: &Runs, after: &Runs, graph: &mut impl Graph) -
     }
     let inputs = graph.predecessors(job, INPUT_OF)?.into_iter().map(|id| (Flow::Input, id));
     let outputs = graph.successors(job, PRODUCED)?.into_iter().map(|id| (Flow::Output, id));
-    // No event could name an edge to anything else, so such an edge is a user's own.
+    // Events name only datasets, so an edge to any other node was loaded by a user, and must stay.
     let is_dataset = |(_, id): &Link| id.split_once(':').is_some_and(|(kind, _)| kind == DATASET);
     let stored = inputs.chain(outputs).filter(is_dataset).collect_vec();
     let stored: BTreeSet<&Link> = stored.iter().collect();

@@ -1,4 +1,7 @@
-//! The attributes of a job or a dataset. Each facet is as the latest event that had it says.
+//! The attributes of a job or a dataset.
+//!
+//! A *facet* is OpenLineage's word for a named JSON object that describes a job or a dataset. Each facet becomes one
+//! attribute, and the latest event that mentions a facet decides its value.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -17,14 +20,14 @@ use super::{Entity, Phase};
 /// The attributes that are not facets. A facet with such a name is stored as `facet:<name>`.
 const OWN: [&str; 3] = ["name", "namespace", "run"];
 
-/// When something was said: the time as of which it counts, then the event's own time and type.
+/// Orders updates of a facet: by the time at which the update takes effect, then by the event's own time and type.
 pub(super) type When = (i64, i64, Phase);
 
-/// For each facet, when it was last given or deleted, and a hash of what was said to break ties.
+/// For each facet, when it was last set or deleted, and a hash of its JSON to break ties.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Stamps(BTreeMap<String, (When, u64)>);
 
-/// The JSON of each attribute.
+/// The JSON text of each attribute, by name.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Attrs(BTreeMap<String, String>);
 
@@ -34,7 +37,7 @@ impl Attrs {
         Ok(Self(members.into_iter().map(|(name, value)| (name, value.get().to_owned())).collect()))
     }
 
-    /// Takes in what is newer than `stamps`.
+    /// Applies each facet of `entity` that is newer than its entry in `stamps`, and updates that entry.
     pub(super) fn merge(&mut self, stamps: &mut Stamps, entity: &Entity, when: When) {
         for (name, text) in [("namespace", &entity.namespace), ("name", &entity.name)] {
             self.0.entry(name.to_owned()).or_insert_with(|| Value::from(text.as_str()).to_string());
@@ -56,8 +59,10 @@ impl Attrs {
         self.0.extend(json.map(|json| ("run".to_owned(), json)));
     }
 
-    /// Their canonical text. If that is too long, the largest give way to a note of their size, since a producer cannot
-    /// shorten an event that is refused, and its edges matter more.
+    /// The attributes as canonical JSON.
+    ///
+    /// If the JSON is too long, the largest attributes are replaced by a note of their size. Refusing the event would
+    /// be worse: its producer cannot shorten it, and its edges matter more than its facets.
     pub(super) fn into_json(self, id: &str) -> Result<String> {
         let mut members = self.0.into_iter().map(|(name, json)| (Value::from(name).to_string(), json)).collect_vec();
         let mut bytes = 1 + members.iter().map(|(name, json)| name.len() + json.len() + 2).sum::<usize>();

@@ -1,12 +1,16 @@
-//! OpenLineage events as artifacts and edges.
+//! Turns OpenLineage events into artifacts and edges.
+//!
+//! In OpenLineage, a *job* is a recurring step of a pipeline, a *run* is one execution of a job, and an *event* reports
+//! the state of a run and the *datasets* that it reads and writes. They are stored as:
 //!
 //! ```text
 //! dataset:<namespace>:<name> ──input_of──▶ job:<namespace>:<name> ──produced──▶ dataset:<namespace>:<name>
 //! ```
 //!
-//! Events come late, twice and at once, so none is taken as an order. Each is merged into the memos of the artifacts
-//! that it names, by rules that a repeat cannot move: `runs` for edges, and `facets` for attributes. What is committed
-//! is the difference that this makes.
+//! Events can arrive late, twice or concurrently, so they are not applied as commands. Each is merged into the *memo*
+//! of every artifact that it names: state that is stored beside the artifact's attributes. Merging an event again
+//! changes nothing. `runs` has the rules for edges, and `facets` those for attributes. Only the resulting difference is
+//! committed.
 
 mod apply;
 mod facets;
@@ -26,7 +30,7 @@ pub use split::split;
 const JOB: &str = "job";
 const DATASET: &str = "dataset";
 
-/// An event that is known to be sound, without the parts that are not stored.
+/// A validated event, without the fields that are not stored.
 #[derive(Clone, Debug)]
 pub struct Event {
     /// Microseconds since 1970 UTC.
@@ -35,9 +39,10 @@ pub struct Event {
     about: About,
 }
 
+/// What an event describes.
 #[derive(Clone, Debug)]
 enum About {
-    /// A job event is a run with no id, which begins and completes at once.
+    /// A run event. A job event counts as a run with no id, which begins and completes at once.
     Run {
         id: Option<String>,
         job: Entity,
@@ -56,7 +61,7 @@ struct Entity {
     facets: BTreeMap<String, Option<String>>,
 }
 
-/// An `eventType`. Of two events with one time, the greater counts as the later.
+/// An `eventType`. When two events have the same time, the one with the greater phase counts as later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 enum Phase {
@@ -68,7 +73,7 @@ enum Phase {
     Complete,
 }
 
-/// What a dataset is to a job.
+/// Whether a job reads a dataset or writes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Flow {
@@ -77,7 +82,7 @@ enum Flow {
 }
 
 impl Event {
-    /// About how much memory it takes.
+    /// An estimate of the memory that the event takes.
     pub fn bytes(&self) -> usize {
         const OVERHEAD: usize = 128;
 

@@ -1,4 +1,5 @@
-//! Reads one event. It asks only for what is stored, since real producers leave out much that the specification demands.
+//! Parses one event. Only the fields that are stored are required, since real producers leave out much that the
+//! specification demands.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -14,7 +15,7 @@ use super::{About, DATASET, Entity, Event, Flow, JOB, Phase};
 
 const MAX_RUN_ID_BYTES: usize = 256;
 
-/// Why an event is refused. It names the field.
+/// Why an event is refused. The message names the field at fault.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BadEvent(pub(super) String);
@@ -52,7 +53,7 @@ impl FromStr for Event {
     }
 }
 
-/// A JSON object that knows where in the event it is. A null member is an absent one.
+/// A JSON object with its path in the event, for error messages. A null member counts as absent.
 struct Object<'a> {
     path: String,
     members: BTreeMap<String, &'a RawValue>,
@@ -114,7 +115,8 @@ impl<'a> Object<'a> {
             if self.child(name, value)?.optional("_deleted", "true or false")? == Some(true) {
                 return Ok((name.clone(), None));
             }
-            // The brackets stand for the attrs around it, which count towards its depth.
+            // The facet will be stored inside the attrs object. The brackets add that level, so the depth limit is
+            // checked here.
             let nested = canonical_json(&format!("[{value}]"));
             let nested = nested.map_err(|error| self.bad(name, format_args!("cannot be stored: {error}")))?;
             Ok((name.clone(), Some(nested[1..nested.len() - 1].to_owned())))

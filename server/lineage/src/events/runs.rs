@@ -1,8 +1,8 @@
 //! The runs of one job, and the edges that follow from them.
 //!
-//! Runs are ordered by their earliest events. The *anchor* is the newest that has both completed and named datasets. The
-//! job's edges are those that the anchor or any newer run has named, so they depend on which events have come, and not
-//! on the order in which they came.
+//! Runs are ordered by the time of their earliest event. The *anchor* is the newest run that has completed and has
+//! named a dataset. The job's edges are those named by the anchor or by any newer run. So the edges depend on which
+//! events have arrived, but not on the order of arrival.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,15 +13,17 @@ use serde_json::json;
 
 use super::{Flow, Phase};
 
-/// Runs that are remembered one by one. Those before them are merged into one.
+/// How many runs are kept individually. Older runs are merged into one [`Forgotten`].
 pub(super) const REMEMBERED: usize = 32;
 
-/// An edge of the job, by its dataset's id.
+/// An edge of the job: its direction, and the dataset's id.
 pub(super) type Link = (Flow, String);
 
+/// The runs of one job. Its JSON is part of the stored memo.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Runs {
-    /// What the runs have named, sorted. They mostly name the same, so each holds only positions in this.
+    /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so they hold positions in this
+    /// list.
     links: Vec<Link>,
     /// Oldest first.
     recent: Vec<Run>,
@@ -31,20 +33,21 @@ pub(super) struct Runs {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Run {
     id: Option<String>,
-    /// The times of its earliest and latest events.
+    /// The times of the run's earliest and latest events.
     first: i64,
     last: i64,
-    /// The furthest that it has come.
+    /// The greatest phase that any event has reported.
     phase: Phase,
+    /// Positions in `links` of the edges that the run has named.
     named: BTreeSet<usize>,
 }
 
-/// What is left of the runs before the recent ones.
+/// A summary of all runs older than the recent ones.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Forgotten {
-    /// The time of their latest event.
+    /// The time of the latest event of any of those runs.
     last: i64,
-    /// The edges that they left the job with.
+    /// Positions in `links` of the edges that the job had after those runs.
     named: BTreeSet<usize>,
 }
 
@@ -55,7 +58,10 @@ impl Run {
 }
 
 impl Runs {
-    /// Takes in an event, and returns the time as of which its facets count: its own, but before any newer run began.
+    /// Records an event, and returns the time at which its facets take effect.
+    ///
+    /// That is the event's own time, capped to just before the next run began, so that an older run cannot undo a newer
+    /// one's facets. An event of a forgotten run gets `i64::MIN`.
     pub(super) fn note(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
         let known = self.recent.iter().position(|run| run.id.as_deref() == id && (id.is_some() || run.first == time));
         let mut run = match known {
@@ -84,7 +90,7 @@ impl Runs {
         named.flatten().filter_map(|at| self.links.get(*at)).collect()
     }
 
-    /// What tells the anchor from any other run.
+    /// The anchor's identity: its run id, or its time if it came from a job event and has no id.
     pub(super) fn anchor(&self) -> Option<(Option<&str>, Option<i64>)> {
         let anchor = self.recent.iter().rfind(|run| run.can_anchor())?;
         Some((anchor.id.as_deref(), anchor.id.is_none().then_some(anchor.first)))
@@ -108,7 +114,7 @@ impl Runs {
         forgotten.named.extend(run.named);
     }
 
-    /// Sorts the links, and drops repeats and those that no run names, so that like histories are equal.
+    /// Sorts the links, and drops duplicates and those that no run names, so that equal histories compare equal.
     fn tidy(&mut self) {
         let links = std::mem::take(&mut self.links);
         let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);

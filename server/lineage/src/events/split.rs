@@ -1,4 +1,4 @@
-//! Finds the events in a document.
+//! Splits a document into the JSON of its events.
 
 use serde_json::value::RawValue;
 
@@ -12,7 +12,7 @@ pub fn split(text: &str) -> Result<Vec<(usize, &str)>, BadEvent> {
         let value = value.map_err(not_json)?;
         let is_array = value.get().starts_with('[');
         for event in if is_array { serde_json::from_str(value.get()).map_err(not_json)? } else { vec![value] } {
-            // A raw value is a slice of the text.
+            // A raw value borrows from `text`, so its address gives its offset.
             let start = event.get().as_ptr().addr() - text.as_ptr().addr();
             line += text[counted..start].matches('\n').count();
             counted = start;

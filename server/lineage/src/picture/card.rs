@@ -1,4 +1,4 @@
-//! The box of a node or a fold, in SVG.
+//! A *card* is the SVG box that shows a node or a fold.
 
 use std::fmt::{self, Formatter};
 
@@ -8,11 +8,11 @@ use super::layout::Pair;
 use super::text::{columns, legible, shorten, xml};
 use super::{Fold, Node};
 
-/// The widths of a character in the sizes that the style sheet gives to titles and to all other text.
+/// The width of one character, at the font sizes that the style sheet gives to titles and to all other text.
 const TITLE_CELL: f64 = 7.85;
 pub(super) const SMALL_CELL: f64 = 6.35;
 
-/// An id that is longer than this takes two lines, if it has a place to break.
+/// An id wider than this takes two lines, if it has a `:` or `/` to break at.
 const SHORT_ID: usize = 22;
 const LINE_CHARACTERS: usize = 34;
 
@@ -25,7 +25,7 @@ pub(super) struct Card {
     classes: String,
     tooltip: String,
     caption: String,
-    /// The start of a long id, which is set above the rest.
+    /// The first line of an id that takes two. `title` has the second.
     stem: Option<String>,
     title: String,
 }

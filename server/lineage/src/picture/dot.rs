@@ -1,4 +1,4 @@
-//! A picture in Graphviz's language. Nodes are named by number, so that an id is only ever a label.
+//! Writes a picture in Graphviz's DOT language. Nodes are named by number, so a user's id appears only in a label.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -6,7 +6,7 @@ use super::text::legible;
 use super::{Change, Picture};
 
 impl Picture {
-    /// It as a directed graph, with whole ids.
+    /// The picture as a DOT graph. Ids are not shortened.
     pub fn dot(&self) -> String {
         Dot(self).to_string()
     }
@@ -37,7 +37,7 @@ impl Display for Dot<'_> {
     }
 }
 
-/// Graphviz reads both backslashes and HTML's entities in a label.
+/// Escapes a label. Graphviz interprets both backslashes and HTML entities there.
 fn quoted(text: &str) -> String {
     text.replace('\\', r"\\").replace('"', r#"\""#).replace('&', "&amp;")
 }

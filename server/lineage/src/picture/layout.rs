@@ -9,13 +9,13 @@ use itertools::Itertools;
 
 const MARGIN: f64 = 24.0;
 
-/// How far below the middle of its boxes a line that runs backwards meets them, so as not to merge with the others.
+/// A line that runs right to left meets its boxes this far below their middle, to stay apart from the other lines.
 const BACKWARD_DROP: f64 = 12.0;
 
-/// Across, then down.
+/// `(x, y)` or `(width, height)`, in pixels.
 pub(super) type Pair = (f64, f64);
 
-/// A line between two boxes, by position, and the size of its label.
+/// A line to route: the indexes of its two boxes, and the size of its label.
 pub(super) type Line = (usize, usize, Pair);
 
 pub(super) struct Layout {
@@ -26,12 +26,13 @@ pub(super) struct Layout {
 }
 
 pub(super) struct Route {
-    /// From the side of one box to that of the other. It is level within each layer, and so meets no box or label.
+    /// The path from the side of one box to the side of the other. It is horizontal within each layer, so it crosses no
+    /// box or label.
     pub points: Vec<Pair>,
     pub label: Pair,
 }
 
-/// No line may join a box to itself.
+/// Lays out boxes of the given sizes, and the lines between them. No line may join a box to itself.
 pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     let graph = place(boxes, lines);
     let centre = |at| graph.node(&name(at)).and_then(|node| node.x.zip(node.y)).unwrap_or_default();
@@ -41,7 +42,7 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     let edges = edges.collect_vec();
     let labels = edges.iter().map(|edge| edge.and_then(|edge| edge.x.zip(edge.y)).unwrap_or_default()).collect_vec();
 
-    // All that is in a layer has the same centre across.
+    // All boxes and labels of a layer have the same x, so x identifies the layer. The value is the layer's width.
     let mut layers = BTreeMap::<i64, f64>::new();
     let mut size: Pair = (0.0, 0.0);
     for ((x, y), (width, height)) in
@@ -71,6 +72,7 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     Layout { size: (size.0 + MARGIN, size.1 + MARGIN), centres, routes }
 }
 
+/// Has `dagre` choose the positions.
 fn place(boxes: &[Pair], lines: &[Line]) -> Graph<NodeLabel, EdgeLabel> {
     let mut graph = Graph::with_options(GraphOptions { directed: true, multigraph: true, compound: true });
     for (at, &(width, height)) in boxes.iter().enumerate() {
@@ -88,7 +90,7 @@ fn place(boxes: &[Pair], lines: &[Line]) -> Graph<NodeLabel, EdgeLabel> {
     graph
 }
 
-/// The library breaks ties by name.
+/// The name of a box or a line in `dagre`. It breaks ties by name, so the padding keeps names in numeric order.
 fn name(at: usize) -> String {
     format!("{at:04}")
 }

@@ -5,7 +5,8 @@
 //!                                                 └─▶ DOT
 //! ```
 //!
-//! What does not fit is never dropped in silence: it is counted in a [`Fold`].
+//! Nothing is dropped silently. Neighbours that do not fit are counted in a [`Fold`], which is drawn as one box that
+//! says "12 more".
 
 mod card;
 mod dot;
@@ -36,13 +37,13 @@ pub enum Change {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Side {
-    /// Those to it.
+    /// The edges that end at the node.
     Up,
-    /// Those from it.
+    /// The edges that start at the node.
     Down,
 }
 
-/// What is drawn. The first node is the start, and the rest refer to nodes by position.
+/// What is drawn. The first node is the start of the walk. Arrows and folds refer to nodes by index.
 #[derive(Clone, Debug, Default, Serialize)]
 #[allow(missing_docs)]
 pub struct Picture {
@@ -54,25 +55,25 @@ pub struct Picture {
 /// A node that is drawn.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Node {
-    /// Its whole id.
+    /// The node's id, not shortened.
     pub id: String,
-    /// The type of its artifact, if it has one.
+    /// The type of the node's artifact, if it has one.
     #[serde(rename = "type")]
     pub type_name: Option<String>,
-    /// What became of its artifact.
+    /// How the node's artifact has changed.
     pub change: Change,
 }
 
-/// The edges from one node to another that have changed alike.
+/// All edges from one node to another that have the same [`Change`], drawn as one.
 #[derive(Clone, Debug, Serialize)]
 #[allow(missing_docs)]
 pub struct Arrow {
     pub from: usize,
     pub to: usize,
     pub change: Change,
-    /// The type and role of the first.
+    /// The type and role of the first edge.
     pub label: String,
-    /// How many there are.
+    /// How many edges the arrow stands for.
     pub edges: u64,
 }
 
@@ -82,15 +83,15 @@ pub struct Arrow {
 pub struct Fold {
     pub node: usize,
     pub side: Side,
-    /// How many there are, the added included.
+    /// How many such neighbours there are, including the added ones.
     pub neighbours: u64,
     pub added: u64,
-    /// How many there were besides.
+    /// How many were removed. These are not counted in `neighbours`.
     pub removed: u64,
 }
 
 impl Change {
-    /// The change of a record that was there `before` or is there `now`.
+    /// The change of a record, given whether it existed `before` and exists `now`.
     pub fn between(before: bool, now: bool) -> Option<Self> {
         match (before, now) {
             (true, true) => Some(Self::Same),
@@ -102,7 +103,7 @@ impl Change {
 }
 
 impl Side {
-    /// The start and the end of an edge on this side of `near`. Given those, it returns the near and the far end.
+    /// Turns the `(near, far)` ends of an edge on this side into `(from, to)`. The same call converts back.
     pub fn orient<T>(self, near: T, far: T) -> (T, T) {
         match self {
             Self::Up => (far, near),

@@ -14,20 +14,21 @@ pub const STYLE: &str = include_str!("style.css");
 
 const LABEL_HEIGHT: f64 = 14.0;
 
-/// The room that an edge from a node to itself takes above it.
+/// The height that a self-loop takes above its node.
 const LOOP_HEIGHT: f64 = 30.0;
 
 /// Where a picture's styles are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Styling {
-    /// In it, so that it is a whole file.
+    /// Inside the SVG, which is then a standalone file.
     Embedded,
-    /// In a page that has [`STYLE`].
+    /// In the enclosing page, which must include [`STYLE`].
     Linked,
 }
 
 impl Picture {
-    /// Lays it out and draws it: the arrows, then the nodes and the folds in order. It blocks.
+    /// Lays the picture out and draws it: first the arrows, then the nodes and the folds in order. Blocks while it
+    /// computes the layout.
     pub fn svg(&self, styling: Styling) -> String {
         let nodes = self.nodes.iter().enumerate().map(|(at, node)| Card::of_node(node, at == 0));
         let cards =
@@ -43,7 +44,7 @@ impl Picture {
     }
 }
 
-/// The line of an arrow, or that to a fold.
+/// A line between two cards: an arrow, or the link from a node to its fold.
 struct Wire {
     ends: (usize, usize),
     change: Change,
@@ -63,7 +64,7 @@ impl Wire {
         (self.ends.0, self.ends.1, ((columns(&self.caption) as f64 * SMALL_CELL).max(1.0), LABEL_HEIGHT))
     }
 
-    /// The caption stands on the line at `(x, y)`.
+    /// Writes the line along `path`, with its caption just above `(x, y)`.
     fn write(&self, out: &mut Formatter<'_>, path: impl Display, (x, y): Pair) -> fmt::Result {
         let (change, (from, to)) = (self.change.name(), self.ends);
         write!(out, r#"<g class="arrow {change}" data-from="{from}" data-to="{to}">"#)?;
@@ -115,7 +116,7 @@ impl Display for Drawing {
     }
 }
 
-/// A path that is level at every point.
+/// An SVG path through `points`, which is horizontal as it passes each.
 fn curve(points: &[Pair]) -> String {
     let start = points.first().map(|(x, y)| format!("M{x:.0} {y:.0}"));
     let step = |(&(x0, y0), &(x, y)): (&Pair, &Pair)| match f64::midpoint(x0, x) {

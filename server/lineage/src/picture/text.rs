@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::{Arrow, Change, Fold, Node};
 
-/// Users' text with everything spelled out that could steer a terminal, reorder a line, or not be put in XML.
+/// Escapes the characters of a user's text that could control a terminal or reorder a line, or that XML forbids.
 pub(super) fn legible(text: &str) -> String {
     escape_controls(text).replace('\u{fffe}', r"\u{fffe}").replace('\u{ffff}', r"\u{ffff}")
 }
@@ -16,12 +16,12 @@ pub(super) fn xml(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-/// About how many cells of a fixed-width font it takes.
+/// About how many cells of a fixed-width font `text` takes.
 pub(super) fn columns(text: &str) -> usize {
     text.chars().map(|c| if matches!(c, '\u{1100}'..='\u{115f}' | '\u{2e80}'..) { 2 } else { 1 }).sum()
 }
 
-/// At most `most` characters. Ids differ mostly at their ends, so it is the middle that goes.
+/// Cuts `text` to at most `most` characters. Ids differ mostly at their ends, so the middle is removed.
 pub(super) fn shorten(text: &str, most: usize) -> Cow<'_, str> {
     let (count, head) = (text.chars().count(), most / 3);
     if count <= most {
@@ -46,7 +46,7 @@ impl Change {
 }
 
 impl Node {
-    /// Its type, and its change in words, since colour alone does not reach everyone.
+    /// The node's type, and its change in words, for readers who cannot tell the colours apart.
     pub(super) fn caption(&self) -> String {
         let type_name = self.type_name.as_deref().map_or_else(|| "no artifact".to_owned(), legible);
         match (shorten(&type_name, 24), self.change) {

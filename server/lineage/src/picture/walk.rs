@@ -1,16 +1,21 @@
-//! Chooses what to draw, breadth first. However many edges pass through it, it holds only a few for each node.
+//! Chooses what to draw, by a breadth-first search from the start node.
+//!
+//! The search goes in *rounds*: the walk names some nodes, and the caller pushes their edges. A *hub* is a node with
+//! too many neighbours to draw. Memory stays bounded, because only a few neighbours of each node are kept and the rest
+//! are counted.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use super::{Arrow, Change, Fold, Node, Picture, Side};
 
-/// Neighbours on one side, past which a node is a hub.
+/// A node with more neighbours than this on one side is a hub.
 pub(super) const HUB: usize = 24;
 
-/// New nodes that are drawn beside a hub's fold.
+/// How many new nodes are drawn beside a hub's fold.
 pub(super) const SAMPLE: usize = 4;
 
-/// Past either of these, all further neighbours are folded. They also bound the time that a layout takes.
+/// Once a picture reaches either limit, all further neighbours are folded. The limits also bound the time of the
+/// layout.
 pub(super) const MAX_NODES: usize = 150;
 pub(super) const MAX_ARROWS: usize = 250;
 
@@ -19,7 +24,7 @@ pub(super) const MAX_ARROWS: usize = 250;
 pub enum Reach {
     /// Along edges, or against them.
     One(Side),
-    /// Upstream and downstream, never turning round.
+    /// Both upstream and downstream, but no path changes direction.
     Lineage,
     /// Either way at every node.
     Connected,
@@ -45,7 +50,8 @@ pub struct Hop<'a> {
     pub change: Change,
 }
 
-/// A picture in the making. Call [`Self::next_round`], and [`Self::push`] its edges, until there is no round.
+/// Builds a [`Picture`]. Call [`Self::next_round`], [`Self::push`] that round's edges, and repeat until no round is
+/// left.
 pub struct Walk {
     reach: Reach,
     depth: u64,
@@ -53,26 +59,29 @@ pub struct Walk {
     positions: BTreeMap<String, usize>,
     arrows: BTreeMap<(usize, usize, Change), Arrow>,
     folds: BTreeMap<(usize, Side), Fold>,
-    /// For each side of a node that has been queued, whether edges that still exist lead there. If not, only what was
-    /// removed with it is drawn.
+    /// For each queued side of a node, whether a path of edges that still exist leads there. If none does, only removed
+    /// edges are drawn from there on.
     is_live: BTreeMap<(usize, Side), bool>,
-    /// With each node's distance from the start.
+    /// The sides of nodes that are still to visit, each with its distance from the start.
     queue: VecDeque<(u64, Side, usize)>,
-    /// The distance and side of the open round, and the edges of the node that it has come to.
+    /// The distance and side of the current round.
     round: (u64, Side),
+    /// The neighbours of the node whose edges are being pushed.
     fan: Option<Fan>,
 }
 
 /// The neighbours on one side of a node.
 struct Fan {
-    /// All that have come, as if none will be drawn.
+    /// Counts every neighbour so far. Those that end up drawn are subtracted again.
     rest: Fold,
-    /// The few that are most worth drawing: those in the picture already, then the changed, then by id.
+    /// The best candidates for drawing, in order: nodes already in the picture, then changed neighbours, then the rest
+    /// by id.
     best: BTreeMap<(u8, String), Neighbour>,
+    /// The neighbour whose edges are being pushed.
     open: Option<(String, Neighbour)>,
 }
 
-/// The first label and the count of the edges to one node, by their change.
+/// The edges to one neighbour: for each change, the first edge's label and the number of edges.
 #[derive(Default)]
 struct Neighbour(BTreeMap<Change, (String, u64)>);
 
@@ -81,7 +90,7 @@ impl Neighbour {
         self.0.keys().eq([&change])
     }
 
-    /// Adds it to a fold's counts, or with -1 takes it out.
+    /// Adds this neighbour to a fold's counts, or subtracts it if `sign` is -1.
     fn count_in(&self, fold: &mut Fold, sign: i64) {
         let is_gone = self.is_only(Change::Removed);
         let counts = [&mut fold.neighbours, &mut fold.added, &mut fold.removed];
@@ -115,7 +124,7 @@ impl Walk {
         walk
     }
 
-    /// Ends the open round, and begins the next.
+    /// Ends the current round and begins the next, if there is one.
     pub fn next_round(&mut self) -> Option<Round> {
         self.close_fan();
         let (distance, side, _) = *self.queue.front()?;
@@ -124,7 +133,7 @@ impl Walk {
         Some(Round { side, nodes: now.into_iter().map(|(.., node)| self.nodes[node].id.clone()).collect() })
     }
 
-    /// Takes an edge of the open round. They must come sorted by `near`, then by `far`.
+    /// Adds an edge of the current round. Edges must come sorted by `near`, then by `far`.
     pub fn push(&mut self, hop: Hop<'_>) {
         let (side, Some(&node)) = (self.round.1, self.positions.get(hop.near)) else { return };
         if hop.change != Change::Removed && self.is_live.get(&(node, side)) != Some(&true) {
@@ -144,12 +153,13 @@ impl Walk {
         neighbour.0.entry(hop.change).or_insert_with(|| (label(), 0)).1 += 1;
     }
 
-    /// The picture. Its nodes have yet to be given their types and changes.
+    /// The picture. The caller must still fill in each node's type and change.
     pub fn finish(self) -> Picture {
         let (arrows, folds) = (self.arrows.into_values().collect(), self.folds.into_values().collect());
         Picture { nodes: self.nodes, arrows, folds }
     }
 
+    /// Draws as many of the current node's neighbours as fit, and folds the rest.
     fn close_fan(&mut self) {
         let Some(mut fan) = self.fan.take() else { return };
         fan.close_neighbour(&self.positions);

@@ -1,4 +1,4 @@
-//! Copies cells into a fresh array, with zeros under its nulls and nothing outside its rows.
+//! Copies cells into a new array that has zeros under its nulls, and no data beyond its own rows.
 
 use std::mem;
 
@@ -10,7 +10,7 @@ use crate::OutputError;
 use crate::column::{Cell, JSON_EXTENSION};
 use crate::text::{Scalar, spell};
 
-/// What a cell counts for beyond its data, so that a chunk of empty cells is bounded too.
+/// Bytes counted for each cell on top of its data, so that a chunk of empty cells is bounded too.
 const CELL_BYTES: usize = 4;
 
 /// Builds arrays of a type that [`stored`](super::types::stored) has chosen.
@@ -88,12 +88,12 @@ impl Builder {
         CELL_BYTES + nested + self.bytes.len() - before
     }
 
-    /// Takes the cells pushed so far.
+    /// Returns the cells pushed so far as an array, and empties the builder.
     pub(super) fn finish(&mut self) -> Result<ArrayRef, OutputError> {
         self.take_data().map(make_array)
     }
 
-    /// Fills the room that a null takes, and returns the bytes added to children.
+    /// Adds the placeholder data of a null, and returns the bytes added to children.
     fn push_blank(&mut self) -> usize {
         match &self.data_type {
             DataType::Struct(_) => return self.children.iter_mut().map(|child| child.push(Cell::Null)).sum(),

@@ -1,7 +1,7 @@
 //! Parquet and Arrow IPC.
 //!
-//! Both writers let the shape of their input show in their bytes. So rows are copied into fresh arrays, and cut into
-//! chunks at points that only the rows decide.
+//! The bytes that both libraries write depend on how their input is batched and laid out. To make equal rows give equal
+//! files, rows are copied into new arrays and cut into *chunks* at points that depend only on the rows.
 
 mod builder;
 mod types;
@@ -24,7 +24,7 @@ use crate::{Format, OutputError};
 const CHUNK_ROWS: usize = 8192;
 const CHUNK_BYTES: usize = 8 << 20;
 
-/// Encoded bytes of a Parquet row group, which is held in memory until it is whole.
+/// The most encoded bytes of a Parquet row group. A row group stays in memory until it is complete.
 const ROW_GROUP_BYTES: usize = 32 << 20;
 
 pub(crate) struct Binary {

@@ -10,13 +10,13 @@ use crate::column::JSON_EXTENSION;
 
 /// The field as `format` stores it.
 ///
-/// Dictionaries and runs are expanded, and large and view types become the ordinary ones. A union becomes JSON text.
-/// What Parquet has no exact type for becomes text there.
+/// Dictionary and run-end encodings are expanded, and large and view types become the ordinary ones. A union becomes
+/// JSON text. In Parquet, a type that has no exact equivalent becomes text.
 pub(super) fn stored(field: &Field, format: Format) -> FieldRef {
     let is_parquet = format == Format::Parquet;
     let retyped = |data_type| field.clone().with_data_type(data_type);
     Arc::new(match field.data_type() {
-        // These keep their nulls among their values, whatever the field declares.
+        // These encodings can have nulls among their values, even if the field is not nullable.
         DataType::Dictionary(_, values) => {
             return stored(
                 &Field::new(field.name(), (**values).clone(), true).with_metadata(field.metadata().clone()),
@@ -64,7 +64,7 @@ pub(super) fn stored(field: &Field, format: Format) -> FieldRef {
     })
 }
 
-/// A map's keys are never nullable, whatever their layout was.
+/// The entries of a map as `format` stores them. Keys must stay non-nullable, even where [`stored`] made them nullable.
 fn stored_entries(entries: &Field, format: Format) -> FieldRef {
     let entries = stored(entries, format);
     let DataType::Struct(members) = entries.data_type() else { return entries };

@@ -1,4 +1,4 @@
-//! How values are spelled.
+//! How values are written as text.
 
 use std::collections::HashMap;
 use std::sync::Arc;

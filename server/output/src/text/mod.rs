@@ -1,4 +1,4 @@
-//! The text formats, and the one spelling of values that they share.
+//! The text formats. They all write values in the same way, which `cell_text` defines.
 
 mod csv;
 mod jsonl;

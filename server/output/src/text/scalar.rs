@@ -1,4 +1,4 @@
-//! Spells fixed-width values exactly, without allocating.
+//! Writes fixed-width values as exact text, without allocating.
 
 use std::io::Write;
 
@@ -10,7 +10,8 @@ use crate::OutputError;
 
 type Half = <Float16Type as ArrowPrimitiveType>::Native;
 
-/// What the bytes of a fixed-width value mean. Their number tells the variants of a kind apart.
+/// What the bytes of a fixed-width value mean. The number of bytes tells types of one kind apart, such as `Int8` and
+/// `Int64`.
 pub(crate) enum Scalar {
     Signed,
     Unsigned,
@@ -133,7 +134,7 @@ fn shortest_float(bytes: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-/// Arrow's own formatter allocates, and drops the digits of a value that exceeds its declared precision.
+/// Appends a decimal. Arrow's own formatter allocates, and drops digits of a value that exceeds its declared precision.
 fn decimal(bytes: &[u8], scale: i8, out: &mut Vec<u8>) {
     let start = out.len();
     // Writing to a vector cannot fail.

@@ -1,4 +1,4 @@
-//! Spells a cell as plain text or as JSON. Everything appended is UTF-8.
+//! Writes a cell as plain text or as JSON. Everything appended is UTF-8.
 
 use serde_json::value::RawValue;
 
@@ -62,6 +62,7 @@ pub(super) fn json_string(mut text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
+/// Appends a map's key, as a string whatever its type, since JSON allows no other keys.
 fn json_key(key: Cell<'_>, out: &mut Vec<u8>) {
     let start = out.len();
     let is_flat = matches!(key, Cell::Null | Cell::Boolean(_) | Cell::Scalar(..));
@@ -77,7 +78,8 @@ fn json_key(key: Cell<'_>, out: &mut Vec<u8>) {
     }
 }
 
-/// Text that only claims to be JSON becomes a string, or it could break its line and forge columns.
+/// Appends JSON text on one line. Invalid JSON is written as a string, because it could otherwise break the line or
+/// forge columns.
 fn embed(text: &str, out: &mut Vec<u8>) {
     match serde_json::from_str::<&RawValue>(text) {
         // In valid JSON a line break can only be white space.

@@ -12,7 +12,7 @@ use crate::{OutputError, escape_controls};
 const PAGE_ROWS: usize = 1000;
 const PAGE_BYTES: usize = 512 << 10;
 
-/// A longer cell continues on the next line, or one large value would pad every row of its page.
+/// A longer cell wraps onto the next line. Otherwise one large value would widen every row of its page.
 const LINE_CHARS: usize = 160;
 
 const BORDERS: &str = "││──├─┼┤│    ┬┴┌┐└┘";

@@ -1,4 +1,4 @@
-//! Spells dates, times and periods in ISO 8601, over the whole range that Arrow can hold.
+//! Writes dates, times and periods in ISO 8601, over the whole range that Arrow can hold.
 
 use arrow::array::timezone::Tz;
 use arrow::datatypes::TimeUnit;
@@ -28,7 +28,7 @@ pub(super) fn date(days: i64, out: &mut Vec<u8>) {
     }
 }
 
-/// Appends a `Date64`, with its time of day if it has one, though it should not.
+/// Appends a `Date64`. Such a value should be a midnight; if it is not, its time of day is written too.
 pub(super) fn date_of_millis(millis: i64, out: &mut Vec<u8>) {
     const DAY_MILLIS: i64 = DAY_SECONDS * 1000;
     if millis % DAY_MILLIS == 0 {
@@ -97,7 +97,7 @@ pub(super) fn period(months: i64, days: i64, ticks: i64, unit: TimeUnit, out: &m
     }
 }
 
-/// The zone's offset, or none where ISO 8601 could not state it: old local mean times are not whole minutes.
+/// The zone's offset, or 0 if ISO 8601 cannot state it: old local mean times are not whole minutes.
 fn offset_seconds(zone: &Tz, seconds: i64) -> i64 {
     DateTime::from_timestamp(seconds, 0)
         .map(|moment| i64::from(zone.offset_from_utc_datetime(&moment.naive_utc()).fix().local_minus_utc()))

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Write};
 
-/// Text that stays text. Characters that would be invisible, or would reorder their neighbours, are spelt out.
+/// Escapes text for HTML. Characters that would be invisible, or would reorder their neighbours, are shown as `\u{…}`.
 pub(super) struct Escaped<'a>(pub &'a str);
 
 impl Display for Escaped<'_> {

@@ -13,12 +13,12 @@ use crate::cell::{Cell, Heading};
 use crate::limits::{PAGE_CELL_CHARS, PAGE_ITEMS};
 use crate::overview::{self, CHART_TITLE, FIGURES, NOTES, TITLE, colour};
 
-/// Characters from which a cell may wrap.
+/// A cell with more characters than this may wrap.
 const LONG_CHARS: usize = 32;
 
 pub(crate) struct Page<'a> {
     summary: &'a Summary,
-    /// Of an open item.
+    /// The headings of the table of open items.
     headings: Vec<Heading<'a>>,
     /// The cells of the largest open items so far, by magnitude and then id.
     largest: BTreeMap<(Reverse<u64>, usize), Vec<String>>,

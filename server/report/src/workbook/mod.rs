@@ -1,4 +1,4 @@
-//! `report.xlsx`.
+//! Writes `report.xlsx`, with the sheets Summary, Rows, Open items and, if a text does not fit in a cell, Long texts.
 
 mod pen;
 mod summary;
@@ -16,7 +16,7 @@ use crate::limits::SHEET_ROWS;
 use crate::overview::{TITLE, status};
 use crate::{Options, Result};
 
-/// What follows an input row in Rows.
+/// The columns that follow the input's in the sheet Rows.
 const SHARE: [Heading; 7] = [
     Heading::number("Allocated"),
     Heading::text("Part"),
@@ -27,16 +27,17 @@ const SHARE: [Heading; 7] = [
     Heading::number("Id"),
 ];
 
-/// What follows an input row in Open items.
+/// The columns that follow the input's in the sheet Open items.
 const OPEN: [Heading; 3] = [Heading::number("Open"), Heading::number("Group"), Heading::number("Id")];
 
+/// The columns of the sheet Long texts.
 const PIECE: [Heading; 4] =
     [Heading::number("Id"), Heading::text("Column"), Heading::number("Piece"), Heading::text("Text")];
 
 /// Characters of an overlong text that stay in its cell.
 const BEGINNING_CHARS: usize = 1000;
 
-/// Bytes that a cell's markup takes at most, and that escaping may make of a byte of its text.
+/// The most bytes of XML that a cell's markup takes, and that one byte of its text takes once escaped.
 const CELL_BYTES: u64 = 100;
 const ESCAPED_BYTES: u64 = 7;
 
@@ -44,19 +45,19 @@ pub(crate) struct Book<'a> {
     workbook: Workbook,
     pen: Pen,
     scale: u8,
-    /// The name of each column of Rows.
+    /// The name of each column of the sheet Rows.
     names: Vec<&'a str>,
     rows: Table<'a>,
     open: Table<'a>,
     long_texts: Table<'a>,
-    /// No sheet is larger than this.
+    /// An upper bound on the size of any sheet's XML.
     bytes: u64,
 }
 
 impl<'a> Book<'a> {
     pub fn new(summary: &Summary, input: &[Heading<'a>], options: &Options) -> Result<Self> {
         let mut workbook = Workbook::new();
-        // The default is the time of writing. This is the date that the zip entries have too.
+        // The default is the current time, which would make each file differ. The zip entries have this date too.
         let created = ExcelDateTime::from_ymd(1980, 1, 1)?;
         workbook.set_properties(&DocProperties::new().set_title(TITLE).set_creation_datetime(&created));
         workbook.push_worksheet(summary::sheet(summary)?);
@@ -78,7 +79,7 @@ impl<'a> Book<'a> {
         })
     }
 
-    /// Adds one share of a row: the `part` of so many `parts`, from 1.
+    /// Adds one share of the row `id`. The row has `parts` shares, and this is number `part`, counted from 1.
     pub fn add(&mut self, id: usize, input: &[Cell], share: Share, (part, parts): (usize, usize)) -> Result<()> {
         let (id, group) = (Cell::Id(id as i64), Cell::Id(share.group as i64));
         let amount = Cell::Amount(share.amount.into(), self.scale);
@@ -114,6 +115,7 @@ impl<'a> Book<'a> {
         Ok(())
     }
 
+    /// Adds a text that is too long for a cell to the sheet Long texts, in numbered pieces.
     fn add_long_text(&mut self, id: Cell, column: &str, mut text: &str) -> Result<()> {
         let mut number = 0;
         while !text.is_empty() {

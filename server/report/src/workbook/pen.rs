@@ -1,4 +1,4 @@
-//! Writing cells so that nothing is lost: what a spreadsheet cannot hold as a number or a date is written as text.
+//! Writes cells without losing anything: a number or a date that a spreadsheet cannot hold is written as text.
 //!
 //! Text is always written as a string cell, which no spreadsheet reads as a formula.
 
@@ -16,16 +16,16 @@ const EPOCH_SERIAL: i64 = 25_569;
 /// From 1900-03-01, before which spreadsheets disagree with the calendar and each other, to 9999-12-31.
 const SERIALS: RangeInclusive<i64> = 61..=2_958_465;
 
-/// Decimals of an amount, which a plan keeps within this.
+/// The most decimals that a plan allows an amount.
 const MAX_SCALE: usize = 18;
 
-/// The formats of cells.
+/// Writes cells, each in the format that suits its value.
 pub(super) struct Pen {
     text: Format,
     /// For a number that is written as text.
     digits: Format,
     id: Format,
-    /// By scale.
+    /// Indexed by scale.
     amounts: Vec<Format>,
     date: Format,
     percent: Format,
@@ -46,7 +46,7 @@ impl Pen {
         }
     }
 
-    /// Writes a cell, whose text must fit, and returns about how many characters wide it is.
+    /// Writes a cell, and returns about how many characters wide it is. Text must be within [`CELL_UNITS`].
     pub fn write(&self, sheet: &mut Worksheet, row: u32, column: u16, cell: Cell) -> Result<usize> {
         let exact = |units: i128| units.unsigned_abs() < 10u128.pow(NUMBER_DIGITS);
         let digits = |units: i128| units.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 1;
@@ -90,7 +90,7 @@ pub(super) fn write_headings(sheet: &mut Worksheet, row: u32, headings: &[Headin
     Ok(())
 }
 
-/// The longest beginning of a text that fits in a cell, and the rest.
+/// Splits `text` into the longest prefix that fits in a cell, and the rest.
 pub(super) fn fit(text: &str) -> (&str, &str) {
     if text.len() <= CELL_UNITS {
         return (text, "");

@@ -15,10 +15,11 @@ const NAME: &str = "Summary";
 const EXACTNESS: &str =
     "Numbers of more than 15 digits and dates before March 1900 are written as text, which formulas such as SUM skip.";
 
-/// The column of a line's share of value, which the chart draws: unlike the value, it is always a number.
+/// The column that has each line's share of value. The chart draws the share, because a large value may be written as
+/// text.
 const SHARE_COLUMN: u16 = FIGURES.len() as u16;
 
-/// The sheet, and how far it is written.
+/// The sheet being written, with its next row and the widths of its columns so far.
 struct Cursor {
     sheet: Worksheet,
     row: u32,

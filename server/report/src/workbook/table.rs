@@ -1,4 +1,4 @@
-//! A table that goes on in another sheet when one is full.
+//! A table that continues on another sheet when one is full.
 
 use rust_xlsxwriter::{Workbook, Worksheet};
 
@@ -6,7 +6,7 @@ use super::pen::{Pen, write_headings};
 use crate::Result;
 use crate::cell::{Cell, Heading};
 
-/// Characters of the widest column.
+/// The greatest width of a column, in characters.
 const MAX_WIDTH: usize = 48;
 
 /// Characters that a filter button takes.
@@ -17,7 +17,7 @@ pub(super) struct Table<'a> {
     headings: Vec<Heading<'a>>,
     widths: Vec<usize>,
     sheet_rows: u32,
-    /// Each sheet, and its rows below the header.
+    /// Each sheet, and how many rows it has below the header.
     sheets: Vec<(Worksheet, u32)>,
 }
 
@@ -52,7 +52,7 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    /// Lays the sheets out, now that their widths are known, and puts them in the workbook.
+    /// Sets the sheets' column widths, which are known only after the last row, and adds the sheets to the workbook.
     pub fn finish(self, workbook: &mut Workbook) -> Result<()> {
         for (mut sheet, rows) in self.sheets {
             for (&width, column) in self.widths.iter().zip(0..) {

@@ -1,4 +1,6 @@
-//! Reads a dump or a saved reply as rows of JSON, each checked by the parser that will pack it.
+//! Reads an input of `agg add` as rows of JSON, each checked by the parser that will later pack it.
+//!
+//! A *dump* is a CSV file of candles as an exchange publishes it, perhaps zipped. A *reply* is a saved REST response.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -17,7 +19,7 @@ use crate::response::{self, Candle, UTF8_MARK};
 use crate::schema::{Kind, ROW};
 use crate::{AggError, Result};
 
-/// A candle, with its values as they were given.
+/// A parsed candle, with the JSON of its values as the input wrote them.
 pub(super) struct Row {
     pub candle: Candle,
     pub json: String,
@@ -25,6 +27,7 @@ pub(super) struct Row {
     pub place: String,
 }
 
+/// What reading a file yields: some rows, or a note for the user.
 pub(super) enum Piece {
     Rows(Vec<Row>),
     Note(String),
@@ -40,7 +43,7 @@ impl Row {
     }
 }
 
-/// Hands on the file piece by piece, for as long as `send` says to. It blocks.
+/// Passes the file's rows and notes to `send`, until `send` returns false. Blocks.
 pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
     if is_reply(file) {
         send(Piece::Rows(reply(file)?));
@@ -59,7 +62,7 @@ pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
     Ok(())
 }
 
-/// A pipe is not looked into, since that would take its first bytes.
+/// Whether the file starts like JSON. A pipe counts as a dump, since peeking would consume its first bytes.
 fn is_reply(file: &Path) -> bool {
     let mut head = Vec::new();
     let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
@@ -87,7 +90,8 @@ fn reply(file: &Path) -> Result<Vec<Row>> {
     rows.map_err(|error| refused(&name, error))?.into_iter().enumerate().map(row).collect()
 }
 
-/// Columns count by position, since dumps name them in several ways. A header may not say that they are in another order.
+/// Columns are matched by position, since dumps name them in several ways. Refuses a wrong number of columns, or a
+/// header that shows them to be in another order.
 fn check_columns(chunk: &Chunk) -> Result<()> {
     let schema = chunk.batch.schema();
     let is_misplaced = |(at, field): (usize, &arrow::datatypes::FieldRef)| {
@@ -108,7 +112,7 @@ fn rows(chunk: &Chunk) -> Result<Vec<Row>> {
     let row = |row: usize| {
         let mut values = columns.iter().zip(ROW).map(|(column, (_, kind))| {
             let text = if column.is_null(row) { "" } else { column.as_string::<i32>().value(row).trim() };
-            // As the exchange's own replies have them: integers bare, and the rest in quotes.
+            // Follow the exchange's own replies: times and counts are bare integers, and the rest is quoted.
             let bare = text.parse::<i64>().ok().filter(|integer| integer.to_string() == text);
             bare.filter(|_| matches!(kind, Kind::Time | Kind::Count)).map_or_else(|| Value::from(text), Value::from)
         });

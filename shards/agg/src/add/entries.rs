@@ -1,4 +1,4 @@
-//! Adds entries to a raw manifest, and keeps all that a fetcher wrote there as it was spelled.
+//! Adds entries to a raw manifest. What a fetcher wrote there is kept, with its values written exactly as they were.
 
 use std::collections::BTreeMap;
 
@@ -32,7 +32,7 @@ impl NewSlice {
     }
 }
 
-/// The manifest, or a new one, with these slices too.
+/// `manifest` with entries for `slices` added. With no manifest, a new one is made.
 pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[&NewSlice]) -> Result<Vec<u8>> {
     let manifest = manifest.unwrap_or(b"{}");
     let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
@@ -47,7 +47,7 @@ pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[
         let mut entries: Object = from_str(listed)?;
         for slice in slices {
             let key = format!("{}:{}:{}:{}", dataset.symbol, dataset.interval, slice.span.0, dataset.limit);
-            // A fetcher may have the key, for a request that failed.
+            // A fetcher may already have used this key, for a request that failed.
             let key = if entries.contains_key(&key) { format!("{key}:{}", slice.hash) } else { key };
             entries.insert(key, slice.entry()?);
         }

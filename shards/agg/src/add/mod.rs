@@ -1,6 +1,7 @@
-//! `agg add`, the one writer of raw: exchange dumps and saved replies to complete slices.
+//! `agg add`: turns exchange dumps and saved replies into complete slices. No other code in this crate writes to
+//! `raw/`.
 //!
-//! Every file is read and checked before anything is written, so a refusal leaves raw as it was.
+//! Every file is read and checked before anything is written, so a refusal leaves `raw/` unchanged.
 
 mod dump;
 mod entries;
@@ -23,9 +24,9 @@ use crate::{Dataset, Result, Root};
 pub struct AddOptions {
     /// The exchange.
     pub source: String,
-    /// In place of the one in each file's name.
+    /// Overrides the symbol in each file's name.
     pub symbol: Option<String>,
-    /// In place of the one in each file's name.
+    /// Overrides the interval in each file's name.
     pub interval: Option<String>,
     /// The most rows in a slice.
     pub limit: u32,
@@ -36,13 +37,14 @@ pub struct AddOptions {
 pub struct Added {
     /// New slices.
     pub slices: usize,
-    /// Their candles.
+    /// Candles in the new slices.
     pub candles: u64,
     /// Candles that were left out, because the dataset already held them.
     pub held: u64,
 }
 
-/// Adds the candles in `files` that their datasets lack. `note` hears what was inferred or passed over.
+/// Adds the candles in `files` that their datasets lack. `note` is called with messages about what was inferred or
+/// skipped.
 pub async fn add(
     root: &Location,
     files: &[PathBuf],

@@ -13,7 +13,7 @@ fn is_interval(text: &str) -> bool {
     unit.len() < text.len() && ["s", "m", "h", "d", "w", "M", "mo"].contains(&unit)
 }
 
-/// Each of these becomes a folder, and a part of a key.
+/// Checks a source, symbol or interval. Each becomes a folder's name, and part of a key in the manifest.
 fn checked(what: &str, text: &str) -> Result<String> {
     let is_plain = text.chars().all(|character| character.is_alphanumeric() || "_-.".contains(character));
     if !is_plain || text.starts_with('.') || !(1..=MAX_NAME_BYTES).contains(&text.len()) {

@@ -1,4 +1,5 @@
-//! A dataset that is being added to: what it holds, and the new slices, which wait in a temporary file.
+//! Appends candles to one dataset. New slices wait in a temporary file, the *spool*, until every input has been
+//! checked.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -27,6 +28,7 @@ const HASH_BYTES: usize = 16;
 /// The span of a slice that holds no candle.
 const NO_TIMES: (i64, i64) = (i64::MAX, i64::MIN);
 
+/// A new slice, and where its response is in the spool.
 struct Spooled {
     slice: NewSlice,
     offset: u64,
@@ -37,7 +39,7 @@ pub(super) struct Target {
     dataset: Dataset,
     raw: Folder,
     manifest: Option<(ObjectMeta, Bytes)>,
-    /// A slice whose entry gives no span is read once to learn it.
+    /// The slices that the raw manifest lists. One whose entry gives no span is read once to find its span.
     listed: Vec<Slice>,
     spool: File,
     spooled: Vec<Spooled>,
@@ -74,7 +76,8 @@ impl Target {
         Ok(Self { dataset, raw, manifest, listed, spool, spooled: Vec::new(), waiting, added: Added::default() })
     }
 
-    /// Keeps the rows that are new, counts those that are held, and refuses one that differs.
+    /// Keeps the rows that are new, and counts those that the dataset already holds. A row that differs from the candle
+    /// held for its time is an error.
     pub(super) async fn take(&mut self, rows: Vec<Row>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
         let held = self.held(&rows.iter().map(|row| row.candle.open_time()).collect(), note).await?;
         for row in rows {
@@ -95,7 +98,8 @@ impl Target {
         if self.waiting.is_empty() { Ok(()) } else { self.cut_slice() }
     }
 
-    /// The candles at `times`, from the slices that may have some.
+    /// The candles that the dataset holds at `times`, including those in new slices. Only slices whose spans overlap
+    /// are read.
     async fn held(&mut self, times: &HashSet<i64>, note: &(dyn Fn(&str) + Sync)) -> Result<HashMap<i64, Candle>> {
         let (least, greatest) = span_of(times.iter().copied());
         let overlaps = |(first, last): (i64, i64)| first <= greatest && least <= last;
@@ -127,6 +131,7 @@ impl Target {
         Ok(held)
     }
 
+    /// Moves the earliest waiting candles, up to the dataset's limit, into a new slice in the spool.
     fn cut_slice(&mut self) -> Result<()> {
         let rows = std::iter::from_fn(|| self.waiting.pop_first()).take(self.dataset.limit as usize).collect_vec();
         let text = format!("[{}]\n", rows.iter().map(|(_, row)| &row.json).format(",\n"));
@@ -145,13 +150,13 @@ impl Target {
         Ok(bytes.into())
     }
 
-    /// Writes the responses, and then the manifest that makes them count.
+    /// Writes the new responses, and then the manifest. A response is ignored until the manifest lists it.
     pub(super) async fn write(self) -> Result<Added> {
         let put = async |spooled: &Spooled| {
             self.raw.put(&usual_file(&spooled.slice.hash), self.read_back(spooled)?, PutMode::Overwrite).await
         };
         stream::iter(&self.spooled).map(put).buffered(FILES_IN_FLIGHT).try_collect::<()>().await?;
-        // A slice that is listed already had lost its file, and now has it back.
+        // A new slice may be listed already, if its file had been lost. It needs no second entry.
         let listed: HashSet<_> = self.listed.iter().map(|slice| &slice.hash).collect();
         let new =
             self.spooled.iter().map(|spooled| &spooled.slice).filter(|new| !listed.contains(&new.hash)).collect_vec();

@@ -1,7 +1,8 @@
 //! The head: provisional parts that live only in the store.
 //!
-//! The eligible slices that are too few to seal, the tail, share one part. Each partial slice has its own, so that one
-//! more candle rewrites a single slice, and an old slice that stays partial does not widen the bounds of the others.
+//! The *tail* is the eligible slices that are too few to seal. They share one part. Each partial slice has a part of
+//! its own, so that a new candle rewrites only one slice, and an old slice that stays partial does not widen the time
+//! bounds of the others.
 
 use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
@@ -14,7 +15,7 @@ use crate::part::{PartFile, SliceRows};
 use crate::raw::Slice;
 
 impl Poll<'_> {
-    /// The tail's label, if `eligible` is a tail that the store already has.
+    /// The tail's label, if `eligible` is too few to seal and the store already has that tail.
     pub(super) fn staged_tail(&mut self, draft: &mut Draft, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));
@@ -32,6 +33,8 @@ impl Poll<'_> {
         self.stage_head(draft, label, tail).await.map(Some)
     }
 
+    /// Stages a part for each partial slice whose file has changed. Returns the labels of all partial slices that have
+    /// a part.
     pub(super) async fn stage_partial(
         &mut self,
         draft: &mut Draft,

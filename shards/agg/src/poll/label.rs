@@ -1,4 +1,4 @@
-//! The labels by which the store's parts are recognised. Each can be worked out without reading a response.
+//! A *label* identifies a part in the store by its content. Every label can be computed without reading a response.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
-//! One poll of one dataset: from what raw holds now to parts, a manifest and a commit.
+//! One poll of one dataset: reads what is new in `raw/`, seals parts, saves the agg manifest, and commits to the store.
 //!
-//! The store is looked at before the folders. What the folders then show is no older than what is registered, so a
-//! commit never takes the table back to an earlier state.
+//! The store is read before the folders. So the folders' state is at least as new as the store's, and a commit never
+//! takes the table back to an earlier state.
 
 mod head;
 mod label;
@@ -24,18 +24,18 @@ use crate::registry::Registry;
 use crate::{AggError, Dataset, FAILURES, Failure, Host, KLINES, Options, Result, Root};
 use crate::{failures, failures_schema, klines_schema};
 
-/// What a poll did to a dataset, and how it left it.
+/// What a poll did to a dataset, and the dataset's state afterwards.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
     /// Parts that this poll sealed.
     pub sealed_parts: usize,
-    /// Their rows.
+    /// Rows in the parts that this poll sealed.
     pub sealed_rows: u64,
-    /// All sealed parts.
+    /// Sealed parts in all, including earlier ones.
     pub parts: usize,
     /// Slices in the head.
     pub head_slices: usize,
-    /// Every slice that stands failed, by hash.
+    /// Every slice that is currently failed, by hash.
     pub failed: BTreeMap<String, Failure>,
     /// The logseq of this poll's last commit.
     pub committed: Option<u64>,
@@ -44,7 +44,9 @@ pub struct Report {
 /// What a packer keeps about a dataset between polls. It is small, whatever the size of the dataset.
 #[derive(Default)]
 pub(crate) struct Memory {
+    /// Whether `agg/` has been cleared of abandoned writes, or emptied for a rebuild.
     is_prepared: bool,
+    /// Whether a poll has run to its end. `rebuild` and `retry_failed` apply only until then.
     is_caught_up: bool,
     quiet: Option<Quiet>,
 }
@@ -75,6 +77,7 @@ impl<'a> Poll<'a> {
         Self { dataset, store, options, host, stop, raw, agg, klines, failures, report: Report::default() }
     }
 
+    /// Polls the dataset, starting again whenever another packer wins a race.
     #[tracing::instrument(skip_all, fields(dataset = %self.dataset))]
     pub(crate) async fn run(mut self, memory: &mut Memory) -> Result<Report> {
         self.klines.replaces_all = self.options.rebuild && !memory.is_caught_up;
@@ -122,7 +125,7 @@ impl<'a> Poll<'a> {
         if matches!(packed, Err(AggError::Raced)) {
             return Err(AggError::Raced);
         }
-        // Also after a fault, so that the parts sealed before it are on record.
+        // Save even if packing failed, so that the manifest lists the parts sealed before the failure.
         let saved = draft.save(&self.agg).await;
         let head = packed?;
         saved?;
@@ -139,14 +142,15 @@ impl<'a> Poll<'a> {
         Ok(())
     }
 
-    /// The raw manifest's fingerprint and slices, unless its fetcher has yet to write it.
+    /// The raw manifest's fingerprint and slices, or `None` if the fetcher has not written it yet.
     async fn raw_slices(&self) -> Result<Option<(String, Vec<Slice>)>> {
         let Some((file, bytes)) = self.raw.get(MANIFEST).await? else { return Ok(None) };
         let slices = tokio::task::spawn_blocking(move || raw::slices(&bytes)).await?;
         Ok(Some((fingerprint(Some(&file)), slices.map_err(|error| self.raw.malformed(MANIFEST, error))?)))
     }
 
-    /// Seals what it can and stages all that the store lacks. Returns the head's labels, unless it was told to stop.
+    /// Seals every full batch, and stages each part that the store lacks. Returns the head's labels, or `None` if the
+    /// poll was stopped.
     async fn pack(&mut self, draft: &mut Draft, due: Vec<&Slice>, files: &read::Files) -> Result<Option<Vec<String>>> {
         let (partial, eligible): (Vec<_>, Vec<_>) = due.into_iter().partition(|slice| slice.is_partial);
         self.stage_sealed(draft).await?;

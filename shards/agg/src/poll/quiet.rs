@@ -1,4 +1,7 @@
-//! What a poll saw when it found nothing to do. While all of that stays the same, not even a manifest is read.
+//! Makes polls of an idle dataset cheap.
+//!
+//! A poll that finds nothing to do records what it saw. While all of that is unchanged, later polls do not even read a
+//! manifest.
 
 use futures::{StreamExt, TryStreamExt, future, stream};
 
@@ -9,11 +12,14 @@ use crate::Result;
 use crate::folder::MANIFEST;
 use crate::limits::FILES_IN_FLIGHT;
 
+/// What the last poll saw, and the report that it gave.
 pub(super) struct Quiet {
     pub report: Report,
+    /// The numbers of the dataset's parts in `klines` and in `agg_failures`.
     registered: [Vec<u64>; 2],
     /// The raw manifest and the responses that may change, each with its fingerprint.
     raw_files: Vec<(String, String)>,
+    /// The agg manifest's fingerprint.
     agg_manifest: String,
     parts: Listing,
 }

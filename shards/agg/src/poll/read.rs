@@ -1,4 +1,4 @@
-//! Reads and parses slices, several at once, and hands them on in order.
+//! Reads and parses slices, several at once, and yields them in order.
 
 use std::collections::BTreeMap;
 
@@ -16,10 +16,10 @@ use crate::{Failure, Result, response};
 /// The fingerprint of a slice whose entry names no file that may be read.
 const NO_FILE: &str = "none";
 
-/// By a slice's hash: its file, if it has one, and that file's fingerprint.
+/// The files that may change, by slice hash: the file's name, if the slice has one, and its fingerprint.
 pub(super) type Files = BTreeMap<String, (Option<String>, String)>;
 
-/// A slice that has been tried.
+/// The outcome of reading one slice.
 pub(super) struct Tried {
     pub fingerprint: String,
     pub rows: Result<SliceRows, Refusal>,
@@ -31,7 +31,7 @@ pub(super) struct Refusal {
     reason: String,
 }
 
-/// Looks at the files that may change: those of partial slices, and of failed ones.
+/// Fingerprints the files that may change: those of partial slices and of failed slices.
 pub(super) async fn fingerprints(raw: &Folder, slices: &[Slice], failed: &BTreeMap<String, Failure>) -> Result<Files> {
     let look = async |slice: &Slice| {
         let file = slice.file().ok();
@@ -60,7 +60,8 @@ async fn try_slice(raw: Folder, slice: Slice) -> Result<Tried> {
     tokio::task::spawn_blocking(parse).await?
 }
 
-/// Each slice is a task of its own, so that reading goes on while the caller waits for something else.
+/// Reads `slices` in order. Each read is a task of its own, so reading continues while the caller awaits something
+/// else.
 pub(super) fn try_each<'a>(
     raw: &Folder,
     slices: &'a [&'a Slice],
@@ -71,6 +72,7 @@ pub(super) fn try_each<'a>(
 }
 
 impl Poll<'_> {
+    /// Records a failed slice, and reports it if the failure is new.
     pub(super) fn fail(&self, draft: &mut Draft, Refusal { hash, reason }: Refusal, fingerprint: String) {
         if let Some(failure) = draft.fail(&hash, reason, fingerprint, self.store.now()) {
             self.host.failed(self.dataset, &hash, failure);

@@ -16,6 +16,7 @@ use crate::part::{PartFile, SliceRows, checksum};
 use crate::raw::Slice;
 use crate::{AggError, Result};
 
+/// What the reading half of sealing sends to the writing half.
 enum Step {
     Encoding(JoinHandle<Result<PartFile>>),
     Failed { refusal: Refusal, fingerprint: String },
@@ -61,11 +62,12 @@ impl Poll<'_> {
             }
             Result::<_>::Ok(())
         };
-        // Neither is dropped when the other fails: a write that is cut off would leave a file that nothing knows of.
+        // `join!`, not `try_join!`: dropping a write midway could leave a file that nothing records.
         let (left_over, written) = tokio::join!(gather, write);
         written.and(left_over)
     }
 
+    /// Writes a part under `agg/`, stages it in the store, and adds it to the manifest.
     async fn publish(&mut self, draft: &mut Draft, file: PartFile) -> Result<()> {
         let entry = PartEntry::new(draft.manifest().next_number(), &file, self.store.now());
         let (name, label) = (entry.file(), label::of_part(&entry));
@@ -102,7 +104,8 @@ impl Poll<'_> {
         Ok(())
     }
 
-    /// Commits the first `parts` if many slices wait, unless a head or older parts must go in the same commit.
+    /// Commits the first `parts` parts if many slices are staged. Does nothing if that commit would remove a head or an
+    /// older part, since those must be swapped out in the final commit.
     async fn commit_backlog(&mut self, draft: &mut Draft, parts: usize) -> Result<()> {
         if self.klines.staged_slices() < COMMIT_SLICES {
             return Ok(());

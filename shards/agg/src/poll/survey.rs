@@ -1,4 +1,4 @@
-//! What `agg/` holds: its manifest, mended from the parts that are really there.
+//! The agg manifest as a poll works on it: loaded, repaired from the part files that really exist, edited, and saved.
 
 use std::collections::BTreeMap;
 
@@ -15,10 +15,10 @@ pub(super) const WAY_OUT: &str = "delete it to have its slices packed again, or 
 /// The size of each part, by number.
 pub(super) type Listing = BTreeMap<u32, u64>;
 
-/// The manifest as it should be, and how far the stored one is behind.
+/// The up-to-date agg manifest, and how far the stored copy lags behind it.
 pub(super) struct Draft {
     manifest: AggManifest,
-    /// The stored manifest's fingerprint and the parts, until either needs changing.
+    /// The stored manifest's fingerprint and the listing of parts, as loaded. `None` once either is out of date.
     found: Option<(String, Listing)>,
     is_saved: bool,
     saved_parts: usize,
@@ -31,7 +31,8 @@ pub(super) async fn list_parts(agg: &Folder) -> Result<Listing> {
     };
     let first = list().await?;
     match first.last_key_value() {
-        // A listing may miss a part that is made meanwhile and yet show the next. A second one misses none below that.
+        // The numbers have a gap. A listing can miss a part that is written during it and still show a later part. A
+        // second listing misses nothing up to `last`.
         Some((&last, _)) if last as usize != first.len() => {
             Ok(list().await?.into_iter().filter(|(number, _)| *number <= last).collect())
         }
@@ -49,6 +50,7 @@ async fn entry_from_footer(agg: &Folder, number: u32, now: i64) -> Result<PartEn
 }
 
 impl Draft {
+    /// Reads the stored manifest, and makes it agree with the part files. Deletes parts that repeat a slice.
     pub(super) async fn survey(agg: &Folder, dataset: &Dataset, now: i64) -> Result<Self> {
         let (about, bytes) = agg.get(MANIFEST).await?.unzip();
         let parse = || serde_json::from_slice::<AggManifest>(&bytes?).ok();
@@ -97,7 +99,7 @@ impl Draft {
         self.edit().parts.push(entry);
     }
 
-    /// Returns the failure, unless it was already known.
+    /// Records a slice's failure and returns it, or returns `None` if the same failure was already recorded.
     pub(super) fn fail(&mut self, hash: &str, error: String, fingerprint: String, now: i64) -> Option<&Failure> {
         let known = self.manifest.agg_failed.get(hash);
         if known.is_some_and(|known| known.error == error && known.fingerprint == fingerprint) {
@@ -120,7 +122,8 @@ impl Draft {
         self.clear_failures(&over);
     }
 
-    /// The lag that is allowed grows with the manifest, so that a backlog writes only a few times its final size.
+    /// Whether the stored manifest is so far behind that it should be saved. The allowed lag grows with the manifest,
+    /// so all the saves of a backlog add up to only a few times its final size.
     pub(super) fn lags_far(&self) -> bool {
         self.manifest.parts.len() - self.saved_parts >= MANIFEST_LAG_PARTS.max(self.saved_parts / 4)
     }

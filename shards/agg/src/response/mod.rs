@@ -1,7 +1,7 @@
 //! The parser of response files: `{"meta": …, "data": rows}` or the bare rows, each of 12 values.
 //!
-//! It knows the one shape, and reads values as exchanges spell them without looking at a byte twice. Whatever else JSON
-//! allows, and all of `meta`, it hands to `serde_json` one value at a time.
+//! The parser is specialised to this shape, and reads values in the exchanges' usual form in a single pass. It hands
+//! any other JSON value, and all of `meta`, to `serde_json`, one value at a time.
 
 mod candles;
 mod number;
@@ -19,10 +19,10 @@ pub(crate) const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
 /// A little under the usual length of a row, so that columns seldom grow.
 const ROW_BYTES: usize = 140;
 
-/// Characters of a value that a reason shows.
+/// The most characters of a value that an error message quotes.
 const SHOWN_CHARS: usize = 50;
 
-/// On failure, the reason.
+/// A parsed value, or the reason why the slice fails.
 type Parsed<T> = Result<T, String>;
 
 /// The rows of a response.
@@ -32,7 +32,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Parsed<Candles> {
     parser.peek().map_or(Ok(candles), |_| Err(parser.expected("the end of the file")))
 }
 
-/// One row on its own.
+/// Parses the JSON of a single row.
 pub(crate) fn parse_row(text: &str) -> Parsed<Candle> {
     Ok(Parser { bytes: text.as_bytes(), at: 0 }.row()?.0)
 }
@@ -48,7 +48,7 @@ impl<'a> Parser<'a> {
         self.bytes.get(self.at..).unwrap_or_default()
     }
 
-    /// Moves past white space.
+    /// Skips white space, and returns the next byte without consuming it.
     #[inline]
     fn peek(&mut self) -> Option<u8> {
         loop {
@@ -184,6 +184,7 @@ impl<'a> Parser<'a> {
         self.scalar()
     }
 
+    /// The slow path, for a value that is not in the exchanges' usual form.
     #[cold]
     fn unusual<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
         let text = self.scalar()?.unwrap_or("null".into());
@@ -192,7 +193,7 @@ impl<'a> Parser<'a> {
         })
     }
 
-    /// A string's text, or another value's spelling, or `None` for null.
+    /// A string's text, the source text of any other scalar, or `None` for null.
     fn scalar(&mut self) -> Parsed<Option<Cow<'a, str>>> {
         if matches!(self.peek(), Some(b'[' | b'{')) {
             return Err(self.expected("a number or a string"));
@@ -207,7 +208,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Any JSON value, as it is spelled.
+    /// The source text of the next JSON value.
     fn value(&mut self) -> Parsed<&'a str> {
         let mut values = serde_json::Deserializer::from_slice(self.rest()).into_iter::<&RawValue>();
         match values.next() {

@@ -2,14 +2,14 @@
 
 use crate::schema::PRECISION;
 
-/// From here on a time counts microseconds. As milliseconds it would be in the year 5138.
+/// A time of at least this counts microseconds. As milliseconds, it would be in the year 5138 or later.
 const MICROS_FROM: i64 = 100_000_000_000_000;
 
 pub(crate) fn millis(time: i64) -> i64 {
     if time >= MICROS_FROM { time / 1000 } else { time }
 }
 
-/// Any spelling of a whole number that fits.
+/// A whole number in any notation, if it fits in 64 bits.
 pub(crate) fn integer(text: &str) -> Option<i64> {
     scaled(text, 0)?.try_into().ok()
 }
@@ -58,7 +58,8 @@ fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
     Some((fours * 10_000 + (fours >> 32)) & 0xffff_ffff)
 }
 
-/// An amount as exchanges spell it, `"123.45"`, at the start of `bytes`: its value at scale 8, and its length.
+/// Reads an amount in the exchanges' usual form, `"123.45"`, at the start of `bytes`. Returns its value at scale 8, and
+/// its length.
 #[inline]
 pub(super) fn leading_amount(bytes: &[u8]) -> Option<(i128, usize)> {
     const POWERS: [u64; 9] = [100_000_000, 10_000_000, 1_000_000, 100_000, 10_000, 1_000, 100, 10, 1];

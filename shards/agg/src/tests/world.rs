@@ -187,7 +187,7 @@ fn inside(objects: Faulty, folder: &str) -> Location {
     Location::Custom(Arc::new(PrefixStore::new(objects, folder)))
 }
 
-/// The errors and warnings that a packer has told.
+/// The errors and warnings that a packer has reported.
 #[derive(Default)]
 pub struct Told(pub Mutex<Vec<String>>);
 

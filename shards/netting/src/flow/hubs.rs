@@ -1,9 +1,11 @@
-//! A range tree over negative lots, whose nodes become hubs of the network when they are first needed.
+//! A two-dimensional range tree over the receivers. Its nodes become hubs of the network when they are first needed.
 //!
-//! What one piece of a curve offers a sender is a rectangle: a range of magnitudes by a range of days, all before the
-//! sender's day or all after it. The magnitudes are halved into *shelves*, each sorted by day, and a shelf's days are
-//! halved in turn, so a rectangle is a few runs of a few shelves. A run's hub stands at its day nearest the sender, and
-//! charges the slope from there on:
+//! One piece of a price curve lets a sender reach a rectangle of receivers: a range of magnitudes by a range of days,
+//! all before the sender's day or all after it. The first level of the tree halves the magnitudes. Each of its nodes
+//! has a *day index*, which is its receivers sorted by day, and the second level halves that into *spans*. So a
+//! rectangle is a few spans of a few day indexes.
+//!
+//! A span's hub is placed at the span's day nearest the sender, and its arcs charge the slope for the remaining days:
 //!
 //! ```text
 //!  sender, day 3 ── base + 7 × slope ──▶ hub, day 10 ─┬─ 0 ─────────▶ lot, day 10
@@ -20,16 +22,16 @@ use super::network::{Leg, Network};
 use super::tariff::{Curve, Level, Piece};
 use crate::Result;
 
-/// Lots that are priced one by one, because a hub would save nothing.
+/// Up to this many lots get an arc each, because a hub would save nothing.
 const FEW: usize = 8;
 
-/// One sender's search.
+/// A search for the receivers that a sender can reach along one price curve.
 pub(super) struct Reach<'a> {
     day: i64,
     curve: &'a Curve,
-    /// Receivers that it must not reach.
+    /// Receivers that the sender must not reach.
     barred: Vec<Leg>,
-    /// The nodes found, each with the price of getting there.
+    /// The nodes found, each with the price of an arc from the sender.
     pub targets: Vec<(u32, i64)>,
 }
 
@@ -42,14 +44,15 @@ impl<'a> Reach<'a> {
 pub(super) struct Hubs<'a> {
     by_node: &'a [Leg],
     by_magnitude: Vec<Leg>,
-    /// Each different magnitude, and where it starts in `by_magnitude`.
+    /// Each distinct magnitude, and where it starts in `by_magnitude`.
     magnitudes: Vec<(u64, usize)>,
-    /// By range of `magnitudes`.
+    /// The day indexes built so far, by range of `magnitudes`.
     shelves: HashMap<Range<usize>, Rc<Shelf>>,
+    /// The hubs made so far.
     nodes: HashMap<HubKey, u32>,
 }
 
-/// The receivers of a range of magnitudes, by day.
+/// The receivers in one range of magnitudes, sorted by day.
 struct Shelf {
     id: usize,
     legs: Vec<Leg>,
@@ -63,7 +66,8 @@ struct HubKey {
     later: bool,
 }
 
-/// A shelf as seen along one piece of a curve, from before its days or from after them.
+/// A day index as a sender sees it along one piece of a curve. `later` says that the receivers' days follow the
+/// sender's.
 #[derive(Clone, Copy)]
 struct View<'a> {
     shelf: &'a Shelf,
@@ -72,7 +76,7 @@ struct View<'a> {
 }
 
 impl View<'_> {
-    /// The day of a run that is nearest the sender.
+    /// The day in `span` that is nearest the sender.
     fn anchor(self, run: &Range<usize>) -> i64 {
         self.shelf.legs[if self.later { run.start } else { run.end - 1 }].day
     }
@@ -83,7 +87,7 @@ impl Shelf {
         self.legs[run.start].day == self.legs[run.end - 1].day
     }
 
-    /// Cuts a run near its middle, and between two days if it has several.
+    /// Cuts a span near its middle. If the span has several days, the cut falls between two of them.
     fn halve(&self, run: Range<usize>) -> [Range<usize>; 2] {
         let legs = &self.legs[run.clone()];
         let middle = legs.len() / 2;
@@ -96,7 +100,7 @@ impl Shelf {
 }
 
 impl<'a> Hubs<'a> {
-    /// Indexes receivers that are in the order of their nodes.
+    /// Indexes receivers, which must be sorted by node.
     pub fn new(by_node: &'a [Leg]) -> Self {
         let by_magnitude = by_node.iter().copied().sorted_unstable().collect_vec();
         let magnitudes = by_magnitude.iter().map(|leg| leg.magnitude).zip(0..).dedup_by(|a, b| a.0 == b.0).collect();
@@ -107,13 +111,14 @@ impl<'a> Hubs<'a> {
         self.by_node[self.by_node.partition_point(|leg| leg.node < node)]
     }
 
-    /// The range of magnitudes that a level admits with `own`.
+    /// The range of `self.magnitudes` that is close enough to `own` for `level`.
     pub fn magnitudes(&self, own: u64, level: &Level) -> Range<usize> {
         self.magnitudes.partition_point(|&(other, _)| other < own && !level.admits(own, other))
             ..self.magnitudes.partition_point(|&(other, _)| other < own || level.admits(own, other))
     }
 
-    /// Finds targets through which `reach` gets to every receiver of these magnitudes that its curve has a price for.
+    /// Adds targets to `query` that together lead to every receiver with a `wanted` magnitude and a price on the
+    /// query's curve.
     pub fn cover(&mut self, wanted: Range<usize>, reach: &mut Reach, network: &mut Network) -> Result<()> {
         let all = if self.legs(&wanted).len() <= FEW { wanted.clone() } else { 0..self.magnitudes.len() };
         self.cover_magnitudes(all, &wanted, reach, network)
@@ -199,7 +204,7 @@ impl<'a> Hubs<'a> {
         Ok(())
     }
 
-    /// The node that leads to every lot of a run: the lot itself, or a hub.
+    /// The node that leads to every lot of a span: the lot itself if there is only one, or else a hub.
     fn node(&mut self, view: View, run: Range<usize>, network: &mut Network) -> Result<u32> {
         let View { shelf, piece, later } = view;
         if run.len() == 1 {

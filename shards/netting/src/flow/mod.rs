@@ -1,4 +1,10 @@
-//! `flow`: the cheapest way to send amounts from positive lots to negative ones.
+//! The `flow` operator: finds the cheapest way to send amounts from positive lots to negative ones, as a minimum-cost
+//! flow.
+//!
+//! - A *sender* is a positive lot, and a *receiver* is a negative one. A *pair* is one of each.
+//! - A pair's *price* is the cost of sending one minor unit. The plan's *tiers* define it.
+//! - The *penalty* is the cost of each unit that is left unmatched, on either side.
+//! - A *hub* is a node with no supply of its own, through which many senders reach many receivers with few arcs.
 //!
 //! ```text
 //!  tiers ─▶ tariff ─┐
@@ -7,9 +13,9 @@
 //!                        hubs                       simplex, else scaling
 //! ```
 //!
-//! The network has a node for each lot, and *hubs* that only pass amounts on. It keeps two promises: every pair worth
-//! matching has a path at its price, and no path between two lots is cheaper than their price. Its optimum is
-//! therefore that of the pairs, of which there may be quadratically many more than it has arcs.
+//! The network has a node for each lot, and the hubs. Two invariants hold: every pair worth matching has a path at its
+//! price, and no path between two lots is cheaper than their price. So the network has the same optimum as one with an
+//! arc for every pair, which could be quadratically larger.
 
 mod hubs;
 mod network;
@@ -36,14 +42,16 @@ use crate::{Ledger, Result};
 pub(crate) struct Flow {
     pub day: Lane,
     pub tokens: Option<Lane>,
+    /// A token that more lots than this have is ignored.
     pub cap: u64,
     pub tariff: Tariff,
     pub stage: StageId,
-    /// Where it is in the plan.
+    /// The operator's place in the plan, for error messages.
     pub place: String,
 }
 
 impl Flow {
+    /// Solves the flow, and makes a group of each set of lots that transfers connect.
     pub fn run(&self, ledger: &Ledger, bag: &mut Vec<Lot>, out: &mut Groups, cancel: Cancel) -> Result<()> {
         let transfers = offers::network(self, ledger, bag, cancel)?.solve(bag, self.tariff.penalty)?;
 

@@ -12,7 +12,7 @@ use crate::lot::Lot;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Result};
 
-/// A lot that has a day. Its node is its position in the bag.
+/// A lot that has a day, and so can be matched. Its node is its position in the bag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Leg {
     pub magnitude: u64,
@@ -47,7 +47,8 @@ impl<'a> Network<'a> {
         Self { nodes: lots, arcs: Vec::new(), place, cancel }
     }
 
-    /// A new hub, which must get its arcs out, one at least, before any arc in.
+    /// Adds a hub. The caller must add all the hub's outgoing arcs, of which there must be one at least, before any
+    /// incoming arc.
     pub fn hub(&mut self) -> Result<u32> {
         if self.nodes == MAX_ROWS {
             return Err(self.too_large(MAX_ROWS, "nodes"));
@@ -107,7 +108,7 @@ impl<'a> Network<'a> {
             sets.join(arc.from, arc.to);
         }
         let entries = (0..self.nodes as u32).map(|position| Entry { key: sets.find(position).into(), position });
-        // For each node, its component and its number there.
+        // `homes` gives each node's component, and its number within that component.
         let (mut components, mut homes) = (Vec::new(), vec![(0, 0); self.nodes]);
         for members in Buckets::sort(entries.collect()).iter().filter(|members| members.len() > 1) {
             members.iter().zip(0..).for_each(|(member, local)| homes[member.at()] = (components.len() as u32, local));
@@ -123,7 +124,7 @@ impl<'a> Network<'a> {
     }
 }
 
-/// A connected part of the network. Its arcs are between positions in `nodes`.
+/// A connected component of the network. Its arcs refer to positions in `nodes`.
 struct Component {
     nodes: Vec<u32>,
     arcs: Vec<Arc>,

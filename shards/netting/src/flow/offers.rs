@@ -1,8 +1,8 @@
-//! Finding the pairs that may match, and putting them in the network.
+//! Builds the network: finds the pairs that may match, and gives each a path at its price.
 //!
-//! The lots of each token are connected at the shared rates, and then all lots at the unshared rates. The second step
-//! also reaches pairs that do share a token, which is harmless where they have a cheaper path already. Where sharing
-//! makes a pair dearer, the pair is *barred* from that step.
+//! First the lots of each token are connected at the rates for a shared token. Then all lots are connected at the
+//! unshared rates. The second step also reaches pairs that do share a token, which is harmless if they already have a
+//! cheaper path. But where sharing a token makes a pair dearer, the pair must be *excluded* from the second step.
 
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ use crate::lot::Lot;
 use crate::solve::buckets::Buckets;
 use crate::{Ledger, Result};
 
-/// Arcs for each lot up to which pairs get an arc each, with no index and no hubs.
+/// If there are at most this many pairs for each lot, every pair gets its own arc, with no range tree and no hubs.
 const DIRECT_ARCS_PER_LOT: usize = 4;
 
 pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: Cancel<'a>) -> Result<Network<'a>> {
@@ -75,7 +75,7 @@ impl Barred {
     }
 }
 
-/// Some positive lots and some negative ones.
+/// A set of lots, divided into senders and receivers.
 #[derive(Default)]
 struct Sides {
     senders: Vec<Leg>,
@@ -134,12 +134,12 @@ impl Sides {
     }
 }
 
-/// What a sender asks of one level. Senders that ask the same share the answer.
+/// The receivers that a sender needs to reach at one level. Senders with equal requests share one query.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Request {
-    /// Two ranges of the receivers' magnitudes, below and above those that are too close for the level.
+    /// Two ranges of the receivers' magnitudes: below and above those that belong to a closer level.
     bounds: [usize; 4],
     day: i64,
-    /// The sender, if it has barred pairs and so can share with none.
+    /// The sender, if it has excluded pairs. That makes its request unique, so it shares no query.
     alone: Option<u32>,
 }

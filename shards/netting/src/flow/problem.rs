@@ -1,18 +1,20 @@
 //! A minimum-cost flow problem, and the choice of method for it.
 //!
-//! The simplex method is several times the faster on nearly every component, and splits the fewest lots. But where
-//! loose tiers tie a whole ledger into one tangle, its tree grows deep and each pivot costs as much as the component.
-//! Cost scaling has no such case, so it takes over once the simplex has spent a fixed number of steps for each arc.
+//! The simplex method is several times faster on nearly every component, and splits the fewest lots. But when loose
+//! tiers connect most of a ledger into one component, its spanning tree grows deep, and each pivot takes time in
+//! proportion to the component. Cost scaling has no such worst case, so it takes over once the simplex has spent a
+//! fixed number of steps for each arc.
 
 use super::scaling;
 use super::simplex::Simplex;
 use crate::Result;
 use crate::cancel::Cancel;
 
-/// Steps that the simplex may take for each arc. Work is counted, not timed, so results repeat.
+/// Steps that the simplex may take for each arc and node. Work is counted rather than timed, so that results are
+/// repeatable.
 const PATIENCE: usize = 384;
 
-/// An arc with no capacity.
+/// An arc with unlimited capacity.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Arc {
     pub from: u32,
@@ -20,18 +22,18 @@ pub(crate) struct Arc {
     pub price: i64,
 }
 
-/// The arcs that carry something, with how much.
+/// The arcs that carry flow, and how much each carries.
 pub(crate) type Flows = Vec<(Arc, i128)>;
 
 /// Supplies to be sent to demands at least cost.
 ///
-/// Arcs lead from positive supplies to negative ones, by way of hubs, which have none. Each hub has an arc out, and
-/// all its arcs out are listed before any arc into it.
+/// Arcs lead from nodes of positive supply to nodes of negative supply, directly or through hubs, whose supply is 0.
+/// Each hub has an outgoing arc, and all its outgoing arcs are listed before any of its incoming ones.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Problem<'a> {
     pub supplies: &'a [i64],
     pub arcs: &'a [Arc],
-    /// For a unit that is not sent, and for one that is not received.
+    /// The cost of each unit that is not sent, and of each that is not received.
     pub penalty: i64,
 }
 
@@ -47,12 +49,12 @@ impl Problem<'_> {
         Ok(simplex.flows())
     }
 
-    /// One more node, which stands for "unmatched".
+    /// An extra node, which stands for "unmatched".
     pub fn root(self) -> u32 {
         self.supplies.len() as u32
     }
 
-    /// The arcs, and then one at the penalty between each lot and the root.
+    /// The arcs, followed by an arc between each lot and the root, priced at the penalty.
     pub fn arcs_with_root(self) -> impl Iterator<Item = Arc> {
         let unmatched = (0..).zip(self.supplies).filter(|(_, supply)| **supply != 0).map(move |(node, &supply)| {
             let (from, to) = if supply > 0 { (node, self.root()) } else { (self.root(), node) };

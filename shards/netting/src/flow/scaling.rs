@@ -1,8 +1,11 @@
 //! Cost scaling by push and relabel, after Goldberg and Tarjan.
 //!
-//! A flow is *ε-optimal* if, under some potentials, no arc with room has a reduced cost below `-ε`. Each phase divides
-//! `ε`, fills every arc of negative reduced cost, and pushes the excesses that this makes downhill until none is left.
-//! Costs are multiplied by more than the number of nodes, so at an `ε` of 1 no cycle can be negative.
+//! A flow is *ε-optimal* if, under some node potentials, no arc with residual capacity has a reduced cost below `-ε`.
+//! An arc is *admissible* if it has residual capacity and a negative reduced cost. Each phase divides `ε`, saturates
+//! every admissible arc, and then pushes the resulting excesses along admissible arcs until none is left.
+//!
+//! Costs are multiplied by more than the number of nodes, so at an `ε` of 1 no cycle can be negative, and the flow is
+//! optimal.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,13 +17,13 @@ use crate::cancel::Cancel;
 /// What each phase divides `ε` by.
 const SHRINK: i64 = 16;
 
-/// Relabels for each node between two sweeps.
+/// Relabels for each node between two global relabels.
 const RELABELS_PER_SWEEP: usize = 1;
 
-/// Visits for each node after which an attempt to prove the flow optimal is given up.
+/// An attempt to prove the flow optimal is abandoned after this many visits for each node.
 const PROOF_VISITS: usize = 16;
 
-/// The most that a cost or a potential may be in magnitude, so that reduced costs fit.
+/// The greatest magnitude of a cost or a potential, so that reduced costs fit in 64 bits.
 const BOUND: i64 = 1 << 61;
 
 /// A flow of least cost, unless the amounts, costs or potentials are too large for this method's 64 bits.
@@ -39,29 +42,30 @@ pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
     }
 }
 
-/// One direction of an arc.
+/// One direction of an arc, with its residual capacity.
 #[derive(Clone, Copy, Default)]
 struct Way {
     to: u32,
-    /// The other direction.
+    /// The position of the opposite direction.
     twin: u32,
     cost: i64,
     room: i64,
-    /// The room of the twin, kept here to save a sweep from fetching it.
+    /// A copy of the opposite direction's capacity, which saves a global relabel from fetching it. On a forward arc it
+    /// is the flow.
     back: i64,
 }
 
 struct Graph {
-    /// By the node that they leave.
+    /// Grouped by the node that they leave.
     ways: Vec<Way>,
-    /// Where each node's ways start.
+    /// Where each node's arcs start in `residual_arcs`.
     first: Vec<u32>,
-    /// Each node's first way that may lead downhill.
+    /// Each node's first arc that may be admissible.
     current: Vec<u32>,
     excesses: Vec<i128>,
-    /// They only fall.
+    /// Potentials only ever decrease.
     potentials: Vec<i64>,
-    /// What a price of 1 costs here.
+    /// The factor by which prices are multiplied to give costs.
     unit: i64,
     epsilon: i64,
     relabels: usize,
@@ -69,7 +73,7 @@ struct Graph {
 }
 
 impl Graph {
-    /// The graph with nothing sent, and where each arc's forward way is.
+    /// The graph of the empty flow, and the position of each arc's forward direction. `None` if 64 bits are too few.
     fn new(problem: Problem) -> Option<(Self, Vec<u32>)> {
         let Problem { supplies, arcs, .. } = problem;
         let (nodes, unit) = (supplies.len() + 1, supplies.len() as i64 + 2);
@@ -77,7 +81,7 @@ impl Graph {
         let dearest =
             problem.arcs_with_root().map(|arc| arc.price).max()?.checked_mul(unit).filter(|&cost| cost < BOUND)?;
 
-        // The most that can pass through each node, which bounds its arcs.
+        // The most flow that can pass through each node. It serves as the capacity of the node's arcs.
         let mut most: Vec<i64> = supplies.iter().map(|supply| supply.abs()).chain([total]).collect();
         for arc in arcs.iter().filter(|arc| supplies[arc.from as usize] == 0) {
             most[arc.from as usize] = most[arc.from as usize].saturating_add(most[arc.to as usize]).min(total);
@@ -143,12 +147,12 @@ impl Graph {
         Ok(())
     }
 
-    /// One step toward ridding a node of its excess. Returns the node that has newly got one, if any.
+    /// Does one push or relabel to reduce a node's excess. Returns the node that the push made active, if any.
     fn advance(&mut self, node: usize) -> Option<usize> {
         let at = self.downhill_or_relabel(node)?;
         let Way { to, room, .. } = self.ways[at];
         let (to, had) = (to as usize, self.excesses[to as usize]);
-        // A node with no way on would only send it back.
+        // Look ahead: a node with no admissible arc would only send the flow back, so relabel it instead of pushing.
         if had >= 0 {
             self.downhill_or_relabel(to)?;
         }
@@ -166,7 +170,8 @@ impl Graph {
         self.excesses[to as usize] += i128::from(units);
     }
 
-    /// A way downhill from a node. If there is none, lowers the node as far as ε allows.
+    /// An admissible arc out of `node`. If there is none, lowers the node's potential as far as ε allows, and returns
+    /// `None`.
     fn downhill_or_relabel(&mut self, node: usize) -> Option<usize> {
         let Range { start, end } = self.out(node);
         if let Some(at) = (self.current[node] as usize..end).find(|&at| self.is_downhill(node, &self.ways[at])) {
@@ -187,7 +192,8 @@ impl Graph {
         self.current[node] = self.first[node];
     }
 
-    /// Relabels all nodes at once, by their distance in εs from a deficit, so that every excess has a way down to one.
+    /// Relabels all nodes at once, by their distance from a deficit in units of ε, so that every excess has an
+    /// admissible path to a deficit.
     fn sweep(&mut self, cancel: Cancel) -> Result<()> {
         let mut distances: Vec<u32> =
             self.excesses.iter().map(|&excess| if excess < 0 { 0 } else { u32::MAX }).collect();
@@ -220,7 +226,8 @@ impl Graph {
         Ok(())
     }
 
-    /// Looks briefly for whole potentials under which no way is downhill. The last phases seldom change the cost.
+    /// Tries briefly to prove the flow optimal, by finding potentials in whole prices under which no arc is admissible.
+    /// Success skips the last phases, which seldom change the cost.
     fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
         let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.unit).collect();
         let (mut queue, mut queued) = ((0..self.nodes()).collect::<VecDeque<_>>(), vec![true; self.nodes()]);

@@ -1,6 +1,6 @@
-//! Disjoint sets, for finding what is connected.
+//! Disjoint sets (union-find), for finding connected components.
 
-/// Sets of the numbers below some bound. Each goes by its least member.
+/// A partition of the numbers below some bound. Each set is represented by its least member.
 pub(super) struct Sets(Vec<u32>);
 
 impl Sets {

@@ -1,7 +1,8 @@
-//! What a pair costs, with "the first tier that holds" worked out in advance.
+//! The price of a pair. The rule "the first tier that holds" is evaluated in advance, so that a price is a look-up.
 //!
-//! Three things decide a price: whether a token is shared, how close the amounts are, and the days between. The tiers'
-//! `amount_bps` cut closeness into a few *levels*, so each (shared, level) has one *curve* of price over days.
+//! Three things decide a price: whether the lots share a token, how close their amounts are, and the days between them.
+//! The tiers' `amount_bps` divide closeness into a few *levels*. Each level has one piecewise linear *curve* of price
+//! over days for pairs that share a token, and one for pairs that do not.
 
 use itertools::Itertools;
 
@@ -11,7 +12,7 @@ use crate::plan::Tolerance;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tier {
     pub token_shared: bool,
-    /// How close the amounts must be, if they must.
+    /// How close the amounts must be, or `None` if any amounts will do.
     pub amount_bps: Option<u64>,
     pub base: i64,
     pub day_slope: i64,
@@ -33,13 +34,15 @@ impl Piece {
         self.base + self.rise(days)
     }
 
-    /// What that many days add. No piece reaches far enough to overflow, unless it is flat.
+    /// What `days` add to the price. This cannot overflow, because a sloping piece ends before its price reaches twice
+    /// the penalty.
     pub fn rise(self, days: u64) -> i64 {
         self.slope * days as i64
     }
 }
 
-/// Price over days. Where it has no piece, a pair is forbidden, or no cheaper than leaving both sides unmatched.
+/// Price as a function of days. Where the curve has no piece, a pair is forbidden, or is no cheaper than leaving both
+/// lots unmatched.
 #[derive(Debug)]
 pub(super) struct Curve(pub Vec<Piece>);
 
@@ -65,20 +68,22 @@ impl Curve {
         self.price(days).unwrap_or(i64::MAX) > other.price(days).unwrap_or(i64::MAX)
     }
 
-    /// Both are straight between the ends of their pieces, so only those need comparing.
+    /// Whether this curve is above `other` anywhere. Both are linear between the ends of their pieces, so only the ends
+    /// need comparing.
     fn is_ever_dearer(&self, other: &Self) -> bool {
         let ends = |piece: &Piece| [piece.from.saturating_sub(1), piece.from, piece.to, piece.to.saturating_add(1)];
         self.0.iter().chain(&other.0).flat_map(ends).any(|days| self.is_dearer_at(other, days))
     }
 }
 
-/// The pairs whose amounts are within `bps`, but not within that of the level before.
+/// The pairs whose amounts are within `bps` of each other, but not within the previous level's `bps`.
 #[derive(Debug)]
 pub(super) struct Level {
     /// None for the last level, which takes any amounts.
     bps: Option<u64>,
     pub curve: Curve,
-    /// Whether no closer pair is dearer, so that this curve may be offered to those too without underpricing them.
+    /// Whether no closer level is ever dearer. If so, this curve may be applied to closer pairs too, without
+    /// underpricing them.
     pub covers_closer: bool,
 }
 
@@ -114,7 +119,7 @@ impl Rates {
 /// Every price of one `flow`.
 #[derive(Debug)]
 pub(crate) struct Tariff {
-    /// For a unit left unmatched.
+    /// The cost of a unit that is left unmatched.
     pub(super) penalty: i64,
     pub(super) shared: Rates,
     pub(super) unshared: Rates,

@@ -23,7 +23,7 @@ pub struct LedgerBuilder {
     feeds: Vec<Feed>,
 }
 
-/// One way of reading one lane. A key that also serves as a token has two.
+/// Reads one attribute in one form. A key that also serves as a token has two readers.
 struct Feed {
     lane: Lane,
     name: String,
@@ -62,7 +62,8 @@ enum Sink {
 }
 
 impl LedgerBuilder {
-    /// Refuses a derive whose type does not suit the place where the plan uses it.
+    /// Prepares to read batches of `schema`. Refuses a derive whose type does not suit the place where the plan uses
+    /// it.
     pub fn new(plan: &Plan, schema: &Schema) -> Result<Self> {
         let mut feeds = Vec::new();
         for lane in (0..plan.lanes()).map(Lane) {
@@ -97,7 +98,8 @@ impl LedgerBuilder {
         Ok(Self { rows: 0, lanes: plan.lanes(), feeds })
     }
 
-    /// Makes room for this many more rows, since lanes that grow by doubling leave as much behind as they hold.
+    /// Reserves room for this many more rows. A vector that grows by doubling leaves behind as much freed memory as it
+    /// holds.
     pub fn reserve(&mut self, rows: usize) {
         for feed in &mut self.feeds {
             if let Sink::Integers(values) | Sink::Keys(values, _) = &mut feed.sink {
@@ -106,7 +108,7 @@ impl LedgerBuilder {
         }
     }
 
-    /// Adds the next rows. After an error the builder is of no more use.
+    /// Adds the next rows. After an error the builder must not be used again.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         if batch.num_rows() > MAX_ROWS - self.rows {
             return Err(NettingError::Refused(format!("the ledger has more than the limit of {MAX_ROWS} rows")));
@@ -134,7 +136,7 @@ impl LedgerBuilder {
     }
 }
 
-/// What a lane of this type holds, given its kind if it is a column.
+/// What an attribute of this Arrow type holds, or `None` if the type does not suit it. `kind` is `None` for a derive.
 fn content(kind: Option<&Kind>, data_type: &DataType) -> Option<Content> {
     use DataType::{Boolean, Date32, Int64, LargeUtf8, Utf8, Utf8View};
     match (kind.map(Content::from), data_type) {

@@ -1,7 +1,7 @@
-//! Numbering texts, so that two have the same number exactly when they are equal.
+//! Interning: gives each distinct text a number, so that the solver compares integers.
 //!
-//! With a million references, a look-up is three cache misses in a row: the slot, the text's bounds, its bytes. The
-//! table is plain linear probing so that those of many texts can be started together.
+//! With a million texts, a look-up is three dependent cache misses: the slot, the text's bounds, and its bytes. The
+//! table uses plain linear probing so that the misses of many look-ups can be overlapped.
 
 use std::hash::BuildHasher;
 use std::hint::black_box;
@@ -14,16 +14,16 @@ use rayon::prelude::*;
 use crate::limits::MAX_ROWS;
 use crate::{NettingError, Result};
 
-/// Texts whose cache misses are overlapped.
+/// How many look-ups are prefetched together.
 const TOGETHER: usize = 64;
 
-/// Slots of a table that stays in the cache unaided.
+/// A table with at most this many slots fits in the processor's cache, and needs no prefetching.
 const CACHED_SLOTS: usize = 1 << 15;
 
-/// Numbers texts from 0 in the order in which they first come, which the hasher's seed cannot change.
+/// Numbers texts from 0 in order of first appearance, so the numbers do not depend on the hasher's seed.
 pub(super) struct Interner {
     hasher: RandomState,
-    /// A power of two of them, at most half in use.
+    /// The count of slots is a power of two, and at most half are in use.
     slots: Vec<Slot>,
     bytes: Vec<u8>,
     /// Text `i` is `bytes[bounds[i]..bounds[i + 1]]`.
@@ -48,7 +48,7 @@ impl Interner {
         self.intern_hashed(text, self.hash(text))
     }
 
-    /// For each text without the spaces around it, its number plus one, or null if it is blank.
+    /// Interns each text, trimmed. Returns its number plus one, or null for a blank text.
     pub fn keys(&mut self, texts: &StringArray) -> Result<Int64Array> {
         let mut keys = vec![0; texts.len()];
         for (first, keys) in (0..).step_by(TOGETHER).zip(keys.chunks_mut(TOGETHER)) {
@@ -91,7 +91,8 @@ impl Interner {
         self.hasher.hash_one(text) as u32
     }
 
-    /// Where probing starts. It goes by the high bits, so that growing writes the new table in order.
+    /// The slot where probing starts. It comes from the hash's high bits, so that growing writes the new table in
+    /// order.
     fn home(&self, hash: u32) -> usize {
         ((u128::from(hash) * self.slots.len() as u128) >> 32) as usize
     }
@@ -105,7 +106,8 @@ impl Interner {
         at
     }
 
-    /// Reads what looking these up will most likely read, in loops whose loads do not wait for each other.
+    /// Loads the memory that looking up these hashes will most likely need. The loads in each loop are independent, so
+    /// their misses overlap.
     fn warm(&self, hashes: &[u32; TOGETHER]) {
         black_box(hashes.map(|hash| self.slots[self.home(hash)].id));
         let found = hashes.map(|hash| self.slots[self.probe(hash, |slot| slot.hash == hash)].id as usize);

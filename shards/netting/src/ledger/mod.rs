@@ -1,4 +1,4 @@
-//! The ledger as the solver sees it: lanes of integers, and no text at all.
+//! The ledger as the solver sees it: attributes of integers, with all text replaced by numbers.
 
 mod builder;
 mod interner;
@@ -15,9 +15,9 @@ use crate::plan::{Lane, Selector};
 #[derive(Debug)]
 pub struct Ledger {
     pub(crate) rows: usize,
-    /// By lane. One that is not read in this way is empty.
+    /// Indexed by attribute. The entry is empty if the plan does not read that attribute as scalars.
     pub(crate) scalars: Vec<Scalars>,
-    /// By lane, likewise.
+    /// Indexed by attribute. The entry is empty if the plan does not read that attribute as tokens.
     pub(crate) tokens: Vec<Tokens>,
 }
 
@@ -27,12 +27,12 @@ impl Ledger {
         Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); lanes], tokens: vec![tokens; lanes] }
     }
 
-    /// How many rows it has.
+    /// The number of rows.
     pub fn rows(&self) -> usize {
         self.rows
     }
 
-    /// Whether it has every lane that these selectors read.
+    /// Whether the ledger has every attribute that these selectors read.
     pub(crate) fn serves(&self, selectors: &[Selector]) -> bool {
         selectors.iter().all(|&Selector { lane, role, .. }| {
             let rows = if role.reads_tokens() {
@@ -53,7 +53,7 @@ impl Ledger {
     }
 }
 
-/// An integer or null for each row. Keys are numbered from 1, so that every key is true to `branch`.
+/// An integer or null for each row. Keys are numbered from 1, because `branch` treats 0 as false.
 #[derive(Clone, Debug)]
 pub(crate) struct Scalars(pub Int64Array);
 

@@ -7,14 +7,14 @@ use super::Tokens;
 use super::interner::Interner;
 use crate::Result;
 
-/// Characters of the shortest word that may be a reference.
+/// The fewest characters of a word that counts as a reference.
 const MIN_CHARS: usize = 4;
 
-/// What the tokens of a text are.
+/// How a text is cut into tokens.
 pub(super) enum Rule {
     /// Words that look like references: `inv-2024-001` gives `INV2024001`.
     References,
-    /// The matches of a pattern, as they stand.
+    /// The matches of a pattern, unchanged.
     Pattern(Regex),
     /// The trimmed text itself.
     Whole,
@@ -54,7 +54,7 @@ fn references(text: &str, word: &mut String, mut emit: impl FnMut(&str) -> Resul
     Ok(())
 }
 
-/// A lane of tokens in the making.
+/// Builds the [`Tokens`] of one attribute.
 pub(super) struct TokensBuilder {
     rule: Rule,
     /// Whether tokens must be numbered in the order of their bytes, which takes a sort.

@@ -14,9 +14,9 @@ const DEFAULT_SCALE: u64 = 2;
 pub struct Column {
     /// The lane's name.
     pub name: String,
-    /// How its cells are read.
+    /// How the column's cells are parsed.
     pub kind: Kind,
-    /// Where its cells are. Only an amount has more than one.
+    /// Which cells of a row give the value. Only an amount can use more than one.
     pub source: Source,
 }
 
@@ -114,7 +114,8 @@ impl Column {
 
 fn read_pattern(field: &Field) -> Result<Regex> {
     Regex::new(field.text()?).map_err(|error| {
-        // The lines before the last repeat the pattern, unescaped.
+        // The library's message repeats the pattern unescaped, and gives the cause on its last line. Show only the
+        // cause.
         let error = error.to_string();
         let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
         field.refuse(format!("it is not a regular expression that can be used: {cause}"))

@@ -1,4 +1,4 @@
-//! Reading JSON values that know their place in the plan, so that every refusal can name it.
+//! JSON values together with their *place* in the plan, such as `root.steps[1].key`, so that every error can name it.
 
 use std::ops::RangeInclusive;
 
@@ -8,7 +8,7 @@ use super::json::Json;
 use crate::limits::{MAX_COST, MAX_NAME_BYTES};
 use crate::{NettingError, Result};
 
-/// Characters of a user's word that a message repeats, and known words that it lists.
+/// The most characters of a user's word that a message quotes, and the most known words that it lists.
 const SHOWN: usize = 40;
 
 /// A value and its place.
@@ -49,7 +49,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// One of the `known` words, each of which is a `what`.
+    /// The value as one of the `known` words. `what` names such a word in the error message.
     pub fn word(&self, what: &str, known: &[&str]) -> Result<&'a str> {
         let word = self.text()?;
         if known.contains(&word) { Ok(word) } else { Err(self.refuse(unknown(what, word, known))) }
@@ -141,7 +141,7 @@ pub(super) fn quoted(word: &str) -> String {
     }
 }
 
-/// Says that `word` is no `what`, with the nearest that is, and the others.
+/// A message that `word` is an unknown `what`. It suggests the nearest known word, and lists them all.
 pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
     let nearest = known.iter().map(|known| (edits(word, known), known)).min().filter(|(edits, _)| *edits <= 2);
     let hint = nearest.map(|(_, known)| format!(" (did you mean {}?)", quoted(known))).unwrap_or_default();

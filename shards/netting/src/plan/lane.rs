@@ -1,4 +1,4 @@
-//! Lanes, and which kind of lane may play which role.
+//! Attributes, and which kind of attribute an operator accepts in each role.
 
 use super::Kind;
 use super::field::quoted;
@@ -33,15 +33,15 @@ impl From<&Kind> for Content {
 /// What an operator does with a lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// Compares its values for equality, or with zero.
+    /// Compares the values for equality, or with zero.
     Key,
-    /// Sorts by it, or measures distances in it.
+    /// Sorts by the values, or measures distances between them.
     Order,
-    /// Nets in it.
+    /// Nets the values as amounts.
     Amount,
-    /// Buckets by its tokens.
+    /// Groups lots by token.
     Tokens,
-    /// Buckets by its tokens, in the order of their bytes.
+    /// Groups lots by token, and needs the tokens numbered in the order of their bytes.
     Signals,
 }
 

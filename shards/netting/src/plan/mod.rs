@@ -1,4 +1,4 @@
-//! The plan: parsed once, into a form that the solver has no need to check.
+//! Parses and validates a netting plan, into a form that the solver need not check again.
 
 mod column;
 mod field;
@@ -19,7 +19,8 @@ use tree::Tree;
 use crate::limits::MAX_LANES;
 use crate::{NettingError, Result};
 
-/// A plan that is sound in all but the SQL of its derives, whose types [`LedgerBuilder`](crate::LedgerBuilder) checks.
+/// A validated plan. Only the SQL of its derives is unchecked; [`LedgerBuilder`](crate::LedgerBuilder) checks their
+/// types.
 #[derive(Debug)]
 pub struct Plan {
     columns: Vec<Column>,
@@ -77,7 +78,8 @@ impl Plan {
         self.scale
     }
 
-    /// Whether the solver reads this lane. One that it does not read may still feed a derive or the report.
+    /// Whether the solver reads the named attribute. An attribute that it does not read may still feed a derive or the
+    /// report.
     pub fn uses(&self, lane: &str) -> bool {
         self.selectors.iter().any(|selector| self.name(selector.lane) == lane)
     }

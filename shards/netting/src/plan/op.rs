@@ -1,6 +1,7 @@
 //! The operators of a plan, as the solver runs them.
 //!
-//! There is no `label`: where an operator stands decides the reason of its groups, so labels end up in [`Stage`]s.
+//! There is no `label` operator here. An operator's place in the tree fixes the reason of its groups, so labels are
+//! resolved into [`Stage`]s when the plan is parsed.
 
 use std::ops::Range;
 
@@ -17,14 +18,14 @@ pub(crate) struct NodeId(pub usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct StageId(pub u16);
 
-/// What a group says about how it came to be. Operators that say the same are one stage.
+/// What a group records about how it was made. Operators with the same origin, reason and outcome are one stage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stage {
     /// The operator, or the `origin` given to a soak.
     pub origin: String,
-    /// The tags of the labels around it, outermost first.
+    /// The tags of the labels around the operator, outermost first.
     pub reason: Option<String>,
-    /// What it does with its lots.
+    /// What the operator does with its lots.
     pub outcome: Outcome,
 }
 
@@ -32,11 +33,11 @@ pub struct Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
-    /// It nets against others.
+    /// The amount nets against others.
     Matched,
-    /// A soak took it.
+    /// A soak wrote the amount off.
     WrittenOff,
-    /// It is left over.
+    /// The amount is left over.
     Open,
 }
 
@@ -63,7 +64,7 @@ pub(crate) enum Op {
 pub(crate) struct Partition {
     pub by: Lane,
     pub inner: NodeId,
-    /// Whether it may go to workers: it lies under no other `partition` and no `windowed`.
+    /// Whether the operator may be sent to workers, which it may if it is under no other `partition` and no `windowed`.
     pub spreads: bool,
     /// The selectors of this operator and of all below it.
     pub selectors: Range<usize>,
@@ -74,15 +75,15 @@ pub(crate) struct Windowed {
     pub order: Lane,
     pub width: u64,
     pub inner: NodeId,
-    /// How many others it lies under.
+    /// How many other `windowed` operators this one is under.
     pub nesting: usize,
 }
 
 #[derive(Debug)]
 pub(crate) struct Pivot {
-    /// The lane that lots arrive in.
+    /// The attribute that the incoming lots' amounts are measured in.
     pub from: Lane,
-    /// The lane that `inner` sees them in.
+    /// The attribute that `inner` sees the amounts in.
     pub to: Lane,
     pub inner: NodeId,
 }
@@ -90,7 +91,7 @@ pub(crate) struct Pivot {
 #[derive(Debug)]
 pub(crate) struct Soak {
     pub by: Option<Lane>,
-    /// Which lots it takes, if not all.
+    /// The test for a small lot, or `None` to take every lot.
     pub small: Option<Small>,
     pub stage: StageId,
 }
@@ -102,7 +103,7 @@ pub(crate) struct Small {
     pub lane: Lane,
 }
 
-/// The larger of a fixed slack and one in proportion.
+/// How far from zero a sum may be: the larger of a fixed `floor`, and `bps` ten-thousandths of a reference amount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tolerance {
     pub bps: u64,

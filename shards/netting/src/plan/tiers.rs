@@ -1,4 +1,4 @@
-//! Reading what a `flow` charges.
+//! Parses the prices of a `flow`: its tiers, window and penalty.
 
 use itertools::Itertools;
 

@@ -31,17 +31,17 @@ const OPS: [(&str, &[&str]); 14] = [
     ("soak_all", &["origin", "by"]),
 ];
 
-/// What the operators above a node mean for it.
+/// What a node inherits from the operators above it.
 #[derive(Clone, Copy)]
 struct Scope<'a> {
     reason: Option<&'a str>,
-    /// The lane that its lots' amounts are in.
+    /// The attribute that the node's amounts are measured in.
     numeraire: Lane,
     partitioned: bool,
     windows: usize,
 }
 
-/// The operators read so far.
+/// Parses the operator tree, and collects its operators, stages and selectors.
 pub(super) struct Tree<'a> {
     /// Each lane's name and, unless it is a derive, its content.
     lanes: &'a [(&'a str, Option<Content>)],
@@ -196,7 +196,7 @@ impl<'a> Tree<'a> {
     }
 }
 
-/// A node's operator, and its fields, which are all known to that operator.
+/// A node's operator name and its fields. Refuses a field that the operator does not have.
 fn open<'a>(field: &Field<'a>) -> Result<(&'a str, Object<'a>)> {
     let node = field.object()?;
     let name = node.need("op")?.word("op", &OPS.map(|(name, _)| name))?;

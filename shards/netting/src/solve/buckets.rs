@@ -1,4 +1,4 @@
-//! Sorting a bag by a key, which is the one index that every operator needs.
+//! Sorts a bag by a key, which is the only index that the operators need. A *bucket* is the entries that have one key.
 
 use rayon::prelude::*;
 
@@ -6,7 +6,7 @@ use crate::ledger::Tokens;
 use crate::limits::PARALLEL_LOTS;
 use crate::lot::Lot;
 
-/// Entries from which they are not held twice, and are sorted on several threads.
+/// From this many entries on, sorting avoids a second copy of them, and uses several threads.
 const LARGE: usize = 16 * PARALLEL_LOTS;
 
 /// A position in a bag, under a key.
@@ -54,12 +54,12 @@ impl Buckets {
         Self(entries)
     }
 
-    /// The same, for entries that are cheaper to make again than to hold.
+    /// Like [`Self::sort`], for entries that are cheaper to generate twice than to store.
     pub fn of(entries: impl Iterator<Item = Entry> + Clone) -> Self {
         Self::within(extent(entries.clone()), entries)
     }
 
-    /// The same, given their [`extent`].
+    /// Like [`Self::of`], given the entries' [`extent`].
     fn within((count, least, most): (u64, i64, i64), entries: impl Iterator<Item = Entry> + Clone) -> Self {
         if count == 0 {
             return Self(Vec::new());
@@ -80,7 +80,7 @@ impl Buckets {
         buckets(&self.0)
     }
 
-    /// Runs of whole buckets. Each but the last has at least `lots` entries.
+    /// Cuts the entries into chunks of whole buckets. Each chunk but the last has at least `lots` entries.
     pub fn runs(&self, lots: usize) -> Vec<&[Entry]> {
         let (mut runs, mut rest) = (Vec::new(), &self.0[..]);
         while let Some(last) = rest.get(lots.saturating_sub(1)).or(rest.last()) {
@@ -92,7 +92,7 @@ impl Buckets {
     }
 }
 
-/// The stretches of equal keys.
+/// Splits sorted entries into their buckets.
 pub(crate) fn buckets(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
     entries.chunk_by(|a, b| a.key == b.key)
 }
@@ -109,7 +109,7 @@ fn extent(entries: impl Iterator<Item = Entry>) -> (u64, i64, i64) {
     })
 }
 
-/// Whether entries are best sorted by counting, as interned keys and days mostly are in a large bag.
+/// Whether the keys are dense enough for a counting sort. Interned keys and days mostly are, in a large bag.
 fn is_dense(count: u64, least: i64, most: i64) -> bool {
     most.abs_diff(least) < 4 * count && u32::try_from(count).is_ok()
 }

@@ -9,7 +9,8 @@ use crate::lot::{Groups, Lot};
 use crate::plan::op::{Small, Soak};
 use crate::plan::{StageId, Tolerance};
 
-/// Moves lots from a bag into groups. A lot that is taken stays in place with an amount of 0, until the sweep.
+/// Moves lots from a bag into groups. A grouped lot stays in the bag with an amount of 0 until `finish`, so positions
+/// stay valid.
 pub(super) struct Picker<'a> {
     pub bag: &'a mut Vec<Lot>,
     pub out: &'a mut Groups,
@@ -32,7 +33,7 @@ impl Picker<'_> {
     }
 }
 
-/// All that decides whether some lots net.
+/// The totals of some lots that decide whether they net.
 #[derive(Clone, Copy)]
 struct Balance {
     sum: i128,

@@ -36,7 +36,7 @@ pub fn solve(
     let mut bag = Vec::with_capacity(ledger.rows);
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
-    // Most rows end as one share. Room that is never filled costs only addresses.
+    // Most rows end as one share. Capacity that is never used costs only address space.
     let (cancel, mut groups) = (Cancel(cancelled), Groups::with_capacity(ledger.rows, ledger.rows));
     let workers = (workers.count() > 1).then_some(workers);
     Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
@@ -75,8 +75,8 @@ impl<'a> Solver<'a> {
                 self.run(or_else, &mut no, out)?;
                 *bag = merge(yes, no);
             }
-            // Nesting these is not exponential: a pass that groups nothing runs each operator below it once, and every
-            // other pass uses up a lot.
+            // Nested fixed points do not take exponential time: a pass that groups nothing runs each operator below it
+            // once, and every other pass uses up a lot.
             Op::FixedPoint { inner, max } => {
                 for _ in 0..max {
                     let before = out.len();
@@ -107,7 +107,7 @@ impl<'a> Solver<'a> {
     }
 }
 
-/// Two bags with no id in common, as one.
+/// Merges two bags that have no id in common.
 fn merge(a: Vec<Lot>, b: Vec<Lot>) -> Vec<Lot> {
     if b.is_empty() { a } else { a.into_iter().merge_by(b, |a, b| a.id < b.id).collect() }
 }

@@ -1,4 +1,4 @@
-//! `partition`: each value's lots apart, on this node's threads or on workers.
+//! The `partition` operator: solves the lots of each key separately, on this node's threads or on workers.
 
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -11,7 +11,7 @@ use crate::plan::NodeId;
 use crate::plan::op::Partition;
 use crate::{NettingError, Result, Workers, task};
 
-/// The groups of a run of buckets, and its residual in any order.
+/// The groups made from a chunk of buckets, and the chunk's residual in any order.
 type Part = (Groups, Vec<Lot>);
 
 impl Solver<'_> {

@@ -1,11 +1,12 @@
-//! `pivot`: netting in another lane's amounts, without losing a unit of this one's.
+//! The `pivot` operator: nets lots by another attribute's amounts, such as another currency's, and converts the shares
+//! back without losing a unit.
 
 use super::Solver;
 use crate::lot::{Groups, Lot};
 use crate::plan::op::Pivot;
 use crate::{NettingError, Result};
 
-/// A lot in both lanes, and how much of it is not yet in a group.
+/// A lot's amount in both attributes, and how much of each is not yet in a group.
 struct Exchange {
     here: i64,
     there: i64,
@@ -14,7 +15,7 @@ struct Exchange {
 }
 
 impl Exchange {
-    /// Converts a share back. The share that uses up the lot takes whatever rounding has left.
+    /// Converts a share back to the `from` attribute. The share that uses up the lot takes whatever rounding has left.
     fn convert(&mut self, share: i64) -> Option<i64> {
         self.left_there -= share;
         let back = if self.left_there == 0 { self.left_here } else { proportion(self.here, share, self.there)? };
@@ -23,7 +24,7 @@ impl Exchange {
     }
 }
 
-/// `amount × part / whole`, toward zero. It fits whenever `part` is a part of `whole`.
+/// `amount × part / whole`, rounded toward zero. The result fits whenever `part` is between 0 and `whole`.
 fn proportion(amount: i64, part: i64, whole: i64) -> Option<i64> {
     if part == whole {
         return Some(amount);

@@ -1,4 +1,5 @@
-//! `windowed`: bands of an order, each with the leftovers that are still near enough.
+//! The `windowed` operator: sorts lots by an attribute, and runs its inner operator on one *band* of `width` after
+//! another. Each band is joined by the leftovers of earlier bands that are still within `width` of its start.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -12,7 +13,7 @@ use crate::lot::{Groups, Lot};
 use crate::plan::NodeId;
 use crate::plan::op::Windowed;
 
-/// How many `windowed` operators one must lie under before it remembers barren bags.
+/// A `windowed` operator uses the [`NoMatchCache`] if it is under at least this many others.
 const DEEP: usize = 2;
 
 impl Solver<'_> {
@@ -53,10 +54,10 @@ impl Solver<'_> {
     }
 }
 
-/// Bags in which an operator found nothing, and what `flow` charged for them.
+/// Bags in which a `windowed` operator made no group, and what `flow` charged for each.
 ///
-/// A leftover is offered to two bands, so `n` nested windows offer it up to `2ⁿ` times, mostly in the same company.
-/// Operators are pure, so remembering changes the time taken and nothing else.
+/// A leftover lot is offered to two bands, so `n` nested windows offer it up to `2ⁿ` times, mostly in identical bags.
+/// Operators are pure functions, so the cache changes only the time taken.
 #[derive(Default)]
 pub(super) struct Barren(Mutex<Memory>);
 

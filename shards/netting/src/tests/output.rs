@@ -1,4 +1,4 @@
-//! The tables, the summary, and the check that stands before them.
+//! The output tables, the summary, and the check of conservation.
 
 use itertools::Itertools;
 use serde_json::json;

@@ -19,7 +19,7 @@ fn two_pairs() -> [Row; 4] {
     [row(5), row(-5), row(7), row(-7)].map(|row| row.key("a").memo("INV1").local(1))
 }
 
-/// Two workers that do as they please with each task.
+/// Two workers that answer each task with the given function.
 struct Wayward<F>(F);
 
 impl<F: Fn(RecordBatch) -> Result<RecordBatch> + Sync> Workers for Wayward<F> {

@@ -1,11 +1,13 @@
-//! The primal network simplex method, for arcs with no capacity.
+//! The primal network simplex method, for arcs with unlimited capacity.
 //!
-//! The first spanning tree leaves everything unmatched, so there is no search for a feasible start. A pivot takes in an
-//! arc that closes a cycle of negative cost, pushes round the cycle all it can, and drops an arc that runs empty.
+//! The first spanning tree leaves everything unmatched, so no search for a feasible start is needed. A *pivot* adds an
+//! arc that closes a cycle of negative cost, pushes as much as possible round the cycle, and drops an arc that becomes
+//! empty. A *sweep* goes through the arcs in *blocks*, and pivots on the best arc of each block.
 //!
-//! A large component is mostly small clusters, such as the lots of one token, which a few arcs chain together. Pivots in
-//! random order would miss the processor's cache at every step. So its nodes are numbered as its arcs meet them, each
-//! neighbourhood of arcs is first solved by itself, and the first sweeps keep that order.
+//! A large component consists mostly of small clusters, such as the lots of one token, which a few arcs chain together.
+//! Pivots in random order would miss the processor's cache at every step. So the nodes of a large problem are
+//! renumbered in the order in which its arcs name them. Each *neighbourhood* of consecutive arcs is solved by itself
+//! first, and the first sweeps of all arcs keep that order.
 
 mod tree;
 
@@ -20,10 +22,10 @@ use crate::cancel::Cancel;
 /// Arcs that are priced for one pivot. Small blocks take more pivots, but ask for fewer potentials.
 const BLOCK: usize = 32;
 
-/// The same, while the arcs are in the order of their nodes.
+/// The size of a block while the arcs are still in the order of their nodes.
 const ORDERED_BLOCK: usize = 4;
 
-/// Arcs from which a problem is large.
+/// A problem with at least this many arcs is solved by neighbourhood first.
 const LARGE: usize = 1 << 15;
 
 /// Arcs of a neighbourhood.
@@ -35,19 +37,19 @@ const ORDERED_SWEEPS: usize = 16;
 /// Blocks between two polls.
 const BLOCKS_PER_POLL: usize = 16;
 
-/// Whether 64 bits hold every potential and reduced cost. A path to the root has one penalty on it.
+/// Whether every potential and reduced cost fits in 64 bits. A path to the root includes one penalty.
 pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
     i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
 }
 
-/// A feasible flow, on its way to being the cheapest.
+/// A feasible flow, which pivots improve until it is optimal.
 pub(crate) struct Simplex {
     tree: Tree,
     arcs: Vec<Arc>,
-    /// For a large problem, the node that each number stands for.
+    /// For a renumbered problem, the original node of each number.
     nodes: Option<Vec<u32>>,
     is_ordered: bool,
-    /// Of the generator that shuffles the arcs.
+    /// The state of the random generator that shuffles the arcs.
     state: u64,
 }
 
@@ -92,7 +94,8 @@ impl Simplex {
         Self { nodes: Some(nodes), is_ordered: true, ..simplex }
     }
 
-    /// Pivots until the flow is optimal, or has taken that many steps in all. Returns whether it is optimal.
+    /// Pivots until the flow is optimal, or until `steps` steps have been taken, counting earlier calls. Returns
+    /// whether the flow is optimal.
     pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
         let (all, mut last) = (0..self.arcs.len(), Sweep::Improved);
         if std::mem::take(&mut self.is_ordered) {
@@ -121,13 +124,13 @@ impl Simplex {
         flows
     }
 
-    /// Sweeps some arcs a few times, and gives the outcome of the last.
+    /// Sweeps `arcs` until nothing improves, at most [`ORDERED_SWEEPS`] times. Returns the outcome of the last sweep.
     fn sweep_in_order(&mut self, arcs: Range<usize>, steps: usize, cancel: Cancel) -> Result<Sweep> {
         let mut sweeps = (0..ORDERED_SWEEPS).map(|_| self.sweep(arcs.clone(), ORDERED_BLOCK, steps, cancel));
         sweeps.find(|sweep| !matches!(sweep, Ok(Sweep::Improved))).unwrap_or(Ok(Sweep::Improved))
     }
 
-    /// Pivots on the best arc of each block of some arcs.
+    /// Pivots on the best arc of each block of `arcs`.
     fn sweep(&mut self, arcs: Range<usize>, block: usize, steps: usize, cancel: Cancel) -> Result<Sweep> {
         let mut outcome = Sweep::FoundNothing;
         for (number, block) in (1..).zip(self.arcs[arcs].chunks(block)) {
@@ -145,8 +148,8 @@ impl Simplex {
         Ok(outcome)
     }
 
-    /// Mixes some arcs, in the same way on every run. Pivots at a hub need an arc in and an arc out by turns, and any
-    /// fixed order is soon left with long stretches of one kind.
+    /// Shuffles `arcs`, with a fixed seed so that results repeat. Pivots at a hub need incoming and outgoing arcs in
+    /// alternation, and any fixed order is soon left with long stretches of one kind.
     fn shuffle(&mut self, arcs: Range<usize>, cancel: Cancel) -> Result<()> {
         let arcs = &mut self.arcs[arcs];
         for last in 1..arcs.len() {

@@ -1,16 +1,17 @@
 //! The spanning tree of the simplex method, and its potentials.
 //!
-//! It is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
+//! The tree is kept *strongly feasible* (every empty arc points toward the root), so pivots cannot cycle.
 //!
-//! The usual form updates the potentials of the whole subtree that a pivot moves. Here that subtree often hangs from a
-//! hub and holds most of the lots, which would be quadratic. So potentials are worked out only when pricing asks for
-//! them, and a pivot forgets those that it spoils: forgetting is paid for by the asking.
+//! The textbook method updates the potentials of the whole subtree that a pivot moves. Here that subtree often hangs
+//! from a hub and holds most of the lots, which would take quadratic time. So potentials are computed lazily, when
+//! pricing needs them, and a pivot only invalidates those that it changes. Invalidating a potential costs no more than
+//! computing it did.
 
 use crate::flow::problem::{Arc, Flows, Problem};
 
 const NONE: u32 = u32::MAX;
 
-/// The tree arc between a node and its parent. No other arc carries anything.
+/// The tree arc between a node and its parent. Only tree arcs carry flow.
 #[derive(Clone, Copy)]
 struct Edge {
     parent: u32,
@@ -27,7 +28,8 @@ impl Edge {
     }
 }
 
-/// A node's place among those whose potentials are known. Its parent's is known too.
+/// A node's links in the subtree of nodes whose potentials are known. If a node's potential is known, so is its
+/// parent's.
 #[derive(Clone, Copy)]
 struct Known {
     depth: u32,
@@ -36,7 +38,7 @@ struct Known {
     previous: u32,
 }
 
-/// In place of a potential that is not known.
+/// Marks a potential that is not known.
 const UNKNOWN: i64 = i64::MIN;
 
 pub(super) struct Tree {
@@ -68,14 +70,14 @@ impl Tree {
         Self { edges, potentials, known, stack: Vec::new(), steps: 0 }
     }
 
-    /// The arcs that carry something between two lots or hubs. They form a forest.
+    /// The arcs that carry flow between two lots or hubs. They form a forest.
     pub fn flows(self) -> Flows {
         let root = self.edges.len() as u32;
         let carrying = (0..root).zip(self.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
         carrying.map(|(node, edge)| (edge.arc(node), edge.flow)).collect()
     }
 
-    /// The arc that saves most on each unit, if any saves.
+    /// The arc of `arcs` with the most negative reduced cost, if any is negative.
     pub fn best(&mut self, arcs: &[Arc]) -> Option<Arc> {
         self.steps += arcs.len();
         let (mut best, mut most) = (None, 0);
@@ -96,7 +98,7 @@ impl Tree {
         self.potentials[node as usize]
     }
 
-    /// Works out the potentials from a node's nearest known ancestor down to it.
+    /// Computes the potentials on the path from a node's nearest known ancestor down to the node.
     #[inline(never)]
     fn learn(&mut self, mut node: u32) {
         while self.potentials[node as usize] == UNKNOWN {
@@ -116,7 +118,7 @@ impl Tree {
         }
     }
 
-    /// Forgets the potentials of a known node and of all below it.
+    /// Marks the potentials of `top`, which must be known, and of all nodes below it as unknown.
     fn forget(&mut self, top: u32) {
         let Known { next, previous, .. } = self.known[top as usize];
         match previous {
@@ -137,10 +139,11 @@ impl Tree {
         }
     }
 
-    /// Takes in an arc whose ends are known.
+    /// Brings `arc` into the tree. The potentials of both its ends must be known.
     pub fn pivot(&mut self, arc: Arc) {
-        // The cycle runs from the apex down to `arc.from`, along the arc, and up again. Of the arcs against it that
-        // carry least, the last must leave for the tree to stay strongly feasible.
+        // The cycle runs from the apex down to `arc.from`, along the arc, and up again. The leaving arc is the one with
+        // least flow among those that oppose the cycle. On a tie it must be the last, to keep the tree strongly
+        // feasible.
         let (mut down, mut up) = (arc.from, arc.to);
         let (mut least_down, mut least_up) = ((i128::MAX, NONE), (i128::MAX, NONE));
         while down != up {
@@ -166,7 +169,8 @@ impl Tree {
             self.push(arc.to, apex, units);
         }
 
-        // What hung from the leaving arc now hangs from the new one, so the path between the two turns over.
+        // The subtree below the leaving arc is attached by the entering arc instead, so reverse the path between the
+        // two arcs.
         self.forget(leaving);
         let (mut node, parent) = if upward { (arc.from, arc.to) } else { (arc.to, arc.from) };
         let mut edge = Edge { parent, upward, price: arc.price, flow: units };
