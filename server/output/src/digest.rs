@@ -5,7 +5,7 @@ use arrow::datatypes::SchemaRef;
 use sha2::{Digest as _, Sha256};
 
 use crate::OutputError;
-use crate::column::Column;
+use crate::cell::CellReader;
 use crate::output::Encoder;
 use crate::text::Jsonl;
 
@@ -25,7 +25,7 @@ impl Digest {
 
     /// Adds rows, whose columns must have the schema's types.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<(), OutputError> {
-        let (columns, mut line) = (Column::of_batch(&self.schema, batch)?, Vec::new());
+        let (columns, mut line) = (CellReader::of_batch(&self.schema, batch)?, Vec::new());
         for row in 0..batch.num_rows() {
             line.clear();
             self.encoder.row(&columns, row, &mut line)?;

@@ -16,7 +16,7 @@ pub enum OutputError {
     UnknownFormat(String),
     /// The file's extension names a format that Backsight cannot write.
     #[error("this result cannot be written as .{0}: name a .csv, .jsonl, .parquet or .arrow file")]
-    UnwrittenFormat(String),
+    UnsupportedFormat(String),
     /// A binary format was requested, and the destination is a terminal.
     #[error("{0} is binary and would garble the terminal: use --output FILE or a pipe")]
     BinaryOnTerminal(Format),
@@ -57,7 +57,7 @@ impl OutputError {
     pub fn is_input(&self) -> bool {
         match self {
             Self::UnknownFormat(_)
-            | Self::UnwrittenFormat(_)
+            | Self::UnsupportedFormat(_)
             | Self::BinaryOnTerminal(_)
             | Self::MissingFolder { .. } => true,
             Self::Open { cause, .. } => matches!(

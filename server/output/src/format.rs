@@ -8,7 +8,8 @@ use std::str::FromStr;
 use crate::OutputError;
 
 /// Extensions of formats that Backsight cannot write. Falling back to CSV would give a file that no program opens.
-const UNWRITTEN: &str = "avro bz2 db dot duckdb gz html jpg ods orc pdf png sqlite svg tsv xls xlsx xml xz zip zst";
+const UNSUPPORTED_EXTENSIONS: &str =
+    "avro bz2 db dot duckdb gz html jpg ods orc pdf png sqlite svg tsv xls xlsx xml xz zip zst";
 
 /// How a result is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +63,8 @@ impl Format {
             "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
             "parquet" | "pq" => Some(Self::Parquet),
             "arrow" | "arrows" | "feather" | "ipc" => Some(Self::Arrow),
-            other if UNWRITTEN.split(' ').any(|known| known == other) => {
-                return Err(OutputError::UnwrittenFormat(other.to_owned()));
+            other if UNSUPPORTED_EXTENSIONS.split(' ').any(|known| known == other) => {
+                return Err(OutputError::UnsupportedFormat(other.to_owned()));
             }
             _ => None,
         })

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!                        ┌─ text:   table, csv, jsonl ───────────┐
-//! RecordBatch ─ column ──┤                                       ├── sink
+//! RecordBatch ─ cells ───┤                                       ├── sink
 //!                        └─ binary: fresh chunks, parquet, arrow ┘
 //! ```
 //!
@@ -11,7 +11,7 @@
 //! standard output or a file.
 
 mod binary;
-mod column;
+mod cell;
 mod digest;
 mod error;
 mod escape;

@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
 use crate::binary::Binary;
-use crate::column::Column;
+use crate::cell::CellReader;
 use crate::format::is_arrow_file;
 use crate::sink::Sink;
 use crate::text::{Csv, Jsonl, Table};
@@ -18,7 +18,7 @@ const BUFFER_BYTES: usize = 128 << 10;
 
 /// Turns rows into the bytes of one format. Encoders do no I/O: they append to `out`.
 pub(crate) trait Encoder: Send {
-    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError>;
+    fn row(&mut self, columns: &[CellReader<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError>;
 
     fn finish(&mut self, _out: &mut Vec<u8>) -> Result<(), OutputError> {
         Ok(())
@@ -75,7 +75,7 @@ impl Output {
 
     fn encode(&mut self, batch: &RecordBatch) -> Result<(), OutputError> {
         let schema = self.schema.clone();
-        let columns = Column::of_batch(&schema, batch)?;
+        let columns = CellReader::of_batch(&schema, batch)?;
         for row in 0..batch.num_rows() {
             self.encoder.row(&columns, row, &mut self.buffer)?;
             if self.buffer.len() >= BUFFER_BYTES {

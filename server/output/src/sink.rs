@@ -9,7 +9,7 @@ use tempfile::NamedTempFile;
 use crate::OutputError;
 
 /// The most symbolic links that are followed from one path, as on Linux.
-const LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 
 pub(crate) enum Sink {
     Stdout(Stdout),
@@ -95,7 +95,7 @@ impl Write for Sink {
 /// Resolves symbolic links, to a path that need not exist. Renaming onto a link would replace the link itself.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
     let mut path = path.to_owned();
-    for _ in 0..LINKS {
+    for _ in 0..MAX_LINKS {
         if names_descriptor(&path) || !path.is_symlink() {
             return Ok(path);
         }

@@ -12,14 +12,14 @@
 
 mod cell;
 mod error;
+mod input;
 mod limits;
 mod overview;
 mod page;
 mod report;
-mod rows;
 #[cfg(test)]
 mod tests;
 mod workbook;
 
 pub use error::{ReportError, Result};
-pub use report::{Options, Report};
+pub use report::{Report, ReportOptions};

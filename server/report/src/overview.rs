@@ -40,14 +40,14 @@ pub(crate) fn colour(outcome: Outcome) -> u32 {
 }
 
 /// A line of one of the summary's tables.
-pub(crate) struct Line<'a> {
+pub(crate) struct SummaryLine<'a> {
     pub name: String,
     pub outcome: Outcome,
     pub tally: Tally,
     summary: &'a Summary,
 }
 
-impl Line<'_> {
+impl SummaryLine<'_> {
     pub fn share(&self) -> Cell<'static> {
         Cell::share(self.tally.value, self.summary.total.value)
     }
@@ -67,17 +67,19 @@ pub(crate) fn figures(tally: Tally, summary: &Summary) -> [Cell<'static>; 5] {
     ]
 }
 
-pub(crate) fn outcomes(summary: &Summary) -> [Line<'_>; 3] {
+pub(crate) fn outcomes(summary: &Summary) -> [SummaryLine<'_>; 3] {
     [(Outcome::Matched, summary.matched), (Outcome::WrittenOff, summary.written_off), (Outcome::Open, summary.open)]
-        .map(|(outcome, tally)| Line { name: status(outcome).into(), outcome, tally, summary })
+        .map(|(outcome, tally)| SummaryLine { name: status(outcome).into(), outcome, tally, summary })
 }
 
 /// A line for each stage, in the plan's order, and a last line for what is still open.
-pub(crate) fn stages(summary: &Summary) -> Vec<Line<'_>> {
+pub(crate) fn stages(summary: &Summary) -> Vec<SummaryLine<'_>> {
     let cleared = summary.stages.iter().map(|of| {
         let Stage { origin, reason, outcome } = &of.stage;
         let name = reason.as_ref().map_or_else(|| origin.clone(), |reason| format!("{reason} ({origin})"));
-        Line { name, outcome: *outcome, tally: of.cleared, summary }
+        SummaryLine { name, outcome: *outcome, tally: of.cleared, summary }
     });
-    cleared.chain([Line { name: "Still open".into(), outcome: Outcome::Open, tally: summary.open, summary }]).collect()
+    cleared
+        .chain([SummaryLine { name: "Still open".into(), outcome: Outcome::Open, tally: summary.open, summary }])
+        .collect()
 }

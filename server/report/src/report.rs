@@ -6,20 +6,20 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use arrow::array::RecordBatch;
 use backsight_netting::{Netted, Outcome, Plan, SharesByRow, Summary};
 
+use crate::input::{InputRows, headings};
 use crate::limits::SHEET_ROWS;
 use crate::page::Page;
-use crate::rows::{Rows, headings};
-use crate::workbook::Book;
+use crate::workbook::WorkbookWriter;
 use crate::{ReportError, Result};
 
 /// How the workbook is written.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct ReportOptions {
     /// Rows of a sheet below its header, after which another sheet begins. The default is the most that fit.
     pub sheet_rows: u32,
 }
 
-impl Default for Options {
+impl Default for ReportOptions {
     fn default() -> Self {
         Self { sheet_rows: SHEET_ROWS }
     }
@@ -31,16 +31,23 @@ pub struct Report<'a> {
     summary: &'a Summary,
     shares: SharesByRow<'a>,
     next_id: usize,
-    book: Book<'a>,
+    workbook_writer: WorkbookWriter<'a>,
     page: Page<'a>,
 }
 
 impl<'a> Report<'a> {
     /// Starts the reports for `netted`, which must be a result of `plan`.
-    pub fn new(plan: &'a Plan, netted: &'a Netted, options: &Options) -> Result<Self> {
+    pub fn new(plan: &'a Plan, netted: &'a Netted, options: &ReportOptions) -> Result<Self> {
         let (summary, headings) = (netted.summary(), headings(plan));
-        let book = Book::new(summary, &headings, options)?;
-        Ok(Self { plan, summary, shares: netted.by_row(), next_id: 0, book, page: Page::new(summary, headings) })
+        let workbook_writer = WorkbookWriter::new(summary, &headings, options)?;
+        Ok(Self {
+            plan,
+            summary,
+            shares: netted.by_row(),
+            next_id: 0,
+            workbook_writer,
+            page: Page::new(summary, headings),
+        })
     }
 
     /// Adds the next input rows, in id order.
@@ -48,14 +55,14 @@ impl<'a> Report<'a> {
     /// The columns go by position: the file as `Utf8`, the line as `Int64`, then the plan's columns, with amounts as
     /// `Decimal128` at their scale, numbers as `Int64`, dates as `Date32` and the rest as `Utf8`.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
-        let rows = Rows::new(self.plan, batch)?;
+        let rows = InputRows::new(self.plan, batch)?;
         if (self.next_id + batch.num_rows()) as u64 > self.summary.rows {
             return Err(ReportError::Mismatch(format!(
                 "there are more than the {} that were netted",
                 self.summary.rows
             )));
         }
-        writing(|| {
+        catch_write_panic(|| {
             let mut cells = Vec::new();
             for row in 0..batch.num_rows() {
                 cells.clear();
@@ -63,7 +70,7 @@ impl<'a> Report<'a> {
                 let shares = self.shares.of(self.next_id);
                 let parts = shares.len();
                 for (part, share) in shares.enumerate() {
-                    self.book.add(self.next_id, &cells, share, (part + 1, parts))?;
+                    self.workbook_writer.add(self.next_id, &cells, share, (part + 1, parts))?;
                     if share.stage.outcome == Outcome::Open {
                         self.page.add_open(self.next_id, &cells, share.amount);
                     }
@@ -80,14 +87,14 @@ impl<'a> Report<'a> {
         if pushed != netted {
             return Err(ReportError::Mismatch(format!("there are {pushed}, but {netted} were netted")));
         }
-        writing(|| self.book.save(workbook))?;
+        catch_write_panic(|| self.workbook_writer.save(workbook))?;
         Ok(self.page.to_string())
     }
 }
 
 /// Runs `work`, and turns a panic into an error. `rust_xlsxwriter` panics when a write to a temporary file fails, as on
 /// a full disk.
-fn writing(work: impl FnOnce() -> Result<()>) -> Result<()> {
+fn catch_write_panic(work: impl FnOnce() -> Result<()>) -> Result<()> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let cause = panic.downcast_ref::<String>().map_or("the writer failed", String::as_str);
         Err(ReportError::Unavailable(cause.to_owned()))

@@ -92,7 +92,7 @@ impl Folder {
 
     /// Classifies a failed read. If the fault is in this one file, returns a fingerprint and a reason to fail its slice
     /// with. Any other fault is an error, because an outage must not fail every slice.
-    fn blame(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
+    fn classify_failure(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
         let system = system_error(error);
         let is_exhausted = system.and_then(io::Error::raw_os_error).is_some_and(|code| EXHAUSTED.contains(&code));
         let is_denied = matches!(error, Error::PermissionDenied { .. } | Error::InvalidPath { .. });
@@ -109,7 +109,7 @@ impl Folder {
     pub(crate) async fn fingerprint(&self, name: &str) -> Result<String> {
         match async { self.root.objects.head(&self.path(name)?).await }.await {
             Ok(file) => Ok(fingerprint(Some(&file))),
-            Err(error) => Ok(self.blame(name, &error)?.0.to_owned()),
+            Err(error) => Ok(self.classify_failure(name, &error)?.0.to_owned()),
         }
     }
 
@@ -124,7 +124,7 @@ impl Folder {
             Ok(Response { fingerprint, bytes })
         };
         read.await.or_else(|error| {
-            let (fingerprint, reason) = self.blame(name, &error)?;
+            let (fingerprint, reason) = self.classify_failure(name, &error)?;
             Ok(Response { fingerprint: fingerprint.to_owned(), bytes: Err(reason) })
         })
     }

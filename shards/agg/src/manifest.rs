@@ -13,14 +13,14 @@ pub(crate) const PARTS: &str = "parts";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct AggManifest {
-    dataset: About,
+    dataset: DatasetHeader,
     pub parts: Vec<PartEntry>,
     #[serde(default)]
     pub agg_failed: BTreeMap<String, Failure>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct About {
+struct DatasetHeader {
     source: String,
     kind: String,
     symbol: String,
@@ -70,7 +70,7 @@ impl PartEntry {
 impl AggManifest {
     pub(crate) fn new(dataset: &Dataset) -> Self {
         let Dataset { source, symbol, interval, limit } = dataset.clone();
-        let dataset = About { source, kind: "klines".into(), symbol, interval, limit };
+        let dataset = DatasetHeader { source, kind: "klines".into(), symbol, interval, limit };
         Self { dataset, parts: Vec::new(), agg_failed: BTreeMap::new() }
     }
 

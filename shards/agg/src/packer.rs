@@ -8,12 +8,12 @@ use backsight_store::Store;
 use itertools::Itertools;
 use tokio_util::sync::CancellationToken;
 
-use crate::poll::{Memory, Poll};
-use crate::{AggError, Dataset, Failure, Report, Root};
+use crate::poll::{DatasetState, Poll};
+use crate::{AggError, Dataset, Failure, PollReport, Root};
 
 /// How to pack.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct PackOptions {
     /// Slices in a sealed part.
     pub batch_slices: NonZeroUsize,
     /// Empty each dataset's `agg/` before its first poll.
@@ -24,7 +24,7 @@ pub struct Options {
 
 /// How long to wait between rounds.
 #[derive(Clone, Copy, Debug)]
-pub struct Sleeps {
+pub struct PollIntervals {
     /// When no slice waits.
     pub idle: Duration,
     /// When a dataset has slices in its head, or could not be packed.
@@ -32,7 +32,7 @@ pub struct Sleeps {
 }
 
 /// How a packer calls back into the program that runs it: to ask which datasets to pack, and to report progress.
-pub trait Host: Sync {
+pub trait PackerHooks: Sync {
     /// Whether this packer should poll the dataset. If two packers both say yes, they waste work but do no harm.
     fn owns(&self, _dataset: &Dataset) -> bool {
         true
@@ -45,7 +45,7 @@ pub trait Host: Sync {
     fn failed(&self, _dataset: &Dataset, _hash: &str, _failure: &Failure) {}
 
     /// A dataset has been polled.
-    fn polled(&self, _dataset: &Dataset, _report: &Report) {}
+    fn polled(&self, _dataset: &Dataset, _report: &PollReport) {}
 
     /// A dataset, or a folder that may hold datasets, was skipped. An error that persists from round to round is
     /// reported once.
@@ -59,21 +59,21 @@ pub trait Host: Sync {
 #[derive(Debug, Default)]
 pub struct Round {
     /// The datasets that were polled.
-    pub reports: Vec<(Dataset, Report)>,
+    pub reports: Vec<(Dataset, PollReport)>,
     /// The errors of the datasets and folders that were skipped.
     pub errors: Vec<AggError>,
 }
 
 impl Round {
     /// How long to wait before the next round.
-    pub(crate) fn sleep(&self, sleeps: Sleeps) -> Duration {
-        let any = |count: fn(&Report) -> usize| self.reports.iter().any(|(_, report)| count(report) > 0);
+    pub(crate) fn sleep(&self, intervals: PollIntervals) -> Duration {
+        let any = |count: fn(&PollReport) -> usize| self.reports.iter().any(|(_, report)| count(report) > 0);
         if any(|report| report.sealed_parts) {
             Duration::ZERO
         } else if any(|report| report.head_slices) || !self.errors.is_empty() {
-            sleeps.partial
+            intervals.partial
         } else {
-            sleeps.idle
+            intervals.idle
         }
     }
 }
@@ -82,8 +82,8 @@ impl Round {
 pub struct Packer {
     root: Root,
     store: Store,
-    options: Options,
-    memories: BTreeMap<Dataset, Memory>,
+    options: PackOptions,
+    states: BTreeMap<Dataset, DatasetState>,
     /// The warnings that have been reported.
     warnings: BTreeSet<String>,
     /// The errors of the last round, which are not reported again.
@@ -92,47 +92,47 @@ pub struct Packer {
 
 impl Packer {
     /// Creates a packer. It does no I/O until its first round.
-    pub fn new(root: Root, store: Store, options: Options) -> Self {
-        Self { root, store, options, memories: BTreeMap::new(), warnings: BTreeSet::new(), errors: BTreeSet::new() }
+    pub fn new(root: Root, store: Store, options: PackOptions) -> Self {
+        Self { root, store, options, states: BTreeMap::new(), warnings: BTreeSet::new(), errors: BTreeSet::new() }
     }
 
     /// Polls each dataset once. When `stop` is cancelled, finishes the part being written and leaves the rest for the
     /// next start.
-    pub async fn round(&mut self, host: &dyn Host, stop: &CancellationToken) -> Round {
+    pub async fn round(&mut self, hooks: &dyn PackerHooks, stop: &CancellationToken) -> Round {
         let (datasets, errors) = self.root.datasets().await;
         let mut round = Round { reports: Vec::new(), errors };
         for warning in mixed_sizes(&datasets).filter(|warning| self.warnings.insert(warning.clone())) {
-            host.warn(&warning);
+            hooks.warn(&warning);
         }
-        let mut told = BTreeSet::new();
-        let mut tell = |error: String| {
+        let mut reported = BTreeSet::new();
+        let mut report_error = |error: String| {
             if !self.errors.contains(&error) {
-                host.error(&error);
+                hooks.error(&error);
             }
-            told.insert(error);
+            reported.insert(error);
         };
-        round.errors.iter().for_each(|error| tell(error.to_string()));
-        for dataset in datasets.into_iter().filter(|dataset| !stop.is_cancelled() && host.owns(dataset)) {
-            let poll = Poll::new((&self.root, &self.store, &dataset), &self.options, host, stop);
-            match poll.run(self.memories.entry(dataset.clone()).or_default()).await {
+        round.errors.iter().for_each(|error| report_error(error.to_string()));
+        for dataset in datasets.into_iter().filter(|dataset| !stop.is_cancelled() && hooks.owns(dataset)) {
+            let poll = Poll::new((&self.root, &self.store, &dataset), &self.options, hooks, stop);
+            match poll.run(self.states.entry(dataset.clone()).or_default()).await {
                 Ok(report) => {
-                    host.polled(&dataset, &report);
+                    hooks.polled(&dataset, &report);
                     round.reports.push((dataset, report));
                 }
                 Err(error) => {
-                    tell(format!("{dataset}: {error}"));
+                    report_error(format!("{dataset}: {error}"));
                     round.errors.push(error);
                 }
             }
         }
-        self.errors = told;
+        self.errors = reported;
         round
     }
 
     /// Packs until `stop`.
-    pub async fn run(&mut self, host: &dyn Host, sleeps: Sleeps, stop: &CancellationToken) {
+    pub async fn run(&mut self, hooks: &dyn PackerHooks, intervals: PollIntervals, stop: &CancellationToken) {
         while !stop.is_cancelled() {
-            let sleep = self.round(host, stop).await.sleep(sleeps);
+            let sleep = self.round(hooks, stop).await.sleep(intervals);
             stop.run_until_cancelled(tokio::time::sleep(sleep)).await;
         }
     }

@@ -7,7 +7,7 @@ use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 use crate::limits::MAX_HASH_BYTES;
-use crate::response::{UTF8_MARK, integer, millis};
+use crate::response::{UTF8_BOM, integer, millis};
 
 /// An entry of the raw manifest whose slice is eligible or partial.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,7 +122,7 @@ pub(crate) fn slices(manifest: &[u8]) -> serde_json::Result<Vec<Slice>> {
     }
 
     let Manifest { slices: Slices(mut slices) } =
-        serde_json::from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
+        serde_json::from_slice(manifest.strip_prefix(UTF8_BOM).unwrap_or(manifest))?;
     slices.sort_unstable_by(|a, b| {
         (&a.hash, a.is_partial, a.start, &a.file).cmp(&(&b.hash, b.is_partial, b.start, &b.file))
     });

@@ -24,7 +24,7 @@ struct Staged {
     slices: Vec<String>,
 }
 
-pub(crate) struct Registry {
+pub(crate) struct PartRegistry {
     store: Store,
     dataset: Dataset,
     table: &'static str,
@@ -38,7 +38,7 @@ pub(crate) struct Registry {
     pub committed: Option<u64>,
 }
 
-impl Registry {
+impl PartRegistry {
     pub(crate) fn new(store: &Store, dataset: &Dataset, table: &'static str, schema: SchemaRef) -> Self {
         let (store, dataset, live, staged) = (store.clone(), dataset.clone(), BTreeMap::new(), BTreeMap::new());
         Self { store, dataset, table, schema, live, staged, replaces_all: false, committed: None }
@@ -49,7 +49,7 @@ impl Registry {
     }
 
     /// Reads which parts are live. The next commit is refused if they have changed since `snapshot`.
-    pub(crate) fn look(&mut self, snapshot: &Snapshot) {
+    pub(crate) fn refresh(&mut self, snapshot: &Snapshot) {
         let (prefix, parts) = (self.prefix(), snapshot.table(self.table).into_iter().flat_map(|table| table.parts));
         self.live =
             parts.filter_map(|part| Some((part.label.strip_prefix(&prefix)?.to_owned(), part.number))).collect();
@@ -126,7 +126,7 @@ impl Registry {
             other => other.into(),
         })?;
         (self.committed, self.replaces_all) = (Some(logseq.0), false);
-        self.look(&self.store.snapshot(logseq).await?);
+        self.refresh(&self.store.snapshot(logseq).await?);
         Ok(())
     }
 

@@ -12,7 +12,7 @@
 //!
 //! ```text
 //!  JSON ─▶ Plan ─┬─▶ LedgerBuilder ─▶ Ledger ─▶ solve ─▶ Netted ─▶ allocations, groups, summary
-//!  lanes (Arrow) ┘                              │   ▲
+//!  Arrow batches ┘                              │   ▲
 //!                                       Workers ▼   │
 //!                                            solve_task
 //! ```
@@ -41,10 +41,10 @@ pub use keys::{normalize_ref, pair_key, tuple_key};
 pub use ledger::{Ledger, LedgerBuilder};
 pub use limits::MAX_PLAN_BYTES;
 pub use netted::{Netted, Share, SharesByRow};
-pub use plan::{Column, Derive, Kind, Locator, Outcome, Plan, Source, Stage};
+pub use plan::{CellSource, ColumnKind, ColumnSpec, Derive, Locator, Outcome, Plan, Stage};
 pub use solve::solve;
 pub use summary::{ReasonSummary, StageSummary, Summary, Tally};
-pub use task::{Alone, Workers, solve_task};
+pub use task::{NoWorkers, Workers, solve_task};
 
 /// Must be raised whenever the same plan and rows could give another result, or the format of tasks changes.
 pub const VERSION: u32 = 1;

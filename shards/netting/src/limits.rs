@@ -10,9 +10,9 @@ pub(crate) const MAX_OPERATORS: usize = 1024;
 pub(crate) const MAX_LEVELS: usize = 64;
 
 /// Columns and derives of a plan, together.
-pub(crate) const MAX_LANES: usize = 1024;
+pub(crate) const MAX_ATTRIBUTES: usize = 1024;
 
-/// Bytes of a lane's name, a tag or an origin.
+/// Bytes of an attribute's name, a tag or an origin.
 pub(crate) const MAX_NAME_BYTES: usize = 1024;
 
 /// Decimals of an amount. With more, not even one whole unit would fit in 64 bits.
@@ -24,7 +24,7 @@ pub(crate) const MAX_TIERS: usize = 64;
 /// The greatest `penalty`, `base` or `day_slope`. Up to this, a double holds thousandths exactly.
 pub(crate) const MAX_COST: f64 = 1e12;
 
-/// Rows of a ledger, distinct values of a lane, and groups of a result: each is numbered in 32 bits.
+/// Rows of a ledger, distinct values of an attribute, and groups of a result: each is numbered in 32 bits.
 pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 
 /// Arcs of the network of one run of `flow`. Each takes about 32 bytes, or 100 under cost scaling.
@@ -44,7 +44,7 @@ pub(crate) const TASK_LOTS: usize = 64 << 10;
 pub(crate) const TASKS_PER_WORKER: usize = 4;
 
 /// Lots in the cache of bags in which nested `windowed` operators found no match.
-pub(crate) const REMEMBERED_LOTS: usize = 1 << 22;
+pub(crate) const MAX_CACHED_LOTS: usize = 1 << 22;
 
 /// Rows of a batch of output.
 pub(crate) const BATCH_ROWS: usize = 64 << 10;

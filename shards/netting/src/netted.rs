@@ -16,7 +16,7 @@ use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Outcome, Plan, Result, Stage, Summary};
 
 /// How many groups are prefetched together.
-const TOGETHER: usize = 256;
+const PREFETCH_GROUPS: usize = 256;
 
 /// Every row of a ledger, shared out among groups.
 #[derive(Debug)]
@@ -86,7 +86,8 @@ impl Netted {
 
     /// Each share of each row, by group and then by id. A batch is made when it is asked for.
     pub fn allocations(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send {
-        let groups = pages(self.groups.len(), TOGETHER).flat_map(|page| self.fetch(page.clone()).into_iter().zip(page));
+        let groups =
+            pages(self.groups.len(), PREFETCH_GROUPS).flat_map(|page| self.fetch(page.clone()).into_iter().zip(page));
         let mut shares = groups.flat_map(|((_, lots), group)| lots.iter().map(move |lot| (group, *lot)));
         pages(self.groups.shares.len(), BATCH_ROWS).map(move |page| {
             let shares = shares.by_ref().take(page.len()).collect_vec();

@@ -3,7 +3,7 @@
 //!
 //! | Batch | A row is | Columns | Schema metadata |
 //! |---|---|---|---|
-//! | task | a lot | `amount`, then `scalars.N` or `tokens.N` for each lane `N` that is read | `node`, `version` |
+//! | task | a lot | `amount`, then `scalars.N` or `tokens.N` for each attribute `N` that is read | `node`, `version` |
 //! | answer | a share | `row` of the task, `amount`, `stage` (null if residual), `last` of its group | `flow_cost` |
 //!
 //! A task holds whole partitions, each in id order, so its row numbers can stand in for ids. Keys and tokens travel as
@@ -24,7 +24,7 @@ use crate::ledger::{Scalars, Tokens};
 use crate::limits::MAX_ROWS;
 use crate::lot::{Groups, Lot};
 use crate::plan::op::Partition;
-use crate::plan::{Lane, NodeId, Op, StageId};
+use crate::plan::{AttributeId, NodeId, Op, StageId};
 use crate::solve::Solver;
 use crate::{Ledger, NettingError, Plan, Result, VERSION};
 
@@ -40,9 +40,9 @@ pub trait Workers: Sync {
 
 /// Solves everything in the calling process.
 #[derive(Clone, Copy, Debug)]
-pub struct Alone;
+pub struct NoWorkers;
 
-impl Workers for Alone {
+impl Workers for NoWorkers {
     fn count(&self) -> usize {
         1
     }
@@ -54,21 +54,21 @@ impl Workers for Alone {
 
 /// Solves a task that [`solve`](crate::solve) made from the same plan, and returns the answer.
 pub fn solve_task(plan: &Plan, task: &RecordBatch, cancelled: &(dyn Fn() -> bool + Sync)) -> Result<RecordBatch> {
-    if note::<u32>(task, "version")? != VERSION {
+    if metadata_value::<u32>(task, "version")? != VERSION {
         return Err(malformed("it is from another version of the solver"));
     }
-    let node = NodeId(note(task, "node")?);
+    let node = NodeId(metadata_value(task, "node")?);
     let Some(Op::Partition(op)) = plan.ops.get(node.0) else { return Err(malformed("its node is no partition")) };
-    let amounts = filled::<Int64Array>(task, "amount")?.values();
+    let amounts = non_null_column::<Int64Array>(task, "amount")?.values();
     if amounts.len() > MAX_ROWS || amounts.contains(&0) {
         return Err(malformed("it has a lot of 0, or too many lots"));
     }
-    let mut ledger = Ledger::blank(task.num_rows(), plan.lanes());
-    for (lane, as_tokens, name) in lanes(plan, op) {
+    let mut ledger = Ledger::blank(task.num_rows(), plan.attributes());
+    for (attribute, as_tokens, name) in attributes(plan, op) {
         if as_tokens {
-            ledger.tokens[lane.0] = read_tokens(filled(task, &name)?)?;
+            ledger.tokens[attribute.0] = read_tokens(non_null_column(task, &name)?)?;
         } else {
-            ledger.scalars[lane.0] = Scalars(column::<Int64Array>(task, &name)?.clone());
+            ledger.scalars[attribute.0] = Scalars(column::<Int64Array>(task, &name)?.clone());
         }
     }
     let mut bag = amounts.iter().zip(0..).map(|(&amount, id)| Lot { id, amount }).collect();
@@ -81,15 +81,15 @@ pub fn solve_task(plan: &Plan, task: &RecordBatch, cancelled: &(dyn Fn() -> bool
 pub(crate) fn encode(plan: &Plan, node: NodeId, op: &Partition, ledger: &Ledger, lots: &[Lot]) -> Result<RecordBatch> {
     let amounts = Int64Array::from_iter_values(lots.iter().map(|lot| lot.amount));
     let mut columns: Vec<(String, ArrayRef)> = vec![("amount".into(), Arc::new(amounts))];
-    for (lane, as_tokens, name) in lanes(plan, op) {
+    for (attribute, as_tokens, name) in attributes(plan, op) {
         let values: ArrayRef = if as_tokens {
-            let sets = lots.iter().map(|&lot| ledger.tokens(lane).of(lot));
+            let sets = lots.iter().map(|&lot| ledger.tokens(attribute).of(lot));
             let offsets = OffsetBuffer::from_lengths(sets.clone().map(<[u32]>::len));
             let ids = Arc::new(UInt32Array::from_iter_values(sets.flatten().copied().collect_vec()));
             let item = Arc::new(Field::new_list_field(DataType::UInt32, false));
             Arc::new(LargeListArray::try_new(item, offsets, ids, None)?)
         } else {
-            Arc::new(lots.iter().map(|&lot| ledger.scalars(lane).of(lot)).collect::<Int64Array>())
+            Arc::new(lots.iter().map(|&lot| ledger.scalars(attribute).of(lot)).collect::<Int64Array>())
         };
         columns.push((name, values));
     }
@@ -114,10 +114,10 @@ fn answer(groups: &Groups, residual: &[Lot]) -> Result<RecordBatch> {
 /// lot.
 pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> Result<(Groups, Vec<Lot>)> {
     let shares = izip!(
-        filled::<UInt32Array>(answer, "row")?.values(),
-        filled::<Int64Array>(answer, "amount")?.values(),
+        non_null_column::<UInt32Array>(answer, "row")?.values(),
+        non_null_column::<Int64Array>(answer, "amount")?.values(),
         column::<UInt16Array>(answer, "stage")?,
-        filled::<BooleanArray>(answer, "last")?.values(),
+        non_null_column::<BooleanArray>(answer, "last")?.values(),
     );
     let (mut groups, mut residual, mut group) = (Groups::default(), Vec::new(), Vec::<Lot>::new());
     for (&row, &amount, stage, last) in shares {
@@ -140,17 +140,17 @@ pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> R
     if !group.is_empty() || lots.iter().any(|lot| lot.amount != 0) {
         return Err(malformed("it does not account for every lot"));
     }
-    groups.flow_cost = note(answer, "flow_cost")?;
+    groups.flow_cost = metadata_value(answer, "flow_cost")?;
     Ok((groups, residual))
 }
 
 /// For each attribute that a partition reads: its id, whether it is read as tokens, and the name of its column in a
 /// task.
-fn lanes(plan: &Plan, op: &Partition) -> impl Iterator<Item = (Lane, bool, String)> {
+fn attributes(plan: &Plan, op: &Partition) -> impl Iterator<Item = (AttributeId, bool, String)> {
     let reads =
-        plan.selectors[op.selectors.clone()].iter().map(|selector| (selector.lane, selector.role.reads_tokens()));
-    reads.sorted().dedup().map(|(lane, as_tokens)| {
-        (lane, as_tokens, format!("{}.{}", if as_tokens { "tokens" } else { "scalars" }, lane.0))
+        plan.selectors[op.selectors.clone()].iter().map(|selector| (selector.attribute, selector.role.reads_tokens()));
+    reads.sorted().dedup().map(|(attribute, as_tokens)| {
+        (attribute, as_tokens, format!("{}.{}", if as_tokens { "tokens" } else { "scalars" }, attribute.0))
     })
 }
 
@@ -168,14 +168,14 @@ fn read_tokens(sets: &LargeListArray) -> Result<Tokens> {
     Ok(tokens)
 }
 
-fn batch(columns: Vec<(String, ArrayRef)>, notes: &[(&str, String)]) -> Result<RecordBatch> {
+fn batch(columns: Vec<(String, ArrayRef)>, metadata: &[(&str, String)]) -> Result<RecordBatch> {
     let fields = columns.iter().map(|(name, values)| Field::new(name, values.data_type().clone(), true)).collect_vec();
-    let notes = notes.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect();
-    let schema = Arc::new(Schema::new_with_metadata(fields, notes));
+    let metadata = metadata.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect();
+    let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
     Ok(RecordBatch::try_new(schema, columns.into_iter().map(|(_, values)| values).collect())?)
 }
 
-fn note<T: FromStr>(batch: &RecordBatch, key: &str) -> Result<T> {
+fn metadata_value<T: FromStr>(batch: &RecordBatch, key: &str) -> Result<T> {
     let value = batch.schema_ref().metadata().get(key).and_then(|value| value.parse().ok());
     value.ok_or_else(|| malformed(&format!("its schema's metadata gives no {key}")))
 }
@@ -186,7 +186,7 @@ fn column<'a, A: Array + 'static>(batch: &'a RecordBatch, name: &str) -> Result<
 }
 
 /// A column with no nulls.
-fn filled<'a, A: Array + 'static>(batch: &'a RecordBatch, name: &str) -> Result<&'a A> {
+fn non_null_column<'a, A: Array + 'static>(batch: &'a RecordBatch, name: &str) -> Result<&'a A> {
     let values = column::<A>(batch, name)?;
     if values.null_count() == 0 { Ok(values) } else { Err(malformed(&format!("its column {name} has a null"))) }
 }

@@ -7,11 +7,11 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{Int64Type, SchemaRef};
 
 use crate::day::Closure;
-use crate::{Day, Oppset, OppsetError, slab};
+use crate::{Day, Oppset, OppsetError, hash_table};
 
 /// The rows of a batch, as ranges of the blocks that hold them, which saves a copy.
 #[derive(Debug)]
-pub struct Rows {
+pub struct BatchRows {
     /// `order_id` with no nulls, and then the columns that are passed through.
     pub schema: SchemaRef,
     /// Rows of that schema.
@@ -43,7 +43,7 @@ pub struct Batch {
     /// The day and id of each order that is in an oppset's closure but has no row in Orders.
     pub missing: Vec<(i32, i64)>,
     pub(crate) oppsets: Vec<Oppset>,
-    pub(crate) rows: Rows,
+    pub(crate) rows: BatchRows,
     /// For each day, its oppsets and the carried columns of their orders.
     pub(crate) carried: Vec<(Range<usize>, Vec<ArrayRef>)>,
 }
@@ -53,7 +53,7 @@ impl Batch {
     /// orders at a time.
     pub fn index<E: From<OppsetError>>(
         oppsets: Vec<Oppset>,
-        rows: Rows,
+        rows: BatchRows,
         mut orders_of: impl FnMut(i32) -> Result<Day, E>,
     ) -> Result<Self, E> {
         let order_ids = |(block, span): &(usize, Range<usize>)| {
@@ -74,7 +74,7 @@ impl Batch {
             let (mut day, mut order_rows, first) =
                 (orders_of(of_day[0].key.day)?, Vec::new(), arrays.ht_offsets.len() - 1);
             for oppset in of_day {
-                day.close(order_ids.by_ref().take(oppset.rows as usize).copied(), &mut closure)?;
+                day.find_closure(order_ids.by_ref().take(oppset.rows as usize).copied(), &mut closure)?;
                 arrays.make_room(count);
                 arrays.append(&day, &closure);
                 if day.carries() {
@@ -115,7 +115,7 @@ impl Arrays {
         self.order_ids_flat.extend(closure.ids());
         self.parent_local_idx_flat.extend(day.parents(closure));
         self.row_order_local_idx.extend(day.row_orders(closure));
-        slab::append(&self.order_ids_flat[start..], &mut self.ht_keys_flat, &mut self.ht_vals_flat);
+        hash_table::append(&self.order_ids_flat[start..], &mut self.ht_keys_flat, &mut self.ht_vals_flat);
         self.ds_row_offsets.push(self.row_order_local_idx.len() as i64);
         self.ds_order_offsets.push(self.order_ids_flat.len() as i64);
         self.ht_offsets.push(self.ht_keys_flat.len() as i64);

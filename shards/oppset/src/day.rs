@@ -24,7 +24,7 @@ const NONE: u32 = u32::MAX;
 const LAST: i64 = i64::MAX;
 
 /// Orders whose parents are looked up together.
-const TOGETHER: usize = 1024;
+const LOOKUP_BATCH: usize = 1024;
 
 // The columns of `Orders`.
 const ID: usize = 0;
@@ -186,13 +186,13 @@ impl Day {
 
     fn link_parents(&mut self) -> Result<()> {
         let (parents, mut numbers) = (self.column(PARENT)?.as_primitive::<Int64Type>().clone(), Vec::new());
-        for start in (0..self.orders.len()).step_by(TOGETHER) {
+        for start in (0..self.orders.len()).step_by(LOOKUP_BATCH) {
             let with_parent = |(number, &Order { id, row, .. }): (usize, &Order)| {
                 let parent = (row != NONE && parents.is_valid(row as usize)).then(|| parents.value(row as usize))?;
                 (parent >= 0 && parent != id).then_some((number, parent))
             };
             let (children, ids): (Vec<_>, Vec<_>) =
-                (start..).zip(&self.orders[start..]).take(TOGETHER).filter_map(with_parent).unzip();
+                (start..).zip(&self.orders[start..]).take(LOOKUP_BATCH).filter_map(with_parent).unzip();
             self.number_each(&ids, &mut numbers);
             children.into_iter().zip(&numbers).for_each(|(child, parent)| self.orders[child].parent = *parent);
         }
@@ -237,7 +237,7 @@ impl Day {
     ///
     /// A *walk* goes up from each row's order until it meets an order that an earlier walk of this oppset reached, so
     /// each order is visited once. A walk that meets an order that it has itself visited has found a cycle.
-    pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
+    pub(crate) fn find_closure(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
         closure.ids.clear();
         closure.ids.extend(named);
         self.number_each(&closure.ids, &mut closure.named);

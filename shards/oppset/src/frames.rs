@@ -32,26 +32,26 @@ pub const GENERATED_COLUMNS: [&str; 12] = [
 /// Rows of `rows_with_index` that are made at once.
 const CHUNK_ROWS: usize = 16 << 10;
 
-type Column = (FieldRef, ArrayRef);
+type FrameColumn = (FieldRef, ArrayRef);
 
-fn column(name: &str, array: impl arrow::array::Array + 'static) -> Column {
+fn column(name: &str, array: impl arrow::array::Array + 'static) -> FrameColumn {
     (Arc::new(Field::new(name, array.data_type().clone(), false)), Arc::new(array))
 }
 
-fn longs(name: &str, values: impl IntoIterator<Item = i64>) -> Column {
+fn longs(name: &str, values: impl IntoIterator<Item = i64>) -> FrameColumn {
     column(name, Int64Array::from(Vec::from_iter(values)))
 }
 
-fn ints(name: &str, values: impl IntoIterator<Item = i32>) -> Column {
+fn ints(name: &str, values: impl IntoIterator<Item = i32>) -> FrameColumn {
     column(name, Int32Array::from(Vec::from_iter(values)))
 }
 
-fn frame(columns: impl IntoIterator<Item = Column>) -> Result<RecordBatch> {
+fn frame(columns: impl IntoIterator<Item = FrameColumn>) -> Result<RecordBatch> {
     let (fields, arrays): (Vec<_>, _) = columns.into_iter().unzip();
     Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
 }
 
-fn identities(oppsets: &[Oppset]) -> [Column; 5] {
+fn identity_columns(oppsets: &[Oppset]) -> [FrameColumn; 5] {
     let days = || oppsets.iter().map(|oppset| oppset.key.day);
     [
         longs("global_oppset_id", oppsets.iter().map(|oppset| oppset.global_id)),
@@ -63,33 +63,33 @@ fn identities(oppsets: &[Oppset]) -> [Column; 5] {
 }
 
 pub(crate) fn global(oppsets: &[Oppset]) -> Result<RecordBatch> {
-    frame(identities(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
+    frame(identity_columns(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
 }
 
 /// A range of a flat array, split by oppset: for each oppset in the range, its local id and the local indexes of its
 /// items there.
-struct Shares(Vec<(usize, Range<i32>)>);
+struct OppsetSpans(Vec<(usize, Range<i32>)>);
 
-impl Shares {
+impl OppsetSpans {
     fn of(offsets: &[i64], items: Range<i64>) -> Self {
         let first = offsets.partition_point(|offset| *offset <= items.start) - 1;
-        let share = |local: usize| {
+        let span = |local: usize| {
             let start = offsets[local];
             (local, (items.start.max(start) - start) as i32..(items.end.min(offsets[local + 1]) - start) as i32)
         };
-        Self((first..offsets.len() - 1).take_while(|local| offsets[*local] < items.end).map(share).collect())
+        Self((first..offsets.len() - 1).take_while(|local| offsets[*local] < items.end).map(span).collect())
     }
 
     /// For each item, a value of its oppset.
     fn repeat<T: Clone>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
-        let mut values = Vec::with_capacity(self.0.iter().map(|(_, share)| share.len()).sum());
-        self.0.iter().for_each(|(local, share)| values.extend(repeat_n(value(*local), share.len())));
+        let mut values = Vec::with_capacity(self.0.iter().map(|(_, span)| span.len()).sum());
+        self.0.iter().for_each(|(local, span)| values.extend(repeat_n(value(*local), span.len())));
         values
     }
 
     fn local_indexes(&self) -> Vec<i32> {
         let mut indexes = Vec::new();
-        self.0.iter().for_each(|(_, share)| indexes.extend(share.clone()));
+        self.0.iter().for_each(|(_, span)| indexes.extend(span.clone()));
         indexes
     }
 }
@@ -115,7 +115,7 @@ impl Batch {
         frame(
             [ints("local_oppset_id", 0..self.oppsets.len() as i32)]
                 .into_iter()
-                .chain(identities(&self.oppsets))
+                .chain(identity_columns(&self.oppsets))
                 .chain(spans),
         )
     }
@@ -130,7 +130,7 @@ impl Batch {
 
     fn row_frame(&self, start: i64, places: &[(usize, usize)]) -> Result<RecordBatch> {
         let rows = start..start + places.len() as i64;
-        let (shares, oppsets) = (Shares::of(&self.arrays.ds_row_offsets, rows.clone()), &self.oppsets);
+        let (spans, oppsets) = (OppsetSpans::of(&self.arrays.ds_row_offsets, rows.clone()), &self.oppsets);
         let passed_through = |(at, field): (usize, &FieldRef)| {
             let blocks = self.rows.blocks.iter().map(|block| block.column(at).as_ref()).collect_vec();
             Ok((
@@ -138,21 +138,21 @@ impl Batch {
                 if places.is_empty() { new_empty_array(field.data_type()) } else { interleave(&blocks, places)? },
             ))
         };
-        let mut passed: Vec<Column> =
+        let mut passed: Vec<FrameColumn> =
             self.rows.schema.fields().iter().enumerate().map(passed_through).collect::<Result<_>>()?;
         let order_id = passed.remove(0);
         let ping_id = passed.iter().position(|(field, _)| field.name() == "ping_id").map(|at| passed.remove(at));
         let mut syms = StringBuilder::with_capacity(places.len(), 0);
-        shares.0.iter().for_each(|(local, share)| syms.append_value_n(&oppsets[*local].key.sym, share.len()));
-        let days = shares.repeat(|local| oppsets[local].key.day);
+        spans.0.iter().for_each(|(local, span)| syms.append_value_n(&oppsets[*local].key.sym, span.len()));
+        let days = spans.repeat(|local| oppsets[local].key.day);
         let before = [column("date", Date32Array::from(days.clone())), column("sym", syms.finish())];
         let after = [
             order_id,
             ints("day_i32", days),
-            ints("sym_id", shares.repeat(|local| oppsets[local].sym_id)),
-            ints("local_oppset_id", shares.repeat(|local| local as i32)),
-            longs("global_oppset_id", shares.repeat(|local| oppsets[local].global_id)),
-            ints("local_row", shares.local_indexes()),
+            ints("sym_id", spans.repeat(|local| oppsets[local].sym_id)),
+            ints("local_oppset_id", spans.repeat(|local| local as i32)),
+            longs("global_oppset_id", spans.repeat(|local| oppsets[local].global_id)),
+            ints("local_row", spans.local_indexes()),
             longs("batch_row", rows),
         ];
         frame(before.into_iter().chain(ping_id).chain(after).chain(passed))
@@ -164,11 +164,11 @@ impl Batch {
         let of_day = |(oppsets, columns): &(Range<usize>, Vec<ArrayRef>)| {
             let offsets = &self.arrays.ds_order_offsets;
             let orders = offsets[oppsets.start]..offsets[oppsets.end];
-            let shares = Shares::of(offsets, orders.clone());
+            let spans = OppsetSpans::of(offsets, orders.clone());
             let keys = [
-                longs("global_oppset_id", shares.repeat(|local| self.oppsets[local].global_id)),
-                ints("local_oppset_id", shares.repeat(|local| local as i32)),
-                ints("local_order_idx", shares.local_indexes()),
+                longs("global_oppset_id", spans.repeat(|local| self.oppsets[local].global_id)),
+                ints("local_oppset_id", spans.repeat(|local| local as i32)),
+                ints("local_order_idx", spans.local_indexes()),
                 longs(
                     "order_id",
                     self.arrays.order_ids_flat[orders.start as usize..orders.end as usize].iter().copied(),

@@ -20,19 +20,19 @@ mod day;
 mod error;
 mod frames;
 mod global;
+mod grouping;
+mod hash_table;
 pub mod npz;
 pub mod reassemble;
-mod runs;
-mod slab;
 #[cfg(test)]
 mod tests;
 
-pub use batch::{Arrays, Batch, Rows};
+pub use batch::{Arrays, Batch, BatchRows};
 pub use day::{Day, Extras, Orders};
 pub use error::{OppsetError, Result, missing_warning};
 pub use frames::GENERATED_COLUMNS;
 pub use global::{GlobalIndex, Oppset, cut};
-pub use runs::{Key, Run, RunBuilder};
+pub use grouping::{GroupedRows, Key, RowGrouper};
 
 /// Changes whenever the same inputs would give other outputs.
 pub const VERSION: u32 = 1;

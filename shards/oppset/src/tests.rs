@@ -11,7 +11,7 @@ use itertools::Itertools;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::slab::mix64;
+use crate::hash_table::mix64;
 use crate::*;
 
 /// Id, parent, level and a feature.
@@ -42,7 +42,7 @@ fn day(orders: &[Order], extras: &Extras) -> Result<Day> {
 
 /// Each row is a day, a sym and an order, and its `ping_id` is its position. Every day has the same orders.
 fn index(rows: &[(i32, &str, i64)], orders: &[Order], extras: &Extras) -> Result<Batch> {
-    let mut run = RunBuilder::default();
+    let mut run = RowGrouper::default();
     run.push_rows(&batch_of([
         ("date", Arc::new(Date32Array::from_iter_values(rows.iter().map(|row| row.0)))),
         ("sym", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| row.1)))),
@@ -56,7 +56,7 @@ fn index(rows: &[(i32, &str, i64)], orders: &[Order], extras: &Extras) -> Result
     let spans = blocks.iter().map(|block| 0..block.num_rows()).enumerate().collect();
     let schema =
         Arc::new(Schema::new(["order_id", "ping_id"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()));
-    let rows = Rows { schema, spans, blocks };
+    let rows = BatchRows { schema, spans, blocks };
     Batch::index(oppsets, rows, |_| day(orders, extras))
 }
 

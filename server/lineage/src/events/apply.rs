@@ -7,9 +7,9 @@ use backsight_store::{Noted, Result, StoreError, Transaction};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::facets::{Attrs, Stamps, When};
-use super::runs::{Link, Runs};
-use super::{About, DATASET, Entity, Event, Flow, JOB};
+use super::facets::{Attrs, Stamps, UpdateTime};
+use super::runs::{Link, RunHistory};
+use super::{DATASET, Direction, Entity, Event, JOB, Subject};
 
 const INPUT_OF: &str = "input_of";
 const PRODUCED: &str = "produced";
@@ -52,11 +52,11 @@ impl Graph for Transaction<'_> {
 struct Memo {
     stamps: Stamps,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    runs: Option<Runs>,
+    runs: Option<RunHistory>,
 }
 
 /// An artifact that the events name, with the changes that they have made to it so far.
-struct Touched {
+struct PendingArtifact {
     attrs: Attrs,
     memo: Memo,
     /// The memo as the store had it, or `None` if the store had none.
@@ -65,33 +65,33 @@ struct Touched {
 
 /// Merges `events` into `graph`. Writes nothing if they change nothing, as when they are repeats.
 pub fn apply(events: &[Event], graph: &mut impl Graph) -> Result<()> {
-    let mut touched = BTreeMap::new();
+    let mut pending = BTreeMap::new();
     for event in events.iter().sorted_by_key(|event| (event.time, event.phase)) {
-        let mut when: When = (event.time, event.time, event.phase);
-        let entities: Vec<&Entity> = match &event.about {
-            About::Dataset(dataset) => vec![dataset],
-            About::Run { id, job, datasets } => {
-                let links = datasets.iter().map(|(flow, dataset)| (*flow, dataset.id.clone())).collect_vec();
-                let runs = touch(&mut touched, &job.id, graph)?.memo.runs.get_or_insert_default();
-                when.0 = runs.note(id.as_deref(), event.time, event.phase, &links);
+        let mut when: UpdateTime = (event.time, event.time, event.phase);
+        let entities: Vec<&Entity> = match &event.subject {
+            Subject::Dataset(dataset) => vec![dataset],
+            Subject::Run { id, job, datasets } => {
+                let links = datasets.iter().map(|(direction, dataset)| (*direction, dataset.id.clone())).collect_vec();
+                let runs = pending_artifact(&mut pending, &job.id, graph)?.memo.runs.get_or_insert_default();
+                when.0 = runs.record(id.as_deref(), event.time, event.phase, &links);
                 datasets.iter().map(|(_, dataset)| dataset).chain([job]).collect()
             }
         };
         for entity in entities {
-            let Touched { attrs, memo, .. } = touch(&mut touched, &entity.id, graph)?;
+            let PendingArtifact { attrs, memo, .. } = pending_artifact(&mut pending, &entity.id, graph)?;
             attrs.merge(&mut memo.stamps, entity, when);
         }
     }
-    touched.into_iter().try_for_each(|(id, artifact)| write(id, artifact, graph))
+    pending.into_iter().try_for_each(|(id, artifact)| write(id, artifact, graph))
 }
 
 /// The pending state of the artifact `id`, which is read from `graph` on first use.
-fn touch<'a, 'b>(
-    touched: &'b mut BTreeMap<&'a str, Touched>,
+fn pending_artifact<'a, 'b>(
+    pending: &'b mut BTreeMap<&'a str, PendingArtifact>,
     id: &'a str,
     graph: &mut impl Graph,
-) -> Result<&'b mut Touched> {
-    let vacant = match touched.entry(id) {
+) -> Result<&'b mut PendingArtifact> {
+    let vacant = match pending.entry(id) {
         Entry::Occupied(known) => return Ok(known.into_mut()),
         Entry::Vacant(vacant) => vacant,
     };
@@ -99,11 +99,11 @@ fn touch<'a, 'b>(
     let before = (!memo.is_empty()).then(|| serde_json::from_slice::<Memo>(&memo));
     let before = before.transpose().map_err(|error| damaged(id, &error))?;
     let attrs = Attrs::parse(&attrs).map_err(|error| damaged(id, &error))?;
-    Ok(vacant.insert(Touched { attrs, memo: before.clone().unwrap_or_default(), before }))
+    Ok(vacant.insert(PendingArtifact { attrs, memo: before.clone().unwrap_or_default(), before }))
 }
 
 /// Writes an artifact, and a job's edges, unless the events left its memo unchanged.
-fn write(id: &str, Touched { mut attrs, memo, before }: Touched, graph: &mut impl Graph) -> Result<()> {
+fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact, graph: &mut impl Graph) -> Result<()> {
     if before.as_ref() == Some(&memo) {
         return Ok(());
     }
@@ -120,14 +120,14 @@ fn write(id: &str, Touched { mut attrs, memo, before }: Touched, graph: &mut imp
 ///
 /// A new anchor deletes every other edge between the job and a dataset. Otherwise only edges that earlier runs named
 /// are deleted.
-fn write_edges(job: &str, before: &Runs, after: &Runs, graph: &mut impl Graph) -> Result<()> {
+fn write_edges(job: &str, before: &RunHistory, after: &RunHistory, graph: &mut impl Graph) -> Result<()> {
     let (had, wanted) = (before.edges(), after.edges());
     let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();
     if had == wanted && !has_new_anchor {
         return Ok(());
     }
-    let inputs = graph.predecessors(job, INPUT_OF)?.into_iter().map(|id| (Flow::Input, id));
-    let outputs = graph.successors(job, PRODUCED)?.into_iter().map(|id| (Flow::Output, id));
+    let inputs = graph.predecessors(job, INPUT_OF)?.into_iter().map(|id| (Direction::Input, id));
+    let outputs = graph.successors(job, PRODUCED)?.into_iter().map(|id| (Direction::Output, id));
     // Events name only datasets, so an edge to any other node was loaded by a user, and must stay.
     let is_dataset = |(_, id): &Link| id.split_once(':').is_some_and(|(kind, _)| kind == DATASET);
     let stored = inputs.chain(outputs).filter(is_dataset).collect_vec();
@@ -135,9 +135,9 @@ fn write_edges(job: &str, before: &Runs, after: &Runs, graph: &mut impl Graph) -
 
     let stale = stored.difference(&wanted).filter(|link| has_new_anchor || had.contains(**link));
     let mut changes = stale.map(|link| (link, true)).chain(wanted.difference(&stored).map(|link| (link, false)));
-    changes.try_for_each(|((flow, dataset), delete)| match flow {
-        Flow::Input => graph.put_edge([dataset, INPUT_OF, job], delete),
-        Flow::Output => graph.put_edge([job, PRODUCED, dataset], delete),
+    changes.try_for_each(|((direction, dataset), delete)| match direction {
+        Direction::Input => graph.put_edge([dataset, INPUT_OF, job], delete),
+        Direction::Output => graph.put_edge([job, PRODUCED, dataset], delete),
     })
 }
 

@@ -18,14 +18,14 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Entity, Phase};
 
 /// The attributes that are not facets. A facet with such a name is stored as `facet:<name>`.
-const OWN: [&str; 3] = ["name", "namespace", "run"];
+const RESERVED_NAMES: [&str; 3] = ["name", "namespace", "run"];
 
 /// Orders updates of a facet: by the time at which the update takes effect, then by the event's own time and type.
-pub(super) type When = (i64, i64, Phase);
+pub(super) type UpdateTime = (i64, i64, Phase);
 
 /// For each facet, when it was last set or deleted, and a hash of its JSON to break ties.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Stamps(BTreeMap<String, (When, u64)>);
+pub(super) struct Stamps(BTreeMap<String, (UpdateTime, u64)>);
 
 /// The JSON text of each attribute, by name.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,12 +38,12 @@ impl Attrs {
     }
 
     /// Applies each facet of `entity` that is newer than its entry in `stamps`, and updates that entry.
-    pub(super) fn merge(&mut self, stamps: &mut Stamps, entity: &Entity, when: When) {
+    pub(super) fn merge(&mut self, stamps: &mut Stamps, entity: &Entity, when: UpdateTime) {
         for (name, text) in [("namespace", &entity.namespace), ("name", &entity.name)] {
             self.0.entry(name.to_owned()).or_insert_with(|| Value::from(text.as_str()).to_string());
         }
         for (name, json) in &entity.facets {
-            let name = if OWN.contains(&name.as_str()) { format!("facet:{name}") } else { name.clone() };
+            let name = if RESERVED_NAMES.contains(&name.as_str()) { format!("facet:{name}") } else { name.clone() };
             let stamp = (when, json.as_ref().map_or(0, |json| xxh3_64(json.as_bytes())));
             if stamps.0.get(&name).is_none_or(|known| *known < stamp) {
                 match json {

@@ -36,17 +36,17 @@ pub struct Event {
     /// Microseconds since 1970 UTC.
     time: i64,
     phase: Phase,
-    about: About,
+    subject: Subject,
 }
 
 /// What an event describes.
 #[derive(Clone, Debug)]
-enum About {
+enum Subject {
     /// A run event. A job event counts as a run with no id, which begins and completes at once.
     Run {
         id: Option<String>,
         job: Entity,
-        datasets: Vec<(Flow, Entity)>,
+        datasets: Vec<(Direction, Entity)>,
     },
     Dataset(Entity),
 }
@@ -76,7 +76,7 @@ enum Phase {
 /// Whether a job reads a dataset or writes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Flow {
+enum Direction {
     Input,
     Output,
 }
@@ -89,11 +89,11 @@ impl Event {
         let facet =
             |(name, json): (&String, &Option<String>)| OVERHEAD + name.len() + json.as_ref().map_or(0, String::len);
         let entity = |entity: &Entity| OVERHEAD + 2 * entity.id.len() + entity.facets.iter().map(facet).sum::<usize>();
-        match &self.about {
-            About::Run { job, datasets, .. } => {
+        match &self.subject {
+            Subject::Run { job, datasets, .. } => {
                 datasets.iter().map(|(_, dataset)| dataset).chain([job]).map(entity).sum()
             }
-            About::Dataset(dataset) => entity(dataset),
+            Subject::Dataset(dataset) => entity(dataset),
         }
     }
 }
@@ -103,10 +103,10 @@ pub fn describe(events: &[Event]) -> String {
     const ID_BYTES: usize = 200;
 
     let (what, id) = match events {
-        [Event { about: About::Run { id: Some(_), job, .. }, phase, .. }] => {
+        [Event { subject: Subject::Run { id: Some(_), job, .. }, phase, .. }] => {
             (format!("{phase:?}").to_uppercase(), &job.id)
         }
-        [Event { about: About::Run { job: entity, .. } | About::Dataset(entity), .. }] => {
+        [Event { subject: Subject::Run { job: entity, .. } | Subject::Dataset(entity), .. }] => {
             ("description".into(), &entity.id)
         }
         _ => return format!("OpenLineage: {} events", events.len()),

@@ -11,7 +11,7 @@ use backsight_store::parse_time;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{About, DATASET, Entity, Event, Flow, JOB, Phase};
+use super::{DATASET, Direction, Entity, Event, JOB, Phase, Subject};
 
 const MAX_RUN_ID_BYTES: usize = 256;
 
@@ -32,8 +32,8 @@ impl FromStr for Event {
         let time = time.ok_or_else(|| event.bad("eventTime", "must be a time like 2024-02-29T13:30:00Z"))?;
 
         if !event.has("run") && !event.has("job") && event.has("dataset") {
-            let about = About::Dataset(event.object("dataset")?.entity(DATASET)?);
-            return Ok(Self { time, phase: Phase::Other, about });
+            let subject = Subject::Dataset(event.object("dataset")?.entity(DATASET)?);
+            return Ok(Self { time, phase: Phase::Other, subject });
         }
         let (id, phase) = match event.has("run") || event.has("eventType") {
             true => {
@@ -43,13 +43,13 @@ impl FromStr for Event {
             false => (None, Phase::Complete),
         };
         let (job, mut datasets) = (event.object("job")?.entity(JOB)?, Vec::new());
-        for (field, flow) in [("inputs", Flow::Input), ("outputs", Flow::Output)] {
+        for (field, direction) in [("inputs", Direction::Input), ("outputs", Direction::Output)] {
             let listed: Vec<&RawValue> = event.optional(field, "an array")?.unwrap_or_default();
             for (at, dataset) in listed.into_iter().enumerate() {
-                datasets.push((flow, event.child(&format!("{field}[{at}]"), dataset)?.entity(DATASET)?));
+                datasets.push((direction, event.child(&format!("{field}[{at}]"), dataset)?.entity(DATASET)?));
             }
         }
-        Ok(Self { time, phase, about: About::Run { id, job, datasets } })
+        Ok(Self { time, phase, subject: Subject::Run { id, job, datasets } })
     }
 }
 

@@ -11,27 +11,27 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Flow, Phase};
+use super::{Direction, Phase};
 
 /// How many runs are kept individually. Older runs are merged into one [`Forgotten`].
-pub(super) const REMEMBERED: usize = 32;
+pub(super) const MAX_RECENT_RUNS: usize = 32;
 
 /// An edge of the job: its direction, and the dataset's id.
-pub(super) type Link = (Flow, String);
+pub(super) type Link = (Direction, String);
 
 /// The runs of one job. Its JSON is part of the stored memo.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Runs {
+pub(super) struct RunHistory {
     /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so they hold positions in this
     /// list.
     links: Vec<Link>,
     /// Oldest first.
-    recent: Vec<Run>,
+    recent: Vec<JobRun>,
     forgotten: Option<Forgotten>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Run {
+struct JobRun {
     id: Option<String>,
     /// The times of the run's earliest and latest events.
     first: i64,
@@ -51,23 +51,23 @@ struct Forgotten {
     named: BTreeSet<usize>,
 }
 
-impl Run {
+impl JobRun {
     fn can_anchor(&self) -> bool {
         self.phase == Phase::Complete && !self.named.is_empty()
     }
 }
 
-impl Runs {
+impl RunHistory {
     /// Records an event, and returns the time at which its facets take effect.
     ///
     /// That is the event's own time, capped to just before the next run began, so that an older run cannot undo a newer
     /// one's facets. An event of a forgotten run gets `i64::MIN`.
-    pub(super) fn note(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
+    pub(super) fn record(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
         let known = self.recent.iter().position(|run| run.id.as_deref() == id && (id.is_some() || run.first == time));
         let mut run = match known {
             Some(at) => self.recent.remove(at),
             None if self.forgotten.as_ref().is_some_and(|forgotten| time <= forgotten.last) => return i64::MIN,
-            None => Run { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
+            None => JobRun { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
         };
         (run.first, run.last, run.phase) = (run.first.min(time), run.last.max(time), run.phase.max(phase));
         run.named.extend(self.links.len()..self.links.len() + links.len());
@@ -75,16 +75,16 @@ impl Runs {
         let at = self.recent.partition_point(|other| (other.first, &other.id) < (run.first, &run.id));
         let newer = self.recent.get(at).map(|newer| newer.first.saturating_sub(1));
         self.recent.insert(at, run);
-        if self.recent.len() > REMEMBERED {
+        if self.recent.len() > MAX_RECENT_RUNS {
             self.forget_oldest();
         }
-        self.tidy();
+        self.normalize_links();
         time.min(newer.unwrap_or(time))
     }
 
     /// The edges that the job should have.
     pub(super) fn edges(&self) -> BTreeSet<&Link> {
-        let anchor = self.recent.iter().rposition(Run::can_anchor);
+        let anchor = self.recent.iter().rposition(JobRun::can_anchor);
         let older = self.forgotten.iter().filter(|_| anchor.is_none()).map(|forgotten| &forgotten.named);
         let named = self.recent[anchor.unwrap_or(0)..].iter().map(|run| &run.named).chain(older);
         named.flatten().filter_map(|at| self.links.get(*at)).collect()
@@ -115,7 +115,7 @@ impl Runs {
     }
 
     /// Sorts the links, and drops duplicates and those that no run names, so that equal histories compare equal.
-    fn tidy(&mut self) {
+    fn normalize_links(&mut self) {
         let links = std::mem::take(&mut self.links);
         let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);
         let sets = self.recent.iter_mut().map(|run| &mut run.named).chain(older).collect_vec();

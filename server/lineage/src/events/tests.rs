@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
-use super::runs::REMEMBERED;
+use super::runs::MAX_RECENT_RUNS;
 use super::{Event, Graph, apply, split};
 
 #[derive(Clone, Debug, Default)]
@@ -146,11 +146,11 @@ fn a_job_event_is_a_whole_run_and_a_dataset_event_has_no_edges() {
 
 #[test]
 fn forgotten_runs_keep_their_edges_and_their_repeats_change_nothing() {
-    let failures = (1..3 * REMEMBERED).map(|run| event("FAIL", run, run, if run == 1 { "c>" } else { "" }));
+    let failures = (1..3 * MAX_RECENT_RUNS).map(|run| event("FAIL", run, run, if run == 1 { "c>" } else { "" }));
     let events = [event("COMPLETE", 0, 0, "a>b")].into_iter().chain(failures).collect_vec();
     let mut memory = Memory::after(&events);
     assert_eq!(memory.flow(), "ac>b");
-    assert!(memory.artifacts["job:ops:etl"].memo.len() < 100 * REMEMBERED + 200);
+    assert!(memory.artifacts["job:ops:etl"].memo.len() < 100 * MAX_RECENT_RUNS + 200);
     assert!(!events.iter().any(|event| memory.take(event)));
     memory.take(&event("COMPLETE", "last", 999, "a>"));
     assert_eq!(memory.flow(), "a>");

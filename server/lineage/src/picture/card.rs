@@ -5,7 +5,7 @@ use std::fmt::{self, Formatter};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::layout::Pair;
-use super::text::{columns, legible, shorten, xml};
+use super::text::{columns, escape_text, shorten, xml};
 use super::{Fold, Node};
 
 /// The width of one character, at the font sizes that the style sheet gives to titles and to all other text.
@@ -17,7 +17,7 @@ const SHORT_ID: usize = 22;
 const LINE_CHARACTERS: usize = 34;
 
 const HEIGHT: f64 = 44.0;
-const STEM_HEIGHT: f64 = 14.0;
+const PREFIX_HEIGHT: f64 = 14.0;
 const PADDING: f64 = 12.0;
 const HUES: u64 = 5;
 
@@ -26,7 +26,7 @@ pub(super) struct Card {
     tooltip: String,
     caption: String,
     /// The first line of an id that takes two. `title` has the second.
-    stem: Option<String>,
+    prefix: Option<String>,
     title: String,
 }
 
@@ -34,28 +34,28 @@ impl Card {
     pub(super) fn of_node(node: &Node, is_start: bool) -> Self {
         let hue =
             node.type_name.as_ref().map_or("bare".into(), |name| format!("hue-{}", xxh3_64(name.as_bytes()) % HUES));
-        let id = legible(&node.id);
-        let seam = id.trim_end_matches([':', '/']).rfind([':', '/']).filter(|_| columns(&id) > SHORT_ID);
-        let (stem, title) = id.split_at(seam.map_or(0, |seam| seam + 1));
+        let id = escape_text(&node.id);
+        let break_at = id.trim_end_matches([':', '/']).rfind([':', '/']).filter(|_| columns(&id) > SHORT_ID);
+        let (prefix, title) = id.split_at(break_at.map_or(0, |break_at| break_at + 1));
         Self {
             classes: format!("node {hue} {}{}", node.change.name(), if is_start { " start" } else { "" }),
             caption: node.caption(),
-            stem: seam.map(|_| shorten(stem, LINE_CHARACTERS).into_owned()),
+            prefix: break_at.map(|_| shorten(prefix, LINE_CHARACTERS).into_owned()),
             title: shorten(title, LINE_CHARACTERS).into_owned(),
             tooltip: id,
         }
     }
 
     pub(super) fn of_fold(fold: &Fold, beside: &Node) -> Self {
-        let tooltip = format!("{} beside {}", fold.title(), legible(&beside.id));
-        Self { classes: "fold".into(), tooltip, caption: fold.caption(), stem: None, title: fold.title() }
+        let tooltip = format!("{} beside {}", fold.title(), escape_text(&beside.id));
+        Self { classes: "fold".into(), tooltip, caption: fold.caption(), prefix: None, title: fold.title() }
     }
 
     pub(super) fn size(&self) -> Pair {
         let width = |text: &str, cell| columns(text) as f64 * cell;
-        let (stem, height) =
-            self.stem.as_ref().map_or((0.0, HEIGHT), |stem| (width(stem, SMALL_CELL), HEIGHT + STEM_HEIGHT));
-        let widest = width(&self.title, TITLE_CELL).max(width(&self.caption, SMALL_CELL) + PADDING).max(stem);
+        let (prefix, height) =
+            self.prefix.as_ref().map_or((0.0, HEIGHT), |prefix| (width(prefix, SMALL_CELL), HEIGHT + PREFIX_HEIGHT));
+        let widest = width(&self.title, TITLE_CELL).max(width(&self.caption, SMALL_CELL) + PADDING).max(prefix);
         ((widest + 2.0 * PADDING).ceil(), height)
     }
 
@@ -66,8 +66,8 @@ impl Card {
         write!(out, r#"<title>{}</title><rect width="{width}" height="{height}" rx="8"/>"#, xml(&self.tooltip))?;
         write!(out, r#"<circle cx="{}" cy="13.5" r="3.5"/>"#, PADDING + 3.5)?;
         write!(out, r#"<text class="caption" x="{}" y="17">{}</text>"#, 2.0 * PADDING, xml(&self.caption))?;
-        if let Some(stem) = &self.stem {
-            write!(out, r#"<text x="{PADDING}" y="32">{}</text>"#, xml(stem))?;
+        if let Some(prefix) = &self.prefix {
+            write!(out, r#"<text x="{PADDING}" y="32">{}</text>"#, xml(prefix))?;
         }
         writeln!(out, r#"<text class="title" x="{PADDING}" y="{}">{}</text></g>"#, height - 10.0, xml(&self.title))
     }

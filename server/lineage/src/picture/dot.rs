@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::text::legible;
+use super::text::escape_text;
 use super::{Change, Picture};
 
 impl Picture {
@@ -20,7 +20,7 @@ impl Display for Dot<'_> {
         writeln!(out, "  node [shape=box, style=rounded, fontname=monospace, fontsize=11]")?;
         writeln!(out, "  edge [fontname=monospace, fontsize=9]")?;
         for (at, node) in self.0.nodes.iter().enumerate() {
-            let (id, caption) = (quoted(&legible(&node.id)), quoted(&node.caption()));
+            let (id, caption) = (quoted(&escape_text(&node.id)), quoted(&node.caption()));
             let start = if at == 0 { ", penwidth=2" } else { "" };
             writeln!(out, r#"  n{at} [label="{id}\n{caption}"{start}{}]"#, colour(node.change))?;
         }

@@ -33,25 +33,29 @@ impl Picture {
         let nodes = self.nodes.iter().enumerate().map(|(at, node)| Card::of_node(node, at == 0));
         let cards =
             nodes.chain(self.folds.iter().map(|fold| Card::of_fold(fold, &self.nodes[fold.node]))).collect_vec();
-        let to_folds = self.folds.iter().zip(self.nodes.len()..).map(|(fold, card)| Wire::to_fold(fold, card));
-        let (loops, wires): (Vec<_>, Vec<_>) =
-            self.arrows.iter().map(Wire::of_arrow).chain(to_folds).partition(|wire| wire.ends.0 == wire.ends.1);
+        let to_folds = self.folds.iter().zip(self.nodes.len()..).map(|(fold, card)| Connector::to_fold(fold, card));
+        let (loops, connectors): (Vec<_>, Vec<_>) = self
+            .arrows
+            .iter()
+            .map(Connector::of_arrow)
+            .chain(to_folds)
+            .partition(|connector| connector.ends.0 == connector.ends.1);
 
         let mut sizes = cards.iter().map(Card::size).collect_vec();
-        loops.iter().for_each(|wire| sizes[wire.ends.0].1 += 2.0 * LOOP_HEIGHT);
-        let layout = lay_out(&sizes, &wires.iter().map(Wire::line).collect_vec());
-        Drawing { cards, wires, loops, layout, styling }.to_string()
+        loops.iter().for_each(|connector| sizes[connector.ends.0].1 += 2.0 * LOOP_HEIGHT);
+        let layout = lay_out(&sizes, &connectors.iter().map(Connector::line).collect_vec());
+        Drawing { cards, connectors, loops, layout, styling }.to_string()
     }
 }
 
 /// A line between two cards: an arrow, or the link from a node to its fold.
-struct Wire {
+struct Connector {
     ends: (usize, usize),
     change: Change,
     caption: String,
 }
 
-impl Wire {
+impl Connector {
     fn of_arrow(arrow: &Arrow) -> Self {
         Self { ends: (arrow.from, arrow.to), change: arrow.change, caption: arrow.caption() }
     }
@@ -75,8 +79,8 @@ impl Wire {
 
 struct Drawing {
     cards: Vec<Card>,
-    wires: Vec<Wire>,
-    loops: Vec<Wire>,
+    connectors: Vec<Connector>,
+    loops: Vec<Connector>,
     layout: Layout,
     styling: Styling,
 }
@@ -96,15 +100,15 @@ impl Display for Drawing {
                 r#"markerWidth="8" markerHeight="8" refX="8" refY="4"><path d="M0 0.5L8 4L0 7.5z"/></marker>"#
             )?;
         }
-        for (wire, route) in self.wires.iter().zip(&self.layout.routes) {
-            wire.write(out, curve(&route.points), route.label)?;
+        for (connector, route) in self.connectors.iter().zip(&self.layout.routes) {
+            connector.write(out, curve(&route.points), route.label)?;
         }
-        for (card, loops) in &self.loops.iter().chunk_by(|wire| wire.ends.0) {
+        for (card, loops) in &self.loops.iter().chunk_by(|connector| connector.ends.0) {
             let (x, y) = self.layout.centres[card];
             let (right, top) = (x + 14.0, y - self.cards[card].size().1 / 2.0);
-            for (wire, level) in loops.zip(1..) {
+            for (connector, level) in loops.zip(1..) {
                 let pull = f64::from(level) * LOOP_HEIGHT;
-                wire.write(
+                connector.write(
                     out,
                     format_args!("M{right:.0} {top:.0}c8 -{pull} -36 -{pull} -28 0"),
                     (x, top - 0.75 * pull),

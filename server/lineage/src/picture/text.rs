@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::{Arrow, Change, Fold, Node};
 
 /// Escapes the characters of a user's text that could control a terminal or reorder a line, or that XML forbids.
-pub(super) fn legible(text: &str) -> String {
+pub(super) fn escape_text(text: &str) -> String {
     escape_controls(text).replace('\u{fffe}', r"\u{fffe}").replace('\u{ffff}', r"\u{ffff}")
 }
 
@@ -48,7 +48,7 @@ impl Change {
 impl Node {
     /// The node's type, and its change in words, for readers who cannot tell the colours apart.
     pub(super) fn caption(&self) -> String {
-        let type_name = self.type_name.as_deref().map_or_else(|| "no artifact".to_owned(), legible);
+        let type_name = self.type_name.as_deref().map_or_else(|| "no artifact".to_owned(), escape_text);
         match (shorten(&type_name, 24), self.change) {
             (type_name, Change::Same) => type_name.into_owned(),
             (type_name, change) => format!("{type_name} · {}", change.name()),
@@ -64,7 +64,7 @@ impl Arrow {
             Change::Same | Change::Changed => "",
         };
         let more = if self.edges > 1 { format!(" and {} more", grouped(self.edges - 1)) } else { String::new() };
-        format!("{sign}{}{more}", shorten(&legible(&self.label), 24))
+        format!("{sign}{}{more}", shorten(&escape_text(&self.label), 24))
     }
 }
 

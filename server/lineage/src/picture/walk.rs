@@ -67,11 +67,11 @@ pub struct Walk {
     /// The distance and side of the current round.
     round: (u64, Side),
     /// The neighbours of the node whose edges are being pushed.
-    fan: Option<Fan>,
+    neighbourhood: Option<Neighbourhood>,
 }
 
 /// The neighbours on one side of a node.
-struct Fan {
+struct Neighbourhood {
     /// Counts every neighbour so far. Those that end up drawn are subtracted again.
     rest: Fold,
     /// The best candidates for drawing, in order: nodes already in the picture, then changed neighbours, then the rest
@@ -113,7 +113,7 @@ impl Walk {
             is_live: BTreeMap::new(),
             queue: VecDeque::new(),
             round: (0, Side::Up),
-            fan: None,
+            neighbourhood: None,
         };
         let start = walk.position(start);
         for side in [Side::Up, Side::Down] {
@@ -126,7 +126,7 @@ impl Walk {
 
     /// Ends the current round and begins the next, if there is one.
     pub fn next_round(&mut self) -> Option<Round> {
-        self.close_fan();
+        self.close_neighbourhood();
         let (distance, side, _) = *self.queue.front()?;
         let (now, later) = self.queue.drain(..).partition(|entry| (entry.0, entry.1) == (distance, side));
         (self.queue, self.round) = (later, (distance, side));
@@ -139,15 +139,16 @@ impl Walk {
         if hop.change != Change::Removed && self.is_live.get(&(node, side)) != Some(&true) {
             return;
         }
-        if self.fan.as_ref().is_some_and(|fan| fan.rest.node != node) {
-            self.close_fan();
+        if self.neighbourhood.as_ref().is_some_and(|neighbourhood| neighbourhood.rest.node != node) {
+            self.close_neighbourhood();
         }
         let rest = Fold { node, side, neighbours: 0, added: 0, removed: 0 };
-        let fan = self.fan.get_or_insert_with(|| Fan { rest, best: BTreeMap::new(), open: None });
-        if fan.open.as_ref().is_some_and(|(far, _)| far != hop.far) {
-            fan.close_neighbour(&self.positions);
+        let neighbourhood =
+            self.neighbourhood.get_or_insert_with(|| Neighbourhood { rest, best: BTreeMap::new(), open: None });
+        if neighbourhood.open.as_ref().is_some_and(|(far, _)| far != hop.far) {
+            neighbourhood.close_neighbour(&self.positions);
         }
-        let (_, neighbour) = fan.open.get_or_insert_with(|| (hop.far.to_owned(), Neighbour::default()));
+        let (_, neighbour) = neighbourhood.open.get_or_insert_with(|| (hop.far.to_owned(), Neighbour::default()));
         let label =
             || if hop.role.is_empty() { hop.type_name.to_owned() } else { [hop.type_name, hop.role].join(", ") };
         neighbour.0.entry(hop.change).or_insert_with(|| (label(), 0)).1 += 1;
@@ -160,10 +161,10 @@ impl Walk {
     }
 
     /// Draws as many of the current node's neighbours as fit, and folds the rest.
-    fn close_fan(&mut self) {
-        let Some(mut fan) = self.fan.take() else { return };
-        fan.close_neighbour(&self.positions);
-        let Fan { mut rest, best, .. } = fan;
+    fn close_neighbourhood(&mut self) {
+        let Some(mut neighbourhood) = self.neighbourhood.take() else { return };
+        neighbourhood.close_neighbour(&self.positions);
+        let Neighbourhood { mut rest, best, .. } = neighbourhood;
         let wanted = if rest.neighbours + rest.removed > HUB as u64 { SAMPLE } else { HUB };
         let most_nodes = MAX_NODES.min(self.nodes.len() + wanted);
         for ((_, far), neighbour) in best {
@@ -211,7 +212,7 @@ impl Walk {
     }
 }
 
-impl Fan {
+impl Neighbourhood {
     fn close_neighbour(&mut self, drawn: &BTreeMap<String, usize>) {
         let Some((far, neighbour)) = self.open.take() else { return };
         neighbour.count_in(&mut self.rest, 1);

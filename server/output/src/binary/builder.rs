@@ -7,8 +7,8 @@ use arrow::buffer::Buffer;
 use arrow::datatypes::{DataType, Field, TimeUnit};
 
 use crate::OutputError;
-use crate::column::{Cell, JSON_EXTENSION};
-use crate::text::{Scalar, spell};
+use crate::cell::{Cell, JSON_EXTENSION};
+use crate::text::{Scalar, cell_text};
 
 /// Bytes counted for each cell on top of its data, so that a chunk of empty cells is bounded too.
 const CELL_BYTES: usize = 4;
@@ -59,8 +59,8 @@ impl Builder {
             Cell::Null => nested = self.push_blank(),
             Cell::Json(text) => self.bytes.extend_from_slice(text.as_bytes()),
             // Only a union brings cells other than JSON text to a JSON field.
-            cell if self.is_json && self.data_type == DataType::Utf8 => spell::json(cell, &mut self.bytes),
-            cell if self.data_type == DataType::Utf8 => spell::plain(cell, &mut self.bytes),
+            cell if self.is_json && self.data_type == DataType::Utf8 => cell_text::json(cell, &mut self.bytes),
+            cell if self.data_type == DataType::Utf8 => cell_text::plain(cell, &mut self.bytes),
             Cell::Boolean(value) => self.bits.append(value),
             Cell::Text(text) => self.bytes.extend_from_slice(text.as_bytes()),
             Cell::Scalar(Scalar::Timestamp(TimeUnit::Second, _), bytes)

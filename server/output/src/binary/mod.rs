@@ -16,7 +16,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
 use self::builder::Builder;
-use crate::column::Column;
+use crate::cell::CellReader;
 use crate::output::Encoder;
 use crate::{Format, OutputError};
 
@@ -103,7 +103,7 @@ impl Binary {
 }
 
 impl Encoder for Binary {
-    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
+    fn row(&mut self, columns: &[CellReader<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
         for (builder, column) in self.builders.iter_mut().zip(columns) {
             self.bytes += builder.push(column.cell(row));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, TimeUnit};
 
 use crate::Format;
-use crate::column::JSON_EXTENSION;
+use crate::cell::JSON_EXTENSION;
 
 /// The field as `format` stores it.
 ///

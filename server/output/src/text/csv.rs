@@ -2,9 +2,9 @@
 
 use arrow::datatypes::Schema;
 
-use super::spell;
+use super::cell_text;
 use crate::OutputError;
-use crate::column::{Cell, Column};
+use crate::cell::{Cell, CellReader};
 use crate::output::Encoder;
 
 pub(crate) struct Csv {
@@ -25,11 +25,11 @@ impl Csv {
                 out.push(b',');
             }
             match cell {
-                Cell::Null | Cell::Boolean(_) | Cell::Scalar(..) => spell::plain(cell, out),
+                Cell::Null | Cell::Boolean(_) | Cell::Scalar(..) => cell_text::plain(cell, out),
                 Cell::Text(text) | Cell::Json(text) => quote(text.as_bytes(), out),
                 Cell::Binary(_) | Cell::List(..) | Cell::Map(..) | Cell::Struct(..) => {
                     self.scratch.clear();
-                    spell::plain(cell, &mut self.scratch);
+                    cell_text::plain(cell, &mut self.scratch);
                     quote(&self.scratch, out);
                 }
             }
@@ -39,7 +39,7 @@ impl Csv {
 }
 
 impl Encoder for Csv {
-    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
+    fn row(&mut self, columns: &[CellReader<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
         self.line(columns.iter().map(|column| column.cell(row)), out);
         Ok(())
     }

@@ -2,9 +2,9 @@
 
 use arrow::datatypes::Schema;
 
-use super::spell;
+use super::cell_text;
 use crate::OutputError;
-use crate::column::Column;
+use crate::cell::CellReader;
 use crate::output::Encoder;
 
 pub(crate) struct Jsonl {
@@ -16,7 +16,7 @@ impl Jsonl {
     pub(crate) fn new(schema: &Schema) -> Self {
         let keys = schema.fields().iter().enumerate().map(|(position, field)| {
             let mut key = if position == 0 { Vec::new() } else { vec![b','] };
-            spell::json_string(field.name().as_bytes(), &mut key);
+            cell_text::json_string(field.name().as_bytes(), &mut key);
             key.push(b':');
             key
         });
@@ -25,11 +25,11 @@ impl Jsonl {
 }
 
 impl Encoder for Jsonl {
-    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
+    fn row(&mut self, columns: &[CellReader<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
         out.push(b'{');
         for (key, column) in self.keys.iter().zip(columns) {
             out.extend_from_slice(key);
-            spell::json(column.cell(row), out);
+            cell_text::json(column.cell(row), out);
         }
         out.extend_from_slice(b"}\n");
         Ok(())

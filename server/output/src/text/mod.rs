@@ -1,9 +1,9 @@
 //! The text formats. They all write values in the same way, which `cell_text` defines.
 
+pub(crate) mod cell_text;
 mod csv;
 mod jsonl;
 mod scalar;
-pub(crate) mod spell;
 mod table;
 mod time;
 

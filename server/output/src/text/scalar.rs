@@ -56,7 +56,7 @@ impl Scalar {
     }
 
     /// Appends the value, in characters that neither CSV nor JSON has to escape.
-    pub(super) fn spell(&self, bytes: &[u8], out: &mut Vec<u8>) {
+    pub(super) fn write_text(&self, bytes: &[u8], out: &mut Vec<u8>) {
         match self {
             Self::Signed => integer(signed(bytes), out),
             Self::Unsigned => padded(signed(bytes) as u64 & (u64::MAX >> (64 - 8 * bytes.len())), 1, out),

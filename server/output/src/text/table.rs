@@ -3,8 +3,8 @@
 use arrow::datatypes::Schema;
 use comfy_table::CellAlignment;
 
-use super::spell;
-use crate::column::{Cell, Column};
+use super::cell_text;
+use crate::cell::{Cell, CellReader};
 use crate::output::Encoder;
 use crate::{OutputError, escape_controls};
 
@@ -31,7 +31,7 @@ impl Table {
     pub(crate) fn new(schema: &Schema) -> Self {
         let align = |is_numeric| if is_numeric { CellAlignment::Right } else { CellAlignment::Left };
         Self {
-            header: schema.fields().iter().map(|field| fit(field.name())).collect(),
+            header: schema.fields().iter().map(|field| escape_and_wrap(field.name())).collect(),
             alignments: schema.fields().iter().map(|field| align(field.data_type().is_numeric())).collect(),
             page: Vec::new(),
             page_bytes: 0,
@@ -46,8 +46,8 @@ impl Table {
             Cell::Text(NULL) | Cell::Json(NULL) => format!("\"{NULL}\""),
             cell => {
                 self.scratch.clear();
-                spell::plain(cell, &mut self.scratch);
-                fit(&String::from_utf8_lossy(&self.scratch))
+                cell_text::plain(cell, &mut self.scratch);
+                escape_and_wrap(&String::from_utf8_lossy(&self.scratch))
             }
         }
     }
@@ -68,7 +68,7 @@ impl Table {
 }
 
 impl Encoder for Table {
-    fn row(&mut self, columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
+    fn row(&mut self, columns: &[CellReader<'_>], row: usize, out: &mut Vec<u8>) -> Result<(), OutputError> {
         let cells: Vec<String> = columns.iter().map(|column| self.show(column.cell(row))).collect();
         self.page_bytes += cells.iter().map(String::len).sum::<usize>();
         self.page.push(cells);
@@ -87,7 +87,7 @@ impl Encoder for Table {
 }
 
 /// Escapes text and breaks it into lines.
-fn fit(text: &str) -> String {
+fn escape_and_wrap(text: &str) -> String {
     let text = escape_controls(text);
     let mut lines = String::with_capacity(text.len());
     for (position, c) in text.chars().enumerate() {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Date32Array, Decimal128Array, Int64Array, RecordBatch, StringArray};
-use backsight_netting::{Alone, LedgerBuilder, Netted, Plan, solve};
+use backsight_netting::{LedgerBuilder, Netted, NoWorkers, Plan, solve};
 
-use crate::{Options, Report};
+use crate::{Report, ReportOptions};
 
 /// Minor units, days since 1970, and a memo.
 pub type Row<'a> = (i64, i32, &'a str);
@@ -28,12 +28,12 @@ fn memos(rows: &[Row]) -> ArrayRef {
 
 pub fn net(rows: &[Row]) -> (Plan, Netted) {
     let amounts: ArrayRef = Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.0)));
-    let lanes =
+    let attributes =
         RecordBatch::try_from_iter([("amount", amounts), ("day", days(rows)), ("<memo>", memos(rows))]).unwrap();
     let plan = Plan::parse(PLAN).unwrap();
-    let mut builder = LedgerBuilder::new(&plan, &lanes.schema()).unwrap();
-    builder.push(&lanes).unwrap();
-    let netted = solve(&plan, &builder.finish(), &Alone, &|| false).unwrap();
+    let mut builder = LedgerBuilder::new(&plan, &attributes.schema()).unwrap();
+    builder.push(&attributes).unwrap();
+    let netted = solve(&plan, &builder.finish(), &NoWorkers, &|| false).unwrap();
     (plan, netted)
 }
 
@@ -49,7 +49,7 @@ pub fn input(rows: &[Row]) -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-pub fn reports_with(rows: &[Row], options: &Options, batch_rows: usize) -> (Vec<u8>, String) {
+pub fn reports_with(rows: &[Row], options: &ReportOptions, batch_rows: usize) -> (Vec<u8>, String) {
     let ((plan, netted), input) = (net(rows), input(rows));
     let (mut report, mut workbook) = (Report::new(&plan, &netted, options).unwrap(), Vec::new());
     for start in (0..rows.len()).step_by(batch_rows) {
@@ -60,5 +60,5 @@ pub fn reports_with(rows: &[Row], options: &Options, batch_rows: usize) -> (Vec<
 }
 
 pub fn reports(rows: &[Row]) -> (Vec<u8>, String) {
-    reports_with(rows, &Options::default(), 100)
+    reports_with(rows, &ReportOptions::default(), 100)
 }

@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Write};
 use calamine::{Data, Reader, Xlsx};
 
 use super::ledger::{Row, input, net, reports, reports_with};
-use crate::{Options, Report, ReportError};
+use crate::{Report, ReportError, ReportOptions};
 
 const SPLIT: [Row; 5] =
     [(10_000, 20_000, "INV1"), (-6050, 20_001, "INV1"), (7, 20_002, ""), (-7, 20_003, ""), (1, 20_004, "")];
@@ -54,7 +54,7 @@ fn the_summary_has_each_status_and_stage() {
 
 #[test]
 fn sheets_split_at_the_limit_and_not_before() {
-    let book = |sheet_rows| reports_with(&SPLIT, &Options { sheet_rows }, 2).0;
+    let book = |sheet_rows| reports_with(&SPLIT, &ReportOptions { sheet_rows }, 2).0;
     assert_eq!(open(&book(6)).sheet_names(), ["Summary", "Rows", "Open items"]);
     let (whole, split) = (lines(&book(6), "Rows"), book(4));
     assert_eq!(open(&split).sheet_names(), ["Summary", "Rows", "Rows 2", "Open items"]);
@@ -93,7 +93,7 @@ fn an_overlong_text_is_kept_whole_in_pieces() {
 
 #[test]
 fn the_bytes_depend_on_neither_batches_nor_the_clock() {
-    let first = reports_with(&SPLIT, &Options::default(), 1);
+    let first = reports_with(&SPLIT, &ReportOptions::default(), 1);
     std::thread::sleep(std::time::Duration::from_millis(1100));
     assert!(first == reports(&SPLIT));
 }
@@ -106,7 +106,7 @@ fn an_empty_ledger_has_a_workbook() {
 #[test]
 fn rows_other_than_those_netted_are_an_error() {
     let (plan, netted) = net(&SPLIT[..2]);
-    let mut report = Report::new(&plan, &netted, &Options::default()).unwrap();
+    let mut report = Report::new(&plan, &netted, &ReportOptions::default()).unwrap();
     let one = input(&SPLIT[..1]);
     for batch in [input(&SPLIT), one.project(&[0, 1]).unwrap(), one.project(&[0, 1, 3, 2, 4]).unwrap()] {
         assert!(matches!(report.push(&batch), Err(ReportError::Mismatch(_))));
@@ -127,6 +127,6 @@ fn a_full_disk_is_an_error() {
         }
     }
     let (plan, netted) = net(&[]);
-    let report = Report::new(&plan, &netted, &Options::default()).unwrap();
+    let report = Report::new(&plan, &netted, &ReportOptions::default()).unwrap();
     assert!(matches!(report.finish(Full), Err(ReportError::Unavailable(_))));
 }

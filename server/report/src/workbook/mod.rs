@@ -1,20 +1,20 @@
 //! Writes `report.xlsx`, with the sheets Summary, Rows, Open items and, if a text does not fit in a cell, Long texts.
 
-mod pen;
+mod cell_writer;
 mod summary;
 mod table;
 
 use std::io::Write;
 
 use backsight_netting::{Outcome, Share, Summary};
-use pen::{Pen, fit};
+use cell_writer::{CellWriter, split_at_cell_limit};
 use rust_xlsxwriter::{DocProperties, ExcelDateTime, Format, Workbook};
 use table::Table;
 
 use crate::cell::{Cell, Heading};
 use crate::limits::SHEET_ROWS;
 use crate::overview::{TITLE, status};
-use crate::{Options, Result};
+use crate::{ReportOptions, Result};
 
 /// The columns that follow the input's in the sheet Rows.
 const SHARE: [Heading; 7] = [
@@ -41,9 +41,9 @@ const BEGINNING_CHARS: usize = 1000;
 const CELL_BYTES: u64 = 100;
 const ESCAPED_BYTES: u64 = 7;
 
-pub(crate) struct Book<'a> {
+pub(crate) struct WorkbookWriter<'a> {
     workbook: Workbook,
-    pen: Pen,
+    cell_writer: CellWriter,
     scale: u8,
     /// The name of each column of the sheet Rows.
     names: Vec<&'a str>,
@@ -54,8 +54,8 @@ pub(crate) struct Book<'a> {
     bytes: u64,
 }
 
-impl<'a> Book<'a> {
-    pub fn new(summary: &Summary, input: &[Heading<'a>], options: &Options) -> Result<Self> {
+impl<'a> WorkbookWriter<'a> {
+    pub fn new(summary: &Summary, input: &[Heading<'a>], options: &ReportOptions) -> Result<Self> {
         let mut workbook = Workbook::new();
         // The default is the current time, which would make each file differ. The zip entries have this date too.
         let created = ExcelDateTime::from_ymd(1980, 1, 1)?;
@@ -69,7 +69,7 @@ impl<'a> Book<'a> {
         open.add_sheet(&mut workbook)?;
         Ok(Self {
             workbook,
-            pen: Pen::new(&Format::new()),
+            cell_writer: CellWriter::new(&Format::new()),
             scale: summary.scale,
             names: input.iter().chain(&SHARE).map(|heading| heading.name).collect(),
             rows,
@@ -94,23 +94,23 @@ impl<'a> Book<'a> {
             id,
         ];
 
-        let mut stand_ins = Vec::new();
+        let mut placeholders = Vec::new();
         for (column, cell) in input.iter().chain(&outcome).enumerate() {
             let text = if let Cell::Text(text) = cell { text } else { "" };
             self.bytes += CELL_BYTES + ESCAPED_BYTES * text.len() as u64;
-            if !fit(text).1.is_empty() {
-                stand_ins.push((column, format!("{} [the whole text is in the sheet Long texts]", beginning(text))));
+            if !split_at_cell_limit(text).1.is_empty() {
+                placeholders.push((column, format!("{} [the whole text is in the sheet Long texts]", beginning(text))));
                 if part == 1 || column >= input.len() {
                     self.add_long_text(id, self.names[column], text)?;
                 }
             }
         }
         let cells = input.iter().chain(&outcome).enumerate().map(|(column, &cell)| {
-            stand_ins.iter().find(|(at, _)| *at == column).map_or(cell, |(_, text)| Cell::Text(text))
+            placeholders.iter().find(|(at, _)| *at == column).map_or(cell, |(_, text)| Cell::Text(text))
         });
-        self.rows.add(&mut self.workbook, &self.pen, cells.clone())?;
+        self.rows.add(&mut self.workbook, &self.cell_writer, cells.clone())?;
         if share.stage.outcome == Outcome::Open {
-            self.open.add(&mut self.workbook, &self.pen, cells.take(input.len()).chain([amount, group, id]))?;
+            self.open.add(&mut self.workbook, &self.cell_writer, cells.take(input.len()).chain([amount, group, id]))?;
         }
         Ok(())
     }
@@ -119,10 +119,10 @@ impl<'a> Book<'a> {
     fn add_long_text(&mut self, id: Cell, column: &str, mut text: &str) -> Result<()> {
         let mut number = 0;
         while !text.is_empty() {
-            let (piece, rest) = fit(text);
+            let (piece, rest) = split_at_cell_limit(text);
             (number, text) = (number + 1, rest);
             let cells = [id, Cell::Text(column), Cell::Id(number), Cell::Text(piece)];
-            self.long_texts.add(&mut self.workbook, &self.pen, cells.into_iter())?;
+            self.long_texts.add(&mut self.workbook, &self.cell_writer, cells.into_iter())?;
         }
         Ok(())
     }

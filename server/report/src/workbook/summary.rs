@@ -5,10 +5,10 @@ use rust_xlsxwriter::{
     Chart, ChartDataLabel, ChartFont, ChartFormat, ChartPoint, ChartSolidFill, Format, FormatBorder, Worksheet,
 };
 
-use super::pen::{Pen, fit, write_headings};
+use super::cell_writer::{CellWriter, split_at_cell_limit, write_headings};
 use crate::Result;
 use crate::cell::{Cell, Heading};
-use crate::overview::{self, CHART_TITLE, FIGURES, Line, NOTES, TITLE};
+use crate::overview::{self, CHART_TITLE, FIGURES, NOTES, SummaryLine, TITLE};
 
 const NAME: &str = "Summary";
 
@@ -20,63 +20,63 @@ const EXACTNESS: &str =
 const SHARE_COLUMN: u16 = FIGURES.len() as u16;
 
 /// The sheet being written, with its next row and the widths of its columns so far.
-struct Cursor {
+struct SummarySheet {
     sheet: Worksheet,
     row: u32,
     widths: [usize; FIGURES.len() + 1],
 }
 
 pub(super) fn sheet(summary: &Summary) -> Result<Worksheet> {
-    let mut at = Cursor { sheet: Worksheet::new(), row: 2, widths: [28, 10, 10, 16, 16, 15] };
-    at.sheet.set_name(NAME)?.set_screen_gridlines(false).set_print_fit_to_pages(1, 0);
-    at.sheet
+    let mut out = SummarySheet { sheet: Worksheet::new(), row: 2, widths: [28, 10, 10, 16, 16, 15] };
+    out.sheet.set_name(NAME)?.set_screen_gridlines(false).set_print_fit_to_pages(1, 0);
+    out.sheet
         .write_string_with_format(0, 0, TITLE, &Format::new().set_bold().set_font_size(18))?
         .set_row_height(0, 28)?;
 
-    at.table("Status", &overview::outcomes(summary))?;
-    let bold = Pen::new(&Format::new().set_bold().set_border_top(FormatBorder::Thin));
-    at.line(&bold, "All rows", overview::figures(summary.total, summary))?;
-    at.row += 1;
-    let (stages, first_stage) = (overview::stages(summary), at.row + 1);
-    at.table("Stage", &stages)?;
+    out.table("Status", &overview::outcomes(summary))?;
+    let bold = CellWriter::new(&Format::new().set_bold().set_border_top(FormatBorder::Thin));
+    out.line(&bold, "All rows", overview::figures(summary.total, summary))?;
+    out.row += 1;
+    let (stages, first_stage) = (overview::stages(summary), out.row + 1);
+    out.table("Stage", &stages)?;
 
     let faint = Format::new().set_font_color(0x5b6672).set_font_size(9);
     for note in NOTES.into_iter().chain([EXACTNESS]) {
-        at.row += 1;
-        at.sheet.write_string_with_format(at.row, 0, note, &faint)?;
+        out.row += 1;
+        out.sheet.write_string_with_format(out.row, 0, note, &faint)?;
     }
     let mut pixels = 0;
-    for (width, column) in at.widths.into_iter().zip(0..) {
+    for (width, column) in out.widths.into_iter().zip(0..) {
         let own = (width.min(60) as u32 + 2) * 7;
-        at.sheet.set_column_width_pixels(column, own)?;
+        out.sheet.set_column_width_pixels(column, own)?;
         pixels += own;
     }
-    at.sheet.insert_chart(at.row + 2, 0, chart(&stages, first_stage).set_width(pixels))?;
-    Ok(at.sheet)
+    out.sheet.insert_chart(out.row + 2, 0, chart(&stages, first_stage).set_width(pixels))?;
+    Ok(out.sheet)
 }
 
-impl Cursor {
-    fn table(&mut self, subject: &str, lines: &[Line]) -> Result<()> {
+impl SummarySheet {
+    fn table(&mut self, subject: &str, lines: &[SummaryLine]) -> Result<()> {
         write_headings(&mut self.sheet, self.row, &[&[Heading::text(subject)][..], &FIGURES].concat(), 1)?;
         self.row += 1;
-        let pen = Pen::new(&Format::new());
-        lines.iter().try_for_each(|line| self.line(&pen, &line.name, line.figures()))
+        let cell_writer = CellWriter::new(&Format::new());
+        lines.iter().try_for_each(|line| self.line(&cell_writer, &line.name, line.figures()))
     }
 
-    fn line(&mut self, pen: &Pen, name: &str, figures: [Cell; FIGURES.len()]) -> Result<()> {
-        let (fitting, rest) = fit(name);
+    fn line(&mut self, cell_writer: &CellWriter, name: &str, figures: [Cell; FIGURES.len()]) -> Result<()> {
+        let (fitting, rest) = split_at_cell_limit(name);
         let name = if rest.is_empty() { name.to_owned() } else { super::beginning(fitting) };
         for ((cell, width), column) in [Cell::Text(&name)].into_iter().chain(figures).zip(&mut self.widths).zip(0..) {
-            *width = pen.write(&mut self.sheet, self.row, column, cell)?.max(*width);
+            *width = cell_writer.write(&mut self.sheet, self.row, column, cell)?.max(*width);
         }
         self.row += 1;
         Ok(())
     }
 }
 
-fn chart(stages: &[Line], first: u32) -> Chart {
+fn chart(stages: &[SummaryLine], first: u32) -> Chart {
     let last = first + stages.len() as u32 - 1;
-    let bar = |line: &Line| {
+    let bar = |line: &SummaryLine| {
         let mut format = ChartFormat::new();
         ChartPoint::new()
             .set_format(format.set_solid_fill(ChartSolidFill::new().set_color(overview::colour(line.outcome))))

@@ -2,7 +2,7 @@
 
 use rust_xlsxwriter::{Workbook, Worksheet};
 
-use super::pen::{Pen, write_headings};
+use super::cell_writer::{CellWriter, write_headings};
 use crate::Result;
 use crate::cell::{Cell, Heading};
 
@@ -39,7 +39,12 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    pub fn add<'c>(&mut self, workbook: &mut Workbook, pen: &Pen, cells: impl Iterator<Item = Cell<'c>>) -> Result<()> {
+    pub fn add<'c>(
+        &mut self,
+        workbook: &mut Workbook,
+        cell_writer: &CellWriter,
+        cells: impl Iterator<Item = Cell<'c>>,
+    ) -> Result<()> {
         if self.sheets.last().is_none_or(|(_, rows)| *rows == self.sheet_rows) {
             self.add_sheet(workbook)?;
         }
@@ -47,7 +52,7 @@ impl<'a> Table<'a> {
         let (sheet, rows) = &mut self.sheets[last];
         *rows += 1;
         for ((cell, width), column) in cells.zip(&mut self.widths).zip(0..) {
-            *width = pen.write(sheet, *rows, column, cell)?.max(*width);
+            *width = cell_writer.write(sheet, *rows, column, cell)?.max(*width);
         }
         Ok(())
     }

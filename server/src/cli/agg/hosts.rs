@@ -1,6 +1,6 @@
 //! Where a packer tells how it goes: a terminal, or a node's log.
 
-use backsight_agg::{Dataset, Failure, Host, Report};
+use backsight_agg::{Dataset, Failure, PackerHooks, PollReport};
 use backsight_output::escape_controls;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
@@ -11,7 +11,7 @@ use crate::node::Node;
 /// Failed slices of a dataset that `--once` spells out.
 const SHOWN_FAILURES: usize = 20;
 
-fn summary(dataset: &Dataset, report: &Report) -> String {
+fn summary(dataset: &Dataset, report: &PollReport) -> String {
     let sealed = match report.sealed_parts {
         0 => String::new(),
         parts => format!("sealed {} of {}; ", count(parts, "part"), count(report.sealed_rows, "row")),
@@ -39,7 +39,7 @@ impl Terminal {
     }
 }
 
-impl Host for Terminal {
+impl PackerHooks for Terminal {
     fn progress(&self, dataset: &Dataset, done: usize, total: usize) {
         let begin = || {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} slices, {eta} left");
@@ -59,7 +59,7 @@ impl Host for Terminal {
         }
     }
 
-    fn polled(&self, dataset: &Dataset, report: &Report) {
+    fn polled(&self, dataset: &Dataset, report: &PollReport) {
         self.clear_bar();
         if self.is_once || report.committed.is_some() {
             note(summary(dataset, report));
@@ -87,7 +87,7 @@ impl Host for Terminal {
 /// Packs what the node owns, and tells its log.
 pub(super) struct InNode<'a>(pub &'a Node);
 
-impl Host for InNode<'_> {
+impl PackerHooks for InNode<'_> {
     fn owns(&self, dataset: &Dataset) -> bool {
         self.0.owns(&dataset.to_string())
     }
@@ -96,7 +96,7 @@ impl Host for InNode<'_> {
         tracing::warn!(%dataset, hash, error = failure.error, "a slice failed");
     }
 
-    fn polled(&self, dataset: &Dataset, report: &Report) {
+    fn polled(&self, dataset: &Dataset, report: &PollReport) {
         if report.committed.is_some() {
             tracing::info!("{}", summary(dataset, report));
         }

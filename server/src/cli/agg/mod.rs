@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use backsight_agg::{AddOptions, Options, Packer, Root, Round, Sleeps};
+use backsight_agg::{AddOptions, PackOptions, Packer, PollIntervals, Root, Round};
 use backsight_store::{Location, Store};
 use clap::{Args, Subcommand};
 use hosts::{InNode, Terminal};
@@ -67,12 +67,12 @@ pub(super) struct Packing {
 }
 
 impl Packing {
-    fn options(&self) -> Options {
-        Options { batch_slices: self.batch_slices, rebuild: false, retry_failed: false }
+    fn options(&self) -> PackOptions {
+        PackOptions { batch_slices: self.batch_slices, rebuild: false, retry_failed: false }
     }
 
-    fn sleeps(&self) -> Sleeps {
-        Sleeps { idle: self.idle, partial: self.partial }
+    fn sleeps(&self) -> PollIntervals {
+        PollIntervals { idle: self.idle, partial: self.partial }
     }
 
     /// Packs the datasets that `node` owns, until `stop`.
@@ -103,7 +103,7 @@ impl Agg {
         };
         let stop = serve::stop_on_signal()?;
         let store = Store::open_or_create(&data, self.place.settings()).await?;
-        let options = Options { rebuild: self.rebuild, retry_failed: self.retry_failed, ..self.packing.options() };
+        let options = PackOptions { rebuild: self.rebuild, retry_failed: self.retry_failed, ..self.packing.options() };
         let mut packer = Packer::new(root, store.clone(), options);
         let host = Terminal::new(self.once);
         if !self.once {

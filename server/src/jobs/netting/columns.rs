@@ -5,32 +5,34 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Decimal128Type, Field, Schema, SchemaRef};
 use backsight_intake::{Chunk, Find, IntakeError, Pick, Want, alike};
-use backsight_netting::{Column, Kind, Locator, Source};
+use backsight_netting::{CellSource, ColumnKind, ColumnSpec, Locator};
 
 use crate::Result;
 
 /// The columns of a plan, and the cells of a file that they are made of.
 pub(super) struct Columns<'a> {
-    columns: &'a [Column],
+    columns: &'a [ColumnSpec],
     /// Those of each column, one after another.
     pub picks: Vec<Pick>,
     pub schema: SchemaRef,
 }
 
 impl<'a> Columns<'a> {
-    pub(super) fn new(columns: &'a [Column]) -> Self {
+    pub(super) fn new(columns: &'a [ColumnSpec]) -> Self {
         let (mut picks, mut fields) = (Vec::new(), Vec::new());
         for column in columns {
             let (want, data_type) = match column.kind {
-                Kind::Amount { scale } => (Want::Decimal(scale.cast_signed()), DataType::Int64),
-                Kind::Number => (Want::Int64, DataType::Int64),
-                Kind::Date => (Want::Day, DataType::Date32),
-                Kind::Key | Kind::Text { .. } | Kind::Display => (Want::Text, DataType::Utf8),
+                ColumnKind::Amount { scale } => (Want::Decimal(scale.cast_signed()), DataType::Int64),
+                ColumnKind::Number => (Want::Int64, DataType::Int64),
+                ColumnKind::Date => (Want::Day, DataType::Date32),
+                ColumnKind::Key | ColumnKind::Text { .. } | ColumnKind::Display => (Want::Text, DataType::Utf8),
             };
             match &column.source {
-                Source::Cell(cell) => picks.push(pick(cell, want)),
-                Source::DebitCredit { debit, credit } => picks.extend([pick(debit, want), pick(credit, want)]),
-                Source::Signed { magnitude, sign, .. } => picks.extend([pick(magnitude, want), pick(sign, Want::Text)]),
+                CellSource::Cell(cell) => picks.push(pick(cell, want)),
+                CellSource::DebitCredit { debit, credit } => picks.extend([pick(debit, want), pick(credit, want)]),
+                CellSource::Signed { magnitude, sign, .. } => {
+                    picks.extend([pick(magnitude, want), pick(sign, Want::Text)])
+                }
             }
             fields.push(Field::new(&column.name, data_type, true));
         }
@@ -40,13 +42,13 @@ impl<'a> Columns<'a> {
     /// From a chunk of its picks, one of its schema.
     pub(super) fn make(&self, picked: Chunk) -> Result<Chunk> {
         let (mut arrays, mut at) = (Vec::new(), 0);
-        for Column { kind, source, .. } in self.columns {
+        for ColumnSpec { kind, source, .. } in self.columns {
             arrays.push(match kind {
-                Kind::Amount { .. } => Arc::new(amounts(&picked, at, source)?),
-                Kind::Key => keys(picked.batch.column(at)),
+                ColumnKind::Amount { .. } => Arc::new(amounts(&picked, at, source)?),
+                ColumnKind::Key => keys(picked.batch.column(at)),
                 _ => Arc::clone(picked.batch.column(at)),
             });
-            at += if matches!(source, Source::Cell(_)) { 1 } else { 2 };
+            at += if matches!(source, CellSource::Cell(_)) { 1 } else { 2 };
         }
         Ok(Chunk { batch: RecordBatch::try_new(Arc::clone(&self.schema), arrays)?, ..picked })
     }
@@ -60,16 +62,16 @@ fn pick(locator: &Locator, want: Want) -> Pick {
 }
 
 /// Minor units, from the cells at `at` and after.
-fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, IntakeError> {
+fn amounts(chunk: &Chunk, at: usize, source: &CellSource) -> Result<Int64Array, IntakeError> {
     const BLANK: &str = "the amount is blank; write 0, or give the plan `debit` and `credit` if there are two columns";
     let decimals = |at: usize| chunk.batch.column(at).as_primitive::<Decimal128Type>();
     let (first, value) =
         (decimals(at), |at, row| Some(decimals(at)).filter(|cells| cells.is_valid(row)).map(|cells| cells.value(row)));
     let amount = |(row, cell): (usize, Option<i128>)| {
         let exact = match source {
-            Source::Cell(_) => Some(cell.ok_or(BLANK)?),
-            Source::DebitCredit { .. } => cell.unwrap_or(0).checked_sub(value(at + 1, row).unwrap_or(0)),
-            Source::Signed { negative, .. } => {
+            CellSource::Cell(_) => Some(cell.ok_or(BLANK)?),
+            CellSource::DebitCredit { .. } => cell.unwrap_or(0).checked_sub(value(at + 1, row).unwrap_or(0)),
+            CellSource::Signed { negative, .. } => {
                 let signs = chunk.batch.column(at + 1).as_string::<i32>();
                 let sign = if signs.is_valid(row) { signs.value(row) } else { "" };
                 match (cell.ok_or(BLANK)?, negative.iter().any(|value| alike(value, sign))) {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Int64Type};
 use backsight_intake::Chunk;
-use backsight_netting::{Column, Kind, Netted, Plan};
-use backsight_report::{Options, Report, ReportError};
+use backsight_netting::{ColumnKind, ColumnSpec, Netted, Plan};
+use backsight_report::{Report, ReportError, ReportOptions};
 use backsight_store::job::Output;
 
 use super::Files;
@@ -15,7 +15,8 @@ use crate::{Error, Result};
 
 pub(super) fn write(plan: &Plan, netted: &Netted, files: &Files) -> Result<[Output; 2]> {
     let failed = |error: ReportError| Error::Fault(error.to_string());
-    let (mut report, mut workbook) = (Report::new(plan, netted, &Options::default()).map_err(failed)?, Vec::new());
+    let (mut report, mut workbook) =
+        (Report::new(plan, netted, &ReportOptions::default()).map_err(failed)?, Vec::new());
     files.read(|chunk, _| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
     let page = report.finish(&mut workbook).map_err(failed)?;
     Ok([files.workspace.put_file("report.xlsx", workbook)?, files.workspace.put_file("report.html", page.into())?])
@@ -28,8 +29,8 @@ fn shown(plan: &Plan, chunk: &Chunk) -> Result<RecordBatch> {
         Arc::new(StringArray::from_iter_values(rows.clone().map(|_| &*chunk.source))),
         Arc::new(Int64Array::from_iter_values(rows.map(|row| chunk.number(row).cast_signed()))),
     ];
-    let column = |(column, values): (&Column, &ArrayRef)| match column.kind {
-        Kind::Amount { scale } => {
+    let column = |(column, values): (&ColumnSpec, &ArrayRef)| match column.kind {
+        ColumnKind::Amount { scale } => {
             let amounts = values.as_primitive::<Int64Type>().unary::<_, Decimal128Type>(i128::from);
             Arc::new(amounts.with_data_type(DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale.cast_signed())))
         }

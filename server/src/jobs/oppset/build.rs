@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use arrow::datatypes::SchemaRef;
-use backsight_oppset::{Batch, Day, Extras, Oppset, Orders, Rows, npz};
+use backsight_oppset::{Batch, BatchRows, Day, Extras, Oppset, Orders, npz};
 use backsight_store::job::{Output, Spill};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -111,7 +111,7 @@ impl Task for Build {
 }
 
 impl Build {
-    fn gather(&self, workspace: &Workspace) -> Result<Rows> {
+    fn gather(&self, workspace: &Workspace) -> Result<BatchRows> {
         let (schema, mut blocks, mut spans) = (rows::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
         for share in &self.rows {
             for (oppset, rows) in &share.spans {
@@ -123,7 +123,7 @@ impl Build {
         }
         // The sort is stable, so an oppset's rows stay in the order of the input.
         spans.sort_by_key(|(oppset, _)| *oppset);
-        Ok(Rows { schema, blocks, spans: spans.into_iter().map(|(_, span)| span).collect() })
+        Ok(BatchRows { schema, blocks, spans: spans.into_iter().map(|(_, span)| span).collect() })
     }
 
     fn day(&self, workspace: &Workspace, schema: &SchemaRef, day: i32) -> Result<Day> {

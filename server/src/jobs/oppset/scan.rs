@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema};
 use backsight_intake::{Chunk, IntakeError, Pick, Places, Want};
-use backsight_oppset::{Key, RunBuilder};
+use backsight_oppset::{Key, RowGrouper};
 use backsight_proto::flight::Reading;
 use backsight_store::job::Spill;
 use itertools::Itertools;
@@ -153,7 +153,7 @@ impl Task for Scan {
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            let push = if self.table == Table::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            let push = if self.table == Table::Orders { RowGrouper::push_orders } else { RowGrouper::push_rows };
             push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
@@ -173,7 +173,7 @@ impl Task for Scan {
 }
 
 impl Scan {
-    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<StoredRun> {
+    fn store_run(&self, workspace: &Workspace, rows: RowGrouper) -> Result<StoredRun> {
         let run = rows.finish();
         let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
         Ok(StoredRun { spill: (self.table != Table::Keys).then(spill).transpose()?, groups: run.groups })

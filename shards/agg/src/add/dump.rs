@@ -15,12 +15,12 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::response::{self, Candle, UTF8_MARK};
+use crate::response::{self, Candle, UTF8_BOM};
 use crate::schema::{Kind, ROW};
 use crate::{AggError, Result};
 
 /// A parsed candle, with the JSON of its values as the input wrote them.
-pub(super) struct Row {
+pub(super) struct CandleRow {
     pub candle: Candle,
     pub json: String,
     /// The file, and the line or row.
@@ -28,8 +28,8 @@ pub(super) struct Row {
 }
 
 /// What reading a file yields: some rows, or a note for the user.
-pub(super) enum Piece {
-    Rows(Vec<Row>),
+pub(super) enum ReadItem {
+    Rows(Vec<CandleRow>),
     Note(String),
 }
 
@@ -37,25 +37,25 @@ fn refused(place: impl std::fmt::Display, problem: impl std::fmt::Display) -> Ag
     AggError::Refused(format!("{place}: {problem}"))
 }
 
-impl Row {
+impl CandleRow {
     fn new(json: String, place: String) -> Result<Self> {
         Ok(Self { candle: response::parse_row(&json).map_err(|problem| refused(&place, problem))?, json, place })
     }
 }
 
 /// Passes the file's rows and notes to `send`, until `send` returns false. Blocks.
-pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
+pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
     if is_reply(file) {
-        send(Piece::Rows(reply(file)?));
+        send(ReadItem::Rows(reply(file)?));
         return Ok(());
     }
     let reader = Reader::open(file, &ReadOptions { all_text: true, ..ReadOptions::default() })?;
     // Most dumps have no header, and columns count by position anyway.
     for note in reader.notes().iter().filter(|note| !note.contains("found no header")) {
-        send(Piece::Note(note.clone()));
+        send(ReadItem::Note(note.clone()));
     }
     for chunk in reader {
-        if !send(Piece::Rows(rows(&chunk?)?)) {
+        if !send(ReadItem::Rows(rows(&chunk?)?)) {
             break;
         }
     }
@@ -66,10 +66,10 @@ pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
 fn is_reply(file: &Path) -> bool {
     let mut head = Vec::new();
     let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
-    is_read && matches!(head.strip_prefix(UTF8_MARK).unwrap_or(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
+    is_read && matches!(head.strip_prefix(UTF8_BOM).unwrap_or(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
 }
 
-fn reply(file: &Path) -> Result<Vec<Row>> {
+fn reply(file: &Path) -> Result<Vec<CandleRow>> {
     #[derive(Deserialize)]
     struct Wrapped<'a> {
         #[serde(borrow)]
@@ -79,13 +79,13 @@ fn reply(file: &Path) -> Result<Vec<Row>> {
     let name = file.display();
     let bytes = fs::read(file).map_err(|error| AggError::unavailable(format_args!("read {name}"), error))?;
     response::parse(&bytes).map_err(|problem| refused(&name, problem))?;
-    let text = bytes.strip_prefix(UTF8_MARK).unwrap_or(&bytes).trim_ascii_start();
+    let text = bytes.strip_prefix(UTF8_BOM).unwrap_or(&bytes).trim_ascii_start();
     let rows = match text.first() {
         Some(b'{') => serde_json::from_slice(text).map(|wrapped: Wrapped<'_>| wrapped.data),
         _ => serde_json::from_slice(text),
     };
     let row = |(at, values): (usize, Vec<&RawValue>)| {
-        Row::new(format!("[{}]", values.iter().format(",")), format!("{name}, row {}", at + 1))
+        CandleRow::new(format!("[{}]", values.iter().format(",")), format!("{name}, row {}", at + 1))
     };
     rows.map_err(|error| refused(&name, error))?.into_iter().enumerate().map(row).collect()
 }
@@ -105,7 +105,7 @@ fn check_columns(chunk: &Chunk) -> Result<()> {
     Err(refused(&chunk.source, format_args!("{problem}; a candle has {}", ROW.iter().map(|(name, _)| name).join(", "))))
 }
 
-fn rows(chunk: &Chunk) -> Result<Vec<Row>> {
+fn rows(chunk: &Chunk) -> Result<Vec<CandleRow>> {
     check_columns(chunk)?;
     let columns: Result<Vec<_>, _> = chunk.batch.columns().iter().map(|column| cast(column, &DataType::Utf8)).collect();
     let columns = columns.map_err(|error| refused(&chunk.source, error))?;
@@ -116,7 +116,7 @@ fn rows(chunk: &Chunk) -> Result<Vec<Row>> {
             let bare = text.parse::<i64>().ok().filter(|integer| integer.to_string() == text);
             bare.filter(|_| matches!(kind, Kind::Time | Kind::Count)).map_or_else(|| Value::from(text), Value::from)
         });
-        Row::new(format!("[{}]", values.join(",")), chunk.place(row))
+        CandleRow::new(format!("[{}]", values.join(",")), chunk.place(row))
     };
     (0..chunk.batch.num_rows()).map(row).collect()
 }

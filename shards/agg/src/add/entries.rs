@@ -7,7 +7,7 @@ use serde_json::{Result, from_slice, from_str, json};
 
 use crate::Dataset;
 use crate::raw::usual_file;
-use crate::response::UTF8_MARK;
+use crate::response::UTF8_BOM;
 
 type Object = BTreeMap<String, Box<RawValue>>;
 
@@ -35,7 +35,7 @@ impl NewSlice {
 /// `manifest` with entries for `slices` added. With no manifest, a new one is made.
 pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[&NewSlice]) -> Result<Vec<u8>> {
     let manifest = manifest.unwrap_or(b"{}");
-    let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
+    let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_BOM).unwrap_or(manifest))?;
     let listed = manifest.get("slices").map_or("{}", |listed| listed.get());
     let listed = if listed.starts_with('[') {
         let mut entries: Vec<Box<RawValue>> = from_str(listed)?;

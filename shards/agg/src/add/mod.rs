@@ -3,10 +3,10 @@
 //!
 //! Every file is read and checked before anything is written, so a refusal leaves `raw/` unchanged.
 
+mod appender;
 mod dump;
 mod entries;
 mod name;
-mod target;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -15,8 +15,8 @@ use std::path::PathBuf;
 use backsight_store::Location;
 use tokio::sync::mpsc;
 
-use self::dump::Piece;
-use self::target::Target;
+use self::appender::Appender;
+use self::dump::ReadItem;
 use crate::{Dataset, Result, Root};
 
 /// Which dataset files go to.
@@ -54,27 +54,26 @@ pub async fn add(
     let datasets = files.iter().map(|file| name::dataset_of(file, options)).collect::<Result<Vec<_>>>()?;
     let root = &Root::open_or_create(root)?;
     let _lock = root.lock().await?;
-    let mut targets = BTreeMap::new();
+    let mut appenders = BTreeMap::new();
     for (file, dataset) in files.iter().cloned().zip(datasets) {
-        let target = match targets.entry(dataset.clone()) {
+        let appender = match appenders.entry(dataset.clone()) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(Target::open(root, dataset).await?),
+            Entry::Vacant(new) => new.insert(Appender::open(root, dataset).await?),
         };
-        let (sender, mut pieces) = mpsc::channel(1);
-        let reading =
-            tokio::task::spawn_blocking(move || dump::read(&file, |piece| sender.blocking_send(piece).is_ok()));
-        while let Some(piece) = pieces.recv().await {
-            match piece {
-                Piece::Rows(rows) => target.take(rows, note).await?,
-                Piece::Note(text) => note(&text),
+        let (sender, mut items) = mpsc::channel(1);
+        let reading = tokio::task::spawn_blocking(move || dump::read(&file, |item| sender.blocking_send(item).is_ok()));
+        while let Some(item) = items.recv().await {
+            match item {
+                ReadItem::Rows(rows) => appender.take(rows, note).await?,
+                ReadItem::Note(text) => note(&text),
             }
         }
         reading.await??;
-        target.end_file()?;
+        appender.end_file()?;
     }
     let mut added = Vec::new();
-    for (dataset, target) in targets {
-        added.push((dataset, target.write().await?));
+    for (dataset, appender) in appenders {
+        added.push((dataset, appender.write().await?));
     }
     Ok(added)
 }

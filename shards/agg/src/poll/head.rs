@@ -7,8 +7,8 @@
 use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
 
-use super::read::{self, Files};
-use super::survey::Draft;
+use super::read::{self, WatchedFiles};
+use super::working_manifest::WorkingManifest;
 use super::{Poll, label};
 use crate::Result;
 use crate::part::{PartFile, SliceRows};
@@ -16,58 +16,67 @@ use crate::raw::Slice;
 
 impl Poll<'_> {
     /// The tail's label, if `eligible` is too few to seal and the store already has that tail.
-    pub(super) fn staged_tail(&mut self, draft: &mut Draft, eligible: &[&Slice]) -> Option<String> {
+    pub(super) fn staged_tail(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));
         let label = label.filter(|label| self.klines.has(label))?;
-        draft.clear_failures(hashes());
+        working.clear_failures(hashes());
         self.report.head_slices += eligible.len();
         Some(label)
     }
 
-    pub(super) async fn stage_tail(&mut self, draft: &mut Draft, tail: Vec<SliceRows>) -> Result<Option<String>> {
+    pub(super) async fn stage_tail(
+        &mut self,
+        working: &mut WorkingManifest,
+        tail: Vec<SliceRows>,
+    ) -> Result<Option<String>> {
         if tail.is_empty() {
             return Ok(None);
         }
         let label = label::of_tail(tail.iter().map(|slice| &slice.hash));
-        self.stage_head(draft, label, tail).await.map(Some)
+        self.stage_head(working, label, tail).await.map(Some)
     }
 
     /// Stages a part for each partial slice whose file has changed. Returns the labels of all partial slices that have
     /// a part.
     pub(super) async fn stage_partial(
         &mut self,
-        draft: &mut Draft,
+        working: &mut WorkingManifest,
         partial: &[&Slice],
-        files: &Files,
+        files: &WatchedFiles,
     ) -> Result<Vec<String>> {
         let (mut labels, mut changed) = (Vec::new(), Vec::new());
         for &slice in partial {
             let label = files.get(&slice.hash).map(|(_, fingerprint)| label::of_partial(&slice.hash, fingerprint));
             match label.filter(|label| self.klines.has(label)) {
                 Some(label) => {
-                    draft.clear_failures([&slice.hash]);
+                    working.clear_failures([&slice.hash]);
                     self.report.head_slices += 1;
                     labels.push(label);
                 }
                 None => changed.push(slice),
             }
         }
-        let mut tried = read::try_each(&self.raw, &changed);
-        while let Some(next) = tried.try_next().await?.filter(|_| !self.stop.is_cancelled()) {
+        let mut reads = read::read_each(&self.raw, &changed);
+        while let Some(next) = reads.try_next().await?.filter(|_| !self.stop.is_cancelled()) {
             match next.rows {
                 Ok(rows) => {
                     let label = label::of_partial(&rows.hash, &next.fingerprint);
-                    labels.push(self.stage_head(draft, label, vec![rows]).await?);
+                    labels.push(self.stage_head(working, label, vec![rows]).await?);
                 }
-                Err(refusal) => self.fail(draft, refusal, next.fingerprint),
+                Err(error) => self.fail(working, error, next.fingerprint),
             }
         }
         Ok(labels)
     }
 
-    async fn stage_head(&mut self, draft: &mut Draft, label: String, slices: Vec<SliceRows>) -> Result<String> {
-        draft.clear_failures(slices.iter().map(|slice| &slice.hash));
+    async fn stage_head(
+        &mut self,
+        working: &mut WorkingManifest,
+        label: String,
+        slices: Vec<SliceRows>,
+    ) -> Result<String> {
+        working.clear_failures(slices.iter().map(|slice| &slice.hash));
         self.report.head_slices += slices.len();
         if !self.klines.has(&label) {
             let file = spawn_blocking(|| PartFile::encode(slices)).await??;

@@ -6,7 +6,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Poll;
-use super::survey::Draft;
+use super::working_manifest::WorkingManifest;
 use crate::folder::{Folder, Response};
 use crate::limits::FILES_IN_FLIGHT;
 use crate::part::SliceRows;
@@ -17,22 +17,26 @@ use crate::{Failure, Result, response};
 const NO_FILE: &str = "none";
 
 /// The files that may change, by slice hash: the file's name, if the slice has one, and its fingerprint.
-pub(super) type Files = BTreeMap<String, (Option<String>, String)>;
+pub(super) type WatchedFiles = BTreeMap<String, (Option<String>, String)>;
 
 /// The outcome of reading one slice.
-pub(super) struct Tried {
+pub(super) struct SliceRead {
     pub fingerprint: String,
-    pub rows: Result<SliceRows, Refusal>,
+    pub rows: Result<SliceRows, SliceError>,
 }
 
 /// Why a slice gave no rows.
-pub(super) struct Refusal {
+pub(super) struct SliceError {
     hash: String,
     reason: String,
 }
 
 /// Fingerprints the files that may change: those of partial slices and of failed slices.
-pub(super) async fn fingerprints(raw: &Folder, slices: &[Slice], failed: &BTreeMap<String, Failure>) -> Result<Files> {
+pub(super) async fn fingerprints(
+    raw: &Folder,
+    slices: &[Slice],
+    failed: &BTreeMap<String, Failure>,
+) -> Result<WatchedFiles> {
     let look = async |slice: &Slice| {
         let file = slice.file().ok();
         let fingerprint = match &file {
@@ -45,7 +49,7 @@ pub(super) async fn fingerprints(raw: &Folder, slices: &[Slice], failed: &BTreeM
     stream::iter(watched).map(look).buffered(FILES_IN_FLIGHT).try_collect().await
 }
 
-async fn try_slice(raw: Folder, slice: Slice) -> Result<Tried> {
+async fn read_slice(raw: Folder, slice: Slice) -> Result<SliceRead> {
     let Response { fingerprint, bytes } = match slice.file() {
         Ok(file) => raw.response(&file).await?,
         Err(reason) => Response { fingerprint: NO_FILE.to_owned(), bytes: Err(reason) },
@@ -53,29 +57,35 @@ async fn try_slice(raw: Folder, slice: Slice) -> Result<Tried> {
     let parse = move || {
         let rows = match bytes.and_then(|bytes| response::parse(&bytes)) {
             Ok(candles) => Ok(SliceRows { rows: candles.into_batch(&slice.hash)?, hash: slice.hash }),
-            Err(reason) => Err(Refusal { hash: slice.hash, reason }),
+            Err(reason) => Err(SliceError { hash: slice.hash, reason }),
         };
-        Ok(Tried { fingerprint, rows })
+        Ok(SliceRead { fingerprint, rows })
     };
     tokio::task::spawn_blocking(parse).await?
 }
 
 /// Reads `slices` in order. Each read is a task of its own, so reading continues while the caller awaits something
 /// else.
-pub(super) fn try_each<'a>(
+pub(super) fn read_each<'a>(
     raw: &Folder,
     slices: &'a [&'a Slice],
-) -> impl Stream<Item = Result<Tried>> + Unpin + use<'a> {
+) -> impl Stream<Item = Result<SliceRead>> + Unpin + use<'a> {
     let raw = raw.clone();
-    let start = move |at: usize| AbortOnDropHandle::new(tokio::spawn(try_slice(raw.clone(), Slice::clone(slices[at]))));
-    stream::iter(0..slices.len()).map(start).buffered(FILES_IN_FLIGHT).map(|tried| tried?)
+    let start =
+        move |at: usize| AbortOnDropHandle::new(tokio::spawn(read_slice(raw.clone(), Slice::clone(slices[at]))));
+    stream::iter(0..slices.len()).map(start).buffered(FILES_IN_FLIGHT).map(|reads| reads?)
 }
 
 impl Poll<'_> {
     /// Records a failed slice, and reports it if the failure is new.
-    pub(super) fn fail(&self, draft: &mut Draft, Refusal { hash, reason }: Refusal, fingerprint: String) {
-        if let Some(failure) = draft.fail(&hash, reason, fingerprint, self.store.now()) {
-            self.host.failed(self.dataset, &hash, failure);
+    pub(super) fn fail(
+        &self,
+        working: &mut WorkingManifest,
+        SliceError { hash, reason }: SliceError,
+        fingerprint: String,
+    ) {
+        if let Some(failure) = working.fail(&hash, reason, fingerprint, self.store.now()) {
+            self.hooks.failed(self.dataset, &hash, failure);
         }
     }
 }

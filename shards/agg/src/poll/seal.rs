@@ -7,8 +7,8 @@ use object_store::PutMode;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::read::Refusal;
-use super::survey::{Draft, WAY_OUT};
+use super::read::SliceError;
+use super::working_manifest::{REPAIR_HINT, WorkingManifest};
 use super::{Poll, label, read};
 use crate::limits::{COMMIT_SLICES, PARTS_IN_FLIGHT};
 use crate::manifest::PartEntry;
@@ -19,22 +19,22 @@ use crate::{AggError, Result};
 /// What the reading half of sealing sends to the writing half.
 enum Step {
     Encoding(JoinHandle<Result<PartFile>>),
-    Failed { refusal: Refusal, fingerprint: String },
+    Failed { error: SliceError, fingerprint: String },
 }
 
 impl Poll<'_> {
     /// Seals each full batch of good slices, and returns those that are left over.
-    pub(super) async fn seal(&mut self, draft: &mut Draft, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
+    pub(super) async fn seal(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
         let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
-        let (mut tried, batch_slices) = (read::try_each(&self.raw, eligible), self.options.batch_slices.get());
+        let (mut reads, batch_slices) = (read::read_each(&self.raw, eligible), self.options.batch_slices.get());
         let gather = async move {
             let mut batch = Vec::new();
             while let Ok(room) = sender.reserve().await {
                 let step = loop {
-                    let Some(next) = tried.try_next().await? else { return Ok(batch) };
+                    let Some(next) = reads.try_next().await? else { return Ok(batch) };
                     match next.rows {
                         Ok(rows) => batch.push(rows),
-                        Err(refusal) => break Step::Failed { refusal, fingerprint: next.fingerprint },
+                        Err(error) => break Step::Failed { error, fingerprint: next.fingerprint },
                     }
                     if batch.len() == batch_slices {
                         let full = mem::take(&mut batch);
@@ -50,15 +50,15 @@ impl Poll<'_> {
             while let Some(step) = steps.recv().await.filter(|_| !self.stop.is_cancelled()) {
                 match step {
                     Step::Encoding(file) => {
-                        self.publish(draft, file.await??).await?;
+                        self.publish(working, file.await??).await?;
                         done += batch_slices;
                     }
-                    Step::Failed { refusal, fingerprint } => {
-                        self.fail(draft, refusal, fingerprint);
+                    Step::Failed { error, fingerprint } => {
+                        self.fail(working, error, fingerprint);
                         done += 1;
                     }
                 }
-                self.host.progress(self.dataset, done, eligible.len());
+                self.hooks.progress(self.dataset, done, eligible.len());
             }
             Result::<_>::Ok(())
         };
@@ -68,8 +68,8 @@ impl Poll<'_> {
     }
 
     /// Writes a part under `agg/`, stages it in the store, and adds it to the manifest.
-    async fn publish(&mut self, draft: &mut Draft, file: PartFile) -> Result<()> {
-        let entry = PartEntry::new(draft.manifest().next_number(), &file, self.store.now());
+    async fn publish(&mut self, working: &mut WorkingManifest, file: PartFile) -> Result<()> {
+        let entry = PartEntry::new(working.manifest().next_number(), &file, self.store.now());
         let (name, label) = (entry.file(), label::of_part(&entry));
         let (claimed, staged) = tokio::join!(
             self.agg.put(&name, file.bytes.clone(), PutMode::Create),
@@ -78,41 +78,41 @@ impl Poll<'_> {
         claimed?;
         self.report.sealed_parts += 1;
         self.report.sealed_rows += file.contents.row_count;
-        draft.add_part(entry);
+        working.add_part(entry);
         staged?;
-        if draft.lags_far() {
-            draft.save(&self.agg).await?;
+        if working.lags_far() {
+            working.save(&self.agg).await?;
         }
-        self.commit_backlog(draft, draft.manifest().parts.len()).await
+        self.commit_backlog(working, working.manifest().parts.len()).await
     }
 
     /// Stages the sealed parts that the store lacks: after a crash, after a lost race, or for a new store.
-    pub(super) async fn stage_sealed(&mut self, draft: &mut Draft) -> Result<()> {
-        for at in 0..draft.manifest().parts.len() {
-            let entry = &draft.manifest().parts[at];
+    pub(super) async fn stage_sealed(&mut self, working: &mut WorkingManifest) -> Result<()> {
+        for at in 0..working.manifest().parts.len() {
+            let entry = &working.manifest().parts[at];
             let (name, label) = (entry.file(), label::of_part(entry));
             if self.stop.is_cancelled() || self.klines.has(&label) {
                 continue;
             }
             let (_, bytes) = self.agg.get(&name).await?.ok_or(AggError::Raced)?;
             if checksum(&bytes) != entry.checksum {
-                return Err(self.agg.malformed(&name, format_args!("its checksum does not match; {WAY_OUT}")));
+                return Err(self.agg.malformed(&name, format_args!("its checksum does not match; {REPAIR_HINT}")));
             }
             self.klines.stage(&label, bytes, &entry.contents.slice_hashes).await?;
-            self.commit_backlog(draft, at + 1).await?;
+            self.commit_backlog(working, at + 1).await?;
         }
         Ok(())
     }
 
     /// Commits the first `parts` parts if many slices are staged. Does nothing if that commit would remove a head or an
     /// older part, since those must be swapped out in the final commit.
-    async fn commit_backlog(&mut self, draft: &mut Draft, parts: usize) -> Result<()> {
+    async fn commit_backlog(&mut self, working: &mut WorkingManifest, parts: usize) -> Result<()> {
         if self.klines.staged_slices() < COMMIT_SLICES {
             return Ok(());
         }
-        let wanted: Vec<_> = draft.manifest().parts[..parts].iter().map(label::of_part).collect();
+        let wanted: Vec<_> = working.manifest().parts[..parts].iter().map(label::of_part).collect();
         if self.klines.only_adds(&wanted) {
-            draft.save(&self.agg).await?;
+            working.save(&self.agg).await?;
             self.klines.commit(&wanted, "Pack").await?;
         }
         Ok(())

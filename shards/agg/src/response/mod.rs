@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 use crate::schema::{ROW, SCALE};
 
-pub(crate) const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+pub(crate) const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 /// A little under the usual length of a row, so that columns seldom grow.
 const ROW_BYTES: usize = 140;
@@ -27,7 +27,7 @@ type Parsed<T> = Result<T, String>;
 
 /// The rows of a response.
 pub(crate) fn parse(bytes: &[u8]) -> Parsed<Candles> {
-    let mut parser = Parser { bytes, at: if bytes.starts_with(UTF8_MARK) { UTF8_MARK.len() } else { 0 } };
+    let mut parser = Parser { bytes, at: if bytes.starts_with(UTF8_BOM) { UTF8_BOM.len() } else { 0 } };
     let candles = if parser.take(b'{') { parser.members() } else { parser.rows() }?;
     parser.peek().map_or(Ok(candles), |_| Err(parser.expected("the end of the file")))
 }
@@ -73,10 +73,10 @@ impl<'a> Parser<'a> {
 
     #[cold]
     fn expected(&self, what: &str) -> String {
-        if self.rest().is_empty() { self.torn() } else { format!("expected {what} at byte {}", self.at) }
+        if self.rest().is_empty() { self.truncated() } else { format!("expected {what} at byte {}", self.at) }
     }
 
-    fn torn(&self) -> String {
+    fn truncated(&self) -> String {
         format!("the file is cut short after {} bytes", self.bytes.len())
     }
 
@@ -155,7 +155,7 @@ impl<'a> Parser<'a> {
                 self.at += count;
                 Ok(value.cast_signed())
             }
-            None => self.unusual(column, "a 64-bit integer", integer),
+            None => self.read_slowly(column, "a 64-bit integer", integer),
         }
     }
 
@@ -169,7 +169,7 @@ impl<'a> Parser<'a> {
             }
             None => {
                 let wanted = "a number with at most 30 digits before the point and 8 after";
-                self.unusual(column, wanted, |text| number::scaled(text, SCALE))
+                self.read_slowly(column, wanted, |text| number::scaled(text, SCALE))
             }
         }
     }
@@ -186,7 +186,7 @@ impl<'a> Parser<'a> {
 
     /// The slow path, for a value that is not in the exchanges' usual form.
     #[cold]
-    fn unusual<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
+    fn read_slowly<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
         let text = self.scalar()?.unwrap_or("null".into());
         read(&text).ok_or_else(|| {
             format!("{} is {:?}, not {wanted}", ROW[column].0, String::from_iter(text.chars().take(SHOWN_CHARS)))
@@ -217,7 +217,7 @@ impl<'a> Parser<'a> {
                 Ok(value.get())
             }
             Some(Err(error)) if !error.is_eof() => Err(self.expected("a JSON value")),
-            _ => Err(self.torn()),
+            _ => Err(self.truncated()),
         }
     }
 }

@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::faulty::Fault;
 use super::world::*;
-use crate::{FAILURES, KLINES, Options};
+use crate::{FAILURES, KLINES, PackOptions};
 
 const TORN: i64 = 4;
 
@@ -30,7 +30,7 @@ async fn assert_packed(world: &World, context: &str) {
     assert_eq!(world.rows(FAILURES, None).await.iter().map(|rows| rows.num_rows()).sum::<usize>(), 1, "{context}");
 }
 
-async fn at_every_call(fault: Fault, options: Options) {
+async fn at_every_call(fault: Fault, options: PackOptions) {
     let before = with_a_backlog().await;
     for calls in 0.. {
         let (world, context) = (before.fork(), format!("{fault:?} after {calls} calls"));
@@ -60,7 +60,7 @@ async fn a_crash_at_any_call_heals_at_the_next_start() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_crash_at_any_call_of_a_rebuild_heals_at_the_next_start() {
-    at_every_call(Fault::Crash, Options { rebuild: true, ..batch_of(2) }).await;
+    at_every_call(Fault::Crash, PackOptions { rebuild: true, ..batch_of(2) }).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -95,7 +95,7 @@ async fn a_stop_at_any_call_leaves_a_true_manifest_and_no_stray_part() {
 }
 
 /// Stalls one packer at each of its calls, while raw grows and another packs it all.
-async fn overtaken_at_every_call(before: World, second: Options) {
+async fn overtaken_at_every_call(before: World, second: PackOptions) {
     for calls in 0.. {
         let (mut world, context) = (before.fork(), format!("overtaken after {calls} calls"));
         let mut first = world.start(batch_of(2)).await;
@@ -129,7 +129,7 @@ async fn a_packer_that_is_overtaken_at_any_call_packs_nothing_twice_and_takes_no
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rebuild_under_a_running_packer_doubles_no_row() {
-    overtaken_at_every_call(with_a_backlog().await, Options { rebuild: true, ..batch_of(5) }).await;
+    overtaken_at_every_call(with_a_backlog().await, PackOptions { rebuild: true, ..batch_of(5) }).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use serde_json::json;
 
 use super::world::*;
-use crate::{FAILURES, KLINES, Options};
+use crate::{FAILURES, KLINES, PackOptions};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_part_has_exactly_a_batch_and_sealing_swaps_the_head_in_one_commit() {
@@ -66,7 +66,7 @@ async fn a_bad_slice_fails_alone_and_is_tried_again_when_its_file_changes() {
     assert_eq!(world.manifest().await.agg_failed, report.failed);
     assert_eq!(world.rows(FAILURES, None).await[0].num_rows(), 3);
 
-    let mut retry = world.start(Options { retry_failed: true, ..batch_of(3) }).await;
+    let mut retry = world.start(PackOptions { retry_failed: true, ..batch_of(3) }).await;
     assert_eq!(retry.poll().await.committed, None);
     assert!(retry.take_reads().iter().any(|path| path.ends_with("s01.json")));
 
@@ -88,7 +88,7 @@ async fn packing_anew_swaps_every_part_in_one_commit() {
         if deletes {
             world.remove(AGG).await;
         }
-        let mut process = world.start(Options { rebuild: !deletes, ..batch_of(2) }).await;
+        let mut process = world.start(PackOptions { rebuild: !deletes, ..batch_of(2) }).await;
         assert_eq!([process.poll().await.committed, process.poll().await.committed], [Some(3), None]);
         assert_eq!(world.sealed().await, [[0, 1], [2, 3]]);
         assert_eq!(world.history().await, [times([0, 2, 3]), times(0..5)]);
@@ -132,6 +132,6 @@ async fn a_raw_manifest_that_does_not_parse_holds_up_only_its_dataset_and_is_tol
     }
     world.write(other, "{\"slices\": []}").await;
     assert_eq!(process.round().await.reports.len(), 2);
-    let [warning, error] = &process.told.0.lock().clone()[..] else { panic!("{:?}", process.told.0) };
+    let [warning, error] = &process.messages.0.lock().clone()[..] else { panic!("{:?}", process.messages.0) };
     assert!(warning.contains("slices of 1 and 2 rows") && error.contains("limit=1/manifest.json"));
 }

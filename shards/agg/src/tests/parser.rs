@@ -8,9 +8,9 @@ use serde_json::value::RawValue;
 
 use crate::response::{Candle, parse};
 
-type Rows = Vec<(Candle, Option<String>)>;
+type ParsedRows = Vec<(Candle, Option<String>)>;
 
-fn ours(bytes: &[u8]) -> Result<Rows, String> {
+fn ours(bytes: &[u8]) -> Result<ParsedRows, String> {
     let candles = parse(bytes)?;
     let (rows, batch) = (candles.iter().collect_vec(), candles.into_batch("h").unwrap());
     Ok(rows.into_iter().zip(batch["ignore"].as_string::<i32>().iter().map(|text| text.map(String::from))).collect())
@@ -32,7 +32,7 @@ fn exact(text: &str, scale: i64) -> Option<i128> {
     Some(if text.starts_with('-') { -total } else { total })
 }
 
-fn general(bytes: &[u8]) -> Option<Rows> {
+fn general(bytes: &[u8]) -> Option<ParsedRows> {
     #[derive(serde::Deserialize)]
     struct Wrapped<'a> {
         #[serde(borrow)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::world::*;
-use crate::Sleeps;
+use crate::PollIntervals;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_idle_poll_of_100_000_slices_reads_no_response_and_commits_nothing() {
@@ -29,7 +29,7 @@ async fn an_idle_poll_of_100_000_slices_reads_no_response_and_commits_nothing() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_quiet_daemon_notices_every_kind_of_change() {
+async fn an_idle_daemon_notices_every_kind_of_change() {
     let mut world = World::new().await;
     world.fetch(0..3).await;
     world.tear(2).await;
@@ -51,12 +51,12 @@ async fn a_quiet_daemon_notices_every_kind_of_change() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_goes_on_at_once_after_sealing_soon_with_a_head_and_late_when_idle() {
-    let sleeps = Sleeps { idle: Duration::from_secs(30), partial: Duration::from_secs(5) };
+    let intervals = PollIntervals { idle: Duration::from_secs(30), partial: Duration::from_secs(5) };
     let (mut world, mut slept) = (World::new().await, Vec::new());
     let mut process = world.start(batch_of(2)).await;
     for slices in [0..0, 0..1, 0..0, 1..2, 0..0] {
         world.fetch(slices).await;
-        slept.push(process.round().await.sleep(sleeps).as_secs());
+        slept.push(process.round().await.sleep(intervals).as_secs());
     }
     assert_eq!(slept, [30, 5, 5, 0, 30]);
 }

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::faulty::Faulty;
 use crate::manifest::AggManifest;
-use crate::{Host, KLINES, Options, Packer, Report, Root, Round};
+use crate::{KLINES, PackOptions, Packer, PackerHooks, PollReport, Root, Round};
 
 pub const RAW: &str = "market/venue/klines/raw/AB/1m/limit=2";
 pub const AGG: &str = "market/venue/klines/agg/AB/1m/limit=2";
@@ -46,8 +46,8 @@ pub fn open_times(batches: &[RecordBatch]) -> Vec<i64> {
     batches.iter().flat_map(|rows| rows["open_time"].as_primitive::<Int64Type>().values().to_vec()).collect()
 }
 
-pub fn batch_of(slices: usize) -> Options {
-    Options { batch_slices: slices.try_into().unwrap(), rebuild: false, retry_failed: false }
+pub fn batch_of(slices: usize) -> PackOptions {
+    PackOptions { batch_slices: slices.try_into().unwrap(), rebuild: false, retry_failed: false }
 }
 
 #[derive(Default)]
@@ -129,15 +129,15 @@ impl World {
         Store::open(&inside(Faulty::new(&self.objects), "store"), Settings::default()).await.unwrap()
     }
 
-    pub async fn start(&self, options: Options) -> Process {
+    pub async fn start(&self, options: PackOptions) -> Process {
         let objects = Faulty::new(&self.objects);
         let store = Store::open(&inside(objects.clone(), "store"), Settings::default()).await.unwrap();
         let packer = Packer::new(Root::open(&inside(objects.clone(), "market")).unwrap(), store, options);
-        Process { objects, packer, told: Told::default(), stop: CancellationToken::new() }
+        Process { objects, packer, messages: Messages::default(), stop: CancellationToken::new() }
     }
 
     /// Packs once, in a process of its own.
-    pub async fn pack(&self, batch_slices: usize) -> Report {
+    pub async fn pack(&self, batch_slices: usize) -> PollReport {
         self.start(batch_of(batch_slices)).await.poll().await
     }
 
@@ -189,9 +189,9 @@ fn inside(objects: Faulty, folder: &str) -> Location {
 
 /// The errors and warnings that a packer has reported.
 #[derive(Default)]
-pub struct Told(pub Mutex<Vec<String>>);
+pub struct Messages(pub Mutex<Vec<String>>);
 
-impl Host for Told {
+impl PackerHooks for Messages {
     fn error(&self, error: &str) {
         self.0.lock().push(error.into());
     }
@@ -204,17 +204,17 @@ impl Host for Told {
 pub struct Process {
     pub objects: Faulty,
     pub packer: Packer,
-    pub told: Told,
+    pub messages: Messages,
     pub stop: CancellationToken,
 }
 
 impl Process {
     pub async fn round(&mut self) -> Round {
-        self.packer.round(&self.told, &self.stop).await
+        self.packer.round(&self.messages, &self.stop).await
     }
 
     /// A round that must succeed, on the one dataset.
-    pub async fn poll(&mut self) -> Report {
+    pub async fn poll(&mut self) -> PollReport {
         let round = self.round().await;
         assert!(round.errors.is_empty(), "{:?}", round.errors);
         round.reports.into_iter().exactly_one().unwrap().1

@@ -18,26 +18,26 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use itertools::Itertools;
 
+use super::cost_model::{Curve, Level, Piece};
 use super::network::{Leg, Network};
-use super::tariff::{Curve, Level, Piece};
 use crate::Result;
 
 /// Up to this many lots get an arc each, because a hub would save nothing.
-const FEW: usize = 8;
+const MAX_DIRECT_LOTS: usize = 8;
 
 /// A search for the receivers that a sender can reach along one price curve.
-pub(super) struct Reach<'a> {
+pub(super) struct RangeQuery<'a> {
     day: i64,
     curve: &'a Curve,
     /// Receivers that the sender must not reach.
-    barred: Vec<Leg>,
+    excluded: Vec<Leg>,
     /// The nodes found, each with the price of an arc from the sender.
     pub targets: Vec<(u32, i64)>,
 }
 
-impl<'a> Reach<'a> {
-    pub fn new(day: i64, curve: &'a Curve, barred: Vec<Leg>) -> Self {
-        Self { day, curve, barred, targets: Vec::new() }
+impl<'a> RangeQuery<'a> {
+    pub fn new(day: i64, curve: &'a Curve, excluded: Vec<Leg>) -> Self {
+        Self { day, curve, excluded, targets: Vec::new() }
     }
 }
 
@@ -47,21 +47,21 @@ pub(super) struct Hubs<'a> {
     /// Each distinct magnitude, and where it starts in `by_magnitude`.
     magnitudes: Vec<(u64, usize)>,
     /// The day indexes built so far, by range of `magnitudes`.
-    shelves: HashMap<Range<usize>, Rc<Shelf>>,
+    day_indexes: HashMap<Range<usize>, Rc<DayIndex>>,
     /// The hubs made so far.
     nodes: HashMap<HubKey, u32>,
 }
 
 /// The receivers in one range of magnitudes, sorted by day.
-struct Shelf {
+struct DayIndex {
     id: usize,
     legs: Vec<Leg>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
 struct HubKey {
-    shelf: usize,
-    run: Range<usize>,
+    day_index: usize,
+    span: Range<usize>,
     slope: i64,
     later: bool,
 }
@@ -70,32 +70,32 @@ struct HubKey {
 /// sender's.
 #[derive(Clone, Copy)]
 struct View<'a> {
-    shelf: &'a Shelf,
+    day_index: &'a DayIndex,
     piece: Piece,
     later: bool,
 }
 
 impl View<'_> {
     /// The day in `span` that is nearest the sender.
-    fn anchor(self, run: &Range<usize>) -> i64 {
-        self.shelf.legs[if self.later { run.start } else { run.end - 1 }].day
+    fn anchor(self, span: &Range<usize>) -> i64 {
+        self.day_index.legs[if self.later { span.start } else { span.end - 1 }].day
     }
 }
 
-impl Shelf {
-    fn is_one_day(&self, run: &Range<usize>) -> bool {
-        self.legs[run.start].day == self.legs[run.end - 1].day
+impl DayIndex {
+    fn is_one_day(&self, span: &Range<usize>) -> bool {
+        self.legs[span.start].day == self.legs[span.end - 1].day
     }
 
     /// Cuts a span near its middle. If the span has several days, the cut falls between two of them.
-    fn halve(&self, run: Range<usize>) -> [Range<usize>; 2] {
-        let legs = &self.legs[run.clone()];
+    fn halve(&self, span: Range<usize>) -> [Range<usize>; 2] {
+        let legs = &self.legs[span.clone()];
         let middle = legs.len() / 2;
         let day = legs[middle].day;
         let edges = [legs.partition_point(|leg| leg.day < day), legs.partition_point(|leg| leg.day <= day)];
         let inside = edges.into_iter().filter(|edge| (1..legs.len()).contains(edge));
-        let cut = run.start + inside.min_by_key(|edge| edge.abs_diff(middle)).unwrap_or(middle);
-        [run.start..cut, cut..run.end]
+        let cut = span.start + inside.min_by_key(|edge| edge.abs_diff(middle)).unwrap_or(middle);
+        [span.start..cut, cut..span.end]
     }
 }
 
@@ -104,7 +104,7 @@ impl<'a> Hubs<'a> {
     pub fn new(by_node: &'a [Leg]) -> Self {
         let by_magnitude = by_node.iter().copied().sorted_unstable().collect_vec();
         let magnitudes = by_magnitude.iter().map(|leg| leg.magnitude).zip(0..).dedup_by(|a, b| a.0 == b.0).collect();
-        Self { by_node, by_magnitude, magnitudes, shelves: HashMap::new(), nodes: HashMap::new() }
+        Self { by_node, by_magnitude, magnitudes, day_indexes: HashMap::new(), nodes: HashMap::new() }
     }
 
     pub fn receiver(&self, node: u32) -> Leg {
@@ -119,9 +119,9 @@ impl<'a> Hubs<'a> {
 
     /// Adds targets to `query` that together lead to every receiver with a `wanted` magnitude and a price on the
     /// query's curve.
-    pub fn cover(&mut self, wanted: Range<usize>, reach: &mut Reach, network: &mut Network) -> Result<()> {
-        let all = if self.legs(&wanted).len() <= FEW { wanted.clone() } else { 0..self.magnitudes.len() };
-        self.cover_magnitudes(all, &wanted, reach, network)
+    pub fn cover(&mut self, wanted: Range<usize>, query: &mut RangeQuery, network: &mut Network) -> Result<()> {
+        let all = if self.legs(&wanted).len() <= MAX_DIRECT_LOTS { wanted.clone() } else { 0..self.magnitudes.len() };
+        self.cover_magnitudes(all, &wanted, query, network)
     }
 
     fn legs(&self, magnitudes: &Range<usize>) -> &[Leg] {
@@ -134,49 +134,50 @@ impl<'a> Hubs<'a> {
         &mut self,
         span: Range<usize>,
         wanted: &Range<usize>,
-        reach: &mut Reach,
+        query: &mut RangeQuery,
         network: &mut Network,
     ) -> Result<()> {
         let common = span.start.max(wanted.start)..span.end.min(wanted.end);
         if common.is_empty() {
             return Ok(());
         }
-        if self.legs(&common).len() <= FEW {
-            let is_open = |leg: &&Leg| reach.barred.binary_search_by_key(&leg.node, |barred| barred.node).is_err();
-            let priced = |leg: &Leg| Some((leg.node, reach.curve.price(reach.day.abs_diff(leg.day))?));
-            reach.targets.extend(self.legs(&common).iter().filter(is_open).filter_map(priced));
+        if self.legs(&common).len() <= MAX_DIRECT_LOTS {
+            let is_open =
+                |leg: &&Leg| query.excluded.binary_search_by_key(&leg.node, |excluded| excluded.node).is_err();
+            let priced = |leg: &Leg| Some((leg.node, query.curve.price(query.day.abs_diff(leg.day))?));
+            query.targets.extend(self.legs(&common).iter().filter(is_open).filter_map(priced));
             return Ok(());
         }
         if common == span {
-            let shelf = self.shelf(span);
-            return self.cover_shelf(&shelf, reach, network);
+            let day_index = self.day_index(span);
+            return self.cover_days(&day_index, query, network);
         }
         let middle = span.start.midpoint(span.end);
-        self.cover_magnitudes(span.start..middle, wanted, reach, network)?;
-        self.cover_magnitudes(middle..span.end, wanted, reach, network)
+        self.cover_magnitudes(span.start..middle, wanted, query, network)?;
+        self.cover_magnitudes(middle..span.end, wanted, query, network)
     }
 
-    fn shelf(&mut self, magnitudes: Range<usize>) -> Rc<Shelf> {
-        if let Some(shelf) = self.shelves.get(&magnitudes) {
-            return Rc::clone(shelf);
+    fn day_index(&mut self, magnitudes: Range<usize>) -> Rc<DayIndex> {
+        if let Some(day_index) = self.day_indexes.get(&magnitudes) {
+            return Rc::clone(day_index);
         }
         let legs = self.legs(&magnitudes).iter().copied().sorted_unstable_by_key(Leg::by_day).collect();
-        let shelf = Rc::new(Shelf { id: self.shelves.len(), legs });
-        self.shelves.insert(magnitudes, Rc::clone(&shelf));
-        shelf
+        let day_index = Rc::new(DayIndex { id: self.day_indexes.len(), legs });
+        self.day_indexes.insert(magnitudes, Rc::clone(&day_index));
+        day_index
     }
 
-    fn cover_shelf(&mut self, shelf: &Shelf, reach: &mut Reach, network: &mut Network) -> Result<()> {
-        let find = |leg: &Leg| shelf.legs.binary_search_by_key(&leg.by_day(), Leg::by_day).ok();
-        let barred = reach.barred.iter().filter_map(find).sorted_unstable().collect_vec();
-        let day = i128::from(reach.day);
-        let before = |day: i128| shelf.legs.partition_point(|leg| i128::from(leg.day) < day);
-        for &piece in &reach.curve.0 {
+    fn cover_days(&mut self, day_index: &DayIndex, query: &mut RangeQuery, network: &mut Network) -> Result<()> {
+        let find = |leg: &Leg| day_index.legs.binary_search_by_key(&leg.by_day(), Leg::by_day).ok();
+        let excluded = query.excluded.iter().filter_map(find).sorted_unstable().collect_vec();
+        let day = i128::from(query.day);
+        let before = |day: i128| day_index.legs.partition_point(|leg| i128::from(leg.day) < day);
+        for &piece in &query.curve.0 {
             let (from, to) = (i128::from(piece.from), i128::from(piece.to));
             for (later, first, last) in [(true, day + from, day + to), (false, day - to, day - from.max(1))] {
-                let (view, mut start, end) = (View { shelf, piece, later }, before(first), before(last + 1));
-                for &stop in barred.iter().filter(move |at| (start..end).contains(at)).chain([&end]) {
-                    self.cover_run(view, 0..shelf.legs.len(), &(start..stop), reach, network)?;
+                let (view, mut start, end) = (View { day_index, piece, later }, before(first), before(last + 1));
+                for &stop in excluded.iter().filter(move |at| (start..end).contains(at)).chain([&end]) {
+                    self.cover_span(view, 0..day_index.legs.len(), &(start..stop), query, network)?;
                     start = stop + 1;
                 }
             }
@@ -184,43 +185,43 @@ impl<'a> Hubs<'a> {
         Ok(())
     }
 
-    fn cover_run(
+    fn cover_span(
         &mut self,
         view: View,
-        run: Range<usize>,
+        span: Range<usize>,
         wanted: &Range<usize>,
-        reach: &mut Reach,
+        query: &mut RangeQuery,
         network: &mut Network,
     ) -> Result<()> {
-        let common = run.start.max(wanted.start)..run.end.min(wanted.end);
-        if common == run || common.len() == 1 {
-            let price = view.piece.price(reach.day.abs_diff(view.anchor(&common)));
-            reach.targets.push((self.node(view, common, network)?, price));
+        let common = span.start.max(wanted.start)..span.end.min(wanted.end);
+        if common == span || common.len() == 1 {
+            let price = view.piece.price(query.day.abs_diff(view.anchor(&common)));
+            query.targets.push((self.node(view, common, network)?, price));
         } else if !common.is_empty() {
-            for half in view.shelf.halve(run) {
-                self.cover_run(view, half, wanted, reach, network)?;
+            for half in view.day_index.halve(span) {
+                self.cover_span(view, half, wanted, query, network)?;
             }
         }
         Ok(())
     }
 
     /// The node that leads to every lot of a span: the lot itself if there is only one, or else a hub.
-    fn node(&mut self, view: View, run: Range<usize>, network: &mut Network) -> Result<u32> {
-        let View { shelf, piece, later } = view;
-        if run.len() == 1 {
-            return Ok(shelf.legs[run.start].node);
+    fn node(&mut self, view: View, span: Range<usize>, network: &mut Network) -> Result<u32> {
+        let View { day_index, piece, later } = view;
+        if span.len() == 1 {
+            return Ok(day_index.legs[span.start].node);
         }
         // With no slope to charge, one hub serves every piece and both directions.
-        let slope = if shelf.is_one_day(&run) { 0 } else { piece.slope };
-        let key = HubKey { shelf: shelf.id, run: run.clone(), slope, later: later && slope != 0 };
+        let slope = if day_index.is_one_day(&span) { 0 } else { piece.slope };
+        let key = HubKey { day_index: day_index.id, span: span.clone(), slope, later: later && slope != 0 };
         if let Some(&hub) = self.nodes.get(&key) {
             return Ok(hub);
         }
-        let (hub, anchor) = (network.hub()?, view.anchor(&run));
-        let parts = if run.len() <= FEW || shelf.is_one_day(&run) {
-            run.map(|at| at..at + 1).collect()
+        let (hub, anchor) = (network.hub()?, view.anchor(&span));
+        let parts = if span.len() <= MAX_DIRECT_LOTS || day_index.is_one_day(&span) {
+            span.map(|at| at..at + 1).collect()
         } else {
-            shelf.halve(run).to_vec()
+            day_index.halve(span).to_vec()
         };
         for part in parts {
             let price = piece.rise(anchor.abs_diff(view.anchor(&part)));

@@ -7,44 +7,44 @@
 //! - A *hub* is a node with no supply of its own, through which many senders reach many receivers with few arcs.
 //!
 //! ```text
-//!  tiers ─▶ tariff ─┐
-//!                   ├─▶ offers ─▶ network ─▶ components ─▶ problem ─▶ transfers ─▶ groups
-//!  lots ────────────┘     │                                   │
-//!                        hubs                       simplex, else scaling
+//!  tiers ─▶ cost model ─┐
+//!                       ├─▶ pairs ─▶ network ─▶ components ─▶ problem ─▶ transfers ─▶ groups
+//!  lots ────────────────┘     │                                  │
+//!                            hubs                      simplex, else scaling
 //! ```
 //!
 //! The network has a node for each lot, and the hubs. Two invariants hold: every pair worth matching has a path at its
 //! price, and no path between two lots is cheaper than their price. So the network has the same optimum as one with an
 //! arc for every pair, which could be quadratically larger.
 
+mod cost_model;
+mod disjoint_sets;
 mod hubs;
 mod network;
-mod offers;
+mod pairs;
 pub(crate) mod problem;
 pub(crate) mod scaling;
-mod sets;
 pub(crate) mod simplex;
-mod tariff;
 
+pub(crate) use cost_model::{CostModel, Tier};
+use disjoint_sets::DisjointSets;
 use itertools::Itertools;
 use network::Transfer;
-use sets::Sets;
-pub(crate) use tariff::{Tariff, Tier};
 
 use crate::cancel::Cancel;
 use crate::lot::{Groups, Lot};
-use crate::plan::{Lane, StageId};
+use crate::plan::{AttributeId, StageId};
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{Ledger, Result};
 
 /// One `flow` of a plan.
 #[derive(Debug)]
 pub(crate) struct Flow {
-    pub day: Lane,
-    pub tokens: Option<Lane>,
+    pub day: AttributeId,
+    pub tokens: Option<AttributeId>,
     /// A token that more lots than this have is ignored.
     pub cap: u64,
-    pub tariff: Tariff,
+    pub cost_model: CostModel,
     pub stage: StageId,
     /// The operator's place in the plan, for error messages.
     pub place: String,
@@ -53,9 +53,9 @@ pub(crate) struct Flow {
 impl Flow {
     /// Solves the flow, and makes a group of each set of lots that transfers connect.
     pub fn run(&self, ledger: &Ledger, bag: &mut Vec<Lot>, out: &mut Groups, cancel: Cancel) -> Result<()> {
-        let transfers = offers::network(self, ledger, bag, cancel)?.solve(bag, self.tariff.penalty)?;
+        let transfers = pairs::network(self, ledger, bag, cancel)?.solve(bag, self.cost_model.penalty)?;
 
-        let (mut sets, mut shares) = (Sets::new(bag.len()), vec![0i64; bag.len()]);
+        let (mut sets, mut shares) = (DisjointSets::new(bag.len()), vec![0i64; bag.len()]);
         for Transfer { from, to, units, price } in transfers {
             sets.join(from, to);
             shares[from as usize] += units;
@@ -70,6 +70,6 @@ impl Flow {
 
         bag.iter_mut().zip(shares).for_each(|(lot, share)| lot.amount -= share);
         bag.retain(|lot| lot.amount != 0);
-        out.charge(bag.iter().map(|lot| i128::from(lot.magnitude())).sum(), self.tariff.penalty)
+        out.charge(bag.iter().map(|lot| i128::from(lot.magnitude())).sum(), self.cost_model.penalty)
     }
 }

@@ -3,8 +3,8 @@
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use super::disjoint_sets::DisjointSets;
 use super::problem::{Arc, Problem};
-use super::sets::Sets;
 use super::simplex;
 use crate::cancel::Cancel;
 use crate::limits::{MAX_ARCS, MAX_ROWS, PARALLEL_LOTS};
@@ -102,7 +102,7 @@ impl<'a> Network<'a> {
     }
 
     fn components(&mut self) -> Result<Vec<Component>> {
-        let mut sets = Sets::new(self.nodes);
+        let mut sets = DisjointSets::new(self.nodes);
         for (step, arc) in self.arcs.iter().enumerate() {
             self.cancel.poll_at(step)?;
             sets.join(arc.from, arc.to);

@@ -12,7 +12,7 @@ use crate::cancel::Cancel;
 
 /// Steps that the simplex may take for each arc and node. Work is counted rather than timed, so that results are
 /// repeatable.
-const PATIENCE: usize = 384;
+const SIMPLEX_STEPS_PER_ARC: usize = 384;
 
 /// An arc with unlimited capacity.
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +40,7 @@ pub(crate) struct Problem<'a> {
 impl Problem<'_> {
     pub fn solve(self, cancel: Cancel) -> Result<Flows> {
         let mut simplex = Simplex::new(self);
-        if !simplex.improve(PATIENCE * (self.arcs.len() + self.supplies.len()), cancel)? {
+        if !simplex.improve(SIMPLEX_STEPS_PER_ARC * (self.arcs.len() + self.supplies.len()), cancel)? {
             if let Some(flows) = scaling::solve(self, cancel)? {
                 return Ok(flows);
             }

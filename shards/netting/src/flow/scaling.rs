@@ -15,10 +15,10 @@ use crate::Result;
 use crate::cancel::Cancel;
 
 /// What each phase divides `ε` by.
-const SHRINK: i64 = 16;
+const SCALING_FACTOR: i64 = 16;
 
 /// Relabels for each node between two global relabels.
-const RELABELS_PER_SWEEP: usize = 1;
+const RELABELS_PER_GLOBAL_RELABEL: usize = 1;
 
 /// An attempt to prove the flow optimal is abandoned after this many visits for each node.
 const PROOF_VISITS: usize = 16;
@@ -28,15 +28,19 @@ const BOUND: i64 = 1 << 61;
 
 /// A flow of least cost, unless the amounts, costs or potentials are too large for this method's 64 bits.
 pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
-    let Some((mut graph, positions)) = Graph::new(problem) else { return Ok(None) };
+    let Some((mut graph, positions)) = ResidualGraph::new(problem) else { return Ok(None) };
     loop {
-        graph.epsilon = (graph.epsilon / SHRINK).max(1);
+        graph.epsilon = (graph.epsilon / SCALING_FACTOR).max(1);
         graph.refine(cancel)?;
         if graph.overflowed {
             return Ok(None);
         }
-        if graph.epsilon == 1 || (graph.epsilon < graph.unit && graph.is_optimal(cancel)?) {
-            let flows = problem.arcs.iter().zip(positions).map(|(&arc, at)| (arc, graph.ways[at as usize].back.into()));
+        if graph.epsilon == 1 || (graph.epsilon < graph.cost_scale && graph.is_optimal(cancel)?) {
+            let flows = problem
+                .arcs
+                .iter()
+                .zip(positions)
+                .map(|(&arc, at)| (arc, graph.residual_arcs[at as usize].reverse_capacity.into()));
             return Ok(Some(flows.filter(|(_, flow)| *flow > 0).collect()));
         }
     }
@@ -44,20 +48,20 @@ pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
 
 /// One direction of an arc, with its residual capacity.
 #[derive(Clone, Copy, Default)]
-struct Way {
+struct ResidualArc {
     to: u32,
     /// The position of the opposite direction.
-    twin: u32,
+    reverse: u32,
     cost: i64,
-    room: i64,
+    capacity: i64,
     /// A copy of the opposite direction's capacity, which saves a global relabel from fetching it. On a forward arc it
     /// is the flow.
-    back: i64,
+    reverse_capacity: i64,
 }
 
-struct Graph {
+struct ResidualGraph {
     /// Grouped by the node that they leave.
-    ways: Vec<Way>,
+    residual_arcs: Vec<ResidualArc>,
     /// Where each node's arcs start in `residual_arcs`.
     first: Vec<u32>,
     /// Each node's first arc that may be admissible.
@@ -66,20 +70,24 @@ struct Graph {
     /// Potentials only ever decrease.
     potentials: Vec<i64>,
     /// The factor by which prices are multiplied to give costs.
-    unit: i64,
+    cost_scale: i64,
     epsilon: i64,
     relabels: usize,
     overflowed: bool,
 }
 
-impl Graph {
+impl ResidualGraph {
     /// The graph of the empty flow, and the position of each arc's forward direction. `None` if 64 bits are too few.
     fn new(problem: Problem) -> Option<(Self, Vec<u32>)> {
         let Problem { supplies, arcs, .. } = problem;
-        let (nodes, unit) = (supplies.len() + 1, supplies.len() as i64 + 2);
+        let (nodes, cost_scale) = (supplies.len() + 1, supplies.len() as i64 + 2);
         let total = supplies.iter().try_fold(0i64, |total, supply| total.checked_add(supply.checked_abs()?))?;
-        let dearest =
-            problem.arcs_with_root().map(|arc| arc.price).max()?.checked_mul(unit).filter(|&cost| cost < BOUND)?;
+        let dearest = problem
+            .arcs_with_root()
+            .map(|arc| arc.price)
+            .max()?
+            .checked_mul(cost_scale)
+            .filter(|&cost| cost < BOUND)?;
 
         // The most flow that can pass through each node. It serves as the capacity of the node's arcs.
         let mut most: Vec<i64> = supplies.iter().map(|supply| supply.abs()).chain([total]).collect();
@@ -90,12 +98,15 @@ impl Graph {
         problem.arcs_with_root().flat_map(|arc| [arc.from, arc.to]).for_each(|node| first[node as usize + 1] += 1);
         (0..nodes).for_each(|node| first[node + 1] += first[node]);
 
-        let (mut ways, mut next) = (vec![Way::default(); first[nodes] as usize], first.clone());
+        let (mut residual_arcs, mut next) = (vec![ResidualArc::default(); first[nodes] as usize], first.clone());
         let place = problem.arcs_with_root().map(|arc| {
             let (from, to) = (arc.from as usize, arc.to as usize);
-            let (forward, backward, cost, room) = (next[from], next[to], arc.price * unit, most[from].min(most[to]));
-            ways[forward as usize] = Way { to: arc.to, twin: backward, cost, room, back: 0 };
-            ways[backward as usize] = Way { to: arc.from, twin: forward, cost: -cost, room: 0, back: room };
+            let (forward, backward, cost, capacity) =
+                (next[from], next[to], arc.price * cost_scale, most[from].min(most[to]));
+            residual_arcs[forward as usize] =
+                ResidualArc { to: arc.to, reverse: backward, cost, capacity, reverse_capacity: 0 };
+            residual_arcs[backward as usize] =
+                ResidualArc { to: arc.from, reverse: forward, cost: -cost, capacity: 0, reverse_capacity: capacity };
             (next[from], next[to]) = (forward + 1, backward + 1);
             forward
         });
@@ -104,8 +115,17 @@ impl Graph {
         let mut excesses: Vec<i128> = supplies.iter().map(|&supply| supply.into()).collect();
         excesses.push(-excesses.iter().sum::<i128>());
         let (current, potentials) = (first.clone(), vec![0; nodes]);
-        let graph =
-            Self { ways, first, current, excesses, potentials, unit, epsilon: dearest, relabels: 0, overflowed: false };
+        let graph = Self {
+            residual_arcs,
+            first,
+            current,
+            excesses,
+            potentials,
+            cost_scale,
+            epsilon: dearest,
+            relabels: 0,
+            overflowed: false,
+        };
         Some((graph, positions))
     }
 
@@ -117,8 +137,8 @@ impl Graph {
         self.first[node] as usize..self.first[node + 1] as usize
     }
 
-    fn is_downhill(&self, node: usize, way: &Way) -> bool {
-        way.room > 0 && way.cost + self.potentials[node] < self.potentials[way.to as usize]
+    fn is_admissible(&self, node: usize, arc: &ResidualArc) -> bool {
+        arc.capacity > 0 && arc.cost + self.potentials[node] < self.potentials[arc.to as usize]
     }
 
     /// Makes the flow ε-optimal.
@@ -126,17 +146,17 @@ impl Graph {
         for node in 0..self.nodes() {
             cancel.poll_at(node)?;
             for at in self.out(node) {
-                if self.is_downhill(node, &self.ways[at]) {
-                    self.push(node, at, self.ways[at].room);
+                if self.is_admissible(node, &self.residual_arcs[at]) {
+                    self.push(node, at, self.residual_arcs[at].capacity);
                 }
             }
         }
         let mut active: VecDeque<usize> = (0..self.nodes()).filter(|&node| self.excesses[node] > 0).collect();
-        let (mut sweep_at, mut step) = (self.relabels, 0);
+        let (mut global_relabel_at, mut step) = (self.relabels, 0);
         while let Some(node) = active.pop_front() {
-            if self.relabels >= sweep_at {
-                self.sweep(cancel)?;
-                sweep_at = self.relabels + RELABELS_PER_SWEEP * self.nodes();
+            if self.relabels >= global_relabel_at {
+                self.global_relabel(cancel)?;
+                global_relabel_at = self.relabels + RELABELS_PER_GLOBAL_RELABEL * self.nodes();
             }
             while self.excesses[node] > 0 && !self.overflowed {
                 step += 1;
@@ -149,22 +169,22 @@ impl Graph {
 
     /// Does one push or relabel to reduce a node's excess. Returns the node that the push made active, if any.
     fn advance(&mut self, node: usize) -> Option<usize> {
-        let at = self.downhill_or_relabel(node)?;
-        let Way { to, room, .. } = self.ways[at];
+        let at = self.admissible_or_relabel(node)?;
+        let ResidualArc { to, capacity, .. } = self.residual_arcs[at];
         let (to, had) = (to as usize, self.excesses[to as usize]);
         // Look ahead: a node with no admissible arc would only send the flow back, so relabel it instead of pushing.
         if had >= 0 {
-            self.downhill_or_relabel(to)?;
+            self.admissible_or_relabel(to)?;
         }
-        self.push(node, at, self.excesses[node].min(room.into()) as i64);
+        self.push(node, at, self.excesses[node].min(capacity.into()) as i64);
         (had <= 0 && self.excesses[to] > 0).then_some(to)
     }
 
     fn push(&mut self, node: usize, at: usize, units: i64) {
-        let Way { to, twin, .. } = self.ways[at];
-        for (way, units) in [(at, units), (twin as usize, -units)] {
-            self.ways[way].room -= units;
-            self.ways[way].back += units;
+        let ResidualArc { to, reverse, .. } = self.residual_arcs[at];
+        for (arc, units) in [(at, units), (reverse as usize, -units)] {
+            self.residual_arcs[arc].capacity -= units;
+            self.residual_arcs[arc].reverse_capacity += units;
         }
         self.excesses[node] -= i128::from(units);
         self.excesses[to as usize] += i128::from(units);
@@ -172,14 +192,16 @@ impl Graph {
 
     /// An admissible arc out of `node`. If there is none, lowers the node's potential as far as ε allows, and returns
     /// `None`.
-    fn downhill_or_relabel(&mut self, node: usize) -> Option<usize> {
+    fn admissible_or_relabel(&mut self, node: usize) -> Option<usize> {
         let Range { start, end } = self.out(node);
-        if let Some(at) = (self.current[node] as usize..end).find(|&at| self.is_downhill(node, &self.ways[at])) {
+        if let Some(at) =
+            (self.current[node] as usize..end).find(|&at| self.is_admissible(node, &self.residual_arcs[at]))
+        {
             self.current[node] = at as u32;
             return Some(at);
         }
-        let open = self.ways[start..end].iter().filter(|way| way.room > 0);
-        let level = open.map(|way| self.potentials[way.to as usize] - way.cost).max();
+        let open = self.residual_arcs[start..end].iter().filter(|arc| arc.capacity > 0);
+        let level = open.map(|arc| self.potentials[arc.to as usize] - arc.cost).max();
         self.relabels += 1;
         self.lower(node, level.map_or(0, |level| self.potentials[node] - level) + self.epsilon);
         None
@@ -194,13 +216,13 @@ impl Graph {
 
     /// Relabels all nodes at once, by their distance from a deficit in units of ε, so that every excess has an
     /// admissible path to a deficit.
-    fn sweep(&mut self, cancel: Cancel) -> Result<()> {
+    fn global_relabel(&mut self, cancel: Cancel) -> Result<()> {
         let mut distances: Vec<u32> =
             self.excesses.iter().map(|&excess| if excess < 0 { 0 } else { u32::MAX }).collect();
-        let mut rings = vec![(0..self.nodes()).filter(|&node| distances[node] == 0).collect::<Vec<_>>()];
+        let mut buckets = vec![(0..self.nodes()).filter(|&node| distances[node] == 0).collect::<Vec<_>>()];
         let (mut unreached, mut distance) = (self.excesses.iter().filter(|&&excess| excess > 0).count(), 0);
-        while unreached > 0 && distance < rings.len() {
-            let Some(node) = rings[distance].pop() else {
+        while unreached > 0 && distance < buckets.len() {
+            let Some(node) = buckets[distance].pop() else {
                 distance += 1;
                 continue;
             };
@@ -209,14 +231,14 @@ impl Graph {
             }
             cancel.poll_at(node)?;
             unreached -= usize::from(self.excesses[node] > 0);
-            for way in self.ways[self.out(node)].iter().filter(|way| way.back > 0) {
-                let from = way.to as usize;
-                let reduced = self.potentials[from] - way.cost - self.potentials[node];
+            for arc in self.residual_arcs[self.out(node)].iter().filter(|arc| arc.reverse_capacity > 0) {
+                let from = arc.to as usize;
+                let reduced = self.potentials[from] - arc.cost - self.potentials[node];
                 let further = distance + if reduced < 0 { 0 } else { (reduced / self.epsilon) as usize + 1 };
                 if further < self.nodes().min(distances[from] as usize) {
                     distances[from] = further as u32;
-                    rings.resize(rings.len().max(further + 1), Vec::new());
-                    rings[further].push(from);
+                    buckets.resize(buckets.len().max(further + 1), Vec::new());
+                    buckets[further].push(from);
                 }
             }
         }
@@ -229,14 +251,14 @@ impl Graph {
     /// Tries briefly to prove the flow optimal, by finding potentials in whole prices under which no arc is admissible.
     /// Success skips the last phases, which seldom change the cost.
     fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
-        let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.unit).collect();
+        let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.cost_scale).collect();
         let (mut queue, mut queued) = ((0..self.nodes()).collect::<VecDeque<_>>(), vec![true; self.nodes()]);
         for step in 0..PROOF_VISITS * self.nodes() {
             cancel.poll_at(step)?;
             let Some(node) = queue.pop_front() else { return Ok(true) };
             queued[node] = false;
-            for way in self.ways[self.out(node)].iter().filter(|way| way.room > 0) {
-                let (to, most) = (way.to as usize, potentials[node].saturating_add(way.cost / self.unit));
+            for arc in self.residual_arcs[self.out(node)].iter().filter(|arc| arc.capacity > 0) {
+                let (to, most) = (arc.to as usize, potentials[node].saturating_add(arc.cost / self.cost_scale));
                 if most < potentials[to] {
                     potentials[to] = most;
                     if !std::mem::replace(&mut queued[to], true) {

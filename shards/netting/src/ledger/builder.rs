@@ -7,29 +7,29 @@ use itertools::Itertools;
 use rayon::prelude::*;
 
 use super::interner::Interner;
-use super::tokens::{Rule, TokensBuilder};
+use super::tokens::{TokenRule, TokensBuilder};
 use super::{Ledger, Scalars};
 use crate::limits::{MAX_ROWS, PARALLEL_LOTS};
-use crate::plan::{Content, Lane, Role};
-use crate::{Kind, NettingError, Plan, Result};
+use crate::plan::{AttributeId, Content, Role};
+use crate::{ColumnKind, NettingError, Plan, Result};
 
-/// Gathers the lanes that a plan reads from batches that come in row order.
+/// Gathers the attributes that a plan reads from batches that come in row order.
 ///
-/// Lanes are found by name, and other fields are ignored. Amounts and numbers are `Int64`, dates `Date32`, and keys and
+/// Attributes are found by name, and other fields are ignored. Amounts and numbers are `Int64`, dates `Date32`, and keys and
 /// texts any string type. A derive is a key if it is a string, and an integer if it is `Int64`, `Date32` or `Boolean`.
 pub struct LedgerBuilder {
     rows: usize,
-    lanes: usize,
-    feeds: Vec<Feed>,
+    attributes: usize,
+    readers: Vec<AttributeReader>,
 }
 
 /// Reads one attribute in one form. A key that also serves as a token has two readers.
-struct Feed {
-    lane: Lane,
+struct AttributeReader {
+    attribute: AttributeId,
     name: String,
     data_type: DataType,
     nullable: bool,
-    sink: Sink,
+    builder: ValuesBuilder,
 }
 
 struct Integers {
@@ -55,7 +55,7 @@ impl Integers {
     }
 }
 
-enum Sink {
+enum ValuesBuilder {
     Integers(Integers),
     Keys(Integers, Interner),
     Tokens(TokensBuilder),
@@ -65,44 +65,53 @@ impl LedgerBuilder {
     /// Prepares to read batches of `schema`. Refuses a derive whose type does not suit the place where the plan uses
     /// it.
     pub fn new(plan: &Plan, schema: &Schema) -> Result<Self> {
-        let mut feeds = Vec::new();
-        for lane in (0..plan.lanes()).map(Lane) {
-            let selectors = plan.selectors.iter().filter(|selector| selector.lane == lane).collect_vec();
+        let mut readers = Vec::new();
+        for attribute in (0..plan.attributes()).map(AttributeId) {
+            let selectors = plan.selectors.iter().filter(|selector| selector.attribute == attribute).collect_vec();
             if selectors.is_empty() {
                 continue;
             }
-            let (name, kind) = (plan.name(lane), plan.columns().get(lane.0).map(|column| &column.kind));
+            let (name, kind) = (plan.name(attribute), plan.columns().get(attribute.0).map(|column| &column.kind));
             let data_type = schema.field_with_name(name)?.data_type();
             let content = content(kind, data_type)
                 .ok_or_else(|| NettingError::Malformed(format!("the lane {name:?} cannot come as {data_type}")))?;
             selectors.iter().try_for_each(|selector| selector.admit(name, content))?;
 
-            let nullable = !matches!(kind, Some(Kind::Amount { .. }));
-            let mut feed =
-                |sink| feeds.push(Feed { lane, name: name.to_owned(), data_type: data_type.clone(), nullable, sink });
+            let nullable = !matches!(kind, Some(ColumnKind::Amount { .. }));
+            let mut reader = |builder| {
+                readers.push(AttributeReader {
+                    attribute,
+                    name: name.to_owned(),
+                    data_type: data_type.clone(),
+                    nullable,
+                    builder,
+                })
+            };
             if selectors.iter().any(|selector| !selector.role.reads_tokens()) {
-                feed(match content {
-                    Content::Key => Sink::Keys(Integers::new(), Interner::new()),
-                    _ => Sink::Integers(Integers::new()),
+                reader(match content {
+                    Content::Key => ValuesBuilder::Keys(Integers::new(), Interner::new()),
+                    _ => ValuesBuilder::Integers(Integers::new()),
                 });
             }
             if selectors.iter().any(|selector| selector.role.reads_tokens()) {
                 let rule = match kind {
-                    Some(Kind::Text { pattern }) => pattern.clone().map_or(Rule::References, Rule::Pattern),
-                    _ => Rule::Whole,
+                    Some(ColumnKind::Text { pattern }) => {
+                        pattern.clone().map_or(TokenRule::References, TokenRule::Pattern)
+                    }
+                    _ => TokenRule::Whole,
                 };
                 let ranked = selectors.iter().any(|selector| selector.role == Role::Signals);
-                feed(Sink::Tokens(TokensBuilder::new(rule, ranked)));
+                reader(ValuesBuilder::Tokens(TokensBuilder::new(rule, ranked)));
             }
         }
-        Ok(Self { rows: 0, lanes: plan.lanes(), feeds })
+        Ok(Self { rows: 0, attributes: plan.attributes(), readers })
     }
 
     /// Reserves room for this many more rows. A vector that grows by doubling leaves behind as much freed memory as it
     /// holds.
     pub fn reserve(&mut self, rows: usize) {
-        for feed in &mut self.feeds {
-            if let Sink::Integers(values) | Sink::Keys(values, _) = &mut feed.sink {
+        for reader in &mut self.readers {
+            if let ValuesBuilder::Integers(values) | ValuesBuilder::Keys(values, _) = &mut reader.builder {
                 values.values.reserve(rows);
             }
         }
@@ -113,23 +122,23 @@ impl LedgerBuilder {
         if batch.num_rows() > MAX_ROWS - self.rows {
             return Err(NettingError::Refused(format!("the ledger has more than the limit of {MAX_ROWS} rows")));
         }
-        let columns: Vec<_> = self.feeds.iter().map(|feed| feed.find(batch)).try_collect()?;
-        let together = if batch.num_rows() < PARALLEL_LOTS { self.feeds.len() } else { 1 };
-        let feeds = self.feeds.par_iter_mut().zip(columns).with_min_len(together);
-        feeds.try_for_each(|(feed, column)| feed.sink.extend(column))?;
+        let columns: Vec<_> = self.readers.iter().map(|reader| reader.find(batch)).try_collect()?;
+        let readers_per_thread = if batch.num_rows() < PARALLEL_LOTS { self.readers.len() } else { 1 };
+        let readers = self.readers.par_iter_mut().zip(columns).with_min_len(readers_per_thread);
+        readers.try_for_each(|(reader, column)| reader.builder.extend(column))?;
         self.rows += batch.num_rows();
         Ok(())
     }
 
     /// The ledger of all rows pushed. The texts of keys and tokens are dropped here.
     pub fn finish(self) -> Ledger {
-        let mut ledger = Ledger::blank(self.rows, self.lanes);
-        for Feed { lane, sink, .. } in self.feeds {
-            match sink {
-                Sink::Integers(values) | Sink::Keys(values, _) => {
-                    ledger.scalars[lane.0] = Scalars(values.finish());
+        let mut ledger = Ledger::blank(self.rows, self.attributes);
+        for AttributeReader { attribute, builder, .. } in self.readers {
+            match builder {
+                ValuesBuilder::Integers(values) | ValuesBuilder::Keys(values, _) => {
+                    ledger.scalars[attribute.0] = Scalars(values.finish());
                 }
-                Sink::Tokens(tokens) => ledger.tokens[lane.0] = tokens.finish(),
+                ValuesBuilder::Tokens(tokens) => ledger.tokens[attribute.0] = tokens.finish(),
             }
         }
         ledger
@@ -137,7 +146,7 @@ impl LedgerBuilder {
 }
 
 /// What an attribute of this Arrow type holds, or `None` if the type does not suit it. `kind` is `None` for a derive.
-fn content(kind: Option<&Kind>, data_type: &DataType) -> Option<Content> {
+fn content(kind: Option<&ColumnKind>, data_type: &DataType) -> Option<Content> {
     use DataType::{Boolean, Date32, Int64, LargeUtf8, Utf8, Utf8View};
     match (kind.map(Content::from), data_type) {
         (None, Int64 | Date32 | Boolean) | (Some(Content::Integer), Int64) => Some(Content::Integer),
@@ -148,7 +157,7 @@ fn content(kind: Option<&Kind>, data_type: &DataType) -> Option<Content> {
     }
 }
 
-impl Feed {
+impl AttributeReader {
     fn find<'a>(&self, batch: &'a RecordBatch) -> Result<&'a ArrayRef> {
         let Self { name, data_type, .. } = self;
         match batch.column_by_name(name).filter(|column| column.data_type() == data_type) {
@@ -161,7 +170,7 @@ impl Feed {
     }
 }
 
-impl Sink {
+impl ValuesBuilder {
     fn extend(&mut self, column: &ArrayRef) -> Result<()> {
         match self {
             Self::Integers(values) => values.append_array(cast(column, &DataType::Int64)?.as_primitive::<Int64Type>()),

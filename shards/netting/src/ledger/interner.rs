@@ -15,7 +15,7 @@ use crate::limits::MAX_ROWS;
 use crate::{NettingError, Result};
 
 /// How many look-ups are prefetched together.
-const TOGETHER: usize = 64;
+const PREFETCH_TEXTS: usize = 64;
 
 /// A table with at most this many slots fits in the processor's cache, and needs no prefetching.
 const CACHED_SLOTS: usize = 1 << 15;
@@ -51,14 +51,14 @@ impl Interner {
     /// Interns each text, trimmed. Returns its number plus one, or null for a blank text.
     pub fn keys(&mut self, texts: &StringArray) -> Result<Int64Array> {
         let mut keys = vec![0; texts.len()];
-        for (first, keys) in (0..).step_by(TOGETHER).zip(keys.chunks_mut(TOGETHER)) {
-            let (mut trimmed, mut hashes) = ([""; TOGETHER], [0; TOGETHER]);
+        for (first, keys) in (0..).step_by(PREFETCH_TEXTS).zip(keys.chunks_mut(PREFETCH_TEXTS)) {
+            let (mut trimmed, mut hashes) = ([""; PREFETCH_TEXTS], [0; PREFETCH_TEXTS]);
             for at in (0..keys.len()).filter(|at| texts.is_valid(first + at)) {
                 trimmed[at] = trim(texts.value(first + at));
                 hashes[at] = self.hash(trimmed[at]);
             }
             if self.slots.len() > CACHED_SLOTS {
-                self.warm(&hashes);
+                self.prefetch(&hashes);
             }
             for (at, key) in keys.iter_mut().enumerate().filter(|(at, _)| !trimmed[*at].is_empty()) {
                 *key = i64::from(self.intern_hashed(trimmed[at], hashes[at])?) + 1;
@@ -108,7 +108,7 @@ impl Interner {
 
     /// Loads the memory that looking up these hashes will most likely need. The loads in each loop are independent, so
     /// their misses overlap.
-    fn warm(&self, hashes: &[u32; TOGETHER]) {
+    fn prefetch(&self, hashes: &[u32; PREFETCH_TEXTS]) {
         black_box(hashes.map(|hash| self.slots[self.home(hash)].id));
         let found = hashes.map(|hash| self.slots[self.probe(hash, |slot| slot.hash == hash)].id as usize);
         let starts = found.map(|id| self.bounds[id.min(self.len())]);

@@ -9,9 +9,9 @@ use arrow::buffer::{OffsetBuffer, ScalarBuffer};
 pub use builder::LedgerBuilder;
 
 use crate::lot::Lot;
-use crate::plan::{Lane, Selector};
+use crate::plan::{AttributeId, Selector};
 
-/// The lanes that a plan reads, for every row. Made by a [`LedgerBuilder`].
+/// The attributes that a plan reads, for every row. Made by a [`LedgerBuilder`].
 #[derive(Debug)]
 pub struct Ledger {
     pub(crate) rows: usize,
@@ -22,9 +22,9 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn blank(rows: usize, lanes: usize) -> Self {
+    pub(crate) fn blank(rows: usize, attributes: usize) -> Self {
         let tokens = Tokens { offsets: OffsetBuffer::new_empty(), ids: Vec::new().into() };
-        Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); lanes], tokens: vec![tokens; lanes] }
+        Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); attributes], tokens: vec![tokens; attributes] }
     }
 
     /// The number of rows.
@@ -34,22 +34,22 @@ impl Ledger {
 
     /// Whether the ledger has every attribute that these selectors read.
     pub(crate) fn serves(&self, selectors: &[Selector]) -> bool {
-        selectors.iter().all(|&Selector { lane, role, .. }| {
+        selectors.iter().all(|&Selector { attribute, role, .. }| {
             let rows = if role.reads_tokens() {
-                self.tokens.get(lane.0).map(|tokens| tokens.offsets.len() - 1)
+                self.tokens.get(attribute.0).map(|tokens| tokens.offsets.len() - 1)
             } else {
-                self.scalars.get(lane.0).map(|scalars| scalars.0.len())
+                self.scalars.get(attribute.0).map(|scalars| scalars.0.len())
             };
             rows == Some(self.rows)
         })
     }
 
-    pub(crate) fn scalars(&self, lane: Lane) -> &Scalars {
-        &self.scalars[lane.0]
+    pub(crate) fn scalars(&self, attribute: AttributeId) -> &Scalars {
+        &self.scalars[attribute.0]
     }
 
-    pub(crate) fn tokens(&self, lane: Lane) -> &Tokens {
-        &self.tokens[lane.0]
+    pub(crate) fn tokens(&self, attribute: AttributeId) -> &Tokens {
+        &self.tokens[attribute.0]
     }
 }
 

@@ -1,4 +1,4 @@
-//! Cutting text into tokens, and gathering them into a lane.
+//! Cutting text into tokens, and gathering them into an attribute.
 
 use arrow::buffer::OffsetBuffer;
 use regex::Regex;
@@ -11,7 +11,7 @@ use crate::Result;
 const MIN_CHARS: usize = 4;
 
 /// How a text is cut into tokens.
-pub(super) enum Rule {
+pub(super) enum TokenRule {
     /// Words that look like references: `inv-2024-001` gives `INV2024001`.
     References,
     /// The matches of a pattern, unchanged.
@@ -20,7 +20,7 @@ pub(super) enum Rule {
     Whole,
 }
 
-impl Rule {
+impl TokenRule {
     fn cut(&self, text: &str, word: &mut String, mut emit: impl FnMut(&str) -> Result<()>) -> Result<()> {
         match self {
             Self::References => references(text, word, emit),
@@ -56,7 +56,7 @@ fn references(text: &str, word: &mut String, mut emit: impl FnMut(&str) -> Resul
 
 /// Builds the [`Tokens`] of one attribute.
 pub(super) struct TokensBuilder {
-    rule: Rule,
+    rule: TokenRule,
     /// Whether tokens must be numbered in the order of their bytes, which takes a sort.
     ranked: bool,
     interner: Interner,
@@ -65,7 +65,7 @@ pub(super) struct TokensBuilder {
 }
 
 impl TokensBuilder {
-    pub fn new(rule: Rule, ranked: bool) -> Self {
+    pub fn new(rule: TokenRule, ranked: bool) -> Self {
         Self { rule, ranked, interner: Interner::new(), offsets: vec![0], ids: Vec::new() }
     }
 

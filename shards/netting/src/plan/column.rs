@@ -9,20 +9,20 @@ use crate::limits::MAX_SCALE;
 
 const DEFAULT_SCALE: u64 = 2;
 
-/// A lane that is read from the user's files.
+/// An attribute that is read from the user's files.
 #[derive(Clone, Debug)]
-pub struct Column {
-    /// The lane's name.
+pub struct ColumnSpec {
+    /// The attribute's name.
     pub name: String,
     /// How the column's cells are parsed.
-    pub kind: Kind,
+    pub kind: ColumnKind,
     /// Which cells of a row give the value. Only an amount can use more than one.
-    pub source: Source,
+    pub source: CellSource,
 }
 
 /// How the cells of a column are read.
 #[derive(Clone, Debug)]
-pub enum Kind {
+pub enum ColumnKind {
     /// Minor units, as `Int64`, never null.
     Amount {
         /// Decimals of a whole unit.
@@ -45,7 +45,7 @@ pub enum Kind {
 
 /// The cells of a row that make a column's value.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Source {
+pub enum CellSource {
     /// One cell.
     Cell(Locator),
     /// Debit minus credit, a blank being 0.
@@ -75,16 +75,16 @@ pub enum Locator {
     Header(String),
 }
 
-/// A lane that is computed from the columns and earlier derives.
+/// An attribute that is computed from the columns and earlier derives.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Derive {
-    /// The lane's name.
+    /// The attribute's name.
     pub name: String,
     /// A SQL expression.
     pub value: String,
 }
 
-impl Column {
+impl ColumnSpec {
     pub(super) fn read(field: &Field) -> Result<Self> {
         let object = field.object()?;
         let kinds = ["amount", "number", "date", "key", "text", "display"];
@@ -100,15 +100,15 @@ impl Column {
         let kind = match object.need("kind")?.text()? {
             "amount" => {
                 let scale = object.optional("scale", |scale| scale.whole(0..=MAX_SCALE))?;
-                Kind::Amount { scale: scale.unwrap_or(DEFAULT_SCALE) as u8 }
+                ColumnKind::Amount { scale: scale.unwrap_or(DEFAULT_SCALE) as u8 }
             }
-            "number" => Kind::Number,
-            "date" => Kind::Date,
-            "key" => Kind::Key,
-            "text" => Kind::Text { pattern: object.optional("pattern", read_pattern)? },
-            _ => Kind::Display,
+            "number" => ColumnKind::Number,
+            "date" => ColumnKind::Date,
+            "key" => ColumnKind::Key,
+            "text" => ColumnKind::Text { pattern: object.optional("pattern", read_pattern)? },
+            _ => ColumnKind::Display,
         };
-        Ok(Self { source: Source::read(&object, &name)?, name, kind })
+        Ok(Self { source: CellSource::read(&object, &name)?, name, kind })
     }
 }
 
@@ -122,7 +122,7 @@ fn read_pattern(field: &Field) -> Result<Regex> {
     })
 }
 
-impl Source {
+impl CellSource {
     fn read(column: &Object, name: &str) -> Result<Self> {
         let given = Locator::within(column)?;
         if column.get("debit").is_some() || column.get("credit").is_some() {

@@ -1,33 +1,33 @@
 //! Parses and validates a netting plan, into a form that the solver need not check again.
 
+mod attribute;
 mod column;
 mod field;
 mod json;
-mod lane;
 pub(crate) mod op;
 mod tiers;
 mod tree;
 
-pub use column::{Column, Derive, Kind, Locator, Source};
+pub(crate) use attribute::{AttributeId, Content, Role, Selector};
+pub use column::{CellSource, ColumnKind, ColumnSpec, Derive, Locator};
 use field::{Field, Object, quoted};
 use json::Json;
-pub(crate) use lane::{Content, Lane, Role, Selector};
 pub(crate) use op::{NodeId, Op, StageId, Tolerance};
 pub use op::{Outcome, Stage};
-use tree::Tree;
+use tree::TreeParser;
 
-use crate::limits::MAX_LANES;
+use crate::limits::MAX_ATTRIBUTES;
 use crate::{NettingError, Result};
 
 /// A validated plan. Only the SQL of its derives is unchecked; [`LedgerBuilder`](crate::LedgerBuilder) checks their
 /// types.
 #[derive(Debug)]
 pub struct Plan {
-    columns: Vec<Column>,
+    columns: Vec<ColumnSpec>,
     derives: Vec<Derive>,
     canonical: String,
     scale: u8,
-    pub(crate) primary: Lane,
+    pub(crate) primary: AttributeId,
     pub(crate) root: NodeId,
     pub(crate) ops: Vec<Op>,
     pub(crate) stages: Vec<Stage>,
@@ -40,26 +40,27 @@ impl Plan {
         let json = Json::parse(text)?;
         let plan = Field { json: &json, place: String::new() }.object()?;
         let plan = plan.only(&["columns", "derive", "primary", "root"])?;
-        let (columns, derives) = read_lanes(&plan)?;
-        let lanes: Vec<_> = (columns.iter().map(|column| (column.name.as_str(), Some(Content::from(&column.kind)))))
-            .chain(derives.iter().map(|derive| (derive.name.as_str(), None)))
-            .collect();
+        let (columns, derives) = read_attributes(&plan)?;
+        let attributes: Vec<_> =
+            (columns.iter().map(|column| (column.name.as_str(), Some(Content::from(&column.kind)))))
+                .chain(derives.iter().map(|derive| (derive.name.as_str(), None)))
+                .collect();
 
-        let mut tree = Tree::new(&lanes);
+        let mut tree = TreeParser::new(&attributes);
         let field = plan.need("primary")?;
         let primary = tree.find(&field)?;
-        let Some(&Column { kind: Kind::Amount { scale }, .. }) = columns.get(primary.0) else {
+        let Some(&ColumnSpec { kind: ColumnKind::Amount { scale }, .. }) = columns.get(primary.0) else {
             return Err(field.expected("a column of kind amount"));
         };
         let root = tree.root(&plan.need("root")?, primary)?;
 
-        let Tree { ops, stages, selectors, .. } = tree;
+        let TreeParser { ops, stages, selectors, .. } = tree;
         let canonical = serde_json::to_string(&json).map_err(|error| NettingError::at("", error.to_string()))?;
         Ok(Self { columns, derives, canonical, scale, primary, root, ops, stages, selectors })
     }
 
     /// The columns, in the plan's order: the one at `i` has the place `columns[i]`.
-    pub fn columns(&self) -> &[Column] {
+    pub fn columns(&self) -> &[ColumnSpec] {
         &self.columns
     }
 
@@ -80,8 +81,8 @@ impl Plan {
 
     /// Whether the solver reads the named attribute. An attribute that it does not read may still feed a derive or the
     /// report.
-    pub fn uses(&self, lane: &str) -> bool {
-        self.selectors.iter().any(|selector| self.name(selector.lane) == lane)
+    pub fn uses(&self, attribute: &str) -> bool {
+        self.selectors.iter().any(|selector| self.name(selector.attribute) == attribute)
     }
 
     /// The plan as JSON that does not depend on how it was spaced or its keys were ordered.
@@ -89,23 +90,25 @@ impl Plan {
         &self.canonical
     }
 
-    pub(crate) fn lanes(&self) -> usize {
+    pub(crate) fn attributes(&self) -> usize {
         self.columns.len() + self.derives.len()
     }
 
-    pub(crate) fn name(&self, lane: Lane) -> &str {
-        self.columns.get(lane.0).map_or_else(|| &self.derives[lane.0 - self.columns.len()].name, |column| &column.name)
+    pub(crate) fn name(&self, attribute: AttributeId) -> &str {
+        self.columns
+            .get(attribute.0)
+            .map_or_else(|| &self.derives[attribute.0 - self.columns.len()].name, |column| &column.name)
     }
 }
 
-fn read_lanes(plan: &Object) -> Result<(Vec<Column>, Vec<Derive>)> {
+fn read_attributes(plan: &Object) -> Result<(Vec<ColumnSpec>, Vec<Derive>)> {
     let mut taken: Vec<(String, String)> = Vec::new();
     let mut claim = |name: &str, field: &Field| {
         if let Some((_, first)) = taken.iter().find(|(known, _)| known == name) {
             let problem = format!("the lane {} is already defined at {first}; choose another name", quoted(name));
             return Err(NettingError::at(&format!("{}.name", field.place), problem));
         }
-        if taken.len() == MAX_LANES {
+        if taken.len() == MAX_ATTRIBUTES {
             return Err(field.refuse("the plan has more than the limit of 1,024 columns and derives"));
         }
         taken.push((name.to_owned(), field.place.clone()));
@@ -113,7 +116,7 @@ fn read_lanes(plan: &Object) -> Result<(Vec<Column>, Vec<Derive>)> {
     };
     let (mut columns, mut derives) = (Vec::new(), Vec::new());
     for field in plan.need("columns")?.list()? {
-        let column = Column::read(&field)?;
+        let column = ColumnSpec::read(&field)?;
         claim(&column.name, &field)?;
         columns.push(column);
     }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::Lane;
+use super::AttributeId;
 use crate::flow::Flow;
 
 /// An operator, by its position in the plan. Children come before their parents.
@@ -48,31 +48,31 @@ pub(crate) const RESIDUAL: &str = "residual";
 pub(crate) enum Op {
     Seq(Vec<NodeId>),
     Partition(Partition),
-    Branch { pred: Lane, and_then: NodeId, or_else: NodeId },
+    Branch { pred: AttributeId, and_then: NodeId, or_else: NodeId },
     FixedPoint { inner: NodeId, max: u64 },
     Windowed(Windowed),
     Pivot(Pivot),
-    AggNet { key: Lane, tol: Tolerance, distinct: Option<Lane>, stage: StageId },
+    AggNet { key: AttributeId, tol: Tolerance, distinct: Option<AttributeId>, stage: StageId },
     Exact { stage: StageId },
-    Signal { signals: Lane, tol: Tolerance, cap: u64, stage: StageId },
-    RunningZero { order: Lane, tol: Tolerance, stage: StageId },
+    Signal { signals: AttributeId, tol: Tolerance, cap: u64, stage: StageId },
+    RunningZero { order: AttributeId, tol: Tolerance, stage: StageId },
     Flow(Flow),
     Soak(Soak),
 }
 
 #[derive(Debug)]
 pub(crate) struct Partition {
-    pub by: Lane,
+    pub by: AttributeId,
     pub inner: NodeId,
     /// Whether the operator may be sent to workers, which it may if it is under no other `partition` and no `windowed`.
-    pub spreads: bool,
+    pub is_distributable: bool,
     /// The selectors of this operator and of all below it.
     pub selectors: Range<usize>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Windowed {
-    pub order: Lane,
+    pub order: AttributeId,
     pub width: u64,
     pub inner: NodeId,
     /// How many other `windowed` operators this one is under.
@@ -82,25 +82,25 @@ pub(crate) struct Windowed {
 #[derive(Debug)]
 pub(crate) struct Pivot {
     /// The attribute that the incoming lots' amounts are measured in.
-    pub from: Lane,
+    pub from: AttributeId,
     /// The attribute that `inner` sees the amounts in.
-    pub to: Lane,
+    pub to: AttributeId,
     pub inner: NodeId,
 }
 
 #[derive(Debug)]
 pub(crate) struct Soak {
-    pub by: Option<Lane>,
+    pub by: Option<AttributeId>,
     /// The test for a small lot, or `None` to take every lot.
     pub small: Option<Small>,
     pub stage: StageId,
 }
 
-/// A lot is small if it is within this tolerance of its row's amount in `lane`.
+/// A lot is small if it is within this tolerance of its row's amount in `attribute`.
 #[derive(Debug)]
 pub(crate) struct Small {
     pub within: Tolerance,
-    pub lane: Lane,
+    pub attribute: AttributeId,
 }
 
 /// How far from zero a sum may be: the larger of a fixed `floor`, and `bps` ten-thousandths of a reference amount.

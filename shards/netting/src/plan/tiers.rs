@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::field::{Field, Object};
 use crate::Result;
-use crate::flow::{Tariff, Tier};
+use crate::flow::{CostModel, Tier};
 use crate::limits::MAX_TIERS;
 
 const DEFAULT_WINDOW: u64 = 92;
@@ -15,11 +15,11 @@ const DEFAULT_TIERS: [Tier; 3] = [
     Tier { token_shared: false, amount_bps: Some(0), base: 4500, day_slope: 20, max_day: 92 },
 ];
 
-pub(super) fn read(flow: &Object) -> Result<Tariff> {
+pub(super) fn read(flow: &Object) -> Result<CostModel> {
     let window = flow.optional("window", Field::natural)?.unwrap_or(DEFAULT_WINDOW);
     let penalty = flow.optional("penalty", Field::thousandths)?.unwrap_or(DEFAULT_PENALTY);
     let tiers = flow.optional("cost", |cost| read_tiers(&cost.object()?.only(&["tiers"])?.need("tiers")?))?;
-    Ok(Tariff::new(tiers.as_deref().unwrap_or(&DEFAULT_TIERS), window, penalty))
+    Ok(CostModel::new(tiers.as_deref().unwrap_or(&DEFAULT_TIERS), window, penalty))
 }
 
 fn read_tiers(field: &Field) -> Result<Vec<Tier>> {

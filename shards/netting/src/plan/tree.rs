@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::field::{Field, Object, unknown};
 use super::json::Json;
 use super::op::{Partition, Pivot, RESIDUAL, Small, Soak, Windowed};
-use super::{Content, Lane, NodeId, Op, Outcome, Role, Selector, Stage, StageId, Tolerance, tiers};
+use super::{AttributeId, Content, NodeId, Op, Outcome, Role, Selector, Stage, StageId, Tolerance, tiers};
 use crate::Result;
 use crate::flow::Flow;
 use crate::limits::MAX_OPERATORS;
@@ -36,54 +36,54 @@ const OPS: [(&str, &[&str]); 14] = [
 struct Scope<'a> {
     reason: Option<&'a str>,
     /// The attribute that the node's amounts are measured in.
-    numeraire: Lane,
+    numeraire: AttributeId,
     partitioned: bool,
     windows: usize,
 }
 
 /// Parses the operator tree, and collects its operators, stages and selectors.
-pub(super) struct Tree<'a> {
-    /// Each lane's name and, unless it is a derive, its content.
-    lanes: &'a [(&'a str, Option<Content>)],
+pub(super) struct TreeParser<'a> {
+    /// Each attribute's name and, unless it is a derive, its content.
+    attributes: &'a [(&'a str, Option<Content>)],
     operators: usize,
     pub ops: Vec<Op>,
     pub stages: Vec<Stage>,
     pub selectors: Vec<Selector>,
 }
 
-impl<'a> Tree<'a> {
-    pub fn new(lanes: &'a [(&'a str, Option<Content>)]) -> Self {
-        Self { lanes, operators: 0, ops: Vec::new(), stages: Vec::new(), selectors: Vec::new() }
+impl<'a> TreeParser<'a> {
+    pub fn new(attributes: &'a [(&'a str, Option<Content>)]) -> Self {
+        Self { attributes, operators: 0, ops: Vec::new(), stages: Vec::new(), selectors: Vec::new() }
     }
 
-    pub fn root(&mut self, field: &Field, primary: Lane) -> Result<NodeId> {
+    pub fn root(&mut self, field: &Field, primary: AttributeId) -> Result<NodeId> {
         self.select(primary, Role::Amount, "primary")?;
         self.node(field, Scope { reason: None, numeraire: primary, partitioned: false, windows: 0 })
     }
 
-    /// The lane that a selector names.
-    pub fn find(&self, field: &Field) -> Result<Lane> {
+    /// The attribute that a selector names.
+    pub fn find(&self, field: &Field) -> Result<AttributeId> {
         let name = match field.json {
             Json::Text(name) => name,
             Json::Object(_) => field.object()?.only(&["col"])?.need("col")?.text()?,
             _ => return Err(field.expected("a lane's name, or {\"col\": name}")),
         };
-        let names = || self.lanes.iter().map(|(name, _)| *name);
-        let lane = names().position(|known| known == name).map(Lane);
-        lane.ok_or_else(|| field.refuse(unknown("lane", name, &names().collect_vec())))
+        let names = || self.attributes.iter().map(|(name, _)| *name);
+        let attribute = names().position(|known| known == name).map(AttributeId);
+        attribute.ok_or_else(|| field.refuse(unknown("lane", name, &names().collect_vec())))
     }
 
-    fn lane(&mut self, field: &Field, role: Role) -> Result<Lane> {
+    fn attribute(&mut self, field: &Field, role: Role) -> Result<AttributeId> {
         self.select(self.find(field)?, role, &field.place)
     }
 
-    fn select(&mut self, lane: Lane, role: Role, place: &str) -> Result<Lane> {
-        let selector = Selector { lane, role, place: place.to_owned() };
-        if let (name, Some(content)) = self.lanes[lane.0] {
+    fn select(&mut self, attribute: AttributeId, role: Role, place: &str) -> Result<AttributeId> {
+        let selector = Selector { attribute, role, place: place.to_owned() };
+        if let (name, Some(content)) = self.attributes[attribute.0] {
             selector.admit(name, content)?;
         }
         self.selectors.push(selector);
-        Ok(lane)
+        Ok(attribute)
     }
 
     fn stage(&mut self, origin: &str, outcome: Outcome, scope: Scope) -> StageId {
@@ -110,7 +110,7 @@ impl<'a> Tree<'a> {
             "seq" => Op::Seq(node.need("steps")?.list()?.map(|step| self.node(&step, scope)).try_collect()?),
             "partition" => Op::Partition(self.partition(&node, scope)?),
             "branch" => Op::Branch {
-                pred: self.lane(&node.need("pred")?, Role::Key)?,
+                pred: self.attribute(&node.need("pred")?, Role::Key)?,
                 and_then: self.node(&node.need("and_then")?, scope)?,
                 or_else: self.node(&node.need("or_else")?, scope)?,
             },
@@ -119,14 +119,14 @@ impl<'a> Tree<'a> {
                 inner: self.node(&node.need("inner")?, scope)?,
             },
             "windowed" => Op::Windowed(Windowed {
-                order: self.lane(&node.need("order")?, Role::Order)?,
+                order: self.attribute(&node.need("order")?, Role::Order)?,
                 width: node.need("width")?.whole(1..=u64::MAX)?,
                 inner: self.node(&node.need("inner")?, Scope { windows: scope.windows + 1, ..scope })?,
                 nesting: scope.windows,
             }),
             "pivot" => {
                 let from = self.select(scope.numeraire, Role::Amount, &node.place)?;
-                let to = self.lane(&node.need("amount")?, Role::Amount)?;
+                let to = self.attribute(&node.need("amount")?, Role::Amount)?;
                 Op::Pivot(Pivot { from, to, inner: self.node(&node.need("inner")?, Scope { numeraire: to, ..scope })? })
             }
             "soak_small" => {
@@ -143,9 +143,9 @@ impl<'a> Tree<'a> {
     fn partition(&mut self, node: &Object, scope: Scope) -> Result<Partition> {
         let first = self.selectors.len();
         Ok(Partition {
-            by: self.lane(&node.need("by")?, Role::Key)?,
+            by: self.attribute(&node.need("by")?, Role::Key)?,
             inner: self.node(&node.need("inner")?, Scope { partitioned: true, ..scope })?,
-            spreads: !scope.partitioned && scope.windows == 0,
+            is_distributable: !scope.partitioned && scope.windows == 0,
             selectors: first..self.selectors.len(),
         })
     }
@@ -156,17 +156,17 @@ impl<'a> Tree<'a> {
         let cap = node.optional("cap", Field::natural)?.unwrap_or(DEFAULT_CAP);
         Ok(match name {
             "agg_net" => Op::AggNet {
-                key: self.lane(&node.need("key")?, Role::Key)?,
-                distinct: node.optional("distinct", |lane| self.lane(lane, Role::Key))?,
+                key: self.attribute(&node.need("key")?, Role::Key)?,
+                distinct: node.optional("distinct", |attribute| self.attribute(attribute, Role::Key))?,
                 tol,
                 stage,
             },
-            "signal" => Op::Signal { signals: self.lane(&node.need("signals")?, Role::Signals)?, tol, cap, stage },
-            "running_zero" => Op::RunningZero { order: self.lane(&node.need("order")?, Role::Order)?, tol, stage },
+            "signal" => Op::Signal { signals: self.attribute(&node.need("signals")?, Role::Signals)?, tol, cap, stage },
+            "running_zero" => Op::RunningZero { order: self.attribute(&node.need("order")?, Role::Order)?, tol, stage },
             "flow" => Op::Flow(Flow {
-                day: self.lane(&node.need("day")?, Role::Order)?,
-                tokens: node.optional("tokens", |lane| self.lane(lane, Role::Tokens))?,
-                tariff: tiers::read(node)?,
+                day: self.attribute(&node.need("day")?, Role::Order)?,
+                tokens: node.optional("tokens", |attribute| self.attribute(attribute, Role::Tokens))?,
+                cost_model: tiers::read(node)?,
                 place: node.place.clone(),
                 cap,
                 stage,
@@ -181,7 +181,7 @@ impl<'a> Tree<'a> {
             return Err(node.refuse("nothing says what is small; give max_abs or max_bps, or use soak_all"));
         }
         let within = Tolerance { floor: floor.unwrap_or(0), bps: bps.unwrap_or(0) };
-        Ok(Small { within, lane: self.select(scope.numeraire, Role::Amount, &node.place)? })
+        Ok(Small { within, attribute: self.select(scope.numeraire, Role::Amount, &node.place)? })
     }
 
     fn soak(&mut self, node: &Object, small: Option<Small>, scope: Scope) -> Result<Soak> {
@@ -191,7 +191,7 @@ impl<'a> Tree<'a> {
                 origin.refuse("\"residual\" is the origin of open items; choose another, such as \"write_off\"")
             );
         }
-        let by = node.optional("by", |lane| self.lane(lane, Role::Key))?;
+        let by = node.optional("by", |attribute| self.attribute(attribute, Role::Key))?;
         Ok(Soak { by, small, stage: self.stage(origin.name()?, Outcome::WrittenOff, scope) })
     }
 }

@@ -81,14 +81,14 @@ impl Buckets {
     }
 
     /// Cuts the entries into chunks of whole buckets. Each chunk but the last has at least `lots` entries.
-    pub fn runs(&self, lots: usize) -> Vec<&[Entry]> {
-        let (mut runs, mut rest) = (Vec::new(), &self.0[..]);
+    pub fn chunks(&self, lots: usize) -> Vec<&[Entry]> {
+        let (mut chunks, mut rest) = (Vec::new(), &self.0[..]);
         while let Some(last) = rest.get(lots.saturating_sub(1)).or(rest.last()) {
-            let (run, later) = rest.split_at(rest.partition_point(|entry| entry.key <= last.key));
-            runs.push(run);
+            let (chunk, later) = rest.split_at(rest.partition_point(|entry| entry.key <= last.key));
+            chunks.push(chunk);
             rest = later;
         }
-        runs
+        chunks
     }
 }
 

@@ -11,13 +11,13 @@ use crate::plan::{StageId, Tolerance};
 
 /// Moves lots from a bag into groups. A grouped lot stays in the bag with an amount of 0 until `finish`, so positions
 /// stay valid.
-pub(super) struct Picker<'a> {
+pub(super) struct Grouper<'a> {
     pub bag: &'a mut Vec<Lot>,
     pub out: &'a mut Groups,
     pub stage: StageId,
 }
 
-impl Picker<'_> {
+impl Grouper<'_> {
     /// Makes a group of these entries, whose positions ascend.
     fn group(&mut self, entries: &[Entry]) {
         self.out.push(self.stage, lots(self.bag, entries));
@@ -28,7 +28,7 @@ impl Picker<'_> {
         entries.len() > 1 && lots(self.bag, entries).fold(Balance::EMPTY, Balance::with).nets(tol)
     }
 
-    fn sweep(self) {
+    fn finish(self) {
         self.bag.retain(|lot| lot.amount != 0);
     }
 }
@@ -59,75 +59,75 @@ impl Balance {
     }
 }
 
-pub(super) fn agg_net(key: &Scalars, tol: Tolerance, distinct: Option<&Scalars>, mut picker: Picker) {
-    for bucket in Buckets::by(picker.bag, |lot| key.of(lot)).iter() {
-        let varies = |lane: &Scalars| !lots(picker.bag, bucket).filter_map(|lot| lane.of(lot)).all_equal();
-        if picker.nets(bucket, tol) && distinct.is_none_or(varies) {
-            picker.group(bucket);
+pub(super) fn agg_net(key: &Scalars, tol: Tolerance, distinct: Option<&Scalars>, mut grouper: Grouper) {
+    for bucket in Buckets::by(grouper.bag, |lot| key.of(lot)).iter() {
+        let varies = |attribute: &Scalars| !lots(grouper.bag, bucket).filter_map(|lot| attribute.of(lot)).all_equal();
+        if grouper.nets(bucket, tol) && distinct.is_none_or(varies) {
+            grouper.group(bucket);
         }
     }
-    picker.sweep();
+    grouper.finish();
 }
 
-pub(super) fn exact(mut picker: Picker) {
+pub(super) fn exact(mut grouper: Grouper) {
     let (mut positive, mut negative) = (Vec::new(), Vec::new());
     // `i64::MIN` has no opposite.
-    for bucket in Buckets::by(picker.bag, |lot| lot.amount.checked_abs()).iter().filter(|bucket| bucket.len() > 1) {
+    for bucket in Buckets::by(grouper.bag, |lot| lot.amount.checked_abs()).iter().filter(|bucket| bucket.len() > 1) {
         for &entry in bucket {
-            if picker.bag[entry.at()].amount > 0 { &mut positive } else { &mut negative }.push(entry);
+            if grouper.bag[entry.at()].amount > 0 { &mut positive } else { &mut negative }.push(entry);
         }
         for (a, b) in positive.drain(..).zip(negative.drain(..)) {
-            picker.group(&[a.min(b), a.max(b)]);
+            grouper.group(&[a.min(b), a.max(b)]);
         }
     }
-    picker.sweep();
+    grouper.finish();
 }
 
-pub(super) fn signal(signals: &Tokens, tol: Tolerance, cap: u64, mut picker: Picker) {
-    let by_token = Buckets::by_token(picker.bag, signals);
+pub(super) fn signal(signals: &Tokens, tol: Tolerance, cap: u64, mut grouper: Grouper) {
+    let by_token = Buckets::by_token(grouper.bag, signals);
     let mut buckets = by_token.iter().filter(|bucket| (2..=cap).contains(&(bucket.len() as u64))).collect_vec();
     // The sort is stable, so ties stay in the order of their tokens.
     buckets.sort_by_key(|bucket| bucket.len());
     let mut free = Vec::new();
     for bucket in buckets {
         free.clear();
-        free.extend(bucket.iter().filter(|entry| picker.bag[entry.at()].amount != 0));
-        if picker.nets(&free, tol) {
-            picker.group(&free);
+        free.extend(bucket.iter().filter(|entry| grouper.bag[entry.at()].amount != 0));
+        if grouper.nets(&free, tol) {
+            grouper.group(&free);
         }
     }
-    picker.sweep();
+    grouper.finish();
 }
 
-pub(super) fn running_zero(order: &Scalars, tol: Tolerance, mut picker: Picker) {
-    let Buckets(mut walk) = Buckets::by(picker.bag, |lot| order.of(lot));
+pub(super) fn running_zero(order: &Scalars, tol: Tolerance, mut grouper: Grouper) {
+    let Buckets(mut walk) = Buckets::by(grouper.bag, |lot| order.of(lot));
     let (mut start, mut balance) = (0, Balance::EMPTY);
     for step in 0..walk.len() {
-        balance = balance.with(picker.bag[walk[step].at()]);
+        balance = balance.with(grouper.bag[walk[step].at()]);
         if balance.nets(tol) {
             let run = &mut walk[start..=step];
             run.sort_unstable_by_key(|entry| entry.position);
-            picker.group(run);
+            grouper.group(run);
             (start, balance) = (step + 1, Balance::EMPTY);
         }
     }
-    picker.sweep();
+    grouper.finish();
 }
 
-pub(super) fn soak(op: &Soak, ledger: &Ledger, mut picker: Picker) {
+pub(super) fn soak(op: &Soak, ledger: &Ledger, mut grouper: Grouper) {
     let mut keyed = Vec::new();
-    for position in 0..picker.bag.len() as u32 {
-        let lot = picker.bag[position as usize];
-        let is_small = |Small { within, lane }: &Small| {
-            within.covers(lot.magnitude().into(), ledger.scalars(*lane).of(lot).map_or(0, i64::unsigned_abs))
+    for position in 0..grouper.bag.len() as u32 {
+        let lot = grouper.bag[position as usize];
+        let is_small = |Small { within, attribute }: &Small| {
+            within.covers(lot.magnitude().into(), ledger.scalars(*attribute).of(lot).map_or(0, i64::unsigned_abs))
         };
         if op.small.as_ref().is_none_or(is_small) {
             match op.by.and_then(|by| ledger.scalars(by).of(lot)) {
                 Some(key) => keyed.push(Entry { key, position }),
-                None => picker.group(&[Entry { key: 0, position }]),
+                None => grouper.group(&[Entry { key: 0, position }]),
             }
         }
     }
-    Buckets::sort(keyed).iter().for_each(|bucket| picker.group(bucket));
-    picker.sweep();
+    Buckets::sort(keyed).iter().for_each(|bucket| grouper.group(bucket));
+    grouper.finish();
 }

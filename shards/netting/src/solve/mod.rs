@@ -10,8 +10,8 @@ mod windowed;
 use std::mem::take;
 
 use itertools::Itertools;
-use matchers::Picker;
-use windowed::Barren;
+use matchers::Grouper;
+use windowed::NoMatchCache;
 
 use crate::cancel::Cancel;
 use crate::lot::{Groups, Lot};
@@ -52,12 +52,12 @@ pub(crate) struct Solver<'a> {
     ledger: &'a Ledger,
     workers: Option<&'a dyn Workers>,
     cancel: Cancel<'a>,
-    barren: Barren,
+    no_match_cache: NoMatchCache,
 }
 
 impl<'a> Solver<'a> {
     pub fn new(plan: &'a Plan, ledger: &'a Ledger, workers: Option<&'a dyn Workers>, cancel: Cancel<'a>) -> Self {
-        Self { plan, ledger, workers, cancel, barren: Barren::default() }
+        Self { plan, ledger, workers, cancel, no_match_cache: NoMatchCache::default() }
     }
 
     pub fn run(&self, node: NodeId, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
@@ -91,17 +91,17 @@ impl<'a> Solver<'a> {
             Op::Pivot(ref op) => self.pivot(op, bag, out)?,
             Op::Flow(ref op) => op.run(ledger, bag, out, self.cancel)?,
             Op::AggNet { key, tol, distinct, stage } => {
-                let distinct = distinct.map(|lane| ledger.scalars(lane));
-                matchers::agg_net(ledger.scalars(key), tol, distinct, Picker { bag, out, stage });
+                let distinct = distinct.map(|attribute| ledger.scalars(attribute));
+                matchers::agg_net(ledger.scalars(key), tol, distinct, Grouper { bag, out, stage });
             }
-            Op::Exact { stage } => matchers::exact(Picker { bag, out, stage }),
+            Op::Exact { stage } => matchers::exact(Grouper { bag, out, stage }),
             Op::Signal { signals, tol, cap, stage } => {
-                matchers::signal(ledger.tokens(signals), tol, cap, Picker { bag, out, stage });
+                matchers::signal(ledger.tokens(signals), tol, cap, Grouper { bag, out, stage });
             }
             Op::RunningZero { order, tol, stage } => {
-                matchers::running_zero(ledger.scalars(order), tol, Picker { bag, out, stage });
+                matchers::running_zero(ledger.scalars(order), tol, Grouper { bag, out, stage });
             }
-            Op::Soak(ref op) => matchers::soak(op, ledger, Picker { bag, out, stage: op.stage }),
+            Op::Soak(ref op) => matchers::soak(op, ledger, Grouper { bag, out, stage: op.stage }),
         }
         Ok(())
     }

@@ -12,21 +12,26 @@ use crate::plan::op::Partition;
 use crate::{NettingError, Result, Workers, task};
 
 /// The groups made from a chunk of buckets, and the chunk's residual in any order.
-type Part = (Groups, Vec<Lot>);
+type ChunkResult = (Groups, Vec<Lot>);
 
 impl Solver<'_> {
     pub(super) fn partition(&self, node: NodeId, op: &Partition, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
         let by = self.ledger.scalars(op.by);
         let buckets = Buckets::by(bag, |lot| by.of(lot));
-        let parts: Vec<Result<Part>> = match self.workers.filter(|_| op.spreads && !buckets.0.is_empty()) {
-            Some(workers) => self.spread(node, op, bag, &buckets, workers)?,
+        let results: Vec<Result<ChunkResult>> = match self
+            .workers
+            .filter(|_| op.is_distributable && !buckets.0.is_empty())
+        {
+            Some(workers) => self.distribute(node, op, bag, &buckets, workers)?,
             None if bag.len() <= PARALLEL_LOTS => vec![self.run_buckets(op.inner, bag, &buckets.0)],
-            None => buckets.runs(PARALLEL_LOTS).par_iter().map(|run| self.run_buckets(op.inner, bag, run)).collect(),
+            None => {
+                buckets.chunks(PARALLEL_LOTS).par_iter().map(|chunk| self.run_buckets(op.inner, bag, chunk)).collect()
+            }
         };
         drop(buckets);
         bag.retain(|&lot| by.of(lot).is_none());
-        for part in parts {
-            let (groups, residual) = part?;
+        for result in results {
+            let (groups, residual) = result?;
             out.append(groups)?;
             bag.extend(residual);
         }
@@ -34,10 +39,10 @@ impl Solver<'_> {
         Ok(())
     }
 
-    fn run_buckets(&self, inner: NodeId, bag: &[Lot], run: &[Entry]) -> Result<Part> {
+    fn run_buckets(&self, inner: NodeId, bag: &[Lot], chunk: &[Entry]) -> Result<ChunkResult> {
         let (mut groups, mut residual, mut own) =
-            (Groups::with_capacity(run.len() / 2, run.len()), Vec::new(), Vec::new());
-        for bucket in buckets(run) {
+            (Groups::with_capacity(chunk.len() / 2, chunk.len()), Vec::new(), Vec::new());
+        for bucket in buckets(chunk) {
             own.extend(lots(bag, bucket));
             self.run(inner, &mut own, &mut groups)?;
             residual.append(&mut own);
@@ -45,22 +50,26 @@ impl Solver<'_> {
         Ok((groups, residual))
     }
 
-    fn spread(
+    fn distribute(
         &self,
         node: NodeId,
         op: &Partition,
         bag: &[Lot],
         buckets: &Buckets,
         workers: &dyn Workers,
-    ) -> Result<Vec<Result<Part>>> {
+    ) -> Result<Vec<Result<ChunkResult>>> {
         let size = buckets.0.len().div_ceil(workers.count().saturating_mul(TASKS_PER_WORKER)).min(TASK_LOTS);
-        let runs = buckets.runs(size);
-        let gather = |run| lots(bag, run).collect_vec();
-        let tasks = runs.par_iter().map(|run| task::encode(self.plan, node, op, self.ledger, &gather(run)));
+        let chunks = buckets.chunks(size);
+        let gather = |chunk| lots(bag, chunk).collect_vec();
+        let tasks = chunks.par_iter().map(|chunk| task::encode(self.plan, node, op, self.ledger, &gather(chunk)));
         let answers = workers.run(tasks.collect::<Result<_>>()?)?;
-        if answers.len() != runs.len() {
-            return Err(NettingError::Malformed(format!("{} tasks got {} answers", runs.len(), answers.len())));
+        if answers.len() != chunks.len() {
+            return Err(NettingError::Malformed(format!("{} tasks got {} answers", chunks.len(), answers.len())));
         }
-        Ok(runs.par_iter().zip(answers).map(|(run, answer)| task::accept(self.plan, gather(run), &answer)).collect())
+        Ok(chunks
+            .par_iter()
+            .zip(answers)
+            .map(|(chunk, answer)| task::accept(self.plan, gather(chunk), &answer))
+            .collect())
     }
 }

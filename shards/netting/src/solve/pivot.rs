@@ -7,19 +7,20 @@ use crate::plan::op::Pivot;
 use crate::{NettingError, Result};
 
 /// A lot's amount in both attributes, and how much of each is not yet in a group.
-struct Exchange {
-    here: i64,
-    there: i64,
-    left_here: i64,
-    left_there: i64,
+struct Conversion {
+    from_amount: i64,
+    to_amount: i64,
+    from_left: i64,
+    to_left: i64,
 }
 
-impl Exchange {
+impl Conversion {
     /// Converts a share back to the `from` attribute. The share that uses up the lot takes whatever rounding has left.
     fn convert(&mut self, share: i64) -> Option<i64> {
-        self.left_there -= share;
-        let back = if self.left_there == 0 { self.left_here } else { proportion(self.here, share, self.there)? };
-        self.left_here -= back;
+        self.to_left -= share;
+        let back =
+            if self.to_left == 0 { self.from_left } else { proportion(self.from_amount, share, self.to_amount)? };
+        self.from_left -= back;
         Some(back)
     }
 }
@@ -36,24 +37,29 @@ impl Solver<'_> {
     pub(super) fn pivot(&self, op: &Pivot, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
         let (from, to) = (self.ledger.scalars(op.from), self.ledger.scalars(op.to));
         let misfit = || NettingError::Malformed("a lot is no part of its row".into());
-        let (mut exchanges, mut pivoted) = (Vec::with_capacity(bag.len()), Vec::with_capacity(bag.len()));
+        let (mut conversions, mut pivoted) = (Vec::with_capacity(bag.len()), Vec::with_capacity(bag.len()));
         for &lot in bag.iter() {
             // An earlier step may have left only a part of the row.
-            let there =
+            let to_amount =
                 proportion(to.of(lot).unwrap_or(0), lot.amount, from.of(lot).unwrap_or(0)).ok_or_else(misfit)?;
-            exchanges.push(Exchange { here: lot.amount, there, left_here: lot.amount, left_there: there });
-            if there != 0 {
-                pivoted.push(Lot { id: lot.id, amount: there });
+            conversions.push(Conversion {
+                from_amount: lot.amount,
+                to_amount,
+                from_left: lot.amount,
+                to_left: to_amount,
+            });
+            if to_amount != 0 {
+                pivoted.push(Lot { id: lot.id, amount: to_amount });
             }
         }
 
         let first = out.shares.len();
         self.run(op.inner, &mut pivoted, out)?;
         for share in &mut out.shares[first..] {
-            let exchange = &mut exchanges[bag.partition_point(|lot| lot.id < share.id)];
-            share.amount = exchange.convert(share.amount).ok_or_else(misfit)?;
+            let conversion = &mut conversions[bag.partition_point(|lot| lot.id < share.id)];
+            share.amount = conversion.convert(share.amount).ok_or_else(misfit)?;
         }
-        bag.iter_mut().zip(exchanges).for_each(|(lot, exchange)| lot.amount = exchange.left_here);
+        bag.iter_mut().zip(conversions).for_each(|(lot, conversion)| lot.amount = conversion.from_left);
         bag.retain(|lot| lot.amount != 0);
         Ok(())
     }

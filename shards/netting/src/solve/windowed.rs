@@ -8,27 +8,27 @@ use hashbrown::HashMap;
 use super::Solver;
 use super::buckets::{Buckets, lots};
 use crate::Result;
-use crate::limits::REMEMBERED_LOTS;
+use crate::limits::MAX_CACHED_LOTS;
 use crate::lot::{Groups, Lot};
 use crate::plan::NodeId;
 use crate::plan::op::Windowed;
 
 /// A `windowed` operator uses the [`NoMatchCache`] if it is under at least this many others.
-const DEEP: usize = 2;
+const CACHE_FROM_NESTING: usize = 2;
 
 impl Solver<'_> {
     pub(super) fn windowed(&self, node: NodeId, op: &Windowed, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
-        if op.nesting < DEEP {
+        if op.nesting < CACHE_FROM_NESTING {
             return self.bands(op, bag, out);
         }
-        let question = (node, bag.clone());
-        if let Some(flow_cost) = self.barren.recall(&question) {
+        let cache_key = (node, bag.clone());
+        if let Some(flow_cost) = self.no_match_cache.get(&cache_key) {
             return out.charge(flow_cost, 1);
         }
         let (groups, flow_cost) = (out.len(), out.flow_cost);
         self.bands(op, bag, out)?;
         if out.len() == groups {
-            self.barren.remember(question, out.flow_cost - flow_cost);
+            self.no_match_cache.insert(cache_key, out.flow_cost - flow_cost);
         }
         Ok(())
     }
@@ -59,31 +59,31 @@ impl Solver<'_> {
 /// A leftover lot is offered to two bands, so `n` nested windows offer it up to `2ⁿ` times, mostly in identical bags.
 /// Operators are pure functions, so the cache changes only the time taken.
 #[derive(Default)]
-pub(super) struct Barren(Mutex<Memory>);
+pub(super) struct NoMatchCache(Mutex<CacheEntries>);
 
-type Question = (NodeId, Vec<Lot>);
+type CacheKey = (NodeId, Vec<Lot>);
 
 #[derive(Default)]
-struct Memory {
-    flow_costs: HashMap<Question, i128>,
+struct CacheEntries {
+    flow_costs: HashMap<CacheKey, i128>,
     lots: usize,
 }
 
-impl Barren {
-    fn recall(&self, question: &Question) -> Option<i128> {
-        self.memory().flow_costs.get(question).copied()
+impl NoMatchCache {
+    fn get(&self, cache_key: &CacheKey) -> Option<i128> {
+        self.entries().flow_costs.get(cache_key).copied()
     }
 
-    fn remember(&self, question: Question, flow_cost: i128) {
-        let mut memory = self.memory();
-        if memory.lots > REMEMBERED_LOTS {
-            *memory = Memory::default();
+    fn insert(&self, cache_key: CacheKey, flow_cost: i128) {
+        let mut entries = self.entries();
+        if entries.lots > MAX_CACHED_LOTS {
+            *entries = CacheEntries::default();
         }
-        memory.lots += question.1.len() + size_of::<(Question, i128)>() / size_of::<Lot>();
-        memory.flow_costs.insert(question, flow_cost);
+        entries.lots += cache_key.1.len() + size_of::<(CacheKey, i128)>() / size_of::<Lot>();
+        entries.flow_costs.insert(cache_key, flow_cost);
     }
 
-    fn memory(&self) -> MutexGuard<'_, Memory> {
+    fn entries(&self) -> MutexGuard<'_, CacheEntries> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

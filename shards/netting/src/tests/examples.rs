@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray};
 use itertools::Itertools;
 
-use super::books::{Group, groups};
-use crate::{Alone, LedgerBuilder, Plan, normalize_ref, pair_key, solve, tuple_key};
+use super::fixtures::{Group, groups};
+use crate::{LedgerBuilder, NoWorkers, Plan, normalize_ref, pair_key, solve, tuple_key};
 
 macro_rules! example {
     ($file:literal) => {
@@ -25,7 +25,7 @@ fn matched(plan: &str) -> Vec<Vec<i64>> {
         Arc::new(StringArray::from_iter_values(rows.iter().map(key))) as ArrayRef
     };
     let amounts = rows.iter().map(|row| row[5].replace('.', "").parse().unwrap());
-    let lanes = RecordBatch::try_from_iter([
+    let attributes = RecordBatch::try_from_iter([
         ("amount", Arc::new(Int64Array::from_iter_values(amounts)) as ArrayRef),
         ("side", Arc::new(rows.iter().map(|row| Some(row[0] > row[1])).collect::<BooleanArray>())),
         ("pair", keys(|row, key| pair_key(row[0], row[1], key))),
@@ -35,9 +35,9 @@ fn matched(plan: &str) -> Vec<Vec<i64>> {
     .unwrap();
 
     let plan = Plan::parse(plan).unwrap();
-    let mut builder = LedgerBuilder::new(&plan, &lanes.schema()).unwrap();
-    builder.push(&lanes).unwrap();
-    let netted = solve(&plan, &builder.finish(), &Alone, &|| false).unwrap();
+    let mut builder = LedgerBuilder::new(&plan, &attributes.schema()).unwrap();
+    builder.push(&attributes).unwrap();
+    let netted = solve(&plan, &builder.finish(), &NoWorkers, &|| false).unwrap();
     groups(&netted).iter().filter(|group| group.reason.is_some()).map(Group::ids).collect()
 }
 

@@ -9,9 +9,9 @@ use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 use serde_json::{Value, json};
 
-use super::books::{NOTHING, Row, groups, ledger, matched, net, plan, row, rows, seeded, shares, try_net};
+use super::fixtures::{NOTHING, Row, groups, ledger, matched, net, plan, row, rows, seeded, shares, try_net};
 use super::reference::{least_cost, price};
-use crate::{Alone, NettingError, solve};
+use crate::{NettingError, NoWorkers, solve};
 
 fn flow(more: Value) -> Value {
     let mut flow = json!({"op": "flow", "day": "day", "tokens": "memo"});
@@ -95,7 +95,7 @@ fn flow_can_be_cancelled_at_any_point() {
     let plan = plan(&flow(json!({})));
     let ledger = ledger(&plan, &(0..2000).map(|i| row(5 - i % 2 * 10).day(i % 97)).collect_vec(), 2000);
     let polls = AtomicUsize::new(0);
-    let run = |most| solve(&plan, &ledger, &Alone, &|| polls.fetch_add(1, Ordering::Relaxed) >= most);
+    let run = |most| solve(&plan, &ledger, &NoWorkers, &|| polls.fetch_add(1, Ordering::Relaxed) >= most);
     run(usize::MAX).unwrap();
     let all = polls.swap(0, Ordering::Relaxed);
     assert!(all > 100);

@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use super::books::seeded;
+use super::fixtures::seeded;
 use crate::cancel::Cancel;
 use crate::flow::problem::{Arc, Flows, Problem};
 use crate::flow::scaling;

@@ -1,7 +1,7 @@
-mod books;
+mod attributes;
 mod examples;
+mod fixtures;
 mod flow;
-mod lanes;
 mod methods;
 mod ops;
 mod output;

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::books::{NOTHING, groups, matched, net, row, rows, shares};
+use super::fixtures::{NOTHING, groups, matched, net, row, rows, shares};
 
 fn exact() -> Value {
     json!({"op": "exact"})
@@ -143,7 +143,7 @@ fn in_local(inner: Value) -> Value {
 }
 
 #[test]
-fn pivot_matches_in_one_lane_and_nets_in_the_primary() {
+fn pivot_matches_in_one_attribute_and_nets_in_the_primary() {
     let ledger = [row(110).local(100), row(-108).local(-100), row(7), row(-7)];
     assert_eq!(shares(in_local(exact()), &ledger), [vec![(0, 110), (1, -108)], vec![(2, 7)], vec![(3, -7)]]);
 }

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde_json::json;
 
-use super::books::{groups, net, row, rows, try_net};
+use super::fixtures::{groups, net, row, rows, try_net};
 use crate::limits::BATCH_ROWS;
 use crate::lot::Lot;
 use crate::netted::conserve;

@@ -4,9 +4,9 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use serde_json::{Value, json};
 
-use super::books::{plan_json, seeded};
+use super::fixtures::{plan_json, seeded};
 use super::properties::any_root;
-use crate::{Kind, Locator, MAX_PLAN_BYTES, Plan, Source};
+use crate::{CellSource, ColumnKind, Locator, MAX_PLAN_BYTES, Plan};
 
 fn refusal(plan: &str) -> String {
     let error = Plan::parse(plan).unwrap_err();
@@ -110,10 +110,13 @@ fn a_column_is_found_by_position_else_header_else_name() {
     );
     let (plan, header) = (Plan::parse(&plan).unwrap(), |text: &str| Locator::Header(text.into()));
     let [b, c, a] = plan.columns() else { panic!() };
-    assert_eq!(b.source, Source::Cell(Locator::Index(3)));
-    assert_eq!(c.source, Source::DebitCredit { debit: header("In"), credit: Locator::Index(4) });
-    assert_eq!(a.source, Source::Signed { magnitude: header("a"), sign: header("DC"), negative: vec!["CR".into()] });
-    assert!(matches!(c.kind, Kind::Amount { scale: 2 }));
+    assert_eq!(b.source, CellSource::Cell(Locator::Index(3)));
+    assert_eq!(c.source, CellSource::DebitCredit { debit: header("In"), credit: Locator::Index(4) });
+    assert_eq!(
+        a.source,
+        CellSource::Signed { magnitude: header("a"), sign: header("DC"), negative: vec!["CR".into()] }
+    );
+    assert!(matches!(c.kind, ColumnKind::Amount { scale: 2 }));
     assert_eq!((plan.primary(), plan.scale()), (2, 3));
 }
 

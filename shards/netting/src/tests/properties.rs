@@ -9,9 +9,9 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
 
-use super::books::{Remote, Row, groups, ledger, plan, row, seeded, try_net};
+use super::fixtures::{Remote, Row, groups, ledger, plan, row, seeded, try_net};
 use super::flow::any_flow;
-use crate::{Alone, NettingError, Workers, solve};
+use crate::{NettingError, NoWorkers, Workers, solve};
 
 pub fn any_root() -> impl Strategy<Value = Value> {
     let tol = || select(vec![json!(0), json!(2), json!({"bps": 500, "floor": 1}), json!({"bps": u64::MAX})]);
@@ -21,7 +21,7 @@ pub fn any_root() -> impl Strategy<Value = Value> {
         (key(), tol(), option::of(key()))
             .prop_map(|(key, tol, distinct)| json!({"op": "agg_net", "key": key, "tol": tol, "distinct": distinct})),
         (select(vec!["memo", "key"]), tol())
-            .prop_map(|(lane, tol)| json!({"op": "signal", "signals": lane, "tol": tol})),
+            .prop_map(|(attribute, tol)| json!({"op": "signal", "signals": attribute, "tol": tol})),
         tol().prop_map(|tol| json!({"op": "running_zero", "order": "day", "tol": tol})),
         any_flow(),
         any_flow(),
@@ -40,7 +40,7 @@ pub fn any_root() -> impl Strategy<Value = Value> {
             1 => (select(vec![1, 3, u64::MAX]), node.clone())
                 .prop_map(|(width, inner)| json!({"op": "windowed", "order": "day", "width": width, "inner": inner})),
             2 => (select(vec!["local", "amount", "side"]), node)
-                .prop_map(|(lane, inner)| json!({"op": "pivot", "amount": lane, "inner": inner})),
+                .prop_map(|(attribute, inner)| json!({"op": "pivot", "amount": attribute, "inner": inner})),
         ]
     })
 }
@@ -49,13 +49,13 @@ fn any_rows() -> impl Strategy<Value = Vec<Row>> {
     let wide =
         || prop_oneof![6 => -9..10i64, 1 => i64::MIN..i64::MIN + 3, 1 => i64::MAX - 2..=i64::MAX, 1 => any::<i64>()];
     let words = |words: Vec<&'static str>| option::weighted(0.9, select(words).prop_map(String::from));
-    let lanes = (
+    let attributes = (
         (wide(), wide()),
         (option::weighted(0.9, wide()), option::of(-1..3i64)),
         (words(vec!["a", "b", "c"]), words(vec!["REF1", "REF2 REF1", "REF3 REF2"])),
     );
     vec(
-        lanes.prop_map(|((amount, local), (day, side), (key, memo))| Row { amount, local, day, key, side, memo }),
+        attributes.prop_map(|((amount, local), (day, side), (key, memo))| Row { amount, local, day, key, side, memo }),
         0..40,
     )
 }
@@ -90,7 +90,7 @@ proptest! {
             let netted = solve(&plan, &ledger(&plan, &rows, batch_rows), workers, &|| false);
             netted.map(|netted| (groups(&netted), netted.summary().clone())).map_err(|error| error.to_string())
         };
-        prop_assert_eq!(result(&Alone, 100), result(&Remote::new(&plan, count), 3));
+        prop_assert_eq!(result(&NoWorkers, 100), result(&Remote::new(&plan, count), 3));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::books::Row;
+use super::fixtures::Row;
 
 /// The least cost, in thousandths. Memos must be tokens with spaces between, and every field of the flow be given.
 pub fn least_cost(flow: &Value, rows: &[Row]) -> i128 {

@@ -8,7 +8,7 @@ use arrow::datatypes::{Field, Schema};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::books::{Remote, Row, ledger, plan, row};
+use super::fixtures::{Remote, Row, ledger, plan, row};
 use crate::{Netted, NettingError, Plan, Result, Workers, solve, solve_task};
 
 fn partition(inner: Value) -> Value {
@@ -20,9 +20,9 @@ fn two_pairs() -> [Row; 4] {
 }
 
 /// Two workers that answer each task with the given function.
-struct Wayward<F>(F);
+struct ScriptedWorkers<F>(F);
 
-impl<F: Fn(RecordBatch) -> Result<RecordBatch> + Sync> Workers for Wayward<F> {
+impl<F: Fn(RecordBatch) -> Result<RecordBatch> + Sync> Workers for ScriptedWorkers<F> {
     fn count(&self) -> usize {
         2
     }
@@ -33,7 +33,7 @@ impl<F: Fn(RecordBatch) -> Result<RecordBatch> + Sync> Workers for Wayward<F> {
 }
 
 fn through(plan: &Plan, work: impl Fn(RecordBatch) -> Result<RecordBatch> + Sync) -> Result<Netted> {
-    solve(plan, &ledger(plan, &two_pairs(), 4), &Wayward(work), &|| false)
+    solve(plan, &ledger(plan, &two_pairs(), 4), &ScriptedWorkers(work), &|| false)
 }
 
 fn replace(batch: &RecordBatch, name: &str, values: &ArrayRef) -> RecordBatch {
@@ -46,7 +46,7 @@ fn replace(batch: &RecordBatch, name: &str, values: &ArrayRef) -> RecordBatch {
     RecordBatch::try_new(Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone())), columns).unwrap()
 }
 
-fn renote(batch: &RecordBatch, key: &str, value: &str) -> RecordBatch {
+fn with_metadata(batch: &RecordBatch, key: &str, value: &str) -> RecordBatch {
     let mut schema = Schema::clone(&batch.schema());
     schema.metadata.insert(key.into(), value.into());
     RecordBatch::try_new(Arc::new(schema), batch.columns().to_vec()).unwrap()
@@ -67,7 +67,7 @@ fn only_outermost_partitions_outside_windows_are_spread() {
 }
 
 #[test]
-fn a_task_has_only_the_lanes_that_it_reads() {
+fn a_task_has_only_the_attributes_that_it_reads() {
     let steps = json!([partition(json!({"op": "signal", "signals": "memo"})), {"op": "running_zero", "order": "day"}]);
     let plan = plan(&json!({"op": "seq", "steps": steps}));
     let work = |task: RecordBatch| {
@@ -86,9 +86,9 @@ fn a_malformed_task_is_an_error() {
         (Arc::new(Int64Array::from(vec![0; 4])), Arc::new(Int64Array::new_null(4)));
     let work = |task: RecordBatch| {
         let broken = [
-            renote(&task, "node", "0"),
-            renote(&task, "node", "99"),
-            renote(&task, "version", "0"),
+            with_metadata(&task, "node", "0"),
+            with_metadata(&task, "node", "99"),
+            with_metadata(&task, "version", "0"),
             replace(&task, "amount", &zeros),
             replace(&task, "amount", &nulls),
             replace(&task, "scalars.0", &zeros),

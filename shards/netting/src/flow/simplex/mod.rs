@@ -50,7 +50,7 @@ pub(crate) struct Simplex {
     nodes: Option<Vec<u32>>,
     is_ordered: bool,
     /// The state of the random generator that shuffles the arcs.
-    state: u64,
+    rng_state: u64,
 }
 
 #[derive(PartialEq, Eq)]
@@ -71,7 +71,7 @@ impl Simplex {
             arcs: problem.arcs_with_root().collect(),
             nodes: None,
             is_ordered: false,
-            state: 0,
+            rng_state: 0,
         }
     }
 
@@ -154,8 +154,9 @@ impl Simplex {
         let arcs = &mut self.arcs[arcs];
         for last in 1..arcs.len() {
             cancel.poll_at(last)?;
-            self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-            arcs.swap(last, (((self.state >> 32) * (last as u64 + 1)) >> 32) as usize);
+            self.rng_state =
+                self.rng_state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            arcs.swap(last, (((self.rng_state >> 32) * (last as u64 + 1)) >> 32) as usize);
         }
         Ok(())
     }

@@ -93,14 +93,14 @@ impl Tree {
     #[inline(always)]
     fn potential(&mut self, node: u32) -> i64 {
         if self.potentials[node as usize] == UNKNOWN {
-            self.learn(node);
+            self.compute_potentials(node);
         }
         self.potentials[node as usize]
     }
 
     /// Computes the potentials on the path from a node's nearest known ancestor down to the node.
     #[inline(never)]
-    fn learn(&mut self, mut node: u32) {
+    fn compute_potentials(&mut self, mut node: u32) {
         while self.potentials[node as usize] == UNKNOWN {
             self.stack.push(node);
             node = self.edges[node as usize].parent;
@@ -119,7 +119,7 @@ impl Tree {
     }
 
     /// Marks the potentials of `top`, which must be known, and of all nodes below it as unknown.
-    fn forget(&mut self, top: u32) {
+    fn invalidate(&mut self, top: u32) {
         let Known { next, previous, .. } = self.known[top as usize];
         match previous {
             NONE => self.known[self.edges[top as usize].parent as usize].first_child = next,
@@ -171,7 +171,7 @@ impl Tree {
 
         // The subtree below the leaving arc is attached by the entering arc instead, so reverse the path between the
         // two arcs.
-        self.forget(leaving);
+        self.invalidate(leaving);
         let (mut node, parent) = if upward { (arc.from, arc.to) } else { (arc.to, arc.from) };
         let mut edge = Edge { parent, upward, price: arc.price, flow: units };
         loop {

@@ -1,9 +1,9 @@
 //! Disjoint sets (union-find), for finding connected components.
 
 /// A partition of the numbers below some bound. Each set is represented by its least member.
-pub(super) struct Sets(Vec<u32>);
+pub(super) struct DisjointSets(Vec<u32>);
 
-impl Sets {
+impl DisjointSets {
     pub fn new(members: usize) -> Self {
         Self((0..members as u32).collect())
     }

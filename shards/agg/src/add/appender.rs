@@ -14,7 +14,7 @@ use object_store::{ObjectMeta, PutMode};
 use sha2::{Digest, Sha256};
 
 use super::Added;
-use super::dump::Row;
+use super::dump::CandleRow;
 use super::entries::{NewSlice, with_slices};
 use crate::folder::{Folder, MANIFEST};
 use crate::limits::FILES_IN_FLIGHT;
@@ -35,7 +35,7 @@ struct Spooled {
     bytes: usize,
 }
 
-pub(super) struct Target {
+pub(super) struct Appender {
     dataset: Dataset,
     raw: Folder,
     manifest: Option<(ObjectMeta, Bytes)>,
@@ -44,7 +44,7 @@ pub(super) struct Target {
     spool: File,
     spooled: Vec<Spooled>,
     /// New candles that are still too few for a slice, by `open_time`.
-    waiting: BTreeMap<i64, Row>,
+    waiting: BTreeMap<i64, CandleRow>,
     added: Added,
 }
 
@@ -56,17 +56,17 @@ fn span_of(times: impl Iterator<Item = i64>) -> (i64, i64) {
     times.minmax().into_option().unwrap_or(NO_TIMES)
 }
 
-fn differs(row: &Row, dataset: &Dataset) -> AggError {
+fn differs(row: &CandleRow, dataset: &Dataset) -> AggError {
     let time = row.candle.open_time();
-    let spelled = DateTime::from_timestamp_millis(time).map(|time| time.to_rfc3339_opts(SecondsFormat::AutoSi, true));
+    let time_text = DateTime::from_timestamp_millis(time).map(|time| time.to_rfc3339_opts(SecondsFormat::AutoSi, true));
     AggError::Refused(format!(
         "{}: the candle at {} (open_time {time}) differs from the one that {dataset} already has; nothing was added",
         row.place,
-        spelled.unwrap_or_default()
+        time_text.unwrap_or_default()
     ))
 }
 
-impl Target {
+impl Appender {
     pub(super) async fn open(root: &Root, dataset: Dataset) -> Result<Self> {
         let raw = Folder::raw(root, &dataset);
         let manifest = raw.get(MANIFEST).await?;
@@ -78,7 +78,7 @@ impl Target {
 
     /// Keeps the rows that are new, and counts those that the dataset already holds. A row that differs from the candle
     /// held for its time is an error.
-    pub(super) async fn take(&mut self, rows: Vec<Row>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
+    pub(super) async fn take(&mut self, rows: Vec<CandleRow>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
         let held = self.held(&rows.iter().map(|row| row.candle.open_time()).collect(), note).await?;
         for row in rows {
             let time = row.candle.open_time();
@@ -161,7 +161,7 @@ impl Target {
         let new =
             self.spooled.iter().map(|spooled| &spooled.slice).filter(|new| !listed.contains(&new.hash)).collect_vec();
         if !new.is_empty() {
-            let (seen, bytes) = self.manifest.as_ref().map(|(about, bytes)| (about, &bytes[..])).unzip();
+            let (seen, bytes) = self.manifest.as_ref().map(|(meta, bytes)| (meta, &bytes[..])).unzip();
             let manifest =
                 with_slices(bytes, &self.dataset, &new).map_err(|error| self.raw.malformed(MANIFEST, error))?;
             self.raw.replace(MANIFEST, manifest.into(), seen).await?;

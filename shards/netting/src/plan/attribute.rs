@@ -1,14 +1,14 @@
 //! Attributes, and which kind of attribute an operator accepts in each role.
 
-use super::Kind;
+use super::ColumnKind;
 use super::field::quoted;
 use crate::{NettingError, Result};
 
 /// A column or a derive, by its position among the columns and then the derives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Lane(pub usize);
+pub(crate) struct AttributeId(pub usize);
 
-/// What a lane holds, as far as the solver cares.
+/// What an attribute holds, as far as the solver cares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Content {
     Integer,
@@ -18,19 +18,19 @@ pub(crate) enum Content {
     Display,
 }
 
-impl From<&Kind> for Content {
-    fn from(kind: &Kind) -> Self {
+impl From<&ColumnKind> for Content {
+    fn from(kind: &ColumnKind) -> Self {
         match kind {
-            Kind::Amount { .. } | Kind::Number => Self::Integer,
-            Kind::Date => Self::Date,
-            Kind::Key => Self::Key,
-            Kind::Text { .. } => Self::Text,
-            Kind::Display => Self::Display,
+            ColumnKind::Amount { .. } | ColumnKind::Number => Self::Integer,
+            ColumnKind::Date => Self::Date,
+            ColumnKind::Key => Self::Key,
+            ColumnKind::Text { .. } => Self::Text,
+            ColumnKind::Display => Self::Display,
         }
     }
 }
 
-/// What an operator does with a lane.
+/// What an operator does with an attribute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
     /// Compares the values for equality, or with zero.
@@ -51,16 +51,16 @@ impl Role {
     }
 }
 
-/// One place where the plan reads a lane.
+/// One place where the plan reads an attribute.
 #[derive(Debug)]
 pub(crate) struct Selector {
-    pub lane: Lane,
+    pub attribute: AttributeId,
     pub role: Role,
     pub place: String,
 }
 
 impl Selector {
-    /// Refuses a lane that cannot play the role.
+    /// Refuses an attribute that cannot play the role.
     pub fn admit(&self, name: &str, content: Content) -> Result<()> {
         use Content::{Date, Display, Integer, Key, Text};
         let (fit, wanted): (&[Content], _) = match self.role {

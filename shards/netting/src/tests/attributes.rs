@@ -8,15 +8,15 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::books::{Row, batch, ledger, net, plan, plan_json, row, seeded};
-use crate::{Alone, LedgerBuilder, NettingError, Plan, normalize_ref, pair_key, solve, tuple_key};
+use super::fixtures::{Row, batch, ledger, net, plan, plan_json, row, seeded};
+use crate::{LedgerBuilder, NettingError, NoWorkers, Plan, normalize_ref, pair_key, solve, tuple_key};
 
 fn share_a_token(pattern: Option<&str>, a: &str, b: &str) -> bool {
     let mut plan = plan_json(&json!({"op": "signal", "signals": "memo"}));
     plan["columns"][4]["pattern"] = json!(pattern);
     let plan = Plan::parse(&plan.to_string()).unwrap();
     let ledger = ledger(&plan, &[row(5).memo(a), row(-5).memo(b)], 1);
-    solve(&plan, &ledger, &Alone, &|| false).unwrap().summary().matched.groups == 1
+    solve(&plan, &ledger, &NoWorkers, &|| false).unwrap().summary().matched.groups == 1
 }
 
 #[test]
@@ -73,30 +73,30 @@ fn a_derive_of_the_wrong_type_is_refused_at_its_place() {
 }
 
 #[test]
-fn only_the_lanes_in_use_are_needed() {
+fn only_the_attributes_in_use_are_needed() {
     let plan = plan(&json!({"op": "agg_net", "key": "key", "distinct": "side"}));
     assert_eq!(
-        ["amount", "key", "side", "memo", "nothing"].map(|lane| plan.uses(lane)),
+        ["amount", "key", "side", "memo", "nothing"].map(|attribute| plan.uses(attribute)),
         [true, true, true, false, false]
     );
-    let lanes: [(_, ArrayRef); 3] = [
+    let attributes: [(_, ArrayRef); 3] = [
         ("key", Arc::new(StringViewArray::from(vec!["a", " a "]))),
         ("side", Arc::new(Date32Array::from(vec![1, 2]))),
         ("amount", Arc::new(Int64Array::from(vec![5, -5]))),
     ];
-    let batch = RecordBatch::try_from_iter(lanes).unwrap();
+    let batch = RecordBatch::try_from_iter(attributes).unwrap();
     let mut builder = LedgerBuilder::new(&plan, &batch.schema()).unwrap();
     builder.push(&batch).unwrap();
-    assert_eq!(solve(&plan, &builder.finish(), &Alone, &|| false).unwrap().summary().matched.rows, 2);
+    assert_eq!(solve(&plan, &builder.finish(), &NoWorkers, &|| false).unwrap().summary().matched.rows, 2);
 }
 
 #[test]
-fn lanes_that_do_not_fit_the_plan_are_an_error() {
+fn attributes_that_do_not_fit_the_plan_are_an_error() {
     let (exact, keyed) = (plan(&json!({"op": "exact"})), plan(&json!({"op": "agg_net", "key": "key"})));
     let rows: [Row; 1] = [row(1)];
     let mut builder = LedgerBuilder::new(&keyed, &batch(&rows).schema()).unwrap();
     assert!(matches!(builder.push(&batch(&rows).project(&[0]).unwrap()), Err(NettingError::Malformed(_))));
-    assert!(matches!(solve(&keyed, &ledger(&exact, &rows, 1), &Alone, &|| false), Err(NettingError::Malformed(_))));
+    assert!(matches!(solve(&keyed, &ledger(&exact, &rows, 1), &NoWorkers, &|| false), Err(NettingError::Malformed(_))));
 }
 
 #[test]

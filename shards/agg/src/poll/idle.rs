@@ -5,16 +5,16 @@
 
 use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::read::Files;
-use super::survey::{Listing, list_parts};
-use super::{Poll, Report};
+use super::read::WatchedFiles;
+use super::working_manifest::{Listing, list_parts};
+use super::{Poll, PollReport};
 use crate::Result;
 use crate::folder::MANIFEST;
 use crate::limits::FILES_IN_FLIGHT;
 
 /// What the last poll saw, and the report that it gave.
-pub(super) struct Quiet {
-    pub report: Report,
+pub(super) struct IdleState {
+    pub report: PollReport,
     /// The numbers of the dataset's parts in `klines` and in `agg_failures`.
     registered: [Vec<u64>; 2],
     /// The raw manifest and the responses that may change, each with its fingerprint.
@@ -28,11 +28,11 @@ fn registered(poll: &Poll<'_>) -> [Vec<u64>; 2] {
     [poll.klines.live_numbers(), poll.failures.live_numbers()]
 }
 
-impl Quiet {
-    pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: Files) -> Self {
+impl IdleState {
+    pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: WatchedFiles) -> Self {
         let responses = files.into_values().filter_map(|(file, fingerprint)| Some((file?, fingerprint)));
         Self {
-            report: Report { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
+            report: PollReport { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
             registered: registered(poll),
             raw_files: [(MANIFEST.to_owned(), raw_manifest)].into_iter().chain(responses).collect(),
             agg_manifest: agg.0,

@@ -11,7 +11,7 @@ use itertools::{Itertools, izip};
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
-use crate::{Alone, Ledger, LedgerBuilder, Netted, Plan, Result, Workers, solve, solve_task};
+use crate::{Ledger, LedgerBuilder, Netted, NoWorkers, Plan, Result, Workers, solve, solve_task};
 
 pub fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
@@ -93,7 +93,7 @@ pub fn ledger(plan: &Plan, rows: &[Row], batch_rows: usize) -> Ledger {
 
 pub fn try_net(root: &Value, rows: &[Row]) -> Result<Netted> {
     let plan = plan(root);
-    solve(&plan, &ledger(&plan, rows, 8192), &Alone, &|| false)
+    solve(&plan, &ledger(&plan, rows, 8192), &NoWorkers, &|| false)
 }
 
 pub fn net(root: Value, rows: &[Row]) -> Netted {

@@ -10,13 +10,13 @@ use crate::manifest::{AggManifest, PARTS, PartEntry, part_name, part_number, tim
 use crate::part::PartFile;
 use crate::{AggError, Dataset, Failure, Result};
 
-pub(super) const WAY_OUT: &str = "delete it to have its slices packed again, or pass --rebuild";
+pub(super) const REPAIR_HINT: &str = "delete it to have its slices packed again, or pass --rebuild";
 
 /// The size of each part, by number.
 pub(super) type Listing = BTreeMap<u32, u64>;
 
 /// The up-to-date agg manifest, and how far the stored copy lags behind it.
-pub(super) struct Draft {
+pub(super) struct WorkingManifest {
     manifest: AggManifest,
     /// The stored manifest's fingerprint and the listing of parts, as loaded. `None` once either is out of date.
     found: Option<(String, Listing)>,
@@ -42,17 +42,17 @@ pub(super) async fn list_parts(agg: &Folder) -> Result<Listing> {
 
 async fn entry_from_footer(agg: &Folder, number: u32, now: i64) -> Result<PartEntry> {
     let name = format!("{PARTS}/{}", part_name(number));
-    let (about, bytes) = agg.get(&name).await?.ok_or(AggError::Raced)?;
+    let (meta, bytes) = agg.get(&name).await?.ok_or(AggError::Raced)?;
     let file = tokio::task::spawn_blocking(|| PartFile::decode(bytes)).await?;
     let file =
-        file.ok_or_else(|| agg.malformed(&name, format_args!("it is no whole part of Backsight's; {WAY_OUT}")))?;
-    Ok(PartEntry::new(number, &file, about.last_modified.timestamp_micros().min(now)))
+        file.ok_or_else(|| agg.malformed(&name, format_args!("it is no whole part of Backsight's; {REPAIR_HINT}")))?;
+    Ok(PartEntry::new(number, &file, meta.last_modified.timestamp_micros().min(now)))
 }
 
-impl Draft {
+impl WorkingManifest {
     /// Reads the stored manifest, and makes it agree with the part files. Deletes parts that repeat a slice.
-    pub(super) async fn survey(agg: &Folder, dataset: &Dataset, now: i64) -> Result<Self> {
-        let (about, bytes) = agg.get(MANIFEST).await?.unzip();
+    pub(super) async fn load(agg: &Folder, dataset: &Dataset, now: i64) -> Result<Self> {
+        let (meta, bytes) = agg.get(MANIFEST).await?.unzip();
         let parse = || serde_json::from_slice::<AggManifest>(&bytes?).ok();
         let stored = tokio::task::spawn_blocking(parse).await?;
         let (listing, mut manifest, mut is_saved) =
@@ -76,7 +76,7 @@ impl Draft {
             agg.remove(&repeat.file()).await?;
             is_saved = false;
         }
-        let found = is_saved.then(|| (fingerprint(about.as_ref()), listing));
+        let found = is_saved.then(|| (fingerprint(meta.as_ref()), listing));
         Ok(Self { saved_parts: manifest.parts.len(), manifest, found, is_saved })
     }
 

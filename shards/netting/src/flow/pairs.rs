@@ -9,9 +9,9 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use super::Flow;
-use super::hubs::{Hubs, Reach};
+use super::cost_model::Rates;
+use super::hubs::{Hubs, RangeQuery};
 use super::network::{Leg, Network};
-use super::tariff::Rates;
 use crate::cancel::Cancel;
 use crate::limits::MAX_PRICED_PAIRS;
 use crate::lot::Lot;
@@ -28,38 +28,38 @@ pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: 
         Some((lot.amount > 0, Leg { magnitude: lot.magnitude(), day: days.of(lot)?, node }))
     };
     let mut network = Network::new(bag.len(), &flow.place, cancel);
-    let (mut sides, mut barred, mut priced) = (Sides::default(), Barred::default(), 0);
+    let (mut sides, mut excluded, mut priced) = (Sides::default(), ExcludedPairs::default(), 0);
 
-    let by_token = flow.tokens.map(|lane| Buckets::by_token(bag, ledger.tokens(lane)));
+    let by_token = flow.tokens.map(|attribute| Buckets::by_token(bag, ledger.tokens(attribute)));
     for holders in by_token.iter().flat_map(Buckets::iter).filter(|holders| holders.len() as u64 <= flow.cap) {
         sides.fill(holders.iter().filter_map(|entry| leg(entry.position)));
-        sides.connect(&flow.tariff.shared, &Barred::default(), &mut network)?;
-        if flow.tariff.sharing_can_cost {
+        sides.connect(&flow.cost_model.shared, &ExcludedPairs::default(), &mut network)?;
+        if flow.cost_model.sharing_can_cost {
             priced += sides.pairs();
             if priced > MAX_PRICED_PAIRS {
                 return Err(network.too_large(MAX_PRICED_PAIRS, "pairs that a shared token may make dearer"));
             }
-            barred.add(flow, &sides, &network)?;
+            excluded.add(flow, &sides, &network)?;
         }
     }
-    barred.0.sort_unstable();
-    barred.0.dedup();
+    excluded.0.sort_unstable();
+    excluded.0.dedup();
 
     sides.fill((0..bag.len() as u32).filter_map(leg));
-    sides.connect(&flow.tariff.unshared, &barred, &mut network)?;
+    sides.connect(&flow.cost_model.unshared, &excluded, &mut network)?;
     Ok(network)
 }
 
 /// Pairs, as the nodes of a sender and a receiver, that must have no path at the unshared rates.
 #[derive(Default)]
-struct Barred(Vec<(u32, u32)>);
+struct ExcludedPairs(Vec<(u32, u32)>);
 
-impl Barred {
+impl ExcludedPairs {
     fn add(&mut self, flow: &Flow, sides: &Sides, network: &Network) -> Result<()> {
         for a in &sides.senders {
             for b in &sides.receivers {
-                let [shared, unshared] =
-                    [&flow.tariff.shared, &flow.tariff.unshared].map(|rates| rates.curve(a.magnitude, b.magnitude));
+                let [shared, unshared] = [&flow.cost_model.shared, &flow.cost_model.unshared]
+                    .map(|rates| rates.curve(a.magnitude, b.magnitude));
                 if shared.is_dearer_at(unshared, a.day.abs_diff(b.day)) {
                     self.0.push((a.node, b.node));
                 }
@@ -94,20 +94,20 @@ impl Sides {
     }
 
     /// Gives each sender a path to each receiver that `rates` has a price for.
-    fn connect(&mut self, rates: &Rates, barred: &Barred, network: &mut Network) -> Result<()> {
+    fn connect(&mut self, rates: &Rates, excluded: &ExcludedPairs, network: &mut Network) -> Result<()> {
         if self.pairs() > DIRECT_ARCS_PER_LOT * (self.senders.len() + self.receivers.len()) {
-            return self.connect_by_range(rates, barred, network);
+            return self.connect_by_range(rates, excluded, network);
         }
         for (a, b) in self.senders.iter().cartesian_product(&self.receivers) {
             let price = rates.curve(a.magnitude, b.magnitude).price(a.day.abs_diff(b.day));
-            if let Some(price) = price.filter(|_| barred.0.binary_search(&(a.node, b.node)).is_err()) {
+            if let Some(price) = price.filter(|_| excluded.0.binary_search(&(a.node, b.node)).is_err()) {
                 network.link(a.node, b.node, price)?;
             }
         }
         Ok(())
     }
 
-    fn connect_by_range(&mut self, rates: &Rates, barred: &Barred, network: &mut Network) -> Result<()> {
+    fn connect_by_range(&mut self, rates: &Rates, excluded: &ExcludedPairs, network: &mut Network) -> Result<()> {
         self.senders.sort_unstable();
         let mut hubs = Hubs::new(&self.receivers);
         for (number, level) in rates.0.iter().enumerate().filter(|(_, level)| !level.curve.0.is_empty()) {
@@ -115,19 +115,19 @@ impl Sides {
             let request = |sender: &Leg| {
                 let Range { start, end } = hubs.magnitudes(sender.magnitude, level);
                 let hole = hole.map_or(end..end, |closer| hubs.magnitudes(sender.magnitude, closer));
-                let alone = (!barred.of(sender.node).is_empty()).then_some(sender.node);
+                let alone = (!excluded.of(sender.node).is_empty()).then_some(sender.node);
                 (Request { bounds: [start, hole.start, hole.end, end], day: sender.day, alone }, sender.node)
             };
             let requests = self.senders.iter().map(request).sorted_unstable().collect_vec();
             for (step, alike) in requests.chunk_by(|a, b| a.0 == b.0).enumerate() {
                 network.cancel.poll_at(step)?;
                 let Request { bounds: [start, hole_start, hole_end, end], day, alone } = alike[0].0;
-                let barred = alone.map_or(&[][..], |sender| barred.of(sender));
-                let mut reach =
-                    Reach::new(day, &level.curve, barred.iter().map(|pair| hubs.receiver(pair.1)).collect());
-                hubs.cover(start..hole_start, &mut reach, network)?;
-                hubs.cover(hole_end..end, &mut reach, network)?;
-                network.link_all(alike.iter().map(|request| request.1), &reach.targets)?;
+                let excluded = alone.map_or(&[][..], |sender| excluded.of(sender));
+                let mut query =
+                    RangeQuery::new(day, &level.curve, excluded.iter().map(|pair| hubs.receiver(pair.1)).collect());
+                hubs.cover(start..hole_start, &mut query, network)?;
+                hubs.cover(hole_end..end, &mut query, network)?;
+                network.link_all(alike.iter().map(|request| request.1), &query.targets)?;
             }
         }
         Ok(())

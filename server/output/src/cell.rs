@@ -28,15 +28,15 @@ pub(crate) enum Cell<'a> {
     Json(&'a str),
     Binary(&'a [u8]),
     /// A reader of items, and the range of them that is in the list.
-    List(&'a Column<'a>, Range<usize>),
+    List(&'a CellReader<'a>, Range<usize>),
     /// Readers of keys and of values, and the range of them that is in the map.
-    Map(&'a [Column<'a>; 2], Range<usize>),
+    Map(&'a [CellReader<'a>; 2], Range<usize>),
     /// A reader for each member, and the row to read from each.
-    Struct(&'a [Column<'a>], usize),
+    Struct(&'a [CellReader<'a>], usize),
 }
 
 /// Reads the cells of one array. The array's type is examined once, so reading a cell is cheap.
-pub(crate) struct Column<'a> {
+pub(crate) struct CellReader<'a> {
     pub(crate) name: &'a str,
     nulls: Option<&'a NullBuffer>,
     layout: Layout<'a>,
@@ -55,14 +55,14 @@ enum Layout<'a> {
     Text(&'a dyn Values<str>),
     Json(&'a dyn Values<str>),
     Binary(&'a dyn Values<[u8]>),
-    List(Box<Column<'a>>, ByRow<'a, Range<usize>>),
-    Map(Box<[Column<'a>; 2]>, ByRow<'a, Range<usize>>),
-    Struct(Vec<Column<'a>>),
+    List(Box<CellReader<'a>>, ByRow<'a, Range<usize>>),
+    Map(Box<[CellReader<'a>; 2]>, ByRow<'a, Range<usize>>),
+    Struct(Vec<CellReader<'a>>),
     /// A dictionary, a run-end encoding or a union: each row points to a row of one of several child arrays.
-    Indirect(Vec<Column<'a>>, ByRow<'a, (usize, usize)>),
+    Indirect(Vec<CellReader<'a>>, ByRow<'a, (usize, usize)>),
 }
 
-impl<'a> Column<'a> {
+impl<'a> CellReader<'a> {
     /// A reader for each column of `batch`, with the names and metadata of `schema`.
     pub(crate) fn of_batch(schema: &'a Schema, batch: &'a RecordBatch) -> Result<Vec<Self>, OutputError> {
         let (expected, found) = (schema.fields().len(), batch.num_columns());
@@ -124,25 +124,28 @@ impl<'a> Layout<'a> {
             DataType::ListView(item) => Self::list_view(item, array.as_list_view::<i32>())?,
             DataType::LargeListView(item) => Self::list_view(item, array.as_list_view::<i64>())?,
             DataType::FixedSizeList(item, size) => {
-                let (items, size) = (Column::new(item, array.as_fixed_size_list().values())?, *size as usize);
+                let (items, size) = (CellReader::new(item, array.as_fixed_size_list().values())?, *size as usize);
                 Self::List(Box::new(items), Box::new(move |row| row * size..(row + 1) * size))
             }
             DataType::Map(..) => {
                 let map = array.as_map();
                 let (key, value) = map.entries_fields();
-                let entries = [Column::new(key, map.keys())?, Column::new(value, map.values())?];
+                let entries = [CellReader::new(key, map.keys())?, CellReader::new(value, map.values())?];
                 Self::Map(Box::new(entries), ranges(map.value_offsets()))
             }
             DataType::Struct(fields) => {
                 let members = fields.iter().zip(array.as_struct().columns());
-                Self::Struct(members.map(|(field, member)| Column::new(field, member)).collect::<Result<_, _>>()?)
+                Self::Struct(members.map(|(field, member)| CellReader::new(field, member)).collect::<Result<_, _>>()?)
             }
             DataType::Dictionary(..) => match array.as_any_dictionary() {
                 // With no values every row is null, and `normalized_keys` would panic.
                 dictionary if dictionary.values().is_empty() => Self::Null,
                 dictionary => {
                     let keys = dictionary.normalized_keys();
-                    Self::Indirect(vec![Column::new(field, dictionary.values())?], Box::new(move |row| (0, keys[row])))
+                    Self::Indirect(
+                        vec![CellReader::new(field, dictionary.values())?],
+                        Box::new(move |row| (0, keys[row])),
+                    )
                 }
             },
             DataType::RunEndEncoded(ends, _) => match ends.data_type() {
@@ -155,7 +158,7 @@ impl<'a> Layout<'a> {
                 let (mut variants, mut positions) = (Vec::new(), [0u8; 128]);
                 for (id, field) in fields.iter() {
                     positions[id as usize] = variants.len() as u8;
-                    variants.push(Column::new(field, union.child(id))?);
+                    variants.push(CellReader::new(field, union.child(id))?);
                 }
                 let locate = move |row| (positions[union.type_id(row) as usize].into(), union.value_offset(row));
                 Self::Indirect(variants, Box::new(locate))
@@ -170,7 +173,7 @@ impl<'a> Layout<'a> {
 
     fn list<O: OffsetSizeTrait>(item: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
         let list = array.as_list::<O>();
-        Ok(Self::List(Box::new(Column::new(item, list.values())?), ranges(list.value_offsets())))
+        Ok(Self::List(Box::new(CellReader::new(item, list.values())?), ranges(list.value_offsets())))
     }
 
     fn list_view<O: OffsetSizeTrait>(item: &'a Field, list: &'a GenericListViewArray<O>) -> Result<Self, OutputError> {
@@ -178,13 +181,13 @@ impl<'a> Layout<'a> {
             let start = list.value_offset(row).as_usize();
             start..start + list.value_size(row).as_usize()
         };
-        Ok(Self::List(Box::new(Column::new(item, list.values())?), Box::new(range)))
+        Ok(Self::List(Box::new(CellReader::new(item, list.values())?), Box::new(range)))
     }
 
     fn runs<R: RunEndIndexType>(field: &'a Field, array: &'a dyn Array) -> Result<Self, OutputError> {
         let runs = array.as_run::<R>();
         let locate = move |row| (0, runs.get_physical_index(row));
-        Ok(Self::Indirect(vec![Column::new(field, runs.values())?], Box::new(locate)))
+        Ok(Self::Indirect(vec![CellReader::new(field, runs.values())?], Box::new(locate)))
     }
 }
 

@@ -20,7 +20,7 @@ const SERIALS: RangeInclusive<i64> = 61..=2_958_465;
 const MAX_SCALE: usize = 18;
 
 /// Writes cells, each in the format that suits its value.
-pub(super) struct Pen {
+pub(super) struct CellWriter {
     text: Format,
     /// For a number that is written as text.
     digits: Format,
@@ -31,7 +31,7 @@ pub(super) struct Pen {
     percent: Format,
 }
 
-impl Pen {
+impl CellWriter {
     pub fn new(base: &Format) -> Self {
         // `_W` leaves a margin as wide as a W.
         let number = |pattern: &str| base.clone().set_num_format(format!("{pattern}_W")).set_align(FormatAlign::Right);
@@ -91,7 +91,7 @@ pub(super) fn write_headings(sheet: &mut Worksheet, row: u32, headings: &[Headin
 }
 
 /// Splits `text` into the longest prefix that fits in a cell, and the rest.
-pub(super) fn fit(text: &str) -> (&str, &str) {
+pub(super) fn split_at_cell_limit(text: &str) -> (&str, &str) {
     if text.len() <= CELL_UNITS {
         return (text, "");
     }

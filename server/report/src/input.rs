@@ -1,7 +1,7 @@
 //! Reads the ledger's input rows from Arrow batches, as cells.
 
 use arrow::array::{Array, AsArray, Date32Array, Decimal128Array, Int64Array, RecordBatch, StringArray};
-use backsight_netting::{Kind, Plan};
+use backsight_netting::{ColumnKind, Plan};
 
 use crate::cell::{Cell, Heading};
 use crate::{ReportError, Result};
@@ -10,13 +10,13 @@ use crate::{ReportError, Result};
 pub(crate) fn headings(plan: &Plan) -> Vec<Heading<'_>> {
     let columns = plan.columns().iter().map(|column| Heading {
         name: &column.name,
-        numeric: matches!(column.kind, Kind::Amount { .. } | Kind::Number),
+        numeric: matches!(column.kind, ColumnKind::Amount { .. } | ColumnKind::Number),
     });
     [Heading::text("File"), Heading::number("Line")].into_iter().chain(columns).collect()
 }
 
 /// A batch whose columns are known to be those of [`headings`].
-pub(crate) struct Rows<'a>(Vec<Values<'a>>);
+pub(crate) struct InputRows<'a>(Vec<Values<'a>>);
 
 enum Values<'a> {
     Texts(&'a StringArray),
@@ -25,13 +25,15 @@ enum Values<'a> {
     Dates(&'a Date32Array),
 }
 
-impl<'a> Rows<'a> {
+impl<'a> InputRows<'a> {
     pub fn new(plan: &Plan, batch: &'a RecordBatch) -> Result<Self> {
         let (found, wanted) = (batch.num_columns(), plan.columns().len() + 2);
         if found != wanted {
             return Err(ReportError::Mismatch(format!("they have {found} columns, not {wanted}")));
         }
-        let kinds = [&Kind::Display, &Kind::Number].into_iter().chain(plan.columns().iter().map(|column| &column.kind));
+        let kinds = [&ColumnKind::Display, &ColumnKind::Number]
+            .into_iter()
+            .chain(plan.columns().iter().map(|column| &column.kind));
         let columns = kinds.zip(batch.columns()).enumerate().map(|(i, (kind, array))| {
             Values::new(kind, array)
                 .ok_or_else(|| ReportError::Mismatch(format!("column {i} cannot come as {}", array.data_type())))
@@ -45,15 +47,15 @@ impl<'a> Rows<'a> {
 }
 
 impl<'a> Values<'a> {
-    fn new(kind: &Kind, array: &'a dyn Array) -> Option<Self> {
+    fn new(kind: &ColumnKind, array: &'a dyn Array) -> Option<Self> {
         Some(match *kind {
-            Kind::Amount { scale } => {
+            ColumnKind::Amount { scale } => {
                 let amounts: &Decimal128Array = array.as_primitive_opt()?;
                 (u8::try_from(amounts.scale()) == Ok(scale)).then_some(Self::Amounts(amounts, scale))?
             }
-            Kind::Number => Self::Integers(array.as_primitive_opt()?),
-            Kind::Date => Self::Dates(array.as_primitive_opt()?),
-            Kind::Key | Kind::Text { .. } | Kind::Display => Self::Texts(array.as_string_opt()?),
+            ColumnKind::Number => Self::Integers(array.as_primitive_opt()?),
+            ColumnKind::Date => Self::Dates(array.as_primitive_opt()?),
+            ColumnKind::Key | ColumnKind::Text { .. } | ColumnKind::Display => Self::Texts(array.as_string_opt()?),
         })
     }
 

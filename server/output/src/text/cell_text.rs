@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use crate::column::Cell;
+use crate::cell::Cell;
 
 const HEX: &[u8; 16] = b"0123456789abcdef";
 
@@ -10,7 +10,7 @@ const HEX: &[u8; 16] = b"0123456789abcdef";
 pub(crate) fn plain(cell: Cell<'_>, out: &mut Vec<u8>) {
     match cell {
         Cell::Null => {}
-        Cell::Scalar(scalar, bytes) => scalar.spell(bytes, out),
+        Cell::Scalar(scalar, bytes) => scalar.write_text(bytes, out),
         Cell::Text(text) | Cell::Json(text) => out.extend_from_slice(text.as_bytes()),
         Cell::Binary(bytes) => out.extend(bytes.iter().flat_map(|&byte| hex(byte))),
         Cell::Boolean(_) | Cell::List(..) | Cell::Map(..) | Cell::Struct(..) => json(cell, out),
@@ -22,7 +22,7 @@ pub(crate) fn json(cell: Cell<'_>, out: &mut Vec<u8>) {
     match cell {
         Cell::Null => out.extend_from_slice(b"null"),
         Cell::Boolean(value) => out.extend_from_slice(if value { b"true" } else { b"false" }),
-        Cell::Scalar(scalar, bytes) if scalar.is_json_number(bytes) => scalar.spell(bytes, out),
+        Cell::Scalar(scalar, bytes) if scalar.is_json_number(bytes) => scalar.write_text(bytes, out),
         Cell::Scalar(..) | Cell::Binary(_) => {
             out.push(b'"');
             plain(cell, out);
@@ -92,14 +92,14 @@ fn enclose<T>(
     brackets: &[u8; 2],
     items: impl IntoIterator<Item = T>,
     out: &mut Vec<u8>,
-    spell: impl Fn(T, &mut Vec<u8>),
+    write_item: impl Fn(T, &mut Vec<u8>),
 ) {
     out.push(brackets[0]);
     for (position, item) in items.into_iter().enumerate() {
         if position > 0 {
             out.push(b',');
         }
-        spell(item, out);
+        write_item(item, out);
     }
     out.push(brackets[1]);
 }

@@ -20,7 +20,7 @@ pub struct Key {
 
 /// Collects rows and groups them by key. Each distinct key is stored once, and the key columns are dropped.
 #[derive(Default)]
-pub struct RunBuilder {
+pub struct RowGrouper {
     /// The number of each day and sym.
     numbers: HashMap<i32, HashMap<String, u32>>,
     /// A faster cache of `numbers`, for the keys that [`packed`] can encode.
@@ -31,7 +31,7 @@ pub struct RunBuilder {
     batches: Vec<(RecordBatch, Vec<u32>)>,
 }
 
-impl RunBuilder {
+impl RowGrouper {
     /// Adds rows of oppsets, whose first columns are a `Date32` and a `Utf8`, neither with nulls.
     pub fn push_rows(&mut self, batch: &RecordBatch) -> Result<()> {
         let syms = batch.column(1).as_string::<i32>();
@@ -71,7 +71,7 @@ impl RunBuilder {
     }
 
     /// Groups the rows with a counting sort, since there are far fewer keys than rows.
-    pub fn finish(self) -> Run {
+    pub fn finish(self) -> GroupedRows {
         let (mut next, mut start) = (vec![0; self.groups.len()], 0);
         let mut groups = self.groups.into_iter().zip(0..).collect_vec();
         groups.sort_unstable();
@@ -87,13 +87,13 @@ impl RunBuilder {
             }
         }
         let groups = groups.into_iter().map(|(group, _)| group).collect();
-        Run { groups, batches: self.batches.into_iter().map(|(batch, _)| batch).collect(), order }
+        GroupedRows { groups, batches: self.batches.into_iter().map(|(batch, _)| batch).collect(), order }
     }
 }
 
 /// Rows sorted by key.
 #[derive(Debug)]
-pub struct Run {
+pub struct GroupedRows {
     /// Each group's key and count of rows, by key.
     pub groups: Vec<(Key, u32)>,
     batches: Vec<RecordBatch>,
@@ -101,7 +101,7 @@ pub struct Run {
     order: Vec<[u32; 2]>,
 }
 
-impl Run {
+impl GroupedRows {
     /// The sorted rows in blocks of `rows`, without the key columns. The input must have had some other column.
     pub fn blocks(&self, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
         let batches = self.batches.iter().collect_vec();

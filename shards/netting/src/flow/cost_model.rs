@@ -118,7 +118,7 @@ impl Rates {
 
 /// Every price of one `flow`.
 #[derive(Debug)]
-pub(crate) struct Tariff {
+pub(crate) struct CostModel {
     /// The cost of a unit that is left unmatched.
     pub(super) penalty: i64,
     pub(super) shared: Rates,
@@ -127,7 +127,7 @@ pub(crate) struct Tariff {
     pub(super) sharing_can_cost: bool,
 }
 
-impl Tariff {
+impl CostModel {
     pub fn new(tiers: &[Tier], window: u64, penalty: i64) -> Self {
         let (shared, unshared) =
             (Rates::new(tiers, true, u64::MAX, penalty), Rates::new(tiers, false, window, penalty));
