@@ -1,4 +1,4 @@
-//! Reads an Arrow array of any type as cells, hiding how it is laid out.
+//! Reads an Arrow array of any type one value, or *cell*, at a time, so that encoders need not know Arrow's layouts.
 
 use std::ops::Range;
 

@@ -25,7 +25,7 @@ pub enum OutputError {
     MissingFolder {
         /// The file asked for.
         path: PathBuf,
-        /// Its folder.
+        /// The folder that should hold the file.
         folder: PathBuf,
     },
     /// The file could not be created.

@@ -15,7 +15,7 @@ impl RawOutput {
         Sink::open(path).map(Self)
     }
 
-    /// Adds bytes. A terminal is shown them as text, with control characters other than line ends escaped.
+    /// Adds bytes. On a terminal they are written as text, with control characters other than line ends escaped.
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), OutputError> {
         if !self.0.is_terminal() {
             return Ok(self.0.write_all(bytes)?);

@@ -1,4 +1,4 @@
-//! Passing each input row, with its shares, to both reports.
+//! Joins each input row with its shares, and passes them to both reports.
 
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};

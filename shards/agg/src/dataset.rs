@@ -26,7 +26,7 @@ impl Dataset {
         digits.parse().ok().filter(|limit: &u32| limit.to_string() == digits)
     }
 
-    /// Its folder in `layer`, which is `raw` or `agg`.
+    /// The dataset's folder in `layer`, which is `raw` or `agg`.
     pub(crate) fn folder(&self, layer: &str) -> String {
         format!("{}/klines/{layer}/{}/{}/limit={}", self.source, self.symbol, self.interval, self.limit)
     }

@@ -52,6 +52,11 @@ fn system_error(error: &Error) -> Option<&io::Error> {
     iter::successors(error.source(), |error| (*error).source()).find_map(|error| error.downcast_ref())
 }
 
+/// The operating system's message if there is one, and otherwise the object store's.
+fn cause(error: &Error) -> String {
+    system_error(error).map_or_else(|| error.to_string(), ToString::to_string)
+}
+
 impl Folder {
     pub(crate) fn raw(root: &Root, dataset: &Dataset) -> Self {
         Self { root: root.clone(), prefix: dataset.folder("raw") }
@@ -70,8 +75,7 @@ impl Folder {
     }
 
     fn cannot(&self, verb: &str, name: &str, error: &Error) -> AggError {
-        let cause = system_error(error).map_or_else(|| error.to_string(), ToString::to_string);
-        AggError::unavailable(format_args!("{verb} {}", self.shown(name)), cause)
+        AggError::unavailable(format_args!("{verb} {}", self.shown(name)), cause(error))
     }
 
     pub(crate) fn malformed(&self, name: &str, problem: impl ToString) -> AggError {
@@ -99,8 +103,7 @@ impl Folder {
         if matches!(error, Error::NotFound { .. }) {
             Ok((MISSING, format!("{name} is missing")))
         } else if is_denied || (self.root.is_local() && !is_exhausted) {
-            let cause = system.map_or_else(|| error.to_string(), ToString::to_string);
-            Ok((UNREADABLE, format!("cannot read {name}: {cause}")))
+            Ok((UNREADABLE, format!("cannot read {name}: {}", cause(error))))
         } else {
             Err(self.cannot("read", name, error))
         }
@@ -130,9 +133,9 @@ impl Folder {
     }
 
     /// The name and size of each file under `subfolder`, or of every file for `""`. Names are relative to this folder.
-    pub(crate) async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        let listing = async { self.root.objects.list(Some(&self.path(folder)?)).try_collect::<Vec<_>>().await };
-        let listing = listing.await.map_err(|error| self.cannot("list", folder, &error))?;
+    pub(crate) async fn list(&self, subfolder: &str) -> Result<Vec<(String, u64)>> {
+        let listing = async { self.root.objects.list(Some(&self.path(subfolder)?)).try_collect::<Vec<_>>().await };
+        let listing = listing.await.map_err(|error| self.cannot("list", subfolder, &error))?;
         let named = |file: ObjectMeta| Some((file.location.as_ref().get(self.prefix.len() + 1..)?.into(), file.size));
         let mut files: Vec<_> = listing.into_iter().filter_map(named).collect();
         files.sort();
@@ -147,8 +150,8 @@ impl Folder {
     }
 
     /// Removes all that [`Self::list`] finds.
-    pub(crate) async fn empty(&self, folder: &str) -> Result<()> {
-        for (name, _) in self.list(folder).await? {
+    pub(crate) async fn remove_all(&self, subfolder: &str) -> Result<()> {
+        for (name, _) in self.list(subfolder).await? {
             self.remove(&name).await?;
         }
         Ok(())

@@ -42,6 +42,11 @@ pub(crate) fn part_name(number: u32) -> String {
     format!("part-{number:06}.parquet")
 }
 
+/// The path of a part within the dataset's `agg/` folder.
+pub(crate) fn part_path(name: &str) -> String {
+    format!("{PARTS}/{name}")
+}
+
 pub(crate) fn part_number(name: &str) -> Option<u32> {
     name.strip_prefix("part-")?.strip_suffix(".parquet")?.parse().ok().filter(|number| part_name(*number) == name)
 }
@@ -63,7 +68,7 @@ impl PartEntry {
 
     /// The part's path within the dataset's `agg/` folder.
     pub(crate) fn file(&self) -> String {
-        format!("{PARTS}/{}", self.part)
+        part_path(&self.part)
     }
 }
 
@@ -80,7 +85,7 @@ impl AggManifest {
         self.parts.last().and_then(|entry| part_number(&entry.part)).unwrap_or(0).saturating_add(1)
     }
 
-    /// Those of `slices` that no part holds.
+    /// The `slices` that no part holds yet.
     pub(crate) fn unpacked(&self, mut slices: Vec<Slice>) -> Vec<Slice> {
         let packed: HashSet<_> = self.parts.iter().flat_map(|entry| &entry.contents.slice_hashes).collect();
         slices.retain(|slice| !packed.contains(&slice.hash));

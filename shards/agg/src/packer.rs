@@ -113,7 +113,7 @@ impl Packer {
         };
         round.errors.iter().for_each(|error| report_error(error.to_string()));
         for dataset in datasets.into_iter().filter(|dataset| !stop.is_cancelled() && hooks.owns(dataset)) {
-            let poll = Poll::new((&self.root, &self.store, &dataset), &self.options, hooks, stop);
+            let poll = Poll::new(&self.root, &self.store, &dataset, &self.options, hooks, stop);
             match poll.run(self.states.entry(dataset.clone()).or_default()).await {
                 Ok(report) => {
                     hooks.polled(&dataset, &report);

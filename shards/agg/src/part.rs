@@ -95,7 +95,8 @@ fn row_groups(batches: &[RecordBatch]) -> Vec<Vec<RecordBatch>> {
             }
             let count = room.min(rows.num_rows() - taken);
             groups.last_mut().into_iter().for_each(|group| group.push(rows.slice(taken, count)));
-            (taken, room) = (taken + count, room - count);
+            taken += count;
+            room -= count;
         }
     }
     groups

@@ -7,7 +7,7 @@ use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 use crate::limits::MAX_HASH_BYTES;
-use crate::response::{UTF8_BOM, integer, millis};
+use crate::response::{integer, millis, without_bom};
 
 /// An entry of the raw manifest whose slice is eligible or partial.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub(crate) struct Slice {
     pub hash: String,
     pub is_partial: bool,
     pub start: Option<i64>,
-    /// The `open_time` of its first and last rows, if the entry says.
+    /// The `open_time` of the slice's first and last rows, if the entry says.
     pub span: Option<(i64, i64)>,
     /// The slice's path within the dataset's folder, or why it has none. `None` stands for [`usual_file`], to save
     /// memory.
@@ -121,8 +121,7 @@ pub(crate) fn slices(manifest: &[u8]) -> serde_json::Result<Vec<Slice>> {
         slices: Slices,
     }
 
-    let Manifest { slices: Slices(mut slices) } =
-        serde_json::from_slice(manifest.strip_prefix(UTF8_BOM).unwrap_or(manifest))?;
+    let Manifest { slices: Slices(mut slices) } = serde_json::from_slice(without_bom(manifest))?;
     slices.sort_unstable_by(|a, b| {
         (&a.hash, a.is_partial, a.start, &a.file).cmp(&(&b.hash, b.is_partial, b.start, &b.file))
     });

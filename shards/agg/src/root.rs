@@ -1,4 +1,4 @@
-//! The folder or S3 prefix that holds the datasets, and finding them in it.
+//! The *root* is the folder or S3 prefix that holds the datasets. This module opens it and lists its datasets.
 
 use std::fs::File;
 use std::sync::Arc;

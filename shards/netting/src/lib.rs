@@ -7,7 +7,7 @@
 //! - An *operator* takes a bag, makes *groups* of some lots, and leaves the rest as its *residual*. What the root
 //!   leaves is *open*.
 //! - A *share*, or *allocation*, is the part of a row that is in one group.
-//! - A *stage* is what a group records of its making: the operator, the labels around it, and the outcome.
+//! - A *stage* is what a group records about how it was made: the operator, the labels around it, and the outcome.
 //! - A *soak* is an operator that writes lots off instead of matching them.
 //!
 //! ```text

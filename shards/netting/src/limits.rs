@@ -30,7 +30,7 @@ pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 /// Arcs of the network of one run of `flow`. Each takes about 32 bytes, or 100 under cost scaling.
 pub(crate) const MAX_ARCS: usize = 1 << 24;
 
-/// Pairs that one run of `flow` prices one by one, which it must where a shared token makes a pair dearer.
+/// Pairs that one run of `flow` prices individually. That is needed only if a shared token can make a pair dearer.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
 
 /// The fewest lots that are worth handing to another thread.

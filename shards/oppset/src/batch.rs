@@ -59,8 +59,8 @@ impl Batch {
         let order_ids = |(block, span): &(usize, Range<usize>)| {
             &rows.blocks[*block].column(0).as_primitive::<Int64Type>().values()[span.clone()]
         };
-        let (mut order_ids, count) =
-            (rows.spans.iter().flat_map(order_ids), rows.spans.iter().map(|(_, span)| span.len()).sum());
+        let mut order_ids = rows.spans.iter().flat_map(order_ids);
+        let count = rows.spans.iter().map(|(_, span)| span.len()).sum();
         if i32::try_from(count).is_err() {
             return Err(
                 OppsetError::Input("a batch has more than the limit of 2^31 rows; use more batches".into()).into()

@@ -73,6 +73,20 @@ enum Phase {
     Complete,
 }
 
+impl Phase {
+    /// The `eventType` as OpenLineage writes it.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Other => "OTHER",
+            Self::Start => "START",
+            Self::Running => "RUNNING",
+            Self::Abort => "ABORT",
+            Self::Fail => "FAIL",
+            Self::Complete => "COMPLETE",
+        }
+    }
+}
+
 /// Whether a job reads a dataset or writes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -103,11 +117,9 @@ pub fn describe(events: &[Event]) -> String {
     const ID_BYTES: usize = 200;
 
     let (what, id) = match events {
-        [Event { subject: Subject::Run { id: Some(_), job, .. }, phase, .. }] => {
-            (format!("{phase:?}").to_uppercase(), &job.id)
-        }
+        [Event { subject: Subject::Run { id: Some(_), job, .. }, phase, .. }] => (phase.name(), &job.id),
         [Event { subject: Subject::Run { job: entity, .. } | Subject::Dataset(entity), .. }] => {
-            ("description".into(), &entity.id)
+            ("description", &entity.id)
         }
         _ => return format!("OpenLineage: {} events", events.len()),
     };

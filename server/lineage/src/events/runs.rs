@@ -69,7 +69,9 @@ impl RunHistory {
             None if self.forgotten.as_ref().is_some_and(|forgotten| time <= forgotten.last) => return i64::MIN,
             None => JobRun { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
         };
-        (run.first, run.last, run.phase) = (run.first.min(time), run.last.max(time), run.phase.max(phase));
+        run.first = run.first.min(time);
+        run.last = run.last.max(time);
+        run.phase = run.phase.max(phase);
         run.named.extend(self.links.len()..self.links.len() + links.len());
         self.links.extend_from_slice(links);
         let at = self.recent.partition_point(|other| (other.first, &other.id) < (run.first, &run.id));

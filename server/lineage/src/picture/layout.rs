@@ -42,34 +42,44 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     let edges = edges.collect_vec();
     let labels = edges.iter().map(|edge| edge.and_then(|edge| edge.x.zip(edge.y)).unwrap_or_default()).collect_vec();
 
-    // All boxes and labels of a layer have the same x, so x identifies the layer. The value is the layer's width.
-    let mut layers = BTreeMap::<i64, f64>::new();
+    // All boxes and labels of a layer have the same x, so x identifies the layer.
+    let mut layer_widths = BTreeMap::<i64, f64>::new();
     let mut size: Pair = (0.0, 0.0);
     for ((x, y), (width, height)) in
         centres.iter().zip(boxes).chain(labels.iter().zip(lines.iter().map(|line| &line.2)))
     {
-        layers.entry(x.round() as i64).and_modify(|widest| *widest = widest.max(*width)).or_insert(*width);
+        layer_widths.entry(x.round() as i64).and_modify(|widest| *widest = widest.max(*width)).or_insert(*width);
         size = (size.0.max(x + width / 2.0), size.1.max(y + height / 2.0));
     }
 
     let mut routes = Vec::new();
     for ((&(from, to, _), edge), label) in lines.iter().zip(edges).zip(labels) {
-        let drop = if centres[to].0 < centres[from].0 { BACKWARD_DROP } else { 0.0 };
-        let [start, end] = [centres[from], centres[to]].map(|(x, y)| (x, y + drop));
-        let onward = |width: f64| (width / 2.0).copysign(end.0 - start.0);
-        let between = edge.and_then(|edge| edge.points.get(1..edge.points.len().checked_sub(1)?)).unwrap_or_default();
-        let crossings = [start].into_iter().chain(between.iter().map(|point| (point.x, point.y))).chain([end]);
-        let level = |(x, y): Pair| {
-            let half = onward(layers.get(&(x.round() as i64)).copied().unwrap_or_default());
-            size.1 = size.1.max(y);
-            [(x - half, y), (x + half, y)]
-        };
-        let mut points = crossings.flat_map(level).collect_vec();
-        let last = points.len() - 1;
-        (points[0].0, points[last].0) = (start.0 + onward(boxes[from].0), end.0 - onward(boxes[to].0));
-        routes.push(Route { points: points.into_iter().dedup().collect(), label });
+        let points = route([from, to].map(|end| (centres[end], boxes[end].0)), edge, &layer_widths);
+        size.1 = points.iter().fold(size.1, |bottom, (_, y)| bottom.max(*y));
+        routes.push(Route { points, label });
     }
     Layout { size: (size.0 + MARGIN, size.1 + MARGIN), centres, routes }
+}
+
+/// The points of one line. `ends` has the centre and the width of its two boxes, and `edge` says where the line
+/// crosses the layers between them.
+fn route(ends: [(Pair, f64); 2], edge: Option<&EdgeLabel>, layer_widths: &BTreeMap<i64, f64>) -> Vec<Pair> {
+    let [(from, from_width), (to, to_width)] = ends;
+    let drop = if to.0 < from.0 { BACKWARD_DROP } else { 0.0 };
+    let [start, end] = [from, to].map(|(x, y)| (x, y + drop));
+    // Half a width, in the direction of travel.
+    let onward = |width: f64| (width / 2.0).copysign(end.0 - start.0);
+    let between = edge.and_then(|edge| edge.points.get(1..edge.points.len().checked_sub(1)?)).unwrap_or_default();
+    let crossings = [start].into_iter().chain(between.iter().map(|point| (point.x, point.y))).chain([end]);
+    let cross_layer = |(x, y): Pair| {
+        let half = onward(layer_widths.get(&(x.round() as i64)).copied().unwrap_or_default());
+        [(x - half, y), (x + half, y)]
+    };
+    let mut points = crossings.flat_map(cross_layer).collect_vec();
+    let last = points.len() - 1;
+    points[0].0 = start.0 + onward(from_width);
+    points[last].0 = end.0 - onward(to_width);
+    points.into_iter().dedup().collect()
 }
 
 /// Has `dagre` choose the positions.

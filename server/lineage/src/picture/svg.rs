@@ -70,7 +70,8 @@ impl Connector {
 
     /// Writes the line along `path`, with its caption just above `(x, y)`.
     fn write(&self, out: &mut Formatter<'_>, path: impl Display, (x, y): Pair) -> fmt::Result {
-        let (change, (from, to)) = (self.change.name(), self.ends);
+        let change = self.change.name();
+        let (from, to) = self.ends;
         write!(out, r#"<g class="arrow {change}" data-from="{from}" data-to="{to}">"#)?;
         write!(out, r#"<path d="{path}" marker-end="url(#head-{change})"/>"#)?;
         writeln!(out, r#"<text x="{x:.0}" y="{:.0}">{}</text></g>"#, y - 5.0, xml(&self.caption))

@@ -135,7 +135,8 @@ impl Walk {
 
     /// Adds an edge of the current round. Edges must come sorted by `near`, then by `far`.
     pub fn push(&mut self, hop: Hop<'_>) {
-        let (side, Some(&node)) = (self.round.1, self.positions.get(hop.near)) else { return };
+        let Some(&node) = self.positions.get(hop.near) else { return };
+        let (_, side) = self.round;
         if hop.change != Change::Removed && self.is_live.get(&(node, side)) != Some(&true) {
             return;
         }
@@ -184,7 +185,8 @@ impl Walk {
     }
 
     fn draw(&mut self, near: usize, far: &str, neighbour: Neighbour) {
-        let ((distance, side), far) = (self.round, self.position(far));
+        let (distance, side) = self.round;
+        let far = self.position(far);
         for onward in [Side::Up, Side::Down] {
             if onward == side || self.reach == Reach::Connected {
                 self.enqueue(distance + 1, onward, far, !neighbour.is_only(Change::Removed));

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::response::{self, Candle, UTF8_BOM};
+use crate::response::{self, Candle, without_bom};
 use crate::schema::{Kind, ROW};
 use crate::{AggError, Result};
 
@@ -50,8 +50,7 @@ pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
         return Ok(());
     }
     let reader = Reader::open(file, &ReadOptions { all_text: true, ..ReadOptions::default() })?;
-    // Most dumps have no header, and columns count by position anyway.
-    for note in reader.notes().iter().filter(|note| !note.contains("found no header")) {
+    for note in reader.notes().iter().filter(|note| !is_about_missing_header(note)) {
         send(ReadItem::Note(note.clone()));
     }
     for chunk in reader {
@@ -62,11 +61,19 @@ pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
     Ok(())
 }
 
+/// Whether a note of the reader says that the file has no header. That is not worth showing: most dumps have none, and
+/// columns are matched by position anyway.
+///
+/// Notes have no kinds, so this goes by the text. `a_dump_without_a_header_gets_no_note` fails if the text changes.
+fn is_about_missing_header(note: &str) -> bool {
+    note.contains("found no header")
+}
+
 /// Whether the file starts like JSON. A pipe counts as a dump, since peeking would consume its first bytes.
 fn is_reply(file: &Path) -> bool {
     let mut head = Vec::new();
     let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
-    is_read && matches!(head.strip_prefix(UTF8_BOM).unwrap_or(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
+    is_read && matches!(without_bom(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
 }
 
 fn reply(file: &Path) -> Result<Vec<CandleRow>> {
@@ -79,7 +86,7 @@ fn reply(file: &Path) -> Result<Vec<CandleRow>> {
     let name = file.display();
     let bytes = fs::read(file).map_err(|error| AggError::unavailable(format_args!("read {name}"), error))?;
     response::parse(&bytes).map_err(|problem| refused(&name, problem))?;
-    let text = bytes.strip_prefix(UTF8_BOM).unwrap_or(&bytes).trim_ascii_start();
+    let text = without_bom(&bytes).trim_ascii_start();
     let rows = match text.first() {
         Some(b'{') => serde_json::from_slice(text).map(|wrapped: Wrapped<'_>| wrapped.data),
         _ => serde_json::from_slice(text),

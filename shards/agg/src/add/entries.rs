@@ -7,13 +7,13 @@ use serde_json::{Result, from_slice, from_str, json};
 
 use crate::Dataset;
 use crate::raw::usual_file;
-use crate::response::UTF8_BOM;
+use crate::response::without_bom;
 
 type Object = BTreeMap<String, Box<RawValue>>;
 
 pub(super) struct NewSlice {
     pub hash: String,
-    /// The `open_time` of its first and last rows.
+    /// The `open_time` of the slice's first and last rows.
     pub span: (i64, i64),
     pub rows: usize,
 }
@@ -35,7 +35,7 @@ impl NewSlice {
 /// `manifest` with entries for `slices` added. With no manifest, a new one is made.
 pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[&NewSlice]) -> Result<Vec<u8>> {
     let manifest = manifest.unwrap_or(b"{}");
-    let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_BOM).unwrap_or(manifest))?;
+    let mut manifest: Object = from_slice(without_bom(manifest))?;
     let listed = manifest.get("slices").map_or("{}", |listed| listed.get());
     let listed = if listed.starts_with('[') {
         let mut entries: Vec<Box<RawValue>> = from_str(listed)?;

@@ -47,7 +47,7 @@ impl Poll<'_> {
     ) -> Result<Vec<String>> {
         let (mut labels, mut changed) = (Vec::new(), Vec::new());
         for &slice in partial {
-            let label = files.get(&slice.hash).map(|(_, fingerprint)| label::of_partial(&slice.hash, fingerprint));
+            let label = files.get(&slice.hash).map(|file| label::of_partial(&slice.hash, &file.fingerprint));
             match label.filter(|label| self.klines.has(label)) {
                 Some(label) => {
                     working.clear_failures([&slice.hash]);

@@ -30,7 +30,7 @@ fn registered(poll: &Poll<'_>) -> [Vec<u64>; 2] {
 
 impl IdleState {
     pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: WatchedFiles) -> Self {
-        let responses = files.into_values().filter_map(|(file, fingerprint)| Some((file?, fingerprint)));
+        let responses = files.into_values().filter_map(|file| Some((file.name?, file.fingerprint)));
         Self {
             report: PollReport { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
             registered: registered(poll),

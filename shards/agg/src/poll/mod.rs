@@ -66,7 +66,9 @@ pub(crate) struct Poll<'a> {
 
 impl<'a> Poll<'a> {
     pub(crate) fn new(
-        (root, store, dataset): (&Root, &'a Store, &'a Dataset),
+        root: &Root,
+        store: &'a Store,
+        dataset: &'a Dataset,
         options: &'a PackOptions,
         hooks: &'a dyn PackerHooks,
         stop: &'a CancellationToken,
@@ -110,14 +112,14 @@ impl<'a> Poll<'a> {
 
         let Some((raw_manifest, slices)) = self.raw_slices().await? else { return Ok(()) };
         if !state.is_prepared {
-            self.agg.empty(if self.options.rebuild { "" } else { STAGING }).await?;
+            self.agg.remove_all(if self.options.rebuild { "" } else { STAGING }).await?;
             state.is_prepared = true;
         }
         let mut working = WorkingManifest::load(&self.agg, self.dataset, self.store.now()).await?;
         let unpacked = working.manifest().unpacked(slices);
         let files = read::fingerprints(&self.raw, &unpacked, &working.manifest().agg_failed).await?;
         let retries = self.options.retry_failed && !state.is_caught_up;
-        let due = due(&unpacked, &working.manifest().agg_failed, |slice| Some(&files.get(&slice.hash)?.1), retries);
+        let due = due(&unpacked, &working.manifest().agg_failed, &files, retries);
         let unpacked: HashSet<_> = unpacked.iter().map(|slice| &slice.hash).collect();
         working.forget_failures(|hash| !unpacked.contains(hash));
 
@@ -185,13 +187,15 @@ impl<'a> Poll<'a> {
 }
 
 /// The slices worth trying: those that have not failed, or whose files have changed since.
-fn due<'a, 'f>(
+fn due<'a>(
     unpacked: &'a [Slice],
     failed: &BTreeMap<String, Failure>,
-    fingerprint: impl Fn(&Slice) -> Option<&'f String>,
+    files: &read::WatchedFiles,
     retry_failed: bool,
 ) -> Vec<&'a Slice> {
-    let would_fail_again =
-        |slice: &Slice| failed.get(&slice.hash).is_some_and(|failure| fingerprint(slice) == Some(&failure.fingerprint));
+    let would_fail_again = |slice: &Slice| match (failed.get(&slice.hash), files.get(&slice.hash)) {
+        (Some(failure), Some(file)) => failure.fingerprint == file.fingerprint,
+        _ => false,
+    };
     unpacked.iter().filter(|slice| retry_failed || !would_fail_again(slice)).collect()
 }

@@ -16,8 +16,15 @@ use crate::{Failure, Result, response};
 /// The fingerprint of a slice whose entry names no file that may be read.
 const NO_FILE: &str = "none";
 
-/// The files that may change, by slice hash: the file's name, if the slice has one, and its fingerprint.
-pub(super) type WatchedFiles = BTreeMap<String, (Option<String>, String)>;
+/// The files that may change, by slice hash.
+pub(super) type WatchedFiles = BTreeMap<String, WatchedFile>;
+
+/// The response of a partial or failed slice.
+pub(super) struct WatchedFile {
+    /// `None` if the slice's entry names no file that may be read.
+    pub name: Option<String>,
+    pub fingerprint: String,
+}
 
 /// The outcome of reading one slice.
 pub(super) struct SliceRead {
@@ -43,7 +50,7 @@ pub(super) async fn fingerprints(
             Some(file) => raw.fingerprint(file).await?,
             None => NO_FILE.to_owned(),
         };
-        Ok((slice.hash.clone(), (file, fingerprint)))
+        Ok((slice.hash.clone(), WatchedFile { name: file, fingerprint }))
     };
     let watched = slices.iter().filter(|slice| slice.is_partial || failed.contains_key(&slice.hash));
     stream::iter(watched).map(look).buffered(FILES_IN_FLIGHT).try_collect().await

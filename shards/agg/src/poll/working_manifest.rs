@@ -6,7 +6,7 @@ use object_store::PutMode;
 
 use crate::folder::{Folder, MANIFEST, fingerprint};
 use crate::limits::MANIFEST_LAG_PARTS;
-use crate::manifest::{AggManifest, PARTS, PartEntry, part_name, part_number, timestamp};
+use crate::manifest::{AggManifest, PARTS, PartEntry, part_name, part_number, part_path, timestamp};
 use crate::part::PartFile;
 use crate::{AggError, Dataset, Failure, Result};
 
@@ -41,7 +41,7 @@ pub(super) async fn list_parts(agg: &Folder) -> Result<Listing> {
 }
 
 async fn entry_from_footer(agg: &Folder, number: u32, now: i64) -> Result<PartEntry> {
-    let name = format!("{PARTS}/{}", part_name(number));
+    let name = part_path(&part_name(number));
     let (meta, bytes) = agg.get(&name).await?.ok_or(AggError::Raced)?;
     let file = tokio::task::spawn_blocking(|| PartFile::decode(bytes)).await?;
     let file =

@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 use crate::schema::{ROW, SCALE};
 
-pub(crate) const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
+const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 /// A little under the usual length of a row, so that columns seldom grow.
 const ROW_BYTES: usize = 140;
@@ -25,9 +25,14 @@ const SHOWN_CHARS: usize = 50;
 /// A parsed value, or the reason why the slice fails.
 type Parsed<T> = Result<T, String>;
 
+/// The bytes after the byte-order mark, with which some Windows programs begin a file.
+pub(crate) fn without_bom(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(UTF8_BOM).unwrap_or(bytes)
+}
+
 /// The rows of a response.
 pub(crate) fn parse(bytes: &[u8]) -> Parsed<Candles> {
-    let mut parser = Parser { bytes, at: if bytes.starts_with(UTF8_BOM) { UTF8_BOM.len() } else { 0 } };
+    let mut parser = Parser { bytes, at: bytes.len() - without_bom(bytes).len() };
     let candles = if parser.take(b'{') { parser.members() } else { parser.rows() }?;
     parser.peek().map_or(Ok(candles), |_| Err(parser.expected("the end of the file")))
 }

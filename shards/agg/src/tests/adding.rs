@@ -64,3 +64,14 @@ async fn a_list_stays_a_list_and_a_lost_response_comes_back() {
     assert_eq!(serde_json::from_slice::<Value>(&manifest).unwrap()["slices"].as_array().unwrap().len(), 1);
     assert_eq!(world.pack(1).await.sealed_rows, 2);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dump_without_a_header_gets_no_note() {
+    let world = World::new().await;
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("AB-1m-0.csv");
+    std::fs::write(&file, "1,1.5,2,0.25,1.5,10,2,15,3,4,6,0\n3,1.5,2,0.25,1.5,10,4,15,3,4,6,0\n").unwrap();
+    let options = AddOptions { source: "venue".into(), symbol: None, interval: None, limit: 2 };
+    let added = add(&world.root(), &[file], &options, &|note| panic!("{note}")).await.unwrap();
+    assert_eq!(added[0].1.candles, 2);
+}

@@ -17,7 +17,7 @@ impl DisjointSets {
         member
     }
 
-    pub fn join(&mut self, a: u32, b: u32) {
+    pub fn union(&mut self, a: u32, b: u32) {
         let (a, b) = (self.find(a), self.find(b));
         self.0[a.max(b) as usize] = a.min(b);
     }

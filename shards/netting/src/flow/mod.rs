@@ -57,7 +57,7 @@ impl Flow {
 
         let (mut sets, mut shares) = (DisjointSets::new(bag.len()), vec![0i64; bag.len()]);
         for Transfer { from, to, units, price } in transfers {
-            sets.join(from, to);
+            sets.union(from, to);
             shares[from as usize] += units;
             shares[to as usize] -= units;
             out.charge(units.into(), price)?;

@@ -1,10 +1,11 @@
-//! The network of lots and hubs: building it within limits, solving each component, and tracing who paid whom.
+//! The network of lots and hubs. It is built within limits and solved one connected component at a time, and its flows
+//! are then decomposed into transfers between lots.
 
 use itertools::Itertools;
 use rayon::prelude::*;
 
 use super::disjoint_sets::DisjointSets;
-use super::problem::{Arc, Problem};
+use super::problem::{Arc, Flows, Problem};
 use super::simplex;
 use crate::cancel::Cancel;
 use crate::limits::{MAX_ARCS, MAX_ROWS, PARALLEL_LOTS};
@@ -105,7 +106,7 @@ impl<'a> Network<'a> {
         let mut sets = DisjointSets::new(self.nodes);
         for (step, arc) in self.arcs.iter().enumerate() {
             self.cancel.poll_at(step)?;
-            sets.join(arc.from, arc.to);
+            sets.union(arc.from, arc.to);
         }
         let entries = (0..self.nodes as u32).map(|position| Entry { key: sets.find(position).into(), position });
         // `homes` gives each node's component, and its number within that component.
@@ -117,7 +118,8 @@ impl<'a> Network<'a> {
         }
         for (step, Arc { from, to, price }) in std::mem::take(&mut self.arcs).into_iter().enumerate() {
             self.cancel.poll_at(step)?;
-            let ((component, from), (_, to)) = (homes[from as usize], homes[to as usize]);
+            let (component, from) = homes[from as usize];
+            let (_, to) = homes[to as usize];
             components[component as usize].arcs.push(Arc { from, to, price });
         }
         Ok(components)
@@ -133,20 +135,30 @@ struct Component {
 impl Component {
     fn solve(self, bag: &[Lot], penalty: i64, cancel: Cancel) -> Result<Vec<Transfer>> {
         let supplies = self.nodes.iter().map(|&node| bag.get(node as usize).map_or(0, |lot| lot.amount)).collect_vec();
-        let mut flows = Problem { supplies: &supplies, arcs: &self.arcs, penalty }.solve(cancel)?;
-        flows.sort_unstable_by_key(|(arc, _)| (arc.from, arc.to));
+        let flows = Problem { supplies: &supplies, arcs: &self.arcs, penalty }.solve(cancel)?;
+        Ok(self.decompose(&supplies, flows))
+    }
 
-        // Follows each sender's amounts through the hubs, lowest ids first. `next` is a node's first arc with any left.
+    /// Decomposes the flows on arcs into transfers between lots, by following each sender's units through the hubs,
+    /// lowest ids first.
+    fn decompose(&self, supplies: &[i64], mut flows: Flows) -> Vec<Transfer> {
+        flows.sort_unstable_by_key(|(arc, _)| (arc.from, arc.to));
+        // For each node, its first outgoing arc that has any flow left.
         let mut next = vec![flows.len(); supplies.len()];
         flows.iter().enumerate().rev().for_each(|(at, (arc, _))| next[arc.from as usize] = at);
-        let (mut transfers, mut path) = (Vec::new(), Vec::new());
+        let mut transfers = Vec::new();
+        let mut path = Vec::new();
         for sender in (0..supplies.len()).filter(|&node| supplies[node] > 0) {
             while flows.get(next[sender]).is_some_and(|(arc, _)| arc.from as usize == sender) {
-                let (mut node, mut units, mut price) = (sender, i128::MAX, 0);
+                let mut node = sender;
+                let mut units = i128::MAX;
+                let mut price = 0;
                 while supplies[node] >= 0 {
                     let (arc, left) = flows[next[node]];
                     path.push(node);
-                    (node, units, price) = (arc.to as usize, units.min(left), price + arc.price);
+                    node = arc.to as usize;
+                    units = units.min(left);
+                    price += arc.price;
                 }
                 for passed in path.drain(..) {
                     let left = &mut flows[next[passed]].1;
@@ -156,6 +168,6 @@ impl Component {
                 transfers.push(Transfer { from: self.nodes[sender], to: self.nodes[node], units: units as i64, price });
             }
         }
-        Ok(transfers)
+        transfers
     }
 }

@@ -1,4 +1,6 @@
 //! Attributes, and which kind of attribute an operator accepts in each role.
+//!
+//! An attribute is a column or a derive. Error messages and the manual call it a "lane".
 
 use super::ColumnKind;
 use super::field::quoted;

@@ -2,6 +2,7 @@
 //! bag, again in id order.
 
 pub(crate) mod buckets;
+mod cache;
 mod matchers;
 mod partition;
 mod pivot;
@@ -9,9 +10,9 @@ mod windowed;
 
 use std::mem::take;
 
+use cache::NoMatchCache;
 use itertools::Itertools;
 use matchers::Grouper;
-use windowed::NoMatchCache;
 
 use crate::cancel::Cancel;
 use crate::lot::{Groups, Lot};

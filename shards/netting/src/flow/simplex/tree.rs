@@ -43,7 +43,7 @@ const UNKNOWN: i64 = i64::MIN;
 
 pub(super) struct Tree {
     edges: Vec<Edge>,
-    /// What it costs to send a unit from each node to the root along the tree.
+    /// The cost of sending a unit from each node to the root along the tree.
     potentials: Vec<i64>,
     known: Vec<Known>,
     stack: Vec<u32>,
@@ -179,7 +179,8 @@ impl Tree {
             if node == leaving {
                 break;
             }
-            (node, edge) = (old.parent, Edge { parent: node, upward: !old.upward, ..old });
+            edge = Edge { parent: node, upward: !old.upward, ..old };
+            node = old.parent;
         }
     }
 

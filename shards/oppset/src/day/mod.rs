@@ -1,6 +1,8 @@
-//! The orders of one day as a forest, and the ancestor closure of an oppset in that forest.
+//! The orders of one day as a forest, in which each order links to its parent.
 //!
 //! An order's *id* comes from the input, and its *number* is its position in [`Day`]'s list of orders.
+
+mod closure;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -15,6 +17,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use itertools::Itertools;
 
+pub(crate) use self::closure::Closure;
 use crate::error::date;
 use crate::{OppsetError, Result};
 
@@ -76,17 +79,6 @@ pub struct Day {
     hasher: RandomState,
     orders: Vec<Order>,
     walks: u32,
-}
-
-/// The orders of one oppset, by local index. The buffers are reused from one oppset to the next.
-#[derive(Default)]
-pub(crate) struct Closure {
-    /// The sort key, id and number of each order.
-    reached: Vec<(i64, i64, u32)>,
-    /// The id of each row's order.
-    ids: Vec<i64>,
-    /// The number of each row's order.
-    named: Vec<u32>,
 }
 
 impl Day {
@@ -233,59 +225,6 @@ impl Day {
         unreachable!("every row is in a piece")
     }
 
-    /// Finds the orders that an oppset's rows name, and all their ancestors.
-    ///
-    /// A *walk* goes up from each row's order until it meets an order that an earlier walk of this oppset reached, so
-    /// each order is visited once. A walk that meets an order that it has itself visited has found a cycle.
-    pub(crate) fn find_closure(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
-        closure.ids.clear();
-        closure.ids.extend(named);
-        self.number_each(&closure.ids, &mut closure.named);
-        closure.reached.clear();
-        let first_walk = self.walks + 1;
-        for mut number in closure.named.iter().copied() {
-            self.walks += 1;
-            while let Some(order) = self.orders.get_mut(number as usize) {
-                if order.walk == self.walks {
-                    let Order { id, row, .. } = *order;
-                    return Err(OppsetError::Input(format!(
-                        "{}: order {id} on {} is its own ancestor; its parents form a cycle",
-                        self.place(row as usize),
-                        date(self.day)
-                    )));
-                }
-                if order.walk >= first_walk {
-                    break;
-                }
-                order.walk = self.walks;
-                closure.reached.push((order.sort_key, order.id, number));
-                number = order.parent;
-            }
-        }
-        closure.reached.sort_unstable();
-        (0..).zip(&closure.reached).for_each(|(local, (.., number))| self.orders[*number as usize].local = local);
-        Ok(())
-    }
-
-    /// The local index of each order's parent, or −1. `closure` must be the one found last.
-    pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
-        self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
-    }
-
-    /// The local index of each row's order.
-    pub(crate) fn row_orders(&self, closure: &Closure) -> impl Iterator<Item = i32> {
-        closure.named.iter().map(|number| self.orders[*number as usize].local)
-    }
-
-    /// The row of each order, if it has one.
-    pub(crate) fn rows(&self, closure: &Closure) -> impl Iterator<Item = Option<u32>> {
-        self.orders_of(closure).map(|order| Some(order.row).filter(|row| *row != NONE))
-    }
-
-    fn orders_of(&self, closure: &Closure) -> impl Iterator<Item = &Order> {
-        closure.reached.iter().map(|(.., number)| &self.orders[*number as usize])
-    }
-
     /// The orders that some oppset reached, and that have no row.
     pub(crate) fn missing(&self) -> impl Iterator<Item = i64> {
         self.orders
@@ -310,10 +249,4 @@ impl Day {
 fn entry<'a>(numbers: &'a mut HashTable<u32>, hasher: &RandomState, orders: &[Order], id: i64) -> Entry<'a, u32> {
     let id_of = |number: &u32| orders[*number as usize].id;
     numbers.entry(hasher.hash_one(id), |number| id_of(number) == id, |number| hasher.hash_one(id_of(number)))
-}
-
-impl Closure {
-    pub(crate) fn ids(&self) -> impl Iterator<Item = i64> {
-        self.reached.iter().map(|(_, id, _)| *id)
-    }
 }

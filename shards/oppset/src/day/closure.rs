@@ -1,0 +1,77 @@
+//! The closure of an oppset: the orders that its rows name, and all their ancestors.
+
+use super::{Day, NONE, Order};
+use crate::error::date;
+use crate::{OppsetError, Result};
+
+/// The orders of one oppset, by local index. The buffers are reused from one oppset to the next.
+#[derive(Default)]
+pub(crate) struct Closure {
+    /// The sort key, id and number of each order.
+    reached: Vec<(i64, i64, u32)>,
+    /// The id of each row's order.
+    ids: Vec<i64>,
+    /// The number of each row's order.
+    named: Vec<u32>,
+}
+
+impl Closure {
+    pub(crate) fn ids(&self) -> impl Iterator<Item = i64> {
+        self.reached.iter().map(|(_, id, _)| *id)
+    }
+}
+
+impl Day {
+    /// Finds the orders that an oppset's rows name, and all their ancestors.
+    ///
+    /// A *walk* goes up from each row's order until it meets an order that an earlier walk of this oppset reached, so
+    /// each order is visited once. A walk that meets an order that it has itself visited has found a cycle.
+    pub(crate) fn find_closure(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
+        closure.ids.clear();
+        closure.ids.extend(named);
+        self.number_each(&closure.ids, &mut closure.named);
+        closure.reached.clear();
+        let first_walk = self.walks + 1;
+        for mut number in closure.named.iter().copied() {
+            self.walks += 1;
+            while let Some(order) = self.orders.get_mut(number as usize) {
+                if order.walk == self.walks {
+                    let Order { id, row, .. } = *order;
+                    return Err(OppsetError::Input(format!(
+                        "{}: order {id} on {} is its own ancestor; its parents form a cycle",
+                        self.place(row as usize),
+                        date(self.day)
+                    )));
+                }
+                if order.walk >= first_walk {
+                    break;
+                }
+                order.walk = self.walks;
+                closure.reached.push((order.sort_key, order.id, number));
+                number = order.parent;
+            }
+        }
+        closure.reached.sort_unstable();
+        (0..).zip(&closure.reached).for_each(|(local, (.., number))| self.orders[*number as usize].local = local);
+        Ok(())
+    }
+
+    /// The local index of each order's parent, or −1. `closure` must be the one found last.
+    pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
+        self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
+    }
+
+    /// The local index of each row's order.
+    pub(crate) fn row_orders(&self, closure: &Closure) -> impl Iterator<Item = i32> {
+        closure.named.iter().map(|number| self.orders[*number as usize].local)
+    }
+
+    /// The row of each order, if it has one.
+    pub(crate) fn rows(&self, closure: &Closure) -> impl Iterator<Item = Option<u32>> {
+        self.orders_of(closure).map(|order| Some(order.row).filter(|row| *row != NONE))
+    }
+
+    fn orders_of(&self, closure: &Closure) -> impl Iterator<Item = &Order> {
+        closure.reached.iter().map(|(.., number)| &self.orders[*number as usize])
+    }
+}
