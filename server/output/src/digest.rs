@@ -1,15 +1,15 @@
-//! The digest of a result, which receipts hold.
+//! The digest of a result. A receipt stores it, so that a later run of the query can be compared.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use sha2::{Digest as _, Sha256};
 
 use crate::OutputError;
-use crate::column::Column;
+use crate::cell::CellReader;
 use crate::output::Encoder;
 use crate::text::Jsonl;
 
-/// The SHA-256 of a result as JSON Lines. Stored receipts depend on it, so that format's spelling is frozen.
+/// The SHA-256 of a result written as JSON Lines. Stored receipts depend on it, so that format must never change.
 pub struct Digest {
     schema: SchemaRef,
     encoder: Jsonl,
@@ -18,14 +18,14 @@ pub struct Digest {
 }
 
 impl Digest {
-    /// The digest of no rows yet.
+    /// Starts a digest of rows of `schema`.
     pub fn new(schema: SchemaRef) -> Self {
         Self { encoder: Jsonl::new(&schema), schema, hasher: Sha256::new(), rows: 0 }
     }
 
     /// Adds rows, whose columns must have the schema's types.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<(), OutputError> {
-        let (columns, mut line) = (Column::of_batch(&self.schema, batch)?, Vec::new());
+        let (columns, mut line) = (CellReader::of_batch(&self.schema, batch)?, Vec::new());
         for row in 0..batch.num_rows() {
             line.clear();
             self.encoder.row(&columns, row, &mut line)?;
@@ -35,7 +35,7 @@ impl Digest {
         Ok(())
     }
 
-    /// The rows so far.
+    /// How many rows have been added.
     pub fn rows(&self) -> u64 {
         self.rows
     }

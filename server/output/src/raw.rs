@@ -1,4 +1,4 @@
-//! Bytes that are no rows, such as an artifact's content, to the same destinations.
+//! Writes plain bytes, such as an artifact's content, to the same destinations as results.
 
 use std::io::Write;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::OutputError;
 use crate::sink::Sink;
 
-/// Bytes on their way to standard output or a file. Its methods block.
+/// Writes bytes to standard output or a file. Its methods block.
 pub struct RawOutput(Sink);
 
 impl RawOutput {
@@ -15,7 +15,7 @@ impl RawOutput {
         Sink::open(path).map(Self)
     }
 
-    /// Adds bytes. A terminal is shown them as text, with control characters other than line ends escaped.
+    /// Adds bytes. On a terminal they are written as text, with control characters other than line ends escaped.
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), OutputError> {
         if !self.0.is_terminal() {
             return Ok(self.0.write_all(bytes)?);

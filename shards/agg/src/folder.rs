@@ -1,4 +1,6 @@
-//! The rim: every request about a dataset's `raw/` or `agg/` folder passes through a [`Folder`].
+//! All I/O on a dataset's `raw/` or `agg/` folder goes through a [`Folder`].
+//!
+//! A file's *fingerprint* is text that changes whenever the file does, and that is available without reading the file.
 
 use std::error::Error as _;
 use std::sync::Arc;
@@ -14,13 +16,14 @@ use crate::limits::MAX_RESPONSE_BYTES;
 use crate::root::connect;
 use crate::{AggError, Dataset, Result, Root};
 
-/// The name of the manifest, in both layers.
+/// The name of the manifest, in both `raw/` and `agg/`.
 pub(crate) const MANIFEST: &str = "manifest.json";
 
+/// The fingerprints of files that cannot be read.
 const MISSING: &str = "missing";
 const UNREADABLE: &str = "unreadable";
 
-/// `ENOMEM`, `ENFILE` and `EMFILE`, which say nothing about the file that was asked for.
+/// `ENOMEM`, `ENFILE` and `EMFILE`. They mean that the machine is short of a resource, not that the file is bad.
 const EXHAUSTED: [i32; 3] = [12, 23, 24];
 
 #[derive(Clone, Debug)]
@@ -32,11 +35,11 @@ pub(crate) struct Folder {
 /// A response file as it was read.
 pub(crate) struct Response {
     pub fingerprint: String,
-    /// Or why this one file cannot be had.
+    /// The file's content, or the reason why it cannot be read.
     pub bytes: Result<Bytes, String>,
 }
 
-/// Text that changes when a file does, and that can be had without reading it.
+/// The ETag of a file, or else its time and size.
 pub(crate) fn fingerprint(file: Option<&ObjectMeta>) -> String {
     match file {
         Some(ObjectMeta { e_tag: Some(tag), .. }) => tag.trim_matches('"').to_owned(),
@@ -47,6 +50,11 @@ pub(crate) fn fingerprint(file: Option<&ObjectMeta>) -> String {
 
 fn system_error(error: &Error) -> Option<&io::Error> {
     iter::successors(error.source(), |error| (*error).source()).find_map(|error| error.downcast_ref())
+}
+
+/// The operating system's message if there is one, and otherwise the object store's.
+fn cause(error: &Error) -> String {
+    system_error(error).map_or_else(|| error.to_string(), ToString::to_string)
 }
 
 impl Folder {
@@ -67,8 +75,7 @@ impl Folder {
     }
 
     fn cannot(&self, verb: &str, name: &str, error: &Error) -> AggError {
-        let cause = system_error(error).map_or_else(|| error.to_string(), ToString::to_string);
-        AggError::unavailable(format_args!("{verb} {}", self.shown(name)), cause)
+        AggError::unavailable(format_args!("{verb} {}", self.shown(name)), cause(error))
     }
 
     pub(crate) fn malformed(&self, name: &str, problem: impl ToString) -> AggError {
@@ -87,16 +94,16 @@ impl Folder {
         }
     }
 
-    /// The fingerprint and the reason, if `error` is about this one file. An outage must not fail every slice.
-    fn blame(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
+    /// Classifies a failed read. If the fault is in this one file, returns a fingerprint and a reason to fail its slice
+    /// with. Any other fault is an error, because an outage must not fail every slice.
+    fn classify_failure(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
         let system = system_error(error);
         let is_exhausted = system.and_then(io::Error::raw_os_error).is_some_and(|code| EXHAUSTED.contains(&code));
         let is_denied = matches!(error, Error::PermissionDenied { .. } | Error::InvalidPath { .. });
         if matches!(error, Error::NotFound { .. }) {
             Ok((MISSING, format!("{name} is missing")))
         } else if is_denied || (self.root.is_local() && !is_exhausted) {
-            let cause = system.map_or_else(|| error.to_string(), ToString::to_string);
-            Ok((UNREADABLE, format!("cannot read {name}: {cause}")))
+            Ok((UNREADABLE, format!("cannot read {name}: {}", cause(error))))
         } else {
             Err(self.cannot("read", name, error))
         }
@@ -105,7 +112,7 @@ impl Folder {
     pub(crate) async fn fingerprint(&self, name: &str) -> Result<String> {
         match async { self.root.objects.head(&self.path(name)?).await }.await {
             Ok(file) => Ok(fingerprint(Some(&file))),
-            Err(error) => Ok(self.blame(name, &error)?.0.to_owned()),
+            Err(error) => Ok(self.classify_failure(name, &error)?.0.to_owned()),
         }
     }
 
@@ -120,15 +127,15 @@ impl Folder {
             Ok(Response { fingerprint, bytes })
         };
         read.await.or_else(|error| {
-            let (fingerprint, reason) = self.blame(name, &error)?;
+            let (fingerprint, reason) = self.classify_failure(name, &error)?;
             Ok(Response { fingerprint: fingerprint.to_owned(), bytes: Err(reason) })
         })
     }
 
-    /// The files under one of its folders, or under itself for `""`, by their names within itself.
-    pub(crate) async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        let listing = async { self.root.objects.list(Some(&self.path(folder)?)).try_collect::<Vec<_>>().await };
-        let listing = listing.await.map_err(|error| self.cannot("list", folder, &error))?;
+    /// The name and size of each file under `subfolder`, or of every file for `""`. Names are relative to this folder.
+    pub(crate) async fn list(&self, subfolder: &str) -> Result<Vec<(String, u64)>> {
+        let listing = async { self.root.objects.list(Some(&self.path(subfolder)?)).try_collect::<Vec<_>>().await };
+        let listing = listing.await.map_err(|error| self.cannot("list", subfolder, &error))?;
         let named = |file: ObjectMeta| Some((file.location.as_ref().get(self.prefix.len() + 1..)?.into(), file.size));
         let mut files: Vec<_> = listing.into_iter().filter_map(named).collect();
         files.sort();
@@ -143,14 +150,15 @@ impl Folder {
     }
 
     /// Removes all that [`Self::list`] finds.
-    pub(crate) async fn empty(&self, folder: &str) -> Result<()> {
-        for (name, _) in self.list(folder).await? {
+    pub(crate) async fn remove_all(&self, subfolder: &str) -> Result<()> {
+        for (name, _) in self.list(subfolder).await? {
             self.remove(&name).await?;
         }
         Ok(())
     }
 
-    /// A local file is staged inside this folder, which may be on another volume than the root.
+    /// The object store and the path through which to write `name`. A local write is staged inside this folder, which
+    /// may be on another volume than the root.
     fn writer(&self, name: &str) -> Result<(Arc<dyn ObjectStore>, Path), Error> {
         let Location::Folder(root) = &self.root.location else {
             return Ok((Arc::clone(&self.root.objects), self.path(name)?));
@@ -159,7 +167,7 @@ impl Folder {
         Ok((objects.map_err(|error| Error::Generic { store: "folder", source: error.into() })?, Path::parse(name)?))
     }
 
-    /// Writes a file whole or not at all. It has [`AggError::Raced`] if `mode` is not met.
+    /// Writes a file atomically. Fails with [`AggError::Raced`] if the condition in `mode` is not met.
     pub(crate) async fn put(&self, name: &str, bytes: Bytes, mode: PutMode) -> Result<()> {
         let write = async {
             let (objects, path) = self.writer(name)?;
@@ -172,7 +180,8 @@ impl Folder {
         }
     }
 
-    /// Writes a file if it still is as it was `seen`. In a local folder the check and the write are two steps.
+    /// Writes a file, provided that it has not changed since it was `seen`. In a local folder the check and the write
+    /// are not atomic.
     pub(crate) async fn replace(&self, name: &str, bytes: Bytes, seen: Option<&ObjectMeta>) -> Result<()> {
         let mode = match seen {
             None => PutMode::Create,

@@ -13,14 +13,14 @@ pub(crate) const PARTS: &str = "parts";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct AggManifest {
-    dataset: About,
+    dataset: DatasetHeader,
     pub parts: Vec<PartEntry>,
     #[serde(default)]
     pub agg_failed: BTreeMap<String, Failure>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct About {
+struct DatasetHeader {
     source: String,
     kind: String,
     symbol: String,
@@ -42,6 +42,11 @@ pub(crate) fn part_name(number: u32) -> String {
     format!("part-{number:06}.parquet")
 }
 
+/// The path of a part within the dataset's `agg/` folder.
+pub(crate) fn part_path(name: &str) -> String {
+    format!("{PARTS}/{name}")
+}
+
 pub(crate) fn part_number(name: &str) -> Option<u32> {
     name.strip_prefix("part-")?.strip_suffix(".parquet")?.parse().ok().filter(|number| part_name(*number) == name)
 }
@@ -61,33 +66,34 @@ impl PartEntry {
         }
     }
 
-    /// Its file within the dataset's folder.
+    /// The part's path within the dataset's `agg/` folder.
     pub(crate) fn file(&self) -> String {
-        format!("{PARTS}/{}", self.part)
+        part_path(&self.part)
     }
 }
 
 impl AggManifest {
     pub(crate) fn new(dataset: &Dataset) -> Self {
         let Dataset { source, symbol, interval, limit } = dataset.clone();
-        let dataset = About { source, kind: "klines".into(), symbol, interval, limit };
+        let dataset = DatasetHeader { source, kind: "klines".into(), symbol, interval, limit };
         Self { dataset, parts: Vec::new(), agg_failed: BTreeMap::new() }
     }
 
-    /// Gaps are never filled: whoever claims a number must know every part below it.
+    /// The number of the next part. Gaps are never filled, because a packer that claims a number must know every part
+    /// below it.
     pub(crate) fn next_number(&self) -> u32 {
         self.parts.last().and_then(|entry| part_number(&entry.part)).unwrap_or(0).saturating_add(1)
     }
 
-    /// Those of `slices` that no part holds.
+    /// The `slices` that no part holds yet.
     pub(crate) fn unpacked(&self, mut slices: Vec<Slice>) -> Vec<Slice> {
         let packed: HashSet<_> = self.parts.iter().flat_map(|entry| &entry.contents.slice_hashes).collect();
         slices.retain(|slice| !packed.contains(&slice.hash));
         slices
     }
 
-    /// Takes out each part that repeats a slice of an earlier one. A packer leaves such a part if `agg/` is emptied
-    /// under it while another packs it anew.
+    /// Removes and returns each part that repeats a slice of an earlier part. A packer can leave such a part if `agg/`
+    /// is emptied during its poll while another packer packs the dataset again.
     pub(crate) fn take_repeats(&mut self) -> Vec<PartEntry> {
         let (mut packed, mut repeats) = (HashSet::new(), Vec::new());
         for (at, entry) in self.parts.iter().enumerate() {

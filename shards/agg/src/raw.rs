@@ -7,17 +7,18 @@ use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 use crate::limits::MAX_HASH_BYTES;
-use crate::response::{UTF8_MARK, integer, millis};
+use crate::response::{integer, millis, without_bom};
 
-/// An entry that is eligible or still growing.
+/// An entry of the raw manifest whose slice is eligible or partial.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Slice {
     pub hash: String,
     pub is_partial: bool,
     pub start: Option<i64>,
-    /// The `open_time` of its first and last rows, if the entry says.
+    /// The `open_time` of the slice's first and last rows, if the entry says.
     pub span: Option<(i64, i64)>,
-    /// Its file within the dataset's folder, or why it has none. `None` is the usual file, which saves memory.
+    /// The slice's path within the dataset's folder, or why it has none. `None` stands for [`usual_file`], to save
+    /// memory.
     file: Option<Result<Box<str>, Box<str>>>,
 }
 
@@ -26,7 +27,7 @@ pub(crate) fn usual_file(hash: &str) -> String {
 }
 
 impl Slice {
-    /// Its file within the dataset's folder, or why it has none.
+    /// The slice's path within the dataset's folder, or why it has none.
     pub(crate) fn file(&self) -> Result<String, String> {
         match &self.file {
             None => Ok(usual_file(&self.hash)),
@@ -34,7 +35,8 @@ impl Slice {
         }
     }
 
-    /// `key` is the entry's key, or its place in a list.
+    /// Reads an entry, or returns `None` if its status says to ignore it. `key` is the entry's key, or its place in a
+    /// list.
     fn of(key: &str, entry: &Value) -> Option<Self> {
         let text = |name: &str| entry.get(name)?.as_str().filter(|text| !text.is_empty());
         let time = |name: &str| match entry.get(name)? {
@@ -63,7 +65,7 @@ impl Slice {
     }
 }
 
-/// A relative path in its plain form, unless it leaves the folder that it starts from.
+/// Normalises a relative path. A path that is absolute, or climbs out of its folder, is an error.
 fn inside(path: &str) -> Result<String, String> {
     let leaves = || format!("the path {path:?} leaves the dataset's folder");
     if path.starts_with(['/', '\\']) || path.contains("://") || path.get(1..3) == Some(":\\") {
@@ -119,8 +121,7 @@ pub(crate) fn slices(manifest: &[u8]) -> serde_json::Result<Vec<Slice>> {
         slices: Slices,
     }
 
-    let Manifest { slices: Slices(mut slices) } =
-        serde_json::from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
+    let Manifest { slices: Slices(mut slices) } = serde_json::from_slice(without_bom(manifest))?;
     slices.sort_unstable_by(|a, b| {
         (&a.hash, a.is_partial, a.start, &a.file).cmp(&(&b.hash, b.is_partial, b.start, &b.file))
     });

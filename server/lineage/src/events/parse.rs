@@ -1,4 +1,5 @@
-//! Reads one event. It asks only for what is stored, since real producers leave out much that the specification demands.
+//! Parses one event. Only the fields that are stored are required, since real producers leave out much that the
+//! specification demands.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -10,11 +11,11 @@ use backsight_store::parse_time;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{About, DATASET, Entity, Event, Flow, JOB, Phase};
+use super::{DATASET, Direction, Entity, Event, JOB, Phase, Subject};
 
 const MAX_RUN_ID_BYTES: usize = 256;
 
-/// Why an event is refused. It names the field.
+/// Why an event is refused. The message names the field at fault.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BadEvent(pub(super) String);
@@ -31,8 +32,8 @@ impl FromStr for Event {
         let time = time.ok_or_else(|| event.bad("eventTime", "must be a time like 2024-02-29T13:30:00Z"))?;
 
         if !event.has("run") && !event.has("job") && event.has("dataset") {
-            let about = About::Dataset(event.object("dataset")?.entity(DATASET)?);
-            return Ok(Self { time, phase: Phase::Other, about });
+            let subject = Subject::Dataset(event.object("dataset")?.entity(DATASET)?);
+            return Ok(Self { time, phase: Phase::Other, subject });
         }
         let (id, phase) = match event.has("run") || event.has("eventType") {
             true => {
@@ -42,17 +43,17 @@ impl FromStr for Event {
             false => (None, Phase::Complete),
         };
         let (job, mut datasets) = (event.object("job")?.entity(JOB)?, Vec::new());
-        for (field, flow) in [("inputs", Flow::Input), ("outputs", Flow::Output)] {
+        for (field, direction) in [("inputs", Direction::Input), ("outputs", Direction::Output)] {
             let listed: Vec<&RawValue> = event.optional(field, "an array")?.unwrap_or_default();
             for (at, dataset) in listed.into_iter().enumerate() {
-                datasets.push((flow, event.child(&format!("{field}[{at}]"), dataset)?.entity(DATASET)?));
+                datasets.push((direction, event.child(&format!("{field}[{at}]"), dataset)?.entity(DATASET)?));
             }
         }
-        Ok(Self { time, phase, about: About::Run { id, job, datasets } })
+        Ok(Self { time, phase, subject: Subject::Run { id, job, datasets } })
     }
 }
 
-/// A JSON object that knows where in the event it is. A null member is an absent one.
+/// A JSON object with its path in the event, for error messages. A null member counts as absent.
 struct Object<'a> {
     path: String,
     members: BTreeMap<String, &'a RawValue>,
@@ -114,7 +115,8 @@ impl<'a> Object<'a> {
             if self.child(name, value)?.optional("_deleted", "true or false")? == Some(true) {
                 return Ok((name.clone(), None));
             }
-            // The brackets stand for the attrs around it, which count towards its depth.
+            // The facet will be stored inside the attrs object. The brackets add that level, so the depth limit is
+            // checked here.
             let nested = canonical_json(&format!("[{value}]"));
             let nested = nested.map_err(|error| self.bad(name, format_args!("cannot be stored: {error}")))?;
             Ok((name.clone(), Some(nested[1..nested.len() - 1].to_owned())))

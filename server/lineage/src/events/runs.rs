@@ -1,8 +1,8 @@
 //! The runs of one job, and the edges that follow from them.
 //!
-//! Runs are ordered by their earliest events. The *anchor* is the newest that has both completed and named datasets. The
-//! job's edges are those that the anchor or any newer run has named, so they depend on which events have come, and not
-//! on the order in which they came.
+//! Runs are ordered by the time of their earliest event. The *anchor* is the newest run that has completed and has
+//! named a dataset. The job's edges are those named by the anchor or by any newer run. So the edges depend on which
+//! events have arrived, but not on the order of arrival.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,80 +11,88 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Flow, Phase};
+use super::{Direction, Phase};
 
-/// Runs that are remembered one by one. Those before them are merged into one.
-pub(super) const REMEMBERED: usize = 32;
+/// How many runs are kept individually. Older runs are merged into one [`Forgotten`].
+pub(super) const MAX_RECENT_RUNS: usize = 32;
 
-/// An edge of the job, by its dataset's id.
-pub(super) type Link = (Flow, String);
+/// An edge of the job: its direction, and the dataset's id.
+pub(super) type Link = (Direction, String);
 
+/// The runs of one job. Its JSON is part of the stored memo.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Runs {
-    /// What the runs have named, sorted. They mostly name the same, so each holds only positions in this.
+pub(super) struct RunHistory {
+    /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so they hold positions in this
+    /// list.
     links: Vec<Link>,
     /// Oldest first.
-    recent: Vec<Run>,
+    recent: Vec<JobRun>,
     forgotten: Option<Forgotten>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Run {
+struct JobRun {
     id: Option<String>,
-    /// The times of its earliest and latest events.
+    /// The times of the run's earliest and latest events.
     first: i64,
     last: i64,
-    /// The furthest that it has come.
+    /// The greatest phase that any event has reported.
     phase: Phase,
+    /// Positions in `links` of the edges that the run has named.
     named: BTreeSet<usize>,
 }
 
-/// What is left of the runs before the recent ones.
+/// A summary of all runs older than the recent ones.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Forgotten {
-    /// The time of their latest event.
+    /// The time of the latest event of any of those runs.
     last: i64,
-    /// The edges that they left the job with.
+    /// Positions in `links` of the edges that the job had after those runs.
     named: BTreeSet<usize>,
 }
 
-impl Run {
+impl JobRun {
     fn can_anchor(&self) -> bool {
         self.phase == Phase::Complete && !self.named.is_empty()
     }
 }
 
-impl Runs {
-    /// Takes in an event, and returns the time as of which its facets count: its own, but before any newer run began.
-    pub(super) fn note(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
+impl RunHistory {
+    /// Records an event, and returns the time at which its facets take effect.
+    ///
+    /// That is the event's own time, capped to just before the next run began, so that an older run cannot undo a newer
+    /// one's facets. An event of a forgotten run gets `i64::MIN`.
+    pub(super) fn record(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
         let known = self.recent.iter().position(|run| run.id.as_deref() == id && (id.is_some() || run.first == time));
         let mut run = match known {
             Some(at) => self.recent.remove(at),
             None if self.forgotten.as_ref().is_some_and(|forgotten| time <= forgotten.last) => return i64::MIN,
-            None => Run { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
+            None => JobRun { id: id.map(str::to_owned), first: time, last: time, phase, named: BTreeSet::new() },
         };
-        (run.first, run.last, run.phase) = (run.first.min(time), run.last.max(time), run.phase.max(phase));
+        run.first = run.first.min(time);
+        run.last = run.last.max(time);
+        run.phase = run.phase.max(phase);
         run.named.extend(self.links.len()..self.links.len() + links.len());
         self.links.extend_from_slice(links);
         let at = self.recent.partition_point(|other| (other.first, &other.id) < (run.first, &run.id));
         let newer = self.recent.get(at).map(|newer| newer.first.saturating_sub(1));
         self.recent.insert(at, run);
-        if self.recent.len() > REMEMBERED {
+        if self.recent.len() > MAX_RECENT_RUNS {
             self.forget_oldest();
         }
-        self.tidy();
+        self.normalize_links();
         time.min(newer.unwrap_or(time))
     }
 
     /// The edges that the job should have.
     pub(super) fn edges(&self) -> BTreeSet<&Link> {
-        let anchor = self.recent.iter().rposition(Run::can_anchor);
+        let anchor = self.recent.iter().rposition(JobRun::can_anchor);
         let older = self.forgotten.iter().filter(|_| anchor.is_none()).map(|forgotten| &forgotten.named);
         let named = self.recent[anchor.unwrap_or(0)..].iter().map(|run| &run.named).chain(older);
         named.flatten().filter_map(|at| self.links.get(*at)).collect()
     }
 
-    /// What tells the anchor from any other run.
+    /// The anchor's identity: its run id, or its time if it came from a job event and has no id.
     pub(super) fn anchor(&self) -> Option<(Option<&str>, Option<i64>)> {
         let anchor = self.recent.iter().rfind(|run| run.can_anchor())?;
         Some((anchor.id.as_deref(), anchor.id.is_none().then_some(anchor.first)))
@@ -108,8 +116,8 @@ impl Runs {
         forgotten.named.extend(run.named);
     }
 
-    /// Sorts the links, and drops repeats and those that no run names, so that like histories are equal.
-    fn tidy(&mut self) {
+    /// Sorts the links, and drops duplicates and those that no run names, so that equal histories compare equal.
+    fn normalize_links(&mut self) {
         let links = std::mem::take(&mut self.links);
         let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);
         let sets = self.recent.iter_mut().map(|run| &mut run.named).chain(older).collect_vec();

@@ -1,12 +1,12 @@
-//! A picture in Graphviz's language. Nodes are named by number, so that an id is only ever a label.
+//! Writes a picture in Graphviz's DOT language. Nodes are named by number, so a user's id appears only in a label.
 
 use std::fmt::{self, Display, Formatter};
 
-use super::text::legible;
+use super::text::escape_text;
 use super::{Change, Picture};
 
 impl Picture {
-    /// It as a directed graph, with whole ids.
+    /// The picture as a DOT graph. Ids are not shortened.
     pub fn dot(&self) -> String {
         Dot(self).to_string()
     }
@@ -20,7 +20,7 @@ impl Display for Dot<'_> {
         writeln!(out, "  node [shape=box, style=rounded, fontname=monospace, fontsize=11]")?;
         writeln!(out, "  edge [fontname=monospace, fontsize=9]")?;
         for (at, node) in self.0.nodes.iter().enumerate() {
-            let (id, caption) = (quoted(&legible(&node.id)), quoted(&node.caption()));
+            let (id, caption) = (quoted(&escape_text(&node.id)), quoted(&node.caption()));
             let start = if at == 0 { ", penwidth=2" } else { "" };
             writeln!(out, r#"  n{at} [label="{id}\n{caption}"{start}{}]"#, colour(node.change))?;
         }
@@ -37,7 +37,7 @@ impl Display for Dot<'_> {
     }
 }
 
-/// Graphviz reads both backslashes and HTML's entities in a label.
+/// Escapes a label. Graphviz interprets both backslashes and HTML entities there.
 fn quoted(text: &str) -> String {
     text.replace('\\', r"\\").replace('"', r#"\""#).replace('&', "&amp;")
 }

@@ -14,43 +14,48 @@ pub const STYLE: &str = include_str!("style.css");
 
 const LABEL_HEIGHT: f64 = 14.0;
 
-/// The room that an edge from a node to itself takes above it.
+/// The height that a self-loop takes above its node.
 const LOOP_HEIGHT: f64 = 30.0;
 
 /// Where a picture's styles are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Styling {
-    /// In it, so that it is a whole file.
+    /// Inside the SVG, which is then a standalone file.
     Embedded,
-    /// In a page that has [`STYLE`].
+    /// In the enclosing page, which must include [`STYLE`].
     Linked,
 }
 
 impl Picture {
-    /// Lays it out and draws it: the arrows, then the nodes and the folds in order. It blocks.
+    /// Lays the picture out and draws it: first the arrows, then the nodes and the folds in order. Blocks while it
+    /// computes the layout.
     pub fn svg(&self, styling: Styling) -> String {
         let nodes = self.nodes.iter().enumerate().map(|(at, node)| Card::of_node(node, at == 0));
         let cards =
             nodes.chain(self.folds.iter().map(|fold| Card::of_fold(fold, &self.nodes[fold.node]))).collect_vec();
-        let to_folds = self.folds.iter().zip(self.nodes.len()..).map(|(fold, card)| Wire::to_fold(fold, card));
-        let (loops, wires): (Vec<_>, Vec<_>) =
-            self.arrows.iter().map(Wire::of_arrow).chain(to_folds).partition(|wire| wire.ends.0 == wire.ends.1);
+        let to_folds = self.folds.iter().zip(self.nodes.len()..).map(|(fold, card)| Connector::to_fold(fold, card));
+        let (loops, connectors): (Vec<_>, Vec<_>) = self
+            .arrows
+            .iter()
+            .map(Connector::of_arrow)
+            .chain(to_folds)
+            .partition(|connector| connector.ends.0 == connector.ends.1);
 
         let mut sizes = cards.iter().map(Card::size).collect_vec();
-        loops.iter().for_each(|wire| sizes[wire.ends.0].1 += 2.0 * LOOP_HEIGHT);
-        let layout = lay_out(&sizes, &wires.iter().map(Wire::line).collect_vec());
-        Drawing { cards, wires, loops, layout, styling }.to_string()
+        loops.iter().for_each(|connector| sizes[connector.ends.0].1 += 2.0 * LOOP_HEIGHT);
+        let layout = lay_out(&sizes, &connectors.iter().map(Connector::line).collect_vec());
+        Drawing { cards, connectors, loops, layout, styling }.to_string()
     }
 }
 
-/// The line of an arrow, or that to a fold.
-struct Wire {
+/// A line between two cards: an arrow, or the link from a node to its fold.
+struct Connector {
     ends: (usize, usize),
     change: Change,
     caption: String,
 }
 
-impl Wire {
+impl Connector {
     fn of_arrow(arrow: &Arrow) -> Self {
         Self { ends: (arrow.from, arrow.to), change: arrow.change, caption: arrow.caption() }
     }
@@ -63,9 +68,10 @@ impl Wire {
         (self.ends.0, self.ends.1, ((columns(&self.caption) as f64 * SMALL_CELL).max(1.0), LABEL_HEIGHT))
     }
 
-    /// The caption stands on the line at `(x, y)`.
+    /// Writes the line along `path`, with its caption just above `(x, y)`.
     fn write(&self, out: &mut Formatter<'_>, path: impl Display, (x, y): Pair) -> fmt::Result {
-        let (change, (from, to)) = (self.change.name(), self.ends);
+        let change = self.change.name();
+        let (from, to) = self.ends;
         write!(out, r#"<g class="arrow {change}" data-from="{from}" data-to="{to}">"#)?;
         write!(out, r#"<path d="{path}" marker-end="url(#head-{change})"/>"#)?;
         writeln!(out, r#"<text x="{x:.0}" y="{:.0}">{}</text></g>"#, y - 5.0, xml(&self.caption))
@@ -74,8 +80,8 @@ impl Wire {
 
 struct Drawing {
     cards: Vec<Card>,
-    wires: Vec<Wire>,
-    loops: Vec<Wire>,
+    connectors: Vec<Connector>,
+    loops: Vec<Connector>,
     layout: Layout,
     styling: Styling,
 }
@@ -95,15 +101,15 @@ impl Display for Drawing {
                 r#"markerWidth="8" markerHeight="8" refX="8" refY="4"><path d="M0 0.5L8 4L0 7.5z"/></marker>"#
             )?;
         }
-        for (wire, route) in self.wires.iter().zip(&self.layout.routes) {
-            wire.write(out, curve(&route.points), route.label)?;
+        for (connector, route) in self.connectors.iter().zip(&self.layout.routes) {
+            connector.write(out, curve(&route.points), route.label)?;
         }
-        for (card, loops) in &self.loops.iter().chunk_by(|wire| wire.ends.0) {
+        for (card, loops) in &self.loops.iter().chunk_by(|connector| connector.ends.0) {
             let (x, y) = self.layout.centres[card];
             let (right, top) = (x + 14.0, y - self.cards[card].size().1 / 2.0);
-            for (wire, level) in loops.zip(1..) {
+            for (connector, level) in loops.zip(1..) {
                 let pull = f64::from(level) * LOOP_HEIGHT;
-                wire.write(
+                connector.write(
                     out,
                     format_args!("M{right:.0} {top:.0}c8 -{pull} -36 -{pull} -28 0"),
                     (x, top - 0.75 * pull),
@@ -115,7 +121,7 @@ impl Display for Drawing {
     }
 }
 
-/// A path that is level at every point.
+/// An SVG path through `points`, which is horizontal as it passes each.
 fn curve(points: &[Pair]) -> String {
     let start = points.first().map(|(x, y)| format!("M{x:.0} {y:.0}"));
     let step = |(&(x0, y0), &(x, y)): (&Pair, &Pair)| match f64::midpoint(x0, x) {

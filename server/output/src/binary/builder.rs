@@ -1,4 +1,4 @@
-//! Copies cells into a fresh array, with zeros under its nulls and nothing outside its rows.
+//! Copies cells into a new array that has zeros under its nulls, and no data beyond its own rows.
 
 use std::mem;
 
@@ -7,10 +7,10 @@ use arrow::buffer::Buffer;
 use arrow::datatypes::{DataType, Field, TimeUnit};
 
 use crate::OutputError;
-use crate::column::{Cell, JSON_EXTENSION};
-use crate::text::{Scalar, spell};
+use crate::cell::{Cell, JSON_EXTENSION};
+use crate::text::{Scalar, cell_text};
 
-/// What a cell counts for beyond its data, so that a chunk of empty cells is bounded too.
+/// Bytes counted for each cell on top of its data, so that a chunk of empty cells is bounded too.
 const CELL_BYTES: usize = 4;
 
 /// Builds arrays of a type that [`stored`](super::types::stored) has chosen.
@@ -59,8 +59,8 @@ impl Builder {
             Cell::Null => nested = self.push_blank(),
             Cell::Json(text) => self.bytes.extend_from_slice(text.as_bytes()),
             // Only a union brings cells other than JSON text to a JSON field.
-            cell if self.is_json && self.data_type == DataType::Utf8 => spell::json(cell, &mut self.bytes),
-            cell if self.data_type == DataType::Utf8 => spell::plain(cell, &mut self.bytes),
+            cell if self.is_json && self.data_type == DataType::Utf8 => cell_text::json(cell, &mut self.bytes),
+            cell if self.data_type == DataType::Utf8 => cell_text::plain(cell, &mut self.bytes),
             Cell::Boolean(value) => self.bits.append(value),
             Cell::Text(text) => self.bytes.extend_from_slice(text.as_bytes()),
             Cell::Scalar(Scalar::Timestamp(TimeUnit::Second, _), bytes)
@@ -88,12 +88,12 @@ impl Builder {
         CELL_BYTES + nested + self.bytes.len() - before
     }
 
-    /// Takes the cells pushed so far.
+    /// Returns the cells pushed so far as an array, and empties the builder.
     pub(super) fn finish(&mut self) -> Result<ArrayRef, OutputError> {
         self.take_data().map(make_array)
     }
 
-    /// Fills the room that a null takes, and returns the bytes added to children.
+    /// Adds the placeholder data of a null, and returns the bytes added to children.
     fn push_blank(&mut self) -> usize {
         match &self.data_type {
             DataType::Struct(_) => return self.children.iter_mut().map(|child| child.push(Cell::Null)).sum(),

@@ -1,12 +1,12 @@
-//! A table that goes on in another sheet when one is full.
+//! A table that continues on another sheet when one is full.
 
 use rust_xlsxwriter::{Workbook, Worksheet};
 
-use super::pen::{Pen, write_headings};
+use super::cell_writer::{CellWriter, write_headings};
 use crate::Result;
 use crate::cell::{Cell, Heading};
 
-/// Characters of the widest column.
+/// The greatest width of a column, in characters.
 const MAX_WIDTH: usize = 48;
 
 /// Characters that a filter button takes.
@@ -17,7 +17,7 @@ pub(super) struct Table<'a> {
     headings: Vec<Heading<'a>>,
     widths: Vec<usize>,
     sheet_rows: u32,
-    /// Each sheet, and its rows below the header.
+    /// Each sheet, and how many rows it has below the header.
     sheets: Vec<(Worksheet, u32)>,
 }
 
@@ -39,7 +39,12 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    pub fn add<'c>(&mut self, workbook: &mut Workbook, pen: &Pen, cells: impl Iterator<Item = Cell<'c>>) -> Result<()> {
+    pub fn add<'c>(
+        &mut self,
+        workbook: &mut Workbook,
+        cell_writer: &CellWriter,
+        cells: impl Iterator<Item = Cell<'c>>,
+    ) -> Result<()> {
         if self.sheets.last().is_none_or(|(_, rows)| *rows == self.sheet_rows) {
             self.add_sheet(workbook)?;
         }
@@ -47,12 +52,12 @@ impl<'a> Table<'a> {
         let (sheet, rows) = &mut self.sheets[last];
         *rows += 1;
         for ((cell, width), column) in cells.zip(&mut self.widths).zip(0..) {
-            *width = pen.write(sheet, *rows, column, cell)?.max(*width);
+            *width = cell_writer.write(sheet, *rows, column, cell)?.max(*width);
         }
         Ok(())
     }
 
-    /// Lays the sheets out, now that their widths are known, and puts them in the workbook.
+    /// Sets the sheets' column widths, which are known only after the last row, and adds the sheets to the workbook.
     pub fn finish(self, workbook: &mut Workbook) -> Result<()> {
         for (mut sheet, rows) in self.sheets {
             for (&width, column) in self.widths.iter().zip(0..) {

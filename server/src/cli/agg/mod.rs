@@ -9,7 +9,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use backsight_agg::{AddOptions, Options, Packer, Root, Round, Sleeps};
+use backsight_agg::{AddOptions, PackOptions, Packer, PollIntervals, Root, Round};
 use backsight_store::{Location, Store};
 use clap::{Args, Subcommand};
 use reporters::{LogReporter, TerminalReporter};
@@ -71,12 +71,12 @@ pub(super) struct PackingFlags {
 }
 
 impl PackingFlags {
-    fn options(&self) -> Options {
-        Options { batch_slices: self.batch_slices, rebuild: false, retry_failed: false }
+    fn options(&self) -> PackOptions {
+        PackOptions { batch_slices: self.batch_slices, rebuild: false, retry_failed: false }
     }
 
-    fn sleeps(&self) -> Sleeps {
-        Sleeps { idle: self.idle, partial: self.partial }
+    fn sleeps(&self) -> PollIntervals {
+        PollIntervals { idle: self.idle, partial: self.partial }
     }
 
     /// Packs the datasets that `node` owns, until `stop`.
@@ -107,7 +107,7 @@ impl Agg {
         };
         let stop = serve::stop_on_signal()?;
         let store = Store::open_or_create(&data, self.target.settings()).await?;
-        let options = Options { rebuild: self.rebuild, retry_failed: self.retry_failed, ..self.packing.options() };
+        let options = PackOptions { rebuild: self.rebuild, retry_failed: self.retry_failed, ..self.packing.options() };
         let mut packer = Packer::new(root, store.clone(), options);
         let host = TerminalReporter::new(self.once);
         if !self.once {

@@ -1,6 +1,6 @@
 //! Reports the packer's progress and failures, to a terminal or to a node's log.
 
-use backsight_agg::{Dataset, Failure, Host, Report};
+use backsight_agg::{Dataset, Failure, PackerHooks, PollReport};
 use backsight_output::escape_controls;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
@@ -11,7 +11,7 @@ use crate::node::Node;
 /// The most failed slices of one dataset that `--once` lists.
 const SHOWN_FAILURES: usize = 20;
 
-fn summary(dataset: &Dataset, report: &Report) -> String {
+fn summary(dataset: &Dataset, report: &PollReport) -> String {
     let sealed = match report.sealed_parts {
         0 => String::new(),
         parts => format!("sealed {} of {}; ", count(parts, "part"), count(report.sealed_rows, "row")),
@@ -39,7 +39,7 @@ impl TerminalReporter {
     }
 }
 
-impl Host for TerminalReporter {
+impl PackerHooks for TerminalReporter {
     fn progress(&self, dataset: &Dataset, done: usize, total: usize) {
         let begin = || {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} slices, {eta} left");
@@ -59,7 +59,7 @@ impl Host for TerminalReporter {
         }
     }
 
-    fn polled(&self, dataset: &Dataset, report: &Report) {
+    fn polled(&self, dataset: &Dataset, report: &PollReport) {
         self.clear_bar();
         if self.is_once || report.committed.is_some() {
             note(summary(dataset, report));
@@ -87,7 +87,7 @@ impl Host for TerminalReporter {
 /// Reports to a node's log, and limits the packer to the datasets that the node owns.
 pub(super) struct LogReporter<'a>(pub &'a Node);
 
-impl Host for LogReporter<'_> {
+impl PackerHooks for LogReporter<'_> {
     fn owns(&self, dataset: &Dataset) -> bool {
         self.0.owns(&dataset.to_string())
     }
@@ -96,7 +96,7 @@ impl Host for LogReporter<'_> {
         tracing::warn!(%dataset, hash, error = failure.error, "a slice failed");
     }
 
-    fn polled(&self, dataset: &Dataset, report: &Report) {
+    fn polled(&self, dataset: &Dataset, report: &PollReport) {
         if report.committed.is_some() {
             tracing::info!("{}", summary(dataset, report));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema};
 use backsight_intake::{Chunk, IntakeError, Pick, Places, Want};
-use backsight_oppset::{Key, RunBuilder};
+use backsight_oppset::{Key, RowGrouper};
 use backsight_proto::flight::Reading;
 use backsight_store::job::Spill;
 use itertools::Itertools;
@@ -154,7 +154,7 @@ impl Task for Scan {
                 .map(column)
                 .chain(lines)
                 .chain(extras_at.iter().map(|at| Arc::clone(batch.column(*at))));
-            let push = if self.table == InputTable::Orders { RunBuilder::push_orders } else { RunBuilder::push_rows };
+            let push = if self.table == InputTable::Orders { RowGrouper::push_orders } else { RowGrouper::push_rows };
             push(held.get_or_insert_default(), &RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)?;
             for (filled, at) in scanned.filled.iter_mut().zip(&extras_at) {
                 *filled |= batch.column(*at).logical_null_count() < count;
@@ -174,7 +174,7 @@ impl Task for Scan {
 }
 
 impl Scan {
-    fn store_run(&self, workspace: &Workspace, rows: RunBuilder) -> Result<SpilledRun> {
+    fn store_run(&self, workspace: &Workspace, rows: RowGrouper) -> Result<SpilledRun> {
         let run = rows.finish();
         let spill = || run.blocks(BLOCK_ROWS).process_results(|blocks| workspace.spill(blocks))?;
         Ok(SpilledRun { spill: (self.table != InputTable::Keys).then(spill).transpose()?, groups: run.groups })

@@ -1,4 +1,6 @@
-//! Reads a dump or a saved reply as rows of JSON, each checked by the parser that will pack it.
+//! Reads an input of `agg add` as rows of JSON, each checked by the parser that will later pack it.
+//!
+//! A *dump* is a CSV file of candles as an exchange publishes it, perhaps zipped. A *reply* is a saved REST response.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -13,20 +15,21 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::response::{self, Candle, UTF8_MARK};
+use crate::response::{self, Candle, without_bom};
 use crate::schema::{Kind, ROW};
 use crate::{AggError, Result};
 
-/// A candle, with its values as they were given.
-pub(super) struct Row {
+/// A parsed candle, with the JSON of its values as the input wrote them.
+pub(super) struct CandleRow {
     pub candle: Candle,
     pub json: String,
     /// The file, and the line or row.
     pub place: String,
 }
 
-pub(super) enum Piece {
-    Rows(Vec<Row>),
+/// What reading a file yields: some rows, or a note for the user.
+pub(super) enum ReadItem {
+    Rows(Vec<CandleRow>),
     Note(String),
 }
 
@@ -34,39 +37,46 @@ fn refused(place: impl std::fmt::Display, problem: impl std::fmt::Display) -> Ag
     AggError::Refused(format!("{place}: {problem}"))
 }
 
-impl Row {
+impl CandleRow {
     fn new(json: String, place: String) -> Result<Self> {
         Ok(Self { candle: response::parse_row(&json).map_err(|problem| refused(&place, problem))?, json, place })
     }
 }
 
-/// Hands on the file piece by piece, for as long as `send` says to. It blocks.
-pub(super) fn read(file: &Path, send: impl Fn(Piece) -> bool) -> Result<()> {
+/// Passes the file's rows and notes to `send`, until `send` returns false. Blocks.
+pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
     if is_reply(file) {
-        send(Piece::Rows(reply(file)?));
+        send(ReadItem::Rows(reply(file)?));
         return Ok(());
     }
     let reader = Reader::open(file, &ReadOptions { all_text: true, ..ReadOptions::default() })?;
-    // Most dumps have no header, and columns count by position anyway.
-    for note in reader.notes().iter().filter(|note| !note.contains("found no header")) {
-        send(Piece::Note(note.clone()));
+    for note in reader.notes().iter().filter(|note| !is_about_missing_header(note)) {
+        send(ReadItem::Note(note.clone()));
     }
     for chunk in reader {
-        if !send(Piece::Rows(rows(&chunk?)?)) {
+        if !send(ReadItem::Rows(rows(&chunk?)?)) {
             break;
         }
     }
     Ok(())
 }
 
-/// A pipe is not looked into, since that would take its first bytes.
+/// Whether a note of the reader says that the file has no header. That is not worth showing: most dumps have none, and
+/// columns are matched by position anyway.
+///
+/// Notes have no kinds, so this goes by the text. `a_dump_without_a_header_gets_no_note` fails if the text changes.
+fn is_about_missing_header(note: &str) -> bool {
+    note.contains("found no header")
+}
+
+/// Whether the file starts like JSON. A pipe counts as a dump, since peeking would consume its first bytes.
 fn is_reply(file: &Path) -> bool {
     let mut head = Vec::new();
     let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
-    is_read && matches!(head.strip_prefix(UTF8_MARK).unwrap_or(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
+    is_read && matches!(without_bom(&head).trim_ascii_start().first(), Some(b'[' | b'{'))
 }
 
-fn reply(file: &Path) -> Result<Vec<Row>> {
+fn reply(file: &Path) -> Result<Vec<CandleRow>> {
     #[derive(Deserialize)]
     struct Wrapped<'a> {
         #[serde(borrow)]
@@ -76,18 +86,19 @@ fn reply(file: &Path) -> Result<Vec<Row>> {
     let name = file.display();
     let bytes = fs::read(file).map_err(|error| AggError::unavailable(format_args!("read {name}"), error))?;
     response::parse(&bytes).map_err(|problem| refused(&name, problem))?;
-    let text = bytes.strip_prefix(UTF8_MARK).unwrap_or(&bytes).trim_ascii_start();
+    let text = without_bom(&bytes).trim_ascii_start();
     let rows = match text.first() {
         Some(b'{') => serde_json::from_slice(text).map(|wrapped: Wrapped<'_>| wrapped.data),
         _ => serde_json::from_slice(text),
     };
     let row = |(at, values): (usize, Vec<&RawValue>)| {
-        Row::new(format!("[{}]", values.iter().format(",")), format!("{name}, row {}", at + 1))
+        CandleRow::new(format!("[{}]", values.iter().format(",")), format!("{name}, row {}", at + 1))
     };
     rows.map_err(|error| refused(&name, error))?.into_iter().enumerate().map(row).collect()
 }
 
-/// Columns count by position, since dumps name them in several ways. A header may not say that they are in another order.
+/// Columns are matched by position, since dumps name them in several ways. Refuses a wrong number of columns, or a
+/// header that shows them to be in another order.
 fn check_columns(chunk: &Chunk) -> Result<()> {
     let schema = chunk.batch.schema();
     let is_misplaced = |(at, field): (usize, &arrow::datatypes::FieldRef)| {
@@ -101,18 +112,18 @@ fn check_columns(chunk: &Chunk) -> Result<()> {
     Err(refused(&chunk.source, format_args!("{problem}; a candle has {}", ROW.iter().map(|(name, _)| name).join(", "))))
 }
 
-fn rows(chunk: &Chunk) -> Result<Vec<Row>> {
+fn rows(chunk: &Chunk) -> Result<Vec<CandleRow>> {
     check_columns(chunk)?;
     let columns: Result<Vec<_>, _> = chunk.batch.columns().iter().map(|column| cast(column, &DataType::Utf8)).collect();
     let columns = columns.map_err(|error| refused(&chunk.source, error))?;
     let row = |row: usize| {
         let mut values = columns.iter().zip(ROW).map(|(column, (_, kind))| {
             let text = if column.is_null(row) { "" } else { column.as_string::<i32>().value(row).trim() };
-            // As the exchange's own replies have them: integers bare, and the rest in quotes.
+            // Follow the exchange's own replies: times and counts are bare integers, and the rest is quoted.
             let bare = text.parse::<i64>().ok().filter(|integer| integer.to_string() == text);
             bare.filter(|_| matches!(kind, Kind::Time | Kind::Count)).map_or_else(|| Value::from(text), Value::from)
         });
-        Row::new(format!("[{}]", values.join(",")), chunk.place(row))
+        CandleRow::new(format!("[{}]", values.join(",")), chunk.place(row))
     };
     (0..chunk.batch.num_rows()).map(row).collect()
 }

@@ -1,4 +1,4 @@
-//! Adds entries to a raw manifest, and keeps all that a fetcher wrote there as it was spelled.
+//! Adds entries to a raw manifest. What a fetcher wrote there is kept, with its values written exactly as they were.
 
 use std::collections::BTreeMap;
 
@@ -7,13 +7,13 @@ use serde_json::{Result, from_slice, from_str, json};
 
 use crate::Dataset;
 use crate::raw::usual_file;
-use crate::response::UTF8_MARK;
+use crate::response::without_bom;
 
 type Object = BTreeMap<String, Box<RawValue>>;
 
 pub(super) struct NewSlice {
     pub hash: String,
-    /// The `open_time` of its first and last rows.
+    /// The `open_time` of the slice's first and last rows.
     pub span: (i64, i64),
     pub rows: usize,
 }
@@ -32,10 +32,10 @@ impl NewSlice {
     }
 }
 
-/// The manifest, or a new one, with these slices too.
+/// `manifest` with entries for `slices` added. With no manifest, a new one is made.
 pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[&NewSlice]) -> Result<Vec<u8>> {
     let manifest = manifest.unwrap_or(b"{}");
-    let mut manifest: Object = from_slice(manifest.strip_prefix(UTF8_MARK).unwrap_or(manifest))?;
+    let mut manifest: Object = from_slice(without_bom(manifest))?;
     let listed = manifest.get("slices").map_or("{}", |listed| listed.get());
     let listed = if listed.starts_with('[') {
         let mut entries: Vec<Box<RawValue>> = from_str(listed)?;
@@ -47,7 +47,7 @@ pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[
         let mut entries: Object = from_str(listed)?;
         for slice in slices {
             let key = format!("{}:{}:{}:{}", dataset.symbol, dataset.interval, slice.span.0, dataset.limit);
-            // A fetcher may have the key, for a request that failed.
+            // A fetcher may already have used this key, for a request that failed.
             let key = if entries.contains_key(&key) { format!("{key}:{}", slice.hash) } else { key };
             entries.insert(key, slice.entry()?);
         }

@@ -1,11 +1,12 @@
-//! `agg add`, the one writer of raw: exchange dumps and saved replies to complete slices.
+//! `agg add`: turns exchange dumps and saved replies into complete slices. No other code in this crate writes to
+//! `raw/`.
 //!
-//! Every file is read and checked before anything is written, so a refusal leaves raw as it was.
+//! Every file is read and checked before anything is written, so a refusal leaves `raw/` unchanged.
 
+mod appender;
 mod dump;
 mod entries;
 mod name;
-mod target;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -14,8 +15,8 @@ use std::path::PathBuf;
 use backsight_store::Location;
 use tokio::sync::mpsc;
 
-use self::dump::Piece;
-use self::target::Target;
+use self::appender::Appender;
+use self::dump::ReadItem;
 use crate::{Dataset, Result, Root};
 
 /// Which dataset files go to.
@@ -23,9 +24,9 @@ use crate::{Dataset, Result, Root};
 pub struct AddOptions {
     /// The exchange.
     pub source: String,
-    /// In place of the one in each file's name.
+    /// Overrides the symbol in each file's name.
     pub symbol: Option<String>,
-    /// In place of the one in each file's name.
+    /// Overrides the interval in each file's name.
     pub interval: Option<String>,
     /// The most rows in a slice.
     pub limit: u32,
@@ -36,13 +37,14 @@ pub struct AddOptions {
 pub struct Added {
     /// New slices.
     pub slices: usize,
-    /// Their candles.
+    /// Candles in the new slices.
     pub candles: u64,
     /// Candles that were left out, because the dataset already held them.
     pub held: u64,
 }
 
-/// Adds the candles in `files` that their datasets lack. `note` hears what was inferred or passed over.
+/// Adds the candles in `files` that their datasets lack. `note` is called with messages about what was inferred or
+/// skipped.
 pub async fn add(
     root: &Location,
     files: &[PathBuf],
@@ -52,27 +54,26 @@ pub async fn add(
     let datasets = files.iter().map(|file| name::dataset_of(file, options)).collect::<Result<Vec<_>>>()?;
     let root = &Root::open_or_create(root)?;
     let _lock = root.lock().await?;
-    let mut targets = BTreeMap::new();
+    let mut appenders = BTreeMap::new();
     for (file, dataset) in files.iter().cloned().zip(datasets) {
-        let target = match targets.entry(dataset.clone()) {
+        let appender = match appenders.entry(dataset.clone()) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(Target::open(root, dataset).await?),
+            Entry::Vacant(new) => new.insert(Appender::open(root, dataset).await?),
         };
-        let (sender, mut pieces) = mpsc::channel(1);
-        let reading =
-            tokio::task::spawn_blocking(move || dump::read(&file, |piece| sender.blocking_send(piece).is_ok()));
-        while let Some(piece) = pieces.recv().await {
-            match piece {
-                Piece::Rows(rows) => target.take(rows, note).await?,
-                Piece::Note(text) => note(&text),
+        let (sender, mut items) = mpsc::channel(1);
+        let reading = tokio::task::spawn_blocking(move || dump::read(&file, |item| sender.blocking_send(item).is_ok()));
+        while let Some(item) = items.recv().await {
+            match item {
+                ReadItem::Rows(rows) => appender.take(rows, note).await?,
+                ReadItem::Note(text) => note(&text),
             }
         }
         reading.await??;
-        target.end_file()?;
+        appender.end_file()?;
     }
     let mut added = Vec::new();
-    for (dataset, target) in targets {
-        added.push((dataset, target.write().await?));
+    for (dataset, appender) in appenders {
+        added.push((dataset, appender.write().await?));
     }
     Ok(added)
 }

@@ -1,41 +1,41 @@
-//! One poll of one dataset: from what raw holds now to parts, a manifest and a commit.
+//! One poll of one dataset: reads what is new in `raw/`, seals parts, saves the agg manifest, and commits to the store.
 //!
-//! The store is looked at before the folders. What the folders then show is no older than what is registered, so a
-//! commit never takes the table back to an earlier state.
+//! The store is read before the folders. So the folders' state is at least as new as the store's, and a commit never
+//! takes the table back to an earlier state.
 
 mod head;
+mod idle;
 mod label;
-mod quiet;
 mod read;
 mod seal;
-mod survey;
+mod working_manifest;
 
 use std::collections::{BTreeMap, HashSet};
 
 use backsight_store::{STAGING, Store};
 use tokio_util::sync::CancellationToken;
 
-use self::quiet::Quiet;
-use self::survey::Draft;
+use self::idle::IdleState;
+use self::working_manifest::WorkingManifest;
 use crate::folder::{Folder, MANIFEST, fingerprint};
 use crate::limits::POLL_ATTEMPTS;
 use crate::raw::{self, Slice};
-use crate::registry::Registry;
-use crate::{AggError, Dataset, FAILURES, Failure, Host, KLINES, Options, Result, Root};
+use crate::registry::PartRegistry;
+use crate::{AggError, Dataset, FAILURES, Failure, KLINES, PackOptions, PackerHooks, Result, Root};
 use crate::{failures, failures_schema, klines_schema};
 
-/// What a poll did to a dataset, and how it left it.
+/// What a poll did to a dataset, and the dataset's state afterwards.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
+pub struct PollReport {
     /// Parts that this poll sealed.
     pub sealed_parts: usize,
-    /// Their rows.
+    /// Rows in the parts that this poll sealed.
     pub sealed_rows: u64,
-    /// All sealed parts.
+    /// Sealed parts in all, including earlier ones.
     pub parts: usize,
     /// Slices in the head.
     pub head_slices: usize,
-    /// Every slice that stands failed, by hash.
+    /// Every slice that is currently failed, by hash.
     pub failed: BTreeMap<String, Failure>,
     /// The logseq of this poll's last commit.
     pub committed: Option<u64>,
@@ -43,125 +43,137 @@ pub struct Report {
 
 /// What a packer keeps about a dataset between polls. It is small, whatever the size of the dataset.
 #[derive(Default)]
-pub(crate) struct Memory {
+pub(crate) struct DatasetState {
+    /// Whether `agg/` has been cleared of abandoned writes, or emptied for a rebuild.
     is_prepared: bool,
+    /// Whether a poll has run to its end. `rebuild` and `retry_failed` apply only until then.
     is_caught_up: bool,
-    quiet: Option<Quiet>,
+    idle: Option<IdleState>,
 }
 
 pub(crate) struct Poll<'a> {
     dataset: &'a Dataset,
     store: &'a Store,
-    options: &'a Options,
-    host: &'a dyn Host,
+    options: &'a PackOptions,
+    hooks: &'a dyn PackerHooks,
     stop: &'a CancellationToken,
     raw: Folder,
     agg: Folder,
-    klines: Registry,
-    failures: Registry,
-    report: Report,
+    klines: PartRegistry,
+    failures: PartRegistry,
+    report: PollReport,
 }
 
 impl<'a> Poll<'a> {
     pub(crate) fn new(
-        (root, store, dataset): (&Root, &'a Store, &'a Dataset),
-        options: &'a Options,
-        host: &'a dyn Host,
+        root: &Root,
+        store: &'a Store,
+        dataset: &'a Dataset,
+        options: &'a PackOptions,
+        hooks: &'a dyn PackerHooks,
         stop: &'a CancellationToken,
     ) -> Self {
         let (raw, agg) = (Folder::raw(root, dataset), Folder::agg(root, dataset));
-        let klines = Registry::new(store, dataset, KLINES, klines_schema());
-        let failures = Registry::new(store, dataset, FAILURES, failures_schema());
-        Self { dataset, store, options, host, stop, raw, agg, klines, failures, report: Report::default() }
+        let klines = PartRegistry::new(store, dataset, KLINES, klines_schema());
+        let failures = PartRegistry::new(store, dataset, FAILURES, failures_schema());
+        Self { dataset, store, options, hooks, stop, raw, agg, klines, failures, report: PollReport::default() }
     }
 
+    /// Polls the dataset, starting again whenever another packer wins a race.
     #[tracing::instrument(skip_all, fields(dataset = %self.dataset))]
-    pub(crate) async fn run(mut self, memory: &mut Memory) -> Result<Report> {
-        self.klines.replaces_all = self.options.rebuild && !memory.is_caught_up;
+    pub(crate) async fn run(mut self, state: &mut DatasetState) -> Result<PollReport> {
+        self.klines.replaces_all = self.options.rebuild && !state.is_caught_up;
         let mut outcome = Err(AggError::Raced);
         for _ in 0..POLL_ATTEMPTS {
-            outcome = self.attempt(memory).await;
+            outcome = self.attempt(state).await;
             if !matches!(outcome, Err(AggError::Raced)) {
                 break;
             }
         }
         self.klines.discard().await;
         self.failures.discard().await;
-        outcome.map(|()| Report { committed: self.committed(), ..self.report })
+        outcome.map(|()| PollReport { committed: self.committed(), ..self.report })
     }
 
     fn committed(&self) -> Option<u64> {
         self.klines.committed.max(self.failures.committed)
     }
 
-    async fn attempt(&mut self, memory: &mut Memory) -> Result<()> {
+    async fn attempt(&mut self, state: &mut DatasetState) -> Result<()> {
         let snapshot = self.store.latest().await?;
-        self.klines.look(&snapshot);
-        self.failures.look(&snapshot);
-        if let Some(quiet) = memory.quiet.take()
-            && quiet.still_holds(self).await?
+        self.klines.refresh(&snapshot);
+        self.failures.refresh(&snapshot);
+        if let Some(idle) = state.idle.take()
+            && idle.still_holds(self).await?
         {
-            self.report = memory.quiet.insert(quiet).report.clone();
+            self.report = state.idle.insert(idle).report.clone();
             return Ok(());
         }
 
         let Some((raw_manifest, slices)) = self.raw_slices().await? else { return Ok(()) };
-        if !memory.is_prepared {
-            self.agg.empty(if self.options.rebuild { "" } else { STAGING }).await?;
-            memory.is_prepared = true;
+        if !state.is_prepared {
+            self.agg.remove_all(if self.options.rebuild { "" } else { STAGING }).await?;
+            state.is_prepared = true;
         }
-        let mut draft = Draft::survey(&self.agg, self.dataset, self.store.now()).await?;
-        let unpacked = draft.manifest().unpacked(slices);
-        let files = read::fingerprints(&self.raw, &unpacked, &draft.manifest().agg_failed).await?;
-        let retries = self.options.retry_failed && !memory.is_caught_up;
-        let due = due(&unpacked, &draft.manifest().agg_failed, |slice| Some(&files.get(&slice.hash)?.1), retries);
+        let mut working = WorkingManifest::load(&self.agg, self.dataset, self.store.now()).await?;
+        let unpacked = working.manifest().unpacked(slices);
+        let files = read::fingerprints(&self.raw, &unpacked, &working.manifest().agg_failed).await?;
+        let retries = self.options.retry_failed && !state.is_caught_up;
+        let due = due(&unpacked, &working.manifest().agg_failed, &files, retries);
         let unpacked: HashSet<_> = unpacked.iter().map(|slice| &slice.hash).collect();
-        draft.forget_failures(|hash| !unpacked.contains(hash));
+        working.forget_failures(|hash| !unpacked.contains(hash));
 
-        let packed = self.pack(&mut draft, due, &files).await;
+        let packed = self.pack(&mut working, due, &files).await;
         if matches!(packed, Err(AggError::Raced)) {
             return Err(AggError::Raced);
         }
-        // Also after a fault, so that the parts sealed before it are on record.
-        let saved = draft.save(&self.agg).await;
+        // Save even if packing failed, so that the manifest lists the parts sealed before the failure.
+        let saved = working.save(&self.agg).await;
         let head = packed?;
         saved?;
-        (self.report.parts, self.report.failed) = (draft.manifest().parts.len(), draft.manifest().agg_failed.clone());
+        (self.report.parts, self.report.failed) =
+            (working.manifest().parts.len(), working.manifest().agg_failed.clone());
         let Some(head) = head else { return Ok(()) };
 
         let message = if self.klines.replaces_all { "Rebuild" } else { "Pack" };
-        self.klines.commit(&[label::of_sealed(draft.manifest()), head].concat(), message).await?;
+        self.klines.commit(&[label::of_sealed(working.manifest()), head].concat(), message).await?;
         self.register_failures().await?;
-        memory.is_caught_up = true;
+        state.is_caught_up = true;
         if self.committed().is_none() {
-            memory.quiet = draft.as_found().map(|found| Quiet::new(self, raw_manifest, found, files));
+            state.idle = working.as_found().map(|found| IdleState::new(self, raw_manifest, found, files));
         }
         Ok(())
     }
 
-    /// The raw manifest's fingerprint and slices, unless its fetcher has yet to write it.
+    /// The raw manifest's fingerprint and slices, or `None` if the fetcher has not written it yet.
     async fn raw_slices(&self) -> Result<Option<(String, Vec<Slice>)>> {
         let Some((file, bytes)) = self.raw.get(MANIFEST).await? else { return Ok(None) };
         let slices = tokio::task::spawn_blocking(move || raw::slices(&bytes)).await?;
         Ok(Some((fingerprint(Some(&file)), slices.map_err(|error| self.raw.malformed(MANIFEST, error))?)))
     }
 
-    /// Seals what it can and stages all that the store lacks. Returns the head's labels, unless it was told to stop.
-    async fn pack(&mut self, draft: &mut Draft, due: Vec<&Slice>, files: &read::Files) -> Result<Option<Vec<String>>> {
+    /// Seals every full batch, and stages each part that the store lacks. Returns the head's labels, or `None` if the
+    /// poll was stopped.
+    async fn pack(
+        &mut self,
+        working: &mut WorkingManifest,
+        due: Vec<&Slice>,
+        files: &read::WatchedFiles,
+    ) -> Result<Option<Vec<String>>> {
         let (partial, eligible): (Vec<_>, Vec<_>) = due.into_iter().partition(|slice| slice.is_partial);
-        self.stage_sealed(draft).await?;
+        self.stage_sealed(working).await?;
         self.report.head_slices = 0;
         let mut head = Vec::new();
-        if let Some(label) = self.staged_tail(draft, &eligible) {
+        if let Some(label) = self.staged_tail(working, &eligible) {
             head.push(label);
         } else {
-            let tail = self.seal(draft, &eligible).await?;
+            let tail = self.seal(working, &eligible).await?;
             if self.stop.is_cancelled() {
                 return Ok(None);
             }
-            head.extend(self.stage_tail(draft, tail).await?);
+            head.extend(self.stage_tail(working, tail).await?);
         }
-        head.extend(self.stage_partial(draft, &partial, files).await?);
+        head.extend(self.stage_partial(working, &partial, files).await?);
         Ok(Some(head).filter(|_| !self.stop.is_cancelled()))
     }
 
@@ -175,13 +187,15 @@ impl<'a> Poll<'a> {
 }
 
 /// The slices worth trying: those that have not failed, or whose files have changed since.
-fn due<'a, 'f>(
+fn due<'a>(
     unpacked: &'a [Slice],
     failed: &BTreeMap<String, Failure>,
-    fingerprint: impl Fn(&Slice) -> Option<&'f String>,
+    files: &read::WatchedFiles,
     retry_failed: bool,
 ) -> Vec<&'a Slice> {
-    let would_fail_again =
-        |slice: &Slice| failed.get(&slice.hash).is_some_and(|failure| fingerprint(slice) == Some(&failure.fingerprint));
+    let would_fail_again = |slice: &Slice| match (failed.get(&slice.hash), files.get(&slice.hash)) {
+        (Some(failure), Some(file)) => failure.fingerprint == file.fingerprint,
+        _ => false,
+    };
     unpacked.iter().filter(|slice| retry_failed || !would_fail_again(slice)).collect()
 }

@@ -1,7 +1,7 @@
 //! The parser of response files: `{"meta": …, "data": rows}` or the bare rows, each of 12 values.
 //!
-//! It knows the one shape, and reads values as exchanges spell them without looking at a byte twice. Whatever else JSON
-//! allows, and all of `meta`, it hands to `serde_json` one value at a time.
+//! The parser is specialised to this shape, and reads values in the exchanges' usual form in a single pass. It hands
+//! any other JSON value, and all of `meta`, to `serde_json`, one value at a time.
 
 mod candles;
 mod number;
@@ -14,25 +14,30 @@ use serde_json::value::RawValue;
 
 use crate::schema::{ROW, SCALE};
 
-pub(crate) const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 /// A little under the usual length of a row, so that columns seldom grow.
 const ROW_BYTES: usize = 140;
 
-/// Characters of a value that a reason shows.
+/// The most characters of a value that an error message quotes.
 const SHOWN_CHARS: usize = 50;
 
-/// On failure, the reason.
+/// A parsed value, or the reason why the slice fails.
 type Parsed<T> = Result<T, String>;
+
+/// The bytes after the byte-order mark, with which some Windows programs begin a file.
+pub(crate) fn without_bom(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(UTF8_BOM).unwrap_or(bytes)
+}
 
 /// The rows of a response.
 pub(crate) fn parse(bytes: &[u8]) -> Parsed<Candles> {
-    let mut parser = Parser { bytes, at: if bytes.starts_with(UTF8_MARK) { UTF8_MARK.len() } else { 0 } };
+    let mut parser = Parser { bytes, at: bytes.len() - without_bom(bytes).len() };
     let candles = if parser.take(b'{') { parser.members() } else { parser.rows() }?;
     parser.peek().map_or(Ok(candles), |_| Err(parser.expected("the end of the file")))
 }
 
-/// One row on its own.
+/// Parses the JSON of a single row.
 pub(crate) fn parse_row(text: &str) -> Parsed<Candle> {
     Ok(Parser { bytes: text.as_bytes(), at: 0 }.row()?.0)
 }
@@ -48,7 +53,7 @@ impl<'a> Parser<'a> {
         self.bytes.get(self.at..).unwrap_or_default()
     }
 
-    /// Moves past white space.
+    /// Skips white space, and returns the next byte without consuming it.
     #[inline]
     fn peek(&mut self) -> Option<u8> {
         loop {
@@ -73,10 +78,10 @@ impl<'a> Parser<'a> {
 
     #[cold]
     fn expected(&self, what: &str) -> String {
-        if self.rest().is_empty() { self.torn() } else { format!("expected {what} at byte {}", self.at) }
+        if self.rest().is_empty() { self.truncated() } else { format!("expected {what} at byte {}", self.at) }
     }
 
-    fn torn(&self) -> String {
+    fn truncated(&self) -> String {
         format!("the file is cut short after {} bytes", self.bytes.len())
     }
 
@@ -155,7 +160,7 @@ impl<'a> Parser<'a> {
                 self.at += count;
                 Ok(value.cast_signed())
             }
-            None => self.unusual(column, "a 64-bit integer", integer),
+            None => self.read_slowly(column, "a 64-bit integer", integer),
         }
     }
 
@@ -169,7 +174,7 @@ impl<'a> Parser<'a> {
             }
             None => {
                 let wanted = "a number with at most 30 digits before the point and 8 after";
-                self.unusual(column, wanted, |text| number::scaled(text, SCALE))
+                self.read_slowly(column, wanted, |text| number::scaled(text, SCALE))
             }
         }
     }
@@ -184,15 +189,16 @@ impl<'a> Parser<'a> {
         self.scalar()
     }
 
+    /// The slow path, for a value that is not in the exchanges' usual form.
     #[cold]
-    fn unusual<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
+    fn read_slowly<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
         let text = self.scalar()?.unwrap_or("null".into());
         read(&text).ok_or_else(|| {
             format!("{} is {:?}, not {wanted}", ROW[column].0, String::from_iter(text.chars().take(SHOWN_CHARS)))
         })
     }
 
-    /// A string's text, or another value's spelling, or `None` for null.
+    /// A string's text, the source text of any other scalar, or `None` for null.
     fn scalar(&mut self) -> Parsed<Option<Cow<'a, str>>> {
         if matches!(self.peek(), Some(b'[' | b'{')) {
             return Err(self.expected("a number or a string"));
@@ -207,7 +213,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Any JSON value, as it is spelled.
+    /// The source text of the next JSON value.
     fn value(&mut self) -> Parsed<&'a str> {
         let mut values = serde_json::Deserializer::from_slice(self.rest()).into_iter::<&RawValue>();
         match values.next() {
@@ -216,7 +222,7 @@ impl<'a> Parser<'a> {
                 Ok(value.get())
             }
             Some(Err(error)) if !error.is_eof() => Err(self.expected("a JSON value")),
-            _ => Err(self.torn()),
+            _ => Err(self.truncated()),
         }
     }
 }

@@ -1,10 +1,11 @@
-//! The network of lots and hubs: building it within limits, solving each component, and tracing who paid whom.
+//! The network of lots and hubs. It is built within limits and solved one connected component at a time, and its flows
+//! are then decomposed into transfers between lots.
 
 use itertools::Itertools;
 use rayon::prelude::*;
 
-use super::problem::{Arc, Problem};
-use super::sets::Sets;
+use super::disjoint_sets::DisjointSets;
+use super::problem::{Arc, Flows, Problem};
 use super::simplex;
 use crate::cancel::Cancel;
 use crate::limits::{MAX_ARCS, MAX_ROWS, PARALLEL_LOTS};
@@ -12,7 +13,7 @@ use crate::lot::Lot;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Result};
 
-/// A lot that has a day. Its node is its position in the bag.
+/// A lot that has a day, and so can be matched. Its node is its position in the bag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Leg {
     pub magnitude: u64,
@@ -47,7 +48,8 @@ impl<'a> Network<'a> {
         Self { nodes: lots, arcs: Vec::new(), place, cancel }
     }
 
-    /// A new hub, which must get its arcs out, one at least, before any arc in.
+    /// Adds a hub. The caller must add all the hub's outgoing arcs, of which there must be one at least, before any
+    /// incoming arc.
     pub fn hub(&mut self) -> Result<u32> {
         if self.nodes == MAX_ROWS {
             return Err(self.too_large(MAX_ROWS, "nodes"));
@@ -101,13 +103,13 @@ impl<'a> Network<'a> {
     }
 
     fn components(&mut self) -> Result<Vec<Component>> {
-        let mut sets = Sets::new(self.nodes);
+        let mut sets = DisjointSets::new(self.nodes);
         for (step, arc) in self.arcs.iter().enumerate() {
             self.cancel.poll_at(step)?;
-            sets.join(arc.from, arc.to);
+            sets.union(arc.from, arc.to);
         }
         let entries = (0..self.nodes as u32).map(|position| Entry { key: sets.find(position).into(), position });
-        // For each node, its component and its number there.
+        // `homes` gives each node's component, and its number within that component.
         let (mut components, mut homes) = (Vec::new(), vec![(0, 0); self.nodes]);
         for members in Buckets::sort(entries.collect()).iter().filter(|members| members.len() > 1) {
             members.iter().zip(0..).for_each(|(member, local)| homes[member.at()] = (components.len() as u32, local));
@@ -116,14 +118,15 @@ impl<'a> Network<'a> {
         }
         for (step, Arc { from, to, price }) in std::mem::take(&mut self.arcs).into_iter().enumerate() {
             self.cancel.poll_at(step)?;
-            let ((component, from), (_, to)) = (homes[from as usize], homes[to as usize]);
+            let (component, from) = homes[from as usize];
+            let (_, to) = homes[to as usize];
             components[component as usize].arcs.push(Arc { from, to, price });
         }
         Ok(components)
     }
 }
 
-/// A connected part of the network. Its arcs are between positions in `nodes`.
+/// A connected component of the network. Its arcs refer to positions in `nodes`.
 struct Component {
     nodes: Vec<u32>,
     arcs: Vec<Arc>,
@@ -132,20 +135,30 @@ struct Component {
 impl Component {
     fn solve(self, bag: &[Lot], penalty: i64, cancel: Cancel) -> Result<Vec<Transfer>> {
         let supplies = self.nodes.iter().map(|&node| bag.get(node as usize).map_or(0, |lot| lot.amount)).collect_vec();
-        let mut flows = Problem { supplies: &supplies, arcs: &self.arcs, penalty }.solve(cancel)?;
-        flows.sort_unstable_by_key(|(arc, _)| (arc.from, arc.to));
+        let flows = Problem { supplies: &supplies, arcs: &self.arcs, penalty }.solve(cancel)?;
+        Ok(self.decompose(&supplies, flows))
+    }
 
-        // Follows each sender's amounts through the hubs, lowest ids first. `next` is a node's first arc with any left.
+    /// Decomposes the flows on arcs into transfers between lots, by following each sender's units through the hubs,
+    /// lowest ids first.
+    fn decompose(&self, supplies: &[i64], mut flows: Flows) -> Vec<Transfer> {
+        flows.sort_unstable_by_key(|(arc, _)| (arc.from, arc.to));
+        // For each node, its first outgoing arc that has any flow left.
         let mut next = vec![flows.len(); supplies.len()];
         flows.iter().enumerate().rev().for_each(|(at, (arc, _))| next[arc.from as usize] = at);
-        let (mut transfers, mut path) = (Vec::new(), Vec::new());
+        let mut transfers = Vec::new();
+        let mut path = Vec::new();
         for sender in (0..supplies.len()).filter(|&node| supplies[node] > 0) {
             while flows.get(next[sender]).is_some_and(|(arc, _)| arc.from as usize == sender) {
-                let (mut node, mut units, mut price) = (sender, i128::MAX, 0);
+                let mut node = sender;
+                let mut units = i128::MAX;
+                let mut price = 0;
                 while supplies[node] >= 0 {
                     let (arc, left) = flows[next[node]];
                     path.push(node);
-                    (node, units, price) = (arc.to as usize, units.min(left), price + arc.price);
+                    node = arc.to as usize;
+                    units = units.min(left);
+                    price += arc.price;
                 }
                 for passed in path.drain(..) {
                     let left = &mut flows[next[passed]].1;
@@ -155,6 +168,6 @@ impl Component {
                 transfers.push(Transfer { from: self.nodes[sender], to: self.nodes[node], units: units as i64, price });
             }
         }
-        Ok(transfers)
+        transfers
     }
 }

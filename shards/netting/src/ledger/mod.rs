@@ -1,4 +1,4 @@
-//! The ledger as the solver sees it: lanes of integers, and no text at all.
+//! The ledger as the solver sees it: attributes of integers, with all text replaced by numbers.
 
 mod builder;
 mod interner;
@@ -9,51 +9,51 @@ use arrow::buffer::{OffsetBuffer, ScalarBuffer};
 pub use builder::LedgerBuilder;
 
 use crate::lot::Lot;
-use crate::plan::{Lane, Selector};
+use crate::plan::{AttributeId, Selector};
 
-/// The lanes that a plan reads, for every row. Made by a [`LedgerBuilder`].
+/// The attributes that a plan reads, for every row. Made by a [`LedgerBuilder`].
 #[derive(Debug)]
 pub struct Ledger {
     pub(crate) rows: usize,
-    /// By lane. One that is not read in this way is empty.
+    /// Indexed by attribute. The entry is empty if the plan does not read that attribute as scalars.
     pub(crate) scalars: Vec<Scalars>,
-    /// By lane, likewise.
+    /// Indexed by attribute. The entry is empty if the plan does not read that attribute as tokens.
     pub(crate) tokens: Vec<Tokens>,
 }
 
 impl Ledger {
-    pub(crate) fn blank(rows: usize, lanes: usize) -> Self {
+    pub(crate) fn blank(rows: usize, attributes: usize) -> Self {
         let tokens = Tokens { offsets: OffsetBuffer::new_empty(), ids: Vec::new().into() };
-        Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); lanes], tokens: vec![tokens; lanes] }
+        Self { rows, scalars: vec![Scalars(Int64Array::new_null(0)); attributes], tokens: vec![tokens; attributes] }
     }
 
-    /// How many rows it has.
+    /// The number of rows.
     pub fn rows(&self) -> usize {
         self.rows
     }
 
-    /// Whether it has every lane that these selectors read.
+    /// Whether the ledger has every attribute that these selectors read.
     pub(crate) fn serves(&self, selectors: &[Selector]) -> bool {
-        selectors.iter().all(|&Selector { lane, role, .. }| {
+        selectors.iter().all(|&Selector { attribute, role, .. }| {
             let rows = if role.reads_tokens() {
-                self.tokens.get(lane.0).map(|tokens| tokens.offsets.len() - 1)
+                self.tokens.get(attribute.0).map(|tokens| tokens.offsets.len() - 1)
             } else {
-                self.scalars.get(lane.0).map(|scalars| scalars.0.len())
+                self.scalars.get(attribute.0).map(|scalars| scalars.0.len())
             };
             rows == Some(self.rows)
         })
     }
 
-    pub(crate) fn scalars(&self, lane: Lane) -> &Scalars {
-        &self.scalars[lane.0]
+    pub(crate) fn scalars(&self, attribute: AttributeId) -> &Scalars {
+        &self.scalars[attribute.0]
     }
 
-    pub(crate) fn tokens(&self, lane: Lane) -> &Tokens {
-        &self.tokens[lane.0]
+    pub(crate) fn tokens(&self, attribute: AttributeId) -> &Tokens {
+        &self.tokens[attribute.0]
     }
 }
 
-/// An integer or null for each row. Keys are numbered from 1, so that every key is true to `branch`.
+/// An integer or null for each row. Keys are numbered from 1, because `branch` treats 0 as false.
 #[derive(Clone, Debug)]
 pub(crate) struct Scalars(pub Int64Array);
 

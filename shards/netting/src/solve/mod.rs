@@ -2,6 +2,7 @@
 //! bag, again in id order.
 
 pub(crate) mod buckets;
+mod cache;
 mod matchers;
 mod partition;
 mod pivot;
@@ -9,9 +10,9 @@ mod windowed;
 
 use std::mem::take;
 
+use cache::NoMatchCache;
 use itertools::Itertools;
-use matchers::Picker;
-use windowed::Barren;
+use matchers::Grouper;
 
 use crate::cancel::Cancel;
 use crate::lot::{Groups, Lot};
@@ -36,7 +37,7 @@ pub fn solve(
     let mut bag = Vec::with_capacity(ledger.rows);
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
-    // Most rows end as one share. Room that is never filled costs only addresses.
+    // Most rows end as one share. Capacity that is never used costs only address space.
     let (cancel, mut groups) = (Cancel(cancelled), Groups::with_capacity(ledger.rows, ledger.rows));
     let workers = (workers.count() > 1).then_some(workers);
     Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
@@ -52,12 +53,12 @@ pub(crate) struct Solver<'a> {
     ledger: &'a Ledger,
     workers: Option<&'a dyn Workers>,
     cancel: Cancel<'a>,
-    barren: Barren,
+    no_match_cache: NoMatchCache,
 }
 
 impl<'a> Solver<'a> {
     pub fn new(plan: &'a Plan, ledger: &'a Ledger, workers: Option<&'a dyn Workers>, cancel: Cancel<'a>) -> Self {
-        Self { plan, ledger, workers, cancel, barren: Barren::default() }
+        Self { plan, ledger, workers, cancel, no_match_cache: NoMatchCache::default() }
     }
 
     pub fn run(&self, node: NodeId, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
@@ -75,8 +76,8 @@ impl<'a> Solver<'a> {
                 self.run(or_else, &mut no, out)?;
                 *bag = merge(yes, no);
             }
-            // Nesting these is not exponential: a pass that groups nothing runs each operator below it once, and every
-            // other pass uses up a lot.
+            // Nested fixed points do not take exponential time: a pass that groups nothing runs each operator below it
+            // once, and every other pass uses up a lot.
             Op::FixedPoint { inner, max } => {
                 for _ in 0..max {
                     let before = out.len();
@@ -91,23 +92,23 @@ impl<'a> Solver<'a> {
             Op::Pivot(ref op) => self.pivot(op, bag, out)?,
             Op::Flow(ref op) => op.run(ledger, bag, out, self.cancel)?,
             Op::AggNet { key, tol, distinct, stage } => {
-                let distinct = distinct.map(|lane| ledger.scalars(lane));
-                matchers::agg_net(ledger.scalars(key), tol, distinct, Picker { bag, out, stage });
+                let distinct = distinct.map(|attribute| ledger.scalars(attribute));
+                matchers::agg_net(ledger.scalars(key), tol, distinct, Grouper { bag, out, stage });
             }
-            Op::Exact { stage } => matchers::exact(Picker { bag, out, stage }),
+            Op::Exact { stage } => matchers::exact(Grouper { bag, out, stage }),
             Op::Signal { signals, tol, cap, stage } => {
-                matchers::signal(ledger.tokens(signals), tol, cap, Picker { bag, out, stage });
+                matchers::signal(ledger.tokens(signals), tol, cap, Grouper { bag, out, stage });
             }
             Op::RunningZero { order, tol, stage } => {
-                matchers::running_zero(ledger.scalars(order), tol, Picker { bag, out, stage });
+                matchers::running_zero(ledger.scalars(order), tol, Grouper { bag, out, stage });
             }
-            Op::Soak(ref op) => matchers::soak(op, ledger, Picker { bag, out, stage: op.stage }),
+            Op::Soak(ref op) => matchers::soak(op, ledger, Grouper { bag, out, stage: op.stage }),
         }
         Ok(())
     }
 }
 
-/// Two bags with no id in common, as one.
+/// Merges two bags that have no id in common.
 fn merge(a: Vec<Lot>, b: Vec<Lot>) -> Vec<Lot> {
     if b.is_empty() { a } else { a.into_iter().merge_by(b, |a, b| a.id < b.id).collect() }
 }

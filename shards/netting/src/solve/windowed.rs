@@ -1,33 +1,29 @@
-//! `windowed`: bands of an order, each with the leftovers that are still near enough.
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-use hashbrown::HashMap;
+//! The `windowed` operator: sorts lots by an attribute, and runs its inner operator on one *band* of `width` after
+//! another. Each band is joined by the leftovers of earlier bands that are still within `width` of its start.
 
 use super::Solver;
 use super::buckets::{Buckets, lots};
 use crate::Result;
-use crate::limits::REMEMBERED_LOTS;
 use crate::lot::{Groups, Lot};
 use crate::plan::NodeId;
 use crate::plan::op::Windowed;
 
-/// How many `windowed` operators one must lie under before it remembers barren bags.
-const DEEP: usize = 2;
+/// A `windowed` operator uses the [`NoMatchCache`](super::NoMatchCache) if it is under at least this many others.
+const CACHE_FROM_NESTING: usize = 2;
 
 impl Solver<'_> {
     pub(super) fn windowed(&self, node: NodeId, op: &Windowed, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
-        if op.nesting < DEEP {
+        if op.nesting < CACHE_FROM_NESTING {
             return self.bands(op, bag, out);
         }
-        let question = (node, bag.clone());
-        if let Some(flow_cost) = self.barren.recall(&question) {
+        let cache_key = (node, bag.clone());
+        if let Some(flow_cost) = self.no_match_cache.get(&cache_key) {
             return out.charge(flow_cost, 1);
         }
         let (groups, flow_cost) = (out.len(), out.flow_cost);
         self.bands(op, bag, out)?;
         if out.len() == groups {
-            self.barren.remember(question, out.flow_cost - flow_cost);
+            self.no_match_cache.insert(cache_key, out.flow_cost - flow_cost);
         }
         Ok(())
     }
@@ -50,39 +46,5 @@ impl Solver<'_> {
         residual.sort_unstable_by_key(|lot| lot.id);
         *bag = residual;
         Ok(())
-    }
-}
-
-/// Bags in which an operator found nothing, and what `flow` charged for them.
-///
-/// A leftover is offered to two bands, so `n` nested windows offer it up to `2ⁿ` times, mostly in the same company.
-/// Operators are pure, so remembering changes the time taken and nothing else.
-#[derive(Default)]
-pub(super) struct Barren(Mutex<Memory>);
-
-type Question = (NodeId, Vec<Lot>);
-
-#[derive(Default)]
-struct Memory {
-    flow_costs: HashMap<Question, i128>,
-    lots: usize,
-}
-
-impl Barren {
-    fn recall(&self, question: &Question) -> Option<i128> {
-        self.memory().flow_costs.get(question).copied()
-    }
-
-    fn remember(&self, question: Question, flow_cost: i128) {
-        let mut memory = self.memory();
-        if memory.lots > REMEMBERED_LOTS {
-            *memory = Memory::default();
-        }
-        memory.lots += question.1.len() + size_of::<(Question, i128)>() / size_of::<Lot>();
-        memory.flow_costs.insert(question, flow_cost);
-    }
-
-    fn memory(&self) -> MutexGuard<'_, Memory> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,9 +1,9 @@
-//! The tables, the summary, and the check that stands before them.
+//! The output tables, the summary, and the check of conservation.
 
 use itertools::Itertools;
 use serde_json::json;
 
-use super::books::{groups, net, row, rows, try_net};
+use super::fixtures::{groups, net, row, rows, try_net};
 use crate::limits::BATCH_ROWS;
 use crate::lot::Lot;
 use crate::netted::conserve;

@@ -1,4 +1,5 @@
-//! A dataset that is being added to: what it holds, and the new slices, which wait in a temporary file.
+//! Appends candles to one dataset. New slices wait in a temporary file, the *spool*, until every input has been
+//! checked.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -13,7 +14,7 @@ use object_store::{ObjectMeta, PutMode};
 use sha2::{Digest, Sha256};
 
 use super::Added;
-use super::dump::Row;
+use super::dump::CandleRow;
 use super::entries::{NewSlice, with_slices};
 use crate::folder::{Folder, MANIFEST};
 use crate::limits::FILES_IN_FLIGHT;
@@ -27,22 +28,23 @@ const HASH_BYTES: usize = 16;
 /// The span of a slice that holds no candle.
 const NO_TIMES: (i64, i64) = (i64::MAX, i64::MIN);
 
+/// A new slice, and where its response is in the spool.
 struct Spooled {
     slice: NewSlice,
     offset: u64,
     bytes: usize,
 }
 
-pub(super) struct Target {
+pub(super) struct Appender {
     dataset: Dataset,
     raw: Folder,
     manifest: Option<(ObjectMeta, Bytes)>,
-    /// A slice whose entry gives no span is read once to learn it.
+    /// The slices that the raw manifest lists. One whose entry gives no span is read once to find its span.
     listed: Vec<Slice>,
     spool: File,
     spooled: Vec<Spooled>,
     /// New candles that are still too few for a slice, by `open_time`.
-    waiting: BTreeMap<i64, Row>,
+    waiting: BTreeMap<i64, CandleRow>,
     added: Added,
 }
 
@@ -54,17 +56,17 @@ fn span_of(times: impl Iterator<Item = i64>) -> (i64, i64) {
     times.minmax().into_option().unwrap_or(NO_TIMES)
 }
 
-fn differs(row: &Row, dataset: &Dataset) -> AggError {
+fn differs(row: &CandleRow, dataset: &Dataset) -> AggError {
     let time = row.candle.open_time();
-    let spelled = DateTime::from_timestamp_millis(time).map(|time| time.to_rfc3339_opts(SecondsFormat::AutoSi, true));
+    let time_text = DateTime::from_timestamp_millis(time).map(|time| time.to_rfc3339_opts(SecondsFormat::AutoSi, true));
     AggError::Refused(format!(
         "{}: the candle at {} (open_time {time}) differs from the one that {dataset} already has; nothing was added",
         row.place,
-        spelled.unwrap_or_default()
+        time_text.unwrap_or_default()
     ))
 }
 
-impl Target {
+impl Appender {
     pub(super) async fn open(root: &Root, dataset: Dataset) -> Result<Self> {
         let raw = Folder::raw(root, &dataset);
         let manifest = raw.get(MANIFEST).await?;
@@ -74,8 +76,9 @@ impl Target {
         Ok(Self { dataset, raw, manifest, listed, spool, spooled: Vec::new(), waiting, added: Added::default() })
     }
 
-    /// Keeps the rows that are new, counts those that are held, and refuses one that differs.
-    pub(super) async fn take(&mut self, rows: Vec<Row>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
+    /// Keeps the rows that are new, and counts those that the dataset already holds. A row that differs from the candle
+    /// held for its time is an error.
+    pub(super) async fn take(&mut self, rows: Vec<CandleRow>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
         let held = self.held(&rows.iter().map(|row| row.candle.open_time()).collect(), note).await?;
         for row in rows {
             let time = row.candle.open_time();
@@ -95,7 +98,8 @@ impl Target {
         if self.waiting.is_empty() { Ok(()) } else { self.cut_slice() }
     }
 
-    /// The candles at `times`, from the slices that may have some.
+    /// The candles that the dataset holds at `times`, including those in new slices. Only slices whose spans overlap
+    /// are read.
     async fn held(&mut self, times: &HashSet<i64>, note: &(dyn Fn(&str) + Sync)) -> Result<HashMap<i64, Candle>> {
         let (least, greatest) = span_of(times.iter().copied());
         let overlaps = |(first, last): (i64, i64)| first <= greatest && least <= last;
@@ -127,6 +131,7 @@ impl Target {
         Ok(held)
     }
 
+    /// Moves the earliest waiting candles, up to the dataset's limit, into a new slice in the spool.
     fn cut_slice(&mut self) -> Result<()> {
         let rows = std::iter::from_fn(|| self.waiting.pop_first()).take(self.dataset.limit as usize).collect_vec();
         let text = format!("[{}]\n", rows.iter().map(|(_, row)| &row.json).format(",\n"));
@@ -145,18 +150,18 @@ impl Target {
         Ok(bytes.into())
     }
 
-    /// Writes the responses, and then the manifest that makes them count.
+    /// Writes the new responses, and then the manifest. A response is ignored until the manifest lists it.
     pub(super) async fn write(self) -> Result<Added> {
         let put = async |spooled: &Spooled| {
             self.raw.put(&usual_file(&spooled.slice.hash), self.read_back(spooled)?, PutMode::Overwrite).await
         };
         stream::iter(&self.spooled).map(put).buffered(FILES_IN_FLIGHT).try_collect::<()>().await?;
-        // A slice that is listed already had lost its file, and now has it back.
+        // A new slice may be listed already, if its file had been lost. It needs no second entry.
         let listed: HashSet<_> = self.listed.iter().map(|slice| &slice.hash).collect();
         let new =
             self.spooled.iter().map(|spooled| &spooled.slice).filter(|new| !listed.contains(&new.hash)).collect_vec();
         if !new.is_empty() {
-            let (seen, bytes) = self.manifest.as_ref().map(|(about, bytes)| (about, &bytes[..])).unzip();
+            let (seen, bytes) = self.manifest.as_ref().map(|(meta, bytes)| (meta, &bytes[..])).unzip();
             let manifest =
                 with_slices(bytes, &self.dataset, &new).map_err(|error| self.raw.malformed(MANIFEST, error))?;
             self.raw.replace(MANIFEST, manifest.into(), seen).await?;

@@ -1,9 +1,9 @@
-//! Disjoint sets, for finding what is connected.
+//! Disjoint sets (union-find), for finding connected components.
 
-/// Sets of the numbers below some bound. Each goes by its least member.
-pub(super) struct Sets(Vec<u32>);
+/// A partition of the numbers below some bound. Each set is represented by its least member.
+pub(super) struct DisjointSets(Vec<u32>);
 
-impl Sets {
+impl DisjointSets {
     pub fn new(members: usize) -> Self {
         Self((0..members as u32).collect())
     }
@@ -17,7 +17,7 @@ impl Sets {
         member
     }
 
-    pub fn join(&mut self, a: u32, b: u32) {
+    pub fn union(&mut self, a: u32, b: u32) {
         let (a, b) = (self.find(a), self.find(b));
         self.0[a.max(b) as usize] = a.min(b);
     }

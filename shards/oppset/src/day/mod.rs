@@ -1,4 +1,8 @@
-//! The orders of one day as a forest, and the ancestor closure of an oppset in it.
+//! The orders of one day as a forest, in which each order links to its parent.
+//!
+//! An order's *id* comes from the input, and its *number* is its position in [`Day`]'s list of orders.
+
+mod closure;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -13,6 +17,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use itertools::Itertools;
 
+pub(crate) use self::closure::Closure;
 use crate::error::date;
 use crate::{OppsetError, Result};
 
@@ -22,7 +27,7 @@ const NONE: u32 = u32::MAX;
 const LAST: i64 = i64::MAX;
 
 /// Orders whose parents are looked up together.
-const TOGETHER: usize = 1024;
+const LOOKUP_BATCH: usize = 1024;
 
 // The columns of `Orders`.
 const ID: usize = 0;
@@ -34,18 +39,18 @@ const EXTRAS: usize = 5;
 /// Some rows of Orders, all of one day and one file.
 #[derive(Clone, Debug)]
 pub struct Orders {
-    /// What a message puts before the number of a row, such as `a.csv, line`.
+    /// The text that an error message puts before a row's number, such as `a.csv, line`.
     pub place: String,
     /// `order_id` with no nulls, `parent_id`, `level`, `root_id`, the row's number in the file, and any extra columns.
     pub rows: RecordBatch,
 }
 
-/// What the extra columns of Orders are for, by their positions among those.
+/// How the extra columns of Orders are used. Positions count from the first extra column.
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
-    /// Sorts an oppset's orders in place of the level.
+    /// The column by which an oppset's orders are sorted, instead of the level.
     pub order_by: Option<usize>,
-    /// Go to the order features.
+    /// The columns that are copied to `order_features.parquet`.
     pub carried: Vec<usize>,
 }
 
@@ -54,11 +59,11 @@ struct Order {
     id: i64,
     sort_key: i64,
     parent: u32,
-    /// Its row, or `NONE` for an order that was only named.
+    /// The order's row, or `NONE` for an order that is referred to but has no row.
     row: u32,
-    /// The last walk that reached it. Walks count from 1.
+    /// The last walk that reached the order. Walks count from 1.
     walk: u32,
-    /// Its index in the last oppset that reached it.
+    /// The order's local index in the last oppset that reached it.
     local: i32,
 }
 
@@ -66,24 +71,14 @@ struct Order {
 pub struct Day {
     day: i32,
     schema: SchemaRef,
-    /// Their rows are numbered end to end.
+    /// The input. Rows are numbered through all the pieces, end to end.
     pieces: Vec<Orders>,
     carried: Vec<usize>,
-    /// Positions in `orders`, by id. It holds no ids, so it is small enough to stay in the processor's cache.
+    /// Maps an id to its number. The table stores only numbers, so it is small enough to stay in the processor's cache.
     numbers: HashTable<u32>,
     hasher: RandomState,
     orders: Vec<Order>,
     walks: u32,
-}
-
-/// The orders of one oppset, by local index. It is reused from one to the next.
-#[derive(Default)]
-pub(crate) struct Closure {
-    /// The sort key, id and number of each.
-    reached: Vec<(i64, i64, u32)>,
-    /// The id and the number of each row's order.
-    ids: Vec<i64>,
-    named: Vec<u32>,
 }
 
 impl Day {
@@ -109,13 +104,13 @@ impl Day {
         Ok(this)
     }
 
-    /// One column of all the pieces. They are joined only as they are needed, and most never are.
+    /// One column of all the pieces. Columns are concatenated only on demand, because most are never needed.
     fn column(&self, at: usize) -> Result<ArrayRef> {
         let arrays = self.pieces.iter().map(|piece| piece.rows.column(at).as_ref()).collect_vec();
         Ok(if arrays.is_empty() { new_empty_array(self.schema.field(at).data_type()) } else { concat(&arrays)? })
     }
 
-    /// Returns each row whose order has an earlier one, with that order's number.
+    /// Adds an order for each distinct id. Returns each row that repeats an id, with that order's number.
     fn add_rows(&mut self, order_by: Option<usize>) -> Result<Vec<[u32; 2]>> {
         let sorted_by = self.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra))?;
         let ranks = order_by.map(|_| self.ranks(&sorted_by)).transpose()?;
@@ -146,7 +141,7 @@ impl Day {
         Ok(repeats)
     }
 
-    /// Refuses the first repeated row that differs from its order's first.
+    /// Refuses the first repeated row that differs from its order's first row.
     fn check(&self, repeats: &[[u32; 2]]) -> Result<()> {
         if repeats.is_empty() {
             return Ok(());
@@ -183,21 +178,21 @@ impl Day {
 
     fn link_parents(&mut self) -> Result<()> {
         let (parents, mut numbers) = (self.column(PARENT)?.as_primitive::<Int64Type>().clone(), Vec::new());
-        for start in (0..self.orders.len()).step_by(TOGETHER) {
+        for start in (0..self.orders.len()).step_by(LOOKUP_BATCH) {
             let with_parent = |(number, &Order { id, row, .. }): (usize, &Order)| {
                 let parent = (row != NONE && parents.is_valid(row as usize)).then(|| parents.value(row as usize))?;
                 (parent >= 0 && parent != id).then_some((number, parent))
             };
             let (children, ids): (Vec<_>, Vec<_>) =
-                (start..).zip(&self.orders[start..]).take(TOGETHER).filter_map(with_parent).unzip();
+                (start..).zip(&self.orders[start..]).take(LOOKUP_BATCH).filter_map(with_parent).unzip();
             self.number_each(&ids, &mut numbers);
             children.into_iter().zip(&numbers).for_each(|(child, parent)| self.orders[child].parent = *parent);
         }
         Ok(())
     }
 
-    /// Fills `numbers` with that of each order. It guesses them all by their hashes alone, and then checks the guesses.
-    /// In neither loop does one read wait for another, so their cache misses overlap.
+    /// Fills `numbers` with the number of each id. The first loop guesses every number from its hash alone, and the
+    /// second checks the guesses. The reads within each loop are independent, so their cache misses overlap.
     fn number_each(&mut self, ids: &[i64], numbers: &mut Vec<u32>) {
         let guess = |id| self.numbers.find(self.hasher.hash_one(id), |_| true);
         numbers.clear();
@@ -209,7 +204,7 @@ impl Day {
         }
     }
 
-    /// The number of an order, which is made a root if it has no row.
+    /// The number of an order. An order that has no row is added as a root.
     #[cold]
     fn number(&mut self, id: i64) -> u32 {
         let unused = self.orders.len() as u32;
@@ -228,59 +223,6 @@ impl Day {
             row -= rows.num_rows();
         }
         unreachable!("every row is in a piece")
-    }
-
-    /// Finds the orders that an oppset's rows name, and all their ancestors.
-    ///
-    /// A walk goes up from each row until it meets an order that an earlier walk of the oppset reached, so each order
-    /// is visited once. A walk that meets an order of its own has gone round a cycle.
-    pub(crate) fn close(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
-        closure.ids.clear();
-        closure.ids.extend(named);
-        self.number_each(&closure.ids, &mut closure.named);
-        closure.reached.clear();
-        let first_walk = self.walks + 1;
-        for mut number in closure.named.iter().copied() {
-            self.walks += 1;
-            while let Some(order) = self.orders.get_mut(number as usize) {
-                if order.walk == self.walks {
-                    let Order { id, row, .. } = *order;
-                    return Err(OppsetError::Input(format!(
-                        "{}: order {id} on {} is its own ancestor; its parents form a cycle",
-                        self.place(row as usize),
-                        date(self.day)
-                    )));
-                }
-                if order.walk >= first_walk {
-                    break;
-                }
-                order.walk = self.walks;
-                closure.reached.push((order.sort_key, order.id, number));
-                number = order.parent;
-            }
-        }
-        closure.reached.sort_unstable();
-        (0..).zip(&closure.reached).for_each(|(local, (.., number))| self.orders[*number as usize].local = local);
-        Ok(())
-    }
-
-    /// The local index of each order's parent, or −1. `closure` is the last that was found.
-    pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
-        self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
-    }
-
-    /// The local index of each row's order.
-    pub(crate) fn row_orders(&self, closure: &Closure) -> impl Iterator<Item = i32> {
-        closure.named.iter().map(|number| self.orders[*number as usize].local)
-    }
-
-    /// The row of each order, if it has one.
-    pub(crate) fn rows(&self, closure: &Closure) -> impl Iterator<Item = Option<u32>> {
-        self.orders_of(closure).map(|order| Some(order.row).filter(|row| *row != NONE))
-    }
-
-    fn orders_of(&self, closure: &Closure) -> impl Iterator<Item = &Order> {
-        closure.reached.iter().map(|(.., number)| &self.orders[*number as usize])
     }
 
     /// The orders that some oppset reached, and that have no row.
@@ -307,10 +249,4 @@ impl Day {
 fn entry<'a>(numbers: &'a mut HashTable<u32>, hasher: &RandomState, orders: &[Order], id: i64) -> Entry<'a, u32> {
     let id_of = |number: &u32| orders[*number as usize].id;
     numbers.entry(hasher.hash_one(id), |number| id_of(number) == id, |number| hasher.hash_one(id_of(number)))
-}
-
-impl Closure {
-    pub(crate) fn ids(&self) -> impl Iterator<Item = i64> {
-        self.reached.iter().map(|(_, id, _)| *id)
-    }
 }

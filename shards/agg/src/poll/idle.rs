@@ -1,19 +1,25 @@
-//! What a poll saw when it found nothing to do. While all of that stays the same, not even a manifest is read.
+//! Makes polls of an idle dataset cheap.
+//!
+//! A poll that finds nothing to do records what it saw. While all of that is unchanged, later polls do not even read a
+//! manifest.
 
 use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::read::Files;
-use super::survey::{Listing, list_parts};
-use super::{Poll, Report};
+use super::read::WatchedFiles;
+use super::working_manifest::{Listing, list_parts};
+use super::{Poll, PollReport};
 use crate::Result;
 use crate::folder::MANIFEST;
 use crate::limits::FILES_IN_FLIGHT;
 
-pub(super) struct Quiet {
-    pub report: Report,
+/// What the last poll saw, and the report that it gave.
+pub(super) struct IdleState {
+    pub report: PollReport,
+    /// The numbers of the dataset's parts in `klines` and in `agg_failures`.
     registered: [Vec<u64>; 2],
     /// The raw manifest and the responses that may change, each with its fingerprint.
     raw_files: Vec<(String, String)>,
+    /// The agg manifest's fingerprint.
     agg_manifest: String,
     parts: Listing,
 }
@@ -22,11 +28,11 @@ fn registered(poll: &Poll<'_>) -> [Vec<u64>; 2] {
     [poll.klines.live_numbers(), poll.failures.live_numbers()]
 }
 
-impl Quiet {
-    pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: Files) -> Self {
-        let responses = files.into_values().filter_map(|(file, fingerprint)| Some((file?, fingerprint)));
+impl IdleState {
+    pub(super) fn new(poll: &Poll<'_>, raw_manifest: String, agg: (String, Listing), files: WatchedFiles) -> Self {
+        let responses = files.into_values().filter_map(|file| Some((file.name?, file.fingerprint)));
         Self {
-            report: Report { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
+            report: PollReport { sealed_parts: 0, sealed_rows: 0, ..poll.report.clone() },
             registered: registered(poll),
             raw_files: [(MANIFEST.to_owned(), raw_manifest)].into_iter().chain(responses).collect(),
             agg_manifest: agg.0,

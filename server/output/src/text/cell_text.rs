@@ -1,8 +1,8 @@
-//! Spells a cell as plain text or as JSON. Everything appended is UTF-8.
+//! Writes a cell as plain text or as JSON. Everything appended is UTF-8.
 
 use serde_json::value::RawValue;
 
-use crate::column::Cell;
+use crate::cell::Cell;
 
 const HEX: &[u8; 16] = b"0123456789abcdef";
 
@@ -10,7 +10,7 @@ const HEX: &[u8; 16] = b"0123456789abcdef";
 pub(crate) fn plain(cell: Cell<'_>, out: &mut Vec<u8>) {
     match cell {
         Cell::Null => {}
-        Cell::Scalar(scalar, bytes) => scalar.spell(bytes, out),
+        Cell::Scalar(scalar, bytes) => scalar.write_text(bytes, out),
         Cell::Text(text) | Cell::Json(text) => out.extend_from_slice(text.as_bytes()),
         Cell::Binary(bytes) => out.extend(bytes.iter().flat_map(|&byte| hex(byte))),
         Cell::Boolean(_) | Cell::List(..) | Cell::Map(..) | Cell::Struct(..) => json(cell, out),
@@ -22,7 +22,7 @@ pub(crate) fn json(cell: Cell<'_>, out: &mut Vec<u8>) {
     match cell {
         Cell::Null => out.extend_from_slice(b"null"),
         Cell::Boolean(value) => out.extend_from_slice(if value { b"true" } else { b"false" }),
-        Cell::Scalar(scalar, bytes) if scalar.is_json_number(bytes) => scalar.spell(bytes, out),
+        Cell::Scalar(scalar, bytes) if scalar.is_json_number(bytes) => scalar.write_text(bytes, out),
         Cell::Scalar(..) | Cell::Binary(_) => {
             out.push(b'"');
             plain(cell, out);
@@ -62,6 +62,7 @@ pub(super) fn json_string(mut text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
+/// Appends a map's key, as a string whatever its type, since JSON allows no other keys.
 fn json_key(key: Cell<'_>, out: &mut Vec<u8>) {
     let start = out.len();
     let is_flat = matches!(key, Cell::Null | Cell::Boolean(_) | Cell::Scalar(..));
@@ -77,7 +78,8 @@ fn json_key(key: Cell<'_>, out: &mut Vec<u8>) {
     }
 }
 
-/// Text that only claims to be JSON becomes a string, or it could break its line and forge columns.
+/// Appends JSON text on one line. Invalid JSON is written as a string, because it could otherwise break the line or
+/// forge columns.
 fn embed(text: &str, out: &mut Vec<u8>) {
     match serde_json::from_str::<&RawValue>(text) {
         // In valid JSON a line break can only be white space.
@@ -90,14 +92,14 @@ fn enclose<T>(
     brackets: &[u8; 2],
     items: impl IntoIterator<Item = T>,
     out: &mut Vec<u8>,
-    spell: impl Fn(T, &mut Vec<u8>),
+    write_item: impl Fn(T, &mut Vec<u8>),
 ) {
     out.push(brackets[0]);
     for (position, item) in items.into_iter().enumerate() {
         if position > 0 {
             out.push(b',');
         }
-        spell(item, out);
+        write_item(item, out);
     }
     out.push(brackets[1]);
 }
