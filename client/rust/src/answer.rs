@@ -13,7 +13,7 @@ use futures::stream::{self, BoxStream};
 use tonic::Streaming;
 
 use crate::ClientError;
-use crate::error::Peer;
+use crate::error::ServerAddress;
 
 /// The marker that may end an Arrow IPC stream.
 const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
@@ -22,7 +22,7 @@ const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
 #[derive(Debug)]
 pub struct Answer {
     parts: Streaming<QueryResponse>,
-    peer: Peer,
+    server: ServerAddress,
     header: QueryHeader,
     schema: SchemaRef,
     decoder: StreamDecoder,
@@ -38,13 +38,13 @@ pub struct Answer {
 }
 
 impl Answer {
-    pub(crate) async fn begin(mut parts: Streaming<QueryResponse>, peer: Peer) -> Result<Self, ClientError> {
-        let Some(Part::Header(header)) = next_part(&mut parts, &peer).await? else {
+    pub(crate) async fn begin(mut parts: Streaming<QueryResponse>, server: ServerAddress) -> Result<Self, ClientError> {
+        let Some(Part::Header(header)) = next_part(&mut parts, &server).await? else {
             return Err(ClientError::protocol("it has no header"));
         };
         let mut answer = Self {
             parts,
-            peer,
+            server,
             header,
             schema: Arc::new(Schema::empty()),
             decoder: StreamDecoder::new(),
@@ -124,7 +124,7 @@ impl Answer {
             return self.decode();
         }
         // The call is read to its end, since leaving at the trailer would reset it, and hide a late failure.
-        match (next_part(&mut self.parts, &self.peer).await?, self.trailer.take()) {
+        match (next_part(&mut self.parts, &self.server).await?, self.trailer.take()) {
             (Some(Part::ArrowIpc(bytes)), None) => self.unread = bytes.into(),
             (Some(Part::Trailer(trailer)), None) => self.trailer = Some(trailer),
             (None, Some(trailer)) => self.close(trailer)?,
@@ -157,8 +157,8 @@ impl Answer {
 }
 
 /// The next part, passing over any kind that a newer server has added.
-async fn next_part(parts: &mut Streaming<QueryResponse>, peer: &Peer) -> Result<Option<Part>, ClientError> {
-    while let Some(response) = parts.message().await.map_err(|status| peer.error(status))? {
+async fn next_part(parts: &mut Streaming<QueryResponse>, server: &ServerAddress) -> Result<Option<Part>, ClientError> {
+    while let Some(response) = parts.message().await.map_err(|status| server.error(status))? {
         if response.part.is_some() {
             return Ok(response.part);
         }

@@ -25,8 +25,8 @@ use tonic::{Request, Response, Status};
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Service, ServiceExt, service_fn};
 
-use crate::error::Peer;
-use crate::retry::Policy;
+use crate::error::ServerAddress;
+use crate::retry::RetryPolicy;
 use crate::{Answer, ClientError, Import, Load, Options, Page, endpoint, pages};
 
 type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>;
@@ -38,8 +38,8 @@ type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, 
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
-    pub(crate) peer: Peer,
-    pub(crate) policy: Policy,
+    pub(crate) server: ServerAddress,
+    pub(crate) policy: RetryPolicy,
 }
 
 impl Client {
@@ -52,14 +52,15 @@ impl Client {
     /// The same, with a token, TLS, or other patience.
     pub async fn connect_with(addresses: &str, options: Options) -> Result<Self, ClientError> {
         let channels = endpoint::connect(addresses, options.tls.as_ref()).await?;
-        let policy = Policy { retries: options.retries, first_pause: options.first_pause, moves: Arc::default() };
-        let moves = Arc::clone(&policy.moves);
+        let policy =
+            RetryPolicy { retries: options.retries, first_pause: options.first_pause, failovers: Arc::default() };
+        let failovers = Arc::clone(&policy.failovers);
         let send = move |mut request: http::Request<Body>| {
             options.token.iter().for_each(|token| token.sign(request.headers_mut()));
             (options.add_headers)(request.headers_mut());
-            channels[moves.load(Ordering::Relaxed) % channels.len()].clone().oneshot(request)
+            channels[failovers.load(Ordering::Relaxed) % channels.len()].clone().oneshot(request)
         };
-        Ok(Self { peer: Peer(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
+        Ok(Self { server: ServerAddress(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
     }
 
     /// Calls a service directly, such as a `BacksightServiceServer` in this process. No call is made again.
@@ -71,13 +72,13 @@ impl Client {
         S::Future: Send + 'static,
     {
         let service = service.map_err(|error: S::Error| Status::from_error(error.into()));
-        Self { transport: Transport::new(service), peer: Peer(None), policy: Policy::default() }
+        Self { transport: Transport::new(service), server: ServerAddress(None), policy: RetryPolicy::default() }
     }
 
     /// Starts a query, and waits until its columns are known.
     pub async fn query(&self, request: impl Into<QueryRequest>) -> Result<Answer, ClientError> {
         let begin =
-            |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.peer.clone()).await };
+            |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.server.clone()).await };
         self.retrying(request.into(), begin).await
     }
 
@@ -156,16 +157,16 @@ impl Client {
                 self.reply(self.stub().get(request).await)
             })
             .await?;
-        let peer = self.peer.clone();
-        Ok(pieces.map_ok(|piece| piece.data).map_err(move |status| peer.error(status)).boxed())
+        let server = self.server.clone();
+        Ok(pieces.map_ok(|piece| piece.data).map_err(move |status| server.error(status)).boxed())
     }
 
     /// Streams all the commits, or only the `last` few, oldest first.
     pub async fn log(&self, last: Option<u64>) -> Result<BoxStream<'static, Result<Commit, ClientError>>, ClientError> {
         let groups =
             self.retrying(LogRequest { last }, |request| async { self.reply(self.stub().log(request).await) }).await?;
-        let peer = self.peer.clone();
-        let groups = groups.map_err(move |status| peer.error(status));
+        let server = self.server.clone();
+        let groups = groups.map_err(move |status| server.error(status));
         Ok(groups.map_ok(|group| stream::iter(group.commits).map(Ok)).try_flatten().boxed())
     }
 
@@ -235,13 +236,13 @@ impl Client {
     where
         F: Future<Output = Result<T, ClientError>>,
     {
-        let mut tries = self.policy.begin();
+        let mut attempts = self.policy.begin();
         loop {
-            let error = match call(tries.request(message.clone())).await {
+            let error = match call(attempts.request(message.clone())).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            tries.recover(error).await?;
+            attempts.back_off(error).await?;
         }
     }
 
@@ -255,12 +256,12 @@ impl Client {
     }
 
     pub(crate) fn reply<T>(&self, reply: Result<Response<T>, Status>) -> Result<T, ClientError> {
-        reply.map(Response::into_inner).map_err(|status| self.peer.error(status))
+        reply.map(Response::into_inner).map_err(|status| self.server.error(status))
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("address", &self.peer.0).finish_non_exhaustive()
+        f.debug_struct("Client").field("address", &self.server.0).finish_non_exhaustive()
     }
 }

@@ -118,9 +118,9 @@ impl ClientError {
 
 /// Who is being called: an address, or nothing for a service in this process.
 #[derive(Clone, Debug)]
-pub(crate) struct Peer(pub(crate) Option<Arc<str>>);
+pub(crate) struct ServerAddress(pub(crate) Option<Arc<str>>);
 
-impl Peer {
+impl ServerAddress {
     pub(crate) fn error(&self, status: Status) -> ClientError {
         // A status that crossed the wire has no source. One that has was made here, from a transport error.
         match (&self.0, status.source()) {

@@ -91,7 +91,7 @@ impl Client {
         };
         let call = async {
             let mut results = self.reply(self.flight().do_put(ReceiverStream::new(messages)).await)?;
-            results.message().await.map_err(|status| self.peer.error(status))
+            results.message().await.map_err(|status| self.server.error(status))
         };
         let (_, _, result) = tokio::try_join!(feed, encode, call)?;
         parse(&result.unwrap_or_default().app_metadata)
@@ -99,7 +99,7 @@ impl Client {
 
     /// Starts a job, and returns at once.
     pub async fn submit_job(&self, request: &JobRequest) -> Result<JobStatus, ClientError> {
-        self.act(SUBMIT_JOB, request).await?.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+        self.do_action(SUBMIT_JOB, request).await?.pop().ok_or_else(|| ClientError::protocol("it has no status"))
     }
 
     /// Runs a job to its end, and shows `progress` each status on the way. A job that fails is an error.
@@ -110,7 +110,7 @@ impl Client {
         request: &JobRequest,
         mut progress: impl FnMut(&JobStatus),
     ) -> Result<JobStatus, ClientError> {
-        let (mut next, mut tries) = (self.submit_job(request).await, self.policy.begin());
+        let (mut next, mut attempts) = (self.submit_job(request).await, self.policy.begin());
         loop {
             let error = match next {
                 Ok(status) if status.state == JobState::Running => {
@@ -125,7 +125,7 @@ impl Client {
                 Ok(done) => return Ok(done),
                 Err(error) => return Err(error),
             };
-            tries.recover(error).await?;
+            attempts.back_off(error).await?;
             next = self.submit_job(request).await;
         }
     }
@@ -147,24 +147,24 @@ impl Client {
 
     /// The committed jobs, oldest first, and then those that run or have lately failed.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>, ClientError> {
-        self.act(LIST_JOBS, &json!({})).await
+        self.do_action(LIST_JOBS, &json!({})).await
     }
 
     /// Stops a job. One that has ended stays as it is.
     pub async fn cancel_job(&self, id: &str) -> Result<JobStatus, ClientError> {
-        self.act(CANCEL_JOB, &JobId { id: id.to_owned() })
+        self.do_action(CANCEL_JOB, &JobId { id: id.to_owned() })
             .await?
             .pop()
             .ok_or_else(|| ClientError::protocol("it has no status"))
     }
 
-    async fn act(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
+    async fn do_action(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
         let results = self
             .retrying(Action::new(action, json!(body).to_string()), |request| async {
                 self.reply(self.flight().do_action(request).await)
             })
             .await?;
-        results.map(|result| parse(&result.map_err(|status| self.peer.error(status))?.body)).try_collect().await
+        results.map(|result| parse(&result.map_err(|status| self.server.error(status))?.body)).try_collect().await
     }
 
     /// The bytes of a job's output.
@@ -178,7 +178,7 @@ impl Client {
             let pieces = batch.columns().first().and_then(|column| column.as_binary_opt::<i32>());
             pieces.map(file_bytes).ok_or_else(|| ClientError::protocol("it holds no bytes"))
         };
-        Ok(self.redeem(file_ticket(id, path)).await?.map(bytes).boxed())
+        Ok(self.do_get(file_ticket(id, path)).await?.map(bytes).boxed())
     }
 
     /// The rows of a job's Parquet output.
@@ -187,16 +187,16 @@ impl Client {
         id: &str,
         path: &str,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
-        self.redeem(rows_ticket(id, path)).await
+        self.do_get(rows_ticket(id, path)).await
     }
 
-    async fn redeem(
+    async fn do_get(
         &self,
         ticket: String,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
         let get = |request| async { self.reply(self.flight().do_get(request).await) };
-        let (messages, peer) = (self.retrying(Ticket::new(ticket), get).await?, self.peer.clone());
+        let (messages, server) = (self.retrying(Ticket::new(ticket), get).await?, self.server.clone());
         let batches = FlightRecordBatchStream::new_from_flight_data(messages.map_err(FlightError::from));
-        Ok(batches.map_err(move |error| peer.error(Status::from(error))).boxed())
+        Ok(batches.map_err(move |error| server.error(Status::from(error))).boxed())
     }
 }

@@ -25,7 +25,7 @@ impl Journal {
         Self { file: is_wanted.then(|| SpooledTempFile::new(HELD_BYTES)), sizes: Vec::new() }
     }
 
-    pub(super) fn is_whole(&self) -> bool {
+    pub(super) fn can_replay(&self) -> bool {
         self.file.is_some()
     }
 

@@ -81,23 +81,23 @@ impl<R: Send + 'static> Upload<R> {
         F: Future<Output = Result<R, ClientError>> + Send + 'static,
     {
         let (steps, mut fresh) = mpsc::channel(QUEUED_MESSAGES);
-        let tries = async move {
-            let (mut tries, mut journal) = (client.policy.begin(), Journal::new(client.policy.retries > 0));
+        let attempts = async move {
+            let (mut attempts, mut journal) = (client.policy.begin(), Journal::new(client.policy.retries > 0));
             loop {
                 let (sender, queue) = mpsc::channel(1);
                 let outcome = tokio::select! {
-                    outcome = call(client.clone(), tries.request(queue.into())) => outcome,
+                    outcome = call(client.clone(), attempts.request(queue.into())) => outcome,
                     Err(error) = journal.feed(&mut fresh, sender) => return Err(error),
                 };
                 let error = match outcome {
-                    Err(error) if journal.is_whole() => error,
+                    Err(error) if journal.can_replay() => error,
                     ended => return ended,
                 };
-                tries.recover(error).await?;
+                attempts.back_off(error).await?;
             }
         };
         // A task of its own lets the server work while the caller prepares the next rows.
-        Self { steps, call: tokio::spawn(tries.in_current_span()), failure: None, batch_rows: 0 }
+        Self { steps, call: tokio::spawn(attempts.in_current_span()), failure: None, batch_rows: 0 }
     }
 }
 

@@ -69,7 +69,7 @@ impl Iterator for Pieces<'_> {
 }
 
 fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
-    let fields: Vec<FieldRef> = batch.schema_ref().fields().iter().map(unshared).collect();
+    let fields: Vec<FieldRef> = batch.schema_ref().fields().iter().map(without_sharing).collect();
     let mut columns = batch.columns().to_vec();
     for (column, field) in columns.iter_mut().zip(&fields) {
         if column.data_type() != field.data_type() {
@@ -88,16 +88,20 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
 }
 
 /// The field without views and dictionaries, any slice of which would carry the values of the whole batch.
-fn unshared(field: &FieldRef) -> FieldRef {
+fn without_sharing(field: &FieldRef) -> FieldRef {
     let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
     Arc::new(match field.data_type() {
-        DataType::Dictionary(_, values) => return unshared(&Arc::new(retyped((**values).clone()).with_nullable(true))),
+        DataType::Dictionary(_, values) => {
+            return without_sharing(&Arc::new(retyped((**values).clone()).with_nullable(true)));
+        }
         DataType::Utf8View => retyped(DataType::LargeUtf8),
         DataType::BinaryView => retyped(DataType::LargeBinary),
-        DataType::List(item) | DataType::ListView(item) => retyped(DataType::List(unshared(item))),
-        DataType::LargeList(item) | DataType::LargeListView(item) => retyped(DataType::LargeList(unshared(item))),
-        DataType::FixedSizeList(item, size) => retyped(DataType::FixedSizeList(unshared(item), *size)),
-        DataType::Struct(members) => retyped(DataType::Struct(members.iter().map(unshared).collect())),
+        DataType::List(item) | DataType::ListView(item) => retyped(DataType::List(without_sharing(item))),
+        DataType::LargeList(item) | DataType::LargeListView(item) => {
+            retyped(DataType::LargeList(without_sharing(item)))
+        }
+        DataType::FixedSizeList(item, size) => retyped(DataType::FixedSizeList(without_sharing(item), *size)),
+        DataType::Struct(members) => retyped(DataType::Struct(members.iter().map(without_sharing).collect())),
         _ => return field.clone(),
     })
 }

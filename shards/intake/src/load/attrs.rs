@@ -1,8 +1,8 @@
 //! Joins a row's `attrs` cell and its attribute columns into one canonical object.
 
-use super::fault::Fault;
-use super::layout::{Column, Layout};
+use super::mapping::{ChunkColumn, ColumnMapping};
 use super::render::check_size;
+use super::row_error::RowError;
 use super::values::Values;
 use crate::error::quoted;
 use crate::json;
@@ -18,15 +18,15 @@ pub(super) struct AttrsWriter {
 impl AttrsWriter {
     /// The attrs of a put, or `""` if it has none.
     #[inline]
-    pub fn write(&mut self, layout: &Layout, row: usize, exported: bool) -> Result<&str, Fault> {
-        write_columns(layout, row, exported, &mut self.from_columns)?;
-        match layout.attrs.pick(row)? {
-            Some(attrs) => self.add_cell(attrs.column, row).map_err(|problem| attrs.column.fault(problem)),
+    pub fn write(&mut self, mapping: &ColumnMapping, row: usize, exported: bool) -> Result<&str, RowError> {
+        write_columns(mapping, row, exported, &mut self.from_columns)?;
+        match mapping.attrs.pick(row)? {
+            Some(attrs) => self.add_cell(attrs.column, row).map_err(|problem| attrs.column.error(problem)),
             None => Ok(&self.from_columns),
         }
     }
 
-    fn add_cell(&mut self, column: &Column, row: usize) -> Result<&str, String> {
+    fn add_cell(&mut self, column: &ChunkColumn, row: usize) -> Result<&str, String> {
         let cells = &column.cells;
         self.from_cell.clear();
         if cells.is_text(row) {
@@ -77,14 +77,14 @@ impl AttrsWriter {
 }
 
 #[inline]
-fn write_columns(layout: &Layout, row: usize, exported: bool, out: &mut String) -> Result<(), Fault> {
+fn write_columns(mapping: &ColumnMapping, row: usize, exported: bool, out: &mut String) -> Result<(), RowError> {
     out.clear();
-    for attribute in layout.attributes.iter().filter(|attribute| attribute.applies(row, exported)) {
+    for attribute in mapping.attributes.iter().filter(|attribute| attribute.applies(row, exported)) {
         open_member(out);
         out.push_str(&attribute.key);
-        attribute.column.cells.render(row, 1, out).map_err(|problem| attribute.column.fault(problem))?;
+        attribute.column.cells.render(row, 1, out).map_err(|problem| attribute.column.error(problem))?;
     }
-    close_object(out).map_err(Fault::in_row)
+    close_object(out).map_err(RowError::in_row)
 }
 
 fn open_member(object: &mut String) {

@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::Field;
 
-use super::spelling;
+use super::format;
 use super::values::Values;
 use crate::chunk::holds_json;
 use crate::error::quoted;
@@ -83,7 +83,7 @@ impl Cells {
             },
             Values::Signed(values) => _ = write!(scratch, "{}", values[row]),
             Values::Unsigned(values) => _ = write!(scratch, "{}", values[row]),
-            Values::Decimal { unscaled, scale } if *scale <= 0 => spelling::decimal(unscaled[row], *scale, scratch),
+            Values::Decimal { unscaled, scale } if *scale <= 0 => format::decimal(unscaled[row], *scale, scratch),
             _ => return Err(self.not_text(row)),
         }
         Ok(scratch)

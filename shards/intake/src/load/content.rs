@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use super::fault::Fault;
-use super::layout::{Columns, Layout};
+use super::mapping::{ChunkColumns, ColumnMapping};
 use super::options::LoadOptions;
+use super::row_error::RowError;
 use crate::error::quoted;
 use crate::{Chunk, IntakeError};
 
@@ -18,24 +18,24 @@ pub fn content_files(
     options: &LoadOptions,
     load_file: &Path,
 ) -> Result<Vec<(String, PathBuf)>, IntakeError> {
-    let columns = Columns::of(chunk)?;
-    let layout = Layout::new(&columns, options);
+    let columns = ChunkColumns::of(chunk)?;
+    let mapping = ColumnMapping::new(&columns, options);
     let folder = load_file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let (mut files, mut seen, mut scratch) = (Vec::new(), HashSet::new(), String::new());
 
-    let mut visit = |row| -> Result<(), Fault> {
-        if layout.content_file.pick(row)?.is_none() || layout.is_delete(row, &mut scratch)? {
+    let mut visit = |row| -> Result<(), RowError> {
+        if mapping.content_file.pick(row)?.is_none() || mapping.is_delete(row, &mut scratch)? {
             return Ok(());
         }
-        if let Some((cell, column)) = layout.content(row, &mut scratch)?
+        if let Some((cell, column)) = mapping.content(row, &mut scratch)?
             && seen.insert(cell.to_owned())
         {
-            files.push((cell.to_owned(), resolve(cell, folder).map_err(|problem| column.fault(problem))?));
+            files.push((cell.to_owned(), resolve(cell, folder).map_err(|problem| column.error(problem))?));
         }
         Ok(())
     };
     for row in 0..chunk.batch.num_rows() {
-        visit(row).map_err(|fault| fault.at(chunk, row))?;
+        visit(row).map_err(|error| error.at(chunk, row))?;
     }
     Ok(files)
 }

@@ -1,16 +1,16 @@
 //! The rules for a row's operation, identity, type and content.
 
-use super::fault::Fault;
-use super::layout::{Column, Layout, Origin, Supplier};
+use super::mapping::{Candidate, ChunkColumn, ColumnMapping, FileKind};
 use super::names::{FROM, ID, TO};
 use super::row::{Identity, TypeRef, not_a_tag, too_long};
+use super::row_error::RowError;
 use crate::error::quoted;
 use crate::json;
 use crate::limits::MAX_NAME_BYTES;
 
-impl<'a> Layout<'a> {
+impl<'a> ColumnMapping<'a> {
     #[inline]
-    pub fn is_delete(&self, row: usize, scratch: &mut String) -> Result<bool, Fault> {
+    pub fn is_delete(&self, row: usize, scratch: &mut String) -> Result<bool, RowError> {
         let by_op = match self.op.pick(row)? {
             Some(op) => either(op.column, row, ["put", "delete"], scratch)?,
             None => false,
@@ -24,13 +24,13 @@ impl<'a> Layout<'a> {
 
     /// The record that a row names, and whether it names it as an export does.
     #[inline]
-    pub fn identity<'s>(&self, row: usize, scratch: &'s mut [String; 3]) -> Result<(Identity<'s>, bool), Fault>
+    pub fn identity<'s>(&self, row: usize, scratch: &'s mut [String; 3]) -> Result<(Identity<'s>, bool), RowError>
     where
         'a: 's,
     {
         let [first, second, third] = scratch;
-        let role_supplier = self.role.pick(row)?;
-        let role = match role_supplier {
+        let role_candidate = self.role.pick(row)?;
+        let role = match role_candidate {
             Some(role) => name(role.column, row, "role", third)?,
             None => "",
         };
@@ -39,74 +39,78 @@ impl<'a> Layout<'a> {
                 let edge = Identity::Edge { from: id(from.column, row, first)?, to: id(to.column, row, second)?, role };
                 Ok((edge, from.exported))
             }
-            (Some(artifact), from, to) => match from.or(to).or(role_supplier.filter(|_| !role.is_empty())) {
+            (Some(artifact), from, to) => match from.or(to).or(role_candidate.filter(|_| !role.is_empty())) {
                 None => Ok((Identity::Artifact { id: id(artifact.column, row, first)? }, artifact.exported)),
                 Some(edge) => Err(mixed(artifact, edge)),
             },
             (None, Some(end), None) => Err(self.one_end(end, TO)),
             (None, None, Some(end)) => Err(self.one_end(end, FROM)),
-            (None, None, None) => Err(self.nameless(row)),
+            (None, None, None) => Err(self.no_identity(row)),
         }
     }
 
     #[inline]
-    pub fn type_of<'s>(&self, row: usize, scratch: &'s mut String) -> Result<Option<TypeRef<'s>>, Fault>
+    pub fn type_of<'s>(&self, row: usize, scratch: &'s mut String) -> Result<Option<TypeRef<'s>>, RowError>
     where
         'a: 's,
     {
-        let Some(Supplier { column, exported }) = self.type_ref.pick(row)? else { return Ok(None) };
+        let Some(Candidate { column, exported }) = self.type_ref.pick(row)? else { return Ok(None) };
         if let Some(tag) = column.cells.signed(row).and_then(|number| u32::try_from(number).ok()) {
             return Ok(Some(TypeRef::Tag(tag)));
         }
-        let text = column.cells.text(row, scratch).map_err(|problem| column.fault(problem))?;
-        let type_ref = TypeRef::parse(text).map_err(|problem| column.fault(problem))?;
+        let text = column.cells.text(row, scratch).map_err(|problem| column.error(problem))?;
+        let type_ref = TypeRef::parse(text).map_err(|problem| column.error(problem))?;
 
         // CSV cannot mark a cell as text, and there `-1` or `7.0` is far likelier a spoilt tag than a name.
-        let untyped_number = || column.origin == Origin::Delimited && !exported && is_number(text);
+        let untyped_number = || column.file_kind == FileKind::Delimited && !exported && is_number(text);
         if matches!(type_ref, TypeRef::Name(_)) && (!column.cells.is_text(row) || untyped_number()) {
-            return Err(column.fault(not_a_tag(text)));
+            return Err(column.error(not_a_tag(text)));
         }
         Ok(Some(type_ref))
     }
 
     /// The `content_file` cell of a put, and its column.
     #[inline]
-    pub fn content<'s>(&self, row: usize, scratch: &'s mut String) -> Result<Option<(&'s str, &'a Column<'a>)>, Fault>
+    pub fn content<'s>(
+        &self,
+        row: usize,
+        scratch: &'s mut String,
+    ) -> Result<Option<(&'s str, &'a ChunkColumn<'a>)>, RowError>
     where
         'a: 's,
     {
-        let Some(Supplier { column, .. }) = self.content_file.pick(row)? else { return Ok(None) };
+        let Some(Candidate { column, .. }) = self.content_file.pick(row)? else { return Ok(None) };
         if self.id.pick(row)?.is_none() {
-            return Err(column.fault("only an artifact has content; leave the cell empty, or give the row an id"));
+            return Err(column.error("only an artifact has content; leave the cell empty, or give the row an id"));
         }
-        match column.cells.text(row, scratch).map_err(|problem| column.fault(problem))? {
-            "" => Err(column.fault("the path is empty; name a file, or make the cell null")),
+        match column.cells.text(row, scratch).map_err(|problem| column.error(problem))? {
+            "" => Err(column.error("the path is empty; name a file, or make the cell null")),
             path => Ok(Some((path, column))),
         }
     }
 
     #[cold]
-    fn one_end(&self, given: Supplier, missing: &str) -> Fault {
-        let (given, missing) = (quoted(given.column.name), self.called(missing));
-        Fault::in_row(format!("the row has {given} but no {missing}; an edge needs both ends"))
+    fn one_end(&self, given: Candidate, missing: &str) -> RowError {
+        let (given, missing) = (quoted(given.column.name), self.display_name(missing));
+        RowError::in_row(format!("the row has {given} but no {missing}; an edge needs both ends"))
     }
 
     #[cold]
-    fn nameless(&self, row: usize) -> Fault {
-        Fault::in_row(format!(
+    fn no_identity(&self, row: usize) -> RowError {
+        RowError::in_row(format!(
             "the row needs a value in {} to be an artifact, or in {} and {} to be an edge; {}, and --columns can \
              assign others, as in --columns from=src,to=dst",
-            self.called(ID),
-            self.called(FROM),
-            self.called(TO),
+            self.display_name(ID),
+            self.display_name(FROM),
+            self.display_name(TO),
             self.listing(row)
         ))
     }
 }
 
 #[cold]
-fn mixed(artifact: Supplier, edge: Supplier) -> Fault {
-    Fault::in_row(format!(
+fn mixed(artifact: Candidate, edge: Candidate) -> RowError {
+    RowError::in_row(format!(
         "the row has {}, as an artifact does, and {}, as an edge does; give each its own row, or rename the column \
          that is only an attribute",
         quoted(artifact.column.name),
@@ -116,26 +120,26 @@ fn mixed(artifact: Supplier, edge: Supplier) -> Fault {
 
 /// Whether a cell is the second of the two words that it may be.
 #[inline]
-fn either(column: &Column, row: usize, [no, yes]: [&str; 2], scratch: &mut String) -> Result<bool, Fault> {
-    match column.cells.label(row, scratch).map_err(|problem| column.fault(problem))?.trim() {
+fn either(column: &ChunkColumn, row: usize, [no, yes]: [&str; 2], scratch: &mut String) -> Result<bool, RowError> {
+    match column.cells.label(row, scratch).map_err(|problem| column.error(problem))?.trim() {
         word if word.eq_ignore_ascii_case(no) => Ok(false),
         word if word.eq_ignore_ascii_case(yes) => Ok(true),
-        word => Err(column.fault(format!("{} is neither {no} nor {yes}", quoted(word)))),
+        word => Err(column.error(format!("{} is neither {no} nor {yes}", quoted(word)))),
     }
 }
 
 #[inline]
-fn name<'s>(column: &'s Column, row: usize, what: &str, scratch: &'s mut String) -> Result<&'s str, Fault> {
-    match column.cells.text(row, scratch).map_err(|problem| column.fault(problem))? {
-        text if text.len() > MAX_NAME_BYTES => Err(column.fault(too_long(what, text))),
+fn name<'s>(column: &'s ChunkColumn, row: usize, what: &str, scratch: &'s mut String) -> Result<&'s str, RowError> {
+    match column.cells.text(row, scratch).map_err(|problem| column.error(problem))? {
+        text if text.len() > MAX_NAME_BYTES => Err(column.error(too_long(what, text))),
         text => Ok(text),
     }
 }
 
 #[inline]
-fn id<'s>(column: &'s Column, row: usize, scratch: &'s mut String) -> Result<&'s str, Fault> {
+fn id<'s>(column: &'s ChunkColumn, row: usize, scratch: &'s mut String) -> Result<&'s str, RowError> {
     match name(column, row, "id", scratch)? {
-        "" => Err(column.fault("the id is empty; give it some text, or make the cell null")),
+        "" => Err(column.error("the id is empty; give it some text, or make the cell null")),
         id => Ok(id),
     }
 }

@@ -1,10 +1,10 @@
 //! Walks the rows of a load's chunks, and finds where its commits start.
 
 use super::attrs::AttrsWriter;
-use super::fault::Fault;
-use super::layout::{Columns, Layout};
+use super::mapping::{ChunkColumns, ColumnMapping};
 use super::options::LoadOptions;
 use super::row::{Identity, LoadRow, TypeRef};
+use super::row_error::RowError;
 use crate::error::quoted;
 use crate::{Chunk, IntakeError};
 
@@ -13,7 +13,7 @@ pub struct Interpreter {
     options: LoadOptions,
     /// Pairs of `--columns` whose file column no chunk has had.
     unseen: Vec<(String, String)>,
-    commits: Commits,
+    commits: CommitTracker,
     scratch: Scratch,
 }
 
@@ -21,7 +21,12 @@ impl Interpreter {
     /// Refuses options that could not be right for any file.
     pub fn new(options: LoadOptions) -> Result<Self, IntakeError> {
         options.check()?;
-        Ok(Self { unseen: options.columns.clone(), options, commits: Commits::default(), scratch: Scratch::default() })
+        Ok(Self {
+            unseen: options.columns.clone(),
+            options,
+            commits: CommitTracker::default(),
+            scratch: Scratch::default(),
+        })
     }
 
     /// Calls `each` for every row of `chunk` in order, and stops at the first row that either refuses.
@@ -30,8 +35,8 @@ impl Interpreter {
         chunk: &Chunk,
         mut each: impl FnMut(LoadRow<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let columns = Columns::of(chunk)?;
-        let layout = Layout::new(&columns, &self.options);
+        let columns = ChunkColumns::of(chunk)?;
+        let mapping = ColumnMapping::new(&columns, &self.options);
         let default_type = self.options.default_type_ref()?;
         let commit_by = self.options.commit_by.as_deref();
         self.unseen.retain(|(_, file_column)| columns.find(file_column).is_none());
@@ -39,9 +44,9 @@ impl Interpreter {
         for row in 0..chunk.batch.num_rows() {
             let load_row = self
                 .commits
-                .starts_at(&layout, commit_by, row)
-                .and_then(|starts_commit| self.scratch.read(&layout, row, starts_commit, default_type));
-            each(load_row.map_err(|fault| fault.at(chunk, row))?)?;
+                .starts_at(&mapping, commit_by, row)
+                .and_then(|starts_commit| self.scratch.read(&mapping, row, starts_commit, default_type));
+            each(load_row.map_err(|error| error.at(chunk, row))?)?;
         }
         Ok(())
     }
@@ -61,24 +66,25 @@ impl Interpreter {
 
 /// Follows the commit-by value. It is compared as text, so that a run can go on into a file of another format.
 #[derive(Default)]
-struct Commits {
+struct CommitTracker {
     started: bool,
     value: String,
     scratch: String,
 }
 
-impl Commits {
-    fn starts_at(&mut self, layout: &Layout, commit_by: Option<&str>, row: usize) -> Result<bool, Fault> {
+impl CommitTracker {
+    fn starts_at(&mut self, mapping: &ColumnMapping, commit_by: Option<&str>, row: usize) -> Result<bool, RowError> {
         let first = !std::mem::replace(&mut self.started, true);
         let Some(name) = commit_by else { return Ok(first) };
-        let Some(column) = layout.commit_by.filter(|column| !column.cells.is_null(row)) else {
-            let problem = format!("--commit-by needs a value in every row, and this has none; {}", layout.listing(row));
-            return Err(Fault::in_column(name, problem));
+        let Some(column) = mapping.commit_by.filter(|column| !column.cells.is_null(row)) else {
+            let problem =
+                format!("--commit-by needs a value in every row, and this has none; {}", mapping.listing(row));
+            return Err(RowError::in_column(name, problem));
         };
         if row > 0 && column.cells.signed(row).is_some_and(|value| Some(value) == column.cells.signed(row - 1)) {
             return Ok(false);
         }
-        let value = column.cells.label(row, &mut self.scratch).map_err(|problem| column.fault(problem))?;
+        let value = column.cells.label(row, &mut self.scratch).map_err(|problem| column.error(problem))?;
         let changed = value != self.value;
         if changed {
             value.clone_into(&mut self.value);
@@ -100,22 +106,22 @@ struct Scratch {
 impl Scratch {
     fn read<'a>(
         &'a mut self,
-        layout: &Layout<'a>,
+        mapping: &ColumnMapping<'a>,
         row: usize,
         starts_commit: bool,
         default_type: TypeRef<'a>,
-    ) -> Result<LoadRow<'a>, Fault> {
-        let (identity, exported) = layout.identity(row, &mut self.identity)?;
-        let delete = layout.is_delete(row, &mut self.op)?;
+    ) -> Result<LoadRow<'a>, RowError> {
+        let (identity, exported) = mapping.identity(row, &mut self.identity)?;
+        let delete = mapping.is_delete(row, &mut self.op)?;
         let type_ref = match identity {
             Identity::Artifact { .. } if delete => TypeRef::Tag(0),
-            _ => layout.type_of(row, &mut self.type_name)?.unwrap_or(default_type),
+            _ => mapping.type_of(row, &mut self.type_name)?.unwrap_or(default_type),
         };
         let (attrs, content_file) = if delete {
             ("", None)
         } else {
-            let content_file = layout.content(row, &mut self.content_file)?.map(|(path, _)| path);
-            (self.attrs.write(layout, row, exported)?, content_file)
+            let content_file = mapping.content(row, &mut self.content_file)?.map(|(path, _)| path);
+            (self.attrs.write(mapping, row, exported)?, content_file)
         };
         Ok(LoadRow { row, starts_commit, identity, delete, type_ref, attrs, content_file })
     }

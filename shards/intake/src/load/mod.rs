@@ -1,20 +1,20 @@
 //! Interprets chunks as the puts and deletes of a load.
 //!
-//! For each chunk, `layout` decides once which column means what, and `cells` wraps each column so that reading a cell
+//! For each chunk, `mapping` decides once which column means what, and `cells` wraps each column so that reading a cell
 //! needs no cast. `fields` and `attrs` then apply the rules to one row, and `interpreter` walks the rows.
 
 mod attrs;
 mod cells;
 mod content;
-mod fault;
 mod fields;
+mod format;
 mod interpreter;
-mod layout;
+mod mapping;
 mod names;
 mod options;
 mod render;
 mod row;
-mod spelling;
+mod row_error;
 mod values;
 
 pub use content::content_files;

@@ -4,7 +4,7 @@ use std::fmt::{Debug, Write};
 use std::ops::Range;
 
 use super::cells::Cells;
-use super::spelling;
+use super::format;
 use super::values::Values;
 use crate::json;
 use crate::limits::MAX_ATTRS_BYTES;
@@ -23,15 +23,15 @@ impl Cells {
             Values::Json(texts) => json::write_canonical(texts.get(row), depth, out)?,
             Values::Bytes(bytes) => {
                 check_size(bytes.get(row).len())?;
-                in_quotes(out, |out| spelling::hex(bytes.get(row), out));
+                in_quotes(out, |out| format::hex(bytes.get(row), out));
             }
             Values::Boolean(values) => out.push_str(if values.value(row) { "true" } else { "false" }),
             Values::Signed(values) => _ = write!(out, "{}", values[row]),
             Values::Unsigned(values) => _ = write!(out, "{}", values[row]),
             Values::Float(values) => render_float(values[row], out),
             Values::Double(values) => render_float(values[row], out),
-            Values::Decimal { unscaled, scale } => in_quotes(out, |out| spelling::decimal(unscaled[row], *scale, out)),
-            Values::Temporal(ticks, kind) => in_quotes(out, |out| kind.spell(ticks[row], out)).ok_or_else(|| {
+            Values::Decimal { unscaled, scale } => in_quotes(out, |out| format::decimal(unscaled[row], *scale, out)),
+            Values::Temporal(ticks, kind) => in_quotes(out, |out| kind.format(ticks[row], out)).ok_or_else(|| {
                 format!("the date or time stored as {} is out of range; correct it, or make it null", ticks[row])
             })?,
             Values::Dictionary { keys, values } => values.render(keys[row], depth, out)?,

@@ -16,7 +16,7 @@ use arrow::datatypes::{
 };
 
 use super::cells::Cells;
-use super::spelling::Temporal;
+use super::format::Temporal;
 use crate::chunk::holds_json;
 use crate::json;
 

@@ -11,7 +11,7 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::notes::listing;
 use super::panics;
-use super::source::{Source, Stream, extension};
+use super::source::{SourceFile, Stream, extension};
 use crate::IntakeError;
 use crate::error::{printable, quoted};
 use crate::read::handle::Handle;
@@ -22,13 +22,13 @@ const EMPTY_ZIP_MAGIC: &[u8] = b"PK\x05\x06";
 
 /// How a source's bytes are stored in its file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Packing {
+pub(super) enum Compression {
     None,
     Gzip,
     Zip { start: u64, length: u64, deflated: bool, crc: u32 },
 }
 
-impl Packing {
+impl Compression {
     pub fn unpack(self, mut file: Handle) -> io::Result<Stream> {
         Ok(match self {
             Self::None => Box::new(file),
@@ -38,19 +38,19 @@ impl Packing {
                 file.seek(SeekFrom::Start(start))?;
                 let stored = file.take(length);
                 let bytes: Stream = if deflated { Box::new(DeflateDecoder::new(stored)) } else { Box::new(stored) };
-                Box::new(Checked { bytes: CrcReader::new(bytes), crc })
+                Box::new(CrcChecked { bytes: CrcReader::new(bytes), crc })
             }
         })
     }
 }
 
 /// Fails at the end of bytes that do not have the checksum.
-struct Checked {
+struct CrcChecked {
     bytes: CrcReader<Stream>,
     crc: u32,
 }
 
-impl Read for Checked {
+impl Read for CrcChecked {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self.bytes.read(buffer)? {
             0 if !buffer.is_empty() && self.bytes.crc().sum() != self.crc => {
@@ -62,12 +62,12 @@ impl Read for Checked {
 }
 
 /// The file in an archive, or else the source as it is. A workbook is a zip too, but is left whole.
-pub(super) fn look_inside(source: Source) -> Result<Source, IntakeError> {
+pub(super) fn look_inside(source: SourceFile) -> Result<SourceFile, IntakeError> {
     let magic = source.head(4)?;
     if magic.starts_with(GZIP_MAGIC) {
         let path = Path::new(&*source.name);
         let inner = if source.extension.starts_with("gz") { path.with_extension("") } else { path.to_owned() };
-        return Ok(Source { extension: extension(&inner), packing: Packing::Gzip, ..source });
+        return Ok(SourceFile { extension: extension(&inner), compression: Compression::Gzip, ..source });
     }
     if magic != ZIP_MAGIC && magic != EMPTY_ZIP_MAGIC {
         return Ok(source);
@@ -78,9 +78,13 @@ pub(super) fn look_inside(source: Source) -> Result<Source, IntakeError> {
     let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });
     match found {
         Contents::Workbook => Ok(source),
-        Contents::One(name, packing) => Ok(Source { extension: extension(Path::new(&name)), packing, ..source }),
+        Contents::One(name, compression) => {
+            Ok(SourceFile { extension: extension(Path::new(&name)), compression, ..source })
+        }
         Contents::OtherWorkbook => unsupported("an OpenDocument or xlsb workbook", "save it as xlsx or CSV"),
-        Contents::Sealed => unsupported("a zip that is encrypted, or packed other than by deflate", "unpack it first"),
+        Contents::Unsupported => {
+            unsupported("a zip that is encrypted, or packed other than by deflate", "unpack it first")
+        }
         Contents::Files(names) if names.is_empty() => {
             Err(IntakeError::malformed(&*source.name, "the zip archive holds no file"))
         }
@@ -95,8 +99,8 @@ pub(super) fn look_inside(source: Source) -> Result<Source, IntakeError> {
 enum Contents {
     Workbook,
     OtherWorkbook,
-    One(String, Packing),
-    Sealed,
+    One(String, Compression),
+    Unsupported,
     Files(Vec<String>),
 }
 
@@ -117,12 +121,12 @@ fn contents(file: Handle) -> Result<Contents, ZipError> {
     let entry = archive.by_index_raw(index)?;
     let deflated = entry.compression() == CompressionMethod::DEFLATE;
     if entry.encrypted() || !(deflated || entry.compression() == CompressionMethod::STORE) {
-        return Ok(Contents::Sealed);
+        return Ok(Contents::Unsupported);
     }
     let start = entry.data_start().ok_or(ZipError::FileNotFound)?;
     Ok(Contents::One(
         name.clone(),
-        Packing::Zip { start, length: entry.compressed_size(), deflated, crc: entry.crc32() },
+        Compression::Zip { start, length: entry.compressed_size(), deflated, crc: entry.crc32() },
     ))
 }
 

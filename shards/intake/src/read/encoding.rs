@@ -6,7 +6,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::notes::Notes;
-use super::source::Source;
+use super::source::SourceFile;
 use crate::IntakeError;
 use crate::error::quoted;
 
@@ -33,7 +33,7 @@ pub(super) fn unmarked(head: &[u8]) -> &'static Encoding {
 }
 
 /// The likeliest code page of a file that is not UTF-8, or `None` if it is rather UTF-8 with some bad bytes.
-pub(super) fn code_page(source: &Source, notes: &mut Notes) -> Result<Option<&'static Encoding>, IntakeError> {
+pub(super) fn code_page(source: &SourceFile, notes: &mut Notes) -> Result<Option<&'static Encoding>, IntakeError> {
     let evidence = lines_beyond_ascii(source)?;
     let (mut sound, mut unsound) = (0, 0);
     for run in evidence.utf8_chunks() {
@@ -57,7 +57,7 @@ pub(super) fn code_page(source: &Source, notes: &mut Notes) -> Result<Option<&'s
     Ok(Some(encoding))
 }
 
-fn lines_beyond_ascii(source: &Source) -> Result<Vec<u8>, IntakeError> {
+fn lines_beyond_ascii(source: &SourceFile) -> Result<Vec<u8>, IntakeError> {
     let (mut stream, mut block, mut evidence) = (source.stream()?, Vec::new(), Vec::new());
     while evidence.len() < EVIDENCE_BYTES {
         let read = stream.by_ref().take(BLOCK_BYTES).read_to_end(&mut block).map_err(|error| source.failed(&error))?;

@@ -6,7 +6,7 @@ use super::archive::{GZIP_MAGIC, ZIP_MAGIC};
 use super::encoding;
 use super::json::Framing;
 use super::options::Settings;
-use super::source::Source;
+use super::source::SourceFile;
 use crate::{IntakeError, json};
 
 const HEAD_BYTES: u64 = 64 << 10;
@@ -46,7 +46,7 @@ pub(super) enum Format {
 }
 
 impl Format {
-    pub fn detect(source: &Source, settings: &Settings) -> Result<Self, IntakeError> {
+    pub fn detect(source: &SourceFile, settings: &Settings) -> Result<Self, IntakeError> {
         let head = source.head(HEAD_BYTES)?;
         let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::source::Source;
+use super::source::SourceFile;
 use super::text::Text;
 use crate::IntakeError;
 use crate::chunk::line_place;
@@ -69,7 +69,7 @@ impl Lines {
         &self.buffer[self.next - bytes..self.next]
     }
 
-    pub fn source(&self) -> &Source {
+    pub fn source(&self) -> &SourceFile {
         &self.text.source
     }
 }

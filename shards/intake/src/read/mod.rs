@@ -35,7 +35,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
 
-use self::column::Wishes;
+use self::column::ReadRequest;
 pub use self::column::alike;
 pub use self::column::convert;
 pub use self::handle::ReadAt;
@@ -44,7 +44,7 @@ pub use self::options::ReadOptions;
 use self::options::Settings;
 pub use self::pick::{Find, Pick, Want};
 pub use self::source::Input;
-use self::source::Source;
+use self::source::SourceFile;
 use crate::{Chunk, IntakeError};
 
 /// The reader of one format.
@@ -63,7 +63,7 @@ trait Decoder: Send {
     fn total_rows(&self) -> Option<u64>;
 
     /// Whether the format can be opened with only some of its columns.
-    fn can_leave_out(&self) -> bool {
+    fn can_project(&self) -> bool {
         false
     }
 
@@ -77,7 +77,7 @@ trait Decoder: Send {
 ///
 /// JSON values stay JSON text, and chunks of JSON may differ in their columns. See [`TableReader`] for one schema.
 pub struct Reader {
-    source: Source,
+    source: SourceFile,
     decoder: Option<Box<dyn Decoder>>,
     notes: Notes,
     total_rows: Option<u64>,
@@ -87,14 +87,14 @@ impl Reader {
     /// Opens `path`, or standard input for `-`. This blocks: a pipe is read to its end, and a CSV file or a sheet is
     /// read once through to find its columns' types.
     pub fn open(path: &Path, options: &ReadOptions) -> Result<Self, IntakeError> {
-        let wishes = Wishes { settings: &Settings::try_from(options)?, target: None, table: false, picks: None };
-        Self::for_wishes(Input::open(path)?, &wishes)
+        let request = ReadRequest { settings: &Settings::try_from(options)?, target: None, table: false, picks: None };
+        Self::for_request(Input::open(path)?, &request)
     }
 
-    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
-        let source = Source::open(input)?;
+    fn for_request(input: Input<impl ReadAt + 'static>, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let source = SourceFile::open(input)?;
         let mut notes = Notes::new(source.name.clone());
-        let decoder = open::decoder(&source, wishes, &mut notes)?;
+        let decoder = open::decoder(&source, request, &mut notes)?;
         Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes, source })
     }
 
@@ -135,20 +135,20 @@ impl TableReader {
     /// A column of text or JSON that `target` has by name takes the target's field. The schema still lists the file's
     /// columns in the file's order, and Parquet and Arrow keep their own types, so the caller must match the two up.
     pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
-        let wishes = Wishes {
+        let request = ReadRequest {
             settings: &Settings::try_from(options)?,
             target: target.map(AsRef::as_ref),
             table: true,
             picks: None,
         };
-        Self::for_wishes(Input::open(path)?, &wishes)
+        Self::for_request(Input::open(path)?, &request)
     }
 
     /// Reads a file that is already open.
     pub fn of(input: Input, options: &ReadOptions) -> Result<Self, IntakeError> {
-        Self::for_wishes(
+        Self::for_request(
             input,
-            &Wishes { settings: &Settings::try_from(options)?, target: None, table: true, picks: None },
+            &ReadRequest { settings: &Settings::try_from(options)?, target: None, table: true, picks: None },
         )
     }
 
@@ -159,15 +159,16 @@ impl TableReader {
         picks: &[Pick],
     ) -> Result<Self, IntakeError> {
         let settings = &Settings::try_from(options)?;
-        let mut this = Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })?;
+        let mut this =
+            Self::for_request(input, &ReadRequest { settings, target: None, table: true, picks: Some(picks) })?;
         if this.total_rows() == Some(0) {
             this.reader.notes.add("it has no rows");
         }
         Ok(this)
     }
 
-    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
-        let reader = Reader::for_wishes(input, wishes)?;
+    fn for_request(input: Input<impl ReadAt + 'static>, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let reader = Reader::for_request(input, request)?;
         let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
         let found = reader.decoder.as_ref().map(|decoder| decoder.found().to_vec()).unwrap_or_default();
         Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())), found })

@@ -2,24 +2,28 @@
 
 use encoding_rs::{Encoding, UTF_8};
 
-use super::column::Wishes;
+use super::column::ReadRequest;
 use super::columnar::Columnar;
-use super::delimited::{Delimited, Input};
+use super::delimited::{Delimited, TextInput};
 use super::format::Format;
 use super::json::{RawJson, Records, TypedJson};
 use super::notes::Notes;
 use super::picked::Picked;
-use super::source::Source;
+use super::source::SourceFile;
 use super::text::{NOT_UTF8, Text};
 use super::{Decoder, encoding, workbook};
 use crate::IntakeError;
 
-pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Result<Box<dyn Decoder>, IntakeError> {
-    let settings = wishes.settings;
+pub(super) fn decoder(
+    source: &SourceFile,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<Box<dyn Decoder>, IntakeError> {
+    let settings = request.settings;
     let format = Format::detect(source, settings)?;
     let source = &if matches!(format, Format::Delimited { .. }) { source.clone() } else { source.on_disk()? };
     let keeps_types =
-        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !wishes.table);
+        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !request.table);
     if keeps_types && !settings.types.is_empty() {
         notes.add("--types does not apply, since the file has types of its own");
     }
@@ -36,8 +40,8 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
             }));
         };
         let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
-        Ok(if wishes.table {
-            Box::new(TypedJson::open(start, wishes, notes)?)
+        Ok(if request.table {
+            Box::new(TypedJson::open(start, request, notes)?)
         } else {
             Box::new(RawJson::new(start()?))
         })
@@ -46,15 +50,15 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
         Format::Workbook => {
             let (text, width) = workbook::to_text(source, settings, notes)?;
             Box::new(Delimited::open(
-                Input { source: &text, encoding: UTF_8, sheet_width: Some(width) },
-                wishes,
+                TextInput { source: &text, encoding: UTF_8, sheet_width: Some(width) },
+                request,
                 notes,
             )?)
         }
-        Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, wishes, notes)?),
-        _ if wishes.picks.is_some() => {
+        Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, request, notes)?),
+        _ if request.picks.is_some() => {
             let again = |kept: Option<&[usize]>| typed(kept, &mut Notes::new(source.name.clone()));
-            Box::new(Picked::open(&source.name, typed(None, notes)?, &again, wishes, notes)?)
+            Box::new(Picked::open(&source.name, typed(None, notes)?, &again, request, notes)?)
         }
         _ => typed(None, notes)?,
     })
@@ -63,21 +67,21 @@ pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Re
 /// The first pass doubles as the test of UTF-8, so that only a file that fails it pays for finding a code page.
 /// With one pass, a bad byte past the first rows is an error, like any other surprise there.
 fn delimited(
-    source: &Source,
+    source: &SourceFile,
     encoding: &'static Encoding,
     stated: bool,
-    wishes: &Wishes,
+    request: &ReadRequest,
     notes: &mut Notes,
 ) -> Result<Delimited, IntakeError> {
     if !stated && encoding != UTF_8 {
         notes.add(format!("read as {}", encoding.name()));
     }
     let noted = notes.lines.len();
-    match Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes) {
+    match Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes) {
         Err(error @ IntakeError::Unsupported { what: NOT_UTF8, .. }) if !stated => {
             notes.lines.truncate(noted);
             let encoding = encoding::code_page(source, notes)?.ok_or(error)?;
-            Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes)
+            Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes)
         }
         opened => opened,
     }

@@ -2,9 +2,9 @@
 
 use encoding_rs::Encoding;
 
-use super::column::Declared;
+use super::column::DeclaredType;
 use super::spelling::date::DateFormat;
-use super::spelling::number::Mark;
+use super::spelling::number::DecimalMark;
 use crate::IntakeError;
 use crate::error::quoted;
 use crate::limits::{DEFAULT_MAX_LINE_BYTES, LINE_BYTES_CEILING};
@@ -72,8 +72,8 @@ pub(super) struct Settings<'a> {
     pub delimiter: Option<u8>,
     pub header_row: Option<u64>,
     pub date_format: Option<DateFormat>,
-    pub decimal: Option<Mark>,
-    pub types: Vec<(&'a str, Declared)>,
+    pub decimal: Option<DecimalMark>,
+    pub types: Vec<(&'a str, DeclaredType)>,
     pub sheet: Option<&'a str>,
     pub all_text: bool,
     pub one_pass: bool,
@@ -83,12 +83,12 @@ impl<'a> TryFrom<&'a ReadOptions> for Settings<'a> {
     type Error = IntakeError;
 
     fn try_from(options: &'a ReadOptions) -> Result<Self, IntakeError> {
-        let mut types: Vec<(&str, Declared)> = Vec::new();
+        let mut types: Vec<(&str, DeclaredType)> = Vec::new();
         for (column, name) in &options.types {
             if types.iter().any(|(earlier, _)| earlier == column) {
                 return Err(IntakeError::Options(format!("--types: {} is given twice; keep one", quoted(column))));
             }
-            types.push((column, Declared::parse(name).ok_or_else(|| wrong("--types", name, Declared::NAMES))?));
+            types.push((column, DeclaredType::parse(name).ok_or_else(|| wrong("--types", name, DeclaredType::NAMES))?));
         }
         let date_format = |text| DateFormat::parse(text).ok_or_else(|| wrong("--date-format", text, DateFormat::FORMS));
         Ok(Self {
@@ -131,10 +131,10 @@ fn delimiter(character: char) -> Result<u8, IntakeError> {
     usable.then_some(character as u8).ok_or_else(|| wrong("--delimiter", &character.to_string(), right))
 }
 
-fn decimal(character: char) -> Result<Mark, IntakeError> {
+fn decimal(character: char) -> Result<DecimalMark, IntakeError> {
     match character {
-        '.' => Ok(Mark::Point),
-        ',' => Ok(Mark::Comma),
+        '.' => Ok(DecimalMark::Point),
+        ',' => Ok(DecimalMark::Comma),
         other => Err(wrong("--decimal", &other.to_string(), "a point or a comma")),
     }
 }

@@ -6,7 +6,7 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
 
 use super::Decoder;
-use super::column::{self, Column, Locale, Survey, Wishes};
+use super::column::{self, ColumnParser, ColumnProfile, Locale, ReadRequest};
 use super::notes::Notes;
 use crate::error::printable;
 use crate::{Chunk, IntakeError};
@@ -17,7 +17,7 @@ pub(super) type Open<'a> = dyn Fn(Option<&[usize]>) -> Result<Box<dyn Decoder>, 
 pub(super) struct Picked {
     file: Box<dyn Decoder>,
     /// For each column that was found, its position in the file's chunks, and how to convert it.
-    columns: Vec<(usize, Option<Column>)>,
+    columns: Vec<(usize, Option<ColumnParser>)>,
     schema: SchemaRef,
     found: Vec<bool>,
 }
@@ -28,40 +28,42 @@ impl Picked {
         source: &str,
         whole: Box<dyn Decoder>,
         open: &Open,
-        wishes: &Wishes,
+        request: &ReadRequest,
         notes: &mut Notes,
     ) -> Result<Self, IntakeError> {
         let all = whole.schema().unwrap_or_else(|| Arc::new(Schema::empty()));
         let names: Vec<_> = all.fields().iter().map(|field| field.name().clone()).collect();
-        let located = wishes.locate(source, &names, &names)?;
+        let located = request.locate(source, &names, &names)?;
         let mut kept: Vec<_> = located.iter().flatten().map(|(position, _)| *position).collect();
         kept.sort_unstable();
         kept.dedup();
-        let is_narrowed = whole.can_leave_out();
-        let in_chunks = |position| if is_narrowed { kept.partition_point(|kept| *kept < position) } else { position };
+        let is_projected = whole.can_project();
+        let in_chunks = |position| if is_projected { kept.partition_point(|kept| *kept < position) } else { position };
 
         let found = located.iter().map(Option::is_some).collect();
-        let (mut columns, mut fields, mut surveys) = (Vec::new(), Vec::new(), Vec::new());
-        for (position, wish) in located.into_iter().flatten() {
+        let (mut columns, mut fields, mut profiles) = (Vec::new(), Vec::new(), Vec::new());
+        for (position, requested) in located.into_iter().flatten() {
             let field = &all.fields()[position];
-            if wish.changes(field) {
-                surveys.push((columns.len(), Survey::new(field.name().clone(), wish)));
+            if requested.changes(field) {
+                profiles.push((columns.len(), ColumnProfile::new(field.name().clone(), requested)));
             }
             columns.push((in_chunks(position), None));
             fields.push(Arc::clone(field));
         }
         // Text is judged over its whole column, as in any other file.
-        let locale = Locale::new(wishes.settings, false);
-        let mut spelled: Vec<_> = surveys.iter_mut().filter(|(at, _)| column::is_spelled(&fields[*at])).collect();
-        let mut file = if is_narrowed { open(Some(&kept))? } else { whole };
+        let locale = Locale::new(request.settings, false);
+        let mut spelled: Vec<_> = profiles.iter_mut().filter(|(at, _)| column::holds_text(&fields[*at])).collect();
+        let mut file = if is_projected { open(Some(&kept))? } else { whole };
         if !spelled.is_empty() {
             while let Some(chunk) = file.next_chunk()? {
-                spelled.iter_mut().try_for_each(|(at, survey)| survey.weigh_all(&chunk, columns[*at].0, &locale))?;
+                spelled
+                    .iter_mut()
+                    .try_for_each(|(at, profile)| profile.observe_all(&chunk, columns[*at].0, &locale))?;
             }
             file = open(Some(&kept))?;
         }
-        let (converted, surveys): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
-        for (at, column) in converted.into_iter().zip(column::settle(&surveys, source, &locale, false, notes)?) {
+        let (converted, profiles): (Vec<_>, Vec<_>) = profiles.into_iter().unzip();
+        for (at, column) in converted.into_iter().zip(column::resolve(&profiles, source, &locale, false, notes)?) {
             fields[at] = Arc::clone(&column.field);
             columns[at].1 = Some(column);
         }

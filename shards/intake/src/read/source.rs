@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::archive::{self, Packing};
+use super::archive::{self, Compression};
 use super::handle::{Handle, ReadAt};
 use crate::IntakeError;
 use crate::limits::MAX_UNPACKED_BYTES;
@@ -13,14 +13,14 @@ use crate::limits::MAX_UNPACKED_BYTES;
 pub(super) type Stream = Box<dyn Read + Send>;
 
 #[derive(Clone)]
-pub(super) struct Source {
+pub(super) struct SourceFile {
     /// What messages call it.
     pub name: Arc<str>,
     /// In lower case, and empty if there is none. For an archive, that of the file in it.
     pub extension: String,
     /// As it is stored, at its start.
     pub file: Handle,
-    pub packing: Packing,
+    pub compression: Compression,
 }
 
 /// A user's file, open and able to be read more than once.
@@ -59,18 +59,18 @@ impl Input {
     }
 }
 
-impl Source {
+impl SourceFile {
     pub fn open(Input { name, file }: Input<impl ReadAt + 'static>) -> Result<Self, IntakeError> {
         archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), Handle::new(file)))
     }
 
     pub fn plain(name: Arc<str>, extension: String, file: Handle) -> Self {
-        Self { name, extension, file, packing: Packing::None }
+        Self { name, extension, file, compression: Compression::None }
     }
 
     /// The unpacked bytes from the start.
     pub fn stream(&self) -> Result<Stream, IntakeError> {
-        self.packing.unpack(self.file.clone()).map_err(|error| self.failed(&error))
+        self.compression.unpack(self.file.clone()).map_err(|error| self.failed(&error))
     }
 
     /// Up to `count` bytes from the start.
@@ -82,7 +82,7 @@ impl Source {
 
     /// The unpacked bytes as a file, for a format that is not read from start to end.
     pub fn seekable(&self) -> Result<Handle, IntakeError> {
-        if self.packing == Packing::None {
+        if self.compression == Compression::None {
             return Ok(self.file.clone());
         }
         let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
-use super::source::{Source, Stream};
+use super::source::{SourceFile, Stream};
 use crate::IntakeError;
 use crate::chunk::line_place;
 
@@ -13,7 +13,7 @@ const BLOCK_BYTES: usize = 64 << 10;
 pub(super) const NOT_UTF8: &str = "text that is not UTF-8";
 
 pub(super) struct Text {
-    pub source: Source,
+    pub source: SourceFile,
     input: BufReader<Stream>,
     decoder: Decoder,
     state: State,
@@ -28,7 +28,7 @@ enum State {
 }
 
 impl Text {
-    pub fn open(source: &Source, encoding: &'static Encoding) -> Result<Self, IntakeError> {
+    pub fn open(source: &SourceFile, encoding: &'static Encoding) -> Result<Self, IntakeError> {
         let input = BufReader::with_capacity(BLOCK_BYTES, source.stream()?);
         Ok(Self {
             source: source.clone(),

@@ -1,81 +1,82 @@
 //! Finds the decimal mark of a column that is declared to hold numbers, from all of its cells.
 
 use super::value::special_float;
-use super::{Cell, Locale, Refusal, Witness};
+use super::{Cell, ColumnError, ExampleCell, Locale};
 use crate::error::quoted;
 use crate::read::spelling::amount::Amount;
-use crate::read::spelling::number::{Mark, all_digits};
+use crate::read::spelling::number::{DecimalMark, all_digits};
 use crate::read::spelling::plain;
 
 #[derive(Default)]
-pub(super) struct Amounts {
+pub(super) struct AmountDetector {
     /// The type has room for three places, so a program may have written `1.234` into it.
     holds_thousandths: bool,
     is_float: bool,
     /// For each mark, the first cell that rules it out.
-    against: [Option<Witness>; 2],
+    ruled_out_by: [Option<ExampleCell>; 2],
     /// The first cell whose value depends on the mark.
-    doubtful: Option<Witness>,
+    ambiguous: Option<ExampleCell>,
     /// For each mark, the longest fraction.
     places: [usize; 2],
     currency: Option<String>,
     lettered: bool,
 }
 
-impl Amounts {
+impl AmountDetector {
     pub fn new(holds_thousandths: bool, is_float: bool) -> Self {
         Self { holds_thousandths, is_float, ..Self::default() }
     }
 
     #[inline(always)]
-    pub fn weigh(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
+    pub fn observe(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), ColumnError> {
         // Once a column is known to have decimal points, a plain number has nothing new to say.
-        if self.against[Mark::Comma as usize].is_some()
-            && locale.decimal != Some(Mark::Comma)
-            && cell.is_local()
-            && let Some(number) = plain::short_number(cell.text, Mark::Point).filter(|number| number.places != 3)
+        if self.ruled_out_by[DecimalMark::Comma as usize].is_some()
+            && locale.decimal != Some(DecimalMark::Comma)
+            && cell.follows_locale()
+            && let Some(number) = plain::short_number(cell.text, DecimalMark::Point).filter(|number| number.places != 3)
         {
-            self.places[Mark::Point as usize] = self.places[Mark::Point as usize].max(number.places);
+            self.places[DecimalMark::Point as usize] = self.places[DecimalMark::Point as usize].max(number.places);
             return Ok(());
         }
-        self.weigh_each_reading(cell, line, locale)
+        self.observe_each_reading(cell, line, locale)
     }
 
-    fn weigh_each_reading(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), Refusal> {
+    fn observe_each_reading(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), ColumnError> {
         let text = cell.text;
         if all_digits(text) {
             return Ok(());
         }
-        let witness = || Witness::of(text, line);
+        let example = || ExampleCell::of(text, line);
         if self.is_float && special_float(text).is_some() {
             return Ok(());
         }
         let no_number = || {
-            witness().refuse(
+            example().refuse(
                 "is not a number; correct it or, if the column is yours to type, declare it as text with --types",
             )
         };
         let amount = Amount::parse(text).ok_or_else(no_number)?;
-        let readings = Mark::ALL.map(|mark| amount.read(cell.mark(mark)));
+        let readings = DecimalMark::ALL.map(|mark| amount.read(cell.mark(mark)));
         match (&readings, locale.decimal) {
             ([None, None], _) => return Err(no_number()),
             (_, Some(mark)) if readings[mark as usize].is_none() => {
                 let mark = mark.character();
                 return Err(
-                    witness().refuse(&format!("is not a number with \"{mark}\" as its decimal mark; check --decimal"))
+                    example().refuse(&format!("is not a number with \"{mark}\" as its decimal mark; check --decimal"))
                 );
             }
-            ([Some(one), Some(other)], None) if one != other && self.doubtful.is_none() => {
-                let by_program =
-                    self.holds_thousandths && !locale.doubts_points && plain::number(text, Mark::Point).is_some();
-                self.doubtful = (!by_program).then(witness);
+            ([Some(one), Some(other)], None) if one != other && self.ambiguous.is_none() => {
+                let by_program = self.holds_thousandths
+                    && !locale.point_is_ambiguous
+                    && plain::number(text, DecimalMark::Point).is_some();
+                self.ambiguous = (!by_program).then(example);
             }
             _ => {}
         }
         for (mark, reading) in readings.iter().enumerate() {
             match reading {
                 Some(number) => self.places[mark] = self.places[mark].max(number.places()),
-                None => _ = self.against[mark].get_or_insert_with(witness),
+                None => _ = self.ruled_out_by[mark].get_or_insert_with(example),
             }
         }
         self.lettered |= amount.lettered;
@@ -83,7 +84,7 @@ impl Amounts {
             let first = self.currency.get_or_insert_with(|| currency.to_owned());
             if first != currency {
                 let first = quoted(first);
-                return Err(witness().refuse(&format!(
+                return Err(example().refuse(&format!(
                     "is not in {first}, as earlier amounts are; give the currency a column of its own"
                 )));
             }
@@ -92,27 +93,27 @@ impl Amounts {
     }
 
     /// The decimal mark and the longest fraction. What was found out is added to `remarks`.
-    pub fn verdict(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<(Mark, usize), Refusal> {
-        let mark = match (locale.decimal, &self.against, &self.doubtful) {
+    pub fn conclude(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<(DecimalMark, usize), ColumnError> {
+        let mark = match (locale.decimal, &self.ruled_out_by, &self.ambiguous) {
             (Some(mark), ..) => mark,
             (None, [Some(comma), Some(point)], _) => {
                 let (earlier, later) = if comma.line < point.line { (comma, point) } else { (point, comma) };
-                let Witness { text, line } = earlier;
+                let ExampleCell { text, line } = earlier;
                 return Err(later.refuse(&format!(
                     "and {text} on line {line} differ in their decimal mark; write the column one way"
                 )));
             }
             (None, [Some(_), None], _) => {
                 remarks.push("a decimal comma".to_owned());
-                Mark::Comma
+                DecimalMark::Comma
             }
-            (None, [None, None], Some(doubtful)) => {
-                return Err(doubtful.refuse(
+            (None, [None, None], Some(ambiguous)) => {
+                return Err(ambiguous.refuse(
                     "may have a decimal mark or a thousands separator, and no other cell shows which; give the decimal \
                      mark with --decimal . or --decimal ,",
                 ));
             }
-            (None, [None, _], _) => Mark::Point,
+            (None, [None, _], _) => DecimalMark::Point,
         };
         remarks.extend(self.currency.as_deref().map(|currency| format!("{} left out", quoted(currency))));
         remarks.extend(self.lettered.then(|| "CR as negative and DR as positive".to_owned()));

@@ -13,19 +13,19 @@ use serde::de::IgnoredAny;
 
 use super::declared::value_type;
 use super::value::{self, Problem};
-use super::{Cell, Column, Origin};
+use super::{Cell, ColumnParser, Origin};
 use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::json;
 use crate::read::spelling::trimmed;
 
-pub(super) struct Builder<'a> {
-    column: &'a Column,
+pub(super) struct ColumnBuilder<'a> {
+    column: &'a ColumnParser,
     value_type: &'a DataType,
-    values: Values,
+    buffers: Buffers,
 }
 
-enum Values {
+enum Buffers {
     Text(StringBuilder),
     Json(StringBuilder),
     Booleans(BooleanBuilder),
@@ -39,31 +39,31 @@ enum Values {
     Nulls(usize),
 }
 
-impl<'a> Builder<'a> {
-    pub fn new(column: &'a Column) -> Self {
+impl<'a> ColumnBuilder<'a> {
+    pub fn new(column: &'a ColumnParser) -> Self {
         use DataType::*;
         let value_type = value_type(column.field.data_type());
         // Arrow's default capacity, times the columns of a very wide file, is many chunks' worth of memory.
-        let values = match (value_type, value_type.primitive_width()) {
+        let buffers = match (value_type, value_type.primitive_width()) {
             (Utf8 | LargeUtf8 | Utf8View, _) if holds_json(&column.field) => {
-                Values::Json(StringBuilder::with_capacity(0, 0))
+                Buffers::Json(StringBuilder::with_capacity(0, 0))
             }
-            (Utf8 | LargeUtf8 | Utf8View, _) => Values::Text(StringBuilder::with_capacity(0, 0)),
+            (Utf8 | LargeUtf8 | Utf8View, _) => Buffers::Text(StringBuilder::with_capacity(0, 0)),
             (Binary | LargeBinary | BinaryView | FixedSizeBinary(_), _) => {
-                Values::Bytes(BinaryBuilder::with_capacity(0, 0))
+                Buffers::Bytes(BinaryBuilder::with_capacity(0, 0))
             }
-            (Boolean, _) => Values::Booleans(BooleanBuilder::with_capacity(0)),
-            (_, Some(width)) => Values::Fixed { width, bits: MutableBuffer::new(0), nulls: NullBufferBuilder::new(0) },
-            (_, None) => Values::Nulls(0),
+            (Boolean, _) => Buffers::Booleans(BooleanBuilder::with_capacity(0)),
+            (_, Some(width)) => Buffers::Fixed { width, bits: MutableBuffer::new(0), nulls: NullBufferBuilder::new(0) },
+            (_, None) => Buffers::Nulls(0),
         };
-        Self { column, value_type, values }
+        Self { column, value_type, buffers }
     }
 
     /// What a cell takes even when it is null, with its validity bit rounded up.
     pub fn fixed_bytes(&self) -> usize {
-        match self.values {
-            Values::Booleans(_) => 1,
-            Values::Fixed { width, .. } => width + 1,
+        match self.buffers {
+            Buffers::Booleans(_) => 1,
+            Buffers::Fixed { width, .. } => width + 1,
             _ => 5,
         }
     }
@@ -71,8 +71,8 @@ impl<'a> Builder<'a> {
     /// Adds cells that have no spaces around them, or says which is the first that does not fit, and why.
     #[inline]
     pub fn extend<'c>(&mut self, cells: impl Iterator<Item = Option<Cell<'c>>>) -> Result<(), (usize, String)> {
-        match &mut self.values {
-            Values::Text(texts) if self.column.field.is_nullable() => {
+        match &mut self.buffers {
+            Buffers::Text(texts) if self.column.field.is_nullable() => {
                 cells.for_each(|cell| texts.append_option(cell.map(|cell| cell.text)));
                 Ok(())
             }
@@ -83,9 +83,9 @@ impl<'a> Builder<'a> {
     /// Adds a cell, or says why it does not fit.
     #[inline(always)]
     pub fn push(&mut self, cell: Option<Cell>) -> Result<(), String> {
-        let cell = match (&self.values, cell) {
-            (Values::Text(_), cell) => cell,
-            (Values::Json(_), Some(cell)) if cell.origin == Origin::JsonString => Some(cell),
+        let cell = match (&self.buffers, cell) {
+            (Buffers::Text(_), cell) => cell,
+            (Buffers::Json(_), Some(cell)) if cell.origin == Origin::JsonString => Some(cell),
             (_, cell) => {
                 cell.map(|cell| Cell { text: trimmed(cell.text), ..cell }).filter(|cell| !cell.text.is_empty())
             }
@@ -102,7 +102,7 @@ impl<'a> Builder<'a> {
 
     #[inline(always)]
     fn push_value(&mut self, cell: Cell) -> Result<(), Problem> {
-        if let Values::Fixed { width, bits, nulls } = &mut self.values
+        if let Buffers::Fixed { width, bits, nulls } = &mut self.buffers
             && let Some(value) = self.column.plain(cell, self.value_type)
         {
             push_bits(bits, *width, value.into());
@@ -113,59 +113,59 @@ impl<'a> Builder<'a> {
     }
 
     fn push_any_value(&mut self, cell: Cell) -> Result<(), Problem> {
-        match &mut self.values {
-            Values::Text(cells) => cells.append_value(cell.text),
-            Values::Json(cells) if cell.origin == Origin::JsonString => {
+        match &mut self.buffers {
+            Buffers::Text(cells) => cells.append_value(cell.text),
+            Buffers::Json(cells) if cell.origin == Origin::JsonString => {
                 let mut string = String::new();
                 json::write_string(cell.text, &mut string);
                 cells.append_value(string);
             }
-            Values::Json(cells) => {
+            Buffers::Json(cells) => {
                 if cell.origin != Origin::Json && serde_json::from_str::<IgnoredAny>(cell.text).is_err() {
                     return Err("is not JSON, as the column needs; a JSON string has quotes of its own".to_owned());
                 }
                 cells.append_value(cell.text);
             }
-            Values::Booleans(cells) => cells.append_value(value::boolean(cell.text)?),
-            Values::Bytes(cells) => match (value::bytes(cell.text)?, self.value_type) {
+            Buffers::Booleans(cells) => cells.append_value(value::boolean(cell.text)?),
+            Buffers::Bytes(cells) => match (value::bytes(cell.text)?, self.value_type) {
                 (bytes, &DataType::FixedSizeBinary(size)) if bytes.len() != size as usize => {
                     return Err(format!("is not {size} bytes long, as the column needs"));
                 }
                 (bytes, _) => cells.append_value(bytes),
             },
-            Values::Fixed { width, bits, nulls } => {
+            Buffers::Fixed { width, bits, nulls } => {
                 push_bits(bits, *width, self.column.fixed(cell, self.value_type)?);
                 nulls.append_non_null();
             }
-            Values::Nulls(_) => return Err(value::unreadable(self.value_type)),
+            Buffers::Nulls(_) => return Err(value::unreadable(self.value_type)),
         }
         Ok(())
     }
 
     fn push_null(&mut self) {
-        match &mut self.values {
-            Values::Text(cells) | Values::Json(cells) => cells.append_null(),
-            Values::Booleans(cells) => cells.append_null(),
-            Values::Bytes(cells) => cells.append_null(),
-            Values::Fixed { width, bits, nulls } => {
+        match &mut self.buffers {
+            Buffers::Text(cells) | Buffers::Json(cells) => cells.append_null(),
+            Buffers::Booleans(cells) => cells.append_null(),
+            Buffers::Bytes(cells) => cells.append_null(),
+            Buffers::Fixed { width, bits, nulls } => {
                 bits.extend_zeros(*width);
                 nulls.append_null();
             }
-            Values::Nulls(count) => *count += 1,
+            Buffers::Nulls(count) => *count += 1,
         }
     }
 
     pub fn finish(self) -> Result<ArrayRef, ArrowError> {
         let data_type = self.column.field.data_type();
-        let array: ArrayRef = match self.values {
-            Values::Text(mut cells) | Values::Json(mut cells) => Arc::new(cells.finish()),
-            Values::Booleans(mut cells) => Arc::new(cells.finish()),
-            Values::Bytes(mut cells) => Arc::new(cells.finish()),
-            Values::Fixed { bits, mut nulls, .. } => {
+        let array: ArrayRef = match self.buffers {
+            Buffers::Text(mut cells) | Buffers::Json(mut cells) => Arc::new(cells.finish()),
+            Buffers::Booleans(mut cells) => Arc::new(cells.finish()),
+            Buffers::Bytes(mut cells) => Arc::new(cells.finish()),
+            Buffers::Fixed { bits, mut nulls, .. } => {
                 let data = ArrayData::builder(self.value_type.clone()).len(nulls.len()).nulls(nulls.finish());
                 make_array(data.add_buffer(bits.into()).build()?)
             }
-            Values::Nulls(count) => new_null_array(data_type, count),
+            Buffers::Nulls(count) => new_null_array(data_type, count),
         };
         // At most the encoding differs, so no value changes.
         cast_with_options(&array, data_type, &CastOptions { safe: false, ..CastOptions::default() })

@@ -3,18 +3,18 @@
 use arrow::datatypes::{DataType, TimeUnit};
 use chrono::{Datelike, NaiveDateTime, Timelike};
 
-use super::{Locale, Refusal, Witness};
-use crate::read::spelling::date::{DateFormat, Moment, Order};
+use super::{ColumnError, ExampleCell, Locale};
+use crate::read::spelling::date::{DateFormat, DateOrder, ParsedDate};
 use crate::read::spelling::plain;
 
 /// What some timestamps need of a unit.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Instants {
+pub(super) struct TimestampRange {
     need_nanos: bool,
     exceed_nanos: bool,
 }
 
-impl Instants {
+impl TimestampRange {
     pub fn of(instant: NaiveDateTime) -> Self {
         Self {
             need_nanos: !instant.nanosecond().is_multiple_of(1000),
@@ -34,79 +34,79 @@ impl Instants {
 }
 
 #[derive(Default)]
-pub(super) struct Dates {
+pub(super) struct DateDetector {
     /// For each order, the first cell that rules it out.
-    against: [Option<Witness>; 3],
+    ruled_out_by: [Option<ExampleCell>; 3],
     /// For each pair of orders, indexed by the one left out, the first cell that they read differently.
-    doubtful: [Option<Witness>; 3],
-    instants: Instants,
+    ambiguous: [Option<ExampleCell>; 3],
+    range: TimestampRange,
     zoned: bool,
     short_years: bool,
 }
 
-impl Dates {
+impl DateDetector {
     #[inline(always)]
-    pub fn weigh(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), Refusal> {
+    pub fn observe(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), ColumnError> {
         // Timestamps in nanoseconds reach from 1677 to 2262, and a plain date in between has nothing to say.
         match plain::date(text).filter(|_| locale.date_format.is_none()) {
             Some(date) if (1678..2262).contains(&date.year()) => {}
-            Some(date) => self.admit(Moment { date, clock: None, short_year: false }),
-            None => return self.weigh_each_reading(text, line, locale),
+            Some(date) => self.record(ParsedDate { date, clock: None, short_year: false }),
+            None => return self.observe_each_reading(text, line, locale),
         }
         Ok(())
     }
 
-    fn weigh_each_reading(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), Refusal> {
-        let witness = || Witness::of(text, line);
+    fn observe_each_reading(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), ColumnError> {
+        let example = || ExampleCell::of(text, line);
         if let Some(format) = &locale.date_format {
-            self.admit(format.read(text).ok_or_else(|| witness().refuse("is not a date in the given --date-format"))?);
+            self.record(format.read(text).ok_or_else(|| example().refuse("is not a date in the given --date-format"))?);
             return Ok(());
         }
-        let readings = Order::ALL.map(|order| DateFormat::found(order).read(text));
+        let readings = DateOrder::ALL.map(|order| DateFormat::found(order).read(text));
         let no_date =
-            || witness().refuse("is not a date in a known form; correct it, or describe it with --date-format");
-        self.admit(readings.into_iter().flatten().next().ok_or_else(no_date)?);
+            || example().refuse("is not a date in a known form; correct it, or describe it with --date-format");
+        self.record(readings.into_iter().flatten().next().ok_or_else(no_date)?);
 
-        let earlier = self.against.iter().flatten().max_by_key(|earlier| earlier.line).cloned();
+        let earlier = self.ruled_out_by.iter().flatten().max_by_key(|earlier| earlier.line).cloned();
         for order in 0..3 {
             if readings[order].is_none() {
-                self.against[order].get_or_insert_with(witness);
+                self.ruled_out_by[order].get_or_insert_with(example);
             }
             if readings[(order + 1) % 3] != readings[(order + 2) % 3] {
-                self.doubtful[order].get_or_insert_with(witness);
+                self.ambiguous[order].get_or_insert_with(example);
             }
         }
         match earlier {
-            Some(Witness { text, line }) if self.against.iter().all(Option::is_some) => Err(witness().refuse(
+            Some(ExampleCell { text, line }) if self.ruled_out_by.iter().all(Option::is_some) => Err(example().refuse(
                 &format!("and {text} on line {line} differ in the order of day and month; write the column one way"),
             )),
             _ => Ok(()),
         }
     }
 
-    fn admit(&mut self, moment: Moment) {
-        self.instants = self.instants.join(moment.instant().map(Instants::of).unwrap_or_default());
-        self.zoned |= moment.is_zoned();
-        self.short_years |= moment.short_year;
+    fn record(&mut self, parsed_date: ParsedDate) {
+        self.range = self.range.join(parsed_date.instant().map(TimestampRange::of).unwrap_or_default());
+        self.zoned |= parsed_date.is_zoned();
+        self.short_years |= parsed_date.short_year;
     }
 
     /// The timestamp type for the cells. One that it cannot hold is refused when it is read.
     pub fn timestamp_type(&self) -> DataType {
         let micros = DataType::Timestamp(TimeUnit::Microsecond, self.zoned.then(|| "UTC".into()));
-        self.instants.data_type(self.zoned).unwrap_or(micros)
+        self.range.data_type(self.zoned).unwrap_or(micros)
     }
 
     /// The format of the column. What was found out is added to `remarks`.
-    pub fn verdict(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<DateFormat, Refusal> {
+    pub fn conclude(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<DateFormat, ColumnError> {
         remarks.extend(self.short_years.then(|| "two-digit years as 1969 to 2068".to_owned()));
         if let Some(format) = &locale.date_format {
             return Ok(format.clone());
         }
-        let mut fitting = Order::ALL.into_iter().filter(|&order| self.against[order as usize].is_none());
-        let order = fitting.next().unwrap_or(Order::Year);
+        let mut fitting = DateOrder::ALL.into_iter().filter(|&order| self.ruled_out_by[order as usize].is_none());
+        let order = fitting.next().unwrap_or(DateOrder::Year);
         for other in fitting {
-            if let Some(doubtful) = &self.doubtful[3 - order as usize - other as usize] {
-                return Err(doubtful.refuse(&format!(
+            if let Some(ambiguous) = &self.ambiguous[3 - order as usize - other as usize] {
+                return Err(ambiguous.refuse(&format!(
                     "may be {} or {}, and no other cell shows which; give --date-format {} or --date-format {}",
                     order.name(),
                     other.name(),
@@ -115,7 +115,7 @@ impl Dates {
                 )));
             }
         }
-        remarks.extend(self.against.iter().any(Option::is_some).then(|| order.name().to_owned()));
+        remarks.extend(self.ruled_out_by.iter().any(Option::is_some).then(|| order.name().to_owned()));
         Ok(DateFormat::found(order))
     }
 }

@@ -3,7 +3,7 @@
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::read) enum Declared {
+pub(in crate::read) enum DeclaredType {
     Exactly(DataType),
     /// With as many places as the longest fraction.
     Decimal,
@@ -12,7 +12,7 @@ pub(in crate::read) enum Declared {
     Json,
 }
 
-impl Declared {
+impl DeclaredType {
     pub const NAMES: &str =
         "one of text, int, decimal, decimal(P,S) with P up to 38, float, bool, date, time, timestamp and json";
 

@@ -3,26 +3,26 @@
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use chrono::NaiveDateTime;
 
-use super::dates::Instants;
+use super::dates::TimestampRange;
 use super::{Cell, Locale, Origin};
 use crate::read::spelling::amount::Amount;
-use crate::read::spelling::number::{Mark, Number};
+use crate::read::spelling::number::{DecimalMark, Number};
 use crate::read::spelling::plain;
 
 /// What the cells seen so far have in common.
 #[derive(Clone, Copy)]
-pub(super) enum Evidence {
+pub(super) enum InferredType {
     None,
     Numbers(Numbers),
     Booleans,
     /// `in_sheet` dates may be timestamps at midnight, which a workbook stores alike.
     Dates {
         in_sheet: bool,
-        instants: Instants,
+        range: TimestampRange,
     },
     Timestamps {
         zoned: bool,
-        instants: Instants,
+        range: TimestampRange,
     },
     Text,
     /// Nested JSON values, or JSON values of several kinds.
@@ -35,14 +35,14 @@ pub(super) struct Numbers {
     places: usize,
     fit_i64: bool,
     /// Some cell is like `1.234`, in a file where that may mean 1234.
-    doubted: bool,
+    ambiguous: bool,
     /// Some cell has a point that can only be a decimal mark.
     proven: bool,
 }
 
-impl Evidence {
+impl InferredType {
     #[inline]
-    pub fn weigh(&mut self, cell: Cell, locale: &Locale) {
+    pub fn observe(&mut self, cell: Cell, locale: &Locale) {
         match cell.origin {
             Origin::Written | Origin::Sheet if matches!(self, Self::Text) || cell.text.is_empty() => {}
             Origin::Written | Origin::Sheet => *self = self.join(Self::of(cell, locale)).unwrap_or(Self::Text),
@@ -54,18 +54,18 @@ impl Evidence {
     #[inline]
     fn of(cell: Cell, locale: &Locale) -> Self {
         let Cell { text, origin } = cell;
-        let date = |midnight| Self::Dates { in_sheet: origin == Origin::Sheet, instants: Instants::of(midnight) };
-        let timestamp = |instant: NaiveDateTime, zoned| Self::Timestamps { zoned, instants: Instants::of(instant) };
+        let date = |midnight| Self::Dates { in_sheet: origin == Origin::Sheet, range: TimestampRange::of(midnight) };
+        let timestamp = |instant: NaiveDateTime, zoned| Self::Timestamps { zoned, range: TimestampRange::of(instant) };
 
-        if let Some(number) = plain::number(text, cell.mark(locale.decimal.unwrap_or(Mark::Point))) {
-            let doubted = locale.doubts_points && cell.is_local() && may_be_thousands(&number);
-            let numbers = Numbers::of(&number, text, doubted);
-            Self::Numbers(Numbers { proven: numbers.proven && cell.is_local(), ..numbers })
+        if let Some(number) = plain::number(text, cell.mark(locale.decimal.unwrap_or(DecimalMark::Point))) {
+            let ambiguous = locale.point_is_ambiguous && cell.follows_locale() && may_be_thousands(&number);
+            let numbers = Numbers::of(&number, text, ambiguous);
+            Self::Numbers(Numbers { proven: numbers.proven && cell.follows_locale(), ..numbers })
         } else if plain::boolean(text).is_some() {
             Self::Booleans
-        } else if let Some(moment) = locale.date_format.as_ref().and_then(|format| format.read(text)) {
-            match moment.instant() {
-                Some(instant) if moment.clock.is_some() => timestamp(instant, moment.is_zoned()),
+        } else if let Some(parsed_date) = locale.date_format.as_ref().and_then(|format| format.read(text)) {
+            match parsed_date.instant() {
+                Some(instant) if parsed_date.clock.is_some() => timestamp(instant, parsed_date.is_zoned()),
                 Some(midnight) => date(midnight),
                 None => Self::Text,
             }
@@ -82,8 +82,8 @@ impl Evidence {
         match value.as_bytes().first() {
             Some(b't' | b'f') => Self::Booleans,
             Some(b'{' | b'[') => Self::Json,
-            _ => plain::number(value, Mark::Point)
-                .or_else(|| Amount::parse(value)?.read(Mark::Point))
+            _ => plain::number(value, DecimalMark::Point)
+                .or_else(|| Amount::parse(value)?.read(DecimalMark::Point))
                 .filter(|number| {
                     number.whole_digits() <= f64::MAX_10_EXP as usize || value.parse().is_ok_and(f64::is_finite)
                 })
@@ -93,33 +93,33 @@ impl Evidence {
 
     #[inline]
     fn join(self, cell: Self) -> Option<Self> {
-        use Evidence::{Booleans, Dates, Text, Timestamps};
+        use InferredType::{Booleans, Dates, Text, Timestamps};
         Some(match (self, cell) {
             (Self::None, _) | (Booleans, Booleans) | (Text, Text) => cell,
             (Self::Numbers(all), Self::Numbers(one)) => Self::Numbers(all.join(one)),
-            (Dates { in_sheet, instants }, Dates { in_sheet: also, instants: more }) => {
-                Dates { in_sheet: in_sheet && also, instants: instants.join(more) }
+            (Dates { in_sheet, range }, Dates { in_sheet: also, range: more }) => {
+                Dates { in_sheet: in_sheet && also, range: range.join(more) }
             }
-            (Timestamps { zoned, instants }, Timestamps { zoned: also, instants: more }) if zoned == also => {
-                Timestamps { zoned, instants: instants.join(more) }
+            (Timestamps { zoned, range }, Timestamps { zoned: also, range: more }) if zoned == also => {
+                Timestamps { zoned, range: range.join(more) }
             }
-            (Timestamps { zoned: false, instants }, Dates { in_sheet: true, instants: more })
-            | (Dates { in_sheet: true, instants }, Timestamps { zoned: false, instants: more }) => {
-                Timestamps { zoned: false, instants: instants.join(more) }
+            (Timestamps { zoned: false, range }, Dates { in_sheet: true, range: more })
+            | (Dates { in_sheet: true, range }, Timestamps { zoned: false, range: more }) => {
+                Timestamps { zoned: false, range: range.join(more) }
             }
             _ => return None,
         })
     }
 
     /// Whether the cells would be numbers, were it clear what their points mean.
-    pub fn is_in_doubt(&self) -> bool {
-        matches!(self, Self::Numbers(Numbers { doubted: true, proven: false, .. }))
+    pub fn is_ambiguous(&self) -> bool {
+        matches!(self, Self::Numbers(Numbers { ambiguous: true, proven: false, .. }))
     }
 
     /// The type of the column, or `None` if it must stay JSON.
-    pub fn verdict(&self, from_json: bool) -> Option<DataType> {
+    pub fn conclude(&self, from_json: bool) -> Option<DataType> {
         Some(match *self {
-            _ if self.is_in_doubt() => DataType::Utf8,
+            _ if self.is_ambiguous() => DataType::Utf8,
             Self::Numbers(Numbers { fit_i64: true, .. }) => DataType::Int64,
             Self::Numbers(Numbers { whole_digits, places, .. })
                 if whole_digits + places <= usize::from(DECIMAL128_MAX_PRECISION) =>
@@ -130,7 +130,7 @@ impl Evidence {
             Self::Numbers(Numbers { proven, .. }) if from_json => proven.then_some(DataType::Float64)?,
             Self::Booleans => DataType::Boolean,
             Self::Dates { .. } => DataType::Date32,
-            Self::Timestamps { zoned, instants } => instants.data_type(zoned).unwrap_or(DataType::Utf8),
+            Self::Timestamps { zoned, range } => range.data_type(zoned).unwrap_or(DataType::Utf8),
             Self::Json => return None,
             _ => DataType::Utf8,
         })
@@ -139,14 +139,14 @@ impl Evidence {
 
 impl Numbers {
     #[inline]
-    fn of(number: &Number, text: &str, doubted: bool) -> Self {
+    fn of(number: &Number, text: &str, ambiguous: bool) -> Self {
         let is_integer = text.len() == number.whole.len() + usize::from(number.negative);
         Self {
             whole_digits: number.whole_digits(),
             places: number.places(),
             fit_i64: is_integer && (text.len() < 19 || text.parse::<i64>().is_ok()),
-            doubted,
-            proven: !is_integer && !doubted,
+            ambiguous,
+            proven: !is_integer && !ambiguous,
         }
     }
 
@@ -156,7 +156,7 @@ impl Numbers {
             whole_digits: self.whole_digits.max(other.whole_digits),
             places: self.places.max(other.places),
             fit_i64: self.fit_i64 && other.fit_i64,
-            doubted: self.doubted || other.doubted,
+            ambiguous: self.ambiguous || other.ambiguous,
             proven: self.proven || other.proven,
         }
     }

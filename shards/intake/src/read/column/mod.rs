@@ -8,28 +8,28 @@
 //! A column that `--types` or a target declares is judged by `amounts` or `dates`, and any other by `inference`.
 
 mod amounts;
-mod batch;
 mod builder;
+mod chunk_builder;
+mod convert;
 mod dates;
 mod declared;
 mod inference;
-mod likeness;
-mod survey;
-mod typed;
+mod profile;
+mod request;
+mod resemblance;
 mod value;
-mod wishes;
 
 use arrow::datatypes::FieldRef;
 
-pub(super) use self::batch::{Batch, schema_of};
-pub(super) use self::declared::Declared;
-pub(super) use self::survey::{Locale, Survey, settle};
-pub use self::typed::convert;
-pub(super) use self::typed::is_spelled;
-pub(super) use self::wishes::Wishes;
-pub use self::wishes::alike;
+pub(super) use self::chunk_builder::{ChunkBuilder, schema_of};
+pub use self::convert::convert;
+pub(super) use self::convert::holds_text;
+pub(super) use self::declared::DeclaredType;
+pub(super) use self::profile::{ColumnProfile, Locale, resolve};
+pub(super) use self::request::ReadRequest;
+pub use self::request::alike;
 use super::spelling::date::DateFormat;
-use super::spelling::number::Mark;
+use super::spelling::number::DecimalMark;
 
 /// A cell that is not null.
 #[derive(Clone, Copy)]
@@ -53,20 +53,20 @@ pub(super) enum Origin {
 
 impl Cell<'_> {
     /// The cell's decimal mark, in a column that people wrote with `written`.
-    fn mark(&self, written: Mark) -> Mark {
-        if self.is_local() { written } else { Mark::Point }
+    fn mark(&self, written: DecimalMark) -> DecimalMark {
+        if self.follows_locale() { written } else { DecimalMark::Point }
     }
 
-    fn is_local(&self) -> bool {
+    fn follows_locale(&self) -> bool {
         matches!(self.origin, Origin::Written | Origin::JsonString)
     }
 }
 
 /// A column's type, and how its cells are spelled.
 #[derive(PartialEq)]
-pub(super) struct Column {
+pub(super) struct ColumnParser {
     pub field: FieldRef,
-    mark: Mark,
+    mark: DecimalMark,
     dates: DateFormat,
     /// Whether `007` may be read as 7. Only `--types` can say so: a table's column may have been inferred.
     drops_zeros: bool,
@@ -76,25 +76,25 @@ pub(super) struct Column {
 
 /// Why a column cannot be read, and a line that shows it.
 #[derive(Clone)]
-struct Refusal {
+struct ColumnError {
     line: u64,
     problem: String,
 }
 
 /// A cell kept from the first pass for a message.
 #[derive(Clone)]
-struct Witness {
+struct ExampleCell {
     line: u64,
     /// Ready to be shown.
     text: String,
 }
 
-impl Witness {
+impl ExampleCell {
     fn of(text: &str, line: u64) -> Self {
         Self { line, text: crate::error::quoted(text) }
     }
 
-    fn refuse(&self, problem: &str) -> Refusal {
-        Refusal { line: self.line, problem: format!("{} {problem}", self.text) }
+    fn refuse(&self, problem: &str) -> ColumnError {
+        ColumnError { line: self.line, problem: format!("{} {problem}", self.text) }
     }
 }

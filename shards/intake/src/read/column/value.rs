@@ -4,12 +4,12 @@ use arrow::datatypes::{DataType, Date32Type, TimeUnit};
 use chrono::{NaiveTime, Timelike};
 
 use super::declared::type_name;
-use super::{Cell, Column};
+use super::{Cell, ColumnParser};
 use crate::read::spelling::amount::Amount;
-use crate::read::spelling::clock::Clock;
-use crate::read::spelling::date::Moment;
-use crate::read::spelling::number::{Mark, Number};
+use crate::read::spelling::date::ParsedDate;
+use crate::read::spelling::number::{DecimalMark, Number};
 use crate::read::spelling::plain;
+use crate::read::spelling::time::TimeOfDay;
 
 const MILLIS_A_DAY: i128 = 86_400_000;
 const NANOS_A_SECOND: u32 = 1_000_000_000;
@@ -17,7 +17,7 @@ const NANOS_A_SECOND: u32 = 1_000_000_000;
 /// What is wrong with a cell, to follow the cell's text in a message.
 pub(super) type Problem = String;
 
-impl Column {
+impl ColumnParser {
     /// What [`Self::fixed`] gives, for the commonest types in their plain spelling.
     #[inline(always)]
     pub(super) fn plain(&self, cell: Cell, data_type: &DataType) -> Option<i64> {
@@ -66,8 +66,8 @@ impl Column {
             Date32 => self.days(cell.text),
             Date64 => Ok(self.days(cell.text)? * MILLIS_A_DAY),
             Timestamp(unit, ref zone) => self.timestamp(cell.text, unit, zone.is_some()),
-            Time32(unit) | Time64(unit) => match Clock::parse(cell.text) {
-                Some(Clock { time, offset: None }) => {
+            Time32(unit) | Time64(unit) => match TimeOfDay::parse(cell.text) {
+                Some(TimeOfDay { time, offset: None }) => {
                     ticks(time.num_seconds_from_midnight().into(), time.nanosecond(), unit)
                 }
                 _ => Err("is not a time of day such as 09:30:00".to_owned()),
@@ -82,7 +82,7 @@ impl Column {
         plain::number(cell.text, mark).map_or_else(|| self.local_number(cell.text, mark), Ok)
     }
 
-    fn local_number<'a>(&self, text: &'a str, mark: Mark) -> Result<Number<'a>, Problem> {
+    fn local_number<'a>(&self, text: &'a str, mark: DecimalMark) -> Result<Number<'a>, Problem> {
         let number = Amount::parse(text).and_then(|amount| amount.read(mark)).ok_or("is not a number")?;
         if !self.drops_zeros && number.fraction.is_empty() && number.whole.len() > 1 && number.whole.starts_with('0') {
             return Err(
@@ -105,26 +105,26 @@ impl Column {
         }
     }
 
-    fn moment(&self, text: &str) -> Result<Moment, Problem> {
+    fn parsed_date(&self, text: &str) -> Result<ParsedDate, Problem> {
         self.dates.read(text).ok_or_else(|| "is not a date".to_owned())
     }
 
     fn days(&self, text: &str) -> Result<i128, Problem> {
-        let moment = self.moment(text)?;
-        if !self.drops_times && moment.clock.is_some_and(|clock| clock.time != NaiveTime::MIN) {
+        let parsed_date = self.parsed_date(text)?;
+        if !self.drops_times && parsed_date.clock.is_some_and(|clock| clock.time != NaiveTime::MIN) {
             return Err("has a time of day, which a date would lose".to_owned());
         }
-        Ok(Date32Type::from_naive_date(moment.date).into())
+        Ok(Date32Type::from_naive_date(parsed_date.date).into())
     }
 
     fn timestamp(&self, text: &str, unit: TimeUnit, zoned: bool) -> Result<i128, Problem> {
-        let moment = self.moment(text)?;
-        match (moment.is_zoned(), zoned) {
+        let parsed_date = self.parsed_date(text)?;
+        match (parsed_date.is_zoned(), zoned) {
             (true, false) => return Err("has a time zone, but the column has none; leave it out".to_owned()),
             (false, true) => return Err("has no time zone, but the column has; add Z or an offset".to_owned()),
             _ => {}
         }
-        let instant = moment.instant().ok_or("is not a date")?.and_utc();
+        let instant = parsed_date.instant().ok_or("is not a date")?.and_utc();
         ticks(instant.timestamp(), instant.timestamp_subsec_nanos(), unit)
     }
 }

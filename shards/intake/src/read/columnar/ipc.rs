@@ -8,17 +8,17 @@ use arrow::datatypes::{DataType, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::{FileReader, StreamReader};
 
-use super::weight::VIEW_BYTES;
-use super::{Opened, STRICT, ipc_bounds, schema, unreadable};
+use super::batch_size::VIEW_BYTES;
+use super::{OpenFile, STRICT, ipc_bounds, schema, unreadable};
 use crate::IntakeError;
 use crate::read::format::ARROW_FILE_MAGIC;
 use crate::read::notes::Notes;
 use crate::read::panics;
-use crate::read::source::Source;
+use crate::read::source::SourceFile;
 
 pub(super) const NAME: &str = "Arrow IPC";
 
-pub(super) fn open(source: &Source, notes: &mut Notes) -> Result<Opened, IntakeError> {
+pub(super) fn open(source: &SourceFile, notes: &mut Notes) -> Result<OpenFile, IntakeError> {
     let has_footer = source.head(ARROW_FILE_MAGIC.len() as u64)? == ARROW_FILE_MAGIC;
     let file = source.seekable()?;
     let opened = panics::contain(|| {
@@ -41,7 +41,7 @@ pub(super) fn open(source: &Source, notes: &mut Notes) -> Result<Opened, IntakeE
         }
         let (schema, viewed) = (schema::for_chunks(&reader.schema()), schema::for_decoding(&reader.schema()));
         let batches = Box::new(reader.map(move |batch| Ok(with_views(&batch?, &viewed)?)));
-        Ok(Ok(Opened { schema, total_rows: extent.rows, batches }))
+        Ok(Ok(OpenFile { schema, total_rows: extent.rows, batches }))
     });
     opened.map_err(|reason| unreadable(&source.name, NAME, &reason))?
 }

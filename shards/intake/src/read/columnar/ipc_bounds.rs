@@ -4,7 +4,7 @@
 
 use arrow::ipc::{root_as_footer, root_as_message};
 
-use super::bytes::{Bytes, CUT_SHORT};
+use super::bounded::{BoundedFile, CUT_SHORT};
 use crate::limits::{MAX_ARROW_BATCH_BYTES, MAX_ARROW_BATCH_VALUES};
 use crate::read::format::ARROW_MESSAGE_MAGIC;
 use crate::read::handle::Handle;
@@ -20,7 +20,7 @@ pub(super) struct Extent {
 }
 
 pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
-    let (bytes, mut position, mut rows) = (Bytes::of(file)?, 0, 0_u64);
+    let (bytes, mut position, mut rows) = (BoundedFile::of(file)?, 0, 0_u64);
     while position < bytes.size
         && let Some(message) = check_message(&bytes, position)?
     {
@@ -34,7 +34,7 @@ pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
 }
 
 pub(super) fn check_file(file: &Handle) -> Result<Extent, Failure> {
-    let bytes = Bytes::of(file)?;
+    let bytes = BoundedFile::of(file)?;
     let footer = bytes.footer(TRAILER_BYTES)?;
     let footer = root_as_footer(&footer).map_err(|_| "its footer is unreadable")?;
     let mut rows = 0_u64;
@@ -59,7 +59,7 @@ struct Message {
 }
 
 /// The message at `start`, unless the end marker is there.
-fn check_message(bytes: &Bytes, start: u64) -> Result<Option<Message>, Failure> {
+fn check_message(bytes: &BoundedFile, start: u64) -> Result<Option<Message>, Failure> {
     let start = if bytes.array::<4>(start)? == ARROW_MESSAGE_MAGIC { start + 4 } else { start };
     let length = u64::from(u32::from_le_bytes(bytes.array(start)?));
     if length == 0 {

@@ -3,14 +3,14 @@
 //! Neither says how large its rows are: a long string in a dictionary is stored once, however many rows hold it. So
 //! strings are decoded as views, which share the dictionary, and are copied out only a chunk's worth at a time.
 
-mod bytes;
+mod batch_size;
+mod bounded;
 mod ipc;
 mod ipc_bounds;
 mod parquet;
 mod parquet_bounds;
 mod parquet_pages;
 mod schema;
-mod weight;
 
 use std::sync::Arc;
 
@@ -22,12 +22,12 @@ use arrow::error::ArrowError;
 use super::Decoder;
 use super::notes::Notes;
 use super::panics::{self, Failure};
-use super::source::Source;
+use super::source::SourceFile;
 use crate::error::printable;
 use crate::{Chunk, IntakeError, Places};
 
 /// A file whose schema has been read.
-struct Opened {
+struct OpenFile {
     /// Of chunks.
     schema: SchemaRef,
     total_rows: u64,
@@ -38,29 +38,29 @@ struct Opened {
 pub(super) struct Columnar {
     source: Arc<str>,
     format: &'static str,
-    file: Opened,
+    file: OpenFile,
     /// Decoded rows that no chunk has taken yet.
     decoded: Option<RecordBatch>,
     rows_read: u64,
 }
 
 impl Columnar {
-    pub fn parquet(source: &Source, kept: Option<&[usize]>) -> Result<Self, IntakeError> {
+    pub fn parquet(source: &SourceFile, kept: Option<&[usize]>) -> Result<Self, IntakeError> {
         Ok(Self::new(source, parquet::NAME, parquet::open(source, kept)?))
     }
 
-    pub fn arrow(source: &Source, notes: &mut Notes) -> Result<Self, IntakeError> {
+    pub fn arrow(source: &SourceFile, notes: &mut Notes) -> Result<Self, IntakeError> {
         Ok(Self::new(source, ipc::NAME, ipc::open(source, notes)?))
     }
 
-    fn new(source: &Source, format: &'static str, file: Opened) -> Self {
+    fn new(source: &SourceFile, format: &'static str, file: OpenFile) -> Self {
         Self { source: source.name.clone(), format, file, decoded: None, rows_read: 0 }
     }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, Failure> {
         while let Some(decoded) = self.decoded.take().map(Ok).or_else(|| self.file.batches.next()).transpose()? {
             if decoded.num_rows() > 0 {
-                let rows = weight::rows_that_fit(&decoded);
+                let rows = batch_size::rows_that_fit(&decoded);
                 self.decoded = Some(decoded.slice(rows, decoded.num_rows() - rows));
                 return Ok(Some(copy_out(&decoded, rows, &self.file.schema)?));
             }
@@ -92,7 +92,7 @@ impl Decoder for Columnar {
         Some(self.file.total_rows)
     }
 
-    fn can_leave_out(&self) -> bool {
+    fn can_project(&self) -> bool {
         self.format == parquet::NAME
     }
 }

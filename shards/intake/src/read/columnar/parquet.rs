@@ -10,17 +10,17 @@ use parquet::basic::ConvertedType;
 use parquet::file::metadata::ParquetMetaData;
 
 use super::parquet_pages::CheckedGroup;
-use super::{Opened, parquet_bounds, schema, unreadable, weight};
+use super::{OpenFile, batch_size, parquet_bounds, schema, unreadable};
 use crate::IntakeError;
 use crate::chunk::json_field;
 use crate::read::handle::Handle;
 use crate::read::panics::{self, Failure};
-use crate::read::source::Source;
+use crate::read::source::SourceFile;
 
 pub(super) const NAME: &str = "Parquet";
 
 /// With `kept`, reads only the columns at those positions, which ascend.
-pub(super) fn open(source: &Source, kept: Option<&[usize]>) -> Result<Opened, IntakeError> {
+pub(super) fn open(source: &SourceFile, kept: Option<&[usize]>) -> Result<OpenFile, IntakeError> {
     let file = source.seekable()?;
     let footer = panics::contain(|| {
         parquet_bounds::check(&file)?;
@@ -42,7 +42,7 @@ pub(super) fn open(source: &Source, kept: Option<&[usize]>) -> Result<Opened, In
     }
     let mut groups =
         Groups { file: Arc::new(file), metadata: found.metadata().clone(), levels, next_group: 0, group: None };
-    Ok(Opened { schema, total_rows, batches: Box::new(std::iter::from_fn(move || groups.next_batch().transpose())) })
+    Ok(OpenFile { schema, total_rows, batches: Box::new(std::iter::from_fn(move || groups.next_batch().transpose())) })
 }
 
 struct Groups {
@@ -61,7 +61,7 @@ impl Groups {
             }
             let Some(group) = self.metadata.row_groups().get(self.next_group) else { return Ok(None) };
             let pages = CheckedGroup { file: &self.file, metadata: &self.metadata, group };
-            let rows = weight::rows_to_decode(group);
+            let rows = batch_size::rows_to_decode(group);
             self.group = Some(ParquetRecordBatchReader::try_new_with_row_groups(&self.levels, &pages, rows, None)?);
             self.next_group += 1;
         }

@@ -3,7 +3,7 @@
 //! The library reserves room for as many row groups and children as a footer claims, and recurses as deep as its schema
 //! goes. A failed allocation or a full stack ends the process.
 
-use super::bytes::{Bytes, CUT_SHORT};
+use super::bounded::{BoundedFile, CUT_SHORT};
 use crate::limits::MAX_PARQUET_DEPTH;
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
@@ -34,7 +34,7 @@ const ROW_GROUPS: i64 = 4;
 const CHILDREN: i64 = 5;
 
 pub(super) fn check(file: &Handle) -> Result<(), Failure> {
-    let bytes = Bytes::of(file)?;
+    let bytes = BoundedFile::of(file)?;
     if bytes.array(bytes.size.saturating_sub(4))? != *b"PAR1" {
         return Err("it is cut short or encrypted".into());
     }

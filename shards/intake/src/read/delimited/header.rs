@@ -43,7 +43,7 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
 
     // A header that is too narrow must be refused, not skipped with the first row of data in its place.
     let narrow_header = |index: &usize| rows[*index].filled() > 1 && is_names(&rows[*index]);
-    if is_expected(&rows[full]) && (is_names(&rows[full]) || rows[full].reach() >= width) {
+    if is_expected(&rows[full]) && (is_names(&rows[full]) || rows[full].used_width() >= width) {
         return Start::Header(full);
     }
     if let Some(expected) = (top..full).filter(narrow_header).find(|&index| is_expected(&rows[index])) {
@@ -55,13 +55,13 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
     }
     let below_summary = (full + 1..rows.len().min(SUMMARY_ROWS)).find(|&index| {
         let row = &rows[index];
-        let set_apart = row.after_gap || rows[top..index].iter().all(|above| above.reach() != row.reach());
+        let set_apart = row.after_gap || rows[top..index].iter().all(|above| above.used_width() != row.used_width());
         let heads_data = rows.get(index + 1).is_some_and(|next| !is_names(next));
         set_apart && heads_data && row.filled() >= width - margin && is_names(row)
     });
     match (below_summary, adjoining) {
         (Some(header), _) => Start::Header(header),
-        (None, Some(above)) if rows[above].reach() > 1 && is_names(&rows[above]) => Start::Header(above),
+        (None, Some(above)) if rows[above].used_width() > 1 && is_names(&rows[above]) => Start::Header(above),
         (None, Some(above)) if is_names(&rows[above]) => Start::Unclear(above),
         (None, _) => Start::Data((top..full).find(|&index| !is_names(&rows[index])).unwrap_or(full)),
     }
@@ -70,16 +70,16 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
 /// How far rows of data reach. It is judged from the later rows, since titles may outnumber the data.
 fn data_width(rows: &[SampleRow]) -> usize {
     let tail = &rows[rows.len() / 2..];
-    let (reach, _) = commonest(tail.iter().map(SampleRow::reach));
-    let is_split = commonest(tail.iter().map(SampleRow::width)).0 > 1 && rows.iter().any(|row| row.reach() > 1);
-    reach.max(if is_split { 2 } else { 1 })
+    let (used_width, _) = commonest(tail.iter().map(SampleRow::used_width));
+    let is_split = commonest(tail.iter().map(SampleRow::width)).0 > 1 && rows.iter().any(|row| row.used_width() > 1);
+    used_width.max(if is_split { 2 } else { 1 })
 }
 
 /// Whether a row is as wide as the data. A title that a spreadsheet padded with separators is not.
 fn is_full(row: &SampleRow, margin: usize, width: usize) -> bool {
     // The header over an index column is often blank.
-    let indexed = row.indent() > margin && row.reach() >= width;
-    let spans = row.filled() > 1 || row.reach() >= width;
+    let indexed = row.indent() > margin && row.used_width() >= width;
+    let spans = row.filled() > 1 || row.used_width() >= width;
     row.width() >= width && spans && row.filled() * 2 + usize::from(indexed) > width - margin
 }
 

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::layout::Layout;
 use super::plain::PlainRows;
-use super::rows::Rows;
-use super::{Input, header};
+use super::reader::RowReader;
+use super::{TextInput, header};
 use crate::IntakeError;
-use crate::read::column::{self, Column, Locale, Survey, Wishes};
+use crate::read::column::{self, ColumnParser, ColumnProfile, Locale, ReadRequest};
 use crate::read::notes::{Notes, Tally};
 use crate::read::spelling::trimmed;
 
@@ -23,7 +23,7 @@ pub(super) struct Inspection {
     source: Arc<str>,
     layout: Arc<Layout>,
     locale: Locale,
-    surveys: Vec<Survey>,
+    profiles: Vec<ColumnProfile>,
     /// Empty columns before the first.
     margin: usize,
     /// The cells of the header, up to the last that is not empty.
@@ -36,27 +36,38 @@ pub(super) struct Inspection {
 }
 
 impl Inspection {
-    pub fn begin(input: Input, layout: &Arc<Layout>, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
+    pub fn begin(
+        input: TextInput,
+        layout: &Arc<Layout>,
+        request: &ReadRequest,
+        notes: &mut Notes,
+    ) -> Result<Self, IntakeError> {
         let (source, names) = (input.source.name.clone(), &layout.names);
-        wishes.check_declared(&source, names, true, notes)?;
+        request.check_declared(&source, names, true, notes)?;
         // Spreadsheets write semicolons where the decimal mark is a comma, and a sheet's text cells are as someone typed them.
-        let locale = Locale::new(wishes.settings, layout.delimiter == b';' || input.is_sheet());
+        let locale = Locale::new(request.settings, layout.delimiter == b';' || input.is_sheet());
         let header = layout.header.as_deref().unwrap_or_default();
         let named = header.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
 
-        let start = || Rows::open(input, layout, wishes.settings.max_line_bytes);
+        let start = || RowReader::open(input, layout, request.settings.max_line_bytes);
         let margin = margin(&start, header[..named].iter().take_while(|cell| cell.is_empty()).count())?;
         let (mut asked, mut found): (Vec<_>, _) =
-            (wishes.of_header(names).into_iter().enumerate().skip(margin).collect(), Vec::new());
-        if wishes.picks.is_some() {
-            let located = wishes.locate(&source, &names[margin..], &header[margin..])?;
+            (request.of_header(names).into_iter().enumerate().skip(margin).collect(), Vec::new());
+        if request.picks.is_some() {
+            let located = request.locate(&source, &names[margin..], &header[margin..])?;
             found = located.iter().map(Option::is_some).collect();
-            asked = located.into_iter().flatten().map(|(at, wish)| (margin + at, wish.or(&asked[at].1))).collect();
+            asked = located
+                .into_iter()
+                .flatten()
+                .map(|(at, requested)| (margin + at, requested.or(&asked[at].1)))
+                .collect();
         }
-        let (positions, surveys) =
-            asked.into_iter().map(|(position, wish)| (position, Survey::new(names[position].clone(), wish))).unzip();
+        let (positions, profiles) = asked
+            .into_iter()
+            .map(|(position, requested)| (position, ColumnProfile::new(names[position].clone(), requested)))
+            .unzip();
         let (layout, has_picks, [short, padded, repeated, totals]) =
-            (Arc::clone(layout), wishes.picks.is_some(), [Tally::default(); 4]);
+            (Arc::clone(layout), request.picks.is_some(), [Tally::default(); 4]);
         Ok(Self {
             positions,
             found,
@@ -65,7 +76,7 @@ impl Inspection {
             source,
             layout,
             locale,
-            surveys,
+            profiles,
             margin,
             named,
             has_picks,
@@ -77,7 +88,7 @@ impl Inspection {
     }
 
     /// Takes rows until it has seen at least `enough`. Returns whether the file has ended.
-    pub fn take(&mut self, rows: &mut Rows, enough: u64) -> Result<bool, IntakeError> {
+    pub fn take(&mut self, rows: &mut RowReader, enough: u64) -> Result<bool, IntakeError> {
         while self.rows < enough {
             if !rows.advance()? {
                 return Ok(true);
@@ -89,16 +100,16 @@ impl Inspection {
     }
 
     /// Takes the current row.
-    pub fn take_row(&mut self, rows: &Rows) -> Result<(), IntakeError> {
+    pub fn take_row(&mut self, rows: &RowReader) -> Result<(), IntakeError> {
         let (row, width) = (&rows.row, self.layout.names.len());
         if row.overflows(width) {
-            return Err(rows.refuse(too_wide(row.reach(), &self.layout)));
+            return Err(rows.refuse(too_wide(row.used_width(), &self.layout)));
         }
         if row.width() < (if self.header().is_empty() { width } else { self.named }) && !rows.is_sheet {
             self.short.add(row.line);
         }
-        self.weigh_labels(row.cells().map(|cell| cell.text), row.line);
-        for (survey, position) in self.surveys.iter_mut().zip(&self.positions) {
+        self.observe_labels(row.cells().map(|cell| cell.text), row.line);
+        for (profile, position) in self.profiles.iter_mut().zip(&self.positions) {
             let Some(mut cell) = row.cell(*position) else { continue };
             if cell.is_padded() {
                 self.padded.add(row.line);
@@ -106,7 +117,7 @@ impl Inspection {
                 cell.text = cell.text.trim();
             }
             if let Some(cell) = rows.value(cell).filter(|cell| !cell.text.is_empty()) {
-                survey.weigh(cell, &self.source, row.line, &self.locale)?;
+                profile.observe(cell, &self.source, row.line, &self.locale)?;
             }
         }
         self.rows += 1;
@@ -115,9 +126,9 @@ impl Inspection {
     }
 
     pub fn take_plain(&mut self, rows: &PlainRows) -> Result<(), IntakeError> {
-        (rows.first_line..).zip(rows.rows()).for_each(|(line, cells)| self.weigh_labels(cells, line));
-        let refusals = self.surveys.iter_mut().zip(&self.positions).filter_map(|(survey, position)| {
-            survey.weigh_each(rows.column(*position), &self.source, rows.first_line, &self.locale).err()
+        (rows.first_line..).zip(rows.rows()).for_each(|(line, cells)| self.observe_labels(cells, line));
+        let refusals = self.profiles.iter_mut().zip(&self.positions).filter_map(|(profile, position)| {
+            profile.observe_each(rows.column(*position), &self.source, rows.first_line, &self.locale).err()
         });
         refusals.min_by_key(|(line, _)| *line).map_or(Ok(()), |(_, error)| Err(error))?;
         self.rows += rows.len() as u64;
@@ -127,7 +138,7 @@ impl Inspection {
 
     /// Counts the rows that may be no data, by what they say.
     #[inline]
-    fn weigh_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
+    fn observe_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
         if !self.header().is_empty() && cells.clone().take(self.named).eq(&self.header()[..self.named]) {
             self.repeated.add(line);
         }
@@ -141,21 +152,21 @@ impl Inspection {
     }
 
     /// The columns, if the rows so far are all. They are the first of [`Self::positions`]. `empty` rows were skipped.
-    pub fn settle(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<Column>, IntakeError> {
-        let mut surveys = &self.surveys[..];
+    pub fn resolve(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<ColumnParser>, IntakeError> {
+        let mut profiles = &self.profiles[..];
         // These come of a separator at the end of each row.
         while !self.has_picks
-            && self.margin + surveys.len() > self.named.max(1)
-            && let [others @ .., last] = surveys
-            && last.is_idle()
+            && self.margin + profiles.len() > self.named.max(1)
+            && let [others @ .., last] = profiles
+            && last.is_unused()
         {
-            surveys = others;
+            profiles = others;
         }
         if self.margin > 0 {
             notes.add(format!("empty columns skipped before the first: {}", self.margin));
         }
-        header::note_renamed(self.header(), &self.layout.names, &self.positions[..surveys.len()], notes);
-        let columns = column::settle(surveys, &self.source, &self.locale, false, notes)?;
+        header::note_renamed(self.header(), &self.layout.names, &self.positions[..profiles.len()], notes);
+        let columns = column::resolve(profiles, &self.source, &self.locale, false, notes)?;
         notes.count("rows skipped because every cell is empty", empty);
         notes.count("short rows, whose missing cells are empty", self.short);
         notes.count("rows that repeat the header, kept as data", self.repeated);
@@ -177,7 +188,7 @@ fn says_total(label: &str) -> bool {
 }
 
 /// How many columns are empty from top to bottom, of the first `unnamed`, whose header is blank.
-fn margin(start: &dyn Fn() -> Result<Rows, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
+fn margin(start: &dyn Fn() -> Result<RowReader, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
     if unnamed > 0 {
         let mut rows = start()?;
         while unnamed > 0 && rows.advance()? {

@@ -2,11 +2,11 @@
 
 use super::header::{self, Start};
 use super::sample::{Sample, SampleRow};
-use super::{Input, separator};
+use super::{TextInput, separator};
 use crate::IntakeError;
 use crate::chunk::line_place;
 use crate::error::quoted;
-use crate::read::column::Wishes;
+use crate::read::column::ReadRequest;
 use crate::read::notes::Notes;
 
 /// Columns in which only an export holds ids.
@@ -26,8 +26,8 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn find(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let (settings, source) = (wishes.settings, &input.source.name);
+    pub fn find(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
+        let (settings, source) = (request.settings, &input.source.name);
         let sample_from = |line| Sample::take(input.lines(settings.max_line_bytes)?, line, input.sheet_width);
         let mut sample = sample_from(1)?;
         let announced = sample.take_separator_line();
@@ -37,12 +37,12 @@ impl Layout {
         let delimiter = match settings.delimiter.or(announced) {
             _ if input.is_sheet() => b',',
             Some(stated) => stated,
-            None => find_delimiter(input, &sample, wishes, notes)?,
+            None => find_delimiter(input, &sample, request, notes)?,
         };
 
         let rows = sample.rows(delimiter);
         let start = match settings.header_row {
-            None => header::find(&rows, |name| wishes.expects(name)),
+            None => header::find(&rows, |name| request.expects(name)),
             Some(0) => Start::Data(0),
             Some(line) if rows.first().is_some_and(|row| row.row.line == line) => Start::Header(0),
             Some(line) => {
@@ -95,7 +95,7 @@ impl Layout {
             });
         };
         let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
-        let may_be_export = wishes.picks.is_none()
+        let may_be_export = request.picks.is_none()
             && !input.is_sheet()
             && delimiter == b','
             && header.row.line == 1
@@ -106,19 +106,24 @@ impl Layout {
             names: header::distinct_names(&cells),
             header: Some(cells),
             first_line: header.next_line,
-            keeps_spaces: may_be_export && (wishes.table || has_exported_ids(header)),
-            keeps_empty_text: wishes.table && may_be_export && !quotes_all,
+            keeps_spaces: may_be_export && (request.table || has_exported_ids(header)),
+            keeps_empty_text: request.table && may_be_export && !quotes_all,
         })
     }
 }
 
-fn find_delimiter(input: Input, sample: &Sample, wishes: &Wishes, notes: &mut Notes) -> Result<u8, IntakeError> {
+fn find_delimiter(
+    input: TextInput,
+    sample: &Sample,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<u8, IntakeError> {
     let usual = match input.source.extension.as_str() {
         "csv" => Some(b','),
         "tsv" | "tab" => Some(b'\t'),
         _ => None,
     };
-    let found = separator::find(sample, usual, |name| wishes.expects(name))
+    let found = separator::find(sample, usual, |name| request.expects(name))
         .map_err(|problem| IntakeError::malformed(&*input.source.name, problem))?;
     if found != usual.unwrap_or(b',') {
         notes.add(format!("split at {}", separator::name(found)));
@@ -131,7 +136,7 @@ fn has_exported_ids(header: &SampleRow) -> bool {
 }
 
 /// A row for a message. The text of a sheet's row is not what its author sees.
-fn shown(row: &SampleRow, input: Input) -> String {
+fn shown(row: &SampleRow, input: TextInput) -> String {
     if !input.is_sheet() {
         return quoted(row.text);
     }

@@ -8,8 +8,8 @@ mod header;
 mod inspection;
 mod layout;
 mod plain;
+mod reader;
 mod row;
-mod rows;
 mod sample;
 mod separator;
 
@@ -20,12 +20,12 @@ use encoding_rs::Encoding;
 
 use self::inspection::Inspection;
 use self::layout::Layout;
-use self::rows::Rows;
+use self::reader::RowReader;
 use super::Decoder;
-use super::column::{self, Batch, Column, Wishes};
+use super::column::{self, ChunkBuilder, ColumnParser, ReadRequest};
 use super::lines::Lines;
 use super::notes::Notes;
-use super::source::Source;
+use super::source::SourceFile;
 use super::text::Text;
 use crate::{Chunk, IntakeError};
 
@@ -33,14 +33,14 @@ use crate::{Chunk, IntakeError};
 const TRIAL_ROWS: u64 = 4096;
 
 #[derive(Clone, Copy)]
-pub(super) struct Input<'a> {
-    pub source: &'a Source,
+pub(super) struct TextInput<'a> {
+    pub source: &'a SourceFile,
     pub encoding: &'static Encoding,
     /// The number of columns, if the text is a sheet written out. Then only its text cells are in quotes.
     pub sheet_width: Option<usize>,
 }
 
-impl Input<'_> {
+impl TextInput<'_> {
     fn is_sheet(&self) -> bool {
         self.sheet_width.is_some()
     }
@@ -51,37 +51,37 @@ impl Input<'_> {
 }
 
 pub(super) struct Delimited {
-    rows: Rows,
+    rows: RowReader,
     /// The position of each column's cell in a row.
     positions: Vec<usize>,
     width: usize,
     found: Vec<bool>,
-    columns: Vec<Column>,
+    columns: Vec<ColumnParser>,
     schema: SchemaRef,
     /// An estimate, while there is an inspection.
     total_rows: u64,
     rows_read: u64,
     /// The current row did not fit the last chunk.
-    held: bool,
+    row_is_pending: bool,
     /// Of a file that is read in one pass.
     inspection: Option<Inspection>,
 }
 
 impl Delimited {
-    pub fn open(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let layout = Arc::new(Layout::find(input, wishes, notes)?);
-        let start = || Rows::open(input, &layout, wishes.settings.max_line_bytes);
-        let (mut first, mut rows) = (Inspection::begin(input, &layout, wishes, notes)?, start()?);
-        let unheard = &mut Notes::new(input.source.name.clone());
-        let is_tried = wishes.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
-        let (columns, total_rows, inspection) = match is_tried.then(|| first.settle(rows.empty, unheard)) {
+    pub fn open(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
+        let layout = Arc::new(Layout::find(input, request, notes)?);
+        let start = || RowReader::open(input, &layout, request.settings.max_line_bytes);
+        let (mut first, mut rows) = (Inspection::begin(input, &layout, request, notes)?, start()?);
+        let discarded_notes = &mut Notes::new(input.source.name.clone());
+        let has_trial = request.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
+        let (columns, total_rows, inspection) = match has_trial.then(|| first.resolve(rows.empty, discarded_notes)) {
             Some(Ok(columns)) => {
                 let rows = input.source.file.size().unwrap_or(0) as f64 / first.bytes as f64 * first.rows as f64;
-                (columns, rows as u64, Some(Inspection::begin(input, &layout, wishes, unheard)?))
+                (columns, rows as u64, Some(Inspection::begin(input, &layout, request, discarded_notes)?))
             }
             _ => {
                 first.take(&mut rows, u64::MAX)?;
-                (first.settle(rows.empty, notes)?, first.rows, None)
+                (first.resolve(rows.empty, notes)?, first.rows, None)
             }
         };
         Ok(Self {
@@ -93,7 +93,7 @@ impl Delimited {
             columns,
             total_rows,
             rows_read: 0,
-            held: false,
+            row_is_pending: false,
             inspection,
         })
     }
@@ -101,11 +101,11 @@ impl Delimited {
 
 impl Decoder for Delimited {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
-        let mut batch = Batch::new(self.rows.source().name.clone(), self.schema.clone(), &self.columns);
-        while std::mem::take(&mut self.held) || self.rows.advance()? {
+        let mut batch = ChunkBuilder::new(self.rows.source().name.clone(), self.schema.clone(), &self.columns);
+        while std::mem::take(&mut self.row_is_pending) || self.rows.advance()? {
             let row = &self.rows.row;
             if !batch.reserve(row.text_bytes()) {
-                self.held = true;
+                self.row_is_pending = true;
                 break;
             }
             match &mut self.inspection {
@@ -127,7 +127,7 @@ impl Decoder for Delimited {
 
     fn end(&mut self, notes: &mut Notes) -> Result<(), IntakeError> {
         match &self.inspection {
-            Some(inspection) if inspection.settle(self.rows.empty, notes)? != self.columns => {
+            Some(inspection) if inspection.resolve(self.rows.empty, notes)? != self.columns => {
                 Err(IntakeError::malformed(&*self.rows.source().name, "its first rows are not like the rest"))
             }
             None if self.rows_read != self.total_rows => Err(self.rows.source().changed()),

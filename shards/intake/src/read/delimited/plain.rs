@@ -65,7 +65,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
     // The cells and the bytes of the rows that are complete.
     let (mut kept, mut taken, mut start) = (0, 0, 0);
     'text: for (offset, lanes) in (0..).step_by(LANES).zip(bytes.as_chunks().0) {
-        let mut found = marks(lanes, shape.delimiter);
+        let mut found = special_bytes(lanes, shape.delimiter);
         while found != 0 {
             let end = offset + found.trailing_zeros() as usize;
             found &= found - 1;
@@ -100,7 +100,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
 
 /// A bit for each byte that is the delimiter, a quote or part of a line's end.
 #[inline]
-fn marks(lanes: &[u8; LANES], delimiter: u8) -> u64 {
+fn special_bytes(lanes: &[u8; LANES], delimiter: u8) -> u64 {
     /// Gathers the low bit of each byte of a word into its top byte.
     const GATHER: u64 = 0x0102_0408_1020_4080;
 
@@ -110,7 +110,7 @@ fn marks(lanes: &[u8; LANES], delimiter: u8) -> u64 {
         *flag = u8::from((byte == delimiter) | (byte == b'\n') | (byte == b'\r') | (byte == b'"'));
     }
     let words = flags.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word).wrapping_mul(GATHER) >> 56);
-    words.enumerate().fold(0, |marks, (at, bits)| marks | bits << (8 * at))
+    words.enumerate().fold(0, |special_bytes, (at, bits)| special_bytes | bits << (8 * at))
 }
 
 #[cfg(test)]

@@ -46,7 +46,7 @@ impl Row {
 
     /// Adds a line to the row, and says whether the row is complete.
     pub fn add_line(&mut self, mut rest: &str, ending: &str, delimiter: u8) -> Result<bool, String> {
-        if self.ends.is_empty() && !self.inside_quotes && self.split_plain(rest, delimiter) {
+        if self.ends.is_empty() && !self.inside_quotes && self.split_unquoted(rest, delimiter) {
             return Ok(true);
         }
         let padding = |text: &str| text.bytes().take_while(|&byte| byte == b' ' && byte != delimiter).count();
@@ -92,7 +92,7 @@ impl Row {
 
     /// Takes a line as the whole row, unless it has a quote or could have too many cells.
     #[inline]
-    fn split_plain(&mut self, line: &str, delimiter: u8) -> bool {
+    fn split_unquoted(&mut self, line: &str, delimiter: u8) -> bool {
         if line.len() >= MAX_COLUMNS {
             return false;
         }
@@ -151,13 +151,13 @@ impl Row {
     }
 
     /// The width without the blank cells at its end.
-    pub fn reach(&self) -> usize {
+    pub fn used_width(&self) -> usize {
         self.cells().enumerate().filter(|(_, cell)| !cell.is_blank()).last().map_or(0, |(position, _)| position + 1)
     }
 
     /// Whether it holds anything beyond `width` cells.
     pub fn overflows(&self, width: usize) -> bool {
-        self.width() > width && self.reach() > width
+        self.width() > width && self.used_width() > width
     }
 
     /// Adds empty cells up to `width`.

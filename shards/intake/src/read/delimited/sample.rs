@@ -4,8 +4,8 @@ use super::row::Row;
 use crate::IntakeError;
 use crate::read::lines::Lines;
 use crate::read::spelling::amount::is_amount;
-use crate::read::spelling::clock::Clock;
 use crate::read::spelling::date::is_date;
+use crate::read::spelling::time::TimeOfDay;
 
 const SAMPLE_LINES: usize = 400;
 const SAMPLE_BYTES: usize = 1 << 20;
@@ -105,8 +105,8 @@ impl SampleRow<'_> {
         if self.problem.is_some() { 1 } else { self.row.width() }
     }
 
-    pub fn reach(&self) -> usize {
-        if self.problem.is_some() { 1 } else { self.row.reach() }
+    pub fn used_width(&self) -> usize {
+        if self.problem.is_some() { 1 } else { self.row.used_width() }
     }
 
     pub fn filled(&self) -> usize {
@@ -133,7 +133,7 @@ pub(super) fn is_value(cell: &str) -> bool {
     let cell = cell.trim();
     // `R1` and `CR2` are names, though they would pass for rands and credits.
     let is_name = cell.starts_with(char::is_alphabetic) && cell.chars().all(char::is_alphanumeric);
-    cell.len() <= VALUE_BYTES && !is_name && (is_amount(cell) || is_date(cell) || Clock::parse(cell).is_some())
+    cell.len() <= VALUE_BYTES && !is_name && (is_amount(cell) || is_date(cell) || TimeOfDay::parse(cell).is_some())
 }
 
 /// The commonest of some widths, the larger on a tie, and how often it occurs.

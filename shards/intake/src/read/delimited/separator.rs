@@ -6,7 +6,7 @@ use crate::error::quoted;
 const CANDIDATES: [u8; 4] = *b",\t;|";
 
 /// How well one separator explains the sample.
-struct Fit {
+struct Score {
     separator: u8,
     /// Rows that it splits into the same number of cells.
     agreeing: usize,
@@ -31,15 +31,15 @@ pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) ->
     {
         return Ok(fallback);
     }
-    let mut fits: Vec<_> = CANDIDATES.into_iter().filter_map(|separator| fit(sample, separator)).collect();
-    if fits.iter().any(|fit| fit.perfect) {
-        fits.retain(|fit| fit.perfect);
-    } else if fits.iter().any(|fit| fit.separator != b',' && fit.explains_commas && fit.agreeing > 1) {
-        fits.retain(|fit| fit.separator != b',');
+    let mut scores: Vec<_> = CANDIDATES.into_iter().filter_map(|separator| score(sample, separator)).collect();
+    if scores.iter().any(|score| score.perfect) {
+        scores.retain(|score| score.perfect);
+    } else if scores.iter().any(|score| score.separator != b',' && score.explains_commas && score.agreeing > 1) {
+        scores.retain(|score| score.separator != b',');
     }
-    let rank = |fit: &Fit| (fit.agreeing, std::cmp::Reverse(fit.strays));
-    let best = fits.iter().map(rank).max();
-    let tied: Vec<_> = fits.iter().filter(|fit| Some(rank(fit)) == best).map(|fit| fit.separator).collect();
+    let rank = |score: &Score| (score.agreeing, std::cmp::Reverse(score.strays));
+    let best = scores.iter().map(rank).max();
+    let tied: Vec<_> = scores.iter().filter(|score| Some(rank(score)) == best).map(|score| score.separator).collect();
     match tied[..] {
         [] => Ok(fallback),
         [only] => Ok(only),
@@ -55,7 +55,7 @@ pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) ->
     }
 }
 
-fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
+fn score(sample: &Sample, separator: u8) -> Option<Score> {
     let mut rows = sample.rows(separator);
     let comments = rows.iter().take_while(|row| row.starts_with_hash()).count();
     if comments < rows.len() {
@@ -77,7 +77,7 @@ fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
             explains_commas &= !cell.text.contains(',');
         }
     }
-    (agreeing > 0).then_some(Fit { separator, agreeing, perfect: agreeing == rows.len(), strays, explains_commas })
+    (agreeing > 0).then_some(Score { separator, agreeing, perfect: agreeing == rows.len(), strays, explains_commas })
 }
 
 fn is_identifier(line: &str) -> bool {

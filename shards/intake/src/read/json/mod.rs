@@ -4,8 +4,8 @@
 
 mod raw;
 mod records;
+mod splitter;
 mod typed;
-mod values;
 
 pub(super) use raw::RawJson;
 pub(super) use records::{Framing, Records};

@@ -23,31 +23,31 @@ const SPARE_COLUMNS: usize = 128;
 pub(in crate::read) struct RawJson {
     records: Records,
     /// The current record did not fit the last chunk.
-    held: bool,
+    row_is_pending: bool,
 }
 
 impl RawJson {
     pub fn new(records: Records) -> Self {
-        Self { records, held: false }
+        Self { records, row_is_pending: false }
     }
 }
 
 impl Decoder for RawJson {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
-        let mut table = Table::default();
-        while std::mem::take(&mut self.held) || self.records.advance()? {
+        let mut builder = RawChunkBuilder::default();
+        while std::mem::take(&mut self.row_is_pending) || self.records.advance()? {
             let members = self.records.members()?;
-            if !table.has_room_for(&members) {
-                self.held = true;
+            if !builder.has_room_for(&members) {
+                self.row_is_pending = true;
                 break;
             }
-            table.push(&members, self.records.line()).map_err(|problem| self.records.refuse(problem))?;
+            builder.push(&members, self.records.line()).map_err(|problem| self.records.refuse(problem))?;
         }
-        if table.lines.is_empty() {
+        if builder.lines.is_empty() {
             return Ok(None);
         }
-        let batch = table.finish().map_err(|error| self.records.refuse(error.to_string()))?;
-        Ok(Some(Chunk { source: self.records.source().name.clone(), batch, places: Places::Lines(table.lines) }))
+        let batch = builder.finish().map_err(|error| self.records.refuse(error.to_string()))?;
+        Ok(Some(Chunk { source: self.records.source().name.clone(), batch, places: Places::Lines(builder.lines) }))
     }
 
     fn schema(&self) -> Option<SchemaRef> {
@@ -61,7 +61,7 @@ impl Decoder for RawJson {
 
 /// A chunk being built. A column gets its nulls only when its key is next seen, so a line costs what its own keys do.
 #[derive(Default)]
-struct Table {
+struct RawChunkBuilder {
     columns: Vec<(String, StringBuilder)>,
     by_key: HashMap<String, usize>,
     lines: Vec<u64>,
@@ -70,7 +70,7 @@ struct Table {
     text_bytes: usize,
 }
 
-impl Table {
+impl RawChunkBuilder {
     /// Lines mostly list their keys in one order, so the position in the line is tried before the hash table.
     fn find(&self, key: &str, position: usize) -> Option<usize> {
         match self.columns.get(position) {

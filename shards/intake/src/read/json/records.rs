@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use serde_json::value::RawValue;
 
-use super::values::Values;
+use super::splitter::ValueSplitter;
 use crate::chunk::line_place;
 use crate::error::quoted;
 use crate::limits::MAX_COLUMNS;
 use crate::read::lines::Lines;
-use crate::read::source::Source;
+use crate::read::source::SourceFile;
 use crate::read::text::Text;
 use crate::{IntakeError, json};
 
@@ -24,26 +24,26 @@ pub(in crate::read) enum Framing {
     Objects,
 }
 
-pub(in crate::read) struct Records(Input);
+pub(in crate::read) struct Records(Splitter);
 
-enum Input {
+enum Splitter {
     Lines(Lines),
-    Values(Values),
+    Values(ValueSplitter),
 }
 
 impl Records {
     pub fn new(text: Text, framing: Framing, max_bytes: usize) -> Self {
         Self(match framing {
-            Framing::Lines => Input::Lines(Lines::new(text, max_bytes)),
-            _ => Input::Values(Values::new(text, framing == Framing::Array, max_bytes)),
+            Framing::Lines => Splitter::Lines(Lines::new(text, max_bytes)),
+            _ => Splitter::Values(ValueSplitter::new(text, framing == Framing::Array, max_bytes)),
         })
     }
 
     /// Moves to the next row, if there is one.
     pub(super) fn advance(&mut self) -> Result<bool, IntakeError> {
         match &mut self.0 {
-            Input::Values(values) => values.advance(),
-            Input::Lines(lines) => {
+            Splitter::Values(values) => values.advance(),
+            Splitter::Lines(lines) => {
                 while lines.advance()? {
                     if !json::trim(lines.current().0).is_empty() {
                         return Ok(true);
@@ -58,11 +58,11 @@ impl Records {
     pub(super) fn members(&self) -> Result<Vec<Member<'_>>, IntakeError> {
         const RULE: &str = "each line must hold one whole JSON object";
         let members = match &self.0 {
-            Input::Lines(lines) => match lines.current().0 {
+            Splitter::Lines(lines) => match lines.current().0 {
                 line if !json::trim(line).starts_with('{') => Err(format!("{} is not an object; {RULE}", quoted(line))),
                 line => json::members(line).map_err(|error| format!("{}; {RULE}", json::syntax_problem(&error))),
             },
-            Input::Values(Values { value, .. }) => {
+            Splitter::Values(ValueSplitter { value, .. }) => {
                 let members = if value.starts_with('[') { elements(value) } else { json::members(value) };
                 members.map_err(|error| format!("{} in the row that starts here", json::syntax_problem(&error)))
             }
@@ -77,15 +77,15 @@ impl Records {
 
     pub(super) fn line(&self) -> u64 {
         match &self.0 {
-            Input::Lines(lines) => lines.number,
-            Input::Values(values) => values.line,
+            Splitter::Lines(lines) => lines.number,
+            Splitter::Values(values) => values.line,
         }
     }
 
-    pub(super) fn source(&self) -> &Source {
+    pub(super) fn source(&self) -> &SourceFile {
         match &self.0 {
-            Input::Lines(lines) => lines.source(),
-            Input::Values(values) => &values.text.source,
+            Splitter::Lines(lines) => lines.source(),
+            Splitter::Values(values) => &values.text.source,
         }
     }
 

@@ -8,19 +8,19 @@ use arrow::datatypes::SchemaRef;
 use super::records::{Records, repeated_key};
 use crate::limits::MAX_COLUMNS;
 use crate::read::Decoder;
-use crate::read::column::{self, Batch, Cell, Column, Locale, Origin, Survey, Wishes};
+use crate::read::column::{self, Cell, ChunkBuilder, ColumnParser, ColumnProfile, Locale, Origin, ReadRequest};
 use crate::read::notes::Notes;
 use crate::{Chunk, IntakeError, json};
 
 pub(in crate::read) struct TypedJson {
     records: Records,
     keys: Keys,
-    columns: Vec<Column>,
+    columns: Vec<ColumnParser>,
     schema: SchemaRef,
     total_rows: u64,
     rows_read: u64,
     /// The current record did not fit the last chunk.
-    held: bool,
+    row_is_pending: bool,
 }
 
 /// The keys in order of first appearance.
@@ -50,23 +50,23 @@ impl TypedJson {
     /// `start` gives the records from the first one on.
     pub fn open(
         start: impl Fn() -> Result<Records, IntakeError>,
-        wishes: &Wishes,
+        request: &ReadRequest,
         notes: &mut Notes,
     ) -> Result<Self, IntakeError> {
         let mut records = start()?;
-        let (source, locale) = (records.source().name.clone(), Locale::new(wishes.settings, false));
-        let (mut keys, mut surveys, mut last_row_of) = (Keys::default(), Vec::new(), Vec::new());
+        let (source, locale) = (records.source().name.clone(), Locale::new(request.settings, false));
+        let (mut keys, mut profiles, mut last_row_of) = (Keys::default(), Vec::new(), Vec::new());
         let (mut total_rows, mut key_bytes) = (0, 0);
         while records.advance()? {
             total_rows += 1;
             for (position, (key, value)) in records.members()?.into_iter().enumerate() {
                 let column = keys.find(&key, position).unwrap_or_else(|| {
-                    surveys.push(Survey::new(key.to_string(), wishes.of_key(&key)));
+                    profiles.push(ColumnProfile::new(key.to_string(), request.of_key(&key)));
                     last_row_of.push(0);
                     key_bytes += key.len();
                     keys.add(&key)
                 });
-                if surveys.len() > MAX_COLUMNS || key_bytes > wishes.settings.max_line_bytes {
+                if profiles.len() > MAX_COLUMNS || key_bytes > request.settings.max_line_bytes {
                     return Err(records.refuse(format!(
                         "the file's different keys are past the limit of {MAX_COLUMNS} columns, or of one line's bytes; \
                          nest those that vary in another object"
@@ -76,24 +76,24 @@ impl TypedJson {
                     return Err(records.refuse(repeated_key(&key)));
                 }
                 if let Some((text, origin)) = unwrapped(&records, &key, value)? {
-                    surveys[column].weigh(Cell { text: &text, origin }, &source, records.line(), &locale)?;
+                    profiles[column].observe(Cell { text: &text, origin }, &source, records.line(), &locale)?;
                 }
             }
         }
-        wishes.check_declared(&source, &keys.names, false, notes)?;
-        let columns = column::settle(&surveys, &source, &locale, true, notes)?;
+        request.check_declared(&source, &keys.names, false, notes)?;
+        let columns = column::resolve(&profiles, &source, &locale, true, notes)?;
         let schema = column::schema_of(&columns);
-        Ok(Self { records: start()?, keys, columns, schema, total_rows, rows_read: 0, held: false })
+        Ok(Self { records: start()?, keys, columns, schema, total_rows, rows_read: 0, row_is_pending: false })
     }
 }
 
 impl Decoder for TypedJson {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
-        let mut batch = Batch::new(self.records.source().name.clone(), self.schema.clone(), &self.columns);
-        while std::mem::take(&mut self.held) || self.records.advance()? {
+        let mut batch = ChunkBuilder::new(self.records.source().name.clone(), self.schema.clone(), &self.columns);
+        while std::mem::take(&mut self.row_is_pending) || self.records.advance()? {
             let members = self.records.members()?;
             if !batch.reserve(members.iter().map(|(_, value)| value.len()).sum()) {
-                self.held = true;
+                self.row_is_pending = true;
                 break;
             }
             let mut row = vec![None; self.columns.len()];

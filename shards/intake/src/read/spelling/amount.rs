@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::number::{Mark, Number, all_digits};
+use super::number::{DecimalMark, Number, all_digits};
 
 const SYMBOLS: &str = "$€£¥₹₽₩₪₺₫₴₦₱฿₿￥円元";
 
@@ -62,7 +62,7 @@ impl<'a> Amount<'a> {
     }
 
     /// The value if `mark` is the decimal mark, unless that misplaces a separator.
-    pub fn read(&self, mark: Mark) -> Option<Number<'a>> {
+    pub fn read(&self, mark: DecimalMark) -> Option<Number<'a>> {
         let (whole, fraction) = self.figures.split_once(mark.character()).unwrap_or((self.figures, ""));
         let whole = all_digits(fraction).then(|| ungrouped(whole))??;
         Some(Number { negative: self.negative, whole, fraction, exponent: self.exponent })
@@ -71,7 +71,7 @@ impl<'a> Amount<'a> {
 
 /// Whether a cell is an amount with either decimal mark.
 pub(in crate::read) fn is_amount(cell: &str) -> bool {
-    Amount::parse(cell).is_some_and(|amount| Mark::ALL.iter().any(|&mark| amount.read(mark).is_some()))
+    Amount::parse(cell).is_some_and(|amount| DecimalMark::ALL.iter().any(|&mark| amount.read(mark).is_some()))
 }
 
 fn next_token<'a>(rest: &mut &'a str) -> Option<&'a str> {

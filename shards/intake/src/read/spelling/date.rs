@@ -3,8 +3,8 @@
 use chrono::format::{self, Item, Parsed, StrftimeItems};
 use chrono::{Datelike, NaiveDate, NaiveDateTime, TimeDelta};
 
-use super::clock::Clock;
 use super::number::{all_digits, small, split_digits};
+use super::time::TimeOfDay;
 use super::{months, plain};
 
 /// Two-digit years below this are in the 2000s, as POSIX has it.
@@ -12,13 +12,13 @@ const CENTURY_PIVOT: u32 = 69;
 
 /// Which part of a date comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::read) enum Order {
+pub(in crate::read) enum DateOrder {
     Day,
     Month,
     Year,
 }
 
-impl Order {
+impl DateOrder {
     pub const ALL: [Self; 3] = [Self::Day, Self::Month, Self::Year];
 
     pub fn name(self) -> &'static str {
@@ -33,14 +33,14 @@ impl Order {
 
 /// A date, at midnight unless it has a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::read) struct Moment {
+pub(in crate::read) struct ParsedDate {
     pub date: NaiveDate,
-    pub clock: Option<Clock>,
+    pub clock: Option<TimeOfDay>,
     /// The year was written with two digits.
     pub short_year: bool,
 }
 
-impl Moment {
+impl ParsedDate {
     pub fn is_zoned(&self) -> bool {
         self.clock.is_some_and(|clock| clock.offset.is_some())
     }
@@ -55,7 +55,7 @@ impl Moment {
 /// How the dates of a column are written.
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::read) struct DateFormat {
-    order: Order,
+    order: DateOrder,
     pattern: Option<Vec<Item<'static>>>,
     /// The user gave it, which allows forms that are too doubtful to find unaided.
     given: bool,
@@ -64,7 +64,7 @@ pub(in crate::read) struct DateFormat {
 impl DateFormat {
     pub const FORMS: &str = "dmy, mdy, ymd, or a pattern such as DD/MM/YYYY or %d/%m/%Y";
 
-    pub fn found(order: Order) -> Self {
+    pub fn found(order: DateOrder) -> Self {
         Self { order, pattern: None, given: false }
     }
 
@@ -85,9 +85,9 @@ impl DateFormat {
             (text.to_ascii_lowercase().bytes().filter(u8::is_ascii_alphabetic).collect(), None)
         };
         letters.dedup();
-        let order = Order::ALL.into_iter().find(|order| letters.starts_with(order.flag().as_bytes()));
+        let order = DateOrder::ALL.into_iter().find(|order| letters.starts_with(order.flag().as_bytes()));
         let whole_date = pattern.is_some() && b"dmy".iter().all(|letter| letters.contains(letter));
-        Some(Self { order: order.or(whole_date.then_some(Order::Year))?, pattern, given: true })
+        Some(Self { order: order.or(whole_date.then_some(DateOrder::Year))?, pattern, given: true })
     }
 
     pub fn has_pattern(&self) -> bool {
@@ -95,16 +95,16 @@ impl DateFormat {
     }
 
     /// One format serves every column of a file, so a date that can mean only one thing is read whatever the format.
-    pub fn read(&self, cell: &str) -> Option<Moment> {
-        let iso = || plain::date(cell).map(|date| Moment { date, clock: None, short_year: false });
+    pub fn read(&self, cell: &str) -> Option<ParsedDate> {
+        let iso = || plain::date(cell).map(|date| ParsedDate { date, clock: None, short_year: false });
         self.by_pattern(cell).or_else(iso).or_else(|| {
             let (day, clock) = split_time(cell)?;
             let (date, short_year) = self.day(day)?;
-            Some(Moment { date, clock, short_year })
+            Some(ParsedDate { date, clock, short_year })
         })
     }
 
-    fn by_pattern(&self, cell: &str) -> Option<Moment> {
+    fn by_pattern(&self, cell: &str) -> Option<ParsedDate> {
         let mut parsed = Parsed::new();
         format::parse(&mut parsed, cell, self.pattern.as_ref()?.iter()).ok()?;
         let (date, time) = match parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)) {
@@ -113,9 +113,9 @@ impl DateFormat {
             Err(_) => return None,
         };
         let offset = parsed.offset().map(|seconds| TimeDelta::seconds(seconds.into()));
-        let clock = time.map(|time| Clock { time, offset });
+        let clock = time.map(|time| TimeOfDay { time, offset });
         // `%Y` would take the 15 of `1/2/15` for the year 15.
-        (1000..=9999).contains(&date.year()).then_some(Moment {
+        (1000..=9999).contains(&date.year()).then_some(ParsedDate {
             date,
             clock,
             short_year: parsed.year_mod_100().is_some(),
@@ -129,18 +129,18 @@ impl DateFormat {
         let (numbers, month) = parts(text)?;
         match (numbers.as_slice(), month) {
             (&[year, day], Some(month))
-                if year.len() == 4 || (self.given && self.order == Order::Year && day.len() < 4) =>
+                if year.len() == 4 || (self.given && self.order == DateOrder::Year && day.len() < 4) =>
             {
                 assemble(year, month, day)
             }
             (&[day, year], Some(month)) => assemble(year, month, day),
             (&[year, month, day], None) if year.len() == 4 => assemble(year, small(month)?, day),
             (&[first, second, third], None) => match self.order {
-                Order::Day => assemble(third, small(second)?, first),
-                Order::Month => assemble(third, small(first)?, second),
+                DateOrder::Day => assemble(third, small(second)?, first),
+                DateOrder::Month => assemble(third, small(first)?, second),
                 // With slashes, nearly every two-digit date would also fit this rare order.
-                Order::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
-                Order::Year => None,
+                DateOrder::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
+                DateOrder::Year => None,
             },
             _ => None,
         }
@@ -150,8 +150,8 @@ impl DateFormat {
         let year = digits.len().checked_sub(4).filter(|&year| year == 4 || (year == 2 && self.given))?;
         let year_first = || assemble(&digits[..year], small(&digits[year..year + 2])?, &digits[year + 2..]);
         let as_given = match self.order {
-            Order::Day if self.given => assemble(&digits[4..], small(&digits[2..4])?, &digits[..2]),
-            Order::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
+            DateOrder::Day if self.given => assemble(&digits[4..], small(&digits[2..4])?, &digits[..2]),
+            DateOrder::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
             _ => year_first(),
         };
         // `20110105` is not a day in the year 105, nor `01021012` one in the year 102.
@@ -162,10 +162,10 @@ impl DateFormat {
 
 /// Whether a cell is a date in any order.
 pub(in crate::read) fn is_date(cell: &str) -> bool {
-    Order::ALL.into_iter().any(|order| DateFormat::found(order).read(cell).is_some())
+    DateOrder::ALL.into_iter().any(|order| DateFormat::found(order).read(cell).is_some())
 }
 
-fn split_time(cell: &str) -> Option<(&str, Option<Clock>)> {
+fn split_time(cell: &str) -> Option<(&str, Option<TimeOfDay>)> {
     let Some(colon) = cell.find(':') else {
         let (day, rest) = split_digits(cell);
         let (time, zone) = split_digits(rest.strip_prefix(['T', ' ']).unwrap_or(rest));
@@ -174,10 +174,10 @@ fn split_time(cell: &str) -> Option<(&str, Option<Clock>)> {
             (8, 6) => (day, time),
             _ => return Some((cell, None)),
         };
-        return Some((day, Some(Clock::parse(&format!("{}:{}:{}{zone}", &time[..2], &time[2..4], &time[4..]))?)));
+        return Some((day, Some(TimeOfDay::parse(&format!("{}:{}:{}{zone}", &time[..2], &time[2..4], &time[4..]))?)));
     };
     let day = cell[..colon].trim_end_matches(|c: char| c.is_ascii_digit());
-    let clock = Clock::parse(&cell[day.len()..])?;
+    let clock = TimeOfDay::parse(&cell[day.len()..])?;
     Some((day.strip_suffix('T').unwrap_or(day).trim_end_matches([' ', ',']), Some(clock)))
 }
 

@@ -4,11 +4,11 @@
 //! whose type is known.
 
 pub(super) mod amount;
-pub(super) mod clock;
 pub(super) mod date;
 mod months;
 pub(super) mod number;
 pub(super) mod plain;
+pub(super) mod time;
 
 /// As [`str::trim`], but quick for the usual cell, which has nothing to lose.
 #[inline]

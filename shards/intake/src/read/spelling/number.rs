@@ -5,12 +5,12 @@ use std::str::FromStr;
 
 /// The character before a number's fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::read) enum Mark {
+pub(in crate::read) enum DecimalMark {
     Point,
     Comma,
 }
 
-impl Mark {
+impl DecimalMark {
     pub const ALL: [Self; 2] = [Self::Point, Self::Comma];
 
     pub fn character(self) -> char {

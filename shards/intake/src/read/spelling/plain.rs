@@ -2,11 +2,11 @@
 
 use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 
-use super::number::{Mark, Number, all_digits, split_digits};
+use super::number::{DecimalMark, Number, all_digits, split_digits};
 
 /// A leading zero or plus sign marks a code or a phone number, and an exponent may be a hash, so none is a number.
 #[inline]
-pub(in crate::read) fn number(cell: &str, mark: Mark) -> Option<Number<'_>> {
+pub(in crate::read) fn number(cell: &str, mark: DecimalMark) -> Option<Number<'_>> {
     let unsigned = cell.strip_prefix('-');
     let (whole, rest) = split_digits(unsigned.unwrap_or(cell));
     let fraction = match rest {
@@ -37,7 +37,7 @@ impl ShortNumber {
 
 /// As [`number`], but in one pass, and only if it is short.
 #[inline(always)]
-pub(in crate::read) fn short_number(cell: &str, mark: Mark) -> Option<ShortNumber> {
+pub(in crate::read) fn short_number(cell: &str, mark: DecimalMark) -> Option<ShortNumber> {
     let (bytes, mark) = (cell.as_bytes(), mark.character() as u8);
     let is_negative = *bytes.first()? == b'-';
     let unsigned = &bytes[usize::from(is_negative)..];
@@ -119,8 +119,8 @@ fn digits(bytes: &[u8]) -> Option<u32> {
 proptest::proptest! {
     #[test]
     fn a_short_number_is_the_plain_number(cell in "-?[0-9]{0,3}[.,x]?[0-9]{0,17}[.]?", scale in -1..20_i8) {
-        let short = short_number(&cell, Mark::Point);
-        let number = number(&cell, Mark::Point).filter(|_| cell.trim_start_matches('-').len() <= 18);
+        let short = short_number(&cell, DecimalMark::Point);
+        let number = number(&cell, DecimalMark::Point).filter(|_| cell.trim_start_matches('-').len() <= 18);
         assert_eq!(short.map(|short| short.places), number.as_ref().map(Number::places));
         if let Some(value) = short.and_then(|short| short.scaled(scale)) {
             assert_eq!(Some(value.into()), number.unwrap().scaled(scale));

@@ -12,7 +12,7 @@ use calamine::{Reader, SheetType, SheetVisible, Xlsx};
 use super::notes::{Notes, listing};
 use super::options::Settings;
 use super::panics::{self, Failure};
-use super::source::{Source, spooling_failed};
+use super::source::{SourceFile, spooling_failed};
 use crate::IntakeError;
 use crate::error::{printable, quoted};
 use crate::read::handle::Handle;
@@ -20,7 +20,11 @@ use crate::read::handle::Handle;
 type Workbook = Xlsx<BufReader<Handle>>;
 
 /// The sheet as CSV, and how many columns it has.
-pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -> Result<(Source, usize), IntakeError> {
+pub(super) fn to_text(
+    source: &SourceFile,
+    settings: &Settings,
+    notes: &mut Notes,
+) -> Result<(SourceFile, usize), IntakeError> {
     let file = source.seekable()?;
     let out = tempfile::tempfile().map_err(|error| spooling_failed(&source.name, &error))?;
     let written = panics::contain(|| {
@@ -35,7 +39,7 @@ pub(super) fn to_text(source: &Source, settings: &Settings, notes: &mut Notes) -
     let cannot_read = |reason: String| format!("cannot read it as an xlsx workbook: {}", printable(&reason));
     let width = written.map_err(|reason| IntakeError::malformed(&*source.name, cannot_read(reason)))?;
     let width = width.map_err(|error| spooling_failed(&source.name, &error))?;
-    Ok((Source::plain(source.name.clone(), String::new(), Handle::new(out)), width))
+    Ok((SourceFile::plain(source.name.clone(), String::new(), Handle::new(out)), width))
 }
 
 /// The sheet that is asked for, or else the only visible one that holds anything.

@@ -17,7 +17,7 @@ enum Next {
     Object,
 }
 
-pub(super) struct Values {
+pub(super) struct ValueSplitter {
     pub text: Text,
     pub value: String,
     /// The line on which `value` starts.
@@ -30,7 +30,7 @@ pub(super) struct Values {
     next: Next,
 }
 
-impl Values {
+impl ValueSplitter {
     pub fn new(text: Text, in_array: bool, max_bytes: usize) -> Self {
         let (value, block, next) =
             (String::new(), String::new(), if in_array { Next::OpeningBracket } else { Next::Object });

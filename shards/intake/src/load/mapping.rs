@@ -4,55 +4,55 @@
 //! as a condition that each row answers for itself.
 
 use super::cells::Cells;
-use super::fault::Fault;
 use super::names::{
     self, ATTRS, CONTENT_FILE, DERIVED, FROM, ID, LOAD_COLUMNS, OP, ROLE, TO, TOMBSTONE, TYPE, TYPE_NAME,
 };
 use super::options::LoadOptions;
+use super::row_error::RowError;
 use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::{Chunk, IntakeError, Places, json};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum FileKind {
     Delimited,
     JsonLines,
     Typed,
 }
 
-pub(super) struct Column<'a> {
+pub(super) struct ChunkColumn<'a> {
     pub name: &'a str,
     pub cells: Cells,
-    pub origin: Origin,
+    pub file_kind: FileKind,
 }
 
-impl Column<'_> {
+impl ChunkColumn<'_> {
     /// Whether the row has this column at all, even as a null. Only a JSON line can lack one.
     #[inline]
     fn is_in(&self, row: usize) -> bool {
-        self.origin != Origin::JsonLines || !self.cells.is_missing(row)
+        self.file_kind != FileKind::JsonLines || !self.cells.is_missing(row)
     }
 
-    pub fn fault(&self, problem: impl Into<String>) -> Fault {
-        Fault::in_column(self.name, problem)
+    pub fn error(&self, problem: impl Into<String>) -> RowError {
+        RowError::in_column(self.name, problem)
     }
 }
 
 /// The columns of a chunk, in the canonical order of their names.
-pub(super) struct Columns<'a>(Vec<Column<'a>>);
+pub(super) struct ChunkColumns<'a>(Vec<ChunkColumn<'a>>);
 
-impl<'a> Columns<'a> {
+impl<'a> ChunkColumns<'a> {
     pub fn of(chunk: &'a Chunk) -> Result<Self, IntakeError> {
         let fields = chunk.batch.schema_ref().fields().iter();
         let mut columns: Vec<_> = fields
             .zip(chunk.batch.columns())
             .map(|(field, array)| {
-                let origin = match chunk.places {
-                    Places::Lines(_) if holds_json(field) => Origin::JsonLines,
-                    Places::Lines(_) => Origin::Delimited,
-                    Places::Rows { .. } => Origin::Typed,
+                let file_kind = match chunk.places {
+                    Places::Lines(_) if holds_json(field) => FileKind::JsonLines,
+                    Places::Lines(_) => FileKind::Delimited,
+                    Places::Rows { .. } => FileKind::Typed,
                 };
-                Column { name: field.name(), cells: Cells::new(field, array), origin }
+                ChunkColumn { name: field.name(), cells: Cells::new(field, array), file_kind }
             })
             .collect();
         columns.sort_by_key(|column| column.name);
@@ -64,49 +64,51 @@ impl<'a> Columns<'a> {
     }
 
     /// People type the header of a CSV file, so there alone letter case is forgiven.
-    pub fn find(&self, name: &str) -> Option<&Column<'a>> {
-        let forgiven = |column: &&Column| column.origin == Origin::Delimited && column.name.eq_ignore_ascii_case(name);
+    pub fn find(&self, name: &str) -> Option<&ChunkColumn<'a>> {
+        let forgiven =
+            |column: &&ChunkColumn| column.file_kind == FileKind::Delimited && column.name.eq_ignore_ascii_case(name);
         self.0.iter().find(|column| column.name == name).or_else(|| self.0.iter().find(forgiven))
     }
 }
 
 /// A column that supplies a load column.
 #[derive(Clone, Copy)]
-pub(super) struct Supplier<'a> {
-    pub column: &'a Column<'a>,
+pub(super) struct Candidate<'a> {
+    pub column: &'a ChunkColumn<'a>,
     /// It goes by an export's name for the load column.
     pub exported: bool,
 }
 
 /// The columns that may supply one load column.
-pub(super) struct Slot<'a> {
+pub(super) struct LoadColumn<'a> {
     name: &'static str,
     /// By `--columns`. In a row that has it, the others are attributes.
-    assigned: Option<Supplier<'a>>,
+    assigned: Option<Candidate<'a>>,
     /// `type_name`, which an export gives along with the tag.
-    preferred: Option<Supplier<'a>>,
-    usual: Vec<Supplier<'a>>,
+    preferred: Option<Candidate<'a>>,
+    usual: Vec<Candidate<'a>>,
 }
 
-impl<'a> Slot<'a> {
-    fn new(name: &'static str, columns: &'a Columns<'a>, options: &LoadOptions, taken: &[&str]) -> Self {
+impl<'a> LoadColumn<'a> {
+    fn new(name: &'static str, columns: &'a ChunkColumns<'a>, options: &LoadOptions, taken: &[&str]) -> Self {
         let exported = names::exported(name);
-        let supplier = |name: &str| Some(Supplier { column: columns.find(name)?, exported: exported.contains(&name) });
-        let mut slot =
-            Self { name, assigned: options.assigned(name).and_then(supplier), preferred: None, usual: Vec::new() };
+        let candidate =
+            |name: &str| Some(Candidate { column: columns.find(name)?, exported: exported.contains(&name) });
+        let mut load_column =
+            Self { name, assigned: options.assigned(name).and_then(candidate), preferred: None, usual: Vec::new() };
         for &name in [name].iter().chain(exported) {
-            match supplier(name).filter(|found| !taken.contains(&found.column.name)) {
-                found if name == TYPE_NAME => slot.preferred = found,
-                found => slot.usual.extend(found),
+            match candidate(name).filter(|found| !taken.contains(&found.column.name)) {
+                found if name == TYPE_NAME => load_column.preferred = found,
+                found => load_column.usual.extend(found),
             }
         }
-        slot
+        load_column
     }
 
     /// The column that has this row's value, if any has.
     #[inline(always)]
-    pub fn pick(&self, row: usize) -> Result<Option<Supplier<'a>>, Fault> {
-        let filled = |supplier: &Supplier| !supplier.column.cells.is_null(row);
+    pub fn pick(&self, row: usize) -> Result<Option<Candidate<'a>>, RowError> {
+        let filled = |candidate: &Candidate| !candidate.column.cells.is_null(row);
         if let Some(assigned) = self.assigned.filter(|assigned| assigned.column.is_in(row)) {
             return Ok(Some(assigned).filter(filled));
         }
@@ -114,20 +116,20 @@ impl<'a> Slot<'a> {
             return Ok(Some(preferred));
         }
         let mut found = None;
-        for supplier in &self.usual {
-            if filled(supplier)
-                && let Some(first) = found.replace(*supplier)
+        for candidate in &self.usual {
+            if filled(candidate)
+                && let Some(first) = found.replace(*candidate)
             {
-                return Err(self.clash(first.column.name, supplier.column.name));
+                return Err(self.clash(first.column.name, candidate.column.name));
             }
         }
         Ok(found)
     }
 
     #[cold]
-    fn clash(&self, first: &str, second: &str) -> Fault {
+    fn clash(&self, first: &str, second: &str) -> RowError {
         let name = self.name;
-        Fault::in_row(format!(
+        RowError::in_row(format!(
             "the columns {} and {} both give the row's {name}; keep one, or choose with --columns {name}={first}",
             quoted(first),
             quoted(second)
@@ -137,11 +139,11 @@ impl<'a> Slot<'a> {
 
 /// A column that is an attribute, in some rows at least.
 pub(super) struct Attribute<'a> {
-    pub column: &'a Column<'a>,
+    pub column: &'a ChunkColumn<'a>,
     /// The name as JSON, with its colon.
     pub key: String,
     derived: bool,
-    displaced_by: Option<&'a Column<'a>>,
+    displaced_by: Option<&'a ChunkColumn<'a>>,
 }
 
 impl Attribute<'_> {
@@ -153,41 +155,41 @@ impl Attribute<'_> {
     }
 }
 
-pub(super) struct Layout<'a> {
-    pub op: Slot<'a>,
-    pub tombstone: Slot<'a>,
-    pub id: Slot<'a>,
-    pub from: Slot<'a>,
-    pub to: Slot<'a>,
-    pub role: Slot<'a>,
-    pub type_ref: Slot<'a>,
-    pub attrs: Slot<'a>,
-    pub content_file: Slot<'a>,
-    pub commit_by: Option<&'a Column<'a>>,
+pub(super) struct ColumnMapping<'a> {
+    pub op: LoadColumn<'a>,
+    pub tombstone: LoadColumn<'a>,
+    pub id: LoadColumn<'a>,
+    pub from: LoadColumn<'a>,
+    pub to: LoadColumn<'a>,
+    pub role: LoadColumn<'a>,
+    pub type_ref: LoadColumn<'a>,
+    pub attrs: LoadColumn<'a>,
+    pub content_file: LoadColumn<'a>,
+    pub commit_by: Option<&'a ChunkColumn<'a>>,
     /// In canonical order.
     pub attributes: Vec<Attribute<'a>>,
-    columns: &'a Columns<'a>,
+    columns: &'a ChunkColumns<'a>,
     options: &'a LoadOptions,
 }
 
-impl<'a> Layout<'a> {
-    pub fn new(columns: &'a Columns<'a>, options: &'a LoadOptions) -> Self {
+impl<'a> ColumnMapping<'a> {
+    pub fn new(columns: &'a ChunkColumns<'a>, options: &'a LoadOptions) -> Self {
         let name_of = |wanted: &str| columns.find(wanted).map(|column| column.name);
         let taken: Vec<_> = LOAD_COLUMNS.iter().filter_map(|name| name_of(options.assigned(name)?)).collect();
         let derived: Vec<_> = DERIVED.into_iter().filter_map(name_of).collect();
         let commit_by = options.commit_by.as_deref().and_then(|name| columns.find(name));
-        let slots = [OP, TOMBSTONE, ID, FROM, TO, ROLE, TYPE, ATTRS, CONTENT_FILE]
-            .map(|name| Slot::new(name, columns, options, &taken));
+        let load_columns = [OP, TOMBSTONE, ID, FROM, TO, ROLE, TYPE, ATTRS, CONTENT_FILE]
+            .map(|name| LoadColumn::new(name, columns, options, &taken));
 
-        let attribute = |column: &'a Column<'a>| {
+        let attribute = |column: &'a ChunkColumn<'a>| {
             if taken.contains(&column.name) || commit_by.is_some_and(|commit_by| commit_by.name == column.name) {
                 return None;
             }
-            let supplied = slots
-                .iter()
-                .find(|slot| slot.usual.iter().chain(&slot.preferred).any(|usual| usual.column.name == column.name));
+            let supplied = load_columns.iter().find(|load_column| {
+                load_column.usual.iter().chain(&load_column.preferred).any(|usual| usual.column.name == column.name)
+            });
             let displaced_by = match supplied {
-                Some(slot) => Some(slot.assigned?.column),
+                Some(load_column) => Some(load_column.assigned?.column),
                 None => None,
             };
             let mut key = String::new();
@@ -196,7 +198,7 @@ impl<'a> Layout<'a> {
             Some(Attribute { column, key, derived: derived.contains(&column.name), displaced_by })
         };
         let attributes = columns.0.iter().filter_map(attribute).collect();
-        let [op, tombstone, id, from, to, role, type_ref, attrs, content_file] = slots;
+        let [op, tombstone, id, from, to, role, type_ref, attrs, content_file] = load_columns;
         Self {
             op,
             tombstone,
@@ -215,7 +217,7 @@ impl<'a> Layout<'a> {
     }
 
     /// A load column as the user calls it, for a message.
-    pub fn called(&self, load_column: &str) -> String {
+    pub fn display_name(&self, load_column: &str) -> String {
         quoted(self.options.assigned(load_column).unwrap_or(load_column))
     }
 

@@ -3,9 +3,9 @@
 use crate::{Chunk, IntakeError};
 
 /// Boxed, so that the results passed around for every cell stay small.
-pub(super) struct Fault(Box<(Option<String>, String)>);
+pub(super) struct RowError(Box<(Option<String>, String)>);
 
-impl Fault {
+impl RowError {
     #[cold]
     pub fn in_row(problem: impl Into<String>) -> Self {
         Self(Box::new((None, problem.into())))

@@ -9,47 +9,47 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type, TimeUnit};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
-use super::builder::Builder;
+use super::builder::ColumnBuilder;
 use super::declared::type_name;
-use super::{Cell, Column, Locale, Origin, Survey};
+use super::{Cell, ColumnParser, ColumnProfile, Locale, Origin};
 use crate::chunk::holds_json;
 use crate::error::printable;
-use crate::read::spelling::date::{DateFormat, Order};
-use crate::read::spelling::number::Mark;
+use crate::read::spelling::date::{DateFormat, DateOrder};
+use crate::read::spelling::number::DecimalMark;
 use crate::{Chunk, IntakeError, Places, Want};
 
 const STRICT: CastOptions = CastOptions { safe: false, format_options: FormatOptions::new() };
 
 /// Whether a column's values are as someone wrote them.
-pub(in crate::read) fn is_spelled(field: &Field) -> bool {
+pub(in crate::read) fn holds_text(field: &Field) -> bool {
     matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
 }
 
 /// A column that a program computed, as `want`. A value that would change is refused, with its place.
 pub fn convert(chunk: &Chunk, position: usize, want: Want) -> Result<ArrayRef, IntakeError> {
     let Some(data_type) = want.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
-    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(Order::Year));
-    Column { field, mark: Mark::Point, dates, drops_zeros: true, drops_times: want == Want::Day }
+    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(DateOrder::Year));
+    ColumnParser { field, mark: DecimalMark::Point, dates, drops_zeros: true, drops_times: want == Want::Day }
         .convert(chunk, position)
 }
 
-impl Survey {
-    pub fn weigh_all(&mut self, chunk: &Chunk, position: usize, locale: &Locale) -> Result<(), IntakeError> {
+impl ColumnProfile {
+    pub fn observe_all(&mut self, chunk: &Chunk, position: usize, locale: &Locale) -> Result<(), IntakeError> {
         self.counts_rows = matches!(chunk.places, Places::Rows { .. });
         for_each_cell(chunk, position, &DataType::Utf8, |row, cell| match cell {
-            Some(cell) => self.weigh(cell, &chunk.source, chunk.number(row), locale),
+            Some(cell) => self.observe(cell, &chunk.source, chunk.number(row), locale),
             None => Ok(()),
         })
     }
 }
 
-impl Column {
+impl ColumnParser {
     /// A column of a chunk, in this one's type.
     pub fn convert(&self, chunk: &Chunk, position: usize) -> Result<ArrayRef, IntakeError> {
-        if let Some(whole) = at_once(chunk.batch.column(position), self.field.data_type()) {
+        if let Some(whole) = cast_whole(chunk.batch.column(position), self.field.data_type()) {
             return Ok(whole);
         }
-        let mut builder = Builder::new(self);
+        let mut builder = ColumnBuilder::new(self);
         for_each_cell(chunk, position, self.field.data_type(), |row, cell| {
             builder.push(cell).map_err(|problem| refusal(chunk, position, row, problem))
         })?;
@@ -66,7 +66,7 @@ fn refusal(chunk: &Chunk, position: usize, row: usize, problem: String) -> Intak
 }
 
 /// `None` leaves it to the cells, which also say what is wrong.
-fn at_once(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
+fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
     let midnights = |ticks_a_second: i64| {
         let (ticks, day) = (cast_with_options(array, &DataType::Int64, &STRICT).ok()?, 86_400 * ticks_a_second);
         let days = |ticks: i64| i32::try_from(ticks / day).ok().filter(|_| ticks % day == 0).ok_or(());

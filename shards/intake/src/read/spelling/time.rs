@@ -6,13 +6,13 @@ use super::number::{small, split_digits};
 use super::plain;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::read) struct Clock {
+pub(in crate::read) struct TimeOfDay {
     pub time: NaiveTime,
     /// How far ahead of UTC it is, if it says.
     pub offset: Option<TimeDelta>,
 }
 
-impl Clock {
+impl TimeOfDay {
     /// `H:MM`, then optionally seconds with up to nine decimals, AM or PM, and `Z`, `UTC` or an offset.
     pub fn parse(text: &str) -> Option<Self> {
         let two = |digits: &str| small(digits).filter(|_| digits.len() == 2);

@@ -7,12 +7,12 @@ use crate::read::panics::Failure;
 
 pub(super) const CUT_SHORT: &str = "it is cut short";
 
-pub(super) struct Bytes<'a> {
+pub(super) struct BoundedFile<'a> {
     file: &'a Handle,
     pub size: u64,
 }
 
-impl<'a> Bytes<'a> {
+impl<'a> BoundedFile<'a> {
     pub fn of(file: &'a Handle) -> Result<Self, Failure> {
         Ok(Self { file, size: file.size()? })
     }

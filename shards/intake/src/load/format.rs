@@ -16,7 +16,7 @@ pub(super) enum Temporal {
 
 impl Temporal {
     /// Appends ISO 8601 that depends on neither the unit nor the zone, or returns `None` for a value off the calendar.
-    pub fn spell(self, ticks: i64, out: &mut String) -> Option<()> {
+    pub fn format(self, ticks: i64, out: &mut String) -> Option<()> {
         // Chrono's `Debug` forms are ISO 8601, with 0, 3, 6 or 9 decimals as the value needs.
         match self {
             Self::Date { ticks_per_day } => {

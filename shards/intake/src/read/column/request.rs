@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use arrow::datatypes::{Field, FieldRef, Schema};
 
-use super::Declared;
+use super::DeclaredType;
 use crate::IntakeError;
 use crate::chunk::holds_json;
 use crate::error::quoted;
@@ -12,7 +12,7 @@ use crate::read::notes::{Notes, listing};
 use crate::read::options::Settings;
 use crate::read::pick::{Pick, Want};
 
-pub(in crate::read) struct Wishes<'a> {
+pub(in crate::read) struct ReadRequest<'a> {
     pub settings: &'a Settings<'a>,
     pub target: Option<&'a Schema>,
     /// The file is read as a table, not as one of the files of a load.
@@ -23,14 +23,14 @@ pub(in crate::read) struct Wishes<'a> {
 
 /// What is asked of one column. The first that is set decides its type.
 #[derive(Clone, Default)]
-pub(in crate::read) struct Wish {
+pub(in crate::read) struct ColumnRequest {
     pub(super) target: Option<FieldRef>,
-    pub(super) declared: Option<Declared>,
+    pub(super) declared: Option<DeclaredType>,
     pub(super) text: bool,
     pub(super) drops_times: bool,
 }
 
-impl Wish {
+impl ColumnRequest {
     /// This, unless it leaves the type open.
     pub fn or(self, other: &Self) -> Self {
         if self.declared.is_some() { self } else { other.clone() }
@@ -38,11 +38,11 @@ impl Wish {
 
     /// Whether it asks for another type than a column has.
     pub fn changes(&self, field: &Field) -> bool {
-        matches!(&self.declared, Some(Declared::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
+        matches!(&self.declared, Some(DeclaredType::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
     }
 }
 
-impl Wishes<'_> {
+impl ReadRequest<'_> {
     /// Whether the caller knows a column of this name, which marks the row that holds it as a header.
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
@@ -59,10 +59,10 @@ impl Wishes<'_> {
     }
 
     /// For a key of JSON records, which programs write, and which must therefore match exactly.
-    pub fn of_key(&self, key: &str) -> Wish {
+    pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
             |pick: &Pick| pick.want == Want::Text && pick.name().is_some_and(|name| alike(name, key));
-        Wish {
+        ColumnRequest {
             target: self.target.and_then(|target| target.fields().find(key)).map(|(_, field)| field.clone()),
             declared: self.settings.types.iter().find(|(column, _)| *column == key).map(|(_, kind)| kind.clone()),
             text: self.settings.all_text
@@ -73,22 +73,22 @@ impl Wishes<'_> {
     }
 
     /// For the names of a header, whose letter case is forgiven where no column matches exactly.
-    pub fn of_header(&self, names: &[String]) -> Vec<Wish> {
-        let mut wishes: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
+    pub fn of_header(&self, names: &[String]) -> Vec<ColumnRequest> {
+        let mut requests: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
         let exact: HashSet<_> = names.iter().map(String::as_str).collect();
         for (column, kind) in &self.settings.types {
             if let Some(position) = find(column, names) {
-                wishes[position].declared.get_or_insert_with(|| kind.clone());
+                requests[position].declared.get_or_insert_with(|| kind.clone());
             }
         }
         for field in self.target.iter().flat_map(|target| target.fields()) {
             if !exact.contains(field.name().as_str())
                 && let Some(position) = names.iter().position(|name| alike(name, field.name()))
             {
-                wishes[position].target.get_or_insert_with(|| field.clone());
+                requests[position].target.get_or_insert_with(|| field.clone());
             }
         }
-        wishes
+        requests
     }
 
     /// For each pick, its position among `names` and what it asks of that column, if the file has it.
@@ -97,14 +97,14 @@ impl Wishes<'_> {
         source: &str,
         names: &[String],
         written: &[String],
-    ) -> Result<Vec<Option<(usize, Wish)>>, IntakeError> {
+    ) -> Result<Vec<Option<(usize, ColumnRequest)>>, IntakeError> {
         let locate = |pick: &Pick| {
-            let wish = Wish {
-                declared: pick.want.data_type().map(Declared::Exactly),
+            let requested = ColumnRequest {
+                declared: pick.want.data_type().map(DeclaredType::Exactly),
                 drops_times: pick.want == Want::Day,
-                ..Wish::default()
+                ..ColumnRequest::default()
             };
-            Ok(pick.locate(source, names, written)?.map(|position| (position, wish)))
+            Ok(pick.locate(source, names, written)?.map(|position| (position, requested)))
         };
         self.picks.into_iter().flatten().map(locate).collect()
     }

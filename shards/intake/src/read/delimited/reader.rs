@@ -1,6 +1,6 @@
 //! The rows of data of a delimited file, once its layout is known.
 
-use super::Input;
+use super::TextInput;
 use super::layout::Layout;
 use super::plain::{self, PlainRows, Shape};
 use super::row::{RawCell, Row};
@@ -9,10 +9,10 @@ use crate::chunk::line_place;
 use crate::read::column::{Cell, Origin};
 use crate::read::lines::Lines;
 use crate::read::notes::Tally;
-use crate::read::source::Source;
+use crate::read::source::SourceFile;
 use crate::read::spelling::trimmed;
 
-pub(super) struct Rows {
+pub(super) struct RowReader {
     pub row: Row,
     /// Rows passed over that had separators or quotes, but no text.
     pub empty: Tally,
@@ -27,8 +27,8 @@ pub(super) struct Rows {
     plain_cells: Vec<[usize; 2]>,
 }
 
-impl Rows {
-    pub fn open(input: Input, layout: &Layout, max_bytes: usize) -> Result<Self, IntakeError> {
+impl RowReader {
+    pub fn open(input: TextInput, layout: &Layout, max_bytes: usize) -> Result<Self, IntakeError> {
         let mut lines = input.lines(max_bytes)?;
         while !input.is_sheet() && lines.number + 1 < layout.first_line && lines.advance()? {}
         Ok(Self {
@@ -115,7 +115,7 @@ impl Rows {
         (!text.is_empty() || (cell.quoted && self.keeps_empty_text)).then_some(Cell { text, origin })
     }
 
-    pub fn source(&self) -> &Source {
+    pub fn source(&self) -> &SourceFile {
         self.lines.source()
     }
 

@@ -4,24 +4,24 @@ use crate::read::spelling::amount::is_amount;
 use crate::read::spelling::date::is_date;
 
 /// Cells that are looked at. They decide only a note, so they need not be all.
-const JUDGED_CELLS: u32 = 1000;
+const SAMPLED_CELLS: u32 = 1000;
 
 #[derive(Default)]
-pub(super) struct Likeness {
+pub(super) struct Resemblance {
     cells: u32,
     amounts: u32,
     dates: u32,
 }
 
-impl Likeness {
+impl Resemblance {
     #[inline]
-    pub fn weigh(&mut self, text: &str) {
-        if self.cells < JUDGED_CELLS && !text.trim().is_empty() {
-            self.judge(text.trim());
+    pub fn observe(&mut self, text: &str) {
+        if self.cells < SAMPLED_CELLS && !text.trim().is_empty() {
+            self.count(text.trim());
         }
     }
 
-    fn judge(&mut self, text: &str) {
+    fn count(&mut self, text: &str) {
         // `007`, `1e5` and `+4930123` are codes as often as numbers.
         let is_code = text.chars().all(|c| c.is_alphanumeric() || c == '+')
             && (!text.bytes().all(|byte| byte.is_ascii_digit()) || (text.len() > 1 && text.starts_with('0')));
@@ -31,7 +31,7 @@ impl Likeness {
     }
 
     /// What the cells look like, if anything.
-    pub fn verdict(&self) -> Option<&'static str> {
+    pub fn conclude(&self) -> Option<&'static str> {
         let all = |count| count > 0 && count == self.cells;
         all(self.dates).then_some("dates").or(all(self.amounts).then_some("amounts"))
     }

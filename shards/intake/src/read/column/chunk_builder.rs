@@ -6,30 +6,30 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
 
-use super::builder::Builder;
-use super::{Cell, Column};
+use super::builder::ColumnBuilder;
+use super::{Cell, ColumnParser};
 use crate::chunk::line_place;
 use crate::error::printable;
 use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
 use crate::{Chunk, IntakeError, Places};
 
-pub(in crate::read) fn schema_of(columns: &[Column]) -> SchemaRef {
+pub(in crate::read) fn schema_of(columns: &[ColumnParser]) -> SchemaRef {
     Arc::new(Schema::new(columns.iter().map(|column| column.field.clone()).collect::<Vec<_>>()))
 }
 
-pub(in crate::read) struct Batch<'a> {
+pub(in crate::read) struct ChunkBuilder<'a> {
     source: Arc<str>,
     schema: SchemaRef,
-    builders: Vec<Builder<'a>>,
+    builders: Vec<ColumnBuilder<'a>>,
     lines: Vec<u64>,
     row_overhead: usize,
     bytes: usize,
 }
 
-impl<'a> Batch<'a> {
-    pub fn new(source: Arc<str>, schema: SchemaRef, columns: &'a [Column]) -> Self {
-        let builders: Vec<_> = columns.iter().map(Builder::new).collect();
-        let row_overhead = builders.iter().map(Builder::fixed_bytes).sum();
+impl<'a> ChunkBuilder<'a> {
+    pub fn new(source: Arc<str>, schema: SchemaRef, columns: &'a [ColumnParser]) -> Self {
+        let builders: Vec<_> = columns.iter().map(ColumnBuilder::new).collect();
+        let row_overhead = builders.iter().map(ColumnBuilder::fixed_bytes).sum();
         let bytes = schema.fields().iter().map(|field| COLUMN_OVERHEAD_BYTES + field.name().len()).sum();
         Self { source, schema, builders, lines: Vec::new(), row_overhead, bytes }
     }
@@ -89,7 +89,7 @@ impl<'a> Batch<'a> {
         let Self { source, schema, builders, lines, .. } = self;
         let Some(&first) = lines.first() else { return Ok(None) };
         let options = RecordBatchOptions::new().with_row_count(Some(lines.len()));
-        let batch = (builders.into_iter().map(Builder::finish).collect::<Result<_, _>>())
+        let batch = (builders.into_iter().map(ColumnBuilder::finish).collect::<Result<_, _>>())
             .and_then(|arrays| RecordBatch::try_new_with_options(schema, arrays, &options))
             .map_err(|error| IntakeError::malformed(line_place(&source, first), printable(&error.to_string())))?;
         Ok(Some(Chunk { source, batch, places: Places::Lines(lines) }))
