@@ -20,5 +20,5 @@ mod widen;
 pub use chunk::{Chunk, Places};
 pub use error::IntakeError;
 pub use json::canonical_json;
-pub use read::{Find, Input, Pick, ReadAt, ReadOptions, Reader, TableReader, Want, alike, convert};
+pub use read::{ColumnRef, Input, Pick, ReadAs, ReadAt, ReadOptions, Reader, TableReader, convert, same_name};
 pub use widen::common_schema;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use arrow::array::{AsArray, Int64Array, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{Field, Int64Type};
-use backsight_intake::{Input, Pick, ReadOptions, TableReader, Want, common_schema};
+use backsight_intake::{Input, Pick, ReadAs, ReadOptions, TableReader, common_schema};
 use backsight_oppset::{npz, reassemble};
 use backsight_output::{Format, Output};
 use backsight_store::table::{fit_batch, storable_schema};
@@ -107,8 +107,8 @@ fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<Reco
     let values = columns.fields().iter().filter(|field| !keys.iter().any(|key| is_named(field, key)));
     let picks = keys
         .iter()
-        .map(|key| Pick::required(key, Want::Int64))
-        .chain(values.map(|field| Pick::required(field.name(), Want::Any)));
+        .map(|key| Pick::required(key, ReadAs::Int64))
+        .chain(values.map(|field| Pick::required(field.name(), ReadAs::Any)));
     let reader = TableReader::pick(input, options, &picks.collect_vec())?;
     reader.notes().iter().for_each(note);
 
@@ -131,7 +131,7 @@ fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<Reco
 fn orders(folder: &Path) -> Result<(RecordBatch, Vec<i64>)> {
     let frame = read_frame(
         &folder.join("batch_oppset_index.parquet"),
-        ["ord_start", "ord_end"].map(|name| Pick::required(name, Want::Int64)),
+        ["ord_start", "ord_end"].map(|name| Pick::required(name, ReadAs::Int64)),
     )?;
     let length = frame.column(4).as_primitive::<Int64Type>().values().last().map_or(0, |end| end.cast_unsigned());
     let arrays = Input::open(&folder.join("index_arrays.npz"))?;
@@ -139,13 +139,13 @@ fn orders(folder: &Path) -> Result<(RecordBatch, Vec<i64>)> {
 }
 
 fn rows(folder: &Path) -> Result<RecordBatch> {
-    read_frame(&folder.join("rows_with_index.parquet"), [Pick::optional("ping_id", Want::Any)])
+    read_frame(&folder.join("rows_with_index.parquet"), [Pick::optional("ping_id", ReadAs::Any)])
 }
 
 /// `global_oppset_id, date, sym`, and then `more`.
 fn read_frame(path: &Path, more: impl IntoIterator<Item = Pick>) -> Result<RecordBatch> {
-    let keys = [("global_oppset_id", Want::Int64), ("date", Want::Date), ("sym", Want::Text)]
-        .map(|(name, want)| Pick::required(name, want));
+    let keys = [("global_oppset_id", ReadAs::Int64), ("date", ReadAs::Date), ("sym", ReadAs::Text)]
+        .map(|(name, read_as)| Pick::required(name, read_as));
     let reader =
         TableReader::pick(Input::open(path)?, &ReadOptions::default(), &keys.into_iter().chain(more).collect_vec())?;
     let schema = reader.schema();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Decimal128Type, Field, Schema, SchemaRef};
-use backsight_intake::{Chunk, Find, IntakeError, Pick, Want, alike};
+use backsight_intake::{Chunk, ColumnRef, IntakeError, Pick, ReadAs, same_name};
 use backsight_netting::{Column, Kind, Locator, Source};
 
 use crate::Result;
@@ -21,16 +21,18 @@ impl<'a> Columns<'a> {
     pub(super) fn new(columns: &'a [Column]) -> Self {
         let (mut picks, mut fields) = (Vec::new(), Vec::new());
         for column in columns {
-            let (want, data_type) = match column.kind {
-                Kind::Amount { scale } => (Want::Decimal(scale.cast_signed()), DataType::Int64),
-                Kind::Number => (Want::Int64, DataType::Int64),
-                Kind::Date => (Want::Day, DataType::Date32),
-                Kind::Key | Kind::Text { .. } | Kind::Display => (Want::Text, DataType::Utf8),
+            let (read_as, data_type) = match column.kind {
+                Kind::Amount { scale } => (ReadAs::Decimal(scale.cast_signed()), DataType::Int64),
+                Kind::Number => (ReadAs::Int64, DataType::Int64),
+                Kind::Date => (ReadAs::Day, DataType::Date32),
+                Kind::Key | Kind::Text { .. } | Kind::Display => (ReadAs::Text, DataType::Utf8),
             };
             match &column.source {
-                Source::Cell(cell) => picks.push(pick(cell, want)),
-                Source::DebitCredit { debit, credit } => picks.extend([pick(debit, want), pick(credit, want)]),
-                Source::Signed { magnitude, sign, .. } => picks.extend([pick(magnitude, want), pick(sign, Want::Text)]),
+                Source::Cell(cell) => picks.push(pick(cell, read_as)),
+                Source::DebitCredit { debit, credit } => picks.extend([pick(debit, read_as), pick(credit, read_as)]),
+                Source::Signed { magnitude, sign, .. } => {
+                    picks.extend([pick(magnitude, read_as), pick(sign, ReadAs::Text)])
+                }
             }
             fields.push(Field::new(&column.name, data_type, true));
         }
@@ -52,10 +54,10 @@ impl<'a> Columns<'a> {
     }
 }
 
-fn pick(locator: &Locator, want: Want) -> Pick {
+fn pick(locator: &Locator, read_as: ReadAs) -> Pick {
     match locator {
-        Locator::Index(position) => Pick { find: Find::Position(*position), want, required: true },
-        Locator::Header(name) => Pick::required(name, want),
+        Locator::Index(position) => Pick { column: ColumnRef::Position(*position), read_as, required: true },
+        Locator::Header(name) => Pick::required(name, read_as),
     }
 }
 
@@ -72,7 +74,7 @@ fn amounts(chunk: &Chunk, at: usize, source: &Source) -> Result<Int64Array, Inta
             Source::Signed { negative, .. } => {
                 let signs = chunk.batch.column(at + 1).as_string::<i32>();
                 let sign = if signs.is_valid(row) { signs.value(row) } else { "" };
-                match (cell.ok_or(BLANK)?, negative.iter().any(|value| alike(value, sign))) {
+                match (cell.ok_or(BLANK)?, negative.iter().any(|value| same_name(value, sign))) {
                     (..0, false) => {
                         return Err(
                             "the amount is negative, but its sign column says otherwise; leave `sign` out of the plan if amounts carry their own",

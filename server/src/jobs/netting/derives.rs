@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use backsight_intake::{Chunk, Want, convert};
+use backsight_intake::{Chunk, ReadAs, convert};
 use backsight_netting::{Derive, normalize_ref, pair_key, tuple_key};
 use backsight_planner::{Expression, TextFunction};
 
@@ -103,13 +103,13 @@ impl Step {
             let error = self.expression.evaluate(&input.slice(row, 1)).err().unwrap_or(error);
             Error::mistake(format_args!("{}: {}", self.place, chunk.place(row)), error)
         })?;
-        let want = match self.data_type {
+        let read_as = match self.data_type {
             DataType::Utf8 => return Ok(keys(&values)),
             _ if *values.data_type() == self.data_type => return Ok(values),
-            DataType::Date32 => Want::Date,
-            _ => Want::Int64,
+            DataType::Date32 => ReadAs::Date,
+            _ => ReadAs::Int64,
         };
         let values = Chunk { batch: RecordBatch::try_from_iter([(&self.name, values)])?, ..chunk.clone() };
-        convert(&values, 0, want).map_err(|error| Error::mistake(&self.place, error))
+        convert(&values, 0, read_as).map_err(|error| Error::mistake(&self.place, error))
     }
 }

@@ -9,7 +9,7 @@ mod layout;
 mod scan;
 
 use async_trait::async_trait;
-use backsight_intake::{Pick, Want};
+use backsight_intake::{Pick, ReadAs};
 use backsight_oppset::{GENERATED_COLUMNS, GlobalIndex};
 use backsight_proto::flight::Reading;
 pub(super) use build::Build;
@@ -140,13 +140,13 @@ impl Kernel for Indexing {
 
 fn read_global_index(workspace: &Workspace, sources: &[Source], reading: &Reading) -> Result<GlobalIndex> {
     let columns = [
-        ("date", Want::Date),
-        ("sym", Want::Text),
-        ("global_oppset_id", Want::Int64),
-        ("sym_id", Want::Int32),
-        ("n_rows", Want::Int64),
+        ("date", ReadAs::Date),
+        ("sym", ReadAs::Text),
+        ("global_oppset_id", ReadAs::Int64),
+        ("sym_id", ReadAs::Int32),
+        ("n_rows", ReadAs::Int64),
     ];
-    let (picks, mut batches) = (columns.map(|(name, want)| Pick::required(name, want)), Vec::new());
+    let (picks, mut batches) = (columns.map(|(name, read_as)| Pick::required(name, read_as)), Vec::new());
     for source in sources {
         for chunk in workspace.read(source, &read_options(reading), &picks)? {
             let chunk = chunk?;

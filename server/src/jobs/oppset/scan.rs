@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
 use arrow::datatypes::{DataType, Field, Schema};
-use backsight_intake::{Chunk, IntakeError, Pick, Places, Want};
+use backsight_intake::{Chunk, IntakeError, Pick, Places, ReadAs};
 use backsight_oppset::{Key, RunBuilder};
 use backsight_proto::flight::Reading;
 use backsight_store::job::Spill;
@@ -35,8 +35,8 @@ pub(super) enum Table {
 impl Table {
     /// Its own columns, and how many of the first may have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
-        let (date, sym) = (Pick::required("date", Want::Date), Pick::required("sym", Want::Text));
-        let id = |name| Pick::required(name, Want::Int64);
+        let (date, sym) = (Pick::required("date", ReadAs::Date), Pick::required("sym", ReadAs::Text));
+        let id = |name| Pick::required(name, ReadAs::Int64);
         match self {
             Self::Keys => (vec![date, sym], 2),
             Self::Oppsets => (vec![date, sym, id("order_id")], 3),
@@ -45,8 +45,8 @@ impl Table {
                     date,
                     id("order_id"),
                     id("parent_id"),
-                    Pick::required("level", Want::Int32),
-                    Pick::optional("root_id", Want::Int64),
+                    Pick::required("level", ReadAs::Int32),
+                    Pick::optional("root_id", ReadAs::Int64),
                 ],
                 2,
             ),
@@ -114,7 +114,7 @@ impl Task for Scan {
     fn run(&self, workspace: &Workspace) -> Result<Scanned> {
         let (mut picks, never_null) = self.table.picks();
         let own = picks.len();
-        picks.extend(self.extras.iter().map(|name| Pick::optional(name, Want::Any)));
+        picks.extend(self.extras.iter().map(|name| Pick::optional(name, ReadAs::Any)));
         let mut reader = workspace.read(&self.source, &read_options(&self.reading), &picks)?;
         let (positions, found) = (reader.picked(), reader.schema());
         let extra = |(name, at): (&String, &Option<usize>)| {

@@ -36,13 +36,13 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 
 use self::column::ReadRequest;
-pub use self::column::alike;
 pub use self::column::convert;
+pub use self::column::same_name;
 pub use self::handle::ReadAt;
 use self::notes::Notes;
 pub use self::options::ReadOptions;
 use self::options::Settings;
-pub use self::pick::{Find, Pick, Want};
+pub use self::pick::{ColumnRef, Pick, ReadAs};
 pub use self::source::Input;
 use self::source::SourceFile;
 use crate::{Chunk, IntakeError};

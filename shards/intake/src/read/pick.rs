@@ -2,7 +2,7 @@
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 
-use super::column::alike;
+use super::column::same_name;
 use super::notes::listing;
 use crate::IntakeError;
 use crate::error::quoted;
@@ -11,16 +11,16 @@ use crate::error::quoted;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pick {
     /// Which column it is.
-    pub find: Find,
+    pub column: ColumnRef,
     /// What it is read as.
-    pub want: Want,
+    pub read_as: ReadAs,
     /// Whether a file without it is refused.
     pub required: bool,
 }
 
 /// Which column of a file is meant.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Find {
+pub enum ColumnRef {
     /// The one of this name, or else the only one that differs from it in letter case, spaces, `_` and `-`.
     Name(String),
     /// The one at this position, from 0.
@@ -29,7 +29,7 @@ pub enum Find {
 
 /// What a column is read as, whatever type or spelling the file gives it. A value that would change is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
+pub enum ReadAs {
     /// The type that it has, or that its text plainly is.
     Any,
     /// `Utf8`.
@@ -46,7 +46,7 @@ pub enum Want {
     Day,
 }
 
-impl Want {
+impl ReadAs {
     pub(super) fn data_type(self) -> Option<DataType> {
         Some(match self {
             Self::Any => return None,
@@ -61,19 +61,19 @@ impl Want {
 
 impl Pick {
     /// A column that a file must have.
-    pub fn required(name: &str, want: Want) -> Self {
-        Self { find: Find::Name(name.to_owned()), want, required: true }
+    pub fn required(name: &str, read_as: ReadAs) -> Self {
+        Self { column: ColumnRef::Name(name.to_owned()), read_as, required: true }
     }
 
     /// A column that a file may have.
-    pub fn optional(name: &str, want: Want) -> Self {
-        Self { required: false, ..Self::required(name, want) }
+    pub fn optional(name: &str, read_as: ReadAs) -> Self {
+        Self { required: false, ..Self::required(name, read_as) }
     }
 
     pub(super) fn name(&self) -> Option<&str> {
-        match &self.find {
-            Find::Name(name) => Some(name),
-            Find::Position(_) => None,
+        match &self.column {
+            ColumnRef::Name(name) => Some(name),
+            ColumnRef::Position(_) => None,
         }
     }
 
@@ -88,17 +88,19 @@ impl Pick {
             let columns = listing(names.iter().map(|name| quoted(name)));
             Err(IntakeError::malformed(source, format!("{problem}; the columns are {columns}")))
         };
-        let (found, sought) = match &self.find {
-            Find::Position(at) => ((*at < names.len()).then_some(*at), format!("at position {at}, counting from 0")),
-            Find::Name(name) => {
+        let (found, sought) = match &self.column {
+            ColumnRef::Position(at) => {
+                ((*at < names.len()).then_some(*at), format!("at position {at}, counting from 0"))
+            }
+            ColumnRef::Name(name) => {
                 let having = |names: &[String], is_it: &dyn Fn(&str) -> bool| {
                     Some((0..names.len()).filter(|at| is_it(&names[*at])).collect::<Vec<_>>())
                         .filter(|found| !found.is_empty())
                 };
                 let found = having(written, &|other| other == name)
-                    .or_else(|| having(written, &|other| alike(other, name)))
-                    .or_else(|| having(names, &|other| alike(other, name)))
-                    .or_else(|| having(written, &|other| alike(&joined(other), &joined(name))));
+                    .or_else(|| having(written, &|other| same_name(other, name)))
+                    .or_else(|| having(names, &|other| same_name(other, name)))
+                    .or_else(|| having(written, &|other| same_name(&joined(other), &joined(name))));
                 match found.as_deref() {
                     Some([_, _, ..]) => return refuse(format!("more than one column is named {}", quoted(name))),
                     found => (found.map(|found| found[0]), quoted(name)),

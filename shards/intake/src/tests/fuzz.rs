@@ -6,15 +6,15 @@ use proptest::sample::select;
 
 use super::files::seeded;
 use super::picks::pick;
-use crate::{Pick, Want};
+use crate::{Pick, ReadAs};
 
 /// A file whose second column has these cells.
 fn file(cells: impl Iterator<Item = String>) -> String {
     cells.fold("id\tv\n".to_owned(), |file, cell| format!("{file}x\t{cell}\n"))
 }
 
-fn read(file: &str, want: Want) -> Result<String, String> {
-    pick("a.tsv", file, &[Pick::required("v", want)]).map_err(|error| {
+fn read(file: &str, read_as: ReadAs) -> Result<String, String> {
+    pick("a.tsv", file, &[Pick::required("v", read_as)]).map_err(|error| {
         assert!(error.is_input() && !error.to_string().contains(char::is_control), "{error}");
         error.to_string()
     })
@@ -41,7 +41,7 @@ proptest! {
         is_short: bool,
     ) {
         let meant = cents.iter().map(|cents| spell(*cents, ("", '.'), "-#", "#", false)).collect::<Vec<_>>().join(",");
-        match read(&file(cents.iter().map(|cents| spell(*cents, marks, negative, currency, is_short))), Want::Decimal(2)) {
+        match read(&file(cents.iter().map(|cents| spell(*cents, marks, negative, currency, is_short))), ReadAs::Decimal(2)) {
             Ok(amounts) => prop_assert_eq!(amounts, meant),
             Err(problem) => prop_assert!(is_short && problem.contains("--decimal"), "{}", problem),
         }
@@ -53,7 +53,7 @@ proptest! {
         format in select(vec!["%F", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%-m/%-d/%y", "%d.%m.%y", "%Y/%m/%d", "%d %b %Y", "%B %-d, %Y", "%d-%b-%y", "%F 00:00:00"]),
     ) {
         let dates = days.iter().map(|days| NaiveDate::from_ymd_opt(1970, 1, 1).unwrap() + Days::new(*days));
-        match read(&file(dates.clone().map(|date| date.format(format).to_string())), Want::Date) {
+        match read(&file(dates.clone().map(|date| date.format(format).to_string())), ReadAs::Date) {
             Ok(read) => prop_assert_eq!(read, dates.map(|date| date.to_string()).collect::<Vec<_>>().join(",")),
             Err(problem) => prop_assert!(problem.contains("--date-format dmy"), "{}", problem),
         }
@@ -61,9 +61,9 @@ proptest! {
 
     #[test]
     fn no_cell_causes_a_panic(cells in prop::collection::vec(r"([-+.,:/ '()eETZ€年\u{a0}]|[0-9]{1,21}|CR|Mar|PM|2024-02-29|23:59){0,7}", 1..3)) {
-        for want in [Want::Any, Want::Int32, Want::Decimal(2), Want::Decimal(18), Want::Date, Want::Day] {
-            let rows = read(&file(cells.iter().cloned()), want).map(|rows| rows.matches(',').count() + 1);
-            prop_assert!(want == Want::Any || rows.is_err() || rows == Ok(cells.len()));
+        for read_as in [ReadAs::Any, ReadAs::Int32, ReadAs::Decimal(2), ReadAs::Decimal(18), ReadAs::Date, ReadAs::Day] {
+            let rows = read(&file(cells.iter().cloned()), read_as).map(|rows| rows.matches(',').count() + 1);
+            prop_assert!(read_as == ReadAs::Any || rows.is_err() || rows == Ok(cells.len()));
         }
     }
 
@@ -79,7 +79,7 @@ proptest! {
         let lines = [("n".to_owned(), "memo".to_owned())].into_iter().chain(rows.iter().map(|(n, memo)| (n.to_string(), quote(memo))));
         let text = lines.fold(above.replace('\n', ending), |text, (n, memo)| text + &n + delimiter + &memo + if trails { delimiter } else { "" } + ending);
         let meant = rows.iter().map(|(n, memo)| format!("{n} {memo}")).collect::<Vec<_>>().join(",");
-        match pick("export.txt", &text, &[Pick::required("n", Want::Int64), Pick::required("memo", Want::Text)]) {
+        match pick("export.txt", &text, &[Pick::required("n", ReadAs::Int64), Pick::required("memo", ReadAs::Text)]) {
             Ok(read) => prop_assert_eq!(read, meant),
             Err(problem) => prop_assert!(problem.to_string().contains("--delimiter"), "{:?}: {}", text, problem),
         }
@@ -89,5 +89,5 @@ proptest! {
 #[test]
 fn the_lines_inside_a_quoted_cell_do_not_choose_the_separator() {
     let text = "Report\n\nn,memo\n0,\"a\n\tb\"\n1,\"c\n\td\"\n";
-    assert_eq!(pick("export.txt", text, &[Pick::required("memo", Want::Text)]).unwrap(), "a\n\tb,c\n\td");
+    assert_eq!(pick("export.txt", text, &[Pick::required("memo", ReadAs::Text)]).unwrap(), "a\n\tb,c\n\td");
 }

@@ -10,7 +10,7 @@ use arrow::util::display::array_value_to_string;
 use parquet::arrow::ArrowWriter;
 
 use super::files::assert_refused;
-use crate::{Find, Input, IntakeError, Pick, ReadOptions, TableReader, Want};
+use crate::{ColumnRef, Input, IntakeError, Pick, ReadAs, ReadOptions, TableReader};
 
 /// The rows, with a space between cells and a comma between rows.
 pub fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<String, IntakeError> {
@@ -27,22 +27,22 @@ pub fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<Strin
 }
 
 /// The second column of a Parquet file.
-fn typed(values: impl Array + 'static, want: Want) -> Result<String, IntakeError> {
+fn typed(values: impl Array + 'static, read_as: ReadAs) -> Result<String, IntakeError> {
     let other: ArrayRef = Arc::new(BooleanArray::new_null(values.len()));
     let batch = RecordBatch::try_from_iter([("other", other), ("V", Arc::new(values))]).unwrap();
     let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
     writer.write(&batch).unwrap();
-    pick("a.parquet", writer.into_inner().unwrap(), &[Pick::required("v", want)])
+    pick("a.parquet", writer.into_inner().unwrap(), &[Pick::required("v", read_as)])
 }
 
 #[test]
 fn one_column_can_be_read_in_several_ways_and_in_any_order() {
-    let by_position = Pick { find: Find::Position(0), want: Want::Text, required: true };
+    let by_position = Pick { column: ColumnRef::Position(0), read_as: ReadAs::Text, required: true };
     let picks = [
-        Pick::required("B", Want::Decimal(2)),
-        Pick::optional("z", Want::Any),
+        Pick::required("B", ReadAs::Decimal(2)),
+        Pick::optional("z", ReadAs::Any),
         by_position,
-        Pick::required("a", Want::Int64),
+        Pick::required("a", ReadAs::Int64),
     ];
     for (name, text) in
         [("a.csv", "a,b\n007, 1.5 \n"), ("margin.csv", ",a,b,\n,007,1.5,\n"), ("a.jsonl", r#"{"a": "007", "b": 1.5}"#)]
@@ -51,54 +51,54 @@ fn one_column_can_be_read_in_several_ways_and_in_any_order() {
     }
     assert_eq!(pick("empty.csv", "", &picks).unwrap(), "");
     assert_refused(pick("a.csv", "a,c\n1,2", &picks), "no column \"B\"; the columns are \"a\", \"c\"");
-    assert_refused(pick("a.csv", "a,b, B\n1,2,3", &[Pick::required("b ", Want::Any)]), "more than one column");
+    assert_refused(pick("a.csv", "a,b, B\n1,2,3", &[Pick::required("b ", ReadAs::Any)]), "more than one column");
 }
 
 #[test]
 fn other_types_are_converted_if_nothing_is_lost() {
-    assert_eq!(typed(UInt8Array::from(vec![Some(200), None]), Want::Int32).unwrap(), "200,");
-    assert_eq!(typed(Float64Array::from(vec![12.0, f64::NAN]), Want::Int64).unwrap(), "12,");
-    assert_eq!(typed(Float32Array::from(vec![0.1]), Want::Decimal(2)).unwrap(), "0.10");
-    assert_eq!(typed(Float64Array::from(vec![4000.0]), Want::Text).unwrap(), "4000");
-    assert_eq!(typed(Int32Array::from(vec![20_240_229]), Want::Date).unwrap(), "2024-02-29");
-    assert_eq!(typed(TimestampMillisecondArray::from(vec![-86_400_000]), Want::Date).unwrap(), "1969-12-31");
+    assert_eq!(typed(UInt8Array::from(vec![Some(200), None]), ReadAs::Int32).unwrap(), "200,");
+    assert_eq!(typed(Float64Array::from(vec![12.0, f64::NAN]), ReadAs::Int64).unwrap(), "12,");
+    assert_eq!(typed(Float32Array::from(vec![0.1]), ReadAs::Decimal(2)).unwrap(), "0.10");
+    assert_eq!(typed(Float64Array::from(vec![4000.0]), ReadAs::Text).unwrap(), "4000");
+    assert_eq!(typed(Int32Array::from(vec![20_240_229]), ReadAs::Date).unwrap(), "2024-02-29");
+    assert_eq!(typed(TimestampMillisecondArray::from(vec![-86_400_000]), ReadAs::Date).unwrap(), "1969-12-31");
     assert_eq!(
-        typed(TimestampMillisecondArray::from(vec![-3_600_000]).with_timezone("+01:00"), Want::Date).unwrap(),
+        typed(TimestampMillisecondArray::from(vec![-3_600_000]).with_timezone("+01:00"), ReadAs::Date).unwrap(),
         "1970-01-01"
     );
-    assert_eq!(typed(TimestampMillisecondArray::from(vec![-1]), Want::Day).unwrap(), "1969-12-31");
+    assert_eq!(typed(TimestampMillisecondArray::from(vec![-1]), ReadAs::Day).unwrap(), "1969-12-31");
     let thousandths = |value| Decimal128Array::from(vec![value]).with_precision_and_scale(9, 3).unwrap();
-    assert_eq!(typed(thousandths(1230), Want::Decimal(2)).unwrap(), "1.23");
+    assert_eq!(typed(thousandths(1230), ReadAs::Decimal(2)).unwrap(), "1.23");
     let dictionary = DataType::Dictionary(Box::new(DataType::Int8), Box::new(DataType::Utf8));
-    assert_eq!(typed(cast(&StringArray::from(vec!["A"]), &dictionary).unwrap(), Want::Text).unwrap(), "A");
+    assert_eq!(typed(cast(&StringArray::from(vec!["A"]), &dictionary).unwrap(), ReadAs::Text).unwrap(), "A");
 
     assert_refused(
-        typed(thousandths(1234), Want::Decimal(2)),
+        typed(thousandths(1234), ReadAs::Decimal(2)),
         "row 1, column \"V\": \"1.234\" has more decimal places",
     );
-    assert_refused(typed(UInt64Array::from(vec![1, u64::MAX]), Want::Int64), "row 2");
-    assert_refused(typed(Float64Array::from(vec![0.1 + 0.2]), Want::Decimal(2)), "more decimal places");
-    assert_refused(typed(Float64Array::from(vec![1e17]), Want::Int64), "too large");
-    assert_refused(typed(TimestampMillisecondArray::from(vec![1]), Want::Date), "time of day");
-    assert_refused(typed(Int32Array::from(vec![19_000]), Want::Date), "not a date");
-    assert_refused(typed(BooleanArray::from(vec![true]), Want::Int64), "not a number");
+    assert_refused(typed(UInt64Array::from(vec![1, u64::MAX]), ReadAs::Int64), "row 2");
+    assert_refused(typed(Float64Array::from(vec![0.1 + 0.2]), ReadAs::Decimal(2)), "more decimal places");
+    assert_refused(typed(Float64Array::from(vec![1e17]), ReadAs::Int64), "too large");
+    assert_refused(typed(TimestampMillisecondArray::from(vec![1]), ReadAs::Date), "time of day");
+    assert_refused(typed(Int32Array::from(vec![19_000]), ReadAs::Date), "not a date");
+    assert_refused(typed(BooleanArray::from(vec![true]), ReadAs::Int64), "not a number");
 }
 
 #[test]
 fn text_in_a_typed_file_is_judged_over_its_whole_column() {
     let texts = |texts: &[&str]| StringArray::from(texts.to_vec());
-    assert_eq!(typed(texts(&["1.234", "7,50"]), Want::Decimal(2)).unwrap(), "1234.00,7.50");
-    assert_eq!(typed(texts(&["01/02/2024", "13/02/2024"]), Want::Date).unwrap(), "2024-02-01,2024-02-13");
-    assert_refused(typed(texts(&["01/02/2024"]), Want::Date), "a.parquet, row 1");
+    assert_eq!(typed(texts(&["1.234", "7,50"]), ReadAs::Decimal(2)).unwrap(), "1234.00,7.50");
+    assert_eq!(typed(texts(&["01/02/2024", "13/02/2024"]), ReadAs::Date).unwrap(), "2024-02-01,2024-02-13");
+    assert_refused(typed(texts(&["01/02/2024"]), ReadAs::Date), "a.parquet, row 1");
     assert_eq!(
-        pick("a.jsonl", "{\"v\": 1.234}\n{\"v\": \"2.5\"}", &[Pick::required("v", Want::Decimal(3))]).unwrap(),
+        pick("a.jsonl", "{\"v\": 1.234}\n{\"v\": \"2.5\"}", &[Pick::required("v", ReadAs::Decimal(3))]).unwrap(),
         "1.234,2.500"
     );
 }
 
 #[test]
 fn a_name_finds_a_header_that_parts_its_words_otherwise_unless_a_closer_one_is_there() {
-    let picks = [Pick::required("order_id", Want::Text)];
+    let picks = [Pick::required("order_id", ReadAs::Text)];
     assert_eq!(pick("a.csv", "n,Order Id\n1,a", &picks).unwrap(), "a");
     assert_eq!(pick("a.csv", "OrderId,ORDER_ID\na,b", &picks).unwrap(), "b");
     assert_refused(pick("a.csv", "OrderId,order-id\na,b", &picks), "more than one column");
@@ -108,7 +108,7 @@ fn a_name_finds_a_header_that_parts_its_words_otherwise_unless_a_closer_one_is_t
 fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(b"id,memo,amount\na,total,1\nTotally,,2\n,Total:,3\n").and_then(|()| file.rewind()).unwrap();
-    let picks = [Pick::required("amount", Want::Int64)];
+    let picks = [Pick::required("amount", ReadAs::Int64)];
     let reader = TableReader::pick(Input { name: "a.csv".into(), file }, &ReadOptions::default(), &picks).unwrap();
     let notes = reader.notes().join("\n");
     assert!(notes.contains("they are totals") && notes.contains("line 4"), "{notes}");
@@ -119,9 +119,9 @@ fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
 fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch>, Vec<String>), IntakeError> {
     let mut file = tempfile::tempfile().unwrap();
     write!(file, "who,day,amount\n{}{last}", row.repeat(6_000)).unwrap();
-    let picks = [("who", Want::Text), ("day", Want::Day), ("amount", Want::Decimal(3))];
+    let picks = [("who", ReadAs::Text), ("day", ReadAs::Day), ("amount", ReadAs::Decimal(3))];
     let (input, options) = (Input { name: "a.csv".into(), file }, ReadOptions { one_pass, ..ReadOptions::default() });
-    let mut reader = TableReader::pick(input, &options, &picks.map(|(name, want)| Pick::required(name, want)))?;
+    let mut reader = TableReader::pick(input, &options, &picks.map(|(name, read_as)| Pick::required(name, read_as)))?;
     let batches = reader.by_ref().map(|chunk| chunk.map(|chunk| chunk.batch)).collect::<Result<_, _>>()?;
     Ok((batches, reader.notes().to_vec()))
 }

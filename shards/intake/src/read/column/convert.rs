@@ -16,7 +16,7 @@ use crate::chunk::holds_json;
 use crate::error::printable;
 use crate::read::spelling::date::{DateFormat, DateOrder};
 use crate::read::spelling::number::DecimalMark;
-use crate::{Chunk, IntakeError, Places, Want};
+use crate::{Chunk, IntakeError, Places, ReadAs};
 
 const STRICT: CastOptions = CastOptions { safe: false, format_options: FormatOptions::new() };
 
@@ -25,11 +25,11 @@ pub(in crate::read) fn holds_text(field: &Field) -> bool {
     matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
 }
 
-/// A column that a program computed, as `want`. A value that would change is refused, with its place.
-pub fn convert(chunk: &Chunk, position: usize, want: Want) -> Result<ArrayRef, IntakeError> {
-    let Some(data_type) = want.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
+/// A column that a program computed, as `read_as`. A value that would change is refused, with its place.
+pub fn convert(chunk: &Chunk, position: usize, read_as: ReadAs) -> Result<ArrayRef, IntakeError> {
+    let Some(data_type) = read_as.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
     let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(DateOrder::Year));
-    ColumnParser { field, mark: DecimalMark::Point, dates, drops_zeros: true, drops_times: want == Want::Day }
+    ColumnParser { field, mark: DecimalMark::Point, dates, drops_zeros: true, drops_times: read_as == ReadAs::Day }
         .convert(chunk, position)
 }
 

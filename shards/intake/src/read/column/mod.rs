@@ -27,7 +27,7 @@ pub(super) use self::convert::holds_text;
 pub(super) use self::declared::DeclaredType;
 pub(super) use self::profile::{ColumnProfile, Locale, resolve};
 pub(super) use self::request::ReadRequest;
-pub use self::request::alike;
+pub use self::request::same_name;
 use super::spelling::date::DateFormat;
 use super::spelling::number::DecimalMark;
 

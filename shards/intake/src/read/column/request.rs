@@ -10,7 +10,7 @@ use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::read::notes::{Notes, listing};
 use crate::read::options::Settings;
-use crate::read::pick::{Pick, Want};
+use crate::read::pick::{Pick, ReadAs};
 
 pub(in crate::read) struct ReadRequest<'a> {
     pub settings: &'a Settings<'a>,
@@ -55,18 +55,18 @@ impl ReadRequest<'_> {
             .chain(declared)
             .chain(targeted)
             .chain(self.picks.into_iter().flatten().filter_map(Pick::name));
-        !name.is_empty() && known.any(|known| alike(known, name))
+        !name.is_empty() && known.any(|known| same_name(known, name))
     }
 
     /// For a key of JSON records, which programs write, and which must therefore match exactly.
     pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
-            |pick: &Pick| pick.want == Want::Text && pick.name().is_some_and(|name| alike(name, key));
+            |pick: &Pick| pick.read_as == ReadAs::Text && pick.name().is_some_and(|name| same_name(name, key));
         ColumnRequest {
             target: self.target.and_then(|target| target.fields().find(key)).map(|(_, field)| field.clone()),
             declared: self.settings.types.iter().find(|(column, _)| *column == key).map(|(_, kind)| kind.clone()),
             text: self.settings.all_text
-                || self.settings.text_columns.iter().any(|text| alike(text, key))
+                || self.settings.text_columns.iter().any(|text| same_name(text, key))
                 || self.picks.into_iter().flatten().any(is_picked_as_text),
             drops_times: false,
         }
@@ -83,7 +83,7 @@ impl ReadRequest<'_> {
         }
         for field in self.target.iter().flat_map(|target| target.fields()) {
             if !exact.contains(field.name().as_str())
-                && let Some(position) = names.iter().position(|name| alike(name, field.name()))
+                && let Some(position) = names.iter().position(|name| same_name(name, field.name()))
             {
                 requests[position].target.get_or_insert_with(|| field.clone());
             }
@@ -100,8 +100,8 @@ impl ReadRequest<'_> {
     ) -> Result<Vec<Option<(usize, ColumnRequest)>>, IntakeError> {
         let locate = |pick: &Pick| {
             let requested = ColumnRequest {
-                declared: pick.want.data_type().map(DeclaredType::Exactly),
-                drops_times: pick.want == Want::Day,
+                declared: pick.read_as.data_type().map(DeclaredType::Exactly),
+                drops_times: pick.read_as == ReadAs::Day,
                 ..ColumnRequest::default()
             };
             Ok(pick.locate(source, names, written)?.map(|position| (position, requested)))
@@ -138,11 +138,11 @@ impl ReadRequest<'_> {
 fn find(column: &str, names: &[String]) -> Option<usize> {
     let by_position = || column.strip_prefix("column")?.parse::<usize>().ok()?.checked_sub(1);
     (names.iter().position(|name| name == column))
-        .or_else(|| names.iter().position(|name| alike(name, column)))
+        .or_else(|| names.iter().position(|name| same_name(name, column)))
         .or_else(|| by_position().filter(|&position| position < names.len()))
 }
 
 /// Whether two names differ only in letter case and in spaces at their ends.
-pub fn alike(one: &str, other: &str) -> bool {
+pub fn same_name(one: &str, other: &str) -> bool {
     one.trim().chars().flat_map(char::to_lowercase).eq(other.trim().chars().flat_map(char::to_lowercase))
 }
