@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use tonic::Code;
 
 /// The action that takes a [`JobRequest`], and gives a [`JobStatus`].
 pub const SUBMIT_JOB: &str = "SubmitJob";
@@ -227,15 +228,38 @@ impl JobState {
     }
 }
 
+/// The name of a status code in [`JobError::code`]. Clients match on these names, so they must not change.
+fn code_name(code: Code) -> &'static str {
+    match code {
+        Code::Ok => "Ok",
+        Code::Cancelled => "Cancelled",
+        Code::Unknown => "Unknown",
+        Code::InvalidArgument => "InvalidArgument",
+        Code::DeadlineExceeded => "DeadlineExceeded",
+        Code::NotFound => "NotFound",
+        Code::AlreadyExists => "AlreadyExists",
+        Code::PermissionDenied => "PermissionDenied",
+        Code::ResourceExhausted => "ResourceExhausted",
+        Code::FailedPrecondition => "FailedPrecondition",
+        Code::Aborted => "Aborted",
+        Code::OutOfRange => "OutOfRange",
+        Code::Unimplemented => "Unimplemented",
+        Code::Internal => "Internal",
+        Code::Unavailable => "Unavailable",
+        Code::DataLoss => "DataLoss",
+        Code::Unauthenticated => "Unauthenticated",
+    }
+}
+
 impl From<tonic::Status> for JobError {
     fn from(status: tonic::Status) -> Self {
-        Self { code: format!("{:?}", status.code()), message: status.message().to_owned() }
+        Self { code: code_name(status.code()).to_owned(), message: status.message().to_owned() }
     }
 }
 
 impl From<JobError> for tonic::Status {
     fn from(error: JobError) -> Self {
-        let code = (1..=16).map(tonic::Code::from).find(|code| format!("{code:?}") == error.code);
-        Self::new(code.unwrap_or(tonic::Code::Unknown), error.message)
+        let code = (1..=16).map(Code::from).find(|code| code_name(*code) == error.code);
+        Self::new(code.unwrap_or(Code::Unknown), error.message)
     }
 }

@@ -12,7 +12,7 @@ pub enum KeyError {
     #[error("malformed key: {0}")]
     Malformed(&'static str),
     /// The key is of a kind that the operation does not apply to.
-    #[error("expected {expected} key, found one of kind {found:?}")]
+    #[error("expected {expected} key, found one of kind {}", found.name())]
     WrongKind {
         /// What the operation takes, with its article.
         expected: &'static str,

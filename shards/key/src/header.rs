@@ -26,6 +26,18 @@ pub enum KeyKind {
     Index = 4,
 }
 
+impl KeyKind {
+    /// What messages call the kind.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Artifact => "Artifact",
+            Self::Edge => "Edge",
+            Self::ReverseEdge => "ReverseEdge",
+            Self::Index => "Index",
+        }
+    }
+}
+
 impl TryFrom<u8> for KeyKind {
     type Error = KeyError;
 
