@@ -49,6 +49,10 @@ fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ClientError> {
     serde_json::from_slice(json).map_err(ClientError::protocol)
 }
 
+fn one_status(mut statuses: Vec<JobStatus>) -> Result<JobStatus, ClientError> {
+    statuses.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+}
+
 impl Client {
     /// Uploads a file for a job. The node reads it, and calls it `name`.
     pub async fn upload_file(&self, name: &str, file: impl AsyncRead + Unpin + Send) -> Result<Uploaded, ClientError> {
@@ -99,7 +103,7 @@ impl Client {
 
     /// Starts a job, and returns at once.
     pub async fn submit_job(&self, request: &JobRequest) -> Result<JobStatus, ClientError> {
-        self.do_action(SUBMIT_JOB, request).await?.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+        one_status(self.do_action(SUBMIT_JOB, request).await?)
     }
 
     /// Runs a job to its end, and shows `progress` each status on the way. A job that fails is an error.
@@ -152,10 +156,7 @@ impl Client {
 
     /// Stops a job. One that has ended stays as it is.
     pub async fn cancel_job(&self, id: &str) -> Result<JobStatus, ClientError> {
-        self.do_action(CANCEL_JOB, &JobId { id: id.to_owned() })
-            .await?
-            .pop()
-            .ok_or_else(|| ClientError::protocol("it has no status"))
+        one_status(self.do_action(CANCEL_JOB, &JobId { id: id.to_owned() }).await?)
     }
 
     async fn do_action(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {

@@ -29,6 +29,13 @@ pub enum IntakeError {
         advice: &'static str,
     },
 
+    /// A text file has bytes that are not UTF-8. Unless the encoding was stated, the reader then tries a code page.
+    #[error("{place}: text that is not UTF-8 is not supported; name its encoding with --encoding, or save it as UTF-8")]
+    NotUtf8 {
+        /// The file and the line.
+        place: String,
+    },
+
     /// A file, or a whole row of it, breaks a rule.
     #[error("{place}: {problem}")]
     Malformed {

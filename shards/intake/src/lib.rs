@@ -7,6 +7,7 @@
 //!
 //! The halves share only [`Chunk`]. The interpreter trusts nothing about one, since any gRPC client may have made it.
 
+mod casts;
 mod chunk;
 mod error;
 mod json;
@@ -20,5 +21,7 @@ mod widen;
 pub use chunk::{Chunk, Places};
 pub use error::IntakeError;
 pub use json::canonical_json;
-pub use read::{ColumnRef, Input, Pick, ReadAs, ReadAt, ReadOptions, Reader, TableReader, convert, same_name};
+pub use read::{
+    ColumnRef, Input, Pick, ReadAs, ReadAt, ReadOptions, Reader, TableReader, convert, parse_scaled, same_name,
+};
 pub use widen::common_schema;

@@ -16,21 +16,7 @@ pub(crate) fn integer(text: &str) -> Option<i64> {
 
 /// A decimal number times 10 to the `scale`, if that is whole and has at most 38 digits.
 pub(super) fn scaled(text: &str, scale: i8) -> Option<i128> {
-    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
-    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = [whole, fraction].concat();
-    if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
-        return None;
-    }
-    let significant = digits.trim_end_matches('0');
-    let zeros = (digits.len() - significant.len()) as i64 - fraction.len() as i64;
-    let shift = i64::from(exponent.parse::<i32>().ok()?) + zeros + i64::from(scale);
-    if significant.is_empty() {
-        return Some(0);
-    }
-    let value = significant.parse::<i128>().ok()?.checked_mul(10_i128.checked_pow(shift.try_into().ok()?)?)?;
-    (value < 10_i128.pow(PRECISION.into())).then_some(if text.starts_with('-') { -value } else { value })
+    backsight_intake::parse_scaled(text, scale).filter(|value| value.abs() < 10_i128.pow(PRECISION.into()))
 }
 
 /// The value of 1 to 18 digits at the start of `bytes`, and their count.

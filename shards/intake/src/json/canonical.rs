@@ -77,9 +77,14 @@ fn write_number(number: &str, out: &mut String) {
 pub(crate) fn sort_members<K: AsRef<str>, V>(members: &mut [(K, V)]) -> Result<(), String> {
     members.sort_unstable_by(|a, b| a.0.as_ref().cmp(b.0.as_ref()));
     match members.windows(2).find(|pair| pair[0].0.as_ref() == pair[1].0.as_ref()) {
-        Some(pair) => Err(format!("the key {} appears twice in one object; keep one", quoted(pair[0].0.as_ref()))),
+        Some(pair) => Err(repeated_key(pair[0].0.as_ref())),
         None => Ok(()),
     }
+}
+
+/// The message for an object that has `key` twice.
+pub(crate) fn repeated_key(key: &str) -> String {
+    format!("the key {} appears twice in one object; keep one", quoted(key))
 }
 
 /// The depth inside one more object or array.

@@ -46,3 +46,15 @@ impl<'de> Visitor<'de> for Members {
         Ok(members)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn syntax_problem_drops_the_position_that_serde_json_appends() {
+        let problem = |text| syntax_problem(&members(text).unwrap_err());
+        assert_eq!(problem("{1}"), "invalid JSON (key must be a string, at byte 2)");
+        assert_eq!(problem("{\n1}"), "invalid JSON (key must be a string)");
+    }
+}

@@ -5,6 +5,8 @@ use std::fmt::Write;
 use arrow::datatypes::{TimeUnit, i256};
 use chrono::{DateTime, NaiveTime};
 
+use crate::casts::ticks_per_second;
+
 /// What the integers of a column of dates or times count.
 #[derive(Clone, Copy)]
 pub(super) enum Temporal {
@@ -45,12 +47,7 @@ impl Temporal {
 
 /// Whole seconds, rounded down, and the nanoseconds left.
 fn split(ticks: i64, unit: TimeUnit) -> (i64, u32) {
-    let per_second = match unit {
-        TimeUnit::Second => 1,
-        TimeUnit::Millisecond => 1_000,
-        TimeUnit::Microsecond => 1_000_000,
-        TimeUnit::Nanosecond => 1_000_000_000,
-    };
+    let per_second = ticks_per_second(unit);
     (ticks.div_euclid(per_second), (ticks.rem_euclid(per_second) * (1_000_000_000 / per_second)) as u32)
 }
 

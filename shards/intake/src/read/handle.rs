@@ -57,6 +57,17 @@ impl Handle {
     pub fn size(&self) -> io::Result<u64> {
         self.bytes.size()
     }
+
+    /// Reads `length` bytes from `start`, or returns `None` if they pass `size`, the size of the file. The check comes
+    /// first because a damaged file can state any length, and a failed allocation ends the process.
+    pub fn read_range(&self, start: u64, length: u64, size: u64) -> io::Result<Option<Vec<u8>>> {
+        if start.saturating_add(length) > size {
+            return Ok(None);
+        }
+        let mut bytes = vec![0; usize::try_from(length).map_err(io::Error::other)?];
+        self.at(start).read_exact(&mut bytes)?;
+        Ok(Some(bytes))
+    }
 }
 
 impl Read for Handle {
@@ -92,11 +103,7 @@ impl ChunkReader for Handle {
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        if start.saturating_add(length as u64) > self.size()? {
-            return Err(ParquetError::EOF(format!("it ends before the {length} bytes at {start}")));
-        }
-        let mut bytes = vec![0; length];
-        self.at(start).read_exact(&mut bytes)?;
-        Ok(bytes.into())
+        let bytes = self.read_range(start, length as u64, self.size()?)?;
+        bytes.map(Bytes::from).ok_or_else(|| ParquetError::EOF(format!("it ends before the {length} bytes at {start}")))
     }
 }

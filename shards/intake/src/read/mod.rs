@@ -45,6 +45,7 @@ use self::options::Settings;
 pub use self::pick::{ColumnRef, Pick, ReadAs};
 pub use self::source::Input;
 use self::source::SourceFile;
+pub use self::spelling::number::parse_scaled;
 use crate::{Chunk, IntakeError};
 
 /// The reader of one format.

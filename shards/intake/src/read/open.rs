@@ -10,7 +10,7 @@ use super::json::{RawJson, Records, TypedJson};
 use super::notes::Notes;
 use super::picked::Picked;
 use super::source::SourceFile;
-use super::text::{NOT_UTF8, Text};
+use super::text::Text;
 use super::{Decoder, encoding, workbook};
 use crate::IntakeError;
 
@@ -22,45 +22,53 @@ pub(super) fn decoder(
     let settings = request.settings;
     let format = Format::detect(source, settings)?;
     let source = &if matches!(format, Format::Delimited { .. }) { source.clone() } else { source.on_disk()? };
-    let keeps_types =
-        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !request.table);
-    if keeps_types && !settings.types.is_empty() {
-        notes.add("--types does not apply, since the file has types of its own");
-    }
-    if settings.sheet.is_some() && !matches!(format, Format::Workbook) {
-        notes.add("--sheet does not apply, since the file is no workbook");
-    }
-    let typed = |kept: Option<&[usize]>, notes: &mut Notes| -> Result<Box<dyn Decoder>, IntakeError> {
-        let Format::Json { encoding, framing } = format else {
-            let is_arrow = matches!(format, Format::Arrow);
-            return Ok(Box::new(if is_arrow {
-                Columnar::arrow(source, notes)?
-            } else {
-                Columnar::parquet(source, kept)?
-            }));
-        };
-        let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
-        Ok(if request.table {
-            Box::new(TypedJson::open(start, request, notes)?)
-        } else {
-            Box::new(RawJson::new(start()?))
-        })
-    };
+    note_unused_flags(&format, request, notes);
+    let open_typed = |kept: Option<&[usize]>, notes: &mut Notes| typed(source, &format, kept, request, notes);
     Ok(match format {
         Format::Workbook => {
             let (text, width) = workbook::to_text(source, settings, notes)?;
-            Box::new(Delimited::open(
-                TextInput { source: &text, encoding: UTF_8, sheet_width: Some(width) },
-                request,
-                notes,
-            )?)
+            let input = TextInput { source: &text, encoding: UTF_8, sheet_width: Some(width) };
+            Box::new(Delimited::open(input, request, notes)?)
         }
         Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, request, notes)?),
         _ if request.picks.is_some() => {
-            let again = |kept: Option<&[usize]>| typed(kept, &mut Notes::new(source.name.clone()));
-            Box::new(Picked::open(&source.name, typed(None, notes)?, &again, request, notes)?)
+            let reopen = |kept: Option<&[usize]>| open_typed(kept, &mut Notes::new(source.name.clone()));
+            Box::new(Picked::open(&source.name, open_typed(None, notes)?, &reopen, request, notes)?)
         }
-        _ => typed(None, notes)?,
+        _ => open_typed(None, notes)?,
+    })
+}
+
+fn note_unused_flags(format: &Format, request: &ReadRequest, notes: &mut Notes) {
+    let keeps_types =
+        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !request.table);
+    if keeps_types && !request.settings.types.is_empty() {
+        notes.add("--types does not apply, since the file has types of its own");
+    }
+    if request.settings.sheet.is_some() && !matches!(format, Format::Workbook) {
+        notes.add("--sheet does not apply, since the file is no workbook");
+    }
+}
+
+/// Opens JSON, Arrow or Parquet. Only Parquet can skip the columns whose positions are not in `kept`.
+fn typed(
+    source: &SourceFile,
+    format: &Format,
+    kept: Option<&[usize]>,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<Box<dyn Decoder>, IntakeError> {
+    Ok(match *format {
+        Format::Json { encoding, framing } => {
+            let start = || Ok(Records::new(Text::open(source, encoding)?, framing, request.settings.max_line_bytes));
+            if request.table {
+                Box::new(TypedJson::open(start, request, notes)?)
+            } else {
+                Box::new(RawJson::new(start()?))
+            }
+        }
+        Format::Arrow => Box::new(Columnar::arrow(source, notes)?),
+        _ => Box::new(Columnar::parquet(source, kept)?),
     })
 }
 
@@ -78,7 +86,7 @@ fn delimited(
     }
     let noted = notes.lines.len();
     match Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes) {
-        Err(error @ IntakeError::Unsupported { what: NOT_UTF8, .. }) if !stated => {
+        Err(error @ IntakeError::NotUtf8 { .. }) if !stated => {
             notes.lines.truncate(noted);
             let encoding = encoding::code_page(source, notes)?.ok_or(error)?;
             Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes)

@@ -96,6 +96,9 @@ impl SourceFile {
 
     /// The same, with its bytes in a file on this machine, for a format that is not read just once from start to end.
     pub fn on_disk(&self) -> Result<Self, IntakeError> {
+        if self.file.bytes.as_file().is_some() {
+            return Ok(self.clone());
+        }
         Ok(Self { file: Handle::new(self.to_file()?), ..self.clone() })
     }
 

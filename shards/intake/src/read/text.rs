@@ -10,8 +10,6 @@ use crate::chunk::line_place;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
-pub(super) const NOT_UTF8: &str = "text that is not UTF-8";
-
 pub(super) struct Text {
     pub source: SourceFile,
     input: BufReader<Stream>,
@@ -64,8 +62,7 @@ impl Text {
     fn undecodable(&self, line: u64) -> IntakeError {
         let (place, encoding) = (line_place(&self.source.name, line), self.decoder.encoding());
         if encoding == UTF_8 {
-            let advice = "name its encoding with --encoding, or save it as UTF-8";
-            return IntakeError::Unsupported { place, what: NOT_UTF8, advice };
+            return IntakeError::NotUtf8 { place };
         }
         IntakeError::malformed(
             place,

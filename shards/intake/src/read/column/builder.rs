@@ -6,7 +6,7 @@ use arrow::array::{
     ArrayData, ArrayRef, BinaryBuilder, BooleanBuilder, NullBufferBuilder, StringBuilder, make_array, new_null_array,
 };
 use arrow::buffer::MutableBuffer;
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::cast_with_options;
 use arrow::datatypes::{DataType, i256};
 use arrow::error::ArrowError;
 use serde::de::IgnoredAny;
@@ -14,6 +14,7 @@ use serde::de::IgnoredAny;
 use super::declared::value_type;
 use super::value::{self, Problem};
 use super::{Cell, ColumnParser, Origin};
+use crate::casts::STRICT;
 use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::json;
@@ -168,7 +169,7 @@ impl<'a> ColumnBuilder<'a> {
             Buffers::Nulls(count) => new_null_array(data_type, count),
         };
         // At most the encoding differs, so no value changes.
-        cast_with_options(&array, data_type, &CastOptions { safe: false, ..CastOptions::default() })
+        cast_with_options(&array, data_type, &STRICT)
     }
 }
 

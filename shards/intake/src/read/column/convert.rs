@@ -5,20 +5,19 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type, TimeUnit};
+use arrow::compute::cast_with_options;
+use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 use super::builder::ColumnBuilder;
 use super::declared::type_name;
 use super::{Cell, ColumnParser, ColumnProfile, Locale, Origin};
+use crate::casts::{STRICT, ticks_per_second};
 use crate::chunk::holds_json;
 use crate::error::printable;
 use crate::read::spelling::date::{DateFormat, DateOrder};
 use crate::read::spelling::number::DecimalMark;
 use crate::{Chunk, IntakeError, Places, ReadAs};
-
-const STRICT: CastOptions = CastOptions { safe: false, format_options: FormatOptions::new() };
 
 /// Whether a column's values are as someone wrote them.
 pub(in crate::read) fn holds_text(field: &Field) -> bool {
@@ -83,12 +82,7 @@ fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
         (DataType::Timestamp(unit, zone), DataType::Date32)
             if matches!(zone.as_deref(), None | Some("UTC" | "+00:00")) =>
         {
-            midnights(match unit {
-                TimeUnit::Second => 1,
-                TimeUnit::Millisecond => 1_000,
-                TimeUnit::Microsecond => 1_000_000,
-                TimeUnit::Nanosecond => 1_000_000_000,
-            })
+            midnights(ticks_per_second(*unit))
         }
         _ => None,
     }

@@ -104,7 +104,7 @@ impl ColumnProfile {
                 so_far.observe(cell, locale);
                 // Programs write JSON, so a string in it is meant as one.
                 if matches!(cell.origin, Origin::Written | Origin::Sheet) {
-                    self.resemblance.observe(cell.text);
+                    self.resemblance.observe(text);
                 }
                 Ok(())
             }

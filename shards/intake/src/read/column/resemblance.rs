@@ -14,10 +14,11 @@ pub(super) struct Resemblance {
 }
 
 impl Resemblance {
+    /// `text` must be trimmed already.
     #[inline]
     pub fn observe(&mut self, text: &str) {
-        if self.cells < SAMPLED_CELLS && !text.trim().is_empty() {
-            self.count(text.trim());
+        if self.cells < SAMPLED_CELLS && !text.is_empty() {
+            self.count(text);
         }
     }
 

@@ -1,7 +1,5 @@
 //! Reads parts of a file at places and lengths that the file itself gave, and which may be wrong.
 
-use std::io::Read;
-
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
@@ -18,12 +16,7 @@ impl<'a> BoundedFile<'a> {
     }
 
     pub fn read(&self, start: u64, length: u64) -> Result<Vec<u8>, Failure> {
-        if start.saturating_add(length) > self.size {
-            return Err(CUT_SHORT.into());
-        }
-        let mut bytes = vec![0; usize::try_from(length)?];
-        self.file.at(start).read_exact(&mut bytes)?;
-        Ok(bytes)
+        Ok(self.file.read_range(start, length, self.size)?.ok_or(CUT_SHORT)?)
     }
 
     pub fn array<const N: usize>(&self, start: u64) -> Result<[u8; N], Failure> {

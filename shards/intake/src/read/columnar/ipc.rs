@@ -9,8 +9,9 @@ use arrow::error::ArrowError;
 use arrow::ipc::reader::{FileReader, StreamReader};
 
 use super::batch_size::VIEW_BYTES;
-use super::{OpenFile, STRICT, ipc_bounds, schema, unreadable};
+use super::{OpenFile, ipc_bounds, schema, unreadable};
 use crate::IntakeError;
+use crate::casts::STRICT;
 use crate::read::format::ARROW_FILE_MAGIC;
 use crate::read::notes::Notes;
 use crate::read::panics;

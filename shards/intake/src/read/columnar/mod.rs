@@ -15,7 +15,7 @@ mod schema;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array};
-use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::compute::{cast_with_options, take};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 
@@ -23,6 +23,7 @@ use super::Decoder;
 use super::notes::Notes;
 use super::panics::{self, Failure};
 use super::source::SourceFile;
+use crate::casts::STRICT;
 use crate::error::printable;
 use crate::{Chunk, IntakeError, Places};
 
@@ -96,8 +97,6 @@ impl Decoder for Columnar {
         self.format == parquet::NAME
     }
 }
-
-const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
 
 /// The first rows, in buffers that hold nothing else. A slice would keep all the elements of its lists.
 fn copy_out(decoded: &RecordBatch, rows: usize, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {

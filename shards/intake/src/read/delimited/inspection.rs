@@ -51,8 +51,8 @@ impl Inspection {
 
         let start = || RowReader::open(input, layout, request.settings.max_line_bytes);
         let margin = margin(&start, header[..named].iter().take_while(|cell| cell.is_empty()).count())?;
-        let (mut asked, mut found): (Vec<_>, _) =
-            (request.of_header(names).into_iter().enumerate().skip(margin).collect(), Vec::new());
+        let mut asked: Vec<_> = request.of_header(names).into_iter().enumerate().skip(margin).collect();
+        let mut found = Vec::new();
         if request.picks.is_some() {
             let located = request.locate(&source, &names[margin..], &header[margin..])?;
             found = located.iter().map(Option::is_some).collect();
@@ -66,24 +66,22 @@ impl Inspection {
             .into_iter()
             .map(|(position, requested)| (position, ColumnProfile::new(names[position].clone(), requested)))
             .unzip();
-        let (layout, has_picks, [short, padded, repeated, totals]) =
-            (Arc::clone(layout), request.picks.is_some(), [Tally::default(); 4]);
         Ok(Self {
             positions,
             found,
             rows: 0,
             bytes: 0,
             source,
-            layout,
+            layout: Arc::clone(layout),
             locale,
             profiles,
             margin,
             named,
-            has_picks,
-            short,
-            padded,
-            repeated,
-            totals,
+            has_picks: request.picks.is_some(),
+            short: Tally::default(),
+            padded: Tally::default(),
+            repeated: Tally::default(),
+            totals: Tally::default(),
         })
     }
 

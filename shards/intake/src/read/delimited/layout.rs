@@ -27,7 +27,7 @@ pub(super) struct Layout {
 
 impl Layout {
     pub fn find(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let (settings, source) = (request.settings, &input.source.name);
+        let settings = request.settings;
         let sample_from = |line| Sample::take(input.lines(settings.max_line_bytes)?, line, input.sheet_width);
         let mut sample = sample_from(1)?;
         let announced = sample.take_separator_line();
@@ -41,8 +41,72 @@ impl Layout {
         };
 
         let rows = sample.rows(delimiter);
-        let start = match settings.header_row {
-            None => header::find(&rows, |name| request.expects(name)),
+        let Sections { skipped, header, data } = Sections::find(&rows, input, request)?;
+        notes.list(
+            "skipped above the table:",
+            skipped.iter().map(|row| format!("line {} {}", row.row.line, shown(row, input))),
+        );
+        if let Some(line @ 2..) = settings.header_row {
+            notes.add(format!("skipped the lines above the header on line {line}"));
+        }
+
+        let Some(header) = header else {
+            if settings.header_row.is_none() && !data.is_empty() {
+                notes.add("found no header, so the columns are column1, column2, …; if it has one, give --header-row");
+            }
+            let names = (0..data.iter().map(SampleRow::width).max().unwrap_or(0)).map(header::unnamed).collect();
+            let first_line = data.first().map(|row| row.row.line).or(skipped.last().map(|row| row.next_line));
+            let first_line = first_line.unwrap_or(1 + u64::from(announced.is_some()));
+            return Ok(Self {
+                delimiter,
+                header: None,
+                names,
+                first_line,
+                keeps_spaces: false,
+                keeps_empty_text: false,
+            });
+        };
+        Ok(Self::with_header(header, data, delimiter, input, request))
+    }
+
+    fn with_header(
+        header: &SampleRow,
+        data: &[SampleRow],
+        delimiter: u8,
+        input: TextInput,
+        request: &ReadRequest,
+    ) -> Self {
+        let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
+        let may_be_export = request.picks.is_none()
+            && !input.is_sheet()
+            && delimiter == b','
+            && header.row.line == 1
+            && !is_padded(header, data);
+        let quotes_all = header.row.cells().any(|cell| cell.quoted && !cell.text.contains([',', '"', '\n', '\r']));
+        Self {
+            delimiter,
+            names: header::distinct_names(&cells),
+            header: Some(cells),
+            first_line: header.next_line,
+            keeps_spaces: may_be_export && (request.table || has_exported_ids(header)),
+            keeps_empty_text: request.table && may_be_export && !quotes_all,
+        }
+    }
+}
+
+/// The rows of the sample, divided at the header.
+struct Sections<'a> {
+    /// Titles and comments above the table.
+    skipped: &'a [SampleRow<'a>],
+    header: Option<&'a SampleRow<'a>>,
+    data: &'a [SampleRow<'a>],
+}
+
+impl<'a> Sections<'a> {
+    fn find(rows: &'a [SampleRow<'a>], input: TextInput, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let source = &input.source.name;
+        let start = match request.settings.header_row {
+            None => header::find(rows, |name| request.expects(name)),
             Some(0) => Start::Data(0),
             Some(line) if rows.first().is_some_and(|row| row.row.line == line) => Start::Header(0),
             Some(line) => {
@@ -70,45 +134,7 @@ impl Layout {
         {
             return Err(refuse(row, problem.clone()));
         }
-        notes.list(
-            "skipped above the table:",
-            skipped.iter().map(|row| format!("line {} {}", row.row.line, shown(row, input))),
-        );
-        if let Some(line @ 2..) = settings.header_row {
-            notes.add(format!("skipped the lines above the header on line {line}"));
-        }
-
-        let Some(header) = header else {
-            if settings.header_row.is_none() && !data.is_empty() {
-                notes.add("found no header, so the columns are column1, column2, …; if it has one, give --header-row");
-            }
-            let names = (0..data.iter().map(SampleRow::width).max().unwrap_or(0)).map(header::unnamed).collect();
-            let first_line = data.first().map(|row| row.row.line).or(skipped.last().map(|row| row.next_line));
-            let first_line = first_line.unwrap_or(1 + u64::from(announced.is_some()));
-            return Ok(Self {
-                delimiter,
-                header: None,
-                names,
-                first_line,
-                keeps_spaces: false,
-                keeps_empty_text: false,
-            });
-        };
-        let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
-        let may_be_export = request.picks.is_none()
-            && !input.is_sheet()
-            && delimiter == b','
-            && header.row.line == 1
-            && !is_padded(header, data);
-        let quotes_all = header.row.cells().any(|cell| cell.quoted && !cell.text.contains([',', '"', '\n', '\r']));
-        Ok(Self {
-            delimiter,
-            names: header::distinct_names(&cells),
-            header: Some(cells),
-            first_line: header.next_line,
-            keeps_spaces: may_be_export && (request.table || has_exported_ids(header)),
-            keeps_empty_text: request.table && may_be_export && !quotes_all,
-        })
+        Ok(Self { skipped, header, data })
     }
 }
 

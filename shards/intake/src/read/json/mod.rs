@@ -2,6 +2,7 @@
 //!
 //! `records` finds the rows. A load takes their values as `raw` JSON, and a table has them `typed`.
 
+mod keys;
 mod raw;
 mod records;
 mod splitter;

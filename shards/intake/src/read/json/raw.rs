@@ -1,14 +1,15 @@
 //! JSON for a load, in one pass. Each key of a chunk's rows is a column of raw JSON text, null where a row lacks it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayBuilder, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::error::ArrowError;
 
-use super::records::{Member, Records, repeated_key};
+use super::keys::Keys;
+use super::records::{Member, Records};
 use crate::chunk::json_field;
+use crate::json::repeated_key;
 use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
 use crate::read::Decoder;
 use crate::{Chunk, IntakeError, Places};
@@ -62,8 +63,9 @@ impl Decoder for RawJson {
 /// A chunk being built. A column gets its nulls only when its key is next seen, so a line costs what its own keys do.
 #[derive(Default)]
 struct RawChunkBuilder {
-    columns: Vec<(String, StringBuilder)>,
-    by_key: HashMap<String, usize>,
+    keys: Keys,
+    /// One for each key.
+    columns: Vec<StringBuilder>,
     lines: Vec<u64>,
     widest_line: usize,
     /// Of keys and values.
@@ -71,19 +73,11 @@ struct RawChunkBuilder {
 }
 
 impl RawChunkBuilder {
-    /// Lines mostly list their keys in one order, so the position in the line is tried before the hash table.
-    fn find(&self, key: &str, position: usize) -> Option<usize> {
-        match self.columns.get(position) {
-            Some((name, _)) if name == key => Some(position),
-            _ => self.by_key.get(key).copied(),
-        }
-    }
-
     fn has_room_for(&self, members: &[Member]) -> bool {
         let (rows, mut columns, mut bytes) = (self.lines.len() + 1, self.columns.len(), self.text_bytes);
         for (position, (key, value)) in members.iter().enumerate() {
             bytes += value.len();
-            if self.find(key, position).is_none() {
+            if self.keys.find(key, position).is_none() {
                 columns += 1;
                 bytes += key.len();
             }
@@ -96,8 +90,8 @@ impl RawChunkBuilder {
     fn push(&mut self, members: &[Member], line: u64) -> Result<(), String> {
         let row = self.lines.len();
         for (position, (key, value)) in members.iter().enumerate() {
-            let column = self.find(key, position).unwrap_or_else(|| self.add_column(key));
-            let cells = &mut self.columns[column].1;
+            let column = self.keys.find(key, position).unwrap_or_else(|| self.add_column(key));
+            let cells = &mut self.columns[column];
             let Some(gap) = row.checked_sub(cells.len()) else {
                 return Err(repeated_key(key));
             };
@@ -114,15 +108,14 @@ impl RawChunkBuilder {
 
     fn add_column(&mut self, key: &str) -> usize {
         self.text_bytes += key.len();
-        self.by_key.insert(key.to_owned(), self.columns.len());
-        self.columns.push((key.to_owned(), StringBuilder::with_capacity(0, 0)));
-        self.columns.len() - 1
+        self.columns.push(StringBuilder::with_capacity(0, 0));
+        self.keys.add(key)
     }
 
     fn finish(&mut self) -> Result<RecordBatch, ArrowError> {
         let rows = self.lines.len();
-        let schema = Schema::new(self.columns.iter().map(|(key, _)| json_field(key)).collect::<Vec<_>>());
-        let arrays = self.columns.iter_mut().map(|(_, cells)| {
+        let schema = Schema::new(self.keys.names.iter().map(|key| json_field(key)).collect::<Vec<_>>());
+        let arrays = self.columns.iter_mut().map(|cells| {
             cells.append_nulls(rows - cells.len());
             Arc::new(cells.finish()) as ArrayRef
         });

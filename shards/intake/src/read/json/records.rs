@@ -103,7 +103,3 @@ fn elements(array: &str) -> Result<Vec<Member<'_>>, serde_json::Error> {
     let named = (1..).zip(values).map(|(position, value)| (format!("column{position}").into(), value.get()));
     Ok(named.take(MAX_COLUMNS + 1).collect())
 }
-
-pub(super) fn repeated_key(key: &str) -> String {
-    format!("the key {} appears twice in one object; keep one", quoted(key))
-}

@@ -32,9 +32,17 @@ pub(super) struct ValueSplitter {
 
 impl ValueSplitter {
     pub fn new(text: Text, in_array: bool, max_bytes: usize) -> Self {
-        let (value, block, next) =
-            (String::new(), String::new(), if in_array { Next::OpeningBracket } else { Next::Object });
-        Self { text, value, line: 1, max_bytes, block, position: 0, current_line: 1, previous: 0, next }
+        Self {
+            text,
+            value: String::new(),
+            line: 1,
+            max_bytes,
+            block: String::new(),
+            position: 0,
+            current_line: 1,
+            previous: 0,
+            next: if in_array { Next::OpeningBracket } else { Next::Object },
+        }
     }
 
     /// Moves to the next value, if there is one.

@@ -1,11 +1,11 @@
 //! JSON as a table, in two passes: the first finds the columns and their types, the second builds chunks.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 
 use arrow::datatypes::SchemaRef;
 
-use super::records::{Records, repeated_key};
+use super::keys::Keys;
+use super::records::Records;
 use crate::limits::MAX_COLUMNS;
 use crate::read::Decoder;
 use crate::read::column::{self, Cell, ChunkBuilder, ColumnParser, ColumnProfile, Locale, Origin, ReadRequest};
@@ -21,29 +21,6 @@ pub(in crate::read) struct TypedJson {
     rows_read: u64,
     /// The current record did not fit the last chunk.
     row_is_pending: bool,
-}
-
-/// The keys in order of first appearance.
-#[derive(Default)]
-struct Keys {
-    names: Vec<String>,
-    positions: HashMap<String, usize>,
-}
-
-impl Keys {
-    /// Rows mostly list their keys in one order, so the position in the row is tried before the hash table.
-    fn find(&self, key: &str, position: usize) -> Option<usize> {
-        match self.names.get(position) {
-            Some(name) if name == key => Some(position),
-            _ => self.positions.get(key).copied(),
-        }
-    }
-
-    fn add(&mut self, key: &str) -> usize {
-        self.positions.insert(key.to_owned(), self.names.len());
-        self.names.push(key.to_owned());
-        self.names.len() - 1
-    }
 }
 
 impl TypedJson {
@@ -73,7 +50,7 @@ impl TypedJson {
                     )));
                 }
                 if std::mem::replace(&mut last_row_of[column], total_rows) == total_rows {
-                    return Err(records.refuse(repeated_key(&key)));
+                    return Err(records.refuse(json::repeated_key(&key)));
                 }
                 if let Some((text, origin)) = unwrapped(&records, &key, value)? {
                     profiles[column].observe(Cell { text: &text, origin }, &source, records.line(), &locale)?;

@@ -48,11 +48,25 @@ impl<'a> Amount<'a> {
             while let Some(token) = next_token(&mut rest) {
                 match token {
                     "+" => signs += 1,
-                    "-" | "−" | "–" => (signs, amount.negative) = (signs + 1, true),
-                    "(" if side == 0 => (signs, amount.negative, brackets[0]) = (signs + 1, true, brackets[0] + 1),
+                    "-" | "−" | "–" => {
+                        signs += 1;
+                        amount.negative = true;
+                    }
+                    "(" if side == 0 => {
+                        signs += 1;
+                        brackets[0] += 1;
+                        amount.negative = true;
+                    }
                     ")" if side == 1 => brackets[1] += 1,
-                    "CR" | "Cr" | "cr" => (signs, amount.negative, amount.lettered) = (signs + 1, true, true),
-                    "DR" | "Dr" | "dr" | "DB" => (signs, amount.lettered) = (signs + 1, true),
+                    "CR" | "Cr" | "cr" => {
+                        signs += 1;
+                        amount.negative = true;
+                        amount.lettered = true;
+                    }
+                    "DR" | "Dr" | "dr" | "DB" => {
+                        signs += 1;
+                        amount.lettered = true;
+                    }
                     _ if amount.currency.is_none() && is_currency(token) => amount.currency = Some(token),
                     _ => return None,
                 }
@@ -65,7 +79,7 @@ impl<'a> Amount<'a> {
     pub fn read(&self, mark: DecimalMark) -> Option<Number<'a>> {
         let (whole, fraction) = self.figures.split_once(mark.character()).unwrap_or((self.figures, ""));
         let whole = all_digits(fraction).then(|| ungrouped(whole))??;
-        Some(Number { negative: self.negative, whole, fraction, exponent: self.exponent })
+        Some(Number { negative: self.negative, whole, fraction, exponent: self.exponent.into() })
     }
 }
 

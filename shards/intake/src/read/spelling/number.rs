@@ -27,18 +27,18 @@ pub(in crate::read) struct Number<'a> {
     pub negative: bool,
     pub whole: Cow<'a, str>,
     pub fraction: &'a str,
-    pub exponent: i16,
+    pub exponent: i32,
 }
 
 impl Number<'_> {
     /// Digits before the point, once the exponent is applied.
     pub fn whole_digits(&self) -> usize {
-        self.whole.len().saturating_add_signed(self.exponent.into())
+        self.whole.len().saturating_add_signed(self.exponent as isize)
     }
 
     /// Digits after the point as written, once the exponent is applied.
     pub fn places(&self) -> usize {
-        self.fraction.len().saturating_add_signed(-isize::from(self.exponent))
+        self.fraction.len().saturating_add_signed(-(self.exponent as isize))
     }
 
     /// The number times ten to the `scale`, if that is whole and fits.
@@ -67,6 +67,22 @@ impl Number<'_> {
     }
 }
 
+/// Parses a number as a program writes it (`-12.50`, `.5`, `+1E-7`), and multiplies it by ten to the `scale`. Returns
+/// `None` unless the result is a whole number that fits, so nothing is ever rounded.
+///
+/// `backsight_key::Decimal` parses the same syntax and is kept apart: it keeps digits of any length as text, for keys,
+/// and its crate must not depend on Arrow and Parquet, as this one does.
+pub fn parse_scaled(text: &str, scale: i8) -> Option<i128> {
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    if (whole.is_empty() && fraction.is_empty()) || !all_digits(whole) || !all_digits(fraction) {
+        return None;
+    }
+    Number { negative: text.starts_with('-'), whole: whole.into(), fraction, exponent: exponent.parse().ok()? }
+        .scaled(scale)
+}
+
 pub(in crate::read) fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
@@ -79,4 +95,19 @@ pub(super) fn small(digits: &str) -> Option<u32> {
 /// The leading digits, and the rest.
 pub(super) fn split_digits(text: &str) -> (&str, &str) {
     text.split_at(text.bytes().take_while(u8::is_ascii_digit).count())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parse_scaled_is_exact_or_refuses() {
+        for (text, scaled) in [("-12.50", -1250), (".5", 50), ("5.", 500), ("+1E-2", 1), ("007", 700), ("0e99999", 0)] {
+            assert_eq!(parse_scaled(text, 2), Some(scaled), "{text}");
+        }
+        for text in ["", ".", "-", "e5", "1e", "+-1", " 1", "1,0", "1.2.3", "0.001", "1e37", "1e-2147483648"] {
+            assert_eq!(parse_scaled(text, 2), None, "{text}");
+        }
+    }
 }

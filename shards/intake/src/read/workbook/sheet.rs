@@ -35,7 +35,9 @@ pub(super) fn write(
 ) -> Result<io::Result<usize>, Failure> {
     let (mut reader, mut out) = (workbook.worksheet_cells_reader(name)?, BufWriter::new(out));
     let (mut last, mut width, mut written, mut text) = (None, 0, 0, String::new());
-    let (mut has_gaps, [mut errors, mut inexact]) = (false, [Tally::default(); 2]);
+    let mut has_gaps = false;
+    let mut errors = Tally::default();
+    let mut inexact = Tally::default();
     let code_digits: Vec<_> = reader.styles().iter().map(cells::code_digits).collect();
     while let Some((cell, style)) = reader.next_cell_with_style_id()? {
         let (row, column) = cell.get_position();
