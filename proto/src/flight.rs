@@ -16,7 +16,7 @@ pub const LIST_JOBS: &str = "ListJobs";
 /// The action that takes a [`JobId`], and gives a [`JobStatus`].
 pub const CANCEL_JOB: &str = "CancelJob";
 
-/// The first step of the path that describes a job.
+/// The first segment of a job's descriptor path, `["jobs", ID]`.
 pub const JOBS: &str = "jobs";
 
 /// The one column of the batches that carry a file's bytes.
@@ -36,11 +36,11 @@ pub fn rows_ticket(job: &str, path: &str) -> String {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Put {
-    /// Keeps an input for a job. The result is an [`Uploaded`].
+    /// Stores an input for a job. The result is an [`Uploaded`].
     Upload {
-        /// What messages call it. It is a label: no node opens it as a path.
+        /// The input's name, for messages. It is only a label: no node opens it as a path.
         name: String,
-        /// Whether the batches hold a file's bytes, and are not themselves the rows.
+        /// True if the batches carry a file's bytes, and false if the batches are the rows themselves.
         #[serde(default)]
         file: bool,
     },
@@ -50,12 +50,13 @@ pub enum Put {
     Import(PutImport),
 }
 
-/// Its fields are those of [`LoadStart`](crate::LoadStart).
+/// A load over Flight. Most fields are as in [`LoadStart`](crate::LoadStart), and `key` is the idempotency key.
 #[allow(missing_docs)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PutLoad {
-    /// How many will be sent. Flight cannot tell a call that was broken off from a whole one.
+    /// How many rows will be sent. Flight cannot tell an interrupted call from a complete one, so the node checks this
+    /// count before it commits.
     pub rows: u64,
     pub key: Option<String>,
     pub message: Option<String>,
@@ -68,12 +69,13 @@ pub struct PutLoad {
     pub cascade: bool,
 }
 
-/// Its fields are those of [`ImportStart`](crate::ImportStart).
+/// An import over Flight. Most fields are as in [`ImportStart`](crate::ImportStart), and `key` is the idempotency key.
 #[allow(missing_docs)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PutImport {
-    /// How many will be sent.
+    /// How many rows will be sent. Flight cannot tell an interrupted call from a complete one, so the node checks this
+    /// count before it commits.
     pub rows: u64,
     pub key: Option<String>,
     pub table: String,
@@ -85,11 +87,11 @@ pub struct PutImport {
 /// An input that waits for a job.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Uploaded {
-    /// Its handle, which any node takes for 12 hours.
+    /// The handle to pass as [`JobInput::Upload`]. Any node accepts it for 12 hours.
     pub upload: String,
-    /// The id of its artifact.
+    /// The id of the artifact that stands for the file.
     pub id: String,
-    /// Its size.
+    /// The size in bytes.
     pub bytes: u64,
 }
 
@@ -99,18 +101,18 @@ pub struct Uploaded {
 pub struct JobRequest {
     /// `oppset` or `net`.
     pub kind: String,
-    /// Those of the kind.
+    /// The job's parameters, which depend on `kind`.
     #[serde(default)]
     pub parameters: Map<String, Value>,
-    /// By role.
+    /// The inputs for each role, such as `ledger` or `orders`.
     #[serde(default)]
     pub inputs: BTreeMap<String, Vec<JobInput>>,
     /// How files are read.
     #[serde(default)]
     pub reading: Reading,
-    /// Where tables are read: a logseq or a time. The default is the newest.
+    /// The snapshot at which input tables are read: a logseq or a time. The default is the newest.
     pub snapshot: Option<String>,
-    /// Makes the outputs tables, called `<name>_<output>`.
+    /// If set, the outputs also become tables called `<name>_<output>`.
     pub name: Option<String>,
 }
 
@@ -124,7 +126,8 @@ pub enum JobInput {
     Table(String),
 }
 
-/// The reader's flags. Each that is absent is found from the file.
+/// How to read a job's files. Each field is the command line's flag of that name, and is detected from the file if
+/// absent.
 #[allow(missing_docs)]
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -143,7 +146,7 @@ pub struct Reading {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct JobId {
-    /// Its id, or the start of that.
+    /// The job's id, or a prefix of it.
     pub id: String,
 }
 
@@ -151,14 +154,14 @@ pub struct JobId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum JobState {
-    /// It runs, or waits for its turn.
+    /// The job is running, or is queued.
     #[default]
     Running,
-    /// It is committed.
+    /// The job's outputs are committed.
     Done,
-    /// It ended with an error.
+    /// The job ended with an error.
     Failed,
-    /// It was stopped, and committed nothing.
+    /// The job was stopped, and committed nothing.
     Cancelled,
 }
 
@@ -166,48 +169,48 @@ pub enum JobState {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct JobStatus {
-    /// The hash of all that decides its outputs.
+    /// The job's id: a hash of everything that determines its outputs.
     pub id: String,
     /// `oppset`, `net`, or `sql` for a statement that wrote a table.
     pub kind: String,
-    /// How far it has come.
+    /// Whether the job is running, or how it ended.
     pub state: JobState,
-    /// What it is doing, while it runs.
+    /// The current stage, while the job runs.
     pub stage: String,
-    /// Its tasks that have ended.
+    /// How many tasks have ended.
     pub tasks_done: u64,
-    /// Its tasks so far. A later stage may add more.
+    /// How many tasks are known so far. A later stage may add more.
     pub tasks_total: u64,
-    /// The tasks that each node has finished. Only the coordinator knows this, and only until it stops.
+    /// How many tasks each node has finished. Only the job's coordinator knows this, and forgets it when it stops.
     pub nodes: BTreeMap<String, u64>,
-    /// The path of the descriptor that waits for the next change.
+    /// The descriptor path to pass to `PollFlightInfo`, to wait for the next change of status.
     pub poll: Vec<String>,
-    /// Its commit.
+    /// The logseq of the job's commit.
     pub logseq: Option<u64>,
-    /// Whether the store had its outputs already.
+    /// Whether an identical earlier job had already stored the outputs.
     pub reused: bool,
     /// What the reader inferred or skipped.
     pub notes: Vec<String>,
     /// What the caller should look into.
     pub warnings: Vec<String>,
-    /// The tables that hold its outputs.
+    /// The tables that hold the job's outputs.
     pub tables: Vec<String>,
-    /// Its files. A list of jobs leaves them out.
+    /// The job's output files. `ListJobs` leaves them out.
     pub outputs: Vec<JobOutput>,
-    /// Why it failed.
+    /// Why the job failed.
     pub error: Option<JobError>,
 }
 
 /// A file that a job made.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobOutput {
-    /// Where it goes in a folder of the job's outputs.
+    /// The file's path, relative to a folder of the job's outputs.
     pub path: String,
-    /// The id of its artifact.
+    /// The id of the artifact that stands for the file.
     pub id: String,
-    /// Its size.
+    /// The size in bytes.
     pub bytes: u64,
-    /// Its rows, if it is Parquet.
+    /// The number of rows, if the file is Parquet.
     pub rows: Option<u64>,
 }
 
@@ -222,7 +225,7 @@ pub struct JobError {
 }
 
 impl JobState {
-    /// As JSON spells it.
+    /// The state's name in JSON.
     pub fn name(self) -> &'static str {
         ["running", "done", "failed", "cancelled"][self as usize]
     }

@@ -1,4 +1,8 @@
 //! Backsight's gRPC protocol, and the JSON form of its plans.
+//!
+//! The messages and services are generated from the `.proto` files under `backsight/v1`: `service.proto` for clients,
+//! `plan.proto` for plans, and `peer.proto` for calls between nodes. A *logseq* is a commit's sequence number, and a
+//! *snapshot* is the state of the store as of one logseq.
 
 pub mod flight;
 pub mod json;

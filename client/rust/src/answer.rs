@@ -1,4 +1,6 @@
-//! Reads a query's result, and makes sure that it is whole.
+//! Reads a query's result as it streams in, and checks that it is complete.
+//!
+//! A result is a header, any number of Arrow IPC parts, and a trailer with the count of rows.
 
 use std::sync::Arc;
 
@@ -31,7 +33,7 @@ pub struct Answer {
     /// A batch decoded and not yet returned.
     ready: Option<RecordBatch>,
     rows: u64,
-    /// The trailer, until the call has ended too.
+    /// The trailer, held from its arrival until the gRPC call ends.
     trailer: Option<QueryTrailer>,
     /// How the result ended, once it has.
     end: Option<Result<QueryTrailer, ClientError>>,
@@ -71,7 +73,7 @@ impl Answer {
         &self.header.store_id
     }
 
-    /// What the server has to say about the query.
+    /// The server's warnings about the query.
     pub fn warnings(&self) -> &[String] {
         &self.header.warnings
     }
@@ -81,14 +83,15 @@ impl Answer {
         self.schema.clone()
     }
 
-    /// Where the next page starts. `None` if there is no such page, or if this one has not been read to its end.
+    /// The cursor of the next page. `None` if there is no next page, or if this one has not been read to its end.
     pub fn cursor(&self) -> Option<&str> {
         self.end.as_ref()?.as_ref().ok()?.cursor.as_deref()
     }
 
     /// The next rows, or `None` once the server has confirmed that all have arrived.
     ///
-    /// After an error, every later call repeats it. Cancelling the call loses no rows.
+    /// After an error, every later call returns the same error. This method is cancel safe: dropping its future loses
+    /// no rows.
     pub async fn next_batch(&mut self) -> Result<Option<RecordBatch>, ClientError> {
         loop {
             if let Some(batch) = self.ready.take() {
@@ -123,7 +126,7 @@ impl Answer {
         if !self.unread.is_empty() {
             return self.decode();
         }
-        // The call is read to its end, since leaving at the trailer would reset it, and hide a late failure.
+        // Read on past the trailer. Stopping there would reset the stream, and hide a failure that comes after it.
         match (next_part(&mut self.parts, &self.server).await?, self.trailer.take()) {
             (Some(Part::ArrowIpc(bytes)), None) => self.unread = bytes.into(),
             (Some(Part::Trailer(trailer)), None) => self.trailer = Some(trailer),
@@ -144,7 +147,8 @@ impl Answer {
 
     fn close(&mut self, trailer: QueryTrailer) -> Result<(), ClientError> {
         if self.decoder.schema().is_none() {
-            // The decoder takes in a schema only when it sees a byte after it, and the marker is optional.
+            // The decoder processes a schema only once another byte follows it. A result with no rows may have no such
+            // byte, since the end marker is optional, so supply the marker here.
             self.decoder.decode(&mut Buffer::from(END_OF_STREAM)).map_err(ClientError::protocol)?;
         }
         self.decoder.finish().map_err(ClientError::protocol)?;

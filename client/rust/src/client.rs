@@ -31,10 +31,10 @@ use crate::{Answer, ClientError, Import, Load, Options, Page, endpoint, pages};
 
 type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>;
 
-/// A client of one node at a time. Its clones are cheap and share one connection.
+/// A connection to a Backsight cluster, which talks to one node at a time. Clones are cheap and share the connection.
 ///
-/// A call is made again if the node or its store is unavailable, and a write still lands once. A result that has begun
-/// to arrive is not asked for again.
+/// A call is retried if the node or its store is unavailable, on the next node if there are several. A retried write
+/// still commits only once. A query is not retried once its result has begun to arrive.
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
@@ -43,13 +43,13 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`, or to the first that answers of
-    /// several with commas between them.
+    /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`. Given several addresses with
+    /// commas between them, connects to the first that answers.
     pub async fn connect(addresses: &str) -> Result<Self, ClientError> {
         Self::connect_with(addresses, Options::default()).await
     }
 
-    /// The same, with a token, TLS, or other patience.
+    /// Like [`connect`](Self::connect), with a token, TLS or other retry settings.
     pub async fn connect_with(addresses: &str, options: Options) -> Result<Self, ClientError> {
         let channels = endpoint::connect(addresses, options.tls.as_ref()).await?;
         let policy =
@@ -63,7 +63,7 @@ impl Client {
         Ok(Self { server: ServerAddress(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
     }
 
-    /// Calls a service directly, such as a `BacksightServiceServer` in this process. No call is made again.
+    /// Calls a service directly, such as a `BacksightServiceServer` in this process. Calls are not retried.
     #[doc(hidden)]
     pub fn over<S>(service: S) -> Self
     where
@@ -82,7 +82,7 @@ impl Client {
         self.retrying(request.into(), begin).await
     }
 
-    /// Runs a query in pages of at most `page_size` rows, asking for each only when it is wanted.
+    /// Runs a query in pages of at most `page_size` rows. Each page is requested only when the stream is polled for it.
     pub fn pages(
         &self,
         request: impl Into<QueryRequest>,
@@ -201,7 +201,8 @@ impl Client {
         self.compact_as(CompactRequest::default()).await
     }
 
-    /// The same, keeping a file that nothing needs for at most `grace`. A query or a write that has run for longer may fail.
+    /// Like [`compact`](Self::compact), but keeps a file that is no longer needed for at most `grace`. A query or a
+    /// write that has run for longer may fail.
     pub async fn compact_with_grace(&self, grace: std::time::Duration) -> Result<CompactResponse, ClientError> {
         self.compact_as(CompactRequest { grace_millis: Some(grace.as_millis().try_into().unwrap_or(u64::MAX)) }).await
     }
@@ -210,14 +211,14 @@ impl Client {
         self.retrying(request, |request| async { self.reply(self.stub().compact(request).await) }).await
     }
 
-    /// Turns on these features of the stored format, or with none all that the node has. Releases that lack one refuse
-    /// the store from then on.
+    /// Turns on the named features of the stored format, or all that the node has if `features` is empty. From then on,
+    /// releases that lack one of them refuse the store.
     pub async fn upgrade(&self, features: &[&str]) -> Result<UpgradeResponse, ClientError> {
         let request = UpgradeRequest { features: features.iter().map(|name| (*name).to_owned()).collect() };
         self.retrying(request, |request| async { self.reply(self.stub().upgrade(request).await) }).await
     }
 
-    /// Gives up the contents that only snapshots older than `before` need.
+    /// Releases the contents that only snapshots older than `before` need.
     pub async fn expire(&self, before: u64) -> Result<ExpireResponse, ClientError> {
         self.retrying(ExpireRequest { before }, |request| async { self.reply(self.stub().expire(request).await) }).await
     }
@@ -227,7 +228,7 @@ impl Client {
         self.retrying(VerifyRequest {}, |request| async { self.reply(self.stub().verify(request).await) }).await
     }
 
-    /// Makes a call until it succeeds, or fails in a way that will not pass.
+    /// Repeats a call until it succeeds, fails with an error that is not transient, or runs out of retries.
     pub(crate) async fn retrying<M: Clone, T, F>(
         &self,
         message: M,

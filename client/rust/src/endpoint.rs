@@ -13,12 +13,13 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 const PING_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A stream's window holds several messages, so that the server does not wait for each to be read. The connection's
-/// holds many streams' windows, so that answers which nobody reads do not stall the others.
+/// HTTP/2 flow control. A stream's window holds several messages, so that the server need not wait for each to be read.
+/// The connection's window holds many streams' windows, so that unread results do not stall the others.
 const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
-/// A channel to each of some addresses, starting with the first that answers.
+/// Returns a channel for each address. The first is connected, to the first address that answers; the others connect
+/// when they are used.
 pub(crate) async fn connect(addresses: &str, tls: Option<&ClientTlsConfig>) -> Result<Vec<Channel>, ClientError> {
     let endpoints: Vec<_> = addresses.split(',').map(|address| parse(address.trim(), tls)).collect::<Result<_, _>>()?;
     let mut failure = None;
@@ -57,7 +58,7 @@ fn parse(address: &str, tls: Option<&ClientTlsConfig>) -> Result<Endpoint, Clien
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
 }
 
-/// The scheme, if there is one, and the rest.
+/// Splits an address into its scheme, if it has one, and its host and port.
 fn split(address: &str) -> Result<(Option<&'static str>, Authority), &'static str> {
     let (scheme, text) = match address.split_once("://") {
         None => (None, address),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tonic::{Code, Status};
 
-/// Why a call failed. Each message is whole, its cause included.
+/// Why a call failed. Each message includes its cause, so there is no chain of sources to print.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClientError {
@@ -19,7 +19,7 @@ pub enum ClientError {
         /// What is wrong with it.
         problem: &'static str,
     },
-    /// The text is not a token. It is not quoted, since it may be all but one.
+    /// The text is not a valid token. The message does not quote the text, which may be a mistyped secret.
     #[error("a token is ASCII letters, digits and punctuation, with no spaces")]
     Token,
     /// A certificate or a key is unusable.
@@ -116,13 +116,14 @@ impl ClientError {
     }
 }
 
-/// Who is being called: an address, or nothing for a service in this process.
+/// The address being called, for error messages. `None` for a service in this process.
 #[derive(Clone, Debug)]
 pub(crate) struct ServerAddress(pub(crate) Option<Arc<str>>);
 
 impl ServerAddress {
     pub(crate) fn error(&self, status: Status) -> ClientError {
-        // A status that crossed the wire has no source. One that has was made here, from a transport error.
+        // A status sent by the server has no source. A status with a source was made by tonic on this side, from a
+        // transport error.
         match (&self.0, status.source()) {
             (Some(address), Some(source)) => {
                 ClientError::Lost { address: address.to_string(), cause: root_cause(source) }

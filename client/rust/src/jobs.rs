@@ -1,4 +1,7 @@
 //! Jobs, over Arrow Flight: upload their inputs, submit them, follow them, and read their outputs.
+//!
+//! A job is a long computation on the nodes, such as netting a ledger. Its id is a hash of its inputs and parameters,
+//! so submitting the same job twice runs it once.
 
 use std::sync::Arc;
 
@@ -39,7 +42,7 @@ pub fn file_batch(bytes: Bytes) -> Result<RecordBatch, ArrowError> {
     RecordBatch::try_new(file_schema(), vec![Arc::new(column)])
 }
 
-/// The bytes that such a column carries, end to end.
+/// Concatenates the bytes in the column of a [`file_batch`].
 pub fn file_bytes(pieces: &BinaryArray) -> Bytes {
     let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[pieces.len()] as usize);
     Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end)
@@ -54,7 +57,7 @@ fn one_status(mut statuses: Vec<JobStatus>) -> Result<JobStatus, ClientError> {
 }
 
 impl Client {
-    /// Uploads a file for a job. The node reads it, and calls it `name`.
+    /// Uploads a file as an input for a job. The node parses the file, and calls it `name` in messages.
     pub async fn upload_file(&self, name: &str, file: impl AsyncRead + Unpin + Send) -> Result<Uploaded, ClientError> {
         let read = async |mut file| {
             let mut piece = Vec::with_capacity(STREAMED_BYTES);
@@ -79,7 +82,8 @@ impl Client {
         let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(2 * STREAMED_BYTES);
         let encoder = encoder.with_flight_descriptor(Some(FlightDescriptor::new_cmd(json!(command).to_string())));
         let mut encoded = encoder.build(ReceiverStream::new(queued));
-        // A request's stream cannot fail, so errors travel beside it. They end the call, and its handle is never used.
+        // A tonic request stream cannot carry an error, so `feed` and `encode` return theirs through `try_join!`. That
+        // drops the call, and the handle of the partial upload is never used.
         let feed = async move {
             let mut batches = std::pin::pin!(batches);
             while let Some(batch) = batches.try_next().await?
@@ -106,9 +110,10 @@ impl Client {
         one_status(self.do_action(SUBMIT_JOB, request).await?)
     }
 
-    /// Runs a job to its end, and shows `progress` each status on the way. A job that fails is an error.
+    /// Submits a job and waits for it to end, calling `progress` with each status while it runs. A job that fails is
+    /// returned as an error.
     ///
-    /// If the coordinator is lost or forgets the job, it is submitted again, which repeats no commit.
+    /// If the coordinating node is lost or forgets the job, the job is submitted again. It still commits only once.
     pub async fn run_job(
         &self,
         request: &JobRequest,
@@ -134,7 +139,8 @@ impl Client {
         }
     }
 
-    /// Waits a few seconds at most for the status after the one that had this `poll`.
+    /// Waits for a job's status to change, for a few seconds at most. `poll` is [`JobStatus::poll`] of the last status
+    /// seen.
     pub async fn poll_job(&self, poll: Vec<String>) -> Result<JobStatus, ClientError> {
         let polled = self
             .retrying(FlightDescriptor::new_path(poll), |request| async {
@@ -144,12 +150,12 @@ impl Client {
         parse(&polled.info.unwrap_or_default().app_metadata)
     }
 
-    /// The job with this id, or whose id starts so.
+    /// The status of the job with this id, or with an id that starts with `id`.
     pub async fn job(&self, id: &str) -> Result<JobStatus, ClientError> {
         self.poll_job(vec![JOBS.to_owned(), id.to_owned()]).await
     }
 
-    /// The committed jobs, oldest first, and then those that run or have lately failed.
+    /// Lists the committed jobs, oldest first, and then those that are running or failed recently.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>, ClientError> {
         self.do_action(LIST_JOBS, &json!({})).await
     }

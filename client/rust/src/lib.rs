@@ -30,8 +30,12 @@
 //! # }
 //! ```
 //!
-//! Take [`arrow`] and [`tonic`] from this crate, so that their types are the ones that it uses. What this documentation
-//! hides is for the node, and may change.
+//! Start with [`Client::connect`]. [`Client::query`], [`Client::pages`], [`Client::load`], [`Client::import`] and
+//! [`Client::run_job`] each have an example. Every commit has a sequence number, its *logseq*, and a *snapshot* is the
+//! store as of one logseq.
+//!
+//! Use the [`arrow`] and [`tonic`] that this crate re-exports, so that their versions match. Items hidden from this
+//! documentation are for the server's own use, and may change.
 
 mod answer;
 mod client;

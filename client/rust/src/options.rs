@@ -1,4 +1,4 @@
-//! How a client connects: its token, its TLS, and how hard it tries.
+//! How a client connects: its token, its TLS settings and its retries.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,12 +11,12 @@ use tonic::transport::ClientTlsConfig;
 
 use crate::ClientError;
 
-/// A secret that a node knows. No message and no `Debug` shows it.
+/// A bearer token, made with [`str::parse`]. It never appears in a message or in `Debug` output.
 #[derive(Clone)]
 pub struct Token(HeaderValue);
 
 impl Token {
-    /// Adds it to the headers of a call.
+    /// Adds the token to the headers of a call.
     #[doc(hidden)]
     pub fn sign(&self, headers: &mut HeaderMap) {
         headers.insert(AUTHORIZATION, self.0.clone());
@@ -49,9 +49,9 @@ pub struct Options {
     pub token: Option<Token>,
     /// Turns TLS on. Without it, an `https://` address trusts the system's roots.
     pub tls: Option<ClientTlsConfig>,
-    /// Times that a call is made again after the node or its store was unavailable.
+    /// How many times a call is retried when the node or its store is unavailable.
     pub retries: u32,
-    /// The pause before the first of those. Each later one is twice as long.
+    /// The pause before the first retry. Each later pause is twice as long, up to 10 seconds.
     pub first_pause: Duration,
     /// Adds headers to each call, such as those of a trace.
     pub add_headers: Arc<dyn Fn(&mut HeaderMap) + Send + Sync>,

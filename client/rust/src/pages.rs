@@ -14,7 +14,7 @@ use crate::{Client, ClientError};
 pub struct Page {
     /// The snapshot that the query reads.
     pub snapshot: u64,
-    /// What the server has to say about the query.
+    /// The server's warnings about the query.
     pub warnings: Vec<String>,
     /// The columns.
     pub schema: SchemaRef,

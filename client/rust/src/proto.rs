@@ -1,7 +1,7 @@
 //! The messages that a [`Client`](crate::Client) takes and returns.
 //!
-//! They grow with the protocol. So build one with `..Default::default()`, take one apart with `..`, and end a `match`
-//! on an enum with `_`.
+//! Later versions may add fields and variants. So build a message with `..Default::default()`, destructure one with
+//! `..`, and end a `match` on an enum with `_`.
 
 pub use backsight_proto::{
     Aggregate, AggregateFunction, Bound, ColumnMapping, Commit, CompactResponse, Constraints, CreateIndexRequest,

@@ -1,4 +1,4 @@
-//! Making a call again, on the next node if there are several.
+//! Retries a call with exponential backoff, failing over to the next node if there are several.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,16 +12,17 @@ use crate::ClientError;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// How a client tries again. By default it does not.
+/// How a client retries. The default makes no retries.
 #[derive(Clone, Default)]
 pub(crate) struct RetryPolicy {
     pub retries: u32,
     pub first_pause: Duration,
-    /// Counts the failures that made the client and its clones move on to the next node.
+    /// How many times the client and its clones have failed over. Modulo the number of nodes, this selects the current
+    /// node.
     pub failovers: Arc<AtomicUsize>,
 }
 
-/// The tries of one call. They share an idempotency key, so a write among them lands once.
+/// The attempts at one call. They share an idempotency key, so a write commits at most once.
 pub(crate) struct Attempts {
     policy: RetryPolicy,
     key: Option<AsciiMetadataValue>,
@@ -47,12 +48,12 @@ impl Attempts {
         request
     }
 
-    /// Returns, after a pause, if the call should be made again.
+    /// Fails over and sleeps if the call should be retried after `error`. Otherwise returns the error.
     pub(crate) async fn back_off(&mut self, error: ClientError) -> Result<(), ClientError> {
         if error.code() != Code::Unavailable || self.made >= self.policy.retries {
             return Err(error);
         }
-        // Of all the calls that lose one node together, only the first moves on.
+        // When several calls lose the same node, only the first advances the counter, so that no node is skipped.
         let _ =
             self.policy.failovers.compare_exchange(self.failovers, self.failovers.wrapping_add(1), Relaxed, Relaxed);
         tokio::time::sleep(self.policy.first_pause.saturating_mul(1 << self.made.min(20)).min(LONGEST_PAUSE)).await;

@@ -1,4 +1,7 @@
-//! Takes a JSON object apart field by field, remembering where it is, and refuses what is left over.
+//! Reads a JSON object strictly: an unknown or repeated field is an error, and every error says where it is.
+//!
+//! Netting plans have a strict reader of their own, in `backsight-netting`. It is kept apart because it normalises
+//! numbers and the order of keys, whereas a query plan must keep every digit of a number as written.
 
 use std::fmt;
 
@@ -48,7 +51,7 @@ pub(super) struct Fields<'a> {
 }
 
 impl Fields<'_> {
-    /// Reads a field for which null is a value.
+    /// Reads a field in which `null` is a value, and not the same as leaving the field out.
     pub(super) fn nullable<T>(
         &mut self,
         name: &'static str,

@@ -1,7 +1,8 @@
 //! The JSON form of a plan, which is what users write.
 //!
-//! It differs from protobuf's own JSON mapping where a person would trip: enums go by their names in the manual, a type
-//! is a bare number or name, and 64-bit integers are plain numbers. Conversion either way loses nothing.
+//! This form differs from protobuf's own JSON mapping in order to be easier to write by hand: enums use their names in
+//! the manual, a type is a bare number or name, and 64-bit integers are plain numbers. Conversion either way loses
+//! nothing.
 
 mod fields;
 mod read;

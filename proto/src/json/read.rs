@@ -41,6 +41,7 @@ pub fn parse_plan(json: &str) -> Result<Plan, JsonError> {
     })
 }
 
+/// The deepest nesting of brackets in `json`, counted without parsing it.
 fn nesting(json: &str) -> usize {
     let (mut depth, mut deepest, mut quoted, mut escaped) = (0_usize, 0, false, false);
     for byte in json.bytes() {

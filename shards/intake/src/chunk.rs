@@ -12,7 +12,7 @@ const JSON_EXTENSION: &str = "arrow.json";
 /// Consecutive rows of one file. Chunks of the same file may differ in schema.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Chunk {
-    /// What messages call the file.
+    /// The file's name, for messages.
     pub source: Arc<str>,
     /// The rows. A text field with the extension name `arrow.json` holds JSON text.
     pub batch: RecordBatch,

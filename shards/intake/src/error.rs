@@ -5,11 +5,11 @@ use std::io;
 /// Why a file or a row was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum IntakeError {
-    /// The options of a load make no sense.
+    /// The options of a read or a load are invalid.
     #[error("{0}")]
     Options(String),
 
-    /// The path names nothing that may be read.
+    /// The path cannot be opened as a file.
     #[error("cannot open {file}: {reason}")]
     Open {
         /// The path as it was given.
@@ -23,13 +23,14 @@ pub enum IntakeError {
     Unsupported {
         /// The file, and the line if there is one.
         place: String,
-        /// What was recognised.
+        /// The kind of file, such as `zstd`.
         what: &'static str,
-        /// How to make it readable.
+        /// How to convert the file to a kind that is read.
         advice: &'static str,
     },
 
-    /// A text file has bytes that are not UTF-8. Unless the encoding was stated, the reader then tries a code page.
+    /// A text file has bytes that are not UTF-8. For delimited text whose encoding was not stated, the reader then
+    /// tries a code page.
     #[error("{place}: text that is not UTF-8 is not supported; name its encoding with --encoding, or save it as UTF-8")]
     NotUtf8 {
         /// The file and the line.
@@ -56,11 +57,11 @@ pub enum IntakeError {
         problem: String,
     },
 
-    /// Text from outside any file has no canonical JSON form.
+    /// JSON text given to [`canonical_json`](crate::canonical_json) is invalid, too deep, or repeats a key.
     #[error("{0}")]
     Json(String),
 
-    /// The machine failed to read or to spool a file.
+    /// The operating system failed to read a file, or to copy it to the temporary folder.
     #[error("cannot read {file}: {reason}")]
     Io {
         /// The file being read.
@@ -85,7 +86,7 @@ impl IntakeError {
     }
 }
 
-/// A user's text as a message shows it: in quotes, cut short, with control characters escaped.
+/// Prepares a user's text for a message: in quotes, cut short, and with control characters escaped.
 pub(crate) fn quoted(text: &str) -> String {
     const SHOWN_CHARS: usize = 60;
     match text.char_indices().nth(SHOWN_CHARS) {
@@ -94,7 +95,8 @@ pub(crate) fn quoted(text: &str) -> String {
     }
 }
 
-/// A library's account of a failure as a message shows it. It may quote any part of a file.
+/// Prepares a library's error text for a message. The text may quote any part of a file, so it is cut short and its
+/// control characters become spaces.
 pub(crate) fn printable(reason: &str) -> String {
     reason.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }

@@ -1,4 +1,4 @@
-//! What an input may not exceed, and the size of chunks.
+//! Limits on input files, and the size of chunks.
 
 /// Bytes of an id, a role or a type name.
 pub const MAX_NAME_BYTES: usize = 4 << 10;
@@ -21,10 +21,11 @@ pub const LINE_BYTES_CEILING: usize = 1 << 30;
 /// Rows of a chunk.
 pub const CHUNK_ROWS: usize = 65_536;
 
-/// Bytes of a chunk that has more than one row, roughly, in memory and as Arrow IPC.
+/// Approximate bytes of a chunk, both in memory and as Arrow IPC. A chunk of one row may be larger.
 pub const CHUNK_BYTES: usize = 8 << 20;
 
-/// What a column adds to a chunk besides its name and cells: its field, its buffer descriptions and their padding.
+/// Bytes that each column adds to a chunk besides its name and cells: its field, its buffer descriptions and their
+/// padding.
 pub(crate) const COLUMN_OVERHEAD_BYTES: usize = 384;
 
 /// Bytes written to the temporary folder for one compressed Parquet, Arrow or xlsx file.

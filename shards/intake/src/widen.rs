@@ -1,11 +1,11 @@
-//! One schema for several files whose types were each inferred alone.
+//! Finds one schema for several files whose column types were inferred separately.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Schema, SchemaRef};
 
-/// The columns of the first schema that has any, each in a type that holds the values of all that have its name, in
-/// any letter case.
+/// Returns the columns of the first schema that is not empty. Each is widened to a type that also holds the columns of
+/// the same name, ignoring letter case, in the other schemas.
 pub fn common_schema(schemas: &[SchemaRef]) -> Option<SchemaRef> {
     let widen = |field: &Arc<Field>| {
         let namesakes = schemas
@@ -19,7 +19,8 @@ pub fn common_schema(schemas: &[SchemaRef]) -> Option<SchemaRef> {
     Some(Arc::new(Schema::new(Vec::from_iter(first.fields().iter().map(widen)))))
 }
 
-/// Where neither type holds the other this keeps the first, and the misfit is refused with its place.
+/// The type that holds the values of both `a` and `b`. If there is none, `a` is kept, and a value that does not fit is
+/// refused later, with its file and row.
 fn wider(a: DataType, b: &DataType) -> DataType {
     use DataType::*;
     let places = |data_type: &DataType| match data_type {

@@ -21,19 +21,21 @@ impl Decimal {
     /// Zero, which has no sign.
     pub const ZERO: Self = Self { negative: false, exponent: 0, digits: String::new() };
 
-    /// A number other than zero, or `None` unless `digits` are in normal form.
+    /// Builds a number other than zero. Returns `None` if `digits` is empty, holds anything but digits, or starts or
+    /// ends with `0`.
     pub(crate) fn from_parts(negative: bool, exponent: i32, digits: String) -> Option<Self> {
         let normal = !digits.is_empty() && all_digits(&digits) && !digits.starts_with('0') && !digits.ends_with('0');
         normal.then_some(Self { negative, exponent, digits })
     }
 
-    /// Whether it is negative, its exponent and its digits, or `None` for zero.
+    /// Whether the number is negative, then its exponent and its digits. `None` for zero.
     pub(crate) fn parts(&self) -> Option<(bool, i32, &str)> {
         (!self.digits.is_empty()).then_some((self.negative, self.exponent, &self.digits))
     }
 }
 
-/// Accepts a sign, digits with at most one point among them, and an exponent: `-12.50`, `.5`, `5.`, `+1E-7`.
+/// Accepts a sign, digits with at most one point among them, and an exponent: `-12.50`, `.5`, `5.`, `+1E-7`. Unlike the
+/// file reader's parser, which produces 128-bit integers, this one keeps any number of digits.
 impl FromStr for Decimal {
     type Err = KeyError;
 
@@ -80,7 +82,8 @@ impl fmt::Display for Decimal {
     }
 }
 
-/// Saturates, since whether a power is too large depends on the digits before it.
+/// Parses the exponent after `e`. A huge one saturates instead of failing, because only the caller knows whether it
+/// matters: `0e99999999999999999999` is still zero.
 fn parse_power(text: &str) -> Result<i64, KeyError> {
     let (negative, digits) = split_sign(text);
     if digits.is_empty() || !all_digits(digits) {

@@ -16,7 +16,7 @@ pub(crate) fn component(input: &[u8]) -> Result<(Value, Direction, &[u8]), KeyEr
     Ok((value, direction, reader.rest))
 }
 
-/// Reads bytes as they were before any complement.
+/// Reads a component. Each byte is XORed with `mask`, which undoes the complement of a descending component.
 struct Reader<'a> {
     rest: &'a [u8],
     mask: u8,

@@ -1,7 +1,7 @@
 //! Values to component bytes.
 //!
-//! No component is a prefix of another, so two that differ do so at some byte. Complementing every byte therefore
-//! reverses their order, and is all that a descending component needs.
+//! No component is a prefix of another, so two different components differ at some byte. Complementing every byte
+//! therefore reverses their order, and that is how a descending component is encoded.
 
 use crate::{Decimal, Direction, KeyError, MAX_ENUM_DEPTH, Value, escape, tag};
 
@@ -69,7 +69,7 @@ fn decimal(out: &mut Vec<u8>, number: &Decimal) {
     fixed(out, tag::DECIMAL, [if negative { tag::sign::NEGATIVE } else { tag::sign::POSITIVE }]);
     let magnitude = out.len();
     out.extend_from_slice(&(exponent ^ i32::MIN).to_be_bytes());
-    // Each pair of digits is stored plus one, which leaves 00 to end them.
+    // Each pair of digits is one byte, stored plus one so that the byte `00` can mark the end.
     out.extend(digits.as_bytes().chunks(2).map(|pair| {
         let units = pair.get(1).map_or(0, |digit| digit - b'0');
         (pair[0] - b'0') * 10 + units + 1

@@ -23,9 +23,9 @@ pub fn entry_key(
     Ok(key)
 }
 
-/// The bytes that start exactly those keys of `index` whose leading components equal `values`.
+/// The prefix shared by all the keys of `index` whose leading components equal `values`, and by no other key.
 pub fn entry_prefix(index: IndexId, directions: &[Direction], values: &[Value]) -> Result<Vec<u8>, KeyError> {
-    /// Holds a few short components and an id without growing.
+    /// An initial capacity that holds a few short components and an id.
     const USUAL_LEN: usize = 64;
 
     if values.len() > directions.len() {

@@ -14,15 +14,15 @@ pub enum KeyError {
     /// The key is of a kind that the operation does not apply to.
     #[error("expected {expected} key, found one of kind {}", found.name())]
     WrongKind {
-        /// What the operation takes, with its article.
+        /// The kind that the operation takes, as in `an index`.
         expected: &'static str,
-        /// What the header says.
+        /// The kind in the key's header.
         found: KeyKind,
     },
-    /// The key, whose length this is, exceeds [`MAX_KEY_LEN`].
+    /// The key exceeds [`MAX_KEY_LEN`]. The field is the key's length.
     #[error("the key takes {0} bytes, and the limit is {MAX_KEY_LEN}")]
     TooLong(usize),
-    /// Enums are nested deeper than the limit that this holds.
+    /// Enums are nested too deeply. The field is the limit.
     #[error("enums are nested more than {0} deep")]
     TooDeep(usize),
     /// A float is NaN.
@@ -31,7 +31,7 @@ pub enum KeyError {
     /// Text does not spell a decimal.
     #[error("not a decimal: {0}")]
     InvalidDecimal(&'static str),
-    /// The values do not match the components of the index in number.
+    /// The number of values differs from the number of the index's components.
     #[error("the index has {components} component(s), but {values} value(s) were given")]
     Arity {
         /// How many components the index has.

@@ -1,4 +1,4 @@
-//! Framing of text and bytes that keeps their order.
+//! Escapes and terminates text and bytes in a way that keeps their sort order. The result is called a *frame*.
 //!
 //! `00` ends the string. Inside it, `00` is written `01 01` and `01` is written `01 02`. The end thus sorts before any
 //! continuation, no frame is a prefix of another, and ordinary text costs one extra byte.
@@ -22,7 +22,8 @@ pub(crate) fn write(out: &mut Vec<u8>, mut bytes: &[u8]) {
     out.push(END);
 }
 
-/// The string framed at the start of `input`, borrowed unless it holds an escape, and the bytes after its frame.
+/// Reads the frame at the start of `input`. Returns its string, which is borrowed unless it holds an escape, and the
+/// bytes after the frame.
 #[inline]
 pub(crate) fn read(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
     match find_reserved(input) {

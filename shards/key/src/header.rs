@@ -53,7 +53,7 @@ impl TryFrom<u8> for KeyKind {
     }
 }
 
-/// The number of an index. The entries of each index are one contiguous run of keys.
+/// The number of an index. The keys of one index are contiguous in sort order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct IndexId(pub u32);
 
@@ -78,7 +78,7 @@ pub(crate) fn encode(kind: KeyKind, index: IndexId) -> [u8; HEADER_LEN] {
 /// The kind and index id of `key`, and the bytes after them.
 #[inline]
 pub(crate) fn split(key: &[u8]) -> Result<(KeyKind, IndexId, &[u8]), KeyError> {
-    // The version is judged first: another version may have another header and another limit.
+    // Check the version first: another version may have another header and another length limit.
     match *key {
         [version, ..] if version != VERSION => Err(KeyError::UnsupportedVersion(version)),
         [_, kind, a, b, c, d, ref body @ ..] => {

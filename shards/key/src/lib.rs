@@ -4,8 +4,11 @@
 //! version | kind | index id | component | … | primary key
 //! ```
 //!
-//! [`record`] writes and reads the keys of artifacts and edges. [`entry_key`] and [`Entry`] do so for the entries of an
-//! index, and [`KeyRange`] turns a prefix and bounds into the run of keys to scan.
+//! A *component* is one encoded value. It starts with a *tag* byte that names its type, and sorts ascending or
+//! descending. A *record* is an artifact or an edge, and an *entry* is the key under which an index lists an artifact.
+//!
+//! [`record`] writes and reads the keys of records. [`entry_key`] and [`Entry`] do so for entries, and [`KeyRange`]
+//! turns a prefix and bounds into the range of keys to scan.
 //!
 //! The bytes are public and frozen. `docs/keys.md` gives the format and the rule for changing it.
 

@@ -1,10 +1,10 @@
-//! Runs of keys: what a scan reads, and what is left of it after a page.
+//! Ranges of keys: the range that a scan reads, and the part of it that remains after a page.
 
 use std::ops::Bound;
 
 use crate::{Direction, IndexId, KeyError, Value, encode, entry_prefix, tag};
 
-/// The keys from `start` up to `end`. Every range made here has `start <= end`; neither need be a key.
+/// The keys from `start` up to `end`. Every constructor ensures `start <= end`. The two ends need not be valid keys.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct KeyRange {
     /// Inclusive.
@@ -14,10 +14,12 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
-    /// The entries of `index` whose leading components equal `prefix` and whose next lies between the bounds.
+    /// The entries of `index` whose leading components equal `prefix`, and whose next component lies between the
+    /// bounds.
     ///
-    /// `lower` and `upper` are by value, whatever the component's direction. If either is given, entries that hold null
-    /// there are left out. The prefix may hold null, and a bound may not. Crossed bounds give an empty range.
+    /// `lower` and `upper` compare by value, whatever the component's direction. If either is given, entries with null
+    /// in that component are left out. The prefix may hold null, and a bound may not. If `lower` exceeds `upper`, the
+    /// range is empty.
     pub fn new(
         index: IndexId,
         directions: &[Direction],
@@ -34,7 +36,7 @@ impl KeyRange {
         let lower = match (lower, upper) {
             (Bound::Included(Value::Null) | Bound::Excluded(Value::Null), _)
             | (_, Bound::Included(Value::Null) | Bound::Excluded(Value::Null)) => return Err(KeyError::NullBound),
-            // Null is the least value, so this is how an upper bound alone leaves it out.
+            // Null is the least value, so an upper bound alone would include it. Exclude it explicitly.
             (Bound::Unbounded, _) => Bound::Excluded(&Value::Null),
             _ => lower,
         };
@@ -89,7 +91,7 @@ impl KeyRange {
         self.start >= self.end
     }
 
-    /// Ordered maps panic on a range whose ends are crossed, so such a range is closed up.
+    /// The range from `start` to `end`, or an empty one if `start > end`, which would make `BTreeMap::range` panic.
     fn between(start: Vec<u8>, end: Vec<u8>) -> Self {
         if start <= end { Self { start, end } } else { Self { end: start.clone(), start } }
     }

@@ -20,7 +20,7 @@ use crate::{HEADER_LEN, IndexId, KeyError, encode, escape, header, tag};
 
 const RECORDS: IndexId = IndexId(0);
 
-/// What framing adds to text that needs no escape: a tag and an end.
+/// The bytes that a text component adds to text with no escapes: a tag and a terminator.
 const TEXT_OVERHEAD: usize = 2;
 
 /// An edge type is a u64 component whose upper half is zero.
@@ -32,7 +32,8 @@ const TYPE_LEN: usize = TYPE_LEAD.len() + size_of::<u32>();
 pub struct RecordKey<'a> {
     /// Never [`KeyKind::Index`].
     pub kind: KeyKind,
-    /// The node that routes the key: an artifact's id, an edge's from, a reverse edge's to.
+    /// The graph node by which the key is sorted and assigned to a shard: an artifact's id, an edge's `from`, or a
+    /// reverse edge's `to`.
     pub near: Cow<'a, [u8]>,
     /// The edge's type; 0 for an artifact.
     pub edge_type: u32,
@@ -60,8 +61,8 @@ pub fn write_edge(out: &mut Vec<u8>, kind: KeyKind, near: &[u8], edge_type: u32,
     write_text(out, role);
 }
 
-/// Appends the bytes that start every key of `kind` routed by `node`, and no other key (for an artifact: its whole
-/// key).
+/// Appends the prefix shared by all keys of `kind` whose [`near`](RecordKey::near) is `node`, and by no other key. For
+/// an artifact, this is the whole key.
 #[inline]
 pub fn write_node_prefix(out: &mut Vec<u8>, kind: KeyKind, node: &[u8]) {
     debug_assert!(kind != KeyKind::Index, "no node routes an index entry");

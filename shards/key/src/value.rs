@@ -49,7 +49,7 @@ pub enum Direction {
 }
 
 impl Direction {
-    /// XORed with each byte of an ascending component, gives the component in this direction.
+    /// The byte to XOR with each byte of an ascending component, to get the component in this direction.
     pub(crate) fn mask(self) -> u8 {
         match self {
             Self::Ascending => 0x00,

@@ -9,12 +9,12 @@ from backsight._node import Node
 
 T = TypeVar("T")
 
-# Seconds before each round of attempts, in which every node is tried once.
+# The pause in seconds before each round of attempts. A round tries every node once.
 PAUSES: tuple[float, ...] = (0, 0.2, 0.8, 2)
 
 
 class Cluster:
-    """Stays with one node until that is lost."""
+    """Sends every call to one node, and fails over to the next when that node is lost."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self.nodes = nodes

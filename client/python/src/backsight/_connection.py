@@ -66,10 +66,10 @@ class Connection:
 
         Args:
             rows: With the column `id`, or `from` and `to`. Any that is not a load column is an attribute.
-            message: For the log.
-            commit_by: A column. Each run of equal values in it is a commit of its own.
+            message: The commit's message, for the log.
+            commit_by: A column. Consecutive rows with equal values in it form one commit.
             columns: Which of the frame's columns supply the load columns, as in `{"from": "package"}`.
-            type: For the rows that name none.
+            type: The type of the rows that name none.
             cascade: Deleting an artifact deletes its edges too.
         """
         type = None if type is None else str(type)
@@ -104,7 +104,7 @@ class Connection:
 
     def _commit(self, verb: str, fields: dict[str, Any], rows: Frame) -> Any:
         table = to_table(rows, "rows")
-        # By the count, a call that is cut short commits nothing. By the key, one that is repeated commits once.
+        # The row count makes an interrupted call commit nothing. The key makes a repeated call commit only once.
         command = dumps({verb: fields | {"rows": table.num_rows, "key": secrets.token_hex(16)}}).encode()
         return json.loads(self._cluster.retry(lambda node: node.put(command, plain_schema(table), messages(table))))
 
@@ -117,7 +117,7 @@ def connect(
     cert: StrPath | None = None,
     key: StrPath | None = None,
 ) -> Connection:
-    """Makes a connection, which reaches a node at its first call.
+    """Makes a connection. No node is contacted until the first call.
 
     Args:
         address: `HOST:PORT`, or `https://HOST:PORT` for TLS. Of several, in a list or with commas between, the next

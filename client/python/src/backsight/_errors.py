@@ -1,4 +1,4 @@
-"""What the driver raises, and the one place where gRPC codes become that."""
+"""The driver's exceptions, and the mapping from gRPC status codes to them."""
 
 import re
 
@@ -9,7 +9,7 @@ from pyarrow import flight
 class BacksightError(Exception):
     """The base of the driver's errors."""
 
-    # So that a traceback shows the name to catch.
+    # Makes a traceback show the public name, which is the one to catch.
     __module__ = "backsight"
 
     def __init_subclass__(cls) -> None:
@@ -94,7 +94,7 @@ _BY_CLASS: dict[type[Exception], type[BacksightError]] = {
     pa.ArrowNotImplementedError: UnsupportedError,
 }
 
-# pyarrow has no class for these codes, and tells them only in words.
+# pyarrow has no exception class for these codes, so they can be recognised only by the text of its message.
 _BY_WORDS: dict[str | None, type[BacksightError]] = {
     "aborted": ConflictError,
     "already exists": AlreadyExistsError,
@@ -117,7 +117,7 @@ def from_code(code: str, message: str) -> BacksightError:
 
 
 def from_flight(error: Exception) -> BacksightError:
-    """The error for one of pyarrow's, without what Flight and gRPC wrapped around its message."""
+    """Converts a pyarrow exception, and strips the text that Flight and gRPC wrapped around the node's message."""
     parts = _WRAPPED.fullmatch(str(error))
     assert parts, "every text matches"
     return (_BY_WORDS.get(parts["words"]) or _BY_CLASS.get(type(error), ServerError))(parts["message"])

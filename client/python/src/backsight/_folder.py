@@ -1,4 +1,4 @@
-"""Filling a folder whole, or not at all."""
+"""Writes a set of files into a folder: all of them, or none."""
 
 from collections.abc import Generator, Iterable
 from contextlib import contextmanager
@@ -18,14 +18,14 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 @contextmanager
 def filling(folder: Path, overwrite: bool, stale: Iterable[str]) -> Generator[Path, None, None]:
-    """Gives an empty folder, whose entries become `folder`'s if the block ends well.
+    """Yields an empty staging folder, whose entries move into `folder` if the block raises nothing.
 
-    Each replaces the entry of its name, with all that is under that. Other entries stay, unless they are `stale`.
+    Each entry replaces the file or whole subfolder of the same name. Other entries stay, unless they are `stale`.
     """
     check_free(folder, overwrite)
     exists = folder.is_dir()
     folder.parent.mkdir(parents=True, exist_ok=True)
-    # A rename cannot leave its file system, and an existing folder may be the root of one.
+    # A rename cannot cross file systems, and an existing folder may be a mount point, so stage inside it.
     with TemporaryDirectory(prefix=".backsight-", dir=folder if exists else folder.parent) as scratch:
         new, old = Path(scratch, "new"), Path(scratch, "old")
         new.mkdir()

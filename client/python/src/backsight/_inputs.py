@@ -1,4 +1,4 @@
-"""A job's inputs: what they are called, and their way to a node."""
+"""Names a job's inputs and uploads them."""
 
 import json
 import os
@@ -28,7 +28,7 @@ _FILE_MESSAGE_BYTES = 2 << 20
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """Settles what the node cannot tell from a job's files. Each field is the command line's flag of that name."""
+    """How to read a job's files, where detection fails. Each field is the command line's flag of that name."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -50,7 +50,7 @@ def send(cluster: Cluster, inputs: Mapping[str, Inputs]) -> dict[str, list[dict[
     roles = {role: listed(each) for role, each in inputs.items()}
     names = file_names(path for each in roles.values() for path in map(_path, each) if path)
     for path in names:
-        # An upload may start over on another node, which a pipe cannot.
+        # An upload may restart on another node, and a pipe cannot be read twice.
         if not path.is_file():
             raise NotFoundError(f"there is no file {path}")
     files = {path: _upload_file(cluster, path, name) for path, name in names.items()}
@@ -73,7 +73,7 @@ def listed(inputs: Inputs) -> list[Input]:
 
 
 def file_names(paths: Iterable[Path]) -> dict[Path, str]:
-    """Each file's name, with as few of its folders as tell it from the others."""
+    """Each file's name, with just enough of its parent folders to distinguish it from the others."""
     distinct = dict.fromkeys(paths)
 
     def endings(path: Path) -> list[str]:

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# An endless wait would miss a signal on Windows, and wherever a library has asked for system calls to be restarted.
+# A wait with no timeout would miss Ctrl-C on Windows, and wherever a library has set system calls to restart.
 _WAKE_SECONDS = 0.1
 
 
 def interruptible(call: Callable[[], T]) -> T:
-    """Runs `call` on a thread of its own. If this one is interrupted, that one is left to end by itself."""
+    """Runs `call` on a worker thread. If the calling thread is interrupted, the worker is left to finish alone."""
     outcome: Future[T] = Future()
 
     def run() -> None:

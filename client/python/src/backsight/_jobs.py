@@ -36,10 +36,10 @@ from backsight._status import Output, Status, parse_status
 Progress: TypeAlias = Callable[[Status], object]
 """Is called with each new status of a job, the last one included."""
 
-# How often one wait submits its job again. A job that keeps killing its node must not go round the cluster for ever.
+# How many times one wait resubmits its job. Without a limit, a job that crashes its node would crash each in turn.
 _RESUBMISSIONS = 4
 
-# What a job of each kind may leave out. In a folder, an earlier job's would pass for its own.
+# The optional outputs of each kind of job. A download removes old ones, which would be mistaken for the new job's.
 _OPTIONAL_OUTPUTS = {"oppset": ("batches",), "net": ("report.xlsx", "report.html")}
 
 
@@ -64,10 +64,10 @@ class Jobs:
         Args:
             kind: `oppset` or `net`.
             inputs: For each of the kind's roles, one or more frames, paths or `"table:NAME"`s.
-            parameters: The kind's own.
+            parameters: The job's parameters, which depend on `kind`.
             name: Makes the outputs SQL tables called `<name>_<output>`.
             reading: How to read the inputs that are files.
-            snapshot: At which to read the inputs that are tables.
+            snapshot: The snapshot at which to read the inputs that are tables.
         """
         request = given(
             kind=kind,
@@ -109,8 +109,8 @@ class Job:
     def wait(self, progress: Progress | None = None, *, timeout: float | None = None) -> Self:
         """Follows the job until it is done, and raises its error if it fails. Its warnings become `JobWarning`s.
 
-        If its node is lost, the job is submitted again to the next. `timeout` is in seconds, and may be passed by
-        the few that a node takes to say that nothing has changed.
+        If its node is lost, the job is submitted again to the next. `timeout` is in seconds. It may be overrun by
+        a few seconds, since each poll waits that long for a change.
         """
         self._follow(progress or (lambda _: None), None if timeout is None else time.monotonic() + timeout)
         if self.status.state == "cancelled":

@@ -29,7 +29,7 @@ def text_of(document: Document) -> str:
 
 
 def _plain(value: Any) -> object:
-    """Other mappings as dicts, and NumPy's integers as Python's."""
+    """Converts what `json` cannot encode: other mappings to dicts, and NumPy integers to Python integers."""
     if isinstance(value, Mapping):
         return dict(value)
     if hasattr(value, "__index__"):

@@ -1,4 +1,4 @@
-"""The Flight calls of one node. Each raises the driver's errors, and gives way to Ctrl-C."""
+"""The Flight calls of one node. Each raises the driver's errors, and can be interrupted by Ctrl-C."""
 
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -21,10 +21,10 @@ _CHANNEL_OPTIONS: list[tuple[str, int | str]] = [
     # Notice a machine that vanished without closing its connections.
     ("grpc.keepalive_time_ms", 30_000),
     ("grpc.http2.max_pings_without_data", 0),
-    # Between its own attempts to connect, gRPC fails every call at once. It must try as often as the driver does.
+    # gRPC fails every call while it waits to reconnect, so its backoff must be no longer than the driver's pauses.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1_000),
-    # Go straight to the node, as the command line does.
+    # Ignore any HTTP proxy, as the command line does.
     ("grpc.enable_http_proxy", 0),
 ]
 
@@ -83,7 +83,7 @@ class Node:
     def get(self, ticket: bytes, snapshot: str | None = None) -> tuple[pa.Table, int | None]:
         """DoGet: all the rows, and the snapshot that they are from if the node says."""
         with self._reading(ticket, snapshot) as (reader, reply):
-            # Not `read_all`, which answers a cancelled stream with a second KeyboardInterrupt.
+            # Avoid `read_all`, which raises a second KeyboardInterrupt when its stream is cancelled.
             batches = self._run(lambda: [chunk.data for chunk in reader if chunk.data is not None])
             return pa.Table.from_batches(batches, reader.schema), reply.snapshot
 

@@ -1,6 +1,6 @@
-"""A caller's frame as Flight messages.
+"""Converts a caller's frame to Flight messages.
 
-A job's id covers the bytes of its inputs. So the messages depend on a frame's values, and not on its chunks, its
+A job's id is a hash of its inputs' bytes. So the messages must depend on a frame's values, and not on its chunks, its
 dictionaries or the library that holds it.
 """
 
@@ -31,16 +31,16 @@ Frame: TypeAlias = ArrowStream | LazyFrame
 
 def to_table(frame: Frame, name: str) -> pa.Table:
     """All of a frame's rows. `name` is what errors call it."""
-    # A library that was never imported has made no frame.
+    # If a library was never imported, the frame cannot be one of its own, so there is no need to import it.
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     try:
         if pandas and isinstance(frame, pandas.DataFrame):
-            # An index with a name is data. One without only numbers the rows.
+            # A named pandas index is data. An unnamed one only numbers the rows.
             return pa.Table.from_pandas(frame, preserve_index=any(level is not None for level in frame.index.names))
         if polars and isinstance(frame, polars.LazyFrame):
             frame = frame.collect()
         if polars and isinstance(frame, polars.DataFrame) and polars.Object in frame.dtypes:
-            # Polars would hand over their addresses, as binary values.
+            # Polars would export Python objects as their memory addresses, in a binary column.
             column = frame.columns[frame.dtypes.index(polars.Object)]
             raise InvalidInputError(f"{name} cannot be read as Arrow: column {column} holds Python objects")
         if isinstance(frame, ArrowStream):
@@ -56,8 +56,8 @@ def plain_schema(table: pa.Table) -> pa.Schema:
 
 
 def messages(table: pa.Table) -> Iterator[pa.RecordBatch]:
-    """The rows, in batches that pass `MESSAGE_BYTES` only where one row does."""
-    # Arrow cannot decode a dictionary of views, which is what a Polars categorical is, in one step.
+    """The rows, in batches of at most `MESSAGE_BYTES`. Only a batch of one row may be larger."""
+    # A Polars categorical is a dictionary of string views, which Arrow cannot decode in one cast.
     halfway, plain = _schema(table, decoded=False), plain_schema(table)
     for start in range(0, table.num_rows, MESSAGE_ROWS):
         chunks = table.slice(start, MESSAGE_ROWS).to_batches()
@@ -65,7 +65,7 @@ def messages(table: pa.Table) -> Iterator[pa.RecordBatch]:
 
 
 def _halved(chunks: list[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    # This copies even a single chunk. A slice would be sent with bits of its neighbours as padding.
+    # Copy even a single chunk. A slice would be padded with bytes of neighbouring rows, which would change a job's id.
     batch = pa.concat_batches(chunks)  # type: ignore[attr-defined]
     if batch.num_rows == 1 or pa.ipc.get_record_batch_size(batch) <= MESSAGE_BYTES:
         yield batch
@@ -76,7 +76,7 @@ def _halved(chunks: list[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 
 def _schema(table: pa.Table, decoded: bool) -> pa.Schema:
-    """Views go, and dictionaries once `decoded`, because any slice of one carries all of its values."""
+    """The schema without views and, if `decoded`, without dictionaries. A slice of either is sent with all values."""
 
     def plain(kind: pa.DataType) -> Any:
         if pa.types.is_dictionary(kind):

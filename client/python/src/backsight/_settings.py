@@ -1,4 +1,4 @@
-"""Where the nodes are and how to be let in, from arguments or else from the environment."""
+"""The nodes' addresses and the credentials, from arguments or else from the environment."""
 
 import os
 import re

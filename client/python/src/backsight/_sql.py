@@ -1,6 +1,6 @@
-"""A statement's way through Flight SQL: prepared, bound, begun and read.
+"""Runs a statement over Flight SQL: prepares it, binds its parameters, starts it and reads its rows.
 
-No node keeps a statement. Its handle and its ticket hold all of it, so each step may go to another node.
+Nodes keep no state for a statement. The handle and the ticket contain everything, so each step may go to any node.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,7 @@ def execute(cluster: Cluster, text: str, parameters: Sequence[object], snapshot:
 
 
 def _prepare(cluster: Cluster, text: str, snapshot: str | None) -> tuple[bytes, bool]:
-    """The statement's handle, and whether it writes, which the node shows by giving it no columns."""
+    """Returns the statement's handle, and whether the statement writes. The node gives a write no result columns."""
     request = _command("ActionCreatePreparedStatementRequest", text.encode())
     [reply] = cluster.retry(lambda node: node.act("CreatePreparedStatement", request, snapshot))
     prepared = _protobuf.decode(_protobuf.decode(reply)[2])

@@ -1,4 +1,4 @@
-"""What a node says of a job."""
+"""A job's status, as a node reports it."""
 
 import json
 from collections.abc import Mapping

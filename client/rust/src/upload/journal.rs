@@ -1,4 +1,4 @@
-//! What an upload has sent, kept so that it can be sent again.
+//! A copy of the messages that an upload has sent, so that a retry can replay them.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
@@ -15,7 +15,8 @@ use crate::ClientError;
 const HELD_BYTES: usize = 16 << 20;
 
 pub(super) struct Journal {
-    /// Absent if no second try will come, or if the disk had no room for one.
+    /// `None` if retries are off, or if a write to the file failed, as on a full disk. The upload then cannot be
+    /// retried.
     file: Option<SpooledTempFile>,
     sizes: Vec<usize>,
 }
@@ -29,7 +30,8 @@ impl Journal {
         self.file.is_some()
     }
 
-    /// Sends the steps so far, and then each new one until they end. It may be dropped at any time, and called again.
+    /// Replays the recorded steps into `call`, and then records and forwards each step from `fresh` until that closes.
+    /// The future may be dropped at any time, and the method called again for the next attempt.
     pub(super) async fn feed(
         &mut self,
         fresh: &mut mpsc::Receiver<Step>,

@@ -1,4 +1,7 @@
-//! Streams contents and rows to the server, which commits them at the end or not at all.
+//! Streams a load or an import to the server, which commits it at the end or not at all.
+//!
+//! A *content* is the bytes of a file, which an artifact can hold. A *step* is one message of the stream: the start,
+//! some rows, a piece of a content, or the finish.
 
 mod journal;
 mod pieces;
@@ -25,26 +28,28 @@ use self::journal::Journal;
 use self::pieces::Pieces;
 use crate::{Client, ClientError};
 
-/// Messages that wait for the server before a sender has to.
+/// How many messages may queue for the server before the sender has to wait.
 const QUEUED_MESSAGES: usize = 4;
 
 /// What error messages call the rows of [`Upload::batch`].
 const BATCH_SOURCE: &str = "input";
 
-/// A load under way. A content comes before the rows that name it in `content_file`.
+/// A load in progress. Send each content before the rows that name it in `content_file`.
 pub type Load = Upload<LoadResponse>;
 
-/// An import under way. The content of a file comes after its rows, and gives them their lineage.
+/// An import in progress. Send a file's content after its rows, to record the file as their lineage.
 pub type Import = Upload<ImportResponse>;
 
-/// Rows on their way to a commit. Nothing lands before [`finish`](Self::finish), so dropping it abandons them.
+/// A write in progress. Nothing is committed before [`finish`](Self::finish), so dropping the upload abandons it.
 ///
-/// Its methods wait while the server is behind. If one fails or is cancelled, it is over and all later ones fail.
+/// The methods wait while the server is behind. If one fails or is cancelled, the upload is over and all later calls
+/// fail.
 #[derive(Debug)]
 pub struct Upload<R> {
     steps: mpsc::Sender<Step>,
     call: JoinHandle<Result<R, ClientError>>,
-    /// Why it cannot go on. It is set during each method too, in case that is cancelled with a part sent.
+    /// Why the upload cannot continue. Each method sets this to `Interrupted` while it runs, so that cancelling the
+    /// method halfway through a message leaves the upload failed.
     failure: Option<ClientError>,
     batch_rows: u64,
 }
@@ -102,7 +107,7 @@ impl<R: Send + 'static> Upload<R> {
 }
 
 impl<R> Upload<R> {
-    /// Sends a content.
+    /// Sends all the bytes of `reader` as the content called `name`.
     pub async fn content(&mut self, name: &str, reader: impl AsyncRead) -> Result<(), ClientError> {
         self.enter()?;
         let sent = self.send_content(name, reader).await;
@@ -111,8 +116,9 @@ impl<R> Upload<R> {
 
     /// Sends rows, in as many messages as they need.
     ///
-    /// The other arguments place a bad row in the server's error message: `lines` has the line of each row in `source`,
-    /// or is empty, and then `rows_before` says how many rows of `source` came earlier.
+    /// The other arguments let the server say where a bad row is. `source` names the file, and `lines` has the line of
+    /// each row. For a file without lines, leave `lines` empty and give in `rows_before` how many of its rows came
+    /// earlier.
     pub async fn rows(
         &mut self,
         source: &str,
@@ -136,7 +142,7 @@ impl<R> Upload<R> {
     pub async fn finish(mut self) -> Result<R, ClientError> {
         self.enter()?;
         self.send(Step::Finish(LoadFinish {})).await?;
-        // Swapping the sender out ends the stream, which a server may wait for.
+        // Dropping the sender ends the request stream, which a server may be waiting for.
         self.steps = mpsc::channel(1).0;
         outcome((&mut self.call).await)
     }

@@ -13,12 +13,13 @@ use prost::Message;
 
 use crate::ClientError;
 
-/// Rows of the first try, which bounds the work wasted on a batch that is far too large.
+/// How many rows the first attempt encodes. This bounds the work wasted on a batch that is far too large for one
+/// message.
 const FIRST_ROWS: usize = 16 << 10;
 
 /// The messages of one batch: at least one, so that the server sees the columns of an empty batch too.
 ///
-/// A single row that is too large goes alone, and the server's own limit decides on it.
+/// A single row that is too large is sent alone, and the server's own limit decides whether it is accepted.
 pub(super) struct Pieces<'a> {
     source: &'a str,
     batch: &'a RecordBatch,
@@ -49,7 +50,7 @@ impl<'a> Pieces<'a> {
                 rows_before: self.rows_before.saturating_add(start as u64),
             };
             let bytes = piece.encoded_len();
-            // Aiming below the limit makes a second try rare, and each try smaller than the last.
+            // Aim at 7/8 of the limit. That makes a second attempt rare, and each attempt smaller than the last.
             self.fitting = (rows.saturating_mul(STREAMED_BYTES / 8 * 7) / bytes).clamp(1, rows.max(1) * 4);
             if bytes <= STREAMED_BYTES || rows <= 1 {
                 self.start = Some(start + rows).filter(|&next| next < total);
@@ -74,7 +75,7 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     for (column, field) in columns.iter_mut().zip(&fields) {
         if column.data_type() != field.data_type() {
             if column.data_type().is_nested() {
-                // Or the cast would convert the items of rows outside this slice too.
+                // Copy the rows out first, or the cast would also convert the list items of rows outside this slice.
                 *column = take(column, &UInt32Array::from_iter_values(0..batch.num_rows() as u32), None)?;
             }
             *column = cast(column, field.data_type())?;
@@ -87,7 +88,8 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     writer.into_inner()
 }
 
-/// The field without views and dictionaries, any slice of which would carry the values of the whole batch.
+/// Replaces views and dictionaries with plain types. A slice of either would be sent with the values of the whole
+/// batch.
 fn without_sharing(field: &FieldRef) -> FieldRef {
     let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
     Arc::new(match field.data_type() {

@@ -1,4 +1,4 @@
-//! The one text that a JSON value is stored as.
+//! Canonical JSON: the single form in which a value is stored, so that equal values have equal text.
 
 use serde_json::value::RawValue;
 
@@ -87,7 +87,7 @@ pub(crate) fn repeated_key(key: &str) -> String {
     format!("the key {} appears twice in one object; keep one", quoted(key))
 }
 
-/// The depth inside one more object or array.
+/// Returns the depth inside one more object or array, or refuses it if that passes the limit.
 pub(crate) fn descend(depth: usize) -> Result<usize, String> {
     if depth >= MAX_JSON_DEPTH {
         return Err(format!("the value is nested past the limit of {MAX_JSON_DEPTH} levels"));
@@ -104,7 +104,7 @@ pub(crate) fn is_integer(text: &str) -> bool {
     }
 }
 
-/// Strips what JSON counts as space, which is less than Unicode does.
+/// Trims JSON's four whitespace characters. [`str::trim`] would also accept others, which JSON does not allow.
 pub(crate) fn trim(text: &str) -> &str {
     text.trim_matches([' ', '\t', '\r', '\n'])
 }

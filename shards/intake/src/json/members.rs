@@ -15,7 +15,8 @@ pub(crate) fn members(text: &str) -> Result<Vec<(Cow<'_, str>, &str)>, serde_jso
     Ok(members)
 }
 
-/// Words a syntax error without the parser's line number, which is not the file's.
+/// Formats a syntax error without `serde_json`'s line number, which counts from the start of the value and not of the
+/// file. The library offers its reason only as text with the position appended, so a test pins that text.
 pub(crate) fn syntax_problem(error: &serde_json::Error) -> String {
     let message = error.to_string();
     let reason = message.rsplit_once(" at line ").map_or(message.as_str(), |(reason, _)| reason);
@@ -25,7 +26,7 @@ pub(crate) fn syntax_problem(error: &serde_json::Error) -> String {
     }
 }
 
-// A bare `Cow` would always be copied.
+// Serde borrows into a `Cow` only in a field marked `borrow`. Without this wrapper every key would be copied.
 #[derive(Deserialize)]
 struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 

@@ -1,4 +1,4 @@
-//! JSON as text. No value is ever built, so no number passes through a float.
+//! Reads and writes JSON as text. No tree of values is built, so no number is rounded to a float.
 
 mod canonical;
 mod members;

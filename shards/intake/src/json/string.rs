@@ -1,4 +1,4 @@
-//! JSON strings, to and from the text that they stand for.
+//! Escapes and unescapes JSON strings.
 
 use super::syntax_problem;
 
@@ -28,7 +28,7 @@ pub(crate) fn write_string(text: &str, out: &mut String) {
     out.push('"');
 }
 
-/// The text of the JSON string `json`. `scratch` is used only if it has escapes.
+/// Unquotes the JSON string `json`. The result borrows from `json`, or from `scratch` if there are escapes.
 pub(crate) fn read_string<'a>(json: &'a str, scratch: &'a mut String) -> Result<&'a str, String> {
     if let Some(inner) = json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'))
         && !inner.bytes().any(needs_escape)

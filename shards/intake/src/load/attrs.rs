@@ -7,7 +7,7 @@ use super::values::Values;
 use crate::error::quoted;
 use crate::json;
 
-/// Buffers that are reused from row to row.
+/// Builds the attrs of each row, in buffers that are reused from row to row.
 #[derive(Default)]
 pub(super) struct AttrsWriter {
     from_columns: String,
@@ -39,7 +39,8 @@ impl AttrsWriter {
             require_object(&self.from_cell)?;
         }
 
-        // A struct has every field in every row, so its nulls stand for absent attributes, as those of columns do.
+        // An Arrow struct has every field in every row. A null field therefore means an absent attribute, just as a
+        // null in an attribute column does.
         let drop_nulls = matches!(cells.values, Values::Struct(_));
         if self.from_cell == "{}" {
             Ok(&self.from_columns)
@@ -58,7 +59,7 @@ impl AttrsWriter {
             members.extend(split(&self.from_columns)?);
         }
         members.sort_unstable();
-        // A plan may export an attribute as a column beside the attrs that it came from.
+        // An export may have an attribute both as a column and inside `attrs`. Equal copies are not a conflict.
         members.dedup();
         if let Some(pair) = members.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             return Err(format!("the key {} is also a column, with another value; keep one", quoted(&pair[0].0)));
@@ -91,7 +92,7 @@ fn open_member(object: &mut String) {
     object.push(if object.is_empty() { '{' } else { ',' });
 }
 
-/// An object with no members stays `""`.
+/// Ends an object. One with no members stays `""`, which is how a row without attrs is represented.
 #[inline]
 fn close_object(object: &mut String) -> Result<(), String> {
     if object.is_empty() {

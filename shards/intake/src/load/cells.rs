@@ -12,6 +12,7 @@ use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::json;
 
+/// One Arrow column, with access to its cells by row.
 pub(super) struct Cells {
     nulls: Option<NullBuffer>,
     pub values: Values,
@@ -47,13 +48,13 @@ impl Cells {
         }
     }
 
-    /// A cell that is not null, if the column is of signed integers.
+    /// The value of a cell, if the column holds signed integers. The cell must not be null.
     #[inline]
     pub fn signed(&self, row: usize) -> Option<i64> {
         if let Values::Signed(values) = &self.values { Some(values[row]) } else { None }
     }
 
-    /// Whether a cell that is not null is text, and not a number that [`Self::text`] would spell.
+    /// Whether a cell holds text, as opposed to an integer that [`Self::text`] would format. The cell must not be null.
     pub fn is_text(&self, row: usize) -> bool {
         match &self.values {
             Values::Text(_) => true,
@@ -63,7 +64,7 @@ impl Cells {
         }
     }
 
-    /// A cell that is not null, if it is text or an integer.
+    /// The text of a cell, or the digits of an integer. Any other type is refused. The cell must not be null.
     #[inline]
     pub fn text<'a>(&'a self, row: usize, scratch: &'a mut String) -> Result<&'a str, String> {
         match &self.values {
@@ -104,14 +105,15 @@ impl Cells {
         }
     }
 
-    /// Any cell that is not null as text: a string without its quotes, and anything else as its JSON.
+    /// A cell of any type as text: a string without its quotes, and anything else as its JSON. The cell must not be
+    /// null.
     pub fn label<'a>(&'a self, row: usize, scratch: &'a mut String) -> Result<&'a str, String> {
         if self.is_text(row) {
             return self.text(row, scratch);
         }
         scratch.clear();
         self.render(row, 0, scratch)?;
-        // The strings that remain spell numbers, times or bytes, and so have no escapes.
+        // Any string rendered here is a number, a time or hexadecimal bytes, so it has no escapes to undo.
         Ok(scratch.trim_matches('"'))
     }
 }

@@ -22,7 +22,8 @@ impl<'a> ColumnMapping<'a> {
         Ok(by_op || by_tombstone)
     }
 
-    /// The record that a row names, and whether it names it as an export does.
+    /// Returns the artifact or edge that a row names, and whether the row uses an export's column names (`artifact_id`
+    /// or `from_node`).
     #[inline]
     pub fn identity<'s>(&self, row: usize, scratch: &'s mut [String; 3]) -> Result<(Identity<'s>, bool), RowError>
     where
@@ -61,7 +62,7 @@ impl<'a> ColumnMapping<'a> {
         let text = column.cells.text(row, scratch).map_err(|problem| column.error(problem))?;
         let type_ref = TypeRef::parse(text).map_err(|problem| column.error(problem))?;
 
-        // CSV cannot mark a cell as text, and there `-1` or `7.0` is far likelier a spoilt tag than a name.
+        // CSV cannot mark a cell as text, and in CSV `-1` or `7.0` is far more likely a damaged tag than a type's name.
         let untyped_number = || column.file_kind == FileKind::Delimited && !exported && is_number(text);
         if matches!(type_ref, TypeRef::Name(_)) && (!column.cells.is_text(row) || untyped_number()) {
             return Err(column.error(not_a_tag(text)));
@@ -118,7 +119,7 @@ fn mixed(artifact: Candidate, edge: Candidate) -> RowError {
     ))
 }
 
-/// Whether a cell is the second of the two words that it may be.
+/// Reads a cell that must be one of two words, in any letter case: false for `no`, and true for `yes`.
 #[inline]
 fn either(column: &ChunkColumn, row: usize, [no, yes]: [&str; 2], scratch: &mut String) -> Result<bool, RowError> {
     match column.cells.label(row, scratch).map_err(|problem| column.error(problem))?.trim() {

@@ -1,4 +1,4 @@
-//! The text of typed values that JSON has no form for.
+//! Formats the values that JSON has no type for: dates, times, decimals and bytes.
 
 use std::fmt::Write;
 
@@ -7,7 +7,7 @@ use chrono::{DateTime, NaiveTime};
 
 use crate::casts::ticks_per_second;
 
-/// What the integers of a column of dates or times count.
+/// The meaning of the integers (*ticks*) in an Arrow column of dates or times.
 #[derive(Clone, Copy)]
 pub(super) enum Temporal {
     Date { ticks_per_day: i64 },
@@ -17,7 +17,8 @@ pub(super) enum Temporal {
 }
 
 impl Temporal {
-    /// Appends ISO 8601 that depends on neither the unit nor the zone, or returns `None` for a value off the calendar.
+    /// Appends a value in ISO 8601. Equal values give equal text, whatever the column's unit or zone. Returns `None`
+    /// for a value outside the calendar's range.
     pub fn format(self, ticks: i64, out: &mut String) -> Option<()> {
         // Chrono's `Debug` forms are ISO 8601, with 0, 3, 6 or 9 decimals as the value needs.
         match self {

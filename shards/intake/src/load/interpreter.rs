@@ -11,7 +11,7 @@ use crate::{Chunk, IntakeError};
 /// Interprets the chunks of one load, which must be given in order.
 pub struct Interpreter {
     options: LoadOptions,
-    /// Pairs of `--columns` whose file column no chunk has had.
+    /// The pairs of `--columns` whose file column has not appeared in any chunk so far.
     unseen: Vec<(String, String)>,
     commits: CommitTracker,
     scratch: Scratch,
@@ -29,7 +29,8 @@ impl Interpreter {
         })
     }
 
-    /// Calls `each` for every row of `chunk` in order, and stops at the first row that either refuses.
+    /// Calls `each` for every row of `chunk` in order. Stops at the first row that is invalid, or for which `each`
+    /// fails.
     pub fn interpret<E: From<IntakeError>>(
         &mut self,
         chunk: &Chunk,
@@ -64,7 +65,8 @@ impl Interpreter {
     }
 }
 
-/// Follows the commit-by value. It is compared as text, so that a run can go on into a file of another format.
+/// Finds where commits start: at each change of the `--commit-by` value. Values are compared as text, so that one
+/// commit can continue into a file of another format.
 #[derive(Default)]
 struct CommitTracker {
     started: bool,
@@ -93,7 +95,8 @@ impl CommitTracker {
     }
 }
 
-/// Holds the text that a row needs and its chunk lacks, so that rows allocate nothing.
+/// Buffers for a row's text that cannot be borrowed from the chunk, such as an integer id or an unescaped string. They
+/// are reused so that rows allocate nothing.
 #[derive(Default)]
 struct Scratch {
     op: String,

@@ -1,7 +1,8 @@
 //! Decides which columns of a chunk supply which load columns, and which are attributes.
 //!
-//! The schema of a JSON Lines chunk depends on where the chunk was cut. So whatever turns on a column being there is left
-//! as a condition that each row answers for itself.
+//! A JSON Lines chunk has a column for every key in any of its rows, so its schema depends on where the file was cut. A
+//! row's meaning must not depend on that. Every rule that asks whether a column exists is therefore evaluated for each
+//! row.
 
 use super::cells::Cells;
 use super::names::{
@@ -13,6 +14,7 @@ use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::{Chunk, IntakeError, Places, json};
 
+/// The kind of file that a column came from. `Typed` is Parquet, Arrow, or a client's own batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum FileKind {
     Delimited,
@@ -63,7 +65,7 @@ impl<'a> ChunkColumns<'a> {
         Ok(Self(columns))
     }
 
-    /// People type the header of a CSV file, so there alone letter case is forgiven.
+    /// Finds a column by name. Letter case is ignored only for delimited files, whose headers people type by hand.
     pub fn find(&self, name: &str) -> Option<&ChunkColumn<'a>> {
         let forgiven =
             |column: &&ChunkColumn| column.file_kind == FileKind::Delimited && column.name.eq_ignore_ascii_case(name);
@@ -71,21 +73,22 @@ impl<'a> ChunkColumns<'a> {
     }
 }
 
-/// A column that supplies a load column.
+/// A column of the chunk that may supply the value of a load column.
 #[derive(Clone, Copy)]
 pub(super) struct Candidate<'a> {
     pub column: &'a ChunkColumn<'a>,
-    /// It goes by an export's name for the load column.
+    /// Whether the column has the name that an export uses, such as `from_node` for `from`.
     pub exported: bool,
 }
 
-/// The columns that may supply one load column.
+/// One load column, with the chunk's columns that may supply it, in order of precedence.
 pub(super) struct LoadColumn<'a> {
     name: &'static str,
-    /// By `--columns`. In a row that has it, the others are attributes.
+    /// The column that `--columns` assigns. In a row that has this column, the other candidates become attributes.
     assigned: Option<Candidate<'a>>,
-    /// `type_name`, which an export gives along with the tag.
+    /// The column `type_name`. An export has both a type's name and its tag, and the name wins.
     preferred: Option<Candidate<'a>>,
+    /// The columns with the load column's own name or an export's name for it. A row may fill only one.
     usual: Vec<Candidate<'a>>,
 }
 
@@ -105,7 +108,7 @@ impl<'a> LoadColumn<'a> {
         load_column
     }
 
-    /// The column that has this row's value, if any has.
+    /// The candidate that holds a value in this row, if any does.
     #[inline(always)]
     pub fn pick(&self, row: usize) -> Result<Option<Candidate<'a>>, RowError> {
         let filled = |candidate: &Candidate| !candidate.column.cells.is_null(row);
@@ -140,14 +143,18 @@ impl<'a> LoadColumn<'a> {
 /// A column that is an attribute, in some rows at least.
 pub(super) struct Attribute<'a> {
     pub column: &'a ChunkColumn<'a>,
-    /// The name as JSON, with its colon.
+    /// The column's name as a JSON key, with the colon after it.
     pub key: String,
+    /// Whether the store computes a column of this name for itself, as it does `logseq`.
     derived: bool,
+    /// Set if this column would supply a load column, had `--columns` not assigned another. It is then an attribute
+    /// only in rows that have the assigned column.
     displaced_by: Option<&'a ChunkColumn<'a>>,
 }
 
 impl Attribute<'_> {
-    /// Names like `kind` and `depth` are common in users' own files, so they are dropped only from exported rows.
+    /// Whether the attribute belongs in this row's attrs. Derived names like `kind` and `depth` are common in users'
+    /// own files, so they are dropped only from exported rows.
     #[inline]
     pub fn applies(&self, row: usize, exported: bool) -> bool {
         let dropped = (self.derived && exported) || self.column.cells.is_null(row);
@@ -155,6 +162,7 @@ impl Attribute<'_> {
     }
 }
 
+/// What each column of one chunk means.
 pub(super) struct ColumnMapping<'a> {
     pub op: LoadColumn<'a>,
     pub tombstone: LoadColumn<'a>,
@@ -166,7 +174,7 @@ pub(super) struct ColumnMapping<'a> {
     pub attrs: LoadColumn<'a>,
     pub content_file: LoadColumn<'a>,
     pub commit_by: Option<&'a ChunkColumn<'a>>,
-    /// In canonical order.
+    /// Sorted by name, as canonical JSON needs.
     pub attributes: Vec<Attribute<'a>>,
     columns: &'a ChunkColumns<'a>,
     options: &'a LoadOptions,
@@ -216,7 +224,7 @@ impl<'a> ColumnMapping<'a> {
         }
     }
 
-    /// A load column as the user calls it, for a message.
+    /// The quoted name of a load column for a message: the file's own name for it, if `--columns` assigns one.
     pub fn display_name(&self, load_column: &str) -> String {
         quoted(self.options.assigned(load_column).unwrap_or(load_column))
     }

@@ -15,7 +15,7 @@ pub(super) const TYPE_NAME: &str = "type_name";
 /// The load columns, which `--columns` can assign.
 pub(super) const LOAD_COLUMNS: [&str; 8] = [OP, ID, FROM, TO, ROLE, TYPE, ATTRS, CONTENT_FILE];
 
-/// Columns of an export that a store works out for itself.
+/// Columns of an export that the store computes, and that a load therefore ignores.
 pub(super) const DERIVED: [&str; 6] = ["logseq", "kind", "tgk_edge_id", "node_id", "depth", "key"];
 
 /// What an export calls a load column, where that differs.

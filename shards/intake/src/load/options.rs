@@ -8,7 +8,7 @@ use crate::error::quoted;
 /// The flags of a load that change what its rows mean.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LoadOptions {
-    /// The column whose runs of equal values are the commits. It is not stored.
+    /// Consecutive rows with equal values in this column form one commit. The column is not stored.
     pub commit_by: Option<String>,
     /// Pairs of a load column and the file's column that supplies it.
     pub columns: Vec<(String, String)>,
@@ -17,7 +17,7 @@ pub struct LoadOptions {
 }
 
 impl LoadOptions {
-    /// The columns that a reader must not retype, for [`ReadOptions`](crate::ReadOptions).
+    /// The columns that must stay text, for [`ReadOptions::text_columns`](crate::ReadOptions::text_columns).
     pub fn text_columns(&self) -> Vec<String> {
         let exported = LOAD_COLUMNS.iter().flat_map(|column| names::exported(column));
         let usual = LOAD_COLUMNS.iter().chain(exported).chain([&names::TOMBSTONE]).map(|&name| name.to_owned());

@@ -10,8 +10,8 @@ use crate::json;
 use crate::limits::MAX_ATTRS_BYTES;
 
 impl Cells {
-    /// Appends a cell that lies inside `depth` objects and arrays. Stops as soon as `out` passes the limit of attrs,
-    /// since a small column can stand for a vast value.
+    /// Appends a cell that lies inside `depth` objects and arrays. Fails as soon as `out` passes the size limit of
+    /// attrs, since a small Arrow column can expand to a huge value.
     pub fn render(&self, row: usize, depth: usize, out: &mut String) -> Result<(), String> {
         match &self.values {
             _ if self.is_missing(row) => out.push_str("null"),

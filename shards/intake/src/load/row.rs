@@ -6,13 +6,13 @@ use crate::limits::MAX_NAME_BYTES;
 /// A put or a delete that has passed every rule that needs no store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LoadRow<'a> {
-    /// Its position in its chunk, for [`Chunk::place`](crate::Chunk::place).
+    /// The row's position in its chunk, for [`Chunk::place`](crate::Chunk::place).
     pub row: usize,
     /// True for the first row of a load, and wherever the commit-by value differs from that of the row before.
     pub starts_commit: bool,
-    /// The record that it names. An edge's type is part of its identity too.
+    /// The record that the row names. An edge's type is part of its identity too.
     pub identity: Identity<'a>,
-    /// Whether it writes a tombstone.
+    /// Whether the row writes a tombstone.
     pub delete: bool,
     /// The record's type. Tag 0 on the delete of an artifact, whose tombstone has no type.
     pub type_ref: TypeRef<'a>,
@@ -36,7 +36,7 @@ pub enum Identity<'a> {
         from: &'a str,
         /// The node that it reaches.
         to: &'a str,
-        /// What tells it from other edges of its type between those nodes.
+        /// Distinguishes edges of the same type between the same two nodes.
         role: &'a str,
     },
 }

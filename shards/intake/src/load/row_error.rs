@@ -1,8 +1,8 @@
-//! A broken rule that does not yet know its file and row.
+//! The error for one row of a load, before the file and the row number are attached.
 
 use crate::{Chunk, IntakeError};
 
-/// Boxed, so that the results passed around for every cell stay small.
+/// The column, if one is to blame, and the problem. They are boxed to keep small the `Result` that every cell returns.
 pub(super) struct RowError(Box<(Option<String>, String)>);
 
 impl RowError {
@@ -16,6 +16,7 @@ impl RowError {
         Self(Box::new((Some(column.to_owned()), problem.into())))
     }
 
+    /// Attaches the file and the row.
     #[cold]
     pub fn at(self, chunk: &Chunk, row: usize) -> IntakeError {
         let place = chunk.place(row);

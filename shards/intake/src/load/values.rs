@@ -50,7 +50,7 @@ pub(super) enum Values {
         keys: Box<Cells>,
         values: Box<Cells>,
     },
-    /// Refused, with this problem, only if a row needs one of its values.
+    /// A column of an unsupported type. The message is raised only if a row needs one of the column's values.
     Unusable(String),
 }
 

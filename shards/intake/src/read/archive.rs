@@ -1,4 +1,5 @@
-//! gzip and zip. Each pass over a text file unpacks it afresh, so what it expands to takes neither memory nor disk.
+//! Reads inside gzip and zip files. A text file is decompressed again for each pass, so its expanded form takes neither
+//! memory nor disk.
 
 use std::fmt::Display;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -33,7 +34,7 @@ impl Compression {
         Ok(match self {
             Self::None => Box::new(file),
             Self::Gzip => Box::new(MultiGzDecoder::new(file)),
-            // The library's own reader borrows its archive, and so could not be kept between chunks.
+            // The `zip` crate's reader borrows its archive, so it could not be kept from one chunk to the next.
             Self::Zip { start, length, deflated, crc } => {
                 file.seek(SeekFrom::Start(start))?;
                 let stored = file.take(length);
@@ -44,7 +45,7 @@ impl Compression {
     }
 }
 
-/// Fails at the end of bytes that do not have the checksum.
+/// A reader that fails at the end if the bytes do not match the expected CRC.
 struct CrcChecked {
     bytes: CrcReader<Stream>,
     crc: u32,
@@ -61,7 +62,8 @@ impl Read for CrcChecked {
     }
 }
 
-/// The file in an archive, or else the source as it is. A workbook is a zip too, but is left whole.
+/// If `source` is a gzip or zip file, returns the file inside it; otherwise returns `source`. An xlsx workbook is a zip
+/// too, but is left whole.
 pub(super) fn look_inside(source: SourceFile) -> Result<SourceFile, IntakeError> {
     let magic = source.head(4)?;
     if magic.starts_with(GZIP_MAGIC) {
@@ -130,7 +132,7 @@ fn contents(file: Handle) -> Result<Contents, ZipError> {
     ))
 }
 
-/// A folder, or what a desktop adds to an archive unasked.
+/// Whether a zip entry is a folder, or a metadata file that macOS or Windows added.
 fn is_clutter(name: &str) -> bool {
     let last = name.rsplit('/').next().unwrap_or(name);
     name.starts_with("__MACOSX/") || last.starts_with("._") || matches!(last, "" | ".DS_Store" | "Thumbs.db")

@@ -1,4 +1,5 @@
-//! Finds a text file's encoding: from its mark, from where its zero bytes fall, or from the letters that it would hold.
+//! Detects a text file's encoding: from its byte order mark, from where its zero bytes fall, or from the letters that
+//! each code page would give.
 
 use std::io::Read;
 
@@ -12,15 +13,17 @@ use crate::error::quoted;
 
 const BLOCK_BYTES: u64 = 64 << 10;
 
-/// Bytes of lines that are not ASCII, from which a code page is told.
+/// How many bytes of non-ASCII lines are collected to guess a code page.
 const EVIDENCE_BYTES: usize = 256 << 10;
 
-/// The encoding that a byte order mark or the user states. The mark is surer, and one flag may serve many files.
+/// The encoding that a byte order mark states, or else the one that the user gave. The mark wins because it is more
+/// reliable, and because one `--encoding` applies to every file of a command.
 pub(super) fn stated(head: &[u8], given: Option<&'static Encoding>) -> Option<&'static Encoding> {
     Encoding::for_bom(head).map(|(marked, _)| marked).or(given)
 }
 
-/// UTF-16 if the zeros of ASCII characters fall on every other byte, and otherwise UTF-8.
+/// Guesses the encoding of a file with no byte order mark: UTF-16 if its zero bytes fall on every other position, and
+/// otherwise UTF-8.
 pub(super) fn unmarked(head: &[u8]) -> &'static Encoding {
     let pairs = head.as_chunks::<2>().0;
     let [even, odd] = [0, 1].map(|half| pairs.iter().filter(|pair| pair[half] == 0).count());
@@ -32,7 +35,8 @@ pub(super) fn unmarked(head: &[u8]) -> &'static Encoding {
     }
 }
 
-/// The likeliest code page of a file that is not UTF-8, or `None` if it is rather UTF-8 with some bad bytes.
+/// Guesses the code page of a file that is not valid UTF-8. Returns `None` if the file looks more like UTF-8 with a few
+/// bad bytes.
 pub(super) fn code_page(source: &SourceFile, notes: &mut Notes) -> Result<Option<&'static Encoding>, IntakeError> {
     let evidence = lines_beyond_ascii(source)?;
     let (mut sound, mut unsound) = (0, 0);
@@ -61,7 +65,8 @@ fn lines_beyond_ascii(source: &SourceFile) -> Result<Vec<u8>, IntakeError> {
     let (mut stream, mut block, mut evidence) = (source.stream()?, Vec::new(), Vec::new());
     while evidence.len() < EVIDENCE_BYTES {
         let read = stream.by_ref().take(BLOCK_BYTES).read_to_end(&mut block).map_err(|error| source.failed(&error))?;
-        // A character must not be cut in two, and no encoding has a byte below `0` inside one.
+        // Cut after a byte below ASCII `0`. No encoding uses such a byte inside a multi-byte character, so none is
+        // split.
         let cut = block.iter().rposition(|&byte| byte < b'0').filter(|_| read > 0).map_or(block.len(), |last| last + 1);
         let lines = block[..cut].split_inclusive(|&byte| byte == b'\n' || byte == b'\r');
         evidence.extend(lines.filter(|line| !line.is_ascii()).flatten());

@@ -1,4 +1,4 @@
-//! Tells a file's format from its first bytes, and from its extension where they leave a doubt.
+//! Detects a file's format from its first bytes, and from its extension where those are ambiguous.
 
 use encoding_rs::Encoding;
 
@@ -17,7 +17,7 @@ pub(super) const ARROW_MESSAGE_MAGIC: &[u8] = b"\xff\xff\xff\xff";
 const CONVERT: &str = "save it as CSV, JSON Lines, xlsx or Parquet";
 const DECOMPRESS: &str = "decompress it first, or pipe the decompressed data to -";
 
-/// Leading bytes, what they mark, and what to do about it.
+/// Formats that are not read: the magic bytes, the format's name, and advice for the user.
 const UNSUPPORTED: &[(&[u8], &str, &str)] = &[
     (GZIP_MAGIC, "an archive inside an archive", DECOMPRESS),
     (b"\x28\xb5\x2f\xfd", "zstd", DECOMPRESS),
@@ -50,7 +50,7 @@ impl Format {
         let head = source.head(HEAD_BYTES)?;
         let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });
 
-        // A header may start with the same four letters, so they alone prove nothing.
+        // A CSV header could also start with `PAR1`, so binary data must follow.
         if head.starts_with(PARQUET_MAGIC) && (head.contains(&0) || head.get(4) == Some(&0x15)) {
             return Ok(Self::Parquet);
         }

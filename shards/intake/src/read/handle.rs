@@ -1,4 +1,4 @@
-//! Bytes that can be read from anywhere, by several readers at once.
+//! Random access to a file's bytes, for several readers at once.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -9,15 +9,15 @@ use bytes::Bytes;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
-/// Where a file's bytes are.
+/// Random access to a file's bytes, wherever they are stored.
 pub trait ReadAt: Send + Sync {
-    /// Reads some of the bytes from a position on, or none at the end.
+    /// Reads bytes from `position` into `buffer`, and returns their count. The count is 0 at the end of the file.
     fn read_at(&self, buffer: &mut [u8], position: u64) -> io::Result<usize>;
 
-    /// How many there are.
+    /// The file's size in bytes.
     fn size(&self) -> io::Result<u64>;
 
-    /// The file on this machine, if it is one. Anything else is taken to be quick only from start to end.
+    /// The local file, if there is one. Any other source is assumed to be fast only when read from start to end.
     fn as_file(&self) -> Option<&File> {
         None
     }
@@ -49,7 +49,7 @@ impl Handle {
         Self { bytes: Arc::new(bytes), position: 0 }
     }
 
-    /// The same bytes, from a position on.
+    /// A handle on the same file, at `position`.
     pub fn at(&self, position: u64) -> Self {
         Self { bytes: Arc::clone(&self.bytes), position }
     }

@@ -9,7 +9,7 @@ use crate::chunk::line_place;
 
 pub(super) struct Lines {
     pub max_bytes: usize,
-    /// The current line's, counted from 1.
+    /// The number of the current line, counted from 1.
     pub number: u64,
     text: Text,
     buffer: String,
@@ -56,7 +56,7 @@ impl Lines {
         (&self.buffer[self.line.clone()], &self.buffer[self.line.end..self.next])
     }
 
-    /// The text after the current line that has been read so far.
+    /// The buffered text that follows the current line.
     pub fn ahead(&self) -> &str {
         &self.buffer[self.next..]
     }

@@ -7,8 +7,9 @@
 //!                              └─► columnar (Parquet, Arrow)
 //! ```
 //!
-//! `source` yields bytes that can be read twice, `format` says what is in them, and `text` is the only module that
-//! decodes them. `column` types whatever has no types of its own, and `picked` sends it what has the wrong ones.
+//! `source` yields bytes that can be read twice, and `format` detects what they hold. `text` is the only module that
+//! decodes characters. `column` gives types to formats that have none, and uses `spelling` to parse each cell. `picked`
+//! converts the columns of a typed format to the types that a job asks for.
 
 mod archive;
 mod column;
@@ -50,15 +51,15 @@ use crate::{Chunk, IntakeError};
 
 /// The reader of one format.
 trait Decoder: Send {
-    /// The next rows, never none of them.
+    /// The next chunk, which is never empty, or `None` at the end.
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError>;
 
-    /// Checks and notes what only the whole file shows, once there are no more rows.
+    /// Called after the last chunk, for the checks and notes that need the whole file.
     fn end(&mut self, _: &mut Notes) -> Result<(), IntakeError> {
         Ok(())
     }
 
-    /// The schema of every chunk, if they have the same.
+    /// The schema, if all chunks have the same one.
     fn schema(&self) -> Option<SchemaRef>;
 
     fn total_rows(&self) -> Option<u64>;
@@ -99,12 +100,13 @@ impl Reader {
         Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes, source })
     }
 
-    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
+    /// What the reader inferred or skipped. Each note is one line that names the file. The list is complete as soon as
+    /// the file is open.
     pub fn notes(&self) -> &[String] {
         &self.notes.lines
     }
 
-    /// How many rows the file has, unless it is JSON, which is read only once.
+    /// How many rows the file has. `None` for JSON, which is read only once and so is not counted in advance.
     pub fn total_rows(&self) -> Option<u64> {
         self.total_rows
     }
@@ -133,8 +135,9 @@ pub struct TableReader {
 impl TableReader {
     /// Opens `path`, or standard input for `-`. This blocks while any file but Parquet or Arrow is read once through.
     ///
-    /// A column of text or JSON that `target` has by name takes the target's field. The schema still lists the file's
-    /// columns in the file's order, and Parquet and Arrow keep their own types, so the caller must match the two up.
+    /// `target` is the schema of an existing table. In a text or JSON file, a column that `target` has by name takes
+    /// the target's field. The schema still lists the file's columns in the file's order, and Parquet and Arrow keep
+    /// their own types, so the caller must match the two up.
     pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
         let request = ReadRequest {
             settings: &Settings::try_from(options)?,
@@ -153,7 +156,8 @@ impl TableReader {
         )
     }
 
-    /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
+    /// Reads only the columns in `picks`, in that order and under the file's own names. An optional pick that the file
+    /// lacks is left out of the chunks; see [`Self::picked`].
     pub fn pick(
         input: Input<impl ReadAt + 'static>,
         options: &ReadOptions,
@@ -186,18 +190,18 @@ impl TableReader {
         self.schema.clone()
     }
 
-    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open, or
-    /// with [`ReadOptions::one_pass`] at its end.
+    /// What the reader inferred or skipped. Each note is one line that names the file. The list is complete as soon as
+    /// the file is open, or with [`ReadOptions::one_pass`] after the last chunk.
     pub fn notes(&self) -> &[String] {
         self.reader.notes()
     }
 
-    /// The file as it was given, at its start. For a pipe it is the copy that was read.
+    /// Returns the original file, rewound. For a pipe, this is the temporary copy that was read.
     pub fn into_file(self) -> Result<std::fs::File, IntakeError> {
         self.reader.source.to_file()
     }
 
-    /// How many rows the file has: with [`ReadOptions::one_pass`], roughly.
+    /// How many rows the file has. With [`ReadOptions::one_pass`] this is an estimate.
     pub fn total_rows(&self) -> Option<u64> {
         self.reader.total_rows()
     }

@@ -1,4 +1,4 @@
-//! What a reader inferred or skipped, as lines for the user.
+//! Notes: lines that tell the user what the reader inferred or skipped.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ impl Notes {
     }
 }
 
-/// How often something was seen, and where first.
+/// How many times something was seen, and the first line on which it was.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally {
     count: u64,
@@ -48,7 +48,7 @@ impl Tally {
     }
 }
 
-/// The first few items, and how many more there are.
+/// Joins the first few items with commas, and says how many more there are.
 pub(super) fn listing(items: impl IntoIterator<Item = String>) -> String {
     const LISTED: usize = 20;
     let mut items = items.into_iter().fuse();

@@ -72,8 +72,8 @@ fn typed(
     })
 }
 
-/// The first pass doubles as the test of UTF-8, so that only a file that fails it pays for finding a code page.
-/// With one pass, a bad byte past the first rows is an error, like any other surprise there.
+/// Opens delimited text. The first pass also validates UTF-8, so only a file that fails it pays for guessing a code
+/// page. With `one_pass`, a bad byte after the trial rows is an error, like any other difference from those rows.
 fn delimited(
     source: &SourceFile,
     encoding: &'static Encoding,

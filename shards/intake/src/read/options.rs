@@ -33,9 +33,9 @@ pub struct ReadOptions {
     pub sheet: Option<String>,
     /// Infers no types: every column that is not declared is text.
     pub all_text: bool,
-    /// Reads a large CSV file once, not twice, by taking its first rows to be like the rest. If they are not, it ends in an
-    /// error. So after any error, all its rows must be dropped and the file read without this. Its notes are complete only
-    /// at its end, and its count of rows is an estimate.
+    /// Reads a large CSV file once instead of twice, by assuming that the types of its first rows hold for the rest. If
+    /// they do not, the read ends in an error. So after any error, the caller must drop all the rows and read the file
+    /// again without this option. Notes are complete only after the last chunk, and the count of rows is an estimate.
     pub one_pass: bool,
 }
 
@@ -64,7 +64,7 @@ impl ReadOptions {
     }
 }
 
-/// Options that are known to make sense.
+/// [`ReadOptions`], parsed and validated.
 pub(super) struct Settings<'a> {
     pub text_columns: &'a [String],
     pub max_line_bytes: usize,

@@ -11,7 +11,8 @@ thread_local! {
     static CONTAINED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs `work`, and words its failure or its panic. After either, the caller must drop whatever `work` was changing.
+/// Runs `work`, and returns its error or its panic as text. After either, the caller must drop whatever `work` was
+/// changing.
 pub(super) fn contain<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, String> {
     // The hook runs before unwinding, and would print a crash report for what is only a bad file.
     static QUIET_HOOK: Once = Once::new();

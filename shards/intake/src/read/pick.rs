@@ -1,4 +1,4 @@
-//! The columns that a job wants of a file, and how each is found.
+//! A *pick* is one column that a job needs from a file: how to find the column, and the type to read it as.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 
@@ -7,30 +7,31 @@ use super::notes::listing;
 use crate::IntakeError;
 use crate::error::quoted;
 
-/// One column to read. Several may find the same column of a file, each to read it in its own way.
+/// One column to read. Several picks may name the same column of a file, to read it as different types.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pick {
-    /// Which column it is.
+    /// Which column of the file to read.
     pub column: ColumnRef,
-    /// What it is read as.
+    /// The type to read the column as.
     pub read_as: ReadAs,
-    /// Whether a file without it is refused.
+    /// Whether a file that lacks the column is refused.
     pub required: bool,
 }
 
 /// Which column of a file is meant.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ColumnRef {
-    /// The one of this name, or else the only one that differs from it in letter case, spaces, `_` and `-`.
+    /// The column of this name, or else the only column whose name differs just in letter case, spaces, `_` and `-`.
     Name(String),
-    /// The one at this position, from 0.
+    /// The column at this position, counted from 0.
     Position(usize),
 }
 
-/// What a column is read as, whatever type or spelling the file gives it. A value that would change is refused.
+/// The type that a column is read as, whatever type or spelling the file gives it. A value that the conversion would
+/// change is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadAs {
-    /// The type that it has, or that its text plainly is.
+    /// The column's own type, or the type inferred from its text.
     Any,
     /// `Utf8`.
     Text,
@@ -40,9 +41,9 @@ pub enum ReadAs {
     Int64,
     /// `Decimal128` with this many places.
     Decimal(i8),
-    /// `Date32`, from dates or midnights.
+    /// `Date32`, from dates or from timestamps at midnight.
     Date,
-    /// `Date32`, from dates or from times of any hour.
+    /// `Date32`, from dates or from any timestamps, whose time of day is dropped.
     Day,
 }
 
@@ -77,7 +78,8 @@ impl Pick {
         }
     }
 
-    /// Its position among `names`. `written` has them as the file does, before repeated ones were told apart.
+    /// Finds the column's position in `names`. `written` is the header as the file has it, before blank and repeated
+    /// names were made distinct.
     pub(super) fn locate(
         &self,
         source: &str,
@@ -107,7 +109,7 @@ impl Pick {
                 }
             }
         };
-        // A file with no columns is empty, and lacks no value.
+        // A file with no columns has no rows either, so no required value is missing.
         if found.is_none() && self.required && !names.is_empty() {
             return refuse(format!("there is no column {sought}"));
         }

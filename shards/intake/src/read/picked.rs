@@ -1,4 +1,5 @@
-//! Reads picked columns of a format that has types of its own, each as the type that is wanted.
+//! Reads the picked columns of a format that has types of its own, and converts each to the type that its pick asks
+//! for.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::notes::Notes;
 use crate::error::printable;
 use crate::{Chunk, IntakeError};
 
-/// Opens the file. It may leave out columns that are not at the given positions.
+/// Opens the file again. Given positions, the decoder may leave out all other columns.
 pub(super) type Open<'a> = dyn Fn(Option<&[usize]>) -> Result<Box<dyn Decoder>, IntakeError> + 'a;
 
 pub(super) struct Picked {
@@ -23,7 +24,7 @@ pub(super) struct Picked {
 }
 
 impl Picked {
-    /// `whole` is the file as `open` gives it with all its columns.
+    /// `whole` is the file already opened with all of its columns.
     pub fn open(
         source: &str,
         whole: Box<dyn Decoder>,
@@ -50,7 +51,7 @@ impl Picked {
             columns.push((in_chunks(position), None));
             fields.push(Arc::clone(field));
         }
-        // Text is judged over its whole column, as in any other file.
+        // The decimal mark and date order of a text column depend on all its cells, so such columns need a first pass.
         let locale = Locale::new(request.settings, false);
         let mut spelled: Vec<_> = profiles.iter_mut().filter(|(at, _)| column::holds_text(&fields[*at])).collect();
         let mut file = if is_projected { open(Some(&kept))? } else { whole };

@@ -12,13 +12,15 @@ use crate::limits::MAX_UNPACKED_BYTES;
 
 pub(super) type Stream = Box<dyn Read + Send>;
 
+/// The file that is being read, which may lie inside a gzip or zip file.
 #[derive(Clone)]
 pub(super) struct SourceFile {
-    /// What messages call it.
+    /// The file's name, for messages.
     pub name: Arc<str>,
-    /// In lower case, and empty if there is none. For an archive, that of the file in it.
+    /// The extension in lower case, or empty if there is none. For an archive, this is the extension of the file
+    /// inside.
     pub extension: String,
-    /// As it is stored, at its start.
+    /// The stored bytes, still compressed, at position 0.
     pub file: Handle,
     pub compression: Compression,
 }
@@ -26,9 +28,9 @@ pub(super) struct SourceFile {
 /// A user's file, open and able to be read more than once.
 #[derive(Debug)]
 pub struct Input<F = File> {
-    /// What messages call it. Its extension is a hint of its format.
+    /// The file's name, for messages. Its extension is a hint of the format.
     pub name: String,
-    /// Its bytes.
+    /// The file's bytes.
     pub file: F,
 }
 
@@ -94,7 +96,8 @@ impl SourceFile {
         Ok(Handle::new(file))
     }
 
-    /// The same, with its bytes in a file on this machine, for a format that is not read just once from start to end.
+    /// Returns this source backed by a local file, copying its bytes if they are remote. That is for formats that seek
+    /// or are read more than once.
     pub fn on_disk(&self) -> Result<Self, IntakeError> {
         if self.file.bytes.as_file().is_some() {
             return Ok(self.clone());
@@ -102,7 +105,7 @@ impl SourceFile {
         Ok(Self { file: Handle::new(self.to_file()?), ..self.clone() })
     }
 
-    /// The bytes as they are stored, in a file at its start.
+    /// The stored bytes, still compressed, as a rewound local file.
     pub fn to_file(&self) -> Result<File, IntakeError> {
         let Some(file) = self.file.bytes.as_file() else { return spool(&self.name, self.file.clone()) };
         let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
@@ -123,7 +126,7 @@ pub(super) fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase()
 }
 
-/// An error that the system did not raise comes from a decompressor.
+/// Whether a read failed because of damaged data. Such an error has no OS code, since it comes from a decompressor.
 fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, InvalidInput, UnexpectedEof};
     error.raw_os_error().is_none() && matches!(error.kind(), InvalidData | InvalidInput | UnexpectedEof)

@@ -20,7 +20,7 @@ pub(super) struct Text {
 #[derive(PartialEq, Eq)]
 enum State {
     Reading,
-    /// The text before a bad byte has been handed out, so that the caller can count its lines.
+    /// A bad byte was found. The text before it is returned first, so that the caller can count lines up to the error.
     Broken,
     Done,
 }
@@ -36,7 +36,8 @@ impl Text {
         })
     }
 
-    /// Adds some more text to `out`, unless there is none. `line` is the one that the text so far ends in.
+    /// Appends more text to `out`, and returns false at the end of the file. `line` is the line on which the text so
+    /// far ends, for an error message.
     pub fn append_to(&mut self, out: &mut String, line: u64) -> Result<bool, IntakeError> {
         let before = out.len();
         while out.len() == before {

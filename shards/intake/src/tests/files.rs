@@ -36,7 +36,8 @@ pub fn read(name: &str, bytes: impl AsRef<[u8]>) -> Result<Vec<Chunk>, IntakeErr
     read_with(name, bytes, &ReadOptions::default())
 }
 
-/// The chunk as a node gets it. Every chunk of every test is held to the bounds here.
+/// Sends a chunk through Arrow IPC, as on its way to a node. This also checks every test's chunks against the size
+/// limits.
 fn shipped(chunk: Chunk) -> Chunk {
     let mut writer = StreamWriter::try_new(Vec::new(), &chunk.batch.schema()).unwrap();
     writer.write(&chunk.batch).unwrap();
@@ -138,7 +139,7 @@ pub fn zip(files: &[(impl AsRef<str>, impl AsRef<[u8]>)]) -> Vec<u8> {
     writer.finish().unwrap().into_inner()
 }
 
-/// Loads `file` with each byte damaged in turn. It may load or be refused, but nothing else.
+/// Loads `file` with each byte damaged in turn. Each load may succeed or be refused, but must not panic.
 pub fn assert_survives_damage(name: &str, file: &[u8]) {
     for position in 0..file.len() {
         for mask in [0x01, 0x10, 0xff] {

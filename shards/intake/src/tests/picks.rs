@@ -130,7 +130,7 @@ fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch
 fn one_pass_gives_the_rows_and_notes_of_two_or_else_an_error() {
     let alike = [
         ("a,2024-01-02,1.50\r\n", " b ,2024-01-03\n,,\nTotal,,\"9,000.00\"\n"),
-        // The first rows cannot tell the day from the month, so this is read twice after all.
+        // The first rows do not show whether the day or the month comes first, so this file is read twice after all.
         ("a,01/02/2024,1\n", "b,13/02/2024,2\n"),
     ];
     for (row, last) in alike {

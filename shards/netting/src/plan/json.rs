@@ -1,4 +1,7 @@
 //! JSON as it was written. `serde_json::Value` would drop a repeated key in silence.
+//!
+//! Query plans have a strict reader of their own, in `backsight_proto::json`. It is kept apart because it preserves the
+//! text of each number, whereas this one reads `2.0` as `2` and sorts keys, so that equal plans serialise alike.
 
 use std::fmt;
 

@@ -1,7 +1,7 @@
 """Netting: which of a ledger's rows offset each other, why, and what is still open.
 
 `plan` puts together columns, which say how to read the ledger, and ops, which say how to match it. `net` runs a plan.
-Every builder returns the plain JSON object that a plan file has in its place, and leaves out what you do.
+Every builder returns the plain JSON object that a plan file has in its place, without the arguments that you omit.
 """
 
 from backsight.netting._columns import Column, Sign, amount, date, display, key, number, sign, text

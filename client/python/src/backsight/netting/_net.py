@@ -73,7 +73,7 @@ def net(
         reports: Whether to make the workbook and the page.
         name: Makes the allocations and the groups SQL tables called `<name>_<output>`.
         reading: How to read the inputs that are files.
-        snapshot: At which to read the inputs that are tables.
+        snapshot: The snapshot at which to read the inputs that are tables.
         progress: Is called with each new status.
         connection: Default: one to `BACKSIGHT_SERVER`.
     """

@@ -1,6 +1,7 @@
 """The ops of a plan. Each takes lots, groups those that it can, and passes on the rest as its residual.
 
-Lots *net* if they have both signs and their sum is within the tolerance, which is 0 by default.
+A *lot* is a ledger row's amount, or the part of it that is still unmatched. Lots *net* if they have both signs and
+their sum is within the tolerance, which is 0 by default.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ RelTol = NewType("RelTol", dict[str, Any])
 Tier = NewType("Tier", dict[str, Any])
 
 Selector: TypeAlias = str | Col
-"""A lane."""
+"""A column of the plan, whether read from the ledger or derived."""
 
 Tolerance: TypeAlias = int | RelTol
 """Minor units, or a `rel_tol`."""
@@ -23,7 +24,7 @@ Condition: TypeAlias = Literal["token_shared", "amount_equal"]
 
 
 def col(name: str) -> Col:
-    """A lane. Its name alone does as well."""
+    """Refers to a column of the plan. Passing the name alone does the same."""
     return Col({"col": name})
 
 
@@ -58,7 +59,7 @@ def label(tag: str, inner: Op) -> Op:
 
 
 def agg_net(key: Selector, tol: Tolerance | None = None, *, distinct: Selector | None = None) -> Op:
-    """Groups all the lots of a key, if they net. With `distinct`, they must also differ in that lane."""
+    """Groups all the lots of a key, if they net. With `distinct`, they must also differ in that column."""
     return _op("agg_net", key=key, tol=tol, distinct=distinct)
 
 
@@ -68,7 +69,7 @@ def exact() -> Op:
 
 
 def signal(signals: Selector, tol: Tolerance | None = None, *, cap: int | None = None) -> Op:
-    """Groups lots that share a token and net, rarest token first. One on over `cap` lots (default 256) is ignored."""
+    """Groups lots that share a token and net, rarest token first. Ignores a token on over `cap` lots (default 256)."""
     return _op("signal", signals=signals, tol=tol, cap=cap)
 
 
@@ -83,7 +84,7 @@ def windowed(order: Selector, width: int, inner: Op) -> Op:
 
 
 def pivot(amount: Selector, inner: Op) -> Op:
-    """Runs `inner` on another lane's amounts, such as the transaction currency's, and converts its groups back."""
+    """Runs `inner` on another column's amounts, such as the transaction currency's, and converts the groups back."""
     return _op("pivot", amount=amount, inner=inner)
 
 
@@ -99,12 +100,12 @@ def flow(
     """Offsets positive lots against negative ones at the least total cost, and splits lots where that is cheaper.
 
     Args:
-        day: The lane of dates.
-        tokens: The lane of references.
+        day: The column of dates.
+        tokens: The column of references.
         window: Two lots are candidates if they are at most this many days apart (default 92), or share a token.
         penalty: The cost of each unit that is left open (default 1000).
         cap: A token that more lots have (default 256) is ignored.
-        tiers: The first that a pair meets is its cost. A pair that meets none is not matched.
+        tiers: A pair's cost comes from the first tier that it meets. A pair that meets none is not matched.
     """
     cost = None if tiers is None else {"tiers": list(tiers)}
     return _op("flow", day=day, tokens=tokens, window=window, penalty=penalty, cap=cap, cost=cost)

@@ -49,7 +49,7 @@ def index(
         carry: Columns to keep: those of `oppsets` in `rows_with_index`, and those of `orders` in `order_features`.
         name: Makes the frames SQL tables called `<name>_<output>`.
         reading: How to read the inputs that are files.
-        snapshot: At which to read the inputs that are tables.
+        snapshot: The snapshot at which to read the inputs that are tables.
         progress: Is called with each new status.
         connection: Default: one to `BACKSIGHT_SERVER`.
     """

@@ -42,7 +42,7 @@ class BatchLocalIndices:
     """Each slot's order, or -1 if it is empty."""
 
     def __post_init__(self) -> None:
-        """Compiled kernels check no bounds, so parts of different batches must not pass as one."""
+        """Checks that the parts belong to one batch, since compiled kernels check no bounds."""
         arrays = self.arrays()
         for name, element in ARRAYS.items():
             if arrays[name].dtype != np.dtype(element) or arrays[name].ndim != 1:

@@ -1,4 +1,4 @@
-"""The arrays of an npz file, mapped where they lie. `np.load` ignores `mmap_mode` for such a file."""
+"""Memory-maps the arrays of an npz file in place. `np.load` ignores `mmap_mode` for such a file."""
 
 import math
 import mmap

@@ -77,7 +77,7 @@ def _positions(key: pl.Series, counts: int | NDArray[np.int64], name: str) -> ND
 
 
 def _joined(parts: list[pl.DataFrame]) -> pl.DataFrame:
-    # A frame with no rows has whatever types its maker fell back on.
+    # A frame with no rows may have arbitrary default types, so its schema cannot be trusted.
     filled = [part.select(parts[0].columns) for part in parts if not part.is_empty()] or parts[:1]
     for column in filled[0].columns:
         if len(types := {part[column].dtype for part in filled} - {pl.Null()}) > 1:

@@ -9,16 +9,17 @@ use crate::read::spelling::plain;
 
 #[derive(Default)]
 pub(super) struct AmountDetector {
-    /// The type has room for three places, so a program may have written `1.234` into it.
+    /// Whether the column's type has three or more decimal places, so that a program may well have written `1.234`.
     holds_thousandths: bool,
     is_float: bool,
-    /// For each mark, the first cell that rules it out.
+    /// For each decimal mark, the first cell that cannot be read with that mark.
     ruled_out_by: [Option<ExampleCell>; 2],
     /// The first cell whose value depends on the mark.
     ambiguous: Option<ExampleCell>,
-    /// For each mark, the longest fraction.
+    /// For each decimal mark, the most decimal places of any cell.
     places: [usize; 2],
     currency: Option<String>,
+    /// Whether any cell has `CR` or `DR` as its sign.
     lettered: bool,
 }
 
@@ -29,7 +30,7 @@ impl AmountDetector {
 
     #[inline(always)]
     pub fn observe(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), ColumnError> {
-        // Once a column is known to have decimal points, a plain number has nothing new to say.
+        // Fast path: once the comma is ruled out, a plain number can only raise the count of places.
         if self.ruled_out_by[DecimalMark::Comma as usize].is_some()
             && locale.decimal != Some(DecimalMark::Comma)
             && cell.follows_locale()
@@ -92,7 +93,8 @@ impl AmountDetector {
         Ok(())
     }
 
-    /// The decimal mark and the longest fraction. What was found out is added to `remarks`.
+    /// Returns the decimal mark and the most decimal places. Anything that the user should be told is added to
+    /// `remarks`.
     pub fn conclude(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<(DecimalMark, usize), ColumnError> {
         let mark = match (locale.decimal, &self.ruled_out_by, &self.ambiguous) {
             (Some(mark), ..) => mark,

@@ -36,7 +36,7 @@ enum Buffers {
         bits: MutableBuffer,
         nulls: NullBufferBuilder,
     },
-    /// Of a type that text cannot spell.
+    /// The row count of a column whose type cannot be read from text, and which can therefore hold only nulls.
     Nulls(usize),
 }
 
@@ -44,7 +44,8 @@ impl<'a> ColumnBuilder<'a> {
     pub fn new(column: &'a ColumnParser) -> Self {
         use DataType::*;
         let value_type = value_type(column.field.data_type());
-        // Arrow's default capacity, times the columns of a very wide file, is many chunks' worth of memory.
+        // Start empty: in a very wide file, Arrow's default capacity for each column would add up to many chunks of
+        // memory.
         let buffers = match (value_type, value_type.primitive_width()) {
             (Utf8 | LargeUtf8 | Utf8View, _) if holds_json(&column.field) => {
                 Buffers::Json(StringBuilder::with_capacity(0, 0))
@@ -60,7 +61,7 @@ impl<'a> ColumnBuilder<'a> {
         Self { column, value_type, buffers }
     }
 
-    /// What a cell takes even when it is null, with its validity bit rounded up.
+    /// The bytes that a cell takes even when it is null, with its validity bit counted as a byte.
     pub fn fixed_bytes(&self) -> usize {
         match self.buffers {
             Buffers::Booleans(_) => 1,
@@ -69,7 +70,7 @@ impl<'a> ColumnBuilder<'a> {
         }
     }
 
-    /// Adds cells that have no spaces around them, or says which is the first that does not fit, and why.
+    /// Adds cells that are already trimmed. On failure, returns the index of the first bad cell and its problem.
     #[inline]
     pub fn extend<'c>(&mut self, cells: impl Iterator<Item = Option<Cell<'c>>>) -> Result<(), (usize, String)> {
         match &mut self.buffers {
@@ -168,7 +169,7 @@ impl<'a> ColumnBuilder<'a> {
             }
             Buffers::Nulls(count) => new_null_array(data_type, count),
         };
-        // At most the encoding differs, so no value changes.
+        // The cast changes only the Arrow encoding, such as to a dictionary or a view, and never a value.
         cast_with_options(&array, data_type, &STRICT)
     }
 }

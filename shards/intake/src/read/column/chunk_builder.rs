@@ -34,13 +34,14 @@ impl<'a> ChunkBuilder<'a> {
         Self { source, schema, builders, lines: Vec::new(), row_overhead, bytes }
     }
 
-    /// Takes the room for a row with this much text, if there is enough. A first row always fits.
+    /// Reserves room for a row with `text_bytes` of text, and returns false if the chunk is full. The first row always
+    /// fits.
     pub fn reserve(&mut self, text_bytes: usize) -> bool {
         self.bytes += self.row_overhead + text_bytes;
         self.lines.is_empty() || (self.lines.len() < CHUNK_ROWS && self.bytes <= CHUNK_BYTES)
     }
 
-    /// Adds a row. Cells that it lacks at its end are null.
+    /// Adds a row. If `cells` ends early, the remaining columns are null.
     #[inline]
     pub fn push<'c>(
         &mut self,
@@ -58,13 +59,13 @@ impl<'a> ChunkBuilder<'a> {
         Ok(())
     }
 
-    /// How many more rows surely fit, if they have at most this much text in all.
+    /// How many more rows are sure to fit, if their text totals at most `text_bytes`.
     pub fn room(&self, text_bytes: usize) -> usize {
         let rows = CHUNK_BYTES.saturating_sub(self.bytes + text_bytes) / self.row_overhead.max(1);
         rows.min(CHUNK_ROWS.saturating_sub(self.lines.len()))
     }
 
-    /// Adds rows for which it has [room](Self::room), a column at a time.
+    /// Adds many rows, a column at a time. The caller must have checked that there is [room](Self::room).
     #[inline]
     pub fn extend<'c, I: Iterator<Item = Option<Cell<'c>>>>(
         &mut self,

@@ -1,5 +1,7 @@
-//! Turns an Arrow column of one type into another. Each value is spelled out and read like a cell of text, so there is
-//! one rule for what is exact. Whole columns that plainly keep their values skip the spelling.
+//! Converts an Arrow column from one type to another, exactly or not at all.
+//!
+//! Each value is formatted as text and parsed like a cell of a text file, so that one set of rules decides what is
+//! exact. Where a cast cannot change a value, the whole column is cast at once instead.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -19,12 +21,13 @@ use crate::read::spelling::date::{DateFormat, DateOrder};
 use crate::read::spelling::number::DecimalMark;
 use crate::{Chunk, IntakeError, Places, ReadAs};
 
-/// Whether a column's values are as someone wrote them.
+/// Whether a column holds text, whose decimal mark or date order must be detected before it is converted.
 pub(in crate::read) fn holds_text(field: &Field) -> bool {
     matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
 }
 
-/// A column that a program computed, as `read_as`. A value that would change is refused, with its place.
+/// Converts a column that a program computed, so no locale applies. A value that would change is refused, with its file
+/// and row.
 pub fn convert(chunk: &Chunk, position: usize, read_as: ReadAs) -> Result<ArrayRef, IntakeError> {
     let Some(data_type) = read_as.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
     let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(DateOrder::Year));
@@ -43,7 +46,7 @@ impl ColumnProfile {
 }
 
 impl ColumnParser {
-    /// A column of a chunk, in this one's type.
+    /// Converts the column at `position` of `chunk` to this parser's type.
     pub fn convert(&self, chunk: &Chunk, position: usize) -> Result<ArrayRef, IntakeError> {
         if let Some(whole) = cast_whole(chunk.batch.column(position), self.field.data_type()) {
             return Ok(whole);
@@ -64,7 +67,8 @@ fn refusal(chunk: &Chunk, position: usize, row: usize, problem: String) -> Intak
     }
 }
 
-/// `None` leaves it to the cells, which also say what is wrong.
+/// Converts a whole column in one cast. Returns `None` if no such cast applies or if it fails. The caller then goes
+/// cell by cell, which also finds the row to blame.
 fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
     let midnights = |ticks_a_second: i64| {
         let (ticks, day) = (cast_with_options(array, &DataType::Int64, &STRICT).ok()?, 86_400 * ticks_a_second);
@@ -132,7 +136,8 @@ fn for_each_cell(
     Ok(())
 }
 
-/// Spells a float with the fewest digits that give it back. NaN, which is how pandas marks a gap, is left empty.
+/// Formats a float with the fewest digits that parse back to it. NaN, which pandas uses for a missing value, is left
+/// empty.
 fn float<F: Copy + Into<f64> + std::fmt::Display>(
     value: F,
     mantissa_bits: u32,

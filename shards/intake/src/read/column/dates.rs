@@ -7,7 +7,7 @@ use super::{ColumnError, ExampleCell, Locale};
 use crate::read::spelling::date::{DateFormat, DateOrder, ParsedDate};
 use crate::read::spelling::plain;
 
-/// What some timestamps need of a unit.
+/// The precision and the range that a column's timestamps need. Together they decide its time unit.
 #[derive(Clone, Copy, Default)]
 pub(super) struct TimestampRange {
     need_nanos: bool,
@@ -26,7 +26,8 @@ impl TimestampRange {
         Self { need_nanos: self.need_nanos || other.need_nanos, exceed_nanos: self.exceed_nanos || other.exceed_nanos }
     }
 
-    /// The type that holds them all exactly, if there is one.
+    /// The type that holds all the timestamps exactly. There is none if they need nanoseconds and also lie outside the
+    /// years that nanoseconds can reach.
     pub fn data_type(self, zoned: bool) -> Option<DataType> {
         let unit = if self.need_nanos { TimeUnit::Nanosecond } else { TimeUnit::Microsecond };
         (!(self.need_nanos && self.exceed_nanos)).then(|| DataType::Timestamp(unit, zoned.then(|| "UTC".into())))
@@ -35,9 +36,10 @@ impl TimestampRange {
 
 #[derive(Default)]
 pub(super) struct DateDetector {
-    /// For each order, the first cell that rules it out.
+    /// For each date order, the first cell that cannot be read in that order.
     ruled_out_by: [Option<ExampleCell>; 3],
-    /// For each pair of orders, indexed by the one left out, the first cell that they read differently.
+    /// For each pair of orders, the first cell that the two read as different dates. There are three orders, so a pair
+    /// is indexed by the order that is not in it.
     ambiguous: [Option<ExampleCell>; 3],
     range: TimestampRange,
     zoned: bool,
@@ -47,7 +49,8 @@ pub(super) struct DateDetector {
 impl DateDetector {
     #[inline(always)]
     pub fn observe(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), ColumnError> {
-        // Timestamps in nanoseconds reach from 1677 to 2262, and a plain date in between has nothing to say.
+        // Fast path: an ISO date fits every order. Within the range of nanosecond timestamps (1677 to 2262) it does not
+        // affect the time unit either.
         match plain::date(text).filter(|_| locale.date_format.is_none()) {
             Some(date) if (1678..2262).contains(&date.year()) => {}
             Some(date) => self.record(ParsedDate { date, clock: None, short_year: false }),
@@ -90,13 +93,14 @@ impl DateDetector {
         self.short_years |= parsed_date.short_year;
     }
 
-    /// The timestamp type for the cells. One that it cannot hold is refused when it is read.
+    /// The timestamp type for the column. If no unit holds every cell, the second pass refuses the first cell that does
+    /// not fit.
     pub fn timestamp_type(&self) -> DataType {
         let micros = DataType::Timestamp(TimeUnit::Microsecond, self.zoned.then(|| "UTC".into()));
         self.range.data_type(self.zoned).unwrap_or(micros)
     }
 
-    /// The format of the column. What was found out is added to `remarks`.
+    /// Returns the column's date format. Anything that the user should be told is added to `remarks`.
     pub fn conclude(&self, locale: &Locale, remarks: &mut Vec<String>) -> Result<DateFormat, ColumnError> {
         remarks.extend(self.short_years.then(|| "two-digit years as 1969 to 2068".to_owned()));
         if let Some(format) = &locale.date_format {

@@ -5,9 +5,9 @@ use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::read) enum DeclaredType {
     Exactly(DataType),
-    /// With as many places as the longest fraction.
+    /// A decimal whose scale is the most decimal places of any cell.
     Decimal,
-    /// With a zone if the cells have one, in the unit that they need.
+    /// A timestamp in the unit that the cells need, with a zone if they have one.
     Timestamp,
     Json,
 }
@@ -54,7 +54,7 @@ pub(super) fn type_name(data_type: &DataType) -> String {
     .to_owned()
 }
 
-/// The type of the values, however they are encoded.
+/// The type of a column's values, looking through any dictionary encoding.
 pub(super) fn value_type(data_type: &DataType) -> &DataType {
     match data_type {
         DataType::Dictionary(_, values) => value_type(values),

@@ -1,4 +1,5 @@
-//! Finds the type that every cell of an undeclared column plainly has. The order of the cells does not matter.
+//! Infers the type of a column that is not declared. A type is chosen only if every cell has it in a plain spelling
+//! (see `spelling::plain`). The order of the cells does not matter.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use chrono::NaiveDateTime;
@@ -9,13 +10,14 @@ use crate::read::spelling::amount::Amount;
 use crate::read::spelling::number::{DecimalMark, Number};
 use crate::read::spelling::plain;
 
-/// What the cells seen so far have in common.
+/// The narrowest type that fits all the cells seen so far.
 #[derive(Clone, Copy)]
 pub(super) enum InferredType {
     None,
     Numbers(Numbers),
     Booleans,
-    /// `in_sheet` dates may be timestamps at midnight, which a workbook stores alike.
+    /// `in_sheet` marks dates from a workbook, which stores a date and a timestamp at midnight alike. Such dates may
+    /// therefore mix with timestamps.
     Dates {
         in_sheet: bool,
         range: TimestampRange,
@@ -34,7 +36,7 @@ pub(super) struct Numbers {
     whole_digits: usize,
     places: usize,
     fit_i64: bool,
-    /// Some cell is like `1.234`, in a file where that may mean 1234.
+    /// Some cell looks like `1.234`, in a file where the point may separate thousands.
     ambiguous: bool,
     /// Some cell has a point that can only be a decimal mark.
     proven: bool,
@@ -91,6 +93,7 @@ impl InferredType {
         }
     }
 
+    /// The type that fits both the cells so far and one more, or `None` if they have none in common.
     #[inline]
     fn join(self, cell: Self) -> Option<Self> {
         use InferredType::{Booleans, Dates, Text, Timestamps};
@@ -111,7 +114,7 @@ impl InferredType {
         })
     }
 
-    /// Whether the cells would be numbers, were it clear what their points mean.
+    /// Whether all cells are numbers, but no cell shows whether the point is a decimal mark or separates thousands.
     pub fn is_ambiguous(&self) -> bool {
         matches!(self, Self::Numbers(Numbers { ambiguous: true, proven: false, .. }))
     }
@@ -126,7 +129,8 @@ impl InferredType {
             {
                 DataType::Decimal128(DECIMAL128_MAX_PRECISION, places as i8)
             }
-            // An integer too long for a decimal is likelier an id than a measure, so it must keep its digits.
+            // An integer too long for a decimal is more likely an id than a quantity, so it stays JSON and keeps its
+            // digits.
             Self::Numbers(Numbers { proven, .. }) if from_json => proven.then_some(DataType::Float64)?,
             Self::Booleans => DataType::Boolean,
             Self::Dates { .. } => DataType::Date32,

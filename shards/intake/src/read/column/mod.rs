@@ -1,11 +1,13 @@
 //! Turns columns of text into typed Arrow columns, for every format that has no types of its own.
 //!
 //! ```text
-//! first pass:   Survey ── weighs every cell ──► Column (a field, and how its cells are spelled)
-//! second pass:  Batch ── reads every cell as its Column says ──► Chunk
+//! first pass:   ColumnProfile ── observes every cell ──► ColumnParser (a type, and how its cells are spelled)
+//! second pass:  ChunkBuilder ── reads every cell with its ColumnParser ──► Chunk
 //! ```
 //!
-//! A column that `--types` or a target declares is judged by `amounts` or `dates`, and any other by `inference`.
+//! A column is *declared* if `--types`, a pick or a *target* (the schema of an existing table) gives its type;
+//! `request` collects those. For a declared column, the first pass finds only how the cells are spelled: `amounts`
+//! detects the decimal mark, and `dates` the order of day and month. For any other column, `inference` finds the type.
 
 mod amounts;
 mod builder;
@@ -38,21 +40,22 @@ pub(super) struct Cell<'a> {
     pub origin: Origin,
 }
 
-/// What the format says about a cell.
+/// Where a cell's text came from, which decides how it may be parsed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
-    /// Nothing: it is as someone wrote it.
+    /// Text as someone wrote it, such as a cell of a CSV file.
     Written,
-    /// It is a number, boolean or date of a workbook, which the reader itself spelled.
+    /// A typed value that the reader itself formatted, such as a number, boolean or date of a workbook.
     Sheet,
-    /// It is the text of a JSON string.
+    /// The contents of a JSON string.
     JsonString,
-    /// It is any other JSON value.
+    /// The text of any other JSON value.
     Json,
 }
 
 impl Cell<'_> {
-    /// The cell's decimal mark, in a column that people wrote with `written`.
+    /// The cell's decimal mark: `written`, the column's mark, if a person may have written the cell, and otherwise a
+    /// point.
     fn mark(&self, written: DecimalMark) -> DecimalMark {
         if self.follows_locale() { written } else { DecimalMark::Point }
     }
@@ -62,15 +65,16 @@ impl Cell<'_> {
     }
 }
 
-/// A column's type, and how its cells are spelled.
+/// The outcome of the first pass for one column: its type, and how to parse its cells.
 #[derive(PartialEq)]
 pub(super) struct ColumnParser {
     pub field: FieldRef,
     mark: DecimalMark,
     dates: DateFormat,
-    /// Whether `007` may be read as 7. Only `--types` can say so: a table's column may have been inferred.
+    /// Whether `007` may be read as 7. Only `--types` or a pick allows that. A target does not, since the table's type
+    /// may itself have been inferred.
     drops_zeros: bool,
-    /// Whether a date may be taken from a time of any hour.
+    /// Whether a timestamp may be read as a date by dropping its time of day.
     drops_times: bool,
 }
 
@@ -85,7 +89,7 @@ struct ColumnError {
 #[derive(Clone)]
 struct ExampleCell {
     line: u64,
-    /// Ready to be shown.
+    /// Already quoted and cut short.
     text: String,
 }
 

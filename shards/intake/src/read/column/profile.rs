@@ -1,4 +1,4 @@
-//! The first pass over one column, and what it settles.
+//! The first pass over a column: observes each cell, and then resolves the column's type and spelling.
 
 use std::sync::Arc;
 
@@ -20,34 +20,37 @@ use crate::read::spelling::date::{DateFormat, DateOrder};
 use crate::read::spelling::number::DecimalMark;
 use crate::read::spelling::trimmed;
 
-/// What is known of a file's spellings before its cells are seen.
+/// What the options and the file's format say about numbers and dates, before any cell is seen.
 pub(in crate::read) struct Locale {
     pub(super) decimal: Option<DecimalMark>,
     pub(super) date_format: Option<DateFormat>,
-    /// `1.234` may well mean 1234 here.
+    /// Whether `1.234` may mean 1234 in this file.
     pub(super) point_is_ambiguous: bool,
 }
 
 impl Locale {
-    /// `may_be_local` says that the file could come from where the decimal mark is a comma.
+    /// `may_be_local` says that the file may come from a country where the decimal mark is a comma.
     pub fn new(settings: &Settings, may_be_local: bool) -> Self {
         let point_is_ambiguous = settings.decimal.is_none() && may_be_local;
         Self { decimal: settings.decimal, date_format: settings.date_format.clone(), point_is_ambiguous }
     }
 }
 
+/// What the first pass has learnt about one column so far.
 pub(in crate::read) struct ColumnProfile {
     pub name: String,
     requested: ColumnRequest,
     detector: Detector,
     resemblance: Resemblance,
+    /// Whether any cell is not null.
     filled: bool,
-    /// Its cells are placed by row, since the file has no lines.
+    /// Whether messages give a row number instead of a line, because the file has no lines.
     pub(super) counts_rows: bool,
 }
 
+/// What the first pass has to find out about a column.
 enum Detector {
-    /// The type is known, and has one spelling.
+    /// Nothing: the type is known, and has only one spelling.
     None,
     Inference(InferredType),
     Amounts(Box<AmountDetector>),
@@ -78,7 +81,7 @@ impl ColumnProfile {
         Self { name, requested, detector, resemblance: Resemblance::default(), filled: false, counts_rows: false }
     }
 
-    /// Weighs the cells of consecutive lines. An error comes with its line.
+    /// Observes the cells of consecutive lines. An error is returned with its line.
     #[inline]
     pub fn observe_each<'a>(
         &mut self,
@@ -102,7 +105,7 @@ impl ColumnProfile {
             Detector::None => Ok(()),
             Detector::Inference(so_far) => {
                 so_far.observe(cell, locale);
-                // Programs write JSON, so a string in it is meant as one.
+                // Programs write JSON, so a JSON string is meant to be text and needs no note.
                 if matches!(cell.origin, Origin::Written | Origin::Sheet) {
                     self.resemblance.observe(text);
                 }
@@ -115,7 +118,7 @@ impl ColumnProfile {
         observed.map_err(|refusal| self.refuse(source, refusal))
     }
 
-    /// Whether it has no cells, and nobody asked for it.
+    /// Whether the column is empty, and neither a target nor a declared type names it.
     pub fn is_unused(&self) -> bool {
         !self.filled && self.requested.target.is_none() && self.requested.declared.is_none()
     }
@@ -160,7 +163,7 @@ impl ColumnProfile {
     }
 }
 
-/// Settles every column, and notes what was inferred.
+/// Ends the first pass: returns a parser for each column, and notes what was inferred.
 pub(in crate::read) fn resolve(
     profiles: &[ColumnProfile],
     source: &str,

@@ -1,4 +1,4 @@
-//! What the options and the target ask of each column of a file.
+//! What the caller asks of each column of a file, through the options, a target schema or picks.
 
 use std::collections::HashSet;
 
@@ -12,16 +12,18 @@ use crate::read::notes::{Notes, listing};
 use crate::read::options::Settings;
 use crate::read::pick::{Pick, ReadAs};
 
+/// Everything that the caller asks of one read.
 pub(in crate::read) struct ReadRequest<'a> {
     pub settings: &'a Settings<'a>,
+    /// The schema of the existing table that the rows will be added to.
     pub target: Option<&'a Schema>,
-    /// The file is read as a table, not as one of the files of a load.
+    /// Whether the file is read as a table, and not as one of the files of a load.
     pub table: bool,
     /// The only columns to read, if not all.
     pub picks: Option<&'a [Pick]>,
 }
 
-/// What is asked of one column. The first that is set decides its type.
+/// What the caller asks of one column. Of `target`, `declared` and `text`, the first that is set decides the type.
 #[derive(Clone, Default)]
 pub(in crate::read) struct ColumnRequest {
     pub(super) target: Option<FieldRef>,
@@ -31,19 +33,19 @@ pub(in crate::read) struct ColumnRequest {
 }
 
 impl ColumnRequest {
-    /// This, unless it leaves the type open.
+    /// Returns this request if it declares a type, and otherwise `other`.
     pub fn or(self, other: &Self) -> Self {
         if self.declared.is_some() { self } else { other.clone() }
     }
 
-    /// Whether it asks for another type than a column has.
+    /// Whether `field` must be converted to give the declared type.
     pub fn changes(&self, field: &Field) -> bool {
         matches!(&self.declared, Some(DeclaredType::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
     }
 }
 
 impl ReadRequest<'_> {
-    /// Whether the caller knows a column of this name, which marks the row that holds it as a header.
+    /// Whether the caller has named such a column. A row that holds the name is probably the header.
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
         let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
@@ -58,7 +60,7 @@ impl ReadRequest<'_> {
         !name.is_empty() && known.any(|known| same_name(known, name))
     }
 
-    /// For a key of JSON records, which programs write, and which must therefore match exactly.
+    /// The request for a key of JSON rows. Programs write keys, so a target or `--types` must match one exactly.
     pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
             |pick: &Pick| pick.read_as == ReadAs::Text && pick.name().is_some_and(|name| same_name(name, key));
@@ -72,7 +74,7 @@ impl ReadRequest<'_> {
         }
     }
 
-    /// For the names of a header, whose letter case is forgiven where no column matches exactly.
+    /// The request for each name of a header. Letter case is ignored where no name matches exactly.
     pub fn of_header(&self, names: &[String]) -> Vec<ColumnRequest> {
         let mut requests: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
         let exact: HashSet<_> = names.iter().map(String::as_str).collect();
@@ -91,7 +93,8 @@ impl ReadRequest<'_> {
         requests
     }
 
-    /// For each pick, its position among `names` and what it asks of that column, if the file has it.
+    /// For each pick, the position of its column in `names` and the request for that column, or `None` if the file
+    /// lacks it.
     pub fn locate(
         &self,
         source: &str,
@@ -109,7 +112,8 @@ impl ReadRequest<'_> {
         self.picks.into_iter().flatten().map(locate).collect()
     }
 
-    /// Reports the columns in `--types` that the file lacks. The files of a load may well differ in their columns.
+    /// Reports the columns that `--types` names and the file lacks. For a table this is an error. For a load it is only
+    /// a note, since the files of one load may differ in their columns.
     pub fn check_declared(
         &self,
         source: &str,

@@ -1,9 +1,9 @@
-//! Tells whether a column that stays text looks like amounts or dates, so that a note can name the flag that reads it.
+//! Detects that a column which stays text looks like amounts or dates, so that a note can suggest `--types`.
 
 use crate::read::spelling::amount::is_amount;
 use crate::read::spelling::date::is_date;
 
-/// Cells that are looked at. They decide only a note, so they need not be all.
+/// How many cells are examined. A sample is enough, since the outcome affects only a note.
 const SAMPLED_CELLS: u32 = 1000;
 
 #[derive(Default)]
@@ -31,7 +31,7 @@ impl Resemblance {
         self.cells += 1;
     }
 
-    /// What the cells look like, if anything.
+    /// Returns `"dates"` or `"amounts"` if every sampled cell looks like one.
     pub fn conclude(&self) -> Option<&'static str> {
         let all = |count| count > 0 && count == self.cells;
         all(self.dates).then_some("dates").or(all(self.amounts).then_some("amounts"))

@@ -14,11 +14,12 @@ use crate::read::spelling::time::TimeOfDay;
 const MILLIS_A_DAY: i128 = 86_400_000;
 const NANOS_A_SECOND: u32 = 1_000_000_000;
 
-/// What is wrong with a cell, to follow the cell's text in a message.
+/// What is wrong with a cell, worded to follow the cell's text in a message: `is not a date`.
 pub(super) type Problem = String;
 
 impl ColumnParser {
-    /// What [`Self::fixed`] gives, for the commonest types in their plain spelling.
+    /// The fast path of [`Self::fixed`], for the commonest types in their plain spelling. `None` means that the slow
+    /// path must decide.
     #[inline(always)]
     pub(super) fn plain(&self, cell: Cell, data_type: &DataType) -> Option<i64> {
         let scaled = |scale| plain::short_number(cell.text, cell.mark(self.mark))?.scaled(scale);
@@ -30,7 +31,7 @@ impl ColumnParser {
         }
     }
 
-    /// The bits of a value of a fixed-width type, sign-extended.
+    /// Parses a cell of a fixed-width type, and returns the value's bits, sign-extended.
     #[inline]
     pub(super) fn fixed(&self, cell: Cell, data_type: &DataType) -> Result<i128, Problem> {
         use DataType::*;
@@ -129,7 +130,7 @@ impl ColumnParser {
     }
 }
 
-/// The largest number of each count of digits.
+/// `NINES[n]` is the largest number of `n` digits.
 const NINES: [i128; 39] = {
     let (mut nines, mut digits) = ([0; 39], 1);
     while digits < nines.len() {

@@ -1,4 +1,4 @@
-//! How many rows of a file to take at once.
+//! Chooses how many rows to decode or copy at once, so that chunks stay near their size limit.
 
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ pub(super) fn rows_that_fit(batch: &RecordBatch) -> usize {
     rows
 }
 
-/// The size of some rows once their views are copied out.
+/// The bytes that `rows` of `array` will take once their views are copied into plain strings.
 fn copied_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
     // A view's low 32 bits are its length.
     let viewed = |views: &[u128]| views[rows.clone()].iter().map(|&view| view as u32 as usize + OFFSET_BYTES).sum();

@@ -1,4 +1,4 @@
-//! Reads parts of a file at places and lengths that the file itself gave, and which may be wrong.
+//! Reads ranges of a file whose offsets and lengths come from the file itself, and so may be wrong.
 
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
@@ -23,7 +23,7 @@ impl<'a> BoundedFile<'a> {
         Ok(self.read(start, N as u64)?.as_slice().try_into()?)
     }
 
-    /// What stands before the file's last `trailer_bytes`, which start with its length.
+    /// Reads the footer. It lies just before the file's last `trailer_bytes`, whose first four bytes are its length.
     pub fn footer(&self, trailer_bytes: u64) -> Result<Vec<u8>, Failure> {
         let trailer = self.size.checked_sub(trailer_bytes).ok_or(CUT_SHORT)?;
         let length = u32::from_le_bytes(self.array(trailer)?).into();

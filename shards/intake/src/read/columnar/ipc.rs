@@ -47,7 +47,8 @@ pub(super) fn open(source: &SourceFile, notes: &mut Notes) -> Result<OpenFile, I
     opened.map_err(|reason| unreadable(&source.name, NAME, &reason))?
 }
 
-/// Whether rows of this type can share values that no view stands for, so that a small batch may decode to any size.
+/// Whether rows of this type can share large values that cannot be decoded as views. A small batch of such a type could
+/// expand to any size.
 fn is_unbounded(data_type: &DataType) -> bool {
     use DataType::*;
     let is_large = |shared: &DataType| match shared {

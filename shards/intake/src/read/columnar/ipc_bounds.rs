@@ -1,6 +1,7 @@
 //! Checks the lengths in Arrow IPC, and counts its rows.
 //!
-//! The library allocates whatever a length asks for, and a failed allocation ends the process, which nothing can catch.
+//! The `arrow` crate allocates whatever a length in the file asks for, and a failed allocation aborts the process. So
+//! the lengths are checked before the crate sees them.
 
 use arrow::ipc::{root_as_footer, root_as_message};
 
@@ -10,12 +11,12 @@ use crate::read::format::ARROW_MESSAGE_MAGIC;
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
-/// The footer's length, and `ARROW1`.
+/// The end of an Arrow file: the footer's length, and then `ARROW1`.
 const TRAILER_BYTES: u64 = 10;
 
 pub(super) struct Extent {
     pub rows: u64,
-    /// It has a footer or an end marker, so no batch is missing.
+    /// Whether the data ends with a footer or an end marker, which shows that no batch is missing.
     pub is_closed: bool,
 }
 
@@ -26,7 +27,7 @@ pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
     {
         (position, rows) = (message.end, rows.saturating_add(message.rows));
     }
-    // The library would stop at the end marker, and so drop the rows of a second stream.
+    // The `arrow` crate would stop at the end marker, and silently drop the rows of a second stream.
     if bytes.size - position > 8 {
         return Err("more follows the end of the stream".into());
     }
@@ -58,7 +59,7 @@ struct Message {
     rows: u64,
 }
 
-/// The message at `start`, unless the end marker is there.
+/// Checks the message at `start`. Returns `None` for the end marker.
 fn check_message(bytes: &BoundedFile, start: u64) -> Result<Option<Message>, Failure> {
     let start = if bytes.array::<4>(start)? == ARROW_MESSAGE_MAGIC { start + 4 } else { start };
     let length = u64::from(u32::from_le_bytes(bytes.array(start)?));
@@ -80,7 +81,7 @@ fn check_message(bytes: &BoundedFile, start: u64) -> Result<Option<Message>, Fai
     if size > MAX_ARROW_BATCH_BYTES {
         return Err(format!("a record batch is past the limit of {MAX_ARROW_BATCH_BYTES} bytes").into());
     }
-    // Nulls and runs take no bytes in the file, but do once they are decoded.
+    // Null columns and run-end encoded values take almost no bytes in the file, but do once they are decoded.
     let values = batch.and_then(|batch| batch.nodes()).into_iter().flatten().map(|node| node.length().unsigned_abs());
     if values.fold(0, u64::saturating_add).max(rows) > MAX_ARROW_BATCH_VALUES {
         return Err(format!("a record batch is past the limit of {MAX_ARROW_BATCH_VALUES} values").into());

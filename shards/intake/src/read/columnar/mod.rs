@@ -1,7 +1,8 @@
 //! Parquet and Arrow IPC, which keep their own types.
 //!
-//! Neither says how large its rows are: a long string in a dictionary is stored once, however many rows hold it. So
-//! strings are decoded as views, which share the dictionary, and are copied out only a chunk's worth at a time.
+//! Neither format says how large its rows are once decoded: a long string in a dictionary is stored once, however many
+//! rows hold it. So strings are decoded as Arrow views, which share the dictionary, and are copied out one chunk at a
+//! time.
 
 mod batch_size;
 mod bounded;
@@ -29,10 +30,10 @@ use crate::{Chunk, IntakeError, Places};
 
 /// A file whose schema has been read.
 struct OpenFile {
-    /// Of chunks.
+    /// The schema of the chunks.
     schema: SchemaRef,
     total_rows: u64,
-    /// With their strings as views.
+    /// The decoded batches, whose strings are views.
     batches: Box<dyn Iterator<Item = Result<RecordBatch, Failure>> + Send>,
 }
 
@@ -98,7 +99,7 @@ impl Decoder for Columnar {
     }
 }
 
-/// The first rows, in buffers that hold nothing else. A slice would keep all the elements of its lists.
+/// Copies the first `rows` rows into buffers of their own. A slice would keep every element of the batch's lists alive.
 fn copy_out(decoded: &RecordBatch, rows: usize, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     let indices = UInt32Array::from_iter_values(0..rows as u32);
     let arrays = decoded.columns().iter().zip(schema.fields()).map(|(array, field)| {

@@ -77,7 +77,8 @@ fn chunk_schema(file: &ArrowReaderMetadata) -> SchemaRef {
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
 
-/// The first column of intervals, whose months the library would drop without a word.
+/// The name of the first interval column. Such a column is refused, because the `parquet` crate would silently drop its
+/// months.
 fn interval_column(file: &ArrowReaderMetadata) -> Option<String> {
     let columns = file.parquet_schema().columns();
     columns

@@ -1,14 +1,14 @@
 //! Checks the counts and the nesting in a Parquet footer, which is a struct in Thrift's compact protocol.
 //!
-//! The library reserves room for as many row groups and children as a footer claims, and recurses as deep as its schema
-//! goes. A failed allocation or a full stack ends the process.
+//! The `parquet` crate reserves memory for as many row groups and children as a footer claims, and recurses as deep as
+//! the schema goes. A failed allocation or a stack overflow aborts the process, so the footer is checked first.
 
 use super::bounded::{BoundedFile, CUT_SHORT};
 use crate::limits::MAX_PARQUET_DEPTH;
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
-/// The footer's length, and `PAR1`.
+/// The end of a Parquet file: the footer's length, and then `PAR1`.
 const TRAILER_BYTES: u64 = 8;
 
 /// More levels of structs and lists than the format defines.
@@ -45,7 +45,7 @@ pub(super) fn check(file: &Handle) -> Result<(), Failure> {
     })
 }
 
-/// The schema is a tree, listed parents first.
+/// Checks the depth and the child counts of the schema, which is a tree listed in pre-order.
 fn check_schema(thrift: &mut Thrift) -> Result<(), Failure> {
     let (count, _) = thrift.list()?;
     // For each group that is open, how many of its children are still to come.
@@ -99,7 +99,7 @@ impl Thrift<'_> {
     fn list(&mut self) -> Result<(u64, u8), Failure> {
         let head = self.byte()?;
         let count = if head >> 4 == 0xf { self.unsigned()? } else { u64::from(head >> 4) };
-        // A boolean field is all in its kind, but a boolean element takes a byte.
+        // A boolean field stores its value in its kind, but a boolean in a list takes a byte.
         Ok((count, if matches!(head & 0xf, TRUE | FALSE) { BYTE } else { head & 0xf }))
     }
 

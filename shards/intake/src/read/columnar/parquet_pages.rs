@@ -1,4 +1,5 @@
-//! Hands the pages of a row group to the library, which reserves room for as many values as a dictionary claims.
+//! Checks each dictionary page before the `parquet` crate decodes it. The crate reserves memory for as many values as a
+//! page claims, and a damaged page can claim billions.
 
 use std::iter::{Once, once};
 use std::sync::Arc;
@@ -53,7 +54,7 @@ struct CheckedPages(SerializedPageReader<Handle>);
 impl PageReader for CheckedPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
         match self.0.get_next_page()? {
-            // Every value takes a byte or more, but for the two booleans.
+            // Every value takes at least a byte, except that a dictionary of booleans fits two values in one.
             Some(Page::DictionaryPage { buf, num_values, .. }) if num_values as usize > buf.len() + 1 => {
                 Err(ParquetError::General("a dictionary claims more values than it holds".to_owned()))
             }

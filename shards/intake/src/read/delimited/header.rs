@@ -1,4 +1,8 @@
-//! Tells which row is the header, or that there is none, and names the columns.
+//! Finds which row of the sample is the header, if any is, and names the columns.
+//!
+//! People put titles, comments and summaries above a table. The data's width is measured on the later rows, and a row
+//! is *full* if it is about that wide. The header is usually the first full row, provided it holds no numbers or dates.
+//! The *margin* is the number of empty columns to the left of the table.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,7 +10,7 @@ use super::sample::{SampleRow, commonest};
 use crate::error::quoted;
 use crate::read::notes::Notes;
 
-/// Rows of summary that may stand above a header and be as wide as the data.
+/// How far down a header is sought when full rows of summary stand above it.
 const SUMMARY_ROWS: usize = 30;
 
 /// Where a table starts among the sample's rows. What is above it is skipped.
@@ -18,7 +22,7 @@ pub(super) enum Start {
     Unclear(usize),
 }
 
-/// `expects` knows names that only a header would hold.
+/// Finds where the table starts. `expects` recognises the column names that the caller knows, which mark a header.
 pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start {
     let hashed = rows.iter().take_while(|row| row.starts_with_hash()).count();
     let width = data_width(if hashed < rows.len() { &rows[hashed..] } else { rows });
@@ -41,7 +45,8 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
         return if rows.get(top).is_some_and(is_names) { Start::Header(top) } else { Start::Data(top) };
     };
 
-    // A header that is too narrow must be refused, not skipped with the first row of data in its place.
+    // A header with too few cells must still be found, so that the file is refused. Skipping it as a title would turn
+    // the first row of data into the header.
     let narrow_header = |index: &usize| rows[*index].filled() > 1 && is_names(&rows[*index]);
     if is_expected(&rows[full]) && (is_names(&rows[full]) || rows[full].used_width() >= width) {
         return Start::Header(full);
@@ -67,7 +72,7 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
     }
 }
 
-/// How far rows of data reach. It is judged from the later rows, since titles may outnumber the data.
+/// How many columns the data uses. Only the later half of the sample counts, since titles may outnumber the data.
 fn data_width(rows: &[SampleRow]) -> usize {
     let tail = &rows[rows.len() / 2..];
     let (used_width, _) = commonest(tail.iter().map(SampleRow::used_width));
@@ -111,7 +116,7 @@ pub(super) fn distinct_names(cells: &[String]) -> Vec<String> {
     cells.iter().enumerate().map(name).collect()
 }
 
-/// Notes the columns that do not go by what the header says.
+/// Notes the columns whose names differ from the header's, because those were blank or repeated.
 pub(super) fn note_renamed(cells: &[String], names: &[String], positions: &[usize], notes: &mut Notes) {
     let renamed = positions.iter().filter(|at| cells.get(**at).is_some_and(|cell| *cell != names[**at]));
     let listed = renamed.map(|at| format!("column {} as {}", at + 1, quoted(&names[*at])));

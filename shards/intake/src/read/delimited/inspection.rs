@@ -1,4 +1,4 @@
-//! Checks every row of a delimited file, settles its columns, and notes what was irregular.
+//! The first pass over a delimited file: checks every row, resolves the column types, and notes irregular rows.
 
 use std::sync::Arc;
 
@@ -18,15 +18,15 @@ pub(super) struct Inspection {
     /// For each pick, whether the file has it.
     pub found: Vec<bool>,
     pub rows: u64,
-    /// Of their text, as the file has it, roughly.
+    /// The approximate size in the file of the rows so far.
     pub bytes: u64,
     source: Arc<str>,
     layout: Arc<Layout>,
     locale: Locale,
     profiles: Vec<ColumnProfile>,
-    /// Empty columns before the first.
+    /// How many empty columns lie to the left of the table.
     margin: usize,
-    /// The cells of the header, up to the last that is not empty.
+    /// How many cells the header has, up to the last that is not empty.
     named: usize,
     has_picks: bool,
     short: Tally,
@@ -44,7 +44,8 @@ impl Inspection {
     ) -> Result<Self, IntakeError> {
         let (source, names) = (input.source.name.clone(), &layout.names);
         request.check_declared(&source, names, true, notes)?;
-        // Spreadsheets write semicolons where the decimal mark is a comma, and a sheet's text cells are as someone typed them.
+        // A decimal comma is likely in two cases: spreadsheets separate with semicolons in countries that use one, and
+        // a sheet's text cells are as someone typed them.
         let locale = Locale::new(request.settings, layout.delimiter == b';' || input.is_sheet());
         let header = layout.header.as_deref().unwrap_or_default();
         let named = header.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
@@ -85,7 +86,7 @@ impl Inspection {
         })
     }
 
-    /// Takes rows until it has seen at least `enough`. Returns whether the file has ended.
+    /// Inspects rows until at least `enough` have been seen. Returns whether the file has ended.
     pub fn take(&mut self, rows: &mut RowReader, enough: u64) -> Result<bool, IntakeError> {
         while self.rows < enough {
             if !rows.advance()? {
@@ -97,7 +98,7 @@ impl Inspection {
         Ok(false)
     }
 
-    /// Takes the current row.
+    /// Inspects the reader's current row.
     pub fn take_row(&mut self, rows: &RowReader) -> Result<(), IntakeError> {
         let (row, width) = (&rows.row, self.layout.names.len());
         if row.overflows(width) {
@@ -111,7 +112,7 @@ impl Inspection {
             let Some(mut cell) = row.cell(*position) else { continue };
             if cell.is_padded() {
                 self.padded.add(row.line);
-                // Only a column of text can keep the spaces, so they have no say in the type.
+                // Only a text column can keep the spaces, so they are ignored when the type is inferred.
                 cell.text = cell.text.trim();
             }
             if let Some(cell) = rows.value(cell).filter(|cell| !cell.text.is_empty()) {
@@ -134,7 +135,7 @@ impl Inspection {
         Ok(())
     }
 
-    /// Counts the rows that may be no data, by what they say.
+    /// Counts the row if it may not be data: if it repeats the header, or if its first text is a word like "total".
     #[inline]
     fn observe_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
         if !self.header().is_empty() && cells.clone().take(self.named).eq(&self.header()[..self.named]) {
@@ -149,10 +150,11 @@ impl Inspection {
         self.layout.header.as_deref().unwrap_or_default()
     }
 
-    /// The columns, if the rows so far are all. They are the first of [`Self::positions`]. `empty` rows were skipped.
+    /// Resolves the columns as if the file ended here. They match the first entries of [`Self::positions`], since empty
+    /// trailing columns are dropped. `empty` counts the blank rows that the reader skipped.
     pub fn resolve(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<ColumnParser>, IntakeError> {
         let mut profiles = &self.profiles[..];
-        // These come of a separator at the end of each row.
+        // A separator at the end of each row makes an unnamed, empty last column. Drop such columns.
         while !self.has_picks
             && self.margin + profiles.len() > self.named.max(1)
             && let [others @ .., last] = profiles
@@ -185,7 +187,8 @@ fn says_total(label: &str) -> bool {
     WORDS.iter().any(|word| word.eq_ignore_ascii_case(label))
 }
 
-/// How many columns are empty from top to bottom, of the first `unnamed`, whose header is blank.
+/// Counts the leading columns that are empty in every row. Only the first `unnamed` columns, whose header cells are
+/// blank, can be.
 fn margin(start: &dyn Fn() -> Result<RowReader, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
     if unnamed > 0 {
         let mut rows = start()?;

@@ -9,7 +9,7 @@ use crate::error::quoted;
 use crate::read::column::ReadRequest;
 use crate::read::notes::Notes;
 
-/// Columns in which only an export holds ids.
+/// Id columns under the names that only an export uses.
 const EXPORTED_IDS: [&str; 3] = ["artifact_id", "from_node", "to_node"];
 
 pub(super) struct Layout {
@@ -17,11 +17,12 @@ pub(super) struct Layout {
     /// The header's cells without their padding, if there is a header.
     pub header: Option<Vec<String>>,
     pub names: Vec<String>,
-    /// Where the data starts.
+    /// The line on which the data starts.
     pub first_line: u64,
-    /// Spaces around a cell are part of it, because the file may be an export, which does not quote them.
+    /// Whether spaces around a cell are part of its value. They are if the file may be an export, which does not quote
+    /// them.
     pub keeps_spaces: bool,
-    /// `""` is empty text and not a null, as in an export.
+    /// Whether `""` is empty text and not a null, as in an export.
     pub keeps_empty_text: bool,
 }
 
@@ -161,7 +162,7 @@ fn has_exported_ids(header: &SampleRow) -> bool {
     header.row.cells().any(|cell| EXPORTED_IDS.contains(&cell.text))
 }
 
-/// A row for a message. The text of a sheet's row is not what its author sees.
+/// Formats a row for a message. A sheet's row is shown as its cells, since its author never saw the CSV form.
 fn shown(row: &SampleRow, input: TextInput) -> String {
     if !input.is_sheet() {
         return quoted(row.text);
@@ -169,7 +170,8 @@ fn shown(row: &SampleRow, input: TextInput) -> String {
     quoted(&row.row.cells().filter(|cell| !cell.is_blank()).map(|cell| cell.text).collect::<Vec<_>>().join(" "))
 }
 
-/// Whether spaces are the file's layout: the header has them, or all the cells after the first column do.
+/// Whether the file pads its cells with spaces for alignment: either the header is padded, or every cell after the
+/// first column is.
 fn is_padded(header: &SampleRow, data: &[SampleRow]) -> bool {
     if header.row.cells().any(|cell| cell.is_padded()) {
         return true;

@@ -1,8 +1,12 @@
-//! CSV and its kin, in two passes: an `inspection` checks every row and settles each column, and then chunks are built.
-//! A caller that can start again may have the two at once, on the columns that the first rows suggest.
+//! CSV, TSV and other delimited text.
 //!
-//! Before either, `layout` reads a `sample` of the first lines to find the `separator` and the `header`. Both take
-//! `plain` rows many at a time and a column at a time, and any other `row` by itself.
+//! First, `layout` reads a `sample` of the first lines to find the `separator` and the `header`. Then the rows are read
+//! twice. The first pass, `inspection`, checks every row and resolves each column's type. The second builds chunks.
+//!
+//! With `ReadOptions::one_pass`, the types come from the first rows alone (the *trial*), and the inspection runs while
+//! the chunks are built. If it ends with other types than the trial, the read fails and the caller starts again.
+//!
+//! Both passes get their rows from `reader`. It splits `plain` rows in bulk, and any other `row` by itself.
 
 mod header;
 mod inspection;
@@ -29,14 +33,15 @@ use super::source::SourceFile;
 use super::text::Text;
 use crate::{Chunk, IntakeError};
 
-/// Rows that suggest the columns of a file that is read in one pass.
+/// How many rows decide the column types of a file that is read in one pass.
 const TRIAL_ROWS: u64 = 4096;
 
 #[derive(Clone, Copy)]
 pub(super) struct TextInput<'a> {
     pub source: &'a SourceFile,
     pub encoding: &'static Encoding,
-    /// The number of columns, if the text is a sheet written out. Then only its text cells are in quotes.
+    /// The number of columns, if the text is a workbook's sheet converted to CSV. In such text, only text cells are
+    /// quoted.
     pub sheet_width: Option<usize>,
 }
 
@@ -58,12 +63,12 @@ pub(super) struct Delimited {
     found: Vec<bool>,
     columns: Vec<ColumnParser>,
     schema: SchemaRef,
-    /// An estimate, while there is an inspection.
+    /// Exact after a first pass, and an estimate for a file that is read in one pass.
     total_rows: u64,
     rows_read: u64,
     /// The current row did not fit the last chunk.
     row_is_pending: bool,
-    /// Of a file that is read in one pass.
+    /// The inspection that runs alongside, if the file is read in one pass.
     inspection: Option<Inspection>,
 }
 

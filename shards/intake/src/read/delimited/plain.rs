@@ -1,4 +1,4 @@
-//! Splits many rows at once, for as long as they are as a program would write them.
+//! The fast path of splitting: many rows at once, for as long as they are *plain*.
 //!
 //! A row is plain if it has no quote, ends in LF or CRLF, has exactly the header's number of cells, has no spaces around
 //! any, and is not blank. Such a row has nothing to unquote, trim, note or refuse, so its cells are slices of the text.
@@ -19,7 +19,7 @@ pub(super) struct Shape {
 
 /// Consecutive plain rows.
 pub(super) struct PlainRows<'a> {
-    /// The line of the first.
+    /// The line of the first row.
     pub first_line: u64,
     text: &'a str,
     /// Where each cell starts and ends, row after row.
@@ -58,11 +58,12 @@ impl<'a> PlainRows<'a> {
     }
 }
 
-/// Puts in `cells` those of the plain rows that `text` starts with, up to `most_rows`. Returns the length of their text.
+/// Splits the plain rows at the start of `text`, up to `most_rows` of them, and stores each cell's start and end in
+/// `cells`. Returns how many bytes those rows take.
 pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<[usize; 2]>) -> usize {
     cells.clear();
     let (bytes, most_cells) = (text.as_bytes(), most_rows.saturating_mul(shape.width));
-    // The cells and the bytes of the rows that are complete.
+    // `kept` cells and `taken` bytes belong to complete rows. `start` is where the current cell starts.
     let (mut kept, mut taken, mut start) = (0, 0, 0);
     'text: for (offset, lanes) in (0..).step_by(LANES).zip(bytes.as_chunks().0) {
         let mut found = special_bytes(lanes, shape.delimiter);

@@ -1,4 +1,4 @@
-//! The rows of data of a delimited file, once its layout is known.
+//! Reads the data rows of a delimited file, once its layout is known.
 
 use super::TextInput;
 use super::layout::Layout;
@@ -14,7 +14,7 @@ use crate::read::spelling::trimmed;
 
 pub(super) struct RowReader {
     pub row: Row,
-    /// Rows passed over that had separators or quotes, but no text.
+    /// The skipped rows that had separators or quotes, but no text.
     pub empty: Tally,
     lines: Lines,
     delimiter: u8,
@@ -23,7 +23,7 @@ pub(super) struct RowReader {
     pub is_sheet: bool,
     keeps_spaces: bool,
     keeps_empty_text: bool,
-    /// Where the cells of the last plain rows are.
+    /// The start and end of each cell of the latest plain rows.
     plain_cells: Vec<[usize; 2]>,
 }
 
@@ -45,12 +45,12 @@ impl RowReader {
         })
     }
 
-    /// The bytes that the next plain rows may take at most.
+    /// An upper bound on the bytes that the next call of [`Self::plain`] consumes.
     pub fn bytes_ahead(&self) -> usize {
         self.lines.ahead().len()
     }
 
-    /// Moves past the plain rows that come next, if any do, up to `most`.
+    /// Consumes and returns up to `most` plain rows, or `None` if the next row is not plain.
     pub fn plain(&mut self, most: usize) -> Option<PlainRows<'_>> {
         if self.is_sheet || self.width == 0 || most == 0 {
             return None;
@@ -79,14 +79,14 @@ impl RowReader {
         Ok(false)
     }
 
-    /// Whether a blank row is as an export would write ids or texts that are only spaces.
+    /// Whether a row that looks blank is data after all: an export writes ids and texts that are only spaces this way.
     fn holds_spaces_as_text(&self) -> bool {
         let is_text = |cell: RawCell| (cell.quoted || self.row.width() == self.width) && self.value(cell).is_some();
         self.row.cells().any(is_text)
     }
 
     fn read_row(&mut self) -> Result<(), IntakeError> {
-        // A sheet's rows keep their numbers, whatever line breaks their cells hold.
+        // A sheet is numbered by rows and not by lines, since its cells may hold line breaks.
         self.row.start(if self.is_sheet { self.row.line + 1 } else { self.lines.number });
         loop {
             let (line, ending) = self.lines.current();

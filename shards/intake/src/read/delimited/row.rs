@@ -1,6 +1,7 @@
 //! Splits lines into the cells of a row, with the quoting of RFC 4180 and spaces allowed around quotes.
 //!
-//! The `csv` crate accepts any input, so one unclosed quote would swallow the rest of a file unnoticed. This refuses it.
+//! The `csv` crate is not used because it accepts any input: one unclosed quote would swallow the rest of a file
+//! unnoticed. This parser refuses such a file.
 
 use crate::limits::MAX_COLUMNS;
 use crate::read::spelling::trimmed;
@@ -9,9 +10,10 @@ const DOUBLE_QUOTES: &str = "put the whole cell in quotes, and double each quote
 
 #[derive(Clone, Default)]
 pub(super) struct Row {
-    /// The line on which it starts.
+    /// The line on which the row starts.
     pub line: u64,
-    /// The cells, unquoted, with one byte after each. So a line with no quotes is its own text.
+    /// The unquoted cells, each followed by one separating byte. A line with no quotes can therefore be copied in as it
+    /// is.
     text: String,
     /// Where each cell ends, and whether it was in quotes.
     ends: Vec<(usize, bool)>,
@@ -25,7 +27,7 @@ pub(super) struct RawCell<'a> {
 }
 
 impl RawCell<'_> {
-    /// Whether it has spaces at an end, outside any quotes.
+    /// Whether the cell is unquoted and starts or ends with a space.
     #[inline]
     pub fn is_padded(&self) -> bool {
         !self.quoted && trimmed(self.text).len() < self.text.len()
@@ -90,14 +92,18 @@ impl Row {
         }
     }
 
-    /// Takes a line as the whole row, unless it has a quote or could have too many cells.
+    /// Splits a line that has no quotes, eight bytes at a time. Returns false, with the row left empty, if the line has
+    /// a quote or could have too many cells.
+    ///
+    /// `plain::split` cannot replace this, because it stops at rows that are padded or have an unusual number of cells.
+    /// On such rows this is two to three times as fast as the loop in [`Self::add_line`].
     #[inline]
     fn split_unquoted(&mut self, line: &str, delimiter: u8) -> bool {
         if line.len() >= MAX_COLUMNS {
             return false;
         }
         self.text.push_str(line);
-        // Fills the last word. The first of these ends the last cell.
+        // Pad to a whole 8-byte word. The first padding byte stays, as the byte after the last cell.
         self.text.push_str("\n\n\n\n\n\n\n\n");
         let mut quotes = 0;
         for (start, word) in (0..).step_by(8).zip(self.text.as_bytes().as_chunks().0) {
@@ -150,12 +156,12 @@ impl Row {
         self.ends.len()
     }
 
-    /// The width without the blank cells at its end.
+    /// The number of cells, not counting blank ones at the end.
     pub fn used_width(&self) -> usize {
         self.cells().enumerate().filter(|(_, cell)| !cell.is_blank()).last().map_or(0, |(position, _)| position + 1)
     }
 
-    /// Whether it holds anything beyond `width` cells.
+    /// Whether any cell after the first `width` is not blank.
     pub fn overflows(&self, width: usize) -> bool {
         self.width() > width && self.used_width() > width
     }
@@ -170,13 +176,13 @@ impl Row {
         self.cells().all(|cell| cell.is_blank())
     }
 
-    /// Of its cells alone.
+    /// The bytes of the cells, without separators.
     pub fn text_bytes(&self) -> usize {
         self.text.len() - self.ends.len()
     }
 }
 
-/// The top bit of each byte that is `wanted`.
+/// Returns a word with the top bit set in each byte that equals `wanted`.
 #[inline]
 fn matches(word: [u8; 8], wanted: u8) -> u64 {
     const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);

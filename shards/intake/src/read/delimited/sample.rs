@@ -1,4 +1,4 @@
-//! The first lines of a file, from which its layout is told.
+//! The first lines of a file, from which its separator and header are detected.
 
 use super::row::Row;
 use crate::IntakeError;
@@ -22,7 +22,7 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    /// Starts at the first line from `from` on that is not blank.
+    /// Reads a sample that starts at line `from`, or at the next line that is not blank.
     pub fn take(mut input: Lines, from: u64, sheet_width: Option<usize>) -> Result<Self, IntakeError> {
         let (mut sample, mut bytes, mut odd_quotes) = (Self { first: 0, lines: Vec::new(), sheet_width }, 0, false);
         while sample.lines.len() < SAMPLE_LINES
@@ -47,7 +47,7 @@ impl Sample {
         self.lines.first().map(|(line, _)| line.as_str())
     }
 
-    /// Takes off a first line like `sep=;`, and gives the separator that it names.
+    /// Removes a first line like `sep=;`, which Excel understands, and returns the separator that it names.
     pub fn take_separator_line(&mut self) -> Option<u8> {
         let line = self.first_line()?.trim_start_matches('"').as_bytes();
         let (word, rest) = line.split_at_checked("sep=".len())?;
@@ -61,7 +61,8 @@ impl Sample {
         })
     }
 
-    /// The rows that are not blank. A line whose quotes are broken is one cell, since it may be only a title.
+    /// Splits the sample at `delimiter`, leaving out blank rows. A line with broken quotes counts as one cell, since it
+    /// may be only a title.
     pub fn rows(&self, delimiter: u8) -> Vec<SampleRow<'_>> {
         let (mut rows, mut position, mut number, mut after_gap) = (Vec::new(), 0, self.first, false);
         while let Some((first, _)) = self.lines.get(position) {
@@ -91,12 +92,12 @@ impl Sample {
 
 pub(super) struct SampleRow<'a> {
     pub row: Row,
-    /// Its first line, as written.
+    /// The row's first line, as written.
     pub text: &'a str,
     pub next_line: u64,
-    /// A blank row is right above it.
+    /// Whether a blank row is right above this one.
     pub after_gap: bool,
-    /// Why it cannot be split.
+    /// Why the row cannot be split, if its quotes are broken.
     pub problem: Option<String>,
 }
 
@@ -113,7 +114,7 @@ impl SampleRow<'_> {
         if self.problem.is_some() { 1 } else { self.row.cells().filter(|cell| !cell.is_blank()).count() }
     }
 
-    /// How many blank cells it starts with.
+    /// How many blank cells the row starts with.
     pub fn indent(&self) -> usize {
         self.row.cells().take_while(|cell| cell.is_blank()).count()
     }

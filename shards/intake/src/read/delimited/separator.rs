@@ -1,4 +1,5 @@
-//! Tells which of comma, tab, semicolon and bar separates a file's cells.
+//! Detects which of comma, tab, semicolon and bar separates a file's cells, by splitting the sample at each and scoring
+//! the results.
 
 use super::sample::{Sample, SampleRow, commonest, is_value};
 use crate::error::quoted;
@@ -8,13 +9,13 @@ const CANDIDATES: [u8; 4] = *b",\t;|";
 /// How well one separator explains the sample.
 struct Score {
     separator: u8,
-    /// Rows that it splits into the same number of cells.
+    /// How many rows the separator splits into the commonest number of cells.
     agreeing: usize,
-    /// It splits every row alike.
+    /// Whether every row has that number of cells.
     perfect: bool,
-    /// Other candidates that it leaves in unquoted cells that are no amounts.
+    /// How many other separators remain inside unquoted cells that are not numbers, dates or times.
     strays: usize,
-    /// Every comma in the rows that agree is inside an amount or quotes.
+    /// Whether every comma in the agreeing rows is inside an amount or inside quotes.
     explains_commas: bool,
 }
 
@@ -63,12 +64,14 @@ fn score(sample: &Sample, separator: u8) -> Option<Score> {
     }
     let splits = |row: &&SampleRow| row.width() > 1;
     let (width, agreeing) = commonest(rows.iter().filter(splits).map(SampleRow::width));
-    // Titles are at the top and short rows below a header, so one or the other must be split.
+    // Rows may stay unsplit at the top (titles) or further down (short rows), but not in both places. So either the
+    // first row or at least half of the later rows must split.
     let tail = &rows[rows.len() / 2..];
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;
     }
-    // A line that opens a quote after a comma may make the lines below it, which this separator splits, one cell.
+    // An unsplit line that contains `,"` may be a comma-separated row that opens a quoted cell. The lines below, which
+    // this separator splits, would then be the inside of that cell, so commas remain a candidate.
     let (mut strays, mut explains_commas) = (0, !rows.iter().any(|row| !splits(&row) && row.text.contains(",\"")));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {
         let found = cell.text.bytes().filter(|byte| CANDIDATES.contains(byte)).count();

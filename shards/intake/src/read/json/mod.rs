@@ -1,6 +1,6 @@
-//! JSON Lines, a JSON array, and objects that span lines.
+//! Reads rows from JSON Lines, from a JSON array, or from a sequence of objects that span lines.
 //!
-//! `records` finds the rows. A load takes their values as `raw` JSON, and a table has them `typed`.
+//! `records` finds the rows. For a load, `raw` keeps each value as JSON text. For a table, `typed` infers column types.
 
 mod keys;
 mod raw;

@@ -14,11 +14,11 @@ use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
 use crate::read::Decoder;
 use crate::{Chunk, IntakeError, Places};
 
-/// An offset and a validity bit, which a null takes too.
+/// The bytes of a cell's offset and validity bit, which even a null takes.
 const CELL_OVERHEAD_BYTES: usize = 5;
 
-/// Columns that a chunk may have beyond twice its widest line. Without a bound, lines whose keys all differ would give
-/// chunks of almost nothing but nulls.
+/// A chunk may have twice as many columns as its widest row, plus this many. Without a bound, rows whose keys all
+/// differ would give chunks of almost nothing but nulls.
 const SPARE_COLUMNS: usize = 128;
 
 pub(in crate::read) struct RawJson {
@@ -60,7 +60,8 @@ impl Decoder for RawJson {
     }
 }
 
-/// A chunk being built. A column gets its nulls only when its key is next seen, so a line costs what its own keys do.
+/// A chunk being built. A column is padded with nulls only when its key is next seen, so the work for a row depends on
+/// its own keys and not on the number of columns.
 #[derive(Default)]
 struct RawChunkBuilder {
     keys: Keys,
@@ -68,7 +69,7 @@ struct RawChunkBuilder {
     columns: Vec<StringBuilder>,
     lines: Vec<u64>,
     widest_line: usize,
-    /// Of keys and values.
+    /// The bytes of all keys and values so far.
     text_bytes: usize,
 }
 

@@ -15,7 +15,7 @@ use crate::{IntakeError, json};
 
 pub(super) type Member<'a> = (Cow<'a, str>, &'a str);
 
-/// What sets one row apart from the next.
+/// How a file separates its rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::read) enum Framing {
     Lines,

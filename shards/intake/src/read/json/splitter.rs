@@ -13,7 +13,7 @@ enum Next {
     Element,
     CommaOrEnd,
     Nothing,
-    /// There is no array.
+    /// The next object, in a file that is a sequence of objects with no array around them.
     Object,
 }
 
@@ -109,7 +109,7 @@ impl ValueSplitter {
         self.position += 1;
     }
 
-    /// Whether any text is left.
+    /// Reads another block if the current one is used up. Returns false at the end of the file.
     fn fill(&mut self) -> Result<bool, IntakeError> {
         if self.position < self.block.len() {
             return Ok(true);

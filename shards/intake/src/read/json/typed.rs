@@ -24,7 +24,7 @@ pub(in crate::read) struct TypedJson {
 }
 
 impl TypedJson {
-    /// `start` gives the records from the first one on.
+    /// Makes the first pass. Each call of `start` opens the file at its first row.
     pub fn open(
         start: impl Fn() -> Result<Records, IntakeError>,
         request: &ReadRequest,
@@ -97,7 +97,7 @@ impl Decoder for TypedJson {
     }
 }
 
-/// The text of a string, the JSON of any other value, and nothing for a null.
+/// Turns a JSON value into a cell: the contents of a string, the JSON text of any other value, and `None` for a null.
 fn unwrapped<'a>(records: &Records, key: &str, value: &'a str) -> Result<Option<(Cow<'a, str>, Origin)>, IntakeError> {
     Ok(match value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
         None => (value != "null").then_some((value.into(), Origin::Json)),

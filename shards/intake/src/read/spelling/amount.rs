@@ -6,13 +6,14 @@ use super::number::{DecimalMark, Number, all_digits};
 
 const SYMBOLS: &str = "$€£¥₹₽₩₪₺₫₴₦₱฿₿￥円元";
 
-/// A list, because any three capitals would also pass `MIO` or `PCT`, which change the size of the number.
+/// The currency codes and abbreviations that may stand beside an amount. Accepting any three capitals would also accept
+/// `MIO` or `PCT`, which change the number's magnitude.
 const CURRENCIES: &str = "AED ARS AUD BDT BGN BHD BRL BTC CAD CHF CLP CNH CNY COP CZK DKK EGP ETH EUR GBP GHS HKD HUF IDR \
     ILS INR ISK JPY KES KRW KWD KZT LKR MAD MXN MYR NGN NOK NZD OMR PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB \
     TRY TWD TZS UAH UGX USD USDT VND XAF XOF ZAR A$ AU$ C$ CA$ HK$ MX$ NT$ NZ$ R$ S$ US$ Fr. Fr SFr. kr. kr Kr. Kr Kč zł \
     Ft lei R Rs. Rs Rp RM TL руб.";
 
-/// An amount whose decimal mark is still open.
+/// An amount split into its parts, before its decimal mark is known.
 #[derive(Debug)]
 pub(in crate::read) struct Amount<'a> {
     negative: bool,
@@ -20,12 +21,12 @@ pub(in crate::read) struct Amount<'a> {
     figures: &'a str,
     exponent: i16,
     pub currency: Option<&'a str>,
-    /// Its sign is the letters CR or DR.
+    /// Whether the sign is written as `CR` or `DR`.
     pub lettered: bool,
 }
 
 impl<'a> Amount<'a> {
-    /// Sets apart what stands around the digits. A credit is negative, as in debit minus credit.
+    /// Separates the digits from the sign and the currency around them. A credit is negative, as in debit minus credit.
     pub fn parse(cell: &'a str) -> Option<Self> {
         let first = cell.find(|c: char| c.is_ascii_digit())?;
         let end = cell.rfind(|c: char| c.is_ascii_digit())? + 1;
@@ -41,7 +42,7 @@ impl<'a> Amount<'a> {
         let (mut signs, mut brackets) = (0, [0, 0]);
         let after = if &cell[end..] == "." { "" } else { &cell[end..] };
         for (side, mut rest) in [&cell[..start], after].into_iter().enumerate() {
-            // `12.-` is a whole price in several countries, and a negative one in some ledgers.
+            // `12.-` is ambiguous: a whole price in several countries, and a negative one in some ledgers.
             if rest.starts_with(['.', ',']) {
                 return None;
             }
@@ -75,7 +76,7 @@ impl<'a> Amount<'a> {
         (signs <= 1 && brackets[0] == brackets[1]).then_some(amount)
     }
 
-    /// The value if `mark` is the decimal mark, unless that misplaces a separator.
+    /// The value when `mark` is the decimal mark, or `None` if the thousands separators are then in the wrong places.
     pub fn read(&self, mark: DecimalMark) -> Option<Number<'a>> {
         let (whole, fraction) = self.figures.split_once(mark.character()).unwrap_or((self.figures, ""));
         let whole = all_digits(fraction).then(|| ungrouped(whole))??;
@@ -104,7 +105,8 @@ fn is_currency(token: &str) -> bool {
     (token.chars().count() == 1 && SYMBOLS.contains(token)) || CURRENCIES.split(' ').any(|known| known == token)
 }
 
-/// The digits of a whole part that is grouped in threes, in the Indian way, or not at all.
+/// Removes the thousands separators from the digits before the decimal mark. The groups must be of three digits, or
+/// Indian (`12,34,567`).
 fn ungrouped(whole: &str) -> Option<Cow<'_, str>> {
     let Some(separator) = whole.chars().find(|c| !c.is_ascii_digit()) else { return Some(whole.into()) };
     let groups: Vec<_> = whole.split(separator).collect();

@@ -45,7 +45,7 @@ impl ParsedDate {
         self.clock.is_some_and(|clock| clock.offset.is_some())
     }
 
-    /// In UTC if it has a zone.
+    /// The date and time, converted to UTC if there is a zone.
     pub fn instant(&self) -> Option<NaiveDateTime> {
         let clock = self.clock.unwrap_or_default();
         self.date.and_time(clock.time).checked_sub_signed(clock.offset.unwrap_or_default())
@@ -57,7 +57,8 @@ impl ParsedDate {
 pub(in crate::read) struct DateFormat {
     order: DateOrder,
     pattern: Option<Vec<Item<'static>>>,
-    /// The user gave it, which allows forms that are too doubtful to find unaided.
+    /// Whether the format comes from `--date-format`. That allows forms, such as `240131`, that are too ambiguous to
+    /// detect.
     given: bool,
 }
 
@@ -94,7 +95,8 @@ impl DateFormat {
         self.pattern.is_some()
     }
 
-    /// One format serves every column of a file, so a date that can mean only one thing is read whatever the format.
+    /// Parses a cell. One `--date-format` applies to every column of a file, so an unambiguous date, such as an ISO
+    /// one, is accepted even if it does not match the format.
     pub fn read(&self, cell: &str) -> Option<ParsedDate> {
         let iso = || plain::date(cell).map(|date| ParsedDate { date, clock: None, short_year: false });
         self.by_pattern(cell).or_else(iso).or_else(|| {
@@ -154,7 +156,7 @@ impl DateFormat {
             DateOrder::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
             _ => year_first(),
         };
-        // `20110105` is not a day in the year 105, nor `01021012` one in the year 102.
+        // Reject very early years: `20110105` is not a day in the year 105, nor `01021012` one in the year 102.
         let likely = |(date, _): &(NaiveDate, bool)| date.year() >= 1400;
         as_given.filter(likely).or_else(|| year_first().filter(|found| year == 4 && likely(found)))
     }
@@ -181,7 +183,7 @@ fn split_time(cell: &str) -> Option<(&str, Option<TimeOfDay>)> {
     Some((day.strip_suffix('T').unwrap_or(day).trim_end_matches([' ', ',']), Some(clock)))
 }
 
-/// The runs of digits, and the month if it is named.
+/// Splits a date into its numbers, and its month if that is written as a name.
 fn parts(text: &str) -> Option<(Vec<&str>, Option<u32>)> {
     let (mut numbers, mut month, mut rest) = (Vec::new(), None, text);
     while let Some(first) = rest.chars().next() {

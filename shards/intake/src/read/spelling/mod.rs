@@ -1,7 +1,8 @@
-//! What the text of one cell says. Nothing here sees a file or a column.
+//! Parses the text of one cell. Nothing here sees a file or a column.
 //!
-//! `plain` holds the strict forms from which a type may be inferred. The others read what people write, for columns
-//! whose type is known.
+//! A *spelling* is one way to write a value: `1234.5`, `1.234,50 €` and `1,234.50 DR` all spell one amount. `plain`
+//! accepts only the strict spellings, from which a type may be inferred. The other modules accept what people write,
+//! and are used for columns whose type is declared.
 
 pub(super) mod amount;
 pub(super) mod date;
@@ -10,7 +11,7 @@ pub(super) mod number;
 pub(super) mod plain;
 pub(super) mod time;
 
-/// As [`str::trim`], but quick for the usual cell, which has nothing to lose.
+/// The same as [`str::trim`], but faster for the usual cell, which has no spaces at its ends.
 #[inline]
 pub(super) fn trimmed(text: &str) -> &str {
     match text.as_bytes() {

@@ -13,6 +13,7 @@ pub(in crate::read) enum DecimalMark {
 impl DecimalMark {
     pub const ALL: [Self; 2] = [Self::Point, Self::Comma];
 
+    /// The mark as it is written.
     pub fn character(self) -> char {
         match self {
             Self::Point => '.',

@@ -1,10 +1,12 @@
-//! The spellings that make a cell plainly a number, a boolean, a date or a timestamp. None depends on a locale.
+//! The *plain* spellings of numbers, booleans, dates and timestamps: the strict forms that programs write, from which a
+//! column's type may be inferred. None depends on a locale.
 
 use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 
 use super::number::{DecimalMark, Number, all_digits, split_digits};
 
-/// A leading zero or plus sign marks a code or a phone number, and an exponent may be a hash, so none is a number.
+/// Parses a plain number. A leading zero or plus sign suggests a code or a phone number, and `1e5` may be part of a
+/// hash, so these are not plain.
 #[inline]
 pub(in crate::read) fn number(cell: &str, mark: DecimalMark) -> Option<Number<'_>> {
     let unsigned = cell.strip_prefix('-');
@@ -21,7 +23,7 @@ pub(in crate::read) fn number(cell: &str, mark: DecimalMark) -> Option<Number<'_
 /// A plain number of at most 18 digits.
 #[derive(Clone, Copy)]
 pub(in crate::read) struct ShortNumber {
-    /// Its value without its mark.
+    /// The digits as an integer, ignoring the decimal mark.
     digits: i64,
     pub places: usize,
 }
@@ -35,7 +37,8 @@ impl ShortNumber {
     }
 }
 
-/// As [`number`], but in one pass, and only if it is short.
+/// The fast path of [`number`], for at most 18 digits. It is kept apart because it runs for every numeric cell, and
+/// both validates and converts in one pass with 64-bit arithmetic. A property test keeps the two in agreement.
 #[inline(always)]
 pub(in crate::read) fn short_number(cell: &str, mark: DecimalMark) -> Option<ShortNumber> {
     let (bytes, mark) = (cell.as_bytes(), mark.character() as u8);
@@ -71,7 +74,7 @@ pub(in crate::read) fn date(cell: &str) -> Option<NaiveDate> {
 }
 
 pub(in crate::read) struct Timestamp {
-    /// As if in UTC when there is no zone.
+    /// A timestamp without a zone is taken to be in UTC.
     pub instant: DateTime<Utc>,
     pub zoned: bool,
 }

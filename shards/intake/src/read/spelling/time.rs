@@ -1,4 +1,4 @@
-//! Times of day, on either clock and with or without a zone.
+//! Times of day, on the 12-hour or 24-hour clock, with or without a zone.
 
 use chrono::{NaiveTime, TimeDelta};
 
@@ -8,7 +8,7 @@ use super::plain;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::read) struct TimeOfDay {
     pub time: NaiveTime,
-    /// How far ahead of UTC it is, if it says.
+    /// The offset from UTC, if the text gives one.
     pub offset: Option<TimeDelta>,
 }
 

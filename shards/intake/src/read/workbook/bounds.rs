@@ -1,4 +1,5 @@
-//! Bounds what a workbook unpacks to, before the library holds any of it. The sizes that a zip states prove nothing.
+//! Limits the decompressed size of a workbook, before `calamine` loads any of it. The bytes are counted by
+//! decompressing them, since the sizes that a zip states may be false.
 
 use std::io::{BufReader, Read};
 

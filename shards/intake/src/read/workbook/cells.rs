@@ -1,4 +1,5 @@
-//! Spells a sheet's cells as CSV: text in quotes, and numbers, booleans and dates bare and in their plain forms.
+//! Formats a sheet's cells as CSV. Text is quoted. Numbers, booleans and dates are unquoted and in their plain
+//! spellings.
 
 use std::fmt::Write;
 
@@ -9,7 +10,8 @@ const MILLIS_A_DAY: f64 = 86_400_000.0;
 /// The serial number of the year 10000.
 const END_OF_DATES: f64 = 2_958_466.0;
 
-/// The width of a format like `00000`, by which a sheet shows the leading zeros of codes that it holds as numbers.
+/// The number of digits in a format like `00000`. Sheets use such formats to show the leading zeros of codes that are
+/// stored as numbers.
 pub(super) fn code_digits(style: &Style) -> Option<u8> {
     let format = &style.number_format.as_ref()?.format_code;
     u8::try_from(format.len()).ok().filter(|_| format.bytes().all(|byte| byte == b'0'))

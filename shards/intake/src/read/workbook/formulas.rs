@@ -1,4 +1,5 @@
-//! Finds formulas that have no saved result. A library that writes a workbook leaves them for a spreadsheet to compute.
+//! Finds formulas that have no saved result. Libraries that write workbooks often leave the results for a spreadsheet
+//! program to compute.
 
 use calamine::DataRef;
 

@@ -1,4 +1,5 @@
-//! xlsx. One sheet is written out as CSV, a cell at a time, so that titles, headers and types follow the same rules.
+//! Reads xlsx workbooks. One sheet is converted to a temporary CSV file and read as delimited text, so that titles,
+//! headers and types follow the same rules in both formats.
 
 mod bounds;
 mod cells;
@@ -19,7 +20,7 @@ use crate::read::handle::Handle;
 
 type Workbook = Xlsx<BufReader<Handle>>;
 
-/// The sheet as CSV, and how many columns it has.
+/// Converts the sheet to CSV, and returns that file and its number of columns.
 pub(super) fn to_text(
     source: &SourceFile,
     settings: &Settings,

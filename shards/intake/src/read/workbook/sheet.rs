@@ -10,7 +10,7 @@ use crate::limits::{MAX_COLUMNS, MAX_UNPACKED_BYTES};
 use crate::read::notes::{Notes, Tally};
 use crate::read::panics::Failure;
 
-/// The most that the format allows.
+/// The most rows that xlsx allows.
 const SHEET_ROWS: u32 = 1 << 20;
 
 /// The least number with more digits than a spreadsheet keeps.
@@ -26,7 +26,8 @@ pub(super) fn is_empty(workbook: &mut Workbook, name: &str) -> Result<bool, Fail
     Ok(true)
 }
 
-/// Gives the number of columns. The outer error is the workbook's fault, and the inner one the machine's.
+/// Writes the sheet to `out`, and returns its number of columns. The outer error means a bad workbook, and the inner
+/// one a failure to write `out`.
 pub(super) fn write(
     workbook: &mut Workbook,
     name: &str,
@@ -70,7 +71,7 @@ pub(super) fn write(
         }
     }
     drop(reader);
-    // The library gives a cell's style or its formula, but not both in one pass.
+    // `calamine` gives a cell's style or its formula, but not both in one pass.
     if has_gaps {
         notes.count("formulas saved without a result, read as empty", formulas::uncomputed(workbook, name)?);
     }
