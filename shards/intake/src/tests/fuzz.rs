@@ -41,7 +41,8 @@ proptest! {
         is_short: bool,
     ) {
         let meant = cents.iter().map(|cents| spell(*cents, ("", '.'), "-#", "#", false)).collect::<Vec<_>>().join(",");
-        match read(&file(cents.iter().map(|cents| spell(*cents, marks, negative, currency, is_short))), ReadAs::Decimal(2)) {
+        let cells = cents.iter().map(|cents| spell(*cents, marks, negative, currency, is_short));
+        match read(&file(cells), ReadAs::Decimal(2)) {
             Ok(amounts) => prop_assert_eq!(amounts, meant),
             Err(problem) => prop_assert!(is_short && problem.contains("--decimal"), "{}", problem),
         }
@@ -61,7 +62,8 @@ proptest! {
 
     #[test]
     fn no_cell_causes_a_panic(cells in prop::collection::vec(r"([-+.,:/ '()eETZ€年\u{a0}]|[0-9]{1,21}|CR|Mar|PM|2024-02-29|23:59){0,7}", 1..3)) {
-        for read_as in [ReadAs::Any, ReadAs::Int32, ReadAs::Decimal(2), ReadAs::Decimal(18), ReadAs::Date, ReadAs::Day] {
+        use ReadAs::*;
+        for read_as in [Any, Int32, Decimal(2), Decimal(18), Date, Day] {
             let rows = read(&file(cells.iter().cloned()), read_as).map(|rows| rows.matches(',').count() + 1);
             prop_assert!(read_as == ReadAs::Any || rows.is_err() || rows == Ok(cells.len()));
         }

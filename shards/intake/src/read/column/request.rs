@@ -40,7 +40,8 @@ impl ColumnRequest {
 
     /// Whether `field` must be converted to give the declared type.
     pub fn changes(&self, field: &Field) -> bool {
-        matches!(&self.declared, Some(DeclaredType::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
+        let Some(DeclaredType::Exactly(wanted)) = &self.declared else { return false };
+        wanted != field.data_type() || holds_json(field)
     }
 }
 
