@@ -45,11 +45,39 @@ pub struct Client {
 impl Client {
     /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`. Given several addresses with
     /// commas between them, connects to the first that answers.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::Client;
+    ///
+    /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+    /// let client = Client::connect("node-1:7878,node-2:7878").await?;
+    /// println!("the newest snapshot is {}", client.status().await?.logseq);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn connect(addresses: &str) -> Result<Self, ClientError> {
         Self::connect_with(addresses, Options::default()).await
     }
 
     /// Like [`connect`](Self::connect), with a token, TLS or other retry settings.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::tonic::transport::{Certificate, ClientTlsConfig};
+    /// use backsight_client::{Client, Options};
+    ///
+    /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+    /// let authority = Certificate::from_pem(std::fs::read("ca.pem")?);
+    /// let mut options = Options::default();
+    /// options.tls = Some(ClientTlsConfig::new().ca_certificate(authority));
+    /// options.token = Some(std::env::var("BACKSIGHT_TOKEN")?.parse()?);
+    /// let client = Client::connect_with("https://node-1:7878", options).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn connect_with(addresses: &str, options: Options) -> Result<Self, ClientError> {
         let channels = endpoint::connect(addresses, options.tls.as_ref()).await?;
         let policy =
@@ -76,6 +104,25 @@ impl Client {
     }
 
     /// Starts a query, and waits until its columns are known.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::{QueryRequest, SnapshotRef};
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let mut answer = client.query(QueryRequest::sql("SELECT * FROM edges")).await?;
+    /// while let Some(batch) = answer.next_batch().await? {
+    ///     println!("{} rows", batch.num_rows());
+    /// }
+    ///
+    /// // A second query at the same snapshot sees the same data, whatever has been committed since.
+    /// let mut request = QueryRequest::sql("SELECT count(*) FROM artifacts");
+    /// request.snapshot = Some(SnapshotRef::logseq(answer.snapshot()));
+    /// let batches = client.query(request).await?.collect().await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn query(&self, request: impl Into<QueryRequest>) -> Result<Answer, ClientError> {
         let begin =
             |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.server.clone()).await };
@@ -83,6 +130,22 @@ impl Client {
     }
 
     /// Runs a query in pages of at most `page_size` rows. Each page is requested only when the stream is polled for it.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::QueryRequest;
+    /// use futures::TryStreamExt;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let mut pages = client.pages(QueryRequest::sql("SELECT * FROM artifacts"), 1000);
+    /// while let Some(page) = pages.try_next().await? {
+    ///     let rows: usize = page.batches.iter().map(|batch| batch.num_rows()).sum();
+    ///     println!("{rows} rows at snapshot {}", page.snapshot);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn pages(
         &self,
         request: impl Into<QueryRequest>,
@@ -108,6 +171,28 @@ impl Client {
     /// # Panics
     ///
     /// Outside a Tokio runtime.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use std::sync::Arc;
+    ///
+    /// use backsight_client::arrow::array::{ArrayRef, RecordBatch, StringArray};
+    /// use backsight_client::proto::LoadStart;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let text = |value: &str| Arc::new(StringArray::from(vec![value])) as ArrayRef;
+    /// let artifacts = RecordBatch::try_from_iter([("id", text("report")), ("content_file", text("report.pdf"))])?;
+    /// let edges = RecordBatch::try_from_iter([("from", text("report")), ("to", text("data"))])?;
+    ///
+    /// let mut load = client.load(LoadStart { message: "Add the report".into(), ..Default::default() });
+    /// load.content("report.pdf", tokio::fs::File::open("report.pdf").await?).await?;
+    /// load.batch(&artifacts).await?;
+    /// load.batch(&edges).await?;
+    /// println!("committed as {}", load.finish().await?.logseq);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn load(&self, start: LoadStart) -> Load {
         Load::of_records(self.clone(), start)
     }
@@ -132,6 +217,28 @@ impl Client {
     /// # Panics
     ///
     /// Outside a Tokio runtime.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use std::sync::Arc;
+    ///
+    /// use backsight_client::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+    /// use backsight_client::proto::{ImportMode, ImportStart};
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let trades = RecordBatch::try_from_iter([
+    ///     ("sym", Arc::new(StringArray::from(vec!["ABC", "XYZ"])) as ArrayRef),
+    ///     ("quantity", Arc::new(Int64Array::from(vec![100, 250]))),
+    /// ])?;
+    ///
+    /// let start = ImportStart { table: "trades".into(), mode: ImportMode::Create.into(), ..Default::default() };
+    /// let mut import = client.import(start);
+    /// import.batch(&trades).await?;
+    /// println!("imported {} rows", import.finish().await?.rows);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn import(&self, start: ImportStart) -> Import {
         Import::of_table(self.clone(), start)
     }

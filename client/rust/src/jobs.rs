@@ -114,6 +114,27 @@ impl Client {
     /// returned as an error.
     ///
     /// If the coordinating node is lost or forgets the job, the job is submitted again. It still commits only once.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::flight::{JobInput, JobRequest};
+    /// use futures::TryStreamExt;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let ledger = client.upload_file("ledger.csv", tokio::fs::File::open("ledger.csv").await?).await?;
+    /// let mut request = JobRequest { kind: "net".into(), ..Default::default() };
+    /// request.inputs.insert("ledger".into(), vec![JobInput::Upload(ledger.upload)]);
+    /// request.parameters.insert("plan".into(), std::fs::read_to_string("plan.json")?.into());
+    ///
+    /// let job = client.run_job(&request, |status| println!("{} tasks done", status.tasks_done)).await?;
+    /// let mut allocations = client.job_rows(&job.id, "allocations.parquet").await?;
+    /// while let Some(batch) = allocations.try_next().await? {
+    ///     println!("{} allocations", batch.num_rows());
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn run_job(
         &self,
         request: &JobRequest,
