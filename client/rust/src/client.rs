@@ -25,44 +25,73 @@ use tonic::{Request, Response, Status};
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Service, ServiceExt, service_fn};
 
-use crate::error::Peer;
-use crate::retry::Policy;
+use crate::error::ServerAddress;
+use crate::retry::RetryPolicy;
 use crate::{Answer, ClientError, Import, Load, Options, Page, endpoint, pages};
 
 type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>;
 
-/// A client of one node at a time. Its clones are cheap and share one connection.
+/// A connection to a Backsight cluster, which talks to one node at a time. Clones are cheap and share the connection.
 ///
-/// A call is made again if the node or its store is unavailable, and a write still lands once. A result that has begun
-/// to arrive is not asked for again.
+/// A call is retried if the node or its store is unavailable, on the next node if there are several. A retried write
+/// still commits only once. A query is not retried once its result has begun to arrive.
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
-    pub(crate) peer: Peer,
-    pub(crate) policy: Policy,
+    pub(crate) server: ServerAddress,
+    pub(crate) policy: RetryPolicy,
 }
 
 impl Client {
-    /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`, or to the first that answers of
-    /// several with commas between them.
+    /// Connects to the node at `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`. Given several addresses with
+    /// commas between them, connects to the first that answers.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::Client;
+    ///
+    /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+    /// let client = Client::connect("node-1:7878,node-2:7878").await?;
+    /// println!("the newest snapshot is {}", client.status().await?.logseq);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn connect(addresses: &str) -> Result<Self, ClientError> {
         Self::connect_with(addresses, Options::default()).await
     }
 
-    /// The same, with a token, TLS, or other patience.
+    /// Like [`connect`](Self::connect), with a token, TLS or other retry settings.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::tonic::transport::{Certificate, ClientTlsConfig};
+    /// use backsight_client::{Client, Options};
+    ///
+    /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+    /// let authority = Certificate::from_pem(std::fs::read("ca.pem")?);
+    /// let mut options = Options::default();
+    /// options.tls = Some(ClientTlsConfig::new().ca_certificate(authority));
+    /// options.token = Some(std::env::var("BACKSIGHT_TOKEN")?.parse()?);
+    /// let client = Client::connect_with("https://node-1:7878", options).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn connect_with(addresses: &str, options: Options) -> Result<Self, ClientError> {
         let channels = endpoint::connect(addresses, options.tls.as_ref()).await?;
-        let policy = Policy { retries: options.retries, first_pause: options.first_pause, moves: Arc::default() };
-        let moves = Arc::clone(&policy.moves);
+        let policy =
+            RetryPolicy { retries: options.retries, first_pause: options.first_pause, failovers: Arc::default() };
+        let failovers = Arc::clone(&policy.failovers);
         let send = move |mut request: http::Request<Body>| {
             options.token.iter().for_each(|token| token.sign(request.headers_mut()));
             (options.add_headers)(request.headers_mut());
-            channels[moves.load(Ordering::Relaxed) % channels.len()].clone().oneshot(request)
+            channels[failovers.load(Ordering::Relaxed) % channels.len()].clone().oneshot(request)
         };
-        Ok(Self { peer: Peer(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
+        Ok(Self { server: ServerAddress(Some(addresses.into())), policy, ..Self::over(service_fn(send)) })
     }
 
-    /// Calls a service directly, such as a `BacksightServiceServer` in this process. No call is made again.
+    /// Calls a service directly, such as a `BacksightServiceServer` in this process. Calls are not retried.
     #[doc(hidden)]
     pub fn over<S>(service: S) -> Self
     where
@@ -71,17 +100,52 @@ impl Client {
         S::Future: Send + 'static,
     {
         let service = service.map_err(|error: S::Error| Status::from_error(error.into()));
-        Self { transport: Transport::new(service), peer: Peer(None), policy: Policy::default() }
+        Self { transport: Transport::new(service), server: ServerAddress(None), policy: RetryPolicy::default() }
     }
 
     /// Starts a query, and waits until its columns are known.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::{QueryRequest, SnapshotRef};
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let mut answer = client.query(QueryRequest::sql("SELECT * FROM edges")).await?;
+    /// while let Some(batch) = answer.next_batch().await? {
+    ///     println!("{} rows", batch.num_rows());
+    /// }
+    ///
+    /// // A second query at the same snapshot sees the same data, whatever has been committed since.
+    /// let mut request = QueryRequest::sql("SELECT count(*) FROM artifacts");
+    /// request.snapshot = Some(SnapshotRef::logseq(answer.snapshot()));
+    /// let batches = client.query(request).await?.collect().await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn query(&self, request: impl Into<QueryRequest>) -> Result<Answer, ClientError> {
         let begin =
-            |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.peer.clone()).await };
+            |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.server.clone()).await };
         self.retrying(request.into(), begin).await
     }
 
-    /// Runs a query in pages of at most `page_size` rows, asking for each only when it is wanted.
+    /// Runs a query in pages of at most `page_size` rows. Each page is requested only when the stream is polled for it.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::QueryRequest;
+    /// use futures::TryStreamExt;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let mut pages = client.pages(QueryRequest::sql("SELECT * FROM artifacts"), 1000);
+    /// while let Some(page) = pages.try_next().await? {
+    ///     let rows: usize = page.batches.iter().map(|batch| batch.num_rows()).sum();
+    ///     println!("{rows} rows at snapshot {}", page.snapshot);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn pages(
         &self,
         request: impl Into<QueryRequest>,
@@ -107,6 +171,28 @@ impl Client {
     /// # Panics
     ///
     /// Outside a Tokio runtime.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use std::sync::Arc;
+    ///
+    /// use backsight_client::arrow::array::{ArrayRef, RecordBatch, StringArray};
+    /// use backsight_client::proto::LoadStart;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let text = |value: &str| Arc::new(StringArray::from(vec![value])) as ArrayRef;
+    /// let artifacts = RecordBatch::try_from_iter([("id", text("report")), ("content_file", text("report.pdf"))])?;
+    /// let edges = RecordBatch::try_from_iter([("from", text("report")), ("to", text("data"))])?;
+    ///
+    /// let mut load = client.load(LoadStart { message: "Add the report".into(), ..Default::default() });
+    /// load.content("report.pdf", tokio::fs::File::open("report.pdf").await?).await?;
+    /// load.batch(&artifacts).await?;
+    /// load.batch(&edges).await?;
+    /// println!("committed as {}", load.finish().await?.logseq);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn load(&self, start: LoadStart) -> Load {
         Load::of_records(self.clone(), start)
     }
@@ -131,6 +217,28 @@ impl Client {
     /// # Panics
     ///
     /// Outside a Tokio runtime.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use std::sync::Arc;
+    ///
+    /// use backsight_client::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+    /// use backsight_client::proto::{ImportMode, ImportStart};
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let trades = RecordBatch::try_from_iter([
+    ///     ("sym", Arc::new(StringArray::from(vec!["ABC", "XYZ"])) as ArrayRef),
+    ///     ("quantity", Arc::new(Int64Array::from(vec![100, 250]))),
+    /// ])?;
+    ///
+    /// let start = ImportStart { table: "trades".into(), mode: ImportMode::Create.into(), ..Default::default() };
+    /// let mut import = client.import(start);
+    /// import.batch(&trades).await?;
+    /// println!("imported {} rows", import.finish().await?.rows);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn import(&self, start: ImportStart) -> Import {
         Import::of_table(self.clone(), start)
     }
@@ -156,16 +264,16 @@ impl Client {
                 self.reply(self.stub().get(request).await)
             })
             .await?;
-        let peer = self.peer.clone();
-        Ok(pieces.map_ok(|piece| piece.data).map_err(move |status| peer.error(status)).boxed())
+        let server = self.server.clone();
+        Ok(pieces.map_ok(|piece| piece.data).map_err(move |status| server.error(status)).boxed())
     }
 
     /// Streams all the commits, or only the `last` few, oldest first.
     pub async fn log(&self, last: Option<u64>) -> Result<BoxStream<'static, Result<Commit, ClientError>>, ClientError> {
         let groups =
             self.retrying(LogRequest { last }, |request| async { self.reply(self.stub().log(request).await) }).await?;
-        let peer = self.peer.clone();
-        let groups = groups.map_err(move |status| peer.error(status));
+        let server = self.server.clone();
+        let groups = groups.map_err(move |status| server.error(status));
         Ok(groups.map_ok(|group| stream::iter(group.commits).map(Ok)).try_flatten().boxed())
     }
 
@@ -200,7 +308,8 @@ impl Client {
         self.compact_as(CompactRequest::default()).await
     }
 
-    /// The same, keeping a file that nothing needs for at most `grace`. A query or a write that has run for longer may fail.
+    /// Like [`compact`](Self::compact), but keeps a file that is no longer needed for at most `grace`. A query or a
+    /// write that has run for longer may fail.
     pub async fn compact_with_grace(&self, grace: std::time::Duration) -> Result<CompactResponse, ClientError> {
         self.compact_as(CompactRequest { grace_millis: Some(grace.as_millis().try_into().unwrap_or(u64::MAX)) }).await
     }
@@ -209,14 +318,14 @@ impl Client {
         self.retrying(request, |request| async { self.reply(self.stub().compact(request).await) }).await
     }
 
-    /// Turns on these features of the stored format, or with none all that the node has. Releases that lack one refuse
-    /// the store from then on.
+    /// Turns on the named features of the stored format, or all that the node has if `features` is empty. From then on,
+    /// releases that lack one of them refuse the store.
     pub async fn upgrade(&self, features: &[&str]) -> Result<UpgradeResponse, ClientError> {
         let request = UpgradeRequest { features: features.iter().map(|name| (*name).to_owned()).collect() };
         self.retrying(request, |request| async { self.reply(self.stub().upgrade(request).await) }).await
     }
 
-    /// Gives up the contents that only snapshots older than `before` need.
+    /// Releases the contents that only snapshots older than `before` need.
     pub async fn expire(&self, before: u64) -> Result<ExpireResponse, ClientError> {
         self.retrying(ExpireRequest { before }, |request| async { self.reply(self.stub().expire(request).await) }).await
     }
@@ -226,7 +335,7 @@ impl Client {
         self.retrying(VerifyRequest {}, |request| async { self.reply(self.stub().verify(request).await) }).await
     }
 
-    /// Makes a call until it succeeds, or fails in a way that will not pass.
+    /// Repeats a call until it succeeds, fails with an error that is not transient, or runs out of retries.
     pub(crate) async fn retrying<M: Clone, T, F>(
         &self,
         message: M,
@@ -235,13 +344,13 @@ impl Client {
     where
         F: Future<Output = Result<T, ClientError>>,
     {
-        let mut tries = self.policy.begin();
+        let mut attempts = self.policy.begin();
         loop {
-            let error = match call(tries.request(message.clone())).await {
+            let error = match call(attempts.request(message.clone())).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            tries.recover(error).await?;
+            attempts.back_off(error).await?;
         }
     }
 
@@ -255,12 +364,12 @@ impl Client {
     }
 
     pub(crate) fn reply<T>(&self, reply: Result<Response<T>, Status>) -> Result<T, ClientError> {
-        reply.map(Response::into_inner).map_err(|status| self.peer.error(status))
+        reply.map(Response::into_inner).map_err(|status| self.server.error(status))
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("address", &self.peer.0).finish_non_exhaustive()
+        f.debug_struct("Client").field("address", &self.server.0).finish_non_exhaustive()
     }
 }

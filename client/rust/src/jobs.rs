@@ -1,4 +1,7 @@
 //! Jobs, over Arrow Flight: upload their inputs, submit them, follow them, and read their outputs.
+//!
+//! A job is a long computation on the nodes, such as netting a ledger. Its id is a hash of its inputs and parameters,
+//! so submitting the same job twice runs it once.
 
 use std::sync::Arc;
 
@@ -39,7 +42,7 @@ pub fn file_batch(bytes: Bytes) -> Result<RecordBatch, ArrowError> {
     RecordBatch::try_new(file_schema(), vec![Arc::new(column)])
 }
 
-/// The bytes that such a column carries, end to end.
+/// Concatenates the bytes in the column of a [`file_batch`].
 pub fn file_bytes(pieces: &BinaryArray) -> Bytes {
     let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[pieces.len()] as usize);
     Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end)
@@ -49,8 +52,12 @@ fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ClientError> {
     serde_json::from_slice(json).map_err(ClientError::protocol)
 }
 
+fn one_status(mut statuses: Vec<JobStatus>) -> Result<JobStatus, ClientError> {
+    statuses.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+}
+
 impl Client {
-    /// Uploads a file for a job. The node reads it, and calls it `name`.
+    /// Uploads a file as an input for a job. The node parses the file, and calls it `name` in messages.
     pub async fn upload_file(&self, name: &str, file: impl AsyncRead + Unpin + Send) -> Result<Uploaded, ClientError> {
         let read = async |mut file| {
             let mut piece = Vec::with_capacity(STREAMED_BYTES);
@@ -75,7 +82,8 @@ impl Client {
         let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(2 * STREAMED_BYTES);
         let encoder = encoder.with_flight_descriptor(Some(FlightDescriptor::new_cmd(json!(command).to_string())));
         let mut encoded = encoder.build(ReceiverStream::new(queued));
-        // A request's stream cannot fail, so errors travel beside it. They end the call, and its handle is never used.
+        // A tonic request stream cannot carry an error, so `feed` and `encode` return theirs through `try_join!`. That
+        // drops the call, and the handle of the partial upload is never used.
         let feed = async move {
             let mut batches = std::pin::pin!(batches);
             while let Some(batch) = batches.try_next().await?
@@ -91,7 +99,7 @@ impl Client {
         };
         let call = async {
             let mut results = self.reply(self.flight().do_put(ReceiverStream::new(messages)).await)?;
-            results.message().await.map_err(|status| self.peer.error(status))
+            results.message().await.map_err(|status| self.server.error(status))
         };
         let (_, _, result) = tokio::try_join!(feed, encode, call)?;
         parse(&result.unwrap_or_default().app_metadata)
@@ -99,18 +107,40 @@ impl Client {
 
     /// Starts a job, and returns at once.
     pub async fn submit_job(&self, request: &JobRequest) -> Result<JobStatus, ClientError> {
-        self.act(SUBMIT_JOB, request).await?.pop().ok_or_else(|| ClientError::protocol("it has no status"))
+        one_status(self.do_action(SUBMIT_JOB, request).await?)
     }
 
-    /// Runs a job to its end, and shows `progress` each status on the way. A job that fails is an error.
+    /// Submits a job and waits for it to end, calling `progress` with each status while it runs. A job that fails is
+    /// returned as an error.
     ///
-    /// If the coordinator is lost or forgets the job, it is submitted again, which repeats no commit.
+    /// If the coordinating node is lost or forgets the job, the job is submitted again. It still commits only once.
+    ///
+    /// # Examples
+    ///
+    /// ```no_run
+    /// use backsight_client::proto::flight::{JobInput, JobRequest};
+    /// use futures::TryStreamExt;
+    ///
+    /// # async fn run(client: backsight_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let ledger = client.upload_file("ledger.csv", tokio::fs::File::open("ledger.csv").await?).await?;
+    /// let mut request = JobRequest { kind: "net".into(), ..Default::default() };
+    /// request.inputs.insert("ledger".into(), vec![JobInput::Upload(ledger.upload)]);
+    /// request.parameters.insert("plan".into(), std::fs::read_to_string("plan.json")?.into());
+    ///
+    /// let job = client.run_job(&request, |status| println!("{} tasks done", status.tasks_done)).await?;
+    /// let mut allocations = client.job_rows(&job.id, "allocations.parquet").await?;
+    /// while let Some(batch) = allocations.try_next().await? {
+    ///     println!("{} allocations", batch.num_rows());
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn run_job(
         &self,
         request: &JobRequest,
         mut progress: impl FnMut(&JobStatus),
     ) -> Result<JobStatus, ClientError> {
-        let (mut next, mut tries) = (self.submit_job(request).await, self.policy.begin());
+        let (mut next, mut attempts) = (self.submit_job(request).await, self.policy.begin());
         loop {
             let error = match next {
                 Ok(status) if status.state == JobState::Running => {
@@ -125,12 +155,13 @@ impl Client {
                 Ok(done) => return Ok(done),
                 Err(error) => return Err(error),
             };
-            tries.recover(error).await?;
+            attempts.back_off(error).await?;
             next = self.submit_job(request).await;
         }
     }
 
-    /// Waits a few seconds at most for the status after the one that had this `poll`.
+    /// Waits for a job's status to change, for a few seconds at most. `poll` is [`JobStatus::poll`] of the last status
+    /// seen.
     pub async fn poll_job(&self, poll: Vec<String>) -> Result<JobStatus, ClientError> {
         let polled = self
             .retrying(FlightDescriptor::new_path(poll), |request| async {
@@ -140,31 +171,28 @@ impl Client {
         parse(&polled.info.unwrap_or_default().app_metadata)
     }
 
-    /// The job with this id, or whose id starts so.
+    /// The status of the job with this id, or with an id that starts with `id`.
     pub async fn job(&self, id: &str) -> Result<JobStatus, ClientError> {
         self.poll_job(vec![JOBS.to_owned(), id.to_owned()]).await
     }
 
-    /// The committed jobs, oldest first, and then those that run or have lately failed.
+    /// Lists the committed jobs, oldest first, and then those that are running or failed recently.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>, ClientError> {
-        self.act(LIST_JOBS, &json!({})).await
+        self.do_action(LIST_JOBS, &json!({})).await
     }
 
     /// Stops a job. One that has ended stays as it is.
     pub async fn cancel_job(&self, id: &str) -> Result<JobStatus, ClientError> {
-        self.act(CANCEL_JOB, &JobId { id: id.to_owned() })
-            .await?
-            .pop()
-            .ok_or_else(|| ClientError::protocol("it has no status"))
+        one_status(self.do_action(CANCEL_JOB, &JobId { id: id.to_owned() }).await?)
     }
 
-    async fn act(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
+    async fn do_action(&self, action: &str, body: &impl Serialize) -> Result<Vec<JobStatus>, ClientError> {
         let results = self
             .retrying(Action::new(action, json!(body).to_string()), |request| async {
                 self.reply(self.flight().do_action(request).await)
             })
             .await?;
-        results.map(|result| parse(&result.map_err(|status| self.peer.error(status))?.body)).try_collect().await
+        results.map(|result| parse(&result.map_err(|status| self.server.error(status))?.body)).try_collect().await
     }
 
     /// The bytes of a job's output.
@@ -178,7 +206,7 @@ impl Client {
             let pieces = batch.columns().first().and_then(|column| column.as_binary_opt::<i32>());
             pieces.map(file_bytes).ok_or_else(|| ClientError::protocol("it holds no bytes"))
         };
-        Ok(self.redeem(file_ticket(id, path)).await?.map(bytes).boxed())
+        Ok(self.do_get(file_ticket(id, path)).await?.map(bytes).boxed())
     }
 
     /// The rows of a job's Parquet output.
@@ -187,16 +215,16 @@ impl Client {
         id: &str,
         path: &str,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
-        self.redeem(rows_ticket(id, path)).await
+        self.do_get(rows_ticket(id, path)).await
     }
 
-    async fn redeem(
+    async fn do_get(
         &self,
         ticket: String,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
         let get = |request| async { self.reply(self.flight().do_get(request).await) };
-        let (messages, peer) = (self.retrying(Ticket::new(ticket), get).await?, self.peer.clone());
+        let (messages, server) = (self.retrying(Ticket::new(ticket), get).await?, self.server.clone());
         let batches = FlightRecordBatchStream::new_from_flight_data(messages.map_err(FlightError::from));
-        Ok(batches.map_err(move |error| peer.error(Status::from(error))).boxed())
+        Ok(batches.map_err(move |error| server.error(Status::from(error))).boxed())
     }
 }

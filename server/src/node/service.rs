@@ -127,7 +127,8 @@ impl BacksightService for Node {
 
     async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
         let (store, index) = (self.store.keyed(key_of(&request)?), request.get_ref());
-        let create = store.committer().create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
+        let create =
+            store.committer().create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
         Ok(Response::new(CreateIndexResponse { logseq: write_once(&store, create, |landed| landed.logseq).await?.0 }))
     }
 

@@ -13,12 +13,13 @@ use prost::Message;
 
 use crate::ClientError;
 
-/// Rows of the first try, which bounds the work wasted on a batch that is far too large.
+/// How many rows the first attempt encodes. This bounds the work wasted on a batch that is far too large for one
+/// message.
 const FIRST_ROWS: usize = 16 << 10;
 
 /// The messages of one batch: at least one, so that the server sees the columns of an empty batch too.
 ///
-/// A single row that is too large goes alone, and the server's own limit decides on it.
+/// A single row that is too large is sent alone, and the server's own limit decides whether it is accepted.
 pub(super) struct Pieces<'a> {
     source: &'a str,
     batch: &'a RecordBatch,
@@ -49,7 +50,7 @@ impl<'a> Pieces<'a> {
                 rows_before: self.rows_before.saturating_add(start as u64),
             };
             let bytes = piece.encoded_len();
-            // Aiming below the limit makes a second try rare, and each try smaller than the last.
+            // Aim at 7/8 of the limit. That makes a second attempt rare, and each attempt smaller than the last.
             self.fitting = (rows.saturating_mul(STREAMED_BYTES / 8 * 7) / bytes).clamp(1, rows.max(1) * 4);
             if bytes <= STREAMED_BYTES || rows <= 1 {
                 self.start = Some(start + rows).filter(|&next| next < total);
@@ -69,12 +70,12 @@ impl Iterator for Pieces<'_> {
 }
 
 fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
-    let fields: Vec<FieldRef> = batch.schema_ref().fields().iter().map(unshared).collect();
+    let fields: Vec<FieldRef> = batch.schema_ref().fields().iter().map(without_sharing).collect();
     let mut columns = batch.columns().to_vec();
     for (column, field) in columns.iter_mut().zip(&fields) {
         if column.data_type() != field.data_type() {
             if column.data_type().is_nested() {
-                // Or the cast would convert the items of rows outside this slice too.
+                // Copy the rows out first, or the cast would also convert the list items of rows outside this slice.
                 *column = take(column, &UInt32Array::from_iter_values(0..batch.num_rows() as u32), None)?;
             }
             *column = cast(column, field.data_type())?;
@@ -87,17 +88,22 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     writer.into_inner()
 }
 
-/// The field without views and dictionaries, any slice of which would carry the values of the whole batch.
-fn unshared(field: &FieldRef) -> FieldRef {
+/// Replaces views and dictionaries with plain types. A slice of either would be sent with the values of the whole
+/// batch.
+fn without_sharing(field: &FieldRef) -> FieldRef {
     let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
     Arc::new(match field.data_type() {
-        DataType::Dictionary(_, values) => return unshared(&Arc::new(retyped((**values).clone()).with_nullable(true))),
+        DataType::Dictionary(_, values) => {
+            return without_sharing(&Arc::new(retyped((**values).clone()).with_nullable(true)));
+        }
         DataType::Utf8View => retyped(DataType::LargeUtf8),
         DataType::BinaryView => retyped(DataType::LargeBinary),
-        DataType::List(item) | DataType::ListView(item) => retyped(DataType::List(unshared(item))),
-        DataType::LargeList(item) | DataType::LargeListView(item) => retyped(DataType::LargeList(unshared(item))),
-        DataType::FixedSizeList(item, size) => retyped(DataType::FixedSizeList(unshared(item), *size)),
-        DataType::Struct(members) => retyped(DataType::Struct(members.iter().map(unshared).collect())),
+        DataType::List(item) | DataType::ListView(item) => retyped(DataType::List(without_sharing(item))),
+        DataType::LargeList(item) | DataType::LargeListView(item) => {
+            retyped(DataType::LargeList(without_sharing(item)))
+        }
+        DataType::FixedSizeList(item, size) => retyped(DataType::FixedSizeList(without_sharing(item), *size)),
+        DataType::Struct(members) => retyped(DataType::Struct(members.iter().map(without_sharing).collect())),
         _ => return field.clone(),
     })
 }

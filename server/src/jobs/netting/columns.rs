@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Decimal128Type, Field, Schema, SchemaRef};
-use backsight_intake::{Chunk, Find, IntakeError, Pick, Want, alike};
+use backsight_intake::{Chunk, ColumnRef, IntakeError, Pick, ReadAs, same_name};
 use backsight_netting::{CellSource, ColumnKind, ColumnSpec, Locator};
 
 use crate::Result;
@@ -21,17 +21,19 @@ impl<'a> PlanColumns<'a> {
     pub(super) fn new(columns: &'a [ColumnSpec]) -> Self {
         let (mut picks, mut fields) = (Vec::new(), Vec::new());
         for column in columns {
-            let (want, data_type) = match column.kind {
-                ColumnKind::Amount { scale } => (Want::Decimal(scale.cast_signed()), DataType::Int64),
-                ColumnKind::Number => (Want::Int64, DataType::Int64),
-                ColumnKind::Date => (Want::Day, DataType::Date32),
-                ColumnKind::Key | ColumnKind::Text { .. } | ColumnKind::Display => (Want::Text, DataType::Utf8),
+            let (read_as, data_type) = match column.kind {
+                ColumnKind::Amount { scale } => (ReadAs::Decimal(scale.cast_signed()), DataType::Int64),
+                ColumnKind::Number => (ReadAs::Int64, DataType::Int64),
+                ColumnKind::Date => (ReadAs::Day, DataType::Date32),
+                ColumnKind::Key | ColumnKind::Text { .. } | ColumnKind::Display => (ReadAs::Text, DataType::Utf8),
             };
             match &column.source {
-                CellSource::Cell(cell) => picks.push(pick(cell, want)),
-                CellSource::DebitCredit { debit, credit } => picks.extend([pick(debit, want), pick(credit, want)]),
+                CellSource::Cell(cell) => picks.push(pick(cell, read_as)),
+                CellSource::DebitCredit { debit, credit } => {
+                    picks.extend([pick(debit, read_as), pick(credit, read_as)])
+                }
                 CellSource::Signed { magnitude, sign, .. } => {
-                    picks.extend([pick(magnitude, want), pick(sign, Want::Text)])
+                    picks.extend([pick(magnitude, read_as), pick(sign, ReadAs::Text)])
                 }
             }
             fields.push(Field::new(&column.name, data_type, true));
@@ -54,10 +56,10 @@ impl<'a> PlanColumns<'a> {
     }
 }
 
-fn pick(locator: &Locator, want: Want) -> Pick {
+fn pick(locator: &Locator, read_as: ReadAs) -> Pick {
     match locator {
-        Locator::Index(position) => Pick { find: Find::Position(*position), want, required: true },
-        Locator::Header(name) => Pick::required(name, want),
+        Locator::Index(position) => Pick { column: ColumnRef::Position(*position), read_as, required: true },
+        Locator::Header(name) => Pick::required(name, read_as),
     }
 }
 
@@ -74,7 +76,7 @@ fn amounts(chunk: &Chunk, at: usize, source: &CellSource) -> Result<Int64Array, 
             CellSource::Signed { negative, .. } => {
                 let signs = chunk.batch.column(at + 1).as_string::<i32>();
                 let sign = if signs.is_valid(row) { signs.value(row) } else { "" };
-                match (cell.ok_or(BLANK)?, negative.iter().any(|value| alike(value, sign))) {
+                match (cell.ok_or(BLANK)?, negative.iter().any(|value| same_name(value, sign))) {
                     (..0, false) => {
                         return Err(
                             "the amount is negative, but its sign column says otherwise; leave `sign` out of the plan if amounts carry their own",

@@ -1,13 +1,13 @@
 //! Joins a row's `attrs` cell and its attribute columns into one canonical object.
 
-use super::fault::Fault;
-use super::layout::{Column, Layout};
+use super::mapping::{ChunkColumn, ColumnMapping};
 use super::render::check_size;
+use super::row_error::RowError;
 use super::values::Values;
 use crate::error::quoted;
 use crate::json;
 
-/// Buffers that are reused from row to row.
+/// Builds the attrs of each row, in buffers that are reused from row to row.
 #[derive(Default)]
 pub(super) struct AttrsWriter {
     from_columns: String,
@@ -18,15 +18,15 @@ pub(super) struct AttrsWriter {
 impl AttrsWriter {
     /// The attrs of a put, or `""` if it has none.
     #[inline]
-    pub fn write(&mut self, layout: &Layout, row: usize, exported: bool) -> Result<&str, Fault> {
-        write_columns(layout, row, exported, &mut self.from_columns)?;
-        match layout.attrs.pick(row)? {
-            Some(attrs) => self.add_cell(attrs.column, row).map_err(|problem| attrs.column.fault(problem)),
+    pub fn write(&mut self, mapping: &ColumnMapping, row: usize, exported: bool) -> Result<&str, RowError> {
+        write_columns(mapping, row, exported, &mut self.from_columns)?;
+        match mapping.attrs.pick(row)? {
+            Some(attrs) => self.add_cell(attrs.column, row).map_err(|problem| attrs.column.error(problem)),
             None => Ok(&self.from_columns),
         }
     }
 
-    fn add_cell(&mut self, column: &Column, row: usize) -> Result<&str, String> {
+    fn add_cell(&mut self, column: &ChunkColumn, row: usize) -> Result<&str, String> {
         let cells = &column.cells;
         self.from_cell.clear();
         if cells.is_text(row) {
@@ -39,7 +39,8 @@ impl AttrsWriter {
             require_object(&self.from_cell)?;
         }
 
-        // A struct has every field in every row, so its nulls stand for absent attributes, as those of columns do.
+        // An Arrow struct has every field in every row. A null field therefore means an absent attribute, just as a
+        // null in an attribute column does.
         let drop_nulls = matches!(cells.values, Values::Struct(_));
         if self.from_cell == "{}" {
             Ok(&self.from_columns)
@@ -58,7 +59,7 @@ impl AttrsWriter {
             members.extend(split(&self.from_columns)?);
         }
         members.sort_unstable();
-        // A plan may export an attribute as a column beside the attrs that it came from.
+        // An export may have an attribute both as a column and inside `attrs`. Equal copies are not a conflict.
         members.dedup();
         if let Some(pair) = members.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             return Err(format!("the key {} is also a column, with another value; keep one", quoted(&pair[0].0)));
@@ -77,21 +78,21 @@ impl AttrsWriter {
 }
 
 #[inline]
-fn write_columns(layout: &Layout, row: usize, exported: bool, out: &mut String) -> Result<(), Fault> {
+fn write_columns(mapping: &ColumnMapping, row: usize, exported: bool, out: &mut String) -> Result<(), RowError> {
     out.clear();
-    for attribute in layout.attributes.iter().filter(|attribute| attribute.applies(row, exported)) {
+    for attribute in mapping.attributes.iter().filter(|attribute| attribute.applies(row, exported)) {
         open_member(out);
         out.push_str(&attribute.key);
-        attribute.column.cells.render(row, 1, out).map_err(|problem| attribute.column.fault(problem))?;
+        attribute.column.cells.render(row, 1, out).map_err(|problem| attribute.column.error(problem))?;
     }
-    close_object(out).map_err(Fault::in_row)
+    close_object(out).map_err(RowError::in_row)
 }
 
 fn open_member(object: &mut String) {
     object.push(if object.is_empty() { '{' } else { ',' });
 }
 
-/// An object with no members stays `""`.
+/// Ends an object. One with no members stays `""`, which is how a row without attrs is represented.
 #[inline]
 fn close_object(object: &mut String) -> Result<(), String> {
     if object.is_empty() {

@@ -16,7 +16,7 @@ use arrow::datatypes::{
 };
 
 use super::cells::Cells;
-use super::spelling::Temporal;
+use super::format::Temporal;
 use crate::chunk::holds_json;
 use crate::json;
 
@@ -50,7 +50,7 @@ pub(super) enum Values {
         keys: Box<Cells>,
         values: Box<Cells>,
     },
-    /// Refused, with this problem, only if a row needs one of its values.
+    /// A column of an unsupported type. The message is raised only if a row needs one of the column's values.
     Unusable(String),
 }
 

@@ -1,4 +1,4 @@
-//! Bytes that can be read from anywhere, by several readers at once.
+//! Random access to a file's bytes, for several readers at once.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -9,15 +9,15 @@ use bytes::Bytes;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
-/// Where a file's bytes are.
+/// Random access to a file's bytes, wherever they are stored.
 pub trait ReadAt: Send + Sync {
-    /// Reads some of the bytes from a position on, or none at the end.
+    /// Reads bytes from `position` into `buffer`, and returns their count. The count is 0 at the end of the file.
     fn read_at(&self, buffer: &mut [u8], position: u64) -> io::Result<usize>;
 
-    /// How many there are.
+    /// The file's size in bytes.
     fn size(&self) -> io::Result<u64>;
 
-    /// The file on this machine, if it is one. Anything else is taken to be quick only from start to end.
+    /// The local file, if there is one. Any other source is assumed to be fast only when read from start to end.
     fn as_file(&self) -> Option<&File> {
         None
     }
@@ -49,13 +49,24 @@ impl Handle {
         Self { bytes: Arc::new(bytes), position: 0 }
     }
 
-    /// The same bytes, from a position on.
+    /// A handle on the same file, at `position`.
     pub fn at(&self, position: u64) -> Self {
         Self { bytes: Arc::clone(&self.bytes), position }
     }
 
     pub fn size(&self) -> io::Result<u64> {
         self.bytes.size()
+    }
+
+    /// Reads `length` bytes from `start`, or returns `None` if they pass `size`, the size of the file. The check comes
+    /// first because a damaged file can state any length, and a failed allocation ends the process.
+    pub fn read_range(&self, start: u64, length: u64, size: u64) -> io::Result<Option<Vec<u8>>> {
+        if start.saturating_add(length) > size {
+            return Ok(None);
+        }
+        let mut bytes = vec![0; usize::try_from(length).map_err(io::Error::other)?];
+        self.at(start).read_exact(&mut bytes)?;
+        Ok(Some(bytes))
     }
 }
 
@@ -92,11 +103,7 @@ impl ChunkReader for Handle {
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        if start.saturating_add(length as u64) > self.size()? {
-            return Err(ParquetError::EOF(format!("it ends before the {length} bytes at {start}")));
-        }
-        let mut bytes = vec![0; length];
-        self.at(start).read_exact(&mut bytes)?;
-        Ok(bytes.into())
+        let bytes = self.read_range(start, length as u64, self.size()?)?;
+        bytes.map(Bytes::from).ok_or_else(|| ParquetError::EOF(format!("it ends before the {length} bytes at {start}")))
     }
 }

@@ -7,8 +7,9 @@
 //!                              └─► columnar (Parquet, Arrow)
 //! ```
 //!
-//! `source` yields bytes that can be read twice, `format` says what is in them, and `text` is the only module that
-//! decodes them. `column` types whatever has no types of its own, and `picked` sends it what has the wrong ones.
+//! `source` yields bytes that can be read twice, and `format` detects what they hold. `text` is the only module that
+//! decodes characters. `column` gives types to formats that have none, and uses `spelling` to parse each cell. `picked`
+//! converts the columns of a typed format to the types that a job asks for.
 
 mod archive;
 mod column;
@@ -35,35 +36,36 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
 
-use self::column::Wishes;
-pub use self::column::alike;
+use self::column::ReadRequest;
 pub use self::column::convert;
+pub use self::column::same_name;
 pub use self::handle::ReadAt;
 use self::notes::Notes;
 pub use self::options::ReadOptions;
 use self::options::Settings;
-pub use self::pick::{Find, Pick, Want};
+pub use self::pick::{ColumnRef, Pick, ReadAs};
 pub use self::source::Input;
-use self::source::Source;
+use self::source::SourceFile;
+pub use self::spelling::number::parse_scaled;
 use crate::{Chunk, IntakeError};
 
 /// The reader of one format.
 trait Decoder: Send {
-    /// The next rows, never none of them.
+    /// The next chunk, which is never empty, or `None` at the end.
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError>;
 
-    /// Checks and notes what only the whole file shows, once there are no more rows.
+    /// Called after the last chunk, for the checks and notes that need the whole file.
     fn end(&mut self, _: &mut Notes) -> Result<(), IntakeError> {
         Ok(())
     }
 
-    /// The schema of every chunk, if they have the same.
+    /// The schema, if all chunks have the same one.
     fn schema(&self) -> Option<SchemaRef>;
 
     fn total_rows(&self) -> Option<u64>;
 
     /// Whether the format can be opened with only some of its columns.
-    fn can_leave_out(&self) -> bool {
+    fn can_project(&self) -> bool {
         false
     }
 
@@ -77,7 +79,7 @@ trait Decoder: Send {
 ///
 /// JSON values stay JSON text, and chunks of JSON may differ in their columns. See [`TableReader`] for one schema.
 pub struct Reader {
-    source: Source,
+    source: SourceFile,
     decoder: Option<Box<dyn Decoder>>,
     notes: Notes,
     total_rows: Option<u64>,
@@ -87,23 +89,24 @@ impl Reader {
     /// Opens `path`, or standard input for `-`. This blocks: a pipe is read to its end, and a CSV file or a sheet is
     /// read once through to find its columns' types.
     pub fn open(path: &Path, options: &ReadOptions) -> Result<Self, IntakeError> {
-        let wishes = Wishes { settings: &Settings::try_from(options)?, target: None, table: false, picks: None };
-        Self::for_wishes(Input::open(path)?, &wishes)
+        let request = ReadRequest { settings: &Settings::try_from(options)?, target: None, table: false, picks: None };
+        Self::for_request(Input::open(path)?, &request)
     }
 
-    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
-        let source = Source::open(input)?;
+    fn for_request(input: Input<impl ReadAt + 'static>, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let source = SourceFile::open(input)?;
         let mut notes = Notes::new(source.name.clone());
-        let decoder = open::decoder(&source, wishes, &mut notes)?;
+        let decoder = open::decoder(&source, request, &mut notes)?;
         Ok(Self { total_rows: decoder.total_rows(), decoder: Some(decoder), notes, source })
     }
 
-    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open.
+    /// What the reader inferred or skipped. Each note is one line that names the file. The list is complete as soon as
+    /// the file is open.
     pub fn notes(&self) -> &[String] {
         &self.notes.lines
     }
 
-    /// How many rows the file has, unless it is JSON, which is read only once.
+    /// How many rows the file has. `None` for JSON, which is read only once and so is not counted in advance.
     pub fn total_rows(&self) -> Option<u64> {
         self.total_rows
     }
@@ -132,42 +135,45 @@ pub struct TableReader {
 impl TableReader {
     /// Opens `path`, or standard input for `-`. This blocks while any file but Parquet or Arrow is read once through.
     ///
-    /// A column of text or JSON that `target` has by name takes the target's field. The schema still lists the file's
-    /// columns in the file's order, and Parquet and Arrow keep their own types, so the caller must match the two up.
+    /// `target` is the schema of an existing table. In a text or JSON file, a column that `target` has by name takes
+    /// the target's field. The schema still lists the file's columns in the file's order, and Parquet and Arrow keep
+    /// their own types, so the caller must match the two up.
     pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
-        let wishes = Wishes {
+        let request = ReadRequest {
             settings: &Settings::try_from(options)?,
             target: target.map(AsRef::as_ref),
             table: true,
             picks: None,
         };
-        Self::for_wishes(Input::open(path)?, &wishes)
+        Self::for_request(Input::open(path)?, &request)
     }
 
     /// Reads a file that is already open.
     pub fn of(input: Input, options: &ReadOptions) -> Result<Self, IntakeError> {
-        Self::for_wishes(
+        Self::for_request(
             input,
-            &Wishes { settings: &Settings::try_from(options)?, target: None, table: true, picks: None },
+            &ReadRequest { settings: &Settings::try_from(options)?, target: None, table: true, picks: None },
         )
     }
 
-    /// Reads only `picks`, in their order and under the file's names. Chunks lack those that the file lacks.
+    /// Reads only the columns in `picks`, in that order and under the file's own names. An optional pick that the file
+    /// lacks is left out of the chunks; see [`Self::picked`].
     pub fn pick(
         input: Input<impl ReadAt + 'static>,
         options: &ReadOptions,
         picks: &[Pick],
     ) -> Result<Self, IntakeError> {
         let settings = &Settings::try_from(options)?;
-        let mut this = Self::for_wishes(input, &Wishes { settings, target: None, table: true, picks: Some(picks) })?;
+        let mut this =
+            Self::for_request(input, &ReadRequest { settings, target: None, table: true, picks: Some(picks) })?;
         if this.total_rows() == Some(0) {
             this.reader.notes.add("it has no rows");
         }
         Ok(this)
     }
 
-    fn for_wishes(input: Input<impl ReadAt + 'static>, wishes: &Wishes) -> Result<Self, IntakeError> {
-        let reader = Reader::for_wishes(input, wishes)?;
+    fn for_request(input: Input<impl ReadAt + 'static>, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let reader = Reader::for_request(input, request)?;
         let schema = reader.decoder.as_ref().and_then(|decoder| decoder.schema());
         let found = reader.decoder.as_ref().map(|decoder| decoder.found().to_vec()).unwrap_or_default();
         Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())), found })
@@ -184,18 +190,18 @@ impl TableReader {
         self.schema.clone()
     }
 
-    /// What was inferred or skipped, one line each and naming the file. Complete as soon as the file is open, or
-    /// with [`ReadOptions::one_pass`] at its end.
+    /// What the reader inferred or skipped. Each note is one line that names the file. The list is complete as soon as
+    /// the file is open, or with [`ReadOptions::one_pass`] after the last chunk.
     pub fn notes(&self) -> &[String] {
         self.reader.notes()
     }
 
-    /// The file as it was given, at its start. For a pipe it is the copy that was read.
+    /// Returns the original file, rewound. For a pipe, this is the temporary copy that was read.
     pub fn into_file(self) -> Result<std::fs::File, IntakeError> {
         self.reader.source.to_file()
     }
 
-    /// How many rows the file has: with [`ReadOptions::one_pass`], roughly.
+    /// How many rows the file has. With [`ReadOptions::one_pass`] this is an estimate.
     pub fn total_rows(&self) -> Option<u64> {
         self.reader.total_rows()
     }

@@ -2,82 +2,94 @@
 
 use encoding_rs::{Encoding, UTF_8};
 
-use super::column::Wishes;
+use super::column::ReadRequest;
 use super::columnar::Columnar;
-use super::delimited::{Delimited, Input};
+use super::delimited::{Delimited, TextInput};
 use super::format::Format;
 use super::json::{RawJson, Records, TypedJson};
 use super::notes::Notes;
 use super::picked::Picked;
-use super::source::Source;
-use super::text::{NOT_UTF8, Text};
+use super::source::SourceFile;
+use super::text::Text;
 use super::{Decoder, encoding, workbook};
 use crate::IntakeError;
 
-pub(super) fn decoder(source: &Source, wishes: &Wishes, notes: &mut Notes) -> Result<Box<dyn Decoder>, IntakeError> {
-    let settings = wishes.settings;
+pub(super) fn decoder(
+    source: &SourceFile,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<Box<dyn Decoder>, IntakeError> {
+    let settings = request.settings;
     let format = Format::detect(source, settings)?;
     let source = &if matches!(format, Format::Delimited { .. }) { source.clone() } else { source.on_disk()? };
-    let keeps_types =
-        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !wishes.table);
-    if keeps_types && !settings.types.is_empty() {
-        notes.add("--types does not apply, since the file has types of its own");
-    }
-    if settings.sheet.is_some() && !matches!(format, Format::Workbook) {
-        notes.add("--sheet does not apply, since the file is no workbook");
-    }
-    let typed = |kept: Option<&[usize]>, notes: &mut Notes| -> Result<Box<dyn Decoder>, IntakeError> {
-        let Format::Json { encoding, framing } = format else {
-            let is_arrow = matches!(format, Format::Arrow);
-            return Ok(Box::new(if is_arrow {
-                Columnar::arrow(source, notes)?
-            } else {
-                Columnar::parquet(source, kept)?
-            }));
-        };
-        let start = || Ok(Records::new(Text::open(source, encoding)?, framing, settings.max_line_bytes));
-        Ok(if wishes.table {
-            Box::new(TypedJson::open(start, wishes, notes)?)
-        } else {
-            Box::new(RawJson::new(start()?))
-        })
-    };
+    note_unused_flags(&format, request, notes);
+    let open_typed = |kept: Option<&[usize]>, notes: &mut Notes| typed(source, &format, kept, request, notes);
     Ok(match format {
         Format::Workbook => {
             let (text, width) = workbook::to_text(source, settings, notes)?;
-            Box::new(Delimited::open(
-                Input { source: &text, encoding: UTF_8, sheet_width: Some(width) },
-                wishes,
-                notes,
-            )?)
+            let input = TextInput { source: &text, encoding: UTF_8, sheet_width: Some(width) };
+            Box::new(Delimited::open(input, request, notes)?)
         }
-        Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, wishes, notes)?),
-        _ if wishes.picks.is_some() => {
-            let again = |kept: Option<&[usize]>| typed(kept, &mut Notes::new(source.name.clone()));
-            Box::new(Picked::open(&source.name, typed(None, notes)?, &again, wishes, notes)?)
+        Format::Delimited { encoding, stated } => Box::new(delimited(source, encoding, stated, request, notes)?),
+        _ if request.picks.is_some() => {
+            let reopen = |kept: Option<&[usize]>| open_typed(kept, &mut Notes::new(source.name.clone()));
+            Box::new(Picked::open(&source.name, open_typed(None, notes)?, &reopen, request, notes)?)
         }
-        _ => typed(None, notes)?,
+        _ => open_typed(None, notes)?,
     })
 }
 
-/// The first pass doubles as the test of UTF-8, so that only a file that fails it pays for finding a code page.
-/// With one pass, a bad byte past the first rows is an error, like any other surprise there.
+fn note_unused_flags(format: &Format, request: &ReadRequest, notes: &mut Notes) {
+    let keeps_types =
+        matches!(format, Format::Parquet | Format::Arrow) || (matches!(format, Format::Json { .. }) && !request.table);
+    if keeps_types && !request.settings.types.is_empty() {
+        notes.add("--types does not apply, since the file has types of its own");
+    }
+    if request.settings.sheet.is_some() && !matches!(format, Format::Workbook) {
+        notes.add("--sheet does not apply, since the file is no workbook");
+    }
+}
+
+/// Opens JSON, Arrow or Parquet. Only Parquet can skip the columns whose positions are not in `kept`.
+fn typed(
+    source: &SourceFile,
+    format: &Format,
+    kept: Option<&[usize]>,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<Box<dyn Decoder>, IntakeError> {
+    Ok(match *format {
+        Format::Json { encoding, framing } => {
+            let start = || Ok(Records::new(Text::open(source, encoding)?, framing, request.settings.max_line_bytes));
+            if request.table {
+                Box::new(TypedJson::open(start, request, notes)?)
+            } else {
+                Box::new(RawJson::new(start()?))
+            }
+        }
+        Format::Arrow => Box::new(Columnar::arrow(source, notes)?),
+        _ => Box::new(Columnar::parquet(source, kept)?),
+    })
+}
+
+/// Opens delimited text. The first pass also validates UTF-8, so only a file that fails it pays for guessing a code
+/// page. With `one_pass`, a bad byte after the trial rows is an error, like any other difference from those rows.
 fn delimited(
-    source: &Source,
+    source: &SourceFile,
     encoding: &'static Encoding,
     stated: bool,
-    wishes: &Wishes,
+    request: &ReadRequest,
     notes: &mut Notes,
 ) -> Result<Delimited, IntakeError> {
     if !stated && encoding != UTF_8 {
         notes.add(format!("read as {}", encoding.name()));
     }
     let noted = notes.lines.len();
-    match Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes) {
-        Err(error @ IntakeError::Unsupported { what: NOT_UTF8, .. }) if !stated => {
+    match Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes) {
+        Err(error @ IntakeError::NotUtf8 { .. }) if !stated => {
             notes.lines.truncate(noted);
             let encoding = encoding::code_page(source, notes)?.ok_or(error)?;
-            Delimited::open(Input { source, encoding, sheet_width: None }, wishes, notes)
+            Delimited::open(TextInput { source, encoding, sheet_width: None }, request, notes)
         }
         opened => opened,
     }

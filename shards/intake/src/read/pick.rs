@@ -1,36 +1,37 @@
-//! The columns that a job wants of a file, and how each is found.
+//! A *pick* is one column that a job needs from a file: how to find the column, and the type to read it as.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 
-use super::column::alike;
+use super::column::same_name;
 use super::notes::listing;
 use crate::IntakeError;
 use crate::error::quoted;
 
-/// One column to read. Several may find the same column of a file, each to read it in its own way.
+/// One column to read. Several picks may name the same column of a file, to read it as different types.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pick {
-    /// Which column it is.
-    pub find: Find,
-    /// What it is read as.
-    pub want: Want,
-    /// Whether a file without it is refused.
+    /// Which column of the file to read.
+    pub column: ColumnRef,
+    /// The type to read the column as.
+    pub read_as: ReadAs,
+    /// Whether a file that lacks the column is refused.
     pub required: bool,
 }
 
 /// Which column of a file is meant.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Find {
-    /// The one of this name, or else the only one that differs from it in letter case, spaces, `_` and `-`.
+pub enum ColumnRef {
+    /// The column of this name, or else the only column whose name differs just in letter case, spaces, `_` and `-`.
     Name(String),
-    /// The one at this position, from 0.
+    /// The column at this position, counted from 0.
     Position(usize),
 }
 
-/// What a column is read as, whatever type or spelling the file gives it. A value that would change is refused.
+/// The type that a column is read as, whatever type or spelling the file gives it. A value that the conversion would
+/// change is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
-    /// The type that it has, or that its text plainly is.
+pub enum ReadAs {
+    /// The column's own type, or the type inferred from its text.
     Any,
     /// `Utf8`.
     Text,
@@ -40,13 +41,13 @@ pub enum Want {
     Int64,
     /// `Decimal128` with this many places.
     Decimal(i8),
-    /// `Date32`, from dates or midnights.
+    /// `Date32`, from dates or from timestamps at midnight.
     Date,
-    /// `Date32`, from dates or from times of any hour.
+    /// `Date32`, from dates or from any timestamps, whose time of day is dropped.
     Day,
 }
 
-impl Want {
+impl ReadAs {
     pub(super) fn data_type(self) -> Option<DataType> {
         Some(match self {
             Self::Any => return None,
@@ -61,23 +62,24 @@ impl Want {
 
 impl Pick {
     /// A column that a file must have.
-    pub fn required(name: &str, want: Want) -> Self {
-        Self { find: Find::Name(name.to_owned()), want, required: true }
+    pub fn required(name: &str, read_as: ReadAs) -> Self {
+        Self { column: ColumnRef::Name(name.to_owned()), read_as, required: true }
     }
 
     /// A column that a file may have.
-    pub fn optional(name: &str, want: Want) -> Self {
-        Self { required: false, ..Self::required(name, want) }
+    pub fn optional(name: &str, read_as: ReadAs) -> Self {
+        Self { required: false, ..Self::required(name, read_as) }
     }
 
     pub(super) fn name(&self) -> Option<&str> {
-        match &self.find {
-            Find::Name(name) => Some(name),
-            Find::Position(_) => None,
+        match &self.column {
+            ColumnRef::Name(name) => Some(name),
+            ColumnRef::Position(_) => None,
         }
     }
 
-    /// Its position among `names`. `written` has them as the file does, before repeated ones were told apart.
+    /// Finds the column's position in `names`. `written` is the header as the file has it, before blank and repeated
+    /// names were made distinct.
     pub(super) fn locate(
         &self,
         source: &str,
@@ -88,24 +90,26 @@ impl Pick {
             let columns = listing(names.iter().map(|name| quoted(name)));
             Err(IntakeError::malformed(source, format!("{problem}; the columns are {columns}")))
         };
-        let (found, sought) = match &self.find {
-            Find::Position(at) => ((*at < names.len()).then_some(*at), format!("at position {at}, counting from 0")),
-            Find::Name(name) => {
+        let (found, sought) = match &self.column {
+            ColumnRef::Position(at) => {
+                ((*at < names.len()).then_some(*at), format!("at position {at}, counting from 0"))
+            }
+            ColumnRef::Name(name) => {
                 let having = |names: &[String], is_it: &dyn Fn(&str) -> bool| {
                     Some((0..names.len()).filter(|at| is_it(&names[*at])).collect::<Vec<_>>())
                         .filter(|found| !found.is_empty())
                 };
                 let found = having(written, &|other| other == name)
-                    .or_else(|| having(written, &|other| alike(other, name)))
-                    .or_else(|| having(names, &|other| alike(other, name)))
-                    .or_else(|| having(written, &|other| alike(&joined(other), &joined(name))));
+                    .or_else(|| having(written, &|other| same_name(other, name)))
+                    .or_else(|| having(names, &|other| same_name(other, name)))
+                    .or_else(|| having(written, &|other| same_name(&joined(other), &joined(name))));
                 match found.as_deref() {
                     Some([_, _, ..]) => return refuse(format!("more than one column is named {}", quoted(name))),
                     found => (found.map(|found| found[0]), quoted(name)),
                 }
             }
         };
-        // A file with no columns is empty, and lacks no value.
+        // A file with no columns has no rows either, so no required value is missing.
         if found.is_none() && self.required && !names.is_empty() {
             return refuse(format!("there is no column {sought}"));
         }

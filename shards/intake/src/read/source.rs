@@ -5,30 +5,32 @@ use std::io::{self, Read, Seek};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::archive::{self, Packing};
+use super::archive::{self, Compression};
 use super::handle::{Handle, ReadAt};
 use crate::IntakeError;
 use crate::limits::MAX_UNPACKED_BYTES;
 
 pub(super) type Stream = Box<dyn Read + Send>;
 
+/// The file that is being read, which may lie inside a gzip or zip file.
 #[derive(Clone)]
-pub(super) struct Source {
-    /// What messages call it.
+pub(super) struct SourceFile {
+    /// The file's name, for messages.
     pub name: Arc<str>,
-    /// In lower case, and empty if there is none. For an archive, that of the file in it.
+    /// The extension in lower case, or empty if there is none. For an archive, this is the extension of the file
+    /// inside.
     pub extension: String,
-    /// As it is stored, at its start.
+    /// The stored bytes, still compressed, at position 0.
     pub file: Handle,
-    pub packing: Packing,
+    pub compression: Compression,
 }
 
 /// A user's file, open and able to be read more than once.
 #[derive(Debug)]
 pub struct Input<F = File> {
-    /// What messages call it. Its extension is a hint of its format.
+    /// The file's name, for messages. Its extension is a hint of the format.
     pub name: String,
-    /// Its bytes.
+    /// The file's bytes.
     pub file: F,
 }
 
@@ -59,18 +61,18 @@ impl Input {
     }
 }
 
-impl Source {
+impl SourceFile {
     pub fn open(Input { name, file }: Input<impl ReadAt + 'static>) -> Result<Self, IntakeError> {
         archive::look_inside(Self::plain(name.as_str().into(), extension(Path::new(&name)), Handle::new(file)))
     }
 
     pub fn plain(name: Arc<str>, extension: String, file: Handle) -> Self {
-        Self { name, extension, file, packing: Packing::None }
+        Self { name, extension, file, compression: Compression::None }
     }
 
     /// The unpacked bytes from the start.
     pub fn stream(&self) -> Result<Stream, IntakeError> {
-        self.packing.unpack(self.file.clone()).map_err(|error| self.failed(&error))
+        self.compression.unpack(self.file.clone()).map_err(|error| self.failed(&error))
     }
 
     /// Up to `count` bytes from the start.
@@ -82,7 +84,7 @@ impl Source {
 
     /// The unpacked bytes as a file, for a format that is not read from start to end.
     pub fn seekable(&self) -> Result<Handle, IntakeError> {
-        if self.packing == Packing::None {
+        if self.compression == Compression::None {
             return Ok(self.file.clone());
         }
         let mut stream = self.stream()?.take(MAX_UNPACKED_BYTES + 1);
@@ -94,12 +96,16 @@ impl Source {
         Ok(Handle::new(file))
     }
 
-    /// The same, with its bytes in a file on this machine, for a format that is not read just once from start to end.
+    /// Returns this source backed by a local file, copying its bytes if they are remote. That is for formats that seek
+    /// or are read more than once.
     pub fn on_disk(&self) -> Result<Self, IntakeError> {
+        if self.file.bytes.as_file().is_some() {
+            return Ok(self.clone());
+        }
         Ok(Self { file: Handle::new(self.to_file()?), ..self.clone() })
     }
 
-    /// The bytes as they are stored, in a file at its start.
+    /// The stored bytes, still compressed, as a rewound local file.
     pub fn to_file(&self) -> Result<File, IntakeError> {
         let Some(file) = self.file.bytes.as_file() else { return spool(&self.name, self.file.clone()) };
         let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
@@ -120,7 +126,7 @@ pub(super) fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase()
 }
 
-/// An error that the system did not raise comes from a decompressor.
+/// Whether a read failed because of damaged data. Such an error has no OS code, since it comes from a decompressor.
 fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, InvalidInput, UnexpectedEof};
     error.raw_os_error().is_none() && matches!(error.kind(), InvalidData | InvalidInput | UnexpectedEof)

@@ -4,16 +4,14 @@ use std::io::{BufRead, BufReader};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
-use super::source::{Source, Stream};
+use super::source::{SourceFile, Stream};
 use crate::IntakeError;
 use crate::chunk::line_place;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
-pub(super) const NOT_UTF8: &str = "text that is not UTF-8";
-
 pub(super) struct Text {
-    pub source: Source,
+    pub source: SourceFile,
     input: BufReader<Stream>,
     decoder: Decoder,
     state: State,
@@ -22,13 +20,13 @@ pub(super) struct Text {
 #[derive(PartialEq, Eq)]
 enum State {
     Reading,
-    /// The text before a bad byte has been handed out, so that the caller can count its lines.
+    /// A bad byte was found. The text before it is returned first, so that the caller can count lines up to the error.
     Broken,
     Done,
 }
 
 impl Text {
-    pub fn open(source: &Source, encoding: &'static Encoding) -> Result<Self, IntakeError> {
+    pub fn open(source: &SourceFile, encoding: &'static Encoding) -> Result<Self, IntakeError> {
         let input = BufReader::with_capacity(BLOCK_BYTES, source.stream()?);
         Ok(Self {
             source: source.clone(),
@@ -38,7 +36,8 @@ impl Text {
         })
     }
 
-    /// Adds some more text to `out`, unless there is none. `line` is the one that the text so far ends in.
+    /// Appends more text to `out`, and returns false at the end of the file. `line` is the line on which the text so
+    /// far ends, for an error message.
     pub fn append_to(&mut self, out: &mut String, line: u64) -> Result<bool, IntakeError> {
         let before = out.len();
         while out.len() == before {
@@ -64,8 +63,7 @@ impl Text {
     fn undecodable(&self, line: u64) -> IntakeError {
         let (place, encoding) = (line_place(&self.source.name, line), self.decoder.encoding());
         if encoding == UTF_8 {
-            let advice = "name its encoding with --encoding, or save it as UTF-8";
-            return IntakeError::Unsupported { place, what: NOT_UTF8, advice };
+            return IntakeError::NotUtf8 { place };
         }
         IntakeError::malformed(
             place,

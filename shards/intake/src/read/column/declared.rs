@@ -3,16 +3,16 @@
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::read) enum Declared {
+pub(in crate::read) enum DeclaredType {
     Exactly(DataType),
-    /// With as many places as the longest fraction.
+    /// A decimal whose scale is the most decimal places of any cell.
     Decimal,
-    /// With a zone if the cells have one, in the unit that they need.
+    /// A timestamp in the unit that the cells need, with a zone if they have one.
     Timestamp,
     Json,
 }
 
-impl Declared {
+impl DeclaredType {
     pub const NAMES: &str =
         "one of text, int, decimal, decimal(P,S) with P up to 38, float, bool, date, time, timestamp and json";
 
@@ -54,7 +54,7 @@ pub(super) fn type_name(data_type: &DataType) -> String {
     .to_owned()
 }
 
-/// The type of the values, however they are encoded.
+/// The type of a column's values, looking through any dictionary encoding.
 pub(super) fn value_type(data_type: &DataType) -> &DataType {
     match data_type {
         DataType::Dictionary(_, values) => value_type(values),

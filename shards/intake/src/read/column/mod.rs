@@ -1,35 +1,37 @@
 //! Turns columns of text into typed Arrow columns, for every format that has no types of its own.
 //!
 //! ```text
-//! first pass:   Survey ── weighs every cell ──► Column (a field, and how its cells are spelled)
-//! second pass:  Batch ── reads every cell as its Column says ──► Chunk
+//! first pass:   ColumnProfile ── observes every cell ──► ColumnParser (a type, and how its cells are spelled)
+//! second pass:  ChunkBuilder ── reads every cell with its ColumnParser ──► Chunk
 //! ```
 //!
-//! A column that `--types` or a target declares is judged by `amounts` or `dates`, and any other by `inference`.
+//! A column is *declared* if `--types`, a pick or a *target* (the schema of an existing table) gives its type;
+//! `request` collects those. For a declared column, the first pass finds only how the cells are spelled: `amounts`
+//! detects the decimal mark, and `dates` the order of day and month. For any other column, `inference` finds the type.
 
 mod amounts;
-mod batch;
 mod builder;
+mod chunk_builder;
+mod convert;
 mod dates;
 mod declared;
 mod inference;
-mod likeness;
-mod survey;
-mod typed;
+mod profile;
+mod request;
+mod resemblance;
 mod value;
-mod wishes;
 
 use arrow::datatypes::FieldRef;
 
-pub(super) use self::batch::{Batch, schema_of};
-pub(super) use self::declared::Declared;
-pub(super) use self::survey::{Locale, Survey, settle};
-pub use self::typed::convert;
-pub(super) use self::typed::is_spelled;
-pub(super) use self::wishes::Wishes;
-pub use self::wishes::alike;
+pub(super) use self::chunk_builder::{ChunkBuilder, schema_of};
+pub use self::convert::convert;
+pub(super) use self::convert::holds_text;
+pub(super) use self::declared::DeclaredType;
+pub(super) use self::profile::{ColumnProfile, Locale, resolve};
+pub(super) use self::request::ReadRequest;
+pub use self::request::same_name;
 use super::spelling::date::DateFormat;
-use super::spelling::number::Mark;
+use super::spelling::number::DecimalMark;
 
 /// A cell that is not null.
 #[derive(Clone, Copy)]
@@ -38,63 +40,65 @@ pub(super) struct Cell<'a> {
     pub origin: Origin,
 }
 
-/// What the format says about a cell.
+/// Where a cell's text came from, which decides how it may be parsed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
-    /// Nothing: it is as someone wrote it.
+    /// Text as someone wrote it, such as a cell of a CSV file.
     Written,
-    /// It is a number, boolean or date of a workbook, which the reader itself spelled.
+    /// A typed value that the reader itself formatted, such as a number, boolean or date of a workbook.
     Sheet,
-    /// It is the text of a JSON string.
+    /// The contents of a JSON string.
     JsonString,
-    /// It is any other JSON value.
+    /// The text of any other JSON value.
     Json,
 }
 
 impl Cell<'_> {
-    /// The cell's decimal mark, in a column that people wrote with `written`.
-    fn mark(&self, written: Mark) -> Mark {
-        if self.is_local() { written } else { Mark::Point }
+    /// The cell's decimal mark: `written`, the column's mark, if a person may have written the cell, and otherwise a
+    /// point.
+    fn mark(&self, written: DecimalMark) -> DecimalMark {
+        if self.follows_locale() { written } else { DecimalMark::Point }
     }
 
-    fn is_local(&self) -> bool {
+    fn follows_locale(&self) -> bool {
         matches!(self.origin, Origin::Written | Origin::JsonString)
     }
 }
 
-/// A column's type, and how its cells are spelled.
+/// The outcome of the first pass for one column: its type, and how to parse its cells.
 #[derive(PartialEq)]
-pub(super) struct Column {
+pub(super) struct ColumnParser {
     pub field: FieldRef,
-    mark: Mark,
+    mark: DecimalMark,
     dates: DateFormat,
-    /// Whether `007` may be read as 7. Only `--types` can say so: a table's column may have been inferred.
+    /// Whether `007` may be read as 7. Only `--types` or a pick allows that. A target does not, since the table's type
+    /// may itself have been inferred.
     drops_zeros: bool,
-    /// Whether a date may be taken from a time of any hour.
+    /// Whether a timestamp may be read as a date by dropping its time of day.
     drops_times: bool,
 }
 
 /// Why a column cannot be read, and a line that shows it.
 #[derive(Clone)]
-struct Refusal {
+struct ColumnError {
     line: u64,
     problem: String,
 }
 
 /// A cell kept from the first pass for a message.
 #[derive(Clone)]
-struct Witness {
+struct ExampleCell {
     line: u64,
-    /// Ready to be shown.
+    /// Already quoted and cut short.
     text: String,
 }
 
-impl Witness {
+impl ExampleCell {
     fn of(text: &str, line: u64) -> Self {
         Self { line, text: crate::error::quoted(text) }
     }
 
-    fn refuse(&self, problem: &str) -> Refusal {
-        Refusal { line: self.line, problem: format!("{} {problem}", self.text) }
+    fn refuse(&self, problem: &str) -> ColumnError {
+        ColumnError { line: self.line, problem: format!("{} {problem}", self.text) }
     }
 }

@@ -2,14 +2,14 @@
 
 use super::header::{self, Start};
 use super::sample::{Sample, SampleRow};
-use super::{Input, separator};
+use super::{TextInput, separator};
 use crate::IntakeError;
 use crate::chunk::line_place;
 use crate::error::quoted;
-use crate::read::column::Wishes;
+use crate::read::column::ReadRequest;
 use crate::read::notes::Notes;
 
-/// Columns in which only an export holds ids.
+/// Id columns under the names that only an export uses.
 const EXPORTED_IDS: [&str; 3] = ["artifact_id", "from_node", "to_node"];
 
 pub(super) struct Layout {
@@ -17,17 +17,18 @@ pub(super) struct Layout {
     /// The header's cells without their padding, if there is a header.
     pub header: Option<Vec<String>>,
     pub names: Vec<String>,
-    /// Where the data starts.
+    /// The line on which the data starts.
     pub first_line: u64,
-    /// Spaces around a cell are part of it, because the file may be an export, which does not quote them.
+    /// Whether spaces around a cell are part of its value. They are if the file may be an export, which does not quote
+    /// them.
     pub keeps_spaces: bool,
-    /// `""` is empty text and not a null, as in an export.
+    /// Whether `""` is empty text and not a null, as in an export.
     pub keeps_empty_text: bool,
 }
 
 impl Layout {
-    pub fn find(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let (settings, source) = (wishes.settings, &input.source.name);
+    pub fn find(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
+        let settings = request.settings;
         let sample_from = |line| Sample::take(input.lines(settings.max_line_bytes)?, line, input.sheet_width);
         let mut sample = sample_from(1)?;
         let announced = sample.take_separator_line();
@@ -37,12 +38,76 @@ impl Layout {
         let delimiter = match settings.delimiter.or(announced) {
             _ if input.is_sheet() => b',',
             Some(stated) => stated,
-            None => find_delimiter(input, &sample, wishes, notes)?,
+            None => find_delimiter(input, &sample, request, notes)?,
         };
 
         let rows = sample.rows(delimiter);
-        let start = match settings.header_row {
-            None => header::find(&rows, |name| wishes.expects(name)),
+        let Sections { skipped, header, data } = Sections::find(&rows, input, request)?;
+        notes.list(
+            "skipped above the table:",
+            skipped.iter().map(|row| format!("line {} {}", row.row.line, shown(row, input))),
+        );
+        if let Some(line @ 2..) = settings.header_row {
+            notes.add(format!("skipped the lines above the header on line {line}"));
+        }
+
+        let Some(header) = header else {
+            if settings.header_row.is_none() && !data.is_empty() {
+                notes.add("found no header, so the columns are column1, column2, …; if it has one, give --header-row");
+            }
+            let names = (0..data.iter().map(SampleRow::width).max().unwrap_or(0)).map(header::unnamed).collect();
+            let first_line = data.first().map(|row| row.row.line).or(skipped.last().map(|row| row.next_line));
+            let first_line = first_line.unwrap_or(1 + u64::from(announced.is_some()));
+            return Ok(Self {
+                delimiter,
+                header: None,
+                names,
+                first_line,
+                keeps_spaces: false,
+                keeps_empty_text: false,
+            });
+        };
+        Ok(Self::with_header(header, data, delimiter, input, request))
+    }
+
+    fn with_header(
+        header: &SampleRow,
+        data: &[SampleRow],
+        delimiter: u8,
+        input: TextInput,
+        request: &ReadRequest,
+    ) -> Self {
+        let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
+        let may_be_export = request.picks.is_none()
+            && !input.is_sheet()
+            && delimiter == b','
+            && header.row.line == 1
+            && !is_padded(header, data);
+        let quotes_all = header.row.cells().any(|cell| cell.quoted && !cell.text.contains([',', '"', '\n', '\r']));
+        Self {
+            delimiter,
+            names: header::distinct_names(&cells),
+            header: Some(cells),
+            first_line: header.next_line,
+            keeps_spaces: may_be_export && (request.table || has_exported_ids(header)),
+            keeps_empty_text: request.table && may_be_export && !quotes_all,
+        }
+    }
+}
+
+/// The rows of the sample, divided at the header.
+struct Sections<'a> {
+    /// Titles and comments above the table.
+    skipped: &'a [SampleRow<'a>],
+    header: Option<&'a SampleRow<'a>>,
+    data: &'a [SampleRow<'a>],
+}
+
+impl<'a> Sections<'a> {
+    fn find(rows: &'a [SampleRow<'a>], input: TextInput, request: &ReadRequest) -> Result<Self, IntakeError> {
+        let source = &input.source.name;
+        let start = match request.settings.header_row {
+            None => header::find(rows, |name| request.expects(name)),
             Some(0) => Start::Data(0),
             Some(line) if rows.first().is_some_and(|row| row.row.line == line) => Start::Header(0),
             Some(line) => {
@@ -70,55 +135,22 @@ impl Layout {
         {
             return Err(refuse(row, problem.clone()));
         }
-        notes.list(
-            "skipped above the table:",
-            skipped.iter().map(|row| format!("line {} {}", row.row.line, shown(row, input))),
-        );
-        if let Some(line @ 2..) = settings.header_row {
-            notes.add(format!("skipped the lines above the header on line {line}"));
-        }
-
-        let Some(header) = header else {
-            if settings.header_row.is_none() && !data.is_empty() {
-                notes.add("found no header, so the columns are column1, column2, …; if it has one, give --header-row");
-            }
-            let names = (0..data.iter().map(SampleRow::width).max().unwrap_or(0)).map(header::unnamed).collect();
-            let first_line = data.first().map(|row| row.row.line).or(skipped.last().map(|row| row.next_line));
-            let first_line = first_line.unwrap_or(1 + u64::from(announced.is_some()));
-            return Ok(Self {
-                delimiter,
-                header: None,
-                names,
-                first_line,
-                keeps_spaces: false,
-                keeps_empty_text: false,
-            });
-        };
-        let cells: Vec<_> = header.row.cells().map(|cell| cell.text.trim().to_owned()).collect();
-        let may_be_export = wishes.picks.is_none()
-            && !input.is_sheet()
-            && delimiter == b','
-            && header.row.line == 1
-            && !is_padded(header, data);
-        let quotes_all = header.row.cells().any(|cell| cell.quoted && !cell.text.contains([',', '"', '\n', '\r']));
-        Ok(Self {
-            delimiter,
-            names: header::distinct_names(&cells),
-            header: Some(cells),
-            first_line: header.next_line,
-            keeps_spaces: may_be_export && (wishes.table || has_exported_ids(header)),
-            keeps_empty_text: wishes.table && may_be_export && !quotes_all,
-        })
+        Ok(Self { skipped, header, data })
     }
 }
 
-fn find_delimiter(input: Input, sample: &Sample, wishes: &Wishes, notes: &mut Notes) -> Result<u8, IntakeError> {
+fn find_delimiter(
+    input: TextInput,
+    sample: &Sample,
+    request: &ReadRequest,
+    notes: &mut Notes,
+) -> Result<u8, IntakeError> {
     let usual = match input.source.extension.as_str() {
         "csv" => Some(b','),
         "tsv" | "tab" => Some(b'\t'),
         _ => None,
     };
-    let found = separator::find(sample, usual, |name| wishes.expects(name))
+    let found = separator::find(sample, usual, |name| request.expects(name))
         .map_err(|problem| IntakeError::malformed(&*input.source.name, problem))?;
     if found != usual.unwrap_or(b',') {
         notes.add(format!("split at {}", separator::name(found)));
@@ -130,15 +162,16 @@ fn has_exported_ids(header: &SampleRow) -> bool {
     header.row.cells().any(|cell| EXPORTED_IDS.contains(&cell.text))
 }
 
-/// A row for a message. The text of a sheet's row is not what its author sees.
-fn shown(row: &SampleRow, input: Input) -> String {
+/// Formats a row for a message. A sheet's row is shown as its cells, since its author never saw the CSV form.
+fn shown(row: &SampleRow, input: TextInput) -> String {
     if !input.is_sheet() {
         return quoted(row.text);
     }
     quoted(&row.row.cells().filter(|cell| !cell.is_blank()).map(|cell| cell.text).collect::<Vec<_>>().join(" "))
 }
 
-/// Whether spaces are the file's layout: the header has them, or all the cells after the first column do.
+/// Whether the file pads its cells with spaces for alignment: either the header is padded, or every cell after the
+/// first column is.
 fn is_padded(header: &SampleRow, data: &[SampleRow]) -> bool {
     if header.row.cells().any(|cell| cell.is_padded()) {
         return true;

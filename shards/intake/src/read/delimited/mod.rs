@@ -1,15 +1,19 @@
-//! CSV and its kin, in two passes: an `inspection` checks every row and settles each column, and then chunks are built.
-//! A caller that can start again may have the two at once, on the columns that the first rows suggest.
+//! CSV, TSV and other delimited text.
 //!
-//! Before either, `layout` reads a `sample` of the first lines to find the `separator` and the `header`. Both take
-//! `plain` rows many at a time and a column at a time, and any other `row` by itself.
+//! First, `layout` reads a `sample` of the first lines to find the `separator` and the `header`. Then the rows are read
+//! twice. The first pass, `inspection`, checks every row and resolves each column's type. The second builds chunks.
+//!
+//! With `ReadOptions::one_pass`, the types come from the first rows alone (the *trial*), and the inspection runs while
+//! the chunks are built. If it ends with other types than the trial, the read fails and the caller starts again.
+//!
+//! Both passes get their rows from `reader`. It splits `plain` rows in bulk, and any other `row` by itself.
 
 mod header;
 mod inspection;
 mod layout;
 mod plain;
+mod reader;
 mod row;
-mod rows;
 mod sample;
 mod separator;
 
@@ -20,27 +24,28 @@ use encoding_rs::Encoding;
 
 use self::inspection::Inspection;
 use self::layout::Layout;
-use self::rows::Rows;
+use self::reader::RowReader;
 use super::Decoder;
-use super::column::{self, Batch, Column, Wishes};
+use super::column::{self, ChunkBuilder, ColumnParser, ReadRequest};
 use super::lines::Lines;
 use super::notes::Notes;
-use super::source::Source;
+use super::source::SourceFile;
 use super::text::Text;
 use crate::{Chunk, IntakeError};
 
-/// Rows that suggest the columns of a file that is read in one pass.
+/// How many rows decide the column types of a file that is read in one pass.
 const TRIAL_ROWS: u64 = 4096;
 
 #[derive(Clone, Copy)]
-pub(super) struct Input<'a> {
-    pub source: &'a Source,
+pub(super) struct TextInput<'a> {
+    pub source: &'a SourceFile,
     pub encoding: &'static Encoding,
-    /// The number of columns, if the text is a sheet written out. Then only its text cells are in quotes.
+    /// The number of columns, if the text is a workbook's sheet converted to CSV. In such text, only text cells are
+    /// quoted.
     pub sheet_width: Option<usize>,
 }
 
-impl Input<'_> {
+impl TextInput<'_> {
     fn is_sheet(&self) -> bool {
         self.sheet_width.is_some()
     }
@@ -51,37 +56,37 @@ impl Input<'_> {
 }
 
 pub(super) struct Delimited {
-    rows: Rows,
+    rows: RowReader,
     /// The position of each column's cell in a row.
     positions: Vec<usize>,
     width: usize,
     found: Vec<bool>,
-    columns: Vec<Column>,
+    columns: Vec<ColumnParser>,
     schema: SchemaRef,
-    /// An estimate, while there is an inspection.
+    /// Exact after a first pass, and an estimate for a file that is read in one pass.
     total_rows: u64,
     rows_read: u64,
     /// The current row did not fit the last chunk.
-    held: bool,
-    /// Of a file that is read in one pass.
+    row_is_pending: bool,
+    /// The inspection that runs alongside, if the file is read in one pass.
     inspection: Option<Inspection>,
 }
 
 impl Delimited {
-    pub fn open(input: Input, wishes: &Wishes, notes: &mut Notes) -> Result<Self, IntakeError> {
-        let layout = Arc::new(Layout::find(input, wishes, notes)?);
-        let start = || Rows::open(input, &layout, wishes.settings.max_line_bytes);
-        let (mut first, mut rows) = (Inspection::begin(input, &layout, wishes, notes)?, start()?);
-        let unheard = &mut Notes::new(input.source.name.clone());
-        let is_tried = wishes.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
-        let (columns, total_rows, inspection) = match is_tried.then(|| first.settle(rows.empty, unheard)) {
+    pub fn open(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
+        let layout = Arc::new(Layout::find(input, request, notes)?);
+        let start = || RowReader::open(input, &layout, request.settings.max_line_bytes);
+        let (mut first, mut rows) = (Inspection::begin(input, &layout, request, notes)?, start()?);
+        let discarded_notes = &mut Notes::new(input.source.name.clone());
+        let has_trial = request.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
+        let (columns, total_rows, inspection) = match has_trial.then(|| first.resolve(rows.empty, discarded_notes)) {
             Some(Ok(columns)) => {
                 let rows = input.source.file.size().unwrap_or(0) as f64 / first.bytes as f64 * first.rows as f64;
-                (columns, rows as u64, Some(Inspection::begin(input, &layout, wishes, unheard)?))
+                (columns, rows as u64, Some(Inspection::begin(input, &layout, request, discarded_notes)?))
             }
             _ => {
                 first.take(&mut rows, u64::MAX)?;
-                (first.settle(rows.empty, notes)?, first.rows, None)
+                (first.resolve(rows.empty, notes)?, first.rows, None)
             }
         };
         Ok(Self {
@@ -93,7 +98,7 @@ impl Delimited {
             columns,
             total_rows,
             rows_read: 0,
-            held: false,
+            row_is_pending: false,
             inspection,
         })
     }
@@ -101,11 +106,11 @@ impl Delimited {
 
 impl Decoder for Delimited {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, IntakeError> {
-        let mut batch = Batch::new(self.rows.source().name.clone(), self.schema.clone(), &self.columns);
-        while std::mem::take(&mut self.held) || self.rows.advance()? {
+        let mut batch = ChunkBuilder::new(self.rows.source().name.clone(), self.schema.clone(), &self.columns);
+        while std::mem::take(&mut self.row_is_pending) || self.rows.advance()? {
             let row = &self.rows.row;
             if !batch.reserve(row.text_bytes()) {
-                self.held = true;
+                self.row_is_pending = true;
                 break;
             }
             match &mut self.inspection {
@@ -127,7 +132,7 @@ impl Decoder for Delimited {
 
     fn end(&mut self, notes: &mut Notes) -> Result<(), IntakeError> {
         match &self.inspection {
-            Some(inspection) if inspection.settle(self.rows.empty, notes)? != self.columns => {
+            Some(inspection) if inspection.resolve(self.rows.empty, notes)? != self.columns => {
                 Err(IntakeError::malformed(&*self.rows.source().name, "its first rows are not like the rest"))
             }
             None if self.rows_read != self.total_rows => Err(self.rows.source().changed()),

@@ -1,4 +1,4 @@
-//! Splits many rows at once, for as long as they are as a program would write them.
+//! The fast path of splitting: many rows at once, for as long as they are *plain*.
 //!
 //! A row is plain if it has no quote, ends in LF or CRLF, has exactly the header's number of cells, has no spaces around
 //! any, and is not blank. Such a row has nothing to unquote, trim, note or refuse, so its cells are slices of the text.
@@ -19,7 +19,7 @@ pub(super) struct Shape {
 
 /// Consecutive plain rows.
 pub(super) struct PlainRows<'a> {
-    /// The line of the first.
+    /// The line of the first row.
     pub first_line: u64,
     text: &'a str,
     /// Where each cell starts and ends, row after row.
@@ -58,14 +58,15 @@ impl<'a> PlainRows<'a> {
     }
 }
 
-/// Puts in `cells` those of the plain rows that `text` starts with, up to `most_rows`. Returns the length of their text.
+/// Splits the plain rows at the start of `text`, up to `most_rows` of them, and stores each cell's start and end in
+/// `cells`. Returns how many bytes those rows take.
 pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<[usize; 2]>) -> usize {
     cells.clear();
     let (bytes, most_cells) = (text.as_bytes(), most_rows.saturating_mul(shape.width));
-    // The cells and the bytes of the rows that are complete.
+    // `kept` cells and `taken` bytes belong to complete rows. `start` is where the current cell starts.
     let (mut kept, mut taken, mut start) = (0, 0, 0);
     'text: for (offset, lanes) in (0..).step_by(LANES).zip(bytes.as_chunks().0) {
-        let mut found = marks(lanes, shape.delimiter);
+        let mut found = special_bytes(lanes, shape.delimiter);
         while found != 0 {
             let end = offset + found.trailing_zeros() as usize;
             found &= found - 1;
@@ -100,7 +101,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
 
 /// A bit for each byte that is the delimiter, a quote or part of a line's end.
 #[inline]
-fn marks(lanes: &[u8; LANES], delimiter: u8) -> u64 {
+fn special_bytes(lanes: &[u8; LANES], delimiter: u8) -> u64 {
     /// Gathers the low bit of each byte of a word into its top byte.
     const GATHER: u64 = 0x0102_0408_1020_4080;
 
@@ -110,7 +111,7 @@ fn marks(lanes: &[u8; LANES], delimiter: u8) -> u64 {
         *flag = u8::from((byte == delimiter) | (byte == b'\n') | (byte == b'\r') | (byte == b'"'));
     }
     let words = flags.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word).wrapping_mul(GATHER) >> 56);
-    words.enumerate().fold(0, |marks, (at, bits)| marks | bits << (8 * at))
+    words.enumerate().fold(0, |special_bytes, (at, bits)| special_bytes | bits << (8 * at))
 }
 
 #[cfg(test)]

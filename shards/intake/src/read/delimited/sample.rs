@@ -1,11 +1,11 @@
-//! The first lines of a file, from which its layout is told.
+//! The first lines of a file, from which its separator and header are detected.
 
 use super::row::Row;
 use crate::IntakeError;
 use crate::read::lines::Lines;
 use crate::read::spelling::amount::is_amount;
-use crate::read::spelling::clock::Clock;
 use crate::read::spelling::date::is_date;
+use crate::read::spelling::time::TimeOfDay;
 
 const SAMPLE_LINES: usize = 400;
 const SAMPLE_BYTES: usize = 1 << 20;
@@ -22,7 +22,7 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    /// Starts at the first line from `from` on that is not blank.
+    /// Reads a sample that starts at line `from`, or at the next line that is not blank.
     pub fn take(mut input: Lines, from: u64, sheet_width: Option<usize>) -> Result<Self, IntakeError> {
         let (mut sample, mut bytes, mut odd_quotes) = (Self { first: 0, lines: Vec::new(), sheet_width }, 0, false);
         while sample.lines.len() < SAMPLE_LINES
@@ -47,7 +47,7 @@ impl Sample {
         self.lines.first().map(|(line, _)| line.as_str())
     }
 
-    /// Takes off a first line like `sep=;`, and gives the separator that it names.
+    /// Removes a first line like `sep=;`, which Excel understands, and returns the separator that it names.
     pub fn take_separator_line(&mut self) -> Option<u8> {
         let line = self.first_line()?.trim_start_matches('"').as_bytes();
         let (word, rest) = line.split_at_checked("sep=".len())?;
@@ -61,7 +61,8 @@ impl Sample {
         })
     }
 
-    /// The rows that are not blank. A line whose quotes are broken is one cell, since it may be only a title.
+    /// Splits the sample at `delimiter`, leaving out blank rows. A line with broken quotes counts as one cell, since it
+    /// may be only a title.
     pub fn rows(&self, delimiter: u8) -> Vec<SampleRow<'_>> {
         let (mut rows, mut position, mut number, mut after_gap) = (Vec::new(), 0, self.first, false);
         while let Some((first, _)) = self.lines.get(position) {
@@ -91,12 +92,12 @@ impl Sample {
 
 pub(super) struct SampleRow<'a> {
     pub row: Row,
-    /// Its first line, as written.
+    /// The row's first line, as written.
     pub text: &'a str,
     pub next_line: u64,
-    /// A blank row is right above it.
+    /// Whether a blank row is right above this one.
     pub after_gap: bool,
-    /// Why it cannot be split.
+    /// Why the row cannot be split, if its quotes are broken.
     pub problem: Option<String>,
 }
 
@@ -105,15 +106,15 @@ impl SampleRow<'_> {
         if self.problem.is_some() { 1 } else { self.row.width() }
     }
 
-    pub fn reach(&self) -> usize {
-        if self.problem.is_some() { 1 } else { self.row.reach() }
+    pub fn used_width(&self) -> usize {
+        if self.problem.is_some() { 1 } else { self.row.used_width() }
     }
 
     pub fn filled(&self) -> usize {
         if self.problem.is_some() { 1 } else { self.row.cells().filter(|cell| !cell.is_blank()).count() }
     }
 
-    /// How many blank cells it starts with.
+    /// How many blank cells the row starts with.
     pub fn indent(&self) -> usize {
         self.row.cells().take_while(|cell| cell.is_blank()).count()
     }
@@ -133,7 +134,7 @@ pub(super) fn is_value(cell: &str) -> bool {
     let cell = cell.trim();
     // `R1` and `CR2` are names, though they would pass for rands and credits.
     let is_name = cell.starts_with(char::is_alphabetic) && cell.chars().all(char::is_alphanumeric);
-    cell.len() <= VALUE_BYTES && !is_name && (is_amount(cell) || is_date(cell) || Clock::parse(cell).is_some())
+    cell.len() <= VALUE_BYTES && !is_name && (is_amount(cell) || is_date(cell) || TimeOfDay::parse(cell).is_some())
 }
 
 /// The commonest of some widths, the larger on a tie, and how often it occurs.

@@ -1,4 +1,5 @@
-//! Tells which of comma, tab, semicolon and bar separates a file's cells.
+//! Detects which of comma, tab, semicolon and bar separates a file's cells, by splitting the sample at each and scoring
+//! the results.
 
 use super::sample::{Sample, SampleRow, commonest, is_value};
 use crate::error::quoted;
@@ -6,15 +7,15 @@ use crate::error::quoted;
 const CANDIDATES: [u8; 4] = *b",\t;|";
 
 /// How well one separator explains the sample.
-struct Fit {
+struct Score {
     separator: u8,
-    /// Rows that it splits into the same number of cells.
+    /// How many rows the separator splits into the commonest number of cells.
     agreeing: usize,
-    /// It splits every row alike.
+    /// Whether every row has that number of cells.
     perfect: bool,
-    /// Other candidates that it leaves in unquoted cells that are no amounts.
+    /// How many other separators remain inside unquoted cells that are not numbers, dates or times.
     strays: usize,
-    /// Every comma in the rows that agree is inside an amount or quotes.
+    /// Whether every comma in the agreeing rows is inside an amount or inside quotes.
     explains_commas: bool,
 }
 
@@ -31,15 +32,15 @@ pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) ->
     {
         return Ok(fallback);
     }
-    let mut fits: Vec<_> = CANDIDATES.into_iter().filter_map(|separator| fit(sample, separator)).collect();
-    if fits.iter().any(|fit| fit.perfect) {
-        fits.retain(|fit| fit.perfect);
-    } else if fits.iter().any(|fit| fit.separator != b',' && fit.explains_commas && fit.agreeing > 1) {
-        fits.retain(|fit| fit.separator != b',');
+    let mut scores: Vec<_> = CANDIDATES.into_iter().filter_map(|separator| score(sample, separator)).collect();
+    if scores.iter().any(|score| score.perfect) {
+        scores.retain(|score| score.perfect);
+    } else if scores.iter().any(|score| score.separator != b',' && score.explains_commas && score.agreeing > 1) {
+        scores.retain(|score| score.separator != b',');
     }
-    let rank = |fit: &Fit| (fit.agreeing, std::cmp::Reverse(fit.strays));
-    let best = fits.iter().map(rank).max();
-    let tied: Vec<_> = fits.iter().filter(|fit| Some(rank(fit)) == best).map(|fit| fit.separator).collect();
+    let rank = |score: &Score| (score.agreeing, std::cmp::Reverse(score.strays));
+    let best = scores.iter().map(rank).max();
+    let tied: Vec<_> = scores.iter().filter(|score| Some(rank(score)) == best).map(|score| score.separator).collect();
     match tied[..] {
         [] => Ok(fallback),
         [only] => Ok(only),
@@ -55,7 +56,7 @@ pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) ->
     }
 }
 
-fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
+fn score(sample: &Sample, separator: u8) -> Option<Score> {
     let mut rows = sample.rows(separator);
     let comments = rows.iter().take_while(|row| row.starts_with_hash()).count();
     if comments < rows.len() {
@@ -63,12 +64,14 @@ fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
     }
     let splits = |row: &&SampleRow| row.width() > 1;
     let (width, agreeing) = commonest(rows.iter().filter(splits).map(SampleRow::width));
-    // Titles are at the top and short rows below a header, so one or the other must be split.
+    // Rows may stay unsplit at the top (titles) or further down (short rows), but not in both places. So either the
+    // first row or at least half of the later rows must split.
     let tail = &rows[rows.len() / 2..];
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;
     }
-    // A line that opens a quote after a comma may make the lines below it, which this separator splits, one cell.
+    // An unsplit line that contains `,"` may be a comma-separated row that opens a quoted cell. The lines below, which
+    // this separator splits, would then be the inside of that cell, so commas remain a candidate.
     let (mut strays, mut explains_commas) = (0, !rows.iter().any(|row| !splits(&row) && row.text.contains(",\"")));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {
         let found = cell.text.bytes().filter(|byte| CANDIDATES.contains(byte)).count();
@@ -77,7 +80,7 @@ fn fit(sample: &Sample, separator: u8) -> Option<Fit> {
             explains_commas &= !cell.text.contains(',');
         }
     }
-    (agreeing > 0).then_some(Fit { separator, agreeing, perfect: agreeing == rows.len(), strays, explains_commas })
+    (agreeing > 0).then_some(Score { separator, agreeing, perfect: agreeing == rows.len(), strays, explains_commas })
 }
 
 fn is_identifier(line: &str) -> bool {

@@ -1,55 +1,57 @@
-//! Turns an Arrow column of one type into another. Each value is spelled out and read like a cell of text, so there is
-//! one rule for what is exact. Whole columns that plainly keep their values skip the spelling.
+//! Converts an Arrow column from one type to another, exactly or not at all.
+//!
+//! Each value is formatted as text and parsed like a cell of a text file, so that one set of rules decides what is
+//! exact. Where a cast cannot change a value, the whole column is cast at once instead.
 
 use std::fmt::Write;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type, TimeUnit};
+use arrow::compute::cast_with_options;
+use arrow::datatypes::{DataType, Date32Type, Field, Float32Type, Float64Type, Int64Type};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
-use super::builder::Builder;
+use super::builder::ColumnBuilder;
 use super::declared::type_name;
-use super::{Cell, Column, Locale, Origin, Survey};
+use super::{Cell, ColumnParser, ColumnProfile, Locale, Origin};
+use crate::casts::{STRICT, ticks_per_second};
 use crate::chunk::holds_json;
 use crate::error::printable;
-use crate::read::spelling::date::{DateFormat, Order};
-use crate::read::spelling::number::Mark;
-use crate::{Chunk, IntakeError, Places, Want};
+use crate::read::spelling::date::{DateFormat, DateOrder};
+use crate::read::spelling::number::DecimalMark;
+use crate::{Chunk, IntakeError, Places, ReadAs};
 
-const STRICT: CastOptions = CastOptions { safe: false, format_options: FormatOptions::new() };
-
-/// Whether a column's values are as someone wrote them.
-pub(in crate::read) fn is_spelled(field: &Field) -> bool {
+/// Whether a column holds text, whose decimal mark or date order must be detected before it is converted.
+pub(in crate::read) fn holds_text(field: &Field) -> bool {
     matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
 }
 
-/// A column that a program computed, as `want`. A value that would change is refused, with its place.
-pub fn convert(chunk: &Chunk, position: usize, want: Want) -> Result<ArrayRef, IntakeError> {
-    let Some(data_type) = want.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
-    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(Order::Year));
-    Column { field, mark: Mark::Point, dates, drops_zeros: true, drops_times: want == Want::Day }
+/// Converts a column that a program computed, so no locale applies. A value that would change is refused, with its file
+/// and row.
+pub fn convert(chunk: &Chunk, position: usize, read_as: ReadAs) -> Result<ArrayRef, IntakeError> {
+    let Some(data_type) = read_as.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
+    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(DateOrder::Year));
+    ColumnParser { field, mark: DecimalMark::Point, dates, drops_zeros: true, drops_times: read_as == ReadAs::Day }
         .convert(chunk, position)
 }
 
-impl Survey {
-    pub fn weigh_all(&mut self, chunk: &Chunk, position: usize, locale: &Locale) -> Result<(), IntakeError> {
+impl ColumnProfile {
+    pub fn observe_all(&mut self, chunk: &Chunk, position: usize, locale: &Locale) -> Result<(), IntakeError> {
         self.counts_rows = matches!(chunk.places, Places::Rows { .. });
         for_each_cell(chunk, position, &DataType::Utf8, |row, cell| match cell {
-            Some(cell) => self.weigh(cell, &chunk.source, chunk.number(row), locale),
+            Some(cell) => self.observe(cell, &chunk.source, chunk.number(row), locale),
             None => Ok(()),
         })
     }
 }
 
-impl Column {
-    /// A column of a chunk, in this one's type.
+impl ColumnParser {
+    /// Converts the column at `position` of `chunk` to this parser's type.
     pub fn convert(&self, chunk: &Chunk, position: usize) -> Result<ArrayRef, IntakeError> {
-        if let Some(whole) = at_once(chunk.batch.column(position), self.field.data_type()) {
+        if let Some(whole) = cast_whole(chunk.batch.column(position), self.field.data_type()) {
             return Ok(whole);
         }
-        let mut builder = Builder::new(self);
+        let mut builder = ColumnBuilder::new(self);
         for_each_cell(chunk, position, self.field.data_type(), |row, cell| {
             builder.push(cell).map_err(|problem| refusal(chunk, position, row, problem))
         })?;
@@ -65,8 +67,9 @@ fn refusal(chunk: &Chunk, position: usize, row: usize, problem: String) -> Intak
     }
 }
 
-/// `None` leaves it to the cells, which also say what is wrong.
-fn at_once(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
+/// Converts a whole column in one cast. Returns `None` if no such cast applies or if it fails. The caller then goes
+/// cell by cell, which also finds the row to blame.
+fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
     let midnights = |ticks_a_second: i64| {
         let (ticks, day) = (cast_with_options(array, &DataType::Int64, &STRICT).ok()?, 86_400 * ticks_a_second);
         let days = |ticks: i64| i32::try_from(ticks / day).ok().filter(|_| ticks % day == 0).ok_or(());
@@ -83,12 +86,7 @@ fn at_once(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
         (DataType::Timestamp(unit, zone), DataType::Date32)
             if matches!(zone.as_deref(), None | Some("UTC" | "+00:00")) =>
         {
-            midnights(match unit {
-                TimeUnit::Second => 1,
-                TimeUnit::Millisecond => 1_000,
-                TimeUnit::Microsecond => 1_000_000,
-                TimeUnit::Nanosecond => 1_000_000_000,
-            })
+            midnights(ticks_per_second(*unit))
         }
         _ => None,
     }
@@ -138,7 +136,8 @@ fn for_each_cell(
     Ok(())
 }
 
-/// Spells a float with the fewest digits that give it back. NaN, which is how pandas marks a gap, is left empty.
+/// Formats a float with the fewest digits that parse back to it. NaN, which pandas uses for a missing value, is left
+/// empty.
 fn float<F: Copy + Into<f64> + std::fmt::Display>(
     value: F,
     mantissa_bits: u32,

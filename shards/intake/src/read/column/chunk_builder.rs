@@ -6,41 +6,42 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
 
-use super::builder::Builder;
-use super::{Cell, Column};
+use super::builder::ColumnBuilder;
+use super::{Cell, ColumnParser};
 use crate::chunk::line_place;
 use crate::error::printable;
 use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
 use crate::{Chunk, IntakeError, Places};
 
-pub(in crate::read) fn schema_of(columns: &[Column]) -> SchemaRef {
+pub(in crate::read) fn schema_of(columns: &[ColumnParser]) -> SchemaRef {
     Arc::new(Schema::new(columns.iter().map(|column| column.field.clone()).collect::<Vec<_>>()))
 }
 
-pub(in crate::read) struct Batch<'a> {
+pub(in crate::read) struct ChunkBuilder<'a> {
     source: Arc<str>,
     schema: SchemaRef,
-    builders: Vec<Builder<'a>>,
+    builders: Vec<ColumnBuilder<'a>>,
     lines: Vec<u64>,
     row_overhead: usize,
     bytes: usize,
 }
 
-impl<'a> Batch<'a> {
-    pub fn new(source: Arc<str>, schema: SchemaRef, columns: &'a [Column]) -> Self {
-        let builders: Vec<_> = columns.iter().map(Builder::new).collect();
-        let row_overhead = builders.iter().map(Builder::fixed_bytes).sum();
+impl<'a> ChunkBuilder<'a> {
+    pub fn new(source: Arc<str>, schema: SchemaRef, columns: &'a [ColumnParser]) -> Self {
+        let builders: Vec<_> = columns.iter().map(ColumnBuilder::new).collect();
+        let row_overhead = builders.iter().map(ColumnBuilder::fixed_bytes).sum();
         let bytes = schema.fields().iter().map(|field| COLUMN_OVERHEAD_BYTES + field.name().len()).sum();
         Self { source, schema, builders, lines: Vec::new(), row_overhead, bytes }
     }
 
-    /// Takes the room for a row with this much text, if there is enough. A first row always fits.
+    /// Reserves room for a row with `text_bytes` of text, and returns false if the chunk is full. The first row always
+    /// fits.
     pub fn reserve(&mut self, text_bytes: usize) -> bool {
         self.bytes += self.row_overhead + text_bytes;
         self.lines.is_empty() || (self.lines.len() < CHUNK_ROWS && self.bytes <= CHUNK_BYTES)
     }
 
-    /// Adds a row. Cells that it lacks at its end are null.
+    /// Adds a row. If `cells` ends early, the remaining columns are null.
     #[inline]
     pub fn push<'c>(
         &mut self,
@@ -58,13 +59,13 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// How many more rows surely fit, if they have at most this much text in all.
+    /// How many more rows are sure to fit, if their text totals at most `text_bytes`.
     pub fn room(&self, text_bytes: usize) -> usize {
         let rows = CHUNK_BYTES.saturating_sub(self.bytes + text_bytes) / self.row_overhead.max(1);
         rows.min(CHUNK_ROWS.saturating_sub(self.lines.len()))
     }
 
-    /// Adds rows for which it has [room](Self::room), a column at a time.
+    /// Adds many rows, a column at a time. The caller must have checked that there is [room](Self::room).
     #[inline]
     pub fn extend<'c, I: Iterator<Item = Option<Cell<'c>>>>(
         &mut self,
@@ -89,7 +90,7 @@ impl<'a> Batch<'a> {
         let Self { source, schema, builders, lines, .. } = self;
         let Some(&first) = lines.first() else { return Ok(None) };
         let options = RecordBatchOptions::new().with_row_count(Some(lines.len()));
-        let batch = (builders.into_iter().map(Builder::finish).collect::<Result<_, _>>())
+        let batch = (builders.into_iter().map(ColumnBuilder::finish).collect::<Result<_, _>>())
             .and_then(|arrays| RecordBatch::try_new_with_options(schema, arrays, &options))
             .map_err(|error| IntakeError::malformed(line_place(&source, first), printable(&error.to_string())))?;
         Ok(Some(Chunk { source, batch, places: Places::Lines(lines) }))

@@ -1,11 +1,11 @@
-//! A broken rule that does not yet know its file and row.
+//! The error for one row of a load, before the file and the row number are attached.
 
 use crate::{Chunk, IntakeError};
 
-/// Boxed, so that the results passed around for every cell stay small.
-pub(super) struct Fault(Box<(Option<String>, String)>);
+/// The column, if one is to blame, and the problem. They are boxed to keep small the `Result` that every cell returns.
+pub(super) struct RowError(Box<(Option<String>, String)>);
 
-impl Fault {
+impl RowError {
     #[cold]
     pub fn in_row(problem: impl Into<String>) -> Self {
         Self(Box::new((None, problem.into())))
@@ -16,6 +16,7 @@ impl Fault {
         Self(Box::new((Some(column.to_owned()), problem.into())))
     }
 
+    /// Attaches the file and the row.
     #[cold]
     pub fn at(self, chunk: &Chunk, row: usize) -> IntakeError {
         let place = chunk.place(row);

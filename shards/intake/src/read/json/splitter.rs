@@ -13,11 +13,11 @@ enum Next {
     Element,
     CommaOrEnd,
     Nothing,
-    /// There is no array.
+    /// The next object, in a file that is a sequence of objects with no array around them.
     Object,
 }
 
-pub(super) struct Values {
+pub(super) struct ValueSplitter {
     pub text: Text,
     pub value: String,
     /// The line on which `value` starts.
@@ -30,11 +30,19 @@ pub(super) struct Values {
     next: Next,
 }
 
-impl Values {
+impl ValueSplitter {
     pub fn new(text: Text, in_array: bool, max_bytes: usize) -> Self {
-        let (value, block, next) =
-            (String::new(), String::new(), if in_array { Next::OpeningBracket } else { Next::Object });
-        Self { text, value, line: 1, max_bytes, block, position: 0, current_line: 1, previous: 0, next }
+        Self {
+            text,
+            value: String::new(),
+            line: 1,
+            max_bytes,
+            block: String::new(),
+            position: 0,
+            current_line: 1,
+            previous: 0,
+            next: if in_array { Next::OpeningBracket } else { Next::Object },
+        }
     }
 
     /// Moves to the next value, if there is one.
@@ -101,7 +109,7 @@ impl Values {
         self.position += 1;
     }
 
-    /// Whether any text is left.
+    /// Reads another block if the current one is used up. Returns false at the end of the file.
     fn fill(&mut self) -> Result<bool, IntakeError> {
         if self.position < self.block.len() {
             return Ok(true);

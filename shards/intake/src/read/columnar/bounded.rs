@@ -1,36 +1,29 @@
-//! Reads parts of a file at places and lengths that the file itself gave, and which may be wrong.
-
-use std::io::Read;
+//! Reads ranges of a file whose offsets and lengths come from the file itself, and so may be wrong.
 
 use crate::read::handle::Handle;
 use crate::read::panics::Failure;
 
 pub(super) const CUT_SHORT: &str = "it is cut short";
 
-pub(super) struct Bytes<'a> {
+pub(super) struct BoundedFile<'a> {
     file: &'a Handle,
     pub size: u64,
 }
 
-impl<'a> Bytes<'a> {
+impl<'a> BoundedFile<'a> {
     pub fn of(file: &'a Handle) -> Result<Self, Failure> {
         Ok(Self { file, size: file.size()? })
     }
 
     pub fn read(&self, start: u64, length: u64) -> Result<Vec<u8>, Failure> {
-        if start.saturating_add(length) > self.size {
-            return Err(CUT_SHORT.into());
-        }
-        let mut bytes = vec![0; usize::try_from(length)?];
-        self.file.at(start).read_exact(&mut bytes)?;
-        Ok(bytes)
+        Ok(self.file.read_range(start, length, self.size)?.ok_or(CUT_SHORT)?)
     }
 
     pub fn array<const N: usize>(&self, start: u64) -> Result<[u8; N], Failure> {
         Ok(self.read(start, N as u64)?.as_slice().try_into()?)
     }
 
-    /// What stands before the file's last `trailer_bytes`, which start with its length.
+    /// Reads the footer. It lies just before the file's last `trailer_bytes`, whose first four bytes are its length.
     pub fn footer(&self, trailer_bytes: u64) -> Result<Vec<u8>, Failure> {
         let trailer = self.size.checked_sub(trailer_bytes).ok_or(CUT_SHORT)?;
         let length = u32::from_le_bytes(self.array(trailer)?).into();

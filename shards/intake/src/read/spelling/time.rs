@@ -1,4 +1,4 @@
-//! Times of day, on either clock and with or without a zone.
+//! Times of day, on the 12-hour or 24-hour clock, with or without a zone.
 
 use chrono::{NaiveTime, TimeDelta};
 
@@ -6,13 +6,13 @@ use super::number::{small, split_digits};
 use super::plain;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::read) struct Clock {
+pub(in crate::read) struct TimeOfDay {
     pub time: NaiveTime,
-    /// How far ahead of UTC it is, if it says.
+    /// The offset from UTC, if the text gives one.
     pub offset: Option<TimeDelta>,
 }
 
-impl Clock {
+impl TimeOfDay {
     /// `H:MM`, then optionally seconds with up to nine decimals, AM or PM, and `Z`, `UTC` or an offset.
     pub fn parse(text: &str) -> Option<Self> {
         let two = |digits: &str| small(digits).filter(|_| digits.len() == 2);

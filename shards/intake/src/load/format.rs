@@ -1,11 +1,13 @@
-//! The text of typed values that JSON has no form for.
+//! Formats the values that JSON has no type for: dates, times, decimals and bytes.
 
 use std::fmt::Write;
 
 use arrow::datatypes::{TimeUnit, i256};
 use chrono::{DateTime, NaiveTime};
 
-/// What the integers of a column of dates or times count.
+use crate::casts::ticks_per_second;
+
+/// The meaning of the integers (*ticks*) in an Arrow column of dates or times.
 #[derive(Clone, Copy)]
 pub(super) enum Temporal {
     Date { ticks_per_day: i64 },
@@ -15,8 +17,9 @@ pub(super) enum Temporal {
 }
 
 impl Temporal {
-    /// Appends ISO 8601 that depends on neither the unit nor the zone, or returns `None` for a value off the calendar.
-    pub fn spell(self, ticks: i64, out: &mut String) -> Option<()> {
+    /// Appends a value in ISO 8601. Equal values give equal text, whatever the column's unit or zone. Returns `None`
+    /// for a value outside the calendar's range.
+    pub fn format(self, ticks: i64, out: &mut String) -> Option<()> {
         // Chrono's `Debug` forms are ISO 8601, with 0, 3, 6 or 9 decimals as the value needs.
         match self {
             Self::Date { ticks_per_day } => {
@@ -45,12 +48,7 @@ impl Temporal {
 
 /// Whole seconds, rounded down, and the nanoseconds left.
 fn split(ticks: i64, unit: TimeUnit) -> (i64, u32) {
-    let per_second = match unit {
-        TimeUnit::Second => 1,
-        TimeUnit::Millisecond => 1_000,
-        TimeUnit::Microsecond => 1_000_000,
-        TimeUnit::Nanosecond => 1_000_000_000,
-    };
+    let per_second = ticks_per_second(unit);
     (ticks.div_euclid(per_second), (ticks.rem_euclid(per_second) * (1_000_000_000 / per_second)) as u32)
 }
 

@@ -1,49 +1,52 @@
-//! What the options and the target ask of each column of a file.
+//! What the caller asks of each column of a file, through the options, a target schema or picks.
 
 use std::collections::HashSet;
 
 use arrow::datatypes::{Field, FieldRef, Schema};
 
-use super::Declared;
+use super::DeclaredType;
 use crate::IntakeError;
 use crate::chunk::holds_json;
 use crate::error::quoted;
 use crate::read::notes::{Notes, listing};
 use crate::read::options::Settings;
-use crate::read::pick::{Pick, Want};
+use crate::read::pick::{Pick, ReadAs};
 
-pub(in crate::read) struct Wishes<'a> {
+/// Everything that the caller asks of one read.
+pub(in crate::read) struct ReadRequest<'a> {
     pub settings: &'a Settings<'a>,
+    /// The schema of the existing table that the rows will be added to.
     pub target: Option<&'a Schema>,
-    /// The file is read as a table, not as one of the files of a load.
+    /// Whether the file is read as a table, and not as one of the files of a load.
     pub table: bool,
     /// The only columns to read, if not all.
     pub picks: Option<&'a [Pick]>,
 }
 
-/// What is asked of one column. The first that is set decides its type.
+/// What the caller asks of one column. Of `target`, `declared` and `text`, the first that is set decides the type.
 #[derive(Clone, Default)]
-pub(in crate::read) struct Wish {
+pub(in crate::read) struct ColumnRequest {
     pub(super) target: Option<FieldRef>,
-    pub(super) declared: Option<Declared>,
+    pub(super) declared: Option<DeclaredType>,
     pub(super) text: bool,
     pub(super) drops_times: bool,
 }
 
-impl Wish {
-    /// This, unless it leaves the type open.
+impl ColumnRequest {
+    /// Returns this request if it declares a type, and otherwise `other`.
     pub fn or(self, other: &Self) -> Self {
         if self.declared.is_some() { self } else { other.clone() }
     }
 
-    /// Whether it asks for another type than a column has.
+    /// Whether `field` must be converted to give the declared type.
     pub fn changes(&self, field: &Field) -> bool {
-        matches!(&self.declared, Some(Declared::Exactly(wanted)) if wanted != field.data_type() || holds_json(field))
+        let Some(DeclaredType::Exactly(wanted)) = &self.declared else { return false };
+        wanted != field.data_type() || holds_json(field)
     }
 }
 
-impl Wishes<'_> {
-    /// Whether the caller knows a column of this name, which marks the row that holds it as a header.
+impl ReadRequest<'_> {
+    /// Whether the caller has named such a column. A row that holds the name is probably the header.
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
         let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
@@ -55,61 +58,63 @@ impl Wishes<'_> {
             .chain(declared)
             .chain(targeted)
             .chain(self.picks.into_iter().flatten().filter_map(Pick::name));
-        !name.is_empty() && known.any(|known| alike(known, name))
+        !name.is_empty() && known.any(|known| same_name(known, name))
     }
 
-    /// For a key of JSON records, which programs write, and which must therefore match exactly.
-    pub fn of_key(&self, key: &str) -> Wish {
+    /// The request for a key of JSON rows. Programs write keys, so a target or `--types` must match one exactly.
+    pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
-            |pick: &Pick| pick.want == Want::Text && pick.name().is_some_and(|name| alike(name, key));
-        Wish {
+            |pick: &Pick| pick.read_as == ReadAs::Text && pick.name().is_some_and(|name| same_name(name, key));
+        ColumnRequest {
             target: self.target.and_then(|target| target.fields().find(key)).map(|(_, field)| field.clone()),
             declared: self.settings.types.iter().find(|(column, _)| *column == key).map(|(_, kind)| kind.clone()),
             text: self.settings.all_text
-                || self.settings.text_columns.iter().any(|text| alike(text, key))
+                || self.settings.text_columns.iter().any(|text| same_name(text, key))
                 || self.picks.into_iter().flatten().any(is_picked_as_text),
             drops_times: false,
         }
     }
 
-    /// For the names of a header, whose letter case is forgiven where no column matches exactly.
-    pub fn of_header(&self, names: &[String]) -> Vec<Wish> {
-        let mut wishes: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
+    /// The request for each name of a header. Letter case is ignored where no name matches exactly.
+    pub fn of_header(&self, names: &[String]) -> Vec<ColumnRequest> {
+        let mut requests: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
         let exact: HashSet<_> = names.iter().map(String::as_str).collect();
         for (column, kind) in &self.settings.types {
             if let Some(position) = find(column, names) {
-                wishes[position].declared.get_or_insert_with(|| kind.clone());
+                requests[position].declared.get_or_insert_with(|| kind.clone());
             }
         }
         for field in self.target.iter().flat_map(|target| target.fields()) {
             if !exact.contains(field.name().as_str())
-                && let Some(position) = names.iter().position(|name| alike(name, field.name()))
+                && let Some(position) = names.iter().position(|name| same_name(name, field.name()))
             {
-                wishes[position].target.get_or_insert_with(|| field.clone());
+                requests[position].target.get_or_insert_with(|| field.clone());
             }
         }
-        wishes
+        requests
     }
 
-    /// For each pick, its position among `names` and what it asks of that column, if the file has it.
+    /// For each pick, the position of its column in `names` and the request for that column, or `None` if the file
+    /// lacks it.
     pub fn locate(
         &self,
         source: &str,
         names: &[String],
         written: &[String],
-    ) -> Result<Vec<Option<(usize, Wish)>>, IntakeError> {
+    ) -> Result<Vec<Option<(usize, ColumnRequest)>>, IntakeError> {
         let locate = |pick: &Pick| {
-            let wish = Wish {
-                declared: pick.want.data_type().map(Declared::Exactly),
-                drops_times: pick.want == Want::Day,
-                ..Wish::default()
+            let requested = ColumnRequest {
+                declared: pick.read_as.data_type().map(DeclaredType::Exactly),
+                drops_times: pick.read_as == ReadAs::Day,
+                ..ColumnRequest::default()
             };
-            Ok(pick.locate(source, names, written)?.map(|position| (position, wish)))
+            Ok(pick.locate(source, names, written)?.map(|position| (position, requested)))
         };
         self.picks.into_iter().flatten().map(locate).collect()
     }
 
-    /// Reports the columns in `--types` that the file lacks. The files of a load may well differ in their columns.
+    /// Reports the columns that `--types` names and the file lacks. For a table this is an error. For a load it is only
+    /// a note, since the files of one load may differ in their columns.
     pub fn check_declared(
         &self,
         source: &str,
@@ -138,11 +143,11 @@ impl Wishes<'_> {
 fn find(column: &str, names: &[String]) -> Option<usize> {
     let by_position = || column.strip_prefix("column")?.parse::<usize>().ok()?.checked_sub(1);
     (names.iter().position(|name| name == column))
-        .or_else(|| names.iter().position(|name| alike(name, column)))
+        .or_else(|| names.iter().position(|name| same_name(name, column)))
         .or_else(|| by_position().filter(|&position| position < names.len()))
 }
 
 /// Whether two names differ only in letter case and in spaces at their ends.
-pub fn alike(one: &str, other: &str) -> bool {
+pub fn same_name(one: &str, other: &str) -> bool {
     one.trim().chars().flat_map(char::to_lowercase).eq(other.trim().chars().flat_map(char::to_lowercase))
 }
