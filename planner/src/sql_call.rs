@@ -39,8 +39,9 @@ pub struct Description {
 /// The values of each row of the request's parameters, or `None` if it has none.
 fn parameter_rows(sql: &Sql) -> Result<Option<Vec<Vec<ScalarValue>>>> {
     let decode = || -> Result<_> {
-        let (mut decoder, mut buffer, mut rows) =
-            (StreamDecoder::new(), Buffer::from(sql.parameters.clone()), Vec::new());
+        let mut decoder = StreamDecoder::new();
+        let mut buffer = Buffer::from(sql.parameters.clone());
+        let mut rows = Vec::new();
         while !buffer.is_empty() {
             let Some(batch) = decoder.decode(&mut buffer)? else { continue };
             let plain = |column: &arrow::array::ArrayRef| match column.data_type() {
@@ -111,7 +112,8 @@ impl Call {
     async fn run(&self) -> Result<Answer> {
         let (mut tries, mut lease) = (0, None);
         loop {
-            let (began, mut reads) = (Instant::now(), None);
+            let began = Instant::now();
+            let mut reads = None;
             let conflict = match self.try_once(lease.take(), &mut reads).await {
                 Err(QueryError::Conflict(conflict)) => conflict,
                 outcome => return outcome,

@@ -148,8 +148,8 @@ impl From<Error> for Status {
         if message.len() <= 2 * END_BYTES {
             return Self::new(error.code(), message);
         }
-        let (head, tail) =
-            (message.floor_char_boundary(END_BYTES), message.floor_char_boundary(message.len() - END_BYTES));
+        let head = message.floor_char_boundary(END_BYTES);
+        let tail = message.floor_char_boundary(message.len() - END_BYTES);
         Self::new(error.code(), format!("{}…{}", &message[..head], &message[tail..]))
     }
 }

@@ -18,7 +18,9 @@ use crate::Result;
 /// claims. It panics on some malformed streams, so the panic is caught.
 pub(crate) fn decode(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     let decode = || {
-        let (mut decoder, mut buffer, mut batches) = (StreamDecoder::new(), Buffer::from(bytes), Vec::new());
+        let mut decoder = StreamDecoder::new();
+        let mut buffer = Buffer::from(bytes);
+        let mut batches = Vec::new();
         while !buffer.is_empty() {
             batches.extend(decoder.decode(&mut buffer)?);
         }

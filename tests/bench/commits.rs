@@ -27,7 +27,8 @@ pub fn artifacts(numbers: Range<usize>) -> RecordBatch {
 async fn rate(clients: usize) -> f64 {
     let slow = ThrottleConfig { wait_put_per_call: Duration::from_millis(10), ..ThrottleConfig::default() };
     let location = Location::Custom(Arc::new(ThrottledStore::new(InMemory::new(), slow)));
-    let (cluster, started) = (Cluster::at(location, Shape::new(8, 1)).await, Instant::now());
+    let cluster = Cluster::at(location, Shape::new(8, 1)).await;
+    let started = Instant::now();
     join_all((0..clients).map(async |first| {
         let client = Client::connect(&cluster.addresses[0]).await.unwrap();
         for number in (first..).step_by(clients).take_while(|_| started.elapsed() < PERIOD) {

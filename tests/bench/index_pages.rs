@@ -25,7 +25,9 @@ async fn fill(client: &Client, artifacts: u64) {
         load.batch(&RecordBatch::try_from_iter(columns).unwrap()).await.unwrap();
     }
     load.finish().await.unwrap();
-    let (name, r#type, on) = ("by_price".into(), "trade".into(), "sym:text,cents:int desc".into());
+    let name = "by_price".into();
+    let r#type = "trade".into();
+    let on = "sym:text,cents:int desc".into();
     client.create_index(CreateIndexRequest { name, r#type, on, unique: false }).await.unwrap();
 }
 

@@ -17,7 +17,8 @@ use crate::{time, verdict};
 const ARTIFACTS: usize = 1_000_000;
 
 fn plans() -> [(&'static str, Value); 6] {
-    let (scan, shadow) = (json!({"op_type": "SegmentScan"}), json!({"op_type": "TombstoneShadow"}));
+    let scan = json!({"op_type": "SegmentScan"});
+    let shadow = json!({"op_type": "TombstoneShadow"});
     let count = json!({"op_type": "Aggregation", "group_by": ["type_tag"], "aggregates": [{"function": "count"}]});
     let walk =
         |depth: u64| json!({"op_type": "TGKTraversal", "start": ["a1"], "traversal_depth": depth, "direction": "both"});
@@ -38,7 +39,8 @@ fn plans() -> [(&'static str, Value); 6] {
 
 async fn fill(client: &Client) {
     for first in (0..ARTIFACTS).step_by(ARTIFACTS / 10) {
-        let (numbers, mut load) = (first..first + ARTIFACTS / 10, client.load(LoadStart::default()));
+        let numbers = first..first + ARTIFACTS / 10;
+        let mut load = client.load(LoadStart::default());
         load.batch(&artifacts(numbers.clone())).await.unwrap();
         let ids = |times: usize| {
             Arc::new(StringArray::from_iter_values(numbers.clone().map(|n| format!("a{}", n * times % ARTIFACTS))))
@@ -63,8 +65,8 @@ pub async fn run() {
     println!("{} MiB of segments, and a cache of {} MiB", bytes >> 20, bytes >> 22);
     for (name, operators) in plans() {
         let ask = request(plan(operators));
-        let ((roomy_time, expected), (time, found)) =
-            (time(client.rows(ask.clone())).await, time(other.rows(ask)).await);
+        let (roomy_time, expected) = time(client.rows(ask.clone())).await;
+        let (time, found) = time(other.rows(ask)).await;
         assert_eq!(found.unwrap().json(), expected.unwrap().json(), "{name}");
         println!("{name}: the same answer, in {time:.2?} against {roomy_time:.2?}");
     }
@@ -75,7 +77,8 @@ pub async fn run() {
         join_all((0..5_000).map(async |_| client.rows(ask.clone()).await.err().map_or(Code::Ok, |error| error.code())))
             .await;
     let counts = codes.into_iter().counts();
-    let (answered, refused) = (counts[&Code::Ok], counts[&Code::ResourceExhausted]);
+    let answered = counts[&Code::Ok];
+    let refused = counts[&Code::ResourceExhausted];
     let is_met = answered + refused == 5_000 && client.rows(ask).await.is_ok();
     println!(
         "5,000 queries at once: {answered} answered, {refused} refused (goal: no other outcome, {})",

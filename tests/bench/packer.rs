@@ -12,8 +12,8 @@ const RAW: &str = "market/binance/klines/raw/BTCUSDT/1m";
 const START_OF_2015: u64 = 1_420_070_400_000;
 
 fn candle(minute: u64) -> String {
-    let (time, price) =
-        (START_OF_2015 + minute * 60_000, format!("\"{}.{:02}000000\"", 90_000 + minute % 997, minute % 100));
+    let time = START_OF_2015 + minute * 60_000;
+    let price = format!("\"{}.{:02}000000\"", 90_000 + minute % 997, minute % 100);
     let volume = format!("\"{}.{:08}\"", minute % 313, minute * 7_919 % 100_000_000);
     format!(
         "[{time},{price},{price},{price},{price},{volume},{},{volume},{minute},{volume},{volume},\"0\"]",
@@ -34,7 +34,9 @@ fn fetch(slices: u64, limit: u64) -> Folder {
 }
 
 fn pack(name: &str, folder: &Folder) {
-    let (started, mut packer, mut peak) = (Instant::now(), folder.command("agg market --once").spawn().unwrap(), 0);
+    let started = Instant::now();
+    let mut packer = folder.command("agg market --once").spawn().unwrap();
+    let mut peak = 0;
     while packer.try_wait().unwrap().is_none() {
         peak = memory(packer.id(), "VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(5));
@@ -61,7 +63,8 @@ pub fn run() {
     pack("100,000 slices", &many);
     // Remove the raw responses, so that an idle poll that read one would fail.
     std::fs::remove_dir_all(many.path(&format!("{RAW}/limit=10/responses"))).unwrap();
-    let (started, idle) = (Instant::now(), many.ok("agg market --once"));
+    let started = Instant::now();
+    let idle = many.ok("agg market --once");
     let is_idle = idle.stderr.contains("0 failed; nothing new");
     println!(
         "an idle poll from a cold start: {:.1?} (goal: it reads no response, {})",

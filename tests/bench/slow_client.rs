@@ -14,7 +14,8 @@ async fn rise(coordinator: &Server) -> u64 {
     let client = Client::connect(&coordinator.address).await.unwrap();
     client.rows(QueryRequest::sql("SELECT 1")).await.unwrap();
     let before = memory(coordinator.id(), "VmRSS").unwrap();
-    let (mut answer, mut rows) = (client.query(QueryRequest::sql("SELECT * FROM trades")).await.unwrap(), 0);
+    let mut answer = client.query(QueryRequest::sql("SELECT * FROM trades")).await.unwrap();
+    let mut rows = 0;
     // Long enough for the nodes to compute every row, if nothing held them back.
     tokio::time::sleep(Duration::from_secs(10)).await;
     while let Some(batch) = answer.next_batch().await.unwrap() {

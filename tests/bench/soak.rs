@@ -58,7 +58,9 @@ async fn read(reader: &Client, client: u64, written: u64, as_sql: bool) -> Resul
 
 /// Writes go to any node. Reads are never retried, so they go to the node that is never killed.
 async fn work(client: u64, addresses: &[String], counts: &Counts, until: Instant) -> u64 {
-    let (mut rng, mut written, mut once) = (StdRng::seed_from_u64(client), 0, Options::default());
+    let mut rng = StdRng::seed_from_u64(client);
+    let mut written = 0;
+    let mut once = Options::default();
     once.retries = 0;
     let writer = Client::connect(&addresses.iter().cycle().skip(client as usize % 3).take(3).join(",")).await.unwrap();
     let reader = Client::connect_with(&addresses[0], once).await.unwrap();
@@ -80,11 +82,13 @@ async fn work(client: u64, addresses: &[String], counts: &Counts, until: Instant
 }
 
 pub async fn run() {
-    let (folder, counts) = (Folder::new(), Counts::default());
+    let folder = Folder::new();
+    let counts = Counts::default();
     let mut servers = Server::cluster::<3>(&folder, FLAGS);
-    let (addresses, until) =
-        (servers.iter().map(|server| server.address.clone()).collect_vec(), Instant::now() + PERIODS * PERIOD);
-    let (mut resident, runtime) = (Vec::new(), tokio::runtime::Handle::current());
+    let addresses = servers.iter().map(|server| server.address.clone()).collect_vec();
+    let until = Instant::now() + PERIODS * PERIOD;
+    let mut resident = Vec::new();
+    let runtime = tokio::runtime::Handle::current();
     let written = tokio::task::block_in_place(|| {
         std::thread::scope(|scope| {
             scope.spawn(|| {
@@ -105,7 +109,8 @@ pub async fn run() {
     for (client, written) in (0..).zip(written) {
         read(&witness, client, written, false).await.unwrap();
     }
-    let (writes, failed) = (counts.writes.into_inner(), counts.failed.into_inner());
+    let writes = counts.writes.into_inner();
+    let failed = counts.failed.into_inner();
     assert_eq!(witness.status().await.unwrap().logseq, writes, "a write landed twice");
     folder.ok("verify");
     println!(

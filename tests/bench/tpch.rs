@@ -23,8 +23,8 @@ const ROUNDS: usize = 3;
 /// Links each of the store's parts into a folder that is named for its table.
 async fn share_parts(folder: &Folder, stock: &SessionContext) {
     for (table, mut batches) in tpch::tables(0.01) {
-        let (own, first) =
-            (folder.path(&format!("tables/{table}")), batches.next().unwrap().schema().field(0).name().clone());
+        let own = folder.path(&format!("tables/{table}"));
+        let first = batches.next().unwrap().schema().field(0).name().clone();
         fs::create_dir_all(&own).unwrap();
         for (at, part) in folder.path("backsight-data/parts").read_dir().unwrap().map(Result::unwrap).enumerate() {
             let reader = ParquetRecordBatchReaderBuilder::try_new(File::open(part.path()).unwrap()).unwrap();
@@ -61,9 +61,10 @@ fn assert_published(number: usize, mut found: Vec<Vec<String>>) {
 
 pub async fn run() {
     let folder = Folder::new();
-    let (one, three) = (Server::start(&folder, ""), Server::cluster::<3>(&folder, ""));
-    let (one, three) =
-        (Client::connect(&one.address).await.unwrap(), Client::connect(&three[0].address).await.unwrap());
+    let one = Server::start(&folder, "");
+    let three = Server::cluster::<3>(&folder, "");
+    let one = Client::connect(&one.address).await.unwrap();
+    let three = Client::connect(&three[0].address).await.unwrap();
     tpch::import(&one, 1.0).await;
     // Without this, DataFusion reads 0.06 - 0.01 as floats, and gets query 6 wrong.
     let config = SessionConfig::new().set_bool("datafusion.sql_parser.parse_float_as_decimal", true);
@@ -73,7 +74,8 @@ pub async fn run() {
     println!("query  Backsight  DataFusion  DuckDB  3 nodes (ms)");
     let mut totals = [Duration::ZERO; 4];
     for (number, duckdb) in (1..=22).zip(duckdb(&folder)) {
-        let (query, mut times) = (tpch::query(number), [const { Vec::new() }; 3]);
+        let query = tpch::query(number);
+        let mut times = [const { Vec::new() }; 3];
         // The first round warms the caches.
         for round in 0..=ROUNDS {
             let (alone_took, alone) = time(async { one.rows(QueryRequest::sql(&query)).await.unwrap() }).await;

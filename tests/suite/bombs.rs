@@ -38,7 +38,8 @@ async fn arrow_that_would_expand_hugely_is_refused_wherever_a_node_takes_arrow()
     let server = Server::start(&folder, "");
     let address = format!("http://{}", server.address);
     let channel = tonic::transport::Channel::from_shared(address).unwrap().connect().await.unwrap();
-    let (service, flight) = (BacksightServiceClient::new(channel.clone()), FlightServiceClient::new(channel));
+    let service = BacksightServiceClient::new(channel.clone());
+    let flight = FlightServiceClient::new(channel);
     let long = Arc::new(StringArray::from(vec![".".repeat(1 << 20)]));
     let zstd = IpcWriteOptions::default().try_with_compression(Some(CompressionType::ZSTD)).unwrap();
     let cases: [(ArrayRef, _, _); 4] = [

@@ -131,7 +131,9 @@ fn the_last_node_standing_answers_alone() {
 
 #[test]
 fn a_peer_on_another_store_is_left_out() {
-    let (folder, elsewhere, port) = (ring(), Folder::new(), Port::reserve());
+    let folder = ring();
+    let elsewhere = Folder::new();
+    let port = Port::reserve();
     let stranger = Server::start(&elsewhere, &format!("--peers {}", port.address));
     let node = Server::on(port, &folder, &format!("--peers {}", stranger.address));
 

@@ -94,7 +94,8 @@ async fn tries_with_one_key_land_once_whether_they_race_or_come_long_after() {
 
 #[test]
 fn on_s3_racing_writers_whose_replies_are_lost_each_land_once() {
-    let (s3, slots) = (S3Server::start(), Arc::new(AtomicUsize::new(0)));
+    let s3 = S3Server::start();
+    let slots = Arc::new(AtomicUsize::new(0));
     let seen = slots.clone();
     let lossy = Proxy::to(s3.address(), move |_, piece| match piece.starts_with(b"PUT /bucket/s/log/") {
         true if seen.fetch_add(1, SeqCst).is_multiple_of(3) => Relay::Cut,
@@ -122,7 +123,8 @@ fn a_store_that_ignores_put_if_absent_is_refused_before_anything_is_written() {
         }
         Relay::Pass
     });
-    let (sound, folder) = (s3.folder(), S3Server::folder_at(&careless.address));
+    let sound = s3.folder();
+    let folder = S3Server::folder_at(&careless.address);
     [&sound, &folder].into_iter().for_each(|folder| folder.write("row.csv", "id\na\n"));
     sound.ok("load row.csv --data s3://bucket/s");
     for line in ["init --data s3://bucket/new", "load row.csv --data s3://bucket/s"] {
@@ -175,8 +177,8 @@ fn a_backup_of_a_store_in_use_is_whole_and_restores() {
 /// Starts a query with a result of about 100 MB, and returns its first bytes. Most of the result is then still on the
 /// nodes.
 fn wide_query(folder: &Folder, server: &Server) -> (Child, Vec<u8>) {
-    let (mut reader, mut first) =
-        (start(folder, &format!("plan wide.json --server {}", server.address)), vec![0; 1 << 20]);
+    let mut reader = start(folder, &format!("plan wide.json --server {}", server.address));
+    let mut first = vec![0; 1 << 20];
     reader.stdout.as_mut().unwrap().read_exact(&mut first).unwrap();
     (reader, first)
 }
@@ -228,7 +230,8 @@ fn a_node_that_is_cut_off_in_the_middle_of_a_result_changes_no_byte() {
 
 #[test]
 fn a_peer_that_is_known_by_name_joins_and_leaves_with_no_restart() {
-    let (folder, port) = (Folder::new(), Port::reserve());
+    let folder = Folder::new();
+    let port = Port::reserve();
     let node = Server::start(&folder, &format!("--peers {}", port.address.replace("127.0.0.1", "localhost")));
     assert_eq!(healthy(&folder, &node), 1);
     let peer = Server::on(port, &folder, "");

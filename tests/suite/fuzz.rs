@@ -73,7 +73,9 @@ async fn survives(client: &Client, request: QueryRequest) -> bool {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_damaged_plan_runs_or_is_refused() {
-    let ((_cluster, client), plans, mut ran) = (client().await, plans(), 0);
+    let (_cluster, client) = client().await;
+    let plans = plans();
+    let mut ran = 0;
     let odd = json!([null, true, -1, 0, 1.5, u64::MAX, 1e300, "", "\u{0}", "$row", "by_n", [], [[]], {}]);
     let pool = json!([plans, odd]);
     let pieces = places(&pool, String::new());
@@ -81,8 +83,8 @@ async fn a_damaged_plan_runs_or_is_refused() {
         let rng = &mut StdRng::seed_from_u64(seed);
         let mut plan = plans.choose(rng).unwrap().clone();
         for _ in 0..rng.random_range(1..3) {
-            let (piece, place) =
-                (pool.pointer(pieces.choose(rng).unwrap()).unwrap().clone(), places(&plan, String::new()));
+            let piece = pool.pointer(pieces.choose(rng).unwrap()).unwrap().clone();
+            let place = places(&plan, String::new());
             match (plan.pointer_mut(place.choose(rng).unwrap()).unwrap(), piece) {
                 (Value::Object(own), Value::Object(more)) => own.extend(more.into_iter().choose(rng)),
                 (own, piece) => *own = piece,
@@ -99,7 +101,9 @@ async fn a_damaged_plan_runs_or_is_refused() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cursor_that_is_altered_and_given_a_true_checksum_runs_or_is_refused() {
-    let ((_cluster, client), mut pages, mut ran) = (client().await, Vec::new(), 0);
+    let (_cluster, client) = client().await;
+    let mut pages = Vec::new();
+    let mut ran = 0;
     for first in plans().map(request).into_iter().chain([QueryRequest::sql("FROM edges")]) {
         let page = QueryRequest { page_size: Some(2), ..first };
         let cursor = client.rows(page.clone()).await.unwrap().cursor.unwrap();

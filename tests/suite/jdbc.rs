@@ -49,7 +49,8 @@ fn numbers(values: &[i64]) -> RecordBatch {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_session_prepares_updates_and_queries_and_any_node_takes_its_tickets() {
     let cluster = Cluster::start(Shape::new(4, 2)).await;
-    let (mut client, mut other) = (Sql::new(channel(&cluster, 0).await), Sql::new(channel(&cluster, 1).await));
+    let mut client = Sql::new(channel(&cluster, 0).await);
+    let mut other = Sql::new(channel(&cluster, 1).await);
     client.handshake("user", "password").await.unwrap();
     assert!(client.token().is_some());
 
@@ -78,7 +79,8 @@ async fn a_session_prepares_updates_and_queries_and_any_node_takes_its_tickets()
 #[tokio::test(flavor = "multi_thread")]
 async fn database_metadata_has_an_answer_for_each_call() {
     let cluster = Cluster::start(Shape::new(1, 1)).await;
-    let (mut client, mut reader) = (Sql::new(channel(&cluster, 0).await), Sql::new(channel(&cluster, 0).await));
+    let mut client = Sql::new(channel(&cluster, 0).await);
+    let mut reader = Sql::new(channel(&cluster, 0).await);
 
     let info = read(&mut reader, client.get_sql_info(Vec::new()).await.unwrap()).await;
     let names = info["info_name"].as_primitive::<UInt32Type>().values();

@@ -48,7 +48,8 @@ async fn until(client: &Client, mut job: JobStatus, is_reached: impl Fn(&JobStat
 
 #[tokio::test(flavor = "multi_thread")]
 async fn batches_are_built_on_several_nodes_and_a_killed_one_changes_no_byte() {
-    let (alone, folder) = (Folder::new(), Folder::new());
+    let alone = Folder::new();
+    let folder = Folder::new();
     orders_and_oppsets().into_iter().for_each(|(role, text)| alone.write(&format!("{role}.csv"), text));
     let id = alone
         .ok("oppset index --oppsets oppsets.csv --orders orders.csv --batches 120 --out out")
@@ -111,7 +112,8 @@ async fn any_node_lists_follows_and_cancels_a_running_job() {
     let slow = ThrottleConfig { wait_put_per_call: Duration::from_millis(100), ..ThrottleConfig::default() };
     let cluster =
         Cluster::at(Location::Custom(Arc::new(ThrottledStore::new(InMemory::new(), slow))), Shape::new(2, 2)).await;
-    let (coordinator, other) = (cluster.client(0), cluster.client(1));
+    let coordinator = cluster.client(0);
+    let other = cluster.client(1);
     let job = coordinator.submit_job(&request(other, 5_000).await).await.unwrap();
     let job = until(other, job, |job| job.tasks_done > 3).await;
     assert_eq!(
@@ -146,7 +148,8 @@ async fn a_request_that_makes_no_sense_is_refused_at_once() {
 
 #[test]
 fn netting_on_three_nodes_gives_the_bytes_of_one() {
-    let (alone, folder) = (Folder::new(), Folder::new());
+    let alone = Folder::new();
+    let folder = Folder::new();
     let rows = (0..6_000)
         .map(|row| format!("C{},2024-01-{:02},{},INV{}\n", row % 11, 1 + row % 28, (row * 37 % 101 - 50), row / 44));
     let columns = json!([{"name": "company", "kind": "key"}, {"name": "day", "kind": "date"}, {"name": "amount", "kind": "amount"}, {"name": "memo", "kind": "text"}]);

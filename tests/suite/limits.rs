@@ -131,8 +131,10 @@ async fn a_chain_of_as_many_operators_as_are_allowed_runs() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_largest_numbers_mean_what_they_say() {
-    let (cluster, most) = (cluster_of(2, Limits::default()).await, u64::MAX);
-    let (scan, order) = (json!({"op_type": "SegmentScan"}), json!([{"column": "node_id"}]));
+    let cluster = cluster_of(2, Limits::default()).await;
+    let most = u64::MAX;
+    let scan = json!({"op_type": "SegmentScan"});
+    let order = json!([{"column": "node_id"}]);
     for (operators, rows) in [
         (json!([scan, {"op_type": "LimitOffset", "limit": most, "offset": 1, "order_by": order}]), 3),
         (json!([scan, {"op_type": "LimitOffset", "limit": most, "offset": most}]), 0),

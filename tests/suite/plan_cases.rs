@@ -24,7 +24,8 @@ async fn every_case_holds_however_it_is_run() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/plans");
     let mut failures = Vec::new();
     for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).sorted() {
-        let (matrix, text) = (Matrix::start().await, std::fs::read_to_string(&path).unwrap());
+        let matrix = Matrix::start().await;
+        let text = std::fs::read_to_string(&path).unwrap();
         let text = format!("\n{}", text.lines().filter(|line| !line.starts_with('#') && !line.is_empty()).join("\n"));
         for (turn, section) in text.split("\n== ").enumerate().skip(1) {
             let (heading, body) = section.split_once('\n').unwrap_or((section, ""));
@@ -73,7 +74,8 @@ fn judge(found: Result<QueryResult, ClientError>, expected: &str) -> Result<(), 
         (Ok(rows), (kind, expected)) => {
             let (expected, warning) = expected.split_once("\n-- warning\n").unwrap_or((expected, ""));
             let expected = expected.lines().map(|line| line.split_whitespace().join(" ")).join("\n");
-            let (table, warnings) = (rows.table(), rows.warnings.join("\n"));
+            let table = rows.table();
+            let warnings = rows.warnings.join("\n");
             let warns_rightly = mentions(&warnings, warning) && warnings.is_empty() == warning.is_empty();
             if kind == "rows" && table == expected && warns_rightly {
                 Ok(())

@@ -22,7 +22,9 @@ fn assert_same_rows(found: &[Value], expected: &[Value], context: &str) {
 async fn every_way_to_run_a_plan_gives_the_models_answer() {
     let (mut plans, mut empty) = (0, 0);
     for seed in seeds(0..2) {
-        let (matrix, mut history, rng) = (Matrix::start().await, History::default(), &mut StdRng::seed_from_u64(seed));
+        let matrix = Matrix::start().await;
+        let mut history = History::default();
+        let rng = &mut StdRng::seed_from_u64(seed);
         // Queries come between the commits, so that they meet caches that were filled at older snapshots.
         for round in 0..10 {
             grow(&mut history, &matrix, rng).await;
@@ -52,7 +54,9 @@ async fn every_way_to_run_a_plan_gives_the_models_answer() {
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_joined_are_the_whole_on_any_node_whatever_is_committed_or_compacted() {
     for seed in seeds(2..4) {
-        let (matrix, mut history, rng) = (Matrix::start().await, History::default(), &mut StdRng::seed_from_u64(seed));
+        let matrix = Matrix::start().await;
+        let mut history = History::default();
+        let rng = &mut StdRng::seed_from_u64(seed);
         for _ in 0..5 {
             grow(&mut history, &matrix, rng).await;
         }
@@ -63,9 +67,11 @@ async fn pages_joined_are_the_whole_on_any_node_whatever_is_committed_or_compact
             if snapshot == history.newest {
                 plan.as_object_mut().unwrap().remove("snapshot");
             }
-            let (expected, cluster) = (answer(&history, &plan), matrix.clusters.choose(rng).unwrap());
+            let expected = answer(&history, &plan);
+            let cluster = matrix.clusters.choose(rng).unwrap();
             let context = format!("seed {seed}, {:?}\n{plan}", cluster.shape);
-            let (mut joined, mut cursor) = (Vec::new(), None);
+            let mut joined = Vec::new();
+            let mut cursor = None;
             loop {
                 let size = rng.random_range(1..=expected.len() / 2 + 1);
                 let without = WITHOUTS.choose(rng).copied();

@@ -15,7 +15,8 @@ fn pick(rng: &mut StdRng, choices: &[&'static str]) -> &'static str {
 /// A query with the columns `a`, `k`, `g` and `x`.
 fn relation(rng: &mut StdRng, depth: usize) -> String {
     let Some(below) = depth.checked_sub(1) else { return format!("SELECT * FROM {}", pick(rng, &["s", "t"])) };
-    let (input, key) = (relation(rng, below), pick(rng, &["k", "g DESC", "x", "k DESC, g"]));
+    let input = relation(rng, below);
+    let key = pick(rng, &["k", "g DESC", "x", "k DESC, g"]);
     let from = format!("FROM ({input}) l");
     match rng.random_range(0..9) {
         0 => format!("SELECT * {from} WHERE {}", pick(rng, &["k = 1", "x > 0.5", "k <> 0 AND 6 / k > 2", "g IS NULL"])),
@@ -23,11 +24,13 @@ fn relation(rng: &mut StdRng, depth: usize) -> String {
         2 => format!("SELECT count(*) a, k, g, sum(x) x {from} GROUP BY {}", pick(rng, &["k, g", "ROLLUP (k, g)"])),
         3 => format!("SELECT last_value(a) a, k, string_agg(g, '') g, avg(x) x {from} GROUP BY k"),
         4 => {
-            let (join, right) = (pick(rng, &["INNER", "LEFT", "RIGHT", "FULL"]), relation(rng, below.min(1)));
+            let join = pick(rng, &["INNER", "LEFT", "RIGHT", "FULL"]);
+            let right = relation(rng, below.min(1));
             format!("SELECT l.a, r.k, l.g, r.x {from} {join} JOIN ({right}) r ON l.a = r.a")
         }
         5 => {
-            let (operator, right) = (pick(rng, &["UNION ALL", "UNION", "EXCEPT", "INTERSECT"]), relation(rng, below));
+            let operator = pick(rng, &["UNION ALL", "UNION", "EXCEPT", "INTERSECT"]);
+            let right = relation(rng, below);
             format!("SELECT * {from} {operator} SELECT * FROM ({right}) r")
         }
         6 => {
@@ -41,7 +44,8 @@ fn relation(rng: &mut StdRng, depth: usize) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_way_to_run_a_query_gives_the_same_bytes() {
-    let (matrix, rng) = (Matrix::start().await, &mut StdRng::seed_from_u64(1));
+    let matrix = Matrix::start().await;
+    let rng = &mut StdRng::seed_from_u64(1);
     for (table, rows) in [("s", 13), ("t", 30)] {
         let columns = "value * 7 % 11 a, nullif(value % 4, 3) k, nullif(chr(97 + value * 5 % 3), 'c') g, sin(value) x";
         for writer in matrix.writers(0) {

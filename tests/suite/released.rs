@@ -53,7 +53,8 @@ fn a_store_of_each_version_proves_its_receipts_before_and_after_new_commits() {
 
 #[test]
 fn the_plans_in_the_manual_give_what_it_shows() {
-    let (folder, manual) = (Folder::new(), std::fs::read_to_string(in_project("docs/plans.md")).unwrap());
+    let folder = Folder::new();
+    let manual = std::fs::read_to_string(in_project("docs/plans.md")).unwrap();
     copy(&in_project("docs/examples"), &folder.path(""));
     let sessions = manual.split("```console\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
     let commands: Vec<_> = sessions.flat_map(|session| session.split("$ backsight ").skip(1)).collect();

@@ -246,8 +246,8 @@ fn authority(folder: &Folder, name: &str, leaves: &[&str]) {
     let root = CertifiedIssuer::self_signed(root, KeyPair::generate().unwrap()).unwrap();
     folder.write(&format!("{name}.pem"), root.pem());
     for leaf in leaves {
-        let (key, parameters) =
-            (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".to_owned()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let parameters = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         folder.write(&format!("{leaf}.pem"), parameters.signed_by(&key, &root).unwrap().pem());
         folder.write(&format!("{leaf}.key"), key.serialize_pem());
     }
@@ -255,7 +255,8 @@ fn authority(folder: &Folder, name: &str, leaves: &[&str]) {
 
 #[test]
 fn with_tls_nodes_and_clients_must_each_be_signed_by_the_root_that_the_other_trusts() {
-    let (folder, ports) = (guarded(), [Port::reserve(), Port::reserve()]);
+    let folder = guarded();
+    let ports = [Port::reserve(), Port::reserve()];
     authority(&folder, "ca", &["node", "client"]);
     authority(&folder, "rogue", &["intruder"]);
     let peers = ports.iter().map(|port| &port.address).join(",");

@@ -129,7 +129,8 @@ async fn a_load_commits_only_if_it_is_whole_and_ends_with_finish() {
     writer.write(&batch).unwrap();
     let bytes = writer.into_inner().unwrap();
     let rows = |bytes: &[u8]| Step::Rows(LoadRows { arrow_ipc: bytes.to_vec().into(), ..LoadRows::default() });
-    let (start, finish) = (|| Step::Start(LoadStart::default()), || Step::Finish(LoadFinish {}));
+    let start = || Step::Start(LoadStart::default());
+    let finish = || Step::Finish(LoadFinish {});
     let piece = Step::Content(LoadContent { name: "half".into(), ..LoadContent::default() });
 
     let mut client = BacksightServiceClient::new(channel(&cluster).await);

@@ -70,7 +70,9 @@ impl AsyncDB for MatrixRunner {
                     writer.load_text(start, sql["LOAD".len()..].trim()).await.map(|_| 0)
                 }
                 ["INDEX", name, of_type, on] => {
-                    let (name, r#type, on) = (name.into(), of_type.into(), on.into());
+                    let name = name.into();
+                    let r#type = of_type.into();
+                    let on = on.into();
                     writer.create_index(CreateIndexRequest { name, r#type, on, unique: false }).await.map(|_| 0)
                 }
                 _ => writer.rows(QueryRequest::sql(sql)).await.map(|rows| rows.json()[0]["count"].as_u64().unwrap()),

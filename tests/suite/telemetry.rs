@@ -34,7 +34,8 @@ struct Collector {
 impl Collector {
     /// Starts the collector, and returns its endpoint.
     fn listen(&self) -> String {
-        let (incoming, this) = (TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap(), self.clone());
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let this = self.clone();
         let endpoint = format!("http://{}", incoming.local_addr().unwrap());
         let grpc =
             Routes::new(TraceServiceServer::new(self.clone())).add_service(MetricsServiceServer::new(self.clone()));
@@ -94,7 +95,8 @@ impl MetricsService for Collector {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_query_or_a_job_is_one_trace_across_the_client_and_every_node() {
-    let (collector, mut folder) = (Collector::default(), Folder::new());
+    let collector = Collector::default();
+    let mut folder = Folder::new();
     let rows =
         (0..200).map(|n| format!("{n},,,2024-01-01,S{n},{n},,0\n,{n},{},,,,,\n,{n},{},,,,,\n", 2 * n + 1, 2 * n + 2));
     folder.write("tree.csv", format!("id,from,to,date,sym,order_id,parent_id,level\n{}", rows.format("")));

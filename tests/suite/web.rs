@@ -65,8 +65,10 @@ fn events_that_race_at_several_nodes_lose_nothing_and_land_once() {
 fn a_bad_request_is_refused_with_its_reason_and_commits_nothing() {
     let folder = Folder::new();
     let server = Server::start(&folder, "--max-message 4KiB");
-    let (http, good) = (Http::to(&server), run_event("START", "1", 0, &["a"]));
-    let (post, padded) = (|| http.post(EVENTS), format!("{good}{}", " ".repeat(4096)));
+    let http = Http::to(&server);
+    let good = run_event("START", "1", 0, &["a"]);
+    let post = || http.post(EVENTS);
+    let padded = format!("{good}{}", " ".repeat(4096));
     let packed = || post().header("Content-Encoding", "gzip");
 
     refused(post().body(json!([good, {"eventTime": "soon"}]).to_string()), 400, "event 2: `eventTime`");
@@ -91,7 +93,8 @@ fn grpc_commits_only_sound_events_with_a_finish_and_knows_no_other_methods() {
     let folder = Folder::new();
     let server = Server::start(&folder, "");
     let event = |json: Value| Step::Event(LineageEvent { json: json.to_string(), place: "there".into() });
-    let (good, finish) = (event(run_event("START", "1", 0, &[])), Step::Finish(LoadOpenLineageFinish::default()));
+    let good = event(run_event("START", "1", 0, &[]));
+    let finish = Step::Finish(LoadOpenLineageFinish::default());
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let channel = Channel::from_shared(format!("http://{}", server.address)).unwrap().connect().await.unwrap();
         for (steps, phrase) in [(vec![good.clone()], "`finish`"), (vec![good, event(json!({})), finish], "there: `")] {
@@ -147,7 +150,8 @@ fn a_node_without_tokens_is_closed_to_the_pages_of_other_sites() {
     let folder = Folder::new();
     folder.ok("init");
     let [server] = Server::cluster(&folder, "");
-    let (http, read) = (Http::to(&server), "/api/page/commit");
+    let http = Http::to(&server);
+    let read = "/api/page/commit";
     for host in ["localhost:1", "127.0.0.1", "[::1]:7878"] {
         let own = http.get(read).header("host", host).header("origin", format!("http://{host}"));
         assert_eq!(Http::answer(own).0, 200, "{host}");

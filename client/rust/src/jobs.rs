@@ -44,7 +44,8 @@ pub fn file_batch(bytes: Bytes) -> Result<RecordBatch, ArrowError> {
 
 /// Concatenates the bytes in the column of a [`file_batch`].
 pub fn file_bytes(pieces: &BinaryArray) -> Bytes {
-    let (start, end) = (pieces.value_offsets()[0] as usize, pieces.value_offsets()[pieces.len()] as usize);
+    let start = pieces.value_offsets()[0] as usize;
+    let end = pieces.value_offsets()[pieces.len()] as usize;
     Bytes::from_owner(ScalarBuffer::<u8>::from(pieces.values().clone())).slice(start..end)
 }
 
@@ -140,7 +141,8 @@ impl Client {
         request: &JobRequest,
         mut progress: impl FnMut(&JobStatus),
     ) -> Result<JobStatus, ClientError> {
-        let (mut next, mut attempts) = (self.submit_job(request).await, self.policy.begin());
+        let mut next = self.submit_job(request).await;
+        let mut attempts = self.policy.begin();
         loop {
             let error = match next {
                 Ok(status) if status.state == JobState::Running => {
@@ -223,7 +225,8 @@ impl Client {
         ticket: String,
     ) -> Result<BoxStream<'static, Result<RecordBatch, ClientError>>, ClientError> {
         let get = |request| async { self.reply(self.flight().do_get(request).await) };
-        let (messages, server) = (self.retrying(Ticket::new(ticket), get).await?, self.server.clone());
+        let messages = self.retrying(Ticket::new(ticket), get).await?;
+        let server = self.server.clone();
         let batches = FlightRecordBatchStream::new_from_flight_data(messages.map_err(FlightError::from));
         Ok(batches.map_err(move |error| server.error(Status::from(error))).boxed())
     }

@@ -19,7 +19,8 @@ use crate::builtin::Digits;
 /// Applies [`unify`] throughout a plan, and to the columns of its unions, `VALUES` and join keys.
 pub fn unify_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |plan: LogicalPlan| {
-        let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));
+        let schema = merge_schema(&plan.inputs());
+        let names = NamePreserver::new(&plan);
         let plan =
             plan.map_expressions(|expr| Ok(Transformed::yes(names.save(&expr).restore(unify(expr, &schema)?))))?.data;
         Ok(Transformed::yes(match plan {

@@ -87,7 +87,8 @@ fn syntax(error: impl Into<ParserError>, sql: &str) -> QueryError {
         let (line, column) = position.split_once(", Column: ")?;
         Some((problem, line.parse().ok()?, column.parse().ok()?))
     };
-    let (lines, last) = (sql.trim_end().lines().count(), sql.trim_end().lines().last().unwrap_or_default());
+    let lines = sql.trim_end().lines().count();
+    let last = sql.trim_end().lines().last().unwrap_or_default();
     let end = if problem.ends_with("EOF") { (lines, last.chars().count() + 1) } else { (0, 0) };
     let (problem, line, column) = given().unwrap_or((&problem, end.0 as u64, end.1 as u64));
     QueryError::Invalid(problem.to_owned()).at_position(line, column)
@@ -98,7 +99,10 @@ fn tokenize(text: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
     if text.len() > MAX_BYTES {
         refuse!("SQL may have at most 1 MiB");
     }
-    let (mut tokens, mut operators, mut unnamed, mut highest) = (Vec::<TokenWithSpan>::new(), 0, 0, 0);
+    let mut tokens = Vec::<TokenWithSpan>::new();
+    let mut operators = 0;
+    let mut unnamed = 0;
+    let mut highest = 0;
     for TokenWithSpan { token, span } in
         Tokenizer::new(&Backsight, text).tokenize_with_location().map_err(|error| syntax(error, text))?
     {
@@ -236,7 +240,9 @@ pub fn split_statements(script: &str) -> (Vec<&str>, &str) {
     // An open quote or comment only means that the script goes on.
     let _ = Tokenizer::new(&Backsight, script).tokenize_with_location_into_buf(&mut tokens);
     let lines: Vec<_> = std::iter::once(0).chain(script.match_indices('\n').map(|(at, _)| at + 1)).collect();
-    let (mut statements, mut start, mut is_blank) = (Vec::new(), 0, true);
+    let mut statements = Vec::new();
+    let mut start = 0;
+    let mut is_blank = true;
     for TokenWithSpan { token, span } in &tokens {
         if *token != Token::SemiColon {
             is_blank &= matches!(token, Token::Whitespace(_));

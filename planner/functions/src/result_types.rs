@@ -20,8 +20,8 @@ pub fn schema<'a>(columns: impl IntoIterator<Item = &'a Arc<Field>>) -> SchemaRe
     let field = |field: &Arc<Field>| {
         let mut names =
             std::iter::once(field.name().clone()).chain((1..).map(|number| format!("{}_{number}", field.name())));
-        let (name, data_type) =
-            (names.find(|name| taken.insert(name.clone())).unwrap_or_default(), plain(field.data_type()));
+        let name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
+        let data_type = plain(field.data_type());
         let json = field
             .metadata()
             .get_key_value(EXTENSION)

@@ -112,7 +112,8 @@ impl Query {
     }
 
     fn build(snapshot: Snapshot, mut request: QueryRequest, cursor: Cursor) -> Result<Self> {
-        let (mut builder, at) = (Builder::new(&snapshot), snapshot.logseq());
+        let mut builder = Builder::new(&snapshot);
+        let at = snapshot.logseq();
         let result = match &request.query {
             Some(Question::Plan(plan)) => builder.plan(&ValidPlan::try_from(plan.clone())?)?,
             Some(Question::Diff(Diff {

@@ -38,10 +38,12 @@ impl Ownership {
     /// If there are no members.
     pub fn new(mut members: Vec<Member>, shards: ShardCount) -> Self {
         members.sort_by(|a, b| a.address.cmp(&b.address));
-        let (fair, mut extras) = (shards.get() as usize / members.len(), shards.get() as usize % members.len());
+        let fair = shards.get() as usize / members.len();
+        let mut extras = shards.get() as usize % members.len();
         let score =
             |(shard, member): &(ShardId, usize)| xxh3_64_with_seed(members[*member].address.as_bytes(), shard.0.into());
-        let (mut owners, mut loads) = (vec![None; shards.get() as usize], vec![0; members.len()]);
+        let mut owners = vec![None; shards.get() as usize];
+        let mut loads = vec![0; members.len()];
         for (shard, member) in shards.iter().cartesian_product(0..members.len()).sorted_by_cached_key(score) {
             if owners[shard.index()].is_none() && loads[member] < fair + usize::from(extras > 0) {
                 owners[shard.index()] = Some(member);

@@ -72,7 +72,8 @@ impl ChannelResolver for Channels {
         let lost = || {
             DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
         };
-        let (channel, waiting) = (find().ok_or_else(lost)?, self.waiting.clone());
+        let channel = find().ok_or_else(lost)?;
+        let waiting = self.waiting.clone();
         let call = move |request: Request<Body>| {
             let waiting = waiting.clone().filter(|_| request.uri().path().ends_with("/ExecuteTask"));
             channel.clone().oneshot(request).inspect(move |_| {

@@ -45,7 +45,8 @@ impl Threads {
         &self,
         items: impl Stream<Item = Result<T>> + Send + 'static,
     ) -> BoxStream<'static, Result<T>> {
-        let ((sender, receiver), mut task) = (mpsc::channel(1), JoinSet::new());
+        let (sender, receiver) = mpsc::channel(1);
+        let mut task = JoinSet::new();
         let forward = async move {
             let mut items = std::pin::pin!(items);
             while let Some(item) = items.next().await {

@@ -61,7 +61,8 @@ impl PartReader {
             reader.table.check_kept(&part)?;
             let mut file = PartFile { store: reader.store.clone(), part, use_cache: reader.use_cache };
             let footer = reader.footer(&mut file).await.map_err(|error| file.failed(error))?;
-            let (kept, mut end) = (reader.pruner.row_groups(&reader.table, &footer), 0);
+            let kept = reader.pruner.row_groups(&reader.table, &footer);
+            let mut end = 0;
             let mut groups = Vec::new();
             for (at, group) in footer.metadata().row_groups().iter().enumerate() {
                 let start = end;
@@ -111,7 +112,8 @@ impl PartReader {
             .with_row_groups(vec![group]);
         let builder = builder.with_projection(mask).with_batch_size((BATCH_BYTES / row_bytes).clamp(1, BATCH_ROWS));
         let builder = if row > start { builder.with_offset((row - start) as usize) } else { builder };
-        let (batches, reader) = (builder.build().map_err(|error| file.failed(error))?, Arc::clone(self));
+        let batches = builder.build().map_err(|error| file.failed(error))?;
+        let reader = Arc::clone(self);
         let complete = move |batch: parquet::errors::Result<RecordBatch>| {
             let batch = batch.map_err(|error| file.failed(error))?;
             let first = row;

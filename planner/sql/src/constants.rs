@@ -51,7 +51,8 @@ fn partition_keys(call: &Expr) -> &[Expr] {
 }
 
 fn hide(input: &mut Arc<LogicalPlan>, is_hidden: impl Fn(&Column) -> bool) -> Result<()> {
-    let (columns, schema) = (input.schema().columns(), Arc::clone(input.schema()));
+    let columns = input.schema().columns();
+    let schema = Arc::clone(input.schema());
     if columns.iter().any(&is_hidden) {
         let value = |column: Column| match Expr::Column(column.clone()) {
             value if is_hidden(&column) => opaque(value).alias_qualified(column.relation, column.name),

@@ -47,7 +47,9 @@ pub(super) async fn distribute(
         return Ok((plan, state));
     }
     let urls: Vec<_> = ownership.members().iter().map(|member| url(&member.address)).try_collect()?;
-    let (tasks, routes, owners) = (urls.len(), urls.clone(), Arc::clone(&ownership));
+    let tasks = urls.len();
+    let routes = urls.clone();
+    let owners = Arc::clone(&ownership);
     let batch_rows = state.config().batch_size();
     let builder = session::with_functions(SessionStateBuilder::new())?
         .with_config(state.config().clone())

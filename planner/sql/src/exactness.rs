@@ -24,12 +24,14 @@ const MOST_FRAME_ROWS: u64 = i64::MAX as u64;
 
 pub(super) fn make_exact(plan: LogicalPlan, is_repeatable: bool) -> Result<LogicalPlan> {
     let rewrite = |plan: LogicalPlan| {
-        let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));
+        let schema = merge_schema(&plan.inputs());
+        let names = NamePreserver::new(&plan);
         let is_sort = matches!(plan, LogicalPlan::Sort(_));
         let groups =
             if let LogicalPlan::Aggregate(aggregate) = &plan { aggregate.group_expr.clone() } else { Vec::new() };
         let plan = plan.map_expressions(|expr| {
-            let (name, is_key) = (names.save(&expr), is_sort || groups.contains(&expr));
+            let name = names.save(&expr);
+            let is_key = is_sort || groups.contains(&expr);
             let rewritten = expr.transform_up(|expr| match unrepeatable(&expr).filter(|_| is_repeatable) {
                 Some(name) => plan_err!(
                     "{name}() would not give the same answer every time; \
@@ -204,10 +206,8 @@ fn exact(expr: Expr, schema: &DFSchema) -> Result<Expr> {
         Expr::WindowFunction(mut call) => {
             check_frame(&call.params.window_frame)?;
             let compares = usize::from(call.params.distinct || ranks_values(call.fun.name()));
-            let (sorts, values) = (
-                call.params.order_by.iter_mut().map(|sort| &mut sort.expr),
-                call.params.args.iter_mut().take(compares),
-            );
+            let sorts = call.params.order_by.iter_mut().map(|sort| &mut sort.expr);
+            let values = call.params.args.iter_mut().take(compares);
             call.params.partition_by.iter_mut().chain(sorts).chain(values).for_each(|expr| *expr = key(expr.clone()));
             Expr::WindowFunction(call)
         }

@@ -97,7 +97,8 @@ pub(super) fn guard_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
             _ => None,
         };
         if let Some(condition) = condition {
-            let (mut safe, mut partial) = (Vec::new(), Vec::new());
+            let mut safe = Vec::new();
+            let mut partial = Vec::new();
             for conjunct in split_conjunction(condition) {
                 if can_fail(conjunct, &schema)? { &mut partial } else { &mut safe }.push(conjunct.clone());
             }

@@ -26,7 +26,8 @@ pub(super) fn as_text(plan: LogicalPlan) -> Result<LogicalPlan> {
     if !plan.schema().fields().iter().any(|field| is_json(field)) {
         return Ok(plan);
     }
-    let (columns, fields) = (plan.schema().columns(), plan.schema().fields().clone());
+    let columns = plan.schema().columns();
+    let fields = plan.schema().fields().clone();
     // Where the `->` itself is at hand, its text is taken as it is stored.
     let (values, input) = match plan {
         LogicalPlan::Projection(projection) => (projection.expr, projection.input),

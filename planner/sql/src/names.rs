@@ -29,7 +29,8 @@ impl VisitorMut for Namer {
 
 /// The one `SELECT` of a query, or each of a union. Those of its subqueries are not among them.
 pub(super) fn selects(query: &mut Query) -> Vec<&mut Select> {
-    let (mut pending, mut found) = (vec![query.body.as_mut()], Vec::new());
+    let mut pending = vec![query.body.as_mut()];
+    let mut found = Vec::new();
     while let Some(body) = pending.pop() {
         match body {
             SetExpr::Select(select) => found.push(select.as_mut()),
@@ -59,7 +60,8 @@ fn name_items(items: &mut [SelectItem]) {
     };
     let has_all = items.iter().any(is_all);
     // Each name so far, and each with its table. Columns of different tables may share a name.
-    let (mut names, mut qualified) = (HashSet::new(), HashSet::new());
+    let mut names = HashSet::new();
+    let mut qualified = HashSet::new();
     for item in items {
         let (expr, (table, name), is_named) = match &*item {
             SelectItem::ExprWithAlias { expr, alias } => (expr, (None, folded(alias)), true),

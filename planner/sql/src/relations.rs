@@ -39,7 +39,8 @@ pub(super) type Argument = (Option<String>, ScalarValue);
 impl Relations {
     pub(super) fn named(&self, name: &TableReference, snapshot: &Snapshot) -> Result<Arc<dyn TableProvider>> {
         let unknown = || QueryError::NotFound(format!("there is no table `{name}`; SHOW TABLES lists them"));
-        let (schema, table) = (name.schema().unwrap_or(PUBLIC), name.table());
+        let schema = name.schema().unwrap_or(PUBLIC);
+        let table = name.table();
         if name.catalog().is_some_and(|catalog| catalog != CATALOG) {
             return Err(unknown());
         }
@@ -57,7 +58,8 @@ impl Relations {
 
     /// The value of an expression that names no column.
     fn constant(&self, expr: ast::Expr, context: &mut dyn RelationPlannerContext) -> Result<ScalarValue> {
-        let (text, schema) = (expr.to_string(), Arc::new(DFSchema::empty()));
+        let text = expr.to_string();
+        let schema = Arc::new(DFSchema::empty());
         let bind = |expr: Expr| {
             let Expr::Placeholder(parameter) = &expr else { return Ok(Transformed::no(expr)) };
             let number = parameter.id[1..].parse::<usize>().unwrap_or(1);

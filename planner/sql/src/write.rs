@@ -91,7 +91,8 @@ impl Write {
         }
         let message = &text[..text.floor_char_boundary(MESSAGE_BYTES)];
         let mut ingest = Ingest::begin_at(&attempt.newest, &self.table, self.mode, message)?;
-        let (mut inputs, mut snapshot) = (BTreeSet::new(), 0);
+        let mut inputs = BTreeSet::new();
+        let mut snapshot = 0;
         for statement in statements.filter(|_| self.mode != Mode::Drop) {
             let statement = Arc::new(statement?);
             snapshot = statement.snapshot.logseq().0;

@@ -43,7 +43,10 @@ pub fn parse_plan(json: &str) -> Result<Plan, JsonError> {
 
 /// The deepest nesting of brackets in `json`, counted without parsing it.
 fn nesting(json: &str) -> usize {
-    let (mut depth, mut deepest, mut quoted, mut escaped) = (0_usize, 0, false, false);
+    let mut depth = 0_usize;
+    let mut deepest = 0;
+    let mut quoted = false;
+    let mut escaped = false;
     for byte in json.bytes() {
         match byte {
             _ if escaped => escaped = false,

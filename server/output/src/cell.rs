@@ -65,12 +65,15 @@ enum Layout<'a> {
 impl<'a> CellReader<'a> {
     /// A reader for each column of `batch`, with the names and metadata of `schema`.
     pub(crate) fn of_batch(schema: &'a Schema, batch: &'a RecordBatch) -> Result<Vec<Self>, OutputError> {
-        let (expected, found) = (schema.fields().len(), batch.num_columns());
+        let expected = schema.fields().len();
+        let found = batch.num_columns();
         if expected != found {
             return Err(OutputError::Encode(format!("a batch has {found} columns in place of {expected}")));
         }
         let column = |field: &'a Field, array: &'a dyn Array| {
-            let (name, expected, found) = (field.name(), field.data_type(), array.data_type());
+            let name = field.name();
+            let expected = field.data_type();
+            let found = array.data_type();
             if !expected.equals_datatype(found) {
                 return Err(OutputError::Encode(format!("column {name:?} is {found} in place of {expected}")));
             }
@@ -124,7 +127,8 @@ impl<'a> Layout<'a> {
             DataType::ListView(item) => Self::list_view(item, array.as_list_view::<i32>())?,
             DataType::LargeListView(item) => Self::list_view(item, array.as_list_view::<i64>())?,
             DataType::FixedSizeList(item, size) => {
-                let (items, size) = (CellReader::new(item, array.as_fixed_size_list().values())?, *size as usize);
+                let items = CellReader::new(item, array.as_fixed_size_list().values())?;
+                let size = *size as usize;
                 Self::List(Box::new(items), Box::new(move |row| row * size..(row + 1) * size))
             }
             DataType::Map(..) => {
@@ -155,7 +159,8 @@ impl<'a> Layout<'a> {
             },
             DataType::Union(fields, _) => {
                 let union = array.as_union();
-                let (mut variants, mut positions) = (Vec::new(), [0u8; 128]);
+                let mut variants = Vec::new();
+                let mut positions = [0u8; 128];
                 for (id, field) in fields.iter() {
                     positions[id as usize] = variants.len() as u8;
                     variants.push(CellReader::new(field, union.child(id))?);

@@ -25,7 +25,8 @@ impl Digest {
 
     /// Adds rows, whose columns must have the schema's types.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<(), OutputError> {
-        let (columns, mut line) = (CellReader::of_batch(&self.schema, batch)?, Vec::new());
+        let columns = CellReader::of_batch(&self.schema, batch)?;
+        let mut line = Vec::new();
         for row in 0..batch.num_rows() {
             line.clear();
             self.encoder.row(&columns, row, &mut line)?;

@@ -62,13 +62,18 @@ impl Tree {
         let number =
             |name| required(batch, name, &DataType::Int64).map(|array| array.as_primitive::<Int64Type>().clone());
         let optional = |name| column(batch, name, &DataType::Utf8).map(|array| array.as_string::<i32>().clone());
-        let (from, to, reached) = (text("from_node")?, text("to_node")?, text("node_id")?);
-        let (depths, tags) = (number("depth")?, number("edge_type")?);
-        let (type_names, roles) = (optional("type_name")?, optional("role")?);
+        let from = text("from_node")?;
+        let to = text("to_node")?;
+        let reached = text("node_id")?;
+        let depths = number("depth")?;
+        let tags = number("edge_type")?;
+        let type_names = optional("type_name")?;
+        let roles = optional("role")?;
 
         for (row, (type_name, role)) in type_names.iter().zip(&roles).enumerate() {
             let is_backward = reached.value(row) != to.value(row);
-            let (from, to) = (self.position(from.value(row)), self.position(to.value(row)));
+            let from = self.position(from.value(row));
+            let to = self.position(to.value(row));
             let (near, far) = if is_backward { (to, from) } else { (from, to) };
             let mut label = type_name.map_or_else(|| tags.value(row).to_string(), str::to_owned);
             if let Some(role) = role.filter(|role| !role.is_empty()) {

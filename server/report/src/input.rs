@@ -27,7 +27,8 @@ enum Values<'a> {
 
 impl<'a> InputRows<'a> {
     pub fn new(plan: &Plan, batch: &'a RecordBatch) -> Result<Self> {
-        let (found, wanted) = (batch.num_columns(), plan.columns().len() + 2);
+        let found = batch.num_columns();
+        let wanted = plan.columns().len() + 2;
         if found != wanted {
             return Err(ReportError::Mismatch(format!("they have {found} columns, not {wanted}")));
         }

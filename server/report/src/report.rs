@@ -38,7 +38,8 @@ pub struct Report<'a> {
 impl<'a> Report<'a> {
     /// Starts the reports for `netted`, which must be a result of `plan`.
     pub fn new(plan: &'a Plan, netted: &'a Netted, options: &ReportOptions) -> Result<Self> {
-        let (summary, headings) = (netted.summary(), headings(plan));
+        let summary = netted.summary();
+        let headings = headings(plan);
         let workbook_writer = WorkbookWriter::new(summary, &headings, options)?;
         Ok(Self {
             plan,
@@ -83,7 +84,8 @@ impl<'a> Report<'a> {
 
     /// Writes `report.xlsx`, and returns `report.html`.
     pub fn finish(self, workbook: impl Write + Send) -> Result<String> {
-        let (pushed, netted) = (self.next_id as u64, self.summary.rows);
+        let pushed = self.next_id as u64;
+        let netted = self.summary.rows;
         if pushed != netted {
             return Err(ReportError::Mismatch(format!("there are {pushed}, but {netted} were netted")));
         }

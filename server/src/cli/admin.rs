@@ -73,8 +73,8 @@ impl Log {
             ])
         };
         let connection = self.target.open().await?;
-        let (mut commits, mut output) =
-            (connection.client.log(self.last).await?.ready_chunks(1024), self.output.open(rows(&[])?.schema())?);
+        let mut commits = connection.client.log(self.last).await?.ready_chunks(1024);
+        let mut output = self.output.open(rows(&[])?.schema())?;
         while let Some(some) = commits.next().await {
             output.write(&rows(&some.into_iter().collect::<Result<Vec<_>, _>>()?)?)?;
         }
@@ -122,7 +122,8 @@ impl Status {
         say(format_args!("requests  {store_requests} to the object store, by the node that answered"))?;
         for node in &nodes {
             let owned = shards.iter().filter(|shard| shard.owner == node.address).map(|shard| shard.shard).join(" ");
-            let (used, capacity) = (BinaryBytes(node.cache_bytes), BinaryBytes(node.cache_capacity));
+            let used = BinaryBytes(node.cache_bytes);
+            let capacity = BinaryBytes(node.cache_capacity);
             let state = match &node.problem {
                 Some(problem) => format!("down: {problem}"),
                 None => format!("version {}, cache {used} of {capacity}, shards [{owned}]", node.version),

@@ -17,7 +17,8 @@ const MAX_BYTES: usize = 1 << 30;
 
 pub(super) async fn load(files: Vec<PathBuf>, message: &str, target: &TargetFlags) -> Result<()> {
     let events = tokio::task::spawn_blocking(move || read(&files)).await??;
-    let (given, connection) = (count(events.len(), "event"), target.open_or_create().await?);
+    let given = count(events.len(), "event");
+    let connection = target.open_or_create().await?;
     let loaded = connection.client.load_open_lineage(events, message).await?;
     if !loaded.committed {
         note(format_args!("{given} changed nothing, so nothing was committed"));
@@ -26,7 +27,8 @@ pub(super) async fn load(files: Vec<PathBuf>, message: &str, target: &TargetFlag
 }
 
 fn read(files: &[PathBuf]) -> Result<Vec<LineageEvent>> {
-    let (mut events, mut room) = (Vec::new(), MAX_BYTES);
+    let mut events = Vec::new();
+    let mut room = MAX_BYTES;
     for file in files {
         let text = read_text(file, &mut room).map_err(|problem| Error::mistake(file.display(), problem))?;
         for (line, json) in split(&text).map_err(|problem| Error::mistake(file.display(), problem))? {

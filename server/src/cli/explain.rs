@@ -22,7 +22,8 @@ fn runs_on(step: &ExplainedStep) -> &'static str {
 
 /// Draws the last step first, with each step's inputs under it. A step that feeds several others is drawn in full once.
 pub(super) fn tree(steps: &[ExplainedStep]) -> String {
-    let (mut lines, mut drawn) = (Vec::new(), BTreeSet::new());
+    let mut lines = Vec::new();
+    let mut drawn = BTreeSet::new();
     let mut pending: Vec<_> = steps.last().map(|result| (result, 0)).into_iter().collect();
     while let Some((step, depth)) = pending.pop() {
         let indent = "  ".repeat(MAX_INDENT.min(depth));

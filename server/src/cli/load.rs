@@ -69,7 +69,8 @@ impl Load {
 
         let mut next = chunks.recv().await.transpose()?;
         let connection = self.target.open_or_create().await?;
-        let (mut load, mut sent) = (connection.client.load(start), HashMap::new());
+        let mut load = connection.client.load(start);
+        let mut sent = HashMap::new();
         while let Some((chunk, contents)) = next {
             // Load files in different folders may use one name for different files.
             for (name, path) in contents

@@ -42,7 +42,8 @@ impl PictureFormat {
         if let Some(flag) = flags.only_for_rows() {
             return Err(Error::Mistake(format!("{flag} is for rows, and does not go with a picture")));
         }
-        let (client, mut output) = (flags.target.open().await?.client, RawOutput::open(flags.output.path())?);
+        let client = flags.target.open().await?.client;
+        let mut output = RawOutput::open(flags.output.path())?;
         let at = LineageReader::resolve(&client, flags.snapshot).await?;
         let since = if since.is_some() { LineageReader::resolve(&client, since).await? } else { at };
         if since > at {

@@ -125,12 +125,13 @@ impl Trace {
             projections: columns.map(str::to_owned).into(),
             ..Operator::default()
         };
-        let (query, flags) =
-            (Query::Plan(Plan { plan_version: Some(1), operators: vec![traversal], ..Plan::default() }), &self.flags);
+        let query = Query::Plan(Plan { plan_version: Some(1), operators: vec![traversal], ..Plan::default() });
+        let flags = &self.flags;
         if flags.wants_rows() || flags.explain || flags.analyze || !io::stdout().is_terminal() {
             return flags.run(query).await;
         }
-        let (connection, mut tree) = (flags.target.open().await?, Tree::new(&self.id));
+        let connection = flags.target.open().await?;
+        let mut tree = Tree::new(&self.id);
         let mut answer = connection.client.query(flags.request(query)).await?;
         while let Some(batch) = answer.next_batch().await? {
             tree.push(&batch)?;

@@ -165,7 +165,8 @@ impl QueryFlags {
 
     /// Runs a plan or a diff, or explains it.
     pub(super) async fn run(&self, query: Query) -> Result<()> {
-        let (connection, request) = (self.target.open().await?, self.request(query));
+        let connection = self.target.open().await?;
+        let request = self.request(query);
         if !self.explain && !self.analyze {
             return self.write(&connection.client, request).await.map(|answer| footer(&answer));
         }
@@ -184,7 +185,8 @@ impl QueryFlags {
         // Opened first, so that a path that cannot be written wastes no query.
         let receipt = self.receipt.as_deref().map(|path| RawOutput::open(Some(path))).transpose()?;
         let mut answer = client.query(request.clone()).await?;
-        let (mut output, mut digest) = (self.output.open(answer.schema())?, Digest::new(answer.schema()));
+        let mut output = self.output.open(answer.schema())?;
+        let mut digest = Digest::new(answer.schema());
         while let Some(batch) = answer.next_batch().await? {
             output.write(&batch)?;
             if receipt.is_some() {

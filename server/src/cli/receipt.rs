@@ -105,7 +105,8 @@ impl Receipt {
                 Query::Diff(Diff { older: Some(older), newer: None })
             }
         };
-        let (snapshot, cursor) = (Some(SnapshotRef::logseq(self.snapshot)), self.cursor.clone());
+        let snapshot = Some(SnapshotRef::logseq(self.snapshot));
+        let cursor = self.cursor.clone();
         Ok(QueryRequest { query: Some(query), snapshot, page_size: self.page_size, cursor, without: None })
     }
 }
@@ -127,7 +128,8 @@ impl Replay {
         // A receipt indents its plan, so it may be much larger than the limit on a plan.
         let json = document::read_text(&self.receipt, 4 * PLAN_BYTES).map_err(mistake)?;
         let receipt = Receipt::parse(&json).map_err(mistake)?;
-        let (request, connection) = (receipt.request().map_err(mistake)?, self.target.open().await?);
+        let request = receipt.request().map_err(mistake)?;
+        let connection = self.target.open().await?;
         let store_id = connection.client.status().await?.store_id;
         if store_id != receipt.store_id {
             return Err(mistake(format!("it is from store {}, and this is store {store_id}", receipt.store_id)));

@@ -98,7 +98,8 @@ impl Serve {
 /// A token that is cancelled at SIGINT or SIGTERM. A second signal ends the process at once.
 pub(super) fn stop_on_signal() -> Result<CancellationToken> {
     let watch = |kind| signal(kind).map_err(|error| Error::fault("watch for signals", error));
-    let (mut interrupt, mut terminate) = (watch(SignalKind::interrupt())?, watch(SignalKind::terminate())?);
+    let mut interrupt = watch(SignalKind::interrupt())?;
+    let mut terminate = watch(SignalKind::terminate())?;
     let stop = CancellationToken::new();
     let token = stop.clone();
     tokio::spawn(async move {

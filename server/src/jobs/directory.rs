@@ -42,8 +42,8 @@ impl Jobs {
 
     /// The submissions of every node that answers. With `cancel`, each node cancels its submissions first.
     async fn all_submissions(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
-        let (request, ownership) =
-            (&ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel }, self.cluster.ownership());
+        let request = &ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel };
+        let ownership = self.cluster.ownership();
         let asked = ownership.members().iter().map(async |member| {
             let Some(channel) = member.channel.clone() else { return self.own_submissions(request).await };
             let answer = timeout(PEER_TIMEOUT, PeerServiceClient::new(channel).list_runs(request.clone())).await;
@@ -57,7 +57,8 @@ impl Jobs {
     pub(crate) async fn list(&self, prefix: &str) -> Result<Vec<JobStatus>> {
         // The store is read after the submissions, so that a job that commits in between is found in at least one of
         // them.
-        let (submissions, snapshot) = (self.all_submissions(prefix, false).await, self.store.latest().await?);
+        let submissions = self.all_submissions(prefix, false).await;
+        let snapshot = self.store.latest().await?;
         let stored = snapshot.jobs(prefix).await?;
         let mut jobs: BTreeMap<_, _> =
             stored.iter().map(|job| (job.id.clone(), record::status(&snapshot, job, None))).collect();
@@ -85,7 +86,8 @@ impl Jobs {
                 found.len()
             )));
         }
-        let (brief, snapshot) = (found.pop().ok_or_else(|| unknown(id))?, self.store.latest().await?);
+        let brief = found.pop().ok_or_else(|| unknown(id))?;
+        let snapshot = self.store.latest().await?;
         match snapshot.jobs(&brief.id).await?.pop() {
             Some(job) => Ok(JobStatus {
                 nodes: brief.nodes,

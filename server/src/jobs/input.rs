@@ -60,7 +60,8 @@ impl Inputs {
             .collect_vec();
         for (role, input) in given {
             let found = find_files(store, &snapshot, input).await?;
-            let (mut sources, mut fingerprints) = (Vec::new(), Vec::new());
+            let mut sources = Vec::new();
+            let mut fingerprints = Vec::new();
             for FoundFile { name, id, stored, lineage } in found {
                 sources.push(InputFile { name: name.clone(), stored });
                 fingerprints.push(Fingerprint { name, id });

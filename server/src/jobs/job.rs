@@ -114,7 +114,8 @@ impl Job {
         replaces: Option<Logseq>,
     ) -> Result<Logseq, StoreError> {
         let attrs = self.spec.attrs().map_err(|error| StoreError::Refused(error.to_string()))?;
-        let (tables, inputs) = (self.tables(&result.outputs).collect(), self.inputs.lineage.clone());
+        let tables = self.tables(&result.outputs).collect();
+        let inputs = self.inputs.lineage.clone();
         let job = Some(NewJob { attrs, record: record.content, inputs, outputs: result.outputs, replaces });
         let message = format!("Run {} job {}", self.spec.kind, self.id);
         JobCommit { id: self.id.clone(), job, tables, message }.commit(files).await

@@ -107,7 +107,8 @@ impl Jobs {
     pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
         let cores = machine::cores();
         // One more slot than there are cores keeps every core busy while a task waits for the store.
-        let (slot_count, submissions) = (cores + 1, Submissions::new(waiting.saturating_add(cores)));
+        let slot_count = cores + 1;
+        let submissions = Submissions::new(waiting.saturating_add(cores));
         Self {
             store,
             cluster,
@@ -121,8 +122,11 @@ impl Jobs {
     /// Starts a job, or joins the same job if this node is already running it. The job goes on if the caller
     /// disconnects.
     pub(crate) async fn submit(self: &Arc<Self>, request: JobRequest) -> Result<JobStatus> {
-        let (job, jobs) = (Job::new(&self.store, request).await?, Arc::clone(self));
-        let (id, kind, name) = (job.id.clone(), job.spec.kind.clone(), job.name.clone());
+        let job = Job::new(&self.store, request).await?;
+        let jobs = Arc::clone(self);
+        let id = job.id.clone();
+        let kind = job.spec.kind.clone();
+        let name = job.name.clone();
         self.submissions.start(&id, &kind, name.as_deref(), |submission| async move {
             job.run(Scheduler::new(jobs, submission)).await
         })

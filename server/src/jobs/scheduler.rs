@@ -86,8 +86,10 @@ impl Scheduler {
         let tasks: Vec<_> = tasks.into_iter().map(Arc::new).collect();
         let ownership = self.jobs.cluster.ownership();
         let mut free: VecDeque<_> = (0..self.jobs.slot_count).flat_map(|_| ownership.members()).collect();
-        let (mut waiting, mut running) = (BTreeSet::from_iter(0..tasks.len()), FuturesUnordered::new());
-        let (mut outcomes, mut lost) = (BTreeMap::new(), BTreeSet::new());
+        let mut waiting = BTreeSet::from_iter(0..tasks.len());
+        let mut running = FuturesUnordered::new();
+        let mut outcomes = BTreeMap::new();
+        let mut lost = BTreeSet::new();
         let mut first_failed = usize::MAX;
         loop {
             free.retain(|member| !lost.contains(&member.address));

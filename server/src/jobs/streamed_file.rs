@@ -70,7 +70,8 @@ impl ReadAt for StreamedFile {
 async fn reads_may_go_forward_and_back_over_the_ends_of_pieces() {
     use backsight_store::{ContentWriter, Location, Settings, Sizes};
 
-    let (folder, sizes) = (tempfile::tempdir().unwrap(), Sizes { content_piece_bytes: 3, ..Sizes::default() });
+    let folder = tempfile::tempdir().unwrap();
+    let sizes = Sizes { content_piece_bytes: 3, ..Sizes::default() };
     let settings = Settings { sizes, ..Settings::default() };
     let store = Store::open_or_create(&Location::Folder(folder.path().into()), settings).await.unwrap();
     let files = backsight_store::Uncommitted::new(&store);

@@ -103,7 +103,8 @@ impl Submissions {
     where
         F: Future<Output = Result<JobStatus>> + Send + 'static,
     {
-        let (mut all, name) = (self.all.lock(), name.unwrap_or_default());
+        let mut all = self.all.lock();
+        let name = name.unwrap_or_default();
         let is_same = |submission: &Submission| submission.id == id && submission.name == name;
         if let Some(submission) = all
             .iter()
@@ -130,7 +131,8 @@ impl Submissions {
             Arc::new(Submission { id: id.to_owned(), name: name.to_owned(), status, stop: CancellationToken::new() });
         submission.update(|status| status.stage = "waiting".into());
         all.push(Arc::clone(&submission));
-        let (first, work) = (submission.status(), AssertUnwindSafe(work(Arc::clone(&submission))).catch_unwind());
+        let first = submission.status();
+        let work = AssertUnwindSafe(work(Arc::clone(&submission))).catch_unwind();
         let bug = |_| Err(Error::Fault("the job hit a bug; the node's log says where".into()));
         tokio::spawn(
             async move { submission.end(work.await.unwrap_or_else(bug).map_err(Status::from)) }.in_current_span(),

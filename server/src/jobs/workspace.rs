@@ -47,7 +47,8 @@ impl Workspace {
             stop: CancellationToken::new(),
             files: Uncommitted::new(store),
         };
-        let (_stops_the_work, span) = (workspace.stop.clone().drop_guard(), tracing::Span::current());
+        let _stops_the_work = workspace.stop.clone().drop_guard();
+        let span = tracing::Span::current();
         let task = tokio::task::spawn_blocking(move || {
             let _held = (slot, span.entered());
             let outcome = work(&workspace).and_then(|output| workspace.check().map(|()| output));
@@ -138,7 +139,8 @@ impl Workspace {
         let unfit = |error: ParquetError| Error::mistake(format_args!("cannot write {path}"), error);
         let mut batches = batches.into_iter().map(|batch| self.check().and(batch.map_err(Into::into)));
         let first = batches.next().unwrap_or_else(|| Err(Error::Fault(format!("{path} has no columns"))))?;
-        let (schema, properties) = (first.schema(), properties(&first).map_err(unfit)?);
+        let schema = first.schema();
+        let properties = properties(&first).map_err(unfit)?;
         let mut writer = ArrowWriter::try_new(Vec::new(), Arc::clone(&schema), Some(properties)).map_err(unfit)?;
         [Ok(first)].into_iter().chain(batches).try_for_each(|batch| writer.write(&batch?).map_err(unfit))?;
         self.keep(path, self.files.put_parquet(writer.into_inner().map_err(unfit)?.into(), &schema))

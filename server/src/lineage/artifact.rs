@@ -23,7 +23,9 @@ impl LineageReader {
     /// The latest commits that changed an artifact, newest first, and the count of older changes. A version that equals
     /// the previous version is not a change.
     pub(crate) async fn versions(&self, id: &str) -> Result<(Vec<(u64, Change)>, usize)> {
-        let (mut versions, mut count, mut before) = (VecDeque::new(), 0_usize, None);
+        let mut versions = VecDeque::new();
+        let mut count = 0_usize;
+        let mut before = None;
         let note = |row: ResultRow<'_>| {
             // A tombstone has no type.
             let now =

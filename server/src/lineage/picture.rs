@@ -24,7 +24,8 @@ const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
 impl LineageReader {
     /// The picture, and any warnings about the edge types.
     pub(crate) async fn picture(&self, request: &PictureRequest<'_>) -> Result<(Picture, Vec<String>)> {
-        let (mut walk, mut warnings) = (Walk::new(request.id, request.reach, request.depth), Vec::new());
+        let mut walk = Walk::new(request.id, request.reach, request.depth);
+        let mut warnings = Vec::new();
         while let Some(round) = walk.next_round() {
             warnings = self.hops(&round, request.edge_types, &mut walk).await?;
         }
@@ -32,7 +33,8 @@ impl LineageReader {
         let ids: Vec<&str> = picture.nodes.iter().map(|node| node.id.as_str()).collect();
         let (before, now) = tokio::try_join!(self.artifacts(&ids, self.since), self.artifacts(&ids, self.at))?;
         for node in &mut picture.nodes {
-            let (before, now) = (before.get(&node.id), now.get(&node.id));
+            let before = before.get(&node.id);
+            let now = now.get(&node.id);
             node.type_name = now.or(before).map(|(type_name, _)| type_name.clone());
             node.change = match Change::between(before.is_some(), now.is_some()) {
                 Some(Change::Same) if before != now => Change::Changed,
@@ -63,7 +65,8 @@ impl LineageReader {
 
     /// The type and the digest of each visible artifact.
     async fn artifacts(&self, ids: &[&str], at: u64) -> Result<BTreeMap<String, (String, String)>> {
-        let (mut found, columns) = (BTreeMap::new(), project(&["artifact_id", ARTIFACT_TYPE, DIGEST]));
+        let mut found = BTreeMap::new();
+        let columns = project(&["artifact_id", ARTIFACT_TYPE, DIGEST]);
         let keep =
             |row: ResultRow<'_>| drop(found.insert(row.text(0).into(), (row.text(1).into(), row.text(2).into())));
         self.for_each_row(at, [scan("artifacts", json!({"artifact_id": ids})), visible(), columns], keep).await?;

@@ -39,7 +39,8 @@ impl LineageReader {
     /// Finds artifacts first, and then nodes that appear only in edges. The shortest ids come first. If `text` is
     /// empty, the newest artifacts come first.
     pub(crate) async fn search(&self, text: &str) -> Result<Matches> {
-        let (mut found, newest) = (Matches::default(), json!([{"column": "logseq", "descending": true}]));
+        let mut found = Matches::default();
+        let newest = json!([{"column": "logseq", "descending": true}]);
         let plan = [
             scan("artifacts", json!({"where": contains_text("artifact_id", text)})),
             visible(),

@@ -63,7 +63,8 @@ struct SlowLog {
 impl Drop for SlowLog {
     fn drop(&mut self) {
         if self.arrived.elapsed() >= self.threshold {
-            let (seconds, waited) = (self.arrived.elapsed().as_secs_f64(), self.waited.as_secs_f64());
+            let seconds = self.arrived.elapsed().as_secs_f64();
+            let waited = self.waited.as_secs_f64();
             let trace_id = telemetry::trace_id(&self.span);
             tracing::warn!(target: telemetry::SLOW_QUERY, seconds, waited, query = self.query, trace_id, "slow query");
             SLOW.add(1, &[]);
@@ -106,8 +107,8 @@ impl Admission {
                 self.what
             ))
         };
-        let (present, deadline) =
-            (Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?, Instant::now() + time);
+        let present = Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?;
+        let deadline = Instant::now() + time;
         let running =
             timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(time))?;
         Ok(Permit {
@@ -123,7 +124,8 @@ impl Admission {
     /// it is slow.
     pub(super) async fn admit_query(&self, request: &QueryRequest) -> Result<Permit, Status> {
         let shown = |text: &str| text[..text.floor_char_boundary(SHOWN_BYTES)].to_owned();
-        let (arrived, permit) = (Instant::now(), self.admit().await?);
+        let arrived = Instant::now();
+        let permit = self.admit().await?;
         let query = match &request.query {
             Some(Query::Sql(sql)) => {
                 let checked = untrusted::decode(sql.parameters.clone(), untrusted::PARAMETER_VALUES);

@@ -18,9 +18,12 @@ pub(super) async fn load(
     node: &Node,
     steps: Streaming<LoadOpenLineageRequest>,
 ) -> Result<LoadOpenLineageResponse, Status> {
-    let (mut arrived, mut events, mut bytes) = (steps.ready_chunks(PARSED_TOGETHER), Vec::new(), 0);
+    let mut arrived = steps.ready_chunks(PARSED_TOGETHER);
+    let mut events = Vec::new();
+    let mut bytes = 0;
     while let Some(requests) = arrived.next().await {
-        let (mut texts, mut finish) = (Vec::new(), None);
+        let mut texts = Vec::new();
+        let mut finish = None;
         for request in requests {
             match (request?.step, &finish) {
                 (Some(Step::Event(event)), None) => texts.push(event),

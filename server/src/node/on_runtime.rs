@@ -45,7 +45,9 @@ where
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let (call, time, deadline) = (self.service.call(request), self.time, Instant::now() + self.time);
+        let call = self.service.call(request);
+        let time = self.time;
+        let deadline = Instant::now() + self.time;
         let call = async move {
             let Ok(response) = timeout_at(deadline, call).await else { return Ok(too_long(time).into_http()) };
             response.map(|response| response.map(|body| until(deadline, time, body)))

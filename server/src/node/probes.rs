@@ -75,9 +75,11 @@ impl Node {
             }),
             ("logseq", "", "The newest commit that this node has seen", |node| node.store.known_logseq().0 as usize),
         ];
-        let (meter, store) = (telemetry::meter(), self.store.clone());
+        let meter = telemetry::meter();
+        let store = self.store.clone();
         for (name, unit, description, read) in gauges {
-            let (node, gauge) = (self.clone(), meter.u64_observable_gauge(format!("backsight.{name}")).with_unit(unit));
+            let node = self.clone();
+            let gauge = meter.u64_observable_gauge(format!("backsight.{name}")).with_unit(unit);
             gauge
                 .with_description(description)
                 .with_callback(move |observer| observer.observe(read(&node) as u64, &[]))

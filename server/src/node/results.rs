@@ -19,7 +19,8 @@ use crate::{Result, ipc};
 
 /// The messages of `Query`: a header, one Arrow IPC stream in pieces, and a trailer that marks the answer as complete.
 pub(super) fn responses(answer: Answer) -> Result<impl Stream<Item = Result<QueryResponse, Status>>> {
-    let (header, writer) = (Part::Header(answer.header.clone()), StreamWriter::try_new(Vec::new(), &answer.schema)?);
+    let header = Part::Header(answer.header.clone());
+    let writer = StreamWriter::try_new(Vec::new(), &answer.schema)?;
     let next = |state: Option<(Answer, StreamWriter<Vec<u8>>, u64)>| async move {
         let Some((mut answer, mut writer, rows)) = state else { return Ok(None) };
         let batch = answer.batches.try_next().await?;

@@ -75,7 +75,8 @@ impl Node {
             .add_service(health)
             .add_service(reflection().build_v1().map_err(unreflected)?)
             .add_service(reflection().build_v1alpha().map_err(unreflected)?);
-        let (tokens, is_local) = (self.tokens.clone(), listener.local_addr().is_ok_and(|own| own.ip().is_loopback()));
+        let tokens = self.tokens.clone();
+        let is_local = listener.local_addr().is_ok_and(|own| own.ip().is_loopback());
         let layers = ServiceBuilder::new().layer_fn(Observe).layer_fn(move |inner| Guard {
             inner,
             tokens: tokens.clone(),
@@ -92,7 +93,8 @@ impl Node {
             .layer(layers.map_response(boxed).layer(catch_panics()))
             .add_routes(routes);
 
-        let (stopping, sockets) = (CancellationToken::new(), TcpIncoming::from(listener).with_nodelay(Some(true)));
+        let stopping = CancellationToken::new();
+        let sockets = TcpIncoming::from(listener).with_nodelay(Some(true));
         let calls = match &self.tls {
             Some(tls) => router.serve_with_incoming_shutdown(tls.accept(sockets), stopping.cancelled()).boxed(),
             None => router.serve_with_incoming_shutdown(sockets, stopping.cancelled()).boxed(),

@@ -31,7 +31,8 @@ impl BacksightService for Node {
     type LogStream = Items<LogResponse>;
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
-        let (store, _permit) = (self.store.keyed(key_of(&request)?), self.writes.admit().await?);
+        let store = self.store.keyed(key_of(&request)?);
+        let _permit = self.writes.admit().await?;
         let reply = |Landed { logseq, commits, rows, .. }| LoadResponse { logseq: logseq.0, commits, rows };
         write_once(&store, load::load(&store, request.into_inner()), reply).await.map(Response::new)
     }
@@ -46,7 +47,8 @@ impl BacksightService for Node {
     }
 
     async fn import(&self, request: Request<Streaming<ImportRequest>>) -> Reply<ImportResponse> {
-        let (store, _permit) = (self.store.keyed(key_of(&request)?), self.writes.admit().await?);
+        let store = self.store.keyed(key_of(&request)?);
+        let _permit = self.writes.admit().await?;
         let reply = |Landed { logseq, rows, parts, .. }| ImportResponse { logseq: logseq.0, rows, parts };
         write_once(&store, import::import(&store, request.into_inner()), reply).await.map(Response::new)
     }
@@ -101,7 +103,8 @@ impl BacksightService for Node {
 
     async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (snapshot, ()) = tokio::join!(self.store.latest(), self.peers.recheck());
-        let (snapshot, view) = (snapshot.map_err(status)?, self.peers.view());
+        let snapshot = snapshot.map_err(status)?;
+        let view = self.peers.view();
         let shard = |shard| {
             let store::ShardSize { artifact_versions, edge_versions, segments, bytes } = self.store.shard_size(shard);
             ShardStatus {
@@ -126,7 +129,8 @@ impl BacksightService for Node {
     }
 
     async fn create_index(&self, request: Request<CreateIndexRequest>) -> Reply<CreateIndexResponse> {
-        let (store, index) = (self.store.keyed(key_of(&request)?), request.get_ref());
+        let store = self.store.keyed(key_of(&request)?);
+        let index = request.get_ref();
         let create =
             store.committer().create_index(&index.name, &index.r#type, &index.on, index.unique).map_err(status);
         Ok(Response::new(CreateIndexResponse { logseq: write_once(&store, create, |landed| landed.logseq).await?.0 }))

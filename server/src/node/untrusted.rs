@@ -44,7 +44,8 @@ pub(super) fn check_size(batch: &RecordBatch) -> Result<(), String> {
 
 /// The batches of an IPC stream.
 pub(super) fn decode(stream: Bytes, most_values: u64) -> Result<Vec<RecordBatch>, String> {
-    let (mut rest, mut values) = (&stream[..], 0);
+    let mut rest = &stream[..];
+    let mut values = 0;
     while let Some((size, after)) = rest.strip_prefix(&[0xff; 4]).unwrap_or(rest).split_first_chunk()
         && let Some((header @ [_, ..], after)) = after.split_at_checked(u32::from_le_bytes(*size) as usize)
     {
@@ -61,7 +62,8 @@ pub(super) fn decode(stream: Bytes, most_values: u64) -> Result<Vec<RecordBatch>
 
 /// The batches of a `LoadRows` message, each with the positions of its rows in their file.
 pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
-    let (source, mut done) = (if rows.source.is_empty() { "the rows" } else { &rows.source }, 0);
+    let source = if rows.source.is_empty() { "the rows" } else { &rows.source };
+    let mut done = 0;
     let batches = decode(rows.arrow_ipc, ROW_VALUES)
         .map_err(|cause| Error::mistake(format_args!("{source}: not an Arrow IPC stream that a node takes"), cause))?;
     let chunk = |batch: RecordBatch| {
@@ -77,7 +79,8 @@ pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
 
 /// Roughly the most bytes that an array takes once it is cast to a type that shares no values.
 fn expanded(array: &dyn Array) -> u64 {
-    let (data, rows) = (array.to_data(), array.len() as u64);
+    let data = array.to_data();
+    let rows = array.len() as u64;
     let children =
         || data.child_data().iter().map(|child| expanded(&make_array(child.clone()))).fold(0, u64::saturating_add);
     let lengths = |values: &dyn Array| {
@@ -96,7 +99,8 @@ fn expanded(array: &dyn Array) -> u64 {
     let values = match array.data_type() {
         DataType::Utf8View | DataType::BinaryView => lengths(array).map_or(0, |lengths| total(&lengths)),
         DataType::Dictionary(..) => {
-            let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
+            let keys = array.as_any_dictionary().keys();
+            let values = array.as_any_dictionary().values();
             let taken = lengths(values).and_then(|lengths| take(&lengths, keys, None).ok());
             taken.map_or_else(|| rows.saturating_mul(widest(values)), |lengths| total(&lengths))
         }

@@ -50,7 +50,8 @@ pub(crate) fn chunk(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<(Byte
         .set_data_page_offset(0)
         .set_statistics(Statistics::FixedLenByteArray(bounds))
         .build()?;
-    let (bytes_written, rows_written) = (written.bytes_written, values.len() as u64);
+    let bytes_written = written.bytes_written;
+    let rows_written = values.len() as u64;
     let about = ColumnCloseResult {
         bytes_written,
         rows_written,

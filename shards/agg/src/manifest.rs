@@ -95,7 +95,8 @@ impl AggManifest {
     /// Removes and returns each part that repeats a slice of an earlier part. A packer can leave such a part if `agg/`
     /// is emptied during its poll while another packer packs the dataset again.
     pub(crate) fn take_repeats(&mut self) -> Vec<PartEntry> {
-        let (mut packed, mut repeats) = (HashSet::new(), Vec::new());
+        let mut packed = HashSet::new();
+        let mut repeats = Vec::new();
         for (at, entry) in self.parts.iter().enumerate() {
             match entry.contents.slice_hashes.iter().any(|hash| packed.contains(hash)) {
                 true => repeats.push(at),

@@ -85,7 +85,8 @@ fn properties(contents: &Contents) -> Result<WriterProperties> {
 
 /// Cuts the rows into row groups of [`GROUP_ROWS`].
 fn row_groups(batches: &[RecordBatch]) -> Vec<Vec<RecordBatch>> {
-    let (mut groups, mut room) = (Vec::<Vec<_>>::new(), 0);
+    let mut groups = Vec::<Vec<_>>::new();
+    let mut room = 0;
     for rows in batches {
         let mut taken = 0;
         while taken < rows.num_rows() {
@@ -110,7 +111,8 @@ fn write(batches: &[RecordBatch], properties: WriterProperties) -> Result<Bytes>
     for (number, batches) in row_groups(batches).iter().enumerate() {
         let mut group = file.next_row_group()?;
         for (at, mut writer) in writers.create_column_writers(number)?.into_iter().enumerate() {
-            let (field, arrays) = (PART.field(at), batches.iter().map(|rows| rows.column(at)).collect_vec());
+            let field = PART.field(at);
+            let arrays = batches.iter().map(|rows| rows.column(at)).collect_vec();
             if matches!(ROW.get(at), Some((_, Kind::Amount))) {
                 let (bytes, about) = decimals::chunk(Arc::clone(&columns[at]), &arrays)?;
                 group.append_column(&bytes, about)?;
@@ -166,8 +168,8 @@ fn amounts_and_their_bounds_read_back_across_row_groups() {
     let file = PartFile::encode(vec![slice(0), slice(20_000)]).unwrap();
     let reader = ParquetRecordBatchReaderBuilder::try_new(file.bytes).unwrap();
 
-    let (opens, groups) =
-        (StatisticsConverter::try_new("open", &PART, reader.parquet_schema()).unwrap(), reader.metadata().row_groups());
+    let opens = StatisticsConverter::try_new("open", &PART, reader.parquet_schema()).unwrap();
+    let groups = reader.metadata().row_groups();
     let whole = |bounds: &Decimal128Array| bounds.values().iter().map(|bound| bound / 100_000_000).collect_vec();
     assert_eq!(
         whole(opens.row_group_mins(groups).unwrap().as_primitive::<Decimal128Type>()),

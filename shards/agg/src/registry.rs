@@ -40,7 +40,10 @@ pub(crate) struct PartRegistry {
 
 impl PartRegistry {
     pub(crate) fn new(store: &Store, dataset: &Dataset, table: &'static str, schema: SchemaRef) -> Self {
-        let (store, dataset, live, staged) = (store.clone(), dataset.clone(), BTreeMap::new(), BTreeMap::new());
+        let store = store.clone();
+        let dataset = dataset.clone();
+        let live = BTreeMap::new();
+        let staged = BTreeMap::new();
         Self { store, dataset, table, schema, live, staged, replaces_all: false, committed: None }
     }
 
@@ -50,7 +53,8 @@ impl PartRegistry {
 
     /// Reads which parts are live. The next commit is refused if they have changed since `snapshot`.
     pub(crate) fn refresh(&mut self, snapshot: &Snapshot) {
-        let (prefix, parts) = (self.prefix(), snapshot.table(self.table).into_iter().flat_map(|table| table.parts));
+        let prefix = self.prefix();
+        let parts = snapshot.table(self.table).into_iter().flat_map(|table| table.parts);
         self.live =
             parts.filter_map(|part| Some((part.label.strip_prefix(&prefix)?.to_owned(), part.number))).collect();
     }

@@ -61,7 +61,8 @@ impl<'a> Entry<'a> {
         if kind != KeyKind::Index {
             return Err(KeyError::WrongKind { expected: "an index", found: kind });
         }
-        let (mut directions, mut values) = (Vec::new(), Vec::new());
+        let mut directions = Vec::new();
+        let mut values = Vec::new();
         loop {
             match decode::component(rest)? {
                 (Value::Text(artifact_id), Direction::Ascending, []) => {

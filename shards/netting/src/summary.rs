@@ -69,7 +69,8 @@ impl Summary {
         let clearing = || stages.iter().filter(|stage| stage.outcome != Outcome::Open);
         let reasons = clearing().map(|stage| &stage.reason).unique().map(|reason| {
             let of_reason = |outcome| counts.tally(|stage| stage.outcome == outcome && stage.reason == *reason);
-            let (matched, written_off) = (of_reason(Outcome::Matched), of_reason(Outcome::WrittenOff));
+            let matched = of_reason(Outcome::Matched);
+            let written_off = of_reason(Outcome::WrittenOff);
             ReasonSummary { reason: reason.clone(), matched, written_off }
         });
         let summarise = |stage: &Stage| StageSummary { stage: stage.clone(), cleared: counts.tally(|of| of == stage) };
@@ -101,7 +102,8 @@ impl<'a> Counts<'a> {
     fn new(groups: &Groups, stages: &'a [Stage], rows: usize) -> Self {
         let mut shares = vec![0u8; rows];
         groups.shares.iter().for_each(|lot| shares[lot.row()] = shares[lot.row()].saturating_add(1));
-        let (mut tallies, mut split) = (vec![Tally::default(); stages.len()], Vec::new());
+        let mut tallies = vec![Tally::default(); stages.len()];
+        let mut split = Vec::new();
         for (stage, lots) in groups.iter() {
             let stage = usize::from(stage.0);
             let tally = &mut tallies[stage];

@@ -119,7 +119,9 @@ pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> R
         column::<UInt16Array>(answer, "stage")?,
         non_null_column::<BooleanArray>(answer, "last")?.values(),
     );
-    let (mut groups, mut residual, mut group) = (Groups::default(), Vec::new(), Vec::<Lot>::new());
+    let mut groups = Groups::default();
+    let mut residual = Vec::new();
+    let mut group = Vec::<Lot>::new();
     for (&row, &amount, stage, last) in shares {
         let lot = lots.get_mut(row as usize).ok_or_else(|| malformed("it names a row that its task lacks"))?;
         *lot = lot.less(amount).ok_or_else(|| malformed("a share is no part of its lot"))?;

@@ -69,10 +69,13 @@ impl Batch {
         let mut arrays =
             Arrays { ds_row_offsets: vec![0], ds_order_offsets: vec![0], ht_offsets: vec![0], ..Arrays::default() };
         arrays.row_order_local_idx.reserve(count);
-        let (mut missing, mut carried, mut closure) = (Vec::new(), Vec::new(), Closure::default());
+        let mut missing = Vec::new();
+        let mut carried = Vec::new();
+        let mut closure = Closure::default();
         for of_day in oppsets.chunk_by(|a, b| a.key.day == b.key.day) {
-            let (mut day, mut order_rows, first) =
-                (orders_of(of_day[0].key.day)?, Vec::new(), arrays.ht_offsets.len() - 1);
+            let mut day = orders_of(of_day[0].key.day)?;
+            let mut order_rows = Vec::new();
+            let first = arrays.ht_offsets.len() - 1;
             for oppset in of_day {
                 day.find_closure(order_ids.by_ref().take(oppset.rows as usize).copied(), &mut closure)?;
                 arrays.make_room(count);

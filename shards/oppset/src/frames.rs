@@ -100,8 +100,9 @@ impl Batch {
         let starts = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[0]));
         let ends = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[1]));
         let sizes = |name, offsets: &[i64]| longs(name, offsets.windows(2).map(|pair| pair[1] - pair[0]));
-        let (rows, orders, slots) =
-            (&self.arrays.ds_row_offsets, &self.arrays.ds_order_offsets, &self.arrays.ht_offsets);
+        let rows = &self.arrays.ds_row_offsets;
+        let orders = &self.arrays.ds_order_offsets;
+        let slots = &self.arrays.ht_offsets;
         let spans = [
             starts("row_start", rows),
             ends("row_end", rows),
@@ -130,7 +131,8 @@ impl Batch {
 
     fn row_frame(&self, start: i64, places: &[(usize, usize)]) -> Result<RecordBatch> {
         let rows = start..start + places.len() as i64;
-        let (spans, oppsets) = (OppsetSpans::of(&self.arrays.ds_row_offsets, rows.clone()), &self.oppsets);
+        let spans = OppsetSpans::of(&self.arrays.ds_row_offsets, rows.clone());
+        let oppsets = &self.oppsets;
         let passed_through = |(at, field): (usize, &FieldRef)| {
             let blocks = self.rows.blocks.iter().map(|block| block.column(at).as_ref()).collect_vec();
             Ok((

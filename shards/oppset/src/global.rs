@@ -115,7 +115,8 @@ pub fn cut(sizes: &[u64], count: usize) -> Vec<Range<usize>> {
         };
         (0..count).rev().map(next).collect_vec()
     };
-    let (mut least, mut enough) = (sizes.iter().copied().max().unwrap_or(0), sizes.iter().sum::<u64>());
+    let mut least = sizes.iter().copied().max().unwrap_or(0);
+    let mut enough = sizes.iter().sum::<u64>();
     while least < enough {
         let middle = least.midpoint(enough);
         if within(middle).last().is_some_and(|last| last.end == sizes.len()) {

@@ -72,7 +72,8 @@ impl RowGrouper {
 
     /// Groups the rows with a counting sort, since there are far fewer keys than rows.
     pub fn finish(self) -> GroupedRows {
-        let (mut next, mut start) = (vec![0; self.groups.len()], 0);
+        let mut next = vec![0; self.groups.len()];
+        let mut start = 0;
         let mut groups = self.groups.into_iter().zip(0..).collect_vec();
         groups.sort_unstable();
         for ((_, rows), number) in &groups {

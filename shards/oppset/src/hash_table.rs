@@ -13,10 +13,12 @@ pub(crate) fn mix64(id: i64) -> u64 {
 
 /// Appends a table of `orders` to the flat arrays. The table is at most half full.
 pub(crate) fn append(orders: &[i64], keys: &mut Vec<i64>, values: &mut Vec<i32>) {
-    let (start, size) = (keys.len(), (2 * orders.len()).max(4).next_power_of_two());
+    let start = keys.len();
+    let size = (2 * orders.len()).max(4).next_power_of_two();
     keys.resize(start + size, EMPTY.into());
     values.resize(start + size, EMPTY);
-    let (keys, values) = (&mut keys[start..], &mut values[start..]);
+    let keys = &mut keys[start..];
+    let values = &mut values[start..];
     for (local, &id) in (0..).zip(orders) {
         let mut slot = mix64(id) as usize & (size - 1);
         while values[slot] != EMPTY {

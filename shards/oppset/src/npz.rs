@@ -70,7 +70,8 @@ pub fn read_order_ids(source: &str, archive: impl Read + Seek, length: u64) -> R
         member.read_exact(&mut start)?;
         let mut text = vec![0; u16::from_le_bytes([start[MAGIC.len()], start[MAGIC.len() + 1]]).into()];
         member.read_exact(&mut text)?;
-        let (text, mut data) = (String::from_utf8_lossy(&text), Vec::new());
+        let text = String::from_utf8_lossy(&text);
+        let mut data = Vec::new();
         // Ask for one byte too many, to reach the member's end, where `zip` verifies the checksum.
         member.take(length.saturating_mul(8).saturating_add(1)).read_to_end(&mut data)?;
         if !start.starts_with(MAGIC) || !text.contains("'<i8'") || data.len() as u64 != length.saturating_mul(8) {

@@ -59,7 +59,8 @@ pub fn by_row(rows: &RecordBatch, batch_rows: &Int64Array, place: Place) -> Resu
 /// The columns of `keys`, followed by those of `values`. A value column with a key's name must equal that key, and is
 /// left out.
 pub fn with_values(keys: &RecordBatch, values: &RecordBatch, place: Place) -> Result<RecordBatch> {
-    let (mut fields, mut columns) = (keys.schema().fields().to_vec(), keys.columns().to_vec());
+    let mut fields = keys.schema().fields().to_vec();
+    let mut columns = keys.columns().to_vec();
     for (field, column) in values.schema_ref().fields().iter().zip(values.columns()) {
         match keys.column_by_name(field.name()) {
             Some(key) if key == column => {}
@@ -86,7 +87,8 @@ pub fn sorted(batches: &[RecordBatch]) -> impl Iterator<Item = Result<RecordBatc
             .zip(batch.column(0).as_primitive::<Int64Type>().values())
             .map(move |(row, id): (u32, _)| (*id, at as u32, row))
     });
-    let (order, batches) = (ids.sorted_unstable().collect_vec(), batches.iter().collect_vec());
+    let order = ids.sorted_unstable().collect_vec();
+    let batches = batches.iter().collect_vec();
     (0..order.len()).step_by(CHUNK_ROWS).map(move |start| {
         let places = order[start..].iter().take(CHUNK_ROWS).map(|(_, at, row)| (*at as usize, *row as usize));
         Ok(interleave_record_batch(&batches, &places.collect_vec())?)

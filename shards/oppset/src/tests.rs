@@ -91,7 +91,8 @@ proptest! {
     ) {
         let extras = Extras { order_by: by_qty.then_some(0), carried: vec![0] };
         let batch = index(&rows, &[&orders[..], &orders[..orders.len() / 2]].concat(), &extras).unwrap();
-        let (arrays, known) = (&batch.arrays, |id: i64| orders.get(id as usize));
+        let arrays = &batch.arrays;
+        let known = |id: i64| orders.get(id as usize);
         let parent = |id: &i64| known(*id)?.1.filter(|parent| *parent >= 0 && parent != id);
         let key = |id: i64| known(id).and_then(|order| if by_qty { order.3 } else { order.2.map(i64::from) });
         let mut oppsets = BTreeMap::<_, Vec<_>>::new();

@@ -46,16 +46,18 @@ impl Call {
 
 /// A client of a new server, and the count of the requests that reach it.
 fn serve<F: Future<Output = ()> + Send + 'static>(answer: fn(Call) -> F) -> (AmazonS3, Arc<AtomicUsize>) {
-    let (socket, calls) = (TcpSocket::new_v4().unwrap(), Arc::<AtomicUsize>::default());
+    let socket = TcpSocket::new_v4().unwrap();
+    let calls = Arc::<AtomicUsize>::default();
     socket.set_recv_buffer_size(64 << 10).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let (listener, counted) = (socket.listen(16).unwrap(), Arc::clone(&calls));
+    let listener = socket.listen(16).unwrap();
+    let counted = Arc::clone(&calls);
     let builder = AmazonS3Builder::new().with_endpoint(format!("http://{}", listener.local_addr().unwrap()));
     tokio::spawn(async move {
         loop {
             let socket = BufReader::new(listener.accept().await.unwrap().0);
-            let (mut call, mut line) =
-                (Call { number: counted.fetch_add(1, SeqCst), length: 0, socket }, String::new());
+            let mut call = Call { number: counted.fetch_add(1, SeqCst), length: 0, socket };
+            let mut line = String::new();
             while call.socket.read_line(&mut line).await.unwrap() > 2 {
                 call.length = line.strip_prefix("content-length: ").map_or(call.length, |n| n.trim().parse().unwrap());
                 line.clear();
@@ -150,7 +152,8 @@ fn settings(builder: AmazonS3Builder, variables: &[(&str, &str)]) -> Result<[Opt
 
 #[test]
 fn a_profile_gives_what_no_variable_does() {
-    let (bare, lab) = (AmazonS3Builder::new, [("AWS_PROFILE", "lab")]);
+    let bare = AmazonS3Builder::new;
+    let lab = [("AWS_PROFILE", "lab")];
     let with_keys = || bare().with_access_key_id("a").with_secret_access_key("b");
     let both = |region: &str, endpoint: &str| Ok([Some(region.to_owned()), Some(endpoint.to_owned())]);
     assert_eq!(settings(bare(), &[]), both("eu-west-1", "https://default.example"));

@@ -65,7 +65,8 @@ pub(crate) async fn send(
         let starts = (0..whole.len()).step_by(PIECE_BYTES);
         stream::iter(starts).map(move |at| Ok::<_, HttpError>(whole.slice(at..whole.len().min(at + PIECE_BYTES))))
     };
-    let (length, progress) = (body.content_length(), Arc::clone(progress));
+    let length = body.content_length();
+    let progress = Arc::clone(progress);
     let pieces = body.into_data_stream().map_ok(cut).try_flatten().inspect_ok(move |piece| {
         let mut progress = progress.lock();
         *progress = Progress { at: Instant::now(), bytes: progress.bytes + piece.len() };

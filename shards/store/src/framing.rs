@@ -25,7 +25,8 @@ pub(crate) fn write<const PARTS: usize>(out: &mut Vec<u8>, numbers: [u64; 2], pa
 /// Takes the first frame off `rest`, or returns `None` if there is no whole one.
 #[inline(always)]
 pub(crate) fn read<'a, const PARTS: usize>(rest: &mut &'a [u8]) -> Option<([u64; 2], [&'a [u8]; PARTS])> {
-    let (numbers, mut lengths) = ([read_number(rest)?, read_number(rest)?], [0; PARTS]);
+    let numbers = [read_number(rest)?, read_number(rest)?];
+    let mut lengths = [0; PARTS];
     for length in &mut lengths {
         *length = usize::try_from(read_number(rest)?).ok()?;
     }

@@ -84,7 +84,8 @@ impl Rows {
 
     /// Takes over framed rows without copying them, or returns `None` if the framing is broken.
     pub(crate) fn from_framed(data: Vec<u8>) -> Option<Self> {
-        let (mut places, mut rest) = (Vec::new(), data.as_slice());
+        let mut places = Vec::new();
+        let mut rest = data.as_slice();
         while !rest.is_empty() {
             places.push(Place::read(&data, &mut rest)?);
         }

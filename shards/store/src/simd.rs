@@ -128,7 +128,8 @@ mod avx2 {
 
     #[target_feature(enable = "avx2")]
     pub(super) fn any_of(values: &[u32; 64], wanted: &[u32]) -> u64 {
-        let (vectors, mut hits) = (load(values), [_mm256_setzero_si256(); 8]);
+        let vectors = load(values);
+        let mut hits = [_mm256_setzero_si256(); 8];
         for wanted in wanted {
             let wanted = _mm256_set1_epi32(wanted.cast_signed());
             for (hit, lanes) in hits.iter_mut().zip(vectors) {
@@ -178,7 +179,8 @@ mod tests {
             let passes = |at: &usize| values[*at] as i32 >= bound as i32 && wanted.contains(&values[*at]);
             let want: Vec<_> = (0..values.len()).filter(passes).collect();
             for kernels in [Kernels::SCALAR, Kernels(Form::Portable), Kernels::best()] {
-                let (mut mask, mut kept) = (full_mask(values.len()), Vec::new());
+                let mut mask = full_mask(values.len());
+                let mut kept = Vec::new();
                 kernels.keep_at_least(&values, bound as i32, &mut mask);
                 kernels.keep_any_of(&values, &wanted.iter().copied().collect::<Vec<_>>(), &mut mask);
                 for_each_kept(&mask, |at| kept.push(at));

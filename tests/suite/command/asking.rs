@@ -126,7 +126,9 @@ fn pages_join_across_processes_commits_and_compaction() {
     embedded_and_remote(|folder| {
         load_history(folder);
         folder.write("more.csv", "op,id\ndelete,raw\nput,another\n");
-        let (whole, mut joined, mut flag) = (folder.json("plan visible.json"), Vec::new(), Some(String::new()));
+        let whole = folder.json("plan visible.json");
+        let mut joined = Vec::new();
+        let mut flag = Some(String::new());
         while let Some(cursor) = flag {
             let page = folder.ok(&format!("plan visible.json --page-size 2 --format jsonl {cursor}"));
             assert_eq!(page.note("snapshot"), Some("3"));

@@ -38,7 +38,8 @@ fn runs_add_up_across_loads_and_the_past_keeps_its_edges() {
 
 #[test]
 fn one_bad_event_stops_all_and_makes_no_store() {
-    let (folder, mut bad) = (Folder::new(), run_event("START", "2", 1, &["a"]));
+    let folder = Folder::new();
+    let mut bad = run_event("START", "2", 1, &["a"]);
     bad["inputs"][0]["name"] = json!(7);
     folder.write("good.json", run_event("START", "1", 0, &["a"]));
     folder.write("bad.jsonl", format!("{}\n{bad}\n", run_event("START", "1", 0, &[])));

@@ -31,7 +31,8 @@ fn embedded_and_remote(test: impl Fn(&Folder)) {
     test(&embedded);
 
     // The server has a folder of its own, so it could not open the caller's files.
-    let (mut remote, far_away) = (with_plans(Folder::new()), Folder::new());
+    let mut remote = with_plans(Folder::new());
+    let far_away = Folder::new();
     let server = Server::start(&far_away, "");
     remote.variables.push(("BACKSIGHT_SERVER", server.address.clone()));
     test(&remote);

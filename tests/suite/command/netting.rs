@@ -31,7 +31,8 @@ fn amount(mut more: Value) -> Value {
 
 #[test]
 fn an_amount_is_one_cell_or_debit_less_credit_or_a_magnitude_and_its_sign() {
-    let (folder, exact) = (Folder::new(), json!({"op": "exact"}));
+    let folder = Folder::new();
+    let exact = json!({"op": "exact"});
     for (ledger, how, minor_units) in [
         ("Report\n\nwhen;AMOUNT \n1;1.234,56\n2;(12,00)\n3;7,5-", json!({}), "123456, -1200, -750"),
         ("a,b\nx,0.125\ny,-3", json!({"ci": 1, "scale": 3}), "125, -3000"),
@@ -141,7 +142,8 @@ fn ids_count_through_all_files_and_tables_and_the_reports_keep_text_as_text() {
 
 #[test]
 fn the_recipes_of_the_manual_give_the_groups_that_it_says() {
-    let (folder, examples) = (Folder::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/examples/netting"));
+    let folder = Folder::new();
+    let examples = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/examples/netting");
     for (recipe, groups) in [("reciprocity", "0+1"), ("composite-key", "2+3, 4+5+6"), ("shared-reference", "0+1, 8+9")]
     {
         folder.ok(&format!("net '{examples}/ledger.csv' --plan '{examples}/{recipe}.json' --name n"));

@@ -26,7 +26,8 @@ fn a_store_is_made_once_with_the_shards_asked_for() {
 
 #[test]
 fn a_server_that_is_not_there_is_a_failure_and_a_malformed_address_a_mistake() {
-    let (folder, port) = (Folder::new(), Port::reserve());
+    let folder = Folder::new();
+    let port = Port::reserve();
     folder.run(&format!("log --server {}", port.address)).exits(1, &["cannot reach", &port.address]);
     folder.refused("log --server 127.0.0.1:port", &["HOST:PORT"]);
     folder.refused(&format!("log --data here --server {}", port.address), &["--data"]);
@@ -34,7 +35,8 @@ fn a_server_that_is_not_there_is_a_failure_and_a_malformed_address_a_mistake() {
 
 #[test]
 fn variables_stand_for_flags_and_flags_override_them() {
-    let (mut folder, port) = (Folder::new(), Port::reserve());
+    let mut folder = Folder::new();
+    let port = Port::reserve();
     folder.variables.extend([("BACKSIGHT_DATA", "there".into()), ("BACKSIGHT_CACHE_SIZE", "3MiB".into())]);
     load_history(&folder);
     assert!(folder.path("there").is_dir());
@@ -70,7 +72,8 @@ fn a_port_that_is_taken_is_a_failure() {
 #[test]
 fn a_store_on_s3_gives_the_same_bytes_as_one_in_a_folder() {
     let s3 = S3Server::start();
-    let (mut remote, local) = (with_plans(s3.folder()), with_plans(Folder::new()));
+    let mut remote = with_plans(s3.folder());
+    let local = with_plans(Folder::new());
     remote.refused("log --data s3://bucket/a/b", &["no store at s3://bucket/a/b"]);
     remote.run("init --data s3://absent/a").exits(1, &["absent"]);
     remote.variables.push(("BACKSIGHT_DATA", "s3://bucket/a/b".into()));

@@ -143,7 +143,8 @@ fn any_query_is_proved_by_its_receipt_after_later_commits() {
 
 #[test]
 fn a_receipt_that_was_altered_proves_nothing_and_writes_nothing() {
-    let (folder, other) = (Folder::new(), Folder::new());
+    let folder = Folder::new();
+    let other = Folder::new();
     import_both(&folder);
     folder.ok("sql 'SELECT count(*) FROM ledger' --receipt receipt.json");
     let receipt: Value = serde_json::from_slice(&std::fs::read(folder.path("receipt.json")).unwrap()).unwrap();

@@ -27,18 +27,21 @@ pub struct Proxy {
 impl Proxy {
     /// `meddle` sees each piece that a client sends, with the number of its connection.
     pub fn to(server: &str, meddle: impl Fn(usize, &mut [u8]) -> Relay + Send + Sync + 'static) -> Self {
-        let (listener, server, meddle) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), server.to_owned(), Arc::new(meddle));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let server = server.to_owned();
+        let meddle = Arc::new(meddle);
         let proxy = Self {
             address: listener.local_addr().unwrap().to_string(),
             clients: Arc::default(),
             is_over: Arc::default(),
         };
-        let (clients, is_over) = (proxy.clients.clone(), proxy.is_over.clone());
+        let clients = proxy.clients.clone();
+        let is_over = proxy.is_over.clone();
         thread::spawn(move || {
             for (number, client) in listener.incoming().flatten().take_while(|_| !is_over.load(SeqCst)).enumerate() {
-                let (server, meddle, relay) =
-                    (TcpStream::connect(&server).unwrap(), meddle.clone(), Arc::new(Mutex::new(Relay::Pass)));
+                let server = TcpStream::connect(&server).unwrap();
+                let meddle = meddle.clone();
+                let relay = Arc::new(Mutex::new(Relay::Pass));
                 clients.lock().push(client.try_clone().unwrap());
                 let decided = relay.clone();
                 pump(&client, &server, move |piece| {
@@ -69,7 +72,8 @@ impl Drop for Proxy {
 }
 
 fn pump(from: &TcpStream, to: &TcpStream, decide: impl Fn(&mut [u8]) -> Relay + Send + 'static) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    let mut from = from.try_clone().unwrap();
+    let mut to = to.try_clone().unwrap();
     to.set_nodelay(true).unwrap();
     thread::spawn(move || {
         let mut buffer = vec![0; 64 << 10];

@@ -77,7 +77,8 @@ impl Server {
             true => command.stderr(File::create(folder.path(&format!("{}.log", self.address))).unwrap()),
             false => command.env("BACKSIGHT_LOG", "error"),
         };
-        let (mut process, mut greeting) = (Process(command.stdout(Stdio::piped()).spawn().unwrap()), String::new());
+        let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
+        let mut greeting = String::new();
         BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut greeting).unwrap();
         assert_eq!(greeting, format!("listening on {}\n", self.address));
         self.process = Some(process);
@@ -127,7 +128,8 @@ impl S3Server {
         let process = Process(command.arg(&port.address).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
         let pause = |_: &_| std::thread::sleep(Duration::from_millis(100));
         let socket = (0..600).find_map(|_| TcpStream::connect(&port.address).inspect_err(pause).ok());
-        let (mut socket, mut reply) = (socket.expect("moto did not start; tests/run installs it"), String::new());
+        let mut socket = socket.expect("moto did not start; tests/run installs it");
+        let mut reply = String::new();
         write!(socket, "PUT /bucket HTTP/1.0\r\nHost: {}\r\nContent-Length: 0\r\n\r\n", port.address).unwrap();
         socket.read_to_string(&mut reply).unwrap();
         assert!(reply.contains(" 200 "), "{reply}");

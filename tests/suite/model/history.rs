@@ -44,7 +44,8 @@ impl History {
         }
         let mut written = BTreeMap::new();
         for row in rows {
-            let (tag, cell) = (self.tag(&row["type"], self.newest).unwrap(), |name| text(&row[name]).to_owned());
+            let tag = self.tag(&row["type"], self.newest).unwrap();
+            let cell = |name| text(&row[name]).to_owned();
             let key = match row.get("id") {
                 Some(_) => Key::Artifact(cell("id")),
                 None => Key::Edge { from: cell("from"), tag, to: cell("to"), role: cell("role") },

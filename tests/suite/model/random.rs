@@ -47,7 +47,8 @@ pub async fn grow(history: &mut History, matrix: &Matrix, rng: &mut StdRng) {
     let logseq = history.newest + 1;
     if logseq == INDEXED {
         (history.newest, history.indexed) = (logseq, Some(logseq));
-        let (name, on) = ("by_word".to_owned(), "s:text,n:int desc".to_owned());
+        let name = "by_word".to_owned();
+        let on = "s:text,n:int desc".to_owned();
         let index = CreateIndexRequest { name, r#type: "1".into(), on, unique: false };
         for writer in matrix.writers(logseq as usize) {
             assert_eq!(writer.create_index(index.clone()).await.unwrap().logseq, logseq);
@@ -99,7 +100,8 @@ pub fn random_plan(history: &History, rng: &mut StdRng) -> Value {
         let levels = rng.random_range(0..=1);
         last = builder.records(rng, levels);
         let of_type = ["kind", "type_tag", "edge_type", "type_name"].into_iter().filter(|_| rng.random_bool(0.4));
-        let (group_by, count) = (of_type.collect_vec(), json!([{"function": "count"}]));
+        let group_by = of_type.collect_vec();
+        let count = json!([{"function": "count"}]);
         builder
             .add(rng, json!({"op_type": "Aggregation", "inputs": [last], "group_by": group_by, "aggregates": count}));
     } else {

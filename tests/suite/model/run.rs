@@ -20,7 +20,8 @@ pub fn answer(history: &History, plan: &Value) -> Vec<Value> {
         let at = operator["snapshot"].as_u64().or(plan["snapshot"].as_u64()).unwrap_or(history.newest);
         let inputs = items(&operator["inputs"]);
         let fed = inputs.iter().flat_map(|input| &streams[&id(input)]).filter(|row| row.logseq <= at).cloned();
-        let (fed, constraints) = (fed.collect_vec(), &operator["constraints"]);
+        let fed = fed.collect_vec();
+        let constraints = &operator["constraints"];
         let passes = |record: &Record| meets(history, constraints, record, at);
         let is_visible = |record: &Record| history.is_visible(record, at);
         let mut rows = match text(&operator["op_type"]) {
@@ -95,7 +96,8 @@ fn index_range(history: &History, operator: &Value, at: u64) -> Vec<Record> {
     };
     let covered = history.visible(at).filter(|record| record.cells["type_tag"] == 1).filter(is_inside).cloned();
     let sorted = covered.sorted_by(|a, b| {
-        let ([a_s, a_n], [b_s, b_n]) = (components(a), components(b));
+        let [a_s, a_n] = components(a);
+        let [b_s, b_n] = components(b);
         compare(&a_s, &b_s).then(compare(&b_n, &a_n)).then(a.key.cmp(&b.key))
     });
     if operator["descending"] == true { sorted.rev().collect() } else { sorted.collect() }
@@ -123,7 +125,8 @@ fn aggregation(operator: &Value, rows: &[Record]) -> Vec<Record> {
 }
 
 fn aggregate(call: &Value, rows: &[&Record]) -> (String, Value) {
-    let (function, column) = (text(&call["function"]), call["column"].as_str());
+    let function = text(&call["function"]);
+    let column = call["column"].as_str();
     let values = rows.iter().map(|row| column.map_or(json!(1), |column| evaluate(column, &row.cells).1));
     let values = values.filter(|value| !value.is_null()).sorted_by(compare).collect_vec();
     let result = match function {

@@ -63,7 +63,8 @@ async fn a_node_does_no_work_for_a_history_that_it_lacks() {
     }
     let own = peer.identify(signed(IdentifyRequest::default())).await.unwrap().into_inner().position.unwrap();
     peer.expand(signed(ExpandRequest { position: Some(own.clone()), ..<_>::default() })).await.unwrap();
-    let (forked, ahead) = (Position { slot_id: "other".into(), ..own.clone() }, Position { slot: own.slot + 1, ..own });
+    let forked = Position { slot_id: "other".into(), ..own.clone() };
+    let ahead = Position { slot: own.slot + 1, ..own };
     for position in [None, Some(forked), Some(ahead)] {
         peer.expand(signed(ExpandRequest { position: position.clone(), ..<_>::default() })).await.unwrap_err();
         let refusal = peer.run_task(signed(RunTaskRequest { position, ..<_>::default() })).await.unwrap_err();

@@ -38,7 +38,8 @@ fn old_node(runtime: &Runtime, last: Option<Commit>) -> SocketAddr {
 
 #[test]
 fn a_node_whose_store_lacks_the_last_commit_of_an_older_peer_takes_no_call() {
-    let (runtime, folder) = (Runtime::new().unwrap(), Folder::new());
+    let runtime = Runtime::new().unwrap();
+    let folder = Folder::new();
     folder.ok("sql 'CREATE TABLE t AS SELECT 1 AS n'");
     let time = folder.json("log")[0]["committed_at"].as_str().unwrap().to_owned();
     let time = chrono::DateTime::parse_from_rfc3339(&time).unwrap().timestamp_micros();
@@ -51,7 +52,8 @@ fn a_node_whose_store_lacks_the_last_commit_of_an_older_peer_takes_no_call() {
 
 #[test]
 fn a_peer_that_names_no_release_gets_no_work_and_holds_up_an_upgrade() {
-    let (runtime, folder) = (Runtime::new().unwrap(), Folder::new());
+    let runtime = Runtime::new().unwrap();
+    let folder = Folder::new();
     let node = Server::start(&folder, &format!("--peers {}", old_node(&runtime, None)));
     let at = format!("--server {}", node.address);
     folder.ok(&format!("sql 'CREATE TABLE t AS SELECT 1 AS n' {at}"));

@@ -58,7 +58,8 @@ async fn of_racing_conditional_creates_or_drops_one_commits_and_none_fails() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn slow_statements_finish_beside_a_feed_that_never_pauses_and_lose_none_of_its_rows() {
-    let (cluster, is_over) = (Cluster::start(Shape::new(2, 2)).await, AtomicBool::new(false));
+    let cluster = Cluster::start(Shape::new(2, 2)).await;
+    let is_over = AtomicBool::new(false);
     sql(cluster.client(0), "CREATE TABLE t AS SELECT 0 AS n").await;
     let feed = async {
         let mut appended = 0;

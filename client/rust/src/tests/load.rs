@@ -63,7 +63,8 @@ async fn large_batch_is_split_with_its_lines_whatever_its_layout() {
         load.rows("a.csv", &batch, (2..602).collect(), 10).await.unwrap();
         load.finish().await.unwrap();
 
-        let (steps, mut seen) = (mock.take_committed(), 0);
+        let steps = mock.take_committed();
+        let mut seen = 0;
         assert_eq!(steps.len(), 4);
         for (rows, piece) in steps.into_iter().map(rows_of) {
             assert!(rows.encoded_len() <= STREAMED_BYTES);
@@ -83,7 +84,8 @@ async fn content_of_any_length_arrives_with_one_last_piece() {
         let mut load = mock.embedded().load(start(""));
         load.content("blob", &vec![7; length][..]).await.unwrap();
         load.finish().await.unwrap();
-        let (steps, mut received) = (mock.take_committed(), 0);
+        let steps = mock.take_committed();
+        let mut received = 0;
         assert!(!steps.is_empty());
         for (position, step) in steps.iter().enumerate() {
             let Step::Content(piece) = step else { panic!("expected a content") };

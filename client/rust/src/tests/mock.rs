@@ -86,7 +86,8 @@ impl BacksightService for Mock {
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<LoadResponse> {
         let _ended = NotifyOnDrop(self.load_ended.clone());
         self.load_began.notify_one();
-        let (mut requests, mut steps) = (request.into_inner(), Vec::new());
+        let mut requests = request.into_inner();
+        let mut steps = Vec::new();
         while let Some(request) = requests.message().await? {
             match request.step.unwrap() {
                 Step::Start(start) if start.message == "refuse" => {

@@ -67,7 +67,8 @@ impl Journal {
     }
 
     fn read(&mut self, start: u64, size: usize) -> io::Result<Step> {
-        let (file, mut bytes) = (self.file.as_mut().ok_or(io::ErrorKind::NotFound)?, vec![0; size]);
+        let file = self.file.as_mut().ok_or(io::ErrorKind::NotFound)?;
+        let mut bytes = vec![0; size];
         file.seek(SeekFrom::Start(start)).and_then(|_| file.read_exact(&mut bytes))?;
         Ok(LoadRequest::decode(Bytes::from(bytes))?.step.ok_or(io::ErrorKind::InvalidData)?)
     }

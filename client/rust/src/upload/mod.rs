@@ -87,7 +87,8 @@ impl<R: Send + 'static> Upload<R> {
     {
         let (steps, mut fresh) = mpsc::channel(QUEUED_MESSAGES);
         let attempts = async move {
-            let (mut attempts, mut journal) = (client.policy.begin(), Journal::new(client.policy.retries > 0));
+            let mut attempts = client.policy.begin();
+            let mut journal = Journal::new(client.policy.retries > 0);
             loop {
                 let (sender, queue) = mpsc::channel(1);
                 let outcome = tokio::select! {

@@ -42,7 +42,8 @@ pub fn exact_arithmetic(left: (&Expr, &DataType), operator: Operator, right: (&E
         return Some(binary_expr(as_float(left.0, is_decimal[0]), operator, as_float(right.0, is_decimal[1])));
     }
     let function = &ARITHMETIC[OPERATORS.iter().position(|(known, _)| *known == operator)?];
-    let (left_digits, right_digits) = (Digits::of(left.1)?, Digits::of(right.1)?);
+    let left_digits = Digits::of(left.1)?;
+    let right_digits = Digits::of(right.1)?;
     if !is_decimal.contains(&true) {
         return (operator != Operator::Divide).then(|| function.call(vec![left.0.clone(), right.0.clone()]));
     }
@@ -57,7 +58,8 @@ pub fn exact_arithmetic(left: (&Expr, &DataType), operator: Operator, right: (&E
         }
         other => (other.clone(), digits),
     };
-    let ((left, left_digits), (right, right_digits)) = (narrow(left.0, left_digits), narrow(right.0, right_digits));
+    let (left, left_digits) = narrow(left.0, left_digits);
+    let (right, right_digits) = narrow(right.0, right_digits);
     Some(match decimal_result(left_digits, operator, right_digits) {
         Ok(DataType::Decimal128(..)) if operator != Operator::Divide => binary_expr(left, operator, right),
         _ => function.call(vec![left, right]),
@@ -149,7 +151,8 @@ impl Arithmetic {
                 combine(left, right, result, |a, b| decimal::divide(a, b, scale - left_scale + right_scale))
             }
             operator => {
-                let (left_power, right_power) = (power(left_scale)?, power(right_scale)?);
+                let left_power = power(left_scale)?;
+                let right_power = power(right_scale)?;
                 let right_power = if operator == Operator::Minus { right_power.wrapping_neg() } else { right_power };
                 let add = |a, b| {
                     multiply(a, left_power)?.checked_add(multiply(b, right_power)?).ok_or_else(decimal::overflow)
@@ -183,7 +186,9 @@ fn combine(
         move |row| narrow.map_or_else(|| wide[row], |narrow| i256::from_i128(narrow[row]))
     }
 
-    let (nulls, a, b) = (NullBuffer::union(left.nulls(), right.nulls()), reader(left), reader(right));
+    let nulls = NullBuffer::union(left.nulls(), right.nulls());
+    let a = reader(left);
+    let b = reader(right);
     if nulls.is_some() || matches!(result, DataType::Decimal128(..)) {
         let is_valid = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
         return decimal::array(

@@ -112,7 +112,8 @@ pub(super) fn divide(dividend: i256, divisor: i256, shift: i32) -> Result<i256> 
     };
     let magnitude = match (scaled(dividend, shift), scaled(divisor, -shift)) {
         (Some(top), Some(bottom)) => {
-            let (quotient, rest) = (top / bottom, top % bottom);
+            let quotient = top / bottom;
+            let rest = top % bottom;
             i256::from_parts(
                 quotient + u128::from(rest > bottom - rest || (rest == bottom - rest && quotient % 2 == 1)),
                 0,
@@ -120,8 +121,10 @@ pub(super) fn divide(dividend: i256, divisor: i256, shift: i32) -> Result<i256> 
         }
         _ => {
             let scaled = |value, shift: i32| to_big(value).magnitude() * BigUint::from(10_u8).pow(shift.max(0) as u32);
-            let (top, bottom) = (scaled(dividend, shift), scaled(divisor, -shift));
-            let (quotient, twice_rest) = (&top / &bottom, (&top % &bottom) << 1_u8);
+            let top = scaled(dividend, shift);
+            let bottom = scaled(divisor, -shift);
+            let quotient = &top / &bottom;
+            let twice_rest = (&top % &bottom) << 1_u8;
             let rounds_up = twice_rest > bottom || (twice_rest == bottom && quotient.bit(0));
             let mut bytes = BigInt::from_biguint(Sign::Plus, quotient + u8::from(rounds_up)).to_signed_bytes_le();
             bytes.resize(bytes.len().max(size_of::<i256>()), 0);

@@ -15,7 +15,8 @@ pub(crate) struct ExactSum {
 
 /// A finite float as `mantissa * 2^exponent`.
 fn split(value: f64) -> (i64, i32) {
-    let (biased, fraction) = ((value.to_bits() >> 52 & 0x7ff) as i32, (value.to_bits() & ((1 << 52) - 1)) as i64);
+    let biased = (value.to_bits() >> 52 & 0x7ff) as i32;
+    let fraction = (value.to_bits() & ((1 << 52) - 1)) as i64;
     let (mantissa, exponent) = if biased == 0 { (fraction, -1074) } else { (fraction | 1 << 52, biased - 1075) };
     (if value < 0.0 { -mantissa } else { mantissa }, exponent)
 }
@@ -38,7 +39,8 @@ impl ExactSum {
         if !a.is_finite() || !b.is_finite() {
             return self.add(f64::NAN, times);
         }
-        let ((a, a_exponent), (b, b_exponent)) = (split(a), split(b));
+        let (a, a_exponent) = split(a);
+        let (b, b_exponent) = split(b);
         let product = i128::from(a * times) * i128::from(b);
         self.add_scaled((product & ((1 << 53) - 1)) as i64, a_exponent + b_exponent);
         self.add_scaled((product >> 53) as i64, a_exponent + b_exponent + 53);
@@ -150,7 +152,8 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     }
     // Scale the quotient to 62 or 63 bits, and keep in its last whether anything was cut off.
     let shift = 62 + denominator.bits() as i64 - numerator.bits() as i64;
-    let (top, bottom) = (numerator.magnitude() << shift.max(0), denominator << (-shift).max(0));
+    let top = numerator.magnitude() << shift.max(0);
+    let bottom = denominator << (-shift).max(0);
     let quotient = &top / &bottom;
     let is_inexact = &quotient * &bottom != top;
     let quotient = u128::from(quotient.iter_u64_digits().next().unwrap_or(0) | u64::from(is_inexact));
@@ -159,7 +162,9 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     let exponent = exponent - shift;
     let last_place = (exponent + i64::from(quotient.ilog2()) - 52).max(-1074);
     let dropped = (last_place - exponent).min(100);
-    let (kept, rest, half) = (quotient >> dropped, quotient & ((1 << dropped) - 1), 1 << (dropped - 1));
+    let kept = quotient >> dropped;
+    let rest = quotient & ((1 << dropped) - 1);
+    let half = 1 << (dropped - 1);
     let mantissa = kept + u128::from(rest > half || (rest == half && kept & 1 == 1));
     // The mantissa's leading bit lands in the exponent field, which also handles a carry out of it.
     let bits = (((last_place + 1074) as u128) << 52) + mantissa;
@@ -201,7 +206,8 @@ mod tests {
     fn nothing_is_lost_between_terms_however_they_are_split() {
         let values = [f64::MAX, 1e-300, f64::MAX, 0.1, -f64::MAX, 5e-324, -0.1, -f64::MAX, -1e-300];
         for split in 0..values.len() {
-            let (mut left, mut bytes) = (sum(&values[split..]), Vec::new());
+            let mut left = sum(&values[split..]);
+            let mut bytes = Vec::new();
             sum(&values[..split]).write(&mut bytes);
             assert_eq!(left.merge(&bytes), Some(&[][..]));
             assert_eq!(left.divided_by(1), 5e-324);

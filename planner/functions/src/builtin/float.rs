@@ -29,7 +29,8 @@ pub(super) fn span_nanos(interval: IntervalMonthDayNano) -> i128 {
 
 /// Arrow compares intervals field by field, so no field may hold what would fill the one before.
 fn carried(interval: IntervalMonthDayNano) -> IntervalMonthDayNano {
-    let (days, nanos) = (span_nanos(interval).div_euclid(DAY_NANOS), span_nanos(interval).rem_euclid(DAY_NANOS));
+    let days = span_nanos(interval).div_euclid(DAY_NANOS);
+    let nanos = span_nanos(interval).rem_euclid(DAY_NANOS);
     let months = days.div_euclid(30).clamp(i32::MIN.into(), i32::MAX.into());
     IntervalMonthDayNano::new(months as i32, days.rem_euclid(30) as i32, nanos as i64)
 }

@@ -68,7 +68,8 @@ fn for_each_row<F: Fold>(
         Some(array) => Ok(array.clone()),
         None => cast(array, &F::Input::DATA_TYPE).map(|array| array.as_primitive::<F::Input>().clone()),
     };
-    let (first, last) = (input(&values[0])?, input(&values[values.len() - 1])?);
+    let first = input(&values[0])?;
+    let last = input(&values[values.len() - 1])?;
     let passed =
         filter.and_then(|filter| NullBuffer::union(filter.nulls(), Some(&NullBuffer::new(filter.values().clone()))));
     let (firsts, lasts) = (first.values(), last.values());
@@ -80,7 +81,8 @@ fn for_each_row<F: Fold>(
 }
 
 fn write_all<F: Fold>(states: &[F]) -> ArrayRef {
-    let (mut builder, mut bytes) = (BinaryBuilder::with_capacity(states.len(), 0), Vec::new());
+    let mut builder = BinaryBuilder::with_capacity(states.len(), 0);
+    let mut bytes = Vec::new();
     for state in states {
         bytes.clear();
         state.write(&mut bytes);

@@ -60,8 +60,8 @@ impl AggregateUDFImpl for Function {
     }
 
     fn accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
-        let (value_type, skips_nulls) =
-            (call.expr_fields[1].data_type().clone(), call.ignore_nulls || self.0 == InOrder::Text);
+        let value_type = call.expr_fields[1].data_type().clone();
+        let skips_nulls = call.ignore_nulls || self.0 == InOrder::Text;
         Ok(Box::new(Frame {
             kind: self.0,
             result: call.return_type().clone(),

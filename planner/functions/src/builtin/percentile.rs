@@ -107,7 +107,8 @@ impl Accumulator for Values {
         }
         Ok(ScalarValue::Float64(values.len().checked_sub(1).map(|last| {
             let place = self.fraction * last as f64;
-            let (before, after) = (values[place.floor() as usize], values[place.ceil() as usize]);
+            let before = values[place.floor() as usize];
+            let after = values[place.ceil() as usize];
             if before == after { before } else { before + (after - before) * place.fract() }
         })))
     }

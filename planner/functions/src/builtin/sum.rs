@@ -144,7 +144,8 @@ pub(super) fn result_type(input: &DataType, is_average: bool) -> Result<DataType
 }
 
 pub(super) fn accumulator(input: &DataType, is_average: bool) -> Result<Box<dyn Both>> {
-    let (scale, result) = (Digits::of_decimal(input).map_or(0, |digits| digits.scale), result_type(input, is_average)?);
+    let scale = Digits::of_decimal(input).map_or(0, |digits| digits.scale);
+    let result = result_type(input, is_average)?;
     Ok(match input {
         DataType::Decimal256(..) => totals::<Decimal256Type>(scale, result, is_average),
         DataType::Decimal128(..) => totals::<Decimal128Type>(scale, result, is_average),

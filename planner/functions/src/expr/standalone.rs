@@ -99,9 +99,11 @@ impl ScalarUDFImpl for Udf {
         let spell = |value: &ColumnarValue| Ok(cast(&value.to_array(call.number_rows)?, &DataType::Utf8)?);
         let arrays: Vec<_> = call.args.iter().map(spell).collect::<datafusion::error::Result<_>>()?;
         let columns = arrays.iter().map(AsArray::as_string::<i32>).collect_vec();
-        let (mut text, mut offsets, mut parts) =
-            (String::new(), vec![0; call.number_rows + 1], vec![""; columns.len()]);
-        let (given, mut nulls) = (NullBuffer::union_many(arrays.iter().map(Array::nulls)), NullBufferBuilder::new(0));
+        let mut text = String::new();
+        let mut offsets = vec![0; call.number_rows + 1];
+        let mut parts = vec![""; columns.len()];
+        let given = NullBuffer::union_many(arrays.iter().map(Array::nulls));
+        let mut nulls = NullBufferBuilder::new(0);
         for row in 0..call.number_rows {
             parts.iter_mut().zip(&columns).for_each(|(part, column)| *part = column.value(row));
             let start = text.len();

@@ -57,7 +57,8 @@ impl PhysicalExpr for ShortCircuit {
     fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
         let as_boolean = |value: ColumnarValue| value.cast_to(&DataType::Boolean, None)?.into_array(batch.num_rows());
         let left = as_boolean(self.sides[0].evaluate(batch)?)?;
-        let (left, is_and) = (left.as_boolean(), self.operator == Operator::And);
+        let left = left.as_boolean();
+        let is_and = self.operator == Operator::And;
         let open = if is_and { left.values().clone() } else { !left.values() };
         let open = left.nulls().map_or_else(|| open.clone(), |valid| &open | &!valid.inner());
         if open.count_set_bits() == 0 {

@@ -22,7 +22,7 @@ fn phase(mode: AggregateMode, input: Exec, aggregation: &Aggregation) -> Result<
     let Aggregation { input: arguments, groups, functions, .. } = aggregation;
     let group =
         |at: usize| (Arc::new(Column::new(arguments.field(at).name(), at)) as _, arguments.field(at).name().clone());
-    let (groups, filters) =
-        (PhysicalGroupBy::new_single((0..*groups).map(group).collect()), vec![None; functions.len()]);
+    let groups = PhysicalGroupBy::new_single((0..*groups).map(group).collect());
+    let filters = vec![None; functions.len()];
     Ok(Arc::new(AggregateExec::try_new(mode, groups, functions.clone(), filters, input, Arc::clone(arguments))?))
 }

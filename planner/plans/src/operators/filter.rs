@@ -16,7 +16,8 @@ use super::tombstone_shadow;
 use crate::plan::Predicate;
 
 pub(super) fn filter(input: Exec, predicate: &Predicate, kernels: Kernels, output: &SchemaRef) -> Result<Exec> {
-    let (check, select) = (checker(predicate, kernels, &input.schema())?, exec::selector(&input.schema(), output)?);
+    let check = checker(predicate, kernels, &input.schema())?;
+    let select = exec::selector(&input.schema(), output)?;
     Ok(exec::map("Filter", input, Arc::clone(output), move |batch| select(&check(batch)?)))
 }
 
@@ -26,7 +27,8 @@ pub(super) fn checker(
     kernels: Kernels,
     input: &SchemaRef,
 ) -> Result<impl Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync + use<>> {
-    let (lists, visible_at) = (Lists::new(predicate, kernels), predicate.visible_at);
+    let lists = Lists::new(predicate, kernels);
+    let visible_at = predicate.visible_at;
     let logseqs = predicate.has_logseq_bounds().then(|| predicate.logseqs.clone());
     let logseq_column = predicate.logseq_column;
     let condition = predicate.condition.as_ref().map(|condition| condition.compile(input)).transpose()?;

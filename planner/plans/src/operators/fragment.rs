@@ -45,7 +45,8 @@ async fn open(
 ) -> backsight_runtime::Result<SendableRecordBatchStream> {
     check_position(&resources.store, fragment.position.as_ref()).await?;
     let query = Query::plan(&resources.store, fragment.query.clone().unwrap_or_default()).await?;
-    let (step, count) = (fragment.step as usize, query.snapshot.shards().get());
+    let step = fragment.step as usize;
+    let count = query.snapshot.shards().get();
     if query.steps.fingerprint() != fragment.fingerprint
         || !query.steps.0.get(step).is_some_and(|step| step.on_shards)
         || fragment.shards.iter().any(|shard| *shard >= count)

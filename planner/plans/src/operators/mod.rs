@@ -169,7 +169,8 @@ impl Lowering {
 
 /// Counts a step's rows, and says of an error that arose in it which operator that was.
 fn observe(execution: &Arc<Execution>, id: StepId, exec: Exec) -> Exec {
-    let (execution, schema) = (Arc::clone(execution), exec.schema());
+    let execution = Arc::clone(execution);
+    let schema = exec.schema();
     exec::transform(execution.step(id).name, exec, schema, move |batches| {
         let (execution, meter) = (Arc::clone(&execution), execution.meter(id, &[]));
         let next = move |(mut batches, mut meter, execution): (exec::Batches, Meter, Arc<Execution>)| async move {

@@ -10,7 +10,8 @@ use itertools::Itertools;
 
 /// Each column of `output` is the formula of its name, or else the input's column.
 pub(super) fn project(input: Exec, formulas: &[Formula], output: &SchemaRef) -> Result<Exec> {
-    let (schema, output) = (input.schema(), Arc::clone(output));
+    let schema = input.schema();
+    let output = Arc::clone(output);
     let compile = |name: &str| match formulas.iter().find(|formula| formula.name() == name) {
         Some(formula) => formula.compile(&schema),
         None => Formula::column(name, &schema)?.compile(&schema),

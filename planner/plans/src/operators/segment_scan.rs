@@ -17,7 +17,8 @@ use crate::plan::{RowSelection, Scan, StepId};
 pub(super) fn scan(execution: &Arc<Execution>, id: StepId, scan: &Scan, walking: Option<Walking>) -> Result<Exec> {
     let step = execution.step(id);
     let columns = columns_of(step.columns.fields().iter().map(|field| field.name().as_str()));
-    let (mut scans, wanted) = (Vec::new(), shards(execution, scan));
+    let mut scans = Vec::new();
+    let wanted = shards(execution, scan);
     for family in &scan.families {
         let Some(filter) = scan.predicate.for_family(*family, scan.reached(*family)) else { continue };
         let bound_filter = execution.reader.bind_filter(filter)?;
@@ -39,10 +40,13 @@ pub(super) fn scan(execution: &Arc<Execution>, id: StepId, scan: &Scan, walking:
         }));
     }
 
-    let (execution, rows) = (Arc::clone(execution), scan.rows.clone());
+    let execution = Arc::clone(execution);
+    let rows = scan.rows.clone();
     Ok(exec::source(step.name, Arc::clone(&step.columns), scans.len(), move |partition, _| {
-        let (execution, mut scan, walking, rows) =
-            (Arc::clone(&execution), scans[partition].clone(), walking.clone(), rows.clone());
+        let execution = Arc::clone(&execution);
+        let mut scan = scans[partition].clone();
+        let walking = walking.clone();
+        let rows = rows.clone();
         let open = async move {
             if let Some(walking) = walking {
                 let seeds = walking.await?.seeds(scan.keyspace.shard, &rows);

@@ -44,14 +44,17 @@ pub(super) fn dispatch(
     if execution.shards.len() == execution.query.snapshot.shards().get() as usize {
         return Ok(local);
     }
-    let (mut stage, mut below) = (BTreeSet::new(), execution.step(id).inputs.clone());
+    let mut stage = BTreeSet::new();
+    let mut below = execution.step(id).inputs.clone();
     while let Some(step) = below.pop() {
         if stage.insert(step) && execution.step(step).on_shards {
             below.extend(&execution.step(step).inputs);
         }
     }
     let walks = stage.iter().filter_map(|step| Some((*step, walks.get(step)?.clone()))).collect_vec();
-    let (execution, schema, (waiting, others)) = (Arc::clone(execution), local.schema(), watch::channel(usize::MAX));
+    let execution = Arc::clone(execution);
+    let schema = local.schema();
+    let (waiting, others) = watch::channel(usize::MAX);
     let local = after_the_others(local, walks.iter().map(|(_, walking)| walking.clone()).collect(), others);
     let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
         let started = start(Arc::clone(&execution), id, stage.clone(), walks.clone(), waiting.clone());
@@ -64,7 +67,8 @@ pub(super) fn dispatch(
 /// other nodes would start only once it had finished.
 fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
-        let (walked, mut others) = (future::join_all(walks.clone()), others.clone());
+        let walked = future::join_all(walks.clone());
+        let mut others = others.clone();
         let wait = async move {
             walked.await;
             drop(tokio::time::timeout(HEAD_START, others.wait_for(|waiting| *waiting == 0).map(drop)).await);
@@ -89,8 +93,10 @@ async fn start(
     let shares = execution.ownership.remote(shards(&execution, &stage, &found));
     waiting.send_replace(shares.len());
     let root = execution.step(id).inputs[0];
-    let (schema, fingerprint) = (&execution.step(root).columns, execution.query.steps.fingerprint());
-    let (mut leaves, mut urls) = (Vec::<Exec>::new(), Vec::new());
+    let schema = &execution.step(root).columns;
+    let fingerprint = execution.query.steps.fingerprint();
+    let mut leaves = Vec::<Exec>::new();
+    let mut urls = Vec::new();
     for share in shares {
         let fragment = Fragment {
             query: Some(execution.query.request.clone()),

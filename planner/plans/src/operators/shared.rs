@@ -40,7 +40,8 @@ impl Shared {
     pub(super) fn new(input: &Exec, context: &Arc<TaskContext>) -> Self {
         let head = |partition| {
             let memory = MemoryConsumer::new("a shared operator").with_can_spill(true).register(context.memory_pool());
-            let (input, context) = (Arc::clone(input), Arc::clone(context));
+            let input = Arc::clone(input);
+            let context = Arc::clone(context);
             let batches = stream::once(async move { input.execute(partition, context) }).try_flatten().boxed();
             link(Producer { batches, memory, file: None })
         };

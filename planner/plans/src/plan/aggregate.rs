@@ -30,7 +30,8 @@ impl Builder<'_> {
         let groups: Vec<_> = fields.group_by.iter().map(|text| self.comparable(text, input.step)).try_collect()?;
         let mut calls = Vec::new();
         for (at, aggregate) in fields.aggregates.iter().enumerate() {
-            let (function, argument) = (aggregate.function(), aggregate.column.as_ref());
+            let function = aggregate.function();
+            let argument = aggregate.column.as_ref();
             let argument = argument.map(|text| self.comparable(text, input.step)).transpose()?;
             let name = match (function, &argument) {
                 (AggregateFunction::Unspecified, _) => {

@@ -80,7 +80,8 @@ impl<'a> Builder<'a> {
         while let Action::Filter(_) | Action::Project(_) = self.steps[source].action {
             source = self.steps[source].inputs[0];
         }
-        let (mut offset, mut position) = (page.rows_before, None);
+        let mut offset = page.rows_before;
+        let mut position = None;
         if let Step {
             action: Action::Scan(Scan { after, .. }) | Action::Table(TableSource { after, .. }), order, ..
         } = &mut self.steps[source]
@@ -98,7 +99,8 @@ impl<'a> Builder<'a> {
 
     fn operator(&mut self, plan: &ValidPlan, operator: &ValidOperator, inputs: Vec<Stream>) -> Result<Stream> {
         use OperatorType::*;
-        let (fields, newest) = (&operator.fields, self.snapshot.logseq());
+        let fields = &operator.fields;
+        let newest = self.snapshot.logseq();
         let at = fields.snapshot.map_or(newest, Logseq);
         if at > newest {
             refuse!("its snapshot, {at}, is past the plan's, {newest}");
@@ -171,7 +173,8 @@ impl<'a> Builder<'a> {
 
     /// Rows that came from records still carry their position, which starts with their logseq.
     fn drop_newer(&mut self, input: Stream, at: Logseq) -> Result<Stream> {
-        let (columns, position) = (&self.steps[input.step].columns, Column::Position.name());
+        let columns = &self.steps[input.step].columns;
+        let position = Column::Position.name();
         if at == self.snapshot.logseq() || columns.column_with_name(position).is_none() {
             return Ok(input);
         }

@@ -47,7 +47,8 @@ impl Steps {
         }
 
         let weighed = self[scan].columns.fields().iter().cloned().chain([Column::Weight.field().into()]);
-        let (weighed, states) = (Arc::new(Schema::new(weighed.collect_vec())), Arc::clone(&self[partial].columns));
+        let weighed = Arc::new(Schema::new(weighed.collect_vec()));
+        let states = Arc::clone(&self[partial].columns);
         let weight = Formula::column(Column::Weight.name(), &weighed)?;
         let counts = states.fields()[aggregation.groups..].iter().map(|state| weight.clone().named(state.name()));
         let formulas = formulas.iter().cloned().chain(counts).collect();

@@ -15,7 +15,8 @@ impl Builder<'_> {
         let mut step = input.step;
         if !fields.order_by.is_empty() {
             check_count("order_by", fields.order_by.len() + self.steps[step].order.len())?;
-            let (mut formulas, mut order) = (Vec::new(), Vec::new());
+            let mut formulas = Vec::new();
+            let mut order = Vec::new();
             for (at, key) in fields.order_by.iter().enumerate() {
                 let Some(text) = &key.column else { refuse!("order_by[{at}] needs a `column`") };
                 let column = format!("$sort{step}.{at}");

@@ -169,7 +169,8 @@ impl Scan {
 impl Step {
     /// A step that emits the rows of `input`, or some of them, as they are.
     fn after(input: StepId, steps: &[Self], action: Action, name: &'static str, op_ids: Vec<u64>) -> Self {
-        let (columns, order) = (Arc::clone(&steps[input].columns), steps[input].order.clone());
+        let columns = Arc::clone(&steps[input].columns);
+        let order = steps[input].order.clone();
         Self::new(action, vec![input], (name, op_ids), columns, order)
     }
 
@@ -212,7 +213,8 @@ impl Steps {
     /// Builds the DAG again. `emit` gets each step with its inputs renumbered, pushes whatever replaces it, and returns
     /// the step that its consumers should read.
     fn rebuild(self, mut emit: impl FnMut(&mut Vec<Step>, StepId, Step) -> StepId) -> Self {
-        let (mut steps, mut renumbered) = (Vec::new(), Vec::new());
+        let mut steps = Vec::new();
+        let mut renumbered = Vec::new();
         for (id, mut step) in self.0.into_iter().enumerate() {
             step.inputs.iter_mut().for_each(|input| *input = renumbered[*input]);
             renumbered.push(emit(&mut steps, id, step));

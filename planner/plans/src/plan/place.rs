@@ -27,7 +27,8 @@ impl Steps {
             |id: StepId| self[id].on_shards && consumers[id].iter().all(|consumer| !self[*consumer].on_shards);
         let roots: Vec<_> = (0..self.0.len()).map(is_root).collect();
         self.rebuild(|steps, id, step| {
-            let (op_ids, step) = (step.dispatched_by.clone(), push(steps, step));
+            let op_ids = step.dispatched_by.clone();
+            let step = push(steps, step);
             if !roots[id] {
                 return step;
             }
@@ -61,7 +62,8 @@ impl Steps {
 
     /// The shard steps that share an input with a step of another stage, or of the coordinator.
     fn consumers_in_two_stages(&self, consumers: &[Vec<StepId>]) -> Vec<StepId> {
-        let (mut stages, mut split) = (vec![None; self.0.len()], Vec::new());
+        let mut stages = vec![None; self.0.len()];
+        let mut split = Vec::new();
         for id in (0..self.0.len()).rev().filter(|id| self[*id].on_shards) {
             let first = consumers[id].first().and_then(|consumer| stages[*consumer]);
             let agree = consumers[id].iter().all(|consumer| stages[*consumer] == first);

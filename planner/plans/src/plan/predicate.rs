@@ -183,7 +183,8 @@ impl fmt::Display for Predicate {
             let more = if count > SHOWN { format!(" and {} more", count - SHOWN) } else { String::new() };
             format!("{} in [{}{more}]", column.name(), values.join(", "))
         };
-        let (first, last) = (*self.logseqs.start(), *self.logseqs.end());
+        let first = *self.logseqs.start();
+        let last = *self.logseqs.end();
         let mut parts = itertools::chain!(
             self.visible_at.map(|at| format!("visible at {at}")),
             (first > Logseq(0)).then(|| format!("logseq >= {first}")),

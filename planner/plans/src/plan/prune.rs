@@ -13,11 +13,13 @@ use super::{Action, Step, Steps, Tie};
 impl Steps {
     /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all that it has.
     pub(crate) fn prune(mut self, eagerly: bool) -> Self {
-        let (result, mut needs) = (self.result(), vec![BTreeSet::new(); self.0.len()]);
+        let result = self.result();
+        let mut needs = vec![BTreeSet::new(); self.0.len()];
         needs[result] = names(&self[result].columns).filter(|name| !is_hidden(name)).collect();
         self.0[result].ordered = true;
         for id in (0..=result).rev() {
-            let (step, mut needed) = (&mut self.0[id], std::mem::take(&mut needs[id]));
+            let step = &mut self.0[id];
+            let mut needed = std::mem::take(&mut needs[id]);
             if !eagerly || matches!(step.action, Action::Partial(_) | Action::Final(_)) {
                 needed.extend(names(&step.columns));
             }

@@ -46,12 +46,15 @@ impl Steps {
 
     /// Stops each node, and each sort and scan on it, at the last row that a limit could want.
     fn push_limits(self) -> Self {
-        let (consumers, mut is_shared) = (self.consumers(), Vec::<bool>::new());
+        let consumers = self.consumers();
+        let mut is_shared = Vec::<bool>::new();
         self.rebuild(|steps, id, mut step| {
             if let Action::Limit { offset, limit: Some(limit) } = step.action
                 && !is_shared[step.inputs[0]]
             {
-                let (rows, mut source, mut is_filtered) = (offset + limit, step.inputs[0], false);
+                let rows = offset + limit;
+                let mut source = step.inputs[0];
+                let mut is_filtered = false;
                 while matches!(steps[source].action, Action::Filter(_) | Action::Project(_))
                     && !is_shared[steps[source].inputs[0]]
                 {

@@ -35,7 +35,8 @@ impl Builder<'_> {
                 let index = self.snapshot.index(name, at)?;
                 let prefix = fields.prefix.iter().map(cell).collect_vec();
                 let keys = index.range(&prefix, bound(fields.lower.as_ref()), bound(fields.upper.as_ref()))?;
-                let (families, descending) = (vec![Family::Index(index.id)], fields.descending());
+                let families = vec![Family::Index(index.id)];
+                let descending = fields.descending();
                 let rows = RowSelection::Range { index, keys, descending };
                 self.scan(families, rows, Predicate::visible_at(at), Vec::new(), record_columns(&[Column::IndexKey]))
             }

@@ -29,7 +29,8 @@ pub(crate) struct Walkable {
 
 impl Walkable {
     pub(crate) fn parse(request: &ExpandRequest, snapshot: &Snapshot, warnings: &mut Vec<String>) -> Result<Self> {
-        let (at, mut stored) = (Logseq(request.snapshot), Predicate::visible_at(Logseq(request.snapshot)));
+        let at = Logseq(request.snapshot);
+        let mut stored = Predicate::visible_at(Logseq(request.snapshot));
         let constraints = request.constraints.clone().unwrap_or_default();
         let predicate = Predicate::parse(&constraints, &RECORD, (snapshot, at), warnings)?;
         if let Some(column) = predicate.columns().iter().find(|column| ["node_id", "depth"].contains(&column.as_str()))

@@ -57,7 +57,8 @@ impl TryFrom<Plan> for ValidPlan {
         let order = sort(&inputs)?;
         let position: BTreeMap<_, _> = order.iter().enumerate().map(|(at, id)| (*id, at)).collect();
         let operators = order.iter().map(|id| {
-            let (fields, is_last) = (by_id[id].clone(), Some(id) == order.last());
+            let fields = by_id[id].clone();
+            let is_last = Some(id) == order.last();
             let inputs = inputs[id].iter().map(|input| position[input]).collect();
             let operator = ValidOperator { id: *id, kind: fields.op_type(), inputs, fields };
             check_fields(&operator, is_last).map_err(|error| error.at(format_args!("operator {id}"))).map(|()| operator)
@@ -138,7 +139,9 @@ fn sort(inputs: &Inputs) -> Result<Vec<u64>> {
 
 fn check_fields(operator: &ValidOperator, is_last: bool) -> Result<()> {
     use OperatorType::*;
-    let (kind, fields, name) = (operator.kind, &operator.fields, operator.kind.spelling());
+    let kind = operator.kind;
+    let fields = &operator.fields;
+    let name = operator.kind.spelling();
     let (inputs, wanted) = match kind {
         Unspecified => refuse!("it needs an op_type, one of {}", OperatorType::choices()),
         SegmentScan if fields.table.is_some() => (0..=1, "at most one input"),

@@ -21,7 +21,8 @@ impl Orderer {
             _ => false,
         };
         let input = self.visit(&aggregate.input, aggregate.aggr_expr.iter().any(is_sensitive))?;
-        let (ties, groups) = (input.sort_keys()?, aggregate.group_expr_len()?);
+        let ties = input.sort_keys()?;
+        let groups = aggregate.group_expr_len()?;
         let settle = |expr: Expr| match expr.clone().unalias() {
             Expr::AggregateFunction(mut call) if is_order_sensitive(call.func.name()) => {
                 if call.func.name() == "any_value" {

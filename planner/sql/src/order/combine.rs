@@ -23,7 +23,9 @@ impl Orderer {
             left = self.lead_with(left, vec![lit(true).sort(true, false)])?;
         }
         let Join { on, filter, join_type, join_constraint, null_equality, null_aware, .. } = join;
-        let (keys, left, right) = ([left.keys, right.keys].concat(), Arc::new(left.plan), Arc::new(right.plan));
+        let keys = [left.keys, right.keys].concat();
+        let left = Arc::new(left.plan);
+        let right = Arc::new(right.plan);
         Ok(Ordered {
             plan: LogicalPlan::Join(Join::try_new(
                 left,

@@ -104,7 +104,8 @@ impl Orderer {
         if sorts.is_empty() {
             return Ok(input);
         }
-        let (mut exprs, mut keys) = (columns_of(input.plan.schema()), Vec::new());
+        let mut exprs = columns_of(input.plan.schema());
+        let mut keys = Vec::new();
         for SortExpr { expr, asc, nulls_first } in sorts {
             let name = self.name();
             exprs.push(expr.unalias().alias(&name));
@@ -226,7 +227,8 @@ impl Orderer {
 
     /// The rows of one input row are in the order of its lists, so a list of positions is unnested beside each.
     fn unnest(&mut self, unnest: Unnest, is_needed: bool) -> Result<Ordered> {
-        let (mut input, mut unnested) = (self.visit(&unnest.input, is_needed)?, unnest.exec_columns);
+        let mut input = self.visit(&unnest.input, is_needed)?;
+        let mut unnested = unnest.exec_columns;
         let mut exprs = columns_of(input.plan.schema());
         for (at, list) in unnest.list_type_columns.iter().filter(|_| is_needed) {
             if list.depth > 1 {
@@ -234,8 +236,8 @@ impl Orderer {
                     "unnest(unnest(…)) has no repeatable order; unnest once in a subquery and again outside, or pass --unordered"
                 );
             }
-            let (name, length) =
-                (self.name(), array_length(Expr::Column(unnest.input.schema().qualified_field(*at).into())));
+            let name = self.name();
+            let length = array_length(Expr::Column(unnest.input.schema().qualified_field(*at).into()));
             exprs.push(range(lit(0_i64), cast(length, DataType::Int64), lit(1_i64)).alias(&name));
             unnested.push(Column::from_name(&name));
             input.keys.push(Key { name, ascending: true, nulls_first: false });

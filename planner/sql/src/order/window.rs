@@ -54,7 +54,9 @@ impl Orderer {
         let calls: Vec<_> = original.window_expr.iter().map(parse).try_collect()?;
         let mut input =
             self.visit(&original.input, is_needed || calls.iter().any(|(ties, ..)| *ties != Ties::Harmless))?;
-        let (mut broken, mut tied, mut rank) = (Vec::new(), Vec::new(), None);
+        let mut broken = Vec::new();
+        let mut tied = Vec::new();
+        let mut rank = None;
         for (ties, mut call, name) in calls {
             match ties {
                 Ties::Harmless => tied.push(Expr::from(call).alias(name)),
@@ -86,7 +88,8 @@ impl Orderer {
         partition_by: Vec<Expr>,
         order: Vec<SortExpr>,
     ) -> Result<Ordered> {
-        let (mut call, name) = (WindowFunction::new(row_number_udwf(), Vec::new()), self.name());
+        let mut call = WindowFunction::new(row_number_udwf(), Vec::new());
+        let name = self.name();
         (call.params.partition_by, call.params.order_by) = (partition_by, [order, input.sort_keys()?].concat());
         let numbered = window(input, vec![Expr::from(call).alias(&name)])?;
         Ok(Ordered { keys: vec![Key { name, ascending: true, nulls_first: true }], ..numbered })

@@ -55,7 +55,8 @@ pub(crate) fn columns(index: &Index) -> SchemaRef {
 pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>) -> Result<IndexLeaf> {
     let columns = columns(index);
     let components = index.components().iter().zip(&columns.fields()[2..]).collect_vec();
-    let (mut prefix, mut keys) = (Vec::new(), index.range(&[], Bound::Unbounded, Bound::Unbounded)?);
+    let mut prefix = Vec::new();
+    let mut keys = index.range(&[], Bound::Unbounded, Bound::Unbounded)?;
     let mut narrow = |range: Result<KeyRange, StoreError>| {
         // A value that the index could not hold narrows nothing, and the filter itself decides.
         range
@@ -117,7 +118,8 @@ pub(super) fn read(
     meter: Meter,
 ) -> Result<Batches> {
     let at = reader.snapshot().logseq();
-    let (index, schema) = (reader.snapshot().index(&leaf.name, at)?, Arc::clone(schema));
+    let index = reader.snapshot().index(&leaf.name, at)?;
+    let schema = Arc::clone(schema);
     let scan = Scan {
         keyspace: Family::Index(index.id).in_shard(shard),
         access: Access::Range {
@@ -130,7 +132,8 @@ pub(super) fn read(
         after: None,
         expected_rows: Some(FIRST_ROWS),
     };
-    let (batches, all) = (pull(reader.scan(scan, &Arc::clone(&meter.work)), meter), columns(&index));
+    let batches = pull(reader.scan(scan, &Arc::clone(&meter.work)), meter);
+    let all = columns(&index);
     Ok(batches.map(move |batch| Ok(typed(&batch?, &index, &all, &schema)?)).boxed())
 }
 

@@ -107,7 +107,8 @@ pub(super) struct Provider {
 impl Provider {
     /// The same relation with a hidden column more, and the columns that give its natural order.
     pub(super) fn with_order(&self) -> (Arc<dyn TableProvider>, Vec<String>) {
-        let (mut provider, hidden) = (self.clone(), self.relation.order_column());
+        let mut provider = self.clone();
+        let hidden = self.relation.order_column();
         let leading = if let Source::Parts(table) = &self.relation.source {
             backsight_klines::leading_order(&table.name)
         } else {

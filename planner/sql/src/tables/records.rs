@@ -74,7 +74,8 @@ pub(super) fn read(
     schema: &SchemaRef,
     meter: Meter,
 ) -> Result<Batches> {
-    let (snapshot, constraints) = (reader.snapshot(), leaf.constraints.clone().unwrap_or_default());
+    let snapshot = reader.snapshot();
+    let constraints = leaf.constraints.clone().unwrap_or_default();
     let predicate = Predicate::parse(&constraints, schema, (snapshot, snapshot.logseq()), &mut Vec::new())?;
     let predicate = Predicate { visible_at: (!leaf.versions).then_some(snapshot.logseq()), ..predicate };
     let family = match leaf.source() {
@@ -84,8 +85,9 @@ pub(super) fn read(
     };
     let Some(filter) = predicate.for_family(family, Column::ToNode) else { return Ok(stream::empty().boxed()) };
     let columns = columns_of(schema.fields().iter().map(|field| field.name().as_str()));
-    let (keyspace, bound_filter, ordered) =
-        (family.in_shard(shard), reader.bind_filter(filter)?, columns.contains(&Column::Position));
+    let keyspace = family.in_shard(shard);
+    let bound_filter = reader.bind_filter(filter)?;
+    let ordered = columns.contains(&Column::Position);
     let scan =
         store::Scan { keyspace, access: Access::All, bound_filter, columns, ordered, after: None, expected_rows: None };
     Ok(pull(reader.scan(scan, &Arc::clone(&meter.work)), meter))

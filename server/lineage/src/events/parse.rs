@@ -42,7 +42,8 @@ impl FromStr for Event {
             }
             false => (None, Phase::Complete),
         };
-        let (job, mut datasets) = (event.object("job")?.entity(JOB)?, Vec::new());
+        let job = event.object("job")?.entity(JOB)?;
+        let mut datasets = Vec::new();
         for (field, direction) in [("inputs", Direction::Input), ("outputs", Direction::Output)] {
             let listed: Vec<&RawValue> = event.optional(field, "an array")?.unwrap_or_default();
             for (at, dataset) in listed.into_iter().enumerate() {
@@ -100,7 +101,8 @@ impl<'a> Object<'a> {
     }
 
     fn entity(&self, kind: &str) -> Result<Entity> {
-        let (namespace, name) = (self.text("namespace")?, self.text("name")?);
+        let namespace = self.text("namespace")?;
+        let name = self.text("name")?;
         let id = format!("{kind}:{namespace}:{name}");
         if id.len() > MAX_NAME_BYTES {
             let longer = if namespace.len() > name.len() { "namespace" } else { "name" };

@@ -7,7 +7,9 @@ use super::BadEvent;
 /// The JSON of each event, and the line on which it starts. The text is any sequence of events and arrays of events.
 pub fn split(text: &str) -> Result<Vec<(usize, &str)>, BadEvent> {
     let not_json = |error: serde_json::Error| BadEvent(format!("it is not JSON: {error}"));
-    let (mut events, mut line, mut counted) = (Vec::new(), 1, 0);
+    let mut events = Vec::new();
+    let mut line = 1;
+    let mut counted = 0;
     for value in serde_json::Deserializer::from_str(text).into_iter::<&RawValue>() {
         let value = value.map_err(not_json)?;
         let is_array = value.get().starts_with('[');

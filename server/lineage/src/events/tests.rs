@@ -273,7 +273,8 @@ proptest! {
 
     #[test]
     fn nothing_depends_on_order_or_batching_or_repeats_if_runs_do_not_overlap(events in shuffled_history(3)) {
-        let (mut singly, mut together) = (Memory::after(&events), Memory::default());
+        let mut singly = Memory::after(&events);
+        let mut together = Memory::default();
         apply(&events.iter().map(|event| event.to_string().parse().unwrap()).collect_vec(), &mut together).unwrap();
         prop_assert_eq!((&singly.artifacts, &singly.edges), (&together.artifacts, &together.edges));
         prop_assert!(!events.iter().any(|event| singly.take(event)));

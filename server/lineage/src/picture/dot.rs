@@ -20,12 +20,14 @@ impl Display for Dot<'_> {
         writeln!(out, "  node [shape=box, style=rounded, fontname=monospace, fontsize=11]")?;
         writeln!(out, "  edge [fontname=monospace, fontsize=9]")?;
         for (at, node) in self.0.nodes.iter().enumerate() {
-            let (id, caption) = (quoted(&escape_text(&node.id)), quoted(&node.caption()));
+            let id = quoted(&escape_text(&node.id));
+            let caption = quoted(&node.caption());
             let start = if at == 0 { ", penwidth=2" } else { "" };
             writeln!(out, r#"  n{at} [label="{id}\n{caption}"{start}{}]"#, colour(node.change))?;
         }
         for arrow in &self.0.arrows {
-            let (caption, colour) = (quoted(&arrow.caption()), colour(arrow.change));
+            let caption = quoted(&arrow.caption());
+            let colour = colour(arrow.change);
             writeln!(out, r#"  n{} -> n{} [label="{caption}"{colour}]"#, arrow.from, arrow.to)?;
         }
         for (at, fold) in self.0.folds.iter().enumerate() {

@@ -106,7 +106,8 @@ impl Display for Drawing {
         }
         for (card, loops) in &self.loops.iter().chunk_by(|connector| connector.ends.0) {
             let (x, y) = self.layout.centres[card];
-            let (right, top) = (x + 14.0, y - self.cards[card].size().1 / 2.0);
+            let right = x + 14.0;
+            let top = y - self.cards[card].size().1 / 2.0;
             for (connector, level) in loops.zip(1..) {
                 let pull = f64::from(level) * LOOP_HEIGHT;
                 connector.write(

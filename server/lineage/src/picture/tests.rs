@@ -93,7 +93,8 @@ fn ids_stay_text() {
     let id = "</title><b>&amp;\"\\N\n\u{202e}\u{ffff}";
     let mut picture = walk(&[edge(id, id, Same)], id, DOWN, None);
     (picture.nodes[0].type_name, picture.arrows[0].label) = (Some("<b>\"".into()), "<b>\"".into());
-    let (svg, dot) = (picture.svg(Styling::Embedded), picture.dot());
+    let svg = picture.svg(Styling::Embedded);
+    let dot = picture.dot();
     assert!(
         svg.contains(r#"<title>&lt;/title&gt;&lt;b&gt;&amp;amp;"\N\n\u{202e}\u{ffff}</title>"#) && !svg.contains("<b>")
     );

@@ -23,7 +23,8 @@ pub(super) fn columns(text: &str) -> usize {
 
 /// Cuts `text` to at most `most` characters. Ids differ mostly at their ends, so the middle is removed.
 pub(super) fn shorten(text: &str, most: usize) -> Cow<'_, str> {
-    let (count, head) = (text.chars().count(), most / 3);
+    let count = text.chars().count();
+    let head = most / 3;
     if count <= most {
         return text.into();
     }

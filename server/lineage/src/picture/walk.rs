@@ -157,7 +157,8 @@ impl Walk {
 
     /// The picture. The caller must still fill in each node's type and change.
     pub fn finish(self) -> Picture {
-        let (arrows, folds) = (self.arrows.into_values().collect(), self.folds.into_values().collect());
+        let arrows = self.arrows.into_values().collect();
+        let folds = self.folds.into_values().collect();
         Picture { nodes: self.nodes, arrows, folds }
     }
 

@@ -50,7 +50,8 @@ fn parquet_holds_seconds_as_milliseconds_or_refuses_them() {
     let back = read(Format::Parquet, bytes_of(Format::Parquet, &single(TimestampSecondArray::from(vec![2]))));
     assert_eq!(back.column(0).data_type(), &DataType::Timestamp(TimeUnit::Millisecond, None));
 
-    let (folder, far) = (tempfile::tempdir().unwrap(), single(TimestampSecondArray::from(vec![i64::MAX])));
+    let folder = tempfile::tempdir().unwrap();
+    let far = single(TimestampSecondArray::from(vec![i64::MAX]));
     let mut output = Output::open(Format::Parquet, Some(&folder.path().join("out")), far.schema()).unwrap();
     assert!(output.write(&far).and_then(|()| output.finish()).is_err());
 }

@@ -86,7 +86,8 @@ mod unix {
     #[test]
     fn replaced_file_keeps_its_links_and_permissions() {
         let folder = tempfile::tempdir().unwrap();
-        let (file, link) = (folder.path().join("file"), folder.path().join("link"));
+        let file = folder.path().join("file");
+        let link = folder.path().join("link");
         fs::write(&file, "old").unwrap();
         fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
         symlink("file", &link).unwrap();
@@ -145,7 +146,8 @@ mod unix {
 
 #[test]
 fn arrow_has_a_footer_only_under_the_extensions_of_its_files() {
-    let (folder, batch) = (tempfile::tempdir().unwrap(), batch());
+    let folder = tempfile::tempdir().unwrap();
+    let batch = batch();
     for (name, has_footer) in [("a.arrow", true), ("a.feather", true), ("a.arrows", false), ("a", false)] {
         let path = folder.path().join(name);
         let mut output = Output::open(Format::Arrow, Some(&path), batch.schema()).unwrap();

@@ -23,7 +23,8 @@ fn batch(edges: &[Edge<'_>], type_name: Option<&str>, role: &str) -> RecordBatch
 }
 
 fn drawn(start: &str, batch: &RecordBatch) -> String {
-    let (mut tree, mut out) = (Tree::new(start), Vec::new());
+    let mut tree = Tree::new(start);
+    let mut out = Vec::new();
     tree.push(batch).unwrap();
     tree.render(&mut out).unwrap();
     String::from_utf8(out).unwrap()

@@ -68,7 +68,8 @@ impl Scalar {
             Self::Timestamp(unit, zone) => time::timestamp(signed(bytes), *unit, zone.as_ref(), out),
             Self::Duration(unit) => time::period(0, 0, signed(bytes), *unit, out),
             Self::Interval => {
-                let (first, rest) = (signed(&bytes[..4]), &bytes[4..]);
+                let first = signed(&bytes[..4]);
+                let rest = &bytes[4..];
                 match rest.len() {
                     0 => time::period(first, 0, 0, TimeUnit::Second, out),
                     4 => time::period(0, first, signed(rest), TimeUnit::Millisecond, out),
@@ -149,7 +150,8 @@ fn decimal(bytes: &[u8], scale: i8, out: &mut Vec<u8>) {
     let first = start + usize::from(out[start] == b'-');
     let places = usize::from(scale.unsigned_abs());
     if scale > 0 {
-        let (end, zeros) = (out.len(), (places + 1).saturating_sub(out.len() - first));
+        let end = out.len();
+        let zeros = (places + 1).saturating_sub(out.len() - first);
         out.resize(end + zeros, b'0');
         out[first..].rotate_right(zeros);
         out.insert(out.len() - places, b'.');

@@ -46,7 +46,9 @@ impl<'a> Page<'a> {
         writeln!(out, "<div class=\"cards\">")?;
         for line in overview::outcomes(self.summary) {
             let [_, _, value, _, share] = line.figures();
-            let (colour, name, rows) = (colour(line.outcome), &line.name, counted(line.tally.rows, "row"));
+            let colour = colour(line.outcome);
+            let name = &line.name;
+            let rows = counted(line.tally.rows, "row");
             write!(out, "<div class=\"card\" style=\"--colour:#{colour:06x}\">{name} ")?;
             writeln!(out, "<b>{value}</b> <span>{share} of value, in {rows}</span></div>")?;
         }

@@ -51,7 +51,8 @@ pub fn input(rows: &[Row]) -> RecordBatch {
 
 pub fn reports_with(rows: &[Row], options: &ReportOptions, batch_rows: usize) -> (Vec<u8>, String) {
     let ((plan, netted), input) = (net(rows), input(rows));
-    let (mut report, mut workbook) = (Report::new(&plan, &netted, options).unwrap(), Vec::new());
+    let mut report = Report::new(&plan, &netted, options).unwrap();
+    let mut workbook = Vec::new();
     for start in (0..rows.len()).step_by(batch_rows) {
         report.push(&input.slice(start, batch_rows.min(rows.len() - start))).unwrap();
     }

@@ -56,7 +56,8 @@ fn the_summary_has_each_status_and_stage() {
 fn sheets_split_at_the_limit_and_not_before() {
     let book = |sheet_rows| reports_with(&SPLIT, &ReportOptions { sheet_rows }, 2).0;
     assert_eq!(open(&book(6)).sheet_names(), ["Summary", "Rows", "Open items"]);
-    let (whole, split) = (lines(&book(6), "Rows"), book(4));
+    let whole = lines(&book(6), "Rows");
+    let split = book(4);
     assert_eq!(open(&split).sheet_names(), ["Summary", "Rows", "Rows 2", "Open items"]);
     assert_eq!(lines(&split, "Rows"), whole[..5]);
     assert_eq!(lines(&split, "Rows 2"), [&whole[..1], &whole[5..]].concat());
@@ -83,7 +84,8 @@ fn what_a_spreadsheet_would_round_or_misdate_is_text() {
 
 #[test]
 fn an_overlong_text_is_kept_whole_in_pieces() {
-    let (fits, overlong) = ("é".repeat(32_767), "🧾".repeat(40_000));
+    let fits = "é".repeat(32_767);
+    let overlong = "🧾".repeat(40_000);
     let (book, _) = reports(&[(500, 0, &fits), (600, 0, &overlong)]);
     let rows = cells(&book, "Rows");
     assert_eq!(rows[1][4], text(&fits));

@@ -67,8 +67,8 @@ impl CellWriter {
             }
             Cell::Permille(share) => (f64::from(share) / 1000.0, &self.percent, "100.0%".len()),
             Cell::Id(_) | Cell::Amount(..) | Cell::Date(_) => {
-                let (text, format) =
-                    (cell.to_string(), if let Cell::Date(_) = cell { &self.text } else { &self.digits });
+                let text = cell.to_string();
+                let format = if let Cell::Date(_) = cell { &self.text } else { &self.digits };
                 sheet.write_string_with_format(row, column, &text, format)?;
                 return Ok(text.len());
             }

@@ -63,8 +63,8 @@ impl<'a> WorkbookWriter<'a> {
         workbook.push_worksheet(summary::sheet(summary)?);
 
         let table = |name, headings| Table::new(name, headings, options.sheet_rows.clamp(1, SHEET_ROWS));
-        let (mut rows, mut open) =
-            (table("Rows", [input, &SHARE].concat()), table("Open items", [input, &OPEN].concat()));
+        let mut rows = table("Rows", [input, &SHARE].concat());
+        let mut open = table("Open items", [input, &OPEN].concat());
         rows.add_sheet(&mut workbook)?;
         open.add_sheet(&mut workbook)?;
         Ok(Self {
@@ -81,7 +81,8 @@ impl<'a> WorkbookWriter<'a> {
 
     /// Adds one share of the row `id`. The row has `parts` shares, and this is number `part`, counted from 1.
     pub fn add(&mut self, id: usize, input: &[Cell], share: Share, (part, parts): (usize, usize)) -> Result<()> {
-        let (id, group) = (Cell::Id(id as i64), Cell::Id(share.group as i64));
+        let id = Cell::Id(id as i64);
+        let group = Cell::Id(share.group as i64);
         let amount = Cell::Amount(share.amount.into(), self.scale);
         let which = if parts > 1 { format!("{part} of {parts}") } else { String::new() };
         let outcome = [

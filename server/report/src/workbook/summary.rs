@@ -37,7 +37,8 @@ pub(super) fn sheet(summary: &Summary) -> Result<Worksheet> {
     let bold = CellWriter::new(&Format::new().set_bold().set_border_top(FormatBorder::Thin));
     out.line(&bold, "All rows", overview::figures(summary.total, summary))?;
     out.row += 1;
-    let (stages, first_stage) = (overview::stages(summary), out.row + 1);
+    let stages = overview::stages(summary);
+    let first_stage = out.row + 1;
     out.table("Stage", &stages)?;
 
     let faint = Format::new().set_font_color(0x5b6672).set_font_size(9);

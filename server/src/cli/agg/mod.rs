@@ -171,7 +171,8 @@ impl Add {
         let Self { root, files, source, symbol, interval, limit } = self;
         let options = AddOptions { source, symbol, interval, limit };
         for (dataset, added) in backsight_agg::add(&root, &files, &options, &|text| note(text)).await? {
-            let (candles, slices) = (count(added.candles, "candle"), count(added.slices, "slice"));
+            let candles = count(added.candles, "candle");
+            let slices = count(added.slices, "slice");
             say(format_args!("{dataset}: added {candles} in {slices}, left out {} already held", added.held))?;
         }
         Ok(())

@@ -17,7 +17,8 @@ fn summary(dataset: &Dataset, report: &PollReport) -> String {
         parts => format!("sealed {} of {}; ", count(parts, "part"), count(report.sealed_rows, "row")),
     };
     let commit = report.committed.map_or_else(|| "nothing new".to_owned(), |logseq| format!("logseq {logseq}"));
-    let (parts, head) = (count(report.parts, "part"), count(report.head_slices, "slice"));
+    let parts = count(report.parts, "part");
+    let head = count(report.head_slices, "slice");
     format!("{dataset}: {sealed}{parts} in all, {head} in the head, {} failed; {commit}", report.failed.len())
 }
 

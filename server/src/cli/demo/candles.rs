@@ -8,7 +8,8 @@ const START_OF_2025: u64 = 1_735_689_600_000;
 
 pub(super) fn dump() -> String {
     let candle = |minute: u64| {
-        let (time, volume) = (START_OF_2025 + minute * 60_000, 1 + minute * 37 % 90);
+        let time = START_OF_2025 + minute * 60_000;
+        let volume = 1 + minute * 37 % 90;
         let price = format!("{}.{:02}", 65 + minute / 500, minute * 7_919 % 100);
         format!("{time},{price},{price},{price},{price},{volume},{},0,1,0,0,0\n", time + 59_999)
     };

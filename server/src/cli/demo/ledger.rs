@@ -6,13 +6,16 @@ const COMPANIES: [&str; 4] = ["Nord AB", "Süd GmbH", "Ouest SA", "West Ltd"];
 pub(super) fn files() -> [(&'static str, String); 2] {
     let mut ledger = "Intercompany postings, January 2025\n\nDate;Company;Partner;Amount;Memo\n".to_owned();
     let mut post = |day: u64, [company, partner]: [&str; 2], cents: u64, sign: &str, memo: &str| {
-        let (thousands, units, cents) = (cents / 100_000, cents / 100 % 1000, cents % 100);
+        let thousands = cents / 100_000;
+        let units = cents / 100 % 1000;
+        let cents = cents % 100;
         ledger += &format!("{day:02}.01.2025;{company};{partner};{thousands}.{units:03},{cents:02}{sign};{memo}\n");
     };
     for invoice in 0..INVOICES {
         let [seller, buyer] = [invoice, invoice + 1 + invoice / 4 % 3].map(|company| COMPANIES[company as usize % 4]);
-        let (day, cents, reference) =
-            (1 + invoice % 24, 250_000 + invoice * 7_919 * 13 % 900_000, format!("INV-{:04}", 100 + invoice));
+        let day = 1 + invoice % 24;
+        let cents = 250_000 + invoice * 7_919 * 13 % 900_000;
+        let reference = format!("INV-{:04}", 100 + invoice);
         post(day, [seller, buyer], cents, "", &reference);
         match invoice % 10 {
             0 => {}

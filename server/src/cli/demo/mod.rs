@@ -119,7 +119,8 @@ async fn run_tour(tour: &Tour) -> Result<()> {
     tour.show(&["replay", "gone.json", "--server", first]).await?;
 
     heading("One node with every acceleration off, and three with all on, give the same bytes.")?;
-    let (everything, mut digests) = (["plan", "everything.json", "--format", "parquet"], Vec::new());
+    let everything = ["plan", "everything.json", "--format", "parquet"];
+    let mut digests = Vec::new();
     for place in [["--without", "simd,filters,cache,rewrites"], ["--server", third]] {
         let bytes = tour.capture(&[&everything[..], &place].concat(), false).await?.stdout;
         digests.push(hex::encode(Sha256::digest(bytes)));

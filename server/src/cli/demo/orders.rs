@@ -4,10 +4,12 @@ const FAMILIES: u64 = 200;
 const SYMS: [&str; 3] = ["ALDER", "BIRCH", "CEDAR"];
 
 pub(super) fn files() -> [(&'static str, String); 2] {
-    let (mut orders, mut pings) =
-        ("date,order_id,parent_id,root_id,level\n".to_owned(), "date,sym,ping_id,order_id\n".to_owned());
+    let mut orders = "date,order_id,parent_id,root_id,level\n".to_owned();
+    let mut pings = "date,sym,ping_id,order_id\n".to_owned();
     for family in 0..FAMILIES {
-        let (date, sym, root) = (format!("2025-01-0{}", 2 + family % 2), SYMS[family as usize % 3], 10 * family);
+        let date = format!("2025-01-0{}", 2 + family % 2);
+        let sym = SYMS[family as usize % 3];
+        let root = 10 * family;
         orders += &format!("{date},{root},,{root},0\n");
         for child in root + 1..=root + 1 + family * 7 % 5 {
             orders += &format!("{date},{child},{root},{root},1\n");

@@ -52,7 +52,8 @@ impl OutputFolder {
             .and_then(|()| tempfile::Builder::new().prefix(".backsight-").tempdir_in(&self.0));
         let staging =
             staging.map_err(|error| Error::mistake(format_args!("cannot write to {}", self.0.display()), error))?;
-        let (new, old) = (staging.path().join("new"), staging.path().join("old"));
+        let new = staging.path().join("new");
+        let old = staging.path().join("old");
         let copies = job.outputs.iter().map(|output| {
             tokio::spawn(copy(client.clone(), job.id.clone(), output.clone(), new.clone()).in_current_span())
         });
@@ -81,11 +82,12 @@ async fn copy(client: Client, job: String, output: JobOutput, folder: PathBuf) -
     {
         return Err(Error::Fault(format!("the server names an output {:?}", output.path)));
     }
-    let (path, failed) =
-        (folder.join(&output.path), |error: io::Error| Error::fault(format_args!("write {}", output.path), error));
+    let path = folder.join(&output.path);
+    let failed = |error: io::Error| Error::fault(format_args!("write {}", output.path), error);
     let mut file =
         fs::create_dir_all(path.parent().unwrap_or(&folder)).and_then(|()| File::create_new(&path)).map_err(failed)?;
-    let (mut pieces, mut bytes) = (client.job_file(&job, &output.path).await?, 0);
+    let mut pieces = client.job_file(&job, &output.path).await?;
+    let mut bytes = 0;
     while let Some(piece) = pieces.try_next().await? {
         bytes += piece.len() as u64;
         file.write_all(&piece).map_err(failed)?;

@@ -79,7 +79,8 @@ impl Jobs {
                 say(format_args!("{:#}", serde_json::json!(target.open().await?.client.job(&id).await?)))
             }
             Self::Fetch { out, overwrite, job: OneJob { id, target } } => {
-                let (folder, client) = (OutputFolder::new(out, overwrite)?, target.open().await?.client);
+                let folder = OutputFolder::new(out, overwrite)?;
+                let client = target.open().await?.client;
                 match client.job(&id).await? {
                     job if job.outputs.is_empty() => {
                         Err(Error::Mistake(format!("job {} is {}, and has no files", job.id, job.state.name())))

@@ -42,7 +42,8 @@ impl Reassemble {
         let folder = |number: usize| self.index.join(format!("batches/batch_{number:04}"));
         let batches = (1..).take_while(|number| folder(*number).is_dir()).count();
         if batches != self.results.len() {
-            let (index, files) = (self.index.display(), count(self.results.len(), "results file"));
+            let index = self.index.display();
+            let files = count(self.results.len(), "results file");
             return Err(Error::Mistake(match batches {
                 0 => format!("{index} has no batches/batch_0001; give the folder that `oppset index` filled"),
                 _ => format!("{index} has {batches} batches, and there are {files}; give one for each, in order"),
@@ -50,7 +51,8 @@ impl Reassemble {
         }
         check_order(&self.results)?;
         let format = Format::of_extension(&self.out)?.unwrap_or(Format::Parquet);
-        let (options, mut joined) = (self.reading.into(), Vec::new());
+        let options = self.reading.into();
+        let mut joined = Vec::new();
         for (number, results) in (1..).zip(&self.results) {
             joined.extend(
                 join(&folder(number), results, &options)?.into_iter().map(|batch| (results.to_string_lossy(), batch)),

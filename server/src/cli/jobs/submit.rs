@@ -53,8 +53,8 @@ impl JobFlags {
         parameters: Value,
         inputs: Vec<(&str, PathBuf)>,
     ) -> Result<(Connection, JobStatus)> {
-        let (folder, reading) =
-            (self.out.map(|out| OutputFolder::new(out, self.overwrite)).transpose()?, self.reading.into());
+        let folder = self.out.map(|out| OutputFolder::new(out, self.overwrite)).transpose()?;
+        let reading = self.reading.into();
         read_options(&reading).check()?;
         check_paths(&inputs)?;
         let connection = if inputs.iter().any(|(_, path)| table(path).is_some()) {

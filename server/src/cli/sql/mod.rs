@@ -83,7 +83,9 @@ impl Sql {
             (_, true) if !is_explain => format!("EXPLAIN {text}"),
             _ => text.to_owned(),
         };
-        let (unordered, read_only, has_rows) = (self.unordered, flags.receipt.is_some(), !is_write(&text));
+        let unordered = self.unordered;
+        let read_only = flags.receipt.is_some();
+        let has_rows = !is_write(&text);
         let request = flags.request(Query::Sql(backsight_proto::Sql { text, unordered, read_only, ..<_>::default() }));
         if !(is_explain || flags.explain || flags.analyze) || flags.output.wants_rows() {
             let answer = flags.write(client, request).await?;
@@ -111,8 +113,8 @@ fn locate_in_script(error: Error, before: &str, file: Option<&PathBuf>, is_one_o
     if !error.is_mistake() {
         return error;
     }
-    let (lines, indent) =
-        (before.matches('\n').count(), before.rsplit('\n').next().unwrap_or_default().chars().count());
+    let lines = before.matches('\n').count();
+    let indent = before.rsplit('\n').next().unwrap_or_default().chars().count();
     let message = error.to_string();
     let message = match split_position(&message) {
         Some((line, column, problem)) => {

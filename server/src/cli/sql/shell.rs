@@ -34,7 +34,8 @@ pub(super) async fn run(mut sql: Sql) -> Result<()> {
     }
     let connection = sql.flags.target.open().await?;
     let failed = |error| Error::fault("read from the terminal", error);
-    let (mut editor, history) = (DefaultEditor::new().map_err(failed)?, history_file());
+    let mut editor = DefaultEditor::new().map_err(failed)?;
+    let history = history_file();
     editor.set_max_history_size(HISTORY_ENTRIES).map_err(failed)?;
     // A failure is ignored: the history file does not exist on first use, and the shell works without it.
     drop(history.as_ref().map(|file| editor.load_history(file)));

@@ -19,7 +19,8 @@ pub(super) struct PlanColumns<'a> {
 
 impl<'a> PlanColumns<'a> {
     pub(super) fn new(columns: &'a [ColumnSpec]) -> Self {
-        let (mut picks, mut fields) = (Vec::new(), Vec::new());
+        let mut picks = Vec::new();
+        let mut fields = Vec::new();
         for column in columns {
             let (read_as, data_type) = match column.kind {
                 ColumnKind::Amount { scale } => (ReadAs::Decimal(scale.cast_signed()), DataType::Int64),
@@ -43,7 +44,8 @@ impl<'a> PlanColumns<'a> {
 
     /// Converts a chunk with the columns of `picks` to a chunk with the columns of `schema`.
     pub(super) fn make(&self, picked: Chunk) -> Result<Chunk> {
-        let (mut arrays, mut at) = (Vec::new(), 0);
+        let mut arrays = Vec::new();
+        let mut at = 0;
         for ColumnSpec { kind, source, .. } in self.columns {
             arrays.push(match kind {
                 ColumnKind::Amount { .. } => Arc::new(amounts(&picked, at, source)?),
@@ -105,7 +107,8 @@ fn amounts(chunk: &Chunk, at: usize, source: &CellSource) -> Result<Int64Array, 
 /// Trims each text, and makes a blank text null. If no text needs either, the array is not copied.
 pub(super) fn keys(texts: &ArrayRef) -> ArrayRef {
     let cells = texts.as_string::<i32>();
-    let (bytes, bounds) = (cells.value_data(), cells.value_offsets());
+    let bytes = cells.value_data();
+    let bounds = cells.value_offsets();
     let is_trimmed = |(row, cell): (usize, &[i32])| match bytes[cell[0] as usize..cell[1] as usize] {
         [] => cells.is_null(row),
         [first, .., last] | [first @ last] => first.is_ascii_graphic() && last.is_ascii_graphic(),

@@ -52,7 +52,9 @@ impl Derives {
     pub(super) fn new(derives: &[Derive], columns: &SchemaRef) -> Result<Self> {
         // An expression is first parsed with the earlier boolean and date derives in their own types. If that fails, it
         // is parsed with them as the integers that the solver sees.
-        let (mut own, mut integers, mut steps) = (columns.fields().to_vec(), columns.fields().to_vec(), Vec::new());
+        let mut own = columns.fields().to_vec();
+        let mut integers = columns.fields().to_vec();
+        let mut steps = Vec::new();
         for (at, Derive { name, value }) in derives.iter().enumerate() {
             let place = format!("derive[{at}].value");
             let parse = |fields: &Vec<_>| {

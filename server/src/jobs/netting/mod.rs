@@ -79,7 +79,8 @@ impl JobKind for Netting {
         let plan = Arc::clone(&self.plan);
         let with_reports = self.reports;
         let owned_scheduler = scheduler.clone();
-        let (sources, options) = (job.inputs.of("ledger").concat(), read_options(&job.spec.reading));
+        let sources = job.inputs.of("ledger").concat();
+        let options = read_options(&job.spec.reading);
         let net = move |workspace: &Workspace| {
             let files = |options| LedgerFiles {
                 workspace,

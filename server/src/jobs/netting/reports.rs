@@ -15,8 +15,8 @@ use crate::{Error, Result};
 
 pub(super) fn write(plan: &Plan, netted: &Netted, files: &LedgerFiles) -> Result<[Output; 2]> {
     let failed = |error: ReportError| Error::Fault(error.to_string());
-    let (mut report, mut workbook) =
-        (Report::new(plan, netted, &ReportOptions::default()).map_err(failed)?, Vec::new());
+    let mut report = Report::new(plan, netted, &ReportOptions::default()).map_err(failed)?;
+    let mut workbook = Vec::new();
     files.read(|chunk, _| report.push(&shown(plan, &chunk)?).map(|()| true).map_err(failed))?;
     let page = report.finish(&mut workbook).map_err(failed)?;
     Ok([files.workspace.put_file("report.xlsx", workbook)?, files.workspace.put_file("report.html", page.into())?])

@@ -112,7 +112,9 @@ impl Task for Build {
 
 impl Build {
     fn gather(&self, workspace: &Workspace) -> Result<BatchRows> {
-        let (schema, mut blocks, mut spans) = (ipc::decode_schema(&self.shape.rows)?, Vec::new(), Vec::new());
+        let schema = ipc::decode_schema(&self.shape.rows)?;
+        let mut blocks = Vec::new();
+        let mut spans = Vec::new();
         for share in &self.rows {
             for (oppset, rows) in &share.spans {
                 spans.extend(by_block(rows).map(|(block, rows)| (*oppset, (blocks.len() + block, rows))));

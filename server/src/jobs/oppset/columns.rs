@@ -59,10 +59,8 @@ pub(super) fn fit(block: &RecordBatch, table: InputTable, schema: &SchemaRef, so
                 Ok(cast(given, &DataType::Utf8)?)
             }
             Some(given) => {
-                let (given, wanted) = (
-                    RecordBatch::try_from_iter([(field.name(), Arc::clone(given))])?,
-                    Schema::new([Arc::clone(field)]),
-                );
+                let given = RecordBatch::try_from_iter([(field.name(), Arc::clone(given))])?;
+                let wanted = Schema::new([Arc::clone(field)]);
                 Result::<_>::Ok(Arc::clone(
                     fit_batch(&given, &Arc::new(wanted), source, |_| source.to_owned())?.column(0),
                 ))

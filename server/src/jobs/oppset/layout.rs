@@ -22,15 +22,16 @@ pub(super) fn builds(
     oppsets: &[ScannedFile],
     orders: &[ScannedFile],
 ) -> Result<Vec<Build>> {
-    let (shape, days) = (shape(parameters, oppsets, orders)?, days(orders));
+    let shape = shape(parameters, oppsets, orders)?;
+    let days = days(orders);
     let owners = parameters.batches.map(|count| owners(global, oppsets, count)).transpose()?;
     let mut batches = vec![(BTreeMap::<(i32, i32), Oppset>::new(), Vec::new()); parameters.batches.unwrap_or(files)];
     for (file, run) in oppsets.iter().flat_map(|file| file.runs.iter().map(move |run| (file, run))) {
         let mut spans = BTreeMap::<usize, Vec<_>>::new();
         for (key, rows) in groups(run) {
             let oppset = global.find(key, &file.name)?;
-            let (batch, order) =
-                (owners.as_ref().map_or(file.input, |owners| owners[&oppset.global_id]), (key.day, oppset.sym_id));
+            let batch = owners.as_ref().map_or(file.input, |owners| owners[&oppset.global_id]);
+            let order = (key.day, oppset.sym_id);
             batches[batch].0.entry(order).or_insert_with(|| Oppset { rows: 0, ..oppset.clone() }).rows +=
                 rows.len() as i64;
             spans.entry(batch).or_default().push((order, rows));
@@ -67,7 +68,8 @@ pub(super) fn builds(
 }
 
 fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile]) -> Result<BatchShape> {
-    let (carry, order_by) = (parameters.carry.iter().map(String::as_str), parameters.order_by.as_deref());
+    let carry = parameters.carry.iter().map(String::as_str);
+    let order_by = parameters.order_by.as_deref();
     let of_rows = columns::extras(oppsets, [PING_ID].into_iter().chain(carry.clone()))?;
     let of_orders = columns::extras(orders, carry.clone().chain(order_by).unique())?;
     let position = |fields: &[Field], name: &str| fields.iter().position(|field| field.name() == name);

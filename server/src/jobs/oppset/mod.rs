@@ -58,7 +58,8 @@ impl Indexing {
     }
 
     fn scans(&self, job: &Job) -> Vec<Scan> {
-        let (carry, order_by) = (self.0.carry.iter().cloned(), self.0.order_by.iter().cloned());
+        let carry = self.0.carry.iter().cloned();
+        let order_by = self.0.order_by.iter().cloned();
         let tables = match self.0.global_only {
             true => vec![("oppsets", InputTable::Keys, Vec::new())],
             false => vec![
@@ -113,7 +114,9 @@ impl JobKind for Indexing {
     async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult> {
         let scanned = scheduler.distribute("reading", self.scans(job)).await?;
         let notes = scanned.iter().flat_map(|file| file.notes.clone()).collect();
-        let (parameters, reading, files) = (self.0.clone(), job.spec.reading.clone(), job.inputs.of("oppsets").len());
+        let parameters = self.0.clone();
+        let reading = job.spec.reading.clone();
+        let files = job.inputs.of("oppsets").len();
         let given = job.inputs.of("global_index").first().cloned();
         let lay_out = move |workspace: &Workspace| {
             let (orders, oppsets): (Vec<ScannedFile>, _) =
@@ -131,7 +134,8 @@ impl JobKind for Indexing {
         };
         let (global, builds) = scheduler.run_locally(lay_out).await?;
 
-        let (mut outputs, mut missing) = (vec![global], Vec::new());
+        let mut outputs = vec![global];
+        let mut missing = Vec::new();
         for built in scheduler.distribute("indexing", builds).await? {
             outputs.extend(built.outputs);
             missing.extend(built.missing);
@@ -150,7 +154,8 @@ fn read_global_index(workspace: &Workspace, sources: &[InputFile], reading: &Rea
         ("sym_id", ReadAs::Int32),
         ("n_rows", ReadAs::Int64),
     ];
-    let (picks, mut batches) = (columns.map(|(name, read_as)| Pick::required(name, read_as)), Vec::new());
+    let picks = columns.map(|(name, read_as)| Pick::required(name, read_as));
+    let mut batches = Vec::new();
     for source in sources {
         for chunk in workspace.read(source, &read_options(reading), &picks)? {
             let chunk = chunk?;

@@ -36,7 +36,8 @@ pub(super) enum InputTable {
 impl InputTable {
     /// The standard columns of this kind of file, and how many of the leading ones must have no nulls.
     fn picks(self) -> (Vec<Pick>, usize) {
-        let (date, sym) = (Pick::required("date", ReadAs::Date), Pick::required("sym", ReadAs::Text));
+        let date = Pick::required("date", ReadAs::Date);
+        let sym = Pick::required("sym", ReadAs::Text);
         let id = |name| Pick::required(name, ReadAs::Int64);
         match self {
             Self::Keys => (vec![date, sym], 2),
@@ -117,7 +118,8 @@ impl Task for Scan {
         let own = picks.len();
         picks.extend(self.extras.iter().map(|name| Pick::optional(name, ReadAs::Any)));
         let mut reader = workspace.read(&self.source, &read_options(&self.reading), &picks)?;
-        let (positions, found) = (reader.picked(), reader.schema());
+        let positions = reader.picked();
+        let found = reader.schema();
         let extra = |(name, at): (&String, &Option<usize>)| {
             Some(((*at)?, found.field((*at)?).clone().with_name(name).with_nullable(true)))
         };
@@ -143,7 +145,8 @@ impl Task for Scan {
         while let Some(chunk) = reader.next().transpose()? {
             workspace.check()?;
             refuse_nulls(&chunk, 0..never_null)?;
-            let (batch, count) = (&chunk.batch, chunk.batch.num_rows());
+            let batch = &chunk.batch;
+            let count = chunk.batch.num_rows();
             let column = |at: &Option<usize>| {
                 at.map_or_else(|| new_null_array(&DataType::Int64, count), |at| Arc::clone(batch.column(at)))
             };

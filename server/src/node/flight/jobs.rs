@@ -86,6 +86,7 @@ async fn rows(store: &Store, content: &Content, path: &str) -> Result<(Arc<Schem
     let file = Bytes::from(store.contents().read(content).try_collect::<Vec<_>>().await?.concat());
     let unreadable = |error| Error::fault(format_args!("read {path}"), error);
     let reader = ParquetRecordBatchReaderBuilder::try_new(file).map_err(unreadable)?.with_batch_size(16 << 10);
-    let (schema, reader) = (Arc::clone(reader.schema()), reader.build().map_err(unreadable)?);
+    let schema = Arc::clone(reader.schema());
+    let reader = reader.build().map_err(unreadable)?;
     Ok((schema, stream::iter(reader).map_err(status).boxed()))
 }

@@ -103,7 +103,8 @@ async fn load(store: &Store, mut batches: Items<RecordBatch>, command: PutLoad) 
     let PutLoad { message, commit_by, columns, default_type, cascade, .. } = command;
     let columns = columns.into_iter().map(|(target, source)| ColumnMapping { target, source }).collect();
     let start = LoadStart { message: message.unwrap_or_default(), commit_by, columns, default_type, cascade };
-    let (mut loading, mut before) = (Loading::new(store, start)?, 0);
+    let mut loading = Loading::new(store, start)?;
+    let mut before = 0;
     while let Some(batch) = batches.try_next().await? {
         let places = Places::Rows { before };
         before += batch.num_rows() as u64;

@@ -98,7 +98,8 @@ impl FlightService for Node {
     }
 
     async fn get_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let (call, descriptor) = (CallOptions::parse(&request)?, request.into_inner());
+        let call = CallOptions::parse(&request)?;
+        let descriptor = request.into_inner();
         if jobs::is_job(&descriptor) {
             return Ok(Response::new(jobs::poll(self, descriptor).await?.info.unwrap_or_default()));
         }
@@ -120,7 +121,8 @@ impl FlightService for Node {
     }
 
     async fn get_schema(&self, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
-        let (call, command) = (CallOptions::parse(&request)?, command(&request.get_ref().cmd)?);
+        let call = CallOptions::parse(&request)?;
+        let command = command(&request.get_ref().cmd)?;
         let schema = match statement::sql_of(&command)? {
             Some(sql) => statement::describe(self, call.request(Query::Sql(sql))).await?.columns,
             None => metadata::answer(self, command, call).await?.schema(),
@@ -129,7 +131,8 @@ impl FlightService for Node {
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        let (call, ticket) = (CallOptions::parse(&request)?, request.into_inner().ticket);
+        let call = CallOptions::parse(&request)?;
+        let ticket = request.into_inner().ticket;
         if let Some(output) = jobs::redeem(self, &ticket).await? {
             return Ok(Response::new(output));
         }

@@ -88,7 +88,8 @@ fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch>
 }
 
 async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<Sql, Status> {
-    let (mut all, mut bytes) = (Vec::new(), 0);
+    let mut all = Vec::new();
+    let mut bytes = 0;
     while let Some(batch) = batches.try_next().await? {
         bytes += ipc::batch_bytes(&batch);
         if bytes > node.limits.message_bytes {

@@ -124,7 +124,8 @@ const TYPES: [(&str, XdbcDataType, Option<i32>); 13] = [
 pub(super) fn type_info() -> Result<XdbcTypeInfoData> {
     let mut info = XdbcTypeInfoDataBuilder::new();
     for (name, data_type, digits) in TYPES {
-        let (is_text, is_decimal) = (name == "VARCHAR", name == "DECIMAL");
+        let is_text = name == "VARCHAR";
+        let is_decimal = name == "DECIMAL";
         let quote = is_text.then(|| "'".to_owned());
         info.append(XdbcTypeInfo {
             type_name: name.to_owned(),

@@ -38,7 +38,8 @@ fn could_be_a_site(host: &str) -> bool {
 
 #[test]
 fn the_same_calls_are_refused_over_either_version_of_http() {
-    let (grpc, plain) = ("/backsight.v1.BacksightService/Query", "/api/v1/lineage");
+    let grpc = "/backsight.v1.BacksightService/Query";
+    let plain = "/api/v1/lineage";
     for (method, host, origin, path, on_loopback, elsewhere) in [
         ("POST", "127.0.0.1:7878", None, plain, true, true),
         ("POST", "localhost:7878", Some("https://localhost:7878"), plain, true, true),

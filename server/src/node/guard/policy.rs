@@ -50,7 +50,8 @@ pub(in crate::node) struct Call {
 
 impl Call {
     pub(in crate::node) fn of<B>(request: &http::Request<B>) -> Self {
-        let (path, http) = (request.uri().path(), |name, role| Self { service: "http", name, role });
+        let path = request.uri().path();
+        let http = |name, role| Self { service: "http", name, role };
         let (service, method) = path.strip_prefix('/').and_then(|path| path.split_once('/')).unwrap_or_default();
         let listed = METHODS.iter().filter(|(name, ..)| *name == service).find_map(|&(service, role, methods)| {
             Some(Self { service, name: methods.iter().find(|name| **name == method)?, role })

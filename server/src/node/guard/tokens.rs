@@ -73,7 +73,8 @@ impl FromStr for Tokens {
 impl Tokens {
     /// The role of a token. The comparison takes the same time whichever token matches, if any.
     pub(super) fn role_of(&self, secret: &[u8]) -> Option<Role> {
-        let (given, mut found) = (Sha256::digest(secret), u8::MAX);
+        let given = Sha256::digest(secret);
+        let mut found = u8::MAX;
         for (digest, role) in &self.digests {
             found.conditional_assign(&(*role as u8), digest[..].ct_eq(&given[..]));
         }

@@ -60,7 +60,9 @@ where
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let (inner, peers, call) = (self.inner.clone(), Arc::clone(&self.peers), Call::of(&request));
+        let inner = self.inner.clone();
+        let peers = Arc::clone(&self.peers);
+        let call = Call::of(&request);
         async move {
             let admitted = match (call.is_from_peer(), call.uses_store()) {
                 (true, _) => check_release(request.headers()),

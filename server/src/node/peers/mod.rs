@@ -109,7 +109,8 @@ impl Peers {
             other_release: None,
             node_ids: BTreeSet::new(),
         }));
-        let (node_id, address) = (Machine.unique_name(), address.to_owned());
+        let node_id = Machine.unique_name();
+        let address = address.to_owned();
         let token = security.tokens.as_ref().and_then(|tokens| tokens.own.clone());
         let tls = security.tls.as_ref().map(|tls| tls.towards_peers.clone());
         let state = watch::Sender::new(if names.is_empty() { ServingState::Serving } else { ServingState::Undecided });
@@ -211,7 +212,8 @@ impl Peers {
             let host = name.rsplit_once(':').map_or(name, |(host, _)| host).trim_matches(['[', ']']);
             endpoint = endpoint.tls_config(tls.domain_name(host).timeout(PEER_TIMEOUT))?;
         }
-        let (channel, token) = (endpoint.connect_lazy(), self.token.clone());
+        let channel = endpoint.connect_lazy();
+        let token = self.token.clone();
         Ok(Channel::new(service_fn(move |mut request: http::Request<Body>| {
             token.iter().for_each(|token| token.sign(request.headers_mut()));
             telemetry::inject_context(request.headers_mut());
@@ -242,7 +244,8 @@ impl Peers {
             }
             Err(_) => return PeerCheck::Unreachable("it does not answer in time".into()),
         };
-        let (node_id, status) = (peer.node_id, peer.status.unwrap_or_default());
+        let node_id = peer.node_id;
+        let status = peer.status.unwrap_or_default();
         let summary = NodeSummary {
             address: status.address.clone(),
             store_id: peer.position.unwrap_or_default().store_id,
@@ -313,9 +316,11 @@ impl Cluster for Peers {
 
         let mut members = vec![Member { address: self.address.clone(), channel: None }];
         let mut node_ids = BTreeSet::from([self.node_id.clone()]);
-        let (mut sharing, mut differing, mut other_release) = (Vec::new(), Vec::new(), None);
-        let (before, answers) =
-            (self.view(), join_all(channels.iter().map(|(address, channel)| self.identify(*address, channel.clone()))));
+        let mut sharing = Vec::new();
+        let mut differing = Vec::new();
+        let mut other_release = None;
+        let before = self.view();
+        let answers = join_all(channels.iter().map(|(address, channel)| self.identify(*address, channel.clone())));
         for (address, found) in channels.keys().zip(answers.await) {
             match found {
                 PeerCheck::Unreachable(problem) => others.push(unhealthy(address, problem)),

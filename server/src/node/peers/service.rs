@@ -21,7 +21,8 @@ impl PeerService for Node {
     type ExpandStream = Items<ExpandResponse>;
 
     async fn identify(&self, request: Request<IdentifyRequest>) -> Reply<IdentifyResponse> {
-        let (peers, caller) = (&self.peers, &request.get_ref().node_id);
+        let peers = &self.peers;
+        let caller = &request.get_ref().node_id;
         if !peers.view().node_ids.contains(caller) {
             peers.unknown_caller.notify_one();
         }

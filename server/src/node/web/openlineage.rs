@@ -28,7 +28,8 @@ pub(super) async fn receive(State(node): State<Node>, headers: HeaderMap, body: 
             return Err(HttpError(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Content-Encoding may only be gzip".into()));
         }
     };
-    let (most, _permit) = (node.limits.message_bytes, node.writes.admit().await?);
+    let most = node.limits.message_bytes;
+    let _permit = node.writes.admit().await?;
     let body = tokio::time::timeout(node.limits.query_time, Limited::new(body, most).collect()).await;
     let body =
         match body.map_err(|_| HttpError(StatusCode::REQUEST_TIMEOUT, "the body took too long to come".into()))? {

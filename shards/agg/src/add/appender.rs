@@ -72,7 +72,8 @@ impl Appender {
         let manifest = raw.get(MANIFEST).await?;
         let listed = manifest.as_ref().map(|(_, bytes)| raw::slices(bytes)).transpose();
         let listed = listed.map_err(|error| raw.malformed(MANIFEST, error))?.unwrap_or_default();
-        let (spool, waiting) = (tempfile::tempfile().map_err(cannot_spool)?, BTreeMap::new());
+        let spool = tempfile::tempfile().map_err(cannot_spool)?;
+        let waiting = BTreeMap::new();
         Ok(Self { dataset, raw, manifest, listed, spool, spooled: Vec::new(), waiting, added: Added::default() })
     }
 
@@ -137,7 +138,8 @@ impl Appender {
         let text = format!("[{}]\n", rows.iter().map(|(_, row)| &row.json).format(",\n"));
         let offset = self.spooled.last().map_or(0, |last| last.offset + last.bytes as u64);
         self.spool.write_all_at(text.as_bytes(), offset).map_err(cannot_spool)?;
-        let (hash, span) = (hex::encode(&Sha256::digest(&text)[..HASH_BYTES]), span_of(rows.iter().map(|row| row.0)));
+        let hash = hex::encode(&Sha256::digest(&text)[..HASH_BYTES]);
+        let span = span_of(rows.iter().map(|row| row.0));
         self.spooled.push(Spooled { slice: NewSlice { hash, span, rows: rows.len() }, offset, bytes: text.len() });
         self.added.slices += 1;
         self.added.candles += rows.len() as u64;

@@ -45,7 +45,8 @@ impl Poll<'_> {
         partial: &[&Slice],
         files: &WatchedFiles,
     ) -> Result<Vec<String>> {
-        let (mut labels, mut changed) = (Vec::new(), Vec::new());
+        let mut labels = Vec::new();
+        let mut changed = Vec::new();
         for &slice in partial {
             let label = files.get(&slice.hash).map(|file| label::of_partial(&slice.hash, &file.fingerprint));
             match label.filter(|label| self.klines.has(label)) {

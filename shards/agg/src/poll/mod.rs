@@ -73,7 +73,8 @@ impl<'a> Poll<'a> {
         hooks: &'a dyn PackerHooks,
         stop: &'a CancellationToken,
     ) -> Self {
-        let (raw, agg) = (Folder::raw(root, dataset), Folder::agg(root, dataset));
+        let raw = Folder::raw(root, dataset);
+        let agg = Folder::agg(root, dataset);
         let klines = PartRegistry::new(store, dataset, KLINES, klines_schema());
         let failures = PartRegistry::new(store, dataset, FAILURES, failures_schema());
         Self { dataset, store, options, hooks, stop, raw, agg, klines, failures, report: PollReport::default() }

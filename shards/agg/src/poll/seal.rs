@@ -26,7 +26,8 @@ impl Poll<'_> {
     /// Seals each full batch of good slices, and returns those that are left over.
     pub(super) async fn seal(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
         let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
-        let (mut reads, batch_slices) = (read::read_each(&self.raw, eligible), self.options.batch_slices.get());
+        let mut reads = read::read_each(&self.raw, eligible);
+        let batch_slices = self.options.batch_slices.get();
         let gather = async move {
             let mut batch = Vec::new();
             while let Ok(room) = sender.reserve().await {
@@ -70,7 +71,8 @@ impl Poll<'_> {
     /// Writes a part under `agg/`, stages it in the store, and adds it to the manifest.
     async fn publish(&mut self, working: &mut WorkingManifest, file: PartFile) -> Result<()> {
         let entry = PartEntry::new(working.manifest().next_number(), &file, self.store.now());
-        let (name, label) = (entry.file(), label::of_part(&entry));
+        let name = entry.file();
+        let label = label::of_part(&entry);
         let (claimed, staged) = tokio::join!(
             self.agg.put(&name, file.bytes.clone(), PutMode::Create),
             self.klines.stage(&label, file.bytes.clone(), &file.contents.slice_hashes),
@@ -90,7 +92,8 @@ impl Poll<'_> {
     pub(super) async fn stage_sealed(&mut self, working: &mut WorkingManifest) -> Result<()> {
         for at in 0..working.manifest().parts.len() {
             let entry = &working.manifest().parts[at];
-            let (name, label) = (entry.file(), label::of_part(entry));
+            let name = entry.file();
+            let label = label::of_part(entry);
             if self.stop.is_cancelled() || self.klines.has(&label) {
                 continue;
             }

@@ -55,8 +55,9 @@ impl WorkingManifest {
         let (meta, bytes) = agg.get(MANIFEST).await?.unzip();
         let parse = || serde_json::from_slice::<AggManifest>(&bytes?).ok();
         let stored = tokio::task::spawn_blocking(parse).await?;
-        let (listing, mut manifest, mut is_saved) =
-            (list_parts(agg).await?, AggManifest::new(dataset), stored.is_some());
+        let listing = list_parts(agg).await?;
+        let mut manifest = AggManifest::new(dataset);
+        let mut is_saved = stored.is_some();
 
         let mut entries = BTreeMap::new();
         if let Some(stored) = stored {

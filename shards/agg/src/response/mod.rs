@@ -127,8 +127,12 @@ impl<'a> Parser<'a> {
         self.expect(b'[', "a list of 12 values")?;
         let open_time = millis(self.integer(0)?);
         let [open, high, low, close] = [self.amount(1)?, self.amount(2)?, self.amount(3)?, self.amount(4)?];
-        let (volume, close_time, quote) = (self.amount(5)?, millis(self.integer(6)?), self.amount(7)?);
-        let (trades, taker_base, taker_quote) = (self.integer(8)?, self.amount(9)?, self.amount(10)?);
+        let volume = self.amount(5)?;
+        let close_time = millis(self.integer(6)?);
+        let quote = self.amount(7)?;
+        let trades = self.integer(8)?;
+        let taker_base = self.amount(9)?;
+        let taker_quote = self.amount(10)?;
         let ignore = self.ignore()?;
         if self.peek() == Some(b',') {
             return Err("it has more than 12 values".into());

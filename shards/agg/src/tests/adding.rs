@@ -39,7 +39,8 @@ async fn candles_that_are_held_are_left_out_and_counted() {
 async fn a_candle_that_differs_is_refused_by_its_time_and_nothing_is_written() {
     let mut world = World::new().await;
     world.fetch([1]).await;
-    let (before, mut other) = (world.paths("market").await, reply(&[5, 11]));
+    let before = world.paths("market").await;
+    let mut other = reply(&[5, 11]);
     other[1][2] = json!("2.00");
     let mut differing = other.clone();
     differing[1][2] = json!("2.01");

@@ -33,7 +33,8 @@ async fn assert_packed(world: &World, context: &str) {
 async fn at_every_call(fault: Fault, options: PackOptions) {
     let before = with_a_backlog().await;
     for calls in 0.. {
-        let (world, context) = (before.fork(), format!("{fault:?} after {calls} calls"));
+        let world = before.fork();
+        let context = format!("{fault:?} after {calls} calls");
         let mut process = world.start(options.clone()).await;
         process.objects.plan(calls, fault);
         let failed = !process.round().await.errors.is_empty();
@@ -97,7 +98,8 @@ async fn a_stop_at_any_call_leaves_a_true_manifest_and_no_stray_part() {
 /// Stalls one packer at each of its calls, while raw grows and another packs it all.
 async fn overtaken_at_every_call(before: World, second: PackOptions) {
     for calls in 0.. {
-        let (mut world, context) = (before.fork(), format!("overtaken after {calls} calls"));
+        let mut world = before.fork();
+        let context = format!("overtaken after {calls} calls");
         let mut first = world.start(batch_of(2)).await;
         first.objects.plan(calls, Fault::Stall);
         let objects = first.objects.0.clone();
@@ -158,7 +160,8 @@ async fn two_packers_cannot_both_register_a_first_head() {
 async fn packers_that_run_at_once_share_the_parts() {
     let mut world = World::new().await;
     world.fetch(0..61).await;
-    let (mut first, mut second) = (world.start(batch_of(2)).await, world.start(batch_of(2)).await);
+    let mut first = world.start(batch_of(2)).await;
+    let mut second = world.start(batch_of(2)).await;
     let (first, second) = tokio::join!(first.poll(), second.poll());
     assert_eq!(first.sealed_parts + second.sealed_parts, 30);
     assert_eq!((world.sealed().await.concat(), world.history().await), ((0..60).collect(), vec![times(0..61)]));

@@ -60,7 +60,8 @@ impl Faulty {
     }
 
     async fn call(&self) -> Option<Fault> {
-        let (call, planned) = (self.0.calls.fetch_add(1, SeqCst), *self.0.planned.lock());
+        let call = self.0.calls.fetch_add(1, SeqCst);
+        let planned = *self.0.planned.lock();
         let (at, fault) = planned.filter(|(at, _)| *at <= call)?;
         self.0.reached.cancel();
         match fault {

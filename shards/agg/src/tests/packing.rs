@@ -108,7 +108,8 @@ async fn a_lost_or_torn_manifest_is_mended_from_the_parts_with_no_commit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_damaged_part_is_named_and_deleting_it_packs_its_slices_again() {
-    let (mut world, first) = (World::new().await, format!("{AGG}/parts/part-000001.parquet"));
+    let mut world = World::new().await;
+    let first = format!("{AGG}/parts/part-000001.parquet");
     world.fetch(0..4).await;
     world.pack(2).await;
     world.write(&first, world.read(&first).await.slice(..100)).await;

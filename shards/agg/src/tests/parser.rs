@@ -12,7 +12,8 @@ type ParsedRows = Vec<(Candle, Option<String>)>;
 
 fn ours(bytes: &[u8]) -> Result<ParsedRows, String> {
     let candles = parse(bytes)?;
-    let (rows, batch) = (candles.iter().collect_vec(), candles.into_batch("h").unwrap());
+    let rows = candles.iter().collect_vec();
+    let batch = candles.into_batch("h").unwrap();
     Ok(rows.into_iter().zip(batch["ignore"].as_string::<i32>().iter().map(|text| text.map(String::from))).collect())
 }
 
@@ -20,7 +21,8 @@ fn ours(bytes: &[u8]) -> Result<ParsedRows, String> {
 fn exact(text: &str, scale: i64) -> Option<i128> {
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     let mut halves = unsigned.splitn(2, ['e', 'E']);
-    let (mantissa, exponent) = (halves.next()?, halves.next().map_or(Some(0), |text| text.parse::<i32>().ok())?);
+    let mantissa = halves.next()?;
+    let exponent = halves.next().map_or(Some(0), |text| text.parse::<i32>().ok())?;
     let digits: Vec<_> =
         mantissa.replacen('.', "", 1).chars().map(|digit| digit.to_digit(10)).collect::<Option<_>>()?;
     let first_place = mantissa.find('.').unwrap_or(mantissa.len()) as i64 - 1 + i64::from(exponent) + scale;
@@ -101,7 +103,8 @@ proptest! {
         ),
     ) {
         for (at, kind, byte) in edits {
-            let (mut bytes, at) = (text.clone().into_bytes(), at.index(text.len()));
+            let mut bytes = text.clone().into_bytes();
+            let at = at.index(text.len());
             match kind {
                 0 => bytes[at] = byte,
                 1 => bytes.insert(at, byte),

@@ -52,7 +52,8 @@ async fn an_idle_daemon_notices_every_kind_of_change() {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_goes_on_at_once_after_sealing_soon_with_a_head_and_late_when_idle() {
     let intervals = PollIntervals { idle: Duration::from_secs(30), partial: Duration::from_secs(5) };
-    let (mut world, mut slept) = (World::new().await, Vec::new());
+    let mut world = World::new().await;
+    let mut slept = Vec::new();
     let mut process = world.start(batch_of(2)).await;
     for slices in [0..0, 0..1, 0..0, 1..2, 0..0] {
         world.fetch(slices).await;

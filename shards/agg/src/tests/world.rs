@@ -147,7 +147,8 @@ impl World {
 
     /// The slices of each part, by the manifest, which is checked against the files.
     pub async fn sealed(&self) -> Vec<Vec<i64>> {
-        let (manifest, mut sealed) = (self.manifest().await, Vec::new());
+        let manifest = self.manifest().await;
+        let mut sealed = Vec::new();
         let files = manifest.parts.iter().map(|entry| format!("{AGG}/{}", entry.file())).collect_vec();
         assert_eq!(self.paths(AGG).await, [&[format!("{AGG}/manifest.json")], &files[..]].concat());
         for (entry, file) in manifest.parts.iter().zip(files) {
@@ -159,7 +160,8 @@ impl World {
     }
 
     pub async fn rows(&self, table: &str, at: Option<u64>) -> Vec<RecordBatch> {
-        let (store, mut rows) = (self.store().await, Vec::new());
+        let store = self.store().await;
+        let mut rows = Vec::new();
         let newest = store.latest().await.unwrap();
         let table = at.map_or(newest.clone(), |at| newest.at(Logseq(at)).unwrap()).table(table);
         for part in table.into_iter().flat_map(|table| table.parts) {

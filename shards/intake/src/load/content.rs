@@ -21,7 +21,9 @@ pub fn content_files(
     let columns = ChunkColumns::of(chunk)?;
     let mapping = ColumnMapping::new(&columns, options);
     let folder = load_file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let (mut files, mut seen, mut scratch) = (Vec::new(), HashSet::new(), String::new());
+    let mut files = Vec::new();
+    let mut seen = HashSet::new();
+    let mut scratch = String::new();
 
     let mut visit = |row| -> Result<(), RowError> {
         if mapping.content_file.pick(row)?.is_none() || mapping.is_delete(row, &mut scratch)? {

@@ -92,7 +92,8 @@ impl<'a> ColumnMapping<'a> {
 
     #[cold]
     fn one_end(&self, given: Candidate, missing: &str) -> RowError {
-        let (given, missing) = (quoted(given.column.name), self.display_name(missing));
+        let given = quoted(given.column.name);
+        let missing = self.display_name(missing);
         RowError::in_row(format!("the row has {given} but no {missing}; an edge needs both ends"))
     }
 

@@ -106,7 +106,9 @@ fn render_object<'a>(
 }
 
 fn render_map(keys: &Cells, values: &Cells, span: Range<usize>, depth: usize, out: &mut String) -> Result<(), String> {
-    let (mut entries, mut scratch, mut bytes) = (Vec::new(), String::new(), out.len());
+    let mut entries = Vec::new();
+    let mut scratch = String::new();
+    let mut bytes = out.len();
     for entry in span {
         if keys.is_null(entry) {
             return Err("a map has a null key; give every entry a key".to_owned());

@@ -177,7 +177,8 @@ impl Values {
             Map(..) => {
                 let map = array.as_map();
                 let (key, value) = map.entries_fields();
-                let (keys, values) = (Box::new(child(key, map.keys())?), Box::new(child(value, map.values())?));
+                let keys = Box::new(child(key, map.keys())?);
+                let values = Box::new(child(value, map.values())?);
                 Ok(Self::Map { spans: Spans::between(map.offsets()), keys, values })
             }
             Interval(_) => Err("intervals are not supported; send the column as text".to_owned()),

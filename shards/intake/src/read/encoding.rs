@@ -62,7 +62,9 @@ pub(super) fn code_page(source: &SourceFile, notes: &mut Notes) -> Result<Option
 }
 
 fn lines_beyond_ascii(source: &SourceFile) -> Result<Vec<u8>, IntakeError> {
-    let (mut stream, mut block, mut evidence) = (source.stream()?, Vec::new(), Vec::new());
+    let mut stream = source.stream()?;
+    let mut block = Vec::new();
+    let mut evidence = Vec::new();
     while evidence.len() < EVIDENCE_BYTES {
         let read = stream.by_ref().take(BLOCK_BYTES).read_to_end(&mut block).map_err(|error| source.failed(&error))?;
         // Cut after a byte below ASCII `0`. No encoding uses such a byte inside a multi-byte character, so none is

@@ -42,7 +42,9 @@ impl Picked {
         let in_chunks = |position| if is_projected { kept.partition_point(|kept| *kept < position) } else { position };
 
         let found = located.iter().map(Option::is_some).collect();
-        let (mut columns, mut fields, mut profiles) = (Vec::new(), Vec::new(), Vec::new());
+        let mut columns = Vec::new();
+        let mut fields = Vec::new();
+        let mut profiles = Vec::new();
         for (position, requested) in located.into_iter().flatten() {
             let field = &all.fields()[position];
             if requested.changes(field) {

@@ -61,7 +61,8 @@ impl Text {
     }
 
     fn undecodable(&self, line: u64) -> IntakeError {
-        let (place, encoding) = (line_place(&self.source.name, line), self.decoder.encoding());
+        let place = line_place(&self.source.name, line);
+        let encoding = self.decoder.encoding();
         if encoding == UTF_8 {
             return IntakeError::NotUtf8 { place };
         }

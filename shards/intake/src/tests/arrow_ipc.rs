@@ -81,7 +81,8 @@ fn batch_that_could_decode_to_any_size_is_refused() {
 
 #[test]
 fn rows_are_never_lost_in_silence() {
-    let (whole, streamed) = (file(&[ids(&["a"])]), stream(&[ids(&["a"])]));
+    let whole = file(&[ids(&["a"])]);
+    let streamed = stream(&[ids(&["a"])]);
     let unmarked = &streamed[..streamed.len() - END_MARKER_BYTES];
     table("a", unmarked).unwrap().assert_noted("no end marker");
     assert_refused(table("a", &unmarked[..unmarked.len() - 1]), "cut short");

@@ -48,6 +48,7 @@ fn chunks_are_cut_by_rows_and_by_bytes() {
 #[test]
 fn missing_keys_count_towards_the_size_of_a_chunk() {
     let wide: Vec<_> = (0..1000).map(|key| format!("\"k{key}\":1")).collect();
-    let (wide, narrow) = (format!("{{{}}}\n", wide.join(",")), "{\"k0\":1}\n".repeat(5000));
+    let wide = format!("{{{}}}\n", wide.join(","));
+    let narrow = "{\"k0\":1}\n".repeat(5000);
     assert_eq!(row_count(&read("a.jsonl", format!("{narrow}{wide}{narrow}")).unwrap()), 10_001);
 }

@@ -10,7 +10,8 @@ const CLEAN: &str = "name,count,note\nMüller,1,größer\nCafé,2,\n";
 
 #[track_caller]
 fn assert_reads_as_clean(bytes: impl AsRef<[u8]>) {
-    let (read, clean) = (table("a.csv", &bytes).unwrap(), table("a.csv", CLEAN).unwrap());
+    let read = table("a.csv", &bytes).unwrap();
+    let clean = table("a.csv", CLEAN).unwrap();
     assert_eq!((read.schema, read.rows), (clean.schema, clean.rows), "{}", bytes.as_ref().escape_ascii());
 }
 

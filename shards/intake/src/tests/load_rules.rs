@@ -136,7 +136,8 @@ fn commit_by_needs_a_value_in_every_row() {
 #[test]
 fn only_the_first_row_starts_a_commit_by_default() {
     let chunk = &read("a.csv", "id\na\nb\n").unwrap()[0];
-    let (mut interpreter, mut starts) = (Interpreter::new(LoadOptions::default()).unwrap(), Vec::new());
+    let mut interpreter = Interpreter::new(LoadOptions::default()).unwrap();
+    let mut starts = Vec::new();
     for _ in 0..2 {
         let note = |row: crate::load::LoadRow| {
             starts.push((row.row, row.starts_commit));

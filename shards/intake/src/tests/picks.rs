@@ -120,7 +120,8 @@ fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch
     let mut file = tempfile::tempfile().unwrap();
     write!(file, "who,day,amount\n{}{last}", row.repeat(6_000)).unwrap();
     let picks = [("who", ReadAs::Text), ("day", ReadAs::Day), ("amount", ReadAs::Decimal(3))];
-    let (input, options) = (Input { name: "a.csv".into(), file }, ReadOptions { one_pass, ..ReadOptions::default() });
+    let input = Input { name: "a.csv".into(), file };
+    let options = ReadOptions { one_pass, ..ReadOptions::default() };
     let mut reader = TableReader::pick(input, &options, &picks.map(|(name, read_as)| Pick::required(name, read_as)))?;
     let batches = reader.by_ref().map(|chunk| chunk.map(|chunk| chunk.batch)).collect::<Result<_, _>>()?;
     Ok((batches, reader.notes().to_vec()))
@@ -139,7 +140,8 @@ fn one_pass_gives_the_rows_and_notes_of_two_or_else_an_error() {
         assert_eq!(read_ledger(row, last, true).unwrap(), twice);
     }
     // Each of the first rows parses either way, and only the last shows that they were misread.
-    let (row, last) = ("a,2024-01-02,1.234\n", "b,2024-01-02,\"1.234,5\"\n");
+    let row = "a,2024-01-02,1.234\n";
+    let last = "b,2024-01-02,\"1.234,5\"\n";
     assert_eq!(array_value_to_string(read_ledger(row, last, false).unwrap().0[0].column(2), 0).unwrap(), "1234.000");
     assert!(read_ledger(row, last, true).is_err());
 }

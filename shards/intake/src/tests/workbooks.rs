@@ -31,7 +31,9 @@ fn workbook(sheets: &[(&str, &str, &[&str])]) -> Vec<u8> {
     let relation = |id: &str, kind: &str, target: &str| {
         format!(r#"<Relationship Id="{id}" Type="{RELATION}/{kind}" Target="{target}"/>"#)
     };
-    let (mut parts, mut listed, mut related) = (Vec::new(), String::new(), String::new());
+    let mut parts = Vec::new();
+    let mut listed = String::new();
+    let mut related = String::new();
     for (name, state, rows) in sheets {
         listed += &format!(r#"<sheet name="{name}" state="{state}" r:id="{name}"/>"#);
         related += &relation(name, "worksheet", &format!("worksheets/{name}.xml"));

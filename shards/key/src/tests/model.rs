@@ -74,7 +74,8 @@ fn rank(value: &Value) -> u8 {
 
 /// Compares as on paper: the highest decimal place at which the signed digits differ decides.
 fn compare_decimals(a: &Decimal, b: &Decimal) -> Ordering {
-    let (a, b) = (places(&a.to_string()), places(&b.to_string()));
+    let a = places(&a.to_string());
+    let b = places(&b.to_string());
     let digit = |number: &[(i64, i64)], place| number.iter().find(|(at, _)| *at == place).map_or(0, |(_, d)| *d);
     let decisive = a.iter().chain(&b).map(|(at, _)| *at).filter(|at| digit(&a, *at) != digit(&b, *at)).max();
     decisive.map_or(Ordering::Equal, |at| digit(&a, at).cmp(&digit(&b, at)))

@@ -123,7 +123,8 @@ proptest! {
         let range = prefix_range(&table, &picks[0].get(&table.rows).values[..1]);
         let stored = picks[1].get(&keys);
         for cursor in [stored.clone(), [&stored[..picks[2].index(stored.len() + 1)], &tail].concat()] {
-            let (after, before) = (range.clone().after(&cursor), range.clone().before(&cursor));
+            let after = range.clone().after(&cursor);
+            let before = range.clone().before(&cursor);
             prop_assert!(after.start <= after.end && before.start <= before.end);
             for key in &keys {
                 prop_assert_eq!(after.contains(key), range.contains(key) && *key > cursor);

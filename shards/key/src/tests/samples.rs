@@ -38,7 +38,8 @@ pub fn ladder() -> Vec<Value> {
     all.extend(["1e-2147483649", "0.099", "1", "1.0001", "1.5", "1.501", "9.99", "10", "9e2147483646"].map(decimal));
     all.extend([f64::NEG_INFINITY, f64::MIN, -1.0, -5e-324, 0.0, 5e-324, 1.0, f64::MAX, f64::INFINITY].map(Value::F64));
     all.extend([i32::MIN, -1, 0, 1, i32::MAX].map(Value::Date));
-    let (year_1, year_10000) = (-62_135_596_800_000_000_000, 253_402_300_800_000_000_000);
+    let year_1 = -62_135_596_800_000_000_000;
+    let year_10000 = 253_402_300_800_000_000_000;
     all.extend([i128::MIN, year_1, -1, 0, year_10000 - 1, i128::MAX].map(Value::Timestamp));
     all.extend(["", "\0", "\0\0", "\u{1}", "\u{2}", "a", "a\0", "aa", "b", "é", "\u{10ffff}"].map(text));
     all.extend(

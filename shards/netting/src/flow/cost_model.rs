@@ -48,7 +48,8 @@ pub(super) struct Curve(pub Vec<Piece>);
 
 impl Curve {
     fn new<'a>(tiers: impl Iterator<Item = &'a Tier>, reach: u64, penalty: i64) -> Self {
-        let (mut pieces, mut from) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut from = 0;
         for &Tier { base, day_slope: slope, max_day, .. } in tiers {
             if let Ok(room) = u64::try_from(2 * penalty - 1 - base) {
                 let to = max_day.min(reach).min(room.checked_div(slope as u64).unwrap_or(u64::MAX));
@@ -129,8 +130,8 @@ pub(crate) struct CostModel {
 
 impl CostModel {
     pub fn new(tiers: &[Tier], window: u64, penalty: i64) -> Self {
-        let (shared, unshared) =
-            (Rates::new(tiers, true, u64::MAX, penalty), Rates::new(tiers, false, window, penalty));
+        let shared = Rates::new(tiers, true, u64::MAX, penalty);
+        let unshared = Rates::new(tiers, false, window, penalty);
         let sharing_can_cost = shared.0.iter().zip(&unshared.0).any(|(a, b)| a.curve.is_ever_dearer(&b.curve));
         Self { penalty, shared, unshared, sharing_can_cost }
     }

@@ -175,7 +175,9 @@ impl<'a> Hubs<'a> {
         for &piece in &query.curve.0 {
             let (from, to) = (i128::from(piece.from), i128::from(piece.to));
             for (later, first, last) in [(true, day + from, day + to), (false, day - to, day - from.max(1))] {
-                let (view, mut start, end) = (View { day_index, piece, later }, before(first), before(last + 1));
+                let view = View { day_index, piece, later };
+                let mut start = before(first);
+                let end = before(last + 1);
                 for &stop in excluded.iter().filter(move |at| (start..end).contains(at)).chain([&end]) {
                     self.cover_span(view, 0..day_index.legs.len(), &(start..stop), query, network)?;
                     start = stop + 1;
@@ -217,7 +219,8 @@ impl<'a> Hubs<'a> {
         if let Some(&hub) = self.nodes.get(&key) {
             return Ok(hub);
         }
-        let (hub, anchor) = (network.hub()?, view.anchor(&span));
+        let hub = network.hub()?;
+        let anchor = view.anchor(&span);
         let parts = if span.len() <= MAX_DIRECT_LOTS || day_index.is_one_day(&span) {
             span.map(|at| at..at + 1).collect()
         } else {

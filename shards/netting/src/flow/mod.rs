@@ -55,7 +55,8 @@ impl Flow {
     pub fn run(&self, ledger: &Ledger, bag: &mut Vec<Lot>, out: &mut Groups, cancel: Cancel) -> Result<()> {
         let transfers = pairs::network(self, ledger, bag, cancel)?.solve(bag, self.cost_model.penalty)?;
 
-        let (mut sets, mut shares) = (DisjointSets::new(bag.len()), vec![0i64; bag.len()]);
+        let mut sets = DisjointSets::new(bag.len());
+        let mut shares = vec![0i64; bag.len()];
         for Transfer { from, to, units, price } in transfers {
             sets.union(from, to);
             shares[from as usize] += units;

@@ -92,7 +92,8 @@ impl<'a> Network<'a> {
             let problem = "its costs are too large to add up in 64 bits over this many lots; scale them down";
             return Err(NettingError::at(self.place, problem));
         }
-        let (components, cancel) = (self.components()?, self.cancel);
+        let components = self.components()?;
+        let cancel = self.cancel;
         let solve = |component: Component| component.solve(bag, penalty, cancel);
         let solved: Vec<_> = if bag.len() <= PARALLEL_LOTS {
             components.into_iter().map(solve).collect()
@@ -110,7 +111,8 @@ impl<'a> Network<'a> {
         }
         let entries = (0..self.nodes as u32).map(|position| Entry { key: sets.find(position).into(), position });
         // `homes` gives each node's component, and its number within that component.
-        let (mut components, mut homes) = (Vec::new(), vec![(0, 0); self.nodes]);
+        let mut components = Vec::new();
+        let mut homes = vec![(0, 0); self.nodes];
         for members in Buckets::sort(entries.collect()).iter().filter(|members| members.len() > 1) {
             members.iter().zip(0..).for_each(|(member, local)| homes[member.at()] = (components.len() as u32, local));
             components

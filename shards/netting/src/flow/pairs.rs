@@ -28,7 +28,9 @@ pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: 
         Some((lot.amount > 0, Leg { magnitude: lot.magnitude(), day: days.of(lot)?, node }))
     };
     let mut network = Network::new(bag.len(), &flow.place, cancel);
-    let (mut sides, mut excluded, mut priced) = (Sides::default(), ExcludedPairs::default(), 0);
+    let mut sides = Sides::default();
+    let mut excluded = ExcludedPairs::default();
+    let mut priced = 0;
 
     let by_token = flow.tokens.map(|attribute| Buckets::by_token(bag, ledger.tokens(attribute)));
     for holders in by_token.iter().flat_map(Buckets::iter).filter(|holders| holders.len() as u64 <= flow.cap) {

@@ -80,7 +80,8 @@ impl ResidualGraph {
     /// The graph of the empty flow, and the position of each arc's forward direction. `None` if 64 bits are too few.
     fn new(problem: Problem) -> Option<(Self, Vec<u32>)> {
         let Problem { supplies, arcs, .. } = problem;
-        let (nodes, cost_scale) = (supplies.len() + 1, supplies.len() as i64 + 2);
+        let nodes = supplies.len() + 1;
+        let cost_scale = supplies.len() as i64 + 2;
         let total = supplies.iter().try_fold(0i64, |total, supply| total.checked_add(supply.checked_abs()?))?;
         let dearest = problem
             .arcs_with_root()
@@ -98,11 +99,14 @@ impl ResidualGraph {
         problem.arcs_with_root().flat_map(|arc| [arc.from, arc.to]).for_each(|node| first[node as usize + 1] += 1);
         (0..nodes).for_each(|node| first[node + 1] += first[node]);
 
-        let (mut residual_arcs, mut next) = (vec![ResidualArc::default(); first[nodes] as usize], first.clone());
+        let mut residual_arcs = vec![ResidualArc::default(); first[nodes] as usize];
+        let mut next = first.clone();
         let place = problem.arcs_with_root().map(|arc| {
             let (from, to) = (arc.from as usize, arc.to as usize);
-            let (forward, backward, cost, capacity) =
-                (next[from], next[to], arc.price * cost_scale, most[from].min(most[to]));
+            let forward = next[from];
+            let backward = next[to];
+            let cost = arc.price * cost_scale;
+            let capacity = most[from].min(most[to]);
             residual_arcs[forward as usize] =
                 ResidualArc { to: arc.to, reverse: backward, cost, capacity, reverse_capacity: 0 };
             residual_arcs[backward as usize] =
@@ -114,7 +118,8 @@ impl ResidualGraph {
 
         let mut excesses: Vec<i128> = supplies.iter().map(|&supply| supply.into()).collect();
         excesses.push(-excesses.iter().sum::<i128>());
-        let (current, potentials) = (first.clone(), vec![0; nodes]);
+        let current = first.clone();
+        let potentials = vec![0; nodes];
         let graph = Self {
             residual_arcs,
             first,
@@ -152,7 +157,8 @@ impl ResidualGraph {
             }
         }
         let mut active: VecDeque<usize> = (0..self.nodes()).filter(|&node| self.excesses[node] > 0).collect();
-        let (mut global_relabel_at, mut step) = (self.relabels, 0);
+        let mut global_relabel_at = self.relabels;
+        let mut step = 0;
         while let Some(node) = active.pop_front() {
             if self.relabels >= global_relabel_at {
                 self.global_relabel(cancel)?;
@@ -220,7 +226,8 @@ impl ResidualGraph {
         let mut distances: Vec<u32> =
             self.excesses.iter().map(|&excess| if excess < 0 { 0 } else { u32::MAX }).collect();
         let mut buckets = vec![(0..self.nodes()).filter(|&node| distances[node] == 0).collect::<Vec<_>>()];
-        let (mut unreached, mut distance) = (self.excesses.iter().filter(|&&excess| excess > 0).count(), 0);
+        let mut unreached = self.excesses.iter().filter(|&&excess| excess > 0).count();
+        let mut distance = 0;
         while unreached > 0 && distance < buckets.len() {
             let Some(node) = buckets[distance].pop() else {
                 distance += 1;
@@ -252,13 +259,15 @@ impl ResidualGraph {
     /// Success skips the last phases, which seldom change the cost.
     fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
         let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.cost_scale).collect();
-        let (mut queue, mut queued) = ((0..self.nodes()).collect::<VecDeque<_>>(), vec![true; self.nodes()]);
+        let mut queue = (0..self.nodes()).collect::<VecDeque<_>>();
+        let mut queued = vec![true; self.nodes()];
         for step in 0..PROOF_VISITS * self.nodes() {
             cancel.poll_at(step)?;
             let Some(node) = queue.pop_front() else { return Ok(true) };
             queued[node] = false;
             for arc in self.residual_arcs[self.out(node)].iter().filter(|arc| arc.capacity > 0) {
-                let (to, most) = (arc.to as usize, potentials[node].saturating_add(arc.cost / self.cost_scale));
+                let to = arc.to as usize;
+                let most = potentials[node].saturating_add(arc.cost / self.cost_scale);
                 if most < potentials[to] {
                     potentials[to] = most;
                     if !std::mem::replace(&mut queued[to], true) {

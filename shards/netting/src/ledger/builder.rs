@@ -71,7 +71,8 @@ impl LedgerBuilder {
             if selectors.is_empty() {
                 continue;
             }
-            let (name, kind) = (plan.name(attribute), plan.columns().get(attribute.0).map(|column| &column.kind));
+            let name = plan.name(attribute);
+            let kind = plan.columns().get(attribute.0).map(|column| &column.kind);
             let data_type = schema.field_with_name(name)?.data_type();
             let content = content(kind, data_type)
                 .ok_or_else(|| NettingError::Malformed(format!("the lane {name:?} cannot come as {data_type}")))?;

@@ -52,7 +52,8 @@ impl Interner {
     pub fn keys(&mut self, texts: &StringArray) -> Result<Int64Array> {
         let mut keys = vec![0; texts.len()];
         for (first, keys) in (0..).step_by(PREFETCH_TEXTS).zip(keys.chunks_mut(PREFETCH_TEXTS)) {
-            let (mut trimmed, mut hashes) = ([""; PREFETCH_TEXTS], [0; PREFETCH_TEXTS]);
+            let mut trimmed = [""; PREFETCH_TEXTS];
+            let mut hashes = [0; PREFETCH_TEXTS];
             for at in (0..keys.len()).filter(|at| texts.is_valid(first + at)) {
                 trimmed[at] = trim(texts.value(first + at));
                 hashes[at] = self.hash(trimmed[at]);

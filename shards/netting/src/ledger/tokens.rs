@@ -70,7 +70,8 @@ impl TokensBuilder {
     }
 
     pub fn extend<'a>(&mut self, texts: impl Iterator<Item = Option<&'a str>>) -> Result<()> {
-        let (mut word, mut row) = (String::new(), Vec::new());
+        let mut word = String::new();
+        let mut row = Vec::new();
         for text in texts {
             let keep = |token: &str| self.interner.intern(token).map(|id| row.push(id));
             self.rule.cut(text.unwrap_or_default(), &mut word, keep)?;

@@ -131,7 +131,8 @@ impl CellSource {
                     column.refuse("debit and credit take the place of ci, header and sign; give one or the other")
                 );
             }
-            let (debit, credit) = (Locator::read(&column.need("debit")?)?, Locator::read(&column.need("credit")?)?);
+            let debit = Locator::read(&column.need("debit")?)?;
+            let credit = Locator::read(&column.need("credit")?)?;
             if debit == credit {
                 return Err(column.refuse("debit and credit are the same column; name two"));
             }
@@ -176,7 +177,8 @@ impl Locator {
 impl Derive {
     pub(super) fn read(field: &Field) -> Result<Self> {
         let object = field.object()?.only(&["name", "value"])?;
-        let (name, value) = (object.need("name")?.name()?, object.need("value")?);
+        let name = object.need("name")?.name()?;
+        let value = object.need("value")?;
         match value.text()? {
             sql if sql.trim().is_empty() => Err(value.expected("a SQL expression")),
             sql => Ok(Self { name: name.to_owned(), value: sql.to_owned() }),

@@ -105,7 +105,8 @@ impl<'de> Visitor<'de> for Level {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Json, A::Error> {
-        let (inside, mut items) = (self.inside()?, Vec::new());
+        let inside = self.inside()?;
+        let mut items = Vec::new();
         while let Some(item) = list.next_element_seed(inside)? {
             items.push(item);
         }
@@ -113,7 +114,8 @@ impl<'de> Visitor<'de> for Level {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Json, A::Error> {
-        let (inside, mut fields) = (self.inside()?, Vec::new());
+        let inside = self.inside()?;
+        let mut fields = Vec::new();
         while let Some(key) = object.next_key::<String>()? {
             fields.push((key, object.next_value_seed(inside)?));
         }

@@ -114,7 +114,8 @@ fn read_attributes(plan: &Object) -> Result<(Vec<ColumnSpec>, Vec<Derive>)> {
         taken.push((name.to_owned(), field.place.clone()));
         Ok(())
     };
-    let (mut columns, mut derives) = (Vec::new(), Vec::new());
+    let mut columns = Vec::new();
+    let mut derives = Vec::new();
     for field in plan.need("columns")?.list()? {
         let column = ColumnSpec::read(&field)?;
         claim(&column.name, &field)?;

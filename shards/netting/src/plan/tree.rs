@@ -176,7 +176,8 @@ impl<'a> TreeParser<'a> {
     }
 
     fn small(&mut self, node: &Object, scope: Scope) -> Result<Small> {
-        let (floor, bps) = (node.optional("max_abs", Field::natural)?, node.optional("max_bps", Field::natural)?);
+        let floor = node.optional("max_abs", Field::natural)?;
+        let bps = node.optional("max_bps", Field::natural)?;
         if floor.or(bps).is_none() {
             return Err(node.refuse("nothing says what is small; give max_abs or max_bps, or use soak_all"));
         }

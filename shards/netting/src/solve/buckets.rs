@@ -82,7 +82,8 @@ impl Buckets {
 
     /// Cuts the entries into chunks of whole buckets. Each chunk but the last has at least `lots` entries.
     pub fn chunks(&self, lots: usize) -> Vec<&[Entry]> {
-        let (mut chunks, mut rest) = (Vec::new(), &self.0[..]);
+        let mut chunks = Vec::new();
+        let mut rest = &self.0[..];
         while let Some(last) = rest.get(lots.saturating_sub(1)).or(rest.last()) {
             let (chunk, later) = rest.split_at(rest.partition_point(|entry| entry.key <= last.key));
             chunks.push(chunk);

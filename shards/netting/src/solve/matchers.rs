@@ -70,7 +70,8 @@ pub(super) fn agg_net(key: &Scalars, tol: Tolerance, distinct: Option<&Scalars>,
 }
 
 pub(super) fn exact(mut grouper: Grouper) {
-    let (mut positive, mut negative) = (Vec::new(), Vec::new());
+    let mut positive = Vec::new();
+    let mut negative = Vec::new();
     // `i64::MIN` has no opposite.
     for bucket in Buckets::by(grouper.bag, |lot| lot.amount.checked_abs()).iter().filter(|bucket| bucket.len() > 1) {
         for &entry in bucket {
@@ -101,7 +102,8 @@ pub(super) fn signal(signals: &Tokens, tol: Tolerance, cap: u64, mut grouper: Gr
 
 pub(super) fn running_zero(order: &Scalars, tol: Tolerance, mut grouper: Grouper) {
     let Buckets(mut walk) = Buckets::by(grouper.bag, |lot| order.of(lot));
-    let (mut start, mut balance) = (0, Balance::EMPTY);
+    let mut start = 0;
+    let mut balance = Balance::EMPTY;
     for step in 0..walk.len() {
         balance = balance.with(grouper.bag[walk[step].at()]);
         if balance.nets(tol) {

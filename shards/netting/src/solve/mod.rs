@@ -38,7 +38,8 @@ pub fn solve(
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
     // Most rows end as one share. Capacity that is never used costs only address space.
-    let (cancel, mut groups) = (Cancel(cancelled), Groups::with_capacity(ledger.rows, ledger.rows));
+    let cancel = Cancel(cancelled);
+    let mut groups = Groups::with_capacity(ledger.rows, ledger.rows);
     let workers = (workers.count() > 1).then_some(workers);
     Solver::new(plan, ledger, workers, cancel).run(plan.root, &mut bag, &mut groups)?;
     cancel.poll()?;

@@ -40,8 +40,9 @@ impl Solver<'_> {
     }
 
     fn run_buckets(&self, inner: NodeId, bag: &[Lot], chunk: &[Entry]) -> Result<ChunkResult> {
-        let (mut groups, mut residual, mut own) =
-            (Groups::with_capacity(chunk.len() / 2, chunk.len()), Vec::new(), Vec::new());
+        let mut groups = Groups::with_capacity(chunk.len() / 2, chunk.len());
+        let mut residual = Vec::new();
+        let mut own = Vec::new();
         for bucket in buckets(chunk) {
             own.extend(lots(bag, bucket));
             self.run(inner, &mut own, &mut groups)?;

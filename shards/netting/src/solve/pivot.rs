@@ -35,9 +35,11 @@ fn proportion(amount: i64, part: i64, whole: i64) -> Option<i64> {
 
 impl Solver<'_> {
     pub(super) fn pivot(&self, op: &Pivot, bag: &mut Vec<Lot>, out: &mut Groups) -> Result<()> {
-        let (from, to) = (self.ledger.scalars(op.from), self.ledger.scalars(op.to));
+        let from = self.ledger.scalars(op.from);
+        let to = self.ledger.scalars(op.to);
         let misfit = || NettingError::Malformed("a lot is no part of its row".into());
-        let (mut conversions, mut pivoted) = (Vec::with_capacity(bag.len()), Vec::with_capacity(bag.len()));
+        let mut conversions = Vec::with_capacity(bag.len());
+        let mut pivoted = Vec::with_capacity(bag.len());
         for &lot in bag.iter() {
             // An earlier step may have left only a part of the row.
             let to_amount =

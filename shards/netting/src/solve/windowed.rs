@@ -20,7 +20,8 @@ impl Solver<'_> {
         if let Some(flow_cost) = self.no_match_cache.get(&cache_key) {
             return out.charge(flow_cost, 1);
         }
-        let (groups, flow_cost) = (out.len(), out.flow_cost);
+        let groups = out.len();
+        let flow_cost = out.flow_cost;
         self.bands(op, bag, out)?;
         if out.len() == groups {
             self.no_match_cache.insert(cache_key, out.flow_cost - flow_cost);
@@ -32,7 +33,8 @@ impl Solver<'_> {
         let order = self.ledger.scalars(op.order);
         let Buckets(sorted) = Buckets::by(bag, |lot| order.of(lot));
         let mut residual: Vec<Lot> = bag.iter().copied().filter(|&lot| order.of(lot).is_none()).collect();
-        let (mut waiting, mut window) = (&sorted[..], Vec::new());
+        let mut waiting = &sorted[..];
+        let mut window = Vec::new();
         while let Some(start) = waiting.first().map(|entry| entry.key) {
             let is_stale = |lot: &mut Lot| order.of(*lot).is_none_or(|order| start.abs_diff(order) > op.width);
             residual.extend(window.extract_if(.., is_stale));

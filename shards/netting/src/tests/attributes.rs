@@ -55,7 +55,8 @@ proptest! {
         };
         prop_assert_eq!(key(&a) == key(&b), a == b);
         if let [x, y] = &a[..] {
-            let (mut one, mut other) = (String::new(), String::new());
+            let mut one = String::new();
+            let mut other = String::new();
             pair_key(x, y, &mut one);
             pair_key(y, x, &mut other);
             prop_assert_eq!(one, other);
@@ -92,7 +93,8 @@ fn only_the_attributes_in_use_are_needed() {
 
 #[test]
 fn attributes_that_do_not_fit_the_plan_are_an_error() {
-    let (exact, keyed) = (plan(&json!({"op": "exact"})), plan(&json!({"op": "agg_net", "key": "key"})));
+    let exact = plan(&json!({"op": "exact"}));
+    let keyed = plan(&json!({"op": "agg_net", "key": "key"}));
     let rows: [Row; 1] = [row(1)];
     let mut builder = LedgerBuilder::new(&keyed, &batch(&rows).schema()).unwrap();
     assert!(matches!(builder.push(&batch(&rows).project(&[0]).unwrap()), Err(NettingError::Malformed(_))));

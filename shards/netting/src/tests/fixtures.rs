@@ -123,7 +123,8 @@ pub fn groups(netted: &Netted) -> Vec<Group> {
         .flat_map(|batch| izip!(integers(&batch, "group_id"), integers(&batch, "id"), integers(&batch, "amount")));
     let mut groups = Vec::new();
     for batch in netted.groups().map(Result::unwrap) {
-        let (origins, reasons) = (batch["origin"].as_string::<i32>(), batch["reason"].as_string::<i32>());
+        let origins = batch["origin"].as_string::<i32>();
+        let reasons = batch["reason"].as_string::<i32>();
         for (id, size, net, origin, reason) in
             izip!(integers(&batch, "group_id"), integers(&batch, "size"), integers(&batch, "net"), origins, reasons)
         {

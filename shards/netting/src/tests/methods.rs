@@ -32,7 +32,9 @@ fn any_network() -> impl Strategy<Value = (Vec<i64>, Vec<Arc>)> {
     let links = || vec((any::<Index>(), 0..3000i64), 1..5);
     (vec(-50..0i64, 1..30), vec(links(), 0..15), vec((1..50i64, links()), 1..30)).prop_map(
         |(demands, hubs, senders)| {
-            let (targets, mut supplies, mut arcs) = (demands.len() + hubs.len(), demands, Vec::new());
+            let targets = demands.len() + hubs.len();
+            let mut supplies = demands;
+            let mut arcs = Vec::new();
             for (supply, links) in hubs.into_iter().map(|links| (0, links)).chain(senders) {
                 let from = supplies.len();
                 let arc =

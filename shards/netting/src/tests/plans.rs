@@ -108,7 +108,8 @@ fn a_column_is_found_by_position_else_header_else_name() {
            {"name": "c", "kind": "amount", "debit": "In", "credit": 4},
            {"name": "a", "kind": "amount", "scale": 3, "sign": {"header": "DC", "negative": ["CR"]}}"#,
     );
-    let (plan, header) = (Plan::parse(&plan).unwrap(), |text: &str| Locator::Header(text.into()));
+    let plan = Plan::parse(&plan).unwrap();
+    let header = |text: &str| Locator::Header(text.into());
     let [b, c, a] = plan.columns() else { panic!() };
     assert_eq!(b.source, CellSource::Cell(Locator::Index(3)));
     assert_eq!(c.source, CellSource::DebitCredit { debit: header("In"), credit: Locator::Index(4) });

@@ -69,7 +69,8 @@ proptest! {
             Err(NettingError::Refused(why)) if why.contains("does not fit in 64 bits") => return Ok(()),
             netted => netted.unwrap(),
         };
-        let (groups, mut sums) = (groups(&netted), vec![None; rows.len()]);
+        let groups = groups(&netted);
+        let mut sums = vec![None; rows.len()];
         for &(id, amount) in groups.iter().flat_map(|group| &group.shares) {
             *sums[id as usize].get_or_insert(0) += i128::from(amount);
         }

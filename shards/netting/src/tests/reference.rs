@@ -7,7 +7,8 @@ use super::fixtures::Row;
 /// The least cost, in thousandths. Memos must be tokens with spaces between, and every field of the flow be given.
 pub fn least_cost(flow: &Value, rows: &[Row]) -> i128 {
     let penalty = thousandths(&flow["penalty"]);
-    let (source, sink) = (rows.len(), rows.len() + 1);
+    let source = rows.len();
+    let sink = rows.len() + 1;
     // From, to, room and cost. Arc `i ^ 1` undoes arc `i`.
     let mut arcs: Vec<(usize, usize, i128, i128)> = Vec::new();
     let mut add = |from, to, room, cost: i128| arcs.extend([(from, to, room, cost), (to, from, 0, -cost)]);
@@ -23,7 +24,9 @@ pub fn least_cost(flow: &Value, rows: &[Row]) -> i128 {
 
     let mut cost: i128 = rows.iter().map(|row| i128::from(row.amount).abs() * penalty).sum();
     loop {
-        let (mut distance, mut via, mut settled) = (vec![i128::MAX; sink + 1], vec![0; sink + 1], false);
+        let mut distance = vec![i128::MAX; sink + 1];
+        let mut via = vec![0; sink + 1];
+        let mut settled = false;
         distance[source] = 0;
         while !std::mem::replace(&mut settled, true) {
             for (arc, &(from, to, room, cost)) in arcs.iter().enumerate() {
@@ -55,7 +58,8 @@ pub fn price(flow: &Value, rows: &[Row], a: &Row, b: &Row) -> Option<i128> {
     if !shared && Some(days) > whole(&flow["window"]) {
         return None;
     }
-    let (x, y) = (i128::from(a.amount), -i128::from(b.amount));
+    let x = i128::from(a.amount);
+    let y = -i128::from(b.amount);
     let tier = flow["cost"]["tiers"].as_array().unwrap().iter().find(|tier| {
         let equal = (x - y).abs() <= x.min(y) * whole(&tier["amount_bps"]).unwrap_or(0) / 10_000;
         let met = |condition: &Value| if condition == "token_shared" { shared } else { equal };

@@ -114,7 +114,8 @@ impl Day {
     fn add_rows(&mut self, order_by: Option<usize>) -> Result<Vec<[u32; 2]>> {
         let sorted_by = self.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra))?;
         let ranks = order_by.map(|_| self.ranks(&sorted_by)).transpose()?;
-        let (levels, nulls) = (sorted_by.as_primitive_opt::<Int32Type>(), sorted_by.logical_nulls());
+        let levels = sorted_by.as_primitive_opt::<Int32Type>();
+        let nulls = sorted_by.logical_nulls();
         let sort_key = |row: usize| match &ranks {
             _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => LAST,
             Some(ranks) => ranks[row].into(),
@@ -177,7 +178,8 @@ impl Day {
     }
 
     fn link_parents(&mut self) -> Result<()> {
-        let (parents, mut numbers) = (self.column(PARENT)?.as_primitive::<Int64Type>().clone(), Vec::new());
+        let parents = self.column(PARENT)?.as_primitive::<Int64Type>().clone();
+        let mut numbers = Vec::new();
         for start in (0..self.orders.len()).step_by(LOOKUP_BATCH) {
             let with_parent = |(number, &Order { id, row, .. }): (usize, &Order)| {
                 let parent = (row != NONE && parents.is_valid(row as usize)).then(|| parents.value(row as usize))?;

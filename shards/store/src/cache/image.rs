@@ -71,7 +71,8 @@ impl Columns {
     }
 
     fn extend_from(&mut self, other: &Self, order: &[u32]) {
-        let (rows, first) = (|| order.iter().map(|row| *row as usize), self.near.len());
+        let rows = || order.iter().map(|row| *row as usize);
+        let first = self.near.len();
         let targets = [&mut self.near, &mut self.far, &mut self.role, &mut self.tag];
         for (target, source) in targets.into_iter().zip([&other.near, &other.far, &other.role, &other.tag]) {
             target.extend(rows().map(|row| source[row]));
@@ -98,7 +99,8 @@ pub(super) struct Addition {
 
 impl Addition {
     pub(super) fn read(family: Family, mut versions: Versions, names: &Names) -> Result<Self> {
-        let (mut added, mut chunk) = (Self::default(), Rows::default());
+        let mut added = Self::default();
+        let mut chunk = Rows::default();
         while let Some(version) = versions.next()? {
             let row = version.row;
             added.logseqs.push(row.logseq);

@@ -105,8 +105,8 @@ impl Generation {
 
     /// The peer dictionary of a peer that now has this numbering. It replaces that of any other.
     pub(crate) fn peer_dictionary_for(&self, peer: &str, numbering: u64, shards: ShardCount) -> Arc<PeerDictionary> {
-        let (mut peer_dictionaries, fresh) =
-            (self.peer_dictionaries.lock(), || Arc::new(PeerDictionary::new(numbering, shards)));
+        let mut peer_dictionaries = self.peer_dictionaries.lock();
+        let fresh = || Arc::new(PeerDictionary::new(numbering, shards));
         let peer_dictionary = peer_dictionaries.entry(peer.to_owned()).or_insert_with(fresh);
         if peer_dictionary.numbering() != numbering {
             *peer_dictionary = fresh();

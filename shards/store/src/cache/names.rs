@@ -106,7 +106,8 @@ impl Names {
             }
             let before = text.len() + ends.len() * OVERHEAD_BYTES;
             for (at, hash) in wanted {
-                let (name, known) = (names[at].as_ref(), |number: &u32| text_of(text, ends, *number));
+                let name = names[at].as_ref();
+                let known = |number: &u32| text_of(text, ends, *number);
                 let number =
                     match numbers.entry(hash, |number| known(number) == name, |number| routing_hash(known(number))) {
                         Entry::Occupied(found) => *found.get(),

@@ -57,7 +57,9 @@ impl PeerDictionary {
 
     /// The other's numbers for those of `nodes` that it has, and the rest of them.
     pub fn theirs(&self, nodes: &[NodeId]) -> (Vec<u32>, Vec<NodeId>) {
-        let (shards, mut numbers, mut rest) = (self.shards.read(), Vec::new(), Vec::new());
+        let shards = self.shards.read();
+        let mut numbers = Vec::new();
+        let mut rest = Vec::new();
         for node in nodes {
             match shards[self.packing.shard_of(*node).index()].theirs.get(self.packing.local(*node) as usize) {
                 None | Some(&UNKNOWN) => rest.push(*node),
@@ -69,7 +71,8 @@ impl PeerDictionary {
 
     /// The nodes that the other means by these numbers, unless it lacks one.
     pub fn ours(&self, numbers: &[u32]) -> Option<Vec<NodeId>> {
-        let (shards, mut nodes) = (self.shards.read(), Vec::with_capacity(numbers.len()));
+        let shards = self.shards.read();
+        let mut nodes = Vec::with_capacity(numbers.len());
         for theirs in numbers.iter().copied().map(NodeId) {
             let pairs = shards.get(self.packing.shard_of(theirs).index())?;
             nodes.push(*pairs.ours.get(self.packing.local(theirs) as usize)?);
@@ -85,7 +88,8 @@ impl PeerDictionary {
 #[test]
 fn lessons_may_overlap_but_leave_no_gap() {
     let shards = ShardCount::new(2).unwrap();
-    let (peer_dictionary, packing) = (PeerDictionary::new(7, shards), Packing::new(shards));
+    let peer_dictionary = PeerDictionary::new(7, shards);
+    let packing = Packing::new(shards);
     let ours = [5, 0, 3, 9].map(|local| packing.node(ShardId(1), local));
     peer_dictionary.learn(ShardId(1), 0, &ours[..2]);
     peer_dictionary.learn(ShardId(1), 3, &ours[3..]);

@@ -21,7 +21,8 @@ impl Contents {
             return Err(part.damaged("its footer points outside it"));
         }
         let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
-        let (first, cache) = (blocks.start * BLOCK_BYTES, &self.backend.segments.cache);
+        let first = blocks.start * BLOCK_BYTES;
+        let cache = &self.backend.segments.cache;
         let name = |block| format!("{}#{block}", part.file);
         // The system already caches a folder's files, and gives that memory back when it is wanted.
         let use_cache = use_cache && !self.backend.objects.is_local();
@@ -44,8 +45,10 @@ impl Contents {
 
     /// Fetches whole blocks in one request, and checks them.
     async fn fetch_blocks(&self, part: &Part, range: Range<u64>) -> Result<Bytes> {
-        let (objects, path) = (Arc::clone(&self.backend.objects), part.path());
-        let (first, length) = ((range.start / BLOCK_BYTES) as usize, range.end - range.start);
+        let objects = Arc::clone(&self.backend.objects);
+        let path = part.path();
+        let first = (range.start / BLOCK_BYTES) as usize;
+        let length = range.end - range.start;
         // The caller may be on threads that are busy computing, which is no place for a connection to live.
         let bytes = self.backend.runtime().spawn(async move { objects.get(&path, Some(range)).await }).await??;
         let expected = part.checksums.iter().copied().skip(first).take(length.div_ceil(BLOCK_BYTES) as usize);
@@ -57,7 +60,8 @@ impl Contents {
     pub(crate) fn part_pieces(&self, part: Arc<Part>) -> impl Stream<Item = Result<Bytes>> + use<> {
         let contents = self.clone();
         stream::iter((0..part.bytes).step_by(PIECE_BYTES as usize)).then(move |start| {
-            let (contents, part) = (contents.clone(), Arc::clone(&part));
+            let contents = contents.clone();
+            let part = Arc::clone(&part);
             async move { contents.fetch_blocks(&part, start..part.bytes.min(start + PIECE_BYTES)).await }
         })
     }

@@ -70,7 +70,8 @@ impl ContentWriter {
         let mut data = std::mem::take(&mut self.kept);
         data.push(self.tail.split().freeze());
         data.retain(|bytes| !bytes.is_empty());
-        let (hasher, hashed) = (self.hasher().await?, data.clone());
+        let hasher = self.hasher().await?;
+        let hashed = data.clone();
         self.hashing = Some(spawn_blocking(|| hashed.into_iter().fold(hasher, Sha256::chain_update)));
         let path = piece_path(&self.stored, self.stored.pieces);
         self.stored.pieces += 1;

@@ -32,15 +32,16 @@ pub(crate) fn entries(
         None => Ok(None),
     };
     for_each_change(older, newer, steps, |before, after| {
-        let (old, new) = (key_of(before)?, key_of(Some(after))?);
+        let old = key_of(before)?;
+        let new = key_of(Some(after))?;
         if let Some(key) = old.as_ref().filter(|_| old != new) {
             sorter.push(Row { key, logseq: after.logseq, tombstone: true, ..Row::default() })?;
         }
         new.map_or(Ok(()), |key| sorter.push(Row { key: &key, annex: &[], ..after }))
     })?;
 
-    let (mut sorted, mut writer) =
-        (sorter.finish()?, basis.run(Family::Index(index.id).in_shard(keyspace.shard), logseqs));
+    let mut sorted = sorter.finish()?;
+    let mut writer = basis.run(Family::Index(index.id).in_shard(keyspace.shard), logseqs);
     while let Some(row) = sorted.row() {
         writer.push(row)?;
         sorted.advance()?;

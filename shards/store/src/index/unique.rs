@@ -29,11 +29,14 @@ pub(crate) fn check_unique<'a>(
     }
     let mut stored = Versions::new(stored, &basis.seek, ALL_TIME, false);
     let mut added = Versions::all(added, &basis.pass, ALL_TIME)?;
-    let (mut values, mut attrs, mut tenures) = (Vec::new(), Vec::new(), Vec::<Tenure>::new());
+    let mut values = Vec::new();
+    let mut attrs = Vec::new();
+    let mut tenures = Vec::<Tenure>::new();
     // The stored holder of the values, whose tenure ends at the first added row with its key.
     let mut holder = None;
     while let Some(version) = added.next()? {
-        let (row, entry) = (version.row, Entry::parse(version.row.key)?);
+        let row = version.row;
+        let entry = Entry::parse(version.row.key)?;
         if entry.has_null() {
             continue;
         }
@@ -70,7 +73,8 @@ fn judge(index: &Index, attrs: &[u8], holder: Option<Tenure>, tenures: &mut Vec<
     tenures.sort_by_key(|tenure| tenure.from);
     if let Some([first, second]) = tenures.windows(2).find(|pair| pair[0].until > pair[1].from) {
         let [first, second] = [Entry::parse(&first.key)?.artifact_id, Entry::parse(&second.key)?.artifact_id];
-        let (name, values) = (&index.name, index.show(attrs));
+        let name = &index.name;
+        let values = index.show(attrs);
         return Err(StoreError::Exists(format!(
             "artifacts `{first}` and `{second}` would both have {values}, and index `{name}` is unique"
         )));

@@ -146,7 +146,8 @@ struct JobDraft {
 
 impl Draft for JobDraft {
     fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let (manifest, id) = (basis.manifest, artifact_id(&self.commit.id));
+        let manifest = basis.manifest;
+        let id = artifact_id(&self.commit.id);
         let mut lineage = Lineage::new(basis, &self.commit.message)?;
         if let Some(job) = &self.commit.job {
             let stored = Stored::find(manifest, &basis.seek, &id, manifest.logseq)?;

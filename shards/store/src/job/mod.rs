@@ -66,9 +66,13 @@ impl Snapshot {
 
     /// The jobs whose ids start with `prefix`, oldest first.
     pub async fn jobs(&self, prefix: &str) -> Result<Vec<StoredJob>> {
-        let (manifest, at, start) = (Arc::clone(&self.manifest), self.logseq().0, artifact_id(prefix));
+        let manifest = Arc::clone(&self.manifest);
+        let at = self.logseq().0;
+        let start = artifact_id(prefix);
         let find = move |backend: &Backend| {
-            let (mut jobs, mut first, fetch) = (Vec::new(), Vec::new(), backend.segments.fetch(Caching::Keep));
+            let mut jobs = Vec::new();
+            let mut first = Vec::new();
+            let fetch = backend.segments.fetch(Caching::Keep);
             record::write_artifact(&mut first, start.as_bytes());
             // A shorter id sorts before every id that it starts.
             first.pop();
@@ -77,7 +81,8 @@ impl Snapshot {
                     Versions::new(manifest.runs(Family::Artifacts.in_shard(shard)), &fetch, ALL_TIME, false);
                 versions.seek(&all_keys().after(&first), None)?;
                 while let Some(version) = versions.next()? {
-                    let (row, id) = (version.row, record::parse(version.row.key)?.near);
+                    let row = version.row;
+                    let id = record::parse(version.row.key)?.near;
                     if !id.starts_with(start.as_bytes()) {
                         break;
                     }

@@ -54,7 +54,8 @@ pub(crate) fn between(
 ) -> impl Stream<Item = Result<Vec<Commit>>> {
     let first = manifest.pages.partition_point(|page| page.last_logseq <= after.0);
     stream::iter(first..=manifest.pages.partition_point(|page| page.last_logseq < last.0)).then(move |at| {
-        let (objects, manifest) = (Arc::clone(&objects), Arc::clone(&manifest));
+        let objects = Arc::clone(&objects);
+        let manifest = Arc::clone(&manifest);
         async move {
             let mut commits = page(&objects, &manifest, manifest.pages.get(at)).await?;
             commits.retain(|commit| after < commit.logseq && commit.logseq <= last);
@@ -77,6 +78,7 @@ pub(crate) async fn write_page(files: &Uncommitted, manifest: &Manifest) -> Resu
     let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();
     let name = files.backend().objects.new_name();
     files.put(objects::path(HISTORY, &name), |path| vec![envelope::seal(path, &HistoryPage { summaries })]).await??;
-    let (first_logseq, first_time) = (first.first_logseq, first.first_time);
+    let first_logseq = first.first_logseq;
+    let first_time = first.first_time;
     Ok(Some(PageRef { name, first_logseq, last_logseq: manifest.logseq.0, first_time }))
 }

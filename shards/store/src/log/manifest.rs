@@ -52,7 +52,8 @@ impl Manifest {
         let Some(Entry::Genesis(genesis)) = slot.entry else {
             return Err(StoreError::damaged(numbered(LOG, 0), "it does not begin a log"));
         };
-        let (store_id, last_slot_id) = (slot.id.clone(), slot.id);
+        let store_id = slot.id.clone();
+        let last_slot_id = slot.id;
         Self::from_checkpoint(Checkpoint {
             store_id,
             shards: genesis.shards,

@@ -126,7 +126,8 @@ impl Log {
 
     fn checkpoint_if_due(&self) {
         let Ok(mut checkpointed) = Arc::clone(&self.checkpointed).try_lock_owned() else { return };
-        let (objects, manifest) = (Arc::clone(&self.objects), self.known());
+        let objects = Arc::clone(&self.objects);
+        let manifest = self.known();
         if manifest.next_slot >= *checkpointed + self.settings.sizes.checkpoint_slots {
             tokio::spawn(async move {
                 match checkpoint::write(&objects, &manifest).await {

@@ -27,7 +27,8 @@ pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     let mut head = [*MAGIC, BASE_VERSION.to_le_bytes()].concat();
     encode_key(1, WireType::LengthDelimited, &mut head);
     encode_varint(data.iter().map(|piece| piece.len() as u64).sum(), &mut head);
-    let (mut pieces, mut hasher) = ([vec![head.into()], data].concat(), Xxh3::with_seed(seed(path)));
+    let mut pieces = [vec![head.into()], data].concat();
+    let mut hasher = Xxh3::with_seed(seed(path));
     pieces.iter().for_each(|piece| hasher.update(piece));
     pieces.push(Bytes::copy_from_slice(&hasher.digest().to_le_bytes()));
     pieces

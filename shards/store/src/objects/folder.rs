@@ -73,8 +73,10 @@ fn sync_folder(folder: &FilePath) -> io::Result<()> {
 
 /// The slots from `first` on, found by asking for each name in turn.
 pub(super) fn list_slots(root: &FilePath, first: u64) -> io::Result<BTreeMap<u64, Stamp>> {
-    let (mut slots, mut path) = (BTreeMap::new(), root.join(LOG));
-    let (mut number, mut end) = (first, first.saturating_add(LOOKAHEAD));
+    let mut slots = BTreeMap::new();
+    let mut path = root.join(LOG);
+    let mut number = first;
+    let mut end = first.saturating_add(LOOKAHEAD);
     while number < end {
         path.push(format!("{number:020}"));
         match fs::metadata(&path) {

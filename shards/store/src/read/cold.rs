@@ -112,7 +112,8 @@ pub(super) struct Cold {
 
 impl Cold {
     pub(super) fn open(reader: &Reader, scan: &Scan, seeds: Option<&Seeds>, fetch: &Fetch) -> Result<Self> {
-        let (family, runs) = (scan.keyspace.family, reader.snapshot.manifest.runs(scan.keyspace));
+        let family = scan.keyspace.family;
+        let runs = reader.snapshot.manifest.runs(scan.keyspace);
         let sizes = &reader.snapshot.backend().settings.sizes;
         // Every shard of a query may be sorting at once.
         let mut sorter = Sorter::new(sizes.sort_bytes * 4 / reader.snapshot.shards().get().max(4) as usize);
@@ -123,7 +124,8 @@ impl Cold {
             let runs = reader.snapshot.manifest.runs(Family::Artifacts.in_shard(scan.keyspace.shard));
             Versions::new(runs, fetch, logseqs.clone(), false)
         });
-        let (bound_filter, after) = (Arc::clone(&scan.bound_filter), scan.after.clone());
+        let bound_filter = Arc::clone(&scan.bound_filter);
+        let after = scan.after.clone();
         let mut stager = Stager { bound_filter, family, after, key: Vec::new(), artifacts };
         let (backward, keys) = match &scan.access {
             Access::ChangesSince(since) => {

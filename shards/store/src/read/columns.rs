@@ -196,7 +196,8 @@ impl Layout {
     }
 
     fn column(&self, column: Column, records: &impl Records) -> Result<ArrayRef, ArrowError> {
-        let (len, rows) = (records.len(), 0..records.len());
+        let len = records.len();
+        let rows = 0..records.len();
         let has_type = |at: usize| self.is_edge || !records.is_tombstone(at);
         let json = |attrs| if <[u8]>::is_empty(attrs) { b"{}" } else { attrs };
         Ok(match column {
@@ -247,7 +248,8 @@ impl Layout {
 }
 
 fn binary(len: usize, mut write: impl FnMut(&mut Vec<u8>, usize)) -> BinaryArray {
-    let (mut bytes, mut offsets) = (Vec::with_capacity(16 * len), Vec::with_capacity(len + 1));
+    let mut bytes = Vec::with_capacity(16 * len);
+    let mut offsets = Vec::with_capacity(len + 1);
     offsets.push(0);
     offsets.extend((0..len).map(|at| {
         write(&mut bytes, at);

@@ -64,7 +64,8 @@ impl BoundFilter {
 
     /// The nodes wanted at the near and far ends of a family's rows.
     pub(super) fn ends(&self, family: Family) -> [Option<&[u32]>; 2] {
-        let (from, to) = (self.from.as_deref(), self.to.as_deref());
+        let from = self.from.as_deref();
+        let to = self.to.as_deref();
         if family == Family::ReverseEdges { [to, from] } else { [from, to] }
     }
 

@@ -140,7 +140,8 @@ impl Reader {
         let fetch = match self.route(keyspace, Some(frontier.len()), work)? {
             Route::Cold(fetch) => fetch,
             Route::Warm(cached) => {
-                let (image, names) = (cached.image.read(), &self.generation.names);
+                let image = cached.image.read();
+                let names = &self.generation.names;
                 let window = Window::new(&image, bound_filter, keyspace.family);
                 frontier
                     .iter()
@@ -149,8 +150,9 @@ impl Reader {
             }
         };
         let seeds = Arc::new(Seeds { nodes: frontier.to_vec(), depths: Vec::new() });
-        let (access, bound_filter, columns) =
-            (Access::Seeds(Arc::clone(&seeds)), Arc::clone(bound_filter), vec![Column::NodeId]);
+        let access = Access::Seeds(Arc::clone(&seeds));
+        let bound_filter = Arc::clone(bound_filter);
+        let columns = vec![Column::NodeId];
         let scan = Scan { keyspace, access, bound_filter, columns, ordered: false, after: None, expected_rows: None };
         let state = State::Cold(Cold::open(self, &scan, Some(&seeds), &fetch)?);
         for batch in (Batches { state, ..self.scan(scan, work) }) {
@@ -191,7 +193,8 @@ impl Reader {
         if !self.accelerations.cache {
             return Ok(Route::Cold(fetch));
         }
-        let (cached, runs) = (self.generation.keyspace(keyspace), self.snapshot.manifest.runs(keyspace));
+        let cached = self.generation.keyspace(keyspace);
+        let runs = self.snapshot.manifest.runs(keyspace);
         // The image is for later queries too, so cancelling this one does not stop the building.
         let building = self.snapshot.backend().segments.fetch(Caching::Pass);
         let price = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_PRICE);
@@ -201,8 +204,8 @@ impl Reader {
             }
             self.held.lock().insert(keyspace, Arc::clone(&cached));
         }
-        let (read, segments) =
-            (building.work.segments_read(), runs.iter().map(|run| run.segments.len() as u64).sum::<u64>());
+        let read = building.work.segments_read();
+        let segments = runs.iter().map(|run| run.segments.len() as u64).sum::<u64>();
         work.add(read, segments.saturating_sub(read), 0);
         Ok(Route::Warm(cached))
     }

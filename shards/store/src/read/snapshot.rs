@@ -41,7 +41,8 @@ impl Stored {
         versions.seek_probe(&key)?;
         while let Some(version) = versions.next()? {
             if version.is_visible_at(at.0) {
-                let (logseq, content) = (Logseq(version.row.logseq), parse_ref(version.row.annex)?);
+                let logseq = Logseq(version.row.logseq);
+                let content = parse_ref(version.row.annex)?;
                 return Ok(Some(Self { logseq, until: version.until, content }));
             }
         }
@@ -93,7 +94,8 @@ impl Snapshot {
 
     /// Its commits from `first` on, oldest first and some at a time.
     pub fn commits(&self, first: Logseq) -> impl Stream<Item = Result<Vec<Commit>>> + use<> {
-        let (objects, after) = (Arc::clone(&self.backend().objects), Logseq(first.0.saturating_sub(1)));
+        let objects = Arc::clone(&self.backend().objects);
+        let after = Logseq(first.0.saturating_sub(1));
         history::between(objects, Arc::clone(&self.manifest), after, self.logseq)
     }
 

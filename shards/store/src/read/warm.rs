@@ -43,7 +43,8 @@ impl<'a> Window<'a> {
     #[inline]
     pub(super) fn for_each_hop(&self, node: NodeId, local: u32, mut each: impl FnMut(&Hop)) {
         let is_among = |set: Option<&[u32]>, value: u32| set.is_none_or(|set| set.binary_search(&value).is_ok());
-        let ([near, far], BoundFilter { tags, roles, .. }) = (self.bound_filter.ends(self.family), self.bound_filter);
+        let [near, far] = self.bound_filter.ends(self.family);
+        let BoundFilter { tags, roles, .. } = self.bound_filter;
         if !is_among(near, node.0) {
             return;
         }
@@ -60,12 +61,14 @@ impl<'a> Window<'a> {
 
     /// A mask of those of `rows` that pass.
     fn mask(&self, kernels: Kernels, rows: &Range<usize>) -> Vec<u64> {
-        let (columns, [near, far]) = (&self.image.columns, self.bound_filter.ends(self.family));
+        let columns = &self.image.columns;
+        let [near, far] = self.bound_filter.ends(self.family);
         let mut mask = simd::full_mask(rows.len());
         if self.least_next != i32::MIN {
             kernels.keep_at_least(&self.image.next[rows.clone()], self.least_next, &mut mask);
         }
-        let (tags, roles) = (self.bound_filter.tags.as_deref(), self.bound_filter.roles.as_deref());
+        let tags = self.bound_filter.tags.as_deref();
+        let roles = self.bound_filter.roles.as_deref();
         for (values, wanted) in
             [(&columns.tag, tags), (&columns.near, near), (&columns.far, far), (&columns.role, roles)]
         {
@@ -80,7 +83,8 @@ impl<'a> Window<'a> {
         if self.family == Family::Artifacts && self.least_next < 0 {
             return;
         }
-        let (tags, mut alike) = (&self.image.columns.tag[rows.clone()], vec![0; mask.len()]);
+        let tags = &self.image.columns.tag[rows.clone()];
+        let mut alike = vec![0; mask.len()];
         for _ in 0..MOST_TALLIED {
             let Some(first) = simd::first_kept(mask) else { return };
             alike.copy_from_slice(mask);
@@ -113,11 +117,14 @@ impl Warm {
         seeds: Option<&Seeds>,
         layout: &Layout,
     ) -> Self {
-        let (bound_filter, family) = (Arc::clone(&scan.bound_filter), scan.keyspace.family);
-        let (image, names) = (cached.image.read(), &reader.generation.names);
+        let bound_filter = Arc::clone(&scan.bound_filter);
+        let family = scan.keyspace.family;
+        let image = cached.image.read();
+        let names = &reader.generation.names;
         let mut window = Window::new(&image, &bound_filter, family);
         if let Some(after) = scan.after.as_deref() {
-            let (spelling, mut position) = (Some(names.read()), Vec::new());
+            let spelling = Some(names.read());
+            let mut position = Vec::new();
             let Range { mut start, mut end } = window.rows;
             while start < end {
                 let middle = start + (end - start) / 2;
@@ -129,7 +136,9 @@ impl Warm {
             }
             window.rows.start = start;
         }
-        let (mut untested, mut picked, mut depths) = (0..0, Vec::new(), Vec::new());
+        let mut untested = 0..0;
+        let mut picked = Vec::new();
+        let mut depths = Vec::new();
         match seeds {
             None => untested = window.rows.start as usize..window.rows.end as usize,
             Some(seeds) => {

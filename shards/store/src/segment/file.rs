@@ -38,7 +38,8 @@ static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
 
 /// Encodes sorted rows of a family.
 pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(SegmentFile, Bytes)> {
-    let (bloom, room) = (bloom(family, &rows)?, rows.raw_bytes() / 3);
+    let bloom = bloom(family, &rows)?;
+    let room = rows.raw_bytes() / 3;
     let write = || -> Result<_, ParquetError> {
         let properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::default()))
@@ -57,8 +58,10 @@ pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(Seg
         writer.write_all(&bloom)?;
 
         let bytes = Bytes::from(writer.into_inner()?);
-        let (bloom_bytes, bloom_checksum) = (bloom.len() as u64, xxh3_64(&bloom));
-        let (length, checksum) = (bytes.len() as u64, xxh3_64(&bytes));
+        let bloom_bytes = bloom.len() as u64;
+        let bloom_checksum = xxh3_64(&bloom);
+        let length = bytes.len() as u64;
+        let checksum = xxh3_64(&bytes);
         Ok((SegmentFile { name, bytes: length, checksum, bloom_offset, bloom_bytes, bloom_checksum }, bytes))
     };
     write().map_err(unencodable)

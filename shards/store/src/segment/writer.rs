@@ -85,7 +85,8 @@ impl<'a> RunWriter<'a> {
 
     /// Stores the rows so far, and goes on with `next`.
     fn write_file(&mut self, next: Columns) -> Result<()> {
-        let (files, about) = (self.files, describe(&self.rows));
+        let files = self.files;
+        let about = describe(&self.rows);
         let rows = std::mem::replace(&mut self.rows, next);
         let (file, bytes) = file::encode(files.backend().objects.new_name() + ".parquet", self.keyspace.family, rows)?;
         let path = file.path();

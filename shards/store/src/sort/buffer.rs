@@ -43,7 +43,9 @@ impl Buffer {
     pub(super) fn sort(self) -> (Vec<u8>, Vec<u32>) {
         // Most comparisons are settled by one integer, with no visit to the frames: the key's first telling bytes, and
         // below them the row's offset.
-        let (telling, mut rest, mut ranks) = (self.telling_bytes(), &self.framed[..], Vec::with_capacity(self.rows));
+        let telling = self.telling_bytes();
+        let mut rest = &self.framed[..];
+        let mut ranks = Vec::with_capacity(self.rows);
         loop {
             let offset = self.framed.len() - rest.len();
             let Some(row) = Row::read_framed(&mut rest) else { break };

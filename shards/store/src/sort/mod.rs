@@ -50,7 +50,8 @@ impl Sorter {
             true => Merge::new(vec![self.take_buffered()?], false),
             false => std::mem::replace(self, Self::new(self.budget)).finish()?,
         };
-        let (mut blocks, mut framed) = (Vec::new(), Vec::new());
+        let mut blocks = Vec::new();
+        let mut framed = Vec::new();
         while let Some(row) = sorted.row() {
             row.write_framed(&mut framed);
             sorted.advance()?;

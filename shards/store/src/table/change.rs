@@ -86,7 +86,9 @@ impl TableChange {
                 "a table's name has 1 to {MAX_NAME_BYTES} bytes, and no control characters"
             )));
         }
-        let (parts, remove, sources) = (Vec::new(), Vec::new(), Vec::new());
+        let parts = Vec::new();
+        let remove = Vec::new();
+        let sources = Vec::new();
         Ok(Self {
             table: table.to_owned(),
             mode,
@@ -155,8 +157,8 @@ impl TableChange {
             let group = parts.iter().flatten().filter(|part| part.label.starts_with(prefix));
             !group.map(|part| &part.number).eq(numbers)
         });
-        let (ends, remove) =
-            (matches!(self.mode, Mode::Replace | Mode::Drop), BTreeSet::from_iter(self.remove.iter().copied()));
+        let ends = matches!(self.mode, Mode::Replace | Mode::Drop);
+        let remove = BTreeSet::from_iter(self.remove.iter().copied());
         let (removed, kept): (Vec<_>, Vec<_>) =
             parts.into_iter().flatten().partition(|part| ends || remove.contains(&part.number));
         let labels = kept.iter().map(Arc::as_ref).chain(&self.parts).map(|part| &part.label);
@@ -179,7 +181,8 @@ impl TableChange {
     }
 
     fn describe(&self, lineage: &mut Lineage, added: &[Part], removed: &[Arc<Part>], kept: &[Arc<Part>]) -> Result<()> {
-        let (table, id) = (format!("table:{}", self.table), |part: &Part| part_id(&self.table, part.number));
+        let table = format!("table:{}", self.table);
+        let id = |part: &Part| part_id(&self.table, part.number);
         let rows: u64 = kept.iter().map(Arc::as_ref).chain(added).map(|part| part.rows).sum();
         let attrs = json!({"parts": kept.len() + added.len(), "rows": rows}).to_string();
         lineage.artifact(&table, "table", Some(attrs.as_str()).filter(|_| self.mode != Mode::Drop), None)?;

@@ -19,7 +19,9 @@ async fn keeps_every_snapshot(location: Location) {
         Settings { sizes: Sizes { segment_rows: 200, segment_bytes: 1 << 20, ..TINY }, ..Settings::default() };
     assert!(matches!(Store::open(&location, settings.clone()).await, Err(StoreError::NotFound(_))));
     let create = || Store::create(&location, ShardCount::new(2).unwrap(), settings.clone());
-    let (first, mut model, rng) = (create().await.unwrap(), Model::default(), &mut StdRng::seed_from_u64(1));
+    let first = create().await.unwrap();
+    let mut model = Model::default();
+    let rng = &mut StdRng::seed_from_u64(1);
     assert!(matches!(create().await, Err(StoreError::Exists(_))));
 
     let second = Store::open_or_create(&location, settings.clone()).await.unwrap();
@@ -64,8 +66,8 @@ async fn s3_keeps_every_snapshot() {
     command.arg(address.to_string()).stdout(Stdio::null()).stderr(Stdio::null());
     let _server = S3Server(command.spawn().unwrap());
     let connect = |_| TcpStream::connect(address).inspect_err(|_| std::thread::sleep(Duration::from_millis(100))).ok();
-    let (mut socket, mut reply) =
-        ((0..600).find_map(connect).expect("moto did not start; tests/run installs it"), String::new());
+    let mut socket = (0..600).find_map(connect).expect("moto did not start; tests/run installs it");
+    let mut reply = String::new();
     write!(socket, "PUT /bucket HTTP/1.0\r\nHost: {address}\r\nContent-Length: 0\r\n\r\n").unwrap();
     socket.read_to_string(&mut reply).unwrap();
     assert!(reply.contains(" 200 "), "{reply}");

@@ -39,7 +39,8 @@ async fn a_write_conflicts_with_exactly_the_commits_that_change_what_it_read() {
         for (add, conflicts) in kinds.into_iter().zip(conflicts) {
             let (world, store) = World::new(1, TINY).await;
             numbers(&store, Mode::Create, 1).await.unwrap();
-            let (reads, other) = (reads(&store, add).await, world.open().await);
+            let reads = reads(&store, add).await;
+            let other = world.open().await;
             match rival {
                 "nothing" => {}
                 "upkeep" => drop(other.upkeep().compact(Grace::default()).await.unwrap()),
@@ -69,8 +70,8 @@ async fn a_write_conflicts_with_exactly_the_commits_that_change_what_it_read() {
 #[tokio::test(flavor = "multi_thread")]
 async fn of_writes_that_share_a_slot_and_read_each_other_only_the_first_lands() {
     let (_world, store) = World::new(1, TINY).await;
-    let (of_t, of_u) =
-        (reads(&store, |reads| reads.add_rows("t")).await, reads(&store, |reads| reads.add_rows("u")).await);
+    let of_t = reads(&store, |reads| reads.add_rows("t")).await;
+    let of_u = reads(&store, |reads| reads.add_rows("u")).await;
     let turn = store.committer().queue.turn().await;
     let release = async {
         while store.committer().queue.len() < 2 {

@@ -9,7 +9,8 @@ use crate::*;
 async fn a_commit_that_was_not_synced_is_acknowledged_by_no_path_until_it_is() {
     let (world, store) = World::new(1, TINY).await;
     let key = Some(WriteKey::new("0123456789abcdef").unwrap());
-    let (keyed, other) = (store.keyed(key.clone()), world.open().await.keyed(key));
+    let keyed = store.keyed(key.clone());
+    let other = world.open().await.keyed(key);
     world.objects.cannot_sync.store(true, SeqCst);
     assert!(matches!(commit_one(&keyed, "a").await, Err(StoreError::InDoubt(_))));
     for store in [&keyed, &other] {

@@ -14,8 +14,9 @@ const FAULTS: [Fault; 5] = [Fault::Refuse, Fault::FailSync, Fault::LoseReply, Fa
 const ROOMY: Sizes = Sizes { segment_rows: 40, segment_bytes: 1 << 20, ..TINY };
 
 async fn history(seed: u64) -> (World, Model, StdRng) {
-    let ((world, store), mut model, mut rng) =
-        (World::new(2, ROOMY).await, Model::default(), StdRng::seed_from_u64(seed));
+    let (world, store) = World::new(2, ROOMY).await;
+    let mut model = Model::default();
+    let mut rng = StdRng::seed_from_u64(seed);
     grow(&store, &mut model, &mut rng, 4).await;
     assert!(store.latest().await.unwrap().index("by_v", Logseq::NEVER).is_ok(), "the seed should make an index");
     store.parts.log.wait_for_checkpoint().await;
@@ -54,7 +55,8 @@ async fn assert_sound(world: &World, model: &Model) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_load_lands_whole_or_not_at_all_whichever_call_fails() {
     let (world, before, mut rng) = history(2).await;
-    let (commits, mut after) = (random_commits(&mut rng, 3), before.clone());
+    let commits = random_commits(&mut rng, 3);
+    let mut after = before.clone();
     after.load(&commits, true);
     let check = async |world: &World, outcome: Result<()>| {
         let landed = world.open().await.latest().await.unwrap().logseq().0 > before.commits.len() as u64;

@@ -95,7 +95,8 @@ impl fmt::Display for Faulty {
 #[async_trait]
 impl ObjectStore for Faulty {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        let (fault, delay) = (self.call(), *self.put_delay.lock());
+        let fault = self.call();
+        let delay = *self.put_delay.lock();
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }

@@ -80,7 +80,8 @@ async fn a_feature_or_a_version_of_a_later_release_is_refused_by_name() {
         [(2, upkeep.clone(), "`time-machines`"), (2, writes, "`time-machines`"), (3, upkeep, "format version 3")]
     {
         let (world, running) = World::new(1, TINY).await;
-        let (path, slot) = (numbered(LOG, 1), Slot { id: "later".into(), previous: running.id(), entry: Some(entry) });
+        let path = numbered(LOG, 1);
+        let slot = Slot { id: "later".into(), previous: running.id(), entry: Some(entry) };
         world.objects.put(&path, envelope::seal_as(version, &path, &slot).into()).await.unwrap();
         assert_fails(Store::open(&world.location(), world.settings()).await, phrase);
         assert_fails(commit_one(&running, "a").await, phrase);
@@ -88,8 +89,8 @@ async fn a_feature_or_a_version_of_a_later_release_is_refused_by_name() {
     }
 
     let (world, store) = World::new(1, TINY).await;
-    let (path, checkpoint) =
-        (numbered(CHECKPOINTS, 1), format::Checkpoint { features, ..store.parts.log.known().to_checkpoint() });
+    let path = numbered(CHECKPOINTS, 1);
+    let checkpoint = format::Checkpoint { features, ..store.parts.log.known().to_checkpoint() };
     world.objects.put(&path, envelope::seal_as(2, &path, &checkpoint).into()).await.unwrap();
     assert_fails(Store::open(&world.location(), world.settings()).await, "`time-machines`");
 }

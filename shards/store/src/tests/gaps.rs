@@ -24,7 +24,8 @@ async fn any_run_of_lost_slots_stops_fresh_and_running_processes_until_it_is_put
     commit_many(&writer, 9).await;
     for first in 0..9 {
         for last in first..9 {
-            let (sound, lost) = (world.fork(), (first..=last).map(|number| numbered(LOG, number)));
+            let sound = world.fork();
+            let lost = (first..=last).map(|number| numbered(LOG, number));
             for path in lost.clone() {
                 world.objects.delete(&path).await.unwrap();
             }
@@ -50,7 +51,8 @@ async fn any_run_of_lost_slots_stops_fresh_and_running_processes_until_it_is_put
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_that_meets_a_gap_only_at_its_put_is_not_acknowledged() {
     let (world, slow) = World::new(1, NO_CHECKPOINTS).await;
-    let (other, turn) = (world.open().await, slow.committer().queue.turn().await);
+    let other = world.open().await;
+    let turn = slow.committer().queue.turn().await;
     let overtake = async {
         while slow.committer().queue.len() == 0 {
             tokio::task::yield_now().await;
@@ -101,7 +103,8 @@ async fn in_a_folder_a_gap_of_any_length_is_noticed_with_or_without_checkpoints(
     let folder = tempfile::tempdir().unwrap();
     let location = Location::Folder(folder.path().into());
     let open = || Store::open_or_create(&location, Settings::default());
-    let (writer, mut behind) = (open().await.unwrap(), Vec::new());
+    let writer = open().await.unwrap();
+    let mut behind = Vec::new();
     behind.extend([open().await.unwrap(), open().await.unwrap()]);
     commit_many(&writer, 100).await;
     let remove = |path: String| std::fs::remove_file(folder.path().join(FilePath::new(&path))).unwrap();
@@ -120,7 +123,9 @@ async fn in_a_folder_a_gap_of_any_length_is_noticed_with_or_without_checkpoints(
 async fn a_position_tells_one_history_from_a_copy_a_fork_and_another_store() {
     let (world, store) = World::new(1, TINY).await;
     commit_many(&store, 8).await;
-    let (early, peer, copy) = (store.position(), world.open().await, world.fork());
+    let early = store.position();
+    let peer = world.open().await;
+    let copy = world.fork();
     let copy = copy.open().await;
     commit_many(&store, 8).await;
     assert_eq!(peer.ancestry(&store.position()).await.unwrap(), Ancestry::Shared);

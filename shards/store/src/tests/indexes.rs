@@ -12,9 +12,11 @@ use crate::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_load_is_refused_exactly_when_one_of_its_snapshots_would_hold_a_duplicate() {
-    let ((_world, store), rng) = (World::new(3, TINY).await, &mut StdRng::seed_from_u64(5));
+    let (_world, store) = World::new(3, TINY).await;
+    let rng = &mut StdRng::seed_from_u64(5);
     store.committer().create_index("by_v", "1", "v:int desc", true).await.unwrap();
-    let (mut model, mut refused) = (Model { commits: vec![<_>::default()] }, 0);
+    let mut model = Model { commits: vec![<_>::default()] };
+    let mut refused = 0;
     for _ in 0..120 {
         let change = |rng: &mut StdRng| {
             let id = format!("n{}", rng.random_range(0..6));

@@ -13,7 +13,8 @@ use super::{TINY, World};
 use crate::*;
 
 pub fn artifact<'a>(id: &'a str, of_type: &'a str) -> Record<'a> {
-    let (identity, type_ref) = (Identity::Artifact { id }, TypeRef::parse(of_type).unwrap());
+    let identity = Identity::Artifact { id };
+    let type_ref = TypeRef::parse(of_type).unwrap();
     Record { identity, type_ref, delete: false, attrs: "", content: None }
 }
 
@@ -24,7 +25,8 @@ async fn log(store: &Store) -> Vec<Commit> {
 #[tokio::test(flavor = "multi_thread")]
 async fn racing_writers_on_several_nodes_give_some_serial_history() {
     for seed in 0..4 {
-        let ((world, first), rng) = (World::new(3, TINY).await, &mut StdRng::seed_from_u64(seed));
+        let (world, first) = World::new(3, TINY).await;
+        let rng = &mut StdRng::seed_from_u64(seed);
         *world.objects.put_delay.lock() = Duration::from_millis(1);
         let nodes = [first, world.open().await, world.open().await];
         let loads = (0..12).map(|at| (random_commits(rng, 1 + at % 2), at % 3 == 0)).collect_vec();
@@ -72,8 +74,8 @@ async fn a_write_that_loses_a_race_rewrites_only_what_the_winner_changed() {
     for (rival, rewrites) in [(put("other", 999), false), (put("a7", 999), true)] {
         let (world, store) = World::new(1, Sizes { segment_rows: 1000, segment_bytes: 1 << 20, ..TINY }).await;
         store.committer().create_index("by_v", "1", "v:int desc", true).await.unwrap();
-        let (turn, commit) =
-            (store.committer().queue.turn().await, [(0..50).map(|n| put(&format!("a{n}"), n)).collect_vec()]);
+        let turn = store.committer().queue.turn().await;
+        let commit = [(0..50).map(|n| put(&format!("a{n}"), n)).collect_vec()];
         let overtake = async {
             while store.committer().queue.len() == 0 {
                 tokio::task::yield_now().await;

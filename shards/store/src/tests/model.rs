@@ -35,7 +35,8 @@ pub fn edge(from: &str, to: &str) -> Change {
 pub fn random_commits(rng: &mut StdRng, count: usize) -> Vec<Vec<Change>> {
     let change = |rng: &mut StdRng| {
         let [from, to] = [(); 2].map(|()| NODES.choose(rng).unwrap().to_string());
-        let (tag, role) = (rng.random_range(1..3), ["", "", "r"].choose(rng).unwrap().to_string());
+        let tag = rng.random_range(1..3);
+        let role = ["", "", "r"].choose(rng).unwrap().to_string();
         let key = if rng.random_bool(0.5) { (None, from) } else { (Some((from, tag, to)), role) };
         Change(key, rng.random_bool(0.75).then(|| (tag, rng.random_bool(0.8).then(|| rng.random_range(-3..4)))))
     };
@@ -54,7 +55,8 @@ pub async fn load(store: &Store, commits: &[Vec<Change>], cascade: bool) -> Resu
                 Some((from, tag, to)) => (Identity::Edge { from, to, role: name }, *tag),
                 None => (Identity::Artifact { id: name }, value.map_or(0, |(tag, _)| tag)),
             };
-            let (type_ref, attrs) = (TypeRef::Tag(TypeTag(tag)), attrs(value.and_then(|(_, v)| v)));
+            let type_ref = TypeRef::Tag(TypeTag(tag));
+            let attrs = attrs(value.and_then(|(_, v)| v));
             load.push(Record { identity, type_ref, delete: value.is_none(), attrs: &attrs, content: None })?;
         }
         load.end_commit();
@@ -165,10 +167,14 @@ pub fn read_columns(
 ) -> Result<Vec<String>> {
     let descending = matches!(access, Access::Range { descending: true, .. });
     let order = if matches!(access, Access::Range { .. }) { Column::IndexKey } else { Column::Position };
-    let (mut rows, bound_filter) = (Vec::new(), reader.bind_filter(filter.clone())?);
+    let mut rows = Vec::new();
+    let bound_filter = reader.bind_filter(filter.clone())?;
     for (shard, family) in reader.snapshot().shards().iter().collect_vec().into_iter().cartesian_product(families) {
-        let (keyspace, columns) = (family.in_shard(shard), [&[order], columns].concat());
-        let (access, bound_filter, first) = (access.clone(), Arc::clone(&bound_filter), rows.len());
+        let keyspace = family.in_shard(shard);
+        let columns = [&[order], columns].concat();
+        let access = access.clone();
+        let bound_filter = Arc::clone(&bound_filter);
+        let first = rows.len();
         let scan = Scan { keyspace, access, bound_filter, columns, ordered: true, after: None, expected_rows: Some(3) };
         for batch in tokio::task::block_in_place(|| reader.scan(scan, &Arc::default()).collect::<Result<Vec<_>>>())? {
             rows.extend((0..batch.num_rows()).map(|row| {
@@ -185,7 +191,8 @@ pub fn read_columns(
 /// Loads a random history in several loads, some cascading, with the index `by_v` made along the way.
 pub async fn grow(store: &Store, model: &mut Model, rng: &mut StdRng, loads: usize) {
     for _ in 0..loads {
-        let (count, cascade) = (rng.random_range(1..4), rng.random_bool(0.3));
+        let count = rng.random_range(1..4);
+        let cascade = rng.random_bool(0.3);
         let commits = random_commits(rng, count);
         load(store, &commits, cascade).await.unwrap();
         model.load(&commits, cascade);

@@ -17,8 +17,8 @@ const PLAIN: Accelerations = Accelerations { simd: false, filters: false, cache:
 #[tokio::test(flavor = "multi_thread")]
 async fn every_snapshot_matches_the_model_while_the_store_grows_under_any_cache() {
     for (seed, (shards, cache_bytes)) in (0..).zip([(1, 1 << 20), (3, 1 << 20), (7, 0), (3, 6_000), (2, 400)]) {
-        let ((_world, store), rng) =
-            (World::new(shards, Sizes { cache_bytes, ..TINY }).await, &mut StdRng::seed_from_u64(seed));
+        let (_world, store) = World::new(shards, Sizes { cache_bytes, ..TINY }).await;
+        let rng = &mut StdRng::seed_from_u64(seed);
         let mut model = Model::default();
         for _ in 0..5 {
             grow(&store, &mut model, rng, 2).await;
@@ -32,7 +32,8 @@ async fn every_snapshot_matches_the_model_while_the_store_grows_under_any_cache(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
-    let ((_world, store), rng) = (World::new(3, TINY).await, &mut StdRng::seed_from_u64(9));
+    let (_world, store) = World::new(3, TINY).await;
+    let rng = &mut StdRng::seed_from_u64(9);
     let mut model = Model::default();
     for _ in 0..25 {
         grow(&store, &mut model, rng, 1).await;
@@ -42,8 +43,12 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
             rng.random_bool(0.4)
                 .then(|| pool.choose_multiple(rng, count).map(|name| name.to_string()).collect::<BTreeSet<_>>())
         };
-        let (from, to, roles, tags) = (some(&NODES), some(&NODES), some(&["", "r"]), some(&["1", "2"]));
-        let (least, visible) = (rng.random_range(0..=at / 2), model.visible(at));
+        let from = some(&NODES);
+        let to = some(&NODES);
+        let roles = some(&["", "r"]);
+        let tags = some(&["1", "2"]);
+        let least = rng.random_range(0..=at / 2);
+        let visible = model.visible(at);
         let passes = |logseq: usize, key: &Key| {
             let (Some((a, tag, b)), role) = key else { return false };
             let tests = [(&from, a), (&to, b), (&roles, role), (&tags, &tag.to_string())];
@@ -64,9 +69,11 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
             let reader = Reader::new(store.latest().await.unwrap(), accelerations);
             assert_eq!(read(&reader, &[family], Access::All, &filter).unwrap(), model.lines(at, passes), "{filter:?}");
 
-            let (bound_filter, mut steps) = (reader.bind_filter(filter.clone()).unwrap(), Vec::new());
+            let bound_filter = reader.bind_filter(filter.clone()).unwrap();
+            let mut steps = Vec::new();
             for (near, node) in NODES.iter().zip(reader.intern(&NODES).unwrap()) {
-                let (keyspace, mut reached) = (family.in_shard(reader.shard_of(node)), Vec::new());
+                let keyspace = family.in_shard(reader.shard_of(node));
+                let mut reached = Vec::new();
                 block_in_place(|| {
                     reader.expand(keyspace, &[node], &bound_filter, &Arc::default(), |far| reached.push(far))
                 })
@@ -82,8 +89,9 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
 }
 
 fn scan(reader: &Reader, filter: Filter, after: Option<Vec<u8>>) -> (Vec<Vec<u8>>, Arc<Work>) {
-    let (keyspace, bound_filter, work) =
-        (Family::Artifacts.in_shard(ShardId(0)), reader.bind_filter(filter).unwrap(), Arc::default());
+    let keyspace = Family::Artifacts.in_shard(ShardId(0));
+    let bound_filter = reader.bind_filter(filter).unwrap();
+    let work = Arc::default();
     let scan = Scan {
         keyspace,
         access: Access::All,

@@ -64,7 +64,8 @@ async fn no_store_or_backup_is_made_where_a_file_is_in_its_way() {
     let (_world, source) = World::new(1, TINY).await;
     for name in ["parts/notes.txt", "log/app.log", "checkpoints/model/1.pt", "scratch/x", "staging/x", "history"] {
         let folder = tempfile::tempdir().unwrap();
-        let (file, location) = (folder.path().join(name), Location::Folder(folder.path().into()));
+        let file = folder.path().join(name);
+        let location = Location::Folder(folder.path().into());
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(&file, "mine").unwrap();
         assert_fails(Store::open_or_create(&location, Settings::default()).await, &format!("it has `{name}`"));

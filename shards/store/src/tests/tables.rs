@@ -21,7 +21,8 @@ pub fn column(values: impl arrow::array::Array + 'static) -> RecordBatch {
 
 /// Stores the rows, and returns the change to `table` that has them.
 pub async fn stage(store: &Store, table: &str, mode: Mode, batch: RecordBatch) -> Result<(TableChange, Uncommitted)> {
-    let (mut change, files) = (TableChange::begin(table, mode, batch.schema())?, Uncommitted::new(store));
+    let mut change = TableChange::begin(table, mode, batch.schema())?;
+    let files = Uncommitted::new(store);
     let mut writer = PartWriter::new(&files, batch.schema());
     writer.write(batch).await?;
     change.parts = writer.finish().await?;

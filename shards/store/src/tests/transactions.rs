@@ -38,8 +38,8 @@ async fn a_memo_outlasts_a_load_but_not_a_delete() {
     let (_world, store) = World::new(2, TINY).await;
     count(&store, 1).await.unwrap();
     for (delete, attrs, memo) in [(false, r#"{"a":1}"#, 1), (true, "", 0), (false, r#"{"a":2}"#, 0)] {
-        let (mut load, identity) =
-            (store.committer().begin_load("", false).unwrap(), Identity::Artifact { id: "counter" });
+        let mut load = store.committer().begin_load("", false).unwrap();
+        let identity = Identity::Artifact { id: "counter" };
         load.push(Record { identity, type_ref: TypeRef::Name("count"), delete, attrs, content: None }).unwrap();
         load.commit().await.unwrap();
         expect(&store, attrs, memo).await;

@@ -16,10 +16,13 @@ const UNCACHED: Accelerations = Accelerations { simd: true, filters: true, cache
 #[tokio::test(flavor = "multi_thread")]
 async fn two_compactors_beside_a_writer_and_a_reader_change_no_snapshot() {
     for seed in 0..3 {
-        let ((world, store), rng) = (World::new(2, TINY).await, &mut StdRng::seed_from_u64(seed));
-        let (others, mut model) = ([world.open().await, world.open().await], Model::default());
+        let (world, store) = World::new(2, TINY).await;
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let others = [world.open().await, world.open().await];
+        let mut model = Model::default();
         for _ in 0..4 {
-            let (before, reader) = (model.clone(), Reader::new(store.latest().await.unwrap(), UNCACHED));
+            let before = model.clone();
+            let reader = Reader::new(store.latest().await.unwrap(), UNCACHED);
             let upkeep = async |store: &Store| {
                 (store.upkeep().maintain().await.unwrap(), store.upkeep().compact(Grace::default()).await.unwrap())
             };
@@ -36,11 +39,13 @@ async fn two_compactors_beside_a_writer_and_a_reader_change_no_snapshot() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_goes_only_after_its_grace_and_only_if_it_is_the_stores() {
-    let ((world, store), mut model) = (World::new(1, TINY).await, Model::default());
+    let (world, store) = World::new(1, TINY).await;
+    let mut model = Model::default();
     grow(&store, &mut model, &mut StdRng::seed_from_u64(1), 5).await;
     // However old a file is, its readers' grace starts when it is replaced.
     world.wait(WRITER_GRACE);
-    let (idle, replaced) = (world.open().await, world.objects.paths("segments").await.len() as u64);
+    let idle = world.open().await;
+    let replaced = world.objects.paths("segments").await.len() as u64;
     assert_eq!(store.upkeep().compact(Grace::default()).await.unwrap().files_removed, 0);
     world.wait(READER_GRACE);
     assert_eq!(store.upkeep().compact(Grace::default()).await.unwrap().files_removed, replaced);

@@ -109,8 +109,9 @@ impl Backup<'_> {
     }
 
     async fn copy(&mut self, objects: Listing, replace: bool) -> Result<()> {
-        let (source, target, room) =
-            (&self.source.backend.objects, &self.target, &Semaphore::new(KIB_IN_FLIGHT as usize));
+        let source = &self.source.backend.objects;
+        let target = &self.target;
+        let room = &Semaphore::new(KIB_IN_FLIGHT as usize);
         let copy = |(path, size): (Path, u64)| async move {
             let _room = room.acquire_many(size.div_ceil(1024).min(KIB_IN_FLIGHT.into()) as u32).await;
             // A file that has gone since it was listed was swept. If it was needed, the check at the end says so.

@@ -127,7 +127,8 @@ impl Upkeep {
         horizon: i64,
     ) -> Result<BTreeMap<Path, bool>> {
         let mut unjudged: BTreeSet<_> = files.iter().filter(|path| names::is_in(SEGMENTS, path)).cloned().collect();
-        let (mut judged, mut number) = (BTreeMap::new(), manifest.last_upkeep_slot);
+        let mut judged = BTreeMap::new();
+        let mut number = manifest.last_upkeep_slot;
         while number > 0 && !unjudged.is_empty() {
             let path = numbered(LOG, number);
             let Slot { entry: Some(Entry::Upkeep(upkeep)), .. } = self.backend.objects.get_sealed(&path).await? else {
@@ -163,7 +164,8 @@ impl Upkeep {
     pub(super) async fn referenced_contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
         self.backend
             .blocking(move |backend| {
-                let (mut ends, fetch) = (BTreeMap::<Vec<u8>, u64>::new(), backend.segments.fetch(Caching::Pass));
+                let mut ends = BTreeMap::<Vec<u8>, u64>::new();
+                let fetch = backend.segments.fetch(Caching::Pass);
                 for shard in manifest.shards.iter() {
                     let mut versions =
                         Versions::all(manifest.runs(Family::Artifacts.in_shard(shard)), &fetch, ALL_TIME)?;

@@ -61,7 +61,8 @@ impl Upkeep {
             found.note(history::page(&self.backend.objects, &manifest, Some(page)).await.map(|_| 0))?;
         }
 
-        let (current, problems_before) = (Arc::clone(&manifest), found.problems.len());
+        let current = Arc::clone(&manifest);
+        let problems_before = found.problems.len();
         let verify_segments = move |backend: &Backend| {
             let segments = current.all_runs().flat_map(|run| run.segments.iter());
             let files: Vec<_> = segments.filter_map(|segment| Some((segment, segment.about.file.as_ref()?))).collect();
@@ -70,7 +71,8 @@ impl Upkeep {
         self.backend.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
 
         // The segments say which contents there are.
-        let (segments_are_sound, before) = (found.problems.len() == problems_before, manifest.oldest_whole().0);
+        let segments_are_sound = found.problems.len() == problems_before;
+        let before = manifest.oldest_whole().0;
         for part in manifest.tables.all_parts().filter(|part| !part.is_expired(before)) {
             found.note(self.contents.verify_part(part).await)?;
         }
@@ -89,7 +91,8 @@ impl Upkeep {
         let checkpoints = self.backend.objects.list_numbered(CHECKPOINTS).await?;
         let last_listed = self.backend.objects.list_numbered(LOG).await?.last().copied().unwrap_or(0);
         let read = |number| async move {
-            let (path, bytes) = (numbered(LOG, number), self.backend.objects.get(&numbered(LOG, number), None).await);
+            let path = numbered(LOG, number);
+            let bytes = self.backend.objects.get(&numbered(LOG, number), None).await;
             (number, bytes.and_then(|bytes| Ok((envelope::unseal::<Slot>(&path, &bytes)?, bytes.len() as u64))))
         };
         let mut slots =
@@ -119,7 +122,8 @@ impl Upkeep {
     }
 
     async fn verify_content(&self, content: ContentRef) -> Result<u64> {
-        let (mut pieces, mut hasher) = (self.contents.read(&Content::new(&content)), Sha256::new());
+        let mut pieces = self.contents.read(&Content::new(&content));
+        let mut hasher = Sha256::new();
         while let Some(piece) = pieces.try_next().await? {
             hasher.update(&piece);
         }
@@ -139,7 +143,8 @@ fn lasting(manifest: &Manifest) -> Checkpoint {
 }
 
 fn verify_segment(backend: &Backend, segment: &Segment) -> Result<()> {
-    let (rows, about) = (backend.segments.fetch(Caching::Off).rows(segment)?, &segment.about);
+    let rows = backend.segments.fetch(Caching::Off).rows(segment)?;
+    let about = &segment.about;
     let is_sound = rows.len() as u64 == about.rows
         && rows.first().is_some_and(|first| first.key == about.first_key && rows.key(rows.len() - 1) == about.last_key)
         && rows.iter().is_sorted_by(|a, b| (a.key, a.logseq) < (b.key, b.logseq));

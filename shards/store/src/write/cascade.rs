@@ -29,7 +29,8 @@ pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Resu
 /// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
 fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions, doomed: &mut Spool) -> Result<()> {
     let mut artifacts = Versions::all([run], &basis.pass, ALL_TIME)?;
-    let (mut deletes, mut prefix) = (Vec::new(), Vec::new());
+    let mut deletes = Vec::new();
+    let mut prefix = Vec::new();
     while let Some(artifact) = artifacts.next()? {
         deletes.extend(artifact.row.tombstone.then_some(artifact.row.logseq));
         if artifact.until != NEVER || deletes.is_empty() {
@@ -44,7 +45,8 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
                 let key = record::parse(edge.row.key)?;
                 let [from, to] =
                     if family == Family::Edges { [&*key.near, &*key.far] } else { [&*key.far, &*key.near] };
-                let (role, type_use) = (&*key.role, TypeUse::Tag(TypeTag(key.edge_type)));
+                let role = &*key.role;
+                let type_use = TypeUse::Tag(TypeTag(key.edge_type));
                 doomed.push_edge(&Spooled {
                     from,
                     to,
@@ -63,7 +65,8 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
 
 /// Replaces the load's run of a keyspace with one that has the tombstones too.
 fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
-    let (keyspace, mut cascaded) = (tombstones.keyspace, tombstones.sort(&[], basis.sizes().sort_bytes)?);
+    let keyspace = tombstones.keyspace;
+    let mut cascaded = tombstones.sort(&[], basis.sizes().sort_bytes)?;
     let mut written = prepared.runs.get(&keyspace).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
     written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
 

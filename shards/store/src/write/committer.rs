@@ -59,7 +59,8 @@ impl Committer {
             return Ok(None);
         }
         self.backend.clock.synchronize().await?;
-        let (mut dates, _turn) = (Dates::default(), self.queue.turn().await);
+        let mut dates = Dates::default();
+        let _turn = self.queue.turn().await;
         for _ in 0..APPEND_ATTEMPTS {
             let base = self.log.known();
             let Some(upkeep) = make(&base) else { return Ok(None) };

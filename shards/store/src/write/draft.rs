@@ -92,7 +92,8 @@ impl LoadDraft {
     }
 
     fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
-        let (keyspaces, Sizes { sort_bytes, cache_bytes, .. }) = (self.spool.keyspaces(), *basis.sizes());
+        let keyspaces = self.spool.keyspaces();
+        let Sizes { sort_bytes, cache_bytes, .. } = *basis.sizes();
         let turn = (self.rows >= LARGE).then(|| basis.roomy_sort.try_lock()).flatten();
         let room = turn.as_ref().map_or(0, |_| (sort_bytes * SORTS).min(cache_bytes as usize / 2));
         let budget = sort_bytes.max(room / keyspaces.len().clamp(1, *CORES));
@@ -118,9 +119,10 @@ impl LoadDraft {
         tags: &[TypeTag],
         budget: usize,
     ) -> Result<(Option<Run>, Replaced)> {
-        let (family, mut sorted) = (unsorted.keyspace.family, unsorted.sort(tags, budget)?);
-        let (mut writer, mut replaced) =
-            (basis.run(unsorted.keyspace, 0..=self.counts.len() as u64 - 1), Replaced::new());
+        let family = unsorted.keyspace.family;
+        let mut sorted = unsorted.sort(tags, budget)?;
+        let mut writer = basis.run(unsorted.keyspace, 0..=self.counts.len() as u64 - 1);
+        let mut replaced = Replaced::new();
         while let Some(row) = sorted.row() {
             if let Some(was_tombstone) = writer.put(row)?.filter(|_| family != Family::ReverseEdges) {
                 *replaced.entry(row.logseq).or_default().of(family == Family::Artifacts, was_tombstone) += 1;
@@ -187,7 +189,8 @@ impl Draft for LoadDraft {
             _ => self.derive(basis, &sorted)?,
         };
         let runs = prepared.runs.values().map(Run::to_format).collect();
-        let (first_logseq, message) = (manifest.logseq.next().0, self.message.clone());
+        let first_logseq = manifest.logseq.next().0;
+        let message = self.message.clone();
         let summary = Summary { first_logseq, first_time: 0, message, commits: prepared.counts.clone() };
         if basis.settled {
             self.derived = Some(Derived { base: manifest.logseq, indexes, prepared });

@@ -109,7 +109,8 @@ pub(super) fn in_the_way(backend: &Backend, manifest: &Manifest, write: &Write) 
 
 /// Returns once no lease in force is one to wait for.
 pub(super) async fn wait_while(committer: &Committer, is_awaited: impl Fn(&format::Lease) -> bool) -> Result<()> {
-    let (mut manifest, mut pause) = (committer.log.known(), FIRST_PAUSE);
+    let mut manifest = committer.log.known();
+    let mut pause = FIRST_PAUSE;
     while in_force(&committer.backend, &manifest).any(&is_awaited) {
         tokio::time::sleep(pause).await;
         pause = LONGEST_PAUSE.min(pause * 3 / 2);

@@ -69,7 +69,8 @@ pub(super) fn check_untouched<'a>(basis: &Basis<'_>, runs: impl Iterator<Item = 
     let shards = basis.manifest.shards;
     let stored =
         |shard| Versions::new(basis.manifest.runs(Family::Artifacts.in_shard(shard)), &basis.seek, ALL_TIME, false);
-    let (mut artifacts, mut key) = (shards.iter().map(stored).collect::<Vec<_>>(), Vec::new());
+    let mut artifacts = shards.iter().map(stored).collect::<Vec<_>>();
+    let mut key = Vec::new();
     let mut is_lineage = |id: &[u8]| -> Result<bool> {
         if !is_shaped_like_lineage(id) {
             return Ok(false);

@@ -82,7 +82,8 @@ impl Load {
     /// Commits. On success the records are durable, and visible on every node.
     #[tracing::instrument(name = "commit", skip_all, fields(rows = self.draft.rows))]
     pub async fn commit(self) -> Result<Loaded> {
-        let (commits, rows) = (self.draft.counts.len() as u64, self.draft.rows);
+        let commits = self.draft.counts.len() as u64;
+        let rows = self.draft.rows;
         let logseq = match rows {
             0 => self.files.committer().log.latest().await?.logseq,
             _ => super::commit(&self.files, self.draft).await?,

@@ -65,13 +65,15 @@ impl WriteKey {
 
     /// Adds the row to a write that was given this many records.
     pub(super) fn sign(&self, basis: &Basis<'_>, write: &mut Write, records: u64) -> Result<()> {
-        let (parts, commits) = (write.tables.iter().flat_map(|table| &table.added), write.summary.commits.len() as u64);
+        let parts = write.tables.iter().flat_map(|table| &table.added);
+        let commits = write.summary.commits.len() as u64;
         let outcome = Outcome {
             commits,
             rows: records + parts.clone().map(|part| part.rows).sum::<u64>(),
             parts: parts.count() as u64,
         };
-        let ((keyspace, key), last) = (self.place(basis.manifest), write.summary.first_logseq + commits - 1);
+        let (keyspace, key) = self.place(basis.manifest);
+        let last = write.summary.first_logseq + commits - 1;
         let mut run = RunWriter::new(basis.files, keyspace, last..=last, usize::MAX);
         run.push(Row { key: &key, logseq: last, annex: &outcome.encode_to_vec(), ..Row::default() })?;
         write.runs.extend(run.finish()?.map(|run| run.to_format()));

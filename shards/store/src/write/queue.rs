@@ -57,7 +57,8 @@ impl Queue {
     }
 
     fn take_group(&self) -> (Vec<Writer>, Vec<Reply>) {
-        let (mut waiting, mut bytes) = (self.waiting.lock(), 0);
+        let mut waiting = self.waiting.lock();
+        let mut bytes = 0;
         let fits = |(writer, _): &&(Writer, _)| {
             bytes += writer.bytes;
             bytes - writer.bytes < GROUP_BYTES

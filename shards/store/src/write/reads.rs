@@ -37,7 +37,9 @@ impl ReadSet {
 
     /// Fails with [`StoreError::Conflict`] if a commit after the snapshot has changed what was read.
     pub(crate) fn check(&self, manifest: &Manifest) -> Result<()> {
-        let (then, now, tables) = (self.snapshot, manifest.logseq, &manifest.tables);
+        let then = self.snapshot;
+        let now = manifest.logseq;
+        let tables = &manifest.tables;
         if then == now {
             return Ok(());
         }

@@ -41,7 +41,8 @@ impl<'a> Spooled<'a> {
     #[inline(always)]
     fn read(rest: &mut &'a [u8]) -> Option<Self> {
         let ([logseq, marks], [from, to, role, attrs, annex]) = framing::read(rest)?;
-        let (type_use, tombstone) = (TypeUse::from_bits(marks >> 1), marks & 1 == 1);
+        let type_use = TypeUse::from_bits(marks >> 1);
+        let tombstone = marks & 1 == 1;
         Some(Self { from, to, role, type_use, logseq, tombstone, attrs, annex })
     }
 }
@@ -101,7 +102,8 @@ impl Spool {
     fn spill(&mut self) -> Result<()> {
         self.wait_for_spill()?;
         self.buffered = 0;
-        let (mut full, file) = (Vec::new(), Arc::clone(&self.file));
+        let mut full = Vec::new();
+        let file = Arc::clone(&self.file);
         for (row, piles) in self.piles.iter_mut().enumerate() {
             for (column, pile) in piles.iter_mut().enumerate() {
                 let fresh = Vec::with_capacity(pile.framed.len() * 9 / 8);
@@ -157,7 +159,8 @@ impl Unsorted<'_> {
     ///
     /// The versions of one key are all in one pile, so they keep the order in which they came.
     pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
-        let (mut sorter, mut buffer) = (Sorter::new(budget), Vec::new());
+        let mut sorter = Sorter::new(budget);
+        let mut buffer = Vec::new();
         sorter.reserve(self.piles.iter().map(|pile| pile.keyed_bytes).sum());
         for pile in &self.piles {
             for block in &pile.spilled {
@@ -170,7 +173,8 @@ impl Unsorted<'_> {
     }
 
     fn feed(&self, mut framed: &[u8], tags: &[TypeTag], sorter: &mut Sorter) -> Result<()> {
-        let (family, mut key) = (self.keyspace.family, Vec::new());
+        let family = self.keyspace.family;
+        let mut key = Vec::new();
         while !framed.is_empty() {
             let Spooled { from, to, role, type_use, logseq, tombstone, attrs, annex } =
                 Spooled::read(&mut framed).ok_or_else(spill_file::changed)?;

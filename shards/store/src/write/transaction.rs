@@ -59,7 +59,8 @@ impl Committer {
 impl Transaction<'_> {
     /// The visible artifact with this id.
     pub fn artifact(&mut self, id: &str) -> Result<Option<Noted>> {
-        let (mut versions, mut found) = (self.newest_first(Family::Artifacts, id)?, None);
+        let mut versions = self.newest_first(Family::Artifacts, id)?;
+        let mut found = None;
         // A load writes no memo, so that of the version before it still holds.
         while let Some(version) = versions.next()?.filter(|version| !version.row.tombstone) {
             let attrs = || String::from_utf8_lossy(version.row.attrs).into_owned();
@@ -98,12 +99,14 @@ impl Transaction<'_> {
 
     /// Writes a version or the tombstone of an edge with no role.
     pub fn put_edge(&mut self, [from, type_name, to]: [&str; 3], delete: bool) -> Result<()> {
-        let (identity, type_ref) = (Identity::Edge { from, to, role: "" }, TypeRef::Name(type_name));
+        let identity = Identity::Edge { from, to, role: "" };
+        let type_ref = TypeRef::Name(type_name);
         self.load.push(Record { identity, type_ref, delete, attrs: "", content: None })
     }
 
     fn far_ends(&mut self, family: Family, node: &str, type_name: &str) -> Result<Vec<String>> {
-        let (mut versions, mut ends) = (self.newest_first(family, node)?, Vec::new());
+        let mut versions = self.newest_first(family, node)?;
+        let mut ends = Vec::new();
         let manifest = self.basis.manifest;
         let tag = manifest.catalog.tag_of(type_name, manifest.logseq).map(|tag| tag.0);
         while let Some(version) = versions.next()? {
@@ -126,7 +129,8 @@ impl Transaction<'_> {
 fn versions_after(basis: &Basis<'_>, base: Logseq, family: Family, node: &str) -> Result<Versions> {
     let runs = basis.manifest.runs(family.in_shard(basis.manifest.shards.route(node.as_bytes())));
     let runs = runs.iter().filter(|run| run.last > base.0);
-    let (mut versions, mut prefix) = (Versions::new(runs, &basis.seek, base.next().0..=NEVER, true), Vec::new());
+    let mut versions = Versions::new(runs, &basis.seek, base.next().0..=NEVER, true);
+    let mut prefix = Vec::new();
     record::write_node_prefix(&mut prefix, family.key_kind(), node.as_bytes());
     versions.seek_probe(&prefix)?;
     Ok(versions)

@@ -83,7 +83,8 @@ impl TypeUses {
 
     /// The tag of each name by its number, and what the catalog gains.
     pub(super) fn resolve(&self, manifest: &Manifest) -> (Vec<TypeTag>, CatalogEntries) {
-        let (mut tagger, mut tags) = (Tagger::new(&manifest.catalog), vec![TypeTag(0); self.names.len()]);
+        let mut tagger = Tagger::new(&manifest.catalog);
+        let mut tags = vec![TypeTag(0); self.names.len()];
         let mut numbers = self.tags.iter().sorted_by_key(|(_, commit)| **commit).peekable();
         for (name, (number, commit)) in self.names.iter().sorted_by_key(|(_, (_, commit))| *commit) {
             numbers.peeking_take_while(|(_, used)| *used <= commit).for_each(|(tag, _)| tagger.reserve(*tag));

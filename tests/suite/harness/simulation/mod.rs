@@ -132,7 +132,8 @@ pub async fn run_all(seeds: std::ops::Range<u64>) -> Totals {
 async fn run(seed: u64) -> Totals {
     let rng = |actor: u64| StdRng::seed_from_u64(seed << 8 | actor);
     let scenario = [Scenario::Nothing, Scenario::LostObjects, Scenario::Fork, Scenario::NoGrace][seed as usize % 4];
-    let (store, began) = (Arc::new(UnreliableStore::new(seed)), Machine.now_micros());
+    let store = Arc::new(UnreliableStore::new(seed));
+    let began = Machine.now_micros();
     let switch = Arc::new(SwitchableStore::to(store.clone()));
     let clocks =
         (0..3).map(|node| Arc::new(SkewedClock((*SKEWS.choose(&mut rng(node)).unwrap()).into()))).collect_vec();
@@ -154,7 +155,9 @@ async fn run(seed: u64) -> Totals {
         clients.push(Client::connect_with(address, options).await.unwrap());
     }
     let world = &World { store: store.clone(), scenario, clients, acknowledged: 0.into() };
-    let (records, tables, is_over) = (&Records::default(), &Tables::create(world).await, &AtomicBool::new(false));
+    let records = &Records::default();
+    let tables = &Tables::create(world).await;
+    let is_over = &AtomicBool::new(false);
 
     store.is_on.store(true, SeqCst);
     let write = async {

@@ -41,7 +41,8 @@ pub(super) async fn write_foreign_values(client: &Client) {
 impl Records {
     pub(super) async fn write(&self, world: &World, writer: u64, mut rng: StdRng) {
         for number in 0..WRITES {
-            let (name, size) = (format!("w{writer}.{number}"), *[1, 3, 30].choose(&mut rng).unwrap());
+            let name = format!("w{writer}.{number}");
+            let size = *[1, 3, 30].choose(&mut rng).unwrap();
             let changes: Changes =
                 (0..size).map(|_| (format!("k{}", rng.random_range(0..40)), rng.random_ratio(3, 4))).collect();
             let column = |cell: &dyn Fn((&String, &bool)) -> String| {

@@ -40,7 +40,9 @@ struct Statement {
 
 impl Statement {
     fn text(&self) -> String {
-        let (name, table, other) = (&self.name, NAMES[self.table], NAMES[1 - self.table]);
+        let name = &self.name;
+        let table = NAMES[self.table];
+        let other = NAMES[1 - self.table];
         match self.kind {
             Kind::Append(n) => format!("INSERT INTO {table} VALUES ('{name}', {n})"),
             Kind::AppendIfAbsent(n) => {
@@ -57,7 +59,8 @@ impl Statement {
 
     /// Applies the statement to the model, and returns how many rows it wrote.
     fn apply(&self, state: &mut State) -> usize {
-        let (others, rows) = (state[1 - self.table].len() as i64, &mut state[self.table]);
+        let others = state[1 - self.table].len() as i64;
+        let rows = &mut state[self.table];
         let n = match self.kind {
             Kind::AppendIfAbsent(n) if rows.iter().any(|row| row.1 == n) => return 0,
             Kind::Append(n) | Kind::AppendIfAbsent(n) => n,
@@ -104,7 +107,8 @@ impl Tables {
             let kinds = [Kind::Append(n), Kind::AppendIfAbsent(n), Kind::AppendCountOfOther, Kind::RewriteWithout(n)];
             let kind = *kinds.choose(&mut rng).unwrap();
             let statement = Statement { name: format!("s{writer}.{number}"), table: rng.random_range(0..2), kind };
-            let (floor, client) = (world.acknowledged.load(SeqCst), world.clients.choose(&mut rng).unwrap());
+            let floor = world.acknowledged.load(SeqCst);
+            let client = world.clients.choose(&mut rng).unwrap();
             let outcome = match client.rows(QueryRequest::sql(statement.text())).await {
                 Err(error) if error.code() == Code::Aborted && !matches!(kind, Kind::Append(_)) => Outcome::Aborted,
                 outcome => world.unless_faulted(outcome).map_or(Outcome::Unknown, |reply| {
@@ -135,7 +139,8 @@ impl Tables {
 
     /// `log` has the message of each commit.
     pub(super) fn check(&self, log: &[String], totals: &mut Totals) {
-        let (writes, mut states) = (self.writes.lock(), vec![State::default()]);
+        let writes = self.writes.lock();
+        let mut states = vec![State::default()];
         for (text, (_, outcome)) in writes.iter() {
             if let Outcome::Acknowledged { logseq, .. } = outcome {
                 assert_eq!(log.get(*logseq as usize - 1), Some(text), "an acknowledged commit is lost");

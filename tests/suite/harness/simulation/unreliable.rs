@@ -32,7 +32,8 @@ pub struct UnreliableStore {
 
 impl UnreliableStore {
     pub fn new(seed: u64) -> Self {
-        let (inner, rng) = (InMemory::new(), Mutex::new(StdRng::seed_from_u64(seed)));
+        let inner = InMemory::new();
+        let rng = Mutex::new(StdRng::seed_from_u64(seed));
         let (full_for, unsynced, is_on, swallows_files, faults) = Default::default();
         Self { inner, rng, full_for, unsynced, is_on, swallows_files, faults }
     }
@@ -46,7 +47,8 @@ impl UnreliableStore {
     /// Takes away the slots just before the last, and then puts them back, as an operator would from a backup.
     pub async fn lose_slots_for(&self, time: Duration) {
         let slots: Vec<_> = self.inner.list(Some(&"log".into())).try_collect().await.unwrap();
-        let (count, mut lost) = (self.rng.lock().random_range(1..=4), Vec::new());
+        let count = self.rng.lock().random_range(1..=4);
+        let mut lost = Vec::new();
         for slot in slots.iter().rev().skip(1).take(count) {
             lost.push((&slot.location, self.inner.get(&slot.location).await.unwrap().bytes().await.unwrap()));
             self.inner.delete(&slot.location).await.unwrap();

@@ -35,11 +35,13 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
     names::unpack(reader, request.frontier.as_ref())?.into_iter().for_each(enter);
 
     let stepper = Stepper::new(reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
-    let (mut meter, mut reached) = (Meter::unreported(), NodeSet::default());
+    let mut meter = Meter::unreported();
+    let mut reached = NodeSet::default();
     for nodes in stepper.expand(&mut frontier, &NodeSet::default(), &meter.work)? {
         nodes.into_iter().for_each(|node| _ = reached.insert(node));
     }
-    let (mut numbers, mut spelled) = (Vec::new(), Vec::new());
+    let mut numbers = Vec::new();
+    let mut spelled = Vec::new();
     reached.for_each(|node| match known.node(node.number()) {
         Some(_) => numbers.push(node.number()),
         None => spelled.push(node),
@@ -62,7 +64,8 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
 /// doubles what a walk sends, and stops once nothing has to be spelled.
 fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
     let Some(numbering) = reader.numbering() else { return Vec::new() };
-    let (all, mut lessons) = (reader.numbered(), Vec::new());
+    let all = reader.numbered();
+    let mut lessons = Vec::new();
     for shard in reader.snapshot().shards().iter() {
         let mut first = known.count(shard);
         let nodes = all.nodes(shard, first..first.saturating_add(count));

@@ -44,7 +44,8 @@ impl<'a> Calls<'a> {
     }
 
     fn send(&mut self, call: Call) {
-        let (mut requests, mut base) = (Vec::new(), self.request.clone());
+        let mut requests = Vec::new();
+        let mut base = self.request.clone();
         base.numbering = call.peer_dictionary.as_ref().map_or(0, |peer_dictionary| peer_dictionary.numbering());
         for nodes in call.frontier.chunks(REQUEST_NODES) {
             let (mut numbers, spelled) = call
@@ -107,7 +108,8 @@ impl<'a> Calls<'a> {
 }
 
 async fn exchange(share: RemoteShards, requests: Vec<ExpandRequest>) -> Result<Vec<ExpandResponse>> {
-    let (mut client, mut answers) = (PeerServiceClient::new(share.channel), Vec::new());
+    let mut client = PeerServiceClient::new(share.channel);
+    let mut answers = Vec::new();
     let failed = |status: tonic::Status| QueryError::from_wire(&format!("{}: {}", share.address, status.message()));
     for request in requests {
         let mut parts = client.expand(request).await.map_err(failed)?.into_inner();

@@ -12,7 +12,9 @@ pub(super) const MESSAGE_NUMBERS: usize = MESSAGE_BYTES / 5;
 
 /// The ids of `nodes`, in messages of about `bytes` each. There is always one.
 pub(super) fn pack(reader: &Reader, nodes: &[NodeId], bytes: usize) -> Vec<NodeNames> {
-    let (mut messages, mut text, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+    let mut messages = Vec::new();
+    let mut text = Vec::new();
+    let mut lengths = Vec::new();
     reader.spell(nodes, |id| {
         if text.len() + 2 * lengths.len() >= bytes {
             messages.push(NodeNames { text: std::mem::take(&mut text).into(), lengths: std::mem::take(&mut lengths) });

@@ -30,7 +30,8 @@ pub(in crate::read) fn holds_text(field: &Field) -> bool {
 /// and row.
 pub fn convert(chunk: &Chunk, position: usize, read_as: ReadAs) -> Result<ArrayRef, IntakeError> {
     let Some(data_type) = read_as.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
-    let (field, dates) = (Arc::new(Field::new("", data_type, true)), DateFormat::found(DateOrder::Year));
+    let field = Arc::new(Field::new("", data_type, true));
+    let dates = DateFormat::found(DateOrder::Year);
     ColumnParser { field, mark: DecimalMark::Point, dates, drops_zeros: true, drops_times: read_as == ReadAs::Day }
         .convert(chunk, position)
 }
@@ -71,7 +72,8 @@ fn refusal(chunk: &Chunk, position: usize, row: usize, problem: String) -> Intak
 /// cell by cell, which also finds the row to blame.
 fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
     let midnights = |ticks_a_second: i64| {
-        let (ticks, day) = (cast_with_options(array, &DataType::Int64, &STRICT).ok()?, 86_400 * ticks_a_second);
+        let ticks = cast_with_options(array, &DataType::Int64, &STRICT).ok()?;
+        let day = 86_400 * ticks_a_second;
         let days = |ticks: i64| i32::try_from(ticks / day).ok().filter(|_| ticks % day == 0).ok_or(());
         Some(Arc::new(ticks.as_primitive::<Int64Type>().try_unary::<_, Date32Type, _>(days).ok()?) as ArrayRef)
     };
@@ -99,12 +101,14 @@ fn for_each_cell(
     wanted: &DataType,
     mut each: impl FnMut(usize, Option<Cell>) -> Result<(), IntakeError>,
 ) -> Result<(), IntakeError> {
-    let (array, is_json) = (chunk.batch.column(position), holds_json(chunk.batch.schema_ref().field(position)));
+    let array = chunk.batch.column(position);
+    let is_json = holds_json(chunk.batch.schema_ref().field(position));
     let refuse = |row, problem| refusal(chunk, position, row, problem);
     let unfit = || refuse(0, format!("it holds {}, which is no {}", type_name(array.data_type()), type_name(wanted)));
     let formatter = ArrayFormatter::try_new(array, &FormatOptions::new()).ok();
     let formatter = formatter.filter(|_| !array.data_type().is_nested()).ok_or_else(unfit)?;
-    let (nulls, mut spelled) = (array.logical_nulls(), String::new());
+    let nulls = array.logical_nulls();
+    let mut spelled = String::new();
     for row in 0..array.len() {
         spelled.clear();
         let own = match array.data_type() {

@@ -174,7 +174,8 @@ pub(in crate::read) fn resolve(
     let mut columns = Vec::new();
     let [mut inferred, mut spelled, mut ambiguous, mut resembling] = [const { Vec::new() }; 4];
     for profile in profiles {
-        let (name, mut remarks) = (quoted(&profile.name), Vec::new());
+        let name = quoted(&profile.name);
+        let mut remarks = Vec::new();
         let column =
             profile.column(locale, from_json, &mut remarks).map_err(|refusal| profile.refuse(source, refusal))?;
         match (&profile.detector, column.field.data_type()) {

@@ -132,7 +132,8 @@ impl ColumnParser {
 
 /// `NINES[n]` is the largest number of `n` digits.
 const NINES: [i128; 39] = {
-    let (mut nines, mut digits) = ([0; 39], 1);
+    let mut nines = [0; 39];
+    let mut digits = 1;
     while digits < nines.len() {
         nines[digits] = nines[digits - 1] * 10 + 9;
         digits += 1;

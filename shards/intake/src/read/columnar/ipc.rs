@@ -40,7 +40,8 @@ pub(super) fn open(source: &SourceFile, notes: &mut Notes) -> Result<OpenFile, I
                     .to_owned(),
             }));
         }
-        let (schema, viewed) = (schema::for_chunks(&reader.schema()), schema::for_decoding(&reader.schema()));
+        let schema = schema::for_chunks(&reader.schema());
+        let viewed = schema::for_decoding(&reader.schema());
         let batches = Box::new(reader.map(move |batch| Ok(with_views(&batch?, &viewed)?)));
         Ok(Ok(OpenFile { schema, total_rows: extent.rows, batches }))
     });

@@ -21,7 +21,9 @@ pub(super) struct Extent {
 }
 
 pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
-    let (bytes, mut position, mut rows) = (BoundedFile::of(file)?, 0, 0_u64);
+    let bytes = BoundedFile::of(file)?;
+    let mut position = 0;
+    let mut rows = 0_u64;
     while position < bytes.size
         && let Some(message) = check_message(&bytes, position)?
     {
@@ -68,7 +70,8 @@ fn check_message(bytes: &BoundedFile, start: u64) -> Result<Option<Message>, Fai
     }
     let metadata = bytes.read(start + 4, length)?;
     let message = root_as_message(&metadata).map_err(|_| "a message is unreadable")?;
-    let (body, mut size) = (start + 4 + length, u64::try_from(message.bodyLength())?);
+    let body = start + 4 + length;
+    let mut size = u64::try_from(message.bodyLength())?;
     let end = body.checked_add(size).filter(|&end| end <= bytes.size).ok_or(CUT_SHORT)?;
 
     let rows = message.header_as_record_batch().map_or(Ok(0), |batch| u64::try_from(batch.length()))?;

@@ -69,7 +69,8 @@ impl Groups {
 }
 
 fn chunk_schema(file: &ArrowReaderMetadata) -> SchemaRef {
-    let (plain, stored) = (schema::for_chunks(file.schema()), file.parquet_schema().root_schema().get_fields());
+    let plain = schema::for_chunks(file.schema());
+    let stored = file.parquet_schema().root_schema().get_fields();
     let fields = plain.fields().iter().zip(stored).map(|(field, stored)| {
         let is_json = stored.get_basic_info().converted_type() == ConvertedType::JSON;
         if is_json && field.data_type() == &DataType::Utf8 { Arc::new(json_field(field.name())) } else { field.clone() }

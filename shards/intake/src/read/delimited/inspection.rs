@@ -42,7 +42,8 @@ impl Inspection {
         request: &ReadRequest,
         notes: &mut Notes,
     ) -> Result<Self, IntakeError> {
-        let (source, names) = (input.source.name.clone(), &layout.names);
+        let source = input.source.name.clone();
+        let names = &layout.names;
         request.check_declared(&source, names, true, notes)?;
         // A decimal comma is likely in two cases: spreadsheets separate with semicolons in countries that use one, and
         // a sheet's text cells are as someone typed them.
@@ -100,7 +101,8 @@ impl Inspection {
 
     /// Inspects the reader's current row.
     pub fn take_row(&mut self, rows: &RowReader) -> Result<(), IntakeError> {
-        let (row, width) = (&rows.row, self.layout.names.len());
+        let row = &rows.row;
+        let width = self.layout.names.len();
         if row.overflows(width) {
             return Err(rows.refuse(too_wide(row.used_width(), &self.layout)));
         }
@@ -200,8 +202,8 @@ fn margin(start: &dyn Fn() -> Result<RowReader, IntakeError>, mut unnamed: usize
 }
 
 fn too_wide(cells: usize, layout: &Layout) -> String {
-    let (others, width) =
-        (if layout.header.is_some() { "the header has" } else { "the first rows have" }, layout.names.len());
+    let others = if layout.header.is_some() { "the header has" } else { "the first rows have" };
+    let width = layout.names.len();
     format!(
         "the row has {cells} cells, but {others} {width}; quote a cell that holds the separator, or correct the layout \
          with --delimiter or --header-row"

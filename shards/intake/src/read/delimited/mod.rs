@@ -76,7 +76,8 @@ impl Delimited {
     pub fn open(input: TextInput, request: &ReadRequest, notes: &mut Notes) -> Result<Self, IntakeError> {
         let layout = Arc::new(Layout::find(input, request, notes)?);
         let start = || RowReader::open(input, &layout, request.settings.max_line_bytes);
-        let (mut first, mut rows) = (Inspection::begin(input, &layout, request, notes)?, start()?);
+        let mut first = Inspection::begin(input, &layout, request, notes)?;
+        let mut rows = start()?;
         let discarded_notes = &mut Notes::new(input.source.name.clone());
         let has_trial = request.settings.one_pass && !first.take(&mut rows, TRIAL_ROWS)?;
         let (columns, total_rows, inspection) = match has_trial.then(|| first.resolve(rows.empty, discarded_notes)) {

@@ -62,9 +62,12 @@ impl<'a> PlainRows<'a> {
 /// `cells`. Returns how many bytes those rows take.
 pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<[usize; 2]>) -> usize {
     cells.clear();
-    let (bytes, most_cells) = (text.as_bytes(), most_rows.saturating_mul(shape.width));
+    let bytes = text.as_bytes();
+    let most_cells = most_rows.saturating_mul(shape.width);
     // `kept` cells and `taken` bytes belong to complete rows. `start` is where the current cell starts.
-    let (mut kept, mut taken, mut start) = (0, 0, 0);
+    let mut kept = 0;
+    let mut taken = 0;
+    let mut start = 0;
     'text: for (offset, lanes) in (0..).step_by(LANES).zip(bytes.as_chunks().0) {
         let mut found = special_bytes(lanes, shape.delimiter);
         while found != 0 {
@@ -129,7 +132,8 @@ mod tests {
         ) {
             let flawed = |(line, flaw, roll, _): &(String, String, u8, String)| format!("{line}{}", if *roll == 0 { flaw } else { "" });
             let text: String = lines.iter().map(|line| flawed(line) + &line.3).collect::<String>() + &"x".repeat(LANES);
-            let (mut cells, shape) = (Vec::new(), Shape { delimiter: b',', width: 3, max_line_bytes: 16 });
+            let mut cells = Vec::new();
+            let shape = Shape { delimiter: b',', width: 3, max_line_bytes: 16 };
             let taken = split(&text, shape, most_rows, &mut cells);
 
             let mut want = Vec::new();

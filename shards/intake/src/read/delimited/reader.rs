@@ -56,8 +56,8 @@ impl RowReader {
             return None;
         }
         let shape = Shape { delimiter: self.delimiter, width: self.width, max_line_bytes: self.lines.max_bytes };
-        let (bytes, first_line) =
-            (plain::split(self.lines.ahead(), shape, most, &mut self.plain_cells), self.lines.number + 1);
+        let bytes = plain::split(self.lines.ahead(), shape, most, &mut self.plain_cells);
+        let first_line = self.lines.number + 1;
         let text = self.lines.pass(self.plain_cells.len() / self.width, bytes);
         (bytes > 0).then(|| PlainRows::new(first_line, text, &self.plain_cells, self.width))
     }

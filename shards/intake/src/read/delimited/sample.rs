@@ -24,7 +24,9 @@ pub(super) struct Sample {
 impl Sample {
     /// Reads a sample that starts at line `from`, or at the next line that is not blank.
     pub fn take(mut input: Lines, from: u64, sheet_width: Option<usize>) -> Result<Self, IntakeError> {
-        let (mut sample, mut bytes, mut odd_quotes) = (Self { first: 0, lines: Vec::new(), sheet_width }, 0, false);
+        let mut sample = Self { first: 0, lines: Vec::new(), sheet_width };
+        let mut bytes = 0;
+        let mut odd_quotes = false;
         while sample.lines.len() < SAMPLE_LINES
             && (bytes < SAMPLE_BYTES || sample.lines.len() < 2)
             && input.advance()?
@@ -64,7 +66,10 @@ impl Sample {
     /// Splits the sample at `delimiter`, leaving out blank rows. A line with broken quotes counts as one cell, since it
     /// may be only a title.
     pub fn rows(&self, delimiter: u8) -> Vec<SampleRow<'_>> {
-        let (mut rows, mut position, mut number, mut after_gap) = (Vec::new(), 0, self.first, false);
+        let mut rows = Vec::new();
+        let mut position = 0;
+        let mut number = self.first;
+        let mut after_gap = false;
         while let Some((first, _)) = self.lines.get(position) {
             let mut row = Row::default();
             row.start(number);

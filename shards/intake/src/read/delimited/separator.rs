@@ -72,7 +72,8 @@ fn score(sample: &Sample, separator: u8) -> Option<Score> {
     }
     // An unsplit line that contains `,"` may be a comma-separated row that opens a quoted cell. The lines below, which
     // this separator splits, would then be the inside of that cell, so commas remain a candidate.
-    let (mut strays, mut explains_commas) = (0, !rows.iter().any(|row| !splits(&row) && row.text.contains(",\"")));
+    let mut strays = 0;
+    let mut explains_commas = !rows.iter().any(|row| !splits(&row) && row.text.contains(",\""));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {
         let found = cell.text.bytes().filter(|byte| CANDIDATES.contains(byte)).count();
         if found > 0 && !cell.quoted && !is_value(cell.text) {

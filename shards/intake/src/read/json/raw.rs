@@ -75,7 +75,9 @@ struct RawChunkBuilder {
 
 impl RawChunkBuilder {
     fn has_room_for(&self, members: &[Member]) -> bool {
-        let (rows, mut columns, mut bytes) = (self.lines.len() + 1, self.columns.len(), self.text_bytes);
+        let rows = self.lines.len() + 1;
+        let mut columns = self.columns.len();
+        let mut bytes = self.text_bytes;
         for (position, (key, value)) in members.iter().enumerate() {
             bytes += value.len();
             if self.keys.find(key, position).is_none() {

@@ -74,7 +74,10 @@ impl ValueSplitter {
 
     fn read_value(&mut self) -> Result<(), IntakeError> {
         self.value.clear();
-        let (mut depth, mut in_string, mut escaped, mut closed) = (0_usize, false, false, false);
+        let mut depth = 0_usize;
+        let mut in_string = false;
+        let mut escaped = false;
+        let mut closed = false;
         while !closed {
             if !self.fill()? {
                 return Err(self.refuse("invalid JSON: the object is never closed; is the file cut short?"));

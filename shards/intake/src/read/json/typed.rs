@@ -31,8 +31,11 @@ impl TypedJson {
         notes: &mut Notes,
     ) -> Result<Self, IntakeError> {
         let mut records = start()?;
-        let (source, locale) = (records.source().name.clone(), Locale::new(request.settings, false));
-        let (mut keys, mut profiles, mut last_row_of) = (Keys::default(), Vec::new(), Vec::new());
+        let source = records.source().name.clone();
+        let locale = Locale::new(request.settings, false);
+        let mut keys = Keys::default();
+        let mut profiles = Vec::new();
+        let mut last_row_of = Vec::new();
         let (mut total_rows, mut key_bytes) = (0, 0);
         while records.advance()? {
             total_rows += 1;

@@ -39,7 +39,8 @@ impl<'a> Amount<'a> {
         };
         let mut amount = Self { negative: false, figures, exponent, currency: None, lettered: false };
 
-        let (mut signs, mut brackets) = (0, [0, 0]);
+        let mut signs = 0;
+        let mut brackets = [0, 0];
         let after = if &cell[end..] == "." { "" } else { &cell[end..] };
         for (side, mut rest) in [&cell[..start], after].into_iter().enumerate() {
             // `12.-` is ambiguous: a whole price in several countries, and a negative one in some ledgers.

@@ -185,7 +185,9 @@ fn split_time(cell: &str) -> Option<(&str, Option<TimeOfDay>)> {
 
 /// Splits a date into its numbers, and its month if that is written as a name.
 fn parts(text: &str) -> Option<(Vec<&str>, Option<u32>)> {
-    let (mut numbers, mut month, mut rest) = (Vec::new(), None, text);
+    let mut numbers = Vec::new();
+    let mut month = None;
+    let mut rest = text;
     while let Some(first) = rest.chars().next() {
         let taken = if first.is_ascii_digit() && numbers.len() < 3 {
             let (digits, _) = split_digits(rest);

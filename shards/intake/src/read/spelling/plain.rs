@@ -41,10 +41,12 @@ impl ShortNumber {
 /// both validates and converts in one pass with 64-bit arithmetic. A property test keeps the two in agreement.
 #[inline(always)]
 pub(in crate::read) fn short_number(cell: &str, mark: DecimalMark) -> Option<ShortNumber> {
-    let (bytes, mark) = (cell.as_bytes(), mark.character() as u8);
+    let bytes = cell.as_bytes();
+    let mark = mark.character() as u8;
     let is_negative = *bytes.first()? == b'-';
     let unsigned = &bytes[usize::from(is_negative)..];
-    let (mut size, mut whole) = (0_i64, unsigned.len());
+    let mut size = 0_i64;
+    let mut whole = unsigned.len();
     for (at, &byte) in unsigned.iter().enumerate() {
         match byte.wrapping_sub(b'0') {
             digit @ ..10 => size = size.wrapping_mul(10).wrapping_add(digit.into()),
@@ -53,8 +55,8 @@ pub(in crate::read) fn short_number(cell: &str, mark: DecimalMark) -> Option<Sho
         }
     }
     let is_plain = (whole == 1 || (whole > 1 && unsigned[0] != b'0')) && cell != "-0";
-    let (digits, places) =
-        (if is_negative { size.wrapping_neg() } else { size }, unsigned.len().saturating_sub(whole + 1));
+    let digits = if is_negative { size.wrapping_neg() } else { size };
+    let places = unsigned.len().saturating_sub(whole + 1);
     (is_plain && unsigned.len() <= 18).then_some(ShortNumber { digits, places })
 }
 

@@ -27,7 +27,8 @@ impl TimeOfDay {
         };
         let nanos = small(decimals)? * 10_u32.pow(9 - decimals.len() as u32);
 
-        let (mut hour, mut zone) = (small(hour)?, rest.trim_start());
+        let mut hour = small(hour)?;
+        let mut zone = rest.trim_start();
         if let Some((half, after)) = zone.split_at_checked(2)
             && let Some(afternoon) = ["am", "pm"].iter().position(|name| half.eq_ignore_ascii_case(name))
         {

@@ -14,11 +14,14 @@ const BLOCK_BYTES: usize = 64 << 10;
 /// `max_line_bytes` bounds the text between two tags of a sheet, to within a block.
 pub(super) fn check(file: &Handle, max_line_bytes: usize) -> Result<(), Failure> {
     let mut archive = ZipArchive::new(BufReader::new(file.clone()))?;
-    let (mut block, mut total, mut shared) = (vec![0; BLOCK_BYTES], 0, 0);
+    let mut block = vec![0; BLOCK_BYTES];
+    let mut total = 0;
+    let mut shared = 0;
     for index in 0..archive.len() {
         let mut part = archive.by_index(index)?;
         let name = String::from_utf8_lossy(part.name_raw()).to_ascii_lowercase();
-        let (is_sheet, mut since_tag) = (name.starts_with("xl/worksheets/") && name.ends_with(".xml"), 0);
+        let is_sheet = name.starts_with("xl/worksheets/") && name.ends_with(".xml");
+        let mut since_tag = 0;
         while let count @ 1.. = part.read(&mut block)? {
             total += count as u64;
             shared += if is_sheet { 0 } else { count as u64 };

@@ -34,8 +34,12 @@ pub(super) fn write(
     out: &File,
     notes: &mut Notes,
 ) -> Result<io::Result<usize>, Failure> {
-    let (mut reader, mut out) = (workbook.worksheet_cells_reader(name)?, BufWriter::new(out));
-    let (mut last, mut width, mut written, mut text) = (None, 0, 0, String::new());
+    let mut reader = workbook.worksheet_cells_reader(name)?;
+    let mut out = BufWriter::new(out);
+    let mut last = None;
+    let mut width = 0;
+    let mut written = 0;
+    let mut text = String::new();
     let mut has_gaps = false;
     let mut errors = Tally::default();
     let mut inexact = Tally::default();

@@ -76,7 +76,8 @@ impl Simplex {
     }
 
     pub(crate) fn by_neighbourhood(problem: Problem) -> Self {
-        let (mut numbers, mut nodes) = (vec![None; problem.supplies.len()], Vec::new());
+        let mut numbers = vec![None; problem.supplies.len()];
+        let mut nodes = Vec::new();
         let mut number = |node: u32| {
             *numbers[node as usize].get_or_insert_with(|| {
                 nodes.push(node);
@@ -97,7 +98,8 @@ impl Simplex {
     /// Pivots until the flow is optimal, or until `steps` steps have been taken, counting earlier calls. Returns
     /// whether the flow is optimal.
     pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
-        let (all, mut last) = (0..self.arcs.len(), Sweep::Improved);
+        let all = 0..self.arcs.len();
+        let mut last = Sweep::Improved;
         if std::mem::take(&mut self.is_ordered) {
             for start in all.clone().step_by(NEIGHBOURHOOD) {
                 let neighbourhood = start..all.end.min(start + NEIGHBOURHOOD);

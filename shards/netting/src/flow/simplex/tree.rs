@@ -110,7 +110,8 @@ impl Tree {
             let Edge { parent, upward, price, .. } = self.edges[node as usize];
             self.potentials[node as usize] = self.potentials[parent as usize] + if upward { price } else { -price };
             let above = &mut self.known[parent as usize];
-            let (depth, next) = (above.depth + 1, std::mem::replace(&mut above.first_child, node));
+            let depth = above.depth + 1;
+            let next = std::mem::replace(&mut above.first_child, node);
             self.known[node as usize] = Known { depth, first_child: NONE, next, previous: NONE };
             if next != NONE {
                 self.known[next as usize].previous = node;
@@ -145,7 +146,8 @@ impl Tree {
         // least flow among those that oppose the cycle. On a tie it must be the last, to keep the tree strongly
         // feasible.
         let (mut down, mut up) = (arc.from, arc.to);
-        let (mut least_down, mut least_up) = ((i128::MAX, NONE), (i128::MAX, NONE));
+        let mut least_down = (i128::MAX, NONE);
+        let mut least_up = (i128::MAX, NONE);
         while down != up {
             self.steps += 1;
             if self.known[down as usize].depth > self.known[up as usize].depth {
@@ -162,7 +164,8 @@ impl Tree {
                 up = edge.parent;
             }
         }
-        let (apex, upward) = (up, least_down.0 < least_up.0);
+        let apex = up;
+        let upward = least_down.0 < least_up.0;
         let (units, leaving) = if upward { least_down } else { least_up };
         if units > 0 {
             self.push(arc.from, apex, -units);
