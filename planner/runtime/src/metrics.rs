@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use backsight_proto::StepRun;
-use backsight_store::{ShardId, Work};
+use backsight_store::{ReadProgress, ShardId};
 use datafusion::physical_plan::metrics::{Count, Label, Metric, MetricValue, MetricsSet};
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -86,7 +86,7 @@ pub struct Meter {
     /// The rows that the piece has given.
     pub rows: u64,
     /// Is cancelled when the meter is dropped, which stops a read that nobody waits for.
-    pub work: Arc<Work>,
+    pub work: Arc<ReadProgress>,
     report: Option<(Arc<StepMetrics>, StepId, StepRun)>,
     began: Instant,
 }

@@ -6,7 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use backsight_runtime::{QueryError, Result, refuse};
 use backsight_scan::catalog::{check_writable, named};
-use backsight_store::table::{Mode, PartWriter, Source, TableChange, fit_batch, storable_schema};
+use backsight_store::table::{Mode, PartSource, PartWriter, TableChange, fit_batch, storable_schema};
 use backsight_store::{ContentWriter, Lease, Logseq, ReadSet, Snapshot, Store, Uncommitted};
 
 /// Rows on their way into a table, in one commit. `import`, Flight SQL's ingest and SQL's writes all go through it.
@@ -62,7 +62,7 @@ impl Ingest {
         self.change.lease = lease;
     }
 
-    /// Begins the content of a [`Source`].
+    /// Begins the content of a [`PartSource`].
     pub fn content(&self) -> ContentWriter {
         ContentWriter::new(&self.files)
     }
@@ -83,12 +83,12 @@ impl Ingest {
     }
 
     /// Says where the rows since the last source came from. They share no part with later rows.
-    pub async fn end_source(&mut self, source: Source) -> Result<()> {
+    pub async fn end_source(&mut self, source: PartSource) -> Result<()> {
         let Some(writer) = &mut self.writer else { return Ok(()) };
         let end = writer.end_part().await?;
         self.change
             .sources
-            .push(Source { parts: (std::mem::replace(&mut self.attributed, end)..end).collect(), ..source });
+            .push(PartSource { parts: (std::mem::replace(&mut self.attributed, end)..end).collect(), ..source });
         Ok(())
     }
 

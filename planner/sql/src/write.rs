@@ -10,7 +10,7 @@ use backsight_proto::leaf::Source as LeafSource;
 use backsight_runtime::exec::Exec;
 use backsight_runtime::{LeafExec, Result, refuse};
 use backsight_scan::catalog::find_table;
-use backsight_store::table::{Mode, Source, part_id};
+use backsight_store::table::{Mode, PartSource, part_id};
 use backsight_store::{Lease, Logseq, ReadSet, Snapshot};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -111,13 +111,13 @@ impl Write {
             }
         }
         let sql = &text[..text.floor_char_boundary(LINEAGE_BYTES)];
-        let source = Source {
+        let source = PartSource {
             id: format!("job:{}", store.unique_name()),
             of_type: "job",
             attrs: json!({"kind": "sql", "snapshot": snapshot, "sql": sql}).to_string(),
             edge: "produced",
             inputs: inputs.into_iter().collect(),
-            ..Source::default()
+            ..PartSource::default()
         };
         ingest.end_source(source).await?;
         ingest.depend_on(attempt.reads.clone(), attempt.lease.take());

@@ -4,7 +4,7 @@
 use backsight_planner::Ingest;
 use backsight_proto::import_request::Step;
 use backsight_proto::{ImportMode, ImportRequest, ImportResponse, LoadContent};
-use backsight_store::table::{Mode, Source};
+use backsight_store::table::{Mode, PartSource};
 use backsight_store::{ContentWriter, Store};
 use serde_json::json;
 use sha2::{Digest, Sha256};
@@ -95,7 +95,7 @@ impl IncomingFile {
         Ok(())
     }
 
-    async fn finish(self) -> Result<Source> {
+    async fn finish(self) -> Result<PartSource> {
         let (id, content) = match self.sink {
             Sink::Copy(copy) => {
                 let content = copy.finish().await?;
@@ -103,14 +103,14 @@ impl IncomingFile {
             }
             Sink::HashOnly(hasher) => (format!("sha256:{}", hex::encode(hasher.finalize())), None),
         };
-        Ok(Source {
+        Ok(PartSource {
             id,
             of_type: "file",
             attrs: json!({"bytes": self.bytes, "name": self.name[..self.name.floor_char_boundary(NAME_BYTES)]})
                 .to_string(),
             content,
             edge: "packed_into",
-            ..Source::default()
+            ..PartSource::default()
         })
     }
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
 use arrow::datatypes::SchemaRef;
-use backsight_store::table::{Mode, Part, Source, TableChange};
+use backsight_store::table::{Mode, Part, PartSource, TableChange};
 use backsight_store::{Snapshot, Store, StoreError, Uncommitted};
 use bytes::Bytes;
 use itertools::Itertools;
@@ -113,13 +113,13 @@ impl PartRegistry {
         let files = Uncommitted::new(&self.store);
         for Staged { part, file, slices } in added.iter().filter_map(|label| self.staged.remove(*label)) {
             files.take_over(file.hand_over());
-            change.sources.extend(slices.iter().map(|hash| Source {
+            change.sources.extend(slices.iter().map(|hash| PartSource {
                 id: self.dataset.slice_id(hash),
                 of_type: "slice",
                 attrs: attrs.clone(),
                 edge: "packed_into",
                 parts: vec![change.parts.len()],
-                ..Source::default()
+                ..PartSource::default()
             }));
             change.parts.push(part);
         }

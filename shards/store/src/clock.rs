@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::ambient::{describe_micros, micros};
+use crate::environment::{describe_micros, micros};
 use crate::objects::{Objects, SCRATCH};
 use crate::{Clock, Result, StoreError};
 

@@ -79,7 +79,7 @@ pub(crate) struct TableEdit {
 
 /// A table from its creation until it is dropped or replaced.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct TableLife {
+pub(crate) struct TableIncarnation {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(bytes = "bytes", tag = "2")]
@@ -396,7 +396,7 @@ pub(crate) struct Checkpoint {
     #[prost(message, repeated, tag = "12")]
     pub expiries: Vec<Expiry>,
     #[prost(message, repeated, tag = "13")]
-    pub tables: Vec<TableLife>,
+    pub tables: Vec<TableIncarnation>,
     #[prost(string, repeated, tag = "14")]
     pub features: Vec<String>,
     /// The first release leaves these two out. They matter only to writes that are under way.

@@ -12,11 +12,11 @@
 //! [`Store`] is the async rim. Behind it, sorting and decoding are plain blocking code that runs off the I/O threads,
 //! so a store needs a multi-threaded Tokio runtime.
 
-mod ambient;
 mod backend;
 mod cache;
 mod clock;
 mod contents;
+mod environment;
 mod error;
 mod features;
 mod format;
@@ -44,11 +44,11 @@ mod upkeep;
 mod versions;
 mod write;
 
-pub use ambient::{Clock, Entropy, Machine};
 pub use backend::Settings;
 pub use backsight_key::KeyRange;
 pub use cache::{NodeId, NodeSet, PeerDictionary};
 pub use contents::{Content, ContentWriter, Contents};
+pub use environment::{Clock, Entropy, Machine};
 pub use error::{Result, StoreError};
 pub use features::{FORMAT_VERSIONS, Feature, Features};
 pub use ids::{Family, Keyspace, Logseq, ShardCount, ShardId, TypeRef, TypeTag, routing_hash};
@@ -58,8 +58,10 @@ pub use log::{Ancestry, Commit, LogPosition};
 pub use objects::{FolderError, Location, STAGING};
 pub use parallel::in_parallel;
 pub use read::{Accelerations, Access, Batches, BoundFilter, Column, Filter, Numbered, Reader, Scan, Seeds, Snapshot};
-pub use segment::Work;
+pub use segment::ReadProgress;
 pub use store::{ShardSize, Store};
 pub use uncommitted::{Handover, Uncommitted};
 pub use upkeep::{Compacted, Copied, Damage, Grace, Upkeep, Verified};
-pub use write::{Committer, Identity, Landed, Lease, Load, Loaded, Noted, ReadSet, Record, Transaction, WriteKey};
+pub use write::{
+    ArtifactState, Committer, Identity, Landed, Lease, Load, Loaded, ReadSet, Record, Transaction, WriteKey,
+};

@@ -4,7 +4,7 @@ use crate::Result;
 use crate::rows::Row;
 
 /// Rows in (key, logseq) order, or in its reverse.
-pub(crate) trait Source {
+pub(crate) trait SortedRows {
     /// The current row, or `None` at the end.
     fn row(&self) -> Option<Row<'_>>;
 
@@ -20,7 +20,7 @@ pub(crate) struct Merge<S> {
     backward: bool,
 }
 
-impl<S: Source> Merge<S> {
+impl<S: SortedRows> Merge<S> {
     pub(crate) fn new(sources: Vec<S>, backward: bool) -> Self {
         let mut merge = Self { sources, heap: Vec::new(), backward };
         merge.rebuild();
@@ -60,7 +60,7 @@ impl<S: Source> Merge<S> {
     }
 }
 
-impl<S: Source> Source for Merge<S> {
+impl<S: SortedRows> SortedRows for Merge<S> {
     #[inline(always)]
     fn row(&self) -> Option<Row<'_>> {
         self.sources[*self.heap.first()?].row()

@@ -72,12 +72,12 @@ impl Place {
 
 /// Rows in one arena. Callers keep it far below 4 GiB.
 #[derive(Debug, Default)]
-pub(crate) struct Rows {
+pub(crate) struct RowBuffer {
     data: Vec<u8>,
     places: Vec<Place>,
 }
 
-impl Rows {
+impl RowBuffer {
     pub(crate) fn with_capacity(rows: usize, bytes: usize) -> Self {
         Self { data: Vec::with_capacity(bytes), places: Vec::with_capacity(rows) }
     }
@@ -93,7 +93,7 @@ impl Rows {
     }
 
     /// Takes over framed rows, of which it shows none until some are [selected](Self::select).
-    pub(crate) fn hiding(data: Vec<u8>) -> Self {
+    pub(crate) fn unselected(data: Vec<u8>) -> Self {
         Self { data, places: Vec::new() }
     }
 
@@ -196,13 +196,13 @@ mod tests {
             }).collect();
             let mut framed = Vec::new();
             rows.iter().for_each(|row| row.write_framed(&mut framed));
-            let read = Rows::from_framed(framed).unwrap();
+            let read = RowBuffer::from_framed(framed).unwrap();
             prop_assert_eq!(read.iter().collect::<Vec<_>>(), rows);
         }
 
         #[test]
         fn any_bytes_are_rows_or_refused(bytes in prop::collection::vec(0..6_u8, 0..40)) {
-            if let Some(rows) = Rows::from_framed(bytes.clone()) {
+            if let Some(rows) = RowBuffer::from_framed(bytes.clone()) {
                 prop_assert!(rows.iter().map(|row| row.raw_bytes()).sum::<usize>() <= bytes.len());
             }
         }

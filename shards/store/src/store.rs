@@ -21,12 +21,12 @@ use crate::{
 /// [`upkeep`](Self::upkeep) to compact, check and copy.
 #[derive(Clone)]
 pub struct Store {
-    pub(crate) parts: Arc<Parts>,
+    pub(crate) components: Arc<Components>,
     committer: Committer,
 }
 
 /// The parts that all clones of a store share.
-pub(crate) struct Parts {
+pub(crate) struct Components {
     pub backend: Arc<Backend>,
     pub log: Arc<Log>,
     pub cache: Cache,
@@ -90,7 +90,7 @@ impl Store {
         let committer = Committer::new(&backend, &log);
         let contents = Contents::new(&backend, &log);
         let upkeep = Upkeep::new(&committer, &contents);
-        Ok(Some(Self { parts: Arc::new(Parts { backend, log, cache, contents, upkeep }), committer }))
+        Ok(Some(Self { components: Arc::new(Components { backend, log, cache, contents, upkeep }), committer }))
     }
 
     /// Makes commits.
@@ -100,91 +100,91 @@ impl Store {
 
     /// Reads the bytes of contents, parts and scratch files.
     pub fn contents(&self) -> &Contents {
-        &self.parts.contents
+        &self.components.contents
     }
 
     /// Compacts, expires, checks and copies the store.
     pub fn upkeep(&self) -> &Upkeep {
-        &self.parts.upkeep
+        &self.components.upkeep
     }
 
     /// The same store, for one write with an idempotency key. The write is refused if one with that key has landed.
     pub fn keyed(&self, key: Option<WriteKey>) -> Self {
-        Self { parts: Arc::clone(&self.parts), committer: self.committer.keyed(key) }
+        Self { components: Arc::clone(&self.components), committer: self.committer.keyed(key) }
     }
 
     /// The snapshot with every commit that any node has acknowledged.
     pub async fn latest(&self) -> Result<Snapshot> {
-        let manifest = self.parts.log.latest().await?;
+        let manifest = self.components.log.latest().await?;
         Ok(Snapshot::new(self, manifest.logseq, manifest))
     }
 
     /// The snapshot with this logseq.
     pub async fn snapshot(&self, logseq: Logseq) -> Result<Snapshot> {
-        let manifest = self.parts.log.covering(logseq).await?;
+        let manifest = self.components.log.covering(logseq).await?;
         manifest.check_has(logseq)?;
         Ok(Snapshot::new(self, logseq, manifest))
     }
 
     /// The snapshot of the last commit at or before a time, in microseconds since 1970 UTC.
     pub async fn snapshot_at_time(&self, micros: i64) -> Result<Snapshot> {
-        let manifest = self.parts.log.latest().await?;
-        let logseq = history::at_time(&self.parts.backend.objects, &manifest, micros).await?;
+        let manifest = self.components.log.latest().await?;
+        let logseq = history::at_time(&self.components.backend.objects, &manifest, micros).await?;
         Ok(Snapshot::new(self, logseq, manifest))
     }
 
     /// Random, and the same for every process that opens this store.
     pub fn id(&self) -> String {
-        self.parts.log.known().store_id.clone()
+        self.components.log.known().store_id.clone()
     }
 
     /// How many shards it has.
     pub fn shards(&self) -> ShardCount {
-        self.parts.log.known().shards
+        self.components.log.known().shards
     }
 
     /// The time in microseconds since 1970 UTC. Once this process has written, it is true to the store's clock.
     pub fn now(&self) -> i64 {
-        self.parts.backend.clock.now()
+        self.components.backend.clock.now()
     }
 
     /// 32 hex digits that no other writer will come up with.
     pub fn unique_name(&self) -> String {
-        self.parts.backend.settings.entropy.unique_name()
+        self.components.backend.settings.entropy.unique_name()
     }
 
     /// The end of the log, as far as this process has read it.
     pub fn position(&self) -> LogPosition {
-        self.parts.log.known().position()
+        self.components.log.known().position()
     }
 
     /// Whether this store has the history that another process has read.
     pub async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
-        self.parts.log.ancestry(position).await
+        self.components.log.ancestry(position).await
     }
 
     /// The newest logseq that this process has seen, with no request.
     pub fn known_logseq(&self) -> Logseq {
-        self.parts.log.known().logseq
+        self.components.log.known().logseq
     }
 
     /// The requests that this process has made to the object store.
     pub fn requests(&self) -> u64 {
-        self.parts.backend.objects.requests()
+        self.components.backend.objects.requests()
     }
 
     /// The bytes in the cache, and the most that it may hold.
     pub fn cache_use(&self) -> (u64, u64) {
         (
-            self.parts.cache.bytes() + self.parts.backend.segments.cached_bytes(),
-            self.parts.backend.settings.sizes.cache_bytes,
+            self.components.cache.bytes() + self.components.backend.segments.cached_bytes(),
+            self.components.backend.settings.sizes.cache_bytes,
         )
     }
 
     /// How much a shard holds, as far as this process has read the log.
     pub fn shard_size(&self, shard: ShardId) -> ShardSize {
         let mut size = ShardSize::default();
-        for run in self.parts.log.known().all_runs().filter(|run| run.keyspace.shard == shard) {
+        for run in self.components.log.known().all_runs().filter(|run| run.keyspace.shard == shard) {
             size.artifact_versions += if run.keyspace.family == Family::Artifacts { run.rows() } else { 0 };
             size.edge_versions += if run.keyspace.family == Family::Edges { run.rows() } else { 0 };
             size.segments += run.segments.len() as u64;

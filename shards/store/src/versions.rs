@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 
 use backsight_key::{KeyRange, record};
 
-use crate::merge::{Merge, Source};
-use crate::rows::{Row, Rows};
+use crate::merge::{Merge, SortedRows};
+use crate::rows::{Row, RowBuffer};
 use crate::segment::{Fetch, Run, RunCursor};
 use crate::{Logseq, Result};
 
@@ -34,7 +34,7 @@ pub(crate) struct Versions {
     merge: Merge<RunCursor>,
     backward: bool,
     /// The row last returned. The merge is one ahead, to see where that row ends.
-    held: Rows,
+    held: RowBuffer,
 }
 
 impl Versions {
@@ -45,7 +45,7 @@ impl Versions {
         backward: bool,
     ) -> Self {
         let cursors = runs.into_iter().map(|run| RunCursor::new(run, fetch, logseqs.clone(), backward)).collect();
-        Self { merge: Merge::new(cursors, backward), backward, held: Rows::default() }
+        Self { merge: Merge::new(cursors, backward), backward, held: RowBuffer::default() }
     }
 
     /// Starts at the first key, and goes on to the last.
@@ -107,7 +107,7 @@ pub(crate) fn for_each_change(
     steps: Steps,
     mut each: impl FnMut(Option<Row<'_>>, Row<'_>) -> Result<()>,
 ) -> Result<()> {
-    let mut replaced = Rows::default();
+    let mut replaced = RowBuffer::default();
     while let Some(Version { row, until }) = newer.next()? {
         if steps == Steps::Net && until != NEVER {
             continue;

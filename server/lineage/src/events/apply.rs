@@ -3,7 +3,7 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
-use backsight_store::{Noted, Result, StoreError, Transaction};
+use backsight_store::{ArtifactState, Result, StoreError, Transaction};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
@@ -18,15 +18,15 @@ const PRODUCED: &str = "produced";
 /// a graph in memory.
 #[allow(missing_docs)]
 pub trait Graph {
-    fn artifact(&mut self, id: &str) -> Result<Option<Noted>>;
+    fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>>;
     fn successors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>>;
     fn predecessors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>>;
-    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &Noted) -> Result<()>;
+    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &ArtifactState) -> Result<()>;
     fn put_edge(&mut self, edge: [&str; 3], delete: bool) -> Result<()>;
 }
 
 impl Graph for Transaction<'_> {
-    fn artifact(&mut self, id: &str) -> Result<Option<Noted>> {
+    fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>> {
         Transaction::artifact(self, id)
     }
 
@@ -38,7 +38,7 @@ impl Graph for Transaction<'_> {
         Transaction::predecessors(self, node, type_name)
     }
 
-    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &Noted) -> Result<()> {
+    fn put_artifact(&mut self, id: &str, type_name: &str, noted: &ArtifactState) -> Result<()> {
         Transaction::put_artifact(self, id, type_name, noted)
     }
 
@@ -95,7 +95,7 @@ fn pending_artifact<'a, 'b>(
         Entry::Occupied(known) => return Ok(known.into_mut()),
         Entry::Vacant(vacant) => vacant,
     };
-    let Noted { attrs, memo } = graph.artifact(id)?.unwrap_or_default();
+    let ArtifactState { attrs, memo } = graph.artifact(id)?.unwrap_or_default();
     let before = (!memo.is_empty()).then(|| serde_json::from_slice::<Memo>(&memo));
     let before = before.transpose().map_err(|error| damaged(id, &error))?;
     let attrs = Attrs::parse(&attrs).map_err(|error| damaged(id, &error))?;
@@ -113,7 +113,7 @@ fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact,
     }
     let bytes = serde_json::to_vec(&memo).map_err(|error| damaged(id, &error))?;
     let type_name = if memo.runs.is_some() { JOB } else { DATASET };
-    graph.put_artifact(id, type_name, &Noted { attrs: attrs.into_json(id)?, memo: bytes.into() })
+    graph.put_artifact(id, type_name, &ArtifactState { attrs: attrs.into_json(id)?, memo: bytes.into() })
 }
 
 /// Adds the edges that a job's runs call for, and deletes stale ones.

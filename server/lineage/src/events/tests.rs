@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use backsight_store::limits::MAX_ATTRS_BYTES;
-use backsight_store::{Noted, Result};
+use backsight_store::{ArtifactState, Result};
 use itertools::Itertools;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -12,13 +12,13 @@ use super::{Event, Graph, apply, split};
 
 #[derive(Clone, Debug, Default)]
 struct Memory {
-    artifacts: BTreeMap<String, Noted>,
+    artifacts: BTreeMap<String, ArtifactState>,
     edges: BTreeSet<[String; 3]>,
     writes: usize,
 }
 
 impl Graph for Memory {
-    fn artifact(&mut self, id: &str) -> Result<Option<Noted>> {
+    fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>> {
         Ok(self.artifacts.get(id).cloned())
     }
 
@@ -40,7 +40,7 @@ impl Graph for Memory {
             .collect())
     }
 
-    fn put_artifact(&mut self, id: &str, _: &str, noted: &Noted) -> Result<()> {
+    fn put_artifact(&mut self, id: &str, _: &str, noted: &ArtifactState) -> Result<()> {
         self.writes += 1;
         self.artifacts.insert(id.to_owned(), noted.clone());
         Ok(())

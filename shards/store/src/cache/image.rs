@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use super::adjacency::{Adjacency, Hop};
 use super::{Names, NodeId};
-use crate::rows::{Row, Rows};
+use crate::rows::{Row, RowBuffer};
 use crate::versions::{NEVER, Versions};
 use crate::{Family, Result, StoreError};
 
@@ -32,13 +32,13 @@ pub(crate) struct Image {
     /// The row of the key's next version, or [`NEWEST`]. A tombstone has the top bit set too, so that as a signed
     /// number it is below every cut, and one comparison decides visibility.
     pub next: Vec<u32>,
-    pub columns: Columns,
+    pub columns: ImageColumns,
     pub adjacency: Adjacency,
 }
 
 /// Ids and roles are the numbers of [`NodeId`]s. An artifact's id is both `near` and `far`.
 #[derive(Debug, Default)]
-pub(crate) struct Columns {
+pub(crate) struct ImageColumns {
     pub near: Vec<u32>,
     pub far: Vec<u32>,
     pub role: Vec<u32>,
@@ -48,7 +48,7 @@ pub(crate) struct Columns {
     attrs_ends: Vec<usize>,
 }
 
-impl Columns {
+impl ImageColumns {
     #[inline]
     pub(crate) fn attrs(&self, row: usize) -> &[u8] {
         let start = || row.checked_sub(1).map_or(0, |before| self.attrs_ends[before]);
@@ -87,8 +87,8 @@ impl Columns {
 
 /// Rows on their way into an image. They are made ready without its lock, and held in key order.
 #[derive(Default)]
-pub(super) struct Addition {
-    columns: Columns,
+pub(super) struct NewRows {
+    columns: ImageColumns,
     logseqs: Vec<u64>,
     tombstones: Vec<bool>,
     /// Whether the row is the last of its key.
@@ -97,10 +97,10 @@ pub(super) struct Addition {
     order: Vec<u32>,
 }
 
-impl Addition {
+impl NewRows {
     pub(super) fn read(family: Family, mut versions: Versions, names: &Names) -> Result<Self> {
         let mut added = Self::default();
-        let mut chunk = Rows::default();
+        let mut chunk = RowBuffer::default();
         while let Some(version) = versions.next()? {
             let row = version.row;
             added.logseqs.push(row.logseq);
@@ -120,16 +120,16 @@ impl Addition {
         if family == Family::ReverseEdges {
             // These come by (to, type, from, role), so a stable sort by (from, type) gives (from, type, to, role).
             for commit in order.chunk_by_mut(|a, b| logseqs[*a as usize] == logseqs[*b as usize]) {
-                let spelling = names.read();
+                let lookup = names.read();
                 commit.sort_by_cached_key(|row| {
-                    (spelling.of(NodeId(columns.far[*row as usize])), columns.tag[*row as usize])
+                    (lookup.of(NodeId(columns.far[*row as usize])), columns.tag[*row as usize])
                 });
             }
         }
         Ok(added)
     }
 
-    fn intern(&mut self, chunk: &mut Rows, names: &Names) -> Result<()> {
+    fn intern(&mut self, chunk: &mut RowBuffer, names: &Names) -> Result<()> {
         let keys: Vec<_> = chunk.iter().map(|row| record::parse(row.key)).try_collect()?;
         let is_artifact = |key: &record::RecordKey<'_>| key.kind == KeyKind::Artifact;
         let intern = |parts: Vec<&[u8]>| Ok::<_, StoreError>(names.intern(&parts)?.into_iter().map(|node| node.0));
@@ -154,7 +154,7 @@ impl Image {
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        let Columns { near, attrs, attrs_ends, .. } = &self.columns;
+        let ImageColumns { near, attrs, attrs_ends, .. } = &self.columns;
         let columns = 5 * 4 * near.capacity() + attrs.capacity() + 8 * attrs_ends.capacity();
         (columns + 16 * self.commits.capacity() + self.adjacency.bytes()) as u64
     }
@@ -179,7 +179,7 @@ impl Image {
         Some(self.next[row] & NEWEST).filter(|next| *next != NEWEST).map_or(NEVER, |next| self.logseq(next))
     }
 
-    pub(super) fn append(&mut self, family: Family, added: &Addition, complete_to: u64, names: &Names) {
+    pub(super) fn append(&mut self, family: Family, added: &NewRows, complete_to: u64, names: &Names) {
         let old_len = self.len();
         let mut places = vec![0; added.order.len()];
         (old_len as u32..).zip(&added.order).for_each(|(place, row)| places[*row as usize] = place);
@@ -196,7 +196,7 @@ impl Image {
         }
         self.columns.extend_from(&added.columns, &added.order);
 
-        let Columns { near, far, tag, .. } = &self.columns;
+        let ImageColumns { near, far, tag, .. } = &self.columns;
         let hop = |row: usize| Hop { far: NodeId(far[row]), row: row as u32, next: self.next[row], tag: tag[row] };
         let local = |node: &u32| names.packing.local(NodeId(*node));
         if self.adjacency.would_overflow(places.len()) {
@@ -208,9 +208,9 @@ impl Image {
     }
 
     /// Points the newest row of each key that has added rows at the first of them.
-    fn link(&mut self, family: Family, added: &Addition, places: &[u32], names: &Names) {
+    fn link(&mut self, family: Family, added: &NewRows, places: &[u32], names: &Names) {
         let identity =
-            |columns: &Columns, row| if family == Family::Artifacts { [0; 3] } else { columns.identity(row) };
+            |columns: &ImageColumns, row| if family == Family::Artifacts { [0; 3] } else { columns.identity(row) };
         let firsts = (0..places.len()).filter(|row| *row == 0 || added.newest[row - 1]);
         for (near, rows) in &firsts.chunk_by(|row| added.columns.near[*row]) {
             let successors: HashMap<_, _> = rows.map(|row| (identity(&added.columns, row), places[row])).collect();

@@ -16,9 +16,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use adjacency::Hop;
 pub(crate) use image::Image;
-use image::{Addition, NEWEST, ROW_BYTES};
+use image::{NEWEST, NewRows, ROW_BYTES};
 use itertools::Itertools;
-pub(crate) use names::{Names, Packing, Spelling};
+pub(crate) use names::{NameLookup, Names, NodeIdLayout};
 pub use names::{NodeId, NodeSet};
 use parking_lot::{Mutex, RwLock};
 pub use peer_dictionary::PeerDictionary;
@@ -34,17 +34,17 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    /// `numbering` is random, so that no other process has one near it.
-    pub(crate) fn new(shards: ShardCount, capacity: u64, numbering: u64) -> Self {
-        Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(numbering)))) }
+    /// `epoch` is random, so that no other process has one near it.
+    pub(crate) fn new(shards: ShardCount, capacity: u64, epoch: u64) -> Self {
+        Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(epoch)))) }
     }
 
     /// Names cannot be evicted one by one. When they crowd out the images, new reads start a new generation.
     pub(crate) fn generation(&self) -> Arc<Generation> {
         let mut current = self.current.lock();
         if current.names.bytes() > current.capacity / 4 * 3 {
-            let numbering = current.numbering.map(|numbering| numbering.wrapping_add(1));
-            *current = Arc::new(Generation::new(self.shards, current.capacity, numbering));
+            let epoch = current.epoch.map(|epoch| epoch.wrapping_add(1));
+            *current = Arc::new(Generation::new(self.shards, current.capacity, epoch));
         }
         Arc::clone(&current)
     }
@@ -60,32 +60,32 @@ impl Cache {
 pub(crate) struct Generation {
     pub names: Names,
     /// Tells these names' numbers from all others. Absent if they last for only one read.
-    pub numbering: Option<u64>,
+    pub epoch: Option<u64>,
     /// By the address of the other process.
     peer_dictionaries: Mutex<BTreeMap<String, Arc<PeerDictionary>>>,
     capacity: u64,
-    keyspaces: Mutex<BTreeMap<Keyspace, Arc<Cached>>>,
+    keyspaces: Mutex<BTreeMap<Keyspace, Arc<CachedImage>>>,
     clock: AtomicU64,
 }
 
 /// A keyspace's place in the cache. It is not evicted while a read holds it, so the bound covers images in use too.
 #[derive(Debug, Default)]
-pub(crate) struct Cached {
+pub(crate) struct CachedImage {
     pub image: RwLock<Image>,
     /// What reads have spent for want of a current image, in rows decoded.
-    pub rent: Arc<AtomicU64>,
+    pub miss_cost: Arc<AtomicU64>,
     building: Mutex<()>,
     bytes: AtomicU64,
     last_used: AtomicU64,
 }
 
 impl Generation {
-    pub(crate) fn new(shards: ShardCount, capacity: u64, numbering: Option<u64>) -> Self {
+    pub(crate) fn new(shards: ShardCount, capacity: u64, epoch: Option<u64>) -> Self {
         let (peer_dictionaries, keyspaces, clock) = Default::default();
-        Self { names: Names::new(shards), numbering, peer_dictionaries, capacity, keyspaces, clock }
+        Self { names: Names::new(shards), epoch, peer_dictionaries, capacity, keyspaces, clock }
     }
 
-    fn bytes(&self, keyspaces: &BTreeMap<Keyspace, Arc<Cached>>) -> u64 {
+    fn bytes(&self, keyspaces: &BTreeMap<Keyspace, Arc<CachedImage>>) -> u64 {
         self.bytes_of_names() + keyspaces.values().map(|cached| cached.bytes.load(Relaxed)).sum::<u64>()
     }
 
@@ -104,29 +104,30 @@ impl Generation {
     }
 
     /// The peer dictionary of a peer that now has this numbering. It replaces that of any other.
-    pub(crate) fn peer_dictionary_for(&self, peer: &str, numbering: u64, shards: ShardCount) -> Arc<PeerDictionary> {
+    pub(crate) fn peer_dictionary_for(&self, peer: &str, epoch: u64, shards: ShardCount) -> Arc<PeerDictionary> {
         let mut peer_dictionaries = self.peer_dictionaries.lock();
-        let fresh = || Arc::new(PeerDictionary::new(numbering, shards));
+        let fresh = || Arc::new(PeerDictionary::new(epoch, shards));
         let peer_dictionary = peer_dictionaries.entry(peer.to_owned()).or_insert_with(fresh);
-        if peer_dictionary.numbering() != numbering {
+        if peer_dictionary.epoch() != epoch {
             *peer_dictionary = fresh();
         }
         Arc::clone(peer_dictionary)
     }
 
-    pub(crate) fn keyspace(&self, keyspace: Keyspace) -> Arc<Cached> {
+    pub(crate) fn keyspace(&self, keyspace: Keyspace) -> Arc<CachedImage> {
         let cached = Arc::clone(self.keyspaces.lock().entry(keyspace).or_default());
         cached.last_used.store(self.clock.fetch_add(1, Relaxed), Relaxed);
         cached
     }
 
-    /// Extends the image to the end of `runs`, if that is worth it to a read that would otherwise cost `price`, and
+    /// Extends the image to the end of `runs`, if that is worth it to a read that would otherwise cost `cost`, and
     /// there is room. Returns whether it did, or another thread had.
-    pub(crate) fn extend(&self, cached: &Cached, runs: &[Run], price: u64, fetch: &Fetch) -> Result<bool> {
+    pub(crate) fn extend(&self, cached: &CachedImage, runs: &[Run], cost: u64, fetch: &Fetch) -> Result<bool> {
         let Some(newest) = runs.last() else { return Ok(true) };
         let rows: u64 = runs.iter().map(Run::rows).sum();
         let missing = || rows.saturating_sub(cached.image.read().len() as u64);
-        if cached.rent.fetch_add(price.min(rows), Relaxed).saturating_add(price) < missing() || rows >= NEWEST.into() {
+        if cached.miss_cost.fetch_add(cost.min(rows), Relaxed).saturating_add(cost) < missing() || rows >= NEWEST.into()
+        {
             return Ok(false);
         }
         let _building = cached.building.lock();
@@ -141,11 +142,11 @@ impl Generation {
         }
         let _span = tracing::debug_span!("image", keyspace = ?newest.keyspace, rows = missing()).entered();
         let unseen = Versions::all(runs.iter().filter(|run| run.last > complete_to), fetch, complete_to + 1..=NEVER);
-        let added = unseen.and_then(|unseen| Addition::read(newest.keyspace.family, unseen, &self.names));
+        let added = unseen.and_then(|unseen| NewRows::read(newest.keyspace.family, unseen, &self.names));
         let mut image = cached.image.write();
         let outcome = added.map(|added| image.append(newest.keyspace.family, &added, newest.last, &self.names));
         cached.bytes.store(image.bytes(), Relaxed);
-        cached.rent.store(0, Relaxed);
+        cached.miss_cost.store(0, Relaxed);
         if complete_to == 0 {
             fetch.segments.forget(runs);
         }
@@ -153,7 +154,7 @@ impl Generation {
     }
 
     /// Makes room by evicting the idle images that were used longest ago, or evicts none and returns false.
-    fn reserve(&self, cached: &Cached, bytes: u64) -> bool {
+    fn reserve(&self, cached: &CachedImage, bytes: u64) -> bool {
         let mut keyspaces = self.keyspaces.lock();
         let mut excess = (self.bytes(&keyspaces) + bytes).saturating_sub(self.capacity);
         let idle = keyspaces.iter().filter(|(_, idle)| Arc::strong_count(idle) == 1 && idle.bytes.load(Relaxed) > 0);

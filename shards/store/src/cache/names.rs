@@ -27,11 +27,11 @@ impl NodeId {
 
 /// How a shard and a number within it make a [`NodeId`].
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Packing {
+pub(crate) struct NodeIdLayout {
     shard_bits: u32,
 }
 
-impl Packing {
+impl NodeIdLayout {
     pub(super) fn new(shards: ShardCount) -> Self {
         Self { shard_bits: shards.get().next_power_of_two().ilog2() }
     }
@@ -54,7 +54,7 @@ impl Packing {
 }
 
 #[derive(Debug, Default)]
-struct Table {
+struct ShardNames {
     text: Vec<u8>,
     ends: Vec<usize>,
     numbers: HashTable<u32>,
@@ -70,15 +70,15 @@ fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
 #[derive(Debug)]
 pub(crate) struct Names {
     shards: ShardCount,
-    pub packing: Packing,
-    tables: Vec<RwLock<Table>>,
+    pub packing: NodeIdLayout,
+    tables: Vec<RwLock<ShardNames>>,
     bytes: AtomicU64,
 }
 
 impl Names {
     pub(super) fn new(shards: ShardCount) -> Self {
         let tables = shards.iter().map(|_| RwLock::default()).collect();
-        Self { shards, packing: Packing::new(shards), tables, bytes: AtomicU64::new(0) }
+        Self { shards, packing: NodeIdLayout::new(shards), tables, bytes: AtomicU64::new(0) }
     }
 
     pub(super) fn bytes(&self) -> u64 {
@@ -100,7 +100,7 @@ impl Names {
         }
         let mut nodes = vec![None; names.len()];
         for (shard, wanted) in (0..).zip(by_shard).filter(|(_, wanted)| !wanted.is_empty()) {
-            let Table { text, ends, numbers } = &mut *self.tables[shard as usize].write();
+            let ShardNames { text, ends, numbers } = &mut *self.tables[shard as usize].write();
             if ends.len() + wanted.len() > self.packing.local(NodeId(u32::MAX)) as usize {
                 return Err(StoreError::Unavailable("one query may touch about 4 billion ids at most".into()));
             }
@@ -130,17 +130,17 @@ impl Names {
     }
 
     /// Keeps [`Self::intern`] waiting for as long as it is held, and must not be taken twice by one thread.
-    pub(crate) fn read(&self) -> Spelling<'_> {
-        Spelling { names: self, tables: self.tables.iter().map(RwLock::read).collect() }
+    pub(crate) fn read(&self) -> NameLookup<'_> {
+        NameLookup { names: self, tables: self.tables.iter().map(RwLock::read).collect() }
     }
 }
 
-pub(crate) struct Spelling<'a> {
+pub(crate) struct NameLookup<'a> {
     names: &'a Names,
-    tables: Vec<RwLockReadGuard<'a, Table>>,
+    tables: Vec<RwLockReadGuard<'a, ShardNames>>,
 }
 
-impl Spelling<'_> {
+impl NameLookup<'_> {
     #[inline]
     pub(crate) fn of(&self, node: NodeId) -> &[u8] {
         let table = &self.tables[self.names.packing.shard_of(node).index()];

@@ -6,7 +6,7 @@
 use parking_lot::RwLock;
 
 use super::NodeId;
-use super::names::Packing;
+use super::names::NodeIdLayout;
 use crate::{ShardCount, ShardId};
 
 const UNKNOWN: u32 = u32::MAX;
@@ -14,8 +14,8 @@ const UNKNOWN: u32 = u32::MAX;
 /// The first numbers of one [numbering](crate::Reader::numbering) of another process. It only grows.
 #[derive(Debug)]
 pub struct PeerDictionary {
-    numbering: u64,
-    packing: Packing,
+    epoch: u64,
+    packing: NodeIdLayout,
     shards: RwLock<Vec<Pairs>>,
 }
 
@@ -27,14 +27,14 @@ struct Pairs {
 }
 
 impl PeerDictionary {
-    pub(super) fn new(numbering: u64, shards: ShardCount) -> Self {
+    pub(super) fn new(epoch: u64, shards: ShardCount) -> Self {
         let pairs = shards.iter().map(|_| Pairs::default()).collect();
-        Self { numbering, packing: Packing::new(shards), shards: RwLock::new(pairs) }
+        Self { epoch, packing: NodeIdLayout::new(shards), shards: RwLock::new(pairs) }
     }
 
     /// The other process's numbering.
-    pub fn numbering(&self) -> u64 {
-        self.numbering
+    pub fn epoch(&self) -> u64 {
+        self.epoch
     }
 
     /// For each shard, how many of the other's numbers it has.
@@ -89,7 +89,7 @@ impl PeerDictionary {
 fn lessons_may_overlap_but_leave_no_gap() {
     let shards = ShardCount::new(2).unwrap();
     let peer_dictionary = PeerDictionary::new(7, shards);
-    let packing = Packing::new(shards);
+    let packing = NodeIdLayout::new(shards);
     let ours = [5, 0, 3, 9].map(|local| packing.node(ShardId(1), local));
     peer_dictionary.learn(ShardId(1), 0, &ours[..2]);
     peer_dictionary.learn(ShardId(1), 3, &ours[3..]);

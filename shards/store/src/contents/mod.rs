@@ -18,7 +18,7 @@ pub use writer::ContentWriter;
 use crate::backend::Backend;
 use crate::format::ContentPiece;
 use crate::log::{Log, Manifest};
-use crate::read::Stored;
+use crate::read::ArtifactVersion;
 use crate::segment::Caching;
 use crate::{Logseq, Result, StoreError};
 
@@ -69,13 +69,15 @@ impl Contents {
     pub(crate) async fn find(&self, manifest: Arc<Manifest>, id: &str, at: Logseq) -> Result<Content> {
         let id = id.to_owned();
         self.backend
-            .blocking(move |backend| match Stored::find(&manifest, &backend.segments.fetch(Caching::Keep), &id, at)? {
-                None => Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}"))),
-                Some(found) if found.content.name.is_empty() => {
-                    Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
+            .blocking(move |backend| {
+                match ArtifactVersion::find(&manifest, &backend.segments.fetch(Caching::Keep), &id, at)? {
+                    None => Err(StoreError::NotFound(format!("there is no artifact `{id}` at snapshot {at}"))),
+                    Some(found) if found.content.name.is_empty() => {
+                        Err(StoreError::NotFound(format!("artifact `{id}` has no content at snapshot {at}")))
+                    }
+                    Some(found) if found.until <= manifest.oldest_whole().0 => Err(expired(&manifest, &id, at)),
+                    Some(found) => Ok(Content::new(&found.content)),
                 }
-                Some(found) if found.until <= manifest.oldest_whole().0 => Err(expired(&manifest, &id, at)),
-                Some(found) => Ok(Content::new(&found.content)),
             })
             .await
     }

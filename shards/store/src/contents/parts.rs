@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::segment::Held;
+use crate::segment::CacheEntry;
 use crate::table::{BLOCK_BYTES, Part};
 use crate::{Contents, Result};
 
@@ -29,13 +29,13 @@ impl Contents {
         let cached = blocks.clone().map(|block| use_cache.then(|| cache.get(&name(block))).flatten());
         let bytes = match cached.collect::<Option<Vec<_>>>() {
             Some(held) => {
-                let held: Vec<Arc<Bytes>> = held.into_iter().map(Held::value).collect::<Result<_>>()?;
+                let held: Vec<Arc<Bytes>> = held.into_iter().map(CacheEntry::value).collect::<Result<_>>()?;
                 held.iter().map(|block| &block[..]).collect::<Vec<_>>().concat().into()
             }
             None => {
                 let bytes = self.fetch_blocks(part, first..part.bytes.min(blocks.end * BLOCK_BYTES)).await?;
                 for (block, data) in blocks.zip(bytes.chunks(BLOCK_BYTES as usize)).filter(|_| use_cache) {
-                    cache.insert(name(block), Held::new(data.len(), Bytes::copy_from_slice(data)));
+                    cache.insert(name(block), CacheEntry::new(data.len(), Bytes::copy_from_slice(data)));
                 }
                 bytes
             }

@@ -9,7 +9,7 @@ use crate::limits::check_name;
 use crate::log::Tagger;
 use crate::segment::Run;
 use crate::versions::Steps;
-use crate::write::{self, Basis, Draft};
+use crate::write::{self, PendingWrite, RebaseContext};
 use crate::{Committer, Family, Logseq, Result, ShardId, StoreError, TypeRef, Uncommitted, in_parallel};
 
 impl Committer {
@@ -20,29 +20,29 @@ impl Committer {
         TypeRef::parse(of_type)?;
         let components = Component::parse_list(on)?.iter().join(",");
         let entry = IndexEntry { name: name.to_owned(), components, unique, ..IndexEntry::default() };
-        let draft = Create { entry, of_type: of_type.to_owned(), filled_to: Logseq(0), runs: Vec::new() };
-        write::commit(&Uncommitted::of(self), draft).await
+        let pending = CreateIndex { entry, of_type: of_type.to_owned(), filled_to: Logseq(0), runs: Vec::new() };
+        write::commit(&Uncommitted::of(self), pending).await
     }
 
     /// Drops an index in one commit. Earlier snapshots keep it.
     #[tracing::instrument(skip(self))]
     pub async fn drop_index(&self, name: &str) -> Result<Logseq> {
-        write::commit(&Uncommitted::of(self), Retire { name: name.to_owned() }).await
+        write::commit(&Uncommitted::of(self), DropIndex { name: name.to_owned() }).await
     }
 }
 
 /// The entries that fill an index bear the logseqs of their artifacts, which are all before the index's own. So when
 /// other commits come first, one more run covers them, and what was filled is never rewritten.
-struct Create {
+struct CreateIndex {
     entry: IndexEntry,
     of_type: String,
     filled_to: Logseq,
     runs: Vec<Run>,
 }
 
-impl Draft for Create {
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let manifest = basis.manifest;
+impl PendingWrite for CreateIndex {
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        let manifest = context.manifest;
         if manifest.catalog.index(&self.entry.name, manifest.logseq).is_ok() {
             return Err(StoreError::Exists(format!("there is already an index `{}`", self.entry.name)));
         }
@@ -64,42 +64,42 @@ impl Draft for Create {
         let fill = |shard: &ShardId| {
             let artifacts = manifest.runs(Family::Artifacts.in_shard(*shard));
             let unseen = &artifacts[artifacts.partition_point(|run| run.last <= self.filled_to.0)..];
-            entries(basis, &index, unseen, self.filled_to.next().0..=manifest.logseq.0, Steps::Net)
+            entries(context, &index, unseen, self.filled_to.next().0..=manifest.logseq.0, Steps::Net)
         };
         let mut runs = self.runs.clone();
         if self.filled_to < manifest.logseq {
             let added =
                 in_parallel(true, &manifest.shards.iter().collect_vec(), fill)?.into_iter().flatten().collect_vec();
-            check_unique(basis, &index, &runs, &added, Steps::Net)?;
+            check_unique(context, &index, &runs, &added, Steps::Net)?;
             runs.extend(added);
         }
         let catalog = CatalogEntries { indexes: vec![self.entry.clone()], ..tagger.finish() };
-        let write = one_commit(basis, format!("create index {}", index.name), catalog, &runs);
-        if basis.settled {
+        let write = one_commit(context, format!("create index {}", index.name), catalog, &runs);
+        if context.settled {
             (self.filled_to, self.runs) = (manifest.logseq, runs);
         }
         Ok(write)
     }
 }
 
-struct Retire {
+struct DropIndex {
     name: String,
 }
 
-impl Draft for Retire {
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let logseq = basis.manifest.logseq;
+impl PendingWrite for DropIndex {
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        let logseq = context.manifest.logseq;
         let entry = IndexEntry {
             dropped: Some(logseq.next().0),
-            ..basis.manifest.catalog.index(&self.name, logseq)?.to_format()
+            ..context.manifest.catalog.index(&self.name, logseq)?.to_format()
         };
         let catalog = CatalogEntries { indexes: vec![entry], ..CatalogEntries::default() };
-        Ok(one_commit(basis, format!("drop index {}", self.name), catalog, &[]))
+        Ok(one_commit(context, format!("drop index {}", self.name), catalog, &[]))
     }
 }
 
-fn one_commit(basis: &Basis<'_>, message: String, catalog: CatalogEntries, runs: &[Run]) -> Write {
-    let first_logseq = basis.manifest.logseq.next().0;
+fn one_commit(context: &RebaseContext<'_>, message: String, catalog: CatalogEntries, runs: &[Run]) -> Write {
+    let first_logseq = context.manifest.logseq.next().0;
     let summary = Summary { first_logseq, first_time: 0, message, commits: vec![Counts::default()] };
     Write { summary, catalog, runs: runs.iter().map(Run::to_format).collect(), ..Write::default() }
 }

@@ -5,28 +5,28 @@ use std::ops::RangeInclusive;
 use backsight_key::record;
 
 use super::Index;
-use crate::merge::Source;
+use crate::merge::SortedRows;
 use crate::rows::Row;
 use crate::segment::Run;
 use crate::sort::Sorter;
 use crate::versions::{Steps, Versions, for_each_change};
-use crate::write::Basis;
+use crate::write::RebaseContext;
 use crate::{Family, Result};
 
 /// The run of `index` for what the artifact runs `changed`, all of one shard, hold within `logseqs`.
 pub(crate) fn entries(
-    basis: &Basis<'_>,
+    context: &RebaseContext<'_>,
     index: &Index,
     changed: &[Run],
     logseqs: RangeInclusive<u64>,
     steps: Steps,
 ) -> Result<Option<Run>> {
     let Some(keyspace) = changed.first().map(|run| run.keyspace) else { return Ok(None) };
-    let earlier = basis.manifest.runs(keyspace).iter().filter(|run| run.first < *logseqs.start());
-    let older = Versions::new(earlier, &basis.seek, 0..=logseqs.start() - 1, false);
-    let newer = Versions::all(changed, &basis.pass, logseqs.clone())?;
+    let earlier = context.manifest.runs(keyspace).iter().filter(|run| run.first < *logseqs.start());
+    let older = Versions::new(earlier, &context.seek, 0..=logseqs.start() - 1, false);
+    let newer = Versions::all(changed, &context.pass, logseqs.clone())?;
 
-    let mut sorter = Sorter::new(basis.sizes().sort_bytes);
+    let mut sorter = Sorter::new(context.sizes().sort_bytes);
     let key_of = |row: Option<Row<'_>>| match row.filter(|row| !row.tombstone && row.type_tag == index.type_tag.0) {
         Some(row) => index.key_of(&record::parse(row.key)?.near, row.attrs).map(Some),
         None => Ok(None),
@@ -41,7 +41,7 @@ pub(crate) fn entries(
     })?;
 
     let mut sorted = sorter.finish()?;
-    let mut writer = basis.run(Family::Index(index.id).in_shard(keyspace.shard), logseqs);
+    let mut writer = context.run(Family::Index(index.id).in_shard(keyspace.shard), logseqs);
     while let Some(row) = sorted.row() {
         writer.push(row)?;
         sorted.advance()?;

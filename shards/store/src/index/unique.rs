@@ -5,11 +5,11 @@ use backsight_key::Entry;
 use super::Index;
 use crate::segment::Run;
 use crate::versions::{ALL_TIME, NEVER, Steps, Versions};
-use crate::write::Basis;
+use crate::write::RebaseContext;
 use crate::{Result, StoreError};
 
 /// The snapshots at which one artifact has some values.
-struct Tenure {
+struct Validity {
     key: Vec<u8>,
     from: u64,
     until: u64,
@@ -18,7 +18,7 @@ struct Tenure {
 /// Checks the runs `added` against each other and against those `stored`, from all shards. With [`Steps::Net`], only
 /// the state after them all is judged.
 pub(crate) fn check_unique<'a>(
-    basis: &Basis<'_>,
+    context: &RebaseContext<'_>,
     index: &Index,
     stored: impl IntoIterator<Item = &'a Run>,
     added: &[Run],
@@ -27,11 +27,11 @@ pub(crate) fn check_unique<'a>(
     if !index.unique {
         return Ok(());
     }
-    let mut stored = Versions::new(stored, &basis.seek, ALL_TIME, false);
-    let mut added = Versions::all(added, &basis.pass, ALL_TIME)?;
+    let mut stored = Versions::new(stored, &context.seek, ALL_TIME, false);
+    let mut added = Versions::all(added, &context.pass, ALL_TIME)?;
     let mut values = Vec::new();
     let mut attrs = Vec::new();
-    let mut tenures = Vec::<Tenure>::new();
+    let mut validities = Vec::<Validity>::new();
     // The stored holder of the values, whose tenure ends at the first added row with its key.
     let mut holder = None;
     while let Some(version) = added.next()? {
@@ -41,12 +41,12 @@ pub(crate) fn check_unique<'a>(
             continue;
         }
         if entry.unique_prefix != values {
-            judge(index, &attrs, holder.take(), &mut tenures, steps)?;
+            check_overlaps(index, &attrs, holder.take(), &mut validities, steps)?;
             entry.unique_prefix.clone_into(&mut values);
             stored.seek_probe(&values)?;
             while let Some(version) = stored.next()? {
                 if version.until == NEVER && !version.row.tombstone {
-                    holder = Some(Tenure { key: version.row.key.to_vec(), from: version.row.logseq, until: NEVER });
+                    holder = Some(Validity { key: version.row.key.to_vec(), from: version.row.logseq, until: NEVER });
                 }
             }
         }
@@ -55,23 +55,29 @@ pub(crate) fn check_unique<'a>(
         }
         if !row.tombstone {
             row.attrs.clone_into(&mut attrs);
-            let clashes = version.until == NEVER && tenures.last().is_some_and(|last| last.until == NEVER);
-            tenures.push(Tenure { key: row.key.to_vec(), from: row.logseq, until: version.until });
+            let clashes = version.until == NEVER && validities.last().is_some_and(|last| last.until == NEVER);
+            validities.push(Validity { key: row.key.to_vec(), from: row.logseq, until: version.until });
             // Without this, millions of artifacts that share a value would all be gathered first.
             if clashes {
-                judge(index, &attrs, None, &mut tenures, steps)?;
+                check_overlaps(index, &attrs, None, &mut validities, steps)?;
             }
         }
     }
-    judge(index, &attrs, holder, &mut tenures, steps)
+    check_overlaps(index, &attrs, holder, &mut validities, steps)
 }
 
 /// Refuses tenures of the same values that overlap, and empties the list.
-fn judge(index: &Index, attrs: &[u8], holder: Option<Tenure>, tenures: &mut Vec<Tenure>, steps: Steps) -> Result<()> {
-    tenures.extend(holder);
-    tenures.retain(|tenure| steps == Steps::Each || tenure.until == NEVER);
-    tenures.sort_by_key(|tenure| tenure.from);
-    if let Some([first, second]) = tenures.windows(2).find(|pair| pair[0].until > pair[1].from) {
+fn check_overlaps(
+    index: &Index,
+    attrs: &[u8],
+    holder: Option<Validity>,
+    validities: &mut Vec<Validity>,
+    steps: Steps,
+) -> Result<()> {
+    validities.extend(holder);
+    validities.retain(|validity| steps == Steps::Each || validity.until == NEVER);
+    validities.sort_by_key(|validity| validity.from);
+    if let Some([first, second]) = validities.windows(2).find(|pair| pair[0].until > pair[1].from) {
         let [first, second] = [Entry::parse(&first.key)?.artifact_id, Entry::parse(&second.key)?.artifact_id];
         let name = &index.name;
         let values = index.show(attrs);
@@ -79,6 +85,6 @@ fn judge(index: &Index, attrs: &[u8], holder: Option<Tenure>, tenures: &mut Vec<
             "artifacts `{first}` and `{second}` would both have {values}, and index `{name}` is unique"
         )));
     }
-    tenures.clear();
+    validities.clear();
     Ok(())
 }

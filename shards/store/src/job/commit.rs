@@ -10,9 +10,9 @@ use serde_json::json;
 
 use super::{PREFIX, Upload, artifact_id};
 use crate::format::Write;
-use crate::read::Stored;
+use crate::read::ArtifactVersion;
 use crate::table::{Mode, Part, TableChange, part_id, ranges, schema};
-use crate::write::{self, Basis, Draft, Lineage};
+use crate::write::{self, Lineage, PendingWrite, RebaseContext};
 use crate::{Content, Logseq, Result, Snapshot, StoreError, Uncommitted};
 
 /// What a job read.
@@ -135,22 +135,22 @@ impl JobCommit {
     #[tracing::instrument(name = "commit_job", skip_all, fields(job = self.id))]
     pub async fn commit(self, files: &Uncommitted) -> Result<Logseq> {
         let changes = self.tables.iter().map(|table| table.change(&self.id)).collect::<Result<_>>()?;
-        write::commit(files, JobDraft { commit: self, changes }).await
+        write::commit(files, PendingJob { commit: self, changes }).await
     }
 }
 
-struct JobDraft {
+struct PendingJob {
     commit: JobCommit,
     changes: Vec<TableChange>,
 }
 
-impl Draft for JobDraft {
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let manifest = basis.manifest;
+impl PendingWrite for PendingJob {
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        let manifest = context.manifest;
         let id = artifact_id(&self.commit.id);
-        let mut lineage = Lineage::new(basis, &self.commit.message)?;
+        let mut lineage = Lineage::new(context, &self.commit.message)?;
         if let Some(job) = &self.commit.job {
-            let stored = Stored::find(manifest, &basis.seek, &id, manifest.logseq)?;
+            let stored = ArtifactVersion::find(manifest, &context.seek, &id, manifest.logseq)?;
             if stored.filter(|stored| stored.content.is_lineage).map(|stored| stored.logseq) != job.replaces {
                 return Err(StoreError::Conflict(format!("`{id}` has been committed by another node")));
             }
@@ -168,7 +168,7 @@ impl Draft for JobDraft {
                 tables.push(edit);
             }
         }
-        Ok(Write { tables, ..lineage.fit(basis)? })
+        Ok(Write { tables, ..lineage.rebase(context)? })
     }
 
     fn other_files(&self) -> Vec<(Path, bool)> {

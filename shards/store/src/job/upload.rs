@@ -1,6 +1,6 @@
 //! Files that wait for a job. A caller holds only a handle, so it can claim no other hash or content than it sent.
 
-use crate::ambient::micros;
+use crate::environment::micros;
 use crate::format::UploadNote;
 use crate::limits::{WRITER_GRACE, check_name};
 use crate::objects::{self, SCRATCH, envelope};

@@ -25,7 +25,7 @@ pub use position::{Ancestry, LogPosition};
 use tail::Tail;
 use tokio::sync::Mutex;
 
-use crate::ambient::micros;
+use crate::environment::micros;
 use crate::format::Slot;
 use crate::limits::MANIFEST_SHELF_LIFE;
 use crate::objects::{LOG, Objects, envelope, numbered};

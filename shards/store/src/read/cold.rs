@@ -14,8 +14,8 @@ use super::columns::{Layout, Records};
 use super::{Access, BATCH_BYTES, BoundFilter, Column, Reader, Scan, Seeds};
 use crate::contents::parse_ref;
 use crate::format::ContentRef;
-use crate::merge::Source;
-use crate::rows::{Row, Rows};
+use crate::merge::SortedRows;
+use crate::rows::{Row, RowBuffer};
 use crate::segment::Fetch;
 use crate::sort::{Sorted, Sorter};
 use crate::versions::{NEVER, Steps, Version, Versions, all_keys, for_each_change};
@@ -155,7 +155,7 @@ impl Cold {
     }
 
     pub(super) fn next(&mut self, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
-        let mut rows = Rows::default();
+        let mut rows = RowBuffer::default();
         let mut take = |row: Row<'_>| {
             rows.push(row);
             rows.len() < most_rows && rows.data_bytes() < BATCH_BYTES
@@ -186,10 +186,10 @@ fn resume(keys: &KeyRange, descending: bool, after: Option<Vec<u8>>) -> KeyRange
 
 /// In descending order, so that popping them reads each segment once.
 fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let spelling = reader.generation.names.read();
+    let lookup = reader.generation.names.read();
     let visit = |(at, node)| {
         let mut prefix = Vec::new();
-        record::write_node_prefix(&mut prefix, family.key_kind(), spelling.of(node));
+        record::write_node_prefix(&mut prefix, family.key_kind(), lookup.of(node));
         (prefix, seeds.depths.get(at).map_or_else(Vec::new, |depth: &u32| depth.to_le_bytes().to_vec()))
     };
     seeds.nodes.iter().copied().enumerate().map(visit).sorted_unstable().rev().collect()
@@ -222,7 +222,7 @@ fn differ_only_in_memo(annex: &[u8], other: &[u8]) -> Result<bool> {
 }
 
 struct Parsed<'a> {
-    rows: &'a Rows,
+    rows: &'a RowBuffer,
     keys: Vec<RecordKey<'a>>,
     extra: Extra,
 }

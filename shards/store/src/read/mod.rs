@@ -5,8 +5,8 @@
 
 mod cold;
 mod columns;
+mod epoch;
 mod filter;
-mod numbering;
 mod scan;
 mod snapshot;
 mod warm;
@@ -18,19 +18,19 @@ use arrow::array::AsArray;
 use cold::Cold;
 pub use columns::Column;
 use columns::Layout;
+pub use epoch::Numbered;
 pub use filter::{BoundFilter, Filter};
-pub use numbering::Numbered;
 use parking_lot::Mutex;
 use scan::State;
 pub use scan::{Access, Batches, Scan, Seeds};
+pub(crate) use snapshot::ArtifactVersion;
 pub use snapshot::Snapshot;
-pub(crate) use snapshot::Stored;
-use warm::{Warm, Window};
+use warm::{ImageFilter, Warm};
 
-use crate::cache::{Cached, Generation};
+use crate::cache::{CachedImage, Generation};
 use crate::segment::{Caching, Fetch};
 use crate::simd::Kernels;
-use crate::{Family, Keyspace, NodeId, Result, ShardId, Work};
+use crate::{Family, Keyspace, NodeId, ReadProgress, Result, ShardId};
 
 /// Rows of a batch.
 const BATCH_ROWS: usize = 8 << 10;
@@ -39,7 +39,7 @@ const BATCH_ROWS: usize = 8 << 10;
 const BATCH_BYTES: usize = 2 << 20;
 
 /// What finding one node in decoded segments costs, in rows of an image built.
-const PROBE_PRICE: u64 = 16;
+const PROBE_COST: u64 = 16;
 
 /// The accelerations that a reader may use. None changes an answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,14 +66,14 @@ pub struct Reader {
     kernels: Kernels,
     generation: Arc<Generation>,
     /// Holding its images keeps a query from evicting what its own next round needs.
-    held: Arc<Mutex<BTreeMap<Keyspace, Arc<Cached>>>>,
+    held: Arc<Mutex<BTreeMap<Keyspace, Arc<CachedImage>>>>,
 }
 
 impl Reader {
     /// Begins reading a snapshot.
     pub fn new(snapshot: Snapshot, accelerations: Accelerations) -> Self {
         let generation = match accelerations.cache {
-            true => snapshot.store.parts.cache.generation(),
+            true => snapshot.store.components.cache.generation(),
             false => Arc::new(Generation::new(snapshot.shards(), 0, None)),
         };
         let kernels = if accelerations.simd { Kernels::best() } else { Kernels::SCALAR };
@@ -98,8 +98,8 @@ impl Reader {
     /// Calls `each` with the id of each node. It must not use the reader.
     pub fn spell(&self, nodes: &[NodeId], mut each: impl FnMut(&[u8])) {
         for nodes in nodes.chunks(BATCH_ROWS) {
-            let spelling = self.generation.names.read();
-            nodes.iter().for_each(|node| each(spelling.of(*node)));
+            let lookup = self.generation.names.read();
+            nodes.iter().for_each(|node| each(lookup.of(*node)));
         }
     }
 
@@ -115,7 +115,7 @@ impl Reader {
     }
 
     /// Begins a scan. No work is done until its first batch is asked for.
-    pub fn scan(&self, scan: Scan, work: &Arc<Work>) -> Batches {
+    pub fn scan(&self, scan: Scan, work: &Arc<ReadProgress>) -> Batches {
         let layout = Layout {
             snapshot: self.snapshot.clone(),
             schema: Column::schema(&scan.columns),
@@ -134,7 +134,7 @@ impl Reader {
         keyspace: Keyspace,
         frontier: &[NodeId],
         bound_filter: &Arc<BoundFilter>,
-        work: &Arc<Work>,
+        work: &Arc<ReadProgress>,
         mut reach: impl FnMut(NodeId),
     ) -> Result<()> {
         let fetch = match self.route(keyspace, Some(frontier.len()), work)? {
@@ -142,10 +142,10 @@ impl Reader {
             Route::Warm(cached) => {
                 let image = cached.image.read();
                 let names = &self.generation.names;
-                let window = Window::new(&image, bound_filter, keyspace.family);
-                frontier
-                    .iter()
-                    .for_each(|node| window.for_each_hop(*node, names.packing.local(*node), |hop| reach(hop.far)));
+                let image_filter = ImageFilter::new(&image, bound_filter, keyspace.family);
+                frontier.iter().for_each(|node| {
+                    image_filter.for_each_hop(*node, names.packing.local(*node), |hop| reach(hop.far))
+                });
                 return Ok(());
             }
         };
@@ -168,7 +168,7 @@ impl Reader {
         self.accelerations.cache && self.hold_if_current(keyspace, &self.generation.keyspace(keyspace))
     }
 
-    fn hold_if_current(&self, keyspace: Keyspace, cached: &Arc<Cached>) -> bool {
+    fn hold_if_current(&self, keyspace: Keyspace, cached: &Arc<CachedImage>) -> bool {
         let newest = self.snapshot.manifest.runs(keyspace).last().map_or(0, |run| run.last);
         let is_current = cached.image.read().complete_to >= newest.min(self.snapshot.logseq().0);
         if is_current {
@@ -177,7 +177,7 @@ impl Reader {
         is_current
     }
 
-    fn fetch(&self, caching: Caching, work: &Arc<Work>) -> Fetch {
+    fn fetch(&self, caching: Caching, work: &Arc<ReadProgress>) -> Fetch {
         let caching = if self.accelerations.cache { caching } else { Caching::Off };
         Fetch {
             work: Arc::clone(work),
@@ -187,7 +187,7 @@ impl Reader {
     }
 
     /// Decides how to read a number of nodes, or a whole keyspace, and builds its image if that is the way.
-    fn route(&self, keyspace: Keyspace, nodes: Option<usize>, work: &Arc<Work>) -> Result<Route> {
+    fn route(&self, keyspace: Keyspace, nodes: Option<usize>, work: &Arc<ReadProgress>) -> Result<Route> {
         work.check()?;
         let fetch = self.fetch(if nodes.is_some() { Caching::Keep } else { Caching::Pass }, work);
         if !self.accelerations.cache {
@@ -197,10 +197,10 @@ impl Reader {
         let runs = self.snapshot.manifest.runs(keyspace);
         // The image is for later queries too, so cancelling this one does not stop the building.
         let building = self.snapshot.backend().segments.fetch(Caching::Pass);
-        let price = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_PRICE);
+        let cost = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_COST);
         if !self.hold_if_current(keyspace, &cached) {
-            if !self.generation.extend(&cached, runs, price, &building)? {
-                return Ok(Route::Cold(Fetch { rent: Some(Arc::clone(&cached.rent)), ..fetch }));
+            if !self.generation.extend(&cached, runs, cost, &building)? {
+                return Ok(Route::Cold(Fetch { miss_cost: Some(Arc::clone(&cached.miss_cost)), ..fetch }));
             }
             self.held.lock().insert(keyspace, Arc::clone(&cached));
         }
@@ -210,7 +210,7 @@ impl Reader {
         Ok(Route::Warm(cached))
     }
 
-    fn open(&self, scan: &Scan, layout: &Layout, work: &Arc<Work>) -> Result<State> {
+    fn open(&self, scan: &Scan, layout: &Layout, work: &Arc<ReadProgress>) -> Result<State> {
         let seeds = match &scan.access {
             Access::Range { .. } | Access::ChangesSince(_) => {
                 return Cold::open(self, scan, None, &self.fetch(Caching::Keep, work)).map(State::Cold);
@@ -231,6 +231,6 @@ impl Reader {
 }
 
 enum Route {
-    Warm(Arc<Cached>),
+    Warm(Arc<CachedImage>),
     Cold(Fetch),
 }

@@ -9,7 +9,7 @@ use super::cold::Cold;
 use super::columns::Layout;
 use super::warm::Warm;
 use super::{BATCH_ROWS, BoundFilter, Column, Reader};
-use crate::{Keyspace, Logseq, NodeId, Result, Work};
+use crate::{Keyspace, Logseq, NodeId, ReadProgress, Result};
 
 /// Rows of a batch that has numbers alone.
 const NARROW_BATCH_ROWS: usize = 32 << 10;
@@ -71,7 +71,7 @@ pub(super) enum State {
 pub struct Batches {
     pub(super) reader: Reader,
     pub(super) layout: Layout,
-    pub(super) work: Arc<Work>,
+    pub(super) work: Arc<ReadProgress>,
     pub(super) expected_rows: usize,
     pub(super) state: State,
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use backsight_key::record;
 use futures::{Stream, TryStreamExt};
 
-use crate::ambient::{describe_micros, micros};
 use crate::backend::Backend;
 use crate::contents::parse_ref;
+use crate::environment::{describe_micros, micros};
 use crate::format::ContentRef;
 use crate::log::{Manifest, history};
 use crate::segment::Fetch;
@@ -25,13 +25,13 @@ pub struct Snapshot {
 }
 
 /// A version of an artifact, with what queries do not see of it.
-pub(crate) struct Stored {
+pub(crate) struct ArtifactVersion {
     pub logseq: Logseq,
     pub until: u64,
     pub content: ContentRef,
 }
 
-impl Stored {
+impl ArtifactVersion {
     /// The version that is visible at a snapshot. It blocks.
     pub(crate) fn find(manifest: &Manifest, fetch: &Fetch, id: &str, at: Logseq) -> Result<Option<Self>> {
         let mut key = Vec::new();
@@ -57,7 +57,7 @@ impl Snapshot {
     }
 
     pub(crate) fn backend(&self) -> &Arc<Backend> {
-        &self.store.parts.backend
+        &self.store.components.backend
     }
 
     /// The logseq of its last commit.

@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 
 use super::columns::{Layout, Records};
 use super::{BATCH_BYTES, BoundFilter, Column, Reader, Scan, Seeds};
-use crate::cache::{Cached, Hop, Image, NodeId, Spelling};
+use crate::cache::{CachedImage, Hop, Image, NameLookup, NodeId};
 use crate::simd::{self, Kernels};
 use crate::{Family, Result};
 
@@ -18,7 +18,7 @@ const STRIDE: usize = 16 << 10;
 const MOST_TALLIED: usize = 16;
 
 /// A bound filter in the terms of one image.
-pub(super) struct Window<'a> {
+pub(super) struct ImageFilter<'a> {
     image: &'a Image,
     bound_filter: &'a BoundFilter,
     family: Family,
@@ -27,7 +27,7 @@ pub(super) struct Window<'a> {
     least_next: i32,
 }
 
-impl<'a> Window<'a> {
+impl<'a> ImageFilter<'a> {
     pub(super) fn new(image: &'a Image, bound_filter: &'a BoundFilter, family: Family) -> Self {
         let logseqs = &bound_filter.filter.logseqs;
         let least_next = match bound_filter.filter.visible_at {
@@ -97,7 +97,7 @@ impl<'a> Window<'a> {
 
 /// A scan of an image. Its rows keep their numbers while commits are appended, so it locks for one batch at a time.
 pub(super) struct Warm {
-    cached: Arc<Cached>,
+    cached: Arc<CachedImage>,
     bound_filter: Arc<BoundFilter>,
     family: Family,
     /// The rows not yet tested.
@@ -112,7 +112,7 @@ pub(super) struct Warm {
 impl Warm {
     pub(super) fn open(
         reader: &Reader,
-        cached: Arc<Cached>,
+        cached: Arc<CachedImage>,
         scan: &Scan,
         seeds: Option<&Seeds>,
         layout: &Layout,
@@ -121,31 +121,30 @@ impl Warm {
         let family = scan.keyspace.family;
         let image = cached.image.read();
         let names = &reader.generation.names;
-        let mut window = Window::new(&image, &bound_filter, family);
+        let mut image_filter = ImageFilter::new(&image, &bound_filter, family);
         if let Some(after) = scan.after.as_deref() {
-            let spelling = Some(names.read());
+            let lookup = Some(names.read());
             let mut position = Vec::new();
-            let Range { mut start, mut end } = window.rows;
+            let Range { mut start, mut end } = image_filter.rows;
             while start < end {
                 let middle = start + (end - start) / 2;
-                let row =
-                    Picked { image: &image, spelling: &spelling, family, rows: &[middle], depths: &[], weights: &[] };
+                let row = Picked { image: &image, lookup: &lookup, family, rows: &[middle], depths: &[], weights: &[] };
                 position.clear();
                 layout.write_position(&mut position, &row, 0);
                 if position.as_slice() <= after { start = middle + 1 } else { end = middle }
             }
-            window.rows.start = start;
+            image_filter.rows.start = start;
         }
         let mut untested = 0..0;
         let mut picked = Vec::new();
         let mut depths = Vec::new();
         match seeds {
-            None => untested = window.rows.start as usize..window.rows.end as usize,
+            None => untested = image_filter.rows.start as usize..image_filter.rows.end as usize,
             Some(seeds) => {
                 let mut found = Vec::new();
                 for (at, node) in seeds.nodes.iter().enumerate() {
                     let depth = u64::from(seeds.depths.get(at).copied().unwrap_or(0));
-                    window.for_each_hop(*node, names.packing.local(*node), |hop| {
+                    image_filter.for_each_hop(*node, names.packing.local(*node), |hop| {
                         found.push(u64::from(hop.row) << 32 | depth)
                     });
                 }
@@ -161,16 +160,16 @@ impl Warm {
     pub(super) fn next(&mut self, reader: &Reader, layout: &Layout, most_rows: usize) -> Result<Option<RecordBatch>> {
         let image = self.cached.image.read();
         if self.sent == self.picked.len() {
-            let window = Window::new(&image, &self.bound_filter, self.family);
+            let image_filter = ImageFilter::new(&image, &self.bound_filter, self.family);
             self.picked.clear();
             self.weights.clear();
             self.sent = 0;
             while self.picked.len() < most_rows / 2 + 1 && !self.untested.is_empty() {
                 let end = self.untested.end.min(self.untested.start + STRIDE);
                 let rows = std::mem::replace(&mut self.untested.start, end)..end;
-                let mut mask = window.mask(reader.kernels, &rows);
+                let mut mask = image_filter.mask(reader.kernels, &rows);
                 if layout.columns.contains(&Column::Weight) {
-                    window.tally(reader.kernels, &rows, &mut mask, |first, weight| {
+                    image_filter.tally(reader.kernels, &rows, &mut mask, |first, weight| {
                         self.weights.resize(self.picked.len(), 1);
                         self.weights.push(weight);
                         self.picked.push((rows.start + first) as u32);
@@ -194,17 +193,15 @@ impl Warm {
         }
         let [depths, weights] = [&self.depths, &self.weights].map(|all| all.get(self.sent..).unwrap_or_default());
         self.sent += rows.len();
-        let spelling = layout.columns.iter().any(|column| column.needs_names()).then(|| reader.generation.names.read());
-        layout
-            .batch(&Picked { image: &image, spelling: &spelling, family: self.family, rows, depths, weights })
-            .map(Some)
+        let lookup = layout.columns.iter().any(|column| column.needs_names()).then(|| reader.generation.names.read());
+        layout.batch(&Picked { image: &image, lookup: &lookup, family: self.family, rows, depths, weights }).map(Some)
     }
 }
 
 struct Picked<'a> {
     image: &'a Image,
     /// Absent if no column needs a name.
-    spelling: &'a Option<Spelling<'a>>,
+    lookup: &'a Option<NameLookup<'a>>,
     family: Family,
     rows: &'a [u32],
     depths: &'a [u32],
@@ -215,7 +212,7 @@ struct Picked<'a> {
 impl Picked<'_> {
     #[inline]
     fn name(&self, column: &[u32], at: usize) -> &[u8] {
-        self.spelling.as_ref().map_or(&[], |spelling| spelling.of(NodeId(column[self.rows[at] as usize])))
+        self.lookup.as_ref().map_or(&[], |lookup| lookup.of(NodeId(column[self.rows[at] as usize])))
     }
 }
 

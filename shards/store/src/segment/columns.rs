@@ -8,7 +8,7 @@ use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use crate::rows::Row;
 
 #[derive(Default)]
-pub(super) struct Columns {
+pub(super) struct SegmentColumns {
     keys: Strings,
     logseqs: Vec<u64>,
     tombstones: Vec<bool>,
@@ -19,7 +19,7 @@ pub(super) struct Columns {
     widest: usize,
 }
 
-impl Columns {
+impl SegmentColumns {
     pub(super) fn len(&self) -> usize {
         self.logseqs.len()
     }

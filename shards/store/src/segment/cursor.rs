@@ -8,8 +8,8 @@ use parquet::bloom_filter::Sbbf;
 
 use super::{Fetch, Run};
 use crate::Result;
-use crate::merge::Source;
-use crate::rows::{Row, Rows};
+use crate::merge::SortedRows;
+use crate::rows::{Row, RowBuffer};
 
 /// A position in a run. It has no rows until the first [`Self::seek`], and keeps its segment between seeks.
 pub(crate) struct RunCursor {
@@ -21,7 +21,7 @@ pub(crate) struct RunCursor {
     /// The segments still to visit, and the rows still to visit in the open one.
     segments_left: Range<usize>,
     rows_left: Range<usize>,
-    open: Option<(usize, Arc<Rows>)>,
+    open: Option<(usize, Arc<RowBuffer>)>,
     bloom: Option<(usize, Arc<Sbbf>)>,
 }
 
@@ -107,7 +107,7 @@ fn take(range: &mut Range<usize>, backward: bool) -> Option<usize> {
     if backward { range.next_back() } else { range.next() }
 }
 
-impl Source for RunCursor {
+impl SortedRows for RunCursor {
     #[inline]
     fn row(&self) -> Option<Row<'_>> {
         let at = take(&mut self.rows_left.clone(), self.backward)?;

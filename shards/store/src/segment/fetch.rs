@@ -12,19 +12,19 @@ use tokio::runtime::Handle;
 use super::{Run, Segment, file};
 use crate::format::SegmentFile;
 use crate::objects::Objects;
-use crate::rows::Rows;
+use crate::rows::RowBuffer;
 use crate::{Result, StoreError};
 
 /// What a read has cost so far, and the switch that stops it.
 #[derive(Debug, Default)]
-pub struct Work {
+pub struct ReadProgress {
     offered: AtomicU64,
     read: AtomicU64,
     cached: AtomicU64,
     cancelled: AtomicBool,
 }
 
-impl Work {
+impl ReadProgress {
     /// Segments fetched from the object store, or taken from the log.
     pub fn segments_read(&self) -> u64 {
         self.read.load(Relaxed)
@@ -64,12 +64,12 @@ impl Work {
 
 /// Decoded rows, a Bloom filter or a block of a part, under a name that says which.
 #[derive(Clone, Debug)]
-pub(crate) struct Held {
+pub(crate) struct CacheEntry {
     value: Arc<dyn Any + Send + Sync>,
     bytes: usize,
 }
 
-impl Held {
+impl CacheEntry {
     pub(crate) fn new(bytes: usize, value: impl Any + Send + Sync) -> Self {
         Self { value: Arc::new(value), bytes }
     }
@@ -84,12 +84,12 @@ impl Held {
 pub(crate) struct Segments {
     pub objects: Arc<Objects>,
     pub runtime: Handle,
-    pub cache: Cache<String, Held>,
+    pub cache: Cache<String, CacheEntry>,
 }
 
 impl Segments {
     pub(crate) fn new(objects: Arc<Objects>, cache_bytes: u64) -> Self {
-        let weight = |_: &String, held: &Held| u32::try_from(held.bytes + 256).unwrap_or(u32::MAX);
+        let weight = |_: &String, held: &CacheEntry| u32::try_from(held.bytes + 256).unwrap_or(u32::MAX);
         Self {
             objects,
             runtime: Handle::current(),
@@ -109,7 +109,7 @@ impl Segments {
     }
 
     pub(crate) fn fetch(self: &Arc<Self>, caching: Caching) -> Fetch {
-        Fetch { segments: Arc::clone(self), work: Arc::default(), caching, prune: true, rent: None }
+        Fetch { segments: Arc::clone(self), work: Arc::default(), caching, prune: true, miss_cost: None }
     }
 }
 
@@ -127,12 +127,12 @@ pub(crate) enum Caching {
 #[derive(Clone, Debug)]
 pub(crate) struct Fetch {
     pub segments: Arc<Segments>,
-    pub work: Arc<Work>,
+    pub work: Arc<ReadProgress>,
     pub caching: Caching,
     /// Whether Bloom filters and logseq ranges may rule segments out.
     pub prune: bool,
     /// Is charged for each row that is decoded.
-    pub rent: Option<Arc<AtomicU64>>,
+    pub miss_cost: Option<Arc<AtomicU64>>,
 }
 
 impl Fetch {
@@ -140,17 +140,17 @@ impl Fetch {
         self.work.offered.fetch_add(segments as u64, Relaxed);
     }
 
-    pub(crate) fn rows(&self, segment: &Segment) -> Result<Arc<Rows>> {
+    pub(crate) fn rows(&self, segment: &Segment) -> Result<Arc<RowBuffer>> {
         self.work.check()?;
         let mut counter = &self.work.cached;
         let mut read = |file: &SegmentFile| {
             counter = &self.work.read;
-            if let Some(rent) = &self.rent {
-                rent.fetch_add(segment.about.rows, Relaxed);
+            if let Some(miss_cost) = &self.miss_cost {
+                miss_cost.fetch_add(segment.about.rows, Relaxed);
             }
             let bytes = self.segments.runtime.block_on(self.segments.objects.get(&file.path(), None))?;
-            let rows = Rows::with_capacity(segment.about.rows as usize, segment.about.raw_bytes as usize);
-            file::decode(file, bytes, rows).map(|rows| Held::new(rows.heap_bytes(), rows))
+            let rows = RowBuffer::with_capacity(segment.about.rows as usize, segment.about.raw_bytes as usize);
+            file::decode(file, bytes, rows).map(|rows| CacheEntry::new(rows.heap_bytes(), rows))
         };
         let rows = match &segment.about.file {
             Some(file) => self.through(self.caching, &file.name, || read(file))?,
@@ -169,7 +169,7 @@ impl Fetch {
         self.through(caching, &format!("{}#bloom", file.name), || {
             let range = file.bloom_offset..file.bloom_offset + file.bloom_bytes;
             let bytes = self.segments.runtime.block_on(self.segments.objects.get(&file.path(), Some(range)))?;
-            file::decode_bloom(file, &bytes).map(|bloom| Held::new(bytes.len(), bloom))
+            file::decode_bloom(file, &bytes).map(|bloom| CacheEntry::new(bytes.len(), bloom))
         })
     }
 
@@ -177,7 +177,7 @@ impl Fetch {
         &self,
         caching: Caching,
         name: &str,
-        read: impl FnOnce() -> Result<Held>,
+        read: impl FnOnce() -> Result<CacheEntry>,
     ) -> Result<Arc<T>> {
         let cache = &self.segments.cache;
         let held = match caching {
@@ -189,11 +189,11 @@ impl Fetch {
     }
 }
 
-fn inline_rows(segment: &Segment) -> Result<Arc<Rows>> {
+fn inline_rows(segment: &Segment) -> Result<Arc<RowBuffer>> {
     if let Some(rows) = segment.inline.get() {
         return Ok(Arc::clone(rows));
     }
-    let rows = Rows::from_framed(segment.about.inline.to_vec());
+    let rows = RowBuffer::from_framed(segment.about.inline.to_vec());
     let rows = rows.ok_or_else(|| StoreError::damaged("the log", "the rows in a slot are cut short"))?;
     Ok(Arc::clone(segment.inline.get_or_init(|| Arc::new(rows))))
 }

@@ -15,11 +15,11 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::columns::Columns;
+use super::columns::SegmentColumns;
 use super::probe_of;
 use crate::features::BASE_VERSION;
 use crate::format::SegmentFile;
-use crate::rows::{Row, Rows};
+use crate::rows::{Row, RowBuffer};
 use crate::{Family, Result, StoreError};
 
 pub(crate) const VERSION_KEY: &str = "backsight.format";
@@ -37,7 +37,7 @@ static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
 });
 
 /// Encodes sorted rows of a family.
-pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(SegmentFile, Bytes)> {
+pub(super) fn encode(name: String, family: Family, rows: SegmentColumns) -> Result<(SegmentFile, Bytes)> {
     let bloom = bloom(family, &rows)?;
     let room = rows.raw_bytes() / 3;
     let write = || -> Result<_, ParquetError> {
@@ -67,7 +67,7 @@ pub(super) fn encode(name: String, family: Family, rows: Columns) -> Result<(Seg
     write().map_err(unencodable)
 }
 
-fn bloom(family: Family, rows: &Columns) -> Result<Vec<u8>> {
+fn bloom(family: Family, rows: &SegmentColumns) -> Result<Vec<u8>> {
     let mut probes: Vec<&[u8]> = Vec::new();
     for key in (0..rows.len()).map(|at| rows.key(at)) {
         // No probe is the start of another, so a key that starts with the last one has it as its own.
@@ -86,7 +86,7 @@ fn unencodable(error: ParquetError) -> StoreError {
 }
 
 /// Checks a whole file against its description in the log, then decodes it into `rows`.
-pub(super) fn decode(file: &SegmentFile, bytes: Bytes, mut rows: Rows) -> Result<Rows> {
+pub(super) fn decode(file: &SegmentFile, bytes: Bytes, mut rows: RowBuffer) -> Result<RowBuffer> {
     let damaged = |problem: &dyn std::fmt::Display| StoreError::damaged(file.path(), problem);
     if bytes.len() as u64 != file.bytes || xxh3_64(&bytes) != file.checksum {
         return Err(damaged(&"its checksum does not match"));

@@ -11,15 +11,15 @@ use std::sync::{Arc, OnceLock};
 
 use backsight_key::{Entry, IndexId, KeyKind, record};
 pub(crate) use cursor::RunCursor;
-pub use fetch::Work;
-pub(crate) use fetch::{Caching, Fetch, Held, Segments};
+pub use fetch::ReadProgress;
+pub(crate) use fetch::{CacheEntry, Caching, Fetch, Segments};
 pub(crate) use file::VERSION_KEY;
 use object_store::path::Path;
 pub(crate) use writer::RunWriter;
 
 use crate::format::{self, SegmentFile};
 use crate::objects::{self, SEGMENTS};
-use crate::rows::Rows;
+use crate::rows::RowBuffer;
 use crate::{Family, Keyspace, Result, ShardId};
 
 /// All that one keyspace received in a range of logseqs, sorted by (key, logseq). The runs of a keyspace never overlap.
@@ -35,7 +35,7 @@ pub(crate) struct Run {
 pub(crate) struct Segment {
     pub about: format::Segment,
     /// The rows of `about.inline`, once something has read them.
-    inline: OnceLock<Arc<Rows>>,
+    inline: OnceLock<Arc<RowBuffer>>,
 }
 
 impl Run {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use bytes::Bytes;
 use itertools::Itertools;
 
-use super::columns::Columns;
+use super::columns::SegmentColumns;
 use super::{Run, file};
 use crate::objects::Puts;
 use crate::rows::Row;
@@ -19,7 +19,7 @@ pub(crate) struct RunWriter<'a> {
     keyspace: Keyspace,
     logseqs: RangeInclusive<u64>,
     inline_bytes: usize,
-    rows: Columns,
+    rows: SegmentColumns,
     done: Vec<format::Segment>,
     puts: Puts,
 }
@@ -75,7 +75,7 @@ impl<'a> RunWriter<'a> {
             (0..self.rows.len()).for_each(|at| self.rows.get(at).write_framed(&mut framed));
             self.done.push(format::Segment { inline: framed.into(), ..describe(&self.rows) });
         } else {
-            self.write_file(Columns::default())?;
+            self.write_file(SegmentColumns::default())?;
         }
         if !self.puts.is_idle() {
             self.files.backend().runtime().block_on(self.puts.finish())?;
@@ -84,7 +84,7 @@ impl<'a> RunWriter<'a> {
     }
 
     /// Stores the rows so far, and goes on with `next`.
-    fn write_file(&mut self, next: Columns) -> Result<()> {
+    fn write_file(&mut self, next: SegmentColumns) -> Result<()> {
         let files = self.files;
         let about = describe(&self.rows);
         let rows = std::mem::replace(&mut self.rows, next);
@@ -95,7 +95,7 @@ impl<'a> RunWriter<'a> {
     }
 }
 
-fn describe(rows: &Columns) -> format::Segment {
+fn describe(rows: &SegmentColumns) -> format::Segment {
     let (least_offset, greatest_offset) = rows.logseqs().iter().copied().minmax().into_option().unwrap_or_default();
     format::Segment {
         rows: rows.len() as u64,

@@ -43,7 +43,7 @@ impl Buffer {
     pub(super) fn sort(self) -> (Vec<u8>, Vec<u32>) {
         // Most comparisons are settled by one integer, with no visit to the frames: the key's first telling bytes, and
         // below them the row's offset.
-        let telling = self.telling_bytes();
+        let distinguishing = self.distinguishing_bytes();
         let mut rest = &self.framed[..];
         let mut ranks = Vec::with_capacity(self.rows);
         loop {
@@ -52,7 +52,10 @@ impl Buffer {
             let word = |positions: &[usize]| {
                 positions.iter().fold(0, |word, at| word << 8 | u64::from(row.key.get(*at).copied().unwrap_or(0)))
             };
-            ranks.push(u128::from(word(&telling[..8])) << 64 | u128::from(word(&telling[8..]) << 32 | offset as u64));
+            ranks.push(
+                u128::from(word(&distinguishing[..8])) << 64
+                    | u128::from(word(&distinguishing[8..]) << 32 | offset as u64),
+            );
         }
         ranks.sort_unstable();
         let whole =
@@ -65,9 +68,9 @@ impl Buffer {
     }
 
     /// The first positions at which the keys are not all alike. Those between them are framing, or shared by all ids.
-    fn telling_bytes(&self) -> [usize; HEAD_BYTES] {
-        let mut telling = (0..).filter(|at| self.differences.get(*at) != Some(&0));
-        std::array::from_fn(|_| telling.next().unwrap_or_default())
+    fn distinguishing_bytes(&self) -> [usize; HEAD_BYTES] {
+        let mut distinguishing = (0..).filter(|at| self.differences.get(*at) != Some(&0));
+        std::array::from_fn(|_| distinguishing.next().unwrap_or_default())
     }
 }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use buffer::Buffer;
 
 use crate::Result;
-use crate::merge::{Merge, Source};
-use crate::rows::{Row, Rows};
+use crate::merge::{Merge, SortedRows};
+use crate::rows::{Row, RowBuffer};
 use crate::spill_file::{self, Block, SpillFile};
 
 /// What a merge holds of each sorted stretch at a time.
@@ -68,12 +68,12 @@ impl Sorter {
 
     fn take_buffered(&mut self) -> Result<Stretch> {
         let (framed, offsets) = std::mem::take(&mut self.buffer).sort();
-        Stretch::open(Rows::hiding(framed), Rest::Scattered { offsets, taken: 0 })
+        Stretch::open(RowBuffer::unselected(framed), Rest::Scattered { offsets, taken: 0 })
     }
 
     pub(crate) fn finish(mut self) -> Result<Sorted> {
         let open = |blocks: Vec<Block>| {
-            Stretch::open(Rows::default(), Rest::Spilled(Arc::clone(&self.file), blocks.into_iter()))
+            Stretch::open(RowBuffer::default(), Rest::Spilled(Arc::clone(&self.file), blocks.into_iter()))
         };
         let mut stretches = std::mem::take(&mut self.stretches).into_iter().map(open).collect::<Result<Vec<_>>>()?;
         stretches.push(self.take_buffered()?);
@@ -85,7 +85,7 @@ pub(crate) type Sorted = Merge<Stretch>;
 
 /// Sorted rows, of which the next few are at hand.
 pub(crate) struct Stretch {
-    rows: Rows,
+    rows: RowBuffer,
     at: usize,
     rest: Rest,
 }
@@ -100,7 +100,7 @@ enum Rest {
 }
 
 impl Stretch {
-    fn open(rows: Rows, rest: Rest) -> Result<Self> {
+    fn open(rows: RowBuffer, rest: Rest) -> Result<Self> {
         let mut stretch = Self { rows, at: 0, rest };
         stretch.refill().map(|()| stretch)
     }
@@ -115,14 +115,14 @@ impl Stretch {
             Rest::Spilled(file, blocks) => {
                 let mut framed = Vec::new();
                 blocks.next().into_iter().try_for_each(|block| file.read(block, &mut framed))?;
-                self.rows = Rows::from_framed(framed).ok_or_else(spill_file::changed)?;
+                self.rows = RowBuffer::from_framed(framed).ok_or_else(spill_file::changed)?;
             }
         }
         Ok(())
     }
 }
 
-impl Source for Stretch {
+impl SortedRows for Stretch {
     #[inline(always)]
     fn row(&self) -> Option<Row<'_>> {
         (self.at < self.rows.len()).then(|| self.rows.get(self.at))

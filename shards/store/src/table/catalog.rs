@@ -7,11 +7,11 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 
 use super::{Part, part_id, schema};
-use crate::format::{TableEdit, TableLife};
+use crate::format::{TableEdit, TableIncarnation};
 use crate::{Logseq, Result, StoreError};
 
 #[derive(Clone, Debug)]
-struct Life {
+struct Incarnation {
     schema: SchemaRef,
     encoded_schema: Bytes,
     began: u64,
@@ -21,14 +21,14 @@ struct Life {
 
 /// For each name, the tables that have had it, oldest first.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tables(Arc<BTreeMap<String, Arc<Vec<Life>>>>);
+pub(crate) struct Tables(Arc<BTreeMap<String, Arc<Vec<Incarnation>>>>);
 
 impl Tables {
-    pub(crate) fn from_format(lives: Vec<TableLife>) -> Result<Self> {
+    pub(crate) fn from_format(incarnations: Vec<TableIncarnation>) -> Result<Self> {
         let mut tables = Self::default();
-        for TableLife { name, schema, began, ended, parts } in lives {
+        for TableIncarnation { name, schema, began, ended, parts } in incarnations {
             let parts = parts.into_iter().map(Arc::new).collect();
-            tables.lives_mut(&name).push(Life {
+            tables.incarnations_mut(&name).push(Incarnation {
                 schema: schema::decode(&schema)?,
                 encoded_schema: schema,
                 began,
@@ -39,33 +39,36 @@ impl Tables {
         Ok(tables)
     }
 
-    pub(crate) fn to_format(&self) -> Vec<TableLife> {
-        let lives = self.0.iter().flat_map(|(name, lives)| lives.iter().map(move |life| (name, life)));
-        let to_format = |(name, life): (&String, &Life)| TableLife {
+    pub(crate) fn to_format(&self) -> Vec<TableIncarnation> {
+        let incarnations = self
+            .0
+            .iter()
+            .flat_map(|(name, incarnations)| incarnations.iter().map(move |incarnation| (name, incarnation)));
+        let to_format = |(name, incarnation): (&String, &Incarnation)| TableIncarnation {
             name: name.clone(),
-            schema: life.encoded_schema.clone(),
-            began: life.began,
-            ended: life.ended,
-            parts: life.parts.iter().map(|part| Part::clone(part)).collect(),
+            schema: incarnation.encoded_schema.clone(),
+            began: incarnation.began,
+            ended: incarnation.ended,
+            parts: incarnation.parts.iter().map(|part| Part::clone(part)).collect(),
         };
-        lives.map(to_format).collect()
+        incarnations.map(to_format).collect()
     }
 
-    fn lives_mut(&mut self, name: &str) -> &mut Vec<Life> {
+    fn incarnations_mut(&mut self, name: &str) -> &mut Vec<Incarnation> {
         Arc::make_mut(Arc::make_mut(&mut self.0).entry(name.to_owned()).or_default())
     }
 
     pub(crate) fn apply(&mut self, edit: &TableEdit, logseq: u64) -> Result<()> {
-        let lives = self.lives_mut(&edit.name);
-        if let Some(life) = lives.last_mut().filter(|life| life.ended.is_none()) {
+        let incarnations = self.incarnations_mut(&edit.name);
+        if let Some(incarnation) = incarnations.last_mut().filter(|incarnation| incarnation.ended.is_none()) {
             let goes = |part: &&mut Arc<Part>| {
                 part.removed.is_none() && (edit.ends || edit.removed.binary_search(&part.number).is_ok())
             };
-            life.parts.iter_mut().filter(goes).for_each(|part| Arc::make_mut(part).removed = Some(logseq));
-            life.ended = edit.ends.then_some(logseq);
+            incarnation.parts.iter_mut().filter(goes).for_each(|part| Arc::make_mut(part).removed = Some(logseq));
+            incarnation.ended = edit.ends.then_some(logseq);
         }
         if let Some(encoded) = &edit.begins {
-            lives.push(Life {
+            incarnations.push(Incarnation {
                 schema: schema::decode(encoded)?,
                 encoded_schema: encoded.clone(),
                 began: logseq,
@@ -73,9 +76,9 @@ impl Tables {
                 parts: Vec::new(),
             });
         }
-        match lives.last_mut().filter(|life| life.ended.is_none()) {
-            Some(life) => {
-                life.parts.extend(edit.added.iter().map(|part| Arc::new(Part { added: logseq, ..part.clone() })))
+        match incarnations.last_mut().filter(|incarnation| incarnation.ended.is_none()) {
+            Some(incarnation) => {
+                incarnation.parts.extend(edit.added.iter().map(|part| Arc::new(Part { added: logseq, ..part.clone() })))
             }
             None if edit.added.is_empty() => {}
             None => {
@@ -92,30 +95,35 @@ impl Tables {
         self.0.keys().map(String::as_str)
     }
 
-    fn life_at(&self, name: &str, Logseq(at): Logseq) -> Option<&Life> {
-        self.0.get(name)?.iter().rfind(|life| spans(life.began, life.ended, at))
+    fn incarnation_at(&self, name: &str, Logseq(at): Logseq) -> Option<&Incarnation> {
+        self.0.get(name)?.iter().rfind(|incarnation| spans(incarnation.began, incarnation.ended, at))
     }
 
     pub(crate) fn schema_at(&self, name: &str, at: Logseq) -> Option<&SchemaRef> {
-        self.life_at(name, at).map(|life| &life.schema)
+        self.incarnation_at(name, at).map(|incarnation| &incarnation.schema)
     }
 
     pub(crate) fn at(&self, name: &str, at: Logseq) -> Option<(SchemaRef, Vec<Arc<Part>>)> {
-        let life = self.life_at(name, at)?;
-        let parts = life.parts.iter().filter(|part| spans(part.added, part.removed, at.0));
-        Some((Arc::clone(&life.schema), parts.cloned().collect()))
+        let incarnation = self.incarnation_at(name, at)?;
+        let parts = incarnation.parts.iter().filter(|part| spans(part.added, part.removed, at.0));
+        Some((Arc::clone(&incarnation.schema), parts.cloned().collect()))
     }
 
     /// Whether a commit after `snapshot` has made, ended or changed a table of this name.
     pub(crate) fn has_changed_since(&self, name: &str, Logseq(snapshot): Logseq) -> bool {
         let is_later = |from: u64, until: Option<u64>| until.unwrap_or(from) > snapshot;
-        self.0.get(name).and_then(|lives| lives.last()).is_some_and(|life| {
-            is_later(life.began, life.ended) || life.parts.iter().rev().any(|part| is_later(part.added, part.removed))
+        self.0.get(name).and_then(|incarnations| incarnations.last()).is_some_and(|incarnation| {
+            is_later(incarnation.began, incarnation.ended)
+                || incarnation.parts.iter().rev().any(|part| is_later(part.added, part.removed))
         })
     }
 
     fn parts_of(&self, name: &str) -> impl DoubleEndedIterator<Item = &Arc<Part>> {
-        self.0.get(name).into_iter().flat_map(|lives| lives.iter()).flat_map(|life| &life.parts)
+        self.0
+            .get(name)
+            .into_iter()
+            .flat_map(|incarnations| incarnations.iter())
+            .flat_map(|incarnation| &incarnation.parts)
     }
 
     pub(crate) fn next_number(&self, name: &str) -> u64 {
@@ -123,7 +131,7 @@ impl Tables {
     }
 
     pub(crate) fn all_parts(&self) -> impl Iterator<Item = &Arc<Part>> {
-        self.0.values().flat_map(|lives| lives.iter()).flat_map(|life| &life.parts)
+        self.0.values().flat_map(|incarnations| incarnations.iter()).flat_map(|incarnation| &incarnation.parts)
     }
 
     pub(crate) fn part_with_id(&self, id: &str) -> Option<Arc<Part>> {

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Part, part_id, schema};
 use crate::format::{TableEdit, Write};
 use crate::log::Manifest;
-use crate::write::{self, Basis, Draft, Lineage};
+use crate::write::{self, Lineage, PendingWrite, RebaseContext};
 use crate::{Content, Lease, Logseq, ReadSet, Result, StoreError, Uncommitted};
 
 /// Bytes of a table's name.
@@ -33,7 +33,7 @@ pub enum Mode {
 
 /// An artifact that new parts came from: a file, a slice or a job.
 #[derive(Clone, Debug, Default)]
-pub struct Source {
+pub struct PartSource {
     /// Its id, which starts with `sha256:`, `slice:` or `job:`.
     pub id: String,
     /// The name of its type.
@@ -69,7 +69,7 @@ pub struct TableChange {
     /// are any others, so a writer that keeps a group of parts in step with something cannot act on a stale view.
     pub expect: Option<(String, Vec<u64>)>,
     /// Where the new parts came from.
-    pub sources: Vec<Source>,
+    pub sources: Vec<PartSource>,
     /// For the log.
     pub message: String,
     /// What its rows were computed from. The change is refused if a later commit has changed that.
@@ -125,13 +125,13 @@ impl TableChange {
     }
 }
 
-impl Draft for TableChange {
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        self.reads.iter().try_for_each(|reads| reads.check(basis.manifest))?;
-        let mut lineage = Lineage::new(basis, &self.message)?;
-        let tables = vec![self.edit(basis.manifest, &mut lineage)?];
+impl PendingWrite for TableChange {
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        self.reads.iter().try_for_each(|reads| reads.check(context.manifest))?;
+        let mut lineage = Lineage::new(context, &self.message)?;
+        let tables = vec![self.edit(context.manifest, &mut lineage)?];
         let ends_lease = self.lease.as_ref().map(Lease::id).unwrap_or_default().to_owned();
-        Ok(Write { tables, ends_lease, ..lineage.fit(basis)? })
+        Ok(Write { tables, ends_lease, ..lineage.rebase(context)? })
     }
 
     fn frees_space(&self) -> bool {

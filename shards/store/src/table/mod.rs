@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 pub(crate) use catalog::Tables;
-pub use change::{Mode, Source, TableChange};
+pub use change::{Mode, PartSource, TableChange};
 pub use file::BLOCK_BYTES;
 pub use ranges::Bounds;
 pub use schema::{SAME_AS, fit_batch, storable_schema};

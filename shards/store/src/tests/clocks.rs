@@ -26,7 +26,7 @@ async fn commits_go_by_the_stores_clock_whatever_the_machines_shows_or_jumps_to(
         assert!(seconds_off(&store).await < 60);
     }
     for skew in [0, YEAR, 0] {
-        world.ambient.skew.store(skew * 1_000_000, SeqCst);
+        world.environment.skew.store(skew * 1_000_000, SeqCst);
         commit_one(&store, "a").await.unwrap();
         assert!(seconds_off(&store).await < 60);
     }

@@ -100,7 +100,7 @@ async fn a_lease_holds_back_only_the_writes_in_its_way_until_it_is_used_dropped_
         // Enough for a checkpoint, from which the next process learns of the lease.
         for _ in 0..4 {
             write(&store, "other", None, None).await.unwrap();
-            store.parts.log.wait_for_checkpoint().await;
+            store.components.log.wait_for_checkpoint().await;
         }
         let other = world.open().await;
         let mut held = Box::pin(write(&other, "t", None, None));
@@ -124,7 +124,7 @@ async fn a_write_that_is_given_up_while_it_waits_for_a_lease_never_lands() {
     let lease = Lease::take(&store, &reads(&store, ReadSet::add_everything).await, LONG).await.unwrap();
     assert!(tokio::time::timeout(Duration::from_millis(100), write(&store, "t", None, None)).await.is_err());
     drop(lease);
-    store.parts.backend.settings.writes_in_progress.close();
-    store.parts.backend.settings.writes_in_progress.wait().await;
+    store.components.backend.settings.writes_in_progress.close();
+    store.components.backend.settings.writes_in_progress.wait().await;
     assert_eq!((store.latest().await.unwrap().logseq(), world.objects.paths("parts").await), (Logseq(0), vec![]));
 }

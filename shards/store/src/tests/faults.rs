@@ -19,7 +19,7 @@ async fn history(seed: u64) -> (World, Model, StdRng) {
     let mut rng = StdRng::seed_from_u64(seed);
     grow(&store, &mut model, &mut rng, 4).await;
     assert!(store.latest().await.unwrap().index("by_v", Logseq::NEVER).is_ok(), "the seed should make an index");
-    store.parts.log.wait_for_checkpoint().await;
+    store.components.log.wait_for_checkpoint().await;
     (world, model, rng)
 }
 
@@ -30,7 +30,7 @@ async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, ch
             let world = world.fork();
             world.objects.plan(call, fault);
             let outcome = match Store::open(&world.location(), world.settings()).await {
-                Ok(store) => (act(&store).await, store.parts.log.wait_for_checkpoint().await).0,
+                Ok(store) => (act(&store).await, store.components.log.wait_for_checkpoint().await).0,
                 Err(error) => Err(error),
             };
             assert!(
@@ -73,7 +73,7 @@ async fn compaction_and_sweeping_keep_every_snapshot_whichever_call_fails() {
     let store = world.open().await;
     store.upkeep().compact(Grace::default()).await.unwrap();
     grow(&store, &mut model, &mut rng, 2).await;
-    store.parts.log.wait_for_checkpoint().await;
+    store.components.log.wait_for_checkpoint().await;
     // So that the sweep under test has retired files to remove.
     world.wait(READER_GRACE);
     let check = async |world: &World, _| {

@@ -11,7 +11,7 @@ use crate::format::{Entry, Slot, UpkeepEntry, Write, Writes};
 use crate::limits::WRITER_GRACE;
 use crate::objects::{CHECKPOINTS, LOG, envelope, numbered};
 use crate::table::Mode;
-use crate::write::{Basis, Draft, Lineage};
+use crate::write::{Lineage, PendingWrite, RebaseContext};
 use crate::*;
 
 /// The format versions of the framed objects in a folder.
@@ -31,7 +31,11 @@ async fn use_everything(world: &World, store: &Store) {
     store.upkeep().leave_mark().await.unwrap();
     drop(Lease::take(store, &ReadSet::new(Logseq(0)), Duration::ZERO).await.unwrap());
     store.upkeep().expire(store.known_logseq()).await.unwrap();
-    world.objects.put(&store.parts.backend.objects.new_path("parts", ".parquet"), "abandoned".into()).await.unwrap();
+    world
+        .objects
+        .put(&store.components.backend.objects.new_path("parts", ".parquet"), "abandoned".into())
+        .await
+        .unwrap();
     world.wait(WRITER_GRACE);
     store.upkeep().compact(Grace::default()).await.unwrap();
     store.upkeep().run_due().await.unwrap();
@@ -57,11 +61,11 @@ async fn a_store_keeps_version_1_until_a_feature_is_turned_on() {
 async fn a_write_turns_on_the_feature_that_it_needs() {
     struct Needy;
 
-    impl Draft for Needy {
-        fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-            let mut lineage = Lineage::new(basis, "")?;
+    impl PendingWrite for Needy {
+        fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+            let mut lineage = Lineage::new(context, "")?;
             lineage.artifact("job:a", "job", Some(""), None)?;
-            Ok(Write { features: vec![Feature::SafeWriters.to_string()], ..lineage.fit(basis)? })
+            Ok(Write { features: vec![Feature::SafeWriters.to_string()], ..lineage.rebase(context)? })
         }
     }
 
@@ -90,7 +94,7 @@ async fn a_feature_or_a_version_of_a_later_release_is_refused_by_name() {
 
     let (world, store) = World::new(1, TINY).await;
     let path = numbered(CHECKPOINTS, 1);
-    let checkpoint = format::Checkpoint { features, ..store.parts.log.known().to_checkpoint() };
+    let checkpoint = format::Checkpoint { features, ..store.components.log.known().to_checkpoint() };
     world.objects.put(&path, envelope::seal_as(2, &path, &checkpoint).into()).await.unwrap();
     assert_fails(Store::open(&world.location(), world.settings()).await, "`time-machines`");
 }

@@ -13,7 +13,7 @@ const NO_CHECKPOINTS: Sizes = Sizes { checkpoint_slots: 1000, ..TINY };
 async fn commit_many(store: &Store, count: u64) {
     for number in 0..count {
         commit_one(store, &format!("a{number}")).await.unwrap();
-        store.parts.log.wait_for_checkpoint().await;
+        store.components.log.wait_for_checkpoint().await;
     }
 }
 

@@ -74,7 +74,7 @@ async fn refusals_name_the_artifacts_and_leave_nothing_behind() {
     assert_eq!(store.committer().create_index("once", "1", "v:int", true).await.unwrap(), Logseq(3));
     assert!(matches!(store.committer().create_index("once", "2", "w:int", false).await, Err(StoreError::Exists(_))));
 
-    store.parts.log.wait_for_checkpoint().await;
+    store.components.log.wait_for_checkpoint().await;
     let files = world.objects.paths("").await;
     let clash = load(&store, &[(2..99).map(|v| put(&format!("n{v}"), v)).collect()], false).await.unwrap_err();
     assert_eq!(clash.to_string(), "artifacts `a` and `n2` would both have v = 2, and index `once` is unique");

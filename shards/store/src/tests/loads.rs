@@ -129,7 +129,7 @@ async fn new_names_take_unused_tags_in_byte_order_commit_by_commit() {
 async fn commit_times_rise_while_the_clock_falls_and_each_finds_its_snapshot() {
     let (world, store) = World::new(1, TINY).await;
     for n in 0..12 {
-        world.ambient.skew.store(if n % 3 == 2 { -1_000_000_000 } else { n * 1_000 }, SeqCst);
+        world.environment.skew.store(if n % 3 == 2 { -1_000_000_000 } else { n * 1_000 }, SeqCst);
         load(&store, &[vec![put("a", n)], vec![put("b", n)]], false).await.unwrap();
         store.upkeep().run_due().await.unwrap();
     }

@@ -69,21 +69,22 @@ impl Entropy for Ambient {
 /// A store in memory, which any number of pretend processes may open.
 struct World {
     objects: Arc<Faulty>,
-    ambient: Arc<Ambient>,
+    environment: Arc<Ambient>,
     sizes: Sizes,
 }
 
 impl World {
     async fn new(shards: u32, sizes: Sizes) -> (Self, Store) {
-        let world = Self { objects: Arc::new(Faulty::default()), ambient: Arc::default(), sizes };
+        let world = Self { objects: Arc::new(Faulty::default()), environment: Arc::default(), sizes };
         let store = Store::create(&world.location(), ShardCount::new(shards).unwrap(), world.settings()).await.unwrap();
         (world, store)
     }
 
     /// A copy that goes its own way.
     fn fork(&self) -> Self {
-        let ambient = Ambient { names: self.ambient.names.clone(), skew: self.ambient.skew.load(SeqCst).into() };
-        Self { objects: Arc::new(self.objects.fork()), ambient: Arc::new(ambient), ..*self }
+        let environment =
+            Ambient { names: self.environment.names.clone(), skew: self.environment.skew.load(SeqCst).into() };
+        Self { objects: Arc::new(self.objects.fork()), environment: Arc::new(environment), ..*self }
     }
 
     fn location(&self) -> Location {
@@ -93,8 +94,8 @@ impl World {
     fn settings(&self) -> Settings {
         Settings {
             sizes: self.sizes,
-            clock: self.ambient.clone(),
-            entropy: self.ambient.clone(),
+            clock: self.environment.clone(),
+            entropy: self.environment.clone(),
             ..Settings::default()
         }
     }
@@ -105,7 +106,7 @@ impl World {
 
     /// Opens it on a machine whose clock is ahead of the others' by some seconds.
     async fn open_skewed(&self, seconds: i64) -> Store {
-        let skew = self.ambient.skew.load(SeqCst) + seconds * 1_000_000;
+        let skew = self.environment.skew.load(SeqCst) + seconds * 1_000_000;
         let clock = Arc::new(Ambient { skew: skew.into(), ..Ambient::default() });
         Store::open(&self.location(), Settings { clock, ..self.settings() }).await.unwrap()
     }
@@ -113,7 +114,7 @@ impl World {
     /// Moves on the clocks of the machines and of the store.
     fn wait(&self, duration: Duration) {
         let micros = duration.as_micros() as i64 + 5_000_000;
-        self.ambient.skew.fetch_add(micros, SeqCst);
+        self.environment.skew.fetch_add(micros, SeqCst);
         self.objects.skew.fetch_add(micros, SeqCst);
     }
 }

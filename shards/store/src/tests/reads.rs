@@ -88,7 +88,7 @@ async fn random_filters_pass_the_same_edges_in_scans_and_in_traversal_steps() {
     }
 }
 
-fn scan(reader: &Reader, filter: Filter, after: Option<Vec<u8>>) -> (Vec<Vec<u8>>, Arc<Work>) {
+fn scan(reader: &Reader, filter: Filter, after: Option<Vec<u8>>) -> (Vec<Vec<u8>>, Arc<ReadProgress>) {
     let keyspace = Family::Artifacts.in_shard(ShardId(0));
     let bound_filter = reader.bind_filter(filter).unwrap();
     let work = Arc::default();

@@ -23,8 +23,8 @@ async fn a_write_that_is_dropped_with_puts_under_way_leaves_nothing() {
     let mut content = ContentWriter::new(&files);
     content.write("three whole pieces".into()).await.unwrap();
     drop((content, files));
-    store.parts.backend.settings.writes_in_progress.close();
-    store.parts.backend.settings.writes_in_progress.wait().await;
+    store.components.backend.settings.writes_in_progress.close();
+    store.components.backend.settings.writes_in_progress.wait().await;
     assert_eq!(world.objects.paths("").await.len(), 1);
 }
 
@@ -54,7 +54,7 @@ async fn a_sweep_removes_no_file_that_backsight_did_not_write() {
     world.objects.put(&notes, "my notes".into()).await.unwrap();
     for _ in 0..12 {
         numbers(&store, Mode::Replace, 1).await.unwrap();
-        store.parts.log.wait_for_checkpoint().await;
+        store.components.log.wait_for_checkpoint().await;
     }
     assert_eq!(world.objects.paths("checkpoints").await[0], notes);
 }

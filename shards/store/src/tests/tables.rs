@@ -27,12 +27,12 @@ pub async fn stage(store: &Store, table: &str, mode: Mode, batch: RecordBatch) -
     writer.write(batch).await?;
     change.parts = writer.finish().await?;
     let parts = (0..change.parts.len()).collect();
-    change.sources.push(Source {
+    change.sources.push(PartSource {
         id: "sha256:f".into(),
         of_type: "file",
         edge: "packed_into",
         parts,
-        ..Source::default()
+        ..PartSource::default()
     });
     Ok((change, files))
 }

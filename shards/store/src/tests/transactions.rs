@@ -1,13 +1,13 @@
 use futures::future::try_join_all;
 
 use super::{TINY, World};
-use crate::{Identity, Loaded, Logseq, Noted, Record, Result, Store, StoreError, TypeRef};
+use crate::{ArtifactState, Identity, Loaded, Logseq, Record, Result, Store, StoreError, TypeRef};
 
 /// Adds one to a count that is kept as the length of a memo, unless that is `most` already.
 async fn count(store: &Store, most: usize) -> Result<Loaded> {
     let add = move |transaction: &mut crate::Transaction<'_>| {
         let count = transaction.artifact("counter")?.unwrap_or_default().memo.len();
-        let noted = Noted { attrs: format!(r#"{{"n":{}}}"#, count + 1), memo: vec![0; count + 1].into() };
+        let noted = ArtifactState { attrs: format!(r#"{{"n":{}}}"#, count + 1), memo: vec![0; count + 1].into() };
         if count < most { transaction.put_artifact("counter", "count", &noted) } else { Ok(()) }
     };
     store.committer().transact("", add).await

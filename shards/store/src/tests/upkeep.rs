@@ -54,7 +54,9 @@ async fn a_file_goes_only_after_its_grace_and_only_if_it_is_the_stores() {
     assert_eq!(lines.unwrap(), model.lines(2, |_, _| true));
 
     let (world, store) = World::new(1, TINY).await;
-    for path in [store.parts.backend.objects.new_path("segments", ".parquet").to_string(), "history/notes.txt".into()] {
+    for path in
+        [store.components.backend.objects.new_path("segments", ".parquet").to_string(), "history/notes.txt".into()]
+    {
         world.objects.put(&path.into(), "x".into()).await.unwrap();
     }
     world.wait(READER_GRACE);

@@ -9,7 +9,7 @@ use super::Grace;
 use crate::backend::Backend;
 use crate::format::UpkeepEntry;
 use crate::log::{Manifest, history};
-use crate::merge::{Merge, Source};
+use crate::merge::{Merge, SortedRows};
 use crate::segment::{Caching, Run, RunCursor, RunWriter};
 use crate::versions::{ALL_TIME, all_keys};
 use crate::{Result, Sizes, StoreError, Uncommitted, Upkeep, in_parallel};

@@ -10,8 +10,8 @@ use std::time::Duration;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 
-use crate::ambient::micros;
 use crate::contents::parse_ref;
+use crate::environment::micros;
 use crate::format::{ContentRef, Entry, Slot, UpkeepEntry};
 use crate::limits::{READER_GRACE, WRITER_GRACE};
 use crate::log::Manifest;

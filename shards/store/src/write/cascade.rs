@@ -2,33 +2,39 @@
 
 use backsight_key::record;
 
-use super::Basis;
-use super::draft::Prepared;
+use super::RebaseContext;
+use super::pending_load::Prepared;
 use super::spool::{Spool, Spooled, Unsorted};
 use super::types::TypeUse;
-use crate::merge::Source;
+use crate::merge::SortedRows;
 use crate::rows::Row;
 use crate::segment::{Run, RunCursor};
 use crate::versions::{ALL_TIME, NEVER, Versions, all_keys};
 use crate::{Family, Result, TypeTag};
 
 /// A row that the load itself has for an edge in that commit wins over the cascade.
-pub(super) fn add_tombstones(basis: &Basis<'_>, prepared: &mut Prepared) -> Result<()> {
-    let mut doomed = Spool::new(basis.manifest.shards, basis.sizes().sort_bytes);
+pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepared) -> Result<()> {
+    let mut doomed = Spool::new(context.manifest.shards, context.sizes().sort_bytes);
     for artifacts in prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts) {
         for family in [Family::Edges, Family::ReverseEdges] {
             let keyspace = family.in_shard(artifacts.keyspace.shard);
-            let runs = basis.manifest.runs(keyspace).iter().chain(prepared.runs.get(&keyspace));
-            find_edges(basis, artifacts, family, Versions::new(runs, &basis.seek, ALL_TIME, false), &mut doomed)?;
+            let runs = context.manifest.runs(keyspace).iter().chain(prepared.runs.get(&keyspace));
+            find_edges(context, artifacts, family, Versions::new(runs, &context.seek, ALL_TIME, false), &mut doomed)?;
         }
     }
     doomed.wait_for_spill()?;
-    doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(basis, tombstones, prepared))
+    doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(context, tombstones, prepared))
 }
 
 /// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
-fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions, doomed: &mut Spool) -> Result<()> {
-    let mut artifacts = Versions::all([run], &basis.pass, ALL_TIME)?;
+fn find_edges(
+    context: &RebaseContext<'_>,
+    run: &Run,
+    family: Family,
+    mut edges: Versions,
+    doomed: &mut Spool,
+) -> Result<()> {
+    let mut artifacts = Versions::all([run], &context.pass, ALL_TIME)?;
     let mut deletes = Vec::new();
     let mut prefix = Vec::new();
     while let Some(artifact) = artifacts.next()? {
@@ -64,23 +70,23 @@ fn find_edges(basis: &Basis<'_>, run: &Run, family: Family, mut edges: Versions,
 }
 
 /// Replaces the load's run of a keyspace with one that has the tombstones too.
-fn merge_in(basis: &Basis<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
+fn merge_in(context: &RebaseContext<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
     let keyspace = tombstones.keyspace;
-    let mut cascaded = tombstones.sort(&[], basis.sizes().sort_bytes)?;
-    let mut written = prepared.runs.get(&keyspace).map(|run| RunCursor::new(run, &basis.pass, ALL_TIME, false));
+    let mut cascaded = tombstones.sort(&[], context.sizes().sort_bytes)?;
+    let mut written = prepared.runs.get(&keyspace).map(|run| RunCursor::new(run, &context.pass, ALL_TIME, false));
     written.iter_mut().try_for_each(|written| written.seek(&all_keys(), None))?;
 
-    let first = basis.manifest.logseq.next().0;
-    let mut writer = basis.run(keyspace, first..=first + prepared.counts.len() as u64 - 1);
+    let first = context.manifest.logseq.next().0;
+    let mut writer = context.run(keyspace, first..=first + prepared.counts.len() as u64 - 1);
     // Both ends of an edge may be deleted. Only the earlier deletes the edge, unless it is written again between them.
     let mut just_cascaded = Vec::new();
     loop {
         let comes_first =
             |row: &Row<'_>| cascaded.row().is_none_or(|next| (row.key, row.logseq) < (next.key, next.logseq));
-        if let Some(row) = written.as_ref().and_then(Source::row).filter(comes_first) {
+        if let Some(row) = written.as_ref().and_then(SortedRows::row).filter(comes_first) {
             writer.push(row)?;
             just_cascaded.clear();
-            written.iter_mut().try_for_each(Source::advance)?;
+            written.iter_mut().try_for_each(SortedRows::advance)?;
         } else if let Some(row) = cascaded.row() {
             if row.key != just_cascaded {
                 writer.push(row)?;

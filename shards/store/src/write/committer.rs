@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use object_store::path::Path;
 
-use super::presence::Dates;
+use super::presence::FileDates;
 use super::queue::{APPEND_ATTEMPTS, Queue};
 use crate::backend::Backend;
 use crate::format::{Entry, SegmentFile, UpkeepEntry};
@@ -59,7 +59,7 @@ impl Committer {
             return Ok(None);
         }
         self.backend.clock.synchronize().await?;
-        let mut dates = Dates::default();
+        let mut dates = FileDates::default();
         let _turn = self.queue.turn().await;
         for _ in 0..APPEND_ATTEMPTS {
             let base = self.log.known();

@@ -2,16 +2,16 @@
 
 use backsight_key::{KeyKind, record};
 
-use super::Basis;
-use super::draft::Prepared;
+use super::RebaseContext;
+use super::pending_load::Prepared;
 use crate::segment::{Run, probe_of};
 use crate::versions::{ALL_TIME, NEVER, Versions};
 use crate::{Family, Logseq, Result};
 
 /// Whether the cascades, index entries or uniqueness of `prepared`, which were right at `base`, need working out again.
 /// It may say so needlessly where that is the quicker way to find out.
-pub(super) fn is_stale(basis: &Basis<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
-    let manifest = basis.manifest;
+pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
+    let manifest = context.manifest;
     let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).collect();
     if base == manifest.logseq || (indexes.is_empty() && !cascade) {
         return Ok(false);
@@ -33,9 +33,9 @@ pub(super) fn is_stale(basis: &Basis<'_>, base: Logseq, prepared: &Prepared, cas
     let mut node_key = Vec::new();
     for (their_family, our_family) in pairs {
         let ours = prepared.runs.values().filter(|run| run.keyspace.family == our_family);
-        let mut ours = Versions::new(ours, &basis.seek, ALL_TIME, false);
+        let mut ours = Versions::new(ours, &context.seek, ALL_TIME, false);
         let theirs = manifest.all_runs().filter(|run| run.keyspace.family == their_family && run.last > base.0);
-        let mut theirs = Versions::all(theirs, &basis.pass, base.next().0..=NEVER)?;
+        let mut theirs = Versions::all(theirs, &context.pass, base.next().0..=NEVER)?;
         while let Some(version) = theirs.next()? {
             if their_family == our_family {
                 ours.seek_probe(probe_of(their_family, version.row.key)?)?;

@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::ReadSet;
-use crate::ambient::micros;
 use crate::backend::Backend;
+use crate::environment::micros;
 use crate::format::{self, UpkeepEntry, Write};
 use crate::limits::LONGEST_LEASE;
 use crate::log::Manifest;
@@ -27,10 +27,10 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// A lease that this process holds. It ends with the commit that carries it, or when the last clone is dropped.
 #[derive(Clone, Debug)]
-pub struct Lease(Arc<Held>);
+pub struct Lease(Arc<HeldLease>);
 
 #[derive(Debug)]
-struct Held {
+struct HeldLease {
     committer: Committer,
     id: String,
     /// Whether this process has read the lease in the log. If not, it may be there all the same.
@@ -44,7 +44,7 @@ impl Lease {
     pub async fn take(store: &Store, reads: &ReadSet, time: Duration) -> Result<Self> {
         let committer = store.committer();
         let lease =
-            Self(Arc::new(Held { committer: committer.clone(), id: store.unique_name(), is_seen: false.into() }));
+            Self(Arc::new(HeldLease { committer: committer.clone(), id: store.unique_name(), is_seen: false.into() }));
         let reads = &reads.reads;
         let give_up = Instant::now() + LONGEST_WAIT;
         let is_rival = |other: &format::Lease| {
@@ -70,7 +70,7 @@ impl Lease {
     }
 }
 
-impl Drop for Held {
+impl Drop for HeldLease {
     fn drop(&mut self) {
         let committer = self.committer.clone();
         let id = std::mem::take(&mut self.id);

@@ -5,7 +5,7 @@
 
 use backsight_key::record::{self, KeyKind};
 
-use super::{Basis, Draft, Identity, LoadDraft, Record};
+use super::{Identity, PendingLoad, PendingWrite, RebaseContext, Record};
 use crate::contents::parse_ref;
 use crate::format::Write;
 use crate::limits::check_name;
@@ -14,14 +14,14 @@ use crate::versions::{ALL_TIME, Versions};
 use crate::{Content, Family, Result, StoreError, TypeRef};
 
 /// The artifacts and edges of one commit.
-pub(crate) struct Lineage(LoadDraft);
+pub(crate) struct Lineage(PendingLoad);
 
 impl Lineage {
-    pub(crate) fn new(basis: &Basis<'_>, message: &str) -> Result<Self> {
+    pub(crate) fn new(context: &RebaseContext<'_>, message: &str) -> Result<Self> {
         if !message.is_empty() {
             check_name("a commit message", message)?;
         }
-        Ok(Self(LoadDraft::new(basis.manifest.shards, basis.sizes(), message, false)))
+        Ok(Self(PendingLoad::new(context.manifest.shards, context.sizes(), message, false)))
     }
 
     /// With no `attrs`, deletes it.
@@ -51,8 +51,8 @@ impl Lineage {
         })
     }
 
-    pub(crate) fn fit(mut self, basis: &Basis<'_>) -> Result<Write> {
-        self.0.fit(basis)
+    pub(crate) fn rebase(mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        self.0.rebase(context)
     }
 }
 
@@ -65,10 +65,10 @@ pub(super) fn is_shaped_like_lineage(id: &[u8]) -> bool {
 }
 
 /// Refuses runs that write an artifact of lineage, or an edge between two.
-pub(super) fn check_untouched<'a>(basis: &Basis<'_>, runs: impl Iterator<Item = &'a Run>) -> Result<()> {
-    let shards = basis.manifest.shards;
+pub(super) fn check_untouched<'a>(context: &RebaseContext<'_>, runs: impl Iterator<Item = &'a Run>) -> Result<()> {
+    let shards = context.manifest.shards;
     let stored =
-        |shard| Versions::new(basis.manifest.runs(Family::Artifacts.in_shard(shard)), &basis.seek, ALL_TIME, false);
+        |shard| Versions::new(context.manifest.runs(Family::Artifacts.in_shard(shard)), &context.seek, ALL_TIME, false);
     let mut artifacts = shards.iter().map(stored).collect::<Vec<_>>();
     let mut key = Vec::new();
     let mut is_lineage = |id: &[u8]| -> Result<bool> {
@@ -80,7 +80,7 @@ pub(super) fn check_untouched<'a>(basis: &Basis<'_>, runs: impl Iterator<Item = 
         artifacts[shards.route(id).index()].live(&key)?.map_or(Ok(false), |row| Ok(parse_ref(row.annex)?.is_lineage))
     };
     for run in runs.filter(|run| run.keyspace.family != Family::ReverseEdges) {
-        let mut written = Versions::all([run], &basis.pass, ALL_TIME)?;
+        let mut written = Versions::all([run], &context.pass, ALL_TIME)?;
         while let Some(version) = written.next()? {
             let written = record::parse(version.row.key)?;
             let [near, far] = [&written.near, &written.far].map(|id| String::from_utf8_lossy(id));

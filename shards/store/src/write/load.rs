@@ -1,7 +1,7 @@
 //! Takes the rows of a load, checks them, and spools them until the commit.
 
-use super::draft::LoadDraft;
 use super::lineage::is_shaped_like_lineage;
+use super::pending_load::PendingLoad;
 use super::spool::Spooled;
 use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
@@ -44,7 +44,7 @@ pub struct Loaded {
 /// One or more commits in the making. They land together or not at all, and dropping the load commits nothing.
 pub struct Load {
     files: Uncommitted,
-    pub(super) draft: LoadDraft,
+    pub(super) pending: PendingLoad,
 }
 
 impl Committer {
@@ -53,15 +53,15 @@ impl Committer {
         if !message.is_empty() {
             check_name("a commit message", message)?;
         }
-        let draft = LoadDraft::new(self.log.known().shards, &self.backend.settings.sizes, message, cascade);
-        Ok(Load { files: Uncommitted::of(self), draft })
+        let pending = PendingLoad::new(self.log.known().shards, &self.backend.settings.sizes, message, cascade);
+        Ok(Load { files: Uncommitted::of(self), pending })
     }
 }
 
 impl Load {
     /// Makes the next record begin a new commit.
     pub fn end_commit(&mut self) {
-        self.draft.commit_is_open = false;
+        self.pending.commit_is_open = false;
     }
 
     /// Begins a content for the records of this load.
@@ -72,27 +72,27 @@ impl Load {
     /// Adds a record. Within a commit the last for a key wins. It may block on a temporary file.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) -> Result<()> {
-        self.draft.may_touch_lineage |= match record.identity {
+        self.pending.may_touch_lineage |= match record.identity {
             Identity::Artifact { id } => is_shaped_like_lineage(id.as_bytes()),
             Identity::Edge { from, to, .. } => [from, to].iter().all(|id| is_shaped_like_lineage(id.as_bytes())),
         };
-        self.draft.push(record)
+        self.pending.push(record)
     }
 
     /// Commits. On success the records are durable, and visible on every node.
-    #[tracing::instrument(name = "commit", skip_all, fields(rows = self.draft.rows))]
+    #[tracing::instrument(name = "commit", skip_all, fields(rows = self.pending.rows))]
     pub async fn commit(self) -> Result<Loaded> {
-        let commits = self.draft.counts.len() as u64;
-        let rows = self.draft.rows;
+        let commits = self.pending.counts.len() as u64;
+        let rows = self.pending.rows;
         let logseq = match rows {
             0 => self.files.committer().log.latest().await?.logseq,
-            _ => super::commit(&self.files, self.draft).await?,
+            _ => super::commit(&self.files, self.pending).await?,
         };
         Ok(Loaded { logseq, commits, rows })
     }
 }
 
-impl LoadDraft {
+impl PendingLoad {
     #[inline]
     pub(crate) fn push(&mut self, record: Record<'_>) -> Result<()> {
         check(&record)?;

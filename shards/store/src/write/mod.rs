@@ -1,16 +1,16 @@
 //! Commits.
 //!
-//! A writer first stores its files, alone. What it then hands in is a [`Draft`]: a write that can be placed after
+//! A writer first stores its files, alone. What it then hands in is a [`PendingWrite`]: a write that can be placed after
 //! whatever the log has become. Drafts that are waiting at the same time share one slot ([`queue`]).
 
 mod cascade;
 mod committer;
 mod conflict;
-mod draft;
 mod lease;
 mod lineage;
 mod load;
 mod once;
+mod pending_load;
 mod presence;
 mod queue;
 mod reads;
@@ -22,16 +22,16 @@ use std::ops::RangeInclusive;
 use std::time::Instant;
 
 pub use committer::Committer;
-pub(crate) use draft::LoadDraft;
 pub use lease::Lease;
 pub(crate) use lineage::Lineage;
 pub use load::{Identity, Load, Loaded, Record};
 use object_store::path::Path;
 pub use once::{Landed, WriteKey};
-use presence::Dates;
+pub(crate) use pending_load::PendingLoad;
+use presence::FileDates;
 pub use reads::ReadSet;
 use tracing::Instrument;
-pub use transaction::{Noted, Transaction};
+pub use transaction::{ArtifactState, Transaction};
 
 use crate::format::{SegmentFile, Write};
 use crate::log::Manifest;
@@ -40,9 +40,9 @@ use crate::segment::{Caching, Fetch, RunWriter};
 use crate::{Keyspace, Logseq, Result, Uncommitted};
 
 /// A write that can be fitted onto whatever the log has become.
-pub(crate) trait Draft: Send + 'static {
-    /// The write as the next after `basis.manifest`, but for its time. With no commits it changes nothing. It blocks.
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write>;
+pub(crate) trait PendingWrite: Send + 'static {
+    /// The write as the next after `context.manifest`, but for its time. With no commits it changes nothing. It blocks.
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write>;
 
     /// The records that its caller gave it.
     fn records(&self) -> u64 {
@@ -61,7 +61,7 @@ pub(crate) trait Draft: Send + 'static {
 }
 
 /// What a draft is fitted onto, and the means to do it.
-pub(crate) struct Basis<'a> {
+pub(crate) struct RebaseContext<'a> {
     pub manifest: &'a Manifest,
     /// False if the manifest has writes that may yet lose their race, so that nothing learnt from it may be kept.
     pub settled: bool,
@@ -71,10 +71,10 @@ pub(crate) struct Basis<'a> {
     /// For reading runs through.
     pub pass: Fetch,
     /// Held by the one write that may sort with more memory than others.
-    pub roomy_sort: &'a parking_lot::Mutex<()>,
+    pub large_sort_lock: &'a parking_lot::Mutex<()>,
 }
 
-impl Basis<'_> {
+impl RebaseContext<'_> {
     pub(crate) fn sizes(&self) -> &crate::Sizes {
         &self.files.backend().settings.sizes
     }
@@ -86,48 +86,56 @@ impl Basis<'_> {
 }
 
 /// A draft on its way into the log.
-struct Writer {
-    draft: Box<dyn Draft>,
+struct QueuedWrite {
+    pending: Box<dyn PendingWrite>,
     files: Uncommitted,
-    dates: Dates,
+    dates: FileDates,
     /// The size of the write when it was first fitted.
     bytes: usize,
     /// From when it waits for no lease.
-    impatient_at: Instant,
+    lease_deadline: Instant,
 }
 
 /// Why a write has no place in a slot.
-enum Setback {
+enum Rejection {
     /// It should wait for the lease with this id.
     Leased(String),
     Failed(crate::StoreError),
 }
 
-impl From<crate::StoreError> for Setback {
+impl From<crate::StoreError> for Rejection {
     fn from(error: crate::StoreError) -> Self {
         Self::Failed(error)
     }
 }
 
-impl Writer {
+impl QueuedWrite {
     /// The write as the next after `manifest`. It blocks.
-    fn fit(&mut self, manifest: &Manifest, settled: bool) -> Result<Write, Setback> {
+    fn rebase(&mut self, manifest: &Manifest, settled: bool) -> Result<Write, Rejection> {
         let Committer { backend, queue, key, .. } = self.files.committer();
         let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| backend.segments.fetch(caching));
-        let basis = Basis { manifest, settled, files: &self.files, seek, pass, roomy_sort: &queue.roomy_sort };
-        key.iter().try_for_each(|key| key.check(&basis))?;
-        let mut write = self.draft.fit(&basis)?;
+        let context = RebaseContext {
+            manifest,
+            settled,
+            files: &self.files,
+            seek,
+            pass,
+            large_sort_lock: &queue.large_sort_lock,
+        };
+        key.iter().try_for_each(|key| key.check(&context))?;
+        let mut write = self.pending.rebase(&context)?;
         if write.summary.commits.is_empty() {
             return Ok(write);
         }
-        if let Some(lease) = lease::in_the_way(backend, manifest, &write).filter(|_| Instant::now() < self.impatient_at)
+        if let Some(lease) =
+            lease::in_the_way(backend, manifest, &write).filter(|_| Instant::now() < self.lease_deadline)
         {
-            return Err(Setback::Leased(lease));
+            return Err(Rejection::Leased(lease));
         }
-        key.iter().try_for_each(|key| key.sign(&basis, &mut write, self.draft.records()))?;
+        key.iter().try_for_each(|key| key.record_outcome(&context, &mut write, self.pending.records()))?;
 
         let (mut new, mut shared) = (self.own_files(&write), Vec::new());
-        for (path, is_shared) in self.draft.other_files() {
+        for (path, is_shared) in self.pending.other_files() {
             if is_shared { &mut shared } else { &mut new }.push(path);
         }
         if !new.is_empty() || !shared.is_empty() {
@@ -149,15 +157,15 @@ impl Writer {
 ///
 /// Returns the write's last logseq, or if it changed nothing the snapshot at which it found that. A commit that is under
 /// way goes on if the caller stops waiting, but one that is waiting for a lease does not.
-pub(crate) async fn commit(files: &Uncommitted, draft: impl Draft) -> Result<Logseq> {
+pub(crate) async fn commit(files: &Uncommitted, pending: impl PendingWrite) -> Result<Logseq> {
     let committer = files.committer();
-    let frees_space = draft.frees_space();
-    let mut writer = Writer {
-        draft: Box::new(draft),
+    let frees_space = pending.frees_space();
+    let mut writer = QueuedWrite {
+        pending: Box::new(pending),
         files: files.clone(),
-        dates: Dates::default(),
+        dates: FileDates::default(),
         bytes: 0,
-        impatient_at: Instant::now() + lease::LONGEST_WAIT,
+        lease_deadline: Instant::now() + lease::LONGEST_WAIT,
     };
     let outcome = async {
         loop {
@@ -165,14 +173,14 @@ pub(crate) async fn commit(files: &Uncommitted, draft: impl Draft) -> Result<Log
             (writer, outcome) = tokio::spawn(queue::submit(writer).in_current_span()).await??;
             match outcome {
                 Ok(logseq) => return Ok(logseq),
-                Err(Setback::Leased(id)) => {
+                Err(Rejection::Leased(id)) => {
                     let is_awaited =
-                        |lease: &crate::format::Lease| lease.id == id && Instant::now() < writer.impatient_at;
+                        |lease: &crate::format::Lease| lease.id == id && Instant::now() < writer.lease_deadline;
                     lease::wait_while(committer, is_awaited).await?;
                 }
-                Err(Setback::Failed(error))
+                Err(Rejection::Failed(error))
                     if frees_space && committer.backend.objects.make_room_after(&error).await => {}
-                Err(Setback::Failed(error)) => return Err(error),
+                Err(Rejection::Failed(error)) => return Err(error),
             }
         }
     };

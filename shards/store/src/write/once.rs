@@ -6,7 +6,7 @@
 use backsight_key::record;
 use prost::Message;
 
-use super::Basis;
+use super::RebaseContext;
 use crate::format::{Outcome, Write};
 use crate::log::Manifest;
 use crate::rows::Row;
@@ -56,15 +56,15 @@ impl WriteKey {
     }
 
     /// Refuses a write that has landed.
-    pub(super) fn check(&self, basis: &Basis<'_>) -> Result<()> {
-        match self.find(basis.manifest, &basis.seek)? {
+    pub(super) fn check(&self, context: &RebaseContext<'_>) -> Result<()> {
+        match self.find(context.manifest, &context.seek)? {
             Some(landed) => Err(StoreError::Repeated(landed.logseq)),
             None => Ok(()),
         }
     }
 
     /// Adds the row to a write that was given this many records.
-    pub(super) fn sign(&self, basis: &Basis<'_>, write: &mut Write, records: u64) -> Result<()> {
+    pub(super) fn record_outcome(&self, context: &RebaseContext<'_>, write: &mut Write, records: u64) -> Result<()> {
         let parts = write.tables.iter().flat_map(|table| &table.added);
         let commits = write.summary.commits.len() as u64;
         let outcome = Outcome {
@@ -72,9 +72,9 @@ impl WriteKey {
             rows: records + parts.clone().map(|part| part.rows).sum::<u64>(),
             parts: parts.count() as u64,
         };
-        let (keyspace, key) = self.place(basis.manifest);
+        let (keyspace, key) = self.place(context.manifest);
         let last = write.summary.first_logseq + commits - 1;
-        let mut run = RunWriter::new(basis.files, keyspace, last..=last, usize::MAX);
+        let mut run = RunWriter::new(context.files, keyspace, last..=last, usize::MAX);
         run.push(Row { key: &key, logseq: last, annex: &outcome.encode_to_vec(), ..Row::default() })?;
         write.runs.extend(run.finish()?.map(|run| run.to_format()));
         Ok(())

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 
-use crate::ambient::micros;
+use crate::environment::micros;
 use crate::limits::WRITER_GRACE;
 use crate::log::Manifest;
 use crate::objects::CONCURRENT_REQUESTS;
@@ -17,9 +17,9 @@ use crate::{Result, StoreError, Uncommitted};
 
 /// The dates of the files that one write names.
 #[derive(Default)]
-pub(crate) struct Dates(BTreeMap<Path, i64>);
+pub(crate) struct FileDates(BTreeMap<Path, i64>);
 
-impl Dates {
+impl FileDates {
     /// Fails unless a commit after `manifest` may name these files. Earlier commits name the `shared` ones too.
     pub(crate) async fn check(
         &mut self,

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use prost::Message;
 use tokio::sync::{Mutex, MutexGuard, Notify, oneshot};
 
-use super::{Setback, Writer};
-use crate::ambient::{describe_micros, micros};
+use super::{QueuedWrite, Rejection};
 use crate::backend::Backend;
 use crate::clock::TOLERANCE;
+use crate::environment::{describe_micros, micros};
 use crate::format::{Entry, Write, Writes};
 use crate::log::Manifest;
 use crate::{Committer, Logseq, Result, StoreError};
@@ -29,18 +29,18 @@ pub(crate) const APPEND_ATTEMPTS: usize = 1_000;
 const STREAK: u32 = 32;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-type Outcome = Result<Logseq, Setback>;
+type Outcome = Result<Logseq, Rejection>;
 
 /// Hands a writer back with its outcome, so that it can try again.
-type Reply = oneshot::Sender<(Writer, Outcome)>;
+type Reply = oneshot::Sender<(QueuedWrite, Outcome)>;
 
 /// The writes of this process that wait for a slot.
 #[derive(Default)]
 pub(crate) struct Queue {
-    waiting: parking_lot::Mutex<VecDeque<(Writer, Reply)>>,
+    waiting: parking_lot::Mutex<VecDeque<(QueuedWrite, Reply)>>,
     /// Held by whoever is appending to the log. Counts the current streak.
     turn: Mutex<u32>,
-    pub(super) roomy_sort: parking_lot::Mutex<()>,
+    pub(super) large_sort_lock: parking_lot::Mutex<()>,
     /// Tells background upkeep that this process has committed.
     pub(crate) changed: Notify,
 }
@@ -56,10 +56,10 @@ impl Queue {
         self.waiting.lock().len()
     }
 
-    fn take_group(&self) -> (Vec<Writer>, Vec<Reply>) {
+    fn take_group(&self) -> (Vec<QueuedWrite>, Vec<Reply>) {
         let mut waiting = self.waiting.lock();
         let mut bytes = 0;
-        let fits = |(writer, _): &&(Writer, _)| {
+        let fits = |(writer, _): &&(QueuedWrite, _)| {
             bytes += writer.bytes;
             bytes - writer.bytes < GROUP_BYTES
         };
@@ -69,19 +69,19 @@ impl Queue {
 }
 
 /// Does a write's heavy work beside other writers, and then waits in the queue.
-pub(super) async fn submit(mut writer: Writer) -> Result<(Writer, Outcome)> {
+pub(super) async fn submit(mut writer: QueuedWrite) -> Result<(QueuedWrite, Outcome)> {
     let committer = writer.files.committer().clone();
     let manifest = match tokio::try_join!(committer.log.latest(), committer.backend.clock.synchronize()) {
         Ok((manifest, ())) => manifest,
         Err(error) => return Ok((writer, Err(error.into()))),
     };
     let prepare = move |_: &Backend| {
-        let bytes = writer.fit(&manifest, true).map(|write| write.encoded_len());
+        let bytes = writer.rebase(&manifest, true).map(|write| write.encoded_len());
         Ok((writer, bytes))
     };
     let writer = match committer.backend.blocking(prepare).await? {
-        (writer, Ok(bytes)) => Writer { bytes, ..writer },
-        (writer, Err(setback)) => return Ok((writer, Err(setback))),
+        (writer, Ok(bytes)) => QueuedWrite { bytes, ..writer },
+        (writer, Err(rejection)) => return Ok((writer, Err(rejection))),
     };
 
     let (reply, mut outcome) = oneshot::channel();
@@ -113,21 +113,21 @@ async fn lead(committer: &Committer, streak: &mut u32) {
 }
 
 /// Fails only if a draft panics.
-async fn append_group(committer: &Committer, mut writers: Vec<Writer>) -> Result<Vec<(Writer, Outcome)>> {
+async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> Result<Vec<(QueuedWrite, Outcome)>> {
     let mut failure =
         StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was committed"));
     for _ in 0..APPEND_ATTEMPTS {
-        let (base, fitted);
+        let (base, rebased);
         let log = Arc::clone(&committer.log);
-        let fit = move |backend: &Backend| {
+        let rebase = move |backend: &Backend| {
             let base = log.known();
-            let fitted = fit_group(backend, &base, &mut writers);
-            Ok((writers, base, fitted))
+            let rebased = rebase_group(backend, &base, &mut writers);
+            Ok((writers, base, rebased))
         };
-        (writers, base, fitted) = committer.backend.blocking(fit).await?;
+        (writers, base, rebased) = committer.backend.blocking(rebase).await?;
 
         let commits = |write: &&Write| !write.summary.commits.is_empty();
-        let placed = writers.iter().zip(&fitted).filter_map(|(writer, write)| {
+        let placed = writers.iter().zip(&rebased).filter_map(|(writer, write)| {
             let (write, _) = write.as_ref().ok()?;
             Some((writer, Some(write).filter(commits)?))
         });
@@ -142,7 +142,7 @@ async fn append_group(committer: &Committer, mut writers: Vec<Writer>) -> Result
         };
         match won {
             Ok(true) => {
-                let outcomes = fitted.into_iter().map(|write| write.map(|(_, logseq)| logseq));
+                let outcomes = rebased.into_iter().map(|write| write.map(|(_, logseq)| logseq));
                 return Ok(writers.into_iter().zip(outcomes).collect());
             }
             Ok(false) => {}
@@ -156,17 +156,21 @@ async fn append_group(committer: &Committer, mut writers: Vec<Writer>) -> Result
 }
 
 /// Fits each write after those before it that have a place. With each is the newest logseq once it is applied.
-fn fit_group(backend: &Backend, base: &Manifest, writers: &mut [Writer]) -> Vec<Result<(Write, Logseq), Setback>> {
+fn rebase_group(
+    backend: &Backend,
+    base: &Manifest,
+    writers: &mut [QueuedWrite],
+) -> Vec<Result<(Write, Logseq), Rejection>> {
     let mut manifest = base.clone();
-    let fit = |writer: &mut Writer| {
-        let mut write = writer.fit(&manifest, manifest.logseq == base.logseq)?;
+    let rebase = |writer: &mut QueuedWrite| {
+        let mut write = writer.rebase(&manifest, manifest.logseq == base.logseq)?;
         if !write.summary.commits.is_empty() {
             write.summary.first_time = commit_time(backend, &manifest);
             manifest.apply_write(&write)?;
         }
         Ok((write, manifest.logseq))
     };
-    writers.iter_mut().map(fit).collect()
+    writers.iter_mut().map(rebase).collect()
 }
 
 /// Now, unless the log is ahead of the clock: the times of commits never fall.

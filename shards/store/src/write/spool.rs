@@ -48,7 +48,7 @@ impl<'a> Spooled<'a> {
 }
 
 #[derive(Default)]
-struct Pile {
+struct Bucket {
     spilled: Vec<Block>,
     framed: Vec<u8>,
     /// About what its records take once they have keys.
@@ -62,7 +62,7 @@ pub(super) struct Spool {
     shards: ShardCount,
     budget: usize,
     /// For each shard that has any: its artifacts, and then its edges to each shard.
-    piles: Vec<Vec<Pile>>,
+    buckets: Vec<Vec<Bucket>>,
     buffered: usize,
     file: Arc<SpillFile>,
     writing: Option<JoinHandle<Result<Written>>>,
@@ -70,8 +70,8 @@ pub(super) struct Spool {
 
 impl Spool {
     pub(super) fn new(shards: ShardCount, budget: usize) -> Self {
-        let piles = shards.iter().map(|_| Vec::new()).collect();
-        Self { shards, budget, piles, buffered: 0, file: Arc::default(), writing: None }
+        let buckets = shards.iter().map(|_| Vec::new()).collect();
+        Self { shards, budget, buckets, buffered: 0, file: Arc::default(), writing: None }
     }
 
     #[inline]
@@ -86,15 +86,15 @@ impl Spool {
 
     #[inline]
     fn push(&mut self, column: usize, record: &Spooled<'_>) -> Result<()> {
-        let piles = &mut self.piles[self.shards.route(record.from).index()];
-        if piles.len() <= column {
-            piles.resize_with(column + 1, Pile::default);
+        let buckets = &mut self.buckets[self.shards.route(record.from).index()];
+        if buckets.len() <= column {
+            buckets.resize_with(column + 1, Bucket::default);
         }
-        let pile = &mut piles[column];
-        let before = pile.framed.len();
-        record.write(&mut pile.framed);
-        pile.keyed_bytes += pile.framed.len() - before + KEY_BYTES;
-        self.buffered += pile.framed.len() - before;
+        let bucket = &mut buckets[column];
+        let before = bucket.framed.len();
+        record.write(&mut bucket.framed);
+        bucket.keyed_bytes += bucket.framed.len() - before + KEY_BYTES;
+        self.buffered += bucket.framed.len() - before;
         if self.buffered < self.budget { Ok(()) } else { self.spill() }
     }
 
@@ -104,10 +104,10 @@ impl Spool {
         self.buffered = 0;
         let mut full = Vec::new();
         let file = Arc::clone(&self.file);
-        for (row, piles) in self.piles.iter_mut().enumerate() {
-            for (column, pile) in piles.iter_mut().enumerate() {
-                let fresh = Vec::with_capacity(pile.framed.len() * 9 / 8);
-                full.push(([row, column], std::mem::replace(&mut pile.framed, fresh)));
+        for (row, buckets) in self.buckets.iter_mut().enumerate() {
+            for (column, bucket) in buckets.iter_mut().enumerate() {
+                let fresh = Vec::with_capacity(bucket.framed.len() * 9 / 8);
+                full.push(([row, column], std::mem::replace(&mut bucket.framed, fresh)));
             }
         }
         full.retain(|(_, framed)| !framed.is_empty());
@@ -121,7 +121,7 @@ impl Spool {
     pub(super) fn wait_for_spill(&mut self) -> Result<()> {
         let Some(writing) = self.writing.take() else { return Ok(()) };
         for ([row, column], block) in writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))? {
-            self.piles[row][column].spilled.push(block);
+            self.buckets[row][column].spilled.push(block);
         }
         Ok(())
     }
@@ -129,28 +129,28 @@ impl Spool {
     /// Each keyspace that has records.
     pub(super) fn keyspaces(&self) -> Vec<Unsorted<'_>> {
         assert!(self.writing.is_none(), "a spool is read only once its spill is written");
-        let mut keyspaces = BTreeMap::<Keyspace, Vec<&Pile>>::new();
-        for (from, piles) in self.shards.iter().zip(&self.piles) {
-            let mut add = |keyspace, pile| keyspaces.entry(keyspace).or_default().push(pile);
+        let mut keyspaces = BTreeMap::<Keyspace, Vec<&Bucket>>::new();
+        for (from, buckets) in self.shards.iter().zip(&self.buckets) {
+            let mut add = |keyspace, bucket| keyspaces.entry(keyspace).or_default().push(bucket);
             let targets = [None].into_iter().chain(self.shards.iter().map(Some));
-            for (pile, to) in piles.iter().zip(targets).filter(|(pile, _)| pile.keyed_bytes > 0) {
+            for (bucket, to) in buckets.iter().zip(targets).filter(|(bucket, _)| bucket.keyed_bytes > 0) {
                 match to {
-                    None => add(Family::Artifacts.in_shard(from), pile),
+                    None => add(Family::Artifacts.in_shard(from), bucket),
                     Some(to) => {
-                        add(Family::Edges.in_shard(from), pile);
-                        add(Family::ReverseEdges.in_shard(to), pile);
+                        add(Family::Edges.in_shard(from), bucket);
+                        add(Family::ReverseEdges.in_shard(to), bucket);
                     }
                 }
             }
         }
-        keyspaces.into_iter().map(|(keyspace, piles)| Unsorted { keyspace, piles, file: &self.file }).collect()
+        keyspaces.into_iter().map(|(keyspace, buckets)| Unsorted { keyspace, buckets, file: &self.file }).collect()
     }
 }
 
 /// The records of one keyspace.
 pub(super) struct Unsorted<'a> {
     pub keyspace: Keyspace,
-    piles: Vec<&'a Pile>,
+    buckets: Vec<&'a Bucket>,
     file: &'a SpillFile,
 }
 
@@ -161,13 +161,13 @@ impl Unsorted<'_> {
     pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
         let mut sorter = Sorter::new(budget);
         let mut buffer = Vec::new();
-        sorter.reserve(self.piles.iter().map(|pile| pile.keyed_bytes).sum());
-        for pile in &self.piles {
-            for block in &pile.spilled {
+        sorter.reserve(self.buckets.iter().map(|bucket| bucket.keyed_bytes).sum());
+        for bucket in &self.buckets {
+            for block in &bucket.spilled {
                 self.file.read(*block, &mut buffer)?;
                 self.feed(&buffer, tags, &mut sorter)?;
             }
-            self.feed(&pile.framed, tags, &mut sorter)?;
+            self.feed(&bucket.framed, tags, &mut sorter)?;
         }
         sorter.finish()
     }

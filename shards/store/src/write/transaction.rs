@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use backsight_key::record;
 use bytes::Bytes;
 
-use super::{Basis, Draft, Identity, Load, LoadDraft, Loaded, Record};
+use super::{Identity, Load, Loaded, PendingLoad, PendingWrite, RebaseContext, Record};
 use crate::contents::parse_ref;
 use crate::format::{ContentRef, Write};
 use crate::limits::MAX_MEMO_BYTES;
@@ -20,7 +20,7 @@ use crate::{Committer, Content, Family, Logseq, Result, StoreError, TypeRef, Unc
 
 /// An artifact as a transaction reads and writes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Noted {
+pub struct ArtifactState {
     /// A JSON object in canonical form, or empty for none.
     pub attrs: String,
     /// What transactions remember about it. No query sees it, and it lasts until the artifact is deleted.
@@ -29,7 +29,7 @@ pub struct Noted {
 
 /// Reads the newest state, without its own writes, and gathers one commit. Its methods block.
 pub struct Transaction<'a> {
-    basis: &'a Basis<'a>,
+    context: &'a RebaseContext<'a>,
     reads: Reads,
     load: Load,
 }
@@ -46,8 +46,8 @@ impl Committer {
         work: impl Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static,
     ) -> Result<Loaded> {
         let rows = Arc::<AtomicU64>::default();
-        let draft = Conditional { message: message.to_owned(), work, kept: None, rows: Arc::clone(&rows) };
-        let logseq = super::commit(&Uncommitted::of(self), draft).await?;
+        let pending = PendingTransaction { message: message.to_owned(), work, kept: None, rows: Arc::clone(&rows) };
+        let logseq = super::commit(&Uncommitted::of(self), pending).await?;
         let rows = rows.load(SeqCst);
         if rows == 0 {
             self.make_durable().await?;
@@ -58,15 +58,15 @@ impl Committer {
 
 impl Transaction<'_> {
     /// The visible artifact with this id.
-    pub fn artifact(&mut self, id: &str) -> Result<Option<Noted>> {
+    pub fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>> {
         let mut versions = self.newest_first(Family::Artifacts, id)?;
         let mut found = None;
         // A load writes no memo, so that of the version before it still holds.
         while let Some(version) = versions.next()?.filter(|version| !version.row.tombstone) {
             let attrs = || String::from_utf8_lossy(version.row.attrs).into_owned();
-            let noted = found.get_or_insert_with(|| Noted { attrs: attrs(), memo: Bytes::new() });
-            noted.memo = parse_ref(version.row.annex)?.memo;
-            if !noted.memo.is_empty() {
+            let state = found.get_or_insert_with(|| ArtifactState { attrs: attrs(), memo: Bytes::new() });
+            state.memo = parse_ref(version.row.annex)?.memo;
+            if !state.memo.is_empty() {
                 break;
             }
         }
@@ -84,16 +84,16 @@ impl Transaction<'_> {
     }
 
     /// Writes a version of an artifact.
-    pub fn put_artifact(&mut self, id: &str, type_name: &str, noted: &Noted) -> Result<()> {
-        if noted.memo.len() > MAX_MEMO_BYTES {
+    pub fn put_artifact(&mut self, id: &str, type_name: &str, state: &ArtifactState) -> Result<()> {
+        if state.memo.len() > MAX_MEMO_BYTES {
             return Err(StoreError::Refused(format!("what is remembered about `{id}` may have at most 16 MiB")));
         }
         self.load.push(Record {
             identity: Identity::Artifact { id },
             type_ref: TypeRef::Name(type_name),
             delete: false,
-            attrs: &noted.attrs,
-            content: Some(&Content::new(&ContentRef { memo: noted.memo.clone(), ..ContentRef::default() })),
+            attrs: &state.attrs,
+            content: Some(&Content::new(&ContentRef { memo: state.memo.clone(), ..ContentRef::default() })),
         })
     }
 
@@ -107,7 +107,7 @@ impl Transaction<'_> {
     fn far_ends(&mut self, family: Family, node: &str, type_name: &str) -> Result<Vec<String>> {
         let mut versions = self.newest_first(family, node)?;
         let mut ends = Vec::new();
-        let manifest = self.basis.manifest;
+        let manifest = self.context.manifest;
         let tag = manifest.catalog.tag_of(type_name, manifest.logseq).map(|tag| tag.0);
         while let Some(version) = versions.next()? {
             let key = record::parse(version.row.key)?;
@@ -121,22 +121,22 @@ impl Transaction<'_> {
 
     fn newest_first(&mut self, family: Family, node: &str) -> Result<Versions> {
         self.reads.insert((family, node.to_owned()));
-        versions_after(self.basis, Logseq(0), family, node)
+        versions_after(self.context, Logseq(0), family, node)
     }
 }
 
 /// The rows at a node that are newer than `base`, last first.
-fn versions_after(basis: &Basis<'_>, base: Logseq, family: Family, node: &str) -> Result<Versions> {
-    let runs = basis.manifest.runs(family.in_shard(basis.manifest.shards.route(node.as_bytes())));
+fn versions_after(context: &RebaseContext<'_>, base: Logseq, family: Family, node: &str) -> Result<Versions> {
+    let runs = context.manifest.runs(family.in_shard(context.manifest.shards.route(node.as_bytes())));
     let runs = runs.iter().filter(|run| run.last > base.0);
-    let mut versions = Versions::new(runs, &basis.seek, base.next().0..=NEVER, true);
+    let mut versions = Versions::new(runs, &context.seek, base.next().0..=NEVER, true);
     let mut prefix = Vec::new();
     record::write_node_prefix(&mut prefix, family.key_kind(), node.as_bytes());
     versions.seek_probe(&prefix)?;
     Ok(versions)
 }
 
-struct Conditional<W> {
+struct PendingTransaction<W> {
     message: String,
     work: W,
     kept: Option<Attempt>,
@@ -148,13 +148,13 @@ struct Conditional<W> {
 struct Attempt {
     base: Logseq,
     reads: Reads,
-    draft: LoadDraft,
+    pending: PendingLoad,
 }
 
 impl Attempt {
-    fn holds(&self, basis: &Basis<'_>) -> Result<bool> {
+    fn holds(&self, context: &RebaseContext<'_>) -> Result<bool> {
         for (family, node) in &self.reads {
-            if versions_after(basis, self.base, *family, node)?.next()?.is_some() {
+            if versions_after(context, self.base, *family, node)?.next()?.is_some() {
                 return Ok(false);
             }
         }
@@ -162,24 +162,24 @@ impl Attempt {
     }
 }
 
-impl<W: Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static> Draft for Conditional<W> {
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let logseq = basis.manifest.logseq;
+impl<W: Fn(&mut Transaction<'_>) -> Result<()> + Send + 'static> PendingWrite for PendingTransaction<W> {
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        let logseq = context.manifest.logseq;
         let mut attempt = match self.kept.take() {
-            Some(attempt) if attempt.holds(basis)? => attempt,
+            Some(attempt) if attempt.holds(context)? => attempt,
             _ => {
-                let load = basis.files.committer().begin_load(&self.message, false)?;
-                let mut transaction = Transaction { basis, reads: Reads::new(), load };
+                let load = context.files.committer().begin_load(&self.message, false)?;
+                let mut transaction = Transaction { context, reads: Reads::new(), load };
                 (self.work)(&mut transaction)?;
-                Attempt { base: logseq, reads: transaction.reads, draft: transaction.load.draft }
+                Attempt { base: logseq, reads: transaction.reads, pending: transaction.load.pending }
             }
         };
-        self.rows.store(attempt.draft.rows, SeqCst);
-        if attempt.draft.rows == 0 {
+        self.rows.store(attempt.pending.rows, SeqCst);
+        if attempt.pending.rows == 0 {
             return Ok(Write::default());
         }
-        let write = attempt.draft.fit(basis);
-        self.kept = basis.settled.then_some(Attempt { base: logseq, ..attempt });
+        let write = attempt.pending.rebase(context);
+        self.kept = context.settled.then_some(Attempt { base: logseq, ..attempt });
         write
     }
 }

@@ -19,9 +19,9 @@ pub async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec
 }
 
 fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
-    if reader.numbering() != Some(request.numbering) {
+    if reader.epoch() != Some(request.numbering) {
         if !request.frontier_gaps.is_empty() {
-            let renumbered = Some(reader.numbering().unwrap_or_default());
+            let renumbered = Some(reader.epoch().unwrap_or_default());
             return Ok(vec![ExpandResponse { renumbered, ..ExpandResponse::default() }]);
         }
         request.known.clear();
@@ -63,7 +63,7 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
 /// The ids of the next numbers after those `known`. They are as many as the answer had to spell, so learning at most
 /// doubles what a walk sends, and stops once nothing has to be spelled.
 fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
-    let Some(numbering) = reader.numbering() else { return Vec::new() };
+    let Some(numbering) = reader.epoch() else { return Vec::new() };
     let all = reader.numbered();
     let mut lessons = Vec::new();
     for shard in reader.snapshot().shards().iter() {

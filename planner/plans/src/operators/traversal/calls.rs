@@ -46,7 +46,7 @@ impl<'a> Calls<'a> {
     fn send(&mut self, call: Call) {
         let mut requests = Vec::new();
         let mut base = self.request.clone();
-        base.numbering = call.peer_dictionary.as_ref().map_or(0, |peer_dictionary| peer_dictionary.numbering());
+        base.numbering = call.peer_dictionary.as_ref().map_or(0, |peer_dictionary| peer_dictionary.epoch());
         for nodes in call.frontier.chunks(REQUEST_NODES) {
             let (mut numbers, spelled) = call
                 .peer_dictionary

@@ -15,7 +15,7 @@ use arrow::array::AsArray;
 use backsight_proto::{self as proto, ExpandRequest};
 use backsight_runtime::exec::{self, Exec};
 use backsight_runtime::{QueryError, Result};
-use backsight_store::{Column, Family, NodeId, NodeSet, Reader, Seeds, ShardId, Work};
+use backsight_store::{Column, Family, NodeId, NodeSet, ReadProgress, Reader, Seeds, ShardId};
 use calls::Calls;
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
@@ -180,7 +180,7 @@ impl Search {
     }
 
     /// Runs the rounds. It blocks.
-    fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<Work>) -> Result<Reached> {
+    fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<ReadProgress>) -> Result<Reached> {
         let stepper = Stepper::new(&execution.reader, &walk.walkable)?;
         let position = backsight_runtime::position_message(execution.query.snapshot.position());
         let request = ExpandRequest { without: execution.query.request.without, position, ..walk.request.clone() };

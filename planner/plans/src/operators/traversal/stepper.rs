@@ -6,7 +6,7 @@ use arrow::array::{AsArray, RecordBatch};
 use backsight_runtime::Result;
 use backsight_scan::records::columns_of;
 use backsight_store::{
-    Access, BoundFilter, Column, Family, Keyspace, NodeId, NodeSet, Reader, Scan, Seeds, Work, in_parallel,
+    Access, BoundFilter, Column, Family, Keyspace, NodeId, NodeSet, ReadProgress, Reader, Scan, Seeds, in_parallel,
 };
 use itertools::Itertools;
 
@@ -50,7 +50,7 @@ impl Stepper {
         &self,
         frontier: &mut [Vec<NodeId>],
         seen: &NodeSet,
-        work: &Arc<Work>,
+        work: &Arc<ReadProgress>,
     ) -> Result<Vec<Vec<NodeId>>> {
         // Adjacency is laid out by node, so this turns scattered reads into one sweep.
         frontier.iter_mut().for_each(|nodes| nodes.sort_unstable());
@@ -75,7 +75,7 @@ impl Stepper {
         keyspace: Keyspace,
         nodes: &[NodeId],
         bound_filter: &Arc<BoundFilter>,
-        work: &Arc<Work>,
+        work: &Arc<ReadProgress>,
         mut reach: impl FnMut(NodeId),
     ) -> Result<()> {
         let Some((columns, check)) = &self.rest else {

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Reader;
-use crate::cache::Packing;
+use crate::cache::NodeIdLayout;
 use crate::{NodeId, PeerDictionary, ShardId};
 
 /// The first so many of a reader's nodes in each shard.
 #[derive(Debug)]
 pub struct Numbered {
-    packing: Packing,
+    packing: NodeIdLayout,
     counts: Vec<u32>,
 }
 
@@ -42,8 +42,8 @@ impl Numbered {
 impl Reader {
     /// Tells its node numbers from those of every other process, and from its own process's after the cache has started
     /// afresh. It is absent if they end with this reader.
-    pub fn numbering(&self) -> Option<u64> {
-        self.generation.numbering
+    pub fn epoch(&self) -> Option<u64> {
+        self.generation.epoch
     }
 
     /// The nodes that have numbers by now.
@@ -57,8 +57,8 @@ impl Reader {
     }
 
     /// The same, for a process that is known to have this numbering now.
-    pub fn peer_dictionary_for(&self, peer: &str, numbering: u64) -> Arc<PeerDictionary> {
-        self.generation.peer_dictionary_for(peer, numbering, self.snapshot.shards())
+    pub fn peer_dictionary_for(&self, peer: &str, epoch: u64) -> Arc<PeerDictionary> {
+        self.generation.peer_dictionary_for(peer, epoch, self.snapshot.shards())
     }
 
     /// Whether the cache has room for peer dictionaries to grow.

@@ -9,9 +9,9 @@ use backsight_key::IndexId;
 
 use super::spool::{Spool, Unsorted};
 use super::types::TypeUses;
-use super::{Basis, Draft, cascade, conflict, lineage};
+use super::{PendingWrite, RebaseContext, cascade, conflict, lineage};
 use crate::format::{Counts, Summary, Write};
-use crate::merge::Source;
+use crate::merge::SortedRows;
 use crate::parallel::CORES;
 use crate::segment::Run;
 use crate::versions::Steps;
@@ -27,7 +27,7 @@ const SORTS: usize = 16;
 /// Rows from which a write is worth more than one thread.
 const LARGE: u64 = 10_000;
 
-pub(crate) struct LoadDraft {
+pub(crate) struct PendingLoad {
     pub(super) spool: Spool,
     pub(super) types: TypeUses,
     /// The rows that each commit was given.
@@ -75,7 +75,7 @@ impl Prepared {
     }
 }
 
-impl LoadDraft {
+impl PendingLoad {
     pub(crate) fn new(shards: ShardCount, sizes: &Sizes, message: &str, cascade: bool) -> Self {
         Self {
             spool: Spool::new(shards, sizes.sort_bytes),
@@ -91,15 +91,15 @@ impl LoadDraft {
         }
     }
 
-    fn sort(&self, basis: &Basis<'_>, tags: &[TypeTag]) -> Result<Prepared> {
+    fn sort(&self, context: &RebaseContext<'_>, tags: &[TypeTag]) -> Result<Prepared> {
         let keyspaces = self.spool.keyspaces();
-        let Sizes { sort_bytes, cache_bytes, .. } = *basis.sizes();
-        let turn = (self.rows >= LARGE).then(|| basis.roomy_sort.try_lock()).flatten();
+        let Sizes { sort_bytes, cache_bytes, .. } = *context.sizes();
+        let turn = (self.rows >= LARGE).then(|| context.large_sort_lock.try_lock()).flatten();
         let room = turn.as_ref().map_or(0, |_| (sort_bytes * SORTS).min(cache_bytes as usize / 2));
         let budget = sort_bytes.max(room / keyspaces.len().clamp(1, *CORES));
         let mut prepared = Prepared { runs: BTreeMap::new(), counts: self.counts.clone() };
         for (run, replaced) in
-            in_parallel(self.rows >= LARGE, &keyspaces, |keyspace| self.sort_keyspace(basis, keyspace, tags, budget))?
+            in_parallel(self.rows >= LARGE, &keyspaces, |keyspace| self.sort_keyspace(context, keyspace, tags, budget))?
         {
             for (commit, Counts { artifacts, edges, tombstones }) in replaced {
                 let counts = &mut prepared.counts[commit as usize];
@@ -114,14 +114,14 @@ impl LoadDraft {
 
     fn sort_keyspace(
         &self,
-        basis: &Basis<'_>,
+        context: &RebaseContext<'_>,
         unsorted: &Unsorted<'_>,
         tags: &[TypeTag],
         budget: usize,
     ) -> Result<(Option<Run>, Replaced)> {
         let family = unsorted.keyspace.family;
         let mut sorted = unsorted.sort(tags, budget)?;
-        let mut writer = basis.run(unsorted.keyspace, 0..=self.counts.len() as u64 - 1);
+        let mut writer = context.run(unsorted.keyspace, 0..=self.counts.len() as u64 - 1);
         let mut replaced = Replaced::new();
         while let Some(row) = sorted.row() {
             if let Some(was_tombstone) = writer.put(row)?.filter(|_| family != Family::ReverseEdges) {
@@ -132,22 +132,22 @@ impl LoadDraft {
         Ok((writer.finish()?, replaced))
     }
 
-    fn derive(&self, basis: &Basis<'_>, sorted: &Prepared) -> Result<Prepared> {
-        let manifest = basis.manifest;
+    fn derive(&self, context: &RebaseContext<'_>, sorted: &Prepared) -> Result<Prepared> {
+        let manifest = context.manifest;
         let mut prepared = sorted.moved_to(manifest.logseq.next());
         if self.cascade {
-            cascade::add_tombstones(basis, &mut prepared)?;
+            cascade::add_tombstones(context, &mut prepared)?;
         }
         let artifacts = prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts);
         let artifacts: Vec<_> = artifacts.cloned().collect();
         for index in manifest.catalog.indexes_at(manifest.logseq) {
             let entries = in_parallel(self.rows >= LARGE, &artifacts, |run| {
-                index::entries(basis, index, std::slice::from_ref(run), run.first..=run.last, Steps::Each)
+                index::entries(context, index, std::slice::from_ref(run), run.first..=run.last, Steps::Each)
             })?;
             let entries: Vec<_> = entries.into_iter().flatten().collect();
             let keyspaces = manifest.shards.iter().map(|shard| Family::Index(index.id).in_shard(shard));
             index::check_unique(
-                basis,
+                context,
                 index,
                 keyspaces.flat_map(|keyspace| manifest.runs(keyspace)),
                 &entries,
@@ -159,40 +159,40 @@ impl LoadDraft {
     }
 }
 
-impl Draft for LoadDraft {
+impl PendingWrite for PendingLoad {
     fn records(&self) -> u64 {
         self.rows
     }
 
-    fn fit(&mut self, basis: &Basis<'_>) -> Result<Write> {
-        let manifest = basis.manifest;
+    fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write> {
+        let manifest = context.manifest;
         self.spool.wait_for_spill()?;
         let (tags, catalog) = self.types.resolve(manifest);
         let sorted = match self.sorted.take().filter(|(sorted_with, _)| *sorted_with == tags) {
             Some((_, sorted)) => sorted,
             None => {
                 self.derived = None;
-                self.sort(basis, &tags)?
+                self.sort(context, &tags)?
             }
         };
         self.sorted = Some((tags, sorted.clone()));
 
         if self.may_touch_lineage {
-            lineage::check_untouched(basis, sorted.runs.values())?;
+            lineage::check_untouched(context, sorted.runs.values())?;
         }
 
         let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).map(|index| index.id).collect();
         let prepared = match self.derived.as_ref().filter(|derived| derived.indexes == indexes) {
-            Some(derived) if !conflict::is_stale(basis, derived.base, &derived.prepared, self.cascade)? => {
+            Some(derived) if !conflict::is_stale(context, derived.base, &derived.prepared, self.cascade)? => {
                 derived.prepared.moved_to(manifest.logseq.next())
             }
-            _ => self.derive(basis, &sorted)?,
+            _ => self.derive(context, &sorted)?,
         };
         let runs = prepared.runs.values().map(Run::to_format).collect();
         let first_logseq = manifest.logseq.next().0;
         let message = self.message.clone();
         let summary = Summary { first_logseq, first_time: 0, message, commits: prepared.counts.clone() };
-        if basis.settled {
+        if context.settled {
             self.derived = Some(Derived { base: manifest.logseq, indexes, prepared });
         }
         Ok(Write { summary, catalog, runs, ..Write::default() })
