@@ -1,4 +1,4 @@
-//! What every part of an open store works with: the object store, its clock, the segment reader, and threads.
+//! What all components of an open store share: the object store, its clock, the segment reader, and threads.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::{Clock, Entropy, Machine, Result, Sizes};
 /// threads too, so these tasks must never take all of those threads.
 const BLOCKING_TASKS: usize = 64;
 
-/// How a process runs a store. None of it is stored, and none changes an answer.
+/// One process's settings for a store. They are not stored, and none changes an answer.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// The sizes of the cache, and of what this process writes.
@@ -24,7 +24,7 @@ pub struct Settings {
     pub clock: Arc<dyn Clock>,
     /// Names files and slots.
     pub entropy: Arc<dyn Entropy>,
-    /// Counts each write until it has committed or cleaned up. A process waits for these before it ends.
+    /// Tracks each write until it has committed or cleaned up. A process waits for the tracker before it exits.
     pub writes_in_progress: TaskTracker,
 }
 

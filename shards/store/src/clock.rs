@@ -1,8 +1,8 @@
 //! The store's own clock, by which commits are dated and files are aged.
 //!
-//! Machines disagree about the time, and the one clock that they share is that by which the object store dates its
-//! files. A process reads it by storing an empty file and asking for its date. It then goes by its machine's clock,
-//! which is finer, and corrects that if it is far off.
+//! Machines disagree about the time. The only clock that they share is the one with which the object store dates its
+//! files. A process reads that clock by storing an empty file and asking for the file's date. Afterwards the process
+//! uses its machine's clock, which is more precise, with a correction if the two are far apart.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -29,7 +29,7 @@ pub(crate) struct StoreClock {
     reader: tokio::sync::Mutex<()>,
 }
 
-/// The machine's clock as it was compared with the store's.
+/// One comparison of the machine's clock with the store's.
 #[derive(Clone, Copy, Debug)]
 struct Reading {
     taken: Instant,

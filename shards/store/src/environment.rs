@@ -1,11 +1,11 @@
-//! Time and chance. They are passed in, so that tests can control them.
+//! The clock and the source of randomness. They are passed in, so that tests can control them.
 
 use std::fmt::Debug;
 use std::time::Duration;
 
 /// Tells the time.
 pub trait Clock: Debug + Send + Sync {
-    /// Microseconds since 1970 UTC. It may jump either way.
+    /// Microseconds since 1970 UTC. The time may jump forwards or backwards.
     fn now_micros(&self) -> i64;
 }
 

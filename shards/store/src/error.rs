@@ -65,7 +65,7 @@ impl StoreError {
     }
 }
 
-/// Keys are checksummed before they are parsed, so one that does not parse was written wrong.
+/// Keys are checksummed before they are parsed, so a key that does not parse was already wrong when it was written.
 impl From<backsight_key::KeyError> for StoreError {
     fn from(error: backsight_key::KeyError) -> Self {
         Self::damaged("a stored key", error)

@@ -1,9 +1,9 @@
 //! Format versions and features: how a store tells which releases may open it.
 //!
 //! A store begins at format version 1, which every release reads. A *feature* is something that older releases would
-//! get wrong, and the log names each one that has been turned on. A release refuses a store that names a feature it does
-//! not know. The first release knows of no such list, so from the first feature on, slots and checkpoints have format
-//! version 2, which it refuses.
+//! get wrong, and the log names each feature that has been turned on. A release refuses a store that names a feature it
+//! does not know. The first release does not check that list. So once any feature is on, slots and checkpoints have
+//! format version 2, which the first release refuses.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -24,7 +24,7 @@ const VERSION_WITH_FEATURES: u32 = 2;
 /// Something that a release must know to use a store in which it is on. It can never be turned off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
-    /// Every process looks for gaps in the log, keeps to the store's clock, and heeds leases and sweeps.
+    /// Every process detects gaps in the log, uses the store's clock, and respects leases and sweep notices.
     SafeWriters,
 }
 
@@ -32,7 +32,7 @@ impl Feature {
     /// Every feature of this release.
     pub const ALL: [Self; 1] = [Self::SafeWriters];
 
-    /// What the log and the command call it.
+    /// The feature's name in the log and on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::SafeWriters => "safe-writers",
@@ -79,7 +79,7 @@ impl Features {
         self.0.contains(&feature)
     }
 
-    /// The name of each.
+    /// The names of the features that are on.
     pub fn names(&self) -> Vec<String> {
         self.0.iter().map(Feature::to_string).collect()
     }

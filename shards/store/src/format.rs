@@ -6,7 +6,7 @@ use prost::{Message, Oneof};
 /// One entry of the log.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Slot {
-    /// Random, so that a writer whose reply was lost can tell whether the slot is its own.
+    /// A random id, so that a writer whose reply was lost can tell whether the slot is its own.
     #[prost(string, tag = "1")]
     pub id: String,
     /// The id of the slot before, so that a slot from another history is noticed.
@@ -52,7 +52,7 @@ pub(crate) struct Write {
     pub runs: Vec<Run>,
     #[prost(message, repeated, tag = "4")]
     pub tables: Vec<TableEdit>,
-    /// The features that a reader needs to understand it. They are on from here.
+    /// The features that a reader needs to understand this write. They stay on from here.
     #[prost(string, repeated, tag = "5")]
     pub features: Vec<String>,
     /// The id of the lease that its writer held, if any.
@@ -65,10 +65,10 @@ pub(crate) struct Write {
 pub(crate) struct TableEdit {
     #[prost(string, tag = "1")]
     pub name: String,
-    /// The table as it was ends here, with all its parts.
+    /// Whether the existing table is dropped, with all its parts.
     #[prost(bool, tag = "2")]
     pub ends: bool,
-    /// A table with this schema, an Arrow IPC stream, begins here.
+    /// If set, a new table is created with this schema, which is an Arrow IPC stream.
     #[prost(bytes = "bytes", optional, tag = "3")]
     pub begins: Option<Bytes>,
     #[prost(message, repeated, tag = "4")]
@@ -95,7 +95,7 @@ pub(crate) struct TableIncarnation {
 /// One immutable Parquet file of a table.
 #[derive(Clone, PartialEq, Message)]
 pub struct Part {
-    /// From 1 in the order of commits, and never reused under the table's name.
+    /// The part's number. Numbers start at 1, follow commit order, and are never reused under the same table name.
     #[prost(uint64, tag = "1")]
     pub number: u64,
     /// The logseq of the commit that added it.
@@ -114,13 +114,14 @@ pub struct Part {
     /// The SHA-256 of the file, in hex.
     #[prost(string, tag = "7")]
     pub sha256: String,
-    /// Of each 128 KiB, so that a query can fetch and check only the columns that it needs.
+    /// A checksum for each 128 KiB, so that a query can fetch and check only the columns that it needs.
     #[prost(fixed64, repeated, tag = "8")]
     pub(crate) checksums: Vec<u64>,
     /// One for each column of the table.
     #[prost(message, repeated, tag = "9")]
     pub(crate) ranges: Vec<ColumnRange>,
-    /// Whatever its writer needs to recognise it by. Unless it is empty, no two parts of a table have it at once.
+    /// Free text by which the part's writer recognises it. A label that is not empty is unique among a table's current
+    /// parts.
     #[prost(string, tag = "10")]
     pub label: String,
 }
@@ -164,7 +165,7 @@ pub(crate) struct Counts {
 pub(crate) struct CatalogEntries {
     #[prost(message, repeated, tag = "1")]
     pub types: Vec<TypeName>,
-    /// Tags in the range of names that records use as plain numbers, and that no name may take.
+    /// Tags in the range for names that records already use as plain numbers. No name may be given one of these.
     #[prost(uint32, repeated, tag = "2")]
     pub reserved_tags: Vec<u32>,
     /// Replaces the index with the same id, if there is one.
@@ -210,19 +211,19 @@ pub(crate) struct Run {
     pub key_kind: u32,
     #[prost(uint32, tag = "3")]
     pub index_id: u32,
-    /// Segments count their logseqs from here, so a write that loses a race moves without being rewritten.
+    /// Segments store logseqs as offsets from this one, so a write can be rebased without rewriting its files.
     #[prost(uint64, tag = "4")]
     pub first_logseq: u64,
     #[prost(uint64, tag = "5")]
     pub last_logseq: u64,
     #[prost(message, repeated, tag = "6")]
     pub segments: Vec<Segment>,
-    /// Its rows have the keys of artifacts, but are the outcomes of writes.
+    /// Whether the run holds the outcomes of idempotent writes. Their keys have the same form as artifacts' keys.
     #[prost(bool, tag = "7")]
     pub of_writes: bool,
 }
 
-/// The annex of the row that a write with a key leaves. The row's logseq is the write's last.
+/// The outcome of an idempotent write, stored as the annex of its row. The row's logseq is the write's last.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Outcome {
     #[prost(uint64, tag = "1")]
@@ -233,7 +234,7 @@ pub(crate) struct Outcome {
     pub parts: u64,
 }
 
-/// Where some rows are, and enough about them to skip them.
+/// The location of some rows, and the statistics that let a read skip them.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Segment {
     #[prost(uint64, tag = "1")]
@@ -281,7 +282,7 @@ pub(crate) struct SegmentFile {
 pub(crate) struct UpkeepEntry {
     #[prost(int64, tag = "1")]
     pub time: i64,
-    /// The slot of the upkeep before, or 0. The chain lets a sweep find what was retired lately.
+    /// The slot of the previous upkeep entry, or 0. A sweep follows this chain to find recently replaced files.
     #[prost(uint64, tag = "2")]
     pub previous_slot: u64,
     /// Each replaces the runs of its keyspace that lie within its logseq range.
@@ -290,7 +291,7 @@ pub(crate) struct UpkeepEntry {
     /// The segment files of the replaced runs.
     #[prost(string, repeated, tag = "4")]
     pub retired: Vec<String>,
-    /// Takes over the oldest summaries of the manifest.
+    /// A history page that replaces the oldest commit summaries in the manifest.
     #[prost(message, optional, tag = "5")]
     pub page: Option<PageRef>,
     #[prost(uint64, optional, tag = "6")]
@@ -308,7 +309,7 @@ pub(crate) struct UpkeepEntry {
     pub swept_before: Option<i64>,
 }
 
-/// A request that other writers leave some things alone for a while.
+/// A request that other writers not change what `reads` lists before the time `until`.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Lease {
     #[prost(string, tag = "1")]
@@ -353,7 +354,8 @@ pub(crate) struct PageRef {
     pub first_time: i64,
 }
 
-/// The summaries of old commits, kept out of checkpoints so that those do not grow with age.
+/// The summaries of old commits. They are kept out of checkpoints, so that checkpoints do not grow with the store's
+/// age.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct HistoryPage {
     #[prost(message, repeated, tag = "1")]
@@ -399,14 +401,14 @@ pub(crate) struct Checkpoint {
     pub tables: Vec<TableIncarnation>,
     #[prost(string, repeated, tag = "14")]
     pub features: Vec<String>,
-    /// The first release leaves these two out. They matter only to writes that are under way.
+    /// The first release omits `leases` and `sweeps`. They matter only to writes that are under way.
     #[prost(message, repeated, tag = "15")]
     pub leases: Vec<Lease>,
     #[prost(message, repeated, tag = "16")]
     pub sweeps: Vec<Sweep>,
 }
 
-/// The annex of an artifact's row: where its content is, if it has a name.
+/// The annex of an artifact's row: the location of its content. An empty `name` means that there is no content.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct ContentRef {
     #[prost(string, tag = "1")]
@@ -423,7 +425,7 @@ pub(crate) struct ContentRef {
     /// In place of pieces, a Parquet file that tables may share.
     #[prost(message, optional, tag = "6")]
     pub part: Option<Part>,
-    /// The columns that its ranges are of, as an Arrow IPC stream.
+    /// The schema that the column ranges of `part` refer to, as an Arrow IPC stream.
     #[prost(bytes = "bytes", tag = "7")]
     pub part_schema: Bytes,
     /// What transactions remember about the artifact.

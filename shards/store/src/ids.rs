@@ -88,7 +88,7 @@ impl ShardCount {
         (0..self.0).map(ShardId)
     }
 
-    /// The shard of the records that `node` routes: its artifact, and the edges that start there.
+    /// The shard that holds a node's artifact and the edges that start at the node.
     pub fn route(self, node: &[u8]) -> ShardId {
         self.route_hash(routing_hash(node))
     }
@@ -98,7 +98,7 @@ impl ShardCount {
     }
 }
 
-/// The hash that routes a node. It is frozen: stored records lie where this hash put them.
+/// The hash that assigns a node to a shard. It must never change, because stored records were placed by it.
 pub fn routing_hash(node: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node)
 }
@@ -114,7 +114,7 @@ pub enum Family {
     ReverseEdges,
     /// The entries of one index, each in the shard of its artifact.
     Index(IndexId),
-    /// What each write that had a key did, routed by that key. No query reads these.
+    /// The outcomes of idempotent writes, routed by idempotency key. No query reads these.
     Writes,
 }
 

@@ -8,9 +8,13 @@
 //!                         upkeep
 //! ```
 //!
-//! The object store is the only truth. Replaying the log gives a manifest, which lists the runs of each [`Keyspace`].
-//! [`Store`] is the async rim. Behind it, sorting and decoding are plain blocking code that runs off the I/O threads,
-//! so a store needs a multi-threaded Tokio runtime.
+//! The object store holds all state. The *log* is a series of numbered objects, called *slots*, that hold commits.
+//! Replaying the log gives a *manifest*, which lists the tables and the runs of each [`Keyspace`]. A *run* is a sorted
+//! sequence of rows, cut into Parquet files called *segments*. `docs/architecture.md` follows a write and a query
+//! through the code.
+//!
+//! Start at [`Store`], whose methods are async. Behind it, sorting and decoding are plain blocking code that runs off
+//! the I/O threads, so a store needs a multi-threaded Tokio runtime.
 
 mod backend;
 mod cache;

@@ -31,13 +31,13 @@ pub const FIRST_NAMED_TAG: u32 = 1_000_000;
 /// How long a replaced file is kept for the queries that may still read it.
 pub const READER_GRACE: Duration = Duration::from_secs(60 * 60);
 
-/// How long a file that no slot names is kept for the write that may still claim it. A write gives up at half of this.
+/// How long an uncommitted file is kept for the write that may still commit it. A write gives up after half this time.
 pub const WRITER_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The longest that a write may ask others to wait for it.
 pub const LONGEST_LEASE: Duration = Duration::from_secs(60);
 
-/// How old a node's idea of the log may be when it serves a known snapshot. Far below [`READER_GRACE`].
+/// How stale a node's manifest may be when the node serves a snapshot that it already has. Far below [`READER_GRACE`].
 pub(crate) const MANIFEST_SHELF_LIFE: Duration = Duration::from_secs(60);
 
 pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
@@ -53,7 +53,7 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 pub struct Sizes {
     /// Bytes of the cache.
     pub cache_bytes: u64,
-    /// Rows of a segment. It is read whole, to check its checksum, so this is what a cold look-up pays.
+    /// Rows of a segment. A segment is read whole to verify its checksum, so this sets the cost of an uncached look-up.
     pub segment_rows: usize,
     /// Bytes of a segment before compression.
     pub segment_bytes: usize,

@@ -1,9 +1,9 @@
-//! Merges sorted rows.
+//! A k-way merge of sorted rows.
 
 use crate::Result;
 use crate::rows::Row;
 
-/// Rows in (key, logseq) order, or in its reverse.
+/// A cursor over rows in (key, logseq) order, or in the reverse order.
 pub(crate) trait SortedRows {
     /// The current row, or `None` at the end.
     fn row(&self) -> Option<Row<'_>>;
@@ -27,7 +27,7 @@ impl<S: SortedRows> Merge<S> {
         merge
     }
 
-    /// Moves every source, and merges from where they then stand.
+    /// Applies `step` to every source, and restarts the merge from their new positions.
     pub(crate) fn reposition(&mut self, step: impl FnMut(&mut S) -> Result<()>) -> Result<()> {
         self.sources.iter_mut().try_for_each(step)?;
         self.rebuild();

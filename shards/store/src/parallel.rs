@@ -10,8 +10,8 @@ pub(crate) static CORES: LazyLock<usize> =
 
 /// Maps `items` in order, on several threads if the work is `large`, and stops at the first error.
 ///
-/// The threads are the call's own. Work may wait for the object store, so a shared pool would let one slow request
-/// hold up every other.
+/// Each call starts its own threads. `work` may wait for the object store, so with a shared pool one slow request could
+/// hold up every other call.
 pub fn in_parallel<T: Sync, R: Send, E: Send>(
     large: bool,
     items: &[T],
@@ -30,7 +30,7 @@ pub fn in_parallel<T: Sync, R: Send, E: Send>(
         }
     };
     let mut done = thread::scope(|scope| {
-        // If the machine has no thread to give, this one does the work alone.
+        // If no thread can be started, the calling thread does all the work.
         let spawn = |_| thread::Builder::new().spawn_scoped(scope, take_turns).ok();
         let others: Vec<_> = (1..items.len().min(*CORES)).filter_map(spawn).collect();
         let mut done = take_turns();

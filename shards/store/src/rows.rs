@@ -1,4 +1,7 @@
-//! Stored rows in memory.
+//! Rows in memory. A [`Row`] borrows its bytes, and a [`RowBuffer`] owns those of many rows.
+//!
+//! A row is one version of a key. Its *attrs* are the JSON that queries see. Its *annex* is extra bytes for the store's
+//! own use, such as the location of an artifact's content.
 
 use std::hint::black_box;
 
@@ -50,7 +53,7 @@ struct Place {
 }
 
 impl Place {
-    /// Of a row whose key, attrs and annex lie together and stop at `end`.
+    /// The place of a row whose key, attrs and annex are contiguous and end at offset `end`.
     #[inline]
     fn of(row: Row<'_>, end: usize) -> Self {
         Self {
@@ -70,7 +73,7 @@ impl Place {
     }
 }
 
-/// Rows in one arena. Callers keep it far below 4 GiB.
+/// Rows whose bytes share one allocation. Offsets have 32 bits, so callers keep a buffer far below 4 GiB.
 #[derive(Debug, Default)]
 pub(crate) struct RowBuffer {
     data: Vec<u8>,
@@ -92,14 +95,14 @@ impl RowBuffer {
         Some(Self { data, places })
     }
 
-    /// Takes over framed rows, of which it shows none until some are [selected](Self::select).
+    /// Takes over framed rows. The buffer appears empty until some rows are [selected](Self::select).
     pub(crate) fn unselected(data: Vec<u8>) -> Self {
         Self { data, places: Vec::new() }
     }
 
     /// Shows only the rows whose frames start at these offsets.
     pub(crate) fn select(&mut self, starts: &[u32]) {
-        // These reads do not wait for each other, so their cache misses overlap.
+        // Touch each row first. These loads are independent, so their cache misses overlap.
         let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);
         black_box(starts.iter().fold(0, |all, start| all ^ byte(*start) ^ byte(start + 63)));
         self.places.clear();

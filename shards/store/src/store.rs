@@ -1,4 +1,4 @@
-//! An open store: the parts that do the work, put together.
+//! [`Store`], the entry point, which puts the components of an open store together.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::{
 
 /// An open store. Clones share one cache and one queue of writes. Any number of processes may have a store open.
 ///
-/// Records and tables are read through a [`Snapshot`]. Everything else goes through one of three parts:
+/// Records and tables are read through a [`Snapshot`]. Everything else goes through one of three components:
 /// [`committer`](Self::committer) to write, [`contents`](Self::contents) to read the bytes of files, and
 /// [`upkeep`](Self::upkeep) to compact, check and copy.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub struct Store {
     committer: Committer,
 }
 
-/// The parts that all clones of a store share.
+/// The components that all clones of a store share.
 pub(crate) struct Components {
     pub backend: Arc<Backend>,
     pub log: Arc<Log>,
@@ -39,16 +39,16 @@ pub(crate) struct Components {
 pub struct ShardSize {
     /// Versions and tombstones of artifacts.
     pub artifact_versions: u64,
-    /// Versions and tombstones of the edges that start in it.
+    /// Versions and tombstones of the edges whose `from` is in this shard.
     pub edge_versions: u64,
     /// Segments of every family, those inside slots included.
     pub segments: u64,
-    /// Their stored bytes.
+    /// The stored bytes of those segments.
     pub bytes: u64,
 }
 
 impl Store {
-    /// Makes a store where there is none, and where no file is in the way of a store's own.
+    /// Creates a store. Fails if the location already has one, or has other files in the folders that a store uses.
     pub async fn create(location: &Location, shards: ShardCount, settings: Settings) -> Result<Self> {
         let objects = Arc::new(Objects::at(location, true, &settings.entropy)?);
         let is_made = match objects.check_unused(location, |_| false).await {
@@ -108,7 +108,7 @@ impl Store {
         &self.components.upkeep
     }
 
-    /// The same store, for one write with an idempotency key. The write is refused if one with that key has landed.
+    /// A handle for one write with an idempotency key. The write is refused if one with that key has been committed.
     pub fn keyed(&self, key: Option<WriteKey>) -> Self {
         Self { components: Arc::clone(&self.components), committer: self.committer.keyed(key) }
     }
@@ -133,7 +133,7 @@ impl Store {
         Ok(Snapshot::new(self, logseq, manifest))
     }
 
-    /// Random, and the same for every process that opens this store.
+    /// The store's id. It is random, and the same for every process that opens this store.
     pub fn id(&self) -> String {
         self.components.log.known().store_id.clone()
     }
@@ -143,7 +143,7 @@ impl Store {
         self.components.log.known().shards
     }
 
-    /// The time in microseconds since 1970 UTC. Once this process has written, it is true to the store's clock.
+    /// The time in microseconds since 1970 UTC. Once this process has written, the time follows the store's clock.
     pub fn now(&self) -> i64 {
         self.components.backend.clock.now()
     }
@@ -163,7 +163,7 @@ impl Store {
         self.components.log.ancestry(position).await
     }
 
-    /// The newest logseq that this process has seen, with no request.
+    /// The newest logseq that this process has seen. This makes no request to the object store.
     pub fn known_logseq(&self) -> Logseq {
         self.components.log.known().logseq
     }
@@ -194,7 +194,7 @@ impl Store {
         size
     }
 
-    /// The commits, or the `last` few, oldest first and some at a time.
+    /// All commits, or only the `last` so many, in batches and oldest first.
     pub async fn commits(&self, last: Option<u64>) -> Result<impl Stream<Item = Result<Vec<Commit>>> + use<>> {
         let newest = self.latest().await?;
         Ok(newest.commits(Logseq(newest.logseq().0.saturating_sub(last.unwrap_or(u64::MAX))).next()))

@@ -1,8 +1,8 @@
-//! The files that a write has stored, and that no commit names yet.
+//! Tracks the files that a write has stored but not yet committed.
 //!
-//! Every writer stores its files through an [`Uncommitted`]. A commit takes over those that it names. The rest are
-//! removed when the last clone is dropped, so a write that fails, times out or is cancelled leaves nothing behind. Only
-//! a process that dies leaves files for the sweep.
+//! Every writer stores its files through an [`Uncommitted`]. A commit takes over the files that it refers to. The rest
+//! are removed when the last clone is dropped, so a write that fails, times out or is cancelled leaves nothing behind.
+//! Only a process that dies leaves files for the sweep.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ struct Files {
     /// The log had at least this many slots before the first file was stored.
     first_slot: AtomicU64,
     paths: Mutex<BTreeSet<Path>>,
-    /// Each put that is under way holds this for reading.
+    /// Each put in progress holds a read lock, so taking the write lock waits for all of them.
     puts: Arc<RwLock<()>>,
     tracked: TaskTrackerToken,
 }
@@ -74,7 +74,8 @@ impl Uncommitted {
         self.0.paths.lock().clone()
     }
 
-    /// Stores a file. The put is a task of its own, so that it cannot land after the set has been removed.
+    /// Stores a file. The put runs as its own task and keeps the set alive, so the file cannot appear after the
+    /// clean-up.
     pub(crate) fn put(
         &self,
         path: Path,
@@ -109,9 +110,10 @@ impl Uncommitted {
     }
 }
 
-/// Runs an attempt to append a slot that names some files of each set. They leave their sets unless it surely failed.
+/// Runs `append`, an attempt to write a slot that refers to the `named` files. Those files leave their sets, and are
+/// put back only if the attempt certainly failed.
 ///
-/// They leave *before* the attempt, so that they also stay if it is cut short after its put.
+/// The files leave *before* the attempt, so that they are not removed if it is cancelled after its put has landed.
 pub(crate) async fn naming(
     named: &[(&Uncommitted, Vec<Path>)],
     append: impl Future<Output = Result<bool>>,

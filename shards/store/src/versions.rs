@@ -1,4 +1,4 @@
-//! Reads several runs as one history: each key's versions, and when each stopped being the newest.
+//! Reads several runs as one history: the versions of each key, each with the logseq at which the next replaced it.
 
 use std::ops::RangeInclusive;
 
@@ -16,7 +16,7 @@ pub(crate) fn all_keys() -> KeyRange {
     KeyRange::with_prefix(&[])
 }
 
-/// A row, and the logseq of the next one of its key among those read, or [`NEVER`].
+/// A row, and in `until` the logseq of its key's next version among the rows read, or [`NEVER`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Version<'a> {
     pub row: Row<'a>,
@@ -29,11 +29,12 @@ impl Version<'_> {
     }
 }
 
-/// The rows of some runs within a range of logseqs, by key. It has none until the first seek. Its calls block.
+/// The rows of some runs within a range of logseqs, in key order. There are no rows before the first seek. The methods
+/// block.
 pub(crate) struct Versions {
     merge: Merge<RunCursor>,
     backward: bool,
-    /// The row last returned. The merge is one ahead, to see where that row ends.
+    /// The row last returned. The merge stays one row ahead, to find this row's `until`.
     held: RowBuffer,
 }
 
@@ -48,7 +49,7 @@ impl Versions {
         Self { merge: Merge::new(cursors, backward), backward, held: RowBuffer::default() }
     }
 
-    /// Starts at the first key, and goes on to the last.
+    /// Reads all keys, in ascending order.
     pub(crate) fn all<'a>(
         runs: impl IntoIterator<Item = &'a Run>,
         fetch: &Fetch,
@@ -64,7 +65,7 @@ impl Versions {
         self.merge.reposition(|cursor| cursor.seek(keys, probe))
     }
 
-    /// Goes to the keys with this Bloom probe.
+    /// Seeks to the keys that start with `probe`, using Bloom filters to skip segments.
     pub(crate) fn seek_probe(&mut self, probe: &[u8]) -> Result<()> {
         self.seek(&KeyRange::with_prefix(probe), Some(probe))
     }
@@ -100,7 +101,8 @@ pub(crate) enum Steps {
     Net,
 }
 
-/// Calls `each` with the live record that a row of `newer` replaces, if there is one, and with that row.
+/// Calls `each(before, after)` for the changes in `newer`. `after` is the new row, and `before` is the live record that
+/// it replaces, if any.
 pub(crate) fn for_each_change(
     mut older: Versions,
     mut newer: Versions,

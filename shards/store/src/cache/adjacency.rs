@@ -1,4 +1,6 @@
-//! The rows of each node in an image, with all that a traversal asks of them side by side.
+//! The adjacency lists of an image: for each node, its rows, with the fields that a traversal needs stored together.
+//!
+//! A row's *near* node is the one that its keyspace is keyed by, and its *far* node is the other end of the edge.
 
 use foldhash::HashMap;
 
@@ -14,7 +16,8 @@ pub(crate) struct Hop {
     pub tag: u32,
 }
 
-/// Compressed sparse rows, plus the hops that came after those were packed. A node's hops ascend by row.
+/// Adjacency lists in compressed sparse row (CSR) form, plus the `late` hops added since the last packing. A node's
+/// hops are in row order.
 #[derive(Debug, Default)]
 pub(crate) struct Adjacency {
     starts: Vec<u32>,
@@ -24,13 +27,15 @@ pub(crate) struct Adjacency {
 }
 
 impl Adjacency {
-    /// Packs `hop(0)`, `hop(1)` and so on, which belong to the given nodes, numbered within their shard.
+    /// Builds the lists. Row `i` has the hop `hop(i)`, and belongs to the `i`th of `nodes`, which are numbers within
+    /// the shard.
     pub(super) fn pack(nodes: impl Iterator<Item = u32> + Clone, hop: impl Fn(usize) -> Hop) -> Self {
         let mut starts = vec![0; nodes.clone().max().map_or(0, |node| node as usize + 3)];
         nodes.clone().for_each(|node| starts[node as usize + 2] += 1);
         (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
         let mut packed = vec![Hop::default(); starts.last().map_or(0, |hops| *hops as usize)];
-        // Each node's start is one place late, and filling moves it on to be the start of the next.
+        // `starts[node + 1]` begins as the node's start and serves as its write cursor. It ends as the next node's
+        // start.
         for (row, node) in nodes.enumerate() {
             let free = &mut starts[node as usize + 1];
             packed[*free as usize] = hop(row);
@@ -69,7 +74,7 @@ impl Adjacency {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        /// A late hop may have a list and an entry of the map to itself.
+        /// The worst case: a late hop with its own list and its own map entry.
         const LATE_BYTES: usize = 128;
 
         size_of_val(self.starts.as_slice()) + size_of_val(self.packed.as_slice()) + self.late_hops * LATE_BYTES

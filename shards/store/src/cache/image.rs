@@ -1,7 +1,8 @@
-//! A whole keyspace in memory, in the form that its operators want.
+//! An *image*: a whole keyspace in memory, as columns.
 //!
-//! Rows are in canonical order, so a snapshot is a count of rows, the *cut*, and new commits only append. Each row
-//! points to the next version of its key. It is visible when it lies before the cut and that next version does not.
+//! Rows are in canonical order, which is by logseq and then by key. So new commits only append, and a snapshot is a
+//! number of leading rows, called the *cut*. Each row points to the next version of its key. A row is visible when it
+//! lies before the cut and its next version does not.
 
 use backsight_key::{KeyKind, record};
 use foldhash::HashMap;
@@ -25,7 +26,7 @@ const CHUNK_ROWS: usize = 8192;
 
 #[derive(Debug, Default)]
 pub(crate) struct Image {
-    /// It has every row up to this logseq.
+    /// The image has every row up to this logseq.
     pub complete_to: u64,
     /// Each commit that has rows here, and its first row.
     commits: Vec<(u64, u32)>,
@@ -44,7 +45,8 @@ pub(crate) struct ImageColumns {
     pub role: Vec<u32>,
     pub tag: Vec<u32>,
     attrs: Vec<u8>,
-    /// Only up to the last row that has attrs, so that a keyspace with none pays nothing for them.
+    /// The end of each row's attrs. The list stops at the last row that has attrs, so a keyspace with none uses no
+    /// memory here.
     attrs_ends: Vec<usize>,
 }
 
@@ -65,7 +67,7 @@ impl ImageColumns {
         }
     }
 
-    /// With `near`, the row's key.
+    /// The fields that, together with `near`, make up the row's key.
     fn identity(&self, row: usize) -> [u32; 3] {
         [self.far[row], self.tag[row], self.role[row]]
     }
@@ -85,7 +87,7 @@ impl ImageColumns {
     }
 }
 
-/// Rows on their way into an image. They are made ready without its lock, and held in key order.
+/// Rows to append to an image, held in key order. They are prepared without holding the image's lock.
 #[derive(Default)]
 pub(super) struct NewRows {
     columns: ImageColumns,
@@ -118,7 +120,8 @@ impl NewRows {
         order.extend(0..logseqs.len() as u32);
         order.sort_by_key(|row| logseqs[*row as usize]);
         if family == Family::ReverseEdges {
-            // These come by (to, type, from, role), so a stable sort by (from, type) gives (from, type, to, role).
+            // Reverse edges arrive in (to, type, from, role) order, so a stable sort by (from, type) gives (from, type,
+            // to, role).
             for commit in order.chunk_by_mut(|a, b| logseqs[*a as usize] == logseqs[*b as usize]) {
                 let lookup = names.read();
                 commit.sort_by_cached_key(|row| {
@@ -207,7 +210,7 @@ impl Image {
         self.complete_to = complete_to;
     }
 
-    /// Points the newest row of each key that has added rows at the first of them.
+    /// For each key that gains rows, points its newest existing row at its first new row.
     fn link(&mut self, family: Family, added: &NewRows, places: &[u32], names: &Names) {
         let identity =
             |columns: &ImageColumns, row| if family == Family::Artifacts { [0; 3] } else { columns.identity(row) };

@@ -1,8 +1,11 @@
-//! The bounded cache of keyspace images.
+//! The bounded cache of images. An *image* is a whole keyspace in memory, in a form that is fast to scan and traverse.
 //!
-//! An image depends only on logseqs, so compaction never spoils one, and later commits extend it. A keyspace gets one once
-//! reads have spent about as much on its segments as building it would cost. Until then, or if it does not fit, they
-//! use the segments.
+//! An image depends only on logseqs, so compaction never invalidates one, and later commits extend it. A keyspace gets
+//! an image once reads of its segments have cost about as much as building the image would. Until then, or if the image
+//! does not fit, reads use the segments.
+//!
+//! Images hold ids and roles, together called *names*, as interned numbers. A *generation* is one table of interned
+//! names with the images that use it, and its *epoch* identifies that numbering to other processes.
 
 mod adjacency;
 mod image;
@@ -34,12 +37,14 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    /// `epoch` is random, so that no other process has one near it.
+    /// `epoch` identifies this process's numbering of node ids. It must be random, so that a peer notices a restart,
+    /// and so that no other process has an epoch near it.
     pub(crate) fn new(shards: ShardCount, capacity: u64, epoch: u64) -> Self {
         Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(epoch)))) }
     }
 
-    /// Names cannot be evicted one by one. When they crowd out the images, new reads start a new generation.
+    /// The generation for a new read. Interned names cannot be evicted one at a time, so once they fill most of the
+    /// cache, new reads start an empty generation.
     pub(crate) fn generation(&self) -> Arc<Generation> {
         let mut current = self.current.lock();
         if current.names.bytes() > current.capacity / 4 * 3 {
@@ -59,20 +64,20 @@ impl Cache {
 #[derive(Debug)]
 pub(crate) struct Generation {
     pub names: Names,
-    /// Tells these names' numbers from all others. Absent if they last for only one read.
+    /// Identifies this numbering of names. `None` if the generation serves only one read.
     pub epoch: Option<u64>,
-    /// By the address of the other process.
+    /// The dictionary of each peer, by the peer's address.
     peer_dictionaries: Mutex<BTreeMap<String, Arc<PeerDictionary>>>,
     capacity: u64,
     keyspaces: Mutex<BTreeMap<Keyspace, Arc<CachedImage>>>,
     clock: AtomicU64,
 }
 
-/// A keyspace's place in the cache. It is not evicted while a read holds it, so the bound covers images in use too.
+/// A keyspace's cache entry. It is not evicted while a read holds it, so images in use count towards the cache's size.
 #[derive(Debug, Default)]
 pub(crate) struct CachedImage {
     pub image: RwLock<Image>,
-    /// What reads have spent for want of a current image, in rows decoded.
+    /// What reads have cost because the image was missing or out of date, in rows decoded.
     pub miss_cost: Arc<AtomicU64>,
     building: Mutex<()>,
     bytes: AtomicU64,
@@ -94,7 +99,8 @@ impl Generation {
             + self.peer_dictionaries.lock().values().map(|peer_dictionary| peer_dictionary.bytes()).sum::<u64>()
     }
 
-    /// Learning brings names that no query here has needed, so it stops well before they crowd out the images.
+    /// Whether peer dictionaries may grow. They intern names that no local query has needed, so they stop well before
+    /// those names crowd out the images.
     pub(crate) fn has_room_to_learn(&self) -> bool {
         self.bytes_of_names() < self.capacity / 4
     }
@@ -103,7 +109,7 @@ impl Generation {
         self.peer_dictionaries.lock().get(peer).cloned()
     }
 
-    /// The peer dictionary of a peer that now has this numbering. It replaces that of any other.
+    /// The dictionary for a peer's current epoch. A dictionary from another epoch is replaced with an empty one.
     pub(crate) fn peer_dictionary_for(&self, peer: &str, epoch: u64, shards: ShardCount) -> Arc<PeerDictionary> {
         let mut peer_dictionaries = self.peer_dictionaries.lock();
         let fresh = || Arc::new(PeerDictionary::new(epoch, shards));
@@ -120,8 +126,8 @@ impl Generation {
         cached
     }
 
-    /// Extends the image to the end of `runs`, if that is worth it to a read that would otherwise cost `cost`, and
-    /// there is room. Returns whether it did, or another thread had.
+    /// Extends the image to the end of `runs`, if there is room and the cost of misses justifies the work. `cost` is
+    /// what the current read would spend on segments. Returns whether the image is now up to date.
     pub(crate) fn extend(&self, cached: &CachedImage, runs: &[Run], cost: u64, fetch: &Fetch) -> Result<bool> {
         let Some(newest) = runs.last() else { return Ok(true) };
         let rows: u64 = runs.iter().map(Run::rows).sum();
@@ -135,7 +141,7 @@ impl Generation {
         if complete_to >= newest.last {
             return Ok(true);
         }
-        // Keys stand in for the names that they bring, which are fewer.
+        // The size of the keys serves as an upper estimate for the new names, which are fewer.
         let row_bytes = ROW_BYTES + runs.iter().map(Run::raw_bytes).sum::<u64>().div_ceil(rows.max(1));
         if !self.reserve(cached, missing() * row_bytes) {
             return Ok(false);
@@ -153,7 +159,8 @@ impl Generation {
         outcome.map(|()| true)
     }
 
-    /// Makes room by evicting the idle images that were used longest ago, or evicts none and returns false.
+    /// Makes room by evicting the least recently used idle images. If that would not be enough, evicts none and returns
+    /// false.
     fn reserve(&self, cached: &CachedImage, bytes: u64) -> bool {
         let mut keyspaces = self.keyspaces.lock();
         let mut excess = (self.bytes(&keyspaces) + bytes).saturating_sub(self.capacity);

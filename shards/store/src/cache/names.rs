@@ -1,4 +1,4 @@
-//! Ids and roles as 32-bit numbers, so that filters and traversals never touch text.
+//! Interns ids and roles, together called *names*, as 32-bit numbers, so that filters and traversals never touch text.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +9,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::{Result, ShardCount, ShardId, StoreError, routing_hash, simd};
 
-/// What a name costs beside its text: its end, and its place in a hash table that is about half full.
+/// The memory that a name needs beyond its text: its end offset, and its entry in a hash table that is about half full.
 const OVERHEAD_BYTES: usize = 20;
 
 /// A node's id as a number. It means something only to the [`Reader`](crate::Reader) that gave it.
@@ -19,7 +19,7 @@ const OVERHEAD_BYTES: usize = 20;
 pub struct NodeId(pub(crate) u32);
 
 impl NodeId {
-    /// The number, for a process that has a [`PeerDictionary`](crate::PeerDictionary) of this one.
+    /// The raw number, to send to a peer that has a [`PeerDictionary`](crate::PeerDictionary) for this process.
     pub fn number(self) -> u32 {
         self.0
     }
@@ -66,7 +66,7 @@ fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
     &text[number.checked_sub(1).map_or(0, |before| ends[before])..ends[number]]
 }
 
-/// Only grows, so a number never changes its meaning.
+/// The interned names. None is ever removed, so a number never changes its meaning.
 #[derive(Debug)]
 pub(crate) struct Names {
     shards: ShardCount,
@@ -129,7 +129,7 @@ impl Names {
         Ok(nodes.into_iter().scan(NodeId(0), repeat_last).collect())
     }
 
-    /// Keeps [`Self::intern`] waiting for as long as it is held, and must not be taken twice by one thread.
+    /// Locks the names for look-ups. The guard blocks [`Self::intern`], and a thread must not hold two at once.
     pub(crate) fn read(&self) -> NameLookup<'_> {
         NameLookup { names: self, tables: self.tables.iter().map(RwLock::read).collect() }
     }
@@ -150,7 +150,7 @@ impl NameLookup<'_> {
 
 const PAGE_WORDS: usize = 128;
 
-/// A set of nodes: a bitmap in pages, so that a small set is small in a store of any size.
+/// A set of nodes, as a bitmap whose pages are allocated on demand. A small set stays small in a store of any size.
 #[derive(Debug, Default)]
 pub struct NodeSet {
     pages: Vec<Option<Box<[u64; PAGE_WORDS]>>>,

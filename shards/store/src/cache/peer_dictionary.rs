@@ -1,7 +1,7 @@
-//! Another process's node numbers in terms of this one's, so that the two can trade nodes without spelling them.
+//! Translates between a peer's node numbers and this process's, so that the two can exchange numbers instead of ids.
 //!
-//! Each shard's names are numbered from 0 and only grow. So what is known of another process is a count for each shard,
-//! and it is learnt by going on from there.
+//! A process numbers each shard's names from 0 and never removes one. So a dictionary holds a prefix of the peer's
+//! numbers in each shard, and grows by extending those prefixes.
 
 use parking_lot::RwLock;
 
@@ -11,7 +11,7 @@ use crate::{ShardCount, ShardId};
 
 const UNKNOWN: u32 = u32::MAX;
 
-/// The first numbers of one [numbering](crate::Reader::numbering) of another process. It only grows.
+/// The known node numbers of one peer in one [epoch](crate::Reader::epoch). A dictionary only grows.
 #[derive(Debug)]
 pub struct PeerDictionary {
     epoch: u64,
@@ -19,7 +19,7 @@ pub struct PeerDictionary {
     shards: RwLock<Vec<Pairs>>,
 }
 
-/// Each side is indexed by the other's number within the shard.
+/// The mapping for one shard. `ours` is indexed by the peer's number within the shard, and `theirs` by this process's.
 #[derive(Debug, Default)]
 struct Pairs {
     ours: Vec<NodeId>,
@@ -32,17 +32,18 @@ impl PeerDictionary {
         Self { epoch, packing: NodeIdLayout::new(shards), shards: RwLock::new(pairs) }
     }
 
-    /// The other process's numbering.
+    /// The peer's epoch.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
 
-    /// For each shard, how many of the other's numbers it has.
+    /// For each shard, how many of the peer's numbers are known.
     pub fn counts(&self) -> Vec<u32> {
         self.shards.read().iter().map(|pairs| pairs.ours.len() as u32).collect()
     }
 
-    /// Takes `nodes` as what the other numbers from `first` on in a shard. Any that would leave a gap are ignored.
+    /// Records that the peer's numbers in `shard`, from `first` on, stand for `nodes`. Entries that would leave a gap
+    /// are ignored.
     pub fn learn(&self, shard: ShardId, first: u32, nodes: &[NodeId]) {
         let mut shards = self.shards.write();
         let Some(Pairs { ours, theirs }) = shards.get_mut(shard.index()) else { return };
@@ -55,7 +56,7 @@ impl PeerDictionary {
         }
     }
 
-    /// The other's numbers for those of `nodes` that it has, and the rest of them.
+    /// Translates `nodes` to the peer's numbers. Also returns the nodes that the dictionary lacks.
     pub fn theirs(&self, nodes: &[NodeId]) -> (Vec<u32>, Vec<NodeId>) {
         let shards = self.shards.read();
         let mut numbers = Vec::new();
@@ -69,7 +70,7 @@ impl PeerDictionary {
         (numbers, rest)
     }
 
-    /// The nodes that the other means by these numbers, unless it lacks one.
+    /// Translates the peer's numbers to nodes. Returns `None` if any number is unknown.
     pub fn ours(&self, numbers: &[u32]) -> Option<Vec<NodeId>> {
         let shards = self.shards.read();
         let mut nodes = Vec::with_capacity(numbers.len());

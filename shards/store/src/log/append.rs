@@ -1,7 +1,8 @@
 //! Adds a slot to the log.
 //!
-//! A commit is acknowledged only when two things are known: a put of its slot has returned, so the slot is durable; and
-//! the slot has been read back as part of a log with no gap, so it is this writer's and every reader will find it.
+//! A commit is acknowledged only after two steps. First, a put of its slot has returned, so the slot is durable.
+//! Second, the slot has been read back as part of a log with no gap, so the slot is this writer's and every reader will
+//! find it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,11 +16,12 @@ use crate::format::{Entry, Genesis, Slot};
 use crate::objects::{Created, LOG, Objects, envelope, numbered};
 use crate::{Result, Settings, ShardCount, StoreError};
 
-/// Tries at a request whose outcome must be known, and the time after which no more are begun.
+/// How many times to try a request whose outcome must be known, and the time after which no new attempt begins.
 const ATTEMPTS: u32 = 5;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// How old a writer's last look at the log may be when it puts a slot. An older one could lead it into a gap.
+/// How old a writer's last look at the log may be when it puts a slot. With an older view, the writer might fill the
+/// gap left by a lost slot.
 const FRESH: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
@@ -39,7 +41,7 @@ impl State {
 }
 
 impl Log {
-    /// Begins a log. Returns false if there is one.
+    /// Creates a log. Returns false if one already exists.
     pub(crate) async fn create(objects: &Objects, settings: &Settings, shards: ShardCount) -> Result<bool> {
         objects.prepare_for_commits().await?;
         let entry = Some(Entry::Genesis(Genesis { shards: shards.get() }));
@@ -50,7 +52,8 @@ impl Log {
         }
     }
 
-    /// Tries for the slot after `base`. Returns false, having caught up, if another writer got it.
+    /// Tries to write the slot after `base`. If another writer got that slot, catches up with the log and returns
+    /// false.
     pub(crate) async fn append(&self, base: &Manifest, entry: Entry) -> Result<bool> {
         self.objects.prepare_for_commits().await?;
         self.sync_again().await?;
@@ -62,7 +65,7 @@ impl Log {
 
         let id = self.settings.entropy.unique_name();
         let slot = Slot { id, previous: base.last_slot_id.clone(), entry: Some(entry) };
-        // Slots are for ever, so one that could not be replayed must never be written.
+        // Slots are permanent, so check that this one can be replayed before writing it.
         let mut next = base.clone();
         next.apply(&slot)?;
         let bytes = envelope::seal_as(next.features.format_version(), &numbered(LOG, number), &slot);
@@ -91,7 +94,7 @@ impl Log {
         Ok(is_ours)
     }
 
-    /// Catches up, and returns the id of a slot that is said to be taken.
+    /// Catches up with the log, and returns the id of a slot that a put has shown to exist.
     async fn read_back(&self, number: u64) -> Result<String> {
         retrying(|| async {
             if self.latest().await?.next_slot <= number {
@@ -110,8 +113,8 @@ impl Log {
         Err(StoreError::InDoubt(reason.clone()))
     }
 
-    /// Stores a slot anew if its sync failed. Only syncing again would prove nothing: after a failure, the system may
-    /// have dropped what it could not write.
+    /// Rewrites a slot whose sync failed. A second sync alone would prove nothing: after a failure, the operating
+    /// system may have dropped the data that it could not write.
     async fn sync_again(&self) -> Result<()> {
         let mut unsynced = self.appends.unsynced.lock().await;
         if let Some(path) = unsynced.map(|number| numbered(LOG, number)) {
@@ -123,7 +126,8 @@ impl Log {
 
     /// Makes sure that the slots read so far will survive a power cut.
     ///
-    /// Call it before acknowledging a write by a commit that was found in the log. Its own writer may have failed to sync it.
+    /// Call this before acknowledging a write on the strength of a commit found in the log. That commit's writer may
+    /// have failed to sync it.
     pub(crate) async fn make_durable(&self) -> Result<()> {
         self.sync_again().await?;
         let slots = self.known().next_slot;
@@ -138,7 +142,8 @@ impl Log {
     }
 }
 
-/// Puts a slot until the object store answers. A request that failed may have landed, and the next then finds it taken.
+/// Puts a slot, retrying until the object store answers. A failed request may have landed, in which case the retry
+/// finds the slot taken.
 async fn put(objects: &Objects, number: u64, bytes: Bytes) -> Result<Created> {
     let path = numbered(LOG, number);
     match objects.put_if_absent(&path, bytes.clone()).await {

@@ -43,7 +43,8 @@ impl Catalog {
         (entry.logseq <= at.0).then_some(TypeTag(entry.tag))
     }
 
-    /// A name never takes a tag that is in use, so a record's type has the same name at every snapshot.
+    /// The name of a tag. A new name never gets a tag that is in use, so a record's type has the same name at every
+    /// snapshot.
     pub(crate) fn name_of(&self, tag: TypeTag) -> Option<&str> {
         self.names.get(&tag.0).map(|entry| entry.name.as_str())
     }
@@ -84,14 +85,14 @@ impl<'a> Tagger<'a> {
         Self { catalog, next, reserved: BTreeSet::new(), named: Vec::new() }
     }
 
-    /// Notes a tag that is used as a plain number.
+    /// Notes a tag that is used as a plain number, so that no name is given it.
     pub(crate) fn reserve(&mut self, tag: TypeTag) {
         if tag.0 >= self.next && !self.catalog.reserved.contains(&tag.0) {
             self.reserved.insert(tag.0);
         }
     }
 
-    /// The tag of a name, which the write asks for only once.
+    /// The tag of a name, newly assigned if the catalog lacks the name. Call this only once for each name.
     pub(crate) fn name(&mut self, name: &str, logseq: Logseq) -> TypeTag {
         self.catalog.tag_of(name, Logseq::NEVER).unwrap_or_else(|| {
             while self.catalog.reserved.contains(&self.next) || self.reserved.contains(&self.next) {

@@ -1,15 +1,15 @@
 //! Checkpoints: manifests written out, so that opening a store skips the slots before them.
 //!
-//! They hold nothing that the log does not, so one that is damaged or gone costs time and no more.
+//! A checkpoint holds nothing that the log does not, so losing one only makes opening slower.
 
 use super::Manifest;
 use crate::objects::{CHECKPOINTS, Objects, envelope, numbered};
 use crate::{Result, StoreError};
 
-/// More than one, since a reader may have listed the older just before the newer was written.
+/// How many checkpoints are kept. A reader may have listed the older one just before the newer was written.
 const KEPT: usize = 2;
 
-/// Listings to try when a writer removes checkpoints as fast as they are found.
+/// How many times to list the checkpoints, if a writer keeps removing them before they can be read.
 const LISTINGS: usize = 3;
 
 /// The newest sound checkpoint that is past slot `after`.
@@ -42,7 +42,8 @@ pub(crate) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> 
     objects.put(&path, envelope::seal_as(manifest.features.format_version(), &path, &manifest.to_checkpoint())).await?;
     let numbers = objects.list_numbered(CHECKPOINTS).await?;
     for path in numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)) {
-        // A user's file may have such a name, and may be too short to read this much of.
+        // Remove only real checkpoints. A user's file may have such a name, and may be too short for this read to
+        // succeed.
         let start = objects.find(&path, Some(0..envelope::MAGIC.len() as u64)).await;
         if start.is_ok_and(|start| start.is_some_and(|start| start == envelope::MAGIC[..])) {
             objects.remove(vec![path]).await;

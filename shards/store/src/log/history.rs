@@ -1,4 +1,7 @@
 //! The list of commits: recent ones from the manifest, older ones from history pages.
+//!
+//! A *history page* is a file of commit summaries that upkeep has moved out of the manifest, to keep the manifest
+//! small.
 
 use std::sync::Arc;
 
@@ -16,7 +19,7 @@ pub struct Commit {
     pub logseq: Logseq,
     /// Microseconds since 1970 UTC. Later than that of the commit before.
     pub time_micros: i64,
-    /// What its writer said of it.
+    /// The commit message.
     pub message: Arc<str>,
     /// Versions of artifacts.
     pub artifacts: u64,
@@ -38,7 +41,7 @@ fn commits_of(summary: &Summary) -> impl Iterator<Item = Commit> {
     })
 }
 
-/// The commits of a page, or with `None` those after all pages.
+/// The commits of a history page. With `None`, the recent commits, which are in no page yet.
 pub(crate) async fn page(objects: &Objects, manifest: &Manifest, page: Option<&PageRef>) -> Result<Vec<Commit>> {
     let Some(page) = page else { return Ok(manifest.recent.iter().flat_map(|summary| commits_of(summary)).collect()) };
     let page: HistoryPage = objects.get_sealed(&objects::path(HISTORY, &page.name)).await?;
@@ -72,7 +75,7 @@ pub(crate) async fn at_time(objects: &Objects, manifest: &Manifest, micros: i64)
     Ok(commits.iter().rfind(|commit| commit.time_micros <= micros).map_or(Logseq(0), |commit| commit.logseq))
 }
 
-/// Writes the recent commits as a page, which an upkeep slot may then adopt.
+/// Writes the recent commits as a history page. The page takes effect once an upkeep slot refers to it.
 pub(crate) async fn write_page(files: &Uncommitted, manifest: &Manifest) -> Result<Option<PageRef>> {
     let Some(first) = manifest.recent.first() else { return Ok(None) };
     let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();

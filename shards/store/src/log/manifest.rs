@@ -1,4 +1,6 @@
-//! What replaying the log gives. A manifest is never changed once shared, and cloning one is cheap.
+//! The *manifest*: the state that replaying the log gives. It lists the runs, tables, types and indexes of the store.
+//!
+//! A manifest is never changed once shared, and cloning one is cheap.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,7 +23,7 @@ pub(crate) struct Manifest {
     pub last_slot_id: String,
     pub last_upkeep_slot: u64,
     pub logseq: Logseq,
-    /// Of the last commit or upkeep. Whatever comes next is later.
+    /// The time of the last commit or upkeep entry. The next commit gets a later time.
     pub time: i64,
     pub catalog: Arc<Catalog>,
     pub tables: Tables,
@@ -33,9 +35,9 @@ pub(crate) struct Manifest {
     pub recent: Vec<Arc<Summary>>,
     pub expiries: Vec<Expiry>,
     pub features: Features,
-    /// Some may have run out.
+    /// The leases that have not been ended. Some may have run out.
     pub leases: Vec<Lease>,
-    /// The sweeps that no later one has gone beyond.
+    /// The notices of sweeps, except those superseded by a later sweep with a cut-off at least as late.
     pub sweeps: Vec<Sweep>,
 }
 
@@ -110,7 +112,7 @@ impl Manifest {
         }
     }
 
-    /// Oldest first.
+    /// The runs of a keyspace, oldest first.
     pub(crate) fn runs(&self, keyspace: Keyspace) -> &[Run] {
         self.keyspaces.get(&keyspace).map_or(&[], |runs| runs)
     }
@@ -123,19 +125,19 @@ impl Manifest {
         self.keyspaces().flatten()
     }
 
-    /// The runs that `merged` can replace, or `None` if one lies partly inside its logseqs.
+    /// The positions of the runs that `merged` replaces, or `None` if its logseq range does not line up with theirs.
     pub(crate) fn replaced_by(&self, merged: &Run) -> Option<Range<usize>> {
         let runs = self.runs(merged.keyspace);
         let start = runs.iter().position(|run| run.first == merged.first)?;
         Some(start..runs.iter().position(|run| run.last == merged.last)? + 1)
     }
 
-    /// The oldest snapshot that has all its contents.
+    /// The oldest snapshot that has lost no contents or parts to expiry.
     pub(crate) fn oldest_whole(&self) -> Logseq {
         self.expired_before(i64::MAX)
     }
 
-    /// The same, by the expiries made up to `time`.
+    /// Like [`Self::oldest_whole`], counting only the expiries made up to `time`.
     pub(crate) fn expired_before(&self, time: i64) -> Logseq {
         Logseq(self.expiries.iter().filter(|expiry| expiry.time <= time).map(|expiry| expiry.before).max().unwrap_or(0))
     }

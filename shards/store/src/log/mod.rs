@@ -1,8 +1,8 @@
 //! The log: a sequence of numbered objects, called slots, each of which holds some commits.
 //!
-//! A writer commits by creating the next slot with put-if-absent ([`append`]). Only one can succeed, and that is all
-//! the agreement that writers need. A reader replays the slots into a [`Manifest`], and looks for new ones before each
-//! read of the newest snapshot ([`tail`]).
+//! A writer commits by creating the next slot with put-if-absent ([`append`]). Only one writer can succeed, so no other
+//! agreement is needed. A reader replays the slots into a [`Manifest`]. Before each read of the newest snapshot it
+//! checks for new slots ([`tail`]); one such check is called a *look*.
 
 mod append;
 mod catalog;
@@ -41,7 +41,7 @@ pub(crate) struct Log {
     known: parking_lot::Mutex<Known>,
     /// How many times this process has begun to look for new slots.
     looks_begun: AtomicU64,
-    /// Locked during a look. With it is the number of the last look that succeeded.
+    /// Locked during a look. The number is that of the last look that succeeded.
     tail: Mutex<(Tail, u64)>,
     appends: append::State,
     /// The newest checkpoint that this process knows of. Its lock is held while one is written.
@@ -54,7 +54,8 @@ struct Known {
     manifest: Arc<Manifest>,
     /// The ids of the newest slots, by number.
     slot_ids: BTreeMap<u64, String>,
-    /// When the last look began: by a clock that never jumps, and by one that also runs while the machine sleeps.
+    /// When the last look began, by the monotonic clock and by the wall clock. Only the wall clock runs while the
+    /// machine sleeps.
     looked_at: (Instant, i64),
 }
 
@@ -85,7 +86,8 @@ impl Log {
 
     /// A manifest with every commit that any node had acknowledged when this was called.
     pub(crate) async fn latest(&self) -> Result<Arc<Manifest>> {
-        // A look that was under way may have been too early. One that begins later serves all who waited for it.
+        // A look that is already under way may miss a commit acknowledged just before this call. Any look that begins
+        // later is recent enough, so all waiting callers share one.
         let too_early = self.looks_begun.load(SeqCst);
         let (tail, last_look) = &mut *self.tail.lock().await;
         if *last_look <= too_early {
@@ -107,7 +109,8 @@ impl Log {
         Ok(self.known())
     }
 
-    /// A manifest with `logseq` in it, if that exists, and young enough that its files have not been swept.
+    /// A manifest that includes `logseq`, if that commit exists, and that is recent enough for its files not to have
+    /// been swept.
     pub(crate) async fn covering(&self, logseq: Logseq) -> Result<Arc<Manifest>> {
         let age = self.settings.clock.now_micros().saturating_sub(self.known.lock().looked_at.1);
         let known = self.known();

@@ -1,7 +1,7 @@
-//! Tells whether two processes read one history.
+//! Tells whether two processes are reading the same history.
 //!
-//! A store's id does not, since a backup has the same. But each slot has a random id and names that of the slot before,
-//! so two logs that have the same id in one slot are the same up to there.
+//! The store's id is not enough, since a backup has the same id. But each slot has a random id and records the id of
+//! the slot before. So two logs that have the same id in one slot are identical up to that slot.
 
 use super::{Log, Manifest};
 use crate::Result;
@@ -17,16 +17,16 @@ pub struct LogPosition {
     pub slot_id: String,
 }
 
-/// How a [`LogPosition`] stands to this store's log.
+/// How a [`LogPosition`] relates to this store's log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ancestry {
-    /// The log has it.
+    /// The log contains the position.
     Shared,
-    /// It is past the end of the log, so one of the two stores is a copy that has fallen behind.
+    /// The position is past the end of the log, so one of the two stores is a copy that has fallen behind.
     Beyond,
     /// The log has another slot of that number: one store was copied from the other, and both have gone on.
     Forked,
-    /// It is of a store with another id.
+    /// The position belongs to a store with another id.
     Unrelated,
 }
 
@@ -37,7 +37,7 @@ impl Manifest {
 }
 
 impl Log {
-    /// If it is [`Ancestry::Shared`], this process has by then read the log at least that far.
+    /// Compares a position with this log. After [`Ancestry::Shared`], this process has read the log at least that far.
     pub(crate) async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
         let known = self.known();
         if position.store_id != known.store_id {

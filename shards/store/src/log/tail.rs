@@ -1,7 +1,8 @@
 //! Finds the end of the log, and notices when a slot before it has been lost.
 //!
-//! That the next slot is missing does not show that the log ends there. So each look *lists* the slots, from a little
-//! before the last one read, and holds to one rule: every slot from the newest checkpoint to the end must be there.
+//! A missing next slot does not prove that the log ends there, since the slot may have been lost. So each look *lists*
+//! the slots, starting a little before the last one read, and requires every slot from the newest checkpoint to the end
+//! to be present.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::{Result, StoreError};
 /// A reader that is this many checkpoints behind skips to the newest.
 const CHECKPOINTS_BEHIND: u64 = 4;
 
-/// How often the checkpoints are listed. One past the last slot shows that the log went further.
+/// How often the checkpoints are listed. A checkpoint beyond the last slot reveals that the end of the log was lost.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
 
 /// What a process keeps from one look to the next.
@@ -27,9 +28,9 @@ pub(super) struct Tail {
     covered: u64,
     /// When the checkpoints were last listed by a look that found nothing wrong.
     looked_further: Option<Instant>,
-    /// The last slot that was read, as it was listed then.
+    /// The number of the last slot read, and its stamp at the time.
     last_slot: Option<(u64, Stamp)>,
-    /// The lost slot that was last warned of.
+    /// The lost slot that the last warning was about.
     reported: Option<u64>,
 }
 
@@ -50,9 +51,9 @@ impl Tail {
         Ok(Some((tail, Manifest::from_genesis(genesis)?)))
     }
 
-    /// Brings a manifest up to the end of the log, and returns it with the ids of the slots that it passed.
+    /// Brings a manifest up to the end of the log. Also returns the ids of the slots that were read.
     ///
-    /// With `expects_slot`, the next slot is fetched beside the listing, which saves a writer a round trip.
+    /// With `expects_slot`, the next slot is fetched concurrently with the listing, which saves a writer a round trip.
     pub(super) async fn read(
         &mut self,
         objects: &Objects,
@@ -104,8 +105,8 @@ impl Tail {
         Ok((manifest, ids))
     }
 
-    /// Fails if the store no longer has the slots from `first` that went into the manifest. A commit on top of them
-    /// could not be read by any other process.
+    /// Fails if a slot from `first` on that went into the manifest has since been lost or replaced. No other process
+    /// could read a commit made on top of such a slot.
     async fn check_slots_read(
         &mut self,
         objects: &Objects,
@@ -136,7 +137,7 @@ impl Tail {
         }
     }
 
-    /// Fails with `damage` unless a checkpoint has what was in a slot that cannot be read.
+    /// Fails with `damage` unless a checkpoint covers the unreadable slot `number`.
     async fn check_covered(
         &mut self,
         objects: &Objects,
@@ -159,11 +160,13 @@ impl Tail {
 
 /// Looks for signs of a longer log than a listing of its slots may show.
 ///
-/// Returns the number of the newest checkpoint, and the end of the log by a whole listing. Each is 0 if unknown.
+/// Returns the number of the newest checkpoint, and the end of the log according to a full listing. Each is 0 if
+/// unknown.
 async fn look_further(objects: &Objects) -> Result<(u64, u64)> {
     Ok(match objects.list_numbered(CHECKPOINTS).await?.pop() {
         Some(newest) => (newest, 0),
-        // In a folder a long gap ends the search for slots, and here no checkpoint would tell of it.
+        // In a folder the search for slots stops at a long gap. With no checkpoint to reveal such a gap, list the whole
+        // log.
         None if objects.is_local() => {
             (0, objects.list_numbered(LOG).await?.pop().map_or(0, |last| last.saturating_add(1)))
         }

@@ -1,4 +1,4 @@
-//! Deletes the edges of deleted artifacts, in the commit that deletes each.
+//! Cascading deletes: when a load deletes an artifact, the same commit deletes the edges at that artifact.
 
 use backsight_key::record;
 
@@ -12,7 +12,8 @@ use crate::segment::{Run, RunCursor};
 use crate::versions::{ALL_TIME, NEVER, Versions, all_keys};
 use crate::{Family, Result, TypeTag};
 
-/// A row that the load itself has for an edge in that commit wins over the cascade.
+/// Adds the cascade's tombstones to `prepared`. If the load has its own row for an edge in the same commit, that row
+/// wins.
 pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepared) -> Result<()> {
     let mut doomed = Spool::new(context.manifest.shards, context.sizes().sort_bytes);
     for artifacts in prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts) {
@@ -26,7 +27,7 @@ pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepare
     doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(context, tombstones, prepared))
 }
 
-/// Spools a tombstone for each version of an edge that is the newest when the artifact at its near end is deleted.
+/// Spools a tombstone for each edge that is visible when `run` deletes the artifact at the edge's near end.
 fn find_edges(
     context: &RebaseContext<'_>,
     run: &Run,
@@ -78,7 +79,8 @@ fn merge_in(context: &RebaseContext<'_>, tombstones: &Unsorted<'_>, prepared: &m
 
     let first = context.manifest.logseq.next().0;
     let mut writer = context.run(keyspace, first..=first + prepared.counts.len() as u64 - 1);
-    // Both ends of an edge may be deleted. Only the earlier deletes the edge, unless it is written again between them.
+    // Both ends of an edge may be deleted. Only the earlier delete cascades, unless the edge is written again in
+    // between.
     let mut just_cascaded = Vec::new();
     loop {
         let comes_first =

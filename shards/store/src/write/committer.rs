@@ -1,4 +1,4 @@
-//! The part of a store that appends to the log.
+//! [`Committer`], the component of a store through which all writes and upkeep entries reach the log.
 
 use std::fmt;
 use std::sync::Arc;
@@ -36,12 +36,12 @@ impl Committer {
 
     /// Makes sure that the commits read so far will survive a power cut.
     ///
-    /// Call it before acknowledging a write because its effect is already in the store.
+    /// Call this before acknowledging a write that needed no commit because its effect was already in the store.
     pub async fn make_durable(&self) -> Result<()> {
         self.log.make_durable().await
     }
 
-    /// Puts in the log what `make` makes of the newest manifest, unless that is nothing.
+    /// Appends the entry that `make` builds from the newest manifest. Appends nothing if `make` returns `None`.
     pub(crate) async fn append_upkeep(
         &self,
         make: impl Fn(&Manifest) -> Option<UpkeepEntry>,
@@ -49,7 +49,7 @@ impl Committer {
         self.append_upkeep_naming(None, make).await
     }
 
-    /// The same, for upkeep that names some of `files`.
+    /// Like [`Self::append_upkeep`], for an entry that refers to some of `files`.
     pub(crate) async fn append_upkeep_naming(
         &self,
         files: Option<&Uncommitted>,

@@ -1,4 +1,7 @@
-//! Decides whether commits that came first have changed what a load derived from the store.
+//! Conflict detection for loads.
+//!
+//! A load derives cascades, index entries and uniqueness checks from the records in the store. When other commits land
+//! first, this module decides whether that work must be done again.
 
 use backsight_key::{KeyKind, record};
 
@@ -8,8 +11,8 @@ use crate::segment::{Run, probe_of};
 use crate::versions::{ALL_TIME, NEVER, Versions};
 use crate::{Family, Logseq, Result};
 
-/// Whether the cascades, index entries or uniqueness of `prepared`, which were right at `base`, need working out again.
-/// It may say so needlessly where that is the quicker way to find out.
+/// Whether the cascades, index entries or uniqueness checks of `prepared`, which were right at `base`, must be redone.
+/// A small load always gets `true`, since redoing the work is quicker than checking.
 pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
     let manifest = context.manifest;
     let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).collect();
@@ -19,7 +22,7 @@ pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Pre
     if prepared.runs.values().all(Run::is_inline) {
         return Ok(true);
     }
-    // Each pair is a family of their rows, and the family of ours in which a like key is a conflict.
+    // Each pair is (a family in the newer commits, a family in this load). A matching key in the two is a conflict.
     let mut pairs = Vec::new();
     if !indexes.is_empty() {
         pairs.push((Family::Artifacts, Family::Artifacts));

@@ -1,4 +1,4 @@
-//! Lets a write that keeps losing to others have its turn.
+//! Leases, which keep a slow write from being starved by faster ones.
 //!
 //! A statement that takes ten seconds to read a table would never commit beside a feed that appends each second. So it
 //! may put a *lease* in the log: a request that writers leave what it reads alone, until it commits or a set time has
@@ -18,10 +18,10 @@ use crate::limits::LONGEST_LEASE;
 use crate::log::Manifest;
 use crate::{Committer, Result, Store};
 
-/// How long a write waits for one lease after another before it goes ahead in spite of them.
+/// The longest that a write waits for leases in total. After that it ignores them.
 pub(super) const LONGEST_WAIT: Duration = LONGEST_LEASE.saturating_mul(2);
 
-/// How often a waiting write looks at the log.
+/// The first and the longest pause between a waiting write's polls of the log.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
@@ -33,14 +33,15 @@ pub struct Lease(Arc<HeldLease>);
 struct HeldLease {
     committer: Committer,
     id: String,
-    /// Whether this process has read the lease in the log. If not, it may be there all the same.
+    /// Whether this process has seen the lease in the log. If not, the lease may still have been stored.
     is_seen: AtomicBool,
 }
 
 impl Lease {
     /// Asks other writers to leave `reads` alone for a time, of at most [`LONGEST_LEASE`].
     ///
-    /// It first waits for the leases of writes that could conflict with this one, so no two holders wait for each other.
+    /// This first waits for the leases of writes that could conflict with this one, so no two holders wait for each
+    /// other.
     pub async fn take(store: &Store, reads: &ReadSet, time: Duration) -> Result<Self> {
         let committer = store.committer();
         let lease =
@@ -100,14 +101,14 @@ fn in_force<'a>(backend: &Backend, manifest: &'a Manifest) -> impl Iterator<Item
     manifest.leases.iter().filter(move |lease| now < lease.until)
 }
 
-/// The id of another's lease that a write should wait for.
+/// The id of another writer's lease that `write` should wait for, if there is one.
 pub(super) fn in_the_way(backend: &Backend, manifest: &Manifest, write: &Write) -> Option<String> {
     let mut leases = in_force(backend, manifest);
     let lease = leases.find(|lease| write.ends_lease.is_empty() && lease.reads.are_touched_by(write))?;
     Some(lease.id.clone())
 }
 
-/// Returns once no lease in force is one to wait for.
+/// Waits until no lease in force satisfies `is_awaited`.
 pub(super) async fn wait_while(committer: &Committer, is_awaited: impl Fn(&format::Lease) -> bool) -> Result<()> {
     let mut manifest = committer.log.known();
     let mut pause = FIRST_PAUSE;

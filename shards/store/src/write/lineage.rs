@@ -1,7 +1,8 @@
-//! The lineage that Backsight writes itself, and the rule that keeps loads from changing it.
+//! The lineage records that Backsight writes itself, and the rule that keeps loads from changing them.
 //!
-//! An id of the same shape is not enough to be refused: users have their own parts and jobs. The artifact must also
-//! have been written as lineage.
+//! *Lineage* is the artifacts and edges that say which files, jobs, parts and tables came from which. Users may have
+//! their own artifacts with ids like `job:…`, so an id's shape alone protects nothing: the artifact must also have been
+//! written as lineage.
 
 use backsight_key::record::{self, KeyKind};
 
@@ -13,7 +14,7 @@ use crate::segment::Run;
 use crate::versions::{ALL_TIME, Versions};
 use crate::{Content, Family, Result, StoreError, TypeRef};
 
-/// The artifacts and edges of one commit.
+/// Collects the lineage records of one commit.
 pub(crate) struct Lineage(PendingLoad);
 
 impl Lineage {
@@ -24,7 +25,7 @@ impl Lineage {
         Ok(Self(PendingLoad::new(context.manifest.shards, context.sizes(), message, false)))
     }
 
-    /// With no `attrs`, deletes it.
+    /// Writes a lineage artifact, or deletes it if `attrs` is `None`.
     pub(crate) fn artifact(
         &mut self,
         id: &str,
@@ -64,7 +65,7 @@ pub(super) fn is_shaped_like_lineage(id: &[u8]) -> bool {
     }
 }
 
-/// Refuses runs that write an artifact of lineage, or an edge between two.
+/// Refuses runs that write a lineage artifact, or an edge between two lineage artifacts.
 pub(super) fn check_untouched<'a>(context: &RebaseContext<'_>, runs: impl Iterator<Item = &'a Run>) -> Result<()> {
     let shards = context.manifest.shards;
     let stored =

@@ -1,4 +1,4 @@
-//! Takes the rows of a load, checks them, and spools them until the commit.
+//! Loads: bulk writes of artifacts and edges. A [`Load`] validates each record and spools it until the commit.
 
 use super::lineage::is_shaped_like_lineage;
 use super::pending_load::PendingLoad;
@@ -7,7 +7,7 @@ use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
 use crate::{Committer, Content, ContentWriter, Logseq, Result, StoreError, TypeRef, Uncommitted};
 
-/// What a record is the record of. An edge's type is part of its identity too.
+/// Which artifact or edge a record is a version of. An edge's type is part of its identity too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Identity<'a> {
@@ -18,7 +18,7 @@ pub enum Identity<'a> {
 /// A version or a tombstone to commit.
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
-    /// What it is the record of.
+    /// The artifact or edge.
     pub identity: Identity<'a>,
     /// Ignored for the tombstone of an artifact.
     pub type_ref: TypeRef<'a>,
@@ -41,7 +41,7 @@ pub struct Loaded {
     pub rows: u64,
 }
 
-/// One or more commits in the making. They land together or not at all, and dropping the load commits nothing.
+/// One or more commits being built. They land together or not at all, and dropping the load commits nothing.
 pub struct Load {
     files: Uncommitted,
     pub(super) pending: PendingLoad,
@@ -69,7 +69,7 @@ impl Load {
         ContentWriter::new(&self.files)
     }
 
-    /// Adds a record. Within a commit the last for a key wins. It may block on a temporary file.
+    /// Adds a record. If a commit has several for one key, the last wins. This call may block on a temporary file.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) -> Result<()> {
         self.pending.may_touch_lineage |= match record.identity {

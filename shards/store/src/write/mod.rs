@@ -1,7 +1,9 @@
-//! Commits.
+//! The write path: from a load, a transaction or a table change to a commit in the log.
 //!
-//! A writer first stores its files, alone. What it then hands in is a [`PendingWrite`]: a write that can be placed after
-//! whatever the log has become. Drafts that are waiting at the same time share one slot ([`queue`]).
+//! A writer first stores its files, without coordinating with other writers. It then submits a [`PendingWrite`], which
+//! is *rebased* on the newest manifest: checked against that state, and turned into the log entry that would come next.
+//! If another node takes the slot first, the write is rebased again. Writes that are waiting at the same time share one
+//! slot ([`queue`]).
 
 mod cascade;
 mod committer;
@@ -39,36 +41,39 @@ use crate::objects::{BLOBS, PARTS, names};
 use crate::segment::{Caching, Fetch, RunWriter};
 use crate::{Keyspace, Logseq, Result, Uncommitted};
 
-/// A write that can be fitted onto whatever the log has become.
+/// A write that is not committed yet, and that can be rebased on any later manifest.
 pub(crate) trait PendingWrite: Send + 'static {
-    /// The write as the next after `context.manifest`, but for its time. With no commits it changes nothing. It blocks.
+    /// Builds the log entry that would follow `context.manifest`. The caller fills in the commit time. An entry with no
+    /// commits means that there is nothing to write. This call blocks.
     fn rebase(&mut self, context: &RebaseContext<'_>) -> Result<Write>;
 
-    /// The records that its caller gave it.
+    /// How many records the caller supplied.
     fn records(&self) -> u64 {
         0
     }
 
-    /// The files that it names and that are not in its [`Uncommitted`], each with whether an earlier commit names it.
+    /// The files that the write refers to, beyond those in its [`Uncommitted`]. The flag is true if an earlier commit
+    /// refers to the file too.
     fn other_files(&self) -> Vec<(Path, bool)> {
         Vec::new()
     }
 
-    /// Whether it leads to freeing space, and so may use the reserve of a full disk.
+    /// Whether the write leads to freeing space, and so may use the reserved space when the disk is full.
     fn frees_space(&self) -> bool {
         false
     }
 }
 
-/// What a draft is fitted onto, and the means to do it.
+/// The manifest that a write is rebased on, and the means to read and write runs.
 pub(crate) struct RebaseContext<'a> {
     pub manifest: &'a Manifest,
-    /// False if the manifest has writes that may yet lose their race, so that nothing learnt from it may be kept.
+    /// False if the manifest includes writes of the same group that are not committed yet. They may lose the race for
+    /// the slot, so results derived from such a manifest must not be kept for the next attempt.
     pub settled: bool,
     pub files: &'a Uncommitted,
-    /// For look-ups.
+    /// Reads segments for look-ups, and caches them.
     pub seek: Fetch,
-    /// For reading runs through.
+    /// Reads segments for full scans, without caching them.
     pub pass: Fetch,
     /// Held by the one write that may sort with more memory than others.
     pub large_sort_lock: &'a parking_lot::Mutex<()>,
@@ -85,20 +90,20 @@ impl RebaseContext<'_> {
     }
 }
 
-/// A draft on its way into the log.
+/// A pending write, with the state that lasts from one attempt at committing it to the next.
 struct QueuedWrite {
     pending: Box<dyn PendingWrite>,
     files: Uncommitted,
     dates: FileDates,
-    /// The size of the write when it was first fitted.
+    /// The encoded size of the write after its first rebase.
     bytes: usize,
-    /// From when it waits for no lease.
+    /// After this time the write stops waiting for leases.
     lease_deadline: Instant,
 }
 
-/// Why a write has no place in a slot.
+/// Why a write was left out of a slot.
 enum Rejection {
-    /// It should wait for the lease with this id.
+    /// The write should wait for the lease with this id.
     Leased(String),
     Failed(crate::StoreError),
 }
@@ -110,7 +115,8 @@ impl From<crate::StoreError> for Rejection {
 }
 
 impl QueuedWrite {
-    /// The write as the next after `manifest`. It blocks.
+    /// Builds the log entry that would follow `manifest`, and checks the idempotency key, the leases and the files.
+    /// This call blocks.
     fn rebase(&mut self, manifest: &Manifest, settled: bool) -> Result<Write, Rejection> {
         let Committer { backend, queue, key, .. } = self.files.committer();
         let [seek, pass] = [Caching::Keep, Caching::Pass].map(|caching| backend.segments.fetch(caching));
@@ -144,7 +150,7 @@ impl QueuedWrite {
         Ok(write)
     }
 
-    /// Those of its uncommitted files that the write names. The rest are scratch, or segments of an earlier fitting.
+    /// The uncommitted files that `write` refers to. The others are scratch files, or segments from an earlier rebase.
     fn own_files(&self, write: &Write) -> Vec<Path> {
         let segments = write.runs.iter().flat_map(|run| &run.segments).filter_map(|segment| segment.file.as_ref());
         let others =
@@ -153,10 +159,10 @@ impl QueuedWrite {
     }
 }
 
-/// Commits a draft whose files are in `files`, and removes those that the commit does not name.
+/// Commits a write whose files are in `files`, and removes the files that the commit does not refer to.
 ///
-/// Returns the write's last logseq, or if it changed nothing the snapshot at which it found that. A commit that is under
-/// way goes on if the caller stops waiting, but one that is waiting for a lease does not.
+/// Returns the write's last logseq. If there was nothing to write, returns the snapshot that the write was rebased on.
+/// A commit that is under way goes on if the caller stops waiting, but one that is waiting for a lease does not.
 pub(crate) async fn commit(files: &Uncommitted, pending: impl PendingWrite) -> Result<Logseq> {
     let committer = files.committer();
     let frees_space = pending.frees_space();

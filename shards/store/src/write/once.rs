@@ -1,7 +1,8 @@
-//! Writes that land once, however often they are sent.
+//! Idempotent writes: a write with a key is committed once, however often it is sent.
 //!
-//! A write with a key leaves a row under that key, in its own slot. Each try looks for that row in the very manifest that
-//! it is fitted onto, so of any number of tries, on any nodes and however late, only one can win a slot.
+//! Such a write stores a row under its key, in the same slot as its commits. Each attempt looks for that row in the
+//! manifest that it is rebased on. So only one attempt can win a slot, whichever nodes the attempts reach and however
+//! late.
 
 use backsight_key::record;
 use prost::Message;
@@ -32,7 +33,7 @@ pub struct Landed {
 }
 
 impl WriteKey {
-    /// Checks a key's length. A short one would too easily be another write's.
+    /// Checks a key's length. A short key could too easily collide with another write's.
     pub fn new(key: &str) -> Result<Self> {
         match key.len() {
             16..=128 => Ok(Self(key.to_owned())),
@@ -55,7 +56,7 @@ impl WriteKey {
         Ok(Some(Landed { logseq: Logseq(row.logseq), commits, rows, parts }))
     }
 
-    /// Refuses a write that has landed.
+    /// Fails with [`StoreError::Repeated`] if a write with this key has been committed.
     pub(super) fn check(&self, context: &RebaseContext<'_>) -> Result<()> {
         match self.find(context.manifest, &context.seek)? {
             Some(landed) => Err(StoreError::Repeated(landed.logseq)),
@@ -63,7 +64,8 @@ impl WriteKey {
         }
     }
 
-    /// Adds the row to a write that was given this many records.
+    /// Adds to `write` the row that stores its outcome under this key. `records` is how many records the caller
+    /// supplied.
     pub(super) fn record_outcome(&self, context: &RebaseContext<'_>, write: &mut Write, records: u64) -> Result<()> {
         let parts = write.tables.iter().flat_map(|table| &table.added);
         let commits = write.summary.commits.len() as u64;
@@ -82,7 +84,8 @@ impl WriteKey {
 }
 
 impl Committer {
-    /// What the write with its key did, if it has a key and that has landed.
+    /// The outcome of the write with this committer's idempotency key, if there is a key and that write has been
+    /// committed.
     pub async fn landed(&self) -> Result<Option<Landed>> {
         let Some(key) = self.key.clone() else { return Ok(None) };
         let manifest = self.log.latest().await?;

@@ -1,4 +1,5 @@
-//! Turns a spooled load into runs, in two steps that are each redone only if the log has changed what they read.
+//! Turns the spooled records of a load into runs. There are two steps, and a rebase repeats a step only if newer
+//! commits have changed its inputs.
 //!
 //! 1. Sorting the spool depends on the tags of the load's type names.
 //! 2. Cascades, index entries and uniqueness depend on the records that the load touches.
@@ -17,20 +18,20 @@ use crate::segment::Run;
 use crate::versions::Steps;
 use crate::{Family, Keyspace, Logseq, Result, ShardCount, Sizes, TypeTag, in_parallel, index};
 
-/// For each commit in which later rows of a keyspace replaced earlier ones, how many of each kind.
+/// For each commit, how many rows of each kind were overwritten by a later row with the same key in that commit.
 type Replaced = BTreeMap<u64, Counts>;
 
-/// What the threads of one load at a time may sort in memory, as a multiple of [`Sizes::sort_bytes`]. It is never more
-/// than half the size of the cache, which follows the machine's memory.
+/// The memory that one load at a time may use for sorting, over all its threads, as a multiple of
+/// [`Sizes::sort_bytes`]. It is capped at half the cache size, which scales with the machine's memory.
 const SORTS: usize = 16;
 
-/// Rows from which a write is worth more than one thread.
+/// A write with at least this many rows uses several threads.
 const LARGE: u64 = 10_000;
 
 pub(crate) struct PendingLoad {
     pub(super) spool: Spool,
     pub(super) types: TypeUses,
-    /// The rows that each commit was given.
+    /// How many rows of each kind each commit was given.
     pub(super) counts: Vec<Counts>,
     pub(super) rows: u64,
     pub(super) commit_is_open: bool,
@@ -42,7 +43,7 @@ pub(crate) struct PendingLoad {
     derived: Option<Derived>,
 }
 
-/// Runs that all span the load's commits, and what each of those commits holds.
+/// A load's runs, each of which spans all the load's commits, and the row counts of each commit.
 #[derive(Clone)]
 pub(super) struct Prepared {
     pub runs: BTreeMap<Keyspace, Run>,
@@ -50,7 +51,7 @@ pub(super) struct Prepared {
 }
 
 struct Derived {
-    /// The last snapshot that it is known to be right for.
+    /// The newest snapshot for which `prepared` is known to be right.
     base: Logseq,
     indexes: Vec<IndexId>,
     prepared: Prepared,

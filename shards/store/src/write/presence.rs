@@ -1,8 +1,9 @@
-//! Makes sure that no commit names a file that is gone.
+//! Makes sure that no commit refers to a file that has been removed.
 //!
-//! A sweep takes a file that no commit names, and that is old, for one that a dead writer left. Before it removes any,
-//! it says in the log which date it goes by. A write that is still alive cannot commit without reading that, and gives up
-//! if one of its files is older. Each file is also looked for once, in case something else has removed it.
+//! A sweep assumes that an old file which no commit refers to was left by a dead writer. Before it removes such files,
+//! the sweep records its cut-off date in the log. A slow writer must read that entry before it can commit, and gives up
+//! if one of its files is older than the cut-off. Each file is also checked once for existence, in case something else
+//! has removed it.
 
 use std::collections::BTreeMap;
 
@@ -15,12 +16,13 @@ use crate::log::Manifest;
 use crate::objects::CONCURRENT_REQUESTS;
 use crate::{Result, StoreError, Uncommitted};
 
-/// The dates of the files that one write names.
+/// When each file of one write was stored, by the store's clock.
 #[derive(Default)]
 pub(crate) struct FileDates(BTreeMap<Path, i64>);
 
 impl FileDates {
-    /// Fails unless a commit after `manifest` may name these files. Earlier commits name the `shared` ones too.
+    /// Fails unless a commit after `manifest` can safely refer to these files. The `shared` files already belong to
+    /// earlier commits, so they need only exist.
     pub(crate) async fn check(
         &mut self,
         files: &Uncommitted,
@@ -43,7 +45,7 @@ impl FileDates {
         if manifest.sweeps.iter().any(|sweep| sweep.slot >= files.first_slot() && date < sweep.before) {
             return Err(gone(oldest));
         }
-        // The first release sweeps without saying so.
+        // The first release sweeps without recording a cut-off, so the age of the files is limited too.
         if backend.clock.now().saturating_sub(date) > micros(WRITER_GRACE / 2) {
             return Err(StoreError::Unavailable("a write may take at most 12 hours; nothing was committed".into()));
         }

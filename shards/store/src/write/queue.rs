@@ -1,7 +1,7 @@
 //! Group commit: the writes of one process that are waiting at the same time share a slot.
 //!
-//! Each writer joins the queue and then asks for the turn. Whoever has the turn commits the head of the queue, and
-//! tells each writer there its outcome.
+//! Each writer joins the queue and then waits for the *turn*, a lock on appending to the log. The writer that holds the
+//! turn commits the group at the head of the queue, and sends each member its outcome.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,14 +18,14 @@ use crate::format::{Entry, Write, Writes};
 use crate::log::Manifest;
 use crate::{Committer, Logseq, Result, StoreError};
 
-/// Bytes of writes after which a slot takes no more.
+/// A slot takes no more writes once it holds this many bytes.
 const GROUP_BYTES: usize = 4 << 20;
 
-/// Races that a writer may lose before it gives up.
+/// How many races for a slot a writer may lose before it gives up.
 pub(crate) const APPEND_ATTEMPTS: usize = 1_000;
 
-/// Slots that a node takes back to back before it lets others in. A node that has just won knows so before any other
-/// does, and would otherwise win for as long as it has work.
+/// How many slots a node takes in a row before it pauses for other nodes. The winner of a slot learns the result first,
+/// so without the pause it would keep winning for as long as it had work.
 const STREAK: u32 = 32;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
@@ -68,7 +68,8 @@ impl Queue {
     }
 }
 
-/// Does a write's heavy work beside other writers, and then waits in the queue.
+/// Rebases a write once outside the queue, so that its heavy work runs in parallel with other writers'. Then queues the
+/// write and waits for its outcome.
 pub(super) async fn submit(mut writer: QueuedWrite) -> Result<(QueuedWrite, Outcome)> {
     let committer = writer.files.committer().clone();
     let manifest = match tokio::try_join!(committer.log.latest(), committer.backend.clock.synchronize()) {
@@ -112,7 +113,7 @@ async fn lead(committer: &Committer, streak: &mut u32) {
     }
 }
 
-/// Fails only if a draft panics.
+/// Commits a group of writes in one slot, and returns the outcome of each. Fails only if a rebase panics.
 async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> Result<Vec<(QueuedWrite, Outcome)>> {
     let mut failure =
         StoreError::Unavailable(format!("other writers took {APPEND_ATTEMPTS} slots first; nothing was committed"));
@@ -133,7 +134,8 @@ async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> R
         });
         let (named, writes): (Vec<_>, Vec<_>) =
             placed.map(|(writer, write)| ((&writer.files, writer.own_files(write)), write.clone())).unzip();
-        // A refusal may be due to an earlier write of the group, so it too holds only once the slot is won.
+        // A write may have been refused because of an earlier write in the group, so even refusals are final only once
+        // the slot is won.
         let won = match writes.is_empty() {
             true => Ok(true),
             false => {
@@ -155,7 +157,7 @@ async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> R
     Ok(writers.into_iter().map(|writer| (writer, Err(failure.clone().into()))).collect())
 }
 
-/// Fits each write after those before it that have a place. With each is the newest logseq once it is applied.
+/// Rebases each write on `base` plus the accepted writes before it. Returns each entry with the newest logseq after it.
 fn rebase_group(
     backend: &Backend,
     base: &Manifest,
@@ -173,7 +175,7 @@ fn rebase_group(
     writers.iter_mut().map(rebase).collect()
 }
 
-/// Now, unless the log is ahead of the clock: the times of commits never fall.
+/// The time for a new commit: the current time, unless the log is ahead of the clock. Commit times always increase.
 fn commit_time(backend: &Backend, manifest: &Manifest) -> i64 {
     let now = backend.clock.now();
     let ahead = manifest.time.saturating_sub(now);

@@ -7,7 +7,7 @@ use crate::format::{Reads, Write};
 use crate::log::Manifest;
 use crate::{Logseq, Result, StoreError};
 
-/// What a write read at one snapshot. As in SQL, a name stands for the tables that have it in any letter case.
+/// What a write read at one snapshot. As in SQL, table names match in any letter case.
 #[derive(Clone, Debug)]
 pub struct ReadSet {
     snapshot: Logseq,
@@ -15,7 +15,7 @@ pub struct ReadSet {
 }
 
 impl ReadSet {
-    /// Nothing yet, at a snapshot.
+    /// An empty set, for a write that reads `snapshot`.
     pub fn new(snapshot: Logseq) -> Self {
         Self { snapshot, reads: Reads::default() }
     }
@@ -61,7 +61,7 @@ impl ReadSet {
 }
 
 impl Reads {
-    /// Whether committing `write` could change them.
+    /// Whether committing `write` could change anything in this set.
     pub(super) fn are_touched_by(&self, write: &Write) -> bool {
         let touches = |edit: &crate::format::TableEdit| {
             has(&self.tables, &edit.name) || (has(&self.schemas, &edit.name) && (edit.ends || edit.begins.is_some()))
@@ -69,7 +69,8 @@ impl Reads {
         self.everything || write.tables.iter().any(touches)
     }
 
-    /// Whether the write that made `other` could change them. A write reads the columns of each table that it changes.
+    /// Whether the write whose read set is `other` could change anything in this set. A write reads the columns of each
+    /// table that it changes, so `other.schemas` includes all its targets.
     pub(super) fn are_threatened_by(&self, other: &Self) -> bool {
         self.everything || other.schemas.iter().any(|name| has(&self.tables, name) || has(&self.schemas, name))
     }

@@ -1,7 +1,8 @@
-//! Holds unsorted records until their write is over, on disk once they outgrow a budget.
+//! The *spool* holds the unsorted records of a write, in memory up to a budget and then in a temporary file.
 //!
-//! An edge is held once, in the pile of its two ends' shards. So the piles form a table, whose rows are the keyspaces of
-//! edges and whose columns are those of reverse edges. Keys are made only as a keyspace is sorted, on that keyspace's thread.
+//! An edge belongs to two keyspaces but is spooled once, in the *bucket* for its pair of shards (from, to). The buckets
+//! form a matrix: a row holds one shard's edges, and a column holds one shard's reverse edges. Keys are built only when
+//! a keyspace is sorted, on the thread that sorts it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use crate::sort::{Sorted, Sorter};
 use crate::spill_file::{self, Block, SpillFile};
 use crate::{Family, Keyspace, Result, ShardCount, StoreError, TypeTag, framing};
 
-/// About what a key adds to the ids in it.
+/// Roughly how many bytes a key adds to the ids in it.
 const KEY_BYTES: usize = 24;
 
 /// A version or a tombstone that has no key yet. An artifact's id is `from`.
@@ -51,17 +52,17 @@ impl<'a> Spooled<'a> {
 struct Bucket {
     spilled: Vec<Block>,
     framed: Vec<u8>,
-    /// About what its records take once they have keys.
+    /// Roughly how many bytes the bucket's records take once they have keys.
     keyed_bytes: usize,
 }
 
-/// New blocks, each with the row and column of its pile.
+/// Blocks that were just spilled, each with the row and column of its bucket.
 type Written = Vec<([usize; 2], Block)>;
 
 pub(super) struct Spool {
     shards: ShardCount,
     budget: usize,
-    /// For each shard that has any: its artifacts, and then its edges to each shard.
+    /// One row for each shard: a bucket of artifacts, then a bucket of edges to each shard. Rows grow on demand.
     buckets: Vec<Vec<Bucket>>,
     buffered: usize,
     file: Arc<SpillFile>,
@@ -98,7 +99,7 @@ impl Spool {
         if self.buffered < self.budget { Ok(()) } else { self.spill() }
     }
 
-    /// Hands the buffered records to a thread, which writes them while the next come.
+    /// Hands the buffered records to a thread, which writes them to the file while more records arrive.
     fn spill(&mut self) -> Result<()> {
         self.wait_for_spill()?;
         self.buffered = 0;
@@ -155,9 +156,9 @@ pub(super) struct Unsorted<'a> {
 }
 
 impl Unsorted<'_> {
-    /// Its rows, sorted within a budget of memory. `tags` are those of the write's type names.
+    /// Sorts the keyspace's rows within `budget` bytes of memory. `tags` has the tag of each of the write's type names.
     ///
-    /// The versions of one key are all in one pile, so they keep the order in which they came.
+    /// The versions of one key are all in one bucket, so they keep their order of arrival.
     pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
         let mut sorter = Sorter::new(budget);
         let mut buffer = Vec::new();

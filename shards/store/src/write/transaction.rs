@@ -1,7 +1,7 @@
-//! A commit that depends on what the store holds.
+//! Transactions: commits that depend on what the store holds.
 //!
-//! A transaction is a function from the newest state to some records. It runs while its write is fitted onto the log,
-//! and again whenever another write has touched what it read, so no commit lies between its reads and its own.
+//! A transaction is a function from the newest state to some records. The function runs when the write is rebased, and
+//! again whenever another write has touched what it read. So its reads are still current when it commits.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -23,11 +23,13 @@ use crate::{Committer, Content, Family, Logseq, Result, StoreError, TypeRef, Unc
 pub struct ArtifactState {
     /// A JSON object in canonical form, or empty for none.
     pub attrs: String,
-    /// What transactions remember about it. No query sees it, and it lasts until the artifact is deleted.
+    /// Private state that transactions keep with the artifact. No query sees a memo, and it lasts until the artifact is
+    /// deleted.
     pub memo: Bytes,
 }
 
-/// Reads the newest state, without its own writes, and gathers one commit. Its methods block.
+/// Reads the newest state and collects the records of one commit. Reads do not see the transaction's own writes. The
+/// methods block.
 pub struct Transaction<'a> {
     context: &'a RebaseContext<'a>,
     reads: Reads,
@@ -61,7 +63,7 @@ impl Transaction<'_> {
     pub fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>> {
         let mut versions = self.newest_first(Family::Artifacts, id)?;
         let mut found = None;
-        // A load writes no memo, so that of the version before it still holds.
+        // A load writes no memo, so the memo of an earlier version still applies.
         while let Some(version) = versions.next()?.filter(|version| !version.row.tombstone) {
             let attrs = || String::from_utf8_lossy(version.row.attrs).into_owned();
             let state = found.get_or_insert_with(|| ArtifactState { attrs: attrs(), memo: Bytes::new() });
@@ -125,7 +127,7 @@ impl Transaction<'_> {
     }
 }
 
-/// The rows at a node that are newer than `base`, last first.
+/// The rows at a node that are newer than `base`, in reverse order.
 fn versions_after(context: &RebaseContext<'_>, base: Logseq, family: Family, node: &str) -> Result<Versions> {
     let runs = context.manifest.runs(family.in_shard(context.manifest.shards.route(node.as_bytes())));
     let runs = runs.iter().filter(|run| run.last > base.0);
@@ -144,7 +146,7 @@ struct PendingTransaction<W> {
     rows: Arc<AtomicU64>,
 }
 
-/// What the work wrote, which is right for as long as nothing newer than `base` is among its reads.
+/// The result of one run of the function. It stays valid until a commit after `base` touches one of `reads`.
 struct Attempt {
     base: Logseq,
     reads: Reads,

@@ -1,4 +1,7 @@
-//! The types that a load uses. Names get their tags only when the load is fitted onto a manifest.
+//! The record types that a load uses.
+//!
+//! Records store a type as a number, its *tag*. A type name gets its tag only when the load is rebased, since another
+//! writer may register the same name first.
 
 use std::collections::BTreeMap;
 
@@ -37,7 +40,7 @@ impl TypeUse {
         if bits & 1 == 0 { Self::Tag(TypeTag((bits >> 1) as u32)) } else { Self::Name((bits >> 1) as u32) }
     }
 
-    /// Its tag, given those of the names.
+    /// The type's tag. `named` has the tag of each of the load's names.
     #[inline]
     pub(super) fn tag(self, named: &[TypeTag]) -> Option<TypeTag> {
         match self {
@@ -51,7 +54,7 @@ impl TypeUse {
 pub(super) struct TypeUses {
     /// For each name, its number within the load and the first commit that uses it.
     names: BTreeMap<String, (u32, u32)>,
-    /// For each tag that a name could take, the first commit that uses it.
+    /// For each numeric tag in the range that names use, the first commit that uses it.
     tags: BTreeMap<TypeTag, u32>,
 }
 
@@ -81,7 +84,7 @@ impl TypeUses {
         Ok(noted)
     }
 
-    /// The tag of each name by its number, and what the catalog gains.
+    /// Assigns tags. Returns the tag of each name, indexed by the name's number, and the new catalog entries.
     pub(super) fn resolve(&self, manifest: &Manifest) -> (Vec<TypeTag>, CatalogEntries) {
         let mut tagger = Tagger::new(&manifest.catalog);
         let mut tags = vec![TypeTag(0); self.names.len()];
