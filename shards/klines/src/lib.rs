@@ -11,7 +11,7 @@ use backsight_store::table::SAME_AS;
 /// The table of every dataset's candles.
 pub const KLINES: &str = "klines";
 
-/// The table of the slices that could not be packed.
+/// The table of the slices that could not be packed. A *slice* is one stored response from the exchange.
 pub const FAILURES: &str = "agg_failures";
 
 /// The columns that name a dataset.
@@ -68,7 +68,8 @@ pub fn schema(name: &str) -> Option<SchemaRef> {
     }
 }
 
-/// The columns that order a table's rows before their parts do.
+/// The columns that a built-in table's rows are ordered by first. Rows that tie on these are in the order of their
+/// parts.
 pub fn leading_order(name: &str) -> Vec<&'static str> {
     match name {
         KLINES => [&DATASET[..], &["open_time"]].concat(),

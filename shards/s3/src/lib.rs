@@ -16,7 +16,7 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::{ClientConfigKey, RetryConfig};
 use transport::Patience;
 
-/// Tries after a failure that is not throttling. So a dead endpoint is an error within seconds.
+/// How many times to retry a failure other than throttling. Few enough that a dead endpoint is an error within seconds.
 const RETRIES: usize = 5;
 
 /// Why no client could be made.
@@ -25,7 +25,7 @@ pub enum S3Error {
     /// The AWS configuration files cannot be used.
     #[error("{0}")]
     Profile(String),
-    /// The endpoint is not encrypted, and nothing says that it may be so.
+    /// The endpoint uses plain HTTP, and no setting allows that.
     #[error("the endpoint {0} has no TLS; to use it all the same, set AWS_ALLOW_HTTP=true")]
     PlainHttp(String),
     /// A setting has a value that the client does not take.
@@ -46,7 +46,8 @@ fn build(builder: AmazonS3Builder, patience: Patience) -> Result<AmazonS3, S3Err
     if endpoint.starts_with("http://") && !allows_http {
         return Err(S3Error::PlainHttp(endpoint));
     }
-    // A little less than the wait for throttling, so that the client does not begin that wait again.
+    // The transport already waits out throttling. This is a little shorter than that wait, so that `object_store` does
+    // not retry and start the wait again.
     let retry_timeout = patience.throttled.saturating_sub(Duration::from_secs(20)).max(patience.throttled / 2);
     let retry = RetryConfig { max_retries: RETRIES, retry_timeout, ..RetryConfig::default() };
     Ok(builder.with_retry(retry).with_http_connector(patience).build()?)

@@ -1,6 +1,7 @@
 //! Settings from `~/.aws/config` and `~/.aws/credentials`, which `object_store` does not read.
 //!
-//! As in AWS's own tools, a variable wins over a profile, and a profile over a container's or an instance's role.
+//! As in AWS's own tools, an environment variable overrides a profile, and a profile overrides a container's or an
+//! instance's role.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -23,14 +24,15 @@ use crate::S3Error;
 const CREDENTIAL_KEYS: [&str; 5] =
     ["aws_access_key_id", "role_arn", "sso_session", "sso_start_url", "credential_process"];
 
-/// How long before they expire credentials are renewed. A request may be sent again for some minutes after it is signed.
+/// Credentials are renewed this long before they expire, because a request may be resent for some minutes after it is
+/// signed.
 const MARGIN: Duration = Duration::from_secs(5 * 60);
 
-/// The longest and the shortest that credentials are kept before they are asked for again.
+/// The longest and the shortest time for which credentials are cached.
 const LONGEST_LIFE: Duration = Duration::from_secs(15 * 60);
 const SHORTEST_LIFE: Duration = Duration::from_secs(10);
 
-/// Adds to a builder what the variables have not given it.
+/// Fills in, from the AWS profile, the settings that the environment variables did not give.
 pub(crate) fn apply(mut builder: AmazonS3Builder, env: &Env, files: &Fs) -> Result<AmazonS3Builder, S3Error> {
     let variable = |name| env.get(name).ok().filter(|value| !value.is_empty());
     let is_set = |builder: &AmazonS3Builder, key| builder.get_config_value(&key).is_some();
@@ -38,7 +40,7 @@ pub(crate) fn apply(mut builder: AmazonS3Builder, env: &Env, files: &Fs) -> Resu
         .into_iter()
         .any(|key| is_set(&builder, key));
     let named = variable("AWS_PROFILE");
-    // Keys in variables are a whole configuration, which the default profile has no part in.
+    // Credentials in environment variables count as a complete configuration, so the default profile is ignored.
     if has_credentials && named.is_none() {
         return Ok(builder);
     }
@@ -89,7 +91,7 @@ pub(crate) fn apply(mut builder: AmazonS3Builder, env: &Env, files: &Fs) -> Resu
 
 fn load(env: &Env, files: &Fs, name: &str) -> Result<ProfileSet, S3Error> {
     let default_files = Default::default();
-    // It only reads two small files, and never waits.
+    // Blocking is safe here: the future only reads two small files, and never waits.
     futures::executor::block_on(aws_config::profile::load(files, env, &default_files, Some(name.to_owned().into())))
         .map_err(|error| S3Error::Profile(format!("cannot read the AWS configuration: {}", with_causes(&error))))
 }
@@ -109,7 +111,7 @@ fn endpoint<'a>(profiles: &'a ProfileSet, profile: &'a Profile) -> Option<&'a st
 struct ProfileCredentials {
     name: String,
     region: String,
-    /// With when to renew them.
+    /// The credentials, and when to renew them.
     cached: Mutex<Option<(Arc<AwsCredential>, Instant)>>,
 }
 
@@ -139,7 +141,7 @@ impl CredentialProvider for ProfileCredentials {
             object_store::Error::Generic { store: "S3", source: problem.into() }
         })?;
 
-        // The expiry is by AWS's clock, which only the machine's can stand in for.
+        // The expiry is by AWS's clock. The machine's real clock is the only approximation of that.
         let left = |expiry: std::time::SystemTime| {
             let since_1970 = expiry.duration_since(UNIX_EPOCH).unwrap_or_default();
             since_1970.saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default() + MARGIN)
@@ -155,7 +157,7 @@ impl CredentialProvider for ProfileCredentials {
     }
 }
 
-/// AWS's errors say little but in their causes.
+/// An error's message followed by its causes, which is where AWS's errors keep the useful detail.
 fn with_causes(error: &(dyn Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |error| (*error).source());
     causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")

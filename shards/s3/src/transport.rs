@@ -1,7 +1,8 @@
-//! HTTP that is timed by progress, and that waits out throttling.
+//! An HTTP transport that times out only when a request stops making progress, and that waits out throttling.
 //!
-//! `object_store` gives a whole request 30 seconds, which a large one on a slow link cannot meet. And it retries all
-//! failures alike, though a server that says "slow down" deserves far more patience than one that is not there.
+//! `object_store` gives a whole request 30 seconds, which is too little for a large request on a slow link. It also
+//! retries all failures alike, though a server that says "slow down" should be waited for much longer than one that is
+//! down.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +24,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::upload::{self, PIECE_BYTES, Progress};
 
-/// The system takes up to this much of an upload at once, and does not show it leaving.
+/// The operating system may buffer this much of an upload, and gives no sign of progress while that drains.
 const BUFFERED_BYTES: usize = 8 << 20;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -32,11 +33,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// How long a client waits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Patience {
-    /// For the next bytes of a request or a reply to move.
+    /// How long to wait for the next bytes of a request or a reply to move.
     pub stalled: Duration,
-    /// More, for each piece of an upload that may still be in the system's buffers.
+    /// Extra time for each piece of an upload that may still be in the operating system's buffers.
     pub buffered_piece: Duration,
-    /// For a server to stop asking for a pause.
+    /// How long to keep retrying while the server asks for a pause.
     pub throttled: Duration,
 }
 
@@ -86,7 +87,7 @@ impl HttpService for Transport {
                 return Ok(response);
             }
             tracing::debug!(status = %response.status(), "the object store asks for a pause");
-            // The time that the requests took differs enough to keep clients from all coming back at once.
+            // The elapsed microseconds are random enough to keep clients from all retrying at once.
             let jitter = f64::from(began.elapsed().subsec_micros() % 1000) / 2000.0;
             sleep(pause.mul_f64(0.5 + jitter)).await;
             pause = LONGEST_PAUSE.min(2 * pause);

@@ -1,4 +1,4 @@
-//! Sends a large request so that its progress shows. `object_store`'s own HTTP client has no way to.
+//! Sends a large request in pieces and records its progress, which `object_store`'s own HTTP client cannot report.
 
 use std::sync::Arc;
 
@@ -12,22 +12,22 @@ use reqwest::tls::Certificate;
 use reqwest::{Client, NoProxy, Proxy};
 use tokio::time::Instant;
 
-/// An upload is handed to the connection in pieces of this size, as it has room for them.
+/// An upload is handed to the connection in pieces of this size, as the connection has room.
 pub(crate) const PIECE_BYTES: usize = 64 << 10;
 
-/// How much of a request has been handed to the connection, and when the last of that was.
+/// How much of a request has been handed to the connection, and when the last piece was.
 #[derive(Clone, Copy)]
 pub(crate) struct Progress {
     pub at: Instant,
     pub bytes: usize,
 }
 
-/// As `object_store` reads a setting that is true or false.
+/// Parses a boolean setting as `object_store` does.
 pub(crate) fn is_true(value: &str) -> bool {
     ["1", "true", "on", "yes", "y"].contains(&value.to_ascii_lowercase().as_str())
 }
 
-/// A client that reaches the server as one of `object_store`'s with these options would.
+/// An HTTP client configured as `object_store` would configure its own from these options.
 pub(crate) fn client(options: &ClientOptions) -> reqwest::Result<Client> {
     let option = |key| options.get_config_value(&key);
     let is_on = |key| option(key).is_some_and(|value| is_true(&value));
@@ -78,7 +78,7 @@ pub(crate) async fn send(
     Ok(http::Response::from(response).map(|body| HttpResponseBody::new(body.map_err(failed))))
 }
 
-/// Any put of a store may be sent again, so each failure gets a kind that is retried.
+/// Converts an error to a kind that `object_store` retries. That is safe because every put of a store may be repeated.
 pub(crate) fn failed(error: reqwest::Error) -> HttpError {
     let kind = if error.is_connect() { HttpErrorKind::Connect } else { HttpErrorKind::Request };
     HttpError::new(kind, error.without_url())

@@ -14,7 +14,7 @@ pub struct Kernels(Form);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Form {
     Scalar,
-    /// Branch-free loops of a fixed length, which the compiler turns into the target's baseline vectors.
+    /// Branch-free loops of a fixed length, which the compiler vectorizes with the target's baseline instructions.
     Portable,
     /// Only made once the processor is known to have AVX2.
     #[cfg(target_arch = "x86_64")]
@@ -96,7 +96,8 @@ fn scalar(values: &[u32], mask: &mut [u64], test: impl Fn(u32) -> bool) {
     }
 }
 
-/// Runs `vector` on each whole word that has a bit left, and `test` on the rest.
+/// Runs `vector` on each full group of 64 values whose mask word is not zero, and `test` on the values after the last
+/// full group.
 #[inline]
 fn by_word(values: &[u32], mask: &mut [u64], test: impl Fn(u32) -> bool, vector: impl Fn(&[u32; 64]) -> u64) {
     let (words, rest) = values.as_chunks::<64>();

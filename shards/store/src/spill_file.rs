@@ -16,7 +16,7 @@ pub(crate) struct Block {
     bytes: usize,
 }
 
-/// A nameless file that is made on first use and goes with the process.
+/// An unnamed temporary file. It is created on first use, and cannot outlive the process.
 #[derive(Debug, Default)]
 pub(crate) struct SpillFile {
     file: Mutex<Option<Arc<File>>>,
@@ -32,7 +32,7 @@ impl SpillFile {
         Ok(block)
     }
 
-    /// Replaces what `buffer` holds.
+    /// Reads a block into `buffer`, replacing its contents.
     pub(crate) fn read(&self, block: Block, buffer: &mut Vec<u8>) -> Result<()> {
         buffer.resize(block.bytes, 0);
         self.with_file(|file| file.read_exact_at(buffer, block.offset))

@@ -8,7 +8,7 @@ use crate::format::{ContentRef, Part};
 use crate::objects::{self, BLOBS};
 use crate::{Result, StoreError};
 
-/// A stored content, which the records of the commit that it was stored for may carry.
+/// A reference to a stored content. Only records of the write that stored the content may carry it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content(Vec<u8>);
 
@@ -35,19 +35,19 @@ impl Content {
         format!("sha256:{}", hex::encode(self.stored().sha256))
     }
 
-    /// Its size.
+    /// The content's size in bytes.
     pub fn bytes(&self) -> u64 {
         self.stored().bytes
     }
 
-    /// Its rows, if it was stored as Parquet.
+    /// The number of rows, if the content was stored as Parquet.
     pub fn rows(&self) -> Option<u64> {
         self.stored().part.map(|part| part.rows)
     }
 }
 
 impl ContentRef {
-    /// Its objects.
+    /// The paths of the objects that hold the content.
     pub(crate) fn paths(&self) -> impl Iterator<Item = Path> {
         (0..self.pieces).map(|piece| piece_path(self, piece)).chain(self.part.as_ref().map(Part::path))
     }

@@ -48,16 +48,16 @@ impl Contents {
         let read = move |piece| {
             let objects = Arc::clone(&backend.objects);
             let path = content::piece_path(&content, piece);
-            // As a task, the fetch goes on while the reader is busy with the piece before.
+            // Spawned as a task, so that the fetch goes on while the reader is busy with the previous piece.
             let fetch = backend.runtime().spawn(async move { objects.get_sealed::<ContentPiece>(&path).await });
             async { Ok(fetch.await??.data) }
         };
         stream::iter(pieces).map(read).buffered(READ_AHEAD).boxed()
     }
 
-    /// The content of the artifact that is visible at a snapshot, a piece at a time. A part's is its Parquet file.
+    /// Streams the content that an artifact has at snapshot `at`. The content of a part's artifact is the Parquet file.
     pub async fn of_artifact(&self, id: &str, at: Logseq) -> Result<BoxStream<'static, Result<Bytes>>> {
-        // An expiry takes no logseq, so only the newest manifest is sure to have it.
+        // An expiry has no logseq, so only the newest manifest is sure to include it.
         let manifest = self.log.latest().await?;
         match manifest.tables.part_with_id(id).filter(|part| part.added <= at.0) {
             Some(part) if part.is_expired(manifest.oldest_whole().0) => Err(expired(&manifest, id, at)),

@@ -24,7 +24,7 @@ impl Contents {
         let first = blocks.start * BLOCK_BYTES;
         let cache = &self.backend.segments.cache;
         let name = |block| format!("{}#{block}", part.file);
-        // The system already caches a folder's files, and gives that memory back when it is wanted.
+        // The operating system already caches a folder's files, and frees that memory under pressure.
         let use_cache = use_cache && !self.backend.objects.is_local();
         let cached = blocks.clone().map(|block| use_cache.then(|| cache.get(&name(block))).flatten());
         let bytes = match cached.collect::<Option<Vec<_>>>() {
@@ -49,14 +49,15 @@ impl Contents {
         let path = part.path();
         let first = (range.start / BLOCK_BYTES) as usize;
         let length = range.end - range.start;
-        // The caller may be on threads that are busy computing, which is no place for a connection to live.
+        // The caller's threads may be busy computing, which would stall a connection, so the request runs on the I/O
+        // runtime.
         let bytes = self.backend.runtime().spawn(async move { objects.get(&path, Some(range)).await }).await??;
         let expected = part.checksums.iter().copied().skip(first).take(length.div_ceil(BLOCK_BYTES) as usize);
         let is_sound = bytes.len() as u64 == length && bytes.chunks(BLOCK_BYTES as usize).map(xxh3_64).eq(expected);
         if is_sound { Ok(bytes) } else { Err(part.damaged("its checksum does not match")) }
     }
 
-    /// The whole file, past the cache.
+    /// Streams the whole file, bypassing the cache.
     pub(crate) fn part_pieces(&self, part: Arc<Part>) -> impl Stream<Item = Result<Bytes>> + use<> {
         let contents = self.clone();
         stream::iter((0..part.bytes).step_by(PIECE_BYTES as usize)).then(move |start| {

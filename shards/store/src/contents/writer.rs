@@ -9,16 +9,17 @@ use crate::format::ContentRef;
 use crate::objects::{Puts, envelope};
 use crate::{Content, Result, Uncommitted};
 
-/// Bytes from which data is kept where it lies until it is stored. Less is copied, since it may pin a far larger buffer.
+/// Data of at least this size is kept by reference until it is stored. Smaller data is copied, since a reference could
+/// pin a far larger buffer.
 const KEPT_BYTES: usize = 64 << 10;
 
 /// Stores one content.
 pub struct ContentWriter {
     files: Uncommitted,
     stored: ContentRef,
-    /// Of the pieces so far. It is computed off the threads that serve I/O, while the next piece fills.
+    /// The hash of the pieces so far. It is computed off the I/O threads, while the next piece fills.
     hashing: Option<JoinHandle<Sha256>>,
-    /// The next piece is these, and then the `tail`.
+    /// The next piece consists of these buffers followed by `tail`.
     kept: Vec<Bytes>,
     tail: BytesMut,
     filled: usize,

@@ -1,4 +1,4 @@
-//! JSON values as index values. A cast that would lose anything gives `None`.
+//! Casts JSON values to the types of index components. A cast that would lose anything gives `None`.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -62,7 +62,7 @@ pub(super) fn boolean(cell: &Cell<'_>) -> Option<Value> {
     cell.text()?.parse().ok().map(Value::Bool)
 }
 
-/// The text of a number. `007` is none: as 7 it would be another value than was written.
+/// The text of a number. Leading zeros are refused, since indexing `007` as 7 would change the value.
 fn digits<'a>(cell: &'a Cell<'_>) -> Option<&'a str> {
     cell.text().filter(|text| !matches!(text.trim_start_matches(['-', '+']).as_bytes(), [b'0', b'0'..=b'9', ..]))
 }
@@ -75,7 +75,8 @@ pub(super) fn integer<T: FromStr>(cell: &Cell<'_>) -> Option<T> {
     digits(cell)?.parse().ok().or_else(|| decimal(cell)?.to_string().parse().ok())
 }
 
-/// A number fits if the nearest float, printed to as many digits, is that number again.
+/// Casts to a float. A number fits if the nearest float, printed with the same number of digits, gives that number
+/// back.
 pub(super) fn float(cell: &Cell<'_>) -> Option<Value> {
     /// No float has more significant digits than this.
     const MOST_DIGITS: usize = 767;

@@ -31,8 +31,10 @@ impl Committer {
     }
 }
 
-/// The entries that fill an index bear the logseqs of their artifacts, which are all before the index's own. So when
-/// other commits come first, one more run covers them, and what was filled is never rewritten.
+/// The write that creates and fills an index.
+///
+/// Each entry has the logseq of its artifact, which is before the index's own commit. So if other commits land first, a
+/// rebase adds one more run to cover them, and never rewrites the runs already filled.
 struct CreateIndex {
     entry: IndexEntry,
     of_type: String,

@@ -1,4 +1,5 @@
-//! The components of an index, and their spelling: `sym:text,side:enum(buy|sell),price:decimal desc`.
+//! The *components* of an index, which are the typed attributes that it sorts by, and their text form:
+//! `sym:text,side:enum(buy|sell),price:decimal desc`.
 
 use std::fmt;
 
@@ -11,7 +12,7 @@ use crate::{Result, StoreError};
 
 type Cast = fn(&Cell<'_>) -> Option<Value>;
 
-/// Each type but `enum`: its name, what it takes, and its cast.
+/// Every type except `enum`: its name, a description of the values that it accepts, and its cast.
 const TYPES: [(&str, ComponentType, &str, Cast); 10] = [
     ("bool", ComponentType::Bool, "true or false", cast::boolean),
     ("int", ComponentType::Int, "a whole number that fits 64 bits", |cell| cast::integer(cell).map(Value::I64)),
@@ -65,13 +66,13 @@ enum Type {
 pub struct Component {
     /// The attribute that it orders by.
     pub attribute: String,
-    /// Which way.
+    /// Ascending or descending.
     pub direction: Direction,
     of_type: Type,
 }
 
 impl Component {
-    /// What its values are.
+    /// The type of the component's values.
     pub fn value_type(&self) -> ComponentType {
         if let Type::Plain(at) = self.of_type { TYPES[at].1 } else { ComponentType::Enum }
     }
@@ -127,7 +128,7 @@ impl Component {
         Ok(Self { attribute: typed[..colon].trim_end().to_owned(), direction, of_type })
     }
 
-    /// The cell as a value of this component, or why it is none.
+    /// Casts a cell to this component's type. The error is a message for the user.
     pub(super) fn cast(&self, cell: &Cell<'_>) -> Result<Value, String> {
         let value = match &self.of_type {
             _ if *cell == Cell::Null => Some(Value::Null),

@@ -13,7 +13,8 @@ use crate::versions::{Steps, Versions, for_each_change};
 use crate::write::RebaseContext;
 use crate::{Family, Result};
 
-/// The run of `index` for what the artifact runs `changed`, all of one shard, hold within `logseqs`.
+/// Builds the run of index entries for the artifact versions that `changed` holds within `logseqs`. The runs in
+/// `changed` must all belong to one shard.
 pub(crate) fn entries(
     context: &RebaseContext<'_>,
     index: &Index,

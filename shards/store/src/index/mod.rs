@@ -26,13 +26,13 @@ use crate::{Logseq, Result, StoreError, TypeTag};
 /// The definition of an index.
 #[derive(Clone, Debug)]
 pub struct Index {
-    /// Never reused.
+    /// The index's id, which is never reused.
     pub id: IndexId,
-    /// Unique among the indexes of one snapshot.
+    /// The index's name, which is unique within a snapshot.
     pub name: String,
     /// The type of the artifacts that it covers.
     pub type_tag: TypeTag,
-    /// Whether two visible artifacts may not share all its values.
+    /// Whether visible artifacts must differ in at least one indexed value.
     pub unique: bool,
     /// The first snapshot that has it.
     pub created: Logseq,
@@ -79,7 +79,7 @@ impl Index {
         &self.components
     }
 
-    /// The entries whose leading values equal `prefix`, and whose next lies between the bounds.
+    /// The key range of the entries whose leading values equal `prefix`, and whose next value lies between the bounds.
     pub fn range(&self, prefix: &[Cell<'_>], lower: Bound<Cell<'_>>, upper: Bound<Cell<'_>>) -> Result<KeyRange> {
         let refused =
             |problem: &dyn std::fmt::Display| StoreError::Refused(format!("index `{}`: {problem}", self.name));

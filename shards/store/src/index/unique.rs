@@ -8,15 +8,15 @@ use crate::versions::{ALL_TIME, NEVER, Steps, Versions};
 use crate::write::RebaseContext;
 use crate::{Result, StoreError};
 
-/// The snapshots at which one artifact has some values.
+/// The range of snapshots in which one artifact has a given set of indexed values.
 struct Validity {
     key: Vec<u8>,
     from: u64,
     until: u64,
 }
 
-/// Checks the runs `added` against each other and against those `stored`, from all shards. With [`Steps::Net`], only
-/// the state after them all is judged.
+/// Checks the `added` runs against each other and against the `stored` runs, across all shards. With [`Steps::Net`],
+/// only the final state is checked.
 pub(crate) fn check_unique<'a>(
     context: &RebaseContext<'_>,
     index: &Index,
@@ -32,7 +32,7 @@ pub(crate) fn check_unique<'a>(
     let mut values = Vec::new();
     let mut attrs = Vec::new();
     let mut validities = Vec::<Validity>::new();
-    // The stored holder of the values, whose tenure ends at the first added row with its key.
+    // The stored entry that has the current values, if any. Its validity ends at the first added row with its key.
     let mut holder = None;
     while let Some(version) = added.next()? {
         let row = version.row;
@@ -57,7 +57,7 @@ pub(crate) fn check_unique<'a>(
             row.attrs.clone_into(&mut attrs);
             let clashes = version.until == NEVER && validities.last().is_some_and(|last| last.until == NEVER);
             validities.push(Validity { key: row.key.to_vec(), from: row.logseq, until: version.until });
-            // Without this, millions of artifacts that share a value would all be gathered first.
+            // Report a clash at once. Otherwise millions of artifacts that share a value would all be collected first.
             if clashes {
                 check_overlaps(index, &attrs, None, &mut validities, steps)?;
             }
@@ -66,7 +66,7 @@ pub(crate) fn check_unique<'a>(
     check_overlaps(index, &attrs, holder, &mut validities, steps)
 }
 
-/// Refuses tenures of the same values that overlap, and empties the list.
+/// Fails if two entries with the same values are valid at once. Otherwise empties the list.
 fn check_overlaps(
     index: &Index,
     attrs: &[u8],

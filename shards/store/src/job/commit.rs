@@ -1,4 +1,4 @@
-//! The one commit of a job.
+//! The single commit that ends a job. It stores the job's artifact, its lineage, and the tables of its outputs.
 
 use std::sync::Arc;
 
@@ -40,9 +40,9 @@ pub struct NewJob {
     pub attrs: String,
     /// The content of its artifact.
     pub record: Content,
-    /// Each with its role.
+    /// The job's inputs, each with its role.
     pub inputs: Vec<(String, JobInput)>,
-    /// Its files.
+    /// The files that the job made.
     pub outputs: Vec<Output>,
     /// The commit of an earlier run, if there was one whose outputs are gone.
     pub replaces: Option<Logseq>,
@@ -51,11 +51,11 @@ pub struct NewJob {
 /// A table whose parts are outputs of a job. They are shared, not copied.
 #[derive(Debug)]
 pub struct OutputTable {
-    /// Its name. It takes the place of a table that another job made, and with no parts only ends that.
+    /// The table's name. The table replaces one that another job made. If `parts` is empty, that table is only dropped.
     pub name: String,
     /// Outputs from [`Uncommitted::put_parquet`] with the same columns, each with the value of `numbered_by`.
     pub parts: Vec<(Output, i64)>,
-    /// A first column that the files lack, and that tells them apart.
+    /// The name of an extra first column, which is not in the files and holds each part's number from `parts`.
     pub numbered_by: Option<&'static str>,
 }
 
@@ -68,12 +68,13 @@ pub struct JobCommit {
     pub job: Option<NewJob>,
     /// Tables of its outputs.
     pub tables: Vec<OutputTable>,
-    /// For the log.
+    /// The commit message.
     pub message: String,
 }
 
 impl OutputTable {
-    /// Fails if `name` is no name for a table, is that of one that no job made, or differs from one in letter case alone.
+    /// Fails if `name` is not a valid table name, belongs to a table that no job made, or differs from an existing
+    /// table's name only in letter case.
     pub fn check_name(snapshot: &Snapshot, name: &str) -> Result<()> {
         TableChange::begin(name, Mode::Replace, Arc::new(Schema::empty()))?;
         if let Some(other) = snapshot.tables().find(|table| table.name != name && table.name.eq_ignore_ascii_case(name))
@@ -86,7 +87,7 @@ impl OutputTable {
         check_replaceable(name, snapshot.table(name).map(|table| table.parts).as_deref())
     }
 
-    /// Whether the snapshot has it already.
+    /// Whether the snapshot already has this table with exactly these parts.
     pub fn is_in(&self, snapshot: &Snapshot, job: &str) -> bool {
         let parts = snapshot.table(&self.name).map(|table| table.parts).unwrap_or_default();
         parts.iter().map(|part| part.label.clone()).eq(self.parts.iter().map(|(output, _)| label(job, output)))
@@ -129,7 +130,7 @@ fn check_replaceable(name: &str, parts: Option<&[Arc<Part>]>) -> Result<()> {
 }
 
 impl JobCommit {
-    /// Commits it. A new job's outputs are in `files`, and are removed if it fails.
+    /// Makes the commit. A new job's outputs are in `files`, and are removed if the commit fails.
     ///
     /// If another node has committed the job meanwhile, this fails with [`StoreError::Conflict`].
     #[tracing::instrument(name = "commit_job", skip_all, fields(job = self.id))]

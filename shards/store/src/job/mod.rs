@@ -42,12 +42,12 @@ pub struct StoredJob {
     pub logseq: Logseq,
     /// The attrs of its artifact.
     pub attrs: String,
-    /// Its record. A statement of SQL that wrote a table has none.
+    /// The job's record, which is the content of its artifact. A SQL statement that wrote a table has none.
     pub record: Option<Content>,
 }
 
 impl StoredJob {
-    /// What its attrs give as `kind`.
+    /// The `kind` attribute of the job's artifact.
     pub fn kind(&self) -> String {
         let attrs = serde_json::from_str::<serde_json::Value>(&self.attrs).unwrap_or_default();
         attrs["kind"].as_str().unwrap_or_default().to_owned()
@@ -74,7 +74,7 @@ impl Snapshot {
             let mut first = Vec::new();
             let fetch = backend.segments.fetch(Caching::Keep);
             record::write_artifact(&mut first, start.as_bytes());
-            // A shorter id sorts before every id that it starts.
+            // Drop the key's terminator, so that `first` sorts before the key of every id with this prefix.
             first.pop();
             for shard in manifest.shards.iter() {
                 let mut versions =
@@ -103,7 +103,7 @@ impl Snapshot {
         self.backend().blocking(find).await
     }
 
-    /// The content that a file's artifact had after commit `at`, unless it was given up.
+    /// The content that a file's artifact had after commit `at`. Fails if that content has expired.
     pub async fn file(&self, id: &str, at: Logseq) -> Result<Content> {
         self.store.contents().find(Arc::clone(&self.manifest), id, at).await
     }

@@ -1,4 +1,4 @@
-//! What one task of a job leaves for another, which may run on any node.
+//! Spills: scratch data that one task of a job stores for another task, which may run on any node.
 
 use std::ops::Range;
 
@@ -15,7 +15,7 @@ use crate::{Contents, Result, StoreError, Uncommitted};
 pub struct Spill {
     name: String,
     offset: u64,
-    /// The size and checksum of each.
+    /// The size and checksum of each block.
     blocks: Vec<(u64, u64)>,
 }
 

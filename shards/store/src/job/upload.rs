@@ -1,4 +1,5 @@
-//! Files that wait for a job. A caller holds only a handle, so it can claim no other hash or content than it sent.
+//! Files uploaded as inputs for a job. The caller gets only an opaque handle, so it cannot claim a hash or a content
+//! other than the one that it sent.
 
 use crate::environment::micros;
 use crate::format::UploadNote;
@@ -9,7 +10,7 @@ use crate::{Committer, Content, Contents, Result, StoreError, Uncommitted};
 /// A file that was uploaded.
 #[derive(Clone, Debug)]
 pub struct Upload {
-    /// What its sender called it.
+    /// The name that the sender gave the file.
     pub name: String,
     /// Its bytes.
     pub content: Content,
@@ -18,14 +19,16 @@ pub struct Upload {
 }
 
 impl Uncommitted {
-    /// Keeps a content, whose pieces are all that this set has, and returns the handle by which any node finds it.
+    /// Keeps a content as an upload, and returns a handle by which any node can find it. This set must hold the
+    /// content's pieces and nothing else.
     pub async fn keep_upload(self, name: &str, content: Content) -> Result<String> {
         check_name("a file's name", name)?;
         let Committer { backend, log, .. } = self.committer();
         let (newest, ()) = tokio::try_join!(log.latest(), backend.clock.synchronize())?;
         let logseq = newest.logseq;
         let (content, is_new) = match Contents::new(backend, log).find(newest, &content.file_id(), logseq).await {
-            // A user's own artifact may have this id, and any content.
+            // Reuse a stored copy only if Backsight wrote it. A user's own artifact could have this id with any
+            // content.
             Ok(kept) if kept.stored().is_lineage => {
                 self.discard().await;
                 (kept, false)
@@ -36,7 +39,7 @@ impl Uncommitted {
         let handle = backend.objects.new_name();
         let note = UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: backend.clock.now() };
         self.put(objects::path(SCRATCH, &handle), move |path| vec![envelope::seal(path, &note)]).await??;
-        // From here the files are the sweep's to remove, unless a job commits them.
+        // From here on a sweep will remove the files, unless a job commits them.
         drop(self.hand_over());
         Ok(handle)
     }

@@ -4,8 +4,8 @@
 //! "BKSG" | format version, u32 LE | protobuf message | checksum, u64 LE
 //! ```
 //!
-//! The checksum is XXH3-64 of all before it, seeded with the hash of the object's path, so an object that was copied
-//! over another is noticed too.
+//! The checksum is XXH3-64 of all the bytes before it. Its seed is the hash of the object's path, so an object that was
+//! copied over another is detected too. To *seal* a message is to put it in this frame.
 
 use bytes::Bytes;
 use object_store::path::Path;
@@ -22,7 +22,7 @@ pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
     seal_as(BASE_VERSION, path, message)
 }
 
-/// As [`seal`] for a message whose first and only field holds these bytes, which are not copied.
+/// Like [`seal`], for a message whose only field is number 1 and holds `data`. The data is not copied.
 pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     let mut head = [*MAGIC, BASE_VERSION.to_le_bytes()].concat();
     encode_key(1, WireType::LengthDelimited, &mut head);
@@ -34,7 +34,7 @@ pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     pieces
 }
 
-/// For slots and checkpoints, which have the format version of their store.
+/// Like [`seal`], with a given format version. Slots and checkpoints have the version of their store.
 pub(crate) fn seal_as(version: u32, path: &Path, message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(message.encoded_len() + 16);
     bytes.extend([*MAGIC, version.to_le_bytes()].as_flattened());

@@ -1,7 +1,8 @@
 //! A local folder as an object store whose writes survive a power cut.
 //!
-//! `LocalFileSystem` never syncs, and syncing after it returns is too late: the name would exist before the bytes
-//! did, and a slot that is torn can never be mended. So a put writes and syncs a staged file, and only then links it.
+//! `LocalFileSystem` never syncs, and syncing after it returns is too late: a crash could leave the name without the
+//! bytes, and a torn slot cannot be repaired. So a put writes and syncs a staged file, and only then links that file to
+//! its name.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -23,16 +24,17 @@ use object_store::{
 use super::{LOG, SCRATCH, STAGING, Stamp, names};
 use crate::Entropy;
 
-/// Slots in a row that must be missing before [`list_slots`] stops. A longer gap has a checkpoint past it.
+/// How many consecutive slots must be missing before [`list_slots`] stops. A longer gap is revealed by a checkpoint
+/// beyond it.
 pub(super) const LOOKAHEAD: u64 = 64;
 
-/// A failure of a put that its caller must tell from the others.
+/// The failures of a put that callers must handle specially.
 #[derive(Debug, thiserror::Error)]
 pub enum FolderError {
-    /// The file has its name, and may lose it in a power cut.
+    /// The file exists under its name, but a power cut could undo that.
     #[error("its folder cannot be synced to disk: {0}")]
     NotSynced(io::Error),
-    /// The file system cannot create a name only if it is free.
+    /// The file system has no hard links, so it cannot create a name atomically only if the name is free.
     #[error(
         "the file system makes no hard links, which a store in a folder needs to commit ({0}); use one that does, such \
          as ext4, XFS, Btrfs, ZFS or NFS, or use S3"
@@ -62,7 +64,7 @@ pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
     create_folder(parent)?;
     match fs::create_dir(folder) {
         Err(error) if !folder.is_dir() => Err(error),
-        // If it stayed, the next try would take it for one that is synced.
+        // If the sync fails, remove the folder. Otherwise the next attempt would assume that the folder was synced.
         _ => sync_folder(parent).inspect_err(|_| drop(fs::remove_dir(folder))),
     }
 }
@@ -94,7 +96,7 @@ pub(super) fn list_slots(root: &FilePath, first: u64) -> io::Result<BTreeMap<u64
     Ok(slots)
 }
 
-/// One put, from its bytes to its name.
+/// One put: writes a staged file, then gives it its final name.
 struct Put {
     staged: PathBuf,
     target: PathBuf,
@@ -114,11 +116,12 @@ impl Put {
         if self.is_synced {
             file.sync_data()?;
         }
-        // NFS may report a failed write only when the file is closed or synced, and shows others the bytes only then.
+        // Close before publishing. NFS may report a failed write, and show the bytes to other machines, only on close
+        // or sync.
         drop(file);
         let published =
             if self.replaces { fs::rename(&self.staged, &self.target).map(|()| true)? } else { self.link()? };
-        // Also when the target was there: its writer may have linked it and not yet synced it.
+        // Sync even if the target already existed: its writer may have linked it and not yet synced.
         if self.is_synced {
             sync_folder(folder).map_err(|error| io::Error::other(FolderError::NotSynced(error)))?;
         }
@@ -153,7 +156,8 @@ impl ObjectStore for SyncedFolder {
             target: self.files.path_to_filesystem(location)?,
             payload,
             replaces: options.mode == PutMode::Overwrite,
-            // A power cut ends the jobs that need scratch files, and checksums tell any that lives on.
+            // Scratch files need no sync. A power cut ends the jobs that use them, and checksums catch damage if a job
+            // survives.
             is_synced: !names::is_in(SCRATCH, location),
         };
         let outcome = tokio::task::spawn_blocking(move || {
@@ -163,7 +167,7 @@ impl ObjectStore for SyncedFolder {
                 let _ = fs::remove_file(&put.staged);
                 outcome
             };
-            // Another process may have taken the staged file for one that a crash left.
+            // Another process's sweep may have mistaken the staged file for a crash's leftover, so try again.
             let was_swept = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
             (0..2)
                 .fold(attempt(), |outcome, _| if outcome.as_ref().is_err_and(was_swept) { attempt() } else { outcome })

@@ -1,4 +1,4 @@
-//! The way to the object store: a folder or an S3 bucket. Every request passes through [`Objects`].
+//! Access to the object store, which is a folder or an S3 bucket. Every request passes through [`Objects`].
 
 pub(crate) mod envelope;
 mod folder;
@@ -33,7 +33,7 @@ use crate::{Entropy, Result, StoreError};
 /// Requests that one task keeps in flight.
 pub(crate) const CONCURRENT_REQUESTS: usize = 16;
 
-/// What a listing says of an object. It changes if the object is replaced.
+/// An object's size, date and tag from a listing. The stamp changes if the object is replaced.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     bytes: u64,
@@ -48,7 +48,7 @@ pub(crate) struct Objects {
     folder: Option<std::path::PathBuf>,
     requests: AtomicU64,
     entropy: Arc<dyn Entropy>,
-    /// Set once the place is known to be fit for commits.
+    /// Set once [`Self::prepare_for_commits`] has succeeded, or must be skipped.
     is_prepared: OnceCell<()>,
 }
 
@@ -86,7 +86,8 @@ impl Objects {
         path(folder, &(self.new_name() + suffix))
     }
 
-    /// Done once, before a process's first commit: a folder sets space aside, and any other place is tested.
+    /// Runs once, before a process's first commit. A folder reserves disk space, and any other object store is probed
+    /// for the guarantees that the log needs.
     pub(crate) async fn prepare_for_commits(&self) -> Result<()> {
         let prepare = async || match self.folder {
             Some(_) => self.fill_reserve().await,
@@ -101,12 +102,13 @@ impl Objects {
         Ok(tokio::task::spawn_blocking(move || reserve.fill()).await?)
     }
 
-    /// If the error is that of a full disk, gives up some of the reserve. Returns whether another try is worth making.
+    /// If `error` means that the disk is full, releases some of the reserved space. Returns whether a retry is
+    /// worthwhile.
     pub(crate) async fn make_room_after(&self, error: &StoreError) -> bool {
         let (StoreError::Full(_), Some(reserve)) = (error, self.folder.as_deref().map(Reserve::of)) else {
             return false;
         };
-        // Otherwise the next try would begin by setting the space aside again.
+        // Mark the store as prepared, or the retry would begin by reserving the space again.
         let _ = self.is_prepared.set(());
         tokio::task::spawn_blocking(move || reserve.release_some()).await.unwrap_or(false)
     }
@@ -124,7 +126,7 @@ impl Objects {
         }
     }
 
-    /// Fails if a place that has no store holds something where a store keeps its own files.
+    /// Fails if a location that has no store already has files in the folders that a store uses.
     pub(crate) async fn check_unused(&self, location: &Location, is_expected: impl Fn(&Path) -> bool) -> Result<()> {
         let in_the_way = |path: &dyn std::fmt::Display| {
             StoreError::Refused(format!(
@@ -135,7 +137,8 @@ impl Objects {
             if self.folder.as_ref().is_some_and(|root| root.join(folder).exists() && !root.join(folder).is_dir()) {
                 return Err(in_the_way(&folder));
             }
-            // Another process may be making the same store, or may have failed to.
+            // Allow Backsight's own temporary files: another process may be creating the same store, or may have failed
+            // to.
             let is_temporary = |path: &Path| {
                 names::TEMPORARY_FOLDERS.contains(&folder)
                     && (names::is_marked(path) || path.filename().is_some_and(Reserve::is_piece))
@@ -154,7 +157,7 @@ impl Objects {
         found(path, fetch.await)
     }
 
-    /// An object that the log says exists.
+    /// Reads an object that must exist. A missing one is reported as damage.
     pub(crate) async fn get(&self, path: &Path, range: Option<Range<u64>>) -> Result<Bytes> {
         self.find(path, range).await?.ok_or_else(|| StoreError::damaged(path, "it is missing"))
     }
@@ -168,7 +171,7 @@ impl Objects {
         Ok(found(path, self.request().head(path).await)?.map(|object| object.last_modified.timestamp_micros()))
     }
 
-    /// Writes an object whose name is unique, or whose bytes follow from its name.
+    /// Writes an object, replacing any of that name. So the name must be unique, or must determine the bytes.
     pub(crate) async fn put(&self, path: &Path, bytes: Bytes) -> Result<()> {
         self.put_pieces(path, [bytes]).await
     }
@@ -225,7 +228,8 @@ impl Objects {
         Ok(objects.into_iter().filter_map(slot).collect())
     }
 
-    /// Removes objects that nothing needs, and returns how many went. One that stays is left for the next sweep.
+    /// Removes unneeded objects, and returns how many were removed. Any that cannot be removed is left for the next
+    /// sweep.
     pub(crate) async fn remove(&self, paths: Vec<Path>) -> u64 {
         let remove = |path: Path| async move {
             match self.request().delete(&path).await {
@@ -242,13 +246,13 @@ impl Objects {
     }
 }
 
-/// What came of a put-if-absent.
+/// The outcome of a put-if-absent.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Created {
     Yes,
-    /// The object store says that the name is taken. That may be by this very request, retried.
+    /// The name already exists. An earlier try of this same request may have created it.
     Taken,
-    /// The name is taken, perhaps by this request, and may not survive a power cut. It holds the reason.
+    /// The name exists, perhaps through this request, but may not survive a power cut. The string gives the reason.
     NotSynced(String),
 }
 

@@ -1,7 +1,7 @@
 //! The names of a store's objects.
 //!
-//! A file's name is 32 hex digits: 24 random ones, and then a hash of those. So a sweep can tell the files that
-//! Backsight wrote from a user's files with names of the same shape.
+//! A file's name is 32 hex digits: 24 random ones, then an 8-digit hash of those, called the *mark*. The mark lets a
+//! sweep tell the files that Backsight wrote from a user's files with names of the same shape.
 
 use object_store::path::Path;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -14,9 +14,9 @@ pub(crate) const HISTORY: &str = "history";
 pub(crate) const SEGMENTS: &str = "segments";
 pub(crate) const PARTS: &str = "parts";
 pub(crate) const BLOBS: &str = "blobs";
-/// What only running jobs need.
+/// The folder of the files that only running jobs need.
 pub(crate) const SCRATCH: &str = "scratch";
-/// Only a folder has this: files on their way to their names.
+/// The folder where a local store writes each file before giving it its final name. Other stores have none.
 pub const STAGING: &str = "staging";
 
 /// The folders of the files that commits name.
@@ -28,7 +28,7 @@ pub(crate) const TEMPORARY_FOLDERS: [&str; 2] = [SCRATCH, STAGING];
 const NAME_DIGITS: usize = 32;
 const RANDOM_DIGITS: usize = 24;
 
-/// Frozen, since stored names were made with it.
+/// This must never change, because the marks of stored files were made with it.
 const MARK_SEED: u64 = u64::from_le_bytes(*b"BKSGname");
 
 pub(crate) fn path(folder: &str, name: &str) -> Path {
@@ -57,7 +57,7 @@ fn with_mark(random: &str) -> String {
     format!("{random}{:08x}", xxh3_64_with_seed(random.as_bytes(), MARK_SEED) as u32)
 }
 
-/// Whether Backsight made up this file's name. The first release did not mark its names.
+/// Whether the file's name has Backsight's mark. The first release did not mark its names.
 pub(crate) fn is_marked(path: &Path) -> bool {
     digits(path).is_some_and(|name| with_mark(&name[..RANDOM_DIGITS]) == name)
 }

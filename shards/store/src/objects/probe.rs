@@ -14,7 +14,8 @@ use crate::{Result, StoreError};
 
 const RACERS: u8 = 6;
 
-/// A server that checks first and then reads the body leaves a longer opening for a larger one.
+/// The size of each racing put. If a server checks the name before it reads the body, a larger body makes the race
+/// easier to hit.
 const BODY_BYTES: usize = 16 << 10;
 
 pub(super) async fn check(objects: &Objects) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Puts that go on while their caller makes the next object.
+//! A bounded queue of background puts, so that a writer can build the next object while earlier ones are stored.
 
 use std::collections::VecDeque;
 

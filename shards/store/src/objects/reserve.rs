@@ -1,8 +1,8 @@
 //! Disk space that a folder store sets aside.
 //!
-//! Dropping a table and expiring its parts are commits, so freeing space first takes a little. On a full disk those
-//! commits, and no others, take it from here. The space is held by empty files with blocks allocated past their end, so
-//! it costs no writing, and a copy of the store does not carry it.
+//! Dropping a table and expiring its parts are writes to the log, so freeing space first takes a little space. On a
+//! full disk those writes, and no others, take it from this reserve. The space is held by empty files with blocks
+//! allocated past their end. So reserving it writes no data, and a copy of the store does not include it.
 
 use std::fs::{self, File};
 use std::io;
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use super::STAGING;
 
-/// It is given up a piece at a time, because other writers may take whatever is freed.
+/// The reserve is released one piece at a time, because other writers may take whatever is freed.
 const PIECES: usize = 8;
 const PIECE_BYTES: u64 = 512 << 10;
 
@@ -34,7 +34,7 @@ impl Reserve {
         (0..PIECES).map(|number| self.folder.join(format!("{PREFIX}{number}")))
     }
 
-    /// Stops at the first piece that cannot be made: the disk is full, or its file system cannot allocate ahead.
+    /// Creates the missing pieces. Stops at the first failure, which means that the disk is full or cannot preallocate.
     pub(super) fn fill(&self) {
         for piece in self.pieces().filter(|piece| !fs::metadata(piece).is_ok_and(|found| found.blocks() > 0)) {
             let made = fs::create_dir_all(&self.folder).and_then(|()| allocate(&File::create(&piece)?));
@@ -46,7 +46,7 @@ impl Reserve {
         }
     }
 
-    /// Returns false if there was nothing left to give.
+    /// Releases one piece. Returns false if none was left.
     pub(super) fn release_some(&self) -> bool {
         self.pieces().rev().any(|piece| fs::remove_file(piece).is_ok())
     }

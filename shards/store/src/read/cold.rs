@@ -1,7 +1,8 @@
 //! Reads from the segments of a keyspace, in bounded memory whatever its size.
 //!
-//! Segments are in key order. A row that passes is *staged*: its key becomes logseq and canonical key, so that a sort
-//! gives canonical order; its logseq becomes its `until`; and its annex becomes the scan's [`Extra`].
+//! Segments are in key order, but results are in *canonical order*: by logseq, then by key. So each row that passes the
+//! filter is *staged*, which reuses the fields of a [`Row`]. The key becomes the logseq followed by the canonical key,
+//! so that sorting gives canonical order. The logseq becomes the row's `until`. The annex becomes the scan's [`Extra`].
 
 use std::sync::Arc;
 
@@ -28,17 +29,18 @@ const LOGSEQ_BYTES: usize = size_of::<u64>();
 enum Extra {
     Depth,
     IndexKey,
-    /// After one byte, so that empty attrs differ from no record.
+    /// The previous attrs, after one marker byte that distinguishes empty attrs from no previous record.
     PreviousAttrs,
 }
 
 struct Stager {
     bound_filter: Arc<BoundFilter>,
     family: Family,
-    /// Staged keys up to this one were on earlier pages.
+    /// Staged keys up to and including this one were returned on earlier pages.
     after: Option<Vec<u8>>,
     key: Vec<u8>,
-    /// For an index that has been dropped, whose entries no longer say when their artifacts changed.
+    /// The artifacts, set when scanning a dropped index. Its entries stopped being updated, so `until` is looked up
+    /// here.
     artifacts: Option<Versions>,
 }
 
@@ -76,7 +78,7 @@ impl Stager {
 struct Unsorted {
     versions: Versions,
     stager: Stager,
-    /// The nodes still to visit, last first: each one's prefix, and its depth as an annex.
+    /// The nodes still to visit, in reverse order. Each is a key prefix, with the node's depth encoded as an annex.
     nodes: Vec<(Vec<u8>, Vec<u8>)>,
     depth: Vec<u8>,
 }
@@ -117,7 +119,8 @@ impl Cold {
         let sizes = &reader.snapshot.backend().settings.sizes;
         // Every shard of a query may be sorting at once.
         let mut sorter = Sorter::new(sizes.sort_bytes * 4 / reader.snapshot.shards().get().max(4) as usize);
-        // Rows past the scan's own range still end earlier ones, for operators that judge at the reader's snapshot.
+        // Read up to the reader's snapshot, even beyond the scan's own range. Later rows set the `until` of earlier
+        // ones, which some operators use.
         let logseqs = scan.bound_filter.filter.logseqs.start().0..=reader.snapshot.logseq().0;
         let is_dropped = matches!(family, Family::Index(id) if reader.snapshot.indexes().all(|index| index.id != id));
         let artifacts = (is_dropped && scan.columns.contains(&Column::Until)).then(|| {
@@ -184,7 +187,8 @@ fn resume(keys: &KeyRange, descending: bool, after: Option<Vec<u8>>) -> KeyRange
     }
 }
 
-/// In descending order, so that popping them reads each segment once.
+/// The key prefix and the encoded depth of each seed. They are in descending order, so that popping them reads each
+/// segment once.
 fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec<u8>)> {
     let lookup = reader.generation.names.read();
     let visit = |(at, node)| {
@@ -195,7 +199,8 @@ fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec
     seeds.nodes.iter().copied().enumerate().map(visit).sorted_unstable().rev().collect()
 }
 
-/// A record that was written again just as it was, or that came and went, is no change.
+/// Stages the net change of each key. A record that was rewritten unchanged, or was added and then deleted, does not
+/// count.
 fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: &mut Sorter) -> Result<()> {
     let mut extra = Vec::new();
     for_each_change(older, newer, Steps::Net, |before, after| {
@@ -215,7 +220,7 @@ fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: 
     })
 }
 
-/// No query sees a memo, so a new one is no change.
+/// Whether two annexes are equal apart from their memos. No query sees a memo, so a new memo is not a change.
 fn differ_only_in_memo(annex: &[u8], other: &[u8]) -> Result<bool> {
     let content = |annex| parse_ref(annex).map(|stored| ContentRef { memo: <_>::default(), ..stored });
     Ok(annex == other || content(annex)? == content(other)?)

@@ -1,4 +1,4 @@
-//! The record stream: records as Arrow columns.
+//! The columns that a scan of records can emit, and the code that builds them as Arrow arrays.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -35,7 +35,8 @@ pub enum Column {
     Depth,
     /// The bytes of the canonical key.
     Key,
-    /// The first snapshot at which a newer version hides this one. Past the reader's snapshot it may be anything later.
+    /// The first snapshot at which a newer version hides this one. If that is after the reader's snapshot, the value
+    /// may be any later logseq.
     Until,
     /// Bytes that sort in canonical order: the logseq, big-endian, and then the canonical key.
     Position,
@@ -45,8 +46,8 @@ pub enum Column {
     Change,
     /// In a scan of changes, the attrs that the record had before.
     PreviousAttrs,
-    /// How many records the row stands for. A scan that emits it may give one row for many records of one type, so
-    /// its other columns must be [of the type](Self::is_of_type).
+    /// How many records the row stands for. A scan that emits this column may merge records of one type into one row,
+    /// so its other columns must [depend only on the type](Self::is_of_type).
     Weight,
 }
 
@@ -69,7 +70,7 @@ impl Column {
         Self::Depth,
     ];
 
-    /// Its name. Those that only operators see start with `$`.
+    /// The column's name. The names of internal columns, which only operators see, start with `$`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Logseq => "logseq",
@@ -117,12 +118,12 @@ impl Column {
         Arc::new(Schema::new(columns.iter().map(|column| column.field()).collect::<Vec<_>>()))
     }
 
-    /// Whether it is the same for all versions of one kind and type.
+    /// Whether the column's value depends only on a record's kind and type.
     pub fn is_of_type(self) -> bool {
         matches!(self, Self::Kind | Self::TypeTag | Self::EdgeType | Self::TypeName)
     }
 
-    /// Whether it is made from a record's ids or role.
+    /// Whether the column is built from a record's ids or role.
     pub(super) fn needs_names(self) -> bool {
         use Column::*;
         matches!(self, ArtifactId | TgkEdgeId | FromNode | ToNode | Role | NodeId | Key | Position)
@@ -162,7 +163,7 @@ pub(super) struct Layout {
     pub columns: Vec<Column>,
     pub schema: SchemaRef,
     pub is_edge: bool,
-    /// Whether a traversal came to these edges from their `to`, and so reached their `from`.
+    /// Whether a traversal followed these edges backwards, so that the node reached is their `from`.
     pub walked_back: bool,
 }
 

@@ -1,4 +1,7 @@
-//! A reader's node numbers as other processes see them, and theirs as it does.
+//! What a reader needs to exchange node numbers with other processes.
+//!
+//! Each process interns node ids in its own order. An *epoch* identifies one such numbering, and a [`PeerDictionary`]
+//! translates a peer's numbers to this process's.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,7 +10,7 @@ use super::Reader;
 use crate::cache::NodeIdLayout;
 use crate::{NodeId, PeerDictionary, ShardId};
 
-/// The first so many of a reader's nodes in each shard.
+/// A prefix of each shard's interned nodes.
 #[derive(Debug)]
 pub struct Numbered {
     packing: NodeIdLayout,
@@ -15,48 +18,49 @@ pub struct Numbered {
 }
 
 impl Numbered {
-    /// Only the first `counts` of them.
+    /// Cuts each shard's prefix to at most the length in `counts`.
     pub fn first(&self, counts: &[u32]) -> Self {
         let least = |(shard, own): (usize, &u32)| counts.get(shard).map_or(0, |count| *count.min(own));
         Self { packing: self.packing, counts: self.counts.iter().enumerate().map(least).collect() }
     }
 
-    /// The node with this number, if it is among them.
+    /// The node with this number, if the node is within the prefixes.
     #[inline]
     pub fn node(&self, number: u32) -> Option<NodeId> {
         let count = self.counts.get(self.packing.shard_of(NodeId(number)).index())?;
         Some(NodeId(number)).filter(|node| self.packing.local(*node) < *count)
     }
 
-    /// How many of them a shard has.
+    /// The length of a shard's prefix.
     pub fn count(&self, shard: ShardId) -> u32 {
         self.counts[shard.index()]
     }
 
-    /// Those at some positions in a shard.
+    /// The nodes at `positions` in a shard's prefix.
     pub fn nodes(&self, shard: ShardId, positions: Range<u32>) -> Vec<NodeId> {
         (positions.start..positions.end.min(self.count(shard))).map(|local| self.packing.node(shard, local)).collect()
     }
 }
 
 impl Reader {
-    /// Tells its node numbers from those of every other process, and from its own process's after the cache has started
-    /// afresh. It is absent if they end with this reader.
+    /// Identifies the numbering that this reader uses. The epoch differs between processes, and changes when the cache
+    /// starts a new generation. It is `None` if the numbers last only as long as this reader.
     pub fn epoch(&self) -> Option<u64> {
         self.generation.epoch
     }
 
-    /// The nodes that have numbers by now.
+    /// The nodes that have been interned so far.
     pub fn numbered(&self) -> Numbered {
         Numbered { packing: self.generation.names.packing, counts: self.generation.names.counts() }
     }
 
-    /// What is known of the numbers of the process at an address.
+    /// The dictionary for the peer at an address, if there is one.
     pub fn peer_dictionary(&self, peer: &str) -> Option<Arc<PeerDictionary>> {
         self.generation.peer_dictionary(peer)
     }
 
-    /// The same, for a process that is known to have this numbering now.
+    /// The dictionary for a peer that is known to be in `epoch`. A dictionary from another epoch is replaced with an
+    /// empty one.
     pub fn peer_dictionary_for(&self, peer: &str, epoch: u64) -> Arc<PeerDictionary> {
         self.generation.peer_dictionary_for(peer, epoch, self.snapshot.shards())
     }

@@ -10,20 +10,20 @@ use crate::cache::Names;
 use crate::versions::Version;
 use crate::{Family, Logseq, Result, TypeTag};
 
-/// A record passes if it meets every condition that is set. A set that is empty is met by nothing.
+/// A record passes if it meets every condition that is set. An empty set matches nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Filter {
-    /// It is visible at this snapshot.
+    /// The record is visible at this snapshot.
     pub visible_at: Option<Logseq>,
-    /// Its logseq is in this range.
+    /// The record's logseq is in this range.
     pub logseqs: RangeInclusive<Logseq>,
-    /// It has one of these types. The tombstone of an artifact has none.
+    /// The record has one of these types. The tombstone of an artifact has no type.
     pub tags: Option<BTreeSet<TypeTag>>,
-    /// It is the artifact of, or an edge from, one of these nodes.
+    /// The record is the artifact of one of these nodes, or an edge from one.
     pub from: Option<BTreeSet<String>>,
-    /// It is an edge to one of these nodes.
+    /// The record is an edge to one of these nodes.
     pub to: Option<BTreeSet<String>>,
-    /// It is an edge with one of these roles.
+    /// The record is an edge with one of these roles.
     pub roles: Option<BTreeSet<String>>,
 }
 
@@ -33,7 +33,7 @@ impl Default for Filter {
     }
 }
 
-/// A [`Filter`] made ready for the scans of one [`Reader`](crate::Reader).
+/// A [`Filter`] whose names have been interned for the scans of one [`Reader`](crate::Reader).
 #[derive(Debug)]
 pub struct BoundFilter {
     pub(super) filter: Filter,
@@ -69,7 +69,7 @@ impl BoundFilter {
         if family == Family::ReverseEdges { [to, from] } else { [from, to] }
     }
 
-    /// `key` is the record's canonical key.
+    /// Whether a version passes the filter. `key` is the record's canonical key.
     pub(super) fn passes(&self, version: &Version<'_>, key: &RecordKey<'_>) -> bool {
         let (filter, row) = (&self.filter, &version.row);
         let is_edge = key.kind != KeyKind::Artifact;

@@ -1,7 +1,7 @@
 //! Reads: scans of one keyspace as Arrow batches, and the steps of a traversal.
 //!
-//! Each is served from the keyspace's image if it has one (`warm`), and from its segments if not (`cold`). The two give
-//! the same rows.
+//! A read is served from the keyspace's cached image if there is one (`warm`), and otherwise from its segments
+//! (`cold`). Both paths give the same rows.
 
 mod cold;
 mod columns;
@@ -38,7 +38,7 @@ const BATCH_ROWS: usize = 8 << 10;
 /// Bytes of attrs after which a batch takes no more rows.
 const BATCH_BYTES: usize = 2 << 20;
 
-/// What finding one node in decoded segments costs, in rows of an image built.
+/// The cost of looking up one node in decoded segments, where adding one row to an image costs 1.
 const PROBE_COST: u64 = 16;
 
 /// The accelerations that a reader may use. None changes an answer.
@@ -65,7 +65,7 @@ pub struct Reader {
     accelerations: Accelerations,
     kernels: Kernels,
     generation: Arc<Generation>,
-    /// Holding its images keeps a query from evicting what its own next round needs.
+    /// The images that this query has used. Holding them keeps them from being evicted before the query's next round.
     held: Arc<Mutex<BTreeMap<Keyspace, Arc<CachedImage>>>>,
 }
 
@@ -95,7 +95,7 @@ impl Reader {
         self.generation.names.intern(ids)
     }
 
-    /// Calls `each` with the id of each node. It must not use the reader.
+    /// Calls `each` with the id of each node. `each` must not use the reader, because the names are locked meanwhile.
     pub fn spell(&self, nodes: &[NodeId], mut each: impl FnMut(&[u8])) {
         for nodes in nodes.chunks(BATCH_ROWS) {
             let lookup = self.generation.names.read();
@@ -127,8 +127,8 @@ impl Reader {
         Batches { reader: self.clone(), layout, work: Arc::clone(work), expected_rows, state: State::Unopened(scan) }
     }
 
-    /// Calls `reach` with the far end of each edge of `keyspace` that is at a node of `frontier` and passes the bound filter.
-    /// It blocks unless the keyspace [is warm](Self::is_warm).
+    /// One step of a traversal. For each edge of `keyspace` that is at a node of `frontier` and passes the filter,
+    /// calls `reach` with the edge's other end. This call blocks unless the keyspace [is warm](Self::is_warm).
     pub fn expand(
         &self,
         keyspace: Keyspace,
@@ -186,7 +186,8 @@ impl Reader {
         }
     }
 
-    /// Decides how to read a number of nodes, or a whole keyspace, and builds its image if that is the way.
+    /// Chooses between the image and the segments, for a read of `nodes` nodes or, with `None`, of the whole keyspace.
+    /// Builds or extends the image if that is worthwhile.
     fn route(&self, keyspace: Keyspace, nodes: Option<usize>, work: &Arc<ReadProgress>) -> Result<Route> {
         work.check()?;
         let fetch = self.fetch(if nodes.is_some() { Caching::Keep } else { Caching::Pass }, work);

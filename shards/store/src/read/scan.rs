@@ -11,7 +11,7 @@ use super::warm::Warm;
 use super::{BATCH_ROWS, BoundFilter, Column, Reader};
 use crate::{Keyspace, Logseq, NodeId, ReadProgress, Result};
 
-/// Rows of a batch that has numbers alone.
+/// Rows of a batch whose columns are all numbers.
 const NARROW_BATCH_ROWS: usize = 32 << 10;
 
 /// Distinct nodes of one shard, whose records a scan reads.
@@ -26,9 +26,9 @@ pub struct Seeds {
 /// Which rows of its keyspace a scan considers.
 #[derive(Clone, Debug)]
 pub enum Access {
-    /// All of them, or those at the nodes that its filter names.
+    /// All rows, or only the rows at the nodes that the filter names.
     All,
-    /// Those at the nodes that a traversal reached. The `node_id` of an edge is then its other end.
+    /// The rows at the nodes that a traversal reached. The `node_id` of an edge is then the edge's other end.
     Seeds(Arc<Seeds>),
     /// The entries of an index in a range, in its order or the reverse.
     Range {
@@ -46,15 +46,15 @@ pub enum Access {
 pub struct Scan {
     /// The keyspace.
     pub keyspace: Keyspace,
-    /// Which rows it considers.
+    /// Which rows the scan considers.
     pub access: Access,
-    /// Which of those it emits.
+    /// Which of the considered rows the scan emits.
     pub bound_filter: Arc<BoundFilter>,
-    /// What it emits of them.
+    /// The columns to emit.
     pub columns: Vec<Column>,
-    /// Whether they must come by [`Column::Position`]. A range always comes by [`Column::IndexKey`].
+    /// Whether rows must be sorted by [`Column::Position`]. An index range is always sorted by [`Column::IndexKey`].
     pub ordered: bool,
-    /// The position, or for a range the index key, of the last row of the page before.
+    /// For paging: the position of the previous page's last row, or its index key in an index range.
     pub after: Option<Vec<u8>>,
     /// How many rows are likely to be wanted, so that the first batch is no larger.
     pub expected_rows: Option<usize>,
@@ -67,7 +67,7 @@ pub(super) enum State {
     Done,
 }
 
-/// The batches of a scan. None is empty.
+/// The batches of a scan. No batch is empty.
 pub struct Batches {
     pub(super) reader: Reader,
     pub(super) layout: Layout,

@@ -24,7 +24,7 @@ pub struct Snapshot {
     logseq: Logseq,
 }
 
-/// A version of an artifact, with what queries do not see of it.
+/// A version of an artifact, with the content reference that queries do not see.
 pub(crate) struct ArtifactVersion {
     pub logseq: Logseq,
     pub until: u64,
@@ -65,7 +65,7 @@ impl Snapshot {
         self.logseq
     }
 
-    /// The store that it is of.
+    /// The store that the snapshot belongs to.
     pub fn store(&self) -> &Store {
         &self.store
     }
@@ -92,14 +92,14 @@ impl Snapshot {
         Ok(self.commits(self.logseq).try_concat().await?.last().map_or(0, |commit| commit.time_micros))
     }
 
-    /// Its commits from `first` on, oldest first and some at a time.
+    /// The snapshot's commits from `first` on, in batches and oldest first.
     pub fn commits(&self, first: Logseq) -> impl Stream<Item = Result<Vec<Commit>>> + use<> {
         let objects = Arc::clone(&self.backend().objects);
         let after = Logseq(first.0.saturating_sub(1));
         history::between(objects, Arc::clone(&self.manifest), after, self.logseq)
     }
 
-    /// Each type name, with its tag and the commit that made it, by tag.
+    /// Each type name, with its tag and the commit that registered it, in order of tag.
     pub fn type_names(&self) -> impl Iterator<Item = (&str, TypeTag, Logseq)> {
         self.manifest.catalog.names().filter(|(.., logseq)| *logseq <= self.logseq)
     }
@@ -124,7 +124,8 @@ impl Snapshot {
         &self.manifest.store_id
     }
 
-    /// A slot of the log that comes at or after the snapshot. A store that has it has this very snapshot.
+    /// A position in the log at or after the snapshot. Any store whose log contains that position has this same
+    /// snapshot.
     pub fn position(&self) -> LogPosition {
         self.manifest.position()
     }
@@ -134,9 +135,9 @@ impl Snapshot {
         &self.manifest.features
     }
 
-    /// A warning for whoever finds a snapshot by its time, if the log is dated in the future.
+    /// A warning for a user who selects a snapshot by time, if the newest commit is dated in the future.
     ///
-    /// The times of commits never fall, so one from a clock that was far ahead dates all that follow it.
+    /// Commit times always increase, so one commit from a clock that was far ahead pushes all later commits ahead too.
     pub fn clock_warning(&self) -> Option<String> {
         let ahead = self.manifest.time.saturating_sub(self.store.now());
         (ahead > micros(Duration::from_secs(60))).then(|| {
@@ -147,7 +148,7 @@ impl Snapshot {
         })
     }
 
-    /// The tag of a type name, if commit `at` or an earlier one of this snapshot made it.
+    /// The tag of a type name, if the name was registered by commit `at` and within this snapshot.
     pub fn tag_of(&self, name: &str, at: Logseq) -> Option<TypeTag> {
         self.manifest.catalog.tag_of(name, at.min(self.logseq))
     }

@@ -11,19 +11,20 @@ use crate::cache::{CachedImage, Hop, Image, NameLookup, NodeId};
 use crate::simd::{self, Kernels};
 use crate::{Family, Result};
 
-/// Rows that the kernels test at a time: few enough that the columns stay in the processor's cache for the gather.
+/// Rows that the kernels test at a time. Few enough that the columns are still in the processor's cache when the
+/// passing rows are gathered.
 const STRIDE: usize = 16 << 10;
 
-/// Types whose rows in one stride are counted with a pass each. Rows of further types go out one by one.
+/// How many types in one stride are counted, with one pass each. Rows of any further types are emitted one by one.
 const MOST_TALLIED: usize = 16;
 
-/// A bound filter in the terms of one image.
+/// A bound filter applied to one image, with its logseqs translated to row numbers.
 pub(super) struct ImageFilter<'a> {
     image: &'a Image,
     bound_filter: &'a BoundFilter,
     family: Family,
     rows: Range<u32>,
-    /// The least that [`Image::next`] may be, read as signed.
+    /// A row passes only if its [`Image::next`], read as signed, is at least this.
     least_next: i32,
 }
 
@@ -59,7 +60,7 @@ impl<'a> ImageFilter<'a> {
         });
     }
 
-    /// A mask of those of `rows` that pass.
+    /// A bit mask of the rows in `rows` that pass.
     fn mask(&self, kernels: Kernels, rows: &Range<usize>) -> Vec<u64> {
         let columns = &self.image.columns;
         let [near, far] = self.bound_filter.ends(self.family);
@@ -77,7 +78,8 @@ impl<'a> ImageFilter<'a> {
         mask
     }
 
-    /// Takes the rows of each type out of `mask`, and calls `each` with the first of them and their number.
+    /// Counts rows by type. For each type, clears its rows from `mask`, and calls `each` with its first row and its
+    /// count.
     fn tally(&self, kernels: Kernels, rows: &Range<usize>, mask: &mut [u64], mut each: impl FnMut(usize, u32)) {
         // The tombstone of an artifact has no type, whatever its tag.
         if self.family == Family::Artifacts && self.least_next < 0 {
@@ -95,14 +97,16 @@ impl<'a> ImageFilter<'a> {
     }
 }
 
-/// A scan of an image. Its rows keep their numbers while commits are appended, so it locks for one batch at a time.
+/// A scan of an image. Appending commits never renumbers rows, so the scan locks the image for only one batch at a
+/// time.
 pub(super) struct Warm {
     cached: Arc<CachedImage>,
     bound_filter: Arc<BoundFilter>,
     family: Family,
     /// The rows not yet tested.
     untested: Range<usize>,
-    /// Rows that passed, of which the first `sent` are gone, and the depth and weight of each if they have them.
+    /// The rows that passed the filter, of which the first `sent` have been emitted. `depths` and `weights` run in
+    /// parallel, if the scan has them.
     picked: Vec<u32>,
     depths: Vec<u32>,
     weights: Vec<u32>,
@@ -205,7 +209,7 @@ struct Picked<'a> {
     family: Family,
     rows: &'a [u32],
     depths: &'a [u32],
-    /// Rows past its end weigh one.
+    /// The weight of each row. Rows beyond the end of this slice have weight 1.
     weights: &'a [u32],
 }
 

@@ -71,7 +71,7 @@ impl SegmentColumns {
         self.tombstones.pop()
     }
 
-    /// No rows, and room for as many as it has.
+    /// An empty buffer, with capacity for as many rows as this one has.
     pub(super) fn emptied(&self) -> Self {
         let rows = self.len();
         Self {
@@ -135,7 +135,7 @@ impl Strings {
         Self { bytes: Vec::with_capacity(self.bytes.len() * 9 / 8), bounds }
     }
 
-    /// Null where a string is empty.
+    /// Converts to an Arrow array, in which empty strings become nulls.
     fn into_array(self) -> ArrayRef {
         let Self { bytes, bounds } = self;
         if bytes.is_empty() {

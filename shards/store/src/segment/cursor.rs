@@ -41,13 +41,15 @@ impl RunCursor {
         }
     }
 
-    /// Goes to the first of `keys`. If they all have one Bloom `probe`, it may save reading a segment.
+    /// Seeks to the first row in `keys`. If all those keys share one Bloom `probe`, passing it may avoid reading a
+    /// segment.
     pub(crate) fn seek(&mut self, keys: &KeyRange, probe: Option<&[u8]>) -> Result<()> {
         let segments = &self.run.segments;
         let start = segments.partition_point(|segment| segment.about.last_key[..] < keys.start[..]);
         let count = segments[start..].partition_point(|segment| segment.about.first_key[..] < keys.end[..]);
         (self.segments_left, self.rows_left) = (start..start + count, 0..0);
-        // Keys that span two segments end the first, so only a lone segment is in doubt.
+        // A range that spans two segments includes the last key of the first, so the Bloom filter helps only with a
+        // single segment.
         let absent = match probe {
             Some(probe) if count == 1 && self.fetch.prune => !self.is_wanted(start) || !self.may_hold(start, probe)?,
             _ => count == 0,
@@ -76,7 +78,7 @@ impl RunCursor {
         Ok(bloom.check(probe))
     }
 
-    /// Moves on until the current row is one that is wanted.
+    /// Advances until the current row is within the wanted logseqs, opening segments as needed.
     #[inline]
     fn settle(&mut self) -> Result<()> {
         loop {

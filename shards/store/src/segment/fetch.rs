@@ -15,7 +15,7 @@ use crate::objects::Objects;
 use crate::rows::RowBuffer;
 use crate::{Result, StoreError};
 
-/// What a read has cost so far, and the switch that stops it.
+/// Counts the segments that a read has used so far, and lets another thread cancel the read.
 #[derive(Debug, Default)]
 pub struct ReadProgress {
     offered: AtomicU64,
@@ -62,7 +62,7 @@ impl ReadProgress {
     }
 }
 
-/// Decoded rows, a Bloom filter or a block of a part, under a name that says which.
+/// A cached value: decoded rows, a Bloom filter or a block of a part. The form of its cache key determines which.
 #[derive(Clone, Debug)]
 pub(crate) struct CacheEntry {
     value: Arc<dyn Any + Send + Sync>,
@@ -79,7 +79,7 @@ impl CacheEntry {
     }
 }
 
-/// The way to a store's files, with a cache of what has been read from them.
+/// Access to a store's files, with a cache of what has been read from them.
 #[derive(Debug)]
 pub(crate) struct Segments {
     pub objects: Arc<Objects>,
@@ -116,9 +116,9 @@ impl Segments {
 /// How a read treats the cache of segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Caching {
-    /// A look-up: the next one may want the same segment.
+    /// Cache what is read. For look-ups, since the next one may want the same segment.
     Keep,
-    /// One pass over everything, which should not push the look-ups' segments out.
+    /// Use the cache but add nothing to it. For full scans, which should not evict the segments that look-ups use.
     Pass,
     Off,
 }
@@ -131,7 +131,7 @@ pub(crate) struct Fetch {
     pub caching: Caching,
     /// Whether Bloom filters and logseq ranges may rule segments out.
     pub prune: bool,
-    /// Is charged for each row that is decoded.
+    /// If set, each decoded row adds 1 here. The cache uses the total to decide when to build an image.
     pub miss_cost: Option<Arc<AtomicU64>>,
 }
 

@@ -1,4 +1,7 @@
 //! Runs of sorted rows, and the segments that hold them.
+//!
+//! A *run* holds what one keyspace received in a range of commits. It is cut into *segments*, each a Parquet file with
+//! a Bloom filter. A small run is *inline* instead: its rows are stored in the log's slot.
 
 mod columns;
 mod cursor;
@@ -48,7 +51,7 @@ impl Run {
         Self { keyspace, first: *logseqs.start(), last: *logseqs.end(), segments }
     }
 
-    /// Returns `None` if the run is of no family.
+    /// Returns `None` if the run's key kind is unknown.
     pub(crate) fn from_format(run: &format::Run) -> Option<Self> {
         let family = match KeyKind::try_from(u8::try_from(run.key_kind).ok()?).ok()? {
             KeyKind::Artifact if run.of_writes => Family::Writes,
@@ -102,7 +105,7 @@ impl SegmentFile {
     }
 }
 
-/// The part of a key that Bloom filters hold: a record's node, or all the values of an index entry.
+/// A key's *probe*, the prefix that Bloom filters hold: a record's node, or all the values of an index entry.
 pub(crate) fn probe_of(family: Family, key: &[u8]) -> Result<&[u8]> {
     Ok(match family {
         Family::Index(_) => Entry::parse(key)?.unique_prefix,

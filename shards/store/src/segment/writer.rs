@@ -11,7 +11,7 @@ use crate::objects::Puts;
 use crate::rows::Row;
 use crate::{Keyspace, Result, Uncommitted, format};
 
-/// Takes rows in (key, logseq) order. Its calls block.
+/// Writes one run from rows given in (key, logseq) order. The methods block.
 pub(crate) struct RunWriter<'a> {
     files: &'a Uncommitted,
     segment_rows: usize,
@@ -25,7 +25,7 @@ pub(crate) struct RunWriter<'a> {
 }
 
 impl<'a> RunWriter<'a> {
-    /// A run of at most `inline_bytes` gets no file.
+    /// Begins a run. If the run has at most `inline_bytes`, it is stored in the slot instead of in a file.
     pub(crate) fn new(
         files: &'a Uncommitted,
         keyspace: Keyspace,
@@ -44,7 +44,8 @@ impl<'a> RunWriter<'a> {
         Ok(())
     }
 
-    /// Adds a row, in place of the last if that has its key and logseq. It then returns whether that was a tombstone.
+    /// Adds a row. If the previous row has the same key and logseq, replaces that row and returns whether it was a
+    /// tombstone.
     #[inline(always)]
     pub(crate) fn put(&mut self, row: Row<'_>) -> Result<Option<bool>> {
         let row = Row { logseq: row.logseq - self.logseqs.start(), ..row };
@@ -83,7 +84,7 @@ impl<'a> RunWriter<'a> {
         Ok(Some(Run::new(self.keyspace, self.logseqs.clone(), std::mem::take(&mut self.done))))
     }
 
-    /// Stores the rows so far, and goes on with `next`.
+    /// Stores the buffered rows as a segment, and continues with `next` as the buffer.
     fn write_file(&mut self, next: SegmentColumns) -> Result<()> {
         let files = self.files;
         let about = describe(&self.rows);

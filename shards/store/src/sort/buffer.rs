@@ -2,10 +2,10 @@
 
 use crate::rows::Row;
 
-/// Bytes of each key that are held beside its row's offset.
+/// How many bytes of each key are packed into its sort rank, beside the row's offset.
 const HEAD_BYTES: usize = 12;
 
-/// What sorting takes for a row, beside its frame.
+/// The memory that sorting needs for each row, beyond the row's frame.
 const ROW_BYTES: usize = size_of::<u128>() + size_of::<u32>();
 
 /// Framed rows, in the order in which they came. Callers keep it far below 4 GiB.
@@ -39,10 +39,10 @@ impl Buffer {
         self.rows += 1;
     }
 
-    /// The frames, and the offset of each by (key, logseq). Equal rows keep their order.
+    /// Returns the frames, and their offsets sorted by (key, logseq). The sort is stable.
     pub(super) fn sort(self) -> (Vec<u8>, Vec<u32>) {
-        // Most comparisons are settled by one integer, with no visit to the frames: the key's first telling bytes, and
-        // below them the row's offset.
+        // Each row gets a 128-bit rank: the first distinguishing bytes of its key, then its offset. Ranks settle most
+        // comparisons without touching the frames.
         let distinguishing = self.distinguishing_bytes();
         let mut rest = &self.framed[..];
         let mut ranks = Vec::with_capacity(self.rows);
@@ -67,7 +67,8 @@ impl Buffer {
         (self.framed, offsets)
     }
 
-    /// The first positions at which the keys are not all alike. Those between them are framing, or shared by all ids.
+    /// The first byte positions at which some keys differ. The positions skipped hold key framing, or text that all ids
+    /// share.
     fn distinguishing_bytes(&self) -> [usize; HEAD_BYTES] {
         let mut distinguishing = (0..).filter(|at| self.differences.get(*at) != Some(&0));
         std::array::from_fn(|_| distinguishing.next().unwrap_or_default())

@@ -1,4 +1,7 @@
-//! Sorts more rows than memory holds, through a temporary file.
+//! An external merge sort, for more rows than memory holds.
+//!
+//! Each time the buffer fills, it is sorted and written to a temporary file as a *stretch*. The stretches are merged at
+//! the end. (Textbooks call them runs, but the store keeps that word for the runs of a keyspace.)
 
 mod buffer;
 
@@ -11,13 +14,13 @@ use crate::merge::{Merge, SortedRows};
 use crate::rows::{Row, RowBuffer};
 use crate::spill_file::{self, Block, SpillFile};
 
-/// What a merge holds of each sorted stretch at a time.
+/// How many bytes of each stretch a merge holds in memory at a time.
 const BLOCK_BYTES: usize = 256 << 10;
 
 /// Stretches that are merged at once.
 const FAN_IN: usize = 128;
 
-/// Rows of a stretch that are brought into the processor's cache together. A sort leaves them scattered.
+/// How many rows of an in-memory stretch are prefetched together. Sorting leaves them scattered in memory.
 const PREFETCHED: usize = 64;
 
 /// A stable sort by (key, logseq).
@@ -44,7 +47,7 @@ impl Sorter {
         if self.buffer.bytes() < self.budget { Ok(()) } else { self.spill() }
     }
 
-    /// Writes out the buffered rows; or, once there are too many stretches, everything as one.
+    /// Writes the buffered rows as a new stretch. If there are too many stretches, merges them all into one instead.
     fn spill(&mut self) -> Result<()> {
         let mut sorted = match self.stretches.len() < FAN_IN {
             true => Merge::new(vec![self.take_buffered()?], false),
@@ -83,7 +86,7 @@ impl Sorter {
 
 pub(crate) type Sorted = Merge<Stretch>;
 
-/// Sorted rows, of which the next few are at hand.
+/// A cursor over one sorted stretch. `rows` holds the next few rows, and `rest` says where the others are.
 pub(crate) struct Stretch {
     rows: RowBuffer,
     at: usize,
@@ -91,7 +94,7 @@ pub(crate) struct Stretch {
 }
 
 enum Rest {
-    /// In the arena of the rows at hand.
+    /// The remaining rows are in the same buffer as `rows`, at these offsets.
     Scattered {
         offsets: Vec<u32>,
         taken: usize,

@@ -1,4 +1,7 @@
-//! Every table that the log has known, with the logseqs between which each had each part.
+//! The history of every table: when it existed, and between which logseqs it had each part.
+//!
+//! A name can be dropped and used again. Each *incarnation* is one table, from its creation until it is dropped or
+//! replaced.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,7 +22,7 @@ struct Incarnation {
     parts: Vec<Arc<Part>>,
 }
 
-/// For each name, the tables that have had it, oldest first.
+/// The incarnations of each table name, oldest first.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tables(Arc<BTreeMap<String, Arc<Vec<Incarnation>>>>);
 

@@ -16,18 +16,18 @@ use crate::{Content, Lease, Logseq, ReadSet, Result, StoreError, Uncommitted};
 /// Bytes of a table's name.
 const MAX_NAME_BYTES: usize = 255;
 
-/// What to do about the table that has the name, or about there being none.
+/// How a change treats an existing table of the same name, or the lack of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// There must be none.
+    /// Create the table. It must not exist.
     Create,
-    /// There must be one, with the same schema.
+    /// Append to the table. It must exist, with the same schema.
     Append,
-    /// Either of those.
+    /// Create the table if it does not exist, and otherwise append.
     CreateOrAppend,
-    /// Any that there is ends, and a new one begins.
+    /// Drop the table if it exists, and create a new one.
     Replace,
-    /// There must be one, and it ends.
+    /// Drop the table. It must exist.
     Drop,
 }
 
@@ -46,7 +46,7 @@ pub struct PartSource {
     pub edge: &'static str,
     /// The role of those edges.
     pub role: String,
-    /// Positions in [`TableChange::parts`].
+    /// The parts that came from this source, as positions in [`TableChange::parts`].
     pub parts: Vec<usize>,
     /// The ids of the artifacts that were `input_of` it.
     pub inputs: Vec<String>,
@@ -57,7 +57,7 @@ pub struct PartSource {
 pub struct TableChange {
     /// The table's name.
     pub table: String,
-    /// What to do about the table that has the name.
+    /// How to treat an existing table of that name.
     pub mode: Mode,
     /// The columns of the new parts.
     pub schema: SchemaRef,
@@ -65,21 +65,22 @@ pub struct TableChange {
     pub parts: Vec<Part>,
     /// The numbers of parts that an append takes out in the same commit. The change is refused if one is already gone.
     pub remove: Vec<u64>,
-    /// A prefix of labels, and the numbers, ascending, of the parts that have it. The change is refused if by then they
-    /// are any others, so a writer that keeps a group of parts in step with something cannot act on a stale view.
+    /// A label prefix, and the ascending numbers of the parts expected to have it. The change is refused if the table's
+    /// parts with that prefix are any others. This keeps a writer that maintains a group of parts from acting on a
+    /// stale view.
     pub expect: Option<(String, Vec<u64>)>,
     /// Where the new parts came from.
     pub sources: Vec<PartSource>,
-    /// For the log.
+    /// The commit message.
     pub message: String,
-    /// What its rows were computed from. The change is refused if a later commit has changed that.
+    /// What the new rows were computed from. The change is refused if a later commit has changed any of that.
     pub reads: Option<ReadSet>,
     /// The lease that its writer holds, which ends with the commit.
     pub lease: Option<Lease>,
 }
 
 impl TableChange {
-    /// A change with no parts yet. It fails if `table` is no name for one.
+    /// A change with no parts yet. Fails if `table` is not a valid table name.
     pub fn begin(table: &str, mode: Mode, schema: SchemaRef) -> Result<Self> {
         if table.is_empty() || table.len() > MAX_NAME_BYTES || table.contains(char::is_control) {
             return Err(StoreError::Refused(format!(
@@ -103,7 +104,7 @@ impl TableChange {
         })
     }
 
-    /// Fails unless the mode allows for the table that there is, given by its schema.
+    /// Fails unless the mode is compatible with `existing`, the schema of the current table if there is one.
     pub fn check_mode(&self, existing: Option<&SchemaRef>) -> Result<()> {
         let name = &self.table;
         match (self.mode, existing) {
@@ -118,7 +119,7 @@ impl TableChange {
         }
     }
 
-    /// Commits it. Its parts and contents are in `files`, and are removed if it fails.
+    /// Commits the change. Its parts and contents are in `files`, and are removed if the commit fails.
     #[tracing::instrument(name = "change_table", skip_all, fields(table = self.table, parts = self.parts.len()))]
     pub async fn commit(self, files: &Uncommitted) -> Result<Logseq> {
         write::commit(files, self).await
@@ -140,7 +141,7 @@ impl PendingWrite for TableChange {
 }
 
 impl TableChange {
-    /// What it does to the table as `manifest` has it. Its lineage is added to `lineage`.
+    /// The edit that this change makes to the table as of `manifest`. Adds the change's lineage records to `lineage`.
     pub(crate) fn edit(&self, manifest: &Manifest, lineage: &mut Lineage) -> Result<TableEdit> {
         let (schema, parts) = manifest.tables.at(&self.table, manifest.logseq).unzip();
         self.check_mode(schema.as_ref())?;

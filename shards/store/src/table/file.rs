@@ -12,7 +12,7 @@ use super::{Part, ranges};
 use crate::objects::{self, PARTS};
 use crate::{Result, StoreError, Uncommitted};
 
-/// A part is read in whole blocks of this size. It is frozen, since stored checksums are of them.
+/// A part is read in whole blocks of this size. The size must never change, because stored checksums cover such blocks.
 pub const BLOCK_BYTES: u64 = 128 << 10;
 
 impl Part {
@@ -20,7 +20,7 @@ impl Part {
         objects::path(PARTS, &self.file)
     }
 
-    /// Whether only snapshots older than `before` have it.
+    /// Whether the part belongs only to snapshots older than `before`.
     pub(crate) fn is_expired(&self, before: u64) -> bool {
         self.removed.is_some_and(|removed| removed <= before)
     }

@@ -28,7 +28,8 @@ use crate::{Logseq, Result, Snapshot, StoreError};
 pub struct Table {
     /// Its name.
     pub name: String,
-    /// Its columns. A part may lack one that is the same in all its rows, or that is marked [`SAME_AS`] another.
+    /// The table's columns. A part's file may omit a column that is constant in the part, or that is marked [`SAME_AS`]
+    /// another.
     pub schema: SchemaRef,
     /// Its parts, by number.
     pub parts: Vec<Arc<Part>>,
@@ -41,12 +42,12 @@ impl Table {
         Self { name: name.to_owned(), schema, parts: Vec::new(), expired_before: Logseq(0) }
     }
 
-    /// The id of a part's artifact. The shard that this routes to is the part's.
+    /// The id of a part's artifact. The part belongs to the shard that this id routes to.
     pub fn part_id(&self, part: &Part) -> String {
         part_id(&self.name, part.number)
     }
 
-    /// Fails if a part that a query needs has been given up.
+    /// Fails if a part that a query needs has expired.
     pub fn check_kept(&self, part: &Part) -> Result<()> {
         match part.is_expired(self.expired_before.0) {
             true => Err(StoreError::NotFound(format!(

@@ -11,7 +11,7 @@ use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use super::{Part, SAME_AS, Table};
 use crate::format::ColumnRange;
 
-/// What is known of one column in each of some parts. A null is unknown.
+/// The statistics of one column, with one array element for each part. A null element means unknown.
 #[derive(Clone, Debug)]
 pub struct Bounds {
     /// No value is less.
@@ -22,7 +22,7 @@ pub struct Bounds {
     pub nulls: ArrayRef,
 }
 
-/// The types through which a column's values become 128-bit integers in the same order. Floats have none, since
+/// The chain of casts that turns a column's values into 128-bit integers with the same order. Floats have none, since
 /// Parquet's bounds leave out NaN.
 fn path_to_integers(data_type: &DataType) -> Option<Vec<DataType>> {
     let whole = DataType::Decimal128(38, 0);
@@ -34,7 +34,7 @@ fn path_to_integers(data_type: &DataType) -> Option<Vec<DataType>> {
     }
 }
 
-/// The bound over all row groups, unless one lacks its own.
+/// The least or greatest of the row groups' bounds, or `None` if any row group lacks one.
 fn extreme(bounds: ArrayRef, greatest: bool) -> Option<Vec<u8>> {
     let bounds = Some(bounds).filter(|bounds| bounds.null_count() == 0)?;
     if let Some(texts) = bounds.as_string_opt::<i32>() {

@@ -1,4 +1,4 @@
-//! Which columns a table may have, and how rows are fitted to them.
+//! Which columns a table may have, and how incoming rows are converted to those columns.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use itertools::Itertools;
 use crate::limits::check_name;
 use crate::{Result, StoreError};
 
-/// The key of a field's metadata which says that the column is not stored, and is the named one cast to its type.
+/// A key of field metadata. It marks a column that is not stored, but is computed by casting the column that the value
+/// names.
 pub const SAME_AS: &str = "backsight.same_as";
 
 const EXTENSION: &str = "ARROW:extension:name";
@@ -82,8 +83,8 @@ fn plain(data_type: &DataType) -> Option<DataType> {
     })
 }
 
-/// The rows in the columns of `table`, matched by name and cast where that loses nothing. They are from
-/// `source`, in which `place` names a row.
+/// Converts a batch to the schema of `table`. Columns are matched by name, and cast only where that loses nothing. For
+/// error messages, `source` names the input and `place` names a row in it.
 pub fn fit_batch(
     batch: &RecordBatch,
     table: &SchemaRef,

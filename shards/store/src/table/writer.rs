@@ -1,4 +1,4 @@
-//! Cuts rows into Parquet parts, holding one at a time.
+//! Cuts rows into Parquet parts, holding only one part in memory at a time.
 
 use std::sync::Arc;
 

@@ -23,7 +23,8 @@ async fn history(seed: u64) -> (World, Model, StdRng) {
     (world, model, rng)
 }
 
-/// Runs `act` on a copy of the world once for each fault at each call that it makes, then `check` on the outcome.
+/// For each call that `act` makes to the object store and each kind of fault, runs `act` on a copy of the world with
+/// that fault injected. Then runs `check` on the outcome.
 async fn at_each_call(world: &World, act: impl AsyncFn(&Store) -> Result<()>, check: impl AsyncFn(&World, Result<()>)) {
     for fault in FAULTS {
         for call in 0.. {
@@ -102,7 +103,8 @@ async fn verify_names_any_damaged_or_missing_object_and_no_read_is_wrong() {
                 Err(error) => error.to_string(),
                 Ok(store) => {
                     let reader = Reader::new(store.latest().await.unwrap(), Accelerations::default());
-                    // A checkpoint is optional, and nothing can show that a log once went further.
+                    // Some losses cannot be detected: a checkpoint is optional, and nothing shows that a log was once
+                    // longer.
                     if is_missing
                         && (path.as_ref().starts_with("checkpoints") || reader.snapshot().logseq().0 < at as u64)
                     {

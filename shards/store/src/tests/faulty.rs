@@ -34,7 +34,7 @@ pub struct Faulty {
     pub inner: InMemory,
     pub calls: AtomicU64,
     pub put_delay: Mutex<Duration>,
-    /// How far the store's clock is ahead of the real time, in microseconds, and how far it was at each object's put.
+    /// How far the store's clock is ahead of real time, in microseconds: at present, and when each object was put.
     pub skew: AtomicI64,
     skews: Arc<Mutex<BTreeMap<Path, i64>>>,
     /// Whether a put-if-absent checks, waits, and then stores.

@@ -1,4 +1,4 @@
-//! Uniqueness, misfits, and the life of an index.
+//! Indexes: uniqueness, values that do not fit, creating and dropping.
 
 use std::ops::Bound::Unbounded;
 
@@ -44,7 +44,8 @@ async fn one_of_many_racing_for_a_value_wins() {
     first.committer().create_index("once", "1", "v:int", true).await.unwrap();
     let nodes = [first, world.open().await];
     for v in 0..10 {
-        // Enough rows to need files in some, so that both ways of noticing the winner are taken.
+        // Some cases have enough rows to need segment files, so that both ways of detecting the winner's conflict are
+        // tested.
         let rows = |n: i64| {
             (0..1 + n % 2 * 30)
                 .map(|row| put(&format!("{v}-{n}-{row}"), v + 1000 * row * (n + 1) + 1_000_000 * row))
@@ -70,7 +71,7 @@ async fn refusals_name_the_artifacts_and_leave_nothing_behind() {
         misfit.starts_with("artifact `c` does not fit index `unsigned`: `v` takes") && misfit.ends_with("-1"),
         "{misfit}"
     );
-    // The duplicate at snapshot 1 is history.
+    // The duplicate existed only at snapshot 1, so it does not prevent a unique index.
     assert_eq!(store.committer().create_index("once", "1", "v:int", true).await.unwrap(), Logseq(3));
     assert!(matches!(store.committer().create_index("once", "2", "w:int", false).await, Err(StoreError::Exists(_))));
 

@@ -47,7 +47,7 @@ const TINY: Sizes = Sizes {
     recent_commits: 5,
 };
 
-/// Names in sequence, and a machine's clock that can be moved.
+/// Gives predictable names, and a machine clock that tests can move.
 #[derive(Debug, Default)]
 struct Ambient {
     names: Arc<AtomicU64>,
@@ -80,7 +80,7 @@ impl World {
         (world, store)
     }
 
-    /// A copy that goes its own way.
+    /// An independent copy of the store.
     fn fork(&self) -> Self {
         let environment =
             Ambient { names: self.environment.names.clone(), skew: self.environment.skew.load(SeqCst).into() };
@@ -104,7 +104,7 @@ impl World {
         Store::open(&self.location(), self.settings()).await.unwrap()
     }
 
-    /// Opens it on a machine whose clock is ahead of the others' by some seconds.
+    /// Opens the store on a machine whose clock is ahead of the others' by some seconds.
     async fn open_skewed(&self, seconds: i64) -> Store {
         let skew = self.environment.skew.load(SeqCst) + seconds * 1_000_000;
         let clock = Arc::new(Ambient { skew: skew.into(), ..Ambient::default() });

@@ -1,4 +1,4 @@
-//! What a store means, in the plainest code, and the comparison of a real one with it.
+//! A naive model of a store, and the code that compares a real store with the model.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::Unbounded;

@@ -3,7 +3,7 @@ use futures::future::try_join_all;
 use super::{TINY, World};
 use crate::{ArtifactState, Identity, Loaded, Logseq, Record, Result, Store, StoreError, TypeRef};
 
-/// Adds one to a count that is kept as the length of a memo, unless that is `most` already.
+/// Increments a counter, which is stored as the length of a memo, unless the counter has reached `most`.
 async fn count(store: &Store, most: usize) -> Result<Loaded> {
     let add = move |transaction: &mut crate::Transaction<'_>| {
         let count = transaction.artifact("counter")?.unwrap_or_default().memo.len();

@@ -1,7 +1,7 @@
-//! Copies a store that is in use, checks the copy, and mends what is damaged in it.
+//! Copies a store that is in use, verifies the copy, and repairs any damage in the copy.
 //!
-//! Objects never change, so a copy needs no lock, only an order: it fixes the end of the log first, and writes the slots
-//! after the files. Then no slot of the copy names a file that the copy lacks.
+//! Objects never change, so a backup needs no lock, only the right order. It first fixes the end of the log, then
+//! copies the files, and copies the slots last. So no slot of the copy refers to a file that the copy lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -94,7 +94,7 @@ impl Backup<'_> {
             Some(last) if *last >= manifest.next_slot => return Err(other()),
             Some(_) => {}
         }
-        // Each slot names the one before, so if the last is this store's, all are.
+        // Each slot records the id of the one before, so if the copy's last slot matches this store's, all of them do.
         for number in slots.into_iter().rev() {
             match tokio::try_join!(read_slot(&self.target, number), read_slot(&self.source.backend.objects, number)) {
                 Ok((Some(theirs), Some(ours))) => return if theirs == ours { Ok(()) } else { Err(other()) },
@@ -137,9 +137,10 @@ impl Backup<'_> {
         Ok(())
     }
 
-    /// Copies again whatever a check of the copy finds damaged, and nothing else, so a sound object is never replaced.
+    /// Verifies the copy, and copies each damaged object again. A sound object is never replaced.
     ///
-    /// Damage can hide other damage, so this goes on until a check finds none, or finds what was just copied.
+    /// Damage can hide other damage, so this repeats until a check finds nothing, or only objects that were already
+    /// copied again.
     async fn mend(&mut self) -> Result<()> {
         loop {
             let verify = async {
@@ -156,7 +157,7 @@ impl Backup<'_> {
                 let Some(Damage { object, problem }) = lasting.into_iter().next() else { return Ok(()) };
                 return Err(StoreError::damaged(object, format_args!("{problem}; so the copy is not whole")));
             }
-            // A checkpoint holds nothing that the log does not.
+            // A damaged checkpoint is simply removed, since it holds nothing that the log does not.
             let paths = fresh.iter().map(|damage| Path::from(damage.object.as_str()));
             let (checkpoints, others): (Vec<_>, Vec<_>) = paths.partition(|path| names::is_in(CHECKPOINTS, path));
             self.target.remove(checkpoints).await;

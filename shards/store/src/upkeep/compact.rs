@@ -1,4 +1,5 @@
-//! Merges neighbouring runs of a keyspace. Every version is kept, so a merged run answers exactly as its parts did.
+//! *Compaction* merges neighbouring runs of a keyspace. Every version is kept, so a merged run gives the same answers
+//! as the runs that it replaces.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,7 +19,7 @@ use crate::{Result, Sizes, StoreError, Uncommitted, Upkeep, in_parallel};
 /// runs, and a row is rewritten a logarithmic number of times.
 const SIZE_RATIO: u64 = 4;
 
-/// Runs of files that one merge reads. It holds a segment of each.
+/// The most runs with files that one merge reads. A merge holds one segment of each in memory.
 const FAN_IN: usize = 32;
 
 /// What a compaction did.
@@ -75,7 +76,8 @@ impl Upkeep {
         self.merge_keyspaces(|runs| piled_up(runs, &self.backend.settings.sizes)).await
     }
 
-    /// Merges the runs of each keyspace from the one that `choose` gives, and pages the history if that is due.
+    /// Merges each keyspace's runs, starting at the position that `choose` returns. Also writes a history page if one
+    /// is due.
     async fn merge_keyspaces(&self, choose: impl Fn(&[Run]) -> Option<usize>) -> Result<Compacted> {
         let _compacting = self.compacting.lock().await;
         let plan = |manifest: &Manifest| {
@@ -131,7 +133,8 @@ impl Upkeep {
     }
 }
 
-/// Adds to `upkeep` the merged runs that another compactor has not made useless. Returns how many runs they replace.
+/// Adds the merged runs to `upkeep`, except those that another node's compaction has made obsolete. Returns how many
+/// runs they replace.
 fn adopt(manifest: &Manifest, merged: &[Run], upkeep: &mut UpkeepEntry) -> u64 {
     let mut count = 0;
     for run in merged {
@@ -145,7 +148,7 @@ fn adopt(manifest: &Manifest, merged: &[Run], upkeep: &mut UpkeepEntry) -> u64 {
     count
 }
 
-/// The first of the newest runs, if they are due to be merged.
+/// If a keyspace's newest runs are due to be merged, the position of the first of them.
 fn piled_up(runs: &[Run], sizes: &Sizes) -> Option<usize> {
     let mut newer: u64 = runs.iter().map(Run::rows).sum();
     let first = runs.iter().position(|run| {

@@ -1,4 +1,5 @@
-//! Keeps a store fast and small. Nothing here takes a logseq or changes an answer.
+//! *Upkeep* keeps a store fast and small: it compacts runs, expires old contents, sweeps unneeded files, verifies and
+//! backs up. Nothing here takes a logseq or changes an answer.
 
 mod backup;
 mod compact;
@@ -61,10 +62,11 @@ impl Upkeep {
         }
     }
 
-    /// Does the upkeep that is due and waits for it, as a process should that has committed and will soon end.
+    /// Does the upkeep that is due, and waits for it. A process that has committed calls this before it exits.
     pub async fn run_due(&self) -> Result<()> {
         let outcome = async {
-            // Without a serving node nothing else would sweep. History is paged seldom enough to serve as the timer.
+            // Without a serving node nothing else would sweep. History pages are written rarely, so sweep whenever one
+            // is.
             if self.maintain().await?.paged_history {
                 self.sweep(Grace::default()).await?;
             }
@@ -75,7 +77,7 @@ impl Upkeep {
         outcome
     }
 
-    /// Gives up the contents that only snapshots older than `before` need. Their files go after a grace period.
+    /// Expires the contents that only snapshots older than `before` need. Their files are removed after a grace period.
     ///
     /// Returns the oldest snapshot that has all its contents, and how many files were removed now.
     #[tracing::instrument(skip(self))]
@@ -104,7 +106,7 @@ impl Upkeep {
         Ok(self.log.known().features.clone())
     }
 
-    /// Adds an empty slot to the log, so that this store can be told from a copy that was until now the same.
+    /// Adds an empty slot to the log, so that this store can be told from a copy that has been identical so far.
     pub async fn leave_mark(&self) -> Result<()> {
         self.committer.append_upkeep(|_| Some(UpkeepEntry::default())).await.map(drop)
     }

@@ -1,7 +1,8 @@
-//! Removes the files that nothing needs.
+//! A *sweep* removes the files that nothing needs.
 //!
-//! A file that the log once named is kept for a while after it is replaced, in case a query is reading it. One that the
-//! log never named may belong to a write that is still under way, and is kept for longer. Ages go by the store's clock.
+//! A *retired* file is one that the log used to need. It is kept for a grace period, in case a query is still reading
+//! it. A file that the log has never referred to may belong to a write that is still under way, and is kept for longer.
+//! Ages are measured by the store's clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -27,9 +28,9 @@ const FOOTER_BYTES: u64 = 1 << 20;
 /// How long a sweep keeps files that nothing names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grace {
-    /// For queries: from when a file was replaced or given up.
+    /// The grace for queries, counted from when a file was replaced or expired.
     readers: Duration,
-    /// For writes under way: from when a file was stored.
+    /// The grace for writes under way, counted from when a file was stored.
     writers: Duration,
 }
 
@@ -40,7 +41,7 @@ impl Default for Grace {
 }
 
 impl Grace {
-    /// No longer than `time` for any file. A query or a write that has run for longer may then fail.
+    /// Caps both grace periods at `time`. A query or a write that has run for longer may then fail.
     pub fn at_most(time: Duration) -> Self {
         Self { readers: READER_GRACE.min(time), writers: WRITER_GRACE.min(time) }
     }
@@ -48,21 +49,22 @@ impl Grace {
 
 /// The listed files that the log does not need.
 struct Unneeded {
-    /// Those that it named once, and whose grace is over.
+    /// Files that the log used to need, and whose grace is over.
     retired: Vec<Path>,
-    /// Those that it has never named.
+    /// Files that the log has never referred to.
     unnamed: BTreeSet<Path>,
 }
 
 impl Upkeep {
-    /// Returns how many files it removed.
+    /// Removes the unneeded files whose grace is over, and returns how many.
     #[tracing::instrument(skip_all)]
     pub(crate) async fn sweep(&self, grace: Grace) -> Result<u64> {
         let store_time = self.backend.objects.with_reserve(|| self.backend.clock.read()).await?;
         let retired_before = self.backend.clock.now() - micros(grace.readers);
         let stored_before = store_time - micros(grace.writers);
 
-        // Listing comes first: a file that is listed and in use is then in the manifest, or belongs to a live write.
+        // List before reading the manifest. A listed file that is in use is then either in the manifest or part of a
+        // live write.
         let mut listed = BTreeMap::new();
         for folder in DATA_FOLDERS.into_iter().chain(TEMPORARY_FOLDERS) {
             let objects = self.backend.objects.list(folder).await?.into_iter();
@@ -79,11 +81,13 @@ impl Upkeep {
             }
         }
         if !abandoned.is_empty() {
-            // After this no write commits such a file. One may have done so meanwhile, hence the second look.
+            // Once this notice is in the log, no write can commit a file that old. One may have done so just before, so
+            // the files are checked again below.
             let notice =
                 |_: &Manifest| Some(UpkeepEntry { swept_before: Some(stored_before), ..UpkeepEntry::default() });
             match self.backend.objects.with_reserve(|| self.committer.append_upkeep(notice)).await {
-                // A write gives up long before the whole grace is over, so a full disk can do without the notice.
+                // A write gives up long before the default grace is over, so on a full disk the notice can safely be
+                // skipped.
                 Err(StoreError::Full(_)) if grace.writers == WRITER_GRACE => {}
                 outcome => drop(outcome?),
             }
@@ -111,7 +115,7 @@ impl Upkeep {
                 uses.extend(content.paths().map(|path| (path, until <= before)));
             }
         }
-        // Tables and contents may share a file, which then stays for the last of them.
+        // Tables and contents may share a file, which stays until its last use has expired.
         for (path, has_expired) in uses {
             *is_over.entry(path).or_insert(true) &= has_expired;
         }
@@ -119,7 +123,8 @@ impl Upkeep {
         Ok(Unneeded { retired: named.into_iter().filter(|path| is_over[path]).collect(), unnamed })
     }
 
-    /// Follows the upkeep slots back, and says of each of `files` that they retired whether that was by `horizon`.
+    /// Finds which of `files` are retired segments, by following the chain of upkeep slots backwards. Maps each to
+    /// whether it was retired by the time `horizon`.
     async fn retired_segments(
         &self,
         manifest: &Manifest,
@@ -136,7 +141,7 @@ impl Upkeep {
             };
             let retired = upkeep.retired.iter().map(|name| objects::path(SEGMENTS, name));
             let present: Vec<_> = retired.filter(|path| unjudged.remove(path)).collect();
-            // An earlier sweep got this far. What it missed goes by age.
+            // An earlier sweep has already dealt with this slot. Any file that it missed is removed by age instead.
             if upkeep.time <= horizon && present.is_empty() && !upkeep.retired.is_empty() {
                 break;
             }
@@ -146,7 +151,8 @@ impl Upkeep {
         Ok(judged)
     }
 
-    /// Whether Backsight wrote a file that the log does not name. If its name has no mark, its bytes must show it.
+    /// Whether Backsight wrote a file that the log does not refer to. The first release did not mark names, so its
+    /// files are recognised by their bytes.
     async fn is_ours(&self, object: &ObjectMeta) -> Result<bool> {
         let path = &object.location;
         if names::is_marked(path) || !names::is_uuid(path) {
@@ -160,7 +166,7 @@ impl Upkeep {
         Ok(bytes.is_some_and(|bytes| bytes.windows(sign.len()).any(|window| window == sign)))
     }
 
-    /// Every content that a record names, with the first snapshot from which none that is visible does.
+    /// Every content that a record refers to, with the first snapshot from which no visible record does.
     pub(super) async fn referenced_contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
         self.backend
             .blocking(move |backend| {

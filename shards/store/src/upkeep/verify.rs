@@ -1,4 +1,4 @@
-//! Reads every live object from the object store, past all caches, and checks it.
+//! Verifies a store: reads every live object, bypassing all caches, and checks it.
 
 use std::sync::Arc;
 
@@ -39,7 +39,8 @@ impl std::fmt::Display for Damage {
 }
 
 impl Verified {
-    /// Counts the outcome of reading an object. An object store that fails says nothing of the object, and ends the check.
+    /// Records the outcome of reading an object. An error other than damage says nothing about the object, and ends the
+    /// check.
     fn note(&mut self, bytes: Result<u64>) -> Result<()> {
         match bytes {
             Ok(bytes) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
@@ -70,7 +71,7 @@ impl Upkeep {
         };
         self.backend.blocking(verify_segments).await?.into_iter().try_for_each(|bytes| found.note(bytes))?;
 
-        // The segments say which contents there are.
+        // Contents are found through the segments, so they can be checked only if the segments are sound.
         let segments_are_sound = found.problems.len() == problems_before;
         let before = manifest.oldest_whole().0;
         for part in manifest.tables.all_parts().filter(|part| !part.is_expired(before)) {
@@ -99,7 +100,7 @@ impl Upkeep {
             stream::iter(0..=last_listed.max(manifest.next_slot - 1)).map(read).buffered(CONCURRENT_REQUESTS);
         let mut replay: Option<Manifest> = None;
         while let Some((number, slot)) = slots.next().await {
-            // Past a damaged slot there is no replay, but each later slot is still checked alone.
+            // The replay stops at a damaged slot, but each later slot is still checked on its own.
             let before = replay.take();
             found.note(slot.and_then(|(slot, bytes)| {
                 replay = match before {
@@ -137,7 +138,7 @@ impl Upkeep {
     }
 }
 
-/// A manifest without what a checkpoint may leave out.
+/// The manifest as a checkpoint, without the fields that a checkpoint may omit.
 fn lasting(manifest: &Manifest) -> Checkpoint {
     Checkpoint { leases: Vec::new(), sweeps: Vec::new(), ..manifest.to_checkpoint() }
 }
