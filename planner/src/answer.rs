@@ -13,27 +13,27 @@ use backsight_sql::Statement;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-/// A result on its way. Dropping it stops the work on every node.
+/// A query's result, as a stream. Dropping it stops the work on every node.
 pub struct Answer {
     /// The snapshot, and any warnings.
     pub header: QueryHeader,
     /// The columns.
     pub schema: SchemaRef,
-    /// The rows. They are complete unless this ends with an error.
+    /// The rows. The page is complete unless the stream ends with an error.
     pub batches: BoxStream<'static, Result<RecordBatch>>,
     /// Once the rows have ended, the cursor of the next page if there is one.
     pub cursor: Arc<OnceLock<String>>,
 }
 
 impl Answer {
-    /// An execution plan has the start of its page built in.
+    /// The answer to an execution plan. Its steps already start at the cursor, so no rows are skipped here.
     pub(crate) fn of_plan(resources: &Arc<Resources>, header: QueryHeader, query: Arc<Query>) -> Self {
         let page =
             Page::new(query.rows(resources), query.request.page_size, query.cursor.clone(), query.position.clone());
         page.into_answer(resources, header, Arc::clone(&query.schema), move |batch| query.visible(batch))
     }
 
-    /// SQL computes the rows of earlier pages again, and skips them.
+    /// The answer to a SQL query. The rows of earlier pages are computed again and skipped.
     pub(crate) fn of_sql(
         resources: &Arc<Resources>,
         header: QueryHeader,
@@ -51,7 +51,7 @@ impl Answer {
     }
 }
 
-/// Takes rows from a stream until the page is full. If there is a row beyond the page, it makes a cursor.
+/// Takes rows from a stream until the page is full, and makes a cursor if more rows follow.
 struct Page {
     rows: BoxStream<'static, Result<RecordBatch>>,
     /// Rows that the page still has room for.
@@ -74,7 +74,7 @@ impl Page {
         Self { rows, room: size.unwrap_or(u64::MAX), end, position_column, next_page: Arc::default() }
     }
 
-    /// `present` turns a batch as the operators make it into one with the result's columns.
+    /// `present` converts each batch from the operators' columns and types to the result's.
     fn into_answer(
         self,
         resources: &Resources,

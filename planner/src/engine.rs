@@ -1,4 +1,7 @@
-//! The way into the planner: for queries as their coordinator, and for the shares of other nodes' queries.
+//! [`Engine`], the planner's entry point.
+//!
+//! A node calls it in two roles: as the *coordinator* of a client's query, and as a worker that runs a share of another
+//! node's query.
 
 use std::sync::Arc;
 
@@ -16,9 +19,9 @@ use crate::{Answer, Description, sql_call, worker};
 /// Whether a statement may commit.
 #[derive(Clone, Debug)]
 pub enum Writing {
-    /// It may not.
+    /// The statement may only read.
     Denied,
-    /// It may. With a key it does so once, however often it is sent.
+    /// The statement may commit. With an idempotency key it commits once, however often it is sent.
     Allowed(Option<WriteKey>),
 }
 
@@ -27,7 +30,7 @@ pub enum Writing {
 pub struct Engine(Arc<Resources>);
 
 impl Engine {
-    /// Starts the threads that compute. All queries together get `memory_bytes`; past that they spill, or fail.
+    /// Starts the query threads. All queries share `memory_bytes`; past that they spill to disk, or fail.
     pub fn new(
         store: Store,
         cluster: Arc<dyn Cluster>,
@@ -38,14 +41,14 @@ impl Engine {
         Ok(Self(Arc::new(resources)))
     }
 
-    /// Plans a query, which refuses any mistake that does not depend on the data, and starts it.
+    /// Plans a query and starts it. Any mistake that does not depend on the data is refused here, before the first row.
     ///
     /// SQL that would commit is refused.
     pub async fn query(&self, request: QueryRequest) -> Result<Answer> {
         self.execute(request, Writing::Denied).await
     }
 
-    /// The same, for a caller that may be allowed to commit.
+    /// Like [`query`](Self::query), but SQL may commit if `writing` allows it.
     pub async fn execute(&self, mut request: QueryRequest, writing: Writing) -> Result<Answer> {
         if let Some(Question::Sql(sql)) = request.query.take_if(|query| matches!(query, Question::Sql(_))) {
             return self.0.threads.run(sql_call::answer(Arc::clone(&self.0), request, sql, writing)).await;
@@ -60,7 +63,7 @@ impl Engine {
         self.0.threads.run(sql_call::describe(Arc::clone(&self.0), request, sql)).await
     }
 
-    /// The steps of a query. With `analyze` it runs, and each step says what it did on each node.
+    /// Describes a query's steps. With `analyze`, also runs the query and reports each step's metrics on each node.
     pub async fn explain(&self, request: QueryRequest, analyze: bool) -> Result<ExplainResponse> {
         let query = self.plan(request).await?;
         let resources = Arc::clone(&self.0);
@@ -71,7 +74,7 @@ impl Engine {
         self.0.threads.run(explain).await
     }
 
-    /// One round of another node's traversal.
+    /// Runs this node's share of one round of a traversal that another node coordinates.
     pub async fn expand(&self, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
         check_position(&self.0.store, request.position.as_ref()).await?;
         self.0.threads.run(expand_for_peer(self.0.store.clone(), request)).await
@@ -87,7 +90,7 @@ impl Engine {
         self.0.runtime.memory_pool.reserved()
     }
 
-    /// The threads that compute, on which the worker's calls should be polled.
+    /// The runtime of the query threads. Poll the worker's calls on it.
     pub fn threads(&self) -> Handle {
         self.0.threads.handle().clone()
     }

@@ -1,4 +1,7 @@
-//! A SQL request: its snapshot, its parameters and its page, and whether it reads or writes.
+//! Answers a SQL request: fixes its snapshot, decodes its parameters, and then streams a page or commits a write.
+//!
+//! Writes are optimistic. A write records what it read, and runs again if another commit has changed any of that. After
+//! repeated conflicts it takes a *lease*, which asks other writers to wait.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -26,13 +29,13 @@ use crate::{Answer, Writing};
 /// What a statement would return, and what it needs.
 #[derive(Clone, Debug)]
 pub struct Description {
-    /// The snapshot that it was planned at.
+    /// The snapshot at which the statement was planned.
     pub snapshot: u64,
-    /// Its result's columns. If it has parameters and none were given, their types may yet change.
+    /// The result's columns. Their types may change once the parameters have values.
     pub columns: SchemaRef,
     /// A column for each parameter.
     pub parameters: SchemaRef,
-    /// Whether running it commits.
+    /// Whether the statement commits.
     pub is_write: bool,
 }
 
@@ -69,13 +72,13 @@ pub(crate) async fn describe(resources: Arc<Resources>, request: QueryRequest, s
     Ok(Description { snapshot: snapshot.logseq().0, columns, parameters, is_write: write.is_some() })
 }
 
-/// Tries at a statement whose reads other commits keep changing.
+/// The most attempts at a statement whose reads keep conflicting with other commits.
 const MAX_TRIES: u32 = 8;
 
-/// Tries that ask no other writer to wait.
+/// The attempts that are made before taking a lease.
 const OPTIMISTIC_TRIES: u32 = 2;
 
-/// A write has committed by the time that this returns.
+/// Runs a statement. A write has committed by the time this function returns.
 pub(crate) async fn answer(
     resources: Arc<Resources>,
     request: QueryRequest,
@@ -88,7 +91,8 @@ pub(crate) async fn answer(
     };
     let call = Call { resources, store, may_write, request, sql };
     match call.run().await {
-        // A write that has landed is refused when it comes again, if only since its table is now there or gone.
+        // A write that is sent twice may be refused only because the first copy created or dropped its table. If the
+        // idempotency key has already committed, answer with that commit.
         Err(refusal @ (QueryError::Invalid(_) | QueryError::NotFound(_))) => {
             let landed = call.store.committer().landed().await?.ok_or(refusal)?;
             let header = header(&call.store.snapshot(Logseq(landed.logseq.0 - 1)).await?, Vec::new());
@@ -100,7 +104,7 @@ pub(crate) async fn answer(
 
 struct Call {
     resources: Arc<Resources>,
-    /// It has the call's idempotency key, if there is one.
+    /// The store, carrying the call's idempotency key if there is one.
     store: Store,
     may_write: bool,
     request: QueryRequest,
@@ -108,7 +112,7 @@ struct Call {
 }
 
 impl Call {
-    /// Runs the statement, and runs it again at a newer snapshot if it writes and has a conflict.
+    /// Runs the statement. A write that has a conflict runs again at a newer snapshot.
     async fn run(&self) -> Result<Answer> {
         let (mut tries, mut lease) = (0, None);
         loop {
@@ -133,7 +137,7 @@ impl Call {
         }
     }
 
-    /// If the statement writes, `reads` gets what it read.
+    /// Makes one attempt. If the statement writes, its read set is left in `reads`.
     async fn try_once(&self, lease: Option<Lease>, reads: &mut Option<ReadSet>) -> Result<Answer> {
         let Self { resources, store, request, sql, .. } = self;
         let hash = xxh3_64(&Sql { read_only: false, ..sql.clone() }.encode_to_vec());

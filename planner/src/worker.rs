@@ -1,4 +1,7 @@
 //! The worker: the service that runs the stages that coordinators send to this node.
+//!
+//! A *stage* is a piece of a physical plan that runs without crossing the network. datafusion-distributed implements
+//! the service; this module gives it Backsight's functions, leaves and channels.
 
 use std::sync::Arc;
 
@@ -10,6 +13,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
 use http::HeaderMap;
 
+/// Passes an encoded leaf to the crate that defines its kind.
 pub(crate) fn decode_leaf(kind: LeafKind, bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
     match kind {
         LeafKind::Fragment => backsight_plans::decode_fragment(bytes, resources),
@@ -18,13 +22,13 @@ pub(crate) fn decode_leaf(kind: LeafKind, bytes: &[u8], resources: &Arc<Resource
 }
 
 pub(crate) fn worker(resources: &Arc<Resources>) -> Worker {
-    // The resources own the worker, so it must not own them.
+    // `Resources` owns the worker, so a strong reference here would be a cycle.
     let weak = Arc::downgrade(resources);
     let runtime = Arc::clone(&resources.runtime);
     let session = move |mut query: WorkerQueryContext| {
         let resources = weak.upgrade().ok_or_else(|| internal_datafusion_err!("the node has stopped"));
         std::future::ready(resources.and_then(|resources| {
-            // The library's default session is costly to build, and has DataFusion's own `sum`.
+            // datafusion-distributed's default session is costly to build, and has DataFusion's `sum` in place of ours.
             let config = resources.with_limits(query.builder.config().take().unwrap_or_default());
             let mut builder = SessionStateBuilder::new().with_config(config);
             if !query.headers.contains_key(NO_FUNCTIONS) {
@@ -41,7 +45,8 @@ pub(crate) fn worker(resources: &Arc<Resources>) -> Worker {
     Worker::from_session_builder(session).with_runtime_env(runtime)
 }
 
-/// The library makes its calls from tasks of its own, which are in no span, so a call's place in a trace is passed on.
+/// The trace context headers. datafusion-distributed calls other nodes from its own tasks, which are in no span, so the
+/// context must be passed on explicitly.
 fn of_trace(headers: &HeaderMap) -> HeaderMap {
     let kept = headers.iter().filter(|(name, _)| ["traceparent", "tracestate"].contains(&name.as_str()));
     kept.map(|(name, value)| (name.clone(), value.clone())).collect()

@@ -1,7 +1,7 @@
-//! Gives values that meet in one expression a type that holds them all, where DataFusion's choice would not.
+//! Casts values that are compared or combined to a type that holds them all, where DataFusion's choice would not.
 //!
-//! It would make a float a decimal of 15 places, keep two decimals within 38 digits, and count every time in
-//! nanoseconds, which end in 2262. This runs before its coercion, which then has nothing left to choose.
+//! DataFusion would cast a float to a decimal of 15 places, keep two decimals within 38 digits, and cast every time to
+//! nanoseconds, which end in 2262. This pass runs before DataFusion's type coercion, and leaves it nothing to choose.
 
 use std::sync::Arc;
 
@@ -36,7 +36,8 @@ pub fn unify_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up_with_subqueries(rewrite)?.data)
 }
 
-/// The cells of a column have already been cast, and it shows in the 15 places if a float was among them.
+/// Makes a column of `VALUES` a float if any cell is one. DataFusion has already cast such a column to a decimal of 15
+/// places, which is how the column is recognised.
 fn unify_values(Values { schema, mut values }: Values) -> Result<LogicalPlan> {
     let original = |cell: &Expr| match cell.clone().unalias() {
         Expr::Cast(cast) => *cast.expr,
@@ -105,7 +106,7 @@ pub fn unify(expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 ("coalesce" | "nvl" | "nullif" | "greatest" | "least" | "make_array", values) => {
                     meet(values.iter_mut().collect(), schema)
                 }
-                // It would take an integer through a float.
+                // DataFusion would round an integer by way of a float, and lose digits.
                 ("floor" | "ceil" | "trunc", [value])
                     if value.get_type(schema).is_ok_and(|given| given.is_integer()) =>
                 {
@@ -119,7 +120,7 @@ pub fn unify(expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 }
                 _ => {}
             },
-            // The middle of two values has a place more.
+            // The midpoint of two values needs one more decimal place.
             Expr::AggregateFunction(call) if call.func.name() == "median" => {
                 call.params.args.iter_mut().for_each(|value| widen(value, schema, Digits { precision: 1, scale: 1 }));
             }
@@ -142,8 +143,9 @@ fn widen(value: &mut Expr, schema: &DFSchema, by: Digits) {
     }
 }
 
+/// Casts numbers to their common type, or time literals to the unit of the column that they are used with.
 fn meet(values: Vec<&mut Expr>, schema: &DFSchema) {
-    // What has no type is for coercion to refuse.
+    // An expression that cannot be typed is left for DataFusion's coercion to refuse.
     let types = values.iter().map(|value| value.get_type(schema).unwrap_or(DataType::Null)).collect_vec();
     let coarse_time = values.iter().zip(&types).find(|(value, given)| {
         matches!(given, DataType::Timestamp(unit, _) if *unit != TimeUnit::Nanosecond) && value.any_column_refs()
@@ -171,7 +173,7 @@ fn common_number(types: &[DataType]) -> Option<DataType> {
 }
 
 fn convert(value: &mut Expr, to: &DataType) {
-    // By way of its digits, a literal becomes the very float that they spell.
+    // Parse a decimal literal from its digits, which gives the nearest float.
     let float = value.as_literal().filter(|_| *to == DataType::Float64).and_then(|literal| match literal {
         ScalarValue::Decimal128(Some(unscaled), _, scale) => format!("{unscaled}e{}", -scale).parse::<f64>().ok(),
         _ => None,
@@ -179,7 +181,7 @@ fn convert(value: &mut Expr, to: &DataType) {
     *value = float.map_or_else(|| cast(value.clone(), to.clone()), lit);
 }
 
-/// A date or a time that is spelled out, as the type `time`, if that loses nothing.
+/// Converts a date or time literal to the type `time`, if that loses nothing.
 fn as_time(value: &Expr, time: &DataType) -> Option<ScalarValue> {
     let (text, via) = match value {
         Expr::Cast(cast) => (cast.expr.as_literal()?, cast.field.data_type()),

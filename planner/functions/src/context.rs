@@ -1,4 +1,4 @@
-//! What names in SQL mean: the functions, and the relations of one snapshot.
+//! Resolves names for DataFusion's SQL planner: functions, and the relations of one snapshot.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub trait Tables: RelationPlanner {
     fn table(&self, name: &TableReference) -> Result<Arc<dyn TableProvider>>;
 }
 
-/// What DataFusion's SQL planner looks names up in.
+/// The catalog of functions and relations that DataFusion's SQL planner consults.
 pub struct Context {
     state: &'static SessionState,
     /// Absent for an expression in a plan, which may read no table.

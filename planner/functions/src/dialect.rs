@@ -1,4 +1,4 @@
-//! SQL text to a syntax tree.
+//! Backsight's SQL dialect: parses text into a syntax tree, limits its size, and refuses unsupported statements.
 
 use std::any::TypeId;
 
@@ -12,10 +12,11 @@ use itertools::Itertools;
 
 const MAX_BYTES: usize = 1 << 20;
 
-/// Operators and keywords. `a + b + …` nests as deeply as it is long, and so does all later work on it.
+/// The most operators and keywords in a statement. `a + b + …` parses to a tree as deep as the text is long, and every
+/// later pass recurses through that tree.
 const MAX_OPERATORS: usize = 4096;
 
-/// Parameters of one statement.
+/// The most parameters in a statement.
 const MAX_PARAMETERS: usize = 65_535;
 
 /// DataFusion's own dialect, with version clauses, and with `->>` binding tighter than `=` as it does in PostgreSQL.
@@ -77,7 +78,7 @@ impl Dialect for Backsight {
     );
 }
 
-/// The parser puts the position in its text, unless that is the end of `sql`.
+/// Converts a parser's error. sqlparser gives the position only in the error's text, and omits it at the end of `sql`.
 fn syntax(error: impl Into<ParserError>, sql: &str) -> QueryError {
     let (ParserError::TokenizerError(problem) | ParserError::ParserError(problem)) = error.into() else {
         return QueryError::Invalid("the SQL is nested too deeply".to_owned());
@@ -157,13 +158,13 @@ fn is_operator(token: &Token) -> bool {
     }
 }
 
-/// One statement of a kind that is supported, and how many parameters it has.
+/// Parses one statement of a supported kind, and counts its parameters.
 pub fn statement(text: &str) -> Result<(Statement, usize)> {
     let (tokens, parameters) = tokenize(text)?;
     let mut parser = Parser::new(&Backsight).with_tokens_with_locations(tokens);
     let keyword =
         |at| if let Token::Word(word) = parser.peek_nth_token(at).token { word.keyword } else { Keyword::NoKeyword };
-    // These have syntax that the parser does not know, and would be refused for that.
+    // Refuse these by name. The parser does not know their syntax, and would report a misleading syntax error.
     match [keyword(0), keyword(1)] {
         _ if parser.peek_token().token == Token::EOF => refuse!("there is no SQL statement"),
         [Keyword::COPY | Keyword::SET, _] => return Err(unsupported(&parser.peek_token().to_string())),
@@ -211,7 +212,7 @@ pub fn unsupported(what: &str) -> QueryError {
     ))
 }
 
-/// One expression, which may have a name.
+/// Parses one expression, with an optional `AS name`.
 pub fn expression(text: &str) -> Result<ExprWithAlias> {
     let (tokens, parameters) = tokenize(text)?;
     if parameters > 0 {
@@ -223,10 +224,10 @@ pub fn expression(text: &str) -> Result<ExprWithAlias> {
     super::syntax::check(&mut expression.expr).map(|()| expression)
 }
 
-/// The word that a statement starts with, in capitals, or else nothing.
+/// A statement's first word in capitals, or an empty string if it starts with no word.
 pub fn first_word(statement: &str) -> String {
     let mut tokens = Vec::new();
-    // A mistake further on is the parser's to name.
+    // Only the first token matters. The parser reports any later mistake.
     let _ = Tokenizer::new(&Backsight, statement).tokenize_with_location_into_buf(&mut tokens);
     match tokens.into_iter().map(|token| token.token).find(|token| !matches!(token, Token::Whitespace(_))) {
         Some(Token::Word(word)) => word.value.to_uppercase(),

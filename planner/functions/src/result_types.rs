@@ -1,4 +1,4 @@
-//! The form in which results leave: Arrow types that every client reads, and bytes that no platform changes.
+//! Converts results to Arrow types that every client can read, with the same bytes on every platform.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::builtin::canonical;
 
 const EXTENSION: &str = "ARROW:extension:name";
 
-/// Every column is nullable, and one whose name is taken gets a number.
+/// The schema of a result. Every column is nullable, and a repeated name gets a numeric suffix.
 pub fn schema<'a>(columns: impl IntoIterator<Item = &'a Arc<Field>>) -> SchemaRef {
     let mut taken = HashSet::new();
     let field = |field: &Arc<Field>| {
@@ -32,8 +32,8 @@ pub fn schema<'a>(columns: impl IntoIterator<Item = &'a Arc<Field>>) -> SchemaRe
     Arc::new(Schema::new(columns.into_iter().map(field).collect_vec()))
 }
 
-/// JDBC reads neither views nor dictionaries, and takes unsigned integers for signed. DuckDB and Polars do not read
-/// 256-bit decimals.
+/// The type that clients get for `data_type`. JDBC reads neither views nor dictionaries, and takes unsigned integers
+/// for signed. DuckDB and Polars do not read 256-bit decimals.
 fn plain(data_type: &DataType) -> DataType {
     use DataType::*;
     match data_type {
@@ -56,7 +56,7 @@ fn plain(data_type: &DataType) -> DataType {
     }
 }
 
-/// The columns of `batch`, by position, in the types of `schema`: exactly, or as an error.
+/// Casts the columns of `batch`, by position, to the types of `schema`. Fails if a value would change.
 pub fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     let conform = |(column, field): (&ArrayRef, &Arc<Field>)| {
         convert(column, field.data_type()).map_err(|_| {

@@ -1,4 +1,4 @@
-//! The functions, rules and options that all SQL shares, in plans too.
+//! The DataFusion session that SQL statements and plans' expressions share: functions, optimizer rules and options.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
@@ -23,7 +23,7 @@ pub const CATALOG: &str = "backsight";
 /// The schema of every table.
 pub const PUBLIC: &str = "public";
 
-/// Building it takes about a millisecond, which plans of plain columns never spend.
+/// Built on first use. That takes about a millisecond, which a plan that names only plain columns never pays.
 static BASE: LazyLock<backsight_runtime::Result<SessionState>> = LazyLock::new(|| {
     let guard = |rule: Arc<dyn OptimizerRule + Send + Sync>| -> Arc<dyn OptimizerRule + Send + Sync> {
         match rule.name() {
@@ -47,7 +47,7 @@ pub fn base() -> backsight_runtime::Result<&'static SessionState> {
     BASE.as_ref().map_err(Clone::clone)
 }
 
-/// A session that runs stages has to find each function that they name.
+/// Adds every function to a session. A session that runs stages looks their functions up by name.
 pub fn with_functions(builder: SessionStateBuilder) -> backsight_runtime::Result<SessionStateBuilder> {
     fn each<F>(by_name: &HashMap<String, Arc<F>>, name: impl Fn(&F) -> &str) -> Vec<Arc<F>> {
         by_name
@@ -73,13 +73,13 @@ fn config() -> SessionConfig {
     options.sql_parser.parse_float_as_decimal = true;
     options.sql_parser.map_string_types_to_utf8view = false;
     options.sql_parser.collect_spans = true;
-    // As in plans and indexes, so that an index can serve a plain ORDER BY.
+    // Nulls are least, as in plans and indexes, so that an index can serve a plain ORDER BY.
     options.sql_parser.default_null_ordering = "nulls_min".to_owned();
-    // A subquery's ORDER BY is its natural order.
+    // Keep a subquery's ORDER BY, because it sets the subquery's natural order.
     options.sql_parser.enable_subquery_sort_elimination = false;
-    // Stages are split only where there are several partitions.
+    // A plan is split into stages only if it has several partitions.
     options.execution.target_partitions = options.execution.target_partitions.max(2);
-    // What a filter that tightens during the run has skipped depends on timing, and so would whether a row fails.
+    // Which rows a dynamic filter skips depends on timing. So would whether a bad row fails the query.
     let optimizer = &mut options.optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_topk_dynamic_filter_pushdown = false;
@@ -96,7 +96,7 @@ pub fn simplify(expr: Expr, schema: &DFSchemaRef) -> Result<Expr> {
     simplifier.simplify(simplifier.coerce(expr, schema)?)
 }
 
-/// Chooses the arithmetic as the SQL is read, so that all above it is planned with the right types.
+/// Swaps in exact arithmetic while the SQL is being planned, so that enclosing expressions see the right types.
 #[derive(Debug)]
 struct ExactArithmetic;
 
@@ -119,7 +119,7 @@ impl ExprPlanner for ExactArithmetic {
     }
 }
 
-/// DataFusion types and names a call by way of all the calls inside it, so planning a chain takes its length cubed.
+/// DataFusion types and names a call by visiting every call inside it, so planning time is cubic in the depth.
 const MAX_NESTED_CALLS: usize = 128;
 
 fn nested_calls(expr: &Expr) -> usize {
@@ -136,7 +136,8 @@ fn has_plain_sum(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.iter().any(is_sum))
 }
 
-/// DataFusion moves a constant condition below any aggregate, but a grand total is a row even if it is of no rows.
+/// DataFusion pushes a constant condition below any aggregate. That is wrong for a grand total, which gives one row
+/// even from no input.
 fn filters_a_total(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Filter(filter) = plan else { return false };
     match &*filter.input {
@@ -145,7 +146,7 @@ fn filters_a_total(plan: &LogicalPlan) -> bool {
     }
 }
 
-/// One of DataFusion's rules, kept from the plans that it would get wrong.
+/// Wraps an optimizer rule, and skips it for the plans that it would get wrong.
 #[derive(Debug)]
 struct Unless(fn(&LogicalPlan) -> bool, Arc<dyn OptimizerRule + Send + Sync>);
 

@@ -1,4 +1,4 @@
-//! Syntax that DataFusion would take to mean something else than users do: it is respelled, or refused by name.
+//! Finds syntax that DataFusion would misread, and either rewrites it or refuses it with advice.
 
 use std::ops::ControlFlow;
 
@@ -8,7 +8,7 @@ use datafusion::sql::sqlparser::ast::{
     Spanned, Value, VisitMut, VisitorMut,
 };
 
-/// Respells a syntax tree in place, or refuses it and says where.
+/// Rewrites a syntax tree in place, or refuses it and says where.
 pub fn check(tree: &mut impl VisitMut) -> Result<()> {
     tree.visit(&mut Checker).break_value().map_or(Ok(()), Err)
 }

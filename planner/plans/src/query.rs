@@ -24,14 +24,14 @@ use crate::plan::{Builder, Page, Steps, ValidPlan};
 /// An execution plan or a diff, planned at one snapshot.
 #[derive(Debug)]
 pub struct Query {
-    /// The request with every snapshot as a logseq, from which another node plans the same steps.
+    /// The request, with every snapshot resolved to a logseq. Another node plans the same steps from it.
     pub request: QueryRequest,
-    /// What it reads.
+    /// The snapshot that the query reads.
     pub snapshot: Snapshot,
     pub(crate) steps: Steps,
-    /// The result's columns, without those that only operators see.
+    /// The result's columns, without the hidden ones.
     pub schema: SchemaRef,
-    /// What is allowed and is probably a mistake.
+    /// Warnings about things that are allowed but are probably mistakes.
     pub warnings: Vec<String>,
     /// Where this page starts.
     pub cursor: Cursor,
@@ -64,12 +64,13 @@ impl Query {
         Ok(query)
     }
 
-    /// Plans a whole result at a snapshot that is already found. A diff's earlier snapshot must be a logseq.
+    /// Plans the whole result at a given snapshot. A diff's earlier snapshot must be a logseq.
     pub fn unpaged(snapshot: &Snapshot, request: QueryRequest) -> Result<Self> {
         Self::build(snapshot.clone(), request, Cursor::default())
     }
 
-    /// Runs it. The batches still have the columns that only operators see, and have a row beyond the page if there is one.
+    /// Runs the query. The batches still have their hidden columns, and include one row beyond the page if there is
+    /// one.
     pub fn rows(self: &Arc<Self>, resources: &Arc<Resources>) -> BoxStream<'static, Result<RecordBatch>> {
         let query = Arc::clone(self);
         let shared = Arc::clone(resources);
@@ -77,18 +78,18 @@ impl Query {
         with_retries(resources, 0, true, start)
     }
 
-    /// One of the batches of [`rows`](Self::rows), with the columns and types of the result.
+    /// Converts a batch from [`rows`](Self::rows) to the columns and types of the result.
     pub fn visible(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let shown = batch.schema_ref().fields().iter().positions(|field| !is_hidden(field.name())).collect_vec();
         result_types::conform(&batch.project(&shown)?, &self.schema)
     }
 
-    /// Describes its steps.
+    /// Describes the query's steps.
     pub fn explain(&self) -> Vec<ExplainedStep> {
         self.steps.explain()
     }
 
-    /// Runs it, and describes its steps with what each did on each node.
+    /// Runs the query, and describes its steps with their metrics on each node.
     pub async fn analyze(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Vec<ExplainedStep>> {
         let mut losses = Losses::default();
         let metrics = loop {
@@ -141,7 +142,8 @@ impl Query {
     }
 }
 
-/// Frozen, since cursors hold it. It is the same for a plan's JSON and protobuf, and for any order of its operators.
+/// The hash of a plan. It must never change, because cursors hold it. It is the same for a plan's JSON and protobuf,
+/// and for any order of the operators.
 fn hash(plan: &Plan) -> u64 {
     let mut plan = plan.clone();
     plan.operators.sort_by_key(|operator| operator.op_id);

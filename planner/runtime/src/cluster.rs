@@ -1,4 +1,7 @@
-//! Which node serves which shard. It decides whose cache is used, and nothing else: any node can read any shard.
+//! Which node serves which shard.
+//!
+//! Ownership only decides whose cache is used: any node can read any shard. This module also checks that two nodes
+//! share one history of commits before they work together.
 
 use std::sync::Arc;
 
@@ -10,15 +13,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{QueryError, Result};
 
-/// The way to another node. It adds to each call what the cluster needs, such as its token.
+/// A gRPC channel to another node. It adds to each call what the cluster needs, such as its token.
 pub type Channel = datafusion_distributed::grpc::BoxCloneSyncChannel;
 
 /// A healthy node.
 #[derive(Clone, Debug)]
 pub struct Member {
-    /// The `HOST:PORT` by which every node knows it.
+    /// The `HOST:PORT` by which every node knows this member.
     pub address: String,
-    /// The way to it, or `None` for the node that holds this value.
+    /// The channel to the member, or `None` if the member is this node.
     pub channel: Option<Channel>,
 }
 
@@ -64,22 +67,22 @@ impl Ownership {
         &self.members
     }
 
-    /// Where the shard's owner stands in [`members`](Self::members).
+    /// The index of the shard's owner in [`members`](Self::members).
     pub fn position_of_owner(&self, shard: ShardId) -> usize {
         self.owners[shard.index()]
     }
 
-    /// The address of the node that holds this value.
+    /// This node's address.
     pub fn own_address(&self) -> &str {
         self.members.iter().find(|member| member.channel.is_none()).map_or("", |member| &member.address)
     }
 
-    /// Those of `shards` that this node serves.
+    /// The subset of `shards` that this node serves.
     pub fn local(&self, shards: impl IntoIterator<Item = ShardId>) -> Vec<ShardId> {
         shards.into_iter().filter(|shard| self.owner(*shard).channel.is_none()).collect()
     }
 
-    /// Each other node that serves some of `shards`, with the way to it and those shards.
+    /// The subset of `shards` that other nodes serve, grouped by node.
     pub fn remote(&self, shards: impl IntoIterator<Item = ShardId>) -> Vec<RemoteShards> {
         let mut shares = vec![Vec::new(); self.members.len()];
         shards.into_iter().for_each(|shard| shares[self.owners[shard.index()]].push(shard));
@@ -95,7 +98,7 @@ impl Ownership {
 pub struct RemoteShards {
     /// The `HOST:PORT` of the node.
     pub address: String,
-    /// The way to it.
+    /// The channel to the node.
     pub channel: Channel,
     /// The shards.
     pub shards: Vec<ShardId>,
@@ -125,7 +128,7 @@ pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ance
     Ok(store.ancestry(&LogPosition { store_id, slot, slot_id }).await?)
 }
 
-/// Refuses work from a node whose history this store lacks. That node then does the work without this one.
+/// Refuses work from a coordinator whose history this store lacks. The coordinator then runs without this node.
 ///
 /// Health checks are not enough: two copies of a store look the same until the moment that one of them takes a commit.
 pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {

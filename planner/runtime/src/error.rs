@@ -42,7 +42,7 @@ pub enum QueryError {
     Conflict(String),
 }
 
-/// Between nodes an error keeps only its text, so its kind travels there, between these marks.
+/// Only an error's text crosses the network, so the kind and the message are encoded in the text, between these marks.
 const OPEN: &str = "[backsight:";
 const CLOSE: &str = ":backsight]";
 
@@ -65,7 +65,8 @@ impl QueryError {
         format!("{OPEN}{kind}{}{CLOSE}", BASE64_URL_SAFE_NO_PAD.encode(self.to_string()))
     }
 
-    /// The error that another node sent. Any other failure of a call means that the node is lost.
+    /// Decodes what [`to_wire`](Self::to_wire) wrote. Any other text means that the call itself failed, and gives
+    /// `Lost`.
     pub fn from_wire(text: &str) -> Self {
         let sent = || {
             let (kind, message) = text.split_once(OPEN)?.1.split_once(CLOSE)?.0.split_at_checked(1)?;
@@ -75,7 +76,7 @@ impl QueryError {
         sent().unwrap_or_else(|| Self::Lost(format!("a node stopped answering: {text}")))
     }
 
-    /// Says where a mistake is. Faults are not the fault of any place in the query, and are left as they are.
+    /// Prefixes a mistake in the query with its place. Other kinds of error have no place, and are returned unchanged.
     pub fn at(self, place: impl std::fmt::Display) -> Self {
         match self {
             Self::Invalid(problem) => Self::Invalid(format!("{place}: {problem}")),
@@ -84,14 +85,14 @@ impl QueryError {
         }
     }
 
-    /// Says where in the text of a statement a mistake is. Line 0 stands for an unknown place.
+    /// Prefixes a mistake with its line and column in the statement. Line 0 means that the position is unknown.
     pub fn at_position(self, line: u64, column: u64) -> Self {
         let (Self::Invalid(problem) | Self::NotFound(problem)) = &self else { return self };
         let problem = problem.trim_end().replace('\n', " ");
         Self::Invalid(if line == 0 { problem } else { format!("line {line}, column {column}: {problem}") })
     }
 
-    /// The error of ours that DataFusion is carrying, if it is.
+    /// The `QueryError` in the chain of causes of a DataFusion error, if there is one.
     pub fn within(error: &DataFusionError) -> Option<&Self> {
         let first: &(dyn std::error::Error + 'static) = error;
         std::iter::successors(Some(first), |error| error.source()).find_map(|error| error.downcast_ref())

@@ -1,4 +1,4 @@
-//! The only code that tells DataFusion's errors apart by their text, for those that have no kind of their own.
+//! Recognises by their text the DataFusion errors that have no kind of their own. Keep all such matching here.
 //!
 //! Each function has a test that provokes the real error, and so fails when an upgrade changes its wording.
 
@@ -6,7 +6,8 @@ use datafusion::error::DataFusionError;
 
 /// Whether a call to another node broke off.
 ///
-/// datafusion-distributed reports that as the call's gRPC status, and between two other nodes keeps only its text.
+/// datafusion-distributed reports a broken call as a gRPC status. If the call was between two other nodes, only the
+/// status's text arrives.
 pub(crate) fn is_broken_call(error: &DataFusionError) -> bool {
     let text = error.to_string();
     matches!(error.find_root(), DataFusionError::External(_)) && (text.contains("code: '") || text.contains("status: "))
@@ -26,7 +27,8 @@ pub fn is_unmet_order(error: &DataFusionError) -> bool {
 
 /// Whether the optimizer could not turn a correlated subquery into a join.
 ///
-/// It then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN` adds.
+/// The optimizer then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN`
+/// adds.
 pub fn is_unplanned_subquery(error: &DataFusionError, helper_column: &str) -> bool {
     let message = plain_message(error.find_root());
     message.starts_with("Physical plan does not support logical expression")

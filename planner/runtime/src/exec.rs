@@ -1,4 +1,6 @@
 //! Builds operators out of functions on streams of batches, and gathers partitions into one.
+//!
+//! A *partition* is one of the streams that a DataFusion operator produces in parallel.
 
 use std::sync::Arc;
 
@@ -43,8 +45,8 @@ type Open = dyn Fn(usize, &Arc<TaskContext>) -> Result<Batches> + Send + Sync;
 
 /// An operator that is a function from a partition's number to its batches.
 ///
-/// It is a leaf even if the function runs other operators. The steps of an execution plan are optimized before they
-/// become operators, and they form a DAG, which DataFusion would unfold into a tree if it could see the children.
+/// DataFusion sees a leaf, even if the function runs other operators. An execution plan's steps are already optimized,
+/// and they form a DAG, which DataFusion would unfold into a tree if it could see the children.
 struct Operator {
     name: &'static str,
     open: Box<Open>,
@@ -62,7 +64,7 @@ impl Leaf for Operator {
 
 /// An operator whose partitions are started by `open`.
 ///
-/// An operator with no partitions gets one that is empty, since DataFusion's own need at least one.
+/// If `partitions` is 0 the operator gets one empty partition, since DataFusion's operators need at least one.
 pub fn source(
     name: &'static str,
     schema: SchemaRef,
@@ -100,7 +102,7 @@ pub fn map(
     })
 }
 
-/// The columns of `input` that have the names of those in `schema`.
+/// Projects `input` onto the columns of `schema`, matched by name.
 pub fn select(input: Exec, schema: &SchemaRef) -> Result<Exec> {
     if input.schema() == *schema {
         return Ok(input);
@@ -143,7 +145,8 @@ pub fn ordering(order: &[OrderKey], schema: &Schema) -> Result<Option<LexOrderin
     Ok(LexOrdering::new(order.iter().map(key).collect::<Result<Vec<_>>>()?))
 }
 
-/// All partitions as one, each computed on a task of its own: merged by `order`, or with none as they come.
+/// Combines all partitions into one, computing each on its own task. Rows are merged by `order`, or come in any order
+/// if `order` is empty.
 pub fn gather(input: Exec, order: &[OrderKey], fetch: Option<usize>) -> Result<Exec> {
     if partitions(&input) == 1 {
         return Ok(input);
@@ -159,7 +162,7 @@ pub fn merge_sorted(input: Exec, ordering: LexOrdering, fetch: Option<usize>) ->
     Arc::new(SortPreservingMergeExec::new(ordering, input).with_round_robin_repartition(false).with_fetch(fetch))
 }
 
-/// The partitions of all `inputs`, which have one schema, side by side.
+/// One operator with every partition of every input. The inputs must all have `schema`.
 pub fn side_by_side(inputs: Vec<Exec>, schema: SchemaRef) -> Exec {
     let parts: Vec<_> =
         inputs.iter().flat_map(|input| (0..partitions(input)).map(|at| (Arc::clone(input), at))).collect();

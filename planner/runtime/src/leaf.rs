@@ -51,17 +51,17 @@ pub trait Leaf: Any + Send + Sync {
         None
     }
 
-    /// What is known of all its rows before it runs.
+    /// Statistics of all the leaf's rows, for the optimizer.
     fn statistics(&self) -> Option<Arc<Statistics>> {
         None
     }
 
-    /// What it has done so far.
+    /// The leaf's metrics so far.
     fn metrics(&self) -> Option<MetricsSet> {
         None
     }
 
-    /// The same rows in the opposite order, if it can read them so.
+    /// A leaf with the same rows in the opposite order, if they can be read backwards.
     fn reversed(&self) -> Result<Option<LeafExec>> {
         Ok(None)
     }
@@ -80,7 +80,7 @@ impl LeafExec {
         Self::sorted(leaf, schema, partitions, Vec::new())
     }
 
-    /// A leaf each of whose partitions is sorted in each of `orders`.
+    /// A leaf in which every partition is sorted by every one of `orders`.
     pub fn sorted(leaf: impl Leaf, schema: SchemaRef, partitions: usize, orders: Vec<Vec<PhysicalSortExpr>>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new_with_orderings(schema, orders),
@@ -131,7 +131,8 @@ impl ExecutionPlan for LeafExec {
         Ok(known.unwrap_or_else(|| Arc::new(Statistics::new_unknown(&self.schema()))))
     }
 
-    /// Reading backwards reverses ties too, so DataFusion keeps its sort. But with a limit, that sort can stop early.
+    /// Reading backwards reverses ties too, so the order is inexact and DataFusion keeps its sort. The gain is that a
+    /// sort with a limit can stop early.
     fn try_pushdown_sort(&self, order: &[PhysicalSortExpr]) -> Result<SortOrderPushdownResult<Exec>> {
         Ok(match self.leaf.reversed()? {
             Some(reversed) if reversed.properties.eq_properties.ordering_satisfy(order.iter().take(1).cloned())? => {
@@ -142,8 +143,8 @@ impl ExecutionPlan for LeafExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        // Each batch gives other tasks a chance to run. DataFusion's own way to do that spends the task's budget before
-        // it polls its input, so a chain of more operators than the budget has units would never reach its scan.
+        // Yield to other tasks after each batch. DataFusion's cooperative wrapper spends Tokio's task budget before
+        // polling its input, so a chain of operators longer than the budget would never reach its scan.
         let batches = self.leaf.open(partition, &context)?.then(async |batch| {
             tokio::task::consume_budget().await;
             batch

@@ -1,4 +1,6 @@
-//! What each step of a query did on each node.
+//! The metrics that `explain --analyze` shows: rows, time and segments, for each step on each node.
+//!
+//! A [`StepRecorder`] counts one piece of work, and adds its counts to the query's [`StepMetrics`] when dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,7 +31,7 @@ const COUNTERS: [(&str, Counter); 5] = [
 pub struct StepMetrics(Mutex<BTreeMap<(StepId, String), StepRun>>);
 
 impl StepMetrics {
-    /// Partitions run side by side, so their counts add up and their times do not.
+    /// Adds one partition's metrics. Partitions run in parallel, so counts are summed and the longest time is kept.
     pub fn add(&self, step: StepId, part: StepRun) {
         let mut runs = self.0.lock();
         let run =
@@ -81,23 +83,23 @@ impl StepMetrics {
     }
 }
 
-/// StepMetrics one piece of a step's work on this node, and reports it when dropped.
+/// Measures one piece of a step's work on this node, and reports the counts when dropped.
 pub struct Meter {
-    /// The rows that the piece has given.
+    /// The rows produced so far.
     pub rows: u64,
-    /// Is cancelled when the meter is dropped, which stops a read that nobody waits for.
+    /// The store's counters. Dropping the recorder cancels this work, which stops a read that nobody waits for.
     pub work: Arc<Work>,
     report: Option<(Arc<StepMetrics>, StepId, StepRun)>,
     began: Instant,
 }
 
 impl Meter {
-    /// A meter that only counts.
+    /// A recorder that counts, and reports to nobody.
     pub fn unreported() -> Self {
         Self::new(None, 0, "", &[])
     }
 
-    /// A meter that reports to `metrics`, if the query is being analysed.
+    /// A recorder that reports to `metrics`, which is present if the query is being analysed.
     pub fn new(metrics: Option<&Arc<StepMetrics>>, step: StepId, node: &str, shards: &[ShardId]) -> Self {
         let run = || StepRun {
             node: node.to_owned(),

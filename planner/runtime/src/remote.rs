@@ -23,21 +23,22 @@ use url::Url;
 use crate::exec::Exec;
 use crate::{LeafExec, LeafKind, QueryError, Resources};
 
-/// The header of a stage that names no function. Registering them all would take longer than the rest of its start.
+/// The header that marks a stage as calling no function by name. The worker then skips registering the functions, which
+/// would take longer than the rest of the stage's start.
 pub const NO_FUNCTIONS: &str = "backsight-no-functions";
 
 /// Makes a leaf from what [`Leaf::encode`](crate::Leaf::encode) gave on another node.
 pub type DecodeLeaf = fn(LeafKind, &[u8], &Arc<Resources>) -> Result<LeafExec>;
 
-/// The URL by which the library knows the node at an address.
+/// The URL by which datafusion-distributed knows the node at an address.
 pub fn url(address: &str) -> crate::Result<Url> {
     Url::parse(&format!("http://{address}")).map_err(|error| QueryError::Internal(format!("{address}: {error}")))
 }
 
-/// The cluster's own channels, which unlike the library's have timeouts and keepalive.
+/// Gives datafusion-distributed the cluster's channels, which have the timeouts and keepalive that its own lack.
 pub struct Channels {
     resources: Arc<Resources>,
-    /// Counts down as nodes take up their tasks.
+    /// How many nodes have yet to accept their task.
     waiting: Option<watch::Sender<usize>>,
 }
 
@@ -47,7 +48,7 @@ impl Channels {
         Self { resources: Arc::clone(resources), waiting: None }
     }
 
-    /// Takes one from `waiting` each time that a node takes up its task.
+    /// Decrements `waiting` each time a node accepts its task.
     pub fn counting_down(self, waiting: watch::Sender<usize>) -> Self {
         Self { waiting: Some(waiting), ..self }
     }
@@ -84,7 +85,7 @@ impl ChannelResolver for Channels {
     }
 }
 
-/// The columns of a leaf, as its message holds them.
+/// Encodes a leaf's schema as Arrow IPC, for the leaf's message.
 pub fn encode_schema(schema: &Schema) -> Result<Bytes> {
     Ok(StreamWriter::try_new(Vec::new(), schema)?.into_inner()?.into())
 }

@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 
 use crate::{Cluster, DecodeLeaf, QueryError, Result, Threads};
 
-/// Bytes that a batch may hold, if every row is as wide as the store's widest.
+/// The most bytes in a batch, assuming that every row is as wide as the store's widest.
 const BATCH_BYTES: u64 = 64 << 20;
 
 /// Graph walks that may hold a blocking thread at once.
@@ -27,7 +27,7 @@ pub struct Resources {
     pub store: Store,
     /// The other nodes.
     pub cluster: Arc<dyn Cluster>,
-    /// Names the stages that are sent to other nodes.
+    /// The source of unique ids for the stages that are sent to other nodes.
     pub entropy: Arc<dyn Entropy>,
     /// The threads that queries compute on.
     pub threads: Threads,
@@ -44,7 +44,8 @@ pub struct Resources {
 impl Resources {
     /// Starts the threads. All queries together get `memory_bytes`.
     ///
-    /// The two functions come from the top layer, which alone knows every kind of leaf and every SQL function.
+    /// `decode_leaf` and `make_worker` come from the top crate, which alone knows every kind of leaf and every SQL
+    /// function.
     pub fn new(
         store: Store,
         cluster: Arc<dyn Cluster>,
@@ -58,7 +59,7 @@ impl Resources {
         runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
         let threads =
             Threads::start().map_err(|error| QueryError::Unavailable(format!("cannot start threads: {error}")))?;
-        // A sort sets this much aside for each partition before it has read a row.
+        // A sort reserves this much memory for each partition before it has read a row.
         let defaults = SessionConfig::new().with_sort_spill_reservation_bytes((memory_bytes / 256).min(1 << 20));
         Ok(Self {
             store,
@@ -79,7 +80,7 @@ impl Resources {
         self.worker.get_or_init(|| (self.make_worker)(self))
     }
 
-    /// Another session's options, with this node's limits.
+    /// Applies this node's memory limits to `config`.
     pub fn with_limits(&self, config: SessionConfig) -> SessionConfig {
         config.with_sort_spill_reservation_bytes(self.defaults.options().execution.sort_spill_reservation_bytes)
     }
@@ -89,7 +90,7 @@ impl Resources {
         (BATCH_BYTES / widest.max(1)).clamp(16, 8192) as usize
     }
 
-    /// This node's options, for batches of so many rows.
+    /// This node's session options, with `batch_rows` rows in a batch.
     pub fn config(&self, batch_rows: usize) -> SessionConfig {
         let is_default = batch_rows == self.defaults.batch_size();
         if is_default { self.defaults.clone() } else { self.defaults.clone().with_batch_size(batch_rows) }

@@ -1,7 +1,7 @@
 //! Runs a query again when it loses a node.
 //!
-//! A query gives the same rows in the same order on any set of nodes. So the new run simply skips as many rows as the
-//! last one had sent.
+//! A query gives the same rows in the same order on any set of nodes. So a new attempt skips as many rows as the
+//! earlier attempts sent.
 
 use std::sync::Arc;
 
@@ -20,7 +20,8 @@ const MAX_LOSSES: usize = 4;
 pub struct Losses(usize);
 
 impl Losses {
-    /// Returns if the query should be run again after this error, having found out which nodes are left.
+    /// Returns `Ok` if the query should run again after `error`, having checked which nodes are left. Otherwise returns
+    /// the error.
     pub async fn recover(&mut self, resources: &Resources, error: QueryError) -> Result<()> {
         self.0 += 1;
         if !matches!(error, QueryError::Lost(_)) || self.0 > MAX_LOSSES {
@@ -32,7 +33,7 @@ impl Losses {
     }
 }
 
-/// The rows of a query after the first `offset`, in batches that are never empty. `start` begins one run of it.
+/// The rows of a query after the first `offset`, in batches that are never empty. `start` begins one attempt.
 ///
 /// A query that is not `is_repeatable` is run again only if it has sent no row.
 pub fn with_retries<F>(
@@ -63,7 +64,7 @@ struct Retrying<S> {
     start: S,
     is_repeatable: bool,
     offset: u64,
-    /// Of the current run.
+    /// The rows of the current attempt.
     batches: Option<SendableRecordBatchStream>,
     to_skip: u64,
     sent: u64,

@@ -1,4 +1,4 @@
-//! The threads that queries compute on, apart from those that serve I/O.
+//! The query threads: a Tokio runtime of their own, so that computing does not hold up I/O.
 
 use std::io;
 
@@ -11,7 +11,8 @@ use tracing::Instrument;
 
 use crate::{QueryError, Result};
 
-/// Polling a plan recurses through all its operators. Pages of a stack that are never reached cost nothing.
+/// The stack size of a query thread. Polling a plan recurses through all its operators, and untouched pages of a stack
+/// cost nothing.
 pub const STACK_BYTES: usize = 256 << 20;
 
 /// A Tokio runtime for computing.
@@ -40,7 +41,8 @@ impl Threads {
         task.join_next().await.unwrap_or_else(|| Ok(Err(QueryError::Internal("a task vanished".into()))))?
     }
 
-    /// Polls `items` on these threads, one item ahead of the caller. A panic ends it with an error, never silently.
+    /// Polls `items` on these threads, one item ahead of the caller. A panic ends the stream with an error, so the
+    /// stream never looks complete when it is not.
     pub fn stream<T: Send + 'static>(
         &self,
         items: impl Stream<Item = Result<T>> + Send + 'static,
@@ -70,7 +72,7 @@ impl Threads {
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        // The last owner may be an async task, which must not wait.
+        // The last owner may be an async task, which must not block.
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();
         }

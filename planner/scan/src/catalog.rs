@@ -19,8 +19,8 @@ const RESERVED: [&str; 10] = [
     "agg_failures",
 ];
 
-/// The table of this name, or else the only one whose name differs from it in letter case alone. SQL folds an
-/// unquoted name to lower case, and `import` does not.
+/// The table with this name, or else the only one that matches if letter case is ignored. SQL folds an unquoted name to
+/// lower case, and `import` does not.
 pub fn named(snapshot: &Snapshot, name: &str) -> Option<Table> {
     let unwritten = || backsight_klines::schema(name).map(|schema| Table::empty(name, schema));
     snapshot

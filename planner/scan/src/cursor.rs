@@ -1,4 +1,6 @@
-//! Cursors: all that the next page needs, so that no node keeps anything. `docs/formats.md` gives the bytes.
+//! Cursors for paging. A cursor holds all that the next page needs, so nodes keep no state between pages.
+//!
+//! `docs/formats.md` specifies the bytes.
 
 use backsight_runtime::{Result, refuse};
 use base64::prelude::*;
@@ -19,19 +21,20 @@ pub struct Cursor {
     /// The logseq of the snapshot that every page reads.
     #[prost(uint64, tag = "3")]
     pub snapshot: u64,
-    /// The rows of all earlier pages. This alone is enough to go on, at the cost of computing them again.
+    /// How many rows the earlier pages had. This is enough to resume, at the cost of computing those rows again.
     #[prost(uint64, tag = "4")]
     pub rows: u64,
-    /// Where the last of them was in its scan, if the query is one that can seek.
+    /// The scan position of the last row sent, if the query can seek.
     #[prost(bytes = "vec", optional, tag = "5")]
     pub position: Option<Vec<u8>>,
-    /// When the snapshot was committed. A copy of the store that has gone its own way has another commit of that number.
+    /// When the snapshot was committed. This detects a diverged copy of the store, whose commit of that number differs.
     #[prost(sfixed64, optional, tag = "6")]
     pub committed_at: Option<i64>,
 }
 
 impl Cursor {
-    /// The cursor as text. The version is the first byte, so a token never starts with `-` and looks like a flag.
+    /// The cursor as text. The version is the first byte, so a token never starts with `-`, which would look like a
+    /// flag.
     pub fn token(&self) -> String {
         let mut bytes = [&[VERSION], self.encode_to_vec().as_slice()].concat();
         bytes.extend(xxh3_64(&bytes).to_le_bytes());

@@ -42,14 +42,14 @@ pub(crate) fn stored_name(field: &Field) -> &str {
 pub(crate) struct PartReader {
     pub store: Store,
     pub table: Arc<Table>,
-    /// Columns of the table, in any type that they cast to, and any of [`ROW`], [`PART_LOGSEQ`], `logseq` and position.
+    /// The columns to read, as [`TableScan::new`](crate::TableScan::new) describes them.
     pub columns: SchemaRef,
     pub pruner: Pruner,
     pub use_cache: bool,
 }
 
 impl PartReader {
-    /// The rows from `first_row` on, of the row groups that `is_wanted` passes, in order.
+    /// Reads, in order, the row groups that pass `is_wanted`, skipping the rows before `first_row`.
     pub(crate) fn read(
         self: &Arc<Self>,
         part: Arc<Part>,
@@ -80,7 +80,7 @@ impl PartReader {
         stream::once(open).try_flatten().boxed()
     }
 
-    /// The footer, with each column that is wanted as a view decoded straight into one.
+    /// Loads the footer, and has the reader decode straight to `Utf8View` each column that is wanted in that type.
     async fn footer(&self, file: &mut PartFile) -> parquet::errors::Result<ArrowReaderMetadata> {
         let footer = ArrowReaderMetadata::load_async(file, ArrowReaderOptions::new()).await?;
         let hint = |field: &Arc<Field>| match self.columns.field_with_name(field.name()).map(Field::data_type) {

@@ -23,7 +23,7 @@ use crate::part::stored_name;
 pub(crate) struct Pruner(Option<Arc<PruningPredicate>>);
 
 impl Pruner {
-    /// Pruning is advisory, so a condition that it cannot use is no error.
+    /// Pruning only saves work, so a condition that cannot be used is ignored.
     pub(crate) fn new(conditions: &[Expr], columns: &SchemaRef) -> Self {
         let build = || {
             let schema = Arc::new(DFSchema::try_from(Arc::clone(columns)).ok()?);
@@ -69,7 +69,7 @@ impl Pruner {
     }
 }
 
-/// Parts or row groups: their rows, and each column's least values, greatest values and counts of nulls.
+/// The statistics of some parts or row groups: their row counts, and each column's minimums, maximums and null counts.
 struct Containers<'a> {
     rows: Vec<u64>,
     bounds: &'a dyn Fn(&str) -> Option<[ArrayRef; 3]>,

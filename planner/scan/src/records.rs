@@ -7,7 +7,7 @@ use backsight_store::{self as store, Accelerations, Column};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
-/// The store's accelerations, less those that a request has turned off.
+/// The store's optimizations, except those that a request has turned off.
 pub fn accelerations(without: Option<Without>) -> Accelerations {
     let without = without.unwrap_or_default();
     Accelerations { simd: !without.simd, filters: !without.filters, cache: !without.cache }
@@ -21,7 +21,8 @@ pub fn columns_of<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Column> {
     names.filter_map(|name| all.iter().copied().find(|column| column.name() == name)).collect()
 }
 
-/// A batch that needs I/O is made on a blocking thread, which is given back between batches: a slow client holds none.
+/// Turns the store's iterator into a stream. A batch that needs I/O is read on a blocking thread. The thread is
+/// released between batches, so a slow client holds none.
 pub fn pull(batches: store::Batches, meter: Meter) -> Batches {
     let next = |(mut batches, meter): (store::Batches, Meter)| async move {
         let (batch, batches) = match batches.may_block() {

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Cursor;
 
-/// Warnings that a header may have, since they travel in one message.
+/// The most warnings in a header, which must fit one message.
 const MAX_WARNINGS: usize = 100;
 
 /// The snapshot that a request names, or the newest.
@@ -20,7 +20,8 @@ pub async fn resolve(store: &Store, snapshot: Option<SnapshotRef>) -> Result<Sna
     })
 }
 
-/// The snapshot of a request and where its page starts: its cursor's, or else the start of the result at `asked`.
+/// Finds a request's snapshot and the start of its page. Both come from the request's cursor if it has one. Otherwise
+/// the page is the first, at the snapshot `asked`. `query` is the query's hash.
 pub async fn resume(
     store: &Store,
     request: &QueryRequest,
@@ -43,7 +44,7 @@ pub async fn resume(
         Some(snapshot_ref::Value::Logseq(given)) if given != cursor.snapshot => {
             refuse!("the cursor is from snapshot {}, not {given}", cursor.snapshot)
         }
-        // A time that has yet to come may mean a later commit by now, but never an earlier one.
+        // A time that was in the future for the first page may resolve to a later commit, but never to an earlier one.
         Some(snapshot_ref::Value::TimeMicros(_)) if resolve(store, asked).await?.logseq().0 < cursor.snapshot => {
             refuse!("the cursor is from snapshot {}, which is after that time", cursor.snapshot)
         }
@@ -61,7 +62,7 @@ pub fn is_time(snapshot: Option<SnapshotRef>) -> bool {
     matches!(snapshot.and_then(|snapshot| snapshot.value), Some(snapshot_ref::Value::TimeMicros(_)))
 }
 
-/// What an answer says of itself before its rows.
+/// The header that precedes an answer's rows.
 pub fn header(snapshot: &Snapshot, warnings: Vec<String>) -> QueryHeader {
     let warnings = warnings.into_iter().unique().take(MAX_WARNINGS).collect();
     QueryHeader { snapshot: snapshot.logseq().0, warnings, store_id: snapshot.store_id().to_owned() }

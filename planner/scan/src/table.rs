@@ -1,4 +1,4 @@
-//! The one scan of a table.
+//! Scans a table. A table's rows are stored in *parts*, each a Parquet file of one or more row groups.
 //!
 //! A scan has two steps, which may run on different nodes. [`TableScan::parts`] chooses the parts that may hold a wanted
 //! row, and [`TableScan::read`] reads some of those.
@@ -24,7 +24,8 @@ use crate::prune::Pruner;
 /// A part with no more rows than this has one row group, so only one partition opens it.
 const SMALL_ROWS: u64 = 128 << 10;
 
-/// One of the streams among which a scan's row groups are dealt out in turn. Each stream is in the table's order.
+/// One of a scan's parallel streams. Row groups are assigned to streams round-robin, and each stream is in the table's
+/// order.
 #[derive(Clone, Copy, Debug)]
 pub struct Partition {
     /// Which stream, from 0.
@@ -52,8 +53,8 @@ pub struct TableScan {
 }
 
 impl TableScan {
-    /// `columns` are columns of the table, in any types that they cast to, and any of [`ROW`](crate::ROW),
-    /// [`PART_LOGSEQ`](crate::PART_LOGSEQ), `logseq` and the position.
+    /// `columns` may name the table's columns, in any types that they cast to. It may also name [`ROW`](crate::ROW),
+    /// [`PART_LOGSEQ`](crate::PART_LOGSEQ), `logseq` and the position column.
     pub fn new(snapshot: &Snapshot, table: Arc<Table>, columns: SchemaRef, without: Option<Without>) -> Self {
         let store = snapshot.store().clone();
         let use_cache = !without.unwrap_or_default().cache;
@@ -63,7 +64,7 @@ impl TableScan {
 
     /// Skips the parts and row groups in which no row can meet the conditions, which are typed by `schema`.
     ///
-    /// Rows that fail them may still be returned, so the caller must filter too.
+    /// Rows that fail the conditions may still be returned, so the caller must filter too.
     pub fn pruned_by(mut self, conditions: &[Expr], schema: &SchemaRef) -> Self {
         self.reader.pruner = Pruner::new(conditions, schema);
         self
@@ -91,7 +92,7 @@ impl TableScan {
         self.reader.pruner.parts(self.table(), &parts.collect_vec())
     }
 
-    /// Estimates for the optimizer of what reading `parts` gives. The count of rows is exact if nothing filters them.
+    /// Statistics of `parts`, for the optimizer. The row count is exact unless `is_filtered`.
     pub fn statistics(&self, parts: &[Arc<Part>], is_filtered: bool) -> Statistics {
         let columns = &self.reader.columns;
         let rows = parts.iter().map(|part| part.rows as usize).sum::<usize>();
@@ -109,7 +110,7 @@ impl TableScan {
         statistics
     }
 
-    /// One partition of the rows of `parts`. The meter counts each part once over all the partitions.
+    /// Reads one partition of `parts`. Across all partitions, the recorders count each part once.
     pub fn read(
         &self,
         parts: Vec<Arc<Part>>,
@@ -129,7 +130,7 @@ impl TableScan {
     }
 }
 
-/// All the rows of one part, in its table's columns. It leaves the cache as it is.
+/// Reads all the rows and columns of one part, bypassing the cache.
 pub fn read_part(snapshot: &Snapshot, table: Table, part: Arc<Part>) -> BoxStream<'static, Result<RecordBatch>> {
     let columns = Arc::clone(&table.schema);
     let uncached = Some(Without { cache: true, ..Without::default() });

@@ -1,9 +1,10 @@
-//! Keeps DataFusion from relying on a column's being constant, or equal to another, where that leads it astray.
+//! Hides from DataFusion that a column is constant, or equal to another, in three cases where it misuses the fact:
 //!
-//! - Outer joins and grouping sets pad rows with nulls. It goes on believing what it knew, and drops sorts that are needed.
-//! - It does not sort a window by a constant `PARTITION BY`. A node that is sent the window does not know of the
-//!   constant, and refuses it.
-//! - It can fail to see that the sorted branches of a union add up to the order that it sorted them for.
+//! - Outer joins and grouping sets pad rows with nulls. DataFusion still takes the column for constant, and drops sorts
+//!   that are needed.
+//! - DataFusion does not sort a window's input by a constant `PARTITION BY`. A node that receives the window does not
+//!   know of the constant, and refuses the unsorted input.
+//! - DataFusion can fail to see that the sorted branches of a union give the order that it sorted them for.
 
 use std::sync::Arc;
 
@@ -14,8 +15,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use itertools::Itertools;
 
-/// For a plan that has been optimized, since nothing moves past these projections. Hiding the branches of unions costs a
-/// sort, so that is done only `in_unions`.
+/// Run this after the optimizer, which can move nothing past the projections added here. Hiding the columns of a
+/// union's branches costs a sort, so that is done only if `in_unions`.
 pub(super) fn hide_constants(plan: LogicalPlan, in_unions: bool) -> Result<LogicalPlan> {
     let rewrite = |mut plan: LogicalPlan| {
         match &mut plan {

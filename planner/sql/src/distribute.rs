@@ -1,6 +1,7 @@
 //! Splits a SQL query's physical plan into stages, with datafusion-distributed.
 //!
-//! Task `i` of every stage runs on member `i`, and a scan's task reads the shards that its member owns.
+//! A *stage* is a piece of the plan between network exchanges, and a *task* is one node's share of a stage. Task `i` of
+//! every stage runs on member `i` of the cluster, and a scan's task reads the shards that its member owns.
 
 use std::fmt;
 use std::sync::Arc;
@@ -29,11 +30,11 @@ use url::Url;
 
 use super::tables::leaf::SqlScan;
 
-/// What a coordinator holds of each other node's rows before it stops reading them.
+/// How much a coordinator buffers from each other node before it stops reading.
 const BUFFERED_BYTES: usize = 32 << 20;
 
-/// The plan in stages, and the session that runs them. A plan that cannot be sent, such as a recursive one, is left
-/// to run here, which any node can do.
+/// Returns the plan in stages, and the session that runs them. A plan that cannot be serialized, such as a recursive
+/// one, runs whole on this node, which can read any shard.
 pub(super) async fn distribute(
     plan: Exec,
     state: SessionState,
@@ -113,8 +114,8 @@ fn split(plan: &Exec, tasks: usize, ownership: &Ownership) -> Option<Result<Scal
     )
 }
 
-/// A node's partitions share one connection and its buffer. A merge that waits for one of them while another fills the
-/// buffer would wait for ever, so each node merges its own first.
+/// Has each node merge its own partitions before sending them. They share one connection and its buffer, so a merge on
+/// the coordinator could deadlock, waiting for one partition while another fills the buffer.
 fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
     let merge = plan.downcast_ref::<SortPreservingMergeExec>();
     let Some((merge, boundary)) =
@@ -129,7 +130,7 @@ fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
     Ok(Transformed::yes(exec::merge_sorted(boundary, merge.expr().clone(), plan.fetch())))
 }
 
-/// Hands the library a plan that has already been made.
+/// A query planner that gives datafusion-distributed a physical plan that is already made.
 struct Planned(Exec);
 
 #[async_trait]

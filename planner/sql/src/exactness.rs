@@ -1,4 +1,8 @@
-//! Rewrites the expressions of a plan whose types are known, so that each has one value on every layout.
+//! Rewrites a typed plan so that each expression has the same value however the rows are split into batches, partitions
+//! and nodes.
+//!
+//! It swaps in checked arithmetic, makes floats canonical where they are compared, and refuses functions that are not
+//! repeatable.
 
 use std::sync::Arc;
 
@@ -19,7 +23,8 @@ use itertools::Itertools;
 
 use super::guards::{can_fail, guard_or, is_compound, only_if};
 
-/// DataFusion adds this to a row's number unchecked.
+/// The furthest that a window frame may reach ahead. DataFusion adds the offset to a row's number with no overflow
+/// check.
 const MOST_FRAME_ROWS: u64 = i64::MAX as u64;
 
 pub(super) fn make_exact(plan: LogicalPlan, is_repeatable: bool) -> Result<LogicalPlan> {
@@ -70,18 +75,18 @@ fn is_float(expr: &Expr, schema: &DFSchema) -> bool {
     !matches!(expr, Expr::GroupingSet(_)) && expr.get_type(schema).is_ok_and(|data_type| data_type.is_floating())
 }
 
-/// An expression whose equal values are identical.
+/// Makes a float canonical, so that equal values are identical.
 pub(super) fn comparable(expr: Expr, schema: &DFSchema) -> Expr {
     if is_float(&expr, schema) { canonical_value(expr.unalias()) } else { expr }
 }
 
-/// The same for comparing only: an interval is changed into another of its length.
+/// Like [`comparable`], but also for intervals. That changes an interval's fields, so use the result only to compare.
 fn ordered(expr: Expr, schema: &DFSchema) -> Expr {
     let is_interval = expr.get_type(schema).is_ok_and(|data_type| matches!(data_type, DataType::Interval(_)));
     if is_interval { canonical_value(expr) } else { comparable(expr, schema) }
 }
 
-/// Whether a cast gives one result for different values, or null for some.
+/// Whether a cast can give the same result for different values, or null for some.
 fn is_lossy(from: &DataType, to: &DataType, may_give_null: bool) -> bool {
     match (from, to, Digits::of(from).zip(Digits::of(to))) {
         (DataType::Timestamp(from, _), DataType::Timestamp(to, _), _) => to < from,
@@ -90,7 +95,8 @@ fn is_lossy(from: &DataType, to: &DataType, may_give_null: bool) -> bool {
     }
 }
 
-/// An aggregate of no rows is still a row, which DataFusion loses when it makes a join of a correlated subquery.
+/// Refuses a correlated subquery with an ungrouped aggregate. Such an aggregate gives a row even from no input, and
+/// DataFusion loses that row when it turns the subquery into a join.
 fn check_joinable(subquery: &Subquery) -> Result<()> {
     let is_total = |plan: &LogicalPlan| match plan {
         LogicalPlan::Aggregate(total) => total.group_expr.is_empty() && !total.input.all_out_ref_exprs().is_empty(),
@@ -134,7 +140,7 @@ fn exact(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let boxed = |expr: Box<Expr>| Box::new(ordered(*expr, schema));
     Ok(match expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.is_numerical_operators() => {
-            // Most were chosen as the SQL was read. These are the ones whose types only coercion has settled.
+            // Most exact operators were swapped in while the SQL was planned. The rest had no types until coercion.
             let exact = exact_arithmetic((&left, &left.get_type(schema)?), op, (&right, &right.get_type(schema)?));
             exact.unwrap_or(Expr::BinaryExpr(BinaryExpr { left, op, right }))
         }
@@ -165,14 +171,15 @@ fn exact(expr: Expr, schema: &DFSchema) -> Result<Expr> {
             call.args = call.args.into_iter().map(key).collect();
             Expr::ScalarFunction(call)
         }
-        // In `CAST(x AS t) = 1`, the optimizer would cast the 1 instead.
+        // Hide a lossy cast from the optimizer. In `CAST(x AS t) = 1`, it would cast the 1 instead of `x`.
         Expr::Cast(Cast { expr: ref value, ref field }) | Expr::TryCast(TryCast { expr: ref value, ref field })
             if value.any_column_refs()
                 && is_lossy(&value.get_type(schema)?, field.data_type(), matches!(expr, Expr::TryCast(_))) =>
         {
             canonical_value(expr)
         }
-        // Coercion wraps the 2 of `round(x, 2)`, and the type of the result depends on its being a literal.
+        // Fold the cast of an integer literal. Coercion casts the 2 of `round(x, 2)`, but the result's type is right
+        // only if the 2 is a literal.
         Expr::Cast(cast) if cast.field.data_type().is_integer() => match cast.expr.as_literal() {
             Some(value @ ScalarValue::Int64(_)) => value.cast_to(cast.field.data_type()).map_or(Expr::Cast(cast), lit),
             _ => Expr::Cast(cast),

@@ -1,4 +1,8 @@
-//! Makes whether a condition fails depend on the rows alone, and not on how they are batched or which parts are skipped.
+//! Guards conditions that can fail, such as a cast or a division.
+//!
+//! DataFusion may evaluate both sides of `AND` and `OR` on every row of a batch. Whether a query fails would then
+//! depend on batching, and on which parts are skipped. A *guard* is a `CASE` that evaluates one side only on the rows
+//! that need it.
 
 use arrow::datatypes::DataType;
 use backsight_functions::builtin::Digits;
@@ -9,7 +13,7 @@ use datafusion::logical_expr::utils::{conjunction, merge_schema, split_conjuncti
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 use datafusion::prelude::nullif;
 
-/// Functions that take every value. Any other may fail, which costs no more than a little time to assume.
+/// Functions that never fail. Any other is assumed to be able to, which costs only a little time.
 const TOTAL: [&str; 14] = [
     "canonical_value",
     "character_length",
@@ -65,7 +69,7 @@ fn is_self_contained(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| Ok(reaches_out(expr))).map(|reaches_out| !reaches_out)
 }
 
-/// Guarding copies the right side, so guarding one that holds guards would grow without bound.
+/// Whether an expression holds a `CASE`. A guard copies its right side, so guarding guards would grow exponentially.
 pub(super) fn is_compound(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| Ok(matches!(expr, Expr::Case(_))))
 }
@@ -75,6 +79,7 @@ fn as_number(condition: Expr) -> Box<Expr> {
     Box::new(cast(condition, DataType::Int8))
 }
 
+/// `left OR right`, with `right` evaluated only where `left` is not true.
 pub(super) fn guard_or(left: Expr, right: Expr) -> Expr {
     let branches = vec![(Box::new(lit(true)), Box::new(lit(1_i8))), (Box::new(lit(false)), as_number(right.clone()))];
     let unknown = Box::new(nullif(*as_number(right), lit(0_i8)));
@@ -86,8 +91,10 @@ pub(super) fn only_if(condition: Expr, value: Expr) -> Expr {
     Expr::Case(Case::new(None, vec![(Box::new(condition), Box::new(value))], None))
 }
 
-/// DataFusion computes the right side of AND on every row of a batch unless few are left. So once it has gathered
-/// and moved the conditions of a plan, each that can fail is put behind all that cannot, and those before it that can.
+/// Orders the conjuncts of each filter and join. Those that cannot fail come first. Each of the others is evaluated
+/// only on the rows that passed all before it.
+///
+/// Run this after the optimizer, which gathers and moves conditions.
 pub(super) fn guard_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |mut plan: LogicalPlan| {
         let schema = merge_schema(&plan.inputs());

@@ -17,7 +17,7 @@ pub struct Ingest {
     change: TableChange,
     /// Absent until the first rows give a new table its columns.
     writer: Option<PartWriter>,
-    /// How many parts earlier sources account for.
+    /// How many parts belong to sources that have already ended.
     attributed: usize,
     rows: u64,
 }
@@ -34,12 +34,12 @@ pub struct Ingested {
 }
 
 impl Ingest {
-    /// Refuses now what the mode would refuse at the commit, so that no work is wasted.
+    /// Begins a write. Anything that `mode` would refuse at the commit is refused here, so that no work is wasted.
     pub async fn begin(store: &Store, name: &str, mode: Mode, message: &str) -> Result<Self> {
         Self::begin_at(&store.latest().await?, name, mode, message)
     }
 
-    /// The same, for a caller that has just found the newest snapshot.
+    /// Like [`begin`](Self::begin), for a caller that has just found the newest snapshot.
     pub(crate) fn begin_at(newest: &Snapshot, name: &str, mode: Mode, message: &str) -> Result<Self> {
         check_writable(name)?;
         let existing = named(newest, name);
@@ -56,19 +56,19 @@ impl Ingest {
         Ok(Self { files, change, writer, attributed: 0, rows: 0 })
     }
 
-    /// Makes the commit fail with a conflict if another has changed what the rows were computed from.
+    /// Makes the commit fail with a conflict if another commit has changed anything in `reads`.
     pub(crate) fn depend_on(&mut self, reads: ReadSet, lease: Option<Lease>) {
         self.change.reads = Some(reads);
         self.change.lease = lease;
     }
 
-    /// Begins the content of a [`Source`].
+    /// A writer for the content of a [`Source`], such as a copy of an imported file.
     pub fn content(&self) -> ContentWriter {
         ContentWriter::new(&self.files)
     }
 
-    /// Adds rows from `source`, in which `place` names a row. The first, even if there are none, give a new table its
-    /// columns.
+    /// Adds rows from `source`. `place` describes a row for an error message. The first batch, even an empty one, gives
+    /// a new table its columns.
     pub async fn write(&mut self, batch: &RecordBatch, source: &str, place: impl Fn(usize) -> String) -> Result<()> {
         let writer = match &mut self.writer {
             Some(writer) => writer,
@@ -82,7 +82,7 @@ impl Ingest {
         Ok(writer.write(fit_batch(batch, &self.change.schema, source, place)?).await?)
     }
 
-    /// Says where the rows since the last source came from. They share no part with later rows.
+    /// Records `source` as the origin of the rows written since the previous call. Later rows start a new part.
     pub async fn end_source(&mut self, source: Source) -> Result<()> {
         let Some(writer) = &mut self.writer else { return Ok(()) };
         let end = writer.end_part().await?;
@@ -92,7 +92,7 @@ impl Ingest {
         Ok(())
     }
 
-    /// Commits.
+    /// Finishes the last part, and commits the change.
     pub async fn commit(mut self) -> Result<Ingested> {
         match &mut self.writer {
             Some(writer) => self.change.parts = writer.finish().await?,

@@ -1,4 +1,6 @@
-//! `attrs->'name'` is a union of all JSON's types, which few clients read and which holds a number as a float.
+//! Rewrites the results of JSON's `->` operator as text.
+//!
+//! `attrs->'name'` has a union type of all JSON's types. Few clients can read it, and it holds a number as a float.
 
 use std::sync::Arc;
 
@@ -20,7 +22,7 @@ pub(super) fn exact_casts(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up_with_subqueries(rewrite)?.data)
 }
 
-/// The plan with each such column of its result as JSON text.
+/// Converts each result column of the JSON union type to JSON text.
 pub(super) fn as_text(plan: LogicalPlan) -> Result<LogicalPlan> {
     let is_json = |field: &Field| *field.data_type() == *JSON_UNION_DATA_TYPE;
     if !plan.schema().fields().iter().any(|field| is_json(field)) {
@@ -28,7 +30,7 @@ pub(super) fn as_text(plan: LogicalPlan) -> Result<LogicalPlan> {
     }
     let columns = plan.schema().columns();
     let fields = plan.schema().fields().clone();
-    // Where the `->` itself is at hand, its text is taken as it is stored.
+    // If the projection holds the `->` itself, take the value's text as it is stored.
     let (values, input) = match plan {
         LogicalPlan::Projection(projection) => (projection.expr, projection.input),
         LogicalPlan::Limit(_) | LogicalPlan::Sort(_) if can_move_below(&plan) => {
@@ -49,7 +51,8 @@ pub(super) fn as_text(plan: LogicalPlan) -> Result<LogicalPlan> {
         .map(LogicalPlan::Projection)
 }
 
-/// Whether a step that only passes rows on reads no JSON column itself.
+/// Whether the conversion can move below a sort or a limit, which it can unless the operator itself reads a JSON
+/// column.
 fn can_move_below(plan: &LogicalPlan) -> bool {
     let is_json = |column: &Column| {
         plan.schema().field_from_column(column).is_ok_and(|field| *field.data_type() == *JSON_UNION_DATA_TYPE)

@@ -1,7 +1,8 @@
 //! Lets an unquoted name find a column that differs from it in letter case, as those of imported files do.
 //!
-//! DataFusion folds such a name to lower case and looks for exactly that. Where that fails, the name is respelled and
-//! the statement is planned again, so a statement that means something as it stands never changes its meaning.
+//! DataFusion folds an unquoted name to lower case, and looks for an exact match. If that fails, the name is replaced
+//! by the column's own spelling and the statement is planned again. So a statement that is valid as written never
+//! changes its meaning.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -16,7 +17,8 @@ use itertools::Itertools;
 
 use super::names::selects;
 
-/// Respells the names that `error` is about, and returns whether there were any. `columns` are those of its tables.
+/// Respells the names that `error` could not find, and returns whether any changed. `columns` are the columns of the
+/// statement's tables.
 pub(super) fn respell(statement: &mut Statement, error: &DataFusionError, columns: &BTreeSet<String>) -> bool {
     let mut has_changed = false;
     for error in error.iter() {
@@ -38,7 +40,7 @@ pub(super) fn respell(statement: &mut Statement, error: &DataFusionError, column
 
 struct Respeller<'a> {
     spelling: &'a str,
-    /// The line and column at which the name ends. If that is not known, each use of it is respelled.
+    /// The line and column at which the name ends. If unknown, every use of the name is respelled.
     end: Option<(u64, u64)>,
     has_changed: bool,
 }

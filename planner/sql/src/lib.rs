@@ -7,8 +7,9 @@
 //!      ─▶ DataFusion's optimizer ─▶ guards, constants ─▶ DataFusion's physical planner ─▶ distribute
 //! ```
 //!
-//! [`Statement`] takes a text through all of them, so start reading there. `relations` and `tables` say what may follow
-//! `FROM`. [`mod@write`] has the statements that commit, and [`Ingest`] stores their rows and those of an import.
+//! [`Statement`] takes a text through all the passes, so start reading there. The dialect, the syntax check and common
+//! types are in `backsight-functions`. `relations` and `tables` say what may follow `FROM`. [`mod@write`] has the
+//! statements that commit, and [`Ingest`] stores their rows and those of an import.
 
 mod constants;
 mod distribute;

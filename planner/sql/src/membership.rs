@@ -1,7 +1,7 @@
-//! `IN (subquery)` and `EXISTS` where their value is used, and not just tested.
+//! Rewrites `IN (subquery)` and `EXISTS` as counts, where DataFusion would refuse them or get them wrong.
 //!
-//! DataFusion runs them only as filters, and under an `OR` takes an unknown for false, so that `NOT IN` comes out true.
-//! Counts in scalar subqueries have neither fault, and become joins all the same.
+//! DataFusion runs them only as filters, not as values. Under an `OR` it also takes unknown for false, so `NOT IN`
+//! wrongly comes out true. Counts in scalar subqueries have neither fault, and still become joins.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -16,11 +16,12 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::names::selects;
 
-/// Each copies its subquery, and so all those inside that, three times.
+/// The deepest nesting. Rewriting an `IN` makes three copies of its subquery, so the size grows exponentially.
 const MOST_NESTED: usize = 4;
 
 const EXISTS: &str = r#"(SELECT count(*) FROM (SELECT 0) AS "$rows") > 0"#;
-/// DataFusion cannot join a correlated subquery that is inside another, so a plain one is made to count for itself.
+/// The template for `EXISTS` over a plain subquery, whose `FROM` and `WHERE` are copied in. DataFusion cannot turn a
+/// correlated subquery into a join if it is nested in another.
 const COUNTED: &str = "(SELECT count(*)) > 0";
 const IN: &str = r#"CASE
     WHEN (SELECT count(*) FROM (SELECT 0) AS "$rows"("$value") WHERE "$value" = "$operand") > 0 THEN true
@@ -34,7 +35,7 @@ pub(super) fn spell_out(statement: &mut Statement) -> Result<()> {
 
 #[derive(Default)]
 struct Speller {
-    /// The addresses of those that DataFusion runs rightly.
+    /// The addresses of the `IN` and `EXISTS` expressions that DataFusion runs correctly, which are left alone.
     tested: BTreeSet<usize>,
     depth: usize,
 }
@@ -105,7 +106,7 @@ impl VisitorMut for Speller {
     }
 }
 
-/// Whether a query has a row for each that passes its `WHERE`, or at least has one if any does.
+/// Whether a query returns a row exactly when some row passes its `WHERE`.
 fn is_plain(query: &Query) -> bool {
     let SetExpr::Select(select) = &*query.body else { return false };
     let is_simple = |item: &SelectItem| match item {
@@ -120,6 +121,7 @@ fn is_plain(query: &Query) -> bool {
     !is_grouped && !is_cut && select.projection.iter().all(is_simple)
 }
 
+/// Puts the operand and the subquery into a template.
 struct Filler<'a> {
     operand: Option<&'a Expr>,
     subquery: &'a Query,

@@ -1,7 +1,7 @@
 //! Names the columns that a query leaves unnamed, by their own text.
 //!
-//! DataFusion's names show its internals, may change with its version while receipts depend on them, and make it
-//! refuse a query in which two come out alike.
+//! DataFusion's own names will not do. They show its internals, and it refuses a query in which two come out alike.
+//! They may also change with its version, and receipts depend on column names.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -20,7 +20,7 @@ struct Namer;
 impl VisitorMut for Namer {
     type Break = Infallible;
 
-    /// Outer queries come first, so that their names hold the inner ones as they were written.
+    /// Outer queries are named first, so that their names quote subqueries as the user wrote them.
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {
         selects(query).into_iter().for_each(|select| name_items(&mut select.projection));
         ControlFlow::Continue(())
@@ -45,7 +45,7 @@ fn folded(name: &Ident) -> String {
     if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }
 }
 
-/// The table, if it is given, and the name of an expression that is just a column.
+/// If an expression is a bare column: its table, if given, and its name.
 fn column(expr: &Expr) -> Option<(Option<String>, String)> {
     match expr {
         Expr::Identifier(name) => Some((None, folded(name))),
@@ -59,7 +59,7 @@ fn name_items(items: &mut [SelectItem]) {
         matches!(item, SelectItem::Wildcard(WildcardAdditionalOptions { opt_exclude: None, opt_except: None, .. }))
     };
     let has_all = items.iter().any(is_all);
-    // Each name so far, and each with its table. Columns of different tables may share a name.
+    // The names used so far, alone and with their tables. Columns of different tables may share a name.
     let mut names = HashSet::new();
     let mut qualified = HashSet::new();
     for item in items {

@@ -1,4 +1,4 @@
-//! What may follow `FROM`: a table, at the query's snapshot or an earlier one, or a table function.
+//! Resolves what may follow `FROM`: a table, at the query's snapshot or an earlier one, or a table function.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -87,7 +87,8 @@ impl Relations {
             Some(ScalarValue::UInt64(Some(logseq))) => Ok(self.snapshot.at(Logseq(logseq))?),
             Some(ScalarValue::TimestampMicrosecond(Some(micros), _)) => {
                 self.warnings.lock().extend(self.snapshot.clock_warning());
-                // DataFusion plans synchronously, and an old time may need a page of history.
+                // Block, because DataFusion plans synchronously and resolving an old time may have to read history from
+                // the store.
                 Ok(tokio::task::block_in_place(|| Handle::current().block_on(self.snapshot.at_time(micros)))?)
             }
             _ => refuse!("a snapshot is a logseq or a time, not {value}"),

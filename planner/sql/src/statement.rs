@@ -1,4 +1,4 @@
-//! A statement's way from text to a logical plan, and from that to running stages.
+//! Takes a statement from text to a logical plan, and from there to running stages.
 
 use std::sync::Arc;
 
@@ -26,7 +26,8 @@ use super::relations::Relations;
 use super::write::Write;
 use super::{constants, distribute, exactness, guards, json, letter_case, membership, names, order};
 
-/// Nodes of a logical plan. Each use of a common table expression copies it, so a short text can ask for billions.
+/// The most nodes in a logical plan. Each use of a common table expression copies it, so a short text can ask for
+/// billions.
 const MAX_NODES: usize = 10_000;
 
 /// One statement at one snapshot, with its parameters bound.
@@ -34,16 +35,16 @@ const MAX_NODES: usize = 10_000;
 pub struct Statement {
     resources: Arc<Resources>,
     pub(crate) snapshot: Snapshot,
-    /// The rows that it returns or writes.
+    /// The plan of the rows that the statement returns or writes.
     plan: LogicalPlan,
     /// The columns of those rows.
     pub schema: SchemaRef,
-    /// What it commits, if anything.
+    /// What the statement commits, if anything.
     pub write: Option<Write>,
     /// A column for each parameter.
     pub parameters: SchemaRef,
     is_repeatable: bool,
-    /// What is allowed and is probably a mistake.
+    /// Warnings about things that are allowed but are probably mistakes.
     pub warnings: Vec<String>,
 }
 
@@ -76,7 +77,7 @@ impl Statement {
         let mut plan_with = |types: Vec<Option<DataType>>| {
             let fields = types.into_iter().map(|given| Some(Field::new("", given?, true).into()));
             let planning = PlannerContext::new().with_prepare_param_data_types(fields.collect());
-            // Each round quotes a name, so this ends.
+            // Each retry quotes another name, so the loop ends.
             loop {
                 match SqlToRel::new(&context)
                     .sql_statement_to_plan_with_context(statement.clone(), &mut planning.clone())
@@ -88,7 +89,8 @@ impl Statement {
         };
         let types = values.iter().flatten().map(|value| (!value.is_null()).then(|| value.data_type()));
         let plan = match plan_with(types.collect()) {
-            // Some functions take no argument of unknown type, and the values will settle it later.
+            // Some functions refuse an argument of unknown type. To describe the statement, try text and then integers;
+            // the real values settle the types later.
             Err(error) if values.is_none() && count > 0 => [DataType::Utf8, DataType::Int64]
                 .into_iter()
                 .find_map(|assumed| plan_with(vec![Some(assumed); count]).ok())
@@ -125,7 +127,7 @@ impl Statement {
         })
     }
 
-    /// Adds what it reads that a later commit could change.
+    /// Adds to `reads` whatever the statement reads that a later commit could change.
     pub(super) fn add_reads(&self, reads: &mut ReadSet) -> Result<()> {
         super::tables::reads::add_reads(&self.plan, self.snapshot.logseq(), reads)
     }
@@ -146,7 +148,8 @@ impl Statement {
         physical(&self.plan, &self.session().await?).await
     }
 
-    /// Runs it, and skips the first `offset` rows. The batches have yet to be given the types of [`schema`](Self::schema).
+    /// Runs the statement, and skips the first `offset` rows. The caller must convert the batches to
+    /// [`schema`](Self::schema).
     pub fn rows_after(self: &Arc<Self>, offset: u64) -> BoxStream<'static, Result<RecordBatch>> {
         let statement = Arc::clone(self);
         with_retries(&self.resources, offset, self.is_repeatable, move || {
@@ -199,7 +202,7 @@ async fn explain_stages(
     Ok(Box::pin(RecordBatchStreamAdapter::new(batch.schema(), stream::iter([Ok(batch)]))))
 }
 
-/// Explains a subquery that cannot be planned in the user's terms. DataFusion would print its own structures.
+/// Rewords the error for a subquery that cannot be planned. DataFusion's message is a dump of its own structures.
 fn reworded(error: DataFusionError) -> QueryError {
     let is_of_subquery = error_texts::is_unplanned_subquery(&error, "$rows");
     match QueryError::from(error) {
@@ -225,7 +228,7 @@ fn check_size(plan: &LogicalPlan) -> Result<()> {
     Ok(())
 }
 
-/// Everything between DataFusion's planner and its optimizer.
+/// Runs the passes that come between DataFusion's planner and its optimizer.
 fn prepare(plan: LogicalPlan, is_repeatable: bool) -> datafusion::error::Result<LogicalPlan> {
     let inner = |plan: Arc<LogicalPlan>| prepare(Arc::unwrap_or_clone(plan), is_repeatable).map(Arc::new);
     match plan {
@@ -250,7 +253,8 @@ fn prepare(plan: LogicalPlan, is_repeatable: bool) -> datafusion::error::Result<
     coerce(if is_repeatable { order::in_natural_order(&plan)? } else { plan })
 }
 
-/// A name that SQL does not know is a mistake in the query, at the place that DataFusion noted.
+/// Converts a planning error, adding the line and column that DataFusion noted. An unknown name becomes `Invalid`,
+/// since it is a mistake in the query.
 fn located(error: DataFusionError) -> QueryError {
     let start = error.iter().find_map(|error| error.diagnostic()?.span).map(|span| span.start);
     QueryError::from(error).at_position(start.map_or(0, |start| start.line), start.map_or(0, |start| start.column))

@@ -1,4 +1,5 @@
-//! `traverse`, `changes` and `run_plan`, each an execution plan read as a table; and DataFusion's series.
+//! The table functions. `traverse`, `changes` and `run_plan` each read an execution plan as a table. `generate_series`
+//! and `range` are DataFusion's.
 
 use std::sync::Arc;
 
@@ -91,7 +92,7 @@ fn bind<const N: usize>(
     Ok(values)
 }
 
-/// A value, or each of a list of them, as text. Null is none.
+/// A value, or each item of a list, as text. Nulls are left out.
 fn texts(value: Option<ScalarValue>) -> Result<Vec<String>> {
     let values = match value {
         Some(list) if list.data_type().is_list() => {

@@ -23,11 +23,12 @@ use super::tables::leaf::SqlScan;
 use super::{CATALOG, PUBLIC, Statement};
 use crate::Ingest;
 
-/// Bytes of a statement's text that its commit and its lineage keep.
+/// The most bytes of a statement's text that its commit message keeps.
 const MESSAGE_BYTES: usize = 200;
+/// The most bytes of a statement's text that its lineage record keeps.
 const LINEAGE_BYTES: usize = 64 << 10;
 
-/// The one row that a write returns: the rows that it added, and its commit.
+/// The columns of the one row that a write returns: how many rows it added, and its commit.
 pub static OUTCOME: LazyLock<SchemaRef> = LazyLock::new(|| {
     Arc::new(Schema::new(["count", "logseq"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()))
 });
@@ -43,14 +44,14 @@ pub fn outcome(rows: u64, logseq: Option<Logseq>) -> Result<RecordBatch> {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Write {
     table: String,
-    /// What becomes of the table that has the name.
+    /// Whether the table is created, replaced, appended to or dropped.
     pub mode: Mode,
     /// `IF EXISTS` or `IF NOT EXISTS`.
     is_conditional: bool,
 }
 
 impl Write {
-    /// What a statement writes, if anything, and the plan of the rows that it reads.
+    /// Splits a plan into its write, if it has one, and the query that gives the rows.
     pub(super) fn of(plan: LogicalPlan) -> Result<(Option<Self>, LogicalPlan)> {
         let (table, mode, is_conditional, rows) = match plan {
             LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
@@ -130,7 +131,7 @@ impl Write {
 pub struct Attempt {
     /// The newest snapshot when the try began, in a store that has the write's idempotency key.
     pub newest: Snapshot,
-    /// Whether the caller named the snapshot to read. What is read there cannot change.
+    /// Whether the caller named the snapshot to read. Reads of a named snapshot cannot conflict.
     pub is_pinned: bool,
     /// What the try has read so far.
     pub reads: ReadSet,

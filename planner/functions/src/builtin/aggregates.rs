@@ -1,4 +1,4 @@
-//! Our aggregates as DataFusion functions.
+//! Wraps Backsight's aggregates as DataFusion functions: their names, their types, and the choice of accumulator.
 
 use std::sync::Arc;
 
@@ -30,12 +30,12 @@ pub enum Aggregate {
     FloatMax,
     /// The distinct values, sorted.
     Union,
-    /// A position in [`STATISTICS`].
+    /// A statistic such as variance or correlation, by its index in `moments::STATISTICS`.
     Statistic(usize),
 }
 
 impl Aggregate {
-    /// Those that SQL knows by name. They replace DataFusion's of the same names.
+    /// The aggregates that are registered by name. Each replaces any of DataFusion's with the same name.
     pub(super) fn named() -> impl Iterator<Item = Self> {
         [Self::Sum, Self::Average, Self::FloatMin, Self::FloatMax]
             .into_iter()
@@ -68,7 +68,8 @@ struct Function {
 }
 
 impl Function {
-    /// DataFusion's own sum is faster, and cannot wrap on decimals this narrow: that would take 10^19 rows.
+    /// DataFusion's `sum`, where it is safe. It is faster, and on decimals of up to 19 digits it would take 10^19 rows
+    /// to wrap.
     fn stock(&self, inputs: &[FieldRef], is_distinct: bool) -> Option<Arc<AggregateUDF>> {
         let is_narrow = matches!(inputs[0].data_type(), DataType::Decimal128(..=19, _));
         (self.kind == Aggregate::Sum && is_narrow && !is_distinct).then(sum_udaf)

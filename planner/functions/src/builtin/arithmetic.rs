@@ -1,6 +1,7 @@
 //! `+`, `-`, `*` and `/` for the operands on which DataFusion's own would wrap, overflow or truncate.
 //!
-//! They are functions because DataFusion's checked operators lose that setting on their way to another node.
+//! These are functions, not operators, because DataFusion's operators lose their overflow check when they are
+//! serialized for another node.
 
 use std::sync::{Arc, LazyLock};
 
@@ -32,7 +33,7 @@ pub(super) static ARITHMETIC: LazyLock<[ScalarUDF; 4]> = LazyLock::new(|| {
     })
 });
 
-/// What to compute in place of `left operator right`, if DataFusion's own would not do.
+/// An exact replacement for `left operator right`, or `None` if DataFusion's operator will do.
 pub fn exact_arithmetic(left: (&Expr, &DataType), operator: Operator, right: (&Expr, &DataType)) -> Option<Expr> {
     let is_decimal = [left.1, right.1].map(|data_type| Digits::of_decimal(data_type).is_some());
     let is_float = [left.1, right.1].map(DataType::is_floating);
@@ -47,7 +48,8 @@ pub fn exact_arithmetic(left: (&Expr, &DataType), operator: Operator, right: (&E
     if !is_decimal.contains(&true) {
         return (operator != Operator::Divide).then(|| function.call(vec![left.0.clone(), right.0.clone()]));
     }
-    // As a 19-digit integer, the 1 of `price * (1 - discount)` would push the product out of 128 bits.
+    // Give an integer literal only the digits that it needs. With all 19, the 1 of `price * (1 - discount)` would push
+    // the product out of 128 bits.
     let narrow = |expr: &Expr, digits| match expr {
         Expr::Literal(ScalarValue::Int64(Some(value)), _) => {
             let precision = value.unsigned_abs().checked_ilog10().unwrap_or(0) as u8 + 1;
@@ -163,7 +165,7 @@ impl Arithmetic {
     }
 }
 
-/// Wide types mostly hold narrow values, for which one machine multiplication does.
+/// Checked multiplication. Most 256-bit values fit 64 bits, and then one machine multiplication is enough.
 #[inline]
 fn multiply(a: i256, b: i256) -> Result<i256> {
     let narrow = |value: i256| i64::try_from(value.to_i128()?).ok().map(i128::from);

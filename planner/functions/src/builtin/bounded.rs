@@ -1,5 +1,6 @@
-//! The functions whose result is as large as an argument says. DataFusion counts none of that against a query's memory,
-//! so one call could end the node.
+//! Limits the functions whose arguments decide the size of their result, such as `repeat` and `range`.
+//!
+//! DataFusion does not count those results against a query's memory, so one call could exhaust the node's.
 
 use std::sync::Arc;
 
@@ -28,7 +29,7 @@ const NAMES: [&str; 10] = [
     "generate_series",
 ];
 
-/// Bytes that one call may make for one batch of rows.
+/// The most bytes that one call may produce for one batch of rows.
 const MOST_BYTES: f64 = (1 << 30) as f64;
 
 pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
@@ -40,7 +41,7 @@ pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Bounded(Arc<ScalarUDF>);
 
-/// Numbers as they are, and times and intervals in microseconds. Null is 0.
+/// Each value as a float, with times and intervals in microseconds and null as 0.
 fn magnitudes(array: &ArrayRef) -> Result<Vec<f64>> {
     if let Some(intervals) = array.as_primitive_opt::<IntervalMonthDayNanoType>() {
         return Ok(intervals
@@ -65,7 +66,7 @@ fn lengths(array: &ArrayRef) -> Result<Vec<f64>> {
 }
 
 impl Bounded {
-    /// Roughly what the call would make.
+    /// Estimates the size of the call's result.
     fn bytes(&self, arguments: &[ArrayRef]) -> Result<f64> {
         let positive = |counts: Vec<f64>| counts.into_iter().map(|count| count.max(0.0)).sum::<f64>();
         let own_bytes = |row| arguments[0].slice(row, 1).to_data().get_slice_memory_size().unwrap_or(0) as f64;

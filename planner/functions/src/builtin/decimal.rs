@@ -1,4 +1,6 @@
-//! The types of decimal results, which widen so that nothing but a quotient is ever rounded.
+//! The result types of decimal arithmetic, and decimal division.
+//!
+//! Types widen, from 128 bits (38 digits) to 256 (76 digits), so that only a quotient is ever rounded.
 
 use std::sync::Arc;
 
@@ -13,7 +15,8 @@ const WIDE: i32 = 76;
 
 const QUOTIENT_PLACES: i32 = 18;
 
-/// A quotient that its operands' types would leave fewer places than this takes all 18, and fails if it is too large.
+/// If the operands' types leave a quotient fewer places than this, it gets all 18 instead, and fails on a value that is
+/// too large.
 const FEWEST_PLACES: i32 = 6;
 
 /// The precision and scale of an exact number.
@@ -26,7 +29,7 @@ pub struct Digits {
 }
 
 impl Digits {
-    /// Dividing by a count makes nothing larger.
+    /// The digits of a row count, as the divisor of an average. Dividing by a count never makes a value larger.
     pub(super) const COUNT: Self = Self { precision: 19, scale: 0 };
 
     pub(crate) fn of_decimal(data_type: &DataType) -> Option<Self> {
@@ -39,7 +42,7 @@ impl Digits {
         }
     }
 
-    /// Integers count too.
+    /// The digits of a decimal or integer type, or `None` for any other type.
     pub fn of(data_type: &DataType) -> Option<Self> {
         let of_integer = |bytes| match bytes {
             1 => 3,
@@ -62,7 +65,7 @@ impl Digits {
         }
     }
 
-    /// The type of a sum of many: there is room for ten billion of the largest.
+    /// The type of `sum`, with room for ten billion of the largest values.
     pub(super) fn sum(self) -> DataType {
         Self { precision: if self.precision + 10 <= NARROW { NARROW } else { WIDE }, ..self }.data_type()
     }
@@ -83,8 +86,9 @@ impl Digits {
         }
     }
 
-    /// 18 places, or as many as the largest possible quotient leaves of 38 digits. A precision of 38 or more says
-    /// nothing of how large values really are, so it gets all 18.
+    /// The type of a quotient. It has 18 places, or fewer if the largest possible quotient would otherwise exceed 38
+    /// digits. A precision of 38 or more says nothing of how large the values really are, so such a dividend gets all
+    /// 18.
     pub(super) fn quotient(self, divisor: Self) -> DataType {
         match (NARROW - self.whole() - divisor.scale).min(QUOTIENT_PLACES) {
             scale @ FEWEST_PLACES.. if self.precision < NARROW => Self { precision: NARROW, scale },

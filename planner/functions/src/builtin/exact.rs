@@ -4,7 +4,7 @@ use num_bigint::{BigInt, BigUint, Sign};
 
 /// A fixed-point number as wide as its terms need: digit `i` counts units of `2^(64 * (first + i))`.
 ///
-/// A digit has 64 bits to spare, so nothing is carried before the value is read.
+/// Each digit has 64 spare bits, so carries wait until the value is read.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ExactSum {
     first: i32,
@@ -22,7 +22,7 @@ fn split(value: f64) -> (i64, i32) {
 }
 
 impl ExactSum {
-    /// Adds a term `times` times: once, or minus once to take it out again.
+    /// Adds a term if `times` is 1, or retracts it if `times` is -1.
     #[inline]
     pub(crate) fn add(&mut self, value: f64, times: i64) {
         if value.is_finite() {
@@ -33,7 +33,7 @@ impl ExactSum {
         }
     }
 
-    /// The same for the exact product of two floats.
+    /// Like [`add`](Self::add), for the exact product of two floats.
     #[inline]
     pub(crate) fn add_product(&mut self, a: f64, b: f64, times: i64) {
         if !a.is_finite() || !b.is_finite() {
@@ -56,7 +56,7 @@ impl ExactSum {
         }
     }
 
-    /// Makes `count` digits exist from the one of this weight, and returns its position.
+    /// Ensures that `count` digits exist from `weight` upwards, and returns the index of the first.
     #[inline]
     fn make_room(&mut self, weight: i32, count: usize) -> usize {
         if self.digits.is_empty() {
@@ -93,7 +93,7 @@ impl ExactSum {
         Some(rest)
     }
 
-    /// The sum, or the infinity or NaN that it is instead.
+    /// The exact sum, or as `Err` the infinity or NaN that the terms add up to.
     pub(crate) fn value(&self) -> Result<Dyadic, f64> {
         let integer = || self.digits.iter().rev().fold(BigInt::ZERO, |sum, digit| (sum << 64) + digit);
         match self.specials {
@@ -110,7 +110,7 @@ impl ExactSum {
     }
 }
 
-/// `integer * 2^exponent`, which products and differences of floats are.
+/// A dyadic rational, `integer * 2^exponent`. It holds any product or difference of floats exactly.
 #[derive(Clone, Debug)]
 pub(crate) struct Dyadic {
     integer: BigInt,
@@ -150,7 +150,7 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     if numerator.sign() == Sign::NoSign {
         return 0.0;
     }
-    // Scale the quotient to 62 or 63 bits, and keep in its last whether anything was cut off.
+    // Scale the quotient to 62 or 63 bits. Its lowest bit is a sticky bit, set if the division left a remainder.
     let shift = 62 + denominator.bits() as i64 - numerator.bits() as i64;
     let top = numerator.magnitude() << shift.max(0);
     let bottom = denominator << (-shift).max(0);
@@ -158,7 +158,7 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     let is_inexact = &quotient * &bottom != top;
     let quotient = u128::from(quotient.iter_u64_digits().next().unwrap_or(0) | u64::from(is_inexact));
 
-    // Drop the bits below the last place, which for a subnormal is higher than 53 bits down.
+    // Round at the float's last place. A normal float keeps 53 bits, and a subnormal fewer.
     let exponent = exponent - shift;
     let last_place = (exponent + i64::from(quotient.ilog2()) - 52).max(-1074);
     let dropped = (last_place - exponent).min(100);

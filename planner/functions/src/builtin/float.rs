@@ -1,4 +1,7 @@
-//! One order for floats: −0.0 is 0.0, and there is one NaN, above everything. And one for intervals, by their length.
+//! Canonical forms of floats and intervals, so that equal values compare, group and sort as equal.
+//!
+//! Among floats, −0.0 is 0.0, and there is one NaN, which is greater than every number. Intervals compare by their
+//! length. `min` and `max` of floats are here too.
 
 use std::sync::{Arc, LazyLock};
 
@@ -27,7 +30,8 @@ pub(super) fn span_nanos(interval: IntervalMonthDayNano) -> i128 {
     (i128::from(interval.months) * 30 + i128::from(interval.days)) * DAY_NANOS + i128::from(interval.nanoseconds)
 }
 
-/// Arrow compares intervals field by field, so no field may hold what would fill the one before.
+/// Carries nanoseconds into days, and days into months. Arrow compares intervals field by field, which orders them by
+/// length only in this form.
 fn carried(interval: IntervalMonthDayNano) -> IntervalMonthDayNano {
     let days = span_nanos(interval).div_euclid(DAY_NANOS);
     let nanos = span_nanos(interval).rem_euclid(DAY_NANOS);
@@ -40,7 +44,7 @@ pub fn canonical_value(value: Expr) -> Expr {
     CANONICAL_VALUE.call(vec![value])
 }
 
-/// The value that [`canonical_value`] was given, or the expression itself.
+/// Unwraps a call of [`canonical_value`]. Any other expression is returned as it is.
 pub fn without_canonical(expr: &Expr) -> &Expr {
     match expr {
         Expr::ScalarFunction(call) if call.name() == CANONICAL_VALUE.name() => &call.args[0],
@@ -82,7 +86,7 @@ impl ScalarUDFImpl for CanonicalValue {
     }
 }
 
-/// DataFusion's own extremes keep or drop a NaN according to where in a group it comes.
+/// The state of `min` or `max`. DataFusion's versions keep or drop a NaN according to its position in the group.
 #[derive(Clone, Default)]
 struct Extreme<const GREATEST: bool>(Option<f64>);
 

@@ -1,4 +1,7 @@
-//! Turns a small state that can be added to and merged into both of DataFusion's kinds of accumulator.
+//! Builds DataFusion accumulators from a small mergeable state.
+//!
+//! DataFusion has two traits for an aggregate: `Accumulator` for one group, and `GroupsAccumulator` for many. Implement
+//! [`AggregateState`], and [`StateAccumulator`] provides both.
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
@@ -17,13 +20,14 @@ pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
     /// What the arguments are cast to.
     type Input: ArrowPrimitiveType;
 
-    /// Roughly what one state holds on the heap.
+    /// Roughly how many bytes one state holds on the heap.
     const HEAP_BYTES: usize = 0;
 
     /// Whether a row can be taken out again, as a sliding window needs.
     const RETRACTS: bool = true;
 
-    /// Adds the first and the last argument of a row that has no null, `times` times: once, or minus once.
+    /// Adds a row that has no null. `first` and `last` are its first and last arguments, which are the same for an
+    /// aggregate of one argument. `times` is 1 to add the row, or -1 to retract it.
     fn add(&mut self, first: Native<Self>, last: Native<Self>, times: i64);
 
     fn write(&self, out: &mut Vec<u8>);
@@ -32,15 +36,16 @@ pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
     fn merge(&mut self, bytes: &[u8]) -> Option<()>;
 }
 
-/// Makes the result of each group.
+/// Computes each group's result from its state.
 pub(crate) type Finish<F> = Box<dyn Fn(&[F]) -> Result<ArrayRef> + Send + Sync>;
 
+/// Holds a state for each group.
 pub(crate) struct Folding<F> {
     states: Vec<F>,
     finish: Finish<F>,
 }
 
-/// An accumulator of either kind.
+/// An accumulator that implements both of DataFusion's traits.
 pub(crate) trait Both: Accumulator + GroupsAccumulator {}
 
 impl<F: Fold> Both for Folding<F> {}
@@ -63,7 +68,7 @@ fn for_each_row<F: Fold>(
     filter: Option<&BooleanArray>,
     mut each: impl FnMut(usize, Native<F>, Native<F>),
 ) -> Result<()> {
-    // A decimal has many types, and any of them will do.
+    // Downcast before trying a cast, so that a decimal keeps its own precision and scale.
     let input = |array: &ArrayRef| match array.as_primitive_opt::<F::Input>() {
         Some(array) => Ok(array.clone()),
         None => cast(array, &F::Input::DATA_TYPE).map(|array| array.as_primitive::<F::Input>().clone()),

@@ -1,7 +1,7 @@
-//! Window functions that depend on the order of rows, over a frame that takes in a row's peers.
+//! Order-sensitive window functions, such as `last_value` and `array_agg`, over `RANGE` and `GROUPS` frames.
 //!
-//! Breaking ties in such a window's `ORDER BY` would change its frames. So the ties stay, and each row brings its rank
-//! in the total order as a first argument.
+//! Such a frame includes the current row's *peers*: the rows that tie with it in the window's `ORDER BY`. Breaking the
+//! ties would change the frames. So the ties stay, and each row passes its rank in the total order as a first argument.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,10 +15,10 @@ use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility};
 use itertools::Itertools;
 
-/// What is made of the frame's values. Each takes the rank, the value, and one more argument.
+/// What to compute from a frame's values. Each function takes the rank, the value, and one more argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum InOrder {
-    /// The value at a position from 1, or from the end if that is negative.
+    /// The value at a position counted from 1. A negative position counts from the end.
     Nth,
     /// The values as a list.
     List,

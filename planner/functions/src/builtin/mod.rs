@@ -1,5 +1,7 @@
-//! Functions whose results do not depend on how their rows were split or ordered, and that never wrap or round in
-//! silence.
+//! Backsight's own SQL functions.
+//!
+//! They replace or wrap DataFusion's where a result would depend on how rows were split or ordered, or would silently
+//! wrap or round. [`register`] lists them all.
 
 mod aggregates;
 mod arithmetic;
@@ -31,7 +33,7 @@ pub use float::{canonical, canonical_value, without_canonical};
 pub use in_order::InOrder;
 pub use opaque::opaque;
 
-/// A plan's aggregate: DataFusion's own where that is repeatable for the type, and ours where it is not.
+/// The function for an execution plan's aggregate: DataFusion's if that is repeatable for `input`, and otherwise ours.
 pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<AggregateUDF> {
     match function {
         AggregateFunction::Count | AggregateFunction::CountDistinct | AggregateFunction::Unspecified => count_udaf(),
@@ -44,7 +46,7 @@ pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<Aggregate
     }
 }
 
-/// Adds them all to a registry, where SQL and the stages that other nodes send find them by name.
+/// Adds Backsight's functions to a registry, where SQL and the stages from other nodes find them by name.
 pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     for function in arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE]) {
         registry.register_udf(Arc::new(function.clone()))?;
@@ -56,7 +58,7 @@ pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     aggregates.try_for_each(|function| registry.register_udaf(function).map(drop))
 }
 
-/// Whether a function is one that only rewrites call, with arguments that they have checked.
+/// Whether a function is hidden from users. Only rewrites call such a function, with arguments already checked.
 pub fn is_internal(name: &str) -> bool {
     let mut aggregates = [Aggregate::FloatMin.function(), Aggregate::FloatMax.function()]
         .into_iter()

@@ -1,6 +1,6 @@
 //! Variance, covariance, correlation and regression, from exact sums of the values and of their products.
 //!
-//! The textbook formulas cancel badly in floats. In exact arithmetic they are simply right, and are rounded once.
+//! In floats, the textbook formulas suffer catastrophic cancellation. Here they are computed exactly, and rounded once.
 
 use std::sync::Arc;
 
@@ -60,7 +60,7 @@ impl Centred {
 #[derive(Clone, Default)]
 struct Moments<const PAIRED: bool> {
     count: i64,
-    /// Of x, x², y, y² and xy.
+    /// The sums of x, x², y, y² and xy.
     sums: [ExactSum; 5],
 }
 

@@ -1,4 +1,4 @@
-//! A value of which the optimizer can assume nothing.
+//! `opaque`, an identity function that hides a value from the optimizer.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,8 @@ pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
     Opaque(Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::Any(2)], Volatility::Volatile)).into()
 });
 
-/// The same value. Any function of constants counts as a constant, so it has a second argument that is none.
+/// Wraps a value so that the optimizer can assume nothing about it. DataFusion takes any function of constants for a
+/// constant, so the call gets a second argument that is not constant.
 pub fn opaque(value: Expr) -> Expr {
     OPAQUE.call(vec![value, OPAQUE.call(Vec::new())])
 }

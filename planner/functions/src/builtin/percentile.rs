@@ -1,4 +1,4 @@
-//! `percentile_cont`. DataFusion's own interpolates in millionths.
+//! `percentile_cont`, at full float precision. DataFusion's version interpolates only to millionths.
 
 use std::sync::Arc;
 

@@ -36,10 +36,11 @@ impl Widen for i256 {
     }
 }
 
-/// A total of integers. Only the result has to fit its type, so whether it does depends on no order.
+/// A running sum of integers or unscaled decimals. Only the final result must fit its type, so overflow does not depend
+/// on the order of the rows.
 struct Total<T> {
     sum: i256,
-    /// How often the sum has wrapped, upwards less downwards.
+    /// How many times `sum` has wrapped upwards, minus how many times downwards.
     wraps: i64,
     count: i64,
     input: PhantomData<fn() -> T>,

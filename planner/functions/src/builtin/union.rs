@@ -1,4 +1,4 @@
-//! The distinct values of a group: as a sorted list, or folded.
+//! Collects the distinct values of a group, to return as a sorted list or to aggregate, as in `sum(DISTINCT x)`.
 
 use std::collections::BTreeSet;
 
@@ -12,16 +12,16 @@ use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 
 use super::fold::Both;
 
-/// What the set spends on a value beside its bytes.
+/// The set's overhead for each value.
 const ENTRY_BYTES: usize = 48;
 
 #[derive(Debug)]
 pub(super) struct Union {
-    /// Its rows are bytes that sort as their values do.
+    /// Encodes values as bytes that sort in the same order.
     converter: RowConverter,
     values: BTreeSet<Box<[u8]>>,
     bytes: usize,
-    /// For `sum(DISTINCT x)` and its kin, what to make of the values.
+    /// The aggregate to apply to the distinct values. Without one, the result is their list.
     then: Option<Box<dyn Both>>,
 }
 

@@ -1,6 +1,7 @@
 //! Replaces the functions that DataFusion can plan but not run, such as `coalesce`, with what they stand for.
 //!
-//! Its optimizer would do that, but it also reorders and folds, which could change the rows on which an expression fails.
+//! DataFusion's optimizer would do the same, but it also reorders and folds expressions, which could change the rows on
+//! which one fails.
 
 use std::sync::Arc;
 
@@ -11,11 +12,11 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
-/// These test an argument and then return it, so it is computed twice.
+/// Functions that test an argument and then return it. Their expansion computes the argument twice.
 const CHOICES: [&str; 2] = ["coalesce", "nvl"];
 const OTHER_SHORTHANDS: [&str; 5] = ["nvl2", "arrow_cast", "arrow_try_cast", "cast_to_type", "try_cast_to_type"];
 
-/// Parts that writing an expression out in full may add to it.
+/// The most nodes that expansion may add to an expression's tree.
 const MAX_ADDED: usize = 16 << 10;
 
 fn is_shorthand(expr: &Expr) -> bool {
@@ -43,7 +44,7 @@ pub(super) fn expand(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     Ok(ExprSimplifier::new(context.clone()).coerce(expr, schema)?.transform_up(replace)?.data)
 }
 
-/// The size of an expression as it was written, or `in_full`.
+/// The number of nodes in an expression: as written, or after expansion if `in_full`.
 fn parts(expr: &Expr, in_full: bool) -> Result<usize> {
     let repeated = match expr {
         Expr::Between(_) if in_full => 1,

@@ -1,4 +1,7 @@
-//! Keeps `->` exact. Its library reads a number through a float, and makes a null of a value that does not fit a cast.
+//! Keeps JSON's `->` operator exact.
+//!
+//! datafusion-functions-json reads a number through a float, and gives null for a value that does not fit a cast. These
+//! rewrites read the value's text instead.
 
 use std::sync::Arc;
 
@@ -10,7 +13,7 @@ use datafusion::prelude::lit;
 use datafusion_functions_json::functions::json_union_to_text;
 use datafusion_functions_json::udfs::{json_as_text_udf, json_get_json_udf};
 
-/// If `expr` is a `->`, another function of the same JSON and path.
+/// If `expr` is a `->`, a call of `function` with the same JSON and path.
 fn in_place_of_arrow(expr: &Expr, function: Arc<ScalarUDF>) -> Option<Expr> {
     match expr {
         Expr::Alias(alias) => in_place_of_arrow(&alias.expr, function),
@@ -33,7 +36,7 @@ pub fn cast_from_text(expr: Expr) -> Result<Expr> {
     Ok(expr.transform_up(replace)?.data)
 }
 
-/// The text of a JSON value. JSON's null is SQL's.
+/// An expression for the text of a JSON value. JSON's null becomes SQL's NULL.
 pub fn spelled(value: Expr) -> Expr {
     match in_place_of_arrow(&value, json_get_json_udf()) {
         Some(as_stored) => nullif(as_stored, lit("null")),

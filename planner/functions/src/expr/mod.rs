@@ -1,4 +1,6 @@
 //! The SQL expressions that plans may hold wherever they name a column.
+//!
+//! A [`Formula`] is such an expression, parsed and typed. A [`CompiledFormula`] is ready to evaluate on batches.
 
 mod expand;
 pub mod json;
@@ -24,7 +26,7 @@ use itertools::Itertools;
 
 use crate::{Context, common_type, dialect, session};
 
-/// Whether a column is one that only operators see.
+/// Whether a column is *hidden*: operators use it, and results leave it out.
 pub fn is_hidden(name: &str) -> bool {
     name.starts_with('$')
 }
@@ -34,7 +36,7 @@ pub fn is_hidden(name: &str) -> bool {
 pub struct Formula {
     /// The expression, with its casts made explicit.
     pub expr: Expr,
-    /// Its type, under the name that `AS` gave it, or else under its own text.
+    /// The result's type and name. The name is the `AS` alias, or else the expression's text.
     pub field: Field,
 }
 
@@ -59,7 +61,7 @@ impl Formula {
         let columns = DFSchema::try_from(visible.clone())?;
         let place = |error: QueryError| error.at(format_args!("`{text:.200}`"));
         let parsed = dialect::expression(text).map_err(place)?;
-        // The library makes up a name of its own for `->`.
+        // datafusion-functions-json adds an alias of its own to `->`, so note whether the user wrote one.
         let is_named = parsed.alias.is_some();
         let planned = SqlToRel::new(context).sql_to_expr_with_alias(parsed, &columns, &mut PlannerContext::new());
         let (expr, name) = match planned.map_err(|error| place(explain(error, &visible)))? {
@@ -110,7 +112,7 @@ impl Formula {
         self.field.name()
     }
 
-    /// The column that it is, if it is no more than that.
+    /// The column's name, if the formula is a bare column.
     pub fn as_column(&self) -> Option<&str> {
         self.expr.try_as_col().map(|column| column.name.as_str())
     }
@@ -120,7 +122,7 @@ impl Formula {
         self.expr.column_refs().into_iter().map(|column| column.name.clone())
     }
 
-    /// Binds it to the positions of the columns in `input`.
+    /// Binds the formula to the positions of the columns in `input`.
     pub fn compile(&self, input: &SchemaRef) -> Result<CompiledFormula> {
         if let Some(name) = self.as_column() {
             return Ok(CompiledFormula(col(name, input)?));

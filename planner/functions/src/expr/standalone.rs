@@ -1,4 +1,4 @@
-//! Expressions for work that runs outside any query, such as the derives of a netting plan.
+//! SQL expressions for use outside a query, such as the derived columns of a netting plan.
 
 use std::sync::Arc;
 
@@ -14,14 +14,14 @@ use itertools::Itertools;
 use super::{CompiledFormula, Formula};
 use crate::Context;
 
-/// A function from texts to a text. Arguments of other types are spelled out, and a null in any gives null.
+/// A function from texts to a text. Arguments of other types are cast to text, and any null argument gives null.
 #[derive(Clone, Copy, Debug)]
 pub struct TextFunction {
     /// Its name in SQL.
     pub name: &'static str,
-    /// How many arguments it takes, unless that is any number from one.
+    /// How many arguments the function takes, or `None` for one or more.
     pub arguments: Option<usize>,
-    /// Appends the result, and returns false if that is null.
+    /// Appends the result to the string, or returns false for a null result.
     pub write: fn(&[&str], &mut String) -> bool,
 }
 

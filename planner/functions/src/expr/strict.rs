@@ -37,7 +37,9 @@ pub(crate) fn make_strict(expr: Arc<dyn PhysicalExpr>, input: &Schema) -> Result
     Ok(expr.transform_up(strict)?.data)
 }
 
-/// DataFusion evaluates the right side on every row of a batch unless few are left undecided. Then whether
+/// `AND` or `OR` that evaluates its right side only on the rows that the left side leaves undecided.
+///
+/// DataFusion's operators use every row of a batch unless few are undecided. With those, whether
 /// `type_tag = 1 AND (attrs->>'n')::int > 0` fails on another type's `n` would depend on how rows were batched.
 #[derive(Debug, Eq)]
 struct ShortCircuit {

@@ -1,4 +1,6 @@
-//! IndexFilter, and every other check of a [`Predicate`] on batches: lists, logseqs, visibility, and last `where`.
+//! IndexFilter, and every other check of a [`Predicate`] on batches.
+//!
+//! Lists of values, logseq bounds and visibility are checked first, and `where` last.
 
 use std::sync::Arc;
 
@@ -21,7 +23,7 @@ pub(super) fn filter(input: Exec, predicate: &Predicate, kernels: Kernels, outpu
     Ok(exec::map("Filter", input, Arc::clone(output), move |batch| select(&check(batch)?)))
 }
 
-/// A function that keeps the rows that pass. The condition sees only rows that passed all else.
+/// A function that keeps the rows that pass. `where` is evaluated only on rows that passed the other checks.
 pub(super) fn checker(
     predicate: &Predicate,
     kernels: Kernels,

@@ -1,4 +1,6 @@
-//! The leaf of a distributed stage: one step of a query, on some shards of the node that it is sent to.
+//! A *fragment* is the leaf of a stage that is sent to another node. It names a query, one step, and some shards.
+//!
+//! The node plans the query for itself, checks that it got the same steps, and runs the named step on those shards.
 
 use std::sync::Arc;
 
@@ -31,7 +33,7 @@ pub(super) fn leaf(fragment: Fragment, schema: SchemaRef, resources: &Arc<Resour
     LeafExec::new(leaf, schema, 1)
 }
 
-/// The fragment that another node has encoded.
+/// Decodes a fragment that another node has sent.
 pub fn decode_fragment(bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
     let fragment = Fragment::decode(bytes).map_err(|error| internal_datafusion_err!("{error}"))?;
     let schema = decode_schema(&fragment.schema)?;

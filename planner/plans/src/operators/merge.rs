@@ -1,4 +1,7 @@
-//! Merge: the union of streams in canonical order. The copies of a version come out side by side, best first.
+//! Merge: the union of streams that are in canonical order.
+//!
+//! The inputs are merged so that the copies of a version are adjacent, with the preferred copy first. Only that copy is
+//! kept.
 
 use std::sync::Arc;
 
@@ -42,7 +45,7 @@ pub(super) fn merge(inputs: Vec<Exec>, tie: Tie, output: &SchemaRef) -> Result<E
     }))
 }
 
-/// `last` is the position of the row before the batch.
+/// Keeps the first copy of each version. `last` carries the position of the last row from one batch to the next.
 fn first_copies(batch: &RecordBatch, last: &mut Vec<u8>) -> datafusion::error::Result<RecordBatch> {
     let positions = batch[Column::Position.name()].as_binary::<i32>();
     let before = |row: usize| row.checked_sub(1).map_or(last.as_slice(), |before| positions.value(before));

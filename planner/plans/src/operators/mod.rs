@@ -1,6 +1,6 @@
-//! Steps as DataFusion plans: one module for each operator.
+//! Lowers steps to DataFusion operators, with one module for each of a plan's operators.
 //!
-//! A stream on a shard node has a partition for each shard, so the shards run in parallel until something gathers them.
+//! On each node a step has a partition for each shard, so the shards run in parallel until a step gathers them.
 
 mod aggregation;
 mod filter;
@@ -53,12 +53,12 @@ pub(crate) struct Execution {
     /// Tasks that fetch the metrics of other nodes.
     pub reports: Mutex<JoinSet<()>>,
     pub context: Arc<TaskContext>,
-    /// Of its query. DataFusion polls operators on tasks that have none.
+    /// The query's span. DataFusion polls operators on tasks that are in no span.
     pub span: Span,
 }
 
 impl Execution {
-    /// A run that this node coordinates.
+    /// An execution that this node coordinates.
     pub(crate) fn new(resources: &Arc<Resources>, query: Arc<Query>, metrics: Option<Arc<StepMetrics>>) -> Self {
         let ownership = resources.cluster.ownership();
         let has_attrs = query.steps.0.iter().any(|step| step.columns.column_with_name(Column::Attrs.name()).is_some());
@@ -91,7 +91,7 @@ impl Execution {
     }
 }
 
-/// Builds the plan of a step and all below it, each step once.
+/// Builds the DataFusion operators for a step and everything below it, lowering each step once.
 pub(crate) struct Lowering {
     execution: Arc<Execution>,
     consumers: Vec<Vec<StepId>>,
@@ -109,7 +109,8 @@ impl Lowering {
         }
     }
 
-    /// The rows of a step in one partition. It takes `self`, which would otherwise keep every shared batch alive.
+    /// Lowers a step, and gathers its rows into one partition. It consumes `self`, which would otherwise keep every
+    /// shared batch alive.
     pub(crate) fn gathered(mut self, id: StepId) -> Result<Exec> {
         let exec = self.lower(id)?;
         let step = self.execution.step(id);
@@ -167,7 +168,7 @@ impl Lowering {
     }
 }
 
-/// Counts a step's rows, and says of an error that arose in it which operator that was.
+/// Counts a step's rows, and adds the operator's id to any error that arises in the step.
 fn observe(execution: &Arc<Execution>, id: StepId, exec: Exec) -> Exec {
     let execution = Arc::clone(execution);
     let schema = exec.schema();

@@ -1,4 +1,4 @@
-//! Projection.
+//! Projection: computes each output column from the input's.
 
 use std::sync::Arc;
 

@@ -62,7 +62,7 @@ pub(super) fn scan(execution: &Arc<Execution>, id: StepId, scan: &Scan, walking:
     }))
 }
 
-/// The shards that can hold a row of the scan. An analysis visits all, so that it can count what each prunes.
+/// The shards that can hold a row of the scan. An analysed query visits every shard, to count what each one prunes.
 pub(super) fn shards(execution: &Execution, scan: &Scan) -> BTreeSet<ShardId> {
     let count = execution.query.snapshot.shards();
     let may_route = execution.metrics.is_none() && !execution.query.request.without.unwrap_or_default().filters;

@@ -1,4 +1,4 @@
-//! ShardDispatch: a stage on every node that owns some of its shards, through datafusion-distributed.
+//! ShardDispatch: runs a stage on every node that owns some of its shards, through datafusion-distributed.
 //!
 //! ```text
 //!           merge or gather
@@ -31,7 +31,7 @@ use super::traversal::{Reached, Walking};
 use super::{Execution, fragment, segment_scan, table_scan};
 use crate::plan::{Action, OrderKey, StepId};
 
-/// The longest that this node's own shards wait for the other nodes to take up theirs.
+/// The longest that this node's own shards wait for the other nodes to accept the stage.
 const HEAD_START: Duration = Duration::from_millis(3);
 
 /// `local` is the stage on this node's own shards.
@@ -63,8 +63,8 @@ pub(super) fn dispatch(
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-/// Sending a stage takes several turns on the threads that compute. If this node's shards had them all first, the
-/// other nodes would start only once it had finished.
+/// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times, so
+/// if the local scan filled them first, the other nodes would start only after it.
 fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());
@@ -78,7 +78,7 @@ fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<us
     })
 }
 
-/// `waiting` is kept at the number of nodes that have yet to take up the stage.
+/// Sends the stage to the other nodes, and streams their rows. `waiting` tracks how many have yet to accept it.
 async fn start(
     execution: Arc<Execution>,
     id: StepId,
@@ -164,8 +164,8 @@ fn shards(
     shards
 }
 
-/// The library's own planner would name the stage, but it also removes a boundary that has one task, which would run
-/// a one-shard stage here and not beside that shard's cache.
+/// Builds the network boundary by hand. datafusion-distributed's planner removes a boundary that has one task, which
+/// would run a one-shard stage on this node, away from the shard's cache.
 fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
     let boundary = NetworkCoalesceExec::try_new(leaf, tasks, 1)?;
     let mut stage = boundary.input_stage().clone();
@@ -184,7 +184,8 @@ fn from_other_node(error: DataFusionError) -> QueryError {
     }
 }
 
-/// Nodes report only once their streams have ended, so these are read to the end even if a limit wants no more.
+/// Passes `batches` on, and then collects the other nodes' metrics. A node reports only after its stream ends, so the
+/// streams are drained even if a limit needs no more rows.
 fn measured(execution: &Execution, plan: Exec, mut batches: Batches, metrics: Arc<StepMetrics>) -> Batches {
     let (sender, mut receiver) = mpsc::channel(1);
     execution.reports.lock().spawn(async move {

@@ -16,7 +16,8 @@ use crate::plan::Predicate;
 pub(super) struct Lists {
     kernels: Kernels,
     tags: Vec<(Column, Vec<u32>)>,
-    /// The hashes prune, and the texts decide.
+    /// Each column's allowed values, and their hashes. Hashes rule most rows out, and the remaining rows are compared
+    /// as text.
     texts: Vec<(Column, Vec<u32>, BTreeSet<String>)>,
 }
 

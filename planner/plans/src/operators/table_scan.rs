@@ -34,7 +34,7 @@ pub(super) fn shards(execution: &Execution, step: &Step, source: &TableSource) -
     parts.iter().map(|part| scan.shard_of(part)).collect()
 }
 
-/// With `walking`, reads only the parts whose artifacts that walk started from.
+/// Given a walk, reads only the parts whose artifacts are among the walk's start nodes.
 pub(super) fn scan(execution: &Arc<Execution>, id: StepId, source: &TableSource, walking: Option<Walking>) -> Exec {
     let step = execution.step(id);
     let (scan, parts) = prepare(execution, step, source);

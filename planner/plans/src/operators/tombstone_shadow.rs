@@ -1,7 +1,8 @@
 //! TombstoneShadow: which rows of a batch are visible.
 //!
-//! A filter may have hidden the newer version of a key, so shadowing asks the shard, not the stream. The scan that
-//! read a row noted when the store's next version of it came, and that travels with the row.
+//! A version is *shadowed* once its key has a newer version. An earlier filter may have dropped the newer one, so the
+//! batch alone cannot tell. Instead the scan gives each row the logseq of its key's next version, in the column
+//! [`Column::Until`].
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;

@@ -65,7 +65,7 @@ impl Builder<'_> {
         Ok(Stream { step: self.project(step, named, is_hidden), is_records: false, may_have_edges: false, table: None })
     }
 
-    /// Emits the groups and then the results, under hidden names.
+    /// Adds the steps that emit the group keys and then the aggregates, under hidden names.
     fn aggregate(&mut self, input: StepId, groups: Vec<Formula>, calls: Vec<Call>) -> Result<StepId> {
         let group_count = groups.len();
         let groups = groups.into_iter().enumerate().map(|(at, group)| group.named(&format!("$group{at}")));

@@ -17,7 +17,7 @@ use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
 use super::{Action, OrderKey, Predicate, Scan, Step, StepId, Steps, TableSource, Tie, ValidPlan, push};
 
-/// What an operator emits.
+/// An operator's output: its last step, and what is known about its rows.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stream {
     pub(super) step: StepId,
@@ -34,20 +34,22 @@ impl Stream {
     }
 }
 
-/// Which part of a result is wanted.
+/// Which page of a result is wanted.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Page {
     pub size: Option<u64>,
-    /// The rows of the pages before, and the position of the last if it is known.
+    /// How many rows the earlier pages had.
     pub rows_before: u64,
+    /// The scan position of the last row of the previous page, if known.
     pub after: Option<Vec<u8>>,
 }
 
+/// Collects the steps of one plan.
 pub(crate) struct Builder<'a> {
     pub(super) snapshot: &'a Snapshot,
     pub(super) steps: Vec<Step>,
     pub warnings: Vec<String>,
-    /// The operator whose steps are being built.
+    /// The name of the operator whose steps are being built.
     pub(super) name: &'static str,
     op_ids: Vec<u64>,
 }
@@ -68,7 +70,8 @@ impl<'a> Builder<'a> {
         Ok(streams[streams.len() - 1])
     }
 
-    /// Ends the steps with the result's columns and a page of its rows, plus one to show whether more follow.
+    /// Adds the last steps, which select the result's columns and one page of rows. One extra row shows whether more
+    /// follow.
     ///
     /// Returns the column that gives a row's position, if a later page can seek to it.
     pub(crate) fn finish(&mut self, mut result: Stream, page: &Page) -> Result<(Steps, Option<String>)> {
@@ -171,7 +174,8 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// Rows that came from records still carry their position, which starts with their logseq.
+    /// Filters out the rows written after `at`. Projected rows may have lost `logseq`, but they still carry their
+    /// position, which starts with it.
     fn drop_newer(&mut self, input: Stream, at: Logseq) -> Result<Stream> {
         let columns = &self.steps[input.step].columns;
         let position = Column::Position.name();

@@ -27,7 +27,8 @@ impl Steps {
         Ok(())
     }
 
-    /// A scan can count the records of each type on its masks, and emit one row with that weight for them all.
+    /// Has a scan count the records of each type from its bit masks, and emit one row per type with the count as its
+    /// weight.
     fn count_by_type(&mut self, chain: &[StepId]) -> Result<()> {
         let &[partial, project, scan, ..] = chain else { return Ok(()) };
         let (
@@ -59,7 +60,8 @@ impl Steps {
         Ok(())
     }
 
-    /// A walk knows which nodes it has come to, so counting the distinct `node_id`s of its edges needs no edge read.
+    /// Counts the distinct `node_id`s of a traversal's edges without reading the edges, since the walk knows which
+    /// nodes it reached.
     fn count_arrivals(&mut self, chain: &[StepId]) -> Result<()> {
         let &[combine, partial, project, scan, walk, ..] = chain else { return Ok(()) };
         let (Action::Final(aggregation), Action::Project(arguments), Action::Scan(edges), Action::Walk(found)) =

@@ -1,4 +1,4 @@
-//! Steps in words.
+//! Describes steps as text, for `explain` and for the fingerprint by which nodes compare their plans.
 
 use backsight_functions::expr::is_hidden;
 use backsight_proto::ExplainedStep;
@@ -22,7 +22,8 @@ impl Steps {
         (0..).zip(&self.0).map(explain).collect()
     }
 
-    /// Differs between two nodes if they planned a query differently, as two versions of Backsight might.
+    /// A hash of the steps. It differs between nodes that planned a query differently, as two versions of Backsight
+    /// might.
     pub(crate) fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3::new();
         for step in &self.0 {

@@ -7,7 +7,7 @@ use super::build::Stream;
 use super::projection::check_count;
 use super::{Action, Builder, OrderKey, StepId};
 
-/// More rows than any store holds, and few enough to add up.
+/// Caps a limit or an offset. No store holds this many rows, and the sum of the two cannot overflow.
 const MAX_ROWS: u64 = (usize::MAX >> 3) as u64;
 
 impl Builder<'_> {

@@ -1,8 +1,13 @@
-//! From a plan as written to the steps that run it. Nothing here does I/O.
+//! Turns a plan as written into the steps that run it. Nothing here does I/O.
 //!
-//! A step is simpler than an operator: a TGKTraversal, say, is a walk, a read of the edges at the nodes that it
-//! reached, and a merge. Every stream carries the columns that order it, so a stream can be split over shards, and put
-//! together again, anywhere.
+//! A *step* is simpler than an operator. For example, a TGKTraversal is a walk, a scan of the edges at the nodes
+//! reached, and a merge. Every step's rows carry the columns that order them, so the rows can be split over shards and
+//! merged again at any point.
+//!
+//! The passes run in this order: `valid`, `build`, `rewrite`, `place`, `prune`.
+//!
+//! A *family* is one kind of key in the store: artifacts, edges, reverse edges or an index. *Canonical order* is by
+//! logseq and then by key, which the hidden *position* column encodes.
 
 mod aggregate;
 mod build;
@@ -44,17 +49,17 @@ pub(crate) struct Steps(pub Vec<Step>);
 pub(crate) struct Step {
     pub action: Action,
     pub inputs: Vec<StepId>,
-    /// The operator that it is, or is a part of.
+    /// The name of the operator that the step belongs to.
     pub name: &'static str,
-    /// The operators of the written plan that it stands for.
+    /// The ids of the written plan's operators that the step implements.
     pub op_ids: Vec<u64>,
-    /// The ShardDispatch operators that ask for it to run on the shards.
+    /// The ShardDispatch operators that ask for the step to run on the shards.
     pub dispatched_by: Vec<u64>,
-    /// The columns that it can emit; after pruning, those that it does.
+    /// The columns that the step can emit. After pruning, the columns that it does emit.
     pub columns: SchemaRef,
-    /// Columns that put its rows in a total order. With none, it has at most one row or its order does not matter.
+    /// The columns that put the rows in a total order. Empty if there is at most one row, or if order does not matter.
     pub order: Vec<OrderKey>,
-    /// Whether a consumer needs each partition in that order.
+    /// Whether a consumer needs each partition sorted by `order`.
     pub ordered: bool,
     pub on_shards: bool,
 }
@@ -62,22 +67,23 @@ pub(crate) struct Step {
 #[derive(Clone, Debug)]
 #[expect(clippy::large_enum_variant, reason = "a plan has few steps")]
 pub(crate) enum Action {
-    /// Reads records from the store. Its only input, if it has one, is the walk that gives it its nodes.
+    /// Reads records from the store. Its input, if any, is the walk that found the nodes to read.
     Scan(Scan),
-    /// Reads the rows of a table. Its only input, if it has one, is a walk that started from the parts to read.
+    /// Reads the rows of a table. Its input, if any, is a walk whose start nodes are the parts to read.
     Table(TableSource),
     Filter(Predicate),
     /// The union of inputs that are in canonical order, with each version once.
     Merge(Tie),
-    /// Finds the distance of each node, in rounds. It emits no rows; scans and [`Action::Arrivals`] use what it found.
+    /// A breadth-first search that finds each node's distance. It emits no rows; scans and [`Action::Arrivals`] use its
+    /// result.
     Walk(Walk),
     /// A row with no columns for each node at the far end of a walked edge.
     Arrivals,
     /// Computes these columns. The step's other columns pass through.
     Project(Vec<Formula>),
-    /// Sorts each partition, keeping at most so many rows.
+    /// Sorts each partition, keeping at most the given number of rows.
     Sort(Option<usize>),
-    /// Keeps the first rows of all its partitions, so that no more leave the node.
+    /// Keeps the first rows across a node's partitions, so that no more are sent over the network.
     Head(usize),
     Limit {
         offset: usize,
@@ -95,9 +101,9 @@ pub(crate) enum Action {
 pub(crate) struct Scan {
     pub families: Vec<Family>,
     pub rows: RowSelection,
-    /// Only what the store can check.
+    /// Holds only conditions that the store can check.
     pub predicate: Predicate,
-    /// Where the page before ended.
+    /// The position at which the previous page ended.
     pub after: Option<Vec<u8>>,
     pub expected_rows: Option<usize>,
 }
@@ -105,10 +111,10 @@ pub(crate) struct Scan {
 #[derive(Clone, Debug)]
 pub(crate) struct TableSource {
     pub table: Arc<Table>,
-    /// These two only rule parts out. A filter after the scan checks the rows.
+    /// `conditions` and `logseqs` only prune parts. A filter after the scan checks the rows.
     pub conditions: Vec<Expr>,
     pub logseqs: RangeInclusive<Logseq>,
-    /// Where the page before ended.
+    /// The position at which the previous page ended.
     pub after: Option<Vec<u8>>,
 }
 
@@ -124,7 +130,7 @@ pub(crate) enum RowSelection {
     ChangesSince(Logseq),
     /// The edges at the nodes that a walk reached at less than this distance.
     EdgesWithin(u32),
-    /// The artifacts of the nodes that a walk reached, but for those that it started from.
+    /// The artifacts of the nodes that a walk reached, except its start nodes.
     ReachedArtifacts,
 }
 
@@ -144,22 +150,22 @@ pub(crate) struct Walk {
     pub start: Vec<String>,
     pub rounds: u32,
     pub walkable: Walkable,
-    /// What another node needs to work out the same `walkable`.
+    /// The request from which another node builds the same `walkable`.
     pub request: ExpandRequest,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Aggregation {
-    /// The groups' columns, then the arguments'.
+    /// The group keys, then the arguments.
     pub input: SchemaRef,
     pub groups: usize,
     pub functions: Vec<Arc<AggregateFunctionExpr>>,
-    /// Whether its rows hold partial results already, in place of arguments.
+    /// Whether the input rows hold partial states in place of arguments.
     pub takes_states: bool,
 }
 
 impl Scan {
-    /// The column that `node_id` repeats for an edge of `family`.
+    /// The end of an edge of `family` that `node_id` holds.
     pub(crate) fn reached(&self, family: Family) -> Column {
         let walked_back = family == Family::ReverseEdges && matches!(self.rows, RowSelection::EdgesWithin(_));
         if walked_back { Column::FromNode } else { Column::ToNode }
@@ -174,7 +180,7 @@ impl Step {
         Self::new(action, vec![input], (name, op_ids), columns, order)
     }
 
-    /// A step that is yet to be placed.
+    /// A step that has not been placed or pruned.
     fn new(
         action: Action,
         inputs: Vec<StepId>,
@@ -210,8 +216,8 @@ impl Steps {
         consumers
     }
 
-    /// Builds the DAG again. `emit` gets each step with its inputs renumbered, pushes whatever replaces it, and returns
-    /// the step that its consumers should read.
+    /// Rebuilds the DAG. `emit` gets each step with its inputs renumbered, pushes the steps that replace it, and
+    /// returns the one that its consumers should read.
     fn rebuild(self, mut emit: impl FnMut(&mut Vec<Step>, StepId, Step) -> StepId) -> Self {
         let mut steps = Vec::new();
         let mut renumbered = Vec::new();

@@ -1,13 +1,15 @@
 //! Decides which steps run on the shard nodes, and puts a dispatch wherever their rows go to the coordinator.
 //!
-//! The steps under one dispatch are a *stage*. No step is in two, so one that feeds several others still runs once.
+//! The steps under one dispatch are a *stage*. No step is in two stages, so a step with several consumers still runs
+//! once.
 
 use backsight_store::Family;
 
 use super::{Action, Step, StepId, Steps, push};
 
 impl Steps {
-    /// Without `eagerly`, only scans and what a ShardDispatch asks for go to the shards.
+    /// With `eagerly`, every step that can run on the shards does. Without it, only scans and the steps under a
+    /// ShardDispatch operator do.
     pub(crate) fn place(mut self, eagerly: bool) -> Self {
         let consumers = self.consumers();
         let mut allowed = vec![eagerly; self.0.len()];
@@ -38,7 +40,8 @@ impl Steps {
     }
 
     fn push_down(&mut self, allowed: &[bool]) {
-        // Whether each row is on the node of its canonical shard, where every other copy of it would be too.
+        // For each step, whether its rows are on the node of their home shard. All copies of such a row are on one
+        // node, so they can be merged there.
         let mut at_home: Vec<bool> = Vec::new();
         for (id, allowed) in allowed.iter().enumerate() {
             let step = &self[id];

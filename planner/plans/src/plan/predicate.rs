@@ -1,4 +1,4 @@
-//! What a record must meet: an operator's `constraints`, with type names resolved, and visibility.
+//! The conditions that a record must meet: an operator's `constraints`, with type names resolved, and visibility.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -12,18 +12,19 @@ use backsight_scan::PART_LOGSEQ;
 use backsight_store::{Column, Family, Filter, Logseq, Snapshot, TypeRef, TypeTag};
 use itertools::Itertools;
 
-/// A record passes if it meets every part. Unlike a list in `constraints`, an empty set is met by nothing.
+/// A conjunction of conditions. An empty set matches nothing, whereas an empty list in `constraints` matches
+/// everything.
 #[derive(Clone, Debug)]
 pub struct Predicate {
     /// The snapshot at which a record must be visible.
     pub visible_at: Option<Logseq>,
     /// The commits that may have written the record.
     pub logseqs: RangeInclusive<Logseq>,
-    /// A table may have a column named `logseq` that is not its rows' logseq.
+    /// The column that holds a row's logseq. It varies because a table may have its own column named `logseq`.
     pub logseq_column: &'static str,
-    /// For a column of types, the tags that it may have.
+    /// The allowed tags of each type column.
     pub tags: BTreeMap<Column, BTreeSet<TypeTag>>,
-    /// For a column of text, the values that it may have.
+    /// The allowed values of each text column.
     pub texts: BTreeMap<Column, BTreeSet<String>>,
     /// An expression that must be true.
     pub condition: Option<Formula>,
@@ -43,7 +44,7 @@ impl Default for Predicate {
 }
 
 impl Predicate {
-    /// Reads constraints on the columns `input`, with type names as they were after commit `at`.
+    /// Parses constraints on the columns of `input`, with type names as they were after commit `at`.
     pub fn parse(
         constraints: &Constraints,
         input: &Schema,
@@ -116,7 +117,7 @@ impl Predicate {
         self.columns().is_empty() && self.condition.is_none()
     }
 
-    /// The columns that it reads.
+    /// The columns that the predicate reads.
     pub(crate) fn columns(&self) -> Vec<String> {
         let visibility = self.visible_at.iter().flat_map(|_| [Column::Logseq, Column::Tombstone, Column::Until]);
         let listed = self.tags.keys().chain(self.texts.keys()).copied();
@@ -132,7 +133,7 @@ impl Predicate {
             condition: other.condition.take(),
             ..Self::default()
         };
-        // To be visible at two snapshots is to be visible at the later, and no newer than the earlier.
+        // A record is visible at two snapshots if it is visible at the later one, and no newer than the earlier one.
         let earlier = self.visible_at.zip(other.visible_at).map_or(Logseq::NEVER, |(a, b)| a.min(b));
         self.visible_at = self.visible_at.max(other.visible_at);
         let (mine, theirs) = (&self.logseqs, &other.logseqs);
@@ -148,8 +149,8 @@ impl Predicate {
         rest
     }
 
-    /// What the store must check of a family's rows, or `None` if none can pass. `reached` is the column that
-    /// `node_id` repeats for an edge.
+    /// The store's filter for one family, or `None` if none of the family's rows can pass. `reached` is the end of an
+    /// edge that `node_id` holds.
     pub fn for_family(&self, family: Family, reached: Column) -> Option<Filter> {
         let is_edge = matches!(family, Family::Edges | Family::ReverseEdges);
         let mut filter = Filter { visible_at: self.visible_at, logseqs: self.logseqs.clone(), ..Filter::default() };

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use super::build::Stream;
 use super::{Action, Builder, StepId};
 
-/// Columns of one operator's output, and keys of one order.
+/// The most columns in an operator's output, and the most keys in an order.
 const MAX_COLUMNS: usize = 1024;
 
 impl Builder<'_> {
@@ -23,7 +23,8 @@ impl Builder<'_> {
         Ok(Stream { step: self.project(input.step, formulas, is_hidden), is_records: false, ..input })
     }
 
-    /// Computes columns beside, or in place of, those of `input` that `keeps` passes.
+    /// Adds a step that computes `formulas`. The input's columns that pass `keeps` are kept too, unless a formula has
+    /// the same name.
     pub(super) fn project(&mut self, input: StepId, formulas: Vec<Formula>, keeps: impl Fn(&str) -> bool) -> StepId {
         let is_kept = |name: &str| keeps(name) && formulas.iter().all(|formula| formula.name() != name);
         let kept = self.steps[input].columns.fields().iter().filter(|field| is_kept(field.name())).cloned();
@@ -34,7 +35,7 @@ impl Builder<'_> {
         project
     }
 
-    /// An expression whose equal values are identical, so that it can be sorted or grouped by.
+    /// Parses a key for sorting or grouping. A float is made canonical, so that equal values are identical.
     pub(super) fn comparable(&self, text: &str, input: StepId) -> Result<Formula> {
         let formula = Formula::parse(text, &self.steps[input].columns)?;
         let is_float = formula.field.data_type().is_floating();

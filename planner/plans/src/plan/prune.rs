@@ -1,4 +1,5 @@
-//! Works back from the result to the columns that each step must emit, and whether anything needs them in order.
+//! Column pruning: works back from the result to find which columns each step must emit, and whether it must emit its
+//! rows in order.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use itertools::Itertools;
 use super::{Action, Step, Steps, Tie};
 
 impl Steps {
-    /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all that it has.
+    /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all its columns and its
+    /// order.
     pub(crate) fn prune(mut self, eagerly: bool) -> Self {
         let result = self.result();
         let mut needs = vec![BTreeSet::new(); self.0.len()];
@@ -47,7 +49,8 @@ fn names(columns: &Schema) -> impl Iterator<Item = String> {
     columns.fields().iter().map(|field| field.name().clone())
 }
 
-/// The columns that a step reads from its inputs to emit `needed`, or `None` for all; and whether they must be in order.
+/// What a step requires of its inputs in order to emit `needed`: the columns (`None` for all), and whether the rows
+/// must be in order.
 fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>, bool) {
     let named = |columns: &[Column]| columns.iter().map(|column| column.name().to_owned()).collect_vec();
     let in_order = match &step.action {
@@ -72,7 +75,7 @@ fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>
         }
         Action::Merge(Tie::None) => true,
         Action::Merge(tie) => {
-            // The copies of a version differ in these two columns alone, so without them any copy will do.
+            // Copies of a version differ only in these two columns. If neither is needed, any copy will do.
             if named(&[Column::Depth, Column::NodeId]).iter().any(|name| needed.contains(name)) {
                 needed.extend(named(if *tie == Tie::LeastNode {
                     &[Column::Depth, Column::NodeId]

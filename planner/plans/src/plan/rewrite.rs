@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::{Action, RowSelection, Scan, Step, Steps, push};
 
-/// Above this many rows, a whole sort that can spill is safer than a heap that cannot.
+/// The largest limit for which a sort keeps a top-k heap. Above it a full sort is safer, because a heap cannot spill.
 const MOST_IN_A_HEAP: usize = 100_000;
 
 impl Steps {
@@ -17,7 +17,7 @@ impl Steps {
         Ok(steps)
     }
 
-    /// Has a scan check what it can of the filter after it, before any column is built.
+    /// Predicate pushdown: moves into a scan as much of the next filter as the store can check before building columns.
     fn fuse_filters(self) -> Self {
         let is_shared = self.consumers().iter().map(|consumers| consumers.len() > 1).collect_vec();
         let has_shared_input =
@@ -44,7 +44,7 @@ impl Steps {
         })
     }
 
-    /// Stops each node, and each sort and scan on it, at the last row that a limit could want.
+    /// Limit pushdown: stops each node, and its sorts and scans, at the last row that a limit could need.
     fn push_limits(self) -> Self {
         let consumers = self.consumers();
         let mut is_shared = Vec::<bool>::new();
@@ -76,7 +76,8 @@ impl Steps {
     }
 }
 
-/// Drops the families that cannot pass, and finds edges by their target in the copy that is routed by it.
+/// Drops from a scan the families that its predicate rules out. If the predicate names only edges' targets, reads the
+/// reverse edges, which are sharded by target.
 fn choose_families(step: &mut Step) {
     let Action::Scan(Scan { families, rows: RowSelection::All, predicate, .. }) = &mut step.action else { return };
     let choose = |family: &Family| match predicate.for_family(*family, Column::ToNode)? {

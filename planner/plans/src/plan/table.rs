@@ -31,7 +31,8 @@ impl Builder<'_> {
         Ok(Stream { step, is_records: true, may_have_edges: false, table: Some(step) })
     }
 
-    /// Rows of a table are always visible, and have no ids or types to list.
+    /// Filters a table's rows. They are always visible and have no ids or types, so only `where` and logseq bounds
+    /// apply.
     pub(super) fn constrain_table(&mut self, input: Stream, fields: &Operator, at: Logseq) -> Result<Stream> {
         let Some(constraints) = &fields.constraints else { return Ok(input) };
         let Constraints { logseq_min, logseq_max, r#where, .. } = constraints.clone();

@@ -1,7 +1,7 @@
 //! The steps of a TGKTraversal.
 //!
-//! A walk finds each node's distance and holds nothing else. The records are then read at the nodes that it reached,
-//! by a scan like any other, so that what follows a traversal runs on the shards too.
+//! A *walk* finds only each node's distance from the start. An ordinary scan then reads the records at the nodes
+//! reached, so the steps after a traversal can run on the shards too.
 
 use std::sync::Arc;
 
@@ -22,8 +22,9 @@ use super::{Action, Builder, Predicate, RowSelection, Tie, ValidPlan, Walk};
 pub(crate) struct Walkable {
     /// Forward, backward, or both in that order.
     pub families: Vec<Family>,
-    /// What the store checks, and the rest.
+    /// The conditions that the store checks.
     pub stored: Predicate,
+    /// The conditions that are checked on batches afterwards.
     pub rest: Predicate,
 }
 
@@ -67,7 +68,7 @@ impl Builder<'_> {
         let depth = fields.traversal_depth.map_or(u32::MAX, |depth| u32::try_from(depth).unwrap_or(u32::MAX));
         let inputs = inputs.iter().map(|input| self.filter(*input, Predicate::visible_at(at))).collect_vec();
 
-        // The last edges are found by reading them, so the walk stops one round short.
+        // The scan finds the last round's edges by reading them, so the walk stops one round short.
         let rounds = if fields.emit() == Emit::Artifacts { depth } else { depth - 1 };
         let walk = Action::Walk(Walk { start: fields.start.clone(), rounds, walkable: walkable.clone(), request });
         let walk =
@@ -109,7 +110,8 @@ impl Builder<'_> {
     }
 }
 
-/// A traversal whose only input is an IndexFilter goes on along the kind of edge that the filter chose.
+/// The constraints of a traversal that has none of its own. If its only input is an IndexFilter, it follows the edge
+/// types and roles that the filter chose.
 fn inherited(plan: &ValidPlan, traversal: &ValidOperator) -> Option<Constraints> {
     let input = &plan.operators()[*traversal.inputs.iter().exactly_one().ok()?];
     let Constraints { edge_type, role, .. } =

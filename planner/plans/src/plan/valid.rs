@@ -12,7 +12,7 @@ use prost::Message;
 /// A plan whose DAG and fields are known to be sound. Its columns are checked as its steps are built.
 #[derive(Debug)]
 pub(crate) struct ValidPlan {
-    /// Inputs come before their consumers, and the last is the result. The order depends only on the DAG and the ids.
+    /// In topological order, so the last is the result. The order depends only on the DAG and the ids.
     operators: Vec<ValidOperator>,
 }
 
@@ -20,7 +20,7 @@ pub(crate) struct ValidPlan {
 pub(crate) struct ValidOperator {
     pub id: u64,
     pub kind: OperatorType,
-    /// Positions in the plan's operators.
+    /// Indexes into the plan's operators.
     pub inputs: Vec<usize>,
     pub fields: Operator,
 }
@@ -69,7 +69,8 @@ impl TryFrom<Plan> for ValidPlan {
 
 type Inputs = BTreeMap<u64, BTreeSet<u64>>;
 
-/// The inputs of each operator. Each of the three ways to give them may be used, and those that are must agree.
+/// The inputs of each operator. A plan may give them as `inputs`, `outputs` or `edges`, and the ways that it uses must
+/// agree.
 fn inputs_of(plan: &Plan, by_id: &BTreeMap<u64, &Operator>) -> Result<Inputs> {
     let mut listed = Vec::new();
     for (at, edge) in plan.edges.iter().enumerate() {
@@ -108,7 +109,7 @@ fn inputs_of(plan: &Plan, by_id: &BTreeMap<u64, &Operator>) -> Result<Inputs> {
     Ok(inputs)
 }
 
-/// The ids, with inputs first and the result last.
+/// Sorts the ids topologically, and refuses a cycle or a second result.
 fn sort(inputs: &Inputs) -> Result<Vec<u64>> {
     let mut consumers: BTreeMap<u64, Vec<u64>> = inputs.keys().map(|id| (*id, Vec::new())).collect();
     for (id, inputs) in inputs {
@@ -126,7 +127,7 @@ fn sort(inputs: &Inputs) -> Result<Vec<u64>> {
             }
         }
     }
-    // What is left waits on a cycle, and following inputs for long enough ends inside it.
+    // Any operator still waiting depends on a cycle. Following inputs for long enough ends on the cycle itself.
     if let Some(id) = std::iter::successors(waiting.keys().next(), |id| waiting[id].first()).nth(waiting.len()) {
         refuse!("operator {id}: it feeds itself, through a cycle");
     }
@@ -206,7 +207,8 @@ fn check_fields(operator: &ValidOperator, is_last: bool) -> Result<()> {
     }
 }
 
-/// Protobuf carries any number in an enum, and a later version's value must not be read as the default.
+/// Refuses an unknown enum value. Protobuf accepts any number, and a later version's value must not be read as the
+/// default.
 fn check_known<T: Spelled>(field: &str, number: i32) -> Result<()> {
     T::try_from(number).map(drop).or_else(|_| refuse!("`{field}` is one of {}, not {number}", T::choices()))
 }

@@ -1,4 +1,5 @@
-//! Groups are in the order of their keys, and the rows within one are in the input's.
+//! The natural order of aggregates and `DISTINCT ON`. Groups are ordered by their keys, and the rows within a group
+//! keep the input's order.
 
 use datafusion::error::Result;
 use datafusion::functions_aggregate::first_last::first_value_udaf;

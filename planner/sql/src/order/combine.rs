@@ -1,4 +1,5 @@
-//! The order of a join or a union: left, then right.
+//! The natural order of joins and unions. A join is ordered by its left side and then its right, and a union branch by
+//! branch.
 
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ impl Orderer {
         };
         let mut left = self.visit(&join.left, is_needed && has_left)?;
         let right = self.visit(&join.right, is_needed && has_right)?;
-        // Rows with no left side come last. Their null keys must not be taken for a left row's own.
+        // Rows with no left match come last. An extra key tells them from left rows whose own keys are null.
         if is_needed && matches!(join.join_type, Right | Full) {
             left = self.lead_with(left, vec![lit(true).sort(true, false)])?;
         }
@@ -41,7 +42,8 @@ impl Orderer {
         })
     }
 
-    /// The keys are the branch's number, and then its own keys. Branches share a column where their keys are alike.
+    /// The keys are the branch's number, and then the branch's own keys. Keys of the same position, type and direction
+    /// share a column.
     pub(super) fn union(&mut self, union: &Union) -> Result<Ordered> {
         let branches = union.inputs.iter().map(|input| self.visit(input, true)).collect::<Result<Vec<_>>>()?;
         let mut shapes = Vec::new();

@@ -1,8 +1,9 @@
-//! Natural order: whatever a query leaves open about the order of rows is settled, the same way on every layout.
+//! Gives rows their *natural order*: a total order that settles whatever the query leaves open, in the same way however
+//! the rows are split over partitions and nodes.
 //!
-//! Each relation's order is a list of *keys*: hidden columns under which no two different rows tie. They are added
-//! only where something above needs them, and are then used in ordinary sorts, so DataFusion's optimizer and
-//! distribution need to know nothing of them.
+//! A relation's order is a list of *keys*: hidden columns under which no two different rows tie. Keys are added only
+//! where an operator above needs them. They are then used in ordinary sorts, so neither DataFusion's optimizer nor the
+//! split into stages has to know about them.
 
 mod aggregate;
 mod combine;
@@ -24,20 +25,20 @@ use itertools::Itertools;
 
 use super::tables::Provider;
 
-/// The plan, with a total order on its result and wherever else one decides which rows or values come out.
+/// Gives a total order to the plan's result, and to every input whose order decides which rows or values come out.
 pub(super) fn in_natural_order(plan: &LogicalPlan) -> Result<LogicalPlan> {
     Orderer::default().visit(plan, true)?.sorted()?.only(plan.schema())
 }
 
 #[derive(Clone, Debug)]
 struct Key {
-    /// Unique in the whole query, so it finds its column under any qualifier.
+    /// The hidden column's name. It is unique in the query, so it can be found under any qualifier.
     name: String,
     ascending: bool,
     nulls_first: bool,
 }
 
-/// A plan that has all the columns of the one that it stands for, and hidden ones beside them.
+/// A rewritten plan, which has the original's columns and the hidden columns of its keys.
 struct Ordered {
     plan: LogicalPlan,
     keys: Vec<Key>,
@@ -73,7 +74,7 @@ impl Ordered {
         }
     }
 
-    /// The plan with exactly the original's columns.
+    /// Drops the hidden columns, leaving exactly those of `original`.
     fn only(self, original: &DFSchema) -> Result<LogicalPlan> {
         let is_same = self.plan.schema().columns() == original.columns();
         Ok(if is_same { self.plan } else { self.project(columns_of(original))?.plan })
@@ -99,7 +100,7 @@ impl Orderer {
         format!("$order{}", self.names)
     }
 
-    /// Makes keys of `sorts`, ahead of those that the input has.
+    /// Adds `sorts` as keys, ahead of the input's own.
     fn lead_with(&mut self, input: Ordered, sorts: Vec<SortExpr>) -> Result<Ordered> {
         if sorts.is_empty() {
             return Ok(input);
@@ -115,13 +116,13 @@ impl Orderer {
         Ordered { keys, ..input }.project(exprs)
     }
 
-    /// The order of a relation that has none of its own. Rows that tie in every column cannot be told apart.
+    /// Orders a relation that has no order of its own by all its columns. Rows that still tie are identical.
     fn by_values(&mut self, plan: LogicalPlan, is_needed: bool) -> Result<Ordered> {
         let sorts = if is_needed { ascending(columns_of(plan.schema())) } else { Vec::new() };
         self.lead_with(Ordered { plan, keys: Vec::new() }, sorts)
     }
 
-    /// Without `is_needed`, the result has keys only by chance.
+    /// Rewrites a plan. `is_needed` says whether the caller needs its order; if not, the result has no keys.
     fn visit(&mut self, plan: &LogicalPlan, is_needed: bool) -> Result<Ordered> {
         let plan = plan.clone().map_subqueries(|subquery| self.subquery(subquery).map(Transformed::yes))?.data;
         let mut ordered = match plan {
@@ -141,7 +142,7 @@ impl Orderer {
             LogicalPlan::Subquery(lateral) => self
                 .visit(&lateral.subquery, is_needed)?
                 .map(|subquery| Ok(LogicalPlan::Subquery(Subquery { subquery, ..lateral })))?,
-            // The sort itself happens where its order is used.
+            // Only record the keys. The sort is added where the order is used.
             LogicalPlan::Sort(Sort { expr, input, fetch: None }) => {
                 let input = self.visit(&input, is_needed)?;
                 self.lead_with(input, if is_needed { expr } else { Vec::new() })?
@@ -179,12 +180,13 @@ impl Orderer {
         Ok(ordered)
     }
 
-    /// A subquery in an expression is a set or one value, so only what is inside it can need an order.
+    /// Rewrites a subquery in an expression. Its result is a set or a single value, so only operators inside it can
+    /// need an order.
     fn subquery(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let LogicalPlan::Subquery(subquery) = plan else { return Ok(plan) };
         let inner = match subquery.subquery.as_ref() {
-            // A sort here would keep DataFusion from making a join of `EXISTS (… LIMIT 1)`. It runs no other limit on a
-            // correlated subquery, but for one that has a single row anyway.
+            // A sort here would stop DataFusion from turning `EXISTS (… LIMIT 1)` into a join. The only other limit
+            // that it accepts in a correlated subquery is over a single row, which needs no order.
             LogicalPlan::Limit(limit) if !subquery.outer_ref_columns.is_empty() && keeps_a_first_row(limit)? => {
                 let input = self.visit(&limit.input, false)?.only(limit.input.schema())?;
                 LogicalPlan::Limit(Limit { input: Arc::new(input), ..limit.clone() })
@@ -205,7 +207,7 @@ impl Orderer {
             let exprs = [columns_of(&original), keyed.key_columns()?].concat();
             return keyed.project(exprs);
         }
-        // A series comes from one thread, in its order, which may descend.
+        // A series comes from one thread, so number its rows as they come. Its values may descend.
         if ["generate_series", "range"].contains(&scan.table_name.table()) && provider.table_type() == TableType::Base {
             return self.numbered(
                 Ordered { plan: LogicalPlan::TableScan(scan), keys: Vec::new() },
@@ -225,7 +227,8 @@ impl Orderer {
         Ok(Ordered { plan, keys: vec![Key { name, ascending: true, nulls_first: true }] })
     }
 
-    /// The rows of one input row are in the order of its lists, so a list of positions is unnested beside each.
+    /// The rows from one input row keep the order of its lists. To get that key, a list of positions is unnested beside
+    /// each list.
     fn unnest(&mut self, unnest: Unnest, is_needed: bool) -> Result<Ordered> {
         let mut input = self.visit(&unnest.input, is_needed)?;
         let mut unnested = unnest.exec_columns;

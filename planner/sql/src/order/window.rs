@@ -1,4 +1,6 @@
-//! A window keeps its input's order, and uses it to settle the ties of its own `ORDER BY`.
+//! The natural order of windows. A window keeps its input's order, and uses it to break ties in its own `ORDER BY`.
+//!
+//! Rows that tie in a window's `ORDER BY` are *peers*.
 
 use backsight_functions::builtin::InOrder;
 use datafusion::common::plan_err;
@@ -11,14 +13,15 @@ use itertools::Itertools;
 use super::aggregate::is_order_sensitive;
 use super::{Key, Ordered, Orderer};
 
-/// What ties among peers mean to one window function.
+/// How ties affect one window function.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Ties {
-    /// Nothing: it treats peers alike.
+    /// The function treats peers alike, so ties do not matter.
     Harmless,
-    /// They can be broken, with this frame in place of its own if that mattered.
+    /// Ties can be broken by extending the `ORDER BY`. A frame that is not in `ROWS` is then replaced by
+    /// `WindowFrame::new` of this value.
     Breakable(Option<bool>),
-    /// They must stay, for the frame's sake, while the rows in a frame still need an order.
+    /// Ties must stay, because they define the frame, but the rows within a frame still need an order.
     Framing,
 }
 
@@ -81,7 +84,8 @@ impl Orderer {
         window(window(input, broken)?, tied)
     }
 
-    /// Numbers the rows of each partition by `order` and then by the input's. That number is the result's one key.
+    /// Numbers the rows of each partition by `order`, and then by the input's order. The number is the result's only
+    /// key.
     pub(super) fn numbered(
         &mut self,
         input: Ordered,

@@ -22,10 +22,10 @@ use itertools::Itertools;
 
 use super::pushdown::comparison;
 
-/// A key holds a decimal of any size, and a column has to have one scale.
+/// The type of a decimal component. A key holds decimals of any scale, but a column must have a single one.
 const DECIMAL: DataType = DataType::Decimal128(38, 18);
 
-/// Rows of a scan's first batch. Most reads of an index want only a few.
+/// The size of a scan's first batch. Most reads of an index want only a few rows.
 const FIRST_ROWS: usize = 128;
 
 fn data_type(component: &Component) -> DataType {
@@ -51,7 +51,8 @@ pub(crate) fn columns(index: &Index) -> SchemaRef {
     )
 }
 
-/// The range that equalities on leading components, and bounds on the next, leave. Adds the order that it is in.
+/// Narrows the scan to a key range, using equalities on the leading components and bounds on the next one. Adds the
+/// range's sort order to `orders`.
 pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>) -> Result<IndexLeaf> {
     let columns = columns(index);
     let components = index.components().iter().zip(&columns.fields()[2..]).collect_vec();
@@ -82,7 +83,7 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
             }
             prefix.pop();
         }
-        // SQL compares these two as text, which is not how their keys sort.
+        // SQL compares enums and UUIDs as text, which is not how their keys sort.
         let is_text = matches!(component.value_type(), ComponentType::Enum | ComponentType::Uuid);
         for (operator, cell) in compared.into_iter().filter(|_| !is_text) {
             match operator {

@@ -33,12 +33,12 @@ pub(crate) struct SqlScan {
     schema: SchemaRef,
     statistics: Option<Arc<Statistics>>,
     resources: Arc<Resources>,
-    /// Absent on a node that was sent the scan, and has yet to find its snapshot.
+    /// Absent on a node that received the scan, which looks the snapshot up when it reads.
     snapshot: Option<Snapshot>,
     metrics: Arc<StepMetrics>,
 }
 
-/// The scan that another node has encoded.
+/// Decodes a scan that another node has sent.
 pub fn decode_scan(bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
     let message = proto::Leaf::decode(bytes).map_err(|error| internal_datafusion_err!("{error}"))?;
     let schema = decode_schema(&message.schema)?;

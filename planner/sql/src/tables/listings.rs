@@ -1,6 +1,7 @@
 //! Tables that describe the store: `commits`, `types`, `parts`, `jobs`, and `information_schema`.
 //!
-//! Each is made when it is scanned. Its natural order is that of its columns, so they start with its key.
+//! Each such *listing* is built when it is scanned. Its natural order is by its columns from left to right, so its key
+//! comes first.
 
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ use itertools::Itertools;
 use super::{index, records, stored};
 use crate::{CATALOG, INDEXES, INFORMATION_SCHEMA, PUBLIC};
 
-/// Makes a listing's rows, or with `None` only its columns.
+/// Builds a listing's rows. Given `None`, builds an empty batch that shows the columns.
 type Make = fn(Option<&Snapshot>) -> Result<RecordBatch>;
 
 const LISTINGS: [(&str, &str, Make); 6] = [
@@ -35,7 +36,7 @@ const LISTINGS: [(&str, &str, Make); 6] = [
     (INFORMATION_SCHEMA, "columns", column_names),
 ];
 
-/// Something that SQL can select from by name.
+/// A table, listing or index that SQL can select from by name.
 #[derive(Clone, Debug)]
 pub struct Listed {
     /// `public`, `indexes` or `information_schema`.

@@ -37,7 +37,8 @@ enum Source {
     },
     Index(Arc<Index>),
     Parts(Arc<Table>),
-    /// An execution plan. If it `can_project`, its last operator emits the record stream.
+    /// An execution plan. `can_project` means that its one operator emits records, so a projection can be pushed into
+    /// it.
     Query {
         request: QueryRequest,
         can_project: bool,
@@ -53,7 +54,7 @@ pub(super) struct Relation {
 }
 
 impl Relation {
-    /// Records, or a table.
+    /// The table of records, or else the user's table, that has this name.
     pub(super) fn of_name(name: &str, snapshot: &Snapshot) -> Result<Self> {
         let (source, columns) = match records::TABLES.iter().find(|(known, ..)| *known == name) {
             Some(&(_, family, versions)) => (Source::Records { family, versions }, records::columns(family, versions)),
@@ -105,7 +106,7 @@ pub(super) struct Provider {
 }
 
 impl Provider {
-    /// The same relation with a hidden column more, and the columns that give its natural order.
+    /// The relation with its hidden order column added, and the names of the columns that give its natural order.
     pub(super) fn with_order(&self) -> (Arc<dyn TableProvider>, Vec<String>) {
         let mut provider = self.clone();
         let hidden = self.relation.order_column();

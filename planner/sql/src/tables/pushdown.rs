@@ -16,7 +16,7 @@ pub(super) fn comparison<'a>(filter: &'a Expr, column: &str) -> Option<(Operator
     value.as_literal().filter(|value| !value.is_null()).map(|value| (operator, value))
 }
 
-/// The values that a column may have in a row that passes the filter, if that is a list.
+/// The values of `column` that can pass the filter, if the filter limits it to a list.
 pub(super) fn allowed<'a>(filter: &'a Expr, column: &str) -> Option<Vec<&'a ScalarValue>> {
     match filter {
         Expr::InList(list) if !list.negated && is_column(&list.expr, column) => {

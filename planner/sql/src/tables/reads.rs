@@ -11,9 +11,9 @@ use datafusion::logical_expr::LogicalPlan;
 use super::listings::Listing;
 use super::{Provider, Source};
 
-/// Adds what the plan reads at `snapshot`. What it reads at an earlier one can no longer change.
+/// Adds to `reads` what the plan reads at `snapshot`. Reads of an earlier snapshot cannot conflict, and are left out.
 ///
-/// Give it the plan before the optimizer, which may drop a scan on the strength of the table's present rows.
+/// Pass the unoptimized plan. The optimizer may drop a scan because of the rows that the table has at present.
 pub(crate) fn add_reads(plan: &LogicalPlan, snapshot: Logseq, reads: &mut ReadSet) -> Result<()> {
     plan.apply_with_subqueries(|node| {
         let LogicalPlan::TableScan(scan) = node else { return Ok(TreeNodeRecursion::Continue) };

@@ -1,4 +1,4 @@
-//! `artifacts`, `edges` and their versions.
+//! The store's records as SQL tables: `artifacts`, `edges`, `artifact_versions` and `edge_versions`.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use itertools::Itertools;
 
 use super::pushdown::{allowed, comparison};
 
-/// Each name, its family, and whether it has every version.
+/// Each table's name, its family, and whether it shows every version or only the visible ones.
 pub(crate) const TABLES: [(&str, Family, bool); 4] = [
     ("artifacts", Family::Artifacts, false),
     ("edges", Family::Edges, false),

@@ -1,4 +1,4 @@
-//! Users' tables in SQL: the message that describes a [`TableScan`], and the way back from it on any node.
+//! Users' tables in SQL. [`leaf`] describes a [`TableScan`] as a message, and [`read`] runs that message on any node.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ pub(crate) fn columns(table: &Table) -> SchemaRef {
     Arc::new(Schema::new(table.schema.fields().iter().map(field).collect_vec()))
 }
 
-/// Chooses the parts that the filters do not rule out, and estimates the `wanted` columns in them.
+/// Chooses the parts that the filters do not rule out, and estimates the statistics of the `wanted` columns.
 pub(super) fn leaf(
     snapshot: &Snapshot,
     table: &Arc<Table>,
@@ -51,7 +51,7 @@ pub(super) fn leaf(
     Ok((leaf, scan.statistics(&parts, !conditions.is_empty())))
 }
 
-/// One partition of those chosen parts that are in the leaf's shards.
+/// Reads one partition of the chosen parts that lie in the leaf's shards.
 pub(super) fn read(
     leaf: &Leaf,
     source: &PartsLeaf,

@@ -1,4 +1,5 @@
-//! A node's half of a round that another coordinates.
+//! A peer's side of one round: expands the frontier that a coordinator sent. `calls` has the coordinator's side, and
+//! explains lessons.
 
 use backsight_proto::{ExpandRequest, ExpandResponse, Lesson};
 use backsight_runtime::{Meter, Result};
@@ -9,7 +10,7 @@ use super::names::{self, MESSAGE_BYTES, MESSAGE_NUMBERS};
 use super::stepper::Stepper;
 use crate::plan::Walkable;
 
-/// Ids in an answer from which it comes with lessons. Fewer cost less than the call does.
+/// An answer with at least this many text ids also carries lessons. Fewer ids cost less than the call itself.
 const LESSONS_FROM: usize = 1024;
 
 /// Expands the share of a frontier that a coordinator sent.
@@ -60,8 +61,8 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
     Ok(messages)
 }
 
-/// The ids of the next numbers after those `known`. They are as many as the answer had to spell, so learning at most
-/// doubles what a walk sends, and stops once nothing has to be spelled.
+/// The ids behind the `count` numbers that follow those `known`. `count` is how many ids the answer sent as text, so
+/// lessons at most double what a walk sends, and they stop once every id has a known number.
 fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
     let Some(numbering) = reader.numbering() else { return Vec::new() };
     let all = reader.numbered();

@@ -1,8 +1,9 @@
 //! The coordinator's calls to other nodes in one round.
 //!
-//! Each process numbers nodes its own way, so at first they travel as ids. A large answer comes with lessons in its
-//! sender's numbers, which the coordinator keeps in a peer dictionary for later rounds and queries. Nodes that the peer dictionary has
-//! travel as those numbers, in both directions, and neither side hashes or spells them. The other node keeps no state.
+//! Each process numbers graph nodes in its own way, so at first they travel as text ids. A large answer also carries
+//! *lessons*: the ids behind a range of the sender's numbers. The coordinator caches these in a *peer dictionary* for
+//! later rounds and queries. A graph node in the dictionary then travels as a number in both directions, and neither
+//! side hashes or copies its id. The peer keeps no state.
 
 use std::sync::Arc;
 
@@ -17,12 +18,12 @@ use tracing::Instrument;
 
 use super::names::{self, MESSAGE_BYTES};
 
-/// Nodes of a frontier that one node expands at a time.
+/// The most graph nodes in one request.
 const REQUEST_NODES: usize = 4 << 20;
 
 pub(super) struct Calls<'a> {
     reader: &'a Reader,
-    /// What every request says, but for its nodes.
+    /// The template of every request, without a frontier.
     request: &'a ExpandRequest,
     running: JoinSet<Result<(Call, Vec<ExpandResponse>)>>,
 }
@@ -38,7 +39,7 @@ impl<'a> Calls<'a> {
         Self { reader, request, running: JoinSet::new() }
     }
 
-    /// Sends a node its share of the frontier.
+    /// Sends a peer its share of the frontier.
     pub(super) fn start(&mut self, share: RemoteShards, frontier: Vec<NodeId>) {
         self.send(Call { peer_dictionary: self.reader.peer_dictionary(&share.address), share, frontier });
     }
@@ -52,7 +53,8 @@ impl<'a> Calls<'a> {
                 .peer_dictionary
                 .as_ref()
                 .map_or_else(|| (Vec::new(), nodes.to_vec()), |peer_dictionary| peer_dictionary.theirs(nodes));
-            // Another query may be teaching the peer dictionary, so it is counted only once the frontier is translated.
+            // Another query may be adding to the dictionary. Count its entries after translating the frontier, so that
+            // the counts cover every number sent.
             base.known =
                 call.peer_dictionary.as_ref().map(|peer_dictionary| peer_dictionary.counts()).unwrap_or_default();
             numbers.sort_unstable();
@@ -69,7 +71,7 @@ impl<'a> Calls<'a> {
         self.running.spawn(exchange.in_current_span());
     }
 
-    /// Waits for the answers, and gives `arrive` the nodes that each has reached. Returns the work that they took.
+    /// Waits for the answers, and passes the graph nodes in each to `arrive`. Returns the peers' metrics.
     pub(super) fn finish(mut self, mut arrive: impl FnMut(Vec<NodeId>)) -> Result<Vec<StepRun>> {
         let mut work = Vec::new();
         while let Some(answered) =

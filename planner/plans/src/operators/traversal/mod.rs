@@ -1,7 +1,8 @@
 //! TGKTraversal's walk: breadth-first, in rounds.
 //!
-//! The coordinator keeps the set of nodes seen. Each round sends every other node its share of the frontier, by a
-//! direct call since planning a stage would cost more than a round, and expands this node's own share meanwhile.
+//! The coordinator keeps the set of graph nodes seen. The *frontier* is those first reached in the previous round. In
+//! each round the coordinator sends every peer its share of the frontier, and meanwhile expands its own share. It calls
+//! the peers directly, since planning a stage would cost more than a round.
 
 mod answer;
 mod calls;
@@ -25,7 +26,7 @@ use stepper::Stepper;
 use super::Execution;
 use crate::plan::{Action, RowSelection, StepId, Walk};
 
-/// A walk, which runs when something first waits for it.
+/// A walk's shared result. The walk starts when the future is first polled.
 pub(crate) type Walking = future::Shared<BoxFuture<'static, Result<Arc<Reached>>>>;
 
 /// What a walk found.
@@ -38,7 +39,7 @@ pub(crate) struct Reached {
 }
 
 impl Reached {
-    /// The nodes of a shard whose `rows` a scan reads, with the depth of those rows.
+    /// The nodes in `shard` at which a scan reads `rows`, each with the depth that its rows get.
     pub(super) fn seeds(&self, shard: ShardId, rows: &RowSelection) -> Seeds {
         let seed = |&(node, distance): &(NodeId, u32)| match rows {
             RowSelection::EdgesWithin(depth) => (distance < *depth).then(|| (node, distance + 1)),
@@ -66,7 +67,7 @@ impl Reached {
         proto::Reached { step: step as u32, nodes: names::pack(reader, &nodes, usize::MAX).pop(), distances }
     }
 
-    /// A walk that another node has done.
+    /// Decodes a walk that the coordinator has already finished.
     pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<Walking> {
         let mut shards = vec![Vec::new(); reader.snapshot().shards().get() as usize];
         for (node, distance) in names::unpack(reader, reached.nodes.as_ref())?.into_iter().zip(&reached.distances) {
@@ -84,7 +85,7 @@ pub(super) fn arrivals(walking: Walking) -> Exec {
     })
 }
 
-/// `inputs` emit visible records only.
+/// Prepares the walk of step `id`. `inputs` must emit only visible records.
 pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> Walking {
     let execution = Arc::clone(execution);
     let walking = async move {
@@ -109,7 +110,8 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
                 }
             }
         }
-        // Walks wait for other nodes, which need blocking threads of their own to answer.
+        // Limit how many walks hold a blocking thread. A walk waits for peers, and this node needs spare blocking
+        // threads to answer the peers' own walks.
         let _permit = execution.resources.walks.acquire().await;
         let (walk, work, execution, span) = (
             walk.clone(),
@@ -179,7 +181,7 @@ impl Search {
         }
     }
 
-    /// Runs the rounds. It blocks.
+    /// Runs the rounds. This call blocks.
     fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<Work>) -> Result<Reached> {
         let stepper = Stepper::new(&execution.reader, &walk.walkable)?;
         let position = backsight_runtime::position_message(execution.query.snapshot.position());

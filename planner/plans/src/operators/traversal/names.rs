@@ -1,4 +1,4 @@
-//! The two forms in which nodes travel between processes: as their ids, or as the numbers of one side.
+//! The two wire forms of a set of graph nodes: their ids as text, or delta-encoded numbers in one process's numbering.
 
 use backsight_proto::NodeNames;
 use backsight_proto::limits::STREAMED_BYTES;
@@ -7,10 +7,10 @@ use backsight_store::{NodeId, Reader};
 
 pub(super) const MESSAGE_BYTES: usize = STREAMED_BYTES;
 
-/// Numbers in one message. Each takes five bytes at most.
+/// The most numbers in one message. Each takes at most five bytes.
 pub(super) const MESSAGE_NUMBERS: usize = MESSAGE_BYTES / 5;
 
-/// The ids of `nodes`, in messages of about `bytes` each. There is always one.
+/// The ids of `nodes`, in messages of about `bytes` each. There is always at least one message.
 pub(super) fn pack(reader: &Reader, nodes: &[NodeId], bytes: usize) -> Vec<NodeNames> {
     let mut messages = Vec::new();
     let mut text = Vec::new();
@@ -33,12 +33,13 @@ pub(super) fn unpack(reader: &Reader, names: Option<&NodeNames>) -> Result<Vec<N
     Ok(reader.intern(&ids.ok_or_else(|| QueryError::Invalid("the node ids are shorter than their lengths".into()))?)?)
 }
 
-/// Numbers that ascend, as the gaps between them, which mostly take a byte each.
+/// Delta-encodes ascending numbers. Most gaps then take one byte.
 pub(super) fn gaps(numbers: &[u32]) -> Vec<u32> {
     let mut last = 0;
     numbers.iter().map(|number| number - std::mem::replace(&mut last, *number)).collect()
 }
 
+/// The inverse of [`gaps`].
 pub(super) fn numbers(mut gaps: Vec<u32>) -> Vec<u32> {
     let mut last = 0_u32;
     for gap in &mut gaps {

@@ -1,4 +1,5 @@
-//! One round of a walk, on the shards of one node.
+//! Expands a frontier by one hop on this node's shards. The *frontier* is the set of graph nodes that the previous
+//! round reached.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use itertools::Itertools;
 use crate::operators::filter::checker;
 use crate::plan::Walkable;
 
-/// Nodes of a frontier from which its shards are worth a thread each, even when all are cached.
+/// The size of frontier from which each shard is worth its own thread, even if all are cached.
 const LARGE: usize = 4096;
 
 type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync>;
@@ -44,8 +45,8 @@ impl Stepper {
         Ok(Self { reader: reader.clone(), bound_filters, rest })
     }
 
-    /// The far ends of the walkable edges at a frontier, which is given by shard, but for those already `seen`.
-    /// A node may come more than once. It blocks.
+    /// The far ends of the walkable edges at `frontier`, which is grouped by shard, except those in `seen`. A graph
+    /// node may be returned more than once. This call blocks.
     pub(super) fn expand(
         &self,
         frontier: &mut [Vec<NodeId>],
