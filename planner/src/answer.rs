@@ -29,7 +29,7 @@ impl Answer {
     /// The answer to an execution plan. Its steps already start at the cursor, so no rows are skipped here.
     pub(crate) fn of_plan(resources: &Arc<Resources>, header: QueryHeader, query: Arc<Query>) -> Self {
         let page =
-            Page::new(query.rows(resources), query.request.page_size, query.cursor.clone(), query.position.clone());
+            Pager::new(query.rows(resources), query.request.page_size, query.cursor.clone(), query.position.clone());
         page.into_answer(resources, header, Arc::clone(&query.schema), move |batch| query.visible(batch))
     }
 
@@ -41,7 +41,7 @@ impl Answer {
         page_size: Option<u64>,
         start: Cursor,
     ) -> Self {
-        let page = Page::new(statement.rows_after(start.rows), page_size, start, None);
+        let page = Pager::new(statement.rows_after(start.rows), page_size, start, None);
         let schema = Arc::clone(&statement.schema);
         page.into_answer(resources, header, schema, move |batch| result_types::conform(batch, &statement.schema))
     }
@@ -52,7 +52,7 @@ impl Answer {
 }
 
 /// Takes rows from a stream until the page is full, and makes a cursor if more rows follow.
-struct Page {
+struct Pager {
     rows: BoxStream<'static, Result<RecordBatch>>,
     /// Rows that the page still has room for.
     room: u64,
@@ -63,7 +63,7 @@ struct Page {
     next_page: Arc<OnceLock<String>>,
 }
 
-impl Page {
+impl Pager {
     fn new(
         rows: BoxStream<'static, Result<RecordBatch>>,
         size: Option<u64>,

@@ -18,7 +18,7 @@ use crate::{Answer, Description, sql_call, worker};
 
 /// Whether a statement may commit.
 #[derive(Clone, Debug)]
-pub enum Writing {
+pub enum WriteAccess {
     /// The statement may only read.
     Denied,
     /// The statement may commit. With an idempotency key it commits once, however often it is sent.
@@ -45,11 +45,11 @@ impl Engine {
     ///
     /// SQL that would commit is refused.
     pub async fn query(&self, request: QueryRequest) -> Result<Answer> {
-        self.execute(request, Writing::Denied).await
+        self.execute(request, WriteAccess::Denied).await
     }
 
     /// Like [`query`](Self::query), but SQL may commit if `writing` allows it.
-    pub async fn execute(&self, mut request: QueryRequest, writing: Writing) -> Result<Answer> {
+    pub async fn execute(&self, mut request: QueryRequest, writing: WriteAccess) -> Result<Answer> {
         if let Some(Question::Sql(sql)) = request.query.take_if(|query| matches!(query, Question::Sql(_))) {
             return self.0.threads.run(sql_call::answer(Arc::clone(&self.0), request, sql, writing)).await;
         }

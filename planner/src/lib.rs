@@ -27,6 +27,6 @@ pub use backsight_runtime::{
 pub use backsight_scan::catalog::{check_writable, find_table};
 pub use backsight_scan::read_part;
 pub use backsight_scan::snapshot::resolve;
-pub use backsight_sql::{Ingest, Ingested, Listed, SCHEMAS, list_relations};
-pub use engine::{Engine, Writing};
+pub use backsight_sql::{Ingest, Ingested, RelationInfo, SCHEMAS, list_relations};
+pub use engine::{Engine, WriteAccess};
 pub use sql_call::Description;

@@ -24,7 +24,7 @@ use itertools::Itertools;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Answer, Writing};
+use crate::{Answer, WriteAccess};
 
 /// What a statement would return, and what it needs.
 #[derive(Clone, Debug)]
@@ -83,13 +83,13 @@ pub(crate) async fn answer(
     resources: Arc<Resources>,
     request: QueryRequest,
     sql: Sql,
-    writing: Writing,
+    writing: WriteAccess,
 ) -> Result<Answer> {
     let (store, may_write) = match writing {
-        Writing::Allowed(key) => (resources.store.keyed(key), true),
-        Writing::Denied => (resources.store.clone(), false),
+        WriteAccess::Allowed(key) => (resources.store.keyed(key), true),
+        WriteAccess::Denied => (resources.store.clone(), false),
     };
-    let call = Call { resources, store, may_write, request, sql };
+    let call = SqlCall { resources, store, may_write, request, sql };
     match call.run().await {
         // A write that is sent twice may be refused only because the first copy created or dropped its table. If the
         // idempotency key has already committed, answer with that commit.
@@ -102,7 +102,7 @@ pub(crate) async fn answer(
     }
 }
 
-struct Call {
+struct SqlCall {
     resources: Arc<Resources>,
     /// The store, carrying the call's idempotency key if there is one.
     store: Store,
@@ -111,7 +111,7 @@ struct Call {
     sql: Sql,
 }
 
-impl Call {
+impl SqlCall {
     /// Runs the statement. A write that has a conflict runs again at a newer snapshot.
     async fn run(&self) -> Result<Answer> {
         let (mut tries, mut lease) = (0, None);

@@ -27,7 +27,7 @@ pub fn unify_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             LogicalPlan::Union(union) => unify_union(union)?,
             LogicalPlan::Values(values) => unify_values(values)?,
             LogicalPlan::Join(mut join) => {
-                join.on.iter_mut().for_each(|(left, right)| meet(vec![left, right], &schema));
+                join.on.iter_mut().for_each(|(left, right)| unify_operands(vec![left, right], &schema));
                 LogicalPlan::Join(join).recompute_schema()?
             }
             other => other.recompute_schema()?,
@@ -82,10 +82,12 @@ pub fn unify(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let rewrite = |mut expr: Expr| {
         match &mut expr {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.negate().is_some() => {
-                meet(vec![left, right], schema)
+                unify_operands(vec![left, right], schema)
             }
-            Expr::Between(between) => meet(vec![&mut between.expr, &mut between.low, &mut between.high], schema),
-            Expr::InList(list) => meet([&mut *list.expr].into_iter().chain(&mut list.list).collect(), schema),
+            Expr::Between(between) => {
+                unify_operands(vec![&mut between.expr, &mut between.low, &mut between.high], schema)
+            }
+            Expr::InList(list) => unify_operands([&mut *list.expr].into_iter().chain(&mut list.list).collect(), schema),
             Expr::InSubquery(test) if test.subquery.subquery.schema().fields().len() == 1 => {
                 let rows = Arc::clone(&test.subquery.subquery);
                 let types =
@@ -99,12 +101,12 @@ pub fn unify(expr: Expr, schema: &DFSchema) -> Result<Expr> {
             Expr::Case(case) => {
                 let (whens, thens): (Vec<_>, Vec<_>) =
                     case.when_then_expr.iter_mut().map(|(when, then)| (&mut **when, &mut **then)).unzip();
-                meet(case.expr.as_deref_mut().into_iter().chain(whens).collect(), schema);
-                meet(case.else_expr.as_deref_mut().into_iter().chain(thens).collect(), schema);
+                unify_operands(case.expr.as_deref_mut().into_iter().chain(whens).collect(), schema);
+                unify_operands(case.else_expr.as_deref_mut().into_iter().chain(thens).collect(), schema);
             }
             Expr::ScalarFunction(call) => match (call.func.name(), &mut call.args[..]) {
                 ("coalesce" | "nvl" | "nullif" | "greatest" | "least" | "make_array", values) => {
-                    meet(values.iter_mut().collect(), schema)
+                    unify_operands(values.iter_mut().collect(), schema)
                 }
                 // DataFusion would round an integer by way of a float, and lose digits.
                 ("floor" | "ceil" | "trunc", [value])
@@ -144,7 +146,7 @@ fn widen(value: &mut Expr, schema: &DFSchema, by: Digits) {
 }
 
 /// Casts numbers to their common type, or time literals to the unit of the column that they are used with.
-fn meet(values: Vec<&mut Expr>, schema: &DFSchema) {
+fn unify_operands(values: Vec<&mut Expr>, schema: &DFSchema) {
     // An expression that cannot be typed is left for DataFusion's coercion to refuse.
     let types = values.iter().map(|value| value.get_type(schema).unwrap_or(DataType::Null)).collect_vec();
     let coarse_time = values.iter().zip(&types).find(|(value, given)| {

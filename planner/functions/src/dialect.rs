@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 
-use backsight_runtime::{QueryError, Result, refuse};
+use backsight_runtime::{QueryError, Result, error_texts, refuse};
 use datafusion::sql::sqlparser::ast::{ColumnOption, ColumnOptionDef, ExprWithAlias, ObjectType, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
@@ -83,15 +83,11 @@ fn syntax(error: impl Into<ParserError>, sql: &str) -> QueryError {
     let (ParserError::TokenizerError(problem) | ParserError::ParserError(problem)) = error.into() else {
         return QueryError::Invalid("the SQL is nested too deeply".to_owned());
     };
-    let given = || {
-        let (problem, position) = problem.rsplit_once(" at Line: ")?;
-        let (line, column) = position.split_once(", Column: ")?;
-        Some((problem, line.parse().ok()?, column.parse().ok()?))
-    };
     let lines = sql.trim_end().lines().count();
     let last = sql.trim_end().lines().last().unwrap_or_default();
-    let end = if problem.ends_with("EOF") { (lines, last.chars().count() + 1) } else { (0, 0) };
-    let (problem, line, column) = given().unwrap_or((&problem, end.0 as u64, end.1 as u64));
+    let end = if error_texts::is_unexpected_end(&problem) { (lines, last.chars().count() + 1) } else { (0, 0) };
+    let (problem, line, column) =
+        error_texts::split_position(&problem).unwrap_or((&problem, end.0 as u64, end.1 as u64));
     QueryError::Invalid(problem.to_owned()).at_position(line, column)
 }
 

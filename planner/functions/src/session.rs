@@ -27,8 +27,8 @@ pub const PUBLIC: &str = "public";
 static BASE: LazyLock<backsight_runtime::Result<SessionState>> = LazyLock::new(|| {
     let guard = |rule: Arc<dyn OptimizerRule + Send + Sync>| -> Arc<dyn OptimizerRule + Send + Sync> {
         match rule.name() {
-            "single_distinct_aggregation_to_group_by" => Arc::new(Unless(has_plain_sum, rule)),
-            "push_down_filter" => Arc::new(Unless(filters_a_total, rule)),
+            "single_distinct_aggregation_to_group_by" => Arc::new(SkipRuleIf(has_plain_sum, rule)),
+            "push_down_filter" => Arc::new(SkipRuleIf(filters_a_total, rule)),
             _ => rule,
         }
     };
@@ -148,9 +148,9 @@ fn filters_a_total(plan: &LogicalPlan) -> bool {
 
 /// Wraps an optimizer rule, and skips it for the plans that it would get wrong.
 #[derive(Debug)]
-struct Unless(fn(&LogicalPlan) -> bool, Arc<dyn OptimizerRule + Send + Sync>);
+struct SkipRuleIf(fn(&LogicalPlan) -> bool, Arc<dyn OptimizerRule + Send + Sync>);
 
-impl OptimizerRule for Unless {
+impl OptimizerRule for SkipRuleIf {
     fn name(&self) -> &str {
         self.1.name()
     }

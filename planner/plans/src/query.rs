@@ -8,7 +8,7 @@ use backsight_functions::{is_hidden, result_types};
 use backsight_proto::json::parse_plan;
 use backsight_proto::query_request::Query as Question;
 use backsight_proto::{Diff, ExplainedStep, Plan, QueryRequest, SnapshotRef, snapshot_ref};
-use backsight_runtime::{Losses, QueryError, Resources, Result, StepMetrics, refuse, with_retries};
+use backsight_runtime::{LostNodes, QueryError, Resources, Result, StepMetrics, refuse, with_retries};
 use backsight_scan::Cursor;
 use backsight_scan::snapshot::{is_time, resolve, resume};
 use backsight_store::{Logseq, Snapshot, Store};
@@ -19,7 +19,7 @@ use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::operators::Execution;
-use crate::plan::{Builder, Page, Steps, ValidPlan};
+use crate::plan::{Builder, PageRequest, Steps, ValidPlan};
 
 /// An execution plan or a diff, planned at one snapshot.
 #[derive(Debug)]
@@ -91,7 +91,7 @@ impl Query {
 
     /// Runs the query, and describes its steps with their metrics on each node.
     pub async fn analyze(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Vec<ExplainedStep>> {
-        let mut losses = Losses::default();
+        let mut losses = LostNodes::default();
         let metrics = loop {
             match self.measure(resources).await {
                 Ok(metrics) => break metrics,
@@ -128,7 +128,7 @@ impl Query {
             }
             _ => refuse!("the request holds no plan"),
         };
-        let page = Page { size: request.page_size, rows_before: cursor.rows, after: cursor.position.clone() };
+        let page = PageRequest { size: request.page_size, rows_before: cursor.rows, after: cursor.position.clone() };
         let (steps, position) = builder.finish(result, &page)?;
         let rewrites = !request.without.unwrap_or_default().rewrites;
         let steps = if rewrites { steps.rewrite()? } else { steps }.place(rewrites).prune(rewrites);

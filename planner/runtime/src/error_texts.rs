@@ -35,6 +35,18 @@ pub fn is_unplanned_subquery(error: &DataFusionError, helper_column: &str) -> bo
         || message.contains(&format!("\"{helper_column}\""))
 }
 
+/// Splits a message from sqlparser into the problem, its line and its column, if the message gives a position.
+pub fn split_position(message: &str) -> Option<(&str, u64, u64)> {
+    let (problem, position) = message.rsplit_once(" at Line: ")?;
+    let (line, column) = position.split_once(", Column: ")?;
+    Some((problem, line.parse().ok()?, column.parse().ok()?))
+}
+
+/// Whether a message from sqlparser says that the text ended too soon. Such a message gives no position.
+pub fn is_unexpected_end(message: &str) -> bool {
+    message.ends_with("EOF")
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
@@ -61,6 +73,16 @@ mod tests {
     #[test]
     fn an_internal_error_loses_its_request_for_a_bug_report() {
         assert_eq!(plain_message(&DataFusionError::Internal("wrong type".into())), "wrong type.");
+    }
+
+    #[test]
+    fn a_syntax_error_gives_its_position_or_the_end_of_the_text() {
+        use datafusion::sql::sqlparser::dialect::GenericDialect;
+        use datafusion::sql::sqlparser::parser::Parser;
+
+        let message = |sql: &str| Parser::parse_sql(&GenericDialect, sql).unwrap_err().to_string();
+        assert!(matches!(split_position(&message("SELECT 1 + )")), Some((_, 1, 12))));
+        assert!(is_unexpected_end(&message("SELECT 1 +")));
     }
 
     #[test]

@@ -84,7 +84,7 @@ impl StepMetrics {
 }
 
 /// Measures one piece of a step's work on this node, and reports the counts when dropped.
-pub struct Meter {
+pub struct StepRecorder {
     /// The rows produced so far.
     pub rows: u64,
     /// The store's counters. Dropping the recorder cancels this work, which stops a read that nobody waits for.
@@ -93,7 +93,7 @@ pub struct Meter {
     began: Instant,
 }
 
-impl Meter {
+impl StepRecorder {
     /// A recorder that counts, and reports to nobody.
     pub fn unreported() -> Self {
         Self::new(None, 0, "", &[])
@@ -123,7 +123,7 @@ impl Meter {
     }
 }
 
-impl Drop for Meter {
+impl Drop for StepRecorder {
     fn drop(&mut self) {
         self.work.cancel();
         if let Some((metrics, step, StepRun { node, shards, .. })) = self.report.take() {

@@ -17,9 +17,9 @@ const MAX_LOSSES: usize = 4;
 
 /// Counts the nodes that one query has lost.
 #[derive(Debug, Default)]
-pub struct Losses(usize);
+pub struct LostNodes(usize);
 
-impl Losses {
+impl LostNodes {
     /// Returns `Ok` if the query should run again after `error`, having checked which nodes are left. Otherwise returns
     /// the error.
     pub async fn recover(&mut self, resources: &Resources, error: QueryError) -> Result<()> {
@@ -53,7 +53,7 @@ where
         batches: None,
         to_skip: offset,
         sent: 0,
-        losses: Losses::default(),
+        losses: LostNodes::default(),
     };
     let next = |mut retrying: Retrying<_>| async move { Ok(retrying.next().await?.map(|batch| (batch, retrying))) };
     stream::try_unfold(retrying, next).boxed()
@@ -68,7 +68,7 @@ struct Retrying<S> {
     batches: Option<SendableRecordBatchStream>,
     to_skip: u64,
     sent: u64,
-    losses: Losses,
+    losses: LostNodes,
 }
 
 impl<S: Fn() -> F, F: Future<Output = Result<SendableRecordBatchStream>>> Retrying<S> {

@@ -2,7 +2,7 @@
 
 use backsight_proto::Without;
 use backsight_runtime::exec::Batches;
-use backsight_runtime::{Meter, QueryError};
+use backsight_runtime::{QueryError, StepRecorder};
 use backsight_store::{self as store, Accelerations, Column};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
@@ -23,13 +23,13 @@ pub fn columns_of<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Column> {
 
 /// Turns the store's iterator into a stream. A batch that needs I/O is read on a blocking thread. The thread is
 /// released between batches, so a slow client holds none.
-pub fn pull(batches: store::Batches, meter: Meter) -> Batches {
-    let next = |(mut batches, meter): (store::Batches, Meter)| async move {
+pub fn pull(batches: store::Batches, recorder: StepRecorder) -> Batches {
+    let next = |(mut batches, recorder): (store::Batches, StepRecorder)| async move {
         let (batch, batches) = match batches.may_block() {
             true => tokio::task::spawn_blocking(move || (batches.next(), batches)).await?,
             false => (batches.next(), batches),
         };
-        Ok::<_, QueryError>(batch.transpose()?.map(|batch| (batch, (batches, meter))))
+        Ok::<_, QueryError>(batch.transpose()?.map(|batch| (batch, (batches, recorder))))
     };
-    stream::try_unfold((batches, meter), next).err_into().boxed()
+    stream::try_unfold((batches, recorder), next).err_into().boxed()
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use backsight_proto::Without;
-use backsight_runtime::{Meter, Result};
+use backsight_runtime::{Result, StepRecorder};
 use backsight_store::table::{Part, Table};
 use backsight_store::{ShardId, Snapshot};
 use datafusion::common::stats::Precision;
@@ -115,13 +115,13 @@ impl TableScan {
         &self,
         parts: Vec<Arc<Part>>,
         partition: Partition,
-        meter: Meter,
+        recorder: StepRecorder,
     ) -> BoxStream<'static, Result<RecordBatch>> {
         let reader = Arc::new(self.reader.clone());
         let after = self.after;
         let is_opened = move |(turn, part): &(usize, Arc<Part>)| part.rows > SMALL_ROWS || partition.has(*turn);
         let read = move |(turn, part): (usize, Arc<Part>)| {
-            meter.work.add(u64::from(partition.has(turn)), 0, 0);
+            recorder.work.add(u64::from(partition.has(turn)), 0, 0);
             let first_row = after.filter(|(number, _)| *number == part.number).map_or(0, |(_, row)| row + 1);
             let is_small = part.rows <= SMALL_ROWS;
             reader.read(part, first_row, move |group| is_small || partition.has(turn + group))
@@ -134,7 +134,11 @@ impl TableScan {
 pub fn read_part(snapshot: &Snapshot, table: Table, part: Arc<Part>) -> BoxStream<'static, Result<RecordBatch>> {
     let columns = Arc::clone(&table.schema);
     let uncached = Some(Without { cache: true, ..Without::default() });
-    TableScan::new(snapshot, Arc::new(table), columns, uncached).read(vec![part], Partition::WHOLE, Meter::unreported())
+    TableScan::new(snapshot, Arc::new(table), columns, uncached).read(
+        vec![part],
+        Partition::WHOLE,
+        StepRecorder::unreported(),
+    )
 }
 
 fn extreme(bounds: &dyn Array, choose: fn(ScalarValue, ScalarValue) -> ScalarValue) -> Precision<ScalarValue> {

@@ -56,7 +56,7 @@ pub(super) async fn distribute(
         .with_config(state.config().clone())
         .with_runtime_env(Arc::clone(state.runtime_env()));
     let state = builder
-        .with_query_planner(Arc::new(Planned(plan)))
+        .with_query_planner(Arc::new(FixedPlanner(plan)))
         .with_distributed_planner()
         .with_distributed_worker_resolver(Members(urls))
         .with_distributed_channel_resolver(Channels::new(resources))
@@ -131,16 +131,16 @@ fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
 }
 
 /// A query planner that gives datafusion-distributed a physical plan that is already made.
-struct Planned(Exec);
+struct FixedPlanner(Exec);
 
 #[async_trait]
-impl QueryPlanner for Planned {
+impl QueryPlanner for FixedPlanner {
     async fn create_physical_plan(&self, _: &LogicalPlan, _: &dyn Session) -> Result<Exec> {
         Ok(Arc::clone(&self.0))
     }
 }
 
-impl fmt::Debug for Planned {
+impl fmt::Debug for FixedPlanner {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(self.0.name())
     }

@@ -25,7 +25,7 @@ use super::guards::{can_fail, guard_or, is_compound, only_if};
 
 /// The furthest that a window frame may reach ahead. DataFusion adds the offset to a row's number with no overflow
 /// check.
-const MOST_FRAME_ROWS: u64 = i64::MAX as u64;
+const MAX_FRAME_ROWS: u64 = i64::MAX as u64;
 
 pub(super) fn make_exact(plan: LogicalPlan, is_repeatable: bool) -> Result<LogicalPlan> {
     let rewrite = |plan: LogicalPlan| {
@@ -110,11 +110,11 @@ fn check_joinable(subquery: &Subquery) -> Result<()> {
 
 fn check_frame(frame: &WindowFrame) -> Result<()> {
     let is_too_far = |bound: &WindowFrameBound| match bound {
-        WindowFrameBound::Following(ScalarValue::UInt64(Some(rows))) => *rows > MOST_FRAME_ROWS,
+        WindowFrameBound::Following(ScalarValue::UInt64(Some(rows))) => *rows > MAX_FRAME_ROWS,
         _ => false,
     };
     if is_too_far(&frame.start_bound) || is_too_far(&frame.end_bound) {
-        return plan_err!("a frame may reach {MOST_FRAME_ROWS} rows ahead; write UNBOUNDED FOLLOWING");
+        return plan_err!("a frame may reach {MAX_FRAME_ROWS} rows ahead; write UNBOUNDED FOLLOWING");
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, LogicalPla
 use datafusion::prelude::nullif;
 
 /// Functions that never fail. Any other is assumed to be able to, which costs only a little time.
-const TOTAL: [&str; 14] = [
+const INFALLIBLE: [&str; 14] = [
     "canonical_value",
     "character_length",
     "coalesce",
@@ -39,7 +39,7 @@ pub(super) fn can_fail(expr: &Expr, schema: &DFSchema) -> Result<bool> {
             Expr::BinaryExpr(BinaryExpr { op: Operator::Divide | Operator::Modulo, right, .. }) => {
                 right.any_column_refs()
             }
-            Expr::ScalarFunction(call) => !TOTAL.contains(&call.name()),
+            Expr::ScalarFunction(call) => !INFALLIBLE.contains(&call.name()),
             _ => false,
         };
         Ok(is_partial && expr.any_column_refs())

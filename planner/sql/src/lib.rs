@@ -31,7 +31,7 @@ use backsight_functions::session::{CATALOG, PUBLIC};
 pub use ingest::{Ingest, Ingested};
 pub use statement::Statement;
 pub use tables::leaf::decode_scan;
-pub use tables::listings::{Listed, list_relations};
+pub use tables::listings::{RelationInfo, list_relations};
 
 const INDEXES: &str = "indexes";
 const INFORMATION_SCHEMA: &str = "information_schema";

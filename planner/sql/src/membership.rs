@@ -17,7 +17,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::names::selects;
 
 /// The deepest nesting. Rewriting an `IN` makes three copies of its subquery, so the size grows exponentially.
-const MOST_NESTED: usize = 4;
+const MAX_NESTING: usize = 4;
 
 const EXISTS: &str = r#"(SELECT count(*) FROM (SELECT 0) AS "$rows") > 0"#;
 /// The template for `EXISTS` over a plain subquery, whose `FROM` and `WHERE` are copied in. DataFusion cannot turn a
@@ -30,17 +30,17 @@ const IN: &str = r#"CASE
     ELSE false END"#;
 
 pub(super) fn spell_out(statement: &mut Statement) -> Result<()> {
-    statement.visit(&mut Speller::default()).break_value().map_or(Ok(()), Err)
+    statement.visit(&mut SubqueryRewriter::default()).break_value().map_or(Ok(()), Err)
 }
 
 #[derive(Default)]
-struct Speller {
+struct SubqueryRewriter {
     /// The addresses of the `IN` and `EXISTS` expressions that DataFusion runs correctly, which are left alone.
     tested: BTreeSet<usize>,
     depth: usize,
 }
 
-impl Speller {
+impl SubqueryRewriter {
     fn mark(&mut self, condition: &Expr, is_required: bool, is_negated: bool) {
         match condition {
             Expr::Nested(inner) => self.mark(inner, is_required, is_negated),
@@ -64,7 +64,7 @@ fn address(expr: &Expr) -> usize {
     std::ptr::from_ref(expr).addr()
 }
 
-impl VisitorMut for Speller {
+impl VisitorMut for SubqueryRewriter {
     type Break = QueryError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<QueryError> {
@@ -76,7 +76,7 @@ impl VisitorMut for Speller {
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<QueryError> {
         self.depth += usize::from(self.is_spelled_out(expr));
-        if self.depth > MOST_NESTED {
+        if self.depth > MAX_NESTING {
             return ControlFlow::Break(QueryError::Invalid("IN and EXISTS are nested too deeply; write joins".into()));
         }
         ControlFlow::Continue(())
@@ -89,11 +89,13 @@ impl VisitorMut for Speller {
         }
         self.depth -= 1;
         let (template, mut filler, negated) = match &*expr {
-            Expr::InSubquery { expr, subquery, negated } => (IN, Filler { operand: Some(expr), subquery }, negated),
-            Expr::Exists { subquery, negated } if is_plain(subquery) => {
-                (COUNTED, Filler { operand: None, subquery }, negated)
+            Expr::InSubquery { expr, subquery, negated } => {
+                (IN, TemplateFiller { operand: Some(expr), subquery }, negated)
             }
-            Expr::Exists { subquery, negated } => (EXISTS, Filler { operand: None, subquery }, negated),
+            Expr::Exists { subquery, negated } if is_plain(subquery) => {
+                (COUNTED, TemplateFiller { operand: None, subquery }, negated)
+            }
+            Expr::Exists { subquery, negated } => (EXISTS, TemplateFiller { operand: None, subquery }, negated),
             _ => return ControlFlow::Continue(()),
         };
         let mut spelled = match dialect::expression(&format!("({}({template}))", if *negated { "NOT " } else { "" })) {
@@ -122,12 +124,12 @@ fn is_plain(query: &Query) -> bool {
 }
 
 /// Puts the operand and the subquery into a template.
-struct Filler<'a> {
+struct TemplateFiller<'a> {
     operand: Option<&'a Expr>,
     subquery: &'a Query,
 }
 
-impl VisitorMut for Filler<'_> {
+impl VisitorMut for TemplateFiller<'_> {
     type Break = Infallible;
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use backsight_planner::{Cluster, Writing, find_table, resolve};
+use backsight_planner::{Cluster, WriteAccess, find_table, resolve};
 use backsight_proto::backsight_service_server::BacksightService;
 use backsight_proto::limits::STREAMED_BYTES;
 use backsight_proto::*;
@@ -59,8 +59,11 @@ impl BacksightService for Node {
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<Self::QueryStream> {
-        let writing =
-            if Role::of(&request)? >= Role::Write { Writing::Allowed(key_of(&request)?) } else { Writing::Denied };
+        let writing = if Role::of(&request)? >= Role::Write {
+            WriteAccess::Allowed(key_of(&request)?)
+        } else {
+            WriteAccess::Denied
+        };
         let permit = self.admission.admit_query(request.get_ref()).await?;
         let answer = permit.run(self.engine.execute(request.into_inner(), writing)).await?;
         Ok(Response::new(permit.stream(results::responses(answer)?)))

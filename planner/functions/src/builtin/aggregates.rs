@@ -12,9 +12,9 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, GroupsAccumulator, ReversedUDAF, Signature, Volatility,
 };
 
-use super::fold::Both;
 use super::moments::STATISTICS;
-use super::union::Union;
+use super::state::DualAccumulator;
+use super::union::DistinctValues;
 use super::{float, moments, sum};
 
 /// The aggregates whose result does not depend on the order of the rows, or on how they are split between nodes.
@@ -70,12 +70,12 @@ struct Function {
 impl Function {
     /// DataFusion's `sum`, where it is safe. It is faster, and on decimals of up to 19 digits it would take 10^19 rows
     /// to wrap.
-    fn stock(&self, inputs: &[FieldRef], is_distinct: bool) -> Option<Arc<AggregateUDF>> {
+    fn datafusion_sum(&self, inputs: &[FieldRef], is_distinct: bool) -> Option<Arc<AggregateUDF>> {
         let is_narrow = matches!(inputs[0].data_type(), DataType::Decimal128(..=19, _));
         (self.kind == Aggregate::Sum && is_narrow && !is_distinct).then(sum_udaf)
     }
 
-    fn folding(&self, call: &AccumulatorArgs<'_>) -> Result<Box<dyn Both>> {
+    fn state_accumulator(&self, call: &AccumulatorArgs<'_>) -> Result<Box<dyn DualAccumulator>> {
         let input = call.expr_fields[0].data_type();
         match self.kind {
             Aggregate::Sum | Aggregate::Average => sum::accumulator(input, self.kind == Aggregate::Average),
@@ -130,8 +130,8 @@ impl AggregateUDFImpl for Function {
     }
 
     fn state_fields(&self, call: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
-        if let Some(stock) = self.stock(call.input_fields, call.is_distinct) {
-            return stock.state_fields(call);
+        if let Some(datafusion_sum) = self.datafusion_sum(call.input_fields, call.is_distinct) {
+            return datafusion_sum.state_fields(call);
         }
         let keeps_values = self.kind == Aggregate::Union || call.is_distinct;
         let state = if keeps_values {
@@ -143,20 +143,22 @@ impl AggregateUDFImpl for Function {
     }
 
     fn accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
-        if let Some(stock) = self.stock(call.expr_fields, call.is_distinct) {
-            return stock.accumulator(call);
+        if let Some(datafusion_sum) = self.datafusion_sum(call.expr_fields, call.is_distinct) {
+            return datafusion_sum.accumulator(call);
         }
         match (self.kind, call.is_distinct, call.expr_fields) {
-            (Aggregate::Union, _, [values]) => Ok(Box::new(Union::new(values.data_type(), None)?)),
-            (_, true, [values]) => Ok(Box::new(Union::new(values.data_type(), Some(self.folding(&call)?))?)),
+            (Aggregate::Union, _, [values]) => Ok(Box::new(DistinctValues::new(values.data_type(), None)?)),
+            (_, true, [values]) => {
+                Ok(Box::new(DistinctValues::new(values.data_type(), Some(self.state_accumulator(&call)?))?))
+            }
             (_, true, _) => plan_err!("{} does not take DISTINCT", self.name()),
-            _ => Ok(self.folding(&call)?),
+            _ => Ok(self.state_accumulator(&call)?),
         }
     }
 
     fn create_sliding_accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
-        match self.stock(call.expr_fields, call.is_distinct) {
-            Some(stock) => stock.create_sliding_accumulator(call),
+        match self.datafusion_sum(call.expr_fields, call.is_distinct) {
+            Some(datafusion_sum) => datafusion_sum.create_sliding_accumulator(call),
             None => self.accumulator(call),
         }
     }
@@ -166,9 +168,9 @@ impl AggregateUDFImpl for Function {
     }
 
     fn create_groups_accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn GroupsAccumulator>> {
-        match self.stock(call.expr_fields, call.is_distinct) {
-            Some(stock) => stock.create_groups_accumulator(call),
-            None => Ok(self.folding(&call)?),
+        match self.datafusion_sum(call.expr_fields, call.is_distinct) {
+            Some(datafusion_sum) => datafusion_sum.create_groups_accumulator(call),
+            None => Ok(self.state_accumulator(&call)?),
         }
     }
 

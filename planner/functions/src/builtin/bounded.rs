@@ -30,7 +30,7 @@ const NAMES: [&str; 10] = [
 ];
 
 /// The most bytes that one call may produce for one batch of rows.
-const MOST_BYTES: f64 = (1 << 30) as f64;
+const MAX_BYTES: f64 = (1 << 30) as f64;
 
 pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     NAMES
@@ -137,7 +137,7 @@ impl ScalarUDFImpl for Bounded {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        if self.bytes(&ColumnarValue::values_to_arrays(&call.args)?)? > MOST_BYTES {
+        if self.bytes(&ColumnarValue::values_to_arrays(&call.args)?)? > MAX_BYTES {
             return exec_err!("{}() may make at most 1 GiB at a time", self.name());
         }
         self.0.invoke_with_args(call)

@@ -17,7 +17,7 @@ const QUOTIENT_PLACES: i32 = 18;
 
 /// If the operands' types leave a quotient fewer places than this, it gets all 18 instead, and fails on a value that is
 /// too large.
-const FEWEST_PLACES: i32 = 6;
+const MIN_PLACES: i32 = 6;
 
 /// The precision and scale of an exact number.
 #[derive(Clone, Copy, Debug)]
@@ -91,7 +91,7 @@ impl Digits {
     /// 18.
     pub(super) fn quotient(self, divisor: Self) -> DataType {
         match (NARROW - self.whole() - divisor.scale).min(QUOTIENT_PLACES) {
-            scale @ FEWEST_PLACES.. if self.precision < NARROW => Self { precision: NARROW, scale },
+            scale @ MIN_PLACES.. if self.precision < NARROW => Self { precision: NARROW, scale },
             _ => Self { precision: WIDE, scale: QUOTIENT_PLACES },
         }
         .data_type()

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use super::fold::{Both, Fold, Folding};
+use super::state::{AggregateState, DualAccumulator, StateAccumulator};
 
 /// The same number, with every NaN made one NaN and -0 made 0, so that equal values have equal bits.
 pub fn canonical(value: f64) -> f64 {
@@ -90,7 +90,7 @@ impl ScalarUDFImpl for CanonicalValue {
 #[derive(Clone, Default)]
 struct Extreme<const GREATEST: bool>(Option<f64>);
 
-impl<const GREATEST: bool> Fold for Extreme<GREATEST> {
+impl<const GREATEST: bool> AggregateState for Extreme<GREATEST> {
     type Input = Float64Type;
     const RETRACTS: bool = false;
 
@@ -112,8 +112,8 @@ impl<const GREATEST: bool> Fold for Extreme<GREATEST> {
     }
 }
 
-pub(super) fn extreme<const GREATEST: bool>(result: DataType) -> Box<dyn Both> {
-    Folding::boxed(move |groups: &[Extreme<GREATEST>]| {
+pub(super) fn extreme<const GREATEST: bool>(result: DataType) -> Box<dyn DualAccumulator> {
+    StateAccumulator::boxed(move |groups: &[Extreme<GREATEST>]| {
         let best: ArrayRef = Arc::new(groups.iter().map(|group| group.0).collect::<Float64Array>());
         Ok(cast(&best, &result)?)
     })

@@ -9,11 +9,11 @@ mod bounded;
 mod decimal;
 mod exact;
 mod float;
-mod fold;
 mod in_order;
 mod moments;
 mod opaque;
 mod percentile;
+mod state;
 mod sum;
 mod union;
 

@@ -8,12 +8,12 @@ use arrow::array::Float64Array;
 use arrow::datatypes::Float64Type;
 
 use super::exact::{Dyadic, ExactSum};
-use super::fold::{Both, Fold, Folding};
+use super::state::{AggregateState, DualAccumulator, StateAccumulator};
 
-type Formula = fn(&Centred) -> Option<f64>;
+type StatisticFn = fn(&Centred) -> Option<f64>;
 
 /// Each statistic's names, its count of arguments, and its formula. With two arguments, the first is `y`.
-pub(super) const STATISTICS: [(&[&str], usize, Formula); 15] = [
+pub(super) const STATISTICS: [(&[&str], usize, StatisticFn); 15] = [
     (&["var", "var_samp", "var_sample", "variance"], 1, |of| of.sample(&of.xx)),
     (&["var_pop", "var_population"], 1, |of| of.population(&of.xx)),
     (&["stddev", "stddev_samp"], 1, |of| of.sample(&of.xx).map(f64::sqrt)),
@@ -64,7 +64,7 @@ struct Moments<const PAIRED: bool> {
     sums: [ExactSum; 5],
 }
 
-impl<const PAIRED: bool> Fold for Moments<PAIRED> {
+impl<const PAIRED: bool> AggregateState for Moments<PAIRED> {
     type Input = Float64Type;
     const HEAP_BYTES: usize = if PAIRED { 400 } else { 160 };
 
@@ -102,14 +102,14 @@ impl<const PAIRED: bool> Moments<PAIRED> {
     }
 }
 
-pub(super) fn accumulator(statistic: usize) -> Box<dyn Both> {
-    fn folding<const PAIRED: bool>(formula: Formula) -> Box<dyn Both> {
-        Folding::boxed(move |groups: &[Moments<PAIRED>]| {
+pub(super) fn accumulator(statistic: usize) -> Box<dyn DualAccumulator> {
+    fn state_accumulator<const PAIRED: bool>(formula: StatisticFn) -> Box<dyn DualAccumulator> {
+        StateAccumulator::boxed(move |groups: &[Moments<PAIRED>]| {
             let value = |group: &Moments<PAIRED>| group.centred().map_or(Some(f64::NAN), |centred| formula(&centred));
             Ok(Arc::new(groups.iter().map(value).collect::<Float64Array>()))
         })
     }
 
     let (_, arguments, formula) = STATISTICS[statistic];
-    if arguments == 2 { folding::<true>(formula) } else { folding::<false>(formula) }
+    if arguments == 2 { state_accumulator::<true>(formula) } else { state_accumulator::<false>(formula) }
 }

@@ -12,7 +12,7 @@ use num_bigint::BigInt;
 
 use super::decimal::{self, Digits};
 use super::exact::{Dyadic, ExactSum};
-use super::fold::{Both, Fold, Folding};
+use super::state::{AggregateState, DualAccumulator, StateAccumulator};
 
 /// An integer that is at most 256 bits wide.
 trait Widen {
@@ -73,7 +73,7 @@ impl<T> Total<T> {
     }
 }
 
-impl<T: ArrowPrimitiveType<Native: Widen>> Fold for Total<T> {
+impl<T: ArrowPrimitiveType<Native: Widen>> AggregateState for Total<T> {
     type Input = T;
 
     #[inline]
@@ -108,7 +108,7 @@ struct FloatTotal {
     count: i64,
 }
 
-impl Fold for FloatTotal {
+impl AggregateState for FloatTotal {
     type Input = Float64Type;
     const HEAP_BYTES: usize = 64;
 
@@ -144,7 +144,7 @@ pub(super) fn result_type(input: &DataType, is_average: bool) -> Result<DataType
     })
 }
 
-pub(super) fn accumulator(input: &DataType, is_average: bool) -> Result<Box<dyn Both>> {
+pub(super) fn accumulator(input: &DataType, is_average: bool) -> Result<Box<dyn DualAccumulator>> {
     let scale = Digits::of_decimal(input).map_or(0, |digits| digits.scale);
     let result = result_type(input, is_average)?;
     Ok(match input {
@@ -152,7 +152,7 @@ pub(super) fn accumulator(input: &DataType, is_average: bool) -> Result<Box<dyn 
         DataType::Decimal128(..) => totals::<Decimal128Type>(scale, result, is_average),
         DataType::UInt64 => totals::<UInt64Type>(scale, result, is_average),
         _ if !input.is_floating() => totals::<Int64Type>(scale, result, is_average),
-        _ => Folding::boxed(move |totals: &[FloatTotal]| {
+        _ => StateAccumulator::boxed(move |totals: &[FloatTotal]| {
             let value =
                 |total: &FloatTotal| total.sum.divided_by(if is_average { total.count.cast_unsigned() } else { 1 });
             Ok(Arc::new(totals.iter().map(|total| (total.count > 0).then(|| value(total))).collect::<Float64Array>()))
@@ -160,8 +160,12 @@ pub(super) fn accumulator(input: &DataType, is_average: bool) -> Result<Box<dyn 
     })
 }
 
-fn totals<T: ArrowPrimitiveType<Native: Widen>>(scale: i32, result: DataType, is_average: bool) -> Box<dyn Both> {
-    Folding::boxed(move |totals: &[Total<T>]| -> Result<ArrayRef> {
+fn totals<T: ArrowPrimitiveType<Native: Widen>>(
+    scale: i32,
+    result: DataType,
+    is_average: bool,
+) -> Box<dyn DualAccumulator> {
+    StateAccumulator::boxed(move |totals: &[Total<T>]| -> Result<ArrayRef> {
         if result == DataType::Float64 {
             let average = |total: &Total<T>| Dyadic::whole(total.big()).over(&Dyadic::whole(total.count));
             return Ok(Arc::new(totals.iter().map(average).collect::<Float64Array>()));

@@ -10,23 +10,23 @@ use datafusion::common::utils::SingleRowListArrayBuilder;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 
-use super::fold::Both;
+use super::state::DualAccumulator;
 
 /// The set's overhead for each value.
 const ENTRY_BYTES: usize = 48;
 
 #[derive(Debug)]
-pub(super) struct Union {
+pub(super) struct DistinctValues {
     /// Encodes values as bytes that sort in the same order.
     converter: RowConverter,
     values: BTreeSet<Box<[u8]>>,
     bytes: usize,
     /// The aggregate to apply to the distinct values. Without one, the result is their list.
-    then: Option<Box<dyn Both>>,
+    then: Option<Box<dyn DualAccumulator>>,
 }
 
-impl Union {
-    pub(super) fn new(input: &DataType, then: Option<Box<dyn Both>>) -> Result<Self> {
+impl DistinctValues {
+    pub(super) fn new(input: &DataType, then: Option<Box<dyn DualAccumulator>>) -> Result<Self> {
         Ok(Self {
             converter: RowConverter::new(vec![SortField::new(input.clone())])?,
             values: BTreeSet::new(),
@@ -41,7 +41,7 @@ impl Union {
     }
 }
 
-impl Accumulator for Union {
+impl Accumulator for DistinctValues {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         for (at, row) in self.converter.convert_columns(values)?.iter().enumerate() {
             if values[0].is_valid(at) && !self.values.contains(row.data()) {
@@ -62,9 +62,17 @@ impl Accumulator for Union {
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
         let values = self.sorted()?;
-        let Some(fold) = &mut self.then else { return Ok(SingleRowListArrayBuilder::new(values).build_list_scalar()) };
-        GroupsAccumulator::update_batch(fold.as_mut(), std::slice::from_ref(&values), &vec![0; values.len()], None, 1)?;
-        ScalarValue::try_from_array(&GroupsAccumulator::evaluate(fold.as_mut(), EmitTo::All)?, 0)
+        let Some(aggregate) = &mut self.then else {
+            return Ok(SingleRowListArrayBuilder::new(values).build_list_scalar());
+        };
+        GroupsAccumulator::update_batch(
+            aggregate.as_mut(),
+            std::slice::from_ref(&values),
+            &vec![0; values.len()],
+            None,
+            1,
+        )?;
+        ScalarValue::try_from_array(&GroupsAccumulator::evaluate(aggregate.as_mut(), EmitTo::All)?, 0)
     }
 
     fn size(&self) -> usize {

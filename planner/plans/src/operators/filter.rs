@@ -13,7 +13,7 @@ use backsight_runtime::exec::{self, Exec};
 use backsight_store::Logseq;
 use backsight_store::simd::Kernels;
 
-use super::simd_filter::Lists;
+use super::simd_filter::InListFilter;
 use super::tombstone_shadow;
 use crate::plan::Predicate;
 
@@ -29,7 +29,7 @@ pub(super) fn checker(
     kernels: Kernels,
     input: &SchemaRef,
 ) -> Result<impl Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync + use<>> {
-    let lists = Lists::new(predicate, kernels);
+    let lists = InListFilter::new(predicate, kernels);
     let visible_at = predicate.visible_at;
     let logseqs = predicate.has_logseq_bounds().then(|| predicate.logseqs.clone());
     let logseq_column = predicate.logseq_column;

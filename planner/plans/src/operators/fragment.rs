@@ -18,7 +18,7 @@ use itertools::Itertools;
 use prost::Message;
 use tracing::Instrument;
 
-use super::traversal::Reached;
+use super::traversal::WalkResult;
 use super::{Execution, Lowering};
 use crate::query::Query;
 
@@ -63,7 +63,7 @@ async fn open(
     });
     let mut lowering = Lowering::new(&execution);
     for reached in &fragment.reached {
-        lowering.walks.insert(reached.step as usize, Reached::from_proto(reached, &execution.reader)?);
+        lowering.walks.insert(reached.step as usize, WalkResult::from_proto(reached, &execution.reader)?);
     }
     Ok(lowering.gathered(step)?.execute(0, Arc::clone(&execution.context))?)
 }

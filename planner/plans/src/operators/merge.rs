@@ -17,16 +17,16 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use futures::StreamExt;
 use itertools::Itertools;
 
-use crate::plan::Tie;
+use crate::plan::TieBreak;
 
-pub(super) fn merge(inputs: Vec<Exec>, tie: Tie, output: &SchemaRef) -> Result<Exec> {
+pub(super) fn merge(inputs: Vec<Exec>, tie: TieBreak, output: &SchemaRef) -> Result<Exec> {
     let has = |schema: &Schema, column: &Column| schema.column_with_name(column.name()).is_some();
     let copies_differ = has(output, &Column::Depth) || has(output, &Column::NodeId);
     let keys: &[Column] = match tie {
-        Tie::None => &[Column::Position],
+        TieBreak::None => &[Column::Position],
         _ if !copies_differ => &[Column::Position],
-        Tie::FirstInput => &[Column::Position, Column::Depth],
-        Tie::LeastNode => &[Column::Position, Column::Depth, Column::NodeId],
+        TieBreak::FirstInput => &[Column::Position, Column::Depth],
+        TieBreak::LeastNode => &[Column::Position, Column::Depth, Column::NodeId],
     };
     let extra = keys.iter().filter(|key| !has(output, key)).map(|key| Arc::new(key.field()));
     let schema = Arc::new(Schema::new(output.fields().iter().cloned().chain(extra).collect_vec()));

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use backsight_runtime::exec::{self, Exec};
-use backsight_runtime::{Meter, Ownership, QueryError, Resources, Result, StepMetrics};
+use backsight_runtime::{Ownership, QueryError, Resources, Result, StepMetrics, StepRecorder};
 use backsight_scan::records::accelerations;
 use backsight_store::{Column, Reader, ShardId};
 use datafusion::error::DataFusionError;
@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 use shared::Shared;
 use tokio::task::JoinSet;
 use tracing::Span;
-use traversal::Walking;
+use traversal::WalkFuture;
 
 use crate::plan::{Action, Step, StepId};
 use crate::query::Query;
@@ -86,8 +86,8 @@ impl Execution {
         &self.query.steps[id]
     }
 
-    fn meter(&self, step: StepId, shards: &[ShardId]) -> Meter {
-        Meter::new(self.metrics.as_ref(), step, &self.node, shards)
+    fn recorder(&self, step: StepId, shards: &[ShardId]) -> StepRecorder {
+        StepRecorder::new(self.metrics.as_ref(), step, &self.node, shards)
     }
 }
 
@@ -96,7 +96,7 @@ pub(crate) struct Lowering {
     execution: Arc<Execution>,
     consumers: Vec<Vec<StepId>>,
     shared: BTreeMap<StepId, Shared>,
-    pub walks: BTreeMap<StepId, Walking>,
+    pub walks: BTreeMap<StepId, WalkFuture>,
 }
 
 impl Lowering {
@@ -128,7 +128,7 @@ impl Lowering {
         Ok(self.shared[&id].consumer())
     }
 
-    fn walk(&mut self, id: StepId) -> Result<Walking> {
+    fn walk(&mut self, id: StepId) -> Result<WalkFuture> {
         if !self.walks.contains_key(&id) {
             let inputs =
                 self.execution.step(id).inputs.clone().into_iter().map(|input| self.lower(input)).try_collect()?;
@@ -170,16 +170,17 @@ impl Lowering {
 
 /// Counts a step's rows, and adds the operator's id to any error that arises in the step.
 fn observe(execution: &Arc<Execution>, id: StepId, exec: Exec) -> Exec {
+    type State = (exec::Batches, StepRecorder, Arc<Execution>);
     let execution = Arc::clone(execution);
     let schema = exec.schema();
     exec::transform(execution.step(id).name, exec, schema, move |batches| {
-        let (execution, meter) = (Arc::clone(&execution), execution.meter(id, &[]));
-        let next = move |(mut batches, mut meter, execution): (exec::Batches, Meter, Arc<Execution>)| async move {
+        let (execution, recorder) = (Arc::clone(&execution), execution.recorder(id, &[]));
+        let next = move |(mut batches, mut recorder, execution): State| async move {
             let batch = batches.next().await?.map_err(|error| locate(error, execution.step(id)));
-            meter.rows += batch.as_ref().map_or(0, records_in);
-            Some((batch, (batches, meter, execution)))
+            recorder.rows += batch.as_ref().map_or(0, records_in);
+            Some((batch, (batches, recorder, execution)))
         };
-        stream::unfold((batches, meter, execution), next).boxed()
+        stream::unfold((batches, recorder, execution), next).boxed()
     })
 }
 

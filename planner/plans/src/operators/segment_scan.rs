@@ -11,10 +11,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
 use super::Execution;
-use super::traversal::Walking;
+use super::traversal::WalkFuture;
 use crate::plan::{RowSelection, Scan, StepId};
 
-pub(super) fn scan(execution: &Arc<Execution>, id: StepId, scan: &Scan, walking: Option<Walking>) -> Result<Exec> {
+pub(super) fn scan(
+    execution: &Arc<Execution>,
+    id: StepId,
+    scan: &Scan,
+    walk_future: Option<WalkFuture>,
+) -> Result<Exec> {
     let step = execution.step(id);
     let columns = columns_of(step.columns.fields().iter().map(|field| field.name().as_str()));
     let mut scans = Vec::new();
@@ -45,18 +50,18 @@ pub(super) fn scan(execution: &Arc<Execution>, id: StepId, scan: &Scan, walking:
     Ok(exec::source(step.name, Arc::clone(&step.columns), scans.len(), move |partition, _| {
         let execution = Arc::clone(&execution);
         let mut scan = scans[partition].clone();
-        let walking = walking.clone();
+        let walk_future = walk_future.clone();
         let rows = rows.clone();
         let open = async move {
-            if let Some(walking) = walking {
-                let seeds = walking.await?.seeds(scan.keyspace.shard, &rows);
+            if let Some(walk_future) = walk_future {
+                let seeds = walk_future.await?.seeds(scan.keyspace.shard, &rows);
                 if seeds.nodes.is_empty() {
                     return Ok(stream::empty().boxed());
                 }
                 scan.access = Access::Seeds(Arc::new(seeds));
             }
-            let meter = execution.meter(id, &[scan.keyspace.shard]);
-            Ok::<_, QueryError>(pull(execution.reader.scan(scan, &meter.work), meter))
+            let recorder = execution.recorder(id, &[scan.keyspace.shard]);
+            Ok::<_, QueryError>(pull(execution.reader.scan(scan, &recorder.work), recorder))
         };
         Ok(stream::once(open).err_into::<datafusion::error::DataFusionError>().try_flatten().boxed())
     }))

@@ -27,7 +27,7 @@ use http::HeaderValue;
 use itertools::Itertools;
 use tokio::sync::{mpsc, watch};
 
-use super::traversal::{Reached, Walking};
+use super::traversal::{WalkFuture, WalkResult};
 use super::{Execution, fragment, segment_scan, table_scan};
 use crate::plan::{Action, OrderKey, StepId};
 
@@ -39,7 +39,7 @@ pub(super) fn dispatch(
     execution: &Arc<Execution>,
     id: StepId,
     local: Exec,
-    walks: &BTreeMap<StepId, Walking>,
+    walks: &BTreeMap<StepId, WalkFuture>,
 ) -> Result<Exec> {
     if execution.shards.len() == execution.query.snapshot.shards().get() as usize {
         return Ok(local);
@@ -55,7 +55,7 @@ pub(super) fn dispatch(
     let execution = Arc::clone(execution);
     let schema = local.schema();
     let (waiting, others) = watch::channel(usize::MAX);
-    let local = after_the_others(local, walks.iter().map(|(_, walking)| walking.clone()).collect(), others);
+    let local = after_the_others(local, walks.iter().map(|(_, walk_future)| walk_future.clone()).collect(), others);
     let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
         let started = start(Arc::clone(&execution), id, stage.clone(), walks.clone(), waiting.clone());
         Ok(stream::once(started).err_into::<DataFusionError>().try_flatten().boxed())
@@ -65,7 +65,7 @@ pub(super) fn dispatch(
 
 /// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times, so
 /// if the local scan filled them first, the other nodes would start only after it.
-fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
+fn after_the_others(local: Exec, walks: Vec<WalkFuture>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());
         let mut others = others.clone();
@@ -83,12 +83,12 @@ async fn start(
     execution: Arc<Execution>,
     id: StepId,
     stage: BTreeSet<StepId>,
-    walks: Vec<(StepId, Walking)>,
+    walks: Vec<(StepId, WalkFuture)>,
     waiting: watch::Sender<usize>,
 ) -> Result<Batches> {
     let mut found = BTreeMap::new();
-    for (step, walking) in walks {
-        found.insert(step, walking.await?);
+    for (step, walk_future) in walks {
+        found.insert(step, walk_future.await?);
     }
     let shares = execution.ownership.remote(shards(&execution, &stage, &found));
     waiting.send_replace(shares.len());
@@ -147,7 +147,7 @@ async fn start(
 fn shards(
     execution: &Execution,
     stage: &BTreeSet<StepId>,
-    found: &BTreeMap<StepId, Arc<Reached>>,
+    found: &BTreeMap<StepId, Arc<WalkResult>>,
 ) -> BTreeSet<ShardId> {
     let mut shards = BTreeSet::new();
     for step in stage.iter().map(|step| execution.step(*step)) {

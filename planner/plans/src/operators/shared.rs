@@ -21,12 +21,12 @@ use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-type Link = future::Shared<BoxFuture<'static, Option<Result<(Arc<Kept>, Next), Arc<DataFusionError>>>>>;
+type Link = future::Shared<BoxFuture<'static, Option<Result<(Arc<BufferedBatch>, Next), Arc<DataFusionError>>>>>;
 
 #[derive(Clone)]
 struct Next(Link);
 
-enum Kept {
+enum BufferedBatch {
     InMemory { batch: RecordBatch, _reserved: MemoryReservation },
     OnDisk { file: Arc<Mutex<File>>, offset: u64 },
 }
@@ -49,11 +49,11 @@ impl Shared {
     }
 
     pub(super) fn consumer(&self) -> Exec {
-        let places: Vec<_> = self.heads.iter().map(|head| Mutex::new(Some(Place(head.clone())))).collect();
+        let places: Vec<_> = self.heads.iter().map(|head| Mutex::new(Some(ReadPosition(head.clone())))).collect();
         exec::source("Shared", Arc::clone(&self.schema), places.len(), move |partition, _| {
             let place =
                 places[partition].lock().take().ok_or_else(|| internal_datafusion_err!("a partition ran twice"))?;
-            let next = |mut place: Place| async move {
+            let next = |mut place: ReadPosition| async move {
                 let Some(link) = place.0.clone().await else { return Ok(None) };
                 let (kept, next) = link.map_err(DataFusionError::Shared)?;
                 place.0 = next.0;
@@ -65,9 +65,9 @@ impl Shared {
 }
 
 /// How far one consumer has read.
-struct Place(Link);
+struct ReadPosition(Link);
 
-impl Drop for Place {
+impl Drop for ReadPosition {
     /// Walks to the end, since dropping a long list from its head would recurse once for each link.
     fn drop(&mut self) {
         while let Some(Some(Ok((_, next)))) = self.0.peek() {
@@ -91,10 +91,10 @@ fn link(mut producer: Producer) -> Link {
 }
 
 impl Producer {
-    fn keep(&mut self, batch: RecordBatch) -> Result<Kept> {
+    fn keep(&mut self, batch: RecordBatch) -> Result<BufferedBatch> {
         let reserved = self.memory.new_empty();
         if reserved.try_grow(batch.get_array_memory_size()).is_ok() {
-            return Ok(Kept::InMemory { batch, _reserved: reserved });
+            return Ok(BufferedBatch::InMemory { batch, _reserved: reserved });
         }
         let file = match &self.file {
             Some(file) => Arc::clone(file),
@@ -106,11 +106,11 @@ impl Producer {
         writer.write(&batch)?;
         writer.into_inner()?.into_inner().map_err(std::io::IntoInnerError::into_error)?;
         drop(locked);
-        Ok(Kept::OnDisk { file, offset })
+        Ok(BufferedBatch::OnDisk { file, offset })
     }
 }
 
-impl Kept {
+impl BufferedBatch {
     fn batch(&self) -> Result<RecordBatch> {
         match self {
             Self::InMemory { batch, .. } => Ok(batch.clone()),

@@ -13,7 +13,7 @@ use itertools::Itertools;
 
 use crate::plan::Predicate;
 
-pub(super) struct Lists {
+pub(super) struct InListFilter {
     kernels: Kernels,
     tags: Vec<(Column, Vec<u32>)>,
     /// Each column's allowed values, and their hashes. Hashes rule most rows out, and the remaining rows are compared
@@ -25,7 +25,7 @@ fn hash(text: &str) -> u32 {
     routing_hash(text.as_bytes()) as u32
 }
 
-impl Lists {
+impl InListFilter {
     pub(super) fn new(predicate: &Predicate, kernels: Kernels) -> Self {
         let hashes = |texts: &BTreeSet<String>| texts.iter().map(|text| hash(text)).sorted_unstable().collect();
         Self {

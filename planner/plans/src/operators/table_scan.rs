@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
 use super::Execution;
-use super::traversal::Walking;
+use super::traversal::WalkFuture;
 use crate::plan::{Step, TableSource};
 
 /// The step's scan, and the parts that may hold one of its rows.
@@ -35,7 +35,12 @@ pub(super) fn shards(execution: &Execution, step: &Step, source: &TableSource) -
 }
 
 /// Given a walk, reads only the parts whose artifacts are among the walk's start nodes.
-pub(super) fn scan(execution: &Arc<Execution>, id: StepId, source: &TableSource, walking: Option<Walking>) -> Exec {
+pub(super) fn scan(
+    execution: &Arc<Execution>,
+    id: StepId,
+    source: &TableSource,
+    walk_future: Option<WalkFuture>,
+) -> Exec {
     let step = execution.step(id);
     let (scan, parts) = prepare(execution, step, source);
     let by_shard = parts.into_iter().into_group_map_by(|part| scan.shard_of(part));
@@ -43,20 +48,20 @@ pub(super) fn scan(execution: &Arc<Execution>, id: StepId, source: &TableSource,
     exec::source(step.name, Arc::clone(&step.columns), execution.shards.len(), move |partition, _| {
         let execution = Arc::clone(&shared);
         let scan = scan.clone();
-        let walking = walking.clone();
+        let walk_future = walk_future.clone();
         let shard = execution.shards[partition];
         let mut parts = by_shard.get(&shard).cloned().unwrap_or_default();
         let open = async move {
-            let meter = execution.meter(id, &[shard]);
-            if let Some(walking) = walking {
-                let started_from = walking.await?.nodes_in(shard);
+            let recorder = execution.recorder(id, &[shard]);
+            if let Some(walk_future) = walk_future {
+                let started_from = walk_future.await?.nodes_in(shard);
                 let ids = parts.iter().map(|part| scan.table().part_id(part)).collect_vec();
                 let mut nodes = execution.reader.intern(&ids)?.into_iter();
                 parts.retain(|_| nodes.next().is_some_and(|node| started_from.contains(node)));
             }
             let in_shard = scan.table().parts.iter().filter(|part| scan.shard_of(part) == shard).count();
-            meter.work.add(0, 0, (in_shard - parts.len()) as u64);
-            Ok::<_, QueryError>(scan.read(parts, Partition::WHOLE, meter))
+            recorder.work.add(0, 0, (in_shard - parts.len()) as u64);
+            Ok::<_, QueryError>(scan.read(parts, Partition::WHOLE, recorder))
         };
         Ok(stream::once(open).try_flatten().err_into::<DataFusionError>().boxed())
     })

@@ -12,12 +12,12 @@ use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::expressions::{col, lit};
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::projection::{check_count, check_names};
 use super::{Action, Aggregation, Builder, OrderKey, StepId};
 
 /// One aggregate as written.
-struct Call {
+struct AggregateCall {
     function: AggregateFunction,
     /// Absent for a count of rows.
     argument: Option<Formula>,
@@ -25,7 +25,7 @@ struct Call {
 }
 
 impl Builder<'_> {
-    pub(super) fn aggregation(&mut self, input: Stream, fields: &Operator) -> Result<Stream> {
+    pub(super) fn aggregation(&mut self, input: OperatorOutput, fields: &Operator) -> Result<OperatorOutput> {
         check_count("aggregates", fields.group_by.len() + fields.aggregates.len())?;
         let groups: Vec<_> = fields.group_by.iter().map(|text| self.comparable(text, input.step)).try_collect()?;
         let mut calls = Vec::new();
@@ -41,7 +41,7 @@ impl Builder<'_> {
                 (_, None) => refuse!("aggregates[{at}]: {} needs a `column`", function.spelling()),
                 (_, Some(argument)) => format!("{}_{}", function.spelling(), argument.name()),
             };
-            calls.push(Call { function, argument, name: aggregate.alias.clone().unwrap_or(name) });
+            calls.push(AggregateCall { function, argument, name: aggregate.alias.clone().unwrap_or(name) });
         }
 
         let names = groups.iter().map(Formula::name).chain(calls.iter().map(|call| call.name.as_str()));
@@ -62,11 +62,16 @@ impl Builder<'_> {
             .map(|(field, name)| Ok(Formula::column(field.name(), &columns)?.named(name)));
         let named = named.collect::<Result<Vec<_>>>()?;
         check_names(&named)?;
-        Ok(Stream { step: self.project(step, named, is_hidden), is_records: false, may_have_edges: false, table: None })
+        Ok(OperatorOutput {
+            step: self.project(step, named, is_hidden),
+            is_records: false,
+            may_have_edges: false,
+            table: None,
+        })
     }
 
     /// Adds the steps that emit the group keys and then the aggregates, under hidden names.
-    fn aggregate(&mut self, input: StepId, groups: Vec<Formula>, calls: Vec<Call>) -> Result<StepId> {
+    fn aggregate(&mut self, input: StepId, groups: Vec<Formula>, calls: Vec<AggregateCall>) -> Result<StepId> {
         let group_count = groups.len();
         let groups = groups.into_iter().enumerate().map(|(at, group)| group.named(&format!("$group{at}")));
         let argument = |at: usize| format!("$argument{at}");

@@ -15,11 +15,11 @@ use itertools::Itertools;
 
 use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
-use super::{Action, OrderKey, Predicate, Scan, Step, StepId, Steps, TableSource, Tie, ValidPlan, push};
+use super::{Action, OrderKey, Predicate, Scan, Step, StepId, Steps, TableSource, TieBreak, ValidPlan, push};
 
 /// An operator's output: its last step, and what is known about its rows.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stream {
+pub(crate) struct OperatorOutput {
     pub(super) step: StepId,
     /// False after a Projection or an Aggregation.
     pub(super) is_records: bool,
@@ -28,7 +28,7 @@ pub(crate) struct Stream {
     pub(super) table: Option<StepId>,
 }
 
-impl Stream {
+impl OperatorOutput {
     pub(super) fn of_records(step: StepId, may_have_edges: bool) -> Self {
         Self { step, is_records: true, may_have_edges, table: None }
     }
@@ -36,7 +36,7 @@ impl Stream {
 
 /// Which page of a result is wanted.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Page {
+pub(crate) struct PageRequest {
     pub size: Option<u64>,
     /// How many rows the earlier pages had.
     pub rows_before: u64,
@@ -59,8 +59,8 @@ impl<'a> Builder<'a> {
         Self { snapshot, steps: Vec::new(), warnings: Vec::new(), name: "SegmentScan", op_ids: Vec::new() }
     }
 
-    pub(crate) fn plan(&mut self, plan: &ValidPlan) -> Result<Stream> {
-        let mut streams: Vec<Stream> = Vec::new();
+    pub(crate) fn plan(&mut self, plan: &ValidPlan) -> Result<OperatorOutput> {
+        let mut streams: Vec<OperatorOutput> = Vec::new();
         for operator in plan.operators() {
             (self.name, self.op_ids) = (operator.kind.spelling(), vec![operator.id]);
             let inputs = operator.inputs.iter().map(|input| streams[*input]).collect();
@@ -74,7 +74,7 @@ impl<'a> Builder<'a> {
     /// follow.
     ///
     /// Returns the column that gives a row's position, if a later page can seek to it.
-    pub(crate) fn finish(&mut self, mut result: Stream, page: &Page) -> Result<(Steps, Option<String>)> {
+    pub(crate) fn finish(&mut self, mut result: OperatorOutput, page: &PageRequest) -> Result<(Steps, Option<String>)> {
         (self.name, self.op_ids) = ("Projection", Vec::new());
         if result.is_records && result.table.is_none() {
             result = self.projection(result, &Column::STREAM.map(|column| column.name().to_owned()))?;
@@ -100,7 +100,12 @@ impl<'a> Builder<'a> {
         Ok((Steps(std::mem::take(&mut self.steps)), position))
     }
 
-    fn operator(&mut self, plan: &ValidPlan, operator: &ValidOperator, inputs: Vec<Stream>) -> Result<Stream> {
+    fn operator(
+        &mut self,
+        plan: &ValidPlan,
+        operator: &ValidOperator,
+        inputs: Vec<OperatorOutput>,
+    ) -> Result<OperatorOutput> {
         use OperatorType::*;
         let fields = &operator.fields;
         let newest = self.snapshot.logseq();
@@ -134,7 +139,7 @@ impl<'a> Builder<'a> {
             SimdFilter => self.constrain(inputs[0], fields, None, at)?,
             TombstoneShadow | IndexFilter => self.constrain(inputs[0], fields, Some(at), at)?,
             ShardDispatch if inputs.len() == 1 => inputs[0],
-            Merge | ShardDispatch => self.merge(&inputs, Tie::LeastNode),
+            Merge | ShardDispatch => self.merge(&inputs, TieBreak::LeastNode),
             TgkTraversal => self.traversal(plan, operator, &inputs, at)?,
             Projection | Unspecified => return self.projection(inputs[0], &fields.projections),
             Aggregation => self.aggregation(inputs[0], fields)?,
@@ -166,17 +171,17 @@ impl<'a> Builder<'a> {
         push(&mut self.steps, step)
     }
 
-    pub(super) fn filter(&mut self, input: Stream, predicate: Predicate) -> Stream {
+    pub(super) fn filter(&mut self, input: OperatorOutput, predicate: Predicate) -> OperatorOutput {
         if predicate.passes_everything() {
             input
         } else {
-            Stream { step: self.then(input.step, Action::Filter(predicate)), ..input }
+            OperatorOutput { step: self.then(input.step, Action::Filter(predicate)), ..input }
         }
     }
 
     /// Filters out the rows written after `at`. Projected rows may have lost `logseq`, but they still carry their
     /// position, which starts with it.
-    fn drop_newer(&mut self, input: Stream, at: Logseq) -> Result<Stream> {
+    fn drop_newer(&mut self, input: OperatorOutput, at: Logseq) -> Result<OperatorOutput> {
         let columns = &self.steps[input.step].columns;
         let position = Column::Position.name();
         if at == self.snapshot.logseq() || columns.column_with_name(position).is_none() {
@@ -192,11 +197,11 @@ impl<'a> Builder<'a> {
 
     pub(super) fn constrain(
         &mut self,
-        input: Stream,
+        input: OperatorOutput,
         fields: &Operator,
         visible_at: Option<Logseq>,
         at: Logseq,
-    ) -> Result<Stream> {
+    ) -> Result<OperatorOutput> {
         let predicate = match &fields.constraints {
             Some(constraints) => Predicate::parse(constraints, &RECORD, (self.snapshot, at), &mut self.warnings)?,
             None => Predicate::default(),
@@ -204,11 +209,11 @@ impl<'a> Builder<'a> {
         Ok(self.filter(input, Predicate { visible_at, ..predicate }))
     }
 
-    pub(super) fn merge(&mut self, inputs: &[Stream], tie: Tie) -> Stream {
+    pub(super) fn merge(&mut self, inputs: &[OperatorOutput], tie: TieBreak) -> OperatorOutput {
         let table = inputs[0].table;
         let (tie, columns) =
-            table.map_or((tie, Arc::clone(&RECORD)), |scan| (Tie::None, Arc::clone(&self.steps[scan].columns)));
-        let mut canonical = |input: &Stream| match self.steps[input.step].order == OrderKey::canonical() {
+            table.map_or((tie, Arc::clone(&RECORD)), |scan| (TieBreak::None, Arc::clone(&self.steps[scan].columns)));
+        let mut canonical = |input: &OperatorOutput| match self.steps[input.step].order == OrderKey::canonical() {
             true => input.step,
             false => self.sort(input.step, OrderKey::canonical()),
         };
@@ -216,6 +221,11 @@ impl<'a> Builder<'a> {
             steps if steps.len() == 1 => steps[0],
             steps => self.add(Action::Merge(tie), steps, columns, OrderKey::canonical()),
         };
-        Stream { step, is_records: true, may_have_edges: inputs.iter().any(|input| input.may_have_edges), table }
+        OperatorOutput {
+            step,
+            is_records: true,
+            may_have_edges: inputs.iter().any(|input| input.may_have_edges),
+            table,
+        }
     }
 }

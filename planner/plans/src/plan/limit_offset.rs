@@ -3,7 +3,7 @@
 use backsight_proto::Operator;
 use backsight_runtime::{Result, refuse};
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::projection::check_count;
 use super::{Action, Builder, OrderKey, StepId};
 
@@ -11,7 +11,7 @@ use super::{Action, Builder, OrderKey, StepId};
 const MAX_ROWS: u64 = (usize::MAX >> 3) as u64;
 
 impl Builder<'_> {
-    pub(super) fn limit_offset(&mut self, input: Stream, fields: &Operator) -> Result<Stream> {
+    pub(super) fn limit_offset(&mut self, input: OperatorOutput, fields: &Operator) -> Result<OperatorOutput> {
         let mut step = input.step;
         if !fields.order_by.is_empty() {
             check_count("order_by", fields.order_by.len() + self.steps[step].order.len())?;
@@ -27,7 +27,7 @@ impl Builder<'_> {
             let keyed = self.project(step, formulas, |_| true);
             step = self.sort(keyed, order);
         }
-        Ok(Stream { step: self.limit(step, fields.offset(), fields.limit), ..input })
+        Ok(OperatorOutput { step: self.limit(step, fields.offset(), fields.limit), ..input })
     }
 
     pub(super) fn sort(&mut self, input: StepId, order: Vec<OrderKey>) -> StepId {

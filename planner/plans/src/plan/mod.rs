@@ -34,7 +34,7 @@ pub(crate) use backsight_runtime::StepId;
 pub(crate) use backsight_runtime::exec::OrderKey;
 use backsight_store::table::Table;
 use backsight_store::{Column, Family, Index, KeyRange, Logseq};
-pub(crate) use build::{Builder, Page};
+pub(crate) use build::{Builder, PageRequest};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 pub use predicate::Predicate;
@@ -73,7 +73,7 @@ pub(crate) enum Action {
     Table(TableSource),
     Filter(Predicate),
     /// The union of inputs that are in canonical order, with each version once.
-    Merge(Tie),
+    Merge(TieBreak),
     /// A breadth-first search that finds each node's distance. It emits no rows; scans and [`Action::Arrivals`] use its
     /// result.
     Walk(Walk),
@@ -136,7 +136,7 @@ pub(crate) enum RowSelection {
 
 /// Which copy a merge keeps of a version that arrives twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tie {
+pub(crate) enum TieBreak {
     /// The copies of a table's row are all the same.
     None,
     /// The least depth, then the least node id.

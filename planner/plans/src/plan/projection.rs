@@ -8,19 +8,19 @@ use backsight_functions::expr::{Formula, is_hidden};
 use backsight_runtime::{Result, refuse};
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::{Action, Builder, StepId};
 
 /// The most columns in an operator's output, and the most keys in an order.
 const MAX_COLUMNS: usize = 1024;
 
 impl Builder<'_> {
-    pub(super) fn projection(&mut self, input: Stream, texts: &[String]) -> Result<Stream> {
+    pub(super) fn projection(&mut self, input: OperatorOutput, texts: &[String]) -> Result<OperatorOutput> {
         check_count("projections", texts.len())?;
         let columns = &self.steps[input.step].columns;
         let formulas: Vec<_> = texts.iter().map(|text| Formula::parse(text, columns)).try_collect()?;
         check_names(&formulas)?;
-        Ok(Stream { step: self.project(input.step, formulas, is_hidden), is_records: false, ..input })
+        Ok(OperatorOutput { step: self.project(input.step, formulas, is_hidden), is_records: false, ..input })
     }
 
     /// Adds a step that computes `formulas`. The input's columns that pass `keeps` are kept too, unless a formula has

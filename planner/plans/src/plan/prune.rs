@@ -9,7 +9,7 @@ use backsight_functions::expr::is_hidden;
 use backsight_store::Column;
 use itertools::Itertools;
 
-use super::{Action, Step, Steps, Tie};
+use super::{Action, Step, Steps, TieBreak};
 
 impl Steps {
     /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all its columns and its
@@ -73,11 +73,11 @@ fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>
             needed.extend(step.order.iter().map(|key| key.column.clone()));
             false
         }
-        Action::Merge(Tie::None) => true,
+        Action::Merge(TieBreak::None) => true,
         Action::Merge(tie) => {
             // Copies of a version differ only in these two columns. If neither is needed, any copy will do.
             if named(&[Column::Depth, Column::NodeId]).iter().any(|name| needed.contains(name)) {
-                needed.extend(named(if *tie == Tie::LeastNode {
+                needed.extend(named(if *tie == TieBreak::LeastNode {
                     &[Column::Depth, Column::NodeId]
                 } else {
                     &[Column::Depth]

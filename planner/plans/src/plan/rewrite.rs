@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::{Action, RowSelection, Scan, Step, Steps, push};
 
 /// The largest limit for which a sort keeps a top-k heap. Above it a full sort is safer, because a heap cannot spill.
-const MOST_IN_A_HEAP: usize = 100_000;
+const MAX_TOP_K: usize = 100_000;
 
 impl Steps {
     pub(crate) fn rewrite(self) -> Result<Self> {
@@ -63,7 +63,7 @@ impl Steps {
                 }
                 match &mut steps[source].action {
                     Action::Scan(scan) => scan.expected_rows = Some(rows),
-                    Action::Sort(fetch) if !is_filtered && rows <= MOST_IN_A_HEAP => *fetch = Some(rows.max(1)),
+                    Action::Sort(fetch) if !is_filtered && rows <= MAX_TOP_K => *fetch = Some(rows.max(1)),
                     _ => {}
                 }
                 let head = Step::after(step.inputs[0], steps, Action::Head(rows), step.name, step.op_ids.clone());

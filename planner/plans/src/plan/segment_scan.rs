@@ -9,7 +9,7 @@ use backsight_runtime::Result;
 use backsight_store::{Cell, Column, Family, Logseq};
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::{Action, Builder, OrderKey, Predicate, RowSelection, Scan, StepId};
 
 /// The columns that any stream of records can emit.
@@ -20,7 +20,7 @@ fn record_columns(more: &[Column]) -> SchemaRef {
 }
 
 impl Builder<'_> {
-    pub(super) fn segment_scan(&mut self, fields: &Operator, at: Logseq) -> Result<Stream> {
+    pub(super) fn segment_scan(&mut self, fields: &Operator, at: Logseq) -> Result<OperatorOutput> {
         let families = match fields.source() {
             Source::Artifacts => vec![Family::Artifacts],
             Source::Edges => vec![Family::Edges],
@@ -41,11 +41,11 @@ impl Builder<'_> {
                 self.scan(families, rows, Predicate::visible_at(at), Vec::new(), record_columns(&[Column::IndexKey]))
             }
         };
-        self.constrain(Stream::of_records(step, may_have_edges), fields, None, at)
+        self.constrain(OperatorOutput::of_records(step, may_have_edges), fields, None, at)
     }
 
     /// The records that differ between snapshot `since` and the builder's.
-    pub(crate) fn diff(&mut self, since: Logseq) -> Result<Stream> {
+    pub(crate) fn diff(&mut self, since: Logseq) -> Result<OperatorOutput> {
         use Column::*;
         let columns = record_columns(&[Change, PreviousAttrs]);
         let families = vec![Family::Artifacts, Family::Edges];
@@ -65,7 +65,7 @@ impl Builder<'_> {
             PreviousAttrs,
         ];
         self.name = "Projection";
-        self.projection(Stream::of_records(step, true), &shown.map(|column| column.name().to_owned()))
+        self.projection(OperatorOutput::of_records(step, true), &shown.map(|column| column.name().to_owned()))
     }
 
     pub(super) fn scan(

@@ -10,11 +10,16 @@ use backsight_scan::catalog::find_table;
 use backsight_store::{Column, Logseq};
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::{Action, Builder, OrderKey, Predicate, TableSource, Walk, Walkable};
 
 impl Builder<'_> {
-    pub(super) fn table_scan(&mut self, name: &str, input: Option<Stream>, at: Logseq) -> Result<Stream> {
+    pub(super) fn table_scan(
+        &mut self,
+        name: &str,
+        input: Option<OperatorOutput>,
+        at: Logseq,
+    ) -> Result<OperatorOutput> {
         let table = Arc::new(find_table(&self.snapshot.at(at)?, name)?);
         let logseq = table.schema.column_with_name(Column::Logseq.name()).is_none().then(|| Column::Logseq.field());
         let more = logseq.into_iter().chain([Column::Logseq.field().with_name(PART_LOGSEQ), Column::Position.field()]);
@@ -28,12 +33,17 @@ impl Builder<'_> {
         });
         let parts = TableSource { table, conditions: Vec::new(), logseqs: Logseq(0)..=Logseq::NEVER, after: None };
         let step = self.add(Action::Table(parts), Vec::from_iter(walk), columns, OrderKey::canonical());
-        Ok(Stream { step, is_records: true, may_have_edges: false, table: Some(step) })
+        Ok(OperatorOutput { step, is_records: true, may_have_edges: false, table: Some(step) })
     }
 
     /// Filters a table's rows. They are always visible and have no ids or types, so only `where` and logseq bounds
     /// apply.
-    pub(super) fn constrain_table(&mut self, input: Stream, fields: &Operator, at: Logseq) -> Result<Stream> {
+    pub(super) fn constrain_table(
+        &mut self,
+        input: OperatorOutput,
+        fields: &Operator,
+        at: Logseq,
+    ) -> Result<OperatorOutput> {
         let Some(constraints) = &fields.constraints else { return Ok(input) };
         let Constraints { logseq_min, logseq_max, r#where, .. } = constraints.clone();
         if *constraints != (Constraints { logseq_min, logseq_max, r#where, ..Constraints::default() }) {
@@ -45,8 +55,8 @@ impl Builder<'_> {
     }
 
     /// Whether two streams hold the same kind of row: records, or the rows of one table with one schema.
-    pub(super) fn are_alike(&self, a: Stream, b: Stream) -> bool {
-        let table = |stream: Stream| match &self.steps[stream.table?].action {
+    pub(super) fn are_alike(&self, a: OperatorOutput, b: OperatorOutput) -> bool {
+        let table = |stream: OperatorOutput| match &self.steps[stream.table?].action {
             Action::Table(parts) => Some((&parts.table.name, &parts.table.schema)),
             _ => None,
         };

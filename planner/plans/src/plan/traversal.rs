@@ -12,10 +12,10 @@ use backsight_store::{Column, Family, Logseq, Snapshot};
 use datafusion::prelude::lit;
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
-use super::{Action, Builder, Predicate, RowSelection, Tie, ValidPlan, Walk};
+use super::{Action, Builder, Predicate, RowSelection, TieBreak, ValidPlan, Walk};
 
 /// The edges that a traversal may follow.
 #[derive(Clone, Debug)]
@@ -54,9 +54,9 @@ impl Builder<'_> {
         &mut self,
         plan: &ValidPlan,
         operator: &ValidOperator,
-        inputs: &[Stream],
+        inputs: &[OperatorOutput],
         at: Logseq,
-    ) -> Result<Stream> {
+    ) -> Result<OperatorOutput> {
         let fields = &operator.fields;
         let constraints = fields.constraints.clone().or_else(|| inherited(plan, operator));
         let request =
@@ -82,7 +82,7 @@ impl Builder<'_> {
                 vec![walk],
                 columns(),
             );
-            return Ok(Stream::of_records(step, false));
+            return Ok(OperatorOutput::of_records(step, false));
         }
 
         // On a tie in depth the earlier part wins: an input edge, then an edge walked forward.
@@ -94,7 +94,7 @@ impl Builder<'_> {
                 Formula { expr: lit(1_i64), field: Column::Depth.field() },
             ];
             let edges = self.filter(input, Predicate::of_kind("edge"));
-            parts.push(Stream { step: self.project(edges.step, first_hop, |_| true), ..edges });
+            parts.push(OperatorOutput { step: self.project(edges.step, first_hop, |_| true), ..edges });
         }
         for family in &walkable.families {
             let step = self.scan(
@@ -104,9 +104,9 @@ impl Builder<'_> {
                 vec![walk],
                 columns(),
             );
-            parts.push(self.filter(Stream::of_records(step, true), walkable.rest.clone()));
+            parts.push(self.filter(OperatorOutput::of_records(step, true), walkable.rest.clone()));
         }
-        Ok(self.merge(&parts, Tie::FirstInput))
+        Ok(self.merge(&parts, TieBreak::FirstInput))
     }
 }
 

@@ -10,7 +10,7 @@ use backsight_functions::result_types;
 use backsight_key::{Direction, Entry, Value};
 use backsight_proto::{IndexLeaf, LeafOrder, SortKey};
 use backsight_runtime::exec::{self, Batches};
-use backsight_runtime::{Meter, Result, refuse};
+use backsight_runtime::{Result, StepRecorder, refuse};
 use backsight_scan::records::pull;
 use backsight_store::{
     Access, Cell, Column, Component, ComponentType, Family, Filter, Index, KeyRange, Reader, Scan, ShardId, StoreError,
@@ -116,7 +116,7 @@ pub(super) fn read(
     reader: &Reader,
     shard: ShardId,
     schema: &SchemaRef,
-    meter: Meter,
+    recorder: StepRecorder,
 ) -> Result<Batches> {
     let at = reader.snapshot().logseq();
     let index = reader.snapshot().index(&leaf.name, at)?;
@@ -133,7 +133,7 @@ pub(super) fn read(
         after: None,
         expected_rows: Some(FIRST_ROWS),
     };
-    let batches = pull(reader.scan(scan, &Arc::clone(&meter.work)), meter);
+    let batches = pull(reader.scan(scan, &Arc::clone(&recorder.work)), recorder);
     let all = columns(&index);
     Ok(batches.map(move |batch| Ok(typed(&batch?, &index, &all, &schema)?)).boxed())
 }

@@ -10,7 +10,7 @@ use backsight_proto::leaf::Source;
 use backsight_proto::{self as proto, LeafOrder, QueryRequest, SortKey};
 use backsight_runtime::exec::{self, Batches};
 use backsight_runtime::{
-    Leaf, LeafExec, LeafKind, Meter, QueryError, Resources, StepMetrics, check_position, decode_schema,
+    Leaf, LeafExec, LeafKind, QueryError, Resources, StepMetrics, StepRecorder, check_position, decode_schema,
 };
 use backsight_scan::ROW;
 use backsight_scan::records::accelerations;
@@ -92,15 +92,15 @@ impl SqlScan {
                 resources.store.snapshot(Logseq(message.snapshot)).await?
             }
         };
-        let meter = Meter::new(Some(&self.metrics), 0, "", &[]);
+        let recorder = StepRecorder::new(Some(&self.metrics), 0, "", &[]);
         // Records and indexes have a partition for each shard.
         let shard = ShardId(partition as u32);
         let is_read = message.shards.contains(&shard.0);
         let reader = || Reader::new(snapshot.clone(), accelerations(message.without));
         match &message.source {
-            Some(Source::Records(source)) if is_read => records::read(source, &reader(), shard, schema, meter),
-            Some(Source::Index(source)) if is_read => index::read(source, &reader(), shard, schema, meter),
-            Some(Source::Parts(source)) => stored::read(message, source, &snapshot, partition, schema, meter),
+            Some(Source::Records(source)) if is_read => records::read(source, &reader(), shard, schema, recorder),
+            Some(Source::Index(source)) if is_read => index::read(source, &reader(), shard, schema, recorder),
+            Some(Source::Parts(source)) => stored::read(message, source, &snapshot, partition, schema, recorder),
             Some(Source::Query(request)) => numbered_rows(resources, &snapshot, request.clone(), Arc::clone(schema)),
             _ => Ok(stream::empty().boxed()),
         }

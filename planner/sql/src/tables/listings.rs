@@ -25,9 +25,9 @@ use super::{index, records, stored};
 use crate::{CATALOG, INDEXES, INFORMATION_SCHEMA, PUBLIC};
 
 /// Builds a listing's rows. Given `None`, builds an empty batch that shows the columns.
-type Make = fn(Option<&Snapshot>) -> Result<RecordBatch>;
+type BuildListing = fn(Option<&Snapshot>) -> Result<RecordBatch>;
 
-const LISTINGS: [(&str, &str, Make); 6] = [
+const LISTINGS: [(&str, &str, BuildListing); 6] = [
     (PUBLIC, "jobs", |_| jobs(&[])),
     (PUBLIC, "commits", |_| commits(&[])),
     (PUBLIC, "types", types),
@@ -38,7 +38,7 @@ const LISTINGS: [(&str, &str, Make); 6] = [
 
 /// A table, listing or index that SQL can select from by name.
 #[derive(Clone, Debug)]
-pub struct Listed {
+pub struct RelationInfo {
     /// `public`, `indexes` or `information_schema`.
     pub schema: &'static str,
     /// Its name in that schema.
@@ -48,7 +48,7 @@ pub struct Listed {
 }
 
 /// Everything that SQL can select from at a snapshot, by schema and name.
-pub fn list_relations(snapshot: &Snapshot) -> Result<Vec<Listed>> {
+pub fn list_relations(snapshot: &Snapshot) -> Result<Vec<RelationInfo>> {
     let mut all = Vec::new();
     for (schema, name, make) in LISTINGS {
         all.push((schema, name.to_owned(), make(None)?.schema()));
@@ -58,7 +58,7 @@ pub fn list_relations(snapshot: &Snapshot) -> Result<Vec<Listed>> {
     );
     all.extend(catalog::all(snapshot).iter().map(|table| (PUBLIC, table.name.clone(), stored::columns(table))));
     all.extend(snapshot.indexes().map(|index| (INDEXES, index.name.clone(), index::columns(index))));
-    let listed = all.into_iter().map(|(schema, name, columns)| Listed {
+    let listed = all.into_iter().map(|(schema, name, columns)| RelationInfo {
         schema,
         name,
         columns: result_types::schema(columns.fields()),
@@ -74,7 +74,7 @@ pub(crate) fn named(schema: &str, name: &str, snapshot: &Snapshot) -> Option<Arc
 #[derive(Debug)]
 pub(super) struct Listing {
     name: &'static str,
-    make: Make,
+    make: BuildListing,
     columns: SchemaRef,
     pub snapshot: Snapshot,
 }

@@ -30,7 +30,7 @@ use itertools::Itertools;
 use leaf::SqlScan;
 
 #[derive(Clone, Debug)]
-enum Source {
+enum RelationSource {
     Records {
         family: Family,
         versions: bool,
@@ -48,7 +48,7 @@ enum Source {
 /// Something to select from, at one snapshot.
 #[derive(Clone, Debug)]
 pub(super) struct Relation {
-    source: Source,
+    source: RelationSource,
     snapshot: Snapshot,
     pub columns: SchemaRef,
 }
@@ -57,10 +57,12 @@ impl Relation {
     /// The table of records, or else the user's table, that has this name.
     pub(super) fn of_name(name: &str, snapshot: &Snapshot) -> Result<Self> {
         let (source, columns) = match records::TABLES.iter().find(|(known, ..)| *known == name) {
-            Some(&(_, family, versions)) => (Source::Records { family, versions }, records::columns(family, versions)),
+            Some(&(_, family, versions)) => {
+                (RelationSource::Records { family, versions }, records::columns(family, versions))
+            }
             None => {
                 let table = find_table(snapshot, name)?;
-                (Source::Parts(Arc::new(table.clone())), stored::columns(&table))
+                (RelationSource::Parts(Arc::new(table.clone())), stored::columns(&table))
             }
         };
         Ok(Self { source, snapshot: snapshot.clone(), columns })
@@ -76,11 +78,11 @@ impl Relation {
                 .map_err(|_| error)
         };
         let index = snapshot.index(name, snapshot.logseq()).or_else(other_case).map_err(QueryError::from)?;
-        Ok(Self { columns: index::columns(&index), source: Source::Index(index), snapshot: snapshot.clone() })
+        Ok(Self { columns: index::columns(&index), source: RelationSource::Index(index), snapshot: snapshot.clone() })
     }
 
     pub(super) fn of_query(query: &Query, can_project: bool) -> Self {
-        let source = Source::Query { request: query.request.clone(), can_project };
+        let source = RelationSource::Query { request: query.request.clone(), can_project };
         Self { source, snapshot: query.snapshot.clone(), columns: Arc::clone(&query.schema) }
     }
 
@@ -91,9 +93,9 @@ impl Relation {
     /// A hidden column by which each partition of a scan is sorted.
     fn order_column(&self) -> Field {
         match self.source {
-            Source::Records { .. } => Column::Position.field(),
-            Source::Index(_) => Column::IndexKey.field(),
-            Source::Parts(_) | Source::Query { .. } => Field::new(ROW, DataType::Int64, false),
+            RelationSource::Records { .. } => Column::Position.field(),
+            RelationSource::Index(_) => Column::IndexKey.field(),
+            RelationSource::Parts(_) | RelationSource::Query { .. } => Field::new(ROW, DataType::Int64, false),
         }
     }
 }
@@ -110,7 +112,7 @@ impl Provider {
     pub(super) fn with_order(&self) -> (Arc<dyn TableProvider>, Vec<String>) {
         let mut provider = self.clone();
         let hidden = self.relation.order_column();
-        let leading = if let Source::Parts(table) = &self.relation.source {
+        let leading = if let RelationSource::Parts(table) = &self.relation.source {
             backsight_klines::leading_order(&table.name)
         } else {
             Vec::new()
@@ -138,21 +140,21 @@ impl Provider {
         };
         let mut statistics = Statistics::new_unknown(&columns);
         leaf.source = Some(match source {
-            Source::Records { family, versions } => {
+            RelationSource::Records { family, versions } => {
                 statistics.num_rows = Precision::Inexact(snapshot.estimated_rows(*family) as usize);
                 LeafSource::Records(records::leaf(*family, *versions, filters))
             }
-            Source::Index(index) => {
+            RelationSource::Index(index) => {
                 statistics.num_rows = Precision::Inexact(snapshot.estimated_rows(Family::Index(index.id)) as usize);
                 LeafSource::Index(index::leaf(index, filters, &mut leaf.orders)?)
             }
-            Source::Parts(table) => {
+            RelationSource::Parts(table) => {
                 leaf.partitions = partitions as u32;
                 let parts;
                 (parts, statistics) = stored::leaf(snapshot, table, filters, &columns)?;
                 LeafSource::Parts(parts)
             }
-            Source::Query { request, can_project } => {
+            RelationSource::Query { request, can_project } => {
                 let mut request = request.clone();
                 if let (Some(Question::Plan(plan)), true) = (&mut request.query, can_project) {
                     let wanted = columns.fields().iter().map(|field| field.name().clone()).filter(|name| name != ROW);

@@ -9,7 +9,7 @@ use datafusion::functions_table::generate_series::GenerateSeriesTable;
 use datafusion::logical_expr::LogicalPlan;
 
 use super::listings::Listing;
-use super::{Provider, Source};
+use super::{Provider, RelationSource};
 
 /// Adds to `reads` what the plan reads at `snapshot`. Reads of an earlier snapshot cannot conflict, and are left out.
 ///
@@ -26,7 +26,7 @@ pub(crate) fn add_reads(plan: &LogicalPlan, snapshot: Logseq, reads: &mut ReadSe
             || provider.is::<CteWorkTable>();
         match relation.map(|relation| &relation.source) {
             _ if is_fixed => {}
-            Some(Source::Parts(table)) => reads.add_rows(&table.name),
+            Some(RelationSource::Parts(table)) => reads.add_rows(&table.name),
             _ => reads.add_everything(),
         }
         Ok(TreeNodeRecursion::Continue)

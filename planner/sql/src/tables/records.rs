@@ -6,7 +6,7 @@ use arrow::datatypes::SchemaRef;
 use backsight_plans::Predicate;
 use backsight_proto::{Constraints, RecordsLeaf, Source, TypeRef};
 use backsight_runtime::exec::Batches;
-use backsight_runtime::{Meter, Result};
+use backsight_runtime::{Result, StepRecorder};
 use backsight_scan::records::{columns_of, pull};
 use backsight_store::{self as store, Access, Column, Family, Reader, ShardId};
 use datafusion::common::ScalarValue;
@@ -72,7 +72,7 @@ pub(super) fn read(
     reader: &Reader,
     shard: ShardId,
     schema: &SchemaRef,
-    meter: Meter,
+    recorder: StepRecorder,
 ) -> Result<Batches> {
     let snapshot = reader.snapshot();
     let constraints = leaf.constraints.clone().unwrap_or_default();
@@ -90,5 +90,5 @@ pub(super) fn read(
     let ordered = columns.contains(&Column::Position);
     let scan =
         store::Scan { keyspace, access: Access::All, bound_filter, columns, ordered, after: None, expected_rows: None };
-    Ok(pull(reader.scan(scan, &Arc::clone(&meter.work)), meter))
+    Ok(pull(reader.scan(scan, &Arc::clone(&recorder.work)), recorder))
 }

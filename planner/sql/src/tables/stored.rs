@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use backsight_proto::{Leaf, PartsLeaf};
 use backsight_runtime::exec::Batches;
-use backsight_runtime::{Meter, Result};
+use backsight_runtime::{Result, StepRecorder};
 use backsight_scan::catalog::find_table;
 use backsight_scan::{Partition, TableScan};
 use backsight_store::Snapshot;
@@ -58,7 +58,7 @@ pub(super) fn read(
     snapshot: &Snapshot,
     partition: usize,
     schema: &SchemaRef,
-    meter: Meter,
+    recorder: StepRecorder,
 ) -> Result<Batches> {
     let table = Arc::new(find_table(snapshot, &source.table)?);
     let conditions: Vec<_> = source.conditions.iter().map(|condition| Expr::from_bytes(condition)).try_collect()?;
@@ -69,5 +69,5 @@ pub(super) fn read(
     };
     let parts = table.parts.iter().filter(is_read).cloned().collect();
     let partition = Partition { index: partition, count: leaf.partitions as usize };
-    Ok(scan.read(parts, partition, meter).err_into::<DataFusionError>().boxed())
+    Ok(scan.read(parts, partition, recorder).err_into::<DataFusionError>().boxed())
 }

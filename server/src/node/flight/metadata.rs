@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema};
 use arrow_flight::sql::{Command, CommandGetTables};
-use backsight_planner::{CATALOG, Listed, SCHEMAS, list_relations, resolve};
+use backsight_planner::{CATALOG, RelationInfo, SCHEMAS, list_relations, resolve};
 use itertools::Itertools;
 use tonic::Status;
 
@@ -53,7 +53,7 @@ pub(super) async fn answer(node: &Node, command: Command, call: CallOptions) -> 
     built.map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
-fn tables(mut command: CommandGetTables, relations: &[Listed]) -> arrow_flight::error::Result<RecordBatch> {
+fn tables(mut command: CommandGetTables, relations: &[RelationInfo]) -> arrow_flight::error::Result<RecordBatch> {
     // `BASE TABLE` is the SQL standard's name for `TABLE`.
     command.table_types.iter_mut().filter(|kind| *kind == "BASE TABLE").for_each(|kind| TABLE.clone_into(kind));
     let mut builder = command.into_builder();

@@ -11,7 +11,7 @@ use arrow_flight::sql::{
     Command, CommandStatementIngest, DoPutPreparedStatementResult, DoPutUpdateResult, TableExistsOption,
     TableNotExistOption,
 };
-use backsight_planner::{CATALOG, Ingest, Ingested, PUBLIC, Writing, find_table};
+use backsight_planner::{CATALOG, Ingest, Ingested, PUBLIC, WriteAccess, find_table};
 use backsight_proto::Sql;
 use backsight_proto::query_request::Query;
 use backsight_store::table::Mode;
@@ -111,7 +111,7 @@ async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<
 /// Runs a statement, and returns how many rows it added. A query is run to its end, and counts as 0.
 async fn run_update(node: &Node, call: CallOptions, sql: Sql) -> Result<i64, Status> {
     let request = call.request(Query::Sql(sql));
-    let writing = if call.role >= Role::Write { Writing::Allowed(None) } else { Writing::Denied };
+    let writing = if call.role >= Role::Write { WriteAccess::Allowed(None) } else { WriteAccess::Denied };
     let permit = node.admission.admit_query(&request).await?;
     let update = async {
         let is_write = node.engine.describe(request.clone()).await?.is_write;

@@ -3,7 +3,7 @@
 use arrow::datatypes::SchemaRef;
 use arrow_flight::FlightData;
 use arrow_flight::sql::{Command, ProstMessageExt, TicketStatementQuery};
-use backsight_planner::{Description, Writing};
+use backsight_planner::{Description, WriteAccess};
 use backsight_proto::query_request::Query;
 use backsight_proto::{QueryRequest, SnapshotRef, Sql};
 use bytes::Bytes;
@@ -107,8 +107,9 @@ pub(super) async fn begin(node: &Node, role: Role, mut request: QueryRequest) ->
     let contents = if description.is_write {
         role.require(Role::Write)?;
         let permit = node.admission.admit_query(&request).await?;
-        let write =
-            async { node.engine.execute(request, Writing::Allowed(None)).await?.batches.try_collect::<Vec<_>>().await };
+        let write = async {
+            node.engine.execute(request, WriteAccess::Allowed(None)).await?.batches.try_collect::<Vec<_>>().await
+        };
         let outcome = permit.run(write).await?;
         TicketContents { outcome: ipc::encode(&description.columns, &outcome)?, ..TicketContents::default() }
     } else {

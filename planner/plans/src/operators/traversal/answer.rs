@@ -2,12 +2,12 @@
 //! explains lessons.
 
 use backsight_proto::{ExpandRequest, ExpandResponse, Lesson};
-use backsight_runtime::{Meter, Result};
+use backsight_runtime::{Result, StepRecorder};
 use backsight_scan::records::accelerations;
 use backsight_store::{Logseq, NodeId, NodeSet, Numbered, Reader, Store};
 
+use super::expander::Expander;
 use super::names::{self, MESSAGE_BYTES, MESSAGE_NUMBERS};
-use super::stepper::Stepper;
 use crate::plan::Walkable;
 
 /// An answer with at least this many text ids also carries lessons. Fewer ids cost less than the call itself.
@@ -35,10 +35,10 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
     }
     names::unpack(reader, request.frontier.as_ref())?.into_iter().for_each(enter);
 
-    let stepper = Stepper::new(reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
-    let mut meter = Meter::unreported();
+    let expander = Expander::new(reader, &Walkable::parse(&request, reader.snapshot(), &mut Vec::new())?)?;
+    let mut recorder = StepRecorder::unreported();
     let mut reached = NodeSet::default();
-    for nodes in stepper.expand(&mut frontier, &NodeSet::default(), &meter.work)? {
+    for nodes in expander.expand(&mut frontier, &NodeSet::default(), &recorder.work)? {
         nodes.into_iter().for_each(|node| _ = reached.insert(node));
     }
     let mut numbers = Vec::new();
@@ -47,9 +47,9 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
         Some(_) => numbers.push(node.number()),
         None => spelled.push(node),
     });
-    meter.rows = (numbers.len() + spelled.len()) as u64;
+    recorder.rows = (numbers.len() + spelled.len()) as u64;
 
-    let mut work = Some(meter.counts());
+    let mut work = Some(recorder.counts());
     let of_ids = |ids| ExpandResponse { reached: Some(ids), work: work.take(), ..ExpandResponse::default() };
     let mut messages: Vec<_> = names::pack(reader, &spelled, MESSAGE_BYTES).into_iter().map(of_ids).collect();
     let of_numbers = |numbers| ExpandResponse { reached_gaps: names::gaps(numbers), ..ExpandResponse::default() };

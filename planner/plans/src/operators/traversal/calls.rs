@@ -21,30 +21,30 @@ use super::names::{self, MESSAGE_BYTES};
 /// The most graph nodes in one request.
 const REQUEST_NODES: usize = 4 << 20;
 
-pub(super) struct Calls<'a> {
+pub(super) struct ExpandCalls<'a> {
     reader: &'a Reader,
     /// The template of every request, without a frontier.
     request: &'a ExpandRequest,
-    running: JoinSet<Result<(Call, Vec<ExpandResponse>)>>,
+    running: JoinSet<Result<(ExpandCall, Vec<ExpandResponse>)>>,
 }
 
-struct Call {
+struct ExpandCall {
     share: RemoteShards,
     frontier: Vec<NodeId>,
     peer_dictionary: Option<Arc<PeerDictionary>>,
 }
 
-impl<'a> Calls<'a> {
+impl<'a> ExpandCalls<'a> {
     pub(super) fn new(reader: &'a Reader, request: &'a ExpandRequest) -> Self {
         Self { reader, request, running: JoinSet::new() }
     }
 
     /// Sends a peer its share of the frontier.
     pub(super) fn start(&mut self, share: RemoteShards, frontier: Vec<NodeId>) {
-        self.send(Call { peer_dictionary: self.reader.peer_dictionary(&share.address), share, frontier });
+        self.send(ExpandCall { peer_dictionary: self.reader.peer_dictionary(&share.address), share, frontier });
     }
 
-    fn send(&mut self, call: Call) {
+    fn send(&mut self, call: ExpandCall) {
         let mut requests = Vec::new();
         let mut base = self.request.clone();
         base.numbering = call.peer_dictionary.as_ref().map_or(0, |peer_dictionary| peer_dictionary.numbering());
@@ -81,7 +81,7 @@ impl<'a> Calls<'a> {
             let address = &call.share.address;
             if let Some(numbering) = answers.iter().find_map(|answer| answer.renumbered) {
                 self.reader.peer_dictionary_for(address, numbering);
-                self.send(Call { peer_dictionary: None, ..call });
+                self.send(ExpandCall { peer_dictionary: None, ..call });
                 continue;
             }
             for ExpandResponse { reached, work: part, reached_gaps, lesson, .. } in answers {

@@ -6,8 +6,8 @@
 
 mod answer;
 mod calls;
+mod expander;
 mod names;
-mod stepper;
 
 use std::sync::Arc;
 
@@ -17,28 +17,28 @@ use backsight_proto::{self as proto, ExpandRequest};
 use backsight_runtime::exec::{self, Exec};
 use backsight_runtime::{QueryError, Result};
 use backsight_store::{Column, Family, NodeId, NodeSet, Reader, Seeds, ShardId, Work};
-use calls::Calls;
+use calls::ExpandCalls;
+use expander::Expander;
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
-use stepper::Stepper;
 
 use super::Execution;
 use crate::plan::{Action, RowSelection, StepId, Walk};
 
 /// A walk's shared result. The walk starts when the future is first polled.
-pub(crate) type Walking = future::Shared<BoxFuture<'static, Result<Arc<Reached>>>>;
+pub(crate) type WalkFuture = future::Shared<BoxFuture<'static, Result<Arc<WalkResult>>>>;
 
 /// What a walk found.
 #[derive(Debug)]
-pub(crate) struct Reached {
+pub(crate) struct WalkResult {
     /// By shard, the nodes and their distances.
     shards: Vec<Vec<(NodeId, u32)>>,
     /// How many nodes lie at the far end of a walked edge.
     arrivals: usize,
 }
 
-impl Reached {
+impl WalkResult {
     /// The nodes in `shard` at which a scan reads `rows`, each with the depth that its rows get.
     pub(super) fn seeds(&self, shard: ShardId, rows: &RowSelection) -> Seeds {
         let seed = |&(node, distance): &(NodeId, u32)| match rows {
@@ -68,7 +68,7 @@ impl Reached {
     }
 
     /// Decodes a walk that the coordinator has already finished.
-    pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<Walking> {
+    pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<WalkFuture> {
         let mut shards = vec![Vec::new(); reader.snapshot().shards().get() as usize];
         for (node, distance) in names::unpack(reader, reached.nodes.as_ref())?.into_iter().zip(&reached.distances) {
             shards[reader.shard_of(node).index()].push((node, *distance));
@@ -77,22 +77,22 @@ impl Reached {
     }
 }
 
-pub(super) fn arrivals(walking: Walking) -> Exec {
+pub(super) fn arrivals(walk_future: WalkFuture) -> Exec {
     exec::source("Arrivals", Column::schema(&[]), 1, move |_, _| {
-        Ok(stream::once(walking.clone())
+        Ok(stream::once(walk_future.clone())
             .map(|reached| exec::batch_of(&Column::schema(&[]), Vec::new(), reached?.arrivals))
             .boxed())
     })
 }
 
 /// Prepares the walk of step `id`. `inputs` must emit only visible records.
-pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> Walking {
+pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> WalkFuture {
     let execution = Arc::clone(execution);
-    let walking = async move {
+    let walk_future = async move {
         let Action::Walk(walk) = &execution.step(id).action else {
             return Err(QueryError::Internal("not a walk".into()));
         };
-        let mut meter = execution.meter(id, &execution.shards);
+        let mut recorder = execution.recorder(id, &execution.shards);
         let mut search = Search::new(&execution, walk)?;
         for input in inputs {
             let mut batches = exec::gather(input, &[], None)?.execute(0, Arc::clone(&execution.context))?;
@@ -115,17 +115,17 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
         let _permit = execution.resources.walks.acquire().await;
         let (walk, work, execution, span) = (
             walk.clone(),
-            Arc::clone(&meter.work),
+            Arc::clone(&recorder.work),
             Arc::clone(&execution),
             tracing::info_span!(parent: &execution.span, "walk"),
         );
         let reached =
             tokio::task::spawn_blocking(move || span.in_scope(|| search.finish(&execution, id, &walk, &work)))
                 .await??;
-        meter.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
+        recorder.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
         Ok(Arc::new(reached))
     };
-    walking.boxed().shared()
+    walk_future.boxed().shared()
 }
 
 struct Search {
@@ -137,7 +137,7 @@ struct Search {
     frontier: Vec<Vec<NodeId>>,
     /// The far ends of the input edges.
     first_hop: Vec<NodeId>,
-    reached: Reached,
+    reached: WalkResult,
 }
 
 impl Search {
@@ -149,7 +149,7 @@ impl Search {
             arrived: NodeSet::default(),
             frontier: vec![Vec::new(); shards],
             first_hop: Vec::new(),
-            reached: Reached { shards: vec![Vec::new(); shards], arrivals: 0 },
+            reached: WalkResult { shards: vec![Vec::new(); shards], arrivals: 0 },
         };
         search.start_at(execution.reader.intern(&walk.start)?);
         Ok(search)
@@ -182,8 +182,8 @@ impl Search {
     }
 
     /// Runs the rounds. This call blocks.
-    fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<Work>) -> Result<Reached> {
-        let stepper = Stepper::new(&execution.reader, &walk.walkable)?;
+    fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<Work>) -> Result<WalkResult> {
+        let expander = Expander::new(&execution.reader, &walk.walkable)?;
         let position = backsight_runtime::position_message(execution.query.snapshot.position());
         let request = ExpandRequest { without: execution.query.request.without, position, ..walk.request.clone() };
         for distance in 1..=walk.rounds {
@@ -200,13 +200,13 @@ impl Search {
                 break;
             }
             work.check()?;
-            let mut calls = Calls::new(&execution.reader, &request);
+            let mut calls = ExpandCalls::new(&execution.reader, &request);
             for share in execution.ownership.remote(busy.iter().copied()) {
                 let nodes =
                     share.shards.iter().flat_map(|shard| std::mem::take(&mut frontier[shard.index()])).collect_vec();
                 calls.start(share, nodes);
             }
-            for nodes in stepper.expand(&mut frontier, &self.arrived, work)? {
+            for nodes in expander.expand(&mut frontier, &self.arrived, work)? {
                 self.arrive(nodes, distance);
             }
             for part in calls.finish(|nodes| self.arrive(nodes, distance))? {

@@ -19,14 +19,14 @@ const LARGE: usize = 4096;
 
 type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync>;
 
-pub(super) struct Stepper {
+pub(super) struct Expander {
     reader: Reader,
     bound_filters: Vec<(Family, Arc<BoundFilter>)>,
     /// For constraints that the store cannot check: the columns that they need, with `node_id` first, and the check.
     rest: Option<(Vec<Column>, Check)>,
 }
 
-impl Stepper {
+impl Expander {
     pub(super) fn new(reader: &Reader, walkable: &Walkable) -> Result<Self> {
         let mut bound_filters = Vec::new();
         for family in &walkable.families {

@@ -13,10 +13,10 @@ use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 
-type Native<F> = <<F as Fold>::Input as ArrowPrimitiveType>::Native;
+type Native<F> = <<F as AggregateState>::Input as ArrowPrimitiveType>::Native;
 
 /// The state of one group. Adding and merging must commute and associate exactly.
-pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
+pub(crate) trait AggregateState: Clone + Default + Send + Sync + 'static {
     /// What the arguments are cast to.
     type Input: ArrowPrimitiveType;
 
@@ -40,18 +40,18 @@ pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
 pub(crate) type Finish<F> = Box<dyn Fn(&[F]) -> Result<ArrayRef> + Send + Sync>;
 
 /// Holds a state for each group.
-pub(crate) struct Folding<F> {
+pub(crate) struct StateAccumulator<F> {
     states: Vec<F>,
     finish: Finish<F>,
 }
 
 /// An accumulator that implements both of DataFusion's traits.
-pub(crate) trait Both: Accumulator + GroupsAccumulator {}
+pub(crate) trait DualAccumulator: Accumulator + GroupsAccumulator {}
 
-impl<F: Fold> Both for Folding<F> {}
+impl<F: AggregateState> DualAccumulator for StateAccumulator<F> {}
 
-impl<F: Fold> Folding<F> {
-    pub(crate) fn boxed(finish: impl Fn(&[F]) -> Result<ArrayRef> + Send + Sync + 'static) -> Box<dyn Both> {
+impl<F: AggregateState> StateAccumulator<F> {
+    pub(crate) fn boxed(finish: impl Fn(&[F]) -> Result<ArrayRef> + Send + Sync + 'static) -> Box<dyn DualAccumulator> {
         Box::new(Self { states: Vec::new(), finish: Box::new(finish) })
     }
 
@@ -63,7 +63,7 @@ impl<F: Fold> Folding<F> {
 
 /// Calls `each` with every row that passes the filter and has no null.
 #[inline]
-fn for_each_row<F: Fold>(
+fn for_each_row<F: AggregateState>(
     values: &[ArrayRef],
     filter: Option<&BooleanArray>,
     mut each: impl FnMut(usize, Native<F>, Native<F>),
@@ -85,7 +85,7 @@ fn for_each_row<F: Fold>(
     Ok(())
 }
 
-fn write_all<F: Fold>(states: &[F]) -> ArrayRef {
+fn write_all<F: AggregateState>(states: &[F]) -> ArrayRef {
     let mut builder = BinaryBuilder::with_capacity(states.len(), 0);
     let mut bytes = Vec::new();
     for state in states {
@@ -96,13 +96,13 @@ fn write_all<F: Fold>(states: &[F]) -> ArrayRef {
     Arc::new(builder.finish())
 }
 
-fn merge_one<F: Fold>(state: &mut F, bytes: Option<&[u8]>) -> Result<()> {
+fn merge_one<F: AggregateState>(state: &mut F, bytes: Option<&[u8]>) -> Result<()> {
     bytes
         .map_or(Some(()), |bytes| state.merge(bytes))
         .ok_or_else(|| internal_datafusion_err!("a partial aggregate is torn"))
 }
 
-impl<F: Fold> GroupsAccumulator for Folding<F> {
+impl<F: AggregateState> GroupsAccumulator for StateAccumulator<F> {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],
@@ -142,7 +142,7 @@ impl<F: Fold> GroupsAccumulator for Folding<F> {
     }
 }
 
-impl<F: Fold> Accumulator for Folding<F> {
+impl<F: AggregateState> Accumulator for StateAccumulator<F> {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         let state = self.only();
         for_each_row::<F>(values, None, |_, first, last| state.add(first, last, 1))
@@ -175,7 +175,7 @@ impl<F: Fold> Accumulator for Folding<F> {
     }
 }
 
-impl<F> Debug for Folding<F> {
+impl<F> Debug for StateAccumulator<F> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(std::any::type_name::<F>())
     }
