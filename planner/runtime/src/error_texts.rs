@@ -1,4 +1,4 @@
-//! The only code that tells DataFusion's errors apart by their text, for those that have no kind of their own.
+//! Recognises by their text the DataFusion errors that have no kind of their own. Keep all such matching here.
 //!
 //! Each function has a test that provokes the real error, and so fails when an upgrade changes its wording.
 
@@ -6,7 +6,8 @@ use datafusion::error::DataFusionError;
 
 /// Whether a call to another node broke off.
 ///
-/// datafusion-distributed reports that as the call's gRPC status, and between two other nodes keeps only its text.
+/// datafusion-distributed reports a broken call as a gRPC status. If the call was between two other nodes, only the
+/// status's text arrives.
 pub(crate) fn is_broken_call(error: &DataFusionError) -> bool {
     let text = error.to_string();
     matches!(error.find_root(), DataFusionError::External(_)) && (text.contains("code: '") || text.contains("status: "))
@@ -26,11 +27,24 @@ pub fn is_unmet_order(error: &DataFusionError) -> bool {
 
 /// Whether the optimizer could not turn a correlated subquery into a join.
 ///
-/// It then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN` adds.
+/// The optimizer then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN`
+/// adds.
 pub fn is_unplanned_subquery(error: &DataFusionError, helper_column: &str) -> bool {
     let message = plain_message(error.find_root());
     message.starts_with("Physical plan does not support logical expression")
         || message.contains(&format!("\"{helper_column}\""))
+}
+
+/// Splits a message from sqlparser into the problem, its line and its column, if the message gives a position.
+pub fn split_position(message: &str) -> Option<(&str, u64, u64)> {
+    let (problem, position) = message.rsplit_once(" at Line: ")?;
+    let (line, column) = position.split_once(", Column: ")?;
+    Some((problem, line.parse().ok()?, column.parse().ok()?))
+}
+
+/// Whether a message from sqlparser says that the text ended too soon. Such a message gives no position.
+pub fn is_unexpected_end(message: &str) -> bool {
+    message.ends_with("EOF")
 }
 
 #[cfg(test)]
@@ -59,6 +73,16 @@ mod tests {
     #[test]
     fn an_internal_error_loses_its_request_for_a_bug_report() {
         assert_eq!(plain_message(&DataFusionError::Internal("wrong type".into())), "wrong type.");
+    }
+
+    #[test]
+    fn a_syntax_error_gives_its_position_or_the_end_of_the_text() {
+        use datafusion::sql::sqlparser::dialect::GenericDialect;
+        use datafusion::sql::sqlparser::parser::Parser;
+
+        let message = |sql: &str| Parser::parse_sql(&GenericDialect, sql).unwrap_err().to_string();
+        assert!(matches!(split_position(&message("SELECT 1 + )")), Some((_, 1, 12))));
+        assert!(is_unexpected_end(&message("SELECT 1 +")));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Runs a query again when it loses a node.
 //!
-//! A query gives the same rows in the same order on any set of nodes. So the new run simply skips as many rows as the
-//! last one had sent.
+//! A query gives the same rows in the same order on any set of nodes. So a new attempt skips as many rows as the
+//! earlier attempts sent.
 
 use std::sync::Arc;
 
@@ -17,10 +17,11 @@ const MAX_LOSSES: usize = 4;
 
 /// Counts the nodes that one query has lost.
 #[derive(Debug, Default)]
-pub struct Losses(usize);
+pub struct LostNodes(usize);
 
-impl Losses {
-    /// Returns if the query should be run again after this error, having found out which nodes are left.
+impl LostNodes {
+    /// Returns `Ok` if the query should run again after `error`, having checked which nodes are left. Otherwise returns
+    /// the error.
     pub async fn recover(&mut self, resources: &Resources, error: QueryError) -> Result<()> {
         self.0 += 1;
         if !matches!(error, QueryError::Lost(_)) || self.0 > MAX_LOSSES {
@@ -32,7 +33,7 @@ impl Losses {
     }
 }
 
-/// The rows of a query after the first `offset`, in batches that are never empty. `start` begins one run of it.
+/// The rows of a query after the first `offset`, in batches that are never empty. `start` begins one attempt.
 ///
 /// A query that is not `is_repeatable` is run again only if it has sent no row.
 pub fn with_retries<F>(
@@ -52,7 +53,7 @@ where
         batches: None,
         to_skip: offset,
         sent: 0,
-        losses: Losses::default(),
+        losses: LostNodes::default(),
     };
     let next = |mut retrying: Retrying<_>| async move { Ok(retrying.next().await?.map(|batch| (batch, retrying))) };
     stream::try_unfold(retrying, next).boxed()
@@ -63,11 +64,11 @@ struct Retrying<S> {
     start: S,
     is_repeatable: bool,
     offset: u64,
-    /// Of the current run.
+    /// The rows of the current attempt.
     batches: Option<SendableRecordBatchStream>,
     to_skip: u64,
     sent: u64,
-    losses: Losses,
+    losses: LostNodes,
 }
 
 impl<S: Fn() -> F, F: Future<Output = Result<SendableRecordBatchStream>>> Retrying<S> {

@@ -7,8 +7,9 @@
 //!      ─▶ DataFusion's optimizer ─▶ guards, constants ─▶ DataFusion's physical planner ─▶ distribute
 //! ```
 //!
-//! [`Statement`] takes a text through all of them, so start reading there. `relations` and `tables` say what may follow
-//! `FROM`. [`mod@write`] has the statements that commit, and [`Ingest`] stores their rows and those of an import.
+//! [`Statement`] takes a text through all the passes, so start reading there. The dialect, the syntax check and common
+//! types are in `backsight-functions`. `relations` and `tables` say what may follow `FROM`. [`mod@write`] has the
+//! statements that commit, and [`Ingest`] stores their rows and those of an import.
 
 mod constants;
 mod distribute;
@@ -30,7 +31,7 @@ use backsight_functions::session::{CATALOG, PUBLIC};
 pub use ingest::{Ingest, Ingested};
 pub use statement::Statement;
 pub use tables::leaf::decode_scan;
-pub use tables::listings::{Listed, list_relations};
+pub use tables::listings::{RelationInfo, list_relations};
 
 const INDEXES: &str = "indexes";
 const INFORMATION_SCHEMA: &str = "information_schema";

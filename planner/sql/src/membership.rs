@@ -1,7 +1,7 @@
-//! `IN (subquery)` and `EXISTS` where their value is used, and not just tested.
+//! Rewrites `IN (subquery)` and `EXISTS` as counts, where DataFusion would refuse them or get them wrong.
 //!
-//! DataFusion runs them only as filters, and under an `OR` takes an unknown for false, so that `NOT IN` comes out true.
-//! Counts in scalar subqueries have neither fault, and become joins all the same.
+//! DataFusion runs them only as filters, not as values. Under an `OR` it also takes unknown for false, so `NOT IN`
+//! wrongly comes out true. Counts in scalar subqueries have neither fault, and still become joins.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -16,11 +16,12 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::names::selects;
 
-/// Each copies its subquery, and so all those inside that, three times.
-const MOST_NESTED: usize = 4;
+/// The deepest nesting. Rewriting an `IN` makes three copies of its subquery, so the size grows exponentially.
+const MAX_NESTING: usize = 4;
 
 const EXISTS: &str = r#"(SELECT count(*) FROM (SELECT 0) AS "$rows") > 0"#;
-/// DataFusion cannot join a correlated subquery that is inside another, so a plain one is made to count for itself.
+/// The template for `EXISTS` over a plain subquery, whose `FROM` and `WHERE` are copied in. DataFusion cannot turn a
+/// correlated subquery into a join if it is nested in another.
 const COUNTED: &str = "(SELECT count(*)) > 0";
 const IN: &str = r#"CASE
     WHEN (SELECT count(*) FROM (SELECT 0) AS "$rows"("$value") WHERE "$value" = "$operand") > 0 THEN true
@@ -29,17 +30,17 @@ const IN: &str = r#"CASE
     ELSE false END"#;
 
 pub(super) fn spell_out(statement: &mut Statement) -> Result<()> {
-    statement.visit(&mut Speller::default()).break_value().map_or(Ok(()), Err)
+    statement.visit(&mut SubqueryRewriter::default()).break_value().map_or(Ok(()), Err)
 }
 
 #[derive(Default)]
-struct Speller {
-    /// The addresses of those that DataFusion runs rightly.
+struct SubqueryRewriter {
+    /// The addresses of the `IN` and `EXISTS` expressions that DataFusion runs correctly, which are left alone.
     tested: BTreeSet<usize>,
     depth: usize,
 }
 
-impl Speller {
+impl SubqueryRewriter {
     fn mark(&mut self, condition: &Expr, is_required: bool, is_negated: bool) {
         match condition {
             Expr::Nested(inner) => self.mark(inner, is_required, is_negated),
@@ -63,7 +64,7 @@ fn address(expr: &Expr) -> usize {
     std::ptr::from_ref(expr).addr()
 }
 
-impl VisitorMut for Speller {
+impl VisitorMut for SubqueryRewriter {
     type Break = QueryError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<QueryError> {
@@ -75,7 +76,7 @@ impl VisitorMut for Speller {
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<QueryError> {
         self.depth += usize::from(self.is_spelled_out(expr));
-        if self.depth > MOST_NESTED {
+        if self.depth > MAX_NESTING {
             return ControlFlow::Break(QueryError::Invalid("IN and EXISTS are nested too deeply; write joins".into()));
         }
         ControlFlow::Continue(())
@@ -88,11 +89,13 @@ impl VisitorMut for Speller {
         }
         self.depth -= 1;
         let (template, mut filler, negated) = match &*expr {
-            Expr::InSubquery { expr, subquery, negated } => (IN, Filler { operand: Some(expr), subquery }, negated),
-            Expr::Exists { subquery, negated } if is_plain(subquery) => {
-                (COUNTED, Filler { operand: None, subquery }, negated)
+            Expr::InSubquery { expr, subquery, negated } => {
+                (IN, TemplateFiller { operand: Some(expr), subquery }, negated)
             }
-            Expr::Exists { subquery, negated } => (EXISTS, Filler { operand: None, subquery }, negated),
+            Expr::Exists { subquery, negated } if is_plain(subquery) => {
+                (COUNTED, TemplateFiller { operand: None, subquery }, negated)
+            }
+            Expr::Exists { subquery, negated } => (EXISTS, TemplateFiller { operand: None, subquery }, negated),
             _ => return ControlFlow::Continue(()),
         };
         let mut spelled = match dialect::expression(&format!("({}({template}))", if *negated { "NOT " } else { "" })) {
@@ -105,7 +108,7 @@ impl VisitorMut for Speller {
     }
 }
 
-/// Whether a query has a row for each that passes its `WHERE`, or at least has one if any does.
+/// Whether a query returns a row exactly when some row passes its `WHERE`.
 fn is_plain(query: &Query) -> bool {
     let SetExpr::Select(select) = &*query.body else { return false };
     let is_simple = |item: &SelectItem| match item {
@@ -120,12 +123,13 @@ fn is_plain(query: &Query) -> bool {
     !is_grouped && !is_cut && select.projection.iter().all(is_simple)
 }
 
-struct Filler<'a> {
+/// Puts the operand and the subquery into a template.
+struct TemplateFiller<'a> {
     operand: Option<&'a Expr>,
     subquery: &'a Query,
 }
 
-impl VisitorMut for Filler<'_> {
+impl VisitorMut for TemplateFiller<'_> {
     type Break = Infallible;
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {

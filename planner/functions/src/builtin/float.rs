@@ -1,4 +1,7 @@
-//! One order for floats: −0.0 is 0.0, and there is one NaN, above everything. And one for intervals, by their length.
+//! Canonical forms of floats and intervals, so that equal values compare, group and sort as equal.
+//!
+//! Among floats, −0.0 is 0.0, and there is one NaN, which is greater than every number. Intervals compare by their
+//! length. `min` and `max` of floats are here too.
 
 use std::sync::{Arc, LazyLock};
 
@@ -10,7 +13,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use super::fold::{Both, Fold, Folding};
+use super::state::{AggregateState, DualAccumulator, StateAccumulator};
 
 /// The same number, with every NaN made one NaN and -0 made 0, so that equal values have equal bits.
 pub fn canonical(value: f64) -> f64 {
@@ -27,7 +30,8 @@ pub(super) fn span_nanos(interval: IntervalMonthDayNano) -> i128 {
     (i128::from(interval.months) * 30 + i128::from(interval.days)) * DAY_NANOS + i128::from(interval.nanoseconds)
 }
 
-/// Arrow compares intervals field by field, so no field may hold what would fill the one before.
+/// Carries nanoseconds into days, and days into months. Arrow compares intervals field by field, which orders them by
+/// length only in this form.
 fn carried(interval: IntervalMonthDayNano) -> IntervalMonthDayNano {
     let days = span_nanos(interval).div_euclid(DAY_NANOS);
     let nanos = span_nanos(interval).rem_euclid(DAY_NANOS);
@@ -40,7 +44,7 @@ pub fn canonical_value(value: Expr) -> Expr {
     CANONICAL_VALUE.call(vec![value])
 }
 
-/// The value that [`canonical_value`] was given, or the expression itself.
+/// Unwraps a call of [`canonical_value`]. Any other expression is returned as it is.
 pub fn without_canonical(expr: &Expr) -> &Expr {
     match expr {
         Expr::ScalarFunction(call) if call.name() == CANONICAL_VALUE.name() => &call.args[0],
@@ -82,11 +86,11 @@ impl ScalarUDFImpl for CanonicalValue {
     }
 }
 
-/// DataFusion's own extremes keep or drop a NaN according to where in a group it comes.
+/// The state of `min` or `max`. DataFusion's versions keep or drop a NaN according to its position in the group.
 #[derive(Clone, Default)]
 struct Extreme<const GREATEST: bool>(Option<f64>);
 
-impl<const GREATEST: bool> Fold for Extreme<GREATEST> {
+impl<const GREATEST: bool> AggregateState for Extreme<GREATEST> {
     type Input = Float64Type;
     const RETRACTS: bool = false;
 
@@ -108,8 +112,8 @@ impl<const GREATEST: bool> Fold for Extreme<GREATEST> {
     }
 }
 
-pub(super) fn extreme<const GREATEST: bool>(result: DataType) -> Box<dyn Both> {
-    Folding::boxed(move |groups: &[Extreme<GREATEST>]| {
+pub(super) fn extreme<const GREATEST: bool>(result: DataType) -> Box<dyn DualAccumulator> {
+    StateAccumulator::boxed(move |groups: &[Extreme<GREATEST>]| {
         let best: ArrayRef = Arc::new(groups.iter().map(|group| group.0).collect::<Float64Array>());
         Ok(cast(&best, &result)?)
     })

@@ -1,4 +1,6 @@
-//! IndexFilter, and every other check of a [`Predicate`] on batches: lists, logseqs, visibility, and last `where`.
+//! IndexFilter, and every other check of a [`Predicate`] on batches.
+//!
+//! Lists of values, logseq bounds and visibility are checked first, and `where` last.
 
 use std::sync::Arc;
 
@@ -11,7 +13,7 @@ use backsight_runtime::exec::{self, Exec};
 use backsight_store::Logseq;
 use backsight_store::simd::Kernels;
 
-use super::simd_filter::Lists;
+use super::simd_filter::InListFilter;
 use super::tombstone_shadow;
 use crate::plan::Predicate;
 
@@ -21,13 +23,13 @@ pub(super) fn filter(input: Exec, predicate: &Predicate, kernels: Kernels, outpu
     Ok(exec::map("Filter", input, Arc::clone(output), move |batch| select(&check(batch)?)))
 }
 
-/// A function that keeps the rows that pass. The condition sees only rows that passed all else.
+/// A function that keeps the rows that pass. `where` is evaluated only on rows that passed the other checks.
 pub(super) fn checker(
     predicate: &Predicate,
     kernels: Kernels,
     input: &SchemaRef,
 ) -> Result<impl Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync + use<>> {
-    let lists = Lists::new(predicate, kernels);
+    let lists = InListFilter::new(predicate, kernels);
     let visible_at = predicate.visible_at;
     let logseqs = predicate.has_logseq_bounds().then(|| predicate.logseqs.clone());
     let logseq_column = predicate.logseq_column;

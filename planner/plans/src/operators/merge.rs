@@ -1,4 +1,7 @@
-//! Merge: the union of streams in canonical order. The copies of a version come out side by side, best first.
+//! Merge: the union of streams that are in canonical order.
+//!
+//! The inputs are merged so that the copies of a version are adjacent, with the preferred copy first. Only that copy is
+//! kept.
 
 use std::sync::Arc;
 
@@ -14,16 +17,16 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use futures::StreamExt;
 use itertools::Itertools;
 
-use crate::plan::Tie;
+use crate::plan::TieBreak;
 
-pub(super) fn merge(inputs: Vec<Exec>, tie: Tie, output: &SchemaRef) -> Result<Exec> {
+pub(super) fn merge(inputs: Vec<Exec>, tie: TieBreak, output: &SchemaRef) -> Result<Exec> {
     let has = |schema: &Schema, column: &Column| schema.column_with_name(column.name()).is_some();
     let copies_differ = has(output, &Column::Depth) || has(output, &Column::NodeId);
     let keys: &[Column] = match tie {
-        Tie::None => &[Column::Position],
+        TieBreak::None => &[Column::Position],
         _ if !copies_differ => &[Column::Position],
-        Tie::FirstInput => &[Column::Position, Column::Depth],
-        Tie::LeastNode => &[Column::Position, Column::Depth, Column::NodeId],
+        TieBreak::FirstInput => &[Column::Position, Column::Depth],
+        TieBreak::LeastNode => &[Column::Position, Column::Depth, Column::NodeId],
     };
     let extra = keys.iter().filter(|key| !has(output, key)).map(|key| Arc::new(key.field()));
     let schema = Arc::new(Schema::new(output.fields().iter().cloned().chain(extra).collect_vec()));
@@ -42,7 +45,7 @@ pub(super) fn merge(inputs: Vec<Exec>, tie: Tie, output: &SchemaRef) -> Result<E
     }))
 }
 
-/// `last` is the position of the row before the batch.
+/// Keeps the first copy of each version. `last` carries the position of the last row from one batch to the next.
 fn first_copies(batch: &RecordBatch, last: &mut Vec<u8>) -> datafusion::error::Result<RecordBatch> {
     let positions = batch[Column::Position.name()].as_binary::<i32>();
     let before = |row: usize| row.checked_sub(1).map_or(last.as_slice(), |before| positions.value(before));

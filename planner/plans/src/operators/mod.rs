@@ -1,6 +1,6 @@
-//! Steps as DataFusion plans: one module for each operator.
+//! Lowers steps to DataFusion operators, with one module for each of a plan's operators.
 //!
-//! A stream on a shard node has a partition for each shard, so the shards run in parallel until something gathers them.
+//! On each node a step has a partition for each shard, so the shards run in parallel until a step gathers them.
 
 mod aggregation;
 mod filter;
@@ -22,7 +22,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use backsight_runtime::exec::{self, Exec};
-use backsight_runtime::{Meter, Ownership, QueryError, Resources, Result, StepMetrics};
+use backsight_runtime::{Ownership, QueryError, Resources, Result, StepMetrics, StepRecorder};
 use backsight_scan::records::accelerations;
 use backsight_store::{Column, Reader, ShardId};
 use datafusion::error::DataFusionError;
@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 use shared::Shared;
 use tokio::task::JoinSet;
 use tracing::Span;
-use traversal::Walking;
+use traversal::WalkFuture;
 
 use crate::plan::{Action, Step, StepId};
 use crate::query::Query;
@@ -53,12 +53,12 @@ pub(crate) struct Execution {
     /// Tasks that fetch the metrics of other nodes.
     pub reports: Mutex<JoinSet<()>>,
     pub context: Arc<TaskContext>,
-    /// Of its query. DataFusion polls operators on tasks that have none.
+    /// The query's span. DataFusion polls operators on tasks that are in no span.
     pub span: Span,
 }
 
 impl Execution {
-    /// A run that this node coordinates.
+    /// An execution that this node coordinates.
     pub(crate) fn new(resources: &Arc<Resources>, query: Arc<Query>, metrics: Option<Arc<StepMetrics>>) -> Self {
         let ownership = resources.cluster.ownership();
         let has_attrs = query.steps.0.iter().any(|step| step.columns.column_with_name(Column::Attrs.name()).is_some());
@@ -86,17 +86,17 @@ impl Execution {
         &self.query.steps[id]
     }
 
-    fn meter(&self, step: StepId, shards: &[ShardId]) -> Meter {
-        Meter::new(self.metrics.as_ref(), step, &self.node, shards)
+    fn recorder(&self, step: StepId, shards: &[ShardId]) -> StepRecorder {
+        StepRecorder::new(self.metrics.as_ref(), step, &self.node, shards)
     }
 }
 
-/// Builds the plan of a step and all below it, each step once.
+/// Builds the DataFusion operators for a step and everything below it, lowering each step once.
 pub(crate) struct Lowering {
     execution: Arc<Execution>,
     consumers: Vec<Vec<StepId>>,
     shared: BTreeMap<StepId, Shared>,
-    pub walks: BTreeMap<StepId, Walking>,
+    pub walks: BTreeMap<StepId, WalkFuture>,
 }
 
 impl Lowering {
@@ -109,7 +109,8 @@ impl Lowering {
         }
     }
 
-    /// The rows of a step in one partition. It takes `self`, which would otherwise keep every shared batch alive.
+    /// Lowers a step, and gathers its rows into one partition. It consumes `self`, which would otherwise keep every
+    /// shared batch alive.
     pub(crate) fn gathered(mut self, id: StepId) -> Result<Exec> {
         let exec = self.lower(id)?;
         let step = self.execution.step(id);
@@ -127,7 +128,7 @@ impl Lowering {
         Ok(self.shared[&id].consumer())
     }
 
-    fn walk(&mut self, id: StepId) -> Result<Walking> {
+    fn walk(&mut self, id: StepId) -> Result<WalkFuture> {
         if !self.walks.contains_key(&id) {
             let inputs =
                 self.execution.step(id).inputs.clone().into_iter().map(|input| self.lower(input)).try_collect()?;
@@ -167,18 +168,19 @@ impl Lowering {
     }
 }
 
-/// Counts a step's rows, and says of an error that arose in it which operator that was.
+/// Counts a step's rows, and adds the operator's id to any error that arises in the step.
 fn observe(execution: &Arc<Execution>, id: StepId, exec: Exec) -> Exec {
+    type State = (exec::Batches, StepRecorder, Arc<Execution>);
     let execution = Arc::clone(execution);
     let schema = exec.schema();
     exec::transform(execution.step(id).name, exec, schema, move |batches| {
-        let (execution, meter) = (Arc::clone(&execution), execution.meter(id, &[]));
-        let next = move |(mut batches, mut meter, execution): (exec::Batches, Meter, Arc<Execution>)| async move {
+        let (execution, recorder) = (Arc::clone(&execution), execution.recorder(id, &[]));
+        let next = move |(mut batches, mut recorder, execution): State| async move {
             let batch = batches.next().await?.map_err(|error| locate(error, execution.step(id)));
-            meter.rows += batch.as_ref().map_or(0, records_in);
-            Some((batch, (batches, meter, execution)))
+            recorder.rows += batch.as_ref().map_or(0, records_in);
+            Some((batch, (batches, recorder, execution)))
         };
-        stream::unfold((batches, meter, execution), next).boxed()
+        stream::unfold((batches, recorder, execution), next).boxed()
     })
 }
 

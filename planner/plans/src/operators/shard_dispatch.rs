@@ -1,4 +1,4 @@
-//! ShardDispatch: a stage on every node that owns some of its shards, through datafusion-distributed.
+//! ShardDispatch: runs a stage on every node that owns some of its shards, through datafusion-distributed.
 //!
 //! ```text
 //!           merge or gather
@@ -27,11 +27,11 @@ use http::HeaderValue;
 use itertools::Itertools;
 use tokio::sync::{mpsc, watch};
 
-use super::traversal::{Reached, Walking};
+use super::traversal::{WalkFuture, WalkResult};
 use super::{Execution, fragment, segment_scan, table_scan};
 use crate::plan::{Action, OrderKey, StepId};
 
-/// The longest that this node's own shards wait for the other nodes to take up theirs.
+/// The longest that this node's own shards wait for the other nodes to accept the stage.
 const HEAD_START: Duration = Duration::from_millis(3);
 
 /// `local` is the stage on this node's own shards.
@@ -39,7 +39,7 @@ pub(super) fn dispatch(
     execution: &Arc<Execution>,
     id: StepId,
     local: Exec,
-    walks: &BTreeMap<StepId, Walking>,
+    walks: &BTreeMap<StepId, WalkFuture>,
 ) -> Result<Exec> {
     if execution.shards.len() == execution.query.snapshot.shards().get() as usize {
         return Ok(local);
@@ -55,7 +55,7 @@ pub(super) fn dispatch(
     let execution = Arc::clone(execution);
     let schema = local.schema();
     let (waiting, others) = watch::channel(usize::MAX);
-    let local = after_the_others(local, walks.iter().map(|(_, walking)| walking.clone()).collect(), others);
+    let local = after_the_others(local, walks.iter().map(|(_, walk_future)| walk_future.clone()).collect(), others);
     let remote = exec::source("ShardDispatch", Arc::clone(&schema), 1, move |_, _| {
         let started = start(Arc::clone(&execution), id, stage.clone(), walks.clone(), waiting.clone());
         Ok(stream::once(started).err_into::<DataFusionError>().try_flatten().boxed())
@@ -63,9 +63,9 @@ pub(super) fn dispatch(
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-/// Sending a stage takes several turns on the threads that compute. If this node's shards had them all first, the
-/// other nodes would start only once it had finished.
-fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<usize>) -> Exec {
+/// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times, so
+/// if the local scan filled them first, the other nodes would start only after it.
+fn after_the_others(local: Exec, walks: Vec<WalkFuture>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());
         let mut others = others.clone();
@@ -78,17 +78,17 @@ fn after_the_others(local: Exec, walks: Vec<Walking>, others: watch::Receiver<us
     })
 }
 
-/// `waiting` is kept at the number of nodes that have yet to take up the stage.
+/// Sends the stage to the other nodes, and streams their rows. `waiting` tracks how many have yet to accept it.
 async fn start(
     execution: Arc<Execution>,
     id: StepId,
     stage: BTreeSet<StepId>,
-    walks: Vec<(StepId, Walking)>,
+    walks: Vec<(StepId, WalkFuture)>,
     waiting: watch::Sender<usize>,
 ) -> Result<Batches> {
     let mut found = BTreeMap::new();
-    for (step, walking) in walks {
-        found.insert(step, walking.await?);
+    for (step, walk_future) in walks {
+        found.insert(step, walk_future.await?);
     }
     let shares = execution.ownership.remote(shards(&execution, &stage, &found));
     waiting.send_replace(shares.len());
@@ -147,7 +147,7 @@ async fn start(
 fn shards(
     execution: &Execution,
     stage: &BTreeSet<StepId>,
-    found: &BTreeMap<StepId, Arc<Reached>>,
+    found: &BTreeMap<StepId, Arc<WalkResult>>,
 ) -> BTreeSet<ShardId> {
     let mut shards = BTreeSet::new();
     for step in stage.iter().map(|step| execution.step(*step)) {
@@ -164,8 +164,8 @@ fn shards(
     shards
 }
 
-/// The library's own planner would name the stage, but it also removes a boundary that has one task, which would run
-/// a one-shard stage here and not beside that shard's cache.
+/// Builds the network boundary by hand. datafusion-distributed's planner removes a boundary that has one task, which
+/// would run a one-shard stage on this node, away from the shard's cache.
 fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
     let boundary = NetworkCoalesceExec::try_new(leaf, tasks, 1)?;
     let mut stage = boundary.input_stage().clone();
@@ -184,7 +184,8 @@ fn from_other_node(error: DataFusionError) -> QueryError {
     }
 }
 
-/// Nodes report only once their streams have ended, so these are read to the end even if a limit wants no more.
+/// Passes `batches` on, and then collects the other nodes' metrics. A node reports only after its stream ends, so the
+/// streams are drained even if a limit needs no more rows.
 fn measured(execution: &Execution, plan: Exec, mut batches: Batches, metrics: Arc<StepMetrics>) -> Batches {
     let (sender, mut receiver) = mpsc::channel(1);
     execution.reports.lock().spawn(async move {

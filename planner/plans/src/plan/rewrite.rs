@@ -6,8 +6,8 @@ use itertools::Itertools;
 
 use super::{Action, RowSelection, Scan, Step, Steps, push};
 
-/// Above this many rows, a whole sort that can spill is safer than a heap that cannot.
-const MOST_IN_A_HEAP: usize = 100_000;
+/// The largest limit for which a sort keeps a top-k heap. Above it a full sort is safer, because a heap cannot spill.
+const MAX_TOP_K: usize = 100_000;
 
 impl Steps {
     pub(crate) fn rewrite(self) -> Result<Self> {
@@ -17,7 +17,7 @@ impl Steps {
         Ok(steps)
     }
 
-    /// Has a scan check what it can of the filter after it, before any column is built.
+    /// Predicate pushdown: moves into a scan as much of the next filter as the store can check before building columns.
     fn fuse_filters(self) -> Self {
         let is_shared = self.consumers().iter().map(|consumers| consumers.len() > 1).collect_vec();
         let has_shared_input =
@@ -44,7 +44,7 @@ impl Steps {
         })
     }
 
-    /// Stops each node, and each sort and scan on it, at the last row that a limit could want.
+    /// Limit pushdown: stops each node, and its sorts and scans, at the last row that a limit could need.
     fn push_limits(self) -> Self {
         let consumers = self.consumers();
         let mut is_shared = Vec::<bool>::new();
@@ -63,7 +63,7 @@ impl Steps {
                 }
                 match &mut steps[source].action {
                     Action::Scan(scan) => scan.expected_rows = Some(rows),
-                    Action::Sort(fetch) if !is_filtered && rows <= MOST_IN_A_HEAP => *fetch = Some(rows.max(1)),
+                    Action::Sort(fetch) if !is_filtered && rows <= MAX_TOP_K => *fetch = Some(rows.max(1)),
                     _ => {}
                 }
                 let head = Step::after(step.inputs[0], steps, Action::Head(rows), step.name, step.op_ids.clone());
@@ -76,7 +76,8 @@ impl Steps {
     }
 }
 
-/// Drops the families that cannot pass, and finds edges by their target in the copy that is routed by it.
+/// Drops from a scan the families that its predicate rules out. If the predicate names only edges' targets, reads the
+/// reverse edges, which are sharded by target.
 fn choose_families(step: &mut Step) {
     let Action::Scan(Scan { families, rows: RowSelection::All, predicate, .. }) = &mut step.action else { return };
     let choose = |family: &Family| match predicate.for_family(*family, Column::ToNode)? {

@@ -1,7 +1,7 @@
 //! The steps of a TGKTraversal.
 //!
-//! A walk finds each node's distance and holds nothing else. The records are then read at the nodes that it reached,
-//! by a scan like any other, so that what follows a traversal runs on the shards too.
+//! A *walk* finds only each node's distance from the start. An ordinary scan then reads the records at the nodes
+//! reached, so the steps after a traversal can run on the shards too.
 
 use std::sync::Arc;
 
@@ -12,18 +12,19 @@ use backsight_store::{Column, Family, Logseq, Snapshot};
 use datafusion::prelude::lit;
 use itertools::Itertools;
 
-use super::build::Stream;
+use super::build::OperatorOutput;
 use super::segment_scan::RECORD;
 use super::valid::ValidOperator;
-use super::{Action, Builder, Predicate, RowSelection, Tie, ValidPlan, Walk};
+use super::{Action, Builder, Predicate, RowSelection, TieBreak, ValidPlan, Walk};
 
 /// The edges that a traversal may follow.
 #[derive(Clone, Debug)]
 pub(crate) struct Walkable {
     /// Forward, backward, or both in that order.
     pub families: Vec<Family>,
-    /// What the store checks, and the rest.
+    /// The conditions that the store checks.
     pub stored: Predicate,
+    /// The conditions that are checked on batches afterwards.
     pub rest: Predicate,
 }
 
@@ -53,9 +54,9 @@ impl Builder<'_> {
         &mut self,
         plan: &ValidPlan,
         operator: &ValidOperator,
-        inputs: &[Stream],
+        inputs: &[OperatorOutput],
         at: Logseq,
-    ) -> Result<Stream> {
+    ) -> Result<OperatorOutput> {
         let fields = &operator.fields;
         let constraints = fields.constraints.clone().or_else(|| inherited(plan, operator));
         let request =
@@ -67,7 +68,7 @@ impl Builder<'_> {
         let depth = fields.traversal_depth.map_or(u32::MAX, |depth| u32::try_from(depth).unwrap_or(u32::MAX));
         let inputs = inputs.iter().map(|input| self.filter(*input, Predicate::visible_at(at))).collect_vec();
 
-        // The last edges are found by reading them, so the walk stops one round short.
+        // The scan finds the last round's edges by reading them, so the walk stops one round short.
         let rounds = if fields.emit() == Emit::Artifacts { depth } else { depth - 1 };
         let walk = Action::Walk(Walk { start: fields.start.clone(), rounds, walkable: walkable.clone(), request });
         let walk =
@@ -81,7 +82,7 @@ impl Builder<'_> {
                 vec![walk],
                 columns(),
             );
-            return Ok(Stream::of_records(step, false));
+            return Ok(OperatorOutput::of_records(step, false));
         }
 
         // On a tie in depth the earlier part wins: an input edge, then an edge walked forward.
@@ -93,7 +94,7 @@ impl Builder<'_> {
                 Formula { expr: lit(1_i64), field: Column::Depth.field() },
             ];
             let edges = self.filter(input, Predicate::of_kind("edge"));
-            parts.push(Stream { step: self.project(edges.step, first_hop, |_| true), ..edges });
+            parts.push(OperatorOutput { step: self.project(edges.step, first_hop, |_| true), ..edges });
         }
         for family in &walkable.families {
             let step = self.scan(
@@ -103,13 +104,14 @@ impl Builder<'_> {
                 vec![walk],
                 columns(),
             );
-            parts.push(self.filter(Stream::of_records(step, true), walkable.rest.clone()));
+            parts.push(self.filter(OperatorOutput::of_records(step, true), walkable.rest.clone()));
         }
-        Ok(self.merge(&parts, Tie::FirstInput))
+        Ok(self.merge(&parts, TieBreak::FirstInput))
     }
 }
 
-/// A traversal whose only input is an IndexFilter goes on along the kind of edge that the filter chose.
+/// The constraints of a traversal that has none of its own. If its only input is an IndexFilter, it follows the edge
+/// types and roles that the filter chose.
 fn inherited(plan: &ValidPlan, traversal: &ValidOperator) -> Option<Constraints> {
     let input = &plan.operators()[*traversal.inputs.iter().exactly_one().ok()?];
     let Constraints { edge_type, role, .. } =

@@ -10,7 +10,7 @@ use backsight_functions::result_types;
 use backsight_key::{Direction, Entry, Value};
 use backsight_proto::{IndexLeaf, LeafOrder, SortKey};
 use backsight_runtime::exec::{self, Batches};
-use backsight_runtime::{Meter, Result, refuse};
+use backsight_runtime::{Result, StepRecorder, refuse};
 use backsight_scan::records::pull;
 use backsight_store::{
     Access, Cell, Column, Component, ComponentType, Family, Filter, Index, KeyRange, Reader, Scan, ShardId, StoreError,
@@ -22,10 +22,10 @@ use itertools::Itertools;
 
 use super::pushdown::comparison;
 
-/// A key holds a decimal of any size, and a column has to have one scale.
+/// The type of a decimal component. A key holds decimals of any scale, but a column must have a single one.
 const DECIMAL: DataType = DataType::Decimal128(38, 18);
 
-/// Rows of a scan's first batch. Most reads of an index want only a few.
+/// The size of a scan's first batch. Most reads of an index want only a few rows.
 const FIRST_ROWS: usize = 128;
 
 fn data_type(component: &Component) -> DataType {
@@ -51,7 +51,8 @@ pub(crate) fn columns(index: &Index) -> SchemaRef {
     )
 }
 
-/// The range that equalities on leading components, and bounds on the next, leave. Adds the order that it is in.
+/// Narrows the scan to a key range, using equalities on the leading components and bounds on the next one. Adds the
+/// range's sort order to `orders`.
 pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>) -> Result<IndexLeaf> {
     let columns = columns(index);
     let components = index.components().iter().zip(&columns.fields()[2..]).collect_vec();
@@ -82,7 +83,7 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
             }
             prefix.pop();
         }
-        // SQL compares these two as text, which is not how their keys sort.
+        // SQL compares enums and UUIDs as text, which is not how their keys sort.
         let is_text = matches!(component.value_type(), ComponentType::Enum | ComponentType::Uuid);
         for (operator, cell) in compared.into_iter().filter(|_| !is_text) {
             match operator {
@@ -115,7 +116,7 @@ pub(super) fn read(
     reader: &Reader,
     shard: ShardId,
     schema: &SchemaRef,
-    meter: Meter,
+    recorder: StepRecorder,
 ) -> Result<Batches> {
     let at = reader.snapshot().logseq();
     let index = reader.snapshot().index(&leaf.name, at)?;
@@ -132,7 +133,7 @@ pub(super) fn read(
         after: None,
         expected_rows: Some(FIRST_ROWS),
     };
-    let batches = pull(reader.scan(scan, &Arc::clone(&meter.work)), meter);
+    let batches = pull(reader.scan(scan, &Arc::clone(&recorder.work)), recorder);
     let all = columns(&index);
     Ok(batches.map(move |batch| Ok(typed(&batch?, &index, &all, &schema)?)).boxed())
 }

@@ -1,11 +1,11 @@
-//! Users' tables in SQL: the message that describes a [`TableScan`], and the way back from it on any node.
+//! Users' tables in SQL. [`leaf`] describes a [`TableScan`] as a message, and [`read`] runs that message on any node.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use backsight_proto::{Leaf, PartsLeaf};
 use backsight_runtime::exec::Batches;
-use backsight_runtime::{Meter, Result};
+use backsight_runtime::{Result, StepRecorder};
 use backsight_scan::catalog::find_table;
 use backsight_scan::{Partition, TableScan};
 use backsight_store::Snapshot;
@@ -28,7 +28,7 @@ pub(crate) fn columns(table: &Table) -> SchemaRef {
     Arc::new(Schema::new(table.schema.fields().iter().map(field).collect_vec()))
 }
 
-/// Chooses the parts that the filters do not rule out, and estimates the `wanted` columns in them.
+/// Chooses the parts that the filters do not rule out, and estimates the statistics of the `wanted` columns.
 pub(super) fn leaf(
     snapshot: &Snapshot,
     table: &Arc<Table>,
@@ -51,14 +51,14 @@ pub(super) fn leaf(
     Ok((leaf, scan.statistics(&parts, !conditions.is_empty())))
 }
 
-/// One partition of those chosen parts that are in the leaf's shards.
+/// Reads one partition of the chosen parts that lie in the leaf's shards.
 pub(super) fn read(
     leaf: &Leaf,
     source: &PartsLeaf,
     snapshot: &Snapshot,
     partition: usize,
     schema: &SchemaRef,
-    meter: Meter,
+    recorder: StepRecorder,
 ) -> Result<Batches> {
     let table = Arc::new(find_table(snapshot, &source.table)?);
     let conditions: Vec<_> = source.conditions.iter().map(|condition| Expr::from_bytes(condition)).try_collect()?;
@@ -69,5 +69,5 @@ pub(super) fn read(
     };
     let parts = table.parts.iter().filter(is_read).cloned().collect();
     let partition = Partition { index: partition, count: leaf.partitions as usize };
-    Ok(scan.read(parts, partition, meter).err_into::<DataFusionError>().boxed())
+    Ok(scan.read(parts, partition, recorder).err_into::<DataFusionError>().boxed())
 }

@@ -1,12 +1,13 @@
 //! TGKTraversal's walk: breadth-first, in rounds.
 //!
-//! The coordinator keeps the set of nodes seen. Each round sends every other node its share of the frontier, by a
-//! direct call since planning a stage would cost more than a round, and expands this node's own share meanwhile.
+//! The coordinator keeps the set of graph nodes seen. The *frontier* is those first reached in the previous round. In
+//! each round the coordinator sends every peer its share of the frontier, and meanwhile expands its own share. It calls
+//! the peers directly, since planning a stage would cost more than a round.
 
 mod answer;
 mod calls;
+mod expander;
 mod names;
-mod stepper;
 
 use std::sync::Arc;
 
@@ -16,29 +17,29 @@ use backsight_proto::{self as proto, ExpandRequest};
 use backsight_runtime::exec::{self, Exec};
 use backsight_runtime::{QueryError, Result};
 use backsight_store::{Column, Family, NodeId, NodeSet, ReadProgress, Reader, Seeds, ShardId};
-use calls::Calls;
+use calls::ExpandCalls;
+use expander::Expander;
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
-use stepper::Stepper;
 
 use super::Execution;
 use crate::plan::{Action, RowSelection, StepId, Walk};
 
-/// A walk, which runs when something first waits for it.
-pub(crate) type Walking = future::Shared<BoxFuture<'static, Result<Arc<Reached>>>>;
+/// A walk's shared result. The walk starts when the future is first polled.
+pub(crate) type WalkFuture = future::Shared<BoxFuture<'static, Result<Arc<WalkResult>>>>;
 
 /// What a walk found.
 #[derive(Debug)]
-pub(crate) struct Reached {
+pub(crate) struct WalkResult {
     /// By shard, the nodes and their distances.
     shards: Vec<Vec<(NodeId, u32)>>,
     /// How many nodes lie at the far end of a walked edge.
     arrivals: usize,
 }
 
-impl Reached {
-    /// The nodes of a shard whose `rows` a scan reads, with the depth of those rows.
+impl WalkResult {
+    /// The nodes in `shard` at which a scan reads `rows`, each with the depth that its rows get.
     pub(super) fn seeds(&self, shard: ShardId, rows: &RowSelection) -> Seeds {
         let seed = |&(node, distance): &(NodeId, u32)| match rows {
             RowSelection::EdgesWithin(depth) => (distance < *depth).then(|| (node, distance + 1)),
@@ -66,8 +67,8 @@ impl Reached {
         proto::Reached { step: step as u32, nodes: names::pack(reader, &nodes, usize::MAX).pop(), distances }
     }
 
-    /// A walk that another node has done.
-    pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<Walking> {
+    /// Decodes a walk that the coordinator has already finished.
+    pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<WalkFuture> {
         let mut shards = vec![Vec::new(); reader.snapshot().shards().get() as usize];
         for (node, distance) in names::unpack(reader, reached.nodes.as_ref())?.into_iter().zip(&reached.distances) {
             shards[reader.shard_of(node).index()].push((node, *distance));
@@ -76,22 +77,22 @@ impl Reached {
     }
 }
 
-pub(super) fn arrivals(walking: Walking) -> Exec {
+pub(super) fn arrivals(walk_future: WalkFuture) -> Exec {
     exec::source("Arrivals", Column::schema(&[]), 1, move |_, _| {
-        Ok(stream::once(walking.clone())
+        Ok(stream::once(walk_future.clone())
             .map(|reached| exec::batch_of(&Column::schema(&[]), Vec::new(), reached?.arrivals))
             .boxed())
     })
 }
 
-/// `inputs` emit visible records only.
-pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> Walking {
+/// Prepares the walk of step `id`. `inputs` must emit only visible records.
+pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> WalkFuture {
     let execution = Arc::clone(execution);
-    let walking = async move {
+    let walk_future = async move {
         let Action::Walk(walk) = &execution.step(id).action else {
             return Err(QueryError::Internal("not a walk".into()));
         };
-        let mut meter = execution.meter(id, &execution.shards);
+        let mut recorder = execution.recorder(id, &execution.shards);
         let mut search = Search::new(&execution, walk)?;
         for input in inputs {
             let mut batches = exec::gather(input, &[], None)?.execute(0, Arc::clone(&execution.context))?;
@@ -109,21 +110,22 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
                 }
             }
         }
-        // Walks wait for other nodes, which need blocking threads of their own to answer.
+        // Limit how many walks hold a blocking thread. A walk waits for peers, and this node needs spare blocking
+        // threads to answer the peers' own walks.
         let _permit = execution.resources.walks.acquire().await;
         let (walk, work, execution, span) = (
             walk.clone(),
-            Arc::clone(&meter.work),
+            Arc::clone(&recorder.work),
             Arc::clone(&execution),
             tracing::info_span!(parent: &execution.span, "walk"),
         );
         let reached =
             tokio::task::spawn_blocking(move || span.in_scope(|| search.finish(&execution, id, &walk, &work)))
                 .await??;
-        meter.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
+        recorder.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
         Ok(Arc::new(reached))
     };
-    walking.boxed().shared()
+    walk_future.boxed().shared()
 }
 
 struct Search {
@@ -135,7 +137,7 @@ struct Search {
     frontier: Vec<Vec<NodeId>>,
     /// The far ends of the input edges.
     first_hop: Vec<NodeId>,
-    reached: Reached,
+    reached: WalkResult,
 }
 
 impl Search {
@@ -147,7 +149,7 @@ impl Search {
             arrived: NodeSet::default(),
             frontier: vec![Vec::new(); shards],
             first_hop: Vec::new(),
-            reached: Reached { shards: vec![Vec::new(); shards], arrivals: 0 },
+            reached: WalkResult { shards: vec![Vec::new(); shards], arrivals: 0 },
         };
         search.start_at(execution.reader.intern(&walk.start)?);
         Ok(search)
@@ -179,9 +181,15 @@ impl Search {
         }
     }
 
-    /// Runs the rounds. It blocks.
-    fn finish(mut self, execution: &Execution, id: StepId, walk: &Walk, work: &Arc<ReadProgress>) -> Result<Reached> {
-        let stepper = Stepper::new(&execution.reader, &walk.walkable)?;
+    /// Runs the rounds. This call blocks.
+    fn finish(
+        mut self,
+        execution: &Execution,
+        id: StepId,
+        walk: &Walk,
+        work: &Arc<ReadProgress>,
+    ) -> Result<WalkResult> {
+        let expander = Expander::new(&execution.reader, &walk.walkable)?;
         let position = backsight_runtime::position_message(execution.query.snapshot.position());
         let request = ExpandRequest { without: execution.query.request.without, position, ..walk.request.clone() };
         for distance in 1..=walk.rounds {
@@ -198,13 +206,13 @@ impl Search {
                 break;
             }
             work.check()?;
-            let mut calls = Calls::new(&execution.reader, &request);
+            let mut calls = ExpandCalls::new(&execution.reader, &request);
             for share in execution.ownership.remote(busy.iter().copied()) {
                 let nodes =
                     share.shards.iter().flat_map(|shard| std::mem::take(&mut frontier[shard.index()])).collect_vec();
                 calls.start(share, nodes);
             }
-            for nodes in stepper.expand(&mut frontier, &self.arrived, work)? {
+            for nodes in expander.expand(&mut frontier, &self.arrived, work)? {
                 self.arrive(nodes, distance);
             }
             for part in calls.finish(|nodes| self.arrive(nodes, distance))? {

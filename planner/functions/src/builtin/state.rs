@@ -1,4 +1,7 @@
-//! Turns a small state that can be added to and merged into both of DataFusion's kinds of accumulator.
+//! Builds DataFusion accumulators from a small mergeable state.
+//!
+//! DataFusion has two traits for an aggregate: `Accumulator` for one group, and `GroupsAccumulator` for many. Implement
+//! [`AggregateState`], and [`StateAccumulator`] provides both.
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
@@ -10,20 +13,21 @@ use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 
-type Native<F> = <<F as Fold>::Input as ArrowPrimitiveType>::Native;
+type Native<F> = <<F as AggregateState>::Input as ArrowPrimitiveType>::Native;
 
 /// The state of one group. Adding and merging must commute and associate exactly.
-pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
+pub(crate) trait AggregateState: Clone + Default + Send + Sync + 'static {
     /// What the arguments are cast to.
     type Input: ArrowPrimitiveType;
 
-    /// Roughly what one state holds on the heap.
+    /// Roughly how many bytes one state holds on the heap.
     const HEAP_BYTES: usize = 0;
 
     /// Whether a row can be taken out again, as a sliding window needs.
     const RETRACTS: bool = true;
 
-    /// Adds the first and the last argument of a row that has no null, `times` times: once, or minus once.
+    /// Adds a row that has no null. `first` and `last` are its first and last arguments, which are the same for an
+    /// aggregate of one argument. `times` is 1 to add the row, or -1 to retract it.
     fn add(&mut self, first: Native<Self>, last: Native<Self>, times: i64);
 
     fn write(&self, out: &mut Vec<u8>);
@@ -32,21 +36,22 @@ pub(crate) trait Fold: Clone + Default + Send + Sync + 'static {
     fn merge(&mut self, bytes: &[u8]) -> Option<()>;
 }
 
-/// Makes the result of each group.
+/// Computes each group's result from its state.
 pub(crate) type Finish<F> = Box<dyn Fn(&[F]) -> Result<ArrayRef> + Send + Sync>;
 
-pub(crate) struct Folding<F> {
+/// Holds a state for each group.
+pub(crate) struct StateAccumulator<F> {
     states: Vec<F>,
     finish: Finish<F>,
 }
 
-/// An accumulator of either kind.
-pub(crate) trait Both: Accumulator + GroupsAccumulator {}
+/// An accumulator that implements both of DataFusion's traits.
+pub(crate) trait DualAccumulator: Accumulator + GroupsAccumulator {}
 
-impl<F: Fold> Both for Folding<F> {}
+impl<F: AggregateState> DualAccumulator for StateAccumulator<F> {}
 
-impl<F: Fold> Folding<F> {
-    pub(crate) fn boxed(finish: impl Fn(&[F]) -> Result<ArrayRef> + Send + Sync + 'static) -> Box<dyn Both> {
+impl<F: AggregateState> StateAccumulator<F> {
+    pub(crate) fn boxed(finish: impl Fn(&[F]) -> Result<ArrayRef> + Send + Sync + 'static) -> Box<dyn DualAccumulator> {
         Box::new(Self { states: Vec::new(), finish: Box::new(finish) })
     }
 
@@ -58,12 +63,12 @@ impl<F: Fold> Folding<F> {
 
 /// Calls `each` with every row that passes the filter and has no null.
 #[inline]
-fn for_each_row<F: Fold>(
+fn for_each_row<F: AggregateState>(
     values: &[ArrayRef],
     filter: Option<&BooleanArray>,
     mut each: impl FnMut(usize, Native<F>, Native<F>),
 ) -> Result<()> {
-    // A decimal has many types, and any of them will do.
+    // Downcast before trying a cast, so that a decimal keeps its own precision and scale.
     let input = |array: &ArrayRef| match array.as_primitive_opt::<F::Input>() {
         Some(array) => Ok(array.clone()),
         None => cast(array, &F::Input::DATA_TYPE).map(|array| array.as_primitive::<F::Input>().clone()),
@@ -80,7 +85,7 @@ fn for_each_row<F: Fold>(
     Ok(())
 }
 
-fn write_all<F: Fold>(states: &[F]) -> ArrayRef {
+fn write_all<F: AggregateState>(states: &[F]) -> ArrayRef {
     let mut builder = BinaryBuilder::with_capacity(states.len(), 0);
     let mut bytes = Vec::new();
     for state in states {
@@ -91,13 +96,13 @@ fn write_all<F: Fold>(states: &[F]) -> ArrayRef {
     Arc::new(builder.finish())
 }
 
-fn merge_one<F: Fold>(state: &mut F, bytes: Option<&[u8]>) -> Result<()> {
+fn merge_one<F: AggregateState>(state: &mut F, bytes: Option<&[u8]>) -> Result<()> {
     bytes
         .map_or(Some(()), |bytes| state.merge(bytes))
         .ok_or_else(|| internal_datafusion_err!("a partial aggregate is torn"))
 }
 
-impl<F: Fold> GroupsAccumulator for Folding<F> {
+impl<F: AggregateState> GroupsAccumulator for StateAccumulator<F> {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],
@@ -137,7 +142,7 @@ impl<F: Fold> GroupsAccumulator for Folding<F> {
     }
 }
 
-impl<F: Fold> Accumulator for Folding<F> {
+impl<F: AggregateState> Accumulator for StateAccumulator<F> {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         let state = self.only();
         for_each_row::<F>(values, None, |_, first, last| state.add(first, last, 1))
@@ -170,7 +175,7 @@ impl<F: Fold> Accumulator for Folding<F> {
     }
 }
 
-impl<F> Debug for Folding<F> {
+impl<F> Debug for StateAccumulator<F> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(std::any::type_name::<F>())
     }
