@@ -1,4 +1,4 @@
-"""The columns of a plan. Each reads the ledger into a column called `name`, which ops refer to.
+"""The columns of a plan. Each reads the ledger into a lane called `name`, which ops refer to.
 
 The ledger's column is found by `ci`, its position from 0; or else by `header`; or else by `name`.
 """

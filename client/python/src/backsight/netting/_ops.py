@@ -15,7 +15,7 @@ RelTol = NewType("RelTol", dict[str, Any])
 Tier = NewType("Tier", dict[str, Any])
 
 Selector: TypeAlias = str | Col
-"""A column of the plan, whether read from the ledger or derived."""
+"""A lane: one value for each row, read from the ledger or derived."""
 
 Tolerance: TypeAlias = int | RelTol
 """Minor units, or a `rel_tol`."""
@@ -24,7 +24,7 @@ Condition: TypeAlias = Literal["token_shared", "amount_equal"]
 
 
 def col(name: str) -> Col:
-    """Refers to a column of the plan. Passing the name alone does the same."""
+    """Refers to a lane. Passing the name alone does the same."""
     return Col({"col": name})
 
 
@@ -59,7 +59,7 @@ def label(tag: str, inner: Op) -> Op:
 
 
 def agg_net(key: Selector, tol: Tolerance | None = None, *, distinct: Selector | None = None) -> Op:
-    """Groups all the lots of a key, if they net. With `distinct`, they must also differ in that column."""
+    """Groups all the lots of a key, if they net. With `distinct`, they must also differ in that lane."""
     return _op("agg_net", key=key, tol=tol, distinct=distinct)
 
 
@@ -84,7 +84,7 @@ def windowed(order: Selector, width: int, inner: Op) -> Op:
 
 
 def pivot(amount: Selector, inner: Op) -> Op:
-    """Runs `inner` on another column's amounts, such as the transaction currency's, and converts the groups back."""
+    """Runs `inner` on another lane's amounts, such as the transaction currency's, and converts the groups back."""
     return _op("pivot", amount=amount, inner=inner)
 
 
@@ -100,8 +100,8 @@ def flow(
     """Offsets positive lots against negative ones at the least total cost, and splits lots where that is cheaper.
 
     Args:
-        day: The column of dates.
-        tokens: The column of references.
+        day: The lane of dates.
+        tokens: The lane of references.
         window: Two lots are candidates if they are at most this many days apart (default 92), or share a token.
         penalty: The cost of each unit that is left open (default 1000).
         cap: A token that more lots have (default 256) is ignored.

@@ -16,8 +16,8 @@ def plan(primary: str, root: Op, *, columns: Sequence[Column], derive: Mapping[s
     Args:
         primary: The amount that is netted. Each row's allocations sum to it.
         root: The op that gets every row.
-        columns: The columns that are read from the ledger.
-        derive: More columns, each a SQL expression over `columns` and the derived columns before it.
+        columns: The lanes that are read from the ledger.
+        derive: More lanes, each a SQL expression over `columns` and the lanes before it.
     """
     derived = [{"name": name, "value": value} for name, value in derive.items()] if derive else None
     return Plan(given(columns=list(columns), derive=derived, primary=primary, root=root))
