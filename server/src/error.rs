@@ -51,7 +51,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// A mistake with the message `DOING: CAUSE`.
+    /// A caller's mistake, worded as `{doing}: {cause}`.
     pub(crate) fn mistake(doing: impl Display, cause: impl Display) -> Self {
         Self::Mistake(format!("{doing}: {cause}"))
     }

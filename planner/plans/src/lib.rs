@@ -1,4 +1,4 @@
-//! ASL+TGK execution plans: the ten operators that `docs/plans.md` describes.
+//! Execution plans: the ten operators that `docs/plans.md` describes.
 //!
 //! ```text
 //! proto::Plan ─▶ ValidPlan ─▶ steps ─▶ rewritten, placed and pruned ─▶ DataFusion operators

@@ -96,8 +96,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_subquery_that_stays_correlated_is_unplanned() {
-        let sql = "SELECT 1 FROM range(3) a WHERE EXISTS (SELECT 1 FROM range(3) b WHERE b.value < a.value OFFSET 1)";
-        let error = SessionContext::new().sql(sql).await.unwrap().create_physical_plan().await.unwrap_err();
+        let sql = "SELECT 1 FROM range(3) a WHERE EXISTS (SELECT 1 FROM range(3) b WHERE b.value < a.value)";
+        let state = SessionContext::new().state();
+        let unoptimized = state.create_logical_plan(sql).await.unwrap();
+        let error = state.query_planner().create_physical_plan(&unoptimized, &state).await.unwrap_err();
         assert!(is_unplanned_subquery(&error, "$rows"), "{error}");
     }
 

@@ -1,4 +1,4 @@
-//! The metrics that `explain --analyze` shows: rows, time and segments, for each step on each node.
+//! The metrics that `--analyze` shows: rows, time and segments, for each step on each node.
 //!
 //! A [`StepRecorder`] counts one piece of work, and adds its counts to the query's [`StepMetrics`] when dropped.
 

@@ -43,10 +43,7 @@ impl Ingest {
     pub(crate) fn begin_at(newest: &Snapshot, name: &str, mode: Mode, message: &str) -> Result<Self> {
         check_writable(name)?;
         let existing = named(newest, name);
-        let kept = existing
-            .as_ref()
-            .filter(|_| matches!(mode, Mode::Append | Mode::CreateOrAppend))
-            .map(|table| Arc::clone(&table.schema));
+        let kept = existing.as_ref().filter(|_| mode.appends()).map(|table| Arc::clone(&table.schema));
         let schema = kept.clone().unwrap_or_else(|| Arc::new(Schema::empty()));
         let mut change = TableChange::begin(existing.as_ref().map_or(name, |table| &table.name), mode, schema)?;
         change.check_mode(existing.as_ref().map(|table| &table.schema))?;

@@ -4,7 +4,7 @@
 //! | Batch | A row is | Columns | Schema metadata |
 //! |---|---|---|---|
 //! | task | a lot | `amount`, then `scalars.N` or `tokens.N` for each attribute `N` that is read | `node`, `version` |
-//! | answer | a share | `row` of the task, `amount`, `stage` (null if residual), `last` of its group | `flow_cost` |
+//! | answer | a share | `row` of the task, `amount`, `stage` (null if residual), `last` (whether it ends its group) | `flow_cost` |
 //!
 //! A task holds whole partitions, each in id order, so its row numbers can stand in for ids. Keys and tokens travel as
 //! the numbers that the ledger gave them.

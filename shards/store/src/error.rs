@@ -23,7 +23,7 @@ pub enum StoreError {
     /// Another commit has changed what the write read. Read again, and make the write anew.
     #[error("{0}")]
     Conflict(String),
-    /// A write with the same idempotency key has been committed. [`Store::landed`](crate::Store::landed) has its outcome.
+    /// A write with the same idempotency key has been committed. [`Committer::landed`](crate::Committer::landed) has its outcome.
     #[error("this write has landed already, as commit {0}")]
     Repeated(Logseq),
     /// A stored object is missing, or is not what was written. Restore it.

@@ -41,7 +41,7 @@ pub(crate) struct Writes {
     pub writes: Vec<Write>,
 }
 
-/// The commits of one request: a load, or a change to an index.
+/// The commits of one request: a load, a transaction, a job, or a change to a table or an index.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Write {
     #[prost(message, required, tag = "1")]

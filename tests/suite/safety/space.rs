@@ -12,14 +12,23 @@ fn data_files(folder: &Folder) -> Vec<String> {
 
 #[test]
 fn a_statement_that_runs_out_of_time_leaves_nothing() {
-    let folder = Folder::new();
-    let server = Server::start(&folder, "--query-timeout 4s");
     let runaway = "sql 'CREATE TABLE t AS SELECT * FROM range(5000000000)'";
-    folder.run(&format!("{runaway} --query-timeout 4s")).exits(1, &["--query-timeout"]);
-    assert_eq!(data_files(&folder), [""; 0]);
-    folder.run(&format!("{runaway} --server {}", server.address)).exits(1, &["--query-timeout"]);
-    eventually("its parts are gone", || data_files(&folder).is_empty());
-    assert!(folder.path("backsight-data/parts").exists(), "no part was ever stored");
+    for is_served in [false, true] {
+        // A busy machine may need more time to store the first part, and without one the test would show nothing.
+        let stored_a_part = [2, 4, 8, 16, 32].into_iter().any(|seconds| {
+            let folder = Folder::new();
+            let timeout = format!("--query-timeout {seconds}s");
+            let server = is_served.then(|| Server::start(&folder, &timeout));
+            let flags = server.as_ref().map_or(timeout, |server| format!("--server {}", server.address));
+            folder.run(&format!("{runaway} {flags}")).exits(1, &["--query-timeout"]);
+            match is_served {
+                true => eventually("its parts are gone", || data_files(&folder).is_empty()),
+                false => assert_eq!(data_files(&folder), [""; 0]),
+            }
+            folder.path("backsight-data/parts").exists()
+        });
+        assert!(stored_a_part, "no part was ever stored");
+    }
 }
 
 #[test]

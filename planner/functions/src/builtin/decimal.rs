@@ -86,9 +86,8 @@ impl Digits {
         }
     }
 
-    /// The type of a quotient. It has 18 places, or fewer if the largest possible quotient would otherwise exceed 38
-    /// digits. A precision of 38 or more says nothing of how large the values really are, so such a dividend gets all
-    /// 18.
+    /// The type of a quotient: 38 digits, with as many places as fit, up to 18. If fewer than 6 fit, it has 76 digits and
+    /// 18 places. The same goes if the dividend's precision is 38 or more, which says little of its values.
     pub(super) fn quotient(self, divisor: Self) -> DataType {
         match (NARROW - self.whole() - divisor.scale).min(QUOTIENT_PLACES) {
             scale @ MIN_PLACES.. if self.precision < NARROW => Self { precision: NARROW, scale },

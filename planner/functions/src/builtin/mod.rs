@@ -48,7 +48,7 @@ pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<Aggregate
 
 /// Adds Backsight's functions to a registry, where SQL and the stages from other nodes find them by name.
 pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
-    for function in arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE]) {
+    for function in internal_scalars() {
         registry.register_udf(Arc::new(function.clone()))?;
     }
     bounded::register(registry)?;
@@ -58,11 +58,14 @@ pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     aggregates.try_for_each(|function| registry.register_udaf(function).map(drop))
 }
 
+fn internal_scalars() -> impl Iterator<Item = &'static ScalarUDF> {
+    arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE])
+}
+
 /// Whether a function is hidden from users. Only rewrites call such a function, with arguments already checked.
 pub fn is_internal(name: &str) -> bool {
     let mut aggregates = [Aggregate::FloatMin.function(), Aggregate::FloatMax.function()]
         .into_iter()
         .chain(InOrder::ALL.map(InOrder::function));
-    let mut scalars = arithmetic::ARITHMETIC.iter().chain([&*float::CANONICAL_VALUE, &*opaque::OPAQUE]);
-    scalars.any(|function| function.name() == name) || aggregates.any(|function| function.name() == name)
+    internal_scalars().any(|function| function.name() == name) || aggregates.any(|function| function.name() == name)
 }

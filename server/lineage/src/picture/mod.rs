@@ -33,7 +33,7 @@ pub enum Change {
     Changed,
 }
 
-/// Which edges of a node are meant.
+/// A node's incoming or outgoing edges.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Side {

@@ -41,8 +41,8 @@ impl RunCursor {
         }
     }
 
-    /// Seeks to the first row in `keys`. If all those keys share one Bloom `probe`, passing it may avoid reading a
-    /// segment.
+    /// Seeks to the first row in `keys`. `probe` is the Bloom filter key that all of `keys` share, if there is one. It
+    /// lets a segment be skipped unread.
     pub(crate) fn seek(&mut self, keys: &KeyRange, probe: Option<&[u8]>) -> Result<()> {
         let segments = &self.run.segments;
         let start = segments.partition_point(|segment| segment.about.last_key[..] < keys.start[..]);

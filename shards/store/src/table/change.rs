@@ -31,6 +31,24 @@ pub enum Mode {
     Drop,
 }
 
+impl Mode {
+    /// Whether the new parts join the existing table, if there is one, and so must have its columns.
+    pub fn appends(self) -> bool {
+        match self {
+            Self::Append | Self::CreateOrAppend => true,
+            Self::Create | Self::Replace | Self::Drop => false,
+        }
+    }
+
+    /// Whether the existing table, if there is one, ends.
+    fn ends_table(self) -> bool {
+        match self {
+            Self::Replace | Self::Drop => true,
+            Self::Create | Self::Append | Self::CreateOrAppend => false,
+        }
+    }
+}
+
 /// An artifact that new parts came from: a file, a slice or a job.
 #[derive(Clone, Debug, Default)]
 pub struct PartSource {
@@ -112,10 +130,10 @@ impl TableChange {
                 Err(StoreError::Exists(format!("there is already a table `{name}`; append to it or replace it")))
             }
             (Mode::Append | Mode::Drop, None) => Err(StoreError::NotFound(format!("there is no table `{name}`"))),
-            (Mode::Append | Mode::CreateOrAppend, Some(schema)) if *schema != self.schema => Err(StoreError::Conflict(
-                format!("table `{name}` was given other columns while these rows were being written"),
-            )),
-            _ => Ok(()),
+            (mode, Some(schema)) if mode.appends() && *schema != self.schema => Err(StoreError::Conflict(format!(
+                "table `{name}` was given other columns while these rows were being written"
+            ))),
+            (Mode::Create | Mode::Append | Mode::CreateOrAppend | Mode::Replace | Mode::Drop, _) => Ok(()),
         }
     }
 
@@ -158,7 +176,7 @@ impl TableChange {
             let group = parts.iter().flatten().filter(|part| part.label.starts_with(prefix));
             !group.map(|part| &part.number).eq(numbers)
         });
-        let ends = matches!(self.mode, Mode::Replace | Mode::Drop);
+        let ends = self.mode.ends_table();
         let remove = BTreeSet::from_iter(self.remove.iter().copied());
         let (removed, kept): (Vec<_>, Vec<_>) =
             parts.into_iter().flatten().partition(|part| ends || remove.contains(&part.number));

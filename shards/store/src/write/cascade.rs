@@ -79,8 +79,8 @@ fn merge_in(context: &RebaseContext<'_>, tombstones: &Unsorted<'_>, prepared: &m
 
     let first = context.manifest.logseq.next().0;
     let mut writer = context.run(keyspace, first..=first + prepared.counts.len() as u64 - 1);
-    // Both ends of an edge may be deleted. Only the earlier delete cascades, unless the edge is written again in
-    // between.
+    // Deleting both ends of an edge would give it two tombstones. Keep only the first, unless the edge is written again
+    // between them.
     let mut just_cascaded = Vec::new();
     loop {
         let comes_first =
