@@ -52,7 +52,7 @@ impl Workers for NoWorkers {
     }
 }
 
-/// Solves a task that [`solve`](crate::solve) made from the same plan, and returns the answer.
+/// Solves a task that [`solve`](crate::solve()) made from the same plan, and returns the answer.
 pub fn solve_task(plan: &Plan, task: &RecordBatch, cancelled: &(dyn Fn() -> bool + Sync)) -> Result<RecordBatch> {
     if metadata_value::<u32>(task, "version")? != VERSION {
         return Err(malformed("it is from another version of the solver"));

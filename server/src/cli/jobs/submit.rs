@@ -34,6 +34,7 @@ pub(super) struct JobFlags {
     #[arg(long, requires = "out")]
     overwrite: bool,
     /// Make the outputs SQL tables, called NAME_<output>
+    #[allow(rustdoc::invalid_html_tags, reason = "it is the text of --help")]
     #[arg(long)]
     name: Option<String>,
     /// Where inputs that are tables are read: a logseq or a time [default: the newest]
