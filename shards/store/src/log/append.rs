@@ -73,7 +73,7 @@ impl Log {
         self.check_synced(number, &created).await?;
         self.appends.taken.fetch_max(number + 1, SeqCst);
 
-        let is_ours = match self.read_back(number).await {
+        let is_ours = match self.read_back(number, &slot.id).await {
             Ok(id) => id == slot.id,
             Err(error) => {
                 let is_theirs =
@@ -95,16 +95,46 @@ impl Log {
     }
 
     /// Catches up with the log, and returns the id of a slot that a put has shown to exist.
-    async fn read_back(&self, number: u64) -> Result<String> {
+    async fn read_back(&self, number: u64, own_id: &str) -> Result<String> {
         retrying(|| async {
             if self.latest().await?.next_slot <= number {
                 return Err(StoreError::Unavailable(
                     "the object store calls a slot taken, and does not show it".into(),
                 ));
             }
-            self.id_of(number).await
+            let id = self.id_of(number).await?;
+            if id == own_id {
+                self.check_is_in_history(number, own_id).await?;
+            }
+            Ok(id)
         })
         .await
+    }
+
+    /// Fails unless the slots that this process has replayed descend from the slot with this number and id.
+    ///
+    /// Catching up may jump over a slot by way of a checkpoint. A writer that put its slot where an earlier one was lost
+    /// would then find its own slot in the store, though no reader ever applies it.
+    async fn check_is_in_history(&self, number: u64, id: &str) -> Result<()> {
+        let replayed = self.known.lock().slot_ids.range(number..).next().map(|(at, id)| (*at, id.clone()));
+        let (nearest, mut expected) = replayed.unwrap_or_default();
+        for later in (number + 1..=nearest).rev() {
+            let slot: Slot = self.objects.get_sealed(&numbered(LOG, later)).await?;
+            if slot.id != expected {
+                return Err(StoreError::damaged(numbered(LOG, later), "the next slot does not follow it"));
+            }
+            expected = slot.previous;
+        }
+        match expected == id {
+            true => Ok(()),
+            false => Err(StoreError::damaged(numbered(LOG, number), "it was lost, and this write took its place")),
+        }
+    }
+
+    /// Makes the next append trust what this process last read, as if the log had changed just before its put.
+    #[cfg(test)]
+    pub(crate) fn skip_next_look(&self) {
+        self.known.lock().looked_at.0 = Instant::now() + Duration::from_secs(3600);
     }
 
     async fn check_synced(&self, number: u64, created: &Created) -> Result<()> {

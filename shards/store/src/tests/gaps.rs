@@ -65,6 +65,26 @@ async fn a_write_that_meets_a_gap_only_at_its_put_is_not_acknowledged() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_write_into_a_gap_that_a_checkpoint_covers_is_not_acknowledged() {
+    let (world, slow) = World::new(1, TINY).await;
+    let other = world.open().await;
+    let turn = slow.committer().queue.turn().await;
+    let overtake = async {
+        while slow.committer().queue.len() == 0 {
+            tokio::task::yield_now().await;
+        }
+        commit_many(&other, 9).await;
+        world.objects.delete(&numbered(LOG, 1)).await.unwrap();
+        world.objects.delete(&numbered(LOG, 2)).await.unwrap();
+        slow.components.log.skip_next_look();
+        drop(turn);
+    };
+    let outcome = tokio::join!(commit_one(&slow, "late"), overtake).0;
+    assert!(matches!(outcome, Err(StoreError::InDoubt(_))), "{outcome:?}");
+    assert_eq!(slow.known_logseq(), Logseq(9));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_gap_that_a_checkpoint_covers_loses_nothing_and_is_still_reported() {
     let (world, writer) = World::new(1, TINY).await;
     let behind = world.open().await;
