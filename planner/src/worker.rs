@@ -37,6 +37,7 @@ pub(crate) fn worker(resources: &Arc<Resources>) -> Worker {
             Ok(builder
                 .with_runtime_env(Arc::clone(&resources.runtime))
                 .with_distributed_user_codec(Codec::new(&resources))
+                .with_distributed_user_codec(backsight_sql::OperatorCodec)
                 .with_distributed_channel_resolver(Channels::new(&resources))
                 .with_distributed_passthrough_headers(of_trace(&query.headers))?
                 .build())

@@ -13,6 +13,7 @@ mod faults;
 mod fuzz;
 mod jdbc;
 mod jobs;
+mod large_sql;
 mod limits;
 mod plan_cases;
 mod random_plans;

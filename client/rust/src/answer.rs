@@ -73,6 +73,11 @@ impl Answer {
         &self.header.store_id
     }
 
+    /// The release of the node that answered. Nodes before 0.2.0 do not say.
+    pub fn release(&self) -> Option<&str> {
+        Some(self.header.release.as_str()).filter(|release| !release.is_empty())
+    }
+
     /// The server's warnings about the query.
     pub fn warnings(&self) -> &[String] {
         &self.header.warnings

@@ -1,85 +1,95 @@
-//! Resolves names for DataFusion's SQL planner: functions, and the relations of one snapshot.
+//! The functions that DataFusion's SQL planner may find, as it reads a node of an expression.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use arrow::datatypes::{DataType, SchemaRef};
-use datafusion::catalog::TableProvider;
+use arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::{TableReference, plan_err};
-use datafusion::datasource::cte_worktable::CteWorkTable;
-use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
 use itertools::Itertools;
 
 use super::session;
+use crate::bind::SHORTHANDS;
 use crate::builtin::is_internal;
 
-/// The relations that a statement may select from.
-pub trait Tables: RelationPlanner {
-    /// The relation that a plain name means.
-    fn table(&self, name: &TableReference) -> Result<Arc<dyn TableProvider>>;
-}
+/// How DataFusion's planner reads literals and the names of types.
+static OPTIONS: LazyLock<ConfigOptions> = LazyLock::new(|| {
+    let mut options = ConfigOptions::new();
+    options.execution.time_zone = Some("UTC".to_owned());
+    options.sql_parser.parse_float_as_decimal = true;
+    options.sql_parser.map_string_types_to_utf8view = false;
+    options
+});
 
-/// The catalog of functions and relations that DataFusion's SQL planner consults.
+/// The functions that users may call.
 pub struct Context {
     state: &'static SessionState,
-    /// Absent for an expression in a plan, which may read no table.
-    relations: Option<Arc<dyn Tables>>,
-    planners: Vec<Arc<dyn RelationPlanner>>,
-    functions: Vec<Arc<ScalarUDF>>,
+    more: Vec<Arc<ScalarUDF>>,
 }
 
 impl Context {
-    pub(crate) fn without_tables() -> backsight_runtime::Result<Self> {
-        Ok(Self { state: session::base()?, relations: None, planners: Vec::new(), functions: Vec::new() })
+    /// The functions of SQL.
+    pub fn new() -> backsight_runtime::Result<Self> {
+        Ok(Self { state: session::base()?, more: Vec::new() })
     }
 
-    pub(crate) fn with_functions(self, functions: Vec<Arc<ScalarUDF>>) -> Self {
-        Self { functions, ..self }
+    pub(crate) fn with_functions(self, more: Vec<Arc<ScalarUDF>>) -> Self {
+        Self { more, ..self }
     }
 
-    /// The context of a statement.
-    pub fn new(relations: Arc<dyn Tables>) -> backsight_runtime::Result<Self> {
-        Ok(Self { relations: Some(Arc::clone(&relations)), planners: vec![relations], ..Self::without_tables()? })
+    pub(crate) fn scalar_function(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        let own = self.more.iter().find(|function| function.name() == name);
+        own.or_else(|| self.state.scalar_functions().get(name).filter(|_| !is_internal(name))).cloned()
+    }
+
+    /// Whether the name is that of a function which the context adds to those of SQL.
+    pub(crate) fn adds(&self, name: &str) -> bool {
+        self.more.iter().any(|function| function.name() == name)
+    }
+
+    /// The names of the scalar functions, of the aggregates, and of the window functions.
+    pub fn names(&self) -> [Vec<String>; 3] {
+        [self.udf_names(), self.udaf_names(), self.udwf_names()]
+    }
+
+    /// The aggregate of a name.
+    pub fn aggregate(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        self.state.aggregate_functions().get(name).filter(|_| !is_internal(name)).cloned()
+    }
+
+    /// The window function of a name.
+    pub fn window_function(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        self.state.window_functions().get(name).cloned()
     }
 }
 
+/// The planner reads only scalar calls. It lists the other functions to suggest one for a misspelled name.
 impl ContextProvider for Context {
-    fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
-        let Some(relations) = &self.relations else { return plan_err!("an expression in a plan reads no table") };
-        Ok(provider_as_source(relations.table(&name)?))
-    }
-
-    fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> Result<Arc<dyn TableSource>> {
-        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
+    fn get_table_source(&self, _: TableReference) -> Result<Arc<dyn TableSource>> {
+        plan_err!("an expression reads no table")
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
         self.state.expr_planners()
     }
 
-    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
-        &self.planners
-    }
-
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        let own = self.functions.iter().find(|function| function.name() == name);
-        own.or_else(|| self.state.scalar_functions().get(name).filter(|_| !is_internal(name))).cloned()
+        self.scalar_function(name)
     }
 
-    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        self.state.higher_order_functions().get(name).cloned()
+    fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {
+        None
     }
 
-    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        self.state.aggregate_functions().get(name).filter(|_| !is_internal(name)).cloned()
+    fn get_aggregate_meta(&self, _: &str) -> Option<Arc<AggregateUDF>> {
+        None
     }
 
-    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        self.state.window_functions().get(name).cloned()
+    fn get_window_meta(&self, _: &str) -> Option<Arc<WindowUDF>> {
+        None
     }
 
     fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
@@ -87,16 +97,17 @@ impl ContextProvider for Context {
     }
 
     fn options(&self) -> &ConfigOptions {
-        self.state.config_options()
+        &OPTIONS
     }
 
     fn udf_names(&self) -> Vec<String> {
-        let own = self.functions.iter().map(|function| function.name().to_owned());
-        self.state.scalar_functions().keys().filter(|name| !is_internal(name)).cloned().chain(own).sorted().collect()
+        let own = self.more.iter().map(|function| function.name()).chain(SHORTHANDS);
+        let names = self.state.scalar_functions().keys().map(String::as_str).filter(|name| !is_internal(name));
+        names.chain(own).map(str::to_owned).sorted().dedup().collect()
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {
-        self.state.higher_order_functions().keys().cloned().sorted().collect()
+        Vec::new()
     }
 
     fn udaf_names(&self) -> Vec<String> {

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 
 use backsight_runtime::{QueryError, Result, error_texts, refuse};
-use datafusion::sql::sqlparser::ast::{ColumnOption, ColumnOptionDef, ExprWithAlias, ObjectType, Statement};
+use datafusion::sql::sqlparser::ast::{ColumnOption, ColumnOptionDef, Expr, ExprWithAlias, ObjectType, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -49,6 +49,17 @@ impl Dialect for Backsight {
             Precedence::PgOther => GenericDialect.prec_value(Precedence::PlusMinus) - 1,
             other => GenericDialect.prec_value(other),
         }
+    }
+
+    /// sqlparser would read `a IS DISTINCT FROM b AND c` as `a IS DISTINCT FROM (b AND c)`.
+    fn parse_infix(&self, parser: &mut Parser<'_>, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
+        use Keyword::{DISTINCT, FROM, IS, NOT};
+        let operator = match () {
+            _ if parser.parse_keywords(&[IS, DISTINCT, FROM]) => Expr::IsDistinctFrom,
+            _ if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) => Expr::IsNotDistinctFrom,
+            _ => return None,
+        };
+        Some(parser.parse_subexpr(precedence).map(|right| operator(Box::new(left.clone()), Box::new(right))))
     }
 
     supports!(
@@ -137,7 +148,7 @@ fn tokenize(text: &str) -> Result<(Vec<TokenWithSpan>, usize)> {
     match (operators > MAX_OPERATORS, unnamed, highest) {
         (true, ..) => refuse!("SQL may have at most {MAX_OPERATORS} operators and keywords"),
         (_, 1.., 1..) => refuse!("a statement's parameters are all ? or all like $1"),
-        _ => Ok((tokens, highest.max(unnamed))),
+        _ => Ok((crate::asof_syntax::respell(tokens), highest.max(unnamed))),
     }
 }
 
@@ -164,6 +175,7 @@ pub fn statement(text: &str) -> Result<(Statement, usize)> {
     match [keyword(0), keyword(1)] {
         _ if parser.peek_token().token == Token::EOF => refuse!("there is no SQL statement"),
         [Keyword::COPY | Keyword::SET, _] => return Err(unsupported(&parser.peek_token().to_string())),
+        [Keyword::PIVOT, _] => refuse!("PIVOT follows a table, as in FROM t PIVOT (sum(x) FOR k IN ('a', 'b'))"),
         [Keyword::CREATE, Keyword::EXTERNAL] => return Err(unsupported("CREATE EXTERNAL TABLE")),
         _ => {}
     }
@@ -190,6 +202,7 @@ fn check_kind(statement: &Statement) -> Result<()> {
         | ExplainTable { .. }
         | ShowTables { .. }
         | ShowColumns { .. }
+        | ShowFunctions { filter: None }
         | CreateTable(_)
         | Insert(_) => Ok(()),
         other => {

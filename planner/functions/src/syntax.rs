@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 
 use backsight_runtime::{QueryError, Result};
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, Expr, Fetch, LimitClause, Query, SelectFlavor, SelectItem, SetExpr, SetOperator, SetQuantifier,
-    Spanned, Value, VisitMut, VisitorMut,
+    BinaryOperator, Expr, Fetch, LimitClause, Query, SelectFlavor, SelectItem, SetExpr, Spanned, Value, VisitMut,
+    VisitorMut,
 };
 
 /// Rewrites a syntax tree in place, or refuses it and says where.
@@ -49,16 +49,6 @@ impl VisitorMut for Checker {
         let mut pending = vec![query.body.as_mut()];
         while let Some(body) = pending.pop() {
             match body {
-                SetExpr::SetOperation {
-                    op: op @ (SetOperator::Except | SetOperator::Intersect),
-                    set_quantifier: SetQuantifier::All,
-                    ..
-                } => {
-                    let problem = format!(
-                        "{op} ALL is not supported; number the repeats on each side with row_number(), and use {op}"
-                    );
-                    return refuse(body, &problem);
-                }
                 SetExpr::SetOperation { left, right, .. } => pending.extend([left.as_mut(), right.as_mut()]),
                 SetExpr::Select(select) if select.top.is_some() => {
                     return refuse(body, "TOP is not supported; write LIMIT");

@@ -25,16 +25,6 @@ pub fn is_unmet_order(error: &DataFusionError) -> bool {
     error.to_string().contains("does not satisfy order requirements")
 }
 
-/// Whether the optimizer could not turn a correlated subquery into a join.
-///
-/// The optimizer then leaves the subquery in the plan, or loses `helper_column`, which Backsight's rewrite of `IN`
-/// adds.
-pub fn is_unplanned_subquery(error: &DataFusionError, helper_column: &str) -> bool {
-    let message = plain_message(error.find_root());
-    message.starts_with("Physical plan does not support logical expression")
-        || message.contains(&format!("\"{helper_column}\""))
-}
-
 /// Splits a message from sqlparser into the problem, its line and its column, if the message gives a position.
 pub fn split_position(message: &str) -> Option<(&str, u64, u64)> {
     let (problem, position) = message.rsplit_once(" at Line: ")?;
@@ -57,7 +47,6 @@ mod tests {
     use datafusion::physical_expr::expressions::col;
     use datafusion::physical_optimizer::PhysicalOptimizerRule;
     use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
-    use datafusion::prelude::SessionContext;
 
     use super::*;
     use crate::exec;
@@ -92,20 +81,5 @@ mod tests {
         let unsorted = exec::source("Unsorted", schema, 2, |_, _| unreachable!());
         let checked = SanityCheckPlan::new().optimize(exec::merge_sorted(unsorted, order, None), &ConfigOptions::new());
         assert!(is_unmet_order(&checked.unwrap_err()));
-    }
-
-    #[tokio::test]
-    async fn a_subquery_that_stays_correlated_is_unplanned() {
-        let sql = "SELECT 1 FROM range(3) a WHERE EXISTS (SELECT 1 FROM range(3) b WHERE b.value < a.value)";
-        let state = SessionContext::new().state();
-        let unoptimized = state.create_logical_plan(sql).await.unwrap();
-        let error = state.query_planner().create_physical_plan(&unoptimized, &state).await.unwrap_err();
-        assert!(is_unplanned_subquery(&error, "$rows"), "{error}");
-    }
-
-    #[tokio::test]
-    async fn a_lost_column_is_named_in_quotes() {
-        let error = SessionContext::new().sql("SELECT \"$rows\" FROM range(3)").await.unwrap_err();
-        assert!(is_unplanned_subquery(&error, "$rows"), "{error}");
     }
 }

@@ -1,4 +1,4 @@
-//! The one DataFusion `ExecutionPlan` that Backsight implements.
+//! The DataFusion `ExecutionPlan` through which every source of rows is read.
 //!
 //! A *leaf* is an operator that shows DataFusion no children. To add one, implement [`Leaf`], which has two required
 //! methods, and wrap it in a [`LeafExec`].

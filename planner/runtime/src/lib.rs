@@ -2,7 +2,7 @@
 //!
 //! - [`Resources`] are what the queries of one node share: memory, threads, the store and the way to other nodes.
 //! - [`Cluster`] and [`Ownership`] say which node serves which shard.
-//! - [`LeafExec`] is the one DataFusion operator that Backsight implements, and [`exec`] builds plans out of it.
+//! - [`LeafExec`] is the DataFusion operator of every source of rows, and [`exec`] builds plans out of it.
 //! - [`QueryError`] says why a query failed, in a way that survives DataFusion and the network.
 
 mod cluster;

@@ -26,8 +26,8 @@ impl Pruner {
     /// Pruning only saves work, so a condition that cannot be used is ignored.
     pub(crate) fn new(conditions: &[Expr], columns: &SchemaRef) -> Self {
         let build = || {
-            let schema = Arc::new(DFSchema::try_from(Arc::clone(columns)).ok()?);
-            let condition = session::simplify(conjunction(conditions.iter().cloned())?, &schema).ok()?;
+            let schema = DFSchema::try_from(Arc::clone(columns)).ok()?;
+            let condition = conjunction(conditions.iter().cloned())?;
             let condition = session::base().ok()?.create_physical_expr(condition, &schema).ok()?;
             PruningPredicateBuilder::new().with_file_schema(Arc::clone(columns)).build(condition)
         };

@@ -65,5 +65,6 @@ pub fn is_time(snapshot: Option<SnapshotRef>) -> bool {
 /// The header that precedes an answer's rows.
 pub fn header(snapshot: &Snapshot, warnings: Vec<String>) -> QueryHeader {
     let warnings = warnings.into_iter().unique().take(MAX_WARNINGS).collect();
-    QueryHeader { snapshot: snapshot.logseq().0, warnings, store_id: snapshot.store_id().to_owned() }
+    let release = env!("CARGO_PKG_VERSION").to_owned();
+    QueryHeader { snapshot: snapshot.logseq().0, warnings, store_id: snapshot.store_id().to_owned(), release }
 }

@@ -24,17 +24,19 @@ use datafusion_distributed::{
     NetworkCoalesceExec, RouteTasksEvent, RouteTasksEventResponse, ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse,
     SessionStateBuilderExt, Stage, WorkerResolver,
 };
-use datafusion_proto::bytes::physical_plan_to_bytes_with_extension_codec;
+use datafusion_proto::physical_plan::ComposedPhysicalExtensionCodec;
 use itertools::Itertools;
 use url::Url;
 
-use super::tables::leaf::SqlScan;
+use crate::OperatorCodec;
+use crate::tables::leaf::SqlScan;
+use crate::upstream::round_trip;
 
 /// How much a coordinator buffers from each other node before it stops reading.
 const BUFFERED_BYTES: usize = 32 << 20;
 
-/// Returns the plan in stages, and the session that runs them. A plan that cannot be serialized, such as a recursive
-/// one, runs whole on this node, which can read any shard.
+/// Returns the plan in stages, and the session that runs them. A plan that would not arrive as it is, such as a
+/// recursive one, runs whole on this node, which can read any shard.
 pub(super) async fn distribute(
     plan: Exec,
     state: SessionState,
@@ -42,9 +44,7 @@ pub(super) async fn distribute(
     metrics: bool,
 ) -> backsight_runtime::Result<(Exec, SessionState)> {
     let ownership = resources.cluster.ownership();
-    if ownership.members().len() < 2
-        || physical_plan_to_bytes_with_extension_codec(sendable(&plan), &Codec::new(resources)).is_err()
-    {
+    if ownership.members().len() < 2 {
         return Ok((plan, state));
     }
     let urls: Vec<_> = ownership.members().iter().map(|member| url(&member.address)).try_collect()?;
@@ -52,11 +52,10 @@ pub(super) async fn distribute(
     let routes = urls.clone();
     let owners = Arc::clone(&ownership);
     let batch_rows = state.config().batch_size();
-    let builder = session::with_functions(SessionStateBuilder::new())?
-        .with_config(state.config().clone())
+    let builder = session::with_functions(SessionStateBuilder::new().with_config(state.config().clone()))?
         .with_runtime_env(Arc::clone(state.runtime_env()));
     let state = builder
-        .with_query_planner(Arc::new(FixedPlanner(plan)))
+        .with_query_planner(Arc::new(FixedPlanner(Arc::clone(&plan))))
         .with_distributed_planner()
         .with_distributed_worker_resolver(Members(urls))
         .with_distributed_channel_resolver(Channels::new(resources))
@@ -65,6 +64,7 @@ pub(super) async fn distribute(
             resources.worker().to_local_worker_context(url(ownership.own_address())?),
         )
         .with_distributed_user_codec(Codec::new(resources))
+        .with_distributed_user_codec(OperatorCodec)
         .with_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent<'_>| {
             desired_tasks(event.plan, tasks).map(Ok)
         })
@@ -80,6 +80,11 @@ pub(super) async fn distribute(
         .with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)?
         .with_distributed_metrics_collection(metrics)?
         .build();
+    let codec = ComposedPhysicalExtensionCodec::new(vec![Arc::new(Codec::new(resources)), Arc::new(OperatorCodec)]);
+    if let Err(reason) = round_trip::check(&sendable(&plan), &codec, &state.task_ctx()) {
+        tracing::debug!(%reason, "running a query on one node");
+        return Ok((plan, state));
+    }
     let plan = state.query_planner().create_physical_plan(&LogicalPlan::default(), &state).await?;
     Ok((plan.transform_up(merge_before_sending)?.data, state))
 }

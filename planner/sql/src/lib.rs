@@ -1,33 +1,33 @@
 //! SQL, planned so that a statement gives the same bytes at one snapshot on any number of nodes.
 //!
-//! DataFusion does the planning, and Backsight's own passes stand before, between and after its steps:
+//! Backsight works out what a statement means, and DataFusion optimizes and runs that:
 //!
 //! ```text
-//! text ─▶ dialect, syntax, names, membership ─▶ DataFusion's planner ─▶ common types, exactness, order
-//!      ─▶ DataFusion's optimizer ─▶ guards, constants ─▶ DataFusion's physical planner ─▶ distribute
+//! text ─▶ parse ─▶ bind ─▶ natural order ─▶ lower ─▶ optimize ─▶ physical plan ─▶ distribute
+//!                  └──────── algebra ────────┘       └────────────── DataFusion ────────────┘
 //! ```
 //!
-//! [`Statement`] takes a text through all the passes, so start reading there. The dialect, the syntax check and common
-//! types are in `backsight-functions`. `relations` and `tables` say what may follow `FROM`. [`mod@write`] has the
-//! statements that commit, and [`Ingest`] stores their rows and those of an import.
+//! [`Statement`] takes a text through all the steps, so start reading there. Parsing, and the binding of expressions
+//! over one row, are in `backsight-functions`. `relations` and `tables` say what may follow `FROM`. [`mod@write`] has
+//! the statements that commit, and [`Ingest`] stores their rows and those of an import. `upstream` lists the faults of
+//! DataFusion's that are worked around.
 
-mod constants;
+mod algebra;
+mod asof;
+mod bind;
+mod codec;
 mod distribute;
-mod exactness;
-mod guards;
 mod ingest;
-mod json;
-mod letter_case;
-mod membership;
-mod names;
-mod order;
+mod optimize;
 mod relations;
 mod statement;
 mod table_functions;
 mod tables;
+mod upstream;
 pub mod write;
 
 use backsight_functions::session::{CATALOG, PUBLIC};
+pub use codec::OperatorCodec;
 pub use ingest::{Ingest, Ingested};
 pub use statement::Statement;
 pub use tables::leaf::decode_scan;

@@ -23,7 +23,7 @@ use super::tables::Relation;
 
 impl Relations {
     pub(super) fn function(
-        &self,
+        &mut self,
         name: &str,
         arguments: Vec<Argument>,
         snapshot: &Snapshot,
@@ -34,11 +34,8 @@ impl Relations {
                 let [Some(older), newer] = bind(name, ["a", "b"], arguments)? else {
                     refuse!("changes needs the earlier snapshot")
                 };
-                let older = if older.is_null() && self.parameters.is_none() {
-                    Logseq(0)
-                } else {
-                    self.snapshot_of(&older)?.logseq()
-                };
+                let older =
+                    if older.is_null() && self.is_describing { Logseq(0) } else { self.snapshot_of(&older)?.logseq() };
                 let newer = newer.map_or_else(|| Ok(snapshot.clone()), |newer| self.snapshot_of(&newer))?;
                 (Question::Diff(Diff { older: Some(SnapshotRef::logseq(older.0)), newer: None }), newer)
             }
@@ -58,7 +55,7 @@ impl Relations {
             &snapshot,
             QueryRequest { query: Some(question), without: self.without, ..QueryRequest::default() },
         )?;
-        self.warnings.lock().extend(query.warnings.iter().cloned());
+        self.warnings.extend(query.warnings.iter().cloned());
         Ok(Relation::of_query(&query, name == "traverse").provider(&self.resources, self.without))
     }
 }

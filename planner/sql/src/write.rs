@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use arrow::array::{Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use backsight_functions::{dialect, result_types};
+use backsight_functions::result_types;
 use backsight_proto::leaf::Source as LeafSource;
 use backsight_runtime::exec::Exec;
 use backsight_runtime::{LeafExec, Result, refuse};
@@ -14,8 +14,6 @@ use backsight_store::table::{Mode, PartSource, part_id};
 use backsight_store::{Lease, Logseq, ReadSet, Snapshot};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, WriteOp};
 use futures::TryStreamExt;
 use serde_json::json;
 
@@ -51,29 +49,8 @@ pub struct Write {
 }
 
 impl Write {
-    /// Splits a plan into its write, if it has one, and the query that gives the rows.
-    pub(super) fn of(plan: LogicalPlan) -> Result<(Option<Self>, LogicalPlan)> {
-        let (table, mode, is_conditional, rows) = match plan {
-            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
-                if create.temporary || !create.constraints.is_empty() || !create.column_defaults.is_empty() {
-                    refuse!("a table is never temporary, and has no keys or defaults");
-                }
-                (
-                    create.name,
-                    if create.or_replace { Mode::Replace } else { Mode::Create },
-                    create.if_not_exists,
-                    create.input,
-                )
-            }
-            LogicalPlan::Ddl(DdlStatement::DropTable(drop)) => (drop.name, Mode::Drop, drop.if_exists, Arc::default()),
-            LogicalPlan::Dml(DmlStatement { table_name, op: WriteOp::Insert(InsertOp::Append), input, .. }) => {
-                (table_name, Mode::Append, false, input)
-            }
-            LogicalPlan::Ddl(other) => return Err(dialect::unsupported(other.name())),
-            LogicalPlan::Dml(other) => return Err(dialect::unsupported(other.name())),
-            rows => return Ok((None, rows)),
-        };
-        Ok((Some(Self { table: own_name(&table)?, mode, is_conditional }), Arc::unwrap_or_clone(rows)))
+    pub(super) fn new(table: &TableReference, mode: Mode, is_conditional: bool) -> Result<Self> {
+        Ok(Self { table: own_name(table)?, mode, is_conditional })
     }
 
     /// Commits the rows of `statements`, which are one statement with different parameters.
@@ -98,7 +75,7 @@ impl Write {
             let statement = Arc::new(statement?);
             snapshot = statement.snapshot.logseq().0;
             if !attempt.is_pinned {
-                statement.add_reads(&mut attempt.reads)?;
+                statement.add_reads(&mut attempt.reads);
             }
             parts_read(&statement.physical().await?, &mut inputs)?;
             ingest

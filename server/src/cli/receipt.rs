@@ -26,6 +26,9 @@ const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Receipt {
     receipt_version: u32,
+    /// The release that computed the result.
+    #[serde(default = "first_release")]
+    release: String,
     store_id: String,
     snapshot: u64,
     query: RecordedQuery,
@@ -45,6 +48,15 @@ enum RecordedQuery {
     Plan(Box<RawValue>),
     /// The earlier snapshot of a diff, as `--snapshot` takes it.
     ChangesSince(String),
+}
+
+/// The only release that neither named itself in an answer nor in a receipt.
+fn first_release() -> String {
+    "0.1.0".to_owned()
+}
+
+fn release_of(answer: &Answer) -> String {
+    answer.release().map_or_else(first_release, str::to_owned)
 }
 
 fn cannot_write(cause: impl std::fmt::Display) -> Error {
@@ -69,6 +81,7 @@ impl Receipt {
         };
         Ok(Self {
             receipt_version: VERSION,
+            release: release_of(answer),
             store_id: answer.store_id().to_owned(),
             snapshot: answer.snapshot(),
             query,
@@ -136,6 +149,7 @@ impl Replay {
         }
 
         let mut answer = connection.client.query(request).await?;
+        let release = release_of(&answer);
         let mut digest = Digest::new(answer.schema());
         let mut output = self.output.wants_rows().then(|| self.output.open(answer.schema())).transpose()?;
         while let Some(batch) = answer.next_batch().await? {
@@ -144,10 +158,18 @@ impl Replay {
         }
         let (rows, digest) = (digest.rows(), digest.finish());
         if rows != receipt.rows || !digest.eq_ignore_ascii_case(&receipt.digest) {
-            return Err(Error::Fault(format!(
+            let mut problem = format!(
                 "the result is not the receipt's\n  receipt: {} rows, digest {}\n  now:     {rows} rows, digest {digest}",
                 receipt.rows, receipt.digest
-            )));
+            );
+            if release != receipt.release {
+                problem += &format!(
+                    "\nThe receipt is from release {}, and this is {release}. A release that corrects a wrong result \
+                     cannot prove the wrong one; CHANGELOG.md lists the corrections.",
+                    receipt.release
+                );
+            }
+            return Err(Error::Fault(problem));
         }
         output.map_or(Ok(()), backsight_output::Output::finish)?;
         note(format_args!("proved: {} at snapshot {}, digest {digest}", count(rows, "row"), receipt.snapshot));

@@ -160,6 +160,12 @@ fn a_receipt_that_was_altered_proves_nothing_and_writes_nothing() {
         folder.write("altered.json", altered);
         folder.run("replay altered.json -o proved.csv").exits(status, &[phrase]);
     }
+    assert_eq!(receipt["release"], env!("CARGO_PKG_VERSION"));
+    let mut old = receipt.clone();
+    old["digest"] = json!("00");
+    old.as_object_mut().unwrap().remove("release");
+    folder.write("old.json", old);
+    folder.run("replay old.json").exits(1, &["from release 0.1.0", "lists the corrections"]);
     assert!(!folder.path("proved.csv").exists());
     assert_eq!(folder.json("log").len(), 1);
 

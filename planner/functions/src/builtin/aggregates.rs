@@ -42,7 +42,7 @@ impl Aggregate {
             .chain((0..STATISTICS.len()).map(Self::Statistic))
     }
 
-    fn names(self) -> &'static [&'static str] {
+    pub(super) fn names(self) -> &'static [&'static str] {
         match self {
             Self::Sum => &["sum"],
             Self::Average => &["avg", "mean"],

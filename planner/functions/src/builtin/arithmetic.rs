@@ -14,7 +14,6 @@ use datafusion::error::Result;
 use datafusion::logical_expr::type_coercion::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, binary_expr,
-    cast,
 };
 use datafusion::physical_expr_common::datum::apply;
 
@@ -34,14 +33,12 @@ pub(super) static ARITHMETIC: LazyLock<[ScalarUDF; 4]> = LazyLock::new(|| {
 });
 
 /// An exact replacement for `left operator right`, or `None` if DataFusion's operator will do.
-pub fn exact_arithmetic(left: (&Expr, &DataType), operator: Operator, right: (&Expr, &DataType)) -> Option<Expr> {
+pub(crate) fn exact_arithmetic(
+    left: (&Expr, &DataType),
+    operator: Operator,
+    right: (&Expr, &DataType),
+) -> Option<Expr> {
     let is_decimal = [left.1, right.1].map(|data_type| Digits::of_decimal(data_type).is_some());
-    let is_float = [left.1, right.1].map(DataType::is_floating);
-    if is_decimal.contains(&true) && is_float.contains(&true) {
-        let as_float =
-            |expr: &Expr, is_decimal| if is_decimal { cast(expr.clone(), DataType::Float64) } else { expr.clone() };
-        return Some(binary_expr(as_float(left.0, is_decimal[0]), operator, as_float(right.0, is_decimal[1])));
-    }
     let function = &ARITHMETIC[OPERATORS.iter().position(|(known, _)| *known == operator)?];
     let left_digits = Digits::of(left.1)?;
     let right_digits = Digits::of(right.1)?;
@@ -88,15 +85,6 @@ impl ScalarUDFImpl for Arithmetic {
         self.name
     }
 
-    fn schema_name(&self, operands: &[Expr]) -> Result<String> {
-        let name = |operand: &Expr| match operand {
-            Expr::BinaryExpr(_) => format!("({})", operand.schema_name()),
-            Expr::ScalarFunction(call) if call.name().starts_with("exact_") => format!("({})", operand.schema_name()),
-            _ => operand.schema_name().to_string(),
-        };
-        Ok(operands.iter().map(name).collect::<Vec<_>>().join(&format!(" {} ", self.operator)))
-    }
-
     fn signature(&self) -> &Signature {
         &self.signature
     }
@@ -107,10 +95,6 @@ impl ScalarUDFImpl for Arithmetic {
             (Digits::of(left), Digits::of(right), left.is_integer() && right.is_integer())
         {
             return Ok(vec![left.data_type(), right.data_type()]);
-        }
-        // The type of a CASE or a parameter may have turned out to be a float since the function was chosen.
-        if left.is_floating() || right.is_floating() {
-            return Ok(vec![DataType::Float64; 2]);
         }
         BinaryTypeCoercer::new(left, &self.operator, right).get_input_types().map(|(left, right)| vec![left, right])
     }

@@ -23,7 +23,7 @@ pub fn canonical(value: f64) -> f64 {
 pub(super) static CANONICAL_VALUE: LazyLock<ScalarUDF> =
     LazyLock::new(|| CanonicalValue(Signature::any(1, Volatility::Immutable)).into());
 
-const DAY_NANOS: i128 = 86_400_000_000_000;
+const DAY_NANOS: i128 = super::DAY_NANOS as i128;
 
 /// The length of an interval. As in PostgreSQL, a month counts 30 days.
 pub(super) fn span_nanos(interval: IntervalMonthDayNano) -> i128 {

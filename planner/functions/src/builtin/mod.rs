@@ -5,22 +5,27 @@
 
 mod aggregates;
 mod arithmetic;
+mod bins;
 mod bounded;
 mod decimal;
 mod exact;
 mod float;
 mod in_order;
+mod internal;
+mod intervals;
 mod moments;
 mod opaque;
 mod percentile;
+mod recomputed;
 mod state;
 mod sum;
 mod union;
+mod zones;
 
 use std::sync::Arc;
 
 pub use aggregates::Aggregate;
-pub use arithmetic::exact_arithmetic;
+pub(crate) use arithmetic::exact_arithmetic;
 use arrow::datatypes::DataType;
 use backsight_proto::AggregateFunction;
 use datafusion::error::Result;
@@ -31,7 +36,10 @@ use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 pub use decimal::Digits;
 pub use float::{canonical, canonical_value, without_canonical};
 pub use in_order::InOrder;
+pub use internal::{Internal, sort_key};
 pub use opaque::opaque;
+pub use recomputed::recomputed;
+pub(crate) use zones::{DAY_NANOS, SECOND_NANOS, is_utc, tick_nanos};
 
 /// The function for an execution plan's aggregate: DataFusion's if that is repeatable for `input`, and otherwise ours.
 pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<AggregateUDF> {
@@ -48,12 +56,13 @@ pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<Aggregate
 
 /// Adds Backsight's functions to a registry, where SQL and the stages from other nodes find them by name.
 pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
-    for function in internal_scalars() {
-        registry.register_udf(Arc::new(function.clone()))?;
+    for function in internal_scalars().cloned().chain(Internal::ALL.map(Internal::function)) {
+        registry.register_udf(Arc::new(function))?;
     }
     bounded::register(registry)?;
     registry.register_udf(Arc::new(ScalarUDF::clone(&*registry.udf("signum")?).with_aliases(["sign"])))?;
     registry.register_udaf(percentile::function())?;
+    registry.register_udaf(recomputed())?;
     let mut aggregates = Aggregate::named().map(Aggregate::function).chain(InOrder::ALL.map(InOrder::function));
     aggregates.try_for_each(|function| registry.register_udaf(function).map(drop))
 }
@@ -64,8 +73,11 @@ fn internal_scalars() -> impl Iterator<Item = &'static ScalarUDF> {
 
 /// Whether a function is hidden from users. Only rewrites call such a function, with arguments already checked.
 pub fn is_internal(name: &str) -> bool {
-    let mut aggregates = [Aggregate::FloatMin.function(), Aggregate::FloatMax.function()]
-        .into_iter()
-        .chain(InOrder::ALL.map(InOrder::function));
-    internal_scalars().any(|function| function.name() == name) || aggregates.any(|function| function.name() == name)
+    let scalars = internal_scalars().map(ScalarUDF::name).chain(Internal::ALL.map(Internal::name));
+    let aggregates = [Aggregate::FloatMin, Aggregate::FloatMax].map(|aggregate| aggregate.names()[0]);
+    scalars
+        .chain(aggregates)
+        .chain(InOrder::ALL.map(InOrder::name))
+        .chain([recomputed::NAME])
+        .any(|known| known == name)
 }

@@ -7,17 +7,17 @@ use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature,
-    Volatility,
+    Volatility, lit,
 };
 
 pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
-    Opaque(Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::Any(2)], Volatility::Volatile)).into()
+    Opaque(Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::Any(3)], Volatility::Volatile)).into()
 });
 
 /// Wraps a value so that the optimizer can assume nothing about it. DataFusion takes any function of constants for a
-/// constant, so the call gets a second argument that is not constant.
-pub fn opaque(value: Expr) -> Expr {
-    OPAQUE.call(vec![value, OPAQUE.call(Vec::new())])
+/// constant, so the call gets an argument that is not constant. Equal values stop being so if their salts differ.
+pub fn opaque(value: Expr, salt: u64) -> Expr {
+    OPAQUE.call(vec![value, OPAQUE.call(Vec::new()), lit(salt)])
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -12,8 +12,10 @@ use datafusion::physical_expr::expressions::Literal;
 
 use super::canonical;
 
+/// The function `(value, fraction, is_descending)`.
 pub(super) fn function() -> Arc<AggregateUDF> {
-    let signature = Signature::exact(vec![DataType::Float64; 2], Volatility::Immutable);
+    let signature =
+        Signature::exact(vec![DataType::Float64, DataType::Float64, DataType::Boolean], Volatility::Immutable);
     Arc::new(Percentile { signature, aliases: ["quantile_cont".to_owned()] }.into())
 }
 
@@ -50,12 +52,8 @@ impl AggregateUDFImpl for Percentile {
         else {
             return plan_err!("percentile_cont takes a constant from 0 to 1");
         };
-        let is_descending = call.order_bys.first().is_some_and(|order| order.options.descending);
+        let is_descending = call.exprs[2].downcast_ref::<Literal>().map(Literal::value) == Some(&true.into());
         Ok(Box::new(Values { values: Vec::new(), fraction, is_descending, is_distinct: call.is_distinct }))
-    }
-
-    fn supports_within_group_clause(&self) -> bool {
-        true
     }
 }
 

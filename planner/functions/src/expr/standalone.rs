@@ -43,11 +43,8 @@ impl Expression {
             });
             Arc::new(ScalarUDF::from(Udf { function: *function, signature }))
         };
-        let formula = Formula::parse_in(
-            text,
-            columns,
-            &Context::without_tables()?.with_functions(functions.iter().map(udf).collect()),
-        )?;
+        let formula =
+            Formula::parse_in(text, columns, &Context::new()?.with_functions(functions.iter().map(udf).collect()))?;
         Ok(Self { compiled: formula.compile(columns)?, data_type: formula.field.data_type().clone() })
     }
 

@@ -1,0 +1,51 @@
+//! Lets the parser read DuckDB's spelling of an as-of join.
+//!
+//! sqlparser knows only Snowflake's, `ASOF JOIN r MATCH_CONDITION (…) ON …`. DuckDB's has the inequality in its `ON`,
+//! and may be `LEFT`. It is respelled with a `MATCH_CONDITION` that is just the text [`INNER`] or [`LEFT`].
+
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+/// Stands for `ASOF JOIN … ON`.
+pub const INNER: &str = "inner";
+/// Stands for `ASOF LEFT JOIN … ON`.
+pub const LEFT: &str = "left";
+
+pub(crate) fn respell(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let mut respelled = Vec::with_capacity(tokens.len());
+    // The joins whose constraint is still to come, each with its depth in parentheses and its kind.
+    let mut open: Vec<(usize, &str)> = Vec::new();
+    let mut depth = 0_usize;
+    let mut is_before_join = false;
+    for token in tokens {
+        let keyword = if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword };
+        match (&token.token, keyword, open.last_mut()) {
+            (Token::Whitespace(_), ..) => {}
+            (_, Keyword::ASOF, _) => {
+                open.push((depth, INNER));
+                is_before_join = true;
+            }
+            (_, Keyword::LEFT, Some((_, kind))) if is_before_join => {
+                *kind = LEFT;
+                continue;
+            }
+            (_, Keyword::OUTER | Keyword::INNER, _) if is_before_join => continue,
+            (_, Keyword::JOIN, _) if is_before_join => is_before_join = false,
+            (_, Keyword::ON | Keyword::USING, Some((at, kind))) if *at == depth && !is_before_join => {
+                let marker = Token::SingleQuotedString((*kind).to_owned());
+                let added = [Token::make_keyword("MATCH_CONDITION"), Token::LParen, marker, Token::RParen];
+                respelled.extend(added.map(|added| TokenWithSpan { token: added, span: token.span }));
+                open.pop();
+            }
+            (_, Keyword::MATCH_CONDITION, Some((at, _))) if *at == depth => drop(open.pop()),
+            (other, ..) => {
+                // A column may be called `asof`.
+                open.pop_if(|_| std::mem::take(&mut is_before_join));
+                depth =
+                    (depth + usize::from(*other == Token::LParen)).saturating_sub(usize::from(*other == Token::RParen));
+            }
+        }
+        respelled.push(token);
+    }
+    respelled
+}

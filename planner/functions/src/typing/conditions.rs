@@ -1,0 +1,171 @@
+//! Comparisons, logic and `CASE`.
+
+use arrow::datatypes::DataType;
+use backsight_runtime::{Result, refuse};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Case, Expr, Operator, binary_expr, in_list, lit};
+use itertools::Itertools;
+
+use super::{Mixing, Typer, nodes, null_of, type_name};
+use crate::builtin::{canonical_value, sort_key};
+
+/// The most nodes in an operand that is computed twice. Each level of nesting doubles the work.
+const MAX_REPEATED: usize = 8 << 10;
+
+impl Typer<'_> {
+    /// Checks that a value is a boolean.
+    pub fn condition(self, value: Expr) -> Result<Expr> {
+        match self.type_of(&value)? {
+            DataType::Boolean => Ok(value),
+            DataType::Null => null_of(&DataType::Boolean),
+            other => refuse!("a condition must be true or false, and this is {}", type_name(&other)),
+        }
+    }
+
+    /// `AND` or `OR`.
+    pub(super) fn connect(self, left: Expr, operator: Operator, right: Expr) -> Result<Expr> {
+        let left = self.condition(left)?;
+        let right = self.condition(right)?;
+        let neutral = lit(operator == Operator::And);
+        let decisive = lit(operator != Operator::And);
+        Ok(match () {
+            _ if left == neutral || right == decisive => right,
+            _ if right == neutral || left == decisive => left,
+            _ => binary_expr(left, operator, right),
+        })
+    }
+
+    /// `NOT`.
+    pub fn not(self, value: Expr) -> Result<Expr> {
+        self.fold(!self.condition(value)?)
+    }
+
+    /// Makes equal floats identical. Group by the result.
+    pub fn canonical(self, value: Expr) -> Result<Expr> {
+        if self.type_of(&value)?.is_floating() { self.comparable(value) } else { Ok(value) }
+    }
+
+    /// Like [`canonical`](Self::canonical), but for intervals too. That changes an interval's fields, so use the result
+    /// only to compare and to sort.
+    pub fn comparable(self, value: Expr) -> Result<Expr> {
+        let data_type = self.type_of(&value)?;
+        let has_twins = data_type.is_floating() || matches!(data_type, DataType::Interval(_));
+        if has_twins { self.fold(canonical_value(value)) } else { Ok(value) }
+    }
+
+    /// Casts values to one type in which they compare as they should.
+    pub fn compared(self, values: Vec<Expr>) -> Result<Vec<Expr>> {
+        self.unify(values, Mixing::Compared)?.into_iter().map(|value| self.comparable(value)).collect()
+    }
+
+    pub(super) fn compare(self, left: Expr, operator: Operator, right: Expr) -> Result<Expr> {
+        let (left, right) = self.unify_pair(left, right, Mixing::Compared)?;
+        let mut sides = [self.comparable(left)?, self.comparable(right)?];
+        if self.type_of(&sides[0])?.is_null() {
+            sides = [null_of(&DataType::Boolean)?, null_of(&DataType::Boolean)?];
+        }
+        let [left, right] = sides;
+        match (left.as_literal(), operator.swap(), right.as_literal()) {
+            // DataFusion takes `1 = a AND a = 1` for a contradiction.
+            (Some(_), Some(swapped), None) => self.finish(binary_expr(right, swapped, left)),
+            (None, _, None) if operator == Operator::IsNotDistinctFrom => Ok(Self::is_same(left, right)),
+            _ => self.finish(binary_expr(left, operator, right)),
+        }
+    }
+
+    /// `IS NOT DISTINCT FROM`, for canonical values of one type. It is a plain equality, so a join can hash it beside
+    /// other keys. DataFusion has one rule for nulls in all the keys of a tree of joins.
+    pub fn is_same(left: Expr, right: Expr) -> Expr {
+        sort_key([left.sort(true, true)]).eq(sort_key([right.sort(true, true)]))
+    }
+
+    /// Compares two rows of values, field by field.
+    pub fn compare_rows(self, left: &[Expr], operator: Operator, right: &[Expr]) -> Result<Expr> {
+        use Operator::*;
+        let ([left, left_rest @ ..], [right, right_rest @ ..], true) = (left, right, left.len() == right.len()) else {
+            refuse!("cannot compare a row of {} values with one of {}", left.len(), right.len());
+        };
+        let first = |operator| self.binary(left.clone(), operator, right.clone());
+        if left_rest.is_empty() {
+            return first(operator);
+        }
+        let rest = self.compare_rows(left_rest, operator, right_rest)?;
+        match operator {
+            Eq | IsNotDistinctFrom => self.connect(first(operator)?, And, rest),
+            NotEq | IsDistinctFrom => self.connect(first(operator)?, Or, rest),
+            Lt | LtEq => self.connect(first(Lt)?, Or, self.connect(first(Eq)?, And, rest)?),
+            Gt | GtEq => self.connect(first(Gt)?, Or, self.connect(first(Eq)?, And, rest)?),
+            _ => refuse!("`{operator}` does not take rows"),
+        }
+    }
+
+    pub(super) fn between(self, value: Expr, low: Expr, high: Expr, is_negated: bool) -> Result<Expr> {
+        use Operator::*;
+        let [above, both, below] = if is_negated { [Lt, Or, Gt] } else { [GtEq, And, LtEq] };
+        self.connect(self.compare(repeated(&value)?, above, low)?, both, self.compare(value, below, high)?)
+    }
+
+    /// `value IN (list)`, for rows of any width.
+    pub fn in_list(self, value: &[Expr], list: Vec<Vec<Expr>>) -> Result<Expr> {
+        let is_constant = |item: &Vec<Expr>| matches!(item[..], [Expr::Literal(..)]);
+        if let ([value], true) = (value, list.len() > 1 && list.iter().all(is_constant)) {
+            let mut items = self.compared([value.clone()].into_iter().chain(list.into_iter().flatten()).collect())?;
+            let value = items.remove(0);
+            return match self.type_of(&value)? {
+                DataType::Null => null_of(&DataType::Boolean),
+                _ => self.fold(in_list(value, items, false)),
+            };
+        }
+        let value: Vec<_> = value.iter().map(repeated).try_collect()?;
+        let tests = list.iter().map(|item| self.compare_rows(&value, Operator::Eq, item));
+        // A balanced tree stays shallow however long the list is.
+        let any = tests.tree_reduce(|left, right| self.connect(left?, Operator::Or, right?));
+        any.unwrap_or_else(|| Ok(lit(false)))
+    }
+
+    /// `CASE [tested] WHEN … THEN … [ELSE otherwise] END`.
+    pub fn case(self, tested: Option<Expr>, branches: Vec<(Expr, Expr)>, otherwise: Option<Expr>) -> Result<Expr> {
+        let (whens, mut results): (Vec<_>, Vec<_>) = branches.into_iter().unzip();
+        let has_else = otherwise.is_some();
+        results.extend(otherwise);
+        let mut results = self.unify(results, Mixing::Stacked)?;
+        if self.type_of(&results[0])?.is_null() {
+            return Ok(lit(ScalarValue::Null));
+        }
+        let otherwise = results.pop_if(|_| has_else).map(Box::new);
+        let (tested, whens) = match tested {
+            Some(tested) => {
+                let mut whens = self.compared([vec![tested], whens].concat())?;
+                (Some(Box::new(whens.remove(0))), whens)
+            }
+            None => (None, whens.into_iter().map(|when| self.condition(when)).try_collect()?),
+        };
+        let branches = whens.into_iter().map(Box::new).zip(results.into_iter().map(Box::new)).collect();
+        self.fold(Expr::Case(Case::new(tested, branches, otherwise)))
+    }
+
+    /// `value` on the rows that meet `condition`. It is not computed on the others, and is null there.
+    pub fn only_if(condition: Expr, value: Expr) -> Expr {
+        if condition == lit(true) {
+            return value;
+        }
+        Expr::Case(Case::new(None, vec![(Box::new(condition), Box::new(value))], None))
+    }
+
+    /// The first value that is not null. Later ones are computed only on the rows that need them.
+    pub fn coalesce(self, values: Vec<Expr>) -> Result<Expr> {
+        let mut values = self.unify(values, Mixing::Chosen)?;
+        let Some(last) = values.pop() else { refuse!("coalesce() takes one value or more") };
+        let branch = |value: Expr| Ok((self.fold(repeated(&value)?.is_not_null())?, value));
+        let branches = values.into_iter().map(branch).collect::<Result<Vec<_>>>()?;
+        if branches.is_empty() { Ok(last) } else { self.case(None, branches, Some(last)) }
+    }
+}
+
+/// A copy of an operand that is needed twice.
+fn repeated(operand: &Expr) -> Result<Expr> {
+    if nodes(operand) > MAX_REPEATED {
+        refuse!("it nests coalesce or BETWEEN too deeply, and each level doubles the work");
+    }
+    Ok(operand.clone())
+}

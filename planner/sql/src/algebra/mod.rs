@@ -1,0 +1,266 @@
+//! The relational algebra into which a query is bound, before it becomes a plan of DataFusion's.
+//!
+//! Every column has a [`Name`] that is unique in the statement, such as `qty#7`, so no later pass can take one column
+//! for another. An operator passes on all the columns of its input, unless it groups or unites them. [`lower()`] drops
+//! those that nothing needs.
+//!
+//! A relation may use a column that none of its inputs has. Such a column is *free*, and belongs to an outer query.
+
+mod builder;
+mod call;
+mod decorrelate;
+mod lower;
+mod order;
+mod subquery;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+pub(crate) use builder::Builder;
+pub(crate) use call::{Call, Function};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{JoinType, TableReference};
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Expr, Operator, SortExpr, WindowFrame, lit};
+use datafusion::prelude::ident;
+pub(crate) use decorrelate::replace;
+pub(crate) use lower::lower;
+pub(crate) use order::in_order;
+pub(crate) use subquery::{Kind, Subquery};
+
+/// The most operators in a statement. Each use of a common table expression copies it, so a short text can ask for
+/// billions.
+const MAX_OPERATORS: usize = 10_000;
+
+/// The unique name of a column.
+pub(crate) type Name = String;
+
+/// The columns that some expressions use.
+pub(crate) fn used_by<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> BTreeSet<Name> {
+    exprs.into_iter().flat_map(Expr::column_refs).map(|column| column.name.clone()).collect()
+}
+
+/// Sorts by a column, with nulls first.
+pub(crate) fn ascending(column: &Name) -> SortExpr {
+    ident(column).sort(true, true)
+}
+
+/// An operator. Where it has a [`Name`] or a sort key in place of an expression, that is a column of its input.
+#[derive(Clone, Debug)]
+pub(crate) enum Op {
+    /// A table, with a column for each of the provider's. `order` is its natural order.
+    Scan {
+        table: TableReference,
+        provider: Arc<dyn TableProvider>,
+        columns: Vec<Name>,
+        order: Vec<SortExpr>,
+    },
+    /// Rows of constants, the first of which numbers them.
+    Values {
+        columns: Vec<Name>,
+        rows: Vec<Vec<Expr>>,
+    },
+    /// One row of no columns.
+    OneRow,
+    /// Adds columns.
+    Extend(Vec<(Name, Expr)>),
+    /// Keeps the rows that meet all the conditions.
+    Filter(Vec<Expr>),
+    /// `is_lookup` marks the join of a subquery, which gives each left row at most once.
+    Join {
+        kind: JoinType,
+        conditions: Vec<Expr>,
+        is_lookup: bool,
+    },
+    AsOf(AsOf),
+    /// With no keys this is a *total*, which gives one row even from none.
+    Aggregate {
+        keys: Vec<Name>,
+        calls: Vec<(Name, Call)>,
+    },
+    Window {
+        partition: Vec<Name>,
+        order: Vec<SortExpr>,
+        calls: Vec<(Name, Call, WindowFrame)>,
+    },
+    /// A row for each item of the lists, side by side. Each pair is an item's column and its list's.
+    Unnest {
+        lists: Vec<(Name, Name)>,
+        position: Name,
+        keeps_empty: bool,
+    },
+    Sort(Vec<SortExpr>),
+    Limit {
+        skip: usize,
+        fetch: Option<usize>,
+    },
+    /// The rows of all the inputs. `branches` has the columns to take from each.
+    Union {
+        columns: Vec<Name>,
+        branches: Vec<Vec<Name>>,
+    },
+    /// A union of two inputs, of which the second runs again on its own rows until it gives none.
+    Recursive {
+        table: String,
+        columns: Vec<Name>,
+        branches: Vec<Vec<Name>>,
+        is_distinct: bool,
+    },
+}
+
+/// Joins each left row to the nearest right row that has the same keys.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub(crate) struct AsOf {
+    /// The keys of each side, and then its time.
+    pub columns: [Vec<Name>; 2],
+    /// How a left time compares with the right time that it takes.
+    pub operator: Operator,
+    /// Whether a left row with no match is kept.
+    pub is_outer: bool,
+    /// The order of right rows that have the same time.
+    pub ties: Vec<SortExpr>,
+}
+
+impl Op {
+    /// The expressions that may have free columns.
+    fn exprs(&mut self) -> Vec<&mut Expr> {
+        match self {
+            Self::Extend(values) => values.iter_mut().map(|(_, value)| value).collect(),
+            Self::Filter(conditions) | Self::Join { conditions, .. } => conditions.iter_mut().collect(),
+            Self::Aggregate { calls, .. } => calls.iter_mut().flat_map(|(_, call)| call.exprs()).collect(),
+            Self::Window { calls, .. } => calls.iter_mut().flat_map(|(_, call, _)| call.exprs()).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Which inputs pass their columns on, and the columns that the operator adds.
+    fn output(&self) -> (&'static [usize], Vec<Name>) {
+        use JoinType::*;
+        match self {
+            Self::Scan { columns, .. }
+            | Self::Values { columns, .. }
+            | Self::Union { columns, .. }
+            | Self::Recursive { columns, .. } => (&[], columns.clone()),
+            Self::OneRow => (&[], Vec::new()),
+            Self::Aggregate { keys, calls } => {
+                (&[], keys.iter().chain(calls.iter().map(|call| &call.0)).cloned().collect())
+            }
+            Self::Extend(values) => (&[0], values.iter().map(|value| value.0.clone()).collect()),
+            Self::Window { calls, .. } => (&[0], calls.iter().map(|call| call.0.clone()).collect()),
+            Self::Unnest { lists, position, .. } => {
+                (&[0], lists.iter().map(|list| &list.0).chain([position]).cloned().collect())
+            }
+            Self::Filter(_) | Self::Sort(_) | Self::Limit { .. } | Self::Join { kind: LeftSemi | LeftAnti, .. } => {
+                (&[0], Vec::new())
+            }
+            Self::Join { kind: RightSemi | RightAnti, .. } => (&[1], Vec::new()),
+            Self::Join { .. } | Self::AsOf(_) => (&[0, 1], Vec::new()),
+        }
+    }
+}
+
+/// A relation: an operator and its inputs. A clone shares them.
+#[derive(Clone, Debug)]
+pub(crate) struct Rel(Arc<Node>);
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub op: Op,
+    pub inputs: Vec<Rel>,
+    pub columns: BTreeSet<Name>,
+    pub free: BTreeSet<Name>,
+    /// How many operators the whole tree has.
+    pub size: usize,
+    /// Whether the tree calls a function such as `random()`.
+    is_volatile: bool,
+}
+
+impl std::ops::Deref for Rel {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.0
+    }
+}
+
+impl Rel {
+    pub(crate) fn new(mut op: Op, inputs: Vec<Self>) -> Self {
+        let (passing, added) = op.output();
+        let columns = passing.iter().flat_map(|at| &inputs[*at].columns).cloned().chain(added).collect();
+        let exprs = op.exprs();
+        let mut free = used_by(exprs.iter().map(|expr| &**expr));
+        free.retain(|column| inputs.iter().all(|input| !input.has(column)));
+        free.extend(inputs.iter().flat_map(|input| &input.free).cloned());
+        let is_volatile = exprs.iter().any(|expr| expr.is_volatile()) || inputs.iter().any(|input| input.is_volatile);
+        let size = inputs.iter().fold(1_usize, |size, input| size.saturating_add(input.size));
+        Self(Arc::new(Node { op, inputs, columns, free, size, is_volatile }))
+    }
+
+    pub(crate) fn one_row() -> Self {
+        Self::new(Op::OneRow, Vec::new())
+    }
+
+    /// Applies an operator of one input.
+    pub(crate) fn then(self, op: Op) -> Self {
+        Self::new(op, vec![self])
+    }
+
+    pub(crate) fn has(&self, column: &str) -> bool {
+        self.columns.contains(column)
+    }
+
+    /// Whether the relation has every column that an expression uses.
+    pub(crate) fn covers(&self, expr: &Expr) -> bool {
+        expr.column_refs().iter().all(|column| self.has(&column.name))
+    }
+
+    /// Whether the relation has any column that an expression uses.
+    pub(crate) fn touches(&self, expr: &Expr) -> bool {
+        expr.column_refs().iter().any(|column| self.has(&column.name))
+    }
+
+    pub(crate) fn extend(self, values: Vec<(Name, Expr)>) -> Self {
+        if values.is_empty() { self } else { self.then(Op::Extend(values)) }
+    }
+
+    pub(crate) fn sort(self, keys: Vec<SortExpr>) -> Self {
+        if keys.is_empty() { self } else { self.then(Op::Sort(keys)) }
+    }
+
+    pub(crate) fn filter(self, conditions: Vec<Expr>) -> Self {
+        let mut conditions = conjuncts(conditions);
+        match &self.op {
+            _ if conditions.is_empty() => self,
+            Op::Filter(earlier) => self.inputs[0].clone().then(Op::Filter([earlier.clone(), conditions].concat())),
+            // DataFusion cannot move a condition to one input of an operator of ours.
+            Op::AsOf(_) if conditions.iter().any(|condition| self.inputs[0].covers(condition)) => {
+                let of_left = conditions.extract_if(.., |condition| self.inputs[0].covers(condition)).collect();
+                let inputs = vec![self.inputs[0].clone().filter(of_left), self.inputs[1].clone()];
+                Self::new(self.op.clone(), inputs).filter(conditions)
+            }
+            _ => self.then(Op::Filter(conditions)),
+        }
+    }
+
+    pub(crate) fn join(self, right: Self, kind: JoinType, conditions: Vec<Expr>) -> Self {
+        Self::new(Op::Join { kind, conditions: conjuncts(conditions), is_lookup: false }, vec![self, right])
+    }
+
+    /// The expression that makes a column, if it could as well be computed on this relation's rows.
+    pub(crate) fn definition(&self, column: &str) -> Option<&Expr> {
+        match &self.op {
+            Op::Extend(values) if values.iter().any(|(name, _)| name == column) => {
+                values.iter().find(|(name, _)| name == column).map(|(_, value)| value)
+            }
+            Op::Extend(_) | Op::Filter(_) | Op::Sort(_) | Op::Limit { .. } | Op::Window { .. } => {
+                self.inputs[0].definition(column)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Splits conditions at each `AND`.
+pub(crate) fn conjuncts(conditions: Vec<Expr>) -> Vec<Expr> {
+    conditions.into_iter().flat_map(split_conjunction_owned).filter(|condition| *condition != lit(true)).collect()
+}

@@ -1,0 +1,151 @@
+//! Computes a subquery that stands in an expression, by a dependent join.
+//!
+//! Each kind is reduced to a total, such as a count, so that the join gives every outer row exactly once.
+
+use backsight_functions::builtin::Internal;
+use backsight_runtime::Result;
+use datafusion::common::{JoinType, ScalarValue};
+use datafusion::logical_expr::{Expr, Operator, lit};
+use datafusion::prelude::ident;
+use itertools::Itertools;
+
+use super::decorrelate::inline;
+use super::{Builder, Call, Name, Op, Rel};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Subquery {
+    pub rel: Rel,
+    /// The columns of its result.
+    pub columns: Vec<Name>,
+    pub kind: Kind,
+    /// For [`Kind::Any`], the value that is compared with each column. Both are canonical, and of one type.
+    pub operands: Vec<Expr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Scalar,
+    Exists,
+    /// `operands operator ANY (…)`. `IN` is `= ANY`, and `ALL` is the negation of an `ANY`.
+    Any(Operator),
+}
+
+impl Rel {
+    fn has_one_row(&self) -> bool {
+        match &self.op {
+            Op::OneRow => true,
+            Op::Aggregate { keys, .. } => keys.is_empty(),
+            Op::Extend(_) | Op::Sort(_) => self.inputs[0].has_one_row(),
+            _ => false,
+        }
+    }
+
+    /// A relation that has rows exactly if this one has.
+    fn for_existence(&self) -> &Self {
+        match &self.op {
+            Op::Extend(_) | Op::Sort(_) | Op::Limit { skip: 0, fetch: None | Some(1..) } => {
+                self.inputs[0].for_existence()
+            }
+            _ => self,
+        }
+    }
+}
+
+impl Subquery {
+    /// Whether the subquery can filter by a semi join, or by an anti join if its result is negated. `NOT IN` cannot,
+    /// since a null makes it unknown.
+    pub(crate) fn can_filter(&self, is_negated: bool) -> bool {
+        self.kind == Kind::Exists || (self.kind == Kind::Any(Operator::Eq) && !is_negated)
+    }
+
+    fn equalities(&self, operands: &[Expr]) -> Vec<Expr> {
+        operands.iter().zip(&self.columns).map(|(operand, column)| operand.clone().eq(ident(column))).collect()
+    }
+}
+
+impl Builder {
+    /// Keeps the rows for which a subquery that [can filter](Subquery::can_filter) is true, or false.
+    pub(crate) fn filter_by(&mut self, outer: Rel, subquery: &Subquery, is_negated: bool) -> Result<Rel> {
+        let rel = if subquery.kind == Kind::Exists { subquery.rel.for_existence() } else { &subquery.rel };
+        let kind = if is_negated { JoinType::LeftAnti } else { JoinType::LeftSemi };
+        self.dependent_join(outer, rel, kind, subquery.equalities(&subquery.operands), true)
+    }
+
+    /// Adds columns to `outer`, and returns an expression over them for the subquery's value.
+    pub(crate) fn attach(&mut self, outer: Rel, subquery: &Subquery) -> Result<(Rel, Expr)> {
+        match subquery.kind {
+            Kind::Scalar => self.scalar(outer, &subquery.rel, ident(&subquery.columns[0])),
+            Kind::Exists => self.exists(outer, subquery.rel.for_existence().clone()),
+            Kind::Any(Operator::Eq) => self.is_in(outer, subquery),
+            Kind::Any(operator) => self.compare_any(outer, subquery, operator),
+        }
+    }
+
+    /// Adds totals of `inner` to each row of `outer`.
+    fn totals<const N: usize>(&mut self, outer: Rel, inner: Rel, calls: [Call; N]) -> Result<(Rel, [Expr; N])> {
+        let names: Vec<_> = calls.iter().map(|call| self.column_for_call(call)).try_collect()?;
+        let values = std::array::from_fn(|at| ident(&names[at]));
+        let total = inner.then(Op::Aggregate { keys: Vec::new(), calls: names.into_iter().zip(calls).collect() });
+        Ok((self.dependent_join(outer, &total, JoinType::Inner, Vec::new(), true)?, values))
+    }
+
+    fn scalar(&mut self, outer: Rel, inner: &Rel, value: Expr) -> Result<(Rel, Expr)> {
+        match &inner.op {
+            _ if !inner.has_one_row() => {
+                let (rel, totals) = self.totals(outer, inner.clone(), [Call::any_of(value), Call::count_rows()])?;
+                Ok((rel, Internal::OnlyRow.call(totals.into())))
+            }
+            // Leave the last steps to the outer expression, where a CASE may guard them.
+            Op::Extend(values) if inner.depends_on(&outer) => {
+                self.scalar(outer, &inner.inputs[0], inline(value, values)?)
+            }
+            Op::Sort(_) => self.scalar(outer, &inner.inputs[0], value),
+            _ => Ok((self.dependent_join(outer, inner, JoinType::Inner, Vec::new(), true)?, value)),
+        }
+    }
+
+    fn exists(&mut self, outer: Rel, inner: Rel) -> Result<(Rel, Expr)> {
+        let (rel, [rows]) = self.totals(outer, inner, [Call::count_rows()])?;
+        Ok((rel, rows.gt(lit(0_i64))))
+    }
+
+    /// True if a row matches. Otherwise unknown if nulls leave it open whether one does, and else false.
+    fn is_in(&mut self, outer: Rel, subquery: &Subquery) -> Result<(Rel, Expr)> {
+        let (outer, operands) = self.columns_of(outer, subquery.operands.clone())?;
+        let operands = operands.iter().map(ident).collect_vec();
+        let equalities = subquery.equalities(&operands);
+        let any_null = |values: &[Expr]| values.iter().cloned().map(Expr::is_null).fold(lit(false), Expr::or);
+        let left_has_null = any_null(&operands);
+        let right_has_null = any_null(&subquery.columns.iter().map(ident).collect_vec());
+        let (outer, matches) = self.exists(outer, subquery.rel.clone().filter(equalities.clone()))?;
+        let rows = self.copy(&subquery.rel)?;
+        let (outer, may_match) = if operands.len() == 1 {
+            let calls = [Call::count_rows(), Call::count_rows().only_if(right_has_null)];
+            let (outer, [rows, nulls]) = self.totals(outer, rows, calls)?;
+            (outer, nulls.gt(lit(0_i64)).or(left_has_null.and(rows.gt(lit(0_i64)))))
+        } else {
+            // These compare every pair of rows, but of one side only the rows that have a null.
+            let open = rows.filter(equalities.into_iter().map(Expr::is_not_false).collect());
+            let (outer, by_right) = self.exists(outer, open.clone().filter(vec![right_has_null]))?;
+            let (outer, by_left) = self.exists(outer, open.filter(vec![left_has_null]))?;
+            (outer, by_right.or(by_left))
+        };
+        Ok((outer, matches.or(may_match.and(lit(ScalarValue::Boolean(None))))))
+    }
+
+    /// An inequality holds for some row exactly if it holds for the least or for the greatest.
+    fn compare_any(&mut self, outer: Rel, subquery: &Subquery, operator: Operator) -> Result<(Rel, Expr)> {
+        let column = ident(&subquery.columns[0]);
+        let [least, greatest] = [false, true].map(|is_max| Call::extreme(self.typer(), column.clone(), is_max, false));
+        let calls = [least?, greatest?, Call::count_rows(), Call::count_rows().only_if(column.is_null())];
+        let (outer, [least, greatest, rows, nulls]) = self.totals(outer, subquery.rel.clone(), calls)?;
+        let holds_for = |bound| self.typer().binary(subquery.operands[0].clone(), operator, bound);
+        let holds = match operator {
+            Operator::Gt | Operator::GtEq => holds_for(least)?,
+            Operator::Lt | Operator::LtEq => holds_for(greatest)?,
+            _ => holds_for(least)?.or(holds_for(greatest)?),
+        };
+        let unknown = nulls.gt(lit(0_i64)).and(lit(ScalarValue::Boolean(None)));
+        Ok((outer, rows.gt(lit(0_i64)).and(holds.or(unknown))))
+    }
+}

@@ -1,0 +1,63 @@
+//! Hides from DataFusion that a column is constant, or equal to another, in three cases where it misuses the fact:
+//!
+//! - Outer joins pad rows with nulls. DataFusion still takes the column for constant, and drops sorts
+//!   that are needed.
+//! - DataFusion does not sort a window's input by a `PARTITION BY` key that is constant or equal to another. A node
+//!   that receives the window does not know that, and refuses the unsorted input.
+//! - DataFusion can fail to see that the sorted branches of a union give the order that it sorted them for.
+
+use std::sync::Arc;
+
+use backsight_functions::builtin::opaque;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, JoinType};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+use itertools::Itertools;
+
+/// Run this after the optimizer, which can move nothing past the projections added here. Hiding the columns of a
+/// union's branches costs a sort, so that is done only if `in_unions`.
+pub(crate) fn hide_constants(plan: LogicalPlan, in_unions: bool) -> Result<LogicalPlan> {
+    let rewrite = |mut plan: LogicalPlan| {
+        match &mut plan {
+            LogicalPlan::Join(join) => {
+                if matches!(join.join_type, JoinType::Right | JoinType::Full) {
+                    hide(&mut join.left, |_| true)?;
+                }
+                if matches!(join.join_type, JoinType::Left | JoinType::Full) {
+                    hide(&mut join.right, |_| true)?;
+                }
+            }
+            LogicalPlan::Window(window) => {
+                let keys = window.window_expr.iter().flat_map(partition_keys).collect_vec();
+                hide(&mut window.input, |column| keys.iter().any(|key| key.column_refs().contains(column)))?;
+            }
+            LogicalPlan::Union(union) => union.inputs.iter_mut().try_for_each(|input| hide(input, |_| in_unions))?,
+            _ => {}
+        }
+        Ok(Transformed::yes(plan))
+    };
+    Ok(plan.transform_up(rewrite)?.data)
+}
+
+fn partition_keys(call: &Expr) -> &[Expr] {
+    match call {
+        Expr::Alias(alias) => partition_keys(&alias.expr),
+        Expr::WindowFunction(call) => &call.params.partition_by,
+        _ => &[],
+    }
+}
+
+fn hide(input: &mut Arc<LogicalPlan>, is_hidden: impl Fn(&Column) -> bool) -> Result<()> {
+    let columns = input.schema().columns();
+    let schema = Arc::clone(input.schema());
+    if columns.iter().any(&is_hidden) {
+        let value = |(at, column): (u64, Column)| match Expr::Column(column.clone()) {
+            value if is_hidden(&column) => opaque(value, at).alias_qualified(column.relation, column.name),
+            value => value,
+        };
+        let exprs = (0..).zip(columns).map(value).collect();
+        *input = Arc::new(LogicalPlan::Projection(Projection::try_new_with_schema(exprs, Arc::clone(input), schema)?));
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Checks that another node would get the plan that was meant.
+//!
+//! The plan is encoded and decoded again, and the two are compared operator by operator. Comparing their bytes would
+//! not do, since what is dropped is missing from both. Nor would `EXPLAIN`, which shows names that were made earlier.
+
+use std::sync::Arc;
+
+use backsight_runtime::exec::{self, Exec};
+use datafusion::common::internal_err;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::displayable;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowExpr};
+use datafusion_proto::bytes::{
+    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
+};
+use datafusion_proto::physical_plan::PhysicalExtensionCodec;
+
+/// Fails, saying where, unless the plan comes back as it was. `context` has the functions that a worker has.
+pub(crate) fn check(plan: &Exec, codec: &dyn PhysicalExtensionCodec, context: &TaskContext) -> Result<()> {
+    let bytes = physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), codec)?;
+    compare(plan, &physical_plan_from_bytes_with_extension_codec(&bytes, context, codec)?)
+}
+
+fn compare(sent: &Exec, got: &Exec) -> Result<()> {
+    let types = |plan: &Exec| plan.schema().fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>();
+    let shape = |plan: &Exec| (types(plan), exec::partitions(plan), plan.fetch(), plan.children().len());
+    let line = |plan: &Exec| displayable(plan.as_ref()).one_line().to_string();
+    let is_same = sent.name() == got.name()
+        && shape(sent) == shape(got)
+        && are_same(&expressions(sent)?, &expressions(got)?)
+        && hidden_options(sent) == hidden_options(got)
+        && (!sent.name().contains("Join") || line(sent) == line(got));
+    if !is_same {
+        return internal_err!("{} would arrive as {}", line(sent).trim_end(), line(got).trim_end());
+    }
+    sent.children().into_iter().zip(got.children()).try_for_each(|(sent, got)| compare(sent, got))
+}
+
+fn expressions(plan: &Exec) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+    let mut found = Vec::new();
+    plan.apply_expressions(&mut |expr| {
+        found.push(Arc::clone(expr));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(found)
+}
+
+fn are_same(sent: &[Arc<dyn PhysicalExpr>], got: &[Arc<dyn PhysicalExpr>]) -> bool {
+    let operands = |expr: &Arc<dyn PhysicalExpr>| expr.children().into_iter().cloned().collect::<Vec<_>>();
+    let is_same_node = |sent: &Arc<dyn PhysicalExpr>, got: &Arc<dyn PhysicalExpr>| {
+        match (sent.downcast_ref::<ScalarFunctionExpr>(), got.downcast_ref::<ScalarFunctionExpr>()) {
+            // A call's own equality also compares the options of its session.
+            (Some(sent), Some(got)) => sent.fun() == got.fun() && sent.return_type() == got.return_type(),
+            _ => **sent == **got || Arc::clone(sent).with_new_children(operands(got)).is_ok_and(|sent| *sent == **got),
+        }
+    };
+    sent.len() == got.len()
+        && sent.iter().zip(got).all(|(sent, got)| are_same(&operands(sent), &operands(got)) && is_same_node(sent, got))
+}
+
+/// What aggregates and windows have besides their expressions. A window shows its options only to `Debug`.
+fn hidden_options(plan: &Exec) -> Vec<String> {
+    let of_windows = |calls: &[Arc<dyn WindowExpr>]| calls.iter().map(|call| format!("{call:?}")).collect();
+    if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
+        let calls = aggregate.aggr_expr().iter().zip(aggregate.filter_expr());
+        let options =
+            calls.map(|(call, filter)| (call.fun().name(), call.is_distinct(), call.ignore_nulls(), filter.is_some()));
+        vec![format!("{:?}", (aggregate.mode(), options.collect::<Vec<_>>()))]
+    } else if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
+        of_windows(window.window_expr())
+    } else {
+        plan.downcast_ref::<WindowAggExec>().map(|window| of_windows(window.window_expr())).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::prelude::SessionContext;
+    use datafusion_proto::physical_plan::DefaultPhysicalExtensionCodec;
+
+    use super::*;
+
+    async fn arrives(call: &str) -> bool {
+        let session = SessionContext::new();
+        let sql = format!("SELECT {call} OVER (ORDER BY n) FROM (VALUES (1), (NULL), (3)) t(n)");
+        let plan = session.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
+        check(&plan, &DefaultPhysicalExtensionCodec {}, &session.task_ctx()).is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_window_that_loses_its_filter_or_its_rule_for_nulls_is_noticed() {
+        assert!(arrives("lag(n)").await && arrives("sum(n)").await);
+        assert!(!arrives("lag(n) IGNORE NULLS").await);
+        assert!(!arrives("sum(n) FILTER (WHERE n > 1)").await);
+    }
+}

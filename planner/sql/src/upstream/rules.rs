@@ -1,0 +1,63 @@
+//! Keeps two rules of DataFusion's optimizer from the plans that they would get wrong.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+
+pub(crate) fn mended(rule: Rule) -> Rule {
+    Arc::new(Mended(rule))
+}
+
+#[derive(Debug)]
+struct Mended(Rule);
+
+impl OptimizerRule for Mended {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        match self.name() {
+            "push_down_filter" if filters_a_total(&plan) => Ok(Transformed::no(plan)),
+            // DataFusion's functional dependencies survive outer joins and `unnest`, though they then no longer hold.
+            "optimize_projections" => {
+                let rewritten = self.0.rewrite(plan.clone(), config)?;
+                Ok(if grouping_keys(&rewritten.data)? == grouping_keys(&plan)? {
+                    rewritten
+                } else {
+                    Transformed::no(plan)
+                })
+            }
+            _ => self.0.rewrite(plan, config),
+        }
+    }
+}
+
+/// A grand total gives one row even from no input, so no condition may move below it.
+fn filters_a_total(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Filter(filter) = plan else { return false };
+    match &*filter.input {
+        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),
+        other => filters_a_total(other),
+    }
+}
+
+fn grouping_keys(plan: &LogicalPlan) -> Result<usize> {
+    let mut keys = 0;
+    plan.apply(|node| {
+        if let LogicalPlan::Aggregate(aggregate) = node {
+            keys += aggregate.group_expr.len();
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(keys)
+}
