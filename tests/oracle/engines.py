@@ -30,7 +30,9 @@ class Failed(Exception):
 
 
 def rows_of(table: pa.Table) -> Rows:
-    columns = [column.cast(pa.timestamp("us")) if column.type == pa.timestamp("ns") else column for column in table]
+    columns = [
+        column.cast(pa.timestamp("us")) if column.type == pa.timestamp("ns") else column for column in table.columns
+    ]
     return list(zip(*(column.to_pylist() for column in columns), strict=True))
 
 

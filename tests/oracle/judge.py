@@ -67,8 +67,9 @@ class Judge:
 
     def load(self, seed: int) -> None:
         self.duckdb = DuckDB()
+        every: list[Backsight | DuckDB | PostgreSQL | None] = [self.one, self.three, self.duckdb, self.postgresql]
         for statement in tables.statements(seed):
-            for engine in [self.one, self.three, self.duckdb, self.postgresql]:
+            for engine in every:
                 if engine:
                     engine.ask(statement)
 

@@ -31,6 +31,8 @@ OWN = {
     "with_metadata": "n, 'unit', 'lots'",
 }
 ARGUMENTS = {name: [arguments] for names, arguments in OWN.items() for name in names.split()}
+# These give the time of the last commit, and each layout has a store of its own.
+CLOCKS = {"current_date", "current_time", "current_timestamp", "now", "today"}
 UNREPEATABLE = {
     "approx_median",
     "approx_percentile_cont",
@@ -52,7 +54,7 @@ def first_that_runs(judge, kind, name):
             judge.one.ask(query(kind, [f"{name}({arguments})"]))
         except Refused:
             continue
-        return f"{name}({arguments})"
+        return f"{name}() IS NULL" if name in CLOCKS else f"{name}({arguments})"
     return None
 
 

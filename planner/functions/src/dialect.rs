@@ -54,6 +54,9 @@ impl Dialect for Backsight {
     /// sqlparser would read `a IS DISTINCT FROM b AND c` as `a IS DISTINCT FROM (b AND c)`.
     fn parse_infix(&self, parser: &mut Parser<'_>, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
         use Keyword::{DISTINCT, FROM, IS, NOT};
+        if is_in_list_of_groups(parser) {
+            return Some(in_list(parser, left));
+        }
         let operator = match () {
             _ if parser.parse_keywords(&[IS, DISTINCT, FROM]) => Expr::IsDistinctFrom,
             _ if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) => Expr::IsNotDistinctFrom,
@@ -87,6 +90,36 @@ impl Dialect for Backsight {
         supports_window_clause_named_window_reference,
         supports_window_function_null_treatment_arg,
     );
+}
+
+/// Whether the parser is at `IN ((…), …)`. If the first item is a subquery, sqlparser would expect it to be the last.
+fn is_in_list_of_groups(parser: &Parser<'_>) -> bool {
+    use Keyword::{EXCEPT, FETCH, IN, INTERSECT, LIMIT, NOT, OFFSET, ORDER, UNION};
+    let is =
+        |token: &Token, keywords: &[Keyword]| matches!(token, Token::Word(word) if keywords.contains(&word.keyword));
+    let rest = (parser.index()..).map(|at| &parser.token_at(at).token).take_while(|token| **token != Token::EOF);
+    let mut rest = rest.filter(|token| !matches!(token, Token::Whitespace(_))).peekable();
+    rest.next_if(|token| is(token, &[NOT]));
+    if !matches!(rest.next_array(), Some([word, Token::LParen, Token::LParen]) if is(word, &[IN])) {
+        return false;
+    }
+    let mut depth = 1;
+    let mut after_group = rest.skip_while(|token| {
+        let is_within = depth > 0;
+        depth += i32::from(**token == Token::LParen) - i32::from(**token == Token::RParen);
+        is_within
+    });
+    let continues_query = |token| is(token, &[UNION, EXCEPT, INTERSECT, ORDER, LIMIT, OFFSET, FETCH]);
+    after_group.next().is_some_and(|token| *token != Token::RParen && !continues_query(token))
+}
+
+fn in_list(parser: &mut Parser<'_>, tested: &Expr) -> Result<Expr, ParserError> {
+    let negated = parser.parse_keyword(Keyword::NOT);
+    parser.expect_keyword_is(Keyword::IN)?;
+    parser.expect_token(&Token::LParen)?;
+    let list = parser.parse_comma_separated(Parser::parse_expr)?;
+    parser.expect_token(&Token::RParen)?;
+    Ok(Expr::InList { expr: Box::new(tested.clone()), list, negated })
 }
 
 /// Converts a parser's error. sqlparser gives the position only in the error's text, and omits it at the end of `sql`.

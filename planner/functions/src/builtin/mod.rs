@@ -59,6 +59,10 @@ pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     for function in internal_scalars().cloned().chain(Internal::ALL.map(Internal::function)) {
         registry.register_udf(Arc::new(function))?;
     }
+    // These work only in DataFusion's own scans of files.
+    for name in ["input_file_name", "file_row_index"] {
+        registry.deregister_udf(name)?;
+    }
     bounded::register(registry)?;
     registry.register_udf(Arc::new(ScalarUDF::clone(&*registry.udf("signum")?).with_aliases(["sign"])))?;
     registry.register_udaf(percentile::function())?;

@@ -37,7 +37,8 @@ impl Typer<'_> {
 
     /// `NOT`.
     pub fn not(self, value: Expr) -> Result<Expr> {
-        self.fold(!self.condition(value)?)
+        // The `!` of DataFusion would rewrite an `IN` or a `LIKE`, which would then not be recognized as a grouping key.
+        self.fold(Expr::Not(Box::new(self.condition(value)?)))
     }
 
     /// Makes equal floats identical. Group by the result.

@@ -57,6 +57,7 @@ impl Typer<'_> {
                 let branches = case.when_then_expr.into_iter().map(|(when, then)| (*when, *then)).collect();
                 self.case(case.expr.map(|tested| *tested), branches, case.else_expr.map(|other| *other))
             }
+            Expr::Not(value) => self.not(*value),
             Expr::Negative(value) => self.negative(*value),
             Expr::ScalarFunction(call) => self.call(call.func, call.args),
             other => self.finish(other),

@@ -53,6 +53,15 @@ impl Parts {
     }
 }
 
+/// In `lag(abs(x) IGNORE NULLS)`, sqlparser gives the `IGNORE NULLS` to `abs`. This takes it back.
+fn take_stray_nulls(argument: &mut ast::Expr) -> Option<NullTreatment> {
+    match argument {
+        ast::Expr::BinaryOp { right: last, .. } | ast::Expr::UnaryOp { expr: last, .. } => take_stray_nulls(last),
+        ast::Expr::Function(call) if call.over.is_none() => call.null_treatment.take(),
+        _ => None,
+    }
+}
+
 impl Binder<'_> {
     /// Binds a call of an aggregate, of a window function or of `unnest`. For a scalar function, returns `None`.
     pub(super) fn call(&mut self, call: &ast::Function) -> Result<Option<Expr>> {
@@ -101,7 +110,11 @@ impl Binder<'_> {
             }
         }
         let mut arguments = Vec::new();
-        for argument in &list.args {
+        let mut written = list.args.clone();
+        if let (None, Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(last)))) = (nulls, written.last_mut()) {
+            nulls = take_stray_nulls(last);
+        }
+        for argument in &written {
             match argument {
                 FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => arguments.push(self.expr(value)?),
                 FunctionArg::Unnamed(FunctionArgExpr::Wildcard) if name == "count" && list.args.len() == 1 => {}

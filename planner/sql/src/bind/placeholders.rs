@@ -215,11 +215,13 @@ impl Binder<'_> {
         let Placeholders { aggregates, windows, is_distinct, .. } = &frame.placeholders;
         let item = frame.items.iter().find(|item| item.column == column);
         let is_own = item.is_some() || part_of(aggregates, column).is_some() || part_of(windows, column).is_some();
-        match item {
-            _ if is_own && *is_distinct => refuse!("with DISTINCT, ORDER BY may use only what is selected"),
-            Some(item) => refuse!("`{}` must appear in GROUP BY, or be used in an aggregate", qualified(item)),
-            None => Ok(()),
-        }
+        let problem = match item {
+            _ if is_own && *is_distinct => "with DISTINCT, ORDER BY may use only what is selected".to_owned(),
+            Some(item) => format!("`{}` must appear in GROUP BY, or be used in an aggregate", qualified(item)),
+            None => return Ok(()),
+        };
+        self.failure = frame.mentions.get(column).copied().filter(|start| start.line > 0);
+        refuse!("{problem}")
     }
 
     fn provide_unnests(&mut self, rel: Rel, mut unnests: Vec<(Name, Unnest)>) -> Result<Rel> {

@@ -1,6 +1,6 @@
 //! What names mean in each part of a statement.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use backsight_functions::bind::folded;
 use backsight_runtime::{QueryError, Result, refuse};
@@ -8,6 +8,7 @@ use datafusion::common::TableReference;
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::prelude::ident;
 use datafusion::sql::sqlparser::ast::{self, Ident};
+use datafusion::sql::sqlparser::tokenizer::Location;
 use itertools::Itertools;
 
 use super::Binder;
@@ -184,6 +185,8 @@ pub(super) struct Frame {
     pub clause: Clause,
     /// The columns that `GROUP BY` uses, once it is known that the query groups.
     pub grouped_columns: Option<HashSet<Name>>,
+    /// Where each column is first used after grouping, for the error if it is no key.
+    pub mentions: HashMap<Name, Location>,
     pub placeholders: Placeholders,
 }
 
@@ -230,10 +233,14 @@ impl Binder<'_> {
             if let Some(alias) = alias.filter(|_| takes_alias) {
                 return self.alias(alias);
             }
-            for frame in self.frames.iter().rev() {
+            for frame in self.frames.iter_mut().rev() {
                 if let Some((item, fields)) = frame.find(names, matching)? {
+                    let column = item.column.clone();
+                    if frame.clause.allows_aggregates() {
+                        frame.mentions.entry(column.clone()).or_insert(names[0].span.start);
+                    }
                     let field = |value, field| self.typer().call_by_name("get_field", vec![value, lit(folded(field))]);
-                    return fields.iter().try_fold(ident(&item.column), field);
+                    return fields.iter().try_fold(ident(column), field);
                 }
             }
             if let Some(alias) = alias {

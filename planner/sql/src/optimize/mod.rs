@@ -19,7 +19,7 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
 use crate::asof::AsOfPlanner;
-use crate::upstream::{compact, constants, rules};
+use crate::upstream::{compact, constants, join_keys, rules};
 
 /// The rules without which a plan cannot run, or would join by multiplying its tables. They run even `--without
 /// rewrites`.
@@ -74,7 +74,7 @@ impl Optimization {
         if self.has_rewrites && self.is_natural {
             plan = first_rows::limit_joins(plan).map_err(own_fault)?;
         }
-        guards::guard(plan).map_err(own_fault)
+        guards::guard(plan).and_then(join_keys::name_apart).map_err(own_fault)
     }
 
     pub(crate) async fn physical(self, plan: &LogicalPlan, state: &SessionState) -> Result<Exec> {

@@ -5,15 +5,20 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::FieldRef;
 use backsight_runtime::exec::{self, Exec};
 use datafusion::common::internal_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_expr::expressions::{CastExpr, Column, DynamicFilterPhysicalExpr};
+use datafusion::physical_expr::window::{PlainAggregateWindowExpr, SlidingAggregateWindowExpr, StandardWindowExpr};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::displayable;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowExpr};
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowExpr, WindowUDFExpr};
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
 };
@@ -26,6 +31,7 @@ pub(crate) fn check(plan: &Exec, codec: &dyn PhysicalExtensionCodec, context: &T
 }
 
 fn compare(sent: &Exec, got: &Exec) -> Result<()> {
+    let (sent, got) = (past_relabelling(sent), past_relabelling(got));
     let types = |plan: &Exec| plan.schema().fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>();
     let shape = |plan: &Exec| (types(plan), exec::partitions(plan), plan.fetch(), plan.children().len());
     let line = |plan: &Exec| displayable(plan.as_ref()).one_line().to_string();
@@ -40,10 +46,26 @@ fn compare(sent: &Exec, got: &Exec) -> Result<()> {
     sent.children().into_iter().zip(got.children()).try_for_each(|(sent, got)| compare(sent, got))
 }
 
+/// Skips projections that change no value. A union adds one to each branch whose columns it makes nullable.
+fn past_relabelling(plan: &Exec) -> &Exec {
+    let Some(projection) = plan.downcast_ref::<ProjectionExec>() else { return plan };
+    let fields = projection.input().schema().fields().clone();
+    let is_unchanged = |(at, (output, field)): (usize, (&ProjectionExpr, &FieldRef))| {
+        let cast = output.expr.downcast_ref::<CastExpr>().filter(|cast| cast.cast_type() == field.data_type());
+        cast.map_or(&output.expr, CastExpr::expr).downcast_ref::<Column>().is_some_and(|column| column.index() == at)
+    };
+    let outputs = projection.expr();
+    match outputs.len() == fields.len() && outputs.iter().zip(&fields).enumerate().all(is_unchanged) {
+        true => past_relabelling(projection.input()),
+        false => plan,
+    }
+}
+
+/// An operator's expressions, without the dynamic filter that a sort makes for itself.
 fn expressions(plan: &Exec) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
     let mut found = Vec::new();
     plan.apply_expressions(&mut |expr| {
-        found.push(Arc::clone(expr));
+        found.extend(expr.downcast_ref::<DynamicFilterPhysicalExpr>().is_none().then(|| Arc::clone(expr)));
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(found)
@@ -62,13 +84,32 @@ fn are_same(sent: &[Arc<dyn PhysicalExpr>], got: &[Arc<dyn PhysicalExpr>]) -> bo
         && sent.iter().zip(got).all(|(sent, got)| are_same(&operands(sent), &operands(got)) && is_same_node(sent, got))
 }
 
-/// What aggregates and windows have besides their expressions. A window shows its options only to `Debug`.
+/// A window's function, frame and options. Its filter, and its rule for nulls, show only at the end of its `Debug`.
+fn window_options(call: &Arc<dyn WindowExpr>) -> String {
+    let any = call.as_any();
+    let from = |field: &str, text: String| text[text.rfind(field).unwrap_or(0)..].to_owned();
+    let plain = any.downcast_ref::<PlainAggregateWindowExpr>().map(PlainAggregateWindowExpr::get_aggregate_expr);
+    let sliding = any.downcast_ref::<SlidingAggregateWindowExpr>().map(SlidingAggregateWindowExpr::get_aggregate_expr);
+    let function = any.downcast_ref::<StandardWindowExpr>().map(StandardWindowExpr::get_standard_func_expr);
+    let options = match (plain.or(sliding), function.and_then(|own| own.as_any().downcast_ref::<WindowUDFExpr>())) {
+        (Some(own), _) => format!("{:?} {}", aggregate_options(own), from("filter: ", format!("{call:?}"))),
+        (_, Some(own)) => format!("{} {}", own.fun().name(), from("is_reversed: ", format!("{own:?}"))),
+        _ => format!("{call:?}"),
+    };
+    let directions: Vec<_> = call.order_by().iter().map(|key| key.options).collect();
+    format!("{options} {} {directions:?} {}", call.partition_by().len(), call.get_window_frame())
+}
+
+fn aggregate_options(call: &AggregateFunctionExpr) -> (&str, bool, bool) {
+    (call.fun().name(), call.is_distinct(), call.ignore_nulls())
+}
+
+/// What aggregates and windows have besides their expressions.
 fn hidden_options(plan: &Exec) -> Vec<String> {
-    let of_windows = |calls: &[Arc<dyn WindowExpr>]| calls.iter().map(|call| format!("{call:?}")).collect();
+    let of_windows = |calls: &[Arc<dyn WindowExpr>]| calls.iter().map(window_options).collect();
     if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
         let calls = aggregate.aggr_expr().iter().zip(aggregate.filter_expr());
-        let options =
-            calls.map(|(call, filter)| (call.fun().name(), call.is_distinct(), call.ignore_nulls(), filter.is_some()));
+        let options = calls.map(|(call, filter)| (aggregate_options(call), filter.is_some()));
         vec![format!("{:?}", (aggregate.mode(), options.collect::<Vec<_>>()))]
     } else if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
         of_windows(window.window_expr())

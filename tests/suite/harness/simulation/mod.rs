@@ -116,15 +116,19 @@ impl Clock for SkewedClock {
 
 /// Runs some seeds, a few at a time, and panics if a promise is broken.
 pub async fn run_all(seeds: std::ops::Range<u64>) -> Totals {
-    let run =
-        async |seed| AssertUnwindSafe(run(seed)).catch_unwind().await.unwrap_or_else(|_| panic!("seed {seed} fails"));
-    let add = async |all: Totals, one: Totals| Totals {
-        faults: all.faults + one.faults,
-        commits: all.commits + one.commits,
-        unacknowledged: all.unacknowledged + one.unacknowledged,
-        dependent: all.dependent + one.dependent,
-        reads: all.reads + one.reads,
-        jobs: all.jobs + one.jobs,
+    // As an `async` closure, this crashes the incremental builds of rustc 1.95.
+    let run = |seed| async move {
+        AssertUnwindSafe(run(seed)).catch_unwind().await.unwrap_or_else(|_| panic!("seed {seed} fails"))
+    };
+    let add = |all: Totals, one: Totals| {
+        std::future::ready(Totals {
+            faults: all.faults + one.faults,
+            commits: all.commits + one.commits,
+            unacknowledged: all.unacknowledged + one.unacknowledged,
+            dependent: all.dependent + one.dependent,
+            reads: all.reads + one.reads,
+            jobs: all.jobs + one.jobs,
+        })
     };
     stream::iter(seeds).map(run).buffer_unordered(3).fold(Totals::default(), add).await
 }
