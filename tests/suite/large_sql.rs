@@ -79,3 +79,13 @@ async fn ordered_aggregates_and_fills_span_batches() {
     let sql = format!("SELECT count_if(filled = id / 9000 * 9000) AS n FROM (SELECT id, {fill} AS filled FROM t)");
     assert_eq!(ask(&cluster, &sql).await, [json!({"n": 20_000})]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_semi_join_does_not_visit_every_pair_that_matches() {
+    // Ten thousand million pairs match.
+    let cluster = cluster_with(1 << 30, &["CREATE TABLE t AS SELECT value % 3 AS k FROM range(210000)"]).await;
+    for (test, rows) in [("EXISTS", 140_000), ("NOT EXISTS", 70_000)] {
+        let sql = format!("SELECT count(*) AS n FROM t WHERE {test} (SELECT 1 FROM t u WHERE u.k + 1 = t.k)");
+        assert_eq!(ask(&cluster, &sql).await, [json!({"n": rows})]);
+    }
+}

@@ -74,6 +74,9 @@ impl Optimization {
         if self.has_rewrites && self.is_natural {
             plan = first_rows::limit_joins(plan).map_err(own_fault)?;
         }
+        if self.has_rewrites {
+            plan = join_keys::without_repeats(plan).map_err(own_fault)?;
+        }
         guards::guard(plan).and_then(join_keys::name_apart).map_err(own_fault)
     }
 

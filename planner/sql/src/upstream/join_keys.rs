@@ -1,16 +1,46 @@
-//! Names the computed keys of a join, where DataFusion would give two of them one name.
-//!
-//! DataFusion names a key by its text with the casts left out. `f(CAST(n AS DOUBLE))` and `f(n)` then collide.
+//! Rewrites the keys of joins. Run these after the optimizer, which finds the keys.
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
+use datafusion::logical_expr::{Aggregate, Expr, Filter, Join, JoinType, LogicalPlan, Projection};
 use datafusion::prelude::ident;
 use itertools::Itertools;
 
-/// Run this after the optimizer, which finds the keys.
+/// Gives the right side of a semi or anti join each key once. DataFusion visits every pair of rows that match, so keys
+/// that repeat on both sides, as in `sym IN (SELECT sym FROM quotes)`, would take quadratic time.
+pub(crate) fn without_repeats(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut named = 0;
+    let rewrite = |mut plan: LogicalPlan| {
+        if let LogicalPlan::Join(join) = &mut plan
+            && matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
+            && join.filter.is_none()
+            && !join.on.is_empty()
+            && !is_grouped(&join.right, join.on.len())
+        {
+            let keys = join.on.iter().map(|(_, key)| key.clone()).collect();
+            let (right, keys) = with_keys(&join.right, keys, "distinct key", &mut named)?;
+            join.right = Arc::new(LogicalPlan::Aggregate(Aggregate::try_new(right, keys.clone(), Vec::new())?));
+            join.on.iter_mut().zip(keys).for_each(|((_, old), key)| *old = key);
+        }
+        Ok(Transformed::yes(plan))
+    };
+    Ok(plan.transform_up(rewrite)?.data)
+}
+
+/// Whether a plan is grouped by no more than so many keys, and so is unlikely to repeat them.
+fn is_grouped(plan: &LogicalPlan, keys: usize) -> bool {
+    match plan {
+        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.len() <= keys,
+        LogicalPlan::Projection(Projection { input, .. }) | LogicalPlan::Filter(Filter { input, .. }) => {
+            is_grouped(input, keys)
+        }
+        _ => false,
+    }
+}
+
+/// Names the keys of a join where two would collide. DataFusion names a key by its text with the casts left out.
 pub(crate) fn name_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut named = 0;
     let rewrite = |plan: LogicalPlan| {
@@ -20,8 +50,8 @@ pub(crate) fn name_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
             return Ok(Transformed::no(plan));
         }
         let (left, right): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
-        let (left, left_keys) = with_keys(&join.left, left, &mut named)?;
-        let (right, right_keys) = with_keys(&join.right, right, &mut named)?;
+        let (left, left_keys) = with_keys(&join.left, left, "join key", &mut named)?;
+        let (right, right_keys) = with_keys(&join.right, right, "join key", &mut named)?;
         let Join { filter, join_type, join_constraint, null_equality, null_aware, schema, .. } = join.clone();
         let on = left_keys.into_iter().zip(right_keys).collect();
         let wider = Join::try_new(left, right, on, filter, join_type, join_constraint, null_equality, null_aware)?;
@@ -32,8 +62,13 @@ pub(crate) fn name_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 /// The input with a column for each key, and those columns.
-fn with_keys(input: &Arc<LogicalPlan>, keys: Vec<Expr>, named: &mut usize) -> Result<(Arc<LogicalPlan>, Vec<Expr>)> {
-    let names = (*named..*named + keys.len()).map(|number| format!("join key {number}")).collect_vec();
+fn with_keys(
+    input: &Arc<LogicalPlan>,
+    keys: Vec<Expr>,
+    label: &str,
+    named: &mut usize,
+) -> Result<(Arc<LogicalPlan>, Vec<Expr>)> {
+    let names = (*named..*named + keys.len()).map(|number| format!("{label} {number}")).collect_vec();
     *named += keys.len();
     let computed = keys.into_iter().zip(&names).map(|(key, name)| key.alias(name));
     let exprs = input.schema().columns().into_iter().map(Expr::Column).chain(computed).collect();

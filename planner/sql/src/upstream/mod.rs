@@ -4,7 +4,7 @@
 //! |---|---|
 //! | A column that was constant, or equal to another, is taken to stay so where it does not. | [`constants`] |
 //! | A sort charges each batch for all the buffers that it shares with others. | [`compact`] |
-//! | Join keys that differ only by a cast get one name. | [`join_keys`] |
+//! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
 //! | datafusion-proto drops parts of a plan in silence, such as a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
 //! | `push_down_filter` moves a constant condition below a grand total. | [`rules`] |
 //! | `optimize_projections` drops a grouping key that it wrongly takes to follow from the others. | [`rules`] |
