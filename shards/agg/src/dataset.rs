@@ -19,8 +19,8 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// The number in a folder name like `limit=1000`. Only the canonical form is accepted, so that `limit=01000` is not
-    /// the same dataset.
+    /// The number in a folder name like `limit=1000`. Only the canonical form is accepted, so that `limit=01000` cannot
+    /// be a second folder for the same dataset.
     pub(crate) fn limit_of(folder: &str) -> Option<u32> {
         let digits = folder.strip_prefix("limit=")?;
         digits.parse().ok().filter(|limit: &u32| limit.to_string() == digits)

@@ -1,7 +1,7 @@
-//! A Parquet column chunk of decimals, written from its pages.
+//! Writes a Parquet column chunk of decimals directly as a page, bypassing the `parquet` crate's column writer.
 //!
-//! The `parquet` crate makes a reference-counted buffer for each 128-bit decimal, and compares them byte by byte to
-//! find their bounds. So it takes about six times as long as this does for a column of prices.
+//! That writer allocates a reference-counted buffer for each 128-bit decimal, and compares the buffers byte by byte to
+//! find the minimum and maximum. For a column of prices it takes about six times as long as this module.
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::Decimal128Type;

@@ -19,7 +19,8 @@ pub struct Failure {
     pub error: String,
     /// When this file first failed for this reason, in RFC 3339.
     pub failed_at: String,
-    /// The fingerprint of the slice's file. When that changes, the slice is tried again.
+    /// The fingerprint (ETag, or time and size) of the slice's file. When the fingerprint changes, the slice is
+    /// retried.
     pub fingerprint: String,
 }
 

@@ -19,7 +19,7 @@ use crate::{AggError, Dataset, Result, Root};
 /// The name of the manifest, in both `raw/` and `agg/`.
 pub(crate) const MANIFEST: &str = "manifest.json";
 
-/// The fingerprints of files that cannot be read.
+/// Placeholder fingerprints for files that cannot be read.
 const MISSING: &str = "missing";
 const UNREADABLE: &str = "unreadable";
 
@@ -94,8 +94,8 @@ impl Folder {
         }
     }
 
-    /// Classifies a failed read. If the fault is in this one file, returns a fingerprint and a reason to fail its slice
-    /// with. Any other fault is an error, because an outage must not fail every slice.
+    /// Classifies a failed read. If only this file is at fault, returns the fingerprint and reason to record as its
+    /// slice's failure. Any other fault is returned as an error, because an outage must not mark every slice as failed.
     fn classify_failure(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
         let system = system_error(error);
         let is_exhausted = system.and_then(io::Error::raw_os_error).is_some_and(|code| EXHAUSTED.contains(&code));

@@ -9,7 +9,8 @@ pub(crate) const MAX_HASH_BYTES: usize = 256;
 /// How many files are read, parsed or fingerprinted at once.
 pub(crate) const FILES_IN_FLIGHT: usize = 16;
 
-/// Batches that are being encoded or wait to be written, besides the one being gathered and the one being written.
+/// The most batches of slices that may be encoding or waiting to be written. This excludes the batch being gathered and
+/// the batch being written.
 pub(crate) const PARTS_IN_FLIGHT: usize = 3;
 
 /// Rows in a Parquet row group, which is the smallest piece of a part that a query reads.
@@ -18,11 +19,12 @@ pub(crate) const GROUP_ROWS: usize = 32 << 10;
 /// During a backlog, a commit is made whenever this many slices are staged, provided that it would only add parts.
 pub(crate) const COMMIT_SLICES: usize = 10_000;
 
-/// Parts by which the agg manifest may lag during a backlog, or a quarter of all parts if that is more.
+/// During a backlog, the stored agg manifest is saved once it is this many parts behind, or behind by a quarter of the
+/// parts that it lists if that is more.
 pub(crate) const MANIFEST_LAG_PARTS: usize = 32;
 
-/// How often one poll may start again after losing a race. The limit is high, because each loss means that another
-/// packer made progress.
+/// The most attempts at one poll, which restarts whenever it loses a race. The limit is high, because each loss means
+/// that another packer made progress.
 pub(crate) const POLL_ATTEMPTS: usize = 10_000;
 
 /// The most rows of a slice that `add` writes, so that the response stays within [`MAX_RESPONSE_BYTES`].

@@ -25,9 +25,9 @@ pub struct PackOptions {
 /// How long to wait between rounds.
 #[derive(Clone, Copy, Debug)]
 pub struct PollIntervals {
-    /// When no slice waits.
+    /// The wait when no slice is waiting to be sealed.
     pub idle: Duration,
-    /// When a dataset has slices in its head, or could not be packed.
+    /// The wait when a dataset has slices in its head (not yet sealed), or could not be packed.
     pub partial: Duration,
 }
 
@@ -38,10 +38,10 @@ pub trait PackerHooks: Sync {
         true
     }
 
-    /// `done` of the `total` slices that were waiting are sealed or have failed.
+    /// Reports progress: of the `total` slices that were waiting, `done` have been sealed or have failed.
     fn progress(&self, _dataset: &Dataset, _done: usize, _total: usize) {}
 
-    /// A slice has failed, and the agg manifest did not yet have this failure.
+    /// Called when a slice fails, unless the agg manifest already records the same failure.
     fn failed(&self, _dataset: &Dataset, _hash: &str, _failure: &Failure) {}
 
     /// A dataset has been polled.

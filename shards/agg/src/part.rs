@@ -21,7 +21,7 @@ use crate::{AggError, Result, decimals};
 
 const FOOTER_KEY: &str = "backsight.agg";
 
-/// A little over what a row of real candles takes in a file.
+/// A slight overestimate of a real candle's size in a Parquet file, used to preallocate the buffer.
 const ROW_BYTES: usize = 72;
 
 /// The rows of a slice that parsed.

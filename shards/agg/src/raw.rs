@@ -17,8 +17,8 @@ pub(crate) struct Slice {
     pub start: Option<i64>,
     /// The `open_time` of the slice's first and last rows, if the entry says.
     pub span: Option<(i64, i64)>,
-    /// The slice's path within the dataset's folder, or why it has none. `None` stands for [`usual_file`], to save
-    /// memory.
+    /// The slice's path within the dataset's folder, or why it has no path. To save memory, this is `None` when the
+    /// path is the default, [`usual_file`].
     file: Option<Result<Box<str>, Box<str>>>,
 }
 
@@ -114,7 +114,8 @@ impl<'de> Visitor<'de> for Slices {
     }
 }
 
-/// The slices of a manifest: each hash once, oldest first, ties by hash, and those with no start last.
+/// The slices of a manifest, without duplicate hashes. They are sorted by start time and then by hash, and slices with
+/// no start time come last.
 pub(crate) fn slices(manifest: &[u8]) -> serde_json::Result<Vec<Slice>> {
     #[derive(Deserialize)]
     struct Manifest {

@@ -134,7 +134,7 @@ impl PartRegistry {
         Ok(())
     }
 
-    /// Deletes the staged files that no commit has taken.
+    /// Deletes the staged files that were never committed.
     pub(crate) async fn discard(&mut self) {
         for staged in mem::take(&mut self.staged).into_values() {
             staged.file.discard().await;

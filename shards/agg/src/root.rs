@@ -18,7 +18,7 @@ pub struct Root {
     pub(crate) objects: Arc<dyn ObjectStore>,
 }
 
-/// The datasets in order, and an error for each folder that may hide more.
+/// The datasets in sorted order, and an error for each folder that could not be listed and so may hold more datasets.
 pub(crate) type Found = (Vec<Dataset>, Vec<AggError>);
 
 pub(crate) fn connect(location: &Location, create: bool) -> Result<Arc<dyn ObjectStore>> {
@@ -47,8 +47,8 @@ impl Root {
     /// dropped.
     pub(crate) async fn lock(&self) -> Result<Option<File>> {
         let Location::Folder(folder) = self.location.clone() else { return Ok(None) };
-        // Some file systems have no locks. Going on is safe enough, because a manifest is still compared before it is
-        // replaced.
+        // Some file systems do not support locks. Continuing without the lock is safe enough, because a manifest is
+        // still checked for changes before it is replaced.
         Ok(tokio::task::spawn_blocking(|| File::open(folder).ok().filter(|folder| folder.lock().is_ok())).await?)
     }
 

@@ -1,4 +1,4 @@
-//! What every conversion between Arrow types in this crate shares.
+//! Helpers shared by this crate's conversions between Arrow types.
 
 use arrow::compute::CastOptions;
 use arrow::datatypes::TimeUnit;

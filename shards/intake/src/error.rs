@@ -18,14 +18,14 @@ pub enum IntakeError {
         reason: String,
     },
 
-    /// The file may be sound, but is of a kind that is not read.
+    /// The file may be valid, but its format is not supported.
     #[error("{place}: {what} is not supported; {advice}")]
     Unsupported {
         /// The file, and the line if there is one.
         place: String,
         /// The kind of file, such as `zstd`.
         what: &'static str,
-        /// How to convert the file to a kind that is read.
+        /// How to convert the file to a supported format.
         advice: &'static str,
     },
 

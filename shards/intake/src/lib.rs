@@ -12,7 +12,8 @@
 //!
 //! - A *chunk* is an Arrow batch of consecutive rows, with the file and the lines that they came from.
 //! - A *load* writes artifacts and edges. Its files are read by [`Reader`], and its rows are interpreted by [`load`].
-//! - A *table* is any other rows, such as those of an import or a job. [`TableReader`] gives them one typed schema.
+//! - A *table* is any rows that are not for a load, such as those of an import or a job. [`TableReader`] gives them one
+//!   typed schema.
 //! - An *export* is a file that Backsight itself wrote from a query's result. It must load again unchanged.
 //! - A *place* is a file with a line or row, as a message shows it: `a.csv, line 7`.
 //! - A *note* tells the user what the reader inferred or skipped. Unlike an error, it does not stop the read.

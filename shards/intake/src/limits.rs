@@ -15,7 +15,7 @@ pub const MAX_COLUMNS: usize = 16_384;
 /// Bytes of one line, unless the options say otherwise.
 pub const DEFAULT_MAX_LINE_BYTES: usize = 16 << 20;
 
-/// Bytes of one line, whatever the options say: Arrow addresses a column's text with 31 bits.
+/// The upper bound on the line limit that the options may set. Arrow addresses a column's text with 31 bits.
 pub const LINE_BYTES_CEILING: usize = 1 << 30;
 
 /// Rows of a chunk.
@@ -37,11 +37,12 @@ pub const MAX_ARROW_BATCH_BYTES: u64 = 4 << 30;
 /// Values of one record batch of Arrow IPC, over all of its columns.
 pub const MAX_ARROW_BATCH_VALUES: u64 = 1 << 28;
 
-/// Levels of a Parquet schema, in which a list or a map takes two.
+/// Nesting levels of a Parquet schema. Each list or map counts as two levels.
 pub const MAX_PARQUET_DEPTH: usize = 2 * MAX_JSON_DEPTH;
 
-/// Unpacked bytes of a workbook's parts other than its sheets. Its shared strings and styles are held whole.
+/// Decompressed bytes of a workbook's zip entries other than its sheets. This limit is lower because the shared strings
+/// and styles are held wholly in memory.
 pub const MAX_WORKBOOK_SHARED_BYTES: u64 = 512 << 20;
 
-/// Unpacked bytes of all of a workbook's parts.
+/// Decompressed bytes of all of a workbook's zip entries.
 pub const MAX_WORKBOOK_BYTES: u64 = 4 << 30;

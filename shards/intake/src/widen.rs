@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Schema, SchemaRef};
 
-/// Returns the columns of the first schema that is not empty. Each is widened to a type that also holds the columns of
-/// the same name, ignoring letter case, in the other schemas.
+/// Returns the columns of the first schema that is not empty. Each column's type is widened to also fit the columns of
+/// the same name in the other schemas. Names are compared ignoring letter case.
 pub fn common_schema(schemas: &[SchemaRef]) -> Option<SchemaRef> {
     let widen = |field: &Arc<Field>| {
         let namesakes = schemas

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use crate::KeyError;
 
-/// The most zeros that `Display` writes to place the point before it uses an exponent instead.
+/// The most padding zeros that `Display` writes. A number that needs more is written with an exponent.
 const MAX_PADDING: usize = 40;
 
 /// The number `±0.digits × 10^exponent`. Equal numbers are equal values: `1.5`, `1.50` and `15e-1` parse alike.

@@ -1,4 +1,4 @@
-//! Component bytes to values. Only what the encoder writes is accepted, so a value has exactly one key.
+//! Decodes component bytes into values. Only what the encoder writes is accepted, so a value has exactly one key.
 
 use std::borrow::Cow;
 
@@ -81,7 +81,7 @@ impl<'a> Reader<'a> {
             }
         }
         self.rest = magnitude.rest;
-        // One final zero is the padding of an odd number of digits.
+        // The encoder pads an odd number of digits with one trailing zero. Remove it.
         if digits.ends_with('0') {
             digits.pop();
         }

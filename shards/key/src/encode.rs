@@ -1,11 +1,11 @@
-//! Values to component bytes.
+//! Encodes values as component bytes.
 //!
 //! No component is a prefix of another, so two different components differ at some byte. Complementing every byte
 //! therefore reverses their order, and that is how a descending component is encoded.
 
 use crate::{Decimal, Direction, KeyError, MAX_ENUM_DEPTH, Value, escape, tag};
 
-/// Appends one component. After an error, `out` may end in part of it.
+/// Appends one component. After an error, `out` may end with a partly written component.
 pub(crate) fn component(out: &mut Vec<u8>, value: &Value, direction: Direction) -> Result<(), KeyError> {
     let start = out.len();
     ascending(out, value, 0)?;

@@ -39,7 +39,8 @@ pub fn entry_prefix(index: IndexId, directions: &[Direction], values: &[Value]) 
     Ok(prefix)
 }
 
-/// An entry key, read back. Keys describe themselves, so this needs no definition of the index.
+/// A decoded entry key. A key records the type and direction of each component, so decoding does not need the index's
+/// definition.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry<'a> {
     /// The index that holds the entry.
@@ -79,7 +80,7 @@ impl<'a> Entry<'a> {
         }
     }
 
-    /// Whether a component is null, in which case the entry clashes with no other in a unique index.
+    /// Whether any component is null. In a unique index, such an entry never conflicts with another entry.
     pub fn has_null(&self) -> bool {
         self.values.contains(&Value::Null)
     }

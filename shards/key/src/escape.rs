@@ -1,7 +1,8 @@
 //! Escapes and terminates text and bytes in a way that keeps their sort order. The result is called a *frame*.
 //!
-//! `00` ends the string. Inside it, `00` is written `01 01` and `01` is written `01 02`. The end thus sorts before any
-//! continuation, no frame is a prefix of another, and ordinary text costs one extra byte.
+//! `00` ends the string. Inside the string, `00` is written `01 01` and `01` is written `01 02`. So a string sorts
+//! before any longer string that starts with it, no frame is a prefix of another, and ordinary text costs one extra
+//! byte.
 
 use std::borrow::Cow;
 
@@ -74,7 +75,8 @@ fn find_reserved(bytes: &[u8]) -> Option<usize> {
             return Some(i * 8 + at);
         }
     }
-    // The last word overlaps bytes known to be clean, which is cheaper than a loop over the remainder.
+    // Check the remainder by scanning the last eight bytes. Some were scanned already, but this is cheaper than a loop
+    // over single bytes.
     find_reserved_in_word(*last).map(|at| bytes.len() - 8 + at)
 }
 

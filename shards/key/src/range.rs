@@ -62,8 +62,8 @@ impl KeyRange {
         Ok(Self::between(start, end))
     }
 
-    /// The keys that start with `prefix`, which must end where a header or a component does: a node prefix, an
-    /// [`entry_prefix`] or an entry's [`unique_prefix`](crate::Entry::unique_prefix).
+    /// The keys that start with `prefix`, which must end at the end of the header or of a component. Examples are a
+    /// node prefix, an [`entry_prefix`] and an entry's [`unique_prefix`](crate::Entry::unique_prefix).
     pub fn with_prefix(prefix: &[u8]) -> Self {
         Self { start: prefix.to_vec(), end: [prefix, &[tag::AFTER_ALL]].concat() }
     }
@@ -86,7 +86,7 @@ impl KeyRange {
         self.start.as_slice() <= key && key < self.end.as_slice()
     }
 
-    /// Whether no bytes at all lie in the range.
+    /// Whether the range contains no byte string at all.
     pub fn is_empty(&self) -> bool {
         self.start >= self.end
     }

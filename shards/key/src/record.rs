@@ -7,8 +7,9 @@
 //!              '--- node prefix ---'
 //! ```
 //!
-//! These are ordinary ascending components under index id 0, written and read here without building values, because a
-//! load makes several keys for each row. Text is passed as its UTF-8 bytes and is not validated.
+//! The fields are ordinary ascending components under index id 0. This module writes and reads them directly, without
+//! building a `Value`, because a load makes several keys for each row. Text is passed as its UTF-8 bytes and is not
+//! validated.
 //!
 //! The writers append to a buffer and cannot fail. The readers refuse a key over [`MAX_KEY_LEN`](crate::MAX_KEY_LEN),
 //! so pass a key made from outside input to [`check_len`](crate::check_len) before storing it.

@@ -16,10 +16,10 @@ pub(crate) const BYTES: u8 = 0x0a;
 pub(crate) const UUID: u8 = 0x0b;
 pub(crate) const ENUM: u8 = 0x0c;
 
-/// Stands where the payload of an enum would, and sorts before any payload.
+/// Written in place of the payload of an enum that has none. It sorts before any payload.
 pub(crate) const NO_PAYLOAD: u8 = 0x00;
 
-/// Sorts after every component, in either direction. It occurs in the ends of ranges, never as a tag.
+/// Sorts after every component, in either direction. It is used in the bounds of key ranges, never as a tag.
 pub(crate) const AFTER_ALL: u8 = 0xff;
 
 /// The byte after a decimal's tag.

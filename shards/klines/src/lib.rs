@@ -1,6 +1,7 @@
 //! The two tables that the market data packer fills: Binance's candles, and the responses that could not be packed.
 //!
-//! They are a crate of their own because the planner needs them too: SQL can select from both before any row is packed.
+//! Their schemas are in a separate crate because the planner needs them too: SQL can select from both tables before any
+//! row is packed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -68,8 +69,8 @@ pub fn schema(name: &str) -> Option<SchemaRef> {
     }
 }
 
-/// The columns that a built-in table's rows are ordered by first. Rows that tie on these are in the order of their
-/// parts.
+/// The leading sort columns of a built-in table. Rows that are equal in these columns come in the order of the parts
+/// (Parquet files) that hold them.
 pub fn leading_order(name: &str) -> Vec<&'static str> {
     match name {
         KLINES => [&DATASET[..], &["open_time"]].concat(),

@@ -39,11 +39,12 @@ pub(super) struct Appender {
     dataset: Dataset,
     raw: Folder,
     manifest: Option<(ObjectMeta, Bytes)>,
-    /// The slices that the raw manifest lists. One whose entry gives no span is read once to find its span.
+    /// The slices that the raw manifest lists. If an entry has no span (first and last `open_time`), its slice is read
+    /// once to find the span.
     listed: Vec<Slice>,
     spool: File,
     spooled: Vec<Spooled>,
-    /// New candles that are still too few for a slice, by `open_time`.
+    /// New candles, by `open_time`, that are waiting until there are enough to fill a slice.
     waiting: BTreeMap<i64, CandleRow>,
     added: Added,
 }
@@ -77,8 +78,8 @@ impl Appender {
         Ok(Self { dataset, raw, manifest, listed, spool, spooled: Vec::new(), waiting, added: Added::default() })
     }
 
-    /// Keeps the rows that are new, and counts those that the dataset already holds. A row that differs from the candle
-    /// held for its time is an error.
+    /// Queues the rows that are new, and counts the rows that the dataset already holds. Fails if a row differs from
+    /// the dataset's existing candle for the same time.
     pub(super) async fn take(&mut self, rows: Vec<CandleRow>, note: &(dyn Fn(&str) + Sync)) -> Result<()> {
         let held = self.held(&rows.iter().map(|row| row.candle.open_time()).collect(), note).await?;
         for row in rows {
@@ -99,8 +100,8 @@ impl Appender {
         if self.waiting.is_empty() { Ok(()) } else { self.cut_slice() }
     }
 
-    /// The candles that the dataset holds at `times`, including those in new slices. Only slices whose spans overlap
-    /// are read.
+    /// The candles that the dataset holds at `times`, including those in new slices. A slice is read only if its span
+    /// may overlap the range of `times`.
     async fn held(&mut self, times: &HashSet<i64>, note: &(dyn Fn(&str) + Sync)) -> Result<HashMap<i64, Candle>> {
         let (least, greatest) = span_of(times.iter().copied());
         let overlaps = |(first, last): (i64, i64)| first <= greatest && least <= last;

@@ -64,7 +64,8 @@ pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
 /// Whether a note of the reader says that the file has no header. That is not worth showing: most dumps have none, and
 /// columns are matched by position anyway.
 ///
-/// Notes have no kinds, so this goes by the text. `a_dump_without_a_header_gets_no_note` fails if the text changes.
+/// A note is plain text with no code, so this matches on its wording. The test `a_dump_without_a_header_gets_no_note`
+/// fails if the wording changes.
 fn is_about_missing_header(note: &str) -> bool {
     note.contains("found no header")
 }

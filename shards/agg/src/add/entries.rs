@@ -1,4 +1,4 @@
-//! Adds entries to a raw manifest. What a fetcher wrote there is kept, with its values written exactly as they were.
+//! Adds entries to a raw manifest. The manifest's existing values are kept exactly as the fetcher wrote them.
 
 use std::collections::BTreeMap;
 

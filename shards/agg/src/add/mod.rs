@@ -19,7 +19,7 @@ use self::appender::Appender;
 use self::dump::ReadItem;
 use crate::{Dataset, Result, Root};
 
-/// Which dataset files go to.
+/// Options that select the dataset to which each file is added.
 #[derive(Clone, Debug)]
 pub struct AddOptions {
     /// The exchange.

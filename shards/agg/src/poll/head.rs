@@ -1,8 +1,8 @@
 //! The head: provisional parts that live only in the store.
 //!
-//! The *tail* is the eligible slices that are too few to seal. They share one part. Each partial slice has a part of
-//! its own, so that a new candle rewrites only one slice, and an old slice that stays partial does not widen the time
-//! bounds of the others.
+//! The *tail* is the eligible slices left over when there are too few to fill a sealed part. The whole tail is stored
+//! as one part. Each partial slice has a separate part, so that a new candle rewrites only one slice, and an old slice
+//! that stays partial does not widen the time bounds of the other slices.
 
 use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
@@ -15,7 +15,8 @@ use crate::part::{PartFile, SliceRows};
 use crate::raw::Slice;
 
 impl Poll<'_> {
-    /// The tail's label, if `eligible` is too few to seal and the store already has that tail.
+    /// Returns the tail's label if `eligible` has too few slices to seal and the store already has a tail part of
+    /// exactly these slices.
     pub(super) fn staged_tail(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));

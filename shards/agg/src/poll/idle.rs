@@ -1,7 +1,7 @@
 //! Makes polls of an idle dataset cheap.
 //!
-//! A poll that finds nothing to do records what it saw. While all of that is unchanged, later polls do not even read a
-//! manifest.
+//! A poll that finds nothing to do records the fingerprints and part lists that it saw. While these are unchanged,
+//! later polls do not even read a manifest.
 
 use futures::{StreamExt, TryStreamExt, future, stream};
 

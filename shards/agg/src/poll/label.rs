@@ -24,7 +24,7 @@ pub(super) fn of_sealed(manifest: &AggManifest) -> Vec<String> {
     manifest.parts.iter().map(of_part).collect()
 }
 
-/// An eligible slice never changes, so its hash stands for its rows.
+/// An eligible slice never changes, so its hash is enough to identify its rows.
 pub(super) fn of_tail<'a>(hashes: impl IntoIterator<Item = &'a String>) -> String {
     format!("head {}", digest(hashes))
 }

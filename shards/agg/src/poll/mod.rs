@@ -44,7 +44,7 @@ pub struct PollReport {
 /// What a packer keeps about a dataset between polls. It is small, whatever the size of the dataset.
 #[derive(Default)]
 pub(crate) struct DatasetState {
-    /// Whether `agg/` has been cleared of abandoned writes, or emptied for a rebuild.
+    /// Whether the leftovers of interrupted writes have been deleted from `agg/`, or, for a rebuild, all of `agg/` has.
     is_prepared: bool,
     /// Whether a poll has run to its end. `rebuild` and `retry_failed` apply only until then.
     is_caught_up: bool,
@@ -187,7 +187,8 @@ impl<'a> Poll<'a> {
     }
 }
 
-/// The slices worth trying: those that have not failed, or whose files have changed since.
+/// The slices worth trying: those that have not failed, and those whose files have changed since they failed. With
+/// `retry_failed`, all of them.
 fn due<'a>(
     unpacked: &'a [Slice],
     failed: &BTreeMap<String, Failure>,

@@ -13,7 +13,7 @@ use crate::part::SliceRows;
 use crate::raw::Slice;
 use crate::{Failure, Result, response};
 
-/// The fingerprint of a slice whose entry names no file that may be read.
+/// The placeholder fingerprint of a slice whose manifest entry has no valid file path.
 const NO_FILE: &str = "none";
 
 /// The files that may change, by slice hash.
@@ -21,7 +21,7 @@ pub(super) type WatchedFiles = BTreeMap<String, WatchedFile>;
 
 /// The response of a partial or failed slice.
 pub(super) struct WatchedFile {
-    /// `None` if the slice's entry names no file that may be read.
+    /// `None` if the slice's manifest entry has no valid file path.
     pub name: Option<String>,
     pub fingerprint: String,
 }

@@ -23,7 +23,7 @@ enum Step {
 }
 
 impl Poll<'_> {
-    /// Seals each full batch of good slices, and returns those that are left over.
+    /// Seals each full batch of slices that parse, and returns the leftover slices that do not fill a batch.
     pub(super) async fn seal(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
         let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
         let mut reads = read::read_each(&self.raw, eligible);
@@ -107,8 +107,8 @@ impl Poll<'_> {
         Ok(())
     }
 
-    /// Commits the first `parts` parts if many slices are staged. Does nothing if that commit would remove a head or an
-    /// older part, since those must be swapped out in the final commit.
+    /// Commits the first `parts` parts if at least `COMMIT_SLICES` slices are staged. Does nothing if that commit would
+    /// remove a live part, such as a head part, since parts may be replaced only in the poll's final commit.
     async fn commit_backlog(&mut self, working: &mut WorkingManifest, parts: usize) -> Result<()> {
         if self.klines.staged_slices() < COMMIT_SLICES {
             return Ok(());

@@ -31,8 +31,8 @@ pub(super) async fn list_parts(agg: &Folder) -> Result<Listing> {
     };
     let first = list().await?;
     match first.last_key_value() {
-        // The numbers have a gap. A listing can miss a part that is written during it and still show a later part. A
-        // second listing misses nothing up to `last`.
+        // The part numbers have a gap. A listing can miss a part that is written while it runs, yet include a later
+        // part. So list again: every part up to `last` was written before the second listing, and cannot be missed.
         Some((&last, _)) if last as usize != first.len() => {
             Ok(list().await?.into_iter().filter(|(number, _)| *number <= last).collect())
         }
@@ -124,7 +124,7 @@ impl WorkingManifest {
     }
 
     /// Whether the stored manifest is so far behind that it should be saved. The allowed lag grows with the manifest,
-    /// so all the saves of a backlog add up to only a few times its final size.
+    /// so the total bytes saved during a backlog are only a few times the manifest's final size.
     pub(super) fn lags_far(&self) -> bool {
         self.manifest.parts.len() - self.saved_parts >= MANIFEST_LAG_PARTS.max(self.saved_parts / 4)
     }

@@ -56,7 +56,7 @@ impl Candles {
         })
     }
 
-    /// The rows in the columns of a part.
+    /// Converts the candles to a record batch with a part's schema.
     pub(crate) fn into_batch(mut self, slice_hash: &str) -> Result<RecordBatch, ArrowError> {
         let hashes = Arc::new(StringArray::new_repeated(slice_hash, self.len()));
         let [open_time, close_time, trades] =

@@ -16,7 +16,7 @@ use crate::schema::{ROW, SCALE};
 
 const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
-/// A little under the usual length of a row, so that columns seldom grow.
+/// A slight underestimate of a row's length in JSON, so that the preallocated columns seldom need to grow.
 const ROW_BYTES: usize = 140;
 
 /// The most characters of a value that an error message quotes.
@@ -25,7 +25,7 @@ const SHOWN_CHARS: usize = 50;
 /// A parsed value, or the reason why the slice fails.
 type Parsed<T> = Result<T, String>;
 
-/// The bytes after the byte-order mark, with which some Windows programs begin a file.
+/// Strips the byte-order mark, if there is one. Some Windows programs write it at the start of a file.
 pub(crate) fn without_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(UTF8_BOM).unwrap_or(bytes)
 }

@@ -2,7 +2,7 @@
 
 use crate::schema::PRECISION;
 
-/// A time of at least this counts microseconds. As milliseconds, it would be in the year 5138 or later.
+/// A timestamp this large or larger is treated as microseconds. As milliseconds, it would be in the year 5138 or later.
 const MICROS_FROM: i64 = 100_000_000_000_000;
 
 pub(crate) fn millis(time: i64) -> i64 {
@@ -30,7 +30,7 @@ pub(super) fn leading_digits(bytes: &[u8]) -> Option<(u64, usize)> {
     (1..=18).contains(&count).then_some((value, count))
 }
 
-/// The value of eight digits, worked out in one register.
+/// Parses eight ASCII digits at once, using arithmetic on a single `u64`.
 #[inline]
 fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
     const EACH: u64 = 0x0101_0101_0101_0101;

@@ -1,4 +1,4 @@
-//! Adding saved replies to raw.
+//! Adding saved REST responses to `raw/`.
 
 use itertools::Itertools;
 use serde_json::{Value, json};

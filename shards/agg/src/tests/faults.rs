@@ -1,4 +1,5 @@
-//! A fault at every call that a packer makes, to the root or to the store, and a second packer at every such call.
+//! Tests that interrupt a packer at each of its calls to the root or the store in turn, either by injecting a fault or
+//! by running a second packer.
 
 use itertools::Itertools;
 
@@ -8,7 +9,8 @@ use crate::{FAILURES, KLINES, PackOptions};
 
 const TORN: i64 = 4;
 
-/// A part and a head are registered. Raw has since gained enough for two more parts, a torn slice and a new head.
+/// A world whose store has one sealed part and a head. Since then, `raw/` has gained enough slices for two more parts
+/// and a new head, and one truncated slice.
 async fn with_a_backlog() -> World {
     let mut world = World::new().await;
     world.fetch(0..3).await;
@@ -95,7 +97,7 @@ async fn a_stop_at_any_call_leaves_a_true_manifest_and_no_stray_part() {
     }
 }
 
-/// Stalls one packer at each of its calls, while raw grows and another packs it all.
+/// Stalls a packer at each of its calls in turn. During the stall, `raw/` grows and a second packer packs all of it.
 async fn overtaken_at_every_call(before: World, second: PackOptions) {
     for calls in 0.. {
         let mut world = before.fork();

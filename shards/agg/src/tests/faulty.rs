@@ -1,4 +1,5 @@
-//! One process's view of objects in memory. It notes what is read, and fails or stalls when told to.
+//! One simulated process's handle on an in-memory object store. It records reads and writes, and can be told to fail or
+//! stall.
 
 use std::fmt;
 use std::sync::Arc;
@@ -23,7 +24,7 @@ pub enum Fault {
     DiskFull,
     /// A put takes effect and is then retried, as S3's client does after a 5xx.
     RetryOwnPut,
-    /// From this call on, each waits for `resume`.
+    /// From this call on, every call waits for `resume`.
     Stall,
 }
 
@@ -50,7 +51,7 @@ impl Faulty {
         Self(Arc::new(State { objects: Arc::clone(objects), ..State::default() }))
     }
 
-    /// Injects a fault at the call that comes after `calls` more.
+    /// Lets the next `calls` calls succeed, and injects `fault` at the call after them.
     pub fn plan(&self, calls: u64, fault: Fault) {
         *self.0.planned.lock() = Some((self.0.calls.load(SeqCst) + calls, fault));
     }

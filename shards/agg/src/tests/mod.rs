@@ -1,4 +1,4 @@
-//! The packer's suite. Most tests play a fetcher in memory, and read back every snapshot of the store.
+//! The packer's tests. Most simulate a fetcher in memory, and read back every snapshot of the store.
 
 mod adding;
 mod faults;

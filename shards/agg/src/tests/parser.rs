@@ -1,4 +1,4 @@
-//! The response parser, against a general JSON parser.
+//! Compares the response parser with a general JSON parser.
 
 use arrow::array::AsArray;
 use itertools::Itertools;
@@ -17,7 +17,7 @@ fn ours(bytes: &[u8]) -> Result<ParsedRows, String> {
     Ok(rows.into_iter().zip(batch["ignore"].as_string::<i32>().iter().map(|text| text.map(String::from))).collect())
 }
 
-/// Moves the point by hand, one digit at a time.
+/// A reference implementation of `text` times 10 to the `scale`, computed one digit at a time.
 fn exact(text: &str, scale: i64) -> Option<i128> {
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     let mut halves = unsigned.splitn(2, ['e', 'E']);

@@ -1,4 +1,4 @@
-//! The raw manifest's many spellings.
+//! The different forms that a raw manifest and its entries may take.
 
 use itertools::Itertools;
 use serde_json::{Value, json};

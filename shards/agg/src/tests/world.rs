@@ -64,7 +64,7 @@ impl World {
         world
     }
 
-    /// A copy that goes its own way.
+    /// An independent copy of this world.
     pub fn fork(&self) -> Self {
         Self { objects: Arc::new(self.objects.fork()), entries: self.entries.clone() }
     }
@@ -114,7 +114,7 @@ impl World {
         self.write_manifest().await;
     }
 
-    /// A partial slice that has its first row.
+    /// Adds a partial slice that has only its first row.
     pub async fn begin(&mut self, slice: i64) {
         self.respond(slice, &[10 * slice]).await;
         self.enter(slice, "partial");
@@ -136,7 +136,7 @@ impl World {
         Process { objects, packer, messages: Messages::default(), stop: CancellationToken::new() }
     }
 
-    /// Packs once, in a process of its own.
+    /// Packs once, in a new simulated process.
     pub async fn pack(&self, batch_slices: usize) -> PollReport {
         self.start(batch_of(batch_slices)).await.poll().await
     }
@@ -145,7 +145,7 @@ impl World {
         serde_json::from_slice(&self.read(&format!("{AGG}/manifest.json")).await).unwrap()
     }
 
-    /// The slices of each part, by the manifest, which is checked against the files.
+    /// The slices of each sealed part, according to the agg manifest. Also asserts that the manifest matches the files.
     pub async fn sealed(&self) -> Vec<Vec<i64>> {
         let manifest = self.manifest().await;
         let mut sealed = Vec::new();
@@ -170,7 +170,7 @@ impl World {
         rows
     }
 
-    /// The sorted times in `klines` at each snapshot at which they changed.
+    /// The sorted `open_time` values in `klines` at each snapshot, skipping snapshots in which they did not change.
     pub async fn history(&self) -> Vec<Vec<i64>> {
         let mut history = Vec::new();
         for at in 1..=self.logseq().await {
@@ -215,14 +215,14 @@ impl Process {
         self.packer.round(&self.messages, &self.stop).await
     }
 
-    /// A round that must succeed, on the one dataset.
+    /// Runs a round, asserts that it succeeded, and returns the report of the only dataset.
     pub async fn poll(&mut self) -> PollReport {
         let round = self.round().await;
         assert!(round.errors.is_empty(), "{:?}", round.errors);
         round.reports.into_iter().exactly_one().unwrap().1
     }
 
-    /// The files under the root that it has read since this was last asked.
+    /// The files under the root that this process has read since the last call of this method.
     pub fn take_reads(&self) -> Vec<String> {
         self.objects.0.read.lock().drain(..).filter(|path| path.starts_with("market")).collect()
     }

@@ -87,7 +87,7 @@ pub(crate) fn repeated_key(key: &str) -> String {
     format!("the key {} appears twice in one object; keep one", quoted(key))
 }
 
-/// Returns the depth inside one more object or array, or refuses it if that passes the limit.
+/// Returns `depth + 1`, for entering an object or array. Fails if that exceeds the depth limit.
 pub(crate) fn descend(depth: usize) -> Result<usize, String> {
     if depth >= MAX_JSON_DEPTH {
         return Err(format!("the value is nested past the limit of {MAX_JSON_DEPTH} levels"));

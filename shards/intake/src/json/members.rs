@@ -16,7 +16,8 @@ pub(crate) fn members(text: &str) -> Result<Vec<(Cow<'_, str>, &str)>, serde_jso
 }
 
 /// Formats a syntax error without `serde_json`'s line number, which counts from the start of the value and not of the
-/// file. The library offers its reason only as text with the position appended, so a test pins that text.
+/// file. `serde_json` exposes the reason only in a message with the position appended, so this strips that suffix. A
+/// test checks that the message's format has not changed.
 pub(crate) fn syntax_problem(error: &serde_json::Error) -> String {
     let message = error.to_string();
     let reason = message.rsplit_once(" at line ").map_or(message.as_str(), |(reason, _)| reason);

@@ -92,7 +92,7 @@ fn open_member(object: &mut String) {
     object.push(if object.is_empty() { '{' } else { ',' });
 }
 
-/// Ends an object. One with no members stays `""`, which is how a row without attrs is represented.
+/// Appends the closing brace. An object with no members stays `""`, which is how a row without attrs is represented.
 #[inline]
 fn close_object(object: &mut String) -> Result<(), String> {
     if object.is_empty() {

@@ -1,4 +1,5 @@
-//! Finds the files that a load file names as contents. This runs on the client: a node opens no path.
+//! Finds the files that a load file names in its `content_file` column. This runs on the client, because a server node
+//! never opens a path from a load.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -11,8 +12,8 @@ use crate::{Chunk, IntakeError};
 
 /// Each distinct `content_file` cell of a chunk's puts, in order of first use, with the file that it resolves to.
 ///
-/// A load file may come from a stranger, so it can name only regular files in or under its own folder, wherever its
-/// symbolic links lead. The folder of `-` is the working directory.
+/// A load file may be untrusted, so each path must resolve, after following symbolic links, to a regular file in or
+/// under the load file's folder. For standard input (`-`), that folder is the working directory.
 pub fn content_files(
     chunk: &Chunk,
     options: &LoadOptions,

@@ -18,7 +18,7 @@ pub struct Interpreter {
 }
 
 impl Interpreter {
-    /// Refuses options that could not be right for any file.
+    /// Creates an interpreter. Fails if the options are invalid regardless of the files.
     pub fn new(options: LoadOptions) -> Result<Self, IntakeError> {
         options.check()?;
         Ok(Self {
@@ -52,8 +52,9 @@ impl Interpreter {
         Ok(())
     }
 
-    /// Call this after the last chunk and before committing. It refuses a load with rows in which `--columns` names a
-    /// column that no file had. No single chunk can tell, since the files of a load may differ.
+    /// Call this after the last chunk and before committing. It fails if `--columns` names a column that no file had,
+    /// unless the load had no rows. The check cannot be made on each chunk, since the files of a load may have
+    /// different columns.
     pub fn finish(&self) -> Result<(), IntakeError> {
         match self.unseen.first() {
             Some((name, file_column)) if self.commits.started => Err(IntakeError::Options(format!(

@@ -29,7 +29,7 @@ pub(super) struct ChunkColumn<'a> {
 }
 
 impl ChunkColumn<'_> {
-    /// Whether the row has this column at all, even as a null. Only a JSON line can lack one.
+    /// Whether the row has this column at all, even as a null. Only in JSON Lines can a row lack a column.
     #[inline]
     fn is_in(&self, row: usize) -> bool {
         self.file_kind != FileKind::JsonLines || !self.cells.is_missing(row)
@@ -88,7 +88,8 @@ pub(super) struct LoadColumn<'a> {
     assigned: Option<Candidate<'a>>,
     /// The column `type_name`. An export has both a type's name and its tag, and the name wins.
     preferred: Option<Candidate<'a>>,
-    /// The columns with the load column's own name or an export's name for it. A row may fill only one.
+    /// The columns named after the load column, by its usual name or its name in an export. A row may have a value in
+    /// only one of these columns.
     usual: Vec<Candidate<'a>>,
 }
 
@@ -140,15 +141,15 @@ impl<'a> LoadColumn<'a> {
     }
 }
 
-/// A column that is an attribute, in some rows at least.
+/// A column that is an attribute in at least some rows.
 pub(super) struct Attribute<'a> {
     pub column: &'a ChunkColumn<'a>,
     /// The column's name as a JSON key, with the colon after it.
     pub key: String,
-    /// Whether the store computes a column of this name for itself, as it does `logseq`.
+    /// Whether the name is that of a column that the store computes, such as `logseq`.
     derived: bool,
-    /// Set if this column would supply a load column, had `--columns` not assigned another. It is then an attribute
-    /// only in rows that have the assigned column.
+    /// The column that `--columns` assigned in place of this column, if this column would otherwise supply a load
+    /// column. This column is then an attribute only in rows that have the assigned column.
     displaced_by: Option<&'a ChunkColumn<'a>>,
 }
 

@@ -18,7 +18,7 @@ pub(super) const LOAD_COLUMNS: [&str; 8] = [OP, ID, FROM, TO, ROLE, TYPE, ATTRS,
 /// Columns of an export that the store computes, and that a load therefore ignores.
 pub(super) const DERIVED: [&str; 6] = ["logseq", "kind", "tgk_edge_id", "node_id", "depth", "key"];
 
-/// What an export calls a load column, where that differs.
+/// The other names that a load column has in an export.
 pub(super) fn exported(load_column: &str) -> &'static [&'static str] {
     match load_column {
         ID => &["artifact_id"],

@@ -12,7 +12,7 @@ pub struct LoadOptions {
     pub commit_by: Option<String>,
     /// Pairs of a load column and the file's column that supplies it.
     pub columns: Vec<(String, String)>,
-    /// The type of rows that give none, as a name or as digits.
+    /// The type for rows that do not specify a type: a type name, or a numeric tag.
     pub default_type: Option<String>,
 }
 

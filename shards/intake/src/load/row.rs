@@ -3,7 +3,7 @@
 use crate::error::quoted;
 use crate::limits::MAX_NAME_BYTES;
 
-/// A put or a delete that has passed every rule that needs no store.
+/// A put or a delete that has passed every check that can be made without the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LoadRow<'a> {
     /// The row's position in its chunk, for [`Chunk::place`](crate::Chunk::place).
@@ -14,7 +14,7 @@ pub struct LoadRow<'a> {
     pub identity: Identity<'a>,
     /// Whether the row writes a tombstone.
     pub delete: bool,
-    /// The record's type. Tag 0 on the delete of an artifact, whose tombstone has no type.
+    /// The record's type. This is tag 0 when an artifact is deleted, because an artifact's tombstone has no type.
     pub type_ref: TypeRef<'a>,
     /// A canonical JSON object, or `""` when there are no attributes and on a delete.
     pub attrs: &'a str,
@@ -32,9 +32,9 @@ pub enum Identity<'a> {
     },
     /// An edge.
     Edge {
-        /// The node that it leaves.
+        /// The edge's source node.
         from: &'a str,
-        /// The node that it reaches.
+        /// The edge's target node.
         to: &'a str,
         /// Distinguishes edges of the same type between the same two nodes.
         role: &'a str,

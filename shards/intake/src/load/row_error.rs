@@ -2,7 +2,8 @@
 
 use crate::{Chunk, IntakeError};
 
-/// The column, if one is to blame, and the problem. They are boxed to keep small the `Result` that every cell returns.
+/// The column at fault, if any, and the problem. They are boxed so that the `Result` returned for every cell stays
+/// small.
 pub(super) struct RowError(Box<(Option<String>, String)>);
 
 impl RowError {

@@ -1,4 +1,4 @@
-//! Any Arrow column, reduced to the few shapes that a load tells apart.
+//! Reduces any Arrow column to the few kinds of value that a load distinguishes.
 //!
 //! Nothing here expands its input: a dictionary stays a dictionary, and a column of a billion nulls takes no memory.
 
@@ -187,7 +187,7 @@ impl Values {
         }
     }
 
-    // Arrow's decimal casts trust the declared precision and scale, which a client may have made up.
+    // Widens by hand, because Arrow's decimal casts trust the declared precision and scale, which a client may falsify.
     fn decimals<T: ArrowNativeType>(array: &ArrayRef, scale: i8, widen: impl Fn(T) -> i256) -> Self {
         Self::Decimal { unscaled: natives(array).iter().map(|&value| widen(value)).collect(), scale }
     }

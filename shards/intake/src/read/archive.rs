@@ -34,7 +34,8 @@ impl Compression {
         Ok(match self {
             Self::None => Box::new(file),
             Self::Gzip => Box::new(MultiGzDecoder::new(file)),
-            // The `zip` crate's reader borrows its archive, so it could not be kept from one chunk to the next.
+            // Decompress the entry directly. The `zip` crate's reader borrows its archive, so it could not be kept from
+            // one chunk to the next.
             Self::Zip { start, length, deflated, crc } => {
                 file.seek(SeekFrom::Start(start))?;
                 let stored = file.take(length);

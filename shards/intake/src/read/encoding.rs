@@ -67,8 +67,8 @@ fn lines_beyond_ascii(source: &SourceFile) -> Result<Vec<u8>, IntakeError> {
     let mut evidence = Vec::new();
     while evidence.len() < EVIDENCE_BYTES {
         let read = stream.by_ref().take(BLOCK_BYTES).read_to_end(&mut block).map_err(|error| source.failed(&error))?;
-        // Cut after a byte below ASCII `0`. No encoding uses such a byte inside a multi-byte character, so none is
-        // split.
+        // Cut after a byte below ASCII `0`. No encoding uses such a byte inside a multi-byte character, so the cut
+        // never splits a character.
         let cut = block.iter().rposition(|&byte| byte < b'0').filter(|_| read > 0).map_or(block.len(), |last| last + 1);
         let lines = block[..cut].split_inclusive(|&byte| byte == b'\n' || byte == b'\r');
         evidence.extend(lines.filter(|line| !line.is_ascii()).flatten());

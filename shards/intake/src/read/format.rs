@@ -17,7 +17,7 @@ pub(super) const ARROW_MESSAGE_MAGIC: &[u8] = b"\xff\xff\xff\xff";
 const CONVERT: &str = "save it as CSV, JSON Lines, xlsx or Parquet";
 const DECOMPRESS: &str = "decompress it first, or pipe the decompressed data to -";
 
-/// Formats that are not read: the magic bytes, the format's name, and advice for the user.
+/// Unsupported formats: the magic bytes, the format's name, and advice for the user.
 const UNSUPPORTED: &[(&[u8], &str, &str)] = &[
     (GZIP_MAGIC, "an archive inside an archive", DECOMPRESS),
     (b"\x28\xb5\x2f\xfd", "zstd", DECOMPRESS),

@@ -58,8 +58,9 @@ impl Handle {
         self.bytes.size()
     }
 
-    /// Reads `length` bytes from `start`, or returns `None` if they pass `size`, the size of the file. The check comes
-    /// first because a damaged file can state any length, and a failed allocation ends the process.
+    /// Reads `length` bytes from `start`, or returns `None` if the range extends past `size`, the size of the file.
+    /// This is checked before allocating, because a damaged file can state any length, and a failed allocation aborts
+    /// the process.
     pub fn read_range(&self, start: u64, length: u64, size: u64) -> io::Result<Option<Vec<u8>>> {
         if start.saturating_add(length) > size {
             return Ok(None);

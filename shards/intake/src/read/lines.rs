@@ -61,7 +61,7 @@ impl Lines {
         &self.buffer[self.next..]
     }
 
-    /// Moves past some whole lines of what is [ahead](Self::ahead), and returns their text.
+    /// Consumes `lines` whole lines, `bytes` long in total, from the text [ahead](Self::ahead), and returns them.
     pub fn pass(&mut self, lines: usize, bytes: usize) -> &str {
         self.number += lines as u64;
         self.next += bytes;

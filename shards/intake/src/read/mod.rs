@@ -69,7 +69,7 @@ trait Decoder: Send {
         false
     }
 
-    /// For each pick, whether the file has it.
+    /// For each pick (requested column), whether the file has that column.
     fn found(&self) -> &[bool] {
         &[]
     }
@@ -133,11 +133,12 @@ pub struct TableReader {
 }
 
 impl TableReader {
-    /// Opens `path`, or standard input for `-`. This blocks while any file but Parquet or Arrow is read once through.
+    /// Opens `path`, or standard input for `-`. This blocks: unless the file is Parquet or Arrow, it is read once
+    /// through to find its columns' types.
     ///
-    /// `target` is the schema of an existing table. In a text or JSON file, a column that `target` has by name takes
-    /// the target's field. The schema still lists the file's columns in the file's order, and Parquet and Arrow keep
-    /// their own types, so the caller must match the two up.
+    /// `target` is the schema of an existing table. In a text or JSON file, a column whose name is in `target` is read
+    /// as that field of `target`. The schema still lists the file's columns in the file's order, and Parquet and Arrow
+    /// keep their own types, so the caller must still map the file's schema onto `target`.
     pub fn open(path: &Path, options: &ReadOptions, target: Option<&SchemaRef>) -> Result<Self, IntakeError> {
         let request = ReadRequest {
             settings: &Settings::try_from(options)?,

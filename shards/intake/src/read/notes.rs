@@ -16,7 +16,7 @@ impl Notes {
         self.lines.push(format!("{}: {}", self.source, note.as_ref()));
     }
 
-    /// Notes `items` after `lead`, if there are any.
+    /// Adds a note of `lead` followed by `items`, unless there are no items.
     pub fn list(&mut self, lead: &str, items: impl IntoIterator<Item = String>) {
         let listed = listing(items);
         if !listed.is_empty() {

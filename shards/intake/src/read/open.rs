@@ -72,8 +72,9 @@ fn typed(
     })
 }
 
-/// Opens delimited text. The first pass also validates UTF-8, so only a file that fails it pays for guessing a code
-/// page. With `one_pass`, a bad byte after the trial rows is an error, like any other difference from those rows.
+/// Opens delimited text. The first pass also validates UTF-8, so a code page is guessed only if that validation fails.
+/// With `one_pass`, an invalid byte after the first rows (from which the types are inferred) is an error, like any
+/// other difference from those rows.
 fn delimited(
     source: &SourceFile,
     encoding: &'static Encoding,

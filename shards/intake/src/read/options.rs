@@ -9,7 +9,7 @@ use crate::IntakeError;
 use crate::error::quoted;
 use crate::limits::{DEFAULT_MAX_LINE_BYTES, LINE_BYTES_CEILING};
 
-/// How to read a file. What is left unset is found from the file.
+/// How to read a file. Any option left unset is detected from the file.
 #[derive(Clone, Debug)]
 pub struct ReadOptions {
     /// Columns whose type is not inferred, so that they stay text. Letter case is ignored.
@@ -58,7 +58,7 @@ impl Default for ReadOptions {
 }
 
 impl ReadOptions {
-    /// Fails if an option makes no sense, as opening any file with them would.
+    /// Validates the options without opening a file. Opening a file makes the same checks.
     pub fn check(&self) -> Result<(), IntakeError> {
         Settings::try_from(self).map(drop)
     }

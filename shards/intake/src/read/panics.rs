@@ -14,7 +14,8 @@ thread_local! {
 /// Runs `work`, and returns its error or its panic as text. After either, the caller must drop whatever `work` was
 /// changing.
 pub(super) fn contain<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, String> {
-    // The hook runs before unwinding, and would print a crash report for what is only a bad file.
+    // Silence the panic hook during `work`. It runs before unwinding, and would print a crash report for a mere bad
+    // file.
     static QUIET_HOOK: Once = Once::new();
     QUIET_HOOK.call_once(|| {
         let report = panic::take_hook();

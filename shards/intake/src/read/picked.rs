@@ -12,7 +12,7 @@ use super::notes::Notes;
 use crate::error::printable;
 use crate::{Chunk, IntakeError};
 
-/// Opens the file again. Given positions, the decoder may leave out all other columns.
+/// Opens the file again. If column positions are passed, the decoder may leave out all other columns.
 pub(super) type Open<'a> = dyn Fn(Option<&[usize]>) -> Result<Box<dyn Decoder>, IntakeError> + 'a;
 
 pub(super) struct Picked {

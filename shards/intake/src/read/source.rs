@@ -96,8 +96,8 @@ impl SourceFile {
         Ok(Handle::new(file))
     }
 
-    /// Returns this source backed by a local file, copying its bytes if they are remote. That is for formats that seek
-    /// or are read more than once.
+    /// Returns this source backed by a local file, copying its bytes if they are remote. Use it for formats whose
+    /// readers seek, or read the file more than once.
     pub fn on_disk(&self) -> Result<Self, IntakeError> {
         if self.file.bytes.as_file().is_some() {
             return Ok(self.clone());

@@ -9,7 +9,7 @@ use super::files::{assert_refused, load, read};
 use crate::IntakeError;
 use crate::load::{LoadOptions, content_files};
 
-/// Holds `in/sub/a.txt`, and `in-not/b.txt`, whose folder's name merely starts the same.
+/// A temporary folder with `in/sub/a.txt` and `in-not/b.txt`. `in-not` is outside `in`, but has the same name prefix.
 fn tree() -> TempDir {
     let root = tempfile::tempdir().unwrap();
     for path in ["in/sub/a.txt", "in-not/b.txt"].map(|path| root.path().join(path)) {

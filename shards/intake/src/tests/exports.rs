@@ -1,4 +1,4 @@
-//! What a plan exports loads again.
+//! Checks that a query's exported results can be loaded again.
 
 use super::files::{assert_refused, load, load_with};
 use crate::load::LoadOptions;

@@ -1,4 +1,4 @@
-//! Takes a file the whole way: from disk, over IPC, to load rows written as short lines.
+//! Test helpers that read a file from disk, send it through Arrow IPC, and format each load row as a short line.
 
 use std::io::{Cursor, Write};
 use std::sync::Arc;
@@ -66,7 +66,7 @@ pub fn interpret(chunks: &[Chunk], options: &LoadOptions) -> Result<Vec<String>,
     Ok(rows)
 }
 
-/// Like `* delete a>b/role #7 {"k":1} @file`, where the star starts a commit.
+/// Formats a row like `* delete a>b/role #7 {"k":1} @file`. The star marks a row that starts a commit.
 fn describe(row: &LoadRow, show_commits: bool) -> String {
     let parts = [
         if show_commits && row.starts_commit { "*" } else { "" }.to_owned(),

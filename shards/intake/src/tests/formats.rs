@@ -1,4 +1,4 @@
-//! Telling formats apart, and refusing those that are not read.
+//! Detecting formats, and refusing unsupported ones.
 
 use std::path::Path;
 

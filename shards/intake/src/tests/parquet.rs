@@ -93,7 +93,8 @@ fn no_damaged_byte_causes_a_panic() {
     assert_survives_damage("a.parquet", &parquet(&small_table()));
 }
 
-/// A file with no rows and one integer column inside `groups` groups, the root among them. Counts are Thrift's bytes.
+/// A file with no rows and one integer column nested inside `groups` groups, counting the root. `children` and
+/// `row_groups` are the counts that the footer claims, already encoded as Thrift bytes.
 fn footer_only(groups: u16, children: &[u8], row_groups: &[u8]) -> Vec<u8> {
     let elements = [(groups + 1) as u8 | 0x80, ((groups + 1) >> 7) as u8];
     let group = [b"\x35\x00\x18\x01g\x15", children, b"\0"].concat().repeat(groups.into());

@@ -26,7 +26,7 @@ pub fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<Strin
     Ok(rows.join(","))
 }
 
-/// The second column of a Parquet file.
+/// Writes `values` as the second column of a Parquet file, and reads that column back as `read_as`.
 fn typed(values: impl Array + 'static, read_as: ReadAs) -> Result<String, IntakeError> {
     let other: ArrayRef = Arc::new(BooleanArray::new_null(values.len()));
     let batch = RecordBatch::try_from_iter([("other", other), ("V", Arc::new(values))]).unwrap();
@@ -115,7 +115,7 @@ fn a_row_of_totals_is_kept_and_noted_though_its_label_is_not_picked() {
     assert_eq!(reader.map(|chunk| chunk.unwrap().batch.num_rows()).sum::<usize>(), 3);
 }
 
-/// A ledger of 6,000 rows, with `last` after them. Gives its chunks and notes.
+/// Reads a ledger of 6,000 copies of `row` followed by `last`, and returns its batches and notes.
 fn read_ledger(row: &str, last: &str, one_pass: bool) -> Result<(Vec<RecordBatch>, Vec<String>), IntakeError> {
     let mut file = tempfile::tempfile().unwrap();
     write!(file, "who,day,amount\n{}{last}", row.repeat(6_000)).unwrap();
@@ -139,7 +139,7 @@ fn one_pass_gives_the_rows_and_notes_of_two_or_else_an_error() {
         assert!(!twice.1.is_empty());
         assert_eq!(read_ledger(row, last, true).unwrap(), twice);
     }
-    // Each of the first rows parses either way, and only the last shows that they were misread.
+    // The first rows parse with either decimal mark, and only the last row shows that the mark is a comma.
     let row = "a,2024-01-02,1.234\n";
     let last = "b,2024-01-02,\"1.234,5\"\n";
     assert_eq!(array_value_to_string(read_ledger(row, last, false).unwrap().0[0].column(2), 0).unwrap(), "1234.000");

@@ -1,4 +1,4 @@
-//! Reads a file as a table, and writes it as short lines.
+//! Test helpers that read a file as a table, and format each row as a short line.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Attributes from typed columns. Each must come out the same whether it is sent as it is, or read from Parquet.
+//! Attributes from typed columns. Each must be the same whether its Arrow batch is sent directly or read from Parquet.
 
 use std::sync::Arc;
 

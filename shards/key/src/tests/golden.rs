@@ -1,4 +1,5 @@
-//! The frozen bytes. Stores, cursors and edge ids hold them, so a vector here is never edited: see `docs/keys.md`.
+//! Test vectors for the frozen key format. Existing stores, cursors and edge ids contain these encodings, so never edit
+//! a vector: see `docs/keys.md`.
 
 use super::records;
 use super::samples::{DIRECTIONS, decimal, text, variant};

@@ -1,4 +1,4 @@
-//! What keys mean: an ordering of values that shares nothing with the encoder.
+//! The reference model: an ordering of values that shares no code with the encoder.
 
 use std::cmp::Ordering;
 
@@ -54,7 +54,7 @@ pub fn compare(a: &Value, b: &Value) -> Ordering {
     }
 }
 
-/// Has no wildcard, so a new type does not compile until it has a place.
+/// The sort position of a value's type. The match has no wildcard, so a new type does not compile until it is ranked.
 fn rank(value: &Value) -> u8 {
     match value {
         Value::Null => 0,

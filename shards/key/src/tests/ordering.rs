@@ -1,4 +1,4 @@
-//! Comparing bytes is comparing values.
+//! Checks that encoded keys sort in the same order as their values.
 
 use proptest::prelude::*;
 

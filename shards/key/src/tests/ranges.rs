@@ -1,4 +1,5 @@
-//! Prefixes, bounds, cursors and the isolation of indexes, against filtering and sorting the rows themselves.
+//! Tests of prefixes, bounds, cursors and the isolation of indexes. Each scan is compared with the result of filtering
+//! and sorting the rows directly.
 
 use std::collections::BTreeSet;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
@@ -32,7 +33,7 @@ fn expected(table: &Table, keep: impl Fn(&Row) -> bool) -> Vec<Vec<u8>> {
     rows.into_iter().map(|row| table.key(row)).collect()
 }
 
-/// The table's keys among those of the neighbouring indexes and of records.
+/// The table's keys, mixed with keys of the neighbouring indexes and of records.
 fn store(table: &Table) -> BTreeSet<Vec<u8>> {
     let mut keys = BTreeSet::new();
     for row in &table.rows {

@@ -10,7 +10,7 @@ use super::samples::{config, string, text};
 use crate::record::{self, RecordKey};
 use crate::{Direction, HEADER_LEN, IndexId, KeyKind, KeyRange, Value, entry_prefix};
 
-/// Kind, near, type, far and role: the tuple's own order is the canonical one.
+/// Kind, near, type, far and role. These tuples sort in the order that their keys must.
 pub type Fields = (KeyKind, String, u32, String, String);
 
 pub fn fields() -> impl Strategy<Value = Fields> {

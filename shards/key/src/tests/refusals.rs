@@ -18,7 +18,7 @@ fn key_of(value: Value) -> Result<Vec<u8>, KeyError> {
     entry_key(INDEX, &[Ascending], &[value], "a")
 }
 
-/// No reader panics, and whatever one accepts is exactly what its writer would write.
+/// Asserts that no parser panics on `key`, and that a key which parses is encoded back to the same bytes.
 fn assert_refused_or_canonical(key: &[u8]) {
     if let Ok(entry) = Entry::parse(key) {
         assert_eq!(entry_key(entry.index, &entry.directions, &entry.values, &entry.artifact_id).unwrap(), key);

@@ -126,7 +126,7 @@ pub fn table() -> impl Strategy<Value = Table> {
     })
 }
 
-/// Every way to bound by `value`.
+/// Every valid kind of range bound on `value`.
 pub fn bounds(value: &Value) -> Vec<Bound<&Value>> {
     match value {
         Value::Null => vec![Bound::Unbounded],

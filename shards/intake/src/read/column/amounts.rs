@@ -9,7 +9,8 @@ use crate::read::spelling::plain;
 
 #[derive(Default)]
 pub(super) struct AmountDetector {
-    /// Whether the column's type has three or more decimal places, so that a program may well have written `1.234`.
+    /// Whether the column's type can hold three or more decimal places. If so, the point in `1.234` is plausible as a
+    /// decimal mark.
     holds_thousandths: bool,
     is_float: bool,
     /// For each decimal mark, the first cell that cannot be read with that mark.

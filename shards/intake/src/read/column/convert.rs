@@ -1,4 +1,4 @@
-//! Converts an Arrow column from one type to another, exactly or not at all.
+//! Converts an Arrow column from one type to another, and fails if any value would change.
 //!
 //! Each value is formatted as text and parsed like a cell of a text file, so that one set of rules decides what is
 //! exact. Where a cast cannot change a value, the whole column is cast at once instead.

@@ -38,8 +38,8 @@ impl TimestampRange {
 pub(super) struct DateDetector {
     /// For each date order, the first cell that cannot be read in that order.
     ruled_out_by: [Option<ExampleCell>; 3],
-    /// For each pair of orders, the first cell that the two read as different dates. There are three orders, so a pair
-    /// is indexed by the order that is not in it.
+    /// For each pair of date orders, the first cell that the two orders read differently. There are three orders, so
+    /// each pair is stored at the index of the third order.
     ambiguous: [Option<ExampleCell>; 3],
     range: TimestampRange,
     zoned: bool,

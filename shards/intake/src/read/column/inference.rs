@@ -1,5 +1,5 @@
-//! Infers the type of a column that is not declared. A type is chosen only if every cell has it in a plain spelling
-//! (see `spelling::plain`). The order of the cells does not matter.
+//! Infers the type of a column that is not declared. A type is chosen only if every cell is written in that type's
+//! strict form (see `spelling::plain`). The order of the cells does not matter.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use chrono::NaiveDateTime;
@@ -16,8 +16,8 @@ pub(super) enum InferredType {
     None,
     Numbers(Numbers),
     Booleans,
-    /// `in_sheet` marks dates from a workbook, which stores a date and a timestamp at midnight alike. Such dates may
-    /// therefore mix with timestamps.
+    /// `in_sheet` marks dates from a workbook. A workbook cannot distinguish a date from a timestamp at midnight, so
+    /// such dates may share a column with timestamps.
     Dates {
         in_sheet: bool,
         range: TimestampRange,

@@ -5,9 +5,10 @@
 //! second pass:  ChunkBuilder ── reads every cell with its ColumnParser ──► Chunk
 //! ```
 //!
-//! A column is *declared* if `--types`, a pick or a *target* (the schema of an existing table) gives its type;
-//! `request` collects those. For a declared column, the first pass finds only how the cells are spelled: `amounts`
-//! detects the decimal mark, and `dates` the order of day and month. For any other column, `inference` finds the type.
+//! A column is *declared* if its type comes from `--types`, a *pick* (a job's request for a column) or a *target* (the
+//! schema of an existing table). The `request` module collects these types. For a declared column, the first pass finds
+//! only how the cells are spelled: `amounts` detects the decimal mark, and `dates` the order of day and month. For any
+//! other column, `inference` finds the type.
 
 mod amounts;
 mod builder;
@@ -54,8 +55,8 @@ pub(super) enum Origin {
 }
 
 impl Cell<'_> {
-    /// The cell's decimal mark: `written`, the column's mark, if a person may have written the cell, and otherwise a
-    /// point.
+    /// The decimal mark to parse this cell with. It is `written` (the column's mark) if a person may have typed the
+    /// cell, and otherwise a point.
     fn mark(&self, written: DecimalMark) -> DecimalMark {
         if self.follows_locale() { written } else { DecimalMark::Point }
     }

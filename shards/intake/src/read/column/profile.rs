@@ -118,7 +118,7 @@ impl ColumnProfile {
         observed.map_err(|refusal| self.refuse(source, refusal))
     }
 
-    /// Whether the column is empty, and neither a target nor a declared type names it.
+    /// Whether the column is empty, is not in the target table, and has no declared type.
     pub fn is_unused(&self) -> bool {
         !self.filled && self.requested.target.is_none() && self.requested.declared.is_none()
     }

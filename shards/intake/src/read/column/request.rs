@@ -46,7 +46,8 @@ impl ColumnRequest {
 }
 
 impl ReadRequest<'_> {
-    /// Whether the caller has named such a column. A row that holds the name is probably the header.
+    /// Whether the options, the target or the picks mention a column called `name`. A row that contains such a name is
+    /// probably the header.
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
         let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
@@ -61,7 +62,8 @@ impl ReadRequest<'_> {
         !name.is_empty() && known.any(|known| same_name(known, name))
     }
 
-    /// The request for a key of JSON rows. Programs write keys, so a target or `--types` must match one exactly.
+    /// The request for a key of JSON rows. Keys are written by programs, so a name in the target or in `--types` must
+    /// match the key exactly, including letter case.
     pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
             |pick: &Pick| pick.read_as == ReadAs::Text && pick.name().is_some_and(|name| same_name(name, key));

@@ -1,4 +1,4 @@
-//! Reads one cell as a value of its column's type, exactly or not at all.
+//! Parses one cell as a value of its column's type, and fails if the value does not fit exactly.
 
 use arrow::datatypes::{DataType, Date32Type, TimeUnit};
 use chrono::{NaiveTime, Timelike};

@@ -11,7 +11,8 @@ use crate::limits::{CHUNK_BYTES, CHUNK_ROWS};
 pub(super) const VIEW_BYTES: u64 = 16;
 const OFFSET_BYTES: usize = 4;
 
-/// How many rows of a Parquet row group decode to about a chunk's bytes, if its rows are alike.
+/// How many rows of a Parquet row group take about `CHUNK_BYTES` once decoded, assuming that the rows are similar in
+/// size.
 pub(super) fn rows_to_decode(group: &RowGroupMetaData) -> usize {
     let bytes = group.columns().iter().fold(1_u64, |sum, column| {
         let value_bytes = u64::try_from(column.column_descr().type_length()).unwrap_or(0).max(VIEW_BYTES);
@@ -22,7 +23,8 @@ pub(super) fn rows_to_decode(group: &RowGroupMetaData) -> usize {
     (CHUNK_BYTES as u64 / row_bytes).clamp(1, CHUNK_ROWS as u64) as usize
 }
 
-/// How many leading rows of a decoded batch make a chunk: at least one, and at least half of what would fit.
+/// How many leading rows of a decoded batch to put in the next chunk. The count is at least one, and at least half the
+/// number of rows that would fit.
 pub(super) fn rows_that_fit(batch: &RecordBatch) -> usize {
     let mut rows = batch.num_rows().min(CHUNK_ROWS);
     while rows > 1 && batch.columns().iter().map(|array| copied_bytes(array, 0..rows)).sum::<usize>() > CHUNK_BYTES {

@@ -84,7 +84,7 @@ fn check_message(bytes: &BoundedFile, start: u64) -> Result<Option<Message>, Fai
     if size > MAX_ARROW_BATCH_BYTES {
         return Err(format!("a record batch is past the limit of {MAX_ARROW_BATCH_BYTES} bytes").into());
     }
-    // Null columns and run-end encoded values take almost no bytes in the file, but do once they are decoded.
+    // Null columns and run-end encoded values take almost no space in the file, but take memory once they are decoded.
     let values = batch.and_then(|batch| batch.nodes()).into_iter().flatten().map(|node| node.length().unsigned_abs());
     if values.fold(0, u64::saturating_add).max(rows) > MAX_ARROW_BATCH_VALUES {
         return Err(format!("a record batch is past the limit of {MAX_ARROW_BATCH_VALUES} values").into());

@@ -41,7 +41,7 @@ pub(super) struct Columnar {
     source: Arc<str>,
     format: &'static str,
     file: OpenFile,
-    /// Decoded rows that no chunk has taken yet.
+    /// Decoded rows that have not yet been returned in a chunk.
     decoded: Option<RecordBatch>,
     rows_read: u64,
 }

@@ -19,7 +19,7 @@ use crate::read::source::SourceFile;
 
 pub(super) const NAME: &str = "Parquet";
 
-/// With `kept`, reads only the columns at those positions, which ascend.
+/// If `kept` is given, reads only the columns at those positions. The positions must be in ascending order.
 pub(super) fn open(source: &SourceFile, kept: Option<&[usize]>) -> Result<OpenFile, IntakeError> {
     let file = source.seekable()?;
     let footer = panics::contain(|| {

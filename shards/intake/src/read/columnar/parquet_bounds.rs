@@ -11,7 +11,7 @@ use crate::read::panics::Failure;
 /// The end of a Parquet file: the footer's length, and then `PAR1`.
 const TRAILER_BYTES: u64 = 8;
 
-/// More levels of structs and lists than the format defines.
+/// The nesting limit for Thrift structs and lists. It is deeper than any structure that Parquet defines.
 const THRIFT_DEPTH: u8 = 32;
 
 const UNREADABLE: &str = "its footer is unreadable";
@@ -28,7 +28,7 @@ const BINARY: u8 = 8;
 const LIST: u8 = 9;
 const STRUCT: u8 = 12;
 
-// Fields of the footer, and of an element of its schema.
+// Thrift field ids: `SCHEMA` and `ROW_GROUPS` in the footer, and `CHILDREN` in a schema element.
 const SCHEMA: i64 = 2;
 const ROW_GROUPS: i64 = 4;
 const CHILDREN: i64 = 5;

@@ -54,7 +54,8 @@ struct CheckedPages(SerializedPageReader<Handle>);
 impl PageReader for CheckedPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
         match self.0.get_next_page()? {
-            // Every value takes at least a byte, except that a dictionary of booleans fits two values in one.
+            // Every value takes at least a byte, except that a dictionary of booleans packs its two values into one
+            // byte.
             Some(Page::DictionaryPage { buf, num_values, .. }) if num_values as usize > buf.len() + 1 => {
                 Err(ParquetError::General("a dictionary claims more values than it holds".to_owned()))
             }

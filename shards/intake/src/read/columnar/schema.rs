@@ -1,4 +1,4 @@
-//! The Arrow types that a file is decoded as, and those that its chunks have.
+//! Derives two schemas from a file's schema: one to decode the file with, and one for its chunks.
 //!
 //! A writer may record that it held a column as a dictionary, a view or a large variant. That says nothing about the
 //! values, so chunks always use the plain type.
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 
-/// The types that text and bytes take.
+/// The Arrow types to use for text columns and for binary columns.
 struct Strings {
     text: DataType,
     bytes: DataType,

@@ -10,7 +10,7 @@ use super::sample::{SampleRow, commonest};
 use crate::error::quoted;
 use crate::read::notes::Notes;
 
-/// How far down a header is sought when full rows of summary stand above it.
+/// How many rows to search for a header that lies below full-width summary rows.
 const SUMMARY_ROWS: usize = 30;
 
 /// Where a table starts among the sample's rows. What is above it is skipped.
@@ -18,7 +18,7 @@ const SUMMARY_ROWS: usize = 30;
 pub(super) enum Start {
     Header(usize),
     Data(usize),
-    /// The row stands right above data that is wider, and may be a title, a header or data.
+    /// The row is directly above wider data, and could be a title, a header or data.
     Unclear(usize),
 }
 

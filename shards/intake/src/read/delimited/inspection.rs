@@ -11,11 +11,11 @@ use crate::read::column::{self, ColumnParser, ColumnProfile, Locale, ReadRequest
 use crate::read::notes::{Notes, Tally};
 use crate::read::spelling::trimmed;
 
-/// What the rows so far have shown.
+/// The state of the first pass: what has been learnt from the rows so far.
 pub(super) struct Inspection {
     /// The position of each column's cell in a row.
     pub positions: Vec<usize>,
-    /// For each pick, whether the file has it.
+    /// For each pick (requested column), whether the file has that column.
     pub found: Vec<bool>,
     pub rows: u64,
     /// The approximate size in the file of the rows so far.
@@ -45,8 +45,8 @@ impl Inspection {
         let source = input.source.name.clone();
         let names = &layout.names;
         request.check_declared(&source, names, true, notes)?;
-        // A decimal comma is likely in two cases: spreadsheets separate with semicolons in countries that use one, and
-        // a sheet's text cells are as someone typed them.
+        // A decimal comma is plausible in two cases. One is a file separated by semicolons, which spreadsheets write in
+        // countries that use a decimal comma. The other is a sheet, whose text cells are as someone typed them.
         let locale = Locale::new(request.settings, layout.delimiter == b';' || input.is_sheet());
         let header = layout.header.as_deref().unwrap_or_default();
         let named = header.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
@@ -137,7 +137,8 @@ impl Inspection {
         Ok(())
     }
 
-    /// Counts the row if it may not be data: if it repeats the header, or if its first text is a word like "total".
+    /// Counts, for a note, a row that might not be data: it repeats the header, or its first non-blank cell is a word
+    /// like "total".
     #[inline]
     fn observe_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
         if !self.header().is_empty() && cells.clone().take(self.named).eq(&self.header()[..self.named]) {
@@ -152,8 +153,8 @@ impl Inspection {
         self.layout.header.as_deref().unwrap_or_default()
     }
 
-    /// Resolves the columns as if the file ended here. They match the first entries of [`Self::positions`], since empty
-    /// trailing columns are dropped. `empty` counts the blank rows that the reader skipped.
+    /// Resolves the columns as if the file ended here. Empty trailing columns are dropped, so the result may cover only
+    /// a prefix of [`Self::positions`]. `empty` counts the blank rows that the reader skipped.
     pub fn resolve(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<ColumnParser>, IntakeError> {
         let mut profiles = &self.profiles[..];
         // A separator at the end of each row makes an unnamed, empty last column. Drop such columns.
@@ -189,8 +190,8 @@ fn says_total(label: &str) -> bool {
     WORDS.iter().any(|word| word.eq_ignore_ascii_case(label))
 }
 
-/// Counts the leading columns that are empty in every row. Only the first `unnamed` columns, whose header cells are
-/// blank, can be.
+/// Counts the leading columns that are empty in every row. Only the first `unnamed` columns are checked, because the
+/// next column has a name in the header.
 fn margin(start: &dyn Fn() -> Result<RowReader, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
     if unnamed > 0 {
         let mut rows = start()?;

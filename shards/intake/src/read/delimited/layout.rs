@@ -9,7 +9,7 @@ use crate::error::quoted;
 use crate::read::column::ReadRequest;
 use crate::read::notes::Notes;
 
-/// Id columns under the names that only an export uses.
+/// The names of id columns that only Backsight's own exports use.
 const EXPORTED_IDS: [&str; 3] = ["artifact_id", "from_node", "to_node"];
 
 pub(super) struct Layout {
@@ -19,8 +19,8 @@ pub(super) struct Layout {
     pub names: Vec<String>,
     /// The line on which the data starts.
     pub first_line: u64,
-    /// Whether spaces around a cell are part of its value. They are if the file may be an export, which does not quote
-    /// them.
+    /// Whether spaces around a cell are part of its value. This is true if the file may be a Backsight export, because
+    /// an export does not quote a cell that starts or ends with a space.
     pub keeps_spaces: bool,
     /// Whether `""` is empty text and not a null, as in an export.
     pub keeps_empty_text: bool,

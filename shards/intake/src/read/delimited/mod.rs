@@ -4,9 +4,11 @@
 //! twice. The first pass, `inspection`, checks every row and resolves each column's type. The second builds chunks.
 //!
 //! With `ReadOptions::one_pass`, the types come from the first rows alone (the *trial*), and the inspection runs while
-//! the chunks are built. If it ends with other types than the trial, the read fails and the caller starts again.
+//! the chunks are built. If the inspection's final types differ from the trial's, the read fails and the caller starts
+//! again.
 //!
-//! Both passes get their rows from `reader`. It splits `plain` rows in bulk, and any other `row` by itself.
+//! Both passes get their rows from `reader`. It splits simple rows in bulk with the `plain` module, and other rows one
+//! at a time with the `row` module.
 
 mod header;
 mod inspection;
@@ -68,7 +70,7 @@ pub(super) struct Delimited {
     rows_read: u64,
     /// The current row did not fit the last chunk.
     row_is_pending: bool,
-    /// The inspection that runs alongside, if the file is read in one pass.
+    /// If the file is read in one pass, the inspection that runs while the chunks are built.
     inspection: Option<Inspection>,
 }
 

@@ -102,7 +102,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
     taken
 }
 
-/// A bit for each byte that is the delimiter, a quote or part of a line's end.
+/// Returns a mask with a bit set for each byte that is the delimiter, a quote, CR or LF.
 #[inline]
 fn special_bytes(lanes: &[u8; LANES], delimiter: u8) -> u64 {
     /// Gathers the low bit of each byte of a word into its top byte.

@@ -79,7 +79,8 @@ impl RowReader {
         Ok(false)
     }
 
-    /// Whether a row that looks blank is data after all: an export writes ids and texts that are only spaces this way.
+    /// Whether a row that looks blank holds a value after all. In an export, an id or text that consists only of spaces
+    /// produces such a row.
     fn holds_spaces_as_text(&self) -> bool {
         let is_text = |cell: RawCell| (cell.quoted || self.row.width() == self.width) && self.value(cell).is_some();
         self.row.cells().any(is_text)

@@ -10,7 +10,7 @@ use crate::read::spelling::time::TimeOfDay;
 const SAMPLE_LINES: usize = 400;
 const SAMPLE_BYTES: usize = 1 << 20;
 
-/// No amount or date is longer.
+/// The most bytes that an amount or date can have. A longer cell is treated as text.
 const VALUE_BYTES: usize = 80;
 
 pub(super) struct Sample {
@@ -137,12 +137,12 @@ impl SampleRow<'_> {
 /// Whether a cell is a number, a date or a time in any spelling.
 pub(super) fn is_value(cell: &str) -> bool {
     let cell = cell.trim();
-    // `R1` and `CR2` are names, though they would pass for rands and credits.
+    // Treat `R1` and `CR2` as names, though they also parse as amounts (1 rand, and a credit of 2).
     let is_name = cell.starts_with(char::is_alphabetic) && cell.chars().all(char::is_alphanumeric);
     cell.len() <= VALUE_BYTES && !is_name && (is_amount(cell) || is_date(cell) || TimeOfDay::parse(cell).is_some())
 }
 
-/// The commonest of some widths, the larger on a tie, and how often it occurs.
+/// Returns the most frequent width and how often it occurs. On a tie, the larger width wins.
 pub(super) fn commonest(widths: impl Iterator<Item = usize>) -> (usize, usize) {
     let mut widths: Vec<_> = widths.collect();
     widths.sort_unstable();

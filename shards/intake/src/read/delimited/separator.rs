@@ -19,10 +19,12 @@ struct Score {
     explains_commas: bool,
 }
 
-/// `usual` is the separator that the extension implies, and `expects` knows the names of some columns.
+/// Detects the separator. `usual` is the separator that the file's extension implies, and `expects` says whether a text
+/// is a column name that the caller knows.
 pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) -> bool) -> Result<u8, String> {
     let fallback = usual.unwrap_or(b',');
-    // Under a lone column name, semicolons and bars are part of the values, as in an export of one column.
+    // If the first line is a single column name, treat semicolons and bars below it as part of the values. An export of
+    // one column looks like this.
     if sample.first_line().is_some_and(|line| is_identifier(line) || expects(line))
         && sample
             .rows(fallback)
@@ -64,8 +66,8 @@ fn score(sample: &Sample, separator: u8) -> Option<Score> {
     }
     let splits = |row: &&SampleRow| row.width() > 1;
     let (width, agreeing) = commonest(rows.iter().filter(splits).map(SampleRow::width));
-    // Rows may stay unsplit at the top (titles) or further down (short rows), but not in both places. So either the
-    // first row or at least half of the later rows must split.
+    // A real separator may be absent from the top rows (titles) or from later rows (short rows), but not from both. So
+    // it must split either the first row or at least half of the later rows.
     let tail = &rows[rows.len() / 2..];
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;

@@ -1,5 +1,5 @@
-//! Cuts an array, or a run of objects, into its values without regard to lines. Only brackets and strings are followed
-//! here: each value's syntax is checked when it is split into members.
+//! Splits a JSON array, or a sequence of objects, into its values, ignoring line breaks. Only brackets and strings are
+//! tracked here: each value's syntax is checked later, when it is split into members.
 
 use crate::IntakeError;
 use crate::chunk::line_place;

@@ -26,11 +26,12 @@ pub(in crate::read) struct Amount<'a> {
 }
 
 impl<'a> Amount<'a> {
-    /// Separates the digits from the sign and the currency around them. A credit is negative, as in debit minus credit.
+    /// Separates the digits from the sign and the currency around them. A credit (`CR`) is negative, following the
+    /// convention that an amount is debit minus credit.
     pub fn parse(cell: &'a str) -> Option<Self> {
         let first = cell.find(|c: char| c.is_ascii_digit())?;
         let end = cell.rfind(|c: char| c.is_ascii_digit())? + 1;
-        // The point of `.5` belongs to the figures, and that of `kr.5` does not.
+        // In `.5` the point is part of the number, but in `kr.5` it is part of the currency.
         let bare_mark = cell[..first].strip_suffix(['.', ',']).filter(|rest| !rest.ends_with(char::is_alphabetic));
         let start = bare_mark.map_or(first, str::len);
         let (figures, exponent) = match cell[start..end].split_once(['e', 'E']) {

@@ -25,7 +25,7 @@ impl DateOrder {
         ["day first", "month first", "year first"][self as usize]
     }
 
-    /// What `--date-format` calls it.
+    /// The value of `--date-format` that selects this order.
     pub fn flag(self) -> &'static str {
         ["dmy", "mdy", "ymd"][self as usize]
     }
@@ -116,7 +116,7 @@ impl DateFormat {
         };
         let offset = parsed.offset().map(|seconds| TimeDelta::seconds(seconds.into()));
         let clock = time.map(|time| TimeOfDay { time, offset });
-        // `%Y` would take the 15 of `1/2/15` for the year 15.
+        // Require a four-digit year, because `%Y` would parse the `15` of `1/2/15` as the year 15.
         (1000..=9999).contains(&date.year()).then_some(ParsedDate {
             date,
             clock,
@@ -140,7 +140,8 @@ impl DateFormat {
             (&[first, second, third], None) => match self.order {
                 DateOrder::Day => assemble(third, small(second)?, first),
                 DateOrder::Month => assemble(third, small(first)?, second),
-                // With slashes, nearly every two-digit date would also fit this rare order.
+                // Detect year-first order with a two-digit year only if the date has hyphens. With slashes that order
+                // is rare, yet nearly every date would fit it and so become ambiguous.
                 DateOrder::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
                 DateOrder::Year => None,
             },
@@ -156,7 +157,7 @@ impl DateFormat {
             DateOrder::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
             _ => year_first(),
         };
-        // Reject very early years: `20110105` is not a day in the year 105, nor `01021012` one in the year 102.
+        // Reject very early years, so that `20110105` is not read as the year 105, nor `01021012` as the year 102.
         let likely = |(date, _): &(NaiveDate, bool)| date.year() >= 1400;
         as_given.filter(likely).or_else(|| year_first().filter(|found| year == 4 && likely(found)))
     }

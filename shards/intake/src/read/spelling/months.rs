@@ -17,14 +17,14 @@ const MONTHS: [&str; 12] = [
 
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
 
-/// The month, from 1, if exactly one has a name that starts with the lower-case `word`.
+/// The month's number, from 1, if exactly one month has a name that starts with the lower-case `word`.
 pub(super) fn month(word: &str) -> Option<u32> {
     let mut fitting = (1..).zip(MONTHS).filter(|(_, names)| abbreviates(word, names));
     let (number, _) = fitting.next()?;
     fitting.next().is_none().then_some(number)
 }
 
-/// Whether a lower-case word of a date adds nothing to it, as `Monday` and the end of `5th` do.
+/// Whether a lower-case word in a date can be ignored, such as `monday` or the `th` of `5th`.
 pub(super) fn is_filler(word: &str) -> bool {
     matches!(word, "st" | "nd" | "rd" | "th" | "er" | "of" | "de") || abbreviates(word, WEEKDAYS)
 }

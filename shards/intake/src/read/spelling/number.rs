@@ -71,8 +71,8 @@ impl Number<'_> {
 /// Parses a number as a program writes it (`-12.50`, `.5`, `+1E-7`), and multiplies it by ten to the `scale`. Returns
 /// `None` unless the result is a whole number that fits, so nothing is ever rounded.
 ///
-/// `backsight_key::Decimal` parses the same syntax and is kept apart: it keeps digits of any length as text, for keys,
-/// and its crate must not depend on Arrow and Parquet, as this one does.
+/// `backsight_key::Decimal` parses the same syntax, but the two parsers are separate on purpose. `Decimal` keeps any
+/// number of digits as text, for keys, and its crate must not depend on Arrow and Parquet, which this crate does.
 pub fn parse_scaled(text: &str, scale: i8) -> Option<i128> {
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));

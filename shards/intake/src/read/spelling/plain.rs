@@ -37,8 +37,9 @@ impl ShortNumber {
     }
 }
 
-/// The fast path of [`number`], for at most 18 digits. It is kept apart because it runs for every numeric cell, and
-/// both validates and converts in one pass with 64-bit arithmetic. A property test keeps the two in agreement.
+/// The fast path of [`number`], for at most 18 digits. It is a separate function because it runs for every numeric
+/// cell: it validates and converts in one pass with 64-bit arithmetic. A property test checks that the two functions
+/// agree.
 #[inline(always)]
 pub(in crate::read) fn short_number(cell: &str, mark: DecimalMark) -> Option<ShortNumber> {
     let bytes = cell.as_bytes();

@@ -7,7 +7,7 @@ use calamine::{DataRef, ExcelDateTime, Style};
 
 const MILLIS_A_DAY: f64 = 86_400_000.0;
 
-/// The serial number of the year 10000.
+/// The first day of the year 10000, as the day number by which a spreadsheet stores a date.
 const END_OF_DATES: f64 = 2_958_466.0;
 
 /// The number of digits in a format like `00000`. Sheets use such formats to show the leading zeros of codes that are
@@ -37,7 +37,8 @@ fn quote(text: &str, out: &mut String) {
     _ = write!(out, "\"{}\"", text.replace('"', "\"\""));
 }
 
-/// A spreadsheet shows and exports 15 significant digits, so the sum of 0.1 and 0.2 is 0.3 to whoever saved it.
+/// Rounds a fractional number to the 15 significant digits that a spreadsheet shows and exports. The sum of 0.1 and 0.2
+/// is thus written as 0.3, which is what the workbook's author saw.
 fn number(float: f64, out: &mut String) {
     let shown = if float.fract() == 0.0 { float } else { format!("{float:.14e}").parse().unwrap_or(float) };
     // Adding zero drops the sign of a negative zero.

@@ -13,7 +13,7 @@ use crate::read::panics::Failure;
 /// The most rows that xlsx allows.
 const SHEET_ROWS: u32 = 1 << 20;
 
-/// The least number with more digits than a spreadsheet keeps.
+/// The smallest number with more than the 15 digits that a spreadsheet keeps.
 const INEXACT_FROM: f64 = 1e15;
 
 pub(super) fn is_empty(workbook: &mut Workbook, name: &str) -> Result<bool, Failure> {
@@ -75,7 +75,8 @@ pub(super) fn write(
         }
     }
     drop(reader);
-    // `calamine` gives a cell's style or its formula, but not both in one pass.
+    // An empty cell may be a formula with no saved result. Finding those takes a second pass, because `calamine` cannot
+    // return both a cell's style and its formula in one pass.
     if has_gaps {
         notes.count("formulas saved without a result, read as empty", formulas::uncomputed(workbook, name)?);
     }
