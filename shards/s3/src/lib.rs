@@ -1,7 +1,7 @@
-//! An S3 client for a store: `object_store`'s, with two things added.
+//! The store's S3 client. It is the client from `object_store`, with two additions.
 //!
-//! - It takes its credentials, region and endpoint from an AWS profile where the `AWS_*` variables give none.
-//! - It gives a request up only when nothing has moved for a while, and waits out throttling.
+//! - It takes its credentials, region and endpoint from an AWS profile if the `AWS_*` variables do not set them.
+//! - It times a request out only when no bytes have been transferred for a while, and it retries when throttled.
 
 mod profile;
 #[cfg(test)]
@@ -46,8 +46,8 @@ fn build(builder: AmazonS3Builder, patience: Patience) -> Result<AmazonS3, S3Err
     if endpoint.starts_with("http://") && !allows_http {
         return Err(S3Error::PlainHttp(endpoint));
     }
-    // The transport already waits out throttling. This is a little shorter than that wait, so that `object_store` does
-    // not retry and start the wait again.
+    // The transport already waits out throttling. The retry timeout is a little shorter than that wait, so that
+    // `object_store` does not retry and start the wait again.
     let retry_timeout = patience.throttled.saturating_sub(Duration::from_secs(20)).max(patience.throttled / 2);
     let retry = RetryConfig { max_retries: RETRIES, retry_timeout, ..RetryConfig::default() };
     Ok(builder.with_retry(retry).with_http_connector(patience).build()?)

@@ -20,7 +20,7 @@ use tokio::sync::Mutex;
 
 use crate::S3Error;
 
-/// A profile that has any of these gives credentials.
+/// A profile supplies credentials if it has any of these keys.
 const CREDENTIAL_KEYS: [&str; 5] =
     ["aws_access_key_id", "role_arn", "sso_session", "sso_start_url", "credential_process"];
 
@@ -124,7 +124,7 @@ impl CredentialProvider for ProfileCredentials {
         if let Some((credential, _)) = cached.as_ref().filter(|(_, renew_at)| Instant::now() < *renew_at) {
             return Ok(Arc::clone(credential));
         }
-        // A new provider reads the files again, so a node follows rotated keys and a fresh login.
+        // A new provider reads the files again, so a running node picks up rotated keys and new logins.
         let http = aws_smithy_http_client::Builder::new()
             .tls_provider(tls::Provider::Rustls(tls::rustls_provider::CryptoMode::Ring))
             .build_https();
@@ -141,7 +141,8 @@ impl CredentialProvider for ProfileCredentials {
             object_store::Error::Generic { store: "S3", source: problem.into() }
         })?;
 
-        // The expiry is by AWS's clock. The machine's real clock is the only approximation of that.
+        // AWS sets the expiry time by its own clock, and the system clock is the only available approximation of that
+        // clock.
         let left = |expiry: std::time::SystemTime| {
             let since_1970 = expiry.duration_since(UNIX_EPOCH).unwrap_or_default();
             since_1970.saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default() + MARGIN)

@@ -1,4 +1,4 @@
-//! The client against a server on loopback that is slow, stalls or asks for pauses; and the choice of settings.
+//! Tests the client against a loopback server that is slow, stalls or throttles. Also tests how settings are chosen.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -44,7 +44,7 @@ impl Call {
     }
 }
 
-/// A client of a new server, and the count of the requests that reach it.
+/// Starts a server. Returns a client for it, and a counter of the requests that the server receives.
 fn serve<F: Future<Output = ()> + Send + 'static>(answer: fn(Call) -> F) -> (AmazonS3, Arc<AtomicUsize>) {
     let socket = TcpSocket::new_v4().unwrap();
     let calls = Arc::<AtomicUsize>::default();

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 /// An upload is handed to the connection in pieces of this size, as the connection has room.
 pub(crate) const PIECE_BYTES: usize = 64 << 10;
 
-/// How much of a request has been handed to the connection, and when the last piece was.
+/// How much of a request has been handed to the connection, and when the latest piece was handed over.
 #[derive(Clone, Copy)]
 pub(crate) struct Progress {
     pub at: Instant,
@@ -78,7 +78,8 @@ pub(crate) async fn send(
     Ok(http::Response::from(response).map(|body| HttpResponseBody::new(body.map_err(failed))))
 }
 
-/// Converts an error to a kind that `object_store` retries. That is safe because every put of a store may be repeated.
+/// Converts an error to a kind that `object_store` retries. That is safe because every put that the store makes can be
+/// repeated.
 pub(crate) fn failed(error: reqwest::Error) -> HttpError {
     let kind = if error.is_connect() { HttpErrorKind::Connect } else { HttpErrorKind::Request };
     HttpError::new(kind, error.without_url())

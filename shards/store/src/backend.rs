@@ -15,14 +15,14 @@ use crate::{Clock, Entropy, Machine, Result, Sizes};
 /// threads too, so these tasks must never take all of those threads.
 const BLOCKING_TASKS: usize = 64;
 
-/// One process's settings for a store. They are not stored, and none changes an answer.
+/// One process's settings for a store. They are not persisted, and they do not affect query results.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// The sizes of the cache, and of what this process writes.
     pub sizes: Sizes,
     /// The machine's clock. It is corrected if it is far from the store's.
     pub clock: Arc<dyn Clock>,
-    /// Names files and slots.
+    /// The source of random names for files, and of ids for slots.
     pub entropy: Arc<dyn Entropy>,
     /// Tracks each write until it has committed or cleaned up. A process waits for the tracker before it exits.
     pub writes_in_progress: TaskTracker,

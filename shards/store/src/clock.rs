@@ -1,4 +1,4 @@
-//! The store's own clock, by which commits are dated and files are aged.
+//! The store's own clock, which is used to timestamp commits and to measure the age of files.
 //!
 //! Machines disagree about the time. The only clock that they share is the one with which the object store dates its
 //! files. A process reads that clock by storing an empty file and asking for the file's date. Afterwards the process
@@ -17,7 +17,7 @@ use crate::{Clock, Result, StoreError};
 /// How far a machine's clock may be from the store's before it is corrected. S3 dates files to the second.
 pub(crate) const TOLERANCE: Duration = Duration::from_secs(3);
 
-/// How long a reading is relied on.
+/// How long a reading of the store's clock is trusted before the clock is read again.
 const READING_LIFE: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Debug)]
@@ -65,7 +65,7 @@ impl StoreClock {
         }
     }
 
-    /// Reads the store's clock, unless that was done lately and the machine's has not jumped since.
+    /// Reads the store's clock, unless it was read recently and the machine's clock has not jumped since.
     pub(crate) async fn synchronize(&self) -> Result<()> {
         let _reader = self.reader.lock().await;
         let is_good =
@@ -77,7 +77,8 @@ impl StoreClock {
         Ok(())
     }
 
-    /// The date that the store gives to a file that is stored now.
+    /// Reads the store's clock, by storing an empty file and returning that file's timestamp. Also updates the
+    /// correction for the machine's clock.
     pub(crate) async fn read(&self) -> Result<i64> {
         let path = self.objects.new_path(SCRATCH, "");
         let began = Instant::now();

@@ -1,4 +1,4 @@
-//! What can go wrong in a store, by what the caller should do about it.
+//! The store's errors, classified by what the caller should do about it.
 
 use std::fmt::Display;
 
@@ -20,7 +20,7 @@ pub enum StoreError {
     /// The store, table or index exists already, or a unique value is taken.
     #[error("{0}")]
     Exists(String),
-    /// Another commit has changed what the write read. Read again, and make the write anew.
+    /// Another commit has changed what the write read. Read again, and retry the write.
     #[error("{0}")]
     Conflict(String),
     /// A write with the same idempotency key has been committed. [`Committer::landed`](crate::Committer::landed) has its outcome.
@@ -65,7 +65,8 @@ impl StoreError {
     }
 }
 
-/// Keys are checksummed before they are parsed, so a key that does not parse was already wrong when it was written.
+/// A key's checksum is verified before the key is parsed, so a key that does not parse was already wrong when it was
+/// written.
 impl From<backsight_key::KeyError> for StoreError {
     fn from(error: backsight_key::KeyError) -> Self {
         Self::damaged("a stored key", error)

@@ -21,7 +21,8 @@ pub const FORMAT_VERSIONS: RangeInclusive<u32> = BASE_VERSION..=VERSION_WITH_FEA
 pub(crate) const BASE_VERSION: u32 = 1;
 const VERSION_WITH_FEATURES: u32 = 2;
 
-/// Something that a release must know to use a store in which it is on. It can never be turned off.
+/// An optional capability of a store. Once a feature is on, only releases that support it can use the store. A feature
+/// can never be turned off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
     /// Every process detects gaps in the log, uses the store's clock, and respects leases and sweep notices.

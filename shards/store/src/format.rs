@@ -9,7 +9,7 @@ pub(crate) struct Slot {
     /// A random id, so that a writer whose reply was lost can tell whether the slot is its own.
     #[prost(string, tag = "1")]
     pub id: String,
-    /// The id of the slot before, so that a slot from another history is noticed.
+    /// The id of the previous slot, so that a reader can detect a slot that belongs to a different log.
     #[prost(string, tag = "2")]
     pub previous: String,
     #[prost(oneof = "Entry", tags = "3, 4, 5")]
@@ -19,7 +19,7 @@ pub(crate) struct Slot {
 #[derive(Clone, PartialEq, Oneof)]
 #[allow(clippy::large_enum_variant, reason = "a slot is held only while it is read or written")]
 pub(crate) enum Entry {
-    /// Slot 0. Its id is the store's.
+    /// The entry of slot 0, which creates the store. That slot's id is also the store's id.
     #[prost(message, tag = "3")]
     Genesis(Genesis),
     #[prost(message, tag = "4")]
@@ -52,10 +52,11 @@ pub(crate) struct Write {
     pub runs: Vec<Run>,
     #[prost(message, repeated, tag = "4")]
     pub tables: Vec<TableEdit>,
-    /// The features that a reader needs to understand this write. They stay on from here.
+    /// The features that a reader needs to understand this write. They stay enabled from this write onwards.
     #[prost(string, repeated, tag = "5")]
     pub features: Vec<String>,
-    /// The id of the lease that its writer held, if any.
+    /// The id of the `Lease` that the writer took for this write, or empty if it took none. Committing the write
+    /// releases that lease.
     #[prost(string, tag = "6")]
     pub ends_lease: String,
 }
@@ -108,7 +109,7 @@ pub struct Part {
     /// The size of the file.
     #[prost(uint64, tag = "5")]
     pub bytes: u64,
-    /// Its rows.
+    /// The number of rows in the file.
     #[prost(uint64, tag = "6")]
     pub rows: u64,
     /// The SHA-256 of the file, in hex.
@@ -117,16 +118,17 @@ pub struct Part {
     /// A checksum for each 128 KiB, so that a query can fetch and check only the columns that it needs.
     #[prost(fixed64, repeated, tag = "8")]
     pub(crate) checksums: Vec<u64>,
-    /// One for each column of the table.
+    /// The bounds of the part's values, with one entry for each column of the table.
     #[prost(message, repeated, tag = "9")]
     pub(crate) ranges: Vec<ColumnRange>,
-    /// Free text by which the part's writer recognises it. A label that is not empty is unique among a table's current
-    /// parts.
+    /// Free text that a writer sets so that it can recognise the part later. A label that is not empty is unique among
+    /// a table's current parts.
     #[prost(string, tag = "10")]
     pub label: String,
 }
 
-/// Bounds on a column of a part: UTF-8 for text, and otherwise a little-endian i128. Each is absent if unknown.
+/// Bounds on a column of a part: UTF-8 for text, and otherwise a little-endian i128. A field is absent if its value is
+/// unknown.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct ColumnRange {
     #[prost(bytes = "vec", optional, tag = "1")]
@@ -137,7 +139,8 @@ pub(crate) struct ColumnRange {
     pub nulls: Option<u64>,
 }
 
-/// Describes consecutive commits. Each is one microsecond after the one before.
+/// Describes consecutive commits. The first commit has the time `first_time`, and each later commit is dated one
+/// microsecond after the previous commit.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Summary {
     #[prost(uint64, tag = "1")]
@@ -165,10 +168,11 @@ pub(crate) struct Counts {
 pub(crate) struct CatalogEntries {
     #[prost(message, repeated, tag = "1")]
     pub types: Vec<TypeName>,
-    /// Tags in the range for names that records already use as plain numbers. No name may be given one of these.
+    /// Type tags that records already use as plain numbers, though they lie in the range from which type names get
+    /// their tags. These tags must never be assigned to a name.
     #[prost(uint32, repeated, tag = "2")]
     pub reserved_tags: Vec<u32>,
-    /// Replaces the index with the same id, if there is one.
+    /// Index definitions. Each entry replaces any existing definition with the same id.
     #[prost(message, repeated, tag = "3")]
     pub indexes: Vec<IndexEntry>,
 }
@@ -191,7 +195,7 @@ pub(crate) struct IndexEntry {
     pub name: String,
     #[prost(uint32, tag = "3")]
     pub type_tag: u32,
-    /// The components, as `--on` spells them.
+    /// The components, in the syntax of the `--on` option.
     #[prost(string, tag = "4")]
     pub components: String,
     #[prost(bool, tag = "5")]
@@ -202,7 +206,7 @@ pub(crate) struct IndexEntry {
     pub dropped: Option<u64>,
 }
 
-/// All that one keyspace received in a range of logseqs, sorted by (key, logseq) across its segments.
+/// All the rows written to one keyspace in a range of logseqs, sorted by (key, logseq) across its segments.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Run {
     #[prost(uint32, tag = "1")]
@@ -223,7 +227,8 @@ pub(crate) struct Run {
     pub of_writes: bool,
 }
 
-/// The outcome of an idempotent write, stored as the annex of its row. The row's logseq is the write's last.
+/// The outcome of an idempotent write. It is stored in the annex (the internal extra bytes) of a row whose key is the
+/// idempotency key, and whose logseq is that of the write's last commit.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Outcome {
     #[prost(uint64, tag = "1")]
@@ -250,12 +255,12 @@ pub(crate) struct Segment {
     pub least_offset: u64,
     #[prost(uint64, tag = "6")]
     pub greatest_offset: u64,
-    /// The Parquet file. Without one, the rows are in `inline`.
+    /// The Parquet file. If there is no file, the rows are in `inline`.
     #[prost(message, optional, tag = "7")]
     pub file: Option<SegmentFile>,
     #[prost(bytes = "bytes", tag = "8")]
     pub inline: Bytes,
-    /// At least the `raw_bytes` of its largest row.
+    /// An upper bound on the size of the segment's largest row, measured in the same way as `raw_bytes`.
     #[prost(uint64, tag = "9")]
     pub widest_row: u64,
 }
@@ -272,12 +277,12 @@ pub(crate) struct SegmentFile {
     pub bloom_offset: u64,
     #[prost(uint64, tag = "5")]
     pub bloom_bytes: u64,
-    /// The filter is fetched alone, so it has a checksum of its own.
+    /// The Bloom filter is fetched without the rest of the file, so it needs a separate checksum.
     #[prost(fixed64, tag = "6")]
     pub bloom_checksum: u64,
 }
 
-/// A change to how the store is laid out. It takes no logseq.
+/// A maintenance entry in the log, such as a compaction, an expiry or a lease. It is not a commit, so it has no logseq.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct UpkeepEntry {
     #[prost(int64, tag = "1")]
@@ -285,7 +290,8 @@ pub(crate) struct UpkeepEntry {
     /// The slot of the previous upkeep entry, or 0. A sweep follows this chain to find recently replaced files.
     #[prost(uint64, tag = "2")]
     pub previous_slot: u64,
-    /// Each replaces the runs of its keyspace that lie within its logseq range.
+    /// The runs that compaction produced. Each merged run replaces the existing runs of the same keyspace that lie
+    /// within its logseq range.
     #[prost(message, repeated, tag = "3")]
     pub merged: Vec<Run>,
     /// The segment files of the replaced runs.
@@ -301,10 +307,11 @@ pub(crate) struct UpkeepEntry {
     pub features: Vec<String>,
     #[prost(message, optional, tag = "8")]
     pub lease: Option<Lease>,
-    /// The id of a lease that was given back unused.
+    /// The id of a lease that its holder released without committing a write.
     #[prost(string, tag = "9")]
     pub ends_lease: String,
-    /// A sweep is about to remove the files that the log does not name and that are dated before this.
+    /// If set, announces that a sweep (garbage collection) is about to remove the files that were stored before this
+    /// time and that the log does not refer to.
     #[prost(int64, optional, tag = "10")]
     pub swept_before: Option<i64>,
 }
@@ -333,7 +340,8 @@ pub(crate) struct Reads {
     pub everything: bool,
 }
 
-/// The `swept_before` of an upkeep slot.
+/// A record that a sweep (garbage collection) was announced in log slot `slot`. The sweep removes unreferenced files
+/// that were stored before the time `before`, which is copied from `UpkeepEntry::swept_before`.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Sweep {
     #[prost(uint64, tag = "1")]
@@ -370,7 +378,7 @@ pub(crate) struct Expiry {
     pub time: i64,
 }
 
-/// What replaying the log up to some slot gives.
+/// The state of the store after replaying the log up to some slot.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Checkpoint {
     #[prost(string, tag = "1")]
@@ -419,16 +427,17 @@ pub(crate) struct ContentRef {
     pub bytes: u64,
     #[prost(bytes = "vec", tag = "4")]
     pub sha256: Vec<u8>,
-    /// Backsight wrote the artifact as lineage, and no load may change it.
+    /// Whether Backsight itself wrote the artifact, to record lineage. If so, no load may change the artifact.
     #[prost(bool, tag = "5")]
     pub is_lineage: bool,
-    /// In place of pieces, a Parquet file that tables may share.
+    /// Set if the content is stored as one Parquet file instead of being split into pieces. Tables can then use that
+    /// same file as a part, without copying it.
     #[prost(message, optional, tag = "6")]
     pub part: Option<Part>,
     /// The schema that the column ranges of `part` refer to, as an Arrow IPC stream.
     #[prost(bytes = "bytes", tag = "7")]
     pub part_schema: Bytes,
-    /// What transactions remember about the artifact.
+    /// Private state that transactions store with the artifact. Queries do not see it.
     #[prost(bytes = "bytes", tag = "8")]
     pub memo: Bytes,
 }

@@ -22,7 +22,7 @@ pub(crate) fn write<const PARTS: usize>(out: &mut Vec<u8>, numbers: [u64; 2], pa
     }
 }
 
-/// Takes the first frame off `rest`, or returns `None` if there is no whole one.
+/// Parses the first frame of `rest` and advances past it. Returns `None` if `rest` has no complete frame.
 #[inline(always)]
 pub(crate) fn read<'a, const PARTS: usize>(rest: &mut &'a [u8]) -> Option<([u64; 2], [&'a [u8]; PARTS])> {
     let numbers = [read_number(rest)?, read_number(rest)?];

@@ -41,7 +41,7 @@ pub enum TypeRef<'a> {
 }
 
 impl<'a> TypeRef<'a> {
-    /// Digits are always a tag, and anything else is a name.
+    /// Parses a type. Text that consists only of digits is always a tag, and any other text is a name.
     pub fn parse(text: &'a str) -> Result<Self> {
         if !text.bytes().all(|byte| byte.is_ascii_digit()) {
             return check_name("a type name", text).map(|()| Self::Name(text));
@@ -67,7 +67,7 @@ impl ShardId {
 pub struct ShardCount(u32);
 
 impl ShardCount {
-    /// The count of a store made without `init`.
+    /// The shard count of a store that was created without the `init` command.
     pub const DEFAULT: Self = Self(8);
 
     /// Checks a count against the limits.

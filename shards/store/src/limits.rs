@@ -4,25 +4,25 @@ use std::time::Duration;
 
 use crate::{Result, StoreError};
 
-/// Shards in a store.
+/// The most shards that a store may have.
 pub const MAX_SHARDS: u32 = 256;
 
-/// Bytes of an id, a role, a type name, an index name or a commit message.
+/// The most bytes in an id, a role, a type name, an index name or a commit message.
 pub const MAX_NAME_BYTES: usize = 4 << 10;
 
-/// Bytes of one record's attrs.
+/// The most bytes in one record's attrs.
 pub const MAX_ATTRS_BYTES: usize = 1 << 20;
 
-/// Bytes that transactions remember about one artifact.
+/// The most bytes in a memo, which is the private state that transactions store with one artifact.
 pub const MAX_MEMO_BYTES: usize = 16 << 20;
 
-/// Commits in one load.
+/// The most commits in one load.
 pub const MAX_COMMITS_PER_LOAD: u32 = 1_000_000;
 
-/// Distinct type names, and distinct tags in the range of names, in one load.
+/// The most distinct types in one load. This counts type names, and numeric tags from `FIRST_NAMED_TAG` up.
 pub const MAX_TYPES_PER_LOAD: usize = 65_536;
 
-/// Components of an index.
+/// The most components in an index.
 pub const MAX_INDEX_COMPONENTS: usize = 32;
 
 /// The tag of the first type name.
@@ -48,30 +48,34 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
     }
 }
 
-/// Sizes that change speed and memory, never an answer. Tests shrink them to reach every path with few rows.
+/// Sizes that affect speed and memory use, but never query results. Tests shrink them to reach every path with few
+/// rows.
 #[derive(Clone, Copy, Debug)]
 pub struct Sizes {
     /// Bytes of the cache.
     pub cache_bytes: u64,
-    /// Rows of a segment. A segment is read whole to verify its checksum, so this sets the cost of an uncached look-up.
+    /// The most rows in a segment. A segment is read whole to verify its checksum, so this sets the cost of an uncached
+    /// look-up.
     pub segment_rows: usize,
     /// Bytes of a segment before compression.
     pub segment_bytes: usize,
-    /// Bytes of rows that a write may keep inside its slot for one family, and that a keyspace may keep in slots.
+    /// The limit, in bytes, on rows that are stored inline in the log instead of in segment files. It applies to each
+    /// family of one write, and also to a keyspace's total before those rows are compacted into a segment.
     pub inline_bytes: usize,
     /// Bytes of rows that are buffered or sorted before going to disk.
     pub sort_bytes: usize,
     /// Bytes of one piece of a content.
     pub content_piece_bytes: usize,
-    /// Rows of a part. A part also ends at 32 MiB.
+    /// The most rows in a part. A part also ends at 32 MiB.
     pub part_rows: usize,
-    /// Slots between checkpoints, and so about the most that opening a store reads.
+    /// The number of slots between checkpoints. Opening a store replays at most about this many slots.
     pub checkpoint_slots: u64,
-    /// Runs inside slots that a keyspace may have before they are compacted into a segment.
+    /// How many inline runs (runs stored in the log's slots) a keyspace may have before they are compacted into a
+    /// segment.
     pub inline_runs: usize,
-    /// Runs of like size that a keyspace may have before they are merged.
+    /// How many runs of similar size a keyspace may have before they are merged.
     pub segment_runs: usize,
-    /// Commits whose descriptions stay in the manifest before they move to a history page.
+    /// How many commit summaries stay in the manifest before they move to a history page.
     pub recent_commits: usize,
 }
 

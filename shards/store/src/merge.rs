@@ -12,7 +12,7 @@ pub(crate) trait SortedRows {
     fn advance(&mut self) -> Result<()>;
 }
 
-/// Several sources as one. Equal rows come in the order of their sources.
+/// Merges several sorted sources into one sorted cursor. Equal rows come in the order of their sources.
 pub(crate) struct Merge<S> {
     sources: Vec<S>,
     /// A binary heap of the sources that have a row.

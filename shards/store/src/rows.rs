@@ -1,4 +1,4 @@
-//! Rows in memory. A [`Row`] borrows its bytes, and a [`RowBuffer`] owns those of many rows.
+//! Rows in memory. A [`Row`] borrows its bytes, and a [`RowBuffer`] owns the bytes of many rows.
 //!
 //! A row is one version of a key. Its *attrs* are the JSON that queries see. Its *annex* is extra bytes for the store's
 //! own use, such as the location of an artifact's content.
@@ -11,10 +11,10 @@ use crate::framing;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Row<'a> {
     pub key: &'a [u8],
-    /// In a segment, the offset from the first logseq of its run.
+    /// The logseq of the row's commit. Inside a segment, this is instead an offset from the first logseq of the run.
     pub logseq: u64,
     pub tombstone: bool,
-    /// An artifact's type. An edge's is in its key.
+    /// An artifact's type. An edge's type is in its key instead.
     pub type_tag: u32,
     /// Canonical JSON, or empty for `{}`.
     pub attrs: &'a [u8],
@@ -33,7 +33,7 @@ impl<'a> Row<'a> {
         framing::write(out, [self.logseq, tagged], [self.key, self.attrs, self.annex]);
     }
 
-    /// Takes the first row off `rest`, or returns `None` if there is no whole one.
+    /// Parses the first row of `rest` and advances past it. Returns `None` if `rest` has no complete row.
     #[inline(always)]
     pub(crate) fn read_framed(rest: &mut &'a [u8]) -> Option<Self> {
         let ([logseq, tagged], [key, attrs, annex]) = framing::read(rest)?;
@@ -85,7 +85,7 @@ impl RowBuffer {
         Self { data: Vec::with_capacity(bytes), places: Vec::with_capacity(rows) }
     }
 
-    /// Takes over framed rows without copying them, or returns `None` if the framing is broken.
+    /// Takes ownership of framed rows without copying them, or returns `None` if the framing is broken.
     pub(crate) fn from_framed(data: Vec<u8>) -> Option<Self> {
         let mut places = Vec::new();
         let mut rest = data.as_slice();
@@ -95,12 +95,12 @@ impl RowBuffer {
         Some(Self { data, places })
     }
 
-    /// Takes over framed rows. The buffer appears empty until some rows are [selected](Self::select).
+    /// Takes ownership of framed rows. The buffer appears empty until some rows are [selected](Self::select).
     pub(crate) fn unselected(data: Vec<u8>) -> Self {
         Self { data, places: Vec::new() }
     }
 
-    /// Shows only the rows whose frames start at these offsets.
+    /// Makes the buffer expose only the rows whose frames start at these offsets.
     pub(crate) fn select(&mut self, starts: &[u32]) {
         // Touch each row first. These loads are independent, so their cache misses overlap.
         let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);

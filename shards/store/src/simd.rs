@@ -1,6 +1,7 @@
 //! Vector kernels that filter 32-bit columns.
 //!
-//! Each clears the bits of a mask whose values fail a test. Bit `i % 64` of word `i / 64` stands for value `i`.
+//! Each kernel tests a list of values, and clears the mask bit of every value that fails. Bit `i % 64` of word `i / 64`
+//! corresponds to value `i`.
 
 #![allow(unsafe_code)]
 
@@ -25,7 +26,7 @@ impl Kernels {
     /// One value at a time.
     pub const SCALAR: Self = Self(Form::Scalar);
 
-    /// The fastest that this processor runs.
+    /// The fastest implementation that this processor supports.
     pub fn best() -> Self {
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") {
@@ -41,7 +42,7 @@ impl Kernels {
             Form::Scalar => scalar(values, mask, test),
             Form::Portable => by_word(values, mask, test, |word| portable(word, test)),
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: the form says that the processor has AVX2.
+            // SAFETY: `Form::Avx2` is constructed only if the processor has AVX2.
             Form::Avx2 => by_word(values, mask, test, |word| unsafe { avx2::at_least(word, bound) }),
         }
     }
@@ -56,7 +57,7 @@ impl Kernels {
                 wanted.iter().fold(0, |bits, wanted| bits | portable(word, |value| value == *wanted))
             }),
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: the form says that the processor has AVX2.
+            // SAFETY: `Form::Avx2` is constructed only if the processor has AVX2.
             Form::Avx2 => by_word(values, mask, test, |word| unsafe { avx2::any_of(word, wanted) }),
         }
     }

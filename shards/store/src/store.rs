@@ -108,7 +108,8 @@ impl Store {
         &self.components.upkeep
     }
 
-    /// A handle for one write with an idempotency key. The write is refused if one with that key has been committed.
+    /// A handle for one write with an idempotency key. The write is refused if a write with the same key has already
+    /// been committed.
     pub fn keyed(&self, key: Option<WriteKey>) -> Self {
         Self { components: Arc::clone(&self.components), committer: self.committer.keyed(key) }
     }
@@ -148,7 +149,7 @@ impl Store {
         self.components.backend.clock.now()
     }
 
-    /// 32 hex digits that no other writer will come up with.
+    /// 32 hex digits that no other writer will generate.
     pub fn unique_name(&self) -> String {
         self.components.backend.settings.entropy.unique_name()
     }
@@ -194,7 +195,7 @@ impl Store {
         size
     }
 
-    /// All commits, or only the `last` so many, in batches and oldest first.
+    /// All commits, or only the newest `last` commits, in batches and oldest first.
     pub async fn commits(&self, last: Option<u64>) -> Result<impl Stream<Item = Result<Vec<Commit>>> + use<>> {
         let newest = self.latest().await?;
         Ok(newest.commits(Logseq(newest.logseq().0.saturating_sub(last.unwrap_or(u64::MAX))).next()))

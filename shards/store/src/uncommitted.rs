@@ -20,7 +20,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::backend::Backend;
 use crate::{Committer, Result, Store, StoreError};
 
-/// The files of one write. Clones are the same set.
+/// The files of one write. Clones share one set of files.
 #[derive(Clone, Debug)]
 pub struct Uncommitted(Arc<Files>);
 

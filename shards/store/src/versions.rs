@@ -1,4 +1,5 @@
-//! Reads several runs as one history: the versions of each key, each with the logseq at which the next replaced it.
+//! Reads several runs as one history: the versions of each key, each with the logseq at which the next version replaced
+//! it.
 
 use std::ops::RangeInclusive;
 
@@ -16,7 +17,8 @@ pub(crate) fn all_keys() -> KeyRange {
     KeyRange::with_prefix(&[])
 }
 
-/// A row, and in `until` the logseq of its key's next version among the rows read, or [`NEVER`].
+/// A row and the end of its validity. `until` is the logseq of the key's next version among the rows read, or [`NEVER`]
+/// if there is none.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Version<'a> {
     pub row: Row<'a>,
@@ -95,9 +97,9 @@ impl Versions {
 /// Which changes [`for_each_change`] reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Steps {
-    /// One for each newer row.
+    /// Reports a change for every row in `newer`.
     Each,
-    /// One for each key, from before its first newer row to its last.
+    /// Reports one net change for each key: from the key's record in `older` to its last row in `newer`.
     Net,
 }
 

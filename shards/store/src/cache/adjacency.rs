@@ -44,7 +44,7 @@ impl Adjacency {
         Self { starts, packed, ..Self::default() }
     }
 
-    /// Whether adding this many hops calls for packing again.
+    /// Whether adding this many hops would make `late` so large that the lists should be rebuilt with `pack`.
     pub(super) fn would_overflow(&self, added: usize) -> bool {
         self.late_hops + added > self.packed.len() / 8
     }

@@ -14,21 +14,22 @@ use crate::rows::{Row, RowBuffer};
 use crate::versions::{NEVER, Versions};
 use crate::{Family, Result, StoreError};
 
-/// In [`Image::next`], for a row that is the newest of its key. It is also the most rows that an image holds.
+/// The value of [`Image::next`] for a row that is the newest version of its key. It is also the limit on the number of
+/// rows in an image.
 pub(crate) const NEWEST: u32 = u32::MAX >> 1;
 const TOMBSTONE: u32 = !NEWEST;
 
-/// What a row costs beside its attrs and names.
+/// The bytes of memory that a row uses, not counting its attrs and names.
 pub(super) const ROW_BYTES: u64 = 5 * 4 + 8 + size_of::<Hop>() as u64;
 
-/// Rows whose names are interned together.
+/// How many rows have their names interned in one batch.
 const CHUNK_ROWS: usize = 8192;
 
 #[derive(Debug, Default)]
 pub(crate) struct Image {
     /// The image has every row up to this logseq.
     pub complete_to: u64,
-    /// Each commit that has rows here, and its first row.
+    /// The logseq and the first row number of each commit that has rows in this image.
     commits: Vec<(u64, u32)>,
     /// The row of the key's next version, or [`NEWEST`]. A tombstone has the top bit set too, so that as a signed
     /// number it is below every cut, and one comparison decides visibility.
@@ -37,7 +38,7 @@ pub(crate) struct Image {
     pub adjacency: Adjacency,
 }
 
-/// Ids and roles are the numbers of [`NodeId`]s. An artifact's id is both `near` and `far`.
+/// The columns of an image. Ids and roles are stored as [`NodeId`] numbers. An artifact's id is both `near` and `far`.
 #[derive(Debug, Default)]
 pub(crate) struct ImageColumns {
     pub near: Vec<u32>,

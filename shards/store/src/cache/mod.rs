@@ -1,8 +1,8 @@
 //! The bounded cache of images. An *image* is a whole keyspace in memory, in a form that is fast to scan and traverse.
 //!
-//! An image depends only on logseqs, so compaction never invalidates one, and later commits extend it. A keyspace gets
-//! an image once reads of its segments have cost about as much as building the image would. Until then, or if the image
-//! does not fit, reads use the segments.
+//! An image depends only on logseqs, so compaction never invalidates it, and later commits only extend it. A keyspace
+//! gets an image once reads of its segments have cost about as much as building the image would. Until then, or if the
+//! image does not fit, reads use the segments.
 //!
 //! Images hold ids and roles, together called *names*, as interned numbers. A *generation* is one table of interned
 //! names with the images that use it, and its *epoch* identifies that numbering to other processes.
@@ -38,7 +38,7 @@ pub(crate) struct Cache {
 
 impl Cache {
     /// `epoch` identifies this process's numbering of node ids. It must be random, so that a peer notices a restart,
-    /// and so that no other process has an epoch near it.
+    /// and so that incrementing it for a new generation does not reach another process's epoch.
     pub(crate) fn new(shards: ShardCount, capacity: u64, epoch: u64) -> Self {
         Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(epoch)))) }
     }
@@ -141,7 +141,8 @@ impl Generation {
         if complete_to >= newest.last {
             return Ok(true);
         }
-        // The size of the keys serves as an upper estimate for the new names, which are fewer.
+        // `raw_bytes` includes the keys, which serves as an upper estimate of the memory for new names: many keys share
+        // a name.
         let row_bytes = ROW_BYTES + runs.iter().map(Run::raw_bytes).sum::<u64>().div_ceil(rows.max(1));
         if !self.reserve(cached, missing() * row_bytes) {
             return Ok(false);

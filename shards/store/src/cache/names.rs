@@ -12,9 +12,9 @@ use crate::{Result, ShardCount, ShardId, StoreError, routing_hash, simd};
 /// The memory that a name needs beyond its text: its end offset, and its entry in a hash table that is about half full.
 const OVERHEAD_BYTES: usize = 20;
 
-/// A node's id as a number. It means something only to the [`Reader`](crate::Reader) that gave it.
+/// A node's id as a number. The number is valid only with the [`Reader`](crate::Reader) that returned it.
 ///
-/// The low bits are the node's shard, and the rest count the names of that shard.
+/// The low bits are the node's shard, and the other bits are the name's sequence number within that shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub(crate) u32);
 
@@ -90,7 +90,8 @@ impl Names {
         self.tables.iter().map(|table| table.read().ends.len() as u32).collect()
     }
 
-    /// The number of each name. A shard's table is locked once for all of its names.
+    /// Returns the `NodeId` of each name, adding the names that are new. A shard's table is locked once for all of its
+    /// names.
     pub(crate) fn intern(&self, names: &[impl AsRef<[u8]>]) -> Result<Vec<NodeId>> {
         let repeats = |at: usize| at > 0 && names[at].as_ref() == names[at - 1].as_ref();
         let mut by_shard = vec![Vec::new(); self.tables.len()];
@@ -129,7 +130,7 @@ impl Names {
         Ok(nodes.into_iter().scan(NodeId(0), repeat_last).collect())
     }
 
-    /// Locks the names for look-ups. The guard blocks [`Self::intern`], and a thread must not hold two at once.
+    /// Locks the names for look-ups. The guard blocks [`Self::intern`], and a thread must not hold two guards at once.
     pub(crate) fn read(&self) -> NameLookup<'_> {
         NameLookup { names: self, tables: self.tables.iter().map(RwLock::read).collect() }
     }
@@ -170,7 +171,7 @@ impl NodeSet {
         matches!(self.pages.get(page), Some(Some(page)) if page[word] & bit != 0)
     }
 
-    /// Calls `each` with its nodes, ascending.
+    /// Calls `each` with every node in the set, in ascending order.
     pub fn for_each(&self, mut each: impl FnMut(NodeId)) {
         for (at, page) in self.pages.iter().enumerate() {
             let first = at * PAGE_WORDS * 64;

@@ -30,7 +30,7 @@ impl Content {
         Self::new(&ContentRef { is_lineage: true, ..content.map(Self::stored).unwrap_or_default() })
     }
 
-    /// The id of the artifact of a file with these bytes.
+    /// The artifact id for a file with this content: `sha256:` followed by the content's hash.
     pub fn file_id(&self) -> String {
         format!("sha256:{}", hex::encode(self.stored().sha256))
     }

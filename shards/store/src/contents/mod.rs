@@ -22,7 +22,7 @@ use crate::read::ArtifactVersion;
 use crate::segment::Caching;
 use crate::{Logseq, Result, StoreError};
 
-/// Pieces that a reader fetches ahead.
+/// How many pieces a reader prefetches.
 const READ_AHEAD: usize = 2;
 
 /// Reads the bytes of a store's files, and checks them.

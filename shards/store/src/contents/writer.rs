@@ -27,7 +27,7 @@ pub struct ContentWriter {
 }
 
 impl ContentWriter {
-    /// Begins a content, whose pieces join `files`.
+    /// Starts writing a content. Each piece that is stored is added to `files`.
     pub fn new(files: &Uncommitted) -> Self {
         let stored = ContentRef { name: files.backend().objects.new_name(), ..ContentRef::default() };
         let (hashing, kept, tail, puts) = Default::default();
@@ -52,7 +52,7 @@ impl ContentWriter {
         Ok(())
     }
 
-    /// Stores what is left.
+    /// Stores any buffered bytes, waits for all puts, and returns the reference to the content.
     pub async fn finish(mut self) -> Result<Content> {
         if self.filled > 0 {
             self.write_piece().await?;

@@ -99,7 +99,7 @@ pub(super) fn timestamp(cell: &Cell<'_>) -> Option<Value> {
     parse_time(cell.text()?).map(Value::Timestamp)
 }
 
-/// An ISO 8601 date or time as nanoseconds since 1970 UTC. One without a zone is in UTC.
+/// Parses an ISO 8601 date or time into nanoseconds since 1970 UTC. A value without a time zone is read as UTC.
 pub fn parse_time(text: &str) -> Option<i128> {
     let fraction = text.split_once('.').map_or("", |(_, fraction)| fraction);
     if fraction.bytes().take_while(u8::is_ascii_digit).skip(9).any(|digit| digit != b'0') {

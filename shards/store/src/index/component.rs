@@ -77,7 +77,7 @@ impl Component {
         if let Type::Plain(at) = self.of_type { TYPES[at].1 } else { ComponentType::Enum }
     }
 
-    /// The values of an enum, by discriminant. Other types have none.
+    /// The values of an enum, indexed by discriminant. Empty if the component is not an enum.
     pub fn variants(&self) -> &[String] {
         if let Type::Enum(variants) = &self.of_type { variants } else { &[] }
     }

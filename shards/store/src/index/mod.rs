@@ -1,7 +1,7 @@
 //! Ordered indexes over the attributes of one type of artifact.
 //!
-//! An entry is a row like any other, with versions and tombstones, in the shard of its artifact. It repeats the
-//! artifact's attrs, so a scan of an index reads nothing else.
+//! An entry is a row like any other, with versions and tombstones, in the shard of its artifact. The entry holds a copy
+//! of the artifact's attrs, so a scan of an index reads nothing else.
 
 mod cast;
 mod change;
@@ -34,9 +34,9 @@ pub struct Index {
     pub type_tag: TypeTag,
     /// Whether visible artifacts must differ in at least one indexed value.
     pub unique: bool,
-    /// The first snapshot that has it.
+    /// The first snapshot in which the index exists.
     pub created: Logseq,
-    /// The first snapshot that no longer has it.
+    /// The logseq of the commit that dropped the index, if it has been dropped.
     pub dropped: Option<Logseq>,
     components: Vec<Component>,
     directions: Vec<Direction>,
@@ -69,7 +69,7 @@ impl Index {
         }
     }
 
-    /// Its components, as `--on` spells them.
+    /// The index's components, in the syntax of the `--on` option.
     pub fn on(&self) -> String {
         self.components.iter().join(",")
     }
@@ -113,7 +113,7 @@ impl Index {
         entry_key(self.id, &self.directions, &values, &id).map_err(|error| refused(&error))
     }
 
-    /// The indexed attributes among `attrs`, for a message.
+    /// Formats the indexed attributes in `attrs` for an error message.
     fn show(&self, attrs: &[u8]) -> String {
         let attrs = parse_attrs(attrs).unwrap_or_default();
         let names = self.components.iter().map(|component| &component.attribute);

@@ -27,33 +27,36 @@ pub enum JobInput {
 /// A file that a job made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Output {
-    /// Where it goes in a folder of the job's outputs.
+    /// The file's path, relative to a folder that holds the job's outputs.
     pub path: String,
-    /// Its bytes.
+    /// A reference to the file's stored bytes.
     pub content: Content,
 }
 
 /// A job that has just run.
 #[derive(Debug)]
 pub struct NewJob {
-    /// The attrs of its artifact: a JSON object in canonical form.
+    /// The attrs of the job's artifact: a JSON object in canonical form.
     pub attrs: String,
-    /// The content of its artifact.
+    /// The job's record, which is stored as the content of the job's artifact.
     pub record: Content,
     /// The job's inputs, each with its role.
     pub inputs: Vec<(String, JobInput)>,
     /// The files that the job made.
     pub outputs: Vec<Output>,
-    /// The commit of an earlier run, if there was one whose outputs are gone.
+    /// Set if the job was run before but that run's outputs are gone. It is the logseq of the earlier run's commit,
+    /// which this run replaces.
     pub replaces: Option<Logseq>,
 }
 
-/// A table whose parts are outputs of a job. They are shared, not copied.
+/// A table whose parts are outputs of a job. The table refers to the output files instead of copying them.
 #[derive(Debug)]
 pub struct OutputTable {
-    /// The table's name. The table replaces one that another job made. If `parts` is empty, that table is only dropped.
+    /// The table's name. If another job made a table with this name, the new table replaces it. If `parts` is empty,
+    /// the existing table is dropped and none is created.
     pub name: String,
-    /// Outputs from [`Uncommitted::put_parquet`] with the same columns, each with the value of `numbered_by`.
+    /// Outputs from [`Uncommitted::put_parquet`] with the same columns, each paired with its value for the
+    /// `numbered_by` column.
     pub parts: Vec<(Output, i64)>,
     /// The name of an extra first column, which is not in the files and holds each part's number from `parts`.
     pub numbered_by: Option<&'static str>,
@@ -66,7 +69,7 @@ pub struct JobCommit {
     pub id: String,
     /// Absent if the job is stored already.
     pub job: Option<NewJob>,
-    /// Tables of its outputs.
+    /// The tables to create from the job's outputs.
     pub tables: Vec<OutputTable>,
     /// The commit message.
     pub message: String,

@@ -38,11 +38,11 @@ fn artifact_id(job: &str) -> String {
 pub struct StoredJob {
     /// Its id, without `job:`.
     pub id: String,
-    /// Its commit.
+    /// The logseq of the commit that stored the job.
     pub logseq: Logseq,
     /// The attrs of its artifact.
     pub attrs: String,
-    /// The job's record, which is the content of its artifact. A SQL statement that wrote a table has none.
+    /// The job's record, which is the content of its artifact. `None` if the job is a SQL statement that wrote a table.
     pub record: Option<Content>,
 }
 
@@ -110,7 +110,8 @@ impl Snapshot {
 }
 
 impl Uncommitted {
-    /// Stores a Parquet file with these columns as a content, in the form in which a table can share it.
+    /// Stores a Parquet file with these columns as a content. The file is stored whole, as a part, so that a table can
+    /// use it without copying it.
     pub async fn put_parquet(&self, file: Bytes, columns: &Schema) -> Result<Content> {
         let columns = storable_schema(columns)?;
         let part = self.put_part(file, &columns, &[]).await?;

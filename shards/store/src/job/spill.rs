@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::objects::{self, SCRATCH};
 use crate::{Contents, Result, StoreError, Uncommitted};
 
-/// Consecutive blocks of one object.
+/// A reference to consecutive blocks of one scratch object.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Spill {
     name: String,
@@ -28,7 +28,7 @@ impl Spill {
         self.blocks[..blocks].iter().map(|(bytes, _)| bytes).sum()
     }
 
-    /// Some of its blocks.
+    /// A spill that refers to only the given range of this spill's blocks.
     pub fn slice(&self, blocks: Range<usize>) -> Self {
         Self {
             name: self.name.clone(),

@@ -12,15 +12,15 @@ use crate::{Committer, Content, Contents, Result, StoreError, Uncommitted};
 pub struct Upload {
     /// The name that the sender gave the file.
     pub name: String,
-    /// Its bytes.
+    /// A reference to the file's stored bytes.
     pub content: Content,
-    /// False if the store had these bytes already, and `content` is that copy.
+    /// Whether this upload stored the bytes. If false, `content` refers to a copy that the store already had.
     pub is_new: bool,
 }
 
 impl Uncommitted {
-    /// Keeps a content as an upload, and returns a handle by which any node can find it. This set must hold the
-    /// content's pieces and nothing else.
+    /// Registers a stored content as an upload, and returns a handle by which any node can find it. `self` must hold
+    /// the content's pieces and nothing else.
     pub async fn keep_upload(self, name: &str, content: Content) -> Result<String> {
         check_name("a file's name", name)?;
         let Committer { backend, log, .. } = self.committer();
@@ -39,7 +39,8 @@ impl Uncommitted {
         let handle = backend.objects.new_name();
         let note = UploadNote { name: name.to_owned(), content: content.stored(), is_new, time: backend.clock.now() };
         self.put(objects::path(SCRATCH, &handle), move |path| vec![envelope::seal(path, &note)]).await??;
-        // From here on a sweep will remove the files, unless a job commits them.
+        // Stop tracking the files, so that dropping `self` does not remove them. A later sweep removes them, unless a
+        // job commits them first.
         drop(self.hand_over());
         Ok(handle)
     }

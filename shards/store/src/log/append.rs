@@ -20,8 +20,8 @@ use crate::{Result, Settings, ShardCount, StoreError};
 const ATTEMPTS: u32 = 5;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// How old a writer's last look at the log may be when it puts a slot. With an older view, the writer might fill the
-/// gap left by a lost slot.
+/// A writer must have checked the log for new slots at most this long before it puts a slot. With an older view, the
+/// writer might fill the gap left by a lost slot.
 const FRESH: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
@@ -111,10 +111,10 @@ impl Log {
         .await
     }
 
-    /// Fails unless the slots that this process has replayed descend from the slot with this number and id.
+    /// Fails unless the slot with this number and id is an ancestor of the slots that this process has replayed.
     ///
-    /// Catching up may jump over a slot by way of a checkpoint. A writer that put its slot where an earlier one was lost
-    /// would then find its own slot in the store, though no reader ever applies it.
+    /// Catching up may skip slots by loading a checkpoint. If a writer has put its slot in the gap left by a lost slot,
+    /// it would then find its slot in the object store, although no reader ever applies that slot.
     async fn check_is_in_history(&self, number: u64, id: &str) -> Result<()> {
         let replayed = self.known.lock().slot_ids.range(number..).next().map(|(at, id)| (*at, id.clone()));
         let (nearest, mut expected) = replayed.unwrap_or_default();
@@ -156,13 +156,13 @@ impl Log {
 
     /// Makes sure that the slots read so far will survive a power cut.
     ///
-    /// Call this before acknowledging a write on the strength of a commit found in the log. That commit's writer may
-    /// have failed to sync it.
+    /// Call this before acknowledging a write because its commit was found in the log. That commit's writer may have
+    /// failed to sync it.
     pub(crate) async fn make_durable(&self) -> Result<()> {
         self.sync_again().await?;
         let slots = self.known().next_slot;
         if self.appends.durable.load(SeqCst) < slots {
-            // A put syncs the folder even when it finds its name taken.
+            // A put syncs the folder even if the file already exists.
             let path = numbered(LOG, slots - 1);
             let created = self.objects.put_if_absent(&path, self.objects.get(&path, None).await?).await?;
             self.check_synced(slots - 1, &created).await?;

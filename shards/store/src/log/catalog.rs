@@ -70,10 +70,10 @@ impl Catalog {
     }
 }
 
-/// Gives tags to the types of one write, in the order of its commits.
+/// Assigns tags to the types of one write, in the order of its commits.
 pub(crate) struct Tagger<'a> {
     catalog: &'a Catalog,
-    /// Every tag from the first named one up to here is taken.
+    /// The next tag to try. Every tag from `FIRST_NAMED_TAG` up to, but not including, this one is in use.
     next: u32,
     reserved: BTreeSet<u32>,
     named: Vec<TypeName>,
@@ -85,7 +85,7 @@ impl<'a> Tagger<'a> {
         Self { catalog, next, reserved: BTreeSet::new(), named: Vec::new() }
     }
 
-    /// Notes a tag that is used as a plain number, so that no name is given it.
+    /// Records that a tag is used as a plain number, so that it is never assigned to a name.
     pub(crate) fn reserve(&mut self, tag: TypeTag) {
         if tag.0 >= self.next && !self.catalog.reserved.contains(&tag.0) {
             self.reserved.insert(tag.0);

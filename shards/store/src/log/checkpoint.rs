@@ -1,4 +1,5 @@
-//! Checkpoints: manifests written out, so that opening a store skips the slots before them.
+//! Checkpoints: stored copies of the manifest. Opening a store loads the newest checkpoint, and replays only the later
+//! slots.
 //!
 //! A checkpoint holds nothing that the log does not, so losing one only makes opening slower.
 
@@ -12,7 +13,7 @@ const KEPT: usize = 2;
 /// How many times to list the checkpoints, if a writer keeps removing them before they can be read.
 const LISTINGS: usize = 3;
 
-/// The newest sound checkpoint that is past slot `after`.
+/// The newest undamaged checkpoint that is past slot `after`.
 pub(super) async fn newest(objects: &Objects, after: u64) -> Result<Option<Manifest>> {
     for _ in 0..LISTINGS {
         let mut vanished = false;

@@ -17,15 +17,15 @@ use crate::{Logseq, Result, Uncommitted};
 pub struct Commit {
     /// Its number.
     pub logseq: Logseq,
-    /// Microseconds since 1970 UTC. Later than that of the commit before.
+    /// Microseconds since 1970 UTC. Always later than the previous commit's time.
     pub time_micros: i64,
     /// The commit message.
     pub message: Arc<str>,
-    /// Versions of artifacts.
+    /// How many artifact versions the commit wrote.
     pub artifacts: u64,
-    /// Versions of edges.
+    /// How many edge versions the commit wrote.
     pub edges: u64,
-    /// Tombstones of either.
+    /// How many tombstones the commit wrote, for artifacts and edges together.
     pub tombstones: u64,
 }
 

@@ -1,4 +1,5 @@
-//! The *manifest*: the state that replaying the log gives. It lists the runs, tables, types and indexes of the store.
+//! The *manifest*: the state that results from replaying the log. It lists the runs, tables, types and indexes of the
+//! store.
 //!
 //! A manifest is never changed once shared, and cloning one is cheap.
 
@@ -35,14 +36,14 @@ pub(crate) struct Manifest {
     pub recent: Vec<Arc<Summary>>,
     pub expiries: Vec<Expiry>,
     pub features: Features,
-    /// The leases that have not been ended. Some may have run out.
+    /// The leases that have not been ended. Some may have expired.
     pub leases: Vec<Lease>,
-    /// The notices of sweeps, except those superseded by a later sweep with a cut-off at least as late.
+    /// The sweeps announced in the log, except those superseded by a later sweep with a cut-off at least as late.
     pub sweeps: Vec<Sweep>,
 }
 
 impl Manifest {
-    /// Fails unless this manifest reaches as far as a snapshot.
+    /// Fails if snapshot `logseq` is newer than this manifest.
     pub(crate) fn check_has(&self, logseq: Logseq) -> Result<()> {
         match logseq <= self.logseq {
             true => Ok(()),

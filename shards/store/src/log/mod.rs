@@ -31,7 +31,7 @@ use crate::limits::MANIFEST_SHELF_LIFE;
 use crate::objects::{LOG, Objects, envelope, numbered};
 use crate::{Logseq, Result, Settings};
 
-/// Slots whose ids a process remembers.
+/// How many of the newest slot ids a process keeps in memory.
 const REMEMBERED_SLOTS: usize = 4096;
 
 #[derive(Debug)]
@@ -41,10 +41,11 @@ pub(crate) struct Log {
     known: parking_lot::Mutex<Known>,
     /// How many times this process has begun to look for new slots.
     looks_begun: AtomicU64,
-    /// Locked during a look. The number is that of the last look that succeeded.
+    /// Locked during a look (a check for new slots). The `u64` is the sequence number of the last successful look.
     tail: Mutex<(Tail, u64)>,
     appends: append::State,
-    /// The newest checkpoint that this process knows of. Its lock is held while one is written.
+    /// The number of the newest checkpoint that this process knows of. The lock is held while a checkpoint is being
+    /// written.
     checkpointed: Arc<Mutex<u64>>,
 }
 
@@ -87,7 +88,7 @@ impl Log {
     /// A manifest with every commit that any node had acknowledged when this was called.
     pub(crate) async fn latest(&self) -> Result<Arc<Manifest>> {
         // A look that is already under way may miss a commit acknowledged just before this call. Any look that begins
-        // later is recent enough, so all waiting callers share one.
+        // later is recent enough, so all waiting callers share a single new look.
         let too_early = self.looks_begun.load(SeqCst);
         let (tail, last_look) = &mut *self.tail.lock().await;
         if *last_look <= too_early {
@@ -141,7 +142,7 @@ impl Log {
         }
     }
 
-    /// Waits for the checkpoint that is being written, if one is.
+    /// Waits for the checkpoint that is being written, if there is one.
     pub(crate) async fn wait_for_checkpoint(&self) {
         drop(self.checkpointed.lock().await);
     }

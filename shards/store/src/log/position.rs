@@ -6,7 +6,7 @@
 use super::{Log, Manifest};
 use crate::Result;
 
-/// A slot of some log, which stands for that log's whole history up to it.
+/// Identifies one slot of a log, and thereby the whole history of that log up to the slot.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LogPosition {
     /// The store's id.
@@ -24,7 +24,8 @@ pub enum Ancestry {
     Shared,
     /// The position is past the end of the log, so one of the two stores is a copy that has fallen behind.
     Beyond,
-    /// The log has another slot of that number: one store was copied from the other, and both have gone on.
+    /// The log has a different slot with that number: one store was copied from the other, and both have been written
+    /// to since.
     Forked,
     /// The position belongs to a store with another id.
     Unrelated,

@@ -1,8 +1,8 @@
 //! Finds the end of the log, and notices when a slot before it has been lost.
 //!
-//! A missing next slot does not prove that the log ends there, since the slot may have been lost. So each look *lists*
-//! the slots, starting a little before the last one read, and requires every slot from the newest checkpoint to the end
-//! to be present.
+//! A missing next slot does not prove that the log ends there, since the slot may have been lost. So each look (a check
+//! for new slots) *lists* the slots, starting a little before the last one read, and requires every slot from the
+//! newest checkpoint to the end to be present.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,11 +20,11 @@ const CHECKPOINTS_BEHIND: u64 = 4;
 /// How often the checkpoints are listed. A checkpoint beyond the last slot reveals that the end of the log was lost.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
 
-/// What a process keeps from one look to the next.
+/// The state that a process keeps between checks for new slots.
 #[derive(Debug)]
 pub(super) struct Tail {
     checkpoint_slots: u64,
-    /// A checkpoint has all the slots before this one, so no reader needs them.
+    /// A checkpoint covers all the slots before this number, so no reader needs those slots.
     covered: u64,
     /// When the checkpoints were last listed by a look that found nothing wrong.
     looked_further: Option<Instant>,
@@ -105,8 +105,8 @@ impl Tail {
         Ok((manifest, ids))
     }
 
-    /// Fails if a slot from `first` on that went into the manifest has since been lost or replaced. No other process
-    /// could read a commit made on top of such a slot.
+    /// Checks the slots from `first` on that were already applied to the manifest, and fails if any has since been lost
+    /// or replaced. No other process could read a commit made on top of such a slot.
     async fn check_slots_read(
         &mut self,
         objects: &Objects,
@@ -120,7 +120,7 @@ impl Tail {
             match read_slot(objects, last).await {
                 Ok(Some(slot)) if slot.id == manifest.last_slot_id => {}
                 Ok(Some(_)) => return Err(replaced(last)),
-                // The end of the log is gone, so nothing tells how much went with it.
+                // The end of the log is gone, so there is no way to tell how many slots were lost.
                 Ok(None) if listed.range(last..).next().is_none() => return Err(lost(last)),
                 Ok(None) => return self.check_covered(objects, manifest, last, lost(last)).await,
                 Err(damage @ StoreError::Damaged { .. }) => {

@@ -34,7 +34,7 @@ pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     pieces
 }
 
-/// Like [`seal`], with a given format version. Slots and checkpoints have the version of their store.
+/// Like [`seal`], with a given format version. Slots and checkpoints use their store's current format version.
 pub(crate) fn seal_as(version: u32, path: &Path, message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(message.encoded_len() + 16);
     bytes.extend([*MAGIC, version.to_le_bytes()].as_flattened());

@@ -55,7 +55,7 @@ impl SyncedFolder {
     }
 }
 
-/// Makes a folder and those above it, syncing the entry of each that is new.
+/// Creates a folder and any missing parents, and syncs the directory entry of each new folder.
 pub(crate) fn create_folder(folder: &FilePath) -> io::Result<()> {
     if folder.is_dir() {
         return Ok(());
@@ -73,7 +73,7 @@ fn sync_folder(folder: &FilePath) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-/// The slots from `first` on, found by asking for each name in turn.
+/// Lists the slots from `first` on, by calling `stat` on each slot's file name in turn.
 pub(super) fn list_slots(root: &FilePath, first: u64) -> io::Result<BTreeMap<u64, Stamp>> {
     let mut slots = BTreeMap::new();
     let mut path = root.join(LOG);

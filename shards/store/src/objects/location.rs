@@ -31,7 +31,8 @@ pub enum Location {
 impl Location {
     /// Connects to the place, making the folder if `create` is set.
     ///
-    /// A folder syncs each put, which passes through its [`STAGING`](crate::STAGING) folder.
+    /// In a folder store, each put is written to the [`STAGING`](crate::STAGING) folder and synced before it gets its
+    /// final name.
     pub fn connect(&self, create: bool, entropy: &Arc<dyn Entropy>) -> Result<Arc<dyn ObjectStore>> {
         let cannot_open = |cause: &dyn fmt::Display| StoreError::Refused(format!("cannot open {self}: {cause}"));
         match self {
@@ -49,7 +50,7 @@ impl Location {
         }
     }
 
-    /// Whether the two are known to be one place.
+    /// Whether `self` and `other` are known to be the same location.
     pub fn is_same_as(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Folder(a), Self::Folder(b)) => {

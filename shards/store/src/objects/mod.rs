@@ -30,7 +30,7 @@ use tokio::sync::OnceCell;
 
 use crate::{Entropy, Result, StoreError};
 
-/// Requests that one task keeps in flight.
+/// The most requests that one task keeps in flight.
 pub(crate) const CONCURRENT_REQUESTS: usize = 16;
 
 /// An object's size, date and tag from a listing. The stamp changes if the object is replaced.
@@ -86,8 +86,8 @@ impl Objects {
         path(folder, &(self.new_name() + suffix))
     }
 
-    /// Runs once, before a process's first commit. A folder reserves disk space, and any other object store is probed
-    /// for the guarantees that the log needs.
+    /// Runs once, before a process's first commit. For a folder, this reserves disk space. For any other object store,
+    /// it tests for the guarantees that the log needs.
     pub(crate) async fn prepare_for_commits(&self) -> Result<()> {
         let prepare = async || match self.folder {
             Some(_) => self.fill_reserve().await,
@@ -96,7 +96,7 @@ impl Objects {
         self.is_prepared.get_or_try_init(prepare).await.copied()
     }
 
-    /// Sets aside as much of a folder's reserve as the disk has room for.
+    /// Allocates a folder store's reserve of disk space, or as much of it as fits on the disk.
     pub(crate) async fn fill_reserve(&self) -> Result<()> {
         let Some(reserve) = self.folder.as_deref().map(Reserve::of) else { return Ok(()) };
         Ok(tokio::task::spawn_blocking(move || reserve.fill()).await?)
@@ -113,7 +113,8 @@ impl Objects {
         tokio::task::spawn_blocking(move || reserve.release_some()).await.unwrap_or(false)
     }
 
-    /// Runs work that leads to freeing space, and runs it again with more of the reserve whenever the disk is full.
+    /// Runs `work`, which must lead to freeing space. Each time it fails because the disk is full, releases more of the
+    /// reserved space and retries.
     pub(crate) async fn with_reserve<T, F>(&self, work: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
@@ -137,8 +138,8 @@ impl Objects {
             if self.folder.as_ref().is_some_and(|root| root.join(folder).exists() && !root.join(folder).is_dir()) {
                 return Err(in_the_way(&folder));
             }
-            // Allow Backsight's own temporary files: another process may be creating the same store, or may have failed
-            // to.
+            // Allow Backsight's own temporary files: another process may be creating the same store, or an earlier
+            // attempt to create it may have failed.
             let is_temporary = |path: &Path| {
                 names::TEMPORARY_FOLDERS.contains(&folder)
                     && (names::is_marked(path) || path.filename().is_some_and(Reserve::is_piece))
@@ -171,7 +172,8 @@ impl Objects {
         Ok(found(path, self.request().head(path).await)?.map(|object| object.last_modified.timestamp_micros()))
     }
 
-    /// Writes an object, replacing any of that name. So the name must be unique, or must determine the bytes.
+    /// Writes an object, overwriting any object with the same name. So either the name must be unique, or every put to
+    /// that name must write the same bytes.
     pub(crate) async fn put(&self, path: &Path, bytes: Bytes) -> Result<()> {
         self.put_pieces(path, [bytes]).await
     }
@@ -201,7 +203,8 @@ impl Objects {
         Ok(objects)
     }
 
-    /// The numbers of the objects in a folder, ascending. Files of other names are not the store's.
+    /// The numbers of the objects in a folder, ascending. Files whose names are not such numbers do not belong to the
+    /// store, and are ignored.
     pub(crate) async fn list_numbered(&self, folder: &str) -> Result<Vec<u64>> {
         Ok(self.list(folder).await?.iter().filter_map(|object| names::number_of(folder, &object.location)).collect())
     }

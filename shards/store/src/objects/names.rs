@@ -19,10 +19,10 @@ pub(crate) const SCRATCH: &str = "scratch";
 /// The folder where a local store writes each file before giving it its final name. Other stores have none.
 pub const STAGING: &str = "staging";
 
-/// The folders of the files that commits name.
+/// The folders of the files that commits refer to.
 pub(crate) const DATA_FOLDERS: [&str; 4] = [SEGMENTS, HISTORY, PARTS, BLOBS];
 
-/// The folders of the files that no commit ever names.
+/// The folders of the files that no commit ever refers to.
 pub(crate) const TEMPORARY_FOLDERS: [&str; 2] = [SCRATCH, STAGING];
 
 const NAME_DIGITS: usize = 32;
@@ -62,7 +62,7 @@ pub(crate) fn is_marked(path: &Path) -> bool {
     digits(path).is_some_and(|name| with_mark(&name[..RANDOM_DIGITS]) == name)
 }
 
-/// Whether the first release could have made up this file's name. It used version 4 UUIDs.
+/// Whether the first release could have generated this file's name. It used version 4 UUIDs.
 pub(crate) fn is_uuid(path: &Path) -> bool {
     digits(path).and_then(|name| uuid::Uuid::try_parse(name).ok()).is_some_and(|uuid| {
         uuid.get_version() == Some(uuid::Version::Random) && uuid.get_variant() == uuid::Variant::RFC4122

@@ -1,7 +1,7 @@
 //! Tests an object store for the two things that the log relies on. Some servers that speak S3 lack them.
 //!
 //! 1. Of several writers that create one name at once, only one succeeds. A server may ignore the condition, or check
-//!    it and then store in a second step, which only puts that race can show.
+//!    it and then store in a separate step. Only concurrent puts can reveal such a non-atomic check.
 //! 2. A listing shows an object as soon as it is stored.
 
 use bytes::Bytes;

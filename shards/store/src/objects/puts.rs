@@ -6,7 +6,7 @@ use tokio::task::JoinHandle;
 
 use crate::Result;
 
-/// Puts of one caller that run at once.
+/// The most puts that one caller runs at once.
 const IN_FLIGHT: usize = 4;
 
 #[derive(Default)]

@@ -39,8 +39,8 @@ struct Stager {
     /// Staged keys up to and including this one were returned on earlier pages.
     after: Option<Vec<u8>>,
     key: Vec<u8>,
-    /// The artifacts, set when scanning a dropped index. Its entries stopped being updated, so `until` is looked up
-    /// here.
+    /// A cursor over the shard's artifacts, set only when scanning a dropped index. The entries of a dropped index are
+    /// not updated, so each row's `until` is looked up in its artifact instead.
     artifacts: Option<Versions>,
 }
 
@@ -84,7 +84,7 @@ struct Unsorted {
 }
 
 impl Unsorted {
-    /// Gives rows to `take` for as long as it returns true.
+    /// Passes rows to `take` for as long as it returns true.
     fn feed(&mut self, mut take: impl FnMut(Row<'_>) -> Result<bool>) -> Result<()> {
         loop {
             while let Some(version) = self.versions.next()? {

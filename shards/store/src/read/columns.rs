@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{Result, Snapshot, StoreError, TypeTag};
 
-/// A column of the record stream. `docs/plans.md` gives the meaning of those that plans may name.
+/// A column of the record stream. `docs/plans.md` describes the columns that a plan may refer to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[allow(missing_docs)]
 pub enum Column {
@@ -46,7 +46,7 @@ pub enum Column {
     Change,
     /// In a scan of changes, the attrs that the record had before.
     PreviousAttrs,
-    /// How many records the row stands for. A scan that emits this column may merge records of one type into one row,
+    /// How many records the row represents. A scan that emits this column may merge records of one type into one row,
     /// so its other columns must [depend only on the type](Self::is_of_type).
     Weight,
 }

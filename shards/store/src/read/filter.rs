@@ -19,7 +19,7 @@ pub struct Filter {
     pub logseqs: RangeInclusive<Logseq>,
     /// The record has one of these types. The tombstone of an artifact has no type.
     pub tags: Option<BTreeSet<TypeTag>>,
-    /// The record is the artifact of one of these nodes, or an edge from one.
+    /// The record is the artifact of one of these nodes, or an edge from one of them.
     pub from: Option<BTreeSet<String>>,
     /// The record is an edge to one of these nodes.
     pub to: Option<BTreeSet<String>>,

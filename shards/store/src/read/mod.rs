@@ -32,16 +32,16 @@ use crate::segment::{Caching, Fetch};
 use crate::simd::Kernels;
 use crate::{Family, Keyspace, NodeId, ReadProgress, Result, ShardId};
 
-/// Rows of a batch.
+/// The most rows in a batch, unless all its columns are numbers.
 const BATCH_ROWS: usize = 8 << 10;
 
-/// Bytes of attrs after which a batch takes no more rows.
+/// A batch ends once it holds this many bytes of attrs.
 const BATCH_BYTES: usize = 2 << 20;
 
 /// The cost of looking up one node in decoded segments, where adding one row to an image costs 1.
 const PROBE_COST: u64 = 16;
 
-/// The accelerations that a reader may use. None changes an answer.
+/// The accelerations that a reader may use. They do not affect query results.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Accelerations {
     /// Vector kernels.
@@ -90,7 +90,7 @@ impl Reader {
         self.kernels
     }
 
-    /// The number of each node id.
+    /// Returns the `NodeId` for each id, interning the ids that are new.
     pub fn intern(&self, ids: &[impl AsRef<[u8]>]) -> Result<Vec<NodeId>> {
         self.generation.names.intern(ids)
     }
@@ -196,7 +196,7 @@ impl Reader {
         }
         let cached = self.generation.keyspace(keyspace);
         let runs = self.snapshot.manifest.runs(keyspace);
-        // The image is for later queries too, so cancelling this one does not stop the building.
+        // The image is for later queries too, so cancelling this query does not stop the image from being built.
         let building = self.snapshot.backend().segments.fetch(Caching::Pass);
         let cost = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_COST);
         if !self.hold_if_current(keyspace, &cached) {

@@ -11,7 +11,7 @@ use super::warm::Warm;
 use super::{BATCH_ROWS, BoundFilter, Column, Reader};
 use crate::{Keyspace, Logseq, NodeId, ReadProgress, Result};
 
-/// Rows of a batch whose columns are all numbers.
+/// The most rows in a batch whose columns are all numbers.
 const NARROW_BATCH_ROWS: usize = 32 << 10;
 
 /// Distinct nodes of one shard, whose records a scan reads.
@@ -37,7 +37,7 @@ pub enum Access {
         /// Whether to read it from its end.
         descending: bool,
     },
-    /// The newest row of each key whose visible record differs from that at an earlier snapshot.
+    /// The newest row of each key whose visible record has changed since the given snapshot.
     ChangesSince(Logseq),
 }
 
@@ -56,7 +56,7 @@ pub struct Scan {
     pub ordered: bool,
     /// For paging: the position of the previous page's last row, or its index key in an index range.
     pub after: Option<Vec<u8>>,
-    /// How many rows are likely to be wanted, so that the first batch is no larger.
+    /// How many rows are likely to be wanted, as a limit on the size of the first batch.
     pub expected_rows: Option<usize>,
 }
 

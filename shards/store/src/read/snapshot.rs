@@ -32,7 +32,7 @@ pub(crate) struct ArtifactVersion {
 }
 
 impl ArtifactVersion {
-    /// The version that is visible at a snapshot. It blocks.
+    /// Finds the version of artifact `id` that is visible at snapshot `at`. This call blocks.
     pub(crate) fn find(manifest: &Manifest, fetch: &Fetch, id: &str, at: Logseq) -> Result<Option<Self>> {
         let mut key = Vec::new();
         record::write_artifact(&mut key, id.as_bytes());
@@ -78,12 +78,13 @@ impl Snapshot {
         }
     }
 
-    /// The snapshot of the last of its commits at or before a time, in microseconds since 1970 UTC.
+    /// The newest snapshot, no later than this one, that was committed at or before a time. The time is in microseconds
+    /// since 1970 UTC.
     pub async fn at_time(&self, micros: i64) -> Result<Self> {
         self.at(history::at_time(&self.backend().objects, &self.manifest, micros).await?.min(self.logseq))
     }
 
-    /// The time of its last commit, in microseconds since 1970 UTC. Snapshot 0 is at 0.
+    /// The time of its last commit, in microseconds since 1970 UTC. For snapshot 0, the time is 0.
     pub async fn commit_time(&self) -> Result<i64> {
         let recent = self.manifest.recent.iter().rfind(|summary| summary.first_logseq <= self.logseq.0);
         if let Some(summary) = recent {
@@ -104,7 +105,7 @@ impl Snapshot {
         self.manifest.catalog.names().filter(|(.., logseq)| *logseq <= self.logseq)
     }
 
-    /// How many versions and tombstones a family has at most, as a guide to planning.
+    /// An upper bound on the number of versions and tombstones in a family, for query planning.
     pub fn estimated_rows(&self, family: Family) -> u64 {
         self.shards().iter().flat_map(|shard| self.manifest.runs(family.in_shard(shard))).map(|run| run.rows()).sum()
     }
@@ -153,12 +154,12 @@ impl Snapshot {
         self.manifest.catalog.tag_of(name, at.min(self.logseq))
     }
 
-    /// The name of a type that something in this snapshot has.
+    /// The name of a type tag, if it has one. The tag must be one that is in use in this snapshot.
     pub fn name_of(&self, tag: TypeTag) -> Option<&str> {
         self.manifest.catalog.name_of(tag)
     }
 
-    /// The index that had this name after commit `at` of this snapshot.
+    /// The index that had this name at snapshot `at`, or at this snapshot if `at` is later.
     pub fn index(&self, name: &str, at: Logseq) -> Result<Arc<Index>> {
         self.manifest.catalog.index(name, at.min(self.logseq)).cloned()
     }

@@ -11,11 +11,12 @@ use crate::cache::{CachedImage, Hop, Image, NameLookup, NodeId};
 use crate::simd::{self, Kernels};
 use crate::{Family, Result};
 
-/// Rows that the kernels test at a time. Few enough that the columns are still in the processor's cache when the
+/// How many rows the kernels test at a time. Few enough that the columns are still in the processor's cache when the
 /// passing rows are gathered.
 const STRIDE: usize = 16 << 10;
 
-/// How many types in one stride are counted, with one pass each. Rows of any further types are emitted one by one.
+/// The most types whose rows `tally` counts within one `STRIDE` of rows. Each type needs one pass. Rows of any further
+/// types are emitted one by one.
 const MOST_TALLIED: usize = 16;
 
 /// A bound filter applied to one image, with its logseqs translated to row numbers.

@@ -1,4 +1,4 @@
-//! The rows of a segment that is being written, in the columns of its file.
+//! The rows of a segment that is being written, held in the same columns as the segment's Parquet file.
 
 use std::sync::Arc;
 

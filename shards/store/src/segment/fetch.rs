@@ -54,7 +54,7 @@ impl ReadProgress {
         }
     }
 
-    /// Adds counts that were taken elsewhere.
+    /// Adds segment counts that were collected separately from this `ReadProgress`.
     pub fn add(&self, read: u64, cached: u64, pruned: u64) {
         self.offered.fetch_add(read + cached + pruned, Relaxed);
         self.read.fetch_add(read, Relaxed);

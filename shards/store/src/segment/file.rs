@@ -70,7 +70,8 @@ pub(super) fn encode(name: String, family: Family, rows: SegmentColumns) -> Resu
 fn bloom(family: Family, rows: &SegmentColumns) -> Result<Vec<u8>> {
     let mut probes: Vec<&[u8]> = Vec::new();
     for key in (0..rows.len()).map(|at| rows.key(at)) {
-        // No probe is a prefix of another, so a key that starts with the previous probe has that same probe.
+        // A probe is the prefix of a key that goes in the Bloom filter. No probe is a prefix of another probe, so a key
+        // that starts with the previous probe has that same probe.
         if probes.last().is_none_or(|last| !key.starts_with(last)) {
             probes.push(probe_of(family, key)?);
         }

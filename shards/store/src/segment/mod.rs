@@ -1,7 +1,7 @@
 //! Runs of sorted rows, and the segments that hold them.
 //!
-//! A *run* holds what one keyspace received in a range of commits. It is cut into *segments*, each a Parquet file with
-//! a Bloom filter. A small run is *inline* instead: its rows are stored in the log's slot.
+//! A *run* holds the rows written to one keyspace in a range of commits. It is cut into *segments*, each a Parquet file
+//! with a Bloom filter. A small run is *inline* instead: its rows are stored in the log's slot.
 
 mod columns;
 mod cursor;
@@ -25,7 +25,8 @@ use crate::objects::{self, SEGMENTS};
 use crate::rows::RowBuffer;
 use crate::{Family, Keyspace, Result, ShardId};
 
-/// All that one keyspace received in a range of logseqs, sorted by (key, logseq). The runs of a keyspace never overlap.
+/// All the rows written to one keyspace in a range of logseqs, sorted by (key, logseq). The runs of a keyspace never
+/// overlap.
 #[derive(Clone, Debug)]
 pub(crate) struct Run {
     pub keyspace: Keyspace,

@@ -1,4 +1,4 @@
-//! Sorts the rows that memory holds.
+//! The in-memory stage of the external sort.
 
 use crate::rows::Row;
 
@@ -8,13 +8,13 @@ const HEAD_BYTES: usize = 12;
 /// The memory that sorting needs for each row, beyond the row's frame.
 const ROW_BYTES: usize = size_of::<u128>() + size_of::<u32>();
 
-/// Framed rows, in the order in which they came. Callers keep it far below 4 GiB.
+/// Framed rows, in the order in which they came. Callers keep the buffer far below 4 GiB.
 #[derive(Default)]
 pub(super) struct Buffer {
     framed: Vec<u8>,
     rows: usize,
     first_key: Vec<u8>,
-    /// For each position that all keys have, the bits in which some key differs from the first.
+    /// For each byte position up to the length of the shortest key, the bits in which any key differs from `first_key`.
     differences: Vec<u8>,
 }
 

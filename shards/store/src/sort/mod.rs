@@ -17,7 +17,7 @@ use crate::spill_file::{self, Block, SpillFile};
 /// How many bytes of each stretch a merge holds in memory at a time.
 const BLOCK_BYTES: usize = 256 << 10;
 
-/// Stretches that are merged at once.
+/// How many stretches may be spilled before they are merged into one.
 const FAN_IN: usize = 128;
 
 /// How many rows of an in-memory stretch are prefetched together. Sorting leaves them scattered in memory.
@@ -36,7 +36,7 @@ impl Sorter {
         Self { budget, buffer: Buffer::default(), file: Arc::default(), stretches: Vec::new() }
     }
 
-    /// Makes room at once for rows of about this many bytes, since growing a large buffer copies it.
+    /// Preallocates space for about this many bytes of rows, since growing a large buffer copies it.
     pub(crate) fn reserve(&mut self, bytes: usize) {
         self.buffer.reserve(bytes.min(self.budget));
     }

@@ -112,7 +112,7 @@ impl Tables {
         Some((Arc::clone(&incarnation.schema), parts.cloned().collect()))
     }
 
-    /// Whether a commit after `snapshot` has made, ended or changed a table of this name.
+    /// Whether a commit after `snapshot` has created, dropped, replaced or changed a table of this name.
     pub(crate) fn has_changed_since(&self, name: &str, Logseq(snapshot): Logseq) -> bool {
         let is_later = |from: u64, until: Option<u64>| until.unwrap_or(from) > snapshot;
         self.0.get(name).and_then(|incarnations| incarnations.last()).is_some_and(|incarnation| {

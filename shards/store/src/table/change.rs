@@ -13,7 +13,7 @@ use crate::log::Manifest;
 use crate::write::{self, Lineage, PendingWrite, RebaseContext};
 use crate::{Content, Lease, Logseq, ReadSet, Result, StoreError, Uncommitted};
 
-/// Bytes of a table's name.
+/// The most bytes in a table's name.
 const MAX_NAME_BYTES: usize = 255;
 
 /// How a change treats an existing table of the same name, or the lack of one.
@@ -40,7 +40,7 @@ impl Mode {
         }
     }
 
-    /// Whether the existing table, if there is one, ends.
+    /// Whether this mode drops the existing table, if there is one.
     fn ends_table(self) -> bool {
         match self {
             Self::Replace | Self::Drop => true,
@@ -66,7 +66,7 @@ pub struct PartSource {
     pub role: String,
     /// The parts that came from this source, as positions in [`TableChange::parts`].
     pub parts: Vec<usize>,
-    /// The ids of the artifacts that were `input_of` it.
+    /// The ids of this source's inputs. Each gets an `input_of` edge to the source.
     pub inputs: Vec<String>,
 }
 
@@ -81,11 +81,12 @@ pub struct TableChange {
     pub schema: SchemaRef,
     /// Parts to add, as they were stored.
     pub parts: Vec<Part>,
-    /// The numbers of parts that an append takes out in the same commit. The change is refused if one is already gone.
+    /// The numbers of parts that an append removes in the same commit. The change is refused if any of those parts has
+    /// already been removed.
     pub remove: Vec<u64>,
-    /// A label prefix, and the ascending numbers of the parts expected to have it. The change is refused if the table's
-    /// parts with that prefix are any others. This keeps a writer that maintains a group of parts from acting on a
-    /// stale view.
+    /// A label prefix, and the ascending numbers of the parts expected to have it. The change is refused unless exactly
+    /// those parts of the table have labels with that prefix. This keeps a writer that maintains a group of parts from
+    /// acting on a stale view.
     pub expect: Option<(String, Vec<u64>)>,
     /// Where the new parts came from.
     pub sources: Vec<PartSource>,
@@ -93,7 +94,7 @@ pub struct TableChange {
     pub message: String,
     /// What the new rows were computed from. The change is refused if a later commit has changed any of that.
     pub reads: Option<ReadSet>,
-    /// The lease that its writer holds, which ends with the commit.
+    /// The lease that the writer took for this change, if any. The commit releases the lease.
     pub lease: Option<Lease>,
 }
 

@@ -32,9 +32,10 @@ impl Part {
 }
 
 impl Uncommitted {
-    /// Stores a Parquet file as a part for a table with this schema. Until it is committed it has no number.
+    /// Stores a Parquet file as a part for a table with this schema. The part gets its number only when it is
+    /// committed.
     ///
-    /// `constants` gives the one value of each column that the file lacks.
+    /// `constants` holds the constant value of each table column that the file omits.
     pub async fn put_part(&self, file: Bytes, table: &Schema, constants: &[(&str, ArrayRef)]) -> Result<Part> {
         let footer = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new());
         let footer = footer.map_err(|error| StoreError::Refused(format!("a part is no Parquet file: {error}")))?;

@@ -31,7 +31,7 @@ pub struct Table {
     /// The table's columns. A part's file may omit a column that is constant in the part, or that is marked [`SAME_AS`]
     /// another.
     pub schema: SchemaRef,
-    /// Its parts, by number.
+    /// The table's parts, sorted by number.
     pub parts: Vec<Arc<Part>>,
     expired_before: Logseq,
 }
@@ -72,7 +72,7 @@ impl Snapshot {
         Some(Table { name: name.to_owned(), schema, parts, expired_before: self.manifest.oldest_whole() })
     }
 
-    /// Every table, by name.
+    /// Every table, sorted by name.
     pub fn tables(&self) -> impl Iterator<Item = Table> {
         self.manifest.tables.names().filter_map(|name| self.table(name))
     }

@@ -1,4 +1,5 @@
-//! The least and greatest value of each column of a part, kept in the log so that a query can skip the part unopened.
+//! The least and greatest value of each column of a part, kept in the log so that a query can skip the part without
+//! opening it.
 
 use std::sync::Arc;
 
@@ -22,8 +23,8 @@ pub struct Bounds {
     pub nulls: ArrayRef,
 }
 
-/// The chain of casts that turns a column's values into 128-bit integers with the same order. Floats have none, since
-/// Parquet's bounds leave out NaN.
+/// The chain of casts that turns a column's values into 128-bit integers with the same order. Returns `None` for other
+/// types, including floats, since Parquet's bounds leave out NaN.
 fn path_to_integers(data_type: &DataType) -> Option<Vec<DataType>> {
     let whole = DataType::Decimal128(38, 0);
     match data_type {

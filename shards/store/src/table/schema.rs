@@ -16,8 +16,8 @@ use itertools::Itertools;
 use crate::limits::check_name;
 use crate::{Result, StoreError};
 
-/// A key of field metadata. It marks a column that is not stored, but is computed by casting the column that the value
-/// names.
+/// A key of field metadata. It marks a column that is not stored, but is computed by casting another column. The
+/// metadata value is the name of that other column.
 pub const SAME_AS: &str = "backsight.same_as";
 
 const EXTENSION: &str = "ARROW:extension:name";

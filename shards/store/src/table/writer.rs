@@ -17,7 +17,8 @@ use crate::{Result, StoreError, Uncommitted};
 
 const PART_BYTES: usize = 32 << 20;
 
-/// A row group is what one thread scans, and what statistics can skip within a part.
+/// The most rows in a row group. A row group is the unit that one thread scans, and the unit that a query can skip
+/// within a part by using statistics.
 const GROUP_ROWS: usize = 128 << 10;
 
 /// Stores rows as parts of one schema.
@@ -33,7 +34,7 @@ fn cannot_encode(error: ParquetError) -> StoreError {
 }
 
 impl PartWriter {
-    /// A writer of rows that already have exactly this schema. Its parts join `files`.
+    /// A writer of rows that already have exactly this schema. Each part that it stores is added to `files`.
     pub fn new(files: &Uncommitted, schema: SchemaRef) -> Self {
         Self { files: files.clone(), schema, open: None, parts: Vec::new() }
     }
@@ -78,7 +79,7 @@ impl PartWriter {
         Ok(self.parts.len())
     }
 
-    /// Ends the open part, and hands over all of them.
+    /// Ends the open part, and returns all the parts written.
     pub async fn finish(&mut self) -> Result<Vec<Part>> {
         self.end_part().await?;
         Ok(std::mem::take(&mut self.parts))

@@ -1,4 +1,4 @@
-//! One history on each kind of object store.
+//! Runs the same sequence of commits and checks on each kind of object store.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};

@@ -1,4 +1,4 @@
-//! Machines whose clocks are wrong, and sweeps beside writes that are under way.
+//! Machines whose clocks are wrong, and sweeps that run while writes are in progress.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;

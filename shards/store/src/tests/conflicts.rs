@@ -97,7 +97,7 @@ async fn a_lease_holds_back_only_the_writes_in_its_way_until_it_is_used_dropped_
         let (world, store) = World::new(1, TINY).await;
         let reads = reads(&store, |reads| reads.add_rows("t")).await;
         let lease = Lease::take(&store, &reads, LONG).await.unwrap();
-        // Enough for a checkpoint, from which the next process learns of the lease.
+        // Commit enough to trigger a checkpoint, so that the next process learns of the lease from that checkpoint.
         for _ in 0..4 {
             write(&store, "other", None, None).await.unwrap();
             store.components.log.wait_for_checkpoint().await;

@@ -1,4 +1,4 @@
-//! A fault at each call to the object store, and damage to each object.
+//! Injects a fault at each call to the object store in turn, and damages each object in turn.
 
 use itertools::Itertools;
 use object_store::ObjectStoreExt;

@@ -58,12 +58,12 @@ impl Faulty {
         }
     }
 
-    /// Injects a fault at the call that comes after `calls` more.
+    /// Lets `calls` more calls succeed, and injects a fault into the next one.
     pub fn plan(&self, calls: u64, fault: Fault) {
         *self.planned.lock() = Some((self.calls.load(SeqCst) + calls, fault));
     }
 
-    /// Returns whether the planned call was reached.
+    /// Cancels the planned fault. Returns whether the call that it was planned for was reached.
     pub fn heal(&self) -> bool {
         self.planned.lock().take().is_some_and(|(at, _)| self.calls.load(SeqCst) > at)
     }

@@ -32,7 +32,7 @@ pub(crate) fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
 }
 
-/// Small enough that a few dozen rows reach spills, segments, checkpoints, pages and compaction.
+/// Sizes small enough that a few dozen rows exercise spills, segments, checkpoints, pages and compaction.
 const TINY: Sizes = Sizes {
     cache_bytes: 1 << 20,
     segment_rows: 12,
@@ -111,7 +111,7 @@ impl World {
         Store::open(&self.location(), Settings { clock, ..self.settings() }).await.unwrap()
     }
 
-    /// Moves on the clocks of the machines and of the store.
+    /// Advances the clocks of the machines and of the store.
     fn wait(&self, duration: Duration) {
         let micros = duration.as_micros() as i64 + 5_000_000;
         self.environment.skew.fetch_add(micros, SeqCst);

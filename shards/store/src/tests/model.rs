@@ -95,7 +95,7 @@ impl Model {
         versions.collect::<BTreeMap<_, _>>().into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
     }
 
-    /// The versions up to `at` that `keep` passes, as [`read`] shows them.
+    /// The versions up to `at` for which `keep` returns true, formatted as [`read`] formats them.
     pub fn lines(&self, at: usize, keep: impl Fn(usize, &Key) -> bool) -> Vec<String> {
         let versions =
             (1..).zip(&self.commits[..at]).flat_map(|(logseq, commit)| commit.iter().map(move |row| (logseq, row)));

@@ -19,7 +19,7 @@ pub fn column(values: impl arrow::array::Array + 'static) -> RecordBatch {
     RecordBatch::try_from_iter_with_nullable([("n", Arc::new(values) as ArrayRef, true)]).unwrap()
 }
 
-/// Stores the rows, and returns the change to `table` that has them.
+/// Stores the rows as parts, and returns an uncommitted change that adds those parts to `table`.
 pub async fn stage(store: &Store, table: &str, mode: Mode, batch: RecordBatch) -> Result<(TableChange, Uncommitted)> {
     let mut change = TableChange::begin(table, mode, batch.schema())?;
     let files = Uncommitted::new(store);

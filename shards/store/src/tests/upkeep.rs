@@ -1,4 +1,4 @@
-//! Compaction, checkpoints, sweeping and expiry, beside readers and writers.
+//! Compaction, checkpoints, sweeping and expiry, running concurrently with readers and writers.
 
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -42,7 +42,7 @@ async fn a_file_goes_only_after_its_grace_and_only_if_it_is_the_stores() {
     let (world, store) = World::new(1, TINY).await;
     let mut model = Model::default();
     grow(&store, &mut model, &mut StdRng::seed_from_u64(1), 5).await;
-    // However old a file is, its readers' grace starts when it is replaced.
+    // However old a file is, the grace period for readers starts only when the file is replaced.
     world.wait(WRITER_GRACE);
     let idle = world.open().await;
     let replaced = world.objects.paths("segments").await.len() as u64;

@@ -1,6 +1,6 @@
 //! Copies a store that is in use, verifies the copy, and repairs any damage in the copy.
 //!
-//! Objects never change, so a backup needs no lock, only the right order. It first fixes the end of the log, then
+//! Objects never change, so a backup needs no lock, only the right order. It first notes where the log ends, then
 //! copies the files, and copies the slots last. So no slot of the copy refers to a file that the copy lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,7 +15,7 @@ use crate::objects::names::{self, DATA_FOLDERS};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, Created, LOG, Objects, numbered};
 use crate::{Location, Logseq, Result, Store, StoreError, Upkeep};
 
-/// KiB of objects that a backup holds at once.
+/// The most object data, in KiB, that a backup holds in memory at once.
 const KIB_IN_FLIGHT: u32 = 128 << 10;
 
 /// What a backup did.
@@ -23,11 +23,11 @@ const KIB_IN_FLIGHT: u32 = 128 << 10;
 pub struct Copied {
     /// The newest snapshot of the copy.
     pub logseq: Logseq,
-    /// The objects that the copy lacked, or had damaged.
+    /// How many objects were copied, because they were missing or damaged in the copy.
     pub objects: u64,
-    /// Their size.
+    /// The total size of those objects.
     pub bytes: u64,
-    /// What was damaged in the copy, and is now sound.
+    /// The damage that was found in the copy and repaired.
     pub mended: Vec<Damage>,
 }
 
@@ -60,7 +60,8 @@ impl Upkeep {
 
         let present = list(&backup.target, &[&DATA_FOLDERS[..], &[LOG]].concat()).await?;
         let is_lacking = |(path, _): &(Path, u64)| !present.contains_key(path);
-        // The first slot goes first, so that the place is known as this store's if the backup is interrupted.
+        // Copy slot 0 first, so that the target can be recognised as a copy of this store even if the backup is
+        // interrupted.
         let genesis = slots.remove_entry(&numbered(LOG, 0));
         let is_whole = genesis.is_some() && slots.len() as u64 == manifest.next_slot - 1;
         backup.copy(genesis.into_iter().filter(is_lacking).collect(), false).await?;
@@ -89,7 +90,7 @@ impl Backup<'_> {
             || StoreError::Exists(format!("{} holds another store, or commits that this one lacks", self.location));
         let slots = self.target.list_numbered(LOG).await?;
         match slots.last() {
-            // An interrupted backup of the first release has files and no log.
+            // If a backup made by the first release was interrupted, the target has files but no log.
             None => return self.target.check_unused(self.location, |path| files.contains_key(path)).await,
             Some(last) if *last >= manifest.next_slot => return Err(other()),
             Some(_) => {}
@@ -137,7 +138,7 @@ impl Backup<'_> {
         Ok(())
     }
 
-    /// Verifies the copy, and copies each damaged object again. A sound object is never replaced.
+    /// Verifies the copy, and copies each damaged object again. An undamaged object is never replaced.
     ///
     /// Damage can hide other damage, so this repeats until a check finds nothing, or only objects that were already
     /// copied again.

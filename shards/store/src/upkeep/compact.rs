@@ -15,21 +15,21 @@ use crate::segment::{Caching, Run, RunCursor, RunWriter};
 use crate::versions::{ALL_TIME, all_keys};
 use crate::{Result, Sizes, StoreError, Uncommitted, Upkeep, in_parallel};
 
-/// A run is left alone while it has this many times the rows of all newer ones. So a keyspace has a logarithmic number of
-/// runs, and a row is rewritten a logarithmic number of times.
+/// A run is not merged while it has at least this many times as many rows as all newer runs together. So a keyspace has
+/// a logarithmic number of runs, and a row is rewritten a logarithmic number of times.
 const SIZE_RATIO: u64 = 4;
 
-/// The most runs with files that one merge reads. A merge holds one segment of each in memory.
+/// The most runs that one merge reads, not counting inline runs. A merge holds one segment of each run in memory.
 const FAN_IN: usize = 32;
 
 /// What a compaction did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Compacted {
-    /// Runs that were replaced.
+    /// How many runs were merged and replaced.
     pub runs_merged: u64,
-    /// Segments that replaced them.
+    /// How many segments the merged runs have.
     pub segments_written: u64,
-    /// Files that nothing had needed for a grace period.
+    /// How many files were removed because they had been unneeded for a whole grace period.
     pub files_removed: u64,
     /// Whether runs were left unmerged because the disk is full.
     pub lacked_room: bool,
@@ -37,7 +37,7 @@ pub struct Compacted {
 }
 
 impl Upkeep {
-    /// Merges each keyspace into one run, and removes the files whose grace is over.
+    /// Merges each keyspace into one run, and removes the files whose grace period is over.
     #[tracing::instrument(skip_all)]
     pub async fn compact(&self, grace: Grace) -> Result<Compacted> {
         let mut total = Compacted::default();

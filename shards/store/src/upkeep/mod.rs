@@ -1,5 +1,5 @@
 //! *Upkeep* keeps a store fast and small: it compacts runs, expires old contents, sweeps unneeded files, verifies and
-//! backs up. Nothing here takes a logseq or changes an answer.
+//! backs up. Upkeep makes no commits, so it uses no logseqs, and it does not change query results.
 
 mod backup;
 mod compact;
@@ -65,8 +65,8 @@ impl Upkeep {
     /// Does the upkeep that is due, and waits for it. A process that has committed calls this before it exits.
     pub async fn run_due(&self) -> Result<()> {
         let outcome = async {
-            // Without a serving node nothing else would sweep. History pages are written rarely, so sweep whenever one
-            // is.
+            // Without a serving node nothing else would sweep. So sweep whenever a history page is written, which is
+            // rare.
             if self.maintain().await?.paged_history {
                 self.sweep(Grace::default()).await?;
             }
@@ -91,7 +91,8 @@ impl Upkeep {
         Ok((self.log.known().oldest_whole(), removed))
     }
 
-    /// Turns features on, after which releases that lack them refuse the store. Returns all that are then on.
+    /// Turns features on, after which releases that lack them refuse the store. Returns all the features that are on
+    /// afterwards.
     #[tracing::instrument(skip(self))]
     pub async fn enable(&self, features: &[Feature]) -> Result<Features> {
         let enable = |manifest: &Manifest| {
@@ -106,7 +107,8 @@ impl Upkeep {
         Ok(self.log.known().features.clone())
     }
 
-    /// Adds an empty slot to the log, so that this store can be told from a copy that has been identical so far.
+    /// Adds an empty slot to the log, so that this store can be distinguished from a copy that has been identical so
+    /// far.
     pub async fn leave_mark(&self) -> Result<()> {
         self.committer.append_upkeep(|_| Some(UpkeepEntry::default())).await.map(drop)
     }

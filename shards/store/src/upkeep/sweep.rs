@@ -25,12 +25,12 @@ use crate::{Family, Result, StoreError, Upkeep};
 /// Bytes at the end of a Parquet file that are searched for Backsight's own footer key.
 const FOOTER_BYTES: u64 = 1 << 20;
 
-/// How long a sweep keeps files that nothing names.
+/// How long a sweep keeps files that nothing refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grace {
-    /// The grace for queries, counted from when a file was replaced or expired.
+    /// The grace period for queries, counted from when a file was replaced or expired.
     readers: Duration,
-    /// The grace for writes under way, counted from when a file was stored.
+    /// The grace period for writes under way, counted from when a file was stored.
     writers: Duration,
 }
 
@@ -81,8 +81,8 @@ impl Upkeep {
             }
         }
         if !abandoned.is_empty() {
-            // Once this notice is in the log, no write can commit a file that old. One may have done so just before, so
-            // the files are checked again below.
+            // Once this notice is in the log, no write can commit a file stored before `stored_before`. A write may
+            // have committed such a file just before the notice, so the files are checked again below.
             let notice =
                 |_: &Manifest| Some(UpkeepEntry { swept_before: Some(stored_before), ..UpkeepEntry::default() });
             match self.backend.objects.with_reserve(|| self.committer.append_upkeep(notice)).await {
@@ -166,7 +166,7 @@ impl Upkeep {
         Ok(bytes.is_some_and(|bytes| bytes.windows(sign.len()).any(|window| window == sign)))
     }
 
-    /// Every content that a record refers to, with the first snapshot from which no visible record does.
+    /// Every content that a record refers to. Each is paired with the logseq from which no visible record refers to it.
     pub(super) async fn referenced_contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
         self.backend
             .blocking(move |backend| {

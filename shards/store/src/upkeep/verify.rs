@@ -15,7 +15,7 @@ use crate::{Content, Result, StoreError, Upkeep, in_parallel};
 /// What a check of a store found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Verified {
-    /// Objects that were read and are sound.
+    /// How many objects were read and found undamaged.
     pub objects: u64,
     /// The bytes of the slots, segments, parts and contents among them.
     pub bytes: u64,

@@ -70,7 +70,7 @@ fn find_edges(
     Ok(())
 }
 
-/// Replaces the load's run of a keyspace with one that has the tombstones too.
+/// Rewrites the load's run for one keyspace, merging in the cascade's tombstones.
 fn merge_in(context: &RebaseContext<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
     let keyspace = tombstones.keyspace;
     let mut cascaded = tombstones.sort(&[], context.sizes().sort_bytes)?;

@@ -21,7 +21,7 @@ pub struct Committer {
     pub(crate) backend: Arc<Backend>,
     pub(crate) log: Arc<Log>,
     pub(crate) queue: Arc<Queue>,
-    /// The idempotency key of the one write that this clone is for.
+    /// The idempotency key, if any. A clone that has a key is meant for a single write.
     pub(crate) key: Option<WriteKey>,
 }
 

@@ -12,7 +12,8 @@ use crate::versions::{ALL_TIME, NEVER, Versions};
 use crate::{Family, Logseq, Result};
 
 /// Whether the cascades, index entries or uniqueness checks of `prepared`, which were right at `base`, must be redone.
-/// A small load always gets `true`, since redoing the work is quicker than checking.
+/// If newer commits could affect a small load, this returns `true` without comparing keys, since redoing the work is
+/// quicker than checking.
 pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
     let manifest = context.manifest;
     let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).collect();

@@ -1,9 +1,9 @@
 //! Leases, which keep a slow write from being starved by faster ones.
 //!
-//! A statement that takes ten seconds to read a table would never commit beside a feed that appends each second. So it
-//! may put a *lease* in the log: a request that writers leave what it reads alone, until it commits or a set time has
-//! passed. A lease only helps a write to finish. The write is checked for conflicts all the same, so nothing goes wrong
-//! if a lease runs out or is ignored.
+//! A statement that takes ten seconds to read a table would never commit if a feed appended to that table every second.
+//! So the statement may put a *lease* in the log: a request that other writers not change what the statement reads,
+//! until it commits or a set time has passed. A lease only helps a write to finish. The write is checked for conflicts
+//! all the same, so nothing goes wrong if a lease runs out or is ignored.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -38,7 +38,7 @@ struct HeldLease {
 }
 
 impl Lease {
-    /// Asks other writers to leave `reads` alone for a time, of at most [`LONGEST_LEASE`].
+    /// Asks other writers not to change `reads` for the duration `time`, which is capped at [`LONGEST_LEASE`].
     ///
     /// This first waits for the leases of writes that could conflict with this one, so no two holders wait for each
     /// other.

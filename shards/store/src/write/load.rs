@@ -33,7 +33,7 @@ pub struct Record<'a> {
 /// What a load committed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Loaded {
-    /// Its last logseq, or the store's newest if it had no rows.
+    /// The logseq of the load's last commit, or the store's newest logseq if the load had no rows.
     pub logseq: Logseq,
     /// How many commits it made.
     pub commits: u64,
@@ -69,7 +69,8 @@ impl Load {
         ContentWriter::new(&self.files)
     }
 
-    /// Adds a record. If a commit has several for one key, the last wins. This call may block on a temporary file.
+    /// Adds a record. If a commit has several records with the same key, the last one wins. This call may block on a
+    /// temporary file.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) -> Result<()> {
         self.pending.may_touch_lineage |= match record.identity {

@@ -75,7 +75,7 @@ pub(crate) struct RebaseContext<'a> {
     pub seek: Fetch,
     /// Reads segments for full scans, without caching them.
     pub pass: Fetch,
-    /// Held by the one write that may sort with more memory than others.
+    /// A write that holds this lock may sort with a larger memory budget. The lock limits that to one write at a time.
     pub large_sort_lock: &'a parking_lot::Mutex<()>,
 }
 
@@ -150,7 +150,8 @@ impl QueuedWrite {
         Ok(write)
     }
 
-    /// The uncommitted files that `write` refers to. The others are scratch files, or segments from an earlier rebase.
+    /// The uncommitted files that `write` refers to. Any other files in `self.files` are scratch files, or segments
+    /// from an earlier rebase.
     fn own_files(&self, write: &Write) -> Vec<Path> {
         let segments = write.runs.iter().flat_map(|run| &run.segments).filter_map(|segment| segment.file.as_ref());
         let others =
@@ -162,7 +163,8 @@ impl QueuedWrite {
 /// Commits a write whose files are in `files`, and removes the files that the commit does not refer to.
 ///
 /// Returns the write's last logseq. If there was nothing to write, returns the snapshot that the write was rebased on.
-/// A commit that is under way goes on if the caller stops waiting, but one that is waiting for a lease does not.
+/// If the caller drops this future, a commit that is under way still continues, but a commit that is waiting for a
+/// lease is abandoned.
 pub(crate) async fn commit(files: &Uncommitted, pending: impl PendingWrite) -> Result<Logseq> {
     let committer = files.committer();
     let frees_space = pending.frees_space();

@@ -15,20 +15,20 @@ use crate::segment::{Caching, Fetch, RunWriter};
 use crate::versions::{ALL_TIME, Versions};
 use crate::{Committer, Family, Keyspace, Logseq, Result, StoreError};
 
-/// An idempotency key: a name that a client makes up for one write, and gives with each try.
+/// An idempotency key: a name that a client generates for one write, and sends with every attempt at that write.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct WriteKey(String);
 
 /// What a write did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Landed {
-    /// Its last commit.
+    /// The logseq of the write's last commit.
     pub logseq: Logseq,
     /// How many commits it made.
     pub commits: u64,
-    /// The rows that it was given, or added to a table.
+    /// How many records the write was given, plus how many rows it added to tables.
     pub rows: u64,
-    /// The parts that it added.
+    /// How many parts the write added to tables.
     pub parts: u64,
 }
 

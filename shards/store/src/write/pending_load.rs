@@ -21,8 +21,8 @@ use crate::{Family, Keyspace, Logseq, Result, ShardCount, Sizes, TypeTag, in_par
 /// For each commit, how many rows of each kind were overwritten by a later row with the same key in that commit.
 type Replaced = BTreeMap<u64, Counts>;
 
-/// The memory that one load at a time may use for sorting, over all its threads, as a multiple of
-/// [`Sizes::sort_bytes`]. It is capped at half the cache size, which scales with the machine's memory.
+/// The sort memory of a large load, over all its threads, as a multiple of [`Sizes::sort_bytes`]. Only one load at a
+/// time gets this budget. It is capped at half the cache size, which scales with the machine's memory.
 const SORTS: usize = 16;
 
 /// A write with at least this many rows uses several threads.
@@ -35,7 +35,8 @@ pub(crate) struct PendingLoad {
     pub(super) counts: Vec<Counts>,
     pub(super) rows: u64,
     pub(super) commit_is_open: bool,
-    /// Whether a user's row has ids that are shaped like those of lineage.
+    /// Whether any of the user's records has ids that look like lineage ids, such as `job:…`. If so, a rebase checks
+    /// that the load changes no lineage.
     pub(super) may_touch_lineage: bool,
     message: String,
     cascade: bool,

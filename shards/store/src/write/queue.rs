@@ -25,20 +25,21 @@ const GROUP_BYTES: usize = 4 << 20;
 pub(crate) const APPEND_ATTEMPTS: usize = 1_000;
 
 /// How many slots a node takes in a row before it pauses for other nodes. The winner of a slot learns the result first,
-/// so without the pause it would keep winning for as long as it had work.
+/// so it has a head start on the next slot. Without the pause it would keep winning for as long as it had work.
 const STREAK: u32 = 32;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 type Outcome = Result<Logseq, Rejection>;
 
-/// Hands a writer back with its outcome, so that it can try again.
+/// The channel that returns a queued write to its submitter with the outcome, so that the submitter can retry.
 type Reply = oneshot::Sender<(QueuedWrite, Outcome)>;
 
 /// The writes of this process that wait for a slot.
 #[derive(Default)]
 pub(crate) struct Queue {
     waiting: parking_lot::Mutex<VecDeque<(QueuedWrite, Reply)>>,
-    /// Held by whoever is appending to the log. Counts the current streak.
+    /// Held by whoever is appending to the log. The value counts the slots that this process has appended in a row; see
+    /// `STREAK`.
     turn: Mutex<u32>,
     pub(super) large_sort_lock: parking_lot::Mutex<()>,
     /// Tells background upkeep that this process has committed.
@@ -101,7 +102,7 @@ async fn lead(committer: &Committer, streak: &mut u32) {
     let began = Instant::now();
     let (writers, replies) = committer.queue.take_group();
     match append_group(committer, writers).await {
-        // Only a runtime that is shutting down drops a receiver.
+        // A failed send can be ignored: a receiver is dropped only when the runtime is shutting down.
         Ok(outcomes) => replies.into_iter().zip(outcomes).for_each(|(reply, outcome)| drop(reply.send(outcome))),
         Err(error) => tracing::error!(%error, "a commit was cut short"),
     }

@@ -1,7 +1,7 @@
 //! What a write has read, so that its commit can be refused if any of that has changed.
 //!
 //! This is optimistic concurrency control: a write that passes the check acts as if it had run alone, just before its
-//! commit. The unit is a whole table.
+//! commit. Conflicts are detected for whole tables, not for single rows.
 
 use crate::format::{Reads, Write};
 use crate::log::Manifest;

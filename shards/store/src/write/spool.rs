@@ -127,7 +127,7 @@ impl Spool {
         Ok(())
     }
 
-    /// Each keyspace that has records.
+    /// The spooled records, grouped by keyspace. Keyspaces with no records are omitted.
     pub(super) fn keyspaces(&self) -> Vec<Unsorted<'_>> {
         assert!(self.writing.is_none(), "a spool is read only once its spill is written");
         let mut keyspaces = BTreeMap::<Keyspace, Vec<&Bucket>>::new();

@@ -75,12 +75,12 @@ impl Transaction<'_> {
         Ok(found)
     }
 
-    /// The ends of the visible edges from `node` that have this type and no role.
+    /// The `to` nodes of the visible edges from `node` that have this type and no role.
     pub fn successors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
         self.far_ends(Family::Edges, node, type_name)
     }
 
-    /// The starts of the visible edges to `node` that have this type and no role.
+    /// The `from` nodes of the visible edges to `node` that have this type and no role.
     pub fn predecessors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
         self.far_ends(Family::ReverseEdges, node, type_name)
     }
@@ -142,7 +142,7 @@ struct PendingTransaction<W> {
     message: String,
     work: W,
     kept: Option<Attempt>,
-    /// How many records the work wrote when it last ran.
+    /// How many records `work` wrote when it last ran.
     rows: Arc<AtomicU64>,
 }
 
