@@ -1,14 +1,15 @@
 //! Lets the parser read DuckDB's spelling of an as-of join.
 //!
-//! sqlparser knows only Snowflake's, `ASOF JOIN r MATCH_CONDITION (…) ON …`. DuckDB's has the inequality in its `ON`,
-//! and may be `LEFT`. It is respelled with a `MATCH_CONDITION` that is just the text [`INNER`] or [`LEFT`].
+//! sqlparser knows only Snowflake's syntax, `ASOF JOIN r MATCH_CONDITION (…) ON …`. DuckDB's syntax puts the inequality
+//! in the `ON`, and allows `LEFT`. So its tokens are rewritten to Snowflake's syntax, with a `MATCH_CONDITION` that
+//! holds only a marker string: [`INNER`] or [`LEFT`].
 
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-/// Stands for `ASOF JOIN … ON`.
+/// The marker for `ASOF JOIN … ON`.
 pub const INNER: &str = "inner";
-/// Stands for `ASOF LEFT JOIN … ON`.
+/// The marker for `ASOF LEFT JOIN … ON`.
 pub const LEFT: &str = "left";
 
 pub(crate) fn respell(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
@@ -39,7 +40,7 @@ pub(crate) fn respell(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
             }
             (_, Keyword::MATCH_CONDITION, Some((at, _))) if *at == depth => drop(open.pop()),
             (other, ..) => {
-                // A column may be called `asof`.
+                // If no `JOIN` follows `asof`, the word was a name, such as a column's.
                 open.pop_if(|_| std::mem::take(&mut is_before_join));
                 depth =
                     (depth + usize::from(*other == Token::LParen)).saturating_sub(usize::from(*other == Token::RParen));

@@ -1,4 +1,4 @@
-//! The functions that DataFusion's SQL planner may find, as it reads a node of an expression.
+//! The functions that DataFusion's SQL planner can look up while it translates an expression.
 
 use std::sync::{Arc, LazyLock};
 
@@ -31,7 +31,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// The functions of SQL.
+    /// A context with only the built-in SQL functions.
     pub fn new() -> backsight_runtime::Result<Self> {
         Ok(Self { state: session::base()?, more: Vec::new() })
     }
@@ -45,7 +45,7 @@ impl Context {
         own.or_else(|| self.state.scalar_functions().get(name).filter(|_| !is_internal(name))).cloned()
     }
 
-    /// Whether the name is that of a function which the context adds to those of SQL.
+    /// Whether `name` is one of the extra functions that were added by `with_functions`.
     pub(crate) fn adds(&self, name: &str) -> bool {
         self.more.iter().any(|function| function.name() == name)
     }
@@ -55,18 +55,19 @@ impl Context {
         [self.udf_names(), self.udaf_names(), self.udwf_names()]
     }
 
-    /// The aggregate of a name.
+    /// Looks up an aggregate by name.
     pub fn aggregate(&self, name: &str) -> Option<Arc<AggregateUDF>> {
         self.state.aggregate_functions().get(name).filter(|_| !is_internal(name)).cloned()
     }
 
-    /// The window function of a name.
+    /// Looks up a window function by name.
     pub fn window_function(&self, name: &str) -> Option<Arc<WindowUDF>> {
         self.state.window_functions().get(name).cloned()
     }
 }
 
-/// The planner reads only scalar calls. It lists the other functions to suggest one for a misspelled name.
+/// DataFusion's planner is given only scalar calls. It uses the lists of the other functions to suggest a correction
+/// for a misspelled name.
 impl ContextProvider for Context {
     fn get_table_source(&self, _: TableReference) -> Result<Arc<dyn TableSource>> {
         plan_err!("an expression reads no table")

@@ -280,7 +280,7 @@ pub fn first_word(statement: &str) -> String {
 /// The statements of a script, each without its semicolon, and whatever follows the last semicolon.
 pub fn split_statements(script: &str) -> (Vec<&str>, &str) {
     let mut tokens = Vec::new();
-    // An open quote or comment only means that the script goes on.
+    // Ignore errors: an unclosed quote or comment only means that the script is not complete yet.
     let _ = Tokenizer::new(&Backsight, script).tokenize_with_location_into_buf(&mut tokens);
     let lines: Vec<_> = std::iter::once(0).chain(script.match_indices('\n').map(|(at, _)| at + 1)).collect();
     let mut statements = Vec::new();

@@ -1,12 +1,13 @@
-//! The part of SQL that execution plans have too: its dialect, its functions, and its expressions over one row.
+//! The parts of SQL that execution plans also use: the dialect, the functions, and expressions over one row.
 //!
 //! - [`dialect`] parses text, [`mod@bind`] finds what its names mean, and [`typing`] gives each node its type.
 //! - [`builtin`] has Backsight's own functions, and [`session`] puts them together with DataFusion's.
 //! - [`Formula`] is an expression in a plan, parsed and typed.
 //! - [`result_types`] gives results the Arrow types that every client can read.
 //!
-//! **To add a SQL function** that others can express, add it to `bind/shorthands.rs`. Otherwise write it in [`builtin`]
-//! and list it in `builtin::register`. Every node then finds it by name, in SQL and in plans.
+//! **To add a SQL function** that can be written in terms of existing functions, add it to `bind/shorthands.rs`.
+//! Otherwise write it in [`builtin`] and list it in `builtin::register`. Every node then finds it by name, in SQL and
+//! in plans.
 
 pub mod asof_syntax;
 pub mod bind;

@@ -32,8 +32,8 @@ pub fn schema<'a>(columns: impl IntoIterator<Item = &'a Arc<Field>>) -> SchemaRe
     Arc::new(Schema::new(columns.into_iter().map(field).collect_vec()))
 }
 
-/// The type that clients get for `data_type`. JDBC reads neither views nor dictionaries, and takes unsigned integers
-/// for signed. DuckDB and Polars do not read 256-bit decimals.
+/// The type that clients get for `data_type`. JDBC reads neither views nor dictionaries, and treats unsigned integers
+/// as signed. DuckDB and Polars do not read 256-bit decimals.
 fn plain(data_type: &DataType) -> DataType {
     use DataType::*;
     match data_type {

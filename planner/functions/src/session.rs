@@ -44,7 +44,8 @@ pub fn with_functions(builder: SessionStateBuilder) -> backsight_runtime::Result
         .with_window_functions(each(base.window_functions(), |function| function.name())))
 }
 
-/// The session has no time zone. With one, `to_timestamp` promises a zone that it does not give.
+/// The session has no time zone. If it had one, `to_timestamp` would declare a result in that zone but return values
+/// without it.
 fn config() -> SessionConfig {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     let options = config.options_mut();
@@ -53,7 +54,7 @@ fn config() -> SessionConfig {
     options.execution.skip_physical_aggregate_schema_check = true;
     // A plan is split into stages only if it has several partitions.
     options.execution.target_partitions = options.execution.target_partitions.max(2);
-    // Which rows a dynamic filter skips depends on timing. So would whether a bad row fails the query.
+    // Which rows a dynamic filter skips depends on timing, so a bad row would fail the query in only some runs.
     let optimizer = &mut options.optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_topk_dynamic_filter_pushdown = false;

@@ -35,8 +35,8 @@ use crate::upstream::round_trip;
 /// How much a coordinator buffers from each other node before it stops reading.
 const BUFFERED_BYTES: usize = 32 << 20;
 
-/// Returns the plan in stages, and the session that runs them. A plan that would not arrive as it is, such as a
-/// recursive one, runs whole on this node, which can read any shard.
+/// Returns the plan in stages, and the session that runs them. A plan that would not survive serialization unchanged,
+/// such as a recursive one, runs entirely on this node, which can read any shard.
 pub(super) async fn distribute(
     plan: Exec,
     state: SessionState,

@@ -9,8 +9,8 @@
 //!
 //! [`Statement`] takes a text through all the steps, so start reading there. Parsing, and the binding of expressions
 //! over one row, are in `backsight-functions`. `relations` and `tables` say what may follow `FROM`. [`mod@write`] has
-//! the statements that commit, and [`Ingest`] stores their rows and those of an import. `upstream` lists the faults of
-//! DataFusion's that are worked around.
+//! the statements that commit, and [`Ingest`] stores the rows of those statements and of imports. `upstream` lists the
+//! DataFusion bugs that are worked around.
 
 mod algebra;
 mod asof;

@@ -57,7 +57,7 @@ impl Relations {
         Ok(wait(self.snapshot.commit_time())?)
     }
 
-    /// The snapshot that a logseq or a time stands for. It is never past the query's own.
+    /// The snapshot at a logseq or a time. It is never later than the query's snapshot.
     pub(super) fn snapshot_of(&mut self, value: &ScalarValue) -> Result<Snapshot> {
         if value.is_null() && self.is_describing {
             return Ok(self.snapshot.clone());

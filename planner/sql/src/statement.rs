@@ -110,7 +110,7 @@ impl Statement {
         crate::tables::reads::add_reads(&self.read, self.snapshot.logseq(), reads);
     }
 
-    /// A session with no functions, since the plan holds those that it calls.
+    /// A session with no registered functions, since the plan already holds the functions that it calls.
     fn session(&self) -> Result<SessionState> {
         let config = session::base()?.config().clone();
         let config = config.with_batch_size(self.resources.batch_rows(self.snapshot.widest_record()));

@@ -112,7 +112,7 @@ pub struct Attempt {
     pub is_pinned: bool,
     /// What the try has read so far.
     pub reads: ReadSet,
-    /// Held if earlier tries had conflicts.
+    /// The lease that this try holds, if earlier tries had conflicts.
     pub lease: Option<Lease>,
 }
 

@@ -1,7 +1,7 @@
 //! *Binding* turns a syntax tree into a typed expression, by finding what each name means.
 //!
-//! [`bind`] works from the leaves up. An [`Environment`] says what names mean, [`Typer`] types each node, and
-//! DataFusion's planner reads the syntax that needs no care.
+//! [`bind`] works from the leaves up. An [`Environment`] resolves names, [`Typer`] types each node, and DataFusion's
+//! planner translates any syntax that needs no special handling.
 
 mod shorthands;
 mod template;
@@ -29,13 +29,14 @@ pub trait Environment {
     /// other, returns `None`.
     fn bind_own(&mut self, expr: &ast::Expr) -> Result<Option<Expr>>;
 
-    /// The time for `now()` and its kin, in microseconds since 1970. `function` is the one that asks.
+    /// The time for `now()` and similar functions, in microseconds since 1970. `function` is the name of the SQL
+    /// function that needs the time.
     fn now(&mut self, function: &str) -> Result<i64>;
 
     /// Refuses a function that would not give the same answer twice, unless that is allowed.
     fn allow_unrepeatable(&mut self, function: &str) -> Result<()>;
 
-    /// Hears of each node that fails, innermost first.
+    /// Called for each node that fails to bind, innermost first.
     fn failed_at(&mut self, _expr: &ast::Expr) {}
 }
 
@@ -153,7 +154,8 @@ fn computed_interval(environment: &mut dyn Environment, interval: &ast::Interval
     typer(environment).binary(one, Operator::Multiply, count)
 }
 
-/// `t.list[1].name`. The parser does not know which of the leading names are a table's and a column's.
+/// Binds an access such as `t.list[1].name`. The parser cannot tell which of the leading names are the table and the
+/// column, so the environment resolves them together.
 fn field_access(environment: &mut dyn Environment, root: &ast::Expr, chain: &[AccessExpr]) -> Result<Expr> {
     let name = |access: &AccessExpr| match access {
         AccessExpr::Dot(ast::Expr::Identifier(name)) => Some(name.clone()),
@@ -184,7 +186,7 @@ fn function(environment: &mut dyn Environment, expr: &ast::Expr, call: &ast::Fun
     let known = environment.context().scalar_function(&name);
     let arguments = match (&call.args, call.name.0[0].as_ident()) {
         (ast::FunctionArguments::List(list), _) => Some(list),
-        // The parser takes a column called `user` for a function.
+        // The parser treats a column called `user` as a function call without parentheses.
         (ast::FunctionArguments::None, Some(column)) if !is_shorthand && known.is_none() => {
             return bind(environment, &ast::Expr::Identifier(column.clone()));
         }

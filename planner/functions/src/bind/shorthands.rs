@@ -1,4 +1,4 @@
-//! *Shorthands*: the functions that are written out in terms of others while they are bound.
+//! *Shorthands*: functions that binding expands into expressions of other functions.
 
 use arrow::datatypes::{DataType, TimeUnit};
 use backsight_runtime::{Result, refuse};
@@ -48,7 +48,7 @@ pub const SHORTHANDS: [&str; 34] = [
     "year",
 ];
 
-/// The name that `date_part` has for the field which a function gives.
+/// The `date_part` field that a function extracts, such as `dow` for `dayofweek`.
 fn field_of(function: &str) -> Option<&str> {
     Some(match function {
         "dayofmonth" => "day",
@@ -101,7 +101,8 @@ pub(super) fn expand(environment: &mut dyn Environment, name: &str, arguments: V
     }
 }
 
-/// `to_char`, with the few codes that DuckDB and Python read in another way.
+/// Implements `strftime` with `to_char`, translating the few format codes that mean something else in DuckDB and
+/// Python.
 fn strftime(typer: Typer<'_>, time: &Expr, pattern: &Expr) -> Result<Expr> {
     let given = typer.constant(pattern, "the pattern of strftime()")?;
     let Some(given) = given.try_as_str().flatten() else {

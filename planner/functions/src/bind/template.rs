@@ -1,7 +1,7 @@
-//! Has DataFusion's planner read one node of syntax, such as `TRIM(… FROM …)` or a list.
+//! Uses DataFusion's planner to translate one syntax node, such as `TRIM(… FROM …)` or a list.
 //!
-//! The node's operands are bound first, and DataFusion sees them only as the columns `$0`, `$1` and so on. What it
-//! returns is a *template*, into which they are put back.
+//! The node's operands are bound first, and DataFusion sees them only as the columns `$0`, `$1` and so on. The
+//! expression that it returns is a *template*, in which those columns are then replaced by the bound operands.
 
 use std::ops::ControlFlow;
 
@@ -48,7 +48,7 @@ pub(super) fn bind_node(environment: &mut dyn Environment, expr: &ast::Expr) -> 
     Ok(template.transform_up(fill)?.data)
 }
 
-/// Binds the operands of a node, and leaves a column's name in the place of each.
+/// Binds the operands of a node, and replaces each with a column name: `$0`, `$1` and so on.
 struct OperandTaker<'a> {
     environment: &'a mut dyn Environment,
     operands: Vec<Expr>,

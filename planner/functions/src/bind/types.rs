@@ -39,7 +39,7 @@ pub(super) fn cast(
     let convert = |value, to: &DataType| if may_give_null { typer.try_cast(value, to) } else { typer.cast(value, to) };
     let from = typer.type_of(&value)?;
     match data_type(to, environment.context())? {
-        // A number counts seconds.
+        // An integer is interpreted as seconds since 1970.
         DataType::Timestamp(TimeUnit::Nanosecond, zone) if from == DataType::Int64 => {
             let seconds = convert(value, &DataType::Timestamp(TimeUnit::Second, zone.clone()))?;
             convert(seconds, &DataType::Timestamp(TimeUnit::Nanosecond, zone))

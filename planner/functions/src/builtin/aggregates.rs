@@ -24,9 +24,9 @@ pub enum Aggregate {
     Sum,
     /// `avg`, from an exact sum.
     Average,
-    /// `min` of floats, with one NaN and one zero.
+    /// `min` of floats. All NaNs count as equal, and so do -0 and 0.
     FloatMin,
-    /// `max` of floats, with one NaN and one zero.
+    /// `max` of floats. All NaNs count as equal, and so do -0 and 0.
     FloatMax,
     /// The distinct values, sorted.
     Union,
@@ -68,8 +68,8 @@ struct Function {
 }
 
 impl Function {
-    /// DataFusion's `sum`, where it is safe. It is faster, and on decimals of up to 19 digits it would take 10^19 rows
-    /// to wrap.
+    /// Returns DataFusion's faster `sum` if it is safe for this call. It wraps on overflow, but with decimals of up to
+    /// 19 digits that would take 10^19 rows.
     fn datafusion_sum(&self, inputs: &[FieldRef], is_distinct: bool) -> Option<Arc<AggregateUDF>> {
         let is_narrow = matches!(inputs[0].data_type(), DataType::Decimal128(..=19, _));
         (self.kind == Aggregate::Sum && is_narrow && !is_distinct).then(sum_udaf)

@@ -1,6 +1,7 @@
 //! Cuts time into *bins* of one *stride* each, for `date_bin`, `date_trunc`, `time_bucket` and `date_diff`.
 //!
-//! Bins are laid out on the clocks of a timestamp's zone, so a day's bin starts at that zone's midnight.
+//! Bins follow the local time of a timestamp's zone, so a day's bin starts at that zone's midnight. In this file, a
+//! *clock* is a local time, and an *instant* is a time in UTC.
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ enum Stride {
 struct Bins {
     calendar: Calendar,
     stride: Stride,
-    /// The clock at which bin 0 starts.
+    /// The local time at which bin 0 starts.
     origin: i64,
 }
 
@@ -53,7 +54,7 @@ impl Bins {
         Ok(Some(Self { calendar, stride, origin: (origin_nanos / tick).try_into().map_err(|_| out_of_range())? }))
     }
 
-    /// The number of the bin that holds a clock's time.
+    /// The number of the bin that contains a local time.
     #[inline]
     fn number(&self, clock: i64) -> Option<i64> {
         match self.stride {
@@ -76,7 +77,8 @@ impl Bins {
         }
     }
 
-    /// When clocks go back, the repeated hour has short bins of its own, and is part of a day's one bin.
+    /// The start of the bin that contains `instant`. When clocks go back, an hour is repeated. Bins shorter than a day
+    /// are separate for each occurrence of that hour, but a longer bin contains both.
     #[inline]
     fn start(&self, instant: i64) -> Option<i64> {
         let number = self.number(self.calendar.clock(instant)?)?;
@@ -85,7 +87,8 @@ impl Bins {
         Some(if is_short && last <= instant { last } else { first })
     }
 
-    /// The number of an instant's bin. Bins that are shorter than a day count the time that has passed.
+    /// The number of an instant's bin. Bins shorter than a day are numbered by elapsed time, and longer bins by local
+    /// time.
     fn count(&self, instant: i64) -> Option<i64> {
         match self.stride {
             Stride::Ticks(ticks) if ticks < self.calendar.day_ticks() => Some(self.start(instant)?.div_euclid(ticks)),

@@ -1,6 +1,6 @@
 //! Limits the functions whose arguments decide the size of their result, such as `repeat` and `range`.
 //!
-//! DataFusion does not count those results against a query's memory, so one call could exhaust the node's.
+//! DataFusion does not count those results against a query's memory limit, so one call could exhaust the node's memory.
 
 use std::sync::Arc;
 
@@ -90,7 +90,8 @@ impl Bounded {
                     (_, [with, ..]) => (lengths(whole)?, lengths(with)?),
                     _ => return Ok(0.0),
                 };
-                // The worst case is seldom the real one, so only a single row that could pass the limit is refused.
+                // These estimates are worst cases, which are rare. So check the largest row against the limit, and not
+                // the sum of all rows.
                 times.into_iter().zip(each).map(|(times, each)| times * each).fold(0.0, f64::max)
             }
             ("array_repeat", [_, times]) => positive(

@@ -15,8 +15,8 @@ const WIDE: i32 = 76;
 
 const QUOTIENT_PLACES: i32 = 18;
 
-/// If the operands' types leave a quotient fewer places than this, it gets all 18 instead, and fails on a value that is
-/// too large.
+/// The fewest decimal places in a quotient. If 38 digits leave room for fewer, the quotient gets 76 digits with 18
+/// places instead, and the division fails if a value does not fit.
 const MIN_PLACES: i32 = 6;
 
 /// The precision and scale of an exact number.

@@ -1,4 +1,4 @@
-//! Sums of floats with no rounding until the end, so that no order of addition changes a bit.
+//! Sums of floats with no rounding until the end, so that the result is identical in any order of addition.
 
 use num_bigint::{BigInt, BigUint, Sign};
 

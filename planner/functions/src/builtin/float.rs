@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 
 use super::state::{AggregateState, DualAccumulator, StateAccumulator};
 
-/// The same number, with every NaN made one NaN and -0 made 0, so that equal values have equal bits.
+/// Maps every NaN to the same NaN, and -0 to 0, so that equal values have equal bits.
 pub fn canonical(value: f64) -> f64 {
     if value.is_nan() { f64::NAN } else { value + 0.0 }
 }

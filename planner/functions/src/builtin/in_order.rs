@@ -1,6 +1,6 @@
 //! The aggregates that depend on the order of their rows, such as `first`, `string_agg` and `mode`.
 //!
-//! Each row brings its own [`sort_key`](super::sort_key), so rows may arrive in any order and from any node, and no
+//! Each row comes with a [`sort_key`](super::sort_key), so rows may arrive in any order and from any node, and no
 //! operator has to sort them. A row whose key is null is left out. Values of every type are held in Arrow's row format.
 
 use std::collections::{BTreeMap, HashSet};
@@ -34,7 +34,8 @@ pub enum InOrder {
     Text,
     /// The first of the most frequent values.
     Mode,
-    /// The first value that a fraction of the values are at or before.
+    /// The discrete percentile: the first value such that at least the given fraction of the values are at or before
+    /// it.
     Percentile,
 }
 
@@ -50,7 +51,7 @@ impl InOrder {
         Arc::new(Function(self, Signature::any(3, Volatility::Immutable)).into())
     }
 
-    /// The type of the result, given that of the values.
+    /// The type of the result, given the type of the values.
     pub fn result_type(self, value: &DataType) -> DataType {
         if self == Self::List { DataType::new_list(value.clone(), true) } else { value.clone() }
     }
@@ -138,7 +139,8 @@ impl Recipe {
         Ok(Self { kind, constant: constant.value().clone(), is_distinct: call.is_distinct, value_type, converter })
     }
 
-    /// The position of the one value that matters, if it can be told from the entries near one end.
+    /// The position that `Nth` asks for, or `None` for other functions and with `DISTINCT`. When there is a position,
+    /// only the entries near that end of the order are needed.
     fn position(&self) -> Option<i64> {
         match self.constant {
             ScalarValue::Int64(position) if self.kind == InOrder::Nth && !self.is_distinct => position,
@@ -146,7 +148,7 @@ impl Recipe {
         }
     }
 
-    /// Calls `each` with the row number and the entry of every row that counts.
+    /// Calls `each` with the row number and the entry of every row whose sort key is not null.
     fn for_each(&self, arguments: &[ArrayRef], mut each: impl FnMut(usize, Entry<'_>)) -> Result<()> {
         let values = self.converter.convert_columns(&arguments[..1])?;
         for (row, key) in arguments[1].as_binary::<i32>().iter().enumerate() {
@@ -155,7 +157,7 @@ impl Recipe {
         Ok(())
     }
 
-    /// The values that make a group's result. With none, the result is null.
+    /// Selects the values from which a group's result is built. If there are none, the result is null.
     fn choose<'a>(&self, mut sorted: impl DoubleEndedIterator<Item = &'a [u8]>) -> Vec<&'a [u8]> {
         if let Some(position) = self.position() {
             return Vec::from_iter(nth(&mut sorted, position));
@@ -206,7 +208,7 @@ fn nth<T>(values: &mut impl DoubleEndedIterator<Item = T>, position: i64) -> Opt
     if position > 0 { values.nth(skipped) } else { values.nth_back(skipped) }
 }
 
-/// The groups of a `GROUP BY`. Each holds its entries as written bytes, and is sorted once, at the end.
+/// The accumulator for a `GROUP BY`. Each group holds its entries serialized, and is sorted once, at the end.
 struct ManyGroups {
     recipe: Recipe,
     groups: Vec<Vec<u8>>,
@@ -290,13 +292,14 @@ impl GroupsAccumulator for ManyGroups {
     }
 }
 
-/// A grand total, or a window's frame. It is kept sorted, since a window asks for the result after every row.
+/// The accumulator for an aggregate without `GROUP BY`, or for a window's frame. Its entries are kept sorted, since a
+/// window asks for the result after every row.
 #[derive(Debug)]
 struct OneGroup {
     recipe: Recipe,
-    /// Whether rows will be taken out again. If not, only those near the wanted end are kept.
+    /// Whether rows will be retracted. If not, `Nth` keeps only the entries near the end that it counts from.
     is_sliding: bool,
-    /// How many times each entry is there.
+    /// How many times each entry occurs.
     entries: BTreeMap<(Vec<u8>, Vec<u8>), usize>,
     bytes: usize,
 }

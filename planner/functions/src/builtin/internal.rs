@@ -24,21 +24,21 @@ pub enum Internal {
     Barrier,
     /// `(value, rows)`: the value of a scalar subquery, or an error if the subquery had several rows.
     OnlyRow,
-    /// `(zoned)`: what the clocks of its zone show.
+    /// `(zoned)`: the local time of a timestamp in its zone, as a timestamp without a zone.
     Clock,
-    /// `(clock, like)`: the instant at which clocks show that time in the zone of `like`.
+    /// `(clock, like)`: the instant at which the local time is `clock` in the time zone of `like`.
     AtZone,
     /// `(timestamp)`: nanoseconds since 1970, as a decimal that no timestamp overflows.
     EpochNanos,
-    /// `(timestamp)`: nanoseconds as microseconds, or an error if that would lose digits.
+    /// `(timestamp)`: converts from nanoseconds to microseconds, or fails if that would lose digits.
     InMicros,
     /// `(timestamp, interval)`: their sum.
     Shift,
-    /// `(stride, timestamp, origin)`: the start of the timestamp's bin. The origin is a clock's `EpochNanos`.
+    /// `(stride, timestamp, origin)`: the start of the timestamp's bin. The origin is the `EpochNanos` of a local time.
     Bin,
-    /// `(stride, start, end)`: how many bins begin after `start` and by `end`.
+    /// `(stride, start, end)`: how many bins begin after `start`, and at or before `end`.
     BinsBetween,
-    /// `(duration)`: the same length as an interval of days and less.
+    /// `(duration)`: an interval of the same length, in days and nanoseconds.
     AsInterval,
     /// `(interval, factor, divisor)`: the interval times one float and divided by another.
     ScaleInterval,
@@ -87,7 +87,8 @@ impl Internal {
     }
 }
 
-/// Bytes that sort as the keys do. They are never null, and are equal exactly when no key's values are distinct.
+/// An expression that encodes the keys as bytes with the same sort order. The bytes are never null. Two rows get equal
+/// bytes exactly when all their keys are equal, counting null as equal to null.
 pub fn sort_key(keys: impl IntoIterator<Item = SortExpr>) -> Expr {
     let (flags, values): (Vec<_>, Vec<_>) =
         keys.into_iter().map(|key| (u8::from(!key.asc) | u8::from(key.nulls_first) << 1, key.expr)).unzip();

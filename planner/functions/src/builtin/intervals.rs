@@ -1,5 +1,5 @@
-//! Arithmetic on intervals. An interval has months, days and nanoseconds. Months and days follow a zone's clocks, and
-//! nanoseconds are time that passes.
+//! Arithmetic on intervals. An interval has months, days and nanoseconds. Months and days are added in a zone's local
+//! time, and nanoseconds are added as elapsed time.
 
 use std::sync::Arc;
 

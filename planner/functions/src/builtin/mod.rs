@@ -54,7 +54,8 @@ pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<Aggregate
     }
 }
 
-/// Adds Backsight's functions to a registry, where SQL and the stages from other nodes find them by name.
+/// Adds Backsight's functions to a registry. SQL statements, and plan stages received from other nodes, look them up
+/// there by name.
 pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     for function in internal_scalars().cloned().chain(Internal::ALL.map(Internal::function)) {
         registry.register_udf(Arc::new(function))?;

@@ -14,8 +14,9 @@ pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
     Opaque(Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::Any(3)], Volatility::Volatile)).into()
 });
 
-/// Wraps a value so that the optimizer can assume nothing about it. DataFusion takes any function of constants for a
-/// constant, so the call gets an argument that is not constant. Equal values stop being so if their salts differ.
+/// Wraps a value so that the optimizer can assume nothing about it. DataFusion treats any function of constants as a
+/// constant, so the call gets an extra argument that is not constant. Give two equal values different salts to hide
+/// that they are equal.
 pub fn opaque(value: Expr, salt: u64) -> Expr {
     OPAQUE.call(vec![value, OPAQUE.call(Vec::new()), lit(salt)])
 }

@@ -1,6 +1,7 @@
 //! Runs any aggregate over a sliding window frame, by computing it afresh from the frame's rows.
 //!
-//! DataFusion slides only an aggregate that can take a row out again, which `bit_or` and `sum(DISTINCT …)` cannot.
+//! DataFusion supports a sliding frame only for an aggregate that can retract rows, which `bit_or` and
+//! `sum(DISTINCT …)` cannot.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,14 +18,15 @@ use datafusion::physical_expr::expressions::Literal;
 
 use crate::session;
 
-/// The function `(name, like, arguments…)`: the aggregate of that name, whose result has the type of `like`.
+/// The function `(name, like, arguments…)`, which runs the aggregate called `name` on the arguments. `like` only
+/// supplies the result's type.
 pub fn recomputed() -> Arc<AggregateUDF> {
     Arc::new(Recomputed(Signature::variadic_any(Volatility::Immutable)).into())
 }
 
 pub(super) const NAME: &str = "recomputed";
 
-/// Where the aggregate's own arguments start.
+/// The index of the first argument that is passed to the wrapped aggregate.
 const OWN: usize = 2;
 
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -1,7 +1,7 @@
-//! Converts between instants and the clocks of a time zone.
+//! Converts between *instants*, which are times in UTC, and *clocks*, which are local times in a time zone.
 //!
-//! A timestamp is a count of *ticks* since 1970, each a second, millisecond, microsecond or nanosecond. All work here is
-//! done in a column's own ticks, since nanoseconds end in 2262.
+//! A timestamp is a count of *ticks* since 1970, each a second, millisecond, microsecond or nanosecond. All work here
+//! is done in the column's unit, since a count of nanoseconds overflows in the year 2262.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ pub(crate) fn tick_nanos(unit: TimeUnit) -> i64 {
     }
 }
 
-/// Whether a zone's clocks are those of UTC. So are those of a timestamp with no zone.
+/// Whether a time zone is UTC. A timestamp with no zone counts as UTC.
 pub(crate) fn is_utc(zone: Option<&str>) -> bool {
     zone.is_none_or(|zone| ["UTC", "+00:00"].contains(&zone))
 }
@@ -69,8 +69,8 @@ impl Calendar {
         instant.checked_add(self.offset_ticks(&zone.offset_from_utc_datetime(&self.date_time(instant)?)))
     }
 
-    /// The first and the last instant at which clocks show a time. They differ in the hour that is repeated when clocks
-    /// go back. A time that is skipped is read as if clocks had not yet gone forward.
+    /// The first and the last instant that have a given local time. They differ in the hour that is repeated when
+    /// clocks go back. A local time that is skipped is interpreted as if clocks had not yet gone forward.
     #[inline]
     pub(super) fn instants(&self, clock: i64) -> Option<(i64, i64)> {
         let Some(zone) = &self.zone else { return Some((clock, clock)) };
@@ -86,7 +86,8 @@ impl Calendar {
         Some((clock.checked_sub(self.offset_ticks(&first))?, clock.checked_sub(self.offset_ticks(&last))?))
     }
 
-    /// The same time of day and day of the month, or the last day of a shorter month.
+    /// Adds months to a local time. Keeps the time of day and the day of the month, or uses the last day if the month
+    /// is too short.
     pub(super) fn add_months(&self, clock: i64, months: i64) -> Option<i64> {
         if months == 0 {
             return Some(clock);
@@ -103,7 +104,7 @@ pub(super) fn ticks(times: &ArrayRef) -> Result<Int64Array> {
     Ok(cast(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
 }
 
-/// Gives ticks a timestamp type. A cast would take them for a clock's, and move them.
+/// Reinterprets ticks as a timestamp type. A cast would treat them as local times, and shift them by the zone's offset.
 pub(super) fn timestamps(ticks: Int64Array, data_type: &DataType) -> Result<ArrayRef> {
     Ok(arrow::array::make_array(ticks.into_data().into_builder().data_type(data_type.clone()).build()?))
 }
@@ -117,7 +118,7 @@ pub(super) fn clock(instants: &ArrayRef, result: &DataType) -> Result<ArrayRef> 
     map_ticks(instants, result, |instant| calendar.clock(instant))
 }
 
-/// A time that clocks show twice is taken for the later instant, as in PostgreSQL.
+/// Converts local times to instants. A local time that occurs twice becomes the later instant, as in PostgreSQL.
 pub(super) fn at_zone(clocks: &ArrayRef, result: &DataType) -> Result<ArrayRef> {
     let calendar = Calendar::of(result)?;
     map_ticks(clocks, result, |clock| Some(calendar.instants(clock)?.1))

@@ -16,7 +16,7 @@ pub(super) struct Row<'a> {
 }
 
 impl Row<'_> {
-    /// A column, and then the fields of structs within it.
+    /// Resolves a dotted name. The first part is a column, and any others are fields of nested structs.
     fn column(&self, names: &[Ident]) -> Result<Expr> {
         let name = folded(&names[0]);
         if !self.columns.has_column_with_unqualified_name(&name) {

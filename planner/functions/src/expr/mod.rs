@@ -67,7 +67,7 @@ impl Formula {
         Self::new(expr, &name, input).map_err(place)
     }
 
-    /// Types an expression. Its result takes a form that every client can read.
+    /// Types an expression, and casts its result to a type that every client can read.
     pub fn new(expr: Expr, name: &str, input: &Schema) -> Result<Self> {
         if let Expr::Column(column) = &expr {
             return Ok(Self::column(&column.name, input)?.named(name));

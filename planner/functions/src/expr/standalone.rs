@@ -27,7 +27,8 @@ pub struct TextFunction {
 
 /// A repeatable SQL expression over the columns of some batches.
 ///
-/// Making, running and dropping it recurse through the expression, so they need a stack of [`STACK_BYTES`](backsight_runtime::STACK_BYTES).
+/// Creating, evaluating and dropping it all recurse through the expression, so they need a stack of
+/// [`STACK_BYTES`](backsight_runtime::STACK_BYTES).
 #[derive(Debug)]
 pub struct Expression {
     compiled: CompiledFormula,

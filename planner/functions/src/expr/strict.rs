@@ -39,7 +39,7 @@ pub(crate) fn make_strict(expr: Arc<dyn PhysicalExpr>, input: &Schema) -> Result
 
 /// `AND` or `OR` that evaluates its right side only on the rows that the left side leaves undecided.
 ///
-/// DataFusion's operators use every row of a batch unless few are undecided. With those, whether
+/// DataFusion's operators evaluate the right side on every row of a batch, unless few rows are undecided. So whether
 /// `type_tag = 1 AND (attrs->>'n')::int > 0` fails on another type's `n` would depend on how rows were batched.
 #[derive(Debug, Eq)]
 struct ShortCircuit {

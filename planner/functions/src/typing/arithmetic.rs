@@ -1,4 +1,4 @@
-//! Arithmetic on numbers. That on times is in [`times`](super::times).
+//! Arithmetic on numbers. Arithmetic on dates and times is in [`times`](super::times).
 
 use arrow::datatypes::DataType;
 use backsight_runtime::{Result, refuse};
@@ -28,7 +28,7 @@ impl Typer<'_> {
         let is_decimal = |data_type| Digits::of_decimal(data_type).is_some();
         let divides = matches!(operator, Operator::Divide | Operator::Modulo);
         let (left, right) = match &types {
-            // These would meet as decimals, and the quotient would get a fraction.
+            // The common type of these operands is a decimal, which would give the quotient a fraction.
             [DataType::UInt64, other] | [other, DataType::UInt64] if divides && other.is_signed_integer() => {
                 (self.cast(left, &DataType::Int64)?, self.cast(right, &DataType::Int64)?)
             }

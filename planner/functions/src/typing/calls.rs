@@ -1,4 +1,4 @@
-//! Calls of DataFusion's scalar functions, and the few of them that need more than its own coercion.
+//! Types calls of DataFusion's scalar functions, with special cases where DataFusion's type coercion is not enough.
 
 use std::sync::Arc;
 
@@ -50,7 +50,8 @@ impl Typer<'_> {
             ("date_bin", [stride, time, origin @ ..]) if !is_time_of_day(&types[1]) && origin.len() < 2 => {
                 return self.bin(stride.clone(), time.clone(), origin.first().cloned());
             }
-            // Arrow would give the whole duration in the field's unit.
+            // Arrow would convert the whole duration to the field's unit instead of extracting the field, so convert it
+            // to an interval first.
             ("date_part", [field, length]) if matches!(types[1], DataType::Duration(_)) => {
                 let is_whole = text(field).is_some_and(|field| field == "epoch");
                 let wanted = if is_whole { types[1].clone() } else { DataType::Interval(IntervalUnit::MonthDayNano) };
@@ -84,13 +85,14 @@ impl Typer<'_> {
         }
     }
 
-    /// Gives a decimal more digits in all, of which `places` come after the point. Any other value stays as it is.
+    /// Adds `digits` to a decimal's precision and `places` to its scale. Any other value is returned unchanged.
     pub fn with_more_digits(self, value: Expr, digits: i32, places: i32) -> Result<Expr> {
         let Some(own) = Digits::of_decimal(&self.type_of(&value)?) else { return Ok(value) };
         self.cast(value, &Digits { precision: own.precision + digits, scale: own.scale + places }.data_type())
     }
 
-    /// DataFusion cannot run these functions. It only rewrites them as casts.
+    /// Turns a call such as `arrow_cast` into a cast. DataFusion cannot execute these functions, and only rewrites
+    /// them.
     fn cast_by_function(self, function: &ScalarUDF, arguments: Vec<Expr>) -> Result<Expr> {
         let call = self.coerce(function.call(arguments.clone()))?;
         let context = SimplifyContext::builder().with_schema(Arc::new(self.schema_of(&call)?)).build();

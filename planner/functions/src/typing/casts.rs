@@ -28,7 +28,7 @@ impl Typer<'_> {
         match (&from, to) {
             _ if from == *to => return Ok(value),
             (Null, _) => return null_of(to),
-            // Arrow would give the clock of UTC.
+            // Arrow would return the time in UTC, and not the zone's local time.
             (Timestamp(_, zone), Timestamp(_, None)) if !is_utc(zone.as_deref()) => {
                 return self.convert(self.fold(Internal::Clock.call(vec![value]))?, to, may_give_null);
             }
@@ -37,7 +37,7 @@ impl Typer<'_> {
                 let clock = self.convert(value, &Timestamp(*unit, None), may_give_null)?;
                 return self.fold(Internal::AtZone.call(vec![clock, null_of(to)?]));
             }
-            // Arrow would count it all in nanoseconds, which hold 292 years.
+            // Arrow would put the whole duration in the interval's nanoseconds, which overflow after 292 years.
             (Duration(_), Interval(_)) => {
                 return self.convert(self.fold(Internal::AsInterval.call(vec![value]))?, to, may_give_null);
             }
@@ -60,7 +60,7 @@ impl Typer<'_> {
 }
 
 pub(super) fn cast_constant(value: &ScalarValue, to: &DataType) -> Result<ScalarValue> {
-    // Parse a decimal's digits, which gives the nearest float.
+    // Convert a decimal to a float by parsing its digits, which gives the nearest float.
     if let (ScalarValue::Decimal128(Some(unscaled), _, scale), DataType::Float64) = (value, to) {
         return Ok(ScalarValue::Float64(format!("{unscaled}e{}", -scale).parse().ok()));
     }
@@ -74,8 +74,8 @@ pub(super) fn cast_constant(value: &ScalarValue, to: &DataType) -> Result<Scalar
     })
 }
 
-/// Whether a greater value never gives a lesser result. DataFusion assumes so of nearly every cast, when it skips parts
-/// by their bounds and when it drops a sort.
+/// Whether a cast preserves order: a greater value never gives a smaller result. DataFusion assumes this of nearly
+/// every cast, when it skips parts by their bounds and when it drops a sort.
 fn keeps_order(from: &DataType, to: &DataType) -> bool {
     let is_plain_time = |data_type: &DataType| match data_type {
         DataType::Timestamp(_, zone) => is_utc(zone.as_deref()),

@@ -11,14 +11,14 @@ use super::casts::cast_constant;
 use super::{Typer, type_name};
 use crate::builtin::{Digits, Internal};
 
-/// How values meet.
+/// Why values need a common type. This decides what happens when text is mixed with numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mixing {
-    /// They are compared. Text is read as a number if it meets one.
+    /// The values are compared. Text that is mixed with numbers is cast to a number.
     Compared,
-    /// A function such as `coalesce` chooses one. Text is read as a number if it meets one.
+    /// A function such as `coalesce` chooses one of the values. Text that is mixed with numbers is cast to a number.
     Chosen,
-    /// They are the branches of a `CASE` or a `UNION`. A number is written as text if it meets text.
+    /// The values are the branches of a `CASE` or a `UNION`. Numbers that are mixed with text are cast to text.
     Stacked,
 }
 
@@ -76,8 +76,8 @@ impl Typer<'_> {
     }
 }
 
-/// The one type of the values that vary, if every constant fits it exactly. A column that needs no cast can be looked
-/// up in an index.
+/// The type that all the non-constant values share, if every constant fits it exactly. Then only the constants need a
+/// cast, so a column can still be looked up in an index.
 fn type_that_constants_fit<'a>(values: &[Expr], types: &'a [DataType]) -> Option<&'a DataType> {
     let varying = values.iter().zip(types).filter(|(value, _)| value.as_literal().is_none());
     let own = varying.map(|(_, data_type)| data_type).all_equal_value().ok()?;
@@ -92,7 +92,7 @@ fn type_that_constants_fit<'a>(values: &[Expr], types: &'a [DataType]) -> Option
     values.iter().filter_map(Expr::as_literal).all(fits).then_some(own)
 }
 
-/// The common type of numbers of which one is a decimal.
+/// The common type of some numbers, if at least one of them is a decimal.
 fn common_decimal(typed: &[(&Expr, DataType)], mixing: Mixing) -> Option<DataType> {
     typed.iter().find_map(|(_, data_type)| Digits::of_decimal(data_type))?;
     let mut whole = 0;
@@ -112,7 +112,8 @@ fn common_decimal(typed: &[(&Expr, DataType)], mixing: Mixing) -> Option<DataTyp
     Some(if has_float { DataType::Float64 } else { Digits { precision: whole + scale, scale }.data_type() })
 }
 
-/// Digits for a number in text, so that it is not rounded to the places of the decimal that it meets.
+/// The precision and scale to use for text that is mixed with a decimal, so that the number in the text is not rounded
+/// to that decimal's scale.
 fn digits_of_text(value: &Expr, mixing: Mixing) -> Digits {
     let text = value.as_literal().and_then(ScalarValue::try_as_str).flatten();
     match text.filter(|text| text.len() <= 38) {

@@ -67,15 +67,16 @@ impl Typer<'_> {
         }
         let [left, right] = sides;
         match (left.as_literal(), operator.swap(), right.as_literal()) {
-            // DataFusion takes `1 = a AND a = 1` for a contradiction.
+            // Put the constant on the right, because DataFusion treats `1 = a AND a = 1` as a contradiction.
             (Some(_), Some(swapped), None) => self.finish(binary_expr(right, swapped, left)),
             (None, _, None) if operator == Operator::IsNotDistinctFrom => Ok(Self::is_same(left, right)),
             _ => self.finish(binary_expr(left, operator, right)),
         }
     }
 
-    /// `IS NOT DISTINCT FROM`, for canonical values of one type. It is a plain equality, so a join can hash it beside
-    /// other keys. DataFusion has one rule for nulls in all the keys of a tree of joins.
+    /// `IS NOT DISTINCT FROM`, for canonical values of one type. It is built as a plain equality of sort keys, so a
+    /// hash join can use it together with `=` keys. DataFusion cannot mix the two itself, because one setting decides
+    /// whether nulls are equal for all the keys in a tree of joins.
     pub fn is_same(left: Expr, right: Expr) -> Expr {
         sort_key([left.sort(true, true)]).eq(sort_key([right.sort(true, true)]))
     }

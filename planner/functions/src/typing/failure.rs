@@ -8,7 +8,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use super::Typer;
 use crate::builtin::Digits;
 
-/// Functions that never fail. Any other is assumed to be able to, which costs only a little time.
+/// Functions that never fail. Any other function is assumed to be fallible, which costs only a little time.
 const INFALLIBLE: [&str; 18] = [
     "as_interval",
     "barrier",

@@ -97,7 +97,7 @@ impl Typer<'_> {
         Ok(coerced)
     }
 
-    /// The error for operands of the wrong types. DataFusion's own lists its signatures.
+    /// A short error for operands of the wrong types. DataFusion's error would list all the function's signatures.
     fn misfit(self, expr: &Expr) -> Option<QueryError> {
         let (name, operands) = match expr {
             Expr::ScalarFunction(call) => (format!("{}()", call.name()), call.args.iter().collect_vec()),
@@ -115,7 +115,8 @@ impl Typer<'_> {
         Ok(DFSchema::from_unqualified_fields(fields.try_collect()?, <_>::default())?)
     }
 
-    /// Computes a node whose operands are constants. One that fails is left as it is, since no row may reach it.
+    /// Evaluates a node if its operands are constants. If that fails, the node is left unevaluated, because the query
+    /// might never evaluate it for any row.
     fn fold(self, expr: Expr) -> Result<Expr> {
         let is_variable = |operand: &Expr| {
             Ok(if operand.as_literal().is_some() { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
@@ -125,7 +126,7 @@ impl Typer<'_> {
         if varies || expr.apply_children(is_variable)? == TreeNodeRecursion::Stop {
             return Ok(expr);
         }
-        // JSON's `->` gives a union, and a cast of it must still see the JSON.
+        // Do not fold JSON's `->`, whose result is a union: a later cast needs the call, to read the JSON's text.
         let data_type = self.type_of(&expr)?;
         let is_kept = |value: &ScalarValue| {
             value.data_type() == data_type
@@ -168,7 +169,7 @@ pub fn null_of(data_type: &DataType) -> Result<Expr> {
     Ok(lit(ScalarValue::try_from(data_type)?))
 }
 
-/// What errors call a type.
+/// The name of a type in error messages.
 pub fn type_name(data_type: &DataType) -> &'static str {
     match data_type {
         DataType::Null => "null",

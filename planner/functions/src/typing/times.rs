@@ -1,7 +1,8 @@
 //! The types and the arithmetic of dates, timestamps and intervals.
 //!
-//! Two rules hold throughout. A zoned time meets a plain time or a date by the clocks of its own zone. And nothing is
-//! cast to nanoseconds that does not need them, since they end in 2262.
+//! Two rules hold throughout. When a timestamp with a zone is combined with a date or a timestamp without one, the
+//! latter is interpreted as a local time in that zone. And nothing is cast to nanoseconds unless it needs them, since
+//! they overflow in the year 2262.
 
 use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit, TimeUnit};
@@ -37,7 +38,8 @@ fn is_far(value: &Expr) -> bool {
     nanos_of(value).is_some_and(|nanos| i64::try_from(nanos).is_err())
 }
 
-/// The unit of `value::TIMESTAMP`: nanoseconds, unless the value has none and may be out of their range.
+/// The unit of `value::TIMESTAMP`. It is nanoseconds, except for values that may be out of their range: a constant that
+/// is too early or too late, or a non-constant date or coarser timestamp. Those get microseconds.
 pub(crate) fn default_timestamp(value: &Expr, data_type: &DataType) -> TimeUnit {
     let is_coarse = match data_type {
         DataType::Timestamp(unit, _) => *unit != TimeUnit::Nanosecond,
@@ -50,8 +52,8 @@ pub(crate) fn default_timestamp(value: &Expr, data_type: &DataType) -> TimeUnit 
     }
 }
 
-/// The common type of a timestamp and other timestamps, dates or texts. Constants take the unit of the columns that
-/// they meet, if that loses nothing.
+/// The common type of a timestamp and other timestamps, dates or texts. Constants are converted to the unit of the
+/// non-constant values, if that loses nothing.
 pub(super) fn common_timestamp(typed: &[(&Expr, DataType)]) -> Option<DataType> {
     let is_time = |data_type: &DataType| matches!(data_type, DataType::Timestamp(..) | DataType::Date32);
     typed.iter().all(|(_, data_type)| is_time(data_type) || data_type.is_string()).then_some(())?;
@@ -102,7 +104,8 @@ fn interval(value: Option<IntervalMonthDayNano>) -> Expr {
     lit(ScalarValue::IntervalMonthDayNano(value))
 }
 
-/// The clock from which bins count unless told otherwise: the first month of 2000, or its first Monday.
+/// The default origin of bins, in local time. It is 1 January 2000 for a stride of months. For any other stride, it is
+/// the first Monday of that year.
 fn calendar_origin(stride: &Expr) -> Expr {
     let is_monthly =
         matches!(stride.as_literal(), Some(ScalarValue::IntervalMonthDayNano(Some(stride))) if stride.months != 0);
@@ -129,8 +132,8 @@ impl Typer<'_> {
         self.cast(value, &DataType::Timestamp(unit, zone.map(Into::into)))
     }
 
-    /// Casts times to `common`. If nanoseconds meet a type that reaches further, neither holds both, and they are
-    /// compared as decimals.
+    /// Casts times to `common` for a comparison. If some are in nanoseconds and others have a wider range, no timestamp
+    /// type holds them all, so they are converted to decimal counts of nanoseconds instead.
     pub(super) fn comparable_times(self, values: Vec<Expr>, common: &DataType) -> Result<Vec<Expr>> {
         let DataType::Timestamp(unit, zone) = common else { return Ok(values) };
         let fits = |value: &Expr| match (nanos_of(value), self.type_of(value)) {
@@ -196,13 +199,13 @@ impl Typer<'_> {
         }
     }
 
-    /// Casts a timestamp to a unit, unless its own is finer.
+    /// Casts a timestamp to `unit`, unless it already has a finer unit.
     fn at_least(self, time: Expr, unit: TimeUnit) -> Result<Expr> {
         let DataType::Timestamp(own, zone) = self.type_of(&time)? else { return Ok(time) };
         self.cast(time, &DataType::Timestamp(own.max(unit), zone))
     }
 
-    /// Adds an interval. A date stays one if the interval is a constant number of months and days.
+    /// Adds an interval. A date remains a date if the interval is a constant number of months and days.
     fn shift(self, time: Expr, by: Expr) -> Result<Expr> {
         let nanos = match by.as_literal() {
             Some(ScalarValue::IntervalMonthDayNano(by)) => Some(by.map_or(0, |by| by.nanoseconds)),
@@ -285,7 +288,8 @@ impl Typer<'_> {
         }
     }
 
-    /// How many units begin after `start` and by `end`. Weeks are whole runs of seven days, as in DuckDB.
+    /// Counts the unit boundaries after `start`, and at or before `end`. Weeks are instead counted as whole runs of
+    /// seven days, as in DuckDB.
     pub(crate) fn date_diff(self, unit: &Expr, start: Expr, end: Expr) -> Result<Expr> {
         let stride = self.stride(unit)?;
         if stride.is_some_and(|stride| stride.days == 7) {

@@ -1,4 +1,4 @@
-//! Makes the columns of one statement, and builds the operators that need new ones.
+//! Creates the uniquely named columns of one statement, and builds the operators that need new columns.
 
 use std::collections::HashMap;
 
@@ -16,7 +16,7 @@ use super::{Call, Function, MAX_OPERATORS, Name, Op, Rel};
 /// The most characters of a label that a column's name keeps. Only `EXPLAIN` shows them.
 const LABEL_CHARACTERS: usize = 24;
 
-/// Knows the type of every column.
+/// Creates columns, and records the type of each.
 #[derive(Debug, Default)]
 pub(crate) struct Builder {
     fields: HashMap<Name, FieldRef>,
@@ -68,7 +68,8 @@ impl Builder {
         Ok((rel.extend(names.iter().cloned().zip(values).collect()), names))
     }
 
-    /// A column with each value. Only those that the relation lacks are added, and equal values share one.
+    /// Returns a column for each value. A column that the relation already has is reused, and equal expressions share a
+    /// column unless they are volatile.
     pub(crate) fn columns_of(&mut self, rel: Rel, values: Vec<Expr>) -> Result<(Rel, Vec<Name>)> {
         let mut added: Vec<(Name, Expr)> = Vec::new();
         let mut names = Vec::new();
@@ -87,7 +88,8 @@ impl Builder {
         Ok((rel.extend(added), names))
     }
 
-    /// Sort keys over columns that compare as the given keys should.
+    /// Puts each sort key in a column, in canonical form so that equal values tie, and returns sort keys on those
+    /// columns.
     pub(crate) fn sort_keys(&mut self, rel: Rel, keys: Vec<SortExpr>) -> Result<(Rel, Vec<SortExpr>)> {
         let values = keys.iter().map(|key| self.typer().comparable(key.expr.clone())).try_collect()?;
         let (rel, names) = self.columns_of(rel, values)?;
@@ -102,8 +104,8 @@ impl Builder {
         (Rel::new(Op::Values { columns, rows }, Vec::new()), names)
     }
 
-    /// A row for each item of some lists. Each pair is the column for the items, and their list. Returns the column of
-    /// their positions, which count from 1.
+    /// Expands lists into a row for each item. Each pair in `lists` is the output column for the items, and the list
+    /// expression. Also returns a column with each item's position, counted from 1.
     pub(crate) fn unnest(&mut self, rel: Rel, lists: Vec<(Name, Expr)>, keeps_empty: bool) -> Result<(Rel, Name)> {
         let (items, lists): (Vec<_>, Vec<_>) = lists.into_iter().unzip();
         let (rel, lists) = self.columns_of(rel, lists)?;
@@ -130,7 +132,8 @@ impl Builder {
         let keys = values.iter().map(|value| self.typer().comparable(value.clone())).try_collect()?;
         let (rel, keys) = self.columns_of(rel, keys)?;
         let mut shown = keys.clone();
-        // A day and 24 hours are one group, which must show one of them.
+        // Intervals are grouped in canonical form, so `1 day` and `24 hours` are one group. The result must show one of
+        // the original values.
         for (value, shown) in values.into_iter().zip(&mut shown) {
             if matches!(self.typer().type_of(&value)?, DataType::Interval(_)) {
                 *shown = self.column_for("interval", &value)?;
@@ -142,8 +145,8 @@ impl Builder {
         Ok((rel.then(Op::Aggregate { keys, calls }), shown))
     }
 
-    /// If all the calls take the distinct values of one argument, finds those by a grouping of its own. That can spill,
-    /// and runs on every node.
+    /// If every call is a `DISTINCT` aggregate of the same single argument, removes the duplicates with a separate
+    /// grouping first, and drops `DISTINCT` from the calls. A grouping can spill to disk, and runs on every node.
     fn group_distinct_values(&mut self, rel: Rel, keys: &[Name], calls: &mut [(Name, Call)]) -> Result<Rel> {
         let is_plain = |call: &Call| call.is_distinct && matches!(call.function, Function::Aggregate(_));
         let arguments = calls.iter().map(|(_, call)| is_plain(call).then_some(&call.arguments[..])).all_equal_value();
@@ -157,8 +160,8 @@ impl Builder {
             .then(Op::Aggregate { keys: keys.iter().chain(&distinct).unique().cloned().collect(), calls: Vec::new() }))
     }
 
-    /// Prepares calls for an outer join that adds the groups with no rows. Returns the columns to add after that join,
-    /// which turn the nulls of counts into 0.
+    /// Prepares calls for an outer join that adds the empty groups. That join makes their counts null, so this renames
+    /// each count, and returns the columns to add after the join, which replace null with 0.
     pub(crate) fn count_missing_groups(&mut self, calls: &mut [(Name, Call)]) -> Result<Vec<(Name, Expr)>> {
         let mut counts = Vec::new();
         for (name, _) in calls.iter_mut().filter(|(_, call)| call.counts()) {
@@ -170,7 +173,8 @@ impl Builder {
         Ok(counts)
     }
 
-    /// Another use of a relation. Only an aggregate may take it as its input, so that no column is there twice.
+    /// Copies a relation so that it can be read a second time. The copy has the same column names as the original, so
+    /// it must pass through an aggregate, which drops those columns, before the two are joined.
     pub(super) fn copy(&mut self, rel: &Rel) -> Result<Rel> {
         if rel.is_volatile {
             refuse!(

@@ -27,12 +27,12 @@ pub(crate) enum Function {
     Window(Arc<WindowUDF>),
 }
 
-/// Which rows an aggregate takes, and in what order.
+/// Which rows an aggregate includes, and in what order.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Ordering {
     pub condition: Expr,
     pub keys: Vec<SortExpr>,
-    /// Whether rows that tie keep the order of the input. If not, they go by their values.
+    /// Whether rows that tie keep the order of the input. If not, they are ordered by their values.
     pub follows_input: bool,
 }
 
@@ -46,7 +46,7 @@ impl Call {
         Self::of(count_udaf(), vec![lit(1_i64)])
     }
 
-    /// An aggregate that takes its rows in the order of `keys`, and then of their values.
+    /// An aggregate that orders its rows by `keys`, and breaks ties by value.
     pub(crate) fn by_keys(kind: InOrder, value: Expr, constant: Expr, keys: Vec<SortExpr>) -> Self {
         let ordering = Ordering { condition: lit(true), keys, follows_input: false };
         Self {
@@ -61,8 +61,9 @@ impl Call {
         Self::by_keys(InOrder::Nth, value, lit(1_i64), Vec::new())
     }
 
-    /// `min` or `max`: the first or the last value of an `ORDER BY`. DataFusion's own agree with that only for simple
-    /// types. Those for floats cannot slide.
+    /// `min` or `max`, defined as the first or last non-null value in `ORDER BY` order. DataFusion's `min` and `max`
+    /// match that definition only for simple types. `FloatMin` and `FloatMax` cover floats, but cannot run over a
+    /// sliding window frame. All other cases use `InOrder::Nth`.
     pub(crate) fn extreme(typer: Typer<'_>, value: Expr, is_max: bool, is_window: bool) -> Result<Self> {
         let data_type = typer.type_of(&value)?;
         let is_simple = !data_type.is_nested() && !matches!(data_type, DataType::Interval(_) | DataType::Null);
@@ -79,9 +80,10 @@ impl Call {
         })
     }
 
-    /// Applies a `FILTER`. The arguments are not computed on the other rows.
+    /// Applies a `FILTER`. The arguments are not evaluated on the rows that it rejects.
     ///
-    /// DataFusion's own filters are never used, since a window loses its filter on the way to another node.
+    /// DataFusion's aggregate filters are never used, since a window function loses its filter when the plan is
+    /// serialized for another node.
     pub(crate) fn only_if(mut self, condition: Expr) -> Self {
         let own = match &mut self.function {
             Function::InOrder(_, ordering) => {
@@ -101,7 +103,7 @@ impl Call {
         self
     }
 
-    /// Whether the result for no rows is 0. That of every other aggregate is null.
+    /// Whether this is a count, whose result for no rows is 0. Every other aggregate returns null for no rows.
     pub(crate) fn counts(&self) -> bool {
         matches!(&self.function, Function::Aggregate(own) if ["count", "approx_distinct", "regr_count"].contains(&own.name()))
     }

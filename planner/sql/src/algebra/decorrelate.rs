@@ -1,11 +1,12 @@
 //! Turns a *dependent join*, whose right side uses the columns of its left, into plain joins.
 //!
-//! This is the general unnesting of Neumann and Kemper ("Unnesting Arbitrary Queries", 2015). The values that the right
-//! side takes from the left are its *parameters*, and their distinct rows are the *domain*. The right side is computed
-//! for the whole domain at once, with the parameters as extra columns, and is then joined to the left on those.
+//! This is the general unnesting of Neumann and Kemper ("Unnesting Arbitrary Queries", 2015). The left side's values
+//! that the right side uses are its *parameters*, and their distinct combinations are the *domain*. The right side is
+//! computed for the whole domain at once, with the parameters as extra columns, and is then joined to the left side on
+//! those columns.
 //!
-//! Two cases need no domain. A correlated filter at the top becomes the join's condition. And where every parameter is
-//! equated with a value of the right side, that value stands in for it.
+//! Two cases need no domain. A correlated filter at the top of the right side becomes the join's condition. And if a
+//! filter equates every parameter with a value of the right side, that value is used in place of the parameter.
 
 use std::collections::BTreeSet;
 
@@ -19,25 +20,27 @@ use itertools::{Itertools, izip};
 
 use super::{Builder, Name, Op, Rel, conjuncts, used_by};
 
-/// What the right side takes from the left.
+/// The values from the left side, `outer`, that the right side uses.
 struct Parameters {
     outer: Rel,
-    /// Each parameter as the right side spells it.
+    /// Each parameter's expression, exactly as it appears in the right side.
     spellings: Vec<Expr>,
     /// Each parameter in canonical form.
     values: Vec<Expr>,
 }
 
-/// A relation that has the rows of a correlated one for every row of the domain, and perhaps for others.
+/// A correlated relation after decorrelation. It holds the original's rows for every combination of parameter values in
+/// the domain, with those values as extra columns. It may also hold rows for values outside the domain, which the join
+/// to the left side discards.
 struct Pushed {
     rel: Rel,
     /// The column of each parameter.
     columns: Vec<Name>,
-    /// Whether those are never null.
+    /// Whether the parameter columns are never null, so that a plain `=` can compare them.
     is_strict: bool,
 }
 
-/// Replaces each part of an expression that is the first of a pair by the second.
+/// For each `(from, to)` in `pairs`, replaces every occurrence of `from` in the expression with `to`.
 pub(crate) fn replace(expr: Expr, pairs: &[(Expr, Expr)]) -> Result<Expr> {
     let replace = |part: Expr| {
         Ok(match pairs.iter().find(|(from, _)| *from == part) {
@@ -48,7 +51,7 @@ pub(crate) fn replace(expr: Expr, pairs: &[(Expr, Expr)]) -> Result<Expr> {
     Ok(expr.transform_down(replace)?.data)
 }
 
-/// Writes out the columns that an `Extend` adds.
+/// Replaces each reference to a column that an `Extend` adds with the expression that defines the column.
 pub(super) fn inline(expr: Expr, values: &[(Name, Expr)]) -> Result<Expr> {
     replace(expr, &values.iter().map(|(name, value)| (ident(name), value.clone())).collect_vec())
 }
@@ -58,8 +61,9 @@ impl Rel {
         self.free.iter().any(|column| outer.has(column))
     }
 
-    /// A relation with at least this one's values of the `needed` columns. It leaves out the joins of earlier
-    /// subqueries, or each subquery would double the size of the query.
+    /// Finds the relation to compute a domain from: this one, or an input that has at least the same values in the
+    /// `needed` columns. It skips the joins of earlier subqueries, because copying those would double the size of the
+    /// query with each subquery.
     fn domain_source(&self, needed: &BTreeSet<Name>) -> &Self {
         let Some(input) = self.inputs.first().filter(|input| needed.is_subset(&input.columns)) else { return self };
         match &self.op {
@@ -83,8 +87,9 @@ impl Rel {
 }
 
 impl Parameters {
-    /// A parameter is as large an expression as is safe to compute on every outer row, so that `a = b::date` and
-    /// `a = lower(b)` are still equalities with a parameter.
+    /// Finds the parameters of `inner`. Each is the largest expression that uses only outer columns and cannot fail,
+    /// since it is computed on every outer row. Using whole expressions means that `a = b::date` and `a = lower(b)`
+    /// still count as equalities with a parameter.
     fn of(inner: &Rel, outer: &Rel, typer: Typer<'_>) -> Result<Self> {
         let mut spellings = Vec::new();
         let mut pending = vec![inner];
@@ -105,7 +110,7 @@ impl Parameters {
         Ok(Self { outer: outer.clone(), spellings, values })
     }
 
-    /// The operator, with a column in the place of each parameter.
+    /// Returns a copy of the operator in which each parameter is replaced by its column in `columns`.
     fn fill(&self, op: &Op, columns: &[Name]) -> Result<Op> {
         let pairs = self.spellings.iter().cloned().zip(columns.iter().map(ident)).collect_vec();
         let mut op = op.clone();
@@ -115,7 +120,8 @@ impl Parameters {
         Ok(op)
     }
 
-    /// The value of the inner query that one of the conditions equates with a parameter, and that condition's position.
+    /// Finds a condition that equates the parameter `spelling` with a value of the inner query. Returns the condition's
+    /// index and that value.
     fn equal_to(&self, spelling: &Expr, conditions: &[Expr]) -> Option<(usize, Expr)> {
         conditions.iter().enumerate().find_map(|(at, condition)| {
             let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = condition else { return None };
@@ -126,7 +132,7 @@ impl Parameters {
 }
 
 impl Pushed {
-    /// The conditions under which a row is for these values of the parameters.
+    /// The join conditions that match each parameter column with its value in `values`.
     fn is_for(&self, values: impl IntoIterator<Item = Expr>) -> Vec<Expr> {
         let test = if self.is_strict { Expr::eq } else { Typer::is_same };
         values.into_iter().zip(&self.columns).map(|(value, column)| test(value, ident(column))).collect()
@@ -192,7 +198,8 @@ impl Builder {
         }
     }
 
-    /// Gives each row of `left` its total. Grouping gives no row where there is nothing to total, so the join is outer.
+    /// Joins each row of `left` to its result from `total`, a correlated aggregate without keys. The aggregate is
+    /// grouped by the parameters. That produces no row for an empty group, so the join is a left outer join.
     fn join_total(&mut self, left: Rel, values: Vec<Expr>, total: &Rel, parameters: &Parameters) -> Result<Rel> {
         let input = self.push(&total.inputs[0], parameters)?;
         let mut grouping = parameters.fill(&total.op, &input.columns)?;
@@ -215,7 +222,8 @@ impl Builder {
         })
     }
 
-    /// Pushes the join with the domain down, until it reaches a relation that is not correlated.
+    /// Decorrelates `rel` by pushing the join with the domain down through its operators, until it reaches a relation
+    /// that is not correlated.
     fn push(&mut self, rel: &Rel, parameters: &Parameters) -> Result<Pushed> {
         let is_correlated = |rel: &Rel| rel.depends_on(&parameters.outer);
         match &rel.op {
@@ -250,7 +258,7 @@ impl Builder {
         }
     }
 
-    /// Pushes into a filter whose input is not correlated.
+    /// Decorrelates a filter whose input is not correlated.
     fn push_filter(&mut self, input: &Rel, conditions: &[Expr], parameters: &Parameters) -> Result<Pushed> {
         let (mut correlated, plain): (Vec<_>, Vec<_>) =
             conditions.iter().cloned().partition(|condition| parameters.outer.touches(condition));
@@ -273,7 +281,8 @@ impl Builder {
         })
     }
 
-    /// Pushes into each side that is correlated or whose rows are all kept.
+    /// Decorrelates a join. The domain is pushed into each side that is correlated, and into each side whose rows an
+    /// outer, semi or anti join preserves.
     fn push_join(&mut self, rel: &Rel, parameters: &Parameters) -> Result<Pushed> {
         use JoinType::*;
         let [left_is_correlated, right_is_correlated] = [0, 1].map(|at| rel.inputs[at].depends_on(&parameters.outer));
@@ -314,7 +323,8 @@ impl Builder {
         Ok(Pushed { rel, columns, is_strict: false })
     }
 
-    /// A limit applies to each row of the domain, so it becomes a filter on a row's number.
+    /// A limit applies separately for each row of the domain, so it becomes a filter on `row_number()` partitioned by
+    /// the parameters.
     fn push_limit(
         &mut self,
         input: &Rel,

@@ -1,4 +1,4 @@
-//! *Lowers* a relation to a logical plan of DataFusion's, with only the columns that are needed.
+//! *Lowers* a relation: converts it to a DataFusion logical plan, with only the columns that are needed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use itertools::Itertools;
 use super::{Builder, Call, Name, Op, Rel, used_by};
 use crate::asof::AsOfJoin;
 
-/// The plan of some columns of a relation, in the order given.
+/// Builds a plan that returns the given columns of a relation, in the order given.
 pub(crate) fn lower(rel: &Rel, columns: &[Name], builder: &mut Builder) -> Result<LogicalPlan> {
     let names =
         columns.iter().map(|column| builder.column_for("result", &ident(column))).collect::<Result<Vec<_>>>()?;
@@ -127,7 +127,7 @@ impl Lowerer<'_> {
         }
     }
 
-    /// Exactly the `needed` columns of the input, and some new ones.
+    /// A projection of exactly the `needed` columns of the input, plus the new columns in `values`.
     fn extended(&mut self, input: &Rel, values: Vec<(Name, Expr)>, needed: &Needed) -> Result<LogicalPlan> {
         let plan = self.lower(input, &(needed | &used_by(values.iter().map(|(_, value)| value))))?;
         let kept = needed.intersection(&input.columns).map(ident);
@@ -189,7 +189,8 @@ impl Lowerer<'_> {
         let mut input = input.clone();
         let mut exprs = Vec::new();
         for (name, call, frame) in calls.iter().filter(|(name, ..)| needed.contains(name)) {
-            // A window computes its arguments again for each batch that it holds, so give it columns.
+            // A window operator evaluates its arguments again for each batch that it buffers, so compute them
+            // beforehand as columns.
             let (function, mut arguments) = call.parts();
             let mut computed = arguments.iter_mut().filter(|argument| argument.as_literal().is_none()).collect_vec();
             let columns;

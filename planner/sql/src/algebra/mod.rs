@@ -1,8 +1,9 @@
-//! The relational algebra into which a query is bound, before it becomes a plan of DataFusion's.
+//! The relational algebra into which a query is bound, before it becomes a DataFusion plan.
 //!
-//! Every column has a [`Name`] that is unique in the statement, such as `qty#7`, so no later pass can take one column
-//! for another. An operator passes on all the columns of its input, unless it groups or unites them. [`lower()`] drops
-//! those that nothing needs.
+//! Every column has a [`Name`] that is unique in the statement, such as `qty#7`, so no later pass can confuse two
+//! columns. Most operators output all the columns of their inputs, and [`lower()`] drops the unused ones. The
+//! exceptions are aggregates and unions, which list their output columns, and semi and anti joins, which output the
+//! columns of only one side.
 //!
 //! A relation may use a column that none of its inputs has. Such a column is *free*, and belongs to an outer query.
 
@@ -55,7 +56,7 @@ pub(crate) enum Op {
         columns: Vec<Name>,
         order: Vec<SortExpr>,
     },
-    /// Rows of constants, the first of which numbers them.
+    /// Rows of constants. The first column holds each row's number, which gives the rows their natural order.
     Values {
         columns: Vec<Name>,
         rows: Vec<Vec<Expr>>,
@@ -66,14 +67,14 @@ pub(crate) enum Op {
     Extend(Vec<(Name, Expr)>),
     /// Keeps the rows that meet all the conditions.
     Filter(Vec<Expr>),
-    /// `is_lookup` marks the join of a subquery, which gives each left row at most once.
+    /// `is_lookup` marks a join that was added for a subquery. Such a join outputs each left row at most once.
     Join {
         kind: JoinType,
         conditions: Vec<Expr>,
         is_lookup: bool,
     },
     AsOf(AsOf),
-    /// With no keys this is a *total*, which gives one row even from none.
+    /// An aggregate with no keys is called a *total*. It outputs one row even if its input is empty.
     Aggregate {
         keys: Vec<Name>,
         calls: Vec<(Name, Call)>,
@@ -83,7 +84,8 @@ pub(crate) enum Op {
         order: Vec<SortExpr>,
         calls: Vec<(Name, Call, WindowFrame)>,
     },
-    /// A row for each item of the lists, side by side. Each pair is an item's column and its list's.
+    /// Expands lists in parallel: row `n` has item `n` of each list. Each pair in `lists` is the output column for the
+    /// items, and the input column that holds the list.
     Unnest {
         lists: Vec<(Name, Name)>,
         position: Name,
@@ -99,7 +101,8 @@ pub(crate) enum Op {
         columns: Vec<Name>,
         branches: Vec<Vec<Name>>,
     },
-    /// A union of two inputs, of which the second runs again on its own rows until it gives none.
+    /// A recursive union of two inputs. The second input runs repeatedly, each time on the rows of the previous round,
+    /// until it produces no rows.
     Recursive {
         table: String,
         columns: Vec<Name>,
@@ -111,9 +114,9 @@ pub(crate) enum Op {
 /// Joins each left row to the nearest right row that has the same keys.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub(crate) struct AsOf {
-    /// The keys of each side, and then its time.
+    /// For the left and the right side: the key columns, followed by the time column.
     pub columns: [Vec<Name>; 2],
-    /// How a left time compares with the right time that it takes.
+    /// The comparison that a match must satisfy: `left time <operator> right time`.
     pub operator: Operator,
     /// Whether a left row with no match is kept.
     pub is_outer: bool,
@@ -133,7 +136,7 @@ impl Op {
         }
     }
 
-    /// Which inputs pass their columns on, and the columns that the operator adds.
+    /// The indices of the inputs whose columns the operator outputs, and the columns that it adds.
     fn output(&self) -> (&'static [usize], Vec<Name>) {
         use JoinType::*;
         match self {
@@ -232,7 +235,7 @@ impl Rel {
         match &self.op {
             _ if conditions.is_empty() => self,
             Op::Filter(earlier) => self.inputs[0].clone().then(Op::Filter([earlier.clone(), conditions].concat())),
-            // DataFusion cannot move a condition to one input of an operator of ours.
+            // DataFusion cannot push a filter into just one input of a custom operator, so do that here.
             Op::AsOf(_) if conditions.iter().any(|condition| self.inputs[0].covers(condition)) => {
                 let of_left = conditions.extract_if(.., |condition| self.inputs[0].covers(condition)).collect();
                 let inputs = vec![self.inputs[0].clone().filter(of_left), self.inputs[1].clone()];
@@ -246,7 +249,7 @@ impl Rel {
         Self::new(Op::Join { kind, conditions: conjuncts(conditions), is_lookup: false }, vec![self, right])
     }
 
-    /// The expression that makes a column, if it could as well be computed on this relation's rows.
+    /// The expression that defines a column, if it can also be evaluated on this relation's rows.
     pub(crate) fn definition(&self, column: &str) -> Option<&Expr> {
         match &self.op {
             Op::Extend(values) if values.iter().any(|(name, _)| name == column) => {

@@ -1,9 +1,9 @@
-//! Gives rows their *natural order*: a total order that settles whatever the query leaves open, in the same way however
-//! the rows are split over partitions and nodes.
+//! Gives rows their *natural order*: a total order that decides whatever the query's `ORDER BY` leaves unspecified. It
+//! is the same however the rows are split over partitions and nodes.
 //!
-//! A relation's order is a list of *keys*: columns under which no two different rows tie. Keys are worked out only where
-//! an operator above needs them. They are then used in ordinary sorts, so neither DataFusion's optimizer nor the split
-//! into stages has to know about them.
+//! A relation's order is a list of *keys*: sort columns on which no two different rows tie. Keys are worked out only
+//! where an operator above needs them. They are then used in ordinary sorts, so neither DataFusion's optimizer nor the
+//! split into stages has to know about them.
 
 use arrow::datatypes::DataType;
 use backsight_functions::typing::null_of;
@@ -15,8 +15,8 @@ use itertools::Itertools;
 
 use super::{AsOf, Builder, Call, Function, Name, Op, Rel, ascending};
 
-/// Sorts a result, and every input whose order decides which rows or values come out. Unless `is_natural`, only an
-/// `ORDER BY` gives an order.
+/// Adds sorts to the result, and to every input whose order affects the output, such as the input of a `LIMIT`. If
+/// `is_natural` is false, only `ORDER BY` keys are used.
 pub(crate) fn in_order(rel: &Rel, builder: &mut Builder, is_natural: bool) -> Result<Rel> {
     let (rel, keys) = Orderer { builder, is_natural }.visit(rel, true)?;
     Ok(rel.sort(keys))
@@ -27,7 +27,7 @@ struct Orderer<'a> {
     is_natural: bool,
 }
 
-/// Puts one order after another. A column decides nothing the second time.
+/// Concatenates two lists of sort keys. A repeated column is dropped, since it cannot break any more ties.
 fn then_by(first: &[SortExpr], second: &[SortExpr]) -> Vec<SortExpr> {
     first.iter().chain(second).unique_by(|key| &key.expr).cloned().collect()
 }
@@ -44,7 +44,8 @@ fn break_ties(call: &mut Call, keys: &[SortExpr]) {
     }
 }
 
-/// Whether a window function counts single rows. Any other treats the rows that tie in its `ORDER BY` alike.
+/// Whether a window function depends on the position of each row, as `row_number()` and a `ROWS` frame do, so that ties
+/// in its `ORDER BY` must be broken. Other window functions return the same value for all the rows that tie.
 fn counts_rows(call: &Call, frame: &WindowFrame) -> bool {
     match &call.function {
         Function::Window(function) => !["rank", "dense_rank", "percent_rank", "cume_dist"].contains(&function.name()),
@@ -105,7 +106,7 @@ impl Orderer<'_> {
         Ok((rel, if is_needed { keys } else { Vec::new() }))
     }
 
-    /// A window keeps its input's order, and uses it to break the ties of its own.
+    /// A window keeps its input's order, and uses that order to break ties in the window's `ORDER BY`.
     fn window(
         &mut self,
         input: &Rel,
@@ -137,7 +138,8 @@ impl Orderer<'_> {
         let has_right = !is_lookup && !matches!(kind, LeftSemi | LeftAnti);
         let (mut left, mut keys) = self.visit(&rel.inputs[0], is_needed && has_left)?;
         let (right, right_keys) = self.visit(&rel.inputs[1], is_needed && has_right)?;
-        // Rows with no left match come last. An extra key tells them from left rows whose own keys are null.
+        // Rows with no left match come last. An extra key distinguishes them from matched rows whose left keys are
+        // null.
         if is_needed && matches!(kind, Right | Full) {
             let is_matched = self.builder.column("has_left", DataType::Boolean);
             left = left.extend(vec![(is_matched.clone(), lit(true))]);
@@ -146,8 +148,8 @@ impl Orderer<'_> {
         Ok((Rel::new(rel.op.clone(), vec![left, right]), then_by(&keys, &right_keys)))
     }
 
-    /// The keys are the branch's number, and then the branch's own keys. Keys of the same position, type and direction
-    /// share a column.
+    /// A union is ordered by the branch's number, and then by that branch's keys. Keys of different branches share a
+    /// column if they have the same position, type and direction.
     fn union(&mut self, inputs: &[Rel], columns: &[Name], branches: &[Vec<Name>]) -> Result<(Rel, Vec<SortExpr>)> {
         let inputs: Vec<_> = inputs.iter().map(|input| self.visit(input, true)).try_collect()?;
         let mut shapes = Vec::new();

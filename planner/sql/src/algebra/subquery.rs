@@ -1,6 +1,8 @@
-//! Computes a subquery that stands in an expression, by a dependent join.
+//! Evaluates a subquery that appears in an expression, using a dependent join.
 //!
-//! Each kind is reduced to a total, such as a count, so that the join gives every outer row exactly once.
+//! The join must not repeat an outer row. A subquery that only filters rows, such as `WHERE EXISTS (…)`, becomes a semi
+//! or anti join. A scalar subquery that always has exactly one row is joined directly. Any other subquery is first
+//! reduced to one row by a *total*: an aggregate without keys, such as a count.
 
 use backsight_functions::builtin::Internal;
 use backsight_runtime::Result;
@@ -18,7 +20,8 @@ pub(crate) struct Subquery {
     /// The columns of its result.
     pub columns: Vec<Name>,
     pub kind: Kind,
-    /// For [`Kind::Any`], the value that is compared with each column. Both are canonical, and of one type.
+    /// For [`Kind::Any`], the value that is compared with each column. A value and its column have the same type, and
+    /// are both in canonical form.
     pub operands: Vec<Expr>,
 }
 
@@ -40,7 +43,7 @@ impl Rel {
         }
     }
 
-    /// A relation that has rows exactly if this one has.
+    /// Strips the top operators that cannot affect whether the relation is empty.
     fn for_existence(&self) -> &Self {
         match &self.op {
             Op::Extend(_) | Op::Sort(_) | Op::Limit { skip: 0, fetch: None | Some(1..) } => {
@@ -64,7 +67,8 @@ impl Subquery {
 }
 
 impl Builder {
-    /// Keeps the rows for which a subquery that [can filter](Subquery::can_filter) is true, or false.
+    /// Keeps the rows of `outer` for which the subquery is true, using a semi join. If `is_negated`, keeps the rows for
+    /// which it is false, using an anti join. The subquery must be one that [can filter](Subquery::can_filter).
     pub(crate) fn filter_by(&mut self, outer: Rel, subquery: &Subquery, is_negated: bool) -> Result<Rel> {
         let rel = if subquery.kind == Kind::Exists { subquery.rel.for_existence() } else { &subquery.rel };
         let kind = if is_negated { JoinType::LeftAnti } else { JoinType::LeftSemi };
@@ -81,7 +85,8 @@ impl Builder {
         }
     }
 
-    /// Adds totals of `inner` to each row of `outer`.
+    /// Aggregates all of `inner` with `calls`, for each row of `outer`. Returns the joined relation and each call's
+    /// result.
     fn totals<const N: usize>(&mut self, outer: Rel, inner: Rel, calls: [Call; N]) -> Result<(Rel, [Expr; N])> {
         let names: Vec<_> = calls.iter().map(|call| self.column_for_call(call)).try_collect()?;
         let values = std::array::from_fn(|at| ident(&names[at]));
@@ -95,7 +100,8 @@ impl Builder {
                 let (rel, totals) = self.totals(outer, inner.clone(), [Call::any_of(value), Call::count_rows()])?;
                 Ok((rel, Internal::OnlyRow.call(totals.into())))
             }
-            // Leave the last steps to the outer expression, where a CASE may guard them.
+            // Move the subquery's final expressions into the outer expression, where a CASE may keep them from being
+            // evaluated on rows for which they would fail.
             Op::Extend(values) if inner.depends_on(&outer) => {
                 self.scalar(outer, &inner.inputs[0], inline(value, values)?)
             }
@@ -109,7 +115,8 @@ impl Builder {
         Ok((rel, rows.gt(lit(0_i64))))
     }
 
-    /// True if a row matches. Otherwise unknown if nulls leave it open whether one does, and else false.
+    /// Evaluates `IN`. The result is true if some row matches. Otherwise it is null if the comparison with some row is
+    /// unknown because of a null, and false if there is no such row.
     fn is_in(&mut self, outer: Rel, subquery: &Subquery) -> Result<(Rel, Expr)> {
         let (outer, operands) = self.columns_of(outer, subquery.operands.clone())?;
         let operands = operands.iter().map(ident).collect_vec();
@@ -124,7 +131,8 @@ impl Builder {
             let (outer, [rows, nulls]) = self.totals(outer, rows, calls)?;
             (outer, nulls.gt(lit(0_i64)).or(left_has_null.and(rows.gt(lit(0_i64)))))
         } else {
-            // These compare every pair of rows, but of one side only the rows that have a null.
+            // Look for a row whose comparison is unknown. These two joins have no equality to hash, so they compare
+            // every pair of rows. To keep that cheap, each limits one side to the rows that contain a null.
             let open = rows.filter(equalities.into_iter().map(Expr::is_not_false).collect());
             let (outer, by_right) = self.exists(outer, open.clone().filter(vec![right_has_null]))?;
             let (outer, by_left) = self.exists(outer, open.filter(vec![left_has_null]))?;
@@ -133,7 +141,8 @@ impl Builder {
         Ok((outer, matches.or(may_match.and(lit(ScalarValue::Boolean(None))))))
     }
 
-    /// An inequality holds for some row exactly if it holds for the least or for the greatest.
+    /// Evaluates `ANY` for an operator other than `=`. An inequality holds for some row exactly if it holds for the
+    /// minimum or for the maximum.
     fn compare_any(&mut self, outer: Rel, subquery: &Subquery, operator: Operator) -> Result<(Rel, Expr)> {
         let column = ident(&subquery.columns[0]);
         let [least, greatest] = [false, true].map(|is_max| Call::extreme(self.typer(), column.clone(), is_max, false));

@@ -23,10 +23,10 @@ use itertools::Itertools;
 
 use super::merge;
 
-/// All that there is to know of a join. It is sent to other nodes as it is.
+/// The complete description of an as-of join. It is also the message that is sent to other nodes.
 ///
-/// Looking forward is looking back with time reversed. So both sides are sorted such that a left row takes the last
-/// right row that comes before it.
+/// A join that looks forward in time sorts its times in descending order. So in either direction, a left row matches
+/// the last right row that sorts before it.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Spec {
     /// The positions of the left side's keys, and then of its time.
@@ -58,7 +58,7 @@ pub(crate) struct Tie {
 }
 
 impl Spec {
-    /// Adds a key of the right side's natural order.
+    /// Adds a key of the right side's natural order, to break ties between equal times.
     pub(super) fn break_ties(&mut self, position: u32, is_ascending: bool, nulls_first: bool) {
         let is_descending = is_ascending == self.looks_forward;
         self.ties.push(Tie { position, is_descending, nulls_first: nulls_first != self.looks_forward });

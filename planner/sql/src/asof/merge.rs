@@ -14,7 +14,8 @@ use itertools::Itertools;
 
 use super::Spec;
 
-/// The most right batches that one output batch draws on. It bounds memory where the left side is the sparser one.
+/// The most right batches that one output batch may take rows from. This bounds memory when the left side has far fewer
+/// rows than the right.
 const MAX_HELD: usize = 16;
 
 /// A batch, with its keys and its times as bytes that sort in the order of the join.
@@ -80,7 +81,7 @@ struct Merge {
     left: Side,
     right: Side,
     is_started: bool,
-    /// The last right row that has been passed.
+    /// The last right row that the merge has advanced past. It matches the current left row if their keys are equal.
     candidate: Option<(Arc<Encoded>, usize)>,
 }
 
@@ -105,7 +106,8 @@ impl Merge {
         let Some(left) = self.left.current.clone() else { return Ok(None) };
         let first = self.left.row;
         let mut held: Vec<Arc<Encoded>> = Vec::new();
-        // For each left row, a batch and a row in it. Batch 0 is a row of nulls, and the others are those held.
+        // The match of each left row, as a batch number and a row in that batch. Batch 0 is a single row of nulls, and
+        // batch `n` is `held[n - 1]`.
         let mut matches = Vec::new();
         while self.left.row < left.batch.num_rows() && held.len() < MAX_HELD {
             while !self.pass_rows_before(left.place(self.left.row)) {
@@ -128,7 +130,8 @@ impl Merge {
         self.joined(&left.batch.slice(first, matches.len()), &held, &matches).map(Some)
     }
 
-    /// Passes the right rows that a left row at `place` may take. Returns false if the batch ended first.
+    /// Advances past the right rows that sort before a left row at `place`, or equal to it unless the join is strict.
+    /// The last of them becomes the candidate. Returns false if the right batch ran out, so that the next is needed.
     fn pass_rows_before(&mut self, place: (&[u8], &[u8])) -> bool {
         let Some(right) = &self.right.current else { return true };
         let rows = right.batch.num_rows();

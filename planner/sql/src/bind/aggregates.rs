@@ -16,7 +16,7 @@ use super::placeholders::known;
 use super::scope::Clause;
 use crate::algebra::{Call, Function};
 
-/// The aggregates that are built here, and that DataFusion has no name for.
+/// The aggregates that this file builds from other functions, and that are not in DataFusion's registry.
 pub(super) const OWN: [&str; 16] = [
     "any_value",
     "arg_max",
@@ -53,7 +53,8 @@ impl Parts {
     }
 }
 
-/// In `lag(abs(x) IGNORE NULLS)`, sqlparser gives the `IGNORE NULLS` to `abs`. This takes it back.
+/// In `lag(abs(x) IGNORE NULLS)`, sqlparser attaches the `IGNORE NULLS` to `abs`. This removes it from the argument and
+/// returns it, for the outer call to use.
 fn take_stray_nulls(argument: &mut ast::Expr) -> Option<NullTreatment> {
     match argument {
         ast::Expr::BinaryOp { right: last, .. } | ast::Expr::UnaryOp { expr: last, .. } => take_stray_nulls(last),
@@ -86,7 +87,7 @@ impl Binder<'_> {
         if key.with_fill.is_some() {
             refuse!("WITH FILL is not supported");
         }
-        // Nulls are least, as in plans and indexes, so that an index can serve a plain ORDER BY.
+        // By default nulls sort lowest, as in plans and indexes, so that an index can serve a plain ORDER BY.
         let is_ascending = key.options.asc.unwrap_or(true);
         Ok(value.sort(is_ascending, key.options.nulls_first.unwrap_or(is_ascending)))
     }
@@ -126,7 +127,8 @@ impl Binder<'_> {
         Ok(Parts { name, arguments, is_distinct, order, filter, nulls })
     }
 
-    /// An aggregate of only an outer query's columns belongs to that query.
+    /// Binds an aggregate, and returns its placeholder. An aggregate that uses only an outer query's columns is
+    /// computed by that outer query.
     fn aggregate(&mut self, written: &ast::Function) -> Result<Expr> {
         let parts = self.in_clause(Clause::Aggregate, |binder| binder.parts(written))?;
         let mut call = self.aggregate_call(parts, false)?;
@@ -177,7 +179,7 @@ impl Binder<'_> {
     /// The call that computes an aggregate, over a group or over a window's frame.
     pub(super) fn aggregate_call(&mut self, mut parts: Parts, is_window: bool) -> Result<Call> {
         let filter = parts.filter.take();
-        // `WITHIN GROUP (ORDER BY x)` names the value of these.
+        // For these functions, `WITHIN GROUP (ORDER BY x)` supplies `x` as the value to aggregate.
         let takes_keys = ["percentile", "quantile", "mode"].iter().any(|kind| parts.name.contains(kind));
         let own_arguments =
             if parts.name == "mode" { 0 } else { 1 + usize::from(parts.name.ends_with("_with_weight")) };

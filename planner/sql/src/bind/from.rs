@@ -99,7 +99,7 @@ impl Binder<'_> {
         Ok(table)
     }
 
-    /// Binds something to which the earlier tables of its `FROM` are an outer query.
+    /// Runs `bind` with the `earlier` tables of the `FROM` in scope as an outer query, as `LATERAL` requires.
     fn laterally(&mut self, earlier: &[Item], bind: impl FnOnce(&mut Self) -> Result<Table>) -> Result<Table> {
         self.within(Frame::of(earlier.to_vec()), |binder| binder.within(Frame::default(), bind))
     }
@@ -126,7 +126,7 @@ impl Binder<'_> {
         Ok(self.scan(name, provider))
     }
 
-    /// Reads a provider. One that has no order of its own is ordered by all its columns.
+    /// Builds a scan of a provider. If the provider has no natural order, its rows are ordered by all its columns.
     pub(super) fn scan(&mut self, name: &TableReference, provider: Arc<dyn TableProvider>) -> Table {
         self.relations.read.push(Arc::clone(&provider));
         let visible = provider.schema();
@@ -194,7 +194,8 @@ impl Binder<'_> {
         })
     }
 
-    /// The items of some lists, side by side. A struct gives a column for each of its fields.
+    /// Binds `unnest` in `FROM`. Several lists are expanded in parallel, one column each. A struct gives a column for
+    /// each of its fields.
     fn unnested(&mut self, mut lists: Vec<Expr>, label: &str, with_ordinality: bool) -> Result<Table> {
         let rel = self.provide(Rel::one_row(), lists.iter_mut().collect())?;
         if let [value] = &lists[..]

@@ -107,7 +107,7 @@ impl Binder<'_> {
         let mut pairs = Vec::new();
         for (key, column) in grouping.keys.iter().zip(columns) {
             match key {
-                // A subquery finds a key that is a column only by that column's own name.
+                // A subquery refers to a key column by its original name, so keep that name available.
                 Expr::Column(own) if self.frame().items.iter().any(|item| item.column == own.name) => {
                     added.extend((own.name != column).then(|| (own.name.clone(), ident(column))));
                 }
@@ -141,7 +141,7 @@ impl Binder<'_> {
         }
         keys.push(ident(&set));
 
-        // A set with no keys is a total, which gives a row even from none.
+        // A set with no keys is a grand total, which must output a row even if the input is empty.
         let totals = numbers(&|set| set.iter().all(|lacks| *lacks));
         let counts = if totals.is_empty() { Vec::new() } else { self.builder.count_missing_groups(&mut calls)? };
         let (mut rel, mut columns) = self.builder.group(rel, keys, calls)?;

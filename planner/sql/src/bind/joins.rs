@@ -32,7 +32,7 @@ fn paired(constraint: &JoinConstraint, left: &[Item], right: &[Item]) -> Result<
 }
 
 impl Binder<'_> {
-    /// A table and those that are joined to it.
+    /// Binds a table and the tables that are joined to it.
     pub(super) fn joined(&mut self, joined: &ast::TableWithJoins, earlier: &[Item]) -> Result<Table> {
         let mut table = self.factor(&joined.relation, earlier)?;
         for join in &joined.joins {
@@ -88,7 +88,8 @@ impl Binder<'_> {
         }
     }
 
-    /// Makes each pair of `USING` one column, where the left one stood. It has the value of the side that has a row.
+    /// Merges each pair of `USING` columns into one, at the left column's position. Its value comes from the left side,
+    /// or from the right side in a right join. A full join uses whichever is not null.
     fn merged(
         &mut self,
         mut rel: Rel,
@@ -118,7 +119,7 @@ impl Binder<'_> {
         if keeps_right && right.depends_on(&left) {
             refuse!("the right side of a RIGHT or FULL join cannot use the columns of its left");
         }
-        // Compute a subquery on the side that it belongs to.
+        // If a subquery in the condition uses only one side's columns, compute it on that side before the join.
         let mut of_both = Vec::new();
         for mut condition in std::mem::take(&mut conditions) {
             let mut is_of_both = false;
@@ -144,7 +145,7 @@ impl Binder<'_> {
                 let joined = self.builder.dependent_join(left, &right, kind, conditions, false)?;
                 self.filter(joined, of_both)
             }
-            // The left side is then an outer query to the right.
+            // Treat the right side, filtered by the conditions, as a subquery that is correlated with the left side.
             (false, false) => {
                 self.frame().items.retain(|item| !left.has(&item.column));
                 let matching = self.filter(right, [conditions, of_both].concat())?;

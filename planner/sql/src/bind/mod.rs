@@ -1,8 +1,8 @@
 //! Binds a statement: finds what each name means, and builds the [`Rel`] that gives its rows.
 //!
 //! An expression is bound over one row of its `FROM`. A part that needs more than that row, such as an aggregate, a
-//! window or a subquery, is noted in the [`Frame`] of its `SELECT`, and a *placeholder* column stands for it. `select`
-//! then adds the operators that make those columns, in the order that SQL gives its clauses.
+//! window or a subquery, is recorded in the [`Frame`] of its `SELECT` and replaced by a *placeholder* column. `select`
+//! then adds the operators that compute those columns, in the order in which SQL evaluates its clauses.
 
 mod aggregates;
 mod from;
@@ -43,7 +43,7 @@ pub(crate) struct Binder<'a> {
     frames: Vec<Frame>,
     /// The common table expressions in scope, the innermost last.
     ctes: Vec<query::Cte>,
-    /// How many relations and aliases have been written out.
+    /// How many relations and aliases have been bound, counting each use.
     expansions: usize,
     /// Where the innermost part that failed starts.
     failure: Option<Location>,
@@ -85,7 +85,7 @@ impl<'a> Binder<'a> {
         bound
     }
 
-    /// Binds something that stands in a clause of the innermost frame.
+    /// Runs `bind` with the innermost frame's current clause set to `clause`.
     fn in_clause<T>(&mut self, clause: Clause, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let outer = std::mem::replace(&mut self.frame().clause, clause);
         let bound = bind(self);
@@ -93,7 +93,8 @@ impl<'a> Binder<'a> {
         bound
     }
 
-    /// Gives a failure a position, unless a smaller part has already given it one.
+    /// Runs `bind`. If it fails, records `place` as the error's position, unless a nested part has already recorded
+    /// one.
     fn at<T>(&mut self, place: &impl Spanned, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         bind(self).inspect_err(|_| self.note_failure(place))
     }
@@ -116,7 +117,8 @@ impl<'a> Binder<'a> {
         self.at(expr, |binder| binder.typer().constant(&value, what))
     }
 
-    /// Counts one more relation or alias. Each use binds its text again, so a short statement could take for ever.
+    /// Counts one more use of a relation or alias, and fails if there are too many. Each use binds the definition
+    /// again, so a short statement could otherwise take exponential time.
     fn expand(&mut self) -> Result<()> {
         self.expansions += 1;
         Builder::check_size(self.expansions)

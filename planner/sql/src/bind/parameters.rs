@@ -1,7 +1,8 @@
 //! Parameters: `?` or `$1`.
 //!
-//! A statement is bound again for each row of values, and each parameter is then a constant. To be *described* it is
-//! bound with none. Each parameter is then a null, of the type that its place suggests.
+//! A statement is bound again for each row of values, and each parameter is then a constant. To *describe* a statement,
+//! which reports its types without running it, it is bound without values. Each parameter is then a null whose type is
+//! inferred from its context.
 
 use arrow::datatypes::DataType;
 use backsight_functions::bind::plain_operator;
@@ -17,13 +18,13 @@ use super::Binder;
 pub(crate) struct Parameters {
     /// Absent while the statement is only being described.
     values: Option<Vec<ScalarValue>>,
-    /// The type that each one's place suggests.
+    /// The type of each parameter, if its value or its context gives one.
     pub types: Vec<Option<DataType>>,
-    /// The type of one whose place suggests none.
+    /// The type to assume for a parameter whose type is unknown.
     pub assumed: DataType,
 }
 
-/// The position of the parameter that an expression is, from 0.
+/// If the expression is a parameter, returns its index, counted from 0.
 pub(super) fn number(expr: &ast::Expr) -> Option<usize> {
     let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Placeholder(name), .. }) = expr else { return None };
     name.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1)
@@ -59,7 +60,8 @@ impl Parameters {
 }
 
 impl Binder<'_> {
-    /// Gives the parameters among a node's operands the type of the first operand that is none.
+    /// Infers the type of each untyped parameter among a node's operands from the first operand that is not a
+    /// parameter.
     pub(super) fn infer_parameters(&mut self, expr: &ast::Expr) -> Result<()> {
         let operands: Vec<&ast::Expr> = match expr {
             _ if self.parameters.types.iter().all(Option::is_some) => return Ok(()),

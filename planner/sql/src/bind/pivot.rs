@@ -1,6 +1,7 @@
 //! `table PIVOT (aggregate FOR key IN (values))`: a column for each listed value.
 //!
-//! It is a grouping by all the columns that it does not name, with each aggregate filtered to each value.
+//! It is bound as a `GROUP BY` of all the columns that the `PIVOT` clause does not mention. Each aggregate is repeated
+//! for each value, with a filter for that value.
 
 use backsight_functions::bind::{bind_row, folded};
 use backsight_runtime::{Result, refuse};

@@ -16,7 +16,7 @@ use super::scope::{Clause, qualified};
 use super::windows::WindowCall;
 use crate::algebra::{Call, Kind, Name, Rel, Subquery, conjuncts, replace, used_by};
 
-/// Each placeholder's column, with what it stands for. A part that is written twice has one.
+/// Each placeholder column, with the part that it replaces. Identical parts share a placeholder.
 #[derive(Debug, Default)]
 pub(super) struct Placeholders {
     pub aggregates: Vec<(Name, Call)>,
@@ -55,7 +55,7 @@ fn part_of<'a, T>(parts: &'a [(Name, T)], column: &str) -> Option<&'a T> {
 }
 
 impl Placeholders {
-    /// The columns that an expression rests on, looking through its subqueries and its unnests.
+    /// The columns that an expression depends on, including those that its subqueries and unnests use.
     pub(super) fn sources(&self, expr: &Expr) -> BTreeSet<Name> {
         let of_column = |column: Name| match (part_of(&self.subqueries, &column), part_of(&self.unnests, &column)) {
             (Some(Pending { subquery, .. }), _) => {
@@ -185,8 +185,8 @@ impl Binder<'_> {
         Ok(ident(name))
     }
 
-    /// Makes some expressions computable on a relation. It gains the joins of their subqueries and the rows of their
-    /// unnests, and they are rewritten to use the columns that it then has.
+    /// Makes some expressions computable on a relation. Adds to the relation the joins for their subqueries and the
+    /// operators for their unnests, and rewrites the expressions to use the resulting columns.
     pub(super) fn provide(&mut self, mut rel: Rel, mut exprs: Vec<&mut Expr>) -> Result<Rel> {
         let mut unnests = Vec::new();
         for expr in &mut exprs {
@@ -209,7 +209,8 @@ impl Binder<'_> {
         self.provide_unnests(rel, unnests)
     }
 
-    /// Refuses a column of this query that grouping has left behind. Any other that a relation lacks is an outer query's.
+    /// Checks a column that the relation lacks. If it belongs to this query, then grouping dropped it, and using it is
+    /// an error. Otherwise it belongs to an outer query, which is allowed.
     fn check_is_outer(&mut self, column: &str) -> Result<()> {
         let frame = self.frame();
         let Placeholders { aggregates, windows, is_distinct, .. } = &frame.placeholders;
@@ -237,7 +238,8 @@ impl Binder<'_> {
         Ok(self.builder.unnest(rel, lists, keeps_empty)?.0)
     }
 
-    /// A subquery of this frame, made ready to be joined to a relation.
+    /// Prepares this frame's subquery number `at` for a join to `rel`: makes its operands computable, and checks the
+    /// outer columns that it uses.
     fn prepare(&mut self, rel: Rel, at: usize) -> Result<(Rel, Subquery)> {
         let mut subquery = self.frame().placeholders.subqueries[at].1.subquery.clone();
         let rel = self.provide(rel, subquery.operands.iter_mut().collect())?;
@@ -261,7 +263,8 @@ impl Binder<'_> {
         Ok((rel, value))
     }
 
-    /// Keeps the rows that meet some conditions. Those with no subquery come first, and so narrow every domain.
+    /// Keeps the rows that meet some conditions. Conditions without a subquery are applied first, so that correlated
+    /// subqueries are computed for fewer rows.
     pub(super) fn filter(&mut self, rel: Rel, conditions: Vec<Expr>) -> Result<Rel> {
         let mut conditions = conjuncts(conditions);
         let placeholders = &self.frame().placeholders;

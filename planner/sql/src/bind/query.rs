@@ -17,7 +17,7 @@ use super::Binder;
 use super::scope::{Frame, Item, Table};
 use crate::algebra::{Op, Rel};
 
-/// A common table expression. It is bound again at each use, so that each has columns of its own.
+/// A common table expression. It is bound again at each use, so that each use gets different column names.
 #[derive(Clone)]
 pub(super) struct Cte {
     name: String,
@@ -32,7 +32,7 @@ enum Definition {
         /// How many frames were open where it was defined.
         frames: usize,
     },
-    /// Within a recursive query, its own rows of the last round.
+    /// A recursive query's reference to itself, which reads the rows of the previous round.
     WorkTable { table: String, items: Vec<Item>, is_read: bool },
 }
 
@@ -97,7 +97,7 @@ impl Binder<'_> {
             let given = self.constant(written, "a count of rows")?;
             match given.cast_to(&DataType::Int64) {
                 _ if given.is_null() => Ok(None),
-                // Two counts are added, and the sum must fit.
+                // Cap the count, because the offset is later added to the limit, and the sum must not overflow.
                 Ok(ScalarValue::Int64(Some(rows @ 0..))) if given.data_type().is_integer() => {
                     Ok(Some(rows.min(1 << 61) as usize))
                 }
@@ -108,7 +108,7 @@ impl Binder<'_> {
         Ok(Table { rel: table.rel.then(limit), ..table })
     }
 
-    /// `VALUES`. If `types` are given, each value is cast straight to its column's.
+    /// `VALUES`. If `types` are given, each value is cast directly to its column's type.
     pub(super) fn values(&mut self, values: &ast::Values, types: Option<&[DataType]>) -> Result<Table> {
         let width = types.map_or(values.rows.first().map_or(0, |row| row.content.len()), <[_]>::len);
         self.within(Frame::default(), |binder| {
@@ -158,7 +158,7 @@ impl Binder<'_> {
         Ok(Table { rel, items: columns.into_iter().map(|column| Item::new("", column)).collect() })
     }
 
-    /// The common table expression of a name, if there is one.
+    /// Binds the common table expression called `name`, if there is one.
     pub(super) fn cte(&mut self, name: &TableReference) -> Result<Option<Table>> {
         let Some(at) = self.ctes.iter().rposition(|cte| name.schema().is_none() && cte.name == name.table()) else {
             return Ok(None);

@@ -21,7 +21,7 @@ pub(super) struct Item {
     pub table: Option<TableReference>,
     pub label: String,
     pub column: Name,
-    /// Whether `USING` has merged it with another. It is then found only by way of its table.
+    /// Whether `USING` has merged this column with another. If so, only a name qualified by its table finds it.
     pub is_merged: bool,
 }
 
@@ -47,7 +47,7 @@ impl Table {
         self.items.iter().map(|item| item.column.clone()).collect()
     }
 
-    /// Applies `AS name (columns)`. A column whose name is taken gets a number.
+    /// Applies `AS name (columns)`. A repeated column name gets a numeric suffix.
     pub(super) fn aliased(mut self, alias: &ast::TableAlias) -> Result<Self> {
         self.items.retain(|item| !item.is_merged);
         if alias.columns.len() > self.items.len() {
@@ -70,8 +70,8 @@ pub(super) fn free_label(label: &str, is_taken: impl Fn(&str) -> bool) -> String
     spellings.find(|spelling| !is_taken(spelling)).unwrap_or_default()
 }
 
-/// How a name is matched with a label. An exact match anywhere comes first, so the fallback changes the meaning of no
-/// statement that is valid without it.
+/// How a name is matched with a label. `Exact` is tried in every scope before `AnyCase` is tried in any, so the
+/// fallback never changes the meaning of a statement that is valid without it.
 #[derive(Clone, Copy)]
 pub(super) enum Matching {
     Exact,
@@ -140,7 +140,7 @@ pub(super) fn table_name(name: &ast::ObjectName) -> Result<TableReference> {
     table_reference(&parts(name)).ok_or_else(|| QueryError::Invalid(format!("`{name}` is no name of a table")))
 }
 
-/// Where in a `SELECT` an expression stands, which decides what it may hold.
+/// The part of a `SELECT` that an expression appears in, which decides what the expression may contain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Clause {
     #[default]
@@ -161,7 +161,7 @@ impl Clause {
         matches!(self, Self::Having | Self::Window | Self::Select)
     }
 
-    /// The clause as the end of a sentence.
+    /// The words that end an error message such as "an aggregate cannot stand …".
     pub(super) fn place(self) -> &'static str {
         match self {
             Self::From | Self::Select => "here",
@@ -179,13 +179,14 @@ impl Clause {
 pub(super) struct Frame {
     /// The columns of its `FROM`.
     pub items: Vec<Item>,
-    /// The named values of its select list. One is absent while it is itself being bound.
+    /// The aliases of its select list, with their expressions. An expression is `None` while it is being bound, so that
+    /// it cannot refer to itself.
     pub aliases: Vec<(String, Option<ast::Expr>)>,
     pub named_windows: Vec<ast::NamedWindowDefinition>,
     pub clause: Clause,
     /// The columns that `GROUP BY` uses, once it is known that the query groups.
     pub grouped_columns: Option<HashSet<Name>>,
-    /// Where each column is first used after grouping, for the error if it is no key.
+    /// Where each column is first used after grouping. This locates the error if the column is not a grouping key.
     pub mentions: HashMap<Name, Location>,
     pub placeholders: Placeholders,
 }
@@ -195,7 +196,7 @@ impl Frame {
         Self { items, ..Self::default() }
     }
 
-    /// The item that the first of some names mean, and the names that are left for the fields of a struct.
+    /// Resolves the start of a dotted name to an item. Also returns the remaining parts, which name fields of a struct.
     fn find<'n>(&self, names: &'n [Ident], matching: Matching) -> Result<Option<(&Item, &'n [Ident])>> {
         for at in (0..names.len().min(4)).rev() {
             if let Some(found) = matching.find(&self.items, table_reference(&names[..at]).as_ref(), &names[at])? {
@@ -219,7 +220,8 @@ impl Binder<'_> {
         fields.is_empty().then_some(item)
     }
 
-    /// The value of a name. A column of `FROM` comes before an alias, unless grouping has put it out of reach.
+    /// Resolves a name to an expression. A column of `FROM` takes precedence over an alias, unless grouping has made
+    /// that column unavailable.
     pub(super) fn resolve(&mut self, names: &[Ident]) -> Result<Expr> {
         let innermost = self.frames.len() - 1;
         for matching in Matching::IN_TURN {

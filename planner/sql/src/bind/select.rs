@@ -22,7 +22,7 @@ use crate::algebra::Rel;
 /// One value of a select list.
 #[derive(Clone, Debug)]
 pub(super) struct Output {
-    /// The table of a bare column. An outer query can still name it, if this one has no alias.
+    /// The table of a bare column. An outer query can still qualify the column with it, if this query has no alias.
     table: Option<TableReference>,
     label: String,
     pub value: Expr,
@@ -34,7 +34,7 @@ impl From<&Item> for Output {
     }
 }
 
-/// The output that a number in `GROUP BY` or `ORDER BY` stands for.
+/// The output that a number in `GROUP BY` or `ORDER BY` refers to.
 pub(super) fn by_position(expr: &ast::Expr, outputs: &[Output]) -> Result<Option<Expr>> {
     let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = expr else {
         return Ok(None);
@@ -61,10 +61,10 @@ fn check_clauses(select: &ast::Select) -> Result<()> {
         .map_or(Ok(()), |(clause, _)| refuse!("{clause} is not supported"))
 }
 
-/// Gives a number to each label that is taken. Columns of different tables may share one.
+/// Adds a numeric suffix to each repeated label. Columns of different tables may have the same label.
 fn number_repeats(outputs: &mut [Output], is_starred: &[bool]) {
     let mut taken = HashMap::<String, Vec<Option<TableReference>>>::new();
-    // The columns of a `*` keep their names, wherever it stands.
+    // Visit the columns of a `*` first, so that they keep their names wherever the `*` appears.
     for at in (0..outputs.len()).sorted_by_key(|at| !is_starred[*at]) {
         let Output { table, label, .. } = &mut outputs[at];
         let clashes = |other: &Option<TableReference>| other.is_none() || table.is_none() || other == table;
@@ -136,7 +136,7 @@ impl Binder<'_> {
         self.finish(rel, outputs, order, distinct_on)
     }
 
-    /// Keeps one of each run of equal rows. Afterwards only the outputs are left to sort by.
+    /// Applies `SELECT DISTINCT`. Afterwards, `ORDER BY` can use only the outputs.
     fn distinct(&mut self, rel: Rel, outputs: &mut [Output], order: &mut [SortExpr]) -> Result<Rel> {
         let written = outputs.iter().map(|output| output.value.clone()).collect_vec();
         let mut values = written.clone();
@@ -203,7 +203,7 @@ impl Binder<'_> {
         }
     }
 
-    /// A key of `ORDER BY` or `DISTINCT ON`. A number or a bare name means an output, before it means anything else.
+    /// Binds a key of `ORDER BY` or `DISTINCT ON`. A number or a bare name is looked up among the outputs first.
     fn key(&mut self, written: &ast::Expr, outputs: &[Output]) -> Result<Expr> {
         self.at(written, |binder| {
             let ast::Expr::Identifier(name) = written else {
@@ -222,7 +222,7 @@ impl Binder<'_> {
         })
     }
 
-    /// A value with no name takes its own text. Receipts depend on these names.
+    /// Binds the select list. An expression without an alias is named by its SQL text. Receipts depend on these names.
     fn outputs(&mut self, items: &[SelectItem]) -> Result<Vec<Output>> {
         let mut outputs = Vec::new();
         let mut is_starred = Vec::new();
@@ -259,8 +259,8 @@ impl Binder<'_> {
         Ok(vec![item.map_or(Output { table: None, label, value }, Output::from)])
     }
 
-    /// The output of one of the frame's aliases, which is out of scope in its own value. Unnesting a struct gives an
-    /// output for each of its fields.
+    /// Binds the select item for the frame's alias number `at`. The alias is out of scope within its own expression.
+    /// Unnesting a struct gives an output for each of its fields.
     fn aliased_value(&mut self, expr: &ast::Expr, at: usize) -> Result<Vec<Output>> {
         let text = self.frame().aliases[at].1.take();
         let label = self.frame().aliases[at].0.clone();
@@ -305,7 +305,7 @@ impl Binder<'_> {
         for names in excluded.into_iter().chain(excepted.map(|name| vec![name.clone()])) {
             let Some((name, table)) = names.split_last() else { continue };
             let table = super::scope::table_reference(table);
-            // Every column of the name goes, whichever table it is from.
+            // Exclude every column that has this name, whichever table it is from.
             let is_named =
                 |matching: Matching, item: &Item| item.is_of(table.as_ref()) && matching.is_match(name, &item.label);
             match Matching::IN_TURN.into_iter().find(|matching| items.iter().any(|item| is_named(*matching, item))) {

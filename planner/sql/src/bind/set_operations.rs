@@ -1,6 +1,7 @@
 //! `UNION`, `INTERSECT` and `EXCEPT`.
 //!
-//! The last two unite their sides, and count how often each row comes from each.
+//! `INTERSECT` and `EXCEPT` are computed by taking the `UNION ALL` of both sides, and counting how many times each row
+//! comes from each side.
 
 use arrow::datatypes::Field;
 use backsight_functions::typing::Mixing;
@@ -53,7 +54,7 @@ impl Binder<'_> {
         }
     }
 
-    /// Gives each table the columns of all, with nulls for those that it lacks.
+    /// Gives every table the same columns, matched by name. A column that a table lacks is filled with nulls.
     fn aligned_by_name(&mut self, tables: Vec<Table>) -> Result<Vec<Table>> {
         let labels = tables.iter().flat_map(|table| &table.items).map(|item| item.label.clone()).unique().collect_vec();
         let align = |table: Table| {
@@ -72,7 +73,7 @@ impl Binder<'_> {
         tables.into_iter().map(align).collect()
     }
 
-    /// The rows of tables that are equally wide, under the names of the first.
+    /// `UNION ALL` of tables that have the same number of columns. The result uses the first table's column names.
     pub(super) fn union_all(&mut self, tables: Vec<Table>) -> Result<Table> {
         check_widths(&tables)?;
         let mut items = tables[0].items.clone();

@@ -109,7 +109,8 @@ impl Binder<'_> {
         self.query(&query)
     }
 
-    /// Converts each column of the type of `->` to JSON text: as it is stored, if the `->` itself is still at hand.
+    /// Converts each column that has the union type of `->` to JSON text. If the `->` expression that defines the
+    /// column can be found, the text is exactly as stored.
     fn with_json_as_text(&mut self, mut table: Table) -> Result<Table> {
         for item in table.items.iter_mut().filter(|item| !item.is_merged) {
             if json::is_union(self.builder.field(&item.column).data_type()) {
@@ -238,7 +239,7 @@ impl Binder<'_> {
         else {
             refuse!("INSERT takes a table, its columns, and VALUES or a query; it has no other clause");
         };
-        // Looking the table up does not read its rows.
+        // The target table is looked up only for its columns, so do not record it as read.
         let read = self.relations.read.len();
         let mut items = self.table(&table_name(name)?, None)?.items;
         self.relations.read.truncate(read);

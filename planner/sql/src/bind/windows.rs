@@ -18,7 +18,7 @@ use super::placeholders::known;
 use super::scope::Clause;
 use crate::algebra::{Call, Function, Op, Rel};
 
-/// The aggregates that can take a row out again, and so slide as they are.
+/// The aggregates that can retract rows, and so support a sliding frame without being recomputed.
 const SLIDING: [&str; 7] = ["avg", "count", "max", "median", "min", "percentile_cont", "sum"];
 
 /// What follows `OVER`.
@@ -41,7 +41,7 @@ fn rows_away(offset: i64) -> WindowFrameBound {
     if offset < 0 { WindowFrameBound::Preceding(rows) } else { WindowFrameBound::Following(rows) }
 }
 
-/// A window with those that it extends written out.
+/// Resolves a window's reference to a named window, recursively, and returns the complete specification.
 fn written_out(spec: &WindowSpec, named: &[ast::NamedWindowDefinition], depth: usize) -> Result<WindowSpec> {
     let Some(name) = &spec.window_name else { return Ok(spec.clone()) };
     let base = match named.iter().filter(|window| folded(&window.0) == folded(name)).exactly_one() {
@@ -82,7 +82,8 @@ impl Binder<'_> {
             name if !is_aggregate && has_options => refuse!("{name}() takes no FILTER, DISTINCT or ORDER BY"),
             "lag" | "lead" => self.neighbour(&parts, over),
             "grouping" => refuse!("grouping() takes no OVER"),
-            // DataFusion's own are faster, where every row counts and has a place of its own.
+            // DataFusion's versions are faster. They are usable when no row is skipped and the frame is in `ROWS`,
+            // which gives every row a distinct position.
             "first_value" | "last_value"
                 if !has_options && !parts.ignores_nulls() && over.frame.units == WindowFrameUnits::Rows =>
             {
@@ -149,7 +150,8 @@ impl Binder<'_> {
         Ok(Call { is_distinct: call.is_distinct, ..Call::of(recomputed(), arguments) })
     }
 
-    /// `lag` or `lead`. DataFusion's take only a constant default, and lose `IGNORE NULLS` between nodes.
+    /// `lag` or `lead`. DataFusion's versions accept only a constant default, and lose `IGNORE NULLS` when they are
+    /// sent to another node, so both features are implemented here.
     fn neighbour(&mut self, parts: &Parts, over: Over) -> Result<Expr> {
         let (value, distance, default) = match &parts.arguments[..] {
             [value] => (value, 1, None),
@@ -261,7 +263,7 @@ impl Binder<'_> {
         }
     }
 
-    /// Gives the key of a `RANGE` frame and its offsets types that can be added.
+    /// Casts the sort key of a `RANGE` frame, and the frame's offsets, to types that can be added together.
     fn range_offsets(&self, key: &mut Expr, offsets: Vec<Expr>) -> Result<Vec<Expr>> {
         let typer = self.typer();
         let wanted = match typer.type_of(key)? {

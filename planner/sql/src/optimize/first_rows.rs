@@ -1,7 +1,7 @@
-//! Finds the first rows of a join without making all the others.
+//! Finds the first rows of a join without computing the whole join.
 //!
 //! In natural order, a join's first k rows come from the first k left rows that have a match. So the left side can be
-//! cut to those before the join, which would otherwise be quadratic where keys repeat.
+//! *cut*, or limited to those rows, before the join. Otherwise the join would take quadratic time where keys repeat.
 
 use std::sync::Arc;
 
@@ -16,10 +16,10 @@ const MAX_ROWS: usize = 100_000;
 /// The most joins that are cut in one statement. Each reads its right side once more.
 const MAX_JOINS: usize = 8;
 
-/// Every sort in the plan must be by a total order.
+/// Cuts the joins that are below a sort with a limit. Every sort in the plan must be by a total order.
 pub(super) fn limit_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut joins = 0;
-    // This goes on into each sort that it adds, and so cuts a chain of joins.
+    // The traversal also visits each sort that it adds, so a whole chain of joins is cut.
     let rewrite = |mut plan: LogicalPlan| {
         if let LogicalPlan::Sort(Sort { expr, input, fetch: Some(rows @ ..=MAX_ROWS) }) = &mut plan
             && joins < MAX_JOINS
@@ -37,7 +37,7 @@ fn covers(plan: &LogicalPlan, expr: &Expr) -> bool {
     expr.column_refs().into_iter().all(|column| plan.schema().has_column(column))
 }
 
-/// The expression over a projection's input that gives the same value.
+/// Rewrites an expression over a projection's output as an expression over its input.
 fn below(projection: &Projection, expr: Expr) -> Result<Expr> {
     let inline = |part: Expr| {
         Ok(match part.try_as_col().and_then(|column| projection.schema.maybe_index_of_column(column)) {
@@ -87,8 +87,8 @@ fn cut(plan: &LogicalPlan, keys: Vec<SortExpr>, rows: usize) -> Result<Option<Lo
     }
 }
 
-/// The rows of `plan` that have a match in the right side of `join`. The test is made as far down as its columns allow,
-/// so that a join below it can still be cut.
+/// The rows of `plan` that have a match in the right side of `join`. The semi join that tests this is pushed as far
+/// down as its columns allow, so that a join within `plan` can still be cut.
 fn with_a_match(plan: &LogicalPlan, mut join: Join) -> Result<LogicalPlan> {
     let columns = join.on.iter().map(|(key, _)| key).chain(&join.filter).flat_map(Expr::column_refs);
     let own: Vec<_> = columns.filter(|column| plan.schema().has_column(column)).cloned().map(Expr::Column).collect();

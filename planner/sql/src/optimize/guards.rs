@@ -41,14 +41,15 @@ pub(super) fn guard(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// A filter takes unknown for false, so its guard copies nothing.
+/// Guards a filter's condition. A filter treats null as false, so nested `CASE`s are enough, and no operand has to be
+/// copied.
 fn guard_filter(condition: &Expr, typer: Typer<'_>) -> Result<Expr> {
     let conjuncts = split_conjunction(condition).into_iter().cloned().collect();
     let (partial, safe) = guard_operands(conjuncts, typer)?;
     Ok(conjunction(safe).into_iter().chain(partial).reduce(Typer::only_if).unwrap_or_else(|| lit(true)))
 }
 
-/// Guards within each operand, and returns those that can fail and those that cannot.
+/// Adds guards within each operand. Returns the operands that can fail, and then those that cannot.
 fn guard_operands(operands: Vec<Expr>, typer: Typer<'_>) -> Result<(Vec<Expr>, Vec<Expr>)> {
     let guarded =
         operands.into_iter().map(|operand| Ok(guard_values(operand, typer)?.data)).collect::<Result<Vec<_>>>()?;

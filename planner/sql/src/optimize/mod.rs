@@ -1,7 +1,7 @@
 //! Optimizes a logical plan, and makes the physical plan that one node would run.
 //!
-//! DataFusion has some forty rules. Only those listed here run, and each was cleared by the generated queries of
-//! `tests/oracle`. Run those at length before adding one.
+//! DataFusion has about forty rules. Only those listed here run, and each has been checked with the generated queries
+//! of `tests/oracle`. Run those tests for a long time before adding a rule.
 
 mod first_rows;
 mod guards;
@@ -21,8 +21,8 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use crate::asof::AsOfPlanner;
 use crate::upstream::{compact, constants, join_keys, rules};
 
-/// The rules without which a plan cannot run, or would join by multiplying its tables. They run even `--without
-/// rewrites`.
+/// The rules without which a plan cannot run, or would compute a join as a cross product. They run even with
+/// `--without rewrites`.
 const ESSENTIAL: [&str; 6] = [
     "eliminate_cross_join",
     "OutputRequirements",
@@ -51,7 +51,7 @@ const CLEARED: [&str; 13] = [
 /// How a statement is optimized.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Optimization {
-    /// If not, only the essential rules run.
+    /// Whether the optional rules and rewrites run. If false, only the essential rules run.
     pub has_rewrites: bool,
     /// Whether every sort is by a total order.
     pub is_natural: bool,
@@ -94,7 +94,8 @@ impl Optimization {
     }
 }
 
-/// Binding has found the user's mistakes in names and types, so any that turn up later are Backsight's.
+/// Converts a planning error. Binding has already caught the user's mistakes in names and types, so any such error at
+/// this stage is reported as an internal error.
 pub(crate) fn own_fault(error: DataFusionError) -> QueryError {
     let is_own = matches!(error.find_root(), DataFusionError::Internal(_) | DataFusionError::SchemaError(..))
         || error_texts::is_unmet_order(&error);

@@ -59,7 +59,7 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
     let mut prefix = Vec::new();
     let mut keys = index.range(&[], Bound::Unbounded, Bound::Unbounded)?;
     let mut narrow = |range: Result<KeyRange, StoreError>| {
-        // A value that the index could not hold narrows nothing, and the filter itself decides.
+        // If the index cannot represent a value, leave the range as it is. The filter still checks every row.
         range
             .map(|range| {
                 (keys.start, keys.end) = (range.start.max(keys.start.clone()), range.end.min(keys.end.clone()))

@@ -54,7 +54,7 @@ pub(super) struct Relation {
 }
 
 impl Relation {
-    /// The table of records, or else the user's table, that has this name.
+    /// Looks up a name among the built-in tables of records, and then among the users' tables.
     pub(super) fn of_name(name: &str, snapshot: &Snapshot) -> Result<Self> {
         let (source, columns) = match records::TABLES.iter().find(|(known, ..)| *known == name) {
             Some(&(_, family, versions)) => {

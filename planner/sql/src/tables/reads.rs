@@ -10,9 +10,11 @@ use datafusion::functions_table::generate_series::GenerateSeriesTable;
 use super::listings::Listing;
 use super::{Provider, RelationSource};
 
-/// Adds to `reads` what some providers read at `snapshot`. Reads of an earlier snapshot cannot conflict, and are left out.
+/// Adds to `reads` what some providers read at `snapshot`. Reads of an earlier snapshot cannot conflict, and are left
+/// out.
 ///
-/// Pass all that the statement names. The optimizer may drop a scan because of the rows that the table has at present.
+/// Pass every provider that the statement names, and not only those in the optimized plan. The optimizer may drop a
+/// scan because of the table's current rows, and the result still depends on those rows.
 pub(crate) fn add_reads(providers: &[Arc<dyn TableProvider>], snapshot: Logseq, reads: &mut ReadSet) {
     for provider in providers {
         let relation = provider.downcast_ref::<Provider>().map(|provider| &provider.relation);

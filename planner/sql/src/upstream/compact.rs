@@ -1,7 +1,7 @@
 //! Copies batches that are slices of much larger buffers, before they are sorted.
 //!
-//! A grouping emits its result as slices of one huge batch. A sort charges each slice for the whole, and so runs out of
-//! memory that it is not using.
+//! A grouping emits its result as slices of one huge batch. A sort counts the whole batch's memory once for each slice,
+//! and so hits its memory limit while using far less.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
 };
 use futures::StreamExt;
 
-/// The spare bytes that a column may hold on to, beyond as many as it uses.
+/// A column is copied if its buffers exceed twice the bytes that it uses by more than this.
 const SPARE_BYTES: usize = 64 << 10;
 
 pub(crate) fn before_sorts(plan: Exec) -> Result<Exec> {
@@ -41,7 +41,7 @@ fn compact(column: &ArrayRef) -> Result<ArrayRef> {
     let views = size_of::<u128>() * column.len();
     Ok(match column.data_type() {
         DataType::Utf8View if is_wasteful(views + column.as_string_view().total_buffer_bytes_used()) => {
-            // `gc` keeps the views' own buffer if no text lies outside it.
+            // Copy first, because `gc` reuses the buffer of views if every string is stored inline in its view.
             Arc::new(make_array(copy_array_data(&column.to_data())).as_string_view().gc())
         }
         DataType::Utf8View => Arc::clone(column),

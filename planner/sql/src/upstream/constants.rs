@@ -1,10 +1,10 @@
 //! Hides from DataFusion that a column is constant, or equal to another, in three cases where it misuses the fact:
 //!
-//! - Outer joins pad rows with nulls. DataFusion still takes the column for constant, and drops sorts
-//!   that are needed.
+//! - Outer joins pad rows with nulls. DataFusion still treats the column as constant, and drops sorts that are needed.
 //! - DataFusion does not sort a window's input by a `PARTITION BY` key that is constant or equal to another. A node
 //!   that receives the window does not know that, and refuses the unsorted input.
-//! - DataFusion can fail to see that the sorted branches of a union give the order that it sorted them for.
+//! - DataFusion sorts the branches of a union to get some order, and can then fail to see that the union has that
+//!   order.
 
 use std::sync::Arc;
 

@@ -8,8 +8,8 @@ use datafusion::logical_expr::{Aggregate, Expr, Filter, Join, JoinType, LogicalP
 use datafusion::prelude::ident;
 use itertools::Itertools;
 
-/// Gives the right side of a semi or anti join each key once. DataFusion visits every pair of rows that match, so keys
-/// that repeat on both sides, as in `sym IN (SELECT sym FROM quotes)`, would take quadratic time.
+/// Removes duplicate keys from the right side of a semi or anti join. DataFusion visits every pair of rows that match,
+/// so keys that repeat on both sides, as in `sym IN (SELECT sym FROM quotes)`, would take quadratic time.
 pub(crate) fn without_repeats(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut named = 0;
     let rewrite = |mut plan: LogicalPlan| {
@@ -29,7 +29,7 @@ pub(crate) fn without_repeats(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// Whether a plan is grouped by no more than so many keys, and so is unlikely to repeat them.
+/// Whether a plan is already grouped by at most `keys` expressions, which makes duplicate join keys unlikely.
 fn is_grouped(plan: &LogicalPlan, keys: usize) -> bool {
     match plan {
         LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.len() <= keys,
@@ -40,7 +40,8 @@ fn is_grouped(plan: &LogicalPlan, keys: usize) -> bool {
     }
 }
 
-/// Names the keys of a join where two would collide. DataFusion names a key by its text with the casts left out.
+/// Gives a join's keys unique names if two of their names would collide. DataFusion names a key by its text with the
+/// casts left out.
 pub(crate) fn name_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut named = 0;
     let rewrite = |plan: LogicalPlan| {
@@ -61,7 +62,7 @@ pub(crate) fn name_apart(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// The input with a column for each key, and those columns.
+/// Adds a column for each key to the input. Returns the new plan and those columns.
 fn with_keys(
     input: &Arc<LogicalPlan>,
     keys: Vec<Expr>,

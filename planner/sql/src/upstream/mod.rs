@@ -1,25 +1,26 @@
-//! Work-arounds for faults of DataFusion 55. Each can go when its fault does; `tests/sql` has a case for each.
+//! Work-arounds for bugs in DataFusion 55. Each can be removed once its bug is fixed; `tests/sql` has a case for each.
 //!
-//! | Fault | Work-around |
+//! | Bug | Work-around |
 //! |---|---|
-//! | A column that was constant, or equal to another, is taken to stay so where it does not. | [`constants`] |
-//! | A sort charges each batch for all the buffers that it shares with others. | [`compact`] |
+//! | A column is assumed to stay constant, or equal to another, where it does not. | [`constants`] |
+//! | A sort counts a shared buffer's memory once for every batch that uses it. | [`compact`] |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
-//! | datafusion-proto drops parts of a plan in silence, such as a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
+//! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
 //! | `push_down_filter` moves a constant condition below a grand total. | [`rules`] |
-//! | `optimize_projections` drops a grouping key that it wrongly takes to follow from the others. | [`rules`] |
+//! | `optimize_projections` drops a grouping key that it wrongly believes the other keys determine. | [`rules`] |
 //!
-//! Other faults are avoided by never giving DataFusion the chance:
+//! Other bugs are avoided by never giving DataFusion the input that triggers them:
 //!
-//! | Fault | Avoided by |
+//! | Bug | Avoided by |
 //! |---|---|
-//! | The SQL planner and the optimizer match columns by name, and so mix up `USING`, aliases and correlation. | `bind`, which gives each column a name of its own |
+//! | Planning matches columns by name, and so mixes up `USING`, aliases and correlation. | Unique names from `bind` |
 //! | Decorrelation lifts filters unsafely, and mishandles `NOT IN` and `ALL`. | `algebra::decorrelate` |
-//! | The simplifier assumes that nothing is null, and coercion rounds through floats and nanoseconds. | `Typer`; neither of them runs |
+//! | The simplifier assumes that nothing is null. | Not running it; `Typer` evaluates constants instead |
+//! | Type coercion rounds through floats and nanoseconds. | Not running it on whole queries; `Typer` adds the casts |
 //! | Pruning and sort properties assume that every cast keeps order. | `Internal::Barrier` |
-//! | `eliminate_cross_join` has one rule for nulls in all keys. | `Typer::is_same` |
-//! | An aggregate with `ORDER BY` sorts each group apart, and two orders conflict. | `InOrder` |
-//! | Grouping sets lose casts, repeats and the total of no rows. | `bind::grouping` |
+//! | `eliminate_cross_join` makes nulls equal either in all of a join's keys or in none. | `Typer::is_same` |
+//! | An aggregate with `ORDER BY` sorts each group separately, and two different orders conflict. | `InOrder` |
+//! | Grouping sets lose casts, repeated sets, and the grand total of an empty input. | `bind::grouping` |
 
 pub(crate) mod compact;
 pub(crate) mod constants;

@@ -1,7 +1,8 @@
 //! Checks that another node would get the plan that was meant.
 //!
-//! The plan is encoded and decoded again, and the two are compared operator by operator. Comparing their bytes would
-//! not do, since what is dropped is missing from both. Nor would `EXPLAIN`, which shows names that were made earlier.
+//! The plan is encoded and decoded again, and the two plans are compared operator by operator. Comparing their
+//! encodings would not work, since whatever the encoder drops is missing from both. Comparing their `EXPLAIN` output
+//! would not work either, since it shows stored names, which stay the same when an option is dropped.
 
 use std::sync::Arc;
 
@@ -24,7 +25,8 @@ use datafusion_proto::bytes::{
 };
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
-/// Fails, saying where, unless the plan comes back as it was. `context` has the functions that a worker has.
+/// Checks that the plan is unchanged by encoding and decoding. The error names the operator that differs. `context`
+/// must have the same functions as a worker.
 pub(crate) fn check(plan: &Exec, codec: &dyn PhysicalExtensionCodec, context: &TaskContext) -> Result<()> {
     let bytes = physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), codec)?;
     compare(plan, &physical_plan_from_bytes_with_extension_codec(&bytes, context, codec)?)
@@ -75,7 +77,7 @@ fn are_same(sent: &[Arc<dyn PhysicalExpr>], got: &[Arc<dyn PhysicalExpr>]) -> bo
     let operands = |expr: &Arc<dyn PhysicalExpr>| expr.children().into_iter().cloned().collect::<Vec<_>>();
     let is_same_node = |sent: &Arc<dyn PhysicalExpr>, got: &Arc<dyn PhysicalExpr>| {
         match (sent.downcast_ref::<ScalarFunctionExpr>(), got.downcast_ref::<ScalarFunctionExpr>()) {
-            // A call's own equality also compares the options of its session.
+            // Avoid `==` on the calls, because it also compares their sessions' options.
             (Some(sent), Some(got)) => sent.fun() == got.fun() && sent.return_type() == got.return_type(),
             _ => **sent == **got || Arc::clone(sent).with_new_children(operands(got)).is_ok_and(|sent| *sent == **got),
         }
@@ -84,7 +86,8 @@ fn are_same(sent: &[Arc<dyn PhysicalExpr>], got: &[Arc<dyn PhysicalExpr>]) -> bo
         && sent.iter().zip(got).all(|(sent, got)| are_same(&operands(sent), &operands(got)) && is_same_node(sent, got))
 }
 
-/// A window's function, frame and options. Its filter, and its rule for nulls, show only at the end of its `Debug`.
+/// Describes a window's function, frame and options. Its filter and its null treatment are available only from the end
+/// of its `Debug` output.
 fn window_options(call: &Arc<dyn WindowExpr>) -> String {
     let any = call.as_any();
     let from = |field: &str, text: String| text[text.rfind(field).unwrap_or(0)..].to_owned();
@@ -104,7 +107,7 @@ fn aggregate_options(call: &AggregateFunctionExpr) -> (&str, bool, bool) {
     (call.fun().name(), call.is_distinct(), call.ignore_nulls())
 }
 
-/// What aggregates and windows have besides their expressions.
+/// The options of an aggregate or window operator that comparing its expressions would miss.
 fn hidden_options(plan: &Exec) -> Vec<String> {
     let of_windows = |calls: &[Arc<dyn WindowExpr>]| calls.iter().map(window_options).collect();
     if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {

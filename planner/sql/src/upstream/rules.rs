@@ -1,4 +1,4 @@
-//! Keeps two rules of DataFusion's optimizer from the plans that they would get wrong.
+//! Stops two of DataFusion's optimizer rules from changing the plans that they would get wrong.
 
 use std::sync::Arc;
 
