@@ -1,4 +1,4 @@
-//! The answer to a query: one page of its rows, and the cursor of the next.
+//! The answer to a query: one page of its rows, and the cursor for the next page.
 
 use std::sync::{Arc, OnceLock};
 
@@ -21,7 +21,7 @@ pub struct Answer {
     pub schema: SchemaRef,
     /// The rows. The page is complete unless the stream ends with an error.
     pub batches: BoxStream<'static, Result<RecordBatch>>,
-    /// Once the rows have ended, the cursor of the next page if there is one.
+    /// The cursor for the next page, if there is one. It is set by the time that `batches` ends.
     pub cursor: Arc<OnceLock<String>>,
 }
 

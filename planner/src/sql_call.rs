@@ -91,8 +91,8 @@ pub(crate) async fn answer(
     };
     let call = SqlCall { resources, store, may_write, request, sql };
     match call.run().await {
-        // A write that is sent twice may be refused only because the first copy created or dropped its table. If the
-        // idempotency key has already committed, answer with that commit.
+        // If a write is sent twice, the second copy can fail just because the first already created or dropped the
+        // table. So if the idempotency key has already committed, answer with that commit.
         Err(refusal @ (QueryError::Invalid(_) | QueryError::NotFound(_))) => {
             let landed = call.store.committer().landed().await?.ok_or(refusal)?;
             let header = header(&call.store.snapshot(Logseq(landed.logseq.0 - 1)).await?, Vec::new());

@@ -1,4 +1,5 @@
-//! The worker: the service that runs the stages that coordinators send to this node.
+//! The worker service. The node that receives a client's query is its *coordinator*. It splits the query's plan into
+//! stages and sends them to the nodes of the cluster, where this service runs them.
 //!
 //! A *stage* is a piece of a physical plan that runs without crossing the network. datafusion-distributed implements
 //! the service; this module gives it Backsight's functions, leaves and channels.

@@ -5,8 +5,8 @@
 //!                '──────────────────── plan ─────────────────────'     '──── operators ────'
 //! ```
 //!
-//! Planning does no I/O and always gives the same steps. So a coordinator sends another node only the query and the
-//! number of a step, and that node plans the same steps for itself.
+//! Planning does no I/O and is deterministic. So a coordinator sends another node only the query and the number of a
+//! step, and that node plans the same steps for itself.
 //!
 //! A plan is a DAG of *operators*, as the user wrote it. Each operator becomes one or more simpler *steps*. Start
 //! reading at [`Query`].

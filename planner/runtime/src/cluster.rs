@@ -107,7 +107,7 @@ pub struct RemoteShards {
 /// The nodes that a coordinator may use.
 #[async_trait]
 pub trait Cluster: Send + Sync + 'static {
-    /// The owners among the nodes that are thought healthy.
+    /// The assignment of shards to the nodes that are believed to be healthy.
     fn ownership(&self) -> Arc<Ownership>;
 
     /// Checks the other nodes now, because a query has lost one.
@@ -130,7 +130,7 @@ pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ance
 
 /// Refuses work from a coordinator whose history this store lacks. The coordinator then runs without this node.
 ///
-/// Health checks are not enough: two copies of a store look the same until the moment that one of them takes a commit.
+/// Health checks are not enough: two copies of a store look the same until one of them accepts a commit.
 pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {
     match ancestry(store, position).await? {
         Ancestry::Shared => Ok(()),

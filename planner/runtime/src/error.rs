@@ -10,7 +10,7 @@ use crate::error_texts;
 /// The result of a query call.
 pub type Result<T, E = QueryError> = std::result::Result<T, E>;
 
-/// Why a query failed, by what the caller should do about it.
+/// Why a query failed. The variants differ in what the caller should do about the failure.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum QueryError {
     /// The query is wrong, or cannot be computed on this data. Change it.
@@ -76,7 +76,8 @@ impl QueryError {
         sent().unwrap_or_else(|| Self::Lost(format!("a node stopped answering: {text}")))
     }
 
-    /// Prefixes a mistake in the query with its place. Other kinds of error have no place, and are returned unchanged.
+    /// Prefixes an `Invalid` or `NotFound` error with the place in the query that caused it. Other kinds of error have
+    /// no such place, and are returned unchanged.
     pub fn at(self, place: impl std::fmt::Display) -> Self {
         match self {
             Self::Invalid(problem) => Self::Invalid(format!("{place}: {problem}")),
@@ -143,7 +144,7 @@ impl From<DataFusionError> for QueryError {
             }
             DataFusionError::ExecutionJoin(_) => Self::Internal(message),
             DataFusionError::SQL(error, _) => Self::Invalid(error.to_string()),
-            // DataFusion calls many mistakes in a query internal, such as arguments of the wrong type.
+            // DataFusion reports many mistakes in a query, such as arguments of the wrong type, as internal errors.
             _ => Self::Invalid(message),
         }
     }

@@ -1,4 +1,4 @@
-//! Recognises by their text the DataFusion errors that have no kind of their own. Keep all such matching here.
+//! Recognises DataFusion errors that have no dedicated variant, by matching their text. Keep all such matching here.
 //!
 //! Each function has a test that provokes the real error, and so fails when an upgrade changes its wording.
 

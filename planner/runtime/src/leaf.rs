@@ -131,8 +131,8 @@ impl ExecutionPlan for LeafExec {
         Ok(known.unwrap_or_else(|| Arc::new(Statistics::new_unknown(&self.schema()))))
     }
 
-    /// Reading backwards reverses ties too, so the order is inexact and DataFusion keeps its sort. The gain is that a
-    /// sort with a limit can stop early.
+    /// Offers to read the leaf backwards to satisfy a sort. That reverses ties too, so the order is reported as inexact
+    /// and DataFusion keeps its sort. The gain is that a sort with a limit can stop early.
     fn try_pushdown_sort(&self, order: &[PhysicalSortExpr]) -> Result<SortOrderPushdownResult<Exec>> {
         Ok(match self.leaf.reversed()? {
             Some(reversed) if reversed.properties.eq_properties.ordering_satisfy(order.iter().take(1).cloned())? => {

@@ -1,6 +1,6 @@
-//! The lowest layer of the planner: what every query needs in order to run, whatever it asks.
+//! The lowest layer of the planner: what every kind of query needs in order to run.
 //!
-//! - [`Resources`] are what the queries of one node share: memory, threads, the store and the way to other nodes.
+//! - [`Resources`] are what the queries of one node share: memory, threads, the store and the channels to other nodes.
 //! - [`Cluster`] and [`Ownership`] say which node serves which shard.
 //! - [`LeafExec`] is the DataFusion operator of every source of rows, and [`exec`] builds plans out of it.
 //! - [`QueryError`] says why a query failed, in a way that survives DataFusion and the network.

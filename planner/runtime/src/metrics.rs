@@ -87,7 +87,8 @@ impl StepMetrics {
 pub struct StepRecorder {
     /// The rows produced so far.
     pub rows: u64,
-    /// The store's counters. Dropping the recorder cancels this work, which stops a read that nobody waits for.
+    /// The store's counters for this work. Dropping the recorder cancels the work, which stops a read whose result is
+    /// not needed.
     pub work: Arc<ReadProgress>,
     report: Option<(Arc<StepMetrics>, StepId, StepRun)>,
     began: Instant,

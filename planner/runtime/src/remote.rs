@@ -27,7 +27,7 @@ use crate::{LeafExec, LeafKind, QueryError, Resources};
 /// would take longer than the rest of the stage's start.
 pub const NO_FUNCTIONS: &str = "backsight-no-functions";
 
-/// Makes a leaf from what [`Leaf::encode`](crate::Leaf::encode) gave on another node.
+/// Decodes a leaf from the output of [`Leaf::encode`](crate::Leaf::encode) on another node.
 pub type DecodeLeaf = fn(LeafKind, &[u8], &Arc<Resources>) -> Result<LeafExec>;
 
 /// The URL by which datafusion-distributed knows the node at an address.
@@ -35,7 +35,7 @@ pub fn url(address: &str) -> crate::Result<Url> {
     Url::parse(&format!("http://{address}")).map_err(|error| QueryError::Internal(format!("{address}: {error}")))
 }
 
-/// Gives datafusion-distributed the cluster's channels, which have the timeouts and keepalive that its own lack.
+/// Makes datafusion-distributed use the cluster's channels, because its default channels have no timeouts or keepalive.
 pub struct Channels {
     resources: Arc<Resources>,
     /// How many nodes have yet to accept their task.

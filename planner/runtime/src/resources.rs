@@ -85,7 +85,7 @@ impl Resources {
         config.with_sort_spill_reservation_bytes(self.defaults.options().execution.sort_spill_reservation_bytes)
     }
 
-    /// How many rows a batch should have, if none takes more than `widest` bytes.
+    /// How many rows a batch should have, given that no row is larger than `widest` bytes.
     pub fn batch_rows(&self, widest: u64) -> usize {
         (BATCH_BYTES / widest.max(1)).clamp(16, 8192) as usize
     }

@@ -1,4 +1,4 @@
-//! The query threads: a Tokio runtime of their own, so that computing does not hold up I/O.
+//! The query threads. They form a separate Tokio runtime, so that computation does not delay I/O.
 
 use std::io;
 

@@ -42,7 +42,7 @@ pub fn find_table(snapshot: &Snapshot, name: &str) -> Result<Table> {
         .ok_or_else(|| QueryError::NotFound(format!("there is no table `{name}` at snapshot {}", snapshot.logseq())))
 }
 
-/// Fails if `name` is that of one of Backsight's own tables.
+/// Fails if `name` is reserved for one of Backsight's built-in tables.
 pub fn check_writable(name: &str) -> Result<()> {
     if RESERVED.iter().any(|reserved| reserved.eq_ignore_ascii_case(name)) {
         refuse!("`{name}` is one of Backsight's own tables, and cannot be written to");

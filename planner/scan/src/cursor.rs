@@ -27,7 +27,8 @@ pub struct Cursor {
     /// The scan position of the last row sent, if the query can seek.
     #[prost(bytes = "vec", optional, tag = "5")]
     pub position: Option<Vec<u8>>,
-    /// When the snapshot was committed. This detects a diverged copy of the store, whose commit of that number differs.
+    /// When the snapshot was committed. This detects a copy of the store that has diverged, and so has a different
+    /// commit with the same logseq.
     #[prost(sfixed64, optional, tag = "6")]
     pub committed_at: Option<i64>,
 }

@@ -24,7 +24,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 
 use crate::prune::Pruner;
 
-/// A column that orders a table's rows as they were written: the part's number, then the row's within it.
+/// A column that orders a table's rows as they were written: by part number, and then by row number within the part.
 pub const ROW: &str = "$row";
 
 /// The logseq of a row's part, under a name that no column of a table has.
@@ -80,7 +80,8 @@ impl PartReader {
         stream::once(open).try_flatten().boxed()
     }
 
-    /// Loads the footer, and has the reader decode straight to `Utf8View` each column that is wanted in that type.
+    /// Loads the footer, and configures the reader to decode directly to `Utf8View` any column that is requested in
+    /// that type.
     async fn footer(&self, file: &mut PartFile) -> parquet::errors::Result<ArrowReaderMetadata> {
         let footer = ArrowReaderMetadata::load_async(file, ArrowReaderOptions::new()).await?;
         let hint = |field: &Arc<Field>| match self.columns.field_with_name(field.name()).map(Field::data_type) {
@@ -145,7 +146,7 @@ impl PartReader {
     }
 }
 
-/// The number of the part, and of the row within it, that a position names.
+/// Decodes a value of the position column into a part number and a row number within that part.
 pub(crate) fn locate(position: &[u8]) -> (u64, u64) {
     let place = position.last_chunk().map_or(0, |place| u64::from_be_bytes(*place));
     (place >> 32, place & u64::from(u32::MAX))

@@ -1,4 +1,4 @@
-//! Finds the snapshot that a request means, and where its page starts.
+//! Finds the snapshot that a request refers to, and where its page starts.
 
 use backsight_proto::{QueryHeader, QueryRequest, SnapshotRef, snapshot_ref};
 use backsight_runtime::{Result, refuse};

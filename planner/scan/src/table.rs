@@ -48,13 +48,13 @@ impl Partition {
 pub struct TableScan {
     snapshot: Snapshot,
     reader: PartReader,
-    /// The number of a part and of a row in it. Only later rows are read.
+    /// A part number and a row number within that part. Only later rows are read.
     after: Option<(u64, u64)>,
 }
 
 impl TableScan {
-    /// `columns` may name the table's columns, in any types that they cast to. It may also name [`ROW`](crate::ROW),
-    /// [`PART_LOGSEQ`](crate::PART_LOGSEQ), `logseq` and the position column.
+    /// `columns` may list any of the table's columns, each in any type that it can be cast to. It may also list
+    /// [`ROW`](crate::ROW), [`PART_LOGSEQ`](crate::PART_LOGSEQ), `logseq` and the position column.
     pub fn new(snapshot: &Snapshot, table: Arc<Table>, columns: SchemaRef, without: Option<Without>) -> Self {
         let store = snapshot.store().clone();
         let use_cache = !without.unwrap_or_default().cache;
@@ -110,7 +110,8 @@ impl TableScan {
         statistics
     }
 
-    /// Reads one partition of `parts`. Across all partitions, the recorders count each part once.
+    /// Reads one partition of `parts`. Each part is counted in the metrics of just one partition, even if several read
+    /// it.
     pub fn read(
         &self,
         parts: Vec<Arc<Part>>,

@@ -1,4 +1,4 @@
-//! LimitOffset. Its sort is stable because the input's own order is the last part of the key.
+//! LimitOffset. Its sort is stable, because the sort key ends with the columns that order the input.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Lowers steps to DataFusion operators, with one module for each of a plan's operators.
+//! *Lowers* steps, which means converting them to DataFusion operators. Each of a plan's operators has a module here.
 //!
 //! On each node a step has a partition for each shard, so the shards run in parallel until a step gathers them.
 
@@ -44,7 +44,7 @@ pub(crate) struct Execution {
     pub query: Arc<Query>,
     pub reader: Reader,
     pub ownership: Arc<Ownership>,
-    /// The name under which this node reports.
+    /// The name that identifies this node in metrics.
     pub node: String,
     /// The shards that this node reads.
     pub shards: Vec<ShardId>,

@@ -1,4 +1,4 @@
-//! Projection: computes each output column from the input's.
+//! Projection: computes each output column from the input's columns.
 
 use std::sync::Arc;
 
@@ -8,7 +8,8 @@ use backsight_runtime::Result;
 use backsight_runtime::exec::{self, Exec};
 use itertools::Itertools;
 
-/// Each column of `output` is the formula of its name, or else the input's column.
+/// Computes each column of `output` from the formula with the same name. If there is no such formula, the input's
+/// column is passed through.
 pub(super) fn project(input: Exec, formulas: &[Formula], output: &SchemaRef) -> Result<Exec> {
     let schema = input.schema();
     let output = Arc::clone(output);

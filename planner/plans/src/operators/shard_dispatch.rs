@@ -34,7 +34,7 @@ use crate::plan::{Action, OrderKey, StepId};
 /// The longest that this node's own shards wait for the other nodes to accept the stage.
 const HEAD_START: Duration = Duration::from_millis(3);
 
-/// `local` is the stage on this node's own shards.
+/// Combines the rows from other nodes with those of `local`, which runs the same stage on this node's shards.
 pub(super) fn dispatch(
     execution: &Arc<Execution>,
     id: StepId,
@@ -63,8 +63,8 @@ pub(super) fn dispatch(
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-/// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times, so
-/// if the local scan filled them first, the other nodes would start only after it.
+/// Delays the local scan until the other nodes have started. Sending a stage takes several turns on the query threads.
+/// If the local scan occupied those threads first, the other nodes would not start until it had finished.
 fn after_the_others(local: Exec, walks: Vec<WalkFuture>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());

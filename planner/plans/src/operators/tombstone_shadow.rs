@@ -1,8 +1,8 @@
 //! TombstoneShadow: which rows of a batch are visible.
 //!
-//! A version is *shadowed* once its key has a newer version. An earlier filter may have dropped the newer one, so the
-//! batch alone cannot tell. Instead the scan gives each row the logseq of its key's next version, in the column
-//! [`Column::Until`].
+//! A version is *shadowed* once its key has a newer version. An earlier filter may have dropped the newer version, so
+//! the batch alone does not show which rows are shadowed. Instead the scan gives each row the logseq of its key's next
+//! version, in the column [`Column::Until`].
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;

@@ -16,7 +16,7 @@ use super::build::OperatorOutput;
 use super::projection::{check_count, check_names};
 use super::{Action, Aggregation, Builder, OrderKey, StepId};
 
-/// One aggregate as written.
+/// One aggregate, as the plan specifies it.
 struct AggregateCall {
     function: AggregateFunction,
     /// Absent for a count of rows.

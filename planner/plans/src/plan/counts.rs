@@ -27,8 +27,8 @@ impl Steps {
         Ok(())
     }
 
-    /// Has a scan count the records of each type from its bit masks, and emit one row per type with the count as its
-    /// weight.
+    /// Rewrites a count by type so that the scan counts each type's records from its bit masks. The scan then emits one
+    /// row per type, with the count in the weight column.
     fn count_by_type(&mut self, chain: &[StepId]) -> Result<()> {
         let &[partial, project, scan, ..] = chain else { return Ok(()) };
         let (
@@ -41,7 +41,8 @@ impl Steps {
         };
         let is_of_type =
             |name: String| Column::STREAM.iter().any(|column| column.is_of_type() && column.name() == name);
-        // Only a count of rows has no argument.
+        // The formulas are the group keys and then the arguments. If there are no arguments, every aggregate is a count
+        // of rows.
         let counts_rows = formulas.len() == aggregation.groups;
         if !counts_rows || !formulas.iter().flat_map(Formula::columns).all(is_of_type) {
             return Ok(());

@@ -51,11 +51,11 @@ pub(crate) struct Step {
     pub inputs: Vec<StepId>,
     /// The name of the operator that the step belongs to.
     pub name: &'static str,
-    /// The ids of the written plan's operators that the step implements.
+    /// The ids of the operators in the user's plan that the step implements.
     pub op_ids: Vec<u64>,
     /// The ShardDispatch operators that ask for the step to run on the shards.
     pub dispatched_by: Vec<u64>,
-    /// The columns that the step can emit. After pruning, the columns that it does emit.
+    /// Before pruning, all the columns that the step could emit. After pruning, the columns that it actually emits.
     pub columns: SchemaRef,
     /// The columns that put the rows in a total order. Empty if there is at most one row, or if order does not matter.
     pub order: Vec<OrderKey>,
@@ -72,7 +72,7 @@ pub(crate) enum Action {
     /// Reads the rows of a table. Its input, if any, is a walk whose start nodes are the parts to read.
     Table(TableSource),
     Filter(Predicate),
-    /// The union of inputs that are in canonical order, with each version once.
+    /// The union of inputs that are in canonical order, without duplicate copies of a version.
     Merge(TieBreak),
     /// A breadth-first search that finds each node's distance. It emits no rows; scans and [`Action::Arrivals`] use its
     /// result.
@@ -128,16 +128,16 @@ pub(crate) enum RowSelection {
         descending: bool,
     },
     ChangesSince(Logseq),
-    /// The edges at the nodes that a walk reached at less than this distance.
+    /// The edges of the nodes whose distance from a walk's start is less than this.
     EdgesWithin(u32),
     /// The artifacts of the nodes that a walk reached, except its start nodes.
     ReachedArtifacts,
 }
 
-/// Which copy a merge keeps of a version that arrives twice.
+/// Which copy a merge keeps when the same version of a record arrives more than once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TieBreak {
-    /// The copies of a table's row are all the same.
+    /// Any copy. Used for a table's rows, whose copies are identical.
     None,
     /// The least depth, then the least node id.
     LeastNode,
@@ -165,7 +165,7 @@ pub(crate) struct Aggregation {
 }
 
 impl Scan {
-    /// The end of an edge of `family` that `node_id` holds.
+    /// The end of an edge, `from_node` or `to_node`, that the `node_id` column holds when this scan reads `family`.
     pub(crate) fn reached(&self, family: Family) -> Column {
         let walked_back = family == Family::ReverseEdges && matches!(self.rows, RowSelection::EdgesWithin(_));
         if walked_back { Column::FromNode } else { Column::ToNode }

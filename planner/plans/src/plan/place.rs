@@ -8,8 +8,8 @@ use backsight_store::Family;
 use super::{Action, Step, StepId, Steps, push};
 
 impl Steps {
-    /// With `eagerly`, every step that can run on the shards does. Without it, only scans and the steps under a
-    /// ShardDispatch operator do.
+    /// Decides where each step runs. If `eagerly` is true, every step that can run on the shards does so. Otherwise
+    /// only scans and the steps under a ShardDispatch operator run there.
     pub(crate) fn place(mut self, eagerly: bool) -> Self {
         let consumers = self.consumers();
         let mut allowed = vec![eagerly; self.0.len()];
@@ -40,8 +40,9 @@ impl Steps {
     }
 
     fn push_down(&mut self, allowed: &[bool]) {
-        // For each step, whether its rows are on the node of their home shard. All copies of such a row are on one
-        // node, so they can be merged there.
+        // For each step, whether each of its rows is on the node that owns the record's primary shard. That is not so
+        // for reverse edges, which are sharded by target. Where it is so, all copies of a row are on one node, and can
+        // be merged there.
         let mut at_home: Vec<bool> = Vec::new();
         for (id, allowed) in allowed.iter().enumerate() {
             let step = &self[id];
@@ -63,7 +64,7 @@ impl Steps {
         }
     }
 
-    /// The shard steps that share an input with a step of another stage, or of the coordinator.
+    /// Finds the steps on the shards that share an input with a step in another stage or on the coordinator.
     fn consumers_in_two_stages(&self, consumers: &[Vec<StepId>]) -> Vec<StepId> {
         let mut stages = vec![None; self.0.len()];
         let mut split = Vec::new();

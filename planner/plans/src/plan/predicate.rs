@@ -149,8 +149,8 @@ impl Predicate {
         rest
     }
 
-    /// The store's filter for one family, or `None` if none of the family's rows can pass. `reached` is the end of an
-    /// edge that `node_id` holds.
+    /// The store's filter for one family, or `None` if none of the family's rows can pass. `reached` says which end of
+    /// an edge the `node_id` column holds: `from_node` or `to_node`.
     pub fn for_family(&self, family: Family, reached: Column) -> Option<Filter> {
         let is_edge = matches!(family, Family::Edges | Family::ReverseEdges);
         let mut filter = Filter { visible_at: self.visible_at, logseqs: self.logseqs.clone(), ..Filter::default() };

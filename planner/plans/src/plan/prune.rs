@@ -12,8 +12,8 @@ use itertools::Itertools;
 use super::{Action, Step, Steps, TieBreak};
 
 impl Steps {
-    /// The result keeps its visible columns and its order. Without `eagerly`, every step keeps all its columns and its
-    /// order.
+    /// Prunes every step. The result keeps its visible columns and its order. If `eagerly` is false, every step keeps
+    /// all its columns and its order.
     pub(crate) fn prune(mut self, eagerly: bool) -> Self {
         let result = self.result();
         let mut needs = vec![BTreeSet::new(); self.0.len()];

@@ -76,8 +76,8 @@ impl Steps {
     }
 }
 
-/// Drops from a scan the families that its predicate rules out. If the predicate names only edges' targets, reads the
-/// reverse edges, which are sharded by target.
+/// Removes from a scan the families that its predicate rules out. If the predicate constrains the edges' targets but
+/// not their sources, the scan reads the reverse edges instead, which are sharded by target.
 fn choose_families(step: &mut Step) {
     let Action::Scan(Scan { families, rows: RowSelection::All, predicate, .. }) = &mut step.action else { return };
     let choose = |family: &Family| match predicate.for_family(*family, Column::ToNode)? {

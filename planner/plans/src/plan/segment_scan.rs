@@ -44,7 +44,7 @@ impl Builder<'_> {
         self.constrain(OperatorOutput::of_records(step, may_have_edges), fields, None, at)
     }
 
-    /// The records that differ between snapshot `since` and the builder's.
+    /// The records that differ between snapshot `since` and the snapshot being queried.
     pub(crate) fn diff(&mut self, since: Logseq) -> Result<OperatorOutput> {
         use Column::*;
         let columns = record_columns(&[Change, PreviousAttrs]);

@@ -25,7 +25,8 @@ impl Builder<'_> {
         let more = logseq.into_iter().chain([Column::Logseq.field().with_name(PART_LOGSEQ), Column::Position.field()]);
         let own = table.schema.fields().iter().map(|field| field.as_ref().clone());
         let columns = Arc::new(Schema::new(own.chain(more).collect_vec()));
-        // A walk of no rounds gathers the input's artifacts, and takes each to the node that owns it.
+        // The input's artifacts name the parts to read. A walk with zero rounds collects their ids, and delivers each
+        // to the node that owns its shard.
         let walk = input.map(|input| {
             let walkable = Walkable { families: Vec::new(), stored: Predicate::default(), rest: Predicate::default() };
             let walk = Walk { start: Vec::new(), rounds: 0, walkable, request: ExpandRequest::default() };

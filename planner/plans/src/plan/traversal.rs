@@ -85,7 +85,8 @@ impl Builder<'_> {
             return Ok(OperatorOutput::of_records(step, false));
         }
 
-        // On a tie in depth the earlier part wins: an input edge, then an edge walked forward.
+        // If an edge is found twice at the same depth, the merge keeps the copy from the earlier entry of `parts`. So
+        // input edges come first, then edges walked forward, and then edges walked backward.
         let mut parts = Vec::new();
         for input in inputs.into_iter().filter(|input| input.may_have_edges) {
             let far = if walkable.families[0] == Family::Edges { Column::ToNode } else { Column::FromNode };

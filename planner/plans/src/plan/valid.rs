@@ -69,8 +69,8 @@ impl TryFrom<Plan> for ValidPlan {
 
 type Inputs = BTreeMap<u64, BTreeSet<u64>>;
 
-/// The inputs of each operator. A plan may give them as `inputs`, `outputs` or `edges`, and the ways that it uses must
-/// agree.
+/// The inputs of each operator. A plan may give them as `inputs`, `outputs` or `edges`. If it uses more than one of
+/// those fields, they must agree.
 fn inputs_of(plan: &Plan, by_id: &BTreeMap<u64, &Operator>) -> Result<Inputs> {
     let mut listed = Vec::new();
     for (at, edge) in plan.edges.iter().enumerate() {

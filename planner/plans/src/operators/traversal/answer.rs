@@ -1,5 +1,5 @@
-//! A peer's side of one round: expands the frontier that a coordinator sent. `calls` has the coordinator's side, and
-//! explains lessons.
+//! A peer's side of one round of a walk: expands the frontier that a coordinator sent. The `calls` module has the
+//! coordinator's side, and explains *lessons*, which tell the coordinator the ids behind this node's numbers.
 
 use backsight_proto::{ExpandRequest, ExpandResponse, Lesson};
 use backsight_runtime::{Result, StepRecorder};
@@ -10,7 +10,8 @@ use super::expander::Expander;
 use super::names::{self, MESSAGE_BYTES, MESSAGE_NUMBERS};
 use crate::plan::Walkable;
 
-/// An answer with at least this many text ids also carries lessons. Fewer ids cost less than the call itself.
+/// An answer with at least this many text ids also carries lessons. With fewer ids, sending them as text costs less
+/// than the call itself, so lessons would save little.
 const LESSONS_FROM: usize = 1024;
 
 /// Expands the share of a frontier that a coordinator sent.
@@ -61,8 +62,8 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
     Ok(messages)
 }
 
-/// The ids behind the `count` numbers that follow those `known`. `count` is how many ids the answer sent as text, so
-/// lessons at most double what a walk sends, and they stop once every id has a known number.
+/// Builds lessons for the next `count` numbers that the coordinator does not know yet. `count` is how many ids the
+/// answer sent as text, so lessons at most double what a walk sends. They stop once the coordinator knows every number.
 fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
     let Some(numbering) = reader.epoch() else { return Vec::new() };
     let all = reader.numbered();

@@ -14,7 +14,7 @@ use itertools::Itertools;
 use crate::operators::filter::checker;
 use crate::plan::Walkable;
 
-/// The size of frontier from which each shard is worth its own thread, even if all are cached.
+/// With a frontier of at least this many nodes, each shard is expanded on its own thread, even if all are cached.
 const LARGE: usize = 4096;
 
 type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync>;
@@ -45,15 +45,15 @@ impl Expander {
         Ok(Self { reader: reader.clone(), bound_filters, rest })
     }
 
-    /// The far ends of the walkable edges at `frontier`, which is grouped by shard, except those in `seen`. A graph
-    /// node may be returned more than once. This call blocks.
+    /// Returns the graph nodes that are one walkable edge away from `frontier` and are not in `seen`. `frontier` is
+    /// grouped by shard. A graph node may be returned more than once. This call blocks.
     pub(super) fn expand(
         &self,
         frontier: &mut [Vec<NodeId>],
         seen: &NodeSet,
         work: &Arc<ReadProgress>,
     ) -> Result<Vec<Vec<NodeId>>> {
-        // Adjacency is laid out by node, so this turns scattered reads into one sweep.
+        // Edges are stored in the order of their nodes, so sorting turns scattered reads into one sequential pass.
         frontier.iter_mut().for_each(|nodes| nodes.sort_unstable());
         let shares = self.reader.snapshot().shards().iter().zip(&*frontier).filter(|(_, nodes)| !nodes.is_empty());
         let tasks = shares.flat_map(|(shard, nodes)| {

@@ -1,8 +1,8 @@
 //! TGKTraversal's walk: breadth-first, in rounds.
 //!
-//! The coordinator keeps the set of graph nodes seen. The *frontier* is those first reached in the previous round. In
-//! each round the coordinator sends every peer its share of the frontier, and meanwhile expands its own share. It calls
-//! the peers directly, since planning a stage would cost more than a round.
+//! The coordinator keeps the set of graph nodes seen. The *frontier* is the graph nodes first reached in the previous
+//! round. In each round the coordinator sends every peer its share of the frontier, and meanwhile expands its own
+//! share. It calls the peers directly, since planning a stage would cost more than a round.
 
 mod answer;
 mod calls;
@@ -39,7 +39,8 @@ pub(crate) struct WalkResult {
 }
 
 impl WalkResult {
-    /// The nodes in `shard` at which a scan reads `rows`, each with the depth that its rows get.
+    /// The graph nodes in `shard` whose records a scan of `rows` must read, each with the `depth` to report for those
+    /// records.
     pub(super) fn seeds(&self, shard: ShardId, rows: &RowSelection) -> Seeds {
         let seed = |&(node, distance): &(NodeId, u32)| match rows {
             RowSelection::EdgesWithin(depth) => (distance < *depth).then(|| (node, distance + 1)),
@@ -131,7 +132,7 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
 struct Search {
     reader: Reader,
     started: NodeSet,
-    /// The nodes at the far end of a walked edge. A start node joins them only if an edge leads back to it.
+    /// The nodes at the far end of a walked edge. A start node is included only if an edge leads back to it.
     arrived: NodeSet,
     /// By shard, the nodes that the next round expands.
     frontier: Vec<Vec<NodeId>>,
