@@ -1,6 +1,6 @@
 //! The one place where failures become gRPC codes and exit statuses.
 //!
-//! A *mistake* is the caller's: the same call would fail again. Any other failure is a *fault*.
+//! A *mistake* is a failure that the caller caused, so the same call would fail again. Any other failure is a *fault*.
 
 use std::fmt::Display;
 use std::io;
@@ -93,7 +93,8 @@ impl Error {
         self.exit_status() == 2
     }
 
-    /// 2 for a mistake of the caller's, 0 for a reader that closed the pipe, and 1 for anything else.
+    /// The process's exit status: 2 for a caller's mistake, 0 if the reader of the output closed the pipe, and 1 for
+    /// anything else.
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
             Self::Output(error) if error.is_closed_pipe() => 0,

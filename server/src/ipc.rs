@@ -1,4 +1,4 @@
-//! Encodes and decodes Arrow IPC streams, the form in which batches travel in messages and in spills.
+//! Encodes and decodes Arrow IPC streams, the format of batches in gRPC messages and in jobs' temporary files.
 //!
 //! Streams from a client must go through `node::untrusted`, which bounds their size.
 
@@ -34,7 +34,7 @@ pub(crate) fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
     Ok(StreamReader::try_new(bytes, None)?.schema())
 }
 
-/// The bytes that a batch's rows take. A slice is not charged for the rest of the buffers that it shares.
+/// The size in bytes of a batch's rows. For a slice, only the sliced part of each shared buffer is counted.
 pub(crate) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
 }

@@ -27,7 +27,7 @@ use crate::{Error, Result};
 /// The log target of slow queries.
 pub(crate) const SLOW_QUERY: &str = "backsight::slow_query";
 
-/// How long a process that is ending waits for a collector.
+/// How long an exiting process waits to flush its traces and metrics to the collector.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether spans are exported. If they are not, calls skip reading and writing trace headers.
@@ -47,8 +47,8 @@ pub(crate) struct Telemetry {
     metrics: Option<SdkMeterProvider>,
 }
 
-/// Whether to export `TRACES` or `METRICS`. A variable must ask for it: OpenTelemetry's default is to call a local
-/// collector, which few machines have.
+/// Whether to export `signal`, which is `TRACES` or `METRICS`. Export is off unless an `OTEL_*` variable turns it on.
+/// OpenTelemetry's own default is to send to a local collector, which few machines have.
 fn is_exported(signal: &str) -> bool {
     let has_endpoint = || {
         variable("OTEL_EXPORTER_OTLP_ENDPOINT").or(variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT"))).is_some()
@@ -103,7 +103,8 @@ impl Telemetry {
                 .with_tracer(traces.tracer("backsight"))
                 .with_location(false)
                 .with_threads(false);
-            // A slow query's text may hold values, which are for the log alone.
+            // Keep slow-query events out of traces. A query's text may contain users' data, which only the log may
+            // show.
             layer.with_filter(
                 Targets::new().with_target("backsight", Level::INFO).with_target(SLOW_QUERY, LevelFilter::OFF),
             )

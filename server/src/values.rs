@@ -11,7 +11,7 @@ pub(crate) fn snapshot(text: &str) -> Result<SnapshotRef, String> {
     snapshot.ok_or_else(|| "give a logseq, or a time like 2024-02-29T13:30:00Z".into())
 }
 
-/// A number and one of `units`.
+/// Parses a whole number followed by the name of one of `units`, and multiplies the number by that unit's size.
 fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     let (number, unit) = text.split_at(text.find(|character: char| !character.is_ascii_digit()).unwrap_or(text.len()));
     let (_, size) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
@@ -72,7 +72,7 @@ pub(crate) fn character(text: &str) -> Result<char, String> {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ColumnTypes(pub Vec<(String, String)>);
 
-/// `COLUMN:TYPE,…`, or with `=`. A comma inside brackets separates nothing.
+/// Parses `COLUMN:TYPE,…` or `COLUMN=TYPE,…`. A comma inside parentheses, as in `decimal(12,2)`, is not a separator.
 pub(crate) fn column_types(text: &str) -> Result<ColumnTypes, String> {
     let mut depth = 0_i32;
     let separates = |character| {

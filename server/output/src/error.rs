@@ -36,7 +36,7 @@ pub enum OutputError {
         /// What the system said.
         cause: io::Error,
     },
-    /// The destination stopped taking bytes.
+    /// A write to the destination failed.
     #[error("cannot write the result: {0}")]
     Write(io::Error),
     /// The rows do not have the expected columns, or the format cannot hold them.
@@ -48,7 +48,7 @@ pub enum OutputError {
 }
 
 impl OutputError {
-    /// Whether the reader went away, as `head` does.
+    /// Whether the program reading the output closed the pipe, as `head` does.
     pub fn is_closed_pipe(&self) -> bool {
         matches!(self, Self::Write(cause) if cause.kind() == ErrorKind::BrokenPipe)
     }

@@ -21,7 +21,7 @@ pub fn escape_controls(text: &str) -> Cow<'_, str> {
 }
 
 fn is_terminal_control(c: char) -> bool {
-    // Unicode's line separators and its direction overrides and isolates are not classed as controls.
+    // `is_control` misses Unicode's line separators, direction overrides and direction isolates, so list them here.
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 

@@ -7,7 +7,8 @@ use std::str::FromStr;
 
 use crate::OutputError;
 
-/// Extensions of formats that Backsight cannot write. Falling back to CSV would give a file that no program opens.
+/// Extensions of formats that Backsight cannot write. They are refused, because other programs could not open a CSV
+/// file that had such an extension.
 const UNSUPPORTED_EXTENSIONS: &str =
     "avro bz2 db dot duckdb gz html jpg ods orc pdf png sqlite svg tsv xls xlsx xml xz zip zst";
 
@@ -30,7 +31,8 @@ impl Format {
     /// Every format.
     pub const ALL: [Self; 5] = [Self::Table, Self::Csv, Self::Jsonl, Self::Parquet, Self::Arrow];
 
-    /// The explicit format, else the one that the extension names, else a table on a terminal and CSV elsewhere.
+    /// Returns `explicit` if it is given. Otherwise a file gets the format that its extension names, or CSV by default.
+    /// Standard output gets a table if it is a terminal, and CSV if not.
     pub fn choose(explicit: Option<Self>, path: Option<&Path>) -> Result<Self, OutputError> {
         Ok(match (explicit, path) {
             (Some(format), _) => format,

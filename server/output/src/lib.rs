@@ -7,8 +7,8 @@
 //! ```
 //!
 //! Every format reads its input one *cell* (one value of one row) at a time. So the output depends on the rows alone,
-//! and not on batch boundaries, slicing, dictionary encoding or the data under a null. The *sink* is the destination:
-//! standard output or a file.
+//! and not on batch boundaries, slicing, dictionary encoding or whatever data a null's slot holds. The *sink* is the
+//! destination: standard output or a file.
 
 mod binary;
 mod cell;

@@ -10,7 +10,7 @@ use crate::sink::Sink;
 pub struct RawOutput(Sink);
 
 impl RawOutput {
-    /// A regular file changes only at [`finish`](Self::finish).
+    /// Opens the file at `path`, or standard output. A regular file is not changed until [`finish`](Self::finish).
     pub fn open(path: Option<&Path>) -> Result<Self, OutputError> {
         Sink::open(path).map(Self)
     }

@@ -104,8 +104,8 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     Err(io::Error::new(ErrorKind::InvalidInput, "its symbolic links form a loop"))
 }
 
-/// Whether the path stands for an open descriptor, as `/dev/stdout` does. Such a file must be written in place, because
-/// the descriptor's holder would not see a replacement.
+/// Whether the path refers to an open file descriptor, as `/dev/stdout` does. Such a file must be written in place,
+/// because the process that holds the descriptor would not see a file that was renamed over it.
 fn names_descriptor(path: &Path) -> bool {
     path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd")
 }

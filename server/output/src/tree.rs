@@ -7,9 +7,9 @@
 //! └─← slides  [7]
 //! ```
 //!
-//! Each edge is one line, under the end that the traversal reached first. Its arrow shows the edge's direction. A
-//! node's own edges are listed only once, under the first line that reaches the node by a shortest path. Siblings are
-//! sorted by name.
+//! Each edge is drawn as one line, indented under whichever of its two nodes the traversal reached first. The arrow
+//! shows the edge's direction. A node's own edges are listed only once, under the first line that reaches the node by a
+//! shortest path. Siblings are sorted by name.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -24,7 +24,7 @@ use crate::{OutputError, escape_controls};
 /// The most levels of indentation. A deeper line states its depth instead.
 const INDENTED_LEVELS: usize = 24;
 
-/// The position of the start among the nodes.
+/// The index of the start node in `Tree::nodes`.
 const START: usize = 0;
 
 /// The edges of one traversal. They arrive in any order, so all are held until they are drawn.

@@ -8,9 +8,9 @@ use chrono::NaiveDate;
 pub(crate) enum Cell<'a> {
     Blank,
     Text(&'a str),
-    /// A number that names something, such as a line or a group, and so has no separators.
+    /// An identifier, such as a line number or a group number. It is written without thousands separators.
     Id(i64),
-    /// Minor units at a scale. A count has a scale of 0.
+    /// An amount in minor units, such as cents, and its scale (the number of decimal places). A count has a scale of 0.
     Amount(i128, u8),
     /// Days since 1970.
     Date(i32),
@@ -23,7 +23,7 @@ impl Cell<'_> {
         Self::Amount(count.into(), 0)
     }
 
-    /// `part` as a share of `whole`, rounded. It is 100% only if the two are equal.
+    /// `part` as a percentage of `whole`, rounded to a tenth of a percent. It is 100% only if the two are equal.
     pub fn share(part: i128, whole: i128) -> Self {
         Self::Permille(match part {
             0 => 0,

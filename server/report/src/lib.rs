@@ -1,5 +1,7 @@
 //! Presents a netting result to people. The *workbook*, `report.xlsx`, has every row. The *page*, `report.html`, has
-//! the summary and the largest open items. `backsight_netting` defines the words *share*, *stage* and *open*.
+//! the summary and the largest open items. A *share* is the part of a row's amount that is in one group, a *stage*
+//! records which step of the plan made a group, and whatever the plan does not clear is *open*. `backsight_netting` has
+//! the full definitions.
 //!
 //! ```text
 //!  Netted ──────────────┐           ┌─▶ workbook: Summary, Rows, Open items, Long texts

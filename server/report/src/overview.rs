@@ -30,7 +30,7 @@ pub(crate) fn status(outcome: Outcome) -> &'static str {
     }
 }
 
-/// Blue, grey and orange, which stay apart for the colour-blind.
+/// Blue, grey and orange, which colour-blind readers can tell apart.
 pub(crate) fn colour(outcome: Outcome) -> u32 {
     match outcome {
         Outcome::Matched => 0x2f6fad,

@@ -1,4 +1,5 @@
-//! Joins each input row with its shares, and passes them to both reports.
+//! Joins each input row with its shares (the parts of its amount, one for each group that the row is in), and passes
+//! them to the workbook and the page.
 
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,7 +16,8 @@ use crate::{ReportError, Result};
 /// How the workbook is written.
 #[derive(Clone, Debug)]
 pub struct ReportOptions {
-    /// Rows of a sheet below its header, after which another sheet begins. The default is the most that fit.
+    /// The most rows in one sheet, not counting its header. Further rows go to a new sheet. The default is the most
+    /// that a spreadsheet allows.
     pub sheet_rows: u32,
 }
 
@@ -53,8 +55,8 @@ impl<'a> Report<'a> {
 
     /// Adds the next input rows, in id order.
     ///
-    /// The columns go by position: the file as `Utf8`, the line as `Int64`, then the plan's columns, with amounts as
-    /// `Decimal128` at their scale, numbers as `Int64`, dates as `Date32` and the rest as `Utf8`.
+    /// The columns are matched by position: the file as `Utf8`, the line as `Int64`, then the plan's columns, with
+    /// amounts as `Decimal128` at their scale, numbers as `Int64`, dates as `Date32` and the rest as `Utf8`.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         let rows = InputRows::new(self.plan, batch)?;
         if (self.next_id + batch.num_rows()) as u64 > self.summary.rows {

@@ -71,7 +71,7 @@ impl Import {
         let options = self.reading.into();
         let (reading, mut reads) = reading::spawn(move |sender| read(&self.files, &options, schema, &bar, sender));
 
-        // Read before connecting, so that a file that is refused at once creates no store.
+        // Start reading before connecting, so that an empty store is not created if the first read fails.
         let mut next = reads.recv().await.transpose()?;
         let connection = match existing {
             Some(connection) => connection,
@@ -95,8 +95,8 @@ impl Import {
             }
             next = reads.recv().await.transpose()?;
         }
-        // If the reading thread panicked, its closed channel looked like the end of the files. Find out before
-        // committing.
+        // A panic in the reading thread closes the channel, which looks like the end of the files. So check for a panic
+        // before committing.
         reading.await?;
         let imported = reading::commit(import, &progress).await?;
         note(format_args!("imported {}", count(imported.rows, "row")));

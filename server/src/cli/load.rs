@@ -72,7 +72,8 @@ impl Load {
         let mut load = connection.client.load(start);
         let mut sent = HashMap::new();
         while let Some((chunk, contents)) = next {
-            // Load files in different folders may use one name for different files.
+            // Input files in different folders may use the same name for different content files. So send a content
+            // again whenever its name refers to a different path than last time.
             for (name, path) in contents
                 .into_iter()
                 .filter(|(name, path)| sent.insert(name.clone(), path.clone()).as_ref() != Some(path))
@@ -83,8 +84,8 @@ impl Load {
             reading::send(&mut load, chunk, &progress).await?;
             next = chunks.recv().await.transpose()?;
         }
-        // If the reading thread panicked, its closed channel looked like the end of the files. Find out before
-        // committing.
+        // A panic in the reading thread closes the channel, which looks like the end of the files. So check for a panic
+        // before committing.
         reading.await?;
 
         let loaded = reading::commit(load, &progress).await?;

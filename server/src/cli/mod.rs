@@ -38,7 +38,7 @@ use tracing::{Instrument, Span};
 use crate::telemetry::{LogFormat, Telemetry};
 use crate::{Error, Result, values};
 
-/// The shell's status for a command that Ctrl-C ended.
+/// The conventional exit status of a command that was interrupted by Ctrl-C.
 const INTERRUPTED: u8 = 130;
 
 /// A query server for data whose history matters.
@@ -108,7 +108,7 @@ enum Command {
 }
 
 impl Command {
-    /// Whether the command handles Ctrl-C itself. Any other command is dropped at Ctrl-C.
+    /// Whether the command handles Ctrl-C itself. If not, Ctrl-C cancels the command by dropping its future.
     fn takes_signals(&self) -> bool {
         match self {
             Self::Serve(_) => true,
@@ -167,7 +167,7 @@ impl Command {
     }
 }
 
-/// Runs the command that the process's arguments give.
+/// Parses the process's arguments, and runs the command that they name.
 pub fn main() -> ExitCode {
     let matches = without_empty_variables(without_server_flags(Arguments::command())).get_matches();
     let command = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
@@ -187,7 +187,7 @@ fn execute(command: Command, name: Option<&str>) -> Result<u8> {
         let _context = runtime.enter();
         command.start_telemetry()?
     };
-    // A command that handles signals may run for days, which is too long for one trace.
+    // Create no span for a command that handles signals. It may run for days, which is too long for one trace.
     let name = name.filter(|_| !takes_signals);
     let span =
         name.map_or_else(Span::none, |name| tracing::info_span!("command", otel.name = format!("backsight {name}")));
@@ -216,7 +216,8 @@ fn without_server_flags(command: clap::Command) -> clap::Command {
     })
 }
 
-/// Ignores the variables that are empty. Compose files and systemd units pass an unset setting as an empty variable.
+/// Makes clap ignore environment variables that are empty. Compose files and systemd units pass an unset setting as an
+/// empty variable.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
     command
@@ -242,7 +243,7 @@ async fn interrupted() {
 /// Writes to standard error, with any control characters in users' text escaped.
 fn note(text: impl Display) {
     for line in text.to_string().split('\n') {
-        // With standard error gone there is nowhere left to complain.
+        // If standard error cannot be written, there is nowhere to report the failure.
         let _ = writeln!(io::stderr(), "{}", escape_controls(line));
     }
 }

@@ -46,7 +46,8 @@ pub(super) struct OutputFlags {
 }
 
 impl OutputFlags {
-    /// Whether the caller asked for rows, where a command would otherwise draw something for a person.
+    /// Whether `--format` or `--output` was given. If so, a command that normally prints a summary or a tree writes
+    /// rows instead.
     pub(super) fn wants_rows(&self) -> bool {
         self.format.is_some() || self.output.is_some()
     }
@@ -115,7 +116,7 @@ pub(super) struct QueryFlags {
 }
 
 impl QueryFlags {
-    /// Whether the flags ask for something that only rows can give.
+    /// Whether any flag requires the result as rows: an output format or file, paging, or a receipt.
     pub(super) fn wants_rows(&self) -> bool {
         self.output.wants_rows() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
     }
@@ -133,12 +134,13 @@ impl QueryFlags {
         flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
     }
 
-    /// Whether some flag can apply to only one result.
+    /// Whether any flag was given that makes sense only for a single result, such as `--output` or `--cursor`.
     pub(super) fn is_for_one_result(&self) -> bool {
         self.output.output.is_some() || self.page_size.is_some() || self.cursor.is_some() || self.receipt.is_some()
     }
 
-    /// A copy without the flags that can apply to only one result, for the earlier statements of a script.
+    /// A copy without the flags that make sense only for a single result. A script uses the copy for every statement
+    /// but the last.
     pub(super) fn for_any_result(&self) -> Self {
         let format = self.output.format.filter(|_| self.output.output.is_none());
         Self {
@@ -182,7 +184,7 @@ impl QueryFlags {
 
     /// Writes the rows, and then the receipt. Returns the answer, read to its end.
     pub(super) async fn write(&self, client: &Client, request: QueryRequest) -> Result<Answer> {
-        // Opened first, so that a path that cannot be written wastes no query.
+        // Open the receipt's file first, so that an unwritable path fails before the query runs.
         let receipt = self.receipt.as_deref().map(|path| RawOutput::open(Some(path))).transpose()?;
         let mut answer = client.query(request.clone()).await?;
         let mut output = self.output.open(answer.schema())?;

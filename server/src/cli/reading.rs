@@ -56,7 +56,7 @@ impl From<ReadFlags> for ReadOptions {
     }
 }
 
-/// A count of rows, which shows only on a terminal.
+/// A progress indicator that counts rows. It is shown only on a terminal.
 pub(super) fn progress() -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {msg} {human_pos} rows, {elapsed}");
     let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));

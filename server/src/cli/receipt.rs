@@ -46,11 +46,11 @@ enum RecordedQuery {
     Sql(String),
     /// Kept as raw JSON, so that the plan's numbers stay exact.
     Plan(Box<RawValue>),
-    /// The earlier snapshot of a diff, as `--snapshot` takes it.
+    /// The earlier snapshot of a diff, in the syntax of `--snapshot`.
     ChangesSince(String),
 }
 
-/// The only release that neither named itself in an answer nor in a receipt.
+/// The release to assume if an answer or a receipt names none. Only 0.1.0 left its release out.
 fn first_release() -> String {
     "0.1.0".to_owned()
 }

@@ -52,7 +52,7 @@ pub(super) struct Serve {
 }
 
 impl Serve {
-    /// What traces and metrics call this node.
+    /// The name of this node in traces and metrics.
     pub(super) fn name(&self) -> &str {
         self.advertise.as_ref().unwrap_or(&self.listen)
     }

@@ -29,8 +29,8 @@ pub(super) async fn wait_for_clean_up() {
     drop(tokio::time::timeout(CLEAN_UP_TIME, WRITES_IN_PROGRESS.wait()).await);
 }
 
-// `resolve` reads the variables of `--data` and `--server`, and clap does not, so that either flag overrides both
-// variables.
+// The environment variables for `--data` and `--server` are read by `resolve` instead of by clap, so that either flag
+// overrides both variables.
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Where")]
 pub(super) struct TargetFlags {
@@ -158,8 +158,8 @@ impl Connection {
         said
     }
 
-    /// Runs the upkeep that is due after a commit. An embedded node has no background task to do so; a server does its
-    /// own.
+    /// Runs the upkeep that is due after a commit. This is needed only for an embedded node, because a server runs its
+    /// upkeep in a background task.
     pub(super) async fn settle(&self) {
         if let Some(store) = &self.store
             && let Err(error) = store.upkeep().run_due().await

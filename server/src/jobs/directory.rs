@@ -40,7 +40,8 @@ impl Jobs {
         join_all(statuses).await
     }
 
-    /// The submissions of every node that answers. With `cancel`, each node cancels its submissions first.
+    /// Collects the submissions whose ids start with `id_prefix` from every node that answers. If `cancel` is set, each
+    /// node cancels those submissions first.
     async fn all_submissions(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
         let request = &ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel };
         let ownership = self.cluster.ownership();
@@ -55,8 +56,8 @@ impl Jobs {
 
     /// The jobs whose ids start with `prefix`: the committed ones oldest first, and then the rest.
     pub(crate) async fn list(&self, prefix: &str) -> Result<Vec<JobStatus>> {
-        // The store is read after the submissions, so that a job that commits in between is found in at least one of
-        // them.
+        // Read the submissions before the store, so that a job that commits between the two reads is found by at least
+        // one of the reads.
         let submissions = self.all_submissions(prefix, false).await;
         let snapshot = self.store.latest().await?;
         let stored = snapshot.jobs(prefix).await?;
@@ -76,7 +77,7 @@ impl Jobs {
         Ok(jobs.into_values().sorted_by_key(|job| job.logseq.unwrap_or(u64::MAX)).collect())
     }
 
-    /// The one job that an id, or the start of one, stands for.
+    /// The status of the job with this id or id prefix. Fails unless exactly one job matches.
     pub(crate) async fn show(&self, id: &str) -> Result<JobStatus> {
         let prefix = id.strip_prefix("job:").unwrap_or(id);
         let mut found = if prefix.is_empty() { Vec::new() } else { self.list(prefix).await? };

@@ -30,14 +30,16 @@ pub(super) enum InputLocation {
     Part { snapshot: u64, table: String, number: u64 },
 }
 
-/// The name and the hash of an input file. They decide the file's rows, and so go into the job's id.
+/// The name and the hash of an input file. Both affect the rows that are read from the file, so both are hashed into
+/// the job's id.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Fingerprint {
     name: String,
     id: String,
 }
 
-/// For each role, its inputs; and for each input, its files. An upload is one file, and a table has one for each part.
+/// Maps each role to its inputs, where each input is a list of files. An upload is a single file, and a table has a
+/// file for each of its parts.
 pub(super) type ByRole<T> = BTreeMap<String, Vec<Vec<T>>>;
 
 #[derive(Default)]

@@ -89,8 +89,8 @@ impl Job {
         Ok((snapshot, stored))
     }
 
-    /// The status of the stored job, if the store still has all its outputs. Commits any tables that this request names
-    /// and the store lacks.
+    /// Returns the status of the stored job, or `None` unless the store still has all of the job's outputs. If this
+    /// request asks for output tables that do not exist yet, they are committed first.
     async fn reuse(&self, snapshot: &Snapshot, stored: Option<&StoredJob>) -> Result<Option<JobStatus>> {
         let Some(job) = stored else { return Ok(None) };
         let Some(record) = JobRecord::read(snapshot, job).await? else { return Ok(None) };

@@ -13,8 +13,8 @@
 //!             '─▶ Submission: its status, for whoever polls or cancels it
 //! ```
 //!
-//! Only the store knows a finished job, and only the coordinator knows a running one. If the coordinator is lost, the
-//! client submits the same request to another node.
+//! A finished job is recorded in the store, but a running job is known only to its coordinator. If the coordinator is
+//! lost, the client submits the same request to another node.
 //!
 //! To add a kind of job, implement `JobKind`, list it in `job_kind`, and list its tasks in `Jobs::run_task`.
 
@@ -50,22 +50,22 @@ use crate::{Error, Result, machine};
 /// A kind of job, together with its validated parameters.
 #[async_trait]
 trait JobKind: Send + Sync {
-    /// Changes whenever the same inputs would give other outputs.
+    /// The version of the job's algorithm. It must change whenever the same inputs would produce different outputs.
     fn version(&self) -> u32;
 
-    /// The parameters in canonical form: requests that mean the same give the same JSON.
+    /// The parameters in canonical form: equivalent requests produce the same JSON.
     fn parameters(&self) -> Value;
 
     fn roles(&self) -> Vec<InputRole>;
 
-    /// The file stems of the Parquet outputs that can become tables. If several outputs share a stem, the second item
-    /// names the column that numbers them.
+    /// The Parquet outputs that can become tables, as pairs of a file stem and an optional column name. Outputs that
+    /// share a stem become one table, and the named column holds the number of the output that each row came from.
     fn tables(&self) -> &'static [(&'static str, Option<&'static str>)];
 
     async fn run(&self, job: &Job, scheduler: &Scheduler) -> Result<JobResult>;
 }
 
-/// One purpose that inputs have in a job, such as `ledger` or `orders`, and how many inputs may have that purpose.
+/// A named kind of input to a job, such as `ledger` or `orders`, and how many inputs of that kind are allowed.
 struct InputRole {
     name: &'static str,
     count: std::ops::RangeInclusive<usize>,

@@ -1,5 +1,5 @@
-//! The record that the store keeps of a job, as the content of the job's artifact. A job has the same record on any
-//! cluster.
+//! The record that the store keeps of a job, as the content of the job's artifact. The record does not depend on which
+//! cluster ran the job.
 
 use backsight_intake::canonical_json;
 use backsight_proto::flight::{JobOutput, JobState, JobStatus, Reading};
@@ -14,14 +14,14 @@ use super::input::{ByRole, Fingerprint};
 use super::{JobResult, from_json};
 use crate::{Error, Result};
 
-/// The most bytes of parameters that are copied into the attrs of the job's artifact. Longer ones are only in the
-/// record.
+/// The most bytes of parameters that are copied into the attrs of the job's artifact. Longer parameters are stored only
+/// in the record.
 const ATTRS_PARAMETER_BYTES: usize = 64 << 10;
 
 /// The most notes that a record keeps.
 const MAX_NOTES: usize = 1000;
 
-/// All that decides a job's outputs.
+/// Everything that determines a job's outputs.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct JobSpec {
     pub kind: String,

@@ -1,8 +1,8 @@
 //! Distributes a job's tasks over the nodes.
 //!
-//! Each node has some *slots*, and gets the next task whenever one is free. Tasks use only the store and no cache, so
-//! every node suits every task, and a slow node simply takes fewer. A node that fails gets no more tasks, and the
-//! failed task goes to another node.
+//! Each node has a fixed number of *slots*, and gets the next task whenever one of its slots is free. Tasks read from
+//! the store and use no cache, so any node can run any task equally well, and a slow node simply runs fewer tasks. A
+//! node that fails gets no more tasks, and the failed task goes to another node.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use super::workspace::Workspace;
 use super::{Jobs, from_json, to_json};
 use crate::{Error, Result};
 
-/// Work that any node can do, as often as need be, with the same result.
+/// A unit of work that any node can run. Running it again, on any node, produces the same result.
 pub(super) trait Task: Serialize + DeserializeOwned + Send + Sync + 'static {
     type Output: Serialize + DeserializeOwned + Send;
 
@@ -76,8 +76,8 @@ impl Scheduler {
         Ok(output)
     }
 
-    /// Runs the tasks across the nodes, and returns their outputs in order. If some fail, the error is that of the
-    /// earliest in `tasks`, so it does not depend on which node was quickest.
+    /// Runs the tasks across the nodes, and returns their outputs in order. If several tasks fail, this returns the
+    /// error of the one that comes first in `tasks`, so the error does not depend on which node was quickest.
     pub(super) async fn distribute<T: Task>(&self, stage: &str, tasks: Vec<T>) -> Result<Vec<T::Output>> {
         self.submission.update(|status| {
             status.stage = stage.into();

@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-/// A read blocks until its piece arrives or `stop` is cancelled. A read before the current piece starts the download
-/// again from the beginning.
+/// A stored file that is downloaded piece by piece as it is read. A read blocks until its piece arrives or `stop` is
+/// cancelled. Reading at an offset before the current piece restarts the download from the beginning.
 ///
-/// A failure of the store becomes a plain I/O error and loses its kind, so use this only for an attempt that has a
-/// fallback.
+/// A store error is converted to a plain I/O error, which loses the error's kind. So use this type only where a failed
+/// read is retried in another way.
 pub(super) struct StreamedFile {
     store: Store,
     content: Content,

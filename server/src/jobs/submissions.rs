@@ -46,7 +46,8 @@ impl Submission {
         });
     }
 
-    /// Waits until the status's `poll` differs from this one, the job ends, or [`MAX_WAIT`] passes. Returns the status.
+    /// Returns the status once it has changed, the job has ended, or [`MAX_WAIT`] has passed. The status has changed if
+    /// its `poll` path differs from the argument `poll`.
     pub(super) async fn next_status(&self, poll: &[String]) -> JobStatus {
         self.wait_for(|status| status.poll != poll).await
     }

@@ -64,17 +64,17 @@ impl Workspace {
         self.stop.is_cancelled()
     }
 
-    /// Fails if nobody waits for the work any more. Long loops call it.
+    /// Fails if the work has been cancelled because its caller stopped waiting. Long loops call this to stop early.
     pub(super) fn check(&self) -> Result<()> {
         if self.is_stopped() { Err(cancelled()) } else { Ok(()) }
     }
 
-    /// Blocks until `work` ends, or the job does.
+    /// Blocks until `work` completes. Fails early if the job is stopped.
     pub(super) fn wait<T, E: Into<Error>>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T> {
         self.runtime.block_on(self.stop.run_until_cancelled(work)).ok_or_else(cancelled)?.map_err(Into::into)
     }
 
-    /// Reads the `picks` of an input file, with the same reader that every command uses.
+    /// Reads the columns in `picks` from an input file, with the same reader that every command uses.
     pub(super) fn read(&self, source: &InputFile, options: &ReadOptions, picks: &[Pick]) -> Result<TableReader> {
         let failed = |error: io::Error| {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
@@ -130,7 +130,7 @@ impl Workspace {
         self.keep(path, async move { writer.write(bytes.into()).await.map(|()| writer)?.finish().await })
     }
 
-    /// Stores at least one batch as a Parquet output, which a table can also use as a part.
+    /// Stores `batches` as a Parquet output, which a table can also use as a part. There must be at least one batch.
     pub(super) fn put_parquet<E: Into<Error>>(
         &self,
         path: &str,

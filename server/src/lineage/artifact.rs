@@ -42,7 +42,7 @@ impl LineageReader {
         Ok((versions.into(), count.saturating_sub(MAX_VERSIONS)))
     }
 
-    /// The last commits that wrote an edge at a node.
+    /// The most recent commits that wrote an edge to or from a node.
     pub(crate) async fn edge_commits(&self, id: &str) -> Result<BTreeSet<u64>> {
         let mut commits = BTreeSet::new();
         for (near, _) in [Side::Up, Side::Down].map(ends) {

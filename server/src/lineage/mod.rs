@@ -72,7 +72,7 @@ fn chain(operators: impl IntoIterator<Item = Value>) -> QueryRequest {
     QueryRequest { query: Some(Query::PlanJson(plan.to_string())), ..QueryRequest::default() }
 }
 
-/// Every version in `source` that passes `constraints`.
+/// The operator that scans every version in `source` that satisfies `constraints`.
 fn scan(source: &str, constraints: Value) -> Value {
     json!({"op_type": "SegmentScan", "source": source, "constraints": constraints})
 }

@@ -13,12 +13,12 @@ pub(crate) struct PictureRequest<'a> {
     pub id: &'a str,
     pub reach: Reach,
     pub depth: Option<u64>,
-    /// If there are any, only edges of these types are followed.
+    /// The types of edge to follow. If empty, all edges are followed.
     pub edge_types: &'a [String],
 }
 
-/// SQL whose maximum over an edge's versions comes from the newest version, and is odd unless that version is a
-/// tombstone.
+/// A SQL expression that tells whether an edge exists. Its maximum over the edge's versions comes from the newest
+/// version, and is odd if the edge exists, or even if that version is a tombstone.
 const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
 
 impl LineageReader {
@@ -44,8 +44,8 @@ impl LineageReader {
         Ok((picture, warnings))
     }
 
-    /// Gives the walk each edge of a round that is visible at either snapshot. The aggregation returns its groups
-    /// sorted, which the walk relies on.
+    /// Queries the edges of one round, and pushes to `walk` each edge that is visible at `since` or at `at`. The walk
+    /// needs the edges sorted, and the aggregation returns them in that order.
     async fn hops(&self, round: &Round, edge_types: &[String], walk: &mut Walk) -> Result<Vec<String>> {
         let (near, far) = ends(round.side);
         let before = format!("CASE WHEN logseq <= {} THEN {LIVENESS} END", self.since);

@@ -19,8 +19,8 @@ use super::{Limits, untrusted};
 use crate::error::status;
 use crate::telemetry;
 
-/// Writes that may run for each query that may run. Writes mostly wait for the store, and concurrent commits share one
-/// slot of the log.
+/// How many writes may run at once, as a multiple of the limit on running queries. The limit is higher because writes
+/// mostly wait for the store, and concurrent commits are written to the log together.
 const WRITES_PER_QUERY: usize = 8;
 
 /// The most bytes of a query's text that the slow-query log shows.
@@ -51,7 +51,7 @@ pub(super) struct Permit {
     _slow: Option<SlowLog>,
 }
 
-/// Logs a query when it is dropped, if the query took `threshold` or longer.
+/// When dropped, logs its query as slow if the query took `threshold` or longer.
 struct SlowLog {
     query: String,
     arrived: Instant,
@@ -149,7 +149,7 @@ impl Admission {
 }
 
 impl Permit {
-    /// The same permit, whose work also ends when `stop` is cancelled.
+    /// Makes the permit's work end early if `stop` is cancelled.
     pub(super) fn until(self, stop: Arc<CancellationToken>) -> Self {
         Self { stop, ..self }
     }

@@ -15,11 +15,11 @@ pub(super) fn key_of<T>(request: &Request<T>) -> Result<Option<WriteKey>, Status
     parse_key(request.metadata().get(KEY_HEADER).map(|key| key.to_str().unwrap_or_default()))
 }
 
-/// Runs `write`, where `store` carries the write's key.
+/// Runs `write` so that a retry commits nothing new. `store` carries the write's idempotency key.
 ///
-/// A retry of a committed write is refused, either for its key or because of what the first try changed (a table that
-/// now exists, say). So after a refusal this looks for the key's commit, and if there is one, `reply` rebuilds the
-/// answer.
+/// The store refuses a retry of a committed write, either because the key has been used or because of what the first
+/// attempt changed (for example, the table already exists). So after a refusal, this looks for a commit with the same
+/// key. If it finds that commit, `reply` rebuilds the original answer from it.
 pub(super) async fn write_once<T>(
     store: &Store,
     write: impl Future<Output = Result<T, Status>>,

@@ -1,4 +1,4 @@
-//! The node's half of an import. The client streams each file's rows and then its bytes. Nothing is committed unless
+//! The server side of an import. The client streams each file's rows and then its bytes. Nothing is committed unless
 //! the stream ends with `finish`.
 
 use backsight_planner::Ingest;
@@ -14,7 +14,7 @@ use super::untrusted;
 use crate::error::status;
 use crate::{Error, Result};
 
-/// The most bytes of a file's name that its artifact keeps.
+/// A file's name is truncated to this many bytes in the artifact that records the file.
 const NAME_BYTES: usize = 1024;
 
 pub(super) async fn import(store: &Store, mut steps: Streaming<ImportRequest>) -> Result<ImportResponse, Status> {

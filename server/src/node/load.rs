@@ -1,5 +1,5 @@
-//! The node's half of a load. The client streams contents and Arrow rows. Nothing is committed unless the stream ends
-//! with `finish`.
+//! The server side of a load. The client streams Arrow rows, and the files to store as artifacts' contents. Nothing is
+//! committed unless the stream ends with `finish`.
 
 use std::collections::HashMap;
 
@@ -62,7 +62,7 @@ impl Loading {
         })
     }
 
-    /// Decodes and adds rows, off the threads that serve I/O.
+    /// Decodes and adds rows on a blocking thread, so that the threads that serve I/O are not held up.
     pub(super) async fn add(mut self, decode: impl FnOnce() -> Result<Vec<Chunk>> + Send + 'static) -> Result<Self> {
         tokio::task::spawn_blocking(move || self.interpret(decode()?).map(|()| self)).await?
     }

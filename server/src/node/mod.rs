@@ -79,7 +79,7 @@ impl Default for Limits {
     }
 }
 
-/// Who may call a node, and how. By default anyone may do anything, in the clear.
+/// A node's authentication and encryption. By default anyone may do anything, and connections are not encrypted.
 #[derive(Clone, Default)]
 pub struct Security {
     /// If set, every call needs a token, except the health checks and the page's static files.
@@ -104,7 +104,8 @@ pub struct Node {
 }
 
 impl Node {
-    /// A node that its peers know as `address`. Each of `peers` is a `HOST:PORT`, and may be this node.
+    /// Creates a node that its peers reach at `address`. Each entry of `peers` is a `HOST:PORT`, and the list may
+    /// include this node.
     pub fn new(store: Store, address: &str, peers: Vec<String>, limits: Limits) -> Result<Self> {
         Self::secured(store, address, peers, limits, Security::default())
     }
@@ -140,7 +141,7 @@ impl Node {
         self.peers.recheck().await;
     }
 
-    /// Whether this node owns the shard that `name` routes to, as far as it knows its peers.
+    /// Whether this node owns the shard that `name` routes to, according to the latest check of its peers.
     pub fn owns(&self, name: &str) -> bool {
         let shard = self.store.shards().route(name.as_bytes());
         self.peers.is_serving() && self.peers.ownership().owner(shard).channel.is_none()

@@ -67,7 +67,7 @@ impl Outcome {
         }
     }
 
-    /// Whether the node is to blame, and not the caller.
+    /// Whether the call failed through the node's fault rather than the caller's.
     fn is_server_error(self) -> bool {
         match self {
             Self::Grpc(code) => matches!(

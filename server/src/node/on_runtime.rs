@@ -1,5 +1,6 @@
-//! Runs the query stages that other nodes send to this node's *worker* service on the engine's threads, away from the
-//! threads that serve I/O. It also holds each stage to `--query-timeout`.
+//! Wraps the *worker* service, which runs the parts of a query (*stages*) that other nodes send to this node. The
+//! wrapper moves each stage to the engine's threads, away from the threads that serve I/O, and enforces
+//! `--query-timeout` on the stage.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -19,7 +20,7 @@ use tonic::server::NamedService;
 use tower::Service;
 use tracing::Instrument;
 
-/// A service whose calls, and so the tasks that they spawn, run on another runtime.
+/// Runs a service's calls on the Tokio runtime `threads`. Any tasks that the calls spawn run there too.
 #[derive(Clone)]
 pub(super) struct OnRuntime<S> {
     pub service: S,

@@ -14,8 +14,8 @@ use tonic_health::server::HealthReporter;
 use super::Node;
 use crate::telemetry;
 
-/// The gRPC health of this service is the node's readiness. The health of the empty service name is the node's
-/// liveness.
+/// The service name under which the gRPC health service reports the node's readiness. Liveness is reported under the
+/// empty service name.
 pub(super) const READINESS: &str = "backsight.v1.BacksightService";
 
 /// How long the store may take to answer a readiness check, and how often the gRPC health is refreshed.

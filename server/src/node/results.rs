@@ -41,7 +41,7 @@ pub(super) fn responses(answer: Answer) -> Result<impl Stream<Item = Result<Quer
     Ok(stream::iter([Ok(header)]).chain(parts.try_flatten()).map_ok(|part| QueryResponse { part: Some(part) }))
 }
 
-/// Flight has one message for each batch, so the batches themselves are cut to size.
+/// Encodes batches as Flight messages. Flight sends each batch as one message, so large batches are split first.
 pub(super) fn flight_data(
     schema: SchemaRef,
     batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static,
@@ -51,8 +51,8 @@ pub(super) fn flight_data(
     encoder.build(batches.map_err(FlightError::from).try_flatten()).map_err(Status::from)
 }
 
-/// Halves a batch until each piece fits a message. `arrow-flight` cuts by row count, which overshoots when a few rows
-/// are wide.
+/// Halves a batch until each piece fits in a message. The splitting in `arrow-flight` gives each piece the same number
+/// of rows, so a piece can be too large when a few rows are much wider than the rest.
 fn cut_to_size(batch: RecordBatch) -> Vec<RecordBatch> {
     if ipc::batch_bytes(&batch) <= STREAMED_BYTES || batch.num_rows() < 2 {
         return vec![batch];

@@ -55,7 +55,7 @@ impl Node {
         Client::over(layers.layer(catch_panics()).service(self.routes()))
     }
 
-    /// Serves calls, checks the peers and runs the store's upkeep, until `stop` completes. The node then takes no new
+    /// Serves calls, checks the peers and runs the store's upkeep, until `stop` completes. The node then accepts no new
     /// calls, and gives running calls and jobs [`Limits::drain_time`](super::Limits::drain_time) to end.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) -> Result<()> {
         self.report_metrics();
@@ -123,7 +123,7 @@ fn boxed<B: http_body::Body<Data = bytes::Bytes, Error: Into<tower::BoxError>> +
 
 type PanicHandler = fn(Box<dyn std::any::Any + Send>) -> http::Response<Body>;
 
-/// A bug in one call fails that call alone.
+/// A layer that turns a panic into an `Internal` error, so that only the call that panicked fails.
 fn catch_panics() -> CatchPanicLayer<PanicHandler> {
     CatchPanicLayer::custom(|_| Status::internal(PANIC_MESSAGE).into_http())
 }

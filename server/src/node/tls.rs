@@ -20,12 +20,12 @@ use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
 use crate::{Error, Result};
 
-/// The most handshakes at once, and how long each may take, so that clients that connect and stay silent hold up
-/// nobody.
+/// Limits on concurrent handshakes and on the time of each, so that clients that connect and then send nothing cannot
+/// block other clients.
 const HANDSHAKES: usize = 4096;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
-/// A node's certificate, and whom it trusts.
+/// A node's TLS settings: its own certificate, and the certificate authorities that it trusts.
 #[derive(Clone)]
 pub struct Tls {
     acceptor: TlsAcceptor,
@@ -58,8 +58,8 @@ pub(crate) fn client_config(ca: Option<&[u8]>, identity: Option<(&[u8], &[u8])>)
 }
 
 impl Tls {
-    /// Every argument is PEM. Peers' certificates must be signed by `ca`, or without it by the system's roots. With
-    /// `client_ca`, every caller must present a certificate that `client_ca` signed, and the node presents its own
+    /// Every argument is PEM. Peers' certificates must be signed by `ca`, or by the system's roots if `ca` is `None`.
+    /// With `client_ca`, every caller must present a certificate that `client_ca` signed, and the node presents its own
     /// certificate to its peers.
     pub fn new(certificate: &[u8], key: &[u8], ca: Option<&[u8]>, client_ca: Option<&[u8]>) -> Result<Self> {
         let unusable = |error: &dyn std::fmt::Display| Error::mistake("cannot set up TLS", error);
@@ -82,7 +82,7 @@ impl Tls {
         let mut config = config
             .and_then(|config| config.with_client_cert_verifier(verifier).with_single_cert(chain, parsed_key))
             .map_err(|error| unusable(&error))?;
-        // tonic's own acceptor offers only HTTP/2, which many producers of lineage do not speak.
+        // tonic's own acceptor offers only HTTP/2, which many OpenLineage producers do not support.
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Ok(Self {
             acceptor: Arc::new(config).into(),

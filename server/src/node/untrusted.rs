@@ -18,7 +18,7 @@ pub(super) const ROW_VALUES: u64 = 1 << 26;
 /// The most values in a statement's parameters. The limit is lower because each value becomes a step of a plan.
 pub(super) const PARAMETER_VALUES: u64 = 1 << 22;
 
-/// The most bytes that one batch may take once its shared values are copied out.
+/// The maximum size of one batch after expansion, when every row has its own copy of any shared value.
 const EXPANDED_BYTES: u64 = 1 << 30;
 
 /// Checks a message's header before its body is decoded. Returns its count of values, and the size of its body.
@@ -77,7 +77,7 @@ pub(super) fn chunks(rows: LoadRows) -> Result<Vec<Chunk>> {
     Ok(batches.into_iter().map(chunk).collect())
 }
 
-/// Roughly the most bytes that an array takes once it is cast to a type that shares no values.
+/// An approximate upper bound on an array's size after expansion, when every row has its own copy of any shared value.
 fn expanded(array: &dyn Array) -> u64 {
     let data = array.to_data();
     let rows = array.len() as u64;

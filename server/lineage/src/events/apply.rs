@@ -47,7 +47,8 @@ impl Graph for Transaction<'_> {
     }
 }
 
-/// The merge state that is stored with an artifact, beside its attributes. Its JSON is a stored format.
+/// The merge state that is stored with an artifact, beside its attributes. Its JSON is persisted, so it must stay
+/// compatible.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Memo {
     stamps: Stamps,
@@ -118,8 +119,8 @@ fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact,
 
 /// Adds the edges that a job's runs call for, and deletes stale ones.
 ///
-/// A new anchor deletes every other edge between the job and a dataset. Otherwise only edges that earlier runs named
-/// are deleted.
+/// The *anchor* is the newest completed run that named a dataset. If the anchor has changed, every edge between the job
+/// and a dataset is deleted unless the runs call for it. Otherwise an edge is deleted only if earlier runs named it.
 fn write_edges(job: &str, before: &RunHistory, after: &RunHistory, graph: &mut impl Graph) -> Result<()> {
     let (had, wanted) = (before.edges(), after.edges());
     let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();

@@ -20,7 +20,8 @@ use super::{Entity, Phase};
 /// The attributes that are not facets. A facet with such a name is stored as `facet:<name>`.
 const RESERVED_NAMES: [&str; 3] = ["name", "namespace", "run"];
 
-/// Orders updates of a facet: by the time at which the update takes effect, then by the event's own time and type.
+/// The sort key for updates of a facet: the time at which the update takes effect, then the event's own time, then the
+/// event's type.
 pub(super) type UpdateTime = (i64, i64, Phase);
 
 /// For each facet, when it was last set or deleted, and a hash of its JSON to break ties.
@@ -62,7 +63,7 @@ impl Attrs {
     /// The attributes as canonical JSON.
     ///
     /// If the JSON is too long, the largest attributes are replaced by a note of their size. Refusing the event would
-    /// be worse: its producer cannot shorten it, and its edges matter more than its facets.
+    /// be worse: the producer cannot shorten the event, and the event's edges matter more than its facets.
     pub(super) fn into_json(self, id: &str) -> Result<String> {
         let mut members = self.0.into_iter().map(|(name, json)| (Value::from(name).to_string(), json)).collect_vec();
         let mut bytes = 1 + members.iter().map(|(name, json)| name.len() + json.len() + 2).sum::<usize>();

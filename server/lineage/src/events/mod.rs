@@ -7,10 +7,10 @@
 //! dataset:<namespace>:<name> ──input_of──▶ job:<namespace>:<name> ──produced──▶ dataset:<namespace>:<name>
 //! ```
 //!
-//! Events can arrive late, twice or concurrently, so they are not applied as commands. Each is merged into the *memo*
-//! of every artifact that it names: state that is stored beside the artifact's attributes. Merging an event again
-//! changes nothing. `runs` has the rules for edges, and `facets` those for attributes. Only the resulting difference is
-//! committed.
+//! Events can arrive late, twice or concurrently, so they cannot simply be applied in order of arrival. Instead, each
+//! artifact has a *memo*, which is merge state stored beside the artifact's attributes. An event is merged into the
+//! memo of every artifact that the event names, and merging the same event again changes nothing. The module `runs` has
+//! the merge rules for edges, and `facets` has the rules for attributes. Only the resulting difference is committed.
 
 mod apply;
 mod facets;
@@ -42,7 +42,8 @@ pub struct Event {
 /// What an event describes.
 #[derive(Clone, Debug)]
 enum Subject {
-    /// A run event. A job event counts as a run with no id, which begins and completes at once.
+    /// An event about a run. An event that names a job but no run is treated as a run with no id, which begins and
+    /// completes at the same moment.
     Run {
         id: Option<String>,
         job: Entity,

@@ -117,8 +117,8 @@ impl<'a> Object<'a> {
             if self.child(name, value)?.optional("_deleted", "true or false")? == Some(true) {
                 return Ok((name.clone(), None));
             }
-            // The facet will be stored inside the attrs object. The brackets add that level, so the depth limit is
-            // checked here.
+            // The facet will be stored one level deep, inside the attrs object. Wrap it in brackets to add that level,
+            // so that a facet that would exceed the nesting limit is refused here.
             let nested = canonical_json(&format!("[{value}]"));
             let nested = nested.map_err(|error| self.bad(name, format_args!("cannot be stored: {error}")))?;
             Ok((name.clone(), Some(nested[1..nested.len() - 1].to_owned())))

@@ -22,8 +22,8 @@ pub(super) type Link = (Direction, String);
 /// The runs of one job. Its JSON is part of the stored memo.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct RunHistory {
-    /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so they hold positions in this
-    /// list.
+    /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so each run stores indexes into
+    /// this list instead of copies.
     links: Vec<Link>,
     /// Oldest first.
     recent: Vec<JobRun>,
@@ -60,8 +60,9 @@ impl JobRun {
 impl RunHistory {
     /// Records an event, and returns the time at which its facets take effect.
     ///
-    /// That is the event's own time, capped to just before the next run began, so that an older run cannot undo a newer
-    /// one's facets. An event of a forgotten run gets `i64::MIN`.
+    /// The result is the event's own time, capped to just before the next run began, so that an older run cannot
+    /// overwrite a newer run's facets. For an event of a run that has been merged into `Forgotten`, the result is
+    /// `i64::MIN`.
     pub(super) fn record(&mut self, id: Option<&str>, time: i64, phase: Phase, links: &[Link]) -> i64 {
         let known = self.recent.iter().position(|run| run.id.as_deref() == id && (id.is_some() || run.first == time));
         let mut run = match known {
@@ -116,7 +117,7 @@ impl RunHistory {
         forgotten.named.extend(run.named);
     }
 
-    /// Sorts the links, and drops duplicates and those that no run names, so that equal histories compare equal.
+    /// Sorts the links, and drops duplicates and links that no run names, so that equal histories compare equal.
     fn normalize_links(&mut self) {
         let links = std::mem::take(&mut self.links);
         let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);

@@ -1,4 +1,4 @@
-//! A *card* is the SVG box that shows a node or a fold.
+//! A *card* is the SVG box that shows a node or a fold (a count of neighbours that are not drawn).
 
 use std::fmt::{self, Formatter};
 
@@ -25,7 +25,7 @@ pub(super) struct Card {
     classes: String,
     tooltip: String,
     caption: String,
-    /// The first line of an id that takes two. `title` has the second.
+    /// If the id is split over two lines, this is the first line and `title` is the second.
     prefix: Option<String>,
     title: String,
 }

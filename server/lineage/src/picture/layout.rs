@@ -67,7 +67,7 @@ fn route(ends: [(Pair, f64); 2], edge: Option<&EdgeLabel>, layer_widths: &BTreeM
     let [(from, from_width), (to, to_width)] = ends;
     let drop = if to.0 < from.0 { BACKWARD_DROP } else { 0.0 };
     let [start, end] = [from, to].map(|(x, y)| (x, y + drop));
-    // Half a width, in the direction of travel.
+    // Half of `width`, negated if the line runs from right to left.
     let onward = |width: f64| (width / 2.0).copysign(end.0 - start.0);
     let between = edge.and_then(|edge| edge.points.get(1..edge.points.len().checked_sub(1)?)).unwrap_or_default();
     let crossings = [start].into_iter().chain(between.iter().map(|point| (point.x, point.y))).chain([end]);
@@ -100,7 +100,8 @@ fn place(boxes: &[Pair], lines: &[Line]) -> Graph<NodeLabel, EdgeLabel> {
     graph
 }
 
-/// The name of a box or a line in `dagre`. It breaks ties by name, so the padding keeps names in numeric order.
+/// The name of a box or a line in `dagre`. `dagre` breaks ties by comparing names, so they are padded with zeros to
+/// sort in numeric order.
 fn name(at: usize) -> String {
     format!("{at:04}")
 }

@@ -9,7 +9,7 @@ use super::layout::{Layout, Line, Pair, lay_out};
 use super::text::{columns, xml};
 use super::{Arrow, Change, Fold, Picture};
 
-/// The style sheet of a picture, for light and for dark.
+/// The style sheet of a picture, with a light and a dark theme.
 pub const STYLE: &str = include_str!("style.css");
 
 const LABEL_HEIGHT: f64 = 14.0;
@@ -122,7 +122,7 @@ impl Display for Drawing {
     }
 }
 
-/// An SVG path through `points`, which is horizontal as it passes each.
+/// An SVG path through `points`. The path is horizontal at each point.
 fn curve(points: &[Pair]) -> String {
     let start = points.first().map(|(x, y)| format!("M{x:.0} {y:.0}"));
     let step = |(&(x0, y0), &(x, y)): (&Pair, &Pair)| match f64::midpoint(x0, x) {

@@ -18,7 +18,7 @@ fn edge(from: impl ToString, to: impl ToString, change: Change) -> Edge {
     (from.to_string(), to.to_string(), change)
 }
 
-/// From words like `ab`, `+ab` and `-ab`.
+/// Parses edges from words: `ab` is an unchanged edge from a to b, `+ab` is an added edge, and `-ab` is a removed edge.
 fn edges(words: &str) -> Vec<Edge> {
     let change = |word: &str| {
         if word.starts_with('+') {

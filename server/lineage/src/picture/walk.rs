@@ -11,7 +11,7 @@ use super::{Arrow, Change, Fold, Node, Picture, Side};
 /// A node with more neighbours than this on one side is a hub.
 pub(super) const HUB: usize = 24;
 
-/// How many new nodes are drawn beside a hub's fold.
+/// How many of a hub's neighbours are added to the picture as a sample. The rest are only counted, in a fold.
 pub(super) const SAMPLE: usize = 4;
 
 /// Once a picture reaches either limit, all further neighbours are folded. The limits also bound the time of the
@@ -42,7 +42,7 @@ pub struct Round {
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 pub struct Hop<'a> {
-    /// The end that the round named.
+    /// The end of the edge that is one of the round's `nodes`. `far` is the other end.
     pub near: &'a str,
     pub far: &'a str,
     pub type_name: &'a str,
@@ -59,8 +59,8 @@ pub struct Walk {
     positions: BTreeMap<String, usize>,
     arrows: BTreeMap<(usize, usize, Change), Arrow>,
     folds: BTreeMap<(usize, Side), Fold>,
-    /// For each queued side of a node, whether a path of edges that still exist leads there. If none does, only removed
-    /// edges are drawn from there on.
+    /// For each (node, side) that has been queued, whether the walk reached it by a path with no removed edge. If not,
+    /// only removed edges are drawn beyond that node.
     is_live: BTreeMap<(usize, Side), bool>,
     /// The sides of nodes that are still to visit, each with its distance from the start.
     queue: VecDeque<(u64, Side, usize)>,
@@ -72,7 +72,8 @@ pub struct Walk {
 
 /// The neighbours on one side of a node.
 struct Neighbourhood {
-    /// Counts every neighbour so far. Those that end up drawn are subtracted again.
+    /// The counts of the neighbours that are not drawn. Every neighbour is added when it is seen, and is subtracted
+    /// again if it is drawn.
     rest: Fold,
     /// The best candidates for drawing, in order: nodes already in the picture, then changed neighbours, then the rest
     /// by id.

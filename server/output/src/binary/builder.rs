@@ -1,4 +1,4 @@
-//! Copies cells into a new array that has zeros under its nulls, and no data beyond its own rows.
+//! Copies cells into a new array that has zeros in the value slots of its nulls, and no data beyond its own rows.
 
 use std::mem;
 
@@ -58,7 +58,7 @@ impl Builder {
         match cell {
             Cell::Null => nested = self.push_blank(),
             Cell::Json(text) => self.bytes.extend_from_slice(text.as_bytes()),
-            // Only a union brings cells other than JSON text to a JSON field.
+            // A JSON field receives cells that are not already JSON text only if the source column is a union.
             cell if self.is_json && self.data_type == DataType::Utf8 => cell_text::json(cell, &mut self.bytes),
             cell if self.data_type == DataType::Utf8 => cell_text::plain(cell, &mut self.bytes),
             Cell::Boolean(value) => self.bits.append(value),

@@ -1,7 +1,8 @@
 //! Parquet and Arrow IPC.
 //!
-//! The bytes that both libraries write depend on how their input is batched and laid out. To make equal rows give equal
-//! files, rows are copied into new arrays and cut into *chunks* at points that depend only on the rows.
+//! The bytes that the Parquet and Arrow writers produce depend on how their input is batched and laid out in memory. So
+//! that equal rows produce identical files, the rows are copied into new arrays and cut into *chunks* at points that
+//! depend only on the rows.
 
 mod builder;
 mod types;

@@ -38,7 +38,8 @@ fn every_type_reads_back_with_the_same_values() {
             let batch = all.project(&[column]).unwrap();
             let back = read(format, bytes_of(format, &batch));
             let data_type = batch.column(0).data_type();
-            // A union comes back as JSON text, which only JSON Lines shows as its values.
+            // A union is read back as JSON text. Compare it as JSON Lines, the only format that prints that text in the
+            // same way as the original values.
             let view = if matches!(data_type, DataType::Union(..)) { Format::Jsonl } else { Format::Csv };
             assert_eq!(text_of(view, &back), text_of(view, &batch), "{data_type} in {format}");
         }

@@ -132,7 +132,8 @@ mod unix {
 
     #[test]
     fn closed_pipe_is_recognised_in_every_format() {
-        // More than a pipe holds, because a process forked by another test may keep the reader open for a moment.
+        // Write more than a pipe's buffer holds, because a process forked by another test may keep the read end open
+        // for a moment, and a small write would then succeed.
         let rows = single(Int64Array::from_iter_values((0..50_000).map(|n| n * 1_000_003)));
         for format in Format::ALL {
             let (reader, writer) = std::io::pipe().unwrap();

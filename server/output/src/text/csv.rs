@@ -12,7 +12,7 @@ pub(crate) struct Csv {
 }
 
 impl Csv {
-    /// Starts with the header.
+    /// Creates the encoder, and appends the header line to `out`.
     pub(crate) fn new(schema: &Schema, out: &mut Vec<u8>) -> Self {
         let mut csv = Self { scratch: Vec::new() };
         csv.line(schema.fields().iter().map(|field| Cell::Text(field.name())), out);
@@ -46,7 +46,7 @@ impl Encoder for Csv {
 }
 
 fn quote(text: &[u8], out: &mut Vec<u8>) {
-    // A fold has no early exit, so it is vectorised.
+    // Use `fold` rather than `any`: with no early exit, the compiler can vectorise the loop.
     if !text.iter().fold(text.is_empty(), |found, byte| found | matches!(byte, b',' | b'"' | b'\n' | b'\r')) {
         return out.extend_from_slice(text);
     }

@@ -10,8 +10,8 @@ use crate::OutputError;
 
 type Half = <Float16Type as ArrowPrimitiveType>::Native;
 
-/// What the bytes of a fixed-width value mean. The number of bytes tells types of one kind apart, such as `Int8` and
-/// `Int64`.
+/// What the bytes of a fixed-width value mean. Types of the same kind, such as `Int8` and `Int64`, share a variant and
+/// are distinguished by the number of bytes.
 pub(crate) enum Scalar {
     Signed,
     Unsigned,
@@ -88,7 +88,7 @@ pub(super) fn integer(value: i64, out: &mut Vec<u8>) {
     padded(value.unsigned_abs(), 1, out);
 }
 
-/// Appends at least `width` digits, up to 20.
+/// Appends `value`, padded with leading zeros to `width` digits. `width` may be at most 20.
 pub(super) fn padded(mut value: u64, width: usize, out: &mut Vec<u8>) {
     let mut digits = [b'0'; 20];
     let mut start = digits.len();

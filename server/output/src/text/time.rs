@@ -46,7 +46,8 @@ pub(super) fn time_of_day(ticks: i64, unit: TimeUnit, out: &mut Vec<u8>) {
     clock(seconds, nanos, out);
 }
 
-/// Appends a moment as the wall clock of its zone shows it, with the offset. With no zone there is no offset.
+/// Appends a timestamp as local time in `zone`, followed by the zone's offset. If `zone` is `None`, no offset is
+/// written.
 pub(super) fn timestamp(ticks: i64, unit: TimeUnit, zone: Option<&Tz>, out: &mut Vec<u8>) {
     let seconds = ticks.div_euclid(per_second(unit));
     let (_, nanos) = split(ticks.rem_euclid(per_second(unit)) as u64, unit);
@@ -67,7 +68,8 @@ pub(super) fn timestamp(ticks: i64, unit: TimeUnit, zone: Option<&Tz>, out: &mut
     }
 }
 
-/// Appends a period such as `P1Y2M3DT4H5M6.500S`. Its parts may differ in sign, so each carries its own.
+/// Appends a period such as `P1Y2M3DT4H5M6.500S`. Its parts may differ in sign, so each part is written with its own
+/// sign.
 pub(super) fn period(months: i64, days: i64, ticks: i64, unit: TimeUnit, out: &mut Vec<u8>) {
     let part = |count: i64, letter: u8, out: &mut Vec<u8>| {
         if count != 0 {
@@ -97,7 +99,8 @@ pub(super) fn period(months: i64, days: i64, ticks: i64, unit: TimeUnit, out: &m
     }
 }
 
-/// The zone's offset, or 0 if ISO 8601 cannot state it: old local mean times are not whole minutes.
+/// The zone's offset from UTC, or 0 if ISO 8601 cannot express the offset. Some historical offsets (local mean times)
+/// are not a whole number of minutes.
 fn offset_seconds(zone: &Tz, seconds: i64) -> i64 {
     DateTime::from_timestamp(seconds, 0)
         .map(|moment| i64::from(zone.offset_from_utc_datetime(&moment.naive_utc()).fix().local_minus_utc()))

@@ -10,10 +10,11 @@ use crate::Result;
 use crate::cell::{Cell, Heading};
 use crate::limits::{CELL_UNITS, NUMBER_DIGITS};
 
-/// The serial number of 1970-01-01.
+/// The serial number of 1970-01-01. Spreadsheets store a date as a *serial number*, which is a count of days.
 const EPOCH_SERIAL: i64 = 25_569;
 
-/// From 1900-03-01, before which spreadsheets disagree with the calendar and each other, to 9999-12-31.
+/// The serial numbers of the dates that can be written as date cells: 1900-03-01 to 9999-12-31. For earlier dates,
+/// spreadsheets disagree with the calendar and with each other.
 const SERIALS: RangeInclusive<i64> = 61..=2_958_465;
 
 /// The most decimals that a plan allows an amount.
@@ -78,7 +79,8 @@ impl CellWriter {
     }
 }
 
-/// Writes a row of headings. The indent keeps a heading on the right clear of its filter button.
+/// Writes a row of headings. `indent` moves right-aligned headings to the left, so that the column's filter button does
+/// not cover them.
 pub(super) fn write_headings(sheet: &mut Worksheet, row: u32, headings: &[Heading], indent: u8) -> Result<()> {
     let left = Format::new().set_bold().set_font_color(Color::White).set_background_color(0x24384d);
     let left = left.set_align(FormatAlign::VerticalCenter);

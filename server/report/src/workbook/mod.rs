@@ -34,10 +34,11 @@ const OPEN: [Heading; 3] = [Heading::number("Open"), Heading::number("Group"), H
 const PIECE: [Heading; 4] =
     [Heading::number("Id"), Heading::text("Column"), Heading::number("Piece"), Heading::text("Text")];
 
-/// Characters of an overlong text that stay in its cell.
+/// If a text is too long for a cell, the cell shows only this many of its first characters.
 const BEGINNING_CHARS: usize = 1000;
 
-/// The most bytes of XML that a cell's markup takes, and that one byte of its text takes once escaped.
+/// Upper bounds for estimating the size of a sheet's XML: the bytes of markup for each cell, and the bytes that one
+/// byte of text can become when it is escaped.
 const CELL_BYTES: u64 = 100;
 const ESCAPED_BYTES: u64 = 7;
 
@@ -57,7 +58,8 @@ pub(crate) struct WorkbookWriter<'a> {
 impl<'a> WorkbookWriter<'a> {
     pub fn new(summary: &Summary, input: &[Heading<'a>], options: &ReportOptions) -> Result<Self> {
         let mut workbook = Workbook::new();
-        // The default is the current time, which would make each file differ. The zip entries have this date too.
+        // Use a fixed creation date. The default is the current time, which would make each file differ. The zip
+        // entries have the same fixed date.
         let created = ExcelDateTime::from_ymd(1980, 1, 1)?;
         workbook.set_properties(&DocProperties::new().set_title(TITLE).set_creation_datetime(&created));
         workbook.push_worksheet(summary::sheet(summary)?);

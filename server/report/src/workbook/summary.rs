@@ -15,8 +15,9 @@ const NAME: &str = "Summary";
 const EXACTNESS: &str =
     "Numbers of more than 15 digits and dates before March 1900 are written as text, which formulas such as SUM skip.";
 
-/// The column that has each line's share of value. The chart draws the share, because a large value may be written as
-/// text.
+/// The index of the "Share of value" column, which holds each line's percentage of the total value. The chart plots
+/// this column instead of "Value", because a value of more than 15 digits is written as text, which a chart cannot
+/// plot.
 const SHARE_COLUMN: u16 = FIGURES.len() as u16;
 
 /// The sheet being written, with its next row and the widths of its columns so far.

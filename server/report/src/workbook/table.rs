@@ -9,7 +9,7 @@ use crate::cell::{Cell, Heading};
 /// The greatest width of a column, in characters.
 const MAX_WIDTH: usize = 48;
 
-/// Characters that a filter button takes.
+/// The width of a heading's filter button, in characters.
 const BUTTON_WIDTH: usize = 3;
 
 pub(super) struct Table<'a> {

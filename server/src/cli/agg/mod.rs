@@ -20,9 +20,9 @@ use super::{count, note, say, serve, values};
 use crate::node::Node;
 use crate::{Error, Result, machine};
 
-/// The cap on Tokio's blocking threads. Without a cap the packer starts dozens, and the allocator keeps megabytes for
-/// each. The six beyond the cores are for writes that are syncing, and for the store's own tasks, which wait for other
-/// tasks.
+/// The cap on Tokio's blocking threads. Without a cap the packer starts dozens of threads, and the allocator keeps
+/// megabytes for each. The six extra threads are for writes that are syncing to disk, and for the store's own tasks,
+/// which block while they wait for other tasks.
 pub(super) fn blocking_threads() -> usize {
     machine::cores().min(16) + 6
 }
@@ -79,7 +79,7 @@ impl PackingFlags {
         PollIntervals { idle: self.idle, partial: self.partial }
     }
 
-    /// Packs the datasets that `node` owns, until `stop`.
+    /// Packs the datasets that `node` owns, until `stop` is cancelled.
     pub(super) async fn run_in(&self, node: &Node, store: Store, root: Root, stop: &CancellationToken) {
         // A node believes that it owns every dataset until it has looked for its peers.
         stop.run_until_cancelled(node.find_peers()).await;

@@ -1,7 +1,7 @@
 //! The demo's market data: two days of minute candles, as an exchange dumps them.
 
-/// The file is named as the exchange names its dumps, because `agg add` takes the symbol and the interval from the
-/// name.
+/// The file's name. It follows the exchange's naming pattern, because `agg add` reads the symbol and the interval from
+/// the name.
 pub(super) const DUMP: &str = "BIRCH-1m-2025-01.csv";
 
 const START_OF_2025: u64 = 1_735_689_600_000;

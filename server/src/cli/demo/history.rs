@@ -49,7 +49,7 @@ pub(super) fn files() -> [(&'static str, String); 2] {
         .map(|(name, rows)| (name, rows.iter().map(|row| format!("{row}\n")).join("")))
 }
 
-/// What the trades behind the report are worth, by symbol.
+/// A plan that sums, by symbol, the value of the trades that the report was made from.
 pub(super) const EXPOSURE: &str = r#"{"plan_version": 1, "operators": [
   {"op_id": 1, "op_type": "TGKTraversal", "start": ["report:close"], "direction": "to", "emit": "artifacts"},
   {"op_id": 2, "op_type": "IndexFilter", "inputs": [1], "constraints": {"type_tag": ["trade"]}},
@@ -58,7 +58,7 @@ pub(super) const EXPOSURE: &str = r#"{"plan_version": 1, "operators": [
     {"function": "sum", "column": "(attrs->>'quantity')::int * (attrs->>'price')::decimal(12,2)", "as": "value"}]}]}
 "#;
 
-/// One symbol's trades, dearest first.
+/// A plan that lists one symbol's trades, highest price first.
 pub(super) const DEAREST: &str = r#"{"plan_version": 1, "operators": [
   {"op_id": 1, "op_type": "SegmentScan", "index": "by_price", "prefix": ["BIRCH"],
    "projections": ["artifact_id", "attrs->>'price' AS price"]}]}

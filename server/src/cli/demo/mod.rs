@@ -173,14 +173,15 @@ impl Tour {
         Ok(Self { folder, _temporary: temporary })
     }
 
-    /// Prints a command, followed by `rest`, and makes it ready to run.
+    /// Prints a command line with `rest` appended, and returns the command without running it. `rest` is only for
+    /// display.
     fn command(&self, arguments: &[&str], rest: &str) -> Result<Command> {
         let quoted = |argument: &&str| {
             if argument.contains([' ', '\'']) { format!("\"{argument}\"") } else { (*argument).to_owned() }
         };
         say(format_args!("$ backsight {}{rest}", arguments.iter().map(quoted).join(" ")))?;
         let mut command = Command::new(std::env::current_exe().map_err(failed)?);
-        // The user's own settings could point the tour at their store.
+        // Remove the user's `BACKSIGHT_*` variables, which could point the demo at the user's real store.
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"BACKSIGHT_")) {
             command.env_remove(name);
         }
@@ -198,8 +199,8 @@ impl Tour {
         if status.success() { Ok(()) } else { Err(Error::fault("run the demo", status)) }
     }
 
-    /// Runs a command and returns its output. Text is also printed. Binary output is for the caller to hash, so the
-    /// command is shown as piped to `sha256sum`.
+    /// Runs a command and returns its output. If `is_text`, the output is printed too. Otherwise the caller will hash
+    /// the output, so the printed command line ends with `| sha256sum`.
     async fn capture(&self, arguments: &[&str], is_text: bool) -> Result<std::process::Output> {
         let output =
             self.command(arguments, if is_text { "" } else { " | sha256sum" })?.output().await.map_err(failed)?;

@@ -14,14 +14,14 @@ use tracing::Instrument;
 use super::submit::CONCURRENT_TRANSFERS;
 use crate::{Error, Result};
 
-/// The outputs that each kind of job may leave out. `--overwrite` removes them, so that an earlier job's files do not
-/// pass for the new job's.
+/// The outputs that each kind of job may leave out. `--overwrite` removes them, so that files left by an earlier job
+/// are not mistaken for the new job's outputs.
 const OPTIONAL: [(&str, &str); 3] = [("oppset", "batches"), ("net", "report.xlsx"), ("net", "report.html")];
 
 pub(super) struct OutputFolder(PathBuf);
 
 impl OutputFolder {
-    /// Checks the folder before the job runs, so that no job runs in vain.
+    /// Checks the folder before the job runs, so that an unusable folder does not waste a whole job.
     pub(super) fn new(path: PathBuf, overwrite: bool) -> Result<Self> {
         match fs::read_dir(&path).map(|mut entries| entries.next().is_some()) {
             Ok(true) if !overwrite => Err(Error::Mistake(format!(

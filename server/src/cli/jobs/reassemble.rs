@@ -59,7 +59,7 @@ impl Reassemble {
             );
         }
 
-        // The types of a file with no rows are only a guess.
+        // The column types of a file with no rows are only a guess, so ignore such files unless no file has rows.
         let telling = joined.iter().max_set_by_key(|(_, batch)| batch.num_rows() > 0);
         let schema = common_schema(&telling.iter().map(|(_, batch)| batch.schema()).collect_vec());
         let schema =
@@ -91,8 +91,8 @@ fn check_order(results: &[PathBuf]) -> Result<()> {
     }
 }
 
-/// One batch's results under their global keys. A file that has columns gives at least one record batch, even with no
-/// rows.
+/// Reads one batch's results, and replaces their local keys with global keys. If the file has columns, at least one
+/// record batch is returned, even if the file has no rows.
 fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<RecordBatch>> {
     let input = Input::open(results)?;
     let columns = TableReader::of(input.try_clone()?, options)?.schema();

@@ -47,7 +47,7 @@ pub(super) struct JobFlags {
 }
 
 impl JobFlags {
-    /// Runs a job on files and tables, each with its role, and prints its id.
+    /// Runs a job and prints its id. Each of `inputs` is a role, such as `ledger`, and a file or a table.
     pub(super) async fn run(
         self,
         kind: &str,
@@ -92,7 +92,8 @@ fn check_paths(inputs: &[(&str, PathBuf)]) -> Result<()> {
     if inputs.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
         return Err(Error::Mistake("standard input can be only one of the files".into()));
     }
-    // Opening a missing file or a folder gives the error. A pipe is not tried, since it can be opened only once.
+    // Open only the paths that are missing or are folders, to get the usual error for them. Other paths are left
+    // unopened, because a pipe can be opened only once.
     for (_, path) in inputs
         .iter()
         .filter(|(_, path)| table(path).is_none() && (!path.exists() || path.is_dir()) && path != Path::new("-"))
@@ -141,8 +142,8 @@ async fn send(client: Client, path: PathBuf, name: String) -> Result<JobInput> {
     Ok(JobInput::Upload(client.upload_file(&name, tokio::fs::File::from_std(input.file)).await?.upload))
 }
 
-/// The name of each file, with only as many parent folders as tell it from the other files. Names go into a job's id,
-/// which must not depend on where the files are kept.
+/// Names each file by the shortest suffix of its path that distinguishes it from the other files. The names are hashed
+/// into the job's id, which must not depend on where the files are kept.
 fn short_names(paths: &[&Path]) -> Vec<String> {
     let tail =
         |path: &Path, steps: usize| path.iter().skip(path.iter().count().saturating_sub(steps)).collect::<PathBuf>();

@@ -73,7 +73,8 @@ pub(super) async fn run(mut sql: Sql) -> Result<()> {
     }
 }
 
-/// Carries out one of the shell's own commands. Returns the SQL that it stands for, or `None` to leave.
+/// Runs a shell command such as `\d`. Returns the SQL to run for the command, which may be empty, or `None` to exit the
+/// shell.
 fn command(entry: &str, sql: &mut Sql) -> Option<String> {
     let entry = entry.trim_end_matches(';');
     match entry.split_once(char::is_whitespace).map_or((entry, ""), |(name, rest)| (name, rest.trim())) {

@@ -1,4 +1,5 @@
-//! Reads the columns that a netting plan declares from the columns of a ledger file, converting each to its kind.
+//! Builds the columns that a netting plan declares from a ledger file, converting each to the kind (amount, date, key
+//! and so on) that the plan specifies.
 
 use std::sync::Arc;
 
@@ -12,7 +13,8 @@ use crate::Result;
 /// A plan's columns, and the file's columns that they are computed from.
 pub(super) struct PlanColumns<'a> {
     columns: &'a [ColumnSpec],
-    /// The file's columns to read, in the order of the plan's columns. An amount may need two.
+    /// The file's columns to read, in the order of the plan's columns. An amount may need two columns, such as debit
+    /// and credit.
     pub picks: Vec<Pick>,
     pub schema: SchemaRef,
 }
@@ -65,7 +67,8 @@ fn pick(locator: &Locator, read_as: ReadAs) -> Pick {
     }
 }
 
-/// The amounts in minor units, such as cents. They come from column `at`, and from the next column if `source` has two.
+/// The amounts in minor units, such as cents. They are read from column `at`, and also from the next column if `source`
+/// names two columns.
 fn amounts(chunk: &Chunk, at: usize, source: &CellSource) -> Result<Int64Array, IntakeError> {
     const BLANK: &str = "the amount is blank; write 0, or give the plan `debit` and `credit` if there are two columns";
     let decimals = |at: usize| chunk.batch.column(at).as_primitive::<Decimal128Type>();

@@ -34,7 +34,7 @@ const FUNCTIONS: [TextFunction; 3] = [
 
 pub(super) struct Derives {
     steps: Vec<Step>,
-    /// The columns and then the derives, as the solver takes them.
+    /// The schema of the solver's input: the plan's columns, followed by the derives.
     pub schema: SchemaRef,
 }
 
@@ -50,8 +50,8 @@ struct Step {
 
 impl Derives {
     pub(super) fn new(derives: &[Derive], columns: &SchemaRef) -> Result<Self> {
-        // An expression is first parsed with the earlier boolean and date derives in their own types. If that fails, it
-        // is parsed with them as the integers that the solver sees.
+        // Each expression is first parsed with earlier boolean and date derives typed as booleans and dates (`own`). If
+        // that fails, it is parsed again with those derives typed as integers, which is how the solver sees them.
         let mut own = columns.fields().to_vec();
         let mut integers = columns.fields().to_vec();
         let mut steps = Vec::new();

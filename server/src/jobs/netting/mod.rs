@@ -35,13 +35,13 @@ use super::workspace::Workspace;
 use super::{InputRole, JobKind, JobResult, to_pretty_json};
 use crate::{Error, Result};
 
-/// The most rows to reserve memory for on the strength of a file's estimated row count.
+/// The most rows to reserve memory for in advance, since a file's row count is only an estimate.
 const RESERVED_ROWS: u64 = 16 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Parameters {
-    /// The plan stays text, so that its numbers are exact and errors give positions in the user's own file.
+    /// The plan is passed as text, so that its numbers stay exact and errors report positions in the user's own file.
     plan: String,
     reports: Option<bool>,
 }
@@ -124,8 +124,8 @@ struct LedgerFiles<'a> {
 }
 
 impl LedgerFiles<'_> {
-    /// Calls `each` with the plan's columns of every chunk in order, until `each` returns false. The first chunk of a
-    /// file comes with an estimate of the file's row count. Returns the reader's notes.
+    /// Converts every chunk to the plan's columns, and passes the chunks to `each` in order, until `each` returns
+    /// false. The first chunk of a file comes with an estimate of the file's row count. Returns the reader's notes.
     fn read(&self, mut each: impl FnMut(Chunk, Option<u64>) -> Result<bool>) -> Result<Vec<String>> {
         let mut notes = Vec::new();
         for source in self.sources {
@@ -150,7 +150,7 @@ fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)
     let build = move || {
         let derives = Derives::new(plan.derives(), &files.columns.schema)?;
         let mut ledger = LedgerBuilder::new(plan, &derives.schema)?;
-        // The reader waits for this, so that a mistake in the plan costs no reading.
+        // The reading thread waits for this signal, so that a mistake in the plan is reported before any file is read.
         let _ = ready.send(());
         for (chunk, rows) in parsed {
             ledger.reserve(rows.unwrap_or(0).min(RESERVED_ROWS) as usize * 9 / 8);

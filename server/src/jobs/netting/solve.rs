@@ -38,7 +38,7 @@ pub(super) struct ClusterWorkers<'a> {
     scheduler: &'a Scheduler,
     workspace: &'a Workspace,
     count: usize,
-    /// The error that failed the tasks. It is kept here because a `NettingError` can carry only its text.
+    /// The error that made the tasks fail. It is kept here because a `NettingError` can carry only the error's message.
     pub failure: Mutex<Option<Error>>,
 }
 

@@ -21,7 +21,7 @@ pub(in crate::jobs) struct Build {
     pub(super) number: Option<usize>,
     /// Sorted by day and `sym_id`.
     pub(super) oppsets: Vec<Oppset>,
-    /// In the order of the input.
+    /// Where the batch's rows are in the sorted runs that the scan tasks stored, in input order.
     pub(super) rows: Vec<RowSlice>,
     pub(super) orders: BTreeMap<i32, Vec<OrderSlice>>,
     pub(super) shape: BatchShape,
@@ -39,7 +39,7 @@ pub(super) struct BatchShape {
     pub compress: bool,
 }
 
-/// A batch's rows in one run.
+/// The part of one sorted run that holds rows of this batch.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct RowSlice {
     pub source: String,
@@ -48,7 +48,7 @@ pub(super) struct RowSlice {
     pub spans: Vec<((i32, i32), Range<usize>)>,
 }
 
-/// A day's orders in one run.
+/// The part of one sorted run that holds the orders of one day.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct OrderSlice {
     pub source: String,
@@ -100,8 +100,8 @@ impl Task for Build {
                 batch.feature_frames(&carried)?.into_iter().map(Result::<_>::Ok),
             )?);
         }
-        // To lower the peak of memory, the rows are freed before the archive is made, and the arrays before it is
-        // stored.
+        // To lower peak memory, free the rows before building the archive, and free the arrays before storing the
+        // archive.
         let (arrays, missing) = batch.into_arrays();
         let archive = npz::write(&arrays, self.shape.compress)?;
         drop(arrays);

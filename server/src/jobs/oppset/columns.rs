@@ -1,5 +1,5 @@
-//! Gives the *extra* columns one type across all files. They are the columns that the job only passes along or sorts
-//! by, and each file may have read them as a different type.
+//! Chooses one type for each *extra* column across all files. An extra column is a column that the job only copies to
+//! its outputs or sorts by. Its type is inferred from each file separately, so the files may disagree.
 
 use std::sync::Arc;
 
@@ -23,7 +23,8 @@ pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a 
             .iter()
             .zip(&schemas)
             .filter_map(|(file, schema)| schema.column_with_name(name).map(|(at, field)| (file.filled[at], field)));
-        // The type of an all-null column is only a guess, so it counts only if the column is all null in every file.
+        // The type of an all-null column is only a guess, so ignore that type unless the column is all null in every
+        // file.
         let found = found.max_set_by_key(|(filled, _)| *filled).into_iter().map(|(_, field)| field).collect_vec();
         let Some(first) = found.first() else { continue };
         let lacking = files

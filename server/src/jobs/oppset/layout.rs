@@ -1,4 +1,4 @@
-//! Decides which oppsets each batch has, and finds their rows and orders among the runs.
+//! Assigns oppsets to batches, and locates each batch's rows and orders in the sorted runs that the scan tasks stored.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -13,8 +13,8 @@ use super::scan::{BLOCK_ROWS, InputTable, ScannedFile, SpilledRun};
 use super::{PING_ID, Parameters, columns};
 use crate::{Error, Result, ipc};
 
-/// A task for each batch. A day of orders that no batch uses also gets a task, which checks that the day's rows do not
-/// contradict each other. `files` is the number of inputs with the role `oppsets`.
+/// Creates a task for each batch. If no batch uses a day's orders, that day gets a task of its own, which only checks
+/// that the orders do not contradict each other. `files` is the number of inputs with the role `oppsets`.
 pub(super) fn builds(
     parameters: &Parameters,
     global: &GlobalIndex,
@@ -94,7 +94,7 @@ fn shape(parameters: &Parameters, oppsets: &[ScannedFile], orders: &[ScannedFile
     })
 }
 
-/// The batch of each oppset that has rows, by its global id.
+/// Maps the global id of each oppset that has rows to the index of its batch.
 fn owners(global: &GlobalIndex, files: &[ScannedFile], count: usize) -> Result<BTreeMap<i64, usize>> {
     let mut sizes = BTreeMap::<i64, u64>::new();
     for file in files {

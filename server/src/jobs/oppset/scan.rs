@@ -17,7 +17,7 @@ use crate::jobs::scheduler::Task;
 use crate::jobs::workspace::Workspace;
 use crate::{Result, ipc};
 
-/// Bytes of rows that are sorted at once.
+/// The size of a run: how many bytes of rows are collected before they are sorted and stored.
 const RUN_BYTES: usize = 48 << 20;
 
 /// Rows in a block. A batch reads whole blocks, so at most two blocks of each run hold rows that the batch does not
@@ -77,7 +77,7 @@ pub(in crate::jobs) struct Scan {
     pub(super) source: InputFile,
     pub(super) reading: Reading,
     pub(super) table: InputTable,
-    /// The position of the file's input among the inputs of its role.
+    /// The index of the input that this file belongs to, among the job's inputs with the same role.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
     pub(super) extras: Vec<String>,
@@ -184,7 +184,7 @@ impl Scan {
     }
 }
 
-/// Refuses the first null in these columns.
+/// Fails if any of `columns` has a null. The error names the first null.
 pub(super) fn refuse_nulls(chunk: &Chunk, columns: std::ops::Range<usize>) -> Result<(), IntakeError> {
     let first_null = |at| {
         Some((

@@ -81,7 +81,8 @@ async fn prepare(
     let sql = statement::unprepared(&request.query, request.transaction_id.as_ref())?;
     let prepared_statement_handle = sql.encode_to_vec().into();
     let description = statement::describe(node, call.request(Query::Sql(sql))).await?;
-    // JDBC takes a statement with no result columns for an update, and any other for a query.
+    // JDBC treats a statement as an update if it has no result columns, and as a query otherwise. So report no columns
+    // for a write.
     let none = Schema::empty();
     Ok(ActionCreatePreparedStatementResult {
         prepared_statement_handle,

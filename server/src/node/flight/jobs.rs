@@ -1,4 +1,4 @@
-//! Jobs as Flight shows them: a status as a `FlightInfo`, and outputs as tickets.
+//! Exposes jobs through Flight. A job's status becomes a `FlightInfo`, with a ticket for each of the job's outputs.
 
 use std::sync::Arc;
 
@@ -67,7 +67,7 @@ pub(super) async fn redeem(node: &Node, ticket: &[u8]) -> Result<Option<Items<Fl
 }
 
 fn bytes(store: &Store, content: &Content) -> Items<RecordBatch> {
-    // Use half the limit on a message: a batch is a little larger than its data, and must not need cutting again.
+    // Fill only half of a message. A batch is a little larger than its data, and must still fit in one message.
     let batches = |piece: Bytes| {
         stream::iter(
             piece

@@ -84,7 +84,7 @@ async fn write_bytes(writer: &mut ContentWriter, mut batches: Items<RecordBatch>
     Ok(())
 }
 
-/// Rows are kept as a file of Arrow IPC, so that every input of a job is a file.
+/// Stores uploaded rows as an Arrow IPC file, so that every input of a job is a file.
 async fn write_rows(writer: &mut ContentWriter, mut batches: Items<RecordBatch>) -> Result<()> {
     let first = batches.try_next().await?.ok_or_else(|| Error::Mistake("the upload has no columns".into()))?;
     // Drop the schema's metadata. pandas puts its version there, which must not change a job's id.

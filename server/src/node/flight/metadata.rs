@@ -69,7 +69,7 @@ fn no_rows(columns: &[(&str, DataType, bool)]) -> RecordBatch {
     RecordBatch::new_empty(Arc::new(Schema::new(fields.collect_vec())))
 }
 
-/// No table declares a key.
+/// The answer to `GetPrimaryKeys`. It is always empty, because tables cannot declare keys.
 fn no_primary_keys() -> RecordBatch {
     use DataType::{Int32, Utf8};
     no_rows(&[

@@ -1,6 +1,7 @@
 //! Arrow Flight and Flight SQL, on the node's one port.
 //!
-//! No node keeps a statement: its handle and its ticket hold all of it, so any node can take the next call.
+//! Nodes keep no state for a statement. Its handle and its ticket contain the whole statement, so the client's next
+//! call can go to any node.
 //!
 //! In Flight a client first gets a *ticket* for a query, and then *redeems* the ticket with `DoGet` to read the rows.
 
@@ -84,8 +85,8 @@ impl FlightService for Node {
     type DoActionStream = Items<arrow_flight::Result>;
     type ListActionsStream = Items<ActionType>;
 
-    /// Returns the password, which the guard has already checked, as the bearer token. A node with no tokens returns a
-    /// dummy, because tools expect one.
+    /// Returns the caller's password, which the guard has already checked, as the bearer token. A node with no tokens
+    /// returns a dummy token, because client tools expect the handshake to return a token.
     async fn handshake(&self, request: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
         let secret = request.metadata().get("authorization").and_then(|header| guard::secret(header.as_bytes()));
         let bearer = [b"Bearer ", secret.as_deref().filter(|_| self.tokens.is_some()).unwrap_or(b"anonymous")].concat();

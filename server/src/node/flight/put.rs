@@ -61,7 +61,7 @@ pub(super) async fn put(node: &Node, call: CallOptions, mut data: Streaming<Flig
     Ok(DoPutUpdateResult { record_count }.encode_to_vec())
 }
 
-/// Decodes the batches of a call. The first is empty, and only gives the schema.
+/// Decodes the batches of a call. The first batch has no rows, and only carries the schema.
 fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch> {
     let data = stream::iter([Ok(first)]).chain(rest).try_filter(|data| future::ready(!data.data_header.is_empty()));
     let refuse = |problem| Status::invalid_argument(format!("the rows are not Arrow that a node takes: {problem}"));
@@ -81,8 +81,8 @@ fn batches(first: FlightData, rest: Streaming<FlightData>) -> Items<RecordBatch>
             Err(_) => Some(Err(Status::invalid_argument("the rows are not Arrow: they are malformed"))),
         })
     };
-    // When a client cancels, the stream ends just as a complete one does, and the call is dropped at its next await.
-    // Yield here, so that a cancelled call is dropped before it commits.
+    // If a client cancels, its stream ends normally, as if it were complete. The server drops the call only at the next
+    // await, so yield here to let that happen before the partial data is committed.
     let wait = stream::once(tokio::task::yield_now()).filter_map(|()| future::ready(None));
     decoded.filter_map(batch).chain(wait).boxed()
 }
@@ -108,7 +108,8 @@ async fn bind(node: &Node, sql: Sql, mut batches: Items<RecordBatch>) -> Result<
     }
 }
 
-/// Runs a statement, and returns how many rows it added. A query is run to its end, and counts as 0.
+/// Runs a statement, and returns how many rows it added. A statement that only reads is run to completion, and
+/// returns 0.
 async fn run_update(node: &Node, call: CallOptions, sql: Sql) -> Result<i64, Status> {
     let request = call.request(Query::Sql(sql));
     let writing = if call.role >= Role::Write { WriteAccess::Allowed(None) } else { WriteAccess::Denied };

@@ -9,7 +9,8 @@ use arrow_flight::sql::{
     Nullable, Searchable, SqlInfo, SqlNullOrdering, SqlSupportedCaseSensitivity, SqlSupportedTransaction, XdbcDataType,
 };
 
-/// Has every item that JDBC's `DatabaseMetaData` reads, because the driver fails if an item is missing.
+/// The answer to `GetSqlInfo`. It includes every item that JDBC's `DatabaseMetaData` reads, because the driver fails if
+/// an item is missing.
 pub(super) fn sql_info() -> Result<SqlInfoData> {
     use SqlInfo::*;
 
@@ -148,7 +149,7 @@ pub(super) fn type_info() -> Result<XdbcTypeInfoData> {
     info.build()
 }
 
-/// The column, with the name of its type where JDBC looks for it.
+/// Returns `field` with its SQL type name added to its metadata, where JDBC looks for the name.
 pub(super) fn with_type_name(field: &Field) -> Field {
     use DataType::*;
     let name = match field.data_type() {

@@ -71,7 +71,7 @@ fn foreign(what: &str) -> Status {
     Status::invalid_argument(format!("the {what} is damaged, or is not Backsight's"))
 }
 
-/// The statement that a prepared statement's handle stands for, with any parameters that were bound to it.
+/// Decodes a prepared statement's handle into the statement and any parameters that were bound to it.
 pub(super) fn prepared(handle: &Bytes) -> Result<Sql, Status> {
     Sql::decode(handle.clone()).map_err(|_| foreign("prepared statement"))
 }
@@ -100,8 +100,8 @@ pub(super) async fn describe(node: &Node, request: QueryRequest) -> Result<Descr
     node.admission.admit_query(&request).await?.run(node.engine.describe(request)).await
 }
 
-/// The schema of a statement's result, and its ticket. A write commits here and its ticket holds only the outcome, so
-/// redeeming a ticket twice does no harm.
+/// Returns the schema of a statement's result, and a ticket for reading the result. A write is committed here, and its
+/// ticket holds only the outcome, so redeeming the ticket twice does not repeat the write.
 pub(super) async fn begin(node: &Node, role: Role, mut request: QueryRequest) -> Result<(SchemaRef, Bytes), Status> {
     let description = describe(node, request.clone()).await?;
     let contents = if description.is_write {
@@ -136,7 +136,7 @@ pub(super) async fn redeem(node: &Node, ticket: &TicketStatementQuery) -> Reply<
     }
 }
 
-/// Runs a query. With a `name`, another call can cancel it.
+/// Runs a query. If `name` is given, another call can cancel the query by that name.
 pub(super) async fn stream(node: &Node, request: QueryRequest, name: Option<&str>) -> Reply<Items<FlightData>> {
     let stop = name.map(|name| node.cancellations.enter(name)).unwrap_or_default();
     let permit = node.admission.admit_query(&request).await?.until(stop);

@@ -1,8 +1,9 @@
 //! Protects a node that has no tokens from web pages of other sites. Such a node trusts whoever can reach its port.
 //!
 //! A page can make the user's browser post to the port (cross-site request forgery). It can also point its own host
-//! name at a loopback address, and then read from the port as if that were its own site (DNS rebinding). In every
-//! version of HTTP a browser sends `Origin` with each post, and lets a page forge neither `Origin` nor the host.
+//! name at a loopback address, and then read from the port as if that were its own site (DNS rebinding). Both attacks
+//! can be detected in every version of HTTP: a browser sends `Origin` with each post, and a page cannot forge `Origin`
+//! or the host.
 
 use std::net::IpAddr;
 
@@ -19,7 +20,8 @@ pub(super) fn check<B>(request: &Request<B>, is_local: bool) -> Result<(), Statu
     if origin.is_some_and(|origin| host.is_none() || origin.split_once("://").map(|(_, site)| site) != host) {
         return Err(Status::permission_denied("a node without tokens takes no call from a page of another site"));
     }
-    // A gRPC client may know the node by any name. A post with no `Origin` cannot come from a browser.
+    // Skip the host check for gRPC clients, which may reach the node by any host name. This is safe because a post with
+    // no `Origin` cannot come from a browser.
     let is_grpc_client =
         request.method() == Method::POST && origin.is_none() && super::Call::of(request).service != "http";
     if is_local && !is_grpc_client && host.is_some_and(could_be_a_site) {

@@ -1,5 +1,5 @@
 //! Authentication and authorization, as one layer in front of every service. The *guard* finds the caller's role from
-//! its token, and lets the call through only if `policy` allows the call to that role.
+//! its token, and lets the call through only if `policy` permits that role to make the call.
 
 mod browser;
 mod policy;
@@ -20,7 +20,8 @@ use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::Service;
 
-/// With no `tokens`, every caller has every role.
+/// The layer that checks each call's token before passing the call to `inner`. If `tokens` is `None`, every caller has
+/// every role.
 #[derive(Clone)]
 pub(super) struct Guard<S> {
     pub inner: S,
@@ -83,7 +84,8 @@ pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-/// The reply to a call that is refused before it reaches its service: gRPC or JSON, as the request's headers imply.
+/// Builds the reply to a call that is refused before it reaches its service. A gRPC request gets a gRPC status, and any
+/// other request gets JSON.
 pub(super) fn refusal(request: &HeaderMap, status: Status) -> http::Response<Body> {
     if is_grpc(request) {
         return status.into_http();

@@ -4,8 +4,8 @@ use http::Method;
 
 use super::Role::{self, *};
 
-/// The least role for each gRPC method. A method that serves both reads and writes is listed as `Read`, and checks for
-/// `Write` itself once it has parsed the request.
+/// The minimum role for each gRPC method. A method that serves both reads and writes is listed as `Read`, and checks
+/// for `Write` itself once it has parsed the request.
 const METHODS: [(&str, Option<Role>, &[&str]); 9] = [
     ("grpc.health.v1.Health", None, &["Check", "Watch"]),
     ("grpc.reflection.v1.ServerReflection", Some(Read), &["ServerReflectionInfo"]),
@@ -44,7 +44,7 @@ pub(in crate::node) struct Call {
     pub service: &'static str,
     /// The method's name. It comes from a fixed list and never from the request, so it is safe as a metric's label.
     pub name: &'static str,
-    /// The least role that may make the call, or `None` if the call needs no token.
+    /// The minimum role that may make the call, or `None` if the call needs no token.
     pub role: Option<Role>,
 }
 
@@ -71,7 +71,8 @@ impl Call {
         self.role == Some(Cluster) && self.service != "http"
     }
 
-    /// Whether this is a client's call for the store's data, as opposed to the state of the node.
+    /// Whether this is a client's call that reads or writes the store's data. Calls about the node itself, such as
+    /// `Status`, do not count.
     pub(in crate::node) fn uses_store(self) -> bool {
         matches!(self.role, Some(Read | Write | Admin))
             && !matches!(self.name, "Status" | "metrics" | "ServerReflectionInfo")

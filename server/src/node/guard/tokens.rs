@@ -7,7 +7,7 @@ use backsight_client::Token;
 use sha2::{Digest, Sha256};
 use subtle::{ConditionallySelectable, ConstantTimeEq};
 
-/// What a caller may do. Each role includes those before it.
+/// What a caller may do. Each role also has the rights of the roles listed before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     /// Run any query.
@@ -38,7 +38,7 @@ pub struct Tokens {
     pub(crate) own: Option<Token>,
 }
 
-/// Parses lines of `ROLE TOKEN`. No error quotes the text, since any word of it may be a token.
+/// Parses lines of `ROLE TOKEN`. Error messages never quote the input, since any word of it may be a secret token.
 impl FromStr for Tokens {
     type Err = String;
 

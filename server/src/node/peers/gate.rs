@@ -1,5 +1,5 @@
-//! The layer that refuses calls from nodes of another release, and refuses clients' calls while this node's store is
-//! not its cluster's.
+//! The layer that refuses two kinds of call: calls from nodes that run a different release, and clients' calls while
+//! this node's store differs from the store that its cluster serves.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -25,14 +25,15 @@ pub(super) fn add_release_header(headers: &mut HeaderMap) {
 
 /// Fails unless the call or the reply comes from this release.
 fn check_release(headers: &HeaderMap) -> Result<(), Status> {
-    // The first release sends no such header.
+    // Release 0.1.0 does not send this header.
     match headers.get(RELEASE_HEADER).map_or("0.1.0", |release| release.to_str().unwrap_or_default()) {
         RELEASE => Ok(()),
         other => Err(Status::failed_precondition(format!("releases {other:.40} and {RELEASE} share no work"))),
     }
 }
 
-/// A peer's reply, or an error in its place if the peer is of another release.
+/// Replaces a peer's reply with an error if the peer runs a different release. A reply that is already an error is
+/// kept.
 pub(super) fn checked_reply(reply: Response<Body>) -> Response<Body> {
     let is_refusal = Status::from_header_map(reply.headers()).is_some_and(|status| status.code() != tonic::Code::Ok);
     match check_release(reply.headers()) {

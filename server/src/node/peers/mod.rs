@@ -41,8 +41,8 @@ use crate::telemetry;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
-/// The least pause between checks. A call from an unknown node triggers a check, and nodes that cannot reach each other
-/// both ways stay unknown, so they could otherwise trigger checks without end.
+/// The minimum pause between checks. A call from an unknown node triggers a check. If that node can reach this node but
+/// not the reverse, it stays unknown, and without a pause its calls could trigger checks continuously.
 const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// How long a peer's name may take to resolve, and how long the peer may then take to answer.
@@ -91,7 +91,8 @@ enum PeerCheck {
         problem: &'static str,
         summary: NodeSummary,
     },
-    /// A node of another release. If it told its last commit, there is also whether this store has that commit.
+    /// A node that runs a different release. `known` is set if the node reported its last commit, and its flag says
+    /// whether this node's store has that commit too.
     OtherRelease {
         problem: String,
         known: Option<(NodeSummary, bool)>,
@@ -118,12 +119,13 @@ impl Peers {
         Self { started: store.now(), store, node_id, address, names, view, token, tls, checked, unknown_caller, state }
     }
 
-    /// Whether the node is known to serve its cluster's store.
+    /// Whether this node accepts clients' calls, which it does once it has found that its store is the cluster's store.
     pub(super) fn is_serving(&self) -> bool {
         *self.state.borrow() == ServingState::Serving
     }
 
-    /// Fails if the node's store is not its cluster's. Waits for the first check of the peers, if that has not ended.
+    /// Fails if this node's store differs from the store that its cluster serves. Waits for the first check of the
+    /// peers, if that check has not finished.
     pub(super) async fn check_serving(&self) -> Result<(), Status> {
         let mut state = self.state.subscribe();
         let decided = state.wait_for(|state| *state != ServingState::Undecided).await;
@@ -172,8 +174,8 @@ impl Peers {
 
     /// Checks the peers periodically, and at once when an unknown node has called. It never returns.
     pub(super) async fn watch(&self) {
-        // Write a mark to the store first. Otherwise a node on an up-to-date copy of the store would pass for a member
-        // until its first write.
+        // First append an empty entry to the store's log, which makes the store differ from any copy of it. Otherwise a
+        // node that runs on an up-to-date copy would be accepted as a member until its first write.
         if !self.names.is_empty()
             && let Ok(Err(error)) = timeout(PEER_TIMEOUT, self.store.upkeep().leave_mark()).await
         {
@@ -260,7 +262,8 @@ impl Peers {
         }
     }
 
-    /// Asks a node for its last commit as a client would, which every release answers. No two commits have one time.
+    /// Fetches a node's last commit through the client API, which every release supports. Returns a summary of the
+    /// node, and whether this store has the same commit. Commits are compared by their times, which are unique.
     async fn compare_last_commit(&self, address: SocketAddr, channel: Channel) -> Option<(NodeSummary, bool)> {
         let mut log = BacksightServiceClient::new(channel).log(LogRequest { last: Some(1) }).await.ok()?.into_inner();
         let theirs = log.message().await.ok()??.commits.pop()?;
@@ -268,7 +271,8 @@ impl Peers {
             Ok(ours) => ours.commit_time().await.ok()? == theirs.time_micros,
             Err(_) => false,
         };
-        // It may not know how to step aside, so it counts as the oldest node.
+        // A different release may be unable to step aside (refuse clients' calls), so rank it as the oldest node, which
+        // wins ties.
         let summary = NodeSummary {
             address: address.to_string(),
             store_id: String::new(),

@@ -1,15 +1,15 @@
-//! Decides which nodes take clients' calls when peers turn out to serve different histories.
+//! Decides which nodes accept clients' calls when peers turn out to serve different histories.
 //!
-//! Histories differ when a node is started on a mistyped `--data`, or on a restored copy. No query mixes two histories,
-//! whatever is decided here. But clients treat all of a cluster's nodes as one, so only one *side* (the nodes that
-//! share a history) should answer them. Every node ranks the sides by the same rule. A node whose side is not first
-//! steps *aside*: it refuses clients' calls.
+//! Histories differ when a node is started on a mistyped `--data`, or on a restored copy. A query never mixes two
+//! histories, whatever is decided here. But clients treat a cluster's nodes as interchangeable, so only one *side* (a
+//! group of nodes that share a history) should answer clients. Every node ranks the sides by the same rule. A node
+//! whose side does not rank first steps *aside*: it refuses clients' calls.
 
 use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-/// Whether a node takes clients' calls.
+/// Whether a node accepts clients' calls.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::node) enum ServingState {
     /// The node has yet to hear from its peers. Calls wait.
@@ -37,8 +37,8 @@ fn rank<'a>(side: &[&'a NodeSummary]) -> impl Ord + use<'a> {
     (side.iter().any(|node| !node.is_aside), logseq > 0, side.len(), logseq, Reverse(oldest))
 }
 
-/// The state of the node `own` after a check, in which the peers in `sharing` had its history and those in `differing`
-/// did not.
+/// Decides this node's state after a check of its peers. `own` describes this node, `sharing` the peers that have the
+/// same history, and `differing` the peers that do not.
 pub(super) fn decide(
     before: &ServingState,
     own: &NodeSummary,
@@ -49,7 +49,8 @@ pub(super) fn decide(
     let sides = differing.iter().into_group_map_by(|node| &node.store_id);
     match sides.into_values().max_by_key(|side| rank(side)) {
         Some(theirs) if rank(&theirs) > rank(&ours) => ServingState::Aside(theirs[0].address.clone()),
-        // Stay aside while the other side is down: its absence does not make this store the right one.
+        // Keep refusing calls while the other side is down. Its absence does not mean that this node's store is
+        // correct.
         None if ours.iter().all(|node| node.is_aside) => before.clone(),
         _ => ServingState::Serving,
     }
@@ -63,7 +64,7 @@ mod tests {
         NodeSummary { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
     }
 
-    /// Asserts that both sides come to the same view.
+    /// Asserts that both sides agree on the outcome: `winners` serve, and `losers` step aside.
     #[track_caller]
     fn assert_wins(winners: &[NodeSummary], losers: &[NodeSummary]) {
         assert_eq!(decide(&ServingState::Undecided, &winners[0], &winners[1..], losers), ServingState::Serving);

@@ -27,8 +27,8 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 pub(super) fn router(node: Node) -> Router {
-    // Catch panics here: the outer gRPC layer would answer with HTTP status 200, which a producer of events would take
-    // for success.
+    // Catch panics here: the outer gRPC layer would answer with HTTP status 200, which an OpenLineage producer would
+    // treat as success.
     let bug = |_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, PANIC_MESSAGE.into()).into_response();
     assets::router()
         .route("/api/page/commit", get(page::commit))

@@ -17,7 +17,7 @@ use super::reply::{HttpError, Json, Reply};
 use crate::node::{Node, events};
 
 pub(super) async fn receive(State(node): State<Node>, headers: HeaderMap, body: Body) -> Reply {
-    // Otherwise any site that the user visits could write to a node that has no tokens.
+    // Refuse requests from browsers. Otherwise any site that the user visits could write to a node that has no tokens.
     if headers.contains_key(ORIGIN) {
         return Err(HttpError(StatusCode::FORBIDDEN, "events are not taken from a browser".into()));
     }

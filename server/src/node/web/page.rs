@@ -16,8 +16,8 @@ use crate::node::Node;
 /// The most commit times that are looked up at once.
 const LOOK_UPS: usize = 8;
 
-/// The requested snapshot, and a reader of it. The reader marks changes from `since`, or by default from the previous
-/// snapshot.
+/// Returns the requested snapshot and a reader for it. The reader marks what has changed since the snapshot in the
+/// `since` parameter, which defaults to the previous snapshot.
 async fn open_reader(node: &Node, parameters: &Parameters) -> Result<(Snapshot, LineageReader)> {
     let snapshot = resolve(&node.store, parameters.snapshot("snapshot")?).await?;
     let at = snapshot.logseq().0;
@@ -28,7 +28,8 @@ async fn open_reader(node: &Node, parameters: &Parameters) -> Result<(Snapshot, 
     Ok((snapshot, LineageReader { client: node.client(), at, since }))
 }
 
-/// Where a snapshot lies in the log, and what its last commit was.
+/// Returns the logseqs of the requested snapshot, of `since` and of the newest snapshot, and the time and message of
+/// the requested snapshot's last commit.
 pub(super) async fn commit(State(node): State<Node>, parameters: Parameters) -> Reply {
     let (snapshot, LineageReader { at, since, .. }) = open_reader(&node, &parameters).await?;
     let commit = snapshot.commits(snapshot.logseq()).try_concat().await?.pop();
@@ -47,7 +48,7 @@ pub(super) async fn search(State(node): State<Node>, parameters: Parameters) -> 
     })))
 }
 
-/// A drawing, and what its parts stand for.
+/// Returns a node's lineage as SVG, together with the nodes, arrows and folds that the SVG shows.
 pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) -> Reply {
     let request = PictureRequest {
         id: parameters.id()?,
@@ -65,7 +66,8 @@ pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) ->
     Ok(tokio::task::spawn_blocking(draw).await?)
 }
 
-/// An artifact at both snapshots. Its attrs are sent as text, so that no number passes through a float.
+/// Returns an artifact as it was at `since` and as it is at the requested snapshot. Its attrs are sent as text, so that
+/// the browser does not round their numbers to floats.
 pub(super) async fn node(State(node): State<Node>, parameters: Parameters) -> Reply {
     let id = parameters.id()?;
     let (_, reader) = open_reader(&node, &parameters).await?;
@@ -74,7 +76,7 @@ pub(super) async fn node(State(node): State<Node>, parameters: Parameters) -> Re
     Ok(Json(json!({"before": before, "now": now})))
 }
 
-/// The commits that changed a node's artifact, and those that wrote its edges.
+/// The commits that changed a node's artifact, and the commits that wrote the node's edges.
 pub(super) async fn history(State(node): State<Node>, parameters: Parameters) -> Reply {
     let id = parameters.id()?;
     let (snapshot, reader) = open_reader(&node, &parameters).await?;

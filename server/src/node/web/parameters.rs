@@ -12,7 +12,7 @@ use http::request::Parts;
 use super::reply::HttpError;
 use crate::{Error, Result, values};
 
-/// An empty parameter counts as absent.
+/// The query parameters, by name. A parameter with an empty value is treated as absent.
 pub(super) struct Parameters(BTreeMap<String, String>);
 
 impl<S: Sync> FromRequestParts<S> for Parameters {
