@@ -84,7 +84,7 @@ pub struct PutImport {
     pub message: Option<String>,
 }
 
-/// An input that waits for a job.
+/// An uploaded input, ready for a job to use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Uploaded {
     /// The handle to pass as [`JobInput::Upload`]. Any node accepts it for 12 hours.
@@ -126,8 +126,8 @@ pub enum JobInput {
     Table(String),
 }
 
-/// How to read a job's files. Each field is the command line's flag of that name, and is detected from the file if
-/// absent.
+/// How to read a job's files. Each field corresponds to the command-line flag of the same name. An absent setting is
+/// detected from the file.
 #[allow(missing_docs)]
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -181,7 +181,8 @@ pub struct JobStatus {
     pub tasks_done: u64,
     /// How many tasks are known so far. A later stage may add more.
     pub tasks_total: u64,
-    /// How many tasks each node has finished. Only the job's coordinator knows this, and forgets it when it stops.
+    /// How many tasks each node has finished. Only the job's coordinating node has these counts, and they are lost when
+    /// that node stops.
     pub nodes: BTreeMap<String, u64>,
     /// The descriptor path to pass to `PollFlightInfo`, to wait for the next change of status.
     pub poll: Vec<String>,

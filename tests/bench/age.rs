@@ -1,4 +1,5 @@
-//! Opening a store and looking up one artifact, after many one-row commits and after one commit of the same rows.
+//! Times opening a store and looking up one artifact. Compares a store built from many one-row commits with a store
+//! that got the same rows in a single commit.
 
 use backsight::node::{Limits, Node};
 use backsight_client::Client;
@@ -13,8 +14,8 @@ use crate::{median, time, verdict};
 const COMMITS: usize = 100_000;
 const ROUNDS: usize = 51;
 
-/// Makes a store. One client commits the rows, so no two commits share a slot of the log. The node is then killed, so
-/// it does no final upkeep.
+/// Builds a store. A single client makes the commits one at a time, so each commit gets a separate log object. The node
+/// is then killed, so it does no maintenance at shutdown.
 async fn store(rows_a_commit: usize) -> Folder {
     let folder = Folder::new();
     let server = Server::start(&folder, "");

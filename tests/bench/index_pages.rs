@@ -1,4 +1,5 @@
-//! A page of 100 rows from an index: the first and the last, of a small store and a large one.
+//! Times reading a 100-row page from an index. Compares the first page with the last, in a small store and in a large
+//! store.
 
 use std::sync::Arc;
 

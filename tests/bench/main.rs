@@ -22,7 +22,8 @@ use std::time::{Duration, Instant};
 
 use harness::memory;
 
-/// The command's allocator, so that Backsight and an in-process peer both use it.
+/// The same allocator as the `backsight` binary, so that Backsight and a peer that runs in this process are compared
+/// fairly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -50,7 +50,7 @@ pub fn run() {
     pack("ten years of minutes", &decade);
     let vwap = "SELECT sum(close * volume) / sum(volume) AS vwap FROM klines";
     println!("their VWAP: {}", decade.json(&format!("sql '{vwap}'"))[0]["vwap"]);
-    // The first part ends on 11 March.
+    // The first part ends on 11 March, so these days include one that spans two parts.
     let opened = (5..15).map(|day| {
         decade.write("day.sql", format!("{vwap} WHERE symbol = 'BTCUSDT' AND open_at::date = '2015-03-{day:02}'"));
         let plan = decade.ok("sql -f day.sql --explain");

@@ -14,7 +14,7 @@ use crate::median;
 const TAGS: [u32; 3] = [1, 2, 3];
 const SINCE: u32 = 50;
 
-/// The rows of a batch, as a scan takes them.
+/// The number of rows per batch, as in a real scan.
 const BATCH_ROWS: usize = 8192;
 
 type Filter<'a> = &'a dyn Fn(&UInt32Array, &UInt32Array) -> usize;

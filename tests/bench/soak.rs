@@ -1,7 +1,7 @@
 //! 64 clients mix reads and writes on three nodes, one of which is killed and started again every 30 seconds.
 //!
-//! Client `c` writes artifacts of type `c`, each with its number as `n`. So a count and a sum of one type
-//! show at once whether a write is lost, doubled or read stale.
+//! Client `c` writes artifacts of type `c`, and numbers them 0, 1, 2 and so on in the attribute `n`. So the count and
+//! the sum of `n` for one type reveal a lost write, a duplicated write or a stale read.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};

@@ -1,5 +1,5 @@
-//! Small requests that expand to huge ones. Each must be refused with a message that names the limit, and the node must
-//! neither grow nor crash.
+//! Small requests that expand to a huge size. Each must be refused with a message that names the limit, and the node
+//! must neither use much memory nor crash.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -93,7 +93,7 @@ fn a_file_that_unpacks_to_an_endless_line_is_refused_by_every_command() {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
         encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
     };
-    // Ten gigabytes, in ten megabytes.
+    // The file is ten megabytes, and decompresses to ten gigabytes.
     folder.write_bytes("bomb.csv.gz", &[gzip(b"id,amount\n"), gzip(&[b'7'; 1 << 20]).repeat(10_000)].concat());
     folder.write(
         "plan.json",

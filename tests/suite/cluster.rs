@@ -97,7 +97,8 @@ fn a_node_killed_in_the_middle_of_a_result_changes_no_byte() {
     let folder = Folder::new();
     folder.write("many.csv", format!("id\n{}\n", (0..40_000).format("\n")));
     folder.ok("load many.csv");
-    // The result is about 160 MB, so most of it is still on the other nodes when every buffer on the way is full.
+    // The result is about 160 MB, far more than the buffers between the nodes and the reader can hold. So most of it is
+    // still unsent when the node is killed.
     let wide = json!([{"op_type": "SegmentScan", "projections": ["artifact_id", "repeat('.', 4000) AS filling"]}]);
     folder.write("wide.json", plan(wide));
     let [coordinator, mut victim, _third] = Server::cluster(&folder, "");

@@ -1,4 +1,5 @@
-//! The promises when things go wrong: a store that fails, replies that are lost, and nodes that hang, come and go.
+//! Tests the guarantees that must hold under faults: a failing store, lost replies, and nodes that hang, join and
+//! leave.
 
 use std::io::Read;
 use std::process::{Child, Stdio};

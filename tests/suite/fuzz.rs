@@ -1,6 +1,6 @@
-//! Damaged plans and cursors, all the way through a node: each gives rows or is refused as a mistake.
+//! Sends corrupted plans and cursors to a node. Each must either return rows or be refused as an input error.
 //!
-//! `PROPTEST_CASES` sets how many are tried, as it does for the parsers that the crates test themselves.
+//! `PROPTEST_CASES` sets the number of cases, as it does for the parser tests in the individual crates.
 
 use backsight_client::Client;
 use backsight_proto::{LoadStart, QueryRequest};
@@ -66,7 +66,7 @@ fn damage(bytes: &mut Vec<u8>, rng: &mut StdRng) {
     }
 }
 
-/// Runs a request, which must give rows or be refused as a mistake. Returns whether it gave rows.
+/// Runs a request, which must either succeed or be refused as an input error. Returns whether it succeeded.
 async fn survives(client: &Client, request: QueryRequest) -> bool {
     client.rows(request.clone()).await.inspect_err(|error| assert!(error.is_input(), "{error}: {request:?}")).is_ok()
 }

@@ -60,7 +60,7 @@ async fn batches_are_built_on_several_nodes_and_a_killed_one_changes_no_byte() {
     let [coordinator, mut victim, third] = Server::cluster(&folder, "");
     let client = Client::connect(&coordinator.address).await.unwrap();
     let job = client.submit_job(&request(&client, 120).await).await.unwrap();
-    // Reading is two tasks, so a node's third is a batch.
+    // Reading the inputs takes only two tasks, so a node that has finished three has built at least one batch.
     let job = until(&client, job, |job| job.nodes.get(&victim.address) > Some(&2)).await;
     victim.kill();
     assert!(client.job(&id).await.unwrap().tasks_done < job.tasks_total, "the job ended before the node did");

@@ -25,7 +25,8 @@ async fn physical_plan(cluster: &Cluster, sql: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_as_of_join_runs_on_every_node_with_more_rows_than_fit_in_memory() {
-    // Each symbol has a quote at every multiple of 10. Together they take 60 MB.
+    // Each symbol has a quote at every time that is a multiple of 10. The quotes total 60 MB, which exceeds the 40 MiB
+    // of query memory.
     let quotes = |first| {
         format!(
             "SELECT value % 4 AS sym, value / 4 * 10 AS at, lpad('', 500) AS note FROM range({first}, {first} + 60000)"

@@ -1,5 +1,5 @@
-//! At a limit a query works. Past the limit the query is refused with a message that names the limit, and the node goes
-//! on.
+//! A query that is exactly at a limit works. A query past the limit is refused with a message that names the limit, and
+//! the node keeps running.
 
 use std::time::Duration;
 
@@ -33,7 +33,8 @@ fn assert_refused<T>(outcome: Result<T, ClientError>, code: Code, phrase: &str) 
     assert_mentions(&error.to_string(), &[phrase]);
 }
 
-/// A query whose result is far larger than the buffers on the way, so it keeps running for as long as nobody reads it.
+/// A query whose result is far larger than the buffers between the node and the client, so it keeps running until the
+/// client reads the result.
 fn flood() -> QueryRequest {
     request(plan(json!([{"op_type": "SegmentScan", "projections": ["repeat('.', 2000 + logseq) AS filling"]}])))
 }
@@ -77,7 +78,8 @@ async fn with_little_memory_a_query_spills_or_fails_alone() {
         json!([scan, {"op_type": "Aggregation", "group_by": [padded]}, {"op_type": "LimitOffset", "offset": 1}, count]),
         json!([scan, {"op_type": "Aggregation", "aggregates": [{"function": "count_distinct",
             "column": "nullif(lpad(artifact_id, 200), lpad('0', 200))", "as": "n"}]}]),
-        // The Merge reads the start of the scan only after the other side has read it all.
+        // The Merge's two inputs share one scan. One input yields nothing until the whole scan has been read, so the
+        // rows for the other input must be buffered.
         json!([scan, {"op_type": "LimitOffset", "offset": ROWS - 1},
             {"op_type": "LimitOffset", "inputs": [1], "offset": 1}, {"op_type": "Merge", "inputs": [2, 3]}, count]),
     ];

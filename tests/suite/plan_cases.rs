@@ -1,6 +1,6 @@
-//! Runs the cases in `tests/plans/*.txt` in every way that the [`Matrix`] has.
+//! Runs the cases in `tests/plans/*.txt` in each configuration of the [`Matrix`].
 //!
-//! A file is sections, each under a line that starts with `==`. A line that starts with `#` is a comment.
+//! A file is a list of sections, each headed by a line that starts with `==`. A line that starts with `#` is a comment.
 //!
 //! | Heading | Body |
 //! |---|---|
@@ -8,8 +8,9 @@
 //! | `== index NAME TYPE COMPONENTS` | nothing |
 //! | `== ` and the rule that a case shows | a plan, or a list of operators as [`plan`] takes them; then the outcome |
 //!
-//! The outcome is `-- rows` and a table with a header, or `-- refused` and the phrases that the message holds, one a line.
-//! A table may be followed by `-- warning` and phrases. Cells are JSON, but a string of one word has no quotes.
+//! The outcome is either `-- rows` followed by a table with a header, or `-- refused` followed by phrases that the
+//! error message must contain, one per line. A table may be followed by `-- warning` and the phrases that the warnings
+//! must contain. Cells are JSON, except that a one-word string has no quotes.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-//! Random plans on random histories, against the model. `SEEDS=100..200` tries other seeds than the usual.
+//! Runs random plans on random histories, and compares the results with the model. Set `SEEDS=100..200` to try other
+//! seeds.
 
 use backsight_proto::QueryRequest;
 use itertools::Itertools;
@@ -25,7 +26,7 @@ async fn every_way_to_run_a_plan_gives_the_models_answer() {
         let matrix = Matrix::start().await;
         let mut history = History::default();
         let rng = &mut StdRng::seed_from_u64(seed);
-        // Queries come between the commits, so that they meet caches that were filled at older snapshots.
+        // Run queries between the commits, so that they hit caches that were filled at older snapshots.
         for round in 0..10 {
             grow(&mut history, &matrix, rng).await;
             if round == 7 {
@@ -63,7 +64,7 @@ async fn pages_joined_are_the_whole_on_any_node_whatever_is_committed_or_compact
         for _ in 0..40 {
             let mut plan = random_plan(&history, rng);
             let snapshot = plan["snapshot"].as_u64().unwrap();
-            // With no snapshot in the plan, only the cursor keeps later commits out.
+            // Remove the plan's snapshot, so that only the cursor prevents later pages from seeing later commits.
             if snapshot == history.newest {
                 plan.as_object_mut().unwrap().remove("snapshot");
             }

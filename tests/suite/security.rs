@@ -52,7 +52,7 @@ fn signed<T>(role: &str, message: T) -> Request<T> {
     request
 }
 
-/// The path of each method that reflection knows.
+/// The path of each method that gRPC reflection lists.
 async fn reflected(channel: &Channel) -> Vec<String> {
     let ask = async |question| {
         let question = ServerReflectionRequest { host: String::new(), message_request: Some(question) };
@@ -97,7 +97,7 @@ async fn every_method_takes_its_role_and_no_lesser_one() {
     let channel = channel(&server).await;
     let mut paths = reflected(&channel).await;
     assert!(paths.len() > 20, "{paths:?}");
-    // The libraries of these two services have no descriptors to reflect.
+    // List the Flight and worker methods by hand, because their libraries provide no descriptors for reflection.
     let flight =
         "Handshake ListFlights GetFlightInfo PollFlightInfo GetSchema DoGet DoPut DoExchange DoAction ListActions";
     paths.extend(flight.split(' ').map(|method| format!("/arrow.flight.protocol.FlightService/{method}")));
@@ -238,7 +238,8 @@ fn a_peer_with_a_lesser_token_is_left_out_and_a_cluster_needs_one_of_its_own() {
     );
 }
 
-/// Writes `NAME.pem`, a root, and for each of `leaves` a certificate for 127.0.0.1 and its key.
+/// Writes a root certificate to `<name>.pem`. For each of `leaves`, also writes a certificate for 127.0.0.1, signed by
+/// that root, and its key.
 fn authority(folder: &Folder, name: &str, leaves: &[&str]) {
     let mut root = CertificateParams::default();
     root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

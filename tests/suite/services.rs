@@ -1,4 +1,4 @@
-//! The services on a node's port, as a client that is not Backsight's own sees them.
+//! Tests the gRPC services on a node's port, as a third-party client sees them.
 
 use std::sync::Arc;
 
@@ -40,7 +40,8 @@ fn scan() -> Value {
 #[tokio::test(flavor = "multi_thread")]
 async fn wide_rows_stream_out_in_messages_that_any_client_accepts() {
     let cluster = Cluster::start(Shape::new(4, 2)).await;
-    // A cluster of wide rows among narrow ones defeats any cutting of batches by the average row size.
+    // A run of wide rows among narrow rows would produce an oversized message if batches were split by average row
+    // size.
     let filling = |id| if (100..112).contains(&id) { ".".repeat((1 << 20) - 20) } else { String::new() };
     cluster.client(0).commit((100..600).map(|id| json!({"id": id, "filling": filling(id)}))).await;
     let expected = cluster.client(0).rows(request(scan())).await.unwrap();

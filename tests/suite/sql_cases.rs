@@ -1,7 +1,8 @@
-//! Runs the `sqllogictest` files in `tests/sql` in every way that the [`Matrix`] has. All ways must give the same bytes.
+//! Runs the `sqllogictest` files in `tests/sql` in each configuration of the [`Matrix`]. All configurations must give
+//! the same bytes.
 //!
-//! Two statements are the runner's own: `LOAD`, followed by lines of CSV or JSON that are committed by their column
-//! `commit`; and `INDEX NAME TYPE COMPONENTS`.
+//! The runner adds two statements that are not SQL. `LOAD` is followed by lines of CSV or JSON, which are split into
+//! commits by their `commit` column. `INDEX NAME TYPE COMPONENTS` creates an index.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -39,7 +40,8 @@ struct MatrixRunner {
 #[error("{0}")]
 struct Refused(String);
 
-/// Only a refusal can be what a case expects. Any other failure becomes a row that no case has.
+/// A case may expect only an input error. Any other error is turned into a row that no case expects, so that the case
+/// fails.
 fn refusal(way: &str, error: &ClientError) -> Result<DBOutput<DefaultColumnType>, Refused> {
     if error.is_input() {
         Err(Refused(error.to_string()))

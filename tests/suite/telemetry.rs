@@ -23,7 +23,7 @@ use tonic::{Request, Response, Status};
 
 use crate::harness::{Folder, Server, assert_mentions, eventually, http, json_lines, plan};
 
-/// Takes OTLP over gRPC, and traces over HTTP too.
+/// A mock OTLP collector. It accepts traces and metrics over gRPC, and also traces over HTTP.
 #[derive(Clone, Default)]
 struct Collector {
     /// Each span, with the name of its node, or of its service if it has no node.
@@ -116,7 +116,7 @@ async fn a_query_or_a_job_is_one_trace_across_the_client_and_every_node() {
     let mut processes = BTreeSet::from(servers.each_ref().map(|server| server.address.clone()));
     processes.insert("backsight-cli".into());
 
-    // The client uses the other protocol.
+    // Remove the protocol setting, so that the client exports over HTTP while the nodes use gRPC.
     folder.variables.pop();
     let lines = [
         "plan scan.json",

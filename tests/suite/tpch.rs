@@ -1,4 +1,4 @@
-//! A small TPC-H, against stock DataFusion and on one node and three.
+//! Runs TPC-H at a small scale. The results must match stock DataFusion's, and be identical on one node and on three.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ async fn every_query_agrees_with_datafusion_and_has_the_same_bytes_on_three_node
         let query = tpch::query(number);
         let alone = one.client(0).rows(QueryRequest::sql(&query)).await.unwrap();
         let expected = stock.sql(&query).await.unwrap().collect().await.unwrap();
-        // DataFusion cuts a quotient short, at as few as four places.
+        // DataFusion truncates a quotient to as few as four decimal places, hence the tolerance.
         tpch::assert_agree(number, &tpch::cells(&alone.batches), &tpch::cells(&expected), 1e-4);
         let spread = three.client(number).rows(QueryRequest::sql(&query)).await.unwrap();
         assert_eq!(spread.text(Format::Jsonl), alone.text(Format::Jsonl), "query {number}");

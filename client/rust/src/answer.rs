@@ -73,7 +73,7 @@ impl Answer {
         &self.header.store_id
     }
 
-    /// The release of the node that answered. Nodes before 0.2.0 do not say.
+    /// The release of the node that answered. `None` for nodes older than 0.2.0, which do not report it.
     pub fn release(&self) -> Option<&str> {
         Some(self.header.release.as_str()).filter(|release| !release.is_empty())
     }
@@ -165,7 +165,7 @@ impl Answer {
     }
 }
 
-/// The next part, passing over any kind that a newer server has added.
+/// Receives the next part, skipping parts of any unknown kind that a newer server may send.
 async fn next_part(parts: &mut Streaming<QueryResponse>, server: &ServerAddress) -> Result<Option<Part>, ClientError> {
     while let Some(response) = parts.message().await.map_err(|status| server.error(status))? {
         if response.part.is_some() {

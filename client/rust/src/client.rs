@@ -166,7 +166,7 @@ impl Client {
         .await
     }
 
-    /// Starts a load. If the server refuses it, a later call on the [`Load`] says so.
+    /// Starts a load. If the server refuses the load, a later call on the [`Load`] returns the error.
     ///
     /// # Panics
     ///
@@ -197,7 +197,7 @@ impl Client {
         Load::of_records(self.clone(), start)
     }
 
-    /// Applies OpenLineage events: all in one commit, or none if one is refused.
+    /// Applies OpenLineage events in a single commit. If any event is refused, none is applied.
     pub async fn load_open_lineage(
         &self,
         events: Vec<LineageEvent>,
@@ -212,7 +212,8 @@ impl Client {
         .await
     }
 
-    /// Starts an import into a table. If the server refuses it, a later call on the [`Import`] says so.
+    /// Starts an import into a table. If the server refuses the import, a later call on the [`Import`] returns the
+    /// error.
     ///
     /// # Panics
     ///
@@ -308,8 +309,8 @@ impl Client {
         self.compact_as(CompactRequest::default()).await
     }
 
-    /// Like [`compact`](Self::compact), but keeps a file that is no longer needed for at most `grace`. A query or a
-    /// write that has run for longer may fail.
+    /// Like [`compact`](Self::compact), but keeps an obsolete file for at most `grace`. A query or a write that has
+    /// been running for longer than `grace` may fail.
     pub async fn compact_with_grace(&self, grace: std::time::Duration) -> Result<CompactResponse, ClientError> {
         self.compact_as(CompactRequest { grace_millis: Some(grace.as_millis().try_into().unwrap_or(u64::MAX)) }).await
     }
@@ -318,14 +319,14 @@ impl Client {
         self.retrying(request, |request| async { self.reply(self.stub().compact(request).await) }).await
     }
 
-    /// Turns on the named features of the stored format, or all that the node has if `features` is empty. From then on,
-    /// releases that lack one of them refuse the store.
+    /// Enables the named features of the storage format, or every feature that the node supports if `features` is
+    /// empty. Afterwards, a release that lacks any enabled feature refuses to open the store.
     pub async fn upgrade(&self, features: &[&str]) -> Result<UpgradeResponse, ClientError> {
         let request = UpgradeRequest { features: features.iter().map(|name| (*name).to_owned()).collect() };
         self.retrying(request, |request| async { self.reply(self.stub().upgrade(request).await) }).await
     }
 
-    /// Releases the contents that only snapshots older than `before` need.
+    /// Frees the stored file contents that are needed only by snapshots older than `before`.
     pub async fn expire(&self, before: u64) -> Result<ExpireResponse, ClientError> {
         self.retrying(ExpireRequest { before }, |request| async { self.reply(self.stub().expire(request).await) }).await
     }
@@ -355,7 +356,8 @@ impl Client {
     }
 
     pub(crate) fn stub(&self) -> BacksightServiceClient<Transport> {
-        // A unary answer, such as the problems of a badly damaged store, can pass gRPC's default of 4 MiB.
+        // A unary response can exceed gRPC's default limit of 4 MiB, as when `verify` lists the problems of a badly
+        // damaged store.
         BacksightServiceClient::new(self.transport.clone()).max_decoding_message_size(INBOUND_MESSAGE_BYTES)
     }
 

@@ -18,8 +18,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(30);
 const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
-/// Returns a channel for each address. The first is connected, to the first address that answers; the others connect
-/// when they are used.
+/// Returns a channel for each address. The first channel in the result is already connected, to the first address that
+/// answered. The other channels connect on first use.
 pub(crate) async fn connect(addresses: &str, tls: Option<&ClientTlsConfig>) -> Result<Vec<Channel>, ClientError> {
     let endpoints: Vec<_> = addresses.split(',').map(|address| parse(address.trim(), tls)).collect::<Result<_, _>>()?;
     let mut failure = None;

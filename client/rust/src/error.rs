@@ -58,13 +58,13 @@ pub enum ClientError {
         /// What is wrong with them.
         problem: String,
     },
-    /// The reader of a content failed.
+    /// Reading the bytes of a file to upload failed.
     #[error("cannot read {name}: {cause}")]
     #[non_exhaustive]
     Content {
         /// The content's name.
         name: String,
-        /// What the reader said.
+        /// The reader's error.
         cause: Arc<io::Error>,
     },
     /// A call on a load was cancelled partway, so the load cannot go on.

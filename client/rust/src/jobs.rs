@@ -83,8 +83,8 @@ impl Client {
         let encoder = FlightDataEncoderBuilder::new().with_schema(schema).with_max_flight_data_size(2 * STREAMED_BYTES);
         let encoder = encoder.with_flight_descriptor(Some(FlightDescriptor::new_cmd(json!(command).to_string())));
         let mut encoded = encoder.build(ReceiverStream::new(queued));
-        // A tonic request stream cannot carry an error, so `feed` and `encode` return theirs through `try_join!`. That
-        // drops the call, and the handle of the partial upload is never used.
+        // A tonic request stream cannot carry an error, so `feed` and `encode` report errors through `try_join!`. An
+        // error there drops the call, so the caller never gets a handle to the partial upload.
         let feed = async move {
             let mut batches = std::pin::pin!(batches);
             while let Some(batch) = batches.try_next().await?
@@ -183,7 +183,7 @@ impl Client {
         self.do_action(LIST_JOBS, &json!({})).await
     }
 
-    /// Stops a job. One that has ended stays as it is.
+    /// Cancels a job. A job that has already ended is not affected.
     pub async fn cancel_job(&self, id: &str) -> Result<JobStatus, ClientError> {
         one_status(self.do_action(CANCEL_JOB, &JobId { id: id.to_owned() }).await?)
     }

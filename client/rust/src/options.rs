@@ -47,7 +47,8 @@ impl fmt::Debug for Token {
 pub struct Options {
     /// Sent with each call.
     pub token: Option<Token>,
-    /// Turns TLS on. Without it, an `https://` address trusts the system's roots.
+    /// Enables TLS with these settings. If `None`, an `https://` address still uses TLS, and trusts the system's root
+    /// certificates.
     pub tls: Option<ClientTlsConfig>,
     /// How many times a call is retried when the node or its store is unavailable.
     pub retries: u32,

@@ -32,7 +32,7 @@ pub(crate) struct Attempts {
 
 impl RetryPolicy {
     pub(crate) fn begin(&self) -> Attempts {
-        // A key must differ from that of every other client, so it cannot come from a seed.
+        // The idempotency key must be unique across all clients, so it cannot come from a seeded generator.
         #[allow(clippy::disallowed_methods)]
         let key = (self.retries > 0).then(|| uuid::Uuid::new_v4().simple().to_string().parse().ok()).flatten();
         Attempts { policy: self.clone(), key, made: 0, failovers: self.failovers.load(Relaxed) }

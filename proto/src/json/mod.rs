@@ -13,7 +13,7 @@ pub use read::parse_plan;
 pub use spelling::Spelled;
 pub use write::plan_to_json;
 
-/// JSON that is not a plan.
+/// The error for text that is not a valid JSON plan.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{place}: {problem}")]
 #[non_exhaustive]

@@ -135,7 +135,8 @@ fn spelled<E: Spelled>(fields: &mut Fields<'_>, name: &'static str) -> Result<i3
     Ok(fields.optional(name, read)?.unwrap_or_default())
 }
 
-/// Digits in quotes are accepted too: languages whose numbers are floats can write 64 bits no other way.
+/// Reads an unsigned integer. Quoted digits are accepted too, because a language whose numbers are all floats has no
+/// other way to write a 64-bit integer exactly.
 fn whole(value: Located<'_>) -> Result<u64, JsonError> {
     value.raw.get().trim_matches('"').parse().map_err(|_| value.expected("a whole number, 0 or more"))
 }

@@ -2,7 +2,7 @@
 
 use crate::{AggregateFunction, Direction, Emit, OperatorType, Source};
 
-/// An enum whose values have a name in JSON. Its unspecified value has none: the field is left out.
+/// An enum whose values have names in JSON. The unspecified value has no name, and is written by omitting the field.
 pub trait Spelled: Copy + PartialEq + Into<i32> + TryFrom<i32> + 'static {
     /// Every value with its name.
     const SPELLINGS: &'static [(Self, &'static str)];

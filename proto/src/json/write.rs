@@ -97,7 +97,7 @@ fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// An object under construction. What is absent or empty is left out.
+/// Builds a JSON object. Absent values and empty lists are omitted.
 #[derive(Default)]
 struct Object(Vec<String>);
 

@@ -2,7 +2,7 @@
 
 use crate::{NettingError, Result};
 
-/// Steps of a tight loop between two polls.
+/// How many iterations of a tight loop run between checks for cancellation.
 const STEPS_PER_POLL: usize = 1024;
 
 /// Returns true once the caller wants netting to stop.
@@ -14,7 +14,8 @@ impl Cancel<'_> {
         if (self.0)() { Err(NettingError::Cancelled) } else { Ok(()) }
     }
 
-    /// Polls once in [`STEPS_PER_POLL`] steps, for a loop whose steps are too short to poll in each.
+    /// Polls only once every [`STEPS_PER_POLL`] steps. Use this in a loop whose iterations are too cheap to poll every
+    /// time.
     pub fn poll_at(self, step: usize) -> Result<()> {
         if step % STEPS_PER_POLL == STEPS_PER_POLL - 1 { self.poll() } else { Ok(()) }
     }

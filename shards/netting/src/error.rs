@@ -1,4 +1,4 @@
-//! What can go wrong, by what the caller should do about it.
+//! The errors of netting, classified by what the caller should do about them.
 
 use arrow::error::ArrowError;
 
@@ -8,7 +8,7 @@ pub type Result<T, E = NettingError> = std::result::Result<T, E>;
 /// Why a ledger was not netted.
 #[derive(Debug, thiserror::Error)]
 pub enum NettingError {
-    /// The plan is wrong, or asks too much of this ledger. The user must change it.
+    /// The plan is invalid, or exceeds a limit when run on this ledger. The user must change the plan.
     #[error("{place}: {problem}")]
     Plan {
         /// Where in the plan, such as `root.steps[1].inner.key`.

@@ -1,9 +1,10 @@
 //! The key-making functions that a derive's SQL can call. Each appends to a buffer, which avoids an allocation for each
 //! row.
 
-/// Appends a key that two lists share exactly when their parts are equal.
+/// Appends a key for a list of parts. Two lists get the same key if and only if their parts are equal.
 ///
-/// Each part is written as a netstring, `5:hello,`, so no part can pass for a separator or be lost to trimming.
+/// Each part is written as a netstring, such as `5:hello,`, so its text cannot be mistaken for a separator or removed
+/// by trimming.
 pub fn tuple_key<'a>(parts: impl IntoIterator<Item = &'a str>, out: &mut String) {
     for part in parts {
         push_decimal(part.len(), out);

@@ -46,5 +46,6 @@ pub use solve::solve;
 pub use summary::{ReasonSummary, StageSummary, Summary, Tally};
 pub use task::{NoWorkers, Workers, solve_task};
 
-/// Must be raised whenever the same plan and rows could give another result, or the format of tasks changes.
+/// The solver's version. Increment it whenever the same plan and rows could give a different result, or the format of
+/// tasks changes.
 pub const VERSION: u32 = 1;

@@ -1,36 +1,39 @@
 //! The limits of netting, and the sizes that bound its memory.
 
-/// Bytes of a plan.
+/// The maximum size of a plan, in bytes.
 pub const MAX_PLAN_BYTES: usize = 16 << 20;
 
-/// Operators of a plan.
+/// The maximum number of operators in a plan.
 pub(crate) const MAX_OPERATORS: usize = 1024;
 
-/// Levels of JSON nesting in a plan.
+/// The maximum depth of JSON nesting in a plan.
 pub(crate) const MAX_LEVELS: usize = 64;
 
-/// Columns and derives of a plan, together.
+/// The maximum number of columns and derives in a plan, counted together.
 pub(crate) const MAX_ATTRIBUTES: usize = 1024;
 
-/// Bytes of an attribute's name, a tag or an origin.
+/// The maximum length of an attribute's name, a tag or an origin, in bytes.
 pub(crate) const MAX_NAME_BYTES: usize = 1024;
 
-/// Decimals of an amount. With more, not even one whole unit would fit in 64 bits.
+/// The maximum number of decimal places in an amount. With more, not even one whole unit would fit in 64 bits.
 pub(crate) const MAX_SCALE: u64 = 18;
 
-/// Tiers of one `flow`.
+/// The maximum number of tiers in one `flow`.
 pub(crate) const MAX_TIERS: usize = 64;
 
-/// The greatest `penalty`, `base` or `day_slope`. Up to this, a double holds thousandths exactly.
+/// The maximum `penalty`, `base` or `day_slope`. Up to this value, an `f64` is precise to the thousandth.
 pub(crate) const MAX_COST: f64 = 1e12;
 
-/// Rows of a ledger, distinct values of an attribute, and groups of a result: each is numbered in 32 bits.
+/// The maximum number of rows in a ledger, distinct values in an attribute, or groups in a result. Each of these is
+/// identified by a 32-bit number.
 pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 
-/// Arcs of the network of one run of `flow`. Each takes about 32 bytes, or 100 under cost scaling.
+/// The maximum number of arcs in the network of one run of `flow`. Each arc uses about 32 bytes, or 100 under cost
+/// scaling.
 pub(crate) const MAX_ARCS: usize = 1 << 24;
 
-/// Pairs that one run of `flow` prices individually. That is needed only if a shared token can make a pair dearer.
+/// The maximum number of pairs that one run of `flow` prices individually. Pairs are priced individually only if
+/// sharing a token can make a pair more expensive.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
 
 /// The fewest lots that are worth handing to another thread.
@@ -39,15 +42,16 @@ pub(crate) const PARALLEL_LOTS: usize = 4096;
 /// Once a task has this many lots, no further partition is added to it.
 pub(crate) const TASK_LOTS: usize = 64 << 10;
 
-/// Tasks for each worker, if there are enough partitions. Several small tasks balance the load better than one large
-/// one.
+/// The target number of tasks per worker, if there are enough partitions. Several small tasks balance the load better
+/// than a single large task.
 pub(crate) const TASKS_PER_WORKER: usize = 4;
 
-/// Lots in the cache of bags in which nested `windowed` operators found no match.
+/// The capacity, in lots, of `NoMatchCache`, which remembers the bags in which nested `windowed` operators found no
+/// match.
 pub(crate) const MAX_CACHED_LOTS: usize = 1 << 22;
 
-/// Rows of a batch of output.
+/// The maximum number of rows in an output batch.
 pub(crate) const BATCH_ROWS: usize = 64 << 10;
 
-/// Bytes of origins and reasons in a batch of output.
+/// The maximum total size of the origin and reason strings in an output batch, in bytes.
 pub(crate) const BATCH_TEXT_BYTES: usize = 4 << 20;

@@ -74,7 +74,7 @@ impl Groups {
         self.charge(other.flow_cost, 1)
     }
 
-    /// Adds `units` at `price` to the cost of flow.
+    /// Adds `units × price` to `flow_cost`.
     pub fn charge(&mut self, units: i128, price: i64) -> Result<()> {
         let total = units.checked_mul(price.into()).and_then(|cost| cost.checked_add(self.flow_cost));
         self.flow_cost = total.ok_or_else(|| {
@@ -84,7 +84,7 @@ impl Groups {
     }
 }
 
-/// The sum of some lots, which 128 bits always hold.
+/// The sum of the lots' amounts. It cannot overflow 128 bits.
 pub(crate) fn net(lots: &[Lot]) -> i128 {
     lots.iter().map(|lot| i128::from(lot.amount)).sum()
 }

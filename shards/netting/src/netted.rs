@@ -18,7 +18,7 @@ use crate::{NettingError, Outcome, Plan, Result, Stage, Summary};
 /// How many groups are prefetched together.
 const PREFETCH_GROUPS: usize = 256;
 
-/// Every row of a ledger, shared out among groups.
+/// The result of netting: every row of the ledger, allocated to one or more groups.
 #[derive(Debug)]
 pub struct Netted {
     /// In the order in which they were made: matches, then residuals.
@@ -84,7 +84,7 @@ impl Netted {
         ]))
     }
 
-    /// Each share of each row, by group and then by id. A batch is made when it is asked for.
+    /// Every share of every row, sorted by group id and then by row id. Batches are built lazily.
     pub fn allocations(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send {
         let groups =
             pages(self.groups.len(), PREFETCH_GROUPS).flat_map(|page| self.fetch(page.clone()).into_iter().zip(page));
@@ -100,7 +100,7 @@ impl Netted {
         })
     }
 
-    /// Each group, by id. A batch is made when it is asked for.
+    /// One row per group, sorted by group id. Batches are built lazily.
     pub fn groups(&self) -> impl Iterator<Item = Result<RecordBatch>> + Send {
         let text = |stage: &Stage| stage.origin.len() + stage.reason.as_ref().map_or(0, String::len);
         let rows = BATCH_ROWS.min(BATCH_TEXT_BYTES / self.stages.iter().map(text).fold(1, usize::max));
@@ -118,7 +118,7 @@ impl Netted {
         })
     }
 
-    /// Indexes the shares by row, in about 24 bytes each.
+    /// Builds an index from each row to its shares. The index uses about 24 bytes per share.
     pub fn by_row(&self) -> SharesByRow<'_> {
         let mut starts = vec![0; self.summary.rows as usize + 1];
         self.groups.shares.iter().for_each(|lot| starts[lot.row()] += 1);

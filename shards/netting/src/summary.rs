@@ -21,11 +21,11 @@ pub struct Summary {
     pub written_off: Tally,
     /// The open items.
     pub open: Tally,
-    /// Each reason, in the plan's order. Open items have none.
+    /// The totals for each reason, in the plan's order. Open items have no reason, and are not counted here.
     pub reasons: Vec<ReasonSummary>,
-    /// Each stage, in the plan's order, even if it cleared nothing.
+    /// The totals for each stage, in the plan's order, including stages that made no group.
     pub stages: Vec<StageSummary>,
-    /// What all runs of `flow` cost, in thousandths, with their penalties.
+    /// The total cost of all runs of `flow`, in thousandths, including the penalties for unmatched units.
     pub flow_cost: i128,
 }
 
@@ -45,7 +45,7 @@ pub struct Tally {
 /// What was cleared for one reason.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReasonSummary {
-    /// None for the operators under no label.
+    /// The reason, or `None` for operators that are not inside any `label`.
     pub reason: Option<String>,
     /// The groups that net.
     pub matched: Tally,
@@ -92,7 +92,7 @@ impl Summary {
 /// count of rows that are split among stages.
 struct Counts<'a> {
     stages: &'a [Stage],
-    /// By stage, counting only the rows that are not split.
+    /// The tally of each stage. Its `rows` counts only the rows that have a single share; `splits` covers the rest.
     tallies: Vec<Tally>,
     /// For each distinct set of stages among which rows are split: the number of such rows, and the set.
     splits: Vec<(usize, Vec<usize>)>,

@@ -6,8 +6,8 @@
 //! | task | a lot | `amount`, then `scalars.N` or `tokens.N` for each attribute `N` that is read | `node`, `version` |
 //! | answer | a share | `row` of the task, `amount`, `stage` (null if residual), `last` (whether it ends its group) | `flow_cost` |
 //!
-//! A task holds whole partitions, each in id order, so its row numbers can stand in for ids. Keys and tokens travel as
-//! the numbers that the ledger gave them.
+//! A task holds whole partitions, each sorted by id, so the worker can use the task's row numbers as ids. Keys and
+//! tokens are sent as their interned numbers, not as text.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -77,7 +77,7 @@ pub fn solve_task(plan: &Plan, task: &RecordBatch, cancelled: &(dyn Fn() -> bool
     answer(&groups, &bag)
 }
 
-/// The task of running the partition at `node` on `lots`.
+/// Encodes a task that runs the `partition` operator at `node` on `lots`.
 pub(crate) fn encode(plan: &Plan, node: NodeId, op: &Partition, ledger: &Ledger, lots: &[Lot]) -> Result<RecordBatch> {
     let amounts = Int64Array::from_iter_values(lots.iter().map(|lot| lot.amount));
     let mut columns: Vec<(String, ArrayRef)> = vec![("amount".into(), Arc::new(amounts))];

@@ -9,19 +9,19 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use crate::day::Closure;
 use crate::{Day, Oppset, OppsetError, hash_table};
 
-/// The rows of a batch, as ranges of the blocks that hold them, which saves a copy.
+/// The rows of a batch. They are given as ranges of existing blocks, to avoid copying them.
 #[derive(Debug)]
 pub struct BatchRows {
     /// `order_id` with no nulls, and then the columns that are passed through.
     pub schema: SchemaRef,
     /// Rows of that schema.
     pub blocks: Vec<RecordBatch>,
-    /// The index of a block, and a range of its rows. End to end, the spans are the rows of the batch's oppsets, in
-    /// order.
+    /// Each span is the index of a block and a range of that block's rows. Concatenated, the spans give the rows of the
+    /// batch's oppsets, in order.
     pub spans: Vec<(usize, Range<usize>)>,
 }
 
-/// The arrays of `index_arrays.npz`, under their names there.
+/// The arrays of `index_arrays.npz`. Each field has the same name as its array in that file.
 #[allow(missing_docs)]
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Arrays {
@@ -44,7 +44,7 @@ pub struct Batch {
     pub missing: Vec<(i32, i64)>,
     pub(crate) oppsets: Vec<Oppset>,
     pub(crate) rows: BatchRows,
-    /// For each day, its oppsets and the carried columns of their orders.
+    /// For each day, its range of `oppsets`, and the extra columns of their orders that go to `order_features.parquet`.
     pub(crate) carried: Vec<(Range<usize>, Vec<ArrayRef>)>,
 }
 
@@ -99,8 +99,8 @@ impl Batch {
 }
 
 impl Arrays {
-    /// Reserves the size that the flat arrays should reach at `rows` rows, extrapolated from the rows so far. Growing
-    /// by doubling would copy them each time.
+    /// Reserves capacity in the flat arrays for a batch of `rows` rows, extrapolating from the rows indexed so far.
+    /// Growing by doubling would copy the arrays repeatedly.
     fn make_room(&mut self, rows: usize) {
         fn grow<T>(array: &mut Vec<T>, factor: f64) {
             if array.len() > array.capacity() / 16 * 15 {

@@ -13,7 +13,8 @@ use itertools::Itertools;
 
 use crate::{Batch, Oppset, Result};
 
-/// Names that the frames give their own columns, and that no carried column may have.
+/// The names of the columns that the frames generate. A column that is carried over from the input may not use one of
+/// these names.
 pub const GENERATED_COLUMNS: [&str; 12] = [
     "date",
     "sym",
@@ -29,7 +30,7 @@ pub const GENERATED_COLUMNS: [&str; 12] = [
     "batch",
 ];
 
-/// Rows of `rows_with_index` that are made at once.
+/// How many rows of `rows_with_index` are built at a time.
 const CHUNK_ROWS: usize = 16 << 10;
 
 type FrameColumn = (FieldRef, ArrayRef);
@@ -80,7 +81,7 @@ impl OppsetSpans {
         Self((first..offsets.len() - 1).take_while(|local| offsets[*local] < items.end).map(span).collect())
     }
 
-    /// For each item, a value of its oppset.
+    /// For each item in the range, the result of calling `value` with the local id of the item's oppset.
     fn repeat<T: Clone>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
         let mut values = Vec::with_capacity(self.0.iter().map(|(_, span)| span.len()).sum());
         self.0.iter().for_each(|(local, span)| values.extend(repeat_n(value(*local), span.len())));
@@ -160,7 +161,8 @@ impl Batch {
         frame(before.into_iter().chain(ping_id).chain(after).chain(passed))
     }
 
-    /// The table of `order_features.parquet`, in a piece for each day. There is always at least one, to carry the schema.
+    /// The table of `order_features.parquet`, as one batch per day. There is always at least one batch, to carry the
+    /// schema.
     pub fn feature_frames(&self, carried: &[FieldRef]) -> Result<Vec<RecordBatch>> {
         let none = [(0..0, carried.iter().map(|field| new_empty_array(field.data_type())).collect())];
         let of_day = |(oppsets, columns): &(Range<usize>, Vec<ArrayRef>)| {

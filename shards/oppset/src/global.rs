@@ -100,8 +100,8 @@ impl GlobalIndex {
     }
 }
 
-/// Cuts items of these sizes into `count` consecutive ranges, the largest of which is as small as it can be. None is
-/// empty unless there are too few items.
+/// Splits items of these sizes into `count` consecutive ranges, minimising the total size of the largest range. A range
+/// is empty only if there are fewer items than ranges.
 pub fn cut(sizes: &[u64], count: usize) -> Vec<Range<usize>> {
     let within = |most: u64| {
         let mut end = 0;

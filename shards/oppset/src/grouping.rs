@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 
-/// The identity of an oppset. Keys sort in the order of global ids.
+/// Identifies an oppset. Global ids are assigned in the sort order of these keys.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Key {
     /// Days since 1970.
@@ -21,13 +21,13 @@ pub struct Key {
 /// Collects rows and groups them by key. Each distinct key is stored once, and the key columns are dropped.
 #[derive(Default)]
 pub struct RowGrouper {
-    /// The number of each day and sym.
+    /// Maps a day and a sym to the key's number, which is its index in `groups`.
     numbers: HashMap<i32, HashMap<String, u32>>,
     /// A faster cache of `numbers`, for the keys that [`packed`] can encode.
     by_packed: HashMap<u128, u32>,
-    /// By number, each key and its count of rows.
+    /// Each key and its row count, indexed by the key's number.
     groups: Vec<(Key, u32)>,
-    /// Each batch, and the number of each of its rows' keys.
+    /// Each batch, with the key number of each of its rows.
     batches: Vec<(RecordBatch, Vec<u32>)>,
 }
 
@@ -95,7 +95,7 @@ impl RowGrouper {
 /// Rows sorted by key.
 #[derive(Debug)]
 pub struct GroupedRows {
-    /// Each group's key and count of rows, by key.
+    /// Each group's key and row count, sorted by key.
     pub groups: Vec<(Key, u32)>,
     batches: Vec<RecordBatch>,
     /// The batch of each row, and its position there.
@@ -108,7 +108,7 @@ impl GroupedRows {
         let batches = self.batches.iter().collect_vec();
         self.order.chunks(rows).map(move |places| {
             let stretches = || places.chunk_by(|a, b| a[0] == b[0] && a[1] + 1 == b[1]);
-            // Rows that came in order need not be fetched one by one.
+            // If the block is at most two contiguous runs of input rows, copy the runs instead of gathering row by row.
             if stretches().nth(2).is_none() {
                 let slice =
                     |places: &[[u32; 2]]| batches[places[0][0] as usize].slice(places[0][1] as usize, places.len());
@@ -124,7 +124,8 @@ fn days(batch: &RecordBatch) -> &[i32] {
     batch.column(0).as_primitive::<Date32Type>().values()
 }
 
-/// A day and a short sym as one integer, which is hashed and compared with no branch on the sym's length.
+/// Packs a day and a short sym into one integer, which can be hashed and compared without branching on the sym's
+/// length. Returns `None` if the sym is too long, or too near the end of its buffer for a 16-byte read.
 #[inline]
 fn packed(day: i32, syms: &StringArray, row: usize) -> Option<u128> {
     const SYM_BYTES: usize = 11;

@@ -1,8 +1,9 @@
 //! Builds the indexes of oppsets and their orders.
 //!
-//! - An *oppset* is all the rows of one date and *sym* (symbol). Each row names an order, and an order may have a parent.
-//! - An oppset's *closure* is the orders that its rows name, and all their ancestors. An order's position in the closure is
-//!   its *local index*.
+//! - An *oppset* is all the rows of one date and *sym* (symbol). Each row names an order, and an order may have a
+//!   parent.
+//! - An oppset's *closure* is the orders that its rows name, and all their ancestors. An order's position in the
+//!   closure is its *local index*.
 //! - A *batch* is some oppsets whose indexes are written together, for a user's *kernel* (a Numba or C loop) to run on.
 //! - The *global index* gives every oppset of the dataset an id.
 //!
@@ -12,8 +13,8 @@
 //! orders ─▶ RowGrouper ─── grouped rows ─▶ Day ──────────'
 //! ```
 //!
-//! The crate does no I/O. An input is sorted one memory-sized chunk at a time, and a batch reads only its own rows of each
-//! chunk.
+//! The crate does no I/O. An input is sorted one memory-sized chunk at a time, and a batch reads only its own rows of
+//! each chunk.
 
 mod batch;
 mod day;
@@ -34,5 +35,5 @@ pub use frames::GENERATED_COLUMNS;
 pub use global::{GlobalIndex, Oppset, cut};
 pub use grouping::{GroupedRows, Key, RowGrouper};
 
-/// Changes whenever the same inputs would give other outputs.
+/// Increment this whenever the same inputs would give different outputs.
 pub const VERSION: u32 = 1;

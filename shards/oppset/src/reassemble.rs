@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use crate::{OppsetError, Result};
 
-/// Rows of the result that are made at once.
+/// How many rows of the result are built at a time.
 const CHUNK_ROWS: usize = 16 << 10;
 
 /// Describes a row of the results, for an error message.
@@ -26,7 +26,8 @@ fn position(keys: &Int64Array, row: usize, name: &str, count: i64, place: Place)
     Err(OppsetError::Input(format!("{}: {problem}", place(row))))
 }
 
-/// `global_oppset_id, date, sym, order_id` for results that are keyed by order.
+/// Looks up `global_oppset_id, date, sym, order_id` for each result that is keyed by `local_oppset_id` and
+/// `local_order_idx`.
 ///
 /// `oppsets` has the batch's `global_oppset_id, date, sym, ord_start, ord_end`, none with nulls.
 pub fn by_order(

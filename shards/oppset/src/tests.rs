@@ -1,4 +1,4 @@
-//! The index against a naive model of its rules.
+//! Checks the index against a naive model of its rules.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Cursor;
@@ -68,7 +68,8 @@ fn column(frame: &RecordBatch, name: &str) -> Vec<Option<i64>> {
     frame[name].as_primitive::<Int64Type>().iter().collect()
 }
 
-/// A parent is below its child, is no order at all, or marks a root.
+/// Generates orders with no cycles. Each parent id is lower than the child's id, or belongs to no order, or marks a
+/// root (it is null, negative or the order's own id).
 fn forest() -> impl Strategy<Value = Vec<Order>> {
     let order = (prop::option::of(-3_i64..40), prop::option::of(0..4), prop::option::of(0_i64..5));
     prop::collection::vec(order, 0..30).prop_map(|orders| {

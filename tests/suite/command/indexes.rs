@@ -1,4 +1,4 @@
-//! `index`, and what an index asks of loads.
+//! Tests the `index` command, and the constraints that an index puts on loads.
 
 use std::process::Stdio;
 

@@ -17,7 +17,8 @@ use serde_json::{Value, json};
 
 use crate::harness::{Folder, Server, plan};
 
-/// A folder with no store yet, and with `all.json` and `visible.json`: plans of every version, and of the visible ones.
+/// Writes two plans into the folder: `all.json` scans every version, and `visible.json` scans only the visible
+/// versions. It creates no store.
 fn with_plans(folder: Folder) -> Folder {
     folder.write("all.json", plan(json!([{"op_type": "SegmentScan"}])));
     folder.write("visible.json", plan(json!([{"op_type": "SegmentScan"}, {"op_type": "TombstoneShadow"}])));
@@ -30,7 +31,8 @@ fn embedded_and_remote(test: impl Fn(&Folder)) {
     embedded.ok("init");
     test(&embedded);
 
-    // The server has a folder of its own, so it could not open the caller's files.
+    // The server runs in a different folder, so the test fails if the server tries to open the caller's files by
+    // relative path.
     let mut remote = with_plans(Folder::new());
     let far_away = Folder::new();
     let server = Server::start(&far_away, "");
@@ -56,7 +58,7 @@ fn load_history(folder: &Folder) {
     assert_eq!(folder.ok("load history.csv --commit-by day -m 'three days'").text(), "3\n");
 }
 
-/// The cells of some columns: those of a row with spaces between them, and the rows with commas.
+/// Formats the named columns as one string, with spaces between the cells of a row and commas between rows.
 fn cells(rows: &[Value], columns: &str) -> String {
     let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     rows.iter().map(|row| columns.split(' ').map(|column| cell(&row[column])).join(" ")).join(", ")

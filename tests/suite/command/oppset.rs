@@ -1,4 +1,5 @@
-//! `oppset index` and `oppset reassemble`, and through them what all jobs share: ids, names, lineage and folders.
+//! Tests `oppset index` and `oppset reassemble`. These also cover what all jobs have in common: ids, names, lineage and
+//! output folders.
 
 use itertools::Itertools;
 use serde_json::Value;
@@ -8,7 +9,8 @@ use crate::harness::{Folder, assert_mentions};
 
 const INDEX: &str = "oppset index --oppsets a.csv b.csv --orders orders.csv";
 
-/// Order 3 is under 2, which is under 1. Oppset (1 March, B) has rows in both files.
+/// Writes the input files. Order 3 is a child of 2, which is a child of 1. Oppset (1 March, B) has rows in both `a.csv`
+/// and `b.csv`.
 fn with_orders(folder: &Folder) {
     folder.write(
         "a.csv",
@@ -96,7 +98,7 @@ fn a_repeated_job_is_answered_from_the_store_wherever_its_files_lie() {
     assert_eq!((again.text(), folder.files("again")), (first.text(), folder.files("first")));
     assert_eq!((folder.json("log").len(), folder.files("backsight-data/blobs").len()), (1, blobs));
 
-    // Naming a stored job costs one commit the first time, and copies no file.
+    // Giving a name to an already stored job makes one commit the first time and none the second, and copies no file.
     let parts = folder.files("backsight-data/parts").len();
     (0..2).for_each(|_| assert_eq!(folder.ok(&format!("{INDEX} --name late")).text(), first.text()));
     assert_eq!((folder.json("log").len(), folder.files("backsight-data/parts").len()), (2, parts));

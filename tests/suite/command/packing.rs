@@ -11,7 +11,8 @@ use crate::harness::{Folder, S3Server, Server, assert_mentions, plan};
 
 const MIDNIGHT: u64 = 1_704_067_200_000;
 
-/// A dump of minute candles. The close of minute `n` is `n + 0.5`, and its volume 2.
+/// Writes a CSV dump of one-minute candles, and adds it with `agg add`. Minute `n` has a close of `n + 0.5` and a
+/// volume of 2.
 fn add(folder: &Folder, root: &str, symbol: &str, minutes: Range<u64>) {
     let row =
         |n: u64| format!("{0},1,9,1,{n}.5,2,{1},3,4,1,1,0\n", MIDNIGHT + n * 60_000, MIDNIGHT + n * 60_000 + 59_999);
@@ -55,7 +56,8 @@ fn a_plan_goes_from_a_slice_to_its_part_and_sums_it_on_the_node_that_owns_it() {
             format!("20 {}.00000000", (first..first + 20).sum::<u64>() + 10)
         );
 
-        // The part's artifact is in the shard that the part belongs to.
+        // A part and its artifact belong to the same shard, so the node that finds the artifact is the node that should
+        // scan the part.
         let runs = ask("plan part.json --analyze");
         let emitting = |detail: &str| {
             let runs = runs.iter().filter(|run| run["detail"].as_str().unwrap().contains(detail) && run["rows"] != 0);

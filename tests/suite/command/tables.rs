@@ -209,7 +209,8 @@ fn sql_moves_on_from_a_node_that_dies_unless_it_is_unordered() {
     folder.ok("sql -f fill.sql");
     for flags in ["", "--unordered"] {
         let mut servers = Server::cluster::<3>(&folder, "");
-        // Far more than the buffers on the way can hold.
+        // The result is far larger than the buffers between the nodes and the reader, so the query is still running
+        // when the nodes are killed.
         folder.write("wide.sql", "SELECT n, repeat('.', 1000 + n % 2) FROM t");
         let mut command = folder.command(&format!("sql -f wide.sql {flags} --server {}", servers[0].address));
         let mut child =

@@ -61,7 +61,8 @@ impl QueryResult {
         json_lines(&self.text(Format::Jsonl))
     }
 
-    /// A line of names, and a line for each row. Cells are JSON, but a string of one word has no quotes.
+    /// Formats the result as a line of column names followed by a line per row. Cells are JSON, except that a one-word
+    /// string has no quotes.
     pub fn table(&self) -> String {
         let names = self.schema.fields().iter().map(|field| field.name().as_str()).collect_vec();
         let line = |line: &str| {

@@ -1,4 +1,5 @@
-//! Nodes in this process, on real sockets. Each opens the store for itself, so they share nothing but its objects.
+//! Runs nodes in this process, on real sockets. Each node opens the store separately, so the nodes share only the
+//! stored objects.
 
 use std::sync::Arc;
 
@@ -27,7 +28,7 @@ pub fn tiny() -> Sizes {
     }
 }
 
-/// How a cluster is laid out. No field may change an answer.
+/// How a cluster is laid out. Query results must not depend on any of these fields.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub shards: u32,
@@ -63,8 +64,8 @@ impl Cluster {
         Self::of(vec![(location, settings); shape.nodes], shape).await
     }
 
-    /// Like [`Self::at`], with one node for each of `machines`, which gives the node's location of the store and its
-    /// settings.
+    /// Like [`Self::at`], but starts one node per entry of `machines`. Each entry is the store location and the
+    /// settings for that node.
     pub async fn of(machines: Vec<(Location, Settings)>, shape: Shape) -> Self {
         let (location, settings) = machines[0].clone();
         Store::create(&location, ShardCount::new(shape.shards).unwrap(), settings).await.unwrap();

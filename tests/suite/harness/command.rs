@@ -1,4 +1,4 @@
-//! The real command, run in a folder of its own.
+//! Runs the real `backsight` binary in a temporary folder.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -12,7 +12,8 @@ use super::{assert_mentions, json_lines};
 /// A temporary working directory. A command that names no store uses `backsight-data` inside it.
 pub struct Folder {
     root: TempDir,
-    /// The whole environment of each command, so that the settings of whoever runs the tests cannot reach one.
+    /// The complete environment of each command. Nothing is inherited, so the developer's own settings cannot affect a
+    /// test.
     pub variables: Vec<(&'static str, String)>,
 }
 

@@ -1,5 +1,5 @@
 //! The *matrix*: clusters of several shapes that hold the same history, so that one query can be run on every layout
-//! and with every acceleration on or off.
+//! and with each optimisation (SIMD, filters, cache, rewrites) on or off.
 
 use backsight_client::{Client, ClientError};
 use backsight_proto::{QueryRequest, Without};
@@ -10,7 +10,7 @@ use super::{Calls, Cluster, QueryResult, Shape, tiny};
 
 const ALL_ON: Without = Without { simd: false, filters: false, cache: false, rewrites: false };
 
-/// Every acceleration on, each off by itself, and all off.
+/// The combinations to test: all optimisations on, each one off in turn, and all off.
 pub const WITHOUTS: [Without; 6] = [
     ALL_ON,
     Without { simd: true, ..ALL_ON },
@@ -38,15 +38,16 @@ impl Matrix {
         Self { embedded: clusters.last().unwrap().embedded().await, clusters }
     }
 
-    /// One client of each store, for a write that all must get.
+    /// One client per cluster, for applying the same write to every store.
     pub fn writers(&self, turn: usize) -> impl Iterator<Item = &Client> {
         self.clusters.iter().map(move |cluster| cluster.client(turn))
     }
 
     /// Runs a query in seven configurations at once, and returns each answer with a description of its configuration.
     ///
-    /// Every store is queried, and the largest cluster always once with every acceleration on. As `turn` grows, each
-    /// store meets each of [`WITHOUTS`] on each of its nodes.
+    /// Every store is queried, and one configuration is always the last cluster with all optimisations on. Successive
+    /// values of `turn` rotate the configurations, so that every node of every store is eventually queried with each of
+    /// [`WITHOUTS`].
     pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<QueryResult, ClientError>)> {
         let node = turn / WITHOUTS.len();
         let place = |cluster: &Cluster| format!("{} shards on {} nodes", cluster.shape.shards, cluster.shape.nodes);

@@ -1,4 +1,5 @@
-//! Nodes in this process, nodes in processes of their own, the command, and results as JSON lines.
+//! The test harness. It starts nodes in this process or as child processes, runs the `backsight` command, and converts
+//! results to JSON lines.
 //!
 //! A test that uses a [`Cluster`] needs `#[tokio::test(flavor = "multi_thread")]`. Everything listens on loopback, and
 //! ends when its handle is dropped.
@@ -46,14 +47,15 @@ pub fn http() -> reqwest::blocking::ClientBuilder {
     reqwest::blocking::Client::builder().no_proxy()
 }
 
-/// MiB of a process's memory, by Linux's name for it: `VmRSS` now, or `VmHWM` at its peak.
+/// A process's memory in MiB. `name` is a field of Linux's `/proc/<pid>/status`: `VmRSS` for the current size, or
+/// `VmHWM` for the peak.
 pub fn memory(process: u32, name: &str) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let line = status.lines().find(|line| line.starts_with(name))?;
     Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
 }
 
-/// The seeds of a random test: the usual ones, or those that `SEEDS=100..200` gives.
+/// The seeds for a random test: `usual`, unless an environment variable such as `SEEDS=100..200` overrides it.
 pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
     let Ok(given) = std::env::var("SEEDS") else { return usual };
     let (first, end) = given.split_once("..").expect("SEEDS is like 100..200");

@@ -8,7 +8,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-/// What becomes of a connection's replies from now on.
+/// What the proxy does with the server's subsequent replies on a connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Relay {
     Pass,
@@ -25,7 +25,8 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    /// `meddle` sees each piece that a client sends, with the number of its connection.
+    /// Starts a proxy to `server`. `meddle` is called with the connection's number and each chunk that a client sends.
+    /// It may modify the chunk, and its result decides what happens to the replies.
     pub fn to(server: &str, meddle: impl Fn(usize, &mut [u8]) -> Relay + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = server.to_owned();

@@ -46,12 +46,12 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts a node in `folder`, with more `flags` of `serve`.
+    /// Starts a node in `folder`, passing `flags` as extra arguments to `serve`.
     pub fn start(folder: &Folder, flags: &str) -> Self {
         Self::on(Port::reserve(), folder, flags)
     }
 
-    /// Starts nodes that are each other's peers, and waits until each knows that.
+    /// Starts `N` nodes as peers of each other, and waits until none reports a peer as down.
     pub fn cluster<const N: usize>(folder: &Folder, flags: &str) -> [Self; N] {
         let ports = [(); N].map(|()| Port::reserve());
         let flags = format!("--peers {} {flags}", ports.iter().map(|port| &port.address).join(","));
@@ -115,7 +115,7 @@ impl Server {
     }
 }
 
-/// `moto`, with one bucket that is named `bucket`.
+/// A local mock of S3 (`moto`), with one bucket named `bucket`.
 pub struct S3Server {
     port: Port,
     _process: Process,

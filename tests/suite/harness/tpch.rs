@@ -1,4 +1,5 @@
-//! TPC-H: its tables as Arrow, and its queries with the parameters that its answers are for.
+//! The TPC-H tables as Arrow batches, and the TPC-H queries with the parameter values that the published answers
+//! assume.
 
 use std::fmt::{Display, Write};
 use std::sync::Arc;
@@ -91,7 +92,7 @@ const PARAMETERS: [&str; 22] = [
     "13,31,23,29,30,18,17",
 ];
 
-/// Query 1 to 22, as one statement that Backsight, DataFusion and DuckDB all take.
+/// The text of query `number` (1 to 22), as a single statement that Backsight, DataFusion and DuckDB all accept.
 pub fn query(number: usize) -> String {
     let mut text =
         tpchgen::q_and_a::queries::query(number as i32).unwrap().replace("day (3)", "day").replace(":s", "0");
@@ -121,7 +122,7 @@ pub fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
     batches.iter().flat_map(|batch| (0..batch.num_rows()).map(move |at| row(batch, at))).collect()
 }
 
-/// Asserts that two results are the same, but for spaces around text and for numbers within `tolerance`.
+/// Asserts that two results are equal, ignoring spaces around text and allowing numbers to differ by up to `tolerance`.
 pub fn assert_agree(number: usize, found: &[Vec<String>], expected: &[Vec<String>], tolerance: f64) {
     assert_eq!(found.len(), expected.len(), "the rows of query {number}");
     let agree = |(a, b): (&String, &String)| match (a.trim().parse::<f64>(), b.trim().parse::<f64>()) {

@@ -1,4 +1,4 @@
-//! The few SQL expressions that random plans use, each beside what it means.
+//! The few SQL expressions that random plans use, each paired with a Rust function that evaluates it.
 
 use std::cmp::Ordering;
 
@@ -31,7 +31,8 @@ pub const CONDITIONS: [(&str, Meaning); 7] = [
 ];
 pub const STORED_CONDITIONS: usize = 5;
 
-/// The name and the value of a column, or of an expression, with or without `AS`.
+/// Evaluates `text`, a column or an expression with an optional `AS` alias, on `row`. Returns the output column's name
+/// and value.
 pub fn evaluate(text: &str, row: &Value) -> (String, Value) {
     let (formula, name) = text.split_once(" AS ").unwrap_or((text, text));
     let meaning = || VALUES.iter().chain(&CONDITIONS).find(|(sql, _)| *sql == formula).expect(formula).1;

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::text;
 
-/// The derived order is the canonical one.
+/// Identifies an artifact or an edge. The derived `Ord` matches the canonical order of keys.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Artifact(String),
@@ -28,9 +28,9 @@ pub struct History {
     pub newest: u64,
     /// In canonical order.
     pub records: Vec<Record>,
-    /// Each type name's tag, and the commit that gave it.
+    /// Maps each type name to its tag, and to the logseq of the commit that assigned the tag.
     names: BTreeMap<String, (u64, u64)>,
-    /// The commit that created the one index.
+    /// The logseq of the commit that created the model's only index.
     pub indexed: Option<u64>,
 }
 
@@ -69,7 +69,7 @@ impl History {
         }
     }
 
-    /// The tag that a number or a name stands for at a snapshot.
+    /// Resolves a type, given as a number or a name, to its tag at snapshot `at`.
     pub fn tag(&self, given: &Value, at: u64) -> Option<u64> {
         given.as_u64().or_else(|| self.names.get(text(given)).filter(|(_, since)| *since <= at).map(|(tag, _)| *tag))
     }

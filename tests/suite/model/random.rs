@@ -1,4 +1,5 @@
-//! Random histories and plans. Ids and types are few, so that versions shadow each other and walks meet themselves.
+//! Random histories and plans. There are few ids and types, so that versions often shadow each other and traversals
+//! often revisit nodes.
 
 use backsight_proto::{CreateIndexRequest, LoadStart};
 use itertools::Itertools;
@@ -9,12 +10,13 @@ use super::History;
 use super::formula::{CONDITIONS, N, STORED_CONDITIONS, VALUES};
 use crate::harness::{Calls, Matrix};
 
-/// Some are prefixes of others, and some hold the bytes that a key escapes.
+/// Node ids. Some are prefixes of others, and some contain the bytes that the key encoding escapes.
 const NODES: [&str; 16] = ["a", "a\0", "a\u{1}", "aa", "A", "b", "b ", "c", "d", "e", "f", "g", "007", "7", "é", "𝄞"];
 const ROLES: [&str; 3] = ["", "", "in"];
 const WORDS: [&str; 4] = ["", "x", "xy", "y"];
 
-/// The commits that create the index, and that first name the type `late`.
+/// `INDEXED` is the logseq of the commit that creates the index. `LATE` is the logseq of the first commit that uses the
+/// type name `late`.
 const INDEXED: u64 = 3;
 const LATE: u64 = 5;
 
@@ -86,7 +88,8 @@ fn random_row(history: &History, rng: &mut StdRng) -> Value {
     row
 }
 
-/// A sound plan: a DAG of operators on records, and then perhaps a chain of those that reshape them.
+/// Generates a valid plan: a DAG of operators that emit records, optionally followed by a chain of operators such as
+/// projections and aggregations.
 pub fn random_plan(history: &History, rng: &mut StdRng) -> Value {
     let snapshot = if rng.random_bool(0.7) { history.newest } else { rng.random_range(0..=history.newest) };
     let mut builder = PlanBuilder { history, snapshot, operators: Vec::new() };
@@ -164,7 +167,7 @@ impl PlanBuilder<'_> {
         self.operators.into_iter().rev().filter(feeds).collect()
     }
 
-    /// An operator that emits records: a new one, or one that already feeds another.
+    /// Returns the id of an operator that emits records. The operator is either new or reused from earlier in the plan.
     fn records(&mut self, rng: &mut StdRng, levels: u32) -> usize {
         if !self.operators.is_empty() && rng.random_bool(0.35) {
             return rng.random_range(0..self.operators.len());

@@ -11,7 +11,8 @@ use super::history::{History, Key, Record};
 use super::traversal::traverse;
 use super::{items, text};
 
-/// The rows of a sound plan whose DAG is given by `inputs`, and whose operators have inputs with lesser ids.
+/// Computes the rows of a valid plan. The plan's DAG must be given by the operators' `inputs`, and each input must have
+/// a lower id than the operator that reads it.
 pub fn answer(history: &History, plan: &Value) -> Vec<Value> {
     let id = |value: &Value| value.as_u64().unwrap();
     let operators: BTreeMap<_, _> = items(&plan["operators"]).iter().map(|each| (id(&each["op_id"]), each)).collect();
@@ -142,7 +143,7 @@ fn aggregate(call: &Value, rows: &[&Record]) -> (String, Value) {
 }
 
 fn limit_offset(operator: &Value, mut rows: Vec<Record>) -> Vec<Record> {
-    // Stable sorts from the last key to the first are one sort by all of them.
+    // Stable-sorting by each key, from the last to the first, is equivalent to one sort by all the keys.
     for key in items(&operator["order_by"]).iter().rev() {
         let value = |row: &Record| evaluate(text(&key["column"]), &row.cells).1;
         rows.sort_by(|a, b| match compare(&value(a), &value(b)) {

@@ -1,4 +1,5 @@
-//! TGKTraversal: distances by relaxing every edge until none changes, and then the records that they select.
+//! The model of `TGKTraversal`. It computes each node's distance by relaxing edges until no distance changes, and then
+//! emits the records that are within the depth limit.
 
 use std::collections::BTreeMap;
 

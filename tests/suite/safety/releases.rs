@@ -24,7 +24,7 @@ async fn a_node_takes_no_call_from_a_peer_of_another_release() {
     }
 }
 
-/// Serves as the first release would: it names no release, and gives this as its last commit.
+/// Starts a mock of a node from the first release. It sends no release header, and reports `last` as its last commit.
 fn old_node(runtime: &Runtime, last: Option<Commit>) -> SocketAddr {
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap();

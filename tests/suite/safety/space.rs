@@ -14,7 +14,8 @@ fn data_files(folder: &Folder) -> Vec<String> {
 fn a_statement_that_runs_out_of_time_leaves_nothing() {
     let runaway = "sql 'CREATE TABLE t AS SELECT * FROM range(5000000000)'";
     for is_served in [false, true] {
-        // A busy machine may need more time to store the first part, and without one the test would show nothing.
+        // The test proves nothing unless a part is stored before the timeout. A busy machine may be slow to store one,
+        // so retry with longer timeouts.
         let stored_a_part = [2, 4, 8, 16, 32].into_iter().any(|seconds| {
             let folder = Folder::new();
             let timeout = format!("--query-timeout {seconds}s");

@@ -1,4 +1,4 @@
-//! The simple calls, and how failures read.
+//! Tests the simple calls and their error messages.
 
 use backsight_proto::{CreateIndexRequest, Plan};
 use futures::{StreamExt, TryStreamExt};

@@ -1,4 +1,4 @@
-//! A load lands whole, or not at all.
+//! Tests that a load is committed completely or not at all.
 
 use std::io;
 use std::pin::Pin;

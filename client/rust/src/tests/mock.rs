@@ -21,9 +21,9 @@ type Parts<T> = BoxStream<'static, Result<T, Status>>;
 
 #[derive(Clone, Default)]
 pub struct Mock {
-    /// The answer for each cursor, which is a position in this list.
+    /// The scripted answer for each page. A cursor is an index into this list.
     pub pages: Vec<Script>,
-    /// Leave a query open after its script.
+    /// If true, a query's stream stays open after its script has been played.
     pub hangs: bool,
     /// The steps between `start` and `finish` of the loads that were committed.
     pub committed: Arc<Mutex<Vec<Step>>>,

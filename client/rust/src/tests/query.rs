@@ -12,7 +12,7 @@ use super::mock::{Mock, Script};
 use super::numbers;
 use crate::{Client, ClientError};
 
-/// A sound answer, with its Arrow stream cut into parts of `part_bytes`.
+/// A valid answer, with its Arrow stream split into parts of `part_bytes`.
 fn script(batches: &[RecordBatch], part_bytes: usize, cursor: Option<&str>) -> Script {
     let mut writer = StreamWriter::try_new(Vec::new(), &numbers(0..0).schema()).unwrap();
     batches.iter().for_each(|batch| writer.write(batch).unwrap());

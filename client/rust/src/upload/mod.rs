@@ -31,7 +31,7 @@ use crate::{Client, ClientError};
 /// How many messages may queue for the server before the sender has to wait.
 const QUEUED_MESSAGES: usize = 4;
 
-/// What error messages call the rows of [`Upload::batch`].
+/// The source name that error messages use for rows sent with [`Upload::batch`].
 const BATCH_SOURCE: &str = "input";
 
 /// A load in progress. Send each content before the rows that name it in `content_file`.
@@ -102,7 +102,7 @@ impl<R: Send + 'static> Upload<R> {
                 attempts.back_off(error).await?;
             }
         };
-        // A task of its own lets the server work while the caller prepares the next rows.
+        // Run the call in a separate task, so that the server can work while the caller prepares the next rows.
         Self { steps, call: tokio::spawn(attempts.in_current_span()), failure: None, batch_rows: 0 }
     }
 }
@@ -117,9 +117,9 @@ impl<R> Upload<R> {
 
     /// Sends rows, in as many messages as they need.
     ///
-    /// The other arguments let the server say where a bad row is. `source` names the file, and `lines` has the line of
-    /// each row. For a file without lines, leave `lines` empty and give in `rows_before` how many of its rows came
-    /// earlier.
+    /// The other arguments let the server report where a bad row is. `source` names the file, and `lines` has each
+    /// row's line number. For a format without lines, leave `lines` empty and set `rows_before` to the number of rows
+    /// in the file before this batch.
     pub async fn rows(
         &mut self,
         source: &str,
@@ -139,7 +139,8 @@ impl<R> Upload<R> {
         Ok(())
     }
 
-    /// Commits what was sent. If this call is cancelled or the server stays lost, the load may still have been committed.
+    /// Commits what was sent. If this call is cancelled, or the connection is lost and every retry fails, the load may
+    /// still have been committed.
     pub async fn finish(mut self) -> Result<R, ClientError> {
         self.enter()?;
         self.send(Step::Finish(LoadFinish {})).await?;
@@ -206,7 +207,7 @@ impl<R> Drop for Upload<R> {
 type Ended<R> = Result<Result<R, ClientError>, JoinError>;
 
 fn outcome<R>(ended: Ended<R>) -> Result<R, ClientError> {
-    // A service in this process runs on the task, so a panic there is the server's failure.
+    // An in-process service runs on the upload's task, so report a panic in that task as a server error.
     ended.unwrap_or_else(|error| Err(ClientError::Server(tonic::Status::internal(format!("the load failed: {error}")))))
 }
 

@@ -17,7 +17,8 @@ use crate::ClientError;
 /// message.
 const FIRST_ROWS: usize = 16 << 10;
 
-/// The messages of one batch: at least one, so that the server sees the columns of an empty batch too.
+/// Iterates over the messages that carry one batch. There is always at least one message, so that the server sees the
+/// columns even of an empty batch.
 ///
 /// A single row that is too large is sent alone, and the server's own limit decides whether it is accepted.
 pub(super) struct Pieces<'a> {
@@ -88,8 +89,8 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     writer.into_inner()
 }
 
-/// Replaces views and dictionaries with plain types. A slice of either would be sent with the values of the whole
-/// batch.
+/// Replaces view and dictionary types with plain types. Otherwise, each slice of such a column would be sent with the
+/// values of the whole batch.
 fn without_sharing(field: &FieldRef) -> FieldRef {
     let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
     Arc::new(match field.data_type() {

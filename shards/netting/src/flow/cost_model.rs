@@ -1,4 +1,5 @@
-//! The price of a pair. The rule "the first tier that holds" is evaluated in advance, so that a price is a look-up.
+//! Prices a sender-receiver pair. A pair gets the price of the first tier whose conditions it meets. That rule is
+//! evaluated in advance, so finding a price is only a look-up.
 //!
 //! Three things decide a price: whether the lots share a token, how close their amounts are, and the days between them.
 //! The tiers' `amount_bps` divide closeness into a few *levels*. Each level has one piecewise linear *curve* of price
@@ -19,7 +20,7 @@ pub(crate) struct Tier {
     pub max_day: u64,
 }
 
-/// A straight piece of a curve, for pairs `from..=to` days apart.
+/// A linear segment of a curve. It prices pairs that are `from..=to` days apart.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Piece {
     pub from: u64,
@@ -29,7 +30,7 @@ pub(super) struct Piece {
 }
 
 impl Piece {
-    /// The price at a distance within the piece.
+    /// The price of a pair that is `days` apart. `days` must be within the piece.
     pub fn price(self, days: u64) -> i64 {
         self.base + self.rise(days)
     }
@@ -80,11 +81,11 @@ impl Curve {
 /// The pairs whose amounts are within `bps` of each other, but not within the previous level's `bps`.
 #[derive(Debug)]
 pub(super) struct Level {
-    /// None for the last level, which takes any amounts.
+    /// `None` for the last level, which accepts amounts however far apart they are.
     bps: Option<u64>,
     pub curve: Curve,
-    /// Whether no closer level is ever dearer. If so, this curve may be applied to closer pairs too, without
-    /// underpricing them.
+    /// True if no closer level's curve is ever above this curve. This curve can then be applied to closer pairs too,
+    /// without underpricing them.
     pub covers_closer: bool,
 }
 

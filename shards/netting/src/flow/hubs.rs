@@ -5,7 +5,8 @@
 //! has a *day index*, which is its receivers sorted by day, and the second level halves that into *spans*. So a
 //! rectangle is a few spans of a few day indexes.
 //!
-//! A span's hub is placed at the span's day nearest the sender, and its arcs charge the slope for the remaining days:
+//! A span's hub is assigned the day in the span that is nearest the sender's day. The arc into the hub charges for the
+//! days up to that one, and the arcs out of the hub charge the slope for the remaining days:
 //!
 //! ```text
 //!  sender, day 3 ── base + 7 × slope ──▶ hub, day 10 ─┬─ 0 ─────────▶ lot, day 10
@@ -22,7 +23,7 @@ use super::cost_model::{Curve, Level, Piece};
 use super::network::{Leg, Network};
 use crate::Result;
 
-/// Up to this many lots get an arc each, because a hub would save nothing.
+/// A set of at most this many lots gets one arc per lot, because a hub would save nothing.
 const MAX_DIRECT_LOTS: usize = 8;
 
 /// A search for the receivers that a sender can reach along one price curve.
@@ -66,8 +67,8 @@ struct HubKey {
     later: bool,
 }
 
-/// A day index as a sender sees it along one piece of a curve. `later` says that the receivers' days follow the
-/// sender's.
+/// A day index, paired with the curve piece that prices a sender's paths into it. `later` is true for receivers dated
+/// on or after the sender's day, and false for those dated before it.
 #[derive(Clone, Copy)]
 struct View<'a> {
     day_index: &'a DayIndex,
@@ -111,7 +112,7 @@ impl<'a> Hubs<'a> {
         self.by_node[self.by_node.partition_point(|leg| leg.node < node)]
     }
 
-    /// The range of `self.magnitudes` that is close enough to `own` for `level`.
+    /// The range of `self.magnitudes` that is within `level`'s tolerance of the sender's magnitude, `own`.
     pub fn magnitudes(&self, own: u64, level: &Level) -> Range<usize> {
         self.magnitudes.partition_point(|&(other, _)| other < own && !level.admits(own, other))
             ..self.magnitudes.partition_point(|&(other, _)| other < own || level.admits(own, other))

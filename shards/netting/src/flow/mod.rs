@@ -13,9 +13,9 @@
 //!                            hubs                      simplex, else scaling
 //! ```
 //!
-//! The network has a node for each lot, and the hubs. Two invariants hold: every pair worth matching has a path at its
-//! price, and no path between two lots is cheaper than their price. So the network has the same optimum as one with an
-//! arc for every pair, which could be quadratically larger.
+//! The network's nodes are the lots and the hubs. Two invariants hold: every pair worth matching is connected by a path
+//! that costs the pair's price, and no path between two lots costs less than that price. So the network has the same
+//! optimum as a network with an arc for every pair, which could be quadratically larger.
 
 mod cost_model;
 mod disjoint_sets;
@@ -42,7 +42,7 @@ use crate::{Ledger, Result};
 pub(crate) struct Flow {
     pub day: AttributeId,
     pub tokens: Option<AttributeId>,
-    /// A token that more lots than this have is ignored.
+    /// A token is ignored if more than this many lots have it.
     pub cap: u64,
     pub cost_model: CostModel,
     pub stage: StageId,

@@ -13,7 +13,7 @@ use crate::lot::Lot;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Result};
 
-/// A lot that has a day, and so can be matched. Its node is its position in the bag.
+/// A lot that can be matched because its day is not null. `node` is the lot's position in the bag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Leg {
     pub magnitude: u64,
@@ -48,8 +48,8 @@ impl<'a> Network<'a> {
         Self { nodes: lots, arcs: Vec::new(), place, cancel }
     }
 
-    /// Adds a hub. The caller must add all the hub's outgoing arcs, of which there must be one at least, before any
-    /// incoming arc.
+    /// Adds a hub. The caller must give the hub at least one outgoing arc, and must add all its outgoing arcs before
+    /// any incoming arc.
     pub fn hub(&mut self) -> Result<u32> {
         if self.nodes == MAX_ROWS {
             return Err(self.too_large(MAX_ROWS, "nodes"));
@@ -85,7 +85,7 @@ impl<'a> Network<'a> {
         NettingError::at(self.place, format!("this flow needs more than the limit of {limit} {of}; {advice}"))
     }
 
-    /// The transfers of least cost, when a unit that is not transferred costs `penalty` on each side.
+    /// Finds the cheapest set of transfers. Each unit left unmatched, at a sender or at a receiver, costs `penalty`.
     pub fn solve(mut self, bag: &[Lot], penalty: i64) -> Result<Vec<Transfer>> {
         let dearest = self.arcs.iter().map(|arc| arc.price).max().unwrap_or(0);
         if !simplex::fits(self.nodes, dearest, penalty) {

@@ -1,8 +1,10 @@
-//! Builds the network: finds the pairs that may match, and gives each a path at its price.
+//! Builds the network: finds the sender-receiver pairs that may match, and connects each pair by a path that costs the
+//! pair's price.
 //!
-//! First the lots of each token are connected at the rates for a shared token. Then all lots are connected at the
+//! The first step connects lots that share a token, at the shared-token rates. The second step connects all lots at the
 //! unshared rates. The second step also reaches pairs that do share a token, which is harmless if they already have a
-//! cheaper path. But where sharing a token makes a pair dearer, the pair must be *excluded* from the second step.
+//! cheaper path. But if sharing a token makes a pair more expensive, the second step would underprice the pair, so the
+//! pair must be *excluded* from that step.
 
 use std::ops::Range;
 
@@ -52,7 +54,7 @@ pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: 
     Ok(network)
 }
 
-/// Pairs, as the nodes of a sender and a receiver, that must have no path at the unshared rates.
+/// The `(sender, receiver)` node pairs that must not be connected at the unshared rates.
 #[derive(Default)]
 struct ExcludedPairs(Vec<(u32, u32)>);
 
@@ -95,7 +97,7 @@ impl Sides {
         self.senders.len().saturating_mul(self.receivers.len())
     }
 
-    /// Gives each sender a path to each receiver that `rates` has a price for.
+    /// Connects each sender to each receiver for which `rates` has a price, except for the `excluded` pairs.
     fn connect(&mut self, rates: &Rates, excluded: &ExcludedPairs, network: &mut Network) -> Result<()> {
         if self.pairs() > DIRECT_ARCS_PER_LOT * (self.senders.len() + self.receivers.len()) {
             return self.connect_by_range(rates, excluded, network);
@@ -139,7 +141,8 @@ impl Sides {
 /// The receivers that a sender needs to reach at one level. Senders with equal requests share one query.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Request {
-    /// Two ranges of the receivers' magnitudes: below and above those that belong to a closer level.
+    /// Two ranges of receiver magnitudes, `bounds[0]..bounds[1]` and `bounds[2]..bounds[3]`. The gap between them, if
+    /// any, holds the magnitudes that a closer level prices.
     bounds: [usize; 4],
     day: i64,
     /// The sender, if it has excluded pairs. That makes its request unique, so it shares no query.

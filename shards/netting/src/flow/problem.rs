@@ -1,4 +1,4 @@
-//! A minimum-cost flow problem, and the choice of method for it.
+//! A minimum-cost flow problem, and the choice of algorithm to solve it.
 //!
 //! The simplex method is several times faster on nearly every component, and splits the fewest lots. But when loose
 //! tiers connect most of a ledger into one component, its spanning tree grows deep, and each pivot takes time in
@@ -49,7 +49,7 @@ impl Problem<'_> {
         Ok(simplex.flows())
     }
 
-    /// An extra node, which stands for "unmatched".
+    /// An extra node that represents "unmatched": flow to or from it is an amount left over.
     pub fn root(self) -> u32 {
         self.supplies.len() as u32
     }

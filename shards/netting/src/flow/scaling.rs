@@ -17,16 +17,16 @@ use crate::cancel::Cancel;
 /// What each phase divides `ε` by.
 const SCALING_FACTOR: i64 = 16;
 
-/// Relabels for each node between two global relabels.
+/// A global relabel runs after this many ordinary relabels per node.
 const RELABELS_PER_GLOBAL_RELABEL: usize = 1;
 
-/// An attempt to prove the flow optimal is abandoned after this many visits for each node.
+/// `is_optimal` gives up after this many visits per node.
 const PROOF_VISITS: usize = 16;
 
 /// The greatest magnitude of a cost or a potential, so that reduced costs fit in 64 bits.
 const BOUND: i64 = 1 << 61;
 
-/// A flow of least cost, unless the amounts, costs or potentials are too large for this method's 64 bits.
+/// Finds a minimum-cost flow. Returns `None` if the amounts, costs or potentials are too large for 64-bit arithmetic.
 pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
     let Some((mut graph, positions)) = ResidualGraph::new(problem) else { return Ok(None) };
     loop {
@@ -50,17 +50,17 @@ pub(crate) fn solve(problem: Problem, cancel: Cancel) -> Result<Option<Flows>> {
 #[derive(Clone, Copy, Default)]
 struct ResidualArc {
     to: u32,
-    /// The position of the opposite direction.
+    /// The index in `residual_arcs` of the arc's opposite direction.
     reverse: u32,
     cost: i64,
     capacity: i64,
-    /// A copy of the opposite direction's capacity, which saves a global relabel from fetching it. On a forward arc it
-    /// is the flow.
+    /// A copy of the opposite direction's capacity, so that a global relabel need not fetch that arc. On a forward arc,
+    /// this equals the arc's flow.
     reverse_capacity: i64,
 }
 
 struct ResidualGraph {
-    /// Grouped by the node that they leave.
+    /// The arcs, grouped by source node.
     residual_arcs: Vec<ResidualArc>,
     /// Where each node's arcs start in `residual_arcs`.
     first: Vec<u32>,
@@ -77,7 +77,8 @@ struct ResidualGraph {
 }
 
 impl ResidualGraph {
-    /// The graph of the empty flow, and the position of each arc's forward direction. `None` if 64 bits are too few.
+    /// Builds the residual graph of the zero flow, and returns it with the index of each arc's forward direction.
+    /// Returns `None` if the total supply or a cost is too large for 64-bit arithmetic.
     fn new(problem: Problem) -> Option<(Self, Vec<u32>)> {
         let Problem { supplies, arcs, .. } = problem;
         let nodes = supplies.len() + 1;
@@ -255,8 +256,9 @@ impl ResidualGraph {
         Ok(())
     }
 
-    /// Tries briefly to prove the flow optimal, by finding potentials in whole prices under which no arc is admissible.
-    /// Success skips the last phases, which seldom change the cost.
+    /// Tries, with bounded work, to prove the flow optimal by finding integer potentials under which no arc is
+    /// admissible at the unscaled prices. On success the caller skips the remaining phases, which seldom change the
+    /// cost.
     fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
         let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.cost_scale).collect();
         let mut queue = (0..self.nodes()).collect::<VecDeque<_>>();

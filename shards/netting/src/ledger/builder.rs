@@ -13,17 +13,19 @@ use crate::limits::{MAX_ROWS, PARALLEL_LOTS};
 use crate::plan::{AttributeId, Content, Role};
 use crate::{ColumnKind, NettingError, Plan, Result};
 
-/// Gathers the attributes that a plan reads from batches that come in row order.
+/// Builds a ledger from record batches, keeping only the attributes that the plan reads. The batches must arrive in row
+/// order.
 ///
-/// Attributes are found by name, and other fields are ignored. Amounts and numbers are `Int64`, dates `Date32`, and keys and
-/// texts any string type. A derive is a key if it is a string, and an integer if it is `Int64`, `Date32` or `Boolean`.
+/// Attributes are found by name, and other fields are ignored. Amounts and numbers must be `Int64`, dates must be
+/// `Date32`, and keys and texts may be any string type. A derive is treated as a key if it is a string, and as an
+/// integer if it is `Int64`, `Date32` or `Boolean`.
 pub struct LedgerBuilder {
     rows: usize,
     attributes: usize,
     readers: Vec<AttributeReader>,
 }
 
-/// Reads one attribute in one form. A key that also serves as a token has two readers.
+/// Reads one attribute, either as scalars or as tokens. A key that the plan uses in both ways has two readers.
 struct AttributeReader {
     attribute: AttributeId,
     name: String,
@@ -108,8 +110,8 @@ impl LedgerBuilder {
         Ok(Self { rows: 0, attributes: plan.attributes(), readers })
     }
 
-    /// Reserves room for this many more rows. A vector that grows by doubling leaves behind as much freed memory as it
-    /// holds.
+    /// Reserves capacity for `rows` more rows. Without this the vectors grow by doubling, and each leaves behind freed
+    /// blocks that add up to its own size.
     pub fn reserve(&mut self, rows: usize) {
         for reader in &mut self.readers {
             if let ValuesBuilder::Integers(values) | ValuesBuilder::Keys(values, _) = &mut reader.builder {

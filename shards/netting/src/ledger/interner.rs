@@ -30,7 +30,8 @@ pub(super) struct Interner {
     bounds: Vec<usize>,
 }
 
-/// The hash is kept so that neither a mismatch nor growing the table reads any text.
+/// An entry of the hash table. It stores the hash, so that skipping a non-matching slot and growing the table do not
+/// need to read the text.
 #[derive(Clone, Copy, PartialEq)]
 struct Slot {
     hash: u32,
@@ -48,7 +49,7 @@ impl Interner {
         self.intern_hashed(text, self.hash(text))
     }
 
-    /// Interns each text, trimmed. Returns its number plus one, or null for a blank text.
+    /// Trims and interns each text. Returns each text's number plus one, or null if the text is blank.
     pub fn keys(&mut self, texts: &StringArray) -> Result<Int64Array> {
         let mut keys = vec![0; texts.len()];
         for (first, keys) in (0..).step_by(PREFETCH_TEXTS).zip(keys.chunks_mut(PREFETCH_TEXTS)) {
@@ -69,7 +70,7 @@ impl Interner {
         Ok(Int64Array::new(keys.into(), Some(NullBuffer::new(present)).filter(|nulls| nulls.null_count() > 0)))
     }
 
-    /// For each number, the rank of its text in the order of bytes.
+    /// Maps each text's number to the text's rank when all the texts are sorted bytewise.
     pub fn ranks(&self) -> Vec<u32> {
         let mut sorted: Vec<(&[u8], u32)> = (0..self.len() as u32).map(|id| (self.text(id), id)).collect();
         sorted.par_sort_unstable();
@@ -98,7 +99,7 @@ impl Interner {
         ((u128::from(hash) * self.slots.len() as u128) >> 32) as usize
     }
 
-    /// The first slot from a hash's home that is empty or wanted.
+    /// Probes from the hash's `home` slot, and returns the index of the first slot that is empty or satisfies `wanted`.
     fn probe(&self, hash: u32, wanted: impl Fn(Slot) -> bool) -> usize {
         let mut at = self.home(hash);
         while self.slots[at] != EMPTY && !wanted(self.slots[at]) {

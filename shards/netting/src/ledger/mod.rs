@@ -63,7 +63,8 @@ impl Scalars {
     }
 }
 
-/// A set of tokens for each row. Where `signal` reads them, they are numbered in the order of their bytes.
+/// A set of token ids for each row. If a `signal` operator reads the attribute, the ids follow the bytewise order of
+/// the tokens' text.
 #[derive(Clone, Debug)]
 pub(crate) struct Tokens {
     pub offsets: OffsetBuffer<i64>,

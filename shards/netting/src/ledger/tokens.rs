@@ -7,7 +7,7 @@ use super::Tokens;
 use super::interner::Interner;
 use crate::Result;
 
-/// The fewest characters of a word that counts as a reference.
+/// The minimum number of characters that a word needs to count as a reference.
 const MIN_CHARS: usize = 4;
 
 /// How a text is cut into tokens.
@@ -57,7 +57,7 @@ fn references(text: &str, word: &mut String, mut emit: impl FnMut(&str) -> Resul
 /// Builds the [`Tokens`] of one attribute.
 pub(super) struct TokensBuilder {
     rule: TokenRule,
-    /// Whether tokens must be numbered in the order of their bytes, which takes a sort.
+    /// Whether token ids must follow the bytewise order of the tokens' text. That costs an extra sort.
     ranked: bool,
     interner: Interner,
     offsets: Vec<i64>,

@@ -6,7 +6,7 @@ use super::ColumnKind;
 use super::field::quoted;
 use crate::{NettingError, Result};
 
-/// A column or a derive, by its position among the columns and then the derives.
+/// Identifies a column or a derive by its index. The columns are numbered first, and the derives follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct AttributeId(pub usize);
 
@@ -62,7 +62,7 @@ pub(crate) struct Selector {
 }
 
 impl Selector {
-    /// Refuses an attribute that cannot play the role.
+    /// Returns an error if an attribute with this `content` is not valid for the selector's role.
     pub fn admit(&self, name: &str, content: Content) -> Result<()> {
         use Content::{Date, Display, Integer, Key, Text};
         let (fit, wanted): (&[Content], _) = match self.role {

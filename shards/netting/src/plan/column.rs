@@ -25,7 +25,7 @@ pub struct ColumnSpec {
 pub enum ColumnKind {
     /// Minor units, as `Int64`, never null.
     Amount {
-        /// Decimals of a whole unit.
+        /// The number of decimal places. At a scale of 2, a minor unit is 0.01.
         scale: u8,
     },
     /// An integer, as `Int64`.
@@ -36,10 +36,10 @@ pub enum ColumnKind {
     Key,
     /// Text that is cut into tokens, as `Utf8`.
     Text {
-        /// What a token looks like, in place of the usual rule.
+        /// A regular expression that matches a token. If given, it replaces the default rule for finding tokens.
         pattern: Option<Regex>,
     },
-    /// Text for the report alone.
+    /// Text that is only shown in the report. The solver never reads it.
     Display,
 }
 
@@ -48,7 +48,7 @@ pub enum ColumnKind {
 pub enum CellSource {
     /// One cell.
     Cell(Locator),
-    /// Debit minus credit, a blank being 0.
+    /// Debit minus credit. A blank cell counts as 0.
     DebitCredit {
         /// The cell that is added.
         debit: Locator,

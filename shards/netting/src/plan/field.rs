@@ -8,7 +8,7 @@ use super::json::Json;
 use crate::limits::{MAX_COST, MAX_NAME_BYTES};
 use crate::{NettingError, Result};
 
-/// The most characters of a user's word that a message quotes, and the most known words that it lists.
+/// An error message quotes at most this many characters of the user's text, and lists at most this many valid words.
 const SHOWN: usize = 40;
 
 /// A value and its place.
@@ -49,7 +49,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// The value as one of the `known` words. `what` names such a word in the error message.
+    /// Reads a string that must be one of the `known` words. `what` is the error message's name for the kind of word.
     pub fn word(&self, what: &str, known: &[&str]) -> Result<&'a str> {
         let word = self.text()?;
         if known.contains(&word) { Ok(word) } else { Err(self.refuse(unknown(what, word, known))) }
@@ -67,7 +67,7 @@ impl<'a> Field<'a> {
         self.whole(0..=u64::MAX)
     }
 
-    /// A cost, to the nearest thousandth.
+    /// Reads a cost, and returns it as a whole number of thousandths, rounded to the nearest.
     pub fn thousandths(&self) -> Result<i64> {
         let cost = match *self.json {
             Json::Whole(value) => Some(value as f64),
@@ -92,7 +92,7 @@ impl<'a> Field<'a> {
     }
 }
 
-/// An object with no key twice.
+/// A JSON object that is known to have no duplicate keys.
 pub(super) struct Object<'a> {
     fields: &'a [(String, Json)],
     pub place: String,
@@ -133,7 +133,7 @@ impl<'a> Object<'a> {
     }
 }
 
-/// A user's word, escaped and cut short.
+/// Quotes, escapes and truncates the user's text for an error message.
 pub(super) fn quoted(word: &str) -> String {
     match word.char_indices().nth(SHOWN) {
         Some((cut, _)) => format!("{:?}…", &word[..cut]),

@@ -1,4 +1,4 @@
-//! JSON as it was written. `serde_json::Value` would drop a repeated key in silence.
+//! A JSON value that keeps duplicate keys so that they can be reported. `serde_json::Value` would silently drop them.
 //!
 //! Query plans have a strict reader of their own, in `backsight_proto::json`. It is kept apart because it preserves the
 //! text of each number, whereas this one reads `2.0` as `2` and sorts keys, so that equal plans serialise alike.
@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer};
 use crate::limits::{MAX_LEVELS, MAX_PLAN_BYTES};
 use crate::{NettingError, Result};
 
-/// A JSON value. It serialises to the same text however it was spaced and its keys were ordered.
+/// A JSON value. Its serialised text does not depend on the input's whitespace or key order.
 #[derive(Debug)]
 pub(super) enum Json {
     Null,

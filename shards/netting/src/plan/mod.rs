@@ -35,7 +35,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Reads a plan from JSON. A refusal names the place in the plan, and what would be right there.
+    /// Parses a plan from JSON. An error says where in the plan the mistake is, and what was expected there.
     pub fn parse(text: &str) -> Result<Self> {
         let json = Json::parse(text)?;
         let plan = Field { json: &json, place: String::new() }.object()?;
@@ -59,22 +59,22 @@ impl Plan {
         Ok(Self { columns, derives, canonical, scale, primary, root, ops, stages, selectors })
     }
 
-    /// The columns, in the plan's order: the one at `i` has the place `columns[i]`.
+    /// The columns, in the plan's order. Error messages refer to the column at index `i` as `columns[i]`.
     pub fn columns(&self) -> &[ColumnSpec] {
         &self.columns
     }
 
-    /// The derives, in the plan's order: the one at `i` has the place `derive[i]`.
+    /// The derives, in the plan's order. Error messages refer to the derive at index `i` as `derive[i]`.
     pub fn derives(&self) -> &[Derive] {
         &self.derives
     }
 
-    /// The position among the columns of the amount that is conserved.
+    /// The index of the primary column: the amount that is netted, and that each row's allocations must sum to.
     pub fn primary(&self) -> usize {
         self.primary.0
     }
 
-    /// The decimals of the primary amount.
+    /// The number of decimal places in the primary amount.
     pub fn scale(&self) -> u8 {
         self.scale
     }
@@ -85,7 +85,7 @@ impl Plan {
         self.selectors.iter().any(|selector| self.name(selector.attribute) == attribute)
     }
 
-    /// The plan as JSON that does not depend on how it was spaced or its keys were ordered.
+    /// The plan as canonical JSON, which does not depend on the input's whitespace or key order.
     pub fn canonical(&self) -> &str {
         &self.canonical
     }

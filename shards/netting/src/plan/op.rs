@@ -1,7 +1,7 @@
 //! The operators of a plan, as the solver runs them.
 //!
-//! There is no `label` operator here. An operator's place in the tree fixes the reason of its groups, so labels are
-//! resolved into [`Stage`]s when the plan is parsed.
+//! There is no `label` operator here. The reason recorded for a group depends only on the labels above its operator in
+//! the tree, so labels are resolved into [`Stage`]s when the plan is parsed.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ pub(crate) struct StageId(pub u16);
 /// What a group records about how it was made. Operators with the same origin, reason and outcome are one stage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stage {
-    /// The operator, or the `origin` given to a soak.
+    /// The operator's name. For a soak, this is instead the `origin` that the plan gives it.
     pub origin: String,
     /// The tags of the labels around the operator, outermost first.
     pub reason: Option<String>,
@@ -41,7 +41,7 @@ pub enum Outcome {
     Open,
 }
 
-/// The origin of a leftover lot.
+/// The `origin` that is reported for a lot that no operator grouped.
 pub(crate) const RESIDUAL: &str = "residual";
 
 #[derive(Debug)]
@@ -64,9 +64,10 @@ pub(crate) enum Op {
 pub(crate) struct Partition {
     pub by: AttributeId,
     pub inner: NodeId,
-    /// Whether the operator may be sent to workers, which it may if it is under no other `partition` and no `windowed`.
+    /// Whether the partitions may be sent to workers. True unless this operator is nested in another `partition` or in
+    /// a `windowed`.
     pub is_distributable: bool,
-    /// The selectors of this operator and of all below it.
+    /// The range of the plan's `selectors` that belongs to this operator and its descendants.
     pub selectors: Range<usize>,
 }
 
@@ -91,12 +92,13 @@ pub(crate) struct Pivot {
 #[derive(Debug)]
 pub(crate) struct Soak {
     pub by: Option<AttributeId>,
-    /// The test for a small lot, or `None` to take every lot.
+    /// Decides which lots are small enough to write off. If `None`, every lot is written off.
     pub small: Option<Small>,
     pub stage: StageId,
 }
 
-/// A lot is small if it is within this tolerance of its row's amount in `attribute`.
+/// A lot is small if its magnitude is at most the tolerance `within`. The tolerance's reference amount is the value of
+/// `attribute` in the lot's row.
 #[derive(Debug)]
 pub(crate) struct Small {
     pub within: Tolerance,

@@ -43,7 +43,7 @@ struct Scope<'a> {
 
 /// Parses the operator tree, and collects its operators, stages and selectors.
 pub(super) struct TreeParser<'a> {
-    /// Each attribute's name and, unless it is a derive, its content.
+    /// Each attribute's name and content. The content is `None` for a derive, whose type is not known yet.
     attributes: &'a [(&'a str, Option<Content>)],
     operators: usize,
     pub ops: Vec<Op>,

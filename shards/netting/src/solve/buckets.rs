@@ -6,10 +6,10 @@ use crate::ledger::Tokens;
 use crate::limits::PARALLEL_LOTS;
 use crate::lot::Lot;
 
-/// From this many entries on, sorting avoids a second copy of them, and uses several threads.
+/// With at least this many entries, sorting uses several threads and avoids making a second copy of the entries.
 const LARGE: usize = 16 * PARALLEL_LOTS;
 
-/// A position in a bag, under a key.
+/// A lot's position in a bag, and the key to sort it by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed(4))]
 pub(crate) struct Entry {
@@ -23,11 +23,11 @@ impl Entry {
     }
 }
 
-/// Positions in order of key, then of position.
+/// Entries sorted by key, and then by position.
 pub(crate) struct Buckets(pub Vec<Entry>);
 
 impl Buckets {
-    /// The lots that have a key, by that key.
+    /// Sorts the bag's lots by `key`, leaving out the lots whose key is `None`.
     pub fn by(bag: &[Lot], key: impl Fn(Lot) -> Option<i64>) -> Self {
         let keyed = bag.iter().zip(0..).filter_map(|(&lot, position)| Some(Entry { key: key(lot)?, position }));
         if bag.len() >= LARGE {
@@ -38,13 +38,13 @@ impl Buckets {
         Self::of(entries.iter().copied())
     }
 
-    /// Each lot under each of its tokens.
+    /// Sorts the bag's lots by token. A lot gets one entry for each of its tokens.
     pub fn by_token(bag: &[Lot], tokens: &Tokens) -> Self {
         let entries = |(&lot, position)| tokens.of(lot).iter().map(move |&token| Entry { key: token.into(), position });
         Self::sort(bag.iter().zip(0..).flat_map(entries).collect())
     }
 
-    /// Sorts entries that are in order of position.
+    /// Sorts entries by key. They must already be sorted by position.
     pub fn sort(mut entries: Vec<Entry>) -> Self {
         let extent @ (count, least, most) = extent(entries.iter().copied());
         if entries.len() < LARGE || is_dense(count, least, most) {
@@ -98,7 +98,7 @@ pub(crate) fn buckets(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
     entries.chunk_by(|a, b| a.key == b.key)
 }
 
-/// The lots that some entries stand for.
+/// The lots of `bag` that these entries point to.
 pub(crate) fn lots<'a>(bag: &'a [Lot], entries: &'a [Entry]) -> impl Iterator<Item = Lot> + Clone + 'a {
     entries.iter().map(|entry| bag[entry.at()])
 }

@@ -25,7 +25,7 @@ struct CacheEntries {
 }
 
 impl NoMatchCache {
-    /// What `flow` charged for this bag, if the operator is known to make no group of it.
+    /// If the operator is known to make no group from this bag, returns the `flow` cost that running it would add.
     pub fn get(&self, cache_key: &CacheKey) -> Option<i128> {
         self.entries().flow_costs.get(cache_key).copied()
     }

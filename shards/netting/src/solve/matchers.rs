@@ -1,4 +1,4 @@
-//! The operators that take lots whole: `agg_net`, `exact`, `signal`, `running_zero` and the soaks.
+//! The operators that never split a lot: `agg_net`, `exact`, `signal`, `running_zero` and the soaks.
 
 use itertools::Itertools;
 
@@ -18,7 +18,7 @@ pub(super) struct Grouper<'a> {
 }
 
 impl Grouper<'_> {
-    /// Makes a group of these entries, whose positions ascend.
+    /// Makes a group of these entries, which must be sorted by position.
     fn group(&mut self, entries: &[Entry]) {
         self.out.push(self.stage, lots(self.bag, entries));
         entries.iter().for_each(|entry| self.bag[entry.at()].amount = 0);
@@ -33,7 +33,7 @@ impl Grouper<'_> {
     }
 }
 
-/// The totals of some lots that decide whether they net.
+/// Running totals over a set of lots, enough to decide whether the set nets to zero within a tolerance.
 #[derive(Clone, Copy)]
 struct Balance {
     sum: i128,
@@ -72,7 +72,7 @@ pub(super) fn agg_net(key: &Scalars, tol: Tolerance, distinct: Option<&Scalars>,
 pub(super) fn exact(mut grouper: Grouper) {
     let mut positive = Vec::new();
     let mut negative = Vec::new();
-    // `i64::MIN` has no opposite.
+    // `checked_abs` skips `i64::MIN`, which no positive amount can cancel.
     for bucket in Buckets::by(grouper.bag, |lot| lot.amount.checked_abs()).iter().filter(|bucket| bucket.len() > 1) {
         for &entry in bucket {
             if grouper.bag[entry.at()].amount > 0 { &mut positive } else { &mut negative }.push(entry);

@@ -21,8 +21,9 @@ use crate::{Ledger, Netted, NettingError, Plan, Result, Workers};
 
 /// Nets a ledger that was built for this plan.
 ///
-/// Partitions run in parallel on the current rayon pool, and the outermost go to `workers` if there are several, from
-/// the calling thread. `cancelled` is asked often, from any thread, and should be cheap.
+/// Partitions run in parallel on the current rayon pool. If there is more than one worker, the outermost partitions are
+/// instead sent to `workers`, from the calling thread. `cancelled` is called often, from any thread, and should be
+/// cheap.
 pub fn solve(
     plan: &Plan,
     ledger: &Ledger,
@@ -37,7 +38,8 @@ pub fn solve(
     let mut bag = Vec::with_capacity(ledger.rows);
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
-    // Most rows end as one share. Capacity that is never used costs only address space.
+    // Most rows end up as a single share, so `groups` reserves room for one per row. Capacity that is never used costs
+    // only address space.
     let cancel = Cancel(cancelled);
     let mut groups = Groups::with_capacity(ledger.rows, ledger.rows);
     let workers = (workers.count() > 1).then_some(workers);

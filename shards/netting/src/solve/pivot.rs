@@ -15,7 +15,8 @@ struct Conversion {
 }
 
 impl Conversion {
-    /// Converts a share back to the `from` attribute. The share that uses up the lot takes whatever rounding has left.
+    /// Converts a share back to the `from` attribute. The lot's last share gets all of the remaining amount, so
+    /// rounding loses nothing.
     fn convert(&mut self, share: i64) -> Option<i64> {
         self.to_left -= share;
         let back =

@@ -1,4 +1,4 @@
-//! The plans in `docs/examples/netting`, with their derives worked out here in place of SQL.
+//! Runs the plans in `docs/examples/netting`. This crate has no SQL engine, so the test computes their derives in Rust.
 
 use std::sync::Arc;
 

@@ -114,7 +114,7 @@ impl Group {
     }
 }
 
-/// The groups as the two tables give them, which must agree with each other.
+/// Reads the groups from the `groups` and `allocations` output tables, and asserts that the two tables agree.
 pub fn groups(netted: &Netted) -> Vec<Group> {
     let integers = |batch: &RecordBatch, name: &str| batch[name].as_primitive::<Int64Type>().values().to_vec();
     let mut shares = netted

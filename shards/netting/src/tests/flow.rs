@@ -1,4 +1,4 @@
-//! `flow`: its rules, its optimum, and its size.
+//! Tests the `flow` operator: its pricing rules, that it finds the optimum, and that it scales to large ledgers.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -61,7 +61,7 @@ fn a_cost_past_128_bits_is_refused() {
     assert!(error.is_input() && error.to_string().contains("128 bits"), "{error}");
 }
 
-/// Each of these would have 400 million pairs.
+/// The ledgers here have up to 400 million sender-receiver pairs, far too many to give each pair an arc.
 #[test]
 fn crowds_are_not_quadratic() {
     let crowd = |of: &dyn Fn(i64) -> Row| (0..40_000).map(of).collect_vec();

@@ -1,4 +1,4 @@
-//! The two methods of minimum-cost flow, against each other.
+//! Checks the two minimum-cost flow algorithms, simplex and cost scaling, against each other.
 
 use itertools::Itertools;
 use proptest::collection::vec;
@@ -27,7 +27,8 @@ fn cost(problem: Problem, flows: &Flows) -> i128 {
     sent + left.iter().map(|left| left.abs()).sum::<i128>() * i128::from(problem.penalty)
 }
 
-/// Receivers, then hubs, then senders, each of those two with arcs to the receivers and hubs before it.
+/// Generates a network whose nodes are receivers, then hubs, then senders. Each hub and each sender has arcs to some of
+/// the receivers and hubs that precede it.
 fn any_network() -> impl Strategy<Value = (Vec<i64>, Vec<Arc>)> {
     let links = || vec((any::<Index>(), 0..3000i64), 1..5);
     (vec(-50..0i64, 1..30), vec(links(), 0..15), vec((1..50i64, links()), 1..30)).prop_map(

@@ -1,4 +1,4 @@
-//! The rule of each operator but `flow`.
+//! Tests the behaviour of each operator except `flow`.
 
 use itertools::Itertools;
 use serde_json::{Value, json};

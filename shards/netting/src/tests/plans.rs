@@ -14,7 +14,7 @@ fn refusal(plan: &str) -> String {
     error.to_string()
 }
 
-/// Checks cases of two lines each: some JSON, and how its refusal begins.
+/// Checks that plans are refused. Each case is two lines: some JSON, and the expected start of the error message.
 fn check_refusals(cases: &str, plan: impl Fn(&str) -> String) {
     let lines: Vec<_> = cases.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
     for case in lines.chunks(2) {

@@ -1,4 +1,4 @@
-//! What holds for every plan over every operator.
+//! Property tests: invariants that must hold for random plans built from all the operators.
 
 use itertools::Itertools;
 use proptest::collection::vec;

@@ -1,15 +1,17 @@
-//! The optimum of a `flow` the slow way: every pair priced from the JSON, and successive shortest paths.
+//! A slow reference solver for `flow`. It prices every pair directly from the plan's JSON, and finds the optimum by
+//! successive shortest paths.
 
 use serde_json::Value;
 
 use super::fixtures::Row;
 
-/// The least cost, in thousandths. Memos must be tokens with spaces between, and every field of the flow be given.
+/// The minimum cost, in thousandths. Each memo must be tokens separated by spaces, and `flow` must set every field
+/// explicitly.
 pub fn least_cost(flow: &Value, rows: &[Row]) -> i128 {
     let penalty = thousandths(&flow["penalty"]);
     let source = rows.len();
     let sink = rows.len() + 1;
-    // From, to, room and cost. Arc `i ^ 1` undoes arc `i`.
+    // Each arc is `(from, to, remaining capacity, cost)`. Arc `i ^ 1` is the reverse of arc `i`.
     let mut arcs: Vec<(usize, usize, i128, i128)> = Vec::new();
     let mut add = |from, to, room, cost: i128| arcs.extend([(from, to, room, cost), (to, from, 0, -cost)]);
     for (i, a) in rows.iter().enumerate() {

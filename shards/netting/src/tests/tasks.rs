@@ -1,4 +1,4 @@
-//! What goes to workers, and what is accepted from them.
+//! Tests which tasks are sent to workers, and how tasks and answers are validated.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

@@ -7,7 +7,7 @@ use crate::{OppsetError, Result};
 /// The orders of one oppset, by local index. The buffers are reused from one oppset to the next.
 #[derive(Default)]
 pub(crate) struct Closure {
-    /// The sort key, id and number of each order.
+    /// The sort key, id and number of each order in the closure. An order's number is its index in `Day::orders`.
     reached: Vec<(i64, i64, u32)>,
     /// The id of each row's order.
     ids: Vec<i64>,
@@ -24,8 +24,8 @@ impl Closure {
 impl Day {
     /// Finds the orders that an oppset's rows name, and all their ancestors.
     ///
-    /// A *walk* goes up from each row's order until it meets an order that an earlier walk of this oppset reached, so
-    /// each order is visited once. A walk that meets an order that it has itself visited has found a cycle.
+    /// A *walk* follows parent links up from one row's order. It stops at an order that an earlier walk for this oppset
+    /// reached, so each order is visited once. If a walk reaches the same order twice, the parents form a cycle.
     pub(crate) fn find_closure(&mut self, named: impl Iterator<Item = i64>, closure: &mut Closure) -> Result<()> {
         closure.ids.clear();
         closure.ids.extend(named);
@@ -56,7 +56,8 @@ impl Day {
         Ok(())
     }
 
-    /// The local index of each order's parent, or −1. `closure` must be the one found last.
+    /// The local index of each order's parent, or −1 for a root. `closure` must come from the latest call to
+    /// `find_closure`.
     pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
         self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
     }

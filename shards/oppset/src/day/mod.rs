@@ -23,20 +23,20 @@ use crate::{OppsetError, Result};
 
 const NONE: u32 = u32::MAX;
 
-/// Sorts after every level and rank.
+/// The sort key of an order whose level or `order_by` value is missing. It sorts after every other key.
 const LAST: i64 = i64::MAX;
 
-/// Orders whose parents are looked up together.
+/// How many orders have their parents looked up in one batch.
 const LOOKUP_BATCH: usize = 1024;
 
-// The columns of `Orders`.
+// Column positions in `Orders::rows`.
 const ID: usize = 0;
 const PARENT: usize = 1;
 const LEVEL: usize = 2;
 const LINE: usize = 4;
 const EXTRAS: usize = 5;
 
-/// Some rows of Orders, all of one day and one file.
+/// Some rows of the Orders input, all from the same day and the same file.
 #[derive(Clone, Debug)]
 pub struct Orders {
     /// The text that an error message puts before a row's number, such as `a.csv, line`.
@@ -71,7 +71,7 @@ struct Order {
 pub struct Day {
     day: i32,
     schema: SchemaRef,
-    /// The input. Rows are numbered through all the pieces, end to end.
+    /// The input. Row numbers run consecutively across all the pieces.
     pieces: Vec<Orders>,
     carried: Vec<usize>,
     /// Maps an id to its number. The table stores only numbers, so it is small enough to stay in the processor's cache.
@@ -82,7 +82,8 @@ pub struct Day {
 }
 
 impl Day {
-    /// Joins the pieces, all of which have `schema`. A repeated row counts once, and two that disagree are refused.
+    /// Builds the day from `pieces`, which must all have `schema`. Identical rows for an order count as one. Two rows
+    /// for the same order that differ are an error.
     pub fn new(day: i32, schema: &SchemaRef, pieces: Vec<Orders>, extras: &Extras) -> Result<Self> {
         let rows = pieces.iter().map(|piece| piece.rows.num_rows()).sum();
         if i32::try_from(rows).is_err() {
@@ -206,7 +207,7 @@ impl Day {
         }
     }
 
-    /// The number of an order. An order that has no row is added as a root.
+    /// Returns the number of the order with this id. An unknown id is added as a root order that has no row.
     #[cold]
     fn number(&mut self, id: i64) -> u32 {
         let unused = self.orders.len() as u32;

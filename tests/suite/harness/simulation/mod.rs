@@ -55,15 +55,15 @@ impl std::fmt::Display for Totals {
     }
 }
 
-/// What goes wrong in a run, beside the failures, stalls, failed syncs and wrong clocks that all runs have.
+/// The extra fault in a run, on top of the failures, stalls, failed syncs and wrong clocks that every run has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Scenario {
     Nothing,
-    /// Slots vanish for a while, and some files are acknowledged and never stored.
+    /// Log slots vanish for a while, and some puts of data files report success without storing the file.
     LostObjects,
     /// A fourth node's store is swapped for a copy, which takes commits of its own.
     Fork,
-    /// The compactor keeps no file for any reader or writer.
+    /// The compactor sometimes runs with no grace period, so it deletes files that a reader or writer may still need.
     NoGrace,
 }
 
@@ -114,7 +114,7 @@ impl Clock for SkewedClock {
     }
 }
 
-/// Runs some seeds, a few at a time, and panics if a promise is broken.
+/// Runs the simulation for each seed, a few at a time, and panics if any run violates a guarantee.
 pub async fn run_all(seeds: std::ops::Range<u64>) -> Totals {
     // As an `async` closure, this crashes the incremental builds of rustc 1.95.
     let run = |seed| async move {

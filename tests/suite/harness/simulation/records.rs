@@ -20,12 +20,13 @@ const WRITES: usize = 8;
 /// For each id, the write that last set it.
 type State = BTreeMap<String, String>;
 
-/// The ids that a write sets or deletes.
+/// For each id that a write changes, true if the write sets it and false if the write deletes it.
 type Changes = BTreeMap<String, bool>;
 
 #[derive(Default)]
 pub(super) struct Records {
-    /// By the write's name, which is its message: its changes, and its logseq if it was acknowledged.
+    /// Maps each write's name, which is also its commit message, to its changes and, if it was acknowledged, its
+    /// logseq.
     writes: Mutex<BTreeMap<String, (Changes, Option<u64>)>>,
     /// The snapshot of each read, and what it saw.
     reads: Mutex<Vec<(u64, State)>>,
@@ -33,7 +34,8 @@ pub(super) struct Records {
     jobs: Mutex<Vec<(String, u64)>>,
 }
 
-/// Gives every id a value that no write of the simulation does.
+/// Sets every id to a value that the simulation's own writers never use, so that a read from a forked store is
+/// detected.
 pub(super) async fn write_foreign_values(client: &Client) {
     client.commit((0..40).map(|id| json!({"id": format!("k{id}"), "type": 7, "by": "a stranger"}))).await;
 }
@@ -119,7 +121,7 @@ impl Records {
         Some(())
     }
 
-    /// `log` has the message of each commit.
+    /// Checks the recorded writes, jobs and reads against `log`, which has the message of each commit in order.
     pub(super) fn check(&self, log: &[String], totals: &mut Totals) {
         let writes = self.writes.lock();
         for (name, logseq) in writes.iter().filter_map(|(name, (_, logseq))| Some((name, (*logseq)?))) {

@@ -1,7 +1,7 @@
 //! The simulation's SQL: statements that read and write two tables, and the check that they are serializable.
 //!
-//! The check runs the statements again on a model, one at a time, in the order of their commits. Every count that a
-//! statement returned, and every read, must be the model's.
+//! The check replays the statements on a model, one at a time, in commit order. Every row count that a statement
+//! returned, and the result of every read, must match the model.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
@@ -26,7 +26,8 @@ type State = [Vec<(String, i64)>; 2];
 enum Kind {
     Append(i64),
     AppendIfAbsent(i64),
-    /// Two of these on different tables are a write skew, unless one sees the other.
+    /// Appends a row computed from the other table's row count. If two of these run on different tables and neither
+    /// sees the other's row, that is write skew.
     AppendCountOfOther,
     RewriteWithout(i64),
 }
@@ -83,7 +84,7 @@ enum Outcome {
 
 #[derive(Default)]
 pub(super) struct Tables {
-    /// By the statement's text, which is its commit's message.
+    /// Each statement and its outcome, keyed by the statement's text, which is also its commit message.
     writes: Mutex<BTreeMap<String, (Statement, Outcome)>>,
     reads: Mutex<Vec<(u64, State)>>,
 }
@@ -137,7 +138,7 @@ impl Tables {
         self.reads.lock().push((rows.snapshot, state));
     }
 
-    /// `log` has the message of each commit.
+    /// Checks the recorded statements and reads against `log`, which has the message of each commit in order.
     pub(super) fn check(&self, log: &[String], totals: &mut Totals) {
         let writes = self.writes.lock();
         let mut states = vec![State::default()];

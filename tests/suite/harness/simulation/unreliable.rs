@@ -22,10 +22,11 @@ pub struct UnreliableStore {
     rng: Mutex<StdRng>,
     /// How many more puts will find the disk full.
     full_for: AtomicU64,
-    /// The slots that a power cut would lose. As in a folder, any put to the log that succeeds syncs them all.
+    /// The log slots (objects under `log/`) that are written but not synced, and that a power cut would lose. As with a
+    /// store in a local folder, any successful put to the log syncs them all.
     unsynced: Mutex<Vec<PutPayload>>,
     pub is_on: AtomicBool,
-    /// Whether some files are acknowledged and never stored.
+    /// If true, some puts of data files report success without storing the file.
     pub swallows_files: AtomicBool,
     pub faults: AtomicU64,
 }
@@ -44,7 +45,8 @@ impl UnreliableStore {
         self.unsynced.lock().iter().flatten().any(has_text)
     }
 
-    /// Takes away the slots just before the last, and then puts them back, as an operator would from a backup.
+    /// Deletes one to four log slots just before the newest, and restores them after `time`, as an operator would from
+    /// a backup.
     pub async fn lose_slots_for(&self, time: Duration) {
         let slots: Vec<_> = self.inner.list(Some(&"log".into())).try_collect().await.unwrap();
         let count = self.rng.lock().random_range(1..=4);
@@ -103,7 +105,8 @@ impl ObjectStore for UnreliableStore {
         }
         if folder == "log" && self.one_in(15) {
             let source = FolderError::NotSynced(std::io::Error::other("injected fault")).into();
-            // The lock keeps any reader's acknowledgement from being checked between the two steps.
+            // Hold the lock across the put and the push, so that `has_unsynced` cannot run after the slot becomes
+            // readable but before it is recorded as unsynced.
             let mut unsynced = self.unsynced.lock();
             let is_new = options.mode == PutMode::Create;
             if self.inner.put_opts(location, payload.clone(), options).now_or_never().unwrap().is_ok() && is_new {

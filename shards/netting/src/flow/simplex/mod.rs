@@ -19,22 +19,22 @@ use super::problem::{Arc, Flows, Problem};
 use crate::Result;
 use crate::cancel::Cancel;
 
-/// Arcs that are priced for one pivot. Small blocks take more pivots, but ask for fewer potentials.
+/// How many arcs are examined to choose one pivot. Smaller blocks need more pivots, but compute fewer potentials.
 const BLOCK: usize = 32;
 
-/// The size of a block while the arcs are still in the order of their nodes.
+/// The block size for the first sweeps of a large problem, while the arcs are still sorted by node.
 const ORDERED_BLOCK: usize = 4;
 
 /// A problem with at least this many arcs is solved by neighbourhood first.
 const LARGE: usize = 1 << 15;
 
-/// Arcs of a neighbourhood.
+/// The number of arcs in a neighbourhood.
 const NEIGHBOURHOOD: usize = 256;
 
-/// The most sweeps of one neighbourhood, and of all arcs in order.
+/// The maximum number of sweeps over each neighbourhood, and then over all the arcs before they are shuffled.
 const ORDERED_SWEEPS: usize = 16;
 
-/// Blocks between two polls.
+/// How many blocks are processed between checks for cancellation.
 const BLOCKS_PER_POLL: usize = 16;
 
 /// Whether every potential and reduced cost fits in 64 bits. A path to the root includes one penalty.
@@ -46,7 +46,7 @@ pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
 pub(crate) struct Simplex {
     tree: Tree,
     arcs: Vec<Arc>,
-    /// For a renumbered problem, the original node of each number.
+    /// If the nodes were renumbered, maps each new number to the original node.
     nodes: Option<Vec<u32>>,
     is_ordered: bool,
     /// The state of the random generator that shuffles the arcs.
@@ -150,8 +150,9 @@ impl Simplex {
         Ok(outcome)
     }
 
-    /// Shuffles `arcs`, with a fixed seed so that results repeat. Pivots at a hub need incoming and outgoing arcs in
-    /// alternation, and any fixed order is soon left with long stretches of one kind.
+    /// Shuffles `arcs`, with a fixed seed so that results are repeatable. To make progress at a hub, pivots must
+    /// alternate between its incoming and outgoing arcs. In any fixed order, the arcs that can still improve the flow
+    /// soon form long runs of one kind.
     fn shuffle(&mut self, arcs: Range<usize>, cancel: Cancel) -> Result<()> {
         let arcs = &mut self.arcs[arcs];
         for last in 1..arcs.len() {

@@ -28,8 +28,8 @@ impl Edge {
     }
 }
 
-/// A node's links in the subtree of nodes whose potentials are known. If a node's potential is known, so is its
-/// parent's.
+/// The nodes whose potentials are known form a subtree, because a known node always has a known parent. This is one
+/// node's depth in that subtree, and its links to its first child and its siblings there.
 #[derive(Clone, Copy)]
 struct Known {
     depth: u32,
