@@ -32,7 +32,7 @@ OWN = {
 }
 ARGUMENTS = {name: [arguments] for names, arguments in OWN.items() for name in names.split()}
 # These give the time of the last commit, and each layout has a store of its own.
-CLOCKS = {"current_date", "current_time", "current_timestamp", "now", "today"}
+CLOCKS = {"current_date", "current_time", "current_timestamp", "localtimestamp", "now", "today"}
 UNREPEATABLE = {
     "approx_median",
     "approx_percentile_cont",

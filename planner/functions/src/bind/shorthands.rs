@@ -2,6 +2,7 @@
 
 use arrow::datatypes::{DataType, TimeUnit};
 use backsight_runtime::{Result, refuse};
+use chrono::format::{Item, StrftimeItems};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, lit};
 
@@ -119,8 +120,14 @@ fn strftime(typer: Typer<'_>, time: &Expr, pattern: &Expr) -> Result<Expr> {
             Some('x') => pattern.push('F'),
             Some('X') => pattern.push('T'),
             Some('c') => pattern.push_str("F %T"),
+            Some(code @ ('z' | 'Z')) if !matches!(typer.type_of(time)?, DataType::Timestamp(_, Some(_))) => {
+                refuse!("strftime() takes %{code} only for a time that has a zone")
+            }
             other => pattern.extend(other),
         }
+    }
+    if StrftimeItems::new(&pattern).any(|item| item == Item::Error) {
+        refuse!("the pattern '{given}' has a code that strftime() does not know");
     }
     let is_time_of_day = matches!(typer.type_of(time)?, DataType::Time32(_) | DataType::Time64(_));
     let time = if is_time_of_day { time.clone() } else { typer.timestamp(time.clone())? };

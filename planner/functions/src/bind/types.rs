@@ -38,7 +38,14 @@ pub(super) fn cast(
     let typer = typer(environment);
     let convert = |value, to: &DataType| if may_give_null { typer.try_cast(value, to) } else { typer.cast(value, to) };
     let from = typer.type_of(&value)?;
-    match data_type(to, environment.context())? {
+    let wanted = match (data_type(to, environment.context())?, &from) {
+        // `TIMESTAMPTZ` names no zone, so a time that has a zone keeps it.
+        (DataType::Timestamp(unit, Some(_)), DataType::Timestamp(_, zone @ Some(_))) => {
+            DataType::Timestamp(unit, zone.clone())
+        }
+        (wanted, _) => wanted,
+    };
+    match wanted {
         // An integer is interpreted as seconds since 1970.
         DataType::Timestamp(TimeUnit::Nanosecond, zone) if from == DataType::Int64 => {
             let seconds = convert(value, &DataType::Timestamp(TimeUnit::Second, zone.clone()))?;

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
 };
 use itertools::Itertools;
 
-use super::{bins, intervals, zones};
+use super::{bins, intervals, read_times, zones};
 
 /// A function that users cannot call by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,10 +42,16 @@ pub enum Internal {
     AsInterval,
     /// `(interval, factor, divisor)`: the interval times one float and divided by another.
     ScaleInterval,
+    /// `(text, like)`: the text as a timestamp of the same type as `like`, or an error.
+    ReadTime,
+    /// `(text, like)`: the same, with null in place of an error.
+    TryReadTime,
+    /// `(zoned, interval)`: the timestamp itself, or an error if the interval leads to a skipped or repeated hour.
+    FrameKey,
 }
 
 impl Internal {
-    pub(super) const ALL: [Self; 12] = [
+    pub(super) const ALL: [Self; 15] = [
         Self::SortKey,
         Self::Barrier,
         Self::OnlyRow,
@@ -58,6 +64,9 @@ impl Internal {
         Self::BinsBetween,
         Self::AsInterval,
         Self::ScaleInterval,
+        Self::ReadTime,
+        Self::TryReadTime,
+        Self::FrameKey,
     ];
 
     pub(super) fn name(self) -> &'static str {
@@ -74,6 +83,9 @@ impl Internal {
             Self::BinsBetween => "bins_between",
             Self::AsInterval => "as_interval",
             Self::ScaleInterval => "scale_interval",
+            Self::ReadTime => "read_time",
+            Self::TryReadTime => "try_read_time",
+            Self::FrameKey => "frame_key",
         }
     }
 
@@ -124,8 +136,12 @@ impl ScalarUDFImpl for Function {
     fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
         Ok(match (self.0, arguments) {
             (Internal::SortKey, _) => DataType::Binary,
-            (Internal::Barrier | Internal::OnlyRow | Internal::Shift, [value, ..]) => value.clone(),
-            (Internal::AtZone | Internal::Bin, [_, value, ..]) => value.clone(),
+            (Internal::Barrier | Internal::OnlyRow | Internal::Shift | Internal::FrameKey, [value, ..]) => {
+                value.clone()
+            }
+            (Internal::AtZone | Internal::Bin | Internal::ReadTime | Internal::TryReadTime, [_, value, ..]) => {
+                value.clone()
+            }
             (Internal::Clock, [DataType::Timestamp(unit, _)]) => DataType::Timestamp(*unit, None),
             (Internal::InMicros, [DataType::Timestamp(_, zone)]) => {
                 DataType::Timestamp(TimeUnit::Microsecond, zone.clone())
@@ -159,6 +175,9 @@ impl ScalarUDFImpl for Function {
             Internal::Shift => intervals::shift(&array(0)?, &array(1)?)?,
             Internal::Bin => bins::starts(&call.args[0], &array(1)?, &call.args[2])?,
             Internal::BinsBetween => bins::between(&call.args[0], &array(1)?, &array(2)?)?,
+            Internal::ReadTime => read_times(&array(0)?, result, false)?,
+            Internal::TryReadTime => read_times(&array(0)?, result, true)?,
+            Internal::FrameKey => intervals::check_frame_bound(array(0)?, &array(1)?)?,
             Internal::AsInterval => intervals::of_durations(&array(0)?)?,
             Internal::ScaleInterval => intervals::scale(&array(0)?, &array(1)?, &array(2)?)?,
         }))

@@ -34,6 +34,29 @@ pub(super) fn shift(times: &ArrayRef, intervals: &ArrayRef) -> Result<ArrayRef> 
     timestamps(sums.collect::<Result<Int64Array>>()?, times.data_type())
 }
 
+/// Returns the keys of a `RANGE` frame, or fails if a key plus its offset is in an hour that the zone skips or repeats.
+/// DataFusion would treat that sum as an overflow, and extend the frame to the end of the partition.
+pub(super) fn check_frame_bound(times: ArrayRef, offsets: &ArrayRef) -> Result<ArrayRef> {
+    let calendar = Calendar::of(times.data_type())?;
+    let is_shown_once = |clock: i64| {
+        calendar.instants(clock).is_none_or(|(first, last)| first == last && calendar.clock(first) == Some(clock))
+    };
+    let is_clear = |instant: i64, offset: IntervalMonthDayNano| {
+        let by_months = calendar.add_months(calendar.clock(instant)?, offset.months.into())?;
+        let by_days = by_months.checked_add(i64::from(offset.days).checked_mul(calendar.day_ticks())?)?;
+        Some((offset.months == 0 || is_shown_once(by_months)) && (offset.days == 0 || is_shown_once(by_days)))
+    };
+    let instants = ticks(&times)?;
+    let mut rows = instants.iter().zip(offsets.as_primitive::<IntervalMonthDayNanoType>());
+    if rows.any(|(instant, offset)| instant.zip(offset).and_then(|(at, offset)| is_clear(at, offset)) == Some(false)) {
+        return exec_err!(
+            "a bound of a RANGE frame falls in an hour that daylight saving skips or repeats; \
+             give the offset in hours, or order by the time cast to TIMESTAMP"
+        );
+    }
+    Ok(times)
+}
+
 pub(super) fn of_durations(durations: &ArrayRef) -> Result<ArrayRef> {
     let DataType::Duration(unit) = durations.data_type() else { return internal_err!("this is no duration") };
     let day_ticks = DAY_NANOS / tick_nanos(*unit);

@@ -19,6 +19,7 @@ mod percentile;
 mod recomputed;
 mod state;
 mod sum;
+mod time_text;
 mod union;
 mod zones;
 
@@ -39,6 +40,7 @@ pub use in_order::InOrder;
 pub use internal::{Internal, sort_key};
 pub use opaque::opaque;
 pub use recomputed::recomputed;
+pub(crate) use time_text::{parse_time, read_times};
 pub(crate) use zones::{DAY_NANOS, SECOND_NANOS, is_utc, tick_nanos};
 
 /// The function for an execution plan's aggregate: DataFusion's if that is repeatable for `input`, and otherwise ours.

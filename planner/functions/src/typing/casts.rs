@@ -7,7 +7,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, cast, lit, try_cast};
 
 use super::{Typer, null_of, type_name};
-use crate::builtin::{Internal, is_utc};
+use crate::builtin::{Internal, is_utc, read_times};
 use crate::json;
 
 impl Typer<'_> {
@@ -41,6 +41,10 @@ impl Typer<'_> {
             (Duration(_), Interval(_)) => {
                 return self.convert(self.fold(Internal::AsInterval.call(vec![value]))?, to, may_give_null);
             }
+            (text, Timestamp(..)) if text.is_string() && value.as_literal().is_none() => {
+                let read = if may_give_null { Internal::TryReadTime } else { Internal::ReadTime };
+                return Ok(read.call(vec![value, null_of(to)?]));
+            }
             (Struct(_), Struct(_)) => {}
             _ if !can_cast_types(&from, to) => refuse!("cannot cast {} to {}", type_name(&from), type_name(to)),
             _ => {}
@@ -64,9 +68,15 @@ pub(super) fn cast_constant(value: &ScalarValue, to: &DataType) -> Result<Scalar
     if let (ScalarValue::Decimal128(Some(unscaled), _, scale), DataType::Float64) = (value, to) {
         return Ok(ScalarValue::Float64(format!("{unscaled}e{}", -scale).parse().ok()));
     }
-    value.cast_to(to).map_err(|error| match to {
+    let convert = |to: &DataType| match to {
+        DataType::Timestamp(..) if value.data_type().is_string() => {
+            ScalarValue::try_from_array(&read_times(&value.to_array()?, to, false)?, 0)
+        }
+        _ => value.cast_to(to),
+    };
+    convert(to).map_err(|error| match to {
         DataType::Timestamp(TimeUnit::Nanosecond, zone)
-            if value.cast_to(&DataType::Timestamp(TimeUnit::Microsecond, zone.clone())).is_ok() =>
+            if convert(&DataType::Timestamp(TimeUnit::Microsecond, zone.clone())).is_ok() =>
         {
             QueryError::Invalid(format!("{value} does not fit a time in nanoseconds; use TIMESTAMP(6)"))
         }

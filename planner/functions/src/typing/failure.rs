@@ -9,7 +9,7 @@ use super::Typer;
 use crate::builtin::Digits;
 
 /// Functions that never fail. Any other function is assumed to be fallible, which costs only a little time.
-const INFALLIBLE: [&str; 18] = [
+const INFALLIBLE: [&str; 19] = [
     "as_interval",
     "barrier",
     "canonical_value",
@@ -27,6 +27,7 @@ const INFALLIBLE: [&str; 18] = [
     "nullif",
     "sort_key",
     "starts_with",
+    "try_read_time",
     "upper",
 ];
 

@@ -4,7 +4,6 @@
 //! latter is interpreted as a local time in that zone. And nothing is cast to nanoseconds unless it needs them, since
 //! they overflow in the year 2262.
 
-use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit, TimeUnit};
 use backsight_runtime::{Result, refuse};
 use datafusion::common::ScalarValue;
@@ -12,7 +11,7 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 use itertools::Itertools;
 
 use super::{Mixing, Typer, null_of, type_name};
-use crate::builtin::{DAY_NANOS, Internal, SECOND_NANOS, tick_nanos};
+use crate::builtin::{DAY_NANOS, Internal, SECOND_NANOS, is_utc, parse_time, tick_nanos};
 
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 const UNITS: [TimeUnit; 4] = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
@@ -26,10 +25,7 @@ fn nanos_of(value: &Expr) -> Option<i128> {
         ScalarValue::TimestampMillisecond(ticks, _) => scaled(ticks, TimeUnit::Millisecond),
         ScalarValue::TimestampMicrosecond(ticks, _) => scaled(ticks, TimeUnit::Microsecond),
         ScalarValue::TimestampNanosecond(ticks, _) => scaled(ticks, TimeUnit::Nanosecond),
-        other => {
-            let time = string_to_datetime(&chrono::Utc, other.try_as_str()??).ok()?;
-            Some(i128::from(time.timestamp()) * i128::from(SECOND_NANOS) + i128::from(time.timestamp_subsec_nanos()))
-        }
+        other => Some(parse_time(other.try_as_str()??)?.0),
     }
 }
 
@@ -107,9 +103,11 @@ fn interval(value: Option<IntervalMonthDayNano>) -> Expr {
 /// The default origin of bins, in local time. It is 1 January 2000 for a stride of months. For any other stride, it is
 /// the first Monday of that year.
 fn calendar_origin(stride: &Expr) -> Expr {
-    let is_monthly =
-        matches!(stride.as_literal(), Some(ScalarValue::IntervalMonthDayNano(Some(stride))) if stride.months != 0);
-    lit(ScalarValue::Date32(Some(if is_monthly { 10_957 } else { 10_959 })))
+    lit(ScalarValue::Date32(Some(if is_monthly(stride) { 10_957 } else { 10_959 })))
+}
+
+fn is_monthly(stride: &Expr) -> bool {
+    matches!(stride.as_literal(), Some(ScalarValue::IntervalMonthDayNano(Some(stride))) if stride.months != 0)
 }
 
 impl Typer<'_> {
@@ -258,15 +256,15 @@ impl Typer<'_> {
 
     /// `time_bucket`, whose third argument is an origin, an offset or a zone. A date's bucket is a date.
     pub(crate) fn time_bucket(self, stride: Expr, time: Expr, third: Option<Expr>) -> Result<Expr> {
+        if matches!(self.type_of(&stride)?, DataType::Timestamp(..) | DataType::Date32) {
+            refuse!("time_bucket() takes the width first, and then the time");
+        }
         let stride = self.cast(stride, &INTERVAL)?;
         let given = self.type_of(&time)?;
         let origin = calendar_origin(&stride);
         let bucket = match third.map(|third| self.type_of(&third).map(|data_type| (third, data_type))).transpose()? {
             None => self.bin(stride, time, Some(origin))?,
-            Some((offset, DataType::Interval(_))) => {
-                let earlier = self.time_arithmetic(time, Operator::Minus, offset.clone())?;
-                self.time_arithmetic(self.bin(stride, earlier, Some(origin))?, Operator::Plus, offset)?
-            }
+            Some((offset, DataType::Interval(_))) => self.offset_bin(stride, time, offset)?,
             Some((zone, text)) if text.is_string() && nanos_of(&zone).is_none() => {
                 let DataType::Timestamp(_, Some(own)) = &given else {
                     refuse!("time_bucket takes a zone only for a time that has one");
@@ -276,6 +274,30 @@ impl Typer<'_> {
             Some((origin, _)) => self.bin(stride, time, Some(origin))?,
         };
         if given == DataType::Date32 { self.cast(bucket, &given) } else { Ok(bucket) }
+    }
+
+    /// `time_bucket` with an offset. The offset counts on the zone's clocks, so a trading day that starts at 9:30 also
+    /// does so on the day that the clocks change.
+    fn offset_bin(self, stride: Expr, time: Expr, offset: Expr) -> Result<Expr> {
+        let origin = calendar_origin(&stride);
+        match self.type_of(&time)? {
+            DataType::Timestamp(_, zone) if !is_utc(zone.as_deref()) && is_monthly(&stride) => {
+                self.in_zone(self.offset_bin(stride, self.in_zone(time, None)?, offset)?, zone.as_deref())
+            }
+            DataType::Timestamp(_, zone) if !is_utc(zone.as_deref()) => {
+                self.bin(stride, time, Some(self.time_arithmetic(origin, Operator::Plus, offset)?))
+            }
+            _ => {
+                let earlier = self.time_arithmetic(time, Operator::Minus, offset.clone())?;
+                self.time_arithmetic(self.bin(stride, earlier, Some(origin))?, Operator::Plus, offset)
+            }
+        }
+    }
+
+    /// The key of a `RANGE` frame with a bound that lies `offset` later. A zoned key gains a check on that bound.
+    pub fn frame_key(self, key: Expr, offset: Expr) -> Result<Expr> {
+        let is_zoned = matches!(self.type_of(&key)?, DataType::Timestamp(_, zone) if !is_utc(zone.as_deref()));
+        Ok(if is_zoned { Internal::FrameKey.call(vec![key, offset]) } else { key })
     }
 
     /// `time AT TIME ZONE zone`.

@@ -251,6 +251,7 @@ impl Binder<'_> {
                 let shortest = ScalarValue::from(given.to_string()).cast_to(&exact.data_type());
                 Ok(shortest.ok().filter(|_| given.data_type().is_floating()).unwrap_or(exact))
             }
+            _ if given.data_type().is_nested() => refuse!("a percentile takes one fraction; call it once for each"),
             _ => refuse!("a percentile's fraction is from 0 to 1"),
         }
     }

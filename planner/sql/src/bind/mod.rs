@@ -12,6 +12,7 @@ mod parameters;
 mod pivot;
 mod placeholders;
 mod query;
+mod recursive;
 mod scope;
 mod select;
 mod set_operations;

@@ -266,8 +266,11 @@ impl Binder<'_> {
     /// Keeps the rows that meet some conditions. Conditions without a subquery are applied first, so that correlated
     /// subqueries are computed for fewer rows.
     pub(super) fn filter(&mut self, rel: Rel, conditions: Vec<Expr>) -> Result<Rel> {
-        let mut conditions = conjuncts(conditions);
         let placeholders = &self.frame().placeholders;
+        // A grouping key may itself be an `AND`, so keys are replaced before conditions are split.
+        let conditions: Vec<_> =
+            conditions.into_iter().map(|whole| replace(whole, &placeholders.keys)).try_collect()?;
+        let mut conditions = conjuncts(conditions);
         conditions.sort_by_key(|condition| !placeholders.subqueries_in(condition).is_empty());
         conditions.into_iter().try_fold(rel, |rel, mut condition| {
             let (tested, is_negated) = match &condition {

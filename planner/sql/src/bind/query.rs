@@ -9,8 +9,7 @@ use backsight_runtime::{Result, refuse};
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::logical_expr::Expr;
-use datafusion::prelude::ident;
-use datafusion::sql::sqlparser::ast::{self, LimitClause, SetExpr, SetOperator, SetQuantifier};
+use datafusion::sql::sqlparser::ast::{self, LimitClause, SetExpr};
 use itertools::Itertools;
 
 use super::Binder;
@@ -20,12 +19,12 @@ use crate::algebra::{Op, Rel};
 /// A common table expression. It is bound again at each use, so that each use gets different column names.
 #[derive(Clone)]
 pub(super) struct Cte {
-    name: String,
-    definition: Definition,
+    pub name: String,
+    pub definition: Definition,
 }
 
 #[derive(Clone)]
-enum Definition {
+pub(super) enum Definition {
     Query {
         cte: Arc<ast::Cte>,
         is_recursive: bool,
@@ -48,7 +47,7 @@ impl Binder<'_> {
     }
 
     /// Binds something with a query's common table expressions in scope.
-    fn with(&mut self, query: &ast::Query, bind: impl FnOnce(&mut Self) -> Result<Table>) -> Result<Table> {
+    pub(super) fn with(&mut self, query: &ast::Query, bind: impl FnOnce(&mut Self) -> Result<Table>) -> Result<Table> {
         self.expand()?;
         let outer = self.ctes.len();
         for (with, cte) in query.with.iter().flat_map(|with| with.cte_tables.iter().map(move |cte| (with, cte))) {
@@ -80,7 +79,7 @@ impl Binder<'_> {
         }
     }
 
-    fn limit(&mut self, table: Table, clause: Option<&LimitClause>) -> Result<Table> {
+    pub(super) fn limit(&mut self, table: Table, clause: Option<&LimitClause>) -> Result<Table> {
         let (skip, fetch) = match clause {
             None => return Ok(table),
             Some(LimitClause::LimitOffset { limit_by, .. }) if !limit_by.is_empty() => {
@@ -187,53 +186,5 @@ impl Binder<'_> {
         };
         table.items.iter_mut().for_each(|item| item.table = Some(name.clone()));
         Ok(Some(table))
-    }
-
-    /// A query of `WITH RECURSIVE`. Its first branch gives the columns their types.
-    fn recursive(&mut self, cte: &ast::Cte) -> Result<Table> {
-        let SetExpr::SetOperation { left, op: SetOperator::Union, set_quantifier, right } = &*cte.query.body else {
-            return self.query(&cte.query);
-        };
-        let is_distinct = match set_quantifier {
-            SetQuantifier::All => false,
-            SetQuantifier::Distinct | SetQuantifier::None => true,
-            _ => return self.query(&cte.query),
-        };
-        self.with(&cte.query, |binder| {
-            let first = binder.body(left)?.aliased(&cte.alias)?;
-            let columns: Vec<_> =
-                first.columns().iter().map(|column| binder.builder.column_for("", &ident(column))).try_collect()?;
-            let items = first
-                .items
-                .iter()
-                .zip(&columns)
-                .map(|(item, column)| Item::new(&item.label, column.clone()))
-                .collect_vec();
-            let definition = Definition::WorkTable { table: columns[0].clone(), items: items.clone(), is_read: false };
-            binder.ctes.push(Cte { name: folded(&cte.alias.name), definition });
-            let step = binder.body(right)?;
-            let table = match binder.ctes.pop().map(|cte| cte.definition) {
-                Some(Definition::WorkTable { table, is_read: true, .. }) => {
-                    super::set_operations::check_widths([&first, &step])?;
-                    let mut branches = Vec::new();
-                    let mut inputs = Vec::new();
-                    for branch in [first, step] {
-                        let typer = binder.typer();
-                        let fit = |(own, column)| typer.cast(ident(own), binder.builder.field(column).data_type());
-                        let values =
-                            branch.columns().iter().zip(columns.iter().map(String::as_str)).map(fit).try_collect()?;
-                        let (rel, own) = binder.builder.columns_of(branch.rel, values)?;
-                        inputs.push(rel);
-                        branches.push(own);
-                    }
-                    Table { rel: Rel::new(Op::Recursive { table, columns, branches, is_distinct }, inputs), items }
-                }
-                _ => binder
-                    .union_all(vec![first, step])
-                    .and_then(|all| if is_distinct { binder.unique(all) } else { Ok(all) })?,
-            };
-            let table = binder.sorted(table, cte.query.order_by.as_ref())?;
-            binder.limit(table, cte.query.limit_clause.as_ref())
-        })
     }
 }

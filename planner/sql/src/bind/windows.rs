@@ -238,7 +238,17 @@ impl Binder<'_> {
         }
         let offsets = match (frame.units, order) {
             (_, _) if offsets.is_empty() => offsets,
-            (ast::WindowFrameUnits::Range, [key]) => self.range_offsets(&mut key.expr, offsets)?,
+            (ast::WindowFrameUnits::Range, [key]) => {
+                let offsets = self.range_offsets(&mut key.expr, offsets)?;
+                let with_offsets =
+                    bounds.iter().filter(|bound| matches!(bound, Preceding(Some(_)) | Following(Some(_))));
+                for (bound, offset) in with_offsets.zip(offsets.iter().cloned()) {
+                    let is_earlier = matches!(bound, Preceding(_)) == key.asc;
+                    let later = if is_earlier { self.typer().node(-offset)? } else { offset };
+                    key.expr = self.typer().frame_key(key.expr.clone(), later)?;
+                }
+                offsets
+            }
             (ast::WindowFrameUnits::Range, _) => refuse!("a RANGE frame with an offset needs an ORDER BY of one key"),
             _ => offsets.iter().map(|rows| self.row_offset(rows)).try_collect()?,
         };

@@ -83,8 +83,8 @@ impl Optimization {
     pub(crate) async fn physical(self, plan: &LogicalPlan, state: &SessionState) -> Result<Exec> {
         let optimized = self.logical(plan, state)?;
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(AsOfPlanner)]);
-        let lower = async |in_unions| {
-            planner.create_physical_plan(&constants::hide_constants(optimized.clone(), in_unions)?, state).await
+        let lower = async |pins_sorts| {
+            planner.create_physical_plan(&constants::hide_constants(optimized.clone(), pins_sorts)?, state).await
         };
         let planned = match lower(false).await {
             Err(error) if error_texts::is_unmet_order(&error) => lower(true).await,

@@ -3,8 +3,8 @@
 //! - Outer joins pad rows with nulls. DataFusion still treats the column as constant, and drops sorts that are needed.
 //! - DataFusion does not sort a window's input by a `PARTITION BY` key that is constant or equal to another. A node
 //!   that receives the window does not know that, and refuses the unsorted input.
-//! - DataFusion sorts the branches of a union to get some order, and can then fail to see that the union has that
-//!   order.
+//! - DataFusion moves a sort below a union or a join, and can then fail to see that the rows above have that order. It
+//!   then rejects its own plan.
 
 use std::sync::Arc;
 
@@ -15,9 +15,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use itertools::Itertools;
 
-/// Run this after the optimizer, which can move nothing past the projections added here. Hiding the columns of a
-/// union's branches costs a sort, so that is done only if `in_unions`.
-pub(crate) fn hide_constants(plan: LogicalPlan, in_unions: bool) -> Result<LogicalPlan> {
+/// Run this after the optimizer, which can move nothing past the projections added here. `pins_sorts` keeps every sort
+/// where it is. That can cost an extra sort, so it is for a plan that was rejected without it.
+pub(crate) fn hide_constants(plan: LogicalPlan, pins_sorts: bool) -> Result<LogicalPlan> {
     let rewrite = |mut plan: LogicalPlan| {
         match &mut plan {
             LogicalPlan::Join(join) => {
@@ -30,9 +30,12 @@ pub(crate) fn hide_constants(plan: LogicalPlan, in_unions: bool) -> Result<Logic
             }
             LogicalPlan::Window(window) => {
                 let keys = window.window_expr.iter().flat_map(partition_keys).collect_vec();
-                hide(&mut window.input, |column| keys.iter().any(|key| key.column_refs().contains(column)))?;
+                hide(&mut window.input, |column| {
+                    pins_sorts || keys.iter().any(|key| key.column_refs().contains(column))
+                })?;
             }
-            LogicalPlan::Union(union) => union.inputs.iter_mut().try_for_each(|input| hide(input, |_| in_unions))?,
+            LogicalPlan::Union(union) => union.inputs.iter_mut().try_for_each(|input| hide(input, |_| pins_sorts))?,
+            LogicalPlan::Sort(sort) => hide(&mut sort.input, |_| pins_sorts)?,
             _ => {}
         }
         Ok(Transformed::yes(plan))

@@ -76,6 +76,10 @@ fn expressions(plan: &Exec) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
 fn are_same(sent: &[Arc<dyn PhysicalExpr>], got: &[Arc<dyn PhysicalExpr>]) -> bool {
     let operands = |expr: &Arc<dyn PhysicalExpr>| expr.children().into_iter().cloned().collect::<Vec<_>>();
     let is_same_node = |sent: &Arc<dyn PhysicalExpr>, got: &Arc<dyn PhysicalExpr>| {
+        // A decoded cast forgets whether its result may be null, which changes no value.
+        if let (Some(sent), Some(got)) = (sent.downcast_ref::<CastExpr>(), got.downcast_ref::<CastExpr>()) {
+            return sent.cast_type() == got.cast_type() && sent.cast_options().safe == got.cast_options().safe;
+        }
         match (sent.downcast_ref::<ScalarFunctionExpr>(), got.downcast_ref::<ScalarFunctionExpr>()) {
             // Avoid `==` on the calls, because it also compares their sessions' options.
             (Some(sent), Some(got)) => sent.fun() == got.fun() && sent.return_type() == got.return_type(),
