@@ -66,7 +66,9 @@ TEMPLATES = {
         "({DECIMAL} <+|-|*> <2|-3|0.5>)",
         "({DECIMAL} + {INT})",
         "(- {DECIMAL})",
-        "<abs|floor|ceil|round>({DECIMAL})",
+        "abs({DECIMAL})",
+        # Without the cast, DuckDB would round what meets a sum of these in a union.
+        "CAST(<floor|ceil|round>({DECIMAL}) AS DECIMAL(18, 2))",
         "round({DECIMAL}, 1)",
         "CAST({INT} AS DECIMAL(18, 2))",
         "coalesce({DECIMAL}, 0)",

@@ -5,6 +5,7 @@
 //! | A column is assumed to stay constant, or equal to another, where it does not. | [`constants`] |
 //! | A sort counts a shared buffer's memory once for every batch that uses it. | [`compact`] |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
+//! | The partitions of a top-k share a threshold even when a key has been left out. | [`top_k`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
 //! | `push_down_filter` moves a constant condition below a grand total. | [`rules`] |
 //! | `optimize_projections` drops a grouping key that it wrongly believes the other keys determine. | [`rules`] |
@@ -27,3 +28,4 @@ pub(crate) mod constants;
 pub(crate) mod join_keys;
 pub(crate) mod round_trip;
 pub(crate) mod rules;
+pub(crate) mod top_k;
