@@ -126,8 +126,9 @@ TEMPLATES = {
 
 
 class Expressions:
-    def __init__(self, random: Random, subquery: Callable[[Type, Scope], str]) -> None:
+    def __init__(self, random: Random, subquery: Callable[[Type, Scope], str], is_plain: bool) -> None:
         self.random = random
+        self.is_plain = is_plain
         self.subquery = subquery
 
     def kind(self, scope: Scope) -> Type:
@@ -142,6 +143,8 @@ class Expressions:
 
     def of(self, kind: Type, scope: Scope, depth: int = 2) -> str:
         random = self.random
+        if self.is_plain:
+            return self.plain(kind, scope, depth)
         if scope.subqueries > 0 and depth > 0 and random.random() < (0.2 if kind is Type.BOOL else 0.06):
             return self.subquery(kind, scope)
         if depth <= 0 or random.random() < (0.1 if kind is Type.BOOL else 0.5):
@@ -150,6 +153,13 @@ class Expressions:
             ANY_TYPE if random.random() < (0.08 if kind is Type.BOOL else 0.3) else TEMPLATES[kind]
         )
         return self.fill(template, scope, depth - 1, kind)
+
+    def plain(self, kind: Type, scope: Scope, depth: int) -> str:
+        """A column, a constant or one comparison: what an optimizer draws conclusions from."""
+        if kind is Type.BOOL and depth > 0 and self.random.random() < 0.8:
+            tests = ["({U} <=|=|=|«|»=> {u})", "({U} = {U})", "({U} IS <|NOT >NULL)", "({U} IN ({u}, {u}))"]
+            return self.fill(self.random.choice(tests), scope, 0)
+        return self.leaf(kind, scope if self.random.random() < 0.85 else Scope())
 
     def fill(self, template: str, scope: Scope, depth: int, kind: Type = Type.INT) -> str:
         """Makes the choices of a template. A lower-case letter asks for a literal, and « and » are < and >."""

@@ -75,15 +75,20 @@ class Query:
 
 
 class Generator:
-    """Makes one query. If `leaves_ties`, its answer rests on natural order, so no other engine can check it."""
+    """Makes one query. If `leaves_ties`, its answer rests on natural order, so no other engine can check it.
+
+    If `is_plain`, it has only columns and constants for values, and more unions, sorts and limits. An optimizer knows
+    which of those values are constant, equal or sorted, and takes short cuts that deep expressions would hide.
+    """
 
     def __init__(self, seed: str) -> None:
         self.random = Random(seed)
         self.leaves_ties = self.chance(0.08)
-        self.expressions = Expressions(self.random, self.subquery)
+        self.is_plain = self.chance(0.5)
+        self.expressions = Expressions(self.random, self.subquery, self.is_plain)
         self.names = 0
         self.ctes: list[tuple[str, Query]] = []
-        self.tables_left = 6
+        self.tables_left = 4 if self.is_plain else 6
 
     def chance(self, probability: float) -> bool:
         return self.random.random() < probability
@@ -105,14 +110,15 @@ class Generator:
 
     def query(self, scope: Scope, kinds: tuple[Type, ...] | None, depth: int, is_outermost: bool = False) -> Query:
         """A query whose columns are c0, c1 and so on."""
-        if self.tables_left > 1 and self.chance(0.1):
+        if self.tables_left > 1 and self.chance(0.3 if self.is_plain else 0.1):
             left = self.select(scope, kinds, depth - 1, False)
             right = self.select(scope, left.kinds, depth - 1, False)
             operator = self.expressions.fill("<UNION|UNION|INTERSECT|EXCEPT><| ALL>", scope, 0)
+            operator = "UNION ALL" if self.is_plain and self.chance(0.6) else operator
             query = Query(f"{left.sql} {operator} {right.sql}", left.kinds)
         else:
             query = self.select(scope, kinds, depth, is_outermost)
-        if not self.chance(0.35 if is_outermost else 0.15):
+        if not self.chance((0.35 if is_outermost else 0.15) * (1 + self.is_plain)):
             return query
         positions = [str(at + 1) for at in range(len(query.kinds))]
         self.random.shuffle(positions)
@@ -231,7 +237,7 @@ class Generator:
 
     def table(self, scope: Scope, depth: int) -> Source:
         alias = self.name("t")
-        if depth > 0 and self.tables_left > 1 and self.chance(0.25):
+        if depth > 0 and self.tables_left > 1 and self.chance(0.45 if self.is_plain else 0.25):
             query = self.query(scope.of(()), None, depth - 1)
             return self.derived(f"({query.sql})", alias, query.kinds)
         self.tables_left -= 1
@@ -264,7 +270,7 @@ class Generator:
             return self.special_join()
         source = self.table(scope, depth)
         for _ in range(2):
-            if self.tables_left > 0 and self.chance(0.3):
+            if self.tables_left > 0 and self.chance(0.2 if self.is_plain else 0.3):
                 source = self.join(source, scope, depth)
         return source
 
