@@ -69,7 +69,7 @@ TEMPLATES = {
         "abs({DECIMAL})",
         # Without the cast, DuckDB would round what meets a sum of these in a union.
         "CAST(<floor|ceil|round>({DECIMAL}) AS DECIMAL(18, 2))",
-        "round({DECIMAL}, 1)",
+        "CAST(round({DECIMAL}, 1) AS DECIMAL(18, 2))",
         "CAST({INT} AS DECIMAL(18, 2))",
         "coalesce({DECIMAL}, 0)",
     ],

@@ -19,7 +19,7 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
 use crate::asof::AsOfPlanner;
-use crate::upstream::{compact, constants, join_keys, rules, top_k};
+use crate::upstream::{compact, constants, join_keys, limits, rules};
 
 /// The rules without which a plan cannot run, or would compute a join as a cross product. They run even with
 /// `--without rewrites`.
@@ -77,7 +77,7 @@ impl Optimization {
         if self.has_rewrites {
             plan = join_keys::without_repeats(plan).map_err(own_fault)?;
         }
-        guards::guard(plan).and_then(join_keys::name_apart).map_err(own_fault)
+        guards::guard(plan).and_then(join_keys::name_apart).and_then(limits::below_projections).map_err(own_fault)
     }
 
     pub(crate) async fn physical(self, plan: &LogicalPlan, state: &SessionState) -> Result<Exec> {
@@ -90,7 +90,7 @@ impl Optimization {
             Err(error) if error_texts::is_unmet_order(&error) => lower(true).await,
             planned => planned,
         };
-        planned.and_then(top_k::with_all_keys).and_then(compact::before_sorts).map_err(own_fault)
+        planned.and_then(limits::with_all_keys).and_then(compact::before_sorts).map_err(own_fault)
     }
 }
 

@@ -5,7 +5,7 @@
 //! | A column is assumed to stay constant, or equal to another, where it does not. | [`constants`] |
 //! | A sort counts a shared buffer's memory once for every batch that uses it. | [`compact`] |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
-//! | The partitions of a top-k share a threshold even when a key has been left out. | [`top_k`] |
+//! | The sort below an `OFFSET` is removed, and a top-k over a union drops rows. | [`limits`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
 //! | `push_down_filter` moves a constant condition below a grand total. | [`rules`] |
 //! | `optimize_projections` drops a grouping key that it wrongly believes the other keys determine. | [`rules`] |
@@ -26,6 +26,6 @@
 pub(crate) mod compact;
 pub(crate) mod constants;
 pub(crate) mod join_keys;
+pub(crate) mod limits;
 pub(crate) mod round_trip;
 pub(crate) mod rules;
-pub(crate) mod top_k;

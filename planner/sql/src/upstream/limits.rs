@@ -1,21 +1,37 @@
-//! Keeps a sort with a limit, a *top-k*, from dropping rows of a union.
-//!
-//! A column that is constant in each branch of a union is left out of the sort's keys, since it cannot affect the order
-//! within a partition. But the partitions of a top-k share a threshold, and discard rows that sort after it. With a key
-//! missing, one branch's threshold discards rows of another branch that belong before it.
+//! Keeps `LIMIT` and `OFFSET` from taking the wrong rows of a sort.
 
 use std::sync::Arc;
 
 use backsight_runtime::exec::{self, Exec};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
+use datafusion::logical_expr::{Limit, LogicalPlan};
 use datafusion::physical_expr::AcrossPartitions;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 
-/// Gives each such top-k all the keys of the merge above it. If there is no merge, it becomes a full sort and a limit.
+/// Moves each limit below the projections under it. If a projection there drops a sort key, DataFusion takes the sort to
+/// be needless and removes it. Run this after the optimizer, which adds such projections.
+pub(crate) fn below_projections(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let rewrite = |plan: LogicalPlan| {
+        let LogicalPlan::Limit(limit) = &plan else { return Ok(Transformed::no(plan)) };
+        let LogicalPlan::Projection(projection) = &*limit.input else { return Ok(Transformed::no(plan)) };
+        let mut projection = projection.clone();
+        projection.input = Arc::new(LogicalPlan::Limit(Limit { input: projection.input, ..limit.clone() }));
+        Ok(Transformed::yes(LogicalPlan::Projection(projection)))
+    };
+    Ok(plan.transform_down(rewrite)?.data)
+}
+
+/// Mends the sorts with a limit, or *top-k*s, that read a union.
+///
+/// A column that is constant in each branch is left out of the sort's keys, since it cannot affect the order within a
+/// partition. But the partitions share a threshold, and discard rows that sort after it. With a key missing, one
+/// branch's threshold discards rows of another branch that belong before it.
+///
+/// So this gives such a top-k all the keys of the merge above it. With no merge, it becomes a full sort and a limit.
 pub(crate) fn with_all_keys(plan: Exec) -> Result<Exec> {
     let rewrite = |parent: Exec| {
         let merge_keys = parent.downcast_ref::<SortPreservingMergeExec>().map(|merge| merge.expr().clone());
