@@ -24,8 +24,8 @@ pub const CHUNK_ROWS: usize = 65_536;
 /// Approximate bytes of a chunk, both in memory and as Arrow IPC. A chunk of one row may be larger.
 pub const CHUNK_BYTES: usize = 8 << 20;
 
-/// Bytes that each column adds to a chunk besides its name and cells: its field, its buffer descriptions and their
-/// padding.
+/// The bytes that each column adds to a chunk in Arrow IPC besides its name and cells: its schema entry, the
+/// descriptions of its buffers, and their padding.
 pub(crate) const COLUMN_OVERHEAD_BYTES: usize = 384;
 
 /// Bytes written to the temporary folder for one compressed Parquet, Arrow or xlsx file.

@@ -19,8 +19,8 @@ pub fn common_schema(schemas: &[SchemaRef]) -> Option<SchemaRef> {
     Some(Arc::new(Schema::new(Vec::from_iter(first.fields().iter().map(widen)))))
 }
 
-/// The type that holds the values of both `a` and `b`. If there is none, `a` is kept, and a value that does not fit is
-/// refused later, with its file and row.
+/// Returns a type that holds the values of both `a` and `b`. If there is none, returns `a`, and a value that does not
+/// fit is refused later, with its file and row.
 fn wider(a: DataType, b: &DataType) -> DataType {
     use DataType::*;
     let places = |data_type: &DataType| match data_type {

@@ -8,7 +8,8 @@ use crate::KeyError;
 /// The most padding zeros that `Display` writes. A number that needs more is written with an exponent.
 const MAX_PADDING: usize = 40;
 
-/// The number `±0.digits × 10^exponent`. Equal numbers are equal values: `1.5`, `1.50` and `15e-1` parse alike.
+/// The number `±0.digits × 10^exponent`. Each number has one representation, so `1.5`, `1.50` and `15e-1` all parse to
+/// equal structs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Decimal {
     negative: bool,
@@ -60,7 +61,8 @@ impl FromStr for Decimal {
     }
 }
 
-/// Writes text that parses to the same number: plain if that takes few zeros, else as `1.5e100`.
+/// Writes text that parses back to the same number. It uses an exponent, as in `1.5e100`, only if the number would
+/// otherwise need more than `MAX_PADDING` zeros.
 impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Some((negative, exponent, digits)) = self.parts() else {

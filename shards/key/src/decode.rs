@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::{Decimal, Direction, KeyError, MAX_ENUM_DEPTH, Value, escape, tag};
 
-/// The component that starts `input`, and the bytes after it.
+/// Decodes the first value in `input`, and returns it with its sort direction and the remaining bytes.
 pub(crate) fn component(input: &[u8]) -> Result<(Value, Direction, &[u8]), KeyError> {
     let direction = match input.first().ok_or(KeyError::TRUNCATED)? {
         0x00..=0x7f => Direction::Ascending,
@@ -16,7 +16,8 @@ pub(crate) fn component(input: &[u8]) -> Result<(Value, Direction, &[u8]), KeyEr
     Ok((value, direction, reader.rest))
 }
 
-/// Reads a component. Each byte is XORed with `mask`, which undoes the complement of a descending component.
+/// Reads one encoded value of a key. Each byte is XORed with `mask`, which restores the inverted bytes of a value that
+/// sorts descending.
 struct Reader<'a> {
     rest: &'a [u8],
     mask: u8,

@@ -1,4 +1,4 @@
-//! Encodes values as component bytes.
+//! Encodes a value as a *component*: the bytes that represent it in a key.
 //!
 //! No component is a prefix of another, so two different components differ at some byte. Complementing every byte
 //! therefore reverses their order, and that is how a descending component is encoded.
@@ -57,7 +57,7 @@ fn float(number: f64) -> Result<[u8; 8], KeyError> {
     if number.is_nan() {
         return Err(KeyError::NotANumber);
     }
-    // -0.0 is not below zero, and `abs` gives it the bits of 0.0.
+    // This encodes -0.0 like 0.0: it is not below zero, so it takes the second branch, where `abs` clears its sign.
     let bits = if number < 0.0 { !number.to_bits() } else { number.abs().to_bits() | 1 << 63 };
     Ok(bits.to_be_bytes())
 }

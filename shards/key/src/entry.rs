@@ -7,7 +7,8 @@
 
 use crate::{Direction, IndexId, KeyError, KeyKind, Value, check_len, decode, encode, header, tag};
 
-/// The key under which `index` lists `artifact_id`, given one value for each of its components.
+/// Builds the key under which `index` lists `artifact_id`. `values` holds the artifact's value for each indexed field,
+/// and `directions` each field's sort direction.
 pub fn entry_key(
     index: IndexId,
     directions: &[Direction],

@@ -8,13 +8,13 @@ pub enum KeyError {
     /// The key was written in another version of the format.
     #[error("the key is IndexKey v{0}, and this build reads only IndexKey v{VERSION}")]
     UnsupportedVersion(u8),
-    /// No encoder writes these bytes.
+    /// The bytes are not a key that the encoder could have written.
     #[error("malformed key: {0}")]
     Malformed(&'static str),
     /// The key is of a kind that the operation does not apply to.
     #[error("expected {expected} key, found one of kind {}", found.name())]
     WrongKind {
-        /// The kind that the operation takes, as in `an index`.
+        /// The kind of key that the operation accepts, worded for the message, such as `an index`.
         expected: &'static str,
         /// The kind in the key's header.
         found: KeyKind,
@@ -28,7 +28,7 @@ pub enum KeyError {
     /// A float is NaN.
     #[error("NaN has no place in an ordering, so it cannot be indexed")]
     NotANumber,
-    /// Text does not spell a decimal.
+    /// The text is not a valid decimal number.
     #[error("not a decimal: {0}")]
     InvalidDecimal(&'static str),
     /// The number of values differs from the number of the index's components.
@@ -39,7 +39,8 @@ pub enum KeyError {
         /// How many values were given.
         values: usize,
     },
-    /// A range has a bound, but its prefix already fixes every component.
+    /// A range has a lower or upper bound, but its prefix already gives a value for every indexed field, so no field is
+    /// left for the bound to apply to.
     #[error("the prefix fixes every component of the index, so none is left to bound")]
     NothingToBound,
     /// A range is bounded by null.

@@ -11,7 +11,7 @@ use crate::KeyError;
 pub(crate) const END: u8 = 0x00;
 const ESCAPE: u8 = 0x01;
 
-/// Appends the frame of `bytes`.
+/// Appends `bytes` with each `00` and `01` escaped, and then the terminator `00`.
 #[inline]
 pub(crate) fn write(out: &mut Vec<u8>, mut bytes: &[u8]) {
     while let Some(at) = find_reserved(bytes) {
@@ -23,8 +23,8 @@ pub(crate) fn write(out: &mut Vec<u8>, mut bytes: &[u8]) {
     out.push(END);
 }
 
-/// Reads the frame at the start of `input`. Returns its string, which is borrowed unless it holds an escape, and the
-/// bytes after the frame.
+/// Reads the escaped, `00`-terminated string at the start of `input`. Returns the unescaped string, which is borrowed
+/// unless it had an escape, and the bytes after the terminator.
 #[inline]
 pub(crate) fn read(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
     match find_reserved(input) {
@@ -33,7 +33,7 @@ pub(crate) fn read(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
     }
 }
 
-/// The bytes after the frame that starts `input`.
+/// Skips the escaped, `00`-terminated string at the start of `input`, and returns the bytes after it.
 #[inline]
 pub(crate) fn skip(input: &[u8]) -> Result<&[u8], KeyError> {
     walk(input, |_| {})
@@ -46,7 +46,8 @@ fn read_escaped(input: &[u8]) -> Result<(Cow<'_, [u8]>, &[u8]), KeyError> {
     Ok((Cow::Owned(bytes), rest))
 }
 
-/// Hands the framed string to `emit` piece by piece, and returns the bytes after the frame.
+/// Unescapes the `00`-terminated string at the start of `input`, and passes it to `emit` piece by piece. Returns the
+/// bytes after the terminator.
 #[inline]
 fn walk(mut input: &[u8], mut emit: impl FnMut(&[u8])) -> Result<&[u8], KeyError> {
     loop {
@@ -84,7 +85,8 @@ fn find_reserved(bytes: &[u8]) -> Option<usize> {
 fn find_reserved_in_word(word: [u8; 8]) -> Option<usize> {
     const EACH: u64 = u64::from_le_bytes([1; 8]);
     let word = u64::from_le_bytes(word);
-    // Subtracting 2 turns on the top bit of a byte below 2. Its borrow can mark later bytes too, but never earlier ones.
+    // Mark each byte below 2: its top bit is clear, and subtracting 2 sets it. The subtraction's borrow can wrongly
+    // mark later bytes but never earlier ones, so the first mark is always right.
     let marks = word.wrapping_sub(2 * EACH) & !word & (0x80 * EACH);
     (marks != 0).then(|| marks.trailing_zeros() as usize / 8)
 }

@@ -18,16 +18,16 @@ pub const MAX_KEY_LEN: usize = 64 * 1024;
 pub enum KeyKind {
     /// An artifact, by id.
     Artifact = 1,
-    /// An edge, by from, type, to and role.
+    /// An edge, sorted by its fields `from`, `type`, `to` and `role`.
     Edge = 2,
-    /// An edge, by to, type, from and role.
+    /// An edge, sorted by its fields `to`, `type`, `from` and `role`.
     ReverseEdge = 3,
-    /// An entry of an index, by its components and then the artifact's id.
+    /// An entry of an index, sorted by the indexed values and then the artifact's id.
     Index = 4,
 }
 
 impl KeyKind {
-    /// What messages call the kind.
+    /// Returns the kind's name, for error messages.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Artifact => "Artifact",

@@ -14,12 +14,12 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
-    /// The entries of `index` whose leading components equal `prefix`, and whose next component lies between the
-    /// bounds.
+    /// Builds the key range of the entries of `index` whose leading components (indexed values) equal `prefix`, and
+    /// whose next component lies between `lower` and `upper`.
     ///
     /// `lower` and `upper` compare by value, whatever the component's direction. If either is given, entries with null
-    /// in that component are left out. The prefix may hold null, and a bound may not. If `lower` exceeds `upper`, the
-    /// range is empty.
+    /// in that component are left out. The prefix can hold null, but a bound must not be null. If `lower` exceeds
+    /// `upper`, the range is empty.
     pub fn new(
         index: IndexId,
         directions: &[Direction],
@@ -62,20 +62,23 @@ impl KeyRange {
         Ok(Self::between(start, end))
     }
 
-    /// The keys that start with `prefix`, which must end at the end of the header or of a component. Examples are a
-    /// node prefix, an [`entry_prefix`] and an entry's [`unique_prefix`](crate::Entry::unique_prefix).
+    /// Returns the range of keys that start with `prefix`. The prefix must not end in the middle of the header or of an
+    /// encoded value. Valid examples are the output of `record::write_node_prefix`, an [`entry_prefix`], and an entry's
+    /// [`unique_prefix`](crate::Entry::unique_prefix).
     pub fn with_prefix(prefix: &[u8]) -> Self {
         Self { start: prefix.to_vec(), end: [prefix, &[tag::AFTER_ALL]].concat() }
     }
 
-    /// The part strictly after `key`, which resumes a forward scan. It never exceeds this range, whatever `key` is.
+    /// Returns the part of this range strictly after `key`, for resuming a forward scan. The result always lies within
+    /// this range, even if `key` does not.
     #[must_use]
     pub fn after(self, key: &[u8]) -> Self {
         let successor = [key, &[0]].concat();
         Self::between(self.start.max(successor), self.end)
     }
 
-    /// The part strictly before `key`, which resumes a reverse scan. It never exceeds this range, whatever `key` is.
+    /// Returns the part of this range strictly before `key`, for resuming a reverse scan. The result always lies within
+    /// this range, even if `key` does not.
     #[must_use]
     pub fn before(self, key: &[u8]) -> Self {
         Self::between(self.start, self.end.min(key.to_vec()))

@@ -24,7 +24,8 @@ const RECORDS: IndexId = IndexId(0);
 /// The bytes that a text component adds to text with no escapes: a tag and a terminator.
 const TEXT_OVERHEAD: usize = 2;
 
-/// An edge type is a u64 component whose upper half is zero.
+/// The constant first bytes of an encoded edge type. A type is a `u32` encoded as a `u64`, so these are the `u64` tag
+/// and four zero bytes.
 const TYPE_LEAD: [u8; 5] = [tag::U64, 0, 0, 0, 0];
 const TYPE_LEN: usize = TYPE_LEAD.len() + size_of::<u32>();
 
@@ -50,7 +51,8 @@ pub fn write_artifact(out: &mut Vec<u8>, id: &[u8]) {
     write_node_prefix(out, KeyKind::Artifact, id);
 }
 
-/// Appends the key of an edge. Kind `Edge`: near = from, far = to. Kind `ReverseEdge`: near = to, far = from.
+/// Appends the key of an edge. For kind `Edge`, pass the edge's `from` as `near` and its `to` as `far`. For kind
+/// `ReverseEdge`, swap them.
 #[inline]
 pub fn write_edge(out: &mut Vec<u8>, kind: KeyKind, near: &[u8], edge_type: u32, far: &[u8], role: &[u8]) {
     debug_assert!(matches!(kind, KeyKind::Edge | KeyKind::ReverseEdge), "{kind:?} is no kind of edge");

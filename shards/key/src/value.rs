@@ -10,7 +10,7 @@ pub const MAX_ENUM_DEPTH: usize = 16;
 pub enum Value {
     /// No value: first when ascending, last when descending.
     Null,
-    /// False, then true.
+    /// A boolean. False sorts before true.
     Bool(bool),
     /// A signed integer.
     I64(i64),
@@ -34,17 +34,17 @@ pub enum Value {
     Enum {
         /// The variant's position.
         discriminant: u32,
-        /// What the variant carries. No payload sorts before any payload, null included.
+        /// The value that the variant carries, if any. `None` sorts before every payload, even a null one.
         payload: Option<Box<Value>>,
     },
 }
 
-/// The order of one component.
+/// The sort direction of one value in a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// Smallest first, after null.
     Ascending,
-    /// The exact reverse.
+    /// Largest first, with null last: the exact reverse of `Ascending`.
     Descending,
 }
 

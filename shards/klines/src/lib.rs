@@ -9,13 +9,14 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use backsight_store::table::SAME_AS;
 
-/// The table of every dataset's candles.
+/// The name of the table that holds the candles (open, high, low and close prices for each interval) of all datasets.
 pub const KLINES: &str = "klines";
 
-/// The table of the slices that could not be packed. A *slice* is one stored response from the exchange.
+/// The name of the table that lists the slices that could not be converted to rows of candles. A *slice* is one stored
+/// response from the exchange.
 pub const FAILURES: &str = "agg_failures";
 
-/// The columns that name a dataset.
+/// The columns that together identify a dataset, which is one series of candles.
 pub const DATASET: [&str; 4] = ["source", "symbol", "timeframe", "slice_limit"];
 
 const AMOUNT: DataType = DataType::Decimal128(38, 8);

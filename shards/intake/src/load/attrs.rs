@@ -16,7 +16,8 @@ pub(super) struct AttrsWriter {
 }
 
 impl AttrsWriter {
-    /// The attrs of a put, or `""` if it has none.
+    /// Builds the JSON attrs of a row that puts a record, or returns `""` if it has none. `exported` says whether the
+    /// row came from a Backsight export, in which case columns that the store computes are left out.
     #[inline]
     pub fn write(&mut self, mapping: &ColumnMapping, row: usize, exported: bool) -> Result<&str, RowError> {
         write_columns(mapping, row, exported, &mut self.from_columns)?;

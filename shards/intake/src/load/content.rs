@@ -10,7 +10,8 @@ use super::row_error::RowError;
 use crate::error::quoted;
 use crate::{Chunk, IntakeError};
 
-/// Each distinct `content_file` cell of a chunk's puts, in order of first use, with the file that it resolves to.
+/// Returns each distinct path in the `content_file` column of the chunk's rows that put a record, in order of first
+/// use, with the file that the path resolves to.
 ///
 /// A load file may be untrusted, so each path must resolve, after following symbolic links, to a regular file in or
 /// under the load file's folder. For standard input (`-`), that folder is the working directory.

@@ -62,7 +62,8 @@ impl<'a> ColumnMapping<'a> {
         let text = column.cells.text(row, scratch).map_err(|problem| column.error(problem))?;
         let type_ref = TypeRef::parse(text).map_err(|problem| column.error(problem))?;
 
-        // CSV cannot mark a cell as text, and in CSV `-1` or `7.0` is far more likely a damaged tag than a type's name.
+        // Refuse a type name that looks like a number. CSV cannot mark a cell as text, and there `-1` or `7.0` is far
+        // more likely a damaged type number (tag) than a name.
         let untyped_number = || column.file_kind == FileKind::Delimited && !exported && is_number(text);
         if matches!(type_ref, TypeRef::Name(_)) && (!column.cells.is_text(row) || untyped_number()) {
             return Err(column.error(not_a_tag(text)));
@@ -70,7 +71,7 @@ impl<'a> ColumnMapping<'a> {
         Ok(Some(type_ref))
     }
 
-    /// The `content_file` cell of a put, and its column.
+    /// Returns the path in a row's `content_file` cell and the column that holds it, or `None` if the row has no path.
     #[inline]
     pub fn content<'s>(
         &self,
@@ -120,7 +121,8 @@ fn mixed(artifact: Candidate, edge: Candidate) -> RowError {
     ))
 }
 
-/// Reads a cell that must be one of two words, in any letter case: false for `no`, and true for `yes`.
+/// Parses a cell that must hold one of the two words passed as `no` and `yes`, in any letter case. Returns true for the
+/// word `yes`.
 #[inline]
 fn either(column: &ChunkColumn, row: usize, [no, yes]: [&str; 2], scratch: &mut String) -> Result<bool, RowError> {
     match column.cells.label(row, scratch).map_err(|problem| column.error(problem))?.trim() {

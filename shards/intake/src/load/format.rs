@@ -52,7 +52,7 @@ fn split(ticks: i64, unit: TimeUnit) -> (i64, u32) {
     (ticks.div_euclid(per_second), (ticks.rem_euclid(per_second) * (1_000_000_000 / per_second)) as u32)
 }
 
-/// Appends a decimal in plain digits, with as many after the point as its scale.
+/// Appends a decimal without an exponent, and with `scale` digits after the point.
 pub(super) fn decimal(unscaled: i256, scale: i8, out: &mut String) {
     let signed = unscaled.to_i128().map_or_else(|| unscaled.to_string(), |small| small.to_string());
     let digits = signed.trim_start_matches('-');

@@ -1,8 +1,9 @@
-//! Decides which columns of a chunk supply which load columns, and which are attributes.
+//! Decides which columns of a chunk supply the *load columns* (those with a special meaning, such as `id`, `from` and
+//! `type`), and which are attributes.
 //!
-//! A JSON Lines chunk has a column for every key in any of its rows, so its schema depends on where the file was cut. A
-//! row's meaning must not depend on that. Every rule that asks whether a column exists is therefore evaluated for each
-//! row.
+//! A JSON Lines chunk has a column for every key in any of its rows, so its schema depends on where the file was cut
+//! into chunks. A row's meaning must not depend on that. Every rule that asks whether a column exists is therefore
+//! evaluated for each row.
 
 use super::cells::Cells;
 use super::names::{
@@ -73,23 +74,26 @@ impl<'a> ChunkColumns<'a> {
     }
 }
 
-/// A column of the chunk that may supply the value of a load column.
+/// A column of the chunk that may supply one of a record's fields, such as its `id` or `type`.
 #[derive(Clone, Copy)]
 pub(super) struct Candidate<'a> {
     pub column: &'a ChunkColumn<'a>,
-    /// Whether the column has the name that an export uses, such as `from_node` for `from`.
+    /// Whether the column has the name that Backsight uses when it exports records, such as `from_node` for `from`.
     pub exported: bool,
 }
 
-/// One load column, with the chunk's columns that may supply it, in order of precedence.
+/// A column with a special meaning in a load, such as `id` or `type`, and the chunk's columns that may supply its
+/// value. The fields that hold those columns are in order of precedence.
 pub(super) struct LoadColumn<'a> {
     name: &'static str,
-    /// The column that `--columns` assigns. In a row that has this column, the other candidates become attributes.
+    /// The column that `--columns` assigns. In a row that has this column, the columns in `preferred` and `usual` are
+    /// stored as ordinary attributes.
     assigned: Option<Candidate<'a>>,
-    /// The column `type_name`. An export has both a type's name and its tag, and the name wins.
+    /// The column `type_name`. A file that Backsight exported has both a type's name and its number, and the name is
+    /// used.
     preferred: Option<Candidate<'a>>,
-    /// The columns named after the load column, by its usual name or its name in an export. A row may have a value in
-    /// only one of these columns.
+    /// The columns that match by name: either `name` itself, or the name that Backsight exports it under, such as
+    /// `from_node` for `from`. A row must not have a value in more than one of these columns.
     usual: Vec<Candidate<'a>>,
 }
 
@@ -109,7 +113,8 @@ impl<'a> LoadColumn<'a> {
         load_column
     }
 
-    /// The candidate that holds a value in this row, if any does.
+    /// Returns the column that supplies the value for this row, or `None` if the row has no value. Fails if two columns
+    /// of equal precedence both have a value.
     #[inline(always)]
     pub fn pick(&self, row: usize) -> Result<Option<Candidate<'a>>, RowError> {
         let filled = |candidate: &Candidate| !candidate.column.cells.is_null(row);
@@ -148,14 +153,15 @@ pub(super) struct Attribute<'a> {
     pub key: String,
     /// Whether the name is that of a column that the store computes, such as `logseq`.
     derived: bool,
-    /// The column that `--columns` assigned in place of this column, if this column would otherwise supply a load
-    /// column. This column is then an attribute only in rows that have the assigned column.
+    /// Set if this column has a special name, such as `id`, but `--columns` assigned another column to that role. It
+    /// holds that other column. This column is then an attribute only in rows that have the other column.
     displaced_by: Option<&'a ChunkColumn<'a>>,
 }
 
 impl Attribute<'_> {
-    /// Whether the attribute belongs in this row's attrs. Derived names like `kind` and `depth` are common in users'
-    /// own files, so they are dropped only from exported rows.
+    /// Whether the attribute belongs in this row's attrs. `exported` says whether the row came from a Backsight export.
+    /// Columns that the store computes, such as `kind` and `depth`, are dropped only from such rows, since those names
+    /// are also common in users' own files.
     #[inline]
     pub fn applies(&self, row: usize, exported: bool) -> bool {
         let dropped = (self.derived && exported) || self.column.cells.is_null(row);
@@ -225,12 +231,13 @@ impl<'a> ColumnMapping<'a> {
         }
     }
 
-    /// The quoted name of a load column for a message: the file's own name for it, if `--columns` assigns one.
+    /// Returns the quoted name to show in a message for a column such as `id` or `type`. If `--columns` assigns one of
+    /// the file's columns to it, that column's name is shown.
     pub fn display_name(&self, load_column: &str) -> String {
         quoted(self.options.assigned(load_column).unwrap_or(load_column))
     }
 
-    /// The columns that a row has, for a message.
+    /// Lists the names of the columns that a row has, for an error message.
     pub fn listing(&self, row: usize) -> String {
         const LISTED: usize = 12;
         let present = self.columns.0.iter().filter(|column| column.is_in(row));

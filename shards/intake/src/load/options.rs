@@ -10,7 +10,7 @@ use crate::error::quoted;
 pub struct LoadOptions {
     /// Consecutive rows with equal values in this column form one commit. The column is not stored.
     pub commit_by: Option<String>,
-    /// Pairs of a load column and the file's column that supplies it.
+    /// `--columns`: pairs of a column that a load understands, such as `id`, and the file's column that supplies it.
     pub columns: Vec<(String, String)>,
     /// The type for rows that do not specify a type: a type name, or a numeric tag.
     pub default_type: Option<String>,
@@ -27,7 +27,7 @@ impl LoadOptions {
             .collect()
     }
 
-    /// The file's column that `--columns` assigns to a load column.
+    /// Returns the name of the file's column that `--columns` assigns to `load_column`, such as `id` or `type`.
     pub(super) fn assigned(&self, load_column: &str) -> Option<&str> {
         self.columns.iter().find(|(name, _)| name == load_column).map(|(_, file_column)| file_column.as_str())
     }

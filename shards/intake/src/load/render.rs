@@ -65,7 +65,8 @@ fn in_quotes<T>(out: &mut String, write: impl FnOnce(&mut String) -> T) -> T {
     result
 }
 
-/// `Debug` gives the shortest digits that read back as the same float, always with a point or an exponent.
+/// Appends a float as JSON. It is formatted with `Debug`, which gives the shortest digits that parse back to the same
+/// float, always with a point or an exponent.
 fn render_float<F: Copy + Debug + Into<f64>>(value: F, out: &mut String) {
     match value.into() {
         f64::INFINITY => out.push_str("\"Infinity\""),

@@ -8,21 +8,23 @@ use crate::limits::MAX_NAME_BYTES;
 pub struct LoadRow<'a> {
     /// The row's position in its chunk, for [`Chunk::place`](crate::Chunk::place).
     pub row: usize,
-    /// True for the first row of a load, and wherever the commit-by value differs from that of the row before.
+    /// Whether this row starts a new commit. True for the first row of a load, and wherever the value in the
+    /// `--commit-by` column differs from the previous row's.
     pub starts_commit: bool,
-    /// The record that the row names. An edge's type is part of its identity too.
+    /// The artifact or edge that the row writes. An edge is identified by this together with `type_ref`.
     pub identity: Identity<'a>,
     /// Whether the row writes a tombstone.
     pub delete: bool,
-    /// The record's type. This is tag 0 when an artifact is deleted, because an artifact's tombstone has no type.
+    /// The record's type. When an artifact is deleted this is type number 0, because the deletion stores no type.
     pub type_ref: TypeRef<'a>,
     /// A canonical JSON object, or `""` when there are no attributes and on a delete.
     pub attrs: &'a str,
-    /// The text of the `content_file` cell. Only the put of an artifact has one.
+    /// The text of the `content_file` cell: the path of a file to store as the content. Only a row that puts an
+    /// artifact can have it.
     pub content_file: Option<&'a str>,
 }
 
-/// The record that a row names. Only a role can be empty.
+/// Identifies the artifact or edge that a row writes. None of the strings is empty, except perhaps `role`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity<'a> {
     /// An artifact.
@@ -41,7 +43,7 @@ pub enum Identity<'a> {
     },
 }
 
-/// A type as a file gives it.
+/// A record's type, as a load file specifies it: by number or by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TypeRef<'a> {
     /// By number.

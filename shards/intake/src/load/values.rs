@@ -43,7 +43,7 @@ pub(super) enum Values {
         spans: Spans,
         items: Box<Cells>,
     },
-    /// The fields are in canonical order.
+    /// A struct's fields, sorted by name as canonical JSON requires.
     Struct(Vec<(String, Cells)>),
     Map {
         spans: Spans,
@@ -147,7 +147,8 @@ impl Values {
             Timestamp(unit, zone) => temporal(Temporal::Timestamp { unit: *unit, zoned: zone.is_some() }),
             Duration(unit) => temporal(Temporal::Duration(*unit)),
             Dictionary(..) => match array.as_any_dictionary() {
-                // With no values every key is null, and `normalized_keys` would panic.
+                // If a dictionary has no values, every row is null. Handle that here, since `normalized_keys` would
+                // panic.
                 dictionary if dictionary.values().is_empty() => Ok(Self::Null),
                 dictionary => Ok(Self::Dictionary {
                     keys: dictionary.normalized_keys(),

@@ -1,5 +1,5 @@
-//! Detects a text file's encoding: from its byte order mark, from where its zero bytes fall, or from the letters that
-//! each code page would give.
+//! Detects a text file's encoding: from its byte order mark, from the positions of its zero bytes, or by guessing which
+//! legacy encoding (code page) decodes it to the most plausible text.
 
 use std::io::Read;
 

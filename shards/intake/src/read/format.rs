@@ -31,7 +31,8 @@ const UNSUPPORTED: &[(&[u8], &str, &str)] = &[
 ];
 
 pub(super) enum Format {
-    /// `stated` is false if the encoding is only what the first bytes suggest.
+    /// CSV or similar text. `stated` is true if a byte order mark or `--encoding` gave the encoding, and false if it
+    /// was guessed from the first bytes.
     Delimited {
         encoding: &'static Encoding,
         stated: bool,
@@ -50,7 +51,7 @@ impl Format {
         let head = source.head(HEAD_BYTES)?;
         let unsupported = |what, advice| Err(IntakeError::Unsupported { place: source.name.to_string(), what, advice });
 
-        // A CSV header could also start with `PAR1`, so binary data must follow.
+        // A CSV header could also start with `PAR1`, so treat the file as Parquet only if binary data follows.
         if head.starts_with(PARQUET_MAGIC) && (head.contains(&0) || head.get(4) == Some(&0x15)) {
             return Ok(Self::Parquet);
         }
@@ -74,7 +75,8 @@ impl Format {
         let first_line = text.split(['\n', '\r']).next().unwrap_or_default();
         let as_json = |framing| Ok(Self::Json { encoding, framing });
         let named_json = matches!(source.extension.as_str(), "jsonl" | "ndjson" | "json");
-        // A title or a column's name may start with a bracket too.
+        // A CSV title or column name may also start with a bracket. So the text counts as JSON only if the file has a
+        // JSON extension, or the bracket is followed by one of the characters in `then`.
         let opens = |bracket: char, then: &[char]| {
             text.strip_prefix(bracket).is_some_and(|rest| named_json || rest.trim_ascii_start().starts_with(then))
         };

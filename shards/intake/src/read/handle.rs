@@ -17,7 +17,8 @@ pub trait ReadAt: Send + Sync {
     /// The file's size in bytes.
     fn size(&self) -> io::Result<u64>;
 
-    /// The local file, if there is one. Any other source is assumed to be fast only when read from start to end.
+    /// Returns the local file that holds the bytes, if there is one. If there is none, callers assume that seeking is
+    /// slow, and that only reading from start to end is fast.
     fn as_file(&self) -> Option<&File> {
         None
     }

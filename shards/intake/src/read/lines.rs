@@ -51,7 +51,7 @@ impl Lines {
         Ok(true)
     }
 
-    /// The current line, and what ends it.
+    /// Returns the current line's text and its line ending.
     pub fn current(&self) -> (&str, &str) {
         (&self.buffer[self.line.clone()], &self.buffer[self.line.end..self.next])
     }
@@ -78,7 +78,7 @@ impl Lines {
 fn until_line_end(bytes: &[u8]) -> usize {
     const LANES: usize = 16;
     let is_end = |byte: &u8| (*byte == b'\n') | (*byte == b'\r');
-    // A fold has no early exit, so it is vectorised.
+    // A fold has no early exit, unlike `any`, so the compiler can vectorise it.
     let is_clear = |lanes: &&[u8; LANES]| !lanes.iter().fold(false, |found, byte| found | is_end(byte));
     let clear = bytes.as_chunks().0.iter().take_while(is_clear).count() * LANES;
     bytes[clear..].iter().position(is_end).map_or(bytes.len(), |found| clear + found)

@@ -75,9 +75,11 @@ trait Decoder: Send {
     }
 }
 
-/// The chunks of one file of a load, in order. No chunk is empty, and nothing follows an error.
+/// Iterates over the chunks (batches of rows) of one file of a load, in order. No chunk is empty, and the iterator ends
+/// after an error.
 ///
-/// JSON values stay JSON text, and chunks of JSON may differ in their columns. See [`TableReader`] for one schema.
+/// JSON values stay JSON text, and chunks of JSON may differ in their columns. Use [`TableReader`] if all chunks must
+/// have the same schema.
 pub struct Reader {
     source: SourceFile,
     decoder: Option<Box<dyn Decoder>>,
@@ -125,7 +127,8 @@ impl Iterator for Reader {
     }
 }
 
-/// The chunks of one file, all with one typed schema. No chunk is empty, and nothing follows an error.
+/// Iterates over the chunks (batches of rows) of one file, all with the same typed schema. No chunk is empty, and the
+/// iterator ends after an error.
 pub struct TableReader {
     reader: Reader,
     schema: SchemaRef,
@@ -157,8 +160,8 @@ impl TableReader {
         )
     }
 
-    /// Reads only the columns in `picks`, in that order and under the file's own names. An optional pick that the file
-    /// lacks is left out of the chunks; see [`Self::picked`].
+    /// Opens a file to read only the columns that `picks` requests, in that order and under the file's own names. An
+    /// optional column that the file lacks is left out of the chunks; see [`Self::picked`].
     pub fn pick(
         input: Input<impl ReadAt + 'static>,
         options: &ReadOptions,
@@ -180,7 +183,7 @@ impl TableReader {
         Ok(Self { reader, schema: schema.unwrap_or_else(|| Arc::new(Schema::empty())), found })
     }
 
-    /// For each pick, its position in the chunks, if the file has it.
+    /// Returns, for each pick (requested column), its column index in the chunks, or `None` if the file lacks it.
     pub fn picked(&self) -> Vec<Option<usize>> {
         let mut positions = 0..;
         self.found.iter().map(|found| found.then(|| positions.next()).flatten()).collect()

@@ -24,7 +24,8 @@ impl Notes {
         }
     }
 
-    /// Notes how often `what` happened, if it did.
+    /// Adds a note that says how often `what` happened and on which line it first did. Adds nothing if it never
+    /// happened.
     pub fn count(&mut self, what: &str, tally: Tally) {
         if tally.count > 0 {
             self.add(format!("{what}: {} (the first on line {})", tally.count, tally.first_line));

@@ -50,7 +50,8 @@ fn note_unused_flags(format: &Format, request: &ReadRequest, notes: &mut Notes) 
     }
 }
 
-/// Opens JSON, Arrow or Parquet. Only Parquet can skip the columns whose positions are not in `kept`.
+/// Opens JSON, Arrow or Parquet. `kept`, if given, lists the positions of the columns that are needed. Only the Parquet
+/// reader uses it, to skip the other columns.
 fn typed(
     source: &SourceFile,
     format: &Format,
@@ -72,9 +73,9 @@ fn typed(
     })
 }
 
-/// Opens delimited text. The first pass also validates UTF-8, so a code page is guessed only if that validation fails.
-/// With `one_pass`, an invalid byte after the first rows (from which the types are inferred) is an error, like any
-/// other difference from those rows.
+/// Opens delimited text. The pass that infers the column types also validates UTF-8, so a legacy encoding (code page)
+/// is guessed only if that validation fails. With `one_pass`, that pass covers only the first rows, so an invalid byte
+/// in a later row is an error.
 fn delimited(
     source: &SourceFile,
     encoding: &'static Encoding,

@@ -7,7 +7,8 @@ use super::notes::listing;
 use crate::IntakeError;
 use crate::error::quoted;
 
-/// One column to read. Several picks may name the same column of a file, to read it as different types.
+/// A request to read one column as a given type. Several requests may name the same column of a file, to read it as
+/// different types.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pick {
     /// Which column of the file to read.
@@ -27,7 +28,7 @@ pub enum ColumnRef {
     Position(usize),
 }
 
-/// The type that a column is read as, whatever type or spelling the file gives it. A value that the conversion would
+/// The type that a column is read as, whatever its type or notation in the file. A value that the conversion would
 /// change is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadAs {
@@ -61,12 +62,12 @@ impl ReadAs {
 }
 
 impl Pick {
-    /// A column that a file must have.
+    /// Requests a column that the file must have.
     pub fn required(name: &str, read_as: ReadAs) -> Self {
         Self { column: ColumnRef::Name(name.to_owned()), read_as, required: true }
     }
 
-    /// A column that a file may have.
+    /// Requests a column that the file is allowed to lack.
     pub fn optional(name: &str, read_as: ReadAs) -> Self {
         Self { required: false, ..Self::required(name, read_as) }
     }

@@ -1,5 +1,5 @@
-//! Reads the picked columns of a format that has types of its own, and converts each to the type that its pick asks
-//! for.
+//! Reads the columns that a job asks for (its *picks*) from a format that has types of its own, such as Parquet, and
+//! converts each column to the requested type.
 
 use std::sync::Arc;
 
@@ -17,14 +17,16 @@ pub(super) type Open<'a> = dyn Fn(Option<&[usize]>) -> Result<Box<dyn Decoder>, 
 
 pub(super) struct Picked {
     file: Box<dyn Decoder>,
-    /// For each column that was found, its position in the file's chunks, and how to convert it.
+    /// For each requested column that the file has: its position in the file's chunks, and the parser that converts it,
+    /// if it needs converting.
     columns: Vec<(usize, Option<ColumnParser>)>,
     schema: SchemaRef,
     found: Vec<bool>,
 }
 
 impl Picked {
-    /// `whole` is the file already opened with all of its columns.
+    /// Finds the requested columns, and prepares to convert them. `whole` is the file already opened with all of its
+    /// columns, and `open` opens it again.
     pub fn open(
         source: &str,
         whole: Box<dyn Decoder>,

@@ -52,7 +52,7 @@ impl Input {
         Ok(Self { file: if metadata.is_file() { file } else { spool(&name, file)? }, name })
     }
 
-    /// The same file, to be read again.
+    /// Returns another handle to the same file, so that it can be read again.
     pub fn try_clone(&self) -> Result<Self, IntakeError> {
         Ok(Self {
             name: self.name.clone(),
@@ -116,7 +116,7 @@ impl SourceFile {
         if is_damage(error) { archive::damaged(&self.name, error) } else { IntakeError::io(&self.name, error) }
     }
 
-    /// The error for a second pass that disagrees with the first.
+    /// Builds the error for a file whose contents differ between the first and the second time that it is read.
     pub fn changed(&self) -> IntakeError {
         IntakeError::malformed(&*self.name, "the file changed while it was being read; try again")
     }

@@ -1,4 +1,4 @@
-//! Which files a load file may name as contents.
+//! Tests of which paths the `content_file` column of a load file is allowed to name.
 
 use std::fs;
 use std::path::PathBuf;

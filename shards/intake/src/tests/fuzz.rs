@@ -1,4 +1,5 @@
-//! Amounts, dates and layouts in every spelling: each is read as it was meant or refused, and none causes a panic.
+//! Generates amounts, dates and file layouts in many notations. Each must be read correctly or refused, and none may
+//! cause a panic.
 
 use chrono::{Days, NaiveDate};
 use proptest::prelude::*;

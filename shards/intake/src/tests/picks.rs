@@ -1,4 +1,5 @@
-//! Picked columns: found by name or position, and read as a wanted type from text or from any other type.
+//! Tests of reading selected columns: each is found by name or position, and converted to the requested type from text
+//! or from any other type.
 
 use std::io::{Seek, Write};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use parquet::arrow::ArrowWriter;
 use super::files::assert_refused;
 use crate::{ColumnRef, Input, IntakeError, Pick, ReadAs, ReadOptions, TableReader};
 
-/// The rows, with a space between cells and a comma between rows.
+/// Reads the columns `picks` from a file, and formats the rows with a space between cells and a comma between rows.
 pub fn pick(name: &str, bytes: impl AsRef<[u8]>, picks: &[Pick]) -> Result<String, IntakeError> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes.as_ref()).and_then(|()| file.rewind()).unwrap();

@@ -10,7 +10,7 @@ use crate::{IntakeError, ReadOptions, TableReader};
 #[derive(Debug)]
 pub struct Table {
     pub schema: SchemaRef,
-    /// Cells joined by bars, with `~` for a null.
+    /// Each row as text: its cells joined by `|`, with `~` for a null.
     pub rows: Vec<String>,
     pub notes: String,
 }

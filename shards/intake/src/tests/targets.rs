@@ -1,4 +1,4 @@
-//! Appending text and JSON to a table that has its types already.
+//! Tests of reading text and JSON files with the column types of an existing table.
 
 use arrow::datatypes::DataType::*;
 use arrow::datatypes::{DataType, Field, TimeUnit};

@@ -13,7 +13,8 @@ const RELATION: &str = "http://schemas.openxmlformats.org/officeDocument/2006/re
 const STYLES: &str = r#"<styleSheet><numFmts><numFmt numFmtId="164" formatCode="00000"/></numFmts>
     <cellXfs><xf numFmtId="0"/><xf numFmtId="14"/><xf numFmtId="21"/><xf numFmtId="164"/></cellXfs></styleSheet>"#;
 
-/// Cells are split at bars. `#1` is a number, `@1` a date, `<c…` is XML, and anything else is text.
+/// Builds a sheet's XML from rows whose cells are separated by `|`. `#1` is a number, `@1` a date, `<c…` is raw XML,
+/// and anything else is text.
 fn sheet(rows: &[&str]) -> String {
     let cell = |cell: &str| match cell.split_at_checked(1) {
         None => "<c/>".to_owned(),
@@ -26,7 +27,7 @@ fn sheet(rows: &[&str]) -> String {
     format!("<worksheet><sheetData>{}</sheetData></worksheet>", rows.iter().map(row).collect::<String>())
 }
 
-/// Each sheet is its name, its state and its rows.
+/// Builds an xlsx file. Each sheet is given as its name, its visibility (the `state` attribute) and its rows.
 fn workbook(sheets: &[(&str, &str, &[&str])]) -> Vec<u8> {
     let relation = |id: &str, kind: &str, target: &str| {
         format!(r#"<Relationship Id="{id}" Type="{RELATION}/{kind}" Target="{target}"/>"#)

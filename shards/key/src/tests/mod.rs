@@ -1,4 +1,4 @@
-//! The laws of the format, checked through the public API.
+//! Checks the key format's guarantees, such as sort order and exact decoding, through the public API.
 
 mod golden;
 mod model;

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use crate::{Decimal, Direction, IndexId, Value, entry_key};
 
-/// An artifact as an index sees it.
+/// An artifact's id, and its value for each indexed field.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
     pub values: Vec<Value>,
@@ -72,7 +72,8 @@ fn rank(value: &Value) -> u8 {
     }
 }
 
-/// Compares as on paper: the highest decimal place at which the signed digits differ decides.
+/// Compares two decimals digit by digit, with each digit given its number's sign. The highest decimal place at which
+/// they differ decides the order.
 fn compare_decimals(a: &Decimal, b: &Decimal) -> Ordering {
     let a = places(&a.to_string());
     let b = places(&b.to_string());

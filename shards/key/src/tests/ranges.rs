@@ -25,7 +25,7 @@ fn within(value: &Value, lower: Bound<&Value>, upper: Bound<&Value>) -> bool {
     admits(lower, std::cmp::Ordering::Greater) && admits(upper, std::cmp::Ordering::Less)
 }
 
-/// The keys of the rows that `keep` accepts, ordered by the model.
+/// Returns the keys of the rows that `keep` accepts, sorted by comparing the rows' values and not their encoded bytes.
 fn expected(table: &Table, keep: impl Fn(&Row) -> bool) -> Vec<Vec<u8>> {
     let mut rows: Vec<_> = table.rows.iter().filter(|row| keep(row)).collect();
     rows.sort_by(|a, b| compare_rows(&table.directions, a, b));

@@ -1,4 +1,4 @@
-//! The keys of artifacts and edges obey the same laws as components in general.
+//! Checks that the keys of artifacts and edges sort in the order of their fields, and decode back to those fields.
 
 use std::borrow::Cow;
 
@@ -10,7 +10,8 @@ use super::samples::{config, string, text};
 use crate::record::{self, RecordKey};
 use crate::{Direction, HEADER_LEN, IndexId, KeyKind, KeyRange, Value, entry_prefix};
 
-/// Kind, near, type, far and role. These tuples sort in the order that their keys must.
+/// A record key's kind, near node, type, far node and role. The near node is an artifact's id, or the end of an edge
+/// that the key sorts by. Keys must sort in the same order as these tuples.
 pub type Fields = (KeyKind, String, u32, String, String);
 
 pub fn fields() -> impl Strategy<Value = Fields> {

@@ -1,4 +1,5 @@
-//! Seeded generators, biased towards ties, shared prefixes, extremes and the bytes that framing reserves.
+//! Seeded generators of test values. They favour ties, shared prefixes, extremes, and the bytes `00` and `01`, which
+//! keys must escape.
 
 use std::ops::Bound;
 

@@ -15,12 +15,12 @@ pub(super) struct AmountDetector {
     is_float: bool,
     /// For each decimal mark, the first cell that cannot be read with that mark.
     ruled_out_by: [Option<ExampleCell>; 2],
-    /// The first cell whose value depends on the mark.
+    /// The first cell that parses to different numbers with a decimal point and with a decimal comma, such as `1,234`.
     ambiguous: Option<ExampleCell>,
     /// For each decimal mark, the most decimal places of any cell.
     places: [usize; 2],
     currency: Option<String>,
-    /// Whether any cell has `CR` or `DR` as its sign.
+    /// Whether any cell writes its sign as `CR` (credit) or `DR` (debit).
     lettered: bool,
 }
 
@@ -31,7 +31,8 @@ impl AmountDetector {
 
     #[inline(always)]
     pub fn observe(&mut self, cell: Cell, line: u64, locale: &Locale) -> Result<(), ColumnError> {
-        // Fast path: once the comma is ruled out, a plain number can only raise the count of places.
+        // Fast path: once an earlier cell has shown that the decimal mark is not a comma, a simple number such as
+        // `12.5` can change nothing but the most decimal places seen.
         if self.ruled_out_by[DecimalMark::Comma as usize].is_some()
             && locale.decimal != Some(DecimalMark::Comma)
             && cell.follows_locale()

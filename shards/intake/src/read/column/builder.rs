@@ -44,8 +44,8 @@ impl<'a> ColumnBuilder<'a> {
     pub fn new(column: &'a ColumnParser) -> Self {
         use DataType::*;
         let value_type = value_type(column.field.data_type());
-        // Start empty: in a very wide file, Arrow's default capacity for each column would add up to many chunks of
-        // memory.
+        // Start with no capacity: in a very wide file, Arrow's default capacity for each column would add up to many
+        // times the size limit of a chunk.
         let buffers = match (value_type, value_type.primitive_width()) {
             (Utf8 | LargeUtf8 | Utf8View, _) if holds_json(&column.field) => {
                 Buffers::Json(StringBuilder::with_capacity(0, 0))

@@ -65,7 +65,8 @@ impl<'a> ChunkBuilder<'a> {
         rows.min(CHUNK_ROWS.saturating_sub(self.lines.len()))
     }
 
-    /// Adds many rows, a column at a time. The caller must have checked that there is [room](Self::room).
+    /// Adds one row for each of `lines`, a column at a time. `cells_of` returns the cells of a column, given its index.
+    /// The caller must have checked that there is [room](Self::room).
     #[inline]
     pub fn extend<'c, I: Iterator<Item = Option<Cell<'c>>>>(
         &mut self,
@@ -85,7 +86,7 @@ impl<'a> ChunkBuilder<'a> {
         Ok(())
     }
 
-    /// The chunk, unless there are no rows.
+    /// Returns the finished chunk, or `None` if no row was added.
     pub fn finish(self) -> Result<Option<Chunk>, IntakeError> {
         let Self { source, schema, builders, lines, .. } = self;
         let Some(&first) = lines.first() else { return Ok(None) };

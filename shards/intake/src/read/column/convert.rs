@@ -26,8 +26,8 @@ pub(in crate::read) fn holds_text(field: &Field) -> bool {
     matches!(field.data_type(), DataType::Utf8 | DataType::Binary)
 }
 
-/// Converts a column that a program computed, so no locale applies. A value that would change is refused, with its file
-/// and row.
+/// Converts the column at `position` to the type `read_as`. It is meant for values that a program computed, so no
+/// decimal mark or date order is detected. A value that the conversion would change is refused, with its file and row.
 pub fn convert(chunk: &Chunk, position: usize, read_as: ReadAs) -> Result<ArrayRef, IntakeError> {
     let Some(data_type) = read_as.data_type() else { return Ok(Arc::clone(chunk.batch.column(position))) };
     let field = Arc::new(Field::new("", data_type, true));
@@ -94,7 +94,8 @@ fn cast_whole(array: &ArrayRef, wanted: &DataType) -> Option<ArrayRef> {
     }
 }
 
-/// Calls `each` with every row's value as a cell, which is to be read as `wanted`.
+/// Formats each value of the column at `position` as a text cell, and calls `each` with it. `wanted` is the type that
+/// the cells will be parsed as.
 fn for_each_cell(
     chunk: &Chunk,
     position: usize,

@@ -7,7 +7,8 @@ use super::{ColumnError, ExampleCell, Locale};
 use crate::read::spelling::date::{DateFormat, DateOrder, ParsedDate};
 use crate::read::spelling::plain;
 
-/// The precision and the range that a column's timestamps need. Together they decide its time unit.
+/// Whether any of a column's timestamps needs nanosecond precision, and whether any is outside the years that
+/// nanosecond timestamps can represent. Together these decide the column's time unit.
 #[derive(Clone, Copy, Default)]
 pub(super) struct TimestampRange {
     need_nanos: bool,
@@ -26,8 +27,8 @@ impl TimestampRange {
         Self { need_nanos: self.need_nanos || other.need_nanos, exceed_nanos: self.exceed_nanos || other.exceed_nanos }
     }
 
-    /// The type that holds all the timestamps exactly. There is none if they need nanoseconds and also lie outside the
-    /// years that nanoseconds can reach.
+    /// Returns the Arrow type that holds all the timestamps exactly. Returns `None` if they need nanosecond precision,
+    /// but some lie outside the years that 64 bits of nanoseconds can represent (1677 to 2262).
     pub fn data_type(self, zoned: bool) -> Option<DataType> {
         let unit = if self.need_nanos { TimeUnit::Nanosecond } else { TimeUnit::Microsecond };
         (!(self.need_nanos && self.exceed_nanos)).then(|| DataType::Timestamp(unit, zoned.then(|| "UTC".into())))
@@ -36,10 +37,10 @@ impl TimestampRange {
 
 #[derive(Default)]
 pub(super) struct DateDetector {
-    /// For each date order, the first cell that cannot be read in that order.
+    /// For each date order (day, month or year first), the first cell that cannot be read in that order.
     ruled_out_by: [Option<ExampleCell>; 3],
-    /// For each pair of date orders, the first cell that the two orders read differently. There are three orders, so
-    /// each pair is stored at the index of the third order.
+    /// For each pair of date orders (day, month or year first), the first cell that the two orders read as different
+    /// dates. A pair is stored at the index of the one order that is not in the pair.
     ambiguous: [Option<ExampleCell>; 3],
     range: TimestampRange,
     zoned: bool,
@@ -49,8 +50,8 @@ pub(super) struct DateDetector {
 impl DateDetector {
     #[inline(always)]
     pub fn observe(&mut self, text: &str, line: u64, locale: &Locale) -> Result<(), ColumnError> {
-        // Fast path: an ISO date fits every order. Within the range of nanosecond timestamps (1677 to 2262) it does not
-        // affect the time unit either.
+        // Fast path: an ISO date is valid in every date order, so it rules out none. If it is within the range of
+        // nanosecond timestamps (1677 to 2262), it does not affect the time unit either, so there is nothing to record.
         match plain::date(text).filter(|_| locale.date_format.is_none()) {
             Some(date) if (1678..2262).contains(&date.year()) => {}
             Some(date) => self.record(ParsedDate { date, clock: None, short_year: false }),

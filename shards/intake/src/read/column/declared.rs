@@ -39,7 +39,7 @@ impl DeclaredType {
     }
 }
 
-/// A type as messages name it.
+/// Returns the name to use for a type in messages.
 pub(super) fn type_name(data_type: &DataType) -> String {
     match data_type {
         DataType::Utf8 => "text",

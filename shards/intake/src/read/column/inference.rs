@@ -38,7 +38,7 @@ pub(super) struct Numbers {
     fit_i64: bool,
     /// Some cell looks like `1.234`, in a file where the point may separate thousands.
     ambiguous: bool,
-    /// Some cell has a point that can only be a decimal mark.
+    /// Whether some cell has a point that can only be a decimal mark, and not a thousands separator, as in `1.5`.
     proven: bool,
 }
 
@@ -93,7 +93,8 @@ impl InferredType {
         }
     }
 
-    /// The type that fits both the cells so far and one more, or `None` if they have none in common.
+    /// Combines `self`, the type of the cells so far, with `cell`, the type of one more cell. Returns `None` if no type
+    /// fits both.
     #[inline]
     fn join(self, cell: Self) -> Option<Self> {
         use InferredType::{Booleans, Dates, Text, Timestamps};
@@ -119,7 +120,8 @@ impl InferredType {
         matches!(self, Self::Numbers(Numbers { ambiguous: true, proven: false, .. }))
     }
 
-    /// The type of the column, or `None` if it must stay JSON.
+    /// Returns the Arrow type inferred for the column, or `None` if its values must be kept as JSON text. `from_json`
+    /// says whether the cells came from a JSON file.
     pub fn conclude(&self, from_json: bool) -> Option<DataType> {
         Some(match *self {
             _ if self.is_ambiguous() => DataType::Utf8,
@@ -129,8 +131,8 @@ impl InferredType {
             {
                 DataType::Decimal128(DECIMAL128_MAX_PRECISION, places as i8)
             }
-            // An integer too long for a decimal is more likely an id than a quantity, so it stays JSON and keeps its
-            // digits.
+            // These JSON numbers have too many digits for a decimal. They become floats if any has a fraction.
+            // Otherwise they are more likely ids than quantities, so they stay JSON text and keep all their digits.
             Self::Numbers(Numbers { proven, .. }) if from_json => proven.then_some(DataType::Float64)?,
             Self::Booleans => DataType::Boolean,
             Self::Dates { .. } => DataType::Date32,

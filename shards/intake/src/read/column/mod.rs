@@ -72,25 +72,25 @@ pub(super) struct ColumnParser {
     pub field: FieldRef,
     mark: DecimalMark,
     dates: DateFormat,
-    /// Whether `007` may be read as 7. Only `--types` or a pick allows that. A target does not, since the table's type
-    /// may itself have been inferred.
+    /// Whether `007` may be read as 7. This is allowed only if `--types` or a job asked for the column's type. It is
+    /// not allowed if the type comes from an existing table, since that type may itself have been inferred.
     drops_zeros: bool,
     /// Whether a timestamp may be read as a date by dropping its time of day.
     drops_times: bool,
 }
 
-/// Why a column cannot be read, and a line that shows it.
+/// Why a column cannot be read, and the line number of the cell at fault.
 #[derive(Clone)]
 struct ColumnError {
     line: u64,
     problem: String,
 }
 
-/// A cell kept from the first pass for a message.
+/// A cell that is remembered while a column is inspected, so that an error message can quote it.
 #[derive(Clone)]
 struct ExampleCell {
     line: u64,
-    /// Already quoted and cut short.
+    /// The cell's text, already quoted and truncated for a message.
     text: String,
 }
 

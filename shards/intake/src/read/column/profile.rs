@@ -29,7 +29,8 @@ pub(in crate::read) struct Locale {
 }
 
 impl Locale {
-    /// `may_be_local` says that the file may come from a country where the decimal mark is a comma.
+    /// Takes the decimal mark and date format from the options. `may_be_local` says that the file may come from a
+    /// country where the decimal mark is a comma.
     pub fn new(settings: &Settings, may_be_local: bool) -> Self {
         let point_is_ambiguous = settings.decimal.is_none() && may_be_local;
         Self { decimal: settings.decimal, date_format: settings.date_format.clone(), point_is_ambiguous }
@@ -42,7 +43,7 @@ pub(in crate::read) struct ColumnProfile {
     requested: ColumnRequest,
     detector: Detector,
     resemblance: Resemblance,
-    /// Whether any cell is not null.
+    /// Whether the column has at least one cell that is not null.
     filled: bool,
     /// Whether messages give a row number instead of a line, because the file has no lines.
     pub(super) counts_rows: bool,
@@ -50,7 +51,7 @@ pub(in crate::read) struct ColumnProfile {
 
 /// What the first pass has to find out about a column.
 enum Detector {
-    /// Nothing: the type is known, and has only one spelling.
+    /// Nothing needs detecting: the column's type is known, and needs no decimal mark or date order.
     None,
     Inference(InferredType),
     Amounts(Box<AmountDetector>),
@@ -81,7 +82,8 @@ impl ColumnProfile {
         Self { name, requested, detector, resemblance: Resemblance::default(), filled: false, counts_rows: false }
     }
 
-    /// Observes the cells of consecutive lines. An error is returned with its line.
+    /// Updates the profile with this column's cells from consecutive lines. If a cell is refused, returns its line
+    /// number with the error.
     #[inline]
     pub fn observe_each<'a>(
         &mut self,
@@ -105,7 +107,8 @@ impl ColumnProfile {
             Detector::None => Ok(()),
             Detector::Inference(so_far) => {
                 so_far.observe(cell, locale);
-                // Programs write JSON, so a JSON string is meant to be text and needs no note.
+                // Check whether the text looks like amounts or dates, so that a note can suggest `--types`. Skip JSON
+                // strings: a program wrote them, so they are meant to be text.
                 if matches!(cell.origin, Origin::Written | Origin::Sheet) {
                     self.resemblance.observe(text);
                 }
@@ -118,7 +121,8 @@ impl ColumnProfile {
         observed.map_err(|refusal| self.refuse(source, refusal))
     }
 
-    /// Whether the column is empty, is not in the target table, and has no declared type.
+    /// Whether the column is empty, is not in the existing table that the rows will be added to, and has no declared
+    /// type.
     pub fn is_unused(&self) -> bool {
         !self.filled && self.requested.target.is_none() && self.requested.declared.is_none()
     }

@@ -1,4 +1,5 @@
-//! What the caller asks of each column of a file, through the options, a target schema or picks.
+//! Collects the type that the caller wants for each column of a file. A type can come from the options, from the schema
+//! of an existing table (the *target*), or from a job's request for a column (a *pick*).
 
 use std::collections::HashSet;
 
@@ -23,7 +24,8 @@ pub(in crate::read) struct ReadRequest<'a> {
     pub picks: Option<&'a [Pick]>,
 }
 
-/// What the caller asks of one column. Of `target`, `declared` and `text`, the first that is set decides the type.
+/// The type that the caller wants for one column. The first of these that is set decides it: `target` (the column in an
+/// existing table), `declared` (from `--types` or a job), and `text` (keep the column as text).
 #[derive(Clone, Default)]
 pub(in crate::read) struct ColumnRequest {
     pub(super) target: Option<FieldRef>,
@@ -46,8 +48,8 @@ impl ColumnRequest {
 }
 
 impl ReadRequest<'_> {
-    /// Whether the options, the target or the picks mention a column called `name`. A row that contains such a name is
-    /// probably the header.
+    /// Whether the caller mentions a column called `name`: in the options, in the existing table's schema, or among the
+    /// columns to read. A row that contains such a name is probably the header.
     pub fn expects(&self, name: &str) -> bool {
         let declared = self.settings.types.iter().map(|&(column, _)| column);
         let targeted = self.target.iter().flat_map(|target| target.fields()).map(|field| field.name().as_str());
@@ -62,8 +64,8 @@ impl ReadRequest<'_> {
         !name.is_empty() && known.any(|known| same_name(known, name))
     }
 
-    /// The request for a key of JSON rows. Keys are written by programs, so a name in the target or in `--types` must
-    /// match the key exactly, including letter case.
+    /// Returns what the caller asks of the column for the JSON key `key`. Keys are written by programs, so a name in
+    /// the existing table or in `--types` must match the key exactly, including letter case.
     pub fn of_key(&self, key: &str) -> ColumnRequest {
         let is_picked_as_text =
             |pick: &Pick| pick.read_as == ReadAs::Text && pick.name().is_some_and(|name| same_name(name, key));
@@ -77,7 +79,8 @@ impl ReadRequest<'_> {
         }
     }
 
-    /// The request for each name of a header. Letter case is ignored where no name matches exactly.
+    /// Returns what the caller asks of each column in a header, in the order of `names`. Letter case is ignored where
+    /// no name matches exactly.
     pub fn of_header(&self, names: &[String]) -> Vec<ColumnRequest> {
         let mut requests: Vec<_> = names.iter().map(|name| self.of_key(name)).collect();
         let exact: HashSet<_> = names.iter().map(String::as_str).collect();
@@ -96,8 +99,8 @@ impl ReadRequest<'_> {
         requests
     }
 
-    /// For each pick, the position of its column in `names` and the request for that column, or `None` if the file
-    /// lacks it.
+    /// Looks up each pick (requested column) in `names`. Returns its position and the type requested for it, or `None`
+    /// if the file lacks the column.
     pub fn locate(
         &self,
         source: &str,
@@ -115,8 +118,8 @@ impl ReadRequest<'_> {
         self.picks.into_iter().flatten().map(locate).collect()
     }
 
-    /// Reports the columns that `--types` names and the file lacks. For a table this is an error. For a load it is only
-    /// a note, since the files of one load may differ in their columns.
+    /// Reports the columns that `--types` names and the file lacks. This is an error if the file is read as a table. In
+    /// a load it is only a note to the user, since the files of one load may differ in their columns.
     pub fn check_declared(
         &self,
         source: &str,

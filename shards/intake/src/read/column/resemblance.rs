@@ -3,7 +3,8 @@
 use crate::read::spelling::amount::is_amount;
 use crate::read::spelling::date::is_date;
 
-/// How many cells are examined. A sample is enough, since the outcome affects only a note.
+/// How many cells of a text column are checked for looking like amounts or dates. A sample is enough, since the outcome
+/// affects only a hint to the user.
 const SAMPLED_CELLS: u32 = 1000;
 
 #[derive(Default)]
@@ -14,7 +15,7 @@ pub(super) struct Resemblance {
 }
 
 impl Resemblance {
-    /// `text` must be trimmed already.
+    /// Counts whether a cell looks like an amount or a date. `text` must be trimmed already.
     #[inline]
     pub fn observe(&mut self, text: &str) {
         if self.cells < SAMPLED_CELLS && !text.is_empty() {
@@ -23,7 +24,7 @@ impl Resemblance {
     }
 
     fn count(&mut self, text: &str) {
-        // `007`, `1e5` and `+4930123` are codes as often as numbers.
+        // Do not count `007`, `1e5` or `+4930123` as amounts: such text is as often an id or a phone number.
         let is_code = text.chars().all(|c| c.is_alphanumeric() || c == '+')
             && (!text.bytes().all(|byte| byte.is_ascii_digit()) || (text.len() > 1 && text.starts_with('0')));
         self.amounts += u32::from(self.amounts == self.cells && !is_code && is_amount(text));

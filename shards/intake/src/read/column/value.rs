@@ -18,8 +18,8 @@ const NANOS_A_SECOND: u32 = 1_000_000_000;
 pub(super) type Problem = String;
 
 impl ColumnParser {
-    /// The fast path of [`Self::fixed`], for the commonest types in their plain spelling. `None` means that the slow
-    /// path must decide.
+    /// The fast path of [`Self::fixed`], for integers, decimals and dates in their simplest form, such as `-12.5` or
+    /// `2024-01-31`. If it returns `None`, the cell may still be valid, and the caller must try `fixed`.
     #[inline(always)]
     pub(super) fn plain(&self, cell: Cell, data_type: &DataType) -> Option<i64> {
         let scaled = |scale| plain::short_number(cell.text, cell.mark(self.mark))?.scaled(scale);

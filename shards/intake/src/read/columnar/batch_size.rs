@@ -23,8 +23,8 @@ pub(super) fn rows_to_decode(group: &RowGroupMetaData) -> usize {
     (CHUNK_BYTES as u64 / row_bytes).clamp(1, CHUNK_ROWS as u64) as usize
 }
 
-/// How many leading rows of a decoded batch to put in the next chunk. The count is at least one, and at least half the
-/// number of rows that would fit.
+/// Returns how many leading rows of a decoded batch to put in the next chunk. The count is found by halving until the
+/// rows fit the chunk's size limit, so it is at least half of the most that would fit. It is never less than one.
 pub(super) fn rows_that_fit(batch: &RecordBatch) -> usize {
     let mut rows = batch.num_rows().min(CHUNK_ROWS);
     while rows > 1 && batch.columns().iter().map(|array| copied_bytes(array, 0..rows)).sum::<usize>() > CHUNK_BYTES {
@@ -33,7 +33,7 @@ pub(super) fn rows_that_fit(batch: &RecordBatch) -> usize {
     rows
 }
 
-/// The bytes that `rows` of `array` will take once their views are copied into plain strings.
+/// Returns the bytes that `rows` of `array` will take once its Arrow string views are copied into ordinary strings.
 fn copied_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
     // A view's low 32 bits are its length.
     let viewed = |views: &[u128]| views[rows.clone()].iter().map(|&view| view as u32 as usize + OFFSET_BYTES).sum();

@@ -23,7 +23,8 @@ impl<'a> BoundedFile<'a> {
         Ok(self.read(start, N as u64)?.as_slice().try_into()?)
     }
 
-    /// Reads the footer. It lies just before the file's last `trailer_bytes`, whose first four bytes are its length.
+    /// Reads the footer, which lies just before the trailer. The trailer is the file's last `trailer_bytes` bytes, and
+    /// its first four bytes hold the footer's length.
     pub fn footer(&self, trailer_bytes: u64) -> Result<Vec<u8>, Failure> {
         let trailer = self.size.checked_sub(trailer_bytes).ok_or(CUT_SHORT)?;
         let length = u32::from_le_bytes(self.array(trailer)?).into();

@@ -48,8 +48,9 @@ pub(super) fn open(source: &SourceFile, notes: &mut Notes) -> Result<OpenFile, I
     opened.map_err(|reason| unreadable(&source.name, NAME, &reason))?
 }
 
-/// Whether rows of this type can share large values that cannot be decoded as views. A small batch of such a type could
-/// expand to any size.
+/// Checks whether a small batch of this type could expand to any size when it is copied into a chunk. That can happen
+/// if many rows refer to one large value, as in a dictionary of lists. Shared strings are safe, because they are
+/// decoded as Arrow views, which keep them shared.
 fn is_unbounded(data_type: &DataType) -> bool {
     use DataType::*;
     let is_large = |shared: &DataType| match shared {

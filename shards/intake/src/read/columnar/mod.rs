@@ -33,7 +33,8 @@ struct OpenFile {
     /// The schema of the chunks.
     schema: SchemaRef,
     total_rows: u64,
-    /// The decoded batches, whose strings are views.
+    /// The decoded batches. Their strings are Arrow views, so a value that is repeated from a dictionary is held only
+    /// once.
     batches: Box<dyn Iterator<Item = Result<RecordBatch, Failure>> + Send>,
 }
 
@@ -99,12 +100,13 @@ impl Decoder for Columnar {
     }
 }
 
-/// Copies the first `rows` rows into buffers of their own. A slice would keep every element of the batch's lists alive.
+/// Copies the first `rows` rows into new buffers, with the types of `schema`. Slicing is not enough, because a slice of
+/// a list column still holds the list elements of the whole batch.
 fn copy_out(decoded: &RecordBatch, rows: usize, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
     let indices = UInt32Array::from_iter_values(0..rows as u32);
     let arrays = decoded.columns().iter().zip(schema.fields()).map(|(array, field)| {
         let own = match field.data_type() {
-            // The cast is itself a copy.
+            // The cast below copies this column anyway, so a slice is enough here.
             flat if flat != array.data_type() && !flat.is_nested() => array.slice(0, rows),
             _ => take(array, &indices, None)?,
         };

@@ -16,7 +16,7 @@ const THRIFT_DEPTH: u8 = 32;
 
 const UNREADABLE: &str = "its footer is unreadable";
 
-// Thrift's kinds of value.
+// The type codes (*kinds*) of values in Thrift's compact protocol.
 const TRUE: u8 = 1;
 const FALSE: u8 = 2;
 const BYTE: u8 = 3;
@@ -95,15 +95,15 @@ impl Thrift<'_> {
         self.unsigned().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 
-    /// The number and the kind of a list's elements.
+    /// Reads the header of a Thrift list, and returns the number of its elements and their type code.
     fn list(&mut self) -> Result<(u64, u8), Failure> {
         let head = self.byte()?;
         let count = if head >> 4 == 0xf { self.unsigned()? } else { u64::from(head >> 4) };
-        // A boolean field stores its value in its kind, but a boolean in a list takes a byte.
+        // A boolean struct field stores its value in its type code, but a boolean in a list takes a byte of its own.
         Ok((count, if matches!(head & 0xf, TRUE | FALSE) { BYTE } else { head & 0xf }))
     }
 
-    /// Walks a struct. `visit` gets each field's number and kind, and must consume its value.
+    /// Reads a Thrift struct. Calls `visit` with each field's id and type code, and `visit` must consume the value.
     fn fields(&mut self, mut visit: impl FnMut(&mut Self, i64, u8) -> Result<(), Failure>) -> Result<(), Failure> {
         let mut field = 0_i64;
         while let head @ 1.. = self.byte()? {

@@ -1,7 +1,7 @@
 //! Derives two schemas from a file's schema: one to decode the file with, and one for its chunks.
 //!
-//! A writer may record that it held a column as a dictionary, a view or a large variant. That says nothing about the
-//! values, so chunks always use the plain type.
+//! A file may record that its writer held a column as an Arrow dictionary, a view, or a type such as `LargeUtf8`. That
+//! says nothing about the values, so chunks always use the basic type, such as `Utf8`.
 
 use std::sync::Arc;
 

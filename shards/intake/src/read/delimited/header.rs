@@ -10,10 +10,12 @@ use super::sample::{SampleRow, commonest};
 use crate::error::quoted;
 use crate::read::notes::Notes;
 
-/// How many rows to search for a header that lies below full-width summary rows.
+/// Summary rows as wide as the data may come before the header. This is how many rows, from the top of the file, are
+/// searched for such a header.
 const SUMMARY_ROWS: usize = 30;
 
-/// Where a table starts among the sample's rows. What is above it is skipped.
+/// The index, among the file's first rows, of the row at which the table starts: its header, or its first row of data
+/// if it has no header. The rows above are skipped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Start {
     Header(usize),
@@ -22,7 +24,8 @@ pub(super) enum Start {
     Unclear(usize),
 }
 
-/// Finds where the table starts. `expects` recognises the column names that the caller knows, which mark a header.
+/// Finds the row at which the table starts. `expects` says whether a text is a column name that the caller asked for. A
+/// row that contains such a name is likely to be the header.
 pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start {
     let hashed = rows.iter().take_while(|row| row.starts_with_hash()).count();
     let width = data_width(if hashed < rows.len() { &rows[hashed..] } else { rows });
@@ -35,7 +38,7 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
         let row = &rows[index];
         let prose =
             row.text.trim_start_matches([' ', '"']).strip_prefix('#').is_some_and(|rest| rest.starts_with([' ', '#']));
-        // `# x,y` right above numbers is how some programs write a header.
+        // Some programs write a header as `# x,y`. So the last `#` line may be a header if data directly follows it.
         let heads_data =
             index + 1 == hashed && rows.get(hashed).is_some_and(|next| !is_names(next) && !is_expected(next));
         !is_full(row) || (prose || width == 1) && !(heads_data && width > 1 && is_names(row))
@@ -72,7 +75,8 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
     }
 }
 
-/// How many columns the data uses. Only the later half of the sample counts, since titles may outnumber the data.
+/// Returns how many columns the data uses. It is measured on the second half of `rows` (the file's first rows), since
+/// title rows may outnumber data rows in the first half.
 fn data_width(rows: &[SampleRow]) -> usize {
     let tail = &rows[rows.len() / 2..];
     let (used_width, _) = commonest(tail.iter().map(SampleRow::used_width));
@@ -80,9 +84,10 @@ fn data_width(rows: &[SampleRow]) -> usize {
     used_width.max(if is_split { 2 } else { 1 })
 }
 
-/// Whether a row is as wide as the data. A title that a spreadsheet padded with separators is not.
+/// Checks whether a row fills about as many columns as the data does. The data is `width` columns wide, of which the
+/// first `margin` are empty. A title that a spreadsheet padded with empty cells does not qualify.
 fn is_full(row: &SampleRow, margin: usize, width: usize) -> bool {
-    // The header over an index column is often blank.
+    // A header often leaves the cell above a column of row labels blank, so count one such cell as half filled.
     let indexed = row.indent() > margin && row.used_width() >= width;
     let spans = row.filled() > 1 || row.used_width() >= width;
     row.width() >= width && spans && row.filled() * 2 + usize::from(indexed) > width - margin
@@ -116,7 +121,7 @@ pub(super) fn distinct_names(cells: &[String]) -> Vec<String> {
     cells.iter().enumerate().map(name).collect()
 }
 
-/// Notes the columns whose names differ from the header's, because those were blank or repeated.
+/// Adds a note for the user that lists the columns that were renamed because their header cell was blank or repeated.
 pub(super) fn note_renamed(cells: &[String], names: &[String], positions: &[usize], notes: &mut Notes) {
     let renamed = positions.iter().filter(|at| cells.get(**at).is_some_and(|cell| *cell != names[**at]));
     let listed = renamed.map(|at| format!("column {} as {}", at + 1, quoted(&names[*at])));

@@ -13,12 +13,12 @@ use crate::read::spelling::trimmed;
 
 /// The state of the first pass: what has been learnt from the rows so far.
 pub(super) struct Inspection {
-    /// The position of each column's cell in a row.
+    /// For each column that is read, the index of its cell in a row of the file.
     pub positions: Vec<usize>,
     /// For each pick (requested column), whether the file has that column.
     pub found: Vec<bool>,
     pub rows: u64,
-    /// The approximate size in the file of the rows so far.
+    /// About how many bytes of the file the rows inspected so far take up.
     pub bytes: u64,
     source: Arc<str>,
     layout: Arc<Layout>,
@@ -137,8 +137,8 @@ impl Inspection {
         Ok(())
     }
 
-    /// Counts, for a note, a row that might not be data: it repeats the header, or its first non-blank cell is a word
-    /// like "total".
+    /// Counts the row if it might not be data, so that a note can warn the user. Such a row repeats the header, or has
+    /// a word like "total" as its first non-blank cell.
     #[inline]
     fn observe_labels<'c>(&mut self, mut cells: impl Iterator<Item = &'c str> + Clone, line: u64) {
         if !self.header().is_empty() && cells.clone().take(self.named).eq(&self.header()[..self.named]) {
@@ -153,8 +153,9 @@ impl Inspection {
         self.layout.header.as_deref().unwrap_or_default()
     }
 
-    /// Resolves the columns as if the file ended here. Empty trailing columns are dropped, so the result may cover only
-    /// a prefix of [`Self::positions`]. `empty` counts the blank rows that the reader skipped.
+    /// Decides each column's type from the rows inspected so far, and returns a parser for each column. Empty trailing
+    /// columns are dropped, so the result may cover only a prefix of [`Self::positions`]. `empty` counts the blank rows
+    /// that the reader skipped.
     pub fn resolve(&self, empty: Tally, notes: &mut Notes) -> Result<Vec<ColumnParser>, IntakeError> {
         let mut profiles = &self.profiles[..];
         // A separator at the end of each row makes an unnamed, empty last column. Drop such columns.
@@ -191,7 +192,7 @@ fn says_total(label: &str) -> bool {
 }
 
 /// Counts the leading columns that are empty in every row. Only the first `unnamed` columns are checked, because the
-/// next column has a name in the header.
+/// next column has a name in the header. `start` opens the file at its first row of data.
 fn margin(start: &dyn Fn() -> Result<RowReader, IntakeError>, mut unnamed: usize) -> Result<usize, IntakeError> {
     if unnamed > 0 {
         let mut rows = start()?;

@@ -22,7 +22,8 @@ pub(super) struct Layout {
     /// Whether spaces around a cell are part of its value. This is true if the file may be a Backsight export, because
     /// an export does not quote a cell that starts or ends with a space.
     pub keeps_spaces: bool,
-    /// Whether `""` is empty text and not a null, as in an export.
+    /// Whether a quoted empty cell (`""`) is an empty string instead of a null. It is in a file that Backsight
+    /// exported.
     pub keeps_empty_text: bool,
 }
 
@@ -95,7 +96,7 @@ impl Layout {
     }
 }
 
-/// The rows of the sample, divided at the header.
+/// The file's first rows, divided into those above the header, the header itself, and the data.
 struct Sections<'a> {
     /// Titles and comments above the table.
     skipped: &'a [SampleRow<'a>],

@@ -59,18 +59,19 @@ impl TextInput<'_> {
 
 pub(super) struct Delimited {
     rows: RowReader,
-    /// The position of each column's cell in a row.
+    /// For each column that is read, the index of its cell in a row of the file.
     positions: Vec<usize>,
     width: usize,
     found: Vec<bool>,
     columns: Vec<ColumnParser>,
     schema: SchemaRef,
-    /// Exact after a first pass, and an estimate for a file that is read in one pass.
+    /// The file's number of rows. It is exact if the whole file was inspected first, and an estimate with `one_pass`.
     total_rows: u64,
     rows_read: u64,
-    /// The current row did not fit the last chunk.
+    /// Whether the current row did not fit in the previous chunk, and so must start the next chunk.
     row_is_pending: bool,
-    /// If the file is read in one pass, the inspection that runs while the chunks are built.
+    /// With `one_pass`, checks the rows and infers their types while the chunks are built. `None` if an earlier pass
+    /// over the file did that.
     inspection: Option<Inspection>,
 }
 

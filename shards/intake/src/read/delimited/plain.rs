@@ -9,7 +9,7 @@ use crate::read::column::{Cell, Origin};
 
 const LANES: usize = 64;
 
-/// The shape that plain rows have.
+/// The delimiter, number of cells and longest line that a row must match to be split on the fast path.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     pub delimiter: u8,
@@ -17,7 +17,7 @@ pub(super) struct Shape {
     pub max_line_bytes: usize,
 }
 
-/// Consecutive plain rows.
+/// Consecutive rows that were split on the fast path, because they needed no unquoting or trimming.
 pub(super) struct PlainRows<'a> {
     /// The line of the first row.
     pub first_line: u64,
@@ -47,7 +47,7 @@ impl<'a> PlainRows<'a> {
         self.cells.chunks_exact(self.width).map(move |row| row.iter().map(move |&[start, end]| &text[start..end]))
     }
 
-    /// Each row's value at a position, or `None` for a null.
+    /// Returns the cell in column `position` of each row, or `None` where that cell is null.
     #[inline]
     pub fn column(&self, position: usize) -> impl Iterator<Item = Option<Cell<'a>>> {
         let text = self.text;
@@ -58,13 +58,15 @@ impl<'a> PlainRows<'a> {
     }
 }
 
-/// Splits the plain rows at the start of `text`, up to `most_rows` of them, and stores each cell's start and end in
-/// `cells`. Returns how many bytes those rows take.
+/// Splits up to `most_rows` rows from the start of `text`, and stores each cell's start and end offsets in `cells`.
+/// Stops at the first row that needs the full parser, such as one with a quote or the wrong number of cells. Returns
+/// the length in bytes of the rows that it split.
 pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<[usize; 2]>) -> usize {
     cells.clear();
     let bytes = text.as_bytes();
     let most_cells = most_rows.saturating_mul(shape.width);
-    // `kept` cells and `taken` bytes belong to complete rows. `start` is where the current cell starts.
+    // The complete rows so far account for the first `kept` entries of `cells` and the first `taken` bytes of `text`.
+    // `start` is the offset at which the current cell starts.
     let mut kept = 0;
     let mut taken = 0;
     let mut start = 0;
@@ -73,7 +75,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
         while found != 0 {
             let end = offset + found.trailing_zeros() as usize;
             found &= found - 1;
-            // This is the LF of a CRLF.
+            // Skip the LF of a CRLF, which was consumed together with its CR.
             if end < start {
                 continue;
             }
@@ -105,7 +107,7 @@ pub(super) fn split(text: &str, shape: Shape, most_rows: usize, cells: &mut Vec<
 /// Returns a mask with a bit set for each byte that is the delimiter, a quote, CR or LF.
 #[inline]
 fn special_bytes(lanes: &[u8; LANES], delimiter: u8) -> u64 {
-    /// Gathers the low bit of each byte of a word into its top byte.
+    /// Multiplying a `u64` by this moves the low bit of each of its eight bytes into the product's top byte.
     const GATHER: u64 = 0x0102_0408_1020_4080;
 
     // These comparisons have no branch, so they are vectorised.

@@ -14,7 +14,7 @@ use crate::read::spelling::trimmed;
 
 pub(super) struct RowReader {
     pub row: Row,
-    /// The skipped rows that had separators or quotes, but no text.
+    /// Counts the rows that were skipped because they had separators or quotes, but no text.
     pub empty: Tally,
     lines: Lines,
     delimiter: u8,
@@ -23,7 +23,7 @@ pub(super) struct RowReader {
     pub is_sheet: bool,
     keeps_spaces: bool,
     keeps_empty_text: bool,
-    /// The start and end of each cell of the latest plain rows.
+    /// The start and end offsets of each cell in the rows that `Self::plain` last returned.
     plain_cells: Vec<[usize; 2]>,
 }
 
@@ -45,12 +45,15 @@ impl RowReader {
         })
     }
 
-    /// An upper bound on the bytes that the next call of [`Self::plain`] consumes.
+    /// Returns the size of the buffered text that is still unread. The next call of [`Self::plain`] consumes no more
+    /// bytes than this.
     pub fn bytes_ahead(&self) -> usize {
         self.lines.ahead().len()
     }
 
-    /// Consumes and returns up to `most` plain rows, or `None` if the next row is not plain.
+    /// Reads up to `most` rows at once, on the fast path. It handles only *plain* rows: those that are not blank, have
+    /// the header's number of cells, and have no quotes and no spaces around a cell. Returns `None` if it can read no
+    /// row, and the caller must then read the next row with `advance`.
     pub fn plain(&mut self, most: usize) -> Option<PlainRows<'_>> {
         if self.is_sheet || self.width == 0 || most == 0 {
             return None;
@@ -62,7 +65,7 @@ impl RowReader {
         (bytes > 0).then(|| PlainRows::new(first_line, text, &self.plain_cells, self.width))
     }
 
-    /// Moves to the next row that holds anything, if there is one.
+    /// Moves to the next row that is not blank. Returns false at the end of the file.
     pub fn advance(&mut self) -> Result<bool, IntakeError> {
         while self.lines.advance()? {
             self.read_row()?;
@@ -79,8 +82,8 @@ impl RowReader {
         Ok(false)
     }
 
-    /// Whether a row that looks blank holds a value after all. In an export, an id or text that consists only of spaces
-    /// produces such a row.
+    /// Checks whether a row that looks blank holds a value after all. This happens in a file that Backsight exported,
+    /// where an id or a text value may consist only of spaces.
     fn holds_spaces_as_text(&self) -> bool {
         let is_text = |cell: RawCell| (cell.quoted || self.row.width() == self.width) && self.value(cell).is_some();
         self.row.cells().any(is_text)

@@ -12,8 +12,8 @@ const DOUBLE_QUOTES: &str = "put the whole cell in quotes, and double each quote
 pub(super) struct Row {
     /// The line on which the row starts.
     pub line: u64,
-    /// The unquoted cells, each followed by one separating byte. A line with no quotes can therefore be copied in as it
-    /// is.
+    /// The text of the cells with their quotes removed, each followed by one separating byte. This layout lets a line
+    /// that has no quotes be copied in unchanged.
     text: String,
     /// Where each cell ends, and whether it was in quotes.
     ends: Vec<(usize, bool)>,
@@ -103,7 +103,8 @@ impl Row {
             return false;
         }
         self.text.push_str(line);
-        // Pad to a whole 8-byte word. The first padding byte stays, as the byte after the last cell.
+        // Pad the text so that it can be scanned in whole 8-byte words. All the padding is removed afterwards except
+        // its first byte, which serves as the separating byte after the last cell.
         self.text.push_str("\n\n\n\n\n\n\n\n");
         let mut quotes = 0;
         for (start, word) in (0..).step_by(8).zip(self.text.as_bytes().as_chunks().0) {

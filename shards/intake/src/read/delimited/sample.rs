@@ -22,7 +22,8 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    /// Reads a sample that starts at line `from`, or at the next line that is not blank.
+    /// Collects the lines from which the separator and header are detected. They start at line `from`, or at the next
+    /// line that is not blank.
     pub fn take(mut input: Lines, from: u64, sheet_width: Option<usize>) -> Result<Self, IntakeError> {
         let mut sample = Self { first: 0, lines: Vec::new(), sheet_width };
         let mut bytes = 0;

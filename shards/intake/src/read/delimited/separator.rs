@@ -6,16 +6,18 @@ use crate::error::quoted;
 
 const CANDIDATES: [u8; 4] = *b",\t;|";
 
-/// How well one separator explains the sample.
+/// How well one candidate separator splits the file's first lines into a table.
 struct Score {
     separator: u8,
-    /// How many rows the separator splits into the commonest number of cells.
+    /// How many rows have the most frequent number of cells, among the rows that this separator splits.
     agreeing: usize,
-    /// Whether every row has that number of cells.
+    /// Whether this separator splits every row into the same number of cells.
     perfect: bool,
-    /// How many other separators remain inside unquoted cells that are not numbers, dates or times.
+    /// How many other candidate separators remain inside unquoted cells that are not numbers, dates or times. Fewer is
+    /// better.
     strays: usize,
-    /// Whether every comma in the agreeing rows is inside an amount or inside quotes.
+    /// Whether every comma in the rows counted by `agreeing` is inside an amount or inside quotes. If so, the commas
+    /// are probably not separators.
     explains_commas: bool,
 }
 
@@ -72,8 +74,8 @@ fn score(sample: &Sample, separator: u8) -> Option<Score> {
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;
     }
-    // An unsplit line that contains `,"` may be a comma-separated row that opens a quoted cell. The lines below, which
-    // this separator splits, would then be the inside of that cell, so commas remain a candidate.
+    // Do not rule out the comma if a line that this separator leaves whole contains `,"`. That line may be a
+    // comma-separated row that opens a quoted cell, and the lines below it may be just the text of that cell.
     let mut strays = 0;
     let mut explains_commas = !rows.iter().any(|row| !splits(&row) && row.text.contains(",\""));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {

@@ -10,8 +10,8 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    /// The column of `key`, which is at `position` in its row. Rows mostly list their keys in one order, so that
-    /// position is tried before the hash table.
+    /// Returns the column number of `key`, which is the member at `position` in its row. Rows mostly list their keys in
+    /// the same order, so column number `position` is tried before the hash table.
     #[inline]
     pub fn find(&self, key: &str, position: usize) -> Option<usize> {
         match self.names.get(position) {

@@ -14,7 +14,7 @@ use crate::limits::{CHUNK_BYTES, CHUNK_ROWS, COLUMN_OVERHEAD_BYTES};
 use crate::read::Decoder;
 use crate::{Chunk, IntakeError, Places};
 
-/// The bytes of a cell's offset and validity bit, which even a null takes.
+/// The bytes that each cell takes in Arrow even if it is null: four for its offset, and one for its validity bit.
 const CELL_OVERHEAD_BYTES: usize = 5;
 
 /// A chunk may have twice as many columns as its widest row, plus this many. Without a bound, rows whose keys all
@@ -23,7 +23,7 @@ const SPARE_COLUMNS: usize = 128;
 
 pub(in crate::read) struct RawJson {
     records: Records,
-    /// The current record did not fit the last chunk.
+    /// Whether the current row did not fit in the previous chunk, and so must start the next chunk.
     row_is_pending: bool,
 }
 
@@ -65,7 +65,7 @@ impl Decoder for RawJson {
 #[derive(Default)]
 struct RawChunkBuilder {
     keys: Keys,
-    /// One for each key.
+    /// One column builder for each JSON key in `keys`.
     columns: Vec<StringBuilder>,
     lines: Vec<u64>,
     widest_line: usize,

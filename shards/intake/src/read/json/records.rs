@@ -20,7 +20,7 @@ pub(super) type Member<'a> = (Cow<'a, str>, &'a str);
 pub(in crate::read) enum Framing {
     Lines,
     Array,
-    /// Objects that span lines, one after another.
+    /// A sequence of objects with no array around them, where an object may span several lines.
     Objects,
 }
 

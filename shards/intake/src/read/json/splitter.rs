@@ -5,7 +5,7 @@ use crate::IntakeError;
 use crate::chunk::line_place;
 use crate::read::text::Text;
 
-/// What may come next between values.
+/// What the splitter expects to read next, while it is between two JSON values.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Next {
     OpeningBracket,

@@ -19,12 +19,13 @@ pub(in crate::read) struct TypedJson {
     schema: SchemaRef,
     total_rows: u64,
     rows_read: u64,
-    /// The current record did not fit the last chunk.
+    /// Whether the current row did not fit in the previous chunk, and so must start the next chunk.
     row_is_pending: bool,
 }
 
 impl TypedJson {
-    /// Makes the first pass. Each call of `start` opens the file at its first row.
+    /// Reads the whole file once to find its columns and their types, and returns a decoder for the second pass. Each
+    /// call of `start` opens the file at its first row.
     pub fn open(
         start: impl Fn() -> Result<Records, IntakeError>,
         request: &ReadRequest,

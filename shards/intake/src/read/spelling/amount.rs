@@ -17,11 +17,11 @@ const CURRENCIES: &str = "AED ARS AUD BDT BGN BHD BRL BTC CAD CHF CLP CNH CNY CO
 #[derive(Debug)]
 pub(in crate::read) struct Amount<'a> {
     negative: bool,
-    /// Digits and separators.
+    /// The number as written, without its sign, currency or exponent: digits, thousands separators and decimal mark.
     figures: &'a str,
     exponent: i16,
     pub currency: Option<&'a str>,
-    /// Whether the sign is written as `CR` or `DR`.
+    /// Whether the sign is written as `CR` (credit) or `DR` (debit).
     pub lettered: bool,
 }
 
@@ -44,7 +44,7 @@ impl<'a> Amount<'a> {
         let mut brackets = [0, 0];
         let after = if &cell[end..] == "." { "" } else { &cell[end..] };
         for (side, mut rest) in [&cell[..start], after].into_iter().enumerate() {
-            // `12.-` is ambiguous: a whole price in several countries, and a negative one in some ledgers.
+            // Refuse `12.-`, which is ambiguous: it means 12.00 in several countries, and -12 in some ledgers.
             if rest.starts_with(['.', ',']) {
                 return None;
             }

@@ -7,7 +7,7 @@ use super::number::{all_digits, small, split_digits};
 use super::time::TimeOfDay;
 use super::{months, plain};
 
-/// Two-digit years below this are in the 2000s, as POSIX has it.
+/// Two-digit years below this are in the 2000s, and the rest are in the 1900s, as in POSIX.
 const CENTURY_PIVOT: u32 = 69;
 
 /// Which part of a date comes first.
@@ -140,8 +140,8 @@ impl DateFormat {
             (&[first, second, third], None) => match self.order {
                 DateOrder::Day => assemble(third, small(second)?, first),
                 DateOrder::Month => assemble(third, small(first)?, second),
-                // Detect year-first order with a two-digit year only if the date has hyphens. With slashes that order
-                // is rare, yet nearly every date would fit it and so become ambiguous.
+                // Unless `--date-format` asks for it, read a two-digit year first only if the date has hyphens.
+                // `YY/MM/DD` is rare, and allowing it would make nearly every date with slashes ambiguous.
                 DateOrder::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
                 DateOrder::Year => None,
             },
@@ -157,13 +157,14 @@ impl DateFormat {
             DateOrder::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
             _ => year_first(),
         };
-        // Reject very early years, so that `20110105` is not read as the year 105, nor `01021012` as the year 102.
+        // Reject years before 1400, which suggest the wrong order: `20110105` read day first is in the year 105, and
+        // `01021012` read year first is in the year 102.
         let likely = |(date, _): &(NaiveDate, bool)| date.year() >= 1400;
         as_given.filter(likely).or_else(|| year_first().filter(|found| year == 4 && likely(found)))
     }
 }
 
-/// Whether a cell is a date in any order.
+/// Whether a cell parses as a date with the day, the month or the year first.
 pub(in crate::read) fn is_date(cell: &str) -> bool {
     DateOrder::ALL.into_iter().any(|order| DateFormat::found(order).read(cell).is_some())
 }

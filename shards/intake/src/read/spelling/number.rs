@@ -32,22 +32,23 @@ pub(in crate::read) struct Number<'a> {
 }
 
 impl Number<'_> {
-    /// Digits before the point, once the exponent is applied.
+    /// Returns how many digits are before the decimal point, once the exponent is applied.
     pub fn whole_digits(&self) -> usize {
         self.whole.len().saturating_add_signed(self.exponent as isize)
     }
 
-    /// Digits after the point as written, once the exponent is applied.
+    /// Returns how many digits are after the decimal point once the exponent is applied, counting trailing zeros.
     pub fn places(&self) -> usize {
         self.fraction.len().saturating_add_signed(-(self.exponent as isize))
     }
 
-    /// The number times ten to the `scale`, if that is whole and fits.
+    /// Returns the number times 10^`scale`, or `None` if the result is not an integer or overflows an `i128`.
     pub fn scaled(&self, scale: i8) -> Option<i128> {
         let shift = i64::from(scale) + i64::from(self.exponent) - self.fraction.len() as i64;
         let kept = (self.whole.len() + self.fraction.len()).saturating_sub(shift.min(0).unsigned_abs() as usize);
         let mut digits = self.whole.bytes().chain(self.fraction.bytes()).map(|digit| digit - b'0');
-        // Checked 128-bit arithmetic is slow, and 19 digits cannot overflow 64 bits.
+        // Add up the first 19 digits in a `u64`, which they cannot overflow, because checked 128-bit arithmetic is
+        // slow.
         let mut size = i128::from(digits.by_ref().take(kept.min(19)).fold(0, |sum, digit| sum * 10 + u64::from(digit)));
         for digit in digits.by_ref().take(kept.saturating_sub(19)) {
             size = size.checked_mul(10)?.checked_add(digit.into())?;
@@ -88,7 +89,7 @@ pub(in crate::read) fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// The value of one to nine digits.
+/// Parses a string of one to nine digits. Returns `None` for any other string.
 pub(super) fn small(digits: &str) -> Option<u32> {
     ((1..=9).contains(&digits.len()) && all_digits(digits)).then(|| digits.parse().ok())?
 }

@@ -5,8 +5,8 @@ use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 
 use super::number::{DecimalMark, Number, all_digits, split_digits};
 
-/// Parses a plain number. A leading zero or plus sign suggests a code or a phone number, and `1e5` may be part of a
-/// hash, so these are not plain.
+/// Parses a number in the strict form from which a numeric type may be inferred, such as `-12.5`. Rejects a leading
+/// zero or plus sign, which suggests an id or a phone number, and an exponent, since `1e5` may be part of a hash.
 #[inline]
 pub(in crate::read) fn number(cell: &str, mark: DecimalMark) -> Option<Number<'_>> {
     let unsigned = cell.strip_prefix('-');
@@ -20,7 +20,7 @@ pub(in crate::read) fn number(cell: &str, mark: DecimalMark) -> Option<Number<'_
     is_plain.then(|| Number { negative: unsigned.is_some(), whole: whole.into(), fraction, exponent: 0 })
 }
 
-/// A plain number of at most 18 digits.
+/// A number of at most 18 digits, written with nothing but a minus sign, digits and a decimal mark.
 #[derive(Clone, Copy)]
 pub(in crate::read) struct ShortNumber {
     /// The digits as an integer, ignoring the decimal mark.
@@ -29,7 +29,8 @@ pub(in crate::read) struct ShortNumber {
 }
 
 impl ShortNumber {
-    /// The number times ten to the `scale`, if it has no more places than that and the result fits.
+    /// Returns the number times 10^`scale`, or `None` if it has more than `scale` decimal places or the result
+    /// overflows an `i64`.
     #[inline]
     pub fn scaled(self, scale: i8) -> Option<i64> {
         let shift = usize::try_from(scale).ok()?.checked_sub(self.places)?;
@@ -69,7 +70,7 @@ pub(in crate::read) fn boolean(cell: &str) -> Option<bool> {
     }
 }
 
-/// `YYYY-MM-DD`.
+/// Parses a date written as `YYYY-MM-DD`.
 #[inline]
 pub(in crate::read) fn date(cell: &str) -> Option<NaiveDate> {
     let &[y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2] = cell.as_bytes() else { return None };
@@ -82,7 +83,7 @@ pub(in crate::read) struct Timestamp {
     pub zoned: bool,
 }
 
-/// A date, `T` or a space, `HH:MM:SS`, then optionally up to nine decimals, and `Z` or an offset.
+/// Parses a timestamp: a date, `T` or a space, `HH:MM:SS`, then optionally up to nine decimals, and `Z` or an offset.
 pub(in crate::read) fn timestamp(cell: &str) -> Option<Timestamp> {
     let (day, rest) = cell.split_at_checked("YYYY-MM-DD".len())?;
     let &[b'T' | b' ', h1, h2, b':', m1, m2, b':', s1, s2, ref rest @ ..] = rest.as_bytes() else { return None };
@@ -115,7 +116,7 @@ pub(super) fn offset(zone: &[u8]) -> Option<TimeDelta> {
     }
 }
 
-/// The value of at most nine digits.
+/// Parses at most nine ASCII digits as a number.
 #[inline(always)]
 fn digits(bytes: &[u8]) -> Option<u32> {
     bytes.iter().try_fold(0, |sum, &byte| Some(sum * 10 + char::from(byte).to_digit(10)?))

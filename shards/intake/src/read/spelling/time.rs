@@ -13,7 +13,7 @@ pub(in crate::read) struct TimeOfDay {
 }
 
 impl TimeOfDay {
-    /// `H:MM`, then optionally seconds with up to nine decimals, AM or PM, and `Z`, `UTC` or an offset.
+    /// Parses a time: `H:MM`, then optionally seconds with up to nine decimals, AM or PM, and `Z`, `UTC` or an offset.
     pub fn parse(text: &str) -> Option<Self> {
         let two = |digits: &str| small(digits).filter(|_| digits.len() == 2);
         let (hour, rest) = split_digits(text);

@@ -11,7 +11,9 @@ use crate::read::panics::Failure;
 
 const BLOCK_BYTES: usize = 64 << 10;
 
-/// `max_line_bytes` bounds the text between two tags of a sheet, to within a block.
+/// Decompresses every entry of the workbook, and fails if a size limit is exceeded. `max_line_bytes` limits the size of
+/// one cell, measured as the text between two XML tags of a sheet. That limit is checked only once for each
+/// `BLOCK_BYTES` read, so it is approximate.
 pub(super) fn check(file: &Handle, max_line_bytes: usize) -> Result<(), Failure> {
     let mut archive = ZipArchive::new(BufReader::new(file.clone()))?;
     let mut block = vec![0; BLOCK_BYTES];

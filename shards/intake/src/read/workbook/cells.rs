@@ -1,5 +1,5 @@
-//! Formats a sheet's cells as CSV. Text is quoted. Numbers, booleans and dates are unquoted and in their plain
-//! spellings.
+//! Formats a sheet's cells as CSV. Text is quoted. Numbers, booleans and dates are unquoted, and in the strict forms
+//! from which a column's type is inferred, such as `1234.5` and `2024-01-31`.
 
 use std::fmt::Write;
 

@@ -1,4 +1,4 @@
-//! Writes a sheet as CSV with one row for each of its rows, so that messages give the sheet's own row numbers.
+//! Writes a sheet as CSV. Each row of the sheet becomes one CSV row, so that messages give the sheet's own row numbers.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
