@@ -131,7 +131,7 @@ impl InferredType {
             {
                 DataType::Decimal128(DECIMAL128_MAX_PRECISION, places as i8)
             }
-            // These JSON numbers have too many digits for a decimal. They become floats if any has a fraction.
+            // These JSON numbers have too many digits for a decimal. Use floats if any has a point or an exponent.
             // Otherwise they are more likely ids than quantities, so they stay JSON text and keep all their digits.
             Self::Numbers(Numbers { proven, .. }) if from_json => proven.then_some(DataType::Float64)?,
             Self::Booleans => DataType::Boolean,
