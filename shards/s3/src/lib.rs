@@ -28,7 +28,7 @@ pub enum S3Error {
     /// The endpoint uses plain HTTP, and no setting allows that.
     #[error("the endpoint {0} has no TLS; to use it all the same, set AWS_ALLOW_HTTP=true")]
     PlainHttp(String),
-    /// A setting has a value that the client does not take.
+    /// A setting has a value that the S3 client rejects.
     #[error(transparent)]
     Setting(#[from] object_store::Error),
 }
@@ -46,8 +46,9 @@ fn build(builder: AmazonS3Builder, patience: Patience) -> Result<AmazonS3, S3Err
     if endpoint.starts_with("http://") && !allows_http {
         return Err(S3Error::PlainHttp(endpoint));
     }
-    // The transport already waits out throttling. The retry timeout is a little shorter than that wait, so that
-    // `object_store` does not retry and start the wait again.
+    // The HTTP transport already retries a throttled request for `patience.throttled`. Make `object_store`'s own retry
+    // timeout a little shorter, so that it does not retry once the transport has given up, which would repeat the whole
+    // wait.
     let retry_timeout = patience.throttled.saturating_sub(Duration::from_secs(20)).max(patience.throttled / 2);
     let retry = RetryConfig { max_retries: RETRIES, retry_timeout, ..RetryConfig::default() };
     Ok(builder.with_retry(retry).with_http_connector(patience).build()?)

@@ -30,7 +30,7 @@ const BUFFERED_BYTES: usize = 8 << 20;
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-/// How long a client waits.
+/// The timeouts of the S3 client.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Patience {
     /// How long to wait for the next bytes of a request or a reply to move.

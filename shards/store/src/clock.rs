@@ -93,7 +93,8 @@ impl StoreClock {
         self.objects.remove(vec![path]).await;
         let (mut reading, store_time) = dated?;
 
-        // The file was dated at some moment during the put.
+        // The store dated the file at some moment during the put, so the machine's time may be later by up to the put's
+        // duration without being wrong.
         let ahead = reading.machine_time.saturating_sub(store_time);
         if !(-micros(TOLERANCE)..=micros(TOLERANCE + (reading.taken - began))).contains(&ahead) {
             reading.correction = ahead.saturating_neg();

@@ -25,7 +25,8 @@ const VERSION_WITH_FEATURES: u32 = 2;
 /// can never be turned off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
-    /// Every process detects gaps in the log, uses the store's clock, and respects leases and sweep notices.
+    /// Requires every process to detect gaps in the log, use the store's clock, and respect the leases and sweeps that
+    /// are announced in the log.
     SafeWriters,
 }
 

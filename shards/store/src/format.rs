@@ -215,7 +215,8 @@ pub(crate) struct Run {
     pub key_kind: u32,
     #[prost(uint32, tag = "3")]
     pub index_id: u32,
-    /// Segments store logseqs as offsets from this one, so a write can be rebased without rewriting its files.
+    /// The run's first logseq. Segments store logseqs as offsets from it, so a write can be rebased without rewriting
+    /// its files.
     #[prost(uint64, tag = "4")]
     pub first_logseq: u64,
     #[prost(uint64, tag = "5")]
@@ -409,14 +410,16 @@ pub(crate) struct Checkpoint {
     pub tables: Vec<TableIncarnation>,
     #[prost(string, repeated, tag = "14")]
     pub features: Vec<String>,
-    /// The first release omits `leases` and `sweeps`. They matter only to writes that are under way.
+    /// The first release of Backsight writes checkpoints without `leases` and `sweeps`. These two fields matter only to
+    /// writes that are under way.
     #[prost(message, repeated, tag = "15")]
     pub leases: Vec<Lease>,
     #[prost(message, repeated, tag = "16")]
     pub sweeps: Vec<Sweep>,
 }
 
-/// The annex of an artifact's row: the location of its content. An empty `name` means that there is no content.
+/// The store's internal data about an artifact, kept in the `annex` field of its row. Mainly it locates the artifact's
+/// content (its attached file). An empty `name` means that there is no content.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct ContentRef {
     #[prost(string, tag = "1")]
@@ -434,7 +437,7 @@ pub(crate) struct ContentRef {
     /// same file as a part, without copying it.
     #[prost(message, optional, tag = "6")]
     pub part: Option<Part>,
-    /// The schema that the column ranges of `part` refer to, as an Arrow IPC stream.
+    /// The columns that `part.ranges` gives the least and greatest values of, as a schema in an Arrow IPC stream.
     #[prost(bytes = "bytes", tag = "7")]
     pub part_schema: Bytes,
     /// Private state that transactions store with the artifact. Queries do not see it.

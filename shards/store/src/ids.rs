@@ -88,7 +88,7 @@ impl ShardCount {
         (0..self.0).map(ShardId)
     }
 
-    /// The shard that holds a node's artifact and the edges that start at the node.
+    /// Returns the shard that holds the artifact with the id `node`, and the edges that start at that id.
     pub fn route(self, node: &[u8]) -> ShardId {
         self.route_hash(routing_hash(node))
     }
@@ -98,7 +98,7 @@ impl ShardCount {
     }
 }
 
-/// The hash that assigns a node to a shard. It must never change, because stored records were placed by it.
+/// The hash that assigns an artifact id to a shard. It must never change, because stored records were placed by it.
 pub fn routing_hash(node: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node)
 }
@@ -106,15 +106,15 @@ pub fn routing_hash(node: &[u8]) -> u64 {
 /// A kind of stored record. Each has its own keys, segments and cached form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Family {
-    /// Artifacts, routed by id.
+    /// Artifacts, sharded by id.
     Artifacts,
-    /// Edges, routed by `from`.
+    /// Edges, sharded by their `from` id.
     Edges,
-    /// The second copy of each edge, routed by `to`.
+    /// A second copy of each edge, sharded by its `to` id, for following edges backwards.
     ReverseEdges,
     /// The entries of one index, each in the shard of its artifact.
     Index(IndexId),
-    /// The outcomes of idempotent writes, routed by idempotency key. No query reads these.
+    /// The outcomes of idempotent writes, sharded by idempotency key. No query reads these.
     Writes,
 }
 
@@ -135,7 +135,8 @@ impl Family {
     }
 }
 
-/// One family in one shard: the unit that is sorted, compacted and cached. All versions of a key share a keyspace.
+/// One kind of record (a `Family`) in one shard: the unit that is sorted, compacted and cached. All versions of a key
+/// share a keyspace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Keyspace {
     /// The shard.

@@ -25,7 +25,7 @@ pub const MAX_TYPES_PER_LOAD: usize = 65_536;
 /// The most components in an index.
 pub const MAX_INDEX_COMPONENTS: usize = 32;
 
-/// The tag of the first type name.
+/// The first type tag that is assigned to a type name. Lower tags are used only when a user gives a type as a number.
 pub const FIRST_NAMED_TAG: u32 = 1_000_000;
 
 /// How long a replaced file is kept for the queries that may still read it.
@@ -37,7 +37,8 @@ pub const WRITER_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
 /// The longest that a write may ask others to wait for it.
 pub const LONGEST_LEASE: Duration = Duration::from_secs(60);
 
-/// How stale a node's manifest may be when the node serves a snapshot that it already has. Far below [`READER_GRACE`].
+/// A node may serve a snapshot that it already knows from a manifest this old, without checking the log again. This is
+/// far below [`READER_GRACE`], so the files that the manifest lists still exist.
 pub(crate) const MANIFEST_SHELF_LIFE: Duration = Duration::from_secs(60);
 
 pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
@@ -59,8 +60,9 @@ pub struct Sizes {
     pub segment_rows: usize,
     /// Bytes of a segment before compression.
     pub segment_bytes: usize,
-    /// The limit, in bytes, on rows that are stored inline in the log instead of in segment files. It applies to each
-    /// family of one write, and also to a keyspace's total before those rows are compacted into a segment.
+    /// The most bytes of rows that are stored in the log's slots instead of in segment files. The limit applies to each
+    /// kind of key (artifacts, edges, an index) in one write. Also, once a keyspace's rows in slots add up to this,
+    /// they are compacted into a segment.
     pub inline_bytes: usize,
     /// Bytes of rows that are buffered or sorted before going to disk.
     pub sort_bytes: usize,

@@ -7,7 +7,7 @@ use std::hint::black_box;
 
 use crate::framing;
 
-/// One version or tombstone, of any family.
+/// One version or tombstone of a key. Artifacts, edges and index entries are all stored in this form.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Row<'a> {
     pub key: &'a [u8],
@@ -18,7 +18,7 @@ pub(crate) struct Row<'a> {
     pub type_tag: u32,
     /// Canonical JSON, or empty for `{}`.
     pub attrs: &'a [u8],
-    /// For an artifact, where its content is.
+    /// Extra bytes for the store's own use, which queries do not see. For an artifact, they locate its content.
     pub annex: &'a [u8],
 }
 
@@ -53,7 +53,8 @@ struct Place {
 }
 
 impl Place {
-    /// The place of a row whose key, attrs and annex are contiguous and end at offset `end`.
+    /// Computes where a row's fields lie in a buffer, given that its key, attrs and annex are contiguous and end at
+    /// offset `end`.
     #[inline]
     fn of(row: Row<'_>, end: usize) -> Self {
         Self {
@@ -85,7 +86,8 @@ impl RowBuffer {
         Self { data: Vec::with_capacity(bytes), places: Vec::with_capacity(rows) }
     }
 
-    /// Takes ownership of framed rows without copying them, or returns `None` if the framing is broken.
+    /// Takes ownership of rows that are serialized as in the `framing` module, without copying them. Returns `None` if
+    /// the bytes do not parse.
     pub(crate) fn from_framed(data: Vec<u8>) -> Option<Self> {
         let mut places = Vec::new();
         let mut rest = data.as_slice();
@@ -95,14 +97,16 @@ impl RowBuffer {
         Some(Self { data, places })
     }
 
-    /// Takes ownership of framed rows. The buffer appears empty until some rows are [selected](Self::select).
+    /// Takes ownership of serialized rows without parsing them. The buffer appears empty until some rows are
+    /// [selected](Self::select).
     pub(crate) fn unselected(data: Vec<u8>) -> Self {
         Self { data, places: Vec::new() }
     }
 
-    /// Makes the buffer expose only the rows whose frames start at these offsets.
+    /// Makes the buffer expose only the serialized rows that start at these byte offsets.
     pub(crate) fn select(&mut self, starts: &[u32]) {
-        // Touch each row first. These loads are independent, so their cache misses overlap.
+        // Prefetch the rows by reading bytes of each. These reads do not depend on each other, so the processor can
+        // wait for their cache misses at the same time.
         let byte = |at: u32| self.data.get(at as usize).copied().unwrap_or(0);
         black_box(starts.iter().fold(0, |all, start| all ^ byte(*start) ^ byte(start + 63)));
         self.places.clear();

@@ -5,10 +5,11 @@
 
 #![allow(unsafe_code)]
 
-/// Above this many wanted values, a binary search beats comparing with each.
+/// If a filter accepts more than this many values, a binary search among them is faster than comparing with each one.
 const MOST_COMPARED: usize = 16;
 
-/// One implementation of the kernels. All give the same masks.
+/// One implementation (scalar or SIMD) of the functions that filter 32-bit columns. All implementations produce the
+/// same bit masks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kernels(Form);
 
@@ -17,7 +18,7 @@ enum Form {
     Scalar,
     /// Branch-free loops of a fixed length, which the compiler vectorizes with the target's baseline instructions.
     Portable,
-    /// Only made once the processor is known to have AVX2.
+    /// AVX2 instructions. This variant is constructed only once the processor is known to have them.
     #[cfg(target_arch = "x86_64")]
     Avx2,
 }
@@ -35,7 +36,7 @@ impl Kernels {
         Self(Form::Portable)
     }
 
-    /// Keeps the values that are at least `bound` when read as signed.
+    /// Clears the bit in `mask` of each value that, read as an `i32`, is less than `bound`.
     pub fn keep_at_least(self, values: &[u32], bound: i32, mask: &mut [u64]) {
         let test = |value: u32| value.cast_signed() >= bound;
         match self.0 {
@@ -47,7 +48,7 @@ impl Kernels {
         }
     }
 
-    /// Keeps the values that are among `wanted`, which is sorted.
+    /// Clears the bit in `mask` of each value that is not in `wanted`, which must be sorted.
     pub fn keep_any_of(self, values: &[u32], wanted: &[u32], mask: &mut [u64]) {
         let test = |value: u32| wanted.binary_search(&value).is_ok();
         match self.0 {

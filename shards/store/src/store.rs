@@ -41,7 +41,7 @@ pub struct ShardSize {
     pub artifact_versions: u64,
     /// Versions and tombstones of the edges whose `from` is in this shard.
     pub edge_versions: u64,
-    /// Segments of every family, those inside slots included.
+    /// The segments of all the shard's keyspaces, including those stored inside the log's slots.
     pub segments: u64,
     /// The stored bytes of those segments.
     pub bytes: u64,
@@ -159,7 +159,8 @@ impl Store {
         self.components.log.known().position()
     }
 
-    /// Whether this store has the history that another process has read.
+    /// Checks whether this store's log contains `position`, which another process has read, and if not, how the two
+    /// logs differ.
     pub async fn ancestry(&self, position: &LogPosition) -> Result<Ancestry> {
         self.components.log.ancestry(position).await
     }

@@ -27,7 +27,8 @@ pub struct Uncommitted(Arc<Files>);
 #[derive(Debug)]
 struct Files {
     committer: Committer,
-    /// The log had at least this many slots before the first file was stored.
+    /// The log had at least this many slots before the first file was stored. So a sweep announced in an earlier slot
+    /// cannot remove these files.
     first_slot: AtomicU64,
     paths: Mutex<BTreeSet<Path>>,
     /// Each put in progress holds a read lock, so taking the write lock waits for all of them.
@@ -74,8 +75,8 @@ impl Uncommitted {
         self.0.paths.lock().clone()
     }
 
-    /// Stores a file. The put runs as its own task and keeps the set alive, so the file cannot appear after the
-    /// clean-up.
+    /// Stores a file. The put runs as a separate task that keeps this set of files alive. So the clean-up on drop runs
+    /// only after the put has ended, and cannot miss the file.
     pub(crate) fn put(
         &self,
         path: Path,
@@ -90,7 +91,8 @@ impl Uncommitted {
         })
     }
 
-    /// Empties the set without removing its files.
+    /// Stops tracking the files without removing them, and returns the list so that another `Uncommitted` can take them
+    /// over.
     pub fn hand_over(&self) -> Handover {
         let paths = std::mem::take(&mut *self.0.paths.lock());
         Handover { first_slot: self.first_slot(), paths: paths.into_iter().map(String::from).collect() }
@@ -110,10 +112,12 @@ impl Uncommitted {
     }
 }
 
-/// Runs `append`, an attempt to write a slot that refers to the `named` files. Those files leave their sets, and are
-/// put back only if the attempt certainly failed.
+/// Runs `append`, an attempt to write a slot. `named` lists the files that the slot refers to, each group with the
+/// `Uncommitted` that would remove it on drop. The files stop being tracked there, and are tracked again only if the
+/// attempt certainly failed.
 ///
-/// The files leave *before* the attempt, so that they are not removed if it is cancelled after its put has landed.
+/// Tracking stops *before* the attempt, so that the files are not removed if the attempt is cancelled after its put has
+/// succeeded.
 pub(crate) async fn naming(
     named: &[(&Uncommitted, Vec<Path>)],
     append: impl Future<Output = Result<bool>>,

@@ -36,7 +36,8 @@ impl Version<'_> {
 pub(crate) struct Versions {
     merge: Merge<RunCursor>,
     backward: bool,
-    /// The row last returned. The merge stays one row ahead, to find this row's `until`.
+    /// A copy of the row last returned. `merge` has already moved to the following row, whose logseq tells when this
+    /// row was replaced.
     held: RowBuffer,
 }
 
@@ -67,7 +68,8 @@ impl Versions {
         self.merge.reposition(|cursor| cursor.seek(keys, probe))
     }
 
-    /// Seeks to the keys that start with `probe`, using Bloom filters to skip segments.
+    /// Seeks to the keys that start with `probe`, skipping segments by their Bloom filters. `probe` must be a key
+    /// prefix of the kind that those filters hold; see `probe_of`.
     pub(crate) fn seek_probe(&mut self, probe: &[u8]) -> Result<()> {
         self.seek(&KeyRange::with_prefix(probe), Some(probe))
     }
@@ -103,8 +105,9 @@ pub(crate) enum Steps {
     Net,
 }
 
-/// Calls `each(before, after)` for the changes in `newer`. `after` is the new row, and `before` is the live record that
-/// it replaces, if any.
+/// Calls `each(before, after)` for the changes that the rows in `newer` make to the records in `older`. `after` is the
+/// new row, and `before` is the visible record that it replaces, if any. `steps` says whether to report every version
+/// of a key, or only the last.
 pub(crate) fn for_each_change(
     mut older: Versions,
     mut newer: Versions,

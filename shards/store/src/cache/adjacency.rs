@@ -6,18 +6,19 @@ use foldhash::HashMap;
 
 use super::NodeId;
 
-/// One row, seen from its near node.
+/// One entry of an adjacency list: a row of the image, with the fields that a traversal needs. `far` is the id that
+/// following the edge leads to.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Hop {
     pub far: NodeId,
     pub row: u32,
-    /// As in [`Image::next`](super::Image::next).
+    /// A copy of the row's [`Image::next`](super::Image::next): the row number of the same key's next version.
     pub next: u32,
     pub tag: u32,
 }
 
-/// Adjacency lists in compressed sparse row (CSR) form, plus the `late` hops added since the last packing. A node's
-/// hops are in row order.
+/// The adjacency lists of an image. Most entries are in `packed`, in compressed sparse row (CSR) form. Entries added
+/// since `packed` was built are in `late`. Each list is sorted by row number.
 #[derive(Debug, Default)]
 pub(crate) struct Adjacency {
     starts: Vec<u32>,
@@ -27,15 +28,15 @@ pub(crate) struct Adjacency {
 }
 
 impl Adjacency {
-    /// Builds the lists. Row `i` has the hop `hop(i)`, and belongs to the `i`th of `nodes`, which are numbers within
-    /// the shard.
+    /// Builds the adjacency lists. For row `i`, `hop(i)` is the list entry, and the `i`th item of `nodes` says whose
+    /// list it goes in. Those items are ids, given as their numbers within the shard.
     pub(super) fn pack(nodes: impl Iterator<Item = u32> + Clone, hop: impl Fn(usize) -> Hop) -> Self {
         let mut starts = vec![0; nodes.clone().max().map_or(0, |node| node as usize + 3)];
         nodes.clone().for_each(|node| starts[node as usize + 2] += 1);
         (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
         let mut packed = vec![Hop::default(); starts.last().map_or(0, |hops| *hops as usize)];
-        // `starts[node + 1]` begins as the node's start and serves as its write cursor. It ends as the next node's
-        // start.
+        // `starts[node + 1]` first holds the offset of `node`'s list, and advances as that list is filled. So it ends
+        // up holding the offset of the next node's list, as CSR form requires.
         for (row, node) in nodes.enumerate() {
             let free = &mut starts[node as usize + 1];
             packed[*free as usize] = hop(row);
@@ -44,7 +45,8 @@ impl Adjacency {
         Self { starts, packed, ..Self::default() }
     }
 
-    /// Whether adding this many hops would make `late` so large that the lists should be rebuilt with `pack`.
+    /// Checks whether `added` more entries would make the overflow map `late` so large that all the lists should be
+    /// rebuilt with `pack`.
     pub(super) fn would_overflow(&self, added: usize) -> bool {
         self.late_hops + added > self.packed.len() / 8
     }
@@ -74,7 +76,7 @@ impl Adjacency {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        /// The worst case: a late hop with its own list and its own map entry.
+        /// The most memory that one entry of `late` can use, which is when it needs a list and a map entry to itself.
         const LATE_BYTES: usize = 128;
 
         size_of_val(self.starts.as_slice()) + size_of_val(self.packed.as_slice()) + self.late_hops * LATE_BYTES

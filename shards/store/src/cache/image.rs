@@ -27,18 +27,20 @@ const CHUNK_ROWS: usize = 8192;
 
 #[derive(Debug, Default)]
 pub(crate) struct Image {
-    /// The image has every row up to this logseq.
+    /// The image holds every row of its keyspace up to this logseq.
     pub complete_to: u64,
     /// The logseq and the first row number of each commit that has rows in this image.
     commits: Vec<(u64, u32)>,
-    /// The row of the key's next version, or [`NEWEST`]. A tombstone has the top bit set too, so that as a signed
-    /// number it is below every cut, and one comparison decides visibility.
+    /// For each row, the row number of the same key's next version, or [`NEWEST`] if there is none. A tombstone also
+    /// has the top bit set, which makes the value negative as an `i32`. So a row of a snapshot is visible exactly if
+    /// this value, as an `i32`, is at least the snapshot's row count.
     pub next: Vec<u32>,
     pub columns: ImageColumns,
     pub adjacency: Adjacency,
 }
 
-/// The columns of an image. Ids and roles are stored as [`NodeId`] numbers. An artifact's id is both `near` and `far`.
+/// The columns of an image. Ids and roles are stored as [`NodeId`] numbers. For an edge, `near` is the end that the
+/// keyspace is keyed by, and `far` is the other end. For an artifact, both hold its id.
 #[derive(Debug, Default)]
 pub(crate) struct ImageColumns {
     pub near: Vec<u32>,
@@ -58,7 +60,7 @@ impl ImageColumns {
         self.attrs_ends.get(row).map_or(&[], |end| &self.attrs[start()..*end])
     }
 
-    /// Rows must come in order.
+    /// Stores the attrs of a row. Must be called in ascending order of `row`.
     #[inline]
     fn set_attrs(&mut self, row: usize, attrs: &[u8]) {
         if !attrs.is_empty() {
@@ -68,7 +70,7 @@ impl ImageColumns {
         }
     }
 
-    /// The fields that, together with `near`, make up the row's key.
+    /// Returns the row's key without its first field, `near`. This tells apart the edges that are stored under one id.
     fn identity(&self, row: usize) -> [u32; 3] {
         [self.far[row], self.tag[row], self.role[row]]
     }
@@ -94,9 +96,9 @@ pub(super) struct NewRows {
     columns: ImageColumns,
     logseqs: Vec<u64>,
     tombstones: Vec<bool>,
-    /// Whether the row is the last of its key.
+    /// For each row, whether it is the newest version of its key.
     newest: Vec<bool>,
-    /// The rows in canonical order.
+    /// The positions of the rows, sorted in the order that the image stores them: by logseq, then by key.
     order: Vec<u32>,
 }
 
@@ -121,8 +123,8 @@ impl NewRows {
         order.extend(0..logseqs.len() as u32);
         order.sort_by_key(|row| logseqs[*row as usize]);
         if family == Family::ReverseEdges {
-            // Reverse edges arrive in (to, type, from, role) order, so a stable sort by (from, type) gives (from, type,
-            // to, role).
+            // Each commit's edges must end up in (from, type, to, role) order. Reverse edges arrive in (to, type, from,
+            // role) order, so a stable sort by (from, type) is enough.
             for commit in order.chunk_by_mut(|a, b| logseqs[*a as usize] == logseqs[*b as usize]) {
                 let lookup = names.read();
                 commit.sort_by_cached_key(|row| {
@@ -211,7 +213,8 @@ impl Image {
         self.complete_to = complete_to;
     }
 
-    /// For each key that gains rows, points its newest existing row at its first new row.
+    /// Links old versions to new ones. For each existing key that has rows in `added`, sets `next` of the key's newest
+    /// existing row to the key's first added row.
     fn link(&mut self, family: Family, added: &NewRows, places: &[u32], names: &Names) {
         let identity =
             |columns: &ImageColumns, row| if family == Family::Artifacts { [0; 3] } else { columns.identity(row) };

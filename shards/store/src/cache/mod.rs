@@ -37,14 +37,15 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    /// `epoch` identifies this process's numbering of node ids. It must be random, so that a peer notices a restart,
-    /// and so that incrementing it for a new generation does not reach another process's epoch.
+    /// `epoch` identifies this process's mapping from ids to numbers, and is incremented whenever the cache discards
+    /// that mapping. It must be random, so that a peer notices a restart, and so that incrementing it does not reach
+    /// another process's epoch.
     pub(crate) fn new(shards: ShardCount, capacity: u64, epoch: u64) -> Self {
         Self { shards, current: Mutex::new(Arc::new(Generation::new(shards, capacity, Some(epoch)))) }
     }
 
-    /// The generation for a new read. Interned names cannot be evicted one at a time, so once they fill most of the
-    /// cache, new reads start an empty generation.
+    /// Returns the generation (the interned ids and roles, with the images that use them) for a new read. Interned text
+    /// cannot be evicted piece by piece, so once it fills most of the cache, this starts an empty generation.
     pub(crate) fn generation(&self) -> Arc<Generation> {
         let mut current = self.current.lock();
         if current.names.bytes() > current.capacity / 4 * 3 {
@@ -60,11 +61,13 @@ impl Cache {
     }
 }
 
-/// Images, and the names that they share.
+/// One table of interned ids and roles, with the images that use its numbers. The cache can discard the table only
+/// together with those images.
 #[derive(Debug)]
 pub(crate) struct Generation {
     pub names: Names,
-    /// Identifies this numbering of names. `None` if the generation serves only one read.
+    /// Identifies this generation's mapping from ids to numbers to other processes. `None` if the generation serves
+    /// only one read.
     pub epoch: Option<u64>,
     /// The dictionary of each peer, by the peer's address.
     peer_dictionaries: Mutex<BTreeMap<String, Arc<PeerDictionary>>>,
@@ -99,8 +102,8 @@ impl Generation {
             + self.peer_dictionaries.lock().values().map(|peer_dictionary| peer_dictionary.bytes()).sum::<u64>()
     }
 
-    /// Whether peer dictionaries may grow. They intern names that no local query has needed, so they stop well before
-    /// those names crowd out the images.
+    /// Checks whether peer dictionaries may grow. A dictionary interns ids that no local query has needed, so growth
+    /// stops well before those ids take the memory that images need.
     pub(crate) fn has_room_to_learn(&self) -> bool {
         self.bytes_of_names() < self.capacity / 4
     }
@@ -109,7 +112,8 @@ impl Generation {
         self.peer_dictionaries.lock().get(peer).cloned()
     }
 
-    /// The dictionary for a peer's current epoch. A dictionary from another epoch is replaced with an empty one.
+    /// Returns the peer dictionary for `peer`, whose current mapping from ids to numbers is identified by `epoch`. If
+    /// the cached dictionary is for another epoch, it is replaced with an empty dictionary.
     pub(crate) fn peer_dictionary_for(&self, peer: &str, epoch: u64, shards: ShardCount) -> Arc<PeerDictionary> {
         let mut peer_dictionaries = self.peer_dictionaries.lock();
         let fresh = || Arc::new(PeerDictionary::new(epoch, shards));
@@ -126,8 +130,9 @@ impl Generation {
         cached
     }
 
-    /// Extends the image to the end of `runs`, if there is room and the cost of misses justifies the work. `cost` is
-    /// what the current read would spend on segments. Returns whether the image is now up to date.
+    /// Adds to the image the rows of `runs` that it lacks, if there is room and if reading segments instead has cost
+    /// enough to justify the work. `cost` is what the current read would spend on segments. Returns whether the image
+    /// is up to date afterwards.
     pub(crate) fn extend(&self, cached: &CachedImage, runs: &[Run], cost: u64, fetch: &Fetch) -> Result<bool> {
         let Some(newest) = runs.last() else { return Ok(true) };
         let rows: u64 = runs.iter().map(Run::rows).sum();
@@ -141,8 +146,8 @@ impl Generation {
         if complete_to >= newest.last {
             return Ok(true);
         }
-        // `raw_bytes` includes the keys, which serves as an upper estimate of the memory for new names: many keys share
-        // a name.
+        // The new rows also need memory for their interned ids and roles. `raw_bytes` covers that, since it counts each
+        // key in full, whereas an id that many keys share is interned only once.
         let row_bytes = ROW_BYTES + runs.iter().map(Run::raw_bytes).sum::<u64>().div_ceil(rows.max(1));
         if !self.reserve(cached, missing() * row_bytes) {
             return Ok(false);

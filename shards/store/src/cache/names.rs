@@ -25,7 +25,7 @@ impl NodeId {
     }
 }
 
-/// How a shard and a number within it make a [`NodeId`].
+/// How a shard and an id's sequence number within that shard are packed into the bits of a [`NodeId`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct NodeIdLayout {
     shard_bits: u32,
@@ -66,7 +66,7 @@ fn text_of<'a>(text: &'a [u8], ends: &[usize], number: u32) -> &'a [u8] {
     &text[number.checked_sub(1).map_or(0, |before| ends[before])..ends[number]]
 }
 
-/// The interned names. None is ever removed, so a number never changes its meaning.
+/// The table of interned ids and roles. No entry is ever removed, so a number never changes its meaning.
 #[derive(Debug)]
 pub(crate) struct Names {
     shards: ShardCount,
@@ -85,7 +85,7 @@ impl Names {
         self.bytes.load(Relaxed)
     }
 
-    /// How many names each shard has.
+    /// Returns how many ids and roles have been interned in each shard.
     pub(crate) fn counts(&self) -> Vec<u32> {
         self.tables.iter().map(|table| table.read().ends.len() as u32).collect()
     }

@@ -11,7 +11,8 @@ use crate::{ShardCount, ShardId};
 
 const UNKNOWN: u32 = u32::MAX;
 
-/// The known node numbers of one peer in one [epoch](crate::Reader::epoch). A dictionary only grows.
+/// Translates between the numbers that a peer gives to artifact ids and the numbers that this process gives to the same
+/// ids. It is valid for one of the peer's [epochs](crate::Reader::epoch), and it only grows.
 #[derive(Debug)]
 pub struct PeerDictionary {
     epoch: u64,
@@ -19,7 +20,8 @@ pub struct PeerDictionary {
     shards: RwLock<Vec<Pairs>>,
 }
 
-/// The mapping for one shard. `ours` is indexed by the peer's number within the shard, and `theirs` by this process's.
+/// The mapping for one shard. `ours` maps the peer's number for an id to this process's number, and `theirs` is the
+/// inverse. Both are indexed by numbers within the shard.
 #[derive(Debug, Default)]
 struct Pairs {
     ours: Vec<NodeId>,
@@ -32,7 +34,7 @@ impl PeerDictionary {
         Self { epoch, packing: NodeIdLayout::new(shards), shards: RwLock::new(pairs) }
     }
 
-    /// The peer's epoch.
+    /// Returns the epoch, which identifies the peer's mapping from ids to numbers that this dictionary translates.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
@@ -42,8 +44,8 @@ impl PeerDictionary {
         self.shards.read().iter().map(|pairs| pairs.ours.len() as u32).collect()
     }
 
-    /// Records that the peer's numbers in `shard`, from `first` on, stand for `nodes`. Entries that would leave a gap
-    /// are ignored.
+    /// Records that the peer numbers `nodes` consecutively within `shard`, starting at `first`. The known numbers must
+    /// have no gap, so nothing is recorded if `first` is beyond the next unknown number.
     pub fn learn(&self, shard: ShardId, first: u32, nodes: &[NodeId]) {
         let mut shards = self.shards.write();
         let Some(Pairs { ours, theirs }) = shards.get_mut(shard.index()) else { return };

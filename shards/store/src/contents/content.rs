@@ -8,7 +8,8 @@ use crate::format::{ContentRef, Part};
 use crate::objects::{self, BLOBS};
 use crate::{Result, StoreError};
 
-/// A reference to a stored content. Only records of the write that stored the content may carry it.
+/// A reference to a content: a stored file that an artifact can carry. It must be attached only to records of the same
+/// write that stored the file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content(Vec<u8>);
 
@@ -25,7 +26,8 @@ impl Content {
         parse_ref(&self.0).unwrap_or_default()
     }
 
-    /// The annex of an artifact that Backsight writes as lineage.
+    /// Builds the reference that is stored with an artifact that Backsight itself writes as lineage. It has the
+    /// `is_lineage` flag, which keeps loads from changing the artifact.
     pub(crate) fn of_lineage(content: Option<&Self>) -> Self {
         Self::new(&ContentRef { is_lineage: true, ..content.map(Self::stored).unwrap_or_default() })
     }

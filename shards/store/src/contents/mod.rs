@@ -57,7 +57,8 @@ impl Contents {
 
     /// Streams the content that an artifact has at snapshot `at`. The content of a part's artifact is the Parquet file.
     pub async fn of_artifact(&self, id: &str, at: Logseq) -> Result<BoxStream<'static, Result<Bytes>>> {
-        // An expiry has no logseq, so only the newest manifest is sure to include it.
+        // Expiring old files is not a commit and has no logseq, so the manifest of snapshot `at` may not know of it.
+        // Use the newest manifest.
         let manifest = self.log.latest().await?;
         match manifest.tables.part_with_id(id).filter(|part| part.added <= at.0) {
             Some(part) if part.is_expired(manifest.oldest_whole().0) => Err(expired(&manifest, id, at)),

@@ -13,7 +13,7 @@ use crate::{Content, Result, Uncommitted};
 /// pin a far larger buffer.
 const KEPT_BYTES: usize = 64 << 10;
 
-/// Stores one content.
+/// Stores one content (a file that an artifact carries), a piece at a time.
 pub struct ContentWriter {
     files: Uncommitted,
     stored: ContentRef,

@@ -21,7 +21,7 @@ pub enum Cell<'a> {
     Number(&'a str),
     /// A string.
     Text(Cow<'a, str>),
-    /// An array or an object, which fits no component.
+    /// An array or an object, which cannot be indexed.
     Nested,
 }
 
@@ -75,8 +75,8 @@ pub(super) fn integer<T: FromStr>(cell: &Cell<'_>) -> Option<T> {
     digits(cell)?.parse().ok().or_else(|| decimal(cell)?.to_string().parse().ok())
 }
 
-/// Casts to a float. A number fits if the nearest float, printed with the same number of digits, gives that number
-/// back.
+/// Casts a number to the nearest float. Returns `None` if that loses precision, that is, if printing the float with as
+/// many digits as the input does not reproduce the input.
 pub(super) fn float(cell: &Cell<'_>) -> Option<Value> {
     /// No float has more significant digits than this.
     const MOST_DIGITS: usize = 767;
@@ -118,7 +118,7 @@ pub fn parse_time(text: &str) -> Option<i128> {
         None => rest.is_empty().then(|| date.and_time(NaiveTime::MIN))?,
     }
     .and_utc();
-    // A leap second would share its key with the second after it.
+    // Reject a leap second, since it would get the same index key as the second after it.
     let nanos = Some(i128::from(time.timestamp_subsec_nanos())).filter(|nanos| *nanos < NANOS_A_SECOND)?;
     Some(i128::from(time.timestamp()) * NANOS_A_SECOND + nanos)
 }

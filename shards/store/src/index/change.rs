@@ -33,8 +33,8 @@ impl Committer {
 
 /// The write that creates and fills an index.
 ///
-/// Each entry has the logseq of its artifact, which is before the index's own commit. So if other commits land first, a
-/// rebase adds one more run to cover them, and never rewrites the runs already filled.
+/// Each index entry has the logseq of its artifact's version, not of the commit that creates the index. So if other
+/// commits land first, the runs already built stay valid, and a rebase only adds a run for those commits.
 struct CreateIndex {
     entry: IndexEntry,
     of_type: String,

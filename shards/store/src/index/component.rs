@@ -56,12 +56,12 @@ pub enum ComponentType {
 
 #[derive(Clone, Debug)]
 enum Type {
-    /// A position in [`TYPES`].
+    /// Any type other than an enum, given as its position in [`TYPES`].
     Plain(usize),
     Enum(Vec<String>),
 }
 
-/// One component of an index.
+/// One component of an index: an attribute that the index sorts by, with its type and direction.
 #[derive(Clone, Debug)]
 pub struct Component {
     /// The attribute that it orders by.

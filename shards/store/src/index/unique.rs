@@ -15,8 +15,9 @@ struct Validity {
     until: u64,
 }
 
-/// Checks the `added` runs against each other and against the `stored` runs, across all shards. With [`Steps::Net`],
-/// only the final state is checked.
+/// Fails if two artifacts would have the same values in a unique index. Compares the index entries in `added` with each
+/// other and with those in `stored`, across all shards. With [`Steps::Net`], only the state after the last commit is
+/// checked.
 pub(crate) fn check_unique<'a>(
     context: &RebaseContext<'_>,
     index: &Index,
@@ -32,7 +33,8 @@ pub(crate) fn check_unique<'a>(
     let mut values = Vec::new();
     let mut attrs = Vec::new();
     let mut validities = Vec::<Validity>::new();
-    // The stored entry that has the current values, if any. Its validity ends at the first added row with its key.
+    // The visible entry in `stored` whose indexed values equal `values`, if there is one. It stops being visible at the
+    // first row in `added` that has the same key.
     let mut holder = None;
     while let Some(version) = added.next()? {
         let row = version.row;
@@ -66,7 +68,8 @@ pub(crate) fn check_unique<'a>(
     check_overlaps(index, &attrs, holder, &mut validities, steps)
 }
 
-/// Fails if two entries with the same values are valid at once. Otherwise empties the list.
+/// Fails if two index entries with the same values are visible in the same snapshot. Otherwise empties `validities`,
+/// the list of those entries.
 fn check_overlaps(
     index: &Index,
     attrs: &[u8],

@@ -38,7 +38,7 @@ pub struct Output {
 pub struct NewJob {
     /// The attrs of the job's artifact: a JSON object in canonical form.
     pub attrs: String,
-    /// The job's record, which is stored as the content of the job's artifact.
+    /// The file that describes this run of the job. It is stored as the content of the job's artifact.
     pub record: Content,
     /// The job's inputs, each with its role.
     pub inputs: Vec<(String, JobInput)>,
@@ -55,19 +55,20 @@ pub struct OutputTable {
     /// The table's name. If another job made a table with this name, the new table replaces it. If `parts` is empty,
     /// the existing table is dropped and none is created.
     pub name: String,
-    /// Outputs from [`Uncommitted::put_parquet`] with the same columns, each paired with its value for the
-    /// `numbered_by` column.
+    /// The table's parts: outputs from [`Uncommitted::put_parquet`], all with the same columns. Each is paired with the
+    /// value that its rows get in the extra column that `numbered_by` names.
     pub parts: Vec<(Output, i64)>,
-    /// The name of an extra first column, which is not in the files and holds each part's number from `parts`.
+    /// If set, the name of an extra first column that is not stored in the files. In each part, the column holds the
+    /// `i64` that the part is paired with in `parts`.
     pub numbered_by: Option<&'static str>,
 }
 
-/// A new job, new tables of a job's outputs, or both.
+/// One commit that stores a job that has just run, creates tables from a job's outputs, or does both.
 #[derive(Debug)]
 pub struct JobCommit {
     /// The job's id, without `job:`.
     pub id: String,
-    /// Absent if the job is stored already.
+    /// The job to store. `None` if the job is stored already, and the commit only changes its tables.
     pub job: Option<NewJob>,
     /// The tables to create from the job's outputs.
     pub tables: Vec<OutputTable>,

@@ -42,7 +42,8 @@ pub struct StoredJob {
     pub logseq: Logseq,
     /// The attrs of its artifact.
     pub attrs: String,
-    /// The job's record, which is the content of its artifact. `None` if the job is a SQL statement that wrote a table.
+    /// The file that describes the job's run, which is the content of the job's artifact. `None` if the job is a SQL
+    /// statement that wrote a table.
     pub record: Option<Content>,
 }
 

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::objects::{self, SCRATCH};
 use crate::{Contents, Result, StoreError, Uncommitted};
 
-/// A reference to consecutive blocks of one scratch object.
+/// A reference to consecutive blocks of a temporary object, which one task of a job stored for another task to read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Spill {
     name: String,

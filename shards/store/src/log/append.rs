@@ -20,13 +20,14 @@ use crate::{Result, Settings, ShardCount, StoreError};
 const ATTEMPTS: u32 = 5;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// A writer must have checked the log for new slots at most this long before it puts a slot. With an older view, the
-/// writer might fill the gap left by a lost slot.
+/// A writer must have checked the log for new slots at most this long before it puts a slot. With an older view, it
+/// might pick the number of a slot that was written and then lost, and so write into the middle of the log.
 const FRESH: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
 pub(super) struct State {
-    /// A put has shown that the log has this many slots.
+    /// The log has at least this many slots: this process has created the last of them, or found that it already
+    /// existed.
     taken: AtomicU64,
     /// This many slots are known to be durable.
     durable: AtomicU64,
@@ -111,10 +112,11 @@ impl Log {
         .await
     }
 
-    /// Fails unless the slot with this number and id is an ancestor of the slots that this process has replayed.
+    /// Checks that the slot with this number and id is part of the history that this process has replayed, by following
+    /// each later slot's link to its predecessor.
     ///
-    /// Catching up may skip slots by loading a checkpoint. If a writer has put its slot in the gap left by a lost slot,
-    /// it would then find its slot in the object store, although no reader ever applies that slot.
+    /// Finding the slot in the object store is not enough. A writer may have reused the number of a lost slot that a
+    /// checkpoint covers. Readers load the checkpoint, and so never apply the new slot.
     async fn check_is_in_history(&self, number: u64, id: &str) -> Result<()> {
         let replayed = self.known.lock().slot_ids.range(number..).next().map(|(at, id)| (*at, id.clone()));
         let (nearest, mut expected) = replayed.unwrap_or_default();
@@ -131,7 +133,8 @@ impl Log {
         }
     }
 
-    /// Makes the next append trust what this process last read, as if the log had changed just before its put.
+    /// Makes the next append skip its check for new slots. A test uses this to simulate a log that changes between that
+    /// check and the put.
     #[cfg(test)]
     pub(crate) fn skip_next_look(&self) {
         self.known.lock().looked_at.0 = Instant::now() + Duration::from_secs(3600);
@@ -162,7 +165,8 @@ impl Log {
         self.sync_again().await?;
         let slots = self.known().next_slot;
         if self.appends.durable.load(SeqCst) < slots {
-            // A put syncs the folder even if the file already exists.
+            // Put the last slot again. This changes nothing, but a put syncs the log's folder even if the file already
+            // exists.
             let path = numbered(LOG, slots - 1);
             let created = self.objects.put_if_absent(&path, self.objects.get(&path, None).await?).await?;
             self.check_synced(slots - 1, &created).await?;

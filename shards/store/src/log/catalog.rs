@@ -85,7 +85,7 @@ impl<'a> Tagger<'a> {
         Self { catalog, next, reserved: BTreeSet::new(), named: Vec::new() }
     }
 
-    /// Records that a tag is used as a plain number, so that it is never assigned to a name.
+    /// Records that a user gave this type tag directly as a number, so that the tag is never assigned to a type name.
     pub(crate) fn reserve(&mut self, tag: TypeTag) {
         if tag.0 >= self.next && !self.catalog.reserved.contains(&tag.0) {
             self.reserved.insert(tag.0);

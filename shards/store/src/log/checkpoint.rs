@@ -7,7 +7,8 @@ use super::Manifest;
 use crate::objects::{CHECKPOINTS, Objects, envelope, numbered};
 use crate::{Result, StoreError};
 
-/// How many checkpoints are kept. A reader may have listed the older one just before the newer was written.
+/// How many checkpoints are kept. The older one is kept because a reader may have listed it just before the newer one
+/// was written, and be about to read it.
 const KEPT: usize = 2;
 
 /// How many times to list the checkpoints, if a writer keeps removing them before they can be read.

@@ -41,7 +41,8 @@ fn commits_of(summary: &Summary) -> impl Iterator<Item = Commit> {
     })
 }
 
-/// The commits of a history page. With `None`, the recent commits, which are in no page yet.
+/// Returns the commits listed in `page`, a file of old commit summaries. If `page` is `None`, returns the recent
+/// commits, whose summaries are still in the manifest.
 pub(crate) async fn page(objects: &Objects, manifest: &Manifest, page: Option<&PageRef>) -> Result<Vec<Commit>> {
     let Some(page) = page else { return Ok(manifest.recent.iter().flat_map(|summary| commits_of(summary)).collect()) };
     let page: HistoryPage = objects.get_sealed(&objects::path(HISTORY, &page.name)).await?;
@@ -75,7 +76,8 @@ pub(crate) async fn at_time(objects: &Objects, manifest: &Manifest, micros: i64)
     Ok(commits.iter().rfind(|commit| commit.time_micros <= micros).map_or(Logseq(0), |commit| commit.logseq))
 }
 
-/// Writes the recent commits as a history page. The page takes effect once an upkeep slot refers to it.
+/// Writes the manifest's recent commit summaries to a file, called a history page. Readers use the page only once an
+/// upkeep entry in the log refers to it.
 pub(crate) async fn write_page(files: &Uncommitted, manifest: &Manifest) -> Result<Option<PageRef>> {
     let Some(first) = manifest.recent.first() else { return Ok(None) };
     let summaries = manifest.recent.iter().map(|summary| Summary::clone(summary)).collect();

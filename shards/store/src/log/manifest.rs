@@ -32,13 +32,14 @@ pub(crate) struct Manifest {
     /// Bytes of the largest row in any keyspace.
     pub widest_row: u64,
     pub pages: Arc<Vec<PageRef>>,
-    /// The commits after those in `pages`.
+    /// The summaries of the newest commits, which have not yet been moved out to the history files in `pages`.
     pub recent: Vec<Arc<Summary>>,
     pub expiries: Vec<Expiry>,
     pub features: Features,
     /// The leases that have not been ended. Some may have expired.
     pub leases: Vec<Lease>,
-    /// The sweeps announced in the log, except those superseded by a later sweep with a cut-off at least as late.
+    /// The sweeps announced in the log. Each has a cut-off time, and removes unreferenced files stored before that
+    /// time. A sweep is dropped from this list once a later sweep has the same or a later cut-off.
     pub sweeps: Vec<Sweep>,
 }
 

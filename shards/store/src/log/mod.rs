@@ -41,7 +41,8 @@ pub(crate) struct Log {
     known: parking_lot::Mutex<Known>,
     /// How many times this process has begun to look for new slots.
     looks_begun: AtomicU64,
-    /// Locked during a look (a check for new slots). The `u64` is the sequence number of the last successful look.
+    /// Locked while this process checks for new slots. The checks are numbered as they begin, and the `u64` is the
+    /// number of the last one that succeeded.
     tail: Mutex<(Tail, u64)>,
     appends: append::State,
     /// The number of the newest checkpoint that this process knows of. The lock is held while a checkpoint is being
@@ -55,8 +56,8 @@ struct Known {
     manifest: Arc<Manifest>,
     /// The ids of the newest slots, by number.
     slot_ids: BTreeMap<u64, String>,
-    /// When the last look began, by the monotonic clock and by the wall clock. Only the wall clock runs while the
-    /// machine sleeps.
+    /// When the last check for new slots began, by the monotonic clock and by the wall clock. Both are kept, because
+    /// only the wall clock runs while the machine sleeps.
     looked_at: (Instant, i64),
 }
 
@@ -87,8 +88,8 @@ impl Log {
 
     /// A manifest with every commit that any node had acknowledged when this was called.
     pub(crate) async fn latest(&self) -> Result<Arc<Manifest>> {
-        // A look that is already under way may miss a commit acknowledged just before this call. Any look that begins
-        // later is recent enough, so all waiting callers share a single new look.
+        // A check for new slots that is already under way may miss a commit acknowledged just before this call. Any
+        // check that begins later will see that commit, so all waiting callers can share one new check.
         let too_early = self.looks_begun.load(SeqCst);
         let (tail, last_look) = &mut *self.tail.lock().await;
         if *last_look <= too_early {
@@ -119,7 +120,8 @@ impl Log {
         if serves { Ok(known) } else { self.latest().await }
     }
 
-    /// The id of a slot that this process has read, or has skipped by way of a checkpoint.
+    /// Returns the id of slot `number`. This process must have replayed that slot, or loaded a checkpoint that covers
+    /// it.
     async fn id_of(&self, number: u64) -> Result<String> {
         let remembered = self.known.lock().slot_ids.get(&number).cloned();
         match remembered {

@@ -14,7 +14,8 @@ use super::{Manifest, checkpoint, read_slot};
 use crate::objects::{CHECKPOINTS, CONCURRENT_REQUESTS, LOG, Objects, Stamp, numbered};
 use crate::{Result, StoreError};
 
-/// A reader that is this many checkpoints behind skips to the newest.
+/// A reader that is behind the log by more than this many checkpoint intervals loads the newest checkpoint, instead of
+/// replaying every slot.
 const CHECKPOINTS_BEHIND: u64 = 4;
 
 /// How often the checkpoints are listed. A checkpoint beyond the last slot reveals that the end of the log was lost.
@@ -26,16 +27,18 @@ pub(super) struct Tail {
     checkpoint_slots: u64,
     /// A checkpoint covers all the slots before this number, so no reader needs those slots.
     covered: u64,
-    /// When the checkpoints were last listed by a look that found nothing wrong.
+    /// The time of the last successful check for new slots that also listed the checkpoints.
     looked_further: Option<Instant>,
-    /// The number of the last slot read, and its stamp at the time.
+    /// The number of the last slot read, with the size, date and tag that it was listed with. If those change, the slot
+    /// may have been replaced.
     last_slot: Option<(u64, Stamp)>,
     /// The lost slot that the last warning was about.
     reported: Option<u64>,
 }
 
 impl Tail {
-    /// The newest checkpoint, or else the start of the log. Returns `None` if there is no log.
+    /// Loads the manifest to start replaying from: the newest checkpoint, or else the start of the log. Returns `None`
+    /// if there is no log.
     pub(super) async fn open(objects: &Objects, checkpoint_slots: u64) -> Result<Option<(Self, Manifest)>> {
         let mut tail = Self { checkpoint_slots, covered: 0, looked_further: None, last_slot: None, reported: None };
         if let Some(manifest) = checkpoint::newest(objects, 0).await? {
@@ -158,15 +161,16 @@ impl Tail {
     }
 }
 
-/// Looks for signs of a longer log than a listing of its slots may show.
+/// Looks for evidence that the log continues past the slots that `list_slots` finds, which would mean that slots have
+/// been lost.
 ///
-/// Returns the number of the newest checkpoint, and the end of the log according to a full listing. Each is 0 if
-/// unknown.
+/// Returns the number of the newest checkpoint, and the number after the last slot in a listing of the whole log. Each
+/// is 0 if unknown.
 async fn look_further(objects: &Objects) -> Result<(u64, u64)> {
     Ok(match objects.list_numbered(CHECKPOINTS).await?.pop() {
         Some(newest) => (newest, 0),
-        // In a folder the search for slots stops at a long gap. With no checkpoint to reveal such a gap, list the whole
-        // log.
+        // In a folder, `list_slots` stops after many missing slots in a row. There is no checkpoint to show whether the
+        // log continues beyond such a gap, so list the whole log.
         None if objects.is_local() => {
             (0, objects.list_numbered(LOG).await?.pop().map_or(0, |last| last.saturating_add(1)))
         }

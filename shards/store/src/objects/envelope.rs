@@ -22,7 +22,8 @@ pub(crate) fn seal(path: &Path, message: &impl Message) -> Bytes {
     seal_as(BASE_VERSION, path, message)
 }
 
-/// Like [`seal`], for a message whose only field is number 1 and holds `data`. The data is not copied.
+/// Like [`seal`], wraps a protobuf message in a header and a checksum. The message has a single field, number 1, which
+/// holds `data`. The data is not copied.
 pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     let mut head = [*MAGIC, BASE_VERSION.to_le_bytes()].concat();
     encode_key(1, WireType::LengthDelimited, &mut head);
@@ -34,7 +35,8 @@ pub(crate) fn seal_bytes(path: &Path, data: Vec<Bytes>) -> Vec<Bytes> {
     pieces
 }
 
-/// Like [`seal`], with a given format version. Slots and checkpoints use their store's current format version.
+/// Like [`seal`], wraps a message in a header and a checksum, but with the given format version in the header. Slots
+/// and checkpoints use their store's current format version.
 pub(crate) fn seal_as(version: u32, path: &Path, message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(message.encoded_len() + 16);
     bytes.extend([*MAGIC, version.to_le_bytes()].as_flattened());

@@ -24,8 +24,8 @@ use object_store::{
 use super::{LOG, SCRATCH, STAGING, Stamp, names};
 use crate::Entropy;
 
-/// How many consecutive slots must be missing before [`list_slots`] stops. A longer gap is revealed by a checkpoint
-/// beyond it.
+/// How many consecutive slots must be missing before [`list_slots`] assumes that the log has ended. If more slots than
+/// this were lost, the loss is noticed when a checkpoint is found with a higher number than the last slot.
 pub(super) const LOOKAHEAD: u64 = 64;
 
 /// The failures of a put that callers must handle specially.
@@ -106,7 +106,8 @@ struct Put {
 }
 
 impl Put {
-    /// Returns false if the target exists and may not be replaced.
+    /// Writes the bytes to the temporary path `staged`, then gives the file its final name. Returns false if that name
+    /// exists and this put must not replace it.
     fn publish(&self) -> io::Result<bool> {
         let folder = self.target.parent().ok_or(io::ErrorKind::InvalidInput)?;
         create_folder(self.staged.parent().ok_or(io::ErrorKind::InvalidInput)?)?;

@@ -96,7 +96,8 @@ impl Objects {
         self.is_prepared.get_or_try_init(prepare).await.copied()
     }
 
-    /// Allocates a folder store's reserve of disk space, or as much of it as fits on the disk.
+    /// For a store in a folder, sets aside the disk space that lets tables be dropped on a full disk, or as much of
+    /// that space as fits.
     pub(crate) async fn fill_reserve(&self) -> Result<()> {
         let Some(reserve) = self.folder.as_deref().map(Reserve::of) else { return Ok(()) };
         Ok(tokio::task::spawn_blocking(move || reserve.fill()).await?)
@@ -108,7 +109,8 @@ impl Objects {
         let (StoreError::Full(_), Some(reserve)) = (error, self.folder.as_deref().map(Reserve::of)) else {
             return false;
         };
-        // Mark the store as prepared, or the retry would begin by reserving the space again.
+        // Skip `prepare_for_commits` from here on. Otherwise the retry would begin by reserving the disk space that is
+        // about to be released.
         let _ = self.is_prepared.set(());
         tokio::task::spawn_blocking(move || reserve.release_some()).await.unwrap_or(false)
     }
@@ -127,7 +129,8 @@ impl Objects {
         }
     }
 
-    /// Fails if a location that has no store already has files in the folders that a store uses.
+    /// Checks that a new store can be created at `location`: fails if the folders that a store uses already hold files.
+    /// Files for which `is_expected` returns true are allowed.
     pub(crate) async fn check_unused(&self, location: &Location, is_expected: impl Fn(&Path) -> bool) -> Result<()> {
         let in_the_way = |path: &dyn std::fmt::Display| {
             StoreError::Refused(format!(
@@ -209,9 +212,10 @@ impl Objects {
         Ok(self.list(folder).await?.iter().filter_map(|object| names::number_of(folder, &object.location)).collect())
     }
 
-    /// The slots of the log from `first` on, at a cost that does not depend on how many came before.
+    /// Lists the slots of the log from `first` on, at a cost that does not depend on how many slots come before.
     ///
-    /// A file system cannot list part of a folder. There the search ends after [`folder::LOOKAHEAD`] missing slots in a row.
+    /// A file system cannot list part of a folder. So for a local store this tries each slot's name in turn, and stops
+    /// after [`folder::LOOKAHEAD`] missing slots in a row.
     pub(crate) async fn list_slots(&self, first: u64) -> Result<BTreeMap<u64, Stamp>> {
         let store = self.request();
         if let Some(root) = self.folder.clone() {

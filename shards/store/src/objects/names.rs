@@ -28,7 +28,8 @@ pub(crate) const TEMPORARY_FOLDERS: [&str; 2] = [SCRATCH, STAGING];
 const NAME_DIGITS: usize = 32;
 const RANDOM_DIGITS: usize = 24;
 
-/// This must never change, because the marks of stored files were made with it.
+/// The seed of the hash that ends each file's name. It must never change, or a sweep would not recognise existing files
+/// as Backsight's.
 const MARK_SEED: u64 = u64::from_le_bytes(*b"BKSGname");
 
 pub(crate) fn path(folder: &str, name: &str) -> Path {
@@ -57,7 +58,8 @@ fn with_mark(random: &str) -> String {
     format!("{random}{:08x}", xxh3_64_with_seed(random.as_bytes(), MARK_SEED) as u32)
 }
 
-/// Whether the file's name has Backsight's mark. The first release did not mark its names.
+/// Checks whether the file's name ends in the hash of its random digits, which shows that Backsight wrote the file.
+/// Names from the first release of Backsight have no such hash.
 pub(crate) fn is_marked(path: &Path) -> bool {
     digits(path).is_some_and(|name| with_mark(&name[..RANDOM_DIGITS]) == name)
 }
@@ -69,7 +71,7 @@ pub(crate) fn is_uuid(path: &Path) -> bool {
     })
 }
 
-/// Whether any release could have given a file this name.
+/// Checks whether the file's name has a form that some release of Backsight generates.
 pub(crate) fn has_our_shape(path: &Path) -> bool {
     digits(path).is_some()
 }

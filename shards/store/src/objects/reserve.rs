@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 
 use super::STAGING;
 
-/// The reserve is released one piece at a time, because other writers may take whatever is freed.
+/// The reserved disk space is split into this many files, which are released one at a time. If it were all released at
+/// once, other writers could use it up.
 const PIECES: usize = 8;
 const PIECE_BYTES: u64 = 512 << 10;
 

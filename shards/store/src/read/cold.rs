@@ -24,23 +24,25 @@ use crate::{Family, Result};
 
 const LOGSEQ_BYTES: usize = size_of::<u64>();
 
-/// What the annex of a staged row holds, if it is not empty.
+/// Says which extra value a scan carries with each row, in the row's `annex` field, until the output columns are built.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Extra {
     Depth,
     IndexKey,
-    /// The previous attrs, after one marker byte that distinguishes empty attrs from no previous record.
+    /// The attrs that the record had before it changed. A marker byte comes first, so that empty attrs can be told
+    /// apart from a record that did not exist before.
     PreviousAttrs,
 }
 
 struct Stager {
     bound_filter: Arc<BoundFilter>,
     family: Family,
-    /// Staged keys up to and including this one were returned on earlier pages.
+    /// For paging: the sort key (logseq, then record key) of the last row of the previous page. Rows up to and
+    /// including that key are skipped.
     after: Option<Vec<u8>>,
     key: Vec<u8>,
-    /// A cursor over the shard's artifacts, set only when scanning a dropped index. The entries of a dropped index are
-    /// not updated, so each row's `until` is looked up in its artifact instead.
+    /// A cursor over the shard's artifacts, set only when scanning a dropped index. Later commits do not update a
+    /// dropped index, so the logseq at which an entry was replaced (`until`) is read from the entry's artifact instead.
     artifacts: Option<Versions>,
 }
 
@@ -74,11 +76,13 @@ impl Stager {
     }
 }
 
-/// Staged rows in the order of the segments.
+/// A source of the rows that pass the scan's filter, in the key order of the segments, not yet sorted into result
+/// order.
 struct Unsorted {
     versions: Versions,
     stager: Stager,
-    /// The nodes still to visit, in reverse order. Each is a key prefix, with the node's depth encoded as an annex.
+    /// The artifact ids whose rows are still to be read, with the next one last. Each entry is the id's key prefix and
+    /// its traversal depth, encoded as bytes.
     nodes: Vec<(Vec<u8>, Vec<u8>)>,
     depth: Vec<u8>,
 }
@@ -117,10 +121,10 @@ impl Cold {
         let family = scan.keyspace.family;
         let runs = reader.snapshot.manifest.runs(scan.keyspace);
         let sizes = &reader.snapshot.backend().settings.sizes;
-        // Every shard of a query may be sorting at once.
+        // A query may sort all its shards at once, so divide the memory budget among the shards.
         let mut sorter = Sorter::new(sizes.sort_bytes * 4 / reader.snapshot.shards().get().max(4) as usize);
-        // Read up to the reader's snapshot, even beyond the scan's own range. Later rows set the `until` of earlier
-        // ones, which some operators use.
+        // Read up to the reader's snapshot, even beyond the scan's range of logseqs. Some operators need `until`, the
+        // logseq at which a row was replaced, and only the later rows reveal it.
         let logseqs = scan.bound_filter.filter.logseqs.start().0..=reader.snapshot.logseq().0;
         let is_dropped = matches!(family, Family::Index(id) if reader.snapshot.indexes().all(|index| index.id != id));
         let artifacts = (is_dropped && scan.columns.contains(&Column::Until)).then(|| {
@@ -187,8 +191,8 @@ fn resume(keys: &KeyRange, descending: bool, after: Option<Vec<u8>>) -> KeyRange
     }
 }
 
-/// The key prefix and the encoded depth of each seed. They are in descending order, so that popping them reads each
-/// segment once.
+/// Returns the key prefix and the encoded traversal depth of each id in `seeds`. The list is in descending key order,
+/// so that popping from its end visits the keys in order and reads each segment once.
 fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec<u8>)> {
     let lookup = reader.generation.names.read();
     let visit = |(at, node)| {
@@ -199,8 +203,8 @@ fn prefixes(reader: &Reader, family: Family, seeds: &Seeds) -> Vec<(Vec<u8>, Vec
     seeds.nodes.iter().copied().enumerate().map(visit).sorted_unstable().rev().collect()
 }
 
-/// Stages the net change of each key. A record that was rewritten unchanged, or was added and then deleted, does not
-/// count.
+/// Adds to `sorter` one row for each key whose record differs between `older` and the end of `newer`. A record that was
+/// rewritten unchanged, or was added and then deleted, gets no row.
 fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: &mut Sorter) -> Result<()> {
     let mut extra = Vec::new();
     for_each_change(older, newer, Steps::Net, |before, after| {
@@ -220,7 +224,8 @@ fn stage_changes(older: Versions, newer: Versions, stager: &mut Stager, sorter: 
     })
 }
 
-/// Whether two annexes are equal apart from their memos. No query sees a memo, so a new memo is not a change.
+/// Checks whether two artifact rows have the same annex (the store's internal bytes), ignoring the memo in it. A memo
+/// is state that only transactions see, so a new memo is not reported as a change.
 fn differ_only_in_memo(annex: &[u8], other: &[u8]) -> Result<bool> {
     let content = |annex| parse_ref(annex).map(|stored| ContentRef { memo: <_>::default(), ..stored });
     Ok(annex == other || content(annex)? == content(other)?)

@@ -33,12 +33,12 @@ pub enum Column {
     TypeName,
     NodeId,
     Depth,
-    /// The bytes of the canonical key.
+    /// The record's encoded key. For an edge, this is always the forward key, which starts with `from`.
     Key,
     /// The first snapshot at which a newer version hides this one. If that is after the reader's snapshot, the value
     /// may be any later logseq.
     Until,
-    /// Bytes that sort in canonical order: the logseq, big-endian, and then the canonical key.
+    /// Bytes that sort in the order of results: the logseq, big-endian, and then the bytes of the `Key` column.
     Position,
     /// In a scan of an index, the entry's key.
     IndexKey,
@@ -130,7 +130,7 @@ impl Column {
     }
 }
 
-/// Some records, all artifacts or all edges. An artifact's id is its `from`.
+/// A list of records, which are either all artifacts or all edges. For an artifact, `from` returns its id.
 pub(super) trait Records {
     fn len(&self) -> usize;
     fn logseq(&self, at: usize) -> u64;

@@ -19,7 +19,7 @@ pub struct Filter {
     pub logseqs: RangeInclusive<Logseq>,
     /// The record has one of these types. The tombstone of an artifact has no type.
     pub tags: Option<BTreeSet<TypeTag>>,
-    /// The record is the artifact of one of these nodes, or an edge from one of them.
+    /// The record is an artifact with one of these ids, or an edge that starts at one of these ids.
     pub from: Option<BTreeSet<String>>,
     /// The record is an edge to one of these nodes.
     pub to: Option<BTreeSet<String>>,
@@ -33,7 +33,8 @@ impl Default for Filter {
     }
 }
 
-/// A [`Filter`] whose names have been interned for the scans of one [`Reader`](crate::Reader).
+/// A [`Filter`] whose ids and roles have been translated to the numbers that one [`Reader`](crate::Reader) uses for
+/// them.
 #[derive(Debug)]
 pub struct BoundFilter {
     pub(super) filter: Filter,
@@ -62,14 +63,16 @@ impl BoundFilter {
         })
     }
 
-    /// The nodes wanted at the near and far ends of a family's rows.
+    /// Returns the ids that the filter allows at each end of a row: first the end that `family` is keyed by (`to` for
+    /// reverse edges, otherwise `from`), then the other end. `None` allows any id.
     pub(super) fn ends(&self, family: Family) -> [Option<&[u32]>; 2] {
         let from = self.from.as_deref();
         let to = self.to.as_deref();
         if family == Family::ReverseEdges { [to, from] } else { [from, to] }
     }
 
-    /// Whether a version passes the filter. `key` is the record's canonical key.
+    /// Checks whether a version passes the filter. For an edge, `key` must be the forward key, which starts with
+    /// `from`, even if the row is the edge's reverse copy.
     pub(super) fn passes(&self, version: &Version<'_>, key: &RecordKey<'_>) -> bool {
         let (filter, row) = (&self.filter, &version.row);
         let is_edge = key.kind != KeyKind::Artifact;

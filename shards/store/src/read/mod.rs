@@ -38,17 +38,18 @@ const BATCH_ROWS: usize = 8 << 10;
 /// A batch ends once it holds this many bytes of attrs.
 const BATCH_BYTES: usize = 2 << 20;
 
-/// The cost of looking up one node in decoded segments, where adding one row to an image costs 1.
+/// The estimated cost of looking up one artifact id in decoded segments. The unit is the cost of adding one row to an
+/// image.
 const PROBE_COST: u64 = 16;
 
 /// The accelerations that a reader may use. They do not affect query results.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Accelerations {
-    /// Vector kernels.
+    /// Whether filters may use SIMD instructions.
     pub simd: bool,
-    /// Bloom filters and the logseq ranges of segments.
+    /// Whether a read may skip segments by using their Bloom filters and logseq ranges.
     pub filters: bool,
-    /// Images, and decoded segments.
+    /// Whether a read may use the caches of images and of decoded segments.
     pub cache: bool,
 }
 
@@ -58,7 +59,7 @@ impl Default for Accelerations {
     }
 }
 
-/// Reads one snapshot for one query. Clones share their node numbers.
+/// Reads one snapshot for one query. Clones share one mapping from ids to `NodeId` numbers.
 #[derive(Clone, Debug)]
 pub struct Reader {
     snapshot: Snapshot,
@@ -85,7 +86,7 @@ impl Reader {
         &self.snapshot
     }
 
-    /// The vector kernels that it may use.
+    /// Returns the implementation of the column filters (SIMD or scalar) that this reader uses.
     pub fn kernels(&self) -> Kernels {
         self.kernels
     }
@@ -95,7 +96,8 @@ impl Reader {
         self.generation.names.intern(ids)
     }
 
-    /// Calls `each` with the id of each node. `each` must not use the reader, because the names are locked meanwhile.
+    /// Calls `each` with the text of each id in `nodes`. `each` must not use the reader, because the table of interned
+    /// ids is locked during the call.
     pub fn spell(&self, nodes: &[NodeId], mut each: impl FnMut(&[u8])) {
         for nodes in nodes.chunks(BATCH_ROWS) {
             let lookup = self.generation.names.read();
@@ -103,7 +105,7 @@ impl Reader {
         }
     }
 
-    /// The shard that a node routes to.
+    /// Returns the shard that holds the artifact with this id.
     #[inline]
     pub fn shard_of(&self, node: NodeId) -> ShardId {
         self.generation.names.packing.shard_of(node)
@@ -127,8 +129,9 @@ impl Reader {
         Batches { reader: self.clone(), layout, work: Arc::clone(work), expected_rows, state: State::Unopened(scan) }
     }
 
-    /// One step of a traversal. For each edge of `keyspace` that is at a node of `frontier` and passes the filter,
-    /// calls `reach` with the edge's other end. This call blocks unless the keyspace [is warm](Self::is_warm).
+    /// Runs one step of a traversal. For each edge that `keyspace` stores under an id in `frontier` and that passes the
+    /// filter, calls `reach` with the edge's other end. This call blocks unless the keyspace is [served from
+    /// memory](Self::is_warm).
     pub fn expand(
         &self,
         keyspace: Keyspace,
@@ -186,8 +189,8 @@ impl Reader {
         }
     }
 
-    /// Chooses between the image and the segments, for a read of `nodes` nodes or, with `None`, of the whole keyspace.
-    /// Builds or extends the image if that is worthwhile.
+    /// Chooses whether a read uses the keyspace's image or its segments. `nodes` is how many artifact ids the read
+    /// looks up, or `None` if it reads the whole keyspace. Builds or extends the image if that is worthwhile.
     fn route(&self, keyspace: Keyspace, nodes: Option<usize>, work: &Arc<ReadProgress>) -> Result<Route> {
         work.check()?;
         let fetch = self.fetch(if nodes.is_some() { Caching::Keep } else { Caching::Pass }, work);

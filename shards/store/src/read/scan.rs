@@ -14,21 +14,23 @@ use crate::{Keyspace, Logseq, NodeId, ReadProgress, Result};
 /// The most rows in a batch whose columns are all numbers.
 const NARROW_BATCH_ROWS: usize = 32 << 10;
 
-/// Distinct nodes of one shard, whose records a scan reads.
+/// The distinct artifact ids, all in one shard, whose records a scan reads.
 #[derive(Clone, Debug, Default)]
 pub struct Seeds {
     /// The nodes.
     pub nodes: Vec<NodeId>,
-    /// The `depth` of each node's records, or empty if they have none.
+    /// For each of `nodes`, the traversal depth to emit in the `depth` column of its records. Empty if the scan has no
+    /// depths.
     pub depths: Vec<u32>,
 }
 
 /// Which rows of its keyspace a scan considers.
 #[derive(Clone, Debug)]
 pub enum Access {
-    /// All rows, or only the rows at the nodes that the filter names.
+    /// All rows. If the filter restricts the id that the keyspace is keyed by, the scan looks up just those ids.
     All,
-    /// The rows at the nodes that a traversal reached. The `node_id` of an edge is then the edge's other end.
+    /// The rows stored under the artifact ids that a traversal reached. For an edge, the `node_id` column then holds
+    /// the id at the edge's other end.
     Seeds(Arc<Seeds>),
     /// The entries of an index in a range, in its order or the reverse.
     Range {

@@ -15,8 +15,8 @@ use crate::segment::Fetch;
 use crate::versions::{ALL_TIME, Versions};
 use crate::{Commit, Family, Features, Index, LogPosition, Logseq, Result, ShardCount, Store, StoreError, TypeTag};
 
-/// The store as it was after one commit. It stays readable, whatever is committed or compacted, for the
-/// [`READER_GRACE`](crate::limits::READER_GRACE).
+/// The store as it was after one commit. A snapshot stays readable for at least
+/// [`READER_GRACE`](crate::limits::READER_GRACE), whatever is committed or compacted in that time.
 #[derive(Clone, Debug)]
 pub struct Snapshot {
     pub(crate) store: Store,
@@ -115,7 +115,7 @@ impl Snapshot {
         self.manifest.shards
     }
 
-    /// No record's key and attrs take more bytes than this.
+    /// Returns an upper bound on the bytes of any one record's key and attrs together.
     pub fn widest_record(&self) -> u64 {
         self.manifest.widest_row
     }
@@ -149,7 +149,8 @@ impl Snapshot {
         })
     }
 
-    /// The tag of a type name, if the name was registered by commit `at` and within this snapshot.
+    /// Returns the tag (the stored number) of a type name. Returns `None` unless the name was registered at or before
+    /// both commit `at` and this snapshot.
     pub fn tag_of(&self, name: &str, at: Logseq) -> Option<TypeTag> {
         self.manifest.catalog.tag_of(name, at.min(self.logseq))
     }

@@ -11,21 +11,22 @@ use crate::cache::{CachedImage, Hop, Image, NameLookup, NodeId};
 use crate::simd::{self, Kernels};
 use crate::{Family, Result};
 
-/// How many rows the kernels test at a time. Few enough that the columns are still in the processor's cache when the
-/// passing rows are gathered.
+/// How many rows the SIMD filters test at a time. Few enough that the columns are still in the processor's cache when
+/// the passing rows are gathered.
 const STRIDE: usize = 16 << 10;
 
-/// The most types whose rows `tally` counts within one `STRIDE` of rows. Each type needs one pass. Rows of any further
-/// types are emitted one by one.
+/// When a scan counts rows by type, the most types that it counts within one chunk of `STRIDE` rows. Each type needs
+/// one pass over the chunk. Rows of any further types are emitted one by one.
 const MOST_TALLIED: usize = 16;
 
-/// A bound filter applied to one image, with its logseqs translated to row numbers.
+/// A scan's filter, prepared for one image: the filter's logseqs are translated to row numbers of the image.
 pub(super) struct ImageFilter<'a> {
     image: &'a Image,
     bound_filter: &'a BoundFilter,
     family: Family,
     rows: Range<u32>,
-    /// A row passes only if its [`Image::next`], read as signed, is at least this.
+    /// The threshold that rejects replaced rows and tombstones. A row passes only if its [`Image::next`] (the row
+    /// number of its next version, negative as an `i32` for a tombstone) is at least this.
     least_next: i32,
 }
 
@@ -41,7 +42,8 @@ impl<'a> ImageFilter<'a> {
         Self { image, bound_filter, family, rows, least_next }
     }
 
-    /// Calls `each` with the rows of one node that pass.
+    /// Calls `each` for every row in `node`'s adjacency list that passes the filter. `local` is the node's number
+    /// within its shard.
     #[inline]
     pub(super) fn for_each_hop(&self, node: NodeId, local: u32, mut each: impl FnMut(&Hop)) {
         let is_among = |set: Option<&[u32]>, value: u32| set.is_none_or(|set| set.binary_search(&value).is_ok());
@@ -82,7 +84,8 @@ impl<'a> ImageFilter<'a> {
     /// Counts rows by type. For each type, clears its rows from `mask`, and calls `each` with its first row and its
     /// count.
     fn tally(&self, kernels: Kernels, rows: &Range<usize>, mask: &mut [u64], mut each: impl FnMut(usize, u32)) {
-        // The tombstone of an artifact has no type, whatever its tag.
+        // A negative `least_next` lets tombstones pass the filter. An artifact's tombstone has no type, whatever its
+        // `tag` column holds, so these rows cannot be counted by tag.
         if self.family == Family::Artifacts && self.least_next < 0 {
             return;
         }
@@ -106,8 +109,8 @@ pub(super) struct Warm {
     family: Family,
     /// The rows not yet tested.
     untested: Range<usize>,
-    /// The rows that passed the filter, of which the first `sent` have been emitted. `depths` and `weights` run in
-    /// parallel, if the scan has them.
+    /// The rows that passed the filter, of which the first `sent` have been emitted. If the scan uses `depths`
+    /// (traversal depths) or `weights` (record counts), those have one element for each row here.
     picked: Vec<u32>,
     depths: Vec<u32>,
     weights: Vec<u32>,
@@ -205,12 +208,13 @@ impl Warm {
 
 struct Picked<'a> {
     image: &'a Image,
-    /// Absent if no column needs a name.
+    /// Translates interned numbers back to text. `None` if no output column needs the text of an id or a role.
     lookup: &'a Option<NameLookup<'a>>,
     family: Family,
     rows: &'a [u32],
     depths: &'a [u32],
-    /// The weight of each row. Rows beyond the end of this slice have weight 1.
+    /// How many records each row represents, when records are counted by type. Rows beyond the end of this slice
+    /// represent one record each.
     weights: &'a [u32],
 }
 

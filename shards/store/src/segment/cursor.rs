@@ -11,7 +11,8 @@ use crate::Result;
 use crate::merge::SortedRows;
 use crate::rows::{Row, RowBuffer};
 
-/// A position in a run. It has no rows until the first [`Self::seek`], and keeps its segment between seeks.
+/// A position in a run. The cursor has no rows until the first [`Self::seek`]. It keeps its current segment decoded, so
+/// that the next seek can reuse it.
 pub(crate) struct RunCursor {
     run: Run,
     fetch: Fetch,
@@ -48,8 +49,8 @@ impl RunCursor {
         let start = segments.partition_point(|segment| segment.about.last_key[..] < keys.start[..]);
         let count = segments[start..].partition_point(|segment| segment.about.first_key[..] < keys.end[..]);
         (self.segments_left, self.rows_left) = (start..start + count, 0..0);
-        // A range that spans two segments includes the last key of the first, so the Bloom filter helps only with a
-        // single segment.
+        // If the range spans several segments, it includes the first segment's last key, so it is known to have rows.
+        // The Bloom filter is therefore consulted only if the range lies within one segment.
         let absent = match probe {
             Some(probe) if count == 1 && self.fetch.prune => !self.is_wanted(start) || !self.may_hold(start, probe)?,
             _ => count == 0,

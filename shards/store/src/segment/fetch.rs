@@ -123,7 +123,7 @@ pub(crate) enum Caching {
     Off,
 }
 
-/// How one read gets its segments. Its calls block.
+/// Fetches segments for one read, with that read's options for caching and skipping. The methods block.
 #[derive(Clone, Debug)]
 pub(crate) struct Fetch {
     pub segments: Arc<Segments>,

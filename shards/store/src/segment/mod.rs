@@ -38,7 +38,7 @@ pub(crate) struct Run {
 #[derive(Debug)]
 pub(crate) struct Segment {
     pub about: format::Segment,
-    /// The rows of `about.inline`, once something has read them.
+    /// The decoded form of the rows that are stored in the log itself (`about.inline`). It is filled on first use.
     inline: OnceLock<Arc<RowBuffer>>,
 }
 
@@ -77,7 +77,7 @@ impl Run {
         }
     }
 
-    /// The same rows, as if their first commit were `first`.
+    /// Returns this run with its logseqs shifted, so that its first commit is `first`.
     pub(crate) fn moved_to(&self, first: u64) -> Self {
         Self { first, last: first + (self.last - self.first), ..self.clone() }
     }
@@ -106,7 +106,8 @@ impl SegmentFile {
     }
 }
 
-/// A key's *probe*, the prefix that Bloom filters hold: a record's node, or all the values of an index entry.
+/// Returns a key's *probe*: the prefix of the key that is stored in Bloom filters. For a record, that is the artifact
+/// id that the key starts with. For an index entry, it is all the indexed values.
 pub(crate) fn probe_of(family: Family, key: &[u8]) -> Result<&[u8]> {
     Ok(match family {
         Family::Index(_) => Entry::parse(key)?.unique_prefix,

@@ -44,8 +44,8 @@ impl<'a> RunWriter<'a> {
         Ok(())
     }
 
-    /// Adds a row. If the previous row has the same key and logseq, replaces that row and returns whether it was a
-    /// tombstone.
+    /// Adds a row. If the previous row has the same key and logseq, the new row replaces it, and the result says
+    /// whether the replaced row was a tombstone. Otherwise the result is `None`.
     #[inline(always)]
     pub(crate) fn put(&mut self, row: Row<'_>) -> Result<Option<bool>> {
         let row = Row { logseq: row.logseq - self.logseqs.start(), ..row };
@@ -66,7 +66,7 @@ impl<'a> RunWriter<'a> {
         Ok(None)
     }
 
-    /// Returns `None` if there were no rows.
+    /// Ends the run and returns it, or `None` if it has no rows.
     pub(crate) fn finish(mut self) -> Result<Option<Run>> {
         if self.rows.len() == 0 {
             return Ok(None);

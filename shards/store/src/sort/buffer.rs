@@ -2,13 +2,15 @@
 
 use crate::rows::Row;
 
-/// How many bytes of each key are packed into its sort rank, beside the row's offset.
+/// How many bytes of each key go into the `u128` that rows are first compared by. The other four bytes hold the row's
+/// offset.
 const HEAD_BYTES: usize = 12;
 
-/// The memory that sorting needs for each row, beyond the row's frame.
+/// The memory that sorting needs for each row, beyond the row's serialized bytes.
 const ROW_BYTES: usize = size_of::<u128>() + size_of::<u32>();
 
-/// Framed rows, in the order in which they came. Callers keep the buffer far below 4 GiB.
+/// Serialized rows, in the order in which they were added. Offsets have 32 bits, so callers keep the buffer far below 4
+/// GiB.
 #[derive(Default)]
 pub(super) struct Buffer {
     framed: Vec<u8>,
@@ -39,10 +41,10 @@ impl Buffer {
         self.rows += 1;
     }
 
-    /// Returns the frames, and their offsets sorted by (key, logseq). The sort is stable.
+    /// Returns the serialized rows, and the offset of each row in (key, logseq) order. The sort is stable.
     pub(super) fn sort(self) -> (Vec<u8>, Vec<u32>) {
-        // Each row gets a 128-bit rank: the first distinguishing bytes of its key, then its offset. Ranks settle most
-        // comparisons without touching the frames.
+        // Give each row a 128-bit rank: its key's bytes at the first positions where keys differ, followed by the row's
+        // offset. Comparing ranks decides most comparisons without reading the rows themselves.
         let distinguishing = self.distinguishing_bytes();
         let mut rest = &self.framed[..];
         let mut ranks = Vec::with_capacity(self.rows);
@@ -67,8 +69,8 @@ impl Buffer {
         (self.framed, offsets)
     }
 
-    /// The first byte positions at which some keys differ. The positions skipped hold key framing, or text that all ids
-    /// share.
+    /// Returns the first byte positions at which some keys differ. The positions that are skipped hold the same byte in
+    /// every key, such as a delimiter or text that all ids share.
     fn distinguishing_bytes(&self) -> [usize; HEAD_BYTES] {
         let mut distinguishing = (0..).filter(|at| self.differences.get(*at) != Some(&0));
         std::array::from_fn(|_| distinguishing.next().unwrap_or_default())
@@ -91,7 +93,7 @@ mod tests {
             drawn in prop::collection::vec((prop::collection::vec(0..2_u8, 0..24), 0..3_u64), 0..200),
             least_len in 0..40_usize,
         ) {
-            // Keys of some length, in which every third byte is the same.
+            // Pad the keys to at least `least_len` bytes, and make every third byte the same in all keys.
             let shaped = |key: Vec<u8>| (0..).zip(key.into_iter().pad_using(least_len, |_| 0)).map(|(at, byte)| if at % 3 == 0 { 7 } else { byte });
             let drawn: Vec<_> = drawn.into_iter().map(|(key, logseq)| (shaped(key).collect_vec(), 100 * logseq)).collect();
             let mut want: Vec<_> = (0..).zip(&drawn).map(|(type_tag, (key, logseq))| {

@@ -14,13 +14,14 @@ use crate::merge::{Merge, SortedRows};
 use crate::rows::{Row, RowBuffer};
 use crate::spill_file::{self, Block, SpillFile};
 
-/// How many bytes of each stretch a merge holds in memory at a time.
+/// How many bytes of each stretch (a sorted batch of rows on disk) a merge holds in memory at a time.
 const BLOCK_BYTES: usize = 256 << 10;
 
-/// How many stretches may be spilled before they are merged into one.
+/// How many stretches (sorted batches of rows) may be written to disk before they are merged into one.
 const FAN_IN: usize = 128;
 
-/// How many rows of an in-memory stretch are prefetched together. Sorting leaves them scattered in memory.
+/// How many rows are prefetched together when sorted rows are read from memory. Only the offsets are sorted, so
+/// consecutive rows are scattered in the buffer.
 const PREFETCHED: usize = 64;
 
 /// A stable sort by (key, logseq).
@@ -47,7 +48,8 @@ impl Sorter {
         if self.buffer.bytes() < self.budget { Ok(()) } else { self.spill() }
     }
 
-    /// Writes the buffered rows as a new stretch. If there are too many stretches, merges them all into one instead.
+    /// Sorts the buffered rows and writes them to disk as one batch, called a stretch. If there are already `FAN_IN`
+    /// stretches, merges those and the buffered rows into a single stretch instead.
     fn spill(&mut self) -> Result<()> {
         let mut sorted = match self.stretches.len() < FAN_IN {
             true => Merge::new(vec![self.take_buffered()?], false),
@@ -86,7 +88,8 @@ impl Sorter {
 
 pub(crate) type Sorted = Merge<Stretch>;
 
-/// A cursor over one sorted stretch. `rows` holds the next few rows, and `rest` says where the others are.
+/// A cursor over one sorted batch of rows, in memory or on disk. `rows` holds the next few rows, and `rest` says where
+/// the others are.
 pub(crate) struct Stretch {
     rows: RowBuffer,
     at: usize,

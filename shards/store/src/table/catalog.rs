@@ -22,7 +22,7 @@ struct Incarnation {
     parts: Vec<Arc<Part>>,
 }
 
-/// The incarnations of each table name, oldest first.
+/// For each table name, every table that has had that name, oldest first.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tables(Arc<BTreeMap<String, Arc<Vec<Incarnation>>>>);
 

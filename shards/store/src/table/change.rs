@@ -54,15 +54,15 @@ impl Mode {
 pub struct PartSource {
     /// Its id, which starts with `sha256:`, `slice:` or `job:`.
     pub id: String,
-    /// The name of its type.
+    /// The type name of the source's artifact.
     pub of_type: &'static str,
-    /// A JSON object in canonical form, or empty.
+    /// The attrs of the source's artifact: a JSON object in canonical form, or empty.
     pub attrs: String,
-    /// Its content, if that was kept.
+    /// The source's bytes, if they were stored.
     pub content: Option<Content>,
-    /// The type of its edges to the parts.
+    /// The type of the lineage edges between the source and its parts.
     pub edge: &'static str,
-    /// The role of those edges.
+    /// The role of the lineage edges between the source and its parts.
     pub role: String,
     /// The parts that came from this source, as positions in [`TableChange::parts`].
     pub parts: Vec<usize>,
@@ -84,9 +84,9 @@ pub struct TableChange {
     /// The numbers of parts that an append removes in the same commit. The change is refused if any of those parts has
     /// already been removed.
     pub remove: Vec<u64>,
-    /// A label prefix, and the ascending numbers of the parts expected to have it. The change is refused unless exactly
-    /// those parts of the table have labels with that prefix. This keeps a writer that maintains a group of parts from
-    /// acting on a stale view.
+    /// A precondition: a label prefix, and the ascending numbers of the parts whose labels the writer expects to have
+    /// that prefix. The change is refused if the table's actual parts with that prefix differ. This keeps a writer that
+    /// maintains a group of parts from acting on a stale view.
     pub expect: Option<(String, Vec<u64>)>,
     /// Where the new parts came from.
     pub sources: Vec<PartSource>,

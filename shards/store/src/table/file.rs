@@ -20,7 +20,8 @@ impl Part {
         objects::path(PARTS, &self.file)
     }
 
-    /// Whether the part belongs only to snapshots older than `before`.
+    /// Checks whether the part was removed from its table at or before commit `before`, so that only older snapshots
+    /// need it.
     pub(crate) fn is_expired(&self, before: u64) -> bool {
         self.removed.is_some_and(|removed| removed <= before)
     }

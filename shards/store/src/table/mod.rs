@@ -28,8 +28,8 @@ use crate::{Logseq, Result, Snapshot, StoreError};
 pub struct Table {
     /// Its name.
     pub name: String,
-    /// The table's columns. A part's file may omit a column that is constant in the part, or that is marked [`SAME_AS`]
-    /// another.
+    /// The table's columns. A part's file may omit a column that has a single value in the part, or that is marked
+    /// [`SAME_AS`] because it is computed from another column.
     pub schema: SchemaRef,
     /// The table's parts, sorted by number.
     pub parts: Vec<Arc<Part>>,
@@ -42,7 +42,7 @@ impl Table {
         Self { name: name.to_owned(), schema, parts: Vec::new(), expired_before: Logseq(0) }
     }
 
-    /// The id of a part's artifact. The part belongs to the shard that this id routes to.
+    /// Returns the id of a part's artifact. The hash of this id decides which shard the part belongs to.
     pub fn part_id(&self, part: &Part) -> String {
         part_id(&self.name, part.number)
     }

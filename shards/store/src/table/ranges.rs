@@ -15,11 +15,11 @@ use crate::format::ColumnRange;
 /// The statistics of one column, with one array element for each part. A null element means unknown.
 #[derive(Clone, Debug)]
 pub struct Bounds {
-    /// No value is less.
+    /// For each part, a lower bound on the column's values.
     pub least: ArrayRef,
-    /// No value is greater.
+    /// For each part, an upper bound on the column's values.
     pub greatest: ArrayRef,
-    /// How many are null.
+    /// For each part, how many of the column's values are null.
     pub nulls: ArrayRef,
 }
 
@@ -52,7 +52,8 @@ pub(crate) fn of_constant(value: &ArrayRef) -> ColumnRange {
     ColumnRange { least, greatest, nulls: Some(0) }
 }
 
-/// The range of each column of `table`, from a file's footer or else from `constants`.
+/// Returns the least and greatest value of each column of `table` in one Parquet file. They come from the file's
+/// footer, or from `constants` for a column that the file omits because it has a single value.
 pub(super) fn ranges(file: &ArrowReaderMetadata, table: &Schema, constants: &[(&str, ArrayRef)]) -> Vec<ColumnRange> {
     let range = |name: &str| {
         if let Some((_, value)) = constants.iter().find(|(constant, _)| *constant == name) {

@@ -34,7 +34,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<SchemaRef> {
         .map_err(|error| StoreError::damaged("a table's schema", error))
 }
 
-/// The columns that a new table gets for rows of this schema: all nullable, and in their plain Arrow types.
+/// Returns the schema that a new table gets for rows with the schema `given`. Every column becomes nullable, and
+/// alternative Arrow encodings, such as dictionaries, become the ordinary type for their values.
 pub fn storable_schema(given: &Schema) -> Result<SchemaRef> {
     let refused = |problem: String| Err(StoreError::Refused(problem));
     if !(1..=MAX_COLUMNS).contains(&given.fields().len()) {

@@ -13,7 +13,7 @@ use crate::objects::{LOG, numbered};
 use crate::table::Mode;
 use crate::*;
 
-/// A store with every kind of object, all in use, and an empty place for its copy.
+/// Returns a store that has every kind of object, all in use, and an empty object store to back it up to.
 async fn store_and_place() -> (World, Store, World) {
     let (world, store) = World::new(1, Sizes { segment_rows: 100, segment_bytes: 1 << 20, ..TINY }).await;
     grow(&store, &mut Model::default(), &mut StdRng::seed_from_u64(1), 3).await;

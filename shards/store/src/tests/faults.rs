@@ -75,7 +75,7 @@ async fn compaction_and_sweeping_keep_every_snapshot_whichever_call_fails() {
     store.upkeep().compact(Grace::default()).await.unwrap();
     grow(&store, &mut model, &mut rng, 2).await;
     store.components.log.wait_for_checkpoint().await;
-    // So that the sweep under test has retired files to remove.
+    // Let the grace period for readers pass, so that the sweep under test has replaced files to remove.
     world.wait(READER_GRACE);
     let check = async |world: &World, _| {
         // Whatever the failure left behind must be safe to sweep, too.

@@ -34,10 +34,11 @@ pub struct Faulty {
     pub inner: InMemory,
     pub calls: AtomicU64,
     pub put_delay: Mutex<Duration>,
-    /// How far the store's clock is ahead of real time, in microseconds: at present, and when each object was put.
+    /// How far the store's clock is ahead of real time, in microseconds. `skew` is the current value, and `skews` has
+    /// the value at the time each object was put.
     pub skew: AtomicI64,
     skews: Arc<Mutex<BTreeMap<Path, i64>>>,
-    /// Whether a put-if-absent checks, waits, and then stores.
+    /// Whether put-if-absent is not atomic: it checks that the name is free, waits, and only then stores the object.
     pub is_racy: AtomicBool,
     /// Whether every put to the log fails to sync.
     pub cannot_sync: AtomicBool,

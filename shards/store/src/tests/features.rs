@@ -14,7 +14,7 @@ use crate::table::Mode;
 use crate::write::{Lineage, PendingWrite, RebaseContext};
 use crate::*;
 
-/// The format versions of the framed objects in a folder.
+/// Returns the format versions in the headers of the objects in a folder.
 async fn versions(world: &World, folder: &str) -> BTreeSet<u8> {
     let mut versions = BTreeSet::new();
     for path in world.objects.paths(folder).await {

@@ -44,8 +44,8 @@ async fn one_of_many_racing_for_a_value_wins() {
     first.committer().create_index("once", "1", "v:int", true).await.unwrap();
     let nodes = [first, world.open().await];
     for v in 0..10 {
-        // Some cases have enough rows to need segment files, so that both ways of detecting the winner's conflict are
-        // tested.
+        // Some cases have enough rows to need segment files. A load that loses the race for a slot detects conflicts
+        // differently when it has such files, so this tests both ways.
         let rows = |n: i64| {
             (0..1 + n % 2 * 30)
                 .map(|row| put(&format!("{v}-{n}-{row}"), v + 1000 * row * (n + 1) + 1_000_000 * row))

@@ -13,10 +13,12 @@ use crate::*;
 
 pub const NODES: [&str; 9] = ["a", "a\0", "aa", "b", "B", "é", "n1", "n2", "n3"];
 
-/// An artifact is `(None, id)`; an edge is `(Some((from, type, to)), role)`. The order is the canonical one.
+/// The identity of a record. An artifact is `(None, id)`; an edge is `(Some((from, type, to)), role)`. These tuples
+/// sort in the order in which the store returns the records of one commit.
 pub type Key = (Option<(String, u32, String)>, String);
 
-/// A put of a type and a value of the attribute `v`, or a delete.
+/// A write to one record. `Some` holds the new version's type tag and its value of the attribute `v`; `None` deletes
+/// the record.
 #[derive(Clone, Debug)]
 pub struct Change(pub Key, pub Option<(u32, Option<i64>)>);
 
@@ -188,7 +190,8 @@ pub fn read_columns(
     Ok(rows.into_iter().map(|(_, line)| line).collect())
 }
 
-/// Loads a random history in several loads, some cascading, with the index `by_v` made along the way.
+/// Loads a random history into both the store and the model, in `loads` loads, some with cascading deletes. Creates the
+/// index `by_v` along the way.
 pub async fn grow(store: &Store, model: &mut Model, rng: &mut StdRng, loads: usize) {
     for _ in 0..loads {
         let count = rng.random_range(1..4);

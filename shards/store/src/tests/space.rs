@@ -36,7 +36,8 @@ async fn a_sweep_removes_no_file_that_backsight_did_not_write() {
     for (name, bytes) in names.into_iter().zip(["", "mine", "PAR1 mine PAR1"].into_iter().cycle()) {
         world.objects.put(&name.replace("{}", MD5).into(), bytes.into()).await.unwrap();
     }
-    // Files left by the first release have no mark in their names.
+    // Imitate files from the first release of Backsight, whose names lack the hash that identifies a file as
+    // Backsight's.
     let (change, _files) = stage(&store, "t", Mode::Create, counting(1)).await.unwrap();
     let part = world.objects.get(&change.parts[0].path()).await.unwrap().bytes().await.unwrap();
     world.objects.put(&format!("parts/{OLD_NAME}.parquet").into(), part.clone().into()).await.unwrap();

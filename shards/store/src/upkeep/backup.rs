@@ -115,13 +115,14 @@ impl Backup<'_> {
         let room = &Semaphore::new(KIB_IN_FLIGHT as usize);
         let copy = |(path, size): (Path, u64)| async move {
             let _room = room.acquire_many(size.div_ceil(1024).min(KIB_IN_FLIGHT.into()) as u32).await;
-            // A file that has gone since it was listed was swept. If it was needed, the check at the end says so.
+            // A file that has disappeared since it was listed was removed by a sweep. If the copy needs that file, the
+            // verification at the end of the backup reports it.
             let Some(bytes) = source.find(&path, None).await? else { return Ok(None) };
             let size = bytes.len() as u64;
             if replace || !names::is_in(LOG, &path) {
                 return target.put(&path, bytes).await.map(|()| Some(size));
             }
-            // A node that serves the copy may have made a commit of its own.
+            // Never overwrite a slot: a node that serves the copy may have committed a different slot with this number.
             match target.put_if_absent(&path, bytes.clone()).await? {
                 Created::NotSynced(reason) => Err(StoreError::Unavailable(reason)),
                 Created::Taken if target.get(&path, None).await? != bytes => {

@@ -54,7 +54,8 @@ impl Upkeep {
 
     async fn merge_fully(&self, total: &mut Compacted) -> Result<()> {
         let is_due = |runs: &[Run]| runs.len() > 1 || runs.iter().any(Run::is_inline);
-        // Commits that land meanwhile are left for later, or this might never end.
+        // Leave the commits that arrive during this compaction for a later one. Otherwise steady writes could keep the
+        // loop going for ever.
         let horizon = self.log.latest().await?.logseq.0;
         loop {
             let round = self
@@ -76,8 +77,9 @@ impl Upkeep {
         self.merge_keyspaces(|runs| piled_up(runs, &self.backend.settings.sizes)).await
     }
 
-    /// Merges each keyspace's runs, starting at the position that `choose` returns. Also writes a history page if one
-    /// is due.
+    /// Merges the newest runs of each keyspace. Given a keyspace's runs, `choose` returns the position of the first run
+    /// to merge, or `None` to merge none. If the manifest has too many commit summaries, also moves them to a file (a
+    /// history page).
     async fn merge_keyspaces(&self, choose: impl Fn(&[Run]) -> Option<usize>) -> Result<Compacted> {
         let _compacting = self.compacting.lock().await;
         let plan = |manifest: &Manifest| {
@@ -88,7 +90,7 @@ impl Upkeep {
         if matches!(plan(&self.log.known()), (merges, false) if merges.is_empty()) {
             return Ok(Compacted::default());
         }
-        // Another node may have done the work.
+        // Plan again from the newest manifest, since another node may have merged these runs already.
         let manifest = self.log.latest().await?;
         let (merges, page_is_due) = plan(&manifest);
         let files = Uncommitted::of(&self.committer);
@@ -97,7 +99,8 @@ impl Upkeep {
         outcome
     }
 
-    /// Merges each list of runs, writes the recent commits of `to_page` as a page, and puts the results in the log.
+    /// Merges each list of runs into one run, and records the results in the log. If `to_page` is given, also moves
+    /// that manifest's recent commit summaries to a file (a history page).
     async fn merge_and_append(
         &self,
         files: &Uncommitted,

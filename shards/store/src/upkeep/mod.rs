@@ -65,8 +65,8 @@ impl Upkeep {
     /// Does the upkeep that is due, and waits for it. A process that has committed calls this before it exits.
     pub async fn run_due(&self) -> Result<()> {
         let outcome = async {
-            // Without a serving node nothing else would sweep. So sweep whenever a history page is written, which is
-            // rare.
+            // If no node serves the store, the hourly sweep never runs. So sweep here whenever old commit summaries
+            // were moved out of the manifest, which happens rarely enough.
             if self.maintain().await?.paged_history {
                 self.sweep(Grace::default()).await?;
             }

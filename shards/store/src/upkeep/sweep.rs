@@ -41,7 +41,8 @@ impl Default for Grace {
 }
 
 impl Grace {
-    /// Caps both grace periods at `time`. A query or a write that has run for longer may then fail.
+    /// Caps at `time` how long a sweep keeps unneeded files for running queries and writes. A query or a write that has
+    /// run for longer may then fail.
     pub fn at_most(time: Duration) -> Self {
         Self { readers: READER_GRACE.min(time), writers: WRITER_GRACE.min(time) }
     }
@@ -49,14 +50,14 @@ impl Grace {
 
 /// The listed files that the log does not need.
 struct Unneeded {
-    /// Files that the log used to need, and whose grace is over.
+    /// Files that the log has stopped needing, and that have been kept long enough for running queries to finish.
     retired: Vec<Path>,
     /// Files that the log has never referred to.
     unnamed: BTreeSet<Path>,
 }
 
 impl Upkeep {
-    /// Removes the unneeded files whose grace is over, and returns how many.
+    /// Removes the unneeded files that have been kept for as long as `grace` requires. Returns how many were removed.
     #[tracing::instrument(skip_all)]
     pub(crate) async fn sweep(&self, grace: Grace) -> Result<u64> {
         let store_time = self.backend.objects.with_reserve(|| self.backend.clock.read()).await?;
@@ -86,8 +87,8 @@ impl Upkeep {
             let notice =
                 |_: &Manifest| Some(UpkeepEntry { swept_before: Some(stored_before), ..UpkeepEntry::default() });
             match self.backend.objects.with_reserve(|| self.committer.append_upkeep(notice)).await {
-                // A write gives up long before the default grace is over, so on a full disk the notice can safely be
-                // skipped.
+                // On a full disk, the sweep need not announce itself in the log if it uses the default grace period. A
+                // write gives up long before its files are that old, so no write can still commit them.
                 Err(StoreError::Full(_)) if grace.writers == WRITER_GRACE => {}
                 outcome => drop(outcome?),
             }
@@ -115,7 +116,8 @@ impl Upkeep {
                 uses.extend(content.paths().map(|path| (path, until <= before)));
             }
         }
-        // Tables and contents may share a file, which stays until its last use has expired.
+        // A table's part and an artifact's content may be the same file. The file can be removed only once every use of
+        // it has expired.
         for (path, has_expired) in uses {
             *is_over.entry(path).or_insert(true) &= has_expired;
         }
@@ -123,8 +125,8 @@ impl Upkeep {
         Ok(Unneeded { retired: named.into_iter().filter(|path| is_over[path]).collect(), unnamed })
     }
 
-    /// Finds which of `files` are retired segments, by following the chain of upkeep slots backwards. Maps each to
-    /// whether it was retired by the time `horizon`.
+    /// Finds which of `files` are segments that compaction has replaced, by following the chain of upkeep slots
+    /// backwards. Maps each such file to whether it was replaced at or before the time `horizon`.
     async fn retired_segments(
         &self,
         manifest: &Manifest,
@@ -141,7 +143,9 @@ impl Upkeep {
             };
             let retired = upkeep.retired.iter().map(|name| objects::path(SEGMENTS, name));
             let present: Vec<_> = retired.filter(|path| unjudged.remove(path)).collect();
-            // An earlier sweep has already dealt with this slot. Any file that it missed is removed by age instead.
+            // All the segments that this old slot replaced are gone, so an earlier sweep got this far and the search
+            // can stop. Any older segment that it missed is treated as never committed, and is removed once it is old
+            // enough.
             if upkeep.time <= horizon && present.is_empty() && !upkeep.retired.is_empty() {
                 break;
             }
@@ -151,8 +155,9 @@ impl Upkeep {
         Ok(judged)
     }
 
-    /// Whether Backsight wrote a file that the log does not refer to. The first release did not mark names, so its
-    /// files are recognised by their bytes.
+    /// Checks whether Backsight wrote a file that the log does not refer to. Normally a hash within the file's name
+    /// shows that. Names from the first release of Backsight have no such hash, so those files are recognised by their
+    /// bytes.
     async fn is_ours(&self, object: &ObjectMeta) -> Result<bool> {
         let path = &object.location;
         if names::is_marked(path) || !names::is_uuid(path) {
@@ -166,7 +171,8 @@ impl Upkeep {
         Ok(bytes.is_some_and(|bytes| bytes.windows(sign.len()).any(|window| window == sign)))
     }
 
-    /// Every content that a record refers to. Each is paired with the logseq from which no visible record refers to it.
+    /// Returns every content (attached file) that any version of an artifact refers to. Each is paired with the logseq
+    /// at which the last such version was replaced, or `NEVER` if one is still visible.
     pub(super) async fn referenced_contents(&self, manifest: Arc<Manifest>) -> Result<Vec<(ContentRef, u64)>> {
         self.backend
             .blocking(move |backend| {

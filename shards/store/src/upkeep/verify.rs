@@ -100,7 +100,8 @@ impl Upkeep {
             stream::iter(0..=last_listed.max(manifest.next_slot - 1)).map(read).buffered(CONCURRENT_REQUESTS);
         let mut replay: Option<Manifest> = None;
         while let Some((number, slot)) = slots.next().await {
-            // The replay stops at a damaged slot, but each later slot is still checked on its own.
+            // After a damaged slot the manifest cannot be rebuilt any further, so `replay` stays `None`. Each later
+            // slot is still read and checked for damage.
             let before = replay.take();
             found.note(slot.and_then(|(slot, bytes)| {
                 replay = match before {
@@ -138,7 +139,8 @@ impl Upkeep {
     }
 }
 
-/// The manifest as a checkpoint, without the fields that a checkpoint may omit.
+/// Converts a manifest to a checkpoint for comparison. Leases and sweeps are left out, since a stored checkpoint may
+/// omit them.
 fn lasting(manifest: &Manifest) -> Checkpoint {
     Checkpoint { leases: Vec::new(), sweeps: Vec::new(), ..manifest.to_checkpoint() }
 }

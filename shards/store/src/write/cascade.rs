@@ -12,8 +12,8 @@ use crate::segment::{Run, RunCursor};
 use crate::versions::{ALL_TIME, NEVER, Versions, all_keys};
 use crate::{Family, Result, TypeTag};
 
-/// Adds the cascade's tombstones to `prepared`. If the load has its own row for an edge in the same commit, that row
-/// wins.
+/// Adds to `prepared` a tombstone for each edge that starts or ends at an artifact that the load deletes. If the load
+/// itself writes that edge in the same commit, the load's row is kept instead.
 pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepared) -> Result<()> {
     let mut doomed = Spool::new(context.manifest.shards, context.sizes().sort_bytes);
     for artifacts in prepared.runs.values().filter(|run| run.keyspace.family == Family::Artifacts) {
@@ -27,7 +27,8 @@ pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepare
     doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(context, tombstones, prepared))
 }
 
-/// Spools a tombstone for each edge that is visible when `run` deletes the artifact at the edge's near end.
+/// Adds to `doomed` a tombstone for each of `edges` that is visible when `run` deletes the artifact that the edge is
+/// keyed by. That artifact is the edge's `from`, or its `to` if `family` is the reverse edges.
 fn find_edges(
     context: &RebaseContext<'_>,
     run: &Run,
@@ -70,7 +71,7 @@ fn find_edges(
     Ok(())
 }
 
-/// Rewrites the load's run for one keyspace, merging in the cascade's tombstones.
+/// Rewrites the load's run for one keyspace, merging in the tombstones of the edges whose artifacts the load deletes.
 fn merge_in(context: &RebaseContext<'_>, tombstones: &Unsorted<'_>, prepared: &mut Prepared) -> Result<()> {
     let keyspace = tombstones.keyspace;
     let mut cascaded = tombstones.sort(&[], context.sizes().sort_bytes)?;

@@ -11,9 +11,9 @@ use crate::segment::{Run, probe_of};
 use crate::versions::{ALL_TIME, NEVER, Versions};
 use crate::{Family, Logseq, Result};
 
-/// Whether the cascades, index entries or uniqueness checks of `prepared`, which were right at `base`, must be redone.
-/// If newer commits could affect a small load, this returns `true` without comparing keys, since redoing the work is
-/// quicker than checking.
+/// Checks whether commits after `base` may have invalidated what the load derived from the store at `base`: the
+/// cascading deletes, index entries and uniqueness checks behind `prepared`. If newer commits could affect a small
+/// load, this returns `true` without comparing keys, since redoing the work is quicker than checking.
 pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Prepared, cascade: bool) -> Result<bool> {
     let manifest = context.manifest;
     let indexes: Vec<_> = manifest.catalog.indexes_at(manifest.logseq).collect();
@@ -23,7 +23,8 @@ pub(super) fn is_stale(context: &RebaseContext<'_>, base: Logseq, prepared: &Pre
     if prepared.runs.values().all(Run::is_inline) {
         return Ok(true);
     }
-    // Each pair is (a family in the newer commits, a family in this load). A matching key in the two is a conflict.
+    // List the kinds of record to compare. Each pair is (a kind that the newer commits wrote, a kind that this load
+    // writes). The load is stale if both touch the same artifact id or the same unique value.
     let mut pairs = Vec::new();
     if !indexes.is_empty() {
         pairs.push((Family::Artifacts, Family::Artifacts));

@@ -25,7 +25,8 @@ pub(super) const LONGEST_WAIT: Duration = LONGEST_LEASE.saturating_mul(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// A lease that this process holds. It ends with the commit that carries it, or when the last clone is dropped.
+/// A lease that this process holds. It is released when the write that it was taken for commits, or when the last clone
+/// is dropped.
 #[derive(Clone, Debug)]
 pub struct Lease(Arc<HeldLease>);
 
@@ -33,7 +34,8 @@ pub struct Lease(Arc<HeldLease>);
 struct HeldLease {
     committer: Committer,
     id: String,
-    /// Whether this process has seen the lease in the log. If not, the lease may still have been stored.
+    /// Whether this process has seen the lease in the log. If false, the lease may be in the log all the same, since a
+    /// put can succeed without its reply arriving.
     is_seen: AtomicBool,
 }
 

@@ -20,7 +20,7 @@ pub enum Identity<'a> {
 pub struct Record<'a> {
     /// The artifact or edge.
     pub identity: Identity<'a>,
-    /// Ignored for the tombstone of an artifact.
+    /// The record's type. It is ignored for the tombstone of an artifact.
     pub type_ref: TypeRef<'a>,
     /// Whether it is a tombstone, which has no attrs or content.
     pub delete: bool,
@@ -48,7 +48,7 @@ pub struct Load {
 }
 
 impl Committer {
-    /// Begins a load. With `cascade`, deleting an artifact also deletes the edges at its node.
+    /// Begins a load. With `cascade`, deleting an artifact also deletes the edges that start or end at it.
     pub fn begin_load(&self, message: &str, cascade: bool) -> Result<Load> {
         if !message.is_empty() {
             check_name("a commit message", message)?;
@@ -64,7 +64,7 @@ impl Load {
         self.pending.commit_is_open = false;
     }
 
-    /// Begins a content for the records of this load.
+    /// Starts writing a content: a file that an artifact of this load can carry.
     pub fn content(&self) -> ContentWriter {
         ContentWriter::new(&self.files)
     }

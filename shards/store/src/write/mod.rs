@@ -52,8 +52,8 @@ pub(crate) trait PendingWrite: Send + 'static {
         0
     }
 
-    /// The files that the write refers to, beyond those in its [`Uncommitted`]. The flag is true if an earlier commit
-    /// refers to the file too.
+    /// Returns the files that the write refers to, other than those in its [`Uncommitted`]. Each path is paired with
+    /// whether an earlier commit refers to that file too.
     fn other_files(&self) -> Vec<(Path, bool)> {
         Vec::new()
     }

@@ -84,8 +84,8 @@ impl WriteKey {
 }
 
 impl Committer {
-    /// The outcome of the write with this committer's idempotency key, if there is a key and that write has been
-    /// committed.
+    /// Returns the outcome of the committed write that had this committer's idempotency key. Returns `None` if there is
+    /// no key, or no such write has been committed.
     pub async fn landed(&self) -> Result<Option<Landed>> {
         let Some(key) = self.key.clone() else { return Ok(None) };
         let manifest = self.log.latest().await?;

@@ -31,7 +31,7 @@ const LARGE: u64 = 10_000;
 pub(crate) struct PendingLoad {
     pub(super) spool: Spool,
     pub(super) types: TypeUses,
-    /// How many rows of each kind each commit was given.
+    /// For each commit, how many artifacts, edges and tombstones the caller added.
     pub(super) counts: Vec<Counts>,
     pub(super) rows: u64,
     pub(super) commit_is_open: bool,
@@ -52,7 +52,8 @@ pub(super) struct Prepared {
 }
 
 struct Derived {
-    /// The newest snapshot for which `prepared` is known to be right.
+    /// The newest snapshot for which the cascading deletes, index entries and uniqueness checks behind `prepared` are
+    /// known to be valid.
     base: Logseq,
     indexes: Vec<IndexId>,
     prepared: Prepared,

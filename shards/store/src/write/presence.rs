@@ -45,7 +45,8 @@ impl FileDates {
         if manifest.sweeps.iter().any(|sweep| sweep.slot >= files.first_slot() && date < sweep.before) {
             return Err(gone(oldest));
         }
-        // The first release sweeps without recording a cut-off, so the age of the files is limited too.
+        // The first release of Backsight sweeps old files without announcing it in the log, which the check above would
+        // miss. So also refuse files that are nearly old enough for such a sweep.
         if backend.clock.now().saturating_sub(date) > micros(WRITER_GRACE / 2) {
             return Err(StoreError::Unavailable("a write may take at most 12 hours; nothing was committed".into()));
         }

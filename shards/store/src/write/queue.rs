@@ -38,8 +38,8 @@ type Reply = oneshot::Sender<(QueuedWrite, Outcome)>;
 #[derive(Default)]
 pub(crate) struct Queue {
     waiting: parking_lot::Mutex<VecDeque<(QueuedWrite, Reply)>>,
-    /// Held by whoever is appending to the log. The value counts the slots that this process has appended in a row; see
-    /// `STREAK`.
+    /// Held by whoever is appending to the log. The value counts the slots that this process has appended in a row.
+    /// After `STREAK` of them, the process pauses to let other nodes commit.
     turn: Mutex<u32>,
     pub(super) large_sort_lock: parking_lot::Mutex<()>,
     /// Tells background upkeep that this process has committed.
@@ -135,8 +135,8 @@ async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> R
         });
         let (named, writes): (Vec<_>, Vec<_>) =
             placed.map(|(writer, write)| ((&writer.files, writer.own_files(write)), write.clone())).unzip();
-        // A write may have been refused because of an earlier write in the group, so even refusals are final only once
-        // the slot is won.
+        // A write may have been refused because of an earlier write in the group, which is not committed yet. So even a
+        // refusal is reported only once the group's slot has been created.
         let won = match writes.is_empty() {
             true => Ok(true),
             false => {
@@ -158,7 +158,8 @@ async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> R
     Ok(writers.into_iter().map(|writer| (writer, Err(failure.clone().into()))).collect())
 }
 
-/// Rebases each write on `base` plus the accepted writes before it. Returns each entry with the newest logseq after it.
+/// Rebases each write in turn, on `base` plus the earlier writes of the group that were accepted. For each write,
+/// returns its log entry and the store's newest logseq once that entry is applied, or why it was rejected.
 fn rebase_group(
     backend: &Backend,
     base: &Manifest,

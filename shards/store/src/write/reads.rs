@@ -69,8 +69,8 @@ impl Reads {
         self.everything || write.tables.iter().any(touches)
     }
 
-    /// Whether the write whose read set is `other` could change anything in this set. A write reads the columns of each
-    /// table that it changes, so `other.schemas` includes all its targets.
+    /// Checks whether the write whose read set is `other` could change anything in this set. A write always reads the
+    /// columns of a table that it changes, so `other.schemas` includes every table that the write may change.
     pub(super) fn are_threatened_by(&self, other: &Self) -> bool {
         self.everything || other.schemas.iter().any(|name| has(&self.tables, name) || has(&self.schemas, name))
     }

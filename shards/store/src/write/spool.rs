@@ -16,10 +16,10 @@ use crate::sort::{Sorted, Sorter};
 use crate::spill_file::{self, Block, SpillFile};
 use crate::{Family, Keyspace, Result, ShardCount, StoreError, TypeTag, framing};
 
-/// Roughly how many bytes a key adds to the ids in it.
+/// Roughly how many bytes an encoded key takes beyond the ids that it contains.
 const KEY_BYTES: usize = 24;
 
-/// A version or a tombstone that has no key yet. An artifact's id is `from`.
+/// A version or a tombstone whose key has not been encoded yet. For an artifact, `from` holds its id.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Spooled<'a> {
     pub from: &'a [u8],
@@ -52,17 +52,19 @@ impl<'a> Spooled<'a> {
 struct Bucket {
     spilled: Vec<Block>,
     framed: Vec<u8>,
-    /// Roughly how many bytes the bucket's records take once they have keys.
+    /// Roughly how many bytes these records will take once their keys are encoded.
     keyed_bytes: usize,
 }
 
-/// Blocks that were just spilled, each with the row and column of its bucket.
+/// The blocks that were just written to the temporary file. Each is paired with the two indices into `Spool::buckets`
+/// of the bucket that it came from.
 type Written = Vec<([usize; 2], Block)>;
 
 pub(super) struct Spool {
     shards: ShardCount,
     budget: usize,
-    /// One row for each shard: a bucket of artifacts, then a bucket of edges to each shard. Rows grow on demand.
+    /// The records, grouped by shard. `buckets[s]` holds shard `s`'s artifacts first, and then one bucket for its edges
+    /// to each shard. The inner lists grow on demand.
     buckets: Vec<Vec<Bucket>>,
     buffered: usize,
     file: Arc<SpillFile>,
@@ -118,7 +120,7 @@ impl Spool {
         Ok(())
     }
 
-    /// Waits for the records that are being written.
+    /// Waits for the background thread, if there is one, to finish writing records to the temporary file.
     pub(super) fn wait_for_spill(&mut self) -> Result<()> {
         let Some(writing) = self.writing.take() else { return Ok(()) };
         for ([row, column], block) in writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))? {
@@ -156,9 +158,11 @@ pub(super) struct Unsorted<'a> {
 }
 
 impl Unsorted<'_> {
-    /// Sorts the keyspace's rows within `budget` bytes of memory. `tags` has the tag of each of the write's type names.
+    /// Sorts the keyspace's rows within `budget` bytes of memory. `tags` has the tag (the stored number) of each of the
+    /// write's type names.
     ///
-    /// The versions of one key are all in one bucket, so they keep their order of arrival.
+    /// The versions of one key keep the order in which they were added, because they are all in one bucket and the sort
+    /// is stable.
     pub(super) fn sort(&self, tags: &[TypeTag], budget: usize) -> Result<Sorted> {
         let mut sorter = Sorter::new(budget);
         let mut buffer = Vec::new();

@@ -36,7 +36,8 @@ pub struct Transaction<'a> {
     load: Load,
 }
 
-/// The nodes that were looked up in each family.
+/// The look-ups that a transaction made. Each is a kind of record (artifacts, edges or reverse edges) and the artifact
+/// id that was looked up.
 type Reads = BTreeSet<(Family, String)>;
 
 impl Committer {
@@ -63,7 +64,8 @@ impl Transaction<'_> {
     pub fn artifact(&mut self, id: &str) -> Result<Option<ArtifactState>> {
         let mut versions = self.newest_first(Family::Artifacts, id)?;
         let mut found = None;
-        // A load writes no memo, so the memo of an earlier version still applies.
+        // The memo (state that only transactions see) is never written by a load. So if a load wrote the newest
+        // version, keep reading older versions to find the memo.
         while let Some(version) = versions.next()?.filter(|version| !version.row.tombstone) {
             let attrs = || String::from_utf8_lossy(version.row.attrs).into_owned();
             let state = found.get_or_insert_with(|| ArtifactState { attrs: attrs(), memo: Bytes::new() });
@@ -75,12 +77,12 @@ impl Transaction<'_> {
         Ok(found)
     }
 
-    /// The `to` nodes of the visible edges from `node` that have this type and no role.
+    /// Returns the `to` id of each visible edge that starts at the artifact id `node`, has this type, and has no role.
     pub fn successors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
         self.far_ends(Family::Edges, node, type_name)
     }
 
-    /// The `from` nodes of the visible edges to `node` that have this type and no role.
+    /// Returns the `from` id of each visible edge that ends at the artifact id `node`, has this type, and has no role.
     pub fn predecessors(&mut self, node: &str, type_name: &str) -> Result<Vec<String>> {
         self.far_ends(Family::ReverseEdges, node, type_name)
     }
@@ -127,7 +129,8 @@ impl Transaction<'_> {
     }
 }
 
-/// The rows at a node that are newer than `base`, in reverse order.
+/// Returns the rows of `family` that are stored under the id `node` and were committed after `base`, in descending
+/// order of key and logseq.
 fn versions_after(context: &RebaseContext<'_>, base: Logseq, family: Family, node: &str) -> Result<Versions> {
     let runs = context.manifest.runs(family.in_shard(context.manifest.shards.route(node.as_bytes())));
     let runs = runs.iter().filter(|run| run.last > base.0);
@@ -142,11 +145,13 @@ struct PendingTransaction<W> {
     message: String,
     work: W,
     kept: Option<Attempt>,
-    /// How many records `work` wrote when it last ran.
+    /// How many records the transaction's closure, `work`, wrote when it was last called.
     rows: Arc<AtomicU64>,
 }
 
-/// The result of one run of the function. It stays valid until a commit after `base` touches one of `reads`.
+/// The records that one call of the transaction's closure (`PendingTransaction::work`) wrote, and the look-ups that it
+/// made at snapshot `base`. A later rebase can reuse the records without calling the closure again, unless a commit
+/// after `base` has changed an artifact or edge that was looked up.
 struct Attempt {
     base: Logseq,
     reads: Reads,

@@ -12,11 +12,11 @@ use crate::limits::{FIRST_NAMED_TAG, MAX_TYPES_PER_LOAD, check_name};
 use crate::log::{Manifest, Tagger};
 use crate::{Logseq, Result, StoreError, TypeRef, TypeTag};
 
-/// A record's type, before names have tags.
+/// A record's type as the load gave it, before type names have been assigned their tags (the numbers that are stored).
 #[derive(Clone, Copy)]
 pub(super) enum TypeUse {
     Tag(TypeTag),
-    /// The name's number within the load.
+    /// A type name, identified by its position among the distinct type names of the load.
     Name(u32),
 }
 
@@ -52,9 +52,10 @@ impl TypeUse {
 
 #[derive(Default)]
 pub(super) struct TypeUses {
-    /// For each name, its number within the load and the first commit that uses it.
+    /// For each type name, its position among the load's type names, and the first commit of the load that uses it.
     names: BTreeMap<String, (u32, u32)>,
-    /// For each numeric tag in the range that names use, the first commit that uses it.
+    /// The types that the load gave as numbers from `FIRST_NAMED_TAG` up, each with the first commit that uses it.
+    /// Those numbers must not be assigned to type names.
     tags: BTreeMap<TypeTag, u32>,
 }
 
