@@ -56,9 +56,9 @@ struct Pager {
     rows: BoxStream<'static, Result<RecordBatch>>,
     /// Rows that the page still has room for.
     room: u64,
-    /// Where the rows sent so far end.
+    /// The cursor that points just after the last row sent so far.
     end: Cursor,
-    /// The column that gives a cursor its position, if the query can seek to one.
+    /// The sort key column whose last value is saved in the cursor, if the next page can resume by seeking on it.
     position_column: Option<String>,
     next_page: Arc<OnceLock<String>>,
 }
@@ -74,7 +74,8 @@ impl Pager {
         Self { rows, room: size.unwrap_or(u64::MAX), end, position_column, next_page: Arc::default() }
     }
 
-    /// `present` converts each batch from the operators' columns and types to the result's.
+    /// Wraps the page in an `Answer`. `present` converts each batch from the columns and types that the operators
+    /// produce to those that the client receives.
     fn into_answer(
         self,
         resources: &Resources,

@@ -90,7 +90,7 @@ impl Engine {
         self.0.runtime.memory_pool.reserved()
     }
 
-    /// The runtime of the query threads. Poll the worker's calls on it.
+    /// Returns the Tokio runtime of the query threads. Calls to the `worker` service should be polled on this runtime.
     pub fn threads(&self) -> Handle {
         self.0.threads.handle().clone()
     }

@@ -26,7 +26,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{Answer, WriteAccess};
 
-/// What a statement would return, and what it needs.
+/// The result columns and the parameters of a SQL statement, found without running it.
 #[derive(Clone, Debug)]
 pub struct Description {
     /// The snapshot at which the statement was planned.

@@ -14,7 +14,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
 use http::HeaderMap;
 
-/// Passes an encoded leaf to the crate that defines its kind.
+/// Decodes a leaf (a source of rows) that another node sent, by calling the crate that defines that kind of leaf.
 pub(crate) fn decode_leaf(kind: LeafKind, bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
     match kind {
         LeafKind::Fragment => backsight_plans::decode_fragment(bytes, resources),

@@ -22,12 +22,12 @@ pub const JOBS: &str = "jobs";
 /// The one column of the batches that carry a file's bytes.
 pub const FILE_COLUMN: &str = "data";
 
-/// The ticket of an output's bytes.
+/// Builds the Flight ticket that fetches a job's output file as raw bytes.
 pub fn file_ticket(job: &str, path: &str) -> String {
     format!("files/{job}/{path}")
 }
 
-/// The ticket of a Parquet output's rows.
+/// Builds the Flight ticket that fetches a job's Parquet output file as rows.
 pub fn rows_ticket(job: &str, path: &str) -> String {
     format!("rows/{job}/{path}")
 }
@@ -89,7 +89,7 @@ pub struct PutImport {
 pub struct Uploaded {
     /// The handle to pass as [`JobInput::Upload`]. Any node accepts it for 12 hours.
     pub upload: String,
-    /// The id of the artifact that stands for the file.
+    /// The id of the artifact that represents the file in the store.
     pub id: String,
     /// The size in bytes.
     pub bytes: u64,
@@ -175,7 +175,7 @@ pub struct JobStatus {
     pub kind: String,
     /// Whether the job is running, or how it ended.
     pub state: JobState,
-    /// The current stage, while the job runs.
+    /// The name of the phase that the job is in, while it runs.
     pub stage: String,
     /// How many tasks have ended.
     pub tasks_done: u64,
@@ -190,9 +190,9 @@ pub struct JobStatus {
     pub logseq: Option<u64>,
     /// Whether an identical earlier job had already stored the outputs.
     pub reused: bool,
-    /// What the reader inferred or skipped.
+    /// Notes on what was inferred or skipped while reading the job's input files.
     pub notes: Vec<String>,
-    /// What the caller should look into.
+    /// Possible problems that did not stop the job, and that the caller should check.
     pub warnings: Vec<String>,
     /// The tables that hold the job's outputs.
     pub tables: Vec<String>,
@@ -207,7 +207,7 @@ pub struct JobStatus {
 pub struct JobOutput {
     /// The file's path, relative to a folder of the job's outputs.
     pub path: String,
-    /// The id of the artifact that stands for the file.
+    /// The id of the artifact that represents the file in the store.
     pub id: String,
     /// The size in bytes.
     pub bytes: u64,

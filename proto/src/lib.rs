@@ -34,12 +34,13 @@ impl SnapshotRef {
 }
 
 impl TypeRef {
-    /// The type with this tag.
+    /// Refers to an artifact or edge type by its numeric id, called its tag.
     pub fn tag(tag: u32) -> Self {
         Self { value: Some(type_ref::Value::Tag(tag)) }
     }
 
-    /// The type with this name. A name made of digits stands for that tag.
+    /// Refers to an artifact or edge type by name. A name made only of digits is read as the type's numeric id (its
+    /// tag).
     pub fn name(name: impl Into<String>) -> Self {
         Self { value: Some(type_ref::Value::Name(name.into())) }
     }

@@ -22,8 +22,8 @@ use std::time::{Duration, Instant};
 
 use harness::memory;
 
-/// The same allocator as the `backsight` binary, so that Backsight and a peer that runs in this process are compared
-/// fairly.
+/// The same allocator as the `backsight` binary, so that Backsight and another engine that runs in this process are
+/// compared fairly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,4 @@
-//! A node that is asked for more than it has: more queries than may wait, and a store four times the size of its cache.
+//! Overloads a node: with more queries than its queue holds, and with a store four times the size of its cache.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Measures the packer's memory, the cost of a poll that finds nothing new, and how many parts a query opens.
+//! Measures `agg`, which packs market data into parts: its memory, the cost of a poll that finds nothing new, and how
+//! many parts a query then opens.
 
 use std::time::{Duration, Instant};
 
@@ -61,7 +62,8 @@ pub fn run() {
 
     let many = fetch(100_000, 10);
     pack("100,000 slices", &many);
-    // Remove the raw responses, so that an idle poll that read one would fail.
+    // A poll that finds nothing new should read none of the downloaded responses. Delete them, so that reading one
+    // would fail.
     std::fs::remove_dir_all(many.path(&format!("{RAW}/limit=10/responses"))).unwrap();
     let started = Instant::now();
     let idle = many.ok("agg market --once");

@@ -56,7 +56,8 @@ async fn read(reader: &Client, client: u64, written: u64, as_sql: bool) -> Resul
     Ok(())
 }
 
-/// Writes go to any node. Reads are never retried, so they go to the node that is never killed.
+/// Runs one client's mix of reads and writes until `until`, and returns how many writes it made. Writes go to any node.
+/// Reads are never retried, so they go to the node that is never killed.
 async fn work(client: u64, addresses: &[String], counts: &Counts, until: Instant) -> u64 {
     let mut rng = StdRng::seed_from_u64(client);
     let mut written = 0;

@@ -20,7 +20,8 @@ use crate::{median, time, verdict};
 
 const ROUNDS: usize = 3;
 
-/// Links each of the store's parts into a folder that is named for its table.
+/// Registers the store's Parquet files as tables in `stock`, an unmodified DataFusion session. Each file is hard-linked
+/// into a folder that is named for its table.
 async fn share_parts(folder: &Folder, stock: &SessionContext) {
     for (table, mut batches) in tpch::tables(0.01) {
         let own = folder.path(&format!("tables/{table}"));

@@ -11,7 +11,7 @@ use crate::harness::{Folder, Outcome, Port, Server, assert_mentions, eventually,
 
 const ARTIFACTS: u64 = 600;
 
-/// Artifacts of three types, on a ring.
+/// Creates a store with artifacts of three types, linked by edges into one cycle.
 fn ring() -> Folder {
     let folder = Folder::new();
     let rows = (0..ARTIFACTS).map(|n| format!("n{n},,,{},{n}\n,n{n},n{},7,\n", n % 3, (n + 1) % ARTIFACTS));
@@ -193,7 +193,8 @@ fn large_walks_trade_numbers_once_they_are_learnt_and_outlive_a_restart() {
         let walks = [(); 4].map(|()| bytes_of_a_walk(&other));
         assert!(walks[3] > 0 && walks[3] * 2 < walks[0], "{walks:?}");
         assert_eq!(ask("edges.json"), folder.json("plan edges.json"));
-        // After a restart the peer numbers the graph's nodes differently, and the coordinator has not been told.
+        // A restarted peer assigns new numbers to graph node ids, so the coordinator's peer dictionary is stale, and
+        // the coordinator does not know that yet.
         other.restart(&folder);
         eventually("the node is back", || {
             !folder.ok(&format!("status --server {}", coordinator.address)).text().contains("down")

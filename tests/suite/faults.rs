@@ -52,7 +52,8 @@ fn a_write_whose_reply_is_lost_is_sent_again_to_another_node_and_lands_once() {
         ("index create by_n --type 0 --on n:int", 1, "8\n"),
         ("index drop by_n", 1, "9\n"),
     ] {
-        // An append first asks for the table's columns, so the proxy must let that reply through.
+        // The proxy drops replies, so that the command cannot learn that its write committed. An append first asks for
+        // the table's columns, so in that case the proxy starts dropping replies only once the import itself is sent.
         let is_deaf_to =
             move |piece: &[u8]| !line.contains("append") || piece.windows(8).any(|word| word == b"Import t");
         let deaf = Proxy::to(&first.address, move |_, piece| if is_deaf_to(piece) { Relay::Mute } else { Relay::Pass });

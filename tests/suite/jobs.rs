@@ -16,7 +16,8 @@ use tonic::Code;
 
 use crate::harness::{Cluster, Folder, Server, Shape};
 
-/// Enough rows for several blocks, on three days.
+/// Builds the two CSV inputs of an `oppset` job. They span three days, and have enough rows for the job to split them
+/// into several blocks.
 fn orders_and_oppsets() -> [(&'static str, String); 2] {
     let orders = (0..9_000).map(|id| format!("2024-03-0{},{id},{},0,{}\n", 1 + id % 3, id - 3 * (1 + id % 40), id / 3));
     let rows = (0..20_000)
@@ -60,7 +61,8 @@ async fn batches_are_built_on_several_nodes_and_a_killed_one_changes_no_byte() {
     let [coordinator, mut victim, third] = Server::cluster(&folder, "");
     let client = Client::connect(&coordinator.address).await.unwrap();
     let job = client.submit_job(&request(&client, 120).await).await.unwrap();
-    // Reading the inputs takes only two tasks, so a node that has finished three has built at least one batch.
+    // Wait until the victim has finished three tasks. Only two of the job's tasks read inputs, so at least one of the
+    // three built a batch of output.
     let job = until(&client, job, |job| job.nodes.get(&victim.address) > Some(&2)).await;
     victim.kill();
     assert!(client.job(&id).await.unwrap().tasks_done < job.tasks_total, "the job ended before the node did");

@@ -47,7 +47,7 @@ async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
     let (refused, waiting) = futures::future::select(ask(), ask()).await.factor_first();
     assert_refused(refused, Code::ResourceExhausted, "--max-waiting");
 
-    // A client that disconnects gives up its permit.
+    // A client that disconnects frees its place among the running queries, so the waiting query can start.
     drop(running);
     assert_eq!(waiting.await.unwrap().count(), 2);
 }
@@ -183,7 +183,8 @@ async fn writes_past_those_running_and_waiting_are_refused() {
         ..Shape::new(1, 1)
     })
     .await;
-    // None of these writes ends, so 8 run, 2 wait, and the rest are refused.
+    // None of these writes ever finishes. So 8 fill the node's limit on running writes, 2 wait in its queue, and the
+    // rest are refused.
     let mut stub = BacksightServiceClient::connect(format!("http://{}", cluster.addresses[0])).await.unwrap();
     let open = |_| {
         let mut stub = stub.clone();

@@ -64,7 +64,8 @@ async fn pages_joined_are_the_whole_on_any_node_whatever_is_committed_or_compact
         for _ in 0..40 {
             let mut plan = random_plan(&history, rng);
             let snapshot = plan["snapshot"].as_u64().unwrap();
-            // Remove the plan's snapshot, so that only the cursor prevents later pages from seeing later commits.
+            // Remove the snapshot from the plan, to test that the cursor alone keeps later pages from seeing later
+            // commits.
             if snapshot == history.newest {
                 plan.as_object_mut().unwrap().remove("snapshot");
             }

@@ -302,8 +302,8 @@ fn a_node_listens_beyond_loopback_only_with_both_tokens_and_tls() {
     let folder = Folder::new();
     folder.write("tokens", "admin x");
     authority(&folder, "ca", &["node"]);
-    // `--data` names a file, so no node can start. A command that passes the security check fails for that reason, and
-    // nothing listens.
+    // `--data` names a file and not a folder, so no node can start and nothing ever listens. The error "it is a file"
+    // therefore shows that the command got past the security check.
     let serve = |flags: &str| folder.run(&format!("serve --data tokens --listen 0.0.0.0:0 {flags}"));
     let tls = "--tls-cert node.pem --tls-key node.key";
     for flags in ["", "--token-file tokens", tls] {

@@ -40,8 +40,8 @@ struct MatrixRunner {
 #[error("{0}")]
 struct Refused(String);
 
-/// A case may expect only an input error. Any other error is turned into a row that no case expects, so that the case
-/// fails.
+/// Converts a client error for the test runner. Only an error in the user's input can satisfy a case that expects an
+/// error. Any other error is turned into a row that no case expects, so that the case fails.
 fn refusal(way: &str, error: &ClientError) -> Result<DBOutput<DefaultColumnType>, Refused> {
     if error.is_input() {
         Err(Refused(error.to_string()))

@@ -126,7 +126,8 @@ impl Answer {
             .boxed()
     }
 
-    /// Decodes up to one batch, or else receives one part.
+    /// Decodes at most one batch from the bytes already received. If there are no such bytes, receives the next
+    /// message.
     async fn advance(&mut self) -> Result<(), ClientError> {
         if !self.unread.is_empty() {
             return self.decode();
@@ -165,7 +166,7 @@ impl Answer {
     }
 }
 
-/// Receives the next part, skipping parts of any unknown kind that a newer server may send.
+/// Receives the next message of a result, skipping messages of any unknown kind that a newer server may send.
 async fn next_part(parts: &mut Streaming<QueryResponse>, server: &ServerAddress) -> Result<Option<Part>, ClientError> {
     while let Some(response) = parts.message().await.map_err(|status| server.error(status))? {
         if response.part.is_some() {

@@ -13,8 +13,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 const PING_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// HTTP/2 flow control. A stream's window holds several messages, so that the server need not wait for each to be read.
-/// The connection's window holds many streams' windows, so that unread results do not stall the others.
+/// HTTP/2 flow control. A stream's window holds several messages, so that the server need not wait for each message to
+/// be read. The connection's window is many times larger, so that a result that nobody is reading does not stall the
+/// other calls on the connection.
 const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 

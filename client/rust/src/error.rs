@@ -62,7 +62,7 @@ pub enum ClientError {
     #[error("cannot read {name}: {cause}")]
     #[non_exhaustive]
     Content {
-        /// The content's name.
+        /// The name under which the file was being uploaded.
         name: String,
         /// The reader's error.
         cause: Arc<io::Error>,

@@ -53,7 +53,8 @@ impl Attempts {
         if error.code() != Code::Unavailable || self.made >= self.policy.retries {
             return Err(error);
         }
-        // When several calls lose the same node, only the first advances the counter, so that no node is skipped.
+        // When several calls fail on the same node, only the first moves the client on to the next node. If each call
+        // did so, healthy nodes would be skipped.
         let _ =
             self.policy.failovers.compare_exchange(self.failovers, self.failovers.wrapping_add(1), Relaxed, Relaxed);
         tokio::time::sleep(self.policy.first_pause.saturating_mul(1 << self.made.min(20)).min(LONGEST_PAUSE)).await;

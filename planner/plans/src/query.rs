@@ -35,7 +35,7 @@ pub struct Query {
     pub warnings: Vec<String>,
     /// Where this page starts.
     pub cursor: Cursor,
-    /// The column that a cursor's position comes from, if the query can seek.
+    /// The sort key column whose last value is saved in the cursor, if the next page can resume by seeking on it.
     pub position: Option<String>,
 }
 
@@ -64,13 +64,14 @@ impl Query {
         Ok(query)
     }
 
-    /// Plans the whole result at a given snapshot. A diff's earlier snapshot must be a logseq.
+    /// Plans the whole result at a given snapshot. If the request is a diff, its earlier snapshot must be given as a
+    /// logseq, not as a time.
     pub fn unpaged(snapshot: &Snapshot, request: QueryRequest) -> Result<Self> {
         Self::build(snapshot.clone(), request, Cursor::default())
     }
 
-    /// Runs the query. The batches still have their hidden columns, and include one row beyond the page if there is
-    /// one.
+    /// Runs the query. The batches still have the internal columns that the user does not see. If there is a next page,
+    /// they also include its first row.
     pub fn rows(self: &Arc<Self>, resources: &Arc<Resources>) -> BoxStream<'static, Result<RecordBatch>> {
         let query = Arc::clone(self);
         let shared = Arc::clone(resources);

@@ -33,8 +33,9 @@ pub struct Ownership {
 }
 
 impl Ownership {
-    /// Rendezvous hashing with bounded loads: each shard goes to the member that ranks it highest among those that
-    /// still have room. Plain rendezvous hashing of 8 shards would leave one of 3 nodes idle about one time in nine.
+    /// Assigns the shards by rendezvous hashing with bounded loads. Each (shard, member) pair is hashed, and the pairs
+    /// are taken from the lowest hash up: the member gets the shard, unless the shard has an owner or the member has
+    /// its full share. Without that bound, 8 shards would leave one of 3 nodes idle about one time in nine.
     ///
     /// # Panics
     ///
@@ -110,7 +111,7 @@ pub trait Cluster: Send + Sync + 'static {
     /// The assignment of shards to the nodes that are believed to be healthy.
     fn ownership(&self) -> Arc<Ownership>;
 
-    /// Checks the other nodes now, because a query has lost one.
+    /// Checks the health of the other nodes at once, as when a query has lost contact with a node.
     async fn recheck(&self);
 
     /// The headers that make a call to another node a child of `span`.
@@ -122,13 +123,14 @@ pub fn position_message(LogPosition { store_id, slot, slot_id }: LogPosition) ->
     Some(Position { store_id, slot, slot_id })
 }
 
-/// Whether a store has the history that another node has read.
+/// Checks whether this store's log contains `position`, the slot up to which another node has read its own log.
 pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ancestry> {
     let Position { store_id, slot, slot_id } = position.cloned().unwrap_or_default();
     Ok(store.ancestry(&LogPosition { store_id, slot, slot_id }).await?)
 }
 
-/// Refuses work from a coordinator whose history this store lacks. The coordinator then runs without this node.
+/// Fails unless this store's log contains `position`, the slot up to which the coordinator has read. The coordinator
+/// then runs the query without this node.
 ///
 /// Health checks are not enough: two copies of a store look the same until one of them accepts a commit.
 pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {

@@ -42,7 +42,8 @@ pub enum QueryError {
     Conflict(String),
 }
 
-/// Only an error's text crosses the network, so the kind and the message are encoded in the text, between these marks.
+/// Only an error's text crosses the network. So a `QueryError`'s variant and message are encoded into that text,
+/// between these two markers.
 const OPEN: &str = "[backsight:";
 const CLOSE: &str = ":backsight]";
 
@@ -86,7 +87,8 @@ impl QueryError {
         }
     }
 
-    /// Prefixes a mistake with its line and column in the statement. Line 0 means that the position is unknown.
+    /// Prefixes the message of an `Invalid` or `NotFound` error with a line and column in the SQL statement. Line 0
+    /// means that the position is unknown.
     pub fn at_position(self, line: u64, column: u64) -> Self {
         let (Self::Invalid(problem) | Self::NotFound(problem)) = &self else { return self };
         let problem = problem.trim_end().replace('\n', " ");

@@ -43,10 +43,10 @@ impl OrderKey {
 
 type Open = dyn Fn(usize, &Arc<TaskContext>) -> Result<Batches> + Send + Sync;
 
-/// An operator that is a function from a partition's number to its batches.
+/// An operator defined by a function, `open`, that takes a partition's number and returns that partition's batches.
 ///
-/// DataFusion sees a leaf, even if the function runs other operators. An execution plan's steps are already optimized,
-/// and they form a DAG, which DataFusion would unfold into a tree if it could see the children.
+/// It reports no children to DataFusion, even if `open` runs other operators. An execution plan's steps are already
+/// optimized, and they form a DAG, which DataFusion would unfold into a tree if it could see the children.
 struct Operator {
     name: &'static str,
     open: Box<Open>,
@@ -111,7 +111,8 @@ pub fn select(input: Exec, schema: &SchemaRef) -> Result<Exec> {
     Ok(map("Select", input, Arc::clone(schema), select))
 }
 
-/// A function that does to one batch what [`select`] does to an operator.
+/// Builds a function that projects one batch onto the columns of `schema`, matched by name, as [`select`] does for an
+/// operator.
 pub fn selector(
     input: &Schema,
     schema: &SchemaRef,
@@ -162,7 +163,8 @@ pub fn merge_sorted(input: Exec, ordering: LexOrdering, fetch: Option<usize>) ->
     Arc::new(SortPreservingMergeExec::new(ordering, input).with_round_robin_repartition(false).with_fetch(fetch))
 }
 
-/// One operator with every partition of every input. The inputs must all have `schema`.
+/// Combines `inputs` into one operator whose partitions are all the inputs' partitions, unmerged. The inputs must all
+/// have `schema`.
 pub fn side_by_side(inputs: Vec<Exec>, schema: SchemaRef) -> Exec {
     let parts: Vec<_> =
         inputs.iter().flat_map(|input| (0..partitions(input)).map(|at| (Arc::clone(input), at))).collect();

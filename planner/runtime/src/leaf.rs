@@ -24,7 +24,8 @@ use futures::StreamExt;
 
 use crate::exec::{Batches, Exec};
 
-/// The leaves that can be sent to another node. The number is the first byte of an encoded leaf.
+/// The kinds of leaf (source of rows) that can be sent to another node. The discriminant is the first byte of an
+/// encoded leaf.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LeafKind {
     /// The part of an execution plan that runs on one node's shards.
@@ -131,8 +132,8 @@ impl ExecutionPlan for LeafExec {
         Ok(known.unwrap_or_else(|| Arc::new(Statistics::new_unknown(&self.schema()))))
     }
 
-    /// Offers to read the leaf backwards to satisfy a sort. That reverses ties too, so the order is reported as inexact
-    /// and DataFusion keeps its sort. The gain is that a sort with a limit can stop early.
+    /// Offers to read the rows backwards to satisfy a sort. Rows that tie would be reversed too, so the order is
+    /// reported as inexact and DataFusion keeps its sort. The gain is that a sort with a limit can stop early.
     fn try_pushdown_sort(&self, order: &[PhysicalSortExpr]) -> Result<SortOrderPushdownResult<Exec>> {
         Ok(match self.leaf.reversed()? {
             Some(reversed) if reversed.properties.eq_properties.ordering_satisfy(order.iter().take(1).cloned())? => {
@@ -143,8 +144,9 @@ impl ExecutionPlan for LeafExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        // Yield to other tasks after each batch. DataFusion's cooperative wrapper spends Tokio's task budget before
-        // polling its input, so a chain of operators longer than the budget would never reach its scan.
+        // Spend Tokio's task budget after each batch, so that other tasks get to run. DataFusion's own wrapper for this
+        // spends budget before polling its input. In a long chain of operators the budget would then run out on every
+        // poll before the scan was reached.
         let batches = self.leaf.open(partition, &context)?.then(async |batch| {
             tokio::task::consume_budget().await;
             batch

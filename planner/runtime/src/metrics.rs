@@ -95,7 +95,7 @@ pub struct StepRecorder {
 }
 
 impl StepRecorder {
-    /// A recorder that counts, and reports to nobody.
+    /// Creates a recorder whose counts are not added to any query's metrics. The caller reads them with `counts`.
     pub fn unreported() -> Self {
         Self::new(None, 0, "", &[])
     }

@@ -23,8 +23,8 @@ use url::Url;
 use crate::exec::Exec;
 use crate::{LeafExec, LeafKind, QueryError, Resources};
 
-/// The header that marks a stage as calling no function by name. The worker then skips registering the functions, which
-/// would take longer than the rest of the stage's start.
+/// The header that tells a worker that a stage calls no SQL function. The worker then skips registering the functions,
+/// which would take longer than all the rest of starting the stage.
 pub const NO_FUNCTIONS: &str = "backsight-no-functions";
 
 /// Decodes a leaf from the output of [`Leaf::encode`](crate::Leaf::encode) on another node.
@@ -43,7 +43,7 @@ pub struct Channels {
 }
 
 impl Channels {
-    /// The channels of a node.
+    /// Creates a resolver that finds the gRPC channel to each other node of the cluster.
     pub fn new(resources: &Arc<Resources>) -> Self {
         Self { resources: Arc::clone(resources), waiting: None }
     }
@@ -67,7 +67,8 @@ impl ChannelResolver for Channels {
                 .clone()
         };
         if find().is_none() {
-            // The coordinator may have seen a node come up before this one has.
+            // The wanted node may have just started, so that the coordinator knows it is healthy and this node does not
+            // yet.
             self.resources.cluster.recheck().await;
         }
         let lost = || {
@@ -95,12 +96,13 @@ pub fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
     Ok(StreamReader::try_new(bytes, None)?.schema())
 }
 
-/// Encodes a leaf as its kind, in one byte, and then its message.
+/// Serialises a leaf (a source of rows) for another node: one byte for its `LeafKind`, followed by the leaf's own
+/// bytes.
 #[derive(Debug)]
 pub struct Codec(Arc<Resources>);
 
 impl Codec {
-    /// The codec of a node.
+    /// Creates a codec whose decoded operators run with this node's `resources`.
     pub fn new(resources: &Arc<Resources>) -> Self {
         Self(Arc::clone(resources))
     }

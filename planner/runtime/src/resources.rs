@@ -18,7 +18,7 @@ use crate::{Cluster, DecodeLeaf, QueryError, Result, Threads};
 /// The most bytes in a batch, assuming that every row is as wide as the store's widest.
 const BATCH_BYTES: u64 = 64 << 20;
 
-/// Graph walks that may hold a blocking thread at once.
+/// The most graph traversals that may hold a blocking thread at once.
 const MAX_WALKS: usize = 64;
 
 /// What the queries of one node share.
@@ -31,7 +31,7 @@ pub struct Resources {
     pub entropy: Arc<dyn Entropy>,
     /// The threads that queries compute on.
     pub threads: Threads,
-    /// A graph walk holds one of these permits while it runs.
+    /// A graph traversal holds one of these permits while its search occupies a blocking thread.
     pub walks: Semaphore,
     /// DataFusion's memory pool and spill files.
     pub runtime: Arc<RuntimeEnv>,
@@ -42,9 +42,10 @@ pub struct Resources {
 }
 
 impl Resources {
-    /// Starts the threads. All queries together get `memory_bytes`.
+    /// Starts the query threads. All queries together get `memory_bytes`.
     ///
-    /// `decode_leaf` and `make_worker` come from the top crate, which alone knows every kind of leaf and every SQL
+    /// `decode_leaf` decodes a source of rows that another node sent, and `make_worker` builds the service that runs
+    /// stages. They are passed in because only the top `planner` crate knows every kind of source and every SQL
     /// function.
     pub fn new(
         store: Store,
@@ -96,7 +97,7 @@ impl Resources {
         if is_default { self.defaults.clone() } else { self.defaults.clone().with_batch_size(batch_rows) }
     }
 
-    /// A context in which to run operators that look up no function by name.
+    /// Creates a DataFusion task context with no SQL functions registered, for operators that do not look any up.
     pub fn context(&self, config: SessionConfig) -> Arc<TaskContext> {
         Arc::new(TaskContext::new(
             None,

@@ -20,8 +20,8 @@ const MAX_LOSSES: usize = 4;
 pub struct LostNodes(usize);
 
 impl LostNodes {
-    /// Returns `Ok` if the query should run again after `error`, having checked which nodes are left. Otherwise returns
-    /// the error.
+    /// Decides whether to run the query again after `error`. If a node was lost and the query has attempts left,
+    /// rechecks which nodes are healthy and returns `Ok`. Otherwise returns the error.
     pub async fn recover(&mut self, resources: &Resources, error: QueryError) -> Result<()> {
         self.0 += 1;
         if !matches!(error, QueryError::Lost(_)) || self.0 > MAX_LOSSES {
@@ -33,9 +33,11 @@ impl LostNodes {
     }
 }
 
-/// The rows of a query after the first `offset`, in batches that are never empty. `start` begins one attempt.
+/// Streams a query's rows, skipping the first `offset`, and runs the query again if a node is lost. `start` begins one
+/// attempt. No batch is empty.
 ///
-/// A query that is not `is_repeatable` is run again only if it has sent no row.
+/// `is_repeatable` says that every attempt gives the same rows in the same order. If it is false, the query is run
+/// again only if it has sent no row.
 pub fn with_retries<F>(
     resources: &Arc<Resources>,
     offset: u64,

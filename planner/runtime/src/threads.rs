@@ -72,7 +72,7 @@ impl Threads {
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        // The last owner may be an async task, which must not block.
+        // A plain drop of the runtime would block, which is not allowed if this value is dropped in an async task.
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();
         }

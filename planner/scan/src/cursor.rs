@@ -24,7 +24,7 @@ pub struct Cursor {
     /// How many rows the earlier pages had. This is enough to resume, at the cost of computing those rows again.
     #[prost(uint64, tag = "4")]
     pub rows: u64,
-    /// The scan position of the last row sent, if the query can seek.
+    /// The sort key of the last row sent, if the query's scan can seek straight past it.
     #[prost(bytes = "vec", optional, tag = "5")]
     pub position: Option<Vec<u8>>,
     /// When the snapshot was committed. This detects a copy of the store that has diverged, and so has a different

@@ -27,7 +27,8 @@ use crate::prune::Pruner;
 /// A column that orders a table's rows as they were written: by part number, and then by row number within the part.
 pub const ROW: &str = "$row";
 
-/// The logseq of a row's part, under a name that no column of a table has.
+/// The name of a virtual column that holds the logseq of the commit that added each row's part. No table has a column
+/// of this name.
 pub const PART_LOGSEQ: &str = "$logseq";
 
 const BATCH_ROWS: usize = 8192;
@@ -146,7 +147,8 @@ impl PartReader {
     }
 }
 
-/// Decodes a value of the position column into a part number and a row number within that part.
+/// Extracts a row's part number, and its row number within that part, from the row's sort key (the hidden position
+/// column).
 pub(crate) fn locate(position: &[u8]) -> (u64, u64) {
     let place = position.last_chunk().map_or(0, |place| u64::from_be_bytes(*place));
     (place >> 32, place & u64::from(u32::MAX))

@@ -23,7 +23,8 @@ use crate::part::stored_name;
 pub(crate) struct Pruner(Option<Arc<PruningPredicate>>);
 
 impl Pruner {
-    /// Pruning only saves work, so a condition that cannot be used is ignored.
+    /// Builds a pruner for `conditions`. A condition that cannot be checked against statistics is ignored, which is
+    /// safe because pruning only saves work.
     pub(crate) fn new(conditions: &[Expr], columns: &SchemaRef) -> Self {
         let build = || {
             let schema = DFSchema::try_from(Arc::clone(columns)).ok()?;
@@ -45,7 +46,7 @@ impl Pruner {
     pub(crate) fn row_groups(&self, table: &Table, footer: &ArrowReaderMetadata) -> Vec<bool> {
         let groups = footer.metadata().row_groups();
         let bounds = |column: &str| {
-            // Parquet's bounds on floats leave out NaN.
+            // Parquet's minimum and maximum of a float column ignore NaN, so they cannot be used to skip row groups.
             let field = table.schema.field_with_name(column).ok().filter(|field| !field.data_type().is_floating())?;
             let statistics =
                 StatisticsConverter::try_new(stored_name(field), footer.schema(), footer.parquet_schema()).ok()?;

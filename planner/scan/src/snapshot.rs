@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Cursor;
 
-/// The most warnings in a header, which must fit one message.
+/// The most warnings in a result's header, which must fit in one gRPC message.
 const MAX_WARNINGS: usize = 100;
 
 /// The snapshot that a request names, or the newest.
@@ -44,7 +44,8 @@ pub async fn resume(
         Some(snapshot_ref::Value::Logseq(given)) if given != cursor.snapshot => {
             refuse!("the cursor is from snapshot {}, not {given}", cursor.snapshot)
         }
-        // A time that was in the future for the first page may resolve to a later commit, but never to an earlier one.
+        // The request's time may resolve to a later commit than it did for the first page, if that time was then still
+        // in the future. It can never resolve to an earlier commit, so refuse only that case.
         Some(snapshot_ref::Value::TimeMicros(_)) if resolve(store, asked).await?.logseq().0 < cursor.snapshot => {
             refuse!("the cursor is from snapshot {}, which is after that time", cursor.snapshot)
         }

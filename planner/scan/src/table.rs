@@ -30,12 +30,12 @@ const SMALL_ROWS: u64 = 128 << 10;
 pub struct Partition {
     /// Which stream, from 0.
     pub index: usize,
-    /// How many there are.
+    /// How many parallel streams the scan has.
     pub count: usize,
 }
 
 impl Partition {
-    /// The one stream that has every row group.
+    /// The only stream of a scan that is not split. It reads every row group.
     pub const WHOLE: Self = Self { index: 0, count: 1 };
 
     fn has(self, turn: usize) -> bool {
@@ -70,7 +70,7 @@ impl TableScan {
         self
     }
 
-    /// Starts after a row, which is given by its value in the position column.
+    /// Makes the scan resume after the row whose sort key (the hidden position column) is `position`.
     pub fn starting_after(self, position: Option<&[u8]>) -> Self {
         Self { after: position.map(locate), ..self }
     }
@@ -110,8 +110,8 @@ impl TableScan {
         statistics
     }
 
-    /// Reads one partition of `parts`. Each part is counted in the metrics of just one partition, even if several read
-    /// it.
+    /// Reads the row groups of `parts` that are assigned to `partition`. Several partitions may read from one part, but
+    /// only one of them counts that part in the metrics.
     pub fn read(
         &self,
         parts: Vec<Arc<Part>>,

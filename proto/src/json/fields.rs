@@ -51,7 +51,7 @@ pub(super) struct Fields<'a> {
 }
 
 impl Fields<'_> {
-    /// Reads a field in which `null` is a value, and not the same as leaving the field out.
+    /// Reads a field for which an explicit `null` means something different from omitting the field.
     pub(super) fn nullable<T>(
         &mut self,
         name: &'static str,

@@ -18,7 +18,7 @@ pub use write::plan_to_json;
 #[error("{place}: {problem}")]
 #[non_exhaustive]
 pub struct JsonError {
-    /// The operator and the field, as far as they are known.
+    /// Where in the plan the error is: the operator and the field, as far as they are known.
     pub place: String,
     /// What is wrong there, and what would be right.
     pub problem: String,

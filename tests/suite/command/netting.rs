@@ -13,7 +13,7 @@ fn net(folder: &Folder, ledger: &str, columns: Value, derive: Value, root: Value
     folder.run("net ledger.csv --plan plan.json --name n --no-reports")
 }
 
-/// The ids of each match.
+/// Returns the ledger ids in each group of two or more rows that the netting job matched, as in `1+2, 3+4`.
 fn matches(folder: &Folder) -> String {
     let sql = "SELECT string_agg(id::text, $$+$$ ORDER BY id) AS ids FROM n_allocations JOIN n_groups USING (group_id) WHERE size > 1 GROUP BY group_id ORDER BY group_id";
     cells(&folder.json(&format!("sql '{sql}'")), "ids")

@@ -9,8 +9,8 @@ use crate::harness::{Folder, assert_mentions};
 
 const INDEX: &str = "oppset index --oppsets a.csv b.csv --orders orders.csv";
 
-/// Writes the input files. Order 3 is a child of 2, which is a child of 1. Oppset (1 March, B) has rows in both `a.csv`
-/// and `b.csv`.
+/// Writes the input files. Order 3 is a child of order 2, which is a child of order 1. One oppset (a group of input
+/// rows), with the key (1 March, B), has rows in both `a.csv` and `b.csv`.
 fn with_orders(folder: &Folder) {
     folder.write(
         "a.csv",

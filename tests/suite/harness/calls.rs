@@ -13,8 +13,8 @@ use itertools::Itertools;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-/// A plan of these operators. An operator with no `op_id` is numbered by its position, from 1. If it also has no
-/// `inputs` and is not a scan, its input is the operator before it.
+/// Builds a plan's JSON from a list of operators. An operator with no `op_id` is numbered by its position, from 1. If
+/// it also has no `inputs` and is not a scan, its input is the operator before it.
 pub fn plan(operators: Value) -> Value {
     let Value::Array(mut operators) = operators else { panic!("operators come in a list") };
     for (before, operator) in operators.iter_mut().enumerate().filter(|(_, operator)| operator.get("op_id").is_none()) {
@@ -56,7 +56,7 @@ impl QueryResult {
         std::fs::read_to_string(path).unwrap()
     }
 
-    /// One object a row, as `--format jsonl` gives them.
+    /// Returns one JSON object per row, as `--format jsonl` prints them.
     pub fn json(&self) -> Vec<Value> {
         json_lines(&self.text(Format::Jsonl))
     }

@@ -88,14 +88,15 @@ impl Cluster {
         Self { shape, location, addresses, clients, _serving: serving }
     }
 
-    /// A client of a new node with no socket, no peers and a cold cache, as a command has with `--data`.
+    /// Starts a new node with no socket, no peers and a cold cache, like the node inside a command run with `--data`,
+    /// and returns a client of it.
     pub async fn embedded(&self) -> Client {
         let settings = Settings { sizes: self.shape.sizes, ..Settings::default() };
         let store = Store::open(&self.location, settings).await.unwrap();
         Node::new(store, "embedded", Vec::new(), self.shape.limits).unwrap().client()
     }
 
-    /// A client of a node that `turn` picks, round robin.
+    /// Returns the client of node number `turn`, modulo the number of nodes.
     pub fn client(&self, turn: usize) -> &Client {
         &self.clients[turn % self.clients.len()]
     }

@@ -43,11 +43,12 @@ impl Matrix {
         self.clusters.iter().map(move |cluster| cluster.client(turn))
     }
 
-    /// Runs a query in seven configurations at once, and returns each answer with a description of its configuration.
+    /// Runs a query in seven configurations at once, and returns each answer with a description of its configuration. A
+    /// configuration is a node to ask and a set of optimisations to turn off, from [`WITHOUTS`].
     ///
-    /// Every store is queried, and one configuration is always the last cluster with all optimisations on. Successive
-    /// values of `turn` rotate the configurations, so that every node of every store is eventually queried with each of
-    /// [`WITHOUTS`].
+    /// Each call queries every store, and always includes the last cluster with all optimisations on. Pass a different
+    /// `turn` each time: successive values rotate the pairings, so that every node is eventually queried with every
+    /// set.
     pub async fn ask(&self, request: &QueryRequest, turn: usize) -> Vec<(String, Result<QueryResult, ClientError>)> {
         let node = turn / WITHOUTS.len();
         let place = |cluster: &Cluster| format!("{} shards on {} nodes", cluster.shape.shards, cluster.shape.nodes);

@@ -14,8 +14,8 @@ use super::Folder;
 /// A loopback port on which nothing listens yet.
 pub struct Port {
     pub address: String,
-    /// Reserves the port. Linux lets a server listen on a port that is bound this way, but does not hand the port out
-    /// as a free one.
+    /// A socket that reserves the port: it is bound with `SO_REUSEADDR`, and does not listen. Linux still lets a server
+    /// listen on the port, but does not offer it to anyone who asks for a free port.
     _held: Option<TcpSocket>,
 }
 
@@ -136,7 +136,8 @@ impl S3Server {
         Self { port, _process: process }
     }
 
-    /// A folder whose commands reach this server. With static keys they never look for credentials elsewhere.
+    /// Creates a working folder whose commands use this mock S3 server. They get fixed access keys, so they never look
+    /// for credentials elsewhere.
     pub fn folder(&self) -> Folder {
         Self::folder_at(self.address())
     }

@@ -15,7 +15,8 @@ pub const VALUES: [(&str, Meaning); 4] = [
     ("coalesce(type_tag, edge_type)", |row| row[if row["kind"] == "edge" { "edge_type" } else { "type_tag" }].clone()),
 ];
 
-/// The conditions after the first [`STORED_CONDITIONS`] read columns that only a traversal's output has.
+/// SQL conditions, each with a Rust function that evaluates it. The first [`STORED_CONDITIONS`] apply to any record.
+/// The rest read columns that only a traversal's output has.
 pub const CONDITIONS: [(&str, Meaning); 7] = [
     ("(attrs->>'n')::bigint >= 0", |row| json!(row["attrs"]["n"].as_i64().is_some_and(|n| n >= 0))),
     ("NOT (attrs->>'s' = 'x')", |row| json!(row["attrs"]["s"].as_str().is_some_and(|s| s != "x"))),

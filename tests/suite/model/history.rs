@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::text;
 
-/// Identifies an artifact or an edge. The derived `Ord` matches the canonical order of keys.
+/// Identifies an artifact or an edge. The derived `Ord` matches the order in which the store sorts keys.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Artifact(String),
@@ -26,9 +26,9 @@ pub struct Record {
 #[derive(Default)]
 pub struct History {
     pub newest: u64,
-    /// In canonical order.
+    /// Every version, sorted by logseq and then by key.
     pub records: Vec<Record>,
-    /// Maps each type name to its tag, and to the logseq of the commit that assigned the tag.
+    /// Maps each type name to its tag (its numeric id), and to the logseq of the commit that assigned the tag.
     names: BTreeMap<String, (u64, u64)>,
     /// The logseq of the commit that created the model's only index.
     pub indexed: Option<u64>,
@@ -69,7 +69,7 @@ impl History {
         }
     }
 
-    /// Resolves a type, given as a number or a name, to its tag at snapshot `at`.
+    /// Resolves a type, given as a number or a name, to its numeric id (its tag) at snapshot `at`.
     pub fn tag(&self, given: &Value, at: u64) -> Option<u64> {
         given.as_u64().or_else(|| self.names.get(text(given)).filter(|(_, since)| *since <= at).map(|(tag, _)| *tag))
     }

@@ -1,5 +1,5 @@
-//! Random histories and plans. There are few ids and types, so that versions often shadow each other and traversals
-//! often revisit nodes.
+//! Generates random histories of commits, and random plans. They draw on only a few ids and types, so that records are
+//! often overwritten and traversals often revisit nodes.
 
 use backsight_proto::{CreateIndexRequest, LoadStart};
 use itertools::Itertools;
@@ -122,7 +122,7 @@ struct PlanBuilder<'a> {
     operators: Vec<Value>,
 }
 
-/// The columns that can be compared, and those of them that can be summed.
+/// The columns that a generated operator may use: `all` can be compared, and the subset `numbers` can also be summed.
 struct Columns {
     all: Vec<String>,
     numbers: Vec<String>,

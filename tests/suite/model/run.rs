@@ -80,7 +80,7 @@ fn scan(history: &History, operator: &Value, at: u64) -> Vec<Record> {
     history.records.iter().filter(|record| record.logseq <= at).filter(is_read).cloned().collect()
 }
 
-/// The index covers type 1, on `s:text,n:int desc`.
+/// Models a range scan of the tests' only index, which covers type 1 and is keyed on `s:text,n:int desc`.
 fn index_range(history: &History, operator: &Value, at: u64) -> Vec<Record> {
     let components = |record: &Record| ["s", "n"].map(|name| record.cells["attrs"][name].clone());
     let prefix = items(&operator["prefix"]);

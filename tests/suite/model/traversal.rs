@@ -49,7 +49,8 @@ pub fn traverse(history: &History, operator: &Value, constraints: &Value, fed: &
     emitted.collect()
 }
 
-/// The near and far end of each way to cross an edge. The forward way is first, and so wins a tie.
+/// Returns a (start, end) pair for each direction in which a traversal may follow this edge. The forward direction is
+/// listed first, so it is the one reported when both reach the edge at the same depth.
 fn crossings<'a>(record: &'a Record, direction: &str) -> Vec<(&'a str, &'a str)> {
     let Key::Edge { from, to, .. } = &record.key else { return Vec::new() };
     match direction {

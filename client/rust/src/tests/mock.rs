@@ -25,7 +25,7 @@ pub struct Mock {
     pub pages: Vec<Script>,
     /// If true, a query's stream stays open after its script has been played.
     pub hangs: bool,
-    /// The steps between `start` and `finish` of the loads that were committed.
+    /// The messages that committed loads sent between their `start` and `finish` messages.
     pub committed: Arc<Mutex<Vec<Step>>>,
     pub load_began: Arc<Notify>,
     pub load_ended: Arc<Notify>,

@@ -30,8 +30,8 @@ impl Journal {
         self.file.is_some()
     }
 
-    /// Replays the recorded steps into `call`, and then records and forwards each step from `fresh` until that closes.
-    /// The future may be dropped at any time, and the method called again for the next attempt.
+    /// Sends every message recorded so far to `call`. Then records and forwards each new message from `fresh`, until
+    /// that channel closes. The future may be dropped at any time, and the method called again for the next attempt.
     pub(super) async fn feed(
         &mut self,
         fresh: &mut mpsc::Receiver<Step>,

@@ -34,10 +34,11 @@ const QUEUED_MESSAGES: usize = 4;
 /// The source name that error messages use for rows sent with [`Upload::batch`].
 const BATCH_SOURCE: &str = "input";
 
-/// A load in progress. Send each content before the rows that name it in `content_file`.
+/// A load in progress. Send a file's bytes with `content` before any row that names the file in its `content_file`
+/// column.
 pub type Load = Upload<LoadResponse>;
 
-/// An import in progress. Send a file's content after its rows, to record the file as their lineage.
+/// An import in progress. To record a file as the source of some rows, send its bytes with `content` after those rows.
 pub type Import = Upload<ImportResponse>;
 
 /// A write in progress. Nothing is committed before [`finish`](Self::finish), so dropping the upload abandons it.
@@ -108,7 +109,7 @@ impl<R: Send + 'static> Upload<R> {
 }
 
 impl<R> Upload<R> {
-    /// Sends all the bytes of `reader` as the content called `name`.
+    /// Uploads all the bytes of `reader` as a file called `name`.
     pub async fn content(&mut self, name: &str, reader: impl AsyncRead) -> Result<(), ClientError> {
         self.enter()?;
         let sent = self.send_content(name, reader).await;
@@ -132,7 +133,8 @@ impl<R> Upload<R> {
         self.leave(sent)
     }
 
-    /// Sends rows that come from no file. They are numbered across all calls of this method.
+    /// Sends rows that do not come from a file. Error messages identify such a row by its number, which keeps counting
+    /// from one call of this method to the next.
     pub async fn batch(&mut self, batch: &RecordBatch) -> Result<(), ClientError> {
         self.rows(BATCH_SOURCE, batch, Vec::new(), self.batch_rows).await?;
         self.batch_rows += batch.num_rows() as u64;
@@ -192,7 +194,7 @@ impl<R> Upload<R> {
         tokio::select! {
             biased;
             ended = &mut self.call => Err(refusal(ended)),
-            // If the queue has closed, the call is about to end, and the branch above will say why.
+            // If the send fails, the gRPC call is about to end, and the branch above will return the call's error.
             Ok(()) = self.steps.send(step) => Ok(()),
         }
     }

@@ -28,7 +28,7 @@ pub(super) struct Pieces<'a> {
     rows_before: u64,
     /// The first row that is not yet sent, or `None` at the end.
     start: Option<usize>,
-    /// How many rows are expected to fit.
+    /// How many rows are expected to fit in the next message.
     fitting: usize,
 }
 
@@ -51,7 +51,8 @@ impl<'a> Pieces<'a> {
                 rows_before: self.rows_before.saturating_add(start as u64),
             };
             let bytes = piece.encoded_len();
-            // Aim at 7/8 of the limit. That makes a second attempt rare, and each attempt smaller than the last.
+            // Estimate how many rows would fill 7/8 of the size limit. The margin makes an oversized message rare, and
+            // ensures that a retry after an oversized message has fewer rows.
             self.fitting = (rows.saturating_mul(STREAMED_BYTES / 8 * 7) / bytes).clamp(1, rows.max(1) * 4);
             if bytes <= STREAMED_BYTES || rows <= 1 {
                 self.start = Some(start + rows).filter(|&next| next < total);
@@ -89,8 +90,8 @@ fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     writer.into_inner()
 }
 
-/// Replaces view and dictionary types with plain types. Otherwise, each slice of such a column would be sent with the
-/// values of the whole batch.
+/// Replaces Arrow's view and dictionary types with types that store each value inline. Slices of a view or dictionary
+/// column share their buffers, so each slice would otherwise be sent with the values of the whole batch.
 fn without_sharing(field: &FieldRef) -> FieldRef {
     let retyped = |data_type| field.as_ref().clone().with_data_type(data_type);
     Arc::new(match field.data_type() {

@@ -23,7 +23,8 @@ pub(super) fn filter(input: Exec, predicate: &Predicate, kernels: Kernels, outpu
     Ok(exec::map("Filter", input, Arc::clone(output), move |batch| select(&check(batch)?)))
 }
 
-/// A function that keeps the rows that pass. `where` is evaluated only on rows that passed the other checks.
+/// Builds a function that filters a batch by `predicate`. The predicate's `where` expression is evaluated only on rows
+/// that passed its other checks.
 pub(super) fn checker(
     predicate: &Predicate,
     kernels: Kernels,

@@ -33,7 +33,7 @@ pub(super) fn leaf(fragment: Fragment, schema: SchemaRef, resources: &Arc<Resour
     LeafExec::new(leaf, schema, 1)
 }
 
-/// Decodes a fragment that another node has sent.
+/// Decodes a fragment: another node's request to run one step of its query on some shards.
 pub fn decode_fragment(bytes: &[u8], resources: &Arc<Resources>) -> Result<LeafExec> {
     let fragment = Fragment::decode(bytes).map_err(|error| internal_datafusion_err!("{error}"))?;
     let schema = decode_schema(&fragment.schema)?;

@@ -1,4 +1,4 @@
-//! LimitOffset. Its sort is stable, because the sort key ends with the columns that order the input.
+//! The LimitOffset operator. Its sort is stable, because ties are broken by the columns that the input is ordered by.
 
 use std::sync::Arc;
 

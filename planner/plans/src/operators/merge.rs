@@ -1,7 +1,7 @@
-//! Merge: the union of streams that are in canonical order.
+//! Merge: the union of streams of records that are each sorted by logseq and then by key.
 //!
-//! The inputs are merged so that the copies of a version are adjacent, with the preferred copy first. Only that copy is
-//! kept.
+//! Several inputs may hold the same version of a record. The inputs are merged so that these duplicates are adjacent,
+//! with the preferred one first, and only that one is kept.
 
 use std::sync::Arc;
 
@@ -45,7 +45,8 @@ pub(super) fn merge(inputs: Vec<Exec>, tie: TieBreak, output: &SchemaRef) -> Res
     }))
 }
 
-/// Keeps the first copy of each version. `last` carries the position of the last row from one batch to the next.
+/// Drops each row that is the same version of a record as the row before it, judged by the position column. `last`
+/// carries the last row's value in that column from one batch to the next.
 fn first_copies(batch: &RecordBatch, last: &mut Vec<u8>) -> datafusion::error::Result<RecordBatch> {
     let positions = batch[Column::Position.name()].as_binary::<i32>();
     let before = |row: usize| row.checked_sub(1).map_or(last.as_slice(), |before| positions.value(before));

@@ -91,7 +91,7 @@ impl Execution {
     }
 }
 
-/// Builds the DataFusion operators for a step and everything below it, lowering each step once.
+/// Builds the DataFusion operators for a step and for all the steps that feed it. Each step is built only once.
 pub(crate) struct Lowering {
     execution: Arc<Execution>,
     consumers: Vec<Vec<StepId>>,
@@ -109,8 +109,8 @@ impl Lowering {
         }
     }
 
-    /// Lowers a step, and gathers its rows into one partition. It consumes `self`, which would otherwise keep every
-    /// shared batch alive.
+    /// Converts a step to DataFusion operators, and gathers its rows into one partition. It consumes `self`, because
+    /// `self` holds the output of each step that has several consumers, and would keep all those batches in memory.
     pub(crate) fn gathered(mut self, id: StepId) -> Result<Exec> {
         let exec = self.lower(id)?;
         let step = self.execution.step(id);

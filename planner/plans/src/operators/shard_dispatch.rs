@@ -31,7 +31,7 @@ use super::traversal::{WalkFuture, WalkResult};
 use super::{Execution, fragment, segment_scan, table_scan};
 use crate::plan::{Action, OrderKey, StepId};
 
-/// The longest that this node's own shards wait for the other nodes to accept the stage.
+/// How long this node delays scanning its own shards, at most, while it waits for the other nodes to accept the stage.
 const HEAD_START: Duration = Duration::from_millis(3);
 
 /// Combines the rows from other nodes with those of `local`, which runs the same stage on this node's shards.
@@ -63,8 +63,8 @@ pub(super) fn dispatch(
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-/// Delays the local scan until the other nodes have started. Sending a stage takes several turns on the query threads.
-/// If the local scan occupied those threads first, the other nodes would not start until it had finished.
+/// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times. If
+/// the local scan occupied those threads first, the other nodes would not start until it had finished.
 fn after_the_others(local: Exec, walks: Vec<WalkFuture>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());
@@ -164,8 +164,9 @@ fn shards(
     shards
 }
 
-/// Builds the network boundary by hand. datafusion-distributed's planner removes a boundary that has one task, which
-/// would run a one-shard stage on this node, away from the shard's cache.
+/// Builds by hand the operator that sends a stage to other nodes and collects their rows. datafusion-distributed's
+/// planner removes that operator if the stage has only one task. A stage that reads one shard would then run on this
+/// node, and not on the node that caches the shard.
 fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
     let boundary = NetworkCoalesceExec::try_new(leaf, tasks, 1)?;
     let mut stage = boundary.input_stage().clone();

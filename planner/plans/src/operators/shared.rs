@@ -69,7 +69,8 @@ impl Shared {
 struct ReadPosition(Link);
 
 impl Drop for ReadPosition {
-    /// Walks to the end, since dropping a long list from its head would recurse once for each link.
+    /// Frees the linked list of batches one link at a time. The default drop would recurse once for each link, and
+    /// could overflow the stack.
     fn drop(&mut self) {
         while let Some(Some(Ok((_, next)))) = self.0.peek() {
             self.0 = next.0.clone();

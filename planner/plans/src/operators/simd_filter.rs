@@ -1,6 +1,6 @@
-//! SIMDFilter: which rows of a batch have one of the listed values.
+//! SIMDFilter: finds the rows of a batch in which a column has one of a list of values.
 //!
-//! Where a filter follows a scan, the store runs the same kernels on its own columns instead.
+//! A filter that directly follows a scan is usually pushed into the scan, where the store runs the same SIMD code.
 
 use std::collections::BTreeSet;
 

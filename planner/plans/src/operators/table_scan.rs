@@ -15,7 +15,7 @@ use super::Execution;
 use super::traversal::WalkFuture;
 use crate::plan::{Step, TableSource};
 
-/// The step's scan, and the parts that may hold one of its rows.
+/// Builds the step's table scan, and lists the parts that may hold a row that the step wants.
 fn prepare(execution: &Execution, step: &Step, source: &TableSource) -> (TableScan, Vec<Arc<Part>>) {
     let without = execution.query.request.without;
     let mut scan =
@@ -34,7 +34,8 @@ pub(super) fn shards(execution: &Execution, step: &Step, source: &TableSource) -
     parts.iter().map(|part| scan.shard_of(part)).collect()
 }
 
-/// Given a walk, reads only the parts whose artifacts are among the walk's start nodes.
+/// Builds the operator that scans a table. If the scan has an input, `walk_future` yields the ids of the input's
+/// artifacts, and only the parts that those artifacts represent are read.
 pub(super) fn scan(
     execution: &Arc<Execution>,
     id: StepId,

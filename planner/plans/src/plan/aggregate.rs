@@ -70,7 +70,8 @@ impl Builder<'_> {
         })
     }
 
-    /// Adds the steps that emit the group keys and then the aggregates, under hidden names.
+    /// Adds the steps that compute the aggregation. Their output is the group keys followed by the aggregates, under
+    /// internal column names such as `$group0`.
     fn aggregate(&mut self, input: StepId, groups: Vec<Formula>, calls: Vec<AggregateCall>) -> Result<StepId> {
         let group_count = groups.len();
         let groups = groups.into_iter().enumerate().map(|(at, group)| group.named(&format!("$group{at}")));

@@ -21,7 +21,7 @@ use super::{Action, OrderKey, Predicate, Scan, Step, StepId, Steps, TableSource,
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OperatorOutput {
     pub(super) step: StepId,
-    /// False after a Projection or an Aggregation.
+    /// Whether the rows are still whole records or table rows. False after a Projection or an Aggregation.
     pub(super) is_records: bool,
     pub(super) may_have_edges: bool,
     /// For the rows of a table, the step that scans it.
@@ -40,7 +40,7 @@ pub(crate) struct PageRequest {
     pub size: Option<u64>,
     /// How many rows the earlier pages had.
     pub rows_before: u64,
-    /// The scan position of the last row of the previous page, if known.
+    /// The sort key of the previous page's last row, if known. A scan can seek straight past it.
     pub after: Option<Vec<u8>>,
 }
 
@@ -70,10 +70,10 @@ impl<'a> Builder<'a> {
         Ok(streams[streams.len() - 1])
     }
 
-    /// Adds the last steps, which select the result's columns and one page of rows. One extra row shows whether more
-    /// follow.
+    /// Adds the last steps, which select the result's columns and one page of rows. They fetch one row more than the
+    /// page holds, to show whether there is a next page.
     ///
-    /// Returns the column that gives a row's position, if a later page can seek to it.
+    /// Also returns the name of the scan's sort key column, if the next page can resume by seeking on that column.
     pub(crate) fn finish(&mut self, mut result: OperatorOutput, page: &PageRequest) -> Result<(Steps, Option<String>)> {
         (self.name, self.op_ids) = ("Projection", Vec::new());
         if result.is_records && result.table.is_none() {
@@ -179,8 +179,8 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// Filters out the rows written after `at`. Projected rows may have lost `logseq`, but they still carry their
-    /// position, which starts with it.
+    /// Filters out the rows written after commit `at`. A projection may have dropped the `logseq` column, but every row
+    /// keeps the hidden position column (its sort key), whose first bytes are the logseq.
     fn drop_newer(&mut self, input: OperatorOutput, at: Logseq) -> Result<OperatorOutput> {
         let columns = &self.steps[input.step].columns;
         let position = Column::Position.name();

@@ -27,8 +27,9 @@ impl Steps {
         Ok(())
     }
 
-    /// Rewrites a count by type so that the scan counts each type's records from its bit masks. The scan then emits one
-    /// row per type, with the count in the weight column.
+    /// Rewrites a count grouped by type so that the scan does the counting, from its bit masks of matching rows. The
+    /// scan then emits one row per type, with the count in `Column::Weight`. `chain` is a step, its input, that step's
+    /// input, and so on. Nothing changes unless it starts with a partial aggregate of a projection of a scan.
     fn count_by_type(&mut self, chain: &[StepId]) -> Result<()> {
         let &[partial, project, scan, ..] = chain else { return Ok(()) };
         let (
@@ -41,8 +42,8 @@ impl Steps {
         };
         let is_of_type =
             |name: String| Column::STREAM.iter().any(|column| column.is_of_type() && column.name() == name);
-        // The formulas are the group keys and then the arguments. If there are no arguments, every aggregate is a count
-        // of rows.
+        // The projection computes the group keys and then the aggregates' arguments. If it computes only the keys, no
+        // aggregate has an argument, so each is a count of rows.
         let counts_rows = formulas.len() == aggregation.groups;
         if !counts_rows || !formulas.iter().flat_map(Formula::columns).all(is_of_type) {
             return Ok(());
@@ -61,8 +62,9 @@ impl Steps {
         Ok(())
     }
 
-    /// Counts the distinct `node_id`s of a traversal's edges without reading the edges, since the walk knows which
-    /// nodes it reached.
+    /// Rewrites a count of the distinct `node_id`s of a traversal's edges so that no scan reads the edges. The
+    /// breadth-first search already knows which graph nodes it reached. `chain` is a step, its input, that step's
+    /// input, and so on.
     fn count_arrivals(&mut self, chain: &[StepId]) -> Result<()> {
         let &[combine, partial, project, scan, walk, ..] = chain else { return Ok(()) };
         let (Action::Final(aggregation), Action::Project(arguments), Action::Scan(edges), Action::Walk(found)) =

@@ -7,7 +7,8 @@ use super::build::OperatorOutput;
 use super::projection::check_count;
 use super::{Action, Builder, OrderKey, StepId};
 
-/// Caps a limit or an offset. No store holds this many rows, and the sum of the two cannot overflow.
+/// Limits and offsets are clamped to this value, so that adding a limit to an offset cannot overflow. No store holds
+/// this many rows.
 const MAX_ROWS: u64 = (usize::MAX >> 3) as u64;
 
 impl Builder<'_> {

@@ -67,23 +67,28 @@ pub(crate) struct Step {
 #[derive(Clone, Debug)]
 #[expect(clippy::large_enum_variant, reason = "a plan has few steps")]
 pub(crate) enum Action {
-    /// Reads records from the store. Its input, if any, is the walk that found the nodes to read.
+    /// Reads records from the store. If it has an input, that is a `Walk` step, and only the records of the graph nodes
+    /// that the `Walk` reached are read.
     Scan(Scan),
-    /// Reads the rows of a table. Its input, if any, is a walk whose start nodes are the parts to read.
+    /// Reads the rows of a table. If it has an input, that is a `Walk` step that only collects artifact ids, and only
+    /// the parts with those ids are read.
     Table(TableSource),
     Filter(Predicate),
-    /// The union of inputs that are in canonical order, without duplicate copies of a version.
+    /// The union of inputs that are each sorted by logseq and then by key. A version of a record that occurs more than
+    /// once is emitted once.
     Merge(TieBreak),
-    /// A breadth-first search that finds each node's distance. It emits no rows; scans and [`Action::Arrivals`] use its
-    /// result.
+    /// A breadth-first search that finds each graph node's distance from the start. It emits no rows; scans and
+    /// [`Action::Arrivals`] use its result.
     Walk(Walk),
-    /// A row with no columns for each node at the far end of a walked edge.
+    /// Emits one row, with no columns, for each graph node that a `Walk` reached by following an edge. The rows are
+    /// only counted.
     Arrivals,
     /// Computes these columns. The step's other columns pass through.
     Project(Vec<Formula>),
     /// Sorts each partition, keeping at most the given number of rows.
     Sort(Option<usize>),
-    /// Keeps the first rows across a node's partitions, so that no more are sent over the network.
+    /// Keeps only this many leading rows, over all of a node's partitions, so that rows beyond a limit are not sent
+    /// over the network.
     Head(usize),
     Limit {
         offset: usize,
@@ -103,7 +108,7 @@ pub(crate) struct Scan {
     pub rows: RowSelection,
     /// Holds only conditions that the store can check.
     pub predicate: Predicate,
-    /// The position at which the previous page ended.
+    /// The sort key of the previous page's last row. The scan starts after that row.
     pub after: Option<Vec<u8>>,
     pub expected_rows: Option<usize>,
 }
@@ -111,14 +116,15 @@ pub(crate) struct Scan {
 #[derive(Clone, Debug)]
 pub(crate) struct TableSource {
     pub table: Arc<Table>,
-    /// `conditions` and `logseqs` only prune parts. A filter after the scan checks the rows.
+    /// `conditions` and `logseqs` are used only to skip data that cannot match. A filter after the scan checks each
+    /// row.
     pub conditions: Vec<Expr>,
     pub logseqs: RangeInclusive<Logseq>,
-    /// The position at which the previous page ended.
+    /// The sort key of the previous page's last row. The scan starts after that row.
     pub after: Option<Vec<u8>>,
 }
 
-/// Which rows of its families a scan considers.
+/// Which of the stored artifacts, edges or index entries a scan considers.
 #[derive(Clone, Debug)]
 pub(crate) enum RowSelection {
     All,
@@ -128,9 +134,9 @@ pub(crate) enum RowSelection {
         descending: bool,
     },
     ChangesSince(Logseq),
-    /// The edges of the nodes whose distance from a walk's start is less than this.
+    /// The edges of the graph nodes that are fewer than this many hops from a traversal's start.
     EdgesWithin(u32),
-    /// The artifacts of the nodes that a walk reached, except its start nodes.
+    /// The artifacts of the graph nodes that a traversal reached, except its start nodes.
     ReachedArtifacts,
 }
 
@@ -139,9 +145,9 @@ pub(crate) enum RowSelection {
 pub(crate) enum TieBreak {
     /// Any copy. Used for a table's rows, whose copies are identical.
     None,
-    /// The least depth, then the least node id.
+    /// The copy with the lowest `depth` column. A tie goes to the lowest `node_id`.
     LeastNode,
-    /// The least depth, then the earliest input.
+    /// The copy with the lowest `depth` column. A tie goes to the earliest of the merge's inputs.
     FirstInput,
 }
 
@@ -150,22 +156,23 @@ pub(crate) struct Walk {
     pub start: Vec<String>,
     pub rounds: u32,
     pub walkable: Walkable,
-    /// The request from which another node builds the same `walkable`.
+    /// The request that is sent to other nodes, from which they work out which edges the search may follow.
     pub request: ExpandRequest,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Aggregation {
-    /// The group keys, then the arguments.
+    /// The input's columns: the group keys, followed by the arguments of the aggregate functions.
     pub input: SchemaRef,
     pub groups: usize,
     pub functions: Vec<Arc<AggregateFunctionExpr>>,
-    /// Whether the input rows hold partial states in place of arguments.
+    /// Whether the input rows are already partial aggregates to merge, rather than raw values to aggregate.
     pub takes_states: bool,
 }
 
 impl Scan {
-    /// The end of an edge, `from_node` or `to_node`, that the `node_id` column holds when this scan reads `family`.
+    /// Returns which end of an edge, `from_node` or `to_node`, this scan copies into the `node_id` column. It is
+    /// `from_node` only when a traversal follows edges backward, in which case `family` is the reverse edges.
     pub(crate) fn reached(&self, family: Family) -> Column {
         let walked_back = family == Family::ReverseEdges && matches!(self.rows, RowSelection::EdgesWithin(_));
         if walked_back { Column::FromNode } else { Column::ToNode }
@@ -173,14 +180,14 @@ impl Scan {
 }
 
 impl Step {
-    /// A step that emits the rows of `input`, or some of them, as they are.
+    /// Creates a step that reads `input` and has the same columns and order, such as a filter or a limit.
     fn after(input: StepId, steps: &[Self], action: Action, name: &'static str, op_ids: Vec<u64>) -> Self {
         let columns = Arc::clone(&steps[input].columns);
         let order = steps[input].order.clone();
         Self::new(action, vec![input], (name, op_ids), columns, order)
     }
 
-    /// A step that has not been placed or pruned.
+    /// Creates a step. Later passes decide where it runs and which of its columns are needed.
     fn new(
         action: Action,
         inputs: Vec<StepId>,
@@ -216,8 +223,8 @@ impl Steps {
         consumers
     }
 
-    /// Rebuilds the DAG. `emit` gets each step with its inputs renumbered, pushes the steps that replace it, and
-    /// returns the one that its consumers should read.
+    /// Builds a new DAG by passing each step, in order, to `emit`. The step's inputs already refer to the new DAG.
+    /// `emit` pushes the steps that replace it, and returns the id of the new step that its consumers should read.
     fn rebuild(self, mut emit: impl FnMut(&mut Vec<Step>, StepId, Step) -> StepId) -> Self {
         let mut steps = Vec::new();
         let mut renumbered = Vec::new();

@@ -1,7 +1,8 @@
-//! Decides which steps run on the shard nodes, and puts a dispatch wherever their rows go to the coordinator.
+//! Decides which steps run on the nodes that own the shards. Wherever such a step's rows must go to the coordinator,
+//! adds a `Dispatch` step to carry them.
 //!
-//! The steps under one dispatch are a *stage*. No step is in two stages, so a step with several consumers still runs
-//! once.
+//! The steps that feed one `Dispatch` are a *stage*. No step is in two stages, so a step with several consumers still
+//! runs once.
 
 use backsight_store::Family;
 
@@ -40,9 +41,9 @@ impl Steps {
     }
 
     fn push_down(&mut self, allowed: &[bool]) {
-        // For each step, whether each of its rows is on the node that owns the record's primary shard. That is not so
-        // for reverse edges, which are sharded by target. Where it is so, all copies of a row are on one node, and can
-        // be merged there.
+        // For each step, whether every row is on the node that owns the shard in which its record is stored. If so, all
+        // duplicates of a row are on one node, and can be merged there. This is false for reverse edges, which are
+        // second copies of edges, sharded by target instead of by source.
         let mut at_home: Vec<bool> = Vec::new();
         for (id, allowed) in allowed.iter().enumerate() {
             let step = &self[id];

@@ -12,17 +12,17 @@ use backsight_scan::PART_LOGSEQ;
 use backsight_store::{Column, Family, Filter, Logseq, Snapshot, TypeRef, TypeTag};
 use itertools::Itertools;
 
-/// A conjunction of conditions. An empty set matches nothing, whereas an empty list in `constraints` matches
-/// everything.
+/// A conjunction of conditions. An empty set of allowed values here matches no row. That differs from a plan's
+/// `constraints`, where an empty list matches every row.
 #[derive(Clone, Debug)]
 pub struct Predicate {
     /// The snapshot at which a record must be visible.
     pub visible_at: Option<Logseq>,
-    /// The commits that may have written the record.
+    /// The record's logseq must be in this range.
     pub logseqs: RangeInclusive<Logseq>,
     /// The column that holds a row's logseq. It varies because a table may have its own column named `logseq`.
     pub logseq_column: &'static str,
-    /// The allowed tags of each type column.
+    /// For each column that holds a type, the numeric ids (tags) of the types allowed.
     pub tags: BTreeMap<Column, BTreeSet<TypeTag>>,
     /// The allowed values of each text column.
     pub texts: BTreeMap<Column, BTreeSet<String>>,
@@ -44,7 +44,7 @@ impl Default for Predicate {
 }
 
 impl Predicate {
-    /// Parses constraints on the columns of `input`, with type names as they were after commit `at`.
+    /// Parses constraints on the columns of `input`. Type names are looked up in the snapshot `at`.
     pub fn parse(
         constraints: &Constraints,
         input: &Schema,
@@ -126,14 +126,16 @@ impl Predicate {
         names.map(str::to_owned).chain(self.condition.iter().flat_map(Formula::columns)).collect()
     }
 
-    /// Moves into `self` all of `other` that the store can check, and returns the rest.
+    /// Adds to `self` each condition of `other` that the store can check during a scan, and returns the other
+    /// conditions.
     pub(crate) fn absorb(&mut self, mut other: Self) -> Self {
         let rest = Self {
             texts: other.texts.remove_entry(&Column::TgkEdgeId).into_iter().collect(),
             condition: other.condition.take(),
             ..Self::default()
         };
-        // A record is visible at two snapshots if it is visible at the later one, and no newer than the earlier one.
+        // A version is visible at both of two snapshots exactly when it is visible at the later snapshot and was
+        // written no later than the earlier snapshot.
         let earlier = self.visible_at.zip(other.visible_at).map_or(Logseq::NEVER, |(a, b)| a.min(b));
         self.visible_at = self.visible_at.max(other.visible_at);
         let (mine, theirs) = (&self.logseqs, &other.logseqs);
@@ -149,8 +151,8 @@ impl Predicate {
         rest
     }
 
-    /// The store's filter for one family, or `None` if none of the family's rows can pass. `reached` says which end of
-    /// an edge the `node_id` column holds: `from_node` or `to_node`.
+    /// Builds the store's filter for one kind of key (`family`), such as artifacts or edges. Returns `None` if no row
+    /// of that kind can pass. `reached` says which end of an edge the `node_id` column holds: `from_node` or `to_node`.
     pub fn for_family(&self, family: Family, reached: Column) -> Option<Filter> {
         let is_edge = matches!(family, Family::Edges | Family::ReverseEdges);
         let mut filter = Filter { visible_at: self.visible_at, logseqs: self.logseqs.clone(), ..Filter::default() };

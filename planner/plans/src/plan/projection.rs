@@ -35,7 +35,8 @@ impl Builder<'_> {
         project
     }
 
-    /// Parses a key for sorting or grouping. A float is made canonical, so that equal values are identical.
+    /// Parses a key for sorting or grouping. A float key is normalised, so that values that count as equal have the
+    /// same bits.
     pub(super) fn comparable(&self, text: &str, input: StepId) -> Result<Formula> {
         let formula = Formula::parse(text, &self.steps[input].columns)?;
         let is_float = formula.field.data_type().is_floating();

@@ -12,8 +12,8 @@ use itertools::Itertools;
 use super::{Action, Step, Steps, TieBreak};
 
 impl Steps {
-    /// Prunes every step. The result keeps its visible columns and its order. If `eagerly` is false, every step keeps
-    /// all its columns and its order.
+    /// Drops from each step the columns and the sorting that no later step needs. The final result keeps the columns
+    /// that the user sees, and its order. If `eagerly` is false, nothing is dropped.
     pub(crate) fn prune(mut self, eagerly: bool) -> Self {
         let result = self.result();
         let mut needs = vec![BTreeSet::new(); self.0.len()];
@@ -75,7 +75,8 @@ fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>
         }
         Action::Merge(TieBreak::None) => true,
         Action::Merge(tie) => {
-            // Copies of a version differ only in these two columns. If neither is needed, any copy will do.
+            // Duplicates of one version of a record differ only in `depth` and `node_id`. If no later step needs either
+            // column, it does not matter which duplicate the merge keeps.
             if named(&[Column::Depth, Column::NodeId]).iter().any(|name| needed.contains(name)) {
                 needed.extend(named(if *tie == TieBreak::LeastNode {
                     &[Column::Depth, Column::NodeId]

@@ -17,7 +17,8 @@ impl Steps {
         Ok(steps)
     }
 
-    /// Predicate pushdown: moves into a scan as much of the next filter as the store can check before building columns.
+    /// Predicate pushdown: when a filter follows a scan, moves into the scan the conditions that the store can check
+    /// before it builds any columns.
     fn fuse_filters(self) -> Self {
         let is_shared = self.consumers().iter().map(|consumers| consumers.len() > 1).collect_vec();
         let has_shared_input =
@@ -44,7 +45,8 @@ impl Steps {
         })
     }
 
-    /// Limit pushdown: stops each node, and its sorts and scans, at the last row that a limit could need.
+    /// Limit pushdown: makes each node send at most `offset + limit` rows, and passes that count to the sort or scan
+    /// that feeds the limit.
     fn push_limits(self) -> Self {
         let consumers = self.consumers();
         let mut is_shared = Vec::<bool>::new();
@@ -76,8 +78,9 @@ impl Steps {
     }
 }
 
-/// Removes from a scan the families that its predicate rules out. If the predicate constrains the edges' targets but
-/// not their sources, the scan reads the reverse edges instead, which are sharded by target.
+/// Stops a scan from reading a kind of record, artifacts or edges, if its predicate rules out that whole kind. If the
+/// predicate constrains the edges' targets but not their sources, the scan reads the reverse edges instead: a second
+/// copy of the edges, sharded by target.
 fn choose_families(step: &mut Step) {
     let Action::Scan(Scan { families, rows: RowSelection::All, predicate, .. }) = &mut step.action else { return };
     let choose = |family: &Family| match predicate.for_family(*family, Column::ToNode)? {

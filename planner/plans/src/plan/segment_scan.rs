@@ -1,4 +1,4 @@
-//! The steps that read records: a SegmentScan of a source or of an index, and a diff.
+//! Builds the steps that read records: those of a SegmentScan of artifacts, edges or an index, and those of a diff.
 
 use std::ops::Bound;
 use std::sync::{Arc, LazyLock};

@@ -25,8 +25,8 @@ impl Builder<'_> {
         let more = logseq.into_iter().chain([Column::Logseq.field().with_name(PART_LOGSEQ), Column::Position.field()]);
         let own = table.schema.fields().iter().map(|field| field.as_ref().clone());
         let columns = Arc::new(Schema::new(own.chain(more).collect_vec()));
-        // The input's artifacts name the parts to read. A walk with zero rounds collects their ids, and delivers each
-        // to the node that owns its shard.
+        // The input's artifacts name the parts to read. To pass their ids to the scan, reuse the traversal's `Walk`
+        // step with zero hops: it collects the ids, and delivers each id to the node that owns its shard.
         let walk = input.map(|input| {
             let walkable = Walkable { families: Vec::new(), stored: Predicate::default(), rest: Predicate::default() };
             let walk = Walk { start: Vec::new(), rounds: 0, walkable, request: ExpandRequest::default() };

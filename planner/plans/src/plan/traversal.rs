@@ -20,7 +20,8 @@ use super::{Action, Builder, Predicate, RowSelection, TieBreak, ValidPlan, Walk}
 /// The edges that a traversal may follow.
 #[derive(Clone, Debug)]
 pub(crate) struct Walkable {
-    /// Forward, backward, or both in that order.
+    /// The directions in which edges are followed: `Edges` for forward, `ReverseEdges` for backward, or both in that
+    /// order.
     pub families: Vec<Family>,
     /// The conditions that the store checks.
     pub stored: Predicate,
@@ -68,7 +69,8 @@ impl Builder<'_> {
         let depth = fields.traversal_depth.map_or(u32::MAX, |depth| u32::try_from(depth).unwrap_or(u32::MAX));
         let inputs = inputs.iter().map(|input| self.filter(*input, Predicate::visible_at(at))).collect_vec();
 
-        // The scan finds the last round's edges by reading them, so the walk stops one round short.
+        // When edges are emitted, the scan after the search reads every edge that leaves a graph node reached. That
+        // covers the last hop, so the search itself stops one hop short.
         let rounds = if fields.emit() == Emit::Artifacts { depth } else { depth - 1 };
         let walk = Action::Walk(Walk { start: fields.start.clone(), rounds, walkable: walkable.clone(), request });
         let walk =
@@ -111,8 +113,8 @@ impl Builder<'_> {
     }
 }
 
-/// The constraints of a traversal that has none of its own. If its only input is an IndexFilter, it follows the edge
-/// types and roles that the filter chose.
+/// Returns the constraints that a traversal inherits when the plan gives it none. If its only input is an IndexFilter,
+/// the traversal follows only the edge types and roles that the filter selects.
 fn inherited(plan: &ValidPlan, traversal: &ValidOperator) -> Option<Constraints> {
     let input = &plan.operators()[*traversal.inputs.iter().exactly_one().ok()?];
     let Constraints { edge_type, role, .. } =

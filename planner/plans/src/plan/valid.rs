@@ -109,7 +109,8 @@ fn inputs_of(plan: &Plan, by_id: &BTreeMap<u64, &Operator>) -> Result<Inputs> {
     Ok(inputs)
 }
 
-/// Sorts the ids topologically, and refuses a cycle or a second result.
+/// Sorts the operator ids topologically. Refuses a plan with a cycle, or with more than one operator whose output
+/// nothing reads.
 fn sort(inputs: &Inputs) -> Result<Vec<u64>> {
     let mut consumers: BTreeMap<u64, Vec<u64>> = inputs.keys().map(|id| (*id, Vec::new())).collect();
     for (id, inputs) in inputs {
@@ -127,7 +128,8 @@ fn sort(inputs: &Inputs) -> Result<Vec<u64>> {
             }
         }
     }
-    // Any operator still waiting depends on a cycle. Following inputs for long enough ends on the cycle itself.
+    // An operator that could not be sorted is on a cycle or downstream of one. To name an operator on the cycle itself,
+    // follow unsorted inputs for as many hops as there are unsorted operators.
     if let Some(id) = std::iter::successors(waiting.keys().next(), |id| waiting[id].first()).nth(waiting.len()) {
         refuse!("operator {id}: it feeds itself, through a cycle");
     }

@@ -38,7 +38,7 @@ pub struct Totals {
     pub commits: usize,
     /// The commits whose writer was told that the write had failed.
     pub unacknowledged: usize,
-    /// The commits made by SQL that reads a table.
+    /// How many commits were made by SQL statements that read a table.
     pub dependent: usize,
     pub reads: usize,
     pub jobs: usize,
@@ -61,7 +61,8 @@ enum Scenario {
     Nothing,
     /// Log slots vanish for a while, and some puts of data files report success without storing the file.
     LostObjects,
-    /// A fourth node's store is swapped for a copy, which takes commits of its own.
+    /// A fourth node is switched to a copy of the store, and commits are made to that copy, so the two histories
+    /// diverge.
     Fork,
     /// The compactor sometimes runs with no grace period, so it deletes files that a reader or writer may still need.
     NoGrace,
@@ -97,7 +98,8 @@ impl World {
         self.acknowledged.fetch_max(logseq, SeqCst);
     }
 
-    /// Records a read of the newest snapshot. Every later read must see at least this snapshot.
+    /// Records that a read of the newest snapshot got `snapshot`, so every later read must get at least that. Asserts
+    /// that it is no older than `floor`, the newest logseq that any client had been told of before the read began.
     fn saw(&self, floor: u64, snapshot: u64) {
         assert!(snapshot >= floor, "a stale read: {snapshot} after {floor}");
         self.acknowledged.fetch_max(snapshot, SeqCst);

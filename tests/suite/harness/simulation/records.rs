@@ -1,4 +1,4 @@
-//! The simulation's loads, reads of records and jobs, and the check of what they saw.
+//! The simulation's work on records: its loads, reads and jobs, and the check of their results against the log.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::{Totals, World};
 
 const WRITES: usize = 8;
 
-/// For each id, the write that last set it.
+/// Maps each artifact id to the name of the write that last set the artifact.
 type State = BTreeMap<String, String>;
 
 /// For each id that a write changes, true if the write sets it and false if the write deletes it.

@@ -19,7 +19,7 @@ use super::{Totals, World};
 const STATEMENTS: usize = 4;
 const NAMES: [&str; 2] = ["a", "b"];
 
-/// The rows of each table: the statement that wrote the row, and a number.
+/// The rows of each of the two tables. A row holds the name of the statement that wrote it, and the integer column `n`.
 type State = [Vec<(String, i64)>; 2];
 
 #[derive(Clone, Copy, Debug)]

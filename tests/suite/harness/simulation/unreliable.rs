@@ -39,7 +39,7 @@ impl UnreliableStore {
         Self { inner, rng, full_for, unsynced, is_on, swallows_files, faults }
     }
 
-    /// Whether a slot that holds this text has yet to be synced.
+    /// Returns whether any log slot that contains `text` has been written but not yet synced to disk.
     pub fn has_unsynced(&self, text: &str) -> bool {
         let has_text = |bytes: &bytes::Bytes| bytes.windows(text.len()).any(|window| window == text.as_bytes());
         self.unsynced.lock().iter().flatten().any(has_text)

@@ -1,5 +1,5 @@
-//! A peer's side of one round of a walk: expands the frontier that a coordinator sent. The `calls` module has the
-//! coordinator's side, and explains *lessons*, which tell the coordinator the ids behind this node's numbers.
+//! A peer's side of one round of a graph traversal. The coordinator sends a *frontier*, the graph nodes that the last
+//! round reached, and this node answers with their neighbours. The `calls` module has the coordinator's side.
 
 use backsight_proto::{ExpandRequest, ExpandResponse, Lesson};
 use backsight_runtime::{Result, StepRecorder};
@@ -10,11 +10,12 @@ use super::expander::Expander;
 use super::names::{self, MESSAGE_BYTES, MESSAGE_NUMBERS};
 use crate::plan::Walkable;
 
-/// An answer with at least this many text ids also carries lessons. With fewer ids, sending them as text costs less
-/// than the call itself, so lessons would save little.
+/// An answer that sends at least this many ids as text also carries *lessons*: entries for the coordinator's peer
+/// dictionary, which let ids travel as numbers later. With fewer ids, the text costs less than the call itself, so
+/// lessons would save little.
 const LESSONS_FROM: usize = 1024;
 
-/// Expands the share of a frontier that a coordinator sent.
+/// Finds the neighbours of the graph nodes that a coordinator sent, for one round of a traversal.
 pub async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
     let reader = Reader::new(store.snapshot(Logseq(request.snapshot)).await?, accelerations(request.without));
     tokio::task::spawn_blocking(move || answer(&reader, request)).await?
@@ -62,8 +63,11 @@ fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandRespo
     Ok(messages)
 }
 
-/// Builds lessons for the next `count` numbers that the coordinator does not know yet. `count` is how many ids the
-/// answer sent as text, so lessons at most double what a walk sends. They stop once the coordinator knows every number.
+/// Builds *lessons*: messages that add entries to the coordinator's peer dictionary, which maps this process's numbers
+/// for graph nodes to their ids. `known` is the entries that the coordinator already has, and they are skipped.
+///
+/// At most `count` entries are sent. The caller passes the number of ids that its answer already holds as text, so the
+/// lessons at most double the number of ids in that answer.
 fn lessons(reader: &Reader, known: &Numbered, mut count: u32) -> Vec<Lesson> {
     let Some(numbering) = reader.epoch() else { return Vec::new() };
     let all = reader.numbered();

@@ -1,9 +1,9 @@
-//! The coordinator's calls to other nodes in one round.
+//! The coordinator's calls to other nodes in one round of a graph traversal.
 //!
-//! Each process numbers graph nodes in its own way, so at first they travel as text ids. A large answer also carries
-//! *lessons*: the ids behind a range of the sender's numbers. The coordinator caches these in a *peer dictionary* for
-//! later rounds and queries. A graph node in the dictionary then travels as a number in both directions, and neither
-//! side hashes or copies its id. The peer keeps no state.
+//! Each process gives graph nodes its own numbers, so at first a graph node is sent as its text id. A large answer also
+//! carries *lessons*: messages that list the id for each of a range of the sender's numbers. The coordinator caches
+//! these in a *peer dictionary* for later rounds and queries. A graph node in the dictionary is then sent as a number
+//! in both directions, and neither side hashes or copies its id. The peer keeps no state.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ const REQUEST_NODES: usize = 4 << 20;
 
 pub(super) struct ExpandCalls<'a> {
     reader: &'a Reader,
-    /// The template of every request, without a frontier.
+    /// The fields that every request shares. Each call adds the graph nodes to expand.
     request: &'a ExpandRequest,
     running: JoinSet<Result<(ExpandCall, Vec<ExpandResponse>)>>,
 }
@@ -39,7 +39,7 @@ impl<'a> ExpandCalls<'a> {
         Self { reader, request, running: JoinSet::new() }
     }
 
-    /// Sends a peer its share of the frontier.
+    /// Asks the peer that owns `share` for the neighbours of the graph nodes in `frontier`.
     pub(super) fn start(&mut self, share: RemoteShards, frontier: Vec<NodeId>) {
         self.send(ExpandCall { peer_dictionary: self.reader.peer_dictionary(&share.address), share, frontier });
     }
@@ -53,8 +53,9 @@ impl<'a> ExpandCalls<'a> {
                 .peer_dictionary
                 .as_ref()
                 .map_or_else(|| (Vec::new(), nodes.to_vec()), |peer_dictionary| peer_dictionary.theirs(nodes));
-            // Another query may be adding to the dictionary. Count its entries after translating the frontier, so that
-            // the counts cover every number sent.
+            // `known` tells the peer how many dictionary entries this node has, and must cover every number in the
+            // request. Another query may be adding entries, so count them only after the ids have been converted to
+            // numbers.
             base.known =
                 call.peer_dictionary.as_ref().map(|peer_dictionary| peer_dictionary.counts()).unwrap_or_default();
             numbers.sort_unstable();

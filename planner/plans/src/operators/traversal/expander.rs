@@ -14,7 +14,7 @@ use itertools::Itertools;
 use crate::operators::filter::checker;
 use crate::plan::Walkable;
 
-/// With a frontier of at least this many nodes, each shard is expanded on its own thread, even if all are cached.
+/// When a round expands at least this many graph nodes, each shard gets its own thread, even if all shards are cached.
 const LARGE: usize = 4096;
 
 type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> + Send + Sync>;
@@ -22,7 +22,8 @@ type Check = Box<dyn Fn(&RecordBatch) -> datafusion::error::Result<RecordBatch> 
 pub(super) struct Expander {
     reader: Reader,
     bound_filters: Vec<(Family, Arc<BoundFilter>)>,
-    /// For constraints that the store cannot check: the columns that they need, with `node_id` first, and the check.
+    /// Present if the store cannot check every constraint on edges. Holds the columns that the remaining constraints
+    /// read, with `node_id` first, and a function that filters a batch by those constraints.
     rest: Option<(Vec<Column>, Check)>,
 }
 
@@ -45,8 +46,8 @@ impl Expander {
         Ok(Self { reader: reader.clone(), bound_filters, rest })
     }
 
-    /// Returns the graph nodes that are one walkable edge away from `frontier` and are not in `seen`. `frontier` is
-    /// grouped by shard. A graph node may be returned more than once. This call blocks.
+    /// Returns the neighbours of the graph nodes in `frontier`, over the edges that the traversal may follow, except
+    /// those in `seen`. `frontier` is grouped by shard. A graph node may be returned more than once. This call blocks.
     pub(super) fn expand(
         &self,
         frontier: &mut [Vec<NodeId>],

@@ -1,4 +1,4 @@
-//! TGKTraversal's walk: breadth-first, in rounds.
+//! The *walk*: the breadth-first search behind the TGKTraversal operator. It advances one hop in each round.
 //!
 //! The coordinator keeps the set of graph nodes seen. The *frontier* is the graph nodes first reached in the previous
 //! round. In each round the coordinator sends every peer its share of the frontier, and meanwhile expands its own
@@ -26,21 +26,22 @@ use itertools::Itertools;
 use super::Execution;
 use crate::plan::{Action, RowSelection, StepId, Walk};
 
-/// A walk's shared result. The walk starts when the future is first polled.
+/// The result of a traversal's breadth-first search, which several steps can await. The search starts when the future
+/// is first polled.
 pub(crate) type WalkFuture = future::Shared<BoxFuture<'static, Result<Arc<WalkResult>>>>;
 
-/// What a walk found.
+/// The graph nodes that a traversal's breadth-first search reached.
 #[derive(Debug)]
 pub(crate) struct WalkResult {
-    /// By shard, the nodes and their distances.
+    /// For each shard, the graph nodes reached, each with its distance in hops from the start.
     shards: Vec<Vec<(NodeId, u32)>>,
-    /// How many nodes lie at the far end of a walked edge.
+    /// How many distinct graph nodes the search reached by following an edge.
     arrivals: usize,
 }
 
 impl WalkResult {
-    /// The graph nodes in `shard` whose records a scan of `rows` must read, each with the `depth` to report for those
-    /// records.
+    /// Returns the graph nodes in `shard` whose records a scan must read, each with the `depth` to report for those
+    /// records. `rows` says whether the scan wants the edges or the artifacts of the graph nodes reached.
     pub(super) fn seeds(&self, shard: ShardId, rows: &RowSelection) -> Seeds {
         let seed = |&(node, distance): &(NodeId, u32)| match rows {
             RowSelection::EdgesWithin(depth) => (distance < *depth).then(|| (node, distance + 1)),
@@ -68,7 +69,7 @@ impl WalkResult {
         proto::Reached { step: step as u32, nodes: names::pack(reader, &nodes, usize::MAX).pop(), distances }
     }
 
-    /// Decodes a walk that the coordinator has already finished.
+    /// Decodes the result of a graph search that the coordinator has already finished.
     pub(super) fn from_proto(reached: &proto::Reached, reader: &Reader) -> Result<WalkFuture> {
         let mut shards = vec![Vec::new(); reader.snapshot().shards().get() as usize];
         for (node, distance) in names::unpack(reader, reached.nodes.as_ref())?.into_iter().zip(&reached.distances) {
@@ -86,7 +87,8 @@ pub(super) fn arrivals(walk_future: WalkFuture) -> Exec {
     })
 }
 
-/// Prepares the walk of step `id`. `inputs` must emit only visible records.
+/// Returns a future that runs the breadth-first search of step `id`. The records from `inputs` add starting points, and
+/// must all be visible at the snapshot.
 pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) -> WalkFuture {
     let execution = Arc::clone(execution);
     let walk_future = async move {
@@ -111,8 +113,8 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
                 }
             }
         }
-        // Limit how many walks hold a blocking thread. A walk waits for peers, and this node needs spare blocking
-        // threads to answer the peers' own walks.
+        // Limit how many searches hold a blocking thread. A search blocks while it waits for peers, and this node needs
+        // spare blocking threads to answer the calls from the peers' own searches.
         let _permit = execution.resources.walks.acquire().await;
         let (walk, work, execution, span) = (
             walk.clone(),
@@ -132,11 +134,11 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
 struct Search {
     reader: Reader,
     started: NodeSet,
-    /// The nodes at the far end of a walked edge. A start node is included only if an edge leads back to it.
+    /// The graph nodes reached by following an edge. A start node is included only if an edge leads back to it.
     arrived: NodeSet,
-    /// By shard, the nodes that the next round expands.
+    /// For each shard, the graph nodes whose edges the next round follows.
     frontier: Vec<Vec<NodeId>>,
-    /// The far ends of the input edges.
+    /// The graph nodes that the edges in the traversal's input lead to. They count as one hop from the start.
     first_hop: Vec<NodeId>,
     reached: WalkResult,
 }
@@ -182,7 +184,7 @@ impl Search {
         }
     }
 
-    /// Runs the rounds. This call blocks.
+    /// Runs the breadth-first search to its end, one hop in each round. This call blocks.
     fn finish(
         mut self,
         execution: &Execution,

@@ -1,4 +1,5 @@
-//! The two wire forms of a set of graph nodes: their ids as text, or delta-encoded numbers in one process's numbering.
+//! Encodes a set of graph nodes for the network, in one of two forms: their ids as text, or the numbers that one
+//! process has assigned to those ids, delta-encoded.
 
 use backsight_proto::NodeNames;
 use backsight_proto::limits::STREAMED_BYTES;
@@ -7,7 +8,7 @@ use backsight_store::{NodeId, Reader};
 
 pub(super) const MESSAGE_BYTES: usize = STREAMED_BYTES;
 
-/// The most numbers in one message. Each takes at most five bytes.
+/// The most graph nodes that one message may carry as numbers. Each number is a varint of at most five bytes.
 pub(super) const MESSAGE_NUMBERS: usize = MESSAGE_BYTES / 5;
 
 /// The ids of `nodes`, in messages of about `bytes` each. There is always at least one message.
