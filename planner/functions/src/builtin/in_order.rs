@@ -108,7 +108,7 @@ fn write(entry: Entry<'_>, out: &mut Vec<u8>) {
     }
 }
 
-/// The entries that [`write`] wrote.
+/// The entries that [`write()`] wrote.
 fn read(mut bytes: &[u8]) -> impl Iterator<Item = Entry<'_>> {
     let field = move || {
         let (length, rest) = bytes.split_first_chunk()?;
