@@ -27,9 +27,9 @@ pub(crate) enum Cell<'a> {
     /// Text that claims to be JSON.
     Json(&'a str),
     Binary(&'a [u8]),
-    /// A reader of items, and the range of them that is in the list.
+    /// A reader of the child array that holds every list's items, and the range of this list's items in it.
     List(&'a CellReader<'a>, Range<usize>),
-    /// Readers of keys and of values, and the range of them that is in the map.
+    /// Readers of the child arrays that hold every map's keys and values, and the range of this map's entries in them.
     Map(&'a [CellReader<'a>; 2], Range<usize>),
     /// A reader for each member, and the row to read from each.
     Struct(&'a [CellReader<'a>], usize),

@@ -35,7 +35,7 @@ pub struct Tree {
 
 struct Node {
     name: Arc<str>,
-    /// The least depth of the edges that reach the node.
+    /// The node's distance from the start: the smallest `depth` among the edges that reach the node.
     distance: i64,
     edges: Vec<Edge>,
 }

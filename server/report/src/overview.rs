@@ -72,7 +72,8 @@ pub(crate) fn outcomes(summary: &Summary) -> [SummaryLine<'_>; 3] {
         .map(|(outcome, tally)| SummaryLine { name: status(outcome).into(), outcome, tally, summary })
 }
 
-/// A line for each stage, in the plan's order, and a last line for what is still open.
+/// Returns a summary line for each stage (a step of the netting plan that makes groups), in the plan's order, and a
+/// last line for what no stage cleared.
 pub(crate) fn stages(summary: &Summary) -> Vec<SummaryLine<'_>> {
     let cleared = summary.stages.iter().map(|of| {
         let Stage { origin, reason, outcome } = &of.stage;

@@ -52,7 +52,7 @@ pub(super) struct Import {
 /// What the reading thread sends.
 enum ReaderEvent {
     Rows(Chunk),
-    /// The end of a file's rows: its name, and the file itself.
+    /// Sent after a file's last row. It has the file's name, and the open file from which to send its bytes.
     File(String, File),
 }
 

@@ -44,7 +44,7 @@ pub(super) struct Load {
     target: TargetFlags,
 }
 
-/// A chunk, and the files that its rows name as contents.
+/// A chunk of rows, and the name and path of each file that those rows give as an artifact's content.
 type ChunkWithContents = (Chunk, Vec<(String, PathBuf)>);
 
 impl Load {

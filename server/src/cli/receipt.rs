@@ -138,7 +138,7 @@ pub(super) struct Replay {
 impl Replay {
     pub(super) async fn run(self) -> Result<()> {
         let mistake = |problem: String| Error::mistake(self.receipt.display(), problem);
-        // A receipt indents its plan, so it may be much larger than the limit on a plan.
+        // A receipt holds its plan as indented JSON, so the receipt may be much larger than the size limit for a plan.
         let json = document::read_text(&self.receipt, 4 * PLAN_BYTES).map_err(mistake)?;
         let receipt = Receipt::parse(&json).map_err(mistake)?;
         let request = receipt.request().map_err(mistake)?;

@@ -40,8 +40,8 @@ impl Jobs {
         join_all(statuses).await
     }
 
-    /// Collects the submissions whose ids start with `id_prefix` from every node that answers. If `cancel` is set, each
-    /// node cancels those submissions first.
+    /// Asks every node for its running and recently ended jobs whose ids start with `id_prefix`, and skips nodes that
+    /// do not answer. If `cancel` is set, each node cancels those jobs first.
     async fn all_submissions(&self, id_prefix: &str, cancel: bool) -> Vec<JobStatus> {
         let request = &ListRunsRequest { id_prefix: id_prefix.to_owned(), cancel };
         let ownership = self.cluster.ownership();
@@ -56,8 +56,8 @@ impl Jobs {
 
     /// The jobs whose ids start with `prefix`: the committed ones oldest first, and then the rest.
     pub(crate) async fn list(&self, prefix: &str) -> Result<Vec<JobStatus>> {
-        // Read the submissions before the store, so that a job that commits between the two reads is found by at least
-        // one of the reads.
+        // Ask the nodes for their running jobs before reading the store, so that a job that commits between the two
+        // reads is found by at least one of them.
         let submissions = self.all_submissions(prefix, false).await;
         let snapshot = self.store.latest().await?;
         let stored = snapshot.jobs(prefix).await?;

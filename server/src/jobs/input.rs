@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::InputRole;
 use crate::{Error, Result, values};
 
-/// The most inputs that one role may have.
+/// The most inputs of one kind, such as `ledger` or `orders`, that a job may have.
 pub(super) const MAX_INPUTS: usize = 10_000;
 
 /// One file, or one part of a table.
@@ -38,8 +38,8 @@ pub(super) struct Fingerprint {
     id: String,
 }
 
-/// Maps each role to its inputs, where each input is a list of files. An upload is a single file, and a table has a
-/// file for each of its parts.
+/// Maps each kind of input (its *role*, such as `ledger`) to the job's inputs of that kind. Each input is a list of
+/// files: an upload is a single file, and a table has a file for each of its parts.
 pub(super) type ByRole<T> = BTreeMap<String, Vec<Vec<T>>>;
 
 #[derive(Default)]
@@ -75,13 +75,14 @@ impl Inputs {
         Ok(inputs)
     }
 
-    /// The inputs of a role, each as a list of its files.
+    /// Returns the job's inputs of the kind `role`, such as `ledger`, each as a list of its files.
     pub(super) fn of(&self, role: &str) -> &[Vec<InputFile>] {
         self.sources.get(role).map_or(&[], Vec::as_slice)
     }
 }
 
-/// A file of an input, before it is split into its [`InputFile`], its [`Fingerprint`] and its lineage.
+/// What is known about one input file. The fields are later divided among an [`InputFile`] (to read the file), a
+/// [`Fingerprint`] (for the job's id) and the job's lineage.
 struct FoundFile {
     name: String,
     id: String,

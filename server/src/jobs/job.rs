@@ -121,7 +121,8 @@ impl Job {
         JobCommit { id: self.id.clone(), job, tables, message }.commit(files).await
     }
 
-    /// The tables, called `NAME_<stem>`, that the request asks for. A request with no name asks for none.
+    /// Returns the SQL tables to create from the job's Parquet outputs. Each is called `NAME_<stem>`, from the
+    /// request's name and an output's file stem. If the request has no name, there are no tables.
     fn tables(&self, outputs: &[Output]) -> impl Iterator<Item = OutputTable> {
         let table = move |name: &String, &(stem, numbered_by): &(&str, Option<&'static str>)| {
             let is_part = |output: &&Output| {

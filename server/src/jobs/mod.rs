@@ -106,7 +106,8 @@ pub(crate) struct Jobs {
 impl Jobs {
     pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
         let cores = machine::cores();
-        // One more slot than there are cores keeps every core busy while a task waits for the store.
+        // Run one more task at once than there are cores, so that every core stays busy while a task waits for the
+        // store.
         let slot_count = cores + 1;
         let submissions = Submissions::new(waiting.saturating_add(cores));
         Self {

@@ -14,11 +14,11 @@ use super::input::{ByRole, Fingerprint};
 use super::{JobResult, from_json};
 use crate::{Error, Result};
 
-/// The most bytes of parameters that are copied into the attrs of the job's artifact. Longer parameters are stored only
-/// in the record.
+/// The most bytes of a job's parameters that are copied into the attrs of the job's artifact. Longer parameters are
+/// stored only in the artifact's content, which is the `JobRecord`.
 const ATTRS_PARAMETER_BYTES: usize = 64 << 10;
 
-/// The most notes that a record keeps.
+/// The most notes (messages for the user, such as the file reader's remarks on an input) that are stored for one job.
 const MAX_NOTES: usize = 1000;
 
 /// Everything that determines a job's outputs.

@@ -56,7 +56,7 @@ impl Scheduler {
         self.submission.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
     }
 
-    /// Sets the stage that the job's status shows.
+    /// Sets the name of the job's current step, such as `reading`, which the job's status shows.
     pub(super) fn set_stage(&self, stage: &str) {
         self.submission.update(|status| status.stage = stage.into());
     }

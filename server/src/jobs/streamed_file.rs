@@ -14,8 +14,8 @@ use tokio_util::sync::CancellationToken;
 /// A stored file that is downloaded piece by piece as it is read. A read blocks until its piece arrives or `stop` is
 /// cancelled. Reading at an offset before the current piece restarts the download from the beginning.
 ///
-/// A store error is converted to a plain I/O error, which loses the error's kind. So use this type only where a failed
-/// read is retried in another way.
+/// A store error is converted to a plain I/O error, which loses the error's kind. So use this type only if the caller
+/// falls back to another way of reading the file when a read fails.
 pub(super) struct StreamedFile {
     store: Store,
     content: Content,

@@ -46,8 +46,9 @@ impl Submission {
         });
     }
 
-    /// Returns the status once it has changed, the job has ended, or [`MAX_WAIT`] has passed. The status has changed if
-    /// its `poll` path differs from the argument `poll`.
+    /// Returns the status once it has changed, the job has ended, or [`MAX_WAIT`] has passed. `poll` is the `poll`
+    /// field of the last status that the caller saw. That field holds a revision number, so it differs after any
+    /// change.
     pub(super) async fn next_status(&self, poll: &[String]) -> JobStatus {
         self.wait_for(|status| status.poll != poll).await
     }

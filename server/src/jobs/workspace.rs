@@ -98,8 +98,8 @@ impl Workspace {
         Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?)
     }
 
-    /// Writes a table's part to `file` as Arrow IPC. The part's own file may lack some of the table's columns, so its
-    /// rows are read as a query reads them.
+    /// Writes part `number` of a table to `file` as Arrow IPC. The stored Parquet file may lack some of the table's
+    /// columns, so it is not copied directly: its rows are read with the table's schema, as in a query.
     fn copy_part(&self, at: Logseq, table: &str, number: u64, file: &mut File) -> Result<()> {
         let snapshot = self.wait(self.store.snapshot(at))?;
         let table = find_table(&snapshot, table)?;
@@ -113,7 +113,7 @@ impl Workspace {
         Ok(writer.finish().and_then(|()| writer.flush())?)
     }
 
-    /// Stores batches for a later task. Each batch becomes one block of the spill.
+    /// Stores `batches` in a temporary file (a *spill*) for a later task. Each batch becomes one block of that file.
     pub(super) fn spill(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Result<Spill> {
         let blocks = batches.into_iter().map(|batch| ipc::encode(&batch.schema(), &[batch])).collect::<Result<_>>()?;
         Ok(self.runtime.block_on(self.files.put_spill(blocks))?)

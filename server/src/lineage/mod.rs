@@ -86,7 +86,8 @@ fn project(columns: &[&str]) -> Value {
     json!({"op_type": "Projection", "projections": columns})
 }
 
-/// For the edges on one side of a node: the column that holds the node, and the column that holds its neighbour.
+/// Returns two column names for a node's incoming or outgoing edges (`side`): the column that holds the node itself,
+/// and the column that holds its neighbour.
 fn ends(side: Side) -> (&'static str, &'static str) {
     side.orient("from_node", "to_node")
 }

@@ -17,8 +17,9 @@ pub(crate) struct PictureRequest<'a> {
     pub edge_types: &'a [String],
 }
 
-/// A SQL expression that tells whether an edge exists. Its maximum over the edge's versions comes from the newest
-/// version, and is odd if the edge exists, or even if that version is a tombstone.
+/// A SQL expression that encodes an edge version's logseq and whether it is a deletion (a tombstone) in one number. So
+/// its `max` over an edge's versions comes from the newest version: odd means that the edge exists, and even means that
+/// it was deleted.
 const LIVENESS: &str = "2 * logseq + CASE WHEN tombstone THEN 0 ELSE 1 END";
 
 impl LineageReader {
@@ -44,8 +45,9 @@ impl LineageReader {
         Ok((picture, warnings))
     }
 
-    /// Queries the edges of one round, and pushes to `walk` each edge that is visible at `since` or at `at`. The walk
-    /// needs the edges sorted, and the aggregation returns them in that order.
+    /// Queries the edges that `round` asks for, and passes to `walk` each edge that exists in either snapshot,
+    /// `self.since` or `self.at`. `walk` needs the edges sorted, and the aggregation returns them sorted. Returns the
+    /// query's warnings.
     async fn hops(&self, round: &Round, edge_types: &[String], walk: &mut Walk) -> Result<Vec<String>> {
         let (near, far) = ends(round.side);
         let before = format!("CASE WHEN logseq <= {} THEN {LIVENESS} END", self.since);
@@ -63,7 +65,7 @@ impl LineageReader {
             .await
     }
 
-    /// The type and the digest of each visible artifact.
+    /// Returns the type, and a hash of the attrs, of each artifact in `ids` that exists at the snapshot `at`.
     async fn artifacts(&self, ids: &[&str], at: u64) -> Result<BTreeMap<String, (String, String)>> {
         let mut found = BTreeMap::new();
         let columns = project(&["artifact_id", ARTIFACT_TYPE, DIGEST]);

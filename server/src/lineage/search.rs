@@ -54,7 +54,7 @@ impl LineageReader {
         Ok(found)
     }
 
-    /// Finds the neighbours on one side of a node whose ids contain `text`.
+    /// Searches the upstream or downstream neighbours (`side`) of the node `id` for ids that contain `text`.
     pub(crate) async fn search_neighbours(&self, id: &str, side: Side, text: &str) -> Result<Matches> {
         let mut found = Matches::default();
         let (near, far) = ends(side);

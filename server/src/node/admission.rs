@@ -149,7 +149,7 @@ impl Admission {
 }
 
 impl Permit {
-    /// Makes the permit's work end early if `stop` is cancelled.
+    /// Attaches `stop` to the permit, so that cancelling `stop` ends the query or write that holds the permit.
     pub(super) fn until(self, stop: Arc<CancellationToken>) -> Self {
         Self { stop, ..self }
     }

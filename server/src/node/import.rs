@@ -38,7 +38,8 @@ async fn next(steps: &mut Streaming<ImportRequest>) -> Result<Step, Status> {
     step.ok_or_else(|| Status::invalid_argument("the import ended without `finish`, so nothing was committed"))
 }
 
-/// Writes each step to `ingest`, up to `finish`.
+/// Passes the rows and file contents in the client's messages (`steps`) to `ingest`, until the `finish` message. If
+/// `keeps_files` is false, the contents are hashed but not stored.
 async fn receive(ingest: &mut Ingest, mut steps: Streaming<ImportRequest>, keeps_files: bool) -> Result<(), Status> {
     let mut open: Option<IncomingFile> = None;
     loop {

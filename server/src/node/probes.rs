@@ -34,8 +34,8 @@ pub(super) fn router(node: Node) -> Router {
 }
 
 impl Node {
-    /// A node that cannot reach its store is alive but not ready: it should get no calls, and restarting it would not
-    /// help.
+    /// Checks whether the node is ready for calls, and returns the reason if not. A node that cannot reach its store is
+    /// alive but not ready: it should get no calls, and restarting it would not help.
     ///
     /// Callers with no token can see the reason, so the reason names no address or path.
     async fn readiness(&self) -> Result<(), &'static str> {

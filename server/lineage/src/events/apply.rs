@@ -60,7 +60,7 @@ struct Memo {
 struct PendingArtifact {
     attrs: Attrs,
     memo: Memo,
-    /// The memo as the store had it, or `None` if the store had none.
+    /// The merge state (`memo`) as it was read from the store, or `None` if the store had none.
     before: Option<Memo>,
 }
 
@@ -103,7 +103,8 @@ fn pending_artifact<'a, 'b>(
     Ok(vacant.insert(PendingArtifact { attrs, memo: before.clone().unwrap_or_default(), before }))
 }
 
-/// Writes an artifact, and a job's edges, unless the events left its memo unchanged.
+/// Writes an artifact, and also its edges if it is a job. Writes nothing if the events left the artifact's merge state
+/// (`memo`) unchanged.
 fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact, graph: &mut impl Graph) -> Result<()> {
     if before.as_ref() == Some(&memo) {
         return Ok(());
@@ -117,10 +118,11 @@ fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact,
     graph.put_artifact(id, type_name, &ArtifactState { attrs: attrs.into_json(id)?, memo: bytes.into() })
 }
 
-/// Adds the edges that a job's runs call for, and deletes stale ones.
+/// Updates a job's stored edges to match `after`, its history of runs with the new events merged in. `before` is the
+/// history without those events.
 ///
-/// The *anchor* is the newest completed run that named a dataset. If the anchor has changed, every edge between the job
-/// and a dataset is deleted unless the runs call for it. Otherwise an edge is deleted only if earlier runs named it.
+/// If a different run has become the newest completed run that reported a dataset, every edge between the job and a
+/// dataset is deleted unless `after` has it. Otherwise an edge is deleted only if `before` has it and `after` does not.
 fn write_edges(job: &str, before: &RunHistory, after: &RunHistory, graph: &mut impl Graph) -> Result<()> {
     let (had, wanted) = (before.edges(), after.edges());
     let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();
@@ -129,7 +131,7 @@ fn write_edges(job: &str, before: &RunHistory, after: &RunHistory, graph: &mut i
     }
     let inputs = graph.predecessors(job, INPUT_OF)?.into_iter().map(|id| (Direction::Input, id));
     let outputs = graph.successors(job, PRODUCED)?.into_iter().map(|id| (Direction::Output, id));
-    // Events name only datasets, so an edge to any other node was loaded by a user, and must stay.
+    // Events link a job only to datasets. An edge to any other node must have been loaded by a user, so keep it.
     let is_dataset = |(_, id): &Link| id.split_once(':').is_some_and(|(kind, _)| kind == DATASET);
     let stored = inputs.chain(outputs).filter(is_dataset).collect_vec();
     let stored: BTreeSet<&Link> = stored.iter().collect();

@@ -20,8 +20,8 @@ use super::{Entity, Phase};
 /// The attributes that are not facets. A facet with such a name is stored as `facet:<name>`.
 const RESERVED_NAMES: [&str; 3] = ["name", "namespace", "run"];
 
-/// The sort key for updates of a facet: the time at which the update takes effect, then the event's own time, then the
-/// event's type.
+/// Orders the updates of one facet (a named JSON object in an event), so that the latest wins. It compares the time at
+/// which the update takes effect (see `RunHistory::record`), then the event's own time, then the event's type.
 pub(super) type UpdateTime = (i64, i64, Phase);
 
 /// For each facet, when it was last set or deleted, and a hash of its JSON to break ties.
@@ -38,7 +38,8 @@ impl Attrs {
         Ok(Self(members.into_iter().map(|(name, value)| (name, value.get().to_owned())).collect()))
     }
 
-    /// Applies each facet of `entity` that is newer than its entry in `stamps`, and updates that entry.
+    /// Sets or deletes an attribute for each facet (named JSON object) of `entity`, as of the time `when`. `stamps`
+    /// tracks each facet's latest update, and a facet is skipped if its entry there is at least as new.
     pub(super) fn merge(&mut self, stamps: &mut Stamps, entity: &Entity, when: UpdateTime) {
         for (name, text) in [("namespace", &entity.namespace), ("name", &entity.name)] {
             self.0.entry(name.to_owned()).or_insert_with(|| Value::from(text.as_str()).to_string());

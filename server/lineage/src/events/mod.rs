@@ -58,11 +58,13 @@ struct Entity {
     id: String,
     namespace: String,
     name: String,
-    /// Canonical JSON, or `None` for a facet that the event deletes.
+    /// The entity's OpenLineage facets (JSON objects that describe it), by name. Each is canonical JSON, or `None` if
+    /// the event deletes the facet.
     facets: BTreeMap<String, Option<String>>,
 }
 
-/// An `eventType`. When two events have the same time, the one with the greater phase counts as later.
+/// An OpenLineage `eventType`. If two events have the same time, the one whose variant is listed later here counts as
+/// the later event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 enum Phase {

@@ -19,11 +19,11 @@ pub(super) const MAX_RECENT_RUNS: usize = 32;
 /// An edge of the job: its direction, and the dataset's id.
 pub(super) type Link = (Direction, String);
 
-/// The runs of one job. Its JSON is part of the stored memo.
+/// The runs of one OpenLineage job. Its JSON is persisted with the job's artifact, as part of `Memo`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct RunHistory {
-    /// Every edge that the runs have named, sorted. Runs mostly name the same edges, so each run stores indexes into
-    /// this list instead of copies.
+    /// Every edge between the job and a dataset that any run has reported, sorted. Runs mostly report the same edges,
+    /// so each run stores indexes into this list instead of copies.
     links: Vec<Link>,
     /// Oldest first.
     recent: Vec<JobRun>,
@@ -36,18 +36,18 @@ struct JobRun {
     /// The times of the run's earliest and latest events.
     first: i64,
     last: i64,
-    /// The greatest phase that any event has reported.
+    /// The greatest `eventType` among the run's events, in the order in which `Phase` lists them.
     phase: Phase,
-    /// Positions in `links` of the edges that the run has named.
+    /// The edges that the run's events have reported, as indexes into `RunHistory::links`.
     named: BTreeSet<usize>,
 }
 
-/// A summary of all runs older than the recent ones.
+/// A summary of the job's older runs, which have been dropped from `RunHistory::recent`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Forgotten {
-    /// The time of the latest event of any of those runs.
+    /// The time of the latest event of any run in this summary.
     last: i64,
-    /// Positions in `links` of the edges that the job had after those runs.
+    /// The edges that the job had after the runs in this summary, as indexes into `RunHistory::links`.
     named: BTreeSet<usize>,
 }
 
@@ -93,7 +93,8 @@ impl RunHistory {
         named.flatten().filter_map(|at| self.links.get(*at)).collect()
     }
 
-    /// The anchor's identity: its run id, or its time if it came from a job event and has no id.
+    /// Identifies the newest completed run that reported a dataset (the *anchor*). Returns the run's id, or its time if
+    /// its event named no run and so it has no id.
     pub(super) fn anchor(&self) -> Option<(Option<&str>, Option<i64>)> {
         let anchor = self.recent.iter().rfind(|run| run.can_anchor())?;
         Some((anchor.id.as_deref(), anchor.id.is_none().then_some(anchor.first)))
@@ -117,7 +118,8 @@ impl RunHistory {
         forgotten.named.extend(run.named);
     }
 
-    /// Sorts the links, and drops duplicates and links that no run names, so that equal histories compare equal.
+    /// Sorts `links`, drops its duplicates and the entries that no run refers to, and updates the runs' indexes to
+    /// match. Two histories with the same runs and edges then compare equal.
     fn normalize_links(&mut self) {
         let links = std::mem::take(&mut self.links);
         let older = self.forgotten.iter_mut().map(|forgotten| &mut forgotten.named);

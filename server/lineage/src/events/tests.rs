@@ -252,7 +252,8 @@ fn a_document_is_one_event_or_an_array_or_lines() {
     assert!(split("{}\n{").unwrap_err().to_string().contains("line 2"));
 }
 
-/// The events of runs that follow one another, or that overlap, in some order.
+/// Generates the events of up to five runs, in random order. The runs are 10 seconds apart and last up to
+/// `run_seconds`, so they can overlap if that is more than 10.
 fn shuffled_history(run_seconds: usize) -> impl Strategy<Value = Vec<Value>> {
     let phase = prop::sample::select(vec!["START", "RUNNING", "COMPLETE", "COMPLETE", "FAIL", "OTHER"]);
     let one =

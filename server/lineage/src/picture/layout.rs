@@ -26,8 +26,8 @@ pub(super) struct Layout {
 }
 
 pub(super) struct Route {
-    /// The path from the side of one box to the side of the other. It is horizontal within each layer, so it crosses no
-    /// box or label.
+    /// The path from the side of one box to the side of the other. It is horizontal wherever it passes through a column
+    /// of boxes or labels, so it crosses none of them.
     pub points: Vec<Pair>,
     pub label: Pair,
 }
@@ -42,7 +42,8 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     let edges = edges.collect_vec();
     let labels = edges.iter().map(|edge| edge.and_then(|edge| edge.x.zip(edge.y)).unwrap_or_default()).collect_vec();
 
-    // All boxes and labels of a layer have the same x, so x identifies the layer.
+    // `dagre` arranges boxes and labels in columns, called layers. All centres in a layer have the same x, so x
+    // identifies the layer.
     let mut layer_widths = BTreeMap::<i64, f64>::new();
     let mut size: Pair = (0.0, 0.0);
     for ((x, y), (width, height)) in
@@ -61,8 +62,8 @@ pub(super) fn lay_out(boxes: &[Pair], lines: &[Line]) -> Layout {
     Layout { size: (size.0 + MARGIN, size.1 + MARGIN), centres, routes }
 }
 
-/// The points of one line. `ends` has the centre and the width of its two boxes, and `edge` says where the line
-/// crosses the layers between them.
+/// Returns the points of a line between two boxes. `ends` has the centre and the width of each box. `edge` says where
+/// the line crosses each layer (column of boxes) between them, and `layer_widths` maps a layer's x to its width.
 fn route(ends: [(Pair, f64); 2], edge: Option<&EdgeLabel>, layer_widths: &BTreeMap<i64, f64>) -> Vec<Pair> {
     let [(from, from_width), (to, to_width)] = ends;
     let drop = if to.0 < from.0 { BACKWARD_DROP } else { 0.0 };

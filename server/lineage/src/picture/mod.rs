@@ -43,7 +43,8 @@ pub enum Side {
     Down,
 }
 
-/// What is drawn. The first node is the start of the walk. Arrows and folds refer to nodes by index.
+/// The graph to draw. The first node is the one whose lineage is shown. `arrows` and `folds` (counts of neighbours that
+/// are not drawn) refer to nodes by their index in `nodes`.
 #[derive(Clone, Debug, Default, Serialize)]
 #[allow(missing_docs)]
 pub struct Picture {
@@ -77,16 +78,18 @@ pub struct Arrow {
     pub edges: u64,
 }
 
-/// The neighbours on one side of a node whose edges are not drawn.
+/// Counts the upstream or downstream neighbours of a node that are left out of the picture. The counts are drawn as one
+/// box, such as "12 more".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[allow(missing_docs)]
 pub struct Fold {
     pub node: usize,
     pub side: Side,
-    /// How many such neighbours there are, including the added ones.
+    /// How many neighbours are left out, including those that were added since the earlier snapshot.
     pub neighbours: u64,
     pub added: u64,
-    /// How many were removed. These are not counted in `neighbours`.
+    /// How many left-out neighbours have lost all their edges to the node since the earlier snapshot. They are not
+    /// counted in `neighbours`.
     pub removed: u64,
 }
 
@@ -103,7 +106,8 @@ impl Change {
 }
 
 impl Side {
-    /// Turns the `(near, far)` ends of an edge on this side into `(from, to)`. The same call converts back.
+    /// Orders the two ends of an edge as `(from, to)`. `near` is the node whose incoming (`Up`) or outgoing (`Down`)
+    /// edge it is, and `far` is the other end. Given `(from, to)`, it returns `(near, far)`.
     pub fn orient<T>(self, near: T, far: T) -> (T, T) {
         match self {
             Self::Up => (far, near),

@@ -27,8 +27,8 @@ pub enum Styling {
 }
 
 impl Picture {
-    /// Lays the picture out and draws it: first the arrows, then the nodes and the folds in order. Blocks while it
-    /// computes the layout.
+    /// Lays the picture out and returns it as SVG: first the arrows, then the nodes, then the boxes that count the
+    /// neighbours left out. Blocks while it computes the layout.
     pub fn svg(&self, styling: Styling) -> String {
         let nodes = self.nodes.iter().enumerate().map(|(at, node)| Card::of_node(node, at == 0));
         let cards =
@@ -48,7 +48,7 @@ impl Picture {
     }
 }
 
-/// A line between two cards: an arrow, or the link from a node to its fold.
+/// A line between two boxes: an arrow, or the link from a node to the box that counts its undrawn neighbours.
 struct Connector {
     ends: (usize, usize),
     change: Change,

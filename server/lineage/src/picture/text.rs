@@ -47,7 +47,8 @@ impl Change {
 }
 
 impl Node {
-    /// The node's type, and its change in words, for readers who cannot tell the colours apart.
+    /// Returns the node's type, followed by a word such as "added" if the node has changed. The word is for readers who
+    /// cannot tell the colours apart.
     pub(super) fn caption(&self) -> String {
         let type_name = self.type_name.as_deref().map_or_else(|| "no artifact".to_owned(), escape_text);
         match (shorten(&type_name, 24), self.change) {

@@ -11,26 +11,26 @@ use super::{Arrow, Change, Fold, Node, Picture, Side};
 /// A node with more neighbours than this on one side is a hub.
 pub(super) const HUB: usize = 24;
 
-/// How many of a hub's neighbours are added to the picture as a sample. The rest are only counted, in a fold.
+/// How many new neighbours are drawn for a hub (a node with too many neighbours to draw). The rest are only counted.
 pub(super) const SAMPLE: usize = 4;
 
-/// Once a picture reaches either limit, all further neighbours are folded. The limits also bound the time of the
-/// layout.
+/// Once a picture has this many nodes or arrows, further neighbours are counted instead of drawn. The limits also bound
+/// the time that the layout takes.
 pub(super) const MAX_NODES: usize = 150;
 pub(super) const MAX_ARROWS: usize = 250;
 
-/// Where a walk goes from its start.
+/// The directions in which edges are followed from a picture's start node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// Along edges, or against them.
+    /// In one direction only: upstream or downstream.
     One(Side),
     /// Both upstream and downstream, but no path changes direction.
     Lineage,
-    /// Either way at every node.
+    /// Both incoming and outgoing edges at every node, so a path may change direction.
     Connected,
 }
 
-/// The edges that a walk needs next: those on one side of some nodes.
+/// One step of the breadth-first search. It asks the caller for the incoming or outgoing edges (`side`) of `nodes`.
 #[derive(Debug)]
 #[allow(missing_docs)]
 pub struct Round {
@@ -38,11 +38,11 @@ pub struct Round {
     pub nodes: Vec<String>,
 }
 
-/// One edge of a round.
+/// An edge that the caller has fetched for the current step of the search, and passes to `Walk::push`.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 pub struct Hop<'a> {
-    /// The end of the edge that is one of the round's `nodes`. `far` is the other end.
+    /// The end of the edge that the search has already reached, which is in `Round::nodes`. `far` is the other end.
     pub near: &'a str,
     pub far: &'a str,
     pub type_name: &'a str,
@@ -59,18 +59,19 @@ pub struct Walk {
     positions: BTreeMap<String, usize>,
     arrows: BTreeMap<(usize, usize, Change), Arrow>,
     folds: BTreeMap<(usize, Side), Fold>,
-    /// For each (node, side) that has been queued, whether the walk reached it by a path with no removed edge. If not,
-    /// only removed edges are drawn beyond that node.
+    /// For each (node, direction) that has been queued, whether the search reached it by a path with no edge that was
+    /// removed since the earlier snapshot. If not, only removed edges are drawn beyond that node.
     is_live: BTreeMap<(usize, Side), bool>,
-    /// The sides of nodes that are still to visit, each with its distance from the start.
+    /// The nodes still to visit, each as its distance from the start, the direction to follow, and its index in
+    /// `nodes`.
     queue: VecDeque<(u64, Side, usize)>,
-    /// The distance and side of the current round.
+    /// For the nodes that are being visited: their distance from the start, and the direction of the edges to follow.
     round: (u64, Side),
     /// The neighbours of the node whose edges are being pushed.
     neighbourhood: Option<Neighbourhood>,
 }
 
-/// The neighbours on one side of a node.
+/// The neighbours that a node has through its incoming edges, or through its outgoing edges.
 struct Neighbourhood {
     /// The counts of the neighbours that are not drawn. Every neighbour is added when it is seen, and is subtracted
     /// again if it is drawn.
@@ -78,11 +79,12 @@ struct Neighbourhood {
     /// The best candidates for drawing, in order: nodes already in the picture, then changed neighbours, then the rest
     /// by id.
     best: BTreeMap<(u8, String), Neighbour>,
-    /// The neighbour whose edges are being pushed.
+    /// The id of the neighbour whose edges `Walk::push` is receiving, and the edges received so far.
     open: Option<(String, Neighbour)>,
 }
 
-/// The edges to one neighbour: for each change, the first edge's label and the number of edges.
+/// The edges between a node and one neighbour, grouped by whether they were added, removed or unchanged. Each group has
+/// the label of its first edge, and its number of edges.
 #[derive(Default)]
 struct Neighbour(BTreeMap<Change, (String, u64)>);
 
@@ -91,7 +93,7 @@ impl Neighbour {
         self.0.keys().eq([&change])
     }
 
-    /// Adds this neighbour to a fold's counts, or subtracts it if `sign` is -1.
+    /// Adds this neighbour to `fold`, which counts the neighbours that are not drawn. Subtracts it if `sign` is -1.
     fn count_in(&self, fold: &mut Fold, sign: i64) {
         let is_gone = self.is_only(Change::Removed);
         let counts = [&mut fold.neighbours, &mut fold.added, &mut fold.removed];
@@ -125,7 +127,8 @@ impl Walk {
         walk
     }
 
-    /// Ends the current round and begins the next, if there is one.
+    /// Finishes the current step of the search, and returns the nodes whose edges are needed next. Returns `None` when
+    /// the search is complete.
     pub fn next_round(&mut self) -> Option<Round> {
         self.close_neighbourhood();
         let (distance, side, _) = *self.queue.front()?;
@@ -134,7 +137,7 @@ impl Walk {
         Some(Round { side, nodes: now.into_iter().map(|(.., node)| self.nodes[node].id.clone()).collect() })
     }
 
-    /// Adds an edge of the current round. Edges must come sorted by `near`, then by `far`.
+    /// Adds an edge that the last call of `next_round` asked for. Edges must come sorted by `near`, then by `far`.
     pub fn push(&mut self, hop: Hop<'_>) {
         let Some(&node) = self.positions.get(hop.near) else { return };
         let (_, side) = self.round;
@@ -156,14 +159,14 @@ impl Walk {
         neighbour.0.entry(hop.change).or_insert_with(|| (label(), 0)).1 += 1;
     }
 
-    /// The picture. The caller must still fill in each node's type and change.
+    /// Returns the picture. The caller must still set `type_name` and `change` on each of its nodes.
     pub fn finish(self) -> Picture {
         let arrows = self.arrows.into_values().collect();
         let folds = self.folds.into_values().collect();
         Picture { nodes: self.nodes, arrows, folds }
     }
 
-    /// Draws as many of the current node's neighbours as fit, and folds the rest.
+    /// Draws as many of the current node's neighbours as fit, and records only a count of the rest.
     fn close_neighbourhood(&mut self) {
         let Some(mut neighbourhood) = self.neighbourhood.take() else { return };
         neighbourhood.close_neighbour(&self.positions);

@@ -10,10 +10,11 @@ use crate::OutputError;
 use crate::cell::{Cell, JSON_EXTENSION};
 use crate::text::{Scalar, cell_text};
 
-/// Bytes counted for each cell on top of its data, so that a chunk of empty cells is bounded too.
+/// Bytes added to each cell's size estimate, so that even empty cells count towards the limit on buffered bytes.
 const CELL_BYTES: usize = 4;
 
-/// Builds arrays of a type that [`stored`](super::types::stored) has chosen.
+/// Builds an Arrow array from cells. The array's type must be one that [`stored`](super::types::stored) returns, which
+/// are the types used in output files.
 pub(super) struct Builder {
     data_type: DataType,
     is_json: bool,
@@ -93,7 +94,8 @@ impl Builder {
         self.take_data().map(make_array)
     }
 
-    /// Adds the placeholder data of a null, and returns the bytes added to children.
+    /// Appends the placeholder value that Arrow keeps in a null's slot. Returns about how many bytes this added to the
+    /// child builders of a struct or a fixed-size list, and 0 for other types.
     fn push_blank(&mut self) -> usize {
         match &self.data_type {
             DataType::Struct(_) => return self.children.iter_mut().map(|child| child.push(Cell::Null)).sum(),

@@ -95,7 +95,7 @@ impl Binary {
 
     fn take_bytes(&mut self, out: &mut Vec<u8>) {
         out.append(match &mut self.writer {
-            // The writer keeps its own count of bytes, so offsets stay right when the vector is emptied.
+            // The writer counts its own bytes, so emptying its buffer does not disturb the file offsets it records.
             Writer::Parquet(writer) => writer.inner_mut(),
             Writer::ArrowStream(writer) => writer.get_mut(),
             Writer::ArrowFile(writer) => writer.get_mut(),

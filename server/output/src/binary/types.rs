@@ -1,4 +1,5 @@
-//! The type that a column has in a file: one plain layout for each kind of value.
+//! Chooses the Arrow type that a column has in an output file. Arrow has several layouts for some kinds of value, such
+//! as dictionary-encoded text, and files always use the ordinary layout.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -64,7 +65,8 @@ pub(super) fn stored(field: &Field, format: Format) -> FieldRef {
     })
 }
 
-/// The entries of a map as `format` stores them. Keys must stay non-nullable, even where [`stored`] made them nullable.
+/// Converts a map's field of entries to the type that `format` stores. Arrow forbids nullable keys, so the key is made
+/// non-nullable again if [`stored`] made it nullable.
 fn stored_entries(entries: &Field, format: Format) -> FieldRef {
     let entries = stored(entries, format);
     let DataType::Struct(members) = entries.data_type() else { return entries };

@@ -6,7 +6,8 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 
 use crate::tree::Tree;
 
-/// From, to, the end reached, and the depth.
+/// An edge of a traversal: `from_node`, `to_node`, whichever of the two the traversal reached by this edge, and
+/// `depth`.
 type Edge<'a> = (&'a str, &'a str, &'a str, i64);
 
 fn batch(edges: &[Edge<'_>], type_name: Option<&str>, role: &str) -> RecordBatch {

@@ -78,8 +78,8 @@ fn json_key(key: Cell<'_>, out: &mut Vec<u8>) {
     }
 }
 
-/// Appends JSON text on one line. Invalid JSON is written as a string, because it could otherwise break the line or
-/// forge columns.
+/// Appends JSON text on one line. Invalid JSON is written as a quoted string, because it could otherwise split the row
+/// over two lines, or close its value early and add false columns to the row.
 fn embed(text: &str, out: &mut Vec<u8>) {
     match serde_json::from_str::<&RawValue>(text) {
         // In valid JSON a line break can only be white space.

@@ -25,7 +25,7 @@ pub(crate) enum Scalar {
 }
 
 impl Scalar {
-    /// The meaning and the width of a primitive type.
+    /// Returns the `Scalar` variant for a primitive Arrow type, and the size of one value in bytes.
     pub(crate) fn of(data_type: &DataType) -> Result<(Self, usize), OutputError> {
         let unsupported = || OutputError::Encode(format!("the type {data_type} is not supported"));
         let scalar = match data_type {

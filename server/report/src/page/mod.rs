@@ -20,7 +20,7 @@ pub(crate) struct Page<'a> {
     summary: &'a Summary,
     /// The headings of the table of open items.
     headings: Vec<Heading<'a>>,
-    /// The cells of the largest open items so far, by magnitude and then id.
+    /// The cells of the largest open (uncleared) items so far, ordered by absolute amount, largest first, then by id.
     largest: BTreeMap<(Reverse<u64>, usize), Vec<String>>,
 }
 

@@ -7,7 +7,7 @@ use backsight_netting::{LedgerBuilder, Netted, NoWorkers, Plan, solve};
 
 use crate::{Report, ReportOptions};
 
-/// Minor units, days since 1970, and a memo.
+/// A ledger row: its amount in minor units such as cents, its date in days since 1970, and a memo.
 pub type Row<'a> = (i64, i32, &'a str);
 
 const PLAN: &str = r#"{

@@ -26,7 +26,7 @@ pub(super) struct CellWriter {
     /// For a number that is written as text.
     digits: Format,
     id: Format,
-    /// Indexed by scale.
+    /// The format for amounts with each number of decimal places, indexed by that number.
     amounts: Vec<Format>,
     date: Format,
     percent: Format,
@@ -58,7 +58,8 @@ impl CellWriter {
                 return Ok(text.chars().map(|c| if c < '\u{2e80}' { 1 } else { 2 }).sum());
             }
             Cell::Id(id) if exact(id.into()) => (id as f64, &self.id, digits(id.into()) + 1),
-            // Both operands are exact, so the quotient is the double nearest the decimal.
+            // `units` and the power of ten are both exact as `f64`, so dividing them gives the `f64` nearest to the
+            // amount.
             Cell::Amount(units, scale) if exact(units) => {
                 let width = digits(units).max(usize::from(scale) + 1) * 4 / 3 + 2;
                 (units as f64 / 10u64.pow(scale.into()) as f64, &self.amounts[usize::from(scale)], width)

@@ -16,7 +16,7 @@ use crate::limits::SHEET_ROWS;
 use crate::overview::{TITLE, status};
 use crate::{ReportOptions, Result};
 
-/// The columns that follow the input's in the sheet Rows.
+/// The columns of the sheet "Rows" that come after the ledger's own columns.
 const SHARE: [Heading; 7] = [
     Heading::number("Allocated"),
     Heading::text("Part"),
@@ -27,7 +27,7 @@ const SHARE: [Heading; 7] = [
     Heading::number("Id"),
 ];
 
-/// The columns that follow the input's in the sheet Open items.
+/// The columns of the sheet "Open items" that come after the ledger's own columns.
 const OPEN: [Heading; 3] = [Heading::number("Open"), Heading::number("Group"), Heading::number("Id")];
 
 /// The columns of the sheet Long texts.
@@ -81,7 +81,8 @@ impl<'a> WorkbookWriter<'a> {
         })
     }
 
-    /// Adds one share of the row `id`. The row has `parts` shares, and this is number `part`, counted from 1.
+    /// Adds a line for one share of the ledger row `id`. A share is the part of the row's amount that is in one group.
+    /// The row has `parts` shares, and this is number `part`, counted from 1.
     pub fn add(&mut self, id: usize, input: &[Cell], share: Share, (part, parts): (usize, usize)) -> Result<()> {
         let id = Cell::Id(id as i64);
         let group = Cell::Id(share.group as i64);

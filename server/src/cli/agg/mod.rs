@@ -81,7 +81,7 @@ impl PackingFlags {
 
     /// Packs the datasets that `node` owns, until `stop` is cancelled.
     pub(super) async fn run_in(&self, node: &Node, store: Store, root: Root, stop: &CancellationToken) {
-        // A node believes that it owns every dataset until it has looked for its peers.
+        // Look for the peers before packing. Until it has done so, a node believes that it owns every dataset.
         stop.run_until_cancelled(node.find_peers()).await;
         Packer::new(root, store, self.options()).run(&LogReporter(node), self.sleeps(), stop).await;
     }

@@ -13,7 +13,7 @@ fn edge(from: &str, of_type: &str, to: &str) -> Value {
     json!({"from": from, "type": of_type, "to": to})
 }
 
-/// A symbol, a quantity, and a price in cents.
+/// Returns the symbol, the quantity and the price in cents of the generated trade with this number.
 fn trade(number: usize) -> (&'static str, usize, usize) {
     (SYMBOLS[number % 3], 10 + number * 37 % 90, 4_000 + number % 3 * 2_500 + number * 7_919 % 600)
 }

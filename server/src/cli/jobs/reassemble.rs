@@ -91,8 +91,8 @@ fn check_order(results: &[PathBuf]) -> Result<()> {
     }
 }
 
-/// Reads one batch's results, and replaces their local keys with global keys. If the file has columns, at least one
-/// record batch is returned, even if the file has no rows.
+/// Reads the `results` file for the batch of oppsets in `folder`, and replaces its batch-local keys with global keys.
+/// If the file has columns, at least one `RecordBatch` is returned, even if the file has no rows.
 fn join(folder: &Path, results: &Path, options: &ReadOptions) -> Result<Vec<RecordBatch>> {
     let input = Input::open(results)?;
     let columns = TableReader::of(input.try_clone()?, options)?.schema();

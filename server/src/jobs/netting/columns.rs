@@ -44,7 +44,7 @@ impl<'a> PlanColumns<'a> {
         Self { columns, picks, schema: Arc::new(Schema::new(fields)) }
     }
 
-    /// Converts a chunk with the columns of `picks` to a chunk with the columns of `schema`.
+    /// Converts a chunk from the columns read from the file (`picks`) to the columns that the plan declares (`schema`).
     pub(super) fn make(&self, picked: Chunk) -> Result<Chunk> {
         let mut arrays = Vec::new();
         let mut at = 0;

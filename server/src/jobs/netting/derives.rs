@@ -34,7 +34,7 @@ const FUNCTIONS: [TextFunction; 3] = [
 
 pub(super) struct Derives {
     steps: Vec<Step>,
-    /// The schema of the solver's input: the plan's columns, followed by the derives.
+    /// The schema of the solver's input: the netting plan's columns, followed by the columns that it derives by SQL.
     pub schema: SchemaRef,
 }
 
@@ -42,7 +42,7 @@ struct Step {
     place: String,
     name: String,
     expression: Expression,
-    /// The schema that the expression reads: the plan's columns, and the earlier derives.
+    /// The schema that the expression reads: the netting plan's columns, and the columns derived before this one.
     input: SchemaRef,
     /// The type that the values are stored as: text, boolean, date or integer.
     data_type: DataType,
@@ -50,8 +50,9 @@ struct Step {
 
 impl Derives {
     pub(super) fn new(derives: &[Derive], columns: &SchemaRef) -> Result<Self> {
-        // Each expression is first parsed with earlier boolean and date derives typed as booleans and dates (`own`). If
-        // that fails, it is parsed again with those derives typed as integers, which is how the solver sees them.
+        // An expression may use the columns derived before it. It is first parsed with those columns in their own types
+        // (`own`). If that fails, it is parsed with the boolean and date ones as integers (`integers`), which is how
+        // the solver sees them.
         let mut own = columns.fields().to_vec();
         let mut integers = columns.fields().to_vec();
         let mut steps = Vec::new();
@@ -85,7 +86,7 @@ impl Derives {
         Ok(Self { steps, schema: Arc::new(Schema::new(own)) })
     }
 
-    /// Appends the derives to a chunk of the plan's columns.
+    /// Computes the derived columns for a chunk of the ledger, and returns the chunk's columns followed by them.
     pub(super) fn add_to(&self, chunk: &Chunk) -> Result<RecordBatch> {
         let mut columns = chunk.batch.columns().to_vec();
         for step in &self.steps {

@@ -91,8 +91,9 @@ impl JobKind for Netting {
             let one_pass = files(ReadOptions { one_pass: true, ..options.clone() });
             let files = files(options);
             owned_scheduler.set_stage("reading");
-            // The one-pass reader guesses the layout from a file's first rows, so its error may only mean that later
-            // rows differ. The two-pass reader tells whether the file is really wrong.
+            // The one-pass reader guesses a file's layout from its first rows, so it can fail on a valid file whose
+            // later rows differ. After any error, read the files again in two passes, to tell if they are really
+            // invalid.
             let (ledger, notes) = read_ledger(&plan, &one_pass).or_else(|error| {
                 workspace.check()?;
                 tracing::debug!(%error, "reading the ledger again, in two passes");
@@ -143,7 +144,8 @@ impl LedgerFiles<'_> {
     }
 }
 
-/// Reads the ledger on two threads: this one parses, and a second evaluates the derives and interns the keys.
+/// Reads the ledger on two threads: this one parses, and a second computes the derived columns and replaces keys with
+/// integers. Returns the ledger, and the file reader's notes for the user.
 fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)> {
     let (chunks, parsed) = mpsc::sync_channel::<(Chunk, Option<u64>)>(2);
     let (ready, is_ready) = mpsc::channel();
@@ -165,7 +167,8 @@ fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)
             .recv()
             .map_or(Ok(Vec::new()), |()| files.read(|chunk, rows| Ok(chunks.send((chunk, rows)).is_ok())));
         drop(chunks);
-        // If both failed, report the builder's error, which is about an earlier row.
+        // If both threads failed, report the builder's error. The builder runs behind the reader, so its error is about
+        // an earlier row.
         Ok((builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?, notes?))
     })
 }

@@ -11,7 +11,7 @@ use crate::jobs::scheduler::{Scheduler, Task};
 use crate::jobs::workspace::Workspace;
 use crate::{Error, Result};
 
-/// The task that solves some partitions.
+/// The task that runs the netting solver on some of the ledger's partitions, which can be solved independently.
 #[derive(Serialize, Deserialize)]
 pub(in crate::jobs) struct Solve {
     plan: String,
@@ -32,7 +32,7 @@ impl Task for Solve {
     }
 }
 
-/// The cluster, as the solver's pool of workers.
+/// Lets the netting solver use the cluster's nodes as its pool of workers.
 pub(super) struct ClusterWorkers<'a> {
     plan: &'a Plan,
     scheduler: &'a Scheduler,

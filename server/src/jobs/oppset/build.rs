@@ -1,4 +1,4 @@
-//! The task that indexes one batch.
+//! The task that builds the index files for one batch of oppsets. An oppset is all the rows of one date and symbol.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -30,10 +30,12 @@ pub(in crate::jobs) struct Build {
 /// What all the batches of a job have in common.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct BatchShape {
-    /// The schemas of the runs of oppsets (`rows`) and of orders (`orders`), each as an Arrow IPC stream.
+    /// The schemas of the temporary files that hold the sorted oppset rows (`rows`) and the sorted orders (`orders`),
+    /// each as an Arrow IPC stream.
     pub rows: Vec<u8>,
     pub orders: Vec<u8>,
-    /// `order_by` and `carried` are positions among the extra columns of the orders.
+    /// The column to sort orders by (`order_by`), and the columns to copy to the output (`carried`). Each is an index
+    /// into the orders' columns, counted from the first column after the standard ones.
     pub order_by: Option<usize>,
     pub carried: Vec<usize>,
     pub compress: bool,
@@ -44,7 +46,7 @@ pub(super) struct BatchShape {
 pub(super) struct RowSlice {
     pub source: String,
     pub spill: Spill,
-    /// The day and `sym_id` of each oppset, and its rows in the spill.
+    /// For each oppset (the rows of one date and symbol): its day and `sym_id`, and the range of its rows in `spill`.
     pub spans: Vec<((i32, i32), Range<usize>)>,
 }
 
@@ -145,7 +147,8 @@ impl Build {
     }
 }
 
-/// Each block that holds some of `rows`, with the range of those rows inside the block.
+/// Splits a range of rows at every multiple of `BLOCK_ROWS`. Yields the index of each block that the range overlaps,
+/// with the overlapping rows counted from the start of that block.
 fn by_block(rows: &Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     (rows.start / BLOCK_ROWS..rows.end.div_ceil(BLOCK_ROWS)).map(|block| {
         let start = block * BLOCK_ROWS;

@@ -48,7 +48,8 @@ pub(super) fn extras<'a>(files: &[ScannedFile], names: impl Iterator<Item = &'a 
     Ok(fields)
 }
 
-/// Converts a block from the file `source` to `schema`. An extra column that the block lacks is filled with nulls.
+/// Converts a block of rows from the file `source` to `schema`, which all files of `table` share. If the block lacks an
+/// extra column (one that the job only copies or sorts by), that column is filled with nulls.
 pub(super) fn fit(block: &RecordBatch, table: InputTable, schema: &SchemaRef, source: &str) -> Result<RecordBatch> {
     let own = table.spilled().len();
     let extra = |field: &Arc<Field>| {

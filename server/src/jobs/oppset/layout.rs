@@ -13,8 +13,9 @@ use super::scan::{BLOCK_ROWS, InputTable, ScannedFile, SpilledRun};
 use super::{PING_ID, Parameters, columns};
 use crate::{Error, Result, ipc};
 
-/// Creates a task for each batch. If no batch uses a day's orders, that day gets a task of its own, which only checks
-/// that the orders do not contradict each other. `files` is the number of inputs with the role `oppsets`.
+/// Creates a task for each batch of oppsets. If no batch uses a day's orders, that day gets a task of its own, which
+/// only checks that the orders do not contradict each other. If `parameters` gives no number of batches, each `oppsets`
+/// input is one batch, and `files` is the number of those inputs.
 pub(super) fn builds(
     parameters: &Parameters,
     global: &GlobalIndex,
@@ -122,12 +123,13 @@ fn days(files: &[ScannedFile]) -> BTreeMap<i32, Vec<OrderSlice>> {
     days
 }
 
-/// Each key of a run, with the range of the run's rows that have the key.
+/// Yields each key (day and symbol) of a sorted run, with the range of the run's rows that have that key.
 fn groups(run: &SpilledRun) -> impl Iterator<Item = (&Key, Range<usize>)> {
     run.groups.iter().scan(0, |end, (key, rows)| Some((key, std::mem::replace(end, *end + *rows as usize)..*end)))
 }
 
-/// The blocks of a run that hold `rows`, and the number of rows before the first of those blocks.
+/// Returns the stored blocks of `run` that hold `rows`, and how many of the run's rows come before those blocks.
+/// Returns `None` if the run's rows were not stored.
 fn blocks(run: &SpilledRun, rows: Range<usize>) -> Option<(Spill, usize)> {
     let first = rows.start / BLOCK_ROWS;
     Some((run.spill.as_ref()?.slice(first..rows.end.div_ceil(BLOCK_ROWS)), first * BLOCK_ROWS))

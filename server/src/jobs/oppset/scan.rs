@@ -1,5 +1,5 @@
-//! The task that reads one file, and spills it to the store as sorted runs. A run is stored as blocks of
-//! [`BLOCK_ROWS`].
+//! The task that reads one input file, sorts its rows a piece at a time, and stores each sorted piece (a *run*) as a
+//! temporary file. A run is stored in blocks of [`BLOCK_ROWS`] rows.
 
 use std::sync::Arc;
 
@@ -20,11 +20,11 @@ use crate::{Result, ipc};
 /// The size of a run: how many bytes of rows are collected before they are sorted and stored.
 const RUN_BYTES: usize = 48 << 20;
 
-/// Rows in a block. A batch reads whole blocks, so at most two blocks of each run hold rows that the batch does not
-/// need.
+/// Rows in each block of a stored sorted run. A task that needs a range of rows reads whole blocks, so only the first
+/// and the last block can hold rows outside that range.
 pub(super) const BLOCK_ROWS: usize = 8 << 10;
 
-/// What a file is read as.
+/// Which of the job's input tables a file holds. This decides which columns are read from the file.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum InputTable {
     /// Only the dates and syms of oppsets, to be counted.
@@ -55,7 +55,8 @@ impl InputTable {
         }
     }
 
-    /// The columns that every run of this kind starts with. The file's extra columns follow them.
+    /// Returns the standard columns that are stored for this table's sorted rows. Any columns that the job only copies
+    /// or sorts by are stored after them.
     pub(super) fn spilled(self) -> Vec<Field> {
         let id = |name| Field::new(name, DataType::Int64, true);
         match self {
@@ -77,7 +78,8 @@ pub(in crate::jobs) struct Scan {
     pub(super) source: InputFile,
     pub(super) reading: Reading,
     pub(super) table: InputTable,
-    /// The index of the input that this file belongs to, among the job's inputs with the same role.
+    /// The index of the input that this file belongs to, among the job's inputs of the same kind, such as `orders`. An
+    /// input that is a table can have several files.
     pub(super) input: usize,
     /// Columns to keep as they are, if the file has them.
     pub(super) extras: Vec<String>,
@@ -90,9 +92,9 @@ pub(in crate::jobs) struct ScannedFile {
     pub(super) unit: String,
     pub(super) table: InputTable,
     pub(super) input: usize,
-    /// The schema of the extra columns that the file has, as an Arrow IPC stream.
+    /// The schema of the columns in `Scan::extras` that this file has, as an Arrow IPC stream.
     pub(super) extras: Vec<u8>,
-    /// For each extra column, whether it has any value that is not null.
+    /// For each column of `extras`, whether it has any value that is not null.
     pub(super) filled: Vec<bool>,
     pub(super) runs: Vec<SpilledRun>,
     pub(super) notes: Vec<String>,
@@ -100,9 +102,9 @@ pub(in crate::jobs) struct ScannedFile {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct SpilledRun {
-    /// Each key, with its count of rows. In a run of orders, the keys have an empty `sym`.
+    /// Each key (day and symbol) in the run, with its count of rows. Orders have no symbol, so their `sym` is empty.
     pub groups: Vec<(Key, u32)>,
-    /// Absent if only keys were read.
+    /// The run's rows, in a temporary file in the store. `None` for `InputTable::Keys`, whose rows are only counted.
     pub spill: Option<Spill>,
 }
 

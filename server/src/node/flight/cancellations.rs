@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 pub(in crate::node) struct Cancellations(Mutex<BTreeMap<String, Weak<CancellationToken>>>);
 
 impl Cancellations {
-    /// The token for the query called `name`. It stays registered for as long as somebody holds it.
+    /// Returns the cancellation token for the query called `name`, and creates it if needed. The token stays registered
+    /// for as long as any caller holds it.
     pub(super) fn enter(&self, name: &str) -> Arc<CancellationToken> {
         let mut cancellations = self.0.lock();
         cancellations.retain(|_, token| token.strong_count() > 0);

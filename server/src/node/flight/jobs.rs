@@ -67,7 +67,8 @@ pub(super) async fn redeem(node: &Node, ticket: &[u8]) -> Result<Option<Items<Fl
 }
 
 fn bytes(store: &Store, content: &Content) -> Items<RecordBatch> {
-    // Fill only half of a message. A batch is a little larger than its data, and must still fit in one message.
+    // Put at most half a message's worth of the file in each batch. Encoding adds a little to a batch's size, and the
+    // result must still fit in one message.
     let batches = |piece: Bytes| {
         stream::iter(
             piece

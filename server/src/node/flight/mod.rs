@@ -112,7 +112,8 @@ impl FlightService for Node {
         info(descriptor, &schema, ticket).map(Response::new)
     }
 
-    /// Rows are computed as they are read, so a query is ready as soon as it is planned.
+    /// Reports a job's progress. A query is reported as complete as soon as it is planned, because its rows are
+    /// computed only when they are read.
     async fn poll_flight_info(&self, request: Request<FlightDescriptor>) -> Reply<PollInfo> {
         if jobs::is_job(request.get_ref()) {
             return jobs::poll(self, request.into_inner()).await.map(Response::new);

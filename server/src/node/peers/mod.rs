@@ -55,9 +55,10 @@ pub(super) struct Peers {
     /// The peers' `HOST:PORT`s, as `--peers` gave them.
     names: Vec<String>,
     view: Mutex<Arc<ClusterView>>,
-    /// When the last check began, and a channel to each address that it found. The lock is held throughout a check.
+    /// When the last health check of the peers began, and a channel to each address that it found. The lock is held
+    /// throughout a check.
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
-    /// Notified when a node that is not in the view calls this one.
+    /// Notified when this node is called by a node that the last check of the peers did not find.
     unknown_caller: Notify,
     state: watch::Sender<ServingState>,
     /// When this node started, in microseconds since 1970 UTC.
@@ -91,8 +92,8 @@ enum PeerCheck {
         problem: &'static str,
         summary: NodeSummary,
     },
-    /// A node that runs a different release. `known` is set if the node reported its last commit, and its flag says
-    /// whether this node's store has that commit too.
+    /// A node that runs a different release. `known` is set if the node reported its last commit. The `bool` in `known`
+    /// says whether the local store has that commit too.
     OtherRelease {
         problem: String,
         known: Option<(NodeSummary, bool)>,
@@ -271,8 +272,9 @@ impl Peers {
             Ok(ours) => ours.commit_time().await.ok()? == theirs.time_micros,
             Err(_) => false,
         };
-        // A different release may be unable to step aside (refuse clients' calls), so rank it as the oldest node, which
-        // wins ties.
+        // When two nodes' stores differ, one of them must refuse clients' calls, and in a tie the older node keeps
+        // serving. A node of another release may be unable to refuse calls, so give it the earliest possible start
+        // time.
         let summary = NodeSummary {
             address: address.to_string(),
             store_id: String::new(),

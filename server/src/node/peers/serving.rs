@@ -29,8 +29,8 @@ pub(super) struct NodeSummary {
     pub is_aside: bool,
 }
 
-/// A higher rank wins. In order of weight, a side wins by: serving already, having data, having more nodes, having more
-/// commits, and having the oldest node.
+/// Ranks a group of nodes whose stores share a history. Only the highest-ranked group serves clients. Groups are
+/// compared by these, in order: already serving, having data, more nodes, more commits, and having the oldest node.
 fn rank<'a>(side: &[&'a NodeSummary]) -> impl Ord + use<'a> {
     let logseq = side.iter().map(|node| node.logseq).max().unwrap_or(0);
     let oldest = side.iter().map(|node| (node.started, node.address.as_str())).min();
@@ -49,8 +49,8 @@ pub(super) fn decide(
     let sides = differing.iter().into_group_map_by(|node| &node.store_id);
     match sides.into_values().max_by_key(|side| rank(side)) {
         Some(theirs) if rank(&theirs) > rank(&ours) => ServingState::Aside(theirs[0].address.clone()),
-        // Keep refusing calls while the other side is down. Its absence does not mean that this node's store is
-        // correct.
+        // No peer with a different store answered. If this node and the peers that share its store are all refusing
+        // calls, keep refusing: the other nodes may only be down, which does not make this node's store the right one.
         None if ours.iter().all(|node| node.is_aside) => before.clone(),
         _ => ServingState::Serving,
     }
@@ -64,7 +64,8 @@ mod tests {
         NodeSummary { address: address.into(), store_id: store.into(), logseq, started, is_aside: false }
     }
 
-    /// Asserts that both sides agree on the outcome: `winners` serve, and `losers` step aside.
+    /// Asserts that two groups of nodes with different stores reach the same decision: `winners` serve clients, and
+    /// `losers` refuse their calls.
     #[track_caller]
     fn assert_wins(winners: &[NodeSummary], losers: &[NodeSummary]) {
         assert_eq!(decide(&ServingState::Undecided, &winners[0], &winners[1..], losers), ServingState::Serving);

@@ -28,8 +28,8 @@ async fn open_reader(node: &Node, parameters: &Parameters) -> Result<(Snapshot, 
     Ok((snapshot, LineageReader { client: node.client(), at, since }))
 }
 
-/// Returns the logseqs of the requested snapshot, of `since` and of the newest snapshot, and the time and message of
-/// the requested snapshot's last commit.
+/// Returns three logseqs: of the requested snapshot, of the earlier snapshot that it is compared with (`since`), and of
+/// the newest snapshot. Also returns the time and message of the requested snapshot's last commit.
 pub(super) async fn commit(State(node): State<Node>, parameters: Parameters) -> Reply {
     let (snapshot, LineageReader { at, since, .. }) = open_reader(&node, &parameters).await?;
     let commit = snapshot.commits(snapshot.logseq()).try_concat().await?.pop();
@@ -48,7 +48,8 @@ pub(super) async fn search(State(node): State<Node>, parameters: Parameters) -> 
     })))
 }
 
-/// Returns a node's lineage as SVG, together with the nodes, arrows and folds that the SVG shows.
+/// Returns a node's lineage as SVG, together with the data that the SVG shows: nodes, arrows, and counts of the
+/// neighbours that are left out.
 pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) -> Reply {
     let request = PictureRequest {
         id: parameters.id()?,
@@ -57,7 +58,8 @@ pub(super) async fn picture(State(node): State<Node>, parameters: Parameters) ->
         edge_types: &[],
     };
     let (picture, _) = open_reader(&node, &parameters).await?.1.picture(&request).await?;
-    // A layout costs as much as a query and cannot be cancelled, so its thread holds a query's permit until it ends.
+    // Laying out a picture costs as much as a query, so it counts towards the limit on running queries. It cannot be
+    // cancelled, so its thread holds the permit until it ends.
     let permit = node.admission.admit().await?;
     let draw = move || {
         let _permit = permit;
