@@ -14,7 +14,8 @@ pub const LEFT: &str = "left";
 
 pub(crate) fn respell(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     let mut respelled = Vec::with_capacity(tokens.len());
-    // The joins whose constraint is still to come, each with its depth in parentheses and its kind.
+    // The as-of joins whose `ON` or `USING` has not been reached yet, each with its depth in parentheses and its marker
+    // (`INNER` or `LEFT`).
     let mut open: Vec<(usize, &str)> = Vec::new();
     let mut depth = 0_usize;
     let mut is_before_join = false;

@@ -51,7 +51,8 @@ impl Dialect for Backsight {
         }
     }
 
-    /// sqlparser would read `a IS DISTINCT FROM b AND c` as `a IS DISTINCT FROM (b AND c)`.
+    /// Parses two operators that sqlparser gets wrong. It would read `a IS DISTINCT FROM b AND c` as
+    /// `a IS DISTINCT FROM (b AND c)`, and would reject an `IN` list that starts with a subquery and has more items.
     fn parse_infix(&self, parser: &mut Parser<'_>, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
         use Keyword::{DISTINCT, FROM, IS, NOT};
         if is_in_list_of_groups(parser) {
@@ -92,7 +93,8 @@ impl Dialect for Backsight {
     );
 }
 
-/// Whether the parser is at `IN ((…), …)`. If the first item is a subquery, sqlparser would expect it to be the last.
+/// Whether the parser is at `IN ((…), …)`, a list whose first item is in parentheses. If that item is a subquery,
+/// sqlparser would accept no more items after it.
 fn is_in_list_of_groups(parser: &Parser<'_>) -> bool {
     use Keyword::{EXCEPT, FETCH, IN, INTERSECT, LIMIT, NOT, OFFSET, ORDER, UNION};
     let is =
@@ -122,7 +124,8 @@ fn in_list(parser: &mut Parser<'_>, tested: &Expr) -> Result<Expr, ParserError> 
     Ok(Expr::InList { expr: Box::new(tested.clone()), list, negated })
 }
 
-/// Converts a parser's error. sqlparser gives the position only in the error's text, and omits it at the end of `sql`.
+/// Converts sqlparser's error to a `QueryError` with a line and column. sqlparser gives the position only in its
+/// message, and gives none for an unexpected end of input, which is reported at the end of `sql`.
 fn syntax(error: impl Into<ParserError>, sql: &str) -> QueryError {
     let (ParserError::TokenizerError(problem) | ParserError::ParserError(problem)) = error.into() else {
         return QueryError::Invalid("the SQL is nested too deeply".to_owned());

@@ -26,7 +26,7 @@ pub(crate) fn as_text_for_cast(operand: Expr) -> Expr {
     in_place_of_arrow(&operand, json_as_text_udf()).unwrap_or(operand)
 }
 
-/// Whether a type is that of `->`: a union of all JSON's types, which few clients can read.
+/// Whether `data_type` is the result type of JSON's `->` operator: an Arrow union, which few clients can read.
 pub fn is_union(data_type: &DataType) -> bool {
     *data_type == *JSON_UNION_DATA_TYPE
 }

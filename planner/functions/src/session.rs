@@ -14,7 +14,8 @@ pub const CATALOG: &str = "backsight";
 /// The schema of every table.
 pub const PUBLIC: &str = "public";
 
-/// Built on first use. That takes about a millisecond, which a plan that names only plain columns never pays.
+/// The shared session, built on first use. That takes about a millisecond, which an execution plan avoids if its
+/// expressions are all bare column names.
 static BASE: LazyLock<backsight_runtime::Result<SessionState>> = LazyLock::new(|| {
     let mut state = SessionStateBuilder::new().with_config(config()).with_default_features().build();
     datafusion_functions_json::register_all(&mut state)?;
@@ -50,7 +51,7 @@ fn config() -> SessionConfig {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     let options = config.options_mut();
     (options.catalog.default_catalog, options.catalog.default_schema) = (CATALOG.to_owned(), PUBLIC.to_owned());
-    // The rules of the optimizer do not keep track of which columns may hold null.
+    // Turn off this schema check, because the optimizer's rules do not keep track of which columns may hold null.
     options.execution.skip_physical_aggregate_schema_check = true;
     // A plan is split into stages only if it has several partitions.
     options.execution.target_partitions = options.execution.target_partitions.max(2);

@@ -12,8 +12,8 @@ use prost::Message;
 use crate::asof::{AsOfJoinExec, Spec};
 use crate::upstream::compact::CompactExec;
 
-/// Encodes an operator as its kind, in one byte, and then its message. Leaves have a codec of their own, which every
-/// session must list before this one.
+/// Encodes an operator as one byte for its kind, followed by its protobuf message. Scans have a separate codec, which
+/// every session must list before this one.
 #[derive(Debug)]
 pub struct OperatorCodec;
 

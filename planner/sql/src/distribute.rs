@@ -89,7 +89,8 @@ pub(super) async fn distribute(
     Ok((plan.transform_up(merge_before_sending)?.data, state))
 }
 
-/// `EXPLAIN ANALYZE` itself stays on the coordinator.
+/// Returns the part of a plan that may be sent to other nodes: all of it, except for an `EXPLAIN ANALYZE` operator at
+/// the root, which stays on the coordinator.
 fn sendable(plan: &Exec) -> Exec {
     Arc::clone(plan.children().first().copied().filter(|_| plan.name() == "AnalyzeExec").unwrap_or(plan))
 }
@@ -119,8 +120,8 @@ fn split(plan: &Exec, tasks: usize, ownership: &Ownership) -> Option<Result<Scal
     )
 }
 
-/// Has each node merge its own partitions before sending them. They share one connection and its buffer, so a merge on
-/// the coordinator could deadlock, waiting for one partition while another fills the buffer.
+/// Makes each node merge its sorted partitions before it sends them. A node's partitions share one connection and its
+/// buffer, so a merge on the coordinator could deadlock, waiting for one partition while another fills the buffer.
 fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
     let merge = plan.downcast_ref::<SortPreservingMergeExec>();
     let Some((merge, boundary)) =

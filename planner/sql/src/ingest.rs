@@ -17,7 +17,7 @@ pub struct Ingest {
     change: TableChange,
     /// Absent until the first rows give a new table its columns.
     writer: Option<PartWriter>,
-    /// How many parts belong to sources that have already ended.
+    /// How many of the parts written so far have had their origin recorded by `end_source`.
     attributed: usize,
     rows: u64,
 }

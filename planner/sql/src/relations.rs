@@ -25,7 +25,7 @@ pub(super) struct Relations {
     pub read: Vec<Arc<dyn TableProvider>>,
 }
 
-/// Waits for the store. Binding is not asynchronous, since it seldom has to wait.
+/// Blocks on an asynchronous call to the store. The binder is synchronous, since it seldom needs such a call.
 fn wait<T>(answer: impl Future<Output = T>) -> T {
     tokio::task::block_in_place(|| Handle::current().block_on(answer))
 }

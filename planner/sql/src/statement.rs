@@ -35,7 +35,7 @@ pub struct Statement {
     pub(crate) snapshot: Snapshot,
     /// The plan of the rows that the statement returns or writes.
     plan: LogicalPlan,
-    /// The columns of those rows.
+    /// The columns of the rows that the statement returns or writes.
     pub schema: SchemaRef,
     /// What the statement commits, if anything.
     pub write: Option<Write>,
@@ -172,8 +172,8 @@ fn bind(
         Ok((binder.statement(statement)?, binder.builder))
     };
     match assuming(DataType::Null) {
-        // Some functions refuse an argument of unknown type. To describe the statement, try text and then integers; the
-        // real values settle the types later.
+        // Some functions refuse a parameter whose type is unknown. The statement is only being described, so retry with
+        // such parameters as text, and then as integers. Their real types are known once values are given.
         Err(error) if is_describing => assuming(DataType::Utf8).or_else(|_| assuming(DataType::Int64)).or(Err(error)),
         bound => bound,
     }

@@ -44,7 +44,7 @@ pub struct Write {
     table: String,
     /// Whether the table is created, replaced, appended to or dropped.
     pub mode: Mode,
-    /// `IF EXISTS` or `IF NOT EXISTS`.
+    /// Whether the statement has `IF EXISTS` or `IF NOT EXISTS`.
     is_conditional: bool,
 }
 
@@ -104,15 +104,15 @@ impl Write {
     }
 }
 
-/// One try at a statement that writes.
+/// One attempt to run a statement that writes. A conflict with another commit leads to a new attempt.
 pub struct Attempt {
-    /// The newest snapshot when the try began, in a store that has the write's idempotency key.
+    /// The newest snapshot when this attempt began. Its store handle carries the write's idempotency key.
     pub newest: Snapshot,
     /// Whether the caller named the snapshot to read. Reads of a named snapshot cannot conflict.
     pub is_pinned: bool,
-    /// What the try has read so far.
+    /// What this attempt has read so far.
     pub reads: ReadSet,
-    /// The lease that this try holds, if earlier tries had conflicts.
+    /// The lease that this attempt holds, if earlier attempts had conflicts.
     pub lease: Option<Lease>,
 }
 

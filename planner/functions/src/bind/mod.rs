@@ -33,7 +33,8 @@ pub trait Environment {
     /// function that needs the time.
     fn now(&mut self, function: &str) -> Result<i64>;
 
-    /// Refuses a function that would not give the same answer twice, unless that is allowed.
+    /// Called for a function whose result varies between runs, such as `random()`. Fails unless this environment allows
+    /// such functions.
     fn allow_unrepeatable(&mut self, function: &str) -> Result<()>;
 
     /// Called for each node that fails to bind, innermost first.
@@ -139,7 +140,7 @@ fn binary(environment: &mut dyn Environment, left: &ast::Expr, operator: Operato
     typer(environment).binary(left, operator, right)
 }
 
-/// `INTERVAL (n) DAY`, or `INTERVAL -'1 day'`.
+/// Binds an interval whose value is an expression and not a literal, such as `INTERVAL (n) DAY` or `INTERVAL -'1 day'`.
 fn computed_interval(environment: &mut dyn Environment, interval: &ast::Interval) -> Result<Expr> {
     let of =
         |value: &ast::Expr| ast::Expr::Interval(ast::Interval { value: Box::new(value.clone()), ..interval.clone() });

@@ -45,8 +45,8 @@ pub(crate) fn exact_arithmetic(
     if !is_decimal.contains(&true) {
         return (operator != Operator::Divide).then(|| function.call(vec![left.0.clone(), right.0.clone()]));
     }
-    // Give an integer literal only the digits that it needs. With all 19, the 1 of `price * (1 - discount)` would push
-    // the product out of 128 bits.
+    // Give an integer literal only the precision that its value needs. With the 19 digits of an `Int64`, the `1` in
+    // `price * (1 - discount)` would make the product too wide for a 128-bit decimal.
     let narrow = |expr: &Expr, digits| match expr {
         Expr::Literal(ScalarValue::Int64(Some(value)), _) => {
             let precision = value.unsigned_abs().checked_ilog10().unwrap_or(0) as u8 + 1;

@@ -28,7 +28,8 @@ struct Bins {
 }
 
 impl Bins {
-    /// `None` if the stride is null.
+    /// Builds bins of width `stride`, one of which starts at the local time `origin_nanos`. Returns `None` if `stride`
+    /// is null.
     fn new(stride: &ColumnarValue, origin_nanos: i128, calendar: Calendar) -> Result<Option<Self>> {
         let ColumnarValue::Scalar(ScalarValue::IntervalMonthDayNano(stride)) = stride else {
             return exec_err!("the width of a bin must be a constant");

@@ -29,7 +29,7 @@ pub struct Digits {
 }
 
 impl Digits {
-    /// The digits of a row count, as the divisor of an average. Dividing by a count never makes a value larger.
+    /// The precision and scale of a row count, for use as the divisor when finding the type of an average.
     pub(super) const COUNT: Self = Self { precision: 19, scale: 0 };
 
     pub(crate) fn of_decimal(data_type: &DataType) -> Option<Self> {
@@ -86,8 +86,9 @@ impl Digits {
         }
     }
 
-    /// The type of a quotient: 38 digits, with as many places as fit, up to 18. If fewer than 6 fit, it has 76 digits and
-    /// 18 places. The same goes if the dividend's precision is 38 or more, which says little of its values.
+    /// Returns the type of `self / divisor`: 38 digits, with as many decimal places as fit, up to 18. It is instead 76
+    /// digits with 18 places if fewer than 6 places fit, or if the dividend's precision is 38 or more. Such a precision
+    /// is often just the type's maximum, and says little about how large the values are.
     pub(super) fn quotient(self, divisor: Self) -> DataType {
         match (NARROW - self.whole() - divisor.scale).min(QUOTIENT_PLACES) {
             scale @ MIN_PLACES.. if self.precision < NARROW => Self { precision: NARROW, scale },

@@ -56,7 +56,8 @@ impl ExactSum {
         }
     }
 
-    /// Ensures that `count` digits exist from `weight` upwards, and returns the index of the first.
+    /// Grows `digits` so that it has `count` consecutive digits, the lowest of which counts units of `2^(64 * weight)`.
+    /// Returns the index of that lowest digit.
     #[inline]
     fn make_room(&mut self, weight: i32, count: usize) -> usize {
         if self.digits.is_empty() {
@@ -166,7 +167,8 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     let rest = quotient & ((1 << dropped) - 1);
     let half = 1 << (dropped - 1);
     let mantissa = kept + u128::from(rest > half || (rest == half && kept & 1 == 1));
-    // The mantissa's leading bit lands in the exponent field, which also handles a carry out of it.
+    // Add the mantissa to the exponent bits. Its implicit leading 1 increments the exponent field, which is one too low
+    // to allow for that. If rounding overflowed the mantissa, the carry increments the exponent again, as it should.
     let bits = (((last_place + 1074) as u128) << 52) + mantissa;
     let magnitude = f64::from_bits(bits.min(f64::INFINITY.to_bits().into()) as u64);
     if numerator.sign() == Sign::Minus && magnitude != 0.0 { -magnitude } else { magnitude }

@@ -23,14 +23,15 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::expressions::Literal;
 use itertools::Itertools;
 
-/// What to compute from a group's values. Each function takes a value, its sort key, and one constant.
+/// The aggregates that depend on the order of their rows. Each takes three arguments: a value, the row's sort key, and
+/// a constant option, such as a position or a separator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum InOrder {
     /// The value at a position counted from 1. A negative position counts from the end.
     Nth,
     /// The values as a list.
     List,
-    /// The values, which are large strings, joined by a separator.
+    /// The values joined into one string, with a separator between them. They must have the type `LargeUtf8`.
     Text,
     /// The first of the most frequent values.
     Mode,
@@ -139,8 +140,8 @@ impl Recipe {
         Ok(Self { kind, constant: constant.value().clone(), is_distinct: call.is_distinct, value_type, converter })
     }
 
-    /// The position that `Nth` asks for, or `None` for other functions and with `DISTINCT`. When there is a position,
-    /// only the entries near that end of the order are needed.
+    /// Returns the position that an `Nth` call asks for, or `None` for other functions and with `DISTINCT`. Given a
+    /// position `n`, only the first `n` entries need to be kept, or the last `-n` if it is negative.
     fn position(&self) -> Option<i64> {
         match self.constant {
             ScalarValue::Int64(position) if self.kind == InOrder::Nth && !self.is_distinct => position,

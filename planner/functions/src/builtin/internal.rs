@@ -24,7 +24,7 @@ pub enum Internal {
     Barrier,
     /// `(value, rows)`: the value of a scalar subquery, or an error if the subquery had several rows.
     OnlyRow,
-    /// `(zoned)`: the local time of a timestamp in its zone, as a timestamp without a zone.
+    /// `(timestamp)`: the local time of a timestamp in its zone, as a timestamp without a zone.
     Clock,
     /// `(clock, like)`: the instant at which the local time is `clock` in the time zone of `like`.
     AtZone,
@@ -34,9 +34,10 @@ pub enum Internal {
     InMicros,
     /// `(timestamp, interval)`: their sum.
     Shift,
-    /// `(stride, timestamp, origin)`: the start of the timestamp's bin. The origin is the `EpochNanos` of a local time.
+    /// `(stride, timestamp, origin)`: the start of the time bin, of width `stride`, that contains the timestamp.
+    /// `origin` is the local time at which some bin starts, in nanoseconds since 1970, as `EpochNanos` returns it.
     Bin,
-    /// `(stride, start, end)`: how many bins begin after `start`, and at or before `end`.
+    /// `(stride, start, end)`: how many time bins of width `stride` begin after `start`, and at or before `end`.
     BinsBetween,
     /// `(duration)`: an interval of the same length, in days and nanoseconds.
     AsInterval,
@@ -44,9 +45,10 @@ pub enum Internal {
     ScaleInterval,
     /// `(text, like)`: the text as a timestamp of the same type as `like`, or an error.
     ReadTime,
-    /// `(text, like)`: the same, with null in place of an error.
+    /// `(text, like)`: the text as a timestamp of the same type as `like`, or null if it is not a valid time.
     TryReadTime,
-    /// `(zoned, interval)`: the timestamp itself, or an error if the interval leads to a skipped or repeated hour.
+    /// `(timestamp, interval)`: the timestamp unchanged. Fails if adding the interval's months or days gives a local
+    /// time that daylight saving skips or repeats. It checks the sort key of a `RANGE` window frame.
     FrameKey,
 }
 

@@ -34,8 +34,9 @@ pub(super) fn shift(times: &ArrayRef, intervals: &ArrayRef) -> Result<ArrayRef> 
     timestamps(sums.collect::<Result<Int64Array>>()?, times.data_type())
 }
 
-/// Returns the keys of a `RANGE` frame, or fails if a key plus its offset is in an hour that the zone skips or repeats.
-/// DataFusion would treat that sum as an overflow, and extend the frame to the end of the partition.
+/// Checks the sort keys, `times`, of a `RANGE` window frame, and returns them unchanged. Fails if a key plus its offset
+/// is a local time that daylight saving skips or repeats. DataFusion would treat that sum as an overflow, and extend
+/// the frame to the end of the partition.
 pub(super) fn check_frame_bound(times: ArrayRef, offsets: &ArrayRef) -> Result<ArrayRef> {
     let calendar = Calendar::of(times.data_type())?;
     let is_shown_once = |clock: i64| {
@@ -83,7 +84,8 @@ pub(super) fn scale(intervals: &ArrayRef, factors: &ArrayRef, divisors: &ArrayRe
     Ok(Arc::new(products.collect::<Result<IntervalMonthDayNanoArray>>()?))
 }
 
-/// As in PostgreSQL, a fraction of a month becomes days, and a fraction of a day is rounded to microseconds.
+/// Computes `interval * factor / divisor`, or `None` on overflow. As in PostgreSQL, a fraction of a month becomes days,
+/// and a fraction of a day is rounded to microseconds.
 fn scaled(interval: IntervalMonthDayNano, factor: f64, divisor: f64) -> Option<IntervalMonthDayNano> {
     let whole = |value: f64| (value.abs() < 9e18).then_some(value as i64);
     let times = |value: f64| value * factor / divisor;

@@ -43,7 +43,8 @@ pub use recomputed::recomputed;
 pub(crate) use time_text::{parse_time, read_times};
 pub(crate) use zones::{DAY_NANOS, SECOND_NANOS, is_utc, tick_nanos};
 
-/// The function for an execution plan's aggregate: DataFusion's if that is repeatable for `input`, and otherwise ours.
+/// Returns the implementation of an execution plan's aggregate, for values of type `input`. It is DataFusion's where
+/// that gives the same result in every run, and otherwise Backsight's.
 pub fn aggregate(function: AggregateFunction, input: &DataType) -> Arc<AggregateUDF> {
     match function {
         AggregateFunction::Count | AggregateFunction::CountDistinct | AggregateFunction::Unspecified => count_udaf(),

@@ -33,7 +33,8 @@ pub(super) const STATISTICS: [(&[&str], usize, StatisticFn); 15] = [
     (&["regr_sxy"], 2, |of| of.xy.over(&of.n)),
 ];
 
-/// The count, the sums, and `n` times the sums of products of deviations from the means.
+/// The exact sums that every statistic is computed from. `n` is the row count, and `x` and `y` are the sums of the
+/// values. `xy` is `n * Σ(x - mean x)(y - mean y)`, and `xx` and `yy` are defined likewise.
 pub(super) struct Centred {
     n: Dyadic,
     x: Dyadic,
@@ -93,7 +94,7 @@ impl<const PAIRED: bool> AggregateState for Moments<PAIRED> {
 }
 
 impl<const PAIRED: bool> Moments<PAIRED> {
-    /// `None` if a value was infinite or NaN.
+    /// Converts the raw sums to sums of deviations from the means. Returns `None` if a value was infinite or NaN.
     fn centred(&self) -> Option<Centred> {
         let [Ok(x), Ok(xx), Ok(y), Ok(yy), Ok(xy)] = self.sums.each_ref().map(ExactSum::value) else { return None };
         let n = Dyadic::whole(self.count);

@@ -74,7 +74,8 @@ impl Accumulator for Frame {
         true
     }
 
-    /// Rows leave a frame in the order in which they came.
+    /// Drops the oldest rows, as many as `arguments` has. Rows leave a window frame in the order in which they entered
+    /// it.
     fn retract_batch(&mut self, arguments: &[ArrayRef]) -> Result<()> {
         let mut leaving = arguments[0].len();
         while let Some(batch) = self.batches.pop_front() {

@@ -26,7 +26,7 @@ pub(crate) fn parse_time(text: &str) -> Option<(i128, bool)> {
     Some((nanos, has_offset))
 }
 
-/// A text that is no time gives null if `may_give_null`, and otherwise an error.
+/// Parses strings as timestamps of type `to`. An invalid string gives null if `may_give_null`, and otherwise an error.
 pub(crate) fn read_times(texts: &ArrayRef, to: &DataType, may_give_null: bool) -> Result<ArrayRef> {
     let times = cast(texts, to)?;
     if times.null_count() == texts.null_count() {
@@ -43,7 +43,7 @@ pub(crate) fn read_times(texts: &ArrayRef, to: &DataType, may_give_null: bool) -
     let rows = first_try.iter().zip(views.as_string_view());
     let parsed: Int64Array = rows.map(|(time, text)| time.or_else(|| parse(text?))).collect();
     if let Some(row) = (0..texts.len()).find(|row| !may_give_null && parsed.is_null(*row) && texts.is_valid(*row)) {
-        // The strict cast has the error's words.
+        // Cast the bad row again in Arrow's strict mode, which fails with Arrow's error message.
         cast_with_options(&texts.slice(row, 1), to, &CastOptions { safe: false, ..CastOptions::default() })?;
     }
     timestamps(parsed, to)

@@ -28,7 +28,7 @@ pub fn is_hidden(name: &str) -> bool {
     name.starts_with('$')
 }
 
-/// A deterministic expression whose columns and types are known to be sound.
+/// A deterministic SQL expression in an execution plan, with its column names and types already checked.
 #[derive(Clone, Debug)]
 pub struct Formula {
     /// The expression, with its casts made explicit.

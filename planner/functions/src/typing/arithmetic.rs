@@ -28,7 +28,8 @@ impl Typer<'_> {
         let is_decimal = |data_type| Digits::of_decimal(data_type).is_some();
         let divides = matches!(operator, Operator::Divide | Operator::Modulo);
         let (left, right) = match &types {
-            // The common type of these operands is a decimal, which would give the quotient a fraction.
+            // Cast both to `Int64`, to keep this an integer division. Their common type is a decimal, whose quotient
+            // would have a fraction.
             [DataType::UInt64, other] | [other, DataType::UInt64] if divides && other.is_signed_integer() => {
                 (self.cast(left, &DataType::Int64)?, self.cast(right, &DataType::Int64)?)
             }

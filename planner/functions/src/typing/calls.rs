@@ -64,7 +64,7 @@ impl Typer<'_> {
         };
         let mut call = self.coerce(function.call(arguments))?;
         if function.name().starts_with("json_") {
-            // This joins the steps of a path into one call.
+            // The session's function rewrites merge nested JSON accesses, such as `j -> 'a' -> 'b'`, into one call.
             let state = session::base()?;
             for rewrite in state.analyzer().function_rewrites() {
                 call = rewrite.rewrite(call.clone(), &self.schema_of(&call)?, state.config_options())?.data;

@@ -47,7 +47,8 @@ impl Typer<'_> {
         pair.ok_or_else(|| QueryError::Internal("two values were not unified as two".into()))
     }
 
-    /// Casts a value to a [`common_type`](Self::common_type), which must not lose any of its digits.
+    /// Casts a value to `common`, a result of [`common_type`](Self::common_type). If that converts nanoseconds to
+    /// microseconds, the cast fails on a value that would lose digits.
     pub fn widen(self, value: Expr, common: &DataType) -> Result<Expr> {
         match (self.type_of(&value)?, common) {
             (DataType::Timestamp(TimeUnit::Nanosecond, _), DataType::Timestamp(TimeUnit::Microsecond, _)) => {

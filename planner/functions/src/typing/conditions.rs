@@ -37,24 +37,27 @@ impl Typer<'_> {
 
     /// `NOT`.
     pub fn not(self, value: Expr) -> Result<Expr> {
-        // The `!` of DataFusion would rewrite an `IN` or a `LIKE`, which would then not be recognized as a grouping key.
+        // Avoid `!expr`, which turns `IN` into `NOT IN` and `LIKE` into `NOT LIKE`. If the operand is also a `GROUP BY`
+        // key, it would then not be recognized as that key.
         self.fold(Expr::Not(Box::new(self.condition(value)?)))
     }
 
-    /// Makes equal floats identical. Group by the result.
+    /// Normalizes a float so that equal values have equal bits, as grouping needs: -0 becomes 0, and all NaNs become
+    /// one NaN. Values of other types are returned unchanged.
     pub fn canonical(self, value: Expr) -> Result<Expr> {
         if self.type_of(&value)?.is_floating() { self.comparable(value) } else { Ok(value) }
     }
 
-    /// Like [`canonical`](Self::canonical), but for intervals too. That changes an interval's fields, so use the result
-    /// only to compare and to sort.
+    /// Normalizes a float or an interval so that equal values have equal bits. Unlike [`canonical`](Self::canonical),
+    /// this can visibly change a value, such as `24 hours` to `1 day`, so use the result only to compare and to sort.
     pub fn comparable(self, value: Expr) -> Result<Expr> {
         let data_type = self.type_of(&value)?;
         let has_twins = data_type.is_floating() || matches!(data_type, DataType::Interval(_));
         if has_twins { self.fold(canonical_value(value)) } else { Ok(value) }
     }
 
-    /// Casts values to one type in which they compare as they should.
+    /// Prepares values for comparison: casts them to a common type, and normalizes floats and intervals so that equal
+    /// values have equal bits.
     pub fn compared(self, values: Vec<Expr>) -> Result<Vec<Expr>> {
         self.unify(values, Mixing::Compared)?.into_iter().map(|value| self.comparable(value)).collect()
     }
@@ -74,9 +77,10 @@ impl Typer<'_> {
         }
     }
 
-    /// `IS NOT DISTINCT FROM`, for canonical values of one type. It is built as a plain equality of sort keys, so a
-    /// hash join can use it together with `=` keys. DataFusion cannot mix the two itself, because one setting decides
-    /// whether nulls are equal for all the keys in a tree of joins.
+    /// Builds `IS NOT DISTINCT FROM` for two values of one type, with any floats already normalized. It compares their
+    /// encodings as sort keys with a plain `=`, so a hash join can use it together with other `=` keys. DataFusion
+    /// cannot mix the two itself, because one setting decides whether nulls are equal for all the keys in a tree of
+    /// joins.
     pub fn is_same(left: Expr, right: Expr) -> Expr {
         sort_key([left.sort(true, true)]).eq(sort_key([right.sort(true, true)]))
     }

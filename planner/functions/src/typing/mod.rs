@@ -30,7 +30,7 @@ use crate::session;
 /// The most bytes in a constant that is computed while planning. A larger one would be copied into every plan.
 const MAX_CONSTANT_BYTES: usize = 64 << 10;
 
-/// Builds expressions over some columns.
+/// Builds typed expressions, adding the casts that their operands need. It looks up column types in the given schema.
 #[derive(Clone, Copy, Debug)]
 pub struct Typer<'a>(pub &'a dyn ExprSchema);
 
@@ -126,7 +126,8 @@ impl Typer<'_> {
         if varies || expr.apply_children(is_variable)? == TreeNodeRecursion::Stop {
             return Ok(expr);
         }
-        // Do not fold JSON's `->`, whose result is a union: a later cast needs the call, to read the JSON's text.
+        // Do not replace JSON's `->`, whose result has a union type, with a constant. A later cast rewrites that call
+        // to `->>`, so the call must still be there.
         let data_type = self.type_of(&expr)?;
         let is_kept = |value: &ScalarValue| {
             value.data_type() == data_type

@@ -34,8 +34,9 @@ fn is_far(value: &Expr) -> bool {
     nanos_of(value).is_some_and(|nanos| i64::try_from(nanos).is_err())
 }
 
-/// The unit of `value::TIMESTAMP`. It is nanoseconds, except for values that may be out of their range: a constant that
-/// is too early or too late, or a non-constant date or coarser timestamp. Those get microseconds.
+/// Chooses the unit of `value::TIMESTAMP`. It is nanoseconds, unless the value might not fit a 64-bit count of them. So
+/// these get microseconds: a constant that is too early or too late, and a non-constant that is a date or a timestamp
+/// with a coarser unit.
 pub(crate) fn default_timestamp(value: &Expr, data_type: &DataType) -> TimeUnit {
     let is_coarse = match data_type {
         DataType::Timestamp(unit, _) => *unit != TimeUnit::Nanosecond,
@@ -123,7 +124,7 @@ impl Typer<'_> {
         }
     }
 
-    /// Gives a timestamp a zone, or takes its zone away. Its unit stays.
+    /// Casts a timestamp to the time zone `zone`, or to a timestamp without a zone if that is `None`. Keeps its unit.
     pub(crate) fn in_zone(self, value: Expr, zone: Option<&str>) -> Result<Expr> {
         let value = self.timestamp(value)?;
         let DataType::Timestamp(unit, _) = self.type_of(&value)? else { return Ok(value) };
@@ -237,7 +238,7 @@ impl Typer<'_> {
         self.fold(Internal::Bin.call(vec![lit(stride), time, lit(origin)]))
     }
 
-    /// The stride of a unit that is given as text, such as `'month'`.
+    /// Converts a constant that names a unit, such as `'month'`, to the interval of one such unit.
     fn stride(self, unit: &Expr) -> Result<Option<IntervalMonthDayNano>> {
         let unit = self.constant(unit, "a unit of time")?;
         match unit.try_as_str().flatten().and_then(stride_of) {
@@ -276,8 +277,8 @@ impl Typer<'_> {
         if given == DataType::Date32 { self.cast(bucket, &given) } else { Ok(bucket) }
     }
 
-    /// `time_bucket` with an offset. The offset counts on the zone's clocks, so a trading day that starts at 9:30 also
-    /// does so on the day that the clocks change.
+    /// Builds `time_bucket` with an offset. The offset is applied in local time, so a trading day that starts at 9:30
+    /// still starts at 9:30 on the day that daylight saving begins or ends.
     fn offset_bin(self, stride: Expr, time: Expr, offset: Expr) -> Result<Expr> {
         let origin = calendar_origin(&stride);
         match self.type_of(&time)? {
@@ -294,7 +295,8 @@ impl Typer<'_> {
         }
     }
 
-    /// The key of a `RANGE` frame with a bound that lies `offset` later. A zoned key gains a check on that bound.
+    /// Returns the sort key to use for a `RANGE` window frame that has a bound at `key + offset`. A timestamp in a zone
+    /// other than UTC is wrapped in a check, which fails if daylight saving skips or repeats that bound's local time.
     pub fn frame_key(self, key: Expr, offset: Expr) -> Result<Expr> {
         let is_zoned = matches!(self.type_of(&key)?, DataType::Timestamp(_, zone) if !is_utc(zone.as_deref()));
         Ok(if is_zoned { Internal::FrameKey.call(vec![key, offset]) } else { key })

@@ -20,7 +20,8 @@ const LABEL_CHARACTERS: usize = 24;
 #[derive(Debug, Default)]
 pub(crate) struct Builder {
     fields: HashMap<Name, FieldRef>,
-    /// Whether some relation is computed twice. Both copies must then give the same rows.
+    /// Whether the statement computes some relation twice. Both copies must give the same rows, so the statement then
+    /// needs natural order even with `--unordered`.
     pub has_copies: bool,
 }
 
@@ -88,8 +89,8 @@ impl Builder {
         Ok((rel.extend(added), names))
     }
 
-    /// Puts each sort key in a column, in canonical form so that equal values tie, and returns sort keys on those
-    /// columns.
+    /// Computes each sort key as a column, and returns sort keys on those columns. Floats and intervals are normalized
+    /// first, so that equal values, such as -0 and 0, tie.
     pub(crate) fn sort_keys(&mut self, rel: Rel, keys: Vec<SortExpr>) -> Result<(Rel, Vec<SortExpr>)> {
         let values = keys.iter().map(|key| self.typer().comparable(key.expr.clone())).try_collect()?;
         let (rel, names) = self.columns_of(rel, values)?;
@@ -122,7 +123,7 @@ impl Builder {
         (rel.then(Op::Window { partition, order, calls }), ident(number))
     }
 
-    /// Groups by some values, and returns the column of each.
+    /// Groups `rel` by `values`, and computes the aggregates in `calls`. Also returns the output column for each value.
     pub(crate) fn group(
         &mut self,
         rel: Rel,
@@ -132,8 +133,8 @@ impl Builder {
         let keys = values.iter().map(|value| self.typer().comparable(value.clone())).try_collect()?;
         let (rel, keys) = self.columns_of(rel, keys)?;
         let mut shown = keys.clone();
-        // Intervals are grouped in canonical form, so `1 day` and `24 hours` are one group. The result must show one of
-        // the original values.
+        // Intervals are grouped by their length, so `1 day` and `24 hours` are one group. The grouping key may be in a
+        // form that no input row had, so output one of the group's original values instead.
         for (value, shown) in values.into_iter().zip(&mut shown) {
             if matches!(self.typer().type_of(&value)?, DataType::Interval(_)) {
                 *shown = self.column_for("interval", &value)?;
@@ -160,8 +161,9 @@ impl Builder {
             .then(Op::Aggregate { keys: keys.iter().chain(&distinct).unique().cloned().collect(), calls: Vec::new() }))
     }
 
-    /// Prepares calls for an outer join that adds the empty groups. That join makes their counts null, so this renames
-    /// each count, and returns the columns to add after the join, which replace null with 0.
+    /// Makes the counts in `calls` give 0 for an empty group. Empty groups are added by a later outer join, which fills
+    /// their counts with null. So this moves each count to a new column, and returns the columns to add after the join:
+    /// each has a count's original name, and replaces null with 0.
     pub(crate) fn count_missing_groups(&mut self, calls: &mut [(Name, Call)]) -> Result<Vec<(Name, Expr)>> {
         let mut counts = Vec::new();
         for (name, _) in calls.iter_mut().filter(|(_, call)| call.counts()) {

@@ -22,7 +22,8 @@ pub(crate) struct Call {
 pub(crate) enum Function {
     /// An aggregate that skips the rows whose first argument is null, and does not depend on their order.
     Aggregate(Arc<AggregateUDF>),
-    /// An aggregate that depends on order. Its arguments are a value and a constant.
+    /// An aggregate that depends on the order of its rows. Its arguments are the value to aggregate and a constant
+    /// option, such as the separator of `string_agg`.
     InOrder(InOrder, Box<Ordering>),
     Window(Arc<WindowUDF>),
 }
@@ -56,7 +57,7 @@ impl Call {
         }
     }
 
-    /// One of a group's values, and always the same one.
+    /// Builds an aggregate that picks one value from each group. The choice does not depend on the order of the rows.
     pub(crate) fn any_of(value: Expr) -> Self {
         Self::by_keys(InOrder::Nth, value, lit(1_i64), Vec::new())
     }
@@ -117,7 +118,7 @@ impl Call {
         exprs
     }
 
-    /// The function and the arguments that DataFusion runs.
+    /// Converts the call to the function and the argument list that DataFusion runs.
     pub(crate) fn parts(&self) -> (WindowFunctionDefinition, Vec<Expr>) {
         match &self.function {
             Function::Aggregate(function) => (Arc::clone(function).into(), self.arguments.clone()),

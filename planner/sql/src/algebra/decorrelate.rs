@@ -20,21 +20,22 @@ use itertools::{Itertools, izip};
 
 use super::{Builder, Name, Op, Rel, conjuncts, used_by};
 
-/// The values from the left side, `outer`, that the right side uses.
+/// The *parameters* of a correlated subquery: the values that it uses from the rows of the outer query, `outer`.
 struct Parameters {
     outer: Rel,
-    /// Each parameter's expression, exactly as it appears in the right side.
+    /// Each parameter's expression, exactly as it appears in the subquery.
     spellings: Vec<Expr>,
-    /// Each parameter in canonical form.
+    /// The same expressions as `spellings`, with floats normalized so that equal values, such as -0 and 0, are
+    /// identical.
     values: Vec<Expr>,
 }
 
-/// A correlated relation after decorrelation. It holds the original's rows for every combination of parameter values in
-/// the domain, with those values as extra columns. It may also hold rows for values outside the domain, which the join
-/// to the left side discards.
+/// A correlated subquery, rewritten so that it does not refer to the outer query. It holds the subquery's rows for
+/// every combination of outer values that the subquery uses, with those values as extra *parameter columns*. It may
+/// also hold rows for combinations that no outer row has, which the join to the outer query discards.
 struct Pushed {
     rel: Rel,
-    /// The column of each parameter.
+    /// The column of `rel` that holds each parameter (a value from the outer query).
     columns: Vec<Name>,
     /// Whether the parameter columns are never null, so that a plain `=` can compare them.
     is_strict: bool,
@@ -61,9 +62,10 @@ impl Rel {
         self.free.iter().any(|column| outer.has(column))
     }
 
-    /// Finds the relation to compute a domain from: this one, or an input that has at least the same values in the
-    /// `needed` columns. It skips the joins of earlier subqueries, because copying those would double the size of the
-    /// query with each subquery.
+    /// Chooses the relation to copy when computing a *domain*, the distinct values of the `needed` columns that a
+    /// subquery is evaluated for. That is either `self` or an input that has all of those values, and perhaps more.
+    /// Joins that were added for earlier subqueries are skipped, because copying them would double the plan with each
+    /// subquery.
     fn domain_source(&self, needed: &BTreeSet<Name>) -> &Self {
         let Some(input) = self.inputs.first().filter(|input| needed.is_subset(&input.columns)) else { return self };
         match &self.op {
@@ -87,9 +89,9 @@ impl Rel {
 }
 
 impl Parameters {
-    /// Finds the parameters of `inner`. Each is the largest expression that uses only outer columns and cannot fail,
-    /// since it is computed on every outer row. Using whole expressions means that `a = b::date` and `a = lower(b)`
-    /// still count as equalities with a parameter.
+    /// Finds the parameters of the subquery `inner`: its largest subexpressions that use only columns of `outer` and
+    /// cannot fail. They must not fail, because they are computed on every outer row. Taking whole expressions lets
+    /// `a = b::date` and `a = lower(b)`, where `b` is an outer column, count as equalities with a parameter.
     fn of(inner: &Rel, outer: &Rel, typer: Typer<'_>) -> Result<Self> {
         let mut spellings = Vec::new();
         let mut pending = vec![inner];
@@ -110,7 +112,8 @@ impl Parameters {
         Ok(Self { outer: outer.clone(), spellings, values })
     }
 
-    /// Returns a copy of the operator in which each parameter is replaced by its column in `columns`.
+    /// Returns a copy of `op` in which each parameter (a value from the outer query) is replaced by the column at the
+    /// same index in `columns`.
     fn fill(&self, op: &Op, columns: &[Name]) -> Result<Op> {
         let pairs = self.spellings.iter().cloned().zip(columns.iter().map(ident)).collect_vec();
         let mut op = op.clone();
@@ -120,8 +123,8 @@ impl Parameters {
         Ok(op)
     }
 
-    /// Finds a condition that equates the parameter `spelling` with a value of the inner query. Returns the condition's
-    /// index and that value.
+    /// Finds a condition of the form `spelling = value`, where `spelling` is an expression over the outer query's
+    /// columns and `value` uses none of them. Returns the condition's index and `value`.
     fn equal_to(&self, spelling: &Expr, conditions: &[Expr]) -> Option<(usize, Expr)> {
         conditions.iter().enumerate().find_map(|(at, condition)| {
             let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = condition else { return None };
@@ -198,8 +201,9 @@ impl Builder {
         }
     }
 
-    /// Joins each row of `left` to its result from `total`, a correlated aggregate without keys. The aggregate is
-    /// grouped by the parameters. That produces no row for an empty group, so the join is a left outer join.
+    /// Joins each row of `left` to its result from `total`, a correlated aggregate with no `GROUP BY`. The aggregate is
+    /// rewritten to group by the outer values that it uses. An empty group then has no row, so the join is a left outer
+    /// join.
     fn join_total(&mut self, left: Rel, values: Vec<Expr>, total: &Rel, parameters: &Parameters) -> Result<Rel> {
         let input = self.push(&total.inputs[0], parameters)?;
         let mut grouping = parameters.fill(&total.op, &input.columns)?;
@@ -222,8 +226,9 @@ impl Builder {
         })
     }
 
-    /// Decorrelates `rel` by pushing the join with the domain down through its operators, until it reaches a relation
-    /// that is not correlated.
+    /// Rewrites `rel` so that it does not refer to the outer query. To do so, pushes a join with the *domain* (the
+    /// distinct outer values that `rel` uses) down through the operators, until it reaches an input that is not
+    /// correlated.
     fn push(&mut self, rel: &Rel, parameters: &Parameters) -> Result<Pushed> {
         let is_correlated = |rel: &Rel| rel.depends_on(&parameters.outer);
         match &rel.op {
@@ -281,8 +286,8 @@ impl Builder {
         })
     }
 
-    /// Decorrelates a join. The domain is pushed into each side that is correlated, and into each side whose rows an
-    /// outer, semi or anti join preserves.
+    /// Decorrelates a join. The domain (the distinct outer values that the subquery uses) is pushed into each side that
+    /// is correlated, and into each side whose rows an outer, semi or anti join preserves.
     fn push_join(&mut self, rel: &Rel, parameters: &Parameters) -> Result<Pushed> {
         use JoinType::*;
         let [left_is_correlated, right_is_correlated] = [0, 1].map(|at| rel.inputs[at].depends_on(&parameters.outer));
@@ -323,8 +328,8 @@ impl Builder {
         Ok(Pushed { rel, columns, is_strict: false })
     }
 
-    /// A limit applies separately for each row of the domain, so it becomes a filter on `row_number()` partitioned by
-    /// the parameters.
+    /// Decorrelates a `LIMIT`. It must apply separately for each combination of outer values, so it becomes a filter on
+    /// a `row_number()` that is partitioned by those values.
     fn push_limit(
         &mut self,
         input: &Rel,

@@ -51,7 +51,7 @@ impl Lowerer<'_> {
         project(input, columns.iter().zip(names).map(|(column, name)| ident(column).alias(name)).collect())
     }
 
-    /// A plan with at least those `needed` columns that the relation has.
+    /// Converts `rel` to a DataFusion plan that outputs every column of `rel` that is in `needed`, and perhaps others.
     fn lower(&mut self, rel: &Rel, needed: &Needed) -> Result<LogicalPlan> {
         let needed = &(needed & &rel.columns);
         let no_input =

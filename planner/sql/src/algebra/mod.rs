@@ -46,10 +46,11 @@ pub(crate) fn ascending(column: &Name) -> SortExpr {
     ident(column).sort(true, true)
 }
 
-/// An operator. Where it has a [`Name`] or a sort key in place of an expression, that is a column of its input.
+/// A relational operator. Some operands, such as grouping keys and sort keys, must be columns of the operator's input,
+/// and cannot be general expressions.
 #[derive(Clone, Debug)]
 pub(crate) enum Op {
-    /// A table, with a column for each of the provider's. `order` is its natural order.
+    /// Reads a table. `columns` names each column of `provider`, and `order` is the table's natural order.
     Scan {
         table: TableReference,
         provider: Arc<dyn TableProvider>,
@@ -125,7 +126,7 @@ pub(crate) struct AsOf {
 }
 
 impl Op {
-    /// The expressions that may have free columns.
+    /// Returns the operator's expressions that are allowed to refer to columns of an outer query.
     fn exprs(&mut self) -> Vec<&mut Expr> {
         match self {
             Self::Extend(values) => values.iter_mut().map(|(_, value)| value).collect(),
@@ -136,7 +137,8 @@ impl Op {
         }
     }
 
-    /// The indices of the inputs whose columns the operator outputs, and the columns that it adds.
+    /// Describes the operator's output. Returns the indices of the inputs whose columns it passes on, and the list of
+    /// the other columns that it outputs.
     fn output(&self) -> (&'static [usize], Vec<Name>) {
         use JoinType::*;
         match self {
@@ -249,7 +251,9 @@ impl Rel {
         Self::new(Op::Join { kind, conditions: conjuncts(conditions), is_lookup: false }, vec![self, right])
     }
 
-    /// The expression that defines a column, if it can also be evaluated on this relation's rows.
+    /// Returns the expression that computes `column`. Returns `None` unless an `Extend` added the column, and only
+    /// filters, sorts, limits, windows and other `Extend`s lie above it, since these keep the columns that the
+    /// expression uses.
     pub(crate) fn definition(&self, column: &str) -> Option<&Expr> {
         match &self.op {
             Op::Extend(values) if values.iter().any(|(name, _)| name == column) => {

@@ -57,7 +57,8 @@ fn counts_rows(call: &Call, frame: &WindowFrame) -> bool {
 }
 
 impl Orderer<'_> {
-    /// Rewrites a relation, and returns its keys. There are none unless `is_needed`.
+    /// Rewrites `rel` so that its operators that depend on row order have the sort keys they need. Also returns the
+    /// sort keys that define the order of its rows, or an empty list if `is_needed` is false.
     fn visit(&mut self, rel: &Rel, is_needed: bool) -> Result<(Rel, Vec<SortExpr>)> {
         let is_natural = is_needed && self.is_natural;
         let natural = |keys: Vec<SortExpr>| if is_natural { keys } else { Vec::new() };
@@ -73,7 +74,8 @@ impl Orderer<'_> {
                 let (input, keys) = self.visit(&rel.inputs[0], is_needed)?;
                 (input.then(rel.op.clone()), then_by(&keys, &natural(vec![ascending(position)])))
             }
-            // Only record the keys. The sort is added where the order is used.
+            // Drop the sort, and only pass its keys upwards. A sort is added later, at the operator that depends on the
+            // order.
             Op::Sort(own) => {
                 let (input, keys) = self.visit(&rel.inputs[0], is_needed)?;
                 (input, then_by(own, &keys))

@@ -20,8 +20,8 @@ pub(crate) struct Subquery {
     /// The columns of its result.
     pub columns: Vec<Name>,
     pub kind: Kind,
-    /// For [`Kind::Any`], the value that is compared with each column. A value and its column have the same type, and
-    /// are both in canonical form.
+    /// For [`Kind::Any`], the left-hand values, one for each of `columns`. A value and its column have the same type,
+    /// and both are normalized so that equal floats or intervals are identical.
     pub operands: Vec<Expr>,
 }
 

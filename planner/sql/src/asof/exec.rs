@@ -29,10 +29,10 @@ use super::merge;
 /// the last right row that sorts before it.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Spec {
-    /// The positions of the left side's keys, and then of its time.
+    /// The column positions of the left side's join keys, followed by that of its time column.
     #[prost(uint32, repeated, tag = 1)]
     pub left: Vec<u32>,
-    /// The same for the right side.
+    /// The column positions of the right side's join keys, followed by that of its time column.
     #[prost(uint32, repeated, tag = 2)]
     pub right: Vec<u32>,
     #[prost(bool, tag = 3)]
@@ -64,8 +64,9 @@ impl Spec {
         self.ties.push(Tie { position, is_descending, nulls_first: nulls_first != self.looks_forward });
     }
 
-    /// The keys and then the time of one side, each with its direction. Nulls come first, so a left row with no time
-    /// is before every right row.
+    /// Returns the sort order that one input needs, as column positions with their options: the join keys, and then the
+    /// time. `side` is 0 for left and 1 for right. Nulls sort first, so a left row with a null time comes before every
+    /// right row.
     pub(super) fn order(&self, side: usize) -> Vec<(usize, SortOptions)> {
         let columns = [&self.left, &self.right][side];
         let options = |at| SortOptions::new(self.looks_forward && at == columns.len(), true);

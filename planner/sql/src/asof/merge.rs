@@ -37,11 +37,11 @@ impl Encoded {
 
 struct Side {
     batches: SendableRecordBatchStream,
-    /// The positions of the keys, and then of the time.
+    /// The column positions of this side's join keys, followed by that of its time column.
     positions: Vec<usize>,
     keys: RowConverter,
     times: RowConverter,
-    /// The batch that is being read, and its next row. It is absent once the side has ended.
+    /// The batch that is being read, or `None` once this input has ended. `row` is the next row to read from it.
     current: Option<Arc<Encoded>>,
     row: usize,
 }
@@ -99,7 +99,8 @@ pub(super) fn merge(
 
 impl Merge {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        // Start both sorts at once. Each side's partitions share a shuffle, which stalls if one is left unread.
+        // Poll both inputs together at first, so that both of their sorts start. All the partitions of an input are fed
+        // by one repartitioning operator, which stalls if any of its outputs is left unread.
         if !std::mem::replace(&mut self.is_started, true) {
             futures::try_join!(self.left.advance(), self.right.advance())?;
         }

@@ -79,7 +79,7 @@ impl UserDefinedLogicalNodeCore for AsOfJoin {
         Self::new(self.join.clone(), inputs)
     }
 
-    /// Lowering has already dropped the columns that are not needed.
+    /// Asks for every input column, since unused columns were already dropped when this plan was built.
     fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
         Some(self.inputs.iter().map(|input| (0..input.schema().fields().len()).collect()).collect())
     }

@@ -36,7 +36,7 @@ pub(super) const OWN: [&str; 16] = [
     "quantile_disc",
 ];
 
-/// A call whose parts are bound.
+/// A call of an aggregate or a window function, with its arguments and clauses already bound.
 pub(super) struct Parts {
     pub name: String,
     pub arguments: Vec<Expr>,
@@ -240,7 +240,8 @@ impl Binder<'_> {
         }
     }
 
-    /// The fraction of a percentile, as a decimal so that its rank is exact.
+    /// Evaluates a percentile's fraction, which must be a constant from 0 to 1. Returns it as a decimal, so that the
+    /// position of the wanted row can be computed without rounding errors.
     fn fraction(&self, value: &Expr) -> Result<ScalarValue> {
         let given = self.typer().constant(value, "a percentile's fraction")?;
         match given.cast_to(&DataType::Decimal128(19, 18)) {
@@ -256,7 +257,8 @@ impl Binder<'_> {
         }
     }
 
-    /// The call of an aggregate that depends on the order of its rows, if this is one.
+    /// Builds the call if `parts` names an aggregate that depends on the order of its rows, such as `first` or
+    /// `string_agg`. Returns `None` for any other aggregate.
     fn call_in_order(&self, parts: &Parts) -> Result<Option<Call>> {
         let typer = self.typer();
         let mut keys = parts.order.clone();

@@ -32,7 +32,8 @@ impl Binder<'_> {
         Ok(table)
     }
 
-    /// One table of a `FROM`. If it is `LATERAL`, or a function, it may use the `earlier` columns.
+    /// Binds one table of a `FROM`. `earlier` has the columns of the tables before it, which only a `LATERAL` subquery
+    /// or a function may use.
     pub(super) fn factor(&mut self, factor: &TableFactor, earlier: &[Item]) -> Result<Table> {
         self.expand()?;
         let (table, alias) = self.at(factor, |binder| match factor {

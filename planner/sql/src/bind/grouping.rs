@@ -21,12 +21,13 @@ const MAX_SETS: usize = 4096;
 /// The keys of a `GROUP BY`.
 pub(super) struct Grouping {
     pub keys: Vec<Expr>,
-    /// For each set, whether it lacks each key. Sorting these gives the sets their natural order.
+    /// `sets[s][k]` is true if grouping set `s` leaves out `keys[k]`. Sorting the inner lists gives the sets their
+    /// natural order.
     sets: Vec<Vec<bool>>,
 }
 
 impl Grouping {
-    /// One set of keys.
+    /// Builds a plain `GROUP BY`: a single grouping set that has all the keys.
     pub(super) fn by(keys: Vec<Expr>) -> Self {
         let keys = keys.into_iter().unique().collect_vec();
         Self { sets: vec![vec![false; keys.len()]], keys }
@@ -34,7 +35,8 @@ impl Grouping {
 }
 
 impl Binder<'_> {
-    /// `None` if the query has no `GROUP BY`.
+    /// Binds the `GROUP BY` clause, or returns `None` if there is none. `outputs` is the select list, which
+    /// `GROUP BY 1` and `GROUP BY ALL` refer to.
     pub(super) fn group_by(&mut self, written: &GroupByExpr, outputs: &[Output]) -> Result<Option<Grouping>> {
         let elements = match written {
             GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers) if !modifiers.is_empty() => {
@@ -64,7 +66,8 @@ impl Binder<'_> {
         Ok(Some(Grouping { sets: sets.iter().map(lacks).sorted().collect(), keys }))
     }
 
-    /// The sets of one element of a `GROUP BY`, each as positions in `keys`.
+    /// Expands one element of a `GROUP BY`, such as `ROLLUP (a, b)`, into its grouping sets. Each set is a list of
+    /// indices into `keys`, to which any new key is appended.
     fn sets_of(&mut self, element: &ast::Expr, outputs: &[Output], keys: &mut Vec<Expr>) -> Result<Vec<Vec<usize>>> {
         let mut positions = |written: &[ast::Expr]| -> Result<Vec<usize>> {
             let mut position = |written: &ast::Expr| {
@@ -93,7 +96,8 @@ impl Binder<'_> {
         })
     }
 
-    /// Groups the rows, and computes the frame's aggregates. Later expressions then find each key in a column.
+    /// Groups the rows, and computes the aggregates of the current `SELECT`. Also records the column that holds each
+    /// grouping key, so that later expressions read the key from that column.
     pub(super) fn group(&mut self, rel: Rel, grouping: &Grouping) -> Result<Rel> {
         let mut values = grouping.keys.clone();
         let mut calls = self.frame().placeholders.aggregates.clone();
@@ -119,7 +123,8 @@ impl Binder<'_> {
         Ok(rel.extend(added))
     }
 
-    /// Returns the grouped rows, the column of each key, and the number of a row's set.
+    /// Groups the rows by several grouping sets at once. Returns the grouped rows, the column of each key, and an
+    /// expression for the index in `sets` of the set that a row belongs to.
     fn group_sets(
         &mut self,
         rel: Rel,
@@ -159,7 +164,8 @@ impl Binder<'_> {
         Ok((rel.sort(order), columns, set))
     }
 
-    /// The value of each `grouping(…)`: a bit for each of its keys, which is 1 where the row's set lacks the key.
+    /// Builds the value of each `grouping(…)` call: a bit mask with a bit for each argument, which is 1 if the row's
+    /// grouping set leaves that key out. `set` gives the index of the row's grouping set.
     fn grouping_masks(&mut self, grouping: &Grouping, set: &Expr) -> Result<Vec<(Name, Expr)>> {
         let mut masks = Vec::new();
         for (name, keys) in std::mem::take(&mut self.frame().placeholders.groupings) {

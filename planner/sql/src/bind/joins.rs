@@ -65,7 +65,7 @@ impl Binder<'_> {
         let pairs = paired(constraint, &left.items, &right.items)?;
         let mut conditions = Vec::new();
         for (at, (one, other)) in (1..).zip(&pairs) {
-            // In DuckDB's spelling, the last column of an as-of join's USING is its time.
+            // In DuckDB's `ASOF JOIN … USING (…)`, the last listed column is the time, which is compared with `>=`.
             let operator = if inequality == Some(None) && at == pairs.len() { Operator::GtEq } else { Operator::Eq };
             conditions.push(self.typer().binary(
                 ident(&left.items[*one].column),

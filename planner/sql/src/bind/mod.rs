@@ -40,13 +40,13 @@ pub(crate) struct Binder<'a> {
     context: Context,
     /// Whether functions such as `random()` are refused.
     is_repeatable: bool,
-    /// A frame for each query that is being bound, the innermost last. There is always one.
+    /// The binding state of each nested query that is being bound, the innermost last. The list is never empty.
     frames: Vec<Frame>,
     /// The common table expressions in scope, the innermost last.
     ctes: Vec<query::Cte>,
     /// How many relations and aliases have been bound, counting each use.
     expansions: usize,
-    /// Where the innermost part that failed starts.
+    /// After an error, the line and column at which the innermost syntax node that failed to bind starts.
     failure: Option<Location>,
 }
 
@@ -78,7 +78,7 @@ impl<'a> Binder<'a> {
         &mut self.frames[innermost]
     }
 
-    /// Binds something with a new innermost frame.
+    /// Runs `bind` with `frame`, the binding state of one `SELECT`, pushed as the innermost scope.
     fn within<T>(&mut self, frame: Frame, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.frames.push(frame);
         let bound = bind(self);
@@ -86,7 +86,7 @@ impl<'a> Binder<'a> {
         bound
     }
 
-    /// Runs `bind` with the innermost frame's current clause set to `clause`.
+    /// Runs `bind` with `clause` recorded as the clause that is being bound in the current `SELECT`.
     fn in_clause<T>(&mut self, clause: Clause, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let outer = std::mem::replace(&mut self.frame().clause, clause);
         let bound = bind(self);
@@ -112,7 +112,8 @@ impl<'a> Binder<'a> {
         self.at(expr, |binder| binder.expr(expr).and_then(|value| binder.typer().condition(value)))
     }
 
-    /// The value of an expression that may name no column.
+    /// Binds and evaluates an expression that must be a constant, and fails if it is not. `what` describes the
+    /// expression in the error message.
     fn constant(&mut self, expr: &ast::Expr, what: &str) -> Result<ScalarValue> {
         let value = self.within(Frame::default(), |binder| binder.expr(expr))?;
         self.at(expr, |binder| binder.typer().constant(&value, what))

@@ -16,7 +16,8 @@ use super::scope::{Clause, qualified};
 use super::windows::WindowCall;
 use crate::algebra::{Call, Kind, Name, Rel, Subquery, conjuncts, replace, used_by};
 
-/// Each placeholder column, with the part that it replaces. Identical parts share a placeholder.
+/// The aggregates, window calls, unnests and subqueries of one `SELECT`. Each is paired with its *placeholder*, the
+/// column that replaces it in expressions. Identical ones share a placeholder.
 #[derive(Debug, Default)]
 pub(super) struct Placeholders {
     pub aggregates: Vec<(Name, Call)>,
@@ -25,9 +26,9 @@ pub(super) struct Placeholders {
     pub windows: Vec<(Name, WindowCall)>,
     unnests: Vec<(Name, Unnest)>,
     subqueries: Vec<(Name, Pending)>,
-    /// Once rows have been grouped: each key's expression, and the column that now has it.
+    /// Each grouping key's expression, with the column that holds its value after grouping. Empty before grouping.
     pub keys: Vec<(Expr, Expr)>,
-    /// Whether that grouping was a `DISTINCT`.
+    /// Whether `keys` come from a `SELECT DISTINCT`, and not from a `GROUP BY`.
     pub is_distinct: bool,
 }
 
@@ -45,7 +46,8 @@ struct Pending {
     attached: Option<(Expr, BTreeSet<Name>)>,
 }
 
-/// The placeholder of a part that has been seen before.
+/// Looks up `part`, such as an aggregate call, in `parts`. Returns the name of the column already assigned to it, if
+/// any.
 pub(super) fn known<T: PartialEq>(parts: &[(Name, T)], part: &T) -> Option<Name> {
     parts.iter().find(|(_, known)| known == part).map(|(name, _)| name.clone())
 }
@@ -170,7 +172,8 @@ impl Binder<'_> {
         }
     }
 
-    /// `unnest(list)` in an expression.
+    /// Binds `unnest(list)` in an expression, and returns the column that will hold the items. If `keeps_empty`, an
+    /// empty or null list gives one row with a null, instead of no rows.
     pub(super) fn unnest(&mut self, list: Expr, keeps_empty: bool) -> Result<Expr> {
         let clause = self.frame().clause;
         if !matches!(clause, Clause::Select | Clause::GroupBy) {
@@ -238,8 +241,8 @@ impl Binder<'_> {
         Ok(self.builder.unnest(rel, lists, keeps_empty)?.0)
     }
 
-    /// Prepares this frame's subquery number `at` for a join to `rel`: makes its operands computable, and checks the
-    /// outer columns that it uses.
+    /// Prepares the current `SELECT`'s subquery at index `at` for a join to `rel`. Adds to `rel` whatever the left
+    /// operands of an `IN` or `ANY` need, and fails if the subquery uses a column that grouping has dropped.
     fn prepare(&mut self, rel: Rel, at: usize) -> Result<(Rel, Subquery)> {
         let mut subquery = self.frame().placeholders.subqueries[at].1.subquery.clone();
         let rel = self.provide(rel, subquery.operands.iter_mut().collect())?;

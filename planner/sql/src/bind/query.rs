@@ -28,7 +28,8 @@ pub(super) enum Definition {
     Query {
         cte: Arc<ast::Cte>,
         is_recursive: bool,
-        /// How many frames were open where it was defined.
+        /// The length of `Binder::frames` at the definition. The definition cannot see the scopes that were opened
+        /// later.
         frames: usize,
     },
     /// A recursive query's reference to itself, which reads the rows of the previous round.
@@ -46,7 +47,7 @@ impl Binder<'_> {
         })
     }
 
-    /// Binds something with a query's common table expressions in scope.
+    /// Runs `bind` with the common table expressions of the query's `WITH` in scope.
     pub(super) fn with(&mut self, query: &ast::Query, bind: impl FnOnce(&mut Self) -> Result<Table>) -> Result<Table> {
         self.expand()?;
         let outer = self.ctes.len();
@@ -174,7 +175,7 @@ impl Binder<'_> {
                 table
             }
             Definition::Query { cte, is_recursive, frames } => {
-                // Hide all that has come into scope since it was defined.
+                // Hide the queries and common table expressions that have come into scope since this one was defined.
                 let (cte, is_recursive) = (Arc::clone(cte), *is_recursive);
                 let later_frames = self.frames.split_off(*frames);
                 let later_ctes = self.ctes.split_off(at);

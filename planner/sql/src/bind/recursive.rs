@@ -17,10 +17,11 @@ use super::scope::{Item, Table};
 use super::set_operations::check_widths;
 use crate::algebra::{Name, Op, Rel};
 
-/// How often one column may be widened. A type that still grows after that, as a product's decimal places do, always will.
+/// The most times that one column's type may be widened. A type that still grows after that is assumed to grow forever,
+/// as a decimal's scale does when every round multiplies it by another decimal.
 const MAX_WIDENINGS: usize = 4;
 
-/// Whether the seed's column at a position is written as a cast.
+/// Whether the column at `position` of `seed`, the first branch of a recursive query, is written as a cast.
 fn is_cast(seed: &SetExpr, position: usize) -> bool {
     let SetExpr::Select(select) = seed else { return false };
     matches!(
@@ -49,7 +50,9 @@ impl Binder<'_> {
         })
     }
 
-    /// The columns start with the seed's types. The step is bound again, with wider ones, until they hold its values.
+    /// Binds the two branches of a recursive query: the *seed*, which runs once, and the *step*, which repeats. The
+    /// columns start with the seed's types. If the step's values do not fit, the types are widened and the step is
+    /// bound again.
     fn seed_and_step(&mut self, alias: &ast::TableAlias, written: [&SetExpr; 2], is_distinct: bool) -> Result<Table> {
         let seed = self.body(written[0])?.aliased(alias)?;
         let seed_types =
@@ -101,7 +104,8 @@ impl Binder<'_> {
         }
     }
 
-    /// The type that a column needs for the step's values. It keeps its own if a cast to that can fail but never rounds.
+    /// Returns the type that `column` needs in order to hold the values of `next`, its counterpart in the recursive
+    /// branch. The type is left unchanged if casting `next` to it never rounds, even if that cast can fail.
     fn type_to_hold(&self, column: &Name, next: &Name) -> DataType {
         let [own, given] = [column, next].map(|name| self.builder.field(name).data_type());
         let has_room = Digits::of(own).zip(Digits::of(given)).is_some_and(|(own, given)| own.scale >= given.scale);

@@ -35,7 +35,7 @@ impl Item {
     }
 }
 
-/// A relation, and the columns of it that have names.
+/// A relation, with the columns that a query can refer to by name.
 #[derive(Clone, Debug)]
 pub(super) struct Table {
     pub rel: Rel,
@@ -70,12 +70,12 @@ pub(super) fn free_label(label: &str, is_taken: impl Fn(&str) -> bool) -> String
     spellings.find(|spelling| !is_taken(spelling)).unwrap_or_default()
 }
 
-/// How a name is matched with a label. `Exact` is tried in every scope before `AnyCase` is tried in any, so the
-/// fallback never changes the meaning of a statement that is valid without it.
+/// How a name in the query is matched with a column's name. `Exact` is tried in every scope before `AnyCase` is tried
+/// in any, so the fallback never changes the meaning of a statement that is valid without it.
 #[derive(Clone, Copy)]
 pub(super) enum Matching {
     Exact,
-    /// An unquoted name finds a label in any letter case, such as those of imported files.
+    /// An unquoted name matches a column's name in any letter case. Imported files often have such mixed-case names.
     AnyCase,
 }
 
@@ -90,7 +90,8 @@ impl Matching {
         }
     }
 
-    /// The position of the one item with a name, if there is any.
+    /// Returns the index of the column in `items` that `name` refers to, or `None` if there is none. Fails if the name
+    /// is ambiguous. If `table` is given, only that table's columns are searched.
     pub(super) fn find(self, items: &[Item], table: Option<&TableReference>, name: &Ident) -> Result<Option<usize>> {
         let found = items.iter().positions(|item| item.is_of(table) && self.is_match(name, &item.label));
         found.unique_by(|at| &items[*at].column).at_most_one().map_err(|found| {
@@ -104,7 +105,8 @@ pub(super) fn qualified(item: &Item) -> String {
     item.table.as_ref().map_or_else(|| item.label.clone(), |table| format!("{table}.{}", item.label))
 }
 
-/// The position of the one item with a name.
+/// Returns the index of the column in `items` that `name` refers to, trying an exact match before ignoring letter case.
+/// Fails if the name is unknown or ambiguous.
 pub(super) fn position(items: &[Item], table: Option<&TableReference>, name: &Ident) -> Result<usize> {
     for matching in Matching::IN_TURN {
         if let Some(at) = matching.find(items, table, name)? {
@@ -177,14 +179,14 @@ impl Clause {
 /// What is known of one `SELECT` while it is being bound.
 #[derive(Debug, Default)]
 pub(super) struct Frame {
-    /// The columns of its `FROM`.
+    /// The columns of this `SELECT`'s `FROM` clause.
     pub items: Vec<Item>,
     /// The aliases of its select list, with their expressions. An expression is `None` while it is being bound, so that
     /// it cannot refer to itself.
     pub aliases: Vec<(String, Option<ast::Expr>)>,
     pub named_windows: Vec<ast::NamedWindowDefinition>,
     pub clause: Clause,
-    /// The columns that `GROUP BY` uses, once it is known that the query groups.
+    /// The columns that the grouping keys use. `None` until the query is known to group its rows.
     pub grouped_columns: Option<HashSet<Name>>,
     /// Where each column is first used after grouping. This locates the error if the column is not a grouping key.
     pub mentions: HashMap<Name, Location>,
@@ -196,7 +198,8 @@ impl Frame {
         Self { items, ..Self::default() }
     }
 
-    /// Resolves the start of a dotted name to an item. Also returns the remaining parts, which name fields of a struct.
+    /// Resolves the start of a dotted name to a column. Also returns the rest of the name, which selects fields of a
+    /// struct.
     fn find<'n>(&self, names: &'n [Ident], matching: Matching) -> Result<Option<(&Item, &'n [Ident])>> {
         for at in (0..names.len().min(4)).rev() {
             if let Some(found) = matching.find(&self.items, table_reference(&names[..at]).as_ref(), &names[at])? {
@@ -213,7 +216,8 @@ impl Frame {
 }
 
 impl Binder<'_> {
-    /// The item that a name means, in the innermost frame that has one.
+    /// Finds the column that a dotted name refers to, searching from the innermost query outwards. Returns `None` if
+    /// there is none, or if the name refers to a field of a struct.
     pub(super) fn item(&self, names: &[Ident]) -> Option<&Item> {
         let frames = Matching::IN_TURN.into_iter().cartesian_product(self.frames.iter().rev());
         let (item, fields) = frames.into_iter().find_map(|(matching, frame)| frame.find(names, matching).ok()?)?;
@@ -253,7 +257,8 @@ impl Binder<'_> {
         Err(unknown(names, nearest.map_or(&[], |frame| &frame.items)))
     }
 
-    /// Binds the text of an alias, in the clause that uses it.
+    /// Binds the expression of the select list's alias at index `at`, as if it were written in the clause that uses the
+    /// alias.
     fn alias(&mut self, at: usize) -> Result<Expr> {
         self.expand()?;
         let text = self.frame().aliases[at].1.take();

@@ -22,7 +22,8 @@ use crate::algebra::Rel;
 /// One value of a select list.
 #[derive(Clone, Debug)]
 pub(super) struct Output {
-    /// The table of a bare column. An outer query can still qualify the column with it, if this query has no alias.
+    /// If the output is just a column, the table that it comes from. An outer query can still write `table.column`,
+    /// provided that this subquery has no alias.
     table: Option<TableReference>,
     label: String,
     pub value: Expr,
@@ -34,7 +35,7 @@ impl From<&Item> for Output {
     }
 }
 
-/// The output that a number in `GROUP BY` or `ORDER BY` refers to.
+/// If `expr` is a number, as in `GROUP BY 1` or `ORDER BY 2`, returns the select list's expression at that position.
 pub(super) fn by_position(expr: &ast::Expr, outputs: &[Output]) -> Result<Option<Expr>> {
     let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) = expr else {
         return Ok(None);
@@ -222,7 +223,8 @@ impl Binder<'_> {
         })
     }
 
-    /// Binds the select list. An expression without an alias is named by its SQL text. Receipts depend on these names.
+    /// Binds the select list. An expression without an alias is named by its SQL text. Keep these names stable, because
+    /// receipts (saved records for verifying a result, see `docs/formats.md`) depend on them.
     fn outputs(&mut self, items: &[SelectItem]) -> Result<Vec<Output>> {
         let mut outputs = Vec::new();
         let mut is_starred = Vec::new();
@@ -259,8 +261,8 @@ impl Binder<'_> {
         Ok(vec![item.map_or(Output { table: None, label, value }, Output::from)])
     }
 
-    /// Binds the select item for the frame's alias number `at`. The alias is out of scope within its own expression.
-    /// Unnesting a struct gives an output for each of its fields.
+    /// Binds one expression of the select list, whose alias is at index `at` of `Frame::aliases`. The alias is out of
+    /// scope within its own expression. Unnesting a struct gives an output for each of its fields.
     fn aliased_value(&mut self, expr: &ast::Expr, at: usize) -> Result<Vec<Output>> {
         let text = self.frame().aliases[at].1.take();
         let label = self.frame().aliases[at].0.clone();

@@ -32,7 +32,7 @@ impl Binder<'_> {
         right: &SetExpr,
     ) -> Result<Table> {
         use SetQuantifier::*;
-        // A chain of unions is one union, so that planning it is linear.
+        // Flatten a chain of unions into one union with many branches, so that planning time is linear in their number.
         let mut branches = vec![right];
         while let SetExpr::SetOperation { left: earlier, op: SetOperator::Union, set_quantifier, right } = left
             && (operator, quantifier) == (SetOperator::Union, *set_quantifier)

@@ -123,7 +123,7 @@ impl Binder<'_> {
         }
     }
 
-    /// One of DataFusion's window functions.
+    /// Binds a call of DataFusion's built-in window function `name`.
     fn native(&mut self, name: &str, arguments: Vec<Expr>, over: Over) -> Result<Expr> {
         let unknown = || QueryError::Internal(format!("{name} is no window function"));
         let function = self.context.window_function(name).ok_or_else(unknown)?;
@@ -186,7 +186,7 @@ impl Binder<'_> {
             (found, if default.is_some() { shifted(&lit(true))? } else { lit(true) })
         };
         let Some(default) = default else { return Ok(found) };
-        // A constant default takes the value's type, if it fits.
+        // If the default is a constant that casts exactly to the type of the first argument, use that type for it.
         let typer = self.typer();
         let own = typer.cast(default.clone(), &typer.type_of(&found)?).ok().filter(|own| {
             let is_same = typer.binary(own.clone(), Operator::IsNotDistinctFrom, default.clone());
@@ -208,7 +208,8 @@ impl Binder<'_> {
         for key in &mut order {
             key.expr = self.typer().comparable(key.expr.clone())?;
         }
-        // With no order, every row is a peer of every other.
+        // With no `ORDER BY`, all rows tie. So a `RANGE` or `GROUPS` frame that has no offset covers the whole
+        // partition.
         let has_no_offset = [&frame.start_bound, &frame.end_bound]
             .iter()
             .all(|bound| bound.is_unbounded() || **bound == WindowFrameBound::CurrentRow);
@@ -263,7 +264,8 @@ impl Binder<'_> {
         Ok(WindowFrame::new_bounds(frame.units.into(), start, end))
     }
 
-    /// DataFusion adds an offset to a row's number with no check, so it must fit a signed integer.
+    /// Evaluates the `n` of a frame bound such as `n PRECEDING`. It must fit an `i64`, because DataFusion adds it to a
+    /// row number with no overflow check.
     fn row_offset(&self, rows: &Expr) -> Result<Expr> {
         match self.integer(rows, "").ok().and_then(|rows| u64::try_from(rows).ok()) {
             Some(rows) => Ok(lit(rows)),
@@ -303,7 +305,8 @@ impl Binder<'_> {
         offsets.into_iter().map(checked).collect()
     }
 
-    /// Computes every window function of the frame. Those with the same partitions and order share an operator.
+    /// Adds the operators that compute the window functions of the current `SELECT`. Calls with the same `PARTITION BY`
+    /// and `ORDER BY` share an operator.
     pub(super) fn compute_windows(&mut self, mut rel: Rel) -> Result<Rel> {
         let mut windows = self.frame().placeholders.windows.clone();
         for (_, WindowCall { call, over }) in &mut windows {

@@ -10,16 +10,18 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection, Sort, SortExpr};
 
-/// The largest limit for which the extra sort is sure to be cheap.
+/// The largest `LIMIT` that is pushed into a join's left input. That adds a sort, which is sure to be cheap only for a
+/// small limit.
 const MAX_ROWS: usize = 100_000;
 
-/// The most joins that are cut in one statement. Each reads its right side once more.
+/// The most joins in one statement that a limit is pushed into. Each such join may read its right side one extra time.
 const MAX_JOINS: usize = 8;
 
-/// Cuts the joins that are below a sort with a limit. Every sort in the plan must be by a total order.
+/// Speeds up joins below a sort with a limit, by limiting each join's left input to the rows that can reach the result.
+/// Every sort in the plan must be by a total order.
 pub(super) fn limit_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut joins = 0;
-    // The traversal also visits each sort that it adds, so a whole chain of joins is cut.
+    // `transform_down` also visits each sort that `cut` adds, so the limit is pushed through a whole chain of joins.
     let rewrite = |mut plan: LogicalPlan| {
         if let LogicalPlan::Sort(Sort { expr, input, fetch: Some(rows @ ..=MAX_ROWS) }) = &mut plan
             && joins < MAX_JOINS
@@ -58,7 +60,8 @@ fn with_input(plan: &LogicalPlan, at: usize, input: LogicalPlan) -> LogicalPlan 
     plan
 }
 
-/// A smaller plan with the same first `rows` rows by `keys`, if there is one.
+/// Tries to limit the left input of a join in `plan`, without changing the plan's first `rows` rows when sorted by
+/// `keys`. Returns `None` if that is not possible.
 fn cut(plan: &LogicalPlan, keys: Vec<SortExpr>, rows: usize) -> Result<Option<LogicalPlan>> {
     match plan {
         LogicalPlan::Projection(projection) => {
@@ -87,8 +90,8 @@ fn cut(plan: &LogicalPlan, keys: Vec<SortExpr>, rows: usize) -> Result<Option<Lo
     }
 }
 
-/// The rows of `plan` that have a match in the right side of `join`. The semi join that tests this is pushed as far
-/// down as its columns allow, so that a join within `plan` can still be cut.
+/// Filters `plan` to the rows that have a match in the right side of `join`. The semi join that does so is pushed as
+/// far down as its columns allow, so that a limit can still be pushed into a join within `plan`.
 fn with_a_match(plan: &LogicalPlan, mut join: Join) -> Result<LogicalPlan> {
     let columns = join.on.iter().map(|(key, _)| key).chain(&join.filter).flat_map(Expr::column_refs);
     let own: Vec<_> = columns.filter(|column| plan.schema().has_column(column)).cloned().map(Expr::Column).collect();
@@ -97,7 +100,7 @@ fn with_a_match(plan: &LogicalPlan, mut join: Join) -> Result<LogicalPlan> {
         LogicalPlan::Join(Join { join_type: JoinType::Inner, .. }) => &[0, 1],
         _ => &[],
     };
-    // A name means one column throughout a statement, so an input that has the name has the column.
+    // Column names are unique in a statement, so matching by name is enough to find the input that has the columns.
     if let Some(&at) = sides.iter().find(|at| own.iter().all(|column| covers(plan.inputs()[**at], column))) {
         return Ok(with_input(plan, at, with_a_match(plan.inputs()[at], join)?));
     }

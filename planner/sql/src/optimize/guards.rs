@@ -11,7 +11,8 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, merge_schema, split_binary_owned, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, binary_expr, lit};
 
-/// The most nodes that a guard may copy. Guards within guards would otherwise grow exponentially.
+/// The most expression nodes that may be copied into a *guard*, the `CASE` that skips an operand that can fail. Nested
+/// guards would otherwise grow exponentially.
 const MAX_COPIED: usize = 4096;
 
 /// Orders the operands of each `AND` and `OR`. Those that cannot fail come first. Each of the others is evaluated only
@@ -41,15 +42,16 @@ pub(super) fn guard(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// Guards a filter's condition. A filter treats null as false, so nested `CASE`s are enough, and no operand has to be
-/// copied.
+/// Rewrites a filter's condition so that each `AND` operand that can fail is evaluated only on rows that passed the
+/// earlier ones. A filter treats null as false, so nested `CASE`s are enough, and no operand has to be copied.
 fn guard_filter(condition: &Expr, typer: Typer<'_>) -> Result<Expr> {
     let conjuncts = split_conjunction(condition).into_iter().cloned().collect();
     let (partial, safe) = guard_operands(conjuncts, typer)?;
     Ok(conjunction(safe).into_iter().chain(partial).reduce(Typer::only_if).unwrap_or_else(|| lit(true)))
 }
 
-/// Adds guards within each operand. Returns the operands that can fail, and then those that cannot.
+/// Rewrites the `AND`s and `OR`s inside each operand, so that they evaluate what can fail only where it is needed.
+/// Returns two lists: the operands that can fail, and those that cannot.
 fn guard_operands(operands: Vec<Expr>, typer: Typer<'_>) -> Result<(Vec<Expr>, Vec<Expr>)> {
     let guarded =
         operands.into_iter().map(|operand| Ok(guard_values(operand, typer)?.data)).collect::<Result<Vec<_>>>()?;

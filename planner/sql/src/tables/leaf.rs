@@ -33,7 +33,8 @@ pub(crate) struct SqlScan {
     schema: SchemaRef,
     statistics: Option<Arc<Statistics>>,
     resources: Arc<Resources>,
-    /// Absent on a node that received the scan, which looks the snapshot up when it reads.
+    /// The snapshot to read. `None` if the scan was received from another node, in which case it is looked up on
+    /// reading.
     snapshot: Option<Snapshot>,
     metrics: Arc<StepMetrics>,
 }
@@ -57,7 +58,8 @@ impl SqlScan {
         }
     }
 
-    /// Adds what only the node that plans the query knows.
+    /// Attaches the snapshot and the statistics. Only the node that plans the query has them, as they are not sent with
+    /// the scan.
     pub(crate) fn planned_at(self, snapshot: &Snapshot, statistics: Statistics) -> Self {
         Self { snapshot: Some(snapshot.clone()), statistics: Some(Arc::new(statistics)), ..self }
     }
@@ -173,7 +175,7 @@ impl Leaf for SqlScan {
         Some(self.metrics.to_metrics(|name| name.starts_with("segments")))
     }
 
-    /// Only an index can be read backwards.
+    /// Returns the same scan in reverse order, or `None` unless it scans an index. Nothing else can be read backwards.
     fn reversed(&self) -> Result<Option<LeafExec>> {
         let mut message = proto::Leaf::clone(&self.message);
         let Some(Source::Index(index)) = &mut message.source else { return Ok(None) };

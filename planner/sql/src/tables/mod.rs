@@ -37,8 +37,8 @@ enum RelationSource {
     },
     Index(Arc<Index>),
     Parts(Arc<Table>),
-    /// An execution plan. `can_project` means that its one operator emits records, so a projection can be pushed into
-    /// it.
+    /// The result of an execution plan. `can_project` is true if the plan is a single operator that emits records, so
+    /// that a projection can be pushed into the plan.
     Query {
         request: QueryRequest,
         can_project: bool,

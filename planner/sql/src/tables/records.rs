@@ -16,7 +16,8 @@ use itertools::Itertools;
 
 use super::pushdown::{allowed, comparison};
 
-/// Each table's name, its family, and whether it shows every version or only the visible ones.
+/// For each table: its name, whether it holds artifacts or edges, and whether it shows every version of a record (true)
+/// or only the version that is visible at the snapshot.
 pub(crate) const TABLES: [(&str, Family, bool); 4] = [
     ("artifacts", Family::Artifacts, false),
     ("edges", Family::Edges, false),

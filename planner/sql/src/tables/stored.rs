@@ -35,7 +35,8 @@ pub(super) fn leaf(
     filters: &[Expr],
     wanted: &SchemaRef,
 ) -> Result<(PartsLeaf, Statistics)> {
-    // A column's bounds say nothing of a function's result, and another node would have to look the function up.
+    // Skip parts only by filters that call no function. A column's minimum and maximum do not bound a function's
+    // result, and a node that receives the filter would have to look the function up to decode it.
     let calls_no_function =
         |filter: &&Expr| filter.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_)))).is_ok_and(|calls| !calls);
     let conditions = filters.iter().filter(calls_no_function).cloned().map(unnormalize_col).collect_vec();
@@ -51,7 +52,8 @@ pub(super) fn leaf(
     Ok((leaf, scan.statistics(&parts, !conditions.is_empty())))
 }
 
-/// Reads one partition of the chosen parts that lie in the leaf's shards.
+/// Reads one partition of a table scan. Only parts that are listed in `source`, and that belong to one of
+/// `leaf.shards`, are read.
 pub(super) fn read(
     leaf: &Leaf,
     source: &PartsLeaf,

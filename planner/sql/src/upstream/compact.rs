@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
 };
 use futures::StreamExt;
 
-/// A column is copied if its buffers exceed twice the bytes that it uses by more than this.
+/// The allowance for unused buffer space. A column is copied if `buffer bytes > 2 * used bytes + SPARE_BYTES`.
 const SPARE_BYTES: usize = 64 << 10;
 
 pub(crate) fn before_sorts(plan: Exec) -> Result<Exec> {

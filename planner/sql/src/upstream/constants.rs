@@ -15,8 +15,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use itertools::Itertools;
 
-/// Run this after the optimizer, which can move nothing past the projections added here. `pins_sorts` keeps every sort
-/// where it is. That can cost an extra sort, so it is for a plan that was rejected without it.
+/// Adds projections that hide from DataFusion that a column is constant, or equal to another. Run this after the
+/// optimizer, which can move nothing past these projections. If `pins_sorts`, they also stop DataFusion from moving any
+/// sort. That can cost an extra sort, so set it only to retry a plan that DataFusion has rejected.
 pub(crate) fn hide_constants(plan: LogicalPlan, pins_sorts: bool) -> Result<LogicalPlan> {
     let rewrite = |mut plan: LogicalPlan| {
         match &mut plan {

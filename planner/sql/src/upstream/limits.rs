@@ -52,7 +52,8 @@ pub(crate) fn with_all_keys(plan: Exec) -> Result<Exec> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// Whether a column is constant in each partition, and may differ between them.
+/// Whether the plan reads a union, and has a column that is constant within each partition but may differ between
+/// partitions.
 fn has_branch_constants(plan: &Exec) -> Result<bool> {
     let constants = plan.equivalence_properties().constants();
     Ok(constants.iter().any(|constant| constant.across_partitions == AcrossPartitions::Heterogeneous)

@@ -48,7 +48,8 @@ fn compare(sent: &Exec, got: &Exec) -> Result<()> {
     sent.children().into_iter().zip(got.children()).try_for_each(|(sent, got)| compare(sent, got))
 }
 
-/// Skips projections that change no value. A union adds one to each branch whose columns it makes nullable.
+/// Returns the first operator of `plan` that is not a projection which passes every value through. A union adds such a
+/// projection to each branch whose columns it makes nullable.
 fn past_relabelling(plan: &Exec) -> &Exec {
     let Some(projection) = plan.downcast_ref::<ProjectionExec>() else { return plan };
     let fields = projection.input().schema().fields().clone();

@@ -42,7 +42,8 @@ impl OptimizerRule for Mended {
     }
 }
 
-/// A grand total gives one row even from no input, so no condition may move below it.
+/// Whether `plan` is a filter, or a chain of filters, over an aggregate with no `GROUP BY`. Such an aggregate outputs a
+/// row even for empty input, so no condition may move below it.
 fn filters_a_total(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Filter(filter) = plan else { return false };
     match &*filter.input {
