@@ -126,12 +126,11 @@ impl Typer<'_> {
         if varies || expr.apply_children(is_variable)? == TreeNodeRecursion::Stop {
             return Ok(expr);
         }
-        // Do not replace JSON's `->`, whose result has a union type, with a constant. A later cast rewrites that call
-        // to `->>`, so the call must still be there.
         let data_type = self.type_of(&expr)?;
         let is_kept = |value: &ScalarValue| {
             value.data_type() == data_type
                 && value.size() <= MAX_CONSTANT_BYTES
+                // JSON's `->` gives a union. Keep that call, since binding `(j->'a')::int` rewrites it to `->>`.
                 && !matches!(value, ScalarValue::Union(..))
         };
         Ok(evaluate(&expr).ok().filter(is_kept).map_or(expr, lit))

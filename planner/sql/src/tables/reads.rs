@@ -10,8 +10,8 @@ use datafusion::functions_table::generate_series::GenerateSeriesTable;
 use super::listings::Listing;
 use super::{Provider, RelationSource};
 
-/// Adds to `reads` what some providers read at `snapshot`. Reads of an earlier snapshot cannot conflict, and are left
-/// out.
+/// Adds to `reads` what each of `providers` reads at `snapshot`. Reads of an earlier snapshot cannot conflict, and are
+/// left out.
 ///
 /// Pass every provider that the statement names, and not only those in the optimized plan. The optimizer may drop a
 /// scan because of the table's current rows, and the result still depends on those rows.

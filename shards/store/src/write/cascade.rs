@@ -27,8 +27,8 @@ pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepare
     doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(context, tombstones, prepared))
 }
 
-/// Adds to `doomed` a tombstone for each of `edges` that is visible when `run` deletes the artifact that the edge is
-/// keyed by. That artifact is the edge's `from`, or its `to` if `family` is the reverse edges.
+/// Finds the edges of the artifacts that `run` deletes, and adds a tombstone for each to `doomed`. Only an edge that is
+/// visible at the logseq of the deletion counts. It is matched by its `from`, or by its `to` in the reverse family.
 fn find_edges(
     context: &RebaseContext<'_>,
     run: &Run,
