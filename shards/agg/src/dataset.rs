@@ -14,7 +14,7 @@ pub struct Dataset {
     pub symbol: String,
     /// The length of a candle.
     pub interval: String,
-    /// The most rows that the fetcher requested for a slice.
+    /// The most rows that the fetcher asked the exchange for in one request. Each response is saved as one *slice*.
     pub limit: u32,
 }
 

@@ -17,7 +17,8 @@ use parquet::file::statistics::{Statistics, ValueStatistics};
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
 
-/// The chunk of a column of 16-byte decimals that allows no nulls: one plain page, compressed with Snappy.
+/// Encodes `arrays` as a Parquet column chunk: a single `PLAIN`-encoded page, compressed with Snappy. The column must
+/// hold 16-byte decimals and allow no nulls.
 pub(crate) fn chunk(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<(Bytes, ColumnCloseResult)> {
     assert_eq!((column.type_length(), column.max_def_level()), (16, 0), "an amount is a wide decimal, never null");
     let arrays = || arrays.iter().map(|array| array.as_primitive::<Decimal128Type>().values());

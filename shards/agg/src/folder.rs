@@ -94,8 +94,9 @@ impl Folder {
         }
     }
 
-    /// Classifies a failed read. If only this file is at fault, returns the fingerprint and reason to record as its
-    /// slice's failure. Any other fault is returned as an error, because an outage must not mark every slice as failed.
+    /// Classifies a failed read of the file `name`. If only this file is at fault, returns a placeholder fingerprint
+    /// and a reason, which the caller records as the failure of the file's slice. Any other fault is returned as an
+    /// error, because an outage must not mark every slice as failed.
     fn classify_failure(&self, name: &str, error: &Error) -> Result<(&'static str, String)> {
         let system = system_error(error);
         let is_exhausted = system.and_then(io::Error::raw_os_error).is_some_and(|code| EXHAUSTED.contains(&code));
@@ -157,8 +158,8 @@ impl Folder {
         Ok(())
     }
 
-    /// The object store and the path through which to write `name`. A local write is staged inside this folder, which
-    /// may be on another volume than the root.
+    /// Returns the object store and the path through which to write `name`. On a local disk, the write's temporary file
+    /// is kept inside this folder, because the folder may be on a different volume from the root.
     fn writer(&self, name: &str) -> Result<(Arc<dyn ObjectStore>, Path), Error> {
         let Location::Folder(root) = &self.root.location else {
             return Ok((Arc::clone(&self.root.objects), self.path(name)?));
@@ -180,8 +181,8 @@ impl Folder {
         }
     }
 
-    /// Writes a file, provided that it has not changed since it was `seen`. In a local folder the check and the write
-    /// are not atomic.
+    /// Writes a file, provided that it has not changed since the caller read its metadata, `seen`. If `seen` is `None`,
+    /// the file must not exist. In a local folder, the comparison with `seen` and the write are not atomic.
     pub(crate) async fn replace(&self, name: &str, bytes: Bytes, seen: Option<&ObjectMeta>) -> Result<()> {
         let mode = match seen {
             None => PutMode::Create,

@@ -16,15 +16,16 @@ pub(crate) const PARTS_IN_FLIGHT: usize = 3;
 /// Rows in a Parquet row group, which is the smallest piece of a part that a query reads.
 pub(crate) const GROUP_ROWS: usize = 32 << 10;
 
-/// During a backlog, a commit is made whenever this many slices are staged, provided that it would only add parts.
+/// While a poll works through a backlog, it commits whenever this many slices are waiting for a commit, provided that
+/// the commit would only add parts.
 pub(crate) const COMMIT_SLICES: usize = 10_000;
 
-/// During a backlog, the stored agg manifest is saved once it is this many parts behind, or behind by a quarter of the
-/// parts that it lists if that is more.
+/// While a poll works through a backlog, it saves the manifest in `agg/` once this many new parts are missing from the
+/// saved copy. The threshold rises to a quarter of the parts in the saved copy, if that is more.
 pub(crate) const MANIFEST_LAG_PARTS: usize = 32;
 
-/// The most attempts at one poll, which restarts whenever it loses a race. The limit is high, because each loss means
-/// that another packer made progress.
+/// The most attempts at one poll, which restarts whenever another packer changes the dataset first. The limit is high,
+/// because each restart means that the other packer made progress.
 pub(crate) const POLL_ATTEMPTS: usize = 10_000;
 
 /// The most rows of a slice that `add` writes, so that the response stays within [`MAX_RESPONSE_BYTES`].

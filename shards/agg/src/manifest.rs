@@ -79,8 +79,8 @@ impl AggManifest {
         Self { dataset, parts: Vec::new(), agg_failed: BTreeMap::new() }
     }
 
-    /// The number of the next part. Gaps are never filled, because a packer that claims a number must know every part
-    /// below it.
+    /// Returns the number for the next part: one more than the highest. Gaps are never filled, because a packer that
+    /// claims a number must know every lower-numbered part, so that it does not pack their slices again.
     pub(crate) fn next_number(&self) -> u32 {
         self.parts.last().and_then(|entry| part_number(&entry.part)).unwrap_or(0).saturating_add(1)
     }
@@ -92,8 +92,8 @@ impl AggManifest {
         slices
     }
 
-    /// Removes and returns each part that repeats a slice of an earlier part. A packer can leave such a part if `agg/`
-    /// is emptied during its poll while another packer packs the dataset again.
+    /// Removes and returns each part that holds a slice which an earlier part also holds. This can happen if `agg/` is
+    /// emptied in the middle of one packer's poll, and a second packer then packs the dataset again.
     pub(crate) fn take_repeats(&mut self) -> Vec<PartEntry> {
         let mut packed = HashSet::new();
         let mut repeats = Vec::new();

@@ -14,7 +14,7 @@ use crate::{AggError, Dataset, Failure, PollReport, Root};
 /// How to pack.
 #[derive(Clone, Debug)]
 pub struct PackOptions {
-    /// Slices in a sealed part.
+    /// How many slices go into each permanent (sealed) part.
     pub batch_slices: NonZeroUsize,
     /// Empty each dataset's `agg/` before its first poll.
     pub rebuild: bool,
@@ -22,12 +22,12 @@ pub struct PackOptions {
     pub retry_failed: bool,
 }
 
-/// How long to wait between rounds.
+/// How long to wait between rounds. A round polls every dataset once.
 #[derive(Clone, Copy, Debug)]
 pub struct PollIntervals {
-    /// The wait when no slice is waiting to be sealed.
+    /// The wait when no slice is waiting to go into a permanent part.
     pub idle: Duration,
-    /// The wait when a dataset has slices in its head (not yet sealed), or could not be packed.
+    /// The wait when a dataset has slices that are not yet in a permanent part, or could not be packed.
     pub partial: Duration,
 }
 
@@ -38,7 +38,7 @@ pub trait PackerHooks: Sync {
         true
     }
 
-    /// Reports progress: of the `total` slices that were waiting, `done` have been sealed or have failed.
+    /// Reports progress: of the `total` slices that were waiting, `done` have been packed into parts or have failed.
     fn progress(&self, _dataset: &Dataset, _done: usize, _total: usize) {}
 
     /// Called when a slice fails, unless the agg manifest already records the same failure.
@@ -138,7 +138,7 @@ impl Packer {
     }
 }
 
-/// A warning for each symbol and interval that has several slice sizes.
+/// Returns a warning for each source, symbol and interval that has datasets with different `limit`s (rows per slice).
 fn mixed_sizes(datasets: &[Dataset]) -> impl Iterator<Item = String> {
     let alike = datasets.chunk_by(|a, b| (&a.source, &a.symbol, &a.interval) == (&b.source, &b.symbol, &b.interval));
     alike.filter(|alike| alike.len() > 1).map(|alike| {

@@ -24,7 +24,7 @@ const FOOTER_KEY: &str = "backsight.agg";
 /// A slight overestimate of a real candle's size in a Parquet file, used to preallocate the buffer.
 const ROW_BYTES: usize = 72;
 
-/// The rows of a slice that parsed.
+/// The rows of a slice (one saved exchange response) that was parsed successfully.
 #[derive(Debug)]
 pub(crate) struct SliceRows {
     pub hash: String,

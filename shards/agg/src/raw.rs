@@ -9,7 +9,8 @@ use serde_json::Value;
 use crate::limits::MAX_HASH_BYTES;
 use crate::response::{integer, millis, without_bom};
 
-/// An entry of the raw manifest whose slice is eligible or partial.
+/// A slice (one saved exchange response) as the fetcher's manifest lists it. Only slices marked as complete or as
+/// partial (still growing) are represented.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Slice {
     pub hash: String,
@@ -35,8 +36,8 @@ impl Slice {
         }
     }
 
-    /// Reads an entry, or returns `None` if its status says to ignore it. `key` is the entry's key, or its place in a
-    /// list.
+    /// Reads an entry of the fetcher's manifest, or returns `None` if its status is neither complete nor partial. `key`
+    /// is the entry's key if the entries are a JSON object, or its position if they are a list.
     fn of(key: &str, entry: &Value) -> Option<Self> {
         let text = |name: &str| entry.get(name)?.as_str().filter(|text| !text.is_empty());
         let time = |name: &str| match entry.get(name)? {

@@ -29,10 +29,12 @@ pub(crate) struct PartRegistry {
     dataset: Dataset,
     table: &'static str,
     schema: SchemaRef,
-    /// The number of each live part, by its label without the dataset's prefix.
+    /// The part number of each of the dataset's parts that the table holds. The key is the part's label (a string that
+    /// identifies its content), without the prefix that names the dataset.
     live: BTreeMap<String, u64>,
     staged: BTreeMap<String, Staged>,
-    /// Set until a rebuild is committed. While it is set, a live part is replaced even if its label is wanted.
+    /// True during a rebuild, until its commit. While true, every part in the table is replaced, even a part whose
+    /// content has not changed.
     pub replaces_all: bool,
     /// The logseq of the last commit made through this registry.
     pub committed: Option<u64>,
@@ -51,7 +53,8 @@ impl PartRegistry {
         format!("{} ", self.dataset)
     }
 
-    /// Reads which parts are live. The next commit is refused if they have changed since `snapshot`.
+    /// Reads which of the dataset's parts the table holds at `snapshot`. The next commit is refused if that set has
+    /// changed since.
     pub(crate) fn refresh(&mut self, snapshot: &Snapshot) {
         let prefix = self.prefix();
         let parts = snapshot.table(self.table).into_iter().flat_map(|table| table.parts);
@@ -63,7 +66,8 @@ impl PartRegistry {
         self.live.values().copied().sorted().collect()
     }
 
-    /// Whether the part is already staged or live, and so needs no staging.
+    /// Returns whether the part with this label is already in the table or waiting to be committed, so that its file
+    /// need not be copied into the store.
     pub(crate) fn has(&self, label: &str) -> bool {
         self.staged.contains_key(label) || self.is_live(label)
     }
@@ -72,7 +76,7 @@ impl PartRegistry {
         !self.replaces_all && self.live.contains_key(label)
     }
 
-    /// Whether a commit of `wanted` would remove no part.
+    /// Returns whether committing the parts labelled `wanted` would keep every part that the dataset has in the table.
     pub(crate) fn only_adds(&self, wanted: &[String]) -> bool {
         wanted.iter().filter(|label| self.is_live(label)).count() == self.live.len()
     }
@@ -81,7 +85,8 @@ impl PartRegistry {
         self.staged.values().map(|staged| staged.slices.len()).sum()
     }
 
-    /// Copies a part's file into the store, unless the part is already staged or live.
+    /// Copies a part's file into the store, ready for a commit. Does nothing if a part with this label is already in
+    /// the table or waiting to be committed.
     pub(crate) async fn stage(&mut self, label: &str, file: Bytes, slices: &[String]) -> Result<()> {
         if self.has(label) {
             return Ok(());
@@ -94,7 +99,8 @@ impl PartRegistry {
         Ok(())
     }
 
-    /// Makes the dataset's live parts exactly `wanted`, in at most one commit. Each wanted part must be staged or live.
+    /// Makes the dataset's parts in the table exactly those labelled `wanted`, in at most one commit. Each of them must
+    /// be in the table already, or have been passed to `stage`.
     pub(crate) async fn commit(&mut self, wanted: &[String], message: &str) -> Result<()> {
         let (kept, added): (BTreeSet<_>, Vec<_>) = wanted.iter().partition_map(|label| match self.is_live(label) {
             true => itertools::Either::Left(label),

@@ -19,7 +19,8 @@ pub enum NettingError {
     /// The ledger or its result exceeds a limit.
     #[error("{0}")]
     Refused(String),
-    /// A batch of attributes, a task or an answer does not match the plan. The fault is in the code that sent it.
+    /// A batch of attributes, or a message to or from a worker, does not match the plan. The fault is in the code that
+    /// sent it.
     #[error("{0}")]
     Malformed(String),
     /// A worker failed. Trying again may help.

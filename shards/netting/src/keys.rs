@@ -1,5 +1,5 @@
-//! The key-making functions that a derive's SQL can call. Each appends to a buffer, which avoids an allocation for each
-//! row.
+//! Functions that build matching keys, which a plan's SQL expressions can call. Each appends to a buffer, which avoids
+//! an allocation for each row.
 
 /// Appends a key for a list of parts. Two lists get the same key if and only if their parts are equal.
 ///

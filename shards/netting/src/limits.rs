@@ -12,13 +12,13 @@ pub(crate) const MAX_LEVELS: usize = 64;
 /// The maximum number of columns and derives in a plan, counted together.
 pub(crate) const MAX_ATTRIBUTES: usize = 1024;
 
-/// The maximum length of an attribute's name, a tag or an origin, in bytes.
+/// The maximum length, in bytes, of an attribute's name, a `label` operator's `tag`, or a soak operator's `origin`.
 pub(crate) const MAX_NAME_BYTES: usize = 1024;
 
 /// The maximum number of decimal places in an amount. With more, not even one whole unit would fit in 64 bits.
 pub(crate) const MAX_SCALE: u64 = 18;
 
-/// The maximum number of tiers in one `flow`.
+/// The maximum number of tiers (pricing rules) in one `flow` operator.
 pub(crate) const MAX_TIERS: usize = 64;
 
 /// The maximum `penalty`, `base` or `day_slope`. Up to this value, an `f64` is precise to the thousandth.
@@ -28,26 +28,26 @@ pub(crate) const MAX_COST: f64 = 1e12;
 /// identified by a 32-bit number.
 pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 
-/// The maximum number of arcs in the network of one run of `flow`. Each arc uses about 32 bytes, or 100 under cost
-/// scaling.
+/// The maximum number of arcs in the network of one run of `flow`. Each arc uses about 32 bytes, or 100 if the solver
+/// falls back to the cost scaling algorithm.
 pub(crate) const MAX_ARCS: usize = 1 << 24;
 
-/// The maximum number of pairs that one run of `flow` prices individually. Pairs are priced individually only if
-/// sharing a token can make a pair more expensive.
+/// The maximum number of pairs of lots that one run of `flow` prices one by one. It does that only for lots that share
+/// a token, and only if the plan can charge more for a shared token than for none.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
 
 /// The fewest lots that are worth handing to another thread.
 pub(crate) const PARALLEL_LOTS: usize = 4096;
 
-/// Once a task has this many lots, no further partition is added to it.
+/// Once a task (the partitions sent to a worker in one batch) has this many lots, no further partition is added to it.
 pub(crate) const TASK_LOTS: usize = 64 << 10;
 
 /// The target number of tasks per worker, if there are enough partitions. Several small tasks balance the load better
 /// than a single large task.
 pub(crate) const TASKS_PER_WORKER: usize = 4;
 
-/// The capacity, in lots, of `NoMatchCache`, which remembers the bags in which nested `windowed` operators found no
-/// match.
+/// The capacity, in lots, of `NoMatchCache`, which remembers the sets of lots in which nested `windowed` operators
+/// found no match.
 pub(crate) const MAX_CACHED_LOTS: usize = 1 << 22;
 
 /// The maximum number of rows in an output batch.

@@ -5,9 +5,11 @@ use std::ops::Range;
 use crate::plan::StageId;
 use crate::{NettingError, Result};
 
-/// A row, or a part of one. In a bag its amount is never 0, and no two lots have the same id.
+/// A ledger row, or a part of its amount. In a bag (a list of lots that an operator works on), no amount is 0 and no
+/// two lots have the same id.
 ///
-/// The struct is packed because lots and bucket entries are most of the solver's memory, and padding would add a third.
+/// The struct is packed because lots and their sort entries are most of the solver's memory, and padding would add a
+/// third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C, packed(4))]
 pub(crate) struct Lot {
@@ -35,9 +37,9 @@ impl Lot {
 #[derive(Debug, Default)]
 pub(crate) struct Groups {
     pub shares: Vec<Lot>,
-    /// For each group, where its shares end, and the stage that made it.
+    /// For each group, the position in `shares` where its lots end, and the `Stage` that records how it was made.
     ends: Vec<(usize, StageId)>,
-    /// What the runs of `flow` cost, in thousandths.
+    /// The total cost charged by all runs of the `flow` operator, in thousandths.
     pub flow_cost: i128,
 }
 

@@ -21,11 +21,12 @@ const PREFETCH_GROUPS: usize = 256;
 /// The result of netting: every row of the ledger, allocated to one or more groups.
 #[derive(Debug)]
 pub struct Netted {
-    /// In the order in which they were made: matches, then residuals.
+    /// The groups in the order in which the operators made them, followed by one group for each lot left unmatched.
     groups: Groups,
     /// For each group id, the group's position in `groups`.
     order: Vec<u32>,
-    /// The plan's stages, followed by one stage for the residuals.
+    /// Each way in which a group can be made (its operator, labels and outcome): first those of the plan, and then one
+    /// for the lots left unmatched.
     stages: Vec<Stage>,
     summary: Summary,
 }
@@ -156,13 +157,13 @@ impl Netted {
 pub struct Share<'a> {
     /// The group's id.
     pub group: u64,
-    /// Minor units.
+    /// The share's signed amount, in minor units (such as cents).
     pub amount: i64,
     /// What made the group.
     pub stage: &'a Stage,
 }
 
-/// The shares of a result, by row.
+/// An index from each ledger row to its shares: the amounts that the row contributes to groups.
 #[derive(Debug)]
 pub struct SharesByRow<'a> {
     netted: &'a Netted,
@@ -181,10 +182,10 @@ impl<'a> SharesByRow<'a> {
     }
 }
 
-/// The positions of the groups in output order: the first `matches` groups sorted by their lists of ids, and then the
-/// residuals.
+/// Returns the positions of the groups in output order. The first `matches` groups are those that operators made, and
+/// they are sorted by their lists of row ids. The remaining groups hold the unmatched lots, and stay last.
 ///
-/// Matches with the same list of ids keep the order in which they were made.
+/// Groups with the same list of ids keep the order in which they were made.
 fn order(groups: &Groups, matches: usize) -> Vec<u32> {
     let first = |((_, lots), position): ((_, &[Lot]), _)| Entry { key: lots[0].id.into(), position };
     let Buckets(mut order) = Buckets::of(groups.iter().zip(0..matches as u32).map(first));

@@ -15,13 +15,14 @@ pub struct Summary {
     pub scale: u8,
     /// All groups.
     pub total: Tally,
-    /// The groups that net.
+    /// The groups whose rows were matched against each other.
     pub matched: Tally,
-    /// The groups that soaks wrote off.
+    /// The groups that were written off, rather than matched, by a soak operator.
     pub written_off: Tally,
-    /// The open items.
+    /// The amounts that were neither matched nor written off.
     pub open: Tally,
-    /// The totals for each reason, in the plan's order. Open items have no reason, and are not counted here.
+    /// The totals for each reason (the tags of the `label` operators around a match), in the plan's order. Amounts left
+    /// open have no reason, and are not counted here.
     pub reasons: Vec<ReasonSummary>,
     /// The totals for each stage, in the plan's order, including stages that made no group.
     pub stages: Vec<StageSummary>,
@@ -34,7 +35,8 @@ pub struct Summary {
 pub struct Tally {
     /// The number of groups.
     pub groups: u64,
-    /// Rows with a share in the groups. A split row counts once in each tally that it has a share in.
+    /// The number of rows that contribute an amount to these groups. A row that is split among several groups counts
+    /// once in each tally that includes any of them.
     pub rows: u64,
     /// The sum of the magnitudes of the shares.
     pub value: i128,
@@ -42,18 +44,19 @@ pub struct Tally {
     pub net: i128,
 }
 
-/// What was cleared for one reason.
+/// The amounts that were matched or written off for one reason. A reason is the tags of the `label` operators around
+/// the operator that made a group.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReasonSummary {
     /// The reason, or `None` for operators that are not inside any `label`.
     pub reason: Option<String>,
-    /// The groups that net.
+    /// The groups whose rows were matched against each other.
     pub matched: Tally,
-    /// The groups that soaks wrote off.
+    /// The groups that were written off, rather than matched, by a soak operator.
     pub written_off: Tally,
 }
 
-/// What one stage cleared.
+/// The amounts that were matched or written off by one stage: the operators with the same origin, reason and outcome.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StageSummary {
     /// Which stage.
@@ -88,13 +91,15 @@ impl Summary {
     }
 }
 
-/// Totals by stage, from which the tally of any set of stages can be computed. All totals simply add up, except the
-/// count of rows that are split among stages.
+/// Totals for each `Stage`, from which the totals of any set of stages can be computed. Most totals are simply summed.
+/// The row count is not, because a row that is split among several stages must count only once.
 struct Counts<'a> {
     stages: &'a [Stage],
-    /// The tally of each stage. Its `rows` counts only the rows that have a single share; `splits` covers the rest.
+    /// The totals of each stage. Here `rows` counts only the rows that are wholly in one group. Rows that are split
+    /// among groups are counted in `splits`.
     tallies: Vec<Tally>,
-    /// For each distinct set of stages among which rows are split: the number of such rows, and the set.
+    /// The rows that are split among groups. Each item is a count of rows, and the set of stages that made those rows'
+    /// groups.
     splits: Vec<(usize, Vec<usize>)>,
 }
 

@@ -30,7 +30,7 @@ use crate::{Ledger, NettingError, Plan, Result, VERSION};
 
 /// The nodes over which the outermost partitions are spread.
 pub trait Workers: Sync {
-    /// The number of workers. With one, no task is ever made.
+    /// The number of workers. If it is 1, everything is solved locally and `run` is never called.
     fn count(&self) -> usize;
 
     /// Runs [`solve_task`] on each task, and returns the answers in the order of the tasks. Blocks. Tasks and answers
@@ -110,8 +110,8 @@ fn answer(groups: &Groups, residual: &[Lot]) -> Result<RecordBatch> {
     batch(columns, &[("flow_cost", groups.flow_cost.to_string())])
 }
 
-/// Decodes the answer to a task of `lots` into groups and a residual. Refuses an answer that does not conserve every
-/// lot.
+/// Decodes a worker's `answer` into the groups made and the lots left unmatched. `lots` are the lots that the worker
+/// was sent. Refuses an answer in which the parts of any lot do not add up to the lot's amount.
 pub(crate) fn accept(plan: &Plan, mut lots: Vec<Lot>, answer: &RecordBatch) -> Result<(Groups, Vec<Lot>)> {
     let shares = izip!(
         non_null_column::<UInt32Array>(answer, "row")?.values(),

@@ -9,7 +9,8 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use crate::day::Closure;
 use crate::{Day, Oppset, OppsetError, hash_table};
 
-/// The rows of a batch. They are given as ranges of existing blocks, to avoid copying them.
+/// The input rows of a batch of oppsets. They are given as ranges of existing record batches (`blocks`), to avoid
+/// copying them.
 #[derive(Debug)]
 pub struct BatchRows {
     /// `order_id` with no nulls, and then the columns that are passed through.
@@ -35,12 +36,13 @@ pub struct Arrays {
     pub ht_vals_flat: Vec<i32>,
 }
 
-/// A batch with its index.
+/// A set of oppsets that are written out together, with the index arrays built for them.
 #[derive(Debug)]
 pub struct Batch {
-    /// The arrays that users' kernels run on.
+    /// The flat index arrays, which a user's Numba or C loop reads.
     pub arrays: Arrays,
-    /// The day and id of each order that is in an oppset's closure but has no row in Orders.
+    /// The day and id of each order that an oppset needs, directly or as an ancestor, but that has no row in the Orders
+    /// input.
     pub missing: Vec<(i32, i64)>,
     pub(crate) oppsets: Vec<Oppset>,
     pub(crate) rows: BatchRows,
@@ -92,7 +94,7 @@ impl Batch {
         Ok(Self { arrays, missing, oppsets, rows, carried })
     }
 
-    /// The batch's arrays and missing orders. Everything else is dropped.
+    /// Returns the batch's `arrays` and `missing` fields, and drops the rest.
     pub fn into_arrays(self) -> (Arrays, Vec<(i32, i64)>) {
         (self.arrays, self.missing)
     }

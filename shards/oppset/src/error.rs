@@ -22,7 +22,8 @@ pub(crate) fn date(day: i32) -> String {
     date32_to_datetime(day).map_or_else(|| format!("day {day}"), |midnight| midnight.date().to_string())
 }
 
-/// The warning about orders that are in a closure but have no row in Orders. Each is given as a day and an id.
+/// Returns a warning about the orders that an oppset needs but that have no row in the Orders input, or `None` if there
+/// are none. Each item of `missing` is a day and an order id.
 pub fn missing_warning(missing: &[(i32, i64)]) -> Option<String> {
     let (day, id) = missing.first()?;
     let subject = if missing.len() == 1 { "1 order has".to_owned() } else { format!("{} orders have", missing.len()) };

@@ -67,8 +67,9 @@ pub(crate) fn global(oppsets: &[Oppset]) -> Result<RecordBatch> {
     frame(identity_columns(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
 }
 
-/// A range of a flat array, split by oppset: for each oppset in the range, its local id and the local indexes of its
-/// items there.
+/// A range of a flat array that stores the items of all a batch's oppsets end to end, split by oppset. Each entry is an
+/// oppset's position in the batch (its local id), and which of its items are in the range, counted from the oppset's
+/// first item.
 struct OppsetSpans(Vec<(usize, Range<i32>)>);
 
 impl OppsetSpans {
@@ -81,7 +82,8 @@ impl OppsetSpans {
         Self((first..offsets.len() - 1).take_while(|local| offsets[*local] < items.end).map(span).collect())
     }
 
-    /// For each item in the range, the result of calling `value` with the local id of the item's oppset.
+    /// Returns one value for each item in the range: `value(i)`, where `i` is the position in the batch of the item's
+    /// oppset.
     fn repeat<T: Clone>(&self, value: impl Fn(usize) -> T) -> Vec<T> {
         let mut values = Vec::with_capacity(self.0.iter().map(|(_, span)| span.len()).sum());
         self.0.iter().for_each(|(local, span)| values.extend(repeat_n(value(*local), span.len())));

@@ -19,7 +19,7 @@ pub struct Oppset {
     pub key: Key,
     /// The oppset's id in the dataset.
     pub global_id: i64,
-    /// The id of the oppset's sym.
+    /// The id of the oppset's symbol.
     pub sym_id: i32,
     /// The oppset's count of rows: in the whole dataset, or in one batch when it is listed for that batch.
     pub rows: i64,

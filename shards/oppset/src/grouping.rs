@@ -21,13 +21,13 @@ pub struct Key {
 /// Collects rows and groups them by key. Each distinct key is stored once, and the key columns are dropped.
 #[derive(Default)]
 pub struct RowGrouper {
-    /// Maps a day and a sym to the key's number, which is its index in `groups`.
+    /// Maps a day, and then a symbol, to the index of that key in `groups`.
     numbers: HashMap<i32, HashMap<String, u32>>,
     /// A faster cache of `numbers`, for the keys that [`packed`] can encode.
     by_packed: HashMap<u128, u32>,
-    /// Each key and its row count, indexed by the key's number.
+    /// Each distinct key (a day and a symbol) and its row count, in order of first appearance.
     groups: Vec<(Key, u32)>,
-    /// Each batch, with the key number of each of its rows.
+    /// Each input batch, with the index in `groups` of each row's key.
     batches: Vec<(RecordBatch, Vec<u32>)>,
 }
 
@@ -47,7 +47,8 @@ impl RowGrouper {
         self.push(batch, 2, numbers)
     }
 
-    /// Adds orders, whose first column is a `Date32` with no nulls. The sym of their keys is empty.
+    /// Adds rows of the Orders input, whose first column is a `Date32` with no nulls. Orders are grouped by day alone,
+    /// so their keys have an empty `sym`.
     pub fn push_orders(&mut self, batch: &RecordBatch) -> Result<()> {
         let mut numbers = Vec::with_capacity(batch.num_rows());
         for days in days(batch).chunk_by(i32::eq) {
@@ -98,12 +99,13 @@ pub struct GroupedRows {
     /// Each group's key and row count, sorted by key.
     pub groups: Vec<(Key, u32)>,
     batches: Vec<RecordBatch>,
-    /// The batch of each row, and its position there.
+    /// The rows in sorted order, each given as an index into `batches` and a row of that batch.
     order: Vec<[u32; 2]>,
 }
 
 impl GroupedRows {
-    /// The sorted rows in blocks of `rows`, without the key columns. The input must have had some other column.
+    /// Returns the sorted rows, `rows` at a time, without the key columns. The input must have had at least one column
+    /// besides the key columns.
     pub fn blocks(&self, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
         let batches = self.batches.iter().collect_vec();
         self.order.chunks(rows).map(move |places| {

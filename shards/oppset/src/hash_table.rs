@@ -1,9 +1,10 @@
-//! The hash table of one oppset, from an order's id to its local index: open addressing, with linear probing.
+//! The hash table of one oppset, which maps an order's id to its position among the oppset's orders. It uses open
+//! addressing, with linear probing.
 
 /// The key and the value of an empty slot. Only the value marks a slot as empty, since −1 may be an order's id.
 const EMPTY: i32 = -1;
 
-/// The hash of an order's id. It must never change, since users' kernels probe with their own copy of it.
+/// Hashes an order's id. The function must never change, since users' code probes the tables with its own copy of it.
 pub(crate) fn mix64(id: i64) -> u64 {
     let x = id.cast_unsigned();
     let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);

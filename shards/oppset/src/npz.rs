@@ -14,7 +14,8 @@ const MAGIC: &[u8] = b"\x93NUMPY\x01\x00";
 /// The alignment of each member and of the array in it, so that a loader can memory-map the array in place.
 const ALIGNMENT: usize = 64;
 
-/// Deflate may grow a member a little, so ZIP64 is used from well below the 4 GiB at which it is needed.
+/// A zip member of at least this many bytes is written as ZIP64. That is well below the 4 GiB at which ZIP64 is needed,
+/// because Deflate may make a member a little larger.
 const ZIP64_FROM: usize = 3 << 30;
 
 const _: () = assert!(cfg!(target_endian = "little"), "arrays are written as they lie in memory");

@@ -1,4 +1,5 @@
-//! Turns the local keys of a kernel's results into global ones.
+//! Joins the per-batch results of a user's computation back together. It replaces the positions within a batch, by
+//! which the results are keyed, with ids that hold across the whole dataset.
 
 use std::sync::Arc;
 
@@ -50,15 +51,16 @@ pub fn by_order(
     with_values(&take_record_batch(&oppsets.project(&[0, 1, 2])?, &UInt64Array::from(locals))?, &ids, place)
 }
 
-/// For each result, the row of `rows_with_index` that its `batch_row` names.
+/// Looks up the input row of each of the user's results. `rows` is the batch's `rows_with_index` table, and
+/// `batch_rows` holds each result's position in that table.
 pub fn by_row(rows: &RecordBatch, batch_rows: &Int64Array, place: Place) -> Result<RecordBatch> {
     let positions =
         (0..batch_rows.len()).map(|row| position(batch_rows, row, "batch_row", rows.num_rows() as i64, place));
     Ok(take_record_batch(rows, &UInt64Array::from(positions.collect::<Result<Vec<_>>>()?))?)
 }
 
-/// The columns of `keys`, followed by those of `values`. A value column with a key's name must equal that key, and is
-/// left out.
+/// Returns the columns of `keys`, followed by those of `values`. If a column of `values` has the same name as a column
+/// of `keys`, the two must be equal, and only the one from `keys` is kept.
 pub fn with_values(keys: &RecordBatch, values: &RecordBatch, place: Place) -> Result<RecordBatch> {
     let mut fields = keys.schema().fields().to_vec();
     let mut columns = keys.columns().to_vec();

@@ -14,7 +14,7 @@ use proptest::test_runner::{Config, RngSeed};
 use crate::hash_table::mix64;
 use crate::*;
 
-/// Id, parent, level and a feature.
+/// An order's id, its parent's id, its `level`, and the value of one extra column.
 type Order = (i64, Option<i64>, Option<i32>, Option<i64>);
 
 fn batch_of<const N: usize>(columns: [(&str, ArrayRef); N]) -> RecordBatch {
@@ -40,7 +40,8 @@ fn day(orders: &[Order], extras: &Extras) -> Result<Day> {
     Day::new(0, &rows.schema(), vec![Orders { place: "o.csv, line".into(), rows }], extras)
 }
 
-/// Each row is a day, a sym and an order, and its `ping_id` is its position. Every day has the same orders.
+/// Builds the index of `rows`, each of which is a day, a symbol and an order id. Adds a `ping_id` column that holds
+/// each row's position. Every day has the same `orders`.
 fn index(rows: &[(i32, &str, i64)], orders: &[Order], extras: &Extras) -> Result<Batch> {
     let mut run = RowGrouper::default();
     run.push_rows(&batch_of([

@@ -25,10 +25,10 @@ use crate::{AggError, Dataset, Result, Root};
 /// Bytes of SHA-256 in a slice's hash.
 const HASH_BYTES: usize = 16;
 
-/// The span of a slice that holds no candle.
+/// The span (first and last `open_time`) of a slice that holds no candle. It is an empty range.
 const NO_TIMES: (i64, i64) = (i64::MAX, i64::MIN);
 
-/// A new slice, and where its response is in the spool.
+/// A new slice, and where its JSON is in the temporary file (the spool) that holds new slices until they are written.
 struct Spooled {
     slice: NewSlice,
     offset: u64,
@@ -100,14 +100,14 @@ impl Appender {
         if self.waiting.is_empty() { Ok(()) } else { self.cut_slice() }
     }
 
-    /// The candles that the dataset holds at `times`, including those in new slices. A slice is read only if its span
-    /// may overlap the range of `times`.
+    /// Returns the candles that the dataset already holds at `times`, including those in the slices added by this run.
+    /// A slice is read only if its range of times may overlap the range of `times`.
     async fn held(&mut self, times: &HashSet<i64>, note: &(dyn Fn(&str) + Sync)) -> Result<HashMap<i64, Candle>> {
         let (least, greatest) = span_of(times.iter().copied());
         let overlaps = |(first, last): (i64, i64)| first <= greatest && least <= last;
         let wanted = |candle: &Candle| times.contains(&candle.open_time()).then(|| (candle.open_time(), *candle));
         let mut held = HashMap::new();
-        // The last row of a partial slice may be later than its entry says.
+        // A partial slice may have grown since its manifest entry was written, so treat it as having no end time.
         let may_overlap = |slice: &&mut Slice| match slice.span {
             Some((first, last)) => overlaps((first, if slice.is_partial { i64::MAX } else { last })),
             None => true,
@@ -133,7 +133,7 @@ impl Appender {
         Ok(held)
     }
 
-    /// Moves the earliest waiting candles, up to the dataset's limit, into a new slice in the spool.
+    /// Moves the earliest `waiting` candles, at most `dataset.limit` of them, into a new slice in the temporary file.
     fn cut_slice(&mut self) -> Result<()> {
         let rows = std::iter::from_fn(|| self.waiting.pop_first()).take(self.dataset.limit as usize).collect_vec();
         let text = format!("[{}]\n", rows.iter().map(|(_, row)| &row.json).format(",\n"));
@@ -159,7 +159,7 @@ impl Appender {
             self.raw.put(&usual_file(&spooled.slice.hash), self.read_back(spooled)?, PutMode::Overwrite).await
         };
         stream::iter(&self.spooled).map(put).buffered(FILES_IN_FLIGHT).try_collect::<()>().await?;
-        // A new slice may be listed already, if its file had been lost. It needs no second entry.
+        // The manifest may already list a new slice, if that slice's file had been lost. Do not list it twice.
         let listed: HashSet<_> = self.listed.iter().map(|slice| &slice.hash).collect();
         let new =
             self.spooled.iter().map(|spooled| &spooled.slice).filter(|new| !listed.contains(&new.hash)).collect_vec();

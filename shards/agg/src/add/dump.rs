@@ -61,16 +61,17 @@ pub(super) fn read(file: &Path, send: impl Fn(ReadItem) -> bool) -> Result<()> {
     Ok(())
 }
 
-/// Whether a note of the reader says that the file has no header. That is not worth showing: most dumps have none, and
-/// columns are matched by position anyway.
+/// Returns whether `note`, a message from the file reader, says that the file has no header. That message is not worth
+/// showing: most exchange CSV files have no header, and columns are matched by position anyway.
 ///
-/// A note is plain text with no code, so this matches on its wording. The test `a_dump_without_a_header_gets_no_note`
-/// fails if the wording changes.
+/// A note is plain text with no error code, so this matches on its wording. The test
+/// `a_dump_without_a_header_gets_no_note` fails if the wording changes.
 fn is_about_missing_header(note: &str) -> bool {
     note.contains("found no header")
 }
 
-/// Whether the file starts like JSON. A pipe counts as a dump, since peeking would consume its first bytes.
+/// Returns whether the file starts like JSON, and so is a saved REST response rather than a CSV dump. A pipe is assumed
+/// to be CSV, since peeking would consume its first bytes.
 fn is_reply(file: &Path) -> bool {
     let mut head = Vec::new();
     let is_read = file.is_file() && File::open(file).and_then(|file| file.take(256).read_to_end(&mut head)).is_ok();
@@ -98,8 +99,8 @@ fn reply(file: &Path) -> Result<Vec<CandleRow>> {
     rows.map_err(|error| refused(&name, error))?.into_iter().enumerate().map(row).collect()
 }
 
-/// Columns are matched by position, since dumps name them in several ways. Refuses a wrong number of columns, or a
-/// header that shows them to be in another order.
+/// Refuses a CSV file with the wrong number of columns, or with a header that shows them to be in another order.
+/// Columns are otherwise matched by position, since exchanges' files name them in several ways.
 fn check_columns(chunk: &Chunk) -> Result<()> {
     let schema = chunk.batch.schema();
     let is_misplaced = |(at, field): (usize, &arrow::datatypes::FieldRef)| {

@@ -1,5 +1,5 @@
-//! `agg add`: turns exchange dumps and saved replies into complete slices. No other code in this crate writes to
-//! `raw/`.
+//! `agg add`: turns exchanges' CSV files and saved REST responses into complete slices under `raw/`. No other code in
+//! this crate writes to `raw/`.
 //!
 //! Every file is read and checked before anything is written, so a refusal leaves `raw/` unchanged.
 

@@ -1,8 +1,8 @@
-//! The head: provisional parts that live only in the store.
+//! The *head*: provisional parts, kept only in the store, for the slices that are not yet in a permanent (sealed) part.
 //!
-//! The *tail* is the eligible slices left over when there are too few to fill a sealed part. The whole tail is stored
-//! as one part. Each partial slice has a separate part, so that a new candle rewrites only one slice, and an old slice
-//! that stays partial does not widen the time bounds of the other slices.
+//! The *tail* is the complete slices left over when there are too few to fill a sealed part. The whole tail is stored
+//! as one part. A *partial* slice, which may still grow, gets a separate part. That way a new candle rewrites only one
+//! slice, and an old slice that stays partial does not widen the time bounds of the other slices.
 
 use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
@@ -15,8 +15,9 @@ use crate::part::{PartFile, SliceRows};
 use crate::raw::Slice;
 
 impl Poll<'_> {
-    /// Returns the tail's label if `eligible` has too few slices to seal and the store already has a tail part of
-    /// exactly these slices.
+    /// Checks whether the provisional part for the leftover slices can be reused, and if so returns its label. It can
+    /// if `eligible` (the complete slices not yet packed) is too short to fill a permanent part, and the store already
+    /// has a part of exactly these slices.
     pub(super) fn staged_tail(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));
@@ -38,8 +39,8 @@ impl Poll<'_> {
         self.stage_head(working, label, tail).await.map(Some)
     }
 
-    /// Stages a part for each partial slice whose file has changed. Returns the labels of all partial slices that have
-    /// a part.
+    /// Writes an uncommitted part to the store for each partial (still growing) slice whose file has changed. Returns
+    /// the label of every partial slice's part, whether new or reused. A slice that fails to parse has no part.
     pub(super) async fn stage_partial(
         &mut self,
         working: &mut WorkingManifest,

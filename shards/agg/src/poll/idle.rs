@@ -15,9 +15,10 @@ use crate::limits::FILES_IN_FLIGHT;
 /// What the last poll saw, and the report that it gave.
 pub(super) struct IdleState {
     pub report: PollReport,
-    /// The numbers of the dataset's parts in `klines` and in `agg_failures`.
+    /// The part numbers that the dataset has in the store's tables `klines` and `agg_failures`, in that order.
     registered: [Vec<u64>; 2],
-    /// The raw manifest and the responses that may change, each with its fingerprint.
+    /// The files under `raw/` that may change: the manifest, and the responses of unfinished or failed slices. Each has
+    /// its fingerprint (its ETag, or its time and size).
     raw_files: Vec<(String, String)>,
     /// The agg manifest's fingerprint.
     agg_manifest: String,

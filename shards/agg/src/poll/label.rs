@@ -1,4 +1,5 @@
-//! A *label* identifies a part in the store by its content. Every label can be computed without reading a response.
+//! A *label* is a string that identifies a part in the store by its content. Every label can be computed from manifests
+//! and file metadata, without reading the exchange responses that the part holds.
 
 use std::collections::BTreeMap;
 
@@ -24,7 +25,8 @@ pub(super) fn of_sealed(manifest: &AggManifest) -> Vec<String> {
     manifest.parts.iter().map(of_part).collect()
 }
 
-/// An eligible slice never changes, so its hash is enough to identify its rows.
+/// Returns the label of the part that holds the *tail*: the complete slices that are too few to fill a permanent part.
+/// A complete slice never changes, so its hash is enough to identify its rows.
 pub(super) fn of_tail<'a>(hashes: impl IntoIterator<Item = &'a String>) -> String {
     format!("head {}", digest(hashes))
 }

@@ -1,7 +1,8 @@
-//! One poll of one dataset: reads what is new in `raw/`, seals parts, saves the agg manifest, and commits to the store.
+//! One poll of one dataset: reads what is new in `raw/`, writes parts and their manifest under `agg/`, and commits the
+//! parts to the store.
 //!
-//! The store is read before the folders. So the folders' state is at least as new as the store's, and a commit never
-//! takes the table back to an earlier state.
+//! The store is read before `raw/` and `agg/`. So what the poll sees in those folders is at least as new as what it saw
+//! in the store, and a commit never takes the table back to an earlier state.
 
 mod head;
 mod idle;
@@ -27,13 +28,14 @@ use crate::{failures, failures_schema, klines_schema};
 /// What a poll did to a dataset, and the dataset's state afterwards.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PollReport {
-    /// Parts that this poll sealed.
+    /// The number of parts that this poll sealed, that is, wrote permanently under `agg/`.
     pub sealed_parts: usize,
     /// Rows in the parts that this poll sealed.
     pub sealed_rows: u64,
     /// Sealed parts in all, including earlier ones.
     pub parts: usize,
-    /// Slices in the head.
+    /// The number of slices that are held in provisional parts (the head), because they cannot yet go in a permanent
+    /// part.
     pub head_slices: usize,
     /// Every slice that is currently failed, by hash.
     pub failed: BTreeMap<String, Failure>,
@@ -44,7 +46,8 @@ pub struct PollReport {
 /// What a packer keeps about a dataset between polls. It is small, whatever the size of the dataset.
 #[derive(Default)]
 pub(crate) struct DatasetState {
-    /// Whether the leftovers of interrupted writes have been deleted from `agg/`, or, for a rebuild, all of `agg/` has.
+    /// Whether the one-time clean-up of `agg/` is done. It deletes the leftovers of interrupted writes or, for a
+    /// rebuild, everything.
     is_prepared: bool,
     /// Whether a poll has run to its end. `rebuild` and `retry_failed` apply only until then.
     is_caught_up: bool,
@@ -153,8 +156,9 @@ impl<'a> Poll<'a> {
         Ok(Some((fingerprint(Some(&file)), slices.map_err(|error| self.raw.malformed(MANIFEST, error))?)))
     }
 
-    /// Seals every full batch, and stages each part that the store lacks. Returns the head's labels, or `None` if the
-    /// poll was stopped.
+    /// Writes a permanent part for every full batch of complete slices, and copies each part that the store lacks into
+    /// the store. Returns the labels of the provisional parts that hold the remaining slices, or `None` if the poll was
+    /// stopped.
     async fn pack(
         &mut self,
         working: &mut WorkingManifest,

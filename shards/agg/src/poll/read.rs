@@ -19,7 +19,7 @@ const NO_FILE: &str = "none";
 /// The files that may change, by slice hash.
 pub(super) type WatchedFiles = BTreeMap<String, WatchedFile>;
 
-/// The response of a partial or failed slice.
+/// The response file of a slice that is still growing or has failed, which is checked for changes on each poll.
 pub(super) struct WatchedFile {
     /// `None` if the slice's manifest entry has no valid file path.
     pub name: Option<String>,

@@ -1,4 +1,5 @@
-//! Seals parts. Parsing, encoding and writing overlap, and a bounded queue between them bounds the memory.
+//! *Seals* parts: packs full batches of slices into permanent Parquet files under `agg/`. Parsing, encoding and writing
+//! overlap, and a bounded queue between them limits the memory used.
 
 use std::mem;
 
@@ -16,14 +17,15 @@ use crate::part::{PartFile, SliceRows, checksum};
 use crate::raw::Slice;
 use crate::{AggError, Result};
 
-/// What the reading half of sealing sends to the writing half.
+/// A message within `seal`, from the loop that reads and batches slices to the loop that writes parts.
 enum Step {
     Encoding(JoinHandle<Result<PartFile>>),
     Failed { error: SliceError, fingerprint: String },
 }
 
 impl Poll<'_> {
-    /// Seals each full batch of slices that parse, and returns the leftover slices that do not fill a batch.
+    /// Writes a permanent part for each full batch of the `eligible` (complete) slices that parse. Returns the leftover
+    /// slices, which do not fill a batch.
     pub(super) async fn seal(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Result<Vec<SliceRows>> {
         let (sender, mut steps) = mpsc::channel(PARTS_IN_FLIGHT);
         let mut reads = read::read_each(&self.raw, eligible);
@@ -68,7 +70,7 @@ impl Poll<'_> {
         written.and(left_over)
     }
 
-    /// Writes a part under `agg/`, stages it in the store, and adds it to the manifest.
+    /// Writes a part under `agg/`, copies it into the store ready for a commit, and adds it to the manifest.
     async fn publish(&mut self, working: &mut WorkingManifest, file: PartFile) -> Result<()> {
         let entry = PartEntry::new(working.manifest().next_number(), &file, self.store.now());
         let name = entry.file();
@@ -88,7 +90,8 @@ impl Poll<'_> {
         self.commit_backlog(working, working.manifest().parts.len()).await
     }
 
-    /// Stages the sealed parts that the store lacks: after a crash, after a lost race, or for a new store.
+    /// Copies into the store each part under `agg/` that the store lacks. Parts can be lacking after a crash, after a
+    /// race lost to another packer, or because the store is new.
     pub(super) async fn stage_sealed(&mut self, working: &mut WorkingManifest) -> Result<()> {
         for at in 0..working.manifest().parts.len() {
             let entry = &working.manifest().parts[at];
@@ -107,8 +110,9 @@ impl Poll<'_> {
         Ok(())
     }
 
-    /// Commits the first `parts` parts if at least `COMMIT_SLICES` slices are staged. Does nothing if that commit would
-    /// remove a live part, such as a head part, since parts may be replaced only in the poll's final commit.
+    /// Commits the manifest's first `parts` parts midway through a poll, if at least `COMMIT_SLICES` slices are waiting
+    /// for a commit. Does nothing if the commit would remove a part from the table, such as a provisional one, since
+    /// parts may be replaced only in the poll's final commit.
     async fn commit_backlog(&mut self, working: &mut WorkingManifest, parts: usize) -> Result<()> {
         if self.klines.staged_slices() < COMMIT_SLICES {
             return Ok(());

@@ -85,7 +85,8 @@ impl WorkingManifest {
         &self.manifest
     }
 
-    /// The stored manifest's fingerprint and the parts, if this poll has changed neither.
+    /// Returns the stored manifest's fingerprint and the listing of part files, as they were loaded. Returns `None` if
+    /// this poll has made either out of date.
     pub(super) fn as_found(&self) -> Option<(String, Listing)> {
         self.found.clone()
     }

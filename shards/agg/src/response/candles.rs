@@ -8,7 +8,7 @@ use arrow::error::ArrowError;
 
 use crate::schema::{PART, PRECISION, SCALE};
 
-/// Every value of a row but `ignore`.
+/// One parsed row of a response. It has every value except the last, which exchanges call `ignore`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Candle {
     /// `open_time`, `close_time` and `num_trades`.

@@ -193,7 +193,8 @@ impl<'a> Parser<'a> {
         self.scalar()
     }
 
-    /// The slow path, for a value that is not in the exchanges' usual form.
+    /// Reads a value that the fast path could not, because it is not written as exchanges usually write it. `read`
+    /// converts the value's text, and `wanted` describes a valid value for the error message.
     #[cold]
     fn read_slowly<T>(&mut self, column: usize, wanted: &str, read: impl Fn(&str) -> Option<T>) -> Parsed<T> {
         let text = self.scalar()?.unwrap_or("null".into());

@@ -44,8 +44,8 @@ fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
     Some((fours * 10_000 + (fours >> 32)) & 0xffff_ffff)
 }
 
-/// Reads an amount in the exchanges' usual form, `"123.45"`, at the start of `bytes`. Returns its value at scale 8, and
-/// its length.
+/// Reads an amount in the exchanges' usual form, `"123.45"`, at the start of `bytes`. Returns its value times 10⁸, and
+/// its length in bytes.
 #[inline]
 pub(super) fn leading_amount(bytes: &[u8]) -> Option<(i128, usize)> {
     const POWERS: [u64; 9] = [100_000_000, 10_000_000, 1_000_000, 100_000, 10_000, 1_000, 100, 10, 1];

@@ -9,8 +9,9 @@ use crate::{FAILURES, KLINES, PackOptions};
 
 const TORN: i64 = 4;
 
-/// A world whose store has one sealed part and a head. Since then, `raw/` has gained enough slices for two more parts
-/// and a new head, and one truncated slice.
+/// Builds a test setup whose store has one permanent part, plus provisional parts for the slices left over. Since that
+/// was packed, `raw/` has gained one truncated slice, and enough slices for two more permanent parts with some left
+/// over.
 async fn with_a_backlog() -> World {
     let mut world = World::new().await;
     world.fetch(0..3).await;
@@ -97,7 +98,8 @@ async fn a_stop_at_any_call_leaves_a_true_manifest_and_no_stray_part() {
     }
 }
 
-/// Stalls a packer at each of its calls in turn. During the stall, `raw/` grows and a second packer packs all of it.
+/// Stalls a packer at each of its object store calls in turn, starting each time from a copy of `before`. During the
+/// stall, `raw/` grows, and another packer with the options `second` packs all of it.
 async fn overtaken_at_every_call(before: World, second: PackOptions) {
     for calls in 0.. {
         let mut world = before.fork();

@@ -1,4 +1,4 @@
-//! Parts, the head, failures and rebuilds.
+//! Tests packing into permanent and provisional parts, slices that fail, and rebuilds.
 
 use arrow::array::AsArray;
 use itertools::Itertools;

@@ -1,4 +1,4 @@
-//! A fetcher, a root and a store, all in memory.
+//! The test fixture `World`: a simulated fetcher, the folder of market data that it fills, and a store, all in memory.
 
 use std::sync::Arc;
 
@@ -29,7 +29,8 @@ pub fn row(time: i64) -> Value {
     json!([time, "1.5", "2", "0.25", format!("{time}.5"), "10", time + 1, "15.00000001", 3, "4", "6", "0"])
 }
 
-/// Slice `n` is named `sNN`, and has the times `10 n` and `10 n + 1`.
+/// Returns the `open_time` values in the given test slices. Slice `n` is named `sNN`, and has the times `10 * n` and
+/// `10 * n + 1`.
 pub fn times(slices: impl IntoIterator<Item = i64>) -> Vec<i64> {
     slices.into_iter().flat_map(|slice| [10 * slice, 10 * slice + 1]).collect()
 }

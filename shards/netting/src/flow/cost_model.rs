@@ -1,26 +1,29 @@
-//! Prices a sender-receiver pair. A pair gets the price of the first tier whose conditions it meets. That rule is
-//! evaluated in advance, so finding a price is only a look-up.
+//! Prices a sender-receiver pair. The plan lists *tiers*, each with conditions and a price, and a pair gets the price
+//! of the first tier whose conditions it meets. That rule is evaluated in advance, so finding a price is only a
+//! look-up.
 //!
-//! Three things decide a price: whether the lots share a token, how close their amounts are, and the days between them.
-//! The tiers' `amount_bps` divide closeness into a few *levels*. Each level has one piecewise linear *curve* of price
-//! over days for pairs that share a token, and one for pairs that do not.
+//! Three things decide a price: whether the lots share a token, how much their amounts differ, and the days between
+//! them. The tiers' `amount_bps` limits cut the relative difference in amounts into a few ranges, called *levels*. Each
+//! level has two piecewise linear *curves* of price against days apart: one for pairs that share a token, and one for
+//! pairs that do not.
 
 use itertools::Itertools;
 
 use crate::plan::Tolerance;
 
-/// A tier as the plan gives it, with costs in thousandths.
+/// One of the pricing rules that a plan lists for a `flow`: conditions on a pair of lots, and the price of matching a
+/// pair that meets them. Costs are in thousandths.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tier {
     pub token_shared: bool,
-    /// How close the amounts must be, or `None` if any amounts will do.
+    /// The most by which the two lots' magnitudes may differ, in ten-thousandths of the smaller. `None` sets no limit.
     pub amount_bps: Option<u64>,
     pub base: i64,
     pub day_slope: i64,
     pub max_day: u64,
 }
 
-/// A linear segment of a curve. It prices pairs that are `from..=to` days apart.
+/// A linear segment of a price curve. It prices pairs of lots whose dates are `from..=to` days apart.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Piece {
     pub from: u64,
@@ -35,15 +38,15 @@ impl Piece {
         self.base + self.rise(days)
     }
 
-    /// What `days` add to the price. This cannot overflow, because a sloping piece ends before its price reaches twice
-    /// the penalty.
+    /// Returns the part of the price that is due to the lots being `days` apart. This cannot overflow, because a piece
+    /// with a slope is cut off before its price reaches twice the penalty for an unmatched unit.
     pub fn rise(self, days: u64) -> i64 {
         self.slope * days as i64
     }
 }
 
-/// Price as a function of days. Where the curve has no piece, a pair is forbidden, or is no cheaper than leaving both
-/// lots unmatched.
+/// The price of matching two lots, as a function of the days between them. If no piece covers a number of days, the
+/// match is forbidden, or is no cheaper than leaving both lots unmatched.
 #[derive(Debug)]
 pub(super) struct Curve(pub Vec<Piece>);
 
@@ -70,22 +73,25 @@ impl Curve {
         self.price(days).unwrap_or(i64::MAX) > other.price(days).unwrap_or(i64::MAX)
     }
 
-    /// Whether this curve is above `other` anywhere. Both are linear between the ends of their pieces, so only the ends
-    /// need comparing.
+    /// Returns whether this curve gives a higher price than `other` for any number of days. Both curves are linear
+    /// between the ends of their pieces, so it is enough to compare them at and next to those ends.
     fn is_ever_dearer(&self, other: &Self) -> bool {
         let ends = |piece: &Piece| [piece.from.saturating_sub(1), piece.from, piece.to, piece.to.saturating_add(1)];
         self.0.iter().chain(&other.0).flat_map(ends).any(|days| self.is_dearer_at(other, days))
     }
 }
 
-/// The pairs whose amounts are within `bps` of each other, but not within the previous level's `bps`.
+/// The prices for one range of differences between two lots' amounts. Levels are listed by increasing `bps`, and a pair
+/// of lots belongs to the first level whose `bps` it is within.
 #[derive(Debug)]
 pub(super) struct Level {
-    /// `None` for the last level, which accepts amounts however far apart they are.
+    /// The most by which the two magnitudes may differ, in ten-thousandths of the smaller. `None` for the last level,
+    /// which has no limit.
     bps: Option<u64>,
     pub curve: Curve,
-    /// True if no closer level's curve is ever above this curve. This curve can then be applied to closer pairs too,
-    /// without underpricing them.
+    /// True if, for every number of days, `curve` charges at least as much as every level with a smaller `bps` does.
+    /// Pairs that belong to those levels can then be linked at this level's price too, which is harmless because the
+    /// extra link is never cheaper than their correct price.
     pub covers_closer: bool,
 }
 
@@ -95,7 +101,8 @@ impl Level {
     }
 }
 
-/// The levels, closest first, for pairs that share a token or for pairs that do not.
+/// A price list: one `Level` for each limit on how much two amounts differ, tightest limit first. There is one list for
+/// pairs of lots that share a token, and another for pairs that do not.
 #[derive(Debug)]
 pub(super) struct Rates(pub Vec<Level>);
 
@@ -112,20 +119,20 @@ impl Rates {
         Self(levels)
     }
 
-    /// The curve of a pair with these magnitudes.
+    /// Returns the curve (price by days apart) that applies to two lots of magnitudes `a` and `b`.
     pub fn curve(&self, a: u64, b: u64) -> &Curve {
         &self.0[self.0.partition_point(|level| !level.admits(a, b))].curve
     }
 }
 
-/// Every price of one `flow`.
+/// The prices that one `flow` operator charges for matching lots, and for leaving them unmatched.
 #[derive(Debug)]
 pub(crate) struct CostModel {
     /// The cost of a unit that is left unmatched.
     pub(super) penalty: i64,
     pub(super) shared: Rates,
     pub(super) unshared: Rates,
-    /// Whether sharing a token can make a pair dearer.
+    /// Whether two lots can cost more to match if they share a token than if they do not.
     pub(super) sharing_can_cost: bool,
 }
 

@@ -1,12 +1,13 @@
-//! A two-dimensional range tree over the receivers. Its nodes become hubs of the network when they are first needed.
+//! A two-dimensional range tree over the receivers (the negative lots). When a node of the tree is first needed, it
+//! becomes a *hub*: an intermediate node of the flow network, through which senders reach all the receivers below it.
 //!
-//! One piece of a price curve lets a sender reach a rectangle of receivers: a range of magnitudes by a range of days,
-//! all before the sender's day or all after it. The first level of the tree halves the magnitudes. Each of its nodes
-//! has a *day index*, which is its receivers sorted by day, and the second level halves that into *spans*. So a
-//! rectangle is a few spans of a few day indexes.
+//! One linear piece of a price curve lets a sender reach a rectangle of receivers: a range of magnitudes by a range of
+//! days, all before the sender's day or all after it. The first dimension of the tree repeatedly halves the range of
+//! magnitudes. Each of its nodes has a *day index*, which lists the node's receivers by day. The second dimension
+//! repeatedly halves a day index into *spans*. So any rectangle is a few spans of a few day indexes.
 //!
 //! A span's hub is assigned the day in the span that is nearest the sender's day. The arc into the hub charges for the
-//! days up to that one, and the arcs out of the hub charge the slope for the remaining days:
+//! days from the sender's day to the hub's, and the arcs out of the hub charge the slope for the remaining days:
 //!
 //! ```text
 //!  sender, day 3 ── base + 7 × slope ──▶ hub, day 10 ─┬─ 0 ─────────▶ lot, day 10
@@ -23,16 +24,18 @@ use super::cost_model::{Curve, Level, Piece};
 use super::network::{Leg, Network};
 use crate::Result;
 
-/// A set of at most this many lots gets one arc per lot, because a hub would save nothing.
+/// A set of at most this many lots is reached by one direct arc per lot. Routing so few through a shared intermediate
+/// node (a hub) would save nothing.
 const MAX_DIRECT_LOTS: usize = 8;
 
-/// A search for the receivers that a sender can reach along one price curve.
+/// A search for the receivers (negative lots) that a sender (a positive lot) dated `day` may be matched with, at the
+/// prices that `curve` gives.
 pub(super) struct RangeQuery<'a> {
     day: i64,
     curve: &'a Curve,
     /// Receivers that the sender must not reach.
     excluded: Vec<Leg>,
-    /// The nodes found, each with the price of an arc from the sender.
+    /// The results: each network node that the sender should get an arc to, and the price of that arc.
     pub targets: Vec<(u32, i64)>,
 }
 
@@ -47,9 +50,9 @@ pub(super) struct Hubs<'a> {
     by_magnitude: Vec<Leg>,
     /// Each distinct magnitude, and where it starts in `by_magnitude`.
     magnitudes: Vec<(u64, usize)>,
-    /// The day indexes built so far, by range of `magnitudes`.
+    /// Caches the receivers in a range of `magnitudes`, sorted by day, for each range that has been needed so far.
     day_indexes: HashMap<Range<usize>, Rc<DayIndex>>,
-    /// The hubs made so far.
+    /// The network node of each hub (an intermediate node that leads to several receivers) made so far, for reuse.
     nodes: HashMap<HubKey, u32>,
 }
 
@@ -67,8 +70,9 @@ struct HubKey {
     later: bool,
 }
 
-/// A day index, paired with the curve piece that prices a sender's paths into it. `later` is true for receivers dated
-/// on or after the sender's day, and false for those dated before it.
+/// A list of receivers sorted by day, together with the linear `piece` of a price curve that a sender pays to reach
+/// them. `later` is true when searching the receivers dated on or after the sender's day, and false when searching
+/// those dated before it.
 #[derive(Clone, Copy)]
 struct View<'a> {
     day_index: &'a DayIndex,
@@ -77,7 +81,7 @@ struct View<'a> {
 }
 
 impl View<'_> {
-    /// The day in `span` that is nearest the sender.
+    /// Returns the day nearest to the sender's day, among the receivers at positions `span` of `day_index`.
     fn anchor(self, span: &Range<usize>) -> i64 {
         self.day_index.legs[if self.later { span.start } else { span.end - 1 }].day
     }
@@ -88,7 +92,8 @@ impl DayIndex {
         self.legs[span.start].day == self.legs[span.end - 1].day
     }
 
-    /// Cuts a span near its middle. If the span has several days, the cut falls between two of them.
+    /// Splits a range of positions in `legs` near its middle. If the range covers several days, the split falls where
+    /// the day changes.
     fn halve(&self, span: Range<usize>) -> [Range<usize>; 2] {
         let legs = &self.legs[span.clone()];
         let middle = legs.len() / 2;
@@ -101,7 +106,7 @@ impl DayIndex {
 }
 
 impl<'a> Hubs<'a> {
-    /// Indexes receivers, which must be sorted by node.
+    /// Builds the index of the receivers (negative lots) in `by_node`, which must be sorted by their `node` field.
     pub fn new(by_node: &'a [Leg]) -> Self {
         let by_magnitude = by_node.iter().copied().sorted_unstable().collect_vec();
         let magnitudes = by_magnitude.iter().map(|leg| leg.magnitude).zip(0..).dedup_by(|a, b| a.0 == b.0).collect();
@@ -112,14 +117,15 @@ impl<'a> Hubs<'a> {
         self.by_node[self.by_node.partition_point(|leg| leg.node < node)]
     }
 
-    /// The range of `self.magnitudes` that is within `level`'s tolerance of the sender's magnitude, `own`.
+    /// Returns the positions in `self.magnitudes` whose values differ from the sender's magnitude, `own`, by no more
+    /// than `level` allows.
     pub fn magnitudes(&self, own: u64, level: &Level) -> Range<usize> {
         self.magnitudes.partition_point(|&(other, _)| other < own && !level.admits(own, other))
             ..self.magnitudes.partition_point(|&(other, _)| other < own || level.admits(own, other))
     }
 
-    /// Adds targets to `query` that together lead to every receiver with a `wanted` magnitude and a price on the
-    /// query's curve.
+    /// Adds nodes to `query.targets` through which the sender reaches every receiver that `query` has a price for and
+    /// whose magnitude is in `wanted`. `wanted` is a range of positions in `self.magnitudes`.
     pub fn cover(&mut self, wanted: Range<usize>, query: &mut RangeQuery, network: &mut Network) -> Result<()> {
         let all = if self.legs(&wanted).len() <= MAX_DIRECT_LOTS { wanted.clone() } else { 0..self.magnitudes.len() };
         self.cover_magnitudes(all, &wanted, query, network)
@@ -208,13 +214,15 @@ impl<'a> Hubs<'a> {
         Ok(())
     }
 
-    /// The node that leads to every lot of a span: the lot itself if there is only one, or else a hub.
+    /// Returns a network node that leads to every receiver at positions `span` of `view.day_index`. For a single
+    /// receiver, this is the receiver's own node. Otherwise it is an intermediate node (a hub), made on first use.
     fn node(&mut self, view: View, span: Range<usize>, network: &mut Network) -> Result<u32> {
         let View { day_index, piece, later } = view;
         if span.len() == 1 {
             return Ok(day_index.legs[span.start].node);
         }
-        // With no slope to charge, one hub serves every piece and both directions.
+        // If the price does not vary within the span, all arcs out of the hub are free. The same hub can then be reused
+        // for any such piece of a price curve, and for senders dated before or after the span.
         let slope = if day_index.is_one_day(&span) { 0 } else { piece.slope };
         let key = HubKey { day_index: day_index.id, span: span.clone(), slope, later: later && slope != 0 };
         if let Some(&hub) = self.nodes.get(&key) {

@@ -51,7 +51,8 @@ pub(crate) struct Flow {
 }
 
 impl Flow {
-    /// Solves the flow, and makes a group of each set of lots that transfers connect.
+    /// Solves the minimum-cost flow over `bag`. Lots that exchange amounts, directly or through other lots, become one
+    /// group in `out`. The unmatched amounts stay in `bag`.
     pub fn run(&self, ledger: &Ledger, bag: &mut Vec<Lot>, out: &mut Groups, cancel: Cancel) -> Result<()> {
         let transfers = pairs::network(self, ledger, bag, cancel)?.solve(bag, self.cost_model.penalty)?;
 

@@ -1,5 +1,6 @@
-//! The network of lots and hubs. It is built within limits and solved one connected component at a time, and its flows
-//! are then decomposed into transfers between lots.
+//! The flow network, whose nodes are lots and *hubs* (intermediate nodes that let many pairs of lots share arcs).
+//! Building it fails if it exceeds a size limit. It is solved one connected component at a time, and the flows on its
+//! arcs are then decomposed into transfers between lots.
 
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -13,7 +14,8 @@ use crate::lot::Lot;
 use crate::solve::buckets::{Buckets, Entry};
 use crate::{NettingError, Result};
 
-/// A lot that can be matched because its day is not null. `node` is the lot's position in the bag.
+/// A lot as the flow network sees it. Only lots with a non-null day are included, since no others can be matched.
+/// `node` is the lot's position in the bag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Leg {
     pub magnitude: u64,
@@ -35,7 +37,8 @@ pub(super) struct Transfer {
     pub price: i64,
 }
 
-/// An acyclic network. The nodes are the lots of a bag, then the hubs.
+/// An acyclic flow network. The first nodes are the lots being netted, in order. The rest are hubs: intermediate nodes
+/// that only pass flow on.
 pub(super) struct Network<'a> {
     nodes: usize,
     arcs: Vec<Arc>,
@@ -64,7 +67,8 @@ impl<'a> Network<'a> {
         self.cancel.poll_at(self.arcs.len())
     }
 
-    /// Links each sender to each target, through a hub if that takes fewer arcs.
+    /// Links each sender to each of `targets`, which are `(node, price)` pairs. Routes the links through one new
+    /// intermediate node (a hub) if that takes fewer arcs.
     pub fn link_all(&mut self, mut senders: impl ExactSizeIterator<Item = u32>, targets: &[(u32, i64)]) -> Result<()> {
         let fan_out =
             |network: &mut Self, from| targets.iter().try_for_each(|&(to, price)| network.link(from, to, price));

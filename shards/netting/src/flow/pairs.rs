@@ -1,10 +1,10 @@
-//! Builds the network: finds the sender-receiver pairs that may match, and connects each pair by a path that costs the
-//! pair's price.
+//! Builds the flow network: finds the pairs of a sender (a positive lot) and a receiver (a negative lot) that may
+//! match, and connects each pair by a path that costs the pair's price.
 //!
-//! The first step connects lots that share a token, at the shared-token rates. The second step connects all lots at the
-//! unshared rates. The second step also reaches pairs that do share a token, which is harmless if they already have a
-//! cheaper path. But if sharing a token makes a pair more expensive, the second step would underprice the pair, so the
-//! pair must be *excluded* from that step.
+//! The first step connects lots that share a token, at the prices for a shared token. The second step connects all
+//! lots, at the prices for no shared token. So the second step also connects the pairs that do share a token, which is
+//! harmless if the first step gave them a cheaper path. But if sharing a token makes a pair more expensive, the second
+//! step would underprice the pair, so the pair must be *excluded* from that step.
 
 use std::ops::Range;
 
@@ -20,7 +20,8 @@ use crate::lot::Lot;
 use crate::solve::buckets::Buckets;
 use crate::{Ledger, Result};
 
-/// If there are at most this many pairs for each lot, every pair gets its own arc, with no range tree and no hubs.
+/// If there are at most this many sender-receiver pairs per lot, every pair gets a direct arc. With more pairs, arcs
+/// are shared by routing them through intermediate nodes (hubs).
 const DIRECT_ARCS_PER_LOT: usize = 4;
 
 pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: Cancel<'a>) -> Result<Network<'a>> {
@@ -54,7 +55,8 @@ pub(super) fn network<'a>(flow: &'a Flow, ledger: &Ledger, bag: &[Lot], cancel: 
     Ok(network)
 }
 
-/// The `(sender, receiver)` node pairs that must not be connected at the unshared rates.
+/// The `(sender, receiver)` node pairs that share a token and cost more because of it. They must not also be connected
+/// at the lower price for lots that share no token.
 #[derive(Default)]
 struct ExcludedPairs(Vec<(u32, u32)>);
 
@@ -138,13 +140,15 @@ impl Sides {
     }
 }
 
-/// The receivers that a sender needs to reach at one level. Senders with equal requests share one query.
+/// Describes the receivers that a sender must be connected to for one `Level` (one range of differences in amount).
+/// Senders with equal requests share a single search of the receivers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Request {
-    /// Two ranges of receiver magnitudes, `bounds[0]..bounds[1]` and `bounds[2]..bounds[3]`. The gap between them, if
-    /// any, holds the magnitudes that a closer level prices.
+    /// Two ranges of positions in the sorted receiver magnitudes: `bounds[0]..bounds[1]` and `bounds[2]..bounds[3]`.
+    /// Any gap between them holds the magnitudes so near the sender's that a level with a tighter limit prices them.
     bounds: [usize; 4],
     day: i64,
-    /// The sender, if it has excluded pairs. That makes its request unique, so it shares no query.
+    /// The sender's node, if there are receivers that it must not be connected to (see `ExcludedPairs`). Setting this
+    /// makes the request unequal to every other, so the sender gets a search of its own.
     alone: Option<u32>,
 }

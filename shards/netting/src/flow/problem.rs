@@ -1,9 +1,9 @@
 //! A minimum-cost flow problem, and the choice of algorithm to solve it.
 //!
-//! The simplex method is several times faster on nearly every component, and splits the fewest lots. But when loose
-//! tiers connect most of a ledger into one component, its spanning tree grows deep, and each pivot takes time in
-//! proportion to the component. Cost scaling has no such worst case, so it takes over once the simplex has spent a
-//! fixed number of steps for each arc.
+//! Network simplex is several times faster than cost scaling on nearly every connected component, and splits the fewest
+//! lots. But when a plan's pricing rules allow so many matches that most of a ledger is one component, the simplex's
+//! spanning tree grows deep, and each pivot takes time in proportion to the component's size. Cost scaling has no such
+//! worst case, so it takes over once the simplex has spent a fixed number of steps for each arc.
 
 use super::scaling;
 use super::simplex::Simplex;
@@ -25,10 +25,10 @@ pub(crate) struct Arc {
 /// The arcs that carry flow, and how much each carries.
 pub(crate) type Flows = Vec<(Arc, i128)>;
 
-/// Supplies to be sent to demands at least cost.
+/// A minimum-cost flow problem: send the nodes' supplies to meet their demands (negative supplies) at least cost.
 ///
-/// Arcs lead from nodes of positive supply to nodes of negative supply, directly or through hubs, whose supply is 0.
-/// Each hub has an outgoing arc, and all its outgoing arcs are listed before any of its incoming ones.
+/// Arcs lead from nodes of positive supply to nodes of negative supply, directly or through *hubs*, whose supply is 0.
+/// Each hub has an outgoing arc, and all its outgoing arcs are listed before any of its incoming arcs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Problem<'a> {
     pub supplies: &'a [i64],
@@ -54,7 +54,8 @@ impl Problem<'_> {
         self.supplies.len() as u32
     }
 
-    /// The arcs, followed by an arc between each lot and the root, priced at the penalty.
+    /// Returns the problem's arcs, followed by an arc between each lot and the `root` node, which stands for
+    /// "unmatched". Each added arc costs `penalty` per unit.
     pub fn arcs_with_root(self) -> impl Iterator<Item = Arc> {
         let unmatched = (0..).zip(self.supplies).filter(|(_, supply)| **supply != 0).map(move |(node, &supply)| {
             let (from, to) = if supply > 0 { (node, self.root()) } else { (self.root(), node) };

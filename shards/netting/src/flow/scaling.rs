@@ -20,7 +20,7 @@ const SCALING_FACTOR: i64 = 16;
 /// A global relabel runs after this many ordinary relabels per node.
 const RELABELS_PER_GLOBAL_RELABEL: usize = 1;
 
-/// `is_optimal` gives up after this many visits per node.
+/// `is_optimal` gives up once it has made this many node visits for each node in the graph.
 const PROOF_VISITS: usize = 16;
 
 /// The greatest magnitude of a cost or a potential, so that reduced costs fit in 64 bits.
@@ -64,12 +64,14 @@ struct ResidualGraph {
     residual_arcs: Vec<ResidualArc>,
     /// Where each node's arcs start in `residual_arcs`.
     first: Vec<u32>,
-    /// Each node's first arc that may be admissible.
+    /// For each node, where the search for an admissible arc (one with spare capacity and a negative reduced cost)
+    /// resumes. The node's earlier arcs are known not to be admissible.
     current: Vec<u32>,
     excesses: Vec<i128>,
-    /// Potentials only ever decrease.
+    /// Each node's potential. A potential only ever decreases.
     potentials: Vec<i64>,
-    /// The factor by which prices are multiplied to give costs.
+    /// The factor by which the problem's arc prices are multiplied to give this graph's costs. It exceeds the number of
+    /// nodes, so the flow is optimal once `epsilon` is 1.
     cost_scale: i64,
     epsilon: i64,
     relabels: usize,
@@ -147,7 +149,8 @@ impl ResidualGraph {
         arc.capacity > 0 && arc.cost + self.potentials[node] < self.potentials[arc.to as usize]
     }
 
-    /// Makes the flow ε-optimal.
+    /// Runs one scaling phase: adjusts the flow and the potentials until no arc with spare capacity has a reduced cost
+    /// below `-epsilon`.
     fn refine(&mut self, cancel: Cancel) -> Result<()> {
         for node in 0..self.nodes() {
             cancel.poll_at(node)?;
@@ -174,12 +177,14 @@ impl ResidualGraph {
         Ok(())
     }
 
-    /// Does one push or relabel to reduce a node's excess. Returns the node that the push made active, if any.
+    /// Does one push or relabel to reduce a node's excess. If a push gives an excess to a node that had none, returns
+    /// that node.
     fn advance(&mut self, node: usize) -> Option<usize> {
         let at = self.admissible_or_relabel(node)?;
         let ResidualArc { to, capacity, .. } = self.residual_arcs[at];
         let (to, had) = (to as usize, self.excesses[to as usize]);
-        // Look ahead: a node with no admissible arc would only send the flow back, so relabel it instead of pushing.
+        // Look ahead: if `to` has no arc on which to push the flow onward, it would only send the flow back. In that
+        // case, relabel `to` and skip the push.
         if had >= 0 {
             self.admissible_or_relabel(to)?;
         }
@@ -197,8 +202,8 @@ impl ResidualGraph {
         self.excesses[to as usize] += i128::from(units);
     }
 
-    /// An admissible arc out of `node`. If there is none, lowers the node's potential as far as ε allows, and returns
-    /// `None`.
+    /// Returns an admissible arc out of `node`: one with spare capacity and a negative reduced cost. If there is none,
+    /// lowers the node's potential as far as `epsilon` allows, and returns `None`.
     fn admissible_or_relabel(&mut self, node: usize) -> Option<usize> {
         let Range { start, end } = self.out(node);
         if let Some(at) =
@@ -256,9 +261,9 @@ impl ResidualGraph {
         Ok(())
     }
 
-    /// Tries, with bounded work, to prove the flow optimal by finding integer potentials under which no arc is
-    /// admissible at the unscaled prices. On success the caller skips the remaining phases, which seldom change the
-    /// cost.
+    /// Tries, with bounded work, to prove the flow optimal. The proof is a set of integer potentials under which no arc
+    /// with spare capacity has a negative reduced cost, at the original (unscaled) prices. On success the caller skips
+    /// the remaining scaling phases, which seldom change the cost.
     fn is_optimal(&self, cancel: Cancel) -> Result<bool> {
         let mut potentials: Vec<i64> = self.potentials.iter().map(|potential| potential / self.cost_scale).collect();
         let mut queue = (0..self.nodes()).collect::<VecDeque<_>>();

@@ -25,7 +25,8 @@ pub struct LedgerBuilder {
     readers: Vec<AttributeReader>,
 }
 
-/// Reads one attribute, either as scalars or as tokens. A key that the plan uses in both ways has two readers.
+/// Reads one attribute, either as one integer per row or as a set of tokens per row. A key attribute that the plan uses
+/// in both ways has two readers.
 struct AttributeReader {
     attribute: AttributeId,
     name: String,
@@ -64,8 +65,8 @@ enum ValuesBuilder {
 }
 
 impl LedgerBuilder {
-    /// Prepares to read batches of `schema`. Refuses a derive whose type does not suit the place where the plan uses
-    /// it.
+    /// Prepares to read batches of `schema`. Refuses an attribute computed by SQL (a derive) if its type does not suit
+    /// the operator that reads it.
     pub fn new(plan: &Plan, schema: &Schema) -> Result<Self> {
         let mut readers = Vec::new();
         for attribute in (0..plan.attributes()).map(AttributeId) {
@@ -110,8 +111,8 @@ impl LedgerBuilder {
         Ok(Self { rows: 0, attributes: plan.attributes(), readers })
     }
 
-    /// Reserves capacity for `rows` more rows. Without this the vectors grow by doubling, and each leaves behind freed
-    /// blocks that add up to its own size.
+    /// Reserves capacity for `rows` more rows. Without this, each vector would grow by doubling, and the smaller
+    /// buffers that it frees on the way would add up to its final size.
     pub fn reserve(&mut self, rows: usize) {
         for reader in &mut self.readers {
             if let ValuesBuilder::Integers(values) | ValuesBuilder::Keys(values, _) = &mut reader.builder {
@@ -148,7 +149,8 @@ impl LedgerBuilder {
     }
 }
 
-/// What an attribute of this Arrow type holds, or `None` if the type does not suit it. `kind` is `None` for a derive.
+/// Returns what an attribute of this Arrow type holds, or `None` if the type does not suit the column's declared
+/// `kind`. `kind` is `None` for an attribute computed by SQL.
 fn content(kind: Option<&ColumnKind>, data_type: &DataType) -> Option<Content> {
     use DataType::{Boolean, Date32, Int64, LargeUtf8, Utf8, Utf8View};
     match (kind.map(Content::from), data_type) {

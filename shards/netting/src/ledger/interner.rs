@@ -93,8 +93,8 @@ impl Interner {
         self.hasher.hash_one(text) as u32
     }
 
-    /// The slot where probing starts. It comes from the hash's high bits, so that growing writes the new table in
-    /// order.
+    /// Returns the slot where probing for `hash` starts. The slot comes from the hash's high bits, so that when the
+    /// table grows, copying the old slots in order also fills the new table in order.
     fn home(&self, hash: u32) -> usize {
         ((u128::from(hash) * self.slots.len() as u128) >> 32) as usize
     }

@@ -32,7 +32,7 @@ impl Ledger {
         self.rows
     }
 
-    /// Whether the ledger has every attribute that these selectors read.
+    /// Returns whether the ledger holds every attribute that `selectors` (a plan's references to attributes) read.
     pub(crate) fn serves(&self, selectors: &[Selector]) -> bool {
         selectors.iter().all(|&Selector { attribute, role, .. }| {
             let rows = if role.reads_tokens() {
@@ -53,7 +53,8 @@ impl Ledger {
     }
 }
 
-/// An integer or null for each row. Keys are numbered from 1, because `branch` treats 0 as false.
+/// An integer or null for each row. Text keys are interned as numbers from 1, not 0, because the `branch` operator
+/// treats 0 as false.
 #[derive(Clone, Debug)]
 pub(crate) struct Scalars(pub Int64Array);
 

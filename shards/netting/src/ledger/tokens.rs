@@ -16,7 +16,7 @@ pub(super) enum TokenRule {
     References,
     /// The matches of a pattern, unchanged.
     Pattern(Regex),
-    /// The trimmed text itself.
+    /// The whole text, trimmed, is a single token.
     Whole,
 }
 

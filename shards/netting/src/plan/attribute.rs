@@ -43,7 +43,8 @@ pub(crate) enum Role {
     Amount,
     /// Groups lots by token.
     Tokens,
-    /// Groups lots by token, and needs the tokens numbered in the order of their bytes.
+    /// Groups lots by token, as the `signal` operator does. Unlike `Tokens`, this needs the token ids to follow the
+    /// bytewise order of the tokens' text.
     Signals,
 }
 
@@ -62,7 +63,8 @@ pub(crate) struct Selector {
 }
 
 impl Selector {
-    /// Returns an error if an attribute with this `content` is not valid for the selector's role.
+    /// Returns an error if the attribute `name`, whose type is `content`, cannot be used in the way that `self.role`
+    /// says.
     pub fn admit(&self, name: &str, content: Content) -> Result<()> {
         use Content::{Date, Display, Integer, Key, Text};
         let (fit, wanted): (&[Content], _) = match self.role {

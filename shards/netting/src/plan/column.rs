@@ -23,7 +23,7 @@ pub struct ColumnSpec {
 /// How the cells of a column are read.
 #[derive(Clone, Debug)]
 pub enum ColumnKind {
-    /// Minor units, as `Int64`, never null.
+    /// An amount of money in minor units (such as cents), as `Int64`, never null.
     Amount {
         /// The number of decimal places. At a scale of 2, a minor unit is 0.01.
         scale: u8,
@@ -75,7 +75,7 @@ pub enum Locator {
     Header(String),
 }
 
-/// An attribute that is computed from the columns and earlier derives.
+/// An attribute that is computed by SQL from the columns, and from the computed attributes listed before it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Derive {
     /// The attribute's name.

@@ -11,7 +11,7 @@ use crate::{NettingError, Result};
 /// An error message quotes at most this many characters of the user's text, and lists at most this many valid words.
 const SHOWN: usize = 40;
 
-/// A value and its place.
+/// A JSON value and its path in the plan, such as `root.steps[1].key`.
 pub(super) struct Field<'a> {
     pub json: &'a Json,
     pub place: String,
@@ -141,7 +141,8 @@ pub(super) fn quoted(word: &str) -> String {
     }
 }
 
-/// A message that `word` is an unknown `what`. It suggests the nearest known word, and lists them all.
+/// Builds the error message for an unknown `word`. `what` names the kind of word, such as "op". The message suggests a
+/// similar word from `known`, if there is one, and lists the known words.
 pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
     let nearest = known.iter().map(|known| (edits(word, known), known)).min().filter(|(edits, _)| *edits <= 2);
     let hint = nearest.map(|(_, known)| format!(" (did you mean {}?)", quoted(known))).unwrap_or_default();
@@ -150,7 +151,7 @@ pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
     format!("unknown {what} {}{hint}; expected one of: {listed}{more}", quoted(word))
 }
 
-/// The Levenshtein distance between the beginnings of two words, ignoring case.
+/// Returns the Levenshtein distance between two words, ignoring case. Only the first `SHOWN` characters of each count.
 fn edits(a: &str, b: &str) -> usize {
     let letters = |word: &str| word.chars().take(SHOWN).flat_map(char::to_lowercase).collect_vec();
     let (a, b) = (letters(a), letters(b));

@@ -19,8 +19,8 @@ use tree::TreeParser;
 use crate::limits::MAX_ATTRIBUTES;
 use crate::{NettingError, Result};
 
-/// A validated plan. Only the SQL of its derives is unchecked; [`LedgerBuilder`](crate::LedgerBuilder) checks their
-/// types.
+/// A validated plan. Only the SQL of its computed attributes (derives) is unchecked;
+/// [`LedgerBuilder`](crate::LedgerBuilder) checks their types.
 #[derive(Debug)]
 pub struct Plan {
     columns: Vec<ColumnSpec>,
@@ -79,8 +79,8 @@ impl Plan {
         self.scale
     }
 
-    /// Whether the solver reads the named attribute. An attribute that it does not read may still feed a derive or the
-    /// report.
+    /// Returns whether the solver reads the named attribute. An attribute that it does not read may still be needed to
+    /// compute another attribute, or be shown in the report.
     pub fn uses(&self, attribute: &str) -> bool {
         self.selectors.iter().any(|selector| self.name(selector.attribute) == attribute)
     }

@@ -14,16 +14,17 @@ use crate::flow::Flow;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct NodeId(pub usize);
 
-/// A stage, by its position in the plan.
+/// The index of a `Stage` (a record of how a group was made) in the plan's list of stages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct StageId(pub u16);
 
-/// What a group records about how it was made. Operators with the same origin, reason and outcome are one stage.
+/// What a group records about how it was made. Operators with the same origin, reason and outcome share one `Stage`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stage {
-    /// The operator's name. For a soak, this is instead the `origin` that the plan gives it.
+    /// The operator's name. For an operator that writes lots off (a soak), this is instead the `origin` field that the
+    /// plan gives it.
     pub origin: String,
-    /// The tags of the labels around the operator, outermost first.
+    /// The tags of the `label` operators that enclose the operator, outermost first.
     pub reason: Option<String>,
     /// What the operator does with its lots.
     pub outcome: Outcome,
@@ -33,9 +34,9 @@ pub struct Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
-    /// The amount nets against others.
+    /// The amount was matched against other amounts.
     Matched,
-    /// A soak wrote the amount off.
+    /// The amount was written off, rather than matched, by a soak operator.
     WrittenOff,
     /// The amount is left over.
     Open,
@@ -67,7 +68,8 @@ pub(crate) struct Partition {
     /// Whether the partitions may be sent to workers. True unless this operator is nested in another `partition` or in
     /// a `windowed`.
     pub is_distributable: bool,
-    /// The range of the plan's `selectors` that belongs to this operator and its descendants.
+    /// The range of the plan's `selectors` (its references to attributes) that occur in this operator and its
+    /// descendants.
     pub selectors: Range<usize>,
 }
 
@@ -84,7 +86,7 @@ pub(crate) struct Windowed {
 pub(crate) struct Pivot {
     /// The attribute that the incoming lots' amounts are measured in.
     pub from: AttributeId,
-    /// The attribute that `inner` sees the amounts in.
+    /// The attribute that the amounts are converted to, such as another currency, before `inner` runs on them.
     pub to: AttributeId,
     pub inner: NodeId,
 }
@@ -97,8 +99,8 @@ pub(crate) struct Soak {
     pub stage: StageId,
 }
 
-/// A lot is small if its magnitude is at most the tolerance `within`. The tolerance's reference amount is the value of
-/// `attribute` in the lot's row.
+/// The test of whether a lot is small enough to write off: its magnitude must be within the tolerance `within`. The
+/// tolerance's `bps` is taken as a fraction of the value of `attribute` in the lot's row.
 #[derive(Debug)]
 pub(crate) struct Small {
     pub within: Tolerance,
@@ -113,7 +115,8 @@ pub(crate) struct Tolerance {
 }
 
 impl Tolerance {
-    /// Whether `gap` is at most `max(floor, leg × bps / 10,000)`, rounded down.
+    /// Returns whether the difference `gap` is within the tolerance: at most `max(floor, leg × bps / 10,000)`, rounded
+    /// down. `leg` is the reference amount that `bps` is a fraction of.
     pub fn covers(self, gap: u128, leg: u64) -> bool {
         gap <= self.floor.into() || gap.saturating_mul(10_000) <= u128::from(leg) * u128::from(self.bps)
     }

@@ -1,4 +1,5 @@
-//! Parses the prices of a `flow`: its tiers, window and penalty.
+//! Parses the pricing fields of a `flow` operator: `cost` (the tiers that price a match), `window` (the most days
+//! between matched lots that share no token) and `penalty` (the cost of an unmatched unit).
 
 use itertools::Itertools;
 

@@ -1,4 +1,5 @@
-//! Reading the `root` of a plan into operators, stages and selectors.
+//! Parses the operator tree under a plan's `root` field into flat lists: the operators, the *stages* (the ways in which
+//! a group can be made) and the *selectors* (the references to attributes).
 
 use itertools::Itertools;
 
@@ -41,9 +42,11 @@ struct Scope<'a> {
     windows: usize,
 }
 
-/// Parses the operator tree, and collects its operators, stages and selectors.
+/// Parses the operator tree. Collects its operators, the ways in which they make groups (`stages`), and their
+/// references to attributes (`selectors`).
 pub(super) struct TreeParser<'a> {
-    /// Each attribute's name and content. The content is `None` for a derive, whose type is not known yet.
+    /// Each attribute's name and type. The type is `None` for an attribute computed by SQL (a derive), since it is not
+    /// known yet.
     attributes: &'a [(&'a str, Option<Content>)],
     operators: usize,
     pub ops: Vec<Op>,
@@ -61,7 +64,7 @@ impl<'a> TreeParser<'a> {
         self.node(field, Scope { reason: None, numeraire: primary, partitioned: false, windows: 0 })
     }
 
-    /// The attribute that a selector names.
+    /// Looks up the attribute (a column or a computed value) that `field` names.
     pub fn find(&self, field: &Field) -> Result<AttributeId> {
         let name = match field.json {
             Json::Text(name) => name,

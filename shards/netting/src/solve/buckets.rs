@@ -1,4 +1,5 @@
-//! Sorts a bag by a key, which is the only index that the operators need. A *bucket* is the entries that have one key.
+//! Sorts a list of lots by a key, so that lots with equal keys are adjacent. The operators need no other index. A
+//! *bucket* is a run of sorted entries with the same key.
 
 use rayon::prelude::*;
 
@@ -59,7 +60,8 @@ impl Buckets {
         Self::within(extent(entries.clone()), entries)
     }
 
-    /// Like [`Self::of`], given the entries' [`extent`].
+    /// Sorts entries by key, like [`Self::of`]. The first argument is their count, least key and greatest key, as
+    /// [`extent`] returns them.
     fn within((count, least, most): (u64, i64, i64), entries: impl Iterator<Item = Entry> + Clone) -> Self {
         if count == 0 {
             return Self(Vec::new());
@@ -80,7 +82,8 @@ impl Buckets {
         buckets(&self.0)
     }
 
-    /// Cuts the entries into chunks of whole buckets. Each chunk but the last has at least `lots` entries.
+    /// Cuts the entries into chunks, never separating entries with the same key. Each chunk but the last has at least
+    /// `lots` entries.
     pub fn chunks(&self, lots: usize) -> Vec<&[Entry]> {
         let mut chunks = Vec::new();
         let mut rest = &self.0[..];
@@ -110,7 +113,8 @@ fn extent(entries: impl Iterator<Item = Entry>) -> (u64, i64, i64) {
     })
 }
 
-/// Whether the keys are dense enough for a counting sort. Interned keys and days mostly are, in a large bag.
+/// Returns whether `count` keys between `least` and `most` are dense enough for a counting sort. In a large set of
+/// lots, interned strings and dates usually are.
 fn is_dense(count: u64, least: i64, most: i64) -> bool {
     most.abs_diff(least) < 4 * count && u32::try_from(count).is_ok()
 }

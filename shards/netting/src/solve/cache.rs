@@ -8,10 +8,12 @@ use crate::limits::MAX_CACHED_LOTS;
 use crate::lot::Lot;
 use crate::plan::NodeId;
 
-/// Bags in which a `windowed` operator made no group, and what `flow` charged for each.
+/// Remembers each bag of lots from which a `windowed` operator made no group, and the cost that the `flow` operators
+/// under it added while trying.
 ///
-/// A leftover lot is offered to two bands, so `n` nested windows offer it up to `2ⁿ` times, mostly in identical bags.
-/// Operators are pure functions, so the cache changes only the time taken.
+/// A `windowed` operator passes an unmatched lot to its inner operator up to twice, in consecutive windows. So `n`
+/// nested `windowed` operators try the lot up to `2ⁿ` times, mostly in identical bags. Operators are pure functions, so
+/// the cache changes only the time taken.
 #[derive(Default)]
 pub(super) struct NoMatchCache(Mutex<CacheEntries>);
 

@@ -1,4 +1,5 @@
-//! The operators that never split a lot: `agg_net`, `exact`, `signal`, `running_zero` and the soaks.
+//! The operators that never split a lot: `agg_net`, `exact`, `signal`, `running_zero`, and the *soak* operators, which
+//! write lots off.
 
 use itertools::Itertools;
 

@@ -38,8 +38,8 @@ pub fn solve(
     let mut bag = Vec::with_capacity(ledger.rows);
     bag.extend(rows().filter(|lot| lot.amount != 0));
 
-    // Most rows end up as a single share, so `groups` reserves room for one per row. Capacity that is never used costs
-    // only address space.
+    // Most rows end up whole in a single group, so `groups` reserves room for one entry per row. Capacity that is never
+    // used costs only address space.
     let cancel = Cancel(cancelled);
     let mut groups = Groups::with_capacity(ledger.rows, ledger.rows);
     let workers = (workers.count() > 1).then_some(workers);
@@ -79,8 +79,9 @@ impl<'a> Solver<'a> {
                 self.run(or_else, &mut no, out)?;
                 *bag = merge(yes, no);
             }
-            // Nested fixed points do not take exponential time: a pass that groups nothing runs each operator below it
-            // once, and every other pass uses up a lot.
+            // Nesting these loops does not take exponential time. A pass that makes no group runs each operator below
+            // it only once. A pass that does make a group removes at least one lot from the bag, so there can be no
+            // more such passes than lots.
             Op::FixedPoint { inner, max } => {
                 for _ in 0..max {
                     let before = out.len();

@@ -11,7 +11,7 @@ use crate::plan::NodeId;
 use crate::plan::op::Partition;
 use crate::{NettingError, Result, Workers, task};
 
-/// The groups made from a chunk of buckets, and the chunk's residual in any order.
+/// The result of solving several partitions: the groups made, and the lots left unmatched, in any order.
 type ChunkResult = (Groups, Vec<Lot>);
 
 impl Solver<'_> {

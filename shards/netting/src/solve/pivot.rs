@@ -6,7 +6,8 @@ use crate::lot::{Groups, Lot};
 use crate::plan::op::Pivot;
 use crate::{NettingError, Result};
 
-/// A lot's amount in both attributes, and how much of each is not yet in a group.
+/// A lot's amount in the `from` and `to` attributes of a `pivot` operator (such as two currencies), and how much of
+/// each amount is not yet in a group.
 struct Conversion {
     from_amount: i64,
     to_amount: i64,
@@ -15,8 +16,8 @@ struct Conversion {
 }
 
 impl Conversion {
-    /// Converts a share back to the `from` attribute. The lot's last share gets all of the remaining amount, so
-    /// rounding loses nothing.
+    /// Converts `share`, a part of the lot measured in the `to` attribute, back to the `from` attribute. The share that
+    /// uses up the lot gets all of the remaining `from` amount, so rounding loses nothing.
     fn convert(&mut self, share: i64) -> Option<i64> {
         self.to_left -= share;
         let back =
@@ -42,7 +43,8 @@ impl Solver<'_> {
         let mut conversions = Vec::with_capacity(bag.len());
         let mut pivoted = Vec::with_capacity(bag.len());
         for &lot in bag.iter() {
-            // An earlier step may have left only a part of the row.
+            // An earlier operator may have matched part of the row, so scale the row's `to` amount by the fraction that
+            // is left.
             let to_amount =
                 proportion(to.of(lot).unwrap_or(0), lot.amount, from.of(lot).unwrap_or(0)).ok_or_else(misfit)?;
             conversions.push(Conversion {

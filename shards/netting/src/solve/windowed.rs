@@ -1,5 +1,6 @@
-//! The `windowed` operator: sorts lots by an attribute, and runs its inner operator on one *band* of `width` after
-//! another. Each band is joined by the leftovers of earlier bands that are still within `width` of its start.
+//! The `windowed` operator: sorts lots by an attribute, cuts them into *bands* that each span `width` of that
+//! attribute, and runs its inner operator on each band in turn. Lots left unmatched by earlier bands are included
+//! again, as long as they are within `width` of the current band's start.
 
 use super::Solver;
 use super::buckets::{Buckets, lots};
@@ -8,7 +9,8 @@ use crate::lot::{Groups, Lot};
 use crate::plan::NodeId;
 use crate::plan::op::Windowed;
 
-/// A `windowed` operator uses the [`NoMatchCache`](super::NoMatchCache) if it is under at least this many others.
+/// A `windowed` operator uses the [`NoMatchCache`](super::NoMatchCache) if it is nested inside at least this many other
+/// `windowed` operators.
 const CACHE_FROM_NESTING: usize = 2;
 
 impl Solver<'_> {

@@ -104,7 +104,7 @@ pub fn net(root: Value, rows: &[Row]) -> Netted {
 pub struct Group {
     pub origin: String,
     pub reason: Option<String>,
-    /// Ids and amounts.
+    /// The id of each row in the group, and the amount that the row contributes.
     pub shares: Vec<(i64, i64)>,
 }
 
@@ -140,12 +140,12 @@ pub fn groups(netted: &Netted) -> Vec<Group> {
     groups
 }
 
-/// The ids of each group that is not a residual.
+/// Nets `rows` with the operator `root`, and returns the row ids of each group, leaving out the unmatched rows.
 pub fn matched(root: Value, rows: &[Row]) -> Vec<Vec<i64>> {
     groups(&net(root, rows)).iter().filter(|group| group.origin != "residual").map(Group::ids).collect()
 }
 
-/// The shares of every group.
+/// Nets `rows` with the operator `root`, and returns the `(row id, amount)` pairs of every group.
 pub fn shares(root: Value, rows: &[Row]) -> Vec<Vec<(i64, i64)>> {
     groups(&net(root, rows)).into_iter().map(|group| group.shares).collect()
 }

@@ -120,7 +120,8 @@ pub fn any_flow() -> impl Strategy<Value = Value> {
         })
 }
 
-/// Ledgers that are crowded enough, in amounts, days or tokens, to need hubs.
+/// Generates ledgers in which so many rows have similar amounts, days or tokens that the solver routes their arcs
+/// through shared intermediate nodes (hubs).
 fn crowded() -> impl Strategy<Value = Vec<Row>> {
     let spreads = (select(vec![1i64, 3, 40]), select(vec![1i64, 4, 30]), select(vec![2, 30]));
     spreads.prop_flat_map(|(amounts, days, tokens)| {

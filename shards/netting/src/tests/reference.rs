@@ -5,8 +5,8 @@ use serde_json::Value;
 
 use super::fixtures::Row;
 
-/// The minimum cost, in thousandths. Each memo must be tokens separated by spaces, and `flow` must set every field
-/// explicitly.
+/// Returns the minimum cost, in thousandths, of running the `flow` operator with this JSON on `rows`. Each row's `memo`
+/// must be tokens separated by spaces, and the JSON must set every field, since no defaults are applied.
 pub fn least_cost(flow: &Value, rows: &[Row]) -> i128 {
     let penalty = thousandths(&flow["penalty"]);
     let source = rows.len();

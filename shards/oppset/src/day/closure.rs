@@ -4,14 +4,15 @@ use super::{Day, NONE, Order};
 use crate::error::date;
 use crate::{OppsetError, Result};
 
-/// The orders of one oppset, by local index. The buffers are reused from one oppset to the next.
+/// The orders that one oppset's rows name, and all their ancestors. An order's *local index* is its position in
+/// `reached`. The buffers are reused from one oppset to the next.
 #[derive(Default)]
 pub(crate) struct Closure {
     /// The sort key, id and number of each order in the closure. An order's number is its index in `Day::orders`.
     reached: Vec<(i64, i64, u32)>,
-    /// The id of each row's order.
+    /// The order id in each of the oppset's rows.
     ids: Vec<i64>,
-    /// The number of each row's order.
+    /// For each of the oppset's rows, the index of its order in `Day::orders`.
     named: Vec<u32>,
 }
 
@@ -56,18 +57,18 @@ impl Day {
         Ok(())
     }
 
-    /// The local index of each order's parent, or −1 for a root. `closure` must come from the latest call to
-    /// `find_closure`.
+    /// Returns, for each order in `closure`, the position of its parent in `closure`, or −1 for a root. `closure` must
+    /// come from the latest call to `find_closure`.
     pub(crate) fn parents(&self, closure: &Closure) -> impl Iterator<Item = i32> {
         self.orders_of(closure).map(|order| self.orders.get(order.parent as usize).map_or(-1, |parent| parent.local))
     }
 
-    /// The local index of each row's order.
+    /// Returns, for each of the oppset's rows, the position of the row's order in `closure`.
     pub(crate) fn row_orders(&self, closure: &Closure) -> impl Iterator<Item = i32> {
         closure.named.iter().map(|number| self.orders[*number as usize].local)
     }
 
-    /// The row of each order, if it has one.
+    /// Returns, for each order in `closure`, its row in the day's Orders input, or `None` if it has no row there.
     pub(crate) fn rows(&self, closure: &Closure) -> impl Iterator<Item = Option<u32>> {
         self.orders_of(closure).map(|order| Some(order.row).filter(|row| *row != NONE))
     }

@@ -23,7 +23,7 @@ use crate::{OppsetError, Result};
 
 const NONE: u32 = u32::MAX;
 
-/// The sort key of an order whose level or `order_by` value is missing. It sorts after every other key.
+/// The sort key of an order whose `level` or `order_by` value is missing. It sorts after every other key.
 const LAST: i64 = i64::MAX;
 
 /// How many orders have their parents looked up in one batch.
@@ -45,10 +45,11 @@ pub struct Orders {
     pub rows: RecordBatch,
 }
 
-/// How the extra columns of Orders are used. Positions count from the first extra column.
+/// How the extra columns of the Orders input, those after the standard ones, are used. Each value here is a column's
+/// position, where 0 is the first extra column.
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
-    /// The column by which an oppset's orders are sorted, instead of the level.
+    /// The column by which an oppset's orders are sorted. If `None`, they are sorted by the `level` column.
     pub order_by: Option<usize>,
     /// The columns that are copied to `order_features.parquet`.
     pub carried: Vec<usize>,
@@ -61,9 +62,10 @@ struct Order {
     parent: u32,
     /// The order's row, or `NONE` for an order that is referred to but has no row.
     row: u32,
-    /// The last walk that reached the order. Walks count from 1.
+    /// The number of the last walk that visited the order, or 0 if none has. A walk is one climb through parent links
+    /// in `find_closure`, and walks are numbered from 1.
     walk: u32,
-    /// The order's local index in the last oppset that reached it.
+    /// The order's position among the orders of the last oppset that included it.
     local: i32,
 }
 
@@ -74,7 +76,8 @@ pub struct Day {
     /// The input. Row numbers run consecutively across all the pieces.
     pieces: Vec<Orders>,
     carried: Vec<usize>,
-    /// Maps an id to its number. The table stores only numbers, so it is small enough to stay in the processor's cache.
+    /// Maps an order's id to its index in `orders`. The table stores only the indexes, not the ids, so it is small
+    /// enough to stay in the processor's cache.
     numbers: HashTable<u32>,
     hasher: RandomState,
     orders: Vec<Order>,
@@ -105,13 +108,15 @@ impl Day {
         Ok(this)
     }
 
-    /// One column of all the pieces. Columns are concatenated only on demand, because most are never needed.
+    /// Returns column `at` of the day's input, concatenated across `pieces`. This is done only on demand, because most
+    /// columns are never needed.
     fn column(&self, at: usize) -> Result<ArrayRef> {
         let arrays = self.pieces.iter().map(|piece| piece.rows.column(at).as_ref()).collect_vec();
         Ok(if arrays.is_empty() { new_empty_array(self.schema.field(at).data_type()) } else { concat(&arrays)? })
     }
 
-    /// Adds an order for each distinct id. Returns each row that repeats an id, with that order's number.
+    /// Adds an order for each distinct id in the input. For each row that repeats an earlier id, returns the row's
+    /// index and the order's index in `self.orders`.
     fn add_rows(&mut self, order_by: Option<usize>) -> Result<Vec<[u32; 2]>> {
         let sorted_by = self.column(order_by.map_or(LEVEL, |extra| EXTRAS + extra))?;
         let ranks = order_by.map(|_| self.ranks(&sorted_by)).transpose()?;
@@ -143,7 +148,8 @@ impl Day {
         Ok(repeats)
     }
 
-    /// Refuses the first repeated row that differs from its order's first row.
+    /// Checks that rows with the same order id are identical, and fails at the first that is not. Each item of
+    /// `repeats` is a row that repeats an id, and the order's index in `self.orders`.
     fn check(&self, repeats: &[[u32; 2]]) -> Result<()> {
         if repeats.is_empty() {
             return Ok(());
@@ -194,8 +200,9 @@ impl Day {
         Ok(())
     }
 
-    /// Fills `numbers` with the number of each id. The first loop guesses every number from its hash alone, and the
-    /// second checks the guesses. The reads within each loop are independent, so their cache misses overlap.
+    /// Fills `numbers` with the index in `self.orders` of each of `ids`. The first loop guesses every index from the
+    /// id's hash alone, and the second checks the guesses. The reads within each loop are independent, so their cache
+    /// misses overlap.
     fn number_each(&mut self, ids: &[i64], numbers: &mut Vec<u32>) {
         let guess = |id| self.numbers.find(self.hasher.hash_one(id), |_| true);
         numbers.clear();
@@ -207,7 +214,8 @@ impl Day {
         }
     }
 
-    /// Returns the number of the order with this id. An unknown id is added as a root order that has no row.
+    /// Returns the index in `self.orders` of the order with this id. An unknown id is added as an order with no parent
+    /// and no input row.
     #[cold]
     fn number(&mut self, id: i64) -> u32 {
         let unused = self.orders.len() as u32;
@@ -228,7 +236,8 @@ impl Day {
         unreachable!("every row is in a piece")
     }
 
-    /// The orders that some oppset reached, and that have no row.
+    /// Returns the ids of the orders that some oppset needs, directly or as an ancestor, but that have no row in the
+    /// Orders input.
     pub(crate) fn missing(&self) -> impl Iterator<Item = i64> {
         self.orders
             .iter()
@@ -242,7 +251,7 @@ impl Day {
         !self.carried.is_empty()
     }
 
-    /// The carried columns at these rows.
+    /// Returns the values, at `rows` of the day's input, of the columns that are copied to `order_features.parquet`.
     pub(crate) fn carried(&self, rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
         self.carried.iter().map(|column| Ok(take(&self.column(*column)?, rows, None)?)).collect()
     }

@@ -22,22 +22,28 @@ use crate::cancel::Cancel;
 /// How many arcs are examined to choose one pivot. Smaller blocks need more pivots, but compute fewer potentials.
 const BLOCK: usize = 32;
 
-/// The block size for the first sweeps of a large problem, while the arcs are still sorted by node.
+/// How many arcs are examined to choose one pivot during the first passes over a large problem, while its arcs are
+/// still sorted by node.
 const ORDERED_BLOCK: usize = 4;
 
-/// A problem with at least this many arcs is solved by neighbourhood first.
+/// A problem with at least this many arcs is first solved in small runs of consecutive arcs ("neighbourhoods"), which
+/// makes better use of the processor's cache.
 const LARGE: usize = 1 << 15;
 
-/// The number of arcs in a neighbourhood.
+/// The number of arcs in a *neighbourhood*: a run of consecutive arcs of a large problem, which is optimised by itself
+/// before the whole problem is.
 const NEIGHBOURHOOD: usize = 256;
 
-/// The maximum number of sweeps over each neighbourhood, and then over all the arcs before they are shuffled.
+/// The maximum number of passes that `sweep_in_order` makes over a range of arcs without shuffling them. A large
+/// problem gets such passes over each run of `NEIGHBOURHOOD` arcs, and then over all its arcs.
 const ORDERED_SWEEPS: usize = 16;
 
-/// How many blocks are processed between checks for cancellation.
+/// How many blocks of arcs are searched for a pivot between checks for cancellation.
 const BLOCKS_PER_POLL: usize = 16;
 
-/// Whether every potential and reduced cost fits in 64 bits. A path to the root includes one penalty.
+/// Returns whether every potential and reduced cost is sure to fit in 64 bits. `dearest` is the highest arc price. A
+/// potential is the cost of a tree path to the root, which has at most `nodes` ordinary arcs and one arc priced at
+/// `penalty`.
 pub(super) fn fits(nodes: usize, dearest: i64, penalty: i64) -> bool {
     i64::try_from(2 * (nodes as i128 * i128::from(dearest) + 2 * i128::from(penalty))).is_ok()
 }
@@ -95,8 +101,8 @@ impl Simplex {
         Self { nodes: Some(nodes), is_ordered: true, ..simplex }
     }
 
-    /// Pivots until the flow is optimal, or until `steps` steps have been taken, counting earlier calls. Returns
-    /// whether the flow is optimal.
+    /// Pivots until the flow is optimal, or until the work done by this and earlier calls exceeds `steps`. A step is
+    /// one arc or tree edge examined. Returns whether the flow is optimal.
     pub fn improve(&mut self, steps: usize, cancel: Cancel) -> Result<bool> {
         let all = 0..self.arcs.len();
         let mut last = Sweep::Improved;
@@ -126,13 +132,15 @@ impl Simplex {
         flows
     }
 
-    /// Sweeps `arcs` until nothing improves, at most [`ORDERED_SWEEPS`] times. Returns the outcome of the last sweep.
+    /// Makes passes over `arcs` without shuffling them, until a pass does not improve the flow or [`ORDERED_SWEEPS`]
+    /// passes are done. Returns the outcome of the last pass.
     fn sweep_in_order(&mut self, arcs: Range<usize>, steps: usize, cancel: Cancel) -> Result<Sweep> {
         let mut sweeps = (0..ORDERED_SWEEPS).map(|_| self.sweep(arcs.clone(), ORDERED_BLOCK, steps, cancel));
         sweeps.find(|sweep| !matches!(sweep, Ok(Sweep::Improved))).unwrap_or(Ok(Sweep::Improved))
     }
 
-    /// Pivots on the best arc of each block of `arcs`.
+    /// Makes one pass over `arcs`, `block` arcs at a time, and pivots on the arc of each block that has the most
+    /// negative reduced cost. Stops early once the total work exceeds `steps`.
     fn sweep(&mut self, arcs: Range<usize>, block: usize, steps: usize, cancel: Cancel) -> Result<Sweep> {
         let mut outcome = Sweep::FoundNothing;
         for (number, block) in (1..).zip(self.arcs[arcs].chunks(block)) {
@@ -150,9 +158,11 @@ impl Simplex {
         Ok(outcome)
     }
 
-    /// Shuffles `arcs`, with a fixed seed so that results are repeatable. To make progress at a hub, pivots must
-    /// alternate between its incoming and outgoing arcs. In any fixed order, the arcs that can still improve the flow
-    /// soon form long runs of one kind.
+    /// Shuffles `arcs`, with a fixed seed so that results are repeatable.
+    ///
+    /// To move more flow through a hub (an intermediate node), pivots must alternate between its incoming and outgoing
+    /// arcs. In any fixed order, the arcs that can still improve the flow soon form long runs that are all incoming or
+    /// all outgoing. Shuffling mixes the two kinds again.
     fn shuffle(&mut self, arcs: Range<usize>, cancel: Cancel) -> Result<()> {
         let arcs = &mut self.arcs[arcs];
         for last in 1..arcs.len() {

@@ -28,8 +28,8 @@ impl Edge {
     }
 }
 
-/// The nodes whose potentials are known form a subtree, because a known node always has a known parent. This is one
-/// node's depth in that subtree, and its links to its first child and its siblings there.
+/// A node's depth, first child and siblings, counting only the nodes whose potentials are currently computed ("known").
+/// Those nodes form a subtree at the top of the spanning tree, because a known node always has a known parent.
 #[derive(Clone, Copy)]
 struct Known {
     depth: u32,
@@ -47,7 +47,7 @@ pub(super) struct Tree {
     potentials: Vec<i64>,
     known: Vec<Known>,
     stack: Vec<u32>,
-    /// The work done: arcs priced, and edges walked.
+    /// The work done so far: the number of arcs whose reduced cost was computed, plus the tree edges followed.
     pub steps: usize,
 }
 
@@ -70,7 +70,8 @@ impl Tree {
         Self { edges, potentials, known, stack: Vec::new(), steps: 0 }
     }
 
-    /// The arcs that carry flow between two lots or hubs. They form a forest.
+    /// Returns the tree arcs that carry flow, except those to or from the root, whose flow is the unmatched amounts.
+    /// The returned arcs form a forest.
     pub fn flows(self) -> Flows {
         let root = self.edges.len() as u32;
         let carrying = (0..root).zip(self.edges).filter(|(_, edge)| edge.flow > 0 && edge.parent != root);
@@ -119,7 +120,8 @@ impl Tree {
         }
     }
 
-    /// Marks the potentials of `top`, which must be known, and of all nodes below it as unknown.
+    /// Marks the potentials of `top` and all its descendants as `UNKNOWN`. The potential of `top` must be known on
+    /// entry.
     fn invalidate(&mut self, top: u32) {
         let Known { next, previous, .. } = self.known[top as usize];
         match previous {
@@ -142,9 +144,10 @@ impl Tree {
 
     /// Brings `arc` into the tree. The potentials of both its ends must be known.
     pub fn pivot(&mut self, arc: Arc) {
-        // The cycle runs from the apex down to `arc.from`, along the arc, and up again. The leaving arc is the one with
-        // least flow among those that oppose the cycle. On a tie it must be the last, to keep the tree strongly
-        // feasible.
+        // Adding `arc` closes a cycle. It runs from the apex (the lowest common ancestor of the arc's ends) down to
+        // `arc.from`, along the arc, and back up. Of the tree arcs that point against this direction, the one with the
+        // least flow leaves the tree. A tie must go to the last such arc in the cycle. That keeps every empty tree arc
+        // pointing toward the root, which stops pivots from repeating forever.
         let (mut down, mut up) = (arc.from, arc.to);
         let mut least_down = (i128::MAX, NONE);
         let mut least_up = (i128::MAX, NONE);
@@ -172,8 +175,8 @@ impl Tree {
             self.push(arc.to, apex, units);
         }
 
-        // The subtree below the leaving arc is attached by the entering arc instead, so reverse the path between the
-        // two arcs.
+        // Removing the leaving arc detaches the subtree below it, and the entering arc reattaches that subtree at
+        // another node. So reverse the parent links on the path between the two arcs.
         self.invalidate(leaving);
         let (mut node, parent) = if upward { (arc.from, arc.to) } else { (arc.to, arc.from) };
         let mut edge = Edge { parent, upward, price: arc.price, flow: units };
