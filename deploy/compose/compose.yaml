@@ -2,7 +2,6 @@
 #
 # The nodes take tokens and TLS. Their traffic to S3 and to the collector is NOT encrypted, the collector takes data
 # from anyone who reaches it, and the store is one volume with no second copy. Only the host's loopback gets ports.
-name: backsight
 
 x-confined: &confined
   restart: unless-stopped
@@ -17,6 +16,9 @@ x-node: &node
   build:
     context: ../..
     dockerfile: deploy/Dockerfile
+    args:
+      RUST_IMAGE: ${RUST_IMAGE:-rust:1.95-trixie}
+      BASE_IMAGE: ${BASE_IMAGE:-debian:trixie-slim}
   env_file: [secrets/s3.env]
   environment:
     BACKSIGHT_DATA: s3://backsight/store
@@ -53,19 +55,19 @@ services:
   node1:
     <<: *node
     command: [serve, --advertise, "node1:7878"]
-    ports: ["127.0.0.1:7001:7878"]
+    ports: ["127.0.0.1:${NODE1_PORT:-7001}:7878"]
   node2:
     <<: *node
     command: [serve, --advertise, "node2:7878"]
-    ports: ["127.0.0.1:7002:7878"]
+    ports: ["127.0.0.1:${NODE2_PORT:-7002}:7878"]
   node3:
     <<: *node
     command: [serve, --advertise, "node3:7878"]
-    ports: ["127.0.0.1:7003:7878"]
+    ports: ["127.0.0.1:${NODE3_PORT:-7003}:7878"]
 
   s3:
     <<: *confined
-    image: versity/versitygw:v1.10.0
+    image: ${S3_IMAGE:-versity/versitygw:v1.10.0}
     command: [posix, /buckets]
     env_file: [secrets/s3.env]
     # To this server each folder is a bucket, so mounting the volume makes one.
@@ -78,13 +80,13 @@ services:
 
   collector:
     <<: *confined
-    image: otel/opentelemetry-collector:0.158.0
+    image: ${COLLECTOR_IMAGE:-otel/opentelemetry-collector:0.158.0}
     command: [--config=/etc/collector.yaml]
     volumes: ["./collector.yaml:/etc/collector.yaml:ro"]
     read_only: true
     mem_limit: 512m
     # For the spans of clients on the host.
-    ports: ["127.0.0.1:4318:4318"]
+    ports: ["127.0.0.1:${COLLECTOR_PORT:-4318}:4318"]
 
 networks:
   default: {}

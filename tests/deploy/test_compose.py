@@ -1,5 +1,6 @@
 """The Compose file."""
 
+import re
 import shutil
 import signal
 from contextlib import ExitStack
@@ -25,13 +26,20 @@ from plain import (
 )
 
 FILE = DEPLOY / "compose/compose.yaml"
-COMPOSE = yaml.safe_load(FILE.read_text())
+# With each variable at its default.
+COMPOSE = yaml.safe_load(re.sub(r"\$\{\w+:-(.*?)\}", r"\1", FILE.read_text()))
 SERVICES = COMPOSE["services"]
 NODES = {name: service for name, service in SERVICES.items() if "build" in service}
 
 
 def test_the_file_fits_the_compose_schema() -> None:
     assert "ok" in passes(tool("check-jsonschema"), "--builtin-schema", "vendor.compose-spec", FILE)
+
+
+def test_the_default_bases_are_those_of_the_dockerfile() -> None:
+    defaults = variables(re.findall(r"^ARG (.*)$", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE))
+    for node in NODES.values():
+        assert node["build"]["args"] == {name: defaults[name] for name in ["RUST_IMAGE", "BASE_IMAGE"]}
 
 
 def test_only_the_loopback_of_the_host_gets_ports() -> None:

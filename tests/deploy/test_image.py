@@ -41,7 +41,7 @@ def test_the_build_gets_no_secret_and_no_store() -> None:
 
 
 def test_the_compiler_is_new_enough_and_the_tag_is_the_version() -> None:
-    [compiler] = re.findall(r"FROM rust:1\.(\d+)", DOCKERFILE)
+    [compiler] = re.findall(r"ARG RUST_IMAGE=rust:1\.(\d+)", DOCKERFILE)
     assert int(compiler) >= int(WORKSPACE["package"]["rust-version"].split(".")[1])
     texts = DOCKERFILE + MANUAL + (DEPLOY / "kubernetes/nodes.yaml").read_text()
     assert set(re.findall(r"backsight:(\d+\.\d+\.\d+)", texts)) == {WORKSPACE["package"]["version"]}
