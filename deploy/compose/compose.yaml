@@ -27,8 +27,12 @@ x-node: &node
     BACKSIGHT_TLS_CA: /run/secrets/ca.pem
     BACKSIGHT_TLS_CERT: /run/secrets/node.pem
     BACKSIGHT_TLS_KEY: /run/secrets/node.key
+    # mem_limit must hold these three and 512 MiB more.
     BACKSIGHT_CACHE_SIZE: 512MiB
     BACKSIGHT_QUERY_MEMORY: 512MiB
+    BACKSIGHT_JOB_MEMORY: 384MiB
+    # By default each node could take half of the one disk that they share with the store.
+    BACKSIGHT_SPILL_LIMIT: 10GiB
     BACKSIGHT_DRAIN: 25s
     AWS_ENDPOINT: http://s3:7070
     AWS_ALLOW_HTTP: "true"

@@ -61,6 +61,7 @@ spec:
             - --tls-ca=/etc/backsight/tls/ca.crt
             - --tls-cert=/etc/backsight/tls/tls.crt
             - --tls-key=/etc/backsight/tls/tls.key
+            # The limit on memory must hold these two, BACKSIGHT_JOB_MEMORY and 512 MiB more.
             - --cache-size=2GiB
             - --query-memory=2GiB
             - --drain=25s
@@ -71,6 +72,12 @@ spec:
                   fieldPath: metadata.name
             - name: TMPDIR
               value: /var/tmp/backsight
+            # These two are not flags, so that you can go back to an image of 0.1, which does not know them.
+            - name: BACKSIGHT_JOB_MEMORY
+              value: 2GiB
+            # A node sees the whole disk, but its pod is evicted at the volume's sizeLimit. The rest is for jobs' inputs.
+            - name: BACKSIGHT_SPILL_LIMIT
+              value: 15GiB
           envFrom:
             - secretRef:
                 name: backsight-store

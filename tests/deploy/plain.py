@@ -26,6 +26,9 @@ MANUAL = (ROOT / "docs/operations.md").read_text()
 # Seconds after which something is taken to hang.
 PATIENCE = 120
 
+# The memory that a node may use beyond its cache and its budgets for queries and jobs.
+OVERHEAD = 512 << 20
+
 
 def tool(name: str) -> str:
     """The path of a program. Without it a test is skipped, or in CI fails."""
@@ -154,6 +157,10 @@ class Node:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
+    def metric(self, name: str) -> float:
+        [value] = re.findall(rf"^backsight_{name} (\S+)$", self.get("/metrics", "read")[1], re.MULTILINE)
+        return float(value)
+
     def sees(self, count: int) -> None:
         wanted = f"\nbacksight_nodes_healthy {count}\n"
         eventually(lambda: wanted in self.get("/metrics", "read")[1], f"{self.address} has {count} healthy nodes")
@@ -203,6 +210,12 @@ def secured(secrets: Secrets, folder: Path, *flags: str, tokens: Path | None = N
     environment |= {"BACKSIGHT_LISTEN": "127.0.0.1:0", "BACKSIGHT_LOG_FORMAT": "json"}
     with started(["backsight", "serve", *flags], environment, {}, secrets, folder) as node:
         yield node
+
+
+def assert_has_limits(node: Node, environment: Mapping[str, str]) -> None:
+    """A node ignores a variable that it does not know, so this asks what it took."""
+    assert node.metric("job_memory_limit_bytes") == size(environment["BACKSIGHT_JOB_MEMORY"])
+    assert node.metric("spill_limit_bytes") == size(environment["BACKSIGHT_SPILL_LIMIT"])
 
 
 def assert_is_one_cluster(nodes: Sequence[Node]) -> None:

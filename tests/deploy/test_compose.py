@@ -12,8 +12,10 @@ from clients.conftest import free_addresses
 from conftest import S3, Collector
 from plain import (
     DEPLOY,
+    OVERHEAD,
     Image,
     Secrets,
+    assert_has_limits,
     assert_is_one_cluster,
     commands,
     passes,
@@ -52,9 +54,8 @@ def test_a_node_has_time_to_drain_and_memory_to_spare() -> None:
     for node in NODES.values():
         settings = node["environment"]
         assert seconds(node["stop_grace_period"]) > seconds(settings["BACKSIGHT_DRAIN"])
-        assert size(node["mem_limit"]) >= 2 * sum(
-            size(settings[f"BACKSIGHT_{n}"]) for n in ["CACHE_SIZE", "QUERY_MEMORY"]
-        )
+        budgets = [settings[f"BACKSIGHT_{name}"] for name in ["CACHE_SIZE", "QUERY_MEMORY", "JOB_MEMORY"]]
+        assert size(node["mem_limit"]) >= sum(map(size, budgets)) + OVERHEAD
 
 
 def test_the_services_agree_on_names_and_ports() -> None:
@@ -108,6 +109,7 @@ def test_the_three_nodes_form_a_cluster_report_and_stop(tmp_path: Path, s3: S3, 
             check = [replaced(word, here) for word in check]
             assert (form, urlsplit(check[-1]).netloc) == ("CMD", address)
             assert passes(tool(program), "--noproxy", "*", *check) == "ready\n"
+            assert_has_limits(nodes[-1], environment)
 
         assert_is_one_cluster(nodes)
         assert nodes[0].stop(signal.SIGTERM) == 0

@@ -12,8 +12,10 @@ from clients.conftest import free_addresses
 from conftest import S3
 from plain import (
     DEPLOY,
+    OVERHEAD,
     Image,
     Secrets,
+    assert_has_limits,
     assert_is_one_cluster,
     commands,
     passes,
@@ -34,6 +36,7 @@ POD = SET["template"]["spec"]
 [CONTAINER] = POD["containers"]
 [PORT] = CONTAINER["ports"]
 FLAGS = variables(CONTAINER["args"][1:])
+VARIABLES = {variable["name"]: variable["value"] for variable in CONTAINER["env"] if "value" in variable}
 
 
 @pytest.mark.parametrize("version", ["1.30", "1.37"])
@@ -70,7 +73,14 @@ def test_a_node_has_time_to_drain_and_memory_to_spare() -> None:
     pause = CONTAINER["lifecycle"]["preStop"]["sleep"]["seconds"]
     assert POD["terminationGracePeriodSeconds"] > pause + seconds(FLAGS["--drain"])
     memory = size(CONTAINER["resources"]["limits"]["memory"])
-    assert memory >= 2 * (size(FLAGS["--cache-size"]) + size(FLAGS["--query-memory"]))
+    budgets = [FLAGS["--cache-size"], FLAGS["--query-memory"], VARIABLES["BACKSIGHT_JOB_MEMORY"]]
+    assert memory >= sum(map(size, budgets)) + OVERHEAD
+
+
+def test_spills_fit_their_volume_and_the_volume_fits_the_pod() -> None:
+    [name] = [mount["name"] for mount in CONTAINER["volumeMounts"] if mount["mountPath"] == VARIABLES["TMPDIR"]]
+    [room] = [size(volume["emptyDir"]["sizeLimit"]) for volume in POD["volumes"] if volume["name"] == name]
+    assert size(VARIABLES["BACKSIGHT_SPILL_LIMIT"]) < room < size(CONTAINER["resources"]["limits"]["ephemeral-storage"])
 
 
 def mount_volumes(root: Path, sources: Path, secrets: dict[str, list[str]]) -> dict[str, str]:
@@ -125,6 +135,7 @@ def test_the_pods_form_a_cluster_and_answer_their_probes(tmp_path: Path, s3: S3)
             return [nodes[0].get(probe["path"])[0] for probe in probes]
 
         assert probed() == [200, 200, 200]
+        assert_has_limits(nodes[0], VARIABLES)
         assert_is_one_cluster(nodes)
         assert nodes[2].stop(signal.SIGTERM) == 0
         nodes[0].sees(2)

@@ -1,16 +1,19 @@
-"""The dashboard and the manual, against what a real node reports."""
+"""The dashboard, the alerts and the manual, against what a real node reports."""
 
 import json
 import re
 from collections.abc import Iterator
 from itertools import combinations, product
+from typing import Any
 
 import promql_parser
 import pytest
+import yaml
 from plain import DEPLOY, Node, Secrets, eventually, section, secured
 
 DASHBOARD = json.loads((DEPLOY / "grafana/backsight.json").read_text())
 QUERIES = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"]]
+[ALERTS] = [group["rules"] for group in yaml.safe_load((DEPLOY / "prometheus/alerts.yaml").read_text())["groups"]]
 
 # Prometheus adds these to all that it scrapes.
 TARGET_LABELS = {"job", "instance"}
@@ -50,6 +53,12 @@ def labels_of(expression: promql_parser.Expr, labels: dict[str, set[str]]) -> se
             return labels_of(expression.vector_selector, labels)
         case promql_parser.Call():
             return labels_of(expression.args[-1], labels)
+        case promql_parser.BinaryExpr() if isinstance(expression.rhs, promql_parser.NumberLiteral):
+            return labels_of(expression.lhs, labels)
+        case promql_parser.BinaryExpr() if expression.modifier and expression.modifier.matching:
+            shared = labels_of(expression.lhs, labels) & labels_of(expression.rhs, labels)
+            assert set(expression.modifier.matching.labels) <= shared
+            return labels_of(expression.lhs, labels)
         case promql_parser.BinaryExpr():
             assert labels_of(expression.lhs, labels) == labels_of(expression.rhs, labels)
             return labels_of(expression.lhs, labels)
@@ -81,6 +90,24 @@ def test_the_dashboard_defines_its_variables_and_no_panel_hides_another() -> Non
     places = [panel["gridPos"] for panel in DASHBOARD["panels"]]
     cells = [set(product(range(at["x"], at["x"] + at["w"]), range(at["y"], at["y"] + at["h"]))) for at in places]
     assert not any(one & other for one, other in combinations(cells, 2))
+
+
+@pytest.mark.parametrize("alert", ALERTS, ids=lambda alert: alert["alert"])
+def test_an_alert_names_only_series_and_labels_that_a_node_has(
+    alert: dict[str, Any], labels: dict[str, set[str]]
+) -> None:
+    # Prometheus makes `up` itself.
+    result = labels_of(promql_parser.parse(alert["expr"]), labels | {"up": TARGET_LABELS})
+    assert set(re.findall(r"\$labels\.(\w+)", alert["annotations"]["summary"])) <= result
+
+
+def test_each_alert_is_in_the_manual_and_has_a_unit_test() -> None:
+    names = [alert["alert"] for alert in ALERTS]
+    assert re.findall(r"^\| `(\w+)` \|", section("Alerts"), re.MULTILINE) == names
+    tests = yaml.safe_load((DEPLOY / "prometheus/alerts-test.yaml").read_text())["tests"]
+    assert {check["alertname"] for test in tests for check in test["alert_rule_test"] if check["exp_alerts"]} == set(
+        names
+    )
 
 
 def test_the_manual_lists_exactly_the_metrics_of_a_node(scrape: str) -> None:
