@@ -86,7 +86,7 @@ impl Pager {
         let cursor = Arc::clone(&self.next_page);
         let batches = stream::try_unfold(self, async |mut page| Ok(page.next().await?.map(|batch| (batch, page))));
         let batches = batches.map(move |batch: Result<RecordBatch>| present(&batch?));
-        Answer { header, schema, batches: resources.threads.stream(batches), cursor }
+        Answer { header, schema, batches: resources.supervisor().stream(batches), cursor }
     }
 
     async fn next(&mut self) -> Result<Option<RecordBatch>> {

@@ -8,10 +8,12 @@ use std::sync::Arc;
 use backsight_plans::{Query, expand_for_peer};
 use backsight_proto::query_request::Query as Question;
 use backsight_proto::{ExpandRequest, ExpandResponse, ExplainResponse, QueryRequest};
-use backsight_runtime::{Cluster, Resources, Result, check_position, refuse};
+use backsight_runtime::memory::Limits;
+use backsight_runtime::{Cluster, Resources, Result, Supervisor, check_position, refuse};
 use backsight_scan::snapshot::header;
 use backsight_store::{Entropy, Store, WriteKey};
 use datafusion_distributed::Worker;
+use http::HeaderMap;
 use tokio::runtime::Handle;
 
 use crate::{Answer, Description, sql_call, worker};
@@ -30,14 +32,9 @@ pub enum WriteAccess {
 pub struct Engine(Arc<Resources>);
 
 impl Engine {
-    /// Starts the query threads. All queries share `memory_bytes`; past that they spill to disk, or fail.
-    pub fn new(
-        store: Store,
-        cluster: Arc<dyn Cluster>,
-        entropy: Arc<dyn Entropy>,
-        memory_bytes: usize,
-    ) -> Result<Self> {
-        let resources = Resources::new(store, cluster, entropy, memory_bytes, worker::decode_leaf, worker::worker)?;
+    /// Starts the query threads. All queries share `limits`.
+    pub fn new(store: Store, cluster: Arc<dyn Cluster>, entropy: Arc<dyn Entropy>, limits: Limits) -> Result<Self> {
+        let resources = Resources::new(store, cluster, entropy, limits, worker::decode_leaf, worker::worker)?;
         Ok(Self(Arc::new(resources)))
     }
 
@@ -51,7 +48,7 @@ impl Engine {
     /// Like [`query`](Self::query), but SQL may commit if `writing` allows it.
     pub async fn execute(&self, mut request: QueryRequest, writing: WriteAccess) -> Result<Answer> {
         if let Some(Question::Sql(sql)) = request.query.take_if(|query| matches!(query, Question::Sql(_))) {
-            return self.0.threads.run(sql_call::answer(Arc::clone(&self.0), request, sql, writing)).await;
+            return self.0.supervisor().run(sql_call::answer(Arc::clone(&self.0), request, sql, writing)).await;
         }
         let query = self.plan(request).await?;
         Ok(Answer::of_plan(&self.0, header(&query.snapshot, query.warnings.clone()), query))
@@ -60,7 +57,7 @@ impl Engine {
     /// Plans a SQL statement, and does not run it.
     pub async fn describe(&self, mut request: QueryRequest) -> Result<Description> {
         let Some(Question::Sql(sql)) = request.query.take() else { refuse!("only SQL is described") };
-        self.0.threads.run(sql_call::describe(Arc::clone(&self.0), request, sql)).await
+        self.0.supervisor().run(sql_call::describe(Arc::clone(&self.0), request, sql)).await
     }
 
     /// Describes a query's steps. With `analyze`, also runs the query and reports each step's metrics on each node.
@@ -71,13 +68,13 @@ impl Engine {
             let steps = if analyze { query.analyze(&resources).await? } else { query.explain() };
             Ok(ExplainResponse { header: Some(header(&query.snapshot, query.warnings.clone())), steps })
         };
-        self.0.threads.run(explain).await
+        self.0.supervisor().run(explain).await
     }
 
     /// Runs this node's share of one round of a traversal that another node coordinates.
     pub async fn expand(&self, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
         check_position(&self.0.store, request.position.as_ref()).await?;
-        self.0.threads.run(expand_for_peer(self.0.store.clone(), request)).await
+        self.0.supervisor().run(expand_for_peer(self.0.store.clone(), request)).await
     }
 
     /// The service that runs the stages of other nodes' queries.
@@ -85,18 +82,23 @@ impl Engine {
         self.0.worker().clone()
     }
 
-    /// The bytes that running queries hold.
-    pub fn memory_used(&self) -> usize {
-        self.0.runtime.memory_pool.reserved()
+    /// The supervisor under which a call to the [`worker`](Self::worker) must run.
+    pub fn supervisor_of_call(&self, headers: &HeaderMap) -> Supervisor {
+        self.0.supervisor_of_call(headers)
     }
 
-    /// Returns the Tokio runtime of the query threads. Calls to the `worker` service should be polled on this runtime.
-    pub fn threads(&self) -> Handle {
-        self.0.threads.handle().clone()
+    /// The bytes of memory that queries have allocated, and the bytes of disk that their spills take.
+    pub fn used(&self) -> (usize, u64) {
+        self.0.used()
+    }
+
+    /// The threads of low priority, for long work that must not slow small queries down.
+    pub fn background(&self) -> Handle {
+        self.0.background().clone()
     }
 
     async fn plan(&self, request: QueryRequest) -> Result<Arc<Query>> {
         let store = self.0.store.clone();
-        self.0.threads.run(async move { Query::plan(&store, request).await.map(Arc::new) }).await
+        self.0.supervisor().run(async move { Query::plan(&store, request).await.map(Arc::new) }).await
     }
 }

@@ -20,9 +20,10 @@ pub use answer::Answer;
 pub use backsight_functions::dialect::{first_word, split_statements};
 pub use backsight_functions::session::{CATALOG, PUBLIC};
 pub use backsight_functions::{Expression, TextFunction};
+pub use backsight_runtime::memory::Limits as QueryLimits;
 pub use backsight_runtime::{
-    Channel, Cluster, Member, Ownership, QueryError, Result, STACK_BYTES, ancestry, check_position, columns,
-    position_message,
+    Channel, Cluster, Member, Ownership, QueryError, Result, STACK_BYTES, Supervisor, ancestry, check_position,
+    columns, position_message,
 };
 pub use backsight_scan::catalog::{check_writable, find_table};
 pub use backsight_scan::read_part;

@@ -27,6 +27,9 @@ pub enum Error {
     /// A failure that is not the caller's, and that has no variant of its own.
     #[error("{0}")]
     Fault(String),
+    /// A job, or one of its tasks, holds too much memory.
+    #[error("the job needs more than --job-memory allows")]
+    JobMemory,
     /// From the store.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -77,7 +80,11 @@ impl Error {
             Self::Store(StoreError::Unavailable(_) | StoreError::InDoubt(_))
             | Self::Query(QueryError::Unavailable(_) | QueryError::Lost(_)) => Code::Unavailable,
             Self::Query(QueryError::Denied(_)) => Code::PermissionDenied,
-            Self::Store(StoreError::Full(_)) | Self::Query(QueryError::Exhausted(_)) => Code::ResourceExhausted,
+            Self::JobMemory
+            | Self::Store(StoreError::Full(_))
+            | Self::Query(QueryError::Exhausted(_) | QueryError::OutOfMemory(_) | QueryError::TooWide(_)) => {
+                Code::ResourceExhausted
+            }
             Self::Client(error) => error.code(),
             Self::Query(QueryError::Internal(_))
             | Self::Fault(_)

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: backsight_memory::Allocator = backsight_memory::Allocator;
 
 fn main() -> ExitCode {
     backsight::cli::main()

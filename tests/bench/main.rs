@@ -25,7 +25,7 @@ use harness::memory;
 /// The same allocator as the `backsight` binary, so that Backsight and another engine that runs in this process are
 /// compared fairly.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: backsight_memory::Allocator = backsight_memory::Allocator;
 
 #[tokio::main]
 async fn main() {

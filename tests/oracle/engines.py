@@ -63,20 +63,23 @@ class Backsight:
 
 
 @contextmanager
-def backsight(binary: Path, nodes: int) -> Iterator[Backsight]:
-    addresses = [f"127.0.0.1:{port}" for port in free_ports(nodes)]
+def backsight(binary: Path, memories: list[str]) -> Iterator[list[Backsight]]:
+    """A cluster, with a node for each value of `--query-memory`."""
+    addresses = [f"127.0.0.1:{port}" for port in free_ports(len(memories))]
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         environment = {"BACKSIGHT_LOG": os.environ.get("BACKSIGHT_LOG", "error")}
         subprocess.run([binary, "init", "--shards", "3"], cwd=folder, env=environment, check=True, capture_output=True)
-        for address in addresses:
-            serve = [str(binary), "serve", "--peers", ",".join(addresses), "--listen", address]
+        for address, memory in zip(addresses, memories, strict=True):
+            serve = [str(binary), "serve", "--peers", ",".join(addresses), "--listen", address, "--query-memory", memory]
             process = stack.enter_context(subprocess.Popen(serve, cwd=folder, env=environment, stdout=subprocess.PIPE))
             stack.callback(process.kill)
             if not process.stdout or not process.stdout.readline().startswith(b"listening on"):
                 raise Failed(f"the node at {address} did not start")
-        # The last node to start has found all the others.
-        yield Backsight(addresses[-1])
+        for address in addresses:
+            # This makes the node look for its peers at once.
+            subprocess.run([binary, "status", "--server", address], env=environment, check=True, capture_output=True)
+        yield [Backsight(address) for address in addresses]
 
 
 class DuckDB:

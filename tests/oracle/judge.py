@@ -62,6 +62,8 @@ def are_same(ours: Rows, theirs: Rows, is_ordered: bool) -> bool:
 class Judge:
     one: Backsight
     three: Backsight
+    # Another node of the three. It has so little memory that it runs every query out of core.
+    small: Backsight
     duckdb: DuckDB
     postgresql: PostgreSQL | None
 
@@ -78,7 +80,7 @@ class Judge:
         answers: dict[str, pa.Table | Refused] = {}
         for layout, node, optimized in [
             ("one node", self.one, True),
-            ("three", self.three, True),
+            ("three", self.three, True) if len(sql) % 3 else ("three, out of core", self.small, True),
             ("no optimizer", self.one, False),
         ]:
             try:
@@ -134,5 +136,9 @@ class Judge:
 
 @contextmanager
 def started(binary: Path) -> Iterator[Judge]:
-    with engines.backsight(binary, 1) as one, engines.backsight(binary, 3) as three, engines.postgresql() as postgresql:
-        yield Judge(one, three, DuckDB(), postgresql)
+    with (
+        engines.backsight(binary, ["4GiB"]) as [one],
+        engines.backsight(binary, ["8MiB", "4GiB", "4GiB"]) as [small, _, three],
+        engines.postgresql() as postgresql,
+    ):
+        yield Judge(one, three, small, DuckDB(), postgresql)

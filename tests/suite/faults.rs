@@ -2,7 +2,7 @@
 //! leave.
 
 use std::io::Read;
-use std::process::{Child, Stdio};
+use std::process::Child;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -27,10 +27,6 @@ async fn over_an_unreliable_store_no_commit_is_lost_or_doubled_and_no_read_is_st
     );
 }
 
-fn start(folder: &Folder, line: &str) -> Child {
-    folder.command(line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
-}
-
 #[track_caller]
 fn finish(command: Child) -> Outcome {
     Outcome::new(command.wait_with_output().unwrap()).exits(0, &[])
@@ -42,22 +38,20 @@ fn a_write_whose_reply_is_lost_is_sent_again_to_another_node_and_lands_once() {
     let [first, second] = Server::cluster(&folder, "");
     folder.write("rows.csv", "day,id,n\n1,a,1\n2,b,2\n");
     let mut commits = 0;
-    for (line, more, reply) in [
-        ("load rows.csv --commit-by day", 2, "2\n"),
-        ("import t rows.csv", 1, "3\n"),
-        ("import t rows.csv --mode append", 1, "4\n"),
-        ("sql 'INSERT INTO t SELECT * FROM t'", 1, "count,logseq\n4,5\n"),
-        ("sql 'CREATE TABLE IF NOT EXISTS u AS SELECT 1 AS x'", 1, "count,logseq\n1,6\n"),
-        ("sql 'DROP TABLE u'", 1, "count,logseq\n0,7\n"),
-        ("index create by_n --type 0 --on n:int", 1, "8\n"),
-        ("index drop by_n", 1, "9\n"),
+    for (line, sent, more, reply) in [
+        ("load rows.csv --commit-by day", "rows.csv", 2, "2\n"),
+        ("import t rows.csv", "Import t", 1, "3\n"),
+        ("import t rows.csv --mode append", "Import t", 1, "4\n"),
+        ("sql 'INSERT INTO t SELECT * FROM t'", "INSERT", 1, "count,logseq\n4,5\n"),
+        ("sql 'CREATE TABLE IF NOT EXISTS u AS SELECT 1 AS x'", "CREATE", 1, "count,logseq\n1,6\n"),
+        ("sql 'DROP TABLE u'", "DROP", 1, "count,logseq\n0,7\n"),
+        ("index create by_n --type 0 --on n:int", "by_n", 1, "8\n"),
+        ("index drop by_n", "by_n", 1, "9\n"),
     ] {
-        // The proxy drops replies, so that the command cannot learn that its write committed. An append first asks for
-        // the table's columns, so in that case the proxy starts dropping replies only once the import itself is sent.
-        let is_deaf_to =
-            move |piece: &[u8]| !line.contains("append") || piece.windows(8).any(|word| word == b"Import t");
+        // Once it has seen the write go by, the proxy drops replies, so the command cannot learn that the write committed.
+        let is_deaf_to = move |piece: &[u8]| piece.windows(sent.len()).any(|word| word == sent.as_bytes());
         let deaf = Proxy::to(&first.address, move |_, piece| if is_deaf_to(piece) { Relay::Mute } else { Relay::Pass });
-        let command = start(&folder, &format!("{line} --server {},{}", deaf.address, second.address));
+        let command = folder.start(&format!("{line} --server {},{}", deaf.address, second.address));
         commits += more;
         eventually("the first try lands", || folder.json("log").len() == commits);
         deaf.cut();
@@ -108,7 +102,7 @@ fn on_s3_racing_writers_whose_replies_are_lost_each_land_once() {
     folder.ok("init --shards 1");
     let writers = (0..8).map(|writer| {
         folder.write(&format!("{writer}.csv"), format!("id\nw{writer}\n"));
-        start(&folder, &format!("load {writer}.csv"))
+        folder.start(&format!("load {writer}.csv"))
     });
     let logseqs = writers.collect_vec().into_iter().map(|writer| finish(writer).text().trim().to_owned());
     assert_eq!(logseqs.sorted().join(" "), "1 2 3 4 5 6 7 8");
@@ -179,7 +173,7 @@ fn a_backup_of_a_store_in_use_is_whole_and_restores() {
 /// Starts a query with a result of about 100 MB, and returns its first bytes. Most of the result is then still on the
 /// nodes.
 fn wide_query(folder: &Folder, server: &Server) -> (Child, Vec<u8>) {
-    let mut reader = start(folder, &format!("plan wide.json --server {}", server.address));
+    let mut reader = folder.start(&format!("plan wide.json --server {}", server.address));
     let mut first = vec![0; 1 << 20];
     reader.stdout.as_mut().unwrap().read_exact(&mut first).unwrap();
     (reader, first)

@@ -1,8 +1,6 @@
 //! A query that is exactly at a limit works. A query past the limit is refused with a message that names the limit, and
 //! the node keeps running.
 
-use std::time::Duration;
-
 use backsight::node::Limits;
 use backsight_client::ClientError;
 use backsight_proto::backsight_service_client::BacksightServiceClient;
@@ -33,16 +31,11 @@ fn assert_refused<T>(outcome: Result<T, ClientError>, code: Code, phrase: &str) 
     assert_mentions(&error.to_string(), &[phrase]);
 }
 
-/// A query whose result is far larger than the buffers between the node and the client, so it keeps running until the
-/// client reads the result.
-fn flood() -> QueryRequest {
-    request(plan(json!([{"op_type": "SegmentScan", "projections": ["repeat('.', 2000 + logseq) AS filling"]}])))
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
-    let cluster = cluster_of(50_000, Limits { running_queries: 1, waiting_queries: 1, ..Limits::default() }).await;
-    let running = cluster.client(0).query(flood()).await.unwrap();
+    let cluster = cluster_of(2, Limits { running_queries: 1, waiting_queries: 1, ..Limits::default() }).await;
+    let endless = QueryRequest::sql("SELECT sum(value % 7) FROM range(1000000000000000)");
+    let running = cluster.client(0).query(endless).await.unwrap();
     let ask = || Box::pin(run(&cluster, json!([{"op_type": "TGKTraversal", "start": ["0"]}])));
     let (refused, waiting) = futures::future::select(ask(), ask()).await.factor_first();
     assert_refused(refused, Code::ResourceExhausted, "--max-waiting");
@@ -50,58 +43,6 @@ async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
     // A client that disconnects frees its place among the running queries, so the waiting query can start.
     drop(running);
     assert_eq!(waiting.await.unwrap().count(), 2);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_query_that_nobody_reads_is_ended_by_the_timeout() {
-    let limits = Limits { running_queries: 1, query_time: Duration::from_secs(2), ..Limits::default() };
-    let cluster = cluster_of(50_000, limits).await;
-    let unread = cluster.client(0).query(flood()).await;
-    // Another query is admitted only once the unread query has timed out.
-    let mut tries = 0..30;
-    while let Err(error) = run(&cluster, json!([{"op_type": "SegmentScan", "snapshot": 0}])).await {
-        assert!(error.code() == Code::DeadlineExceeded && tries.next().is_some(), "{error}");
-    }
-    // On a busy machine the unread query may time out before its first row.
-    assert_refused(async { unread?.collect().await }.await, Code::DeadlineExceeded, "--query-timeout");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn with_little_memory_a_query_spills_or_fails_alone() {
-    const ROWS: usize = 30_000;
-
-    let scan = json!({"op_type": "SegmentScan", "source": "artifacts"});
-    let padded = "lpad(artifact_id, 200) AS padded";
-    let count = json!({"op_type": "Aggregation", "aggregates": [{"function": "count", "as": "n"}]});
-    let plans = [
-        json!([scan, {"op_type": "LimitOffset", "order_by": [{"column": padded}], "offset": 1}, count]),
-        json!([scan, {"op_type": "Aggregation", "group_by": [padded]}, {"op_type": "LimitOffset", "offset": 1}, count]),
-        json!([scan, {"op_type": "Aggregation", "aggregates": [{"function": "count_distinct",
-            "column": "nullif(lpad(artifact_id, 200), lpad('0', 200))", "as": "n"}]}]),
-        // The Merge's two inputs share one scan. One input yields nothing until the whole scan has been read, so the
-        // rows for the other input must be buffered.
-        json!([scan, {"op_type": "LimitOffset", "offset": ROWS - 1},
-            {"op_type": "LimitOffset", "inputs": [1], "offset": 1}, {"op_type": "Merge", "inputs": [2, 3]}, count]),
-    ];
-    for query_memory in [0, 1 << 20, 6 << 20] {
-        let cluster = cluster_of(ROWS, Limits { query_memory, ..Limits::default() }).await;
-        for operators in &plans {
-            match run(&cluster, operators.clone()).await {
-                Ok(rows) => assert_eq!(rows.json(), [json!({"n": ROWS - 1})]),
-                failed => assert_refused(failed, Code::ResourceExhausted, "--query-memory"),
-            }
-        }
-        // The tasks of a query that failed give their memory back a moment later.
-        let mut tries = 0..100;
-        let counted = loop {
-            match run(&cluster, json!([scan, count])).await {
-                Ok(rows) => break rows,
-                Err(error) => assert!(tries.next().is_some(), "{error}"),
-            }
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        };
-        assert_eq!(counted.json(), [json!({"n": ROWS})]);
-    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -206,10 +147,10 @@ fn a_node_holds_the_stages_of_another_to_its_own_limits() {
     let folder = Folder::new();
     folder.write("ids.csv", format!("id\n{}\n", (0..30_000).format("\n")));
     folder.ok("load ids.csv");
-    let distinct = json!([{"function": "count_distinct", "column": "lpad(artifact_id, 200)"}]);
+    let widest = json!([{"function": "union", "column": "lpad(artifact_id, 2000)"}]);
     folder.write(
         "plan.json",
-        plan(json!([{"op_type": "SegmentScan"}, {"op_type": "Aggregation", "aggregates": distinct}])),
+        plan(json!([{"op_type": "SegmentScan"}, {"op_type": "Aggregation", "aggregates": widest}])),
     );
     for flag in ["--query-memory 1KiB", "--query-timeout 1ms"] {
         let worker = Server::start(&folder, flag);

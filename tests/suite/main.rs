@@ -15,6 +15,8 @@ mod jdbc;
 mod jobs;
 mod large_sql;
 mod limits;
+mod membership;
+mod memory;
 mod plan_cases;
 mod random_plans;
 mod random_sql;
@@ -25,4 +27,9 @@ mod services;
 mod sql_cases;
 mod telemetry;
 mod tpch;
+mod turns;
 mod web;
+
+/// Nodes that run in this process count their memory as those of the binary do.
+#[global_allocator]
+static ALLOCATOR: backsight_memory::Allocator = backsight_memory::Allocator;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
@@ -26,7 +27,7 @@ use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Service, ServiceExt, service_fn};
 
 use crate::error::ServerAddress;
-use crate::retry::RetryPolicy;
+use crate::retry::{RetryPolicy, suspect_after};
 use crate::{Answer, ClientError, Import, Load, Options, Page, endpoint, pages};
 
 type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>;
@@ -34,7 +35,8 @@ type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, 
 /// A connection to a Backsight cluster, which talks to one node at a time. Clones are cheap and share the connection.
 ///
 /// A call is retried if the node or its store is unavailable, on the next node if there are several. A retried write
-/// still commits only once. A query is not retried once its result has begun to arrive.
+/// still commits only once. A query is not retried once its result has begun to arrive, nor on another node if it may
+/// have ended the one that it ran on.
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,
@@ -126,7 +128,8 @@ impl Client {
     pub async fn query(&self, request: impl Into<QueryRequest>) -> Result<Answer, ClientError> {
         let begin =
             |request| async { Answer::begin(self.reply(self.stub().query(request).await)?, self.server.clone()).await };
-        self.retrying(request.into(), begin).await
+        let request = request.into();
+        self.retrying_query(Some(suspect_after(&request)), request, begin).await
     }
 
     /// Runs a query in pages of at most `page_size` rows. Each page is requested only when the stream is polled for it.
@@ -160,9 +163,12 @@ impl Client {
         request: impl Into<QueryRequest>,
         analyze: bool,
     ) -> Result<ExplainResponse, ClientError> {
-        self.retrying(ExplainRequest { query: Some(request.into()), analyze }, |request| async {
-            self.reply(self.stub().explain(request).await)
-        })
+        let request = request.into();
+        self.retrying_query(
+            Some(suspect_after(&request)),
+            ExplainRequest { query: Some(request), analyze },
+            |request| async { self.reply(self.stub().explain(request).await) },
+        )
         .await
     }
 
@@ -311,7 +317,7 @@ impl Client {
 
     /// Like [`compact`](Self::compact), but keeps an obsolete file for at most `grace`. A query or a write that has
     /// been running for longer than `grace` may fail.
-    pub async fn compact_with_grace(&self, grace: std::time::Duration) -> Result<CompactResponse, ClientError> {
+    pub async fn compact_with_grace(&self, grace: Duration) -> Result<CompactResponse, ClientError> {
         self.compact_as(CompactRequest { grace_millis: Some(grace.as_millis().try_into().unwrap_or(u64::MAX)) }).await
     }
 
@@ -345,7 +351,20 @@ impl Client {
     where
         F: Future<Output = Result<T, ClientError>>,
     {
+        self.retrying_query(None, message, call).await
+    }
+
+    async fn retrying_query<M: Clone, T, F>(
+        &self,
+        suspect_after: Option<Duration>,
+        message: M,
+        call: impl Fn(Request<M>) -> F,
+    ) -> Result<T, ClientError>
+    where
+        F: Future<Output = Result<T, ClientError>>,
+    {
         let mut attempts = self.policy.begin();
+        attempts.suspect_after = suspect_after;
         loop {
             let error = match call(attempts.request(message.clone())).await {
                 Ok(reply) => return Ok(reply),

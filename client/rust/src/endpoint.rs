@@ -3,15 +3,21 @@
 use std::time::Duration;
 
 use http::uri::Authority;
+use tokio::time::timeout;
+use tonic::body::Body;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tower::ServiceExt;
 
 use crate::ClientError;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long one of several nodes may take to answer before the next is tried.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// A query may be silent for minutes, so only pings can tell a busy server from a dead one.
-const PING_INTERVAL: Duration = Duration::from_secs(20);
-const PING_TIMEOUT: Duration = Duration::from_secs(30);
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+const PING_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// HTTP/2 flow control. A stream's window holds several messages, so that the server need not wait for each message to
 /// be read. The connection's window is many times larger, so that a result that nobody is reading does not stall the
@@ -23,17 +29,34 @@ const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 /// answered. The other channels connect on first use.
 pub(crate) async fn connect(addresses: &str, tls: Option<&ClientTlsConfig>) -> Result<Vec<Channel>, ClientError> {
     let endpoints: Vec<_> = addresses.split(',').map(|address| parse(address.trim(), tls)).collect::<Result<_, _>>()?;
+    let starting_at = |at: usize, first: Channel| {
+        let others = endpoints[at + 1..].iter().chain(&endpoints[..at]).map(Endpoint::connect_lazy);
+        [first].into_iter().chain(others).collect()
+    };
+    // Look for a node that answers promptly. If none does, settle for the first that takes a connection.
+    for (at, endpoint) in endpoints.iter().enumerate().filter(|_| endpoints.len() > 1) {
+        if let Ok(Ok(channel)) = timeout(ANSWER_TIMEOUT, answering(endpoint)).await {
+            return Ok(starting_at(at, channel));
+        }
+    }
     let mut failure = None;
     for (at, endpoint) in endpoints.iter().enumerate() {
         match endpoint.connect().await {
-            Ok(first) => {
-                let others = endpoints[at + 1..].iter().chain(&endpoints[..at]).map(Endpoint::connect_lazy);
-                return Ok([first].into_iter().chain(others).collect());
-            }
+            Ok(channel) => return Ok(starting_at(at, channel)),
             Err(error) => failure = failure.or(Some(ClientError::unreachable(addresses, &error))),
         }
     }
     Err(failure.unwrap_or_else(|| ClientError::protocol("there is no address")))
+}
+
+/// Connects, and waits for any answer at all. Connecting alone proves nothing, since the operating system accepts
+/// connections for a process that has hung.
+async fn answering(endpoint: &Endpoint) -> Result<Channel, tonic::transport::Error> {
+    let channel = endpoint.connect().await?;
+    let mut probe = http::Request::new(Body::empty());
+    *probe.uri_mut() = http::Uri::from_static("/healthz");
+    channel.clone().oneshot(probe).await?;
+    Ok(channel)
 }
 
 fn parse(address: &str, tls: Option<&ClientTlsConfig>) -> Result<Endpoint, ClientError> {

@@ -42,6 +42,9 @@ pub enum ClientError {
         address: String,
         /// The root cause.
         cause: String,
+        /// Whether the other side closed an open connection, as when its process ends. If not, it could not be reached
+        /// or stopped answering.
+        was_closed: bool,
     },
     /// The server refused the call, or failed at it.
     #[error("{}", message_of(.0))]
@@ -126,7 +129,11 @@ impl ServerAddress {
         // transport error.
         match (&self.0, status.source()) {
             (Some(address), Some(source)) => {
-                ClientError::Lost { address: address.to_string(), cause: root_cause(source) }
+                let is_silence = |cause: &(dyn Error + 'static)| {
+                    cause.is::<tonic::ConnectError>() || cause.downcast_ref().is_some_and(hyper::Error::is_timeout)
+                };
+                let was_closed = !std::iter::successors(Some(source), |cause| (*cause).source()).any(is_silence);
+                ClientError::Lost { address: address.to_string(), cause: root_cause(source), was_closed }
             }
             _ => ClientError::Server(status),
         }

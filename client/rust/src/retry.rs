@@ -2,15 +2,28 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use backsight_proto::KEY_HEADER;
+use backsight_proto::query_request::Query;
+use backsight_proto::{KEY_HEADER, QueryRequest};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::{Code, Request};
 
 use crate::ClientError;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+/// If a node closes its connection after a query has run for this long, the query may be what ended the node, and is not
+/// sent on to the next. Nor is it if that happens twice, however soon.
+///
+/// A statement that may commit is sent on the first time, because only that tells whether it did.
+pub(crate) fn suspect_after(request: &QueryRequest) -> Duration {
+    let commits = |word: &str| ["create", "insert", "drop"].iter().any(|verb| verb.eq_ignore_ascii_case(word));
+    match &request.query {
+        Some(Query::Sql(sql)) if sql.text.split(|letter: char| !letter.is_alphabetic()).any(commits) => Duration::MAX,
+        _ => Duration::from_secs(1),
+    }
+}
 
 /// How a client retries. The default makes no retries.
 #[derive(Clone, Default)]
@@ -28,6 +41,13 @@ pub(crate) struct Attempts {
     key: Option<AsciiMetadataValue>,
     made: u32,
     failovers: usize,
+    /// See [`suspect_after`]. `None` if the call runs no query.
+    pub suspect_after: Option<Duration>,
+    began: Instant,
+    /// Whether a node has closed its connection during an earlier attempt.
+    was_closed: bool,
+    /// Set once the call may have ended a node.
+    suspicion: Option<ClientError>,
 }
 
 impl RetryPolicy {
@@ -35,7 +55,16 @@ impl RetryPolicy {
         // The idempotency key must be unique across all clients, so it cannot come from a seeded generator.
         #[allow(clippy::disallowed_methods)]
         let key = (self.retries > 0).then(|| uuid::Uuid::new_v4().simple().to_string().parse().ok()).flatten();
-        Attempts { policy: self.clone(), key, made: 0, failovers: self.failovers.load(Relaxed) }
+        Attempts {
+            policy: self.clone(),
+            key,
+            made: 0,
+            failovers: self.failovers.load(Relaxed),
+            suspect_after: None,
+            began: Instant::now(),
+            was_closed: false,
+            suspicion: None,
+        }
     }
 }
 
@@ -48,17 +77,42 @@ impl Attempts {
         request
     }
 
-    /// Fails over and sleeps if the call should be retried after `error`. Otherwise returns the error.
-    pub(crate) async fn back_off(&mut self, error: ClientError) -> Result<(), ClientError> {
+    /// Sleeps, and usually fails over, if the call should be retried after `error`. Otherwise returns the error.
+    pub(crate) async fn back_off(&mut self, mut error: ClientError) -> Result<(), ClientError> {
         if error.code() != Code::Unavailable || self.made >= self.policy.retries {
             return Err(error);
         }
-        // When several calls fail on the same node, only the first moves the client on to the next node. If each call
-        // did so, healthy nodes would be skipped.
+        if let Some(suspicion) = self.suspicion.take() {
+            self.fail_over();
+            return Err(suspicion);
+        }
+        if let ClientError::Lost { was_closed: true, cause, .. } = &mut error
+            && let Some(suspect_after) = self.suspect_after
+            && (std::mem::replace(&mut self.was_closed, true) || self.began.elapsed() >= suspect_after)
+        {
+            // Send the query once more, to the same node, in case only the connection was lost.
+            cause.push_str("; the query may have ended that node, so it was sent to no other");
+            let node = self.failovers;
+            self.pause().await;
+            self.suspicion = Some(error.clone());
+            return if self.failovers == node { Ok(()) } else { Err(error) };
+        }
+        self.fail_over();
+        self.pause().await;
+        Ok(())
+    }
+
+    /// When several calls fail on the same node, only the first moves the client on to the next node. If each call did
+    /// so, healthy nodes would be skipped.
+    fn fail_over(&self) {
         let _ =
             self.policy.failovers.compare_exchange(self.failovers, self.failovers.wrapping_add(1), Relaxed, Relaxed);
+    }
+
+    async fn pause(&mut self) {
         tokio::time::sleep(self.policy.first_pause.saturating_mul(1 << self.made.min(20)).min(LONGEST_PAUSE)).await;
-        (self.made, self.failovers) = (self.made + 1, self.policy.failovers.load(Relaxed));
-        Ok(())
+        self.made += 1;
+        self.failovers = self.policy.failovers.load(Relaxed);
+        self.began = Instant::now();
     }
 }

@@ -8,7 +8,7 @@ use backsight_functions::{is_hidden, result_types};
 use backsight_proto::json::parse_plan;
 use backsight_proto::query_request::Query as Question;
 use backsight_proto::{Diff, ExplainedStep, Plan, QueryRequest, SnapshotRef, snapshot_ref};
-use backsight_runtime::{LostNodes, QueryError, Resources, Result, StepMetrics, refuse, with_retries};
+use backsight_runtime::{Attempts, QueryError, Resources, Result, RunMode, StepMetrics, refuse, with_retries};
 use backsight_scan::Cursor;
 use backsight_scan::snapshot::{is_time, resolve, resume};
 use backsight_store::{Logseq, Snapshot, Store};
@@ -59,7 +59,7 @@ impl Query {
         };
         let (snapshot, cursor) = resume(store, &request, hash, asked).await?;
         let warning = is_time(asked).then(|| snapshot.clock_warning()).flatten();
-        let mut query = Self::build(snapshot, request, cursor)?;
+        let mut query = Self::build(snapshot, request, cursor, false)?;
         query.warnings.extend(warning);
         Ok(query)
     }
@@ -67,7 +67,7 @@ impl Query {
     /// Plans the whole result at a given snapshot. If the request is a diff, its earlier snapshot must be given as a
     /// logseq, not as a time.
     pub fn unpaged(snapshot: &Snapshot, request: QueryRequest) -> Result<Self> {
-        Self::build(snapshot.clone(), request, Cursor::default())
+        Self::build(snapshot.clone(), request, Cursor::default(), false)
     }
 
     /// Runs the query. The batches still have the internal columns that the user does not see. If there is a next page,
@@ -75,8 +75,19 @@ impl Query {
     pub fn rows(self: &Arc<Self>, resources: &Arc<Resources>) -> BoxStream<'static, Result<RecordBatch>> {
         let query = Arc::clone(self);
         let shared = Arc::clone(resources);
-        let start = move || std::future::ready(Arc::new(Execution::new(&shared, Arc::clone(&query), None)).execute());
+        let start = move |mode| {
+            let (query, resources) = (Arc::clone(&query), Arc::clone(&shared));
+            async move { Arc::new(Execution::new(&resources, query.for_mode(mode)?, mode, None)).execute() }
+        };
         with_retries(resources, 0, true, start)
+    }
+
+    /// The same query, with the steps that an attempt in `mode` runs.
+    pub(crate) fn for_mode(self: Arc<Self>, mode: RunMode) -> Result<Arc<Self>> {
+        match mode.is_out_of_core {
+            true => Self::build(self.snapshot.clone(), self.request.clone(), self.cursor.clone(), true).map(Arc::new),
+            false => Ok(self),
+        }
     }
 
     /// Converts a batch from [`rows`](Self::rows) to the columns and types of the result.
@@ -92,29 +103,29 @@ impl Query {
 
     /// Runs the query, and describes its steps with their metrics on each node.
     pub async fn analyze(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Vec<ExplainedStep>> {
-        let mut losses = LostNodes::default();
-        let metrics = loop {
-            match self.measure(resources).await {
-                Ok(metrics) => break metrics,
-                Err(error) => losses.recover(resources, error).await?,
+        let mut attempts = Attempts::new(resources, true);
+        loop {
+            let (mode, supervisor) = attempts.begin();
+            match supervisor.run(Arc::clone(self).for_mode(mode)?.measure(Arc::clone(resources), mode)).await {
+                Ok(steps) => return Ok(steps),
+                Err(error) => attempts.recover(error).await?,
             }
-        };
+        }
+    }
+
+    async fn measure(self: Arc<Self>, resources: Arc<Resources>, mode: RunMode) -> Result<Vec<ExplainedStep>> {
+        let metrics = Arc::<StepMetrics>::default();
+        let execution = Arc::new(Execution::new(&resources, Arc::clone(&self), mode, Some(Arc::clone(&metrics))));
+        execution.execute()?.try_for_each(|_| std::future::ready(Ok(()))).await?;
+        let mut reports = std::mem::take(&mut *execution.reports.lock());
+        while reports.join_next().await.is_some() {}
         let mut steps = self.explain();
         steps.iter_mut().for_each(|step| step.runs = metrics.of(step.step as usize));
         Ok(steps)
     }
 
-    async fn measure(self: &Arc<Self>, resources: &Arc<Resources>) -> Result<Arc<StepMetrics>> {
-        let metrics = Arc::<StepMetrics>::default();
-        let execution = Arc::new(Execution::new(resources, Arc::clone(self), Some(Arc::clone(&metrics))));
-        execution.execute()?.try_for_each(|_| std::future::ready(Ok(()))).await?;
-        let mut reports = std::mem::take(&mut *execution.reports.lock());
-        while reports.join_next().await.is_some() {}
-        Ok(metrics)
-    }
-
-    fn build(snapshot: Snapshot, mut request: QueryRequest, cursor: Cursor) -> Result<Self> {
-        let mut builder = Builder::new(&snapshot);
+    fn build(snapshot: Snapshot, mut request: QueryRequest, cursor: Cursor, is_out_of_core: bool) -> Result<Self> {
+        let mut builder = Builder::new(&snapshot, is_out_of_core);
         let at = snapshot.logseq();
         let result = match &request.query {
             Some(Question::Plan(plan)) => builder.plan(&ValidPlan::try_from(plan.clone())?)?,

@@ -114,6 +114,10 @@ pub trait Cluster: Send + Sync + 'static {
     /// Checks the health of the other nodes at once, as when a query has lost contact with a node.
     async fn recheck(&self);
 
+    /// A channel to the node that advertises `address`, whether or not this node counts it as a member. A stage names
+    /// the nodes that its coordinator chose, and this node may not have been told of them all.
+    fn channel(&self, address: &str) -> Result<Channel>;
+
     /// The headers that make a call to another node a child of `span`.
     fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap;
 }

@@ -19,9 +19,15 @@ pub enum QueryError {
     /// The snapshot, index or content does not exist.
     #[error("{0}")]
     NotFound(String),
-    /// The query needs more memory or disk than it may have.
+    /// The query needs more disk or time than it may have.
     #[error("{0}")]
     Exhausted(String),
+    /// The query needs more memory than it may have. Running it out of core may help.
+    #[error("{0}")]
+    OutOfMemory(String),
+    /// A batch would be too large, unless it had at most this many rows.
+    #[error("the query's rows are too wide for --query-memory")]
+    TooWide(usize),
     /// A stored object is missing, altered, or of a later format.
     #[error("{0}")]
     Damaged(String),
@@ -48,7 +54,7 @@ const OPEN: &str = "[backsight:";
 const CLOSE: &str = ":backsight]";
 
 impl QueryError {
-    const KINDS: [fn(String) -> Self; 9] = [
+    const KINDS: [fn(String) -> Self; 11] = [
         Self::Invalid,
         Self::NotFound,
         Self::Exhausted,
@@ -58,19 +64,31 @@ impl QueryError {
         Self::Internal,
         Self::Denied,
         Self::Conflict,
+        Self::OutOfMemory,
+        |rows| Self::TooWide(rows.parse().unwrap_or(1)),
     ];
+
+    pub(crate) fn out_of_memory(reason: impl std::fmt::Display) -> Self {
+        Self::OutOfMemory(format!("the query needs more than --query-memory allows: {reason}"))
+    }
 
     /// The error as text for another node.
     pub fn to_wire(&self) -> String {
-        let kind = Self::KINDS.iter().position(|kind| kind(self.to_string()) == *self).unwrap_or_default();
-        format!("{OPEN}{kind}{}{CLOSE}", BASE64_URL_SAFE_NO_PAD.encode(self.to_string()))
+        let message = if let Self::TooWide(rows) = self { rows.to_string() } else { self.to_string() };
+        let kind = Self::KINDS.iter().position(|kind| kind(message.clone()) == *self).unwrap_or_default();
+        format!("{OPEN}{kind:02}{}{CLOSE}", BASE64_URL_SAFE_NO_PAD.encode(message))
+    }
+
+    /// Converts an operator's error to one that keeps its kind if it is sent to another node.
+    pub fn for_the_wire(error: DataFusionError) -> DataFusionError {
+        DataFusionError::Execution(Self::from(error).to_wire())
     }
 
     /// Decodes what [`to_wire`](Self::to_wire) wrote. Any other text means that the call itself failed, and gives
     /// `Lost`.
     pub fn from_wire(text: &str) -> Self {
         let sent = || {
-            let (kind, message) = text.split_once(OPEN)?.1.split_once(CLOSE)?.0.split_at_checked(1)?;
+            let (kind, message) = text.split_once(OPEN)?.1.split_once(CLOSE)?.0.split_at_checked(2)?;
             let message = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(message).ok()?).ok()?;
             Some(Self::KINDS.get(kind.parse::<usize>().ok()?)?(message))
         };
@@ -98,7 +116,10 @@ impl QueryError {
     /// The `QueryError` in the chain of causes of a DataFusion error, if there is one.
     pub fn within(error: &DataFusionError) -> Option<&Self> {
         let first: &(dyn std::error::Error + 'static) = error;
-        std::iter::successors(Some(first), |error| error.source()).find_map(|error| error.downcast_ref())
+        // An I/O error does not give the error that it wraps as its source.
+        std::iter::successors(Some(first), |error| error.source()).find_map(|error| {
+            error.downcast_ref().or_else(|| error.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref())
+        })
     }
 }
 
@@ -134,9 +155,7 @@ impl From<DataFusionError> for QueryError {
         let root = error.find_root();
         let message = error_texts::plain_message(root);
         match root {
-            DataFusionError::ResourcesExhausted(_) => {
-                Self::Exhausted(format!("the query needs more than --query-memory allows: {message}"))
-            }
+            DataFusionError::ResourcesExhausted(_) => Self::out_of_memory(message),
             DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => Self::Unavailable(message),
             DataFusionError::ArrowError(error, _) if matches!(**error, ArrowError::IoError(..)) => {
                 Self::Unavailable(message)

@@ -2,12 +2,14 @@
 //!
 //! A *partition* is one of the streams that a DataFusion operator produces in parallel.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::compute::SortOptions;
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
@@ -15,9 +17,10 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, future};
+use futures::{StreamExt, TryStreamExt, future, stream};
 
-use crate::{Leaf, LeafExec};
+use crate::supervisor::has_used_time_slice;
+use crate::{Leaf, LeafExec, QueryError, RunMode, check_interrupt};
 
 /// Any DataFusion operator.
 pub type Exec = Arc<dyn ExecutionPlan>;
@@ -38,6 +41,54 @@ impl OrderKey {
     /// The order of records: by logseq, and then by key.
     pub fn canonical() -> Vec<Self> {
         vec![Self { column: backsight_store::Column::Position.name().to_owned(), descending: false }]
+    }
+}
+
+/// Puts the edge between two operators under the current [`Supervisor`](crate::Supervisor).
+///
+/// For each batch, this checks whether the query must stop, and yields if the task has used its time slice. It cuts
+/// batches to the size that the [`RunMode`] asks for, and turns a panic into an error. The input is dropped as soon as it
+/// ends, which frees its memory.
+pub fn supervised(input: Batches) -> Batches {
+    let mut input = Some(input);
+    let mut rest: Option<RecordBatch> = None;
+    // Yield only after a batch has passed. Otherwise a long chain of operators could yield for ever on its way down.
+    let mut has_progressed = false;
+    let batches = stream::poll_fn(move |context| {
+        let Some(batches) = &mut input else { return Poll::Ready(None) };
+        if std::mem::take(&mut has_progressed) && has_used_time_slice() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let next = match (check_interrupt(), rest.take()) {
+            (Err(stop), _) => Some(Err(stop.into())),
+            (_, Some(rest)) => Some(Ok(rest)),
+            _ => ready!(catch_unwind(AssertUnwindSafe(|| batches.poll_next_unpin(context))).unwrap_or_else(|_| {
+                Poll::Ready(Some(Err(
+                    QueryError::Internal("the query hit a bug; the node's log says where".into()).into()
+                )))
+            })),
+        };
+        let Some(Ok(batch)) = next else {
+            input = None;
+            return Poll::Ready(next.map(|failed| failed.map_err(without_second_chance)));
+        };
+        has_progressed = true;
+        let most = RunMode::current().batch_rows;
+        if most == RunMode::FASTEST.batch_rows || batch.num_rows() <= most {
+            return Poll::Ready(Some(Ok(batch)));
+        }
+        rest = Some(batch.slice(most, batch.num_rows() - most));
+        Poll::Ready(Some(Ok(batch.slice(0, most))))
+    });
+    batches.boxed()
+}
+
+/// Hides from the operators above that an error is about memory, so that none of them tries to run its input again.
+fn without_second_chance(error: DataFusionError) -> DataFusionError {
+    match error.find_root() {
+        DataFusionError::ResourcesExhausted(_) => QueryError::from(error).into(),
+        _ => error,
     }
 }
 
@@ -71,8 +122,7 @@ pub fn source(
     partitions: usize,
     open: impl Fn(usize, &Arc<TaskContext>) -> Result<Batches> + Send + Sync + 'static,
 ) -> Exec {
-    let open: Box<Open> =
-        if partitions == 0 { Box::new(|_, _| Ok(futures::stream::empty().boxed())) } else { Box::new(open) };
+    let open: Box<Open> = if partitions == 0 { Box::new(|_, _| Ok(stream::empty().boxed())) } else { Box::new(open) };
     Arc::new(LeafExec::new(Operator { name, open }, schema, partitions))
 }
 

@@ -20,9 +20,8 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, SendableRecordBatchStream,
     SortOrderPushdownResult, StatisticsArgs,
 };
-use futures::StreamExt;
 
-use crate::exec::{Batches, Exec};
+use crate::exec::{self, Batches, Exec};
 
 /// The kinds of leaf (source of rows) that can be sent to another node. The discriminant is the first byte of an
 /// encoded leaf.
@@ -144,14 +143,8 @@ impl ExecutionPlan for LeafExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        // Spend Tokio's task budget after each batch, so that other tasks get to run. DataFusion's own wrapper for this
-        // spends budget before polling its input. In a long chain of operators the budget would then run out on every
-        // poll before the scan was reached.
-        let batches = self.leaf.open(partition, &context)?.then(async |batch| {
-            tokio::task::consume_budget().await;
-            batch
-        });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.fuse())))
+        let batches = exec::supervised(self.leaf.open(partition, &context)?);
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

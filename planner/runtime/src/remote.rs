@@ -57,24 +57,10 @@ impl Channels {
 #[async_trait]
 impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let find = || {
-            let ownership = self.resources.cluster.ownership();
-            ownership
-                .members()
-                .iter()
-                .find(|member| url(&member.address).is_ok_and(|url| url == *wanted))?
-                .channel
-                .clone()
-        };
-        if find().is_none() {
-            // The wanted node may have just started, so that the coordinator knows it is healthy and this node does not
-            // yet.
-            self.resources.cluster.recheck().await;
-        }
-        let lost = || {
-            DataFusionError::Execution(QueryError::Lost(format!("{wanted} is not among the healthy nodes")).to_wire())
-        };
-        let channel = find().ok_or_else(lost)?;
+        let address =
+            format!("{}:{}", wanted.host_str().unwrap_or_default(), wanted.port_or_known_default().unwrap_or(0));
+        let channel = self.resources.cluster.channel(&address);
+        let channel = channel.map_err(|error| DataFusionError::Execution(error.to_wire()))?;
         let waiting = self.waiting.clone();
         let call = move |request: Request<Body>| {
             let waiting = waiting.clone().filter(|_| request.uri().path().ends_with("/ExecuteTask"));

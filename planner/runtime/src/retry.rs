@@ -1,85 +1,123 @@
-//! Runs a query again when it loses a node.
+//! Runs a query again when it loses a node, or runs out of memory.
 //!
-//! A query gives the same rows in the same order on any set of nodes. So a new attempt skips as many rows as the
-//! earlier attempts sent.
+//! A query gives the same rows in the same order on any set of nodes, and in any [`RunMode`]. So a new *attempt* skips
+//! as many rows as the earlier attempts sent.
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
-use crate::{QueryError, Resources, Result};
+use crate::{QueryError, Resources, Result, RunMode, Supervisor, check_interrupt};
 
-/// Nodes that a query may lose before it fails.
-const MAX_LOSSES: usize = 4;
+/// Decides how each attempt at one query runs, from how the earlier ones failed.
+#[derive(Debug)]
+pub struct Attempts {
+    resources: Arc<Resources>,
+    mode: RunMode,
+    /// How many nodes were healthy when the latest attempt began.
+    nodes: usize,
+    has_lost_a_node: bool,
+    has_lost_a_call: bool,
+}
 
-/// Counts the nodes that one query has lost.
-#[derive(Debug, Default)]
-pub struct LostNodes(usize);
+impl Attempts {
+    /// See [`RunMode::is_repeatable`] for the flag.
+    pub fn new(resources: &Arc<Resources>, is_repeatable: bool) -> Self {
+        let mode = RunMode { is_repeatable, ..RunMode::FASTEST };
+        let mode = if resources.limits.is_scarce() { mode.out_of_core() } else { mode };
+        Self { resources: Arc::clone(resources), mode, nodes: 0, has_lost_a_node: false, has_lost_a_call: false }
+    }
 
-impl LostNodes {
-    /// Decides whether to run the query again after `error`. If a node was lost and the query has attempts left,
-    /// rechecks which nodes are healthy and returns `Ok`. Otherwise returns the error.
-    pub async fn recover(&mut self, resources: &Resources, error: QueryError) -> Result<()> {
-        self.0 += 1;
-        if !matches!(error, QueryError::Lost(_)) || self.0 > MAX_LOSSES {
-            return Err(error);
+    /// Returns the mode of the next attempt, and the supervisor to run it under.
+    pub fn begin(&mut self) -> (RunMode, Supervisor) {
+        self.nodes = self.healthy_nodes();
+        (self.mode, self.resources.supervisor_of_attempt(self.mode))
+    }
+
+    /// Prepares for another attempt after one has failed with `error`, or returns an error if none could succeed.
+    pub async fn recover(&mut self, error: QueryError) -> Result<()> {
+        check_interrupt()?;
+        let mode = self.mode;
+        match &error {
+            QueryError::OutOfMemory(_) if !mode.is_out_of_core => self.mode = mode.out_of_core(),
+            QueryError::TooWide(rows) if mode.batch_rows > 1 => {
+                self.mode.batch_rows = (*rows).clamp(1, mode.batch_rows / 2)
+            }
+            // It may be only another node that cannot reach the store.
+            QueryError::Unavailable(_) if self.nodes > 1 && !mode.is_alone => self.mode.is_alone = true,
+            QueryError::Lost(_) if !mode.is_alone => self.recover_from_loss(&error).await?,
+            _ => return Err(error),
         }
-        tracing::warn!(%error, "running the query again");
-        resources.cluster.recheck().await;
+        match error {
+            QueryError::OutOfMemory(_) | QueryError::TooWide(_) => tracing::debug!(%error, "running the query again"),
+            _ => tracing::warn!(%error, "running the query again"),
+        }
         Ok(())
+    }
+
+    async fn recover_from_loss(&mut self, error: &QueryError) -> Result<()> {
+        self.resources.cluster.recheck().await;
+        if self.healthy_nodes() >= self.nodes {
+            // This node reaches all the others. If calls still break, those cannot reach each other.
+            self.mode.is_alone = std::mem::replace(&mut self.has_lost_a_call, true);
+        } else if std::mem::replace(&mut self.has_lost_a_node, true) {
+            return Err(QueryError::Internal(format!(
+                "the query lost a node each of the two times that it ran. It may be what ends them, so it was not \
+                 sent to the rest: {error}"
+            )));
+        }
+        Ok(())
+    }
+
+    fn healthy_nodes(&self) -> usize {
+        self.resources.cluster.ownership().members().len()
     }
 }
 
-/// Streams a query's rows, skipping the first `offset`, and runs the query again if a node is lost. `start` begins one
-/// attempt. No batch is empty.
+/// Streams a query's rows, skipping the first `offset`, and makes new attempts as [`Attempts`] decides. `start` begins
+/// one attempt. No batch is empty.
 ///
-/// `is_repeatable` says that every attempt gives the same rows in the same order. If it is false, the query is run
-/// again only if it has sent no row.
+/// A query that is not [repeatable](RunMode::is_repeatable) is run again only if it has sent no row.
 pub fn with_retries<F>(
     resources: &Arc<Resources>,
     offset: u64,
     is_repeatable: bool,
-    start: impl Fn() -> F + Send + 'static,
+    start: impl Fn(RunMode) -> F + Send + 'static,
 ) -> BoxStream<'static, Result<RecordBatch>>
 where
-    F: Future<Output = Result<SendableRecordBatchStream>> + Send,
+    F: Future<Output = Result<SendableRecordBatchStream>> + Send + 'static,
 {
-    let retrying = Retrying {
-        resources: Arc::clone(resources),
-        start,
-        is_repeatable,
-        offset,
-        batches: None,
-        to_skip: offset,
-        sent: 0,
-        losses: LostNodes::default(),
-    };
+    let attempts = Attempts::new(resources, is_repeatable);
+    let retrying = Retrying { attempts, start, offset, batches: None, to_skip: offset, sent: 0 };
     let next = |mut retrying: Retrying<_>| async move { Ok(retrying.next().await?.map(|batch| (batch, retrying))) };
     stream::try_unfold(retrying, next).boxed()
 }
 
 struct Retrying<S> {
-    resources: Arc<Resources>,
+    attempts: Attempts,
     start: S,
-    is_repeatable: bool,
     offset: u64,
     /// The rows of the current attempt.
-    batches: Option<SendableRecordBatchStream>,
+    batches: Option<BoxStream<'static, Result<RecordBatch>>>,
     to_skip: u64,
     sent: u64,
-    losses: LostNodes,
 }
 
-impl<S: Fn() -> F, F: Future<Output = Result<SendableRecordBatchStream>>> Retrying<S> {
+impl<S, F> Retrying<S>
+where
+    S: Fn(RunMode) -> F,
+    F: Future<Output = Result<SendableRecordBatchStream>> + Send + 'static,
+{
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            let batches = match &mut self.batches {
-                Some(batches) => batches,
-                none => none.insert((self.start)().await?),
-            };
+            check_interrupt()?;
+            let batches = self.batches.get_or_insert_with(|| {
+                let (mode, supervisor) = self.attempts.begin();
+                supervisor.stream((self.start)(mode).map_ok(TryStreamExt::err_into::<QueryError>).try_flatten_stream())
+            });
             match batches.try_next().await {
                 Ok(None) => return Ok(None),
                 Ok(Some(batch)) => {
@@ -91,11 +129,11 @@ impl<S: Fn() -> F, F: Future<Output = Result<SendableRecordBatchStream>>> Retryi
                         return Ok(Some(batch.slice(skipped, fresh)));
                     }
                 }
-                Err(error) if !self.is_repeatable && self.sent > 0 => return Err(error.into()),
+                Err(error) if !self.attempts.mode.is_repeatable && self.sent > 0 => return Err(error),
                 Err(error) => {
                     self.batches = None;
                     self.to_skip = self.offset.saturating_add(self.sent);
-                    self.losses.recover(&self.resources, error.into()).await?;
+                    self.attempts.recover(error).await?;
                 }
             }
         }

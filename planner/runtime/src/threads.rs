@@ -1,80 +1,62 @@
-//! The query threads. They form a separate Tokio runtime, so that computation does not delay I/O.
+//! The query threads. They are separate from those that serve I/O, so that computation does not delay it.
+//!
+//! There are two Tokio runtimes, each with a thread for each core. A query starts in the *foreground*, and moves to the
+//! *background* once it has proved to be large. The operating system gives the background a lower priority. So a small
+//! query neither queues behind the tasks of large ones, nor shares a core equally with them.
 
+use std::cell::Cell;
 use std::io;
 
-use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, stream};
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tracing::Instrument;
-
-use crate::{QueryError, Result};
 
 /// The stack size of a query thread. Polling a plan recurses through all its operators, and untouched pages of a stack
 /// cost nothing.
 pub const STACK_BYTES: usize = 256 << 20;
 
-/// A Tokio runtime for computing.
+/// How much nicer than the process a background thread is. When both want a core, a foreground thread gets four fifths
+/// of it. With much more, the machine's other programs would starve large queries.
+const BACKGROUND_NICENESS: i32 = 6;
+
+thread_local! {
+    static IS_BACKGROUND: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(crate) fn is_background() -> bool {
+    IS_BACKGROUND.get()
+}
+
 #[derive(Debug)]
-pub struct Threads {
-    handle: Handle,
-    runtime: Option<Runtime>,
+pub(crate) struct Threads {
+    pub foreground: Handle,
+    pub background: Handle,
+    runtimes: Vec<Runtime>,
 }
 
 impl Threads {
     pub(crate) fn start() -> io::Result<Self> {
-        let runtime =
-            Builder::new_multi_thread().thread_name("query").thread_stack_size(STACK_BYTES).enable_all().build()?;
-        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
-    }
-
-    /// For spawning tasks on these threads.
-    pub fn handle(&self) -> &Handle {
-        &self.handle
-    }
-
-    /// Runs `work` on these threads, until it ends or the caller stops waiting.
-    pub async fn run<T: Send + 'static>(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-        let mut task = JoinSet::new();
-        task.spawn_on(work.in_current_span(), &self.handle);
-        task.join_next().await.unwrap_or_else(|| Ok(Err(QueryError::Internal("a task vanished".into()))))?
-    }
-
-    /// Polls `items` on these threads, one item ahead of the caller. A panic ends the stream with an error, so the
-    /// stream never looks complete when it is not.
-    pub fn stream<T: Send + 'static>(
-        &self,
-        items: impl Stream<Item = Result<T>> + Send + 'static,
-    ) -> BoxStream<'static, Result<T>> {
-        let (sender, receiver) = mpsc::channel(1);
-        let mut task = JoinSet::new();
-        let forward = async move {
-            let mut items = std::pin::pin!(items);
-            while let Some(item) = items.next().await {
-                let is_last = item.is_err();
-                if sender.send(item).await.is_err() || is_last {
-                    break;
-                }
+        let niceness = rustix::process::getpriority_process(None).unwrap_or(0) + BACKGROUND_NICENESS;
+        let enter_background = move || {
+            IS_BACKGROUND.set(true);
+            // Only on Linux does a thread have a priority of its own. If it cannot be set, queries are only less fair.
+            if cfg!(target_os = "linux") {
+                let _ = rustix::process::setpriority_process(None, niceness);
             }
         };
-        task.spawn_on(forward.in_current_span(), &self.handle);
-        let next = |(mut receiver, mut task): (mpsc::Receiver<_>, JoinSet<()>)| async move {
-            let item = match receiver.recv().await {
-                Some(item) => item,
-                None => Err(task.join_next().await?.err()?.into()),
-            };
-            Some((item, (receiver, task)))
-        };
-        stream::unfold((receiver, task), next).fuse().boxed()
+        let start = |builder: &mut Builder| builder.thread_stack_size(STACK_BYTES).enable_all().build();
+        let foreground = start(Builder::new_multi_thread().thread_name("query"))?;
+        let background =
+            start(Builder::new_multi_thread().thread_name("background").on_thread_start(enter_background))?;
+        Ok(Self {
+            foreground: foreground.handle().clone(),
+            background: background.handle().clone(),
+            runtimes: vec![foreground, background],
+        })
     }
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        // A plain drop of the runtime would block, which is not allowed if this value is dropped in an async task.
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
-        }
+        // A plain drop of a runtime would block, which is not allowed if this value is dropped in an async task.
+        self.runtimes.drain(..).for_each(Runtime::shutdown_background);
     }
 }

@@ -20,7 +20,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::arrow::async_reader::AsyncFileReader;
 use parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
 
 use crate::prune::Pruner;
 
@@ -109,7 +109,13 @@ impl PartReader {
             wanted.filter_map(|field| footer.schema().index_of(stored_name(field)).ok()),
         );
         let about = footer.metadata().row_group(group);
-        let row_bytes = (about.total_byte_size() / about.num_rows().max(1)).max(1) as usize;
+        // Text that many rows share is stored once, so it can be far larger once it is decoded.
+        let decoded = |chunk: &ColumnChunkMetaData| {
+            chunk.uncompressed_size().max(chunk.unencoded_byte_array_data_bytes().unwrap_or(0))
+        };
+        let chunks = about.columns().iter().enumerate().filter(|(at, _)| mask.leaf_included(*at));
+        let row_bytes =
+            (chunks.map(|(_, chunk)| decoded(chunk)).sum::<i64>() / about.num_rows().max(1)).max(1) as usize;
         let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(file.clone(), footer.clone())
             .with_row_groups(vec![group]);
         let builder = builder.with_projection(mask).with_batch_size((BATCH_BYTES / row_bytes).clamp(1, BATCH_ROWS));

@@ -2,7 +2,8 @@
 
 use backsight_proto::Without;
 use backsight_runtime::exec::Batches;
-use backsight_runtime::{QueryError, StepRecorder};
+use backsight_runtime::memory::batch_size;
+use backsight_runtime::{QueryError, StepRecorder, spawn_blocking};
 use backsight_store::{self as store, Accelerations, Column};
 use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
@@ -26,10 +27,10 @@ pub fn columns_of<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Column> {
 pub fn pull(batches: store::Batches, recorder: StepRecorder) -> Batches {
     let next = |(mut batches, recorder): (store::Batches, StepRecorder)| async move {
         let (batch, batches) = match batches.may_block() {
-            true => tokio::task::spawn_blocking(move || (batches.next(), batches)).await?,
+            true => spawn_blocking(move || (batches.next(), batches)).await?,
             false => (batches.next(), batches),
         };
         Ok::<_, QueryError>(batch.transpose()?.map(|batch| (batch, (batches, recorder))))
     };
-    stream::try_unfold((batches, recorder), next).err_into().boxed()
+    batch_size::watch_scan(stream::try_unfold((batches, recorder), next).err_into().boxed())
 }

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use backsight_proto::Without;
+use backsight_runtime::exec::Batches;
+use backsight_runtime::memory::batch_size;
 use backsight_runtime::{Result, StepRecorder};
 use backsight_store::table::{Part, Table};
 use backsight_store::{ShardId, Snapshot};
@@ -15,7 +17,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{ScalarValue, Statistics};
 use datafusion::logical_expr::Expr;
 use futures::stream::BoxStream;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
 use crate::part::{PartReader, locate};
@@ -112,12 +114,7 @@ impl TableScan {
 
     /// Reads the row groups of `parts` that are assigned to `partition`. Several partitions may read from one part, but
     /// only one of them counts that part in the metrics.
-    pub fn read(
-        &self,
-        parts: Vec<Arc<Part>>,
-        partition: Partition,
-        recorder: StepRecorder,
-    ) -> BoxStream<'static, Result<RecordBatch>> {
+    pub fn read(&self, parts: Vec<Arc<Part>>, partition: Partition, recorder: StepRecorder) -> Batches {
         let reader = Arc::new(self.reader.clone());
         let after = self.after;
         let is_opened = move |(turn, part): &(usize, Arc<Part>)| part.rows > SMALL_ROWS || partition.has(*turn);
@@ -127,7 +124,8 @@ impl TableScan {
             let is_small = part.rows <= SMALL_ROWS;
             reader.read(part, first_row, move |group| is_small || partition.has(turn + group))
         };
-        stream::iter(parts.into_iter().enumerate().filter(is_opened)).flat_map(read).boxed()
+        let batches = stream::iter(parts.into_iter().enumerate().filter(is_opened)).flat_map(read);
+        batch_size::watch_scan(batches.err_into().boxed())
     }
 }
 
@@ -135,11 +133,10 @@ impl TableScan {
 pub fn read_part(snapshot: &Snapshot, table: Table, part: Arc<Part>) -> BoxStream<'static, Result<RecordBatch>> {
     let columns = Arc::clone(&table.schema);
     let uncached = Some(Without { cache: true, ..Without::default() });
-    TableScan::new(snapshot, Arc::new(table), columns, uncached).read(
-        vec![part],
-        Partition::WHOLE,
-        StepRecorder::unreported(),
-    )
+    TableScan::new(snapshot, Arc::new(table), columns, uncached)
+        .read(vec![part], Partition::WHOLE, StepRecorder::unreported())
+        .err_into()
+        .boxed()
 }
 
 fn extreme(bounds: &dyn Array, choose: fn(ScalarValue, ScalarValue) -> ScalarValue) -> Precision<ScalarValue> {

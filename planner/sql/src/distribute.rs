@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use backsight_functions::session;
 use backsight_proto::leaf::Source;
 use backsight_runtime::exec::{self, Exec};
-use backsight_runtime::{Channels, Codec, LeafExec, Ownership, Resources, url};
+use backsight_runtime::{Channels, Codec, LeafExec, Ownership, Resources, RunMode, url};
 use backsight_store::ShardId;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -32,18 +32,16 @@ use crate::OperatorCodec;
 use crate::tables::leaf::SqlScan;
 use crate::upstream::round_trip;
 
-/// How much a coordinator buffers from each other node before it stops reading.
-const BUFFERED_BYTES: usize = 32 << 20;
-
 /// Returns the plan in stages, and the session that runs them. A plan that would not survive serialization unchanged,
 /// such as a recursive one, runs entirely on this node, which can read any shard.
 pub(super) async fn distribute(
     plan: Exec,
     state: SessionState,
     resources: &Arc<Resources>,
+    mode: RunMode,
     metrics: bool,
 ) -> backsight_runtime::Result<(Exec, SessionState)> {
-    let ownership = resources.cluster.ownership();
+    let ownership = resources.ownership(mode);
     if ownership.members().len() < 2 {
         return Ok((plan, state));
     }
@@ -59,7 +57,7 @@ pub(super) async fn distribute(
         .with_distributed_planner()
         .with_distributed_worker_resolver(Members(urls))
         .with_distributed_channel_resolver(Channels::new(resources))
-        .with_distributed_passthrough_headers(resources.cluster.trace_headers(&tracing::Span::current()))?
+        .with_distributed_passthrough_headers(resources.stage_headers(&tracing::Span::current()))?
         .with_distributed_local_worker_context(
             resources.worker().to_local_worker_context(url(ownership.own_address())?),
         )
@@ -77,7 +75,7 @@ pub(super) async fn distribute(
         .with_distributed_cardinality_effect_task_scale_factor(1.0)?
         .with_distributed_children_isolator_unions(false)?
         .with_distributed_shuffle_batch_size(batch_rows)?
-        .with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)?
+        .with_distributed_worker_connection_buffer_budget_bytes(2 * resources.limits.batch_bytes())?
         .with_distributed_metrics_collection(metrics)?
         .build();
     let codec = ComposedPhysicalExtensionCodec::new(vec![Arc::new(Codec::new(resources)), Arc::new(OperatorCodec)]);

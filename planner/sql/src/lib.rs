@@ -3,7 +3,7 @@
 //! Backsight works out what a statement means, and DataFusion optimizes and runs that:
 //!
 //! ```text
-//! text ─▶ parse ─▶ bind ─▶ natural order ─▶ lower ─▶ optimize ─▶ physical plan ─▶ distribute
+//! text ─▶ parse ─▶ bind ─▶ natural order ─▶ lower ─▶ optimize ─▶ physical plan ─▶ distribute ─▶ execute
 //!                  └──────── algebra ────────┘       └────────────── DataFusion ────────────┘
 //! ```
 //!
@@ -17,6 +17,7 @@ mod asof;
 mod bind;
 mod codec;
 mod distribute;
+mod execute;
 mod ingest;
 mod optimize;
 mod relations;
@@ -28,6 +29,7 @@ pub mod write;
 
 use backsight_functions::session::{CATALOG, PUBLIC};
 pub use codec::OperatorCodec;
+pub use execute::supervise;
 pub use ingest::{Ingest, Ingested};
 pub use statement::Statement;
 pub use tables::leaf::decode_scan;

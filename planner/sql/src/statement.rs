@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 use backsight_functions::{dialect, result_types, session, syntax};
 use backsight_proto::{Sql, Without};
 use backsight_runtime::exec::Exec;
-use backsight_runtime::{Resources, Result, refuse, with_retries};
+use backsight_runtime::{Resources, Result, RunMode, refuse, with_retries};
 use backsight_store::{ReadSet, Snapshot};
 use datafusion::catalog::TableProvider;
 use datafusion::common::ScalarValue;
@@ -24,6 +24,7 @@ use itertools::Itertools;
 use crate::algebra::{self, Builder};
 use crate::bind::{Binder, Bound, Explain, Parameters};
 use crate::distribute::distribute;
+use crate::execute::supervise;
 use crate::optimize::Optimization;
 use crate::relations::Relations;
 use crate::write::Write;
@@ -33,6 +34,8 @@ use crate::write::Write;
 pub struct Statement {
     resources: Arc<Resources>,
     pub(crate) snapshot: Snapshot,
+    /// What the statement was planned from, so that it can be planned again in another [`RunMode`].
+    source: Source,
     /// The plan of the rows that the statement returns or writes.
     plan: LogicalPlan,
     /// The columns of the rows that the statement returns or writes.
@@ -50,6 +53,13 @@ pub struct Statement {
     pub warnings: Vec<String>,
 }
 
+#[derive(Clone, Debug)]
+struct Source {
+    sql: Sql,
+    without: Option<Without>,
+    values: Option<Vec<ScalarValue>>,
+}
+
 impl Statement {
     /// Parses and plans a statement. Without `values` for its parameters, the statement can be described but not run.
     #[tracing::instrument(name = "plan", skip_all)]
@@ -60,6 +70,11 @@ impl Statement {
         without: Option<Without>,
         values: Option<Vec<ScalarValue>>,
     ) -> Result<Self> {
+        Self::plan_for(resources, snapshot, Source { sql: sql.clone(), without, values }, RunMode::FASTEST)
+    }
+
+    fn plan_for(resources: &Arc<Resources>, snapshot: &Snapshot, source: Source, mode: RunMode) -> Result<Self> {
+        let Source { sql, without, values } = source.clone();
         let (mut statement, count) = dialect::statement(&sql.text)?;
         syntax::check(&mut statement)?;
         if let Some(values) = values.as_ref().filter(|values| values.len() != count) {
@@ -75,7 +90,7 @@ impl Statement {
             read: Vec::new(),
         };
         let is_repeatable = !sql.unordered;
-        let (bound, mut builder) = bind(&statement, &mut relations, &mut parameters, is_repeatable)?;
+        let (bound, mut builder) = bind(&statement, &mut relations, &mut parameters, is_repeatable, mode)?;
         Builder::check_size(bound.rel.size)?;
 
         let is_natural = is_repeatable || builder.has_copies;
@@ -90,6 +105,7 @@ impl Statement {
         Ok(Self {
             resources: Arc::clone(resources),
             snapshot: snapshot.clone(),
+            source,
             plan,
             schema: match bound.explain {
                 Some(_) => result_types::schema(LogicalPlan::explain_schema().fields()),
@@ -99,7 +115,7 @@ impl Statement {
             parameters: result_types::schema(&(1..).zip(parameters.types).map(field).collect_vec()),
             is_repeatable,
             explain: bound.explain,
-            optimization: Optimization { has_rewrites: !without.unwrap_or_default().rewrites, is_natural },
+            optimization: Optimization { has_rewrites: !without.unwrap_or_default().rewrites, is_natural, mode },
             read: relations.read,
             warnings: relations.warnings.into_iter().unique().collect(),
         })
@@ -112,10 +128,8 @@ impl Statement {
 
     /// A session with no registered functions, since the plan already holds the functions that it calls.
     fn session(&self) -> Result<SessionState> {
-        let config = session::base()?.config().clone();
-        let config = config.with_batch_size(self.resources.batch_rows(self.snapshot.widest_record()));
         let mut state = SessionStateBuilder::new()
-            .with_config(self.resources.with_limits(config))
+            .with_config(self.optimization.mode.configure(session::base()?.config().clone()))
             .with_runtime_env(Arc::clone(&self.resources.runtime))
             .with_physical_optimizer_rules(self.optimization.physical_rules())
             .build();
@@ -133,10 +147,18 @@ impl Statement {
     /// [`schema`](Self::schema).
     pub fn rows_after(self: &Arc<Self>, offset: u64) -> BoxStream<'static, Result<RecordBatch>> {
         let statement = Arc::clone(self);
-        with_retries(&self.resources, offset, self.is_repeatable, move || {
+        with_retries(&self.resources, offset, self.is_repeatable, move |mode| {
             let statement = Arc::clone(&statement);
-            async move { statement.execute().await }
+            async move { statement.for_mode(mode)?.execute().await }
         })
+    }
+
+    /// The same statement, planned for an attempt in `mode`.
+    fn for_mode(self: Arc<Self>, mode: RunMode) -> Result<Arc<Self>> {
+        if mode == (RunMode { is_repeatable: mode.is_repeatable, ..self.optimization.mode }) {
+            return Ok(self);
+        }
+        Self::plan_for(&self.resources, &self.snapshot, self.source.clone(), mode).map(Arc::new)
     }
 
     /// Plans the stages over the nodes that are now healthy, and starts them.
@@ -144,9 +166,9 @@ impl Statement {
         let state = self.session()?;
         let plan = self.optimization.physical(&self.plan, &state).await?;
         let has_metrics = matches!(self.explain, Some(Explain::Analyze { .. }));
-        let (plan, state) = distribute(plan, state, &self.resources, has_metrics).await?;
+        let (plan, state) = distribute(plan, state, &self.resources, self.optimization.mode, has_metrics).await?;
         if self.explain != Some(Explain::Plan) {
-            return Ok(execute_stream(plan, state.task_ctx())?);
+            return Ok(execute_stream(supervise(plan)?, state.task_ctx())?);
         }
         // DataFusion's own `EXPLAIN` would show the plan before it is split into stages.
         let logical = self.optimization.logical(&self.plan, &state)?.display_indent().to_string();
@@ -164,11 +186,13 @@ fn bind(
     relations: &mut Relations,
     parameters: &mut Parameters,
     is_repeatable: bool,
+    mode: RunMode,
 ) -> Result<(Bound, Builder)> {
     let is_describing = parameters.is_describing();
     let mut assuming = |assumed| {
         parameters.assumed = assumed;
         let mut binder = Binder::new(relations, parameters, is_repeatable)?;
+        binder.builder.is_out_of_core = mode.is_out_of_core;
         Ok((binder.statement(statement)?, binder.builder))
     };
     match assuming(DataType::Null) {

@@ -18,6 +18,12 @@ use crate::{Error, Result, machine};
 
 pub(super) const DEFAULT_DATA: &str = "./backsight-data";
 
+/// What a node may need beyond its cache and its memory for queries and jobs.
+const OVERHEAD_BYTES: u64 = 512 << 20;
+
+/// The default memory for jobs on a machine that has none to spare.
+const LEAST_JOB_BYTES: u64 = 64 << 20;
+
 /// How long the process waits, as it ends, for failed writes to remove their files.
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 
@@ -58,6 +64,15 @@ pub(super) struct NodeFlags {
     /// How long a query may take [default: 10m]
     #[arg(long, env = "BACKSIGHT_QUERY_TIMEOUT", value_name = "TIME", value_parser = values::duration, hide_short_help = true)]
     query_timeout: Option<Duration>,
+    /// Disk in TMPDIR that running queries may spill to [default: half of what is free]
+    #[arg(long, env = "BACKSIGHT_SPILL_LIMIT", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
+    spill_limit: Option<usize>,
+    /// Memory for running jobs; past it the largest fails [default: what the cache and queries leave of the machine's]
+    #[arg(long, env = "BACKSIGHT_JOB_MEMORY", value_name = "SIZE", value_parser = values::bytes, hide_short_help = true)]
+    job_memory: Option<usize>,
+    /// How long a job may take [default: no limit]
+    #[arg(long, env = "BACKSIGHT_JOB_TIMEOUT", value_name = "TIME", value_parser = values::duration, hide_short_help = true)]
+    job_timeout: Option<Duration>,
     /// Queries that run at once [default: 4 a core]
     #[arg(long, env = "BACKSIGHT_MAX_RUNNING", value_name = "N", hide_short_help = true)]
     max_running: Option<NonZeroUsize>,
@@ -78,14 +93,30 @@ impl NodeFlags {
 
     pub(super) fn limits(&self) -> Limits {
         let default = Limits::default();
+        let query_memory = self.query_memory.unwrap_or(default.query_memory);
         Limits {
-            query_memory: self.query_memory.unwrap_or(default.query_memory),
+            query_memory,
+            spill_bytes: self.spill_limit.map_or(default.spill_bytes, |bytes| bytes as u64),
+            job_memory: self.job_memory(query_memory),
+            job_time: self.job_timeout,
             query_time: self.query_timeout.unwrap_or(default.query_time),
             running_queries: self.max_running.map_or(default.running_queries, NonZeroUsize::get),
             waiting_queries: self.max_waiting.unwrap_or(default.waiting_queries),
             message_bytes: self.max_message.unwrap_or(default.message_bytes),
             ..default
         }
+    }
+
+    /// The limits of a node inside a command. It runs a job or a query, and never both.
+    fn embedded_limits(&self) -> Limits {
+        Limits { slow_query: Duration::MAX, job_memory: self.job_memory(0), ..self.limits() }
+    }
+
+    fn job_memory(&self, query_memory: usize) -> usize {
+        let taken =
+            self.settings().sizes.cache_bytes.saturating_add(query_memory as u64).saturating_add(OVERHEAD_BYTES);
+        let spare = machine::memory().saturating_sub(taken).max(LEAST_JOB_BYTES);
+        self.job_memory.unwrap_or(usize::try_from(spare).unwrap_or(usize::MAX))
     }
 }
 
@@ -140,12 +171,7 @@ impl TargetFlags {
             Target::Data(location) if create => Store::open_or_create(&location, self.node.settings()).await?,
             Target::Data(location) => Store::open(&location, self.node.settings()).await?,
         };
-        let node = Node::new(
-            store.clone(),
-            "embedded",
-            Vec::new(),
-            Limits { slow_query: Duration::MAX, ..self.node.limits() },
-        )?;
+        let node = Node::new(store.clone(), "embedded", Vec::new(), self.node.embedded_limits())?;
         Ok(Connection { client: node.client(), store: Some(store) })
     }
 }

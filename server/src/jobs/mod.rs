@@ -30,8 +30,10 @@ mod submissions;
 mod workspace;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use backsight_memory::Budget;
 use backsight_planner::{Cluster, check_position};
 use backsight_proto::flight::{JobRequest, JobStatus};
 use backsight_proto::{RunTaskRequest, RunTaskResponse};
@@ -43,9 +45,15 @@ use scheduler::{Scheduler, Task};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use submissions::Submissions;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
+use crate::node::Limits;
 use crate::{Error, Result, machine};
+
+/// What jobs may allocate beyond `--job-memory`. It is for the buffers that even the smallest job reads and writes
+/// through.
+const SLACK_BYTES: usize = 64 << 20;
 
 /// A kind of job, together with its validated parameters.
 #[async_trait]
@@ -98,18 +106,23 @@ pub(crate) struct Jobs {
     submissions: Submissions,
     /// Limits how many jobs this node coordinates at once.
     job_permits: Semaphore,
-    /// Limits how many tasks this node runs at once, which bounds their memory.
+    /// Limits how many tasks this node runs at once.
     slots: Arc<Semaphore>,
     slot_count: usize,
+    /// The memory of all the work that this node does for jobs.
+    budget: Budget,
+    time: Option<Duration>,
+    /// The threads that jobs compute on. They have a low priority, so that queries go first.
+    threads: Handle,
 }
 
 impl Jobs {
-    pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, waiting: usize) -> Self {
+    pub(crate) fn new(store: Store, cluster: Arc<dyn Cluster>, limits: &Limits, threads: Handle) -> Self {
         let cores = machine::cores();
         // Run one more task at once than there are cores, so that every core stays busy while a task waits for the
         // store.
         let slot_count = cores + 1;
-        let submissions = Submissions::new(waiting.saturating_add(cores));
+        let submissions = Submissions::new(limits.waiting_queries.saturating_add(cores));
         Self {
             store,
             cluster,
@@ -117,7 +130,15 @@ impl Jobs {
             job_permits: Semaphore::new(cores),
             slots: Arc::new(Semaphore::new(slot_count)),
             slot_count,
+            budget: Budget::new(limits.job_memory.saturating_add(SLACK_BYTES)),
+            time: limits.job_time,
+            threads,
         }
+    }
+
+    /// The bytes that this node's work for jobs has allocated.
+    pub(crate) fn memory_used(&self) -> usize {
+        self.budget.used()
     }
 
     /// Starts a job, or joins the same job if this node is already running it. The job goes on if the caller

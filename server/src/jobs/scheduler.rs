@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use backsight_planner::{Member, position_message};
 use backsight_proto::peer_service_client::PeerServiceClient;
@@ -15,6 +16,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::time::timeout;
 use tonic::Status;
 
 use super::submissions::Submission;
@@ -47,13 +49,21 @@ impl Scheduler {
         Self { files: Uncommitted::new(&jobs.store), jobs, submission }
     }
 
-    /// Waits until the node has room for another job, and then runs `work`. Fails as soon as the job is cancelled.
+    /// Waits until the node has room for another job, and then runs `work`. Fails as soon as the job is cancelled, or
+    /// its time is up.
     pub(super) async fn when_admitted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let work = async {
             let _permit = self.jobs.job_permits.acquire().await;
             work.await
         };
-        self.submission.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(cancelled()))
+        let time = self.jobs.time.unwrap_or(Duration::MAX);
+        match self.submission.stop.run_until_cancelled(timeout(time, work)).await {
+            Some(Ok(outcome)) => outcome,
+            Some(Err(_)) => {
+                Err(Status::deadline_exceeded(format!("the job took more than {time:?} (--job-timeout)")).into())
+            }
+            None => Err(cancelled()),
+        }
     }
 
     /// Sets the name of the job's current step, such as `reading`, which the job's status shows.
@@ -71,7 +81,7 @@ impl Scheduler {
         &self,
         work: impl FnOnce(&Workspace) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (output, files) = Workspace::run(&self.jobs.store, (), work).await?;
+        let (output, files) = Workspace::run(&self.jobs, (), work).await?;
         self.files.take_over(files.hand_over());
         Ok(output)
     }
@@ -142,8 +152,16 @@ impl Scheduler {
 impl Jobs {
     #[tracing::instrument(name = "task", skip_all, fields(kind = T::kind()))]
     async fn run_in_slot<T: Task>(&self, task: Arc<T>) -> Result<(T::Output, Handover)> {
-        let slot = Arc::clone(&self.slots).acquire_owned().await;
-        let (output, files) = Workspace::run(&self.store, slot, move |workspace| task.run(workspace)).await?;
+        let run = async |slots: usize| {
+            let slots = Arc::clone(&self.slots).acquire_many_owned(slots as u32).await;
+            let task = Arc::clone(&task);
+            Workspace::run(self, slots, move |workspace| task.run(workspace)).await
+        };
+        let (output, files) = match run(1).await {
+            // The task may fit if it has the node's memory for jobs to itself.
+            Err(Error::JobMemory) => run(self.slot_count).await?,
+            outcome => outcome?,
+        };
         Ok((output, files.hand_over()))
     }
 

@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
 use arrow::ipc::writer::StreamWriter;
 use backsight_intake::{Input, Pick, ReadOptions, TableReader};
-use backsight_planner::{find_table, read_part};
+use backsight_memory::{Account, Entered, Stop};
+use backsight_planner::{STACK_BYTES, find_table, read_part};
 use backsight_store::job::{Output, Spill};
 use backsight_store::{Content, ContentWriter, Logseq, Store, Uncommitted};
 use futures::TryStreamExt;
@@ -15,9 +16,10 @@ use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::{Compression, Encoding, Type};
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio::runtime::Handle;
-use tokio_util::sync::CancellationToken;
 
+use super::Jobs;
 use super::input::{InputFile, InputLocation};
 use super::scheduler::cancelled;
 use super::streamed_file::StreamedFile;
@@ -29,29 +31,38 @@ const GROUP_ROWS: usize = 128 << 10;
 pub(super) struct Workspace {
     store: Store,
     runtime: Handle,
-    stop: CancellationToken,
+    /// Counts the work's memory, and carries the signal to stop.
+    account: Arc<Account>,
+    threads: OnceLock<ThreadPool>,
     files: Uncommitted,
+}
+
+fn stopped(reason: Stop) -> Error {
+    if reason == Stop::Cancelled { cancelled() } else { Error::JobMemory }
 }
 
 impl Workspace {
     /// Runs `work` on a blocking thread, which holds `slot` until it ends. If `work` fails or this future is dropped,
     /// the files that `work` stored are removed.
     pub(super) async fn run<T: Send + 'static>(
-        store: &Store,
+        jobs: &Jobs,
         slot: impl Send + 'static,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<(T, Uncommitted)> {
         let workspace = Self {
-            store: store.clone(),
+            store: jobs.store.clone(),
             runtime: Handle::current(),
-            stop: CancellationToken::new(),
-            files: Uncommitted::new(store),
+            account: Arc::new(jobs.budget.open()),
+            threads: OnceLock::new(),
+            files: Uncommitted::new(&jobs.store),
         };
-        let _stops_the_work = workspace.stop.clone().drop_guard();
+        let _stops_the_work = StopOnDrop(Arc::clone(&workspace.account));
         let span = tracing::Span::current();
-        let task = tokio::task::spawn_blocking(move || {
-            let _held = (slot, span.entered());
-            let outcome = work(&workspace).and_then(|output| workspace.check().map(|()| output));
+        let task = jobs.threads.spawn_blocking(move || {
+            let _held = (slot, span.entered(), workspace.enter());
+            let outcome = work(&workspace);
+            // If the work was stopped, its own error only says where it noticed.
+            let outcome = workspace.check().and(outcome);
             if outcome.is_err() {
                 workspace.runtime.block_on(workspace.files.discard());
             }
@@ -60,18 +71,48 @@ impl Workspace {
         task.await?
     }
 
-    pub(super) fn is_stopped(&self) -> bool {
-        self.stop.is_cancelled()
+    /// Counts this thread's allocations as the work's, until the result is dropped.
+    pub(super) fn enter(&self) -> Entered {
+        self.account.enter()
     }
 
-    /// Fails if the work has been cancelled because its caller stopped waiting. Long loops call this to stop early.
+    /// Runs `work` so that whatever it does through rayon is counted too. The first call starts `threads` threads.
+    pub(super) fn in_parallel<T: Send>(&self, threads: usize, work: impl FnOnce() -> T + Send) -> Result<T> {
+        if let Some(pool) = self.threads.get() {
+            return Ok(pool.install(work));
+        }
+        let start = |thread: rayon::ThreadBuilder| {
+            let account = Arc::clone(&self.account);
+            let run = move || {
+                let _charged = account.enter();
+                thread.run();
+            };
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run).map(drop)
+        };
+        let pool = ThreadPoolBuilder::new().num_threads(threads).spawn_handler(start).build();
+        let pool = pool.map_err(|error| Error::fault("start threads", error))?;
+        Ok(self.threads.get_or_init(|| pool).install(work))
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.account.check().is_err()
+    }
+
+    /// Fails if the work must stop, because its caller stopped waiting or it holds too much memory. Long loops call this.
     pub(super) fn check(&self) -> Result<()> {
-        if self.is_stopped() { Err(cancelled()) } else { Ok(()) }
+        self.account.check().map_err(stopped)
+    }
+
+    /// Stops the work unless it may allocate `bytes` more.
+    pub(super) fn check_room(&self, bytes: usize) -> Result<()> {
+        self.account.check_room(bytes).inspect_err(|reason| self.account.stop(*reason)).map_err(stopped)
     }
 
     /// Blocks until `work` completes. Fails early if the job is stopped.
     pub(super) fn wait<T, E: Into<Error>>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T> {
-        self.runtime.block_on(self.stop.run_until_cancelled(work)).ok_or_else(cancelled)?.map_err(Into::into)
+        let outcome = self.runtime.block_on(self.account.stopped().run_until_cancelled(work));
+        self.check()?;
+        outcome.ok_or_else(cancelled)?.map_err(Into::into)
     }
 
     /// Reads the columns in `picks` from an input file, with the same reader that every command uses.
@@ -80,7 +121,7 @@ impl Workspace {
             Error::fault(format_args!("copy {} to the temporary folder (TMPDIR)", source.name), error)
         };
         if let (InputLocation::File(content), true) = (&source.stored, options.one_pass) {
-            let file = StreamedFile::new(&self.store, content, &self.runtime, self.stop.clone());
+            let file = StreamedFile::new(&self.store, content, &self.runtime, self.account.stopped().clone());
             return Ok(TableReader::pick(Input { name: source.name.clone(), file }, options, picks)?);
         }
         let mut file = tempfile::tempfile().map_err(failed)?;
@@ -149,6 +190,14 @@ impl Workspace {
     fn keep(&self, path: &str, store: impl Future<Output = backsight_store::Result<Content>>) -> Result<Output> {
         self.check()?;
         Ok(Output { path: path.to_owned(), content: self.runtime.block_on(store)? })
+    }
+}
+
+struct StopOnDrop(Arc<Account>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.stop(Stop::Cancelled);
     }
 }
 

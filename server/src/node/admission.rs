@@ -1,5 +1,9 @@
 //! Admission control: bounds how many queries and writes run, how many wait, and how long each takes.
+//!
+//! A call runs while it has a *turn*. A query whose client has stopped reading is *stalled*: it gives its turn back, and
+//! queues for another once the client reads again.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -8,9 +12,10 @@ use backsight_proto::query_request::Query;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, stream};
 use opentelemetry::metrics::Counter;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tracing::Instrument;
@@ -22,6 +27,12 @@ use crate::telemetry;
 /// How many writes may run at once, as a multiple of the limit on running queries. The limit is higher because writes
 /// mostly wait for the store, and concurrent commits are written to the log together.
 const WRITES_PER_QUERY: usize = 8;
+
+/// How long a query waits for its client to read before it counts as stalled.
+const STALL_AFTER: Duration = Duration::from_millis(20);
+
+/// The most queries that may be stalled, unless more than that may run. Each holds some of its result in memory.
+const MAX_STALLED: usize = 64;
 
 /// The most bytes of a query's text that the slow-query log shows.
 const SHOWN_BYTES: usize = 2000;
@@ -38,13 +49,49 @@ pub(super) struct Admission {
     running: Arc<Semaphore>,
     /// A permit for each call that is running or waiting.
     present: Arc<Semaphore>,
+    stalled: Arc<Stalled>,
     most_running: usize,
     limits: Limits,
 }
 
+/// The stalled queries.
+struct Stalled {
+    /// A token that ends each, oldest first.
+    queries: Mutex<VecDeque<Arc<CancellationToken>>>,
+    most: usize,
+}
+
+impl Stalled {
+    /// Waits for `client`, and counts as a stalled query meanwhile. Fails if too many others stall after it.
+    async fn wait_for<T>(&self, client: impl Future<Output = T>) -> Result<T, Status> {
+        struct Leave<'a>(&'a Stalled, Arc<CancellationToken>);
+
+        impl Drop for Leave<'_> {
+            fn drop(&mut self) {
+                self.0.queries.lock().retain(|other| !Arc::ptr_eq(other, &self.1));
+            }
+        }
+        let own = Leave(self, Arc::default());
+        {
+            let mut queries = self.queries.lock();
+            queries.push_back(Arc::clone(&own.1));
+            let surplus = queries.len().saturating_sub(self.most);
+            queries.drain(..surplus).for_each(|oldest| oldest.cancel());
+        }
+        own.1.run_until_cancelled(client).await.ok_or_else(|| {
+            Status::resource_exhausted(format!(
+                "the result was not read, and {} newer ones are waiting to be",
+                self.most
+            ))
+        })
+    }
+}
+
 /// The right to run one query or write, until a deadline.
 pub(super) struct Permit {
-    _permits: [OwnedSemaphorePermit; 2],
+    _present: OwnedSemaphorePermit,
+    turn: Option<OwnedSemaphorePermit>,
+    stalled: Arc<Stalled>,
     deadline: Instant,
     time: Duration,
     stop: Arc<CancellationToken>,
@@ -86,7 +133,8 @@ impl Admission {
             [running, limits.waiting_queries].map(|count| count.min(Semaphore::MAX_PERMITS / 2));
         let [running, present] =
             [most_running, most_running + waiting].map(|permits| Arc::new(Semaphore::new(permits)));
-        Self { what, running, present, most_running, limits: Limits { waiting_queries: waiting, ..*limits } }
+        let stalled = Arc::new(Stalled { queries: Mutex::default(), most: MAX_STALLED.max(most_running) });
+        Self { what, running, present, stalled, most_running, limits: Limits { waiting_queries: waiting, ..*limits } }
     }
 
     pub(super) fn running(&self) -> usize {
@@ -95,7 +143,11 @@ impl Admission {
 
     pub(super) fn waiting(&self) -> usize {
         (self.most_running + self.limits.waiting_queries - self.present.available_permits())
-            .saturating_sub(self.running())
+            .saturating_sub(self.running() + self.stalled())
+    }
+
+    pub(super) fn stalled(&self) -> usize {
+        self.stalled.queries.lock().len()
     }
 
     /// Waits for a permit. Fails at once if too many calls are waiting. The wait counts towards the deadline.
@@ -112,7 +164,9 @@ impl Admission {
         let running =
             timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await.map_err(|_| too_long(time))?;
         Ok(Permit {
-            _permits: [present, running.map_err(|_| full())?],
+            _present: present,
+            turn: Some(running.map_err(|_| full())?),
+            stalled: Arc::clone(&self.stalled),
             deadline,
             time,
             stop: Arc::default(),
@@ -165,17 +219,29 @@ impl Permit {
 
     /// Polls `items` on a task of its own, so that the deadline also ends a query whose client has stopped reading.
     pub(super) fn stream<T: Send + 'static>(
-        self,
+        mut self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> BoxStream<'static, Result<T, Status>> {
         let (sender, receiver) = mpsc::channel(2);
         let mut task = JoinSet::new();
+        let mut turn = self.turn.take();
+        let stalled = Arc::clone(&self.stalled);
         let forward = async move {
             let mut items = std::pin::pin!(items);
-            while let Some(item) = items.next().await {
-                if sender.send(item?).await.is_err() {
-                    break;
-                }
+            while let Some(item) = items.next().await.transpose()? {
+                let room = match timeout(STALL_AFTER, sender.reserve()).await {
+                    Ok(room) => room,
+                    Err(_) => {
+                        let turns = turn.take().map(|turn| Arc::clone(turn.semaphore()));
+                        let room = stalled.wait_for(sender.reserve()).await?;
+                        if let Some(turns) = turns.filter(|_| room.is_ok()) {
+                            turn = turns.acquire_owned().await.ok();
+                        }
+                        room
+                    }
+                };
+                let Ok(room) = room else { break };
+                room.send(item);
             }
             Ok(())
         };

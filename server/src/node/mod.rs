@@ -5,6 +5,7 @@
 //! `admission`.
 
 mod admission;
+mod connections;
 pub(crate) mod events;
 mod flight;
 mod guard;
@@ -12,12 +13,12 @@ mod idempotency;
 mod import;
 mod load;
 mod observe;
-mod on_runtime;
 mod peers;
 mod probes;
 mod results;
 mod serve;
 mod service;
+mod stages;
 pub(crate) mod tls;
 mod untrusted;
 mod web;
@@ -26,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use admission::Admission;
-use backsight_planner::{Cluster, Engine};
+use backsight_planner::{Cluster, Engine, QueryLimits};
 use backsight_proto::limits::INBOUND_MESSAGE_BYTES;
 use backsight_store::{Machine, Store};
 use futures::stream::BoxStream;
@@ -53,6 +54,12 @@ pub struct Limits {
     pub query_memory: usize,
     /// How long a query may take, waiting included.
     pub query_time: Duration,
+    /// Bytes of disk for the spills of all running queries.
+    pub spill_bytes: u64,
+    /// Bytes of memory for all running jobs.
+    pub job_memory: usize,
+    /// How long a job may take, waiting included.
+    pub job_time: Option<Duration>,
     /// Queries that run at once.
     pub running_queries: usize,
     /// How many queries may wait to run. More are refused.
@@ -67,8 +74,12 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
+        let quarter = usize::try_from(machine::memory() / 4).unwrap_or(usize::MAX);
         Self {
-            query_memory: usize::try_from(machine::memory() / 4).unwrap_or(usize::MAX),
+            query_memory: quarter,
+            spill_bytes: machine::free_temporary_space().map_or(u64::MAX, |free| free / 2),
+            job_memory: quarter,
+            job_time: None,
             query_time: Duration::from_secs(10 * 60),
             running_queries: 4 * machine::cores(),
             waiting_queries: 1024,
@@ -122,9 +133,12 @@ impl Node {
             return Err(Error::Mistake("a node with peers needs a token with the role `cluster`".into()));
         }
         let peers = Arc::new(Peers::new(store.clone(), address, peers, &security));
+        let of_queries =
+            QueryLimits { memory_bytes: limits.query_memory, spill_bytes: limits.spill_bytes, cores: machine::cores() };
+        let engine = Engine::new(store.clone(), Arc::clone(&peers) as _, Arc::new(Machine), of_queries)?;
         Ok(Self {
-            engine: Engine::new(store.clone(), Arc::clone(&peers) as _, Arc::new(Machine), limits.query_memory)?,
-            jobs: Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, limits.waiting_queries)),
+            jobs: Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, &limits, engine.background())),
+            engine,
             admission: Arc::new(Admission::of_queries(&limits)),
             writes: Arc::new(Admission::of_writes(&limits)),
             cancellations: Arc::default(),

@@ -8,6 +8,7 @@ use axum::routing::get;
 use backsight_planner::Cluster;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use tokio::time::{Instant, timeout_at};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
@@ -39,14 +40,17 @@ impl Node {
     ///
     /// Callers with no token can see the reason, so the reason names no address or path.
     async fn readiness(&self) -> Result<(), &'static str> {
-        let check = async {
-            self.peers.check_serving().await.map_err(|_| "its store is not the one that its peers serve\n")?;
-            self.store.latest().await.map(drop).map_err(|_| "the store cannot be read\n")
-        };
-        tokio::time::timeout(READINESS_PERIOD, check).await.unwrap_or(Err("the store does not answer\n"))
+        let deadline = Instant::now() + READINESS_PERIOD;
+        let silent = "the store does not answer\n";
+        let serving = timeout_at(deadline, self.peers.check_serving()).await.map_err(|_| silent)?;
+        serving.map_err(|_| "its store is not the one that its peers serve\n")?;
+        let read = timeout_at(deadline, self.store.latest()).await.map_err(|_| silent);
+        let read = read.and_then(|read| read.map(drop).map_err(|_| "the store cannot be read\n"));
+        self.peers.set_lacks_store(read.is_err());
+        read
     }
 
-    /// Keeps the gRPC health service up to date. It never returns.
+    /// Keeps the gRPC health service, and what the peers are told, up to date. It never returns.
     pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
         loop {
             tokio::time::sleep(READINESS_PERIOD).await;
@@ -59,15 +63,21 @@ impl Node {
     /// Registers the gauges and counters that read this node's state.
     pub(super) fn report_metrics(&self) {
         type Read = fn(&Node) -> usize;
-        // Export the counter from the start. If it first appeared at 1, Prometheus would see no increase.
+        // Export the counters from the start. If one first appeared at 1, Prometheus would see no increase.
         super::admission::SLOW.add(0, &[]);
-        let gauges: [(&str, &str, &str, Read); 10] = [
+        super::connections::REFUSED.add(0, &[]);
+        let gauges: [(&str, &str, &str, Read); 15] = [
             ("queries.running", "", "Queries that have a turn", |node| node.admission.running()),
             ("queries.waiting", "", "Queries that wait for a turn", |node| node.admission.waiting()),
+            ("queries.stalled", "", "Queries that wait for their client to read", |node| node.admission.stalled()),
             ("writes.running", "", "Loads, imports and uploads under way", |node| node.writes.running()),
             ("jobs.running", "", "Jobs that this node coordinates", |node| node.jobs.running()),
-            ("query.memory.usage", "By", "Memory that queries hold", |node| node.engine.memory_used()),
+            ("query.memory.usage", "By", "Memory that queries hold", |node| node.engine.used().0),
             ("query.memory.limit", "By", "Memory that queries may hold", |node| node.limits.query_memory),
+            ("spill.usage", "By", "Disk that queries have spilled to", |node| node.engine.used().1 as usize),
+            ("spill.limit", "By", "Disk that queries may spill to", |node| node.limits.spill_bytes as usize),
+            ("job.memory.usage", "By", "Memory that jobs hold", |node| node.jobs.memory_used()),
+            ("job.memory.limit", "By", "Memory that jobs may hold", |node| node.limits.job_memory),
             ("cache.usage", "By", "Memory that the cache holds", |node| node.store.cache_use().0 as usize),
             ("cache.limit", "By", "Memory that the cache may hold", |node| node.store.cache_use().1 as usize),
             ("nodes.healthy", "", "Nodes that this one can use, itself included", |node| {

@@ -17,16 +17,15 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tower::ServiceBuilder;
 use tower_http::catch_panic::CatchPanicLayer;
 
 use super::guard::Guard;
 use super::observe::Observe;
-use super::on_runtime::OnRuntime;
 use super::peers::Gate;
-use super::{Node, PANIC_MESSAGE, probes, web};
+use super::stages::Stages;
+use super::{Node, PANIC_MESSAGE, connections, probes, web};
 use crate::{Error, Result};
 
 /// The largest message from a peer. A stage of a query may carry all the ids that a traversal reached in its shards.
@@ -71,7 +70,7 @@ impl Node {
         let http = probes::router(self.clone()).merge(web::router(self.clone()));
         let routes = Routes::from(self.routes().into_axum_router().merge(http))
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
-            .add_service(OnRuntime { service: worker, threads: self.engine.threads(), time: self.limits.query_time })
+            .add_service(Stages { service: worker, engine: self.engine.clone(), time: self.limits.query_time })
             .add_service(health)
             .add_service(reflection().build_v1().map_err(unreflected)?)
             .add_service(reflection().build_v1alpha().map_err(unreflected)?);
@@ -94,7 +93,7 @@ impl Node {
             .add_routes(routes);
 
         let stopping = CancellationToken::new();
-        let sockets = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let sockets = connections::accept(listener);
         let calls = match &self.tls {
             Some(tls) => router.serve_with_incoming_shutdown(tls.accept(sockets), stopping.cancelled()).boxed(),
             None => router.serve_with_incoming_shutdown(sockets, stopping.cancelled()).boxed(),

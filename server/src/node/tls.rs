@@ -1,5 +1,6 @@
 //! TLS on the node's port, and towards its peers.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +12,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
-use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
+use super::connections::Connection;
 use crate::{Error, Result};
 
 /// Limits on concurrent handshakes and on the time of each, so that clients that connect and then send nothing cannot
@@ -91,11 +91,14 @@ impl Tls {
     }
 
     /// The connections whose handshakes succeed.
-    pub(super) fn accept(&self, sockets: TcpIncoming) -> BoxStream<'static, io::Result<TlsStream<TcpStream>>> {
+    pub(super) fn accept(
+        &self,
+        sockets: BoxStream<'static, Result<Connection, Infallible>>,
+    ) -> BoxStream<'static, io::Result<TlsStream<Connection>>> {
         let acceptor = self.acceptor.clone();
-        let shake = move |socket: io::Result<TcpStream>| {
-            let handshake = socket.map(|socket| timeout(HANDSHAKE_TIME, acceptor.accept(socket)));
-            async move { handshake?.await? }
+        let shake = move |Ok(socket): Result<Connection, Infallible>| {
+            let handshake = timeout(HANDSHAKE_TIME, acceptor.accept(socket));
+            async move { handshake.await? }
         };
         let keep = |shaken: io::Result<_>| {
             std::future::ready(shaken.inspect_err(|error| tracing::debug!(%error, "a handshake failed")).ok().map(Ok))

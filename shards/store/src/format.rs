@@ -261,7 +261,8 @@ pub(crate) struct Segment {
     pub file: Option<SegmentFile>,
     #[prost(bytes = "bytes", tag = "8")]
     pub inline: Bytes,
-    /// An upper bound on the size of the segment's largest row, measured in the same way as `raw_bytes`.
+    /// An upper bound on the size of the segment's largest row, measured in the same way as `raw_bytes`. Release 0.1
+    /// sizes its batches by it.
     #[prost(uint64, tag = "9")]
     pub widest_row: u64,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::process::{Command, Output, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -65,6 +65,11 @@ impl Folder {
         }
         command.current_dir(&self.root).env_clear().envs(self.variables.clone()).stdin(Stdio::null());
         command
+    }
+
+    /// Starts a command, with its output going to pipes.
+    pub fn start(&self, line: &str) -> Child {
+        self.command(line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
     /// Runs a command, which may succeed or fail but must not panic.

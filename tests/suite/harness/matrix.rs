@@ -1,6 +1,7 @@
 //! The *matrix*: clusters of several shapes that hold the same history, so that one query can be run on every layout
 //! and with each optimisation (SIMD, filters, cache, rewrites) on or off.
 
+use backsight::node::Limits;
 use backsight_client::{Client, ClientError};
 use backsight_proto::{QueryRequest, Without};
 use backsight_store::Sizes;
@@ -31,7 +32,12 @@ impl Matrix {
         let shapes = [
             Shape::new(1, 1),
             Shape { sizes: Sizes { cache_bytes: 0, ..tiny() }, ..Shape::new(3, 2) },
-            Shape { sizes: Sizes { cache_bytes: 32 << 10, ..tiny() }, ..Shape::new(2, 4) },
+            // With so little memory, every query runs out of core.
+            Shape {
+                sizes: Sizes { cache_bytes: 32 << 10, ..tiny() },
+                limits: Limits { query_memory: 8 << 20, ..Limits::default() },
+                ..Shape::new(2, 4)
+            },
             Shape { sizes: tiny(), ..Shape::new(8, 3) },
         ];
         let clusters = join_all(shapes.map(Cluster::start)).await;

@@ -98,6 +98,28 @@ impl Server {
         self.process.as_ref().unwrap().0.id()
     }
 
+    /// The value of a metric that has one series, such as `queries_running`.
+    pub fn metric(&self, name: &str) -> f64 {
+        let mut socket = TcpStream::connect(&self.address).unwrap();
+        let mut reply = String::new();
+        write!(socket, "GET /metrics HTTP/1.0\r\nHost: {}\r\n\r\n", self.address).unwrap();
+        socket.read_to_string(&mut reply).unwrap();
+        let is_wanted = |line: &&str| line.split(['{', ' ']).next() == Some(&format!("backsight_{name}"));
+        let line = reply.lines().find(is_wanted).unwrap_or_else(|| panic!("there is no metric {name}"));
+        line.rsplit(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// Whether the process uses next to no processor time for half a second.
+    pub fn is_idle(&self) -> bool {
+        let ticks = || -> u64 {
+            let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+            stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+        };
+        let before = ticks();
+        std::thread::sleep(Duration::from_millis(500));
+        ticks() - before <= 1
+    }
+
     /// Asks the node to stop, and returns whether it exits with success.
     pub fn stop(mut self) -> bool {
         self.signal("TERM");

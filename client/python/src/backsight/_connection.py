@@ -50,7 +50,7 @@ class Connection:
     def plan(self, plan: Document, *, snapshot: Snapshot | None = None) -> Result:
         """Runs an execution plan, given as a mapping, as JSON text or as a path."""
         ticket, pinned = text_of(plan).encode(), snapshot_text(snapshot)
-        return Result(*self._cluster.retry(lambda node: node.get(ticket, pinned)))
+        return Result(*self._cluster.retry(lambda node: node.get(ticket, pinned), is_query=True))
 
     def load(
         self,

@@ -18,8 +18,11 @@ T = TypeVar("T")
 _SNAPSHOT_HEADER = "backsight-snapshot"
 
 _CHANNEL_OPTIONS: list[tuple[str, int | str]] = [
-    # Notice a machine that vanished without closing its connections.
-    ("grpc.keepalive_time_ms", 30_000),
+    # Notice a node that has hung, or a machine that vanished without closing its connections.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.http2.ping_timeout_ms", 15_000),
+    # In spite of its name, this is how long a node may take to answer a new connection.
+    ("grpc.min_reconnect_backoff_ms", 5_000),
     ("grpc.http2.max_pings_without_data", 0),
     # gRPC fails every call while it waits to reconnect, so its backoff must be no longer than the driver's pauses.
     ("grpc.initial_reconnect_backoff_ms", 100),
@@ -70,6 +73,17 @@ class Node:
     def close(self) -> None:
         self._closed = True
         self._client.close()
+
+    def has_ended(self, failure: UnavailableError) -> bool:
+        """Whether the node took the call that failed, and now refuses connections."""
+        # Only gRPC's words tell that a call was never sent.
+        if "failed to connect" in str(failure):
+            return False
+        try:
+            self._client.list_actions(flight.FlightCallOptions(timeout=1))
+        except (pa.ArrowException, flight.FlightError) as raised:
+            return isinstance(raised, flight.FlightUnavailableError)
+        return False
 
     def act(self, action: str, body: bytes, snapshot: str | None = None) -> list[bytes]:
         """DoAction: the bodies of the results."""

@@ -29,8 +29,8 @@ def execute(cluster: Cluster, text: str, parameters: Sequence[object], snapshot:
         except UnavailableError as error:
             raise UnavailableError(f"{error}; see in `commits` whether the statement took effect") from None
     else:
-        info = cluster.retry(lambda node: node.info(descriptor, snapshot))
-    table, read = cluster.retry(lambda node: node.get(info.endpoints[0].ticket.ticket))
+        info = cluster.retry(lambda node: node.info(descriptor, snapshot), is_query=True)
+    table, read = cluster.retry(lambda node: node.get(info.endpoints[0].ticket.ticket), is_query=True)
     if not is_write:
         return Result(table, read)
     # A write that had nothing to do, as with `IF EXISTS`, has no commit of its own.

@@ -43,6 +43,7 @@ pub trait Environment {
 
 /// Binds an expression.
 pub fn bind(environment: &mut dyn Environment, expr: &ast::Expr) -> Result<Expr> {
+    backsight_runtime::check_interrupt()?;
     let bound = environment.bind_own(expr).transpose().unwrap_or_else(|| bind_operator(environment, expr));
     bound.inspect_err(|_| environment.failed_at(expr))
 }

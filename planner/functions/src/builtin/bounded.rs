@@ -1,12 +1,14 @@
 //! Limits the functions whose arguments decide the size of their result, such as `repeat` and `range`.
 //!
-//! DataFusion does not count those results against a query's memory limit, so one call could exhaust the node's memory.
+//! One call cannot be interrupted, and could exhaust the node's memory. So the size is estimated and checked first.
 
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Float64Type, IntervalMonthDayNanoType, TimeUnit};
+use backsight_runtime::QueryError;
+use backsight_runtime::memory::batch_size;
 use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::execution::FunctionRegistry;
@@ -16,7 +18,8 @@ use datafusion::logical_expr::{
 
 use super::float::span_nanos;
 
-const NAMES: [&str; 10] = [
+const NAMES: [&str; 11] = [
+    "levenshtein",
     "lpad",
     "rpad",
     "repeat",
@@ -37,6 +40,9 @@ pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
         .into_iter()
         .try_for_each(|name| registry.register_udf(Arc::new(Bounded(registry.udf(name)?).into())).map(drop))
 }
+
+/// The most pairs of characters that `levenshtein` may compare in one call, which takes about a second.
+const MAX_PAIRS: f64 = 5e8;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Bounded(Arc<ScalarUDF>);
@@ -66,11 +72,22 @@ fn lengths(array: &ArrayRef) -> Result<Vec<f64>> {
 }
 
 impl Bounded {
+    /// `levenshtein` makes little, but takes time in proportion to the product of its arguments' lengths.
+    fn check_pairs(arguments: &[ArrayRef]) -> Result<()> {
+        let pairs = lengths(&arguments[0])?.into_iter().zip(lengths(&arguments[1])?).map(|(one, other)| one * other);
+        match (pairs.sum::<f64>(), arguments[0].len()) {
+            (..=MAX_PAIRS, _) => Ok(()),
+            (_, 1) => exec_err!("levenshtein() takes texts whose lengths multiply to at most {MAX_PAIRS}"),
+            (pairs, rows) => Err(QueryError::TooWide((MAX_PAIRS / 2.0 / pairs * rows as f64) as usize).into()),
+        }
+    }
+
     /// Estimates the size of the call's result.
     fn bytes(&self, arguments: &[ArrayRef]) -> Result<f64> {
         let positive = |counts: Vec<f64>| counts.into_iter().map(|count| count.max(0.0)).sum::<f64>();
         let own_bytes = |row| arguments[0].slice(row, 1).to_data().get_slice_memory_size().unwrap_or(0) as f64;
         Ok(match (self.name(), arguments) {
+            ("levenshtein", _) => Self::check_pairs(arguments).map(|()| 0.0)?,
             ("lpad" | "rpad", [_, length, ..]) => positive(magnitudes(length)?),
             ("array_resize", [_, length, ..]) => 16.0 * positive(magnitudes(length)?),
             ("repeat", [text, times]) => positive(
@@ -138,7 +155,14 @@ impl ScalarUDFImpl for Bounded {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        if self.bytes(&ColumnarValue::values_to_arrays(&call.args)?)? > MAX_BYTES {
+        let arguments = ColumnarValue::values_to_arrays(&call.args)?;
+        let bytes = self.bytes(&arguments)?;
+        // If every argument is a constant, there is one result. It is then copied into each row.
+        let results = arguments.first().map_or(1, |argument| argument.len().max(1));
+        if bytes <= MAX_BYTES || results > 1 {
+            batch_size::check(bytes as usize / results, call.number_rows.max(1))?;
+        }
+        if bytes > MAX_BYTES {
             return exec_err!("{}() may make at most 1 GiB at a time", self.name());
         }
         self.0.invoke_with_args(call)

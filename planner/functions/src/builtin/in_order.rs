@@ -13,6 +13,7 @@ use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef};
 use arrow::row::{RowConverter, SortField};
+use backsight_runtime::check_interrupt;
 use datafusion::common::{ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
@@ -367,6 +368,7 @@ impl Accumulator for OneGroup {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
+        check_interrupt()?;
         let chosen = self.recipe.choose(self.sorted().map(|entry| entry.1));
         ScalarValue::try_from_array(&self.recipe.results(&[chosen])?, 0)
     }

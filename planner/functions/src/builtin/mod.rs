@@ -13,6 +13,7 @@ mod float;
 mod in_order;
 mod internal;
 mod intervals;
+mod median;
 mod moments;
 mod opaque;
 mod percentile;
@@ -69,6 +70,7 @@ pub fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
     }
     bounded::register(registry)?;
     registry.register_udf(Arc::new(ScalarUDF::clone(&*registry.udf("signum")?).with_aliases(["sign"])))?;
+    registry.register_udaf(median::function())?;
     registry.register_udaf(percentile::function())?;
     registry.register_udaf(recomputed())?;
     let mut aggregates = Aggregate::named().map(Aggregate::function).chain(InOrder::ALL.map(InOrder::function));

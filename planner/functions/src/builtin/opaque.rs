@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use arrow::datatypes::{DataType, Field, FieldRef};
+use backsight_runtime::check_interrupt;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
@@ -17,6 +18,8 @@ pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
 /// Wraps a value so that the optimizer can assume nothing about it. DataFusion treats any function of constants as a
 /// constant, so the call gets an extra argument that is not constant. Give two equal values different salts to hide
 /// that they are equal.
+///
+/// Each evaluation is also a point at which the query can be interrupted.
 pub fn opaque(value: Expr, salt: u64) -> Expr {
     OPAQUE.call(vec![value, OPAQUE.call(Vec::new()), lit(salt)])
 }
@@ -42,6 +45,7 @@ impl ScalarUDFImpl for Opaque {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        check_interrupt()?;
         Ok(call.args.into_iter().next().unwrap_or(ColumnarValue::Scalar(ScalarValue::Null)))
     }
 }

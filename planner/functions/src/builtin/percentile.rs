@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, ListArray};
 use arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
+use backsight_runtime::check_interrupt;
 use datafusion::common::{ScalarValue, plan_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
@@ -98,6 +99,7 @@ impl Accumulator for Values {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
+        check_interrupt()?;
         self.values.sort_by(|a, b| if self.is_descending { b.total_cmp(a) } else { a.total_cmp(b) });
         let mut values = self.values.clone();
         if self.is_distinct {

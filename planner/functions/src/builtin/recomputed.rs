@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType;
+use backsight_runtime::check_interrupt;
 use datafusion::common::{ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::FunctionRegistry;
@@ -90,6 +91,7 @@ impl Accumulator for Frame {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
+        check_interrupt()?;
         let mut accumulator = self.aggregate.create_accumulator()?;
         self.batches.iter().try_for_each(|batch| accumulator.update_batch(batch))?;
         accumulator.evaluate()

@@ -84,6 +84,7 @@ impl Typer<'_> {
 
     /// Casts a node's operands to the types that DataFusion wants for it.
     pub fn coerce(self, expr: Expr) -> Result<Expr> {
+        backsight_runtime::check_interrupt()?;
         let coerced = match TypeCoercionRewriter::new(&self.schema_of(&expr)?).f_up(expr.clone()) {
             Ok(coerced) => coerced.data,
             Err(error) => return Err(self.misfit(&expr).unwrap_or_else(|| error.into())),

@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use backsight_proto::Fragment;
-use backsight_runtime::exec::Batches;
-use backsight_runtime::{Leaf, LeafExec, LeafKind, QueryError, Resources, StepMetrics, check_position, decode_schema};
+use backsight_runtime::exec::{self, Batches};
+use backsight_runtime::{
+    Leaf, LeafExec, LeafKind, QueryError, Resources, RunMode, StepMetrics, check_position, decode_schema,
+};
 use backsight_store::ShardId;
-use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
-use datafusion::error::Result;
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -46,7 +48,9 @@ async fn open(
     metrics: Arc<StepMetrics>,
 ) -> backsight_runtime::Result<SendableRecordBatchStream> {
     check_position(&resources.store, fragment.position.as_ref()).await?;
-    let query = Query::plan(&resources.store, fragment.query.clone().unwrap_or_default()).await?;
+    let mode = RunMode::current();
+    let query =
+        Arc::new(Query::plan(&resources.store, fragment.query.clone().unwrap_or_default()).await?).for_mode(mode)?;
     let step = fragment.step as usize;
     let count = query.snapshot.shards().get();
     if query.steps.fingerprint() != fragment.fingerprint
@@ -55,7 +59,7 @@ async fn open(
     {
         return Err(QueryError::Lost(format!("{} plans the query differently; is it another version?", fragment.node)));
     }
-    let execution = Execution::new(&resources, Arc::new(query), fragment.analyze.then_some(metrics));
+    let execution = Execution::new(&resources, query, mode, fragment.analyze.then_some(metrics));
     let execution = Arc::new(Execution {
         node: fragment.node.clone(),
         shards: fragment.shards.iter().copied().map(ShardId).collect(),
@@ -76,10 +80,9 @@ impl Leaf for FragmentLeaf {
     fn open(&self, _: usize, _: &Arc<TaskContext>) -> Result<Batches> {
         let span = tracing::info_span!("fragment", step = self.fragment.step, shards = ?self.fragment.shards);
         let opened = open(Arc::clone(&self.resources), Arc::clone(&self.fragment), Arc::clone(&self.metrics));
-        let batches = stream::once(opened.instrument(span)).map_ok(TryStreamExt::err_into::<QueryError>).try_flatten();
         let batches =
-            self.resources.threads.stream(batches).map_err(|error| exec_datafusion_err!("{}", error.to_wire()));
-        Ok(batches.boxed())
+            exec::supervised(stream::once(opened.instrument(span)).err_into::<DataFusionError>().try_flatten().boxed());
+        Ok(batches.map_err(QueryError::for_the_wire).boxed())
     }
 
     fn details(&self) -> Option<String> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use backsight_runtime::Result;
 use backsight_runtime::exec::{self, Exec};
+use backsight_runtime::memory::batch_size;
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::sorts::sort::SortExec;
 
@@ -12,6 +13,7 @@ use crate::plan::OrderKey;
 /// Sorts each partition, spilling if it must.
 pub(super) fn sort(input: Exec, order: &[OrderKey], fetch: Option<usize>) -> Result<Exec> {
     let Some(ordering) = exec::ordering(order, &input.schema())? else { return Ok(input) };
+    let input = exec::map("Compact", Arc::clone(&input), input.schema(), batch_size::compact);
     Ok(Arc::new(SortExec::new(ordering, input).with_preserve_partitioning(true).with_fetch(fetch)))
 }
 

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use backsight_runtime::exec::{self, Exec};
-use backsight_runtime::{Ownership, QueryError, Resources, Result, StepMetrics, StepRecorder};
+use backsight_runtime::{Ownership, QueryError, Resources, Result, RunMode, StepMetrics, StepRecorder};
 use backsight_scan::records::accelerations;
 use backsight_store::{Column, Reader, ShardId};
 use datafusion::error::DataFusionError;
@@ -42,6 +42,7 @@ use crate::query::Query;
 pub(crate) struct Execution {
     pub resources: Arc<Resources>,
     pub query: Arc<Query>,
+    pub mode: RunMode,
     pub reader: Reader,
     pub ownership: Arc<Ownership>,
     /// The name that identifies this node in metrics.
@@ -59,19 +60,23 @@ pub(crate) struct Execution {
 
 impl Execution {
     /// An execution that this node coordinates.
-    pub(crate) fn new(resources: &Arc<Resources>, query: Arc<Query>, metrics: Option<Arc<StepMetrics>>) -> Self {
-        let ownership = resources.cluster.ownership();
-        let has_attrs = query.steps.0.iter().any(|step| step.columns.column_with_name(Column::Attrs.name()).is_some());
-        let widest = if has_attrs { query.snapshot.widest_record() } else { 0 };
+    pub(crate) fn new(
+        resources: &Arc<Resources>,
+        query: Arc<Query>,
+        mode: RunMode,
+        metrics: Option<Arc<StepMetrics>>,
+    ) -> Self {
+        let ownership = resources.ownership(mode);
         Self {
             reader: Reader::new(query.snapshot.clone(), accelerations(query.request.without)),
             node: ownership.own_address().to_owned(),
             shards: ownership.local(query.snapshot.shards().iter()),
-            context: resources.context(resources.config(resources.batch_rows(widest))),
+            context: resources.context(resources.config(mode)),
             resources: Arc::clone(resources),
             reports: Mutex::default(),
             span: Span::current(),
             query,
+            mode,
             ownership,
             metrics,
         }
@@ -156,7 +161,10 @@ impl Lowering {
             }
             Action::Arrivals => traversal::arrivals(self.walk(step.inputs[0])?),
             Action::Project(formulas) => projection::project(input()?, formulas, &step.columns)?,
-            Action::Sort(fetch) => limit_offset::sort(input()?, &step.order, *fetch)?,
+            Action::Sort(fetch) => {
+                limit_offset::sort(input()?, &step.order, fetch.filter(|rows| execution.mode.allows_top_k(*rows)))?
+            }
+            Action::NullRepeats => aggregation::null_repeats(input()?, &step.order)?,
             Action::Head(rows) => limit_offset::head(input()?, &step.order, *rows)?,
             Action::Limit { offset, limit } => limit_offset::limit(input()?, &step.order, *offset, *limit)?,
             Action::Partial(aggregation) => aggregation::partial(input()?, aggregation)?,

@@ -124,9 +124,9 @@ async fn start(
         DistributedExec::new(exec::gather(boundary, order, None)?).with_metrics_collection(execution.metrics.is_some());
     let plan: Exec = Arc::new(plan);
 
-    let mut headers = execution.resources.cluster.trace_headers(&execution.span);
+    let mut headers = execution.resources.stage_headers(&execution.span);
     headers.insert(NO_FUNCTIONS, HeaderValue::from_static("1"));
-    let config = execution.resources.config(execution.context.session_config().batch_size());
+    let config = execution.resources.config(execution.mode);
     let config = config
         .with_distributed_channel_resolver(Channels::new(&execution.resources).counting_down(waiting))
         .with_distributed_passthrough_headers(headers)?
@@ -178,11 +178,9 @@ fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
     Ok(boundary.with_input_stage(stage)?)
 }
 
+/// An error that another node did not encode means that the call itself failed.
 fn from_other_node(error: DataFusionError) -> QueryError {
-    match error.find_root() {
-        DataFusionError::ResourcesExhausted(_) => error.into(),
-        _ => QueryError::from_wire(&error.to_string()),
-    }
+    QueryError::within(&error).cloned().unwrap_or_else(|| QueryError::from_wire(&error.to_string()))
 }
 
 /// Passes `batches` on, and then collects the other nodes' metrics. A node reports only after its stream ends, so the

@@ -5,19 +5,14 @@
 //! merge that reads from both. The batches that some consumer has yet to read stay in memory while the query has room,
 //! and otherwise spill to disk.
 
-use std::fs::File;
-use std::io::{BufReader, BufWriter, Seek, SeekFrom};
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
 use backsight_runtime::exec::{self, Batches, Exec};
+use backsight_runtime::memory::{Buffer, BufferedBatch};
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -27,11 +22,6 @@ type Link = future::Shared<BoxFuture<'static, Option<Result<(Arc<BufferedBatch>,
 #[derive(Clone)]
 struct Next(Link);
 
-enum BufferedBatch {
-    InMemory { batch: RecordBatch, _reserved: MemoryReservation },
-    OnDisk { file: Arc<Mutex<File>>, offset: u64 },
-}
-
 pub(super) struct Shared {
     schema: SchemaRef,
     heads: Vec<Link>,
@@ -40,11 +30,11 @@ pub(super) struct Shared {
 impl Shared {
     pub(super) fn new(input: &Exec, context: &Arc<TaskContext>) -> Self {
         let head = |partition| {
-            let memory = MemoryConsumer::new("a shared operator").with_can_spill(true).register(context.memory_pool());
+            let buffer = Buffer::new(input.schema(), context);
             let input = Arc::clone(input);
             let context = Arc::clone(context);
             let batches = stream::once(async move { input.execute(partition, context) }).try_flatten().boxed();
-            link(Producer { batches, memory, file: None })
+            link(batches, buffer)
         };
         Self { schema: input.schema(), heads: (0..exec::partitions(input)).map(head).collect() }
     }
@@ -58,7 +48,7 @@ impl Shared {
                 let Some(link) = place.0.clone().await else { return Ok(None) };
                 let (kept, next) = link.map_err(DataFusionError::Shared)?;
                 place.0 = next.0;
-                Ok(Some((kept.batch()?, place)))
+                Ok(Some((kept.read().await?, place)))
             };
             Ok(stream::try_unfold(place, next).boxed())
         })
@@ -78,50 +68,10 @@ impl Drop for ReadPosition {
     }
 }
 
-struct Producer {
-    batches: Batches,
-    memory: MemoryReservation,
-    file: Option<Arc<Mutex<File>>>,
-}
-
-fn link(mut producer: Producer) -> Link {
+fn link(mut batches: Batches, buffer: Buffer) -> Link {
     let compute = async move {
-        let kept = producer.batches.next().await?.and_then(|batch| producer.keep(batch));
-        Some(kept.map(|kept| (Arc::new(kept), Next(link(producer)))).map_err(Arc::new))
+        let kept = batches.next().await?.and_then(|batch| buffer.keep(batch));
+        Some(kept.map(|kept| (Arc::new(kept), Next(link(batches, buffer)))).map_err(Arc::new))
     };
     compute.boxed().shared()
-}
-
-impl Producer {
-    fn keep(&mut self, batch: RecordBatch) -> Result<BufferedBatch> {
-        let reserved = self.memory.new_empty();
-        if reserved.try_grow(batch.get_array_memory_size()).is_ok() {
-            return Ok(BufferedBatch::InMemory { batch, _reserved: reserved });
-        }
-        let file = match &self.file {
-            Some(file) => Arc::clone(file),
-            None => Arc::clone(self.file.insert(Arc::new(Mutex::new(tempfile::tempfile()?)))),
-        };
-        let mut locked = file.lock();
-        let offset = locked.seek(SeekFrom::End(0))?;
-        let mut writer = StreamWriter::try_new(BufWriter::new(&mut *locked), &batch.schema())?;
-        writer.write(&batch)?;
-        writer.into_inner()?.into_inner().map_err(std::io::IntoInnerError::into_error)?;
-        drop(locked);
-        Ok(BufferedBatch::OnDisk { file, offset })
-    }
-}
-
-impl BufferedBatch {
-    fn batch(&self) -> Result<RecordBatch> {
-        match self {
-            Self::InMemory { batch, .. } => Ok(batch.clone()),
-            Self::OnDisk { file, offset } => {
-                let mut file = file.lock();
-                file.seek(SeekFrom::Start(*offset))?;
-                let batch = StreamReader::try_new(BufReader::new(&mut *file), None)?.next();
-                Ok(batch.ok_or_else(|| internal_datafusion_err!("a spilled batch is gone"))??)
-            }
-        }
-    }
 }

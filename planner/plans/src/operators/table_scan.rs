@@ -64,6 +64,6 @@ pub(super) fn scan(
             recorder.work.add(0, 0, (in_shard - parts.len()) as u64);
             Ok::<_, QueryError>(scan.read(parts, Partition::WHOLE, recorder))
         };
-        Ok(stream::once(open).try_flatten().err_into::<DataFusionError>().boxed())
+        Ok(stream::once(open).err_into::<DataFusionError>().try_flatten().boxed())
     })
 }

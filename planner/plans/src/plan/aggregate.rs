@@ -78,9 +78,18 @@ impl Builder<'_> {
         let argument = |at: usize| format!("$argument{at}");
         let arguments =
             calls.iter().enumerate().filter_map(|(at, call)| Some(call.argument.clone()?.named(&argument(at))));
-        let prepared = self.project(input, groups.chain(arguments).collect(), |_| false);
+        let mut prepared = self.project(input, groups.chain(arguments).collect(), |_| false);
         self.steps[prepared].order.clear();
         let input = Arc::clone(&self.steps[prepared].columns);
+        let is_distinct = |call: &AggregateCall| call.function == AggregateFunction::CountDistinct;
+        if self.is_out_of_core {
+            // A set of distinct values cannot spill, and a sort can.
+            for at in calls.iter().positions(is_distinct) {
+                let keys = input.fields()[..group_count].iter().map(|key| key.name().clone()).chain([argument(at)]);
+                let sorted = self.sort(prepared, keys.map(|column| OrderKey { column, descending: false }).collect());
+                prepared = self.then(sorted, Action::NullRepeats);
+            }
+        }
 
         let mut functions = Vec::new();
         for (at, call) in calls.iter().enumerate() {
@@ -89,7 +98,7 @@ impl Builder<'_> {
                 None => (lit(1_i64), &DataType::Int64),
             };
             let builder = AggregateExprBuilder::new(builtin::aggregate(call.function, data_type), vec![argument]);
-            let builder = builder.with_distinct(call.function == AggregateFunction::CountDistinct);
+            let builder = builder.with_distinct(is_distinct(call) && !self.is_out_of_core);
             functions.push(Arc::new(builder.schema(Arc::clone(&input)).alias(format!("$value{at}")).build()?));
         }
         let after_groups = |more: Vec<FieldRef>| {

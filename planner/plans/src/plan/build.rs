@@ -52,11 +52,20 @@ pub(crate) struct Builder<'a> {
     /// The name of the operator whose steps are being built.
     pub(super) name: &'static str,
     op_ids: Vec<u64>,
+    /// Whether to build only steps that can spill.
+    pub(super) is_out_of_core: bool,
 }
 
 impl<'a> Builder<'a> {
-    pub(crate) fn new(snapshot: &'a Snapshot) -> Self {
-        Self { snapshot, steps: Vec::new(), warnings: Vec::new(), name: "SegmentScan", op_ids: Vec::new() }
+    pub(crate) fn new(snapshot: &'a Snapshot, is_out_of_core: bool) -> Self {
+        Self {
+            snapshot,
+            steps: Vec::new(),
+            warnings: Vec::new(),
+            name: "SegmentScan",
+            op_ids: Vec::new(),
+            is_out_of_core,
+        }
     }
 
     pub(crate) fn plan(&mut self, plan: &ValidPlan) -> Result<OperatorOutput> {
@@ -64,6 +73,7 @@ impl<'a> Builder<'a> {
         for operator in plan.operators() {
             (self.name, self.op_ids) = (operator.kind.spelling(), vec![operator.id]);
             let inputs = operator.inputs.iter().map(|input| streams[*input]).collect();
+            backsight_runtime::check_interrupt()?;
             let built = self.operator(plan, operator, inputs);
             streams.push(built.map_err(|error| error.at(format_args!("operator {}", operator.id)))?);
         }

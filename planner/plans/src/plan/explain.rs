@@ -72,6 +72,7 @@ impl Steps {
             Action::Project(_) => vec![format!("emit [{}]", visible())],
             Action::Sort(Some(rows)) => vec![format!("sort, keeping the first {rows}")],
             Action::Sort(None) => vec!["sort".into()],
+            Action::NullRepeats => vec!["make repeated values null".into()],
             Action::Head(rows) => vec![format!("at most {rows} rows")],
             Action::Limit { offset, limit } => vec![
                 if *offset > 0 || limit.is_none() { format!("skip {offset}") } else { String::new() },

@@ -94,6 +94,9 @@ pub(crate) enum Action {
         offset: usize,
         limit: Option<usize>,
     },
+    /// Finds each row that ties with the one before it, and replaces its last sort key with null. A plain count of that
+    /// column is then a count of distinct values.
+    NullRepeats,
     /// Aggregates each partition.
     Partial(Arc<Aggregation>),
     /// Combines partial aggregates.

@@ -56,9 +56,12 @@ impl Steps {
                 Action::Filter(_) | Action::Project(_) | Action::Sort(_) | Action::Head(_) | Action::Partial(_) => {
                     (follows, inputs_at_home)
                 }
-                Action::Walk(_) | Action::Arrivals | Action::Limit { .. } | Action::Final(_) | Action::Dispatch => {
-                    (false, false)
-                }
+                Action::Walk(_)
+                | Action::Arrivals
+                | Action::Limit { .. }
+                | Action::NullRepeats
+                | Action::Final(_)
+                | Action::Dispatch => (false, false),
             };
             self.0[id].on_shards = on_shards;
             at_home.push(is_at_home);

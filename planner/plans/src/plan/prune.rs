@@ -22,7 +22,7 @@ impl Steps {
         for id in (0..=result).rev() {
             let step = &mut self.0[id];
             let mut needed = std::mem::take(&mut needs[id]);
-            if !eagerly || matches!(step.action, Action::Partial(_) | Action::Final(_)) {
+            if !eagerly || matches!(step.action, Action::NullRepeats | Action::Partial(_) | Action::Final(_)) {
                 needed.extend(names(&step.columns));
             }
             step.ordered = (step.ordered || !eagerly) && !step.order.is_empty();
@@ -86,7 +86,7 @@ fn wants(step: &Step, mut needed: BTreeSet<String>) -> (Option<BTreeSet<String>>
             }
             true
         }
-        Action::Head(_) | Action::Limit { .. } => true,
+        Action::Head(_) | Action::Limit { .. } | Action::NullRepeats => true,
         Action::Dispatch => step.ordered,
     };
     (Some(needed), in_order)

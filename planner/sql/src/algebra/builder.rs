@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use arrow::datatypes::{DataType, Field, FieldRef};
 use backsight_functions::Typer;
-use backsight_runtime::{Result, refuse};
+use backsight_runtime::{Result, check_interrupt, refuse};
 use datafusion::common::{Column, ExprSchema, ScalarValue, internal_datafusion_err};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr, WindowFrame, lit};
@@ -23,6 +23,8 @@ pub(crate) struct Builder {
     /// Whether the statement computes some relation twice. Both copies must give the same rows, so the statement then
     /// needs natural order even with `--unordered`.
     pub has_copies: bool,
+    /// Whether to prefer operators that can spill to faster ones that cannot.
+    pub is_out_of_core: bool,
 }
 
 impl ExprSchema for Builder {
@@ -161,6 +163,19 @@ impl Builder {
             .then(Op::Aggregate { keys: keys.iter().chain(&distinct).unique().cloned().collect(), calls: Vec::new() }))
     }
 
+    /// Makes a `DISTINCT` aggregate a plain one, of a new column that has each value once for each group and is null
+    /// elsewhere. That takes a sort, which can spill, where the aggregate would hold a set of values that cannot.
+    pub(super) fn null_repeats(&mut self, rel: Rel, keys: &[Name], call: &mut Call) -> Result<Rel> {
+        if !call.is_distinct || !matches!(call.function, Function::Aggregate(_)) {
+            return Ok(rel);
+        }
+        let (rel, value) = self.columns_of(rel, call.arguments[..1].to_vec())?;
+        let (rel, number) = self.numbered(rel, [keys, &value].concat(), Vec::new());
+        call.arguments[0] = Typer::only_if(number.eq(lit(1_u64)), ident(&value[0]));
+        call.is_distinct = false;
+        Ok(rel)
+    }
+
     /// Makes the counts in `calls` give 0 for an empty group. Empty groups are added by a later outer join, which fills
     /// their counts with null. So this moves each count to a new column, and returns the columns to add after the join:
     /// each has a count's original name, and replaces null with 0.
@@ -188,6 +203,7 @@ impl Builder {
     }
 
     pub(crate) fn check_size(operators: usize) -> Result<()> {
+        check_interrupt()?;
         if operators > MAX_OPERATORS {
             refuse!("a query may have at most {MAX_OPERATORS} scans, joins and other steps");
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use backsight_runtime::{QueryError, Result};
+use backsight_runtime::{QueryError, Result, check_interrupt};
 use datafusion::common::{
     Column, DFSchema, DFSchemaRef, JoinConstraint, JoinType, NullEquality, NullHandling, UnnestOptions,
 };
@@ -53,6 +53,7 @@ impl Lowerer<'_> {
 
     /// Converts `rel` to a DataFusion plan that outputs every column of `rel` that is in `needed`, and perhaps others.
     fn lower(&mut self, rel: &Rel, needed: &Needed) -> Result<LogicalPlan> {
+        check_interrupt()?;
         let needed = &(needed & &rel.columns);
         let no_input =
             |produce_one_row, schema| Ok(LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row, schema }));
@@ -166,15 +167,20 @@ impl Lowerer<'_> {
     }
 
     fn aggregate(&mut self, input: &Rel, keys: &[Name], calls: &[&(Name, Call)]) -> Result<LogicalPlan> {
+        let mut input = input.clone();
         let mut exprs = Vec::new();
         for (name, call) in calls {
+            let mut call = call.clone();
+            if self.0.is_out_of_core {
+                input = self.0.null_repeats(input, keys, &mut call)?;
+            }
             let (WindowFunctionDefinition::AggregateUDF(function), arguments) = call.parts() else {
                 return Err(QueryError::Internal(format!("{name} is no aggregate")));
             };
             let call = AggregateFunction::new_udf(function, arguments, call.is_distinct, None, Vec::new(), None);
             exprs.push(Expr::AggregateFunction(call).alias(name));
         }
-        let input = self.lower(input, &used_by(&exprs).into_iter().chain(keys.iter().cloned()).collect())?;
+        let input = self.lower(&input, &used_by(&exprs).into_iter().chain(keys.iter().cloned()).collect())?;
         Ok(LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(input), keys.iter().map(ident).collect(), exprs)?))
     }
 

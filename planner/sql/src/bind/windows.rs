@@ -7,7 +7,9 @@ use backsight_functions::typing::{Mixing, null_of, type_name};
 use backsight_runtime::{QueryError, Result, refuse};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::WindowFunction;
-use datafusion::logical_expr::{Expr, Operator, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits, lit};
+use datafusion::logical_expr::{
+    Expr, Operator, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits, cast, lit, when,
+};
 use datafusion::prelude::ident;
 use datafusion::sql::sqlparser::ast::{self, Ident, NamedWindowExpr, WindowSpec, WindowType};
 use itertools::Itertools;
@@ -101,9 +103,44 @@ impl Binder<'_> {
                 {
                     refuse!("the count of ntile() must be 1 or more");
                 }
-                self.native(name, parts.arguments, Over { frame: WindowFrame::new(Some(true)), ..over })
+                let over = Over { frame: WindowFrame::new(Some(true)), ..over };
+                match self.builder.is_out_of_core.then(|| self.by_counting(&parts, &over)).transpose()?.flatten() {
+                    Some(value) => Ok(value),
+                    None => self.native(name, parts.arguments, over),
+                }
             }
         }
+    }
+
+    /// Computes `ntile`, `percent_rank` or `cume_dist` from a row's rank and its partition's count of rows. DataFusion's
+    /// versions hold the partition in memory. Returns `None` for any other function.
+    fn by_counting(&mut self, parts: &Parts, over: &Over) -> Result<Option<Expr>> {
+        let whole = Over { partition: over.partition.clone(), order: Vec::new(), frame: WindowFrame::new(None) };
+        let float = |count: Expr| cast(count, DataType::Float64);
+        let one = || lit(1_i64);
+        Ok(Some(match (parts.name.as_str(), &parts.arguments[..]) {
+            ("percent_rank", []) => {
+                let rank = self.native("rank", Vec::new(), over.clone())?;
+                let rows = self.add_window(Call::count_rows(), whole)?;
+                when(rows.clone().gt(one()), float(rank - one()) / float(rows - one())).otherwise(lit(0.0))?
+            }
+            ("cume_dist", []) => {
+                let frame = if over.order.is_empty() { whole.frame.clone() } else { WindowFrame::new(Some(false)) };
+                let so_far = self.add_window(Call::count_rows(), Over { frame, ..over.clone() })?;
+                float(so_far) / float(self.add_window(Call::count_rows(), whole)?)
+            }
+            ("ntile", [groups]) => {
+                let groups = lit(self.integer(groups, "the count of ntile()")?);
+                let before = self.native("row_number", Vec::new(), over.clone())? - one();
+                let rows = self.add_window(Call::count_rows(), whole)?;
+                // The first `larger` groups have one row more than the others.
+                let size = rows.clone() / groups.clone();
+                let larger = rows % groups;
+                let is_in_larger = before.clone().lt(larger.clone() * (size.clone() + one()));
+                when(is_in_larger, before.clone() / (size.clone() + one())).otherwise((before - larger) / size)? + one()
+            }
+            _ => return Ok(None),
+        }))
     }
 
     fn add_window(&mut self, call: Call, over: Over) -> Result<Expr> {

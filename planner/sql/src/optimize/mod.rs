@@ -5,11 +5,12 @@
 
 mod first_rows;
 mod guards;
+mod resources;
 
 use std::sync::Arc;
 
 use backsight_runtime::exec::Exec;
-use backsight_runtime::{QueryError, Result, error_texts};
+use backsight_runtime::{QueryError, Result, RunMode, error_texts};
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
@@ -19,7 +20,7 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
 use crate::asof::AsOfPlanner;
-use crate::upstream::{compact, constants, join_keys, limits, rules};
+use crate::upstream::{constants, join_keys, limits, rules};
 
 /// The rules without which a plan cannot run, or would compute a join as a cross product. They run even with
 /// `--without rewrites`.
@@ -55,6 +56,7 @@ pub(crate) struct Optimization {
     pub has_rewrites: bool,
     /// Whether every sort is by a total order.
     pub is_natural: bool,
+    pub mode: RunMode,
 }
 
 impl Optimization {
@@ -77,7 +79,11 @@ impl Optimization {
         if self.has_rewrites {
             plan = join_keys::without_repeats(plan).map_err(own_fault)?;
         }
-        guards::guard(plan).and_then(join_keys::name_apart).and_then(limits::below_projections).map_err(own_fault)
+        guards::guard(plan)
+            .and_then(resources::interrupt_joins)
+            .and_then(join_keys::name_apart)
+            .and_then(limits::below_projections)
+            .map_err(own_fault)
     }
 
     pub(crate) async fn physical(self, plan: &LogicalPlan, state: &SessionState) -> Result<Exec> {
@@ -90,7 +96,10 @@ impl Optimization {
             Err(error) if error_texts::is_unmet_order(&error) => lower(true).await,
             planned => planned,
         };
-        planned.and_then(limits::with_all_keys).and_then(compact::before_sorts).map_err(own_fault)
+        planned
+            .and_then(limits::with_all_keys)
+            .and_then(|plan| resources::without_large_heaps(plan, self.mode))
+            .map_err(own_fault)
     }
 }
 

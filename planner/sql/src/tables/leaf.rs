@@ -10,7 +10,7 @@ use backsight_proto::leaf::Source;
 use backsight_proto::{self as proto, LeafOrder, QueryRequest, SortKey};
 use backsight_runtime::exec::{self, Batches};
 use backsight_runtime::{
-    Leaf, LeafExec, LeafKind, QueryError, Resources, StepMetrics, StepRecorder, check_position, decode_schema,
+    Leaf, LeafExec, LeafKind, Resources, StepMetrics, StepRecorder, check_position, decode_schema,
 };
 use backsight_scan::ROW;
 use backsight_scan::records::accelerations;
@@ -141,10 +141,7 @@ impl Leaf for SqlScan {
     }
 
     fn open(&self, partition: usize, _: &Arc<TaskContext>) -> Result<Batches> {
-        // This may run on another node, from which only an error's text comes back.
-        let for_the_wire = |error: DataFusionError| DataFusionError::Execution(QueryError::from(error).to_wire());
-        let batches = stream::once(self.clone().read(partition)).err_into::<DataFusionError>().try_flatten();
-        Ok(batches.map_err(for_the_wire).boxed())
+        Ok(stream::once(self.clone().read(partition)).err_into::<DataFusionError>().try_flatten().boxed())
     }
 
     fn details(&self) -> Option<String> {

@@ -12,11 +12,9 @@ use backsight_store::Snapshot;
 use backsight_store::table::{Part, Table};
 use datafusion::common::Statistics;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::error::DataFusionError;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion_proto::bytes::Serializeable;
-use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 
 /// The columns as SQL sees them. Text is read as views, which joins and filters pass along without copying.
@@ -71,5 +69,5 @@ pub(super) fn read(
     };
     let parts = table.parts.iter().filter(is_read).cloned().collect();
     let partition = Partition { index: partition, count: leaf.partitions as usize };
-    Ok(scan.read(parts, partition, recorder).err_into::<DataFusionError>().boxed())
+    Ok(scan.read(parts, partition, recorder))
 }

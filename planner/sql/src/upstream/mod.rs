@@ -3,7 +3,9 @@
 //! | Bug | Work-around |
 //! |---|---|
 //! | A column is assumed to stay constant, or equal to another, where it does not. | [`constants`] |
-//! | A sort counts a shared buffer's memory once for every batch that uses it. | [`compact`] |
+//! | A sort counts a shared buffer's memory once for every batch that uses it. | `batch_size::compact` |
+//! | A repartition that spills can wait for ever. | `RunMode::configure` |
+//! | A window whose frame has no end holds its whole input, and declares none of it. | `execute::window` |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
 //! | The sort below an `OFFSET` is removed, and a top-k over a union drops rows. | [`limits`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
@@ -23,7 +25,6 @@
 //! | An aggregate with `ORDER BY` sorts each group separately, and two different orders conflict. | `InOrder` |
 //! | Grouping sets lose casts, repeated sets, and the grand total of an empty input. | `bind::grouping` |
 
-pub(crate) mod compact;
 pub(crate) mod constants;
 pub(crate) mod join_keys;
 pub(crate) mod limits;

@@ -1,7 +1,9 @@
-//! Stops two of DataFusion's optimizer rules from changing the plans that they would get wrong.
+//! Stops two of DataFusion's optimizer rules from changing the plans that they would get wrong, and lets every
+//! rule be interrupted.
 
 use std::sync::Arc;
 
+use backsight_runtime::check_interrupt;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
@@ -26,6 +28,7 @@ impl OptimizerRule for Mended {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        check_interrupt()?;
         match self.name() {
             "push_down_filter" if filters_a_total(&plan) => Ok(Transformed::no(plan)),
             // DataFusion's functional dependencies survive outer joins and `unnest`, though they then no longer hold.

@@ -33,10 +33,14 @@ use super::job::Job;
 use super::scheduler::Scheduler;
 use super::workspace::Workspace;
 use super::{InputRole, JobKind, JobResult, to_pretty_json};
-use crate::{Error, Result};
+use crate::{Error, Result, machine};
 
 /// The most rows to reserve memory for in advance, since a file's row count is only an estimate.
 const RESERVED_ROWS: u64 = 16 << 20;
+
+/// The least memory that solving takes for each row, beyond the ledger itself. Most of it is allocated at once, so it is
+/// checked for while the rows are still being read.
+const SOLVER_ROW_BYTES: usize = 64;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -101,8 +105,10 @@ impl JobKind for Netting {
             })?;
             owned_scheduler.set_stage("solving");
             let workers = ClusterWorkers::new(&plan, &owned_scheduler, workspace);
-            let netted = backsight_netting::solve(&plan, &ledger, &workers, &|| workspace.is_stopped());
-            let netted = netted.map_err(|error| workers.failure.into_inner().unwrap_or_else(|| error.into()))?;
+            let solve = || backsight_netting::solve(&plan, &ledger, &workers, &|| workspace.is_stopped());
+            let netted = workspace
+                .in_parallel(machine::cores(), solve)?
+                .map_err(|error| workers.failure.into_inner().unwrap_or_else(|| error.into()))?;
             drop(ledger);
             owned_scheduler.set_stage("writing");
             let mut outputs = write(workspace, &netted)?;
@@ -150,15 +156,21 @@ fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)
     let (chunks, parsed) = mpsc::sync_channel::<(Chunk, Option<u64>)>(2);
     let (ready, is_ready) = mpsc::channel();
     let build = move || {
+        let workspace = files.workspace;
+        let _charged = workspace.enter();
         let derives = Derives::new(plan.derives(), &files.columns.schema)?;
         let mut ledger = LedgerBuilder::new(plan, &derives.schema)?;
         // The reading thread waits for this signal, so that a mistake in the plan is reported before any file is read.
         let _ = ready.send(());
+        let mut rows_read = 0;
         for (chunk, rows) in parsed {
+            rows_read += chunk.batch.num_rows();
+            workspace.check_room(rows_read * SOLVER_ROW_BYTES)?;
             ledger.reserve(rows.unwrap_or(0).min(RESERVED_ROWS) as usize * 9 / 8);
-            ledger.push(&derives.add_to(&chunk)?)?;
+            let columns = derives.add_to(&chunk)?;
+            workspace.in_parallel(machine::cores(), || ledger.push(&columns))??;
         }
-        Result::<_>::Ok(ledger.finish())
+        workspace.in_parallel(machine::cores(), || ledger.finish())
     };
     thread::scope(|scope| {
         let builder = thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, build);
@@ -176,9 +188,9 @@ fn read_ledger(plan: &Plan, files: &LedgerFiles) -> Result<(Ledger, Vec<String>)
 fn write(workspace: &Workspace, netted: &Netted) -> Result<Vec<Output>> {
     let summary = to_pretty_json(netted.summary())?;
     let none = |schema| std::iter::once(Ok(RecordBatch::new_empty(schema)));
-    let (allocations, groups) = rayon::join(
-        || workspace.put_parquet("allocations.parquet", none(Netted::allocations_schema()).chain(netted.allocations())),
-        || workspace.put_parquet("groups.parquet", none(Netted::groups_schema()).chain(netted.groups())),
-    );
+    let allocations =
+        || workspace.put_parquet("allocations.parquet", none(Netted::allocations_schema()).chain(netted.allocations()));
+    let groups = || workspace.put_parquet("groups.parquet", none(Netted::groups_schema()).chain(netted.groups()));
+    let (allocations, groups) = workspace.in_parallel(machine::cores(), || rayon::join(allocations, groups))?;
     Ok(vec![allocations?, groups?, workspace.put_file("summary.json", (summary + "\n").into())?])
 }

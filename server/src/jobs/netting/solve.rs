@@ -28,7 +28,9 @@ impl Task for Solve {
     fn run(&self, workspace: &Workspace) -> Result<Spill> {
         let plan = Plan::parse(&self.plan)?;
         let solve = |lots: &RecordBatch| solve_task(&plan, lots, &|| workspace.is_stopped());
-        workspace.spill(workspace.read_spill(&self.lots)?.iter().map(solve).collect::<Result<Vec<_>, _>>()?)
+        let lots = workspace.read_spill(&self.lots)?;
+        // A node runs a task for each of its cores, so one task needs few threads.
+        workspace.spill(workspace.in_parallel(2, || lots.iter().map(solve).collect::<Result<Vec<_>, _>>())??)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Cluster membership: finding this node's *peers*, the other nodes that `--peers` names, and checking their health.
 //!
 //! A *check* resolves the names, calls `Identify` at each address, and replaces the [`ClusterView`]. A peer becomes a
-//! *member*, and so owns shards, only if it runs the same release and its store has the same history.
+//! *member*, and so owns shards, only if it runs the same release, can read its store, and has the same history there.
 
 mod gate;
 mod service;
@@ -10,11 +10,12 @@ mod serving;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use backsight_client::Token;
-use backsight_planner::{Channel, Cluster, Member, Ownership, ancestry, position_message};
+use backsight_planner::{Channel, Cluster, Member, Ownership, QueryError, ancestry, position_message};
 use backsight_proto::LogRequest;
 use backsight_proto::backsight_service_client::BacksightServiceClient;
 use backsight_proto::peer_service_client::PeerServiceClient;
@@ -48,6 +49,9 @@ const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a peer's name may take to resolve, and how long the peer may then take to answer.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The most channels that are kept to nodes that `--peers` does not name.
+const MAX_STRANGERS: usize = 256;
+
 pub(super) struct Peers {
     store: Store,
     node_id: String,
@@ -60,7 +64,11 @@ pub(super) struct Peers {
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
     /// Notified when this node is called by a node that the last check of the peers did not find.
     unknown_caller: Notify,
+    /// Channels to the nodes that other coordinators have named in stages, and that are not members here.
+    strangers: Mutex<BTreeMap<String, Channel>>,
     state: watch::Sender<ServingState>,
+    /// Whether this node's last readiness check failed to read the store.
+    lacks_store: AtomicBool,
     /// When this node started, in microseconds since 1970 UTC.
     started: i64,
     token: Option<Token>,
@@ -85,6 +93,7 @@ enum PeerCheck {
         status: NodeStatus,
         channel: Channel,
         summary: NodeSummary,
+        lacks_store: bool,
     },
     /// A node that serves another store, or another copy of this one.
     Differing {
@@ -116,8 +125,22 @@ impl Peers {
         let token = security.tokens.as_ref().and_then(|tokens| tokens.own.clone());
         let tls = security.tls.as_ref().map(|tls| tls.towards_peers.clone());
         let state = watch::Sender::new(if names.is_empty() { ServingState::Serving } else { ServingState::Undecided });
-        let (checked, unknown_caller) = Default::default();
-        Self { started: store.now(), store, node_id, address, names, view, token, tls, checked, unknown_caller, state }
+        let (checked, unknown_caller, strangers, lacks_store) = Default::default();
+        Self {
+            started: store.now(),
+            store,
+            node_id,
+            address,
+            names,
+            view,
+            token,
+            tls,
+            checked,
+            unknown_caller,
+            strangers,
+            state,
+            lacks_store,
+        }
     }
 
     /// Whether this node accepts clients' calls, which it does once it has found that its store is the cluster's store.
@@ -133,6 +156,19 @@ impl Peers {
         match decided.as_deref() {
             Ok(ServingState::Aside(peer)) => Err(Status::unavailable(aside_because_of(peer))),
             _ => Ok(()),
+        }
+    }
+
+    fn lacks_store(&self) -> bool {
+        self.lacks_store.load(Relaxed)
+    }
+
+    /// Records whether this node can read its store. While it cannot, its peers leave it out of their queries.
+    pub(super) fn set_lacks_store(&self, lacks_store: bool) {
+        match (self.lacks_store.swap(lacks_store, Relaxed), lacks_store) {
+            (false, true) => tracing::error!("this node cannot read its store"),
+            (true, false) => tracing::info!("this node can read its store again"),
+            _ => {}
         }
     }
 
@@ -168,7 +204,7 @@ impl Peers {
         let version = env!("CARGO_PKG_VERSION").to_owned();
         let problem = match &*self.state.borrow() {
             ServingState::Aside(peer) => Some(aside_because_of(peer)),
-            _ => None,
+            _ => self.lacks_store().then(|| "it cannot read its store".to_owned()),
         };
         NodeStatus { address: self.address.clone(), problem, version, cache_bytes, cache_capacity }
     }
@@ -202,7 +238,7 @@ impl Peers {
     }
 
     /// A channel to `address`. With TLS, the peer's certificate must be for the host in `name`.
-    fn connect(&self, address: SocketAddr, name: &str) -> Result<Channel, tonic::transport::Error> {
+    fn connect(&self, address: impl std::fmt::Display, name: &str) -> Result<Channel, tonic::transport::Error> {
         let mut endpoint =
             Endpoint::from_shared(format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" }))?
                 .connect_timeout(PEER_TIMEOUT)
@@ -257,7 +293,9 @@ impl Peers {
             is_aside: peer.is_aside,
         };
         match ancestry {
-            Ancestry::Shared if peer.shares_history => PeerCheck::Sharing { node_id, status, channel, summary },
+            Ancestry::Shared if peer.shares_history => {
+                PeerCheck::Sharing { node_id, status, channel, summary, lacks_store: peer.lacks_store }
+            }
             Ancestry::Unrelated => PeerCheck::Differing { node_id, problem: "it serves another store", summary },
             _ => PeerCheck::Differing { node_id, problem: "it serves another copy of this store", summary },
         }
@@ -298,6 +336,23 @@ fn unhealthy(address: impl ToString, problem: impl ToString) -> NodeStatus {
 impl Cluster for Peers {
     fn ownership(&self) -> Arc<Ownership> {
         Arc::clone(&self.view().ownership)
+    }
+
+    fn channel(&self, address: &str) -> backsight_planner::Result<Channel> {
+        let ownership = self.ownership();
+        // The address comes from a URL, which has the host in lower case.
+        let member = ownership.members().iter().find(|member| member.address.eq_ignore_ascii_case(address));
+        let mut strangers = self.strangers.lock();
+        if let Some(channel) = member.and_then(|member| member.channel.as_ref()).or(strangers.get(address)) {
+            return Ok(channel.clone());
+        }
+        let channel = self.connect(address, address);
+        let channel = channel.map_err(|error| QueryError::Lost(format!("cannot call {address}: {error}")))?;
+        if strangers.len() == MAX_STRANGERS {
+            strangers.clear();
+        }
+        strangers.insert(address.to_owned(), channel.clone());
+        Ok(channel)
     }
 
     fn trace_headers(&self, span: &tracing::Span) -> http::HeaderMap {
@@ -352,14 +407,17 @@ impl Cluster for Peers {
                 PeerCheck::Sharing { status, .. } if members.iter().any(|member| member.address == status.address) => {
                     others.push(unhealthy(status.address, "another node advertises the same address"));
                 }
-                PeerCheck::Sharing { status, channel, summary, .. } => {
-                    members.push(Member { address: status.address.clone(), channel: Some(channel) });
+                PeerCheck::Sharing { status, channel, summary, lacks_store, .. } => {
+                    members.extend(
+                        (!lacks_store).then(|| Member { address: status.address.clone(), channel: Some(channel) }),
+                    );
                     others.push(status);
                     sharing.push(summary);
                 }
             }
         }
-        if node_ids != before.node_ids && !self.names.is_empty() {
+        let has_changed = node_ids != before.node_ids || members.len() != before.ownership.members().len();
+        if has_changed && !self.names.is_empty() {
             tracing::info!(healthy = members.iter().map(|member| &member.address).join(","), "the cluster has changed");
         }
         let ownership = Arc::new(Ownership::new(members, self.store.shards()));

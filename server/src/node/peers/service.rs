@@ -9,11 +9,11 @@ use backsight_proto::{
 use backsight_store::Ancestry;
 use futures::{StreamExt, stream};
 use tokio::time::timeout;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use super::serving::NodeSummary;
 use crate::error::status;
-use crate::node::on_runtime::too_long;
+use crate::node::stages::{for_peer, too_long};
 use crate::node::{Items, Node, Reply};
 
 #[tonic::async_trait]
@@ -36,6 +36,7 @@ impl PeerService for Node {
             logseq,
             started,
             is_aside,
+            lacks_store: peers.lacks_store(),
             ..IdentifyResponse::default()
         }))
     }
@@ -50,8 +51,7 @@ impl PeerService for Node {
 
     async fn expand(&self, request: Request<ExpandRequest>) -> Reply<Self::ExpandStream> {
         let round = timeout(self.limits.query_time, self.engine.expand(request.into_inner())).await;
-        let parts =
-            round.map_err(|_| too_long(self.limits.query_time))?.map_err(|error| Status::aborted(error.to_wire()))?;
+        let parts = round.unwrap_or_else(|_| Err(too_long(self.limits.query_time))).map_err(for_peer)?;
         Ok(Response::new(stream::iter(parts).map(Ok).boxed()))
     }
 }

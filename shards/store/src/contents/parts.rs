@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use backsight_memory::unaccounted;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use xxhash_rust::xxh3::xxh3_64;
@@ -35,7 +36,9 @@ impl Contents {
             None => {
                 let bytes = self.fetch_blocks(part, first..part.bytes.min(blocks.end * BLOCK_BYTES)).await?;
                 for (block, data) in blocks.zip(bytes.chunks(BLOCK_BYTES as usize)).filter(|_| use_cache) {
-                    cache.insert(name(block), CacheEntry::new(data.len(), Bytes::copy_from_slice(data)));
+                    unaccounted(|| {
+                        cache.insert(name(block), CacheEntry::new(data.len(), Bytes::copy_from_slice(data)))
+                    });
                 }
                 bytes
             }

@@ -29,8 +29,6 @@ pub(crate) struct Manifest {
     pub catalog: Arc<Catalog>,
     pub tables: Tables,
     keyspaces: BTreeMap<Keyspace, Arc<Vec<Run>>>,
-    /// Bytes of the largest row in any keyspace.
-    pub widest_row: u64,
     pub pages: Arc<Vec<PageRef>>,
     /// The summaries of the newest commits, which have not yet been moved out to the history files in `pages`.
     pub recent: Vec<Arc<Summary>>,
@@ -81,7 +79,6 @@ impl Manifest {
             catalog: Arc::default(),
             tables: Tables::from_format(checkpoint.tables)?,
             keyspaces: BTreeMap::new(),
-            widest_row: 0,
             pages: Arc::new(checkpoint.pages),
             recent: checkpoint.recent.into_iter().map(Arc::new).collect(),
             expiries: checkpoint.expiries,
@@ -182,8 +179,6 @@ impl Manifest {
             if self.runs(run.keyspace).last().is_some_and(|last| last.last >= run.first) {
                 return Err(self.misfit("two runs of a keyspace overlap"));
             }
-            self.widest_row =
-                run.segments.iter().map(|segment| segment.about.widest_row).fold(self.widest_row, u64::max);
             Arc::make_mut(self.keyspaces.entry(run.keyspace).or_default()).push(run);
         }
         Ok(())

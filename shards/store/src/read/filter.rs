@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use backsight_key::record::{KeyKind, RecordKey};
+use backsight_memory::unaccounted;
 use itertools::Itertools;
 
 use crate::cache::Names;
@@ -50,7 +51,7 @@ impl BoundFilter {
         let last = snapshot.min(*filter.logseqs.end()).min(filter.visible_at.unwrap_or(snapshot));
         filter.logseqs = *filter.logseqs.start()..=last;
         let numbers = |set: &Option<BTreeSet<String>>| {
-            let nodes = set.as_ref().map(|set| names.intern(&set.iter().collect_vec())).transpose();
+            let nodes = set.as_ref().map(|set| unaccounted(|| names.intern(&set.iter().collect_vec()))).transpose();
             nodes.map(|nodes| nodes.map(|nodes| nodes.iter().map(|node| node.0).sorted_unstable().collect()))
         };
         let tags = filter.tags.as_ref().map(|tags| tags.iter().map(|tag| tag.0).collect());

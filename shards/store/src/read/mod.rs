@@ -15,6 +15,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::AsArray;
+use backsight_memory::unaccounted;
 use cold::Cold;
 pub use columns::Column;
 use columns::Layout;
@@ -93,7 +94,7 @@ impl Reader {
 
     /// Returns the `NodeId` for each id, interning the ids that are new.
     pub fn intern(&self, ids: &[impl AsRef<[u8]>]) -> Result<Vec<NodeId>> {
-        self.generation.names.intern(ids)
+        unaccounted(|| self.generation.names.intern(ids))
     }
 
     /// Calls `each` with the text of each id in `nodes`. `each` must not use the reader, because the table of interned
@@ -203,7 +204,7 @@ impl Reader {
         let building = self.snapshot.backend().segments.fetch(Caching::Pass);
         let cost = nodes.map_or(u64::MAX, |nodes| nodes as u64 * PROBE_COST);
         if !self.hold_if_current(keyspace, &cached) {
-            if !self.generation.extend(&cached, runs, cost, &building)? {
+            if !unaccounted(|| self.generation.extend(&cached, runs, cost, &building))? {
                 return Ok(Route::Cold(Fetch { miss_cost: Some(Arc::clone(&cached.miss_cost)), ..fetch }));
             }
             self.held.lock().insert(keyspace, Arc::clone(&cached));

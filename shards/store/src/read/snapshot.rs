@@ -115,11 +115,6 @@ impl Snapshot {
         self.manifest.shards
     }
 
-    /// Returns an upper bound on the bytes of any one record's key and attrs together.
-    pub fn widest_record(&self) -> u64 {
-        self.manifest.widest_row
-    }
-
     /// The id of the store.
     pub fn store_id(&self) -> &str {
         &self.manifest.store_id

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use backsight_memory::unaccounted;
 use moka::sync::Cache;
 use parquet::bloom_filter::Sbbf;
 use tokio::runtime::Handle;
@@ -181,7 +182,7 @@ impl Fetch {
     ) -> Result<Arc<T>> {
         let cache = &self.segments.cache;
         let held = match caching {
-            Caching::Keep => cache.try_get_with_by_ref(name, read).map_err(Arc::unwrap_or_clone),
+            Caching::Keep => unaccounted(|| cache.try_get_with_by_ref(name, read)).map_err(Arc::unwrap_or_clone),
             Caching::Pass => cache.get(name).map_or_else(read, Ok),
             Caching::Off => read(),
         };

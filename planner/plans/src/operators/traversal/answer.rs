@@ -18,7 +18,7 @@ const LESSONS_FROM: usize = 1024;
 /// Finds the neighbours of the graph nodes that a coordinator sent, for one round of a traversal.
 pub async fn expand_for_peer(store: Store, request: ExpandRequest) -> Result<Vec<ExpandResponse>> {
     let reader = Reader::new(store.snapshot(Logseq(request.snapshot)).await?, accelerations(request.without));
-    tokio::task::spawn_blocking(move || answer(&reader, request)).await?
+    backsight_runtime::spawn_blocking(move || answer(&reader, request)).await?
 }
 
 fn answer(reader: &Reader, mut request: ExpandRequest) -> Result<Vec<ExpandResponse>> {

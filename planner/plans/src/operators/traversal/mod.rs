@@ -15,7 +15,7 @@ pub use answer::expand_for_peer;
 use arrow::array::AsArray;
 use backsight_proto::{self as proto, ExpandRequest};
 use backsight_runtime::exec::{self, Exec};
-use backsight_runtime::{QueryError, Result};
+use backsight_runtime::{QueryError, Result, check_interrupt, spawn_blocking};
 use backsight_store::{Column, Family, NodeId, NodeSet, ReadProgress, Reader, Seeds, ShardId};
 use calls::ExpandCalls;
 use expander::Expander;
@@ -122,9 +122,7 @@ pub(super) fn walk(execution: &Arc<Execution>, id: StepId, inputs: Vec<Exec>) ->
             Arc::clone(&execution),
             tracing::info_span!(parent: &execution.span, "walk"),
         );
-        let reached =
-            tokio::task::spawn_blocking(move || span.in_scope(|| search.finish(&execution, id, &walk, &work)))
-                .await??;
+        let reached = spawn_blocking(move || span.in_scope(|| search.finish(&execution, id, &walk, &work))).await??;
         recorder.rows = reached.shards.iter().map(|nodes| nodes.len() as u64).sum();
         Ok(Arc::new(reached))
     };
@@ -208,7 +206,7 @@ impl Search {
             if busy.is_empty() && self.first_hop.is_empty() {
                 break;
             }
-            work.check()?;
+            check_interrupt()?;
             let mut calls = ExpandCalls::new(&execution.reader, &request);
             for share in execution.ownership.remote(busy.iter().copied()) {
                 let nodes =
