@@ -1,6 +1,8 @@
 //! What the process learns from the machine that it runs on: cores, memory, disk, open files and environment variables.
 
+use std::fs;
 use std::num::NonZeroUsize;
+use std::path::Path;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -9,11 +11,30 @@ pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
-/// The bytes of memory that this process may use: the machine's, or its container's.
+/// What a node may need beyond its cache and its memory for queries and jobs.
+pub(crate) const OVERHEAD_BYTES: u64 = 512 << 20;
+
+/// The bytes of memory that this process may use: the machine's, or less in a container or a systemd unit.
 pub(crate) fn memory() -> u64 {
     let mut system = sysinfo::System::new();
     system.refresh_memory();
-    system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory).max(256 << 20)
+    let total = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
+    own_cgroup_limit().map_or(total, |limit| limit.min(total)).max(256 << 20)
+}
+
+/// The least limit on memory among this process's control group and those above it. `sysinfo` reads only the topmost.
+fn own_cgroup_limit() -> Option<u64> {
+    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
+    let own = Path::new("/sys/fs/cgroup").join(groups.lines().find_map(|line| line.strip_prefix("0::/"))?);
+    own.ancestors().filter_map(|group| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok()).min()
+}
+
+/// The default for each of the cache and the memory for queries: a quarter of the memory. It is less on a small machine,
+/// so that there is as much left for jobs after the overhead.
+pub(crate) fn share_of_memory() -> usize {
+    let memory = memory();
+    let share = (memory / 4).min(memory.saturating_sub(OVERHEAD_BYTES) / 3).max(32 << 20);
+    usize::try_from(share).unwrap_or(usize::MAX)
 }
 
 /// The free bytes of the disk that holds the temporary folder, or `None` if that cannot be told.

@@ -71,7 +71,16 @@ def backsight(binary: Path, memories: list[str]) -> Iterator[list[Backsight]]:
         environment = {"BACKSIGHT_LOG": os.environ.get("BACKSIGHT_LOG", "error")}
         subprocess.run([binary, "init", "--shards", "3"], cwd=folder, env=environment, check=True, capture_output=True)
         for address, memory in zip(addresses, memories, strict=True):
-            serve = [str(binary), "serve", "--peers", ",".join(addresses), "--listen", address, "--query-memory", memory]
+            serve = [
+                str(binary),
+                "serve",
+                "--peers",
+                ",".join(addresses),
+                "--listen",
+                address,
+                "--query-memory",
+                memory,
+            ]
             process = stack.enter_context(subprocess.Popen(serve, cwd=folder, env=environment, stdout=subprocess.PIPE))
             stack.callback(process.kill)
             if not process.stdout or not process.stdout.readline().startswith(b"listening on"):

@@ -35,7 +35,8 @@ fn assert_refused<T>(outcome: Result<T, ClientError>, code: Code, phrase: &str) 
 async fn queries_past_those_running_wait_and_past_those_waiting_are_refused() {
     let cluster = cluster_of(2, Limits { running_queries: 1, waiting_queries: 1, ..Limits::default() }).await;
     let endless = QueryRequest::sql("SELECT sum(value % 7) FROM range(1000000000000000)");
-    let running = cluster.client(0).query(endless).await.unwrap();
+    let mut stub = BacksightServiceClient::connect(format!("http://{}", cluster.addresses[0])).await.unwrap();
+    let running = stub.query(endless).await.unwrap();
     let ask = || Box::pin(run(&cluster, json!([{"op_type": "TGKTraversal", "start": ["0"]}])));
     let (refused, waiting) = futures::future::select(ask(), ask()).await.factor_first();
     assert_refused(refused, Code::ResourceExhausted, "--max-waiting");

@@ -12,15 +12,15 @@ use crate::harness::{Calls, Cluster, Folder, Server, Shape, eventually, memory, 
 /// The least memory with which a query is first tried in memory. So these tests also cover the switch to out of core.
 const MEMORY: usize = 16 << 20;
 
-/// With a kilobyte of text in each, these are ten times [`MEMORY`].
-const ROWS: u64 = 168_000;
+/// With 4,000 bytes of text in each, these are ten times [`MEMORY`].
+const ROWS: u64 = 42_000;
 
 /// A table `t` in which `note` is different in each row, and sorts in another order than `id`.
 async fn ten_times_the_memory(nodes: usize) -> Cluster {
     let limits = Limits { query_memory: MEMORY, ..Limits::default() };
     let cluster = Cluster::start(Shape { limits, ..Shape::new(4, nodes) }).await;
     let quarter = |at: u64| {
-        let note = format!("rpad(lpad((value * 11 % {ROWS})::text, 8, '0'), 1000)");
+        let note = format!("lpad((value * 11 % {ROWS})::text, 8, '0') || repeat('.', 3992)");
         let rows = format!("range({}, {})", at * ROWS / 4, (at + 1) * ROWS / 4);
         format!("SELECT value AS id, value % 100 AS k, {note} AS note FROM {rows}")
     };
@@ -48,7 +48,7 @@ async fn sorts_groupings_and_distinct_counts_spill() {
     let in_order = "SELECT left(note, 8)::bigint + 1 = row_number() OVER (ORDER BY note) AS is_right FROM t";
     let queries = [
         (&*format!("SELECT count_if(is_right) AS n FROM ({in_order})"), ROWS),
-        ("SELECT left(note, 8)::bigint AS n FROM t ORDER BY note LIMIT 1 OFFSET 90000", 90_000),
+        ("SELECT left(note, 8)::bigint AS n FROM t ORDER BY note LIMIT 1 OFFSET 30000", 30_000),
         ("SELECT count_if(one = 1) AS n FROM (SELECT note, count(*) AS one FROM t GROUP BY note)", ROWS),
         ("SELECT count(DISTINCT note) + count(DISTINCT k) + count(*) AS n FROM t", 2 * ROWS + 100),
     ];
@@ -67,7 +67,9 @@ async fn joins_spill_on_every_node() {
 #[tokio::test(flavor = "multi_thread")]
 async fn windows_spill_whether_their_partitions_are_small_or_the_whole_table() {
     let count = |holds: &str| {
-        format!("SELECT sum(length(note)) FILTER (WHERE holds) / 1000 AS n FROM (SELECT note, {holds} AS holds FROM t)")
+        format!(
+            "SELECT sum(octet_length(note)) FILTER (WHERE holds) / 4000 AS n FROM (SELECT note, {holds} AS holds FROM t)"
+        )
     };
     let queries = [
         (&*count(&format!("count(*) OVER (PARTITION BY k) = {}", ROWS / 100)), ROWS),
@@ -79,16 +81,16 @@ async fn windows_spill_whether_their_partitions_are_small_or_the_whole_table() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_operators_of_a_plan_spill() {
-    const ROWS: usize = 30_000;
+    const ROWS: usize = 10_000;
 
     let scan = json!({"op_type": "SegmentScan", "source": "artifacts"});
-    let padded = "lpad(artifact_id, 700) AS padded";
+    let padded = "artifact_id || repeat('.', 2500) AS padded";
     let count = json!({"op_type": "Aggregation", "aggregates": [{"function": "count", "as": "n"}]});
     let plans = [
         json!([scan, {"op_type": "LimitOffset", "order_by": [{"column": padded}], "offset": 1, "limit": ROWS}, count]),
         json!([scan, {"op_type": "Aggregation", "group_by": [padded]}, {"op_type": "LimitOffset", "offset": 1}, count]),
         json!([scan, {"op_type": "Aggregation", "aggregates": [{"function": "count_distinct",
-            "column": "nullif(lpad(artifact_id, 700), lpad('0', 700))", "as": "n"}]}]),
+            "column": "nullif(artifact_id, '0') || repeat('.', 2500)", "as": "n"}]}]),
         // The Merge's two inputs share one scan. One input yields nothing until the whole scan has been read, so the
         // rows for the other input must be buffered.
         json!([scan, {"op_type": "LimitOffset", "offset": ROWS - 1},
@@ -113,7 +115,9 @@ fn small_node(folder: &Folder, flags: &str) -> Server {
 /// Asserts that the node has kept within the manual's bound, has freed what it held, and still answers.
 #[track_caller]
 fn assert_unharmed(folder: &Folder, server: &Server) {
-    assert!(memory(server.id(), "VmHWM").is_none_or(|peak| peak <= 3 * (MEMORY as u64 >> 20) + 512));
+    // The program's own code is left out, since a debug build has several times as much of it.
+    let [peak, code] = ["VmHWM", "RssFile"].map(|name| memory(server.id(), name).unwrap());
+    assert!(peak - code <= 3 * (MEMORY as u64 >> 20) + 512, "{peak} MiB");
     let held = ["query_memory_usage_bytes", "spill_usage_bytes", "job_memory_usage_bytes"];
     eventually("all is freed", || held.iter().all(|name| server.metric(name) < 1e6));
     assert_eq!(folder.json(&format!("sql 'SELECT 1 AS n' --server {}", server.address)), [json!({"n": 1})]);
@@ -129,15 +133,15 @@ fn a_large_value_that_is_copied_into_every_row_gets_smaller_batches() {
     let folder = Folder::new();
     let server = small_node(&folder, "");
     // Each of these would make one batch of a gigabyte.
-    let long = "lpad('', 1000000)";
+    let long = "repeat('.', 1000000)";
     for column in [
-        "lpad('', 1000000 + value % 1)".to_owned(),
+        "repeat('.', 1000000 + value % 1)".to_owned(),
         long.to_owned(),
-        "(SELECT max(lpad('', 1000000 + value)) FROM range(1))".to_owned(),
-        "string_agg(lpad('', 1000), '') OVER ()".to_owned(),
+        "(SELECT max(repeat('.', 1000000 + value)) FROM range(1))".to_owned(),
+        "string_agg(repeat('.', 1000), '') OVER ()".to_owned(),
     ] {
         let sql = format!(
-            "SELECT sum(octet_length(text || value % 10)) AS n FROM (SELECT value, {column} AS text FROM range(1000))"
+            "SELECT sum(octet_length(text || (value % 10))) AS n FROM (SELECT value, {column} AS text FROM range(1000))"
         );
         assert_eq!(run_sql(&folder, &server, &sql).exits(0, &[]).text(), "n\n1000001000\n", "{column}");
     }
@@ -149,8 +153,8 @@ fn what_cannot_spill_fails_alone() {
     let folder = Folder::new();
     let server = small_node(&folder, "");
     for sql in [
-        "SELECT length(string_agg(lpad('', 1000 + value % 2), '')) FROM range(1000000)",
-        "SELECT max(length(text)) FROM (SELECT string_agg(lpad('', 20000), '') OVER (ORDER BY value) AS text FROM range(8000))",
+        "SELECT length(string_agg(repeat('.', 1000 + value % 2), '')) FROM range(1000000)",
+        "SELECT max(length(text)) FROM (SELECT string_agg(repeat('.', 20000), '') OVER (ORDER BY value) AS text FROM range(8000))",
         "SELECT length(repeat('x', 900000000))",
         "SELECT count(*), max(list) FROM (SELECT unnest(list), list FROM (SELECT range(100000) AS list))",
         "WITH RECURSIVE t(text) AS (SELECT 'x' UNION ALL SELECT text || text FROM t) SELECT max(length(text)) FROM t",
@@ -164,7 +168,7 @@ fn what_cannot_spill_fails_alone() {
 fn a_query_that_would_spill_past_the_limit_fails() {
     let folder = Folder::new();
     let server = small_node(&folder, "--spill-limit 4MiB");
-    let sql = "SELECT lpad(value::text, 1000) AS text FROM range(60000) ORDER BY text DESC";
+    let sql = "SELECT value || repeat('.', 500) AS text FROM range(200000) ORDER BY text DESC";
     run_sql(&folder, &server, sql).exits(1, &["--spill-limit"]);
     assert_unharmed(&folder, &server);
 }

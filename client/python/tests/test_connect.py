@@ -1,10 +1,11 @@
 """Addresses, credentials, and nodes that are not there."""
 
 import subprocess
+import threading
 import traceback
 
 import pytest
-from clients.conftest import free_addresses
+from clients.conftest import free_addresses, serving
 from pyarrow import flight
 from scripted import status
 
@@ -103,3 +104,13 @@ def test_wrong_tls_files_are_refused_before_any_call(pems):
         backsight.connect("127.0.0.1:1", cert=pems[0])
     with pytest.raises(backsight.InvalidInputError, match="not a PEM file"):
         backsight.connect("127.0.0.1:1", ca=__file__)
+
+
+def test_a_query_under_which_a_node_ended_is_sent_to_no_other(tmp_path, nodes):
+    with serving(tmp_path, 1) as processes:
+        [(address, process)] = processes.items()
+        db = backsight.connect([address, nodes[0]])
+        threading.Timer(2, process.kill).start()
+        with pytest.raises(backsight.UnavailableError, match="may have ended that node"):
+            db.sql("SELECT sum(a.value % 7 * b.value) FROM range(1000000) a, range(1000000) b")
+        assert db.sql("SELECT 1 AS one").to_dicts() == [{"one": 1}]

@@ -19,7 +19,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future, stream};
 
-use crate::supervisor::has_used_time_slice;
+use crate::supervisor::{has_used_time_slice, note_progress};
 use crate::{Leaf, LeafExec, QueryError, RunMode, check_interrupt};
 
 /// Any DataFusion operator.
@@ -47,16 +47,14 @@ impl OrderKey {
 /// Puts the edge between two operators under the current [`Supervisor`](crate::Supervisor).
 ///
 /// For each batch, this checks whether the query must stop, and yields if the task has used its time slice. It cuts
-/// batches to the size that the [`RunMode`] asks for, and turns a panic into an error. The input is dropped as soon as it
-/// ends, which frees its memory.
+/// batches to the size that the [`RunMode`] asks for, drops empty ones, and turns a panic into an error. The input is
+/// dropped as soon as it ends, which frees its memory.
 pub fn supervised(input: Batches) -> Batches {
     let mut input = Some(input);
     let mut rest: Option<RecordBatch> = None;
-    // Yield only after a batch has passed. Otherwise a long chain of operators could yield for ever on its way down.
-    let mut has_progressed = false;
     let batches = stream::poll_fn(move |context| {
         let Some(batches) = &mut input else { return Poll::Ready(None) };
-        if std::mem::take(&mut has_progressed) && has_used_time_slice() {
+        if has_used_time_slice() {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -73,7 +71,7 @@ pub fn supervised(input: Batches) -> Batches {
             input = None;
             return Poll::Ready(next.map(|failed| failed.map_err(without_second_chance)));
         };
-        has_progressed = true;
+        note_progress();
         let most = RunMode::current().batch_rows;
         if most == RunMode::FASTEST.batch_rows || batch.num_rows() <= most {
             return Poll::Ready(Some(Ok(batch)));
@@ -81,7 +79,7 @@ pub fn supervised(input: Batches) -> Batches {
         rest = Some(batch.slice(most, batch.num_rows() - most));
         Poll::Ready(Some(Ok(batch.slice(0, most))))
     });
-    batches.boxed()
+    batches.try_filter(|batch| future::ready(batch.num_rows() > 0)).boxed()
 }
 
 /// Hides from the operators above that an error is about memory, so that none of them tries to run its input again.

@@ -45,6 +45,8 @@ thread_local! {
 struct Turn {
     supervisor: Supervisor,
     began: Instant,
+    /// When the first batch of this turn passed from one operator to the next.
+    progressed: Option<Instant>,
     hand_overs: u32,
 }
 
@@ -171,7 +173,7 @@ impl Supervisor {
 
     fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
         let _charged = self.0.account.enter();
-        let turn = Turn { supervisor: self.clone(), began: Instant::now(), hand_overs: 0 };
+        let turn = Turn { supervisor: self.clone(), began: Instant::now(), progressed: None, hand_overs: 0 };
         let _ends = EndTurn(CURRENT.replace(Some(turn)));
         work()
     }
@@ -227,9 +229,18 @@ pub fn check_room(bytes: usize) -> Result<()> {
     Ok(Supervisor::with_current(|supervisor| supervisor.0.account.check_room(bytes)).unwrap_or(Ok(()))?)
 }
 
+/// Starts the current task's time slice, if it has not started. That waits for a batch to pass, because in a long chain
+/// of operators a whole slice could go by on the way down to the scan.
+pub(crate) fn note_progress() {
+    CURRENT
+        .with_borrow_mut(|turn| turn.iter_mut().for_each(|turn| _ = turn.progressed.get_or_insert_with(Instant::now)));
+}
+
 /// Whether the current task has computed for long enough that it should yield.
 pub(crate) fn has_used_time_slice() -> bool {
-    CURRENT.with_borrow(|turn| turn.as_ref().is_some_and(|turn| turn.began.elapsed() >= TIME_SLICE))
+    CURRENT
+        .with_borrow(|turn| turn.as_ref().and_then(|turn| turn.progressed))
+        .is_some_and(|at| at.elapsed() >= TIME_SLICE)
 }
 
 /// Runs `work` on a thread that may block, under the current supervisor.

@@ -18,12 +18,6 @@ use crate::{Error, Result, machine};
 
 pub(super) const DEFAULT_DATA: &str = "./backsight-data";
 
-/// What a node may need beyond its cache and its memory for queries and jobs.
-const OVERHEAD_BYTES: u64 = 512 << 20;
-
-/// The default memory for jobs on a machine that has none to spare.
-const LEAST_JOB_BYTES: u64 = 64 << 20;
-
 /// How long the process waits, as it ends, for failed writes to remove their files.
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 
@@ -86,14 +80,16 @@ pub(super) struct NodeFlags {
 
 impl NodeFlags {
     pub(super) fn settings(&self) -> Settings {
-        let cache_bytes = self.cache_size.map_or_else(|| machine::memory() / 4, |bytes| bytes as u64);
-        let sizes = Sizes { cache_bytes, ..Sizes::default() };
+        let cache_bytes = self.cache_size.unwrap_or_else(machine::share_of_memory) as u64;
+        // A scan of records that are not cached sorts them in four times this, and several may run at once.
+        let sort_bytes = (self.query_memory() / 16).clamp(4 << 20, Sizes::default().sort_bytes);
+        let sizes = Sizes { cache_bytes, sort_bytes, ..Sizes::default() };
         Settings { sizes, writes_in_progress: WRITES_IN_PROGRESS.clone(), ..Settings::default() }
     }
 
     pub(super) fn limits(&self) -> Limits {
         let default = Limits::default();
-        let query_memory = self.query_memory.unwrap_or(default.query_memory);
+        let query_memory = self.query_memory();
         Limits {
             query_memory,
             spill_bytes: self.spill_limit.map_or(default.spill_bytes, |bytes| bytes as u64),
@@ -112,10 +108,13 @@ impl NodeFlags {
         Limits { slow_query: Duration::MAX, job_memory: self.job_memory(0), ..self.limits() }
     }
 
+    fn query_memory(&self) -> usize {
+        self.query_memory.unwrap_or_else(machine::share_of_memory)
+    }
+
     fn job_memory(&self, query_memory: usize) -> usize {
-        let taken =
-            self.settings().sizes.cache_bytes.saturating_add(query_memory as u64).saturating_add(OVERHEAD_BYTES);
-        let spare = machine::memory().saturating_sub(taken).max(LEAST_JOB_BYTES);
+        let taken = [self.settings().sizes.cache_bytes, query_memory as u64, machine::OVERHEAD_BYTES];
+        let spare = taken.into_iter().fold(machine::memory(), u64::saturating_sub);
         self.job_memory.unwrap_or(usize::try_from(spare).unwrap_or(usize::MAX))
     }
 }

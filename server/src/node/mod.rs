@@ -74,11 +74,11 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        let quarter = usize::try_from(machine::memory() / 4).unwrap_or(usize::MAX);
+        let share = machine::share_of_memory();
         Self {
-            query_memory: quarter,
+            query_memory: share,
             spill_bytes: machine::free_temporary_space().map_or(u64::MAX, |free| free / 2),
-            job_memory: quarter,
+            job_memory: share,
             job_time: None,
             query_time: Duration::from_secs(10 * 60),
             running_queries: 4 * machine::cores(),

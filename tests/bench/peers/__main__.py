@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from peers import growth, report, scaling
+from peers import growth, isolation, report, scaling
 from peers.bench import Bench, BenchError
 from peers.graph import races as graph
 from peers.netting import races as netting
@@ -28,6 +28,7 @@ BENCHMARKS: dict[str, Callable[[Bench], None]] = {
     "netting": netting.run,
     "growth": growth.run,
     "scaling": scaling.run,
+    "isolation": isolation.run,
 }
 
 

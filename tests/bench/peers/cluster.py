@@ -64,10 +64,12 @@ def can_pin(count: int) -> bool:
 
 
 @contextmanager
-def serving(bench: Bench, store: Path, count: int = 1, *, pinned: bool = False) -> Generator[Cluster, None, None]:
+def serving(
+    bench: Bench, store: Path, count: int = 1, *, pinned: bool = False, flags: Sequence[str] = ()
+) -> Generator[Cluster, None, None]:
     """Nodes that have all found each other. If `pinned`, each has one core to itself."""
     addresses, cores = _free_addresses(count), sorted(os.sched_getaffinity(0))
-    serve = [str(bench.binary), "serve", "--data", str(store), "--peers", ",".join(addresses), "--listen"]
+    serve = [str(bench.binary), "serve", "--data", str(store), "--peers", ",".join(addresses), *flags, "--listen"]
     quiet = environment() | {"BACKSIGHT_LOG": "error"}
     with ExitStack() as stack:
         pids = []

@@ -23,6 +23,7 @@
 //! | Pruning and sort properties assume that every cast keeps order. | `Internal::Barrier` |
 //! | `eliminate_cross_join` makes nulls equal either in all of a join's keys or in none. | `Typer::is_same` |
 //! | An aggregate with `ORDER BY` sorts each group separately, and two different orders conflict. | `InOrder` |
+//! | `floor` and its kin panic on a batch of no rows. | `exec::supervised` |
 //! | Grouping sets lose casts, repeated sets, and the grand total of an empty input. | `bind::grouping` |
 
 pub(crate) mod constants;
