@@ -73,8 +73,8 @@ impl Resources {
             .with_disk_manager_builder(disk)
             .build_arc()?;
         runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
-        let threads =
-            Threads::start().map_err(|error| QueryError::Unavailable(format!("cannot start threads: {error}")))?;
+        let threads = Threads::start(limits.is_shared)
+            .map_err(|error| QueryError::Unavailable(format!("cannot start threads: {error}")))?;
         Ok(Self {
             store,
             cluster,

@@ -33,12 +33,13 @@ pub(crate) struct Threads {
 }
 
 impl Threads {
-    pub(crate) fn start() -> io::Result<Self> {
+    /// Unless the node `is_shared`, no query has to make way for another, and the background keeps its priority.
+    pub(crate) fn start(is_shared: bool) -> io::Result<Self> {
         let niceness = rustix::process::getpriority_process(None).unwrap_or(0) + BACKGROUND_NICENESS;
         let enter_background = move || {
             IS_BACKGROUND.set(true);
             // Only on Linux does a thread have a priority of its own. If it cannot be set, queries are only less fair.
-            if cfg!(target_os = "linux") {
+            if is_shared && cfg!(target_os = "linux") {
                 let _ = rustix::process::setpriority_process(None, niceness);
             }
         };

@@ -105,7 +105,7 @@ impl NodeFlags {
 
     /// The limits of a node inside a command. It runs a job or a query, and never both.
     fn embedded_limits(&self) -> Limits {
-        Limits { slow_query: Duration::MAX, job_memory: self.job_memory(0), ..self.limits() }
+        Limits { slow_query: Duration::MAX, job_memory: self.job_memory(0), is_shared: false, ..self.limits() }
     }
 
     fn query_memory(&self) -> usize {

@@ -86,7 +86,7 @@ impl Acceptor {
         let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return };
         let (speaks, handle) = abortable(async move {
             socket.set_nodelay(true).ok()?;
-            timeout(SILENCE, socket.readable()).await.ok()?.ok()?;
+            timeout(SILENCE, socket.peek(&mut [0])).await.ok()?.ok()?;
             Some(Connection { socket, lingering: None, _permit: permit })
         });
         self.by_age.push_back(handle.clone());

@@ -70,6 +70,8 @@ pub struct Limits {
     pub slow_query: Duration,
     /// How long calls and jobs get to end when the node is told to stop.
     pub drain_time: Duration,
+    /// Whether the node serves many users. If so, large queries and jobs run at a lower priority.
+    pub is_shared: bool,
 }
 
 impl Default for Limits {
@@ -86,6 +88,7 @@ impl Default for Limits {
             message_bytes: INBOUND_MESSAGE_BYTES,
             slow_query: Duration::from_secs(5),
             drain_time: Duration::from_secs(25),
+            is_shared: true,
         }
     }
 }
@@ -133,8 +136,12 @@ impl Node {
             return Err(Error::Mistake("a node with peers needs a token with the role `cluster`".into()));
         }
         let peers = Arc::new(Peers::new(store.clone(), address, peers, &security));
-        let of_queries =
-            QueryLimits { memory_bytes: limits.query_memory, spill_bytes: limits.spill_bytes, cores: machine::cores() };
+        let of_queries = QueryLimits {
+            memory_bytes: limits.query_memory,
+            spill_bytes: limits.spill_bytes,
+            cores: machine::cores(),
+            is_shared: limits.is_shared,
+        };
         let engine = Engine::new(store.clone(), Arc::clone(&peers) as _, Arc::new(Machine), of_queries)?;
         Ok(Self {
             jobs: Arc::new(Jobs::new(store.clone(), Arc::clone(&peers) as _, &limits, engine.background())),

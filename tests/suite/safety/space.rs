@@ -16,7 +16,7 @@ fn a_statement_that_runs_out_of_time_leaves_nothing() {
     for is_served in [false, true] {
         // The test proves nothing unless a part is stored before the timeout. A busy machine may be slow to store one,
         // so retry with longer timeouts.
-        let stored_a_part = [2, 4, 8, 16, 32].into_iter().any(|seconds| {
+        let stored_a_part = [3, 9, 27, 81].into_iter().any(|seconds| {
             let folder = Folder::new();
             let timeout = format!("--query-timeout {seconds}s");
             let server = is_served.then(|| Server::start(&folder, &timeout));

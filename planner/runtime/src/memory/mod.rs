@@ -31,6 +31,8 @@ pub struct Limits {
     pub spill_bytes: u64,
     /// The cores, each of which works on batches of its own.
     pub cores: usize,
+    /// Whether the node serves many users, and not just the command that it is a part of.
+    pub is_shared: bool,
 }
 
 impl Limits {
