@@ -93,8 +93,9 @@ class Cluster:
         self.compose("stop", node.service)
         status = node.inspect()["State"]["ExitCode"]
         assert status == 0, f"{node.service} ended with {status} when it was asked to stop"
+        self.compose("rm", "--force", "-v", node.service)
         self.images[node.service] = release.image
-        self.compose("up", "--detach", "--no-build", "--no-deps", "--force-recreate", node.service)
+        self.compose("up", "--detach", "--no-build", "--no-deps", node.service)
         node.wait_until_ready()
 
     @contextmanager
