@@ -1,6 +1,10 @@
 //! Queries are answered while nodes disagree about the cluster, lose their store, or hang. And no query is carried from
 //! one node that it may have ended to the next.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
 use itertools::Itertools;
 use serde_json::json;
 
@@ -46,18 +50,24 @@ fn nodes_that_cannot_reach_each_other_leave_the_query_to_its_coordinator() {
 }
 
 #[test]
-fn a_node_that_has_lost_its_store_is_left_out() {
+fn a_node_whose_store_goes_silent_gives_up_its_work_and_is_left_out() {
     let s3 = S3Server::start();
-    let link = Proxy::to(s3.address(), |_, _| Relay::Pass);
+    let is_silent = Arc::new(AtomicBool::new(false));
+    let link = Proxy::to(s3.address(), {
+        let is_silent = Arc::clone(&is_silent);
+        move |_, _| if is_silent.load(SeqCst) { Relay::Mute } else { Relay::Pass }
+    });
     let [mut folder, mut through_link] = [s3.folder(), S3Server::folder_at(&link.address)];
     for folder in [&mut folder, &mut through_link] {
         folder.variables.push(("BACKSIGHT_DATA", "s3://bucket/s".into()));
     }
     fill(&folder);
     let unlucky = Server::start(&through_link, "");
-    let coordinator = Server::start(&folder, &format!("--peers {}", unlucky.address));
+    // Waiting for the other node's requests to fail would take longer than this.
+    let coordinator = Server::start(&folder, &format!("--peers {} --query-timeout 60s", unlucky.address));
     eventually("it has joined", || coordinator.metric("nodes_healthy") == 2.0);
-    drop(link);
+    is_silent.store(true, SeqCst);
+    assert_answers(&folder, &coordinator.address);
     eventually("it is left out", || coordinator.metric("nodes_healthy") == 1.0);
     assert_answers(&folder, &coordinator.address);
 }

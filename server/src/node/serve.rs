@@ -70,7 +70,7 @@ impl Node {
         let http = probes::router(self.clone()).merge(web::router(self.clone()));
         let routes = Routes::from(self.routes().into_axum_router().merge(http))
             .add_service(PeerServiceServer::new(self.clone()).max_decoding_message_size(STAGE_BYTES))
-            .add_service(Stages { service: worker, engine: self.engine.clone(), time: self.limits.query_time })
+            .add_service(Stages { service: worker, node: self.clone() })
             .add_service(health)
             .add_service(reflection().build_v1().map_err(unreflected)?)
             .add_service(reflection().build_v1alpha().map_err(unreflected)?);

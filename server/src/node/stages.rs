@@ -1,28 +1,30 @@
 //! Wraps the *worker* service, which runs the parts of a query (*stages*) that other nodes send to this node.
 //!
 //! All the calls of one query run under one supervisor, and so on the query threads and within `--query-memory`. They
-//! are stopped when the coordinator ends the query or is lost, and at this node's own `--query-timeout`.
+//! are stopped when the coordinator ends the query or is lost, and at this node's own [`Cutoff`].
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use backsight_planner::{Engine, QueryError, Supervisor};
+use backsight_planner::{QueryError, Supervisor};
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, stream};
 use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::Service;
 
+use super::Node;
+
 #[derive(Clone)]
 pub(super) struct Stages<S> {
     pub service: S,
-    pub engine: Engine,
-    pub time: Duration,
+    pub node: Node,
 }
 
 impl<S: NamedService> NamedService for Stages<S> {
@@ -43,30 +45,53 @@ where
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let supervisor = self.engine.supervisor_of_call(request.headers());
+        let supervisor = self.node.engine.supervisor_of_call(request.headers());
         // The coordinator sends a stage by this call, and keeps its request open for as long as the query runs. The reply
         // has only metrics, which come after that.
         let brings_stage = request.uri().path().ends_with("/CoordinatorChannel");
         let stops = brings_stage.then(|| supervisor.stop_on_drop());
         let request = request.map(|body| Body::new(body.map_err(move |error| (&stops, error).1)));
 
-        let time = self.time;
-        let deadline = Instant::now() + time;
+        let mut cutoff = Cutoff::from_now(&self.node);
         let reply = supervisor.spawn(self.service.call(request));
         async move {
-            Ok(match timeout_at(deadline, reply).await {
+            Ok(match cutoff.limit(reply).await {
                 Ok(Ok(Ok(reply))) if brings_stage => reply,
-                Ok(Ok(Ok(reply))) => reply.map(|rows| supervised(rows, &supervisor, deadline, time)),
+                Ok(Ok(Ok(reply))) => reply.map(|rows| supervised(rows, &supervisor, cutoff)),
                 Ok(Err(panic)) => for_peer(panic.into()).into_http(),
-                Err(_) => for_peer(too_long(time)).into_http(),
+                Err(error) => for_peer(error).into_http(),
             })
         }
         .boxed()
     }
 }
 
-pub(super) fn too_long(time: Duration) -> QueryError {
-    QueryError::Exhausted(format!("the query took more than {time:?} on another node (--query-timeout)"))
+/// When this node gives up its part of another node's query: at its own `--query-timeout`, or as soon as it finds that
+/// it has lost the store. Requests to a silent store take minutes to fail, and the coordinator can do without this node.
+pub(super) struct Cutoff {
+    deadline: Instant,
+    time: Duration,
+    lacks_store: watch::Receiver<bool>,
+}
+
+impl Cutoff {
+    pub(super) fn from_now(node: &Node) -> Self {
+        let time = node.limits.query_time;
+        Self { deadline: Instant::now() + time, time, lacks_store: node.peers.watch_lacks_store() }
+    }
+
+    /// Waits for `work`, and fails if the cutoff comes first.
+    pub(super) async fn limit<T>(&mut self, work: impl Future<Output = T>) -> Result<T, QueryError> {
+        let Self { deadline, time, lacks_store } = self;
+        let store_is_lost = lacks_store.wait_for(|lacks_store| *lacks_store).map(|lost| lost.is_ok());
+        tokio::select! {
+            biased;
+            ended = timeout_at(*deadline, work) => ended.ok().filter(|_| Instant::now() < *deadline).ok_or_else(|| {
+                QueryError::Exhausted(format!("the query took more than {time:?} on another node (--query-timeout)"))
+            }),
+            true = store_is_lost => Err(QueryError::Unavailable("another node cannot read the store".into())),
+        }
+    }
 }
 
 /// The status by which a query's error reaches its coordinator with its kind.
@@ -74,19 +99,17 @@ pub(super) fn for_peer(error: QueryError) -> Status {
     Status::aborted(error.to_wire())
 }
 
-/// Passes a stage's rows through until `deadline`, or until the query is stopped. Either ends them with an error.
-fn supervised(rows: Body, supervisor: &Supervisor, deadline: Instant, time: Duration) -> Body {
+/// Passes a stage's rows through until `cutoff`, or until the query is stopped. Either ends them with an error.
+fn supervised(rows: Body, supervisor: &Supervisor, cutoff: Cutoff) -> Body {
     // An empty body is left alone, since its status is already in the headers.
     if rows.is_end_stream() {
         return rows;
     }
-    let next = move |mut rows: Body| async move {
-        match timeout_at(deadline, rows.frame()).await {
-            Ok(frame) if Instant::now() < deadline => Ok(frame.map(|frame| (frame, rows))),
-            _ => Err(too_long(time)),
-        }
+    let next = |(mut rows, mut cutoff): (Body, Cutoff)| async move {
+        let frame = cutoff.limit(rows.frame()).await?;
+        Ok(frame.map(|frame| (frame, (rows, cutoff))))
     };
     let trailers = |error| Ok(Frame::trailers(for_peer(error).into_http::<()>().into_parts().0.headers));
-    let frames = supervisor.forward(stream::try_unfold(rows, next));
+    let frames = supervisor.forward(stream::try_unfold((rows, cutoff), next));
     Body::new(StreamBody::new(frames.map(move |frame| frame.unwrap_or_else(trailers))))
 }

@@ -10,7 +10,6 @@ mod serving;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -68,7 +67,7 @@ pub(super) struct Peers {
     strangers: Mutex<BTreeMap<String, Channel>>,
     state: watch::Sender<ServingState>,
     /// Whether this node's last readiness check failed to read the store.
-    lacks_store: AtomicBool,
+    lacks_store: watch::Sender<bool>,
     /// When this node started, in microseconds since 1970 UTC.
     started: i64,
     token: Option<Token>,
@@ -160,12 +159,16 @@ impl Peers {
     }
 
     fn lacks_store(&self) -> bool {
-        self.lacks_store.load(Relaxed)
+        *self.lacks_store.borrow()
+    }
+
+    pub(super) fn watch_lacks_store(&self) -> watch::Receiver<bool> {
+        self.lacks_store.subscribe()
     }
 
     /// Records whether this node can read its store. While it cannot, its peers leave it out of their queries.
     pub(super) fn set_lacks_store(&self, lacks_store: bool) {
-        match (self.lacks_store.swap(lacks_store, Relaxed), lacks_store) {
+        match (self.lacks_store.send_replace(lacks_store), lacks_store) {
             (false, true) => tracing::error!("this node cannot read its store"),
             (true, false) => tracing::info!("this node can read its store again"),
             _ => {}

@@ -8,12 +8,11 @@ use backsight_proto::{
 };
 use backsight_store::Ancestry;
 use futures::{StreamExt, stream};
-use tokio::time::timeout;
 use tonic::{Request, Response};
 
 use super::serving::NodeSummary;
 use crate::error::status;
-use crate::node::stages::{for_peer, too_long};
+use crate::node::stages::{Cutoff, for_peer};
 use crate::node::{Items, Node, Reply};
 
 #[tonic::async_trait]
@@ -50,8 +49,8 @@ impl PeerService for Node {
     }
 
     async fn expand(&self, request: Request<ExpandRequest>) -> Reply<Self::ExpandStream> {
-        let round = timeout(self.limits.query_time, self.engine.expand(request.into_inner())).await;
-        let parts = round.unwrap_or_else(|_| Err(too_long(self.limits.query_time))).map_err(for_peer)?;
+        let round = Cutoff::from_now(self).limit(self.engine.expand(request.into_inner())).await;
+        let parts = round.and_then(|parts| parts).map_err(for_peer)?;
         Ok(Response::new(stream::iter(parts).map(Ok).boxed()))
     }
 }
