@@ -102,6 +102,7 @@ def test_each_flag_that_is_named_exists(tmp_path):
         prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
         named = re.findall(r"`((?:backsight |--)[^`]*)`", prose)
         of_other_tools = {"--add-opens", "--cert", "--key", "--scale", "--rounds", "--bin"}
+        of_other_tools |= {"--binary", "--old-binary", "--soak-seconds"}
         assert set(re.findall(flag, " ".join(named))) <= known | of_other_tools, page.name
 
 

@@ -12,7 +12,7 @@ from releases import Release
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--binary", type=Path, help="a ready binary, in place of the Dockerfile's build stage")
-    parser.addoption("--release-1-binary", type=Path, help=f"a ready binary of commit {releases.RELEASE_1}")
+    parser.addoption("--old-binary", type=Path, help=f"a ready binary of commit {releases.RELEASE_1}")
     parser.addoption("--soak-seconds", type=int, default=60, help="for how long the soak begins new mistakes")
 
 
@@ -23,7 +23,7 @@ def current(pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactor
 
 @pytest.fixture(scope="session")
 def release_1(pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory) -> Release:
-    binary = pytestconfig.getoption("release_1_binary") or releases.release_1_binary()
+    binary = pytestconfig.getoption("old_binary") or releases.release_1_binary()
     return releases.build("release-1", tmp_path_factory.mktemp("release-1"), binary)
 
 
