@@ -40,7 +40,7 @@ pub struct Query {
 }
 
 impl Query {
-    /// Finds the snapshot of a request, and plans its page.
+    /// Resolves the snapshot that a request reads, and plans the page of results that it asks for.
     #[tracing::instrument(name = "plan", skip_all)]
     pub async fn plan(store: &Store, mut request: QueryRequest) -> Result<Self> {
         if let Some(Question::PlanJson(json)) = &request.query {
@@ -154,8 +154,8 @@ impl Query {
     }
 }
 
-/// The hash of a plan. It must never change, because cursors hold it. It is the same for a plan's JSON and protobuf,
-/// and for any order of the operators.
+/// The hash of a plan. How it is computed must never change, because the paging cursors given to clients contain it. It
+/// is the same for a plan's JSON and protobuf, and for any order of the operators.
 fn hash(plan: &Plan) -> u64 {
     let mut plan = plan.clone();
     plan.operators.sort_by_key(|operator| operator.op_id);

@@ -12,8 +12,8 @@ use prost::Message;
 
 use crate::asof::{AsOfJoinExec, Spec};
 
-/// Encodes an operator as its protobuf message. Scans have a separate codec, which every session must list before this
-/// one.
+/// Encodes an operator as its protobuf message. Scans have a separate codec. Every session must register that codec
+/// before this one, because an encoded operator identifies its codec by position.
 #[derive(Debug)]
 pub struct OperatorCodec;
 

@@ -134,7 +134,8 @@ fn merge_before_sending(plan: Exec) -> Result<Transformed<Exec>> {
     Ok(Transformed::yes(exec::merge_sorted(boundary, merge.expr().clone(), plan.fetch())))
 }
 
-/// A query planner that gives datafusion-distributed a physical plan that is already made.
+/// A query planner that ignores the logical plan and returns an existing physical plan, for datafusion-distributed to
+/// split into stages.
 struct FixedPlanner(Exec);
 
 #[async_trait]

@@ -9,9 +9,10 @@ use backsight_scan::catalog::{check_writable, named};
 use backsight_store::table::{Mode, PartSource, PartWriter, TableChange, fit_batch, storable_schema};
 use backsight_store::{ContentWriter, Lease, Logseq, ReadSet, Snapshot, Store, Uncommitted};
 
-/// Rows on their way into a table, in one commit. `import`, Flight SQL's ingest and SQL's writes all go through it.
+/// A write in progress, which adds rows to a table in one commit. `import`, Flight SQL's ingest and SQL's writes all go
+/// through it.
 ///
-/// If it is dropped, what it has stored is removed.
+/// If it is dropped without committing, the files that it has stored are removed.
 pub struct Ingest {
     files: Uncommitted,
     change: TableChange,

@@ -138,7 +138,7 @@ impl Statement {
         Ok(state)
     }
 
-    /// The plan as one node would run it.
+    /// The physical plan, before it is split into stages.
     pub(super) async fn physical(&self) -> Result<Exec> {
         self.optimization.physical(&self.plan, &self.session()?).await
     }

@@ -26,7 +26,7 @@ const MESSAGE_BYTES: usize = 200;
 /// The most bytes of a statement's text that its lineage record keeps.
 const LINEAGE_BYTES: usize = 64 << 10;
 
-/// The columns of the one row that a write returns: how many rows it added, and its commit.
+/// The columns of the one row that a write returns: how many rows it added, and the logseq of its commit.
 pub static OUTCOME: LazyLock<SchemaRef> = LazyLock::new(|| {
     Arc::new(Schema::new(["count", "logseq"].map(|name| Field::new(name, DataType::Int64, true)).to_vec()))
 });
@@ -53,7 +53,8 @@ impl Write {
         Ok(Self { table: own_name(table)?, mode, is_conditional })
     }
 
-    /// Commits the rows of `statements`, which are one statement with different parameters.
+    /// Writes the rows of all `statements` in one commit. They are the same SQL text, bound to different parameter
+    /// values.
     pub async fn run(
         &self,
         attempt: &mut Attempt,
@@ -112,7 +113,7 @@ pub struct Attempt {
     pub is_pinned: bool,
     /// What this attempt has read so far.
     pub reads: ReadSet,
-    /// The lease that this attempt holds, if earlier attempts had conflicts.
+    /// A lease, which asks other writers to wait. It is held only if earlier attempts had conflicts.
     pub lease: Option<Lease>,
 }
 

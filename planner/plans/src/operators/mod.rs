@@ -54,7 +54,8 @@ pub(crate) struct Execution {
     /// Tasks that fetch the metrics of other nodes.
     pub reports: Mutex<JoinSet<()>>,
     pub context: Arc<TaskContext>,
-    /// The query's span. DataFusion polls operators on tasks that are in no span.
+    /// The query's tracing span. It is stored here because the tasks on which DataFusion polls operators do not inherit
+    /// it.
     pub span: Span,
 }
 

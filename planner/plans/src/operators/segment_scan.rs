@@ -67,8 +67,8 @@ pub(super) fn scan(
     }))
 }
 
-/// Returns the shards that can hold a row of the scan. Under `--analyze` the record ids do not narrow the list, so that
-/// every shard can report how much it skipped.
+/// Returns the shards that can hold a row of the scan. A filter on ids normally narrows these to the shards that the
+/// ids hash to. Under `--analyze` it does not, so that every shard can report how much it skipped.
 pub(super) fn shards(execution: &Execution, scan: &Scan) -> BTreeSet<ShardId> {
     let count = execution.query.snapshot.shards();
     let may_route = execution.metrics.is_none() && !execution.query.request.without.unwrap_or_default().filters;

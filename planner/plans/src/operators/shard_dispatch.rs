@@ -63,8 +63,9 @@ pub(super) fn dispatch(
     Ok(exec::side_by_side(vec![local, remote], schema))
 }
 
-/// Delays the local scan until the other nodes have started. Sending a stage needs the query threads several times. If
-/// the local scan occupied those threads first, the other nodes would not start until it had finished.
+/// Delays the local scan until the other nodes have started. Sending a stage takes several asynchronous steps, each of
+/// which needs a free query thread. If the local scan occupied those threads first, the other nodes would not start
+/// until it had finished.
 fn after_the_others(local: Exec, walks: Vec<WalkFuture>, others: watch::Receiver<usize>) -> Exec {
     exec::transform("LocalShards", Arc::clone(&local), local.schema(), move |batches| {
         let walked = future::join_all(walks.clone());
@@ -178,7 +179,7 @@ fn boundary(execution: &Execution, leaf: Exec, tasks: usize) -> Result<Exec> {
     Ok(boundary.with_input_stage(stage)?)
 }
 
-/// An error that another node did not encode means that the call itself failed.
+/// Recovers the `QueryError` that another node sent. If the error holds none, the network call itself failed.
 fn from_other_node(error: DataFusionError) -> QueryError {
     QueryError::within(&error).cloned().unwrap_or_else(|| QueryError::from_wire(&error.to_string()))
 }

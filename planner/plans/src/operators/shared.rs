@@ -1,9 +1,9 @@
 //! Lets several consumers read a step that runs once.
 //!
 //! Each partition is a lazy linked list of batches. The consumer that is furthest ahead computes the next link, and a
-//! link is freed once the last consumer has passed it. So no consumer waits for another. Such a wait could deadlock a
-//! merge that reads from both. The batches that some consumer has yet to read stay in memory while the query has room,
-//! and otherwise spill to disk.
+//! link is freed once the last consumer has passed it. So a fast consumer never waits for a slow one, which could
+//! deadlock if one merge reads from both. The batches that some consumer has yet to read stay in memory while the query
+//! has room, and otherwise spill to disk.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! SegmentScan of a table: a partition for each shard of this node.
+//! SegmentScan of a table: it has one partition for each shard that this node reads.
 
 use std::sync::Arc;
 

@@ -83,7 +83,8 @@ impl Builder<'_> {
         let input = Arc::clone(&self.steps[prepared].columns);
         let is_distinct = |call: &AggregateCall| call.function == AggregateFunction::CountDistinct;
         if self.is_out_of_core {
-            // A set of distinct values cannot spill, and a sort can.
+            // A distinct count keeps a set of values, which cannot spill to disk. A sort can, so sort the values,
+            // replace the duplicates with null, and use a plain count.
             for at in calls.iter().positions(is_distinct) {
                 let keys = input.fields()[..group_count].iter().map(|key| key.name().clone()).chain([argument(at)]);
                 let sorted = self.sort(prepared, keys.map(|column| OrderKey { column, descending: false }).collect());

@@ -1,6 +1,6 @@
 //! Turns each operator into steps, checking its columns and types on the way.
 //!
-//! Filters and merges are here. Each other operator has a module that adds to [`Builder`].
+//! Filters and merges are here. Each other operator has its own module, which adds methods to [`Builder`].
 
 use std::sync::Arc;
 

@@ -1,8 +1,8 @@
 //! Turns a plan as written into the steps that run it. Nothing here does I/O.
 //!
-//! A *step* is simpler than an operator. For example, a TGKTraversal is a walk, a scan of the edges at the nodes
-//! reached, and a merge. Every step's rows carry the columns that order them, so the rows can be split over shards and
-//! merged again at any point.
+//! A *step* is simpler than an operator. For example, a TGKTraversal is a breadth-first search (a *walk*), a scan of
+//! the edges at the graph nodes reached, and a merge. Every step's rows carry the columns that order them, so the rows
+//! can be split over shards and merged again at any point.
 //!
 //! The passes run in this order: `valid`, `build`, `rewrite`, `place`, `prune`.
 //!

@@ -1,4 +1,5 @@
-//! The conditions that a record must meet: an operator's `constraints`, with type names resolved, and visibility.
+//! The conditions that a record must meet: an operator's `constraints`, with type names resolved to numeric ids, and
+//! optionally that the record is visible at a snapshot.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;

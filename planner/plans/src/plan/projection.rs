@@ -11,7 +11,7 @@ use itertools::Itertools;
 use super::build::OperatorOutput;
 use super::{Action, Builder, StepId};
 
-/// The most columns in an operator's output, and the most keys in an order.
+/// The most columns in an operator's output, and the most sort keys.
 const MAX_COLUMNS: usize = 1024;
 
 impl Builder<'_> {

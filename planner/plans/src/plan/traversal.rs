@@ -1,7 +1,7 @@
 //! The steps of a TGKTraversal.
 //!
-//! A *walk* finds only each node's distance from the start. An ordinary scan then reads the records at the nodes
-//! reached, so the steps after a traversal can run on the shards too.
+//! A *walk* is a breadth-first search that finds only each graph node's distance from the start. An ordinary scan then
+//! reads the records at the graph nodes reached, so the steps after a traversal can run on the shards too.
 
 use std::sync::Arc;
 

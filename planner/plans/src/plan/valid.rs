@@ -209,8 +209,8 @@ fn check_fields(operator: &ValidOperator, is_last: bool) -> Result<()> {
     }
 }
 
-/// Refuses an unknown enum value. Protobuf accepts any number, and a later version's value must not be read as the
-/// default.
+/// Refuses an unknown enum value. Protobuf decoding accepts any number, so a value added by a later version of
+/// Backsight would otherwise be read as the enum's default.
 fn check_known<T: Spelled>(field: &str, number: i32) -> Result<()> {
     T::try_from(number).map(drop).or_else(|_| refuse!("`{field}` is one of {}, not {number}", T::choices()))
 }

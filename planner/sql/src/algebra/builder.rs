@@ -13,7 +13,8 @@ use itertools::Itertools;
 
 use super::{Call, Function, MAX_OPERATORS, Name, Op, Rel};
 
-/// The most characters of a label that a column's name keeps. Only `EXPLAIN` shows them.
+/// A column's unique name is a label and a number, as in `qty#7`. The label is cut to this many characters. Users see
+/// these names only in `EXPLAIN`.
 const LABEL_CHARACTERS: usize = 24;
 
 /// Creates columns, and records the type of each.
@@ -163,8 +164,8 @@ impl Builder {
             .then(Op::Aggregate { keys: keys.iter().chain(&distinct).unique().cloned().collect(), calls: Vec::new() }))
     }
 
-    /// Makes a `DISTINCT` aggregate a plain one, of a new column that has each value once for each group and is null
-    /// elsewhere. That takes a sort, which can spill, where the aggregate would hold a set of values that cannot.
+    /// Rewrites a `DISTINCT` aggregate as a plain one, by replacing each repeat of a value within a group with null.
+    /// Finding the repeats takes a sort, which can spill to disk. The set of values that `DISTINCT` keeps cannot.
     pub(super) fn null_repeats(&mut self, rel: Rel, keys: &[Name], call: &mut Call) -> Result<Rel> {
         if !call.is_distinct || !matches!(call.function, Function::Aggregate(_)) {
             return Ok(rel);

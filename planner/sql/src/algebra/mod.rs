@@ -29,8 +29,8 @@ pub(crate) use lower::lower;
 pub(crate) use order::in_order;
 pub(crate) use subquery::{Kind, Subquery};
 
-/// The most operators in a statement. Each use of a common table expression copies it, so a short text can ask for
-/// billions.
+/// The most operators in a statement. Each use of a common table expression copies it, so a short statement could
+/// otherwise expand to billions of operators.
 const MAX_OPERATORS: usize = 10_000;
 
 /// The unique name of a column.
@@ -164,7 +164,7 @@ impl Op {
     }
 }
 
-/// A relation: an operator and its inputs. A clone shares them.
+/// A relation: an operator and its inputs. It is reference-counted, so cloning does not copy the tree.
 #[derive(Clone, Debug)]
 pub(crate) struct Rel(Arc<Node>);
 

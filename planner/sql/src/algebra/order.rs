@@ -140,8 +140,8 @@ impl Orderer<'_> {
         let has_right = !is_lookup && !matches!(kind, LeftSemi | LeftAnti);
         let (mut left, mut keys) = self.visit(&rel.inputs[0], is_needed && has_left)?;
         let (right, right_keys) = self.visit(&rel.inputs[1], is_needed && has_right)?;
-        // Rows with no left match come last. An extra key distinguishes them from matched rows whose left keys are
-        // null.
+        // Rows with no left match come last. Their left sort keys are null, but so may a matched row's be, so an extra
+        // sort key tells the two apart.
         if is_needed && matches!(kind, Right | Full) {
             let is_matched = self.builder.column("has_left", DataType::Boolean);
             left = left.extend(vec![(is_matched.clone(), lit(true))]);

@@ -55,8 +55,8 @@ impl Rel {
 }
 
 impl Subquery {
-    /// Whether the subquery can filter by a semi join, or by an anti join if its result is negated. `NOT IN` cannot,
-    /// since a null makes it unknown.
+    /// Whether the subquery can filter by a semi join, or by an anti join if its result is negated. `NOT IN` cannot: a
+    /// null can make its result unknown, which must drop a row that an anti join would keep.
     pub(crate) fn can_filter(&self, is_negated: bool) -> bool {
         self.kind == Kind::Exists || (self.kind == Kind::Any(Operator::Eq) && !is_negated)
     }

@@ -66,7 +66,7 @@ impl Spec {
 
     /// Returns the sort order that one input needs, as column positions with their options: the join keys, and then the
     /// time. `side` is 0 for left and 1 for right. Nulls sort first, so a left row with a null time comes before every
-    /// right row.
+    /// right row with the same keys, and matches none.
     pub(super) fn order(&self, side: usize) -> Vec<(usize, SortOptions)> {
         let columns = [&self.left, &self.right][side];
         let options = |at| SortOptions::new(self.looks_forward && at == columns.len(), true);

@@ -210,7 +210,7 @@ impl Binder<'_> {
                 return Call::extreme(typer, typer.condition(value.clone())?, name == "bool_or", is_window);
             }
             ("count", [value]) if typer.type_of(value)?.is_null() => *value = typer.condition(value.clone())?,
-            // The midpoint of two values needs one more decimal place.
+            // The median of an even number of values is the mean of the middle two, which needs one more decimal place.
             ("median", [value]) => *value = typer.canonical(typer.with_more_digits(value.clone(), 1, 1)?)?,
             ("approx_distinct", [value]) => *value = typer.comparable(value.clone())?,
             ("percentile_cont" | "quantile_cont", [_, fraction]) => {

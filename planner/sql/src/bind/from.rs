@@ -87,7 +87,7 @@ impl Binder<'_> {
         })?;
         let Some(alias) = alias else { return Ok(table) };
         let mut table = self.at(alias, |_| table.aliased(alias))?;
-        // As in PostgreSQL, `unnest(list) AS x` names the column too.
+        // As in PostgreSQL, `unnest(list) AS x` gives the name `x` to the column as well as to the table.
         if let [item] = &mut table.items[..]
             && item.label == "unnest"
             && alias.columns.is_empty()

@@ -1,7 +1,7 @@
 //! `GROUP BY`, with `ROLLUP`, `CUBE` and `GROUPING SETS`.
 //!
-//! Several sets become one plain grouping. Each row is repeated for each set, with the set's number and with nulls for
-//! the keys that the set lacks.
+//! Several grouping sets are computed with one plain `GROUP BY`. Each input row is repeated for each set, with the
+//! set's number and with nulls for the keys that the set lacks.
 
 use arrow::datatypes::DataType;
 use backsight_functions::Typer;

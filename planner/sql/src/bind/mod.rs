@@ -1,8 +1,8 @@
 //! Binds a statement: finds what each name means, and builds the `Rel` that gives its rows.
 //!
 //! An expression is bound over one row of its `FROM`. A part that needs more than that row, such as an aggregate, a
-//! window or a subquery, is recorded in the [`Frame`] of its `SELECT` and replaced by a *placeholder* column. `select`
-//! then adds the operators that compute those columns, in the order in which SQL evaluates its clauses.
+//! window or a subquery, is recorded in the [`Frame`] of its `SELECT` and replaced by a *placeholder* column. The
+//! `select` module then adds the operators that compute those columns, in the order in which SQL evaluates its clauses.
 
 mod aggregates;
 mod from;

@@ -93,7 +93,7 @@ impl Binder<'_> {
             for (value, values) in given.into_iter().zip(&mut values) {
                 values.push(self.typer().widen(value, &data_type)?);
             }
-            // Text stays marked as JSON only if it is so in every branch.
+            // Field metadata, which marks a text column as JSON, is kept only if it is the same in every branch.
             let metadata =
                 tables.iter().map(|table| self.builder.field(&table.items[at].column).metadata()).all_equal_value();
             let field = Field::new("", data_type, true).with_metadata(metadata.ok().cloned().unwrap_or_default());

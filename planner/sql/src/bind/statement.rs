@@ -109,8 +109,8 @@ impl Binder<'_> {
         self.query(&query)
     }
 
-    /// Converts each column that has the union type of `->` to JSON text. If the `->` expression that defines the
-    /// column can be found, the text is exactly as stored.
+    /// The JSON operator `->` returns an Arrow union. This converts each column of that type to JSON text. If the `->`
+    /// expression that defines the column can be found, the text is exactly as stored.
     fn with_json_as_text(&mut self, mut table: Table) -> Result<Table> {
         for item in table.items.iter_mut().filter(|item| !item.is_merged) {
             if json::is_union(self.builder.field(&item.column).data_type()) {
@@ -139,7 +139,7 @@ impl Binder<'_> {
         )
     }
 
-    /// A table of constant texts.
+    /// Builds a table of string constants, with a column for each of `labels`.
     fn texts(&mut self, labels: &[&str], rows: Vec<Vec<Expr>>) -> Table {
         let (rel, columns) = self.builder.values(vec![DataType::Utf8; labels.len()], rows);
         Table { rel, items: labels.iter().zip(columns).map(|(label, column)| Item::new(*label, column)).collect() }

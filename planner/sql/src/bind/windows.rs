@@ -37,7 +37,7 @@ pub(super) struct WindowCall {
     over: Over,
 }
 
-/// A bound this many rows ahead, or behind if `offset` is negative.
+/// The frame bound that is `offset` rows after the current row, or before it if `offset` is negative.
 fn rows_away(offset: i64) -> WindowFrameBound {
     let rows = ScalarValue::UInt64(Some(offset.unsigned_abs()));
     if offset < 0 { WindowFrameBound::Preceding(rows) } else { WindowFrameBound::Following(rows) }

@@ -18,7 +18,8 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::unnest::UnnestExec;
 
-/// Expressions that use no column more often than this, and have only short constants, are not worth checking.
+/// The size check is skipped if an operator's expressions use each column at most this many times, and their constants
+/// total at most `HARMLESS_CONSTANT_BYTES`.
 const HARMLESS_USES: usize = 2;
 const HARMLESS_CONSTANT_BYTES: usize = 512;
 

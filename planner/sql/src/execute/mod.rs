@@ -1,8 +1,8 @@
 //! The last step before a physical plan runs, on each node: every operator is wrapped in a [`SupervisedExec`].
 //!
-//! The wrapper is where a query can be interrupted, and where its batches are checked for size. It is invisible: it
-//! shows the name, the children and the metrics of its operator. So `EXPLAIN ANALYZE` can still match a worker's metrics
-//! to the coordinator's plan.
+//! The wrapper is where a query can be interrupted, and where its batches are checked for size. It is transparent: it
+//! reports the name, the children and the metrics of its operator. So `EXPLAIN ANALYZE` can still match a worker's
+//! metrics to the coordinator's plan.
 
 mod consumer;
 mod window;
@@ -29,16 +29,16 @@ use datafusion::physical_plan::{
 use datafusion_distributed::{DistributedExec, NetworkBoundaryExt, Stage};
 use futures::{StreamExt, TryStreamExt};
 
-/// Wraps the operators of a plan that run on this node. Those of a stage that is yet to be sent are left to the node
-/// that receives it.
+/// Wraps the operators of a plan that run on this node. The operators of a stage that has yet to be sent are wrapped by
+/// the node that receives it.
 pub fn supervise(plan: Exec) -> Result<Exec> {
     wrap(plan, Consumer::Other)
 }
 
 fn wrap(plan: Exec, consumer: Consumer) -> Result<Exec> {
     if plan.as_network_boundary().is_some_and(|boundary| matches!(boundary.input_stage(), Stage::Local(_))) {
-        // Sending the stage replaces this operator, and would take an invisible wrapper with it. So wrap a visible
-        // operator that does nothing.
+        // This network boundary is replaced when its stage is sent. A wrapper directly around it would be mistaken for
+        // the boundary, and replaced too. So put a pass-through operator above the boundary, and wrap that.
         return Ok(match consumer {
             Consumer::Other => plan,
             _ => Arc::new(SupervisedExec { operator: Arc::new(CooperativeExec::new(plan)), consumer }),
@@ -64,7 +64,7 @@ fn with_children(operator: &Exec, children: Vec<Exec>) -> Result<Exec> {
 #[derive(Debug)]
 struct SupervisedExec {
     operator: Exec,
-    /// What the operator's rows go to.
+    /// The kind of operator that reads this operator's output.
     consumer: Consumer,
 }
 

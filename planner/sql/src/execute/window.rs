@@ -1,8 +1,9 @@
 //! Runs the window functions that need all of a partition before they can give its first row, such as
 //! `sum(x) OVER (PARTITION BY k)`. Here a *partition* is the window's: the rows that have the same `PARTITION BY` keys.
 //!
-//! DataFusion's operator for these holds its whole input in memory. This holds one partition, and spills that if it is
-//! large. It then reads the partition twice: once to compute the results, and once to add them to the rows.
+//! DataFusion's operator for these holds its whole input in memory. This module holds one partition at a time, and
+//! spills it to disk if it is large. It then reads the partition twice: once to compute the results, and once to add
+//! them to the rows.
 
 use std::mem::take;
 use std::ops::Range;
@@ -44,7 +45,7 @@ struct Reader {
     calls: Arc<Calls>,
     input: Batches,
     buffer: Buffer,
-    /// The rows so far of the last partition, which the next batch may continue.
+    /// The rows read so far of the *open* partition: the latest one, which the next batch may continue.
     open: Vec<BufferedBatch>,
     open_key: Vec<ScalarValue>,
 }
@@ -78,7 +79,7 @@ impl Reader {
         Ok(Some(stream::iter(completed).flatten().boxed()))
     }
 
-    /// The result rows of the open partition.
+    /// Ends the open partition, and returns its rows with the window functions' results appended.
     fn close(&mut self) -> Batches {
         let pieces = take(&mut self.open);
         let calls = Arc::clone(&self.calls);
@@ -111,7 +112,8 @@ struct Calls {
     schema: SchemaRef,
 }
 
-/// The call's aggregate, if its frame is the whole partition. It then has one result, and needs to hold no rows.
+/// Returns the call's aggregate function if the call's frame is the whole partition. Such a call has one result for all
+/// the rows, so it can be computed without keeping them in memory.
 fn whole_aggregate(call: &Arc<dyn WindowExpr>) -> Option<&AggregateFunctionExpr> {
     let frame = call.get_window_frame();
     let aggregate = call.as_any().downcast_ref::<PlainAggregateWindowExpr>()?.get_aggregate_expr();
@@ -160,7 +162,8 @@ struct Evaluation<'a> {
     calls: &'a Calls,
     /// An accumulator for each call that is a [`whole_aggregate`].
     accumulators: Vec<Option<Box<dyn Accumulator>>>,
-    /// The rows, with the columns that the other calls do not use left empty. They stay in memory.
+    /// The partition's rows, kept in memory for the calls that have no accumulator. Columns that those calls do not use
+    /// are replaced with nulls.
     held: Vec<RecordBatch>,
 }
 
@@ -172,7 +175,8 @@ impl Evaluation<'_> {
             }
         }
         if self.calls.has_other_calls {
-            // The extra column keeps the count of rows if the input has no columns.
+            // The range below adds one extra column of nulls, so that the batch has a row count even if the input has
+            // no columns.
             let column = |at: usize| match self.calls.held_columns.contains(&at) {
                 true => ("", Arc::clone(batch.column(at)), true),
                 false => ("", Arc::new(NullArray::new(batch.num_rows())) as ArrayRef, true),
@@ -184,7 +188,8 @@ impl Evaluation<'_> {
     }
 
     fn finish(self) -> Result<Vec<Results>> {
-        // The rows are copied into one batch, and DataFusion then makes a `ScalarValue` of each result.
+        // Estimate the memory needed: the rows are copied into one batch, and DataFusion then makes a `ScalarValue` for
+        // each row's result.
         let bytes = |batch: &RecordBatch| {
             let values: usize = batch.columns().iter().map(|column| batch_size::bytes_of(column)).sum();
             2 * values + batch.num_rows() * size_of::<ScalarValue>()

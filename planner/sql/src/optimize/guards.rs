@@ -15,8 +15,8 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, bi
 /// guards would otherwise grow exponentially.
 const MAX_COPIED: usize = 4096;
 
-/// Orders the operands of each `AND` and `OR`. Those that cannot fail come first. Each of the others is evaluated only
-/// on the rows that all before it leave undecided.
+/// Orders the operands of each `AND` and `OR`. Operands that cannot fail come first. One that can fail is evaluated
+/// only on the rows whose result the earlier operands have not already decided.
 ///
 /// Run this after the optimizer, which gathers and moves conditions.
 pub(super) fn guard(plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -23,7 +23,8 @@ pub(super) fn interrupt_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(rewrite)?.data)
 }
 
-/// Replaces each top-k that `mode` does not allow with a full sort, which can spill, and a limit.
+/// A top-k sort keeps its rows in a heap, which cannot spill to disk. This replaces each one that `mode` does not allow
+/// with a full sort, which can spill, followed by a limit.
 pub(super) fn without_large_heaps(plan: Exec, mode: RunMode) -> Result<Exec> {
     let rewrite = |plan: Exec| {
         Ok(match (plan.downcast_ref::<SortExec>(), plan.fetch()) {

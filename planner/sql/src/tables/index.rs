@@ -1,4 +1,4 @@
-//! `indexes.NAME`: an index's entries, with their components as typed columns.
+//! `indexes.NAME`: an index's entries, with a typed column for each *component* (indexed attribute) of the key.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ fn data_type(component: &Component) -> DataType {
     }
 }
 
-/// `artifact_id`, `logseq`, and then the components.
+/// The columns of an index's table: `artifact_id`, `logseq`, and then one for each component.
 pub(crate) fn columns(index: &Index) -> SchemaRef {
     let components =
         index.components().iter().map(|component| Field::new(&component.attribute, data_type(component), true));
@@ -83,7 +83,8 @@ pub(super) fn leaf(index: &Index, filters: &[Expr], orders: &mut Vec<LeafOrder>)
             }
             prefix.pop();
         }
-        // SQL compares enums and UUIDs as text, which is not how their keys sort.
+        // SQL compares enums and UUIDs as text, but the index does not sort them as text. So an inequality on one
+        // cannot narrow the range.
         let is_text = matches!(component.value_type(), ComponentType::Enum | ComponentType::Uuid);
         for (operator, cell) in compared.into_iter().filter(|_| !is_text) {
             match operator {

@@ -1,4 +1,5 @@
-//! The leaf of a SQL query's physical plan: a scan that is wholly described by a message, so any node can run it.
+//! The leaf of a SQL query's physical plan: a scan that is wholly described by a protobuf message, so any node can run
+//! it.
 
 use std::sync::Arc;
 
@@ -33,8 +34,8 @@ pub(crate) struct SqlScan {
     schema: SchemaRef,
     statistics: Option<Arc<Statistics>>,
     resources: Arc<Resources>,
-    /// The snapshot to read. `None` if the scan was received from another node, in which case it is looked up on
-    /// reading.
+    /// The snapshot to read. `None` if the scan was received from another node, in which case the snapshot is looked up
+    /// when the scan starts.
     snapshot: Option<Snapshot>,
     metrics: Arc<StepMetrics>,
 }
@@ -109,7 +110,7 @@ impl SqlScan {
     }
 }
 
-/// The rows of an execution plan, with their numbers in the column [`ROW`].
+/// Runs an execution plan, and numbers its rows from 0 in the column [`ROW`].
 fn numbered_rows(
     resources: &Arc<Resources>,
     snapshot: &Snapshot,

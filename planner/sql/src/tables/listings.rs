@@ -1,7 +1,7 @@
 //! Tables that describe the store: `commits`, `types`, `parts`, `jobs`, and `information_schema`.
 //!
-//! Each such *listing* is built when it is scanned. Its natural order is by its columns from left to right, so its key
-//! comes first.
+//! Each such *listing* is built when it is scanned. Its natural order sorts by all its columns from left to right, so
+//! the columns that identify a row are placed first.
 
 use std::sync::Arc;
 

@@ -14,7 +14,8 @@ use super::{Provider, RelationSource};
 /// left out.
 ///
 /// Pass every provider that the statement names, and not only those in the optimized plan. The optimizer may drop a
-/// scan because of the table's current rows, and the result still depends on those rows.
+/// scan because of the table's current rows, as when it answers `count(*)` from statistics. The result still depends on
+/// those rows.
 pub(crate) fn add_reads(providers: &[Arc<dyn TableProvider>], snapshot: Logseq, reads: &mut ReadSet) {
     for provider in providers {
         let relation = provider.downcast_ref::<Provider>().map(|provider| &provider.relation);

@@ -1,4 +1,5 @@
-//! Users' tables in SQL. [`leaf`] describes a [`TableScan`] as a message, and [`read`] runs that message on any node.
+//! Users' tables in SQL. [`leaf`] describes a [`TableScan`] as a protobuf message, from which [`read`] runs the scan on
+//! any node.
 
 use std::sync::Arc;
 
@@ -17,7 +18,8 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion_proto::bytes::Serializeable;
 use itertools::Itertools;
 
-/// The columns as SQL sees them. Text is read as views, which joins and filters pass along without copying.
+/// The columns as SQL sees them. Text is read as Arrow string views, which joins and filters pass along without
+/// copying.
 pub(crate) fn columns(table: &Table) -> SchemaRef {
     let field = |field: &Arc<Field>| match field.data_type() {
         DataType::Utf8 => field.as_ref().clone().with_data_type(DataType::Utf8View),

@@ -2,7 +2,7 @@
 //!
 //! - Outer joins pad rows with nulls. DataFusion still treats the column as constant, and drops sorts that are needed.
 //! - DataFusion does not sort a window's input by a `PARTITION BY` key that is constant or equal to another. A node
-//!   that receives the window does not know that, and refuses the unsorted input.
+//!   that receives the window operator does not know that the key is redundant, and refuses the unsorted input.
 //! - DataFusion moves a sort below a union or a join, and can then fail to see that the rows above have that order. It
 //!   then rejects its own plan.
 

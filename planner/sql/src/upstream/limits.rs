@@ -12,8 +12,9 @@ use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 
-/// Moves each limit below the projections under it. If a projection there drops a sort key, DataFusion takes the sort to
-/// be needless and removes it. Run this after the optimizer, which adds such projections.
+/// Pushes each limit down through the projections that feed it. If a projection between a limit and its sort drops a
+/// sort key, DataFusion wrongly removes the sort as unnecessary. Run this after the optimizer, which adds such
+/// projections.
 pub(crate) fn below_projections(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |plan: LogicalPlan| {
         let LogicalPlan::Limit(limit) = &plan else { return Ok(Transformed::no(plan)) };
@@ -25,11 +26,11 @@ pub(crate) fn below_projections(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_down(rewrite)?.data)
 }
 
-/// Mends the sorts with a limit, or *top-k*s, that read a union.
+/// Corrects each *top-k* (a sort with a limit) that reads a union.
 ///
-/// A column that is constant in each branch is left out of the sort's keys, since it cannot affect the order within a
-/// partition. But the partitions share a threshold, and discard rows that sort after it. With a key missing, one
-/// branch's threshold discards rows of another branch that belong before it.
+/// DataFusion drops a sort key that is constant in each branch, since it cannot affect the order within a partition.
+/// But the partitions share a threshold, the k-th row that one of them has found, and discard rows that sort after it.
+/// With a key missing, one branch's threshold discards rows of another branch that belong before it.
 ///
 /// So this gives such a top-k all the keys of the merge above it. With no merge, it becomes a full sort and a limit.
 pub(crate) fn with_all_keys(plan: Exec) -> Result<Exec> {

@@ -5,7 +5,7 @@
 //! | A column is assumed to stay constant, or equal to another, where it does not. | [`constants`] |
 //! | A sort counts a shared buffer's memory once for every batch that uses it. | `batch_size::compact` |
 //! | A repartition that spills can wait for ever. | `RunMode::configure` |
-//! | A window whose frame has no end holds its whole input, and declares none of it. | `execute::window` |
+//! | A window whose frame has no end holds its whole input, and reserves no memory for it. | `execute::window` |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
 //! | The sort below an `OFFSET` is removed, and a top-k over a union drops rows. | [`limits`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
@@ -23,7 +23,7 @@
 //! | Pruning and sort properties assume that every cast keeps order. | `Internal::Barrier` |
 //! | `eliminate_cross_join` makes nulls equal either in all of a join's keys or in none. | `Typer::is_same` |
 //! | An aggregate with `ORDER BY` sorts each group separately, and two different orders conflict. | `InOrder` |
-//! | `floor` and its kin panic on a batch of no rows. | `exec::supervised` |
+//! | `floor` and similar functions panic on an empty batch. | `exec::supervised` |
 //! | Grouping sets lose casts, repeated sets, and the grand total of an empty input. | `bind::grouping` |
 
 pub(crate) mod constants;

@@ -1,8 +1,9 @@
-//! Checks that another node would get the plan that was meant.
+//! Checks that serializing a plan for another node does not change it.
 //!
 //! The plan is encoded and decoded again, and the two plans are compared operator by operator. Comparing their
 //! encodings would not work, since whatever the encoder drops is missing from both. Comparing their `EXPLAIN` output
-//! would not work either, since it shows stored names, which stay the same when an option is dropped.
+//! would not work either, since it shows each call by a name that was stored at planning time, and that name stays the
+//! same when an option is dropped.
 
 use std::sync::Arc;
 

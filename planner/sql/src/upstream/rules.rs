@@ -31,7 +31,8 @@ impl OptimizerRule for Mended {
         check_interrupt()?;
         match self.name() {
             "push_down_filter" if filters_a_total(&plan) => Ok(Transformed::no(plan)),
-            // DataFusion's functional dependencies survive outer joins and `unnest`, though they then no longer hold.
+            // This rule drops a grouping key that the other keys functionally determine. DataFusion still trusts such
+            // dependencies after an outer join or `unnest` has broken them, so reject a rewrite that drops a key.
             "optimize_projections" => {
                 let rewritten = self.0.rewrite(plan.clone(), config)?;
                 Ok(if grouping_keys(&rewritten.data)? == grouping_keys(&plan)? {
