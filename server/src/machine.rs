@@ -29,8 +29,8 @@ fn own_cgroup_limit() -> Option<u64> {
     own.ancestors().filter_map(|group| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok()).min()
 }
 
-/// The default for each of the cache and the memory for queries: a quarter of the memory. It is less on a small machine,
-/// so that there is as much left for jobs after the overhead.
+/// The default memory limit of the cache, of queries and of jobs: a quarter of the memory each. It is less on a small
+/// machine, so that all three fit beside `OVERHEAD_BYTES`, but never under 32 MiB.
 pub(crate) fn share_of_memory() -> usize {
     let memory = memory();
     let share = (memory / 4).min(memory.saturating_sub(OVERHEAD_BYTES) / 3).max(32 << 20);

@@ -35,8 +35,8 @@ type Transport = BoxCloneSyncService<http::Request<Body>, http::Response<Body>, 
 /// A connection to a Backsight cluster, which talks to one node at a time. Clones are cheap and share the connection.
 ///
 /// A call is retried if the node or its store is unavailable, on the next node if there are several. A retried write
-/// still commits only once. A query is not retried once its result has begun to arrive, nor on another node if it may
-/// have ended the one that it ran on.
+/// still commits only once. A query is not retried once its result has begun to arrive. A query that may have crashed
+/// its node is not sent to another node.
 #[derive(Clone)]
 pub struct Client {
     transport: Transport,

@@ -42,8 +42,8 @@ pub enum ClientError {
         address: String,
         /// The root cause.
         cause: String,
-        /// Whether the other side closed an open connection, as when its process ends. If not, it could not be reached
-        /// or stopped answering.
+        /// Whether the other side closed an open connection, as when its process ends. If false, the server could not
+        /// be reached or stopped answering.
         was_closed: bool,
     },
     /// The server refused the call, or failed at it.

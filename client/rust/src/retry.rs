@@ -13,10 +13,11 @@ use crate::ClientError;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// If a node closes its connection after a query has run for this long, the query may be what ended the node, and is not
-/// sent on to the next. Nor is it if that happens twice, however soon.
+/// How long a query must have run for a closed connection to suggest that the query crashed its node. Such a query is
+/// not sent to another node. Neither is one whose connection is closed twice, however soon.
 ///
-/// A statement that may commit is sent on the first time, because only that tells whether it did.
+/// A statement that may commit always fails over after the first closed connection, because only a retry can tell
+/// whether it committed.
 pub(crate) fn suspect_after(request: &QueryRequest) -> Duration {
     let commits = |word: &str| ["create", "insert", "drop"].iter().any(|verb| verb.eq_ignore_ascii_case(word));
     match &request.query {
@@ -46,7 +47,8 @@ pub(crate) struct Attempts {
     began: Instant,
     /// Whether a node has closed its connection during an earlier attempt.
     was_closed: bool,
-    /// Set once the call may have ended a node.
+    /// Set once the call is suspected of crashing a node. It is the error to return if the one further attempt on that
+    /// node finds it unavailable.
     suspicion: Option<ClientError>,
 }
 

@@ -55,7 +55,8 @@ fn config() -> SessionConfig {
     options.execution.skip_physical_aggregate_schema_check = true;
     // A plan is split into stages only if it has several partitions.
     options.execution.target_partitions = options.execution.target_partitions.max(2);
-    // Which rows a dynamic filter skips depends on timing, so a bad row would fail the query in only some runs.
+    // Turn off dynamic filters. Which rows they skip depends on timing, so a row on which an expression fails would
+    // fail the query in only some runs.
     let optimizer = &mut options.optimizer;
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_topk_dynamic_filter_pushdown = false;

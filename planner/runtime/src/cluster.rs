@@ -133,8 +133,8 @@ pub async fn ancestry(store: &Store, position: Option<&Position>) -> Result<Ance
     Ok(store.ancestry(&LogPosition { store_id, slot, slot_id }).await?)
 }
 
-/// Fails unless this store's log contains `position`, the slot up to which the coordinator has read. The coordinator
-/// then runs the query without this node.
+/// Fails unless this store's log contains `position`, the slot up to which the coordinator has read. After such a
+/// failure, the coordinator runs the query without this node.
 ///
 /// Health checks are not enough: two copies of a store look the same until one of them accepts a commit.
 pub async fn check_position(store: &Store, position: Option<&Position>) -> Result<()> {

@@ -105,8 +105,8 @@ impl QueryError {
         }
     }
 
-    /// Prefixes the message of an `Invalid` or `NotFound` error with a line and column in the SQL statement. Line 0
-    /// means that the position is unknown.
+    /// Prefixes the message of an `Invalid` or `NotFound` error with a line and column in the SQL statement. Either
+    /// kind becomes `Invalid`. Line 0 means that the position is unknown.
     pub fn at_position(self, line: u64, column: u64) -> Self {
         let (Self::Invalid(problem) | Self::NotFound(problem)) = &self else { return self };
         let problem = problem.trim_end().replace('\n', " ");

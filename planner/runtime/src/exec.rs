@@ -44,7 +44,7 @@ impl OrderKey {
     }
 }
 
-/// Puts the edge between two operators under the current [`Supervisor`](crate::Supervisor).
+/// Puts the stream of batches from one operator to the next under the current [`Supervisor`](crate::Supervisor).
 ///
 /// For each batch, this checks whether the query must stop, and yields if the task has used its time slice. It cuts
 /// batches to the size that the [`RunMode`] asks for, drops empty ones, and turns a panic into an error. The input is
@@ -82,7 +82,8 @@ pub fn supervised(input: Batches) -> Batches {
     batches.try_filter(|batch| future::ready(batch.num_rows() > 0)).boxed()
 }
 
-/// Hides from the operators above that an error is about memory, so that none of them tries to run its input again.
+/// Converts DataFusion's `ResourcesExhausted` to a `QueryError`. An operator above, such as a nested-loop join, would
+/// otherwise react to it by running its input again.
 fn without_second_chance(error: DataFusionError) -> DataFusionError {
     match error.find_root() {
         DataFusionError::ResourcesExhausted(_) => QueryError::from(error).into(),

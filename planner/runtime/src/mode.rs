@@ -34,7 +34,8 @@ impl RunMode {
         Supervisor::with_current(Supervisor::mode).flatten().unwrap_or(Self::FASTEST)
     }
 
-    /// The same mode, out of core. Its batches are smaller too, since merging spills holds a few batches of each.
+    /// The same mode, out of core. Its batches are smaller too, since a merge holds a few batches from each spill in
+    /// memory.
     pub(crate) fn out_of_core(self) -> Self {
         Self { batch_rows: self.batch_rows.div_ceil(4), is_out_of_core: true, ..self }
     }
@@ -46,7 +47,7 @@ impl RunMode {
 
     /// Sets the options that make DataFusion plan and run in this mode.
     pub fn configure(self, config: SessionConfig) -> SessionConfig {
-        // A sort need not set memory aside for its merge, since the pool never refuses that.
+        // A sort need not set memory aside for its merge, since the pool never refuses memory to a merge.
         let mut config = config.with_batch_size(self.batch_rows).with_sort_spill_reservation_bytes(0);
         let options = config.options_mut();
         options.optimizer.prefer_hash_join = !self.is_out_of_core;
@@ -55,7 +56,8 @@ impl RunMode {
         options.execution.max_spill_file_size_bytes =
             ConfigNonZeroUsize::try_new(1).unwrap_or(options.execution.max_spill_file_size_bytes);
         if self.is_out_of_core {
-            // Joining small batches before sorting them asks the pool for memory at a point where a refusal is fatal.
+            // Concatenating small batches before sorting them asks the pool for memory at a point where a refusal is
+            // fatal.
             options.execution.sort_in_place_threshold_bytes = 0;
         }
         config

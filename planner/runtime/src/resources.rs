@@ -123,14 +123,16 @@ impl Resources {
         let id = self.entropy.unique_name();
         let mut headers = self.cluster.trace_headers(span);
         headers.extend(RunMode::current().to_header(&id).map(|run| (http::HeaderName::from_static(RUN_HEADER), run)));
-        // The other nodes call this one for the rows of its own stages, and those calls belong to the same attempt.
+        // Register the supervisor under `id`. Other nodes call back to fetch the output of stages that run here, and
+        // those calls must run under this attempt's supervisor.
         if let Some(supervisor) = Supervisor::with_current(Supervisor::clone) {
             self.shared_supervisor(&id, || supervisor);
         }
         headers
     }
 
-    /// The supervisor of the attempt that a call from another node belongs to. Its first call makes it.
+    /// The supervisor of the attempt that a call from another node belongs to. The attempt's first call to this node
+    /// creates the supervisor.
     pub fn supervisor_of_call(&self, headers: &HeaderMap) -> Supervisor {
         match RunMode::from_headers(headers) {
             Some((id, mode)) => self.shared_supervisor(id, || self.supervisor_of_attempt(mode)),

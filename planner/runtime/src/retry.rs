@@ -46,7 +46,7 @@ impl Attempts {
             QueryError::TooWide(rows) if mode.batch_rows > 1 => {
                 self.mode.batch_rows = (*rows).clamp(1, mode.batch_rows / 2)
             }
-            // It may be only another node that cannot reach the store.
+            // Perhaps only another node cannot reach the store, so try again on this node alone.
             QueryError::Unavailable(_) if self.nodes > 1 && !mode.is_alone => self.mode.is_alone = true,
             QueryError::Lost(_) if !mode.is_alone => self.recover_from_loss(&error).await?,
             _ => return Err(error),
@@ -61,7 +61,8 @@ impl Attempts {
     async fn recover_from_loss(&mut self, error: &QueryError) -> Result<()> {
         self.resources.cluster.recheck().await;
         if self.healthy_nodes() >= self.nodes {
-            // This node reaches all the others. If calls still break, those cannot reach each other.
+            // No fewer nodes are healthy than before, so only a call was lost. If that happens twice, assume that the
+            // other nodes cannot reach each other, and run on this node alone.
             self.mode.is_alone = std::mem::replace(&mut self.has_lost_a_call, true);
         } else if std::mem::replace(&mut self.has_lost_a_node, true) {
             return Err(QueryError::Internal(format!(

@@ -1,8 +1,8 @@
 //! Runs the tasks of one query on one node. It counts their memory and their time, and can stop them.
 //!
 //! While a thread polls such a task, the task's [`Supervisor`] is the thread's *current* one. Any task that DataFusion
-//! spawns inherits it. Work is stopped only at a call of [`check_interrupt`]. One is made for every batch that passes
-//! between two operators, so only a loop that can run long within one batch has to make its own.
+//! spawns inherits it. Work is stopped only at a call of [`check_interrupt`]. It is called for every batch that passes
+//! between two operators, so only a loop that can run long within one batch has to call it too.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -61,7 +61,8 @@ impl Drop for EndTurn {
     }
 }
 
-/// Runs the tasks of one attempt at a query, or those of a call that plans and pages it. Clones are the same.
+/// Runs the tasks of one attempt at a query, or other work for the query, such as planning or paging. Clones share
+/// their state.
 #[derive(Clone, Debug)]
 pub struct Supervisor(Arc<State>);
 
@@ -78,7 +79,7 @@ pub(crate) struct State {
 
 impl Supervisor {
     pub(crate) fn new(account: Account, mode: Option<RunMode>, limits: Limits, threads: &Threads) -> Self {
-        // This fails only if it has been done before.
+        // This fails only if the process's tracer is already set.
         let _ = set_join_set_tracer(&Inheritance);
         let foreground = threads.foreground.clone();
         let background = threads.background.clone();
@@ -123,7 +124,8 @@ impl Supervisor {
         AbortOnDropHandle::new(self.0.foreground.spawn(self.clone().supervise(task.in_current_span().boxed())))
     }
 
-    /// Runs `work` on the query threads. Everything that is supervised stops when it ends, or the caller stops waiting.
+    /// Runs `work` on the query threads. All of this supervisor's tasks stop when `work` ends or the caller stops
+    /// waiting.
     pub async fn run<T: Send + 'static>(self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
         let _stops = self.stop_on_drop();
         self.spawn(work).await?
@@ -139,7 +141,7 @@ impl Supervisor {
     }
 
     /// Polls `items` on the query threads, one item ahead of the caller. If the work is stopped, `items` is dropped at
-    /// once, even if the caller is not reading. That, or a panic, ends the stream with an error.
+    /// once, even if the caller is not reading. A stop or a panic ends the returned stream with an error.
     pub fn forward<T: Send + 'static>(
         &self,
         items: impl Stream<Item = Result<T>> + Send + 'static,
@@ -214,8 +216,8 @@ pub fn check_interrupt() -> Result<()> {
         return Ok(());
     };
     if hands_over {
-        // Tokio gives this thread's queue to another thread, but takes it back if that one is slow to start. Hence the
-        // pause, and the three tries.
+        // `block_in_place` offers this thread's task queue to another thread, but takes the queue back on return if
+        // that thread has not started yet. So sleep briefly, and try up to three times in one poll.
         tokio::task::block_in_place(|| std::thread::sleep(Duration::from_micros(100)));
     } else if is_long && !threads::is_background() {
         std::thread::yield_now();
@@ -229,8 +231,9 @@ pub fn check_room(bytes: usize) -> Result<()> {
     Ok(Supervisor::with_current(|supervisor| supervisor.0.account.check_room(bytes)).unwrap_or(Ok(()))?)
 }
 
-/// Starts the current task's time slice, if it has not started. That waits for a batch to pass, because in a long chain
-/// of operators a whole slice could go by on the way down to the scan.
+/// Starts the current task's time slice, if it has not started. The slice starts at the first batch, and not at the
+/// start of the poll. Otherwise a long chain of operators could use it up before reaching the scan, and would yield
+/// every time without making progress.
 pub(crate) fn note_progress() {
     CURRENT
         .with_borrow_mut(|turn| turn.iter_mut().for_each(|turn| _ = turn.progressed.get_or_insert_with(Instant::now)));

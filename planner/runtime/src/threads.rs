@@ -13,8 +13,8 @@ use tokio::runtime::{Builder, Handle, Runtime};
 /// cost nothing.
 pub const STACK_BYTES: usize = 256 << 20;
 
-/// How much nicer than the process a background thread is. When both want a core, a foreground thread gets four fifths
-/// of it. With much more, the machine's other programs would starve large queries.
+/// How much is added to the process's nice value for a background thread. When both want a core, a foreground thread
+/// gets four fifths of it. With a much higher value, the machine's other programs would starve large queries.
 const BACKGROUND_NICENESS: i32 = 6;
 
 thread_local! {
@@ -33,7 +33,8 @@ pub(crate) struct Threads {
 }
 
 impl Threads {
-    /// Unless the node `is_shared`, no query has to make way for another, and the background keeps its priority.
+    /// Starts both runtimes. The background gets a lower priority only if `is_shared`: a node that serves a single
+    /// command has no other users' queries to make way for.
     pub(crate) fn start(is_shared: bool) -> io::Result<Self> {
         let niceness = rustix::process::getpriority_process(None).unwrap_or(0) + BACKGROUND_NICENESS;
         let enter_background = move || {

@@ -51,8 +51,7 @@ use tokio::sync::Semaphore;
 use crate::node::Limits;
 use crate::{Error, Result, machine};
 
-/// What jobs may allocate beyond `--job-memory`. It is for the buffers that even the smallest job reads and writes
-/// through.
+/// What jobs may allocate beyond `--job-memory`. It covers the I/O buffers that even the smallest job needs.
 const SLACK_BYTES: usize = 64 << 20;
 
 /// A kind of job, together with its validated parameters.

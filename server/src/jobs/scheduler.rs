@@ -158,7 +158,7 @@ impl Jobs {
             Workspace::run(self, slots, move |workspace| task.run(workspace)).await
         };
         let (output, files) = match run(1).await {
-            // The task may fit if it has the node's memory for jobs to itself.
+            // Run the task again holding every slot, so that no other task on this node competes with it for memory.
             Err(Error::JobMemory) => run(self.slot_count).await?,
             outcome => outcome?,
         };

@@ -61,7 +61,7 @@ impl Workspace {
         let task = jobs.threads.spawn_blocking(move || {
             let _held = (slot, span.entered(), workspace.enter());
             let outcome = work(&workspace);
-            // If the work was stopped, its own error only says where it noticed.
+            // If the work was stopped, report the reason for the stop. The work's own error would be only a symptom.
             let outcome = workspace.check().and(outcome);
             if outcome.is_err() {
                 workspace.runtime.block_on(workspace.files.discard());
@@ -76,7 +76,8 @@ impl Workspace {
         self.account.enter()
     }
 
-    /// Runs `work` so that whatever it does through rayon is counted too. The first call starts `threads` threads.
+    /// Runs `work` in a rayon pool whose threads charge their allocations to this workspace's account. The first call
+    /// starts `threads` threads.
     pub(super) fn in_parallel<T: Send>(&self, threads: usize, work: impl FnOnce() -> T + Send) -> Result<T> {
         if let Some(pool) = self.threads.get() {
             return Ok(pool.install(work));

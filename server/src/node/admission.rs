@@ -1,7 +1,7 @@
 //! Admission control: bounds how many queries and writes run, how many wait, and how long each takes.
 //!
-//! A call runs while it has a *turn*. A query whose client has stopped reading is *stalled*: it gives its turn back, and
-//! queues for another once the client reads again.
+//! A call runs while it has a *turn*: a permit of the semaphore that limits running calls. A query whose client has
+//! stopped reading is *stalled*: it gives its turn back, and queues for another once the client reads again.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
@@ -31,7 +31,8 @@ const WRITES_PER_QUERY: usize = 8;
 /// How long a query waits for its client to read before it counts as stalled.
 const STALL_AFTER: Duration = Duration::from_millis(20);
 
-/// The most queries that may be stalled, unless more than that may run. Each holds some of its result in memory.
+/// The most queries that may be stalled. If the limit on running queries is higher, that limit applies instead. Each
+/// stalled query holds some of its result in memory.
 const MAX_STALLED: usize = 64;
 
 /// The most bytes of a query's text that the slow-query log shows.
@@ -56,13 +57,14 @@ pub(super) struct Admission {
 
 /// The stalled queries.
 struct Stalled {
-    /// A token that ends each, oldest first.
+    /// A cancellation token for each stalled query, oldest first.
     queries: Mutex<VecDeque<Arc<CancellationToken>>>,
     most: usize,
 }
 
 impl Stalled {
-    /// Waits for `client`, and counts as a stalled query meanwhile. Fails if too many others stall after it.
+    /// Waits for `client`, and counts as a stalled query meanwhile. Fails if the limit on stalled queries is exceeded
+    /// while this query is the oldest of them.
     async fn wait_for<T>(&self, client: impl Future<Output = T>) -> Result<T, Status> {
         struct Leave<'a>(&'a Stalled, Arc<CancellationToken>);
 

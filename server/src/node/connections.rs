@@ -26,7 +26,7 @@ const SILENCE: Duration = Duration::from_secs(30);
 /// How long a connection that this node has finished with waits for the other side to close it.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// The pause after the operating system has refused to accept. Asking again at once would only spin.
+/// The pause after `accept` fails, as when file descriptors run out. Retrying at once would be a busy loop.
 const PAUSE: Duration = Duration::from_millis(100);
 
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
@@ -38,7 +38,7 @@ pub(super) static REFUSED: LazyLock<Counter<u64>> = LazyLock::new(|| {
         .build()
 });
 
-/// The connections to `listener`, each once it has sent something.
+/// Accepts connections on `listener`, and yields each one only after its client has sent some data.
 pub(super) fn accept(listener: TcpListener) -> BoxStream<'static, Result<Connection, Infallible>> {
     // Keep a quarter of the descriptors for the store's files and for calls to other nodes.
     let most = usize::try_from(machine::raise_open_files() / 4 * 3).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
@@ -53,7 +53,8 @@ struct Acceptor {
     room: Arc<Semaphore>,
     /// The connections that have sent nothing yet.
     silent: FuturesUnordered<BoxFuture<'static, Option<Connection>>>,
-    /// A way to close each of those, oldest first. It is marked as aborted once the connection has left `silent`.
+    /// A handle that closes each connection in `silent`, oldest first. A handle is also marked as aborted when its
+    /// connection leaves `silent`, so that it can be discarded.
     by_age: VecDeque<AbortHandle>,
     warned: Option<Instant>,
 }
@@ -78,7 +79,8 @@ impl Acceptor {
 
     fn admit(&mut self, socket: TcpStream) {
         while self.by_age.pop_front_if(|oldest| oldest.is_aborted()).is_some() {}
-        // Make room for the next connection in advance, since closing one takes a turn of the loop.
+        // Close the oldest silent connection before the permits run out, because its permit is released only on a later
+        // iteration of the accept loop.
         if self.room.available_permits() <= 1 {
             self.warn(&"three quarters of the limit on open files are in use (ulimit -n)");
             self.by_age.pop_front().iter().for_each(AbortHandle::abort);

@@ -50,7 +50,8 @@ impl Node {
         read
     }
 
-    /// Keeps the gRPC health service, and what the peers are told, up to date. It never returns.
+    /// Checks readiness periodically. This updates the gRPC health service, and the flag that tells peers whether this
+    /// node can read its store. It never returns.
     pub(super) async fn report_readiness(&self, reporter: &HealthReporter) {
         loop {
             tokio::time::sleep(READINESS_PERIOD).await;

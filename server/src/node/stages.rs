@@ -46,8 +46,9 @@ where
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         let supervisor = self.node.engine.supervisor_of_call(request.headers());
-        // The coordinator sends a stage by this call, and keeps its request open for as long as the query runs. The reply
-        // has only metrics, which come after that.
+        // The coordinator sends a stage by calling `CoordinatorChannel`, and keeps the request stream open while the
+        // query runs. So dropping the request's body stops the query. The reply carries only metrics, which are sent
+        // after that stop, so its body is not supervised.
         let brings_stage = request.uri().path().ends_with("/CoordinatorChannel");
         let stops = brings_stage.then(|| supervisor.stop_on_drop());
         let request = request.map(|body| Body::new(body.map_err(move |error| (&stops, error).1)));
@@ -94,7 +95,7 @@ impl Cutoff {
     }
 }
 
-/// The status by which a query's error reaches its coordinator with its kind.
+/// Encodes a query's error as a gRPC status, from which the coordinator can recover the `QueryError` variant.
 pub(super) fn for_peer(error: QueryError) -> Status {
     Status::aborted(error.to_wire())
 }

@@ -15,8 +15,8 @@ use crate::{Error, Result, ipc};
 
 /// The most values in one message of rows.
 pub(super) const ROW_VALUES: u64 = 1 << 26;
-/// The most values in a statement's parameters. It is lower than `ROW_VALUES` because each value becomes a step of a
-/// plan.
+/// The most values in a statement's parameters. It is lower than `ROW_VALUES` because each row of parameters is planned
+/// as a statement of its own.
 pub(super) const PARAMETER_VALUES: u64 = 1 << 22;
 
 /// The maximum size of one batch after expansion, when every row has its own copy of any shared value.

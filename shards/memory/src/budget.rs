@@ -1,4 +1,4 @@
-//! Decides which account must stop when those of one budget hold more than its limit.
+//! Decides which account must stop when a budget's accounts together hold more than its limit.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,7 +37,8 @@ pub struct Budget {
 #[derive(Debug)]
 struct State {
     tag: Tag,
-    /// The least that the account has been seen to hold since the budget was last reviewed for it.
+    /// The baseline from which `Account::check` measures growth. It is reset to the account's size whenever that size
+    /// has moved by `REVIEW_BYTES`, up or down.
     reviewed_bytes: AtomicUsize,
     parked_since: Mutex<Option<Instant>>,
     stop: OnceLock<Stop>,
@@ -74,8 +75,9 @@ impl Budget {
         self.open.lock().iter().map(|state| state.tag.bytes()).sum()
     }
 
-    /// Stops accounts until the rest fit in the limit, supposing that `asker` held `extra` bytes more. Parked accounts
-    /// go first, and then the largest. If it is the asker's turn, this returns an error instead of stopping the asker.
+    /// Stops accounts until the rest fit in the limit, supposing that `asker` held `extra` bytes more. Accounts that
+    /// have been parked for `EVICTION_AGE` are stopped first, and then the largest. If the largest is `asker`, this
+    /// returns an error instead of stopping it.
     fn review(&self, asker: &Arc<State>, extra: usize) -> Result<(), Stop> {
         let open = self.open.lock();
         let bytes =

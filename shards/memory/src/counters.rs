@@ -22,7 +22,7 @@ static COUNTERS: [AtomicI64; 1 << u16::BITS] = [const { AtomicI64::new(0) }; 1 <
 static UNUSED: Mutex<(Vec<Tag>, u16)> = Mutex::new((Vec::new(), 0));
 
 thread_local! {
-    /// The account that this thread has entered, and the bytes that its counter does not have yet.
+    /// The account that this thread has entered, and the change in bytes that is not yet flushed to its counter.
     static CURRENT: Cell<(Tag, i64)> = const { Cell::new((Tag::NONE, 0)) };
 }
 

@@ -25,8 +25,8 @@ pub trait Environment {
     /// The functions.
     fn context(&self) -> &Context;
 
-    /// Binds a node whose meaning only the environment knows: a name, a parameter, a subquery or an aggregate. For any
-    /// other, returns `None`.
+    /// Binds a node whose meaning only the environment knows: a name, a parameter, a subquery or an aggregate. Returns
+    /// `None` for any other node.
     fn bind_own(&mut self, expr: &ast::Expr) -> Result<Option<Expr>>;
 
     /// The time for `now()` and similar functions, in microseconds since 1970. `function` is the name of the SQL

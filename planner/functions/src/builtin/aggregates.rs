@@ -68,8 +68,8 @@ struct Function {
 }
 
 impl Function {
-    /// Returns DataFusion's faster `sum` if it is safe for this call. It wraps on overflow, but with decimals of up to
-    /// 19 digits that would take 10^19 rows.
+    /// Returns DataFusion's faster `sum` if it is safe for this call. That `sum` wraps on overflow, but with decimals
+    /// of up to 19 digits that would take 10^19 rows.
     fn datafusion_sum(&self, inputs: &[FieldRef], is_distinct: bool) -> Option<Arc<AggregateUDF>> {
         let is_narrow = matches!(inputs[0].data_type(), DataType::Decimal128(..=19, _));
         (self.kind == Aggregate::Sum && is_narrow && !is_distinct).then(sum_udaf)

@@ -72,7 +72,8 @@ fn lengths(array: &ArrayRef) -> Result<Vec<f64>> {
 }
 
 impl Bounded {
-    /// `levenshtein` makes little, but takes time in proportion to the product of its arguments' lengths.
+    /// Limits the work of `levenshtein`. Its result is small, but it takes time in proportion to the product of its
+    /// arguments' lengths.
     fn check_pairs(arguments: &[ArrayRef]) -> Result<()> {
         let pairs = lengths(&arguments[0])?.into_iter().zip(lengths(&arguments[1])?).map(|(one, other)| one * other);
         match (pairs.sum::<f64>(), arguments[0].len()) {

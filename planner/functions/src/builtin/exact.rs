@@ -167,8 +167,9 @@ fn nearest(numerator: &BigInt, denominator: &BigUint, exponent: i64) -> f64 {
     let rest = quotient & ((1 << dropped) - 1);
     let half = 1 << (dropped - 1);
     let mantissa = kept + u128::from(rest > half || (rest == half && kept & 1 == 1));
-    // Add the mantissa to the exponent bits. Its implicit leading 1 increments the exponent field, which is one too low
-    // to allow for that. If rounding overflowed the mantissa, the carry increments the exponent again, as it should.
+    // Add the mantissa to the exponent bits. The exponent field is set one too low on purpose, because the mantissa's
+    // leading 1 lands in that field and increments it. If rounding overflowed the mantissa, the carry increments the
+    // exponent again, as it should.
     let bits = (((last_place + 1074) as u128) << 52) + mantissa;
     let magnitude = f64::from_bits(bits.min(f64::INFINITY.to_bits().into()) as u64);
     if numerator.sign() == Sign::Minus && magnitude != 0.0 { -magnitude } else { magnitude }

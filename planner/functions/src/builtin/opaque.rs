@@ -16,8 +16,8 @@ pub(super) static OPAQUE: LazyLock<ScalarUDF> = LazyLock::new(|| {
 });
 
 /// Wraps a value so that the optimizer can assume nothing about it. DataFusion treats any function of constants as a
-/// constant, so the call gets an extra argument that is not constant. Give two equal values different salts to hide
-/// that they are equal.
+/// constant, so the call gets an extra argument that is not constant. Give two equal values a different `salt` each to
+/// hide that they are equal.
 ///
 /// Each evaluation is also a point at which the query can be interrupted.
 pub fn opaque(value: Expr, salt: u64) -> Expr {

@@ -25,7 +25,7 @@ pub struct TextFunction {
     pub write: fn(&[&str], &mut String) -> bool,
 }
 
-/// A repeatable SQL expression over the columns of some batches.
+/// A deterministic SQL expression over the columns of some batches.
 ///
 /// Creating, evaluating and dropping it all recurse through the expression, so they need a stack of
 /// [`STACK_BYTES`](backsight_runtime::STACK_BYTES).

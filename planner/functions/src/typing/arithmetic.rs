@@ -8,7 +8,8 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 use super::{Mixing, Typer};
 use crate::builtin::{Digits, exact_arithmetic};
 
-/// DataFusion types and names a call by visiting every call inside it, so planning time is cubic in the depth.
+/// The limit on nested function calls in arithmetic. DataFusion types and names a call by visiting every call inside
+/// it, so planning time is cubic in the depth.
 const MAX_NESTED_CALLS: usize = 128;
 
 fn nested_calls(expr: &Expr) -> usize {

@@ -9,7 +9,8 @@ use itertools::Itertools;
 use super::{Mixing, Typer, nodes, null_of, type_name};
 use crate::builtin::{canonical_value, sort_key};
 
-/// The most nodes in an operand that is computed twice. Each level of nesting doubles the work.
+/// The most expression nodes in an operand that `coalesce`, `BETWEEN` or `IN` duplicates. Each level of nesting doubles
+/// the work.
 const MAX_REPEATED: usize = 8 << 10;
 
 impl Typer<'_> {

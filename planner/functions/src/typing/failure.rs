@@ -1,4 +1,4 @@
-//! Tells which expressions can fail, and so must not be computed on rows that the query never asks about.
+//! Tells which expressions can fail, and so must not be computed on rows that the query's conditions exclude.
 
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;

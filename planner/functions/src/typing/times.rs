@@ -1,8 +1,8 @@
 //! The types and the arithmetic of dates, timestamps and intervals.
 //!
 //! Two rules hold throughout. When a timestamp with a zone is combined with a date or a timestamp without one, the
-//! latter is interpreted as a local time in that zone. And nothing is cast to nanoseconds unless it needs them, since
-//! they overflow in the year 2262.
+//! latter is interpreted as a local time in that zone. And nothing is cast to nanoseconds unless it needs them, since a
+//! 64-bit count of nanoseconds overflows in the year 2262.
 
 use arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit, TimeUnit};
 use backsight_runtime::{Result, refuse};

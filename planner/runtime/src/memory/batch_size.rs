@@ -101,8 +101,8 @@ pub fn check(row_bytes: usize, rows: usize) -> Result<()> {
     }
 }
 
-/// Passes a scan's batches on, until it proves to have wide rows. A scan limits the bytes in its own batches, but a
-/// filter or a sort above it would gather those into batches of the usual number of rows.
+/// Passes a scan's batches on, and fails with `TooWide` once it has seen enough wide rows. A scan limits the bytes in
+/// its own batches, but a filter or a sort above it would gather those into batches of the usual number of rows.
 pub fn watch_scan(batches: Batches) -> Batches {
     let mut bytes_of_wide_rows = 0;
     let watch = move |batch: datafusion::error::Result<RecordBatch>| {

@@ -4,8 +4,8 @@
 //!
 //! 1. Operators declare what they hold to a *pool*. When it refuses more, they *spill* rows to disk. One that cannot
 //!    spill fails, and the query is run again [out of core](crate::RunMode::is_out_of_core).
-//! 2. Before a step that multiplies its rows' values, [`batch_size`] checks that a batch will stay small. If it will
-//!    not, the query is run again with fewer rows in a batch.
+//! 2. Before an operation that can copy or enlarge values, such as a join or `repeat`, [`batch_size`] checks that a
+//!    batch will stay small. If it will not, the query is run again with fewer rows in a batch.
 //! 3. What each query really allocates is counted by its [`Supervisor`](crate::Supervisor). If the total passes the
 //!    limit by more than [`SLACK_BYTES`], the largest query is stopped.
 
@@ -57,7 +57,7 @@ impl Limits {
         (self.allocated_bytes() / 4 / self.cores.max(2)).clamp(4 * self.batch_bytes(), 1 << 30)
     }
 
-    /// How many spills a sort merges at a time. It holds a few batches of each.
+    /// How many spills a sort merges at a time. The merge holds a few batches from each spill in memory.
     pub(crate) fn merge_fan_in(self) -> usize {
         (self.memory_bytes / self.cores / (8 << 20)).clamp(8, 64)
     }

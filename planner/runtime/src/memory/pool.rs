@@ -20,7 +20,7 @@ const SPILLABLE_FLOOR: usize = 4 << 20;
 /// What any other operator is always allowed.
 const PINNED_FLOOR: usize = 1 << 20;
 
-/// How the names of the consumers of [`Kind::InTransit`] begin.
+/// The name prefixes that mark a memory consumer as [`Kind::InTransit`].
 const IN_TRANSIT: [&str; 5] =
     ["ExternalSorterMerge", "SortPreservingMergeExec", "RepartitionExec[Merge", "WorkerConnection", "NetworkBoundary"];
 
@@ -79,8 +79,9 @@ impl Held {
         let unpinned = limit.saturating_sub(self.bytes[Kind::Pinned as usize]);
         let fair = unpinned / (self.large + usize::from(own <= SPILLABLE_FLOOR));
         let free = unpinned.saturating_sub(self.bytes[Kind::Spillable as usize] - own);
-        // A consumer learns that it has more than its share only when it asks for more, which one that has read all its
-        // input never does. So a newcomer gets half a share even if nothing is free.
+        // A consumer spills only when a request for more memory is refused. One that has read all its input makes no
+        // more requests, and so may keep more than its share. So a new consumer gets half a share even if nothing is
+        // free.
         free.clamp(fair / 2, fair).max(SPILLABLE_FLOOR)
     }
 }
@@ -114,8 +115,8 @@ impl MemoryPool for Pool {
             Kind::Spillable if reservation.size() > 0 && wanted > held.share(consumer, self.limit) => {
                 resources_err!("one group, or one batch of rows, is too large to spill")
             }
-            // This is not DataFusion's error for memory. A nested-loop join answers that one by running its input a
-            // second time, which an input that comes from other nodes cannot do.
+            // Do not return `ResourcesExhausted`. A nested-loop join reacts to that error by running its input a second
+            // time, and an input that comes from other nodes can run only once.
             Kind::Pinned if wanted > PINNED_FLOOR && pinned > self.limit => {
                 let operator = consumer.name().split('[').next().unwrap_or_default();
                 Err(QueryError::out_of_memory(format_args!("{operator} cannot spill")).into())

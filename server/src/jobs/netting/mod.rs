@@ -38,8 +38,8 @@ use crate::{Error, Result, machine};
 /// The most rows to reserve memory for in advance, since a file's row count is only an estimate.
 const RESERVED_ROWS: u64 = 16 << 20;
 
-/// The least memory that solving takes for each row, beyond the ledger itself. Most of it is allocated at once, so it is
-/// checked for while the rows are still being read.
+/// The least memory that solving takes for each row, beyond the ledger itself. The solver allocates most of it at once,
+/// so the job checks that there is room for it while the rows are still being read.
 const SOLVER_ROW_BYTES: usize = 64;
 
 #[derive(Deserialize)]

@@ -1,5 +1,5 @@
-//! Writes `report.xlsx` and `report.html`. The ledger's files are read again for them, because keeping the rows' text
-//! would cost far more memory than the solver uses.
+//! Writes `report.xlsx` and `report.html`. The ledger's files are read a second time for these reports, because keeping
+//! the rows' text would cost far more memory than the solver uses.
 
 use std::sync::Arc;
 

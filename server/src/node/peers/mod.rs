@@ -63,7 +63,7 @@ pub(super) struct Peers {
     checked: tokio::sync::Mutex<(Option<Instant>, BTreeMap<SocketAddr, Channel>)>,
     /// Notified when this node is called by a node that the last check of the peers did not find.
     unknown_caller: Notify,
-    /// Channels to the nodes that other coordinators have named in stages, and that are not members here.
+    /// Channels to nodes that this node does not count as members, but must call to run another coordinator's stage.
     strangers: Mutex<BTreeMap<String, Channel>>,
     state: watch::Sender<ServingState>,
     /// Whether this node's last readiness check failed to read the store.
