@@ -92,7 +92,8 @@ impl Write for Sink {
     }
 }
 
-/// Resolves symbolic links, to a path that need not exist. Renaming onto a link would replace the link itself.
+/// Follows symbolic links to their final target, which need not exist. The output must be renamed onto that target,
+/// because renaming onto a link would replace the link itself.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
     let mut path = path.to_owned();
     for _ in 0..MAX_LINKS {

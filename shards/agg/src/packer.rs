@@ -129,7 +129,7 @@ impl Packer {
         round
     }
 
-    /// Packs until `stop`.
+    /// Runs one round after another, until `stop` is cancelled.
     pub async fn run(&mut self, hooks: &dyn PackerHooks, intervals: PollIntervals, stop: &CancellationToken) {
         while !stop.is_cancelled() {
             let sleep = self.round(hooks, stop).await.sleep(intervals);

@@ -1,8 +1,9 @@
 //! Keeps one dataset's parts in one table of the store up to date.
 //!
 //! Each part has a *label* that is computed from its content. A part is *staged* when its file is in the store but not
-//! yet committed, and *live* once the table has it. A commit makes the live labels equal to the wanted ones, so it is
-//! safe to repeat, and commits nothing if they are already equal.
+//! yet committed, and *live* once the table has it. To commit, the caller lists the labels that the dataset should
+//! have, and parts are added and removed to match. So a commit is safe to repeat: if the table already matches the
+//! list, nothing is written.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;

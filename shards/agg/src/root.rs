@@ -70,7 +70,8 @@ impl Root {
     pub(crate) async fn datasets(&self) -> Found {
         let mut errors = Vec::new();
         let mut sources = self.descend(vec![Path::default()], &mut errors).await;
-        // At the top of a volume, `lost+found` is readable only by its owner.
+        // Skip `lost+found`. It exists if the root is the top of a volume, and listing it would fail, since only its
+        // owner may read it.
         sources.retain(|source| source.as_ref() != "lost+found");
         let mut folders: Vec<_> = sources.into_iter().map(|source| source.join("klines").join("raw")).collect();
         for _level in ["symbol", "interval", "limit"] {

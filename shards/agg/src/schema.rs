@@ -19,7 +19,7 @@ pub(crate) enum Kind {
     Text,
 }
 
-/// The values of a row, in order.
+/// The name and kind of each value in one row (one candle) of an exchange's response, in order.
 pub(crate) const ROW: [(&str, Kind); 12] = [
     (OPEN_TIME, Kind::Time),
     ("open", Kind::Amount),

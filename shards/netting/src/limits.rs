@@ -32,8 +32,8 @@ pub(crate) const MAX_ROWS: usize = u32::MAX as usize - 1;
 /// falls back to the cost scaling algorithm.
 pub(crate) const MAX_ARCS: usize = 1 << 24;
 
-/// The maximum number of pairs of lots that one run of `flow` prices one by one. It does that only for lots that share
-/// a token, and only if the plan can charge more for a shared token than for none.
+/// The maximum number of pairs of lots that one run of `flow` may price individually. Only lots that share a token are
+/// priced that way, and only if sharing a token can make a match more expensive under the plan's tiers.
 pub(crate) const MAX_PRICED_PAIRS: usize = 1 << 28;
 
 /// The fewest lots that are worth handing to another thread.

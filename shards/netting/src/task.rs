@@ -28,7 +28,7 @@ use crate::plan::{AttributeId, NodeId, Op, StageId};
 use crate::solve::Solver;
 use crate::{Ledger, NettingError, Plan, Result, VERSION};
 
-/// The nodes over which the outermost partitions are spread.
+/// The cluster nodes to which the solver sends the partitions of a plan's outermost `partition` operators.
 pub trait Workers: Sync {
     /// The number of workers. If it is 1, everything is solved locally and `run` is never called.
     fn count(&self) -> usize;

@@ -67,9 +67,9 @@ pub(crate) fn global(oppsets: &[Oppset]) -> Result<RecordBatch> {
     frame(identity_columns(oppsets).into_iter().chain([longs("n_rows", oppsets.iter().map(|oppset| oppset.rows))]))
 }
 
-/// A range of a flat array that stores the items of all a batch's oppsets end to end, split by oppset. Each entry is an
-/// oppset's position in the batch (its local id), and which of its items are in the range, counted from the oppset's
-/// first item.
+/// Says which oppsets a range of a flat array belongs to. A flat array stores the items (such as rows) of all the
+/// batch's oppsets end to end, so one range may span several oppsets. Each entry is an oppset's position in the batch
+/// (its local id), and the range of its items that is covered, counted from the oppset's first item.
 struct OppsetSpans(Vec<(usize, Range<i32>)>);
 
 impl OppsetSpans {

@@ -1,5 +1,6 @@
-//! Joins the per-batch results of a user's computation back together. It replaces the positions within a batch, by
-//! which the results are keyed, with ids that hold across the whole dataset.
+//! Joins the per-batch results of a user's computation back together. The results identify oppsets, orders and rows by
+//! their positions within a batch. This module replaces those positions with ids that are valid across the whole
+//! dataset.
 
 use std::sync::Arc;
 

@@ -24,7 +24,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::upload::{self, PIECE_BYTES, Progress};
 
-/// The operating system may buffer this much of an upload, and gives no sign of progress while that drains.
+/// How many bytes of an upload the operating system may hold in its send buffer. The client sees no progress while that
+/// buffer drains, so the stall timeout has to allow for it.
 const BUFFERED_BYTES: usize = 8 << 20;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -33,11 +34,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// The timeouts of the S3 client.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Patience {
-    /// How long to wait for the next bytes of a request or a reply to move.
+    /// How long a request may go without sending or receiving any bytes before it times out.
     pub stalled: Duration,
     /// Extra time for each piece of an upload that may still be in the operating system's buffers.
     pub buffered_piece: Duration,
-    /// How long to keep retrying while the server asks for a pause.
+    /// How long to keep retrying while the server is throttling requests.
     pub throttled: Duration,
 }
 
@@ -53,7 +54,8 @@ impl Default for Patience {
 
 impl HttpConnector for Patience {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        // `AWS_TIMEOUT` still limits a whole request, if it is set.
+        // Turn off `object_store`'s default timeout for a whole request, but keep a timeout that the user set with
+        // `AWS_TIMEOUT`.
         let is_default = options.get_config_value(&ClientConfigKey::Timeout)
             == ClientOptions::new().get_config_value(&ClientConfigKey::Timeout);
         let options = if is_default { options.clone().with_timeout_disabled() } else { options.clone() };
@@ -87,7 +89,8 @@ impl HttpService for Transport {
                 return Ok(response);
             }
             tracing::debug!(status = %response.status(), "the object store asks for a pause");
-            // The elapsed microseconds are random enough to keep clients from all retrying at once.
+            // Add jitter, so that clients do not all retry at once. The microseconds of the elapsed time are random
+            // enough for that.
             let jitter = f64::from(began.elapsed().subsec_micros() % 1000) / 2000.0;
             sleep(pause.mul_f64(0.5 + jitter)).await;
             pause = LONGEST_PAUSE.min(2 * pause);

@@ -39,7 +39,7 @@ struct Reading {
 }
 
 impl Reading {
-    /// What the machine's clock should show by now, if nobody has set it since.
+    /// What the machine's clock should show now, if it has not been adjusted since this reading.
     fn expected(&self) -> i64 {
         self.machine_time.saturating_add(micros(self.taken.elapsed()))
     }

@@ -195,7 +195,7 @@ pub(crate) struct IndexEntry {
     pub name: String,
     #[prost(uint32, tag = "3")]
     pub type_tag: u32,
-    /// The components, in the syntax of the `--on` option.
+    /// The attributes that the index sorts by, as `backsight index create --on` takes them: `sym:text,px:decimal desc`.
     #[prost(string, tag = "4")]
     pub components: String,
     #[prost(bool, tag = "5")]

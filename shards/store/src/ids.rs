@@ -27,7 +27,7 @@ impl fmt::Display for Logseq {
     }
 }
 
-/// The type of an artifact or an edge.
+/// The number by which records store the type of an artifact or an edge. A type name is assigned a tag on first use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TypeTag(pub u32);
 

@@ -37,8 +37,8 @@ pub const WRITER_GRACE: Duration = Duration::from_secs(24 * 60 * 60);
 /// The longest that a write may ask others to wait for it.
 pub const LONGEST_LEASE: Duration = Duration::from_secs(60);
 
-/// A node may serve a snapshot that it already knows from a manifest this old, without checking the log again. This is
-/// far below [`READER_GRACE`], so the files that the manifest lists still exist.
+/// How long a node may keep serving snapshots from the manifest that it has in memory, without checking the log again.
+/// This is far below [`READER_GRACE`], so the files that the manifest lists still exist.
 pub(crate) const MANIFEST_SHELF_LIFE: Duration = Duration::from_secs(60);
 
 pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
@@ -53,12 +53,12 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 /// rows.
 #[derive(Clone, Copy, Debug)]
 pub struct Sizes {
-    /// Bytes of the cache.
+    /// The most bytes that the cache holds.
     pub cache_bytes: u64,
     /// The most rows in a segment. A segment is read whole to verify its checksum, so this sets the cost of an uncached
     /// look-up.
     pub segment_rows: usize,
-    /// Bytes of a segment before compression.
+    /// A segment ends once its rows reach this many bytes, before compression.
     pub segment_bytes: usize,
     /// The most bytes of rows that are stored in the log's slots instead of in segment files. The limit applies to each
     /// kind of key (artifacts, edges, an index) in one write. Also, once a keyspace's rows in slots add up to this,
@@ -66,7 +66,7 @@ pub struct Sizes {
     pub inline_bytes: usize,
     /// Bytes of rows that are buffered or sorted before going to disk.
     pub sort_bytes: usize,
-    /// Bytes of one piece of a content.
+    /// The size of the pieces in which a content (a file that an artifact carries) is stored.
     pub content_piece_bytes: usize,
     /// The most rows in a part. A part also ends at 32 MiB.
     pub part_rows: usize,

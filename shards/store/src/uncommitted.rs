@@ -27,8 +27,8 @@ pub struct Uncommitted(Arc<Files>);
 #[derive(Debug)]
 struct Files {
     committer: Committer,
-    /// The log had at least this many slots before the first file was stored. So a sweep announced in an earlier slot
-    /// cannot remove these files.
+    /// The number of the log's next slot, as known before any of these files was stored. A sweep that was announced in
+    /// an earlier slot predates the files, and so cannot remove them.
     first_slot: AtomicU64,
     paths: Mutex<BTreeSet<Path>>,
     /// Each put in progress holds a read lock, so taking the write lock waits for all of them.
@@ -112,9 +112,9 @@ impl Uncommitted {
     }
 }
 
-/// Runs `append`, an attempt to write a slot. `named` lists the files that the slot refers to, each group with the
-/// `Uncommitted` that would remove it on drop. The files stop being tracked there, and are tracked again only if the
-/// attempt certainly failed.
+/// Runs `append`, an attempt to write a slot, and protects the files that the slot refers to from being removed.
+/// `named` lists those files, grouped by the `Uncommitted` that tracks them and would remove them on drop. Each
+/// `Uncommitted` stops tracking its files, and tracks them again only if the attempt has certainly failed.
 ///
 /// Tracking stops *before* the attempt, so that the files are not removed if the attempt is cancelled after its put has
 /// succeeded.

@@ -31,8 +31,8 @@ impl Version<'_> {
     }
 }
 
-/// The rows of some runs within a range of logseqs, in key order. There are no rows before the first seek. The methods
-/// block.
+/// A cursor that merges several runs, and yields their rows in key order, limited to a range of logseqs. It yields
+/// nothing until the first seek. Its methods block.
 pub(crate) struct Versions {
     merge: Merge<RunCursor>,
     backward: bool,
@@ -88,7 +88,8 @@ impl Versions {
         Ok(Some(Version { row, until: until.unwrap_or(NEVER) }))
     }
 
-    /// The newest row of a record's key, unless that is a tombstone.
+    /// Returns the newest row with the artifact or edge key `key`. Returns `None` if there is no such row, or if the
+    /// newest is a tombstone.
     pub(crate) fn live(&mut self, key: &[u8]) -> Result<Option<Row<'_>>> {
         self.seek(&KeyRange::with_prefix(key), Some(&key[..record::node_prefix_len(key)?]))?;
         while self.next()?.is_some() {}

@@ -121,8 +121,9 @@ fn write(id: &str, PendingArtifact { mut attrs, memo, before }: PendingArtifact,
 /// Updates a job's stored edges to match `after`, its history of runs with the new events merged in. `before` is the
 /// history without those events.
 ///
-/// If a different run has become the newest completed run that reported a dataset, every edge between the job and a
-/// dataset is deleted unless `after` has it. Otherwise an edge is deleted only if `before` has it and `after` does not.
+/// What is deleted depends on the *anchor*: the newest completed run that reported a dataset. If the anchor has
+/// changed, every stored edge between the job and a dataset is deleted unless `after` has it. Otherwise an edge is
+/// deleted only if `before` has it and `after` does not.
 fn write_edges(job: &str, before: &RunHistory, after: &RunHistory, graph: &mut impl Graph) -> Result<()> {
     let (had, wanted) = (before.edges(), after.edges());
     let has_new_anchor = after.anchor().is_some() && after.anchor() != before.anchor();

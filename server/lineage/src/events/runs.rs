@@ -1,8 +1,8 @@
 //! The runs of one job, and the edges that follow from them.
 //!
 //! Runs are ordered by the time of their earliest event. The *anchor* is the newest run that has completed and has
-//! named a dataset. The job's edges are those named by the anchor or by any newer run. So the edges depend on which
-//! events have arrived, but not on the order of arrival.
+//! reported at least one input or output dataset. The job has an edge for each dataset that the anchor, or any newer
+//! run, has reported. So the edges depend on which events have arrived, but not on the order of arrival.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -93,8 +93,8 @@ impl RunHistory {
         named.flatten().filter_map(|at| self.links.get(*at)).collect()
     }
 
-    /// Identifies the newest completed run that reported a dataset (the *anchor*). Returns the run's id, or its time if
-    /// its event named no run and so it has no id.
+    /// Identifies the newest completed run that reported a dataset (the *anchor*). Returns `(Some(id), None)` if the
+    /// run has an id, and otherwise `(None, Some(time))`, with the time of its event.
     pub(super) fn anchor(&self) -> Option<(Option<&str>, Option<i64>)> {
         let anchor = self.recent.iter().rfind(|run| run.can_anchor())?;
         Some((anchor.id.as_deref(), anchor.id.is_none().then_some(anchor.first)))

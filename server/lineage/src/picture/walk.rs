@@ -1,8 +1,8 @@
 //! Chooses what to draw, by a breadth-first search from the start node.
 //!
-//! The search goes in *rounds*: the walk names some nodes, and the caller pushes their edges. A *hub* is a node with
-//! too many neighbours to draw. Memory stays bounded, because only a few neighbours of each node are kept and the rest
-//! are counted.
+//! The search goes in *rounds*. In each, [`Walk`] asks for the edges of some nodes, and the caller fetches them and
+//! passes them to [`Walk::push`]. A *hub* is a node with too many neighbours to draw. Memory stays bounded, because
+//! only a few neighbours of each node are kept and the rest are counted.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -59,8 +59,9 @@ pub struct Walk {
     positions: BTreeMap<String, usize>,
     arrows: BTreeMap<(usize, usize, Change), Arrow>,
     folds: BTreeMap<(usize, Side), Fold>,
-    /// For each (node, direction) that has been queued, whether the search reached it by a path with no edge that was
-    /// removed since the earlier snapshot. If not, only removed edges are drawn beyond that node.
+    /// For each (node, direction) that has been queued, whether the node is still connected to the start. False if
+    /// every path found to it uses an edge that was removed since the earlier snapshot of a comparison. Beyond such a
+    /// node, only removed edges are drawn.
     is_live: BTreeMap<(usize, Side), bool>,
     /// The nodes still to visit, each as its distance from the start, the direction to follow, and its index in
     /// `nodes`.

@@ -1,4 +1,5 @@
-//! Copies cells into a new array that has zeros in the value slots of its nulls, and no data beyond its own rows.
+//! Copies cells into a new Arrow array whose bytes depend only on the values. The space that a null occupies is zeroed,
+//! and the buffers hold no leftover data from other rows.
 
 use std::mem;
 
@@ -59,7 +60,7 @@ impl Builder {
         match cell {
             Cell::Null => nested = self.push_blank(),
             Cell::Json(text) => self.bytes.extend_from_slice(text.as_bytes()),
-            // A JSON field receives cells that are not already JSON text only if the source column is a union.
+            // A union column is stored as JSON text, so encode its cells as JSON. No other column reaches this arm.
             cell if self.is_json && self.data_type == DataType::Utf8 => cell_text::json(cell, &mut self.bytes),
             cell if self.data_type == DataType::Utf8 => cell_text::plain(cell, &mut self.bytes),
             Cell::Boolean(value) => self.bits.append(value),

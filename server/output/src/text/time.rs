@@ -13,7 +13,8 @@ const CYCLE_DAYS: i64 = 146_097;
 
 /// Appends the date that is `days` after 1970-01-01.
 pub(super) fn date(days: i64, out: &mut Vec<u8>) {
-    // Whole cycles are taken out first, because chrono covers fewer years than Arrow does.
+    // chrono covers fewer years than Arrow does. So convert only the day's position within its 400-year cycle, and then
+    // add the whole cycles back to the year.
     let date = NaiveDate::from_epoch_days(days.rem_euclid(CYCLE_DAYS) as i32).unwrap_or_default();
     let year = i64::from(date.year()) + 400 * days.div_euclid(CYCLE_DAYS);
     match year {

@@ -34,7 +34,7 @@ pub(super) struct CellWriter {
 
 impl CellWriter {
     pub fn new(base: &Format) -> Self {
-        // `_W` leaves a margin as wide as a W.
+        // In an Excel number format, the suffix `_W` adds padding as wide as the letter W to the right of the number.
         let number = |pattern: &str| base.clone().set_num_format(format!("{pattern}_W")).set_align(FormatAlign::Right);
         let amount = |scale| number(format!("#,##0.{}", "0".repeat(scale)).trim_end_matches('.'));
         Self {

@@ -22,7 +22,7 @@ use crate::raw::{self, Slice, usual_file};
 use crate::response::{self, Candle};
 use crate::{AggError, Dataset, Result, Root};
 
-/// Bytes of SHA-256 in a slice's hash.
+/// How many leading bytes of the SHA-256 digest are kept as a slice's hash.
 const HASH_BYTES: usize = 16;
 
 /// The span (first and last `open_time`) of a slice that holds no candle. It is an empty range.

@@ -121,7 +121,8 @@ fn rows(chunk: &Chunk) -> Result<Vec<CandleRow>> {
     let row = |row: usize| {
         let mut values = columns.iter().zip(ROW).map(|(column, (_, kind))| {
             let text = if column.is_null(row) { "" } else { column.as_string::<i32>().value(row).trim() };
-            // Follow the exchange's own replies: times and counts are bare integers, and the rest is quoted.
+            // Write the values as the exchange's REST responses do: times and counts as JSON integers, and everything
+            // else as strings.
             let bare = text.parse::<i64>().ok().filter(|integer| integer.to_string() == text);
             bare.filter(|_| matches!(kind, Kind::Time | Kind::Count)).map_or_else(|| Value::from(text), Value::from)
         });

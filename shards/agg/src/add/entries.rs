@@ -47,7 +47,8 @@ pub(super) fn with_slices(manifest: Option<&[u8]>, dataset: &Dataset, slices: &[
         let mut entries: Object = from_str(listed)?;
         for slice in slices {
             let key = format!("{}:{}:{}:{}", dataset.symbol, dataset.interval, slice.span.0, dataset.limit);
-            // A fetcher may already have used this key, for a request that failed.
+            // The manifest may already have an entry with this key, such as a fetcher's record of a failed request. If
+            // so, append the slice's hash to make the key unique.
             let key = if entries.contains_key(&key) { format!("{key}:{}", slice.hash) } else { key };
             entries.insert(key, slice.entry()?);
         }

@@ -1,8 +1,9 @@
 //! The *head*: provisional parts, kept only in the store, for the slices that are not yet in a permanent (sealed) part.
 //!
 //! The *tail* is the complete slices left over when there are too few to fill a sealed part. The whole tail is stored
-//! as one part. A *partial* slice, which may still grow, gets a separate part. That way a new candle rewrites only one
-//! slice, and an old slice that stays partial does not widen the time bounds of the other slices.
+//! as one part. Each *partial* slice, which may still grow, gets a part of its own. That way a new candle rewrites only
+//! that small part, and an old slice that stays partial does not widen the time range of a part that holds other
+//! slices.
 
 use futures::TryStreamExt;
 use tokio::task::spawn_blocking;
@@ -15,9 +16,9 @@ use crate::part::{PartFile, SliceRows};
 use crate::raw::Slice;
 
 impl Poll<'_> {
-    /// Checks whether the provisional part for the leftover slices can be reused, and if so returns its label. It can
-    /// if `eligible` (the complete slices not yet packed) is too short to fill a permanent part, and the store already
-    /// has a part of exactly these slices.
+    /// Returns the label of an existing provisional part that can be reused for `eligible`, the complete slices not yet
+    /// sealed. Returns `None` if they are enough to fill a sealed part, or if the store has no part of exactly these
+    /// slices.
     pub(super) fn staged_tail(&mut self, working: &mut WorkingManifest, eligible: &[&Slice]) -> Option<String> {
         let hashes = || eligible.iter().map(|slice| &slice.hash);
         let label = (eligible.len() < self.options.batch_slices.get()).then(|| label::of_tail(hashes()));

@@ -124,8 +124,9 @@ impl WorkingManifest {
         self.clear_failures(&over);
     }
 
-    /// Whether the stored manifest is so far behind that it should be saved. The allowed lag grows with the manifest,
-    /// so the total bytes saved during a backlog are only a few times the manifest's final size.
+    /// Whether the stored manifest lacks so many parts that it should be saved now. Each save rewrites the whole file,
+    /// so the threshold grows with the manifest. That keeps the total bytes written during a backlog to a few times the
+    /// manifest's final size.
     pub(super) fn lags_far(&self) -> bool {
         self.manifest.parts.len() - self.saved_parts >= MANIFEST_LAG_PARTS.max(self.saved_parts / 4)
     }

@@ -11,7 +11,7 @@ use crate::{Chunk, IntakeError};
 /// Interprets the chunks of one load, which must be given in order.
 pub struct Interpreter {
     options: LoadOptions,
-    /// The pairs of `--columns` whose file column has not appeared in any chunk so far.
+    /// The `--columns` assignments, as (load column, file column), whose file column has not appeared in any chunk yet.
     unseen: Vec<(String, String)>,
     commits: CommitTracker,
     scratch: Scratch,

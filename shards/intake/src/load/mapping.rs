@@ -83,7 +83,7 @@ pub(super) struct Candidate<'a> {
 }
 
 /// A column with a special meaning in a load, such as `id` or `type`, and the chunk's columns that may supply its
-/// value. The fields that hold those columns are in order of precedence.
+/// value. `assigned` takes precedence over `preferred`, and `preferred` over `usual`.
 pub(super) struct LoadColumn<'a> {
     name: &'static str,
     /// The column that `--columns` assigns. In a row that has this column, the columns in `preferred` and `usual` are
@@ -153,8 +153,8 @@ pub(super) struct Attribute<'a> {
     pub key: String,
     /// Whether the name is that of a column that the store computes, such as `logseq`.
     derived: bool,
-    /// Set if this column has a special name, such as `id`, but `--columns` assigned another column to that role. It
-    /// holds that other column. This column is then an attribute only in rows that have the other column.
+    /// The column that `--columns` assigned in place of this one, if this column has a special name such as `id`. This
+    /// column is then an ordinary attribute, but only in rows that have the assigned column.
     displaced_by: Option<&'a ChunkColumn<'a>>,
 }
 

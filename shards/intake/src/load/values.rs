@@ -188,7 +188,8 @@ impl Values {
         }
     }
 
-    // Widens by hand, because Arrow's decimal casts trust the declared precision and scale, which a client may falsify.
+    // Converts a column of decimals to 256 bits by calling `widen` on each value. Arrow's own decimal casts are avoided
+    // because they trust the declared precision and scale, which a client may falsify.
     fn decimals<T: ArrowNativeType>(array: &ArrayRef, scale: i8, widen: impl Fn(T) -> i256) -> Self {
         Self::Decimal { unscaled: natives(array).iter().map(|&value| widen(value)).collect(), scale }
     }

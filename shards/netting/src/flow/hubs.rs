@@ -1,10 +1,11 @@
 //! A two-dimensional range tree over the receivers (the negative lots). When a node of the tree is first needed, it
 //! becomes a *hub*: an intermediate node of the flow network, through which senders reach all the receivers below it.
 //!
-//! One linear piece of a price curve lets a sender reach a rectangle of receivers: a range of magnitudes by a range of
-//! days, all before the sender's day or all after it. The first dimension of the tree repeatedly halves the range of
-//! magnitudes. Each of its nodes has a *day index*, which lists the node's receivers by day. The second dimension
-//! repeatedly halves a day index into *spans*. So any rectangle is a few spans of a few day indexes.
+//! The receivers that a sender can reach at the prices of one linear piece of a price curve form a rectangle: a range
+//! of magnitudes by a range of days. Those days are all before the sender's day, or all on or after it. The first
+//! dimension of the tree repeatedly halves the range of magnitudes. Each of its nodes has a *day index*, which lists
+//! the node's receivers by day. The second dimension repeatedly halves a day index into *spans*. So any rectangle can
+//! be covered by a few spans from a few day indexes, and the sender needs only one arc for each span.
 //!
 //! A span's hub is assigned the day in the span that is nearest the sender's day. The arc into the hub charges for the
 //! days from the sender's day to the hub's, and the arcs out of the hub charge the slope for the remaining days:

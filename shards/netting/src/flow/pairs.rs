@@ -145,7 +145,8 @@ impl Sides {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Request {
     /// Two ranges of positions in the sorted receiver magnitudes: `bounds[0]..bounds[1]` and `bounds[2]..bounds[3]`.
-    /// Any gap between them holds the magnitudes so near the sender's that a level with a tighter limit prices them.
+    /// The gap between them, if any, holds the magnitudes that are closest to the sender's. Those are left out because
+    /// a level with a tighter `bps` limit sets their price.
     bounds: [usize; 4],
     day: i64,
     /// The sender's node, if there are receivers that it must not be connected to (see `ExcludedPairs`). Setting this

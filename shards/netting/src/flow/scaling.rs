@@ -1,11 +1,12 @@
 //! Cost scaling by push and relabel, after Goldberg and Tarjan.
 //!
 //! A flow is *ε-optimal* if, under some node potentials, no arc with residual capacity has a reduced cost below `-ε`.
-//! An arc is *admissible* if it has residual capacity and a negative reduced cost. Each phase divides `ε`, saturates
-//! every admissible arc, and then pushes the resulting excesses along admissible arcs until none is left.
+//! An arc is *admissible* if it has residual capacity and a negative reduced cost. Each phase divides `ε` by
+//! `SCALING_FACTOR`, saturates every admissible arc, and then pushes the resulting excesses along admissible arcs until
+//! no excess is left.
 //!
-//! Costs are multiplied by more than the number of nodes, so at an `ε` of 1 no cycle can be negative, and the flow is
-//! optimal.
+//! All costs are first multiplied by a factor greater than the number of nodes. A cycle of negative cost then costs
+//! less than -1 per arc on average, which is impossible once `ε` is 1. So at that point the flow is optimal.
 
 use std::collections::VecDeque;
 use std::ops::Range;

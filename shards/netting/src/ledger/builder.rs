@@ -111,8 +111,8 @@ impl LedgerBuilder {
         Ok(Self { rows: 0, attributes: plan.attributes(), readers })
     }
 
-    /// Reserves capacity for `rows` more rows. Without this, each vector would grow by doubling, and the smaller
-    /// buffers that it frees on the way would add up to its final size.
+    /// Reserves capacity for `rows` more rows. Without this, each vector would grow by doubling, and the buffers that
+    /// it outgrows would together take about as much memory as the final one.
     pub fn reserve(&mut self, rows: usize) {
         for reader in &mut self.readers {
             if let ValuesBuilder::Integers(values) | ValuesBuilder::Keys(values, _) = &mut reader.builder {

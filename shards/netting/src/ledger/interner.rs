@@ -1,7 +1,8 @@
 //! Interning: gives each distinct text a number, so that the solver compares integers.
 //!
-//! With a million texts, a look-up is three dependent cache misses: the slot, the text's bounds, and its bytes. The
-//! table uses plain linear probing so that the misses of many look-ups can be overlapped.
+//! With a million texts, a look-up causes three cache misses, each of which must wait for the one before: the hash
+//! table's slot, the text's offsets, and the text's bytes. The table uses plain linear probing, so that this memory can
+//! be prefetched for many look-ups at once.
 
 use std::hash::BuildHasher;
 use std::hint::black_box;

@@ -7,12 +7,13 @@ use super::Tokens;
 use super::interner::Interner;
 use crate::Result;
 
-/// The minimum number of characters that a word needs to count as a reference.
+/// The fewest characters that a word must have to count as a reference, such as an invoice number.
 const MIN_CHARS: usize = 4;
 
 /// How a text is cut into tokens.
 pub(super) enum TokenRule {
-    /// Words that look like references: `inv-2024-001` gives `INV2024001`.
+    /// Each word that looks like a reference, such as an invoice number: it has a digit and at least `MIN_CHARS`
+    /// characters. Words are upper-cased, and `-`, `_` and `.` are dropped, so `inv-2024-001` gives `INV2024001`.
     References,
     /// The matches of a pattern, unchanged.
     Pattern(Regex),

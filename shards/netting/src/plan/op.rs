@@ -100,7 +100,7 @@ pub(crate) struct Soak {
 }
 
 /// The test of whether a lot is small enough to write off: its magnitude must be within the tolerance `within`. The
-/// tolerance's `bps` is taken as a fraction of the value of `attribute` in the lot's row.
+/// reference amount for the tolerance's `bps` (basis points) is the value of `attribute` in the lot's row.
 #[derive(Debug)]
 pub(crate) struct Small {
     pub within: Tolerance,

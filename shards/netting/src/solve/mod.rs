@@ -1,5 +1,5 @@
-//! The solver. An operator takes a bag of lots in id order, adds groups to the result, and leaves its residual in the
-//! bag, again in id order.
+//! The solver. Each operator takes a *bag*, which is a list of lots sorted by id. It adds the groups that it makes to
+//! the result, and leaves the unmatched lots in the bag, still sorted by id.
 
 pub(crate) mod buckets;
 mod cache;

@@ -1,8 +1,9 @@
 //! An *image*: a whole keyspace in memory, as columns.
 //!
-//! Rows are in canonical order, which is by logseq and then by key. So new commits only append, and a snapshot is a
-//! number of leading rows, called the *cut*. Each row points to the next version of its key. A row is visible when it
-//! lies before the cut and its next version does not.
+//! Rows are in canonical order, which is by logseq and then by key. So new commits only append rows, and the rows
+//! committed up to any snapshot are a prefix of the image. The length of that prefix is the snapshot's *cut*. Each row
+//! points to the next version of its key. A row is visible in a snapshot if it lies before the cut, its next version
+//! does not, and it is not a tombstone.
 
 use backsight_key::{KeyKind, record};
 use foldhash::HashMap;

@@ -146,8 +146,9 @@ impl Generation {
         if complete_to >= newest.last {
             return Ok(true);
         }
-        // The new rows also need memory for their interned ids and roles. `raw_bytes` covers that, since it counts each
-        // key in full, whereas an id that many keys share is interned only once.
+        // Estimate the memory for each new row. Its interned ids and role need no separate allowance: `raw_bytes`
+        // counts every key in full, which is more than interning needs, since an id that many keys share is stored only
+        // once.
         let row_bytes = ROW_BYTES + runs.iter().map(Run::raw_bytes).sum::<u64>().div_ceil(rows.max(1));
         if !self.reserve(cached, missing() * row_bytes) {
             return Ok(false);

@@ -1,7 +1,8 @@
-//! Translates between a peer's node numbers and this process's, so that the two can exchange numbers instead of ids.
+//! Translates between the numbers that a peer gives to artifact ids and the numbers that this process gives to them, so
+//! that the two can exchange numbers instead of text.
 //!
-//! A process numbers each shard's names from 0 and never removes one. So a dictionary holds a prefix of the peer's
-//! numbers in each shard, and grows by extending those prefixes.
+//! Within each shard, a process numbers ids consecutively from 0, and never removes one. So for each shard a dictionary
+//! holds the peer's first `n` numbers, and it grows by appending the ones that follow.
 
 use parking_lot::RwLock;
 

@@ -8,8 +8,8 @@ use crate::format::{ContentRef, Part};
 use crate::objects::{self, BLOBS};
 use crate::{Result, StoreError};
 
-/// A reference to a content: a stored file that an artifact can carry. It must be attached only to records of the same
-/// write that stored the file.
+/// A reference to a *content*: a stored file that an artifact can carry. The reference may be attached only to records
+/// of the write that stored the file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content(Vec<u8>);
 

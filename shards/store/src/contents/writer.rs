@@ -34,7 +34,7 @@ impl ContentWriter {
         Self { files: files.clone(), stored, hashing, kept, tail, filled: 0, puts }
     }
 
-    /// Appends bytes. If this fails or is dropped, the writer must be dropped too.
+    /// Appends bytes. If the call fails or is cancelled, the writer must not be used again.
     pub async fn write(&mut self, mut data: Bytes) -> Result<()> {
         let piece_bytes = self.files.backend().settings.sizes.content_piece_bytes;
         while !data.is_empty() {

@@ -69,7 +69,7 @@ impl Index {
         }
     }
 
-    /// The index's components, in the syntax of the `--on` option.
+    /// The attributes that the index sorts by, as `backsight index create --on` takes them.
     pub fn on(&self) -> String {
         self.components.iter().join(",")
     }

@@ -33,8 +33,8 @@ pub(crate) fn check_unique<'a>(
     let mut values = Vec::new();
     let mut attrs = Vec::new();
     let mut validities = Vec::<Validity>::new();
-    // The visible entry in `stored` whose indexed values equal `values`, if there is one. It stops being visible at the
-    // first row in `added` that has the same key.
+    // The existing index entry (from `stored`) that currently has the indexed values `values`, if there is one. It
+    // stops being visible at the first row in `added` that has the same key.
     let mut holder = None;
     while let Some(version) = added.next()? {
         let row = version.row;

@@ -16,12 +16,14 @@ use crate::format::{Entry, Genesis, Slot};
 use crate::objects::{Created, LOG, Objects, envelope, numbered};
 use crate::{Result, Settings, ShardCount, StoreError};
 
-/// How many times to try a request whose outcome must be known, and the time after which no new attempt begins.
+/// Limits on retrying the put of a slot, or reading it back: at most `ATTEMPTS` tries, and no retry once `PATIENCE` has
+/// passed. These requests are retried because the writer must find out whether it has committed.
 const ATTEMPTS: u32 = 5;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// A writer must have checked the log for new slots at most this long before it puts a slot. With an older view, it
-/// might pick the number of a slot that was written and then lost, and so write into the middle of the log.
+/// Before putting a slot, a writer checks the log for new slots, unless its last check is more recent than this. With a
+/// stale view, it might reuse the number of a slot that was written and then lost, and so write into the middle of the
+/// log.
 const FRESH: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
@@ -95,7 +97,8 @@ impl Log {
         Ok(is_ours)
     }
 
-    /// Catches up with the log, and returns the id of a slot that a put has shown to exist.
+    /// Reads the log to its end, and returns the id stored in slot `number`. A put has just created that slot, or found
+    /// that it exists. The put was this writer's if the id equals `own_id`.
     async fn read_back(&self, number: u64, own_id: &str) -> Result<String> {
         retrying(|| async {
             if self.latest().await?.next_slot <= number {
@@ -176,8 +179,8 @@ impl Log {
     }
 }
 
-/// Puts a slot, retrying until the object store answers. A failed request may have landed, in which case the retry
-/// finds the slot taken.
+/// Puts a slot with put-if-absent, retrying a few times if the object store is unavailable. A request that appeared to
+/// fail may still have created the slot, in which case the retry reports the slot as taken.
 async fn put(objects: &Objects, number: u64, bytes: Bytes) -> Result<Created> {
     let path = numbered(LOG, number);
     match objects.put_if_absent(&path, bytes.clone()).await {

@@ -44,8 +44,8 @@ pub(crate) async fn write(objects: &Objects, manifest: &Manifest) -> Result<()> 
     objects.put(&path, envelope::seal_as(manifest.features.format_version(), &path, &manifest.to_checkpoint())).await?;
     let numbers = objects.list_numbered(CHECKPOINTS).await?;
     for path in numbers.iter().rev().skip(KEPT).map(|number| numbered(CHECKPOINTS, *number)) {
-        // Remove only real checkpoints. A user's file may have such a name, and may be too short for this read to
-        // succeed.
+        // A user's own file could be named like a checkpoint, so remove a file only if it starts with our magic bytes.
+        // Such a file may be too short to read that many bytes, so a failed read is not an error.
         let start = objects.find(&path, Some(0..envelope::MAGIC.len() as u64)).await;
         if start.is_ok_and(|start| start.is_some_and(|start| start == envelope::MAGIC[..])) {
             objects.remove(vec![path]).await;

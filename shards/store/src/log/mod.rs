@@ -111,8 +111,8 @@ impl Log {
         Ok(self.known())
     }
 
-    /// A manifest that includes `logseq`, if that commit exists, and that is recent enough for its files not to have
-    /// been swept.
+    /// Returns a manifest that includes commit `logseq`, if that commit exists. The manifest in memory is reused only
+    /// if it was checked recently, since a sweep may have removed the files that an old manifest lists.
     pub(crate) async fn covering(&self, logseq: Logseq) -> Result<Arc<Manifest>> {
         let age = self.settings.clock.now_micros().saturating_sub(self.known.lock().looked_at.1);
         let known = self.known();

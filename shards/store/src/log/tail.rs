@@ -54,9 +54,10 @@ impl Tail {
         Ok(Some((tail, Manifest::from_genesis(genesis)?)))
     }
 
-    /// Brings a manifest up to the end of the log. Also returns the ids of the slots that were read.
+    /// Applies all new slots to `manifest`. Returns the updated manifest, and the ids of the slots that were read.
     ///
-    /// With `expects_slot`, the next slot is fetched concurrently with the listing, which saves a writer a round trip.
+    /// Set `expects_slot` if the next slot is known to exist, as it does after a put. That slot is then fetched at the
+    /// same time as the listing, which saves a round trip.
     pub(super) async fn read(
         &mut self,
         objects: &Objects,
@@ -108,8 +109,9 @@ impl Tail {
         Ok((manifest, ids))
     }
 
-    /// Checks the slots from `first` on that were already applied to the manifest, and fails if any has since been lost
-    /// or replaced. No other process could read a commit made on top of such a slot.
+    /// Checks that the slots from `first` on, which this process has already applied to `manifest`, have not since been
+    /// lost or replaced. If one has, committing on top of it would be unsafe, because no other process could replay the
+    /// log as far as that commit. A lost slot is tolerated if a checkpoint covers it.
     async fn check_slots_read(
         &mut self,
         objects: &Objects,
@@ -123,7 +125,8 @@ impl Tail {
             match read_slot(objects, last).await {
                 Ok(Some(slot)) if slot.id == manifest.last_slot_id => {}
                 Ok(Some(_)) => return Err(replaced(last)),
-                // The end of the log is gone, so there is no way to tell how many slots were lost.
+                // The listing has neither this slot nor any later one. The end of the log has been lost, and there is
+                // no way to tell how many slots went with it.
                 Ok(None) if listed.range(last..).next().is_none() => return Err(lost(last)),
                 Ok(None) => return self.check_covered(objects, manifest, last, lost(last)).await,
                 Err(damage @ StoreError::Damaged { .. }) => {

@@ -44,7 +44,7 @@ pub(crate) struct Stamp {
 #[derive(Debug)]
 pub(crate) struct Objects {
     store: Arc<dyn ObjectStore>,
-    /// Where the objects are, if they are files of this machine.
+    /// The store's root folder, if the store is on the local file system.
     folder: Option<std::path::PathBuf>,
     requests: AtomicU64,
     entropy: Arc<dyn Entropy>,
@@ -63,7 +63,7 @@ impl Objects {
         })
     }
 
-    /// Whether the objects are files of this machine.
+    /// Whether the store is a folder on the local file system.
     pub(crate) fn is_local(&self) -> bool {
         self.folder.is_some()
     }
@@ -259,7 +259,8 @@ pub(crate) enum Created {
     Yes,
     /// The name already exists. An earlier try of this same request may have created it.
     Taken,
-    /// The name exists, perhaps through this request, but may not survive a power cut. The string gives the reason.
+    /// The name exists, but syncing it to disk failed, so it may not survive a power cut. Either this request or
+    /// another may have created it. The string is the reason for the failure.
     NotSynced(String),
 }
 

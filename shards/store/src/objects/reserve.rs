@@ -1,8 +1,9 @@
 //! Disk space that a folder store sets aside.
 //!
-//! Dropping a table and expiring its parts are writes to the log, so freeing space first takes a little space. On a
-//! full disk those writes, and no others, take it from this reserve. The space is held by empty files with blocks
-//! allocated past their end. So reserving it writes no data, and a copy of the store does not include it.
+//! Dropping a table and expiring its parts both write to the log, so freeing disk space itself needs a little space.
+//! When the disk is full, only such writes may draw on this reserve. The reserve consists of files of length 0, with
+//! disk blocks preallocated beyond their end. So creating it writes no data, and copying the store does not copy the
+//! reserved space.
 
 use std::fs::{self, File};
 use std::io;

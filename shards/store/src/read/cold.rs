@@ -1,8 +1,12 @@
 //! Reads from the segments of a keyspace, in bounded memory whatever its size.
 //!
 //! Segments are in key order, but results are in *canonical order*: by logseq, then by key. So each row that passes the
-//! filter is *staged*, which reuses the fields of a [`Row`]. The key becomes the logseq followed by the canonical key,
-//! so that sorting gives canonical order. The logseq becomes the row's `until`. The annex becomes the scan's [`Extra`].
+//! filter is first *staged*: rewritten as a [`Row`] that the sorter will put in canonical order. The fields of a staged
+//! row have different meanings:
+//!
+//! - `key` holds the logseq, followed by the record's key. For an edge, that is always the key that starts with `from`.
+//! - `logseq` holds `until`, the logseq at which the next version replaced the row.
+//! - `annex` holds the extra value that the scan needs for its output; see [`Extra`].
 
 use std::sync::Arc;
 

@@ -35,8 +35,8 @@ pub enum Column {
     Depth,
     /// The record's encoded key. For an edge, this is always the forward key, which starts with `from`.
     Key,
-    /// The first snapshot at which a newer version hides this one. If that is after the reader's snapshot, the value
-    /// may be any later logseq.
+    /// The logseq at which the record's next version replaced this one. If this version is still the newest in the
+    /// reader's snapshot, the value is only guaranteed to be greater than that snapshot's logseq.
     Until,
     /// Bytes that sort in the order of results: the logseq, big-endian, and then the bytes of the `Key` column.
     Position,

@@ -1,7 +1,7 @@
-//! What a reader needs to exchange node numbers with other processes.
+//! Lets a reader exchange interned ids with other processes, so that an artifact id can be sent as a number.
 //!
-//! Each process interns node ids in its own order. An *epoch* identifies one such numbering, and a [`PeerDictionary`]
-//! translates a peer's numbers to this process's.
+//! Each process assigns its own numbers to ids, in the order in which it meets them. An *epoch* identifies one such
+//! numbering, and a [`PeerDictionary`] translates a peer's numbers to this process's.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -11,7 +11,8 @@ use crate::cache::Names;
 use crate::versions::Version;
 use crate::{Family, Logseq, Result, TypeTag};
 
-/// A record passes if it meets every condition that is set. An empty set matches nothing.
+/// The conditions on the records that a scan emits. A record must meet all of them. A field that is `None` allows any
+/// value, whereas an empty set allows none.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Filter {
     /// The record is visible at this snapshot.

@@ -58,7 +58,8 @@ pub struct Scan {
     pub ordered: bool,
     /// For paging: the position of the previous page's last row, or its index key in an index range.
     pub after: Option<Vec<u8>>,
-    /// How many rows are likely to be wanted, as a limit on the size of the first batch.
+    /// A hint of how many rows the caller needs. It caps the size of the first batch, and the cap doubles for each
+    /// later batch.
     pub expected_rows: Option<usize>,
 }
 

@@ -109,8 +109,8 @@ pub(super) struct Warm {
     family: Family,
     /// The rows not yet tested.
     untested: Range<usize>,
-    /// The rows that passed the filter, of which the first `sent` have been emitted. If the scan uses `depths`
-    /// (traversal depths) or `weights` (record counts), those have one element for each row here.
+    /// The row numbers that passed the filter, of which the first `sent` have been emitted. `depths` (traversal depths)
+    /// and `weights` (record counts) are parallel to this list, if the scan uses them.
     picked: Vec<u32>,
     depths: Vec<u32>,
     weights: Vec<u32>,

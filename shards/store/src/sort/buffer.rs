@@ -43,8 +43,9 @@ impl Buffer {
 
     /// Returns the serialized rows, and the offset of each row in (key, logseq) order. The sort is stable.
     pub(super) fn sort(self) -> (Vec<u8>, Vec<u32>) {
-        // Give each row a 128-bit rank: its key's bytes at the first positions where keys differ, followed by the row's
-        // offset. Comparing ranks decides most comparisons without reading the rows themselves.
+        // Give each row a 128-bit sort key, its rank: `HEAD_BYTES` bytes of the row's key, followed by the row's
+        // offset. The bytes are taken from the first positions at which not all keys are the same. Sorting the ranks
+        // puts most rows in order without reading them. Only rows whose key bytes tie are compared in full.
         let distinguishing = self.distinguishing_bytes();
         let mut rest = &self.framed[..];
         let mut ranks = Vec::with_capacity(self.rows);
@@ -69,8 +70,8 @@ impl Buffer {
         (self.framed, offsets)
     }
 
-    /// Returns the first byte positions at which some keys differ. The positions that are skipped hold the same byte in
-    /// every key, such as a delimiter or text that all ids share.
+    /// Returns the first `HEAD_BYTES` byte positions at which the keys may differ. It skips positions that hold the
+    /// same byte in every key, such as a delimiter or text that all ids share.
     fn distinguishing_bytes(&self) -> [usize; HEAD_BYTES] {
         let mut distinguishing = (0..).filter(|at| self.differences.get(*at) != Some(&0));
         std::array::from_fn(|_| distinguishing.next().unwrap_or_default())

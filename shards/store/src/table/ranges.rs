@@ -23,8 +23,9 @@ pub struct Bounds {
     pub nulls: ArrayRef,
 }
 
-/// The chain of casts that turns a column's values into 128-bit integers with the same order. Returns `None` for other
-/// types, including floats, since Parquet's bounds leave out NaN.
+/// Returns the casts that turn values of `data_type` into 128-bit integers with the same order. Returns `None` unless
+/// the type is an integer, `Decimal128`, `Date32` or a timestamp. Floats are left out because Parquet's minimum and
+/// maximum ignore NaN.
 fn path_to_integers(data_type: &DataType) -> Option<Vec<DataType>> {
     let whole = DataType::Decimal128(38, 0);
     match data_type {

@@ -95,7 +95,8 @@ impl Backup<'_> {
             Some(last) if *last >= manifest.next_slot => return Err(other()),
             Some(_) => {}
         }
-        // Each slot records the id of the one before, so if the copy's last slot matches this store's, all of them do.
+        // Each slot records the id of the previous slot. So if the copy's newest readable slot equals the same slot of
+        // this store, all the earlier slots match too.
         for number in slots.into_iter().rev() {
             match tokio::try_join!(read_slot(&self.target, number), read_slot(&self.source.backend.objects, number)) {
                 Ok((Some(theirs), Some(ours))) => return if theirs == ours { Ok(()) } else { Err(other()) },

@@ -65,8 +65,9 @@ impl Upkeep {
     /// Does the upkeep that is due, and waits for it. A process that has committed calls this before it exits.
     pub async fn run_due(&self) -> Result<()> {
         let outcome = async {
-            // If no node serves the store, the hourly sweep never runs. So sweep here whenever old commit summaries
-            // were moved out of the manifest, which happens rarely enough.
+            // The hourly sweep runs only in a serving node, and this store may have none. So also sweep here, but only
+            // when compaction has just moved old commit summaries to a history page. That happens seldom, so most
+            // commands do not pay for a sweep.
             if self.maintain().await?.paged_history {
                 self.sweep(Grace::default()).await?;
             }
@@ -107,8 +108,8 @@ impl Upkeep {
         Ok(self.log.known().features.clone())
     }
 
-    /// Adds an empty slot to the log, so that this store can be distinguished from a copy that has been identical so
-    /// far.
+    /// Appends an empty slot to the log. The slot has a random id, so afterwards this store can be told apart from any
+    /// copy of it, even a copy that was up to date.
     pub async fn leave_mark(&self) -> Result<()> {
         self.committer.append_upkeep(|_| Some(UpkeepEntry::default())).await.map(drop)
     }

@@ -64,8 +64,8 @@ impl Upkeep {
         let retired_before = self.backend.clock.now() - micros(grace.readers);
         let stored_before = store_time - micros(grace.writers);
 
-        // List before reading the manifest. A listed file that is in use is then either in the manifest or part of a
-        // live write.
+        // List the files before reading the manifest, so that the manifest is at least as new as the listing. Any
+        // listed file that is in use is then either in the manifest or part of a write that is still in progress.
         let mut listed = BTreeMap::new();
         for folder in DATA_FOLDERS.into_iter().chain(TEMPORARY_FOLDERS) {
             let objects = self.backend.objects.list(folder).await?.into_iter();

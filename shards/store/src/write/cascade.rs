@@ -27,8 +27,9 @@ pub(super) fn add_tombstones(context: &RebaseContext<'_>, prepared: &mut Prepare
     doomed.keyspaces().iter().try_for_each(|tombstones| merge_in(context, tombstones, prepared))
 }
 
-/// Finds the edges of the artifacts that `run` deletes, and adds a tombstone for each to `doomed`. Only an edge that is
-/// visible at the logseq of the deletion counts. It is matched by its `from`, or by its `to` in the reverse family.
+/// For each artifact that `run` deletes, finds its edges in `edges` and adds a tombstone for each to `doomed`. Only
+/// edges that are visible at the logseq of the deletion count. `family` selects which are found: `Edges` gives the
+/// artifact's outgoing edges, and `ReverseEdges` its incoming ones.
 fn find_edges(
     context: &RebaseContext<'_>,
     run: &Run,

@@ -42,8 +42,8 @@ struct HeldLease {
 impl Lease {
     /// Asks other writers not to change `reads` for the duration `time`, which is capped at [`LONGEST_LEASE`].
     ///
-    /// This first waits for the leases of writes that could conflict with this one, so no two holders wait for each
-    /// other.
+    /// Before taking the lease, this waits for any conflicting leases to end. That prevents a deadlock in which two
+    /// lease holders wait for each other.
     pub async fn take(store: &Store, reads: &ReadSet, time: Duration) -> Result<Self> {
         let committer = store.committer();
         let lease =

@@ -7,7 +7,8 @@ use crate::format::Counts;
 use crate::limits::{MAX_ATTRS_BYTES, MAX_COMMITS_PER_LOAD, check_name};
 use crate::{Committer, Content, ContentWriter, Logseq, Result, StoreError, TypeRef, Uncommitted};
 
-/// Which artifact or edge a record is a version of. An edge's type is part of its identity too.
+/// Identifies the artifact or edge that a record writes. An edge is identified by these fields together with its type,
+/// which is in `Record::type_ref`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Identity<'a> {
@@ -41,7 +42,8 @@ pub struct Loaded {
     pub rows: u64,
 }
 
-/// One or more commits being built. They land together or not at all, and dropping the load commits nothing.
+/// A bulk write of artifacts and edges that is being built. It makes one or more commits, which succeed or fail
+/// together. Dropping the load commits nothing.
 pub struct Load {
     files: Uncommitted,
     pub(super) pending: PendingLoad,

@@ -67,8 +67,9 @@ pub(crate) trait PendingWrite: Send + 'static {
 /// The manifest that a write is rebased on, and the means to read and write runs.
 pub(crate) struct RebaseContext<'a> {
     pub manifest: &'a Manifest,
-    /// False if the manifest includes writes of the same group that are not committed yet. They may lose the race for
-    /// the slot, so results derived from such a manifest must not be kept for the next attempt.
+    /// Whether everything in `manifest` is committed. False if it includes earlier writes that are waiting for the same
+    /// slot. Those may lose the race for the slot, so results derived from such a manifest must not be kept for the
+    /// next attempt.
     pub settled: bool,
     pub files: &'a Uncommitted,
     /// Reads segments for look-ups, and caches them.

@@ -1,8 +1,8 @@
-//! Idempotent writes: a write with a key is committed once, however often it is sent.
+//! Idempotent writes: a write with an idempotency key is committed only once, however often it is sent.
 //!
-//! Such a write stores a row under its key, in the same slot as its commits. Each attempt looks for that row in the
-//! manifest that it is rebased on. So only one attempt can win a slot, whichever nodes the attempts reach and however
-//! late.
+//! Such a write stores a row under that key, in the same slot as its commits. Each attempt first looks for the row in
+//! the manifest that it is rebased on, and is refused if the row is there. So at most one attempt commits, even if the
+//! attempts go to different nodes or one of them is long delayed.
 
 use backsight_key::record;
 use prost::Message;

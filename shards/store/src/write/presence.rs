@@ -21,8 +21,9 @@ use crate::{Result, StoreError, Uncommitted};
 pub(crate) struct FileDates(BTreeMap<Path, i64>);
 
 impl FileDates {
-    /// Fails unless a commit after `manifest` can safely refer to these files. The `shared` files already belong to
-    /// earlier commits, so they need only exist.
+    /// Fails unless a commit made on top of `manifest` can safely refer to the files in `new` and `shared`. All of them
+    /// must exist. The `new` files must also be recent enough that no sweep could remove them. The `shared` files may
+    /// be of any age, since earlier commits already refer to them.
     pub(crate) async fn check(
         &mut self,
         files: &Uncommitted,

@@ -135,8 +135,8 @@ async fn append_group(committer: &Committer, mut writers: Vec<QueuedWrite>) -> R
         });
         let (named, writes): (Vec<_>, Vec<_>) =
             placed.map(|(writer, write)| ((&writer.files, writer.own_files(write)), write.clone())).unzip();
-        // A write may have been refused because of an earlier write in the group, which is not committed yet. So even a
-        // refusal is reported only once the group's slot has been created.
+        // Outcomes are reported only once the group's slot has been created. That includes refusals, because a write
+        // may have been refused on account of an earlier write in the group, which could still fail to commit.
         let won = match writes.is_empty() {
             true => Ok(true),
             false => {

@@ -40,7 +40,8 @@ impl TypeUse {
         if bits & 1 == 0 { Self::Tag(TypeTag((bits >> 1) as u32)) } else { Self::Name((bits >> 1) as u32) }
     }
 
-    /// The type's tag. `named` has the tag of each of the load's names.
+    /// Returns the type's tag. `named` holds the tag assigned to each of the load's type names, indexed by the number
+    /// in `TypeUse::Name`.
     #[inline]
     pub(super) fn tag(self, named: &[TypeTag]) -> Option<TypeTag> {
         match self {

@@ -29,7 +29,8 @@ pub(super) fn check_stream(file: &Handle) -> Result<Extent, Failure> {
     {
         (position, rows) = (message.end, rows.saturating_add(message.rows));
     }
-    // The `arrow` crate would stop at the end marker, and silently drop the rows of a second stream.
+    // Refuse any data after the end marker, such as a second stream. The `arrow` crate would stop at the marker, and
+    // silently drop those rows.
     if bytes.size - position > 8 {
         return Err("more follows the end of the stream".into());
     }

@@ -10,8 +10,8 @@ use super::sample::{SampleRow, commonest};
 use crate::error::quoted;
 use crate::read::notes::Notes;
 
-/// Summary rows as wide as the data may come before the header. This is how many rows, from the top of the file, are
-/// searched for such a header.
+/// How many rows from the top of the file are searched for a header that comes after summary rows. A summary row can be
+/// as wide as the data, so the first row of that width is not always where the table starts.
 const SUMMARY_ROWS: usize = 30;
 
 /// The index, among the file's first rows, of the row at which the table starts: its header, or its first row of data
@@ -48,8 +48,8 @@ pub(super) fn find(rows: &[SampleRow], expects: impl Fn(&str) -> bool) -> Start 
         return if rows.get(top).is_some_and(is_names) { Start::Header(top) } else { Start::Data(top) };
     };
 
-    // A header with too few cells must still be found, so that the file is refused. Skipping it as a title would turn
-    // the first row of data into the header.
+    // Recognise a header even if it has fewer cells than the data, so that the file is refused. If that header were
+    // skipped as a title, the first row of data would silently become the header.
     let narrow_header = |index: &usize| rows[*index].filled() > 1 && is_names(&rows[*index]);
     if is_expected(&rows[full]) && (is_names(&rows[full]) || rows[full].used_width() >= width) {
         return Start::Header(full);

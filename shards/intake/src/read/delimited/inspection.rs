@@ -114,7 +114,8 @@ impl Inspection {
             let Some(mut cell) = row.cell(*position) else { continue };
             if cell.is_padded() {
                 self.padded.add(row.line);
-                // Only a text column can keep the spaces, so they are ignored when the type is inferred.
+                // Trim the cell before inferring its type. Spaces around a value matter only if the column turns out to
+                // be text.
                 cell.text = cell.text.trim();
             }
             if let Some(cell) = rows.value(cell).filter(|cell| !cell.text.is_empty()) {

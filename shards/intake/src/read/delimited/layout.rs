@@ -22,8 +22,8 @@ pub(super) struct Layout {
     /// Whether spaces around a cell are part of its value. This is true if the file may be a Backsight export, because
     /// an export does not quote a cell that starts or ends with a space.
     pub keeps_spaces: bool,
-    /// Whether a quoted empty cell (`""`) is an empty string instead of a null. It is in a file that Backsight
-    /// exported.
+    /// Whether a quoted empty cell (`""`) is read as an empty string instead of a null. True when a file that may be a
+    /// Backsight export is read as a table, because an export writes empty strings that way.
     pub keeps_empty_text: bool,
 }
 

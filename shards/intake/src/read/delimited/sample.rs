@@ -125,7 +125,7 @@ impl SampleRow<'_> {
         self.row.cells().take_while(|cell| cell.is_blank()).count()
     }
 
-    /// Whether any cell is a number or a date, which no header has.
+    /// Whether any cell is a number, a date or a time. If so, the row is unlikely to be a header.
     pub fn holds_values(&self) -> bool {
         self.row.cells().any(|cell| is_value(cell.text))
     }

@@ -25,8 +25,8 @@ struct Score {
 /// is a column name that the caller knows.
 pub(super) fn find(sample: &Sample, usual: Option<u8>, expects: impl Fn(&str) -> bool) -> Result<u8, String> {
     let fallback = usual.unwrap_or(b',');
-    // If the first line is a single column name, treat semicolons and bars below it as part of the values. An export of
-    // one column looks like this.
+    // If the first line is a single column name, assume that the file has one column, so that any semicolons and bars
+    // on later lines are part of the values. Backsight's export of a one-column result looks like this.
     if sample.first_line().is_some_and(|line| is_identifier(line) || expects(line))
         && sample
             .rows(fallback)
@@ -68,14 +68,16 @@ fn score(sample: &Sample, separator: u8) -> Option<Score> {
     }
     let splits = |row: &&SampleRow| row.width() > 1;
     let (width, agreeing) = commonest(rows.iter().filter(splits).map(SampleRow::width));
-    // A real separator may be absent from the top rows (titles) or from later rows (short rows), but not from both. So
-    // it must split either the first row or at least half of the later rows.
+    // Even the right separator may be missing from the first rows, if they are titles, or from later rows, if they have
+    // only one cell. But it will not be missing from both. So rule out a candidate unless it splits the first row, or
+    // at least half of the rows in the second half of the sample.
     let tail = &rows[rows.len() / 2..];
     if !splits(&rows.first()?) && tail.iter().filter(splits).count() * 2 < tail.len() {
         return None;
     }
-    // Do not rule out the comma if a line that this separator leaves whole contains `,"`. That line may be a
-    // comma-separated row that opens a quoted cell, and the lines below it may be just the text of that cell.
+    // `explains_commas` rules out the comma as the separator. Keep it false if a line that `separator` does not split
+    // contains `,"`. That line may be a comma-separated row that opens a quoted cell, and the lines below it may be
+    // just the text of that cell.
     let mut strays = 0;
     let mut explains_commas = !rows.iter().any(|row| !splits(&row) && row.text.contains(",\""));
     for cell in rows.iter().filter(|row| row.width() == width).flat_map(|row| row.row.cells()) {

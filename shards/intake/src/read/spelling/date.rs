@@ -1,4 +1,5 @@
-//! Dates as people write them, with or without a time: ISO, compact, in numbers of any order, or with a month's name.
+//! Parses dates as people write them, with or without a time: ISO (`2024-01-31`), compact (`20240131`), numeric with
+//! the day, month or year first (`31/01/2024`), or with the month's name (`31 Jan 2024`).
 
 use chrono::format::{self, Item, Parsed, StrftimeItems};
 use chrono::{Datelike, NaiveDate, NaiveDateTime, TimeDelta};
@@ -140,8 +141,8 @@ impl DateFormat {
             (&[first, second, third], None) => match self.order {
                 DateOrder::Day => assemble(third, small(second)?, first),
                 DateOrder::Month => assemble(third, small(first)?, second),
-                // Unless `--date-format` asks for it, read a two-digit year first only if the date has hyphens.
-                // `YY/MM/DD` is rare, and allowing it would make nearly every date with slashes ambiguous.
+                // Accept a two-digit year in first position only if the date has hyphens, or `--date-format` asks for
+                // it. `YY/MM/DD` is rare, and allowing it would make nearly every date with slashes ambiguous.
                 DateOrder::Year if self.given || text.contains('-') => assemble(first, small(second)?, third),
                 DateOrder::Year => None,
             },
@@ -157,8 +158,8 @@ impl DateFormat {
             DateOrder::Month if self.given => assemble(&digits[4..], small(&digits[..2])?, &digits[2..4]),
             _ => year_first(),
         };
-        // Reject years before 1400, which suggest the wrong order: `20110105` read day first is in the year 105, and
-        // `01021012` read year first is in the year 102.
+        // Reject years before 1400, which suggest that the order is wrong. For example, `20110105` has the year 105 if
+        // read as DDMMYYYY, and `01021012` has the year 102 if read as YYYYMMDD.
         let likely = |(date, _): &(NaiveDate, bool)| date.year() >= 1400;
         as_given.filter(likely).or_else(|| year_first().filter(|found| year == 4 && likely(found)))
     }

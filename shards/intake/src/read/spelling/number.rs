@@ -22,7 +22,8 @@ impl DecimalMark {
     }
 }
 
-/// `whole.fraction` times ten to the `exponent`. Both parts hold only ASCII digits.
+/// A decimal number, held as text. Its magnitude is `whole.fraction` × 10^`exponent`. `whole` and `fraction` contain
+/// only ASCII digits.
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::read) struct Number<'a> {
     pub negative: bool,

@@ -4,10 +4,11 @@
 //! arc that closes a cycle of negative cost, pushes as much as possible round the cycle, and drops an arc that becomes
 //! empty. A *sweep* goes through the arcs in *blocks*, and pivots on the best arc of each block.
 //!
-//! A large component consists mostly of small clusters, such as the lots of one token, which a few arcs chain together.
-//! Pivots in random order would miss the processor's cache at every step. So the nodes of a large problem are
-//! renumbered in the order in which its arcs name them. Each *neighbourhood* of consecutive arcs is solved by itself
-//! first, and the first sweeps of all arcs keep that order.
+//! A large problem consists mostly of small clusters of nodes, such as the lots that share a token, with few arcs
+//! between the clusters. Pivots in random order would miss the processor's cache at every step. So the nodes of a large
+//! problem are renumbered in the order in which they first appear in its arcs, and the arcs are sorted by node. Each
+//! short run of consecutive arcs, called a *neighbourhood*, is first optimised by itself. The first sweeps over the
+//! whole problem then visit the neighbourhoods in order, and only later sweeps shuffle all the arcs.
 
 mod tree;
 
