@@ -55,7 +55,7 @@ pub(super) enum Origin {
 }
 
 impl Cell<'_> {
-    /// The decimal mark to parse this cell with. It is `written` (the column's mark) if a person may have typed the
+    /// The decimal mark to parse this cell with: the column's mark, `written`, if a person may have typed the
     /// cell, and otherwise a point.
     fn mark(&self, written: DecimalMark) -> DecimalMark {
         if self.follows_locale() { written } else { DecimalMark::Point }
