@@ -32,10 +32,8 @@ COPY LICENSE /usr/share/doc/backsight/LICENSE
 USER 10001:10001
 WORKDIR /var/lib/backsight
 # On this address a node refuses to start without tokens and TLS, unless it is given --insecure.
-# By default the allocator keeps freed memory for a second, which can take a busy node past a container's hard limit.
 ENV BACKSIGHT_LISTEN=0.0.0.0:7878 \
     BACKSIGHT_LOG_FORMAT=json \
-    MIMALLOC_PURGE_DELAY=0 \
     TMPDIR=/var/tmp/backsight
 EXPOSE 7878
 ENTRYPOINT ["backsight"]

@@ -3,6 +3,7 @@
 use std::fs;
 use std::num::NonZeroUsize;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -16,10 +17,13 @@ pub(crate) const OVERHEAD_BYTES: u64 = 512 << 20;
 
 /// The bytes of memory that this process may use: the machine's, or less in a container or a systemd unit.
 pub(crate) fn memory() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let total = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
-    own_cgroup_limit().map_or(total, |limit| limit.min(total)).max(256 << 20)
+    static BYTES: LazyLock<u64> = LazyLock::new(|| {
+        let mut system = sysinfo::System::new();
+        system.refresh_memory();
+        let total = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
+        own_cgroup_limit().map_or(total, |limit| limit.min(total)).max(256 << 20)
+    });
+    *BYTES
 }
 
 /// The least limit on memory among this process's control group and those above it. `sysinfo` reads only the topmost.

@@ -11,28 +11,33 @@ pub(crate) fn snapshot(text: &str) -> Result<SnapshotRef, String> {
     snapshot.ok_or_else(|| "give a logseq, or a time like 2024-02-29T13:30:00Z".into())
 }
 
-/// Parses a whole number followed by the name of one of `units`, and multiplies the number by that unit's size.
+pub(crate) fn at_least_one(text: &str) -> Result<usize, String> {
+    text.parse().ok().filter(|count| *count > 0).ok_or_else(|| "give a whole number, 1 or more".into())
+}
+
+/// Parses a whole number followed by the name of one of `units`, and multiplies the number by that unit's size. A
+/// product that is too large becomes `u64::MAX`.
 fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     let (number, unit) = text.split_at(text.find(|character: char| !character.is_ascii_digit()).unwrap_or(text.len()));
     let (_, size) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
-    number.parse::<u64>().ok()?.checked_mul(*size)
+    (!number.is_empty()).then(|| number.parse().unwrap_or(u64::MAX).saturating_mul(*size))
 }
 
 pub(crate) fn bytes(text: &str) -> Result<usize, String> {
     let binary = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30), ("TiB", 1 << 40)];
     let decimal = [("", 1), ("B", 1), ("kB", 1_000), ("MB", 1_000_000), ("GB", 1_000_000_000)];
-    let bytes = quantity(text, &[&binary[..], &decimal].concat()).and_then(|bytes| usize::try_from(bytes).ok());
-    bytes.ok_or_else(|| "give a whole size, like 512MiB or 4GiB".into())
+    let bytes = quantity(text, &[&binary[..], &decimal].concat()).ok_or("give a whole size, like 512MiB or 4GiB")?;
+    usize::try_from(bytes).ok().filter(|bytes| *bytes < usize::MAX).ok_or_else(|| "that size is too large".into())
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     const YEAR_MILLIS: u64 = 365 * 24 * 3_600_000;
 
-    let millis = quantity(text, &[("ms", 1), ("", 1_000), ("s", 1_000), ("m", 60_000), ("h", 3_600_000)]);
-    millis
-        .filter(|millis| (1..=YEAR_MILLIS).contains(millis))
-        .map(Duration::from_millis)
-        .ok_or_else(|| "give a whole time, like 30s or 10m".into())
+    match quantity(text, &[("ms", 1), ("", 1_000), ("s", 1_000), ("m", 60_000), ("h", 3_600_000)]) {
+        Some(millis @ 1..=YEAR_MILLIS) => Ok(Duration::from_millis(millis)),
+        Some(_) => Err("give a time from 1ms to a year, which is 8760h".into()),
+        None => Err("give a whole time, like 30s or 10m".into()),
+    }
 }
 
 pub(crate) fn duration_or_zero(text: &str) -> Result<Duration, String> {

@@ -78,6 +78,7 @@ impl Serve {
         let mut limits = self.node.limits();
         limits.slow_query = self.slow_query.unwrap_or(limits.slow_query);
         limits.drain_time = self.drain.unwrap_or(limits.drain_time);
+        self.node.bound_process(&limits);
         let node =
             Node::secured(store.clone(), self.advertise.as_ref().unwrap_or(&address), self.peers, limits, security)?;
         let stop = stop_on_signal()?;

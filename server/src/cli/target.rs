@@ -2,7 +2,6 @@
 //!
 //! Either way the command gets a [`Client`], so most commands never learn which target they have.
 
-use std::num::NonZeroUsize;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -68,8 +67,8 @@ pub(super) struct NodeFlags {
     #[arg(long, env = "BACKSIGHT_JOB_TIMEOUT", value_name = "TIME", value_parser = values::duration, hide_short_help = true)]
     job_timeout: Option<Duration>,
     /// Queries that run at once [default: 4 a core]
-    #[arg(long, env = "BACKSIGHT_MAX_RUNNING", value_name = "N", hide_short_help = true)]
-    max_running: Option<NonZeroUsize>,
+    #[arg(long, env = "BACKSIGHT_MAX_RUNNING", value_name = "N", value_parser = values::at_least_one, hide_short_help = true)]
+    max_running: Option<usize>,
     /// Queries, writes or jobs that wait, each, before more are refused [default: 1024]
     #[arg(long, env = "BACKSIGHT_MAX_WAITING", value_name = "N", hide_short_help = true)]
     max_waiting: Option<usize>,
@@ -96,7 +95,7 @@ impl NodeFlags {
             job_memory: self.job_memory(query_memory),
             job_time: self.job_timeout,
             query_time: self.query_timeout.unwrap_or(default.query_time),
-            running_queries: self.max_running.map_or(default.running_queries, NonZeroUsize::get),
+            running_queries: self.max_running.unwrap_or(default.running_queries),
             waiting_queries: self.max_waiting.unwrap_or(default.waiting_queries),
             message_bytes: self.max_message.unwrap_or(default.message_bytes),
             ..default
@@ -106,6 +105,16 @@ impl NodeFlags {
     /// The limits of a node inside a command. It runs a job or a query, and never both.
     fn embedded_limits(&self) -> Limits {
         Limits { slow_query: Duration::MAX, job_memory: self.job_memory(0), is_shared: false, ..self.limits() }
+    }
+
+    /// Tells the allocator how large the process may grow with these limits, so that freed memory does not take it
+    /// further. Half of the overhead is kept as a margin.
+    pub(super) fn bound_process(&self, limits: &Limits) {
+        let budgets = [self.settings().sizes.cache_bytes, limits.query_memory as u64, limits.job_memory as u64];
+        let bound = budgets.into_iter().fold(machine::OVERHEAD_BYTES, u64::saturating_add).min(machine::memory());
+        backsight_memory::purge_above(
+            usize::try_from(bound.saturating_sub(machine::OVERHEAD_BYTES / 2)).unwrap_or(usize::MAX),
+        );
     }
 
     fn query_memory(&self) -> usize {
@@ -170,7 +179,9 @@ impl TargetFlags {
             Target::Data(location) if create => Store::open_or_create(&location, self.node.settings()).await?,
             Target::Data(location) => Store::open(&location, self.node.settings()).await?,
         };
-        let node = Node::new(store.clone(), "embedded", Vec::new(), self.node.embedded_limits())?;
+        let limits = self.node.embedded_limits();
+        self.node.bound_process(&limits);
+        let node = Node::new(store.clone(), "embedded", Vec::new(), limits)?;
         Ok(Connection { client: node.client(), store: Some(store) })
     }
 }

@@ -56,7 +56,7 @@ impl Workspace {
             threads: OnceLock::new(),
             files: Uncommitted::new(&jobs.store),
         };
-        let _stops_the_work = StopOnDrop(Arc::clone(&workspace.account));
+        let _stops_the_work = workspace.account.stop_on_drop();
         let span = tracing::Span::current();
         let task = jobs.threads.spawn_blocking(move || {
             let _held = (slot, span.entered(), workspace.enter());
@@ -191,14 +191,6 @@ impl Workspace {
     fn keep(&self, path: &str, store: impl Future<Output = backsight_store::Result<Content>>) -> Result<Output> {
         self.check()?;
         Ok(Output { path: path.to_owned(), content: self.runtime.block_on(store)? })
-    }
-}
-
-struct StopOnDrop(Arc<Account>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.stop(Stop::Cancelled);
     }
 }
 

@@ -7,6 +7,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use mimalloc::MiMalloc;
 
 use crate::counters::{Tag, charge, credit};
+use crate::resident::is_purge_due;
 
 /// Make this the `#[global_allocator]`. With any other, every account stays empty.
 pub struct Allocator;
@@ -15,6 +16,15 @@ pub struct Allocator;
 #[inline]
 fn tagged(size: usize, align: usize) -> Option<Layout> {
     Some(Layout::from_size_align(size + size_of::<Tag>(), align).ok()?.pad_to_align())
+}
+
+/// Gives freed memory back to the system, if a new block of `size` bytes would otherwise make the process too large.
+#[inline]
+fn make_room(size: usize) {
+    if is_purge_due(size) {
+        // SAFETY: any thread may call this at any time, except from within mimalloc.
+        unsafe { libmimalloc_sys::mi_collect(true) };
+    }
 }
 
 /// Charges a new block to this thread's account, and records that in the block's tag. Null is passed through.
@@ -52,12 +62,14 @@ unsafe fn inspect(block: *mut u8, layout: Layout) -> (Tag, Layout) {
 unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(whole) = tagged(layout.size(), layout.align()) else { return std::ptr::null_mut() };
+        make_room(layout.size());
         // SAFETY: `whole` is not empty, and is the layout that `with_tag` asks for.
         unsafe { with_tag(MiMalloc.alloc(whole), layout.size()) }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let Some(whole) = tagged(layout.size(), layout.align()) else { return std::ptr::null_mut() };
+        make_room(layout.size());
         // SAFETY: as in `alloc`.
         unsafe { with_tag(MiMalloc.alloc_zeroed(whole), layout.size()) }
     }
@@ -73,6 +85,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let Some(wanted) = tagged(size, layout.align()) else { return std::ptr::null_mut() };
+        make_room(size);
         // SAFETY: the caller got `block` from this allocator, for `layout`. The new block has the layout `wanted`.
         unsafe {
             let (tag, whole) = inspect(block, layout);

@@ -146,6 +146,11 @@ impl Account {
         self.state.stop(reason);
     }
 
+    /// Returns a guard that cancels the work when it is dropped.
+    pub fn stop_on_drop(&self) -> StopOnDrop {
+        StopOnDrop(Arc::clone(&self.state))
+    }
+
     /// A token that is cancelled when the account is stopped.
     pub fn stopped(&self) -> &CancellationToken {
         &self.state.stopped
@@ -156,6 +161,16 @@ impl Drop for Account {
     fn drop(&mut self) {
         self.budget.open.lock().retain(|state| !Arc::ptr_eq(state, &self.state));
         self.state.tag.give_back();
+    }
+}
+
+/// See [`Account::stop_on_drop`].
+#[must_use]
+pub struct StopOnDrop(Arc<State>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.stop(Stop::Cancelled);
     }
 }
 

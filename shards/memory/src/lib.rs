@@ -10,10 +10,14 @@
 mod allocator;
 mod budget;
 mod counters;
+mod resident;
+mod size;
 
 pub use allocator::Allocator;
-pub use budget::{Account, Budget, Parked, Stop};
+pub use budget::{Account, Budget, Parked, Stop, StopOnDrop};
 pub use counters::{Entered, unaccounted};
+pub use resident::purge_above;
+pub use size::Size;
 
 #[cfg(test)]
 mod tests;

@@ -96,3 +96,18 @@ fn asking_for_more_than_the_whole_budget_stops_nobody() {
     assert_eq!(asker.check_room(usize::MAX), Err(Stop::OverBudget));
     assert_eq!((asker.check_room(4 * MIB), other.check()), (Ok(()), Ok(())));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn freed_memory_is_not_kept_above_the_threshold() {
+    purge_above(100 * MIB);
+    // Each block is larger than the one before, and so cannot take its place.
+    for size in (10..20).map(|step| step * 8 * MIB) {
+        let block = black_box(vec![1_u8; size]);
+        let fence = black_box(vec![1_u8; MIB]);
+        let resident = resident::resident_bytes().unwrap();
+        assert!((size..size + 70 * MIB).contains(&resident), "{} MiB for {}", resident / MIB, size / MIB);
+        drop(block);
+        std::mem::forget(fence);
+    }
+}
