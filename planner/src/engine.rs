@@ -87,9 +87,14 @@ impl Engine {
         self.0.supervisor_of_call(headers)
     }
 
-    /// The bytes of memory that queries have allocated, and the bytes of disk that their spills take.
-    pub fn used(&self) -> (usize, u64) {
-        self.0.used()
+    /// The bytes of memory that queries have allocated.
+    pub fn memory_used(&self) -> usize {
+        self.0.memory_used()
+    }
+
+    /// The bytes of disk that spills take.
+    pub fn disk_used(&self) -> u64 {
+        self.0.disk_used()
     }
 
     /// The threads of low priority, for long work that must not slow small queries down.

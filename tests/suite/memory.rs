@@ -64,6 +64,24 @@ async fn joins_spill_on_every_node() {
     assert_counts(2, &queries).await;
 }
 
+/// The subqueries hide their sizes, so the planner cannot tell that the large side is not the one to hold.
+#[tokio::test(flavor = "multi_thread")]
+async fn joins_without_equal_keys_spill_whichever_side_is_large() {
+    let few = "(SELECT value * 100 AS low FROM range(3)) r";
+    let near = "id >= low AND id < low + 10";
+    let count = |from: String| format!("SELECT sum(coalesce(octet_length(note), 4000)) / 4000 AS n FROM {from}");
+    let queries = [
+        (&*count(format!("t, {few}")), 3 * ROWS),
+        (&*count(format!("t JOIN {few} ON {near}")), 30),
+        (&*count(format!("t LEFT JOIN {few} ON id >= low")), 3 * ROWS - 300),
+        (&*count(format!("t RIGHT JOIN {few} ON id < low")), 301),
+        (&*count(format!("t WHERE NOT EXISTS (SELECT 1 FROM {few} WHERE {near})")), ROWS - 30),
+        (&*count("t WHERE (note, k) NOT IN (SELECT note, k FROM t WHERE id >= 7)".into()), 7),
+        (&*count("t WHERE note NOT IN (SELECT note FROM t u WHERE u.k = t.k AND id >= 7)".into()), 7),
+    ];
+    assert_counts(2, &queries).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn windows_spill_whether_their_partitions_are_small_or_the_whole_table() {
     let count = |holds: &str| {

@@ -1,11 +1,12 @@
 //! Why a query fails, and how that reason survives DataFusion and the network.
 
 use arrow::error::ArrowError;
+use backsight_memory::Size;
 use backsight_store::StoreError;
 use base64::prelude::*;
 use datafusion::error::DataFusionError;
 
-use crate::error_texts;
+use crate::{Supervisor, error_texts};
 
 /// The result of a query call.
 pub type Result<T, E = QueryError> = std::result::Result<T, E>;
@@ -69,7 +70,9 @@ impl QueryError {
     ];
 
     pub(crate) fn out_of_memory(reason: impl std::fmt::Display) -> Self {
-        Self::OutOfMemory(format!("the query needs more than --query-memory allows: {reason}"))
+        let limit = Supervisor::with_current(|supervisor| format!(" ({})", Size(supervisor.limits().memory_bytes)));
+        let limit = limit.unwrap_or_default();
+        Self::OutOfMemory(format!("the query needs more than --query-memory{limit} allows: {reason}"))
     }
 
     /// The error as text for another node.
@@ -79,9 +82,9 @@ impl QueryError {
         format!("{OPEN}{kind:02}{}{CLOSE}", BASE64_URL_SAFE_NO_PAD.encode(message))
     }
 
-    /// Converts an operator's error to one that keeps its kind if it is sent to another node.
-    pub fn for_the_wire(error: DataFusionError) -> DataFusionError {
-        DataFusionError::Execution(Self::from(error).to_wire())
+    /// Converts an error to one that keeps its kind if it is sent to another node.
+    pub fn for_the_wire(error: impl Into<Self>) -> DataFusionError {
+        DataFusionError::Execution(error.into().to_wire())
     }
 
     /// Decodes what [`to_wire`](Self::to_wire) wrote. Any other text means that the call itself failed, and gives

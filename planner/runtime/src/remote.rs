@@ -8,7 +8,7 @@ use arrow::ipc::writer::StreamWriter;
 use async_trait::async_trait;
 use bytes::Bytes;
 use datafusion::common::internal_err;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{ChannelResolver, WorkerChannel};
@@ -59,8 +59,7 @@ impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, wanted: &Url) -> Result<Box<dyn WorkerChannel>> {
         let address =
             format!("{}:{}", wanted.host_str().unwrap_or_default(), wanted.port_or_known_default().unwrap_or(0));
-        let channel = self.resources.cluster.channel(&address);
-        let channel = channel.map_err(|error| DataFusionError::Execution(error.to_wire()))?;
+        let channel = self.resources.cluster.channel(&address).map_err(QueryError::for_the_wire)?;
         let waiting = self.waiting.clone();
         let call = move |request: Request<Body>| {
             let waiting = waiting.clone().filter(|_| request.uri().path().ends_with("/ExecuteTask"));

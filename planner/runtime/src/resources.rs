@@ -64,12 +64,13 @@ impl Resources {
         decode_leaf: DecodeLeaf,
         make_worker: fn(&Arc<Self>) -> Worker,
     ) -> Result<Self> {
+        supervisor::supervise_spawned_tasks();
         let spills = SpillSpace::new(limits.spill_bytes);
         let disk = DiskManagerBuilder::default()
             .with_temp_file_factory(Arc::new(spills.clone()))
             .with_max_spill_merge_fan_in(limits.merge_fan_in());
         let runtime = RuntimeEnvBuilder::new()
-            .with_memory_pool(Arc::new(Pool::new(limits.declared_bytes())))
+            .with_memory_pool(Arc::new(Pool::new(limits)))
             .with_disk_manager_builder(disk)
             .build_arc()?;
         runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
@@ -98,9 +99,14 @@ impl Resources {
         self.worker.get_or_init(|| (self.make_worker)(self))
     }
 
-    /// The bytes of memory that queries have allocated, and the bytes of disk that their spills take.
-    pub fn used(&self) -> (usize, u64) {
-        (self.budget.used(), self.spills.used())
+    /// The bytes of memory that queries have allocated.
+    pub fn memory_used(&self) -> usize {
+        self.budget.used()
+    }
+
+    /// The bytes of disk that spills take.
+    pub fn disk_used(&self) -> u64 {
+        self.spills.used()
     }
 
     /// The threads of low priority, on which large queries run.

@@ -79,8 +79,6 @@ pub(crate) struct State {
 
 impl Supervisor {
     pub(crate) fn new(account: Account, mode: Option<RunMode>, limits: Limits, threads: &Threads) -> Self {
-        // This fails only if the process's tracer is already set.
-        let _ = set_join_set_tracer(&Inheritance);
         let foreground = threads.foreground.clone();
         let background = threads.background.clone();
         Self(Arc::new(State { account, mode, limits, busy_nanos: AtomicU64::new(0), foreground, background }))
@@ -107,16 +105,9 @@ impl Supervisor {
         state.upgrade().map(Self)
     }
 
-    /// Returns a value that stops all the supervised work when it is dropped.
+    /// Returns a guard that keeps this supervisor alive, and stops all its work when it is dropped.
     pub fn stop_on_drop(&self) -> impl Send + Sync + use<> {
-        struct StopOnDrop(Supervisor);
-
-        impl Drop for StopOnDrop {
-            fn drop(&mut self) {
-                self.0.0.account.stop(Stop::Cancelled);
-            }
-        }
-        StopOnDrop(self.clone())
+        (self.0.account.stop_on_drop(), self.clone())
     }
 
     /// Starts a task on the query threads.
@@ -259,7 +250,12 @@ fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
     }
 }
 
-/// Passes the current supervisor on to the tasks that DataFusion spawns.
+/// Makes every task that DataFusion spawns, in the whole process, inherit the current supervisor.
+pub(crate) fn supervise_spawned_tasks() {
+    // This fails only if it has been done before.
+    let _ = set_join_set_tracer(&Inheritance);
+}
+
 struct Inheritance;
 
 type Output = Box<dyn Any + Send>;

@@ -156,10 +156,8 @@ impl Admission {
     pub(super) async fn admit(&self) -> Result<Permit, Status> {
         let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
-            Status::resource_exhausted(format!(
-                "{waiting} {} are waiting already (--max-waiting); try again",
-                self.what
-            ))
+            let what = self.what;
+            Status::resource_exhausted(format!("too many {what} are waiting (--max-waiting is {waiting}); try again"))
         };
         let present = Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?;
         let deadline = Instant::now() + time;

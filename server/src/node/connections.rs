@@ -31,6 +31,8 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
 
+const NO_ROOM: &str = "three quarters of the limit on open files are in use (ulimit -n)";
+
 pub(super) static REFUSED: LazyLock<Counter<u64>> = LazyLock::new(|| {
     telemetry::meter()
         .u64_counter("backsight.connections.refused")
@@ -81,11 +83,13 @@ impl Acceptor {
         while self.by_age.pop_front_if(|oldest| oldest.is_aborted()).is_some() {}
         // Close the oldest silent connection before the permits run out, because its permit is released only on a later
         // iteration of the accept loop.
-        if self.room.available_permits() <= 1 {
-            self.warn(&"three quarters of the limit on open files are in use (ulimit -n)");
-            self.by_age.pop_front().iter().for_each(AbortHandle::abort);
+        if self.room.available_permits() <= 1
+            && let Some(oldest) = self.by_age.pop_front()
+        {
+            oldest.abort();
+            self.warn(&NO_ROOM);
         }
-        let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return };
+        let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return self.warn(&NO_ROOM) };
         let (speaks, handle) = abortable(async move {
             socket.set_nodelay(true).ok()?;
             timeout(SILENCE, socket.peek(&mut [0])).await.ok()?.ok()?;

@@ -52,6 +52,11 @@ pub fn bytes_of(array: &dyn Array) -> usize {
     }
 }
 
+/// The sum of [`bytes_of`] over a batch's columns.
+pub fn bytes_of_batch(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| bytes_of(column)).sum()
+}
+
 /// Whether an array of views may hold a value that is too long to lie within its view.
 fn has_long_views(array: &dyn Array) -> bool {
     array.as_string_view_opt().is_some_and(|texts| !texts.data_buffers().is_empty())
@@ -89,6 +94,11 @@ pub fn widest(array: &dyn Array) -> usize {
     }
 }
 
+/// The size that the current query aims at for a batch of wide rows.
+pub fn target_bytes() -> usize {
+    Supervisor::with_current(|supervisor| supervisor.limits().batch_bytes()).unwrap_or(usize::MAX)
+}
+
 /// Fails unless the current query may make a batch of `rows` rows, of `row_bytes` each.
 pub fn check(row_bytes: usize, rows: usize) -> Result<()> {
     let Some(largest) = Supervisor::with_current(|supervisor| supervisor.limits().largest_batch_bytes()) else {
@@ -113,7 +123,7 @@ pub fn watch_scan(batches: Batches) -> Batches {
         else {
             return Ok(batch);
         };
-        let bytes: usize = batch.columns().iter().map(|column| bytes_of(column)).sum();
+        let bytes = bytes_of_batch(&batch);
         let row_bytes = bytes / batch.num_rows().max(1);
         // A few wide rows are not worth another attempt.
         if row_bytes.saturating_mul(mode.batch_rows) > 4 * wanted {

@@ -12,6 +12,7 @@ use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use parking_lot::Mutex;
 
+use super::Limits;
 use crate::QueryError;
 
 /// What an operator that can spill is always allowed. With less it could not hold one batch's worth of state.
@@ -45,9 +46,24 @@ impl Kind {
     }
 }
 
+/// What a pinned consumer holds, in the user's terms.
+fn describe(consumer: &MemoryConsumer) -> &'static str {
+    let holds = [
+        ("HashJoin", "the hash table of a join"),
+        ("NestedLoopJoin", "one side of a join that has no equal keys"),
+        ("CrossJoin", "one side of a join that has no equal keys"),
+        ("Aggregate", "the values of one group"),
+        ("TopK", "the first rows of a sort with a limit"),
+        ("Recursive", "one round of a recursive query"),
+    ];
+    holds.into_iter().find(|(name, _)| consumer.name().contains(name)).map_or("one of its steps", |(_, what)| what)
+}
+
 #[derive(Debug)]
 pub(crate) struct Pool {
     limit: usize,
+    /// What a grouping of sorted rows is always allowed.
+    sorted_grouping_floor: usize,
     held: Mutex<Held>,
 }
 
@@ -57,8 +73,6 @@ struct Held {
     bytes: [usize; 3],
     /// The bytes of each spillable consumer that holds any, by its id.
     spillable: HashMap<usize, usize>,
-    /// How many of those hold more than the floor.
-    large: usize,
 }
 
 impl Held {
@@ -66,10 +80,8 @@ impl Held {
         let kind = Kind::of(consumer);
         self.bytes[kind as usize] = self.bytes[kind as usize].saturating_add_signed(bytes);
         if kind == Kind::Spillable {
-            let before = self.spillable.remove(&consumer.id()).unwrap_or(0);
-            let after = before.saturating_add_signed(bytes);
+            let after = self.spillable.remove(&consumer.id()).unwrap_or(0).saturating_add_signed(bytes);
             self.spillable.extend((after > 0).then_some((consumer.id(), after)));
-            self.large = self.large + usize::from(after > SPILLABLE_FLOOR) - usize::from(before > SPILLABLE_FLOOR);
         }
     }
 
@@ -77,7 +89,8 @@ impl Held {
     fn share(&self, consumer: &MemoryConsumer, limit: usize) -> usize {
         let own = self.spillable.get(&consumer.id()).copied().unwrap_or(0);
         let unpinned = limit.saturating_sub(self.bytes[Kind::Pinned as usize]);
-        let fair = unpinned / (self.large + usize::from(own <= SPILLABLE_FLOOR));
+        let large = self.spillable.values().filter(|bytes| **bytes > SPILLABLE_FLOOR).count();
+        let fair = unpinned / (large + usize::from(own <= SPILLABLE_FLOOR));
         let free = unpinned.saturating_sub(self.bytes[Kind::Spillable as usize] - own);
         // A consumer spills only when a request for more memory is refused. One that has read all its input makes no
         // more requests, and so may keep more than its share. So a new consumer gets half a share even if nothing is
@@ -87,8 +100,22 @@ impl Held {
 }
 
 impl Pool {
-    pub(crate) fn new(limit: usize) -> Self {
-        Self { limit, held: Mutex::default() }
+    pub(crate) fn new(limits: Limits) -> Self {
+        Self {
+            limit: limits.declared_bytes(),
+            sorted_grouping_floor: limits.largest_batch_bytes(),
+            held: Mutex::default(),
+        }
+    }
+
+    /// Whether a consumer that says it can spill must be granted `wanted` bytes, because a refusal would fail it.
+    fn must_grant(&self, held: &Held, reservation: &MemoryReservation, wanted: usize) -> bool {
+        // A grouping of sorted rows holds one batch of groups at a time, and cannot spill. Any other grouping becomes one
+        // when it merges its spills, which shows in that the merge has a second reservation.
+        let name = reservation.consumer().name();
+        let is_merging = held.spillable.get(&reservation.consumer().id()).is_some_and(|all| *all > reservation.size());
+        let is_sorted = name.starts_with("OrderedFinal") || (name.contains("AggregateStream") && is_merging);
+        reservation.size() == 0 || (is_sorted && wanted <= self.sorted_grouping_floor)
     }
 }
 
@@ -111,15 +138,15 @@ impl MemoryPool for Pool {
         let mut held = self.held.lock();
         let pinned = held.bytes[Kind::Pinned as usize].saturating_add(additional);
         match Kind::of(consumer) {
-            // An empty reservation has nothing to spill, so refusing it could only fail the query.
-            Kind::Spillable if reservation.size() > 0 && wanted > held.share(consumer, self.limit) => {
+            Kind::Spillable
+                if !self.must_grant(&held, reservation, wanted) && wanted > held.share(consumer, self.limit) =>
+            {
                 resources_err!("one group, or one batch of rows, is too large to spill")
             }
             // Do not return `ResourcesExhausted`. A nested-loop join reacts to that error by running its input a second
             // time, and an input that comes from other nodes can run only once.
             Kind::Pinned if wanted > PINNED_FLOOR && pinned > self.limit => {
-                let operator = consumer.name().split('[').next().unwrap_or_default();
-                Err(QueryError::out_of_memory(format_args!("{operator} cannot spill")).into())
+                Err(QueryError::out_of_memory(format_args!("{} cannot spill", describe(consumer))).into())
             }
             _ => {
                 held.add(consumer, additional.cast_signed());
@@ -151,6 +178,10 @@ mod tests {
 
     const MIB: usize = 1 << 20;
 
+    fn pool_of(memory_bytes: usize) -> Arc<dyn MemoryPool> {
+        Arc::new(Pool::new(Limits { memory_bytes, spill_bytes: 0, cores: 2, is_shared: true }))
+    }
+
     /// Grows a new reservation until it is refused, and returns it.
     fn filled(pool: &Arc<dyn MemoryPool>, can_spill: bool) -> MemoryReservation {
         let reservation = MemoryConsumer::new("test").with_can_spill(can_spill).register(pool);
@@ -160,7 +191,7 @@ mod tests {
 
     #[test]
     fn what_cannot_spill_is_not_refused_because_of_what_can() {
-        let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(64 * MIB));
+        let pool = pool_of(64 * MIB);
         let sort = filled(&pool, true);
         let join = filled(&pool, false);
         assert_eq!((sort.size(), join.size()), (64 * MIB, 64 * MIB));
@@ -169,8 +200,19 @@ mod tests {
     }
 
     #[test]
+    fn a_grouping_that_merges_its_spills_is_not_asked_to_spill_again() {
+        let pool = pool_of(8 * MIB);
+        let groups = MemoryConsumer::new("FinalHashAggregateStream[0]").with_can_spill(true).register(&pool);
+        groups.try_grow(MIB).unwrap();
+        assert!(groups.try_grow(10 * MIB).is_err());
+        let merge = groups.new_empty();
+        merge.try_grow(MIB).unwrap();
+        groups.try_grow(10 * MIB).unwrap();
+    }
+
+    #[test]
     fn those_that_spill_come_to_equal_shares() {
-        let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(64 * MIB));
+        let pool = pool_of(64 * MIB);
         let first = filled(&pool, true);
         let second = filled(&pool, true);
         assert_eq!(second.size(), 16 * MIB);

@@ -9,6 +9,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use backsight_memory::Size;
 use bytes::Bytes;
 use datafusion::error::Result;
 use datafusion::execution::{SpillFile, SpillWriter, TempFileFactory};
@@ -55,7 +56,10 @@ impl SpillSpace {
     fn allocate(&self) -> crate::Result<(Arc<File>, u64)> {
         let Blocks { file, count, free } = &mut *self.blocks.lock();
         if free.is_empty() && (*count + 1) * BLOCK_BYTES > self.limit {
-            return Err(QueryError::Exhausted("the query needs more disk than --spill-limit allows".into()));
+            let limit = Size(self.limit as usize);
+            return Err(QueryError::Exhausted(format!(
+                "the query needs more disk than --spill-limit ({limit}) allows"
+            )));
         }
         let file = match file {
             Some(file) => file,

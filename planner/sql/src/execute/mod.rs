@@ -3,16 +3,19 @@
 //! The wrapper is where a query can be interrupted, and where its batches are checked for size. It is transparent: it
 //! reports the name, the children and the metrics of its operator. So `EXPLAIN ANALYZE` can still match a worker's
 //! metrics to the coordinator's plan.
+//!
+//! It also runs two kinds of operator in its own way, so that they can spill: see [`window`] and [`nested_loop`].
 
 mod consumer;
+mod nested_loop;
 mod window;
 
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use backsight_runtime::QueryError;
 use backsight_runtime::exec::{self, Exec};
+use backsight_runtime::{QueryError, RunMode};
 use consumer::Consumer;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
@@ -28,6 +31,7 @@ use datafusion::physical_plan::{
 };
 use datafusion_distributed::{DistributedExec, NetworkBoundaryExt, Stage};
 use futures::{StreamExt, TryStreamExt};
+use nested_loop::BlockJoin;
 
 /// Wraps the operators of a plan that run on this node. The operators of a stage that has yet to be sent are wrapped by
 /// the node that receives it.
@@ -41,7 +45,7 @@ fn wrap(plan: Exec, consumer: Consumer) -> Result<Exec> {
         // the boundary, and replaced too. So put a pass-through operator above the boundary, and wrap that.
         return Ok(match consumer {
             Consumer::Other => plan,
-            _ => Arc::new(SupervisedExec { operator: Arc::new(CooperativeExec::new(plan)), consumer }),
+            _ => SupervisedExec::wrapping(Arc::new(CooperativeExec::new(plan)), consumer),
         });
     }
     let children = plan.children();
@@ -53,7 +57,7 @@ fn wrap(plan: Exec, consumer: Consumer) -> Result<Exec> {
             with_children(&plan, children.collect::<Result<_>>()?)?
         }
     };
-    Ok(if operator.is::<DistributedExec>() { operator } else { Arc::new(SupervisedExec { operator, consumer }) })
+    Ok(if operator.is::<DistributedExec>() { operator } else { SupervisedExec::wrapping(operator, consumer) })
 }
 
 /// Replaces an operator's children with others that have the same properties.
@@ -61,24 +65,30 @@ fn with_children(operator: &Exec, children: Vec<Exec>) -> Result<Exec> {
     Arc::clone(operator).replace_children(children, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Keep))
 }
 
-#[derive(Debug)]
 struct SupervisedExec {
     operator: Exec,
     /// The kind of operator that reads this operator's output.
     consumer: Consumer,
+    /// How to run the operator out of core, if it is a join without keys.
+    in_blocks: Option<Arc<BlockJoin>>,
 }
 
 impl SupervisedExec {
+    fn wrapping(operator: Exec, consumer: Consumer) -> Exec {
+        Arc::new(Self { in_blocks: BlockJoin::of(&operator), operator, consumer })
+    }
+
     fn around(&self, operator: Exec) -> Exec {
-        Arc::new(Self { operator, consumer: self.consumer.clone() })
+        Self::wrapping(operator, self.consumer.clone())
     }
 }
 
 impl ExecutionPlan for SupervisedExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let batches = match self.operator.downcast_ref::<WindowAggExec>() {
-            Some(operator) => window::execute(operator, partition, context)?,
-            None => self.operator.execute(partition, context)?.boxed(),
+        let batches = match (self.operator.downcast_ref::<WindowAggExec>(), &self.in_blocks) {
+            (Some(operator), _) => window::execute(operator, partition, context)?,
+            (_, Some(join)) if RunMode::current().is_out_of_core => join.execute(partition, context),
+            _ => self.operator.execute(partition, context)?.boxed(),
         };
         let consumer = self.consumer.clone();
         let batches = exec::supervised(batches).map(move |batch| consumer.prepare(batch?));
@@ -128,5 +138,11 @@ impl ExecutionPlan for SupervisedExec {
 impl DisplayAs for SupervisedExec {
     fn fmt_as(&self, format: DisplayFormatType, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.operator.fmt_as(format, formatter)
+    }
+}
+
+impl fmt::Debug for SupervisedExec {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.operator.fmt(formatter)
     }
 }

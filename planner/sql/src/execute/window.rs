@@ -190,10 +190,8 @@ impl Evaluation<'_> {
     fn finish(self) -> Result<Vec<Results>> {
         // Estimate the memory needed: the rows are copied into one batch, and DataFusion then makes a `ScalarValue` for
         // each row's result.
-        let bytes = |batch: &RecordBatch| {
-            let values: usize = batch.columns().iter().map(|column| batch_size::bytes_of(column)).sum();
-            2 * values + batch.num_rows() * size_of::<ScalarValue>()
-        };
+        let bytes =
+            |batch: &RecordBatch| 2 * batch_size::bytes_of_batch(batch) + batch.num_rows() * size_of::<ScalarValue>();
         check_room(self.held.iter().map(bytes).sum())?;
         let rows = self.held.first().map(|first| concat_batches(first.schema_ref(), &self.held)).transpose()?;
         drop(self.held);

@@ -6,6 +6,8 @@
 //! | A sort counts a shared buffer's memory once for every batch that uses it. | `batch_size::compact` |
 //! | A repartition that spills can wait for ever. | `RunMode::configure` |
 //! | A window whose frame has no end holds its whole input, and reserves no memory for it. | `execute::window` |
+//! | A join with no equal keys spills by running its input twice, and may repeat rows. | `execute::nested_loop` |
+//! | A grouping says that it can spill while it merges its spills, and fails if asked to. | `Pool::must_grant` |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
 //! | The sort below an `OFFSET` is removed, and a top-k over a union drops rows. | [`limits`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
