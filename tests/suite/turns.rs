@@ -11,12 +11,14 @@ use serde_json::json;
 use crate::harness::{Folder, Outcome, Port, Server, eventually};
 
 /// Queries on `t` that would run for hours. In all but the first, an operator could do so without passing on a batch.
-const ENDLESS: [&str; 5] = [
+const ENDLESS: [&str; 7] = [
     "SELECT max(a.id + b.id + c.id) FROM t a, t b, t c",
     "SELECT count(*) FROM t a JOIN t b ON md5(a.id || b.id::text) = ''",
     "SELECT count(*) FROM t a JOIN t b ON a.k = b.k AND md5(a.id || b.id::text) = ''",
     "SELECT max(m) FROM (SELECT median(id) OVER (ORDER BY id) AS m FROM t)",
     "SELECT max(m) FROM (SELECT bit_or(id) OVER (ORDER BY id ROWS 50000 PRECEDING) AS m FROM t)",
+    "SELECT max(levenshtein(repeat(id::text, 200), repeat(k::text, 1000))) FROM t",
+    "SELECT count(*) FROM t WHERE repeat(md5(id::text), 30) ~ '(.{0,30}[a-f]){30}\\w{200}z'",
 ];
 
 fn with_table() -> Folder {

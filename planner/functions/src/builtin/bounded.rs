@@ -1,13 +1,13 @@
-//! Limits the functions whose arguments decide the size of their result, such as `repeat` and `range`.
+//! Limits the functions of which one call could exhaust a node's memory or time. A call cannot be interrupted.
 //!
-//! One call cannot be interrupted, and could exhaust the node's memory. So the size is estimated and checked first.
+//! If the arguments decide the size of the result, as for `repeat` and `range`, that size is estimated and checked
+//! first. If they decide the time, as for a regular expression, the function is [`sliced`].
 
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Float64Type, IntervalMonthDayNanoType, TimeUnit};
-use backsight_runtime::QueryError;
 use backsight_runtime::memory::batch_size;
 use datafusion::common::exec_err;
 use datafusion::error::Result;
@@ -15,11 +15,13 @@ use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
+use itertools::Itertools;
 
 use super::float::span_nanos;
+use super::sliced;
 
-const NAMES: [&str; 11] = [
-    "levenshtein",
+/// The functions whose result can be far larger than their arguments.
+const GROWING: [&str; 10] = [
     "lpad",
     "rpad",
     "repeat",
@@ -32,16 +34,30 @@ const NAMES: [&str; 11] = [
     "generate_series",
 ];
 
+/// The functions whose time grows with the product of their arguments' sizes.
+const COSTLY: [&str; 8] = [
+    "levenshtein",
+    "regexp_count",
+    "regexp_instr",
+    "regexp_like",
+    "regexp_match",
+    "regexp_replace",
+    "array_has_all",
+    "array_has_any",
+];
+
 /// The most bytes that one call may produce for one batch of rows.
 const MAX_BYTES: f64 = (1 << 30) as f64;
 
 pub(super) fn register(registry: &mut dyn FunctionRegistry) -> Result<()> {
-    NAMES
+    GROWING
         .into_iter()
+        .chain(COSTLY)
+        .unique()
         .try_for_each(|name| registry.register_udf(Arc::new(Bounded(registry.udf(name)?).into())).map(drop))
 }
 
-/// The most pairs of characters that `levenshtein` may compare in one call, which takes about a second.
+/// The most pairs of characters that `levenshtein` may compare for one row, which takes about a second.
 const MAX_PAIRS: f64 = 5e8;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -72,15 +88,28 @@ fn lengths(array: &ArrayRef) -> Result<Vec<f64>> {
 }
 
 impl Bounded {
-    /// Limits the work of `levenshtein`. Its result is small, but it takes time in proportion to the product of its
-    /// arguments' lengths.
-    fn check_pairs(arguments: &[ArrayRef]) -> Result<()> {
-        let pairs = lengths(&arguments[0])?.into_iter().zip(lengths(&arguments[1])?).map(|(one, other)| one * other);
-        match (pairs.sum::<f64>(), arguments[0].len()) {
-            (..=MAX_PAIRS, _) => Ok(()),
-            (_, 1) => exec_err!("levenshtein() takes texts whose lengths multiply to at most {MAX_PAIRS}"),
-            (pairs, rows) => Err(QueryError::TooWide((MAX_PAIRS / 2.0 / pairs * rows as f64) as usize).into()),
+    /// Refuses a row on which `levenshtein` would take too long.
+    fn check_pairs(call: &ScalarFunctionArgs) -> Result<()> {
+        let texts = ColumnarValue::values_to_arrays(&call.args)?;
+        if lengths(&texts[0])?.into_iter().zip(lengths(&texts[1])?).any(|(one, other)| one * other > MAX_PAIRS) {
+            return exec_err!("levenshtein() takes texts whose lengths multiply to at most {MAX_PAIRS}");
         }
+        Ok(())
+    }
+
+    /// Fails if the call's result would be too large for one batch.
+    fn check_size(&self, call: &ScalarFunctionArgs) -> Result<()> {
+        let arguments = ColumnarValue::values_to_arrays(&call.args)?;
+        let bytes = self.bytes(&arguments)?;
+        // If every argument is a constant, there is one result. It is then copied into each row.
+        let results = arguments.first().map_or(1, |argument| argument.len().max(1));
+        if bytes <= MAX_BYTES || results > 1 {
+            batch_size::check(bytes as usize / results, call.number_rows.max(1))?;
+        }
+        if bytes > MAX_BYTES {
+            return exec_err!("{}() may make at most 1 GiB at a time", self.name());
+        }
+        Ok(())
     }
 
     /// Estimates the size of the call's result.
@@ -88,7 +117,6 @@ impl Bounded {
         let positive = |counts: Vec<f64>| counts.into_iter().map(|count| count.max(0.0)).sum::<f64>();
         let own_bytes = |row| arguments[0].slice(row, 1).to_data().get_slice_memory_size().unwrap_or(0) as f64;
         Ok(match (self.name(), arguments) {
-            ("levenshtein", _) => Self::check_pairs(arguments).map(|()| 0.0)?,
             ("lpad" | "rpad", [_, length, ..]) => positive(magnitudes(length)?),
             ("array_resize", [_, length, ..]) => 16.0 * positive(magnitudes(length)?),
             ("repeat", [text, times]) => positive(
@@ -156,16 +184,11 @@ impl ScalarUDFImpl for Bounded {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let arguments = ColumnarValue::values_to_arrays(&call.args)?;
-        let bytes = self.bytes(&arguments)?;
-        // If every argument is a constant, there is one result. It is then copied into each row.
-        let results = arguments.first().map_or(1, |argument| argument.len().max(1));
-        if bytes <= MAX_BYTES || results > 1 {
-            batch_size::check(bytes as usize / results, call.number_rows.max(1))?;
+        match self.name() {
+            "levenshtein" => Self::check_pairs(&call)?,
+            name if GROWING.contains(&name) => self.check_size(&call)?,
+            _ => {}
         }
-        if bytes > MAX_BYTES {
-            return exec_err!("{}() may make at most 1 GiB at a time", self.name());
-        }
-        self.0.invoke_with_args(call)
+        if COSTLY.contains(&self.name()) { sliced::invoke(&self.0, call) } else { self.0.invoke_with_args(call) }
     }
 }

@@ -18,6 +18,7 @@ mod moments;
 mod opaque;
 mod percentile;
 mod recomputed;
+mod sliced;
 mod state;
 mod sum;
 mod time_text;

@@ -86,6 +86,18 @@ impl Typer<'_> {
         sort_key([left.sort(true, true)]).eq(sort_key([right.sort(true, true)]))
     }
 
+    /// `~` and its three variants. They become calls of `regexp_like`, which can be interrupted within a batch.
+    pub(super) fn matches(self, text: Expr, operator: Operator, pattern: Expr) -> Result<Expr> {
+        use Operator::*;
+        let Expr::BinaryExpr(typed) = self.coerce(binary_expr(text, operator, pattern))? else {
+            refuse!("`{operator}` takes two texts");
+        };
+        let flags = matches!(operator, RegexIMatch | RegexNotIMatch).then(|| lit("i"));
+        let is_match =
+            self.call_by_name("regexp_like", [*typed.left, *typed.right].into_iter().chain(flags).collect())?;
+        if matches!(operator, RegexNotMatch | RegexNotIMatch) { self.not(is_match) } else { Ok(is_match) }
+    }
+
     /// Compares two rows of values, field by field.
     pub fn compare_rows(self, left: &[Expr], operator: Operator, right: &[Expr]) -> Result<Expr> {
         use Operator::*;

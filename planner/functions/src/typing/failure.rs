@@ -9,8 +9,7 @@ use super::Typer;
 use crate::builtin::Digits;
 
 /// Functions that never fail. Any other function is assumed to be fallible, which costs only a little time.
-const INFALLIBLE: [&str; 19] = [
-    "as_interval",
+const INFALLIBLE: [&str; 18] = [
     "barrier",
     "canonical_value",
     "character_length",

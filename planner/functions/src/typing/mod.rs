@@ -73,6 +73,7 @@ impl Typer<'_> {
                 self.compare(left, operator, right)
             }
             Plus | Minus | Multiply | Divide | Modulo => self.arithmetic(left, operator, right),
+            RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch => self.matches(left, operator, right),
             _ => self.finish(datafusion::logical_expr::binary_expr(left, operator, right)),
         }
     }

@@ -34,6 +34,16 @@ pub(crate) enum Explain {
     Analyze { is_verbose: bool },
 }
 
+/// Whether an option in the parentheses after `EXPLAIN` is given and is on.
+fn is_set(options: &[ast::UtilityOption], name: &str) -> Result<bool> {
+    let Some(option) = options.iter().rfind(|option| folded(&option.name) == name) else { return Ok(false) };
+    match option.arg.as_ref().map(|value| value.to_string().to_lowercase()).as_deref() {
+        None | Some("true" | "on" | "1") => Ok(true),
+        Some("false" | "off" | "0") => Ok(false),
+        Some(other) => refuse!("EXPLAIN's option {name} is true or false, not {other}"),
+    }
+}
+
 impl Binder<'_> {
     /// Binds a statement. A mistake in it is reported with its line and column.
     pub(crate) fn statement(&mut self, statement: &Statement) -> Result<Bound> {
@@ -54,12 +64,10 @@ impl Binder<'_> {
                 if *describe_alias != DescribeAlias::Explain {
                     self.description(&table)
                 } else {
-                    let analyzes = *analyze
-                        || options
-                            .iter()
-                            .flatten()
-                            .any(|option| folded(&option.name) == "analyze" && option.arg.is_none());
-                    explain = Some(if analyzes { Explain::Analyze { is_verbose: *verbose } } else { Explain::Plan });
+                    let options = options.as_deref().unwrap_or_default();
+                    let is_verbose = *verbose || is_set(options, "verbose")?;
+                    let analyzes = *analyze || is_set(options, "analyze")?;
+                    explain = Some(if analyzes { Explain::Analyze { is_verbose } } else { Explain::Plan });
                     table
                 }
             }
