@@ -10,6 +10,7 @@
 mod builder;
 mod call;
 mod decorrelate;
+mod dependency;
 mod lower;
 mod order;
 mod subquery;

@@ -14,7 +14,7 @@ use itertools::Itertools;
 
 use super::Binder;
 use super::select::{Output, by_position};
-use crate::algebra::{Call, Name, Rel};
+use crate::algebra::{Call, Name, Rel, used_by};
 
 const MAX_SETS: usize = 4096;
 
@@ -98,16 +98,22 @@ impl Binder<'_> {
 
     /// Groups the rows, and computes the aggregates of the current `SELECT`. Also records the column that holds each
     /// grouping key, so that later expressions read the key from that column.
-    pub(super) fn group(&mut self, rel: Rel, grouping: &Grouping) -> Result<Rel> {
+    pub(super) fn group(&mut self, rel: Rel, grouping: &Grouping, outputs: &[Output]) -> Result<Rel> {
         let mut values = grouping.keys.clone();
         let mut calls = self.frame().placeholders.aggregates.clone();
         let exprs = values.iter_mut().chain(calls.iter_mut().flat_map(|(_, call)| call.exprs())).collect();
         let rel = self.provide(rel, exprs)?;
+        let mut added = Vec::new();
+        for column in self.dependent_columns(&rel, grouping, outputs) {
+            let carried = self.builder.column_for("value", &ident(&column))?;
+            calls.push((carried.clone(), Call::any_of(ident(&column))));
+            added.push((column, ident(carried)));
+        }
         let (rel, columns, set) = match grouping.sets.len() {
             1 => self.builder.group(rel, values, calls).map(|(rel, columns)| (rel, columns, lit(0_i64)))?,
             _ => self.group_sets(rel, values, calls, &grouping.sets)?,
         };
-        let mut added = self.grouping_masks(grouping, &set)?;
+        added.extend(self.grouping_masks(grouping, &set)?);
         let mut pairs = Vec::new();
         for (key, column) in grouping.keys.iter().zip(columns) {
             match key {
@@ -121,6 +127,17 @@ impl Binder<'_> {
         }
         self.frame().placeholders.keys = pairs;
         Ok(rel.extend(added))
+    }
+
+    /// The columns that the query uses without grouping by them, and that are the same throughout each group anyway.
+    fn dependent_columns(&mut self, rel: &Rel, grouping: &Grouping, outputs: &[Output]) -> Vec<Name> {
+        if grouping.sets.len() > 1 {
+            return Vec::new();
+        }
+        let keys = used_by(grouping.keys.iter().filter(|key| key.try_as_col().is_some()));
+        let mut used = used_by(outputs.iter().map(|output| &output.value));
+        used.extend(self.frame().mentions.keys().cloned());
+        (&(&rel.determined_by(&keys) & &used) - &keys).into_iter().collect()
     }
 
     /// Groups the rows by several grouping sets at once. Returns the grouped rows, the column of each key, and an

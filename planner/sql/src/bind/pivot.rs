@@ -66,7 +66,7 @@ impl Binder<'_> {
                 }
             }
             let (labels, mut cells): (Vec<_>, Vec<_>) = cells.into_iter().unzip();
-            let rel = binder.group(input.rel, &grouping)?;
+            let rel = binder.group(input.rel, &grouping, &[])?;
             let rel = binder.provide(rel, cells.iter_mut().collect())?;
             let (rel, columns) = binder.builder.columns_of(rel, cells)?;
             for (label, column) in labels.iter().zip(columns) {

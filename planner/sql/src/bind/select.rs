@@ -123,7 +123,7 @@ impl Binder<'_> {
         let has_groups =
             !placeholders.aggregates.is_empty() || !placeholders.groupings.is_empty() || !having.is_empty();
         if let Some(grouping) = grouping.or_else(|| has_groups.then(|| Grouping::by(Vec::new()))) {
-            rel = self.group(rel, &grouping)?;
+            rel = self.group(rel, &grouping, &outputs)?;
         }
         rel = self.filter(rel, having)?;
         rel = self.compute_windows(rel)?;
