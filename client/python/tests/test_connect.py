@@ -10,6 +10,7 @@ from pyarrow import flight
 from scripted import status
 
 import backsight
+from backsight import _cluster
 
 
 def test_no_address_names_the_variable():
@@ -114,3 +115,9 @@ def test_a_query_under_which_a_node_ended_is_sent_to_no_other(tmp_path, nodes):
         with pytest.raises(backsight.UnavailableError, match="may have ended that node"):
             db.sql("SELECT sum(a.value % 7 * b.value) FROM range(1000000) a, range(1000000) b")
         assert db.sql("SELECT 1 AS one").to_dicts() == [{"one": 1}]
+
+
+def test_a_node_that_never_got_the_query_is_not_thought_to_have_ended_under_it(monkeypatch, nodes):
+    monkeypatch.setattr(_cluster, "SUSPECT_AFTER", 0)
+    db = backsight.connect([*free_addresses(1), nodes[0]])
+    assert db.sql("SELECT 1 AS one").to_dicts() == [{"one": 1}]

@@ -19,10 +19,21 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// A statement that may commit always fails over after the first closed connection, because only a retry can tell
 /// whether it committed.
 pub(crate) fn suspect_after(request: &QueryRequest) -> Duration {
-    let commits = |word: &str| ["create", "insert", "drop"].iter().any(|verb| verb.eq_ignore_ascii_case(word));
     match &request.query {
-        Some(Query::Sql(sql)) if sql.text.split(|letter: char| !letter.is_alphabetic()).any(commits) => Duration::MAX,
+        Some(Query::Sql(sql)) if may_commit(&sql.text) => Duration::MAX,
         _ => Duration::from_secs(1),
+    }
+}
+
+/// Whether a statement has a keyword that only a write has. Quoted text and names are passed over.
+fn may_commit(sql: &str) -> bool {
+    let is_verb = |word: &str| ["create", "into", "drop"].iter().any(|verb| verb.eq_ignore_ascii_case(word));
+    let has_verb = |text: &str| text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').any(is_verb);
+    // An apostrophe in a comment would hide the rest, so a statement with comments is searched whole.
+    if sql.contains("--") || sql.contains("/*") {
+        has_verb(sql)
+    } else {
+        sql.split(['\'', '"']).step_by(2).any(has_verb)
     }
 }
 
@@ -117,4 +128,12 @@ impl Attempts {
         self.failovers = self.policy.failovers.load(Relaxed);
         self.began = Instant::now();
     }
+}
+
+#[test]
+fn only_keywords_make_a_statement_a_write() {
+    let writes =
+        ["insert into t select 1", "-- it's new\nCREATE TABLE t (n INT)", "SELECT 'a' AS a INTO t", "DROP TABLE t"];
+    assert!(writes.into_iter().all(may_commit));
+    assert!(!may_commit("SELECT create_time, \"drop\" FROM t WHERE action = 'create'"));
 }

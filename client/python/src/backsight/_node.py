@@ -76,7 +76,7 @@ class Node:
 
     def has_ended(self, failure: UnavailableError) -> bool:
         """Whether the node took the call that failed, and now refuses connections."""
-        # Only gRPC's words tell that a call was never sent.
+        # Only gRPC's words tell that a call was never sent. A test fails if they change.
         if "failed to connect" in str(failure):
             return False
         try:
