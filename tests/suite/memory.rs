@@ -64,6 +64,26 @@ async fn joins_spill_on_every_node() {
     assert_counts(2, &queries).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_join_that_is_out_of_core_keeps_its_condition() {
+    let limits = Limits { query_memory: 0, ..Limits::default() };
+    let cluster = Cluster::start(Shape { limits, ..Shape::new(1, 1) }).await;
+    let client = cluster.client(0);
+    ask(client, "CREATE TABLE t AS SELECT value AS id, 9 - value AS a, value AS b FROM range(4)").await;
+    let constant = "SELECT count(*) AS n FROM t x FULL JOIN t y ON x.id = y.id AND NULL";
+    assert_eq!(ask(client, constant).await, [json!({"n": 8})]);
+    for key in ["[{}.b]", "to_timestamp({}.b)", "{}.b * INTERVAL '1 hour'"] {
+        let [outer, inner] = ["x", "y"].map(|table| key.replace("{}", table));
+        let exists = format!(
+            "SELECT count(*) AS n FROM t x WHERE EXISTS (SELECT 1 FROM t y WHERE {outer} = {inner} AND y.id > 0)"
+        );
+        assert_eq!(ask(client, &exists).await, [json!({"n": 3})]);
+    }
+    // The result has the join's keys, and lacks the columns that its condition uses.
+    let narrowed = "SELECT x.id, x.b, y.id AS other, y.b AS c FROM t x JOIN t y ON x.id = y.id AND x.a > y.a - y.b + 2";
+    assert_eq!(ask(client, narrowed).await, [json!({"id": 3, "b": 3, "other": 3, "c": 3})]);
+}
+
 /// The subqueries hide their sizes, so the planner cannot tell that the large side is not the one to hold.
 #[tokio::test(flavor = "multi_thread")]
 async fn joins_without_equal_keys_spill_whichever_side_is_large() {

@@ -33,7 +33,7 @@ const STAGE_BYTES: usize = 1 << 30;
 
 /// HTTP/2 flow-control windows. The connection's window is far larger than a stream's, so that streams which nobody is
 /// reading cannot stall the others.
-pub(super) const STREAM_WINDOW: u32 = 4 << 20;
+const STREAM_WINDOW: u32 = 4 << 20;
 pub(super) const CONNECTION_WINDOW: u32 = 1 << 30;
 
 /// How often a connection is pinged, and how long the answer may take.

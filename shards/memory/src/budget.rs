@@ -9,12 +9,16 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::counters::{Entered, Tag};
+use crate::resident;
 
 /// An account is compared with the others only after it has grown by this much, since comparing takes a lock.
 const REVIEW_BYTES: usize = 1 << 20;
 
 /// How long an account must have been parked before it is evicted in favour of those that are working.
 const EVICTION_AGE: Duration = Duration::from_millis(500);
+
+/// A smaller account is not evicted merely because the process is crowded.
+const WORTH_EVICTING_BYTES: usize = 4 << 20;
 
 /// Why an account's work must stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +27,7 @@ pub enum Stop {
     Cancelled,
     /// The budget ran out, and this account held the most.
     OverBudget,
-    /// The budget ran out while this account was [parked](Account::park).
+    /// The budget, or the process's memory, ran short while this account was [parked](Account::park).
     Evicted,
 }
 
@@ -93,6 +97,13 @@ impl Budget {
                 Some(victim) if !Arc::ptr_eq(victim, asker) => victim.stop(Stop::OverBudget),
                 _ => return Err(Stop::OverBudget),
             }
+        }
+        // Parked work also holds memory that no account is charged for, such as the buffers of its connections.
+        let parked = running().filter(|state| state.can_be_evicted() && bytes(state) >= WORTH_EVICTING_BYTES);
+        if let Some(victim) = parked.max_by_key(|state| bytes(state))
+            && resident::is_crowded()
+        {
+            victim.stop(Stop::Evicted);
         }
         Ok(())
     }

@@ -15,6 +15,9 @@ const LARGE_BLOCK_BYTES: usize = 32 << 10;
 /// The resident size is read each time that this much has been allocated in large blocks.
 const LOOK_EVERY_BYTES: usize = 8 << 20;
 
+/// How far past the threshold the process must be to count as crowded.
+const CROWDED_BYTES: usize = 32 << 20;
+
 static THRESHOLD: AtomicUsize = AtomicUsize::new(usize::MAX);
 static ALLOCATED_SINCE_LOOK: AtomicUsize = AtomicUsize::new(0);
 
@@ -22,6 +25,11 @@ static ALLOCATED_SINCE_LOOK: AtomicUsize = AtomicUsize::new(0);
 /// `bytes` resident. The program's own code is not counted. This has an effect only on Linux.
 pub fn purge_above(bytes: usize) {
     THRESHOLD.store(bytes, Relaxed);
+}
+
+/// Whether the process is well past the threshold although it has been purging, so that the memory must be in use.
+pub(crate) fn is_crowded() -> bool {
+    resident_bytes().is_some_and(|resident| resident > THRESHOLD.load(Relaxed).saturating_add(CROWDED_BYTES))
 }
 
 /// Whether to purge before allocating a block of `size` bytes.

@@ -21,6 +21,10 @@ const SPILLABLE_FLOOR: usize = 4 << 20;
 /// What any other operator is always allowed.
 const PINNED_FLOOR: usize = 1 << 20;
 
+/// About what a sort needs for each batch that it holds, besides the rows. It does not declare this, which matters once
+/// batches have only a few rows.
+const SORTED_BATCH_OVERHEAD: usize = 8 << 10;
+
 /// The name prefixes that mark a memory consumer as [`Kind::InTransit`].
 const IN_TRANSIT: [&str; 5] =
     ["ExternalSorterMerge", "SortPreservingMergeExec", "RepartitionExec[Merge", "WorkerConnection", "NetworkBoundary"];
@@ -71,8 +75,15 @@ pub(crate) struct Pool {
 struct Held {
     /// The bytes of each [`Kind`].
     bytes: [usize; 3],
-    /// The bytes of each spillable consumer that holds any, by its id.
-    spillable: HashMap<usize, usize>,
+    /// Each spillable consumer that holds any memory, by its id.
+    spillable: HashMap<usize, Holding>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Holding {
+    bytes: usize,
+    /// How many times it has grown since it last held nothing. A sort grows once for each batch.
+    grants: usize,
 }
 
 impl Held {
@@ -80,16 +91,30 @@ impl Held {
         let kind = Kind::of(consumer);
         self.bytes[kind as usize] = self.bytes[kind as usize].saturating_add_signed(bytes);
         if kind == Kind::Spillable {
-            let after = self.spillable.remove(&consumer.id()).unwrap_or(0).saturating_add_signed(bytes);
-            self.spillable.extend((after > 0).then_some((consumer.id(), after)));
+            let mut holding = self.spillable.remove(&consumer.id()).unwrap_or_default();
+            holding.bytes = holding.bytes.saturating_add_signed(bytes);
+            holding.grants += usize::from(bytes > 0);
+            self.spillable.extend((holding.bytes > 0).then_some((consumer.id(), holding)));
         }
+    }
+
+    fn of(&self, consumer: &MemoryConsumer) -> Holding {
+        self.spillable.get(&consumer.id()).copied().unwrap_or_default()
+    }
+
+    /// What a reservation takes beyond its size. That is nothing, unless it is that of a sort that is reading its input.
+    fn overhead(&self, reservation: &MemoryReservation) -> usize {
+        let holding = self.of(reservation.consumer());
+        let is_reading = holding.bytes == reservation.size();
+        let is_sort = reservation.consumer().name().starts_with("ExternalSorter[");
+        if is_sort && is_reading { holding.grants * SORTED_BATCH_OVERHEAD } else { 0 }
     }
 
     /// The most that one reservation of a spillable consumer may hold now.
     fn share(&self, consumer: &MemoryConsumer, limit: usize) -> usize {
-        let own = self.spillable.get(&consumer.id()).copied().unwrap_or(0);
+        let own = self.of(consumer).bytes;
         let unpinned = limit.saturating_sub(self.bytes[Kind::Pinned as usize]);
-        let large = self.spillable.values().filter(|bytes| **bytes > SPILLABLE_FLOOR).count();
+        let large = self.spillable.values().filter(|holding| holding.bytes > SPILLABLE_FLOOR).count();
         let fair = unpinned / (large + usize::from(own <= SPILLABLE_FLOOR));
         let free = unpinned.saturating_sub(self.bytes[Kind::Spillable as usize] - own);
         // A consumer spills only when a request for more memory is refused. One that has read all its input makes no
@@ -113,7 +138,7 @@ impl Pool {
         // A grouping of sorted rows holds one batch of groups at a time, and cannot spill. Any other grouping becomes one
         // when it merges its spills, which shows in that the merge has a second reservation.
         let name = reservation.consumer().name();
-        let is_merging = held.spillable.get(&reservation.consumer().id()).is_some_and(|all| *all > reservation.size());
+        let is_merging = held.of(reservation.consumer()).bytes > reservation.size();
         let is_sorted = name.starts_with("OrderedFinal") || (name.contains("AggregateStream") && is_merging);
         reservation.size() == 0 || (is_sorted && wanted <= self.sorted_grouping_floor)
     }
@@ -139,7 +164,8 @@ impl MemoryPool for Pool {
         let pinned = held.bytes[Kind::Pinned as usize].saturating_add(additional);
         match Kind::of(consumer) {
             Kind::Spillable
-                if !self.must_grant(&held, reservation, wanted) && wanted > held.share(consumer, self.limit) =>
+                if !self.must_grant(&held, reservation, wanted)
+                    && wanted.saturating_add(held.overhead(reservation)) > held.share(consumer, self.limit) =>
             {
                 resources_err!("one group, or one batch of rows, is too large to spill")
             }
@@ -208,6 +234,14 @@ mod tests {
         let merge = groups.new_empty();
         merge.try_grow(MIB).unwrap();
         groups.try_grow(10 * MIB).unwrap();
+    }
+
+    #[test]
+    fn a_sort_of_tiny_batches_spills_long_before_their_rows_fill_its_share() {
+        let pool = pool_of(64 * MIB);
+        let sort = MemoryConsumer::new("ExternalSorter[0]").with_can_spill(true).register(&pool);
+        while sort.try_grow(100).is_ok() {}
+        assert!(sort.size() < MIB, "{}", sort.size());
     }
 
     #[test]

@@ -61,7 +61,9 @@ pub(crate) struct Optimization {
 
 impl Optimization {
     fn runs(self, rule: &str) -> bool {
-        ESSENTIAL.contains(&rule) || (self.has_rewrites && CLEARED.contains(&rule))
+        // This rule narrows the inputs of a sort-merge join, but does not renumber the columns in the join's condition.
+        let is_unsound = rule == "ProjectionPushdown" && self.mode.is_out_of_core;
+        ESSENTIAL.contains(&rule) || (self.has_rewrites && CLEARED.contains(&rule) && !is_unsound)
     }
 
     /// The rules for the session that is given to [`physical`](Self::physical).
@@ -78,6 +80,9 @@ impl Optimization {
         }
         if self.has_rewrites {
             plan = join_keys::without_repeats(plan).map_err(own_fault)?;
+        }
+        if self.mode.is_out_of_core {
+            plan = join_keys::for_sort_merge(plan).map_err(own_fault)?;
         }
         guards::guard(plan)
             .and_then(resources::interrupt_joins)

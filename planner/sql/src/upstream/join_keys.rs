@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
+use backsight_functions::Typer;
+use backsight_functions::builtin::sort_key;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Aggregate, Expr, Filter, Join, JoinType, LogicalPlan, Projection};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Projection};
 use datafusion::prelude::ident;
 use itertools::Itertools;
 
@@ -38,6 +41,36 @@ fn is_grouped(plan: &LogicalPlan, keys: usize) -> bool {
         }
         _ => false,
     }
+}
+
+/// Prepares each join to run as a sort-merge join.
+pub(crate) fn for_sort_merge(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let rewrite = |mut plan: LogicalPlan| {
+        let LogicalPlan::Join(join) = &mut plan else { return Ok(Transformed::no(plan)) };
+        // It ignores a condition that uses no column, such as `NULL`. So make the condition mention a key.
+        if let Some((key, _)) = join.on.first()
+            && let Some(condition) = join.filter.take_if(|condition| !condition.any_column_refs())
+        {
+            join.filter = Some(condition.and(key.clone().is_null().or(key.clone().is_not_null())));
+        }
+        // As a semi or anti join it cannot compare keys of some types. So give it their encodings as bytes.
+        for (left, right) in &mut join.on {
+            if !can_merge_by(&left.get_type(join.left.schema())?) {
+                for key in [left, right] {
+                    *key = Typer::only_if(key.clone().is_not_null(), sort_key([key.clone().sort(true, true)]));
+                }
+            }
+        }
+        Ok(Transformed::yes(plan))
+    };
+    Ok(plan.transform_up(rewrite)?.data)
+}
+
+fn can_merge_by(data_type: &DataType) -> bool {
+    use DataType::*;
+    data_type.is_integer()
+        || data_type.is_string()
+        || matches!(data_type, Null | Boolean | Float64 | Binary | Decimal128(..) | Date32 | Timestamp(_, None))
 }
 
 /// Gives a join's keys unique names if two of their names would collide. DataFusion names a key by its text with the

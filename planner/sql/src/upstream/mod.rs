@@ -9,6 +9,8 @@
 //! | A join with no equal keys spills by running its input twice, and may repeat rows. | `execute::nested_loop` |
 //! | A grouping says that it can spill while it merges its spills, and fails if asked to. | `Pool::must_grant` |
 //! | A semi join visits every match, and join keys that differ only by a cast get one name. | [`join_keys`] |
+//! | A sort-merge join ignores a condition that uses no column, and cannot compare all types of key. | [`join_keys`] |
+//! | `ProjectionPushdown` makes a sort-merge join's condition read the wrong columns. | `Optimization::runs` |
 //! | The sort below an `OFFSET` is removed, and a top-k over a union drops rows. | [`limits`] |
 //! | datafusion-proto silently drops parts of a plan, like a window's `FILTER` and `IGNORE NULLS`. | [`round_trip`] |
 //! | `push_down_filter` moves a constant condition below a grand total. | [`rules`] |

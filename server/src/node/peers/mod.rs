@@ -35,7 +35,7 @@ use tower::{ServiceExt, service_fn};
 
 use super::Security;
 use super::guard::Call;
-use super::serve::{CONNECTION_WINDOW, KEEPALIVE, STREAM_WINDOW};
+use super::serve::{CONNECTION_WINDOW, KEEPALIVE};
 use crate::error::status;
 use crate::telemetry;
 
@@ -44,6 +44,10 @@ const CHECK_PERIOD: Duration = Duration::from_secs(1);
 /// The minimum pause between checks. A call from an unknown node triggers a check. If that node can reach this node but
 /// not the reverse, it stays unknown, and without a pause its calls could trigger checks continuously.
 const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+
+/// The HTTP/2 flow-control window for a peer's reply. A stalled query leaves this much unread for each stage that it has
+/// sent, and no query's account is charged for that memory.
+const REPLY_WINDOW: u32 = 1 << 20;
 
 /// How long a peer's name may take to resolve, and how long the peer may then take to answer.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -246,7 +250,7 @@ impl Peers {
             Endpoint::from_shared(format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" }))?
                 .connect_timeout(PEER_TIMEOUT)
                 .tcp_nodelay(true)
-                .initial_stream_window_size(STREAM_WINDOW)
+                .initial_stream_window_size(REPLY_WINDOW)
                 .initial_connection_window_size(CONNECTION_WINDOW)
                 .http2_keep_alive_interval(KEEPALIVE / 5)
                 .keep_alive_timeout(KEEPALIVE);
