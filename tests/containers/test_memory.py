@@ -16,7 +16,8 @@ def test_the_default_budgets_follow_the_container(tmp_path: Path, current: Relea
     unset = dict.fromkeys(["BACKSIGHT_CACHE_SIZE", "BACKSIGHT_QUERY_MEMORY", "BACKSIGHT_JOB_MEMORY"])
     with running(tmp_path, current, {"mem_limit": "3g", "environment": unset}) as cluster:
         budgets = [cluster.nodes[0].metric(f"{name}_limit_bytes") for name in ["cache", "query_memory", "job_memory"]]
-        assert budgets == [768 << 20] * 3
+        # Jobs get what is left beside the other two and the overhead.
+        assert budgets == [768 << 20, 768 << 20, 1024 << 20]
 
 
 @pytest.fixture(scope="module")
