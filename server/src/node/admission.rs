@@ -156,8 +156,8 @@ impl Admission {
     pub(super) async fn admit(&self) -> Result<Permit, Status> {
         let Limits { waiting_queries: waiting, query_time: time, .. } = self.limits;
         let full = || {
-            let what = self.what;
-            Status::resource_exhausted(format!("too many {what} are waiting (--max-waiting is {waiting}); try again"))
+            let others = if waiting == 1 { "one is".into() } else { format!("{waiting} {} are", self.what) };
+            Status::resource_exhausted(format!("{others} waiting already (--max-waiting); try again"))
         };
         let present = Arc::clone(&self.present).try_acquire_owned().map_err(|_| full())?;
         let deadline = Instant::now() + time;
