@@ -18,7 +18,7 @@ const ENDLESS: [&str; 7] = [
     "SELECT max(m) FROM (SELECT median(id) OVER (ORDER BY id) AS m FROM t)",
     "SELECT max(m) FROM (SELECT bit_or(id) OVER (ORDER BY id ROWS 50000 PRECEDING) AS m FROM t)",
     "SELECT max(levenshtein(repeat(id::text, 200), repeat(k::text, 1000))) FROM t",
-    "SELECT count(*) FROM t WHERE repeat(md5(id::text), 30) ~ '(.{0,30}[a-f]){30}\\w{200}z'",
+    "SELECT count(*) FROM t WHERE repeat(md5(id::text), 30) ~ '[0-7][0-9a-f]{60}[g-z]'",
 ];
 
 fn with_table() -> Folder {
